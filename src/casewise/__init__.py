@@ -1,0 +1,34 @@
+"""Which rows, subjects or sets of them drive a fitted model, and is that more than chance?"""
+
+from casewise import datasets
+from casewise._errors import FitWarning, InputError
+from casewise._version import __version__
+from casewise.frontends.fit import fit
+from casewise.influence.deletion import deletion
+from casewise.influence.screen import screen
+from casewise.influence.units import ROWS
+from casewise.models.base import Fit
+from casewise.models.linear import LinearFit, fit_linear
+from casewise.models.mixed.fit import MixedFit, fit_mixed
+from casewise.results.deletion import DeletionResult
+from casewise.results.screen import ScreenResult
+from casewise.results.table import Result
+
+__all__ = [
+    "ROWS",
+    "DeletionResult",
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "LinearFit",
+    "MixedFit",
+    "Result",
+    "ScreenResult",
+    "__version__",
+    "datasets",
+    "deletion",
+    "fit",
+    "fit_linear",
+    "fit_mixed",
+    "screen",
+]

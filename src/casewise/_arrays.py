@@ -1,0 +1,120 @@
+"""Users' arrays, series and frames as float64, with NaN for whatever is missing."""
+
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from casewise._errors import InputError
+from casewise._types import Array, Floats
+
+
+def is_pandas(value: object) -> bool:
+    return hasattr(value, "iloc")
+
+
+def is_missing(value: object) -> bool:
+    """None, NaN, NaT or pandas.NA."""
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas.NA refuses to be true or false
+        return True
+
+
+def as_floats(value: Any, name: str) -> Floats:
+    """May share memory with `value`, so the caller must neither change it nor keep it."""
+    if hasattr(value, "toarray"):
+        raise InputError(f"{name} is sparse. Pass {name}.toarray().")
+    if is_pandas(value) and all(dtype.kind in "biuf" for dtype in _dtypes(value)):
+        value = value.to_numpy(dtype=np.float64, na_value=np.nan)
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} has rows of unequal length. Make it rectangular.") from error
+    if array.ndim == 0:
+        raise InputError(f"{name} is {value!r:.60}. Pass an array with a value for each row.")
+    floats = array.astype(np.float64, copy=False) if array.dtype.kind in "biuf" else None
+    if floats is None:
+        floats = _convert_each(array, name)
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, floats)
+    return np.require(floats, requirements="A")
+
+
+def _dtypes(value: Any) -> list[Any]:
+    return list(value.dtypes) if value.ndim == 2 else [value.dtype]
+
+
+def _convert_each(array: Array, name: str) -> Floats:
+    floats = np.empty(array.shape)
+    for place, item in np.ndenumerate(array):
+        real = isinstance(item, Number | np.bool_) and not isinstance(item, complex | np.timedelta64)
+        if not real and not is_missing(item):
+            column = f", column {place[1]}" if len(place) == 2 else ""
+            shown = item.item() if isinstance(item, np.str_) else item
+            raise InputError(
+                f"{name} has {shown!r} at row {place[0]}{column}, which is not a real number."
+                " Convert it, or use a formula, which codes categories and dates."
+            )
+        floats[place] = float(item) if real else np.nan
+    return floats
+
+
+def as_vector(value: Any, name: str) -> Floats:
+    array = as_floats(value, name)
+    if array.ndim == 2 and array.shape[1] == 1:
+        return array[:, 0]
+    if array.ndim != 1:
+        raise InputError(f"{name} has shape {array.shape}. Pass one value for each row.")
+    return array
+
+
+def as_matrix(value: Any, name: str) -> Floats:
+    array = as_floats(value, name)
+    if array.ndim == 1:
+        return array[:, None]
+    if array.ndim != 2 or array.shape[1] == 0:
+        raise InputError(f"{name} has shape {array.shape}. Pass a matrix with at least one column.")
+    return array
+
+
+def check_length(length: int, name: str, expected: int, against: str) -> None:
+    if length != expected:
+        raise InputError(
+            f"{name} has {length:,} rows and {against} has {expected:,}. They must be equally long."
+        )
+
+
+def shared_index(index: Any, **values: object) -> Any:
+    """The index that all the pandas objects among `values` have, or else None.
+
+    Rows are matched by position, so differing indexes would put numbers on the wrong rows.
+    """
+    owner = "the data"
+    for name, value in values.items():
+        if not is_pandas(value):
+            continue
+        own = value.index  # type: ignore[attr-defined]
+        if index is None:
+            index, owner = own, name
+        elif not own.equals(index):
+            raise InputError(
+                f"{name} and {owner} have different indexes. Align them, or pass"
+                f" {name}.to_numpy() to match rows by position."
+            )
+    return index
+
+
+def column_names(matrix: object, count: int, names: Any, prefix: str) -> tuple[str, ...]:
+    if names is None:
+        names = getattr(matrix, "column_names", None) or getattr(matrix, "columns", None)
+    if names is None:
+        own = getattr(matrix, "name", None)
+        names = [own] if own and count == 1 else [f"{prefix}{j}" for j in range(count)]
+    if isinstance(names, str) or not hasattr(names, "__len__") or len(names) != count:
+        raise InputError(f"names must be a list of {count} names, one for each column.")
+    texts = tuple(str(name) for name in names)
+    if len(set(texts)) < count:
+        repeated = next(text for text in texts if texts.count(text) > 1)
+        raise InputError(f"The column name {repeated!r} is used twice. Give each its own name.")
+    return texts

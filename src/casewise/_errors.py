@@ -1,0 +1,60 @@
+"""The package's exception and warning."""
+
+import difflib
+import importlib
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+
+
+class InputError(ValueError):
+    """Bad input. The message names the argument or column, the row, and the remedy."""
+
+    __module__ = "casewise"
+
+
+class FitWarning(UserWarning):
+    """A doubtful fit: an aliased column, a variance on its boundary, no convergence."""
+
+    __module__ = "casewise"
+
+
+def warn_of(doubts: tuple[str, ...]) -> None:
+    """One warning for all of a fit's doubts, attributed to the user's own line."""
+    if not doubts:
+        return
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("casewise."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(" ".join(doubts), FitWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    texts = [repr(str(item)) for item in items]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """The end of a message on an unknown name."""
+    by_folded = {str(item).casefold(): str(item) for item in known}
+    near = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    if near:
+        return f"Did you mean {by_folded[near[0]]!r}?"
+    return f"The names are {listing(by_folded.values(), 20)}."
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is not installed."""
+
+
+def require(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise MissingExtraError(
+            f"This needs {module}. In casewise's source folder, run: pip install \".[{extra}]\""
+            f" (the casewise[{extra}] extra)"
+        ) from error

@@ -1,0 +1,133 @@
+"""Labels as integer codes, and the rows that share each."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from casewise._arrays import is_missing, is_pandas
+from casewise._errors import InputError
+from casewise._stored import Stored
+from casewise._types import Array, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping(Stored):
+    """Row i has labels[codes[i]], or no label where the code is -1. In order of appearance."""
+
+    name: str
+    codes: Ints
+    labels: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Members(Stored):
+    """Set k is rows[offsets[k]:offsets[k + 1]], in ascending order."""
+
+    rows: Ints
+    offsets: Ints
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def sizes(self) -> Ints:
+        return np.diff(self.offsets)
+
+    @property
+    def owners(self) -> Ints:
+        """For each entry of `rows`, the set that it is in."""
+        return np.repeat(np.arange(len(self)), self.sizes)
+
+    def part(self, sets: slice) -> "Members":
+        offsets = self.offsets[sets.start : sets.stop + 1]
+        return Members(self.rows[offsets[0] : offsets[-1]], offsets - offsets[0])
+
+    def take(self, sets: Ints) -> "Members":
+        sizes = self.offsets[sets + 1] - self.offsets[sets]
+        offsets = offsets_of(sizes)
+        jumps = np.repeat(self.offsets[sets] - offsets[:-1], sizes)
+        return Members(self.rows[np.arange(offsets[-1]) + jumps], offsets)
+
+
+def offsets_of(sizes: Ints) -> Ints:
+    offsets = np.zeros(len(sizes) + 1, np.intp)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def members_of(codes: Ints, count: int) -> tuple[Members, Ints]:
+    """The positions that have each code, for the codes that occur, and those codes."""
+    tally = np.bincount(codes + 1, minlength=count + 1)
+    present = np.flatnonzero(tally[1:])
+    rows = np.argsort(codes, kind="stable")[tally[0] :]
+    return Members(rows, offsets_of(tally[1:][present])), present
+
+
+def group(values: Any, name: str) -> Grouping:
+    if isinstance(values, Grouping):
+        return values
+    if is_pandas(values) and values.ndim == 1:
+        codes, uniques = values.factorize()
+        return Grouping(_title(values, name), codes.astype(np.intp), np.array(uniques))
+    array = _label_array(values, name)
+    codes, labels = _code_objects(array, name) if array.dtype == object else _code_sortable(array)
+    if labels.dtype == object:
+        absent = np.fromiter(map(is_missing, labels), bool, len(labels))
+    else:
+        absent = labels != labels
+    if absent.any():
+        codes = np.where(absent, -1, np.cumsum(~absent) - 1)[codes]
+    return Grouping(_title(values, name), codes, labels[~absent])
+
+
+def _title(values: object, name: str) -> str:
+    own = getattr(values, "name", None)
+    return own if isinstance(own, str) and own else name
+
+
+def _label_array(values: Any, name: str) -> Array:
+    # NumPy would turn [1, "1", nan] into strings, and long integers with a null into floats.
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.tolist()
+    elif hasattr(values, "null_count"):
+        nulls = values.null_count() if callable(values.null_count) else values.null_count
+        if hasattr(values, "to_pylist") and nulls:
+            values = values.to_pylist()
+        elif hasattr(values, "to_list") and nulls:
+            values = values.to_list()
+    if isinstance(values, list | tuple):
+        kinds = set(map(type, values))
+        if len(kinds) > 1 or tuple in kinds or list in kinds:
+            return np.fromiter(values, object, len(values))
+    array = np.asarray(values)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise InputError(
+            f"{name} has shape {array.shape}. Pass one label for each row: crossed and nested"
+            " factors are not supported yet."
+        )
+    return array.astype(object) if array.dtype.kind == "T" else array
+
+
+def _code_objects(array: Array, name: str) -> tuple[Ints, Array]:
+    items = array.tolist()
+    try:
+        code_of = {label: code for code, label in enumerate(dict.fromkeys(items))}
+    except TypeError as error:
+        raise InputError(f"{name} cannot serve as labels ({error}). Use text or numbers.") from None
+    codes = np.fromiter(map(code_of.__getitem__, items), np.intp, len(items))
+    return codes, np.fromiter(code_of, object, len(code_of))
+
+
+def _code_sortable(array: Array) -> tuple[Ints, Array]:
+    # Labels usually come in runs, and only the head of each run needs sorting.
+    changes = np.ones(len(array), bool)
+    changes[1:] = array[1:] != array[:-1]
+    heads = np.flatnonzero(changes)
+    labels, first, inverse = np.unique(array[heads], return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    code_of = np.empty_like(order)
+    code_of[order] = np.arange(len(order))
+    return np.repeat(code_of[inverse], np.diff(heads, append=len(array))), labels[order]

@@ -1,0 +1,22 @@
+from casewise._types import Bytes, Floats, Ints
+
+def load(
+    X: Floats,
+    y: Floats,
+    positions: Ints,
+    columns: Ints,
+    shift: Floats,
+    root_weights: Floats | None,
+    out: Floats,
+    grams: Floats,
+    threads: int,
+) -> None: ...
+def divide(
+    rows: Floats,
+    lower: Floats,
+    inverse: Floats | None,
+    grams: Floats | None,
+    parts: int,
+    threads: int,
+) -> None: ...
+def mark_nonfinite(X: Floats, out: Bytes, threads: int) -> None: ...

@@ -1,0 +1,96 @@
+"""Passes over a tall matrix that turn [X y] into orthonormal columns.
+
+Each call splits its rows into as many parts as `grams` has matrices, whatever the thread count,
+so that the sums always come out the same.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange, threadid
+
+from casewise._kernels.linalg cimport add_gram, copy, divide_rows, multiply
+
+cdef enum:
+    BLOCK = 128  # rows that stay in cache from one step to the next
+
+
+def load(
+    const double[:, :] X, const double[:] y, const Py_ssize_t[::1] positions,
+    const Py_ssize_t[::1] columns, const double[::1] shift, const double[::1] root_weights,
+    double[:, ::1] out, double[:, :, ::1] grams, int threads,
+):
+    """out = ([X[:, columns] y][positions] - shift) * root_weights[:, None].
+
+    grams.sum(0) += out.T @ out. `root_weights` may be None.
+    """
+    cdef Py_ssize_t n = out.shape[0], width = out.shape[1], parts = grams.shape[0]
+    cdef Py_ssize_t part, first, last, stop, i, j, source
+    cdef bint weighted = root_weights is not None
+    cdef bint plain = X.shape[1] == width - 1 and X.strides[1] == sizeof(double)
+    cdef const double* x
+    cdef const double* centre = &shift[0]
+    cdef double* row
+    for part in prange(parts, nogil=True, num_threads=threads, schedule="static"):
+        first = n * part // parts
+        stop = n * (part + 1) // parts
+        while first < stop:
+            last = min(first + BLOCK, stop)
+            for i in range(first, last):
+                source = positions[i]
+                row = &out[i, 0]
+                if plain:
+                    x = &X[source, 0]
+                    for j in range(width - 1):
+                        row[j] = x[j] - centre[j]
+                else:
+                    for j in range(width - 1):
+                        row[j] = X[source, columns[j]] - centre[j]
+                row[width - 1] = y[source] - centre[width - 1]
+                if weighted:
+                    for j in range(width):
+                        row[j] = row[j] * root_weights[i]
+            add_gram(&out[first, 0], last - first, width, width, &grams[part, 0, 0])
+            first = last
+
+
+def divide(
+    double[:, ::1] rows, const double[:, ::1] lower, const double[:, ::1] inverse,
+    double[:, :, ::1] grams, Py_ssize_t parts, int threads,
+):
+    """rows = rows @ inv(lower.T), in place. Unless it is None, grams.sum(0) += rows.T @ rows.
+
+    `inverse` is inv(lower.T), or None to substitute: slower, but stable at any condition number.
+    """
+    cdef Py_ssize_t n = rows.shape[0], width = rows.shape[1]
+    cdef Py_ssize_t part, first, count, stop
+    cdef bint substitute = inverse is None, measure = grams is not None
+    cdef double[:, ::1] work = np.empty((threads, BLOCK * width))
+    cdef double* block
+    for part in prange(parts, nogil=True, num_threads=threads, schedule="static"):
+        block = &work[threadid(), 0]
+        first = n * part // parts
+        stop = n * (part + 1) // parts
+        while first < stop:
+            count = min(<Py_ssize_t>BLOCK, stop - first)
+            if substitute:
+                divide_rows(&lower[0, 0], width, &rows[first, 0], count)
+            else:
+                copy(block, &rows[first, 0], count * width)
+                multiply(False, False, count, width, width, block, width, &inverse[0, 0], width,
+                         0, &rows[first, 0])
+            if measure:
+                add_gram(&rows[first, 0], count, width, width, &grams[part, 0, 0])
+            first = first + count
+
+
+def mark_nonfinite(const double[:, :] X, unsigned char[::1] out, int threads):
+    """out = ~np.isfinite(X).all(axis=1)"""
+    cdef Py_ssize_t i, j
+    cdef int found
+    cdef double value
+    for i in prange(X.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        found = 0
+        for j in range(X.shape[1]):
+            value = X[i, j]
+            found = found | (value - value != 0)
+        out[i] = found

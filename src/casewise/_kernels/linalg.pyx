@@ -1,0 +1,161 @@
+"""The one wrapper of SciPy's BLAS and LAPACK.
+
+Fortran reads a row-major matrix as its transpose, which is why operands and triangles swap.
+"""
+
+from libc.math cimport copysign, sqrt
+from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
+from scipy.linalg.cython_lapack cimport dgesvd, dpotrf, dsterf, dsyev
+
+include "blas_int.pxi"
+
+cdef enum:
+    # Up to these sizes a plain loop is done before the library has checked its arguments.
+    INLINE_ORDER = 24
+    INLINE_PRODUCT = 64
+    # On narrow matrices OpenBLAS's gemm beats its syrk, though it does twice the arithmetic.
+    NARROW = 48
+
+
+cdef void multiply(
+    bint transpose_a, bint transpose_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k,
+    const double* a, Py_ssize_t lda, const double* b, Py_ssize_t ldb, double keep, double* out,
+) noexcept nogil:
+    """out = A @ B + keep * out, where A is m x k and B is k x n after any transposing."""
+    cdef blas_int m_ = m, n_ = n, k_ = k, lda_ = lda, ldb_ = ldb
+    cdef double one = 1, total
+    cdef Py_ssize_t i, j, t
+    cdef Py_ssize_t a_row = 1 if transpose_a else lda, a_col = lda if transpose_a else 1
+    cdef Py_ssize_t b_row = 1 if transpose_b else ldb, b_col = ldb if transpose_b else 1
+    cdef char op_a = b"T" if transpose_a else b"N", op_b = b"T" if transpose_b else b"N"
+    if m * n * k > INLINE_PRODUCT:
+        dgemm(&op_b, &op_a, &n_, &m_, &k_, &one, <double*>b, &ldb_, <double*>a, &lda_,
+              &keep, out, &n_)
+        return
+    for i in range(m):
+        for j in range(n):
+            total = keep * out[i * n + j] if keep != 0 else 0
+            for t in range(k):
+                total += a[i * a_row + t * a_col] * b[t * b_row + j * b_col]
+            out[i * n + j] = total
+
+
+cdef void add_gram(
+    const double* a, Py_ssize_t rows, Py_ssize_t cols, Py_ssize_t lda, double* out
+) noexcept nogil:
+    """out += A.T @ A, for a symmetric out."""
+    cdef blas_int n = cols, k = rows, lda_ = lda
+    cdef double one = 1
+    cdef Py_ssize_t i, j
+    if cols <= NARROW or rows == 0:
+        multiply(True, False, cols, cols, rows, a, lda, a, lda, 1, out)
+        return
+    dsyrk(b"U", b"N", &n, &k, &one, <double*>a, &lda_, &one, out, &n)
+    for i in range(cols):
+        for j in range(i):
+            out[j * cols + i] = out[i * cols + j]
+
+
+cdef bint cholesky(double* a, Py_ssize_t n) noexcept nogil:
+    """Replace A's lower triangle by L, with L @ L.T = A. False unless A is positive definite."""
+    cdef blas_int n_ = n, info = 0
+    cdef Py_ssize_t i, j
+    cdef double pivot
+    if n > INLINE_ORDER:
+        dpotrf(b"U", &n_, a, &n_, &info)
+        return info == 0 and a[n * n - 1] > 0
+    for j in range(n):
+        pivot = a[j * n + j] - dot(a + j * n, a + j * n, j)
+        if not pivot > 0:
+            return False
+        a[j * n + j] = sqrt(pivot)
+        pivot = 1 / a[j * n + j]
+        for i in range(j + 1, n):
+            a[i * n + j] = (a[i * n + j] - dot(a + i * n, a + j * n, j)) * pivot
+    return True
+
+
+cdef void solve_lower(
+    const double* lower, Py_ssize_t n, double* b, Py_ssize_t cols
+) noexcept nogil:
+    """B = inv(L) @ B, for an n x cols B."""
+    cdef blas_int n_ = n, cols_ = cols
+    cdef double one = 1, inverse
+    cdef Py_ssize_t i, j
+    if n > INLINE_ORDER:
+        dtrsm(b"R", b"U", b"N", b"N", &cols_, &n_, &one, <double*>lower, &n_, b, &cols_)
+        return
+    for i in range(n):
+        for j in range(i):
+            add_scaled(b + i * cols, -lower[i * n + j], b + j * cols, cols)
+        inverse = 1 / lower[i * n + i]
+        for j in range(cols):
+            b[i * cols + j] *= inverse
+
+
+cdef void solve_upper(const double* lower, Py_ssize_t n, double* b) noexcept nogil:
+    """b = inv(L.T) @ b, for a vector b."""
+    cdef Py_ssize_t i
+    for i in range(n - 1, -1, -1):
+        b[i] /= lower[i * n + i]
+        add_scaled(b, -b[i], lower + i * n, i)
+
+
+cdef void divide_rows(
+    const double* lower, Py_ssize_t n, double* b, Py_ssize_t rows
+) noexcept nogil:
+    """B = B @ inv(L.T), for a rows x n B."""
+    cdef blas_int n_ = n, rows_ = rows
+    cdef double one = 1
+    dtrsm(b"L", b"U", b"T", b"N", &n_, &rows_, &one, <double*>lower, &n_, b, &n_)
+
+
+cdef void tridiagonalise(
+    double* a, Py_ssize_t n, double* diagonal, double* below, double* work
+) noexcept nogil:
+    """Householder's reduction of a symmetric A, from its last row upwards."""
+    cdef Py_ssize_t i, j, k
+    cdef double norm, half_square, correction
+    cdef double* v
+    for i in range(n - 1, 0, -1):
+        v = a + i * n
+        diagonal[i] = v[i]
+        norm = copysign(sqrt(dot(v, v, i)), v[i - 1])
+        below[i - 1] = norm
+        half_square = norm * (norm + v[i - 1])
+        if i == 1 or half_square < 1e-290:
+            continue
+        v[i - 1] += norm
+        for j in range(i):
+            work[j] = dot(a + j * n, v, i) / half_square
+        correction = -dot(work, v, i) / (2 * half_square)
+        add_scaled(work, correction, v, i)
+        for j in range(i):
+            for k in range(i):
+                a[j * n + k] -= v[j] * work[k] + work[j] * v[k]
+    diagonal[0] = a[0]
+
+
+cdef bint eigenvalues(double* a, Py_ssize_t n, double* values, double* work) noexcept nogil:
+    """The eigenvalues of a symmetric A, ascending. Destroys A."""
+    cdef blas_int n_ = n, size = WORK_PER_ROW * n, info = 0
+    if n > INLINE_ORDER:
+        dsyev(b"N", b"U", &n_, a, &n_, values, work, &size, &info)
+    else:
+        tridiagonalise(a, n, values, work, work + n)
+        dsterf(&n_, values, work, &info)
+    return info == 0
+
+
+cdef bint eigenvectors(double* a, Py_ssize_t n, double* values, double* work) noexcept nogil:
+    """As `eigenvalues`, and row i of A becomes eigenvector i."""
+    cdef blas_int n_ = n, size = WORK_PER_ROW * n, info = 0
+    dsyev(b"V", b"U", &n_, a, &n_, values, work, &size, &info)
+    return info == 0
+
+
+cdef bint left_singular(double* a, Py_ssize_t n, double* values, double* work) noexcept nogil:
+    """A square A's singular values, descending. Column i of A becomes left vector i."""
+    cdef blas_int n_ = n, size = WORK_PER_ROW * n, info = 0
+    dgesvd(b"N", b"O", &n_, &n_, a, &n_, values, NULL, &n_, NULL, &n_, work, &size, &info)
+    return info == 0

@@ -1,0 +1,57 @@
+cc = meson.get_compiler('c')
+openmp = dependency('openmp', language: 'c', required: get_option('openmp'))
+
+# SciPy names its BLAS integer from 1.18 on, where it may have 64 bits. Before that it is int.
+names_blas_int = run_command(
+  py, '-c',
+  '''
+import importlib.util, pathlib
+scipy = pathlib.Path(importlib.util.find_spec("scipy").origin).parent
+print("blas_int" in (scipy / "linalg" / "cython_blas.pxd").read_text())
+''',
+  check: true,
+).stdout().strip() == 'True'
+configure_file(
+  input: 'blas_int.pxi.in',
+  output: 'blas_int.pxi',
+  configuration: {
+    'declaration': names_blas_int ? 'from scipy.linalg.cython_blas cimport blas_int' : 'ctypedef int blas_int',
+  },
+)
+
+cython_args = [
+  '-I', meson.project_source_root() / 'src',
+  '-I', meson.current_build_dir(),
+  '-X', 'boundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
+]
+
+# These let sqrt and selections vectorise. Unlike fast-math, they change no value.
+c_args = cc.get_supported_arguments(
+  '-fno-math-errno', '-fno-trapping-math', '-fopenmp-simd', '-ffp-contract=fast',
+) + ['-DCYTHON_CCOMPLEX=0']
+
+kernels = [
+  'basis',
+  'linalg',
+  'mixed_criterion',
+  'mixed_optimum',
+  'mixed_rows',
+  'null_draws',
+  'null_tail',
+  'openmp',
+  'replicates',
+  'solve',
+]
+foreach name : kernels
+  py.extension_module(
+    name,
+    name + '.pyx',
+    c_args: c_args,
+    cython_args: cython_args,
+    dependencies: [openmp, cc.find_library('m', required: false)],
+    install: true,
+    subdir: 'casewise/_kernels',
+  )
+  py.install_sources(name + '.pyi', subdir: 'casewise/_kernels')
+endforeach
+py.install_sources('__init__.py', subdir: 'casewise/_kernels')

@@ -1,0 +1,39 @@
+from casewise._types import Bytes, Floats, Ints
+
+def minimise(
+    factors: Floats,
+    within: Floats,
+    divisor: float,
+    reml: bool,
+    root: Floats,
+    lower: Floats,
+    parts: int,
+    threads: int,
+) -> tuple[bool, float, float]: ...
+def evaluate_at(
+    factors: Floats,
+    within: Floats,
+    roots: Floats,
+    lowers: Floats,
+    log_dets: Floats,
+    threads: int,
+) -> None: ...
+def refit(
+    z: Floats,
+    rows: Floats,
+    members: Ints,
+    offsets: Ints,
+    factors: Floats,
+    within: Floats,
+    divisor: float,
+    reml: bool,
+    start: Floats,
+    piece_members: Ints,
+    piece_offsets: Ints,
+    piece_cluster: Ints,
+    unit_offsets: Ints,
+    roots: Floats,
+    lowers: Floats,
+    converged: Bytes,
+    threads: int,
+) -> None: ...

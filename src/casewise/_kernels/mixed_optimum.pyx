@@ -1,0 +1,282 @@
+"""Newton's method on a linear mixed model's deviance: for the fit, and for each deletion."""
+
+import numpy as np
+
+from cpython.exc cimport PyErr_CheckSignals
+from cython.parallel cimport prange, threadid
+from libc.math cimport INFINITY, copysign, fabs, sqrt
+
+from casewise._kernels.linalg cimport (
+    WORK_PER_ROW,
+    add_scaled,
+    cholesky,
+    clear,
+    copy,
+    dot,
+    eigenvectors,
+    multiply,
+    solve_lower,
+    solve_upper,
+    take,
+)
+from casewise._kernels.mixed_criterion cimport (
+    Criterion,
+    attach,
+    criterion_work,
+    differentiate,
+    evaluate,
+)
+from casewise._kernels.mixed_rows cimport Data, factor_cluster, factor_work
+
+cdef enum:
+    MAX_STEPS = 300
+    MAX_HALVINGS = 30
+
+cdef enum Progress:
+    MOVING
+    CONVERGED
+    FAILED
+
+# Newton's decrement is twice the deviance still to gain; its root is the distance to the
+# optimum in about a standard error. Below NEAR, rounding can hide a step's gain.
+cdef double SETTLED = 1e-15
+cdef double NEAR = 1e-6
+# A standard deviation this small beside the residual's is the boundary itself.
+cdef double ZERO_LENGTH = 1e-6
+# One this large means no residual variance, where the deviance falls for ever.
+cdef double ENDLESS_LENGTH = 1e10
+
+
+cdef struct Search:
+    Criterion model
+    double previous  # decrement
+    int steps
+    double* pool
+
+
+cdef Py_ssize_t search_work(Criterion* model) noexcept nogil:
+    cdef Py_ssize_t q = model.q, m = q * (q + 1) // 2
+    return criterion_work(model) + m * (m + 2 + WORK_PER_ROW) + 4 * q * q + q + 8
+
+
+cdef double newton_direction(
+    Criterion* model, double* step, bint* saddle, double* pool
+) noexcept nogil:
+    """Fill `step` and return the decrement. At a saddle, also move off it."""
+    cdef Py_ssize_t m = model.q * (model.q + 1) // 2, i
+    cdef double* matrix = take(&pool, m * m)
+    cdef double* values = take(&pool, m)
+    cdef double decrement = 0, slope, length, floor
+    saddle[0] = False
+    copy(matrix, model.hessian, m * m)
+    if cholesky(matrix, m):
+        for i in range(m):
+            step[i] = -model.gradient[i]
+        solve_lower(matrix, m, step, 1)
+        decrement = dot(step, step, m)
+        solve_upper(matrix, m, step)
+        if dot(step, step, m) <= 1:
+            return decrement
+    copy(matrix, model.hessian, m * m)
+    if not eigenvectors(matrix, m, values, pool):
+        return INFINITY
+    # Data that do not identify a variance leave a flat direction, which is left alone.
+    floor = 1e-8 * max(1.0, fabs(values[0]), fabs(values[m - 1]))
+    clear(step, m)
+    decrement = 0
+    for i in range(m):
+        slope = dot(matrix + i * m, model.gradient, m)
+        length = min(fabs(slope) / max(fabs(values[i]), floor), 1.0)
+        decrement += length * fabs(slope)
+        if values[i] < -100 * floor:
+            saddle[0] = True
+            length = max(length, 0.25)
+        add_scaled(step, -copysign(length, slope), matrix + i * m, m)
+    return decrement
+
+
+cdef Progress advance(Search* search) noexcept nogil:
+    """One step from the point last evaluated, halved until the deviance falls."""
+    cdef Criterion* model = &search.model
+    cdef Py_ssize_t q = model.q, i, j
+    cdef double* pool = search.pool
+    cdef double* step = take(&pool, q * (q + 1) // 2)
+    cdef double* axes = take(&pool, q * q)
+    cdef double* lengths = take(&pool, q)
+    cdef double* moved = take(&pool, q * q)
+    cdef double* root = take(&pool, q * q)
+    cdef double before = model.deviance, decrement, share = 1
+    cdef bint saddle, near
+    cdef int halvings
+    differentiate(model)
+    decrement = newton_direction(model, step, &saddle, pool)
+    near = decrement < NEAR and not saddle
+    if near and (decrement < SETTLED or search.previous <= decrement < 1e-3 * NEAR):
+        return CONVERGED
+    search.steps += 1
+    if search.steps > MAX_STEPS or not decrement < INFINITY:
+        return FAILED
+    if dot(model.axes, model.axes, q * q) > ENDLESS_LENGTH * ENDLESS_LENGTH:
+        return FAILED
+    search.previous = decrement
+    copy(axes, model.axes, q * q)
+    copy(lengths, model.lengths, q)
+    for halvings in range(MAX_HALVINGS + 1):
+        if halvings == MAX_HALVINGS:
+            share = 0
+        clear(moved, q * q)
+        for i in range(q):
+            for j in range(i + 1):
+                moved[i * q + j] = share * step[i * (i + 1) // 2 + j]
+            moved[i * q + i] += lengths[i]
+        multiply(False, False, q, q, q, axes, q, moved, q, 0, root)
+        evaluate(model, root)
+        if share != 0 and model.deviance < before + (NEAR if near else -1e-4 * share * decrement):
+            return MOVING
+        share /= 2
+    return CONVERGED if decrement < NEAR else FAILED
+
+
+cdef Progress begin(Search* search, const double* root) noexcept nogil:
+    search.previous = INFINITY
+    search.steps = 0
+    return MOVING if evaluate(&search.model, root) else FAILED
+
+
+cdef void report(Criterion* model, double* root, double* lower) noexcept nogil:
+    cdef Py_ssize_t q = model.q, i, j
+    for i in range(q):
+        for j in range(q):
+            root[i * q + j] = (
+                model.axes[i * q + j] * model.lengths[j] if model.lengths[j] > ZERO_LENGTH else 0
+            )
+    copy(lower, model.lower, model.width * model.width)
+
+
+cdef Criterion describe(
+    const double[:, :, ::1] factors, const double[:, ::1] within, double divisor, bint reml
+):
+    cdef Criterion model
+    model.factors = &factors[0, 0, 0]
+    model.within = &within[0, 0]
+    model.clusters = factors.shape[0]
+    model.q = factors.shape[1]
+    model.width = within.shape[0]
+    model.divisor = divisor
+    model.reml = reml
+    model.parts = model.threads = 1
+    return model
+
+
+def minimise(
+    const double[:, :, ::1] factors, const double[:, ::1] within, double divisor, bint reml,
+    double[:, ::1] root, double[:, ::1] lower, Py_ssize_t parts, int threads,
+):
+    """Move `root` to a minimum and fill `lower`. Returns (converged, deviance, log det V)."""
+    cdef Search search
+    cdef Progress progress
+    search.model = describe(factors, within, divisor, reml)
+    search.model.parts = parts
+    search.model.threads = threads
+    cdef double[::1] work = np.empty(search_work(&search.model))
+    search.pool = attach(&search.model, &work[0])
+    with nogil:
+        evaluate(&search.model, &root[0, 0])  # only to set the metric
+        progress = begin(&search, &root[0, 0])
+    while progress == MOVING:
+        PyErr_CheckSignals()
+        with nogil:
+            progress = advance(&search)
+    report(&search.model, &root[0, 0], &lower[0, 0])
+    return progress == CONVERGED, search.model.deviance, search.model.log_det
+
+
+def evaluate_at(
+    const double[:, :, ::1] factors, const double[:, ::1] within, const double[:, :, ::1] roots,
+    double[:, :, ::1] lowers, double[::1] log_dets, int threads,
+):
+    """For each root, the Cholesky factor of [X y]' inv(V) [X y], and log det V."""
+    cdef Criterion shared = describe(factors, within, 1, True), model
+    cdef double[:, ::1] work = np.empty((threads, criterion_work(&shared)))
+    cdef Py_ssize_t k
+    for k in prange(roots.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        model = shared
+        attach(&model, &work[threadid(), 0])
+        log_dets[k] = model.log_det if evaluate(&model, &roots[k, 0, 0]) else INFINITY
+        copy(&lowers[k, 0, 0], model.lower, model.width * model.width)
+
+
+cdef struct Deletion:
+    Data data
+    const Py_ssize_t* members  # of the clusters
+    const Py_ssize_t* offsets
+    const Py_ssize_t* piece_members
+    const Py_ssize_t* piece_offsets
+    const Py_ssize_t* piece_cluster
+
+
+cdef bint refit_one(
+    Criterion full, Deletion* deletion, Py_ssize_t first, Py_ssize_t stop, const double* start,
+    double* factors, double* root, double* lower, double* pool,
+) noexcept nogil:
+    """Refit without pieces first to stop. `factors` is a private copy, and is left as found."""
+    cdef Py_ssize_t w = full.width, size = full.q * (full.q + w), piece, g, members, skips, i
+    cdef double* within = take(&pool, w * w)
+    cdef double* removed = take(&pool, w * w)
+    cdef double* rotating = take(&pool, factor_work(&deletion.data))
+    cdef Search search
+    cdef Progress progress
+    search.model = full
+    search.model.factors = factors
+    search.model.within = within
+    search.pool = attach(&search.model, pool)
+    copy(within, full.within, w * w)
+    clear(removed, w * w)
+    for piece in range(first, stop):
+        g = deletion.piece_cluster[piece]
+        members = deletion.offsets[g + 1] - deletion.offsets[g]
+        skips = deletion.piece_offsets[piece + 1] - deletion.piece_offsets[piece]
+        search.model.divisor -= skips
+        factor_cluster(&deletion.data, deletion.members + deletion.offsets[g], members, NULL, 0,
+                       factors + g * size, removed, rotating)
+        factor_cluster(&deletion.data, deletion.members + deletion.offsets[g], members,
+                       deletion.piece_members + deletion.piece_offsets[piece], skips,
+                       factors + g * size, within, rotating)
+    add_scaled(within, -1, removed, w * w)
+    # The full fit has A = I, so its metric is a warm start that costs nothing.
+    for i in range(w):
+        search.model.metric[i * w + i] = sqrt(full.divisor) if i == w - 1 else <double>full.reml
+    progress = begin(&search, start)
+    while progress == MOVING:
+        progress = advance(&search)
+    report(&search.model, root, lower)
+    for piece in range(first, stop):
+        g = deletion.piece_cluster[piece]
+        copy(factors + g * size, full.factors + g * size, size)
+    return progress == CONVERGED
+
+
+def refit(
+    const double[:, ::1] z, const double[:, ::1] rows, const Py_ssize_t[::1] members,
+    const Py_ssize_t[::1] offsets, const double[:, :, ::1] factors, const double[:, ::1] within,
+    double divisor, bint reml, const double[:, ::1] start,
+    const Py_ssize_t[::1] piece_members, const Py_ssize_t[::1] piece_offsets,
+    const Py_ssize_t[::1] piece_cluster, const Py_ssize_t[::1] unit_offsets,
+    double[:, :, ::1] roots, double[:, :, ::1] lowers, unsigned char[::1] converged, int threads,
+):
+    """`minimise` from `start` without each unit: pieces unit_offsets[u]:unit_offsets[u + 1]."""
+    cdef Criterion full = describe(factors, within, divisor, reml)
+    cdef Deletion deletion = Deletion(
+        Data(&z[0, 0], &rows[0, 0], full.q, full.width), &members[0], &offsets[0],
+        &piece_members[0], &piece_offsets[0], &piece_cluster[0],
+    )
+    cdef double[:, ::1] copies = np.tile(np.ravel(factors), (threads, 1))
+    cdef double[:, ::1] work = np.empty(
+        (threads, search_work(&full) + factor_work(&deletion.data) + 2 * full.width * full.width)
+    )
+    cdef Py_ssize_t unit
+    for unit in prange(roots.shape[0], nogil=True, num_threads=threads, schedule="dynamic"):
+        converged[unit] = refit_one(
+            full, &deletion, unit_offsets[unit], unit_offsets[unit + 1], &start[0, 0],
+            &copies[threadid(), 0], &roots[unit, 0, 0], &lowers[unit, 0, 0], &work[threadid(), 0],
+        )

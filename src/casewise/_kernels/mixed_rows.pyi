@@ -1,0 +1,22 @@
+from casewise._types import Floats, Ints
+
+def factor_clusters(
+    z: Floats,
+    rows: Floats,
+    members: Ints,
+    offsets: Ints,
+    factors: Floats,
+    within: Floats,
+    threads: int,
+) -> None: ...
+def whiten(
+    z: Floats,
+    rows: Floats,
+    root: Floats,
+    factors: Floats,
+    members: Ints,
+    offsets: Ints,
+    part_of: Ints,
+    out: Floats,
+    threads: int,
+) -> None: ...

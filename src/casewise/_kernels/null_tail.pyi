@@ -1,0 +1,5 @@
+from casewise._types import Floats, Ints
+
+def upper_tails(
+    weights: Floats, offsets: Ints, df: int, x: Floats, out: Floats, threads: int
+) -> None: ...

@@ -1,0 +1,3 @@
+AVAILABLE: bool
+
+def default_threads() -> int: ...

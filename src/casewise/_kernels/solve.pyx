@@ -1,0 +1,283 @@
+"""Delete each unit from a model whose information is the identity.
+
+With the unit's score f and information s, and orthonormal contrasts C:
+
+    step = inv(I - s) f        N = C' (inv(I - s) - I) C
+
+N is what the deletion adds to the contrasts' covariance; its eigenvalues weight the null law.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange, threadid
+from libc.math cimport NAN, log, log1p
+
+from casewise._kernels.linalg cimport (
+    WORK_PER_ROW,
+    add_gram,
+    cholesky,
+    clear,
+    copy,
+    dot,
+    eigenvalues,
+    identity_plus,
+    multiply,
+    solve_lower,
+    solve_upper,
+    take,
+    trace,
+)
+
+# The rows of `out`.
+cpdef enum:
+    LEVERAGE  # trace(s)
+    DISTANCE  # |C' step|^2, or NaN where I - s is too close to singular to trust
+    DELETED_DISTANCE  # the same in the metric inv(I + N)
+    LOG_DET  # log det(I + N)
+    REST_SHARE  # the share of the residual sum of squares that is left
+    MEASURES
+
+cdef enum:
+    BLOCK = 128
+
+# Forming I - s loses this factor of precision at the most; beyond it the caller takes over.
+cdef double MAX_INFLATION = 1e4
+# A weight this far below the unit's whole inflation is rounding error, not influence.
+cdef double NEGLIGIBLE = 1e-22
+
+
+cdef struct Task:
+    Py_ssize_t p, c
+    const double* contrasts  # p x c, or NULL for the identity
+    double* out
+    Py_ssize_t stride  # between the rows of `out`
+    double* steps  # or NULL
+    double* weights  # or NULL
+    const Py_ssize_t* weight_offsets
+
+
+cdef inline void report(Task* task, Py_ssize_t unit, int measure, double value) noexcept nogil:
+    task.out[measure * task.stride + unit] = value
+
+
+cdef void finish(
+    Task* task, Py_ssize_t unit, double* excess, Py_ssize_t order, double inflation,
+    double* left, double* right, double* pool,
+) noexcept nogil:
+    """Report what depends on N, with left' inv(I + N) right as the deleted distance."""
+    cdef double* factor = take(&pool, order * order)
+    cdef double* values = take(&pool, order)
+    cdef double log_det = 0, value
+    cdef Py_ssize_t j, first
+    identity_plus(factor, 1, excess, order)
+    if not cholesky(factor, order):
+        report(task, unit, DISTANCE, NAN)
+        return
+    solve_lower(factor, order, left, 1)
+    solve_lower(factor, order, right, 1)
+    report(task, unit, DELETED_DISTANCE, dot(left, right, order))
+    for j in range(order):
+        log_det += log(factor[j * order + j])
+    report(task, unit, LOG_DET, 2 * log_det)
+    if task.weights == NULL:
+        return
+    if not eigenvalues(excess, order, values, pool):
+        report(task, unit, DISTANCE, NAN)
+        return
+    first = task.weight_offsets[unit]
+    for j in range(min(order, task.weight_offsets[unit + 1] - first)):
+        value = values[order - 1 - j]
+        # A matrix of lower rank gets eigenvalues of about this size in place of zeros.
+        if abs(value) <= max(1e-14 * values[order - 1], NEGLIGIBLE * inflation):
+            value = 0
+        task.weights[first + j] = value
+
+
+cdef inline void solve_one_row(Task* task, Py_ssize_t unit, const double* row) noexcept nogil:
+    cdef Py_ssize_t p = task.p, j, k
+    cdef double leverage = dot(row, row, p), seen = leverage, projection
+    cdef double inflation = 1 / (1 - leverage), pull = row[p] * inflation, weight
+    report(task, unit, LEVERAGE, leverage)
+    if not 0 < inflation < MAX_INFLATION:
+        report(task, unit, DISTANCE, NAN)
+        return
+    if task.contrasts != NULL:
+        seen = 0
+        for k in range(task.c):
+            projection = 0
+            for j in range(p):
+                projection += row[j] * task.contrasts[j * task.c + k]
+            seen += projection * projection
+        if seen < NEGLIGIBLE * leverage:
+            seen = 0
+    weight = seen * inflation
+    report(task, unit, DISTANCE, seen * pull * pull)
+    report(task, unit, DELETED_DISTANCE, seen * pull * pull / (1 + weight))
+    report(task, unit, LOG_DET, log1p(weight))
+    report(task, unit, REST_SHARE, 1 - row[p] * pull)
+    if task.steps != NULL:
+        for j in range(p):
+            task.steps[unit * p + j] = row[j] * pull
+    if task.weights != NULL:
+        task.weights[task.weight_offsets[unit]] = weight
+
+
+cdef void solve_few_rows(
+    Task* task, Py_ssize_t unit, const double* rows, const Py_ssize_t* index, Py_ssize_t k,
+    double* pool,
+) noexcept nogil:
+    """With k < p rows Q, work on the k x k side: inv(I - s) = I + B'B, B = inv(L) Q."""
+    cdef Py_ssize_t p = task.p, c = task.c, i
+    cdef double* design = take(&pool, k * p)
+    cdef double* seen = design
+    cdef double* square = take(&pool, k * k)
+    cdef double* resid = take(&pool, k)
+    cdef double* step = take(&pool, p)
+    cdef double* other = take(&pool, p)
+    cdef double inflation
+    for i in range(k):
+        copy(design + i * p, rows + index[i] * (p + 1), p)
+        resid[i] = rows[index[i] * (p + 1) + p]
+    multiply(False, True, k, k, p, design, p, design, p, 0, square)
+    report(task, unit, LEVERAGE, trace(square, k))
+    report(task, unit, DISTANCE, NAN)
+    identity_plus(square, -1, square, k)
+    if not cholesky(square, k):
+        return
+    solve_lower(square, k, design, p)
+    solve_lower(square, k, resid, 1)
+    inflation = dot(design, design, k * p)
+    if not inflation < MAX_INFLATION:
+        return
+    report(task, unit, REST_SHARE, 1 - dot(resid, resid, k))
+    if task.steps != NULL:
+        multiply(False, False, 1, p, k, resid, k, design, p, 0, task.steps + unit * p)
+    if task.contrasts != NULL:
+        seen = take(&pool, k * c)
+        multiply(False, False, k, c, p, design, p, task.contrasts, c, 0, seen)
+    multiply(False, False, 1, c, k, resid, k, seen, c, 0, step)
+    report(task, unit, DISTANCE, dot(step, step, c))
+    multiply(False, True, k, k, c, seen, c, seen, c, 0, square)
+    multiply(False, False, k, 1, c, seen, c, step, 1, 0, other)
+    finish(task, unit, square, k, inflation, resid, other, pool)
+
+
+cdef void solve_dense(
+    Task* task, Py_ssize_t unit, const double* score, const double* information,
+    double own_share, double* pool,
+) noexcept nogil:
+    """Work on the p x p side. inv(I - s) - I = s + s inv(I - s) s has no cancellation."""
+    cdef Py_ssize_t p = task.p, c = task.c
+    cdef double* factor = take(&pool, p * p)
+    cdef double* excess = take(&pool, p * p)
+    cdef double* scratch = take(&pool, p * p)
+    cdef double* step = take(&pool, p)
+    cdef double* seen = take(&pool, p)
+    cdef double inflation
+    report(task, unit, LEVERAGE, trace(information, p))
+    report(task, unit, DISTANCE, NAN)
+    identity_plus(factor, -1, information, p)
+    if not cholesky(factor, p):
+        return
+    copy(scratch, information, p * p)
+    solve_lower(factor, p, scratch, p)
+    copy(excess, information, p * p)
+    add_gram(scratch, p, p, p, excess)
+    inflation = trace(excess, p)
+    if not inflation < MAX_INFLATION:
+        return
+    copy(step, score, p)
+    solve_lower(factor, p, step, 1)
+    report(task, unit, REST_SHARE, 1 - own_share - dot(step, step, p))
+    solve_upper(factor, p, step)
+    if task.steps != NULL:
+        copy(task.steps + unit * p, step, p)
+    if task.contrasts != NULL:
+        multiply(False, False, p, c, p, excess, p, task.contrasts, c, 0, scratch)
+        multiply(True, False, c, c, p, task.contrasts, c, scratch, c, 0, excess)
+        multiply(False, False, 1, c, p, step, p, task.contrasts, c, 0, seen)
+        copy(step, seen, c)
+    else:
+        copy(seen, step, p)
+    report(task, unit, DISTANCE, dot(step, step, c))
+    finish(task, unit, excess, c, inflation, step, seen, pool)
+
+
+cdef void solve_many_rows(
+    Task* task, Py_ssize_t unit, const double* rows, const Py_ssize_t* index, Py_ssize_t k,
+    double* pool,
+) noexcept nogil:
+    cdef Py_ssize_t p = task.p, width = p + 1, first = 0, count, i
+    cdef double* gram = take(&pool, width * width)
+    cdef double* information = take(&pool, p * p)
+    clear(gram, width * width)
+    while first < k:
+        count = min(<Py_ssize_t>BLOCK, k - first)
+        for i in range(count):
+            copy(pool + i * width, rows + index[first + i] * width, width)
+        add_gram(pool, count, width, width, gram)
+        first += count
+    for i in range(p):
+        copy(information + i * p, gram + i * width, p)
+    solve_dense(task, unit, gram + p * width, information, gram[width * width - 1], pool)
+
+
+cdef Task describe(
+    Py_ssize_t p, const double[:, ::1] contrasts, double[:, :] out, double[:, ::1] steps,
+    double[::1] weights, const Py_ssize_t[::1] weight_offsets,
+):
+    cdef Task task
+    task.p = p
+    task.c = p if contrasts is None else contrasts.shape[1]
+    task.contrasts = NULL if contrasts is None else &contrasts[0, 0]
+    task.out = &out[0, 0]
+    task.stride = out.strides[0] // sizeof(double)
+    task.steps = NULL if steps is None else &steps[0, 0]
+    task.weights = NULL if weights is None else &weights[0]
+    task.weight_offsets = NULL if weights is None else &weight_offsets[0]
+    return task
+
+
+cdef object workspace(Py_ssize_t p, int threads):
+    return np.empty((threads, (p + 1) * (6 * (p + 1) + BLOCK + WORK_PER_ROW + 8)))
+
+
+def from_rows(
+    const double[:, ::1] rows, const Py_ssize_t[::1] index, const Py_ssize_t[::1] offsets,
+    const double[:, ::1] contrasts, double[:, :] out, double[:, ::1] steps,
+    double[::1] weights, const Py_ssize_t[::1] weight_offsets, int threads,
+):
+    """Unit u has [Q e] = rows[index[offsets[u]:offsets[u + 1]]], f = Q.T @ e and s = Q.T @ Q.
+
+    `contrasts`, `steps` and `weights` may be None. A unit's weights are in descending order.
+    """
+    cdef Py_ssize_t p = rows.shape[1] - 1, unit, first, size, units = offsets.shape[0] - 1
+    cdef Task task = describe(p, contrasts, out, steps, weights, weight_offsets)
+    cdef double[:, ::1] work = workspace(p, threads)
+    cdef Py_ssize_t _chunk = max(1, units // (16 * threads))
+    for unit in prange(
+        units, nogil=True, num_threads=threads, schedule="dynamic", chunksize=_chunk
+    ):
+        first = offsets[unit]
+        size = offsets[unit + 1] - first
+        if size == 1:
+            solve_one_row(&task, unit, &rows[index[first], 0])
+        elif size < p:
+            solve_few_rows(&task, unit, &rows[0, 0], &index[first], size, &work[threadid(), 0])
+        else:
+            solve_many_rows(&task, unit, &rows[0, 0], &index[first], size, &work[threadid(), 0])
+
+
+def from_scores(
+    const double[:, ::1] scores, const double[:, :, ::1] information,
+    const double[:, ::1] contrasts, double[:, :] out, double[:, ::1] steps,
+    double[::1] weights, const Py_ssize_t[::1] weight_offsets, int threads,
+):
+    """As `from_rows`, given each unit's f and s. REST_SHARE has no meaning here."""
+    cdef Py_ssize_t p = scores.shape[1], unit
+    cdef Task task = describe(p, contrasts, out, steps, weights, weight_offsets)
+    cdef double[:, ::1] work = workspace(p, threads)
+    for unit in prange(scores.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        solve_dense(
+            &task, unit, &scores[unit, 0], &information[unit, 0, 0], 0, &work[threadid(), 0]
+        )

@@ -1,0 +1,114 @@
+"""Threads, batches and progress for long calls."""
+
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before threadpoolctl looks for it)
+from threadpoolctl import ThreadpoolController
+
+from casewise._kernels import openmp
+from casewise._options import check_flag, check_integer
+from casewise._types import Array
+
+# Costs are rough nanoseconds on one core. Python sees Ctrl-C between batches.
+BATCH_COST = 5e7
+QUIET_SECONDS = 1.0
+REDRAW_SECONDS = 0.1
+
+
+class _SingleThreadedBlas:
+    """Holds BLAS to one thread while any call runs, from however many Python threads."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.controller: Any = None
+        self.limiter: Any = None
+
+    def hold(self) -> None:
+        with self.lock:
+            if self.holders == 0:
+                if self.controller is None:
+                    self.controller = ThreadpoolController().select(user_api="blas")
+                self.limiter = self.controller.limit(limits=1)
+            self.holders += 1
+
+    def release(self) -> None:
+        with self.lock:
+            self.holders -= 1
+            if self.holders == 0:
+                self.limiter.restore_original_limits()
+
+
+_blas = _SingleThreadedBlas()
+_forked = False
+
+
+def _after_fork() -> None:
+    # libgomp waits for ever on the threads that a forked child has not inherited.
+    global _forked
+    _forked = True
+    _blas.lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def fixed_parts(items: int, least: int, doubles_each: int) -> int:
+    """Into how many partial sums to split some items. It never depends on the thread count."""
+    wanted = min(items // least, 64, max(2, 4_000_000 // doubles_each))
+    return 1 << max(wanted, 1).bit_length() - 1
+
+
+class Job:
+    """The threads and progress line of one public call. Use it in a `with` block."""
+
+    def __init__(self, threads: int | None = None, progress: bool | None = False) -> None:
+        wanted = openmp.default_threads() if threads is None else threads
+        wanted = min(check_integer(wanted, "threads", 1), os.cpu_count() or 1)
+        self.threads = wanted if openmp.AVAILABLE and not _forked else 1
+        self._quiet_for = QUIET_SECONDS if progress is None else 0.0
+        if progress is None:
+            progress = sys.stderr is not None and sys.stderr.isatty()
+        self._progress = check_flag(progress, "progress")
+        self._line = ""
+
+    def __enter__(self) -> Self:
+        _blas.hold()
+        self._next_drawing = time.monotonic() + self._quiet_for
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        _blas.release()
+        if self._line:
+            print("\r" + " " * len(self._line), end="\r", file=sys.stderr, flush=True)
+
+    def again(self) -> "Job":
+        """A silent job on as many threads, for a value that is computed when first read."""
+        return Job(self.threads)
+
+    def batches(self, label: str, count: int, cost: float | Array) -> Iterator[slice]:
+        """Split `count` items, each of the given cost, into short runs."""
+        ends = np.cumsum(cost, dtype=np.float64) if isinstance(cost, np.ndarray) else None
+        start = 0
+        while start < count:
+            self.report(label, start / count)
+            if ends is None:
+                stop = start + int(BATCH_COST / cost)
+            else:
+                stop = int(ends.searchsorted((ends[start - 1] if start else 0) + BATCH_COST))
+            stop = min(max(stop, start + 1), count)
+            yield slice(start, stop)
+            start = stop
+
+    def report(self, label: str, share: float) -> None:
+        if self._progress and time.monotonic() >= self._next_drawing:
+            self._next_drawing = time.monotonic() + REDRAW_SECONDS
+            self._line = f"casewise: {label} {share:4.0%}".ljust(len(self._line))
+            print("\r" + self._line, end="", file=sys.stderr, flush=True)

@@ -1,0 +1,27 @@
+"""Numbers and tables as text for a person."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+
+def number(value: float, digits: int = 4) -> str:
+    return "NaN" if math.isnan(value) else f"{value:.{digits}g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def printable(label: object, most: int = 40) -> str:
+    """A label from the data may be long, or hold characters that a terminal would obey."""
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
+    return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def table(columns: Mapping[str, Sequence[str]]) -> str:
+    """The first column is set to the left, and the others to the right."""
+    padded = []
+    for place, (title, cells) in enumerate(columns.items()):
+        width = max(map(len, [title, *cells]))
+        padded.append([(str.rjust if place else str.ljust)(c, width) for c in [title, *cells]])
+    return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))

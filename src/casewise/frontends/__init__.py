@@ -1,0 +1,1 @@
+"""Ways in other than arrays: formulas, tables and files."""

@@ -1,0 +1,205 @@
+"""Design matrices from a formula and a table, with every input row kept in its place."""
+
+import ast
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.code import sanitize_variable_names
+
+from casewise._arrays import as_vector, check_length, shared_index
+from casewise._errors import InputError
+from casewise._grouping import Grouping, group
+from casewise._types import Bools, Floats
+from casewise.frontends import tables
+from casewise.frontends.terms import Terms, parse
+from casewise.models.design import Design, Source, prepare, row_name
+
+# R's names for what formulaic lacks. Nothing of the caller's own is in scope.
+FUNCTIONS: dict[str, Any] = {
+    "factor": TRANSFORMS["C"],
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "log1p": np.log1p,
+    "sin": np.sin,
+    "cos": np.cos,
+}
+MAX_LEVELS = 5000
+
+
+def build_design(formula: str, data: Any, options: dict[str, Any], threads: int) -> Design:
+    """`options` are per-row values, each an array, a column's name or None."""
+    terms = parse(formula)
+    frame, index = tables.snapshot(data)
+    vectors = {
+        name: _option(value, name, frame, index)
+        for name, value in options.items()
+        if value is not None
+    }
+    parts = _parts(terms, frame)
+    variables = sorted({name for part in parts.values() for name in _variables(part, frame)})
+    complete = np.ones(len(frame), bool)
+    for name in (*variables, *terms.factors):
+        complete &= _present(tables.column(frame, name, "The formula"))
+    for values in vectors.values():
+        complete &= ~np.isnan(values)
+    if not complete.any():
+        raise InputError(_no_rows(frame, [*variables, *terms.factors]))
+
+    rows = _Rows(frame, variables, complete, index)
+    y = rows.numbers(parts["response"], terms.response)
+    X, names = rows.matrix(parts["fixed"], "fixed")
+    Z, z_names = rows.matrix(parts["random"], "random") if "random" in parts else (None, None)
+    for term in terms.offsets:
+        vectors["offset"] = vectors.get("offset", 0) + rows.numbers(parts[f"offset({term})"], term)
+    return prepare(
+        y, X, names=names, Z=Z, z_names=z_names, groups=_groups(frame, terms.factors),
+        weights=vectors.get("weights"), offset=vectors.get("offset"), threads=threads,
+        source=Source(" ".join(formula.split()), terms.response, index, frame),
+    )  # fmt: skip
+
+
+def _present(values: "pd.Series[Any]") -> Bools:
+    if values.dtype.kind == "f":  # an Arrow or nullable column may hold NaN beside null
+        return ~np.isnan(as_vector(values, str(values.name)))
+    return np.asarray(values.notna())
+
+
+def _option(value: Any, name: str, frame: pd.DataFrame, index: Any) -> Floats:
+    if isinstance(value, str):
+        return as_vector(tables.column(frame, value, name), f"{name} column {value!r}")
+    vector = as_vector(value, name)
+    check_length(len(vector), name, len(frame), "data")
+    shared_index(index, **{name: value})
+    return vector
+
+
+def _parts(terms: Terms, frame: pd.DataFrame) -> dict[str, Any]:
+    def arithmetic(text: str) -> str:
+        name = text.strip().strip("`")
+        return f"0 + `{name}`" if name in frame.columns else f"0 + I({text})"
+
+    texts = {"response": arithmetic(terms.response), "fixed": terms.fixed}
+    texts |= {f"offset({term})": arithmetic(term) for term in terms.offsets}
+    if terms.random is not None:
+        texts["random"] = terms.random
+    parts = {"response": _read(texts.pop("response"), [])}
+    # A dot stands for the columns that are neither the response nor the clusters.
+    taken = {*_variables(parts["response"], frame), *terms.factors}
+    others = [name for name in frame.columns if isinstance(name, str) and name not in taken]
+    return parts | {role: _read(text, others) for role, text in texts.items()}
+
+
+def _read(text: str, others: list[str]) -> Any:
+    try:
+        return formulaic.Formula(text, _context={"__formulaic_variables_available__": others})
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"The formula cannot be read at {text!r}: {reason}") from error
+
+
+def _variables(part: Any, frame: pd.DataFrame) -> set[str]:
+    """The columns that a part reads. formulaic's own list leaves out those in center() and such."""
+    found = set()
+    for factor in (factor for term in part for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            found.add(factor.expr)
+        elif factor.eval_method.value == "python":
+            aliases: dict[str, str] = {}
+            tree = ast.parse(sanitize_variable_names(factor.expr, {}, aliases).strip(), mode="eval")
+            calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+            called = {id(call.func) for call in calls}
+            for node in ast.walk(tree):
+                if isinstance(node, ast.Name) and id(node) not in called:
+                    name = aliases.get(node.id, node.id)
+                    if name in frame.columns or name not in {*TRANSFORMS, *FUNCTIONS}:
+                        found.add(name)
+            found |= {
+                str(call.args[0].value)
+                for call in calls
+                if getattr(call.func, "id", "") == "Q" and isinstance(call.args[0], ast.Constant)
+            }
+    return found
+
+
+def _no_rows(frame: pd.DataFrame, names: list[str]) -> str:
+    empty = [name for name in names if len(frame) and frame[name].isna().all()]
+    cause = f"column {empty[0]!r} is missing on every row" if empty else "no row is complete"
+    return f"Too few rows: {cause}. Supply rows with a value for everything in the formula."
+
+
+def _groups(frame: pd.DataFrame, factors: tuple[str, ...]) -> Grouping | None:
+    if len(factors) < 2:
+        return group(frame[factors[0]], factors[0]) if factors else None
+    present = frame[list(factors)].notna().all(axis=1)
+    labels = pd.Series(list(zip(*(frame[name] for name in factors), strict=True)), dtype=object)
+    return group(labels.where(present), ":".join(factors))
+
+
+class _Rows:
+    """Evaluates a formula's parts on the complete rows, so that no other row sets a level or mean."""
+
+    def __init__(
+        self, frame: pd.DataFrame, variables: list[str], complete: Bools, index: Any
+    ) -> None:
+        self.positions, self.count, self.index = np.flatnonzero(complete), len(frame), index
+        columns = {}
+        for name in variables:
+            values = frame[name] if complete.all() else frame[name].iloc[self.positions]
+            columns[name] = tables.for_formula(values, index).reset_index(drop=True)
+            self._check(name, columns[name])
+        self.frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.positions)), copy=False)
+
+    def _row(self, place: int) -> str:
+        return row_name(int(self.positions[place]), self.index)
+
+    def _check(self, name: str, values: "pd.Series[Any]") -> None:
+        if values.dtype.kind == "f" and np.isinf(values).any():
+            raise InputError(
+                f"Column {name!r} is infinite at {self._row(int(np.argmax(np.isinf(values))))}."
+                " Correct the value, or make it missing to leave the row out."
+            )
+        if isinstance(values.dtype, pd.CategoricalDtype) and len(values.cat.categories) > MAX_LEVELS:
+            raise InputError(
+                f"Column {name!r} has {len(values.cat.categories):,} levels, and a factor may have"
+                f" {MAX_LEVELS:,}. Make it numeric, or a grouping factor: (1 | {name})."
+            )
+
+    def matrix(self, part: Any, role: str) -> tuple[Floats, list[str]]:
+        try:
+            with np.errstate(all="ignore"):  # reported below, with the row
+                built = part.get_model_matrix(
+                    self.frame, context=FUNCTIONS, na_action="ignore", output="numpy"
+                )
+            values = np.asarray(built, np.float64)
+        except (FormulaicError, ValueError, TypeError) as error:
+            raise InputError(f"The formula's {role} part failed: {error}") from error
+        names = list(built.model_spec.column_names)
+        if not names:
+            raise InputError(f"The formula's {role} part has no terms. Add one, or an intercept.")
+        if not np.isfinite(values).all():
+            row, at = np.argwhere(~np.isfinite(values))[0]
+            raise InputError(
+                f"{names[at]} is {'NaN' if np.isnan(values[row, at]) else 'infinite'} at"
+                f" {self._row(row)}. Change the term, or make the value missing to leave the row out."
+            )
+        if len(values) == self.count:
+            return values, names
+        in_place = np.full((self.count, len(names)), np.nan)
+        in_place[self.positions] = values
+        return in_place, names
+
+    def numbers(self, part: Any, text: str) -> Floats:
+        name = text.strip().strip("`")
+        if name in self.frame and isinstance(self.frame[name].dtype, pd.CategoricalDtype):
+            raise InputError(
+                f"Column {name!r} must be numeric, but has {self.frame[name].iloc[0]!r} at"
+                f" {self._row(0)}. Convert it to numbers."
+            )
+        values, names = self.matrix(part, repr(text))
+        if len(names) > 1:
+            raise InputError(f"{text} gives {len(names)} columns. It must give one, of numbers.")
+        return values[:, 0]

@@ -1,0 +1,111 @@
+"""Any table as a private pandas frame, and its columns as a formula needs them."""
+
+from collections.abc import Mapping
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from casewise._arrays import check_length, shared_index
+from casewise._errors import InputError, require, suggestion
+from casewise.models.design import row_name
+
+
+def snapshot(data: Any) -> tuple[pd.DataFrame, Any]:
+    """A frame that later changes to `data` do not reach, and the index to label its rows by."""
+    if isinstance(data, pd.DataFrame):
+        # From pandas 3 a shallow copy is copied on write.
+        frame, index = data.copy(deep=int(pd.__version__.split(".")[0]) < 3), data.index.copy()
+    elif isinstance(data, Mapping):
+        frame, index = _from_mapping(data)
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        frame, index = pd.DataFrame(data, copy=True), None
+    elif hasattr(data, "__arrow_c_stream__"):
+        frame, index = _from_arrow(data), None
+    else:
+        raise InputError(
+            f"data is a {type(data).__name__}. Pass a pandas, polars or Arrow table, or a dict of"
+            " columns."
+        )
+    frame.index = pd.RangeIndex(len(frame))
+    return frame, index
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> tuple[pd.DataFrame, Any]:
+    columns: dict[Any, pd.Series[Any]] = {}
+    for name, values in data.items():
+        if np.ndim(values) != 1:
+            raise InputError(f"Column {name!r} must hold one value for each row.")
+        columns[name] = pd.Series(values).reset_index(drop=True)
+        first = next(iter(columns))
+        check_length(len(values), f"Column {name!r}", len(columns[first]), repr(first))
+    index = shared_index(None, **{f"data[{name!r}]": values for name, values in data.items()})
+    return pd.DataFrame(columns, copy=True), index
+
+
+def _from_arrow(data: Any) -> pd.DataFrame:
+    arrow = require("pyarrow", "tables")
+    table = data.to_arrow() if hasattr(data, "to_arrow") else arrow.table(data)
+
+    def nullable(kind: Any) -> Any:  # floats would merge long identifiers
+        if arrow.types.is_integer(kind):
+            return pd.UInt64Dtype() if kind == arrow.uint64() else pd.Int64Dtype()
+        return pd.BooleanDtype() if arrow.types.is_boolean(kind) else None
+
+    frame: pd.DataFrame = table.replace_schema_metadata().to_pandas(
+        types_mapper=nullable, date_as_object=False
+    )
+    if hasattr(data, "to_arrow"):  # polars gives an order to the levels of an Enum only
+        for name, kind in frame.dtypes.items():
+            if isinstance(kind, pd.CategoricalDtype) and not kind.ordered:
+                frame[name] = frame[name].cat.reorder_categories(sorted(kind.categories))
+    return frame
+
+
+def column(frame: pd.DataFrame, name: str, asked_by: str) -> "pd.Series[Any]":
+    if name not in frame.columns:
+        raise InputError(
+            f"{asked_by} names {name!r}, which is not a column of the data."
+            f" {suggestion(name, frame.columns)}"
+        )
+    values = frame[name]
+    if values.ndim > 1:
+        raise InputError(f"The data have more than one column named {name!r}. Rename one.")
+    return values
+
+
+def for_formula(values: "pd.Series[Any]", index: Any) -> "pd.Series[Any]":
+    """Complete rows as numbers, or as a factor that has only the levels that occur."""
+    kind = values.dtype.kind
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    if kind in "mM":  # in days, as R counts dates
+        if kind == "M":
+            values = values - pd.Timestamp(0, tz=values.dt.tz and "UTC")
+        return values.dt.total_seconds() / 86400
+    if kind == "b":
+        return values.astype(bool)
+    if kind in "iu":  # narrow integers would wrap around in I(x ** 2)
+        return values.astype(np.int64)
+    if kind == "f":
+        return values.astype(np.float64)
+    if kind == "c":
+        raise InputError(f"Column {values.name!r} is complex. Use real numbers.")
+    if values.dtype == object:
+        inferred = pd.api.types.infer_dtype(values)
+        if inferred in ("date", "datetime"):
+            return for_formula(pd.to_datetime(values), index)
+        if inferred == "boolean":
+            return values.astype(bool)
+        if inferred != "string":
+            numeric = np.fromiter((isinstance(item, Number) for item in values), bool, len(values))
+            if numeric.all():
+                return values.astype(np.float64)
+            if numeric.any():
+                row = int(np.argmin(numeric))
+                raise InputError(
+                    f"Column {values.name!r} mixes numbers with {values.iloc[row]!r}, at"
+                    f" {row_name(int(values.index[row]), index)}. Correct it, or make it missing."
+                )
+    return values.astype("category")

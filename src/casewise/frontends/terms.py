@@ -1,0 +1,110 @@
+"""Split an lme4 formula into the parts that formulaic can read."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from casewise._errors import InputError
+
+QUOTES = "`'\""
+ONE_FACTOR = "Crossed and nested factors are not supported yet: use one term such as (1 + x | g)."
+# Inside these calls R's ^ is a power. Python would take it for an exclusive or.
+CALL = re.compile(r"[\w.]\s*$")
+
+
+@dataclass(frozen=True)
+class Terms:
+    response: str
+    fixed: str
+    offsets: tuple[str, ...]
+    random: str | None
+    factors: tuple[str, ...]  # the columns whose combinations are the clusters
+
+
+def _scan(text: str) -> Iterator[tuple[int, str, int]]:
+    """Each character outside quotes, with its position and the number of brackets around it."""
+    depth, quote = 0, ""
+    for position, character in enumerate(text):
+        if quote:
+            quote = "" if character == quote else quote
+        elif character in QUOTES:
+            quote = character
+        else:
+            depth -= character in ")]}"
+            if depth < 0:
+                break
+            yield position, character, depth
+            depth += character in "([{"
+    if depth or quote:
+        raise InputError(f"The formula has an unmatched bracket or quote in {text.strip()!r}.")
+
+
+def _split(text: str, separators: str) -> list[str]:
+    """Cut before each separator that is outside all brackets."""
+    cuts = [at for at, character, depth in _scan(text) if depth == 0 and character in separators]
+    return [text[start:stop] for start, stop in zip([0, *cuts], [*cuts, len(text)], strict=True)]
+
+
+def _inside(term: str, opening: str) -> str | None:
+    """What stands between `opening` and its own closing bracket, if that ends the term."""
+    if not term.startswith(opening):
+        return None
+    closings = [at for at, character, depth in _scan(term) if depth == 0 and character == ")"]
+    return term[len(opening) : -1] if closings == [len(term) - 1] else None
+
+
+def _with_python_powers(text: str) -> str:
+    characters, calls = list(text), []
+    for at, character, depth in _scan(text):
+        del calls[depth:]
+        if character in "([{":
+            calls.append(character == "{" or CALL.search(text[:at]) is not None)
+        elif character == "^" and any(calls):
+            characters[at] = "**"
+    return "".join(characters)
+
+
+def parse(formula: object) -> Terms:
+    if not isinstance(formula, str):
+        raise InputError(f"formula is a {type(formula).__name__}. Pass text such as 'y ~ x'.")
+    sides = _split(_with_python_powers(formula), "~")
+    if len(sides) != 2 or not sides[0].strip() or not sides[1][1:].strip():
+        raise InputError(f"The formula {formula!r} needs a response, one ~ and terms: 'y ~ x'.")
+    fixed, offsets, random = [], [], []
+    for signed in _split(sides[1][1:], "+-"):
+        term = signed.strip().removeprefix("+").strip()
+        bracketed, offset = _inside(term, "("), _inside(term, "offset(")
+        if bracketed is not None and len(_split(bracketed, "|")) > 1:
+            random.append(bracketed)
+        elif offset is not None:
+            offsets.append(offset)
+        elif len(_split(term, "|")) > 1 or re.search(r"(^|[^\w.\s])\s*\([^()`]*\|", term):
+            raise InputError(f"Write {term!r} as a term of its own, in brackets: + (x | g).")
+        else:
+            fixed.append(signed)
+    if len(random) > 1:
+        listed = ", ".join(f"({term})" for term in random)
+        raise InputError(f"The formula has {len(random)} random terms, {listed}. {ONE_FACTOR}")
+    effects, factors = _random_term(random[0]) if random else (None, ())
+    right = "".join(fixed).strip().removeprefix("+").strip() or "1"
+    return Terms(sides[0].strip(), right, tuple(offsets), effects, factors)
+
+
+def _random_term(term: str) -> tuple[str, tuple[str, ...]]:
+    effects, *rest = _split(term, "|")
+    if len(rest) > 1:
+        raise InputError(
+            f"({term}) asks for uncorrelated random effects, which are not supported. Use one bar."
+        )
+    factor = rest[0][1:]
+    if len(_split(factor, "/+*")) > 1:
+        raise InputError(f"({term}) has more than one grouping factor. {ONE_FACTOR}")
+    names = []
+    for part in _split(factor, ":"):
+        name = part.removeprefix(":").strip()
+        for wrapper in ("factor(", "as.factor(", "C("):
+            name = _inside(name, wrapper) or name
+        names.append(name.strip().strip("`"))
+    if not effects.strip() or not all(names):
+        raise InputError(f"({term}) needs effects and a grouping column, as in (1 + x | g).")
+    return effects.strip(), tuple(names)

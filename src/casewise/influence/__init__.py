@@ -1,0 +1,1 @@
+"""The diagnostics, written once for every model."""

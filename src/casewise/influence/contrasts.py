@@ -1,0 +1,60 @@
+"""The combinations of coefficients that a distance is about."""
+
+from typing import Any
+
+import numpy as np
+
+from casewise._arrays import as_matrix, is_pandas
+from casewise._errors import InputError, suggestion
+from casewise._types import Floats
+from casewise.models.base import Fit, model_of
+
+
+def coefficient_position(fit: Fit, name: object, argument: str) -> int:
+    if name not in fit.names:
+        raise InputError(
+            f"{argument} names {name!r}, which is not a coefficient. {suggestion(name, fit.names)}"
+        )
+    return fit.names.index(name)
+
+
+def contrast_basis(fit: Fit, contrasts: Any) -> Floats | None:
+    """Orthonormal columns, in the model's coordinates, that span the contrasts."""
+    if contrasts is None:
+        return None
+    matrix = _as_matrix(fit, contrasts)
+    coordinates = model_of(fit).coordinates
+    aliased = np.setdiff1d(np.flatnonzero(matrix.any(axis=1)), coordinates.kept)
+    if len(aliased):
+        raise InputError(
+            f"contrasts uses {fit.names[aliased[0]]!r}, which is aliased and has no estimate."
+            " Leave it out."
+        )
+    matrix = matrix[np.ix_(coordinates.kept, matrix.any(axis=0))]
+    if matrix.size == 0:
+        raise InputError("contrasts is zero. Give at least one contrast that is not.")
+    turned = coordinates.to_coef()[coordinates.kept].T @ matrix
+    left, values, _ = np.linalg.svd(turned / np.hypot.reduce(turned, axis=0), full_matrices=False)
+    return np.ascontiguousarray(left[:, values > 1e-13 * values[0]])
+
+
+def _as_matrix(fit: Fit, contrasts: Any) -> Floats:
+    p = len(fit.names)
+    if isinstance(contrasts, str):
+        contrasts = [contrasts]
+    if is_pandas(contrasts) and set(map(str, contrasts.index)) == set(fit.names):
+        contrasts = contrasts.rename(index=str).loc[list(fit.names)]
+    elif hasattr(contrasts, "__iter__") and all(isinstance(name, str) for name in contrasts):
+        chosen = [coefficient_position(fit, name, "contrasts") for name in contrasts]
+        if not chosen:
+            raise InputError("contrasts is empty. Name at least one coefficient.")
+        return np.eye(p)[:, chosen]
+    matrix = as_matrix(contrasts, "contrasts")
+    if len(matrix) != p:
+        raise InputError(
+            f"contrasts has shape {matrix.shape}. Pass coefficient names, or a matrix with {p}"
+            " rows, one for each coefficient, and a column for each contrast."
+        )
+    if not np.isfinite(matrix).all():
+        raise InputError("contrasts has a missing or infinite entry. Use 0 to leave a term out.")
+    return matrix

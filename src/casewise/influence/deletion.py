@@ -1,0 +1,205 @@
+"""How far deleting each unit moves the fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+
+from casewise import _status
+from casewise._errors import InputError
+from casewise._kernels import solve as kernel
+from casewise._options import check_choice
+from casewise._runtime import Job
+from casewise._types import Array, Bytes, Floats
+from casewise.influence.contrasts import contrast_basis
+from casewise.influence.refit import refit_all
+from casewise.influence.report import about, basic_columns, on_all_lines
+from casewise.influence.solve import Solved, changes_in_coef, solve
+from casewise.influence.units import Units, choose_units
+from casewise.models.base import Fit, model_of
+from casewise.results.deletion import DeletionResult
+
+Columns = dict[str, Callable[[], Array]]
+MATRICES = ("dfbeta", "dfbetas", "variance_ratios")
+
+
+def deletion(
+    fit: Fit,
+    *,
+    by: Any = None,
+    subsets: Any = None,
+    contrasts: Any = None,
+    parameters: str = "coefficients",
+    method: str = "one-step",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> DeletionResult:
+    """Measure how far the fit moves without each row, cluster or subset.
+
+    Parameters
+    ----------
+    fit
+        A fitted model.
+    by
+        What to delete. The default is the model's clusters if it has any, else its rows.
+        Otherwise `ROWS`, a column of the data, or a label for each input row.
+    subsets
+        In place of `by`, a list of arrays of 0-based input row positions. They may overlap.
+    contrasts
+        Coefficient names, or a p x k matrix. The distances then measure only these.
+    parameters
+        "all" adds the variance parameters to the distances and the leverage.
+    method
+        "one-step" holds the correlation structure, and is exact given it. "refit" estimates the
+        variances again without each unit.
+    threads, progress
+        As in `fit_linear`.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> fit = cw.fit_linear([1, 3, 2, 9], [[1, 0], [1, 1], [1, 2], [1, 3]])
+    >>> cw.deletion(fit)["cooks_d"].round(3)
+    array([0.062, 0.017, 0.417, 1.838])
+    """
+    model = model_of(fit)
+    check_choice(parameters, "parameters", ("coefficients", "all"))
+    check_choice(method, "method", ("one-step", "refit"))
+    if contrasts is not None and parameters == "all":
+        raise InputError("contrasts picks coefficients, so parameters must be 'coefficients'.")
+    units = choose_units(model, by, subsets)
+    with Job(threads, progress) as job:
+        basis = contrast_basis(fit, contrasts)
+        held = Held(fit, units, basis, solve(fit, units, basis, job), job)
+        status, values = held.solved.status, held.columns()
+        refitter = model.refitter() if method == "refit" else None
+        if refitter is not None:
+            status, refitted = refit_all(fit, units, basis, held.solved, refitter, job)
+            values |= {name: refitted[name].view for name in refitted}
+        elif method == "refit":
+            values |= held.scale_refit_columns()
+        count = held.count
+        if parameters == "all":
+            status, values, extra = _with_variances(fit, units, status, values, job)
+            count += extra
+
+    cd, leverage = cache(values.pop("cd")), values.pop("leverage")
+    values = basic_columns(cd, leverage, count) | values
+    options = {"contrasts": contrasts, "parameters": parameters, "method": method}
+    return DeletionResult._of(
+        on_all_lines(units, status, values),
+        hidden=MATRICES,
+        about=about(fit, units, options, variance_names=model.variance_names),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """The measures of deletion with only the scale estimated again, each computed on demand."""
+
+    fit: Fit
+    units: Units
+    contrasts: Floats | None
+    solved: Solved
+    job: Job
+
+    @property
+    def count(self) -> int:
+        return self.fit.rank if self.contrasts is None else self.contrasts.shape[1]
+
+    @cached_property
+    def uncontrasted(self) -> Solved:
+        if self.contrasts is None:
+            return self.solved
+        with self.job.again() as job:
+            return solve(self.fit, self.units, None, job)
+
+    @cached_property
+    def variance_ratio(self) -> Floats:
+        """The residual variance without the unit, over that with it."""
+        scale = model_of(self.fit).scale
+        df = scale.df - self.units.sizes + self.solved.lost_rank()
+        divisor = df if scale.unbiased else scale.rows - self.units.sizes
+        return np.asarray(self.solved.rest_share * scale.divisor / np.where(df > 0, divisor, np.nan))
+
+    @cached_property
+    def dfbeta(self) -> Floats:
+        with self.job.again() as job:
+            solved = solve(self.fit, self.units, self.contrasts, job, steps=True)
+        assert solved.steps is not None
+        return changes_in_coef(self.fit, solved.steps, solved)
+
+    def columns(self) -> Columns:
+        model, solved, count = model_of(self.fit), self.solved, self.count
+        divisor = model.scale.divisor
+        columns: Columns = {
+            "cd": lambda: divisor * solved.distance,
+            "leverage": lambda: solved.leverage,
+            "mdffits": lambda: divisor / count * solved.deleted_distance / self.variance_ratio,
+            "covratio": lambda: np.exp(solved.log_det + count * np.log(self.variance_ratio)),
+            "dfbeta": lambda: self.dfbeta,
+            "dfbetas": lambda: self.dfbeta / self.fit.se / np.sqrt(self.variance_ratio)[:, None],
+        }
+        if self.units.members is None and model.clusters is None:
+            columns |= self._row_columns()
+        return columns
+
+    def _row_columns(self) -> Columns:
+        model = model_of(self.fit)
+        odds = cache(lambda: np.expm1(self.uncontrasted.log_det))  # h / (1 - h), exact near h = 1
+
+        @cache
+        def standard() -> Floats:
+            rows, index = model.unit_rows(self.units.part(slice(0, self.fit.n_obs)), self.job)
+            resid = rows[index, -1]
+            # With leverage near 1 the residual itself has few digits, but the distance has all.
+            squares = np.where(odds() > 1, self.uncontrasted.distance / odds(), resid**2 * (1 + odds()))
+            return np.asarray(np.copysign(np.sqrt(model.scale.divisor * squares), resid))
+
+        student = cache(lambda: standard() / np.sqrt(self.variance_ratio))
+        return {
+            "standard_resid": standard,
+            "student_resid": student,
+            "dffits": lambda: student() * np.sqrt(odds()),
+        }
+
+    def scale_refit_columns(self) -> Columns:
+        n = self.fit.n_obs
+
+        def displacement() -> Floats:
+            solved = self.uncontrasted
+            ratio = solved.rest_share * n / (n - self.units.sizes)  # of the ML variances
+            finite = n * (np.log(ratio) + (1 - ratio + solved.distance) / ratio)
+            return np.where(ratio == 0, np.inf, finite)
+
+        return {
+            "likelihood_displacement": displacement,
+            "cd_variance": lambda: n / 2 * (self.variance_ratio - 1) ** 2,
+            "variance_ratios": lambda: self.variance_ratio[:, None],
+        }
+
+
+def _with_variances(
+    fit: Fit, units: Units, status: Bytes, values: Columns, job: Job
+) -> tuple[Bytes, Columns, int]:
+    """Expected information keeps the variances apart from the coefficients, so distances add."""
+    model = model_of(fit)
+    measures = np.empty((kernel.MEASURES, len(units.live)))
+    count = 0
+    for batch in job.batches("variances", len(units.live), 2000.0 + 200.0 * units.sizes):
+        scores, information = model.variance_scores(units.part(batch), job)
+        kernel.from_scores(
+            scores, information, None, measures[:, batch], None, None, None, job.threads
+        )
+        count = scores.shape[1]
+    own = values["cd_variance"]() if "cd_variance" in values else measures[kernel.DISTANCE]
+    status = np.where((status == _status.OK) & np.isnan(own), _status.NOT_ESTIMABLE, status)
+    cd, leverage = values["cd"], values["leverage"]
+    combined: Columns = {
+        "cd": lambda: cd() + own,
+        "leverage": lambda: leverage() + measures[kernel.LEVERAGE],
+        "cd_variance": lambda: np.where(status == _status.OK, own, np.nan),
+    }
+    return status.astype(np.uint8), values | combined, count

@@ -1,0 +1,59 @@
+"""Units that hold nearly all the information on something, or nearly all the residual.
+
+The kernel finds what is left by subtraction, and then too little is left to trust. Here the
+other rows are read again. That tells a gross outlier, whose distance is huge but finite, from a
+unit without which a coefficient cannot be estimated.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Floats, Ints
+from casewise.models.base import Model
+from casewise.models.basis import EPS, triangle
+
+# A contrast with more than this component along a lost direction is lost with it.
+LOST_CONTRAST = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Remainder:
+    step: Floats
+    excess_root: Floats  # rank x k: the deletion adds excess_root @ excess_root.T to the covariance
+    lost: Floats  # orthonormal directions on which no information is left
+    rest_share: float
+
+    def keeps(self, contrasts: Floats | None) -> bool:
+        if contrasts is None:
+            return self.lost.shape[1] == 0
+        return bool(np.abs(contrasts.T @ self.lost).max(initial=0) < LOST_CONTRAST)
+
+    def kept_directions(self) -> Floats:
+        return linalg.null_space(self.lost.T) if self.lost.size else np.eye(len(self.step))
+
+
+def without(model: Model, members: Ints, job: Job) -> Remainder:
+    rows, index = model.unit_rows(Members(members, np.array([0, len(members)])), job)
+    own = rows[index, :-1]
+    noise = max(1e-13, 16 * EPS * model.coordinates.condition)
+    # Outside the span of the unit's own rows nothing changes.
+    _, values, right = np.linalg.svd(own, full_matrices=False)
+    span = right[values > EPS].T if len(own) == 1 else right[values > noise].T
+    k = span.shape[1]
+    upper = triangle(model.other_rows(members, linalg.block_diag(span, 1.0), job))
+    left, values, right = np.linalg.svd(upper[:k, :k])
+    directions, pull = span @ right.T, left.T @ upper[:k, k]
+    kept = values > 100 * noise
+    taken = np.linalg.norm(own @ directions[:, kept], axis=0)
+    step = -directions[:, kept] @ (pull[kept] / values[kept])
+    rest_norm = np.hypot(upper[k, k], np.linalg.norm(pull[~kept]))
+    return Remainder(
+        step=step,
+        excess_root=directions[:, kept] * (taken / values[kept]),
+        lost=directions[:, ~kept],
+        rest_share=float(rest_norm**2) if rest_norm > noise else 0.0,
+    )

@@ -1,0 +1,61 @@
+"""From values for the live units to the makings of a result."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from casewise import _status
+from casewise._types import Array, Bytes
+from casewise.influence.units import Units
+from casewise.models.base import Fit
+from casewise.results.table import About
+
+Lazy = Callable[[], Array]
+
+
+def basic_columns(cd: Lazy, leverage: Lazy, count: int) -> dict[str, Lazy]:
+    return {
+        "cd": cd,
+        "cooks_d": lambda: cd() / count,
+        "leverage": leverage,
+        "perturbation": lambda: leverage() / 2,
+    }
+
+
+def on_all_lines(units: Units, status: Bytes, values: Mapping[str, Lazy]) -> dict[str, Lazy]:
+    """Adds `size` and `status`, and lines for the units that have no row in the model."""
+
+    def spread(compute: Lazy) -> Array:
+        # A deletion can leave a perfect fit. The docs give the infinities and NaNs that follow.
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            found = compute()
+        return units.spread(found, False if found.dtype == bool else np.nan)
+
+    return {
+        "size": lambda: units.spread(units.sizes, 0),
+        **{name: partial(spread, compute) for name, compute in values.items()},
+        "status": lambda: _status.NAMES[units.all_status(status)],
+    }
+
+
+def about(fit: Fit, units: Units, options: dict[str, Any], **facts: Any) -> About:
+    plain = {name: _plain(value) for name, value in options.items()}
+    return About(
+        model=tuple(fit._heading()),
+        notes=fit.notes,
+        noun=units.noun,
+        label_name=units.name,
+        index=units.labels,
+        count=len(units.status),
+        options=plain,
+        facts={"names": fit.names, **facts},
+    )
+
+
+def _plain(value: Any) -> Any:
+    """As JSON can hold it, and beyond the reach of later changes to the user's object."""
+    if value is None or isinstance(value, str):
+        return value
+    return np.asarray(sorted(value) if isinstance(value, set | frozenset) else value).tolist()

@@ -1,0 +1,147 @@
+"""Delete every unit with the covariance structure held."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casewise import _status
+from casewise._grouping import offsets_of
+from casewise._kernels import solve as kernel
+from casewise._runtime import Job
+from casewise._types import Bytes, Floats, Ints
+from casewise.influence import dominant
+from casewise.influence.units import Units
+from casewise.models.base import Fit, model_of
+
+# With less than this share of the residual sum of squares left, subtraction loses too much.
+LEAST_REST = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """For each live unit. See `_kernels/solve.pyx` for the measures."""
+
+    status: Bytes
+    measures: Floats
+    steps: Floats | None
+    weights: Floats | None  # of the null law, unit after unit
+    weight_offsets: Ints | None
+    remainders: dict[int, dominant.Remainder]
+
+    @property
+    def leverage(self) -> Floats:
+        return np.asarray(self.measures[kernel.LEVERAGE])
+
+    @property
+    def distance(self) -> Floats:
+        return np.asarray(self.measures[kernel.DISTANCE])
+
+    @property
+    def deleted_distance(self) -> Floats:
+        return np.asarray(self.measures[kernel.DELETED_DISTANCE])
+
+    @property
+    def log_det(self) -> Floats:
+        return np.asarray(self.measures[kernel.LOG_DET])
+
+    @property
+    def rest_share(self) -> Floats:
+        return np.asarray(self.measures[kernel.REST_SHARE])
+
+    def lost_rank(self) -> Ints:
+        lost = np.zeros(len(self.status), np.intp)
+        lost[list(self.remainders)] = [rest.lost.shape[1] for rest in self.remainders.values()]
+        return lost
+
+
+def solve(
+    fit: Fit,
+    units: Units,
+    contrasts: Floats | None,
+    job: Job,
+    *,
+    steps: bool = False,
+    weights: bool = False,
+) -> Solved:
+    model = model_of(fit)
+    count, p = len(units.live), model.scale.rank
+    offsets = None
+    if weights:
+        offsets = offsets_of(np.minimum(units.sizes, p if contrasts is None else contrasts.shape[1]))
+    solved = Solved(
+        status=np.zeros(count, np.uint8),
+        measures=np.empty((kernel.MEASURES, count)),
+        steps=np.empty((count, p)) if steps else None,
+        weights=None if offsets is None else np.zeros(offsets[-1]),
+        weight_offsets=offsets,
+        remainders={},
+    )
+    for batch in job.batches("deleting", count, _cost(units, p)):
+        members = units.part(batch)
+        rows, index = model.unit_rows(members, job)
+        kernel.from_rows(
+            rows, index, members.offsets, contrasts, solved.measures[:, batch],
+            None if solved.steps is None else solved.steps[batch], solved.weights,
+            None if offsets is None else offsets[batch.start : batch.stop + 1],
+            job.threads if len(index) > 500 else 1,
+        )  # fmt: skip
+
+    if not fit.converged:
+        solved.status[:] = _status.NOT_CONVERGED
+    elif model.coordinates.resid_norm == 0:
+        solved.status[:] = _status.NOT_ESTIMABLE
+    else:
+        doubtful = np.flatnonzero(np.isnan(solved.distance) | (solved.rest_share < LEAST_REST))
+        for done, unit in enumerate(doubtful):
+            job.report("dominant units", done / len(doubtful))
+            remainder = dominant.without(model, units.take(unit[None]).rows, job)
+            _record(solved, int(unit), remainder, contrasts)
+    failed = np.flatnonzero(solved.status)
+    solved.measures[kernel.LEVERAGE + 1 :, failed] = np.nan
+    if solved.steps is not None:
+        solved.steps[failed] = np.nan
+    return solved
+
+
+def _cost(units: Units, p: int) -> float | Floats:
+    if units.members is None:
+        return 100.0 + 5 * p
+    sizes = units.sizes.astype(float)
+    return np.asarray(300 + sizes * (100 + 5 * p) + np.minimum(sizes, p) * p * (sizes + 3 * p) / 3)
+
+
+def _record(
+    solved: Solved, unit: int, remainder: dominant.Remainder, contrasts: Floats | None
+) -> None:
+    solved.remainders[unit] = remainder
+    if not remainder.keeps(contrasts):
+        solved.status[unit] = _status.NOT_ESTIMABLE
+        return
+    step, root = remainder.step, remainder.excess_root
+    if solved.steps is not None:
+        solved.steps[unit] = step
+    floor = 1e-11 * max(np.linalg.norm(root), 1.0)  # as NEGLIGIBLE in the kernel
+    if contrasts is not None:
+        step, root = contrasts.T @ step, contrasts.T @ root
+    axes, lengths, _ = np.linalg.svd(root, full_matrices=False)
+    seen = lengths > (0 if contrasts is None else floor)
+    weights, along = lengths[seen] ** 2, (axes.T @ step)[seen]
+    solved.distance[unit] = along @ along
+    solved.deleted_distance[unit] = along @ (along / (1 + weights))
+    solved.log_det[unit] = np.log1p(weights).sum()
+    solved.rest_share[unit] = remainder.rest_share
+    if solved.weights is not None and solved.weight_offsets is not None:
+        own = solved.weights[solved.weight_offsets[unit] : solved.weight_offsets[unit + 1]]
+        own[:] = 0
+        own[: len(weights)] = weights
+
+
+def changes_in_coef(fit: Fit, steps: Floats, solved: Solved) -> Floats:
+    """dfbeta, with NaN for each coefficient that a unit leaves without an estimate."""
+    coordinates = model_of(fit).coordinates
+    to_coef = coordinates.to_coef()
+    changes = steps @ (coordinates.resid_norm * to_coef.T)
+    axes = to_coef / np.hypot.reduce(to_coef, axis=1)[:, None]
+    for unit, remainder in solved.remainders.items():
+        changes[unit, (np.abs(axes @ remainder.lost) >= dominant.LOST_CONTRAST).any(axis=1)] = np.nan
+    return np.asarray(changes)

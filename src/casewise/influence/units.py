@@ -1,0 +1,161 @@
+"""What gets deleted: rows, clusters, labelled sets or listed subsets."""
+
+import enum
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from casewise import _status
+from casewise._arrays import check_length, shared_index
+from casewise._errors import InputError, suggestion
+from casewise._grouping import Grouping, Members, group, members_of, offsets_of
+from casewise._types import Array, Bytes, Ints
+from casewise.models.base import Model
+from casewise.models.design import Sample
+
+
+class By(enum.Enum):
+    ROWS = "rows"
+
+    def __repr__(self) -> str:
+        return "casewise.ROWS"
+
+
+ROWS = By.ROWS
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """A result has a line for every unit. Only the live ones have a row in the model."""
+
+    noun: str
+    name: str  # the title of the labels
+    labels: Any  # an array, a pandas index, or None to count from 0
+    status: Bytes
+    live: Ints
+    members: Members | None  # of the live units; None if they are the model's rows
+
+    @property
+    def sizes(self) -> Ints:
+        return np.ones(len(self.live), np.intp) if self.members is None else self.members.sizes
+
+    def part(self, batch: slice) -> Members:
+        if self.members is None:
+            rows = np.arange(batch.start, batch.stop)
+            return Members(rows, np.arange(len(rows) + 1))
+        return self.members.part(batch)
+
+    def take(self, chosen: Ints) -> Members:
+        if self.members is None:
+            return Members(chosen, np.arange(len(chosen) + 1))
+        return self.members.take(chosen)
+
+    def spread(self, values: Array, fill: float = np.nan) -> Array:
+        """Put the live units' values on their own lines of the result."""
+        if len(self.live) == len(self.status):
+            return values
+        everything = np.full((len(self.status), *values.shape[1:]), fill, values.dtype)
+        everything[self.live] = values
+        return everything
+
+    def all_status(self, live_status: Bytes) -> Bytes:
+        status = self.status.copy()
+        status[self.live] = live_status
+        return status
+
+
+def choose_units(model: Model, by: Any, subsets: Any = None) -> Units:
+    sample = model.sample
+    if subsets is not None:
+        if by is not None:
+            raise InputError("by and subsets were both given. Use one of them.")
+        return _listed(sample, subsets)
+    if by is None and model.clusters is not None:
+        return _labelled(sample, model.clusters, "cluster")
+    if by is None or by is ROWS:
+        name = getattr(sample.index, "name", None)
+        return Units("row", str(name or "row"), sample.index, sample.status, sample.positions, None)
+    return _labelled(sample, _grouping(model, by), "group")
+
+
+def _grouping(model: Model, by: Any) -> Grouping:
+    sample = model.sample
+    if not isinstance(by, str):
+        grouping = group(by, "by")
+        check_length(len(grouping.codes), "by", len(sample.status), "the fit's input")
+        shared_index(sample.index, by=by)
+        return grouping
+    if sample.table is None:
+        raise InputError(
+            f"by is the name {by!r}, but this fit was made from arrays. Pass a label for each"
+            " row, or casewise.ROWS."
+        )
+    if by not in sample.table:
+        raise InputError(
+            f"by names {by!r}, which is not a column of the data. {suggestion(by, sample.table)}"
+        )
+    return group(sample.table[by], by)
+
+
+def _labelled(sample: Sample, grouping: Grouping, noun: str) -> Units:
+    count = len(grouping.labels)
+    if count == 0:
+        raise InputError(f"{grouping.name} is missing on every row. Supply labels.")
+    members, live = members_of(grouping.codes[sample.positions], count)
+    status = _idle_status(count, live, grouping.codes, sample.status)
+    name = noun if grouping.name in ("by", "groups") else grouping.name
+    return Units(noun, name, grouping.labels, status, live, members)
+
+
+def _idle_status(count: int, live: Ints, owners: Ints, row_status: Bytes) -> Bytes:
+    """A unit with no row in the model is "zero weight" if a row of it is, else "missing"."""
+    status = np.full(count + 1, _status.MISSING, np.uint8)  # the extra one takes owner -1
+    status[owners[row_status == _status.ZERO_WEIGHT]] = _status.ZERO_WEIGHT
+    status[live] = _status.OK
+    return status[:-1]
+
+
+def _listed(sample: Sample, subsets: Any) -> Units:
+    listed = _positions(subsets)
+    n, owners = len(sample.status), listed.owners
+    outside = (listed.rows < 0) | (listed.rows >= n)
+    if outside.any():
+        at = np.argmax(outside)
+        raise InputError(
+            f"subsets[{owners[at]}] has position {listed.rows[at]}, but the data have rows 0 to"
+            f" {n - 1}. Use 0-based positions, not index labels."
+        )
+    keys = np.sort(owners * n + listed.rows)
+    rows = keys - owners * n
+    if (repeats := keys[1:] == keys[:-1]).any():
+        at = np.argmax(repeats)
+        raise InputError(f"subsets[{owners[at]}] has row {rows[at]} twice. List each row once.")
+    used = sample.status[rows] == _status.OK
+    sizes = np.bincount(owners[used], minlength=len(listed))
+    live = np.flatnonzero(sizes)
+    members = Members(sample.positions.searchsorted(rows[used]), offsets_of(sizes[live]))
+    status = _idle_status(len(listed), live, owners, sample.status[rows])
+    return Units("subset", "subset", None, status, live, members)
+
+
+def _positions(subsets: Any) -> Members:
+    advice = "Pass a list of arrays of 0-based row positions, such as [[0, 1], [5]]."
+    if isinstance(subsets, str | dict) or not isinstance(subsets, Iterable):
+        raise InputError(f"subsets is a {type(subsets).__name__}. {advice}")
+    if isinstance(subsets, np.ndarray) and subsets.ndim == 2 and subsets.size:
+        arrays, sizes = [subsets.ravel()], np.full(len(subsets), subsets.shape[1])
+    else:
+        arrays = [np.asarray(sorted(s) if isinstance(s, set | frozenset) else s) for s in subsets]
+        sizes = np.array([array.size for array in arrays], np.intp)
+    if not arrays:
+        raise InputError(f"subsets is empty. {advice}")
+    for place, array in enumerate(arrays):
+        if array.dtype == bool:
+            raise InputError(f"subsets[{place}] is a mask. Pass numpy.flatnonzero of it.")
+        if array.size == 0:
+            raise InputError(f"subsets[{place}] is empty. Give each subset at least one row.")
+        if array.ndim != 1 or array.dtype.kind not in "iu":
+            raise InputError(f"subsets[{place}] is not a list of whole numbers. {advice}")
+    return Members(np.concatenate(arrays, dtype=np.intp, casting="unsafe"), offsets_of(sizes))

@@ -1,0 +1,153 @@
+"""The validated inputs of a fit, and the record of which rows it uses."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from casewise import _status
+from casewise._arrays import as_matrix, as_vector, check_length, column_names, shared_index
+from casewise._errors import InputError
+from casewise._grouping import Grouping, group
+from casewise._kernels import basis
+from casewise._stored import Stored
+from casewise._types import Bools, Bytes, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a front-end knows beyond the arrays."""
+
+    formula: str | None = None
+    response: str = "y"
+    index: Any = None  # a pandas index
+    table: Any = None  # a private snapshot, whose columns `by=` may name
+
+
+@dataclass(frozen=True, eq=False)
+class Sample(Stored):
+    """Ties the rows that a model holds to the rows that the user gave."""
+
+    status: Bytes  # of each input row
+    positions: Ints  # the input row behind each row of the model
+    index: Any
+    table: Any
+
+    def describe(self) -> str:
+        reasons = [
+            f"{count:,} {reason}"
+            for code, reason in (
+                (_status.MISSING, "with a missing value"),
+                (_status.ZERO_WEIGHT, "with zero weight"),
+            )
+            if (count := np.count_nonzero(self.status == code))
+        ]
+        left_out = f" ({' and '.join(reasons)} left out)" if reasons else ""
+        return f"{len(self.positions):,} rows{left_out}"
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Arrays of input length that may be the user's own: read them, and keep none."""
+
+    y: Floats
+    X: Floats
+    Z: Floats | None
+    weights: Floats | None
+    offset: Floats | None
+    names: tuple[str, ...]
+    z_names: tuple[str, ...]
+    groups: Grouping | None
+    sample: Sample
+    formula: str | None
+
+    def used(self, values: Floats) -> Floats:
+        positions = self.sample.positions
+        return values if len(positions) == len(values) else values[positions]
+
+    def response_less_offset(self) -> Floats:
+        if self.offset is None:
+            return self.y
+        return self.y - self.offset
+
+    def root_weights(self) -> Floats | None:
+        return None if self.weights is None else np.sqrt(self.used(self.weights))
+
+    def log_weights(self) -> float:
+        return 0.0 if self.weights is None else float(np.log(self.used(self.weights)).sum())
+
+
+def row_name(position: int, index: Any) -> str:
+    label = position if index is None else index[position : position + 1].tolist()[0]
+    return f"row {position}" + ("" if label == position else f" (index {label!r})")
+
+
+def prepare(
+    y: Any,
+    X: Any,
+    *,
+    threads: int,
+    weights: Any = None,
+    offset: Any = None,
+    names: Any = None,
+    groups: Any = None,
+    Z: Any = None,
+    z_names: Any = None,
+    source: Source | None = None,
+) -> Design:
+    source = source or Source()
+    response, design = as_vector(y, "y"), as_matrix(X, "X")
+    random = None if Z is None else as_matrix(Z, "Z")
+    prior = None if weights is None else as_vector(weights, "weights")
+    known = None if offset is None else as_vector(offset, "offset")
+    grouping = None if groups is None else group(groups, "groups")
+    codes = None if grouping is None else grouping.codes
+    arrays = {"X": design, "Z": random, "weights": prior, "offset": known, "groups": codes}
+    for name, array in arrays.items():
+        if array is not None:
+            check_length(len(array), name, len(response), source.response)
+    index = shared_index(source.index, y=y, X=X, Z=Z, weights=weights, offset=offset, groups=groups)
+    names = column_names(X, design.shape[1], names, "x")
+    z_names = () if random is None else column_names(Z, random.shape[1], z_names, "z")
+
+    missing = np.zeros(len(response), bool) if codes is None else codes < 0
+    for values, titles in (
+        (response, [source.response]),
+        (design, [f"X column {name!r}" if source.formula is None else name for name in names]),
+        (random, [f"Z column {name!r}" if source.formula is None else name for name in z_names]),
+        (prior, ["weights"]),
+        (known, ["offset"]),
+    ):
+        if values is not None and len(values):
+            missing |= _missing_rows(values.reshape(len(values), -1), titles, index, threads)
+
+    status = np.zeros(len(response), np.uint8)
+    if prior is not None:
+        if (prior < 0).any():
+            row = int(np.argmax(prior < 0))
+            raise InputError(
+                f"weights is negative ({prior[row]:g}) at {row_name(row, index)}."
+                " Use weights of at least 0; a weight of 0 leaves the row out."
+            )
+        status[prior == 0] = _status.ZERO_WEIGHT
+    status[missing] = _status.MISSING
+    sample = Sample(status, np.flatnonzero(status == _status.OK), index, source.table)
+    if len(sample.positions) < 2:
+        raise InputError(f"Too few rows: there are {sample.describe()}. Supply more complete rows.")
+    return Design(
+        response, design, random, prior, known, names, z_names, grouping, sample, source.formula
+    )
+
+
+def _missing_rows(values: Floats, titles: list[str], index: Any, threads: int) -> Bools:
+    marks = np.empty(len(values), np.uint8)
+    basis.mark_nonfinite(values, marks, threads if values.size > 100_000 else 1)
+    suspects = np.flatnonzero(marks.view(bool))
+    infinite = np.argwhere(np.isinf(values[suspects]))
+    if len(infinite):
+        row, column = suspects[infinite[0, 0]], infinite[0, 1]
+        raise InputError(
+            f"{titles[column]} is infinite at {row_name(int(row), index)}."
+            " Correct the value, or set it to NaN to leave the row out."
+        )
+    return marks.view(bool)

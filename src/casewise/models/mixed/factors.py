@@ -1,0 +1,119 @@
+"""A linear mixed model reduced to one small factor for each cluster, and its optimum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._kernels import mixed_optimum, mixed_rows
+from casewise._runtime import Job, fixed_parts
+from casewise._stored import Stored
+from casewise._types import Floats, Ints
+from casewise.models.basis import divide, invert_lower
+
+# The Gram matrices lose this squared. Beyond it the rows are factored again in better coordinates.
+REFACTOR_CONDITION = 100.0
+MAX_REFACTORS = 3
+# With few clusters the likelihood can have several maxima, and extra starts cost little.
+FEW_CLUSTERS = 300
+START = 1.5
+OTHER_STARTS = (0.0, 20.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Factored(Stored):
+    """The weighted data, where var(y) is proportional to I + z @ root @ root.T @ z.T.
+
+    See `_kernels/mixed_rows.pyx` for `factors` and `within`.
+    """
+
+    z: Floats
+    rows: Floats
+    members: Members
+    factors: Floats
+    within: Floats
+    root: Floats
+
+    def whiten(self, pieces: Members, part_of: Ints, job: Job, rows: Floats | None = None) -> Floats:
+        """`rows` may replace the model's own if every piece is a whole cluster."""
+        rows = self.rows if rows is None else rows
+        out = np.empty((len(pieces.rows), rows.shape[1]))
+        mixed_rows.whiten(
+            self.z, rows, self.root, self.factors, pieces.rows, pieces.offsets, part_of, out,
+            job.threads,
+        )  # fmt: skip
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    data: Factored  # whose whitened rows are orthonormal
+    lower: Floats  # the rows given were data.rows @ lower.T
+    log_det: float  # of the relative covariance of y
+    converged: bool
+
+
+def factorise(z: Floats, rows: Floats, members: Members, job: Job) -> tuple[Floats, Floats]:
+    q, width = z.shape[1], rows.shape[1]
+    factors = np.empty((len(members), q, q + width))
+    within = np.zeros((fixed_parts(len(members.rows), 2000, width**2), width, width))
+    cost = members.sizes * (20 * q + width * (q + width / 10))
+    for batch in job.batches("fitting", len(members), cost):
+        offsets = members.offsets[batch.start : batch.stop + 1]
+        threads = min(job.threads, len(within))
+        mixed_rows.factor_clusters(z, rows, members.rows, offsets, factors[batch], within, threads)
+    return factors, within.sum(axis=0)
+
+
+def maximise(
+    z: Floats, rows: Floats, members: Members, divisor: int, reml: bool, job: Job
+) -> Optimum:
+    """Takes `rows` over, and turns them into the coordinates of the fit."""
+    q, width = z.shape[1], rows.shape[1]
+    starts = _starts(q, len(members))
+    total = np.eye(width)
+    for attempt in range(MAX_REFACTORS + 1):
+        factors, within = factorise(z, rows, members, job)
+        converged, log_det, root, lower = _best(factors, within, divisor, reml, starts, job)
+        ill = np.linalg.cond(lower) > REFACTOR_CONDITION
+        divide(rows, lower, job, stable=ill)
+        total, starts = total @ lower, [root]
+        if not ill or attempt == MAX_REFACTORS:
+            break
+    inverse = invert_lower(lower)
+    for batch in job.batches("fitting", len(factors), 10.0 * q * width**2):
+        factors[batch, :, q:] = factors[batch, :, q:] @ inverse.T
+    data = Factored(z, rows, members, factors, inverse @ within @ inverse.T, root)
+    return Optimum(data, total, log_det, converged and not ill)
+
+
+def at_zero_variance(z: Floats, rows: Floats, members: Members, job: Job) -> Optimum:
+    """For a perfect fit, which leaves nothing to search for."""
+    q = z.shape[1]
+    data = Factored(z, rows, members, *factorise(z, rows, members, job), np.zeros((q, q)))
+    return Optimum(data, np.eye(rows.shape[1]), 0.0, True)
+
+
+def _starts(q: int, clusters: int) -> list[Floats]:
+    starts = [START * np.eye(q)]
+    if clusters <= FEW_CLUSTERS:
+        starts += [size * np.eye(q) for size in OTHER_STARTS]
+    return starts
+
+
+def _best(
+    factors: Floats, within: Floats, divisor: int, reml: bool, starts: list[Floats], job: Job
+) -> tuple[bool, float, Floats, Floats]:
+    parts = fixed_parts(len(factors), 500, (factors.shape[1] * len(within)) ** 2)
+    best = None
+    lowest = np.inf
+    for start in starts:
+        root, lower = start.copy(), np.empty_like(within)
+        converged, deviance, log_det = mixed_optimum.minimise(
+            factors, within, divisor, reml, root, lower, parts, min(job.threads, parts)
+        )
+        if deviance < lowest - 1e-7:  # the same maximum, found again, is no gain
+            best, lowest = (converged, log_det, root, lower), deviance
+    if best is None:  # no start could even be evaluated; least squares always can
+        return False, 0.0, np.zeros_like(starts[0]), np.eye(len(within))
+    return best

@@ -1,0 +1,206 @@
+"""Fitting a linear mixed model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from casewise._errors import InputError, listing, warn_of
+from casewise._grouping import Grouping, Members, members_of
+from casewise._options import check_flag
+from casewise._runtime import Job
+from casewise._text import number
+from casewise._types import Array, Floats, Ints
+from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik
+from casewise.models.basis import orthonormalise
+from casewise.models.design import Design, prepare
+from casewise.models.mixed.factors import at_zero_variance, maximise
+from casewise.models.mixed.model import MixedModel
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MixedFit(Fit):
+    """A mixed model. Besides the attributes of every `Fit` it has:
+
+    Attributes
+    ----------
+    random_cov, random_names
+        The covariance of a cluster's random effects, and their names.
+    residual_variance
+        The variance of a row of weight 1, given its cluster's effects.
+    groups
+        The labels of the clusters used, in order of first appearance.
+    reml
+        Whether the variances are REML estimates.
+    singular
+        Whether `random_cov` is singular: a variance of 0, or a correlation of 1 or -1.
+    """
+
+    random_cov: Floats
+    random_names: tuple[str, ...]
+    residual_variance: float
+    groups: Array
+    reml: bool
+    singular: bool
+
+    def _data_line(self) -> str:
+        clusters = self._model.clusters
+        assert clusters is not None
+        name = "" if clusters.name == "groups" else f" ({clusters.name})"
+        return f"{super()._data_line()} in {len(self.groups):,} clusters{name}"
+
+    def _variance_lines(self) -> list[str]:
+        sds = np.sqrt(np.diag(self.random_cov))
+        spreads = [f"{name} {number(sd)}" for name, sd in zip(self.random_names, sds, strict=True)]
+        lines = [
+            f"Standard deviations: {', '.join(spreads)},"
+            f" residual {number(self.residual_variance**0.5)}"
+        ]
+        pairs = [
+            f"{self.random_names[j]} with {self.random_names[i]}"
+            f" {self.random_cov[i, j] / (sds[i] * sds[j]):.3f}"
+            for i, j in zip(*np.tril_indices(len(sds), -1), strict=True)
+            if sds[i] * sds[j] > 0
+        ]
+        return lines + ([f"Correlations: {', '.join(pairs)}"] if pairs else [])
+
+
+def fit_mixed(
+    y: ArrayLike,
+    X: ArrayLike,
+    groups: ArrayLike,
+    *,
+    Z: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    reml: bool = True,
+    names: Sequence[str] | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> MixedFit:
+    """Fit a mixed model with one grouping factor and correlated random effects.
+
+    Parameters
+    ----------
+    y, X, weights, offset, names, threads, progress
+        As in `fit_linear`.
+    groups
+        A cluster label for each row, of any type and in any order. A row with none is left out.
+    Z
+        The n x q design of the random effects. The default is a random intercept; a Z of your
+        own gets none added.
+    reml
+        False gives maximum likelihood.
+
+    Examples
+    --------
+    >>> import numpy as np, casewise as cw
+    >>> exam = cw.datasets.exam()
+    >>> Z = np.column_stack([np.ones(4059), exam["standLRT"]])
+    >>> X = np.column_stack([Z, exam["sex"] == "M"])
+    >>> cw.fit_mixed(exam["normexam"], X, exam["school"], Z=Z).coef.round(5)
+    array([ 0.06389,  0.55275, -0.17576])
+    """
+    if groups is None:
+        raise InputError("groups is None. Pass a cluster label for each row.")
+    with Job(threads, progress) as job:
+        design = prepare(
+            y, X, groups=groups, Z=Z, weights=weights, offset=offset, names=names,
+            threads=job.threads,
+        )  # fmt: skip
+        return estimate_mixed(design, check_flag(reml, "reml"), job)
+
+
+def estimate_mixed(design: Design, reml: bool, job: Job) -> MixedFit:
+    assert design.groups is not None
+    members, cluster_of, labels = clusters_used(design.groups, design.sample.positions)
+    root_weights = design.root_weights()
+    z, to_random, random_names = random_design(design, root_weights, len(members), job)
+    if members.sizes.max() <= len(random_names):
+        raise InputError(
+            f"No cluster of {design.groups.name} has more rows than its {len(random_names)} random"
+            " effect(s), so their variance cannot be told from the residual variance. Use fewer"
+            " random effects, or a linear model."
+        )
+    rows, coordinates = orthonormalise(
+        design.X, design.response_less_offset(), design.sample.positions, root_weights, job
+    )
+    scale = checked_scale(design, coordinates, unbiased=reml)
+    if coordinates.resid_norm == 0:
+        found = at_zero_variance(z, rows, members, job)
+    else:
+        found = maximise(z, rows, members, scale.divisor, reml, job)
+    coordinates = coordinates.divided_by(found.lower)
+    model = MixedModel(
+        found.data, cluster_of, to_random, found.log_det, design.sample, design.groups,
+        coordinates, scale, (*random_names, "residual"),
+    )  # fmt: skip
+
+    singular = not found.data.root.any(axis=0).all()
+    notes = coordinates.doubts(design.names) + variance_doubts(found.converged, singular)
+    warn_of(notes)
+    variance = coordinates.resid_norm * coordinates.resid_norm / scale.divisor
+    root = to_random @ found.data.root
+    log_det = found.log_det - design.log_weights() + reml * coordinates.log_det
+    return MixedFit(
+        coef=coordinates.coef(),
+        cov=covariance(model),
+        names=design.names,
+        loglik=gaussian_loglik(coordinates.resid_norm, scale.divisor, log_det),
+        converged=found.converged,
+        formula=design.formula,
+        notes=notes,
+        random_cov=variance * root @ root.T,
+        random_names=random_names,
+        residual_variance=variance,
+        groups=labels,
+        reml=reml,
+        singular=singular,
+        _title=f"Linear mixed model ({'REML' if reml else 'ML'})",
+        _model=model,
+    )
+
+
+def clusters_used(groups: Grouping, positions: Ints) -> tuple[Members, Ints, Array]:
+    """The clusters that keep a row: their members, each row's cluster, and their labels."""
+    codes = groups.codes if len(positions) == len(groups.codes) else groups.codes[positions]
+    members, present = members_of(codes, len(groups.labels))
+    if len(present) < 2:
+        raise InputError(
+            f"{groups.name} has only one cluster among the rows used. A mixed model needs at"
+            " least two; use a linear model."
+        )
+    if len(present) < len(groups.labels):
+        codes = present.searchsorted(codes)
+    return members, codes, groups.labels[present]
+
+
+def random_design(
+    design: Design, root_weights: Floats | None, clusters: int, job: Job
+) -> tuple[Floats, Floats, tuple[str, ...]]:
+    """z = Z @ to_random, with z'z = I in an average cluster, so that units and origins vanish."""
+    Z = np.ones((len(design.y), 1)) if design.Z is None else design.Z
+    names = design.z_names or ("Intercept",)
+    if not design.used(Z).any():
+        raise InputError("Every column of Z is zero. Supply at least one that is not.")
+    # Any response will do, as only the design's columns are kept.
+    rows, coordinates = orthonormalise(Z, design.y, design.sample.positions, root_weights, job)
+    if coordinates.rank < len(names):
+        aliased = np.delete(np.array(names, object), coordinates.kept)
+        raise InputError(
+            f"The random effects {listing(aliased)} are combinations of the others in Z."
+            " Leave them out."
+        )
+    size = np.sqrt(clusters)
+    return rows[:, :-1] * size, coordinates.to_coef() * size, names
+
+
+def variance_doubts(converged: bool, singular: bool) -> tuple[str, ...]:
+    if not converged:
+        return (
+            "The variances did not converge; the random effects may explain the response exactly.",
+        )
+    if singular:
+        return ("The fit is singular: a variance is 0, or a correlation is 1 or -1 (boundary).",)
+    return ()

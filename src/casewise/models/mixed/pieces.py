@@ -1,0 +1,41 @@
+"""Units cut at the borders of the clusters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._types import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """Each piece is what one unit takes from one cluster."""
+
+    members: Members
+    cluster: Ints
+    whole: Bools
+    unit_offsets: Ints  # unit u is pieces unit_offsets[u]:unit_offsets[u + 1]
+
+    @property
+    def part_of(self) -> Ints:
+        return np.where(self.whole, -1, self.cluster)
+
+    def sum_rows(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.members.offsets[:-1])
+
+    def sum_by_unit(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.unit_offsets[:-1])
+
+
+def cut(units: Members, cluster_of: Ints, clusters: Members) -> Pieces:
+    rows, owners = units.rows, units.owners
+    cluster = cluster_of[rows]
+    keys = owners * len(clusters) + cluster
+    if (keys[1:] < keys[:-1]).any():
+        order = np.argsort(keys, kind="stable")
+        rows, cluster, keys = rows[order], cluster[order], keys[order]
+    offsets = np.concatenate([[0], np.flatnonzero(keys[1:] != keys[:-1]) + 1, [len(rows)]])
+    cluster = cluster[offsets[:-1]]
+    whole = np.diff(offsets) == clusters.offsets[cluster + 1] - clusters.offsets[cluster]
+    return Pieces(Members(rows, offsets), cluster, whole, offsets.searchsorted(units.offsets))

@@ -1,0 +1,125 @@
+"""A linear mixed model estimated again, variances and all, without each unit."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from casewise import _status
+from casewise._grouping import Members, members_of
+from casewise._kernels import mixed_optimum
+from casewise._runtime import Job
+from casewise._types import Bools, Floats, Ints
+from casewise.models.base import Refits
+from casewise.models.basis import divide, triangle
+from casewise.models.mixed.factors import maximise
+from casewise.models.mixed.pieces import Pieces, cut
+
+if TYPE_CHECKING:
+    from casewise.models.mixed.model import MixedModel
+
+
+@dataclass(frozen=True)
+class MixedRefitter:
+    model: "MixedModel"
+
+    def cost(self, sizes: Ints) -> Floats:
+        clusters, q, length = self.model.data.factors.shape
+        each_cluster = 40 * q + (q * length) ** 2 / 5
+        return np.asarray(5 * (clusters * each_cluster + (q * length) ** 3) + 100.0 * q * sizes)
+
+    def warm(self, units: Members, job: Job) -> Refits:
+        model, data = self.model, self.model.data
+        pieces = cut(units, model.cluster_of, data.members)
+        q, width = len(data.root), len(data.within)
+        roots, lowers = np.empty((len(units), q, q)), np.empty((len(units), width, width))
+        converged = np.empty(len(units), np.uint8)
+        mixed_optimum.refit(
+            data.z, data.rows, data.members.rows, data.members.offsets, data.factors, data.within,
+            model.scale.divisor, model.scale.unbiased, data.root,
+            pieces.members.rows, pieces.members.offsets, pieces.cluster, pieces.unit_offsets,
+            roots, lowers, converged, job.threads,
+        )  # fmt: skip
+        possible = self._leaves_enough(pieces) & (units.sizes < model.scale.df)
+        divisors = model.scale.divisor - units.sizes
+        return self._compare(possible, converged == 1, roots, lowers, divisors, np.eye(width - 1), job)
+
+    def cold(self, members: Ints, directions: Floats, job: Job) -> Refits:
+        model, data = self.model, self.model.data
+        unit = Members(members, np.array([0, len(members)]))
+        (p, rank), n = directions.shape, model.scale.rows - len(members)
+        possible = self._leaves_enough(cut(unit, model.cluster_of, data.members)) & (n > rank)
+        divisor = n - rank * model.scale.unbiased
+        root, lower, converged = data.root, np.eye(rank + 1), False
+        if possible[0]:
+            rows = np.column_stack([data.rows[:, :p] @ directions, data.rows[:, p]])
+            rows = np.delete(rows, members, axis=0)
+            lower = triangle(rows).T
+            if np.diag(lower).min() > 0:
+                divide(rows, lower, job, stable=True)
+                rest, _ = members_of(np.delete(model.cluster_of, members), len(data.members))
+                z = np.delete(data.z, members, axis=0)
+                found = maximise(z, rows, rest, divisor, model.scale.unbiased, job)
+                root, lower, converged = found.data.root, lower @ found.lower, found.converged
+        return self._compare(
+            possible, np.array([converged]), root[None], lower[None], np.array([divisor]),
+            directions, job,
+        )  # fmt: skip
+
+    def _leaves_enough(self, pieces: Pieces) -> Bools:
+        """What `fit_mixed` demands: two clusters, one with more rows than random effects."""
+        sizes, q = self.model.data.members.sizes, len(self.model.data.root)
+        before = sizes[pieces.cluster]
+        shrunk = (before > q) & (before - pieces.members.sizes <= q)
+        lost = pieces.sum_by_unit(np.column_stack([pieces.whole, shrunk]).astype(float))
+        return (len(sizes) - lost[:, 0] >= 2) & (np.count_nonzero(sizes > q) > lost[:, 1])
+
+    def _compare(
+        self,
+        possible: Bools,
+        converged: Bools,
+        roots: Floats,
+        lowers: Floats,
+        divisors: Ints,
+        directions: Floats,
+        job: Job,
+    ) -> Refits:
+        model, data = self.model, self.model.data
+        status = np.where(converged, _status.OK, _status.NOT_CONVERGED)
+        status = np.where(possible, status, _status.NOT_ESTIMABLE).astype(np.uint8)
+        # Stand-ins keep the algebra quiet for the failed units, whose values are never shown.
+        good = status == _status.OK
+        lowers = np.where(good[:, None, None], lowers, np.eye(lowers.shape[1]))
+        roots = np.where(good[:, None, None], roots, data.root)
+        ratios = lowers[:, -1, -1] ** 2 * model.scale.divisor / np.where(good, divisors, 1)
+
+        spread = np.linalg.inv(lowers[:, :-1, :-1]) @ directions.T
+        steps = -np.einsum("uk,ukp->up", lowers[:, -1, :-1], spread)
+        change = ratios[:, None, None] * (roots @ roots.mT - data.root @ data.root.T)
+        change = np.column_stack([change[:, *np.tril_indices(len(data.root))], ratios - 1])
+        information = model.variance_totals(job).information
+        return Refits(
+            status=status,
+            steps=steps,
+            cov=ratios[:, None, None] * (spread.mT @ spread),
+            likelihood_displacement=self._displacement(roots, steps, ratios, job),
+            cd_variance=np.einsum("ua,ab,ub->u", change, information, change),
+            variance_ratios=ratios[:, None] * self._relative_variances(roots),
+        )
+
+    def _displacement(self, roots: Floats, steps: Floats, ratios: Floats, job: Job) -> Floats:
+        """Twice the full data's loss of log-likelihood, restricted under REML, at each refit."""
+        model, data = self.model, self.model.data
+        lowers, log_dets = np.empty((len(roots), *data.within.shape)), np.empty(len(roots))
+        mixed_optimum.evaluate_at(data.factors, data.within, roots, lowers, log_dets, job.threads)
+        if model.scale.unbiased:
+            log_dets += 2 * np.log(np.diagonal(lowers, axis1=1, axis2=2)[:, :-1]).sum(axis=1)
+        resid = np.einsum("ui,uij->uj", steps, lowers[:, :-1]) + lowers[:, -1]
+        misfit = np.log(ratios) + (resid**2).sum(axis=1) / ratios - 1
+        return np.asarray(np.maximum(log_dets - model.log_det + model.scale.divisor * misfit, 0))
+
+    def _relative_variances(self, roots: Floats) -> Floats:
+        to_random = self.model.to_random
+        full = ((to_random @ self.model.data.root) ** 2).sum(axis=1)
+        deleted = ((to_random @ roots) ** 2).sum(axis=2)
+        return np.column_stack([deleted / np.where(full > 0, full, np.nan), np.ones(len(roots))])

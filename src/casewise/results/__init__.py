@@ -1,0 +1,1 @@
+"""Result tables and their printed and stored forms. Nothing here knows a model."""

@@ -1,0 +1,57 @@
+"""The result of `deletion`."""
+
+from casewise._text import counted, number, printable
+from casewise._types import Floats
+from casewise.results.table import Result
+
+
+class DeletionResult(Result):
+    """How far the fit moves without each unit. See `Result` for the table itself.
+
+    Attributes
+    ----------
+    dfbeta
+        Units x coefficients: the estimates less those without the unit.
+    dfbetas
+        The same in standard errors.
+    names
+        The coefficients, which are the columns of those two.
+    variance_ratios, variance_names
+        After a refit: each variance without the unit over that with it, and their names.
+    """
+
+    _kind = "deletion"
+    _shown = ("size", "cd", "cooks_d", "leverage", "mdffits", "covratio")
+
+    @property
+    def dfbeta(self) -> Floats:
+        return self._value("dfbeta")
+
+    @property
+    def dfbetas(self) -> Floats:
+        return self._value("dfbetas")
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._about.facts["names"])
+
+    @property
+    def variance_ratios(self) -> Floats:
+        if "variance_ratios" not in self._values:
+            raise AttributeError("variance_ratios needs deletion(fit, method='refit').")
+        return self._value("variance_ratios")
+
+    @property
+    def variance_names(self) -> tuple[str, ...]:
+        return tuple(self._about.facts["variance_names"])
+
+    def _finding(self) -> list[str]:
+        about, first = self._about, self.top(1)
+        lines = [f"Deleted each of {counted(len(self), about.noun)} ({about.options['method']})."]
+        if len(first):
+            lines[0] += (
+                f" Deleting {about.label_name} {printable(first.labels[0])} moves"
+                f" {self._subject()} most: Cook's distance {number(first['cooks_d'][0], 3)}."
+                " casewise.screen tells whether that is more than chance."
+            )
+        return lines

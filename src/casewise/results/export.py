@@ -1,0 +1,87 @@
+"""A table as CSV or JSON, and files that appear whole or not at all."""
+
+import csv
+import io
+import json
+import math
+import os
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from casewise._arrays import is_missing
+from casewise._types import Array
+from casewise._version import __version__
+
+JSON_FORMAT = 1
+
+
+def deliver(text: str, path: str | os.PathLike[str] | None) -> str | None:
+    if path is None:
+        return text
+    write_whole(text.encode(), path)
+    return None
+
+
+def write_whole(content: bytes, path: str | os.PathLike[str]) -> None:
+    target = Path(path)
+    if target.exists() and not target.is_file():  # a device or a pipe must not be replaced
+        target.write_bytes(content)
+        return
+    target = target.resolve()
+    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        draft.write_bytes(content)
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _label(value: Any) -> Any:
+    if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+        value = value.item()
+    if isinstance(value, tuple):
+        return [_label(part) for part in value]
+    if is_missing(value):
+        return None
+    return _json_number(value) if isinstance(value, int | float) else str(value)
+
+
+def _json_number(value: Any) -> Any:
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else ("Infinity" if value > 0 else "-Infinity")
+    return value
+
+
+def _inert(label: Any) -> Any:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    if isinstance(label, list):
+        label = ":".join(map(str, label))
+    if not isinstance(label, str) or not label.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return label
+    return label if label[1:].replace(".", "", 1).isdigit() and label[0] in "+-" else "'" + label
+
+
+def csv_text(label_name: str, labels: Array, columns: Mapping[str, Array]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([_inert("label" if label_name in columns else label_name), *columns])
+    cells = [[None if v != v else v for v in column.tolist()] for column in columns.values()]
+    writer.writerows(zip((_inert(_label(label)) for label in labels), *cells, strict=True))
+    return text.getvalue()
+
+
+def json_text(heading: Mapping[str, Any], labels: Array, columns: Mapping[str, Array]) -> str:
+    document = {
+        "format_version": JSON_FORMAT,
+        "casewise_version": __version__,
+        **heading,
+        "labels": [_label(label) for label in labels],
+        "columns": {name: list(map(_json_number, v.tolist())) for name, v in columns.items()},
+    }
+    return json.dumps(document, allow_nan=False) + "\n"

@@ -1,0 +1,212 @@
+"""The table that every diagnostic returns."""
+
+import html
+import os
+import textwrap
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from casewise._errors import require, suggestion
+from casewise._options import check_integer
+from casewise._stored import Stored, freeze
+from casewise._text import counted, number, printable, table
+from casewise._types import Array, Ints
+from casewise.results import export
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SHOWN = 10
+TEXT_WIDTH = 88
+
+
+@dataclass(frozen=True, eq=False)
+class About(Stored):
+    """What a table is of."""
+
+    model: tuple[str, ...]
+    notes: tuple[str, ...]
+    noun: str
+    label_name: str
+    index: Any  # the labels as an array or a pandas index, or None to count from 0
+    count: int
+    options: dict[str, Any]
+    facts: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Stored):
+    """A table of read-only NumPy columns, ``result[name]``, with a line for each unit.
+
+    Attributes
+    ----------
+    labels
+        Each line's label: the input's own index for rows, else the cluster's label.
+    positions
+        Each line's 0-based place in the whole table. It tells the lines of `top` apart where
+        labels repeat.
+    columns
+        The columns' names.
+    options
+        The options of the call, with a seed that repeats it.
+    """
+
+    columns: tuple[str, ...]
+    _values: dict[str, Array | Callable[[], Array]]  # each is computed when first read
+    _about: About
+    _whole: "Result | None" = None  # the table that `top` took these lines from
+    _lines: Ints | None = None
+
+    _kind: ClassVar[str]
+    _shown: ClassVar[tuple[str, ...]]
+
+    @classmethod
+    def _of(
+        cls, values: Mapping[str, Callable[[], Array]], about: About, hidden: Collection[str] = ()
+    ) -> Self:
+        return cls(tuple(name for name in values if name not in hidden), dict(values), about)
+
+    def _value(self, name: str) -> Array:
+        value = self._values[name]
+        if callable(value):
+            value = self._values[name] = value()
+        return freeze(value)  # type: ignore[no-any-return]
+
+    def __getstate__(self) -> tuple[int, dict[str, Any]]:
+        for name in self._values:
+            self._value(name)
+        return super().__getstate__()
+
+    def __getitem__(self, name: str) -> Array:
+        if not isinstance(name, str) or name not in self.columns:
+            raise KeyError(f"There is no column {name!r}. {suggestion(name, self.columns)}")
+        return self._value(name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def keys(self) -> tuple[str, ...]:
+        """The columns' names, so that ``dict(result)`` works."""
+        return self.columns
+
+    def __len__(self) -> int:
+        return self._about.count
+
+    @property
+    def labels(self) -> Array:
+        index = self._about.index
+        return np.arange(len(self)) if index is None else freeze(np.asarray(index).view())
+
+    @property
+    def positions(self) -> Ints:
+        return np.arange(len(self)) if self._lines is None else self._lines
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self._about.options)
+
+    def _ranking(self) -> tuple[Array, ...]:
+        """Sort keys that put the most notable line first. The first is NaN for a line with none."""
+        return (-self["cd"],)
+
+    def top(self, n: int = 10) -> Self:
+        """The n most notable lines, in order. Lines with no value are never among them."""
+        n, keys = check_integer(n, "n", 0), self._ranking()
+        lines = np.flatnonzero(~np.isnan(keys[0]))
+        if 0 < n < len(lines):
+            lines = lines[keys[0][lines] <= np.partition(keys[0][lines], n - 1)[n - 1]]
+        lines = lines[np.lexsort([key[lines] for key in reversed(keys)])[:n]]
+        index = lines if self._about.index is None else self._about.index[lines]
+        return replace(
+            self,
+            _values={name: partial(self._take, name, lines) for name in self._values},
+            _about=replace(self._about, index=index, count=len(lines)),
+            _whole=self if self._whole is None else self._whole,
+            _lines=self.positions[lines],
+        )
+
+    def _take(self, name: str, lines: Ints) -> Array:
+        return self._value(name)[lines]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A copy of the table, under the input's own index or the clusters' labels."""
+        pandas = require("pandas", "tables")
+        index = self._about.index
+        if not isinstance(index, pandas.Index):
+            index = pandas.Index(self.labels, name=self._about.label_name, tupleize_cols=False)
+        frame: pd.DataFrame = pandas.DataFrame(dict(self), index=index.copy())
+        return frame
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
+        """Write the labels and columns to `path`, or return the text. NaN is an empty cell."""
+        return export.deliver(export.csv_text(self._about.label_name, self.labels, dict(self)), path)
+
+    def to_json(self, path: str | os.PathLike[str] | None = None) -> str | None:
+        """Write strict JSON to `path`, or return the text. NaN is null."""
+        about = self._about
+        heading = {
+            "kind": self._kind,
+            "model": list(about.model),
+            "notes": list(about.notes),
+            "unit": about.noun,
+            "label_name": about.label_name,
+            "options": about.options,
+        }
+        return export.deliver(export.json_text(heading, self.labels, dict(self)), path)
+
+    def _finding(self) -> list[str]:
+        """The verdict on the whole table, in paragraphs."""
+        raise NotImplementedError
+
+    def _cells(self) -> dict[str, list[str]]:
+        """The printed columns of a table from `top`."""
+        cells = {self._about.label_name: [printable(label) for label in self.labels]}
+        for name in self._shown:
+            whole = self[name].dtype.kind in "iu"
+            cells[name + " " * (name in cells)] = [
+                f"{value:,}" if whole else number(value, 3) for value in self[name]
+            ]
+        return cells
+
+    def _left_out(self) -> list[str]:
+        status = self["status"] if "status" in self else np.array([])
+        reasons, counts = np.unique(status[status != "ok"], return_counts=True)
+        found = [
+            f"{counted(count, self._about.noun)} {reason}"
+            for reason, count in zip(reasons, counts, strict=True)
+        ]
+        return [f"No value for {', '.join(found)}: see the status column."] if found else []
+
+    def _display(self) -> tuple[list[str], dict[str, list[str]] | None]:
+        whole = self if self._whole is None else self._whole
+        lines = self.top(SHOWN) if self._whole is None else self
+        paragraphs = [*self._about.notes, *whole._finding(), *whole._left_out()]
+        return paragraphs, lines._cells() if len(lines) else None
+
+    def __repr__(self) -> str:
+        paragraphs, cells = self._display()
+        wrapped = "\n".join(textwrap.fill(text, TEXT_WIDTH) for text in paragraphs)
+        return "\n\n".join(["\n".join(self._about.model), wrapped, *([table(cells)] if cells else [])])
+
+    def _repr_html_(self) -> str:
+        paragraphs, cells = self._display()
+        parts = [f"<p>{html.escape(text)}</p>" for text in (*self._about.model, *paragraphs)]
+        if cells:
+            lines = [("th", list(cells)), *(("td", row) for row in zip(*cells.values(), strict=True))]
+            rows = ("".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in row) for tag, row in lines)
+            parts.append("<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>")
+        return "<div>" + "".join(parts) + "</div>"
+
+    def _subject(self) -> str:
+        contrasts = self._about.options.get("contrasts")
+        if contrasts is None:
+            return "the fit"
+        names = [contrasts] if isinstance(contrasts, str) else contrasts
+        return ", ".join(names) if isinstance(names[0], str) else "the contrasts"

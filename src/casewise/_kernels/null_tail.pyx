@@ -16,11 +16,11 @@ cdef enum:
     MAX_HALVINGS = 9
     MAX_SADDLE_STEPS = 200
 
-cdef double FIRST_SPACING = 0.4
+cdef double FIRST_SPACING = 0.25
 cdef double REACH = 120  # of the sinh's argument, where the slowest decay is below 1e-26
 cdef double NEGLIGIBLE = 1e-11
-# Halving the spacing about squares the error, so this change leaves one below 1e-9.
-cdef double AGREEMENT = 3e-6
+# Halving the spacing about squares the error, so this change leaves one near 1e-10.
+cdef double AGREEMENT = 1e-6
 # Bending right turns the chi-square's factor from an oscillation into a decay.
 cdef double BEND = 0.5
 

@@ -15,7 +15,7 @@ from casewise._errors import InputError
 from casewise._grouping import Grouping, group
 from casewise._types import Bools, Floats
 from casewise.frontends import tables
-from casewise.frontends.terms import Terms, parse
+from casewise.frontends.terms import Terms, as_python, parse
 from casewise.models.design import Design, Source, prepare, row_name
 
 # R's names for what formulaic lacks. Nothing of the caller's own is in scope.
@@ -78,24 +78,27 @@ def _option(value: Any, name: str, frame: pd.DataFrame, index: Any) -> Floats:
 
 
 def _parts(terms: Terms, frame: pd.DataFrame) -> dict[str, Any]:
-    def arithmetic(text: str) -> str:
+    """Each is a parsed formula, or just a column's name, which saves formulaic's milliseconds."""
+
+    def arithmetic(text: str) -> Any:
         name = text.strip().strip("`")
-        return f"0 + `{name}`" if name in frame.columns else f"0 + I({text})"
+        return name if name in frame.columns else _read(f"0 + I({text})", frame, set())
 
-    texts = {"response": arithmetic(terms.response), "fixed": terms.fixed}
-    texts |= {f"offset({term})": arithmetic(term) for term in terms.offsets}
-    if terms.random is not None:
-        texts["random"] = terms.random
-    parts = {"response": _read(texts.pop("response"), [])}
-    # A dot stands for the columns that are neither the response nor the clusters.
+    parts = {"response": arithmetic(terms.response)}
+    parts |= {f"offset({term})": arithmetic(term) for term in terms.offsets}
     taken = {*_variables(parts["response"], frame), *terms.factors}
-    others = [name for name in frame.columns if isinstance(name, str) and name not in taken]
-    return parts | {role: _read(text, others) for role, text in texts.items()}
+    parts["fixed"] = _read(terms.fixed, frame, taken)
+    if terms.random is not None:
+        parts["random"] = _read(terms.random, frame, taken)
+    return parts
 
 
-def _read(text: str, others: list[str]) -> Any:
+def _read(text: str, frame: pd.DataFrame, taken: set[str]) -> Any:
+    dot = [name for name in frame.columns if isinstance(name, str) and name not in taken]
     try:
-        return formulaic.Formula(text, _context={"__formulaic_variables_available__": others})
+        return formulaic.Formula(
+            as_python(text, frame.columns), _context={"__formulaic_variables_available__": dot}
+        )
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"The formula cannot be read at {text!r}: {reason}") from error
@@ -103,6 +106,8 @@ def _read(text: str, others: list[str]) -> Any:
 
 def _variables(part: Any, frame: pd.DataFrame) -> set[str]:
     """The columns that a part reads. formulaic's own list leaves out those in center() and such."""
+    if isinstance(part, str):
+        return {part}
     found = set()
     for factor in (factor for term in part for factor in term.factors):
         if factor.eval_method.value == "lookup":
@@ -186,19 +191,24 @@ class _Rows:
                 f"{names[at]} is {'NaN' if np.isnan(values[row, at]) else 'infinite'} at"
                 f" {self._row(row)}. Change the term, or make the value missing to leave the row out."
             )
+        return self._in_place(values), names
+
+    def _in_place(self, values: Floats) -> Floats:
         if len(values) == self.count:
-            return values, names
-        in_place = np.full((self.count, len(names)), np.nan)
+            return values
+        in_place = np.full((self.count, *values.shape[1:]), np.nan)
         in_place[self.positions] = values
-        return in_place, names
+        return in_place
 
     def numbers(self, part: Any, text: str) -> Floats:
-        name = text.strip().strip("`")
-        if name in self.frame and isinstance(self.frame[name].dtype, pd.CategoricalDtype):
-            raise InputError(
-                f"Column {name!r} must be numeric, but has {self.frame[name].iloc[0]!r} at"
-                f" {self._row(0)}. Convert it to numbers."
-            )
+        if isinstance(part, str):
+            column = self.frame[part]
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                raise InputError(
+                    f"Column {part!r} must be numeric, but has {column.iloc[0]!r} at"
+                    f" {self._row(0)}. Convert it to numbers."
+                )
+            return self._in_place(column.to_numpy(np.float64))
         values, names = self.matrix(part, repr(text))
         if len(names) > 1:
             raise InputError(f"{text} gives {len(names)} columns. It must give one, of numbers.")

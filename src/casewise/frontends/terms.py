@@ -1,15 +1,20 @@
 """Split an lme4 formula into the parts that formulaic can read."""
 
+import keyword
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 from casewise._errors import InputError
 
 QUOTES = "`'\""
 ONE_FACTOR = "Crossed and nested factors are not supported yet: use one term such as (1 + x | g)."
-# Inside these calls R's ^ is a power. Python would take it for an exclusive or.
 CALL = re.compile(r"[\w.]\s*$")
+
+# Quoted text, a name in backticks, or a bare name with what follows it.
+TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`|(?<![\w.])((?:[^\W\d]|\.(?!\d))[\w.]*)(\s*(?:\(|=(?!=)))?""")
+AS_FACTOR = re.compile(r"(?<![\w.])(?:as\.factor|factor|C)\(\s*`?([^`(),]+?)`?\s*[),]")
+PYTHON_WORDS = {"True", "False", "None", "and", "or", "not", "in", "if", "else"}
 
 
 @dataclass(frozen=True)
@@ -53,21 +58,38 @@ def _inside(term: str, opening: str) -> str | None:
     return term[len(opening) : -1] if closings == [len(term) - 1] else None
 
 
-def _with_python_powers(text: str) -> str:
-    characters, calls = list(text), []
+def _within_calls(text: str) -> set[int]:
+    """The positions that Python will read, where the rest is formula algebra."""
+    positions, calls = set(), list[bool]()
     for at, character, depth in _scan(text):
         del calls[depth:]
+        if any(calls):
+            positions.add(at)
         if character in "([{":
-            calls.append(character == "{" or CALL.search(text[:at]) is not None)
-        elif character == "^" and any(calls):
-            characters[at] = "**"
-    return "".join(characters)
+            calls.append(character == "{" or CALL.search(text[max(at - 20, 0) : at]) is not None)
+    return positions
+
+
+def as_python(text: str, columns: Collection[object]) -> str:
+    """Within calls, respell what Python would misread: R's ^, and names such as Solar.R."""
+    inside = _within_calls(text)
+    text = "".join("\0" if c == "^" and at in inside else c for at, c in enumerate(text))
+
+    def respell(token: re.Match[str]) -> str:
+        name, call = token[2], token[3]
+        if name == "as.factor" and call:
+            return "factor("
+        if call or name not in columns or token.start() not in inside:
+            return token[0]
+        return f"Q('{name}')" if keyword.iskeyword(name) else f"`{name}`" if "." in name else token[0]
+
+    return TOKEN.sub(respell, text).replace("\0", "**")
 
 
 def parse(formula: object) -> Terms:
     if not isinstance(formula, str):
         raise InputError(f"formula is a {type(formula).__name__}. Pass text such as 'y ~ x'.")
-    sides = _split(_with_python_powers(formula), "~")
+    sides = _split(formula, "~")
     if len(sides) != 2 or not sides[0].strip() or not sides[1][1:].strip():
         raise InputError(f"The formula {formula!r} needs a response, one ~ and terms: 'y ~ x'.")
     fixed, offsets, random = [], [], []
@@ -108,3 +130,14 @@ def _random_term(term: str) -> tuple[str, tuple[str, ...]]:
     if not effects.strip() or not all(names):
         raise InputError(f"({term}) needs effects and a grouping column, as in (1 + x | g).")
     return effects.strip(), tuple(names)
+
+
+def names_in(formula: str) -> list[str]:
+    """The columns that a formula seems to name, before there are data to ask. "." is all."""
+    found = (quoted or (not call and bare) for quoted, bare, call in TOKEN.findall(formula))
+    known = PYTHON_WORDS | {"contr.sum", "contr.treatment", "contr.helmert", "contr.poly", "np.pi"}
+    return list(dict.fromkeys(name for name in found if name and name not in known))
+
+
+def factors_in(formula: str) -> list[str]:
+    return [*parse(formula).factors, *AS_FACTOR.findall(formula)]

@@ -1,0 +1,37 @@
+"""Running R as a peer."""
+
+import json
+import shutil
+import subprocess
+
+import pandas as pd
+import pytest
+
+
+def run_r(code, *packages):
+    """The value of the R code's last expression, through JSON."""
+    if shutil.which("Rscript") is None:
+        pytest.skip("R is not installed")
+    loading = "".join(
+        f"if (!suppressMessages(require({name}))) quit(status = 77)\n"
+        for name in ("jsonlite", *packages)
+    )
+    script = f"{loading}cat(toJSON({{{code}}}, digits = NA, auto_unbox = TRUE))"
+    done = subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True)
+    if done.returncode == 77:
+        pytest.skip(f"R lacks one of jsonlite, {', '.join(packages)}")
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def r_table(name, package):
+    return pd.DataFrame(run_r(f"as.data.frame({name})", package))
+
+
+def timed_in_r(setup, work, answer, *packages, warm_up=False):
+    """A self-timed peer. `answer` may use `value`, which is what `work` gave."""
+    code = f"""{setup}
+        {work if warm_up else ""}
+        taken <- system.time(value <- {work})[["elapsed"]]
+        list(taken, {answer})"""
+    return lambda: run_r(code, *packages)

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+import casewise as cw
+
+sm = pytest.importorskip("statsmodels.api")
+
+
+def regression(n, p):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, p))
+    X[:, 0] = 1
+    return X @ rng.standard_normal(p) + rng.standard_normal(n), X
+
+
+def test_fit_and_cooks_distance(race):
+    y, X = regression(1_000_000, 20)
+    ours, theirs = race(
+        "`fit_linear` and `cooks_d`, 1e6 x 20",
+        lambda: cw.deletion(cw.fit_linear(y, X))["cooks_d"],
+        "statsmodels",
+        lambda: sm.OLS(y, X).fit().get_influence().cooks_distance[0],
+        15,
+    )
+    np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-18)
+
+
+def test_all_row_diagnostics(race):
+    y, X = regression(2000, 20)
+
+    def everything():
+        result = cw.deletion(cw.fit_linear(y, X))
+        return dict(result), result.dfbetas
+
+    (columns, dfbetas), frame = race(
+        "Fit and all row diagnostics, 2,000 x 20",
+        everything,
+        "statsmodels `summary_frame`",
+        lambda: sm.OLS(y, X).fit().get_influence().summary_frame(),
+        2000,
+        rounds=50,
+        peer_rounds=2,
+    )
+    np.testing.assert_allclose(dfbetas, frame.iloc[:, :20], atol=1e-10)
+    for name in ("cooks_d", "standard_resid", "student_resid", "dffits"):
+        np.testing.assert_allclose(columns[name], frame[name], atol=1e-10)

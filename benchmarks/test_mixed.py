@@ -1,0 +1,80 @@
+import numpy as np
+import pandas as pd
+import pytest
+from peers import r_table, timed_in_r
+
+import casewise as cw
+
+FORMULAS = {
+    "Exam": "normexam ~ standLRT + sex + (standLRT | school)",
+    "Chem97": "score ~ gcsecnt + gender + (1 | school)",
+}
+REFITS = "Refit without each of Exam's 65 schools"
+
+
+def table(name):
+    return pd.DataFrame(cw.datasets.exam()) if name == "Exam" else r_table(name, "mlmRev")
+
+
+def refits():
+    fit = cw.fit(FORMULAS["Exam"], table("Exam"))
+    return lambda: cw.deletion(fit, method="refit")["cooks_d"]
+
+
+def test_refits_beside_lme4(race):
+    lme4 = timed_in_r(
+        f"fit <- lmer({FORMULAS['Exam']}, Exam)",
+        'influence(fit, "school")',
+        "cooks.distance(value)",
+        "mlmRev",
+    )
+    ours, theirs = race(REFITS, refits(), "`lme4::influence`", lme4, 100, rounds=50, self_timed=True)
+    np.testing.assert_allclose(ours * (65 - 3) / 65, theirs, atol=1e-3 * ours.max())
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_refits_beside_interlace(race):
+    interlace = pytest.importorskip("interlace")
+    fit = interlace.fit("normexam ~ standLRT + sex", table("Exam"), ["(1 + standLRT | school)"])
+    ours, theirs = race(
+        REFITS,
+        refits(),
+        "interlace-lme `hlm_influence`",
+        lambda: interlace.hlm_influence(fit, level="school"),
+        100,
+        rounds=50,
+    )
+    np.testing.assert_allclose(ours, theirs["cooksd"], atol=1e-2 * ours.max())
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_fit_beside_lme4(race, name):
+    data, formula = table(name), FORMULAS[name]
+    lme4 = timed_in_r("", f"lmer({formula}, {name})", "c(logLik(value))", "mlmRev", warm_up=True)
+    ours, theirs = race(
+        f"Mixed fit from a formula, {name}",
+        lambda: cw.fit(formula, data).loglik,
+        "lme4",
+        lme4,
+        1,
+        rounds=25,
+        self_timed=True,
+    )
+    assert theirs - 1e-8 < ours < theirs + 1e-4
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", FORMULAS)
+def test_fit_beside_mixedlm(race, name):
+    mixedlm = pytest.importorskip("mixedlm")
+    data, formula = table(name), FORMULAS[name]
+    ours, theirs = race(
+        f"Mixed fit from a formula, {name}",
+        lambda: cw.fit(formula, data),
+        "mixedlm",
+        lambda: mixedlm.lmer(formula, data),
+        1,
+        rounds=25,
+        peer_rounds=25,
+    )
+    assert ours.loglik == pytest.approx(float(theirs.logLik()), abs=1e-3)

@@ -1,0 +1,131 @@
+"""The arguments and steps that the commands share."""
+
+import argparse
+import sys
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import casewise as cw
+from casewise._errors import InputError
+from casewise.frontends import terms
+from casewise.frontends.files import Dialect, read_table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+WRITERS = {".csv": cw.Result.to_csv, ".json": cw.Result.to_json}
+
+
+def add_command(
+    commands: Any, name: str, summary: str, example: str, run: Callable[[argparse.Namespace], int]
+) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=f"example:\n  casewise {name} {example}".rstrip(),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,  # an abbreviation would break when a later flag shares it
+    )
+    parser.set_defaults(run=run)
+    running = parser.add_argument_group("running")
+    running.add_argument("--output", metavar="FILE", help=f"write the table: {', '.join(WRITERS)}")
+    running.add_argument("--top", type=int, default=10, metavar="N", help="lines to print (10)")
+    running.add_argument("--seed", type=int, default=0, help="for any random draws (0)")
+    running.add_argument("--threads", type=int, metavar="N", help="the default is all")
+    running.add_argument("--quiet", action="store_true", help="print no summary and no progress")
+    return parser
+
+
+def add_data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help="a table with a header; - is standard input")
+    reading = parser.add_argument_group("reading the file")
+    reading.add_argument("--encoding", help="such as latin-1, where the file does not tell")
+    reading.add_argument("--delimiter", type=_delimiter, help="one character, or tab")
+    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
+    reading.add_argument(
+        "--factor", action="append", default=[], metavar="COLUMN", help="read it as categories"
+    )
+
+
+def _delimiter(text: str) -> str:
+    delimiter = "\t" if text in ("tab", r"\t") else text
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise argparse.ArgumentTypeError("use one character, or the word tab")
+    return delimiter
+
+
+def add_model(parser: argparse.ArgumentParser) -> None:
+    add_data(parser)
+    parser.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + (1 | g)"')
+    model = parser.add_argument_group("the model")
+    model.add_argument("--weights", metavar="COLUMN", help="prior weights")
+    model.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")
+    model.add_argument("--ml", action="store_true", help="maximum likelihood, not REML")
+
+
+def add_units(parser: argparse.ArgumentParser) -> None:
+    units = parser.add_mutually_exclusive_group()
+    units.add_argument("--by", metavar="COLUMN", help="delete the rows that share a label")
+    units.add_argument("--rows", action="store_true", help="delete single rows of a mixed model")
+
+
+def add_contrasts(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--contrast", action="append", metavar="NAME", help="measure only this coefficient"
+    )
+
+
+def units_of(args: argparse.Namespace) -> Any:
+    return cw.ROWS if args.rows else args.by
+
+
+def running(args: argparse.Namespace) -> dict[str, Any]:
+    return {"threads": args.threads, "progress": False if args.quiet else None}
+
+
+def warn(message: object, *_: object, **__: object) -> None:
+    print(f"casewise: warning: {message}", file=sys.stderr)
+
+
+def check_output(args: argparse.Namespace) -> None:
+    """Before the work, so that none is wasted."""
+    if args.output is None:
+        return
+    output, data = Path(args.output), Path(getattr(args, "data", "-"))
+    if output.suffix.lower() not in WRITERS:
+        raise InputError(f"--output {args.output} must end in one of {', '.join(WRITERS)}.")
+    if not output.resolve().parent.is_dir():
+        raise InputError(f"--output {args.output} is in a folder that does not exist.")
+    if output.exists() and data.exists() and output.samefile(data):
+        raise InputError(f"--output {args.output} is the input. Choose another name.")
+
+
+def read(args: argparse.Namespace, wanted: Collection[str], labels: Collection[str]) -> "pd.DataFrame":
+    check_output(args)
+    dialect = Dialect(args.encoding, args.delimiter, args.decimal)
+    frame, notes = read_table(args.data, wanted, [*labels, *args.factor], dialect)
+    for note in notes:
+        warn(note)
+    return frame
+
+
+def fit_model(args: argparse.Namespace) -> cw.Fit:
+    wanted = [*terms.names_in(args.formula), *filter(None, [args.weights, args.offset])]
+    labels = terms.factors_in(args.formula)
+    by = getattr(args, "by", None)
+    if by is not None and by not in wanted:  # a covariate keeps its type
+        labels.append(by)
+    return cw.fit(
+        args.formula, read(args, wanted, labels), weights=args.weights, offset=args.offset,
+        reml=not args.ml, **running(args),
+    )  # fmt: skip
+
+
+def deliver(result: cw.Result, args: argparse.Namespace) -> None:
+    shown = result.top(args.top)
+    if args.output is not None:
+        WRITERS[Path(args.output).suffix.lower()](result, args.output)
+    if not args.quiet:
+        print(shown)

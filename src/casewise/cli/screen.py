@@ -1,0 +1,39 @@
+"""`casewise screen`."""
+
+import argparse
+from typing import Any
+
+import casewise as cw
+from casewise.cli import common
+
+
+def add_to(commands: Any) -> None:
+    parser = common.add_command(
+        commands,
+        "screen",
+        "find the clusters or rows that move a fit more than chance would",
+        'exam.csv "normexam ~ standLRT + (1 | school)" --output schools.csv',
+        run,
+    )
+    common.add_model(parser)
+    common.add_units(parser)
+    common.add_contrasts(parser)
+    parser.add_argument("--replicates", type=int, default=1000, metavar="N", help="(1000)")
+    parser.add_argument("--alpha", type=float, default=0.05, help="the level of a flag (0.05)")
+    parser.add_argument("--adjust", choices=["fdr", "holm"], default="fdr", help="(fdr)")
+    parser.add_argument("--fail-on-flag", action="store_true", help="exit 1 if a unit is flagged")
+
+
+def run(args: argparse.Namespace) -> int:
+    result = cw.screen(
+        common.fit_model(args),
+        by=common.units_of(args),
+        contrasts=args.contrast,
+        replicates=args.replicates,
+        alpha=args.alpha,
+        adjust=args.adjust,
+        rng=args.seed,
+        **common.running(args),
+    )
+    common.deliver(result, args)
+    return int(args.fail_on_flag and result["flagged"].any())

@@ -1,0 +1,93 @@
+"""Find the table in a grid of cells: below any title, and without blank rows or columns."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+
+from casewise._errors import InputError, suggestion
+
+Record = tuple[int, list[str]]  # a line's number, from 1, and its cells
+HEADER_SEARCH = 200
+
+
+@dataclass(frozen=True)
+class Cells:
+    columns: dict[str, list[str]]
+    lines: list[int]
+
+
+def fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def find_header(sample: Sequence[Record], wanted: Collection[str]) -> tuple[int, int]:
+    """The header's place, and how many of the wanted names it has."""
+    folded = {fold(name) for name in wanted}
+    filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in sample]
+    usual = Counter(filter(None, filled)).most_common(1)[0][0] if any(filled) else 0
+    merits = [
+        (len(folded & {fold(cell) for cell in cells}), count >= max(usual - 1, min(usual, 2)), -k)
+        for k, ((_, cells), count) in enumerate(zip(sample, filled, strict=True))
+    ]
+    matches, _, place = max(merits, default=(0, False, 0))
+    return -place, matches
+
+
+def match_names(header: Sequence[str], wanted: Collection[str], everything: bool) -> dict[str, int]:
+    """Each wanted name's column. Letter case counts only where it tells two columns apart."""
+    places = {}
+    for name in wanted:
+        found = [j for j, title in enumerate(header) if title == name]
+        found = found or [j for j, title in enumerate(header) if fold(title) == fold(name)]
+        if not found:
+            raise InputError(
+                f"The file has no column {name!r}. {suggestion(name, filter(None, header))}"
+            )
+        if len(found) > 1:
+            raise InputError(f"The file has {len(found)} columns named {name!r}. Rename one.")
+        places[name] = found[0]
+    if everything:
+        rest = [t for j, t in enumerate(header) if t and j not in places.values()]
+        places |= match_names(header, rest, False)
+    return dict(sorted(places.items(), key=lambda item: item[1]))
+
+
+def collect(records: Iterator[Record], wanted: Collection[str], everything: bool) -> Cells:
+    sample = list(islice(records, HEADER_SEARCH))
+    if not any(cell.strip() for _, cells in sample for cell in cells):
+        raise InputError("The file is empty.")
+    place, _ = find_header(sample, wanted)
+    header_line, header = sample[place][0], [cell.strip() for cell in sample[place][1]]
+    below = [cells for _, cells in sample[place + 1 :] if any(map(str.strip, cells))]
+    if _has_row_names(header, below):
+        header.insert(0, "")
+    while not header[-1]:
+        header.pop()
+    places = match_names(header, wanted, everything)
+    cells = Cells({name: [] for name in places}, [])
+    targets = [(cells.columns[name].append, j) for name, j in places.items()]
+    # Under a wider header a cell may stand in a column that has no name.
+    widest = max(len(header), len(sample[place][1]))
+    for line, row in chain(sample[place + 1 :], records):
+        if not any(map(str.strip, row)):
+            continue
+        if len(row) < len(header) or any(map(str.strip, row[widest:])):
+            raise InputError(
+                f"Line {line} has {len(row)} cell(s), starting {row[0][:30]!r}, but the header on"
+                f" line {header_line} has {len(header)}. Mend or remove the line, or give"
+                " --delimiter."
+            )
+        cells.lines.append(line)
+        for append, j in targets:
+            append(row[j].strip())
+    if not cells.lines:
+        raise InputError(f"The file has no rows below its header, on line {header_line}.")
+    return cells
+
+
+def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """R's write.table gives its column of row numbers no cell in the header."""
+    wider = all(len(row) == len(header) + 1 for row in rows) and any(row[-1] for row in rows)
+    return wider and [row[0] for row in rows] == [str(k + 1) for k in range(len(rows))]

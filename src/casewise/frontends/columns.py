@@ -1,0 +1,102 @@
+"""Columns of text cells as numbers, dates or factors, with no silent guess."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from casewise._errors import InputError
+from casewise.frontends.cells import Cells
+
+MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"]
+SPACERS = " '\u00a0\u202f\u2009\u2019"
+ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
+# Amounts, limits of detection and local dates, which would otherwise pass for categories.
+NEARLY_NUMBER = (
+    r"[(<>=~+\-\s]*[$€£¥]?\s*-?[\d.,]*\d\s*[%$€£¥)\-]?"
+    r"|\d{1,4}[./-](?:\d{1,2}|[A-Za-z]{3})[./-]\d{1,4}(?: .*)?"
+)
+MINUS = "\u2212"
+
+
+def _grouping_marks(decimal: str) -> str:
+    return f"[{SPACERS}{',' if decimal == '.' else '.'}]"
+
+
+def _number_pattern(decimal: str) -> str:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{_grouping_marks(decimal)}\d{{3}})+)"
+    digits = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)"
+    return rf"[+\-{MINUS}]?(?:{digits}(?:[eE][+-]?\d+)?|Inf|inf|Infinity)"
+
+
+def convert(
+    cells: Cells, labels: Collection[str], decimal: str | None, delimiter: str
+) -> pd.DataFrame:
+    """The `labels` columns stay as typed. The others are numbers if they look it."""
+    texts = {}
+    for name, column in cells.columns.items():
+        text = pd.Series(column, index=cells.lines, dtype="string[pyarrow]", name=name)
+        texts[name] = text[~text.isin(MISSING)]
+    decimal = decimal or _decimal_mark([t for n, t in texts.items() if n not in labels], delimiter)
+    typed = {
+        name: _factor(text, decimal) if name in labels else _typed(text, decimal)
+        for name, text in texts.items()
+    }
+    frame = pd.DataFrame({name: values.reindex(cells.lines) for name, values in typed.items()})
+    return frame.reset_index(drop=True)
+
+
+def _decimal_mark(columns: list["pd.Series[Any]"], delimiter: str) -> str:
+    only_point = only_comma = 0
+    unclear = None
+    for text in columns:
+        point, comma = (text.str.fullmatch(_number_pattern(mark)) for mark in ".,")
+        only_point += int((point & ~comma).sum())
+        only_comma += int((comma & ~point).sum())
+        either = text[point & comma & text.str.contains("[.,]" if delimiter == ";" else ",")]
+        unclear = either if unclear is None and len(either) else unclear
+    if only_point or only_comma or unclear is None:
+        return "," if only_comma > only_point else "."
+    raise InputError(
+        f"Column {unclear.name!r} has {unclear.iloc[0]!r} on line {unclear.index[0]}, which reads"
+        " as two different numbers. Give --decimal . or --decimal , to settle it."
+    )
+
+
+def _numbers(text: "pd.Series[Any]", decimal: str) -> "pd.Series[float]":
+    plain = text.str.replace(_grouping_marks(decimal), "", regex=True).str.replace(MINUS, "-")
+    return plain.str.replace(",", ".").astype("float64[pyarrow]").astype(np.float64)
+
+
+def _factor(text: "pd.Series[Any]", decimal: str) -> "pd.Series[Any]":
+    """Levels that are all numbers go in the numbers' order, as they would in R."""
+    levels = text.drop_duplicates().sort_values()
+    if levels.str.fullmatch(_number_pattern(decimal)).all():
+        levels = levels.iloc[np.argsort(_numbers(levels, decimal).to_numpy(), kind="stable")]
+    return text.astype(object).astype(pd.CategoricalDtype(levels.tolist()))
+
+
+def _typed(text: "pd.Series[Any]", decimal: str) -> "pd.Series[Any]":
+    numeric = text.str.fullmatch(_number_pattern(decimal))
+    if numeric.all():
+        return _numbers(text, decimal)
+    dated = text.str.fullmatch(ISO_DATE)
+    if dated.any():
+        dates = pd.to_datetime(text.where(dated), format="ISO8601", utc=True, errors="coerce")
+        if dates.notna().all():
+            return dates
+        raise _stray(text[dates.isna()], "a date")
+    if numeric.any():
+        raise _stray(text[~numeric], "a number")
+    if text.str.fullmatch(f"(?:{NEARLY_NUMBER})").mean() > 0.5:
+        raise _stray(text, "a plain number or a date such as 2024-01-31")
+    return _factor(text, decimal)
+
+
+def _stray(strays: "pd.Series[Any]", kind: str) -> InputError:
+    return InputError(
+        f"Column {strays.name!r} has {strays.iloc[0][:40]!r} on line {strays.index[0]}, which is"
+        f" not {kind}. Correct it, or leave the cell empty; if the column holds categories, give"
+        f" --factor {strays.name!r}."
+    )

@@ -1,0 +1,18 @@
+"""Short, slow versions of the kernels, for checking them: delete and refit, and simulate.
+
+They take plain arrays, form n x n matrices, and share no code or algebra with the kernels.
+"""
+
+from casewise.reference.gaussian import deletion, fit_gls, null_draws, null_tail, screen
+from casewise.reference.mixed import fit_mixed, refit_mixed, variance_step
+
+__all__ = [
+    "deletion",
+    "fit_gls",
+    "fit_mixed",
+    "null_draws",
+    "null_tail",
+    "refit_mixed",
+    "screen",
+    "variance_step",
+]

@@ -1,0 +1,143 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from support import close, same_tables, study
+
+import casewise as cw
+
+FORMULA = "y ~ x + kind + (x | g)"
+
+
+@pytest.fixture
+def frame():
+    data = study(0, clusters=20)
+    kinds = np.array(["b", "c", "a"])[np.arange(len(data.y)) % 3]
+    columns = {"y": data.y, "x": data.X[:, 1], "kind": kinds, "g": data.groups, "w": data.weights}
+    return pd.DataFrame(columns)
+
+
+def test_a_formula_equals_its_arrays(frame):
+    fit = cw.fit(FORMULA, frame, weights="w", offset=frame["x"] ** 2, reml=False)
+    X = np.column_stack([np.ones(len(frame)), frame.x, frame.kind == "b", frame.kind == "c"])
+    arrays = cw.fit_mixed(frame.y - frame.x**2, X, frame.g, Z=X[:, :2], weights=frame.w, reml=False)
+    assert fit.names == ("Intercept", "x", "kind[T.b]", "kind[T.c]")
+    assert fit.random_names == ("Intercept", "x")
+    close(fit.coef, arrays.coef, 1e-10)
+    same_tables(cw.deletion(fit, by="kind"), cw.deletion(arrays, by=frame.kind))
+
+
+def test_a_repeated_index_with_missing_values(frame):
+    frame.loc[[2, 5], "x"], frame.loc[7, "kind"], frame.loc[9, "g"] = np.nan, None, np.nan
+    frame["unused"] = np.nan
+    frame.index = pd.Index(np.arange(len(frame))[::-1] % 4, name="visit")
+    kept = np.delete(np.arange(len(frame)), [2, 5, 7, 9])
+    formula = "y ~ center(x) + kind + (1 | g)"
+    fit, clean = cw.fit(formula, frame), cw.fit(formula, frame.iloc[kept].reset_index())
+    close(fit.coef, clean.coef, 1e-12)
+    result = cw.deletion(fit, by=cw.ROWS)
+    same_tables(result, cw.deletion(clean, by=cw.ROWS), lines=kept)
+    pd.testing.assert_index_equal(result.to_pandas().index, frame.index)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda f: f.to_dict("list"),
+        lambda f: f.convert_dtypes(),
+        lambda f: f.convert_dtypes(dtype_backend="pyarrow"),
+        lambda f: f.astype({"kind": "category", "g": "category"}),
+        lambda f: f.astype(object),
+        pa.Table.from_pandas,
+        pl.from_pandas,
+        lambda f: pl.from_pandas(f, nan_to_null=False).cast({"kind": pl.Categorical}),
+    ],
+)
+def test_kinds_of_table(frame, convert):
+    frame.loc[3, "x"], frame.loc[8, "kind"] = np.nan, None
+    frame["high"] = frame.w > 1
+    fit, expected = (cw.fit(FORMULA + " + high", table) for table in (convert(frame), frame))
+    assert fit.names == expected.names
+    same_tables(cw.deletion(fit, by=cw.ROWS), cw.deletion(expected, by=cw.ROWS))
+
+
+def test_levels_keep_their_order_and_unused_ones_go(frame):
+    frame["kind"] = pd.Categorical(frame.kind, categories=["z", "c", "b", "a"])
+    frame.loc[frame.kind == "b", "y"] = np.nan
+    assert cw.fit("y ~ kind", frame).names == ("Intercept", "kind[T.a]")
+
+
+@pytest.mark.parametrize(
+    ("formula", "same"),
+    [
+        ("y ~ (1 | g)", "y ~ 1 + (1 | g)"),
+        ("y ~ (x | g) + x - 1", "y ~ 0 + x + (1 + x | factor(g))"),
+        ("y ~ I(count^2)", "y ~ square"),
+        ("y ~ (x + w)^2", "y ~ x * w"),
+        ("y - x ~ w", "y ~ w + offset(x)"),
+        ("y ~ as.factor(count)", "y ~ C(count)"),
+        ("y ~ log(yield)", "y ~ log(w)"),
+        ("`a (b) | é` ~ x + (1 | `the g`)", "y ~ x + (1 | g)"),
+        ("y ~ date", "y ~ I(count + 18262)"),
+        ("y ~ x + (1 | half:rest)", "y ~ x + (1 | g)"),
+    ],
+)
+def test_ways_to_write_one_model(frame, formula, same):
+    frame["count"] = (np.arange(len(frame)) % 5 * 30).astype(np.int8)
+    frame["square"] = frame["count"].astype(float) ** 2
+    frame["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(frame["count"], "D")
+    frame[["yield", "a (b) | é", "the g"]] = frame[["w", "y", "g"]]
+    frame["half"], frame["rest"] = divmod(frame.g, 10)
+    close(cw.fit(formula, frame).coef, cw.fit(same, frame).coef, 1e-9)
+
+
+def test_a_dot_is_the_other_columns(frame):
+    assert cw.fit("y ~ . - kind + (1 | g)", frame).names == ("Intercept", "x", "w")
+
+
+def test_later_changes_to_the_table_do_not_reach_the_fit(frame):
+    fit = cw.fit(FORMULA, frame)
+    before = cw.deletion(fit, by="kind").to_pandas()
+    frame.loc[:10, "kind"] = "a"
+    pd.testing.assert_frame_equal(cw.deletion(fit, by="kind").to_pandas(), before)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ x + (1 | g) + (1 | kind)", "Crossed and nested"),
+        ("y ~ x + (1 | g/kind)", "Crossed and nested"),
+        ("y ~ x + (x || g)", "uncorrelated"),
+        ("y ~ x + 1 | g", "in brackets"),
+        ("y ~ x * (1 | g)", "in brackets"),
+        ("y ~ x + (1 | )", "needs effects and a grouping column"),
+        ("y ~ x + (1 | g", "unmatched"),
+        ("y + x", "needs a response"),
+        ("y ~ x +* w", "cannot be read"),
+        ("y ~ 0", "no terms"),
+        ("y ~ Kind", "Did you mean 'kind'"),
+        ("y ~ log(ww)", "'ww', which is not a column"),
+        ("y ~ (1 | school)", "'school', which is not a column"),
+        ("y ~ unknown(x)", "unknown"),
+        ("kind ~ x", "'kind' must be numeric"),
+        ("y ~ log(w - 1)", r"log\(w - 1\) is NaN at row"),
+        ("y ~ endless", r"'endless' is infinite at row 4 \(index 104\)"),
+        ("y ~ stray", r"'stray' mixes numbers with '<0.05', at row 6"),
+        ("y ~ empty", "'empty' is missing on every row"),
+    ],
+)
+def test_bad_formulas(frame, formula, message):
+    frame["endless"] = np.where(frame.index == 4, np.inf, 1)
+    frame["stray"] = frame.x.astype(object).mask(frame.index == 6, "<0.05")
+    frame["empty"] = np.nan
+    frame.index += 100
+    with pytest.raises(cw.InputError, match=message):
+        cw.fit(formula, frame)
+
+
+def test_series_in_another_order_are_refused(frame):
+    with pytest.raises(cw.InputError, match="different indexes"):
+        cw.fit(FORMULA, frame, weights=frame.w[::-1])
+    with pytest.raises(cw.InputError, match="different indexes"):
+        cw.deletion(cw.fit(FORMULA, frame), by=frame.kind.sort_values())

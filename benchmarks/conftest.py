@@ -41,7 +41,9 @@ def pytest_terminal_summary(terminalreporter):
         ours, peer = statistics.median(own), statistics.median(theirs)
         ratios = [peer / ours, min(theirs) / max(own), max(theirs) / min(own)]
         middle, low, high = (f"{r:,.0f}" if r >= 10 else f"{r:.2g}" for r in ratios)
-        goal = "" if target is None else f"{target:,}x" + (" (missed)" if ratios[0] < target else "")
+        goal = (
+            "" if target is None else f"{target:,}x" + (" (missed)" if ratios[0] < target else "")
+        )
         write(
             f"| {work} | {name} | {1000 * ours:,.1f} ms | {1000 * peer:,.0f} ms"
             f" | {middle}x ({low} to {high}) | {goal} |"

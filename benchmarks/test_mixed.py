@@ -28,14 +28,18 @@ def test_refits_beside_lme4(race):
         "cooks.distance(value)",
         "mlmRev",
     )
-    ours, theirs = race(REFITS, refits(), "`lme4::influence`", lme4, 100, rounds=50, self_timed=True)
+    ours, theirs = race(
+        REFITS, refits(), "`lme4::influence`", lme4, 100, rounds=50, self_timed=True
+    )
     np.testing.assert_allclose(ours * (65 - 3) / 65, theirs, atol=1e-3 * ours.max())
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_refits_beside_interlace(race):
     interlace = pytest.importorskip("interlace")
-    fit = interlace.fit("normexam ~ standLRT + sex", table("Exam"), ["(1 + standLRT | school)"])
+    fit = interlace.fit(
+        "normexam ~ standLRT + sex", table("Exam"), random=["(1 + standLRT | school)"]
+    )
     ours, theirs = race(
         REFITS,
         refits(),

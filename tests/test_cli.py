@@ -124,7 +124,11 @@ def test_flags_settle_what_is_ambiguous(run):
 
 def test_output_never_replaces_the_input(run, frame, tmp_path):
     text = frame.to_csv(index=False)
-    for output, message in (("data.csv", "is the input"), ("o.txt", "must end"), ("no/o.csv", "folder")):
+    for output, message in (
+        ("data.csv", "is the input"),
+        ("o.txt", "must end"),
+        ("no/o.csv", "folder"),
+    ):
         status, _, err = run(text, "--output", tmp_path / output)
         assert status == 2
         assert message in err
@@ -133,6 +137,10 @@ def test_output_never_replaces_the_input(run, frame, tmp_path):
 
 def test_exit_codes(run, frame, capsys):
     frame.loc[0, "y"] = 1e6
-    assert run(frame.to_csv(), "--rows", "--quiet", "--fail-on-flag", formula="y ~ x") == (1, "", "")
+    assert run(frame.to_csv(), "--rows", "--quiet", "--fail-on-flag", formula="y ~ x") == (
+        1,
+        "",
+        "",
+    )
     assert main(["screen", "absent.csv", "y ~ x"]) == 2
     assert "absent.csv: No such file" in capsys.readouterr().err

@@ -10,10 +10,14 @@ import casewise as cw
 from casewise import reference
 
 
+def read(result, name):
+    return getattr(result, name) if name not in result.columns else result[name]
+
+
 def check(result, expected, rtol):
     assert set(result["status"]) == {"ok"}
     for name in expected:
-        close(result[name] if name in result else getattr(result, name), expected[name], rtol)
+        close(read(result, name), expected[name], rtol)
 
 
 @given(
@@ -81,7 +85,7 @@ def test_mixed_refits(q, reml, contrasts):
     result = cw.deletion(data.mixed(reml=reml), subsets=subsets, contrasts=L, method="refit")
     expected = reference.refit_mixed(**vars(data), subsets=subsets, contrasts=L, reml=reml)
     for name, values in expected.items():
-        close_overall(result[name] if name in result else getattr(result, name), values, 1e-5)
+        close_overall(read(result, name), values, 1e-5)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -117,7 +121,9 @@ def test_all_parameters_of_a_mixed_model(reml):
     expected = reference.variance_step(
         data.y - data.X @ fit.coef, data.groups, data.Z, data.weights, variances, subsets
     )
-    plain, result = (cw.deletion(fit, subsets=subsets, parameters=p) for p in ("coefficients", "all"))
+    plain, result = (
+        cw.deletion(fit, subsets=subsets, parameters=p) for p in ("coefficients", "all")
+    )
     close(result["cd"], plain["cd"] + expected["cd_variance"], 1e-6)
     close(result["leverage"], plain["leverage"] + expected["leverage"], 1e-9)
     close(result["cooks_d"], result["cd"] / 7, 1e-15)
@@ -173,9 +179,12 @@ def test_a_gross_typing_error_gets_its_true_distance(mixed, spoiled):
     expected = reference.deletion(data.y, data.X, data.relative_cov(fit), subsets)
     result = cw.deletion(fit, subsets=subsets)
     for name in ("cd", "dfbeta"):
-        close(result[name] if name in result else result.dfbeta, expected[name], 1e-6)
+        close(read(result, name), expected[name], 1e-6)
     rest = data.rows(np.arange(len(data.y)) != 4)
-    refit, refitted = rest.mixed() if mixed else rest.linear(), cw.deletion(fit, subsets=[[4]], method="refit")
+    refit, refitted = (
+        rest.mixed() if mixed else rest.linear(),
+        cw.deletion(fit, subsets=[[4]], method="refit"),
+    )
     close(refitted.variance_ratios[0, -1], refit.residual_variance / fit.residual_variance, 1e-6)
     close(refitted.dfbeta[0], fit.coef - refit.coef, 1e-6)
 

@@ -112,7 +112,11 @@ def test_leverage_of_exactly_one(call):
     assert result["status"][7] == "not estimable"
     assert result["leverage"][7] == pytest.approx(1)
     assert np.isnan(result["cd"][7])
-    close(np.delete(result["cd"], 7), call(data.rows(np.arange(len(data.y)) != 7).linear())["cd"], 1e-9)
+    close(
+        np.delete(result["cd"], 7),
+        call(data.rows(np.arange(len(data.y)) != 7).linear())["cd"],
+        1e-9,
+    )
 
 
 @MODELS

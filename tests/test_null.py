@@ -12,6 +12,8 @@ from support import close, doubts_allowed, some_subsets, study
 import casewise as cw
 from casewise import reference
 from casewise._kernels import null_draws, null_tail, replicates
+from casewise._runtime import Job
+from casewise.influence.bootstrap import Pool
 
 
 def tail(weights, df, x):
@@ -23,7 +25,9 @@ def tail(weights, df, x):
 
 def draws(weights, df, count, stream=0):
     out, offsets = np.empty((1, count)), np.array([0, len(weights)])
-    null_draws.draw(np.array(weights), offsets, np.array([0]), np.array([stream]), df, 1.0, 7, out, 1)
+    null_draws.draw(
+        np.array(weights), offsets, np.array([0]), np.array([stream]), df, 1.0, 7, out, 1
+    )
     return out[0]
 
 
@@ -61,13 +65,21 @@ def test_paired_weights_give_a_sum_of_powers(seed):
 def test_screen_against_whole_simulated_responses(mixed, reml, contrasts):
     data = study(0)
     fit = data.mixed(reml=reml) if mixed else data.linear()
-    subsets, V, options = some_subsets(data), data.relative_cov(fit), {"contrasts": contrasts, "reml": reml}
+    subsets, V, options = (
+        some_subsets(data),
+        data.relative_cov(fit),
+        {"contrasts": contrasts, "reml": reml},
+    )
     result = cw.screen(fit, subsets=subsets, contrasts=contrasts, replicates=100_000, rng=0)
     cd = result["cd"]
-    exact = [reference.null_tail(data.X, V, s, x, **options) for s, x in zip(subsets, cd, strict=True)]
+    exact = [
+        reference.null_tail(data.X, V, s, x, **options) for s, x in zip(subsets, cd, strict=True)
+    ]
     close(result["p_value"], exact, 1e-7)
 
-    simulated = reference.null_draws(data.X, V, subsets, 40_000, np.random.default_rng(1), **options)
+    simulated = reference.null_draws(
+        data.X, V, subsets, 40_000, np.random.default_rng(1), **options
+    )
     close(result["null_mean"], simulated.mean(axis=1), 0.03)
     close(result["null_sd"], simulated.std(axis=1), 0.04)
     close(result["scaled"], (cd - result["null_mean"]) / result["null_sd"], 1e-14)
@@ -106,10 +118,12 @@ def test_summaries_equal_numpy_on_the_same_draws(seed, count, levels):
 
     centre, spread = sample.mean(axis=1), np.append(0, rng.uniform(1, sample.max() + 2, 39))
     scaled = (sample[1:] - centre[1:, None]) / spread[1:, None]
-    limits = np.sort(np.repeat(scaled[:, 0], 3))
-    pool = replicates.Pool(limits, 2)
-    pool.add(sample, centre, spread)
-    np.testing.assert_array_equal(pool.shares(), [(scaled <= limit).mean() for limit in limits])
+    pool = Pool(40, Job())
+    pool.add(np.arange(40), sample, observed, centre, spread)
+    assert np.isnan(pool.shares()[0])
+    for share, own in zip(pool.shares()[1:], scaled[:, 0], strict=True):
+        resolution = 1.01 * (1 + abs(own)) ** 2 / 32768
+        assert (scaled <= own).mean() <= share <= (scaled <= own + resolution).mean()
 
 
 @pytest.mark.parametrize("outlier", [0, 5, 12, 1e3, 1e7])
@@ -118,11 +132,15 @@ def test_a_row_has_the_studentised_t_test(outlier):
     data.y[0] += outlier
     fit, rest = data.linear(), data.rows(slice(1, None)).linear()
     result, x = cw.screen(fit), data.X[0]
-    t = (data.y[0] - x @ rest.coef) / np.sqrt(rest.residual_variance / data.weights[0] + x @ rest.cov @ x)
+    t = (data.y[0] - x @ rest.coef) / np.sqrt(
+        rest.residual_variance / data.weights[0] + x @ rest.cov @ x
+    )
     expected = 2 * stats.t.sf(abs(t), rest.n_obs - 3)
     assert result["p_value"][0] == pytest.approx(expected, rel=1e-6, abs=0)
     student = cw.deletion(fit)["student_resid"]
-    np.testing.assert_allclose(result["p_value"], 2 * stats.t.sf(abs(student), rest.n_obs - 3), 1e-9)
+    np.testing.assert_allclose(
+        result["p_value"], 2 * stats.t.sf(abs(student), rest.n_obs - 3), 1e-9
+    )
 
 
 def test_small_and_large_clusters_are_flagged_alike():
@@ -132,7 +150,9 @@ def test_small_and_large_clusters_are_flagged_alike():
         counts = rng.integers(1, 11, 100)
         groups = np.repeat(np.arange(100), counts)
         visits = np.concatenate([np.arange(1, count + 1) for count in counts])
-        X = np.column_stack([np.ones(len(groups)), rng.standard_normal(100)[groups], np.log(visits)])
+        X = np.column_stack(
+            [np.ones(len(groups)), rng.standard_normal(100)[groups], np.log(visits)]
+        )
         y = X.sum(axis=1) + rng.standard_normal(100)[groups] + rng.standard_normal(len(groups))
         result = cw.screen(cw.fit_mixed(y, X, groups), replicates=0)
         sizes.append(counts), p_values.append(result["p_value"]), raw.append(result["quantile_raw"])

@@ -45,7 +45,9 @@ def test_csv_loses_nothing_and_runs_nothing(result, tmp_path):
     result.to_csv(tmp_path / "out.csv")
     assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
     frame = pd.read_csv(tmp_path / "out.csv", index_col=0, engine="pyarrow")
-    pd.testing.assert_frame_equal(frame, result.to_pandas().rename({"=cmd()": "'=cmd()"}), check_exact=True)
+    pd.testing.assert_frame_equal(
+        frame, result.to_pandas().rename({"=cmd()": "'=cmd()"}), check_exact=True
+    )
     assert "-7" in [row[0] for row in csv.reader(io.StringIO(result.to_csv()))]
 
 

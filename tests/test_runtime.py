@@ -18,7 +18,8 @@ import numpy as np, casewise as cw
 rng = np.random.default_rng(0)
 groups = np.arange(400_000) // 4
 X = rng.standard_normal((len(groups), 3))
-fit = cw.fit_mixed(X[:, 0] + rng.standard_normal(100_000)[groups] + rng.standard_normal(len(X)), X, groups)
+y = X[:, 0] + rng.standard_normal(100_000)[groups] + rng.standard_normal(len(X))
+fit = cw.fit_mixed(y, X, groups)
 """
 
 
@@ -28,7 +29,11 @@ def python(code):
 
 
 @pytest.mark.parametrize(
-    "call", ["cw.screen(fit, replicates=10**6, progress=True)", "cw.deletion(fit, method='refit', progress=True)"]
+    "call",
+    [
+        "cw.screen(fit, replicates=10**6, progress=True)",
+        "cw.deletion(fit, method='refit', progress=True)",
+    ],
 )
 def test_ctrl_c_ends_a_call_that_would_take_an_hour(call):
     code = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + SETUP + call

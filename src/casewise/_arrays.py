@@ -48,7 +48,9 @@ def _dtypes(value: Any) -> list[Any]:
 def _convert_each(array: Array, name: str) -> Floats:
     floats = np.empty(array.shape)
     for place, item in np.ndenumerate(array):
-        real = isinstance(item, Number | np.bool_) and not isinstance(item, complex | np.timedelta64)
+        real = isinstance(item, Number | np.bool_) and not isinstance(
+            item, complex | np.timedelta64
+        )
         if not real and not is_missing(item):
             column = f", column {place[1]}" if len(place) == 2 else ""
             shown = item.item() if isinstance(item, np.str_) else item

@@ -55,6 +55,6 @@ def require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise MissingExtraError(
-            f"This needs {module}. In casewise's source folder, run: pip install \".[{extra}]\""
+            f'This needs {module}. In casewise\'s source folder, run: pip install ".[{extra}]"'
             f" (the casewise[{extra}] extra)"
         ) from error

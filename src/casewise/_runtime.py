@@ -17,8 +17,11 @@ from casewise._types import Array
 
 # Costs are rough nanoseconds on one core. Python sees Ctrl-C between batches.
 BATCH_COST = 5e7
+# Waking a thread can take a whole time slice while NumPy's own threads still spin.
+THREADED_COST = 3e6
 QUIET_SECONDS = 1.0
 REDRAW_SECONDS = 0.1
+CPUS = os.cpu_count() or 1
 
 
 class _SingleThreadedBlas:
@@ -71,7 +74,7 @@ class Job:
 
     def __init__(self, threads: int | None = None, progress: bool | None = False) -> None:
         wanted = openmp.default_threads() if threads is None else threads
-        wanted = min(check_integer(wanted, "threads", 1), os.cpu_count() or 1)
+        wanted = min(check_integer(wanted, "threads", 1), CPUS)
         self.threads = wanted if openmp.AVAILABLE and not _forked else 1
         self._quiet_for = QUIET_SECONDS if progress is None else 0.0
         if progress is None:
@@ -94,9 +97,14 @@ class Job:
         return Job(self.threads)
 
     def batches(self, label: str, count: int, cost: float | Array) -> Iterator[slice]:
-        """Split `count` items, each of the given cost, into short runs."""
+        """Split `count` items, each of the given cost, into short runs.
+
+        While little work in all is under way, `threads` is 1.
+        """
         ends = np.cumsum(cost, dtype=np.float64) if isinstance(cost, np.ndarray) else None
-        start = 0
+        start, threads = 0, self.threads
+        if count and (cost * count if ends is None else ends[-1]) < THREADED_COST:
+            self.threads = 1
         while start < count:
             self.report(label, start / count)
             if ends is None:
@@ -106,6 +114,7 @@ class Job:
             stop = min(max(stop, start + 1), count)
             yield slice(start, stop)
             start = stop
+        self.threads = threads
 
     def report(self, label: str, share: float) -> None:
         if self._progress and time.monotonic() >= self._next_drawing:

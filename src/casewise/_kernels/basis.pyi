@@ -7,10 +7,12 @@ def load(
     columns: Ints,
     shift: Floats,
     root_weights: Floats | None,
+    watched: int,
+    constant: float,
     out: Floats,
     grams: Floats,
     threads: int,
-) -> None: ...
+) -> bool: ...
 def divide(
     rows: Floats,
     lower: Floats,

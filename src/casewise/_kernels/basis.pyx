@@ -7,6 +7,8 @@ so that the sums always come out the same.
 import numpy as np
 
 from cython.parallel cimport prange, threadid
+from libc.stdint cimport uint64_t
+from libc.string cimport memcpy
 
 from casewise._kernels.linalg cimport add_gram, copy, divide_rows, multiply
 
@@ -17,14 +19,15 @@ cdef enum:
 def load(
     const double[:, :] X, const double[:] y, const Py_ssize_t[::1] positions,
     const Py_ssize_t[::1] columns, const double[::1] shift, const double[::1] root_weights,
-    double[:, ::1] out, double[:, :, ::1] grams, int threads,
+    Py_ssize_t watched, double constant, double[:, ::1] out, double[:, :, ::1] grams, int threads,
 ):
     """out = ([X[:, columns] y][positions] - shift) * root_weights[:, None].
 
-    grams.sum(0) += out.T @ out. `root_weights` may be None.
+    grams.sum(0) += out.T @ out. `root_weights` may be None. Returns whether column `watched` of X
+    equals `constant` on these rows, which would otherwise cost a pass of its own.
     """
     cdef Py_ssize_t n = out.shape[0], width = out.shape[1], parts = grams.shape[0]
-    cdef Py_ssize_t part, first, last, stop, i, j, source
+    cdef Py_ssize_t part, first, last, stop, i, j, source, others = 0
     cdef bint weighted = root_weights is not None
     cdef bint plain = X.shape[1] == width - 1 and X.strides[1] == sizeof(double)
     cdef const double* x
@@ -37,6 +40,7 @@ def load(
             last = min(first + BLOCK, stop)
             for i in range(first, last):
                 source = positions[i]
+                others += X[source, watched] != constant
                 row = &out[i, 0]
                 if plain:
                     x = &X[source, 0]
@@ -51,6 +55,7 @@ def load(
                         row[j] = row[j] * root_weights[i]
             add_gram(&out[first, 0], last - first, width, width, &grams[part, 0, 0])
             first = last
+    return others == 0
 
 
 def divide(
@@ -83,14 +88,27 @@ def divide(
             first = first + count
 
 
+cdef inline bint all_finite(const double* values, Py_ssize_t n, Py_ssize_t step) noexcept nogil:
+    """Adding 1 to an exponent of all ones carries into the top bit. Integers vectorise."""
+    cdef uint64_t carries = 0, bits
+    cdef Py_ssize_t i
+    for i in range(n):
+        memcpy(&bits, values + i * step, sizeof(bits))
+        carries |= (bits & 0x7FF0000000000000ULL) + 0x0010000000000000ULL
+    return not carries >> 63
+
+
 def mark_nonfinite(const double[:, :] X, unsigned char[::1] out, int threads):
-    """out = ~np.isfinite(X).all(axis=1)"""
-    cdef Py_ssize_t i, j
-    cdef int found
-    cdef double value
-    for i in prange(X.shape[0], nogil=True, num_threads=threads, schedule="static"):
-        found = 0
-        for j in range(X.shape[1]):
-            value = X[i, j]
-            found = found | (value - value != 0)
-        out[i] = found
+    """out |= ~np.isfinite(X).all(axis=1)"""
+    cdef Py_ssize_t n = X.shape[0], p = X.shape[1], block, first, count, i, j
+    cdef Py_ssize_t row_step = X.strides[0] // 8, column_step = X.strides[1] // 8
+    for block in prange((n + BLOCK - 1) // BLOCK, nogil=True, num_threads=threads,
+                        schedule="static"):
+        first = block * BLOCK
+        count = min(<Py_ssize_t>BLOCK, n - first)
+        if row_step == p and column_step == 1 and all_finite(&X[first, 0], count * p, 1):
+            continue
+        for j in range(p):
+            if not all_finite(&X[first, j], count, row_step):
+                for i in range(first, first + count):
+                    out[i] = out[i] | (not all_finite(&X[i, j], 1, 0))

@@ -3,11 +3,10 @@
 Fortran reads a row-major matrix as its transpose, which is why operands and triangles swap.
 """
 
+from blas_integer cimport blas_int
 from libc.math cimport copysign, sqrt
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dgesvd, dpotrf, dsterf, dsyev
-
-include "blas_int.pxi"
 
 cdef enum:
     # Up to these sizes a plain loop is done before the library has checked its arguments.

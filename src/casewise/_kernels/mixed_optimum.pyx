@@ -30,7 +30,9 @@ from casewise._kernels.mixed_rows cimport Data, factor_cluster, factor_work
 
 cdef enum:
     MAX_STEPS = 300
+    EASY_STEPS = 5
     MAX_HALVINGS = 30
+    MAX_REACH = 1000
 
 cdef enum Progress:
     MOVING
@@ -50,6 +52,7 @@ cdef double ENDLESS_LENGTH = 1e10
 cdef struct Search:
     Criterion model
     double previous  # decrement
+    double reach  # of a step; it grows while whole steps succeed, to turn a long axis quickly
     int steps
     double* pool
 
@@ -60,7 +63,7 @@ cdef Py_ssize_t search_work(Criterion* model) noexcept nogil:
 
 
 cdef double newton_direction(
-    Criterion* model, double* step, bint* saddle, double* pool
+    Criterion* model, double reach, double* step, bint* saddle, double* pool
 ) noexcept nogil:
     """Fill `step` and return the decrement. At a saddle, also move off it."""
     cdef Py_ssize_t m = model.q * (model.q + 1) // 2, i
@@ -75,20 +78,20 @@ cdef double newton_direction(
         solve_lower(matrix, m, step, 1)
         decrement = dot(step, step, m)
         solve_upper(matrix, m, step)
-        if dot(step, step, m) <= 1:
+        if dot(step, step, m) <= reach * reach:
             return decrement
     copy(matrix, model.hessian, m * m)
     if not eigenvectors(matrix, m, values, pool):
         return INFINITY
     # Data that do not identify a variance leave a flat direction, which is left alone.
-    floor = 1e-8 * max(1.0, fabs(values[0]), fabs(values[m - 1]))
+    floor = 1e-10 * max(1.0, fabs(values[0]), fabs(values[m - 1]))
     clear(step, m)
     decrement = 0
     for i in range(m):
         slope = dot(matrix + i * m, model.gradient, m)
-        length = min(fabs(slope) / max(fabs(values[i]), floor), 1.0)
+        length = min(fabs(slope) / max(fabs(values[i]), floor), reach)
         decrement += length * fabs(slope)
-        if values[i] < -100 * floor:
+        if values[i] < -1e4 * floor:
             saddle[0] = True
             length = max(length, 0.25)
         add_scaled(step, -copysign(length, slope), matrix + i * m, m)
@@ -109,7 +112,7 @@ cdef Progress advance(Search* search) noexcept nogil:
     cdef bint saddle, near
     cdef int halvings
     differentiate(model)
-    decrement = newton_direction(model, step, &saddle, pool)
+    decrement = newton_direction(model, search.reach, step, &saddle, pool)
     near = decrement < NEAR and not saddle
     if near and (decrement < SETTLED or search.previous <= decrement < 1e-3 * NEAR):
         return CONVERGED
@@ -132,6 +135,9 @@ cdef Progress advance(Search* search) noexcept nogil:
         multiply(False, False, q, q, q, axes, q, moved, q, 0, root)
         evaluate(model, root)
         if share != 0 and model.deviance < before + (NEAR if near else -1e-4 * share * decrement):
+            search.reach = min(max(2 * share * search.reach, 1.0), MAX_REACH)
+            if halvings or search.steps > EASY_STEPS:  # again, for an exact Hessian
+                evaluate(model, root)
             return MOVING
         share /= 2
     return CONVERGED if decrement < NEAR else FAILED
@@ -140,6 +146,7 @@ cdef Progress advance(Search* search) noexcept nogil:
 cdef Progress begin(Search* search, const double* root) noexcept nogil:
     search.previous = INFINITY
     search.steps = 0
+    search.reach = 1
     return MOVING if evaluate(&search.model, root) else FAILED
 
 

@@ -35,16 +35,14 @@ CW_CLONES static void cw_deviations(double *restrict out, const double *restrict
 }
 
 /* Standardise, and sort into buckets 0 to `buckets`, which are narrowest near zero. */
-CW_CLONES static void cw_bucket(double *restrict scaled, int32_t *restrict bucket,
-                                const double *restrict values, ptrdiff_t n, double centre,
-                                double spread, double buckets)
+CW_CLONES static void cw_bucket(int32_t *restrict bucket, const double *restrict values,
+                                ptrdiff_t n, double centre, double spread, float buckets)
 {
+    double inverse = 1 / spread;
 #pragma omp simd
     for (ptrdiff_t i = 0; i < n; i++) {
-        double value = (values[i] - centre) / spread;
-        float size = 1 + fabsf((float)value);
-        float outer = 0.5f / size; /* every step keeps the order, rounding included */
-        scaled[i] = value;
-        bucket[i] = (int32_t)((float)buckets * (value < 0 ? outer : 1 - outer));
+        float value = (float)((values[i] - centre) * inverse);
+        float outer = 0.5f / (1 + fabsf(value)); /* every step keeps the order, rounding included */
+        bucket[i] = (int32_t)(buckets * (value < 0 ? outer : 1 - outer));
     }
 }

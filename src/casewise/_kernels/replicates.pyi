@@ -1,4 +1,6 @@
-from casewise._types import Floats
+from casewise._types import Array, Floats
+
+BUCKETS: int
 
 def summarise(
     draws: Floats,
@@ -8,8 +10,12 @@ def summarise(
     shares: Floats,
     threads: int,
 ) -> None: ...
-
-class Pool:
-    def __init__(self, limits: Floats, threads: int) -> None: ...
-    def add(self, draws: Floats, centre: Floats, spread: Floats) -> None: ...
-    def shares(self) -> Floats: ...
+def tally(
+    draws: Floats,
+    observed: Floats,
+    centre: Floats,
+    spread: Floats,
+    tallies: Array,
+    own: Array,
+    threads: int,
+) -> None: ...

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY, isfinite
+from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t
 
 
@@ -12,9 +12,11 @@ cdef extern from "replicates.h" nogil:
     void cw_neighbours(const double* values, Py_ssize_t n, double limit, double* below,
                        double* above)
     void cw_deviations(double* out, const double* values, Py_ssize_t n, double centre)
-    void cw_bucket(double* scaled, int32_t* bucket, const double* values, Py_ssize_t n,
-                   double centre, double spread, double buckets)
+    void cw_bucket(int32_t* bucket, const double* values, Py_ssize_t n, double centre,
+                   double spread, float buckets)
 
+cpdef enum:
+    BUCKETS = 1 << 16
 
 cdef enum:
     MAX_ATTEMPTS = 4400  # enough to halve across every double; only a NaN could outlast it
@@ -65,66 +67,24 @@ def summarise(
         shares[k] = <double>cw_count_up_to(&draws[k, 0], n, observed[k]) / n
 
 
-cdef inline Py_ssize_t count_below(
-    const double* limits, Py_ssize_t known, Py_ssize_t most, double value
-) noexcept nogil:
-    cdef Py_ssize_t middle
-    while known < most:
-        middle = (known + most) // 2
-        if limits[middle] < value:
-            known = middle + 1
-        else:
-            most = middle
-    return known
+def tally(
+    const double[:, ::1] draws, const double[::1] observed, const double[::1] centre,
+    const double[::1] spread, int64_t[:, ::1] tallies, int32_t[::1] own, int threads,
+):
+    """Count (draws - centre[:, None]) / spread[:, None] into buckets, less rows with no spread.
 
-
-cdef class Pool:
-    """Counts how many standardised draws lie at or below each of some ascending limits.
-
-    A table of buckets takes each draw to its place among the limits in about one step.
+    `tallies` is threads x (BUCKETS + 1). `own` gets the observed values' buckets, or -1.
     """
-
-    cdef double[::1] limits
-    cdef Py_ssize_t[::1] first_limit
-    cdef int64_t[:, ::1] tallies
-    cdef Py_ssize_t buckets
-
-    def __init__(self, const double[::1] limits, int threads):
-        cdef Py_ssize_t n = limits.shape[0]
-        self.buckets = min(4 * n + 1, 1 << 22)
-        self.limits = np.append(limits, INFINITY)
-        self.tallies = np.zeros((threads, n + 9), np.int64)
-        cdef int32_t[::1] bucket = np.empty(n + 1, np.int32)
-        cdef double[::1] scaled = np.empty(n + 1)
-        cw_bucket(&scaled[0], &bucket[0], &self.limits[0], n + 1, 0, 1, self.buckets)
-        self.first_limit = np.searchsorted(bucket[:n], np.arange(self.buckets + 2))
-
-    def add(self, const double[:, ::1] draws, const double[::1] centre, const double[::1] spread):
-        """Count (draws - centre[:, None]) / spread[:, None], less the rows with no spread."""
-        cdef Py_ssize_t n = draws.shape[1], threads = self.tallies.shape[0], k, i, place
-        cdef double[:, ::1] scaled_work = np.empty((threads, n + 8))
-        cdef int32_t[:, ::1] bucket_work = np.empty((threads, n + 16), np.int32)
-        cdef const double* limits = &self.limits[0]
-        cdef const Py_ssize_t* first_limit = &self.first_limit[0]
-        cdef double* scaled
-        cdef int32_t* bucket
-        cdef int64_t* tally
-        for k in prange(draws.shape[0], nogil=True, num_threads=threads, schedule="static"):
-            if not (spread[k] > 0 and isfinite(spread[k])):
-                continue
-            scaled = &scaled_work[threadid(), 0]
-            bucket = &bucket_work[threadid(), 0]
-            tally = &self.tallies[threadid(), 0]
-            cw_bucket(scaled, bucket, &draws[k, 0], n, centre[k], spread[k], self.buckets)
+    cdef Py_ssize_t n = draws.shape[1], k, i
+    cdef int32_t[:, ::1] work = np.empty((threads, n + 16), np.int32)
+    cdef int32_t* bucket
+    cdef int64_t* counts
+    for k in prange(draws.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        own[k] = -1
+        if 1e-300 < spread[k] < INFINITY:
+            bucket = &work[threadid(), 0]
+            counts = &tallies[threadid(), 0]
+            cw_bucket(&own[k], &observed[k], 1, centre[k], spread[k], BUCKETS)
+            cw_bucket(bucket, &draws[k, 0], n, centre[k], spread[k], BUCKETS)
             for i in range(n):
-                place = first_limit[bucket[i]]
-                place = place + (limits[place] < scaled[i])
-                place = place + (limits[place] < scaled[i])
-                if limits[place] < scaled[i]:
-                    place = count_below(limits, place, first_limit[bucket[i] + 1], scaled[i])
-                tally[place] += 1
-
-    def shares(self):
-        """The share of all the draws counted that is at or below each limit."""
-        counts = np.sum(self.tallies, axis=0).cumsum()
-        return counts[:self.limits.shape[0] - 1] / max(counts.max(), 1)
+                counts[bucket[i]] += 1

@@ -102,7 +102,9 @@ def check_output(args: argparse.Namespace) -> None:
         raise InputError(f"--output {args.output} is the input. Choose another name.")
 
 
-def read(args: argparse.Namespace, wanted: Collection[str], labels: Collection[str]) -> "pd.DataFrame":
+def read(
+    args: argparse.Namespace, wanted: Collection[str], labels: Collection[str]
+) -> "pd.DataFrame":
     check_output(args)
     dialect = Dialect(args.encoding, args.delimiter, args.decimal)
     frame, notes = read_table(args.data, wanted, [*labels, *args.factor], dialect)

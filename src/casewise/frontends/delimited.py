@@ -52,7 +52,9 @@ def records(text: str, delimiter: str) -> Iterator[Record]:
     try:
         for cells in reader:
             # A stray quote swallows the lines after it, delimiters and all.
-            if reader.line_num > line and any(_holds_rows(cell, cells, delimiter) for cell in cells):
+            if reader.line_num > line and any(
+                _holds_rows(cell, cells, delimiter) for cell in cells
+            ):
                 raise csv.Error("a quote is not closed")
             yield line, cells
             line = reader.line_num + 1

@@ -145,7 +145,7 @@ def _groups(frame: pd.DataFrame, factors: tuple[str, ...]) -> Grouping | None:
 
 
 class _Rows:
-    """Evaluates a formula's parts on the complete rows, so that no other row sets a level or mean."""
+    """Evaluates a formula's parts on the complete rows, so no other row sets a level or mean."""
 
     def __init__(
         self, frame: pd.DataFrame, variables: list[str], complete: Bools, index: Any
@@ -167,7 +167,10 @@ class _Rows:
                 f"Column {name!r} is infinite at {self._row(int(np.argmax(np.isinf(values))))}."
                 " Correct the value, or make it missing to leave the row out."
             )
-        if isinstance(values.dtype, pd.CategoricalDtype) and len(values.cat.categories) > MAX_LEVELS:
+        if (
+            isinstance(values.dtype, pd.CategoricalDtype)
+            and len(values.cat.categories) > MAX_LEVELS
+        ):
             raise InputError(
                 f"Column {name!r} has {len(values.cat.categories):,} levels, and a factor may have"
                 f" {MAX_LEVELS:,}. Make it numeric, or a grouping factor: (1 | {name})."
@@ -189,7 +192,7 @@ class _Rows:
             row, at = np.argwhere(~np.isfinite(values))[0]
             raise InputError(
                 f"{names[at]} is {'NaN' if np.isnan(values[row, at]) else 'infinite'} at"
-                f" {self._row(row)}. Change the term, or make the value missing to leave the row out."
+                f" {self._row(row)}. Change the term, or make the value missing there."
             )
         return self._in_place(values), names
 

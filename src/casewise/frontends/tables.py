@@ -83,7 +83,7 @@ def for_formula(values: "pd.Series[Any]", index: Any) -> "pd.Series[Any]":
     if kind in "mM":  # in days, as R counts dates
         if kind == "M":
             values = values - pd.Timestamp(0, tz=values.dt.tz and "UTC")
-        return values.dt.total_seconds() / 86400
+        return pd.Series(values.dt.total_seconds() / 86400)
     if kind == "b":
         return values.astype(bool)
     if kind in "iu":  # narrow integers would wrap around in I(x ** 2)

@@ -12,7 +12,9 @@ ONE_FACTOR = "Crossed and nested factors are not supported yet: use one term suc
 CALL = re.compile(r"[\w.]\s*$")
 
 # Quoted text, a name in backticks, or a bare name with what follows it.
-TOKEN = re.compile(r"""'[^']*'|"[^"]*"|`([^`]*)`|(?<![\w.])((?:[^\W\d]|\.(?!\d))[\w.]*)(\s*(?:\(|=(?!=)))?""")
+TOKEN = re.compile(
+    r"""'[^']*'|"[^"]*"|`([^`]*)`|(?<![\w.])((?:[^\W\d]|\.(?!\d))[\w.]*)(\s*(?:\(|=(?!=)))?"""
+)
 AS_FACTOR = re.compile(r"(?<![\w.])(?:as\.factor|factor|C)\(\s*`?([^`(),]+?)`?\s*[),]")
 PYTHON_WORDS = {"True", "False", "None", "and", "or", "not", "in", "if", "else"}
 
@@ -81,7 +83,9 @@ def as_python(text: str, columns: Collection[object]) -> str:
             return "factor("
         if call or name not in columns or token.start() not in inside:
             return token[0]
-        return f"Q('{name}')" if keyword.iskeyword(name) else f"`{name}`" if "." in name else token[0]
+        return (
+            f"Q('{name}')" if keyword.iskeyword(name) else f"`{name}`" if "." in name else token[0]
+        )
 
     return TOKEN.sub(respell, text).replace("\0", "**")
 

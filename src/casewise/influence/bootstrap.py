@@ -1,6 +1,5 @@
 """The columns of `screen` that come from replicates of the null law."""
 
-from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -15,7 +14,7 @@ BUFFER_DRAWS = 1 << 17  # one megabyte: it stays in cache from drawing to counti
 
 class Sampler(Protocol):
     def draw(self, units: Ints, streams: Ints, seed: int, out: Floats, job: Job) -> None:
-        """Fill row k of `out` with replicates of cd for units[k]; the same ones every time."""
+        """Fill row k of `out` with replicates of cd for units[k], from streams[k]."""
 
 
 def standardise(cd: Floats, centre: Floats, spread: Floats) -> Floats:
@@ -26,55 +25,52 @@ def standardise(cd: Floats, centre: Floats, spread: Floats) -> Floats:
 def bootstrap(
     sampler: Sampler, cd: Floats, mean: Floats, sd: Floats, replicates: int, seed: int, job: Job
 ) -> dict[str, Floats]:
-    """Pooled ranks need every unit's median first, so the draws are made twice, not kept."""
+    """Each unit's draws are summarised as they are made, and none is kept."""
     # A unit's stream is its rank, which neither the order of the rows nor the labels change.
     order = np.argsort(cd, kind="stable")[: np.count_nonzero(~np.isnan(cd))]
     step = max(BUFFER_DRAWS // replicates, job.threads)
     buffer = np.empty((min(step, len(order)), replicates))
-
-    def batches(label: str) -> Iterator[tuple[Ints, Floats]]:
-        for first in range(0, len(order), step):
-            job.report(label, first / len(order))
-            units = order[first : first + step]
-            draws = buffer[: len(units)]
-            sampler.draw(units, np.arange(first, first + len(units)), seed, draws, job)
-            yield units, draws
-
     summary = np.full((3, len(cd)), np.nan)
-    for units, draws in batches("replicates"):
-        found = np.empty((3, len(units)))
-        kernel.summarise(draws, cd[units], found[0], found[1], found[2], job.threads)
+    pool, robust_pool = Pool(len(cd), job), Pool(len(cd), job)
+    for first in range(0, len(order), step):
+        job.report("replicates", first / len(order))
+        units = order[first : first + step]
+        draws, observed = buffer[: len(units)], cd[units]
+        sampler.draw(units, np.arange(first, first + len(units)), seed, draws, job)
+        median, mstd, own = found = np.empty((3, len(units)))
+        kernel.summarise(draws, observed, median, mstd, own, job.threads)
+        mstd *= MSTD_PER_MAD
+        constant = sd[units] == 0  # any spread in these draws is rounding
+        mstd[constant], own[constant] = 0.0, 1.0
         summary[:, units] = found
-    median, mstd, own = summary[0], MSTD_PER_MAD * summary[1], summary[2]
-    mstd[sd == 0], own[sd == 0] = 0.0, 1.0  # any spread in these draws is rounding
-
-    pools = [_Pool(cd, mean, sd, job), _Pool(cd, median, mstd, job)]
-    for units, draws in batches("pooled ranks"):
-        for pool in pools:
-            pool.add(units, draws)
+        pool.add(units, draws, observed, mean[units], sd[units])
+        robust_pool.add(units, draws, observed, median, mstd)
     return {
-        "null_median": median,
-        "null_mstd": mstd,
-        "scaled_robust": standardise(cd, median, mstd),
-        "quantile_own": own,
-        "quantile_pooled": pools[0].shares(),
-        "quantile_pooled_robust": pools[1].shares(),
+        "null_median": summary[0],
+        "null_mstd": summary[1],
+        "scaled_robust": standardise(cd, summary[0], summary[1]),
+        "quantile_own": summary[2],
+        "quantile_pooled": pool.shares(),
+        "quantile_pooled_robust": robust_pool.shares(),
     }
 
 
-class _Pool:
-    """Where each unit's standardised cd falls among all units' standardised draws."""
+class Pool:
+    """Where each unit's standardised cd falls among all units' standardised draws.
 
-    def __init__(self, cd: Floats, centre: Floats, spread: Floats, job: Job) -> None:
-        self.centre, self.spread = centre, spread
-        scaled = standardise(cd, centre, spread)
-        self.order = np.argsort(scaled)[: np.count_nonzero(~np.isnan(scaled))]
-        self.counter = kernel.Pool(scaled[self.order], job.threads)
+    Values within (1 + |value|)^2 / 32768 of each other may count as tied. That is below the
+    Monte Carlo error, and spares keeping the draws, or making them again, until all are ranked.
+    """
 
-    def add(self, units: Ints, draws: Floats) -> None:
-        self.counter.add(draws, self.centre[units], self.spread[units])
+    def __init__(self, count: int, job: Job) -> None:
+        self.tallies = np.zeros((job.threads, kernel.BUCKETS + 1), np.int64)
+        self.buckets = np.full(count, -1, np.int32)
+
+    def add(self, units: Ints, draws: Floats, cd: Floats, centre: Floats, spread: Floats) -> None:
+        own = np.empty(len(units), np.int32)
+        kernel.tally(draws, cd, centre, spread, self.tallies, own, len(self.tallies))
+        self.buckets[units] = own
 
     def shares(self) -> Floats:
-        shares = np.full(len(self.centre), np.nan)
-        shares[self.order] = self.counter.shares()
-        return shares
+        counts = self.tallies.sum(axis=0).cumsum()
+        return np.where(self.buckets < 0, np.nan, counts[self.buckets] / max(counts[-1], 1))

@@ -122,14 +122,21 @@ class Held:
         scale = model_of(self.fit).scale
         df = scale.df - self.units.sizes + self.solved.lost_rank()
         divisor = df if scale.unbiased else scale.rows - self.units.sizes
-        return np.asarray(self.solved.rest_share * scale.divisor / np.where(df > 0, divisor, np.nan))
+        return np.asarray(
+            self.solved.rest_share * scale.divisor / np.where(df > 0, divisor, np.nan)
+        )
 
     @cached_property
     def dfbeta(self) -> Floats:
         with self.job.again() as job:
             solved = solve(self.fit, self.units, self.contrasts, job, steps=True)
-        assert solved.steps is not None
-        return changes_in_coef(self.fit, solved.steps, solved)
+            assert solved.steps is not None
+            return changes_in_coef(self.fit, solved.steps, solved)
+
+    def _dfbetas(self) -> Floats:
+        scaled = self.dfbeta * (1 / self.fit.se)
+        scaled *= self.variance_ratio[:, None] ** -0.5
+        return scaled
 
     def columns(self) -> Columns:
         model, solved, count = model_of(self.fit), self.solved, self.count
@@ -140,7 +147,7 @@ class Held:
             "mdffits": lambda: divisor / count * solved.deleted_distance / self.variance_ratio,
             "covratio": lambda: np.exp(solved.log_det + count * np.log(self.variance_ratio)),
             "dfbeta": lambda: self.dfbeta,
-            "dfbetas": lambda: self.dfbeta / self.fit.se / np.sqrt(self.variance_ratio)[:, None],
+            "dfbetas": self._dfbetas,
         }
         if self.units.members is None and model.clusters is None:
             columns |= self._row_columns()
@@ -155,7 +162,9 @@ class Held:
             rows, index = model.unit_rows(self.units.part(slice(0, self.fit.n_obs)), self.job)
             resid = rows[index, -1]
             # With leverage near 1 the residual itself has few digits, but the distance has all.
-            squares = np.where(odds() > 1, self.uncontrasted.distance / odds(), resid**2 * (1 + odds()))
+            squares = np.where(
+                odds() > 1, self.uncontrasted.distance / odds(), resid**2 * (1 + odds())
+            )
             return np.asarray(np.copysign(np.sqrt(model.scale.divisor * squares), resid))
 
         student = cache(lambda: standard() / np.sqrt(self.variance_ratio))

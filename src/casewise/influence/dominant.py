@@ -29,7 +29,7 @@ class Remainder:
 
     def keeps(self, contrasts: Floats | None) -> bool:
         if contrasts is None:
-            return self.lost.shape[1] == 0
+            return self.lost.size == 0
         return bool(np.abs(contrasts.T @ self.lost).max(initial=0) < LOST_CONTRAST)
 
     def kept_directions(self) -> Floats:
@@ -44,7 +44,7 @@ def without(model: Model, members: Ints, job: Job) -> Remainder:
     _, values, right = np.linalg.svd(own, full_matrices=False)
     span = right[values > EPS].T if len(own) == 1 else right[values > noise].T
     k = span.shape[1]
-    upper = triangle(model.other_rows(members, linalg.block_diag(span, 1.0), job))
+    upper = triangle(model.other_rows(members, linalg.block_diag(span, np.ones((1, 1))), job))
     left, values, right = np.linalg.svd(upper[:k, :k])
     directions, pull = span @ right.T, left.T @ upper[:k, k]
     kept = values > 100 * noise

@@ -54,7 +54,9 @@ class ExactNull:
         several = self.several_weights
         if several.any():
             distance = np.where(several, self.solved.distance, np.nan)
-            for batch in job.batches("p-values", len(tails), 5000.0 + 500.0 * np.diff(self.offsets)):
+            for batch in job.batches(
+                "p-values", len(tails), 5000.0 + 500.0 * np.diff(self.offsets)
+            ):
                 offsets = self.offsets[batch.start : batch.stop + 1]
                 null_tail.upper_tails(
                     self.weights, offsets, self.scale.df, distance[batch], tails[batch], job.threads
@@ -63,7 +65,7 @@ class ExactNull:
         for batch in job.batches("p-values", len(single), 500.0):
             tails[single[batch]] = self._t_test(single[batch])
         tails[self.sd() == 0] = 1.0  # ties count as exceedances
-        return np.clip(tails, np.finfo(float).tiny, 1.0)
+        return np.asarray(np.clip(tails, np.finfo(float).tiny, 1.0))
 
     def _t_test(self, units: Ints) -> Floats:
         from scipy import special
@@ -85,7 +87,9 @@ class ExactNull:
             median = float(special.betaincinv(*shape, 0.5))
 
             def excess(reach: float) -> float:
-                low, high = special.betainc(*shape, np.clip([1 - reach, 1 + reach], 0, 1 / median) * median)
+                low, high = special.betainc(
+                    *shape, np.clip([1 - reach, 1 + reach], 0, 1 / median) * median
+                )
                 return float(high - low - 0.5)
 
             deviation = median * optimize.brentq(excess, 0, 1, xtol=1e-14)

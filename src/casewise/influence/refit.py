@@ -33,7 +33,7 @@ def refit_all(
             values[name][chosen[good]] = found[good]
 
     plain = np.setdiff1d(np.flatnonzero(status == _status.OK), list(held.remainders))
-    costs = refitter.cost(units.sizes[plain]) / job.threads
+    costs = refitter.cost(units.sizes[plain])
     for batch in job.batches("refitting", len(plain), costs):
         record(plain[batch], refitter.warm(units.take(plain[batch]), job))
     for unit, remainder in held.remainders.items():

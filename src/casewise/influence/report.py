@@ -36,7 +36,7 @@ def on_all_lines(units: Units, status: Bytes, values: Mapping[str, Lazy]) -> dic
     return {
         "size": lambda: units.spread(units.sizes, 0),
         **{name: partial(spread, compute) for name, compute in values.items()},
-        "status": lambda: _status.NAMES[units.all_status(status)],
+        "status": lambda: _status.NAMES.take(units.all_status(status)),
     }
 
 

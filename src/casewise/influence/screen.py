@@ -12,7 +12,7 @@ from casewise.influence.bootstrap import bootstrap, standardise
 from casewise.influence.contrasts import contrast_basis
 from casewise.influence.exact_null import ExactNull
 from casewise.influence.ranks import adjust_p_values, share_of_others_up_to
-from casewise.influence.report import about, basic_columns, on_all_lines
+from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.solve import solve
 from casewise.influence.units import choose_units
 from casewise.models.base import Fit, model_of
@@ -68,8 +68,11 @@ def screen(
     with Job(threads, progress) as job:
         basis = contrast_basis(fit, contrasts)
         solved = solve(fit, units, basis, job, weights=True)
-        assert solved.weights is not None and solved.weight_offsets is not None
-        null = ExactNull(solved.weights, solved.weight_offsets, model.scale, solved, units.sizes == 1)
+        assert solved.weights is not None
+        assert solved.weight_offsets is not None
+        null = ExactNull(
+            solved.weights, solved.weight_offsets, model.scale, solved, units.sizes == 1
+        )
         cd, mean, sd = model.scale.divisor * solved.distance, null.mean(), null.sd()
         p_value = null.upper_tail(job)
         if replicates == 0:
@@ -81,7 +84,7 @@ def screen(
 
     adjusted = cache(lambda: adjust_p_values(p_value, adjust))
     count = fit.rank if basis is None else basis.shape[1]
-    values = basic_columns(cd.view, solved.leverage.view, count) | {
+    values: dict[str, Lazy] = basic_columns(cd.view, solved.leverage.view, count) | {
         "null_mean": mean.view,
         "null_sd": sd.view,
         "scaled": lambda: standardise(cd, mean, sd),

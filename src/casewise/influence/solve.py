@@ -67,7 +67,9 @@ def solve(
     count, p = len(units.live), model.scale.rank
     offsets = None
     if weights:
-        offsets = offsets_of(np.minimum(units.sizes, p if contrasts is None else contrasts.shape[1]))
+        offsets = offsets_of(
+            np.minimum(units.sizes, p if contrasts is None else contrasts.shape[1])
+        )
     solved = Solved(
         status=np.zeros(count, np.uint8),
         measures=np.empty((kernel.MEASURES, count)),
@@ -83,7 +85,7 @@ def solve(
             rows, index, members.offsets, contrasts, solved.measures[:, batch],
             None if solved.steps is None else solved.steps[batch], solved.weights,
             None if offsets is None else offsets[batch.start : batch.stop + 1],
-            job.threads if len(index) > 500 else 1,
+            job.threads,
         )  # fmt: skip
 
     if not fit.converged:
@@ -94,7 +96,7 @@ def solve(
         doubtful = np.flatnonzero(np.isnan(solved.distance) | (solved.rest_share < LEAST_REST))
         for done, unit in enumerate(doubtful):
             job.report("dominant units", done / len(doubtful))
-            remainder = dominant.without(model, units.take(unit[None]).rows, job)
+            remainder = dominant.without(model, units.take(np.array([unit])).rows, job)
             _record(solved, int(unit), remainder, contrasts)
     failed = np.flatnonzero(solved.status)
     solved.measures[kernel.LEVERAGE + 1 :, failed] = np.nan
@@ -120,7 +122,7 @@ def _record(
     step, root = remainder.step, remainder.excess_root
     if solved.steps is not None:
         solved.steps[unit] = step
-    floor = 1e-11 * max(np.linalg.norm(root), 1.0)  # as NEGLIGIBLE in the kernel
+    floor = 1e-11 * max(float(np.linalg.norm(root)), 1.0)  # as NEGLIGIBLE in the kernel
     if contrasts is not None:
         step, root = contrasts.T @ step, contrasts.T @ root
     axes, lengths, _ = np.linalg.svd(root, full_matrices=False)
@@ -143,5 +145,7 @@ def changes_in_coef(fit: Fit, steps: Floats, solved: Solved) -> Floats:
     changes = steps @ (coordinates.resid_norm * to_coef.T)
     axes = to_coef / np.hypot.reduce(to_coef, axis=1)[:, None]
     for unit, remainder in solved.remainders.items():
-        changes[unit, (np.abs(axes @ remainder.lost) >= dominant.LOST_CONTRAST).any(axis=1)] = np.nan
+        changes[unit, (np.abs(axes @ remainder.lost) >= dominant.LOST_CONTRAST).any(axis=1)] = (
+            np.nan
+        )
     return np.asarray(changes)

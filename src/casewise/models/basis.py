@@ -5,6 +5,7 @@ alone where that is harmless, twice where a second pass repairs it, and gives wa
 reflections beyond that.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,7 +50,7 @@ class Coordinates(Stored):
 
     def coef(self) -> Floats:
         centred = linalg.solve_triangular(self.lower[:-1, :-1].T, self.lower[-1, :-1])
-        return self.uncentre @ np.append(centred, 1.0)
+        return np.asarray(self.uncentre @ np.append(centred, 1.0))
 
     def to_coef(self) -> Floats:
         """The p x rank matrix T with Q = X @ T. The rows of aliased columns are NaN."""
@@ -72,7 +73,8 @@ class Coordinates(Stored):
 
 
 def invert_lower(lower: Floats) -> Floats:
-    return linalg.solve_triangular(lower, np.eye(len(lower)), lower=True, check_finite=False)
+    """The pivots must not be zero."""
+    return np.asarray(linalg.lapack.dtrtri(lower, lower=True)[0])
 
 
 def orthonormalise(
@@ -80,9 +82,13 @@ def orthonormalise(
 ) -> tuple[Floats, Coordinates]:
     """[Q e] on the given rows. In a perfect fit e, and the last pivot, are zero."""
     p = X.shape[1]
-    intercept, shift = _centre(X, y, positions)
     kept, perfect = np.arange(p), False
-    rows, gram = _load(X, y, positions, kept, shift, root_weights, job)
+    for intercept, shift in _centrings(X, y, positions):
+        loaded = _load(X, y, positions, kept, shift, root_weights, intercept, job)
+        if loaded is not None:
+            break
+    assert loaded is not None
+    rows, gram = loaded
     total_weight = len(positions) if root_weights is None else root_weights @ root_weights
     offsets = np.abs(shift) * np.sqrt(total_weight)
     lower = _safe_cholesky(gram)
@@ -93,8 +99,10 @@ def orthonormalise(
             raise InputError("Every column of X is zero. Supply at least one that is not.")
         lower = triangle(upper[:, [*kept, p]]).T.copy()
         if len(kept) < p:
-            del rows
-            rows, _ = _load(X, y, positions, kept, shift[[*kept, p]], root_weights, job)
+            del rows, loaded
+            loaded = _load(X, y, positions, kept, shift[[*kept, p]], root_weights, None, job)
+            assert loaded is not None
+            rows = loaded[0]
         if perfect:
             lower[-1, -1] = np.abs(lower[-1]).max() or 1.0
 
@@ -104,7 +112,7 @@ def orthonormalise(
     if perfect:
         gram[-1, -1] = 1.0
     if not single:
-        correction = np.linalg.cholesky(gram)
+        correction: Floats = np.asarray(np.linalg.cholesky(gram))
         divide(rows, correction, job)
         lower = lower @ correction
     if perfect:
@@ -126,8 +134,8 @@ def divide(
     inverse = None if stable else np.ascontiguousarray(invert_lower(lower).T)
     grams = _partial_grams(n, width)
     for batch in job.batches("fitting", n, _row_cost(width) * (4 if stable else 1)):
-        threads = min(job.threads, len(grams))
-        kernel.divide(rows[batch], lower, inverse, grams if measure else None, len(grams), threads)
+        measured = grams if measure else None
+        kernel.divide(rows[batch], lower, inverse, measured, len(grams), job.threads)
     return np.asarray(grams.sum(axis=0))
 
 
@@ -140,27 +148,24 @@ def triangle(matrix: Floats) -> Floats:
 
 
 def _row_cost(width: int) -> float:
-    return width * (2 + width / 10)
+    return width * (3 + width / 10)
 
 
 def _partial_grams(n: int, width: int) -> Floats:
     return np.zeros((min(fixed_parts(n, 2000, width**2), 16), width, width))
 
 
-def _centre(X: Floats, y: Floats, positions: Ints) -> tuple[int | None, Floats]:
-    """A constant column, if there is one, and the shifts that it can absorb.
+def _centrings(X: Floats, y: Floats, positions: Ints) -> Iterator[tuple[int | None, Floats]]:
+    """Each column that looks constant, with the shifts that it could absorb; then no shift.
 
     Any central value will do. One from the data keeps whole numbers exact.
     """
     some = positions[:: len(positions) // 128 + 1]
     sample = np.column_stack([X[some], y[some]])
+    medians = np.sort(sample, axis=0)[len(sample) // 2]
     for column in np.flatnonzero((sample == sample[0]).all(axis=0)[:-1] & (sample[0, :-1] != 0)):
-        values = X[:, column] if len(positions) == len(X) else X[positions, column]
-        if (values == sample[0, column]).all():
-            shift = np.sort(sample, axis=0)[len(sample) // 2]
-            shift[column] = 0.0
-            return int(column), shift
-    return None, np.zeros(sample.shape[1])
+        yield int(column), np.where(np.arange(len(medians)) == column, 0.0, medians)
+    yield None, np.zeros(len(medians))
 
 
 def _load(
@@ -170,14 +175,21 @@ def _load(
     columns: Ints,
     shift: Floats,
     root_weights: Floats | None,
+    intercept: int | None,
     job: Job,
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats] | None:
+    """The centred, weighted rows and their Gram matrix; None if `intercept` is not constant."""
     n, width = len(positions), len(columns) + 1
     rows, grams = np.empty((n, width)), _partial_grams(n, width)
-    threads = min(job.threads, len(grams))
+    watched, constant = intercept or 0, True
     for batch in job.batches("fitting", n, _row_cost(width)):
-        roots = None if root_weights is None else root_weights[batch]
-        kernel.load(X, y, positions[batch], columns, shift, roots, rows[batch], grams, threads)
+        constant &= kernel.load(
+            X, y, positions[batch], columns, shift,
+            None if root_weights is None else root_weights[batch],
+            watched, X[positions[0], watched], rows[batch], grams, job.threads,
+        )  # fmt: skip
+    if intercept is not None and not constant:
+        return None
     with np.errstate(over="ignore", invalid="ignore"):  # `_safe_cholesky` notices
         return rows, grams.sum(axis=0)
 
@@ -186,16 +198,19 @@ def _safe_cholesky(gram: Floats) -> Floats | None:
     if not np.isfinite(gram).all() or np.diag(gram).min() < 1e-280:
         return None
     try:
-        lower = np.linalg.cholesky(gram)
+        lower: Floats = np.asarray(np.linalg.cholesky(gram))
     except np.linalg.LinAlgError:
         return None
-    return np.asarray(lower) if _condition(lower) <= CHOLESKY_CONDITION else None
+    return lower if _condition(lower) <= CHOLESKY_CONDITION else None
 
 
 def _condition(lower: Floats) -> float:
     """Of the matrix with its columns scaled to one length, as a change of units costs nothing."""
-    scaled = lower / np.hypot.reduce(lower, axis=1)[:, None]
-    return 1 / max(float(np.linalg.svd(scaled, compute_uv=False)[-1]), EPS**2)
+    with np.errstate(over="ignore"):
+        inverse = np.abs(invert_lower(lower / np.hypot.reduce(lower, axis=1)[:, None]))
+        # Both are upper bounds on the inverse's 2-norm.
+        squared = min((inverse**2).sum(), inverse.sum(axis=0).max() * inverse.sum(axis=1).max())
+    return float(np.sqrt(squared))
 
 
 def _householder(rows: Floats, job: Job) -> Floats:
@@ -224,7 +239,9 @@ def _first_aliased(upper: Floats, offsets: Floats, share: float) -> int | None:
     return stop if len(plain) else None
 
 
-def _independent_columns(upper: Floats, offsets: Floats, intercept: int | None) -> tuple[Ints, bool]:
+def _independent_columns(
+    upper: Floats, offsets: Floats, intercept: int | None
+) -> tuple[Ints, bool]:
     """Drop aliased columns from the right, as R does, but never the intercept."""
     p = len(upper) - 1
     order = sorted(range(p), key=lambda column: column != intercept)

@@ -140,8 +140,8 @@ def prepare(
 
 
 def _missing_rows(values: Floats, titles: list[str], index: Any, threads: int) -> Bools:
-    marks = np.empty(len(values), np.uint8)
-    basis.mark_nonfinite(values, marks, threads if values.size > 100_000 else 1)
+    marks = np.zeros(len(values), np.uint8)
+    basis.mark_nonfinite(values, marks, threads if values.size > 1_000_000 else 1)
     suspects = np.flatnonzero(marks.view(bool))
     infinite = np.argwhere(np.isinf(values[suspects]))
     if len(infinite):

@@ -41,7 +41,9 @@ def others(n: int, subset: Ints) -> Ints:
     return np.setdiff1d(np.arange(n), subset)
 
 
-def compare(full: Estimates, refits: list[Estimates], contrasts: Floats | None) -> dict[str, Floats]:
+def compare(
+    full: Estimates, refits: list[Estimates], contrasts: Floats | None
+) -> dict[str, Floats]:
     """The distances between a fit and each of its refits."""
     L = np.eye(len(full.coef)) if contrasts is None else contrasts
     changes = np.array([full.coef - refit.coef for refit in refits])

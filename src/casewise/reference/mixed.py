@@ -39,8 +39,11 @@ def fit_mixed(
         held = fit_gls(y, X, V, reml=reml)
         return MixedEstimates(**vars(held), random_cov=held.scale * root @ root.T)
 
-    start = np.eye(Z.shape[1])[lower]
-    found = optimize.minimize(lambda v: -at(v).loglik, start, jac="3-point", tol=1e-7)
+    def loss(entries: Floats, /) -> float:
+        return -at(entries).loglik
+
+    start: Floats = np.eye(Z.shape[1])[lower]
+    found = optimize.minimize(loss, start, jac="3-point", options={"gtol": 1e-7})
     return at(found.x)
 
 

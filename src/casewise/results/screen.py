@@ -70,7 +70,11 @@ def _misfit(p_values: Floats, noun: str) -> list[str]:
     count = len(p_values)
     for level, least_share in ((0.05, 0.075), (0.01, 0.018), (0.001, 0.004)):
         small = int(np.count_nonzero(p_values < level))
-        if small >= 5 and small >= least_share * count and special.bdtrc(small - 1, count, level) < 1e-3:
+        if (
+            small >= 5
+            and small >= least_share * count
+            and special.bdtrc(small - 1, count, level) < 1e-3
+        ):
             return [
                 f"The p-values are far from uniform: {small / count:.1%} are below {level:g},"
                 f" where {100 * level:g}% would be. That points to a wrong model (heavy tails,"

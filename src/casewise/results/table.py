@@ -146,7 +146,9 @@ class Result(Stored):
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """Write the labels and columns to `path`, or return the text. NaN is an empty cell."""
-        return export.deliver(export.csv_text(self._about.label_name, self.labels, dict(self)), path)
+        return export.deliver(
+            export.csv_text(self._about.label_name, self.labels, dict(self)), path
+        )
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """Write strict JSON to `path`, or return the text. NaN is null."""
@@ -193,13 +195,18 @@ class Result(Stored):
     def __repr__(self) -> str:
         paragraphs, cells = self._display()
         wrapped = "\n".join(textwrap.fill(text, TEXT_WIDTH) for text in paragraphs)
-        return "\n\n".join(["\n".join(self._about.model), wrapped, *([table(cells)] if cells else [])])
+        return "\n\n".join(
+            ["\n".join(self._about.model), wrapped, *([table(cells)] if cells else [])]
+        )
 
     def _repr_html_(self) -> str:
         paragraphs, cells = self._display()
         parts = [f"<p>{html.escape(text)}</p>" for text in (*self._about.model, *paragraphs)]
         if cells:
-            lines = [("th", list(cells)), *(("td", row) for row in zip(*cells.values(), strict=True))]
+            lines = [
+                ("th", list(cells)),
+                *(("td", row) for row in zip(*cells.values(), strict=True)),
+            ]
             rows = ("".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in row) for tag, row in lines)
             parts.append("<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>")
         return "<div>" + "".join(parts) + "</div>"

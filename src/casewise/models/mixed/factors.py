@@ -17,6 +17,7 @@ MAX_REFACTORS = 3
 # With few clusters the likelihood can have several maxima, and extra starts cost little.
 FEW_CLUSTERS = 300
 START = 1.5
+VERY_FEW_CLUSTERS = 25
 OTHER_STARTS = (0.0, 20.0)
 
 
@@ -34,7 +35,9 @@ class Factored(Stored):
     within: Floats
     root: Floats
 
-    def whiten(self, pieces: Members, part_of: Ints, job: Job, rows: Floats | None = None) -> Floats:
+    def whiten(
+        self, pieces: Members, part_of: Ints, job: Job, rows: Floats | None = None
+    ) -> Floats:
         """`rows` may replace the model's own if every piece is a whole cluster."""
         rows = self.rows if rows is None else rows
         out = np.empty((len(pieces.rows), rows.shape[1]))
@@ -60,8 +63,9 @@ def factorise(z: Floats, rows: Floats, members: Members, job: Job) -> tuple[Floa
     cost = members.sizes * (20 * q + width * (q + width / 10))
     for batch in job.batches("fitting", len(members), cost):
         offsets = members.offsets[batch.start : batch.stop + 1]
-        threads = min(job.threads, len(within))
-        mixed_rows.factor_clusters(z, rows, members.rows, offsets, factors[batch], within, threads)
+        mixed_rows.factor_clusters(
+            z, rows, members.rows, offsets, factors[batch], within, job.threads
+        )
     return factors, within.sum(axis=0)
 
 
@@ -98,13 +102,18 @@ def _starts(q: int, clusters: int) -> list[Floats]:
     starts = [START * np.eye(q)]
     if clusters <= FEW_CLUSTERS:
         starts += [size * np.eye(q) for size in OTHER_STARTS]
+    if clusters <= VERY_FEW_CLUSTERS and q > 1:
+        # The rival maxima are mostly singular, so start near the boundary, in many directions.
+        shapes = np.random.default_rng(0).standard_normal((4 * q, q, q))
+        sizes = np.resize([3.0, 30.0], 4 * q)[:, None, None]
+        starts += list(shapes * sizes * np.geomspace(1, 0.02, q))
     return starts
 
 
 def _best(
     factors: Floats, within: Floats, divisor: int, reml: bool, starts: list[Floats], job: Job
 ) -> tuple[bool, float, Floats, Floats]:
-    parts = fixed_parts(len(factors), 500, (factors.shape[1] * len(within)) ** 2)
+    parts = fixed_parts(len(factors), 2000, (factors.shape[1] * len(within)) ** 2)
     best = None
     lowest = np.inf
     for start in starts:

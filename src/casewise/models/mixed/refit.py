@@ -42,7 +42,9 @@ class MixedRefitter:
         )  # fmt: skip
         possible = self._leaves_enough(pieces) & (units.sizes < model.scale.df)
         divisors = model.scale.divisor - units.sizes
-        return self._compare(possible, converged == 1, roots, lowers, divisors, np.eye(width - 1), job)
+        return self._compare(
+            possible, converged == 1, roots, lowers, divisors, np.eye(width - 1), job
+        )
 
     def cold(self, members: Ints, directions: Floats, job: Job) -> Refits:
         model, data = self.model, self.model.data

@@ -27,16 +27,17 @@ def test_fit_and_cooks_distance(race):
 
 def test_all_row_diagnostics(race):
     y, X = regression(2000, 20)
+    fit, peer_fit = cw.fit_linear(y, X), sm.OLS(y, X).fit()
 
     def everything():
-        result = cw.deletion(cw.fit_linear(y, X))
+        result = cw.deletion(fit)
         return dict(result), result.dfbetas
 
     (columns, dfbetas), frame = race(
-        "Fit and all row diagnostics, 2,000 x 20",
+        "All row diagnostics of a fit, 2,000 x 20",
         everything,
         "statsmodels `summary_frame`",
-        lambda: sm.OLS(y, X).fit().get_influence().summary_frame(),
+        lambda: peer_fit.get_influence().summary_frame(),
         2000,
         rounds=50,
         peer_rounds=2,

@@ -106,6 +106,8 @@ def test_standard_input(run, frame, monkeypatch, capsys):
         ("y,x\n1,2\n3,4,5\n", "Line 3 has 3 cell"),
         ("y,x\n1,2\nSource: us\n", "Line 3 has 1 cell"),
         ('y,x,z\n1,2,"a\n3,4,b\n5,7,c\n', "Line 2 cannot be read"),
+        ("y,x\n1,5 Jan 2024\n2,7 March 2024\n", "2024-01-31"),
+        ("y,x\n1,é\n2,é\n".encode() + b"3,\xff\n", "Line 4 has a byte"),
         ("y,x\n", "no rows"),
         ("", "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" * 9, "not text"),

@@ -17,6 +17,7 @@ from casewise._types import Array
 
 # Costs are rough nanoseconds on one core. Python sees Ctrl-C between batches.
 BATCH_COST = 5e7
+BATCH_ITEMS = 1 << 16  # so that temporary arrays reuse memory, and do not fault in new pages
 # Waking a thread can take a whole time slice while NumPy's own threads still spin.
 THREADED_COST = 3e6
 QUIET_SECONDS = 1.0
@@ -111,7 +112,7 @@ class Job:
                 stop = start + int(BATCH_COST / cost)
             else:
                 stop = int(ends.searchsorted((ends[start - 1] if start else 0) + BATCH_COST))
-            stop = min(max(stop, start + 1), count)
+            stop = min(max(stop, start + 1), start + BATCH_ITEMS, count)
             yield slice(start, stop)
             start = stop
         self.threads = threads

@@ -9,8 +9,10 @@ def load(
     root_weights: Floats | None,
     watched: int,
     constant: float,
-    out: Floats,
-    grams: Floats,
+    inverse: Floats | None,
+    out: Floats | None,
+    grams: Floats | None,
+    parts: int,
     threads: int,
 ) -> bool: ...
 def divide(

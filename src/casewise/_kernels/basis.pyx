@@ -1,7 +1,7 @@
 """Passes over a tall matrix that turn [X y] into orthonormal columns.
 
-Each call splits its rows into as many parts as `grams` has matrices, whatever the thread count,
-so that the sums always come out the same.
+Each call splits its rows into `parts`, one for each matrix of `grams`, whatever the thread
+count, so that the sums always come out the same.
 """
 
 import numpy as np
@@ -10,40 +10,48 @@ from cython.parallel cimport prange, threadid
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
-from casewise._kernels.linalg cimport add_gram, copy, divide_rows, multiply
+from casewise._kernels.linalg cimport add_gram, copy, divide_rows, multiply, prefetch
 
 cdef enum:
     BLOCK = 128  # rows that stay in cache from one step to the next
+    AHEAD = 16  # rows to prefetch
 
 
 def load(
     const double[:, :] X, const double[:] y, const Py_ssize_t[::1] positions,
     const Py_ssize_t[::1] columns, const double[::1] shift, const double[::1] root_weights,
-    Py_ssize_t watched, double constant, double[:, ::1] out, double[:, :, ::1] grams, int threads,
+    Py_ssize_t watched, double constant, const double[:, ::1] inverse, double[:, ::1] out,
+    double[:, :, ::1] grams, Py_ssize_t parts, int threads,
 ):
-    """out = ([X[:, columns] y][positions] - shift) * root_weights[:, None].
+    """out = (([X[:, columns] y][positions] - shift) * root_weights[:, None]) @ inverse.
 
-    grams.sum(0) += out.T @ out. `root_weights` may be None. Returns whether column `watched` of X
-    equals `constant` on these rows, which would otherwise cost a pass of its own.
+    grams.sum(0) += out.T @ out. Any of `root_weights`, `inverse`, `out` and `grams` may be None.
+    Returns whether column `watched` of X equals `constant` on these rows, which would otherwise
+    cost a pass of its own.
     """
-    cdef Py_ssize_t n = out.shape[0], width = out.shape[1], parts = grams.shape[0]
-    cdef Py_ssize_t part, first, last, stop, i, j, source, others = 0
-    cdef bint weighted = root_weights is not None
+    cdef Py_ssize_t n = positions.shape[0], width = shift.shape[0]
+    cdef Py_ssize_t part, first, count, stop, i, j, source, others = 0
+    cdef bint weighted = root_weights is not None, turn = inverse is not None
+    cdef bint keep = out is not None, measure = grams is not None
     cdef bint plain = X.shape[1] == width - 1 and X.strides[1] == sizeof(double)
+    cdef double[:, ::1] work = np.empty((threads, BLOCK * width))
     cdef const double* x
     cdef const double* centre = &shift[0]
+    cdef double* block
     cdef double* row
     for part in prange(parts, nogil=True, num_threads=threads, schedule="static"):
         first = n * part // parts
         stop = n * (part + 1) // parts
         while first < stop:
-            last = min(first + BLOCK, stop)
-            for i in range(first, last):
-                source = positions[i]
+            count = min(<Py_ssize_t>BLOCK, stop - first)
+            block = &out[first, 0] if keep and not turn else &work[threadid(), 0]
+            for i in range(count):
+                source = positions[first + i]
                 others += X[source, watched] != constant
-                row = &out[i, 0]
+                row = block + i * width
                 if plain:
                     x = &X[source, 0]
+                    prefetch(x + AHEAD * width, width)
                     for j in range(width - 1):
                         row[j] = x[j] - centre[j]
                 else:
@@ -52,9 +60,14 @@ def load(
                 row[width - 1] = y[source] - centre[width - 1]
                 if weighted:
                     for j in range(width):
-                        row[j] = row[j] * root_weights[i]
-            add_gram(&out[first, 0], last - first, width, width, &grams[part, 0, 0])
-            first = last
+                        row[j] = row[j] * root_weights[first + i]
+            if turn:
+                multiply(False, False, count, width, width, block, width, &inverse[0, 0], width,
+                         0, &out[first, 0])
+                block = &out[first, 0]
+            if measure:
+                add_gram(block, count, width, width, &grams[part, 0, 0])
+            first = first + count
     return others == 0
 
 

@@ -24,6 +24,24 @@ cdef enum:
     WORK_PER_ROW = 8
 
 
+cdef extern from *:
+    """
+    #if defined(__GNUC__)
+    #define CW_PREFETCH(address) __builtin_prefetch(address)
+    #else
+    #define CW_PREFETCH(address)
+    #endif
+    """
+    void CW_PREFETCH(const void* address) noexcept nogil
+
+
+cdef inline void prefetch(const double* a, Py_ssize_t n) noexcept nogil:
+    """Only a hint, so the address may lie beyond the array."""
+    cdef Py_ssize_t line
+    for line in range((n + 7) // 8):
+        CW_PREFETCH(a + 8 * line)
+
+
 cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
     # Two sums, as one would wait on its own additions.
     cdef double even = 0, odd = 0

@@ -22,6 +22,7 @@ from casewise._kernels.linalg cimport (
     eigenvalues,
     identity_plus,
     multiply,
+    prefetch,
     solve_lower,
     solve_upper,
     take,
@@ -39,6 +40,7 @@ cpdef enum:
 
 cdef enum:
     BLOCK = 128
+    AHEAD = 16  # rows; the hardware's own prefetching stops at each page
 
 # Forming I - s loses this factor of precision at the most; beyond it the caller takes over.
 cdef double MAX_INFLATION = 1e4
@@ -93,6 +95,11 @@ cdef void finish(
         task.weights[first + j] = value
 
 
+cdef inline double log_one_plus(double x) noexcept nogil:
+    """In a large sample nearly every row can take the series, which is exact to rounding."""
+    return x * (1 - x * (0.5 - x * (1.0 / 3 - x * 0.25))) if x < 1e-4 else log1p(x)
+
+
 cdef inline void solve_one_row(Task* task, Py_ssize_t unit, const double* row) noexcept nogil:
     cdef Py_ssize_t p = task.p, j, k
     cdef double leverage = dot(row, row, p), seen = leverage, projection
@@ -113,7 +120,7 @@ cdef inline void solve_one_row(Task* task, Py_ssize_t unit, const double* row) n
     weight = seen * inflation
     report(task, unit, DISTANCE, seen * pull * pull)
     report(task, unit, DELETED_DISTANCE, seen * pull * pull / (1 + weight))
-    report(task, unit, LOG_DET, log1p(weight))
+    report(task, unit, LOG_DET, log_one_plus(weight))
     report(task, unit, REST_SHARE, 1 - row[p] * pull)
     if task.steps != NULL:
         for j in range(p):
@@ -261,6 +268,7 @@ def from_rows(
         first = offsets[unit]
         size = offsets[unit + 1] - first
         if size == 1:
+            prefetch(&rows[0, 0] + (index[first] + AHEAD) * (p + 1), p + 1)
             solve_one_row(&task, unit, &rows[index[first], 0])
         elif size < p:
             solve_few_rows(&task, unit, &rows[0, 0], &index[first], size, &work[threadid(), 0])

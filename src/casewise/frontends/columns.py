@@ -12,10 +12,12 @@ from casewise.frontends.cells import Cells
 MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"]
 SPACERS = " '\u00a0\u202f\u2009\u2019"
 ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
+MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 # Amounts, limits of detection and local dates, which would otherwise pass for categories.
 NEARLY_NUMBER = (
     r"[(<>=~+\-\s]*[$€£¥]?\s*-?[\d.,]*\d\s*[%$€£¥)\-]?"
     r"|\d{1,4}[./-](?:\d{1,2}|[A-Za-z]{3})[./-]\d{1,4}(?: .*)?"
+    rf"|(?:\d\d? )?(?i:{MONTHS})[a-z]*\.? (?:\d\d?,? )?\d{{4}}"
 )
 MINUS = "\u2212"
 
@@ -71,6 +73,7 @@ def _numbers(text: "pd.Series[Any]", decimal: str) -> "pd.Series[float]":
 
 def _factor(text: "pd.Series[Any]", decimal: str) -> "pd.Series[Any]":
     """Levels that are all numbers go in the numbers' order, as they would in R."""
+    text = text.str.normalize("NFC").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
     levels = text.drop_duplicates().sort_values()
     if levels.str.fullmatch(_number_pattern(decimal)).all():
         levels = levels.iloc[np.argsort(_numbers(levels, decimal).to_numpy(), kind="stable")]

@@ -37,6 +37,8 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             raise InputError(f"--encoding {attempt!r} is not an encoding of text.") from None
         except UnicodeError as error:
             failure = error
+            if attempt == "utf-8":
+                _refuse_damaged_utf8(content)
             continue
         if "\0" in text:
             raise InputError("The file is not text. Save it as CSV, or give --encoding.")
@@ -44,6 +46,15 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
             notes.append("The file is not UTF-8, and was read as Windows-1252 (see --encoding).")
         return text.lstrip("\ufeff").rstrip("\x1a")
     raise InputError(f"The file's text cannot be decoded ({failure}). Give --encoding.")
+
+
+def _refuse_damaged_utf8(content: bytes) -> None:
+    """Text with more good accents than bad bytes is UTF-8, and Windows-1252 would garble it."""
+    text = content.decode("utf-8", "replace")
+    bad = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) > 2 * bad:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(f"Line {line} has a byte that is not UTF-8. Mend it, or give --encoding.")
 
 
 def records(text: str, delimiter: str) -> Iterator[Record]:

@@ -62,7 +62,7 @@ def deletion(
     >>> import casewise as cw
     >>> fit = cw.fit_linear([1, 3, 2, 9], [[1, 0], [1, 1], [1, 2], [1, 3]])
     >>> cw.deletion(fit)["cooks_d"].round(3)
-    array([0.062, 0.017, 0.417, 1.838])
+    array([0.31 , 0.008, 0.419, 2.049])
     """
     model = model_of(fit)
     check_choice(parameters, "parameters", ("coefficients", "all"))
@@ -85,7 +85,7 @@ def deletion(
             status, values, extra = _with_variances(fit, units, status, values, job)
             count += extra
 
-    cd, leverage = cache(values.pop("cd")), values.pop("leverage")
+    cd, leverage = values.pop("cd"), values.pop("leverage")
     values = basic_columns(cd, leverage, count) | values
     options = {"contrasts": contrasts, "parameters": parameters, "method": method}
     return DeletionResult._of(

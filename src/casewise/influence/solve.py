@@ -98,7 +98,7 @@ def solve(
             job.report("dominant units", done / len(doubtful))
             remainder = dominant.without(model, units.take(np.array([unit])).rows, job)
             _record(solved, int(unit), remainder, contrasts)
-    failed = np.flatnonzero(solved.status)
+    failed = np.flatnonzero(solved.status != _status.OK)
     solved.measures[kernel.LEVERAGE + 1 :, failed] = np.nan
     if solved.steps is not None:
         solved.steps[failed] = np.nan
@@ -107,7 +107,7 @@ def solve(
 
 def _cost(units: Units, p: int) -> float | Floats:
     if units.members is None:
-        return 100.0 + 5 * p
+        return 30.0 + 3 * p
     sizes = units.sizes.astype(float)
     return np.asarray(300 + sizes * (100 + 5 * p) + np.minimum(sizes, p) * p * (sizes + 3 * p) / 3)
 

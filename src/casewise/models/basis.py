@@ -77,38 +77,74 @@ def invert_lower(lower: Floats) -> Floats:
     return np.asarray(linalg.lapack.dtrtri(lower, lower=True)[0])
 
 
+@dataclass(frozen=True)
+class _Columns:
+    """The centred, weighted [X[:, kept] y] on the rows used, read from the input when needed."""
+
+    X: Floats
+    y: Floats
+    positions: Ints
+    root_weights: Floats | None
+    kept: Ints
+    intercept: int | None
+    shift: Floats
+
+    def read(
+        self, job: Job, out: Floats | None, inverse: Floats | None = None, measure: bool = True
+    ) -> tuple[Floats, bool]:
+        """Fill `out`, if given. Returns its Gram matrix, and whether the intercept is constant."""
+        n, width = len(self.positions), len(self.shift)
+        grams, watched, constant = _partial_grams(n, width), self.intercept or 0, True
+        for batch in job.batches("fitting", n, _row_cost(width)):
+            constant &= kernel.load(
+                self.X, self.y, self.positions[batch], self.kept, self.shift,
+                None if self.root_weights is None else self.root_weights[batch],
+                watched, self.X[self.positions[0], watched], inverse,
+                None if out is None else out[batch], grams if measure else None, len(grams),
+                job.threads,
+            )  # fmt: skip
+        with np.errstate(over="ignore", invalid="ignore"):  # `_safe_cholesky` notices
+            return grams.sum(axis=0), constant or self.intercept is None
+
+    def offsets(self) -> Floats:
+        """The length that centring took from each column, whose rounding stays in it."""
+        roots = self.root_weights
+        total = len(self.positions) if roots is None else roots @ roots
+        return np.asarray(np.abs(self.shift) * np.sqrt(total))
+
+    def uncentre(self) -> Floats:
+        rank = len(self.kept)
+        matrix = np.full((self.X.shape[1], rank + 1), np.nan)
+        matrix[self.kept] = np.eye(rank, rank + 1)
+        if self.intercept is not None:
+            signed = np.append(-self.shift[:-1], self.shift[-1])
+            matrix[self.intercept] += signed / self.X[self.positions[0], self.intercept]
+        return matrix
+
+
 def orthonormalise(
     X: Floats, y: Floats, positions: Ints, root_weights: Floats | None, job: Job
 ) -> tuple[Floats, Coordinates]:
     """[Q e] on the given rows. In a perfect fit e, and the last pivot, are zero."""
-    p = X.shape[1]
-    kept, perfect = np.arange(p), False
     for intercept, shift in _centrings(X, y, positions):
-        loaded = _load(X, y, positions, kept, shift, root_weights, intercept, job)
-        if loaded is not None:
+        columns = _Columns(X, y, positions, root_weights, np.arange(X.shape[1]), intercept, shift)
+        gram, centred = columns.read(job, None)
+        if centred:
             break
-    assert loaded is not None
-    rows, gram = loaded
-    total_weight = len(positions) if root_weights is None else root_weights @ root_weights
-    offsets = np.abs(shift) * np.sqrt(total_weight)
-    lower = _safe_cholesky(gram)
-    if lower is None or _first_aliased(lower.T, offsets, ALIASED) is not None:
-        upper = _householder(rows, job)
-        kept, perfect = _independent_columns(upper, offsets, intercept)
-        if not len(kept):
-            raise InputError("Every column of X is zero. Supply at least one that is not.")
-        lower = triangle(upper[:, [*kept, p]]).T.copy()
-        if len(kept) < p:
-            del rows, loaded
-            loaded = _load(X, y, positions, kept, shift[[*kept, p]], root_weights, None, job)
-            assert loaded is not None
-            rows = loaded[0]
-        if perfect:
-            lower[-1, -1] = np.abs(lower[-1]).max() or 1.0
+    lower, condition = _safe_cholesky(gram, columns.offsets())
+    perfect = False
+    if lower is None:
+        columns, lower, perfect = _by_householder(columns, job)
+    single = condition <= ONE_PASS_CONDITION
+    if not single:
+        condition = _condition(lower[:-1, :-1])
 
-    condition = _condition(lower[:-1, :-1])
-    single = not perfect and _condition(lower) <= ONE_PASS_CONDITION
-    gram = divide(rows, lower, job, stable=condition > ONE_PASS_CONDITION, measure=not single)
+    rows = np.empty((len(positions), len(lower)))
+    if condition <= ONE_PASS_CONDITION:
+        gram, _ = columns.read(job, rows, np.ascontiguousarray(invert_lower(lower).T), not single)
+    else:
+        columns.read(job, rows, measure=False)
+        gram = divide(rows, lower, job, stable=True, measure=True)
     if perfect:
         gram[-1, -1] = 1.0
     if not single:
@@ -117,12 +153,7 @@ def orthonormalise(
         lower = lower @ correction
     if perfect:
         rows[:, -1] = lower[-1, -1] = 0.0
-
-    uncentre = np.full((p, len(kept) + 1), np.nan)
-    uncentre[kept] = np.eye(len(kept), len(kept) + 1)
-    if intercept is not None:
-        uncentre[intercept] += np.append(-shift[kept], shift[p]) / X[positions[0], intercept]
-    return rows, Coordinates(lower, kept, uncentre, condition)
+    return rows, Coordinates(lower, columns.kept, columns.uncentre(), condition)
 
 
 def divide(
@@ -168,40 +199,16 @@ def _centrings(X: Floats, y: Floats, positions: Ints) -> Iterator[tuple[int | No
     yield None, np.zeros(len(medians))
 
 
-def _load(
-    X: Floats,
-    y: Floats,
-    positions: Ints,
-    columns: Ints,
-    shift: Floats,
-    root_weights: Floats | None,
-    intercept: int | None,
-    job: Job,
-) -> tuple[Floats, Floats] | None:
-    """The centred, weighted rows and their Gram matrix; None if `intercept` is not constant."""
-    n, width = len(positions), len(columns) + 1
-    rows, grams = np.empty((n, width)), _partial_grams(n, width)
-    watched, constant = intercept or 0, True
-    for batch in job.batches("fitting", n, _row_cost(width)):
-        constant &= kernel.load(
-            X, y, positions[batch], columns, shift,
-            None if root_weights is None else root_weights[batch],
-            watched, X[positions[0], watched], rows[batch], grams, job.threads,
-        )  # fmt: skip
-    if intercept is not None and not constant:
-        return None
-    with np.errstate(over="ignore", invalid="ignore"):  # `_safe_cholesky` notices
-        return rows, grams.sum(axis=0)
-
-
-def _safe_cholesky(gram: Floats) -> Floats | None:
-    if not np.isfinite(gram).all() or np.diag(gram).min() < 1e-280:
-        return None
-    try:
-        lower: Floats = np.asarray(np.linalg.cholesky(gram))
-    except np.linalg.LinAlgError:
-        return None
-    return lower if _condition(lower) <= CHOLESKY_CONDITION else None
+def _safe_cholesky(gram: Floats, offsets: Floats) -> tuple[Floats | None, float]:
+    """The factor and its condition number, unless a column may be aliased or out of range."""
+    squares = gram.diagonal()
+    if np.isfinite(gram).all() and squares.min() > 1e-280:
+        lower, failed = linalg.lapack.dpotrf(gram, lower=True)
+        condition = np.inf if failed else _condition(lower)
+        rounding = 2 * EPS * np.sqrt(len(gram)) * (offsets / np.sqrt(squares)).max()
+        if condition <= CHOLESKY_CONDITION and condition * rounding < 1:
+            return lower, condition
+    return None, np.inf
 
 
 def _condition(lower: Floats) -> float:
@@ -213,16 +220,28 @@ def _condition(lower: Floats) -> float:
     return float(np.sqrt(squared))
 
 
-def _householder(rows: Floats, job: Job) -> Floats:
-    n, width = rows.shape
+def _by_householder(columns: _Columns, job: Job) -> tuple[_Columns, Floats, bool]:
+    """The columns that are not aliased, their factor, and whether they fit y perfectly."""
+    n, width = len(columns.positions), len(columns.shift)
     upper = np.zeros((0, width))
-    block = max(2048, 4 * width)  # stays in cache, and needs no second copy of the rows
-    for first in range(0, n, block):
+    size = max(2048, 4 * width)  # stays in cache, and needs no copy of all the rows
+    for first in range(0, n, size):
         job.report("fitting", first / n)
-        upper = triangle(np.concatenate([upper, rows[first : first + block]]))
+        some = slice(first, first + size)
+        roots = None if columns.root_weights is None else columns.root_weights[some]
+        block = np.empty((min(size, n - first), width))
+        part = replace(columns, positions=columns.positions[some], root_weights=roots)
+        part.read(job.again(), block, measure=False)
+        upper = triangle(np.concatenate([upper, block]))
     if not np.isfinite(upper).all():
         raise InputError("The data overflow double precision. Rescale the largest columns.")
-    return upper
+    kept, perfect = _independent_columns(upper, columns.offsets(), columns.intercept)
+    if not len(kept):
+        raise InputError("Every column of X is zero. Supply at least one that is not.")
+    lower = triangle(upper[:, [*kept, -1]]).T.copy()
+    if perfect:
+        lower[-1, -1] = np.abs(lower[-1]).max() or 1.0
+    return replace(columns, kept=kept, shift=columns.shift[[*kept, -1]]), lower, perfect
 
 
 def _first_aliased(upper: Floats, offsets: Floats, share: float) -> int | None:

@@ -131,7 +131,8 @@ def prepare(
             )
         status[prior == 0] = _status.ZERO_WEIGHT
     status[missing] = _status.MISSING
-    sample = Sample(status, np.flatnonzero(status == _status.OK), index, source.table)
+    positions = np.flatnonzero(status == _status.OK) if status.any() else np.arange(len(status))
+    sample = Sample(status, positions, index, source.table)
     if len(sample.positions) < 2:
         raise InputError(f"Too few rows: there are {sample.describe()}. Supply more complete rows.")
     return Design(
@@ -142,6 +143,8 @@ def prepare(
 def _missing_rows(values: Floats, titles: list[str], index: Any, threads: int) -> Bools:
     marks = np.zeros(len(values), np.uint8)
     basis.mark_nonfinite(values, marks, threads if values.size > 1_000_000 else 1)
+    if not marks.any():
+        return marks.view(bool)
     suspects = np.flatnonzero(marks.view(bool))
     infinite = np.argwhere(np.isinf(values[suspects]))
     if len(infinite):

@@ -35,6 +35,12 @@ def check_probability(value: object, name: str) -> float:
     return float(value)
 
 
+def check_positive(value: object, name: str) -> float:
+    if not isinstance(value, Real) or isinstance(value, bool) or not float(value) > 0:
+        raise InputError(f"{name} is {value!r}. Use a number above 0.")
+    return float(value)
+
+
 def check_rng(rng: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)

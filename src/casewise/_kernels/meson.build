@@ -32,6 +32,9 @@ c_args = cc.get_supported_arguments(
 
 kernels = [
   'basis',
+  'branching',
+  'downdate',
+  'enumeration',
   'linalg',
   'mixed_criterion',
   'mixed_optimum',
@@ -41,6 +44,7 @@ kernels = [
   'openmp',
   'replicates',
   'solve',
+  'vector_sums',
 ]
 foreach name : kernels
   py.extension_module(

@@ -22,4 +22,21 @@
 #define CW_INLINE static inline
 #endif
 
+#define CW_LANES 64
+
+/* out[k] = sum(vector[i * step] * matrix[i * stride + k] for i < depth), for k < CW_LANES.
+   The fixed length keeps every sum in a register. */
+CW_INLINE void cw_dots(double *restrict out, const double *restrict matrix, ptrdiff_t stride,
+                       const double *vector, ptrdiff_t step, ptrdiff_t depth)
+{
+    double sums[CW_LANES] = {0};
+    for (ptrdiff_t i = 0; i < depth; i++) {
+        double factor = vector[i * step];
+#pragma GCC unroll 64
+        for (int k = 0; k < CW_LANES; k++)
+            sums[k] += factor * matrix[i * stride + k];
+    }
+    memcpy(out, sums, sizeof sums);
+}
+
 #endif

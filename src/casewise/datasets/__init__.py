@@ -10,7 +10,7 @@ import numpy as np
 
 from casewise._types import Array
 
-__all__ = ["exam"]
+__all__ = ["exam", "hbk"]
 
 
 def _load(name: str) -> dict[str, Array]:
@@ -39,3 +39,12 @@ def exam() -> dict[str, Array]:
     `schgend` and `type`.
     """
     return _load("exam")
+
+
+def hbk() -> dict[str, Array]:
+    """Hawkins, Bradu and Kass's (1984) artificial regression data: `X1`, `X2`, `X3` and `Y`.
+
+    Of its 75 rows, 0 to 9 are outliers of high leverage that hide each other. Rows 10 to 13 have
+    high leverage too, but follow the model.
+    """
+    return _load("hbk")

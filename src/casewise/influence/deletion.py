@@ -72,7 +72,7 @@ def deletion(
     units = choose_units(model, by, subsets)
     with Job(threads, progress) as job:
         basis = contrast_basis(fit, contrasts)
-        held = Held(fit, units, basis, solve(fit, units, basis, job), job)
+        held = Held(fit, units, basis, solve(model, units, basis, job), job)
         status, values = held.solved.status, held.columns()
         refitter = model.refitter() if method == "refit" else None
         if refitter is not None:
@@ -114,7 +114,7 @@ class Held:
         if self.contrasts is None:
             return self.solved
         with self.job.again() as job:
-            return solve(self.fit, self.units, None, job)
+            return solve(model_of(self.fit), self.units, None, job)
 
     @cached_property
     def variance_ratio(self) -> Floats:
@@ -129,9 +129,9 @@ class Held:
     @cached_property
     def dfbeta(self) -> Floats:
         with self.job.again() as job:
-            solved = solve(self.fit, self.units, self.contrasts, job, steps=True)
+            solved = solve(model_of(self.fit), self.units, self.contrasts, job, steps=True)
             assert solved.steps is not None
-            return changes_in_coef(self.fit, solved.steps, solved)
+            return changes_in_coef(model_of(self.fit), solved.steps, solved)
 
     def _dfbetas(self) -> Floats:
         scaled = self.dfbeta * (1 / self.fit.se)

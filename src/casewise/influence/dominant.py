@@ -36,10 +36,15 @@ class Remainder:
         return linalg.null_space(self.lost.T) if self.lost.size else np.eye(len(self.step))
 
 
+def noise_of(model: Model) -> float:
+    """The rounding error in the model's orthonormal columns."""
+    return max(1e-13, 16 * EPS * model.coordinates.condition)
+
+
 def without(model: Model, members: Ints, job: Job) -> Remainder:
     rows, index = model.unit_rows(Members(members, np.array([0, len(members)])), job)
     own = rows[index, :-1]
-    noise = max(1e-13, 16 * EPS * model.coordinates.condition)
+    noise = noise_of(model)
     # Outside the span of the unit's own rows nothing changes.
     _, values, right = np.linalg.svd(own, full_matrices=False)
     span = right[values > EPS].T if len(own) == 1 else right[values > noise].T

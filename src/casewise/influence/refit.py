@@ -43,7 +43,7 @@ def refit_all(
             if remainder.lost.size:  # the full data need the coefficients that were lost
                 values["likelihood_displacement"][unit] = np.nan
 
-    values["dfbeta"] = changes_in_coef(fit, values.pop("steps"), held)
+    values["dfbeta"] = changes_in_coef(model, values.pop("steps"), held)
     values["dfbetas"] = values["dfbeta"] / values.pop("se")
     return status, values
 

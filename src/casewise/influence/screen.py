@@ -67,7 +67,7 @@ def screen(
     units = choose_units(model, by, subsets)
     with Job(threads, progress) as job:
         basis = contrast_basis(fit, contrasts)
-        solved = solve(fit, units, basis, job, weights=True)
+        solved = solve(model, units, basis, job, weights=True)
         assert solved.weights is not None
         assert solved.weight_offsets is not None
         null = ExactNull(

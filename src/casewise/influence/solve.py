@@ -11,7 +11,7 @@ from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.influence import dominant
 from casewise.influence.units import Units
-from casewise.models.base import Fit, model_of
+from casewise.models.base import Model
 
 # With less than this share of the residual sum of squares left, subtraction loses too much.
 LEAST_REST = 1e-4
@@ -55,7 +55,7 @@ class Solved:
 
 
 def solve(
-    fit: Fit,
+    model: Model,
     units: Units,
     contrasts: Floats | None,
     job: Job,
@@ -63,7 +63,6 @@ def solve(
     steps: bool = False,
     weights: bool = False,
 ) -> Solved:
-    model = model_of(fit)
     count, p = len(units.live), model.scale.rank
     offsets = None
     if weights:
@@ -88,7 +87,7 @@ def solve(
             job.threads,
         )  # fmt: skip
 
-    if not fit.converged:
+    if not model.converged:
         solved.status[:] = _status.NOT_CONVERGED
     elif model.coordinates.resid_norm == 0:
         solved.status[:] = _status.NOT_ESTIMABLE
@@ -138,9 +137,9 @@ def _record(
         own[: len(weights)] = weights
 
 
-def changes_in_coef(fit: Fit, steps: Floats, solved: Solved) -> Floats:
+def changes_in_coef(model: Model, steps: Floats, solved: Solved) -> Floats:
     """dfbeta, with NaN for each coefficient that a unit leaves without an estimate."""
-    coordinates = model_of(fit).coordinates
+    coordinates = model.coordinates
     to_coef = coordinates.to_coef()
     changes = steps @ (coordinates.resid_norm * to_coef.T)
     axes = to_coef / np.hypot.reduce(to_coef, axis=1)[:, None]

@@ -27,6 +27,9 @@ class Scale(Stored):
     def df(self) -> int:
         return self.rows - self.rank
 
+    def without(self, rows: int, rank: int) -> "Scale":
+        return Scale(self.rows - rows, rank, self.unbiased)
+
     @property
     def divisor(self) -> int:
         return self.df if self.unbiased else self.rows
@@ -77,6 +80,9 @@ class Model(Protocol):
     def scale(self) -> Scale: ...
 
     @property
+    def converged(self) -> bool: ...
+
+    @property
     def variance_names(self) -> tuple[str, ...]: ...
 
     def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
@@ -87,6 +93,15 @@ class Model(Protocol):
 
     def other_rows(self, members: Ints, directions: Floats, job: Job) -> Floats:
         """The whitened [Q e] @ directions of the data without one unit."""
+
+    def separates(self, units: Members) -> bool:
+        """Whether these disjoint units are independent of each other and of the other rows."""
+
+    def without(self, members: Ints, directions: Floats, job: Job) -> "Model | None":
+        """The model fitted afresh to the other rows, with Q @ directions as its design.
+
+        None if they are too few. Its coefficients keep their meaning.
+        """
 
     def variance_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         """Each unit's score and expected information for the variances, whose total is I."""

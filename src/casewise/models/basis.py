@@ -37,7 +37,7 @@ class Coordinates(Stored):
 
     @property
     def rank(self) -> int:
-        return len(self.kept)
+        return len(self.lower) - 1
 
     @property
     def resid_norm(self) -> float:
@@ -58,6 +58,13 @@ class Coordinates(Stored):
 
     def divided_by(self, lower: Floats) -> "Coordinates":
         return replace(self, lower=self.lower @ lower)
+
+    def refitted(self, directions: Floats, lower: Floats) -> "Coordinates":
+        """Of a fit to some of the rows [Q @ directions, e], whose factor is `lower`."""
+        scaled = np.vstack([lower[:-1], lower[-1] * self.resid_norm])
+        uncentre = np.column_stack([self.to_coef() @ directions, self.coef()])
+        condition = self.condition * float(np.linalg.cond(lower[:-1, :-1]))
+        return Coordinates(scaled, self.kept, uncentre, condition)
 
     def doubts(self, names: tuple[str, ...]) -> tuple[str, ...]:
         aliased = np.delete(np.array(names, object), self.kept)
@@ -168,6 +175,23 @@ def divide(
         measured = grams if measure else None
         kernel.divide(rows[batch], lower, inverse, measured, len(grams), job.threads)
     return np.asarray(grams.sum(axis=0))
+
+
+def orthonormal_rest(
+    rows: Floats, members: Ints, directions: Floats, job: Job
+) -> tuple[Floats, Floats]:
+    """The other rows of [Q @ directions, e] made orthonormal again, and their factor."""
+    rest = np.delete(rows, members, axis=0)
+    if directions.shape[1] < len(directions):
+        rest = np.column_stack([rest[:, :-1] @ directions, rest[:, -1]])
+    lower = triangle(rest).T.copy()
+    perfect = lower[-1, -1] < 10 * PERFECT
+    if perfect:
+        lower[-1, -1] = 1.0
+    divide(rest, lower, job, stable=np.diag(lower).min() < 0.1)
+    if perfect:
+        rest[:, -1] = lower[-1, -1] = 0.0
+    return rest, lower
 
 
 def triangle(matrix: Floats) -> Floats:

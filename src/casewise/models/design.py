@@ -1,6 +1,6 @@
 """The validated inputs of a fit, and the record of which rows it uses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,11 @@ class Sample(Stored):
     positions: Ints  # the input row behind each row of the model
     index: Any
     table: Any
+
+    def without(self, members: Ints) -> "Sample":
+        status = self.status.copy()
+        status[self.positions[members]] = _status.MISSING
+        return replace(self, status=status, positions=np.delete(self.positions, members))
 
     def describe(self) -> str:
         reasons = [

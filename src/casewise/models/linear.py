@@ -13,7 +13,7 @@ from casewise._stored import Stored
 from casewise._text import number
 from casewise._types import Floats, Ints
 from casewise.models.base import Fit, Scale, checked_scale, covariance, gaussian_loglik
-from casewise.models.basis import Coordinates, orthonormalise
+from casewise.models.basis import Coordinates, orthonormal_rest, orthonormalise
 from casewise.models.design import Design, Sample, prepare
 
 
@@ -24,6 +24,7 @@ class LinearModel(Stored):
     coordinates: Coordinates
     scale: Scale
     clusters = None
+    converged = True
     variance_names = ("residual",)
 
     def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
@@ -31,6 +32,17 @@ class LinearModel(Stored):
 
     def other_rows(self, members: Ints, directions: Floats, job: Job) -> Floats:
         return np.delete(self.rows @ directions, members, axis=0)
+
+    def separates(self, units: Members) -> bool:
+        return True
+
+    def without(self, members: Ints, directions: Floats, job: Job) -> "LinearModel | None":
+        scale = self.scale.without(len(members), directions.shape[1])
+        if scale.df < 1:
+            return None
+        rows, lower = orthonormal_rest(self.rows, members, directions, job)
+        coordinates = self.coordinates.refitted(directions, lower)
+        return LinearModel(rows, self.sample.without(members), coordinates, scale)
 
     def variance_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         shares = units.sizes / self.scale.rows

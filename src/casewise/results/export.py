@@ -53,6 +53,8 @@ def _label(value: Any) -> Any:
 
 
 def _json_number(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _json_number(item) for key, item in value.items()}
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else ("Infinity" if value > 0 else "-Infinity")
     return value
@@ -80,7 +82,7 @@ def json_text(heading: Mapping[str, Any], labels: Array, columns: Mapping[str, A
     document = {
         "format_version": JSON_FORMAT,
         "casewise_version": __version__,
-        **heading,
+        **_json_number(heading),
         "labels": [_label(label) for label in labels],
         "columns": {name: list(map(_json_number, v.tolist())) for name, v in columns.items()},
     }

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from casewise.results import export
 if TYPE_CHECKING:
     import pandas as pd
 
+Value = TypeVar("Value")
 SHOWN = 10
 TEXT_WIDTH = 88
 
@@ -36,6 +37,27 @@ class About(Stored):
     count: int
     options: dict[str, Any]
     facts: dict[str, Any]
+
+    def of_lines(self, index: Any) -> "About":
+        return replace(self, index=index, count=len(index))
+
+
+class fact(Generic[Value]):
+    """A read-only attribute of a result that holds for the table as a whole."""
+
+    def __init__(self, kind: Callable[[Any], Value]) -> None:
+        self.kind = kind
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, result: "Result", owner: type | None = None) -> Value:
+        if result is None:
+            return self
+        return self.kind(result._about.facts[self.name])
+
+    def __set__(self, result: "Result", value: object) -> None:
+        raise AttributeError(f"{self.name} is read-only.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +85,7 @@ class Result(Stored):
 
     _kind: ClassVar[str]
     _shown: ClassVar[tuple[str, ...]]
+    _exported: ClassVar[tuple[str, ...]] = ()  # the facts that JSON carries
 
     @classmethod
     def _of(
@@ -127,7 +150,7 @@ class Result(Stored):
         return replace(
             self,
             _values={name: partial(self._take, name, lines) for name in self._values},
-            _about=replace(self._about, index=index, count=len(lines)),
+            _about=self._about.of_lines(index),
             _whole=self if self._whole is None else self._whole,
             _lines=self.positions[lines],
         )
@@ -160,6 +183,7 @@ class Result(Stored):
             "unit": about.noun,
             "label_name": about.label_name,
             "options": about.options,
+            **{name: about.facts[name] for name in self._exported},
         }
         return export.deliver(export.json_text(heading, self.labels, dict(self)), path)
 
@@ -167,9 +191,12 @@ class Result(Stored):
         """The verdict on the whole table, in paragraphs."""
         raise NotImplementedError
 
+    def _label_text(self, label: Any) -> str:
+        return printable(label)
+
     def _cells(self) -> dict[str, list[str]]:
         """The printed columns of a table from `top`."""
-        cells = {self._about.label_name: [printable(label) for label in self.labels]}
+        cells = {self._about.label_name: list(map(self._label_text, self.labels))}
         for name in self._shown:
             whole = self[name].dtype.kind in "iu"
             cells[name + " " * (name in cells)] = [

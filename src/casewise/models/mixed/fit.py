@@ -134,7 +134,7 @@ def estimate_mixed(design: Design, reml: bool, job: Job) -> MixedFit:
     coordinates = coordinates.divided_by(found.lower)
     model = MixedModel(
         found.data, cluster_of, to_random, found.log_det, design.sample, design.groups,
-        coordinates, scale, (*random_names, "residual"),
+        coordinates, scale, (*random_names, "residual"), found.converged,
     )  # fmt: skip
 
     singular = not found.data.root.any(axis=0).all()

@@ -6,13 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from casewise import _status
-from casewise._grouping import Members, members_of
+from casewise._grouping import Members
 from casewise._kernels import mixed_optimum
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.models.base import Refits
-from casewise.models.basis import divide, triangle
-from casewise.models.mixed.factors import maximise
 from casewise.models.mixed.pieces import Pieces, cut
 
 if TYPE_CHECKING:
@@ -47,25 +45,19 @@ class MixedRefitter:
         )
 
     def cold(self, members: Ints, directions: Floats, job: Job) -> Refits:
-        model, data = self.model, self.model.data
-        unit = Members(members, np.array([0, len(members)]))
-        (p, rank), n = directions.shape, model.scale.rows - len(members)
-        possible = self._leaves_enough(cut(unit, model.cluster_of, data.members)) & (n > rank)
-        divisor = n - rank * model.scale.unbiased
-        root, lower, converged = data.root, np.eye(rank + 1), False
-        if possible[0]:
-            rows = np.column_stack([data.rows[:, :p] @ directions, data.rows[:, p]])
-            rows = np.delete(rows, members, axis=0)
-            lower = triangle(rows).T
-            if np.diag(lower).min() > 0:
-                divide(rows, lower, job, stable=True)
-                rest, _ = members_of(np.delete(model.cluster_of, members), len(data.members))
-                z = np.delete(data.z, members, axis=0)
-                found = maximise(z, rows, rest, divisor, model.scale.unbiased, job)
-                root, lower, converged = found.data.root, lower @ found.lower, found.converged
+        refit = self.model.without(members, directions, job)
+        rank = directions.shape[1]
+        root, lower, divisor = self.model.data.root, np.eye(rank + 1), 1
+        if refit is not None:
+            root, lower, divisor = (
+                refit.data.root,
+                refit.coordinates.lower.copy(),
+                refit.scale.divisor,
+            )
+            lower[-1] /= self.model.coordinates.resid_norm
         return self._compare(
-            possible, np.array([converged]), root[None], lower[None], np.array([divisor]),
-            directions, job,
+            np.array([refit is not None]), np.array([refit is not None and refit.converged]),
+            root[None], lower[None], np.array([divisor]), directions, job,
         )  # fmt: skip
 
     def _leaves_enough(self, pieces: Pieces) -> Bools:

@@ -1,0 +1,66 @@
+"""`casewise subsets` and `casewise overturn`."""
+
+import argparse
+from typing import Any
+
+import casewise as cw
+from casewise.cli import common
+
+
+def add_to(commands: Any) -> None:
+    parser = common.add_command(
+        commands,
+        "subsets",
+        "find the sets of rows or clusters that together move a fit most",
+        'hbk.csv "Y ~ X1 + X2 + X3" --size 4',
+        run_subsets,
+    )
+    common.add_model(parser)
+    common.add_units(parser)
+    common.add_contrasts(parser)
+    parser.add_argument("--size", type=int, required=True, metavar="N", help="units in a set")
+    parser.add_argument("--time-limit", type=float, default=60, metavar="SECONDS", help="(60)")
+
+    parser = common.add_command(
+        commands,
+        "overturn",
+        "find a small set whose removal overturns a coefficient",
+        'trial.csv "profit ~ treatment" --coefficient treatment --goal reverse',
+        run_overturn,
+    )
+    common.add_model(parser)
+    common.add_units(parser)
+    parser.add_argument("--coefficient", required=True, metavar="NAME")
+    parser.add_argument(
+        "--goal", choices=["sign", "significance", "reverse"], default="sign", help="(sign)"
+    )
+    parser.add_argument("--se", choices=["model", "robust"], default="model", help="(model)")
+    parser.add_argument("--alpha", type=float, default=0.05, help="the test's level (0.05)")
+
+
+def run_subsets(args: argparse.Namespace) -> int:
+    result = cw.search(
+        common.fit_model(args),
+        args.size,
+        top=args.top,
+        by=common.units_of(args),
+        contrasts=args.contrast,
+        time_limit=args.time_limit,
+        **common.running(args),
+    )
+    common.deliver(result, args)
+    return 0
+
+
+def run_overturn(args: argparse.Namespace) -> int:
+    result = cw.overturn(
+        common.fit_model(args),
+        args.coefficient,
+        goal=args.goal,
+        se=args.se,
+        by=common.units_of(args),
+        alpha=args.alpha,
+        **common.running(args),
+    )
+    common.deliver(result, args)
+    return 0

@@ -1,0 +1,117 @@
+"""Units as blocks of rows whose scores and information simply add."""
+
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from casewise import _status
+from casewise._errors import InputError
+from casewise._grouping import Members, offsets_of
+from casewise._kernels.downdate import Walker
+from casewise._options import check_integer
+from casewise._runtime import Job
+from casewise._types import Bytes, Floats, Ints
+from casewise.influence import dominant
+from casewise.influence.solve import Solved, solve
+from casewise.influence.units import Units
+from casewise.models.base import Model
+from casewise.models.basis import triangle
+
+AnyWalker = TypeVar("AnyWalker", bound=Walker)
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """See `Walker`. There is a block for every line of the unit table, usable or not."""
+
+    rows: Floats
+    offsets: Ints
+    usable: Bytes
+    single_rows: bool
+    contrasts: Floats | None
+    noise: float
+    alone: Solved  # each live unit on its own
+
+    def walker(self, kind: type[AnyWalker], size: int, origin: float = 0.0) -> AnyWalker:
+        count = self.rows.shape[1] - 1 if self.contrasts is None else self.contrasts.shape[1]
+        origins = np.full(count, origin)
+        return kind(self.rows, self.offsets, self.usable, self.contrasts, origins, self.noise, size)
+
+
+def check_size(size: object, units: Units) -> int:
+    size = check_integer(size, "size", 1)
+    if size > len(units.live):
+        raise InputError(
+            f"size is {size}, but the fit has only {len(units.live):,} {units.noun}s."
+            " Use a smaller size."
+        )
+    return size
+
+
+def check_separable(model: Model, units: Units) -> None:
+    if not model.converged:
+        raise InputError("The fit did not converge, so no set's influence can be measured.")
+    if model.coordinates.resid_norm == 0:
+        raise InputError("The fit is perfect, so deleting a set changes nothing.")
+    if not model.separates(units.part(slice(0, len(units.live)))):
+        raise InputError(
+            f"These {units.noun}s split the model's clusters. Rows of one cluster are correlated,"
+            " so their joint influence is not a sum of parts, which this needs. Use whole"
+            " clusters, or give the sets to deletion(fit, subsets=...)."
+        )
+
+
+def build_blocks(model: Model, units: Units, contrasts: Floats | None, job: Job) -> Blocks:
+    check_separable(model, units)
+    alone = solve(model, units, contrasts, job)
+    p, count = model.scale.rank, len(units.status)
+    single_rows = bool((units.sizes == 1).all())
+    heights = np.ones(count, np.intp)
+    heights[units.live] = np.minimum(units.sizes, p)
+    offsets = offsets_of(heights)
+    if units.members is None and len(units.live) == count and not alone.remainders:
+        rows, _ = model.unit_rows(units.part(slice(0, count)), job)
+    else:
+        rows = np.zeros((offsets[-1], p + 1))
+        for batch in job.batches("reducing", len(units.live), units.sizes * (200.0 + p * p)):
+            _reduce(model, units.part(batch), rows, offsets[units.live[batch]], job)
+    fixed = [_rows_in_no_unit(model, units, job)]
+    for unit, remainder in alone.remainders.items():
+        if remainder.lost.size and alone.status[unit] == _status.OK:
+            line = units.live[unit]
+            fixed.append(_take_lost(rows[offsets[line] : offsets[line + 1]], remainder.lost))
+    if sum(map(len, fixed)):
+        rows = np.concatenate([rows, *fixed])
+    usable = (units.all_status(alone.status) == _status.OK).view(np.uint8)
+    return Blocks(rows, offsets, usable, single_rows, contrasts, dominant.noise_of(model), alone)
+
+
+def _reduce(model: Model, members: Members, out: Floats, starts: Ints, job: Job) -> None:
+    """Rotate each unit's rows into at most p. What is left over holds no information."""
+    rows, index = model.unit_rows(members, job)
+    sizes, p = members.sizes, out.shape[1] - 1
+    for size in np.unique(sizes):
+        chosen = np.flatnonzero(sizes == size)
+        stack = rows[index[members.offsets[chosen, None] + np.arange(size)]]
+        if size > p:
+            stack = np.linalg.qr(stack, mode="r")[:, :p]
+        out[starts[chosen, None] + np.arange(stack.shape[1])] = stack
+
+
+def _rows_in_no_unit(model: Model, units: Units, job: Job) -> Floats:
+    width = model.scale.rank + 1
+    if units.members is None or len(units.members.rows) == model.scale.rows:
+        return np.empty((0, width))
+    return triangle(model.other_rows(units.members.rows, np.eye(width), job))
+
+
+def _take_lost(block: Floats, lost: Floats) -> Floats:
+    """Move out the rows that only this unit informs, and that the contrasts do not need.
+
+    They are fitted exactly, so keeping them changes nothing, and the unit's leverage drops below 1.
+    """
+    axes = np.linalg.qr(block[:, :-1] @ lost)[0]
+    taken = axes.T @ block
+    block -= axes @ taken
+    return np.asarray(taken)

@@ -1,0 +1,180 @@
+"""A coefficient and its test, as units are removed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casewise._errors import InputError
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Floats, Ints
+from casewise.influence import dominant
+from casewise.influence.solve import solve
+from casewise.influence.units import Units
+from casewise.models.base import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A refit. `model` is None if there is none, or it does not estimate the coefficient."""
+
+    model: Model | None = None
+    units: Units | None = None  # whose `live` count the live units of the full fit
+    estimate: float = np.nan
+    se: float = np.nan
+    critical: float = np.nan
+    p_value: float = np.nan
+    margin: float = np.inf  # how far the goal still is, in the coefficient's units
+
+    def summary(self) -> dict[str, float]:
+        return {"estimate": self.estimate, "se": self.se, "p_value": self.p_value}
+
+    @property
+    def reached(self) -> bool:
+        return self.margin < 0
+
+
+class Finding:
+    def __init__(
+        self,
+        model: Model,
+        units: Units,
+        position: int,
+        goal: str,
+        robust: bool,
+        alpha: float,
+        job: Job,
+    ) -> None:
+        self.model, self.units, self.position, self.job = model, units, position, job
+        self.goal, self.robust, self.alpha = goal, robust, alpha
+        self.members = units.part(slice(0, len(units.live)))
+        if robust and len(self.members.rows) < model.scale.rows:
+            raise InputError(
+                "by is missing on some rows, so robust errors have no cluster for them."
+            )
+        plain = model.refitter() is None
+        self.exact_gains = plain and (goal == "sign" or not robust)
+        self.refit_cost = (1e6 + model.scale.rows * model.scale.rank * 50) * (1 if plain else 5)
+        self.sign = 1.0 if model.coordinates.coef()[position] >= 0 else -1.0
+        self.gaining = False
+        self.start = self._outcome(model, np.arange(len(units.live)), self.members)
+        if self.start.model is None:
+            raise InputError(f"There are too few {units.noun}s for a robust standard error.")
+        if goal == "significance" and self.start.p_value >= alpha:
+            self.gaining = True
+            self.start = self._outcome(model, np.arange(len(units.live)), self.members)
+
+    def axis(self, model: Model) -> tuple[Floats, float]:
+        """The coefficient as a contrast, and how far it moves for a unit step along that."""
+        direction = model.coordinates.to_coef()[self.position]
+        length = float(np.hypot.reduce(direction, initial=0))
+        return (direction / length)[:, None], length * model.coordinates.resid_norm
+
+    def _margin(self, estimate: Floats, se: Floats, critical: float) -> Floats:
+        if self.gaining:
+            return critical * se - np.abs(estimate)
+        signed = self.sign * estimate
+        if self.goal == "sign":
+            return signed
+        return (
+            signed + critical * se if self.goal == "reverse" else np.abs(estimate) - critical * se
+        )
+
+    def without(self, removed: list[int]) -> Outcome:
+        gone = np.sort(self.members.take(np.array(removed, np.intp)).rows)
+        remainder = dominant.without(self.model, gone, self.job)
+        if not remainder.keeps(self.axis(self.model)[0]):
+            return Outcome()
+        model = self.model.without(gone, remainder.kept_directions(), self.job)
+        if model is None or not model.converged:
+            return Outcome()
+        left = np.delete(np.arange(len(self.members)), removed)
+        members = self.members.take(left)
+        renumbered = Members(members.rows - gone.searchsorted(members.rows), members.offsets)
+        return self._outcome(model, left, renumbered)
+
+    def _outcome(self, model: Model, left: Ints, members: Members) -> Outcome:
+        from scipy import special
+
+        axis, length = self.axis(model)
+        scale, clustered = model.scale, self.units.members is not None
+        variance, df = 1 / scale.divisor, scale.df if model.clusters is None else np.inf
+        if self.robust:
+            df = len(left) - 1 if clustered else scale.df
+            if df < 1:
+                return Outcome()
+            correction = len(left) / (len(left) - 1) * (scale.rows - 1) / scale.df
+            variance = correction * float((self._scores(model, members, axis)[2] ** 2).sum())
+        estimate = model.coordinates.coef()[self.position]
+        se, critical = length * np.sqrt(variance), -special.stdtrit(df, self.alpha / 2)
+        return Outcome(
+            model,
+            replace(self.units, live=left, members=members),
+            float(estimate),
+            float(se),
+            float(critical),
+            float(2 * special.stdtr(df, -abs(estimate) / se)) if se > 0 else np.nan,
+            float(self._margin(estimate, se, float(critical))),
+        )
+
+    def _scores(
+        self, model: Model, members: Members, axis: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The whitened rows in the units' order, their pull on the axis, and the units' scores."""
+        matrix, index = model.unit_rows(members, self.job)
+        rows = matrix[index]
+        pulls = rows[:, :-1] @ axis[:, 0]
+        return rows, pulls, np.add.reduceat(pulls * rows[:, -1], members.offsets[:-1])
+
+    def gains(self, now: Outcome) -> Floats:
+        """How much nearer the goal each live unit's deletion would come. NaN if it cannot go."""
+        model, units = now.model, now.units
+        assert model is not None
+        assert units is not None
+        axis, length = self.axis(model)
+        solved = solve(model, units, axis, self.job, steps=True)
+        assert solved.steps is not None
+        if self.robust:
+            ratio = self._robust_ratio(model, units, axis, solved.steps)
+        else:
+            divisor = model.scale.divisor
+            left = np.maximum(divisor - units.sizes + model.scale.unbiased * solved.lost_rank(), 1)
+            ratio = np.exp(solved.log_det) * solved.rest_share * divisor / left
+        estimates = now.estimate - length * (solved.steps @ axis[:, 0])
+        margins = self._margin(estimates, now.se * np.sqrt(np.maximum(ratio, 0)), now.critical)
+        gains = np.full(len(self.members), np.nan)
+        gains[units.live] = now.margin - margins
+        return gains
+
+    def _robust_ratio(self, model: Model, units: Units, axis: Floats, steps: Floats) -> Floats:
+        """The sandwich variance without each unit over that with it, to first order."""
+        members = units.part(slice(0, len(units.live)))
+        rows, pulls, scores = self._scores(model, members, axis)
+        spread = np.repeat(scores, members.sizes)
+        design, total = rows[:, :-1], scores @ scores
+        by_residuals = steps @ (design.T @ (spread * pulls))
+        by_design = np.add.reduceat(
+            pulls * (design @ (design.T @ (spread * rows[:, -1]))), members.offsets[:-1]
+        )
+        return np.asarray(1 + (2 * (by_residuals + by_design) - scores**2) / total)
+
+    def estimates_along(self, now: Outcome, chosen: Ints) -> Floats:
+        """The estimate after each of these units in turn, with the variances held."""
+        model, units = now.model, now.units
+        assert model is not None
+        assert units is not None
+        axis, length = self.axis(model)
+        p, estimates = len(axis), np.empty(len(chosen))
+        members = units.take(units.live.searchsorted(chosen))
+        gone = np.zeros((p + 1, p + 1))
+        for batch in self.job.batches("path", len(chosen), members.sizes * 100.0 * p * p):
+            part = members.part(batch)
+            matrix, index = model.unit_rows(part, self.job)
+            rows = matrix[index]
+            grams = np.add.reduceat(rows[:, :, None] * rows[:, None, :], part.offsets[:-1])
+            running = gone + np.cumsum(grams, axis=0)
+            # The ridge is below rounding, but lets a direction that the axis ignores be lost.
+            left = (1 + 1e-14) * np.eye(p) - running[:, :p, :p]
+            steps = np.linalg.solve(left, running[:, :p, p:])
+            estimates[batch], gone = now.estimate - length * (axis.T @ steps)[:, 0, 0], running[-1]
+        return estimates

@@ -1,0 +1,156 @@
+"""The proof of which subsets are the most influential, and the guesses that start it."""
+
+import heapq
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from casewise._kernels.branching import Brancher
+from casewise._kernels.vector_sums import SumSearch
+from casewise._types import Floats, Ints
+from casewise.influence.subsets.blocks import Blocks
+
+# A bound cuts a subset off only if it is this far below the bar, which covers rounding.
+MARGIN = 1e-7
+POOL = 4000
+STARTS = 64
+POLISHED = 4
+
+
+class Hunt:
+    """Keeps the `top` subsets with the longest change, of at least `floor`.
+
+    With an `origin`, the change is a single contrast's plus that, and only positive ones count.
+    """
+
+    def __init__(
+        self,
+        blocks: Blocks,
+        size: int,
+        top: int,
+        keep_going: Callable[[], bool],
+        *,
+        origin: float = 0.0,
+        floor: float = 0.0,
+    ) -> None:
+        self.size, self.top, self.keep_going = size, top, keep_going
+        self.origin, self.floor = origin, floor
+        self.best: list[tuple[float, tuple[int, ...]]] = []  # a heap of the lengths
+        self.held: set[tuple[int, ...]] = set()
+        usable = np.flatnonzero(blocks.usable)
+        live = blocks.alone.status == 0
+        strength = blocks.alone.distance if live.all() else blocks.alone.distance[live]
+        self.pool = usable[_largest(strength, POOL)]
+        self.candidates = _without_spare_copies(blocks, usable, self.pool, size + top - 1)
+        if len(self.candidates) < len(usable):
+            self.pool = self.candidates[
+                _largest(strength[usable.searchsorted(self.candidates)], POOL)
+            ]
+        self.singular = math.comb(len(live), size) - math.comb(len(usable), size)
+        self.brancher = blocks.walker(Brancher, size, origin)
+        self.brancher.prepare(self, len(usable) - len(self.candidates))
+        self.brancher.bar, self.brancher.linearise = floor * (1 - MARGIN), origin == 0
+
+    def run(self) -> None:
+        if len(self.candidates) >= self.size:
+            if self.size > 1:
+                self._guess()
+            self.brancher.search(self.candidates)
+        self.brancher.prepare(None, 0)  # or the two would keep each other, and the data, alive
+
+    def ranking(self) -> list[tuple[float, tuple[int, ...]]]:
+        return sorted(self.best, key=lambda entry: (-entry[0], entry[1]))
+
+    def offer(self, subset: Ints, change: Floats) -> None:
+        entry = float(np.sqrt(change @ change)), tuple(sorted(subset.tolist()))
+        if entry[1] in self.held or entry[0] < self.floor or (self.origin and change[0] < 0):
+            return
+        self.held.add(entry[1])
+        heapq.heappush(self.best, entry)
+        if len(self.best) > self.top:
+            self.held.remove(heapq.heappop(self.best)[1])
+        if len(self.best) == self.top:
+            self.brancher.bar = self.best[0][0] * (1 - MARGIN)
+
+    def not_estimable(self, left: int, to_choose: int) -> None:
+        self.singular += math.comb(left, to_choose)
+
+    def _guess(self) -> None:
+        """Sets that pull one way, then exchanges. A high bar from the start prunes the most."""
+        origin, pulls, leverage = self.brancher.pulls(0, self.pool)
+        pulls /= np.maximum(1 - leverage, 0.01)[:, None]
+        directions = pulls[:STARTS] + origin
+        for _ in range(4):
+            chosen = np.argpartition(-directions @ pulls.T, self.size - 1)[:, : self.size]
+            directions = pulls[chosen].sum(axis=1) + origin
+        for subset in np.unique(np.sort(chosen), axis=0):
+            self.brancher.follow(self.pool[subset])
+        tried: set[tuple[int, ...]] = set()
+        while fresh := [s for _, s in self.ranking()[:POLISHED] if s not in tried]:
+            tried.add(fresh[0])
+            for place in range(self.size):
+                if not self.keep_going():
+                    return
+                self._exchange(np.array(fresh[0]), place)
+
+    def _exchange(self, subset: Ints, place: int) -> None:
+        others = np.delete(subset, place)
+        self.brancher.follow(others)
+        change, pulls, leverage = self.brancher.pulls(self.size - 1, self.pool)
+        lengths = np.linalg.norm(change + pulls / np.maximum(1 - leverage, 1e-6)[:, None], axis=1)
+        for unit in self.pool[_largest(lengths, self.size + min(self.top, 20))].tolist():
+            if unit not in others:
+                self.brancher.follow(np.append(others, unit))
+
+    def linear_search(
+        self, depth: int, units: Ints, gains: Floats, errors: Floats, reaches: Floats
+    ) -> None:
+        """Only the candidates that reach furthest are sorted; more are fetched if need be."""
+        brancher, m = self.brancher, self.size - depth
+        change = brancher.pulls(depth, units[:1])[0]
+        typical = (brancher.bar - np.linalg.norm(change)) / m
+        least, count, first, tight = 0.8 * typical, POOL, 0, False
+        while True:
+            count = max(count, int(np.count_nonzero(reaches >= least)))
+            order = _largest(reaches, count + 1)
+            core, tail = order[:count], reaches[order[count:]].max(initial=-np.inf)
+            vectors = brancher.pulls(depth, units[core])[1] * gains[core, None]
+            search = SumSearch(brancher, depth, change, units[core], vectors, errors[core], tail)
+            strong = int(np.count_nonzero(reaches[core] >= 0.85 * typical))
+            # The better table costs about this many visits, so first try as long without it.
+            if not tight and search.run(first, strong * len(core) // 2):
+                return
+            if not brancher.stopped and np.isinf(search.short_of):
+                first, tight = first if tight else search.begun, True
+                search.tighten(strong, errors.max())
+                if search.run(first, 2**62):
+                    return
+            if brancher.stopped:
+                return
+            first, least, count = search.begun, search.short_of, 2 * count
+
+
+def _largest(values: Floats, count: int) -> Ints:
+    """Positions in descending order of value. Ties go by position, whatever the count."""
+    chosen = np.arange(len(values))
+    if count < len(values):
+        chosen = np.flatnonzero(values >= np.partition(values, -count)[-count])
+    return chosen[np.argsort(-values[chosen], kind="stable")[:count]]
+
+
+def _without_spare_copies(blocks: Blocks, usable: Ints, pool: Ints, most: int) -> Ints:
+    """A few copies of a row fill any list of the best. More would only multiply the ties."""
+
+    def copy_numbers(units: Ints) -> Ints:
+        rows = blocks.rows[units]
+        order = np.lexsort(rows.T)
+        fresh = np.append(True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1))
+        numbers = np.empty(len(units), np.intp)
+        places = np.arange(len(units))
+        numbers[order] = places - np.maximum.accumulate(places * fresh)
+        return numbers
+
+    if not blocks.single_rows or len(pool) <= most or copy_numbers(pool).max() < most:
+        return usable
+    return usable[copy_numbers(usable) < most]

@@ -1,0 +1,99 @@
+"""The most influential subsets of a given size, with a proof."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from casewise._options import check_integer, check_positive
+from casewise._runtime import Job
+from casewise.influence.contrasts import contrast_basis
+from casewise.influence.report import about
+from casewise.influence.subsets.blocks import build_blocks, check_size
+from casewise.influence.subsets.hunt import MARGIN, Hunt
+from casewise.influence.units import choose_units
+from casewise.models.base import Fit, model_of
+from casewise.results.subsets import SearchResult
+
+MAX_SIZE = 1000  # the search recurses once for each member
+
+
+def search(
+    fit: Fit,
+    size: int,
+    *,
+    top: int = 10,
+    by: Any = None,
+    contrasts: Any = None,
+    time_limit: float | None = 60.0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> SearchResult:
+    """Find the subsets of `size` units with the largest one-step `cd`, by branch and bound.
+
+    A subset chosen this way has no ordinary p-value, and none is given.
+
+    Parameters
+    ----------
+    fit, by, contrasts, threads, progress
+        As in `deletion`. In a model with correlated errors the units must be whole clusters.
+    size
+        The units in each subset.
+    top
+        How many subsets to return.
+    time_limit
+        Seconds, or None for no limit. At the limit the result is the best so far, and is not
+        `certified`.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> found = cw.search(cw.fit_linear([0, 1, 2, 3, 9, 9], [1] * 6), 2, top=1)
+    >>> found.subsets, found.certified
+    (array([[4, 5]]), True)
+    """
+    start, model = time.monotonic(), model_of(fit)
+    units = choose_units(model, by)
+    size = check_integer(check_size(size, units), "size", 1, MAX_SIZE)
+    top = check_integer(top, "top", 1)
+    limit = np.inf if time_limit is None else check_positive(time_limit, "time_limit")
+    with Job(threads, progress) as job:
+        basis = contrast_basis(fit, contrasts)
+        blocks = build_blocks(model, units, basis, job)
+
+        def keep_going() -> bool:
+            share = (time.monotonic() - start) / limit
+            job.report("searching, time used", share)
+            return share < 1
+
+        hunt = Hunt(blocks, size, top, keep_going)
+        hunt.run()
+
+    ranking, divisor = hunt.ranking(), model.scale.divisor
+    subsets = np.array([subset for _, subset in ranking], np.intp).reshape(-1, size)
+    cd = divisor * np.array([length for length, _ in ranking]) ** 2
+    own = divisor * units.spread(blocks.alone.distance)[subsets].sum(axis=1)
+    unseen = divisor * (hunt.brancher.open_bound * (1 + MARGIN)) ** 2
+    labels = subsets if units.labels is None else np.asarray(units.labels)[subsets]
+    values = {
+        "cd": cd,
+        "cooks_d": cd / (fit.rank if basis is None else basis.shape[1]),
+        "synergy": cd / np.where(own > 0, own, np.nan),
+        "subsets": subsets,
+    }
+    certified = hunt.brancher.open_bound == 0
+    options = {"size": size, "top": top, "contrasts": contrasts, "time_limit": time_limit}
+    facts = {
+        "certified": certified,
+        "upper_bound": max(float(cd.max(initial=0)), unseen),
+        "visited": hunt.brancher.visited,
+        "not_estimable": hunt.singular,
+        "one_step": model.refitter() is not None,
+    }
+    return SearchResult._of(
+        {name: column.view for name, column in values.items()},
+        about(fit, units, options, **facts).of_lines(
+            np.fromiter(map(tuple, labels.tolist()), object, len(labels))
+        ),
+        hidden=["subsets"],
+    )

@@ -1,0 +1,154 @@
+"""The results of `search` and `overturn`."""
+
+from typing import Any
+
+import numpy as np
+
+from casewise._text import counted, number, printable
+from casewise._types import Array, Floats, Ints
+from casewise.results.table import Result, fact
+
+
+class SearchResult(Result):
+    """A line for each subset, the most influential first. See `Result` for the table itself.
+
+    Each label is a tuple of the members' labels.
+
+    Attributes
+    ----------
+    subsets
+        Lines x size: the members' 0-based places in the table that `deletion` would give. For
+        rows, those are their positions in the input.
+    certified
+        Whether it is proved that no other subset has a larger `cd` than the last line.
+    upper_bound
+        No estimable subset has a larger `cd`. It is infinite if the search stopped with no bound.
+    visited
+        The subsets, partial or whole, that the search looked at.
+    not_estimable
+        The subsets without which the model cannot be estimated. A lower bound unless certified.
+    one_step
+        Whether `cd` holds some estimates fixed, so that a refit would give another value.
+    """
+
+    _kind = "search"
+    _shown = ("cd", "cooks_d", "synergy")
+    _exported = ("certified", "upper_bound", "visited", "not_estimable", "one_step")
+
+    certified = fact(bool)
+    upper_bound = fact(float)
+    visited = fact(int)
+    not_estimable = fact(int)
+    one_step = fact(bool)
+
+    @property
+    def subsets(self) -> Ints:
+        return self._value("subsets")
+
+    def _label_text(self, label: Any) -> str:
+        return ", ".join(map(printable, label))
+
+    def _finding(self) -> list[str]:
+        sets = f"{counted(self._about.options['size'], self._about.noun)}"
+        if not len(self):
+            lines = [f"No set of {sets} was found that leaves the model estimable."]
+        elif self.certified:
+            lines = [f"These sets of {sets} move {self._subject()} most. That is proved."]
+        else:
+            bound = (
+                self.upper_bound * self["cooks_d"][0] / self["cd"][0] if self["cd"][0] else np.inf
+            )
+            reach = f"No set has a Cook's distance above {number(bound, 3)}."
+            lines = [
+                f"Time ran out. These sets of {sets} move {self._subject()} most of those seen,"
+                f" but that is not proved. {reach if np.isfinite(bound) else ''}".strip()
+            ]
+        if self.one_step:
+            lines.append("The distance searched is the one-step value; a refit may rank otherwise.")
+        if self.not_estimable:
+            count = counted(self.not_estimable, "set")
+            lines.append(
+                f"Not ranked: {count if self.certified else 'at least ' + count} without which"
+                " the model is not estimable."
+            )
+        return [*lines, "Sets chosen for their influence have no ordinary p-value."]
+
+
+class OverturnResult(Result):
+    """A line for each unit removed, in order, with the `estimate` and `se` once it has gone.
+
+    Attributes
+    ----------
+    found
+        Whether a refit without the set reaches the goal. If not, the set is empty.
+    size, removed
+        How many units, and their 0-based places in the table that `deletion` would give.
+        `labels` names them.
+    estimate, se, p_value
+        Of the refit without the set.
+    minimal
+        Whether every smaller set was ruled out.
+    path
+        The full fit's estimate, and then the estimate after each removal.
+    """
+
+    _kind = "overturn"
+    _shown = ("estimate", "se")
+    _exported = ("found", "minimal", "start", "end")
+
+    found = fact(bool)
+    minimal = fact(bool)
+
+    @property
+    def removed(self) -> Ints:
+        return self._value("removed")
+
+    @property
+    def size(self) -> int:
+        return len(self._whole or self)
+
+    @property
+    def estimate(self) -> float:
+        return float(self._about.facts["end"]["estimate"])
+
+    @property
+    def se(self) -> float:
+        return float(self._about.facts["end"]["se"])
+
+    @property
+    def p_value(self) -> float:
+        return float(self._about.facts["end"]["p_value"])
+
+    @property
+    def path(self) -> Floats:
+        return np.append(self._about.facts["start"]["estimate"], (self._whole or self)["estimate"])
+
+    def _ranking(self) -> tuple[Array, ...]:
+        return (self.positions.astype(float),)
+
+    def _finding(self) -> list[str]:
+        options, facts, noun = self._about.options, self._about.facts, self._about.noun
+
+        def state(values: dict[str, float]) -> str:
+            return (
+                f"{number(values['estimate'])} ({options['se']} SE {number(values['se'])},"
+                f" p = {number(values['p_value'], 2)})"
+            )
+
+        significant = facts["start"]["p_value"] < options["alpha"]
+        change = {
+            "sign": "changes its sign",
+            "significance": "ends its significance" if significant else "makes it significant",
+            "reverse": "makes it significant with the other sign",
+        }[options["goal"]]
+        opening = f"{options['coefficient']} is {state(facts['start'])}."
+        if not self.found:
+            return [
+                f"{opening} No set was found whose removal {change}, in removing up to"
+                f" {counted(facts['tried'], noun)}. That does not prove that there is none."
+            ]
+        return [
+            f"{opening} Removing {counted(self.size, noun)} of {facts['of']:,} {change}: a refit"
+            f" gives {state(facts['end'])}.",
+            "No smaller set does." if self.minimal else "A smaller set may exist.",
+        ]

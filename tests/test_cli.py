@@ -146,3 +146,25 @@ def test_exit_codes(run, frame, capsys):
     )
     assert main(["screen", "absent.csv", "y ~ x"]) == 2
     assert "absent.csv: No such file" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ k + (1 | k)", "y ~ Q('x'):big + factor(k > 3)", "big ~ x"]
+)
+def test_columns_have_the_types_that_the_library_would_give(run, frame, formula):
+    frame["k"], frame["big"] = frame.id.astype(int), frame.y > 0
+    assert (
+        run(frame.to_csv(), formula=formula)[1] == f"{cw.screen(cw.fit(formula, frame), rng=0)}\n"
+    )
+
+
+def test_subsets_and_overturn(tmp_path, capsys):
+    path = tmp_path / "hbk.csv"
+    pd.DataFrame(cw.datasets.hbk()).to_csv(path, index=False)
+    fit = cw.fit("Y ~ .", cw.datasets.hbk())
+    assert main(["subsets", str(path), "Y ~ .", "--size", "4", "--top", "3"]) == 0
+    assert capsys.readouterr().out == f"{cw.search(fit, 4, top=3)}\n"
+    assert main(["overturn", str(path), "Y ~ .", "--coefficient", "X2", "--se", "robust"]) == 0
+    assert capsys.readouterr().out == f"{cw.overturn(fit, 'X2', se='robust')}\n"
+    assert main(["overturn", str(path), "Y ~ .", "--coefficient", "x2"]) == 2
+    assert "Did you mean 'X2'" in capsys.readouterr().err

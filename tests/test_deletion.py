@@ -1,6 +1,7 @@
 """The deletion kernels against deleting and fitting again."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -63,6 +64,9 @@ def test_contrasts_by_name_and_of_deficient_rank():
     named = cw.deletion(fit, contrasts=["c", "b"])
     redundant = cw.deletion(fit, contrasts=[[0, 0, 0], [1, 1, 2], [1, -1, 0]])
     close(redundant["cooks_d"], named["cooks_d"], 1e-12)
+    difference = cw.deletion(fit, contrasts=[0, -1, 1])["cd"]
+    for form in ({"c": 1, "b": -1}, pd.Series({"c": 1, "b": -1})):
+        close(cw.deletion(fit, contrasts=form)["cd"], difference, 1e-12)
     close(named["cooks_d"], named["cd"] / 2, 1e-15)
     close(named["student_resid"], cw.deletion(fit)["student_resid"], 1e-12)
     close(cw.deletion(fit, contrasts="b")["cd"], (named.dfbeta[:, 1] / fit.se[1]) ** 2, 1e-10)
@@ -88,9 +92,9 @@ def test_mixed_refits(q, reml, contrasts):
         close_overall(read(result, name), values, 1e-5)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_refits_move_on_and_off_the_boundary(seed):
-    data = study(seed, clusters=10, q=1 + seed % 2, spread=0.25)
+@pytest.mark.parametrize("seed", range(24))
+def test_refits_cross_the_boundary_and_change_maxima_as_fresh_fits_do(seed):
+    data = study(seed, clusters=6, sizes=(3, 5), q=1 + (seed > 3), spread=0.25 if seed < 8 else 2)
     fit = data.mixed()
     refits = [data.rows(data.groups != label).mixed() for label in fit.groups]
     result = cw.deletion(fit, method="refit")

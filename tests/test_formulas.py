@@ -79,6 +79,10 @@ def test_levels_keep_their_order_and_unused_ones_go(frame):
         ("y ~ as.factor(count)", "y ~ C(count)"),
         ("y ~ log(yield)", "y ~ log(w)"),
         ("`a (b) | é` ~ x + (1 | `the g`)", "y ~ x + (1 | g)"),
+        ("y ~ I(1e-81 * (count + count)^40)", "y ~ I(1e-81 * (4 * square)^20)"),
+        ("y ~ 0 + high + x:high", "y ~ 0 + factor(high) + x:factor(high)"),
+        ("y ~ I(high + high)", "y ~ ifelse(w > 1, 2, 0)"),
+        ("y ~ arrow_date + decimal", "y ~ date + half"),
         ("y ~ date", "y ~ I(count + 18262)"),
         ("y ~ x + (1 | half:rest)", "y ~ x + (1 | g)"),
     ],
@@ -89,6 +93,9 @@ def test_ways_to_write_one_model(frame, formula, same):
     frame["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(frame["count"], "D")
     frame[["yield", "a (b) | é", "the g"]] = frame[["w", "y", "g"]]
     frame["half"], frame["rest"] = divmod(frame.g, 10)
+    frame["high"] = frame.w > 1
+    frame["arrow_date"] = frame.date.astype(pd.ArrowDtype(pa.date32()))
+    frame["decimal"] = frame.half.astype(pd.ArrowDtype(pa.decimal128(25, 2)))
     close(cw.fit(formula, frame).coef, cw.fit(same, frame).coef, 1e-9)
 
 
@@ -115,6 +122,10 @@ def test_later_changes_to_the_table_do_not_reach_the_fit(frame):
         ("y ~ x + (1 | g", "unmatched"),
         ("y + x", "needs a response"),
         ("y ~ x +* w", "cannot be read"),
+        ("y ~ x * y", "both sides"),
+        ("y ~ x - offset(w)", "not supported"),
+        ("y ~ I((x > 0) + (w > 1))", "would mean 'or'"),
+        ("y ~ x + factor(w > 0)", "only one level"),
         ("y ~ 0", "no terms"),
         ("y ~ Kind", "Did you mean 'kind'"),
         ("y ~ log(ww)", "'ww', which is not a column"),

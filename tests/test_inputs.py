@@ -56,7 +56,7 @@ def test_nothing_to_delete():
     for call in (cw.deletion, cw.screen):
         result = call(data.mixed(), subsets=[[0]])
         assert result.to_pandas()["status"].tolist() == ["missing"]
-        assert "1 subset missing" in " ".join(str(result).split())
+        assert "1 subset (missing)" in " ".join(str(result).split())
 
 
 @pytest.mark.parametrize(
@@ -267,6 +267,11 @@ def test_bad_data(changes, message):
         (cw.deletion, {"contrasts": ["X1"]}, "Did you mean 'x1'"),
         (cw.deletion, {"contrasts": [[0, 1, 0]]}, "3 rows"),
         (cw.deletion, {"contrasts": [0, 0, 0]}, "zero"),
+        (cw.deletion, {"contrasts": pd.Series({"x1": 1, "x7": 0, "x0": 0})}, "'x7'"),
+        (cw.deletion, {"contrasts": pd.DataFrame({"x1": [1], "x2": [-1]})}, "transpose"),
+        (cw.deletion, {"contrasts": np.array(1)}, "Pass an array"),
+        (cw.deletion, {"subsets": [[1, [2, 3]]]}, "whole numbers"),
+        (cw.deletion, {"subsets": np.array(3)}, "Pass a list"),
         (cw.deletion, {"threads": 0}, "threads is 0"),
         (cw.screen, {"replicates": -1}, "replicates is -1"),
         (cw.screen, {"replicates": 10.5}, "whole number"),
@@ -278,3 +283,15 @@ def test_bad_data(changes, message):
 def test_bad_options(call, options, message):
     with pytest.raises(cw.InputError, match=message):
         call(D.linear(), **options)
+
+
+def test_a_random_effect_that_the_fixed_effects_absorb():
+    with pytest.warns(cw.FitWarning, match="do not identify"):
+        cw.fit_mixed(D.y, np.eye(12)[D.groups], D.groups)
+
+
+@pytest.mark.parametrize("factor", [1e-170, 1e200])
+def test_a_response_whose_squares_leave_the_range_of_doubles(factor):
+    close(
+        cw.deletion(D.but(y=D.y * factor).linear()).dfbetas, cw.deletion(D.linear()).dfbetas, 1e-9
+    )

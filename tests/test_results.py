@@ -35,7 +35,7 @@ def test_the_printed_forms(result):
     text = " ".join(str(result).split())
     assert "1 of 29 clusters moves the fit more than chance" in text
     assert "cluster <b>." in text
-    assert "1 cluster missing" in text
+    assert "1 cluster (missing)" in text
     assert "raw rank scaled rank" in text
     assert "<b>" not in result._repr_html_()
     assert "&lt;b&gt;" in result._repr_html_()

@@ -67,18 +67,21 @@ def members_of(codes: Ints, count: int) -> tuple[Members, Ints]:
 def group(values: Any, name: str) -> Grouping:
     if isinstance(values, Grouping):
         return values
-    if is_pandas(values) and values.ndim == 1:
-        codes, uniques = values.factorize()
-        return Grouping(_title(values, name), codes.astype(np.intp), np.array(uniques))
-    array = _label_array(values, name)
-    codes, labels = _code_objects(array, name) if array.dtype == object else _code_sortable(array)
+    try:
+        if is_pandas(values) and values.ndim == 1:
+            codes, labels = map(np.array, values.factorize())
+        else:
+            array = _label_array(values, name)
+            codes, labels = (_code_objects if array.dtype == object else _code_sortable)(array)
+    except (TypeError, NotImplementedError) as error:
+        raise InputError(f"{name} cannot serve as labels ({error}). Use text or numbers.") from None
     if labels.dtype == object:
         absent = np.fromiter(map(is_missing, labels), bool, len(labels))
     else:
         absent = labels != labels
     if absent.any():
-        codes = np.where(absent, -1, np.cumsum(~absent) - 1)[codes]
-    return Grouping(_title(values, name), codes, labels[~absent])
+        codes = np.append(np.where(absent, -1, np.cumsum(~absent) - 1), -1)[codes]
+    return Grouping(_title(values, name), codes.astype(np.intp, copy=False), labels[~absent])
 
 
 def _title(values: object, name: str) -> str:
@@ -111,12 +114,9 @@ def _label_array(values: Any, name: str) -> Array:
     return array.astype(object) if array.dtype.kind == "T" else array
 
 
-def _code_objects(array: Array, name: str) -> tuple[Ints, Array]:
+def _code_objects(array: Array) -> tuple[Ints, Array]:
     items = array.tolist()
-    try:
-        code_of = {label: code for code, label in enumerate(dict.fromkeys(items))}
-    except TypeError as error:
-        raise InputError(f"{name} cannot serve as labels ({error}). Use text or numbers.") from None
+    code_of = {label: code for code, label in enumerate(dict.fromkeys(items))}
     codes = np.fromiter(map(code_of.__getitem__, items), np.intp, len(items))
     return codes, np.fromiter(code_of, object, len(code_of))
 

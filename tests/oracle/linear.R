@@ -26,5 +26,6 @@ save_answers(list(
   aliased = case("mtcars", "mpg ~ wt + hp + I(wt + hp) + qsec"),
   interactions = case("warpbreaks", "breaks ~ wool * tension"),
   no_intercept = case("ToothGrowth", "len ~ 0 + supp + supp:dose"),
+  logical_slopes = case("mtcars", "mpg ~ wt:I(hp > 120) + log(disp, 2) + poly(qsec, 2, raw = TRUE)"),
   intercept_only = case("mtcars", "mpg ~ 1")
 ), "linear.json")

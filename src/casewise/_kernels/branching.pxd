@@ -16,9 +16,10 @@ cdef class Brancher(Walker):
     cdef double[::1] matrix, change, block, turned, vector
     cdef double[:, ::1] largest
     cdef double work_since_poll
-    cdef public double bar, open_bound
+    cdef public double bar, open_bound, small_error
     cdef public long long visited
-    cdef public bint stopped, linearise
+    cdef public bint stopped
+    cdef public Py_ssize_t least_for_sums
 
     cdef int poll(self, double work) except -1 nogil
     cdef int offer(self) except -1 nogil

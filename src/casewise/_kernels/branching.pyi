@@ -16,7 +16,8 @@ class Brancher(Walker):
     open_bound: float
     visited: int
     stopped: bool
-    linearise: bool
+    small_error: float
+    least_for_sums: int
     def prepare(self, host: _Host | None, spare: int) -> None: ...
     def follow(self, units: Ints) -> bool: ...
     def pulls(self, depth: int, units: Ints) -> tuple[Floats, Floats, Floats]: ...

@@ -21,12 +21,9 @@ from casewise._kernels.linalg cimport add_scaled, clear, copy, dot, multiply
 
 cdef enum:
     BLOCK = 64  # rows
-    LEAST_TO_HAND_OVER = 400  # candidates
 
 cdef double POLL_WORK = 3e6  # rough nanoseconds
 cdef double LARGEST_RHO = 1 - 1e-6
-# With errors below this share of the bar, downdating at each node no longer pays.
-cdef double SMALL_ERROR = 0.01
 
 
 cdef inline double total(const double* largest, Py_ssize_t m) noexcept nogil:
@@ -52,7 +49,7 @@ cdef class Brancher(Walker):
         self.matrix, self.change = np.empty((p + 1) * width), np.empty(self.c)
         self.block, self.turned = np.empty((BLOCK + p) * (p + 1)), np.empty((BLOCK + p) * width)
         self.vector, self.largest = np.empty(self.c), np.empty((3, self.size))
-        self.bar, self.linearise = 0, True
+        self.bar = 0
 
     cdef int poll(self, double work) except -1 nogil:
         self.work_since_poll += work
@@ -238,7 +235,7 @@ cdef class Brancher(Walker):
                 if self.stopped:
                     self.open_bound = max(self.open_bound, bound)
                     break
-                if self.linearise and n >= LEAST_TO_HAND_OVER and error < SMALL_ERROR * self.bar:
+                if n >= self.least_for_sums and error < self.small_error * self.bar:
                     with gil:
                         self.hand_over(depth, candidates, n)
                     break

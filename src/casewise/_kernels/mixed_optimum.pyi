@@ -1,5 +1,6 @@
 from casewise._types import Bytes, Floats, Ints
 
+def improves(deviance: float, converged: bool, best: float, best_converged: bool) -> bool: ...
 def minimise(
     factors: Floats,
     within: Floats,
@@ -27,7 +28,7 @@ def refit(
     within: Floats,
     divisor: float,
     reml: bool,
-    start: Floats,
+    starts: Floats,
     piece_members: Ints,
     piece_offsets: Ints,
     piece_cluster: Ints,

@@ -43,6 +43,7 @@ cdef enum Progress:
 # optimum in about a standard error. Below NEAR, rounding can hide a step's gain.
 cdef double SETTLED = 1e-15
 cdef double NEAR = 1e-6
+cdef double SAME = 1e-7
 # A standard deviation this small beside the residual's is the boundary itself.
 cdef double ZERO_LENGTH = 1e-6
 # One this large means no residual variance, where the deviance falls for ever.
@@ -160,6 +161,13 @@ cdef void report(Criterion* model, double* root, double* lower) noexcept nogil:
     copy(lower, model.lower, model.width * model.width)
 
 
+cpdef bint improves(
+    double deviance, bint converged, double best, bint best_converged
+) noexcept nogil:
+    """The same minimum, found again, is no gain, unless only now has the search converged."""
+    return deviance < best - SAME or (deviance < best + SAME and converged and not best_converged)
+
+
 cdef Criterion describe(
     const double[:, :, ::1] factors, const double[:, ::1] within, double divisor, bint reml
 ):
@@ -223,8 +231,8 @@ cdef struct Deletion:
 
 
 cdef bint refit_one(
-    Criterion full, Deletion* deletion, Py_ssize_t first, Py_ssize_t stop, const double* start,
-    double* factors, double* root, double* lower, double* pool,
+    Criterion full, Deletion* deletion, Py_ssize_t first, Py_ssize_t stop, const double* starts,
+    Py_ssize_t count, double* factors, double* root, double* lower, double* pool,
 ) noexcept nogil:
     """Refit without pieces first to stop. `factors` is a private copy, and is left as found."""
     cdef Py_ssize_t w = full.width, size = full.q * (full.q + w), piece, g, members, skips, i
@@ -233,6 +241,8 @@ cdef bint refit_one(
     cdef double* rotating = take(&pool, factor_work(&deletion.data))
     cdef Search search
     cdef Progress progress
+    cdef double best = INFINITY
+    cdef bint converged = False
     search.model = full
     search.model.factors = factors
     search.model.within = within
@@ -253,25 +263,30 @@ cdef bint refit_one(
     # The full fit has A = I, so its metric is a warm start that costs nothing.
     for i in range(w):
         search.model.metric[i * w + i] = sqrt(full.divisor) if i == w - 1 else <double>full.reml
-    progress = begin(&search, start)
-    while progress == MOVING:
-        progress = advance(&search)
-    report(&search.model, root, lower)
+    for i in range(count):
+        if i > 0:
+            evaluate(&search.model, starts + i * full.q * full.q)
+        progress = begin(&search, starts + i * full.q * full.q)
+        while progress == MOVING:
+            progress = advance(&search)
+        if improves(search.model.deviance, progress == CONVERGED, best, converged):
+            best, converged = search.model.deviance, progress == CONVERGED
+            report(&search.model, root, lower)
     for piece in range(first, stop):
         g = deletion.piece_cluster[piece]
         copy(factors + g * size, full.factors + g * size, size)
-    return progress == CONVERGED
+    return converged
 
 
 def refit(
     const double[:, ::1] z, const double[:, ::1] rows, const Py_ssize_t[::1] members,
     const Py_ssize_t[::1] offsets, const double[:, :, ::1] factors, const double[:, ::1] within,
-    double divisor, bint reml, const double[:, ::1] start,
+    double divisor, bint reml, const double[:, :, ::1] starts,
     const Py_ssize_t[::1] piece_members, const Py_ssize_t[::1] piece_offsets,
     const Py_ssize_t[::1] piece_cluster, const Py_ssize_t[::1] unit_offsets,
     double[:, :, ::1] roots, double[:, :, ::1] lowers, unsigned char[::1] converged, int threads,
 ):
-    """`minimise` from `start` without each unit: pieces unit_offsets[u]:unit_offsets[u + 1]."""
+    """Minimise from `starts` without each unit: pieces unit_offsets[u]:unit_offsets[u + 1]."""
     cdef Criterion full = describe(factors, within, divisor, reml)
     cdef Deletion deletion = Deletion(
         Data(&z[0, 0], &rows[0, 0], full.q, full.width), &members[0], &offsets[0],
@@ -284,6 +299,7 @@ def refit(
     cdef Py_ssize_t unit
     for unit in prange(roots.shape[0], nogil=True, num_threads=threads, schedule="dynamic"):
         converged[unit] = refit_one(
-            full, &deletion, unit_offsets[unit], unit_offsets[unit + 1], &start[0, 0],
-            &copies[threadid(), 0], &roots[unit, 0, 0], &lowers[unit, 0, 0], &work[threadid(), 0],
+            full, &deletion, unit_offsets[unit], unit_offsets[unit + 1], &starts[0, 0, 0],
+            starts.shape[0], &copies[threadid(), 0],
+            &roots[unit, 0, 0], &lowers[unit, 0, 0], &work[threadid(), 0],
         )

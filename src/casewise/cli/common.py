@@ -115,7 +115,7 @@ def read(
 
 def fit_model(args: argparse.Namespace) -> cw.Fit:
     wanted = [*terms.names_in(args.formula), *filter(None, [args.weights, args.offset])]
-    labels = terms.factors_in(args.formula)
+    labels = terms.labels_in(args.formula)
     by = getattr(args, "by", None)
     if by is not None and by not in wanted:  # a covariate keeps its type
         labels.append(by)

@@ -83,7 +83,11 @@ def _factor(text: "pd.Series[Any]", decimal: str) -> "pd.Series[Any]":
 def _typed(text: "pd.Series[Any]", decimal: str) -> "pd.Series[Any]":
     numeric = text.str.fullmatch(_number_pattern(decimal))
     if numeric.all():
-        return _numbers(text, decimal)
+        numbers = _numbers(text, decimal)
+        whole = ((numbers.abs() < 2**53) & (numbers == numbers.round())).all()
+        return numbers.astype("Int64") if whole else numbers
+    if text.str.lower().isin(["true", "false"]).all():
+        return (text.str.lower() == "true").astype("boolean")
     dated = text.str.fullmatch(ISO_DATE)
     if dated.any():
         dates = pd.to_datetime(text.where(dated), format="ISO8601", utc=True, errors="coerce")

@@ -11,22 +11,14 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
 from casewise._arrays import as_vector, check_length, shared_index
-from casewise._errors import InputError
+from casewise._errors import InputError, listing
 from casewise._grouping import Grouping, group
 from casewise._types import Bools, Floats
 from casewise.frontends import tables
+from casewise.frontends.functions import FUNCTIONS
 from casewise.frontends.terms import Terms, as_python, parse
 from casewise.models.design import Design, Source, prepare, row_name
 
-# R's names for what formulaic lacks. Nothing of the caller's own is in scope.
-FUNCTIONS: dict[str, Any] = {
-    "factor": TRANSFORMS["C"],
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "log1p": np.log1p,
-    "sin": np.sin,
-    "cos": np.cos,
-}
 MAX_LEVELS = 5000
 
 
@@ -49,7 +41,8 @@ def build_design(formula: str, data: Any, options: dict[str, Any], threads: int)
     if not complete.any():
         raise InputError(_no_rows(frame, [*variables, *terms.factors]))
 
-    rows = _Rows(frame, variables, complete, index)
+    computed = {name for part in parts.values() for name in _variables(part, frame, bare=False)}
+    rows = _Rows(frame, variables, computed, complete, index)
     y = rows.numbers(parts["response"], terms.response)
     X, names = rows.matrix(parts["fixed"], "fixed")
     Z, z_names = rows.matrix(parts["random"], "random") if "random" in parts else (None, None)
@@ -82,12 +75,16 @@ def _parts(terms: Terms, frame: pd.DataFrame) -> dict[str, Any]:
 
     def arithmetic(text: str) -> Any:
         name = text.strip().strip("`")
-        return name if name in frame.columns else _read(f"0 + I({text})", frame, set())
+        return name if name in frame.columns else _read(f"0 + {{{text}}}", frame, set())
 
     parts = {"response": arithmetic(terms.response)}
     parts |= {f"offset({term})": arithmetic(term) for term in terms.offsets}
     taken = {*_variables(parts["response"], frame), *terms.factors}
     parts["fixed"] = _read(terms.fixed, frame, taken)
+    if isinstance(parts["response"], str) and parts["response"] in _looked_up(parts["fixed"]):
+        raise InputError(
+            f"{terms.response} is on both sides of the formula. Remove it on the right."
+        )
     if terms.random is not None:
         parts["random"] = _read(terms.random, frame, taken)
     return parts
@@ -104,30 +101,42 @@ def _read(text: str, frame: pd.DataFrame, taken: set[str]) -> Any:
         raise InputError(f"The formula cannot be read at {text!r}: {reason}") from error
 
 
-def _variables(part: Any, frame: pd.DataFrame) -> set[str]:
+def _expressions(part: Any, method: str) -> set[str]:
+    return {f.expr for term in part for f in term.factors if f.eval_method.value == method}
+
+
+def _looked_up(part: Any) -> set[str]:
+    return {part} if isinstance(part, str) else _expressions(part, "lookup")
+
+
+def _variables(part: Any, frame: pd.DataFrame, bare: bool = True) -> set[str]:
     """The columns that a part reads. formulaic's own list leaves out those in center() and such."""
-    if isinstance(part, str):
-        return {part}
-    found = set()
-    for factor in (factor for term in part for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            found.add(factor.expr)
-        elif factor.eval_method.value == "python":
-            aliases: dict[str, str] = {}
-            tree = ast.parse(sanitize_variable_names(factor.expr, {}, aliases).strip(), mode="eval")
-            calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-            called = {id(call.func) for call in calls}
-            for node in ast.walk(tree):
-                if isinstance(node, ast.Name) and id(node) not in called:
-                    name = aliases.get(node.id, node.id)
+    found = _looked_up(part) if bare or isinstance(part, str) else set()
+    for text in () if isinstance(part, str) else _expressions(part, "python"):
+        aliases: dict[str, str] = {}
+        nodes = list(ast.walk(ast.parse(sanitize_variable_names(text, {}, aliases).strip())))
+        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        for node in nodes:
+            match node:
+                case ast.Name(id=word) if id(node) not in called:
+                    name = aliases.get(word, word)
                     if name in frame.columns or name not in {*TRANSFORMS, *FUNCTIONS}:
                         found.add(name)
-            found |= {
-                str(call.args[0].value)
-                for call in calls
-                if getattr(call.func, "id", "") == "Q" and isinstance(call.args[0], ast.Constant)
-            }
+                case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                    found.add(name)
+                case ast.BinOp(left=ast.Compare(), op=ast.Add(), right=ast.Compare()):
+                    raise InputError(f"In {text}, + would mean 'or'. Multiply a comparison by 1.")
     return found
+
+
+def _hint(error: Exception) -> str:
+    if "NameError" in str(error):
+        return f" The functions are NumPy's, as np.name, and {listing(sorted(FUNCTIONS), 20)}."
+    return (
+        " Put each comparison in brackets."
+        if "truth value" in str(error) or "rand_" in str(error)
+        else ""
+    )
 
 
 def _no_rows(frame: pd.DataFrame, names: list[str]) -> str:
@@ -148,13 +157,20 @@ class _Rows:
     """Evaluates a formula's parts on the complete rows, so no other row sets a level or mean."""
 
     def __init__(
-        self, frame: pd.DataFrame, variables: list[str], complete: Bools, index: Any
+        self,
+        frame: pd.DataFrame,
+        variables: list[str],
+        computed: set[str],
+        complete: Bools,
+        index: Any,
     ) -> None:
         self.positions, self.count, self.index = np.flatnonzero(complete), len(frame), index
         columns = {}
         for name in variables:
             values = frame[name] if complete.all() else frame[name].iloc[self.positions]
-            columns[name] = tables.for_formula(values, index).reset_index(drop=True)
+            columns[name] = tables.for_formula(values, index, name in computed).reset_index(
+                drop=True
+            )
             self._check(name, columns[name])
         self.frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.positions)), copy=False)
 
@@ -184,8 +200,13 @@ class _Rows:
                 )
             values = np.asarray(built, np.float64)
         except (FormulaicError, ValueError, TypeError) as error:
-            raise InputError(f"The formula's {role} part failed: {error}") from error
+            raise InputError(f"The formula's {role} part failed: {error}{_hint(error)}") from error
         names = list(built.model_spec.column_names)
+        for name, (_, state) in built.model_spec.encoder_state.items():
+            if len(levels := state.get("categories", (0, 1))) == 1:
+                raise InputError(
+                    f"{name} has only one level, {levels[0]!r}, on the complete rows. Leave it out."
+                )
         if not names:
             raise InputError(f"The formula's {role} part has no terms. Add one, or an intercept.")
         if not np.isfinite(values).all():

@@ -1,7 +1,8 @@
 """Any table as a private pandas frame, and its columns as a formula needs them."""
 
 from collections.abc import Mapping
-from numbers import Number
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ def snapshot(data: Any) -> tuple[pd.DataFrame, Any]:
         frame, index = _from_mapping(data)
     elif isinstance(data, np.ndarray) and data.dtype.names:
         frame, index = pd.DataFrame(data, copy=True), None
-    elif hasattr(data, "__arrow_c_stream__"):
+    elif hasattr(data, "__arrow_c_stream__") and hasattr(data, "schema"):
         frame, index = _from_arrow(data), None
     else:
         raise InputError(
@@ -35,11 +36,14 @@ def snapshot(data: Any) -> tuple[pd.DataFrame, Any]:
 def _from_mapping(data: Mapping[Any, Any]) -> tuple[pd.DataFrame, Any]:
     columns: dict[Any, pd.Series[Any]] = {}
     for name, values in data.items():
-        if np.ndim(values) != 1:
+        if isinstance(values, str) or not np.iterable(values) or getattr(values, "ndim", 1) != 1:
             raise InputError(f"Column {name!r} must hold one value for each row.")
-        columns[name] = pd.Series(values).reset_index(drop=True)
+        if hasattr(values, "to_arrow"):  # a polars series
+            columns[name] = _from_arrow(values.to_frame()).iloc[:, 0]
+        else:
+            columns[name] = pd.Series(values).reset_index(drop=True)
         first = next(iter(columns))
-        check_length(len(values), f"Column {name!r}", len(columns[first]), repr(first))
+        check_length(len(columns[name]), f"Column {name!r}", len(columns[first]), repr(first))
     index = shared_index(None, **{f"data[{name!r}]": values for name, values in data.items()})
     return pd.DataFrame(columns, copy=True), index
 
@@ -75,37 +79,47 @@ def column(frame: pd.DataFrame, name: str, asked_by: str) -> "pd.Series[Any]":
     return values
 
 
-def for_formula(values: "pd.Series[Any]", index: Any) -> "pd.Series[Any]":
-    """Complete rows as numbers, or as a factor that has only the levels that occur."""
-    kind = values.dtype.kind
+def for_formula(values: "pd.Series[Any]", index: Any, computed: bool) -> "pd.Series[Any]":
+    """Complete rows as numbers, or as a factor that has only the levels that occur.
+
+    As in R, true and false are a factor, but count as 1 and 0 where they are `computed` with.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
         return values.cat.remove_unused_categories()
-    if kind in "mM":  # in days, as R counts dates
-        if kind == "M":
-            values = values - pd.Timestamp(0, tz=values.dt.tz and "UTC")
-        return pd.Series(values.dt.total_seconds() / 86400)
+    if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind not in "biufU":
+        values = values.astype(object)
+    kind = _object_kind(values, index) if values.dtype == object else values.dtype.kind
+    if kind == "M":  # in days, as R counts dates
+        since = pd.to_datetime(values, utc=True) - pd.Timestamp(0, tz="UTC")
+        return pd.Series(since.dt.total_seconds() / 86400)
+    if kind == "m":
+        return pd.Series(pd.to_timedelta(values).dt.total_seconds() / 86400)
     if kind == "b":
-        return values.astype(bool)
-    if kind in "iu":  # narrow integers would wrap around in I(x ** 2)
-        return values.astype(np.int64)
-    if kind == "f":
+        truth = values.astype(bool)
+        return (
+            truth.astype(np.int64) if computed else truth.astype(pd.CategoricalDtype([False, True]))
+        )
+    if kind in "iuf":  # integers would wrap around in I(x^3)
         return values.astype(np.float64)
     if kind == "c":
         raise InputError(f"Column {values.name!r} is complex. Use real numbers.")
-    if values.dtype == object:
-        inferred = pd.api.types.infer_dtype(values)
-        if inferred in ("date", "datetime"):
-            return for_formula(pd.to_datetime(values), index)
-        if inferred == "boolean":
-            return values.astype(bool)
-        if inferred != "string":
-            numeric = np.fromiter((isinstance(item, Number) for item in values), bool, len(values))
-            if numeric.all():
-                return values.astype(np.float64)
-            if numeric.any():
-                row = int(np.argmin(numeric))
-                raise InputError(
-                    f"Column {values.name!r} mixes numbers with {values.iloc[row]!r}, at"
-                    f" {row_name(int(values.index[row]), index)}. Correct it, or make it missing."
-                )
-    return values.astype("category")
+    try:
+        return values.astype("category")
+    except TypeError as error:
+        raise InputError(
+            f"Column {values.name!r} holds neither numbers nor labels ({error})."
+        ) from None
+
+
+def _object_kind(values: "pd.Series[Any]", index: Any) -> str:
+    kinds = {"date": "M", "datetime": "M", "timedelta": "m", "boolean": "b", "string": "U"}
+    if kind := kinds.get(pd.api.types.infer_dtype(values)):
+        return kind
+    numeric = np.fromiter((isinstance(item, Real | Decimal) for item in values), bool, len(values))
+    if numeric.any() and not numeric.all():
+        row = int(np.argmin(numeric))
+        raise InputError(
+            f"Column {values.name!r} mixes numbers with {values.iloc[row]!r}, at"
+            f" {row_name(int(values.index[row]), index)}. Correct it, or make it missing."
+        )
+    return "f" if numeric.any() else "O"

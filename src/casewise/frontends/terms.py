@@ -15,8 +15,9 @@ CALL = re.compile(r"[\w.]\s*$")
 TOKEN = re.compile(
     r"""'[^']*'|"[^"]*"|`([^`]*)`|(?<![\w.])((?:[^\W\d]|\.(?!\d))[\w.]*)(\s*(?:\(|=(?!=)))?"""
 )
-AS_FACTOR = re.compile(r"(?<![\w.])(?:as\.factor|factor|C)\(\s*`?([^`(),]+?)`?\s*[),]")
-PYTHON_WORDS = {"True", "False", "None", "and", "or", "not", "in", "if", "else"}
+AS_FACTOR = re.compile(r"(?<![\w.])(?:as\.factor|factor|C)\(\s*(`[^`]+`|[\w.]+)\s*[),]")
+QUOTED_COLUMN = re.compile(r"""(?<![\w.])Q\(\s*['"](.+?)['"]\s*\)""")
+PYTHON_WORDS = {"TRUE", "FALSE", "True", "False", "None", "and", "or", "not", "in", "if", "else"}
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,10 @@ def parse(formula: object) -> Terms:
             random.append(bracketed)
         elif offset is not None:
             offsets.append(offset)
+        elif "%in%" in term or re.search(r"(?<![\w.`])offset\(", term):
+            raise InputError(
+                f"{term!r} is not supported. Use a:b for %in%, and add an offset with +."
+            )
         elif len(_split(term, "|")) > 1 or re.search(r"(^|[^\w.\s])\s*\([^()`]*\|", term):
             raise InputError(f"Write {term!r} as a term of its own, in brackets: + (x | g).")
         else:
@@ -137,11 +142,17 @@ def _random_term(term: str) -> tuple[str, tuple[str, ...]]:
 
 
 def names_in(formula: str) -> list[str]:
-    """The columns that a formula seems to name, before there are data to ask. "." is all."""
-    found = (quoted or (not call and bare) for quoted, bare, call in TOKEN.findall(formula))
-    known = PYTHON_WORDS | {"contr.sum", "contr.treatment", "contr.helmert", "contr.poly", "np.pi"}
-    return list(dict.fromkeys(name for name in found if name and name not in known))
+    """Each mention of what seems a column, before there are data to ask. "." is all columns."""
+    found = QUOTED_COLUMN.findall(formula)
+    for quoted, bare, call in TOKEN.findall(formula):
+        owner = bare.rpartition(".")[0] if "(" in call else ""  # of a method, as in x.abs()
+        name = quoted or (owner if call else bare)
+        if name and name not in PYTHON_WORDS and name.split(".")[0] not in ("np", "contr"):
+            found += [name] * (bare != "as.factor")
+    return found
 
 
-def factors_in(formula: str) -> list[str]:
-    return [*parse(formula).factors, *AS_FACTOR.findall(formula)]
+def labels_in(formula: str) -> list[str]:
+    """The columns that serve as labels, and nowhere as numbers."""
+    labels = [*parse(formula).factors, *(name.strip("`") for name in AS_FACTOR.findall(formula))]
+    return [name for name in labels if labels.count(name) >= names_in(formula).count(name)]

@@ -1,5 +1,6 @@
 """The combinations of coefficients that a distance is about."""
 
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -42,13 +43,20 @@ def _as_matrix(fit: Fit, contrasts: Any) -> Floats:
     p = len(fit.names)
     if isinstance(contrasts, str):
         contrasts = [contrasts]
-    if is_pandas(contrasts) and set(map(str, contrasts.index)) == set(fit.names):
-        contrasts = contrasts.rename(index=str).loc[list(fit.names)]
-    elif hasattr(contrasts, "__iter__") and all(isinstance(name, str) for name in contrasts):
-        chosen = [coefficient_position(fit, name, "contrasts") for name in contrasts]
-        if not chosen:
+    names, values = None, None
+    if isinstance(contrasts, Mapping):
+        names, values = list(contrasts), list(contrasts.values())
+    elif is_pandas(contrasts) and contrasts.index.inferred_type == "string":
+        names, values = list(contrasts.index), contrasts
+    elif is_pandas(contrasts) and set(fit.names) & set(getattr(contrasts, "columns", ())):
+        raise InputError("contrasts has coefficients as its columns. Pass its transpose.")
+    elif isinstance(contrasts, Collection) and getattr(contrasts, "ndim", 1) == 1:
+        names = list(contrasts) if all(isinstance(name, str) for name in contrasts) else None
+    if names is not None:
+        if not names:
             raise InputError("contrasts is empty. Name at least one coefficient.")
-        return np.eye(p)[:, chosen]
+        chosen = np.eye(p)[:, [coefficient_position(fit, name, "contrasts") for name in names]]
+        contrasts = chosen if values is None else chosen @ as_matrix(values, "contrasts")
     matrix = as_matrix(contrasts, "contrasts")
     if len(matrix) != p:
         raise InputError(

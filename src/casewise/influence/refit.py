@@ -8,6 +8,7 @@ from casewise._types import Bytes, Floats, Ints
 from casewise.influence.solve import Solved, changes_in_coef
 from casewise.influence.units import Units
 from casewise.models.base import Fit, Refits, Refitter, model_of
+from casewise.models.basis import EPS
 
 
 def refit_all(
@@ -54,11 +55,14 @@ def _measures(
     steps, cov = refits.steps, refits.cov
     if contrasts is not None:
         steps, cov = steps @ contrasts, contrasts.T @ cov @ contrasts
-    deleted = (steps * np.linalg.solve(cov, steps[:, :, None])[:, :, 0]).sum(axis=1)
+    variances, axes = np.linalg.eigh(cov)
+    # A refit with almost no residual variance can make this singular to rounding.
+    variances = np.maximum(variances, EPS * variances[:, -1:])
+    deleted = ((steps[:, None, :] @ axes)[:, 0] ** 2 / variances).sum(axis=1)
     return {
         "cd": divisor * (steps**2).sum(axis=1),
         "mdffits": divisor * deleted / steps.shape[1],
-        "covratio": np.linalg.det(cov),
+        "covratio": variances.prod(axis=1),
         "likelihood_displacement": refits.likelihood_displacement,
         "cd_variance": refits.cd_variance,
         "variance_ratios": refits.variance_ratios,

@@ -1,12 +1,13 @@
 """From values for the live units to the makings of a result."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from casewise import _status
+from casewise._arrays import is_pandas
 from casewise._types import Array, Bytes
 from casewise.influence.units import Units
 from casewise.models.base import Fit
@@ -58,4 +59,9 @@ def _plain(value: Any) -> Any:
     """As JSON can hold it, and beyond the reach of later changes to the user's object."""
     if value is None or isinstance(value, str):
         return value
-    return np.asarray(sorted(value) if isinstance(value, set | frozenset) else value).tolist()
+    if is_pandas(value) and value.index.inferred_type == "string":
+        value = dict(zip(value.index, value.to_numpy(float), strict=True))
+    if isinstance(value, Mapping):
+        return {name: np.asarray(weight, float).tolist() for name, weight in value.items()}
+    array = np.asarray(sorted(value) if isinstance(value, Set) else value)
+    return array.tolist()

@@ -1,7 +1,7 @@
 """What gets deleted: rows, clusters, labelled sets or listed subsets."""
 
 import enum
-from collections.abc import Iterable
+from collections.abc import Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -142,12 +142,15 @@ def _listed(sample: Sample, subsets: Any) -> Units:
 
 def _positions(subsets: Any) -> Members:
     advice = "Pass a list of arrays of 0-based row positions, such as [[0, 1], [5]]."
-    if isinstance(subsets, str | dict) or not isinstance(subsets, Iterable):
+    if isinstance(subsets, str | dict) or not np.iterable(subsets):
         raise InputError(f"subsets is a {type(subsets).__name__}. {advice}")
     if isinstance(subsets, np.ndarray) and subsets.ndim == 2 and subsets.size:
         arrays, sizes = [subsets.ravel()], np.full(len(subsets), subsets.shape[1])
     else:
-        arrays = [np.asarray(sorted(s) if isinstance(s, set | frozenset) else s) for s in subsets]
+        try:
+            arrays = [np.asarray(list(s) if isinstance(s, Set) else s) for s in subsets]
+        except ValueError:
+            raise InputError(f"A subset is not a list of whole numbers. {advice}") from None
         sizes = np.array([array.size for array in arrays], np.intp)
     if not arrays:
         raise InputError(f"subsets is empty. {advice}")

@@ -144,7 +144,10 @@ class Fit(Stored):
 
     @property
     def se(self) -> Floats:
-        return np.sqrt(np.diag(self.cov))
+        # Not from `cov`, whose entries overflow or vanish at half the range.
+        coordinates = self._model.coordinates
+        lengths = np.hypot.reduce(coordinates.to_coef(), axis=1, initial=0)
+        return np.asarray(lengths * (coordinates.resid_norm / np.sqrt(self._model.scale.divisor)))
 
     @property
     def n_obs(self) -> int:
@@ -203,7 +206,8 @@ def checked_scale(design: Design, coordinates: Coordinates, *, unbiased: bool) -
 
 def covariance(model: Model) -> Floats:
     root = model.coordinates.to_coef() * model.coordinates.resid_norm
-    return np.asarray(root @ root.T / model.scale.divisor)
+    with np.errstate(over="ignore"):
+        return np.asarray(root @ root.T / model.scale.divisor)
 
 
 def gaussian_loglik(resid_norm: float, divisor: int, log_det: float) -> float:

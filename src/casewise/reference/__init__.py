@@ -3,10 +3,18 @@
 They take plain arrays, form n x n matrices, and share no code or algebra with the kernels.
 """
 
-from casewise.reference.gaussian import deletion, fit_gls, null_draws, null_tail, screen
+from casewise.reference.gaussian import (
+    all_subsets,
+    deletion,
+    fit_gls,
+    null_draws,
+    null_tail,
+    screen,
+)
 from casewise.reference.mixed import fit_mixed, refit_mixed, variance_step
 
 __all__ = [
+    "all_subsets",
     "deletion",
     "fit_gls",
     "fit_mixed",

@@ -1,5 +1,6 @@
 """Models with var(y) = scale * V for a given V. A linear model's V is diag(1 / weights)."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -156,3 +157,29 @@ def screen(cd: Floats, draws: Floats, mean: Floats, sd: Floats) -> dict[str, Flo
         "quantile_pooled_robust": pooled(median, mstd),
         "quantile_raw": np.array([(np.delete(cd, k) <= cd[k]).mean() for k in range(len(cd))]),
     }
+
+
+def all_subsets(
+    y: Floats,
+    X: Floats,
+    V: Floats,
+    units: Sequence[Ints],
+    size: int,
+    *,
+    contrasts: Floats | None = None,
+    reml: bool = True,
+) -> Floats:
+    """cd without every `size` of the units; NaN where the contrasts are no longer estimable."""
+    full = fit_gls(y, X, V, reml=reml)
+    L = np.eye(X.shape[1]) if contrasts is None else contrasts
+    distances = []
+    for chosen in itertools.combinations(units, size):
+        rows = others(len(y), np.concatenate(chosen))
+        if np.linalg.matrix_rank(np.vstack([X[rows], L.T])) > np.linalg.matrix_rank(X[rows]):
+            distances.append(np.nan)
+            continue
+        root = np.linalg.cholesky(V[np.ix_(rows, rows)])
+        coef = np.linalg.lstsq(np.linalg.solve(root, X[rows]), np.linalg.solve(root, y[rows]))[0]
+        change = L.T @ (full.coef - coef)
+        distances.append(change @ np.linalg.solve(L.T @ full.cov @ L, change))
+    return np.array(distances)

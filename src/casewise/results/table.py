@@ -208,10 +208,13 @@ class Result(Stored):
         status = self["status"] if "status" in self else np.array([])
         reasons, counts = np.unique(status[status != "ok"], return_counts=True)
         found = [
-            f"{counted(count, self._about.noun)} {reason}"
+            f"{counted(count, self._about.noun)} ({reason})"
             for reason, count in zip(reasons, counts, strict=True)
         ]
-        return [f"No value for {', '.join(found)}: see the status column."] if found else []
+        lines = [f"No value for {', '.join(found)}: see the status column."] if found else []
+        if len(status) and (status == "not estimable").all() and self._subject() == "the fit":
+            lines.append("If each has a coefficient of its own, name the others as contrasts.")
+        return lines
 
     def _display(self) -> tuple[list[str], dict[str, list[str]] | None]:
         whole = self if self._whole is None else self._whole
@@ -243,4 +246,5 @@ class Result(Stored):
         if contrasts is None:
             return "the fit"
         names = [contrasts] if isinstance(contrasts, str) else contrasts
-        return ", ".join(names) if isinstance(names[0], str) else "the contrasts"
+        named = isinstance(names, list) and isinstance(names[0], str)
+        return ", ".join(names) if named else "the contrasts"

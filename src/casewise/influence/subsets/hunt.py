@@ -16,6 +16,11 @@ MARGIN = 1e-7
 POOL = 4000
 STARTS = 64
 POLISHED = 4
+# With this many candidates, and errors below this share of the bar, a downdate at every node no
+# longer pays, and the search becomes one for the longest sum of vectors.
+LEAST_FOR_SUMS = 400
+SMALL_ERROR = 0.01
+PLAIN_VISITS = 0.5  # for each dot product that the tighter table would cost
 
 
 class Hunt:
@@ -50,7 +55,8 @@ class Hunt:
         self.singular = math.comb(len(live), size) - math.comb(len(usable), size)
         self.brancher = blocks.walker(Brancher, size, origin)
         self.brancher.prepare(self, len(usable) - len(self.candidates))
-        self.brancher.bar, self.brancher.linearise = floor * (1 - MARGIN), origin == 0
+        self.brancher.bar, self.brancher.least_for_sums = floor * (1 - MARGIN), LEAST_FOR_SUMS
+        self.brancher.small_error = 0.0 if origin else SMALL_ERROR
 
     def run(self) -> None:
         if len(self.candidates) >= self.size:
@@ -118,8 +124,7 @@ class Hunt:
             vectors = brancher.pulls(depth, units[core])[1] * gains[core, None]
             search = SumSearch(brancher, depth, change, units[core], vectors, errors[core], tail)
             strong = int(np.count_nonzero(reaches[core] >= 0.85 * typical))
-            # The better table costs about this many visits, so first try as long without it.
-            if not tight and search.run(first, strong * len(core) // 2):
+            if not tight and search.run(first, int(PLAIN_VISITS * strong * len(core))):
                 return
             if not brancher.stopped and np.isinf(search.short_of):
                 first, tight = first if tight else search.begun, True

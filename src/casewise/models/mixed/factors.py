@@ -98,6 +98,12 @@ def at_zero_variance(z: Floats, rows: Floats, members: Members, job: Job) -> Opt
     return Optimum(data, np.eye(rows.shape[1]), 0.0, True)
 
 
+def refit_starts(data: Factored) -> Floats:
+    """The full fit's optimum is near, unless one of very few clusters held it there."""
+    few = len(data.members) <= VERY_FEW_CLUSTERS
+    return np.array([data.root, *(_starts(len(data.root), len(data.members)) if few else [])])
+
+
 def _starts(q: int, clusters: int) -> list[Floats]:
     starts = [START * np.eye(q)]
     if clusters <= FEW_CLUSTERS:
@@ -121,7 +127,7 @@ def _best(
         converged, deviance, log_det = mixed_optimum.minimise(
             factors, within, divisor, reml, root, lower, parts, min(job.threads, parts)
         )
-        if deviance < lowest - 1e-7:  # the same maximum, found again, is no gain
+        if mixed_optimum.improves(deviance, converged, lowest, best is not None and best[0]):
             best, lowest = (converged, log_det, root, lower), deviance
     if best is None:  # no start could even be evaluated; least squares always can
         return False, 0.0, np.zeros_like(starts[0]), np.eye(len(within))

@@ -127,6 +127,7 @@ def estimate_mixed(design: Design, reml: bool, job: Job) -> MixedFit:
         design.X, design.response_less_offset(), design.sample.positions, root_weights, job
     )
     scale = checked_scale(design, coordinates, unbiased=reml)
+    absorbed = absorbed_doubts(z, rows, members)
     if coordinates.resid_norm == 0:
         found = at_zero_variance(z, rows, members, job)
     else:
@@ -138,7 +139,9 @@ def estimate_mixed(design: Design, reml: bool, job: Job) -> MixedFit:
     )  # fmt: skip
 
     singular = not found.data.root.any(axis=0).all()
-    notes = coordinates.doubts(design.names) + variance_doubts(found.converged, singular)
+    notes = coordinates.doubts(design.names) + (
+        absorbed or variance_doubts(found.converged, singular)
+    )
     warn_of(notes)
     variance = coordinates.resid_norm * coordinates.resid_norm / scale.divisor
     root = to_random @ found.data.root
@@ -194,6 +197,18 @@ def random_design(
         )
     size = np.sqrt(clusters)
     return rows[:, :-1] * size, coordinates.to_coef() * size, names
+
+
+def absorbed_doubts(z: Floats, rows: Floats, members: Members) -> tuple[str, ...]:
+    if rows.shape[1] <= len(members):  # it takes a fixed effect for each cluster
+        return ()
+    explained = sum(
+        (overlap := z[own].T @ rows[own, :-1]) @ overlap.T
+        for own in np.split(members.rows, members.offsets[1:-1])
+    )
+    if np.linalg.eigvalsh(explained)[-1] < len(members) * (1 - 1e-9):
+        return ()
+    return ("The fixed effects absorb a random effect, so the data do not identify its variance.",)
 
 
 def variance_doubts(converged: bool, singular: bool) -> tuple[str, ...]:

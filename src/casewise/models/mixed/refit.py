@@ -1,6 +1,7 @@
 """A linear mixed model estimated again, variances and all, without each unit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ from casewise._kernels import mixed_optimum
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.models.base import Refits
+from casewise.models.mixed.factors import refit_starts
 from casewise.models.mixed.pieces import Pieces, cut
 
 if TYPE_CHECKING:
@@ -21,10 +23,16 @@ if TYPE_CHECKING:
 class MixedRefitter:
     model: "MixedModel"
 
+    @cached_property
+    def starts(self) -> Floats:
+        return refit_starts(self.model.data)
+
     def cost(self, sizes: Ints) -> Floats:
         clusters, q, length = self.model.data.factors.shape
         each_cluster = 40 * q + (q * length) ** 2 / 5
-        return np.asarray(5 * (clusters * each_cluster + (q * length) ** 3) + 100.0 * q * sizes)
+        return np.asarray(
+            5 * len(self.starts) * (clusters * each_cluster + (q * length) ** 3) + 100.0 * q * sizes
+        )
 
     def warm(self, units: Members, job: Job) -> Refits:
         model, data = self.model, self.model.data
@@ -34,7 +42,7 @@ class MixedRefitter:
         converged = np.empty(len(units), np.uint8)
         mixed_optimum.refit(
             data.z, data.rows, data.members.rows, data.members.offsets, data.factors, data.within,
-            model.scale.divisor, model.scale.unbiased, data.root,
+            model.scale.divisor, model.scale.unbiased, self.starts,
             pieces.members.rows, pieces.members.offsets, pieces.cluster, pieces.unit_offsets,
             roots, lowers, converged, job.threads,
         )  # fmt: skip

@@ -1,0 +1,45 @@
+"""R's functions, where formulaic lacks them or means something else by them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+
+def factor(values: Any, *args: Any, **options: Any) -> Any:
+    """Whole numbers reach a formula as floats, but their levels are named 2, not 2.0."""
+    series = pd.Series(values)
+    if series.dtype.kind == "f" and (series % 1 == 0).all():
+        if (series.abs() >= 2**53).any():
+            raise ValueError("these numbers are too long to be told apart; make them text")
+        series = series.astype(np.int64)
+    return TRANSFORMS["C"](series, *args, **options)
+
+
+def as_is(values: Any) -> Any:
+    if np.asarray(values).dtype == bool:
+        return TRANSFORMS["C"](pd.Series(values), levels=[False, True])
+    return values
+
+
+def log(values: Any, base: float | None = None) -> Any:
+    return np.log(values) if base is None else np.log(values) / np.log(base)
+
+
+# Nothing of the caller's own is in scope.
+FUNCTIONS: dict[str, Any] = {
+    "C": factor,
+    "FALSE": False,
+    "I": as_is,
+    "TRUE": True,
+    "abs": np.abs,
+    "cos": np.cos,
+    "factor": factor,
+    "ifelse": np.where,
+    "log": log,
+    "log1p": np.log1p,
+    "mean": np.mean,
+    "sin": np.sin,
+    "sqrt": np.sqrt,
+}

@@ -1,16 +1,10 @@
 import numpy as np
 import pytest
+from problems import regression
 
 import casewise as cw
 
 sm = pytest.importorskip("statsmodels.api")
-
-
-def regression(n, p):
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((n, p))
-    X[:, 0] = 1
-    return X @ rng.standard_normal(p) + rng.standard_normal(n), X
 
 
 def test_fit_and_cooks_distance(race):

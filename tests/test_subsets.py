@@ -106,7 +106,7 @@ def test_search_equals_enumeration(kind):
 
 
 @pytest.mark.parametrize("guess", [True, False])
-@pytest.mark.parametrize("pool", [5, 4000])
+@pytest.mark.parametrize("pool", [5, 1000])
 def test_the_search_for_long_sums_of_vectors(pool, guess, monkeypatch):
     """Large samples take this path. A tiny pool makes it tighten its table and fetch more."""
     calls, real = [], hunt.Hunt.linear_search

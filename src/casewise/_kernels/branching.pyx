@@ -17,7 +17,7 @@ import numpy as np
 from libc.math cimport INFINITY, sqrt
 from libc.stdlib cimport free, malloc
 
-from casewise._kernels.linalg cimport add_scaled, clear, copy, dot, multiply
+from casewise._kernels.linalg cimport add_scaled, clear, copy, dot, multiply, prefetch
 
 cdef enum:
     BLOCK = 64  # rows
@@ -32,6 +32,15 @@ cdef inline double total(const double* largest, Py_ssize_t m) noexcept nogil:
     for k in range(m):
         value += largest[k] if largest[k] > -INFINITY else 0
     return value
+
+
+cdef inline void measure_row(
+    Candidate* one, double leverage, const double* z, double resid, const double* change,
+    Py_ssize_t c,
+) noexcept nogil:
+    one.design, one.resid = dot(z, z, c), resid * resid
+    one.root_leverage, one.pull = sqrt(leverage), sqrt(one.design * one.resid)
+    one.along = dot(z, change, c) * resid
 
 
 cdef class Brancher(Walker):
@@ -75,9 +84,19 @@ cdef class Brancher(Walker):
         cdef const double* row
         cdef Candidate* one
         cdef double squares, hat
+        # The root of a large sample is most of its search, and there the transform is the identity.
+        cdef bint unturned = depth == 0 and not self.contrasted and vectors == NULL
         self.transform(depth, &self.matrix[0])
         self.distance(depth, &self.change[0])
         while first < n:
+            if unturned and self.offsets[candidates[first].unit + 1] == (
+                self.offsets[candidates[first].unit] + 1
+            ):
+                row = &self.rows[self.offsets[candidates[first].unit], 0]
+                prefetch(row + BLOCK * (p + 1), p + 1)
+                measure_row(candidates + first, dot(row, row, p), row, row[p], &self.change[0], c)
+                first += 1
+                continue
             last, held = first, 0
             while last < n and held < BLOCK:
                 i = self.offsets[candidates[last].unit]
@@ -91,10 +110,7 @@ cdef class Brancher(Walker):
                 one = candidates + first
                 k = self.offsets[one.unit + 1] - self.offsets[one.unit]
                 if k == 1 and vectors == NULL:
-                    one.design, one.resid = dot(row + p, row + p, c), row[p + c] * row[p + c]
-                    one.root_leverage = sqrt(dot(row, row, p))
-                    one.pull = sqrt(one.design * one.resid)
-                    one.along = dot(row + p, &self.change[0], c) * row[p + c]
+                    measure_row(one, dot(row, row, p), row + p, row[p + c], &self.change[0], c)
                 else:
                     vector = vector if vectors == NULL else vectors + first * c
                     one.design = one.resid = squares = 0

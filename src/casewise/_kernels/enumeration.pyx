@@ -3,35 +3,50 @@
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport NAN
+from libc.math cimport NAN, sqrt
 from libc.stdlib cimport free, malloc
+from libc.string cimport memmove
 
 from casewise._kernels.downdate cimport Walker
-from casewise._kernels.linalg cimport add_scaled, clear, multiply
+from casewise._kernels.linalg cimport add_scaled, clear, copy, dot, identity_plus, multiply
 
 
 cdef extern from "enumeration.h" nogil:
     const int CW_LANES
     bint cw_pairs(double* out, const double* table, Py_ssize_t stride, Py_ssize_t p, Py_ssize_t c,
-                  Py_ssize_t i, Py_ssize_t j, Py_ssize_t n, double distance, double least_pivot,
-                  double scale)
+                  double with_hat, Py_ssize_t i, Py_ssize_t j, Py_ssize_t n, double distance,
+                  double least_pivot, double scale)
+
+cdef enum:
+    # A tile of the table stays in the first-level cache while a band of first members uses it.
+    TILE = 256
+    BAND = 32
+
+
+cdef inline Py_ssize_t padded(Py_ssize_t n) noexcept nogil:
+    """An odd number of cache lines, so that the table's rows fall in different sets."""
+    return 8 * ((n + 7) // 8 | 1)
 
 
 cdef class Enumerator(Walker):
     """One thread's walk. Where each unit is one row, the last two depths run in vector form."""
 
-    cdef Py_ssize_t size, units, known
+    cdef Py_ssize_t size, units, known, extra
     cdef bint single_rows
     cdef double scale
     cdef Py_ssize_t[::1] subset
-    cdef double[::1] table, matrix, change
+    cdef double[::1] table, matrix, change, excess
 
     def prepare(self, bint single_rows, double scale):
         self.size, self.units = self.states.shape[0] - 1, self.usable.shape[0]
         self.single_rows, self.scale = single_rows and self.size >= 2, scale
         self.subset = np.empty(self.size, np.intp)
-        self.table = np.zeros(self.single_rows * (self.p + self.c + 4) * self.units + CW_LANES)
-        self.matrix = np.empty((self.p + 1) * (self.p + self.c + 1))
+        self.extra = self.c if self.contrasted else min(self.size - 2, self.p)
+        height = self.single_rows * (self.p + self.extra + 4)
+        table = np.zeros(height * (self.units + 24) + 2 * CW_LANES)
+        self.excess = np.empty(self.p * self.p)
+        self.table = table[-table.ctypes.data % 64 // 8:]
+        self.matrix = np.empty((self.p + 1) * (2 * self.p + 2))
         self.change = np.empty(self.c)
 
     cdef bint reach(self, Py_ssize_t depth) noexcept nogil:
@@ -60,54 +75,101 @@ cdef class Enumerator(Walker):
         for later in range(depth + 1, self.size):
             self.subset[later] = self.subset[later - 1] + 1
 
+    cdef void columns_of_table(self, double* out) noexcept nogil:
+        """One row for each of w, y, r and u in the table of cw_pairs, to be applied to [q e].
+
+        With no contrasts z = T w, and T'T - I has a rank of at most the rows deleted so far. Its
+        pivoted Cholesky factor then gives a y that is much shorter than z.
+        """
+        cdef Py_ssize_t p = self.p, width = p + 1, i, j, k, pivot
+        cdef const double* root = &self.states[self.size - 2, 0]
+        cdef double* excess = &self.excess[0]
+        cdef double* column = &self.work[0, 0]
+        cdef double* y = out + p * width
+        cdef double* u = y + (self.extra + 1) * width
+        cdef double floor = 1e-15 * self.stretch(self.size - 2)
+        clear(out, (p + self.extra + 2) * width)
+        for i in range(p):
+            for j in range(p):
+                out[j * width + i] = root[i * p + j]
+        copy(u - width, root + p * p, p)
+        u[-1] = 1
+        if self.contrasted:
+            multiply(False, True, p, p, p, root, p, root, p, 0, excess)
+            for i in range(p):
+                self.project(excess + i * p, column)
+                u[i] = dot(column, &self.change[0], self.c)
+                for k in range(self.c):
+                    y[k * width + i] = column[k]
+            return
+        multiply(False, False, 1, p, p, &self.change[0], p, root, p, 0, column)
+        multiply(False, True, 1, p, p, column, p, root, p, 0, u)
+        multiply(True, False, p, p, p, root, p, root, p, 0, excess)
+        identity_plus(excess, -1, excess, p)  # the negative of what is factored
+        for k in range(self.extra):
+            pivot = 0
+            for i in range(p):
+                pivot = i if excess[i * width] < excess[pivot * width] else pivot
+            if not -excess[pivot * width] > floor:
+                break
+            clear(column, p)
+            add_scaled(column, 1 / sqrt(-excess[pivot * width]), excess + pivot * p, p)
+            for i in range(p):
+                add_scaled(excess + i * p, column[i], column, p)
+                y[k * width + i] = dot(root + i * p, column, p)
+
     cdef double tabulate(self, Py_ssize_t first, Py_ssize_t n) noexcept nogil:
         """Fill the table of cw_pairs for n rows from `first`, and return the distance so far."""
-        cdef Py_ssize_t p = self.p, c = self.c, i, j
+        cdef Py_ssize_t p = self.p, c = self.extra, stride = padded(n), i, j
         cdef double* table = &self.table[0]
-        cdef double* sums = table + (p + c + 1) * n
+        cdef double* sums = table + (p + c + 2) * stride
+        cdef double* total
         cdef double distance = self.distance(self.size - 2, &self.change[0])
-        self.transform(self.size - 2, &self.matrix[0])
-        multiply(True, True, p + c + 1, n, p + 1, &self.matrix[0], p + c + 1, &self.rows[first, 0],
+        self.columns_of_table(&self.matrix[0])
+        multiply(False, True, p + c + 2, n, p + 1, &self.matrix[0], p + 1, &self.rows[first, 0],
                  p + 1, 0, table)
-        clear(sums, 3 * n)
-        for i in range(p):
+        for i in range(p + c + 1, 0, -1):
+            memmove(table + i * stride, table + i * n, n * sizeof(double))
+        clear(sums, 2 * stride)
+        for i in range(p + c):
+            total = sums if i < p else sums + stride
             for j in range(n):
-                sums[j] += table[i * n + j] * table[i * n + j]
-        for i in range(c):
-            add_scaled(sums + n, self.change[i], table + (p + i) * n, n)
-            for j in range(n):
-                sums[2 * n + j] += table[(p + i) * n + j] * table[(p + i) * n + j]
+                total[j] += table[i * stride + j] * table[i * stride + j]
+        add_scaled(sums + stride, not self.contrasted, sums, n)
         for j in range(n):
             if not self.usable[first + j]:
-                table[(p + c) * n + j] = NAN
+                table[(p + c) * stride + j] = NAN
                 sums[j] = 0
         return distance
 
     cdef Py_ssize_t fill_pairs(self, double* out, Py_ssize_t most) noexcept nogil:
         """Vary the last two members, from the present subset on. Returns how many were done."""
         cdef Py_ssize_t depth = self.size - 2, first = self.subset[depth], n = self.units - first
-        cdef Py_ssize_t i = 0, j = self.subset[depth + 1] - first, done = 0, count, k
-        cdef bint estimable = self.reach(depth)
-        cdef double distance = 0, least_pivot = 0
-        if estimable:
-            distance = self.tabulate(first, n)
-            least_pivot = min(1e-4 * self.stretch(depth), 0.5)
-        while done < most and j < n:
-            count = min(n - j, most - done)
-            if not estimable:
-                for k in range(count):
-                    out[done + k] = NAN
-            elif cw_pairs(out + done, &self.table[0], n, self.p, self.c, i, j, count, distance,
-                          least_pivot, self.scale):
-                self.choose(depth, first + i)
-                for k in range(count):
-                    if out[done + k] < 0:
-                        self.choose(depth + 1, first + j + k)
-                        out[done + k] = self.exact()
-            done += count
-            i += 1
-            j = i + 1
-        return done
+        cdef Py_ssize_t skipped = self.subset[depth + 1] - first - 1, band = 0, tile, i, j, stop, k
+        cdef Py_ssize_t count = min(most, n * (n - 1) // 2 - skipped), place
+        cdef double distance, least_pivot
+        if not self.reach(depth):
+            for k in range(count):
+                out[k] = NAN
+            return count
+        distance, least_pivot = self.tabulate(first, n), min(1e-4 * self.stretch(depth), 0.5)
+        while band < n - 1 and band * (2 * n - band - 1) // 2 - skipped < count:
+            tile = band - band % TILE
+            while tile < n:
+                for i in range(band, min(band + BAND, n - 1)):
+                    place = i * (2 * n - i - 1) // 2 - skipped - i - 1  # of the pair (i, 0)
+                    j, stop = max(tile, i + 1, -place), min(tile + TILE, n, count - place)
+                    if j < stop and cw_pairs(out + place + j, &self.table[0], padded(n), self.p,
+                                             self.extra, not self.contrasted, i, j, stop - j,
+                                             distance, least_pivot, self.scale):
+                        self.choose(depth, first + i)
+                        for k in range(j, stop):
+                            if out[place + k] < 0:
+                                self.choose(depth + 1, first + k)
+                                out[place + k] = self.exact()
+                tile += TILE
+            band += BAND
+        return count
 
     cdef void fill(self, const Py_ssize_t* start, double* out, Py_ssize_t count) noexcept nogil:
         cdef Py_ssize_t done = 0, depth

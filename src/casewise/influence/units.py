@@ -43,8 +43,8 @@ class Units:
 
     def part(self, batch: slice) -> Members:
         if self.members is None:
-            rows = np.arange(batch.start, batch.stop)
-            return Members(rows, np.arange(len(rows) + 1))
+            offsets = np.arange(batch.stop - batch.start + 1)
+            return Members(offsets[:-1] + batch.start if batch.start else offsets[:-1], offsets)
         return self.members.part(batch)
 
     def take(self, chosen: Ints) -> Members:
@@ -61,6 +61,8 @@ class Units:
         return everything
 
     def all_status(self, live_status: Bytes) -> Bytes:
+        if len(self.live) == len(self.status):
+            return live_status
         status = self.status.copy()
         status[self.live] = live_status
         return status

@@ -66,10 +66,10 @@ def build_blocks(model: Model, units: Units, contrasts: Floats | None, job: Job)
     check_separable(model, units)
     alone = solve(model, units, contrasts, job)
     p, count = model.scale.rank, len(units.status)
-    single_rows = bool((units.sizes == 1).all())
-    heights = np.ones(count, np.intp)
-    heights[units.live] = np.minimum(units.sizes, p)
-    offsets = offsets_of(heights)
+    single_rows = units.members is None or len(units.members.rows) == len(units.live)
+    offsets = np.arange(count + 1)
+    if not single_rows:
+        offsets = offsets_of(units.spread(np.minimum(units.sizes, p), 1))
     if units.members is None and len(units.live) == count and not alone.remainders:
         rows, _ = model.unit_rows(units.part(slice(0, count)), job)
     else:

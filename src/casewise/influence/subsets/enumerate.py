@@ -15,7 +15,7 @@ from casewise.influence.subsets.blocks import build_blocks, check_size
 from casewise.influence.units import choose_units
 from casewise.models.base import Fit, model_of
 
-CHUNK_COST = 2e6  # rough nanoseconds
+CHUNK_COST = 6e6  # rough nanoseconds
 
 
 def all_subsets(
@@ -66,7 +66,7 @@ def all_subsets(
             enumerator.prepare(blocks.single_rows, model.scale.divisor)
         p, run = fit.rank, count / size
         if blocks.single_rows:
-            cost = 1 + p / 4 + (100 + p * p) / run + (200 + 4 * p * p) / run**2
+            cost = 1 + p / 10 + (100 + p * p) / run + (200 + 4 * p * p) / run**2
         else:
             cost = 50 + 3 * p * p * len(blocks.rows) / count
         chunk = max(int(CHUNK_COST / cost), 8 * count if blocks.single_rows else 1)

@@ -13,7 +13,7 @@ from casewise.influence.subsets.blocks import Blocks
 
 # A bound cuts a subset off only if it is this far below the bar, which covers rounding.
 MARGIN = 1e-7
-POOL = 4000
+POOL = 1000  # the strongest units alone, from which the guesses are made
 STARTS = 64
 POLISHED = 4
 # With this many candidates, and errors below this share of the bar, a downdate at every node no
@@ -43,7 +43,7 @@ class Hunt:
         self.origin, self.floor = origin, floor
         self.best: list[tuple[float, tuple[int, ...]]] = []  # a heap of the lengths
         self.held: set[tuple[int, ...]] = set()
-        usable = np.flatnonzero(blocks.usable)
+        usable = np.flatnonzero(blocks.usable.view(bool))
         live = blocks.alone.status == 0
         strength = blocks.alone.distance if live.all() else blocks.alone.distance[live]
         self.pool = usable[_largest(strength, POOL)]
@@ -116,7 +116,7 @@ class Hunt:
         brancher, m = self.brancher, self.size - depth
         change = brancher.pulls(depth, units[:1])[0]
         typical = (brancher.bar - np.linalg.norm(change)) / m
-        least, count, first, tight = 0.8 * typical, POOL, 0, False
+        least, count, first, tight = 0.8 * typical, 4 * POOL, 0, False
         while True:
             count = max(count, int(np.count_nonzero(reaches >= least)))
             order = _largest(reaches, count + 1)

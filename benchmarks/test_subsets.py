@@ -1,0 +1,51 @@
+import itertools
+import math
+
+import numpy as np
+import pytest
+from problems import regression
+
+import casewise as cw
+
+
+def test_all_triples(race):
+    y, X = regression(600, 10)
+    fit, Q = cw.fit_linear(y, X), np.linalg.qr(X)[0]
+    hat, resid = Q @ Q.T, (y - X @ fit.coef) / np.sqrt(fit.residual_variance)
+    triples = np.array(list(itertools.islice(itertools.combinations(range(600), 3), 10**6)))
+
+    def batched():
+        distances = []
+        for some in np.split(triples, 100):
+            block = hat[some[:, :, None], some[:, None, :]]
+            deleted = np.linalg.solve(np.eye(3) - block, resid[some][:, :, None])
+            distances.append((deleted.mT @ block @ deleted).ravel())
+        return np.concatenate(distances)
+
+    ours, theirs = race(
+        "All 35.8 million triples of 600 rows, p = 10",
+        lambda: cw.all_subsets(fit, 3),
+        "Batched `numpy.linalg.solve`, from a million",
+        batched,
+        200,
+        share=len(triples) / math.comb(600, 3),
+    )
+    np.testing.assert_allclose(ours[: len(theirs)], theirs, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("size", "target"), [(5, 1), (8, 0.2)])
+def test_search(race, size, target):
+    y, X = regression(1_000_000, 10)
+    fit = cw.fit_linear(y, X)
+    found, coef = race(
+        f"Certified top 10 subsets of {size} of 1e6 rows, p = 10",
+        lambda: cw.search(fit, size),
+        "One `numpy.linalg.lstsq`",
+        lambda: np.linalg.lstsq(X, y)[0],
+        target,
+        peer_rounds=7,
+    )
+    assert found.certified
+    kept = np.delete(np.arange(len(y)), found.subsets[0])
+    change = coef - np.linalg.lstsq(X[kept], y[kept])[0]
+    assert found["cd"][0] == pytest.approx(change @ np.linalg.solve(fit.cov, change), rel=1e-6)

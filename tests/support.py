@@ -55,6 +55,10 @@ def same_tables(actual, expected, rtol=1e-9, lines=slice(None)):
             np.testing.assert_array_equal(actual[name][lines], expected[name], err_msg=name)
 
 
+def read(result, name):
+    return getattr(result, name) if name not in result.columns else result[name]
+
+
 @contextmanager
 def doubts_allowed():
     with warnings.catch_warnings():

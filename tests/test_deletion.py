@@ -5,14 +5,10 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import close, close_overall, doubts_allowed, some_subsets, study
+from support import close, close_overall, doubts_allowed, read, some_subsets, study
 
 import casewise as cw
 from casewise import reference
-
-
-def read(result, name):
-    return getattr(result, name) if name not in result.columns else result[name]
 
 
 def check(result, expected, rtol):

@@ -13,7 +13,7 @@ import casewise as cw
 from casewise import reference
 from casewise._kernels import null_draws, null_tail, replicates
 from casewise._runtime import Job
-from casewise.influence.bootstrap import Pool
+from casewise.influence.nulls.bootstrap import Pool
 
 
 def tail(weights, df, x):

@@ -11,8 +11,11 @@ from casewise.influence.subsets.overturn import overturn
 from casewise.influence.subsets.search import search
 from casewise.influence.units import ROWS
 from casewise.models.base import Fit
+from casewise.models.glm.fit import GLMFit, fit_glm
+from casewise.models.gls.fit import GLSFit, fit_gls
 from casewise.models.linear import LinearFit, fit_linear
 from casewise.models.mixed.fit import MixedFit, fit_mixed
+from casewise.models.scores import from_scores
 from casewise.results.deletion import DeletionResult
 from casewise.results.screen import ScreenResult
 from casewise.results.subsets import OverturnResult, SearchResult
@@ -23,6 +26,8 @@ __all__ = [
     "DeletionResult",
     "Fit",
     "FitWarning",
+    "GLMFit",
+    "GLSFit",
     "InputError",
     "LinearFit",
     "MixedFit",
@@ -35,8 +40,11 @@ __all__ = [
     "datasets",
     "deletion",
     "fit",
+    "fit_glm",
+    "fit_gls",
     "fit_linear",
     "fit_mixed",
+    "from_scores",
     "overturn",
     "screen",
     "search",

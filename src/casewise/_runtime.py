@@ -94,7 +94,7 @@ class Job:
             print("\r" + " " * len(self._line), end="\r", file=sys.stderr, flush=True)
 
     def again(self) -> "Job":
-        """A silent job on as many threads, for a value that is computed when first read."""
+        """A silent job on as many threads: for an inner loop, or a value computed later."""
         return Job(self.threads)
 
     def batches(self, label: str, count: int, cost: float | Array) -> Iterator[slice]:

@@ -30,11 +30,25 @@ c_args = cc.get_supported_arguments(
   '-fno-math-errno', '-fno-trapping-math', '-fopenmp-simd', '-ffp-contract=fast',
 ) + ['-DCYTHON_CCOMPLEX=0']
 
+# NumPy ships its samplers as a static library, so the built modules do not tie to its version.
+numpy = run_command(
+  py, '-c', 'import numpy; print(numpy.get_include())', check: true,
+).stdout().strip()
+numpy_samplers = declare_dependency(
+  compile_args: ['-I' + numpy],
+  dependencies: [
+    cc.find_library('npyrandom', dirs: numpy / '..' / '..' / 'random' / 'lib'),
+    cc.find_library('npymath', dirs: numpy / '..' / 'lib'),
+  ],
+)
+
 kernels = [
   'basis',
   'branching',
   'downdate',
   'enumeration',
+  'glm',
+  'glmm',
   'linalg',
   'mixed_criterion',
   'mixed_optimum',
@@ -42,6 +56,7 @@ kernels = [
   'null_draws',
   'null_tail',
   'openmp',
+  'quadrature',
   'replicates',
   'solve',
   'vector_sums',
@@ -52,7 +67,9 @@ foreach name : kernels
     name + '.pyx',
     c_args: c_args,
     cython_args: cython_args,
-    dependencies: [openmp, cc.find_library('m', required: false)],
+    dependencies: [openmp, cc.find_library('m', required: false)] + (
+      name in ['glm', 'glmm'] ? [numpy_samplers] : []
+    ),
     install: true,
     subdir: 'casewise/_kernels',
   )

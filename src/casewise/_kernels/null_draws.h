@@ -49,3 +49,13 @@ CW_CLONES static void cw_ratios(double *restrict out, const float *restrict top,
     for (ptrdiff_t i = 0; i < n; i++)
         out[i] = scale * (top[i] / (bottom[i] + 1e-30f));
 }
+
+/* values += spread * standard normals */
+CW_CLONES static void cw_add_normals(double *restrict values, ptrdiff_t n, double spread,
+                                     uint64_t key, uint64_t position, uint32_t *restrict bits)
+{
+    cw_fill_bits(bits, bits + n, n, key, position);
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++)
+        values[i] += spread * cw_normal(bits[i], bits[n + i]);
+}

@@ -11,3 +11,14 @@ def draw(
     out: Floats,
     threads: int,
 ) -> None: ...
+def recentre(
+    scores: Floats,
+    spreads: Floats,
+    metric: Floats | None,
+    observed: Floats | None,
+    cd: Floats | None,
+    streams: Ints,
+    seed: int,
+    out: Floats,
+    threads: int,
+) -> None: ...

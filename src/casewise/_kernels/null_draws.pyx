@@ -1,10 +1,12 @@
-"""Draws from the exact null law of a Gaussian model's distance."""
+"""Draws from the null law of a unit's distance: exact, or from simulated scores."""
 
 import numpy as np
 
 from cython.parallel cimport prange, threadid
 from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memset
+
+from casewise._kernels.linalg cimport add_scaled, clear, dot
 
 
 cdef extern from "null_draws.h" nogil:
@@ -13,6 +15,8 @@ cdef extern from "null_draws.h" nogil:
                      float count_second, uint64_t key, uint64_t position, uint32_t* bits)
     void cw_add_chi_square(float* bottom, Py_ssize_t n, double df, uint64_t key,
                            uint64_t position, uint32_t* bits)
+    void cw_add_normals(double* values, Py_ssize_t n, double spread, uint64_t key,
+                        uint64_t position, uint32_t* bits)
     void cw_ratios(double* out, const float* top, const float* bottom, Py_ssize_t n, double scale)
 
 
@@ -53,3 +57,45 @@ def draw(
         draw_unit(&weights[first], offsets[units[k] + 1] - first, df, scale,
                   cw_bits(seed, streams[k]), &out[k, 0], n, &sums[threadid(), 0],
                   &bits[threadid(), 0])
+
+
+def recentre(
+    double[:, :, ::1] scores, const double[:, ::1] spreads, const double[:, :, ::1] metric,
+    const double[:, ::1] observed, const double[::1] cd, const Py_ssize_t[::1] streams,
+    uint64_t seed, double[:, ::1] out, int threads,
+):
+    """out[u] = |metric[u] @ (scores[u] + spreads[u, :, None] * normals)|^2. Spoils `scores`.
+
+    `metric` may be None. Unless `observed` is, a replicate that repeats the observed score is a
+    tie, and gets the observed `cd` whatever the noise.
+    """
+    cdef Py_ssize_t m = scores.shape[1], n = scores.shape[2], u, j, k, r
+    cdef bint turned = metric is not None, tied = observed is not None
+    cdef uint32_t[:, ::1] bits = np.empty((threads, 2 * n + 16), np.uint32)
+    cdef double[:, ::1] work = np.empty((threads, 2 * n + 8))
+    cdef double* gaps
+    cdef double* seen
+    cdef double tie
+    for u in prange(scores.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        gaps = &work[threadid(), 0]
+        clear(gaps, n)
+        clear(&out[u, 0], n)
+        for j in range(m):
+            if tied:
+                for r in range(n):
+                    gaps[r] += (scores[u, j, r] - observed[u, j]) * (scores[u, j, r] - observed[u, j])
+            cw_add_normals(&scores[u, j, 0], n, spreads[u, j], cw_bits(~seed, streams[u]), j * n,
+                           &bits[threadid(), 0])
+        for k in range(metric.shape[1] if turned else m):
+            seen = gaps + n if turned else &scores[u, k, 0]
+            if turned:
+                clear(seen, n)
+                for j in range(m):
+                    add_scaled(seen, metric[u, k, j], &scores[u, j, 0], n)
+            for r in range(n):
+                out[u, r] += seen[r] * seen[r]
+        if tied:
+            tie = 1e-12 * dot(&observed[u, 0], &observed[u, 0], m)
+            for r in range(n):
+                if gaps[r] <= tie:
+                    out[u, r] = cd[u]

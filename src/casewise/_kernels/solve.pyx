@@ -210,20 +210,28 @@ cdef void solve_dense(
     finish(task, unit, excess, c, inflation, step, seen, pool)
 
 
-cdef void solve_many_rows(
-    Task* task, Py_ssize_t unit, const double* rows, const Py_ssize_t* index, Py_ssize_t k,
-    double* pool,
+cdef void gather_gram(
+    const double* rows, Py_ssize_t width, const Py_ssize_t* index, Py_ssize_t k, double* gram,
+    double* block,
 ) noexcept nogil:
-    cdef Py_ssize_t p = task.p, width = p + 1, first = 0, count, i
-    cdef double* gram = take(&pool, width * width)
-    cdef double* information = take(&pool, p * p)
+    cdef Py_ssize_t first = 0, count, i
     clear(gram, width * width)
     while first < k:
         count = min(<Py_ssize_t>BLOCK, k - first)
         for i in range(count):
-            copy(pool + i * width, rows + index[first + i] * width, width)
-        add_gram(pool, count, width, width, gram)
+            copy(block + i * width, rows + index[first + i] * width, width)
+        add_gram(block, count, width, width, gram)
         first += count
+
+
+cdef void solve_many_rows(
+    Task* task, Py_ssize_t unit, const double* rows, const Py_ssize_t* index, Py_ssize_t k,
+    double* pool,
+) noexcept nogil:
+    cdef Py_ssize_t p = task.p, width = p + 1, i
+    cdef double* gram = take(&pool, width * width)
+    cdef double* information = take(&pool, p * p)
+    gather_gram(rows, width, index, k, gram, pool)
     for i in range(p):
         copy(information + i * p, gram + i * width, p)
     solve_dense(task, unit, gram + p * width, information, gram[width * width - 1], pool)
@@ -289,3 +297,15 @@ def from_scores(
         solve_dense(
             &task, unit, &scores[unit, 0], &information[unit, 0, 0], 0, &work[threadid(), 0]
         )
+
+
+def grams(
+    const double[:, ::1] rows, const Py_ssize_t[::1] index, const Py_ssize_t[::1] offsets,
+    double[:, :, ::1] out, int threads,
+):
+    """out[u] = own.T @ own, for own = rows[index[offsets[u]:offsets[u + 1]]]."""
+    cdef Py_ssize_t width = rows.shape[1], unit
+    cdef double[:, ::1] work = np.empty((threads, BLOCK * width))
+    for unit in prange(out.shape[0], nogil=True, num_threads=threads, schedule="guided"):
+        gather_gram(&rows[0, 0], width, &index[offsets[unit]], offsets[unit + 1] - offsets[unit],
+                    &out[unit, 0, 0], &work[threadid(), 0])

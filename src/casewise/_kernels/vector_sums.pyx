@@ -115,7 +115,9 @@ cdef class SumSearch:
             )
         return done
 
-    cdef int walk(self, Py_ssize_t level, Py_ssize_t j, double square, double error) except -1 nogil:
+    cdef int walk(
+        self, Py_ssize_t level, Py_ssize_t j, double square, double error
+    ) except -1 nogil:
         cdef Py_ssize_t r = self.m - level, k, i, start = j
         cdef double* total = &self.sums[level, 0]
         cdef double* squares = &self.squares[level, 0]

@@ -10,6 +10,7 @@ import casewise as cw
 from casewise._errors import InputError
 from casewise.frontends import terms
 from casewise.frontends.files import Dialect, read_table
+from casewise.models.family import FAMILIES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,6 +61,13 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     add_data(parser)
     parser.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + (1 | g)"')
     model = parser.add_argument_group("the model")
+    model.add_argument("--family", default="gaussian", help=f"{', '.join(FAMILIES)} (gaussian)")
+    model.add_argument("--link", help="such as probit; the default suits the family")
+    model.add_argument("--shape", type=float, help="of the negative binomial")
+    model.add_argument("--nodes", type=int, metavar="N", help="of the quadrature; 1 is Laplace")
+    model.add_argument("--correlation", choices=["exchangeable", "ar1", "unstructured"])
+    model.add_argument("--groups", metavar="COLUMN", help="within which errors are correlated")
+    model.add_argument("--times", metavar="COLUMN", help="for the correlation")
     model.add_argument("--weights", metavar="COLUMN", help="prior weights")
     model.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")
     model.add_argument("--ml", action="store_true", help="maximum likelihood, not REML")
@@ -114,14 +122,14 @@ def read(
 
 
 def fit_model(args: argparse.Namespace) -> cw.Fit:
-    wanted = [*terms.names_in(args.formula), *filter(None, [args.weights, args.offset])]
+    wanted = [*terms.names_in(args.formula), *filter(None, [args.weights, args.offset, args.times])]
     labels = terms.labels_in(args.formula)
-    by = getattr(args, "by", None)
-    if by is not None and by not in wanted:  # a covariate keeps its type
-        labels.append(by)
+    # A covariate keeps its type, even where it labels the units too.
+    labels += [name for name in (args.by, args.groups) if name is not None and name not in wanted]
     return cw.fit(
         args.formula, read(args, wanted, labels), weights=args.weights, offset=args.offset,
-        reml=not args.ml, **running(args),
+        reml=not args.ml, family=args.family, link=args.link, shape=args.shape, nodes=args.nodes,
+        correlation=args.correlation, groups=args.groups, times=args.times, **running(args),
     )  # fmt: skip
 
 

@@ -11,6 +11,7 @@ from casewise._grouping import group
 from casewise._runtime import Job
 from casewise.cli import common
 from casewise.models.design import Source, prepare
+from casewise.models.family import Family
 from casewise.models.mixed.fit import estimate_mixed
 from casewise.results.table import TEXT_WIDTH
 
@@ -44,7 +45,7 @@ def _fit_exam(threads: int | None) -> cw.MixedFit:
             z_names=names[:2], groups=group(exam["school"], "school"), source=Source(FORMULA),
             threads=job.threads,
         )  # fmt: skip
-        return estimate_mixed(design, True, job)
+        return estimate_mixed(design, Family("gaussian", "identity"), True, None, job)
 
 
 def _reading(result: cw.ScreenResult) -> str:

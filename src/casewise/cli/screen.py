@@ -19,6 +19,8 @@ def add_to(commands: Any) -> None:
     common.add_units(parser)
     common.add_contrasts(parser)
     parser.add_argument("--replicates", type=int, default=1000, metavar="N", help="(1000)")
+    parser.add_argument("--method", choices=["one-step", "refit"], default="one-step")
+    parser.add_argument("--unconditional", action="store_true", help="compare by size alone")
     parser.add_argument("--alpha", type=float, default=0.05, help="the level of a flag (0.05)")
     parser.add_argument("--adjust", choices=["fdr", "holm"], default="fdr", help="(fdr)")
     parser.add_argument("--fail-on-flag", action="store_true", help="exit 1 if a unit is flagged")
@@ -30,6 +32,8 @@ def run(args: argparse.Namespace) -> int:
         by=common.units_of(args),
         contrasts=args.contrast,
         replicates=args.replicates,
+        method=args.method,
+        conditional=not args.unconditional,
         alpha=args.alpha,
         adjust=args.adjust,
         rng=args.seed,

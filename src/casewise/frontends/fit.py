@@ -2,11 +2,14 @@
 
 from typing import Any
 
-from casewise._errors import require
+from casewise._errors import InputError, require
 from casewise._options import check_flag
 from casewise._runtime import Job
+from casewise.frontends.terms import parse
 from casewise.models.base import Fit
-from casewise.models.linear import estimate_linear
+from casewise.models.family import choose_family
+from casewise.models.glm.fit import estimate_glm
+from casewise.models.gls.fit import estimate_gls
 from casewise.models.mixed.fit import estimate_mixed
 
 
@@ -14,9 +17,16 @@ def fit(
     formula: str,
     data: Any,
     *,
+    family: str = "gaussian",
+    link: str | None = None,
+    shape: float | None = None,
     weights: Any = None,
     offset: Any = None,
     reml: bool = True,
+    nodes: int | None = None,
+    correlation: Any = None,
+    groups: Any = None,
+    times: Any = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -32,8 +42,12 @@ def fit(
         A pandas, polars or Arrow table, or a dict of columns. Incomplete rows are left out.
     weights, offset
         A column's name, or a value for each row. See `fit_linear`.
-    reml
-        For a mixed model, False gives maximum likelihood.
+    family, link, shape
+        See `fit_glm`. A binomial response may be ``cbind(successes, failures)``.
+    reml, nodes
+        See `fit_mixed`.
+    correlation, groups, times
+        See `fit_gls`. The last two may name columns.
     threads, progress
         As in `fit_linear`.
 
@@ -48,9 +62,23 @@ def fit(
         require(module, "tables")
     from casewise.frontends.formula import build_design
 
-    reml = check_flag(reml, "reml")
+    reml, chosen = check_flag(reml, "reml"), choose_family(family, link, shape)
+    mixed = parse(formula).random is not None
+    if correlation is not None and (mixed or not chosen.linear):
+        raise InputError(
+            "correlation is for Gaussian models with no (x | g) term. Use one or the other."
+        )
+    if correlation is None and (groups is not None or times is not None):
+        raise InputError("groups and times need a correlation. For a mixed model, add (1 | g).")
+    if nodes is not None and not mixed:
+        raise InputError("nodes is for mixed models. Add a term such as (1 | g), or leave it out.")
     with Job(threads, progress) as job:
-        design = build_design(formula, data, {"weights": weights, "offset": offset}, job.threads)
-        if design.groups is None:
-            return estimate_linear(design, job)
-        return estimate_mixed(design, reml, job)
+        design = build_design(
+            formula, data, {"weights": weights, "offset": offset},
+            {"groups": groups, "times": times}, chosen.name == "binomial", job.threads,
+        )  # fmt: skip
+        if correlation is not None:
+            return estimate_gls(design, correlation, reml, job)
+        if mixed:
+            return estimate_mixed(design, chosen, reml, nodes, job)
+        return estimate_glm(design, chosen, job)

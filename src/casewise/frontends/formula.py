@@ -16,19 +16,32 @@ from casewise._grouping import Grouping, group
 from casewise._types import Bools, Floats
 from casewise.frontends import tables
 from casewise.frontends.functions import FUNCTIONS
-from casewise.frontends.terms import Terms, as_python, parse
+from casewise.frontends.terms import Terms, as_python, columns_bound, parse
 from casewise.models.design import Design, Source, prepare, row_name
+from casewise.models.family import binomial_response
 
 MAX_LEVELS = 5000
 
 
-def build_design(formula: str, data: Any, options: dict[str, Any], threads: int) -> Design:
-    """`options` are per-row values, each an array, a column's name or None."""
+def build_design(
+    formula: str,
+    data: Any,
+    options: dict[str, Any],
+    labellings: dict[str, Any],
+    binomial: bool,
+    threads: int,
+) -> Design:
+    """`options` are numbers and `labellings` are labels: each an array, a column's name or None."""
     terms = parse(formula)
     frame, index = tables.snapshot(data)
     vectors = {
         name: _option(value, name, frame, index)
         for name, value in options.items()
+        if value is not None
+    }
+    groupings = {
+        name: _labelling(value, name, frame, index)
+        for name, value in labellings.items()
         if value is not None
     }
     parts = _parts(terms, frame)
@@ -38,18 +51,21 @@ def build_design(formula: str, data: Any, options: dict[str, Any], threads: int)
         complete &= _present(tables.column(frame, name, "The formula"))
     for values in vectors.values():
         complete &= ~np.isnan(values)
+    for grouping in groupings.values():
+        complete &= grouping.codes >= 0
     if not complete.any():
         raise InputError(_no_rows(frame, [*variables, *terms.factors]))
 
     computed = {name for part in parts.values() for name in _variables(part, frame, bare=False)}
     rows = _Rows(frame, variables, computed, complete, index)
-    y = rows.numbers(parts["response"], terms.response)
+    y, trials = _response(rows, parts, terms.response, binomial)
     X, names = rows.matrix(parts["fixed"], "fixed")
     Z, z_names = rows.matrix(parts["random"], "random") if "random" in parts else (None, None)
     for term in terms.offsets:
         vectors["offset"] = vectors.get("offset", 0) + rows.numbers(parts[f"offset({term})"], term)
     return prepare(
-        y, X, names=names, Z=Z, z_names=z_names, groups=_groups(frame, terms.factors),
+        y, X, names=names, Z=Z, z_names=z_names, trials=trials, times=groupings.get("times"),
+        groups=_groups(frame, terms.factors) or groupings.get("groups"),
         weights=vectors.get("weights"), offset=vectors.get("offset"), threads=threads,
         source=Source(" ".join(formula.split()), terms.response, index, frame),
     )  # fmt: skip
@@ -70,6 +86,29 @@ def _option(value: Any, name: str, frame: pd.DataFrame, index: Any) -> Floats:
     return vector
 
 
+def _labelling(value: Any, name: str, frame: pd.DataFrame, index: Any) -> Grouping:
+    if isinstance(value, str):
+        return group(tables.column(frame, value, name), value)
+    grouping = group(value, name)
+    check_length(len(grouping.codes), name, len(frame), "data")
+    shared_index(index, **{name: value})
+    return grouping
+
+
+def _response(
+    rows: "_Rows", parts: dict[str, Any], text: str, binomial: bool
+) -> tuple[Floats, Floats | None]:
+    if "failures" in parts:
+        if not binomial:
+            raise InputError(f"{text} is a binomial response. Give family='binomial'.")
+        counts = [rows.numbers(parts[role], text) for role in ("response", "failures")]
+        return binomial_response(np.column_stack(counts), text)
+    if binomial and isinstance(parts["response"], str):
+        values, _ = binomial_response(rows.frame[parts["response"]], text)
+        return rows.in_place(np.asarray(values, float)), None
+    return rows.numbers(parts["response"], text), None
+
+
 def _parts(terms: Terms, frame: pd.DataFrame) -> dict[str, Any]:
     """Each is a parsed formula, or just a column's name, which saves formulaic's milliseconds."""
 
@@ -77,9 +116,11 @@ def _parts(terms: Terms, frame: pd.DataFrame) -> dict[str, Any]:
         name = text.strip().strip("`")
         return name if name in frame.columns else _read(f"0 + {{{text}}}", frame, set())
 
-    parts = {"response": arithmetic(terms.response)}
+    parts = dict(
+        zip(("response", "failures"), map(arithmetic, columns_bound(terms.response)), strict=False)
+    )
+    taken = {*terms.factors, *(name for part in parts.values() for name in _variables(part, frame))}
     parts |= {f"offset({term})": arithmetic(term) for term in terms.offsets}
-    taken = {*_variables(parts["response"], frame), *terms.factors}
     parts["fixed"] = _read(terms.fixed, frame, taken)
     if isinstance(parts["response"], str) and parts["response"] in _looked_up(parts["fixed"]):
         raise InputError(
@@ -215,9 +256,9 @@ class _Rows:
                 f"{names[at]} is {'NaN' if np.isnan(values[row, at]) else 'infinite'} at"
                 f" {self._row(row)}. Change the term, or make the value missing there."
             )
-        return self._in_place(values), names
+        return self.in_place(values), names
 
-    def _in_place(self, values: Floats) -> Floats:
+    def in_place(self, values: Floats) -> Floats:
         if len(values) == self.count:
             return values
         in_place = np.full((self.count, *values.shape[1:]), np.nan)
@@ -232,8 +273,10 @@ class _Rows:
                     f"Column {part!r} must be numeric, but has {column.iloc[0]!r} at"
                     f" {self._row(0)}. Convert it to numbers."
                 )
-            return self._in_place(column.to_numpy(np.float64))
+            return self.in_place(column.to_numpy(np.float64))
         values, names = self.matrix(part, repr(text))
+        if len(names) == 2 and names[1].endswith("[True]"):  # as in I(y > 0)
+            return values[:, 1]
         if len(names) > 1:
             raise InputError(f"{text} gives {len(names)} columns. It must give one, of numbers.")
         return values[:, 0]

@@ -39,7 +39,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> tuple[pd.DataFrame, Any]:
         if isinstance(values, str) or not np.iterable(values) or getattr(values, "ndim", 1) != 1:
             raise InputError(f"Column {name!r} must hold one value for each row.")
         if hasattr(values, "to_arrow"):  # a polars series
-            columns[name] = _from_arrow(values.to_frame()).iloc[:, 0]
+            columns[name] = _from_arrow(data[name].to_frame()).iloc[:, 0]
         else:
             columns[name] = pd.Series(values).reset_index(drop=True)
         first = next(iter(columns))

@@ -121,6 +121,17 @@ def parse(formula: object) -> Terms:
     return Terms(sides[0].strip(), right, tuple(offsets), effects, factors)
 
 
+def columns_bound(response: str) -> list[str]:
+    """The two sides of cbind(successes, failures), or else the response itself."""
+    inside = _inside(response, "cbind(")
+    if inside is None:
+        return [response]
+    sides = [side.removeprefix(",").strip() for side in _split(inside, ",")]
+    if len(sides) != 2:
+        raise InputError(f"{response} must have two arguments: cbind(successes, failures).")
+    return sides
+
+
 def _random_term(term: str) -> tuple[str, tuple[str, ...]]:
     effects, *rest = _split(term, "|")
     if len(rest) > 1:

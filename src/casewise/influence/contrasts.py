@@ -9,6 +9,7 @@ from casewise._arrays import as_matrix, is_pandas
 from casewise._errors import InputError, suggestion
 from casewise._types import Floats
 from casewise.models.base import Fit, model_of
+from casewise.models.protocol import Model
 
 
 def coefficient_position(fit: Fit, name: object, argument: str) -> int:
@@ -20,7 +21,11 @@ def coefficient_position(fit: Fit, name: object, argument: str) -> int:
 
 
 def contrast_basis(fit: Fit, contrasts: Any) -> Floats | None:
-    """Orthonormal columns, in the model's coordinates, that span the contrasts."""
+    return basis_for(model_of(fit), contrast_matrix(fit, contrasts))
+
+
+def contrast_matrix(fit: Fit, contrasts: Any) -> Floats | None:
+    """With a row for each coefficient that is not aliased."""
     if contrasts is None:
         return None
     matrix = _as_matrix(fit, contrasts)
@@ -34,6 +39,14 @@ def contrast_basis(fit: Fit, contrasts: Any) -> Floats | None:
     matrix = matrix[np.ix_(coordinates.kept, matrix.any(axis=0))]
     if matrix.size == 0:
         raise InputError("contrasts is zero. Give at least one contrast that is not.")
+    return matrix
+
+
+def basis_for(model: Model, matrix: Floats | None) -> Floats | None:
+    """Orthonormal columns, in the model's coordinates, that span the contrasts."""
+    if matrix is None:
+        return None
+    coordinates = model.coordinates
     turned = coordinates.to_coef()[coordinates.kept].T @ matrix
     left, values, _ = np.linalg.svd(turned / np.hypot.reduce(turned, axis=0), full_matrices=False)
     return np.ascontiguousarray(left[:, values > 1e-13 * values[0]])

@@ -14,11 +14,12 @@ from casewise._options import check_choice
 from casewise._runtime import Job
 from casewise._types import Array, Bytes, Floats
 from casewise.influence.contrasts import contrast_basis
-from casewise.influence.refit import refit_all
-from casewise.influence.report import about, basic_columns, on_all_lines
+from casewise.influence.refit import needs_refits, refit_all
+from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.solve import Solved, changes_in_coef, solve
 from casewise.influence.units import Units, choose_units
 from casewise.models.base import Fit, model_of
+from casewise.models.protocol import IndependentRows, RowModel, VarianceScores
 from casewise.results.deletion import DeletionResult
 
 Columns = dict[str, Callable[[], Array]]
@@ -66,23 +67,28 @@ def deletion(
     """
     model = model_of(fit)
     check_choice(parameters, "parameters", ("coefficients", "all"))
-    check_choice(method, "method", ("one-step", "refit"))
+    refit = needs_refits(model, method)
     if contrasts is not None and parameters == "all":
         raise InputError("contrasts picks coefficients, so parameters must be 'coefficients'.")
+    more = model.scale.known is None or model.clusters is not None  # than the coefficients
+    if parameters == "all" and more and not isinstance(model, VarianceScores):
+        raise InputError(
+            "parameters='all' is not available for this model's variance parameters."
+            " method='refit' gives their distance, as cd_variance."
+        )
     units = choose_units(model, by, subsets)
     with Job(threads, progress) as job:
         basis = contrast_basis(fit, contrasts)
         held = Held(fit, units, basis, solve(model, units, basis, job), job)
         status, values = held.solved.status, held.columns()
-        refitter = model.refitter() if method == "refit" else None
-        if refitter is not None:
-            status, refitted = refit_all(fit, units, basis, held.solved, refitter, job)
+        if refit:
+            status, refitted = refit_all(model, units, basis, held.solved, job)
             values |= {name: refitted[name].view for name in refitted}
         elif method == "refit":
             values |= held.scale_refit_columns()
         count = held.count
-        if parameters == "all":
-            status, values, extra = _with_variances(fit, units, status, values, job)
+        if parameters == "all" and isinstance(model, VarianceScores):
+            status, values, extra = _with_variances(model, units, status, values, job)
             count += extra
 
     cd, leverage = values.pop("cd"), values.pop("leverage")
@@ -120,6 +126,8 @@ class Held:
     def variance_ratio(self) -> Floats:
         """The residual variance without the unit, over that with it."""
         scale = model_of(self.fit).scale
+        if scale.known is not None:
+            return self.solved.rest_share
         df = scale.df - self.units.sizes + self.solved.lost_rank()
         divisor = df if scale.unbiased else scale.rows - self.units.sizes
         return np.asarray(
@@ -149,12 +157,11 @@ class Held:
             "dfbeta": lambda: self.dfbeta,
             "dfbetas": self._dfbetas,
         }
-        if self.units.members is None and model.clusters is None:
-            columns |= self._row_columns()
+        if self.units.members is None and model.clusters is None and isinstance(model, RowModel):
+            columns |= self._row_columns(model)
         return columns
 
-    def _row_columns(self) -> Columns:
-        model = model_of(self.fit)
+    def _row_columns(self, model: RowModel) -> Columns:
         odds = cache(lambda: np.expm1(self.uncontrasted.log_det))  # h / (1 - h), exact near h = 1
 
         @cache
@@ -167,6 +174,8 @@ class Held:
             )
             return np.asarray(np.copysign(np.sqrt(model.scale.divisor * squares), resid))
 
+        if isinstance(model, IndependentRows):
+            return _deviance_columns(model, cache(model.deviance_residuals), standard, odds)
         student = cache(lambda: standard() / np.sqrt(self.variance_ratio))
         return {
             "standard_resid": standard,
@@ -190,11 +199,33 @@ class Held:
         }
 
 
+def _deviance_columns(model: RowModel, deviance: Lazy, pearson: Lazy, odds: Lazy) -> Columns:
+    """R's definitions for a GLM, which start from the deviance residuals."""
+    scale = model.scale
+    dispersion = model.coordinates.resid_norm**2 / scale.divisor
+
+    @cache
+    def deleted_sd() -> Floats:
+        left = deviance() @ deviance() - deviance() ** 2 * (1 + odds())
+        return np.asarray(np.sqrt(left / (scale.df - 1)))
+
+    def student() -> Floats:
+        squares = deviance() ** 2 + dispersion * pearson() ** 2 * odds() / (1 + odds())
+        return np.asarray(
+            np.copysign(np.sqrt(squares), deviance()) / (1 if scale.known else deleted_sd())
+        )
+
+    return {
+        "standard_resid": lambda: deviance() * np.sqrt((1 + odds()) / dispersion),
+        "student_resid": student,
+        "dffits": lambda: deviance() * np.sqrt(odds() * (1 + odds())) / deleted_sd(),
+    }
+
+
 def _with_variances(
-    fit: Fit, units: Units, status: Bytes, values: Columns, job: Job
+    model: VarianceScores, units: Units, status: Bytes, values: Columns, job: Job
 ) -> tuple[Bytes, Columns, int]:
     """Expected information keeps the variances apart from the coefficients, so distances add."""
-    model = model_of(fit)
     measures = np.empty((kernel.MEASURES, len(units.live)))
     count = 0
     for batch in job.batches("variances", len(units.live), 2000.0 + 200.0 * units.sizes):

@@ -13,11 +13,13 @@ from scipy import linalg
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
-from casewise.models.base import Model
+from casewise.influence.scores import unit_scores
 from casewise.models.basis import EPS, triangle
+from casewise.models.protocol import Model, RowModel
 
 # A contrast with more than this component along a lost direction is lost with it.
 LOST_CONTRAST = 1e-7
+SCORE_NOISE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +39,17 @@ class Remainder:
 
 
 def noise_of(model: Model) -> float:
-    """The rounding error in the model's orthonormal columns."""
+    """The rounding error in the model's orthonormal columns, or the root of that in its scores."""
+    if not isinstance(model, RowModel):
+        return SCORE_NOISE
     return max(1e-13, 16 * EPS * model.coordinates.condition)
 
 
 def without(model: Model, members: Ints, job: Job) -> Remainder:
-    rows, index = model.unit_rows(Members(members, np.array([0, len(members)])), job)
+    unit = Members(members, np.array([0, len(members)]))
+    if not isinstance(model, RowModel):
+        return _by_subtraction(*(values[0] for values in unit_scores(model, unit, job)))
+    rows, index = model.unit_rows(unit, job)
     own = rows[index, :-1]
     noise = noise_of(model)
     # Outside the span of the unit's own rows nothing changes.
@@ -62,3 +69,12 @@ def without(model: Model, members: Ints, job: Job) -> Remainder:
         lost=directions[:, ~kept],
         rest_share=float(rest_norm**2) if rest_norm > noise else 0.0,
     )
+
+
+def _by_subtraction(score: Floats, information: Floats) -> Remainder:
+    """Where the model has no rows to read again, what is left within rounding of zero is lost."""
+    shares, axes = np.linalg.eigh(information)
+    kept = 1 - shares > (100 * SCORE_NOISE) ** 2
+    left, seen = 1 - shares[kept], axes[:, kept]
+    root = seen * np.sqrt(np.maximum(shares[kept], 0) / left)
+    return Remainder(seen @ (score @ seen / left), root, axes[:, ~kept], 1.0)

@@ -1,25 +1,36 @@
 """Deletion with every parameter estimated again."""
 
+from typing import Any, cast
+
 import numpy as np
 
 from casewise import _status
+from casewise._errors import InputError
+from casewise._options import check_choice
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.influence.solve import Solved, changes_in_coef
 from casewise.influence.units import Units
-from casewise.models.base import Fit, Refits, Refitter, model_of
-from casewise.models.basis import EPS
+from casewise.models.basis import EPS, invert_lower
+from casewise.models.protocol import Iterative, Model, Refits, WarmRefits
+
+
+def needs_refits(model: Model, method: object) -> bool:
+    if check_choice(method, "method", ("one-step", "refit")) == "one-step" or model.exact:
+        return False
+    if not isinstance(model, Iterative):
+        raise InputError("casewise cannot fit this model again. Use method='one-step'.")
+    return True
 
 
 def refit_all(
-    fit: Fit, units: Units, contrasts: Floats | None, held: Solved, refitter: Refitter, job: Job
+    model: Model, units: Units, contrasts: Floats | None, held: Solved, job: Job
 ) -> tuple[Bytes, dict[str, Floats]]:
     """`held` tells which units are estimable, and which are too dominant for a warm start."""
-    model = model_of(fit)
     count = len(units.live)
     widths = {
-        "steps": (fit.rank,),
-        "se": (len(fit.names),),
+        "steps": (model.scale.rank,),
+        "se": (len(model.coordinates.uncentre),),
         "variance_ratios": (len(model.variance_names),),
     }
     names = ("cd", "mdffits", "covratio", "likelihood_displacement", "cd_variance", *widths)
@@ -33,20 +44,48 @@ def refit_all(
         for name, found in _measures(refits, contrasts, to_coef, model.scale.divisor).items():
             values[name][chosen[good]] = found[good]
 
-    plain = np.setdiff1d(np.flatnonzero(status == _status.OK), list(held.remainders))
-    costs = refitter.cost(units.sizes[plain])
-    for batch in job.batches("refitting", len(plain), costs):
-        record(plain[batch], refitter.warm(units.take(plain[batch]), job))
-    for unit, remainder in held.remainders.items():
-        if status[unit] == _status.OK:
-            chosen = np.array([unit])
-            record(chosen, refitter.cold(units.take(chosen).rows, remainder.kept_directions(), job))
-            if remainder.lost.size:  # the full data need the coefficients that were lost
-                values["likelihood_displacement"][unit] = np.nan
+    waiting = np.flatnonzero(status == _status.OK)
+    if isinstance(model, WarmRefits):
+        plain, waiting = (
+            np.setdiff1d(waiting, list(held.remainders)),
+            np.intersect1d(waiting, list(held.remainders)),
+        )
+        for batch in job.batches("refitting", len(plain), model.refit_cost(units.sizes[plain])):
+            record(plain[batch], model.refit(units.take(plain[batch]), job.again()))
+    for done, unit in enumerate(map(int, waiting)):
+        job.report("refitting", done / len(waiting))
+        chosen, remainder = np.array([unit]), held.remainders.get(unit)
+        directions = np.eye(model.scale.rank) if remainder is None else remainder.kept_directions()
+        refits = _afresh(model, units.take(chosen).rows, directions, job.again())
+        if isinstance(refits, Refits):
+            record(chosen, refits)
+        else:
+            status[unit] = refits
 
     values["dfbeta"] = changes_in_coef(model, values.pop("steps"), held)
     values["dfbetas"] = values["dfbeta"] / values.pop("se")
     return status, values
+
+
+def _afresh(model: Model, members: Ints, directions: Floats, job: Job) -> Refits | int:
+    """One refit from the other rows alone, or the status that says why there is none."""
+    iterative = cast(Iterative, model)
+    refit = iterative.without(members, directions, job)
+    if refit is None or refit.coordinates.resid_norm == 0:
+        return _status.NOT_ESTIMABLE
+    if not refit.converged:
+        return _status.NOT_CONVERGED
+    lower, unit = refit.coordinates.lower, model.coordinates.resid_norm
+    spread = invert_lower(lower[:-1, :-1]) @ directions.T
+    step = -lower[-1, :-1] @ spread / unit
+    ratio = (lower[-1, -1] / unit) ** 2 * model.scale.divisor / refit.scale.divisor
+    displacement, cd_variance, ratios = iterative.compare(cast(Any, refit), step, job)
+    if directions.shape[1] < len(directions):  # the full data need the coefficients that were lost
+        displacement = np.nan
+    cov, status = ratio * spread.T @ spread, np.zeros(1, np.uint8)
+    return Refits(
+        status, step[None], cov[None], *map(np.array, ([displacement], [cd_variance], [ratios]))
+    )
 
 
 def _measures(

@@ -45,7 +45,7 @@ def about(fit: Fit, units: Units, options: dict[str, Any], **facts: Any) -> Abou
     plain = {name: _plain(value) for name, value in options.items()}
     return About(
         model=tuple(fit._heading()),
-        notes=fit.notes,
+        notes=fit.notes + fit._remarks,
         noun=units.noun,
         label_name=units.name,
         index=units.labels,

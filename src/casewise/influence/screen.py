@@ -5,17 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from casewise._options import check_choice, check_integer, check_probability, check_rng
+from casewise._errors import InputError
+from casewise._options import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_probability,
+    check_rng,
+)
 from casewise._runtime import Job
-from casewise._types import Floats
-from casewise.influence.bootstrap import bootstrap, standardise
-from casewise.influence.contrasts import contrast_basis
-from casewise.influence.exact_null import ExactNull
+from casewise.influence.contrasts import basis_for, contrast_matrix
+from casewise.influence.nulls import whole_sample
+from casewise.influence.nulls.bootstrap import standardise
+from casewise.influence.nulls.by_size import verdicts_by_size
+from casewise.influence.nulls.exact import exact_verdicts
+from casewise.influence.nulls.law import Screening, Verdicts
+from casewise.influence.nulls.recentred import recentred_verdicts
 from casewise.influence.ranks import adjust_p_values, share_of_others_up_to
+from casewise.influence.refit import needs_refits, refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.solve import solve
 from casewise.influence.units import choose_units
 from casewise.models.base import Fit, model_of
+from casewise.models.protocol import SampleSimulator, UnitSimulator
 from casewise.results.screen import ScreenResult
 
 MAX_REPLICATES = 10_000_000  # one unit's replicates are held, and drawn without a pause
@@ -27,7 +39,9 @@ def screen(
     by: Any = None,
     subsets: Any = None,
     contrasts: Any = None,
+    method: str = "one-step",
     replicates: int = 1000,
+    conditional: bool = True,
     alpha: float = 0.05,
     adjust: str = "fdr",
     rng: int | np.random.Generator | None = None,
@@ -40,9 +54,13 @@ def screen(
     ----------
     fit, by, subsets, contrasts, threads, progress
         As in `deletion`.
+    method
+        "refit" estimates everything again for each deletion, in each replicate.
     replicates
         Draws from each unit's null law, for the robust and quantile columns. 0 leaves those
         columns out. A Gaussian model's `p_value` is exact, and needs none.
+    conditional
+        False redraws each unit's covariates too, so that its null law depends on its size alone.
     alpha
         A unit is `flagged` if its adjusted p-value is at most this.
     adjust
@@ -63,25 +81,25 @@ def screen(
     replicates = check_integer(replicates, "replicates", 0, MAX_REPLICATES)
     alpha = check_probability(alpha, "alpha")
     check_choice(adjust, "adjust", ("fdr", "holm"))
+    conditional = check_flag(conditional, "conditional")
+    refit = needs_refits(model, method)
     seed, key = _seed_and_key(rng)
     units = choose_units(model, by, subsets)
     with Job(threads, progress) as job:
-        basis = contrast_basis(fit, contrasts)
+        matrix = contrast_matrix(fit, contrasts)
+        basis = basis_for(model, matrix)
         solved = solve(model, units, basis, job, weights=True)
-        assert solved.weights is not None
-        assert solved.weight_offsets is not None
-        null = ExactNull(
-            solved.weights, solved.weight_offsets, model.scale, solved, units.sizes == 1
+        status, cd = solved.status, model.scale.divisor * solved.distance
+        if refit:
+            status, refitted = refit_all(model, units, basis, solved, job)
+            cd = refitted["cd"]
+        task = Screening(
+            model, units, matrix, basis, solved, cd, replicates, alpha, adjust, key, job
         )
-        cd, mean, sd = model.scale.divisor * solved.distance, null.mean(), null.sd()
-        p_value = null.upper_tail(job)
-        if replicates == 0:
-            drawn = {}
-        elif null.several_weights.any():
-            drawn = bootstrap(null, cd, mean, sd, replicates, key, job)
-        else:
-            drawn = _closed_forms(null, cd, sd, p_value)
+        verdicts = _verdicts(task, refit, conditional)
 
+    mean, sd, drawn = verdicts.mean, verdicts.sd, verdicts.drawn
+    p_value = np.clip(verdicts.p_value, np.finfo(float).tiny, 1.0)
     adjusted = cache(lambda: adjust_p_values(p_value, adjust))
     count = fit.rank if basis is None else basis.shape[1]
     values: dict[str, Lazy] = basic_columns(cd.view, solved.leverage.view, count) | {
@@ -96,12 +114,14 @@ def screen(
     }
     options = {
         "contrasts": contrasts,
+        "method": method,
         "replicates": replicates,
+        "conditional": conditional,
         "alpha": alpha,
         "adjust": adjust,
         "rng": seed,
     }
-    return ScreenResult._of(on_all_lines(units, solved.status, values), about(fit, units, options))
+    return ScreenResult._of(on_all_lines(units, status, values), about(fit, units, options))
 
 
 def _seed_and_key(rng: Any) -> tuple[int, int]:
@@ -111,15 +131,20 @@ def _seed_and_key(rng: Any) -> tuple[int, int]:
     return seed, int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
 
 
-def _closed_forms(null: ExactNull, cd: Floats, sd: Floats, p_value: Floats) -> dict[str, Floats]:
-    """Units of one weight all have one law but for its scale, so pooling changes nothing."""
-    median, mstd = null.beta_median_and_mstd()
-    pooled = np.where(sd > 0, 1 - p_value, np.nan)
-    return {
-        "null_median": median,
-        "null_mstd": mstd,
-        "scaled_robust": standardise(cd, median, mstd),
-        "quantile_own": np.where(sd == 0, 1.0, pooled),
-        "quantile_pooled": pooled,
-        "quantile_pooled_robust": pooled,
-    }
+def _verdicts(task: Screening, refit: bool, conditional: bool) -> Verdicts:
+    model = task.model
+    if refit:
+        return whole_sample.whole_sample_verdicts(
+            task, whole_sample.by_refitting(task), conditional
+        )
+    if isinstance(model, SampleSimulator):
+        replicate = whole_sample.by_simulated_scores(task)
+        return whole_sample.whole_sample_verdicts(task, replicate, conditional)
+    if not model.gaussian and not isinstance(model, UnitSimulator):
+        if not conditional:
+            raise InputError("conditional=False needs replicates. Give from_scores a simulate=.")
+        unknown = np.full(len(task.cd), np.nan)
+        return Verdicts(task.weight_sums(1), unknown, unknown, {})
+    if not conditional:
+        return verdicts_by_size(task)
+    return exact_verdicts(task) if model.gaussian else recentred_verdicts(task)

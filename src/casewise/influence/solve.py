@@ -10,8 +10,9 @@ from casewise._kernels import solve as kernel
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.influence import dominant
+from casewise.influence.scores import unit_scores
 from casewise.influence.units import Units
-from casewise.models.base import Model
+from casewise.models.protocol import Model, RowModel
 
 # With less than this share of the residual sum of squares left, subtraction loses too much.
 LEAST_REST = 1e-4
@@ -64,11 +65,10 @@ def solve(
     weights: bool = False,
 ) -> Solved:
     count, p = len(units.live), model.scale.rank
-    offsets = None
+    offsets, in_rows = None, isinstance(model, RowModel)
     if weights:
-        offsets = offsets_of(
-            np.minimum(units.sizes, p if contrasts is None else contrasts.shape[1])
-        )
+        most = p if contrasts is None else contrasts.shape[1]
+        offsets = offsets_of(np.minimum(units.sizes, most) if in_rows else np.full(count, most))
     solved = Solved(
         status=np.zeros(count, np.uint8),
         measures=np.empty((kernel.MEASURES, count)),
@@ -77,15 +77,22 @@ def solve(
         weight_offsets=offsets,
         remainders={},
     )
-    for batch in job.batches("deleting", count, _cost(units, p)):
+    for batch in job.batches("deleting", count, _cost(units, p) + (0 if in_rows else p**3)):
         members = units.part(batch)
-        rows, index = model.unit_rows(members, job)
-        kernel.from_rows(
-            rows, index, members.offsets, contrasts, solved.measures[:, batch],
-            None if solved.steps is None else solved.steps[batch], solved.weights,
+        outputs = (
+            contrasts,
+            solved.measures[:, batch],
+            None if solved.steps is None else solved.steps[batch],
+            solved.weights,
             None if offsets is None else offsets[batch.start : batch.stop + 1],
             job.threads,
-        )  # fmt: skip
+        )
+        if isinstance(model, RowModel):
+            kernel.from_rows(*model.unit_rows(members, job), members.offsets, *outputs)
+        else:
+            kernel.from_scores(*unit_scores(model, members, job), *outputs)
+    if model.scale.known is not None:
+        solved.rest_share[:] = 1.0
 
     if not model.converged:
         solved.status[:] = _status.NOT_CONVERGED
@@ -96,7 +103,7 @@ def solve(
         for done, unit in enumerate(doubtful):
             job.report("dominant units", done / len(doubtful))
             remainder = dominant.without(model, units.take(np.array([unit])).rows, job)
-            _record(solved, int(unit), remainder, contrasts)
+            _record(model, solved, int(unit), remainder, contrasts)
     failed = np.flatnonzero(solved.status != _status.OK)
     solved.measures[kernel.LEVERAGE + 1 :, failed] = np.nan
     if solved.steps is not None:
@@ -112,7 +119,7 @@ def _cost(units: Units, p: int) -> float | Floats:
 
 
 def _record(
-    solved: Solved, unit: int, remainder: dominant.Remainder, contrasts: Floats | None
+    model: Model, solved: Solved, unit: int, remainder: dominant.Remainder, contrasts: Floats | None
 ) -> None:
     solved.remainders[unit] = remainder
     if not remainder.keeps(contrasts):
@@ -127,10 +134,10 @@ def _record(
     axes, lengths, _ = np.linalg.svd(root, full_matrices=False)
     seen = lengths > (0 if contrasts is None else floor)
     weights, along = lengths[seen] ** 2, (axes.T @ step)[seen]
-    solved.distance[unit] = along @ along
+    solved.distance[unit] = along @ along if isinstance(model, RowModel) else step @ step
     solved.deleted_distance[unit] = along @ (along / (1 + weights))
     solved.log_det[unit] = np.log1p(weights).sum()
-    solved.rest_share[unit] = remainder.rest_share
+    solved.rest_share[unit] = remainder.rest_share if model.scale.known is None else 1.0
     if solved.weights is not None and solved.weight_offsets is not None:
         own = solved.weights[solved.weight_offsets[unit] : solved.weight_offsets[unit + 1]]
         own[:] = 0

@@ -12,8 +12,8 @@ from casewise._arrays import check_length, shared_index
 from casewise._errors import InputError, suggestion
 from casewise._grouping import Grouping, Members, group, members_of, offsets_of
 from casewise._types import Array, Bytes, Ints
-from casewise.models.base import Model
 from casewise.models.design import Sample
+from casewise.models.protocol import Model
 
 
 class By(enum.Enum):

@@ -1,113 +1,16 @@
-"""What every fit shows its user, and the seam between the models and the diagnostics."""
+"""What every fit shows its user."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 
 from casewise._errors import InputError
-from casewise._grouping import Grouping, Members
-from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._text import number, table
-from casewise._types import Bytes, Floats, Ints
+from casewise._types import Floats
 from casewise.models.basis import Coordinates
-from casewise.models.design import Design, Sample
-
-
-@dataclass(frozen=True, eq=False)
-class Scale(Stored):
-    """The residual variance is the residual sum of squares over `divisor`."""
-
-    rows: int
-    rank: int
-    unbiased: bool
-
-    @property
-    def df(self) -> int:
-        return self.rows - self.rank
-
-    def without(self, rows: int, rank: int) -> "Scale":
-        return Scale(self.rows - rows, rank, self.unbiased)
-
-    @property
-    def divisor(self) -> int:
-        return self.df if self.unbiased else self.rows
-
-
-@dataclass(frozen=True, eq=False)
-class Refits:
-    """For each unit, the model fitted without it, in the full model's coordinates."""
-
-    status: Bytes
-    steps: Floats  # units x rank: the full fit less this one
-    cov: Floats  # units x rank x rank, where the full fit has the identity
-    likelihood_displacement: Floats
-    cd_variance: Floats
-    variance_ratios: Floats
-
-
-class Refitter(Protocol):
-    def cost(self, sizes: Ints) -> Floats:
-        """Rough nanoseconds for each unit."""
-
-    def warm(self, units: Members, job: Job) -> Refits:
-        """Refit without each unit, starting from the full fit."""
-
-    def cold(self, members: Ints, directions: Floats, job: Job) -> Refits:
-        """Refit without one dominant unit from the other rows alone, in the given directions."""
-
-
-class Model(Protocol):
-    """All that the diagnostics know of a model.
-
-    They work in coordinates where the whitened design Q and residual e are orthonormal columns.
-    Deleting a unit moves the fit by a `step`: cd is divisor * |step|^2, and dfbeta is
-    resid_norm * to_coef @ step. Row numbers count the model's rows, not the input's.
-    """
-
-    @property
-    def sample(self) -> Sample: ...
-
-    @property
-    def clusters(self) -> Grouping | None:
-        """The model's own units, if they are not its rows."""
-
-    @property
-    def coordinates(self) -> Coordinates: ...
-
-    @property
-    def scale(self) -> Scale: ...
-
-    @property
-    def converged(self) -> bool: ...
-
-    @property
-    def variance_names(self) -> tuple[str, ...]: ...
-
-    def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
-        """A matrix and, for each of `units.rows`, its row in it.
-
-        A unit's rows [Q e] there give its score Q'e and information Q'Q, given all other rows.
-        """
-
-    def other_rows(self, members: Ints, directions: Floats, job: Job) -> Floats:
-        """The whitened [Q e] @ directions of the data without one unit."""
-
-    def separates(self, units: Members) -> bool:
-        """Whether these disjoint units are independent of each other and of the other rows."""
-
-    def without(self, members: Ints, directions: Floats, job: Job) -> "Model | None":
-        """The model fitted afresh to the other rows, with Q @ directions as its design.
-
-        None if they are too few. Its coefficients keep their meaning.
-        """
-
-    def variance_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
-        """Each unit's score and expected information for the variances, whose total is I."""
-
-    def refitter(self) -> Refitter | None:
-        """None if only the scale has to be estimated again, so that one step is exact."""
+from casewise.models.design import Design
+from casewise.models.protocol import Model, Scale
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -140,6 +43,7 @@ class Fit(Stored):
     formula: str | None
     notes: tuple[str, ...]
     _title: str
+    _remarks: tuple[str, ...] = ()  # for summaries, but not worth a warning
     _model: Model = field(repr=False)
 
     @property
@@ -161,7 +65,12 @@ class Fit(Stored):
         return [self._title + (f": {self.formula}" if self.formula else ""), self._data_line()]
 
     def _data_line(self) -> str:
-        return self._model.sample.describe()
+        sample, clusters = self._model.sample, self._model.clusters
+        if clusters is None:
+            return sample.describe()
+        count = np.count_nonzero(np.bincount(clusters.codes[sample.positions]))
+        name = "" if clusters.name == "groups" else f" ({clusters.name})"
+        return f"{sample.describe()} in {count:,} clusters{name}"
 
     def _variance_lines(self) -> list[str]:
         return []
@@ -181,6 +90,7 @@ class Fit(Stored):
                 *self._variance_lines(),
                 f"Log-likelihood {self.loglik:.3f}",
                 *self.notes,
+                *self._remarks,
             ]
         )
 

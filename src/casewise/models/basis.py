@@ -66,6 +66,12 @@ class Coordinates(Stored):
         condition = self.condition * float(np.linalg.cond(lower[:-1, :-1]))
         return Coordinates(scaled, self.kept, uncentre, condition)
 
+    def moved(self, directions: Floats, lower: Floats, change: Floats) -> "Coordinates":
+        """Of a fit that has moved by Q @ directions @ change, whose weighted rows have `lower`."""
+        total = lower.copy()
+        total[-1, :-1] = change @ lower[:-1, :-1]
+        return replace(self.refitted(directions, lower), lower=total)
+
     def doubts(self, names: tuple[str, ...]) -> tuple[str, ...]:
         aliased = np.delete(np.array(names, object), self.kept)
         found = []
@@ -184,14 +190,30 @@ def orthonormal_rest(
     rest = np.delete(rows, members, axis=0)
     if directions.shape[1] < len(directions):
         rest = np.column_stack([rest[:, :-1] @ directions, rest[:, -1]])
-    lower = triangle(rest).T.copy()
-    perfect = lower[-1, -1] < 10 * PERFECT
+    return rest, orthonormalise_in_place(rest, 10 * PERFECT, job)
+
+
+def orthonormalise_in_place(rows: Floats, rounding: float, job: Job) -> Floats:
+    """For rows of full rank and modest size. A residual within `rounding` of zero becomes zero."""
+    lower, condition = _safe_cholesky(_gram(rows, job), np.zeros(1))
+    if lower is None or condition > ONE_PASS_CONDITION:
+        lower = triangle(rows).T.copy()
+    perfect = lower[-1, -1] <= rounding
     if perfect:
         lower[-1, -1] = 1.0
-    divide(rest, lower, job, stable=np.diag(lower).min() < 0.1)
+    lower[np.diag_indices(len(lower))] = np.maximum(lower.diagonal(), 1e-150)
+    divide(rows, lower, job, stable=condition > ONE_PASS_CONDITION)
     if perfect:
-        rest[:, -1] = lower[-1, -1] = 0.0
-    return rest, lower
+        rows[:, -1] = lower[-1, -1] = 0.0
+    return lower
+
+
+def _gram(rows: Floats, job: Job) -> Floats:
+    n, p = len(rows), rows.shape[1] - 1
+    plain = _Columns(
+        rows[:, :p], rows[:, p], np.arange(n), None, np.arange(p), None, np.zeros(p + 1)
+    )
+    return plain.read(job, None)[0]
 
 
 def triangle(matrix: Floats) -> Floats:

@@ -65,6 +65,8 @@ class Design:
     groups: Grouping | None
     sample: Sample
     formula: str | None
+    response: str
+    times: Grouping | None
 
     def used(self, values: Floats) -> Floats:
         positions = self.sample.positions
@@ -93,7 +95,9 @@ def prepare(
     *,
     threads: int,
     weights: Any = None,
+    trials: Floats | None = None,
     offset: Any = None,
+    times: Any = None,
     names: Any = None,
     groups: Any = None,
     Z: Any = None,
@@ -107,15 +111,21 @@ def prepare(
     known = None if offset is None else as_vector(offset, "offset")
     grouping = None if groups is None else group(groups, "groups")
     codes = None if grouping is None else grouping.codes
+    when = None if times is None else group(times, "times")
     arrays = {"X": design, "Z": random, "weights": prior, "offset": known, "groups": codes}
+    arrays["times"] = None if when is None else when.codes
     for name, array in arrays.items():
         if array is not None:
             check_length(len(array), name, len(response), source.response)
-    index = shared_index(source.index, y=y, X=X, Z=Z, weights=weights, offset=offset, groups=groups)
+    index = shared_index(
+        source.index, y=y, X=X, Z=Z, weights=weights, offset=offset, groups=groups, times=times
+    )
     names = column_names(X, design.shape[1], names, "x")
     z_names = () if random is None else column_names(Z, random.shape[1], z_names, "z")
 
     missing = np.zeros(len(response), bool) if codes is None else codes < 0
+    if when is not None:
+        missing |= when.codes < 0
     for values, titles in (
         (response, [source.response]),
         (design, [f"X column {name!r}" if source.formula is None else name for name in names]),
@@ -127,13 +137,15 @@ def prepare(
             missing |= _missing_rows(values.reshape(len(values), -1), titles, index, threads)
 
     status = np.zeros(len(response), np.uint8)
+    if prior is not None and (prior < 0).any():
+        row = int(np.argmax(prior < 0))
+        raise InputError(
+            f"weights is negative ({prior[row]:g}) at {row_name(row, index)}."
+            " Use weights of at least 0; a weight of 0 leaves the row out."
+        )
+    if trials is not None:
+        prior = trials if prior is None else trials * prior
     if prior is not None:
-        if (prior < 0).any():
-            row = int(np.argmax(prior < 0))
-            raise InputError(
-                f"weights is negative ({prior[row]:g}) at {row_name(row, index)}."
-                " Use weights of at least 0; a weight of 0 leaves the row out."
-            )
         status[prior == 0] = _status.ZERO_WEIGHT
     status[missing] = _status.MISSING
     positions = np.flatnonzero(status == _status.OK) if status.any() else np.arange(len(status))
@@ -141,7 +153,18 @@ def prepare(
     if len(sample.positions) < 2:
         raise InputError(f"Too few rows: there are {sample.describe()}. Supply more complete rows.")
     return Design(
-        response, design, random, prior, known, names, z_names, grouping, sample, source.formula
+        response,
+        design,
+        random,
+        prior,
+        known,
+        names,
+        z_names,
+        grouping,
+        sample,
+        source.formula,
+        source.response,
+        when,
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,20 +13,21 @@ from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._text import number
 from casewise._types import Floats, Ints
-from casewise.models.base import Fit, Scale, checked_scale, covariance, gaussian_loglik
+from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik
 from casewise.models.basis import Coordinates, orthonormal_rest, orthonormalise
 from casewise.models.design import Design, Sample, prepare
+from casewise.models.protocol import Scale
 
 
-@dataclass(frozen=True, eq=False)
-class LinearModel(Stored):
-    rows: Floats
-    sample: Sample
-    coordinates: Coordinates
-    scale: Scale
+class SeparateRows(Stored):
+    """What is common to the models whose rows are independent."""
+
     clusters = None
-    converged = True
-    variance_names = ("residual",)
+
+    if TYPE_CHECKING:
+
+        @property
+        def rows(self) -> Floats: ...
 
     def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
         return self.rows, units.rows
@@ -35,6 +37,16 @@ class LinearModel(Stored):
 
     def separates(self, units: Members) -> bool:
         return True
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel(SeparateRows):
+    rows: Floats
+    sample: Sample
+    coordinates: Coordinates
+    scale: Scale
+    converged = gaussian = exact = True
+    variance_names = ("residual",)
 
     def without(self, members: Ints, directions: Floats, job: Job) -> "LinearModel | None":
         scale = self.scale.without(len(members), directions.shape[1])
@@ -49,9 +61,6 @@ class LinearModel(Stored):
         squares = np.add.reduceat(self.rows[units.rows, -1] ** 2, units.offsets[:-1])
         scores = self.scale.divisor * (squares - shares) / np.sqrt(2 * self.scale.rows)
         return scores[:, None], shares[:, None, None]
-
-    def refitter(self) -> None:
-        return None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -3,6 +3,7 @@
 They take plain arrays, form n x n matrices, and share no code or algebra with the kernels.
 """
 
+from casewise.reference import generalised
 from casewise.reference.gaussian import (
     all_subsets,
     deletion,
@@ -18,6 +19,7 @@ __all__ = [
     "deletion",
     "fit_gls",
     "fit_mixed",
+    "generalised",
     "null_draws",
     "null_tail",
     "refit_mixed",

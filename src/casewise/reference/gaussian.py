@@ -181,5 +181,5 @@ def all_subsets(
         root = np.linalg.cholesky(V[np.ix_(rows, rows)])
         coef = np.linalg.lstsq(np.linalg.solve(root, X[rows]), np.linalg.solve(root, y[rows]))[0]
         change = L.T @ (full.coef - coef)
-        distances.append(change @ np.linalg.solve(L.T @ full.cov @ L, change))
+        distances.append(float(change @ np.linalg.solve(L.T @ full.cov @ L, change)))
     return np.array(distances)

@@ -19,6 +19,8 @@ class ScreenResult(Result):
     _shown = ("size", "cooks_d", "scaled", "p_value", "p_adjusted")
 
     def _ranking(self) -> tuple[Array, ...]:
+        if np.isnan(self["p_value"]).all():
+            return super()._ranking()
         return self["p_value"], -self["scaled"]
 
     def _cells(self) -> dict[str, list[str]]:
@@ -37,11 +39,16 @@ class ScreenResult(Result):
     def _finding(self) -> list[str]:
         about, options = self._about, self._about.options
         p_values = self["p_value"][~np.isnan(self["p_value"])]
+        if not len(p_values) and not np.isnan(self["cd"]).all():
+            return [
+                "There are no p-values, as the model cannot be simulated. Compare cd with null_mean."
+            ]
         if not len(p_values):
             return [f"No {about.noun} could be screened."]
         flagged = int(self["flagged"].sum())
         control = "false discovery rate" if options["adjust"] == "fdr" else "family-wise error rate"
         like = "leverage" if about.noun == "row" else "size and covariates"
+        like = like if options["conditional"] else "size"
         claim = (
             f"{self._subject()} more than chance would for {'their' if flagged > 1 else 'its'}"
             f" {like} ({control} {100 * options['alpha']:g}%)"

@@ -13,10 +13,11 @@ from casewise._options import check_integer
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.influence import dominant
+from casewise.influence.scores import unit_scores
 from casewise.influence.solve import Solved, solve
 from casewise.influence.units import Units
-from casewise.models.base import Model
 from casewise.models.basis import triangle
+from casewise.models.protocol import Model, RowModel
 
 AnyWalker = TypeVar("AnyWalker", bound=Walker)
 
@@ -56,7 +57,7 @@ def check_separable(model: Model, units: Units) -> None:
         raise InputError("The fit is perfect, so deleting a set changes nothing.")
     if not model.separates(units.part(slice(0, len(units.live)))):
         raise InputError(
-            f"These {units.noun}s split the model's clusters. Rows of one cluster are correlated,"
+            f"These {units.noun}s are correlated with each other, or with other rows,"
             " so their joint influence is not a sum of parts, which this needs. Use whole"
             " clusters, or give the sets to deletion(fit, subsets=...)."
         )
@@ -65,6 +66,11 @@ def check_separable(model: Model, units: Units) -> None:
 def build_blocks(model: Model, units: Units, contrasts: Floats | None, job: Job) -> Blocks:
     check_separable(model, units)
     alone = solve(model, units, contrasts, job)
+    usable = (units.all_status(alone.status) == _status.OK).view(np.uint8)
+    noise = dominant.noise_of(model)
+    if not isinstance(model, RowModel):
+        rows, offsets = _factored_scores(model, units, job)
+        return Blocks(rows, offsets, usable, False, contrasts, noise, alone)
     p, count = model.scale.rank, len(units.status)
     single_rows = units.members is None or len(units.members.rows) == len(units.live)
     offsets = np.arange(count + 1)
@@ -83,11 +89,31 @@ def build_blocks(model: Model, units: Units, contrasts: Floats | None, job: Job)
             fixed.append(_take_lost(rows[offsets[line] : offsets[line + 1]], remainder.lost))
     if sum(map(len, fixed)):
         rows = np.concatenate([rows, *fixed])
-    usable = (units.all_status(alone.status) == _status.OK).view(np.uint8)
-    return Blocks(rows, offsets, usable, single_rows, contrasts, dominant.noise_of(model), alone)
+    return Blocks(rows, offsets, usable, single_rows, contrasts, noise, alone)
 
 
-def _reduce(model: Model, members: Members, out: Floats, starts: Ints, job: Job) -> None:
+def _factored_scores(model: Model, units: Units, job: Job) -> tuple[Floats, Ints]:
+    """p rows [Q e] for each unit, with Q'Q its information and Q'e its score; then the rest's."""
+    p, count = model.scale.rank, len(units.status)
+    scores, information = unit_scores(model, units.part(slice(0, len(units.live))), job)
+    scores = np.append(scores, [-scores.sum(axis=0)], axis=0)
+    shares, axes = np.linalg.eigh(
+        np.append(information, [np.eye(p) - information.sum(axis=0)], axis=0)
+    )
+    if shares[:-1].min() < -1e-7:
+        raise InputError(
+            f"A {units.noun}'s information is not positive semi-definite, so the influence of sets"
+            " has no bound. Use the expected information, or deletion(fit, subsets=...)."
+        )
+    along = (scores[:, None, :] @ axes)[:, 0]
+    # A score needs some information to ride on. This little changes no distance.
+    roots = np.sqrt(np.maximum(shares, 1e-18))
+    rows = np.zeros((count + 1, p, p + 1))
+    rows[[*units.live, count]] = np.dstack([axes.mT * roots[:, :, None], along / roots])
+    return rows.reshape(-1, p + 1), p * np.arange(count + 1)
+
+
+def _reduce(model: RowModel, members: Members, out: Floats, starts: Ints, job: Job) -> None:
     """Rotate each unit's rows into at most p. What is left over holds no information."""
     rows, index = model.unit_rows(members, job)
     sizes, p = members.sizes, out.shape[1] - 1
@@ -95,11 +121,11 @@ def _reduce(model: Model, members: Members, out: Floats, starts: Ints, job: Job)
         chosen = np.flatnonzero(sizes == size)
         stack = rows[index[members.offsets[chosen, None] + np.arange(size)]]
         if size > p:
-            stack = np.linalg.qr(stack, mode="r")[:, :p]
+            stack = np.asarray(np.linalg.qr(stack, mode="r"))[:, :p]
         out[starts[chosen, None] + np.arange(stack.shape[1])] = stack
 
 
-def _rows_in_no_unit(model: Model, units: Units, job: Job) -> Floats:
+def _rows_in_no_unit(model: RowModel, units: Units, job: Job) -> Floats:
     width = model.scale.rank + 1
     if units.members is None or len(units.members.rows) == model.scale.rows:
         return np.empty((0, width))

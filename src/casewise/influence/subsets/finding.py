@@ -9,9 +9,10 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.influence import dominant
+from casewise.influence.scores import unit_scores
 from casewise.influence.solve import solve
 from casewise.influence.units import Units
-from casewise.models.base import Model
+from casewise.models.protocol import Model, Refittable, RowModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +48,15 @@ class Finding:
     ) -> None:
         self.model, self.units, self.position, self.job = model, units, position, job
         self.goal, self.robust, self.alpha = goal, robust, alpha
+        if not isinstance(model, Refittable):
+            raise InputError("casewise cannot fit this model again, so it cannot confirm a set.")
+        self.refit = model.without
         self.members = units.part(slice(0, len(units.live)))
         if robust and len(self.members.rows) < model.scale.rows:
             raise InputError(
                 "by is missing on some rows, so robust errors have no cluster for them."
             )
-        plain = model.refitter() is None
+        plain = model.exact
         self.exact_gains = plain and (goal == "sign" or not robust)
         self.refit_cost = (1e6 + model.scale.rows * model.scale.rank * 50) * (1 if plain else 5)
         self.sign = 1.0 if model.coordinates.coef()[position] >= 0 else -1.0
@@ -85,7 +89,7 @@ class Finding:
         remainder = dominant.without(self.model, gone, self.job)
         if not remainder.keeps(self.axis(self.model)[0]):
             return Outcome()
-        model = self.model.without(gone, remainder.kept_directions(), self.job)
+        model = self.refit(gone, remainder.kept_directions(), self.job)
         if model is None or not model.converged:
             return Outcome()
         left = np.delete(np.arange(len(self.members)), removed)
@@ -98,13 +102,13 @@ class Finding:
 
         axis, length = self.axis(model)
         scale, clustered = model.scale, self.units.members is not None
-        variance, df = 1 / scale.divisor, scale.df if model.clusters is None else np.inf
+        variance, df = 1 / scale.divisor, np.inf if model.clusters or scale.known else scale.df
         if self.robust:
             df = len(left) - 1 if clustered else scale.df
             if df < 1:
                 return Outcome()
             correction = len(left) / (len(left) - 1) * (scale.rows - 1) / scale.df
-            variance = correction * float((self._scores(model, members, axis)[2] ** 2).sum())
+            variance = correction * float((self._scores(model, members, axis) ** 2).sum())
         estimate = model.coordinates.coef()[self.position]
         se, critical = length * np.sqrt(variance), -special.stdtrit(df, self.alpha / 2)
         return Outcome(
@@ -117,14 +121,12 @@ class Finding:
             float(self._margin(estimate, se, float(critical))),
         )
 
-    def _scores(
-        self, model: Model, members: Members, axis: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """The whitened rows in the units' order, their pull on the axis, and the units' scores."""
-        matrix, index = model.unit_rows(members, self.job)
-        rows = matrix[index]
-        pulls = rows[:, :-1] @ axis[:, 0]
-        return rows, pulls, np.add.reduceat(pulls * rows[:, -1], members.offsets[:-1])
+    def _scores(self, model: Model, members: Members, axis: Floats) -> Floats:
+        if not isinstance(model, RowModel):
+            return unit_scores(model, members, self.job)[0] @ axis[:, 0]
+        rows, index = model.unit_rows(members, self.job)
+        products = (rows[:, :-1] @ axis[:, 0] * rows[:, -1])[index]
+        return np.add.reduceat(products, members.offsets[:-1])
 
     def gains(self, now: Outcome) -> Floats:
         """How much nearer the goal each live unit's deletion would come. NaN if it cannot go."""
@@ -134,7 +136,9 @@ class Finding:
         axis, length = self.axis(model)
         solved = solve(model, units, axis, self.job, steps=True)
         assert solved.steps is not None
-        if self.robust:
+        if model.scale.known is not None and not self.robust:
+            ratio = np.exp(solved.log_det)
+        elif self.robust:
             ratio = self._robust_ratio(model, units, axis, solved.steps)
         else:
             divisor = model.scale.divisor
@@ -149,7 +153,12 @@ class Finding:
     def _robust_ratio(self, model: Model, units: Units, axis: Floats, steps: Floats) -> Floats:
         """The sandwich variance without each unit over that with it, to first order."""
         members = units.part(slice(0, len(units.live)))
-        rows, pulls, scores = self._scores(model, members, axis)
+        scores = self._scores(model, members, axis)
+        if not isinstance(model, RowModel):
+            return np.asarray(1 - scores**2 / (scores @ scores))
+        rows, index = model.unit_rows(members, self.job)
+        rows = rows[index]
+        pulls = rows[:, :-1] @ axis[:, 0]
         spread = np.repeat(scores, members.sizes)
         design, total = rows[:, :-1], scores @ scores
         by_residuals = steps @ (design.T @ (spread * pulls))
@@ -166,15 +175,15 @@ class Finding:
         axis, length = self.axis(model)
         p, estimates = len(axis), np.empty(len(chosen))
         members = units.take(units.live.searchsorted(chosen))
-        gone = np.zeros((p + 1, p + 1))
+        score, information = np.zeros(p), np.zeros((p, p))
         for batch in self.job.batches("path", len(chosen), members.sizes * 100.0 * p * p):
-            part = members.part(batch)
-            matrix, index = model.unit_rows(part, self.job)
-            rows = matrix[index]
-            grams = np.add.reduceat(rows[:, :, None] * rows[:, None, :], part.offsets[:-1])
-            running = gone + np.cumsum(grams, axis=0)
+            scores, informations = unit_scores(model, members.part(batch), self.job)
+            scores, informations = (
+                score + scores.cumsum(axis=0),
+                information + informations.cumsum(axis=0),
+            )
             # The ridge is below rounding, but lets a direction that the axis ignores be lost.
-            left = (1 + 1e-14) * np.eye(p) - running[:, :p, :p]
-            steps = np.linalg.solve(left, running[:, :p, p:])
-            estimates[batch], gone = now.estimate - length * (axis.T @ steps)[:, 0, 0], running[-1]
+            steps = np.linalg.solve((1 + 1e-14) * np.eye(p) - informations, scores[:, :, None])
+            estimates[batch] = now.estimate - length * (axis.T @ steps)[:, 0, 0]
+            score, information = scores[-1], informations[-1]
         return estimates

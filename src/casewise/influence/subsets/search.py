@@ -88,7 +88,7 @@ def search(
         "upper_bound": max(float(cd.max(initial=0)), unseen),
         "visited": hunt.brancher.visited,
         "not_estimable": hunt.singular,
-        "one_step": model.refitter() is not None,
+        "one_step": not model.exact,
     }
     return SearchResult._of(
         {name: column.view for name, column in values.items()},

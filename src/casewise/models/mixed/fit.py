@@ -1,4 +1,4 @@
-"""Fitting a linear mixed model."""
+"""Fitting a mixed model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +15,8 @@ from casewise._types import Array, Floats, Ints
 from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik
 from casewise.models.basis import orthonormalise
 from casewise.models.design import Design, prepare
+from casewise.models.family import Family, binomial_response, choose_family
+from casewise.models.glmm.fit import checked_nodes, glmm_model
 from casewise.models.mixed.factors import at_zero_variance, maximise
 from casewise.models.mixed.model import MixedModel
 
@@ -28,15 +30,20 @@ class MixedFit(Fit):
     random_cov, random_names
         The covariance of a cluster's random effects, and their names.
     residual_variance
-        The variance of a row of weight 1, given its cluster's effects.
+        The variance of a row of weight 1, given its cluster's effects. 1 for counts.
     groups
         The labels of the clusters used, in order of first appearance.
     reml
         Whether the variances are REML estimates.
     singular
         Whether `random_cov` is singular: a variance of 0, or a correlation of 1 or -1.
+    family, link, nodes
+        Their names, and the quadrature's nodes for each random effect: None if Gaussian.
     """
 
+    family: str
+    link: str
+    nodes: int | None
     random_cov: Floats
     random_names: tuple[str, ...]
     residual_variance: float
@@ -44,19 +51,12 @@ class MixedFit(Fit):
     reml: bool
     singular: bool
 
-    def _data_line(self) -> str:
-        clusters = self._model.clusters
-        assert clusters is not None
-        name = "" if clusters.name == "groups" else f" ({clusters.name})"
-        return f"{super()._data_line()} in {len(self.groups):,} clusters{name}"
-
     def _variance_lines(self) -> list[str]:
         sds = np.sqrt(np.diag(self.random_cov))
         spreads = [f"{name} {number(sd)}" for name, sd in zip(self.random_names, sds, strict=True)]
-        lines = [
-            f"Standard deviations: {', '.join(spreads)},"
-            f" residual {number(self.residual_variance**0.5)}"
-        ]
+        if self.nodes is None:
+            spreads.append(f"residual {number(self.residual_variance**0.5)}")
+        lines = [f"Standard deviations: {', '.join(spreads)}"]
         pairs = [
             f"{self.random_names[j]} with {self.random_names[i]}"
             f" {self.random_cov[i, j] / (sds[i] * sds[j]):.3f}"
@@ -72,9 +72,12 @@ def fit_mixed(
     groups: ArrayLike,
     *,
     Z: ArrayLike | None = None,
+    family: str = "gaussian",
+    link: str | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     reml: bool = True,
+    nodes: int | None = None,
     names: Sequence[str] | None = None,
     threads: int | None = None,
     progress: bool | None = None,
@@ -91,7 +94,13 @@ def fit_mixed(
         The n x q design of the random effects. The default is a random intercept; a Z of your
         own gets none added.
     reml
-        False gives maximum likelihood.
+        False gives maximum likelihood, which the other families always use.
+    family, link
+        "gaussian", "binomial" or "poisson". See `fit_glm`.
+    nodes
+        For those two, the nodes of the adaptive Gauss-Hermite rule for each random effect; 1 is
+        Laplace's approximation. The default is 15, 7 or 3 for one, two or three effects, and
+        then 1.
 
     Examples
     --------
@@ -104,15 +113,62 @@ def fit_mixed(
     """
     if groups is None:
         raise InputError("groups is None. Pass a cluster label for each row.")
+    chosen, trials = choose_family(family, link, None), None
+    if chosen.name == "binomial":
+        y, trials = binomial_response(y, "y")
     with Job(threads, progress) as job:
         design = prepare(
-            y, X, groups=groups, Z=Z, weights=weights, offset=offset, names=names,
+            y, X, groups=groups, Z=Z, weights=weights, trials=trials, offset=offset, names=names,
             threads=job.threads,
         )  # fmt: skip
-        return estimate_mixed(design, check_flag(reml, "reml"), job)
+        return estimate_mixed(design, chosen, check_flag(reml, "reml"), nodes, job)
 
 
-def estimate_mixed(design: Design, reml: bool, job: Job) -> MixedFit:
+def estimate_mixed(design: Design, family: Family, reml: bool, nodes: object, job: Job) -> MixedFit:
+    if not family.linear:
+        return _generalised(design, family, nodes, job)
+    if nodes is not None:
+        raise InputError("nodes is for binomial and Poisson models. Leave it out.")
+    return _gaussian(design, reml, job)
+
+
+def _generalised(design: Design, family: Family, nodes: object, job: Job) -> MixedFit:
+    assert design.groups is not None
+    members, cluster_of, labels = clusters_used(design.groups, design.sample.positions)
+    random = random_design(design, None, len(cluster_of), job)
+    count = checked_nodes(family, nodes, len(random[2]))
+    model, loglik, notes, remarks = glmm_model(
+        design, family, count, members, cluster_of, random, job
+    )
+    singular = not model.optimum.root.diagonal().all()
+    notes += variance_doubts(model.converged, singular)
+    warn_of(notes)
+    root = model.to_random @ model.optimum.root
+    rule = "Laplace" if count == 1 else f"{count} nodes"
+    return MixedFit(
+        coef=model.coordinates.coef(),
+        cov=covariance(model),
+        names=design.names,
+        loglik=loglik,
+        converged=model.converged,
+        formula=design.formula,
+        notes=notes,
+        family=family.name,
+        link=family.link,
+        nodes=count,
+        random_cov=root @ root.T,
+        random_names=random[2],
+        residual_variance=1.0,
+        groups=labels,
+        reml=False,
+        singular=singular,
+        _title=f"Mixed model ({family}, {rule})",
+        _remarks=remarks,
+        _model=model,
+    )
+
+
+def _gaussian(design: Design, reml: bool, job: Job) -> MixedFit:
     assert design.groups is not None
     members, cluster_of, labels = clusters_used(design.groups, design.sample.positions)
     root_weights = design.root_weights()
@@ -131,7 +187,7 @@ def estimate_mixed(design: Design, reml: bool, job: Job) -> MixedFit:
     if coordinates.resid_norm == 0:
         found = at_zero_variance(z, rows, members, job)
     else:
-        found = maximise(z, rows, members, scale.divisor, reml, job)
+        found = maximise(z, rows, members, scale.count, reml, job)
     coordinates = coordinates.divided_by(found.lower)
     model = MixedModel(
         found.data, cluster_of, to_random, found.log_det, design.sample, design.groups,
@@ -143,17 +199,20 @@ def estimate_mixed(design: Design, reml: bool, job: Job) -> MixedFit:
         absorbed or variance_doubts(found.converged, singular)
     )
     warn_of(notes)
-    variance = coordinates.resid_norm * coordinates.resid_norm / scale.divisor
+    variance = coordinates.resid_norm * coordinates.resid_norm / scale.count
     root = to_random @ found.data.root
     log_det = found.log_det - design.log_weights() + reml * coordinates.log_det
     return MixedFit(
         coef=coordinates.coef(),
         cov=covariance(model),
         names=design.names,
-        loglik=gaussian_loglik(coordinates.resid_norm, scale.divisor, log_det),
+        loglik=gaussian_loglik(coordinates.resid_norm, scale.count, log_det),
         converged=found.converged,
         formula=design.formula,
         notes=notes,
+        family="gaussian",
+        link="identity",
+        nodes=None,
         random_cov=variance * root @ root.T,
         random_names=random_names,
         residual_variance=variance,
@@ -182,7 +241,7 @@ def clusters_used(groups: Grouping, positions: Ints) -> tuple[Members, Ints, Arr
 def random_design(
     design: Design, root_weights: Floats | None, clusters: int, job: Job
 ) -> tuple[Floats, Floats, tuple[str, ...]]:
-    """z = Z @ to_random, with z'z = I in an average cluster, so that units and origins vanish."""
+    """z = Z @ to_random, with z'z = clusters * I, so that units and origins vanish."""
     Z = np.ones((len(design.y), 1)) if design.Z is None else design.Z
     names = design.z_names or ("Intercept",)
     if not design.used(Z).any():

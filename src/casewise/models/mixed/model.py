@@ -5,16 +5,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from casewise._grouping import Grouping, Members, members_of
+from casewise._kernels import solve
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Floats, Ints
-from casewise.models.base import Refitter, Scale
 from casewise.models.basis import Coordinates, orthonormal_rest
 from casewise.models.design import Sample
 from casewise.models.mixed import variances
 from casewise.models.mixed.factors import Factored, maximise
-from casewise.models.mixed.pieces import cut
 from casewise.models.mixed.refit import MixedRefitter
+from casewise.models.pieces import cut
+from casewise.models.protocol import Refits, Scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,8 @@ class MixedModel(Stored):
     variance_names: tuple[str, ...]
     converged: bool
     _totals: list[variances.VarianceTotals] = field(default_factory=list)  # once computed
+    gaussian = True
+    exact = False
 
     def __getstate__(self) -> tuple[int, dict[str, object]]:
         version, attributes = super().__getstate__()
@@ -55,32 +58,64 @@ class MixedModel(Stored):
         rest, present = members_of(codes, len(self.data.members))
         if scale.df < 1 or len(rest) < 2 or rest.sizes.max() <= len(self.data.root):
             return None
-        rows, lower = orthonormal_rest(self.data.rows, members, directions, job)
+        z = np.delete(self.data.z, members, axis=0)
+        refit = self._refitted(self.data.rows, members, z, rest, directions, scale, job)
+        cluster_of, sample = present.searchsorted(codes), self.sample.without(members)
+        return refit and replace(refit, cluster_of=cluster_of, sample=sample)
+
+    def simulated(self, rng: np.random.Generator, job: Job) -> "MixedModel | None":
+        data = self.data
+        effects = rng.standard_normal((len(data.members), len(data.root))) @ data.root.T
+        y = (data.z * effects[self.cluster_of]).sum(axis=1) + rng.standard_normal(len(data.z))
+        rows = np.column_stack([data.rows[:, :-1], y / np.sqrt(self.scale.divisor)])
+        none, directions = np.zeros(0, np.intp), np.eye(self.scale.rank)
+        return self._refitted(rows, none, data.z, data.members, directions, self.scale, job)
+
+    def _refitted(
+        self,
+        rows: Floats,
+        gone: Ints,
+        z: Floats,
+        members: Members,
+        directions: Floats,
+        scale: Scale,
+        job: Job,
+    ) -> "MixedModel | None":
+        rows, lower = orthonormal_rest(rows, gone, directions, job)
         if lower[-1, -1] == 0:
             return None
-        z = np.delete(self.data.z, members, axis=0)
-        found = maximise(z, rows, rest, scale.divisor, scale.unbiased, job)
+        found = maximise(z, rows, members, scale.count, scale.unbiased, job)
         return replace(
             self,
             data=found.data,
-            cluster_of=present.searchsorted(codes),
             log_det=found.log_det,
-            sample=self.sample.without(members),
             coordinates=self.coordinates.refitted(directions, lower @ found.lower),
             scale=scale,
             converged=found.converged,
             _totals=[],
         )
 
+    def stand_in_information(self, stand_ins: Members, job: Job) -> Floats:
+        rows = self.data.whiten(stand_ins, np.full(len(stand_ins), -1, np.intp), job)
+        grams = np.empty((len(stand_ins), *self.data.within.shape))
+        solve.grams(rows, np.arange(len(rows)), stand_ins.offsets, grams, job.threads)
+        return grams[:, :-1, :-1]
+
     def variance_totals(self, job: Job) -> variances.VarianceTotals:
         if not self._totals:
-            self._totals.append(variances.totals(self.data, self.scale.divisor, job))
+            self._totals.append(variances.totals(self.data, self.scale.count, job))
         return self._totals[0]
 
     def variance_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         pieces = cut(units, self.cluster_of, self.data.members)
         totals = self.variance_totals(job)
-        return variances.unit_scores(self.data, pieces, totals, self.scale.divisor, job)
+        return variances.unit_scores(self.data, pieces, totals, self.scale.count, job)
 
-    def refitter(self) -> Refitter:
-        return MixedRefitter(self)
+    def refit_cost(self, sizes: Ints) -> Floats:
+        return MixedRefitter(self).cost(sizes)
+
+    def refit(self, units: Members, job: Job) -> Refits:
+        return MixedRefitter(self).warm(units, job)
+
+    def compare(self, refit: "MixedModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
+        return MixedRefitter(self).compare(refit, step, job)

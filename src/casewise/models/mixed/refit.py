@@ -10,10 +10,10 @@ from casewise import _status
 from casewise._grouping import Members
 from casewise._kernels import mixed_optimum
 from casewise._runtime import Job
-from casewise._types import Bools, Floats, Ints
-from casewise.models.base import Refits
+from casewise._types import Bools, Bytes, Floats, Ints
 from casewise.models.mixed.factors import refit_starts
-from casewise.models.mixed.pieces import Pieces, cut
+from casewise.models.pieces import Pieces, cut, variance_ratios
+from casewise.models.protocol import Refits
 
 if TYPE_CHECKING:
     from casewise.models.mixed.model import MixedModel
@@ -47,26 +47,14 @@ class MixedRefitter:
             roots, lowers, converged, job.threads,
         )  # fmt: skip
         possible = self._leaves_enough(pieces) & (units.sizes < model.scale.df)
-        divisors = model.scale.divisor - units.sizes
-        return self._compare(
-            possible, converged == 1, roots, lowers, divisors, np.eye(width - 1), job
-        )
+        divisors = model.scale.count - units.sizes
+        return self._compare(possible, converged == 1, roots, lowers, divisors, job)
 
-    def cold(self, members: Ints, directions: Floats, job: Job) -> Refits:
-        refit = self.model.without(members, directions, job)
-        rank = directions.shape[1]
-        root, lower, divisor = self.model.data.root, np.eye(rank + 1), 1
-        if refit is not None:
-            root, lower, divisor = (
-                refit.data.root,
-                refit.coordinates.lower.copy(),
-                refit.scale.divisor,
-            )
-            lower[-1] /= self.model.coordinates.resid_norm
-        return self._compare(
-            np.array([refit is not None]), np.array([refit is not None and refit.converged]),
-            root[None], lower[None], np.array([divisor]), directions, job,
-        )  # fmt: skip
+    def compare(self, refit: "MixedModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
+        variances = [m.coordinates.resid_norm**2 / m.scale.divisor for m in (refit, self.model)]
+        ratios, roots = np.array([variances[0] / variances[1]]), refit.data.root[None]
+        found = self._measured(np.zeros(1, np.uint8), roots, step[None], np.zeros(0), ratios, job)
+        return found.likelihood_displacement[0], found.cd_variance[0], found.variance_ratios[0]
 
     def _leaves_enough(self, pieces: Pieces) -> Bools:
         """What `fit_mixed` demands: two clusters, one with more rows than random effects."""
@@ -83,7 +71,6 @@ class MixedRefitter:
         roots: Floats,
         lowers: Floats,
         divisors: Ints,
-        directions: Floats,
         job: Job,
     ) -> Refits:
         model, data = self.model, self.model.data
@@ -95,18 +82,26 @@ class MixedRefitter:
         roots = np.where(good[:, None, None], roots, data.root)
         ratios = lowers[:, -1, -1] ** 2 * model.scale.divisor / np.where(good, divisors, 1)
 
-        spread = np.linalg.inv(lowers[:, :-1, :-1]) @ directions.T
+        spread = np.linalg.inv(lowers[:, :-1, :-1])
         steps = -np.einsum("uk,ukp->up", lowers[:, -1, :-1], spread)
+        cov = ratios[:, None, None] * (spread.mT @ spread)
+        return self._measured(status, roots, steps, cov, ratios, job)
+
+    def _measured(
+        self, status: Bytes, roots: Floats, steps: Floats, cov: Floats, ratios: Floats, job: Job
+    ) -> Refits:
+        model, data = self.model, self.model.data
+        relative = variance_ratios(model.to_random, data.root, roots)
         change = ratios[:, None, None] * (roots @ roots.mT - data.root @ data.root.T)
         change = np.column_stack([change[:, *np.tril_indices(len(data.root))], ratios - 1])
         information = model.variance_totals(job).information
         return Refits(
             status=status,
             steps=steps,
-            cov=ratios[:, None, None] * (spread.mT @ spread),
+            cov=cov,
             likelihood_displacement=self._displacement(roots, steps, ratios, job),
             cd_variance=np.einsum("ua,ab,ub->u", change, information, change),
-            variance_ratios=ratios[:, None] * self._relative_variances(roots),
+            variance_ratios=ratios[:, None] * np.column_stack([relative, np.ones(len(roots))]),
         )
 
     def _displacement(self, roots: Floats, steps: Floats, ratios: Floats, job: Job) -> Floats:
@@ -119,9 +114,3 @@ class MixedRefitter:
         resid = np.einsum("ui,uij->uj", steps, lowers[:, :-1]) + lowers[:, -1]
         misfit = np.log(ratios) + (resid**2).sum(axis=1) / ratios - 1
         return np.asarray(np.maximum(log_dets - model.log_det + model.scale.divisor * misfit, 0))
-
-    def _relative_variances(self, roots: Floats) -> Floats:
-        to_random = self.model.to_random
-        full = ((to_random @ self.model.data.root) ** 2).sum(axis=1)
-        deleted = ((to_random @ roots) ** 2).sum(axis=2)
-        return np.column_stack([deleted / np.where(full > 0, full, np.nan), np.ones(len(roots))])

@@ -12,7 +12,7 @@ import numpy as np
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.models.mixed.factors import Factored
-from casewise.models.mixed.pieces import Pieces
+from casewise.models.pieces import Pieces
 
 
 @dataclass(frozen=True, eq=False)

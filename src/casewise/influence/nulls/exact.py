@@ -4,52 +4,41 @@ cd / divisor is distributed as sum(w * z[:len(w)]**2) / sum(z**2), for df standa
 the unit's weights w. With one weight that is a scaled beta law.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from casewise._kernels import null_draws, null_tail
-from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.influence.bootstrap import MSTD_PER_MAD
-from casewise.influence.solve import Solved
-from casewise.models.base import Scale
+from casewise.influence.nulls.bootstrap import MSTD_PER_MAD, bootstrap, standardise
+from casewise.influence.nulls.law import Screening, Verdicts
 
 
-@dataclass(frozen=True, eq=False)
 class ExactNull:
-    weights: Floats
-    offsets: Ints
-    scale: Scale
-    solved: Solved
-    single_rows: Bools
-
-    def _sum(self, values: Floats) -> Floats:
-        sums = values.copy()
-        if len(values) > len(self.single_rows):
-            sums = np.add.reduceat(values, self.offsets[:-1])
-        sums[self.solved.status != 0] = np.nan
-        return sums
+    def __init__(self, task: Screening) -> None:
+        assert task.solved.weights is not None
+        assert task.solved.weight_offsets is not None
+        self.weights, self.offsets = task.solved.weights, task.solved.weight_offsets
+        self.task, self.scale, self.solved = task, task.model.scale, task.solved
+        self.single_rows = task.units.sizes == 1
+        self._total = task.weight_sums(1)
+        self.several_weights: Bools = task.weight_sums(0) > 1
 
     @cached_property
-    def _total(self) -> Floats:
-        return self._sum(self.weights)
-
-    @cached_property
-    def several_weights(self) -> Bools:
-        return self._sum((self.weights > 0).astype(float)) > 1
+    def ranks(self) -> Ints:
+        return self.task.ranks()
 
     def mean(self) -> Floats:
         return self._total * (self.scale.divisor / self.scale.df)
 
     def sd(self) -> Floats:
-        df, squares = self.scale.df, self._sum(self.weights**2)
+        df, squares = self.scale.df, self.task.weight_sums(2)
         spread = df * squares - self._total**2
         spread[spread < 1e-12 * squares] = 0  # df equal weights make cd a constant
         return np.sqrt(2 * spread / (df + 2)) * (self.scale.divisor / df)
 
-    def upper_tail(self, job: Job) -> Floats:
+    def upper_tail(self) -> Floats:
+        job = self.task.job
         tails = np.full(len(self._total), np.nan)
         several = self.several_weights
         if several.any():
@@ -65,7 +54,7 @@ class ExactNull:
         for batch in job.batches("p-values", len(single), 500.0):
             tails[single[batch]] = self._t_test(single[batch])
         tails[self.sd() == 0] = 1.0  # ties count as exceedances
-        return np.asarray(np.clip(tails, np.finfo(float).tiny, 1.0))
+        return tails
 
     def _t_test(self, units: Ints) -> Floats:
         from scipy import special
@@ -96,8 +85,32 @@ class ExactNull:
         size = self.scale.divisor * self._total
         return median * size, MSTD_PER_MAD * deviation * size
 
-    def draw(self, units: Ints, streams: Ints, seed: int, out: Floats, job: Job) -> None:
+    def cost(self, units: Ints) -> Floats:
+        return 10.0 + 2 * np.diff(self.offsets)[units]
+
+    def draw(self, units: Ints, blocks: Ints, out: Floats) -> None:
         null_draws.draw(
-            self.weights, self.offsets, units, streams, self.scale.df, self.scale.divisor, seed,
-            out, job.threads,
+            self.weights, self.offsets, units, self.ranks[units], self.scale.df, self.scale.divisor,
+            self.task.seed, out, self.task.job.threads,
         )  # fmt: skip
+
+
+def exact_verdicts(task: Screening) -> Verdicts:
+    null = ExactNull(task)
+    mean, sd, p_value = null.mean(), null.sd(), null.upper_tail()
+    if task.replicates == 0:
+        return Verdicts(mean, sd, p_value, {})
+    if null.several_weights.any():
+        return Verdicts(mean, sd, p_value, bootstrap(task, null, (mean, sd), exact=True).columns)
+    # Units of one weight all have one law but for its scale, so pooling changes nothing.
+    median, mstd = null.beta_median_and_mstd()
+    pooled = np.where(sd > 0, 1 - p_value, np.nan)
+    drawn = {
+        "null_median": median,
+        "null_mstd": mstd,
+        "scaled_robust": standardise(task.cd, median, mstd),
+        "quantile_own": np.where(sd == 0, 1.0, pooled),
+        "quantile_pooled": pooled,
+        "quantile_pooled_robust": pooled,
+    }
+    return Verdicts(mean, sd, p_value, drawn)

@@ -1,4 +1,4 @@
-"""Units cut at the borders of the clusters."""
+"""What the models with clusters share: units cut at the clusters' borders, and variances."""
 
 from dataclasses import dataclass
 
@@ -39,3 +39,9 @@ def cut(units: Members, cluster_of: Ints, clusters: Members) -> Pieces:
     cluster = cluster[offsets[:-1]]
     whole = np.diff(offsets) == clusters.offsets[cluster + 1] - clusters.offsets[cluster]
     return Pieces(Members(rows, offsets), cluster, whole, offsets.searchsorted(units.offsets))
+
+
+def variance_ratios(to_random: Floats, root: Floats, roots: Floats) -> Floats:
+    """Each random effect's variance at `roots`, over that at `root`; NaN where that is zero."""
+    full = ((to_random @ root) ** 2).sum(axis=1)
+    return np.asarray(((to_random @ roots) ** 2).sum(axis=2) / np.where(full > 0, full, np.nan))

@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+from peers import r_table, timed_in_r
+from problems import regression
+from scipy import special
+
+import casewise as cw
+
+REFITS = {
+    "cbpp": ("lme4", "cbind(incidence, size - incidence) ~ period + (1 | herd)", "herd"),
+    "Contraception": ("mlmRev", "use ~ age + urban + (1 | district)", "district"),
+}
+
+
+def test_logistic_fit_and_cooks_distance(race):
+    sm = pytest.importorskip("statsmodels.api")
+    latent, X = regression(1_000_000, 20)
+    y = 1.0 * (np.random.default_rng(1).logistic(size=len(X)) < latent / 3)
+
+    def theirs():
+        fit = sm.GLM(y, X, sm.families.Binomial()).fit()
+        return fit.get_influence(observed=False).cooks_distance[0]
+
+    ours, expected = race(
+        "Logistic fit and `cooks_d`, 1e6 x 20",
+        lambda: cw.deletion(cw.fit_glm(y, X, "binomial"))["cooks_d"],
+        "statsmodels",
+        theirs,
+        8,
+        rounds=5,
+        peer_rounds=2,
+    )
+    np.testing.assert_allclose(ours, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", REFITS)
+def test_glmm_refits(race, name):
+    package, formula, cluster = REFITS[name]
+    fit = cw.fit(formula, r_table(name, package), family="binomial", nodes=1)
+    lme4 = timed_in_r(
+        f"fit <- glmer({formula}, {name}, binomial)",
+        f'influence(fit, "{cluster}")',
+        "dfbeta(value)",
+        package,
+    )
+    ours, theirs = race(
+        f"GLMM refit without each of {name}'s {len(fit.groups)} clusters",
+        lambda: cw.deletion(fit, method="refit").dfbeta,
+        "`lme4::influence`",
+        lme4,
+        50,
+        peer_rounds=2,
+        self_timed=True,
+    )
+    np.testing.assert_allclose(-ours, theirs, atol=2e-3)
+
+
+def numpy_scores(y, eta, X, sd, nodes):
+    """Each replicate's score, by adaptive quadrature: y is replicates x clusters x rows."""
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    totals, mode = y.sum(axis=2), np.zeros(y.shape[:2])
+    for _ in range(4):
+        chance = special.expit(eta + sd * mode[:, :, None])
+        curvature = 1 + sd**2 * (chance * (1 - chance)).sum(axis=2)
+        mode += (sd * (totals - chance.sum(axis=2)) - mode) / curvature
+    u = mode[:, :, None] + points / np.sqrt(curvature)[:, :, None]
+    odds = np.exp(eta)[:, None, :] * np.exp(sd * u)[..., None]
+    heights = sd * totals[:, :, None] * u - np.log((1 + odds).prod(axis=3)) + (points**2 - u**2) / 2
+    posterior = weights * np.exp(heights - heights.max(axis=2, keepdims=True))
+    posterior /= posterior.sum(axis=2, keepdims=True)
+    resid = y - (posterior[:, :, None, :] @ (odds / (1 + odds)))[:, :, 0]
+    return (resid[:, :, None, :] @ X)[:, :, 0]
+
+
+def test_glmm_screen(race):
+    rng, clusters, size = np.random.default_rng(2), 1000, 10
+    _, X = regression(clusters * size, 3)
+    groups = np.arange(len(X)) // size
+    y = rng.logistic(size=len(X)) < X.sum(axis=1) / 2 + rng.standard_normal(clusters)[groups]
+    fit = cw.fit_mixed(y, X, groups, family="binomial")
+    eta, sd = (X @ fit.coef).reshape(clusters, size), np.sqrt(fit.random_cov[0, 0])
+    white = (X @ np.linalg.cholesky(fit.cov)).reshape(clusters, size, 3)
+
+    def theirs():
+        """Leaves out the re-centring and the pooled ranks, which would only slow it."""
+        draws = []
+        for _ in range(1000):  # one replicate of all clusters stays in cache
+            chance = special.expit(eta + sd * rng.standard_normal((1, clusters, 1)))
+            scores = numpy_scores(
+                1.0 * (rng.random(chance.shape) < chance), eta, white, sd, fit.nodes
+            )
+            draws.append((scores[0] ** 2).sum(axis=1))
+        return np.mean(draws, axis=0), np.median(draws, axis=0)
+
+    ours, (mean, median) = race(
+        "GLMM `screen`, 1,000 clusters of 10 rows, 1,000 replicates",
+        lambda: dict(cw.screen(fit, rng=0)),
+        "NumPy, the draws alone",
+        theirs,
+        10,
+        peer_rounds=2,
+    )
+    for name, expected in (("null_mean", mean), ("null_median", median)):
+        errors = np.log(ours[name] / expected)
+        assert abs(errors.mean()) < 0.01
+        assert errors.std() < 0.09

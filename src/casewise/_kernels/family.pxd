@@ -1,0 +1,105 @@
+# Links and exponential families, one row at a time.
+
+from libc.math cimport INFINITY, M_PI, M_SQRT1_2, erfc, exp, expm1, log, log1p, sqrt
+
+# In the order of FAMILIES and LINKS in models/family.py.
+cdef enum:
+    GAUSSIAN, BINOMIAL, POISSON, GAMMA, INVERSE_GAUSSIAN, NEGATIVE_BINOMIAL
+
+cdef enum:
+    IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, INVERSE, INVERSE_SQUARE, SQRT
+
+
+cdef struct Family:
+    int kind, link
+    double shape  # of the negative binomial
+
+
+cdef struct Mean:
+    double value
+    double rest  # 1 - value, without the cancellation
+    double slope, bend  # the first two derivatives in eta
+
+
+cdef inline double clip(double value, double low, double high) noexcept nogil:
+    return low if value < low else high if value > high else value
+
+
+cdef inline Mean mean_at(int link, double eta) noexcept nogil:
+    """eta is clipped only where the mean or its complement would underflow."""
+    cdef Mean m
+    cdef double t
+    if link == LOGIT:
+        t = exp(-clip(eta, -600, 600))
+        m.value = 1 / (1 + t)
+        m.rest = t * m.value
+        m.slope = m.value * m.rest
+        m.bend = m.slope * (m.rest - m.value)
+    elif link == PROBIT:
+        t = clip(eta, -35, 35)
+        m.value, m.rest = erfc(-t * M_SQRT1_2) / 2, erfc(t * M_SQRT1_2) / 2
+        m.slope = exp(-t * t / 2) / sqrt(2 * M_PI)
+        m.bend = -t * m.slope
+    elif link == CLOGLOG:
+        t = exp(clip(eta, -600, 6.4))
+        m.value, m.rest = -expm1(-t), exp(-t)
+        m.slope = t * m.rest
+        m.bend = m.slope * (1 - t)
+    else:
+        if link == LOG:
+            m.value = m.slope = m.bend = exp(clip(eta, -300, 300))
+        elif link == IDENTITY:
+            m.value, m.slope, m.bend = eta, 1, 0
+        elif link == SQRT:
+            m.value, m.slope, m.bend = eta * eta if eta > 0 else -1, 2 * eta, 2
+        elif link == INVERSE:
+            t = 1 / eta
+            m.value, m.slope, m.bend = t, -t * t, 2 * t * t * t
+        else:
+            m.value = 1 / sqrt(eta)
+            m.slope, m.bend = -m.value / (2 * eta), 0.75 * m.value / (eta * eta)
+        m.rest = 1 - m.value
+    return m
+
+
+cdef inline double variance(const Family* family, Mean m) noexcept nogil:
+    if family.kind == BINOMIAL:
+        return m.value * m.rest
+    if family.kind == POISSON:
+        return m.value
+    if family.kind == GAMMA:
+        return m.value * m.value
+    if family.kind == INVERSE_GAUSSIAN:
+        return m.value * m.value * m.value
+    if family.kind == NEGATIVE_BINOMIAL:
+        return m.value * (1 + m.value / family.shape)
+    return 1
+
+
+cdef inline double residual(const Family* family, double y, Mean m) noexcept nogil:
+    return y * m.rest - (1 - y) * m.value if family.kind == BINOMIAL else y - m.value
+
+
+cdef inline double y_log_ratio(double y, double mean) noexcept nogil:
+    return y * log(y / mean) if y > 0 else 0
+
+
+cdef inline double deviance(const Family* family, double y, Mean m) noexcept nogil:
+    """Infinite for a mean that the family cannot have."""
+    cdef double gap = y - m.value, total
+    if family.kind == GAUSSIAN:
+        return gap * gap
+    if not 0 < m.value < INFINITY:
+        return INFINITY
+    if family.kind == BINOMIAL:
+        if not m.rest > 0:
+            return INFINITY
+        return 2 * (y_log_ratio(y, m.value) + y_log_ratio(1 - y, m.rest))
+    if family.kind == POISSON:
+        return 2 * (y_log_ratio(y, m.value) - gap)
+    if family.kind == GAMMA:
+        return 2 * (gap / m.value - log(y / m.value))
+    if family.kind == INVERSE_GAUSSIAN:
+        return gap * gap / (y * m.value * m.value)
+    total = y + family.shape
+    return 2 * (y_log_ratio(y, m.value) - total * log1p(gap / (m.value + family.shape)))

@@ -1,0 +1,44 @@
+from casewise._types import Floats, Ints
+
+_Family = dict[str, float]
+
+def evaluate(
+    family: _Family,
+    rows: Floats,
+    scales: Floats,
+    y: Floats,
+    prior: Floats,
+    eta: Floats,
+    changes: Floats,
+    skipped: Ints,
+    skip_offsets: Ints,
+    grams: Floats | None,
+    deviances: Floats,
+    threads: int,
+) -> None: ...
+def settle(
+    family: _Family,
+    rows: Floats,
+    scales: Floats,
+    y: Floats,
+    prior: Floats,
+    eta: Floats,
+    change: Floats,
+    threads: int,
+) -> None: ...
+def moments(family: _Family, y: Floats, eta: Floats) -> Floats: ...
+def draw_sample(family: _Family, eta: Floats, precision: Floats, seed: int) -> Floats: ...
+def draw_scores(
+    family: _Family,
+    rows: Floats,
+    eta: Floats,
+    prior: Floats,
+    dispersion: float,
+    members: Ints,
+    offsets: Ints,
+    axes: Floats,
+    streams: Ints,
+    seed: int,
+    out: Floats,
+    threads: int,
+) -> None: ...

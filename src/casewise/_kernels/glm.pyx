@@ -1,0 +1,184 @@
+"""Passes over the rows of a generalised linear model."""
+
+import numpy as np
+
+from cython.parallel cimport prange, threadid
+from libc.math cimport copysign, fabs, fmax, rint, sqrt
+from libc.stdint cimport uint64_t
+
+from casewise._kernels.family cimport (
+    BINOMIAL,
+    GAMMA,
+    NEGATIVE_BINOMIAL,
+    POISSON,
+    Family,
+    Mean,
+    deviance,
+    mean_at,
+    residual,
+    variance,
+)
+from casewise._kernels.linalg cimport add_gram, add_scaled, clear, dot, prefetch
+from casewise._kernels.variates cimport (
+    Stream,
+    draw_binomial,
+    draw_poisson,
+    open_stream,
+    random_standard_gamma,
+    random_wald,
+)
+
+cdef enum:
+    BLOCK = 128
+
+
+cdef inline double weigh(
+    const Family* family, double y, double prior, Mean mean, const double* x, double scale,
+    Py_ssize_t p, double* out,
+) noexcept nogil:
+    """out = [root of the working weight * scale * x, working residual]. Returns that root."""
+    cdef double precision = sqrt(prior / variance(family, mean)), root = precision * fabs(mean.slope)
+    cdef Py_ssize_t j
+    for j in range(p):
+        out[j] = root * scale * x[j]
+    out[p] = copysign(precision, mean.slope) * residual(family, y, mean)
+    return root
+
+
+def evaluate(
+    Family family, const double[:, ::1] rows, const double[::1] scales, const double[::1] y,
+    const double[::1] prior, const double[::1] eta, const double[:, ::1] changes,
+    const Py_ssize_t[::1] skipped, const Py_ssize_t[::1] skip_offsets,
+    double[:, :, :, ::1] grams, double[:, ::1] deviances, int threads,
+):
+    """At eta + scales * (rows[:, :-1] @ changes[k]), less the ascending skipped rows of point k.
+
+    Adds the Gram matrix of the weighted [design, residual] to grams[k], and the deviance to
+    deviances[k], in fixed parts. `grams` may be None.
+    """
+    cdef Py_ssize_t n = rows.shape[0], p = rows.shape[1] - 1, parts = deviances.shape[1]
+    cdef Py_ssize_t task, k, part, i, held, skip
+    cdef bint measure = grams is not None
+    cdef double[:, ::1] work = np.empty((threads, BLOCK * (p + 1)))
+    cdef double* block
+    cdef double total
+    cdef Mean mean
+    for task in prange(changes.shape[0] * parts, nogil=True, num_threads=threads, schedule="dynamic"):
+        k = task // parts
+        part = task % parts
+        block = &work[threadid(), 0]
+        held = 0
+        total = 0
+        skip = skip_offsets[k]
+        for i in range(n * part // parts, n * (part + 1) // parts):
+            while skip < skip_offsets[k + 1] and skipped[skip] < i:
+                skip = skip + 1
+            if skip < skip_offsets[k + 1] and skipped[skip] == i:
+                continue
+            prefetch(&rows[i, 0] + 8 * (p + 1), p + 1)
+            mean = mean_at(family.link, eta[i] + scales[i] * dot(&rows[i, 0], &changes[k, 0], p))
+            total = total + prior[i] * deviance(&family, y[i], mean)
+            if measure:
+                weigh(&family, y[i], prior[i], mean, &rows[i, 0], scales[i], p, block + held * (p + 1))
+                held = held + 1
+                if held == BLOCK:
+                    add_gram(block, held, p + 1, p + 1, &grams[k, part, 0, 0])
+                    held = 0
+        if measure:
+            add_gram(block, held, p + 1, p + 1, &grams[k, part, 0, 0])
+        deviances[k, part] += total
+
+
+def settle(
+    Family family, double[:, ::1] rows, double[::1] scales, const double[::1] y,
+    const double[::1] prior, double[::1] eta, const double[::1] change, int threads,
+):
+    """Move eta by `change`, and weight the rows there. scales * rows stays the design."""
+    cdef Py_ssize_t p = rows.shape[1] - 1, i
+    for i in prange(rows.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        eta[i] += scales[i] * dot(&rows[i, 0], &change[0], p)
+        scales[i] = 1 / weigh(&family, y[i], prior[i], mean_at(family.link, eta[i]), &rows[i, 0],
+                              scales[i], p, &rows[i, 0])
+
+
+def moments(Family family, const double[::1] y, const double[::1] eta):
+    """For each row: the mean, its complement, the variance function, and the unit deviance."""
+    cdef double[:, ::1] out = np.empty((4, eta.shape[0]))
+    cdef Py_ssize_t i
+    cdef Mean mean
+    with nogil:
+        for i in range(eta.shape[0]):
+            mean = mean_at(family.link, eta[i])
+            out[0, i], out[1, i] = mean.value, mean.rest
+            out[2, i], out[3, i] = variance(&family, mean), fmax(deviance(&family, y[i], mean), 0)
+    return np.asarray(out)
+
+
+cdef void draw_responses(
+    const Family* family, Mean mean, double precision, Stream* stream, double* out, Py_ssize_t n
+) noexcept nogil:
+    """`precision` is the prior weight over the dispersion: trials, exposure or shape."""
+    cdef double trials = fmax(rint(precision), 1), shape = precision * family.shape
+    cdef Py_ssize_t r
+    for r in range(n):
+        if family.kind == BINOMIAL:
+            out[r] = draw_binomial(stream, trials, mean.value) / trials
+        elif family.kind == POISSON:
+            out[r] = draw_poisson(stream, precision * mean.value) / precision
+        elif family.kind == NEGATIVE_BINOMIAL:
+            out[r] = draw_poisson(
+                stream, random_standard_gamma(&stream.generator, shape) * mean.value / family.shape
+            ) / precision
+        elif family.kind == GAMMA:
+            out[r] = random_standard_gamma(&stream.generator, precision) * mean.value / precision
+        else:
+            out[r] = random_wald(&stream.generator, mean.value, precision)
+
+
+def draw_sample(Family family, const double[::1] eta, const double[::1] precision, uint64_t seed):
+    cdef double[::1] out = np.empty(eta.shape[0])
+    cdef Stream stream
+    cdef Py_ssize_t i
+    open_stream(&stream, seed, 0)
+    for i in range(eta.shape[0]):
+        draw_responses(&family, mean_at(family.link, eta[i]), precision[i], &stream, &out[i], 1)
+    return np.asarray(out)
+
+
+cdef void draw_unit(
+    const Family* family, const double* rows, Py_ssize_t p, const double* eta, const double* prior,
+    double dispersion, const Py_ssize_t* members, Py_ssize_t size, const double* axes,
+    Py_ssize_t m, uint64_t seed, uint64_t number, double* out, Py_ssize_t n, double* draws,
+) noexcept nogil:
+    cdef Stream stream
+    cdef Mean mean
+    cdef double precision
+    cdef Py_ssize_t k, i, j, r
+    open_stream(&stream, seed, number)
+    clear(out, m * n)
+    for k in range(size):
+        i = members[k]
+        mean, precision = mean_at(family.link, eta[i]), prior[i] / dispersion
+        draw_responses(family, mean, precision, &stream, draws, n)
+        if family.kind == BINOMIAL:
+            precision = fmax(rint(precision), 1)
+        precision = copysign(sqrt(precision / variance(family, mean)), mean.slope)
+        for r in range(n):
+            draws[r] = precision * residual(family, draws[r], mean)
+        for j in range(m):
+            add_scaled(out + j * n, dot(axes + j * p, rows + i * (p + 1), p), draws, n)
+
+
+def draw_scores(
+    Family family, const double[:, ::1] rows, const double[::1] eta, const double[::1] prior,
+    double dispersion, const Py_ssize_t[::1] members, const Py_ssize_t[::1] offsets,
+    const double[:, :, ::1] axes, const Py_ssize_t[::1] streams, uint64_t seed,
+    double[:, :, ::1] out, int threads,
+):
+    """out[u, j] = axes[u, j] @ Q.T @ e, over unit u's rows, for simulated Pearson residuals e."""
+    cdef Py_ssize_t n = out.shape[2], u
+    cdef double[:, ::1] work = np.empty((threads, n + 8))
+    for u in prange(out.shape[0], nogil=True, num_threads=threads, schedule="guided"):
+        draw_unit(&family, &rows[0, 0], rows.shape[1] - 1, &eta[0], &prior[0], dispersion,
+                  &members[offsets[u]], offsets[u + 1] - offsets[u], &axes[u, 0, 0], out.shape[1],
+                  seed, streams[u], &out[u, 0, 0], n, &work[threadid(), 0])

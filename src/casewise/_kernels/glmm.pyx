@@ -1,0 +1,245 @@
+"""Passes over the clusters of a generalised linear mixed model."""
+
+import numpy as np
+
+from cython.parallel cimport prange, threadid
+from libc.math cimport fmax, rint
+from libc.stdint cimport int64_t, uint64_t
+
+from casewise._kernels.family cimport BINOMIAL, LOG, LOGIT, Family, mean_at
+from casewise._kernels.linalg cimport add_scaled, clear, copy, dot, take
+from casewise._kernels.quadrature cimport Cluster, Rule, attach, cluster_work, integrate
+from casewise._kernels.variates cimport (
+    Stream,
+    draw_binomial,
+    draw_poisson,
+    open_stream,
+    random_standard_normal,
+)
+
+cdef enum:
+    REMEMBERED = 256  # totals of a cluster's counts
+
+# In standard errors. Central differences of the exact gradient then have an error near 1e-9.
+cdef double NUDGE = 1e-4
+
+
+cdef class Data:
+    """The linear predictor is eta + x @ change + z @ root @ u, for a cluster's u ~ N(0, I)."""
+
+    cdef Family family
+    cdef const double[:, ::1] x, z, nodes
+    cdef const double[::1] y, prior, eta, log_weights
+    cdef Py_ssize_t p, q
+
+    def __init__(self, Family family, x, z, y, prior, eta, nodes, log_weights):
+        self.family, self.x, self.z, self.y, self.prior, self.eta = family, x, z, y, prior, eta
+        self.nodes, self.log_weights, self.p, self.q = nodes, log_weights, x.shape[1], z.shape[1]
+
+    cdef Cluster open(self, Py_ssize_t most_rows, double* pool) noexcept nogil:
+        cdef Cluster cluster
+        cluster.family, cluster.q, cluster.size = self.family, self.q, 0
+        cluster.rule = Rule(&self.nodes[0, 0], &self.log_weights[0], self.nodes.shape[0])
+        attach(&cluster, most_rows, pool)
+        return cluster
+
+    cdef inline void append(self, Cluster* cluster, Py_ssize_t row, const double* root) noexcept nogil:
+        cdef Py_ssize_t q = self.q, i = cluster.size, j
+        cluster.eta[i], cluster.y[i], cluster.prior[i] = self.eta[row], self.y[row], self.prior[row]
+        clear(cluster.loadings + i * q, q)
+        for j in range(q):
+            add_scaled(cluster.loadings + i * q, self.z[row, j], root + j * q, q)
+        cluster.size += 1
+
+    def evaluate(
+        self, const Py_ssize_t[::1] members, const Py_ssize_t[::1] offsets,
+        const double[:, ::1] changes, const double[:, :, ::1] roots,
+        const unsigned char[:, ::1] skipped, const Py_ssize_t[::1] skip_of, double[:, ::1] modes,
+        bint keep_modes, double[:, :, ::1] out, int threads,
+    ):
+        """Adds to out[k], in fixed parts, the log-likelihood at point k and its gradient.
+
+        The rows marked in skipped[skip_of[k]] are left out. `modes` are where to start.
+        """
+        cdef Py_ssize_t p = self.p, q = self.q, parts = out.shape[1], count = offsets.shape[0] - 1
+        cdef Py_ssize_t most = np.diff(offsets).max(), task, k, g, i, j, at
+        cdef double[:, ::1] work = np.empty((threads, cluster_work(most, q) + 1 + p + q * q))
+        cdef Cluster cluster
+        cdef const unsigned char* skip
+        cdef double* total
+        for task in prange(out.shape[0] * parts, nogil=True, num_threads=threads, schedule="dynamic"):
+            k = task // parts
+            skip = &skipped[skip_of[k], 0]
+            total = &work[threadid(), 0]
+            clear(total, 1 + p + q * q)
+            cluster = self.open(most, total + 1 + p + q * q)
+            for g in range(count * (task % parts) // parts, count * (task % parts + 1) // parts):
+                empty(&cluster)
+                for i in range(offsets[g], offsets[g + 1]):
+                    if not skip[members[i]]:
+                        self.append(&cluster, members[i], &roots[k, 0, 0])
+                        shift(&cluster, dot(&self.x[members[i], 0], &changes[k, 0], p))
+                copy(cluster.mode, &modes[g, 0], q)
+                total[0] += integrate(&cluster)
+                if keep_modes:
+                    copy(&modes[g, 0], cluster.mode, q)
+                at = 0
+                for i in range(offsets[g], offsets[g + 1]):
+                    if not skip[members[i]]:
+                        add_scaled(total + 1, cluster.by_eta[at], &self.x[members[i], 0], p)
+                        for j in range(q):
+                            add_scaled(total + 1 + p + j * q, self.z[members[i], j],
+                                       cluster.by_loadings + at * q, q)
+                        at = at + 1
+            add_scaled(&out[k, task % parts, 0], 1, total, 1 + p + q * q)
+
+    cdef void add_score(
+        self, Cluster* cluster, const Py_ssize_t* rows, double factor, double* out
+    ) noexcept nogil:
+        cdef Py_ssize_t i
+        integrate(cluster)
+        for i in range(cluster.size):
+            add_scaled(out, factor * cluster.by_eta[i], &self.x[rows[i], 0], self.p)
+
+    cdef void add_terms(
+        self, Cluster* cluster, const Py_ssize_t* rows, Py_ssize_t size, const double* root,
+        double sign, double* score, double* information,
+    ) noexcept nogil:
+        cdef Py_ssize_t i, j
+        cdef int side
+        empty(cluster)
+        for i in range(size):
+            self.append(cluster, rows[i], root)
+        clear(cluster.mode, self.q)
+        self.add_score(cluster, rows, sign, score)
+        for j in range(self.p):
+            for side in range(-1, 2, 2):
+                for i in range(size):
+                    cluster.eta[i] = self.eta[rows[i]] + side * NUDGE * self.x[rows[i], j]
+                self.add_score(cluster, rows, -sign * side / (2 * NUDGE), information + j * self.p)
+
+    def scores(
+        self, const double[:, ::1] root, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] offsets,
+        const Py_ssize_t[::1] staying, const Py_ssize_t[::1] unit_offsets, double[:, ::1] scores,
+        double[:, :, ::1] information, int threads,
+    ):
+        """Adds each unit's score and information, given the other rows.
+
+        Unit u touches clusters unit_offsets[u]:unit_offsets[u + 1]. Cluster g is
+        rows[offsets[g]:offsets[g + 1]], of which the first staying[g] are not the unit's.
+        """
+        cdef Py_ssize_t most = np.diff(offsets).max(), u, g
+        cdef double[:, ::1] work = np.empty((threads, cluster_work(most, self.q)))
+        cdef Cluster cluster
+        for u in prange(scores.shape[0], nogil=True, num_threads=threads, schedule="guided"):
+            cluster = self.open(most, &work[threadid(), 0])
+            for g in range(unit_offsets[u], unit_offsets[u + 1]):
+                self.add_terms(&cluster, &rows[offsets[g]], offsets[g + 1] - offsets[g],
+                               &root[0, 0], 1, &scores[u, 0], &information[u, 0, 0])
+                if staying[g]:
+                    self.add_terms(&cluster, &rows[offsets[g]], staying[g], &root[0, 0], -1,
+                                   &scores[u, 0], &information[u, 0, 0])
+
+    cdef void draw_cluster(
+        self, Cluster* cluster, const Py_ssize_t* rows, Py_ssize_t size, Py_ssize_t staying,
+        const double* root, const double* axes, Py_ssize_t m, Stream* stream, double* out,
+        Py_ssize_t n, double* pool,
+    ) noexcept nogil:
+        """Adds n simulated scores, along the m axes, to the rows of `out`."""
+        cdef Py_ssize_t q = self.q, i, j, r, slot
+        cdef double* along = take(&pool, size * m)
+        cdef double* effects = take(&pool, q)
+        cdef double* score = take(&pool, m)
+        cdef double* totals = take(&pool, REMEMBERED)
+        cdef double* remembered = take(&pool, REMEMBERED * m)
+        cdef double mean, count, total, trials
+        # With a canonical link and one effect that all rows share, the score is x'y less a term
+        # that depends on y through its total alone. That term needs the quadrature only once.
+        cdef bint by_total = q == 1 and staying == 0 and self.family.link in (LOGIT, LOG)
+        empty(cluster)
+        for i in range(size):
+            self.append(cluster, rows[i], root)
+            by_total &= cluster.loadings[i] == cluster.loadings[0]
+            by_total &= self.family.kind != BINOMIAL or rint(cluster.prior[i]) == cluster.prior[i]
+            for j in range(m):
+                along[i * m + j] = dot(axes + j * self.p, &self.x[rows[i], 0], self.p)
+        for slot in range(REMEMBERED):
+            totals[slot] = -1
+        for r in range(n):
+            for j in range(q):
+                effects[j] = random_standard_normal(&stream.generator)
+            total = 0
+            clear(score, m)
+            for i in range(size):
+                mean = mean_at(
+                    self.family.link, cluster.eta[i] + dot(cluster.loadings + i * q, effects, q)
+                ).value
+                if self.family.kind == BINOMIAL:
+                    trials = fmax(rint(cluster.prior[i]), 1)
+                    count = draw_binomial(stream, trials, mean)
+                else:
+                    trials = cluster.prior[i]
+                    count = draw_poisson(stream, trials * mean)
+                cluster.y[i] = count / trials
+                total += count
+                add_scaled(score, count, along + i * m, m)
+            slot = <int64_t>total % REMEMBERED
+            if not (by_total and totals[slot] == total):
+                totals[slot] = total
+                clear(remembered + slot * m, m)
+                add_scaled(remembered + slot * m, -1, score, m)
+                project(cluster, size, 1, along, m, effects, remembered + slot * m)
+                if staying:
+                    project(cluster, staying, -1, along, m, effects, remembered + slot * m)
+            for j in range(m):
+                out[j * n + r] += score[j] + remembered[slot * m + j]
+
+    def draw_scores(
+        self, const double[:, ::1] root, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] offsets,
+        const Py_ssize_t[::1] staying, const Py_ssize_t[::1] unit_offsets,
+        const double[:, :, ::1] axes, const Py_ssize_t[::1] streams, uint64_t seed,
+        double[:, :, ::1] out, int threads,
+    ):
+        """As `scores`, along axes[u], on responses simulated with fresh random effects."""
+        cdef Py_ssize_t most = np.diff(offsets).max(), m = out.shape[1], n = out.shape[2], u, g
+        cdef Py_ssize_t own = cluster_work(most, self.q)
+        cdef double[:, ::1] work = np.empty((threads, own + (most + REMEMBERED + 1) * (m + self.q)))
+        cdef Cluster cluster
+        cdef Stream stream
+        for u in prange(out.shape[0], nogil=True, num_threads=threads, schedule="guided"):
+            cluster = self.open(most, &work[threadid(), 0])
+            stream = fresh_stream()
+            open_stream(&stream, seed, streams[u])
+            clear(&out[u, 0, 0], m * n)
+            for g in range(unit_offsets[u], unit_offsets[u + 1]):
+                self.draw_cluster(&cluster, &rows[offsets[g]], offsets[g + 1] - offsets[g],
+                                  staying[g], &root[0, 0], &axes[u, 0, 0], m, &stream,
+                                  &out[u, 0, 0], n, &work[threadid(), own])
+
+
+cdef inline void empty(Cluster* cluster) noexcept nogil:
+    cluster.size = 0
+
+
+cdef inline void shift(Cluster* cluster, double change) noexcept nogil:
+    cluster.eta[cluster.size - 1] += change
+
+
+cdef inline Stream fresh_stream() noexcept nogil:
+    """An assignment in a prange is what makes a variable private to the thread."""
+    cdef Stream stream
+    stream.position = 0
+    return stream
+
+
+cdef void project(
+    Cluster* cluster, Py_ssize_t size, double sign, const double* along, Py_ssize_t m,
+    const double* start, double* out,
+) noexcept nogil:
+    cdef Py_ssize_t whole = cluster.size, i
+    cluster.size = size
+    copy(cluster.mode, start, cluster.q)
+    integrate(cluster)
+    for i in range(size):
+        add_scaled(out, sign * cluster.by_eta[i], along + i * m, m)
+    cluster.size = whole

@@ -1,0 +1,186 @@
+"""One cluster's marginal log-likelihood, by adaptive Gauss-Hermite quadrature.
+
+With h(u) the log of the integrand, the nodes are u = mode + inv(L') z, where L L' is the expected
+information at the mode, as in lme4. The gradient is that of the rule itself: it follows the nodes
+as they move. So it is exact for any number of them, Laplace's one included.
+"""
+
+from libc.math cimport INFINITY, exp, log
+
+from casewise._kernels.family cimport BINOMIAL, Mean, deviance, mean_at, residual, variance
+from casewise._kernels.linalg cimport (
+    add_scaled,
+    cholesky,
+    clear,
+    copy,
+    dot,
+    solve_lower,
+    solve_upper,
+    take,
+)
+
+cdef enum:
+    MAX_STEPS = 400
+
+
+cdef Py_ssize_t cluster_work(Py_ssize_t most_rows, Py_ssize_t q) noexcept nogil:
+    return most_rows * (2 * q + 9) + 6 * q * q + 10 * q + 8
+
+
+cdef void attach(Cluster* cluster, Py_ssize_t most_rows, double* pool) noexcept nogil:
+    cluster.eta = take(&pool, most_rows)
+    cluster.loadings = take(&pool, most_rows * cluster.q)
+    cluster.y = take(&pool, most_rows)
+    cluster.prior = take(&pool, most_rows)
+    cluster.mode = take(&pool, cluster.q)
+    cluster.by_eta = take(&pool, most_rows)
+    cluster.by_loadings = take(&pool, most_rows * cluster.q)
+    cluster.pool = pool
+
+
+cdef struct Terms:
+    # For each row: the derivative of its log-density in eta, its observed and expected
+    # information, and the derivative of the last.
+    double* slope
+    double* observed
+    double* expected
+    double* expected_slope
+
+
+cdef inline double height(
+    Cluster* cluster, const double* u, Terms* terms, bint curved, double* gradient
+) noexcept nogil:
+    """h(u) and its gradient. Fills terms.slope, and the other terms if `curved`."""
+    cdef Py_ssize_t q = cluster.q, i
+    cdef double value = -dot(u, u, q) / 2, gap, ratio, spread, widening, prior
+    cdef Mean mean
+    clear(gradient, q)
+    add_scaled(gradient, -1, u, q)
+    for i in range(cluster.size):
+        mean = mean_at(cluster.family.link, cluster.eta[i] + dot(cluster.loadings + i * q, u, q))
+        prior, spread = cluster.prior[i], variance(&cluster.family, mean)
+        gap, ratio = residual(&cluster.family, cluster.y[i], mean), mean.slope / spread
+        value -= prior * deviance(&cluster.family, cluster.y[i], mean) / 2
+        terms.slope[i] = prior * gap * ratio
+        add_scaled(gradient, terms.slope[i], cluster.loadings + i * q, q)
+        if curved:
+            widening = mean.rest - mean.value if cluster.family.kind == BINOMIAL else 1
+            terms.expected[i] = prior * ratio * mean.slope
+            terms.observed[i] = max(
+                terms.expected[i] - prior * gap * (mean.bend / spread - ratio * ratio * widening), 0.0
+            )
+            terms.expected_slope[i] = prior * ratio * (2 * mean.bend - mean.slope * ratio * widening)
+    return value
+
+
+cdef inline bint factor(Cluster* cluster, const double* weights, double* out) noexcept nogil:
+    cdef Py_ssize_t q = cluster.q, i, j
+    clear(out, q * q)
+    for j in range(q):
+        out[j * q + j] = 1
+        for i in range(cluster.size):
+            add_scaled(out + j * q, weights[i] * cluster.loadings[i * q + j],
+                       cluster.loadings + i * q, j + 1)
+    return cholesky(out, q)
+
+
+cdef double climb(Cluster* cluster, Terms* terms, double* observed, double* pool) noexcept nogil:
+    """Newton's method on the concave h. Leaves the terms, and their factor, at the mode."""
+    cdef Py_ssize_t q = cluster.q
+    cdef double* step = take(&pool, q)
+    cdef double* gradient = take(&pool, q)
+    cdef double value = height(cluster, cluster.mode, terms, True, gradient), before, share, gain
+    cdef int _step
+    for _step in range(MAX_STEPS):
+        if not factor(cluster, terms.observed, observed):
+            break
+        copy(step, gradient, q)
+        solve_lower(observed, q, step, 1)
+        gain = dot(step, step, q)
+        if gain < 1e-24:
+            return value
+        solve_upper(observed, q, step)
+        before, share = value, 1
+        add_scaled(cluster.mode, 1, step, q)
+        value = height(cluster, cluster.mode, terms, True, gradient)
+        while gain > 1e-4 and not value > before and share > 1e-30:
+            share /= 2
+            add_scaled(cluster.mode, -share, step, q)
+            value = height(cluster, cluster.mode, terms, True, gradient)
+        if gain < 1e-13:  # the step just taken squared the error
+            return value if factor(cluster, terms.observed, observed) else -INFINITY
+    return -INFINITY
+
+
+cdef double integrate(Cluster* cluster) noexcept nogil:
+    """The log-likelihood less that of the saturated model, or -inf if no mode was found."""
+    cdef Py_ssize_t q = cluster.q, n = cluster.size, i, j, k
+    cdef double* pool = cluster.pool
+    cdef Terms terms = Terms(take(&pool, n), take(&pool, n), take(&pool, n), take(&pool, n))
+    cdef Terms at_node = Terms(take(&pool, n), NULL, NULL, NULL)
+    cdef double* observed = take(&pool, q * q)
+    cdef double* lower = take(&pool, q * q)
+    cdef double* moment = take(&pool, q * q)
+    cdef double* u = take(&pool, q)
+    cdef double* gradient = take(&pool, q)
+    cdef double* drift = take(&pool, q)  # what a move of the mode is worth
+    cdef const double* node
+    cdef const double* loading
+    cdef double peak = climb(cluster, &terms, observed, pool), total = 0, weight, value
+    clear(cluster.by_eta, n)
+    clear(cluster.by_loadings, n * q)
+    if not (peak > -INFINITY and factor(cluster, terms.expected, lower)):
+        return -INFINITY
+    clear(moment, q * q)
+    clear(drift, q)
+    for k in range(cluster.rule.count):
+        node = cluster.rule.nodes + k * q
+        copy(u, node, q)
+        solve_upper(lower, q, u)
+        add_scaled(u, 1, cluster.mode, q)
+        if dot(node, node, q) == 0:
+            value = peak
+            copy(at_node.slope, terms.slope, n)
+            clear(gradient, q)
+        else:
+            value = height(cluster, u, &at_node, False, gradient)
+        weight = exp(cluster.rule.log_weights[k] + value - peak)
+        if not weight > 0:
+            continue
+        total += weight
+        add_scaled(cluster.by_eta, weight, at_node.slope, n)
+        for i in range(n):
+            add_scaled(cluster.by_loadings + i * q, weight * at_node.slope[i], u, q)
+        add_scaled(drift, weight, gradient, q)
+        solve_lower(lower, q, gradient, 1)
+        for i in range(q):
+            add_scaled(moment + i * q, weight * node[i], gradient, i + 1)
+
+    # A change dH in the information moves the value by -trace(inv(L') moment inv(L) dH) / 2.
+    value = peak + log(total)
+    for i in range(q):
+        value -= log(lower[i * q + i])
+        drift[i] /= total
+        for j in range(i + 1):
+            moment[i * q + j] = moment[j * q + i] = moment[i * q + j] / total + (i == j)
+    for i in range(n):
+        loading = cluster.loadings + i * q
+        copy(gradient, loading, q)
+        solve_lower(lower, q, gradient, 1)
+        for j in range(q):
+            u[j] = dot(moment + j * q, gradient, q)
+        solve_upper(lower, q, u)
+        at_node.slope[i] = -terms.expected_slope[i] * dot(loading, u, q) / 2
+        add_scaled(drift, at_node.slope[i], loading, q)
+        for j in range(q):
+            cluster.by_loadings[i * q + j] = (
+                cluster.by_loadings[i * q + j] / total - terms.expected[i] * u[j]
+            )
+    solve_lower(observed, q, drift, 1)
+    solve_upper(observed, q, drift)
+    for i in range(n):
+        weight = at_node.slope[i] - terms.observed[i] * dot(cluster.loadings + i * q, drift, q)
+        cluster.by_eta[i] = cluster.by_eta[i] / total + weight
+        add_scaled(cluster.by_loadings + i * q, weight, cluster.mode, q)
+        add_scaled(cluster.by_loadings + i * q, terms.slope[i], drift, q)
+    return value

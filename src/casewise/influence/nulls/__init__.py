@@ -1,0 +1,1 @@
+"""The null laws of cd: what chance gives when the model is right."""

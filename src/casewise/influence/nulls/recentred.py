@@ -1,0 +1,139 @@
+"""The null law from simulated scores, one unit at a time.
+
+The fit absorbs part of each simulated score f, so the step is f - inv(I - s) s g, where g is the
+other units' sum. With many units g is N(0, I - s), so no other unit has to be simulated.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._kernels import null_draws
+from casewise._types import Floats, Ints
+from casewise.influence.nulls import sequential
+from casewise.influence.nulls.bootstrap import bootstrap
+from casewise.influence.nulls.law import Screening, Verdicts
+from casewise.influence.scores import inflations, inverse_rest, unit_scores
+from casewise.influence.solve import solve
+from casewise.models.protocol import IndependentRows, RowModel, UnitSimulator
+
+# The other rows' kurtosis matters only in small samples, and costs units x rows.
+OTHERS_BUDGET = 3e8
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """For each unit, the eigenvectors of its information, as rows, and their eigenvalues."""
+
+    vectors: Floats
+    shares: Floats
+
+    @classmethod
+    def of(cls, information: Floats, most: int) -> "Axes":
+        shares, vectors = np.linalg.eigh(information)
+        return cls(np.ascontiguousarray(vectors.mT[:, -most:]), shares[:, -most:])
+
+    def metric(self, contrasts: Floats | None) -> Floats | None:
+        return None if contrasts is None else np.ascontiguousarray((self.vectors @ contrasts).mT)
+
+    def spreads(self) -> Floats:
+        return np.asarray(np.abs(self.shares) * np.sqrt(inverse_rest(self.shares)))
+
+
+def most_axes(task: Screening, members: Members) -> int:
+    p = task.model.scale.rank
+    return min(int(members.sizes.max()), p) if isinstance(task.model, RowModel) else p
+
+
+@dataclass(frozen=True, eq=False)
+class Recentred:
+    task: Screening
+
+    @cached_property
+    def ranks(self) -> Ints:
+        return self.task.ranks()
+
+    def cost(self, units: Ints) -> Floats:
+        """Of one draw. A piece of a cluster needs the whole cluster simulated, and integrated."""
+        rows = isinstance(self.task.model, RowModel)
+        return (30.0 if rows else 300.0) * self.task.units.sizes[units] + (0 if rows else 3000)
+
+    def draw(self, units: Ints, blocks: Ints, out: Floats) -> None:
+        task, job = self.task, self.task.job
+        distinct, places = np.unique(units, return_inverse=True)
+        axes, observed = self._axes(task.units.take(distinct))
+        axes = Axes(axes.vectors[places], axes.shares[places])
+        streams = self.ranks[units] + len(task.cd) * blocks
+        scores = np.empty((*axes.shares.shape, out.shape[1]))
+        cast(UnitSimulator, task.model).draw_scores(
+            task.units.take(units), False, axes.vectors, streams, task.seed, scores, job
+        )
+        null_draws.recentre(
+            scores, axes.spreads(), axes.metric(task.contrasts), observed[places], task.cd[units],
+            streams, task.seed, out, job.threads,
+        )  # fmt: skip
+
+    def _axes(self, members: Members) -> tuple[Axes, Floats]:
+        """With each unit's observed score along them."""
+        model, job = self.task.model, self.task.job
+        if isinstance(model, RowModel) and len(members.rows) == len(members):
+            rows, index = model.unit_rows(members, job)
+            design, resid = rows[index, :-1], rows[index, -1:]
+            lengths = np.linalg.norm(design, axis=1, keepdims=True)
+            axes = Axes((design / np.maximum(lengths, 1e-300))[:, None], lengths**2)
+            return axes, lengths * resid * np.sqrt(model.scale.divisor)
+        scores, information = unit_scores(model, members, job)
+        axes = Axes.of(information, most_axes(self.task, members))
+        # An eigenvector's sign is arbitrary, and would tie the draws to the rounding.
+        along = (axes.vectors @ scores[:, :, None])[:, :, 0] * np.sqrt(model.scale.divisor)
+        signs = np.where(along < 0, -1.0, 1.0)
+        return Axes(axes.vectors * signs[:, :, None], axes.shares), along * signs
+
+
+def recentred_verdicts(task: Screening) -> Verdicts:
+    model, sampler = task.model, Recentred(task)
+    simulated, moments = np.ones(len(task.cd), bool), None
+    p_value = np.full(len(task.cd), np.nan)
+    if isinstance(model, IndependentRows):
+        simulated, moments = task.units.sizes > 1, _moments(task)
+        single = np.flatnonzero(~simulated & ~np.isnan(task.cd))
+        plain = task.solved if task.contrasts is None else solve(model, task.units, None, task.job)
+        odds = np.expm1(np.nan_to_num(plain.log_det[single]))
+        for batch in task.job.batches("p-values", len(single), 1000.0):
+            chosen = single[batch]
+            p_value[chosen] = model.row_tails(task.units.take(chosen).rows, odds[batch])
+        p_value[single[task.cd[single] == 0]] = 1.0
+        if task.replicates == 0 and not simulated.any():
+            return Verdicts(*moments, p_value, {})
+    summary = bootstrap(task, sampler, moments)
+    p_value[simulated] = sequential.p_values(task, sampler, summary, simulated)[simulated]
+    return Verdicts(summary.mean, summary.sd, p_value, summary.columns)
+
+
+def _moments(task: Screening) -> tuple[Floats, Floats]:
+    """cd is a quadratic form e'We in independent residuals, so kurtosis adds sum(W[i, i]^2 k[i])."""
+    model, units, job = cast(RowModel, task.model), task.units, task.job
+    kurtosis, (n, p) = (
+        cast(IndependentRows, model).excess_kurtosis(),
+        (model.scale.rows, model.scale.rank),
+    )
+    seen = np.eye(p) if task.contrasts is None else task.contrasts
+    variance = 2 * task.weight_sums(2)
+    for batch in job.batches("moments", len(variance), units.sizes * 20.0 * p):
+        members = units.part(batch)
+        rows, index = model.unit_rows(members, job)
+        own = rows[index, :-1] if task.contrasts is None else rows[index, :-1] @ seen
+        terms = kurtosis[members.rows] * np.einsum("ij,ij->i", own, own) ** 2
+        variance[batch] += np.add.reduceat(terms, members.offsets[:-1])
+    if len(variance) * n * seen.size <= OTHERS_BUDGET:
+        design = model.other_rows(np.zeros(0, np.intp), np.eye(p + 1, p), job)
+        for batch in job.batches("moments", len(variance), 20.0 * n * seen.shape[1]):
+            members = units.part(batch)
+            information = unit_scores(model, members, job)[1]
+            diagonals = ((design @ (information @ inflations(information) @ seen)) ** 2).sum(axis=2)
+            diagonals[members.owners, members.rows] = 0
+            variance[batch] += diagonals**2 @ kurtosis
+    return task.weight_sums(1), np.sqrt(np.maximum(variance, 0))

@@ -1,0 +1,231 @@
+"""Exponential families and links: their names, their responses, and their laws."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from casewise._arrays import as_floats, is_pandas
+from casewise._errors import InputError
+from casewise._grouping import group
+from casewise._kernels import glm
+from casewise._options import check_choice, check_positive
+from casewise._stored import Stored
+from casewise._types import Floats
+from casewise.models.design import Design, row_name
+
+# Each with its links, the default first. Both tables are in the order of _kernels/family.pxd.
+FAMILIES = {
+    "gaussian": ("identity", "log", "inverse"),
+    "binomial": ("logit", "probit", "cloglog", "log"),
+    "poisson": ("log", "identity", "sqrt"),
+    "gamma": ("inverse", "log", "identity"),
+    "inverse_gaussian": ("inverse_squared", "inverse", "log", "identity"),
+    "negative_binomial": ("log", "identity", "sqrt"),
+}
+LINKS = ("identity", "log", "logit", "probit", "cloglog", "inverse", "inverse_squared", "sqrt")
+COUNTS = ("binomial", "poisson", "negative_binomial")
+
+
+@dataclass(frozen=True)
+class Family(Stored):
+    name: str
+    link: str
+    shape: float = 0.0
+
+    @property
+    def linear(self) -> bool:
+        return (self.name, self.link) == ("gaussian", "identity")
+
+    @property
+    def known_dispersion(self) -> bool:
+        return self.name in COUNTS
+
+    @property
+    def codes(self) -> dict[str, float]:
+        kind = list(FAMILIES).index(self.name)
+        return {"kind": kind, "link": LINKS.index(self.link), "shape": self.shape}
+
+    def __str__(self) -> str:
+        shape = f" of shape {self.shape:g}" if self.shape else ""
+        return f"{self.name.replace('_', ' ')}{shape}, {self.link} link"
+
+    def to_eta(self, mean: Floats) -> Floats:
+        from scipy import special
+
+        with np.errstate(all="ignore"):
+            return np.asarray(
+                {
+                    "identity": lambda: mean,
+                    "log": lambda: np.log(mean),
+                    "logit": lambda: special.logit(mean),
+                    "probit": lambda: special.ndtri(mean),
+                    "cloglog": lambda: np.log(-np.log1p(-mean)),
+                    "inverse": lambda: 1 / mean,
+                    "inverse_squared": lambda: mean**-2,
+                    "sqrt": lambda: np.sqrt(mean),
+                }[self.link]()
+            )
+
+    def start(self, y: Floats, prior: Floats) -> Floats:
+        """A linear predictor near the response, but off the edge of the means."""
+        if self.name == "binomial":
+            return self.to_eta((prior * y + 0.5) / (prior + 1))
+        if self.known_dispersion:
+            return self.to_eta(y + 0.5 * min(y.mean() or 1.0, 1.0))
+        eta = self.to_eta(y)
+        return np.where(np.isfinite(eta), eta, self.to_eta(np.array(np.abs(y).mean() or 1.0)))
+
+    def loglik(self, y: Floats, prior: Floats, deviance: float) -> float:
+        """As R's logLik has it, with the deviance over the rows for an unknown dispersion."""
+        from scipy.special import betaln, gammaln, xlogy
+
+        if self.name == "binomial":
+            some = (y > 0) & (y < 1)
+            y, trials = y[some], prior[some]
+            ways = -betaln(trials * y + 1, trials * (1 - y) + 1) - np.log(trials + 1)
+            return float((ways + trials * (xlogy(y, y) + xlogy(1 - y, 1 - y))).sum() - deviance / 2)
+        if self.known_dispersion:
+            saturated, k = xlogy(y, y) - gammaln(y + 1), self.shape
+            if k:
+                saturated += gammaln(y + k) - gammaln(k) + k * np.log(k) - xlogy(y + k, y + k)
+            return float(prior @ (saturated if k else saturated - y) - deviance / 2)
+        if deviance <= 0:
+            return np.inf
+        total = len(y) if self.name == "gaussian" else prior.sum()
+        normal = -total * (1 + np.log(2 * np.pi * deviance / total)) / 2
+        if self.name == "gaussian":
+            return float(normal + np.log(prior).sum() / 2)
+        if self.name == "inverse_gaussian":
+            return float(normal - 1.5 * prior @ np.log(y))
+        k = total / deviance
+        return float(total * (k * np.log(k) - k - gammaln(k) - 0.5) - prior @ np.log(y))
+
+    def excess_kurtosis(self, eta: Floats, precision: Floats) -> Floats:
+        mean, _, variance, _ = glm.moments(self.codes, eta, eta)
+        if self.name == "binomial":
+            return np.asarray((1 / variance - 6) / np.maximum(np.rint(precision), 1))
+        own = {"gamma": 6.0, "inverse_gaussian": 15 * mean, "poisson": 1 / variance}.get(self.name)
+        return np.asarray((1 / variance + 6 / self.shape if own is None else own) / precision)
+
+    def two_sided_tail(self, y: Floats, mean: Floats, precision: Floats) -> Floats:
+        """The chance of a response at least as far from the mean, on either side."""
+        from scipy import stats
+
+        if self.name == "binomial":
+            precision = np.maximum(np.rint(precision), 1)
+        law: Any = {
+            "binomial": lambda: stats.binom(precision, mean),
+            "poisson": lambda: stats.poisson(precision * mean),
+            "negative_binomial": lambda: stats.nbinom(
+                precision * self.shape, self.shape / (self.shape + mean)
+            ),
+            "gamma": lambda: stats.gamma(precision, scale=mean),
+            "inverse_gaussian": lambda: stats.invgauss(mean / precision, scale=precision**2),
+        }[self.name]()
+        centre, gap = precision * mean, precision * np.abs(y - mean)
+        low, high = centre - gap, centre + gap
+        if self.known_dispersion:  # ties count, and a fraction counts as its nearer neighbour
+            slack = 1e-9 * (1 + high)
+            low, high = np.floor(low + slack), np.ceil(high - slack) - 1
+            count = np.rint(precision * y)
+            low = np.where(y < mean, np.maximum(low, count), low)
+            high = np.where(y > mean, np.minimum(high, count - 1), high)
+        return np.asarray(np.minimum(law.cdf(low) + law.sf(high), 1.0))
+
+
+def choose_family(family: object, link: object, shape: object) -> Family:
+    def plain(name: object) -> object:
+        if not isinstance(name, str):
+            return name
+        text = "_".join(name.lower().replace(".", " ").replace("-", " ").split())
+        return "inverse_squared" if text == "1/mu^2" else text
+
+    name = check_choice(plain(family), "family", FAMILIES)
+    links = FAMILIES[name]
+    chosen = links[0] if link is None else check_choice(plain(link), f"The {name} link", links)
+    if (shape is None) == (name == "negative_binomial"):
+        raise InputError(
+            "family='negative_binomial' needs shape=, and no other family takes it."
+            " The variance is mean + mean^2 / shape."
+        )
+    if shape is not None and np.isinf(check_positive(shape, "shape")):
+        raise InputError("shape is infinite. Use family='poisson'.")
+    return Family(name, chosen, 0.0 if shape is None else check_positive(shape, "shape"))
+
+
+def binomial_response(y: Any, name: str) -> tuple[Any, Floats | None]:
+    """Proportions from two labels or from [successes, failures], with any trials."""
+    if np.ndim(y) == 2 and np.shape(y)[1] == 2:
+        counts = as_floats(y, name)
+        if (bad := (counts < 0) | np.isinf(counts)).any():
+            row = int(np.argmax(bad.any(axis=1)))
+            raise InputError(f"{name} has a negative or infinite count at row {row}. Correct it.")
+        trials = counts.sum(axis=1)
+        return _like(y, counts[:, 0] / np.where(trials == 0, 1, trials)), trials
+    categorical = str(getattr(y, "dtype", "")) == "category"
+    if not categorical and np.asarray(y).dtype.kind in "biuf":
+        return y, None
+    labels = group(y, name)
+    levels = labels.labels.tolist()
+    if not categorical and not any(isinstance(level, str) for level in levels):
+        return y, None
+    order = list(getattr(y, "cat", y).categories) if categorical else sorted(levels, key=str)
+    if len(levels) != 2 and len(order) != 2:
+        raise InputError(f"{name} has {len(levels)} labels, and a binomial response needs two.")
+    success = order[1] if len(order) == 2 else max(levels, key=order.index)
+    values = np.array([*(float(level == success) for level in levels), np.nan])
+    return _like(y, values[labels.codes]), None
+
+
+def _like(original: Any, values: Floats) -> Any:
+    """Under the original's index, if it has one, so that the rows keep their labels."""
+    if not is_pandas(original):
+        return values
+    import pandas as pd
+
+    return pd.Series(values, index=original.index)
+
+
+def checked_response(family: Family, design: Design) -> tuple[Floats, Floats, tuple[str, ...]]:
+    """Copies of the response and the prior weights on the rows used, and any doubts of them."""
+    y = np.array(design.used(design.y))
+    prior = np.ones(len(y)) if design.weights is None else np.array(design.used(design.weights))
+
+    def at(where: Any) -> str:
+        place = int(np.argmax(where))
+        return (
+            f"{y[place]:g} at {row_name(int(design.sample.positions[place]), design.sample.index)}"
+        )
+
+    if family.name == "binomial":
+        bad, needs = (y < 0) | (y > 1), "0, 1 or a proportion, with the trials as weights"
+    elif family.known_dispersion:
+        bad, needs = y < 0, "a count, which is never negative"
+    else:
+        bad, needs = (y <= 0) & (family.name != "gaussian"), "a value above 0"
+    if bad.any():
+        raise InputError(f"{design.response} is {at(bad)}. The {family.name} family needs {needs}.")
+    if not family.known_dispersion:
+        return y, prior, ()
+    fractional = np.abs(y - np.rint(y)) > 1e-9
+    if fractional.any():
+        fractional &= np.abs(prior * y - np.rint(prior * y)) > 1e-3
+    doubt = (
+        f"{design.response} is {at(fractional)}, which makes a fractional count, not a whole one."
+    )
+    return y, prior, (doubt,) * bool(fractional.any())
+
+
+def dispersion_remarks(family: Family, prior: Floats, pearson: float, df: float) -> tuple[str, ...]:
+    from scipy import special
+
+    binary = family.name == "binomial" and prior.max() <= 1
+    if binary or not family.known_dispersion or df < 1:
+        return ()
+    if pearson < 1.2 * df or special.chdtrc(df, pearson) > 0.01:
+        return ()
+    return (
+        f"Overdispersion: the Pearson statistic is {pearson / df:.3g} times its degrees of freedom."
+        " That makes every unit look influential, and the p-values too small.",
+    )

@@ -1,0 +1,174 @@
+"""What the diagnostics ask of a generalised linear model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casewise import _status
+from casewise._grouping import Members
+from casewise._kernels import glm as kernel
+from casewise._runtime import Job
+from casewise._types import Bytes, Floats, Ints
+from casewise.models.basis import Coordinates, orthonormalise_in_place
+from casewise.models.design import Sample
+from casewise.models.glm.scoring import GlmData, score
+from casewise.models.linear import SeparateRows
+from casewise.models.protocol import Refits, Scale
+
+
+@dataclass(frozen=True, eq=False)
+class GlmModel(SeparateRows):
+    """The linear model on the working weights and Pearson residuals."""
+
+    data: GlmData
+    sample: Sample
+    coordinates: Coordinates
+    scale: Scale
+    deviance: float
+    converged: bool
+    separated: bool
+    exact = False
+    variance_names = ("dispersion",)
+
+    @property
+    def rows(self) -> Floats:
+        return self.data.rows
+
+    @property
+    def gaussian(self) -> bool:
+        return self.data.family.name == "gaussian"
+
+    @property
+    def dispersion(self) -> float:
+        return self.coordinates.resid_norm**2 / self.scale.divisor
+
+    def without(self, members: Ints, directions: Floats, job: Job) -> "GlmModel | None":
+        if self.scale.rows - len(members) <= directions.shape[1]:
+            return None
+        kept = np.delete(np.arange(self.scale.rows), members)
+        return self._refitted(
+            kept, self.data.y[kept], directions, self.sample.without(members), job
+        )
+
+    def simulated(self, rng: np.random.Generator, job: Job) -> "GlmModel | None":
+        data, n = self.data, self.scale.rows
+        precision = data.prior / self.dispersion
+        if self.gaussian:
+            y = self._moments()[0] + rng.standard_normal(n) / np.sqrt(precision)
+        else:
+            y = kernel.draw_sample(data.family.codes, data.eta, precision, int(rng.integers(2**63)))
+        return self._refitted(np.arange(n), y, np.eye(self.scale.rank), self.sample, job)
+
+    def _refitted(
+        self, kept: Ints, y: Floats, directions: Floats, sample: Sample, job: Job
+    ) -> "GlmModel | None":
+        data = self.data
+        rows = np.column_stack([data.rows[kept, :-1] @ directions, y])
+        rest = GlmData(data.family, rows, data.scales[kept], y, data.prior[kept], data.eta[kept])
+        refit = settle(rest, self.coordinates, directions, sample, job)
+        return None if refit.separated else refit
+
+    def compare(self, refit: "GlmModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
+        ratios = np.array([refit.dispersion / self.dispersion])
+        found = self._compared(np.zeros(1, np.uint8), step[None], np.zeros(0), ratios, job)
+        return found.likelihood_displacement[0], found.cd_variance[0], ratios
+
+    def refit_cost(self, sizes: Ints) -> Floats:
+        p = self.scale.rank
+        return np.full(len(sizes), 5.0 * (self.scale.rows * (40 + p * (2 + p / 10)) + 100 * p * p))
+
+    def refit(self, units: Members, job: Job) -> Refits:
+        scale = self.scale
+        found = score(self.data, np.zeros((len(units), scale.rank)), units, job)
+        status = np.where(found.converged, _status.OK, _status.NOT_CONVERGED)
+        status = np.where(units.sizes < scale.df, status, _status.NOT_ESTIMABLE).astype(np.uint8)
+        good = status == _status.OK
+        grams = np.where(good[:, None, None], found.grams, np.eye(scale.rank + 1))
+        ratios = np.ones(len(units))
+        if scale.known is None:
+            ratios = grams[:, -1, -1] / np.maximum(scale.df - units.sizes, 1) / self.dispersion
+        cov = ratios[:, None, None] * np.linalg.pinv(grams[:, :-1, :-1], hermitian=True)
+        steps = -found.changes * good[:, None] / self.coordinates.resid_norm
+        return self._compared(status, steps, cov, ratios, job)
+
+    def _compared(
+        self, status: Bytes, steps: Floats, cov: Floats, ratios: Floats, job: Job
+    ) -> Refits:
+        """The likelihood displacement holds the dispersion."""
+        changes = -steps * self.coordinates.resid_norm
+        deviances, _ = self.data.evaluate(changes, None, job, measure=False)
+        return Refits(
+            status,
+            steps,
+            cov,
+            np.maximum(deviances - self.deviance, 0) / self.dispersion,
+            self.scale.rows / 2 * (ratios - 1) ** 2,
+            ratios[:, None],
+        )
+
+    def _moments(self) -> Floats:
+        return kernel.moments(self.data.family.codes, self.data.y, self.data.eta)
+
+    def deviance_residuals(self) -> Floats:
+        mean, _, _, deviance = self._moments()
+        return np.asarray(np.copysign(np.sqrt(self.data.prior * deviance), self.data.y - mean))
+
+    def excess_kurtosis(self) -> Floats:
+        return self.data.family.excess_kurtosis(self.data.eta, self.data.prior / self.dispersion)
+
+    def row_tails(self, rows: Ints, odds: Floats) -> Floats:
+        """The fit shrinks a residual by sqrt(1 - h), so the mean is moved back by that much."""
+        data, family = self.data, self.data.family
+        y, eta = data.y[rows], data.eta[rows]
+        working = data.rows[rows, -1] * data.scales[rows] * self.coordinates.resid_norm
+        fitted = kernel.moments(family.codes, y, eta)[0]
+        mean, _, variance, _ = kernel.moments(
+            family.codes, y, eta - (np.sqrt(1 + odds) - 1) * working
+        )
+        possible = (mean > 0) & (variance > 0) & np.isfinite(variance)
+        precision = data.prior[rows] / self.dispersion
+        return family.two_sided_tail(y, np.where(possible, mean, fitted), precision)
+
+    def draw_scores(
+        self,
+        units: Members,
+        new: bool,
+        axes: Floats,
+        streams: Ints,
+        seed: int,
+        out: Floats,
+        job: Job,
+    ) -> None:
+        data = self.data
+        kernel.draw_scores(
+            data.family.codes, data.rows, data.eta, data.prior, self.dispersion, units.rows,
+            units.offsets, axes, streams, seed, out, job.threads,
+        )  # fmt: skip
+
+
+def settle(
+    data: GlmData, parent: Coordinates, directions: Floats, sample: Sample, job: Job
+) -> GlmModel:
+    """Fit from `data.eta`, where the coefficients are the parent's. Takes `data` over."""
+    n, rank = len(data.y), directions.shape[1]
+    found = score(data, np.zeros((1, rank)), None, job)
+    change, deviance = found.changes[0], float(found.deviances[0])
+    for batch in job.batches("fitting", n, 40.0 + 3 * rank):
+        kernel.settle(
+            data.family.codes, data.rows[batch], data.scales[batch], data.y[batch],
+            data.prior[batch], data.eta[batch], change, job.threads,
+        )  # fmt: skip
+    known, separated = data.family.known_dispersion, bool(found.separated[0])
+    lower = orthonormalise_in_place(data.rows, 0.0 if separated else _rounding(data), job)
+    pearson = lower[-1, -1] ** 2
+    scale = Scale(n, rank, True, pearson or 1.0 if known else None)
+    # Where only some rows are separated, the others' diagnostics have a limit, and are near it.
+    usable = bool(found.converged[0]) or (separated and deviance > 1e-4)
+    coordinates = parent.moved(directions, lower, change)
+    return GlmModel(data, sample, coordinates, scale, deviance, usable, separated)
+
+
+def _rounding(data: GlmData) -> float:
+    """Pearson residuals no longer than this are those of a perfect fit."""
+    power = {"gaussian": 2, "gamma": 0, "inverse_gaussian": -1}.get(data.family.name, 1)
+    return 1e-12 * float(np.sqrt(data.prior @ data.y**power))

@@ -1,0 +1,110 @@
+"""Fisher scoring for a generalised linear model, on many sets of rows at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._kernels import glm as kernel
+from casewise._runtime import Job, fixed_parts
+from casewise._stored import Stored
+from casewise._types import Bools, Floats
+from casewise.models.family import Family
+
+MAX_STEPS = 200
+# Of the decrement, which is the squared distance to the optimum in standard errors.
+SETTLED, NEAR, CREEPING = 1e-20, 1e-6, 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class GlmData(Stored):
+    """The design is scales[:, None] * rows[:, :-1], and a change is counted from `eta`."""
+
+    family: Family
+    rows: Floats
+    scales: Floats
+    y: Floats
+    prior: Floats
+    eta: Floats
+
+    def __post_init__(self) -> None:
+        """Not frozen yet: the fit settles it in place."""
+
+    def evaluate(
+        self, changes: Floats, skipped: Members | None, job: Job, measure: bool = True
+    ) -> tuple[Floats, Floats]:
+        """At each change: the deviance, and the Gram matrix of the weighted [design, residual]."""
+        (n, width), count = self.rows.shape, len(changes)
+        skipped = skipped or Members(np.zeros(0, np.intp), np.zeros(count + 1, np.intp))
+        parts = min(fixed_parts(n, 2000, width**2), 16)
+        deviances = np.zeros((count, parts))
+        grams = np.zeros((count, parts, width, width)) if measure else None
+        for batch in job.batches("fitting", n, count * (40 + width * (2 + width / 10))):
+            kernel.evaluate(
+                self.family.codes, self.rows[batch], self.scales[batch], self.y[batch],
+                self.prior[batch], self.eta[batch], changes, skipped.rows - batch.start,
+                skipped.offsets, grams, deviances, job.threads,
+            )  # fmt: skip
+        with np.errstate(all="ignore"):  # an impossible mean shows in the deviance
+            return deviances.sum(axis=1), np.zeros(0) if grams is None else grams.sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    changes: Floats
+    deviances: Floats
+    grams: Floats
+    converged: Bools
+    separated: Bools
+
+
+def score(data: GlmData, starts: Floats, skipped: Members | None, job: Job) -> Scored:
+    count = len(starts)
+    changes = starts.copy()
+    deviances, grams = data.evaluate(changes, skipped, job)
+    converged, separated = np.zeros((2, count), bool)
+    history = np.full((2, count), np.inf)
+    active = np.flatnonzero(np.isfinite(deviances))
+    shares = np.ones(count)
+    for _ in range(MAX_STEPS):
+        if not len(active):
+            break
+        steps, decrement = _newton(grams[active])
+        unit = 1.0 if data.family.known_dispersion else grams[active, -1, -1] / len(data.y)
+        unit = np.maximum(unit, 1e-300)
+        before, earlier = history[:, active]
+        with np.errstate(all="ignore"):
+            rate = np.where(np.isinf(before), 1.0, np.minimum(decrement / before, 1.0))
+        # Under separation each step gains a fixed share of what is left, and stays long.
+        creeping = (decrement < CREEPING) & (rate > 0.1) & (before > 0.1 * earlier)
+        apart = creeping & ((steps**2).sum(axis=1) > 1e-4) & data.family.known_dispersion
+        stalled = (decrement >= before) & (decrement < 1e-12 * unit)
+        done = ~apart & ((decrement * rate <= SETTLED * unit) | stalled | (decrement == 0))
+        changes[active[done]] += steps[done]
+        converged[active[done]], separated[active[apart]] = True, True
+        going = ~(done | apart) & np.isfinite(decrement) & (shares[active] > 1e-12)
+        near = (decrement < NEAR * unit)[going]
+        active, steps, decrement = active[going], steps[going], decrement[going]
+        if not len(active):
+            break
+        trials = changes[active] + shares[active, None] * steps
+        tried, tried_grams = data.evaluate(trials, skipped and skipped.take(active), job)
+        better = np.isfinite(tried) & (near | (tried < deviances[active]))
+        moved = active[better]
+        changes[moved], deviances[moved], grams[moved] = (
+            trials[better],
+            tried[better],
+            tried_grams[better],
+        )
+        history[:, moved] = decrement[better], history[0, moved]
+        shares[active] = np.where(better, 1.0, shares[active] / 2)
+    return Scored(changes, deviances, grams, converged, separated)
+
+
+def _newton(grams: Floats) -> tuple[Floats, Floats]:
+    information, gradient = grams[:, :-1, :-1], grams[:, :-1, -1]
+    usable = np.isfinite(grams).all(axis=(1, 2))
+    values, axes = np.linalg.eigh(np.where(usable[:, None, None], information, 0.0))
+    along = np.einsum("ui,uij->uj", np.where(usable[:, None], gradient, np.nan), axes)
+    lengths = along / np.maximum(values, 1e-16 * values[:, -1:] + 1e-300)
+    return np.einsum("uij,uj->ui", axes, lengths), (along * lengths).sum(axis=1)

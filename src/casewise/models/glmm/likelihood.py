@@ -1,0 +1,140 @@
+"""A generalised linear mixed model's likelihood, and its maximum, on many sets of rows at once."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._kernels import glmm as kernel
+from casewise._runtime import Job, fixed_parts
+from casewise._stored import Stored
+from casewise._types import Bools, Bytes, Floats, Ints
+from casewise.models.family import Family
+
+MAX_STEPS = 300
+LONGEST_STEP = 2.0  # in the root of the covariance
+# Of the decrement, which is the squared distance to the optimum in standard errors.
+SETTLED, NEAR = 1e-13, 1e-7
+NUDGE = 1e-5
+
+
+@cache
+def gauss_hermite(nodes: int, q: int) -> tuple[Floats, Floats]:
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    points[np.abs(points) < 1e-12] = 0.0
+    grid = np.array(list(itertools.product(range(nodes), repeat=q)))
+    log_weights = np.log(weights / weights.sum()) + points**2 / 2
+    return points[grid], log_weights[grid].sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class GlmmData(Stored):
+    """A point is a change in the coefficients from `eta`, and then the root's lower triangle."""
+
+    family: Family
+    x: Floats
+    z: Floats
+    y: Floats
+    prior: Floats
+    eta: Floats
+    members: Members
+    nodes: int
+
+    def compiled(self) -> kernel.Data:
+        rule = gauss_hermite(self.nodes, self.z.shape[1])
+        return kernel.Data(self.family.codes, self.x, self.z, self.y, self.prior, self.eta, *rule)
+
+    @property
+    def row_cost(self) -> float:
+        return 50.0 * (4 + self.nodes ** self.z.shape[1])
+
+    def roots(self, points: Floats) -> Floats:
+        q = self.z.shape[1]
+        roots = np.zeros((len(points), q, q))
+        roots[:, *np.tril_indices(q)] = points[:, self.x.shape[1] :]
+        return roots
+
+
+class Likelihood:
+    """Problem k leaves out the rows of unit k, if there are units."""
+
+    def __init__(self, data: GlmmData, modes: Floats, units: Members | None, job: Job) -> None:
+        self.data, self.compiled, self.job = data, data.compiled(), job
+        self.modes = modes.copy()
+        self.skipped: Bytes = np.zeros((len(units) if units else 1, len(data.y)), np.uint8)
+        if units:
+            self.skipped[units.owners, units.rows] = 1
+        self.lower = np.ravel_multi_index(np.tril_indices(data.z.shape[1]), (data.z.shape[1],) * 2)
+        self.costs = data.members.sizes * data.row_cost
+
+    def at(self, points: Floats, problems: Ints, keep_modes: bool = False) -> tuple[Floats, Floats]:
+        data, (p, q) = self.data, (self.data.x.shape[1], self.data.z.shape[1])
+        sums = np.zeros((len(points), min(fixed_parts(len(data.y), 250, p), 16), 1 + p + q * q))
+        changes, roots = np.ascontiguousarray(points[:, :p]), data.roots(points)
+        # Not `batches`, whose borders would move with the number of points, and the rounding too.
+        for first in range(0, len(data.members), 8192):
+            some = slice(first, first + 8192)
+            work = len(points) * self.costs[some].sum()
+            self.compiled.evaluate(
+                data.members.rows, data.members.offsets[first : first + 8193], changes, roots,
+                self.skipped, problems, self.modes[some], keep_modes, sums,
+                self.job.threads if work > 5e5 else 1,
+            )  # fmt: skip
+        total = sums.sum(axis=1)
+        return total[:, 0], np.column_stack([total[:, 1 : 1 + p], total[:, 1 + p + self.lower]])
+
+    def information(self, points: Floats, problems: Ints, count: int, central: bool) -> Floats:
+        """For the first `count` parameters, by differences of the exact gradient."""
+        nudges = (10 * NUDGE if central else NUDGE) * np.eye(count, points.shape[1])
+        nudges = np.concatenate([nudges, -nudges if central else 0 * nudges[:1]])
+        slopes = np.empty((len(points), len(nudges), count))
+        for batch in self.job.batches("fitting", len(nudges), len(points) * self.costs.sum()):
+            moved = (points[:, None] + nudges[batch]).reshape(-1, points.shape[1])
+            gradients = self.at(moved, np.repeat(problems, len(nudges[batch])))[1]
+            slopes[:, batch] = gradients[:, :count].reshape(len(points), -1, count)
+        differences = (slopes[:, count:] - slopes[:, :count]) / (20 * NUDGE if central else NUDGE)
+        return np.asarray((differences + differences.mT) / 2)
+
+    def maximise(self, starts: Floats, information: Floats) -> tuple[Floats, Floats, Bools]:
+        """BFGS from a guess at the information: the points, their values, and their success."""
+        count, p = len(starts), self.data.x.shape[1]
+        points, active = starts.copy(), np.arange(count)
+        alone = count == 1  # then the modes can follow the search
+        values, gradients = self.at(points, active, alone)
+        inverses = np.tile(positive_inverse(information), (count, 1, 1))
+        converged, shares = np.zeros(count, bool), np.ones(count)
+        for _ in range(MAX_STEPS):
+            steps = np.einsum("uij,uj->ui", inverses[active], gradients[active])
+            decrement = (steps * gradients[active]).sum(axis=1)
+            converged[active] = (decrement < SETTLED) & np.isfinite(values[active])
+            going = ~converged[active] & (shares[active] > 1e-10) & np.isfinite(values[active])
+            active, steps, decrement = active[going], steps[going], decrement[going]
+            if not len(active):
+                break
+            longest = np.maximum(np.abs(steps[:, p:]).max(axis=1) / LONGEST_STEP, 1.0)
+            steps *= (shares[active] / longest)[:, None]
+            tried, slopes = self.at(points[active] + steps, active, alone)
+            better = tried > values[active] - np.where(decrement < NEAR, NEAR, 0.0)
+            shares[active] = np.where(better, 1.0, shares[active] / 4)
+            moved = active[better]
+            _update(inverses, moved, steps[better], gradients[moved] - slopes[better])
+            points[moved] += steps[better]
+            values[moved], gradients[moved] = tried[better], slopes[better]
+        return points, values, converged
+
+
+def positive_inverse(information: Floats) -> Floats:
+    values, axes = np.linalg.eigh(information)
+    return np.asarray(axes / np.maximum(np.abs(values), 1e-3) @ axes.T)
+
+
+def _update(inverses: Floats, chosen: Ints, steps: Floats, changes: Floats) -> None:
+    curvature = (steps * changes).sum(axis=1)
+    inverses[chosen[curvature <= 0]] *= 2  # on a convex stretch, stride out
+    good = curvature > 0
+    chosen, steps, changes = chosen[good], steps[good], changes[good]
+    scaled = steps / curvature[good, None]
+    turn = np.eye(steps.shape[1]) - scaled[:, :, None] * changes[:, None, :]
+    inverses[chosen] = turn @ inverses[chosen] @ turn.mT + scaled[:, :, None] * steps[:, None, :]

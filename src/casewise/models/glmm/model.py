@@ -1,0 +1,210 @@
+"""What the diagnostics ask of a generalised linear mixed model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casewise import _status
+from casewise._grouping import Grouping, Members, members_of
+from casewise._kernels import glm
+from casewise._runtime import Job
+from casewise._stored import Stored
+from casewise._types import Bools, Floats, Ints
+from casewise.models.basis import Coordinates, invert_lower
+from casewise.models.design import Sample
+from casewise.models.glmm.likelihood import GlmmData, Likelihood
+from casewise.models.pieces import cut, variance_ratios
+from casewise.models.protocol import Refits, Scale
+
+ZERO_SD = 1e-5  # on the scale of the linear predictor
+# The gradient in a root vanishes at zero, so no search starts there.
+LEAST_START = 0.2
+# A standard error that has grown by this factor belongs to a coefficient on its way to infinity.
+RUNAWAY = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum(Stored):
+    data: GlmmData  # settled: the change is zero, and x has the identity for its information
+    point: Floats
+    modes: Floats
+    information: Floats  # of all parameters
+    value: float  # the log-likelihood less the saturated model's
+    converged: bool
+
+    @property
+    def root(self) -> Floats:
+        return np.asarray(self.data.roots(self.point[None])[0])
+
+
+def maximise(data: GlmmData, root: Floats, job: Job) -> tuple[Optimum, Floats, Floats]:
+    """The optimum, the change in the coefficients, and their information's factor (with a 1)."""
+    p, q = data.x.shape[1], len(root)
+    likelihood = Likelihood(data, np.zeros((len(data.members), q)), None, job)
+    points, only = _starts(root, p, 1), np.zeros(1, np.intp)
+    for _ in range(2):  # again with the true information, as BFGS can stop on a poor guess
+        likelihood.at(points, only, keep_modes=True)
+        guess = likelihood.information(points, only, points.shape[1], central=False)[0]
+        points, values, converged = likelihood.maximise(points, guess)
+    points[0, p:][np.abs(points[0, p:]) < ZERO_SD] = 0.0
+    information = likelihood.information(points, only, points.shape[1], central=True)[0]
+    bounded = np.isfinite(information).all() and (
+        np.linalg.eigvalsh(information[:p, :p])[0] > RUNAWAY**-2
+    )
+    lower, turn = np.eye(p + 1), np.eye(points.shape[1])
+    if bounded:
+        lower[:p, :p] = np.linalg.cholesky(information[:p, :p])
+    turn[:p, :p] = invert_lower(lower[:p, :p])
+    change = points[0, :p].copy()
+    points[0, :p] = 0.0
+    settled = replace(data, x=data.x @ turn[:p, :p].T, eta=data.eta + data.x @ change)
+    optimum = Optimum(
+        settled, points[0], likelihood.modes, turn @ information @ turn.T, float(values[0]),
+        bool(converged[0] and bounded),
+    )  # fmt: skip
+    return optimum, change, lower
+
+
+def _starts(root: Floats, p: int, count: int) -> Floats:
+    lifted = root.copy()
+    small = np.flatnonzero(np.abs(np.diag(root)) < LEAST_START / 10)
+    lifted[small, small] = LEAST_START
+    return np.tile(np.append(np.zeros(p), lifted[np.tril_indices(len(root))]), (count, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class GlmmModel(Stored):
+    optimum: Optimum
+    cluster_of: Ints
+    to_random: Floats  # Z @ to_random = z
+    sample: Sample
+    clusters: Grouping
+    coordinates: Coordinates
+    variance_names: tuple[str, ...]
+    gaussian = False
+    exact = False
+
+    @property
+    def converged(self) -> bool:
+        return self.optimum.converged
+
+    @property
+    def scale(self) -> Scale:
+        return Scale(*self.optimum.data.x.shape, True, 1.0)
+
+    def separates(self, units: Members) -> bool:
+        return bool(cut(units, self.cluster_of, self.optimum.data.members).whole.all())
+
+    def _touched(self, units: Members, new: bool) -> tuple[Ints, Ints, Ints, Ints]:
+        """The clusters that each unit touches, as `Data.scores` takes them."""
+        if new:
+            return (
+                units.rows,
+                units.offsets,
+                np.zeros(len(units), np.intp),
+                np.arange(len(units) + 1),
+            )
+        pieces = cut(units, self.cluster_of, self.optimum.data.members)
+        whole = self.optimum.data.members.take(pieces.cluster)
+        rows, n = whole.rows, len(self.cluster_of)
+        if not pieces.whole.all():
+            own = np.isin(whole.owners * n + rows, pieces.members.owners * n + pieces.members.rows)
+            rows = rows[np.lexsort([own, whole.owners])]
+        return rows, whole.offsets, whole.sizes - pieces.members.sizes, pieces.unit_offsets
+
+    def unit_scores(self, units: Members, job: Job, new: bool = False) -> tuple[Floats, Floats]:
+        data, p = self.optimum.data, self.scale.rank
+        scores, information = np.zeros((len(units), p)), np.zeros((len(units), p, p))
+        sizes = data.members.sizes[self.cluster_of[units.rows[units.offsets[:-1]]]] + units.sizes
+        for batch in job.batches("deleting", len(units), sizes * data.row_cost * p):
+            data.compiled().scores(
+                self.optimum.root, *self._touched(units.part(batch), new), scores[batch],
+                information[batch], job.threads,
+            )  # fmt: skip
+        return scores, (information + information.mT) / 2
+
+    def stand_in_information(self, stand_ins: Members, job: Job) -> Floats:
+        return self.unit_scores(stand_ins, job, new=True)[1]
+
+    def draw_scores(
+        self,
+        units: Members,
+        new: bool,
+        axes: Floats,
+        streams: Ints,
+        seed: int,
+        out: Floats,
+        job: Job,
+    ) -> None:
+        self.optimum.data.compiled().draw_scores(
+            self.optimum.root, *self._touched(units, new), axes, streams, seed, out, job.threads
+        )
+
+    def without(self, members: Ints, directions: Floats, job: Job) -> "GlmmModel | None":
+        data, kept = self.optimum.data, np.delete(np.arange(len(self.cluster_of)), members)
+        rest, present = members_of(self.cluster_of[kept], len(data.members))
+        if len(rest) < 2 or len(kept) <= directions.shape[1]:
+            return None
+        data = replace(
+            data, x=data.x[kept] @ directions, z=data.z[kept], y=data.y[kept],
+            prior=data.prior[kept], eta=data.eta[kept], members=rest,
+        )  # fmt: skip
+        return replace(
+            self._refitted(data, directions, job),
+            cluster_of=present.searchsorted(self.cluster_of[kept]),
+            sample=self.sample.without(members),
+        )
+
+    def simulated(self, rng: np.random.Generator, job: Job) -> "GlmmModel":
+        data = self.optimum.data
+        effects = rng.standard_normal(self.optimum.modes.shape) @ self.optimum.root.T
+        eta = data.eta + (data.z * effects[self.cluster_of]).sum(axis=1)
+        y = glm.draw_sample(data.family.codes, eta, data.prior, int(rng.integers(2**63)))
+        return self._refitted(replace(data, y=y), np.eye(self.scale.rank), job)
+
+    def _refitted(self, data: GlmmData, directions: Floats, job: Job) -> "GlmmModel":
+        optimum, change, lower = maximise(data, self.optimum.root, job)
+        coordinates = self.coordinates.moved(directions, lower, change)
+        return replace(self, optimum=optimum, coordinates=coordinates)
+
+    def compare(self, refit: "GlmmModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
+        point = np.append(-step, refit.optimum.point[refit.scale.rank :])
+        found = self._compared(np.ones(1, bool), point[None], np.zeros(0), job)
+        return found.likelihood_displacement[0], found.cd_variance[0], found.variance_ratios[0]
+
+    def refit_cost(self, sizes: Ints) -> Floats:
+        # Understated, so that enough refits share a batch to spread NumPy's overhead.
+        return np.full(len(sizes), len(self.cluster_of) * self.optimum.data.row_cost * 3)
+
+    def refit(self, units: Members, job: Job) -> Refits:
+        optimum, p = self.optimum, self.scale.rank
+        likelihood = Likelihood(optimum.data, optimum.modes, units, job)
+        points, _, converged = likelihood.maximise(
+            _starts(optimum.root, p, len(units)), optimum.information
+        )
+        points[~converged] = optimum.point
+        information = likelihood.information(points, np.arange(len(units)), p, central=False)
+        values, axes = np.linalg.eigh(information)
+        cov = axes / np.maximum(values, RUNAWAY**-2)[:, None, :] @ axes.mT
+        found = self._compared(converged & (values[:, 0] > RUNAWAY**-2), points, cov, job)
+        pieces = cut(units, self.cluster_of, optimum.data.members)
+        left = len(optimum.modes) - pieces.sum_by_unit(pieces.whole.astype(float))
+        found.status[left < 2] = _status.NOT_ESTIMABLE
+        return found
+
+    def _compared(self, converged: Bools, points: Floats, cov: Floats, job: Job) -> Refits:
+        optimum, p = self.optimum, self.scale.rank
+        likelihood = Likelihood(optimum.data, optimum.modes, None, job)
+        values, _ = likelihood.at(points, np.zeros(len(points), np.intp))
+        roots, root = optimum.data.roots(points), optimum.root
+        # A column of a root and its negative give the same covariance.
+        roots *= np.where((roots * root).sum(axis=1) < 0, -1.0, 1.0)[:, None, :]
+        change = (roots - root)[:, *np.tril_indices(len(root))]
+        return Refits(
+            np.where(converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8),
+            -points[:, :p],
+            cov,
+            np.maximum(2 * (optimum.value - values), 0),
+            np.einsum("ua,ab,ub->u", change, optimum.information[p:, p:], change),
+            variance_ratios(self.to_random, root, roots),
+        )

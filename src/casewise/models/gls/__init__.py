@@ -1,0 +1,1 @@
+"""Generalised least squares: linear models with correlated errors."""

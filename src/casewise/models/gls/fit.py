@@ -1,0 +1,258 @@
+"""Fitting a linear model with correlated errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from casewise._arrays import as_matrix, check_length, is_pandas, shared_index
+from casewise._errors import InputError, warn_of
+from casewise._options import check_choice, check_flag
+from casewise._runtime import Job
+from casewise._text import number
+from casewise._types import Array, Floats, Ints
+from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik
+from casewise.models.basis import orthonormalise
+from casewise.models.design import Design, prepare, row_name
+from casewise.models.gls.model import GlsModel, settle
+from casewise.models.gls.structures import (
+    Autoregressive,
+    Exchangeable,
+    Structure,
+    Tabulated,
+    Unstructured,
+)
+
+MAX_DENSE = 10_000  # rows; the factor and the inverse take 0.8 GB each
+MAX_TIMES = 50
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GLSFit(Fit):
+    """A linear model with correlated errors. Besides the attributes of every `Fit` it has:
+
+    Attributes
+    ----------
+    structure
+        "exchangeable", "ar1", "unstructured" or "known".
+    correlation
+        The correlation, at a time of 1 apart for "ar1"; a matrix for "unstructured"; else None.
+    residual_variance
+        The scale of a known matrix, or the variance; for "unstructured", an array by time.
+    times
+        For "unstructured", the times that those rows and columns stand for; else None.
+    reml
+        Whether the estimates are REML's.
+    """
+
+    structure: str
+    correlation: float | Floats | None
+    residual_variance: float | Floats
+    times: Array | None
+    reml: bool
+
+    def _variance_lines(self) -> list[str]:
+        sds = ", ".join(number(sd) for sd in np.sqrt(np.atleast_1d(self.residual_variance)))
+        lines = [f"Residual standard deviation {sds}"]
+        if isinstance(self.correlation, float):
+            lines.append(f"Correlation {number(self.correlation)}")
+        return lines
+
+
+def fit_gls(
+    y: ArrayLike,
+    X: ArrayLike,
+    *,
+    correlation: str | ArrayLike,
+    groups: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    reml: bool = True,
+    weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> GLSFit:
+    """Fit a linear model whose errors are correlated.
+
+    Parameters
+    ----------
+    correlation
+        A known n x n matrix, to which the errors' covariance is proportional, or a structure to
+        estimate within `groups`: "exchangeable", "ar1", or "unstructured", which gives every time
+        its own variance too.
+    groups
+        A cluster label for each row. Clusters are the default units. Without them, "ar1" is one
+        long series.
+    times
+        A number or date for each row, or for "unstructured" any label. Gaps are allowed. The
+        default is the row's place in its group, counting rows that are left out.
+    reml
+        False gives maximum likelihood.
+    y, X, weights, offset, names, threads, progress
+        As in `fit_linear`.
+
+    Examples
+    --------
+    >>> import numpy as np, casewise as cw
+    >>> series = np.sin(np.arange(50) / 3) + np.cos(np.arange(50) * 2)
+    >>> round(cw.fit_gls(series, np.ones(50), correlation="ar1").correlation, 2)
+    0.29
+    """
+    with Job(threads, progress) as job:
+        design = prepare(
+            y, X, groups=groups, times=times, weights=weights, offset=offset, names=names,
+            threads=job.threads,
+        )  # fmt: skip
+        return estimate_gls(design, correlation, check_flag(reml, "reml"), job)
+
+
+def estimate_gls(design: Design, correlation: Any, reml: bool, job: Job) -> GLSFit:
+    kind = "known"
+    if isinstance(correlation, str):
+        kind = check_choice(correlation, "correlation", ("exchangeable", "ar1", "unstructured"))
+    order, structure, levels = _structure(design, kind, correlation)
+    roots = design.root_weights()
+    rows, coordinates = orthonormalise(
+        design.X, design.response_less_offset(), design.sample.positions[order],
+        None if roots is None else roots[order], job,
+    )  # fmt: skip
+    scale = checked_scale(design, coordinates, unbiased=reml)
+    model = GlsModel(
+        **settle(rows, structure, coordinates, scale, job),
+        place_of=np.argsort(order),
+        sample=design.sample,
+        clusters=design.groups,
+        variance_names=("residual",) if levels is None else tuple(map(str, levels)),
+    )
+    coordinates = model.coordinates
+    notes = coordinates.doubts(design.names)
+    if not model.converged:
+        notes += ("The correlation did not converge: its matrix tends to a singular one.",)
+    warn_of(notes)
+    log_det = model.log_det - design.log_weights() + reml * coordinates.log_det
+    return GLSFit(
+        coef=coordinates.coef(),
+        cov=covariance(model),
+        names=design.names,
+        loglik=gaussian_loglik(coordinates.resid_norm, scale.count, log_det),
+        converged=model.converged,
+        formula=design.formula,
+        notes=notes,
+        structure=kind,
+        times=levels,
+        reml=reml,
+        **_estimates(model),
+        _title=f"Linear model with {kind} correlation ({'REML' if reml else 'ML'})",
+        _model=model,
+    )
+
+
+def _estimates(model: GlsModel) -> dict[str, Any]:
+    structure, variance = model.structure, model.residual_variance
+    values = structure.parameters
+    if isinstance(structure, Unstructured):
+        sds = np.sqrt(values.diagonal())
+        return {"correlation": values / np.outer(sds, sds), "residual_variance": variance * sds**2}
+    correlation = None if model.exact else float(values[0])
+    if isinstance(structure, Autoregressive) and structure.step != 1:
+        correlation = float(values[0] ** (1 / structure.step))
+    return {"correlation": correlation, "residual_variance": variance}
+
+
+def _structure(design: Design, kind: str, correlation: Any) -> tuple[Ints, Structure, Array | None]:
+    """The order that sorts the rows used, the structure on them, and any unstructured times."""
+    positions = design.sample.positions
+    n = len(positions)
+    if kind == "known":
+        if design.times is not None:
+            raise InputError(
+                "times has no meaning beside a known correlation matrix. Leave it out."
+            )
+        table = _known_matrix(design, correlation)
+        return np.arange(n), Tabulated(np.zeros(n, np.intp), np.arange(float(n)), table), None
+    if design.groups is None and kind != "ar1":
+        raise InputError(f"correlation={kind!r} needs groups: a cluster label for each row.")
+    codes = np.zeros(len(design.y), np.intp) if design.groups is None else design.groups.codes
+    times, levels = _times(design, codes, kind)
+    order = np.lexsort([times, codes[positions]])
+    cluster_of = np.unique(codes[positions][order], return_inverse=True)[1]
+    times, follows = times[order], np.diff(cluster_of) == 0
+    gaps = np.diff(times)[follows]
+    if not len(gaps):
+        raise InputError("No group has two rows, so there is no correlation. Use a linear model.")
+    if (gaps == 0).any():
+        at = np.flatnonzero(follows)[np.argmin(gaps)]
+        first, second = (int(row) for row in positions[order[at : at + 2]])
+        where = "" if design.groups is None else f" of group {design.groups.labels[codes[first]]}"
+        raise InputError(
+            f"times is repeated: {row_name(first, design.sample.index)} and"
+            f" {row_name(second, design.sample.index)}{where} have the same time. Correct one."
+        )
+    if kind == "exchangeable":
+        return order, Exchangeable(cluster_of, times, np.zeros(1)), None
+    if levels is None:
+        whole = (gaps == np.rint(gaps)).all() and gaps.min() <= 3
+        return (
+            order,
+            Autoregressive(
+                cluster_of, times, np.zeros(1), 1.0 if whole else float(np.median(gaps))
+            ),
+            None,
+        )
+    if len(levels) > MAX_TIMES:
+        raise InputError(
+            f"There are {len(levels):,} distinct times, and 'unstructured' takes {MAX_TIMES}."
+            " Use 'ar1', or coarser times."
+        )
+    return order, Unstructured(cluster_of, times, np.eye(len(levels))), levels
+
+
+def _times(design: Design, codes: Ints, kind: str) -> tuple[Floats, Array | None]:
+    if design.times is None:
+        order = np.argsort(codes, kind="stable")
+        values = np.empty(len(codes), np.intp)
+        values[order] = np.arange(len(codes)) - codes[order].searchsorted(codes[order])
+    else:
+        values = design.times.labels[design.times.codes]
+    values = values[design.sample.positions]
+    try:
+        if kind != "ar1":
+            levels, places = np.unique(values, return_inverse=True)
+            return places.astype(float), levels if kind == "unstructured" else None
+        if values.dtype.kind in "mM":
+            values = (values - values.min()) / np.timedelta64(1, "D")
+        numbers = values.astype(float)
+    except (TypeError, ValueError):
+        raise InputError("times must be numbers or dates, or labels of one kind.") from None
+    if np.isinf(numbers).any():
+        raise InputError("times has an infinite value. Correct it.")
+    return numbers, None
+
+
+def _known_matrix(design: Design, correlation: Any) -> Floats:
+    n, positions = len(design.y), design.sample.positions
+    if n > MAX_DENSE:
+        raise InputError(
+            f"A dense correlation matrix may have {MAX_DENSE:,} rows, and this one has {n:,}."
+            " Use 'ar1', or a structure within groups."
+        )
+    matrix = as_matrix(correlation, "correlation")
+    for length in matrix.shape:
+        check_length(length, "correlation", n, design.response)
+    if is_pandas(correlation) and design.sample.index is not None:
+        shared_index(design.sample.index, correlation=correlation)
+    matrix = matrix[np.ix_(positions, positions)]
+    if not np.isfinite(matrix).all():
+        raise InputError("correlation has a missing or infinite entry. Correct it.")
+    if np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
+        raise InputError("correlation is not symmetric. Pass the whole matrix.")
+    try:
+        pivots = np.linalg.cholesky(matrix).diagonal() ** 2 / matrix.diagonal()
+    except np.linalg.LinAlgError:
+        pivots = np.zeros(1)
+    if pivots.min() < 1e-13:
+        raise InputError("correlation is not positive definite. Check it for repeated rows.")
+    return matrix

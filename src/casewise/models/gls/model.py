@@ -1,0 +1,130 @@
+"""What the diagnostics ask of a linear model with correlated errors."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from casewise._grouping import Grouping, Members
+from casewise._runtime import Job
+from casewise._stored import Stored
+from casewise._types import Floats, Ints
+from casewise.models.basis import Coordinates, divide, orthonormal_rest
+from casewise.models.design import Sample
+from casewise.models.gls.estimation import estimate, hold
+from casewise.models.gls.structures import Structure, Tabulated, Unstructured
+from casewise.models.pieces import Pieces, cut
+from casewise.models.protocol import Scale
+
+
+@dataclass(frozen=True, eq=False)
+class GlsModel(Stored):
+    """`rows` and the structure are sorted by cluster and time."""
+
+    rows: Floats  # orthonormal once whitened
+    pulled: Floats  # P @ rows
+    place_of: Ints  # each of the model's rows in that order
+    structure: Structure
+    log_det: float
+    sample: Sample
+    clusters: Grouping | None
+    coordinates: Coordinates
+    scale: Scale
+    converged: bool
+    variance_names: tuple[str, ...]
+    gaussian = True
+
+    @property
+    def exact(self) -> bool:
+        return type(self.structure) is Tabulated
+
+    def _pieces(self, units: Members) -> Pieces:
+        places = self.place_of[units.rows]
+        ordered = Members(places[np.lexsort([places, units.owners])], units.offsets)
+        return cut(ordered, self.structure.cluster_of, self.structure.members)
+
+    def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
+        pieces = self._pieces(units).members
+        rows = self.structure.condition(self.pulled[pieces.rows], pieces)
+        return np.ascontiguousarray(rows), np.arange(len(rows))
+
+    def _kept(self, members: Ints) -> Ints:
+        return np.delete(np.arange(len(self.rows)), self.place_of[members])
+
+    def other_rows(self, members: Ints, directions: Floats, job: Job) -> Floats:
+        kept = self._kept(members)
+        rows = self.rows[kept] @ directions
+        return self.structure.on(kept).whiten(rows)[0] if len(kept) else rows
+
+    def separates(self, units: Members) -> bool:
+        if not self.exact:
+            return bool(self._pieces(units).whole.all())
+        owners, times = np.full(len(self.rows), -1), self.structure.times.astype(np.intp)
+        owners[units.rows] = units.owners
+        linked = (self.structure.parameters != 0)[np.ix_(times, times)]
+        return not (linked & (owners[:, None] != owners)).any()
+
+    def without(self, members: Ints, directions: Floats, job: Job) -> "GlsModel | None":
+        scale, kept = self.scale.without(len(members), directions.shape[1]), self._kept(members)
+        if scale.df < 1:
+            return None
+        structure = self.structure.on(kept)
+        if not self.exact and structure.members.sizes.max() < 2:
+            return None
+        rows, lower = orthonormal_rest(self.rows, self.place_of[members], directions, job)
+        return replace(
+            self,
+            **settle(rows, structure, self.coordinates.refitted(directions, lower), scale, job),
+            place_of=kept.searchsorted(np.delete(self.place_of, members)),
+            sample=self.sample.without(members),
+        )
+
+    def simulated(self, rng: np.random.Generator, job: Job) -> "GlsModel":
+        noise = rng.standard_normal((len(self.rows), 1)) / np.sqrt(self.scale.divisor)
+        drawn, p = (
+            np.column_stack([self.rows[:, :-1], self.structure.colour(noise)]),
+            self.scale.rank,
+        )
+        rows, lower = orthonormal_rest(drawn, np.zeros(0, np.intp), np.eye(p), job)
+        coordinates = self.coordinates.refitted(np.eye(p), lower)
+        return replace(self, **settle(rows, self.structure, coordinates, self.scale, job))
+
+    @property
+    def residual_variance(self) -> float:
+        return self.coordinates.resid_norm**2 / self.scale.divisor
+
+    def compare(self, refit: "GlsModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
+        ratio = refit.residual_variance / self.residual_variance
+        own, other = self.structure.parameters, refit.structure.parameters
+        held = hold(self.structure.at(other), self.rows, self.scale)
+        log_det = held.log_det + self.scale.unbiased * 2 * np.log(held.lower.diagonal()[:-1]).sum()
+        squares = ((np.append(step, 1.0) @ held.lower) ** 2).sum()
+        loss = log_det - self.log_det + self.scale.divisor * (np.log(ratio) + squares / ratio - 1)
+        change, ratios = np.append(other - own, ratio - 1), np.array([ratio])
+        if isinstance(self.structure, Unstructured):
+            change = (ratio * other - own)[np.tril_indices(len(own))]
+            ratios = ratio * other.diagonal() / own.diagonal()
+        return max(float(loss), 0.0), float(change @ self.structure.information() @ change), ratios
+
+
+def settle(
+    rows: Floats, structure: Structure, coordinates: Coordinates, scale: Scale, job: Job
+) -> dict[str, Any]:
+    """The fields of a `GlsModel` that depend on the fit. Takes the orthonormal `rows` over."""
+    converged, log_det = True, 0.0
+    if coordinates.resid_norm > 0:
+        held, converged = estimate(structure, rows, scale, job)
+        structure, lower, log_det = held.structure, held.lower, held.log_det
+    else:
+        lower = hold(structure, rows, scale).lower
+        lower[-1, -1] = 1.0
+    divide(rows, lower, job, stable=True)
+    return {
+        "rows": rows,
+        "pulled": structure.times_precision(rows),
+        "structure": structure,
+        "log_det": log_det,
+        "coordinates": coordinates.divided_by(lower),
+        "scale": scale,
+        "converged": converged,
+    }

@@ -1,0 +1,159 @@
+"""Any likelihood, given as each unit's score and information."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from casewise import _status
+from casewise._arrays import as_floats, as_matrix, as_vector, column_names, shared_index
+from casewise._errors import InputError, warn_of
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._stored import Stored
+from casewise._types import Floats
+from casewise.models.base import Fit, covariance
+from casewise.models.basis import Coordinates, invert_lower
+from casewise.models.design import Sample
+from casewise.models.protocol import Scale
+
+Simulate = Callable[[np.random.Generator], ArrayLike]
+
+
+@dataclass(frozen=True, eq=False)
+class GivenScores(Stored):
+    scores: Floats
+    information: Floats
+    sample: Sample
+    coordinates: Coordinates
+    scale: Scale
+    clusters = None
+    converged = True
+    gaussian = False
+    exact = False
+    variance_names = ()
+
+    def separates(self, units: Members) -> bool:
+        return True
+
+    def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
+        starts = units.offsets[:-1]
+        return (
+            np.add.reduceat(self.scores[units.rows], starts),
+            np.add.reduceat(self.information[units.rows], starts),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedScores(GivenScores):
+    simulate: Simulate
+
+    def simulate_scores(self, rng: np.random.Generator) -> Floats:
+        drawn = as_matrix(self.simulate(rng), "What simulate returned")
+        expected = len(self.sample.status), self.scale.rank
+        if drawn.shape != expected:
+            raise InputError(f"simulate returned shape {drawn.shape}, and scores has {expected}.")
+        drawn = drawn[self.sample.positions]
+        if not np.isfinite(drawn).all():
+            raise InputError("simulate returned a missing or infinite score. Correct it.")
+        return drawn @ self.coordinates.to_coef()
+
+
+def from_scores(
+    scores: ArrayLike,
+    information: ArrayLike,
+    *,
+    simulate: Simulate | None = None,
+    coef: ArrayLike | None = None,
+    loglik: float | None = None,
+    names: Sequence[str] | None = None,
+) -> Fit:
+    """Diagnose a model that you have fitted yourself, with independent units.
+
+    Parameters
+    ----------
+    scores
+        G x q: each unit's gradient of its log-likelihood, at the estimates. A unit with a NaN is
+        left out.
+    information
+        G x q x q: each unit's negative Hessian there, or its expectation.
+    simulate
+        ``simulate(rng)`` draws one response from the fitted model, and returns its G x q scores at
+        the same estimates. `screen` needs it for p-values.
+    coef, loglik
+        Only for showing. They are NaN if not given.
+    names
+        The parameters' names.
+
+    Examples
+    --------
+    >>> import numpy as np, casewise as cw
+    >>> waits = np.array([1.0, 2, 1, 3, 13])  # exponential, with the log of the mean to estimate
+    >>> fit = cw.from_scores(waits[:, None] / 4 - 1, np.ones((5, 1, 1)))
+    >>> cw.deletion(fit)["cd"].round(2)
+    array([0.18, 0.08, 0.18, 0.02, 1.58])
+    """
+    given, blocks = as_matrix(scores, "scores"), as_floats(information, "information")
+    count, q = given.shape
+    if blocks.shape != (count, q, q):
+        raise InputError(
+            f"information has shape {blocks.shape}. For these scores it must be {(count, q, q)}."
+        )
+    if simulate is not None and not callable(simulate):
+        raise InputError("simulate must be a function of a numpy.random.Generator.")
+    both = np.column_stack([given, blocks.reshape(count, q * q)])
+    if np.isinf(both).any():
+        row = int(np.argmax(np.isinf(both).any(axis=1)))
+        raise InputError(f"scores or information is infinite at row {row}. Correct it.")
+    missing = np.isnan(both).any(axis=1)
+    status = np.where(missing, _status.MISSING, _status.OK).astype(np.uint8)
+    sample = Sample(status, np.flatnonzero(~missing), shared_index(None, scores=scores), None)
+    given, blocks = given[~missing], blocks[~missing]
+    lower = _factor(blocks, sample)
+    estimates = np.full(q, np.nan) if coef is None else np.array(as_vector(coef, "coef"))
+    if len(estimates) != q:
+        raise InputError(f"coef has {len(estimates)} values, and scores has {q} columns.")
+
+    inverse = invert_lower(lower[:q, :q])
+    whitened = inverse @ ((blocks + blocks.mT) / 2) @ inverse.T
+    coordinates = Coordinates(lower, np.arange(q), np.eye(q, q + 1), 1.0)
+    parts = given @ inverse.T, whitened, sample, coordinates, Scale(len(given), q, True, 1.0)
+    model = GivenScores(*parts) if simulate is None else SimulatedScores(*parts, simulate)
+    distance = float(np.linalg.norm(model.scores.sum(axis=0)))
+    notes = (
+        f"The scores do not sum to zero: the estimates are {distance:.2g} standard errors from the"
+        " maximum.",
+    ) * (distance > 0.01)
+    warn_of(notes)
+    return Fit(
+        coef=estimates,
+        cov=covariance(model),
+        names=column_names(scores, q, names, "x"),
+        loglik=np.nan if loglik is None else float(loglik),
+        converged=not notes,
+        formula=None,
+        notes=notes,
+        _title="A likelihood given by its scores",
+        _model=model,
+    )
+
+
+def _factor(blocks: Floats, sample: Sample) -> Floats:
+    if len(blocks) < 2:
+        raise InputError(f"Too few rows: there are {sample.describe()}. Supply more units.")
+    total, q = blocks.sum(axis=0), blocks.shape[1]
+    sizes = np.sqrt(np.abs(total.diagonal()))
+    if (np.abs(blocks - blocks.mT) > 1e-5 * np.outer(sizes, sizes)).any():
+        raise InputError("information is not symmetric. Pass whole matrices.")
+    lower = np.eye(q + 1)
+    try:
+        lower[:q, :q] = np.linalg.cholesky((total + total.T) / 2)
+    except np.linalg.LinAlgError:
+        lower[:] = 0
+    if not (lower.diagonal()[:q] > 1e-7 * sizes).all():
+        raise InputError(
+            "The total information is not positive definite. Pass the negative Hessians at a"
+            " maximum, of parameters that are all identified."
+        )
+    return lower

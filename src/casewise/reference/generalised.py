@@ -1,0 +1,83 @@
+"""Generalised linear models, plain and mixed, from their densities and numerical derivatives.
+
+`log_density(y, eta)` gives each row's, for a column of eta at each point wanted.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import optimize, special
+
+from casewise._types import Array, Floats, Ints
+
+LogDensity = Callable[[Floats, Floats], Floats]
+
+
+def marginal_loglik(log_density: LogDensity, y: Floats, eta: Floats, loadings: Floats) -> float:
+    """Of one cluster with the predictor eta + loadings @ u, summed over a plain grid in u."""
+    q = loadings.shape[1]
+    line = np.linspace(-7, 7, 281 if q == 1 else 57)
+    grid = np.array(np.meshgrid(*[line] * q)).reshape(q, -1)
+    prior = q * np.log((line[1] - line[0]) / np.sqrt(2 * np.pi)) - (grid**2).sum(axis=0) / 2
+    given = log_density(y[:, None], eta[:, None] + loadings @ grid).sum(axis=0)
+    return float(special.logsumexp(given + prior))
+
+
+def mixed_loglik(
+    log_density: LogDensity, y: Floats, eta: Floats, groups: Array, loadings: Floats
+) -> float:
+    clusters = (groups == label for label in np.unique(groups))
+    return sum(marginal_loglik(log_density, y[own], eta[own], loadings[own]) for own in clusters)
+
+
+def derivatives(value: Callable[[Floats], float], point: Floats) -> tuple[Floats, Floats]:
+    """The gradient and the negative Hessian, by central differences."""
+    h = 2e-4
+    nudges = h * np.eye(len(point))
+    gradient = [(value(point + a) - value(point - a)) / (2 * h) for a in nudges]
+    second = [
+        [
+            value(point + a - b)
+            + value(point - a + b)
+            - value(point + a + b)
+            - value(point - a - b)
+            for a in nudges
+        ]
+        for b in nudges
+    ]
+    return np.array(gradient), np.array(second) / (4 * h * h)
+
+
+def maximise(value: Callable[[Floats], float], start: Floats) -> Floats:
+    def loss(point: Floats, /) -> float:
+        return -value(point)
+
+    return np.asarray(optimize.minimize(loss, start, jac="3-point", options={"gtol": 1e-7}).x)
+
+
+def one_step(
+    loglik_of: Callable[[Ints], Callable[[Floats], float]],
+    coef: Floats,
+    n: int,
+    subsets: Sequence[Ints],
+) -> dict[str, Floats]:
+    """A Newton step from `coef` on the log-likelihood of the rows that each subset leaves."""
+    total = derivatives(loglik_of(np.arange(n)), coef)[1]
+    left = [derivatives(loglik_of(np.setdiff1d(np.arange(n), own)), coef) for own in subsets]
+    changes = np.array([-np.linalg.solve(information, score) for score, information in left])
+    return {
+        "dfbeta": changes,
+        "cd": ((changes @ total) * changes).sum(axis=1),
+        "leverage": np.array([np.trace(np.linalg.solve(total, total - F)) for _, F in left]),
+    }
+
+
+def recentred_draws(simulate: Callable[[], Floats], information: Floats, replicates: int) -> Floats:
+    """Units x replicates: the one-step cd on whole samples of units' scores, re-centred."""
+    total, draws = information.sum(axis=0), []
+    for _ in range(replicates):
+        scores = simulate()
+        scores = scores - information @ np.linalg.solve(total, scores.sum(axis=0))
+        changes = np.linalg.solve(total - information, scores[:, :, None])[:, :, 0]
+        draws.append(((changes @ total) * changes).sum(axis=1))
+    return np.array(draws).T

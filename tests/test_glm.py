@@ -212,7 +212,7 @@ def test_overdispersion_and_fractions_are_named():
         ([1, -2, 3], {"family": "poisson"}, "-2 at row 1.*never negative"),
         ([1, 0, 3], {"family": "binomial"}, "3 at row 2"),
         ([1, 0, 3], {"family": "gamma"}, "0 at row 1"),
-        (["a", "b", "c"], {"family": "binomial"}, "3 labels"),
+        (["a", "b", "c"], {"family": "binomial"}, "3 distinct label"),
         ([[1, 2], [3, -1], [0, 1]], {"family": "binomial"}, "negative"),
         ([1, 2, 3], {"family": "negative_binomial"}, "needs shape"),
         ([1, 2, 3], {"family": "poisson", "link": "logit"}, "'log' or"),
@@ -253,3 +253,12 @@ def test_given_scores_equal_the_model_that_they_came_from():
             call()
     with pytest.warns(cw.FitWarning, match="do not sum to zero"):
         cw.from_scores(scores + 0.1, information)
+
+
+def test_skewed_samples_converge():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        X = np.c_[np.ones(10), rng.standard_normal((10, 2))]
+        y = rng.gamma(0.5, np.exp(X[:, 2] / 2))
+        fit = cw.fit_glm(y, X, "gamma", link="log")
+        assert np.abs((y / np.exp(X @ fit.coef) - 1) @ X).max() < 1e-8

@@ -148,3 +148,13 @@ def test_limits():
     y = np.random.default_rng(0).standard_normal(12)
     with pytest.warns(cw.FitWarning, match="did not converge"):
         cw.fit_gls(y, np.ones(12), correlation="unstructured", groups=np.arange(12) // 6)
+
+
+@pytest.mark.parametrize("step", [0.1, 2, 7])
+def test_a_negative_correlation_in_any_unit_of_time(step):
+    y = [1, -1.2, 0.8, -0.9, 1.1, -0.5, 0.9, -1.3, 0.2, -0.4]
+    plain, fit = (
+        cw.fit_gls(y, np.ones(10), correlation="ar1", times=k * np.arange(10)) for k in (1, step)
+    )
+    close([fit.loglik, fit.correlation, fit.lag], [plain.loglik, plain.correlation, step], 1e-7)
+    assert fit.correlation < 0

@@ -130,3 +130,10 @@ def test_ruggedness():
     assert set(lost.labels) == {"SYC", "LSO"}
     flipped = cw.overturn(fit, "rugged:cont_africa")
     assert set(data.index[flipped.removed]) == {"SYC", "LSO", "RWA", "SWZ", "COM"}
+
+
+def test_a_large_cluster_takes_degrees_of_freedom_with_it():
+    x, y = [0.6, 0, 0.1, -1.4, -0.8, 0.9, 0.5, -2.9, 2], [0.7, -1, 0.5, -0.3, -1, 0.5, 0, -1.6, 2.4]
+    fit = cw.fit_linear(y, np.c_[np.ones(9), x])
+    found = cw.overturn(fit, "x1", goal="significance", by=[0, 1, 1, 1, 1, 1, 2, 3, 4])
+    assert found.labels.tolist() == [1]

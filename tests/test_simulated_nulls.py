@@ -179,3 +179,28 @@ def test_the_unconditional_law_knows_only_the_size(kind):
     assert (by_size.nunique() == 1).all()
     close(by_size.mean(), own.groupby("size")["null_mean"].mean(), 0.2)
     assert 0.3 < result["p_value"].median() < 0.7
+
+
+@pytest.mark.parametrize("factor", [30, 1e3, 1e5])
+def test_an_outlier_does_not_hide_behind_the_dispersion(factor):
+    y, X, groups = simulate(np.random.default_rng(8), "gamma", 300, (3, 3))
+    y[7] *= factor
+    for by, unit in ((groups, 2), (None, 7)):
+        assert cw.screen(glm(y, X, "gamma"), by=by, replicates=0, rng=0)["flagged"][unit]
+
+
+def test_small_gamma_samples_keep_their_error_rate():
+    rng = np.random.default_rng(9)
+    X = np.c_[np.ones(20), rng.standard_normal((20, 2))]
+    found = [cw.screen(glm(rng.gamma(1, 1, 20), X, "gamma"), replicates=0) for _ in range(200)]
+    assert 0.015 < np.mean([result["p_value"] <= 0.05 for result in found]) < 0.06
+
+
+def test_units_of_one_size_pool_their_whole_sample_replicates():
+    waits = np.append(200, np.random.default_rng(0).exponential(size=199))[:, None]
+    fit = cw.from_scores(
+        waits / waits.mean() - 1,
+        np.ones((200, 1, 1)),
+        simulate=lambda r: r.exponential(size=200) - 1,
+    )
+    assert np.flatnonzero(cw.screen(fit, conditional=False, rng=0)["flagged"]).tolist() == [0]

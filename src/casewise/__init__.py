@@ -4,34 +4,56 @@ from casewise import datasets
 from casewise._errors import FitWarning, InputError
 from casewise._version import __version__
 from casewise.frontends.fit import fit
+from casewise.frontends.growth import GrowthMatrices, growth_matrices
 from casewise.influence.deletion import deletion
+from casewise.influence.growth.api import (
+    GrowthDeletion,
+    GrowthDesign,
+    GrowthFit,
+    fit_growth,
+    growth_design,
+)
+from casewise.influence.growth.hypotheses import GrowthTest
+from casewise.influence.local import local_influence
 from casewise.influence.screen import screen
 from casewise.influence.subsets.enumerate import all_subsets
 from casewise.influence.subsets.overturn import overturn
 from casewise.influence.subsets.search import search
-from casewise.influence.units import ROWS
+from casewise.influence.units import RESTRICTIONS, ROWS
 from casewise.models.base import Fit
 from casewise.models.glm.fit import GLMFit, fit_glm
 from casewise.models.gls.fit import GLSFit, fit_gls
-from casewise.models.linear import LinearFit, fit_linear
+from casewise.models.linear import LinearFit, RestrictedFit, fit_linear
 from casewise.models.mixed.fit import MixedFit, fit_mixed
+from casewise.models.restricted import Restrictions
 from casewise.models.scores import from_scores
+from casewise.results.analyses import GrowthResult, LocalResult
 from casewise.results.deletion import DeletionResult
 from casewise.results.screen import ScreenResult
 from casewise.results.subsets import OverturnResult, SearchResult
 from casewise.results.table import Result
 
 __all__ = [
+    "RESTRICTIONS",
     "ROWS",
     "DeletionResult",
     "Fit",
     "FitWarning",
     "GLMFit",
     "GLSFit",
+    "GrowthDeletion",
+    "GrowthDesign",
+    "GrowthFit",
+    "GrowthMatrices",
+    "GrowthResult",
+    "GrowthTest",
     "InputError",
     "LinearFit",
+    "LocalResult",
     "MixedFit",
     "OverturnResult",
+    "RestrictedFit",
+    "Restrictions",
     "Result",
     "ScreenResult",
     "SearchResult",
@@ -42,9 +64,13 @@ __all__ = [
     "fit",
     "fit_glm",
     "fit_gls",
+    "fit_growth",
     "fit_linear",
     "fit_mixed",
     "from_scores",
+    "growth_design",
+    "growth_matrices",
+    "local_influence",
     "overturn",
     "screen",
     "search",

@@ -120,3 +120,20 @@ def column_names(matrix: object, count: int, names: Any, prefix: str) -> tuple[s
         repeated = next(text for text in texts if texts.count(text) > 1)
         raise InputError(f"The column name {repeated!r} is used twice. Give each its own name.")
     return texts
+
+
+def checked_covariance(matrix: Floats, name: str, size: int) -> Floats:
+    """A symmetric copy."""
+    if matrix.shape != (size, size):
+        raise InputError(f"{name} has shape {matrix.shape}. It must be {(size, size)}.")
+    if not np.isfinite(matrix).all():
+        raise InputError(f"{name} has a missing or infinite entry. Correct it.")
+    if np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
+        raise InputError(f"{name} is not symmetric. Pass the whole matrix.")
+    try:
+        pivots = np.linalg.cholesky(matrix).diagonal() ** 2 / matrix.diagonal()
+    except np.linalg.LinAlgError:
+        pivots = np.zeros(1)
+    if pivots.min() < 1e-13:
+        raise InputError(f"{name} is not positive definite. Check it for repeated rows.")
+    return (matrix + matrix.T) / 2

@@ -76,6 +76,18 @@ cdef inline double variance(const Family* family, Mean m) noexcept nogil:
     return 1
 
 
+cdef inline double variance_slope(const Family* family, Mean m) noexcept nogil:
+    if family.kind == BINOMIAL:
+        return m.rest - m.value
+    if family.kind == GAMMA:
+        return 2 * m.value
+    if family.kind == INVERSE_GAUSSIAN:
+        return 3 * m.value * m.value
+    if family.kind == NEGATIVE_BINOMIAL:
+        return 1 + 2 * m.value / family.shape
+    return family.kind == POISSON
+
+
 cdef inline double residual(const Family* family, double y, Mean m) noexcept nogil:
     return y * m.rest - (1 - y) * m.value if family.kind == BINOMIAL else y - m.value
 

@@ -12,6 +12,7 @@ def evaluate(
     changes: Floats,
     skipped: Ints,
     skip_offsets: Ints,
+    newton: bool,
     grams: Floats | None,
     deviances: Floats,
     threads: int,
@@ -27,13 +28,14 @@ def settle(
     threads: int,
 ) -> None: ...
 def moments(family: _Family, y: Floats, eta: Floats) -> Floats: ...
+def observed_shares(family: _Family, y: Floats, eta: Floats) -> Floats: ...
 def draw_sample(family: _Family, eta: Floats, precision: Floats, seed: int) -> Floats: ...
 def draw_scores(
     family: _Family,
     rows: Floats,
     eta: Floats,
     prior: Floats,
-    dispersion: float,
+    dispersions: Floats,
     members: Ints,
     offsets: Ints,
     axes: Floats,

@@ -17,6 +17,7 @@ from casewise._kernels.family cimport (
     mean_at,
     residual,
     variance,
+    variance_slope,
 )
 from casewise._kernels.linalg cimport add_gram, add_scaled, clear, dot, prefetch
 from casewise._kernels.variates cimport (
@@ -30,6 +31,12 @@ from casewise._kernels.variates cimport (
 
 cdef enum:
     BLOCK = 128
+
+
+cdef inline double observed_share(const Family* family, double y, Mean mean) noexcept nogil:
+    return 1 - residual(family, y, mean) * (
+        mean.bend / mean.slope / mean.slope - variance_slope(family, mean) / variance(family, mean)
+    )
 
 
 cdef inline double weigh(
@@ -49,19 +56,20 @@ def evaluate(
     Family family, const double[:, ::1] rows, const double[::1] scales, const double[::1] y,
     const double[::1] prior, const double[::1] eta, const double[:, ::1] changes,
     const Py_ssize_t[::1] skipped, const Py_ssize_t[::1] skip_offsets,
-    double[:, :, :, ::1] grams, double[:, ::1] deviances, int threads,
+    bint newton, double[:, :, :, ::1] grams, double[:, ::1] deviances, int threads,
 ):
     """At eta + scales * (rows[:, :-1] @ changes[k]), less the ascending skipped rows of point k.
 
     Adds the Gram matrix of the weighted [design, residual] to grams[k], and the deviance to
-    deviances[k], in fixed parts. `grams` may be None.
+    deviances[k], in fixed parts. `grams` may be None. For `newton`, the design is weighted by
+    the observed information, where that is positive, and the residual keeps the gradient as it is.
     """
     cdef Py_ssize_t n = rows.shape[0], p = rows.shape[1] - 1, parts = deviances.shape[1]
     cdef Py_ssize_t task, k, part, i, held, skip
     cdef bint measure = grams is not None
     cdef double[:, ::1] work = np.empty((threads, BLOCK * (p + 1)))
     cdef double* block
-    cdef double total
+    cdef double total, root
     cdef Mean mean
     for task in prange(changes.shape[0] * parts, nogil=True, num_threads=threads, schedule="dynamic"):
         k = task // parts
@@ -79,7 +87,10 @@ def evaluate(
             mean = mean_at(family.link, eta[i] + scales[i] * dot(&rows[i, 0], &changes[k, 0], p))
             total = total + prior[i] * deviance(&family, y[i], mean)
             if measure:
-                weigh(&family, y[i], prior[i], mean, &rows[i, 0], scales[i], p, block + held * (p + 1))
+                root = sqrt(fmax(observed_share(&family, y[i], mean), 1e-3)) if newton else 1
+                weigh(&family, y[i], prior[i], mean, &rows[i, 0], scales[i] * root, p,
+                      block + held * (p + 1))
+                block[held * (p + 1) + p] /= root
                 held = held + 1
                 if held == BLOCK:
                     add_gram(block, held, p + 1, p + 1, &grams[k, part, 0, 0])
@@ -111,6 +122,16 @@ def moments(Family family, const double[::1] y, const double[::1] eta):
             mean = mean_at(family.link, eta[i])
             out[0, i], out[1, i] = mean.value, mean.rest
             out[2, i], out[3, i] = variance(&family, mean), fmax(deviance(&family, y[i], mean), 0)
+    return np.asarray(out)
+
+
+def observed_shares(Family family, const double[::1] y, const double[::1] eta):
+    """Each row's observed information over its expected. It is 1 under the canonical link."""
+    cdef double[::1] out = np.empty(eta.shape[0])
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(eta.shape[0]):
+            out[i] = observed_share(&family, y[i], mean_at(family.link, eta[i]))
     return np.asarray(out)
 
 
@@ -171,7 +192,7 @@ cdef void draw_unit(
 
 def draw_scores(
     Family family, const double[:, ::1] rows, const double[::1] eta, const double[::1] prior,
-    double dispersion, const Py_ssize_t[::1] members, const Py_ssize_t[::1] offsets,
+    const double[::1] dispersions, const Py_ssize_t[::1] members, const Py_ssize_t[::1] offsets,
     const double[:, :, ::1] axes, const Py_ssize_t[::1] streams, uint64_t seed,
     double[:, :, ::1] out, int threads,
 ):
@@ -179,6 +200,6 @@ def draw_scores(
     cdef Py_ssize_t n = out.shape[2], u
     cdef double[:, ::1] work = np.empty((threads, n + 8))
     for u in prange(out.shape[0], nogil=True, num_threads=threads, schedule="guided"):
-        draw_unit(&family, &rows[0, 0], rows.shape[1] - 1, &eta[0], &prior[0], dispersion,
+        draw_unit(&family, &rows[0, 0], rows.shape[1] - 1, &eta[0], &prior[0], dispersions[u],
                   &members[offsets[u]], offsets[u + 1] - offsets[u], &axes[u, 0, 0], out.shape[1],
                   seed, streams[u], &out[u, 0, 0], n, &work[threadid(), 0])

@@ -152,40 +152,52 @@ cdef class Data:
         cdef double* score = take(&pool, m)
         cdef double* totals = take(&pool, REMEMBERED)
         cdef double* remembered = take(&pool, REMEMBERED * m)
-        cdef double mean, count, total, trials
+        cdef double* counts = take(&pool, size)
+        cdef double* rates = take(&pool, size)
+        cdef double mean, count, total, trials, shared
         # With a canonical link and one effect that all rows share, the score is x'y less a term
         # that depends on y through its total alone. That term needs the quadrature only once.
         cdef bint by_total = q == 1 and staying == 0 and self.family.link in (LOGIT, LOG)
         empty(cluster)
         for i in range(size):
             self.append(cluster, rows[i], root)
+            rates[i] = mean_at(LOG, cluster.eta[i]).value
             by_total &= cluster.loadings[i] == cluster.loadings[0]
             by_total &= self.family.kind != BINOMIAL or rint(cluster.prior[i]) == cluster.prior[i]
             for j in range(m):
-                along[i * m + j] = dot(axes + j * self.p, &self.x[rows[i], 0], self.p)
+                along[j * size + i] = dot(axes + j * self.p, &self.x[rows[i], 0], self.p)
         for slot in range(REMEMBERED):
             totals[slot] = -1
         for r in range(n):
             for j in range(q):
                 effects[j] = random_standard_normal(&stream.generator)
-            total = 0
-            clear(score, m)
+            total, shared = 0, mean_at(LOG, cluster.loadings[0] * effects[0]).value
             for i in range(size):
-                mean = mean_at(
-                    self.family.link, cluster.eta[i] + dot(cluster.loadings + i * q, effects, q)
-                ).value
+                trials = cluster.prior[i]
+                if by_total:  # one exponential serves every row
+                    mean = rates[i] * shared
+                    if self.family.kind == BINOMIAL:
+                        mean = mean / (1 + mean)
+                else:
+                    mean = mean_at(
+                        self.family.link, cluster.eta[i] + dot(cluster.loadings + i * q, effects, q)
+                    ).value
                 if self.family.kind == BINOMIAL:
-                    trials = fmax(rint(cluster.prior[i]), 1)
+                    trials = trials if by_total else fmax(rint(trials), 1)
                     count = draw_binomial(stream, trials, mean)
                 else:
-                    trials = cluster.prior[i]
                     count = draw_poisson(stream, trials * mean)
-                cluster.y[i] = count / trials
+                counts[i] = count
                 total += count
-                add_scaled(score, count, along + i * m, m)
+            for j in range(m):
+                score[j] = dot(counts, along + j * size, size)
             slot = <int64_t>total % REMEMBERED
             if not (by_total and totals[slot] == total):
                 totals[slot] = total
+                for i in range(size):
+                    trials = cluster.prior[i]
+                    trials = fmax(rint(trials), 1) if self.family.kind == BINOMIAL else trials
+                    cluster.y[i] = counts[i] / trials
                 clear(remembered + slot * m, m)
                 add_scaled(remembered + slot * m, -1, score, m)
                 project(cluster, size, 1, along, m, effects, remembered + slot * m)
@@ -203,7 +215,7 @@ cdef class Data:
         """As `scores`, along axes[u], on responses simulated with fresh random effects."""
         cdef Py_ssize_t most = np.diff(offsets).max(), m = out.shape[1], n = out.shape[2], u, g
         cdef Py_ssize_t own = cluster_work(most, self.q)
-        cdef double[:, ::1] work = np.empty((threads, own + (most + REMEMBERED + 1) * (m + self.q)))
+        cdef double[:, ::1] work = np.empty((threads, own + (most + REMEMBERED + 1) * (m + self.q + 2)))
         cdef Cluster cluster
         cdef Stream stream
         for u in prange(out.shape[0], nogil=True, num_threads=threads, schedule="guided"):
@@ -240,6 +252,6 @@ cdef void project(
     cluster.size = size
     copy(cluster.mode, start, cluster.q)
     integrate(cluster)
-    for i in range(size):
-        add_scaled(out, sign * cluster.by_eta[i], along + i * m, m)
+    for i in range(m):
+        out[i] += sign * dot(cluster.by_eta, along + i * whole, size)
     cluster.size = whole

@@ -59,6 +59,7 @@ kernels = [
   'quadrature',
   'replicates',
   'solve',
+  'time_sets',
   'vector_sums',
 ]
 foreach name : kernels

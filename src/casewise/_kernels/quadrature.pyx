@@ -7,7 +7,7 @@ as they move. So it is exact for any number of them, Laplace's one included.
 
 from libc.math cimport INFINITY, exp, log
 
-from casewise._kernels.family cimport BINOMIAL, Mean, deviance, mean_at, residual, variance
+from casewise._kernels.family cimport Mean, deviance, mean_at, residual, variance, variance_slope
 from casewise._kernels.linalg cimport (
     add_scaled,
     cholesky,
@@ -64,7 +64,7 @@ cdef inline double height(
         terms.slope[i] = prior * gap * ratio
         add_scaled(gradient, terms.slope[i], cluster.loadings + i * q, q)
         if curved:
-            widening = mean.rest - mean.value if cluster.family.kind == BINOMIAL else 1
+            widening = variance_slope(&cluster.family, mean)
             terms.expected[i] = prior * ratio * mean.slope
             terms.observed[i] = max(
                 terms.expected[i] - prior * gap * (mean.bend / spread - ratio * ratio * widening), 0.0

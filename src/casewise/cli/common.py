@@ -68,6 +68,10 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--correlation", choices=["exchangeable", "ar1", "unstructured"])
     model.add_argument("--groups", metavar="COLUMN", help="within which errors are correlated")
     model.add_argument("--times", metavar="COLUMN", help="for the correlation")
+    model.add_argument(
+        "--prior", nargs=3, action="append", default=[], metavar=("NAME", "MEAN", "SD"),
+        help="prior information on a linear model's coefficient",
+    )  # fmt: skip
     model.add_argument("--weights", metavar="COLUMN", help="prior weights")
     model.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")
     model.add_argument("--ml", action="store_true", help="maximum likelihood, not REML")
@@ -121,15 +125,27 @@ def read(
     return frame
 
 
+def _priors(args: argparse.Namespace) -> dict[str, tuple[float, float]] | None:
+    try:
+        return {name: (float(mean), float(sd)) for name, mean, sd in args.prior} or None
+    except ValueError:
+        raise InputError("--prior takes a name and two numbers, as in: price -0.7 0.15.") from None
+
+
 def fit_model(args: argparse.Namespace) -> cw.Fit:
     wanted = [*terms.names_in(args.formula), *filter(None, [args.weights, args.offset, args.times])]
     labels = terms.labels_in(args.formula)
     # A covariate keeps its type, even where it labels the units too.
-    labels += [name for name in (args.by, args.groups) if name is not None and name not in wanted]
+    labels += [
+        name
+        for name in (getattr(args, "by", None), args.groups)
+        if name is not None and name not in wanted
+    ]
     return cw.fit(
         args.formula, read(args, wanted, labels), weights=args.weights, offset=args.offset,
         reml=not args.ml, family=args.family, link=args.link, shape=args.shape, nodes=args.nodes,
-        correlation=args.correlation, groups=args.groups, times=args.times, **running(args),
+        correlation=args.correlation, groups=args.groups, times=args.times,
+        restrictions=_priors(args), **running(args),
     )  # fmt: skip
 
 

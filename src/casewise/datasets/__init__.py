@@ -10,7 +10,7 @@ import numpy as np
 
 from casewise._types import Array
 
-__all__ = ["exam", "hbk"]
+__all__ = ["dental", "exam", "hbk"]
 
 
 def _load(name: str) -> dict[str, Array]:
@@ -29,6 +29,11 @@ def _narrowest(cells: Array) -> Array:
         except ValueError:
             continue
     return cells
+
+
+def dental() -> dict[str, Array]:
+    """Potthoff and Roy's (1964) dental `distance` of 27 children (`Subject`, `Sex`) by `age`."""
+    return _load("dental")
 
 
 def exam() -> dict[str, Array]:

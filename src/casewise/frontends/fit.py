@@ -10,6 +10,7 @@ from casewise.models.base import Fit
 from casewise.models.family import choose_family
 from casewise.models.glm.fit import estimate_glm
 from casewise.models.gls.fit import estimate_gls
+from casewise.models.linear import estimate_linear
 from casewise.models.mixed.fit import estimate_mixed
 
 
@@ -27,6 +28,7 @@ def fit(
     correlation: Any = None,
     groups: Any = None,
     times: Any = None,
+    restrictions: Any = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -48,6 +50,8 @@ def fit(
         See `fit_mixed`.
     correlation, groups, times
         See `fit_gls`. The last two may name columns.
+    restrictions
+        See `fit_linear`.
     threads, progress
         As in `fit_linear`.
 
@@ -72,6 +76,8 @@ def fit(
         raise InputError("groups and times need a correlation. For a mixed model, add (1 | g).")
     if nodes is not None and not mixed:
         raise InputError("nodes is for mixed models. Add a term such as (1 | g), or leave it out.")
+    if restrictions is not None and (mixed or correlation is not None or not chosen.linear):
+        raise InputError("restrictions are for a linear model with independent errors.")
     with Job(threads, progress) as job:
         design = build_design(
             formula, data, {"weights": weights, "offset": offset},
@@ -79,6 +85,8 @@ def fit(
         )  # fmt: skip
         if correlation is not None:
             return estimate_gls(design, correlation, reml, job)
+        if restrictions is not None:
+            return estimate_linear(design, job, restrictions)
         if mixed:
             return estimate_mixed(design, chosen, reml, nodes, job)
         return estimate_glm(design, chosen, job)

@@ -71,6 +71,18 @@ def build_design(
     )  # fmt: skip
 
 
+def design_matrix(terms: str, frame: pd.DataFrame, index: Any) -> tuple[Floats, list[str]]:
+    """The right side of a formula alone. An incomplete row is NaN."""
+    part = _read(terms.strip().removeprefix("~"), frame, set())
+    variables, complete = sorted(_variables(part, frame)), np.ones(len(frame), bool)
+    for name in variables:
+        complete &= _present(tables.column(frame, name, "The formula"))
+    if not complete.any():
+        raise InputError(_no_rows(frame, variables))
+    rows = _Rows(frame, variables, _variables(part, frame, bare=False), complete, index)
+    return rows.matrix(part, "fixed")
+
+
 def _present(values: "pd.Series[Any]") -> Bools:
     if values.dtype.kind == "f":  # an Arrow or nullable column may hold NaN beside null
         return ~np.isnan(as_vector(values, str(values.name)))

@@ -24,16 +24,16 @@ def contrast_basis(fit: Fit, contrasts: Any) -> Floats | None:
     return basis_for(model_of(fit), contrast_matrix(fit, contrasts))
 
 
-def contrast_matrix(fit: Fit, contrasts: Any) -> Floats | None:
+def contrast_matrix(fit: Fit, contrasts: Any, argument: str = "contrasts") -> Floats | None:
     """With a row for each coefficient that is not aliased."""
     if contrasts is None:
         return None
-    matrix = _as_matrix(fit, contrasts)
+    matrix = _as_matrix(fit, contrasts, argument)
     coordinates = model_of(fit).coordinates
     aliased = np.setdiff1d(np.flatnonzero(matrix.any(axis=1)), coordinates.kept)
     if len(aliased):
         raise InputError(
-            f"contrasts uses {fit.names[aliased[0]]!r}, which is aliased and has no estimate."
+            f"{argument} uses {fit.names[aliased[0]]!r}, which is aliased and has no estimate."
             " Leave it out."
         )
     matrix = matrix[np.ix_(coordinates.kept, matrix.any(axis=0))]
@@ -52,7 +52,7 @@ def basis_for(model: Model, matrix: Floats | None) -> Floats | None:
     return np.ascontiguousarray(left[:, values > 1e-13 * values[0]])
 
 
-def _as_matrix(fit: Fit, contrasts: Any) -> Floats:
+def _as_matrix(fit: Fit, contrasts: Any, argument: str) -> Floats:
     p = len(fit.names)
     if isinstance(contrasts, str):
         contrasts = [contrasts]
@@ -67,8 +67,8 @@ def _as_matrix(fit: Fit, contrasts: Any) -> Floats:
         names = list(contrasts) if all(isinstance(name, str) for name in contrasts) else None
     if names is not None:
         if not names:
-            raise InputError("contrasts is empty. Name at least one coefficient.")
-        chosen = np.eye(p)[:, [coefficient_position(fit, name, "contrasts") for name in names]]
+            raise InputError(f"{argument} is empty. Name at least one coefficient.")
+        chosen = np.eye(p)[:, [coefficient_position(fit, name, argument) for name in names]]
         contrasts = chosen if values is None else chosen @ as_matrix(values, "contrasts")
     matrix = as_matrix(contrasts, "contrasts")
     if len(matrix) != p:

@@ -17,9 +17,9 @@ from casewise.influence.contrasts import contrast_basis
 from casewise.influence.refit import needs_refits, refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.solve import Solved, changes_in_coef, solve
-from casewise.influence.units import Units, choose_units
-from casewise.models.base import Fit, model_of
-from casewise.models.protocol import IndependentRows, RowModel, VarianceScores
+from casewise.influence.units import Units, model_and_units
+from casewise.models.base import Fit
+from casewise.models.protocol import IndependentRows, Model, RowModel, VarianceScores
 from casewise.results.deletion import DeletionResult
 
 Columns = dict[str, Callable[[], Array]]
@@ -45,7 +45,7 @@ def deletion(
         A fitted model.
     by
         What to delete. The default is the model's clusters if it has any, else its rows.
-        Otherwise `ROWS`, a column of the data, or a label for each input row.
+        Otherwise `ROWS`, `RESTRICTIONS`, a column of the data, or a label for each input row.
     subsets
         In place of `by`, a list of arrays of 0-based input row positions. They may overlap.
     contrasts
@@ -65,21 +65,22 @@ def deletion(
     >>> cw.deletion(fit)["cooks_d"].round(3)
     array([0.31 , 0.008, 0.419, 2.049])
     """
-    model = model_of(fit)
+    model, units = model_and_units(fit, by, subsets)
     check_choice(parameters, "parameters", ("coefficients", "all"))
     refit = needs_refits(model, method)
     if contrasts is not None and parameters == "all":
         raise InputError("contrasts picks coefficients, so parameters must be 'coefficients'.")
-    more = model.scale.known is None or model.clusters is not None  # than the coefficients
+    more = model.variance_names and (
+        model.scale.known is None or not isinstance(model, IndependentRows)
+    )  # than the coefficients
     if parameters == "all" and more and not isinstance(model, VarianceScores):
         raise InputError(
             "parameters='all' is not available for this model's variance parameters."
             " method='refit' gives their distance, as cd_variance."
         )
-    units = choose_units(model, by, subsets)
     with Job(threads, progress) as job:
         basis = contrast_basis(fit, contrasts)
-        held = Held(fit, units, basis, solve(model, units, basis, job), job)
+        held = Held(fit, model, units, basis, solve(model, units, basis, job), job)
         status, values = held.solved.status, held.columns()
         if refit:
             status, refitted = refit_all(model, units, basis, held.solved, job)
@@ -106,6 +107,7 @@ class Held:
     """The measures of deletion with only the scale estimated again, each computed on demand."""
 
     fit: Fit
+    model: Model
     units: Units
     contrasts: Floats | None
     solved: Solved
@@ -120,12 +122,12 @@ class Held:
         if self.contrasts is None:
             return self.solved
         with self.job.again() as job:
-            return solve(model_of(self.fit), self.units, None, job)
+            return solve(self.model, self.units, None, job)
 
     @cached_property
     def variance_ratio(self) -> Floats:
         """The residual variance without the unit, over that with it."""
-        scale = model_of(self.fit).scale
+        scale = self.model.scale
         if scale.known is not None:
             return self.solved.rest_share
         df = scale.df - self.units.sizes + self.solved.lost_rank()
@@ -137,9 +139,9 @@ class Held:
     @cached_property
     def dfbeta(self) -> Floats:
         with self.job.again() as job:
-            solved = solve(model_of(self.fit), self.units, self.contrasts, job, steps=True)
+            solved = solve(self.model, self.units, self.contrasts, job, steps=True)
             assert solved.steps is not None
-            return changes_in_coef(model_of(self.fit), solved.steps, solved)
+            return changes_in_coef(self.model, solved.steps, solved)
 
     def _dfbetas(self) -> Floats:
         scaled = self.dfbeta * (1 / self.fit.se)
@@ -147,7 +149,7 @@ class Held:
         return scaled
 
     def columns(self) -> Columns:
-        model, solved, count = model_of(self.fit), self.solved, self.count
+        model, solved, count = self.model, self.solved, self.count
         divisor = model.scale.divisor
         columns: Columns = {
             "cd": lambda: divisor * solved.distance,
@@ -166,7 +168,7 @@ class Held:
 
         @cache
         def standard() -> Floats:
-            rows, index = model.unit_rows(self.units.part(slice(0, self.fit.n_obs)), self.job)
+            rows, index = model.unit_rows(self.units.part(slice(0, len(self.units.live))), self.job)
             resid = rows[index, -1]
             # With leverage near 1 the residual itself has few digits, but the distance has all.
             squares = np.where(
@@ -184,7 +186,7 @@ class Held:
         }
 
     def scale_refit_columns(self) -> Columns:
-        n = self.fit.n_obs
+        n = self.model.scale.rows
 
         def displacement() -> Floats:
             solved = self.uncontrasted

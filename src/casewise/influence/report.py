@@ -42,7 +42,7 @@ def on_all_lines(units: Units, status: Bytes, values: Mapping[str, Lazy]) -> dic
 
 
 def about(fit: Fit, units: Units, options: dict[str, Any], **facts: Any) -> About:
-    plain = {name: _plain(value) for name, value in options.items()}
+    options = {name: plain(value) for name, value in options.items()}
     return About(
         model=tuple(fit._heading()),
         notes=fit.notes + fit._remarks,
@@ -50,12 +50,12 @@ def about(fit: Fit, units: Units, options: dict[str, Any], **facts: Any) -> Abou
         label_name=units.name,
         index=units.labels,
         count=len(units.status),
-        options=plain,
+        options=options,
         facts={"names": fit.names, **facts},
     )
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """As JSON can hold it, and beyond the reach of later changes to the user's object."""
     if value is None or isinstance(value, str):
         return value

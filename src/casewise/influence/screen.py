@@ -25,8 +25,8 @@ from casewise.influence.ranks import adjust_p_values, share_of_others_up_to
 from casewise.influence.refit import needs_refits, refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.solve import solve
-from casewise.influence.units import choose_units
-from casewise.models.base import Fit, model_of
+from casewise.influence.units import model_and_units
+from casewise.models.base import Fit
 from casewise.models.protocol import SampleSimulator, UnitSimulator
 from casewise.results.screen import ScreenResult
 
@@ -77,14 +77,13 @@ def screen(
     >>> result.labels[result["flagged"]]
     array([20])
     """
-    model = model_of(fit)
+    model, units = model_and_units(fit, by, subsets)
     replicates = check_integer(replicates, "replicates", 0, MAX_REPLICATES)
     alpha = check_probability(alpha, "alpha")
     check_choice(adjust, "adjust", ("fdr", "holm"))
     conditional = check_flag(conditional, "conditional")
     refit = needs_refits(model, method)
     seed, key = _seed_and_key(rng)
-    units = choose_units(model, by, subsets)
     with Job(threads, progress) as job:
         matrix = contrast_matrix(fit, contrasts)
         basis = basis_for(model, matrix)

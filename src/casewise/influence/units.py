@@ -12,18 +12,22 @@ from casewise._arrays import check_length, shared_index
 from casewise._errors import InputError, suggestion
 from casewise._grouping import Grouping, Members, group, members_of, offsets_of
 from casewise._types import Array, Bytes, Ints
+from casewise.models.base import Fit, model_of
 from casewise.models.design import Sample
+from casewise.models.linear import LinearModel
 from casewise.models.protocol import Model
+from casewise.models.restricted import PriorRows
 
 
 class By(enum.Enum):
     ROWS = "rows"
+    RESTRICTIONS = "restrictions"
 
     def __repr__(self) -> str:
-        return "casewise.ROWS"
+        return f"casewise.{self.name}"
 
 
-ROWS = By.ROWS
+ROWS, RESTRICTIONS = By.ROWS, By.RESTRICTIONS
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,17 +72,33 @@ class Units:
         return status
 
 
+def rows_of(sample: Sample, noun: str) -> Units:
+    name = getattr(sample.index, "name", None)
+    return Units(noun, str(name or noun), sample.index, sample.status, sample.positions, None)
+
+
+def model_and_units(fit: Fit, by: Any, subsets: Any = None) -> tuple[Model, Units]:
+    model = model_of(fit)
+    if by is not RESTRICTIONS or subsets is not None:
+        return model, choose_units(model, by, subsets)
+    if not isinstance(model, LinearModel) or model.prior is None:
+        raise InputError("by is RESTRICTIONS, but this fit has none.")
+    of_prior = PriorRows(model.rows, model.prior, model.coordinates, model.scale)
+    return of_prior, rows_of(of_prior.sample, "restriction")
+
+
 def choose_units(model: Model, by: Any, subsets: Any = None) -> Units:
     sample = model.sample
     if subsets is not None:
         if by is not None:
             raise InputError("by and subsets were both given. Use one of them.")
         return _listed(sample, subsets)
+    if by is RESTRICTIONS:
+        raise InputError("Only deletion and screen take by=RESTRICTIONS.")
     if by is None and model.clusters is not None:
         return _labelled(sample, model.clusters, "cluster")
     if by is None or by is ROWS:
-        name = getattr(sample.index, "name", None)
-        return Units("row", str(name or "row"), sample.index, sample.status, sample.positions, None)
+        return rows_of(sample, sample.noun)
     return _labelled(sample, _grouping(model, by), "group")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from casewise._errors import InputError
 from casewise._stored import Stored
-from casewise._text import number, table
+from casewise._text import counted, number, table
 from casewise._types import Floats
 from casewise.models.basis import Coordinates
 from casewise.models.design import Design
@@ -55,7 +55,7 @@ class Fit(Stored):
 
     @property
     def n_obs(self) -> int:
-        return self._model.scale.rows
+        return len(self._model.sample.positions)
 
     @property
     def rank(self) -> int:
@@ -70,7 +70,7 @@ class Fit(Stored):
             return sample.describe()
         count = np.count_nonzero(np.bincount(clusters.codes[sample.positions]))
         name = "" if clusters.name == "groups" else f" ({clusters.name})"
-        return f"{sample.describe()} in {count:,} clusters{name}"
+        return f"{sample.describe()} in {counted(count, 'cluster')}{name}"
 
     def _variance_lines(self) -> list[str]:
         return []
@@ -104,8 +104,10 @@ def model_of(fit: object) -> Model:
     return fit._model
 
 
-def checked_scale(design: Design, coordinates: Coordinates, *, unbiased: bool) -> Scale:
-    scale = Scale(len(design.sample.positions), coordinates.rank, unbiased)
+def checked_scale(
+    design: Design, coordinates: Coordinates, *, unbiased: bool, extra: int = 0
+) -> Scale:
+    scale = Scale(len(design.sample.positions) + extra, coordinates.rank, unbiased)
     if scale.df < 1:
         raise InputError(
             f"Too few rows: {design.sample.describe()} for {len(design.names)} coefficients."

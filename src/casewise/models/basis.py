@@ -195,7 +195,7 @@ def orthonormal_rest(
 
 def orthonormalise_in_place(rows: Floats, rounding: float, job: Job) -> Floats:
     """For rows of full rank and modest size. A residual within `rounding` of zero becomes zero."""
-    lower, condition = _safe_cholesky(_gram(rows, job), np.zeros(1))
+    lower, condition = _safe_cholesky(weighted_gram(rows, None, job), np.zeros(1))
     if lower is None or condition > ONE_PASS_CONDITION:
         lower = triangle(rows).T.copy()
     perfect = lower[-1, -1] <= rounding
@@ -208,10 +208,15 @@ def orthonormalise_in_place(rows: Floats, rounding: float, job: Job) -> Floats:
     return lower
 
 
-def _gram(rows: Floats, job: Job) -> Floats:
+def weighted_gram(rows: Floats, factors: Floats | None, job: Job) -> Floats:
+    """The Gram matrix of rows * factors[:, None]."""
     n, p = len(rows), rows.shape[1] - 1
+    if p == 0:
+        scaled = rows if factors is None else rows * factors[:, None]
+        return scaled.T @ scaled
+    factors = None if factors is None else np.ascontiguousarray(factors)
     plain = _Columns(
-        rows[:, :p], rows[:, p], np.arange(n), None, np.arange(p), None, np.zeros(p + 1)
+        rows[:, :p], rows[:, p], np.arange(n), factors, np.arange(p), None, np.zeros(p + 1)
     )
     return plain.read(job, None)[0]
 

@@ -32,11 +32,15 @@ class Sample(Stored):
     positions: Ints  # the input row behind each row of the model
     index: Any
     table: Any
+    root_weights: Floats | None = None  # of the rows used
+    noun: str = "row"
 
     def without(self, members: Ints) -> "Sample":
         status = self.status.copy()
         status[self.positions[members]] = _status.MISSING
-        return replace(self, status=status, positions=np.delete(self.positions, members))
+        roots = None if self.root_weights is None else np.delete(self.root_weights, members)
+        positions = np.delete(self.positions, members)
+        return replace(self, status=status, positions=positions, root_weights=roots)
 
     def describe(self) -> str:
         reasons = [
@@ -78,7 +82,7 @@ class Design:
         return self.y - self.offset
 
     def root_weights(self) -> Floats | None:
-        return None if self.weights is None else np.sqrt(self.used(self.weights))
+        return self.sample.root_weights
 
     def log_weights(self) -> float:
         return 0.0 if self.weights is None else float(np.log(self.used(self.weights)).sum())
@@ -149,7 +153,8 @@ def prepare(
         status[prior == 0] = _status.ZERO_WEIGHT
     status[missing] = _status.MISSING
     positions = np.flatnonzero(status == _status.OK) if status.any() else np.arange(len(status))
-    sample = Sample(status, positions, index, source.table)
+    roots = None if prior is None else np.sqrt(prior[positions])
+    sample = Sample(status, positions, index, source.table, roots)
     if len(sample.positions) < 2:
         raise InputError(f"Too few rows: there are {sample.describe()}. Supply more complete rows.")
     return Design(

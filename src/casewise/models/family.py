@@ -38,6 +38,10 @@ class Family(Stored):
         return (self.name, self.link) == ("gaussian", "identity")
 
     @property
+    def canonical(self) -> bool:
+        return self.link == FAMILIES[self.name][0] and not self.shape
+
+    @property
     def known_dispersion(self) -> bool:
         return self.name in COUNTS
 
@@ -76,30 +80,39 @@ class Family(Stored):
         eta = self.to_eta(y)
         return np.where(np.isfinite(eta), eta, self.to_eta(np.array(np.abs(y).mean() or 1.0)))
 
-    def loglik(self, y: Floats, prior: Floats, deviance: float) -> float:
-        """As R's logLik has it, with the deviance over the rows for an unknown dispersion."""
+    def saturated(self, y: Floats, prior: Floats, dispersion: float) -> Floats:
+        """Each row's log-likelihood at a mean equal to its response, weighted as R weights it."""
         from scipy.special import betaln, gammaln, xlogy
 
         if self.name == "binomial":
-            some = (y > 0) & (y < 1)
+            found, some = np.zeros(len(y)), (y > 0) & (y < 1)
             y, trials = y[some], prior[some]
             ways = -betaln(trials * y + 1, trials * (1 - y) + 1) - np.log(trials + 1)
-            return float((ways + trials * (xlogy(y, y) + xlogy(1 - y, 1 - y))).sum() - deviance / 2)
-        if self.known_dispersion:
-            saturated, k = xlogy(y, y) - gammaln(y + 1), self.shape
-            if k:
-                saturated += gammaln(y + k) - gammaln(k) + k * np.log(k) - xlogy(y + k, y + k)
-            return float(prior @ (saturated if k else saturated - y) - deviance / 2)
-        if deviance <= 0:
-            return np.inf
-        total = len(y) if self.name == "gaussian" else prior.sum()
-        normal = -total * (1 + np.log(2 * np.pi * deviance / total)) / 2
+            found[some] = ways + trials * (xlogy(y, y) + xlogy(1 - y, 1 - y))
+            return found
         if self.name == "gaussian":
-            return float(normal + np.log(prior).sum() / 2)
+            return np.asarray(-np.log(2 * np.pi * dispersion / prior) / 2)
+        k = self.shape or 1 / dispersion
         if self.name == "inverse_gaussian":
-            return float(normal - 1.5 * prior @ np.log(y))
-        k = total / deviance
-        return float(total * (k * np.log(k) - k - gammaln(k) - 0.5) - prior @ np.log(y))
+            each = -np.log(2 * np.pi * dispersion * y**3) / 2
+        elif self.name == "gamma":
+            each = k * np.log(k) - k - gammaln(k) - np.log(y)
+        else:
+            spread = (
+                gammaln(y + k) - gammaln(k) + k * np.log(k) - xlogy(y + k, y + k)
+                if self.shape
+                else -y
+            )
+            each = xlogy(y, y) - gammaln(y + 1) + spread
+        return np.asarray(prior * each)
+
+    def loglik(self, y: Floats, prior: Floats, deviance: float) -> float:
+        """As R's logLik has it, with the deviance over the rows for an unknown dispersion."""
+        total = len(y) if self.name == "gaussian" else prior.sum()
+        dispersion = 1.0 if self.known_dispersion else deviance / total
+        if dispersion <= 0:
+            return np.inf
+        return float(self.saturated(y, prior, dispersion).sum() - deviance / dispersion / 2)
 
     def excess_kurtosis(self, eta: Floats, precision: Floats) -> Floats:
         mean, _, variance, _ = glm.moments(self.codes, eta, eta)
@@ -172,7 +185,9 @@ def binomial_response(y: Any, name: str) -> tuple[Any, Floats | None]:
         return y, None
     order = list(getattr(y, "cat", y).categories) if categorical else sorted(levels, key=str)
     if len(levels) != 2 and len(order) != 2:
-        raise InputError(f"{name} has {len(levels)} labels, and a binomial response needs two.")
+        raise InputError(
+            f"{name} has {len(levels)} distinct label(s), and a binomial response needs two."
+        )
     success = order[1] if len(order) == 2 else max(levels, key=order.index)
     values = np.array([*(float(level == success) for level in levels), np.nan])
     return _like(y, values[labels.codes]), None

@@ -1,8 +1,8 @@
 """The linear model with independent errors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +11,13 @@ from casewise._errors import warn_of
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._stored import Stored
-from casewise._text import number
+from casewise._text import counted, number
 from casewise._types import Floats, Ints
 from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik
 from casewise.models.basis import Coordinates, orthonormal_rest, orthonormalise
 from casewise.models.design import Design, Sample, prepare
 from casewise.models.protocol import Scale
+from casewise.models.restricted import Prior, Restrictions, Stacked, stack
 
 
 class SeparateRows(Stored):
@@ -45,6 +46,7 @@ class LinearModel(SeparateRows):
     sample: Sample
     coordinates: Coordinates
     scale: Scale
+    prior: Prior | None = None  # whose rows come last, and belong to no unit
     converged = gaussian = exact = True
     variance_names = ("residual",)
 
@@ -54,7 +56,7 @@ class LinearModel(SeparateRows):
             return None
         rows, lower = orthonormal_rest(self.rows, members, directions, job)
         coordinates = self.coordinates.refitted(directions, lower)
-        return LinearModel(rows, self.sample.without(members), coordinates, scale)
+        return LinearModel(rows, self.sample.without(members), coordinates, scale, self.prior)
 
     def variance_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         shares = units.sizes / self.scale.rows
@@ -79,12 +81,42 @@ class LinearFit(Fit):
         return [f"Residual standard deviation {number(self.residual_variance**0.5)}"]
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RestrictedFit(LinearFit):
+    """A linear model with k stochastic restrictions, which count as rows.
+
+    Attributes
+    ----------
+    residual_variance, residual_variance_ml
+        The sum of squares of data and prior, over ``n_obs + k - rank`` and over ``n_obs + k``.
+    compatibility, compatibility_df, compatibility_p_value
+        Theil's chi-square test that the data agree with the prior. NaN if the data alone leave no
+        residual variance, or the prior only settles what the data cannot.
+    prior_share
+        The prior's share of the information on the coefficients.
+    """
+
+    residual_variance_ml: float
+    compatibility: float
+    compatibility_df: int
+    compatibility_p_value: float
+    prior_share: float
+
+    def _variance_lines(self) -> list[str]:
+        return [
+            *super()._variance_lines(),
+            f"The prior gives {self.prior_share:.1%} of the information. Its compatibility with"
+            f" the data has p = {number(self.compatibility_p_value, 2)}",
+        ]
+
+
 def fit_linear(
     y: ArrayLike,
     X: ArrayLike,
     *,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    restrictions: Restrictions | Mapping[str, tuple[float, float]] | None = None,
     names: Sequence[str] | None = None,
     threads: int | None = None,
     progress: bool | None = None,
@@ -99,6 +131,8 @@ def fit_linear(
         Row i has variance ``residual_variance / weights[i]``. A weight of 0 leaves it out.
     offset
         A known part of the mean.
+    restrictions
+        Prior information on the coefficients. The fit is then a `RestrictedFit`.
     names
         The coefficients' names. The default is X's column names, or x0, x1 and so on.
     threads
@@ -114,26 +148,53 @@ def fit_linear(
     """
     with Job(threads, progress) as job:
         design = prepare(y, X, weights=weights, offset=offset, names=names, threads=job.threads)
-        return estimate_linear(design, job)
+        return estimate_linear(design, job, restrictions)
 
 
-def estimate_linear(design: Design, job: Job) -> LinearFit:
-    rows, coordinates = orthonormalise(
-        design.X, design.response_less_offset(), design.sample.positions, design.root_weights(), job
-    )
-    scale = checked_scale(design, coordinates, unbiased=True)
-    model = LinearModel(rows, design.sample, coordinates, scale)
+def estimate_linear(design: Design, job: Job, restrictions: Any = None) -> LinearFit:
+    stacked = None if restrictions is None else stack(design, restrictions, job)
+    if stacked is None:
+        y, positions = design.response_less_offset(), design.sample.positions
+        rows, coordinates = orthonormalise(design.X, y, positions, design.root_weights(), job)
+    else:
+        rows, coordinates = stacked.rows, stacked.coordinates
+    extra = len(rows) - len(design.sample.positions)
+    scale = checked_scale(design, coordinates, unbiased=True, extra=extra)
+    model = LinearModel(rows, design.sample, coordinates, scale, stacked.prior if stacked else None)
     notes = coordinates.doubts(design.names)
     warn_of(notes)
-    return LinearFit(
-        coef=coordinates.coef(),
-        cov=covariance(model),
-        names=design.names,
-        loglik=gaussian_loglik(coordinates.resid_norm, scale.rows, -design.log_weights()),
-        converged=True,
-        formula=design.formula,
-        notes=notes,
-        residual_variance=coordinates.resid_norm * coordinates.resid_norm / scale.df,
-        _title="Linear model",
-        _model=model,
-    )
+    log_det = 2 * np.log(stacked.prior.lower.diagonal()).sum() if stacked else 0.0
+    common: dict[str, Any] = {
+        "coef": coordinates.coef(),
+        "cov": covariance(model),
+        "names": design.names,
+        "loglik": gaussian_loglik(
+            coordinates.resid_norm, scale.rows, log_det - design.log_weights()
+        ),
+        "converged": True,
+        "formula": design.formula,
+        "notes": notes,
+        "residual_variance": coordinates.resid_norm * coordinates.resid_norm / scale.df,
+        "_model": model,
+    }
+    if stacked is None:
+        return LinearFit(**common, _title="Linear model")
+    title = f"Linear model with {counted(extra, 'restriction')}"
+    return RestrictedFit(**common, **_of_prior(stacked, scale), _title=title)
+
+
+def _of_prior(stacked: Stacked, scale: Scale) -> dict[str, Any]:
+    from scipy import special
+
+    k, squares, plain = len(stacked.prior.labels), stacked.coordinates.resid_norm**2, stacked.plain
+    plain_df = scale.rows - k - plain.rank
+    df, statistic = scale.df - plain_df, np.nan
+    if df > 0 and plain_df > 0 and plain.resid_norm > 0:
+        statistic = max(squares / plain.resid_norm**2 - 1, 0) * plain_df
+    return {
+        "residual_variance_ml": squares / scale.rows,
+        "compatibility": statistic,
+        "compatibility_df": df,
+        "compatibility_p_value": float(special.chdtrc(df, statistic)),
+        "prior_share": float((stacked.rows[-k:, :-1] ** 2).sum() / scale.rank),
+    }

@@ -20,6 +20,8 @@ from casewise._types import Bytes, Floats, Ints
 from casewise.models.basis import Coordinates
 from casewise.models.design import Sample
 
+KNOWN_SCALE_DF = 10**12  # a known scale is the limit of one estimated ever better
+
 
 @dataclass(frozen=True, eq=False)
 class Scale(Stored):
@@ -148,6 +150,14 @@ class VarianceScores(Protocol):
 
 
 @runtime_checkable
+class OwnNull(Protocol):
+    """A Gaussian model whose covariance is estimated by more than one scale."""
+
+    def null_df(self, largest: int) -> int:
+        """The df of the exact law that fits units of up to so many rows."""
+
+
+@runtime_checkable
 class StandIns(Protocol):
     def stand_in_information(self, stand_ins: Members, job: Job) -> Floats:
         """Of sets of rows, with repeats, each taken as a new cluster."""
@@ -159,6 +169,7 @@ class UnitSimulator(Protocol):
         self,
         units: Members,
         new: bool,
+        ratios: Floats,
         axes: Floats,
         streams: Ints,
         seed: int,
@@ -167,7 +178,8 @@ class UnitSimulator(Protocol):
     ) -> None:
         """out[u, j] = axes[u, j] @ score, for scores on simulated responses, with variance s.
 
-        `new` units are stand-ins.
+        `new` units are stand-ins. An estimated dispersion is multiplied by their `ratios`, which
+        changes the shape of the law but not that variance.
         """
 
 
@@ -179,7 +191,7 @@ class IndependentRows(Protocol):
 
     def deviance_residuals(self) -> Floats: ...
 
-    def row_tails(self, rows: Ints, odds: Floats) -> Floats:
+    def row_tails(self, rows: Ints, odds: Floats, ratios: Floats) -> Floats:
         """The chance of a residual as large as each row's, whose leverage has these odds."""
 
 

@@ -28,6 +28,7 @@ class GivenScores(Stored):
     sample: Sample
     coordinates: Coordinates
     scale: Scale
+    logliks: Floats  # NaN unless given
     clusters = None
     converged = True
     gaussian = False
@@ -66,7 +67,7 @@ def from_scores(
     *,
     simulate: Simulate | None = None,
     coef: ArrayLike | None = None,
-    loglik: float | None = None,
+    loglik: ArrayLike | None = None,
     names: Sequence[str] | None = None,
 ) -> Fit:
     """Diagnose a model that you have fitted yourself, with independent units.
@@ -81,8 +82,10 @@ def from_scores(
     simulate
         ``simulate(rng)`` draws one response from the fitted model, and returns its G x q scores at
         the same estimates. `screen` needs it for p-values.
-    coef, loglik
-        Only for showing. They are NaN if not given.
+    coef
+        Only for showing. It is NaN if not given.
+    loglik
+        The log-likelihood, or each unit's, which `local_influence` needs for its slope.
     names
         The parameters' names.
 
@@ -115,10 +118,22 @@ def from_scores(
     if len(estimates) != q:
         raise InputError(f"coef has {len(estimates)} values, and scores has {q} columns.")
 
+    each = as_vector(np.atleast_1d(np.nan if loglik is None else loglik), "loglik")
+    if len(each) not in (1, count):
+        raise InputError(f"loglik has {len(each)} values. Pass one, or one for each unit.")
+    logliks = each[~missing] if len(each) > 1 else np.full(len(given), np.nan)
+
     inverse = invert_lower(lower[:q, :q])
     whitened = inverse @ ((blocks + blocks.mT) / 2) @ inverse.T
     coordinates = Coordinates(lower, np.arange(q), np.eye(q, q + 1), 1.0)
-    parts = given @ inverse.T, whitened, sample, coordinates, Scale(len(given), q, True, 1.0)
+    parts = (
+        given @ inverse.T,
+        whitened,
+        sample,
+        coordinates,
+        Scale(len(given), q, True, 1.0),
+        logliks,
+    )
     model = GivenScores(*parts) if simulate is None else SimulatedScores(*parts, simulate)
     distance = float(np.linalg.norm(model.scores.sum(axis=0)))
     notes = (
@@ -130,7 +145,7 @@ def from_scores(
         coef=estimates,
         cov=covariance(model),
         names=column_names(scores, q, names, "x"),
-        loglik=np.nan if loglik is None else float(loglik),
+        loglik=float(logliks.sum() if len(each) > 1 else each[0]),
         converged=not notes,
         formula=None,
         notes=notes,

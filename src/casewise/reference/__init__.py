@@ -3,7 +3,7 @@
 They take plain arrays, form n x n matrices, and share no code or algebra with the kernels.
 """
 
-from casewise.reference import generalised
+from casewise.reference import generalised, growth, local
 from casewise.reference.gaussian import (
     all_subsets,
     deletion,
@@ -20,6 +20,8 @@ __all__ = [
     "fit_gls",
     "fit_mixed",
     "generalised",
+    "growth",
+    "local",
     "null_draws",
     "null_tail",
     "refit_mixed",

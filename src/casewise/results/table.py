@@ -158,19 +158,30 @@ class Result(Stored):
     def _take(self, name: str, lines: Ints) -> Array:
         return self._value(name)[lines]
 
+    def _flat(self) -> dict[str, Array]:
+        """The columns, with each n x p one as p."""
+        flat = {}
+        for name, values in dict(self).items():
+            if values.ndim == 1:
+                flat[name] = values
+            else:
+                titles = (f"{name}:{title}" for title in self._about.facts["names"])
+                flat |= dict(zip(titles, values.T, strict=True))
+        return flat
+
     def to_pandas(self) -> "pd.DataFrame":
         """A copy of the table, under the input's own index or the clusters' labels."""
         pandas = require("pandas", "tables")
         index = self._about.index
         if not isinstance(index, pandas.Index):
             index = pandas.Index(self.labels, name=self._about.label_name, tupleize_cols=False)
-        frame: pd.DataFrame = pandas.DataFrame(dict(self), index=index.copy())
+        frame: pd.DataFrame = pandas.DataFrame(self._flat(), index=index.copy())
         return frame
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """Write the labels and columns to `path`, or return the text. NaN is an empty cell."""
         return export.deliver(
-            export.csv_text(self._about.label_name, self.labels, dict(self)), path
+            export.csv_text(self._about.label_name, self.labels, self._flat()), path
         )
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str | None:
@@ -185,7 +196,7 @@ class Result(Stored):
             "options": about.options,
             **{name: about.facts[name] for name in self._exported},
         }
-        return export.deliver(export.json_text(heading, self.labels, dict(self)), path)
+        return export.deliver(export.json_text(heading, self.labels, self._flat()), path)
 
     def _finding(self) -> list[str]:
         """The verdict on the whole table, in paragraphs."""
@@ -197,7 +208,7 @@ class Result(Stored):
     def _cells(self) -> dict[str, list[str]]:
         """The printed columns of a table from `top`."""
         cells = {self._about.label_name: list(map(self._label_text, self.labels))}
-        for name in self._shown:
+        for name in filter(self.__contains__, self._shown):
             whole = self[name].dtype.kind in "iu"
             cells[name + " " * (name in cells)] = [
                 f"{value:,}" if whole else number(value, 3) for value in self[name]

@@ -92,7 +92,14 @@ class BySize:
         else:
             streams, scores = rng.integers(2**62, size=count), np.empty((*axes.shares.shape, 1))
             cast(UnitSimulator, model).draw_scores(
-                members, new, axes.vectors @ turn, streams, task.seed, scores, task.job
+                members,
+                new,
+                np.ones(count),
+                axes.vectors @ turn,
+                streams,
+                task.seed,
+                scores,
+                task.job,
             )
             out = np.empty((count, 1))
             null_draws.recentre(
@@ -108,7 +115,7 @@ class BySize:
         self, size: int, count: int, new: bool, rng: np.random.Generator
     ) -> tuple[Ints, Ints]:
         """Distinct rows where possible: repeats would shrink the spread within a small cluster."""
-        clusters, n = self.clusters, self.task.model.scale.rows
+        clusters, n = self.clusters, len(self.task.model.sample.positions)
         if clusters is None:
             if size == 1:
                 return rng.integers(n, size=(count, 1)), np.zeros(0, np.intp)
@@ -121,14 +128,12 @@ class BySize:
         return clusters.rows[clusters.offsets[sources, None] + places], sources
 
     def _gaussian(self, axes: Axes, metric: Floats | None, rng: np.random.Generator) -> Floats:
-        scale, normals = self.task.model.scale, rng.standard_normal(axes.shares.shape)
+        (df, divisor), normals = self.task.gaussian_scale(), rng.standard_normal(axes.shares.shape)
         steps = normals * np.sqrt(np.abs(axes.shares) * inverse_rest(axes.shares))
         if metric is not None:
             steps = (metric @ steps[:, :, None])[:, :, 0]
-        rest = rng.gamma(max(scale.df - normals.shape[1], 0) / 2, 2, len(steps))
-        return np.asarray(
-            scale.divisor * (steps**2).sum(axis=1) / ((normals**2).sum(axis=1) + rest)
-        )
+        rest = rng.gamma(max(df - normals.shape[1], 0) / 2, 2, len(steps))
+        return np.asarray(divisor * (steps**2).sum(axis=1) / ((normals**2).sum(axis=1) + rest))
 
 
 def verdicts_by_size(task: Screening) -> Verdicts:

@@ -19,8 +19,10 @@ class ExactNull:
         assert task.solved.weights is not None
         assert task.solved.weight_offsets is not None
         self.weights, self.offsets = task.solved.weights, task.solved.weight_offsets
-        self.task, self.scale, self.solved = task, task.model.scale, task.solved
-        self.single_rows = task.units.sizes == 1
+        self.task, self.solved = task, task.solved
+        self.df, self.divisor = task.gaussian_scale()
+        self.distance = task.cd / self.divisor
+        self.single_rows = (task.units.sizes == 1) & (task.model.scale.known is None)
         self._total = task.weight_sums(1)
         self.several_weights: Bools = task.weight_sums(0) > 1
 
@@ -29,26 +31,26 @@ class ExactNull:
         return self.task.ranks()
 
     def mean(self) -> Floats:
-        return self._total * (self.scale.divisor / self.scale.df)
+        return self._total * (self.divisor / self.df)
 
     def sd(self) -> Floats:
-        df, squares = self.scale.df, self.task.weight_sums(2)
+        df, squares = self.df, self.task.weight_sums(2)
         spread = df * squares - self._total**2
         spread[spread < 1e-12 * squares] = 0  # df equal weights make cd a constant
-        return np.sqrt(2 * spread / (df + 2)) * (self.scale.divisor / df)
+        return np.sqrt(2 * spread / (df + 2)) * (self.divisor / df)
 
     def upper_tail(self) -> Floats:
         job = self.task.job
         tails = np.full(len(self._total), np.nan)
         several = self.several_weights
         if several.any():
-            distance = np.where(several, self.solved.distance, np.nan)
+            distance = np.where(several, self.distance, np.nan)
             for batch in job.batches(
                 "p-values", len(tails), 5000.0 + 500.0 * np.diff(self.offsets)
             ):
                 offsets = self.offsets[batch.start : batch.stop + 1]
                 null_tail.upper_tails(
-                    self.weights, offsets, self.scale.df, distance[batch], tails[batch], job.threads
+                    self.weights, offsets, self.df, distance[batch], tails[batch], job.threads
                 )
         single = np.flatnonzero(~several & (self._total > 0))
         for batch in job.batches("p-values", len(single), 500.0):
@@ -59,10 +61,10 @@ class ExactNull:
     def _t_test(self, units: Ints) -> Floats:
         from scipy import special
 
-        share = np.minimum(self.solved.distance[units] / self._total[units], 1.0)
+        share = np.minimum(self.distance[units] / self._total[units], 1.0)
         # For a row, what is left is known without the cancellation in 1 - share.
         rest = np.where(self.single_rows[units], self.solved.rest_share[units], 1 - share)
-        df = self.scale.df - 1
+        df = self.df - 1
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(2 * special.stdtr(df, -np.sqrt(df * share / np.maximum(rest, 0))))
 
@@ -71,8 +73,8 @@ class ExactNull:
         from scipy import optimize, special
 
         median, deviation = 1.0, 0.0
-        if self.scale.df > 1:
-            shape = (0.5, (self.scale.df - 1) / 2)
+        if self.df > 1:
+            shape = (0.5, (self.df - 1) / 2)
             median = float(special.betaincinv(*shape, 0.5))
 
             def excess(reach: float) -> float:
@@ -82,7 +84,7 @@ class ExactNull:
                 return float(high - low - 0.5)
 
             deviation = median * optimize.brentq(excess, 0, 1, xtol=1e-14)
-        size = self.scale.divisor * self._total
+        size = self.divisor * self._total
         return median * size, MSTD_PER_MAD * deviation * size
 
     def cost(self, units: Ints) -> Floats:
@@ -90,7 +92,7 @@ class ExactNull:
 
     def draw(self, units: Ints, blocks: Ints, out: Floats) -> None:
         null_draws.draw(
-            self.weights, self.offsets, units, self.ranks[units], self.scale.df, self.scale.divisor,
+            self.weights, self.offsets, units, self.ranks[units], self.df, self.divisor,
             self.task.seed, out, self.task.job.threads,
         )  # fmt: skip
 

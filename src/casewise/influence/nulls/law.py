@@ -8,7 +8,7 @@ from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.influence.solve import Solved
 from casewise.influence.units import Units
-from casewise.models.protocol import Model
+from casewise.models.protocol import Model, OwnNull
 
 # With no replicates asked for, a simulated law still needs some for its moments and p-values.
 LEAST_REPLICATES = 250
@@ -33,6 +33,13 @@ class Screening:
     @property
     def first_draws(self) -> int:
         return self.replicates or LEAST_REPLICATES
+
+    def gaussian_scale(self) -> tuple[int, float]:
+        """The df and the divisor of the exact law."""
+        if isinstance(self.model, OwnNull):
+            df = self.model.null_df(int(self.units.sizes.max(initial=1)))
+            return df, df
+        return self.model.scale.df, self.model.scale.divisor
 
     def ranks(self) -> Ints:
         """To number the random streams: neither the rows' order nor the labels change them."""

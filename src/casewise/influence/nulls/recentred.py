@@ -4,7 +4,7 @@ The fit absorbs part of each simulated score f, so the step is f - inv(I - s) s 
 other units' sum. With many units g is N(0, I - s), so no other unit has to be simulated.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
@@ -51,6 +51,7 @@ def most_axes(task: Screening, members: Members) -> int:
 @dataclass(frozen=True, eq=False)
 class Recentred:
     task: Screening
+    ratios: Floats  # of the dispersion to simulate with, to the fit's
 
     @cached_property
     def ranks(self) -> Ints:
@@ -69,7 +70,14 @@ class Recentred:
         streams = self.ranks[units] + len(task.cd) * blocks
         scores = np.empty((*axes.shares.shape, out.shape[1]))
         cast(UnitSimulator, task.model).draw_scores(
-            task.units.take(units), False, axes.vectors, streams, task.seed, scores, job
+            task.units.take(units),
+            False,
+            self.ratios[units],
+            axes.vectors,
+            streams,
+            task.seed,
+            scores,
+            job,
         )
         null_draws.recentre(
             scores, axes.spreads(), axes.metric(task.contrasts), observed[places], task.cd[units],
@@ -94,23 +102,50 @@ class Recentred:
 
 
 def recentred_verdicts(task: Screening) -> Verdicts:
-    model, sampler = task.model, Recentred(task)
-    simulated, moments = np.ones(len(task.cd), bool), None
+    model, count = task.model, len(task.cd)
+    sampler = Recentred(task, np.ones(count))
+    if not isinstance(model, IndependentRows):
+        summary = bootstrap(task, sampler, None)
+        p_value = sequential.p_values(task, sampler, summary, np.ones(count, bool))
+        return Verdicts(summary.mean, summary.sd, p_value, summary.columns)
+
+    moments, several = _moments(task), task.units.sizes > 1
+    first = bootstrap(task, sampler, moments) if task.replicates else None
+    columns = first.columns if first else {}
+    df = model.scale.df - task.units.sizes + task.solved.lost_rank()
+    if model.scale.known is None:
+        # An outlier inflates the dispersion, and would hide behind it. Use that of the other rows.
+        ratios = np.clip(task.solved.rest_share * model.scale.df / np.maximum(df, 1), 1e-12, None)
+        task, first = replace(task, cd=task.cd / ratios, replicates=0), None
+        sampler = Recentred(task, np.nan_to_num(ratios, nan=1.0))
+    p_value = _row_tails(task, model, sampler.ratios, np.flatnonzero(~several & ~np.isnan(task.cd)))
+    if several.any():
+        first = first or bootstrap(task, sampler, moments)
+        p_value[several] = sequential.p_values(task, sampler, first, several)[several]
+    if model.scale.known is None:
+        p_value = _allowing_for_dispersion(p_value, df, float(model.excess_kurtosis().mean()))
+    return Verdicts(*moments, p_value, columns)
+
+
+def _row_tails(task: Screening, model: IndependentRows, ratios: Floats, single: Ints) -> Floats:
     p_value = np.full(len(task.cd), np.nan)
-    if isinstance(model, IndependentRows):
-        simulated, moments = task.units.sizes > 1, _moments(task)
-        single = np.flatnonzero(~simulated & ~np.isnan(task.cd))
-        plain = task.solved if task.contrasts is None else solve(model, task.units, None, task.job)
-        odds = np.expm1(np.nan_to_num(plain.log_det[single]))
-        for batch in task.job.batches("p-values", len(single), 1000.0):
-            chosen = single[batch]
-            p_value[chosen] = model.row_tails(task.units.take(chosen).rows, odds[batch])
-        p_value[single[task.cd[single] == 0]] = 1.0
-        if task.replicates == 0 and not simulated.any():
-            return Verdicts(*moments, p_value, {})
-    summary = bootstrap(task, sampler, moments)
-    p_value[simulated] = sequential.p_values(task, sampler, summary, simulated)[simulated]
-    return Verdicts(summary.mean, summary.sd, p_value, summary.columns)
+    plain = task.solved if task.contrasts is None else solve(task.model, task.units, None, task.job)
+    odds = np.expm1(np.nan_to_num(plain.log_det))
+    for batch in task.job.batches("p-values", len(single), 1000.0):
+        chosen = single[batch]
+        p_value[chosen] = model.row_tails(
+            task.units.take(chosen).rows, odds[chosen], ratios[chosen]
+        )
+    p_value[task.cd == 0] = 1.0
+    return p_value
+
+
+def _allowing_for_dispersion(p_value: Floats, df: Ints, kurtosis: float) -> Floats:
+    """As t is to the normal, with the df of a chi-square as variable as Pearson's statistic."""
+    from scipy import special
+
+    normal = special.ndtri(np.maximum(p_value, 1e-300) / 2)
+    return np.asarray(2 * special.stdtr(np.maximum(df, 1e-3) * 2 / (2 + kurtosis), normal))
 
 
 def _moments(task: Screening) -> tuple[Floats, Floats]:

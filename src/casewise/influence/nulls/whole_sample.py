@@ -74,29 +74,32 @@ def whole_sample_verdicts(task: Screening, replicate: Replicate, conditional: bo
     extreme = np.fmax(np.fmax.reduce(draws, axis=1), task.cd)
     draws = np.where(np.isnan(draws), extreme[:, None], draws)
     seen = np.flatnonzero(~np.isnan(task.cd))
+    pooled = _pooled_tails(task, draws) if conditional else np.ones(len(draws))
     if not conditional and len(seen):
         sizes = task.units.sizes[seen]
         alike, _ = members_of(sizes, int(sizes.max()) + 1)
         for own in np.split(seen[alike.rows], alike.offsets[1:-1]):
+            pooled[own] = _tails_among(draws[own], task.cd[own])
             draws[own] = draws[rng.choice(own, count), np.arange(count)]
     summary = bootstrap(task, Kept(draws), None)
     p_value = np.where(np.isnan(task.cd), np.nan, (summary.exceedances + 1) / (count + 1))
-    if conditional:
-        _extend_by_pooling(task, draws, p_value, summary.exceedances)
+    # A unit beyond all its own replicates is ranked among other units' too.
+    p_value = np.where(summary.exceedances == 0, np.minimum(p_value, pooled), p_value)
     return Verdicts(summary.mean, summary.sd, p_value, summary.columns)
 
 
-def _extend_by_pooling(task: Screening, draws: Floats, p_value: Floats, counts: Ints) -> None:
-    """A unit beyond all its own replicates is ranked among everyone's.
+def _pooled_tails(task: Screening, draws: Floats) -> Floats:
+    """Valid on average over the units, which is what the adjustments need.
 
-    Such p-values are valid on average over the units, which is what the adjustments need. The
-    scale is the theoretical one, as a sample's would hide how far a rare event can reach.
+    The scale is the theoretical one, as a sample's would hide how far a rare event can reach.
     """
-    mean, spread = task.weight_sums(1), np.sqrt(task.weight_sums(2))
-    usable = spread > 0
-    beyond = np.flatnonzero(usable & (counts == 0))
-    if len(beyond):
-        everyone = np.sort((draws[usable] - mean[usable, None]) / spread[usable, None], axis=None)
-        below = everyone.searchsorted((task.cd[beyond] - mean[beyond]) / spread[beyond])
-        pooled = (len(everyone) - below + 1) / (len(everyone) + 1)
-        p_value[beyond] = np.minimum(p_value[beyond], pooled)
+    mean, spread, tails = task.weight_sums(1), np.sqrt(task.weight_sums(2)), np.ones(len(draws))
+    own = spread > 0
+    scaled = (draws[own] - mean[own, None]) / spread[own, None]
+    tails[own] = _tails_among(scaled, (task.cd[own] - mean[own]) / spread[own])
+    return tails
+
+
+def _tails_among(draws: Floats, values: Floats) -> Floats:
+    below = np.sort(draws, axis=None).searchsorted(values - 1e-9 * np.abs(values))
+    return np.asarray((draws.size - below + 1) / (draws.size + 1))

@@ -76,7 +76,8 @@ def build_blocks(model: Model, units: Units, contrasts: Floats | None, job: Job)
     offsets = np.arange(count + 1)
     if not single_rows:
         offsets = offsets_of(units.spread(np.minimum(units.sizes, p), 1))
-    if units.members is None and len(units.live) == count and not alone.remainders:
+    whole = len(units.live) == count == model.scale.rows
+    if units.members is None and whole and not alone.remainders:
         rows, _ = model.unit_rows(units.part(slice(0, count)), job)
     else:
         rows = np.zeros((offsets[-1], p + 1))
@@ -127,9 +128,11 @@ def _reduce(model: RowModel, members: Members, out: Floats, starts: Ints, job: J
 
 def _rows_in_no_unit(model: RowModel, units: Units, job: Job) -> Floats:
     width = model.scale.rank + 1
-    if units.members is None or len(units.members.rows) == model.scale.rows:
+    if (len(units.live) if units.members is None else len(units.members.rows)) == model.scale.rows:
         return np.empty((0, width))
-    return triangle(model.other_rows(units.members.rows, np.eye(width), job))
+    return triangle(
+        model.other_rows(units.part(slice(0, len(units.live))).rows, np.eye(width), job)
+    )
 
 
 def _take_lost(block: Floats, lost: Floats) -> Floats:

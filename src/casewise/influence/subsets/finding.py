@@ -53,9 +53,7 @@ class Finding:
         self.refit = model.without
         self.members = units.part(slice(0, len(units.live)))
         if robust and len(self.members.rows) < model.scale.rows:
-            raise InputError(
-                "by is missing on some rows, so robust errors have no cluster for them."
-            )
+            raise InputError("Robust errors need every row in a unit: no missing by, and no prior.")
         plain = model.exact
         self.exact_gains = plain and (goal == "sign" or not robust)
         self.refit_cost = (1e6 + model.scale.rows * model.scale.rank * 50) * (1 if plain else 5)
@@ -74,7 +72,7 @@ class Finding:
         length = float(np.hypot.reduce(direction, initial=0))
         return (direction / length)[:, None], length * model.coordinates.resid_norm
 
-    def _margin(self, estimate: Floats, se: Floats, critical: float) -> Floats:
+    def _margin(self, estimate: Floats, se: Floats, critical: Floats | float) -> Floats:
         if self.gaining:
             return critical * se - np.abs(estimate)
         signed = self.sign * estimate
@@ -130,6 +128,8 @@ class Finding:
 
     def gains(self, now: Outcome) -> Floats:
         """How much nearer the goal each live unit's deletion would come. NaN if it cannot go."""
+        from scipy import special
+
         model, units = now.model, now.units
         assert model is not None
         assert units is not None
@@ -144,8 +144,14 @@ class Finding:
             divisor = model.scale.divisor
             left = np.maximum(divisor - units.sizes + model.scale.unbiased * solved.lost_rank(), 1)
             ratio = np.exp(solved.log_det) * solved.rest_share * divisor / left
+        critical: Floats | float = now.critical
+        if model.exact and not self.robust and model.clusters is None:
+            dfs, places = np.unique(
+                model.scale.df - units.sizes + solved.lost_rank(), return_inverse=True
+            )
+            critical = -special.stdtrit(dfs, self.alpha / 2)[places]
         estimates = now.estimate - length * (solved.steps @ axis[:, 0])
-        margins = self._margin(estimates, now.se * np.sqrt(np.maximum(ratio, 0)), now.critical)
+        margins = self._margin(estimates, now.se * np.sqrt(np.maximum(ratio, 0)), critical)
         gains = np.full(len(self.members), np.nan)
         gains[units.live] = now.margin - margins
         return gains

@@ -107,9 +107,7 @@ def estimate_glm(design: Design, family: Family, job: Job) -> Fit:
     if model.separated:
         notes += (SEPARATION,)
     elif not model.converged:
-        notes += (
-            "The fit did not converge. The means may be at the edge of what the link allows.",
-        )
+        notes += ("The fit did not converge. If the link can give impossible means, try another.",)
     warn_of(notes)
     data, pearson = model.data, model.coordinates.resid_norm**2
     return GLMFit(

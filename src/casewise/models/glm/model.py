@@ -40,7 +40,7 @@ class GlmModel(SeparateRows):
 
     @property
     def dispersion(self) -> float:
-        return self.coordinates.resid_norm**2 / self.scale.divisor
+        return 1.0 if self.scale.known else self.coordinates.resid_norm**2 / self.scale.divisor
 
     def without(self, members: Ints, directions: Floats, job: Job) -> "GlmModel | None":
         if self.scale.rows - len(members) <= directions.shape[1]:
@@ -83,7 +83,8 @@ class GlmModel(SeparateRows):
         status = np.where(found.converged, _status.OK, _status.NOT_CONVERGED)
         status = np.where(units.sizes < scale.df, status, _status.NOT_ESTIMABLE).astype(np.uint8)
         good = status == _status.OK
-        grams = np.where(good[:, None, None], found.grams, np.eye(scale.rank + 1))
+        _, grams = self.data.evaluate(found.changes * good[:, None], units, job)
+        grams = np.where(good[:, None, None], grams, np.eye(scale.rank + 1))
         ratios = np.ones(len(units))
         if scale.known is None:
             ratios = grams[:, -1, -1] / np.maximum(scale.df - units.sizes, 1) / self.dispersion
@@ -116,7 +117,7 @@ class GlmModel(SeparateRows):
     def excess_kurtosis(self) -> Floats:
         return self.data.family.excess_kurtosis(self.data.eta, self.data.prior / self.dispersion)
 
-    def row_tails(self, rows: Ints, odds: Floats) -> Floats:
+    def row_tails(self, rows: Ints, odds: Floats, ratios: Floats) -> Floats:
         """The fit shrinks a residual by sqrt(1 - h), so the mean is moved back by that much."""
         data, family = self.data, self.data.family
         y, eta = data.y[rows], data.eta[rows]
@@ -126,13 +127,14 @@ class GlmModel(SeparateRows):
             family.codes, y, eta - (np.sqrt(1 + odds) - 1) * working
         )
         possible = (mean > 0) & (variance > 0) & np.isfinite(variance)
-        precision = data.prior[rows] / self.dispersion
+        precision = data.prior[rows] / (self.dispersion * ratios)
         return family.two_sided_tail(y, np.where(possible, mean, fitted), precision)
 
     def draw_scores(
         self,
         units: Members,
         new: bool,
+        ratios: Floats,
         axes: Floats,
         streams: Ints,
         seed: int,
@@ -141,7 +143,7 @@ class GlmModel(SeparateRows):
     ) -> None:
         data = self.data
         kernel.draw_scores(
-            data.family.codes, data.rows, data.eta, data.prior, self.dispersion, units.rows,
+            data.family.codes, data.rows, data.eta, data.prior, self.dispersion * ratios, units.rows,
             units.offsets, axes, streams, seed, out, job.threads,
         )  # fmt: skip
 

@@ -1,4 +1,4 @@
-"""Fisher scoring for a generalised linear model, on many sets of rows at once."""
+"""Newton's method for a generalised linear model, on many sets of rows at once."""
 
 from dataclasses import dataclass
 
@@ -31,7 +31,12 @@ class GlmData(Stored):
         """Not frozen yet: the fit settles it in place."""
 
     def evaluate(
-        self, changes: Floats, skipped: Members | None, job: Job, measure: bool = True
+        self,
+        changes: Floats,
+        skipped: Members | None,
+        job: Job,
+        measure: bool = True,
+        newton: bool = False,
     ) -> tuple[Floats, Floats]:
         """At each change: the deviance, and the Gram matrix of the weighted [design, residual]."""
         (n, width), count = self.rows.shape, len(changes)
@@ -43,7 +48,7 @@ class GlmData(Stored):
             kernel.evaluate(
                 self.family.codes, self.rows[batch], self.scales[batch], self.y[batch],
                 self.prior[batch], self.eta[batch], changes, skipped.rows - batch.start,
-                skipped.offsets, grams, deviances, job.threads,
+                skipped.offsets, newton, grams, deviances, job.threads,
             )  # fmt: skip
         with np.errstate(all="ignore"):  # an impossible mean shows in the deviance
             return deviances.sum(axis=1), np.zeros(0) if grams is None else grams.sum(axis=1)
@@ -53,15 +58,15 @@ class GlmData(Stored):
 class Scored:
     changes: Floats
     deviances: Floats
-    grams: Floats
     converged: Bools
     separated: Bools
 
 
 def score(data: GlmData, starts: Floats, skipped: Members | None, job: Job) -> Scored:
-    count = len(starts)
+    # Under another link, Fisher scoring is slow, and can circle the optimum for ever.
+    count, newton = len(starts), not data.family.canonical
     changes = starts.copy()
-    deviances, grams = data.evaluate(changes, skipped, job)
+    deviances, grams = data.evaluate(changes, skipped, job, newton=newton)
     converged, separated = np.zeros((2, count), bool)
     history = np.full((2, count), np.inf)
     active = np.flatnonzero(np.isfinite(deviances))
@@ -70,8 +75,8 @@ def score(data: GlmData, starts: Floats, skipped: Members | None, job: Job) -> S
         if not len(active):
             break
         steps, decrement = _newton(grams[active])
-        unit = 1.0 if data.family.known_dispersion else grams[active, -1, -1] / len(data.y)
-        unit = np.maximum(unit, 1e-300)
+        unit = 1.0 if data.family.known_dispersion else deviances[active] / len(data.y)
+        unit = np.maximum(unit, 1e-25)
         before, earlier = history[:, active]
         with np.errstate(all="ignore"):
             rate = np.where(np.isinf(before), 1.0, np.minimum(decrement / before, 1.0))
@@ -88,7 +93,9 @@ def score(data: GlmData, starts: Floats, skipped: Members | None, job: Job) -> S
         if not len(active):
             break
         trials = changes[active] + shares[active, None] * steps
-        tried, tried_grams = data.evaluate(trials, skipped and skipped.take(active), job)
+        tried, tried_grams = data.evaluate(
+            trials, skipped and skipped.take(active), job, newton=newton
+        )
         better = np.isfinite(tried) & (near | (tried < deviances[active]))
         moved = active[better]
         changes[moved], deviances[moved], grams[moved] = (
@@ -98,7 +105,7 @@ def score(data: GlmData, starts: Floats, skipped: Members | None, job: Job) -> S
         )
         history[:, moved] = decrement[better], history[0, moved]
         shares[active] = np.where(better, 1.0, shares[active] / 2)
-    return Scored(changes, deviances, grams, converged, separated)
+    return Scored(changes, deviances, converged, separated)
 
 
 def _newton(grams: Floats) -> tuple[Floats, Floats]:

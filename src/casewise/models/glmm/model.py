@@ -130,6 +130,7 @@ class GlmmModel(Stored):
         self,
         units: Members,
         new: bool,
+        ratios: Floats,
         axes: Floats,
         streams: Ints,
         seed: int,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casewise._arrays import as_matrix, check_length, is_pandas, shared_index
+from casewise._arrays import as_matrix, check_length, checked_covariance, is_pandas, shared_index
 from casewise._errors import InputError, warn_of
 from casewise._options import check_choice, check_flag
 from casewise._runtime import Job
@@ -38,7 +38,9 @@ class GLSFit(Fit):
     structure
         "exchangeable", "ar1", "unstructured" or "known".
     correlation
-        The correlation, at a time of 1 apart for "ar1"; a matrix for "unstructured"; else None.
+        The correlation, a matrix for "unstructured", or None for a known matrix.
+    lag
+        For "ar1", how far apart in time that correlation is: 1, or if negative the times' grid.
     residual_variance
         The scale of a known matrix, or the variance; for "unstructured", an array by time.
     times
@@ -52,12 +54,14 @@ class GLSFit(Fit):
     residual_variance: float | Floats
     times: Array | None
     reml: bool
+    lag: float | None = None
 
     def _variance_lines(self) -> list[str]:
         sds = ", ".join(number(sd) for sd in np.sqrt(np.atleast_1d(self.residual_variance)))
         lines = [f"Residual standard deviation {sds}"]
         if isinstance(self.correlation, float):
-            lines.append(f"Correlation {number(self.correlation)}")
+            apart = "" if self.lag is None else f" at a lag of {self.lag:g}"
+            lines.append(f"Correlation {number(self.correlation)}{apart}")
         return lines
 
 
@@ -99,7 +103,7 @@ def fit_gls(
     >>> import numpy as np, casewise as cw
     >>> series = np.sin(np.arange(50) / 3) + np.cos(np.arange(50) * 2)
     >>> round(cw.fit_gls(series, np.ones(50), correlation="ar1").correlation, 2)
-    0.29
+    0.28
     """
     with Job(threads, progress) as job:
         design = prepare(
@@ -111,7 +115,7 @@ def fit_gls(
 
 def estimate_gls(design: Design, correlation: Any, reml: bool, job: Job) -> GLSFit:
     kind = "known"
-    if isinstance(correlation, str):
+    if not np.iterable(correlation) or isinstance(correlation, str):
         kind = check_choice(correlation, "correlation", ("exchangeable", "ar1", "unstructured"))
     order, structure, levels = _structure(design, kind, correlation)
     roots = design.root_weights()
@@ -157,9 +161,11 @@ def _estimates(model: GlsModel) -> dict[str, Any]:
         sds = np.sqrt(values.diagonal())
         return {"correlation": values / np.outer(sds, sds), "residual_variance": variance * sds**2}
     correlation = None if model.exact else float(values[0])
-    if isinstance(structure, Autoregressive) and structure.step != 1:
-        correlation = float(values[0] ** (1 / structure.step))
-    return {"correlation": correlation, "residual_variance": variance}
+    if not isinstance(structure, Autoregressive):
+        return {"correlation": correlation, "residual_variance": variance}
+    lag = structure.step if values[0] < 0 else 1.0
+    correlation = float(values[0] ** (lag / structure.step))
+    return {"correlation": correlation, "residual_variance": variance, "lag": lag}
 
 
 def _structure(design: Design, kind: str, correlation: Any) -> tuple[Ints, Structure, Array | None]:
@@ -191,23 +197,30 @@ def _structure(design: Design, kind: str, correlation: Any) -> tuple[Ints, Struc
             f"times is repeated: {row_name(first, design.sample.index)} and"
             f" {row_name(second, design.sample.index)}{where} have the same time. Correct one."
         )
+    if kind != "ar1" and follows.all():
+        raise InputError(f"One group cannot identify an {kind} correlation. Supply more groups.")
     if kind == "exchangeable":
         return order, Exchangeable(cluster_of, times, np.zeros(1)), None
     if levels is None:
-        whole = (gaps == np.rint(gaps)).all() and gaps.min() <= 3
-        return (
-            order,
-            Autoregressive(
-                cluster_of, times, np.zeros(1), 1.0 if whole else float(np.median(gaps))
-            ),
-            None,
-        )
+        return order, Autoregressive(cluster_of, times, np.zeros(1), _step(gaps)), None
     if len(levels) > MAX_TIMES:
         raise InputError(
             f"There are {len(levels):,} distinct times, and 'unstructured' takes {MAX_TIMES}."
             " Use 'ar1', or coarser times."
         )
     return order, Unstructured(cluster_of, times, np.eye(len(levels))), levels
+
+
+def _step(gaps: Floats) -> float:
+    """The grid that the times lie on, if any: only on a grid can the correlation be negative."""
+    multiples = gaps / gaps.min()
+    if (np.abs(multiples - np.rint(multiples)) < 1e-9 * multiples).all():
+        return float(gaps.min())
+    if (gaps == np.rint(gaps)).all() and gaps.max() < 2**53:
+        grid = float(np.gcd.reduce(gaps.astype(np.int64)))
+        if gaps.min() <= 30 * grid:
+            return grid
+    return float(np.median(gaps))
 
 
 def _times(design: Design, codes: Ints, kind: str) -> tuple[Floats, Array | None]:
@@ -226,7 +239,9 @@ def _times(design: Design, codes: Ints, kind: str) -> tuple[Floats, Array | None
             values = (values - values.min()) / np.timedelta64(1, "D")
         numbers = values.astype(float)
     except (TypeError, ValueError):
-        raise InputError("times must be numbers or dates, or labels of one kind.") from None
+        raise InputError(
+            "times must be numbers or dates; labels of one kind do only for 'unstructured'."
+        ) from None
     if np.isinf(numbers).any():
         raise InputError("times has an infinite value. Correct it.")
     return numbers, None
@@ -244,15 +259,4 @@ def _known_matrix(design: Design, correlation: Any) -> Floats:
         check_length(length, "correlation", n, design.response)
     if is_pandas(correlation) and design.sample.index is not None:
         shared_index(design.sample.index, correlation=correlation)
-    matrix = matrix[np.ix_(positions, positions)]
-    if not np.isfinite(matrix).all():
-        raise InputError("correlation has a missing or infinite entry. Correct it.")
-    if np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
-        raise InputError("correlation is not symmetric. Pass the whole matrix.")
-    try:
-        pivots = np.linalg.cholesky(matrix).diagonal() ** 2 / matrix.diagonal()
-    except np.linalg.LinAlgError:
-        pivots = np.zeros(1)
-    if pivots.min() < 1e-13:
-        raise InputError("correlation is not positive definite. Check it for repeated rows.")
-    return matrix
+    return checked_covariance(matrix[np.ix_(positions, positions)], "correlation", len(positions))

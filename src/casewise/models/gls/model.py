@@ -12,7 +12,7 @@ from casewise._types import Floats, Ints
 from casewise.models.basis import Coordinates, divide, orthonormal_rest
 from casewise.models.design import Sample
 from casewise.models.gls.estimation import estimate, hold
-from casewise.models.gls.structures import Structure, Tabulated, Unstructured
+from casewise.models.gls.structures import Autoregressive, Structure, Tabulated, Unstructured
 from casewise.models.pieces import Pieces, cut
 from casewise.models.protocol import Scale
 
@@ -69,7 +69,8 @@ class GlsModel(Stored):
         if scale.df < 1:
             return None
         structure = self.structure.on(kept)
-        if not self.exact and structure.members.sizes.max() < 2:
+        lone = len(structure.members) < 2 and not isinstance(structure, Autoregressive)
+        if not self.exact and (lone or structure.members.sizes.max() < 2):
             return None
         rows, lower = orthonormal_rest(self.rows, self.place_of[members], directions, job)
         return replace(
@@ -96,7 +97,8 @@ class GlsModel(Stored):
     def compare(self, refit: "GlsModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
         ratio = refit.residual_variance / self.residual_variance
         own, other = self.structure.parameters, refit.structure.parameters
-        held = hold(self.structure.at(other), self.rows, self.scale)
+        with np.errstate(invalid="ignore"):  # the largest cluster may not allow the new correlation
+            held = hold(self.structure.at(other), self.rows, self.scale)
         log_det = held.log_det + self.scale.unbiased * 2 * np.log(held.lower.diagonal()[:-1]).sum()
         squares = ((np.append(step, 1.0) @ held.lower) ** 2).sum()
         loss = log_det - self.log_det + self.scale.divisor * (np.log(ratio) + squares / ratio - 1)
@@ -104,7 +106,11 @@ class GlsModel(Stored):
         if isinstance(self.structure, Unstructured):
             change = (ratio * other - own)[np.tril_indices(len(own))]
             ratios = ratio * other.diagonal() / own.diagonal()
-        return max(float(loss), 0.0), float(change @ self.structure.information() @ change), ratios
+        return (
+            max(float(np.nan_to_num(loss, nan=np.inf)), 0.0),
+            float(change @ self.structure.information() @ change),
+            ratios,
+        )
 
 
 def settle(

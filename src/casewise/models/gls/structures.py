@@ -1,8 +1,8 @@
 """Correlation structures. Each acts on rows sorted by cluster and time, in time linear in them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -19,11 +19,10 @@ class Structure(Stored):
     cluster_of: Ints  # ascending, with no number skipped
     times: Floats
     parameters: Floats
-    names: ClassVar[tuple[str, ...]] = ()
 
     def __getstate__(self) -> tuple[int, dict[str, object]]:
         version, attributes = super().__getstate__()
-        return version, {name: attributes[name] for name in self.__dataclass_fields__}
+        return version, {own.name: attributes[own.name] for own in fields(self)}
 
     @cached_property
     def members(self) -> Members:
@@ -61,8 +60,6 @@ class Structure(Stored):
 
 @dataclass(frozen=True, eq=False)
 class Exchangeable(Structure):
-    names = ("correlation",)
-
     @property
     def bounds(self) -> tuple[float, float]:
         return -1 / max(int(self.members.sizes.max()) - 1, 1), 1.0
@@ -113,7 +110,6 @@ class Autoregressive(Structure):
     """Rows a time t apart have correlation rho^t. The parameter is rho^step."""
 
     step: float
-    names = ("correlation",)
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -126,7 +122,7 @@ class Autoregressive(Structure):
         """From the row before, and 0 at the start of a cluster."""
         gaps = np.diff(self.times, prepend=0.0) / self.step
         gaps[self.members.offsets[:-1]] = 0.0
-        return gaps
+        return np.where(np.abs(gaps - np.rint(gaps)) < 1e-9 * gaps, np.rint(gaps), gaps)
 
     @cached_property
     def _links(self) -> tuple[Floats, Floats]:

@@ -272,9 +272,7 @@ def absorbed_doubts(z: Floats, rows: Floats, members: Members) -> tuple[str, ...
 
 def variance_doubts(converged: bool, singular: bool) -> tuple[str, ...]:
     if not converged:
-        return (
-            "The variances did not converge; the random effects may explain the response exactly.",
-        )
+        return ("The variances did not converge; the residual variation may be all but zero.",)
     if singular:
         return ("The fit is singular: a variance is 0, or a correlation is 1 or -1 (boundary).",)
     return ()

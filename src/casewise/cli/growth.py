@@ -1,0 +1,66 @@
+"""`casewise growth`."""
+
+import argparse
+from typing import Any
+
+import casewise as cw
+from casewise._errors import InputError, listing
+from casewise.cli import common
+from casewise.frontends import terms
+
+
+def add_to(commands: Any) -> None:
+    parser = common.add_command(
+        commands,
+        "growth",
+        "find the times, subjects or measurements that drive growth curves",
+        'cattle.csv weight --subject animal --time day --between "0 + treatment" --degree 3 --drop 4',
+        run,
+    )
+    common.add_data(parser)
+    parser.add_argument("response", nargs="+", metavar="RESPONSE", help="in a wide table, several")
+    parser.add_argument("--subject", metavar="COLUMN")
+    clock = parser.add_mutually_exclusive_group(required=True)
+    clock.add_argument("--time", metavar="COLUMN", help="of a long table")
+    clock.add_argument("--at", nargs="+", type=float, metavar="TIME", help="of a wide table")
+    parser.add_argument("--between", default="1", metavar="TERMS", help="for the subjects (1)")
+    parser.add_argument("--degree", type=int, default=1, metavar="N", help="of the curve (1)")
+    parser.add_argument("--origin", type=float, default=0, metavar="TIME", help="of the curve (0)")
+    what = parser.add_mutually_exclusive_group()
+    what.add_argument("--scan", choices=["times", "subjects", "cells"], default="times")
+    what.add_argument("--drop", type=int, metavar="N", help="find the N times that matter least")
+    parser.add_argument("--most", action="store_true", help="or those that matter most")
+    parser.add_argument("--keep", nargs="+", type=float, default=[], metavar="TIME")
+    parser.add_argument("--criterion", choices=["distance", "information_loss"], default="distance")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.time is not None and len(args.response) > 1:
+        raise InputError("A long table has one response. For a wide one, give --at.")
+    wanted = [*args.response, *filter(None, [args.time]), *terms.names_in(args.between)]
+    labels = [*filter(None, [args.subject]), *terms.labels_in(f"1 ~ {args.between}")]
+    matrices = cw.growth_matrices(
+        common.read(args, wanted, labels),
+        args.response[0] if args.time else args.response,
+        time=args.time or args.at,
+        subject=args.subject,
+        between=args.between,
+        degree=args.degree,
+        origin=args.origin,
+    )
+    fit, times = cw.fit_growth(*matrices), matrices.T.index.tolist()
+    if args.drop is None:
+        common.deliver(fit.scan(args.scan), args)
+        return 0
+    if unknown := [time for time in args.keep if time not in times]:
+        raise InputError(f"--keep has {unknown[0]:g}, and the times are {listing(times, 20)}.")
+    result = fit.search_times(
+        args.drop,
+        least=not args.most,
+        keep=[times.index(time) for time in args.keep],
+        criterion=args.criterion,
+        top=args.top,
+        **common.running(args),
+    )
+    common.deliver(result, args)
+    return 0

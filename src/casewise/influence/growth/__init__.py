@@ -1,0 +1,1 @@
+"""Liski's diagnostics for growth curves."""

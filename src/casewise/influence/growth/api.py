@@ -1,0 +1,397 @@
+"""The public calls for growth curves."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from casewise import _status
+from casewise._arrays import as_floats, checked_covariance
+from casewise._errors import InputError
+from casewise._options import check_choice, check_flag, check_integer
+from casewise._runtime import Job
+from casewise._stored import Stored
+from casewise._types import Array, Bools, Floats, Ints
+from casewise.influence.growth import hypotheses
+from casewise.influence.growth.measures import Deleter, Effect, sides
+from casewise.influence.growth.time_search import best_time_sets
+from casewise.influence.report import plain
+from casewise.influence.units import rows_of
+from casewise.models.base import Fit, covariance
+from casewise.models.growth import GrowthModel, Layout, prepare_layout, solve_growth
+from casewise.results.analyses import GrowthResult
+from casewise.results.table import About
+
+
+@dataclass(frozen=True, eq=False)
+class GrowthDeletion(Stored):
+    """One deletion from a growth curve model. All is NaN unless `status` is "ok".
+
+    Attributes
+    ----------
+    status
+        "ok" or "not estimable".
+    coef_change
+        B less B without the cells. Like the three below, it is None at the design stage.
+    distance, cd
+        Liski's tr(S_H inv(S_E)), and that times n - m. With a known covariance they are equal.
+    element_distance
+        The distance for each element of C B D.
+    information_matrix, information_loss
+        Each element's relative gain in variance, and their mean.
+    trace_loss
+        The relative gain in the sum of the elements' variances.
+    yardstick
+        The 95% point of the Lawley-Hotelling trace, to hold `distance` against.
+    """
+
+    status: str
+    coef_change: Floats | None
+    distance: float | None
+    cd: float | None
+    element_distance: Floats | None
+    information_loss: float
+    information_matrix: Floats
+    trace_loss: float
+    yardstick: float
+
+
+class _Deletions:
+    """The deletions that a fit and a design share."""
+
+    def _parts(self) -> tuple[Layout, GrowthModel | None, tuple[str, ...], tuple[str, ...]]:
+        """With the heading and the notes of a result."""
+        raise NotImplementedError
+
+    def _deleter(self, C: Any, D: Any) -> Deleter:
+        layout, model, *_ = self._parts()
+        return Deleter(layout, model, *sides(layout, C, D))
+
+    def delete(
+        self,
+        subjects: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        *,
+        cells: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+    ) -> GrowthDeletion:
+        """Delete some times of some subjects, with the covariance held.
+
+        Parameters
+        ----------
+        subjects, times
+            0-based positions. One that is left out means all.
+        cells
+            In place of those, an n x q mask that is true where a measurement is deleted.
+        C, D
+            The measures are for C B D. The default is B itself.
+        """
+        deleter = self._deleter(C, D)
+        layout, sample = deleter.layout, deleter.layout.sample
+        if (cells is None) == (subjects is None and times is None):
+            raise InputError("Give subjects, times or both; or else cells.")
+        with Job(1):
+            if cells is not None:
+                effect = deleter.pattern(
+                    _mask(cells, len(sample.status), len(layout.cov))[sample.positions]
+                )
+            else:
+                chosen = (
+                    None
+                    if subjects is None
+                    else _positions(subjects, "subjects", len(sample.status))
+                )
+                used = None if chosen is None else np.flatnonzero(np.isin(sample.positions, chosen))
+                effect = deleter.rectangle(used, _time_mask(times, len(layout.cov)))
+        return _deletion(deleter, effect)
+
+    def scan(
+        self, what: str = "times", *, C: ArrayLike | None = None, D: ArrayLike | None = None
+    ) -> GrowthResult:
+        """Delete each of the "times", "subjects" or "cells" in turn.
+
+        Cells come subject after subject, with their positions in the columns `subject` and `time`.
+        """
+        check_choice(what, "what", ("times", "subjects", "cells"))
+        deleter, options = self._deleter(C, D), {"what": what, "C": C, "D": D}
+        layout, units = deleter.layout, rows_of(deleter.layout.sample, "subject")
+        q, n = len(layout.cov), len(units.status)
+        with Job():
+            if what == "times":
+                found = [
+                    deleter.summary(deleter.rectangle(None, np.arange(q) == j)) for j in range(q)
+                ]
+                return self._table(deleter, np.array(found).T, "time", layout.times, options)
+            found = deleter.subjects() if what == "subjects" else deleter.cells()
+        spread = [units.spread(measure).ravel() for measure in found]
+        if what == "subjects":
+            return self._table(deleter, spread, "subject", units.labels, options, units.status)
+        places = {
+            "subject": lambda: np.repeat(np.arange(n), q),
+            "time": lambda: np.tile(np.arange(q), n),
+        }
+        return self._table(
+            deleter, spread, "cell", None, options, np.repeat(units.status, q), places
+        )
+
+    def search_times(
+        self,
+        size: int | Iterable[int],
+        *,
+        least: bool = True,
+        keep: ArrayLike = (),
+        criterion: str | None = None,
+        top: int = 10,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> GrowthResult:
+        """The sets of times whose deletion from every subject matters least, or most. It is exact.
+
+        Parameters
+        ----------
+        size
+            The times in a set. With a range of sizes, the best `top` of each size are returned.
+        least
+            False finds the most influential.
+        keep
+            The 0-based positions of times that must not be deleted.
+        criterion
+            "distance", the default for a fit, or "information_loss".
+        """
+        deleter = self._deleter(C, D)
+        (q, p), criteria = (
+            deleter.layout.within.shape,
+            ("distance", "information_loss")[deleter.model is None :],
+        )
+        criterion = (
+            criteria[0] if criterion is None else check_choice(criterion, "criterion", criteria)
+        )
+        free = np.setdiff1d(np.arange(q), _positions(keep, "keep", q))
+        sizes = sorted(
+            {check_integer(k, "size", 1) for k in (size if isinstance(size, Iterable) else [size])}
+        )
+        if not sizes or sizes[0] > min(len(free), q - p):
+            raise InputError(
+                f"size is {size!r}, but at most {min(len(free), q - p)} of the {q} times can go: the"
+                f" curve needs {p}, and {q - len(free)} are kept."
+            )
+        sizes = [k for k in sizes if k <= min(len(free), q - p)]
+        least, top = check_flag(least, "least"), check_integer(top, "top", 1)
+        with Job(threads, progress) as job:
+            sets = best_time_sets(deleter, free, sizes, criterion == "distance", least, top, job)
+            found = np.array(
+                [deleter.summary(deleter.rectangle(None, _time_mask(s, q))) for s in sets]
+            ).reshape(-1, 3)
+        order = np.argsort(
+            found[:, int(criterion != "distance")] * (1 if least else -1), kind="stable"
+        )
+        sets = [sets[k] for k in order]
+        labels = np.fromiter(
+            (tuple(deleter.layout.times[s].tolist()) for s in sets), object, len(sets)
+        )
+        subsets = (
+            np.array(sets, np.intp).reshape(-1, sizes[0])
+            if len(sizes) == 1
+            else np.fromiter(sets, object, len(sets))
+        )
+        extra = {"size": lambda: np.array(list(map(len, sets)), np.intp), "subsets": subsets.view}
+        options = {
+            "size": sizes,
+            "least": least,
+            "keep": keep,
+            "criterion": criterion,
+            "C": C,
+            "D": D,
+        }
+        return self._table(deleter, found[order].T, "times", labels, options, None, extra)
+
+    def _table(
+        self,
+        deleter: Deleter,
+        found: Sequence[Floats] | Floats,
+        noun: str,
+        labels: Any,
+        options: dict[str, Any],
+        given: Array | None = None,
+        extra: dict[str, Any] | None = None,
+    ) -> GrowthResult:
+        cd, loss, trace_loss = found
+        values = dict(extra or {})
+        if deleter.model is not None:
+            values |= {"distance": lambda: cd * deleter.per_distance, "cd": cd.view}
+        known = np.zeros(len(loss), np.uint8) if given is None else given
+        values |= {
+            "information_loss": loss.view,
+            "trace_loss": trace_loss.view,
+            "status": lambda: _status.NAMES.take(
+                np.where(np.isnan(loss) & (known == 0), _status.NOT_ESTIMABLE, known)
+            ),
+        }
+        *_, heading, notes = self._parts()
+        facts = {"yardstick": hypotheses.yardstick(deleter)}
+        options = {name: plain(value) for name, value in options.items()}
+        about = About(heading, notes, noun, noun, labels, len(loss), options, facts)
+        return GrowthResult._of(values, about, hidden=["subsets"])
+
+
+def _deletion(deleter: Deleter, effect: Effect | None) -> GrowthDeletion:
+    layout, rows, columns = deleter.layout, deleter.rows, deleter.columns
+    cd, loss, trace_loss = deleter.summary(effect).tolist()
+    shape = len(rows.variances), len(columns.variances)
+    shown = effect or Effect(
+        np.full((len(layout.to_rows), len(layout.to_columns)), np.nan), np.full(shape, np.nan)
+    )
+    fitted = deleter.model is not None
+    return GrowthDeletion(
+        status="not estimable" if effect is None else "ok",
+        coef_change=layout.to_rows @ shown.change @ layout.to_columns.T if fitted else None,
+        distance=cd * deleter.per_distance if fitted else None,
+        cd=cd if fitted else None,
+        element_distance=(rows.unit.T @ shown.change @ columns.unit) ** 2 * deleter.per_distance
+        if fitted
+        else None,
+        information_loss=loss,
+        information_matrix=shown.losses,
+        trace_loss=trace_loss,
+        yardstick=hypotheses.yardstick(deleter),
+    )
+
+
+def _positions(given: Any, name: str, count: int) -> Ints:
+    chosen = np.atleast_1d(list(given) if isinstance(given, set | frozenset) else given)
+    if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "iu"):
+        raise InputError(f"{name} must be a list of 0-based positions.")
+    if chosen.size and not 0 <= chosen.min() <= chosen.max() < count:
+        raise InputError(f"{name} must be 0-based positions from 0 to {count - 1}, not labels.")
+    return chosen.astype(np.intp)
+
+
+def _time_mask(times: Any, q: int) -> Bools:
+    return (
+        np.ones(q, bool) if times is None else np.isin(np.arange(q), _positions(times, "times", q))
+    )
+
+
+def _mask(cells: Any, n: int, q: int) -> Bools:
+    mask = np.asarray(cells)
+    if mask.shape != (n, q) or mask.dtype != bool:
+        raise InputError(f"cells must be a mask of true and false, of shape {(n, q)}.")
+    return mask
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GrowthFit(_Deletions, Fit):
+    """A growth curve model. `coef` is B, row after row. Besides every `Fit`'s attributes it has:
+
+    Attributes
+    ----------
+    coef_matrix
+        B: a row for each column of X, and a column for each column of T.
+    row_cov, row_cov_ml
+        The covariance of a row of Y: S / (n - m), or the one given; and the ML estimate.
+    """
+
+    coef_matrix: Floats
+    row_cov: Floats
+    row_cov_ml: Floats
+    _model: GrowthModel
+
+    def _parts(self) -> tuple[Layout, GrowthModel | None, tuple[str, ...], tuple[str, ...]]:
+        return self._model.layout, self._model, tuple(self._heading()), self._remarks
+
+    def _data_line(self) -> str:
+        return f"{self.n_obs:,} subjects at {len(self.row_cov)} times"
+
+    def test(
+        self, C: ArrayLike | None = None, D: ArrayLike | None = None, M: ArrayLike | None = None
+    ) -> hypotheses.GrowthTest:
+        """Test C B D = M. C and D default to identities, and M to zero."""
+        return hypotheses.test(self._deleter(C, D), self._model, M)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GrowthDesign(_Deletions, Stored):
+    """A planned study. Its deletions give the loss of information, which needs no data."""
+
+    _layout: Layout
+
+    def _parts(self) -> tuple[Layout, GrowthModel | None, tuple[str, ...], tuple[str, ...]]:
+        return self._layout, None, (repr(self),), ()
+
+    def __repr__(self) -> str:
+        return f"Growth curve design: {len(self._layout.between):,} subjects at {len(self._layout.cov)} times"
+
+
+def fit_growth(
+    Y: ArrayLike, X: ArrayLike, T: ArrayLike, *, cov: ArrayLike | None = None
+) -> GrowthFit:
+    """Fit the growth curve model E[Y] = X B T'.
+
+    Parameters
+    ----------
+    Y
+        Subjects x times. A subject with a NaN is left out.
+    X, T
+        The n x m design between subjects, and the q x p design over time. `growth_matrices`
+        builds all three from a table.
+    cov
+        A known covariance of a row of Y, to use in place of the estimate.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> tables = cw.growth_matrices(
+    ...     cw.datasets.dental(), "distance", subject="Subject", time="age", between="0 + Sex"
+    ... )
+    >>> cw.fit_growth(*tables).coef_matrix.round(3)
+    array([[17.425,  0.476],
+           [15.842,  0.827]])
+    """
+    with Job() as job:
+        layout, responses = prepare_layout(as_floats(Y, "Y") if Y is None else Y, X, T, job)
+        assert responses is not None
+        known = (
+            None
+            if cov is None
+            else checked_covariance(as_floats(cov, "cov"), "cov", len(layout.cov))
+        )
+        model, _ = solve_growth(layout, responses, known)
+    coef, left_out = model.coordinates.coef(), len(layout.sample.status) - len(responses)
+    remark = f"{left_out:,} incomplete subject(s) are left out. fit_gls can use their other times."
+    return GrowthFit(
+        coef=coef,
+        cov=covariance(model),
+        names=tuple(f"{row}:{column}" for row in layout.names[0] for column in layout.names[1]),
+        loglik=model.loglik(),
+        converged=True,
+        formula=None,
+        notes=(),
+        coef_matrix=coef.reshape(len(layout.to_rows), -1),
+        row_cov=model.layout.cov,
+        row_cov_ml=model.ml_cov(),
+        _title="Growth curve model",
+        _remarks=(remark,) * bool(left_out),
+        _model=model,
+    )
+
+
+def growth_design(X: ArrayLike, T: ArrayLike, cov: ArrayLike) -> GrowthDesign:
+    """A growth curve study before it has data, with `cov` the covariance expected of a subject.
+
+    Examples
+    --------
+    >>> import numpy as np, casewise as cw
+    >>> design = cw.growth_design(np.ones(20), np.vander(np.arange(5), 2), np.eye(5))
+    >>> design.search_times(2, top=1).subsets
+    array([[2, 3]])
+    """
+    with Job() as job:
+        layout, _ = prepare_layout(None, X, T, job)
+    return GrowthDesign(
+        layout.with_cov(checked_covariance(as_floats(cov, "cov"), "cov", len(layout.cov)))
+    )

@@ -1,0 +1,89 @@
+"""Tests of C B D = M."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from casewise._arrays import as_floats
+from casewise._errors import InputError
+from casewise._stored import Stored
+from casewise._types import Floats
+from casewise.influence.growth.measures import Deleter
+from casewise.models.growth import GrowthModel
+
+
+@dataclass(frozen=True, eq=False)
+class GrowthTest(Stored):
+    """A test of C B D = M.
+
+    Attributes
+    ----------
+    estimate
+        C B D.
+    wald, wald_df, wald_p_value
+        Liski's statistic, against its asymptotic chi-square law.
+    lawley_hotelling, f, df, p_value
+        The trace after Rao's covariance adjustment, and its F approximation, as R's manova has
+        it. That is exact if C or D is a single contrast. With a known covariance these restate
+        the Wald test, which is then exact.
+    """
+
+    estimate: Floats
+    wald: float
+    wald_df: int
+    wald_p_value: float
+    lawley_hotelling: float
+    f: float
+    df: tuple[float, float]
+    p_value: float
+
+
+def _f_law(deleter: Deleter, model: GrowthModel) -> tuple[float, float, float]:
+    """F's degrees of freedom, and F over the trace. NaN with too few subjects."""
+    g, v = deleter.rows.basis.shape[1], deleter.columns.basis.shape[1]
+    if model.known:
+        return g * v, np.inf, 1 / (g * v)
+    q, p = model.layout.within.shape
+    below = min(g, v) * (model.df - (q - p) - v - 1) + 2.0
+    return g * v, below if below > 0 else np.nan, below / (min(g, v) * g * v)
+
+
+def yardstick(deleter: Deleter) -> float:
+    """The 95% point of the Lawley-Hotelling trace, which is on the scale of `distance`."""
+    from scipy import special
+
+    if deleter.model is None:
+        return np.nan
+    above, below, per_trace = _f_law(deleter, deleter.model)
+    if np.isinf(below):
+        return float(special.chdtri(above, 0.05))
+    return float(special.fdtri(above, below, 0.95) / per_trace)
+
+
+def test(deleter: Deleter, model: GrowthModel, M: Any) -> GrowthTest:
+    from scipy import special
+
+    rows, columns, layout = deleter.rows, deleter.columns, model.layout
+    coef = model.coordinates.coef().reshape(len(layout.to_rows), -1)
+    estimate = rows.matrix.T @ coef @ columns.matrix
+    null = as_floats(np.atleast_1d(0.0 if M is None else M), "M")
+    if not np.isfinite(null).all() or (
+        null.size > 1 and null.shape not in (estimate.shape, (estimate.size,))
+    ):
+        raise InputError(f"M has shape {null.shape}. It must be finite, of shape {estimate.shape}.")
+    gap = estimate - (null if null.size == 1 else null.reshape(estimate.shape))
+    # In the sides' orthonormal bases, both covariance factors are the identity.
+    gap = np.linalg.solve(rows.vectors.T @ rows.basis, gap)
+    gap = np.linalg.solve(columns.vectors.T @ columns.basis, gap.T).T
+    wald = trace = float((gap**2).sum())
+    if not model.known:
+        off_curve = rows.basis.T @ deleter.group_resid
+        adjusted = np.eye(len(gap)) + off_curve @ deleter.precision @ off_curve.T / model.df
+        trace = float((gap * np.linalg.solve(adjusted, gap)).sum() / model.df)
+    above, below, per_trace = _f_law(deleter, model)
+    wald_p_value = float(special.chdtrc(above, wald))
+    p_value = wald_p_value if model.known else float(special.fdtrc(above, below, trace * per_trace))
+    return GrowthTest(
+        estimate, wald, int(above), wald_p_value, trace, trace * per_trace, (above, below), p_value
+    )

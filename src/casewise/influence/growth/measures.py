@@ -1,0 +1,185 @@
+"""What deleting cells of Y does to C B D, with the covariance held."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from casewise._arrays import as_floats
+from casewise._errors import InputError
+from casewise._grouping import members_of
+from casewise._types import Bools, Floats, Ints
+from casewise.models.basis import triangle
+from casewise.models.growth import GrowthModel, Layout
+
+LOST = 1e-11  # the root of the share of information below which a direction counts as lost
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """C's rows, or D's columns, as columns in the whitened coordinates."""
+
+    matrix: Floats  # as given
+    vectors: Floats
+
+    @cached_property
+    def variances(self) -> Floats:
+        return np.asarray((self.vectors**2).sum(axis=0))
+
+    @cached_property
+    def unit(self) -> Floats:
+        return np.asarray(self.vectors / np.sqrt(self.variances))
+
+    @cached_property
+    def basis(self) -> Floats:
+        return np.asarray(np.linalg.qr(self.unit)[0])
+
+    def loads(self, pulls: Floats) -> Floats:
+        """What each row of `pulls` adds to the distance, the mean loss and the trace loss."""
+        squares = (pulls @ self.unit) ** 2
+        shares = self.variances / self.variances.sum()
+        return np.array(
+            [((pulls @ self.basis) ** 2).sum(axis=1), squares.mean(axis=1), squares @ shares]
+        )
+
+
+def sides(layout: Layout, C: Any, D: Any) -> tuple[Side, Side]:
+    def side(given: Any, name: str, turn: Floats) -> Side:
+        matrix = np.eye(len(turn)) if given is None else as_floats(given, name)
+        columns = matrix[:, None] if matrix.ndim == 1 else matrix.T if name == "C" else matrix
+        if columns.ndim != 2 or len(columns) != len(turn) or not np.isfinite(columns).all():
+            what = "columns, as B has rows" if name == "C" else "rows, as B has columns"
+            raise InputError(
+                f"{name} has shape {matrix.shape}. It needs {len(turn)} finite {what}."
+            )
+        found = Side(columns, turn.T @ columns)
+        if not (columns.size and columns.any(axis=0).all()) or (
+            given is not None and np.linalg.matrix_rank(columns) < columns.shape[1]
+        ):
+            raise InputError(
+                f"{name} is not of full rank. Leave out the contrasts that repeat others."
+            )
+        return found
+
+    return side(C, "C", layout.to_rows), side(D, "D", layout.to_columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    change: Floats  # of the whitened B; zero at the design stage
+    losses: Floats  # for each element of C B D
+
+
+@dataclass(frozen=True, eq=False)
+class Deleter:
+    layout: Layout
+    model: GrowthModel | None
+    rows: Side
+    columns: Side
+
+    @cached_property
+    def precision(self) -> Floats:
+        return np.asarray(
+            linalg.cho_solve(linalg.cho_factor(self.layout.cov), np.eye(len(self.layout.cov)))
+        )
+
+    @cached_property
+    def group_resid(self) -> Floats:
+        return self._resid_of(slice(None))
+
+    @property
+    def per_distance(self) -> float:
+        """`distance` is in the metric of S, and cd in that of S / (n - m)."""
+        return 1.0 if self.model is None or self.model.known else 1 / self.model.df
+
+    def _resid_of(self, subjects: Ints | slice) -> Floats:
+        between = self.layout.between[subjects]
+        if self.model is None:
+            return np.zeros((between.shape[1], len(self.layout.cov)))
+        return between.T @ self.model.resid[subjects]
+
+    def _kept(self, gone: Bools) -> tuple[Floats, Floats]:
+        """The whitened design of the other times, and the map from residuals to their score."""
+        if gone.all():
+            return np.zeros((0, self.layout.within.shape[1])), np.zeros_like(self.layout.within)
+        root = np.linalg.cholesky(self.layout.cov[np.ix_(~gone, ~gone)])
+        white = linalg.solve_triangular(root, self.layout.within[~gone], lower=True)
+        to_score = np.zeros_like(self.layout.within)
+        to_score[~gone] = linalg.solve_triangular(root.T, white)
+        return white, to_score
+
+    def rectangle(self, subjects: Ints | None, gone: Bools) -> Effect | None:
+        """Two small decompositions make the Kronecker system diagonal. None if not estimable.
+
+        Both are of what is left, so a deletion that leaves little loses no precision.
+        """
+        white, to_score = self._kept(gone)
+        _, times_left, time_axes = np.linalg.svd(triangle(white))
+        m = self.layout.between.shape[1]
+        subjects_left, axes, resid = np.zeros(m), np.eye(m), self.group_resid
+        if subjects is not None:
+            others = triangle(np.delete(self.layout.between, subjects, axis=0))
+            (_, subjects_left, axes), resid = np.linalg.svd(others), self._resid_of(subjects)
+        rest, times_rest = subjects_left[:, None] ** 2, times_left**2
+        left = rest + (1 - rest) * times_rest
+        if left.min() < LOST**2:
+            return None
+        # Over all subjects the full score is zero, and is better left out than subtracted.
+        score = resid @ (-to_score if subjects is None else self.layout.pull - to_score)
+        change = axes.T @ (axes @ score @ time_axes.T / left) @ time_axes
+        excess = np.maximum((1 - rest) * (1 - times_rest), 0) / left
+        losses = ((axes @ self.rows.unit) ** 2).T @ excess @ (time_axes @ self.columns.unit) ** 2
+        return Effect(change, losses)
+
+    def pattern(self, gone: Bools) -> Effect | None:
+        """Any cells: a sum of Kronecker terms, one for each distinct row of the mask."""
+        kinds, kind_of = np.unique(gone, axis=0, return_inverse=True)
+        alike, _ = members_of(kind_of.ravel(), len(kinds))
+        (_, m), (_, p) = self.layout.between.shape, self.layout.within.shape
+        upper, score = np.zeros((0, m * p)), np.zeros((m, p))
+        for kind, subjects in zip(kinds, np.split(alike.rows, alike.offsets[1:-1]), strict=True):
+            white, to_score = self._kept(kind)
+            block = np.kron(triangle(self.layout.between[subjects]), triangle(white))
+            upper = triangle(np.vstack([upper, block]))
+            score += self._resid_of(subjects) @ (self.layout.pull - to_score)
+        _, left, axes = np.linalg.svd(upper)
+        if left[-1] < LOST:
+            return None
+        elements = axes @ np.kron(self.rows.unit, self.columns.unit)
+        losses = np.maximum(left**-2 - 1, 0) @ elements**2
+        change = axes.T @ (axes @ score.ravel() / left**2)
+        return Effect(change.reshape(m, p), losses.reshape(len(self.rows.variances), -1))
+
+    def summary(self, effect: Effect | None) -> Floats:
+        """cd, the mean loss and the trace loss."""
+        if effect is None:
+            return np.full(3, np.nan)
+        seen = self.rows.basis.T @ effect.change @ self.columns.basis
+        weights = np.outer(self.rows.variances, self.columns.variances)
+        return np.array(
+            [(seen**2).sum(), effect.losses.mean(), np.average(effect.losses, weights=weights)]
+        )
+
+    def subjects(self) -> Floats:
+        """As `summary`, for each. One subject's change has rank one."""
+        between = self.layout.between
+        left = 1 - np.einsum("ij,ij->i", between, between)
+        found = self.rows.loads(between) / np.where(left > 1e-10, left, np.nan)
+        if self.model is not None:
+            found[0] *= ((self.model.resid @ (self.layout.pull @ self.columns.basis)) ** 2).sum(
+                axis=1
+            ) / left
+        return np.asarray(found)
+
+    def cells(self) -> Floats:
+        """As `summary`, for each subject and time."""
+        between, pull, own = self.layout.between, self.layout.pull, self.precision.diagonal()
+        left = own - np.outer(np.einsum("ij,ij->i", between, between), (pull**2).sum(axis=1))
+        left[left < 1e-10 * own] = np.nan
+        found = self.rows.loads(between)[:, :, None] * self.columns.loads(pull)[:, None, :]
+        found /= left
+        if self.model is not None:
+            found[0] *= (self.model.resid @ self.precision) ** 2 / left
+        return np.asarray(found)

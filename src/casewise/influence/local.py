@@ -1,0 +1,183 @@
+"""Local influence: the small joint nudge of the data that moves the fit most."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+
+from casewise._errors import InputError
+from casewise._options import check_choice
+from casewise._runtime import Job
+from casewise._types import Floats
+from casewise.influence.contrasts import basis_for, contrast_matrix
+from casewise.influence.report import Lazy, about, on_all_lines
+from casewise.influence.units import RESTRICTIONS, ROWS, model_and_units
+from casewise.models.base import Fit, model_of
+from casewise.models.basis import weighted_gram
+from casewise.models.perturbations import Perturbation, perturbation
+from casewise.results.analyses import LocalResult
+
+SCHEMES = ("weights", "response", "covariates", "restrictions")
+# With the second curvature within this share of the first, the direction is not well defined.
+NEARLY_TIED = 0.05
+
+
+def local_influence(
+    fit: Fit,
+    scheme: str = "weights",
+    *,
+    parameters: str | Sequence[str] = "all",
+    scale: str | None = "sd",
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> LocalResult:
+    """Cook's curvature and Billor and Loynes' slope of the likelihood, under small perturbations.
+
+    Parameters
+    ----------
+    fit
+        A linear model, a GLM, a linear mixed model, or what `from_scores` returned.
+    scheme
+        What is perturbed: "weights", "response", "covariates" or "restrictions".
+    parameters
+        "all", "coefficients", or a list of coefficient names. The others are profiled out.
+    scale
+        "sd" perturbs each column in its standard deviations, and leaves the intercept and dummies
+        alone. None perturbs all in their own units.
+    threads, progress
+        As in `fit_linear`.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> fit = cw.fit_linear([1, 3, 2, 5, 12], [[1, x] for x in range(5)])
+    >>> cw.local_influence(fit, parameters="coefficients")["direction"].round(2)
+    array([-0.06,  0.03, -0.35, -0.45,  0.82])
+    """
+    model = model_of(fit)
+    check_choice(scheme, "scheme", SCHEMES)
+    by_sd = scale is not None and bool(check_choice(scale, "scale", ("sd",)))
+    named = not (isinstance(parameters, str) and parameters in ("all", "coefficients"))
+    matrix = contrast_matrix(fit, parameters, "parameters") if named else None
+    if not fit.converged or model.coordinates.resid_norm == 0:
+        raise InputError("The fit is perfect or did not converge, so it has no curvature.")
+    with Job(threads, progress) as job:
+        model, nudge = perturbation(model, scheme, by_sd, job)
+        p, count = model.scale.rank, len(nudge.sizes)
+        whole = np.eye(count)[:, nudge.sizes != 0]
+        interest = whole if not named and parameters == "all" else whole[:, :p]
+        basis = basis_for(model, matrix)
+        chosen = Curvature(nudge, interest if basis is None else interest @ basis, job)
+        parts = {}
+        if whole.shape[1] > p and not named and parameters == "all":
+            parts["curvature_coefficients"] = Curvature(nudge, whole[:, :p], job, chosen.gram)
+            parts["curvature_variances"] = Curvature(nudge, whole[:, p:], job, chosen.gram)
+
+    curvature, slope_max = cache(chosen.by_unit), 2 * _slope_length(nudge)
+    values: dict[str, Lazy] = {
+        "direction": chosen.direction,
+        "curvature": curvature,
+        "conformal": lambda: curvature() / np.linalg.norm(chosen.curvatures),
+        "slope": lambda: _slope(nudge),
+        "slope_direction": lambda: _slope(nudge, 2 / slope_max),
+        **{name: part.by_unit for name, part in parts.items()},
+    }
+    by = {"rows": ROWS, "clusters": None, "restrictions": RESTRICTIONS}[nudge.unit]
+    units = model_and_units(fit, by)[1]
+    columns = on_all_lines(units, np.zeros(len(units.live), np.uint8), values)
+    first, second = np.append(chosen.curvatures, 0)[:2]
+    facts = {
+        "c_max": float(first),
+        "slope_max": slope_max,
+        "unique": bool(second < (1 - NEARLY_TIED) * first),
+        "curvatures": chosen.curvatures.tolist(),
+    }
+    options = {"scheme": scheme, "parameters": parameters, "scale": scale}
+    return LocalResult._of(columns, about(fit, units, options, **facts), hidden=["size"])
+
+
+def _slope(nudge: Perturbation, factor: float = 1.0) -> Floats:
+    if nudge.covariates is None:
+        return nudge.slope * factor
+    return np.outer(nudge.slope, nudge.covariates.scales * nudge.covariates.coef * factor)
+
+
+def _slope_length(nudge: Perturbation) -> float:
+    across = 1.0 if nudge.covariates is None else nudge.covariates.scales * nudge.covariates.coef
+    return float(np.linalg.norm(nudge.slope) * np.linalg.norm(across))
+
+
+class Curvature:
+    """B = Delta' W W' Delta has the eigenvalues of the small matrix W' Delta Delta' W."""
+
+    def __init__(
+        self, nudge: Perturbation, interest: Floats, job: Job, gram: Floats | None = None
+    ) -> None:
+        self.nudge, self.job = nudge, job
+        self.gram = self._gram() if gram is None else gram
+        values, axes = np.linalg.eigh(nudge.information)
+        if values[0] < -1e-6 * values[-1]:
+            raise InputError("The observed information is not positive: the fit is no maximum.")
+        # A direction with no information, as at a double zero variance, has no Delta either.
+        half = axes / np.sqrt(np.where(values > 1e-10 * values[-1], values, np.inf))
+        left, lengths, _ = np.linalg.svd(half.T @ interest, full_matrices=False)
+        self.root = half @ left[:, lengths > 1e-12 * lengths[0]]
+        values, axes = np.linalg.eigh(self.root.T @ self.gram @ self.root)
+        self.curvatures = 2 * np.maximum(values[::-1], 0)
+        self.leading = self.root @ axes[:, -1]
+
+    def _gram(self) -> Floats:
+        nudge, covariates = self.nudge, self.nudge.covariates
+        own = weighted_gram(nudge.rows, nudge.gains, self.job) * np.outer(nudge.sizes, nudge.sizes)
+        if covariates is None:
+            return np.asarray(own)
+        axes, coef = (
+            covariates.axes * covariates.scales[:, None],
+            covariates.coef * covariates.scales,
+        )
+        cross = np.outer(coef @ axes, (covariates.pulls * nudge.gains) @ nudge.rows * nudge.sizes)
+        squares = covariates.pulls @ covariates.pulls
+        return np.asarray(squares * axes.T @ axes - cross - cross.T + coef @ coef * own)
+
+    def _by_batch(self, fill: Callable[[slice, Floats], Floats], matrix: Floats) -> Floats:
+        """fill(batch, its units' own Delta @ matrix), so that no temporary is the data's size."""
+        nudge, covariates = self.nudge, self.nudge.covariates
+        n, matrix = len(nudge.gains), matrix * nudge.sizes[:, None]
+        out = np.empty(n if covariates is None else (n, len(covariates.coef)))
+        with self.job.again() as job:
+            for batch in job.batches("curvature", n, 500.0 * len(matrix)):
+                out[batch] = fill(batch, nudge.rows[batch] @ matrix)
+        return out
+
+    def by_unit(self) -> Floats:
+        gains, covariates = self.nudge.gains, self.nudge.covariates
+
+        def fill(batch: slice, own: Floats) -> Floats:
+            squares = 2 * np.einsum("ij,ij->i", own, own) * gains[batch] ** 2
+            if covariates is None:
+                return np.asarray(squares)
+            axes = covariates.axes @ self.root * covariates.scales[:, None]
+            coef, pulls = covariates.coef * covariates.scales, covariates.pulls[batch]
+            own *= (pulls * gains[batch])[:, None]
+            across = np.array([coef**2, 2 * (axes**2).sum(axis=1)])
+            total = np.column_stack([squares, pulls**2]) @ across - own @ (4 * axes.T * coef)
+            return np.asarray(np.maximum(total, 0))
+
+        return self._by_batch(fill, self.root)
+
+    def direction(self) -> Floats:
+        """Of length 1, with its largest entry positive."""
+        gains, covariates = self.nudge.gains, self.nudge.covariates
+
+        def fill(batch: slice, own: Floats) -> Floats:
+            along = own[:, 0] * gains[batch]
+            if covariates is None:
+                return along
+            across = (
+                np.array([covariates.axes @ self.leading, -covariates.coef]) * covariates.scales
+            )
+            return np.asarray(np.column_stack([covariates.pulls[batch], along]) @ across)
+
+        out = self._by_batch(fill, self.leading[:, None])
+        out *= np.sqrt(2 / self.curvatures[0]) * (1 if out.max() >= -out.min() else -1)
+        return out

@@ -1,0 +1,231 @@
+"""Potthoff and Roy's growth curve model: E[Y] = X B T', with rows that share one covariance."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from casewise import _status
+from casewise._arrays import as_matrix, check_length, column_names, shared_index
+from casewise._errors import InputError, listing
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._stored import Stored
+from casewise._types import Array, Floats, Ints
+from casewise.models.basis import Coordinates, invert_lower, orthonormalise, triangle
+from casewise.models.design import Sample, row_name
+from casewise.models.protocol import KNOWN_SCALE_DF, Scale
+
+
+@dataclass(frozen=True, eq=False)
+class Layout(Stored):
+    """The design, in coordinates where every coefficient has variance 1 and none is correlated.
+
+    B = to_rows @ (whitened B) @ to_columns.T.
+    """
+
+    between: Floats  # X @ to_rows, which is orthonormal
+    within: Floats  # T @ to_columns, which is orthonormal once whitened by `cov`
+    cov: Floats
+    to_rows: Floats
+    to_columns: Floats
+    sample: Sample
+    times: Array  # their labels
+    names: tuple[tuple[str, ...], tuple[str, ...]]  # of B's rows and columns
+
+    @property
+    def pull(self) -> Floats:
+        """inv(cov) @ within."""
+        return np.asarray(linalg.cho_solve(linalg.cho_factor(self.cov), self.within))
+
+    def with_cov(self, cov: Floats) -> "Layout":
+        turn = _whitener(self.within, cov)
+        return replace(self, within=self.within @ turn, cov=cov, to_columns=self.to_columns @ turn)
+
+
+def _whitener(within: Floats, cov: Floats) -> Floats:
+    white = linalg.solve_triangular(np.linalg.cholesky(cov), within, lower=True)
+    return invert_lower(triangle(white).T).T
+
+
+def prepare_layout(Y: Any, X: Any, T: Any, job: Job) -> tuple[Layout, Floats | None]:
+    """The layout for a unit covariance, and Y's complete rows. Y is None at the design stage."""
+    between, within = as_matrix(X, "X"), as_matrix(T, "T")
+    responses = None if Y is None else as_matrix(Y, "Y")
+    index, both = shared_index(None, Y=Y, X=X), between
+    if responses is not None:
+        check_length(len(between), "X", len(responses), "Y")
+        if responses.shape[1] != len(within):
+            raise InputError(
+                f"Y has {responses.shape[1]} columns and T has {len(within)} rows. Each needs one"
+                " for each time."
+            )
+        both = np.column_stack([responses, between])
+    if np.isinf(both).any():
+        row = row_name(int(np.argmax(np.isinf(both).any(axis=1))), index)
+        raise InputError(f"Y or X is infinite at {row}. Correct the value, or set it to NaN.")
+    if not np.isfinite(within).all():
+        raise InputError("T has a missing or infinite entry. Correct it.")
+    missing = np.isnan(both).any(axis=1)
+    status = np.where(missing, _status.MISSING, _status.OK).astype(np.uint8)
+    sample = Sample(status, np.flatnonzero(~missing), index, None, noun="subject")
+    if not len(sample.positions):
+        raise InputError("Too few rows: no subject is complete. fit_gls takes incomplete ones.")
+    names = (
+        column_names(X, between.shape[1], None, "x"),
+        column_names(T, within.shape[1], None, "t"),
+    )
+    rows, to_rows = _orthonormal(between, sample.positions, "X", names[0], job)
+    columns, to_columns = _orthonormal(within, np.arange(len(within)), "T", names[1], job)
+    labels = getattr(Y, "columns", getattr(T, "index", None))
+    times = np.arange(len(within)) if labels is None or callable(labels) else np.array(labels)
+    layout = Layout(rows, columns, np.eye(len(within)), to_rows, to_columns, sample, times, names)
+    return layout, None if responses is None else responses[sample.positions]
+
+
+def _orthonormal(
+    matrix: Floats, positions: Ints, name: str, names: tuple[str, ...], job: Job
+) -> tuple[Floats, Floats]:
+    if not matrix[positions].any():
+        raise InputError(f"Every column of {name} is zero. Supply at least one that is not.")
+    rows, coordinates = orthonormalise(matrix, np.sin(np.arange(len(matrix))), positions, None, job)
+    if coordinates.rank < len(names):
+        aliased = listing(np.delete(np.array(names, object), coordinates.kept))
+        raise InputError(
+            f"{name} is not of full column rank: {aliased} adds nothing. Leave it out."
+        )
+    return np.ascontiguousarray(rows[:, :-1]), coordinates.to_coef()
+
+
+@dataclass(frozen=True, eq=False)
+class GrowthModel(Stored):
+    """Its rows are subjects, and its coefficients are B's, row after row."""
+
+    layout: Layout
+    resid: Floats  # Y - X B T'
+    known: bool  # whether the covariance was given
+    coordinates: Coordinates
+    clusters = None
+    converged = gaussian = True
+    exact = False
+
+    @property
+    def sample(self) -> Sample:
+        return self.layout.sample
+
+    @property
+    def scale(self) -> Scale:
+        return Scale(len(self.resid), self.coordinates.rank, True, 1.0)
+
+    @property
+    def df(self) -> int:
+        return len(self.resid) - len(self.layout.to_rows)
+
+    @property
+    def variance_names(self) -> tuple[str, ...]:
+        return tuple(map(str, self.layout.times))
+
+    def null_df(self, largest: int) -> int:
+        """A subject's whitened residuals are a row of a random orthonormal frame: a beta law.
+
+        For sets of subjects only one scale is allowed for, which is conservative.
+        """
+        if self.known:
+            return KNOWN_SCALE_DF
+        return self.df if largest == 1 else self.df * len(self.layout.to_columns)
+
+    def separates(self, units: Members) -> bool:
+        return True
+
+    def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
+        design, starts = self.layout.between[units.rows], units.offsets[:-1]
+        white = self.resid[units.rows] @ self.layout.pull
+        scores = np.add.reduceat(design[:, :, None] * white[:, None, :], starts)
+        shares = np.add.reduceat(design[:, :, None] * design[:, None, :], starts)
+        return scores.reshape(len(units), -1), np.kron(shares, np.eye(white.shape[1]))
+
+    def without(self, members: Ints, directions: Floats, job: Job) -> "GrowthModel | None":
+        between = np.delete(self.layout.between, members, axis=0)
+        if directions.shape[1] < len(directions) or len(between) <= between.shape[1]:
+            return None
+        layout = replace(self.layout, between=between, sample=self.sample.without(members))
+        return self._refitted(layout, np.delete(self.resid, members, axis=0))
+
+    def simulated(self, rng: np.random.Generator, job: Job) -> "GrowthModel | None":
+        noise = rng.standard_normal(self.resid.shape) @ np.linalg.cholesky(self.layout.cov).T
+        return self._refitted(self.layout, noise)
+
+    def _refitted(self, layout: Layout, responses: Floats) -> "GrowthModel | None":
+        upper = triangle(layout.between)
+        turn = invert_lower(upper.T).T
+        layout = replace(layout, between=layout.between @ turn, to_rows=layout.to_rows @ turn)
+        try:
+            refit, white = solve_growth(layout, responses, layout.cov if self.known else None)
+        except InputError:
+            return None
+        across = _whitener(layout.within, refit.layout.cov)
+        lower = linalg.block_diag(np.kron(upper.T, invert_lower(across.T)), np.ones((1, 1)))
+        change = (turn @ white @ across.T).ravel()
+        return replace(
+            refit, coordinates=self.coordinates.moved(np.eye(len(change)), lower, change)
+        )
+
+    def compare(self, refit: "GrowthModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
+        layout, other = self.layout, refit.layout.cov
+        moved = (
+            self.resid + layout.between @ step.reshape(len(layout.to_rows), -1) @ layout.within.T
+        )
+        ml = other if self.known else refit.ml_cov()
+        relative = np.linalg.solve(layout.cov, other) - np.eye(len(other))
+        return (
+            max(2 * (self.loglik() - normal_loglik(moved, ml)), 0.0),
+            float(len(moved) / 2 * (relative * relative.T).sum()),
+            other.diagonal() / layout.cov.diagonal(),
+        )
+
+    def ml_cov(self) -> Floats:
+        return self.resid.T @ self.resid / len(self.resid)
+
+    def loglik(self) -> float:
+        return normal_loglik(self.resid, self.layout.cov if self.known else self.ml_cov())
+
+
+def normal_loglik(resid: Floats, cov: Floats) -> float:
+    misfit = np.trace(np.linalg.solve(cov, resid.T @ resid))
+    return float(-(len(resid) * np.linalg.slogdet(2 * np.pi * cov)[1] + misfit) / 2)
+
+
+def solve_growth(
+    layout: Layout, responses: Floats, cov: Floats | None
+) -> tuple[GrowthModel, Floats]:
+    """The model, and its whitened coefficients."""
+    n, m = len(responses), layout.between.shape[1]
+    means = layout.between.T @ responses
+    layout = layout.with_cov(
+        _row_cov(responses - layout.between @ means, n - m, responses) if cov is None else cov
+    )
+    white = means @ layout.pull
+    resid = responses - layout.between @ (white @ layout.within.T)
+    to_coef = np.kron(layout.to_rows, layout.to_columns)
+    count = len(to_coef)
+    uncentre = np.column_stack([to_coef, to_coef @ white.ravel()])
+    coordinates = Coordinates(np.eye(count + 1), np.arange(count), uncentre, 1.0)
+    return GrowthModel(layout, resid, cov is not None, coordinates), white
+
+
+def _row_cov(resid: Floats, df: int, responses: Floats) -> Floats:
+    q = resid.shape[1]
+    if df < q:
+        raise InputError(
+            f"Too few rows: the complete subjects leave {max(df, 0)} residual degrees of freedom,"
+            f" and the covariance of {q} times needs {q}. Use fewer times, a known cov, or fit_gls."
+        )
+    upper = triangle(resid)
+    noise = 1e-7 * np.linalg.norm(upper, axis=0) + 1e-14 * np.linalg.norm(responses, axis=0)
+    if (flat := upper.diagonal() <= noise).any():
+        raise InputError(
+            f"The residual covariance S is singular: column {int(np.argmax(flat))} of Y is"
+            " constant, or follows from the earlier ones and X. Leave that time out."
+        )
+    return np.asarray(upper.T @ upper / df)

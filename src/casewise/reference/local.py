@@ -1,0 +1,49 @@
+"""Local influence from its definition: perturb the likelihood, and maximise it again.
+
+`loglik(theta, w)` is the perturbed log-likelihood, with w = 0 for no perturbation.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from casewise._types import Floats
+from casewise.reference.generalised import derivatives
+
+Loglik = Callable[[Floats, Floats], float]
+
+
+def _polish(value: Callable[[Floats], float], point: Floats) -> Floats:
+    for _ in range(3 if len(point) else 0):
+        gradient, information = derivatives(value, point)
+        point = point + np.linalg.solve(information, gradient)
+    return point
+
+
+def displacement(loglik: Loglik, theta: Floats, w: Floats, interest: Sequence[int]) -> float:
+    """Twice the loss at the perturbed estimates, with the other parameters profiled out."""
+    moved = _polish(lambda point: loglik(point, w), theta)
+    others = np.delete(np.arange(len(theta)), interest)
+
+    def profile(values: Floats) -> float:
+        point = moved.copy()
+        point[others] = values
+        return loglik(point, 0 * w)
+
+    return 2 * (loglik(theta, 0 * w) - profile(_polish(profile, moved[others])))
+
+
+def curvature(loglik: Loglik, theta: Floats, step: Floats, interest: Sequence[int]) -> float:
+    """The displacement's second difference over a short step, for each unit of its length."""
+    theta = _polish(lambda point: loglik(point, 0 * step), theta)
+    both = sum(displacement(loglik, theta, side * step, interest) for side in (-1, 1))
+    return both / float((step**2).sum())
+
+
+def slope(loglik: Loglik, theta: Floats, step: Floats) -> float:
+    """Twice the maximised log-likelihood's first difference over a short step."""
+
+    def best(w: Floats) -> float:
+        return loglik(_polish(lambda point: loglik(point, w), theta), w)
+
+    return (best(step) - best(-step)) / float(np.linalg.norm(step))

@@ -1,6 +1,8 @@
 # Each target makes its own virtual environment, and needs only Python 3.11+ and a C compiler.
 PYTHON ?= python3
 SOURCES := pyproject.toml meson.build meson.options $(shell find src -type f -not -name '*.pyc')
+# Two test processes share the cores, so idle threads must sleep, not spin.
+SHARING_CORES := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 
 .PHONY: demo test lint bench clean
 
@@ -8,7 +10,7 @@ demo: .venv-demo/built
 	@.venv-demo/bin/casewise demo
 
 test: .venv/built
-	.venv/bin/python -m pytest
+	$(SHARING_CORES) .venv/bin/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/built
 	ci/lint.sh .venv

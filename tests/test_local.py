@@ -201,7 +201,8 @@ def test_memory_beyond_the_outputs_is_below_the_size_of_x():
 
 def test_weisbergs_rats():
     fit = cw.fit("y ~ BodyWt + LiverWt + Dose", pd.read_csv(shared("weisberg_rat.csv")))
-    assert cw.local_influence(fit, parameters="coefficients").top(1).labels[0] == 2
+    for scheme, parameters in (("covariates", "coefficients"), ("weights", ["Dose"])):
+        assert cw.local_influence(fit, scheme, parameters=parameters).top(1).labels[0] == 2
 
 
 def test_theils_textiles():

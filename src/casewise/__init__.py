@@ -5,7 +5,13 @@ from casewise._errors import FitWarning, InputError
 from casewise._version import __version__
 from casewise.frontends.fit import fit
 from casewise.frontends.growth import GrowthMatrices, growth_matrices
+from casewise.influence.crossover import CrossoverFit, fit_crossover
 from casewise.influence.deletion import deletion
+from casewise.influence.equicorrelation import (
+    EquicorrelationFit,
+    EquicorrelationTest,
+    fit_equicorrelation,
+)
 from casewise.influence.growth.api import (
     GrowthDeletion,
     GrowthDesign,
@@ -32,11 +38,17 @@ from casewise.results.deletion import DeletionResult
 from casewise.results.screen import ScreenResult
 from casewise.results.subsets import OverturnResult, SearchResult
 from casewise.results.table import Result
+from casewise.results.trials import EquicorrelationResult, EquivalenceResult, PerturbationResult
 
 __all__ = [
     "RESTRICTIONS",
     "ROWS",
+    "CrossoverFit",
     "DeletionResult",
+    "EquicorrelationFit",
+    "EquicorrelationResult",
+    "EquicorrelationTest",
+    "EquivalenceResult",
     "Fit",
     "FitWarning",
     "GLMFit",
@@ -52,6 +64,7 @@ __all__ = [
     "LocalResult",
     "MixedFit",
     "OverturnResult",
+    "PerturbationResult",
     "RestrictedFit",
     "Restrictions",
     "Result",
@@ -62,6 +75,8 @@ __all__ = [
     "datasets",
     "deletion",
     "fit",
+    "fit_crossover",
+    "fit_equicorrelation",
     "fit_glm",
     "fit_gls",
     "fit_growth",

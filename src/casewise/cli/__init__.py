@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from casewise._errors import FitWarning, InputError, MissingExtraError
 from casewise._version import __version__
-from casewise.cli import common, demo, growth, local, screen, subsets
+from casewise.cli import common, demo, growth, local, screen, subsets, trials
 
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
@@ -21,7 +21,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"casewise {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, screen, subsets, local, growth):
+    for module in (demo, screen, subsets, local, growth, trials):
         module.add_to(commands)
     return parser
 

@@ -49,7 +49,9 @@ def _whitener(within: Floats, cov: Floats) -> Floats:
     return invert_lower(triangle(white).T).T
 
 
-def prepare_layout(Y: Any, X: Any, T: Any, job: Job) -> tuple[Layout, Floats | None]:
+def prepare_layout(
+    Y: Any, X: Any, T: Any, job: Job, noun: str = "subject"
+) -> tuple[Layout, Floats | None]:
     """The layout for a unit covariance, and Y's complete rows. Y is None at the design stage."""
     between, within = as_matrix(X, "X"), as_matrix(T, "T")
     responses = None if Y is None else as_matrix(Y, "Y")
@@ -69,7 +71,7 @@ def prepare_layout(Y: Any, X: Any, T: Any, job: Job) -> tuple[Layout, Floats | N
         raise InputError("T has a missing or infinite entry. Correct it.")
     missing = np.isnan(both).any(axis=1)
     status = np.where(missing, _status.MISSING, _status.OK).astype(np.uint8)
-    sample = Sample(status, np.flatnonzero(~missing), index, None, noun="subject")
+    sample = Sample(status, np.flatnonzero(~missing), index, None, noun=noun)
     if not len(sample.positions):
         raise InputError("Too few rows: no subject is complete. fit_gls takes incomplete ones.")
     names = (
@@ -126,14 +128,17 @@ class GrowthModel(Stored):
     def variance_names(self) -> tuple[str, ...]:
         return tuple(map(str, self.layout.times))
 
-    def null_df(self, largest: int) -> int:
+    def null_scale(self, largest: int) -> tuple[int, float]:
         """A subject's whitened residuals are a row of a random orthonormal frame: a beta law.
 
         For sets of subjects only one scale is allowed for, which is conservative.
         """
-        if self.known:
-            return KNOWN_SCALE_DF
-        return self.df if largest == 1 else self.df * len(self.layout.to_columns)
+        df = self.df if largest == 1 else self.df * len(self.layout.to_columns)
+        return (KNOWN_SCALE_DF, KNOWN_SCALE_DF) if self.known else (df, df)
+
+    def cov_for(self, responses: Floats) -> Floats | None:
+        """The covariance for a refit, or None for S."""
+        return self.layout.cov if self.known else None
 
     def separates(self, units: Members) -> bool:
         return True
@@ -161,14 +166,17 @@ class GrowthModel(Stored):
         turn = invert_lower(upper.T).T
         layout = replace(layout, between=layout.between @ turn, to_rows=layout.to_rows @ turn)
         try:
-            refit, white = solve_growth(layout, responses, layout.cov if self.known else None)
+            refit, white = solve_growth(layout, responses, self.cov_for(responses))
         except InputError:
             return None
         across = _whitener(layout.within, refit.layout.cov)
         lower = linalg.block_diag(np.kron(upper.T, invert_lower(across.T)), np.ones((1, 1)))
         change = (turn @ white @ across.T).ravel()
         return replace(
-            refit, coordinates=self.coordinates.moved(np.eye(len(change)), lower, change)
+            self,
+            layout=refit.layout,
+            resid=refit.resid,
+            coordinates=self.coordinates.moved(np.eye(len(change)), lower, change),
         )
 
     def compare(self, refit: "GrowthModel", step: Floats, job: Job) -> tuple[float, float, Floats]:

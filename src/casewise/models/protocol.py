@@ -153,8 +153,8 @@ class VarianceScores(Protocol):
 class OwnNull(Protocol):
     """A Gaussian model whose covariance is estimated by more than one scale."""
 
-    def null_df(self, largest: int) -> int:
-        """The df of the exact law that fits units of up to so many rows."""
+    def null_scale(self, largest: int) -> tuple[int, float]:
+        """The df and the divisor of the exact law that fits units of up to so many rows."""
 
 
 @runtime_checkable

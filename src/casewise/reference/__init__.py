@@ -3,7 +3,7 @@
 They take plain arrays, form n x n matrices, and share no code or algebra with the kernels.
 """
 
-from casewise.reference import generalised, growth, local
+from casewise.reference import generalised, growth, local, trials
 from casewise.reference.gaussian import (
     all_subsets,
     deletion,
@@ -26,5 +26,6 @@ __all__ = [
     "null_tail",
     "refit_mixed",
     "screen",
+    "trials",
     "variance_step",
 ]

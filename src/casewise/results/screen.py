@@ -16,7 +16,7 @@ class ScreenResult(Result):
     """
 
     _kind = "screen"
-    _shown = ("size", "cooks_d", "scaled", "p_value", "p_adjusted")
+    _shown = ("size", "cooks_d", "scaled", "p_value", "p_adjusted", "flagged")
 
     def _ranking(self) -> tuple[Array, ...]:
         if np.isnan(self["p_value"]).all():
@@ -33,7 +33,7 @@ class ScreenResult(Result):
                 "-" if np.isnan(value) else f"{rank:,}"
                 for rank, value in zip(ranks, self[name], strict=True)
             ]
-        cells["flagged"] = ["yes" if flagged else "" for flagged in self["flagged"]]
+        cells["flagged"] = cells.pop("flagged")
         return cells
 
     def _finding(self) -> list[str]:

@@ -23,6 +23,10 @@ if TYPE_CHECKING:
 Value = TypeVar("Value")
 SHOWN = 10
 TEXT_WIDTH = 88
+_CELL_TEXT: dict[str, Callable[[Any], str]] = {
+    "i": "{:,}".format,
+    "b": lambda yes: "yes" * bool(yes),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +89,7 @@ class Result(Stored):
 
     _kind: ClassVar[str]
     _shown: ClassVar[tuple[str, ...]]
+    _digits: ClassVar[int] = 3
     _exported: ClassVar[tuple[str, ...]] = ()  # the facts that JSON carries
 
     @classmethod
@@ -209,10 +214,8 @@ class Result(Stored):
         """The printed columns of a table from `top`."""
         cells = {self._about.label_name: list(map(self._label_text, self.labels))}
         for name in filter(self.__contains__, self._shown):
-            whole = self[name].dtype.kind in "iu"
-            cells[name + " " * (name in cells)] = [
-                f"{value:,}" if whole else number(value, 3) for value in self[name]
-            ]
+            text = _CELL_TEXT.get(self[name].dtype.kind, lambda value: number(value, self._digits))
+            cells[name + " " * (name in cells)] = list(map(text, self[name]))
         return cells
 
     def _left_out(self) -> list[str]:

@@ -37,8 +37,7 @@ class Screening:
     def gaussian_scale(self) -> tuple[int, float]:
         """The df and the divisor of the exact law."""
         if isinstance(self.model, OwnNull):
-            df = self.model.null_df(int(self.units.sizes.max(initial=1)))
-            return df, df
+            return self.model.null_scale(int(self.units.sizes.max(initial=1)))
         return self.model.scale.df, self.model.scale.divisor
 
     def ranks(self) -> Ints:

@@ -114,12 +114,21 @@ class GlsModel(Stored):
 
 
 def settle(
-    rows: Floats, structure: Structure, coordinates: Coordinates, scale: Scale, job: Job
+    rows: Floats,
+    structure: Structure,
+    coordinates: Coordinates,
+    scale: Scale,
+    job: Job,
+    estimated: bool = False,
 ) -> dict[str, Any]:
     """The fields of a `GlsModel` that depend on the fit. Takes the orthonormal `rows` over."""
     converged, log_det = True, 0.0
     if coordinates.resid_norm > 0:
-        held, converged = estimate(structure, rows, scale, job)
+        held, converged = (
+            (hold(structure, rows, scale), True)
+            if estimated
+            else estimate(structure, rows, scale, job)
+        )
         structure, lower, log_det = held.structure, held.lower, held.log_det
     else:
         lower = hold(structure, rows, scale).lower

@@ -1,0 +1,183 @@
+"""Kim and Jung's influence functions for the equicorrelation model, and its test."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from casewise import _status
+from casewise._arrays import column_names
+from casewise._errors import InputError
+from casewise._runtime import Job
+from casewise._stored import Stored
+from casewise._text import number
+from casewise._types import Floats
+from casewise.influence.report import about, on_all_lines
+from casewise.influence.units import choose_units
+from casewise.models.base import Fit, covariance
+from casewise.models.basis import invert_lower, triangle
+from casewise.models.equicorrelation import EquicorrelationModel, equicorrelation_model, spreads
+from casewise.results.trials import EquicorrelationResult
+
+
+@dataclass(frozen=True)
+class EquicorrelationTest(Stored):
+    """The likelihood ratio test of one variance and one correlation, against any covariance.
+
+    Attributes
+    ----------
+    ratio, log_ratio
+        T, the ratio of the determinants, and its logarithm, which cannot underflow.
+    statistic, df, p_value
+        T*, which is -log T with Box's correction, against its chi-square law.
+    """
+
+    ratio: float
+    log_ratio: float
+    statistic: float
+    df: int
+    p_value: float
+
+
+def _tested(log_ratio: Floats, n: int, p: int) -> tuple[Floats, int, Floats]:
+    from scipy import special
+
+    correction = p * (p + 1) ** 2 * (2 * p - 3) / (6 * (p - 1) * (p * p + p - 4))
+    statistic, df = np.maximum(-(n - 1 - correction) * log_ratio, 0), p * (p + 1) // 2 - 2
+    return statistic, df, np.asarray(special.chdtrc(df, statistic))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EquicorrelationFit(Fit):
+    """The equicorrelation model, by ML. Besides the attributes of every `Fit` it has:
+
+    Attributes
+    ----------
+    mean
+        Of each variable. It is also `coef`.
+    variance, correlation
+        Those that all the variables share. The correlation may be negative.
+    """
+
+    variance: float
+    correlation: float
+    _model: EquicorrelationModel
+
+    @property
+    def mean(self) -> Floats:
+        return self.coef
+
+    def _variance_lines(self) -> list[str]:
+        return [f"Variance {number(self.variance)}, correlation {number(self.correlation)}"]
+
+    def _factor(self) -> tuple[Floats, float]:
+        """Of n S, and log T."""
+        resid = self._model.resid
+        n, p = resid.shape
+        if n <= p:
+            raise InputError(f"The test needs more rows than variables, and there are {n} and {p}.")
+        upper = triangle(resid)
+        if (upper.diagonal() <= 1e-10 * np.linalg.norm(upper, axis=0)).any():
+            raise InputError("The test needs a covariance matrix that is not singular.")
+        log_det = 2 * np.log(upper.diagonal() / np.sqrt(n)).sum()
+        return upper, float(log_det - np.linalg.slogdet(self._model.layout.cov)[1])
+
+    def test(self) -> EquicorrelationTest:
+        """Test whether the model holds. It needs more rows than variables."""
+        log_ratio = self._factor()[1]
+        statistic, df, p_value = _tested(np.array(log_ratio), *self._model.resid.shape)
+        return EquicorrelationTest(
+            float(np.exp(log_ratio)), log_ratio, float(statistic), df, float(p_value)
+        )
+
+    def influence(self) -> EquicorrelationResult:
+        """Each row's empirical, sample and deleted influence on the estimates and on the test."""
+        n, p = self._model.resid.shape
+        with Job(), np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            along, across = spreads(self._model.resid)
+            squares, variance = along + across, self.variance
+            own = (p * along - (1 + (p - 1) * self.correlation) * squares) / (
+                p * (p - 1) * variance
+            )
+            left = variance - squares / ((n - 1) * p)
+            shrink = variance / np.where(left > 1e-12 * variance, left, np.nan)
+            values = {
+                "eif_variance": squares / p - variance,
+                "sif_variance": n / (n - 1) * squares / p - variance,
+                "dif_variance": n / (n - 1) * ((n + 1) / (n - 1) * squares / p - variance),
+                "eif_correlation": own,
+                "sif_correlation": shrink * own,
+                "dif_correlation": n / (n - 1) * shrink**2 * own,
+            }
+            of_test, facts = self._on_test(along, across)
+        units = choose_units(self._model, None)
+        status = np.where(np.isnan(shrink), _status.NOT_ESTIMABLE, _status.OK).astype(np.uint8)
+        columns = {name: column.view for name, column in (values | of_test).items()}
+        return EquicorrelationResult._of(
+            on_all_lines(units, status, columns), about(self, units, {}, **facts), ["size"]
+        )
+
+    def _on_test(
+        self, along: Floats, across: Floats
+    ) -> tuple[dict[str, Floats], dict[str, object]]:
+        """Deleting a row scales each of three determinants by 1 less its share of that one."""
+        resid = self._model.resid
+        (n, p), refusal = resid.shape, ""
+        try:
+            upper, log_ratio = self._factor()
+            white = resid @ invert_lower(upper.T).T
+            whole = np.einsum("ij,ij->i", white, white)
+        except InputError as error:
+            whole, log_ratio, refusal = np.full(n, np.nan), np.nan, str(error)
+        shares = np.array([whole, along / along.sum(), across / across.sum()])
+        counts, left = np.array([1, -1, 1 - p]), 1 - n / (n - 1) * shares
+        left[left < 1e-10] = np.nan  # without the row S is singular
+        change = counts @ np.log(left)
+        logs = {
+            "eif": n * counts @ shares,
+            "sif": -(n - 1) * change,
+            "dif": n * n / (n - 1) * counts @ (shares / left),
+        }
+        statistic, _, p_value = _tested(log_ratio + change, n - 1, p)
+        values = {
+            "eif_test": np.exp(log_ratio) * logs["eif"],
+            "sif_test": (n - 1) * (np.exp(log_ratio) - np.exp(log_ratio + change)),
+            "dif_test": np.exp(log_ratio + change) * logs["dif"],
+            **{f"{version}_log_test": column for version, column in logs.items()},
+            "statistic_without": statistic,
+            "p_value_without": p_value,
+        }
+        statistic, _, p_value = _tested(np.array(log_ratio), n, p)
+        return values, {
+            "statistic": float(statistic),
+            "p_value": float(p_value),
+            "refusal": refusal,
+        }
+
+
+def fit_equicorrelation(Y: ArrayLike) -> EquicorrelationFit:
+    """Fit one variance and one correlation to the columns of Y. A row with a NaN is left out.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> fit = cw.fit_equicorrelation([[1, 2], [2, 1], [4, 5], [5, 4]])
+    >>> round(fit.variance, 2), round(fit.correlation, 2)
+    (2.5, 0.8)
+    """
+    with Job() as job:
+        model = equicorrelation_model(Y, job)
+    cov = model.layout.cov
+    return EquicorrelationFit(
+        coef=model.coordinates.coef(),
+        cov=covariance(model),
+        names=column_names(Y, len(cov), None, "y"),
+        loglik=model.loglik(),
+        converged=True,
+        formula=None,
+        notes=(),
+        variance=float(cov[0, 0]),
+        correlation=float(cov[0, 1] / cov[0, 0]),
+        _title=f"Equicorrelation model of {len(cov):,} variables",
+        _model=model,
+    )

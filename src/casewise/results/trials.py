@@ -1,0 +1,150 @@
+"""The results for cross-over trials and the equicorrelation model."""
+
+import numpy as np
+
+from casewise._text import counted, number
+from casewise._types import Array, Floats
+from casewise.results.table import Result, fact
+
+NAMED = 8
+
+
+class PerturbationResult(Result):
+    """A line for each subject of a cross-over, weighted in turn. See `Result` for the table.
+
+    Attributes
+    ----------
+    delta_beta
+        Subjects x 4: the perturbed coefficients less the original, the opposite sign to dfbeta.
+    cov_change, cov_change_held
+        Subjects x 4 x 4: the change in the coefficients' covariance, at the perturbed variances
+        and at the original ones.
+    delta_beta_cov
+        Subjects x 4 x 4: the covariance of `delta_beta` under the perturbed model. NaN if the
+        weight is singular, as that model then gives the subject no finite variance.
+    closed_form
+        False if the perturbed fits were found by iteration.
+    """
+
+    _kind = "perturbation"
+    _shown = ("resid_sum", "resid_diff", "vre", "vrr", "likelihood_displacement")
+    _exported = ("closed_form",)
+
+    closed_form = fact(bool)
+
+    @property
+    def delta_beta(self) -> Floats:
+        return self._value("delta_beta")
+
+    @property
+    def cov_change(self) -> Floats:
+        return self._value("cov_change")
+
+    @property
+    def cov_change_held(self) -> Floats:
+        return self._value("cov_change_held")
+
+    @property
+    def delta_beta_cov(self) -> Floats:
+        return self._value("delta_beta_cov")
+
+    def _ranking(self) -> tuple[Array, ...]:
+        return (-self["likelihood_displacement"],)
+
+    def _finding(self) -> list[str]:
+        how = "in closed form" if self.closed_form else "by numerical fits"
+        lines = [f"Weighted each subject by {self.options['weight']}, {how}."]
+        for name, moved in (
+            ("resid_diff", "period and treatment"),
+            ("resid_sum", "mean and carry-over"),
+        ):
+            label = self._label_text(self.labels[np.nanargmax(np.abs(self[name]))])
+            lines.append(f"Subject {label} lies furthest out for the {moved} effects.")
+        return lines
+
+
+class EquivalenceResult(Result):
+    """The bioequivalence verdict, and a line for it without each subject.
+
+    Attributes
+    ----------
+    ratio, lower, upper
+        Test over reference, and its interval, with all subjects.
+    equivalent
+        Whether that interval lies within the limits.
+    deciders
+        The labels of the subjects without whom the verdict changes.
+    """
+
+    _kind = "equivalence"
+    _shown = ("ratio_without", "lower_without", "upper_without", "changes_verdict")
+    _digits = 4
+    _exported = ("ratio", "lower", "upper", "equivalent")
+
+    ratio = fact(float)
+    lower = fact(float)
+    upper = fact(float)
+    equivalent = fact(bool)
+
+    @property
+    def deciders(self) -> Array:
+        return np.asarray(self.labels[self["changes_verdict"]])
+
+    def _ranking(self) -> tuple[Array, ...]:
+        moved = np.abs(self["lower_without"] - self.lower) + np.abs(
+            self["upper_without"] - self.upper
+        )
+        return 0 * moved - self["changes_verdict"], -moved
+
+    def _finding(self) -> list[str]:
+        (low, high), names = self.options["limits"], self.deciders
+        verdict = (
+            f"Test over reference is {self.ratio:.2%}, with a {100 * self.options['level']:g}%"
+            f" interval of {self.lower:.2%} to {self.upper:.2%}:"
+            f" {'within' if self.equivalent else 'not within'} {low:.2%} to {high:.2%}."
+        )
+        if not len(names):
+            return [verdict, "No single subject changes that verdict."]
+        listed = ", ".join(map(self._label_text, names[:NAMED])) + ", ..." * (len(names) > NAMED)
+        return [
+            verdict,
+            f"The verdict changes without {'any one of ' * (len(names) > 1)}"
+            f"{counted(len(names), 'subject')}: {listed}. That is a sensitivity analysis, and no"
+            " reason to drop anyone.",
+        ]
+
+
+class EquicorrelationResult(Result):
+    """Each row's influence on the equicorrelation model. See `Result` for the table itself.
+
+    Attributes
+    ----------
+    statistic, p_value
+        T* and its p-value with all rows; NaN, like the test's columns, if there is no test.
+    """
+
+    _kind = "equicorrelation"
+    _shown = ("sif_variance", "sif_correlation", "sif_test", "statistic_without", "p_value_without")
+    _exported = ("statistic", "p_value")
+
+    statistic = fact(float)
+    p_value = fact(float)
+
+    def _ranking(self) -> tuple[Array, ...]:
+        return (-np.abs(self["sif_correlation"]),)
+
+    def _finding(self) -> list[str]:
+        name, first = self._about.label_name, self._label_text(self.top(1).labels[0])
+        lines = [f"The correlation depends most on {name} {first}."]
+        if self._about.facts["refusal"]:
+            return [*lines, self._about.facts["refusal"]]
+        lines.append(
+            f"The test of the model gives T* = {number(self.statistic, 3)}, p = {number(self.p_value, 2)}."
+        )
+        moved = np.abs(self["sif_log_test"])
+        if not np.isnan(moved).all():
+            line = np.nanargmax(moved)
+            lines[-1] += (
+                f" Without {name} {self._label_text(self.labels[line])}, p = {number(self['p_value_without'][line], 2)}."
+            )
+        return lines

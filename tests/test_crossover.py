@@ -68,7 +68,7 @@ def test_published_trials(name, reference, estimate, se):
 )
 def test_against_a_numerical_fit_of_the_perturbed_model(weight):
     pairs, design = simulate(np.random.default_rng(0))
-    pairs /= 10
+    pairs /= 4
     fit, W = (
         fitted(table(pairs, design)),
         weight * np.eye(2) if np.isscalar(weight) else np.array(weight),
@@ -114,13 +114,18 @@ def test_theorem_3_2_and_its_corollary_by_simulation():
 
 
 def test_the_papers_example():
-    pairs, design = simulate(np.random.default_rng(2), (10, 10))
-    first, second = (np.flatnonzero(side * design[:, 0, 3] > 0) for side in (1, -1))
-    both, crossed, one = first[3], second[4], first[9]
-    pairs[[both, crossed, one]] += [[30, 30], [30, -30], [60, 0]]
-    result = fitted(table(pairs, design)).perturb()
-    assert set(np.argsort(-np.abs(result["resid_sum"]))[:2]) == {both, one}
-    assert set(np.argsort(-np.abs(result["resid_diff"]))[:2]) == {crossed, one}
+    """The shifts are under 3 sd of a subject's sum, so one trial can miss them. Take the median."""
+    rng, ranks = np.random.default_rng(2), []
+    for _ in range(51):
+        pairs, design = simulate(rng, (10, 10))
+        first, second = (np.flatnonzero(side * design[:, 0, 3] > 0) for side in (1, -1))
+        planted = [first[3], second[4], first[9]]
+        pairs[planted] += [[30, 30], [30, -30], [60, 0]]
+        result = fitted(table(pairs, design)).perturb()
+        sizes = np.abs([result["resid_sum"], result["resid_diff"]])
+        ranks.append((sizes[:, None, :] > sizes[:, planted, None]).sum(axis=2))
+    stands_out = np.median(ranks, axis=0) <= 2
+    assert stands_out.tolist() == [[True, False, True], [False, True, True]]
 
 
 @pytest.mark.parametrize("log", [True, False])

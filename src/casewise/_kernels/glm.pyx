@@ -44,7 +44,8 @@ cdef inline double weigh(
     Py_ssize_t p, double* out,
 ) noexcept nogil:
     """out = [root of the working weight * scale * x, working residual]. Returns that root."""
-    cdef double precision = sqrt(prior / variance(family, mean)), root = precision * fabs(mean.slope)
+    cdef double precision = sqrt(prior / variance(family, mean))
+    cdef double root = precision * fabs(mean.slope)
     cdef Py_ssize_t j
     for j in range(p):
         out[j] = root * scale * x[j]
@@ -71,7 +72,8 @@ def evaluate(
     cdef double* block
     cdef double total, root
     cdef Mean mean
-    for task in prange(changes.shape[0] * parts, nogil=True, num_threads=threads, schedule="dynamic"):
+    for task in prange(changes.shape[0] * parts, nogil=True, num_threads=threads,
+                       schedule="dynamic"):
         k = task // parts
         part = task % parts
         block = &work[threadid(), 0]

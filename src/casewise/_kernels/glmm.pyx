@@ -43,7 +43,8 @@ cdef class Data:
         attach(&cluster, most_rows, pool)
         return cluster
 
-    cdef inline void append(self, Cluster* cluster, Py_ssize_t row, const double* root) noexcept nogil:
+    cdef inline void append(self, Cluster* cluster, Py_ssize_t row,
+                            const double* root) noexcept nogil:
         cdef Py_ssize_t q = self.q, i = cluster.size, j
         cluster.eta[i], cluster.y[i], cluster.prior[i] = self.eta[row], self.y[row], self.prior[row]
         clear(cluster.loadings + i * q, q)
@@ -67,7 +68,8 @@ cdef class Data:
         cdef Cluster cluster
         cdef const unsigned char* skip
         cdef double* total
-        for task in prange(out.shape[0] * parts, nogil=True, num_threads=threads, schedule="dynamic"):
+        for task in prange(out.shape[0] * parts, nogil=True, num_threads=threads,
+                           schedule="dynamic"):
             k = task // parts
             skip = &skipped[skip_of[k], 0]
             total = &work[threadid(), 0]
@@ -215,7 +217,9 @@ cdef class Data:
         """As `scores`, along axes[u], on responses simulated with fresh random effects."""
         cdef Py_ssize_t most = np.diff(offsets).max(), m = out.shape[1], n = out.shape[2], u, g
         cdef Py_ssize_t own = cluster_work(most, self.q)
-        cdef double[:, ::1] work = np.empty((threads, own + (most + REMEMBERED + 1) * (m + self.q + 2)))
+        cdef double[:, ::1] work = np.empty(
+            (threads, own + (most + REMEMBERED + 1) * (m + self.q + 2))
+        )
         cdef Cluster cluster
         cdef Stream stream
         for u in prange(out.shape[0], nogil=True, num_threads=threads, schedule="guided"):

@@ -83,7 +83,8 @@ def recentre(
         for j in range(m):
             if tied:
                 for r in range(n):
-                    gaps[r] += (scores[u, j, r] - observed[u, j]) * (scores[u, j, r] - observed[u, j])
+                    gaps[r] += ((scores[u, j, r] - observed[u, j])
+                                * (scores[u, j, r] - observed[u, j]))
             cw_add_normals(&scores[u, j, 0], n, spreads[u, j], cw_bits(~seed, streams[u]), j * n,
                            &bits[threadid(), 0])
         for k in range(metric.shape[1] if turned else m):

@@ -67,9 +67,12 @@ cdef inline double height(
             widening = variance_slope(&cluster.family, mean)
             terms.expected[i] = prior * ratio * mean.slope
             terms.observed[i] = max(
-                terms.expected[i] - prior * gap * (mean.bend / spread - ratio * ratio * widening), 0.0
+                terms.expected[i] - prior * gap * (mean.bend / spread - ratio * ratio * widening),
+                0.0,
             )
-            terms.expected_slope[i] = prior * ratio * (2 * mean.bend - mean.slope * ratio * widening)
+            terms.expected_slope[i] = prior * ratio * (
+                2 * mean.bend - mean.slope * ratio * widening
+            )
     return value
 
 

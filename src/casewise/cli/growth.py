@@ -14,7 +14,7 @@ def add_to(commands: Any) -> None:
         commands,
         "growth",
         "find the times, subjects or measurements that drive growth curves",
-        'cattle.csv weight --subject animal --time day --between "0 + treatment" --degree 3 --drop 4',
+        "cattle.csv weight --subject animal --time day --between treatment --degree 3 --drop 4",
         run,
     )
     common.add_data(parser)

@@ -54,7 +54,8 @@ class CrossoverFit(Fit):
 
     def _variance_lines(self) -> list[str]:
         return [
-            f"Variances: subject {number(self.subject_variance)}, residual {number(self.residual_variance)}"
+            f"Variances: subject {number(self.subject_variance)},"
+            f" residual {number(self.residual_variance)}"
         ]
 
     def perturb(self, weight: ArrayLike = 0.9) -> PerturbationResult:
@@ -147,7 +148,7 @@ class CrossoverFit(Fit):
         differences = np.array([coef[2], coef[2] - half, coef[2] + half])
         reference = coef[0] - coef[2] / 2
         with np.errstate(over="ignore"):
-            return (
+            return np.asarray(
                 np.exp(differences)
                 if self.log
                 else 1 + differences / np.where(reference > 0, reference, np.nan)
@@ -226,7 +227,7 @@ class _Perturbed:
         return self._cov_change(self.trial.variances)
 
     def delta_beta_cov(self) -> Floats:
-        """Under the perturbed model, where W times the subject's errors has the usual covariance."""
+        """In the perturbed model, W times the subject's errors has the usual covariance."""
         if abs(np.linalg.det(self.weight)) < 1e-300:
             return np.full((len(self.shift), 4, 4), np.nan)
         inverse, others = np.linalg.inv(self.weight), self.others[:, :, None]

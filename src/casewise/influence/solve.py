@@ -88,9 +88,11 @@ def solve(
             job.threads,
         )
         if isinstance(model, RowModel):
-            kernel.from_rows(*model.unit_rows(members, job), members.offsets, *outputs)
+            rows, index = model.unit_rows(members, job)
+            kernel.from_rows(rows, index, members.offsets, *outputs)
         else:
-            kernel.from_scores(*unit_scores(model, members, job), *outputs)
+            scores, information = unit_scores(model, members, job)
+            kernel.from_scores(scores, information, *outputs)
     if model.scale.known is not None:
         solved.rest_share[:] = 1.0
 

@@ -68,7 +68,7 @@ class Fit(Stored):
         sample, clusters = self._model.sample, self._model.clusters
         if clusters is None:
             return sample.describe()
-        count = np.count_nonzero(np.bincount(clusters.codes[sample.positions]))
+        count = int(np.count_nonzero(np.bincount(clusters.codes[sample.positions])))
         name = "" if clusters.name == "groups" else f" ({clusters.name})"
         return f"{sample.describe()} in {counted(count, 'cluster')}{name}"
 

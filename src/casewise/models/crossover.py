@@ -94,7 +94,7 @@ def crossover_model(
     total, difference = trial.variances
     structure = Exchangeable(
         np.arange(row_of.size) // 2,
-        np.arange(row_of.size) % 2.0,
+        np.tile([0.0, 1.0], row_of.size // 2),
         np.array([(total - difference) / (total + difference)]),
     )
     scale = checked_scale(design, coordinates, unbiased=False)

@@ -1,5 +1,6 @@
 """Exponential families and links: their names, their responses, and their laws."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,19 +58,18 @@ class Family(Stored):
     def to_eta(self, mean: Floats) -> Floats:
         from scipy import special
 
+        links: dict[str, Callable[[], Any]] = {
+            "identity": lambda: mean,
+            "log": lambda: np.log(mean),
+            "logit": lambda: special.logit(mean),
+            "probit": lambda: special.ndtri(mean),
+            "cloglog": lambda: np.log(-np.log1p(-mean)),
+            "inverse": lambda: 1 / mean,
+            "inverse_squared": lambda: mean**-2,
+            "sqrt": lambda: np.sqrt(mean),
+        }
         with np.errstate(all="ignore"):
-            return np.asarray(
-                {
-                    "identity": lambda: mean,
-                    "log": lambda: np.log(mean),
-                    "logit": lambda: special.logit(mean),
-                    "probit": lambda: special.ndtri(mean),
-                    "cloglog": lambda: np.log(-np.log1p(-mean)),
-                    "inverse": lambda: 1 / mean,
-                    "inverse_squared": lambda: mean**-2,
-                    "sqrt": lambda: np.sqrt(mean),
-                }[self.link]()
-            )
+            return np.asarray(links[self.link]())
 
     def start(self, y: Floats, prior: Floats) -> Floats:
         """A linear predictor near the response, but off the edge of the means."""
@@ -127,7 +127,7 @@ class Family(Stored):
 
         if self.name == "binomial":
             precision = np.maximum(np.rint(precision), 1)
-        law: Any = {
+        laws: dict[str, Callable[[], Any]] = {
             "binomial": lambda: stats.binom(precision, mean),
             "poisson": lambda: stats.poisson(precision * mean),
             "negative_binomial": lambda: stats.nbinom(
@@ -135,7 +135,8 @@ class Family(Stored):
             ),
             "gamma": lambda: stats.gamma(precision, scale=mean),
             "inverse_gaussian": lambda: stats.invgauss(mean / precision, scale=precision**2),
-        }[self.name]()
+        }
+        law = laws[self.name]()
         centre, gap = precision * mean, precision * np.abs(y - mean)
         low, high = centre - gap, centre + gap
         if self.known_dispersion:  # ties count, and a fraction counts as its nearer neighbour

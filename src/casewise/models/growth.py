@@ -148,7 +148,8 @@ class GrowthModel(Stored):
         white = self.resid[units.rows] @ self.layout.pull
         scores = np.add.reduceat(design[:, :, None] * white[:, None, :], starts)
         shares = np.add.reduceat(design[:, :, None] * design[:, None, :], starts)
-        return scores.reshape(len(units), -1), np.kron(shares, np.eye(white.shape[1]))
+        information = np.asarray(np.kron(shares, np.eye(white.shape[1])), np.float64)
+        return scores.reshape(len(units), -1), information
 
     def without(self, members: Ints, directions: Floats, job: Job) -> "GrowthModel | None":
         between = np.delete(self.layout.between, members, axis=0)

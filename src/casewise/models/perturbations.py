@@ -109,7 +109,8 @@ def _covariates(
     coordinates = model.coordinates
     to_coef, kept = coordinates.to_coef(), coordinates.kept
     scales = np.zeros(len(to_coef))
-    scales[kept] = _column_sds(rows, unweight, np.linalg.inv(to_coef[kept]), job) if by_sd else 1.0
+    to_design = np.asarray(np.linalg.inv(to_coef[kept]), np.float64)
+    scales[kept] = _column_sds(rows, unweight, to_design, job) if by_sd else 1.0
     if not scales.any():
         raise InputError("Every column is an intercept or a dummy. Use scale=None to perturb them.")
     axes = np.nan_to_num(np.column_stack([sd * to_coef, np.zeros(len(to_coef))]))

@@ -1,8 +1,8 @@
 """The seam between the models and the diagnostics.
 
 The diagnostics work in coordinates where the whole information is the identity. Deleting a unit
-moves the fit by a `step`: cd is scale.divisor * |step|^2, and dfbeta is resid_norm * to_coef @ step.
-Row numbers count the model's rows, not the input's.
+moves the fit by a `step`: cd is scale.divisor * |step|^2, and dfbeta is
+resid_norm * to_coef @ step. Row numbers count the model's rows, not the input's.
 
 Every model is a `Model`, and either a `RowModel` or a `ScoreModel`. The other protocols are
 abilities that it may have. Where one is missing, the diagnostic that needs it says so.

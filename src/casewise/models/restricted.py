@@ -120,7 +120,8 @@ def _matrix(R: Any, names: tuple[str, ...]) -> tuple[Floats, Array]:
         for name in chosen:
             if name not in names:
                 raise InputError(
-                    f"restrictions names {name!r}, which is not a coefficient. {suggestion(name, names)}"
+                    f"restrictions names {name!r}, which is not a coefficient."
+                    f" {suggestion(name, names)}"
                 )
         return np.eye(len(names))[[names.index(name) for name in chosen]]
 

@@ -60,8 +60,8 @@ class LocalResult(Result):
         about, first = self._about, self.top(1)
         share = float((first["direction"] ** 2).sum())
         lines = [
-            f"Under small changes to the {NUDGED[about.options['scheme']]}, the largest curvature is"
-            f" {number(self.c_max, 3)}. Its direction loads most on {about.label_name}"
+            f"Under small changes to the {NUDGED[about.options['scheme']]}, the largest"
+            f" curvature is {number(self.c_max, 3)}. Its direction loads most on {about.label_name}"
             f" {self._label_text(first.labels[0])}, which has {share:.0%} of it."
         ]
         if not self.unique:
@@ -114,6 +114,7 @@ class GrowthResult(Result):
         ]
         if not np.isnan(self.yardstick):
             lines.append(
-                f"A distance of {number(self.yardstick, 3)} moves the curves to the edge of their 95% confidence region."
+                f"A distance of {number(self.yardstick, 3)} moves the curves to the edge"
+                " of their 95% confidence region."
             )
         return lines

@@ -41,7 +41,8 @@ class ScreenResult(Result):
         p_values = self["p_value"][~np.isnan(self["p_value"])]
         if not len(p_values) and not np.isnan(self["cd"]).all():
             return [
-                "There are no p-values, as the model cannot be simulated. Compare cd with null_mean."
+                "There are no p-values, as the model cannot be simulated."
+                " Compare cd with null_mean."
             ]
         if not len(p_values):
             return [f"No {about.noun} could be screened."]

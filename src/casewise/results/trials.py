@@ -139,12 +139,14 @@ class EquicorrelationResult(Result):
         if self._about.facts["refusal"]:
             return [*lines, self._about.facts["refusal"]]
         lines.append(
-            f"The test of the model gives T* = {number(self.statistic, 3)}, p = {number(self.p_value, 2)}."
+            f"The test of the model gives T* = {number(self.statistic, 3)},"
+            f" p = {number(self.p_value, 2)}."
         )
         moved = np.abs(self["sif_log_test"])
         if not np.isnan(moved).all():
             line = np.nanargmax(moved)
             lines[-1] += (
-                f" Without {name} {self._label_text(self.labels[line])}, p = {number(self['p_value_without'][line], 2)}."
+                f" Without {name} {self._label_text(self.labels[line])},"
+                f" p = {number(self['p_value_without'][line], 2)}."
             )
         return lines

@@ -121,10 +121,10 @@ class _Deletions:
         q, n = len(layout.cov), len(units.status)
         with Job():
             if what == "times":
-                found = [
+                each = [
                     deleter.summary(deleter.rectangle(None, np.arange(q) == j)) for j in range(q)
                 ]
-                return self._table(deleter, np.array(found).T, "time", layout.times, options)
+                return self._table(deleter, np.array(each).T, "time", layout.times, options)
             found = deleter.subjects() if what == "subjects" else deleter.cells()
         spread = [units.spread(measure).ravel() for measure in found]
         if what == "subjects":
@@ -177,8 +177,8 @@ class _Deletions:
         )
         if not sizes or sizes[0] > min(len(free), q - p):
             raise InputError(
-                f"size is {size!r}, but at most {min(len(free), q - p)} of the {q} times can go: the"
-                f" curve needs {p}, and {q - len(free)} are kept."
+                f"size is {size!r}, but at most {min(len(free), q - p)} of the {q} times can go:"
+                f" the curve needs {p}, and {q - len(free)} are kept."
             )
         sizes = [k for k in sizes if k <= min(len(free), q - p)]
         least, top = check_flag(least, "least"), check_integer(top, "top", 1)
@@ -324,7 +324,8 @@ class GrowthDesign(_Deletions, Stored):
         return self._layout, None, (repr(self),), ()
 
     def __repr__(self) -> str:
-        return f"Growth curve design: {len(self._layout.between):,} subjects at {len(self._layout.cov)} times"
+        layout = self._layout
+        return f"Growth curve design: {len(layout.between):,} subjects at {len(layout.cov)} times"
 
 
 def fit_growth(

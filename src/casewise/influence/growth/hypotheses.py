@@ -74,13 +74,13 @@ def test(deleter: Deleter, model: GrowthModel, M: Any) -> GrowthTest:
         raise InputError(f"M has shape {null.shape}. It must be finite, of shape {estimate.shape}.")
     gap = estimate - (null if null.size == 1 else null.reshape(estimate.shape))
     # In the sides' orthonormal bases, both covariance factors are the identity.
-    gap = np.linalg.solve(rows.vectors.T @ rows.basis, gap)
-    gap = np.linalg.solve(columns.vectors.T @ columns.basis, gap.T).T
-    wald = trace = float((gap**2).sum())
+    half = np.linalg.solve(rows.vectors.T @ rows.basis, gap)
+    whitened = np.linalg.solve(columns.vectors.T @ columns.basis, half.T).T
+    wald = trace = float((whitened**2).sum())
     if not model.known:
         off_curve = rows.basis.T @ deleter.group_resid
-        adjusted = np.eye(len(gap)) + off_curve @ deleter.precision @ off_curve.T / model.df
-        trace = float((gap * np.linalg.solve(adjusted, gap)).sum() / model.df)
+        adjusted = np.eye(len(whitened)) + off_curve @ deleter.precision @ off_curve.T / model.df
+        trace = float((whitened * np.linalg.solve(adjusted, whitened)).sum() / model.df)
     above, below, per_trace = _f_law(deleter, model)
     wald_p_value = float(special.chdtrc(above, wald))
     p_value = wald_p_value if model.known else float(special.fdtrc(above, below, trace * per_trace))

@@ -38,8 +38,8 @@ class BySize:
         own, _ = members_of(
             model.clusters.codes[model.sample.positions], len(model.clusters.labels)
         )
-        firsts = [np.sort(sets.rows[sets.offsets[:-1]]) for sets in (own, members)]
-        return own if np.array_equal(*firsts) and len(members.rows) == len(own.rows) else None
+        ours, given = (np.sort(sets.rows[sets.offsets[:-1]]) for sets in (own, members))
+        return own if np.array_equal(ours, given) and len(members.rows) == len(own.rows) else None
 
     @cached_property
     def cluster_information(self) -> Floats:

@@ -88,7 +88,7 @@ class ExactNull:
         return median * size, MSTD_PER_MAD * deviation * size
 
     def cost(self, units: Ints) -> Floats:
-        return 10.0 + 2 * np.diff(self.offsets)[units]
+        return np.asarray(10.0 + 2 * np.diff(self.offsets)[units])
 
     def draw(self, units: Ints, blocks: Ints, out: Floats) -> None:
         null_draws.draw(

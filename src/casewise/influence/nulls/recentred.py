@@ -123,7 +123,8 @@ def recentred_verdicts(task: Screening) -> Verdicts:
         first = first or bootstrap(task, sampler, moments)
         p_value[several] = sequential.p_values(task, sampler, first, several)[several]
     if model.scale.known is None:
-        p_value = _allowing_for_dispersion(p_value, df, float(model.excess_kurtosis().mean()))
+        kurtosis = model.excess_kurtosis().mean() * sampler.ratios
+        p_value = _allowing_for_dispersion(p_value, df, kurtosis)
     return Verdicts(*moments, p_value, columns)
 
 
@@ -140,7 +141,7 @@ def _row_tails(task: Screening, model: IndependentRows, ratios: Floats, single: 
     return p_value
 
 
-def _allowing_for_dispersion(p_value: Floats, df: Ints, kurtosis: float) -> Floats:
+def _allowing_for_dispersion(p_value: Floats, df: Ints, kurtosis: Floats) -> Floats:
     """As t is to the normal, with the df of a chi-square as variable as Pearson's statistic."""
     from scipy import special
 
@@ -149,7 +150,7 @@ def _allowing_for_dispersion(p_value: Floats, df: Ints, kurtosis: float) -> Floa
 
 
 def _moments(task: Screening) -> tuple[Floats, Floats]:
-    """cd is a quadratic form e'We in independent residuals, so kurtosis adds sum(W[i, i]^2 k[i])."""
+    """cd is a form e'We in independent residuals, so kurtosis adds sum(W[i, i]^2 k[i])."""
     model, units, job = cast(RowModel, task.model), task.units, task.job
     kurtosis, (n, p) = (
         cast(IndependentRows, model).excess_kurtosis(),

@@ -22,7 +22,8 @@ def p_values(
     active = np.flatnonzero(wanted & (counts < ENOUGH) & ~np.isnan(task.cd))
     while len(active):
         # Far enough that the units with no exceedance at all pass the adjustment, with room.
-        sharing = 1 if task.adjust == "holm" else max(np.count_nonzero(counts[active] == 0), 1)
+        unbeaten = int(np.count_nonzero(counts[active] == 0))
+        sharing = 1 if task.adjust == "holm" else max(unbeaten, 1)
         limit = min(max(3 * len(task.cd) / (task.alpha * sharing), LEAST_LIMIT), most)
         if drawn >= limit:
             break

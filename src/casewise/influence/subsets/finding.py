@@ -149,7 +149,7 @@ class Finding:
             dfs, places = np.unique(
                 model.scale.df - units.sizes + solved.lost_rank(), return_inverse=True
             )
-            critical = -special.stdtrit(dfs, self.alpha / 2)[places]
+            critical = np.asarray(-special.stdtrit(dfs, self.alpha / 2), np.float64)[places]
         estimates = now.estimate - length * (solved.steps @ axis[:, 0])
         margins = self._margin(estimates, now.se * np.sqrt(np.maximum(ratio, 0)), critical)
         gains = np.full(len(self.members), np.nan)

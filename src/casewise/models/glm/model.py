@@ -143,8 +143,8 @@ class GlmModel(SeparateRows):
     ) -> None:
         data = self.data
         kernel.draw_scores(
-            data.family.codes, data.rows, data.eta, data.prior, self.dispersion * ratios, units.rows,
-            units.offsets, axes, streams, seed, out, job.threads,
+            data.family.codes, data.rows, data.eta, data.prior, self.dispersion * ratios,
+            units.rows, units.offsets, axes, streams, seed, out, job.threads,
         )  # fmt: skip
 
 

@@ -110,7 +110,7 @@ def score(data: GlmData, starts: Floats, skipped: Members | None, job: Job) -> S
 
 def _newton(grams: Floats) -> tuple[Floats, Floats]:
     information, gradient = grams[:, :-1, :-1], grams[:, :-1, -1]
-    usable = np.isfinite(grams).all(axis=(1, 2))
+    usable = np.asarray(np.isfinite(grams).all(axis=(1, 2)))
     values, axes = np.linalg.eigh(np.where(usable[:, None, None], information, 0.0))
     along = np.einsum("ui,uij->uj", np.where(usable[:, None], gradient, np.nan), axes)
     lengths = along / np.maximum(values, 1e-16 * values[:, -1:] + 1e-300)

@@ -48,7 +48,7 @@ class GlmmData(Stored):
 
     @property
     def row_cost(self) -> float:
-        return 50.0 * (4 + self.nodes ** self.z.shape[1])
+        return 50 * float(4 + self.nodes ** self.z.shape[1])
 
     def roots(self, points: Floats) -> Floats:
         q = self.z.shape[1]

@@ -90,7 +90,8 @@ class GlmmModel(Stored):
 
     @property
     def scale(self) -> Scale:
-        return Scale(*self.optimum.data.x.shape, True, 1.0)
+        rows, rank = self.optimum.data.x.shape
+        return Scale(rows, rank, True, 1.0)
 
     def separates(self, units: Members) -> bool:
         return bool(cut(units, self.cluster_of, self.optimum.data.members).whole.all())

@@ -30,7 +30,7 @@ class Structure(Stored):
 
     def on(self, kept: Ints) -> Self:
         clusters = self.cluster_of[kept]
-        renumbered = np.cumsum(np.diff(clusters, prepend=clusters[0]) > 0)
+        renumbered = np.cumsum(np.diff(clusters, prepend=clusters[0]) > 0).astype(np.intp)
         return replace(self, cluster_of=renumbered, times=self.times[kept])
 
     def at(self, parameters: Floats) -> Self:
@@ -96,7 +96,7 @@ class Exchangeable(Structure):
         counts = self.members.sizes - 1
         own = (counts / within**2 + (counts / between) ** 2).sum()
         cross = (counts / between - counts / within).sum()
-        return np.array([[own, cross], [cross, len(self.times)]]) / 2
+        return np.asarray(np.array([[own, cross], [cross, len(self.times)]]) / 2)
 
 
 def _scale_apart(rows: Floats, sets: Members, within: float, between: Floats) -> Floats:

@@ -9,15 +9,20 @@ import casewise as cw
 def test_against_the_fit(race, scheme, fits):
     y, X = regression(1_000_000, 20)
     fit = cw.fit_linear(y, X)
+
+    def both_directions():
+        found = cw.local_influence(fit, scheme)
+        return found["direction"], found["slope_direction"]
+
     found, _ = race(
-        f"Local influence of the {scheme}, 1e6 x 20",
-        lambda: cw.local_influence(fit, scheme),
+        f"Local influence of the {scheme}, both directions, 1e6 x 20",
+        both_directions,
         "`cw.fit_linear`",
         lambda: cw.fit_linear(y, X),
         round(1 / fits, 3),
         peer_rounds=7,
     )
-    assert np.linalg.norm(found["direction"]) == pytest.approx(1)
+    assert list(map(np.linalg.norm, found)) == pytest.approx([1, 1])
 
 
 def test_against_the_dense_formula(race):
@@ -32,7 +37,7 @@ def test_against_the_dense_formula(race):
 
     found, c_max = race(
         "Local influence of the weights, 2,000 x 20",
-        lambda: cw.local_influence(fit, "weights", parameters="all"),
+        lambda: cw.local_influence(fit, "weights").top(1),
         "The n x n formula and `numpy.linalg.eigh`",
         dense,
         None,

@@ -41,18 +41,42 @@ def test_crossover_against_refits(race):
     np.testing.assert_allclose(ours, theirs - fit.coef, atol=1e-12)
 
 
-def test_equicorrelation_against_refits(race):
+def refit_in_numpy(Y):
+    n, p = Y.shape
+    centred = Y - Y.mean(axis=0)
+    S = centred.T @ centred / n
+    variance = np.trace(S) / p
+    correlation = (S.sum() / (p * variance) - 1) / (p - 1)
+    determinant = variance**p * (1 - correlation) ** (p - 1) * (1 + (p - 1) * correlation)
+    return variance, correlation, np.linalg.det(S) / determinant
+
+
+def refit_in_casewise(Y):
+    fit = cw.fit_equicorrelation(Y)
+    return fit.variance, fit.correlation, fit.test().ratio
+
+
+@pytest.mark.parametrize(
+    ("name", "refit"),
+    [("bare NumPy", refit_in_numpy), ("`cw.fit_equicorrelation`", refit_in_casewise)],
+)
+def test_equicorrelation_against_refits(race, name, refit):
     Y = measurements(1000)
-    fit, masses = cw.fit_equicorrelation(Y), (1 - np.eye(1000)) / 999
+    fit = cw.fit_equicorrelation(Y)
+
+    def influence():
+        result = fit.influence()
+        return [result[f"sif_{name}"] for name in ("variance", "correlation", "test")]
+
     ours, theirs = race(
-        "Equicorrelation: influence of 1,000 rows of 5",
-        lambda: fit.influence()["sif_correlation"],
-        "Refits in NumPy",
-        lambda: np.array([trials.equicorrelation(Y, others)[1] for others in masses]),
+        "Equicorrelation: sample influence of 1,000 rows of 5",
+        influence,
+        f"Refits by {name}",
+        lambda: np.array([refit(np.delete(Y, row, axis=0)) for row in range(1000)]),
         200,
         rounds=51,
     )
-    np.testing.assert_allclose(ours, 999 * (fit.correlation - theirs), atol=1e-9)
+    np.testing.assert_allclose(np.transpose(ours), 999 * (refit(Y) - theirs), atol=1e-9)
 
 
 def crossover_work(n):

@@ -1,6 +1,7 @@
 """Kim and Jung's influence functions for the equicorrelation model, and its test."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,7 @@ from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._text import number
 from casewise._types import Floats
-from casewise.influence.report import about, on_all_lines
+from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.units import choose_units
 from casewise.models.base import Fit, covariance
 from casewise.models.basis import invert_lower, triangle
@@ -92,34 +93,29 @@ class EquicorrelationFit(Fit):
 
     def influence(self) -> EquicorrelationResult:
         """Each row's empirical, sample and deleted influence on the estimates and on the test."""
-        n, p = self._model.resid.shape
-        with Job(), np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        (n, p), variance = self._model.resid.shape, self.variance
+        with Job():
             along, across = spreads(self._model.resid)
-            squares, variance = along + across, self.variance
-            own = (p * along - (1 + (p - 1) * self.correlation) * squares) / (
-                p * (p - 1) * variance
-            )
-            left = variance - squares / ((n - 1) * p)
-            shrink = variance / np.where(left > 1e-12 * variance, left, np.nan)
-            values = {
-                "eif_variance": squares / p - variance,
-                "sif_variance": n / (n - 1) * squares / p - variance,
-                "dif_variance": n / (n - 1) * ((n + 1) / (n - 1) * squares / p - variance),
-                "eif_correlation": own,
-                "sif_correlation": shrink * own,
-                "dif_correlation": n / (n - 1) * shrink**2 * own,
-            }
             of_test, facts = self._on_test(along, across)
+        squares = along + across
+        own = (p * along - (1 + (p - 1) * self.correlation) * squares) / (p * (p - 1) * variance)
+        left = variance - squares / ((n - 1) * p)
+        shrink = variance / np.where(left > 1e-12 * variance, left, np.nan)
+        values: dict[str, Lazy] = {
+            "eif_variance": lambda: squares / p - variance,
+            "sif_variance": lambda: n / (n - 1) * squares / p - variance,
+            "dif_variance": lambda: n / (n - 1) * ((n + 1) / (n - 1) * squares / p - variance),
+            "eif_correlation": own.view,
+            "sif_correlation": lambda: shrink * own,
+            "dif_correlation": lambda: n / (n - 1) * shrink**2 * own,
+        }
         units = choose_units(self._model, None)
         status = np.where(np.isnan(shrink), _status.NOT_ESTIMABLE, _status.OK).astype(np.uint8)
-        columns = {name: column.view for name, column in (values | of_test).items()}
         return EquicorrelationResult._of(
-            on_all_lines(units, status, columns), about(self, units, {}, **facts), ["size"]
+            on_all_lines(units, status, values | of_test), about(self, units, {}, **facts), ["size"]
         )
 
-    def _on_test(
-        self, along: Floats, across: Floats
-    ) -> tuple[dict[str, Floats], dict[str, object]]:
+    def _on_test(self, along: Floats, across: Floats) -> tuple[dict[str, Lazy], dict[str, object]]:
         """Deleting a row scales each of three determinants by 1 less its share of that one."""
         resid = self._model.resid
         (n, p), refusal = resid.shape, ""
@@ -130,29 +126,26 @@ class EquicorrelationFit(Fit):
         except InputError as error:
             whole, log_ratio, refusal = np.full(n, np.nan), np.nan, str(error)
         shares = np.array([whole, along / along.sum(), across / across.sum()])
-        counts, left = np.array([1, -1, 1 - p]), 1 - n / (n - 1) * shares
+        counts, left = np.array([1.0, -1, 1 - p]), 1 - n / (n - 1) * shares
         left[left < 1e-10] = np.nan  # without the row S is singular
         change = counts @ np.log(left)
-        logs = {
-            "eif": n * counts @ shares,
-            "sif": -(n - 1) * change,
-            "dif": n * n / (n - 1) * counts @ (shares / left),
+        logs: dict[str, Lazy] = {
+            "eif": lambda: n * counts @ shares,
+            "sif": lambda: -(n - 1) * change,
+            "dif": lambda: n * n / (n - 1) * counts @ (shares / left),
         }
-        statistic, _, p_value = _tested(log_ratio + change, n - 1, p)
-        values = {
-            "eif_test": np.exp(log_ratio) * logs["eif"],
-            "sif_test": (n - 1) * (np.exp(log_ratio) - np.exp(log_ratio + change)),
-            "dif_test": np.exp(log_ratio + change) * logs["dif"],
+        without = cache(lambda: _tested(log_ratio + change, n - 1, p))
+        values: dict[str, Lazy] = {
+            "eif_test": lambda: np.exp(log_ratio) * logs["eif"](),
+            "sif_test": lambda: (n - 1) * (np.exp(log_ratio) - np.exp(log_ratio + change)),
+            "dif_test": lambda: np.exp(log_ratio + change) * logs["dif"](),
             **{f"{version}_log_test": column for version, column in logs.items()},
-            "statistic_without": statistic,
-            "p_value_without": p_value,
+            "statistic_without": lambda: without()[0],
+            "p_value_without": lambda: without()[2],
         }
         statistic, _, p_value = _tested(np.array(log_ratio), n, p)
-        return values, {
-            "statistic": float(statistic),
-            "p_value": float(p_value),
-            "refusal": refusal,
-        }
+        facts = {"statistic": float(statistic), "p_value": float(p_value), "refusal": refusal}
+        return values, facts
 
 
 def fit_equicorrelation(Y: ArrayLike) -> EquicorrelationFit:

@@ -1,8 +1,8 @@
 #!/bin/sh
 # Usage: lint.sh ENVIRONMENT
 set -eu
-bin=$1/bin
-"$bin/ruff" check .
-"$bin/ruff" format --check .
-"$bin/cython-lint" src/casewise/_kernels/*.pyx src/casewise/_kernels/*.pxd
-"$bin/mypy"
+PATH=$(cd "$1/bin" && pwd):$PATH  # cython-lint looks for pycodestyle there
+ruff check .
+ruff format --check .
+cython-lint src/casewise/_kernels/*.pyx src/casewise/_kernels/*.pxd
+mypy

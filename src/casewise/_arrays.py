@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from casewise._errors import InputError
+from casewise._errors import InputError, listing
 from casewise._types import Array, Floats
 
 
@@ -105,6 +105,21 @@ def shared_index(index: Any, **values: object) -> Any:
                 f" {name}.to_numpy() to match rows by position."
             )
     return index
+
+
+def check_order(value: Any, name: str, *expected: Any) -> None:
+    """Refuse a pandas axis that has the `expected` labels in another order. None skips an axis."""
+    if not is_pandas(value):
+        return
+    for axis, labels in zip(value.axes, expected, strict=False):
+        if labels is None or len(axis) != len(labels):
+            continue
+        own, wanted = list(axis), list(labels)
+        if own != wanted and set(own) == set(wanted):
+            raise InputError(
+                f"{name} has its labels in the order {listing(own)}, and needs {listing(wanted)}."
+                f" Reorder it, or pass {name}.to_numpy() to match by position."
+            )
 
 
 def column_names(matrix: object, count: int, names: Any, prefix: str) -> tuple[str, ...]:

@@ -32,7 +32,9 @@ def add_command(
     parser.set_defaults(run=run)
     running = parser.add_argument_group("running")
     running.add_argument("--output", metavar="FILE", help=f"write the table: {', '.join(WRITERS)}")
-    running.add_argument("--top", type=int, default=10, metavar="N", help="lines to print (10)")
+    running.add_argument(
+        "--top", type=int, default=10, metavar="N", help="lines to print, or sets to find (10)"
+    )
     running.add_argument("--seed", type=int, default=0, help="for any random draws (0)")
     running.add_argument("--threads", type=int, metavar="N", help="the default is all")
     running.add_argument("--quiet", action="store_true", help="print no summary and no progress")
@@ -126,6 +128,8 @@ def read(
 
 
 def _priors(args: argparse.Namespace) -> dict[str, tuple[float, float]] | None:
+    if len({name for name, *_ in args.prior}) < len(args.prior):
+        raise InputError("--prior names a coefficient twice. Give each one prior.")
     try:
         return {name: (float(mean), float(sd)) for name, mean, sd in args.prior} or None
     except ValueError:

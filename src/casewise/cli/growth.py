@@ -37,6 +37,10 @@ def add_to(commands: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.time is not None and len(args.response) > 1:
         raise InputError("A long table has one response. For a wide one, give --at.")
+    if args.time is not None and args.subject is None:
+        raise InputError("A long table needs --subject.")
+    if args.drop is None and (args.most or args.keep or args.criterion != "distance"):
+        raise InputError("--most, --keep and --criterion need --drop.")
     wanted = [*args.response, *filter(None, [args.time]), *terms.names_in(args.between)]
     labels = [*filter(None, [args.subject]), *terms.labels_in(f"1 ~ {args.between}")]
     matrices = cw.growth_matrices(

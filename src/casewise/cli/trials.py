@@ -29,8 +29,8 @@ def add_to(commands: Any) -> None:
         "--weight", nargs="+", type=float, default=[0.9], help="a number (0.9), or W's four by row"
     )
     what.add_argument("--equivalence", action="store_true", help="the verdict without each subject")
-    parser.add_argument("--level", type=float, default=0.9, help="of its interval (0.9)")
-    parser.add_argument("--limits", nargs=2, type=float, default=[0.8, 1.25], help="(0.8 1.25)")
+    parser.add_argument("--level", type=float, help="of its interval (0.9)")
+    parser.add_argument("--limits", nargs=2, type=float, help="(0.8 1.25)")
 
     parser = common.add_command(
         commands,
@@ -46,13 +46,18 @@ def add_to(commands: Any) -> None:
 def run_crossover(args: argparse.Namespace) -> int:
     if len(args.weight) not in (1, 4):
         raise InputError("--weight takes one number, or four.")
+    given = {
+        name: value for name in ("level", "limits") if (value := getattr(args, name)) is not None
+    }
+    if given and not args.equivalence:
+        raise InputError("--level and --limits need --equivalence.")
     roles = [getattr(args, role) for role in ROLES]
     table = common.read(args, [args.response], roles)
     fit = cw.fit_crossover(
         *(table[name] for name in (args.response, *roles)), reference=args.reference, log=args.log
     )
     if args.equivalence:
-        common.deliver(fit.equivalence(args.level, tuple(args.limits)), args)
+        common.deliver(fit.equivalence(**given), args)
     else:
         first, *rest = args.weight
         common.deliver(fit.perturb([args.weight[:2], args.weight[2:]] if rest else first), args)

@@ -1,6 +1,7 @@
 """A growth curve model's matrices from a long or a wide table."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -58,6 +59,8 @@ def growth_matrices(
 
     frame, index = tables.snapshot(data)
     degree = check_integer(degree, "degree", 0)
+    if not isinstance(origin, Real) or not np.isfinite(origin):
+        raise InputError(f"origin is {origin!r}. It must be a finite number.")
     X, names = design_matrix(between, frame, index)
     if isinstance(response, str):
         if subject is None or not isinstance(time, str):
@@ -70,6 +73,8 @@ def growth_matrices(
         times = np.asarray(time)
         if times.shape != Y.shape[1:]:
             raise InputError(f"time must list the {Y.shape[1]} times of the response's columns.")
+        if len(set(times.tolist())) < len(times):
+            raise InputError("time lists the same time twice. Give each column its own.")
         labels = (
             index if subject is None else pandas.Index(tables.column(frame, subject, "subject"))
         )

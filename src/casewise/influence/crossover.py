@@ -74,6 +74,8 @@ class CrossoverFit(Fit):
             raise InputError(
                 "weight must be a number of at least 0, or a 2x2 matrix with such a diagonal."
             )
+        if np.abs(matrix).max() > 1e6:
+            raise InputError("weight is above 1e6, where the other subjects are lost in rounding.")
         trial, found = self._trial, _Perturbed(self._trial, matrix)
         subject = self.subject_variance if self.subject_variance > 0 else np.nan
         values: dict[str, Lazy] = {
@@ -271,7 +273,7 @@ def fit_crossover(
     ('treatment', np.float64(2.5))
     """
     with Job() as job:
-        model, trial, incomplete = crossover_model(
+        model, trial, remarks = crossover_model(
             y, subject, period, treatment, reference, check_flag(log, "log"), job
         )
     total, difference = trial.variances.tolist()
@@ -291,7 +293,7 @@ def fit_crossover(
         treatment_se=float(np.sqrt(squares / (counts.sum() - 2) * (1 / counts).sum()) / 2),
         log=log,
         _title="2x2 cross-over" + " on the log scale" * log,
-        _remarks=(f"{incomplete:,} incomplete subject(s) are left out.",) * bool(incomplete),
+        _remarks=remarks,
         _model=model,
         _trial=trial,
     )

@@ -1,6 +1,7 @@
 """Local influence: the small joint nudge of the data that moves the fit most."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -56,13 +57,16 @@ def local_influence(
     """
     model = model_of(fit)
     check_choice(scheme, "scheme", SCHEMES)
-    by_sd = scale is not None and bool(check_choice(scale, "scale", ("sd",)))
+    by_sd = isinstance(scale, str) and scale == "sd"
+    if not by_sd and scale is not None:
+        raise InputError(f"scale is {scale!r}. Use 'sd' or None.")
     named = not (isinstance(parameters, str) and parameters in ("all", "coefficients"))
     matrix = contrast_matrix(fit, parameters, "parameters") if named else None
     if not fit.converged or model.coordinates.resid_norm == 0:
         raise InputError("The fit is perfect or did not converge, so it has no curvature.")
     with Job(threads, progress) as job:
         model, nudge = perturbation(model, scheme, by_sd, job)
+        refitted = model is not model_of(fit)
         p, count = model.scale.rank, len(nudge.sizes)
         whole = np.eye(count)[:, nudge.sizes != 0]
         interest = whole if not named and parameters == "all" else whole[:, :p]
@@ -93,7 +97,10 @@ def local_influence(
         "curvatures": chosen.curvatures.tolist(),
     }
     options = {"scheme": scheme, "parameters": parameters, "scale": scale}
-    return LocalResult._of(columns, about(fit, units, options, **facts), hidden=["size"])
+    told = about(fit, units, options, **facts)
+    if refitted:
+        told = replace(told, notes=(*told.notes, "Local influence is at the ML fit, not REML's."))
+    return LocalResult._of(columns, told, hidden=["size"])
 
 
 def _slope(nudge: Perturbation, factor: float = 1.0) -> Floats:

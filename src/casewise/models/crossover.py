@@ -1,5 +1,6 @@
 """The 2x2 cross-over trial, whose subjects' sums and differences are two independent samples."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,8 +49,8 @@ class Trial(Stored):
 
 def crossover_model(
     y: Any, subject: Any, period: Any, treatment: Any, reference: Any, log: bool, job: Job
-) -> tuple[GlsModel, Trial, int]:
-    """The model, the trial, and how many subjects are incomplete."""
+) -> tuple[GlsModel, Trial, tuple[str, ...]]:
+    """The model, the trial, and remarks on how the input was read."""
     values, index = (
         as_vector(y, "y"),
         shared_index(None, y=y, subject=subject, period=period, treatment=treatment),
@@ -65,7 +66,8 @@ def crossover_model(
         row = int(np.argmax(bad))
         needs = "a finite value above 0, for its logarithm" if log else "a finite value"
         raise InputError(f"y is {values[row]:g} at {row_name(row, index)}. It needs {needs}.")
-    second = when.codes != _first_period(period, _two(when, who, "period"))
+    first, guessed = _first_period(period, _two(when, who, "period"))
+    second = when.codes != first
     test, names = _test_rows(_two(what, who, "treatment"), reference)
 
     rows = np.flatnonzero((who.codes >= 0) & (when.codes >= 0) & (what.codes >= 0))
@@ -105,7 +107,15 @@ def crossover_model(
         clusters=who,
         variance_names=("total",),
     )
-    return model, trial, len(who.labels) - len(row_of)
+    remarks = []
+    if incomplete := len(who.labels) - len(row_of):
+        remarks.append(f"{incomplete:,} incomplete subject(s) are left out.")
+    if guessed:
+        remarks.append(
+            f"Period {when.labels[first]} is taken to come before {when.labels[1 - first]}."
+            " If it does not, number the periods."
+        )
+    return model, trial, tuple(remarks)
 
 
 def _two(labels: Grouping, who: Grouping, name: str) -> Grouping:
@@ -121,16 +131,18 @@ def _two(labels: Grouping, who: Grouping, name: str) -> Grouping:
     )
 
 
-def _first_period(period: Any, when: Grouping) -> int:
-    """By a categorical's own order, else by number, else by text."""
+def _first_period(period: Any, when: Grouping) -> tuple[int, bool]:
+    """By a categorical's own order, else by number, else by text; and whether that is a guess."""
     labels = when.labels.tolist()
     if str(getattr(period, "dtype", "")) == "category":
         order = list(getattr(period, "cat", period).categories)
-        return int(order.index(labels[1]) < order.index(labels[0]))
+        return int(order.index(labels[1]) < order.index(labels[0])), False
     try:
-        return int(float(labels[1]) < float(labels[0]))
+        return int(float(labels[1]) < float(labels[0])), False
     except (TypeError, ValueError):
-        return int(str(labels[1]) < str(labels[0]))
+        # Day 8 comes before Day 15.
+        padded = [re.sub(r"\d+", lambda run: run[0].zfill(20), str(label)) for label in labels]
+        return int(padded[1] < padded[0]), isinstance(labels[0], str)
 
 
 def _test_rows(what: Grouping, reference: Any) -> tuple[Any, tuple[str, str]]:

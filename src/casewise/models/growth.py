@@ -7,7 +7,14 @@ import numpy as np
 from scipy import linalg
 
 from casewise import _status
-from casewise._arrays import as_matrix, check_length, column_names, shared_index
+from casewise._arrays import (
+    as_matrix,
+    check_length,
+    check_order,
+    column_names,
+    is_pandas,
+    shared_index,
+)
 from casewise._errors import InputError, listing
 from casewise._grouping import Members
 from casewise._runtime import Job
@@ -63,6 +70,7 @@ def prepare_layout(
                 f"Y has {responses.shape[1]} columns and T has {len(within)} rows. Each needs one"
                 " for each time."
             )
+        check_order(T, "T", Y.columns if is_pandas(Y) and Y.ndim == 2 else None)
         both = np.column_stack([responses, between])
     if np.isinf(both).any():
         row = row_name(int(np.argmax(np.isinf(both).any(axis=1))), index)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from casewise._arrays import as_floats, as_vector, checked_covariance
+from casewise._arrays import as_floats, as_vector, check_order, checked_covariance, is_pandas
 from casewise._errors import InputError, suggestion
 from casewise._grouping import Members
 from casewise._runtime import Job
@@ -94,6 +94,12 @@ def _read(given: Any, names: tuple[str, ...]) -> tuple[Floats, Floats, Floats, b
     if not isinstance(given, Restrictions):
         raise InputError("restrictions must be a casewise.Restrictions, or a dict by name.")
     R, labels = _matrix(given.R, names)
+    named = labels if labels.dtype == object else None
+    order = given.R.index if is_pandas(given.R) and given.R.ndim == 2 else named
+    for name in ("r", "V", "cov"):
+        part = getattr(given, name)
+        order = part.index if order is None and is_pandas(part) else order
+        check_order(part, name, order, order)
     r = as_vector(np.atleast_1d(given.r), "r")
     if R.shape != (len(r), len(names)):
         raise InputError(
@@ -128,6 +134,7 @@ def _matrix(R: Any, names: tuple[str, ...]) -> tuple[Floats, Array]:
     R = [R] if isinstance(R, str) else R
     if isinstance(R, list | tuple) and R and all(isinstance(name, str) for name in R):
         return places(list(R)), np.array(R, object)
+    R = R.to_frame().T if is_pandas(R) and R.ndim == 1 else R
     matrix = np.atleast_2d(as_floats(R, "R"))
     if getattr(getattr(R, "columns", None), "inferred_type", "") == "string":
         matrix = matrix @ places(list(R.columns))

@@ -81,7 +81,7 @@ class GrowthResult(Result):
     """
 
     _kind = "growth"
-    _shown = ("subject", "time", "size", "distance", "information_loss", "trace_loss")
+    _shown = ("size", "distance", "information_loss", "trace_loss")
     _exported = ("yardstick",)
 
     yardstick = fact(float)
@@ -102,14 +102,21 @@ class GrowthResult(Result):
     def _label_text(self, label: Any) -> str:
         return ", ".join(map(printable, label)) if isinstance(label, tuple) else printable(label)
 
+    def _cells(self) -> dict[str, list[str]]:
+        places = [name for name in ("subject", "time") if name in self]
+        return {name: list(map(printable, self[name])) for name in places} | super()._cells()
+
     def _finding(self) -> list[str]:
         about, first, measure = self._about, self.top(1), self._measure()
         if not len(first):
             return ["No such deletion leaves the curves estimable."]
         extreme = "least" if about.options.get("least") else "greatest"
         among = "all such sets" if "criterion" in about.options else counted(len(self), about.noun)
+        which = f"{about.noun} {self._label_text(first.labels[0])}"
+        if "subject" in self:
+            which = f"subject {printable(first['subject'][0])} at {printable(first['time'][0])}"
         lines = [
-            f"Of {among}, deleting {about.noun} {self._label_text(first.labels[0])} gives the"
+            f"Of {among}, deleting {which} gives the"
             f" {extreme} {measure.replace('_', ' ')}: {number(first[measure][0], 3)}."
         ]
         if not np.isnan(self.yardstick):

@@ -73,9 +73,19 @@ def csv_text(label_name: str, labels: Array, columns: Mapping[str, Array]) -> st
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([_inert("label" if label_name in columns else label_name), *columns])
-    cells = [[None if v != v else v for v in column.tolist()] for column in columns.values()]
+    cells = [
+        [None if v != v else v for v in column.tolist()]
+        if column.dtype.kind in "biuf"
+        else [_inert(_label(v)) for v in column]
+        for column in columns.values()
+    ]
     writer.writerows(zip((_inert(_label(label)) for label in labels), *cells, strict=True))
     return text.getvalue()
+
+
+def _json_column(column: Array) -> list[Any]:
+    numeric = column.dtype.kind in "biuf"
+    return list(map(_json_number, column.tolist()) if numeric else map(_label, column))
 
 
 def json_text(heading: Mapping[str, Any], labels: Array, columns: Mapping[str, Array]) -> str:
@@ -84,6 +94,6 @@ def json_text(heading: Mapping[str, Any], labels: Array, columns: Mapping[str, A
         "casewise_version": __version__,
         **_json_number(heading),
         "labels": [_label(label) for label in labels],
-        "columns": {name: list(map(_json_number, v.tolist())) for name, v in columns.items()},
+        "columns": {name: _json_column(column) for name, column in columns.items()},
     }
     return json.dumps(document, allow_nan=False) + "\n"

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casewise import _status
-from casewise._arrays import as_floats, checked_covariance
+from casewise._arrays import as_floats, check_order, checked_covariance
 from casewise._errors import InputError
 from casewise._options import check_choice, check_flag, check_integer
 from casewise._runtime import Job
@@ -95,6 +95,7 @@ class _Deletions:
             raise InputError("Give subjects, times or both; or else cells.")
         with Job(1):
             if cells is not None:
+                check_order(cells, "cells", sample.index, layout.times)
                 effect = deleter.pattern(
                     _mask(cells, len(sample.status), len(layout.cov))[sample.positions]
                 )
@@ -105,6 +106,8 @@ class _Deletions:
                     else _positions(subjects, "subjects", len(sample.status))
                 )
                 used = None if chosen is None else np.flatnonzero(np.isin(sample.positions, chosen))
+                if chosen is not None and used is not None and len(chosen) and not len(used):
+                    raise InputError("Those subjects are incomplete, and so not in the fit.")
                 effect = deleter.rectangle(used, _time_mask(times, len(layout.cov)))
         return _deletion(deleter, effect)
 
@@ -113,7 +116,7 @@ class _Deletions:
     ) -> GrowthResult:
         """Delete each of the "times", "subjects" or "cells" in turn.
 
-        Cells come subject after subject, with their positions in the columns `subject` and `time`.
+        Cells come subject after subject, with their labels in the columns `subject` and `time`.
         """
         check_choice(what, "what", ("times", "subjects", "cells"))
         deleter, options = self._deleter(C, D), {"what": what, "C": C, "D": D}
@@ -129,9 +132,10 @@ class _Deletions:
         spread = [units.spread(measure).ravel() for measure in found]
         if what == "subjects":
             return self._table(deleter, spread, "subject", units.labels, options, units.status)
+        subjects = np.arange(n) if units.labels is None else units.labels
         places = {
-            "subject": lambda: np.repeat(np.arange(n), q),
-            "time": lambda: np.tile(np.arange(q), n),
+            "subject": lambda: np.repeat(np.asarray(subjects), q),
+            "time": lambda: np.tile(layout.times, n),
         }
         return self._table(
             deleter, spread, "cell", None, options, np.repeat(units.status, q), places
@@ -356,12 +360,7 @@ def fit_growth(
     with Job() as job:
         layout, responses = prepare_layout(as_floats(Y, "Y") if Y is None else Y, X, T, job)
         assert responses is not None
-        known = (
-            None
-            if cov is None
-            else checked_covariance(as_floats(cov, "cov"), "cov", len(layout.cov))
-        )
-        model, _ = solve_growth(layout, responses, known)
+        model, _ = solve_growth(layout, responses, None if cov is None else _known(cov, layout))
     coef, left_out = model.coordinates.coef(), len(layout.sample.status) - len(responses)
     remark = f"{left_out:,} incomplete subject(s) are left out. fit_gls can use their other times."
     return GrowthFit(
@@ -393,6 +392,9 @@ def growth_design(X: ArrayLike, T: ArrayLike, cov: ArrayLike) -> GrowthDesign:
     """
     with Job() as job:
         layout, _ = prepare_layout(None, X, T, job)
-    return GrowthDesign(
-        layout.with_cov(checked_covariance(as_floats(cov, "cov"), "cov", len(layout.cov)))
-    )
+    return GrowthDesign(layout.with_cov(_known(cov, layout)))
+
+
+def _known(cov: Any, layout: Layout) -> Floats:
+    check_order(cov, "cov", layout.times, layout.times)
+    return checked_covariance(as_floats(cov, "cov"), "cov", len(layout.cov))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from casewise._arrays import as_floats
+from casewise._arrays import as_floats, check_order
 from casewise._errors import InputError
 from casewise._stored import Stored
 from casewise._types import Floats
@@ -67,6 +67,7 @@ def test(deleter: Deleter, model: GrowthModel, M: Any) -> GrowthTest:
     rows, columns, layout = deleter.rows, deleter.columns, model.layout
     coef = model.coordinates.coef().reshape(len(layout.to_rows), -1)
     estimate = rows.matrix.T @ coef @ columns.matrix
+    check_order(M, "M", *layout.names)
     null = as_floats(np.atleast_1d(0.0 if M is None else M), "M")
     if not np.isfinite(null).all() or (
         null.size > 1 and null.shape not in (estimate.shape, (estimate.size,))

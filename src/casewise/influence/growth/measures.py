@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from casewise._arrays import as_floats
+from casewise._arrays import as_floats, check_order, is_pandas
 from casewise._errors import InputError
 from casewise._grouping import members_of
 from casewise._types import Bools, Floats, Ints
@@ -63,6 +63,8 @@ def sides(layout: Layout, C: Any, D: Any) -> tuple[Side, Side]:
             )
         return found
 
+    check_order(C, "C", *[None] * (np.ndim(C) - 1 if is_pandas(C) else 0), layout.names[0])
+    check_order(D, "D", layout.names[1])
     return side(C, "C", layout.to_rows), side(D, "D", layout.to_columns)
 
 

@@ -168,7 +168,7 @@ class Held:
 
         @cache
         def standard() -> Floats:
-            rows, index = model.unit_rows(self.units.part(slice(0, len(self.units.live))), self.job)
+            rows, index = model.unit_rows(self.units.whole(), self.job)
             resid = rows[index, -1]
             # With leverage near 1 the residual itself has few digits, but the distance has all.
             squares = np.where(

@@ -51,6 +51,9 @@ class Units:
             return Members(offsets[:-1] + batch.start if batch.start else offsets[:-1], offsets)
         return self.members.part(batch)
 
+    def whole(self) -> Members:
+        return self.part(slice(0, len(self.live)))
+
     def take(self, chosen: Ints) -> Members:
         if self.members is None:
             return Members(chosen, np.arange(len(chosen) + 1))

@@ -35,7 +35,7 @@ def by_refitting(task: Screening) -> Replicate:
 
 
 def by_simulated_scores(task: Screening) -> Replicate:
-    members = task.units.part(slice(0, len(task.cd)))
+    members = task.units.whole()
     information = unit_scores(task.model, members, task.job)[1]
     to_step = inflations(information)
     to_step = to_step if task.contrasts is None else task.contrasts.T @ to_step

@@ -55,7 +55,7 @@ def check_separable(model: Model, units: Units) -> None:
         raise InputError("The fit did not converge, so no set's influence can be measured.")
     if model.coordinates.resid_norm == 0:
         raise InputError("The fit is perfect, so deleting a set changes nothing.")
-    if not model.separates(units.part(slice(0, len(units.live)))):
+    if not model.separates(units.whole()):
         raise InputError(
             f"These {units.noun}s are correlated with each other, or with other rows,"
             " so their joint influence is not a sum of parts, which this needs. Use whole"
@@ -96,7 +96,7 @@ def build_blocks(model: Model, units: Units, contrasts: Floats | None, job: Job)
 def _factored_scores(model: Model, units: Units, job: Job) -> tuple[Floats, Ints]:
     """p rows [Q e] for each unit, with Q'Q its information and Q'e its score; then the rest's."""
     p, count = model.scale.rank, len(units.status)
-    scores, information = unit_scores(model, units.part(slice(0, len(units.live))), job)
+    scores, information = unit_scores(model, units.whole(), job)
     scores = np.append(scores, [-scores.sum(axis=0)], axis=0)
     shares, axes = np.linalg.eigh(
         np.append(information, [np.eye(p) - information.sum(axis=0)], axis=0)
@@ -130,9 +130,7 @@ def _rows_in_no_unit(model: RowModel, units: Units, job: Job) -> Floats:
     width = model.scale.rank + 1
     if (len(units.live) if units.members is None else len(units.members.rows)) == model.scale.rows:
         return np.empty((0, width))
-    return triangle(
-        model.other_rows(units.part(slice(0, len(units.live))).rows, np.eye(width), job)
-    )
+    return triangle(model.other_rows(units.whole().rows, np.eye(width), job))
 
 
 def _take_lost(block: Floats, lost: Floats) -> Floats:

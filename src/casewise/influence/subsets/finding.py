@@ -51,7 +51,7 @@ class Finding:
         if not isinstance(model, Refittable):
             raise InputError("casewise cannot fit this model again, so it cannot confirm a set.")
         self.refit = model.without
-        self.members = units.part(slice(0, len(units.live)))
+        self.members = units.whole()
         if robust and len(self.members.rows) < model.scale.rows:
             raise InputError("Robust errors need every row in a unit: no missing by, and no prior.")
         plain = model.exact
@@ -158,7 +158,7 @@ class Finding:
 
     def _robust_ratio(self, model: Model, units: Units, axis: Floats, steps: Floats) -> Floats:
         """The sandwich variance without each unit over that with it, to first order."""
-        members = units.part(slice(0, len(units.live)))
+        members = units.whole()
         scores = self._scores(model, members, axis)
         if not isinstance(model, RowModel):
             return np.asarray(1 - scores**2 / (scores @ scores))

@@ -46,9 +46,7 @@ def build_design(
     }
     parts = _parts(terms, frame)
     variables = sorted({name for part in parts.values() for name in _variables(part, frame)})
-    complete = np.ones(len(frame), bool)
-    for name in (*variables, *terms.factors):
-        complete &= _present(tables.column(frame, name, "The formula"))
+    complete = _complete(frame, [*variables, *terms.factors])
     for values in vectors.values():
         complete &= ~np.isnan(values)
     for grouping in groupings.values():
@@ -74,13 +72,19 @@ def build_design(
 def design_matrix(terms: str, frame: pd.DataFrame, index: Any) -> tuple[Floats, list[str]]:
     """The right side of a formula alone. An incomplete row is NaN."""
     part = _read(terms.strip().removeprefix("~"), frame, set())
-    variables, complete = sorted(_variables(part, frame)), np.ones(len(frame), bool)
-    for name in variables:
-        complete &= _present(tables.column(frame, name, "The formula"))
+    variables = sorted(_variables(part, frame))
+    complete = _complete(frame, variables)
     if not complete.any():
         raise InputError(_no_rows(frame, variables))
     rows = _Rows(frame, variables, _variables(part, frame, bare=False), complete, index)
     return rows.matrix(part, "fixed")
+
+
+def _complete(frame: pd.DataFrame, names: list[str]) -> Bools:
+    complete = np.ones(len(frame), bool)
+    for name in names:
+        complete &= _present(tables.column(frame, name, "The formula"))
+    return complete
 
 
 def _present(values: "pd.Series[Any]") -> Bools:

@@ -17,12 +17,11 @@ from casewise._types import Floats
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.units import choose_units
 from casewise.models.base import Fit, covariance, gaussian_loglik
-from casewise.models.crossover import NAMES, TO_COEF, Trial, crossover_model
+from casewise.models.crossover import NAMES, TO_COEF, TO_SUM_AND_DIFFERENCE, Trial, crossover_model
 from casewise.results.trials import EquivalenceResult, PerturbationResult
 
 MAX_STEPS = 1000
 MATRICES = ("delta_beta", "cov_change", "cov_change_held", "delta_beta_cov")
-TO_SUM_AND_DIFFERENCE = np.array([[1.0, 1.0], [1.0, -1.0]])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -1,6 +1,5 @@
 """How far deleting each unit moves the fit."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -12,7 +11,7 @@ from casewise._errors import InputError
 from casewise._kernels import solve as kernel
 from casewise._options import check_choice
 from casewise._runtime import Job
-from casewise._types import Array, Bytes, Floats
+from casewise._types import Bytes, Floats
 from casewise.influence.contrasts import contrast_basis
 from casewise.influence.refit import needs_refits, refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
@@ -22,7 +21,7 @@ from casewise.models.base import Fit
 from casewise.models.protocol import IndependentRows, Model, RowModel, VarianceScores
 from casewise.results.deletion import DeletionResult
 
-Columns = dict[str, Callable[[], Array]]
+Columns = dict[str, Lazy]
 MATRICES = ("dfbeta", "dfbetas", "variance_ratios")
 
 

@@ -132,13 +132,9 @@ def _seed_and_key(rng: Any) -> tuple[int, int]:
 
 def _verdicts(task: Screening, refit: bool, conditional: bool) -> Verdicts:
     model = task.model
-    if refit:
-        return whole_sample.whole_sample_verdicts(
-            task, whole_sample.by_refitting(task), conditional
-        )
-    if isinstance(model, SampleSimulator):
-        replicate = whole_sample.by_simulated_scores(task)
-        return whole_sample.whole_sample_verdicts(task, replicate, conditional)
+    if refit or isinstance(model, SampleSimulator):
+        way = whole_sample.by_refitting if refit else whole_sample.by_simulated_scores
+        return whole_sample.whole_sample_verdicts(task, way(task), conditional)
     if not model.gaussian and not isinstance(model, UnitSimulator):
         if not conditional:
             raise InputError("conditional=False needs replicates. Give from_scores a simulate=.")

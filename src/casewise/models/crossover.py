@@ -22,6 +22,7 @@ NAMES = ("mean", "period", "treatment", "carry-over")
 # For each sequence, test first and then reference first: from its [sum, difference] to the
 # coefficients, as Hao, von Rosen and von Rosen code them.
 TO_COEF = np.array([[[1 / 4, 0], [0, 1 / 2], [0, side / 2], [side, 0]] for side in (1, -1)])
+TO_SUM_AND_DIFFERENCE = np.array([[1.0, 1.0], [1.0, -1.0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +161,7 @@ def _trial(pairs: Floats, sequence: Ints, treatments: tuple[str, str]) -> Trial:
     if np.bincount(sequence, minlength=2).min() < 2:
         raise InputError("Too few subjects: each sequence needs at least two that are complete.")
     centre = np.median(pairs[:1000])
-    both = (pairs - centre) @ np.array([[1.0, 1.0], [1.0, -1.0]])
+    both = (pairs - centre) @ TO_SUM_AND_DIFFERENCE
     means = np.array([both[sequence == k].mean(axis=0) for k in (0, 1)])
     trial = Trial(sequence, means + np.array([2 * centre, 0]), both - means[sequence], treatments)
     if trial.variances.min() <= 1e-15 * trial.variances.max() + (1e-15 * centre) ** 2:

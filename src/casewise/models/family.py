@@ -163,9 +163,10 @@ def choose_family(family: object, link: object, shape: object) -> Family:
             "family='negative_binomial' needs shape=, and no other family takes it."
             " The variance is mean + mean^2 / shape."
         )
-    if shape is not None and np.isinf(check_positive(shape, "shape")):
+    value = 0.0 if shape is None else check_positive(shape, "shape")
+    if np.isinf(value):
         raise InputError("shape is infinite. Use family='poisson'.")
-    return Family(name, chosen, 0.0 if shape is None else check_positive(shape, "shape"))
+    return Family(name, chosen, value)
 
 
 def binomial_response(y: Any, name: str) -> tuple[Any, Floats | None]:

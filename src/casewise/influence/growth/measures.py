@@ -63,7 +63,7 @@ def sides(layout: Layout, C: Any, D: Any) -> tuple[Side, Side]:
             )
         return found
 
-    check_order(C, "C", *[None] * (np.ndim(C) - 1 if is_pandas(C) else 0), layout.names[0])
+    check_order(C.T if is_pandas(C) else C, "C", layout.names[0])
     check_order(D, "D", layout.names[1])
     return side(C, "C", layout.to_rows), side(D, "D", layout.to_columns)
 

@@ -134,9 +134,9 @@ def glm_model(design: Design, family: Family, job: Job) -> tuple[GlmModel, tuple
     positions = design.sample.positions
     offset = np.zeros(1) if design.offset is None else design.used(design.offset)
 
+    start = family.start(y, prior)
     for constant in (False, True):
         target = np.zeros(len(design.y))
-        start = family.start(y, prior)
         target[positions] = (np.full(len(y), np.median(start)) if constant else start) - offset
         rows, coordinates = orthonormalise(design.X, target, positions, None, job)
         checked_scale(design, coordinates, unbiased=True)

@@ -1,9 +1,10 @@
 """Which rows, subjects or sets of them drive a fitted model, and is that more than chance?"""
 
-from casewise import datasets
+from casewise import compat, datasets
 from casewise._errors import FitWarning, InputError
 from casewise._version import __version__
 from casewise.frontends.fit import fit
+from casewise.frontends.from_statsmodels import from_statsmodels
 from casewise.frontends.growth import GrowthMatrices, growth_matrices
 from casewise.influence.crossover import CrossoverFit, fit_crossover
 from casewise.influence.deletion import deletion
@@ -72,6 +73,7 @@ __all__ = [
     "SearchResult",
     "__version__",
     "all_subsets",
+    "compat",
     "datasets",
     "deletion",
     "fit",
@@ -83,6 +85,7 @@ __all__ = [
     "fit_linear",
     "fit_mixed",
     "from_scores",
+    "from_statsmodels",
     "growth_design",
     "growth_matrices",
     "local_influence",

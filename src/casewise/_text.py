@@ -1,7 +1,7 @@
 """Numbers and tables as text for a person."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -16,6 +16,16 @@ def printable(label: object, most: int = 40) -> str:
     """A label from the data may be long, or hold characters that a terminal would obey."""
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
     return text if len(text) <= most else text[: most - 3] + "..."
+
+
+def estimate_cells(
+    names: Iterable[str], coef: Iterable[float], se: Iterable[float]
+) -> dict[str, list[str]]:
+    return {
+        "": [printable(name, 200) for name in names],
+        "estimate": [number(value, 6) for value in coef],
+        "se": [number(value) for value in se],
+    }
 
 
 def table(columns: Mapping[str, Sequence[str]]) -> str:

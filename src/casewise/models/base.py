@@ -6,7 +6,7 @@ import numpy as np
 
 from casewise._errors import InputError
 from casewise._stored import Stored
-from casewise._text import counted, number, table
+from casewise._text import counted, estimate_cells, table
 from casewise._types import Floats
 from casewise.models.basis import Coordinates
 from casewise.models.design import Design
@@ -76,16 +76,11 @@ class Fit(Stored):
         return []
 
     def __repr__(self) -> str:
-        estimates = {
-            "": list(self.names),
-            "estimate": [number(value, 6) for value in self.coef],
-            "se": [number(value) for value in self.se],
-        }
         return "\n".join(
             [
                 *self._heading(),
                 "",
-                table(estimates),
+                table(estimate_cells(self.names, self.coef, self.se)),
                 "",
                 *self._variance_lines(),
                 f"Log-likelihood {self.loglik:.3f}",

@@ -70,15 +70,28 @@ def factorise(z: Floats, rows: Floats, members: Members, job: Job) -> tuple[Floa
 
 
 def maximise(
-    z: Floats, rows: Floats, members: Members, divisor: int, reml: bool, job: Job
+    z: Floats,
+    rows: Floats,
+    members: Members,
+    divisor: int,
+    reml: bool,
+    job: Job,
+    held: Floats | None = None,
 ) -> Optimum:
-    """Takes `rows` over, and turns them into the coordinates of the fit."""
+    """Takes `rows` over, and turns them into the coordinates of the fit.
+
+    A `held` root is taken as the optimum, without a search.
+    """
     q, width = z.shape[1], rows.shape[1]
     starts = _starts(q, len(members))
     total = np.eye(width)
     for attempt in range(MAX_REFACTORS + 1):
         factors, within = factorise(z, rows, members, job)
-        converged, log_det, root, lower = _best(factors, within, divisor, reml, starts, job)
+        converged, log_det, root, lower = (
+            _best(factors, within, divisor, reml, starts, job)
+            if held is None
+            else _at(factors, within, held)
+        )
         ill = np.linalg.cond(lower) > REFACTOR_CONDITION
         divide(rows, lower, job, stable=ill)
         total, starts = total @ lower, [root]
@@ -114,6 +127,13 @@ def _starts(q: int, clusters: int) -> list[Floats]:
         sizes = np.resize([3.0, 30.0], 4 * q)[:, None, None]
         starts += list(shapes * sizes * np.geomspace(1, 0.02, q))
     return starts
+
+
+def _at(factors: Floats, within: Floats, root: Floats) -> tuple[bool, float, Floats, Floats]:
+    lowers, log_dets = np.empty((1, *within.shape)), np.empty(1)
+    mixed_optimum.evaluate_at(factors, within, root[None], lowers, log_dets, 1)
+    usable = bool(np.isfinite(log_dets[0]))
+    return usable, float(log_dets[0]), root, lowers[0] if usable else np.eye(len(within))
 
 
 def _best(

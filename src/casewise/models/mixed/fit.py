@@ -129,7 +129,9 @@ def estimate_mixed(design: Design, family: Family, reml: bool, nodes: object, jo
         return _generalised(design, family, nodes, job)
     if nodes is not None:
         raise InputError("nodes is for binomial and Poisson models. Leave it out.")
-    return _gaussian(design, reml, job)
+    fit = gaussian_fit(design, reml, job)
+    warn_of(fit.notes)
+    return fit
 
 
 def _generalised(design: Design, family: Family, nodes: object, job: Job) -> MixedFit:
@@ -168,7 +170,8 @@ def _generalised(design: Design, family: Family, nodes: object, job: Job) -> Mix
     )
 
 
-def _gaussian(design: Design, reml: bool, job: Job) -> MixedFit:
+def gaussian_fit(design: Design, reml: bool, job: Job, held: Floats | None = None) -> MixedFit:
+    """`held` is a random effects' covariance over the residual variance, to keep as it is."""
     assert design.groups is not None
     members, cluster_of, labels = clusters_used(design.groups, design.sample.positions)
     root_weights = design.root_weights()
@@ -187,7 +190,8 @@ def _gaussian(design: Design, reml: bool, job: Job) -> MixedFit:
     if coordinates.resid_norm == 0:
         found = at_zero_variance(z, rows, members, job)
     else:
-        found = maximise(z, rows, members, scale.count, reml, job)
+        given = None if held is None else _root_of(held, to_random)
+        found = maximise(z, rows, members, scale.count, reml, job, given)
     coordinates = coordinates.divided_by(found.lower)
     model = MixedModel(
         found.data, cluster_of, to_random, found.log_det, design.sample, design.groups,
@@ -198,7 +202,6 @@ def _gaussian(design: Design, reml: bool, job: Job) -> MixedFit:
     notes = coordinates.doubts(design.names) + (
         absorbed or variance_doubts(found.converged, singular)
     )
-    warn_of(notes)
     variance = coordinates.resid_norm * coordinates.resid_norm / scale.count
     root = to_random @ found.data.root
     log_det = found.log_det - design.log_weights() + reml * coordinates.log_det
@@ -222,6 +225,12 @@ def _gaussian(design: Design, reml: bool, job: Job) -> MixedFit:
         _title=f"Linear mixed model ({'REML' if reml else 'ML'})",
         _model=model,
     )
+
+
+def _root_of(cov: Floats, to_random: Floats) -> Floats:
+    from_random = np.linalg.inv(to_random)
+    values, axes = np.linalg.eigh(from_random @ cov @ from_random.T)
+    return np.ascontiguousarray(axes * np.sqrt(np.where(values > 1e-12, values, 0.0)))
 
 
 def clusters_used(groups: Grouping, positions: Ints) -> tuple[Members, Ints, Array]:

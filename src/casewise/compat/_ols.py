@@ -1,0 +1,132 @@
+"""statsmodels' measures for least squares, from `deletion`."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from casewise._runtime import Job
+from casewise._types import Floats
+from casewise.compat._base import Influence
+from casewise.frontends.statsmodels_input import design_of
+from casewise.influence.deletion import deletion
+from casewise.models.linear import estimate_linear
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class OLSInfluence(Influence):
+    """The attributes of statsmodels' class of this name. Each is computed when first read."""
+
+    def __init__(self, results: Any) -> None:
+        model = results.model
+        with Job() as job:
+            design = design_of(model, type(model).__name__, job.threads, with_dropped=False)
+            self._fit = fit = estimate_linear(design, job)
+        super().__init__(results, fit.rank, fit.n_obs - fit.rank, fit.residual_variance)
+        self._deleted = deletion(fit, method="refit")
+        self._weights = 1.0 if design.weights is None else design.weights.copy()
+        self._cut_off = 2 * float(np.sqrt(fit.rank / fit.n_obs))
+
+    def _column(self, name: str) -> Floats:
+        return np.array(self._deleted[name])
+
+    def _cooks_d(self) -> Floats:
+        return self._column("cooks_d")
+
+    @cached_property
+    def resid(self) -> Floats:
+        return np.array(self.results.resid)
+
+    @cached_property
+    def hat_matrix_diag(self) -> Floats:
+        return self._column("leverage")
+
+    @cached_property
+    def hat_diag_factor(self) -> Floats:
+        return self.hat_matrix_diag / self._rest
+
+    @cached_property
+    def _rest(self) -> Floats:
+        return np.where(self._deleted["status"] == "ok", 1 - self._deleted["leverage"], np.nan)
+
+    @cached_property
+    def resid_press(self) -> Floats:
+        return self.resid / self._rest
+
+    @cached_property
+    def ess_press(self) -> float:
+        return float(np.sum(self._weights * self.resid_press**2, where=self._weights != 0))
+
+    @cached_property
+    def influence(self) -> Floats:
+        return self.resid * self.hat_diag_factor
+
+    @cached_property
+    def resid_var(self) -> Floats:
+        return self.scale * self._rest / self._weights
+
+    @cached_property
+    def resid_std(self) -> Floats:
+        return np.sqrt(self.resid_var)
+
+    @cached_property
+    def resid_studentized_internal(self) -> Floats:
+        return self._column("standard_resid")
+
+    @property
+    def resid_studentized(self) -> Floats:
+        return self.resid_studentized_internal
+
+    @cached_property
+    def resid_studentized_external(self) -> Floats:
+        return self._column("student_resid")
+
+    @cached_property
+    def dffits(self) -> tuple[Floats, float]:
+        return self._column("dffits"), self._cut_off
+
+    @cached_property
+    def dffits_internal(self) -> tuple[Floats, float]:
+        return self.resid_studentized_internal * np.sqrt(self.hat_diag_factor), self._cut_off
+
+    @cached_property
+    def dfbeta(self) -> Floats:
+        return np.array(self._deleted.dfbeta)
+
+    @property
+    def d_params(self) -> Floats:
+        return self.dfbeta
+
+    @cached_property
+    def dfbetas(self) -> Floats:
+        return np.array(self._deleted.dfbetas)
+
+    @cached_property
+    def params_not_obsi(self) -> Floats:
+        return self._fit.coef - self._deleted.dfbeta
+
+    @cached_property
+    def sigma2_not_obsi(self) -> Floats:
+        return self.scale * self._deleted.variance_ratios[:, 0]
+
+    @cached_property
+    def cov_ratio(self) -> Floats:
+        return self._column("covratio")
+
+    @cached_property
+    def det_cov_params_not_obsi(self) -> Floats:
+        kept = np.flatnonzero(~np.isnan(self._fit.coef))
+        return self.cov_ratio * float(np.linalg.det(self._fit.cov[np.ix_(kept, kept)]))
+
+    def summary_frame(self) -> "pd.DataFrame":
+        """The main measures, under the model's row labels."""
+        return self._frame(
+            self.dfbetas,
+            standard_resid=self.resid_studentized_internal,
+            hat_diag=self.hat_matrix_diag,
+            dffits_internal=self.dffits_internal[0],
+            student_resid=self.resid_studentized_external,
+            dffits=self.dffits[0],
+        )

@@ -1,0 +1,133 @@
+"""A statsmodels fit as a casewise fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from casewise._errors import InputError, warn_of
+from casewise._runtime import Job
+from casewise._text import number
+from casewise._types import Floats
+from casewise.frontends.statsmodels_input import (
+    checked_results,
+    design_of,
+    family_of,
+    used_positions,
+)
+from casewise.models.base import Fit
+from casewise.models.design import Design
+from casewise.models.glm.fit import GLMFit, estimate_glm
+from casewise.models.gls.fit import estimate_gls
+from casewise.models.mixed.fit import gaussian_fit
+
+KINDS = ("OLS", "WLS", "GLS", "GLM", "Logit", "Probit", "Poisson", "MixedLM")
+# In standard errors from the maximum: the first is worth a warning, the second is another model.
+LOOSE, WRONG = 0.01, 0.1
+LOOSE_LOGLIK = 0.01
+
+
+def from_statsmodels(
+    results: Any, *, threads: int | None = None, progress: bool | None = None
+) -> Fit:
+    """Take over a statsmodels fit, with its estimates, names, index, weights and dropped rows.
+
+    Parameters
+    ----------
+    results
+        A fitted OLS, WLS, GLS, GLM, Logit, Probit, Poisson or MixedLM. What casewise cannot
+        represent, such as a penalty or variance components, is refused.
+    threads, progress
+        As in `fit_linear`.
+
+    Examples
+    --------
+    >>> import pandas as pd, statsmodels.formula.api as smf, casewise as cw
+    >>> results = smf.ols("Y ~ X1 + X2 + X3", pd.DataFrame(cw.datasets.hbk())).fit()
+    >>> cw.deletion(cw.from_statsmodels(results)).top(2).labels
+    array([13, 11])
+    """
+    results, kind = checked_results(results, KINDS)
+    with Job(threads, progress) as job:
+        design = design_of(results.model, kind, job.threads, with_dropped=True)
+        fit = (
+            _mixed(results, design, job)
+            if kind == "MixedLM"
+            else _plain(results, kind, design, job)
+        )
+    doubts = fit.notes if kind == "MixedLM" else ()
+    theirs = np.array(results.params[: len(fit.coef)], float)
+    if fit.converged:
+        doubts += _doubts_of_distance(_distance(fit, design, theirs))
+    if isinstance(fit, GLMFit):
+        _check_scale(results, kind, fit)
+    if (cov_type := getattr(results, "cov_type", "nonrobust")) != "nonrobust":
+        doubts += (f"Distances use the model's own covariance, not cov_type={cov_type!r}.",)
+    warn_of(doubts)
+    kept = fit.converged and fit.rank == len(theirs)
+    notes = tuple(dict.fromkeys(fit.notes + doubts))
+    return replace(fit, coef=theirs if kept else fit.coef, notes=notes)
+
+
+def _plain(results: Any, kind: str, design: Design, job: Job) -> Fit:
+    model = results.model
+    if kind != "GLS" or np.ndim(model.sigma) < 2:
+        return estimate_glm(design, family_of(model, kind), job)
+    used, count = used_positions(model)
+    sigma = np.eye(count)
+    sigma[np.ix_(used, used)] = model.sigma
+    return estimate_gls(design, sigma, True, job)
+
+
+def _mixed(results: Any, design: Design, job: Job) -> Fit:
+    held = np.asarray(results.cov_re, float) / results.scale
+    if not np.isfinite(held).all():
+        raise InputError("The fit's variances are not finite. Fit the model with casewise.fit.")
+    fit = gaussian_fit(design, bool(results.reml), job, held)
+    gain = gaussian_fit(design, bool(results.reml), job).loglik - fit.loglik
+    if not gain > LOOSE_LOGLIK:
+        return fit
+    short = (
+        f"statsmodels stopped {number(gain, 2)} below the maximum log-likelihood. Its variances are"
+        " kept, so a refit moves partly for that reason; casewise.fit reaches the maximum."
+    )
+    return replace(fit, notes=(*fit.notes, short))
+
+
+def _distance(fit: Fit, design: Design, theirs: Floats) -> float:
+    """From their coefficients to the maximum, in standard errors."""
+    model = fit._model
+    coordinates, kept = model.coordinates, model.coordinates.kept
+    if not np.isfinite(theirs).all():
+        return np.inf
+    if len(kept) < len(theirs):  # they spread an aliased coefficient over its columns
+        X = design.used(design.X)
+        theirs = np.asarray(np.linalg.lstsq(X[:, kept], X @ theirs)[0])
+    gap = theirs - fit.coef[kept]
+    if np.abs(gap).max() <= 1e-9 * np.abs(theirs).max():  # a nearly perfect fit has tiny errors
+        return 0.0
+    step = np.linalg.norm(np.linalg.solve(coordinates.to_coef()[kept], gap))
+    return float(step * np.sqrt(model.scale.divisor) / max(coordinates.resid_norm, 1e-150))
+
+
+def _doubts_of_distance(distance: float) -> tuple[str, ...]:
+    away = f"statsmodels' coefficients are {number(distance, 2)} standard errors from the maximum"
+    if distance > WRONG:
+        raise InputError(
+            f"{away}: the fit did not converge, is regularised or constrained, or its data have"
+            " changed since. Fit it again, or use casewise.fit."
+        )
+    return (f"{away}, where the diagnostics are taken.",) * (distance > LOOSE)
+
+
+def _check_scale(results: Any, kind: str, fit: GLMFit) -> None:
+    if kind != "GLM":
+        return
+    theirs = float(results.scale)
+    if fit._model.scale.known is None:  # they count rows of zero weight in the divisor
+        theirs *= results.df_resid / fit._model.scale.df
+    if fit.converged and abs(theirs - fit.dispersion) > 1e-3 * fit.dispersion + 1e-20:
+        raise InputError(
+            f"The fit's scale is {number(theirs)}, and this family's is {number(fit.dispersion)}."
+            " A quasi-likelihood or fixed scale is not supported: call fit() without scale=."
+        )

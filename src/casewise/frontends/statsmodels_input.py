@@ -1,0 +1,167 @@
+"""What a statsmodels result holds, read without importing statsmodels."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from casewise._arrays import is_pandas
+from casewise._errors import InputError
+from casewise._grouping import group
+from casewise._types import Floats, Ints
+from casewise.models.design import Design, Source, prepare
+from casewise.models.family import FAMILIES, Family
+
+FAMILY_OF = {
+    "Gaussian": "gaussian",
+    "Binomial": "binomial",
+    "Poisson": "poisson",
+    "Gamma": "gamma",
+    "InverseGaussian": "inverse_gaussian",
+    "NegativeBinomial": "negative_binomial",
+}
+DISCRETE = {
+    "Logit": Family("binomial", "logit"),
+    "Probit": Family("binomial", "probit"),
+    "Poisson": Family("poisson", "log"),
+}
+POWER_LINKS = {1: "identity", 0.5: "sqrt", -1: "inverse", -2: "inverse_squared"}
+
+
+def _own_name(value: object) -> str:
+    """By the exact class: GEE, GLSAR and Probit's link are subclasses that mean something else."""
+    kind = type(value)
+    own = kind.__module__.startswith("statsmodels.")
+    return kind.__name__ if own else f"{kind.__module__}.{kind.__name__}"
+
+
+def checked_results(results: Any, kinds: tuple[str, ...]) -> tuple[Any, str]:
+    """The results without their pandas wrapper, and which of the `kinds` their model is."""
+    if not hasattr(results, "model") or not hasattr(results, "params"):
+        raise InputError(
+            f"results is a {type(results).__name__}. Pass what statsmodels' fit() returned."
+        )
+    results = getattr(results, "_results", results)
+    model, kind = results.model, _own_name(results.model)
+    if kind not in kinds:
+        raise InputError(f"A {kind} model is not supported. These are: {', '.join(kinds)}.")
+    unlike = {
+        "regularised": type(results).__name__.startswith(("Regularized", "L1"))
+        or getattr(results, "regularized", False)
+        or (kind == "MixedLM" and not hasattr(results, "reml")),
+        "penalised": any(getattr(owner, name, None) is not None for owner, name in (
+            (results, "cov_pen"), (model, "fe_pen"),
+        )),
+        "constrained": getattr(results, "k_constr", 0)
+        or getattr(results, "freepat", None) is not None,
+    }  # fmt: skip
+    for adjective in filter(unlike.get, unlike):
+        raise InputError(f"A {adjective} fit is not supported. Pass the result of a plain fit().")
+    if model.endog is None or model.exog is None:
+        raise InputError("results has no data. Fit again, and do not call remove_data().")
+    if getattr(model, "k_vc", 0):
+        raise InputError("Variance components (vc_formula, exog_vc) are not supported.")
+    if (counts := getattr(model, "freq_weights", None)) is not None and np.any(counts != 1):
+        raise InputError(
+            "Frequency weights (freq_weights) are not supported, as such a row is several cases."
+            " Repeat the rows, or use var_weights if a row is a mean."
+        )
+    if np.ndim(model.endog) != 1:
+        raise InputError(f"The response has shape {model.endog.shape}. Fit one column at a time.")
+    return results, kind
+
+
+def family_of(model: Any, kind: str) -> Family:
+    if kind != "GLM":
+        return DISCRETE.get(kind, Family("gaussian", "identity"))
+    theirs, their_link = _own_name(model.family), model.family.link
+    if theirs not in FAMILY_OF:
+        raise InputError(
+            f"The {theirs} family is not supported. These are: {', '.join(FAMILY_OF)}."
+        )
+    name, link = FAMILY_OF[theirs], _own_name(their_link).lower()
+    if hasattr(their_link, "power") and "." not in link:
+        link = POWER_LINKS.get(their_link.power, f"power {their_link.power:g}")
+    if link not in FAMILIES[name]:
+        raise InputError(
+            f"The {link} link is not supported for the {theirs} family. These are:"
+            f" {', '.join(FAMILIES[name])}."
+        )
+    return Family(name, link, 1 / model.family.alpha if name == "negative_binomial" else 0.0)
+
+
+def _weights(model: Any, kind: str) -> Floats | None:
+    weights = None
+    if kind == "WLS":
+        weights = model.weights
+    elif kind == "GLM":
+        weights = model.var_weights * model.n_trials
+    elif kind == "GLS" and np.ndim(model.sigma) == 1:
+        weights = 1 / model.sigma
+    return None if weights is None or np.all(weights == 1) else np.asarray(weights, float)
+
+
+def _offset(model: Any, kind: str) -> Floats | None:
+    if kind != "GLM" and kind not in DISCRETE:  # the others accept an offset, and ignore it
+        return None
+    # statsmodels keeps the exposure as its logarithm.
+    parts = [getattr(model, name, None) for name in ("offset", "exposure")]
+    given = [np.asarray(part, float).ravel() for part in parts if part is not None]
+    return np.sum(given, axis=0) if given else None
+
+
+def used_positions(model: Any) -> tuple[Ints, int]:
+    """Where the model's rows stood in its input, and how long that was."""
+    dropped = np.asarray(getattr(model.data, "missing_row_idx", []), np.intp)
+    count = len(model.endog) + len(dropped)
+    return np.delete(np.arange(count), dropped), count
+
+
+def _source(model: Any, used: Ints, count: int) -> Source:
+    formula, labels = getattr(model, "formula", None), model.data.row_labels
+    frame: Any = getattr(model.data, "frame", None)
+    source = Source(formula if isinstance(formula, str) else None, str(model.endog_names))
+    # The frame is the user's own, and may have been sorted in place since.
+    if is_pandas(frame) and len(frame) == count and frame.index[used].equals(labels):
+        from casewise.frontends.tables import snapshot
+
+        table, index = snapshot(frame)
+        return replace(source, index=index, table=table)
+    if labels is None or len(used) == count:
+        return replace(source, index=labels)
+    if np.array_equal(labels, used):
+        return source
+    # From arrays, statsmodels keeps the places of the rows that it drops, but not their labels.
+    import pandas as pd
+
+    index = np.full(count, None, object)
+    index[used] = np.fromiter(labels, object, len(labels))
+    return replace(source, index=pd.Index(index, dtype=object, name=labels.name))
+
+
+def design_of(model: Any, kind: str, threads: int, *, with_dropped: bool) -> Design:
+    used, count = used_positions(model)
+    if not with_dropped:
+        count = len(used)
+
+    def in_place(values: Any, fill: float = np.nan) -> Any:
+        if values is None or count == len(used):
+            return values
+        whole = np.full((count, *values.shape[1:]), fill)
+        whole[used] = values
+        return whole
+
+    mixed: dict[str, Any] = {}
+    if kind == "MixedLM":
+        groups = group(np.asarray(model.groups), "groups")
+        own = [name.removesuffix(" Var") for name in model.data.exog_re_names]
+        mixed = {
+            "groups": replace(groups, codes=in_place(groups.codes, -1)),
+            "Z": in_place(model.exog_re),
+            "z_names": own if len(set(own)) == model.k_re else None,
+        }
+    return prepare(
+        in_place(model.endog), in_place(model.exog), names=model.exog_names[: model.exog.shape[1]],
+        weights=in_place(_weights(model, kind)), offset=in_place(_offset(model, kind)),
+        source=_source(model, used, count) if with_dropped else None, threads=threads, **mixed,
+    )  # fmt: skip

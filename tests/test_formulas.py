@@ -152,3 +152,35 @@ def test_series_in_another_order_are_refused(frame):
         cw.fit(FORMULA, frame, weights=frame.w[::-1])
     with pytest.raises(cw.InputError, match="different indexes"):
         cw.deletion(cw.fit(FORMULA, frame), by=frame.kind.sort_values())
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ x" + " + x" * 6000, "24,005 characters"),
+        ("y ~ " + "(" * 500 + "x" + ")" * 500, "nests brackets"),
+        ("y ~ " + " * ".join(f"I(x + {k})" for k in range(40)), "more than 2,000 terms"),
+        ("y ~ (x + w + g)^99", "more than 2,000 terms"),
+        ("y ~ x^9999999999", "more than 2,000 terms"),
+        ("y ~ factor(x * w)", "6,000 levels"),
+        ("y ~ factor(g):factor(w)", "columns or more"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_limits(formula, message):
+    rows = np.arange(6000)
+    with pytest.raises(cw.InputError, match=message):
+        cw.fit(formula, {"y": rows, "x": np.sqrt(rows + 0.1), "w": rows % 199 + 1, "g": rows % 200})
+
+
+@pytest.mark.parametrize("convert", [pa.Table.from_pandas, pl.from_pandas])
+def test_nullable_columns_under_awkward_names(frame, convert):
+    frame = frame.rename(columns={"x": "größe (cm)", "kind": "État civil", "g": "the site"})
+    frame["is high"] = (frame.w > 1).astype("boolean").mask(frame.index == 2)
+    frame["n"] = pd.Series(frame.index % 7, dtype="Int32").mask(frame.index == 5)
+    frame["État civil"] = frame["État civil"].astype("category").mask(frame.index == 8)
+    formula = "y ~ center(`größe (cm)`) + `État civil` + `is high` + n + (1 | `the site`)"
+    fit, expected = cw.fit(formula, convert(frame)), cw.fit(formula, frame)
+    assert (fit.names, fit.n_obs) == (expected.names, len(frame) - 3)
+    for by in (cw.ROWS, "the site"):
+        same_tables(cw.deletion(fit, by=by), cw.deletion(expected, by=by))

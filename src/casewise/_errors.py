@@ -4,7 +4,8 @@ import difflib
 import importlib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import FrameType, ModuleType
 
 
@@ -44,6 +45,18 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     if near:
         return f"Did you mean {by_folded[near[0]]!r}?"
     return f"The names are {listing(by_folded.values(), 20)}."
+
+
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """Around another library's reader, which fails on a damaged file in any way at all."""
+    try:
+        yield
+    except (InputError, MissingExtraError, MemoryError):
+        raise
+    except Exception as error:
+        reason = str(error).partition("\n")[0][:200] or type(error).__name__
+        raise InputError(f"The file cannot be read as {kind} ({reason}). Save it again.") from error
 
 
 class MissingExtraError(ImportError):

@@ -10,6 +10,8 @@ from casewise._errors import InputError, suggestion
 
 Record = tuple[int, list[str]]  # a line's number, from 1, and its cells
 HEADER_SEARCH = 200
+# Stands for the decimal point in a workbook's numbers, which say nothing of the mark in its text.
+POINT = "\u2396"
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Cells:
 
 
 def fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name.replace(POINT, ".")).casefold().split())
 
 
 def find_header(sample: Sequence[Record], wanted: Collection[str]) -> tuple[int, int]:
@@ -54,14 +56,17 @@ def match_names(header: Sequence[str], wanted: Collection[str], everything: bool
     return dict(sorted(places.items(), key=lambda item: item[1]))
 
 
-def collect(records: Iterator[Record], wanted: Collection[str], everything: bool) -> Cells:
+def collect(
+    records: Iterator[Record], wanted: Collection[str], everything: bool, ragged: bool = False
+) -> Cells:
+    """A workbook's rows are `ragged`: they stop at the last filled cell, and none can shift."""
     sample = list(islice(records, HEADER_SEARCH))
     if not any(cell.strip() for _, cells in sample for cell in cells):
         raise InputError("The file is empty.")
     place, _ = find_header(sample, wanted)
     header_line, header = sample[place][0], [cell.strip() for cell in sample[place][1]]
     below = [cells for _, cells in sample[place + 1 :] if any(map(str.strip, cells))]
-    if _has_row_names(header, below):
+    if not ragged and _has_row_names(header, below):
         header.insert(0, "")
     while not header[-1]:
         header.pop()
@@ -73,7 +78,9 @@ def collect(records: Iterator[Record], wanted: Collection[str], everything: bool
     for line, row in chain(sample[place + 1 :], records):
         if not any(map(str.strip, row)):
             continue
-        if len(row) < len(header) or any(map(str.strip, row[widest:])):
+        if ragged:
+            row += [""] * (len(header) - len(row))
+        elif len(row) < len(header) or any(map(str.strip, row[widest:])):
             raise InputError(
                 f"Line {line} has {len(row)} cell(s), starting {row[0][:30]!r}, but the header on"
                 f" line {header_line} has {len(header)}. Mend or remove the line, or give"

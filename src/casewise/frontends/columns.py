@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from casewise._errors import InputError
-from casewise.frontends.cells import Cells
+from casewise.frontends.cells import POINT, Cells
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"]
 SPACERS = " '\u00a0\u202f\u2009\u2019"
@@ -20,6 +20,7 @@ NEARLY_NUMBER = (
     rf"|(?:\d\d? )?(?i:{MONTHS})[a-z]*\.? (?:\d\d?,? )?\d{{4}}"
 )
 MINUS = "\u2212"
+WORKBOOK = ""  # in place of a delimiter
 
 
 def _grouping_marks(decimal: str) -> str:
@@ -41,12 +42,53 @@ def convert(
         text = pd.Series(column, index=cells.lines, dtype="string[pyarrow]", name=name)
         texts[name] = text[~text.isin(MISSING)]
     decimal = decimal or _decimal_mark([t for n, t in texts.items() if n not in labels], delimiter)
+    if delimiter == WORKBOOK:
+        texts = {name: text.str.replace(POINT, decimal) for name, text in texts.items()}
     typed = {
         name: _factor(text, decimal) if name in labels else _typed(text, decimal)
         for name, text in texts.items()
     }
     frame = pd.DataFrame({name: values.reindex(cells.lines) for name, values in typed.items()})
     return frame.reset_index(drop=True)
+
+
+def convert_stored(
+    frame: pd.DataFrame, labels: Collection[str], decimal: str | None, notes: list[str]
+) -> pd.DataFrame:
+    """For a file that stores types. Its rows are counted as lines, from 1."""
+    typed = {}
+    for name, values in frame.set_axis(pd.RangeIndex(1, len(frame) + 1)).items():
+        if pd.api.types.infer_dtype(values) == "string":
+            values = _stored_text(values, name in labels, decimal, notes).reindex(values.index)
+        elif name in labels:
+            values = _stored_labels(values)
+        typed[name] = values
+    return pd.DataFrame(typed, copy=False).reset_index(drop=True)
+
+
+def _stored_text(
+    values: "pd.Series[Any]", label: bool, decimal: str | None, notes: list[str]
+) -> "pd.Series[Any]":
+    """Such a file has its own missing values, so among labels NA is a label."""
+    text = values.dropna().astype("string[pyarrow]").str.strip()
+    present = text[~text.isin(MISSING)]
+    if not label:
+        typed = _typed(present, decimal or _decimal_mark([present], WORKBOOK))
+        if len(typed) and typed.dtype.kind in "if":
+            notes.append(f"Column {values.name!r} is text, and was read as numbers (see --factor).")
+        if not isinstance(typed.dtype, pd.CategoricalDtype):
+            return typed
+    return _factor(text[text != ""], decimal or ".")
+
+
+def _stored_labels(values: "pd.Series[Any]") -> "pd.Series[Any]":
+    """As a text file would have them: SAS and Stata store 7 as 7.0."""
+    factor = values.astype("category")
+    names = [
+        str(int(level) if isinstance(level, float) and level.is_integer() else level)
+        for level in factor.cat.categories
+    ]
+    return factor.cat.rename_categories(names)
 
 
 def _decimal_mark(columns: list["pd.Series[Any]"], delimiter: str) -> str:

@@ -41,7 +41,10 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
                 _refuse_damaged_utf8(content)
             continue
         if "\0" in text:
-            raise InputError("The file is not text. Save it as CSV, or give --encoding.")
+            raise InputError(
+                "The file is not text, xlsx, Parquet, XPT or Stata. Save it as CSV, or give"
+                " --encoding."
+            )
         if attempt != encoding:
             notes.append("The file is not UTF-8, and was read as Windows-1252 (see --encoding).")
         return text.lstrip("\ufeff").rstrip("\x1a")

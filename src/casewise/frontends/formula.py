@@ -1,6 +1,7 @@
 """Design matrices from a formula and a table, with every input row kept in its place."""
 
 import ast
+import math
 from typing import Any
 
 import formulaic
@@ -13,14 +14,23 @@ from formulaic.utils.code import sanitize_variable_names
 from casewise._arrays import as_vector, check_length, shared_index
 from casewise._errors import InputError, listing
 from casewise._grouping import Grouping, group
+from casewise._memory import check_fits
 from casewise._types import Bools, Floats
 from casewise.frontends import tables
-from casewise.frontends.functions import FUNCTIONS
-from casewise.frontends.terms import Terms, as_python, columns_bound, parse
+from casewise.frontends.functions import FUNCTIONS, MAX_LEVELS
+from casewise.frontends.terms import (
+    AS_FACTOR,
+    Terms,
+    as_python,
+    check_expansion,
+    check_size,
+    columns_bound,
+    parse,
+)
 from casewise.models.design import Design, Source, prepare, row_name
 from casewise.models.family import binomial_response
 
-MAX_LEVELS = 5000
+MAX_COLUMNS = 10_000
 
 
 def build_design(
@@ -71,6 +81,7 @@ def build_design(
 
 def design_matrix(terms: str, frame: pd.DataFrame, index: Any) -> tuple[Floats, list[str]]:
     """The right side of a formula alone. An incomplete row is NaN."""
+    check_size(terms)
     part = _read(terms.strip().removeprefix("~"), frame, set())
     variables = sorted(_variables(part, frame))
     complete = _complete(frame, variables)
@@ -149,13 +160,14 @@ def _parts(terms: Terms, frame: pd.DataFrame) -> dict[str, Any]:
 
 def _read(text: str, frame: pd.DataFrame, taken: set[str]) -> Any:
     dot = [name for name in frame.columns if isinstance(name, str) and name not in taken]
+    check_expansion(text, len(dot))
     try:
         return formulaic.Formula(
             as_python(text, frame.columns), _context={"__formulaic_variables_available__": dot}
         )
-    except (FormulaicError, SyntaxError) as error:
+    except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = str(error).splitlines()[0]
-        raise InputError(f"The formula cannot be read at {text!r}: {reason}") from error
+        raise InputError(f"The formula cannot be read at {text[:200]!r}: {reason}") from error
 
 
 def _expressions(part: Any, method: str) -> set[str]:
@@ -249,7 +261,30 @@ class _Rows:
                 f" {MAX_LEVELS:,}. Make it numeric, or a grouping factor: (1 | {name})."
             )
 
+    def _check_width(self, part: Any, role: str) -> None:
+        """Interactions multiply their factors' levels."""
+
+        def width(expression: str) -> int:
+            named = AS_FACTOR.match(expression)
+            values = self.frame.get(named[1].strip("`") if named else expression)
+            if values is None or not (named or isinstance(values.dtype, pd.CategoricalDtype)):
+                return 1
+            return max(values.nunique() if named else len(values.cat.categories), 2) - 1
+
+        total = sum(math.prod(width(factor.expr) for factor in term.factors) for term in part)
+        if total > MAX_COLUMNS:
+            raise InputError(
+                f"The formula's {role} part has {total:,} columns or more, and may have"
+                f" {MAX_COLUMNS:,}. Use fewer levels, or a grouping factor such as (1 | g)."
+            )
+        check_fits(
+            24 * total * self.count,
+            f"A design of {self.count:,} rows and {total:,} columns",
+            "Use fewer terms, or a Dask table.",
+        )
+
     def matrix(self, part: Any, role: str) -> tuple[Floats, list[str]]:
+        self._check_width(part, role)
         try:
             with np.errstate(all="ignore"):  # reported below, with the row
                 built = part.get_model_matrix(

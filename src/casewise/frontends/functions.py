@@ -6,10 +6,14 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+MAX_LEVELS = 5000
+
 
 def factor(values: Any, *args: Any, **options: Any) -> Any:
     """Whole numbers reach a formula as floats, but their levels are named 2, not 2.0."""
     series = pd.Series(values)
+    if (levels := series.nunique()) > MAX_LEVELS:
+        raise ValueError(f"there are {levels:,} levels, and a factor may have {MAX_LEVELS:,}")
     if series.dtype.kind == "f" and (series % 1 == 0).all():
         if (series.abs() >= 2**53).any():
             raise ValueError("these numbers are too long to be told apart; make them text")

@@ -23,7 +23,7 @@ def snapshot(data: Any) -> tuple[pd.DataFrame, Any]:
     elif isinstance(data, np.ndarray) and data.dtype.names:
         frame, index = pd.DataFrame(data, copy=True), None
     elif hasattr(data, "__arrow_c_stream__") and hasattr(data, "schema"):
-        frame, index = _from_arrow(data), None
+        frame, index = from_arrow(data), None
     else:
         raise InputError(
             f"data is a {type(data).__name__}. Pass a pandas, polars or Arrow table, or a dict of"
@@ -39,7 +39,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> tuple[pd.DataFrame, Any]:
         if isinstance(values, str) or not np.iterable(values) or getattr(values, "ndim", 1) != 1:
             raise InputError(f"Column {name!r} must hold one value for each row.")
         if hasattr(values, "to_arrow"):  # a polars series
-            columns[name] = _from_arrow(data[name].to_frame()).iloc[:, 0]
+            columns[name] = from_arrow(data[name].to_frame()).iloc[:, 0]
         else:
             columns[name] = pd.Series(values).reset_index(drop=True)
         first = next(iter(columns))
@@ -48,7 +48,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> tuple[pd.DataFrame, Any]:
     return pd.DataFrame(columns, copy=True), index
 
 
-def _from_arrow(data: Any) -> pd.DataFrame:
+def from_arrow(data: Any) -> pd.DataFrame:
     arrow = require("pyarrow", "tables")
     table = data.to_arrow() if hasattr(data, "to_arrow") else arrow.table(data)
 

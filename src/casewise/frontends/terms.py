@@ -1,12 +1,14 @@
 """Split an lme4 formula into the parts that formulaic can read."""
 
 import keyword
+import math
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 from casewise._errors import InputError
 
+MAX_LENGTH, MAX_DEPTH, MAX_TERMS = 20_000, 20, 2000
 QUOTES = "`'\""
 ONE_FACTOR = "Crossed and nested factors are not supported yet: use one term such as (1 + x | g)."
 CALL = re.compile(r"[\w.]\s*$")
@@ -91,9 +93,50 @@ def as_python(text: str, columns: Collection[object]) -> str:
     return TOKEN.sub(respell, text).replace("\0", "**")
 
 
+def check_size(formula: str) -> None:
+    if len(formula) > MAX_LENGTH:
+        raise InputError(
+            f"The formula has {len(formula):,} characters, and may have {MAX_LENGTH:,}. Use . for"
+            " all the other columns."
+        )
+    if max((depth for *_, depth in _scan(formula)), default=0) > MAX_DEPTH:
+        raise InputError(f"The formula nests brackets more than {MAX_DEPTH} deep. Simplify it.")
+
+
+def check_expansion(text: str, dot: int) -> None:
+    """Before formulaic multiplies it out, as a * b * c * ... doubles with each name."""
+    if _most_terms(text, dot) > MAX_TERMS:
+        raise InputError(
+            f"The formula expands to more than {MAX_TERMS:,} terms. Use fewer interactions, or"
+            " pass a matrix to fit_linear."
+        )
+
+
+def _most_terms(text: str, dot: int) -> float:
+    text = text.replace("**", "^").strip().lstrip("+-*/:").strip()
+    for operators in ("+-", "*/", ":"):
+        if len(parts := _split(text, operators)) > 1:
+            counts = [_most_terms(part, dot) for part in parts]
+            if operators == ":":
+                return math.prod(counts)
+            crossed = operators == "*/" and any(part.startswith("*") for part in parts)
+            return math.prod(count + 1 for count in counts) - 1 if crossed else sum(counts)
+    base, *powers = _split(text, "^")
+    inside = _inside(base.strip(), "(")
+    count = float(dot if base.strip() == "." else 1) if inside is None else _most_terms(inside, dot)
+    for power in powers:
+        order = float(power[1:]) if power[1:].strip().isdecimal() else 1
+        # formulaic lists every ordered choice of terms before it merges them.
+        if order * math.log(max(count, 2)) > math.log(1000 * MAX_TERMS):
+            return math.inf
+        count = float(sum(math.comb(int(count), k) for k in range(1, int(order) + 1)))
+    return count
+
+
 def parse(formula: object) -> Terms:
     if not isinstance(formula, str):
         raise InputError(f"formula is a {type(formula).__name__}. Pass text such as 'y ~ x'.")
+    check_size(formula)
     sides = _split(formula, "~")
     if len(sides) != 2 or not sides[0].strip() or not sides[1][1:].strip():
         raise InputError(f"The formula {formula!r} needs a response, one ~ and terms: 'y ~ x'.")

@@ -1,0 +1,104 @@
+"""The files that store each column's type: Parquet, SAS XPT and Stata."""
+
+import io
+import re
+from collections.abc import Collection
+from typing import Any
+
+import pandas as pd
+
+from casewise._errors import InputError, reading, require
+from casewise._memory import check_fits
+from casewise.frontends.cells import match_names
+from casewise.frontends.tables import from_arrow
+
+XPT_RECORD = 80
+
+
+def read(
+    kind: str,
+    content: bytes,
+    wanted: Collection[str],
+    everything: bool,
+    encoding: str | None,
+    notes: list[str],
+) -> pd.DataFrame:
+    with reading(kind):
+        if kind == "Parquet":
+            frame = _parquet(content, wanted, everything)
+        else:
+            frame = _by_readstat(kind, content, wanted, everything, encoding, notes)
+    if not len(frame):
+        raise InputError("The file has no rows.")
+    return frame
+
+
+def stored_names(header: list[str], wanted: Collection[str], everything: bool) -> dict[str, str]:
+    """The file's own name for each wanted column. pandas' unnamed index is none of "everything"."""
+    titles = ["" if re.fullmatch(r"__index_level_\d+__", name) else name.strip() for name in header]
+    return {name: header[j] for name, j in match_names(titles, wanted, everything).items()}
+
+
+def _parquet(content: bytes, wanted: Collection[str], everything: bool) -> pd.DataFrame:
+    source = require("pyarrow.parquet", "tables").ParquetFile(io.BytesIO(content))
+    names, rows = (
+        stored_names(source.schema_arrow.names, wanted, everything),
+        source.metadata.num_rows,
+    )
+    check_fits(16 * rows * len(names), f"Reading {rows:,} rows", "Work out of core: see --help.")
+    table = source.read(list(dict.fromkeys(names.values())))
+    return from_arrow(table.select(list(names.values())).rename_columns(list(names)))
+
+
+def _by_readstat(
+    kind: str,
+    content: bytes,
+    wanted: Collection[str],
+    everything: bool,
+    encoding: str | None,
+    notes: list[str],
+) -> pd.DataFrame:
+    readstat = require("pyreadstat", "tables")
+    if kind == "XPT":
+        _check_transport(content)
+    reader = readstat.read_xport if kind == "XPT" else readstat.read_dta
+    try:
+        frame, about = reader(io.BytesIO(content), encoding=encoding, dates_as_pandas_datetime=True)
+    except UnicodeError:
+        if encoding is not None:
+            raise
+        notes.append("The file is not UTF-8, and was read as Windows-1252 (see --encoding).")
+        return _by_readstat(kind, content, wanted, everything, "WINDOWS-1252", notes)
+    return pd.DataFrame(
+        {
+            name: _with_value_labels(frame[own], about.variable_value_labels.get(own), notes)
+            for name, own in stored_names(list(frame), wanted, everything).items()
+        }
+    )
+
+
+def _check_transport(content: bytes) -> None:
+    """The format records no number of rows, so a reader cannot tell where they end."""
+    if len(content) % XPT_RECORD:
+        raise InputError("The XPT file is cut short, or was copied as text. Copy it again.")
+    if content.count(b"HEADER RECORD*******MEMB") > 1:
+        raise InputError("The XPT file holds several data sets. Write one to a file of its own.")
+
+
+def _with_value_labels(
+    values: "pd.Series[Any]", labels: dict[Any, str] | None, notes: list[str]
+) -> "pd.Series[Any]":
+    """A factor if each value has a label. A label on some, such as 99 for "refused", makes none."""
+    if values.dtype == object:
+        values = values.where(values.notna(), float("nan")).infer_objects()
+    codes = sorted(values.dropna().unique()) if labels else []
+    named = [code for code in codes if code in (labels or {})]
+    if labels is None or not named:
+        return values
+    if len(named) < len(codes) or len({labels[code] for code in named}) < len(named):
+        notes.append(
+            f"Column {values.name!r} was read as numbers, though {named[0]:g} has the label"
+            f" {labels[named[0]]!r} (see --factor)."
+        )
+        return values
+    return values.map(labels).astype(pd.CategoricalDtype([labels[code] for code in codes]))

@@ -7,7 +7,7 @@ SHARING_CORES := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 .PHONY: demo test lint bench clean
 
 demo: .venv-demo/built
-	@.venv-demo/bin/casewise demo
+	@.venv-demo/bin/casewise demo --output report.html
 
 test: .venv/built
 	$(SHARING_CORES) .venv/bin/python -m pytest --numprocesses 2 --dist worksteal
@@ -20,10 +20,10 @@ bench: .venv/built
 	.venv/bin/python -m pytest benchmarks --benchmark-quiet
 
 clean:
-	rm -rf .venv .venv-demo build dist
+	rm -rf .venv .venv-demo build dist report.html
 
 .venv-demo/built: $(SOURCES)
-	PYTHON=$(PYTHON) ci/install.sh .venv-demo .
+	PYTHON=$(PYTHON) ci/install.sh .venv-demo '.[plot]'
 	@touch $@
 
 .venv/built: $(SOURCES) ci/requirements.txt

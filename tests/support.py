@@ -13,6 +13,7 @@ import pytest
 import casewise as cw
 
 ORACLE = Path(__file__).parent / "oracle"
+CLI_FORMULA = "y ~ x + région + (1 | id)"
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 
 

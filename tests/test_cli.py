@@ -1,40 +1,15 @@
-import io
 import json
 import sys
 
+import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
-from support import close, study
+from support import CLI_FORMULA as FORMULA
+from support import close
 
 import casewise as cw
 from casewise.cli import main
-
-FORMULA = "y ~ x + région + (1 | id)"
-
-
-@pytest.fixture
-def frame():
-    data = study(0, q=1)
-    columns = {
-        "id": [f"{k:03}" for k in data.groups],
-        "y": (1000 * data.y).round(2),
-        "x": data.X[:, 1].round(4),
-        "région": ["Süd" if value > 0 else "Nord" for value in data.X[:, 2]],
-    }
-    frame = pd.DataFrame(columns)
-    frame.loc[3, "x"] = None
-    return frame
-
-
-@pytest.fixture
-def run(tmp_path, capsys):
-    def run(content, *options, formula=FORMULA):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        status = main(["screen", str(path), formula, *map(str, options)])
-        return status, *capsys.readouterr()
-
-    return run
 
 
 def test_demo(capsys):
@@ -56,74 +31,6 @@ def test_screen_writes_what_the_library_gives(run, frame, tmp_path, options):
     close(written["columns"]["p_value"], expected["p_value"], 1e-12)
 
 
-def with_thousands(frame):
-    return frame.assign(y=frame.y.map("{:,.2f}".format))
-
-
-SAVED_AS = {
-    "byte-order mark": lambda f: f.to_csv(index=False).encode("utf-8-sig"),
-    "UTF-16": lambda f: f.to_csv(index=False, sep="\t").encode("utf-16"),
-    "UTF-16, unmarked": lambda f: f.to_csv(index=False).encode("utf-16-le"),
-    "Windows-1252": lambda f: f.to_csv(index=False, lineterminator="\r\n").encode("cp1252"),
-    "decimal commas": lambda f: f.to_csv(index=False, sep=";", decimal=","),
-    "thousands": lambda f: with_thousands(f).to_csv(index=False),
-    "German thousands": lambda f: (
-        with_thousands(f).to_csv(index=False, sep=";").translate(str.maketrans(",.", ".,"))
-    ),
-    "title": lambda f: "Trial 7, final\nExported today,,,\n\n" + f.to_csv(index=False),
-    "blanks": lambda f: f.to_csv(index=False).replace("\n", ",,\n,,,,,\n\n"),
-    "spaces": lambda f: f.to_csv(index=False).replace(",", " , "),
-    "letter case": lambda f: f.rename(columns=str.upper).to_csv(index=False),
-    "NA": lambda f: f.to_csv(index=False, na_rep="NA"),
-    "dot": lambda f: f.to_csv(index=False, na_rep="."),
-    "write.csv": lambda f: f.to_csv(quoting=2),
-    "write.table": lambda f: f.set_axis(f.index + 1).to_csv(sep="\t", index_label=False),
-}
-
-
-@pytest.mark.parametrize("form", SAVED_AS)
-def test_files_as_people_save_them(run, frame, form):
-    assert run(SAVED_AS[form](frame))[:2] == run(frame.to_csv(index=False))[:2]
-
-
-def test_standard_input(run, frame, monkeypatch, capsys):
-    text = frame.to_csv(index=False)
-    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
-    assert main(["screen", "-", FORMULA]) == 0
-    assert capsys.readouterr().out == run(text)[1]
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("y,x\n1,2\n\n2,<0.05\n3,4\n", "'x' has '<0.05' on line 4"),
-        ("y,x\n1,n/a?\n2,n/a?\n3,4\n", "'x' has 'n/a?' on line 2"),
-        ("y,x\n1,5%\n2,7%\n3,9%\n", "--factor 'x'"),
-        ("y,x\n1,01/02/2024\n2,03/02/2024\n", "2024-01-31"),
-        ("y;x\n1;1.234\n2;2.500\n", "--decimal"),
-        ("y,xx\n1,2\n", "Did you mean 'xx'"),
-        ("y,x,x\n1,2,3\n", "2 columns named 'x'"),
-        ("y,x\n1,2\n3,4,5\n", "Line 3 has 3 cell"),
-        ("y,x\n1,2\nSource: us\n", "Line 3 has 1 cell"),
-        ('y,x,z\n1,2,"a\n3,4,b\n5,7,c\n', "Line 2 cannot be read"),
-        ("y,x\n1,5 Jan 2024\n2,7 March 2024\n", "2024-01-31"),
-        ("y,x\n1,é\n2,é\n".encode() + b"3,\xff\n", "Line 4 has a byte"),
-        ("y,x\n", "no rows"),
-        ("", "empty"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" * 9, "not text"),
-    ],
-)
-def test_bad_files(run, content, message):
-    status, out, err = run(content, formula="y ~ x")
-    assert (status, out) == (2, "")
-    assert message in err
-
-
-def test_flags_settle_what_is_ambiguous(run):
-    assert run("y;x\n1;1.234\n2;2.500\n4;3.100\n3;900\n", "--decimal", ",", formula="y ~ x")[0] == 0
-    assert run("y,x\n1,1\n2,1\n4,a\n3,a\n7,a\n", "--factor", "x", formula="y ~ x")[0] == 0
-
-
 def test_output_never_replaces_the_input(run, frame, tmp_path):
     text = frame.to_csv(index=False)
     for output, message in (
@@ -135,6 +42,60 @@ def test_output_never_replaces_the_input(run, frame, tmp_path):
         assert status == 2
         assert message in err
     assert [path.read_text() for path in tmp_path.iterdir()] == [text]
+
+
+def test_output_never_replaces_redirected_input(frame, tmp_path, monkeypatch, capsys):
+    frame.to_csv(path := tmp_path / "data.csv")
+    with path.open() as redirected:
+        monkeypatch.setattr(sys, "stdin", redirected)
+        assert main(["screen", "-", FORMULA, "--output", str(path)]) == 2
+    assert "is the input" in capsys.readouterr().err
+
+
+def test_json_records_a_command_that_repeats_the_run(run, frame, tmp_path):
+    first, second = tmp_path / "a.json", tmp_path / "b.json"
+    run(frame.to_csv(), "--ml", "--output", first, "--seed", 7, "--threads=1", "--quiet")
+    written = json.loads(first.read_text())
+    assert (written["seed"], written["command"][-3:]) == (7, ["--ml", "--seed", "7"])
+    assert main([*written["command"][1:], "--output", str(second)]) == 0
+    assert second.read_text() == first.read_text()
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "screen y~x",
+        "deletion y~x+(1|id) --method refit --parameters all",
+        "subsets y~x --size 2",
+        "overturn y~x --coefficient x",
+        "local y~x+z --scheme covariates",
+        "growth y --subject id --time period --degree 0 --scan cells",
+        "crossover y --subject id --reference 0 --equivalence",
+        "equicorrelation y x z",
+    ],
+)
+def test_every_command_writes_every_format(words, tmp_path, capsys):
+    rng, rows = np.random.default_rng(0), np.arange(24)
+    table = pd.DataFrame(rng.standard_normal((24, 3)), columns=["y", "x", "z"])
+    table["y"] += 20 + 3 * rng.standard_normal(12)[rows // 2]
+    table.assign(id=rows // 2, period=rows % 2, treatment=(rows + 1) // 2 % 2).to_csv(
+        data := tmp_path / "data.csv"
+    )
+    name, *rest = words.split()
+    for suffix in ("csv", "json", "parquet", "html"):
+        output = ["--output", str(tmp_path / f"out.{suffix}"), "--quiet"]
+        assert main([name, str(data), *rest, "--seed", "1", "--threads", "1", *output]) == 0
+    assert capsys.readouterr().out == ""
+    text, stored = pd.read_csv(tmp_path / "out.csv"), pq.read_table(tmp_path / "out.parquet")
+    written = json.loads((tmp_path / "out.json").read_text())
+    assert stored.column_names == list(text) == [text.columns[0], *written["columns"]]
+    for column in text.select_dtypes(float):
+        close(stored[column], text[column], 1e-12)
+    assert json.loads(stored.schema.metadata[b"casewise"])["command"] == written["command"]
+    assert f"casewise {name} " in (tmp_path / "out.html").read_text()
+    with pytest.raises(SystemExit, match="0"):
+        main([name, "--help"])
+    assert f"example:\n  casewise {name} " in capsys.readouterr().out
 
 
 def test_exit_codes(run, frame, capsys):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from casewise._errors import FitWarning, InputError, MissingExtraError
 from casewise._version import __version__
-from casewise.cli import common, demo, growth, local, screen, subsets, trials
+from casewise.cli import common, deletion, demo, growth, local, screen, subsets, trials
 
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
@@ -21,13 +21,15 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"casewise {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, screen, subsets, local, growth, trials):
+    for module in (demo, screen, deletion, subsets, local, growth, trials):
         module.add_to(commands)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_args(argv)
+    words = sys.argv[1:] if argv is None else list(argv)
+    args = build_parser().parse_args(words)
+    args.command = common.repeatable(words)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label may be beyond the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -43,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _refuse(str(error))
     except OSError as error:
         return _refuse(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except MemoryError as error:
+        return _refuse(f"Out of memory. {error}")
     except KeyboardInterrupt:
         return INTERRUPTED
     return status

@@ -1,13 +1,15 @@
 """The arguments and steps that the commands share."""
 
 import argparse
+import os
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import casewise as cw
-from casewise._errors import InputError
+from casewise._errors import InputError, require
+from casewise._options import check_integer
 from casewise.frontends import terms
 from casewise.frontends.files import Dialect, read_table
 from casewise.models.family import FAMILIES
@@ -15,7 +17,8 @@ from casewise.models.family import FAMILIES
 if TYPE_CHECKING:
     import pandas as pd
 
-WRITERS = {".csv": cw.Result.to_csv, ".json": cw.Result.to_json}
+FORMATS = (".csv", ".json", ".parquet", ".html")
+NEEDS = {".parquet": ("pyarrow", "tables"), ".html": ("matplotlib", "plot")}
 
 
 def add_command(
@@ -31,7 +34,9 @@ def add_command(
     )
     parser.set_defaults(run=run)
     running = parser.add_argument_group("running")
-    running.add_argument("--output", metavar="FILE", help=f"write the table: {', '.join(WRITERS)}")
+    running.add_argument(
+        "--output", metavar="FILE", help="the table as .csv, .json or .parquet; a report as .html"
+    )
     running.add_argument(
         "--top", type=int, default=10, metavar="N", help="lines to print, or sets to find (10)"
     )
@@ -42,8 +47,11 @@ def add_command(
 
 
 def add_data(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", metavar="DATA", help="a table with a header; - is standard input")
+    parser.add_argument(
+        "data", metavar="DATA", help="text, xlsx, Parquet, XPT or Stata; - is standard input"
+    )
     reading = parser.add_argument_group("reading the file")
+    reading.add_argument("--sheet", metavar="NAME", help="of a workbook")
     reading.add_argument("--encoding", help="such as latin-1, where the file does not tell")
     reading.add_argument("--delimiter", type=_delimiter, help="one character, or tab")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
@@ -91,6 +99,15 @@ def add_contrasts(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_method(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--method",
+        choices=["one-step", "refit"],
+        default="one-step",
+        help="refit estimates the variances again",
+    )
+
+
 def units_of(args: argparse.Namespace) -> Any:
     return cw.ROWS if args.rows else args.by
 
@@ -105,22 +122,38 @@ def warn(message: object, *_: object, **__: object) -> None:
 
 def check_output(args: argparse.Namespace) -> None:
     """Before the work, so that none is wasted."""
+    check_integer(args.top, "--top", 0)
+    check_integer(args.seed, "--seed", 0)
+    if args.threads is not None:
+        check_integer(args.threads, "--threads", 1)
     if args.output is None:
         return
-    output, data = Path(args.output), Path(getattr(args, "data", "-"))
-    if output.suffix.lower() not in WRITERS:
-        raise InputError(f"--output {args.output} must end in one of {', '.join(WRITERS)}.")
+    output = Path(args.output)
+    if output.suffix.lower() not in FORMATS:
+        raise InputError(f"--output {args.output} must end in one of {', '.join(FORMATS)}.")
     if not output.resolve().parent.is_dir():
         raise InputError(f"--output {args.output} is in a folder that does not exist.")
-    if output.exists() and data.exists() and output.samefile(data):
+    if output.is_dir():
+        raise InputError(f"--output {args.output} is a folder. Name a file.")
+    if output.exists() and "data" in args and _is_input(output, args.data):
         raise InputError(f"--output {args.output} is the input. Choose another name.")
+    if output.suffix.lower() in NEEDS:
+        require(*NEEDS[output.suffix.lower()])
+
+
+def _is_input(output: Path, data: str) -> bool:
+    try:  # standard input may be redirected from the file
+        source = os.fstat(sys.stdin.fileno()) if data == "-" else os.stat(data)
+    except OSError:
+        return False
+    return os.path.samestat(source, output.stat())
 
 
 def read(
     args: argparse.Namespace, wanted: Collection[str], labels: Collection[str]
 ) -> "pd.DataFrame":
     check_output(args)
-    dialect = Dialect(args.encoding, args.delimiter, args.decimal)
+    dialect = Dialect(args.encoding, args.delimiter, args.decimal, args.sheet)
     frame, notes = read_table(args.data, wanted, [*labels, *args.factor], dialect)
     for note in notes:
         warn(note)
@@ -153,9 +186,30 @@ def fit_model(args: argparse.Namespace) -> cw.Fit:
     )  # fmt: skip
 
 
+def repeatable(words: Sequence[str]) -> list[str]:
+    """The command without the flags that do not change its result."""
+    kept, skip = ["casewise"], False
+    for word in words:
+        if not skip and word.partition("=")[0] not in ("--output", "--threads", "--quiet"):
+            kept.append(word)
+        skip = word in ("--output", "--threads")
+    return kept
+
+
 def deliver(result: cw.Result, args: argparse.Namespace) -> None:
-    shown = result.top(args.top)
     if args.output is not None:
-        WRITERS[Path(args.output).suffix.lower()](result, args.output)
+        _write(result._from_command(args.command, args.seed), args.output, args.top)
     if not args.quiet:
-        print(shown)
+        print(result.top(args.top))
+
+
+def _write(result: cw.Result, path: str, top: int) -> None:
+    match Path(path).suffix.lower():
+        case ".csv":
+            result.to_csv(path)
+        case ".json":
+            result.to_json(path)
+        case ".parquet":
+            result.to_parquet(path)
+        case ".html":
+            result.to_html(path, top=top)

@@ -19,7 +19,9 @@ FORMULA = "normexam ~ standLRT + sex + (standLRT | school)"
 
 
 def add_to(commands: Any) -> None:
-    common.add_command(commands, "demo", "screen the schools of the London exam data", "", run)
+    common.add_command(
+        commands, "demo", "screen the schools of the London exam data", "--output report.html", run
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -32,6 +34,8 @@ def run(args: argparse.Namespace) -> int:
     common.deliver(result, args)
     if not args.quiet:
         print("", textwrap.fill(_reading(result), TEXT_WIDTH), sep="\n")
+        if args.output is not None:
+            print(f"\nWrote {args.output}.")
     return 0
 
 

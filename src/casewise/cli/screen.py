@@ -19,7 +19,7 @@ def add_to(commands: Any) -> None:
     common.add_units(parser)
     common.add_contrasts(parser)
     parser.add_argument("--replicates", type=int, default=1000, metavar="N", help="(1000)")
-    parser.add_argument("--method", choices=["one-step", "refit"], default="one-step")
+    common.add_method(parser)
     parser.add_argument("--unconditional", action="store_true", help="compare by size alone")
     parser.add_argument("--alpha", type=float, default=0.05, help="the level of a flag (0.05)")
     parser.add_argument("--adjust", choices=["fdr", "holm"], default="fdr", help="(fdr)")

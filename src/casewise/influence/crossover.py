@@ -78,6 +78,7 @@ class CrossoverFit(Fit):
         trial, found = self._trial, _Perturbed(self._trial, matrix)
         subject = self.subject_variance if self.subject_variance > 0 else np.nan
         values: dict[str, Lazy] = {
+            "sequence": lambda: trial.sequence.astype(float),
             "resid_sum": trial.resid[:, 0].copy,
             "resid_diff": trial.resid[:, 1].copy,
             "vre": lambda: found.variances[:, 1] / trial.variances[1],
@@ -88,7 +89,7 @@ class CrossoverFit(Fit):
         status = np.where(found.settled, _status.OK, _status.NOT_CONVERGED).astype(np.uint8)
         facts = about(self, units, {"weight": weight}, closed_form=found.closed_form)
         return PerturbationResult._of(
-            on_all_lines(units, status, values), facts, ("size", *MATRICES)
+            on_all_lines(units, status, values), facts, ("size", "sequence", *MATRICES)
         )
 
     def equivalence(

@@ -51,8 +51,12 @@ def about(fit: Fit, units: Units, options: dict[str, Any], **facts: Any) -> Abou
         index=units.labels,
         count=len(units.status),
         options=options,
-        facts={"names": fit.names, **facts},
+        facts=estimates(fit) | facts,
     )
+
+
+def estimates(fit: Fit) -> dict[str, Any]:
+    return {"names": fit.names, "coef": fit.coef, "se": fit.se, "variances": fit._variance_lines()}
 
 
 def plain(value: Any) -> Any:

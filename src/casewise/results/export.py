@@ -1,4 +1,4 @@
-"""A table as CSV or JSON, and files that appear whole or not at all."""
+"""A table as CSV, JSON or Parquet, and files that appear whole or not at all."""
 
 import csv
 import io
@@ -6,13 +6,14 @@ import json
 import math
 import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from casewise._arrays import is_missing
+from casewise._errors import require
 from casewise._types import Array
 from casewise._version import __version__
 
@@ -22,7 +23,7 @@ JSON_FORMAT = 1
 def deliver(text: str, path: str | os.PathLike[str] | None) -> str | None:
     if path is None:
         return text
-    write_whole(text.encode(), path)
+    write_whole(text.encode(errors="backslashreplace"), path)
     return None
 
 
@@ -69,10 +70,14 @@ def _inert(label: Any) -> Any:
     return label if label[1:].replace(".", "", 1).isdigit() and label[0] in "+-" else "'" + label
 
 
+def label_title(label_name: str, columns: Collection[str]) -> str:
+    return "label" if label_name in columns else label_name
+
+
 def csv_text(label_name: str, labels: Array, columns: Mapping[str, Array]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([_inert("label" if label_name in columns else label_name), *columns])
+    writer.writerow([_inert(label_title(label_name, columns)), *columns])
     cells = [
         [None if v != v else v for v in column.tolist()]
         if column.dtype.kind in "biuf"
@@ -88,12 +93,34 @@ def _json_column(column: Array) -> list[Any]:
     return list(map(_json_number, column.tolist()) if numeric else map(_label, column))
 
 
+def versioned(heading: Mapping[str, Any]) -> dict[str, Any]:
+    return {"format_version": JSON_FORMAT, "casewise_version": __version__, **_json_number(heading)}
+
+
 def json_text(heading: Mapping[str, Any], labels: Array, columns: Mapping[str, Array]) -> str:
-    document = {
-        "format_version": JSON_FORMAT,
-        "casewise_version": __version__,
-        **_json_number(heading),
+    document = versioned(heading) | {
         "labels": [_label(label) for label in labels],
         "columns": {name: _json_column(column) for name, column in columns.items()},
     }
     return json.dumps(document, allow_nan=False) + "\n"
+
+
+def parquet_bytes(
+    heading: Mapping[str, Any], label_name: str, labels: Array, columns: Mapping[str, Array]
+) -> bytes:
+    arrow, parquet = require("pyarrow", "tables"), require("pyarrow.parquet", "tables")
+
+    def stored(column: Array) -> Any:
+        try:
+            return arrow.array(column, from_pandas=True)
+        except (arrow.ArrowException, OverflowError):  # a column has one type
+            return arrow.array([None if v is None else str(v) for v in map(_label, column)])
+
+    named = {label_title(label_name, columns): labels, **columns}
+    table = arrow.table(
+        {name: stored(column) for name, column in named.items()},
+        metadata={"casewise": json.dumps(versioned(heading), allow_nan=False)},
+    )
+    content = io.BytesIO()
+    parquet.write_table(table, content)
+    return content.getvalue()

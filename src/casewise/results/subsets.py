@@ -105,7 +105,7 @@ class OverturnResult(Result):
 
     @property
     def size(self) -> int:
-        return len(self._whole or self)
+        return len(self._table)
 
     @property
     def estimate(self) -> float:
@@ -121,7 +121,7 @@ class OverturnResult(Result):
 
     @property
     def path(self) -> Floats:
-        return np.append(self._about.facts["start"]["estimate"], (self._whole or self)["estimate"])
+        return np.append(self._about.facts["start"]["estimate"], self._table["estimate"])
 
     def _ranking(self) -> tuple[Array, ...]:
         return (self.positions.astype(float),)

@@ -1,6 +1,5 @@
 """The table that every diagnostic returns."""
 
-import html
 import os
 import textwrap
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -15,10 +14,11 @@ from casewise._options import check_integer
 from casewise._stored import Stored, freeze
 from casewise._text import counted, number, printable, table
 from casewise._types import Array, Ints
-from casewise.results import export
+from casewise.results import export, page
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 Value = TypeVar("Value")
 SHOWN = 10
@@ -77,6 +77,8 @@ class Result(Stored):
         labels repeat.
     columns
         The columns' names.
+    plot_kinds
+        What `plot` can draw. The first is its default.
     options
         The options of the call, with a seed that repeats it.
     """
@@ -140,6 +142,14 @@ class Result(Stored):
     def options(self) -> dict[str, Any]:
         return dict(self._about.options)
 
+    @property
+    def _table(self) -> "Result":
+        return self if self._whole is None else self._whole
+
+    def _from_command(self, command: list[str], seed: int) -> Self:
+        facts = self._about.facts | {"command": command, "seed": seed}
+        return replace(self, _about=replace(self._about, facts=facts))
+
     def _ranking(self) -> tuple[Array, ...]:
         """Sort keys that put the most notable line first. The first is NaN for a line with none."""
         return (-self["cd"],)
@@ -156,7 +166,7 @@ class Result(Stored):
             self,
             _values={name: partial(self._take, name, lines) for name in self._values},
             _about=self._about.of_lines(index),
-            _whole=self if self._whole is None else self._whole,
+            _whole=self._table,
             _lines=self.positions[lines],
         )
 
@@ -191,17 +201,48 @@ class Result(Stored):
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str | None:
         """Write strict JSON to `path`, or return the text. NaN is null."""
+        return export.deliver(export.json_text(self._heading(), self.labels, self._flat()), path)
+
+    def to_parquet(self, path: str | os.PathLike[str]) -> None:
+        """Write the labels and columns. The rest of the JSON form is in the file's metadata."""
+        name, flat = self._about.label_name, self._flat()
+        export.write_whole(export.parquet_bytes(self._heading(), name, self.labels, flat), path)
+
+    def to_html(
+        self, path: str | os.PathLike[str] | None = None, *, top: int = SHOWN
+    ) -> str | None:
+        """Write a self-contained report to `path`, or return it. Needs the ``plot`` extra."""
+        return export.deliver(page.report(self, check_integer(top, "top", 0)), path)
+
+    @property
+    def plot_kinds(self) -> tuple[str, ...]:
+        from casewise.results import plots
+
+        return tuple(plots.plots_of(self))
+
+    def plot(self, kind: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw one of `plot_kinds`, on `ax` or a new figure. Needs the ``plot`` extra.
+
+        Flagged units are labelled, or else the most notable. ``result.top(n).plot()`` draws
+        the whole table, and labels those n.
+        """
+        from casewise.results import plots
+
+        return plots.draw(self, kind, ax)
+
+    def _heading(self) -> dict[str, Any]:
         about = self._about
-        heading = {
+        return {
             "kind": self._kind,
             "model": list(about.model),
             "notes": list(about.notes),
             "unit": about.noun,
             "label_name": about.label_name,
             "options": about.options,
+            "seed": about.facts.get("seed", about.options.get("rng")),
+            "command": about.facts.get("command"),
             **{name: about.facts[name] for name in self._exported},
         }
-        return export.deliver(export.json_text(heading, self.labels, self._flat()), path)
 
     def _finding(self) -> list[str]:
         """The verdict on the whole table, in paragraphs."""
@@ -231,8 +272,7 @@ class Result(Stored):
         return lines
 
     def _display(self) -> tuple[list[str], dict[str, list[str]] | None]:
-        whole = self if self._whole is None else self._whole
-        lines = self.top(SHOWN) if self._whole is None else self
+        whole, lines = self._table, self.top(SHOWN) if self._whole is None else self
         paragraphs = [*self._about.notes, *whole._finding(), *whole._left_out()]
         return paragraphs, lines._cells() if len(lines) else None
 
@@ -245,15 +285,8 @@ class Result(Stored):
 
     def _repr_html_(self) -> str:
         paragraphs, cells = self._display()
-        parts = [f"<p>{html.escape(text)}</p>" for text in (*self._about.model, *paragraphs)]
-        if cells:
-            lines = [
-                ("th", list(cells)),
-                *(("td", row) for row in zip(*cells.values(), strict=True)),
-            ]
-            rows = ("".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in row) for tag, row in lines)
-            parts.append("<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>")
-        return "<div>" + "".join(parts) + "</div>"
+        text = page.tagged("p", (*self._about.model, *paragraphs))
+        return f"<div>{text}{page.table(cells) if cells else ''}</div>"
 
     def _subject(self) -> str:
         contrasts = self._about.options.get("contrasts")

@@ -17,7 +17,7 @@ from casewise._types import Array, Bools, Floats, Ints
 from casewise.influence.growth import hypotheses
 from casewise.influence.growth.measures import Deleter, Effect, sides
 from casewise.influence.growth.time_search import best_time_sets
-from casewise.influence.report import plain
+from casewise.influence.report import estimates, plain
 from casewise.influence.units import rows_of
 from casewise.models.base import Fit, covariance
 from casewise.models.growth import GrowthModel, Layout, prepare_layout, solve_growth
@@ -238,6 +238,7 @@ class _Deletions:
         }
         *_, heading, notes = self._parts()
         facts = {"yardstick": hypotheses.yardstick(deleter)}
+        facts |= estimates(self) if isinstance(self, Fit) else {}
         options = {name: plain(value) for name, value in options.items()}
         about = About(heading, notes, noun, noun, labels, len(loss), options, facts)
         return GrowthResult._of(values, about, hidden=["subsets"])

@@ -1,0 +1,40 @@
+"""`casewise deletion`."""
+
+import argparse
+from typing import Any
+
+import casewise as cw
+from casewise.cli import common
+
+
+def add_to(commands: Any) -> None:
+    parser = common.add_command(
+        commands,
+        "deletion",
+        "measure how far a fit moves without each cluster or row",
+        'exam.csv "normexam ~ standLRT + (1 | school)" --method refit --output schools.csv',
+        run,
+    )
+    common.add_model(parser)
+    common.add_units(parser)
+    common.add_contrasts(parser)
+    common.add_method(parser)
+    parser.add_argument(
+        "--parameters",
+        choices=["coefficients", "all"],
+        default="coefficients",
+        help="all adds the variances to the distance",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    result = cw.deletion(
+        common.fit_model(args),
+        by=common.units_of(args),
+        contrasts=args.contrast,
+        parameters=args.parameters,
+        method=args.method,
+        **common.running(args),
+    )
+    common.deliver(result, args)
+    return 0

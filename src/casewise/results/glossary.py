@@ -1,0 +1,92 @@
+"""What a reader of a report is told about its kind of result, and about its columns."""
+
+NO_REASON_TO_DELETE = (
+    "Influence is no proof of an error, and no reason to delete a unit. Check its data, and report"
+    " the fit with and without it."
+)
+CHOSEN = "The units were chosen for their effect, so the usual tests do not hold without them."
+HELD = "Distances hold any variances and correlations at their estimates, unless refitted."
+
+# Each kind's title, the call that gives it, and its caveats.
+KINDS = {
+    "screen": (
+        "Which units move the fit more than chance would?",
+        "casewise.screen",
+        (
+            "The p-values assume the model. Heavy tails, unequal variances or a missing term flag"
+            " too many units.",
+            "Each unit is deleted alone, so several alike can hide each other.",
+        ),
+    ),
+    "deletion": (
+        "How far does each unit move the fit?",
+        "casewise.deletion",
+        ("A distance grows with a unit's size, and has no fixed cut-off.", HELD),
+    ),
+    "search": ("Which sets together move the fit most?", "casewise.search", (HELD,)),
+    "overturn": ("What would overturn the finding?", "casewise.overturn", (CHOSEN,)),
+    "local_influence": (
+        "Which small changes move the fit most?",
+        "casewise.local_influence",
+        ("These are rates of change at the fit. A large change may act otherwise.",),
+    ),
+    "growth": (
+        "Which measurements drive the growth curves?",
+        "the fit's scan or search_times",
+        ("The covariance over time is held at its estimate.",),
+    ),
+    "perturbation": (
+        "Which subjects drive the cross-over trial?",
+        "the fit's perturb",
+        ("The changes depend on the weight chosen; compare subjects, not trials.",),
+    ),
+    "equivalence": (
+        "Does one subject decide the equivalence verdict?",
+        "the fit's equivalence",
+        ("The verdict with all subjects is the trial's. The others only test its sensitivity.",),
+    ),
+    "equicorrelation": (
+        "Which rows drive the common correlation?",
+        "the fit's influence",
+        ("The test assumes normal data.",),
+    ),
+}
+
+COLUMNS = {
+    "size": "how many rows, or times, are deleted",
+    "cd": "the squared change in the estimates, in standard errors",
+    "cooks_d": "Cook's distance: the mean squared change in the estimates, in standard errors",
+    "leverage": "the share of the information that the unit holds, counted in parameters",
+    "mdffits": "Cook's distance with the errors estimated without the unit",
+    "covratio": "above 1, the estimates are less precise without the unit",
+    "scaled": "how many standard deviations the distance lies above that of a like unit",
+    "p_value": "the chance of so large a distance for a like unit, if the model holds",
+    "p_adjusted": "the same, allowing for the number of units screened",
+    "flagged": "whether p_adjusted is at most the chosen level",
+    "raw rank": "by Cook's distance",
+    "scaled rank": "by the scaled distance",
+    "synergy": "the set's distance over the sum of its members' own",
+    "estimate": "the coefficient once this unit and those above it are removed",
+    "se": "its standard error",
+    "direction": "the unit's part in the joint change that moves the fit most",
+    "curvature": "how fast the fit moves as this unit alone is changed",
+    "conformal": "the same on a scale from 0 to 1",
+    "slope": "how fast the likelihood changes with this unit",
+    "distance": "how far the curves move, relative to the variation between subjects",
+    "information_loss": "the mean relative gain in the coefficients' variances",
+    "trace_loss": "the relative gain in the sum of those variances",
+    "resid_sum": "the sum of the subject's two residuals",
+    "resid_diff": "their difference",
+    "vre": "the residual variance with the subject weighted, over the original",
+    "vrr": "the same for the variance between subjects",
+    "likelihood_displacement": "twice the log-likelihood lost at the changed estimates",
+    "ratio_without": "test over reference without the subject",
+    "lower_without": "the lower end of its interval",
+    "upper_without": "the upper end",
+    "changes_verdict": "whether the verdict differs without the subject",
+    "sif_variance": "the fall in the variance without the row, times the number of other rows",
+    "sif_correlation": "the same for the correlation",
+    "sif_test": "the same for the test's likelihood ratio",
+    "statistic_without": "the test's statistic without the row",
+    "p_value_without": "its p-value",
+}

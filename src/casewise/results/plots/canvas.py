@@ -1,0 +1,146 @@
+"""The marks that all the plots are made of. Each is styled in place, so no global style changes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from casewise._text import printable
+from casewise._types import Array, Floats, Ints
+from casewise.results.plots.labels import PLAIN, place_labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from casewise.results.table import Result
+
+# From Okabe and Ito's palette, which the colour-blind can tell apart.
+BLUE, RED, GREEN, PINK, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#555555"
+BAND = "#D5DCE3"
+SERIES = ((BLUE, "o"), (RED, "s"), (GREEN, "^"), (PINK, "D"))
+MOST_LABELS, UNFLAGGED_LABELS, LABEL_LENGTH = 20, 3, 24
+CROWD = 5000  # more points are drawn smaller, and as an image
+
+
+@dataclass(frozen=True)
+class Plot:
+    kind: str
+    draw: Callable[["Canvas", Any], None]
+    caption: str
+    applies: Callable[[Any], bool] = lambda _: True
+    in_report: Callable[[Any], bool] = lambda _: True
+
+
+def largest(merit: Array, count: int) -> Ints:
+    """The places of the largest values, in descending order. NaN is never among them."""
+    places = np.flatnonzero(~np.isnan(merit))
+    if len(places) > count:
+        places = places[np.argpartition(-merit[places], count)[:count]]
+    return places[np.argsort(-merit[places], kind="stable")]
+
+
+class Canvas:
+    """One axes, on which the whole table is drawn. The lines of a `top` are those labelled."""
+
+    def __init__(self, ax: "Axes", result: "Result") -> None:
+        self.ax, self.table = ax, result._table
+        self._asked = None if result is self.table else result.positions[:MOST_LABELS]
+        self._labels: list[tuple[float, float, str]] = []
+        self._points: list[Floats] = []
+        self.keys: list[Any] = []
+
+    def name(self, line: int) -> str:
+        index = self.table._about.index
+        return printable(self.table._label_text(line if index is None else index[line]), 60)
+
+    def titles(self, x: str, y: str) -> None:
+        self.ax.set_xlabel(printable(x, 80), **PLAIN)
+        self.ax.set_ylabel(printable(y, 80), **PLAIN)
+
+    def index(self, y: str) -> Floats:
+        """Titles for a plot along the table, and each line's place."""
+        self.titles(f"{self.table._about.label_name}, by place in the table", y)
+        self.ax.locator_params(axis="x", integer=True, nbins=6)
+        self.ax.xaxis.set_major_formatter("{x:,.0f}")
+        return np.arange(float(len(self.table)))
+
+    def dots(
+        self, x: Array, y: Array, key: str | None = None, style: int = 0, **options: Any
+    ) -> None:
+        colour, marker = SERIES[style]
+        crowded = len(x) > CROWD
+        options = {"color": colour, "markersize": 2 if crowded else 4.5} | options
+        (drawn,) = self.ax.plot(
+            x, y, marker, markeredgewidth=0, rasterized=crowded, label=key, **options
+        )
+        self.keys += [drawn] * (key is not None)
+        step = len(x) // CROWD + 1
+        self._points.append(np.column_stack([x[::step], y[::step]]))
+
+    def guide(self, x: Any, y: Any, key: str | None = None, **options: Any) -> None:
+        look: dict[str, Any] = {
+            "color": GREY,
+            "linewidth": 1,
+            "linestyle": "--",
+            "zorder": 1.5,
+        } | options
+        self.keys += self.ax.plot(x, y, label=key, **look)[: key is not None]
+
+    def level(self, y: float, key: str | None = None, **options: Any) -> None:
+        look: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1.5} | options
+        line = self.ax.axhline(y, label=key, **look)
+        self.keys += [line] * (key is not None)
+
+    def label(
+        self, x: Array, y: Array, lines: Ints, name: Callable[[int], str] | None = None
+    ) -> None:
+        for line in map(int, lines if self._asked is None else self._asked):
+            if np.isfinite(x[line]) and np.isfinite(y[line]):
+                text = printable((name or self.name)(line), LABEL_LENGTH)
+                self._labels.append((float(x[line]), float(y[line]), text))
+
+    def units(
+        self,
+        x: Array,
+        y: Array,
+    ) -> None:
+        """A dot for each line. The flagged are marked and labelled, or else the most notable."""
+        self.dots(x, y)
+        flagged = self.table["flagged"] if "flagged" in self.table else np.zeros(0, bool)
+        if count := int(flagged.sum()):
+            some = f", {MOST_LABELS} of {count:,} labelled" if count > MOST_LABELS else ""
+            self.dots(
+                x[flagged], y[flagged], f"flagged{some}", 1, markersize=5 if count < 200 else 3
+            )
+        lines = self.table.top(min(count, MOST_LABELS) or UNFLAGGED_LABELS).positions
+        highest = np.setdiff1d(largest(np.abs(y), 1), lines)  # the reader will ask
+        self.label(x, y, np.append(lines, highest[: MOST_LABELS - len(lines)]))
+
+    def bars(self, values: Floats, lines: Ints, title: str, key: str | None = None) -> None:
+        """From the top down, each with its line's label."""
+        places = np.arange(len(lines))
+        drawn = self.ax.barh(places, values[lines], height=0.6, color=BLUE, label=key)
+        self.keys += [drawn] * (key is not None)
+        self.ax.set_yticks(places, [self.name(line) for line in lines], fontsize=8, **PLAIN)
+        self.ax.set_ylim(max(len(lines), 3) - 0.5, -0.5)
+        self.titles(title, self.table._about.label_name)
+
+    def finish(self) -> None:
+        ax = self.ax
+        ax.spines[["top", "right"]].set_visible(False)
+        wide = sum(len(key.get_label()) + 8 for key in self.keys) > 100
+        if self.keys:  # above the axes, where it hides no point
+            legend = ax.legend(
+                handles=self.keys, loc="lower left", bbox_to_anchor=(0, 1), frameon=False,
+                ncols=2 if wide else 4, fontsize=8, borderaxespad=0.2,
+            )  # fmt: skip
+            for text in legend.get_texts():
+                text.set(**PLAIN)
+        if not len(self.table) or not (ax.images or np.isfinite(ax.dataLim.get_points()).all()):
+            ax.text(0.5, 0.5, "No values to draw", ha="center", transform=ax.transAxes)
+        if self._labels:
+            ax.use_sticky_edges = False
+            ax.margins(0.07, 0.08)
+            ax.autoscale_view()
+            place_labels(ax, self._labels, np.concatenate([np.zeros((0, 2)), *self._points]))

@@ -1,0 +1,142 @@
+"""Plots draw the table's own numbers under the right labels, and the report stands alone."""
+
+import base64
+import re
+from itertools import combinations
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from support import close, doubts_allowed, study
+from test_stored import everything
+
+import casewise as cw
+from casewise.results import glossary
+
+mpl.use("Agg")
+AWKWARD = ["<script>alert(1)</script>", r"$\broken{$", "_under", "東京", "a & b"]
+
+
+def axes():
+    figure = Figure(figsize=(6.8, 4.2), layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure.subplots()
+
+
+def drawn(result, kind=None):
+    ax = axes()
+    assert result.plot(kind, ax=ax) is ax
+    ax.figure.canvas.draw()
+    return ax
+
+
+def dots(ax):
+    return next(line for line in ax.lines if line.get_linestyle() == "None").get_xydata().T
+
+
+def with_outliers(labels):
+    x = np.linspace(0, 1, 200)
+    y = pd.Series(x + 0.1 * np.sin(np.arange(200) ** 2), [f"row {k}" for k in range(200)])
+    y.iloc[3], y.iloc[50 : 50 + len(labels)] = np.nan, 3
+    y.index = [*y.index[:50], *labels, *y.index[50 + len(labels) :]]
+    return cw.screen(cw.fit_linear(y, np.column_stack([np.ones(200), x])), rng=0)
+
+
+@pytest.fixture(scope="module")
+def results():
+    fits, results, _ = everything()
+    growth = next(fit for fit, _ in fits if isinstance(fit, cw.GrowthFit))
+    scans = [growth.scan(what) for what in ("times", "subjects", "cells")]
+    with doubts_allowed():
+        perfect = cw.screen(cw.fit_linear(np.arange(5.0), np.arange(5.0)))
+    unmoved = cw.overturn(cw.fit_linear(np.arange(20.0) + 50, np.ones(20)), "x0")
+    return [*results, *scans, fits[0][1], perfect, unmoved]
+
+
+def test_every_kind_of_every_result_draws_and_changes_no_style(results):
+    before = dict(mpl.rcParams)
+    assert {result._kind for result in results} == set(glossary.KINDS)
+    for result in results:
+        for kind in result.plot_kinds:
+            ax = drawn(result, kind)
+            assert ax.has_data()
+            assert ax.get_xlabel()
+            assert ax.get_ylabel()
+        assert set(result._shown) <= set(glossary.COLUMNS)
+    assert results[0].to_html() == results[0].to_html()
+    assert dict(mpl.rcParams) == before
+
+
+@pytest.mark.parametrize(
+    ("kind", "column"), [("size", "size"), ("perturbation", "perturbation"), ("scaled", "scaled")]
+)
+def test_the_dots_are_the_columns(kind, column):
+    result = cw.screen(study(0).mixed(), rng=0)
+    close(dots(drawn(result, kind)), [result[column], result["cd"]], 0)
+
+
+def test_the_qq_plot_and_the_band_are_right_under_the_model():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((4000, 2))
+    result = cw.screen(cw.fit_linear(rng.standard_normal(4000), X), by=np.arange(4000) // 10, rng=0)
+    expected, observed = dots(drawn(result, "qq"))
+    close(np.sort(10**-expected), np.arange(1, 401) / 401, 1e-12)
+    np.testing.assert_array_equal(np.argsort(expected), np.argsort(observed))
+    above = result["cd"] > drawn(result).patches[0].get_data().values
+    assert np.count_nonzero(above != (result["p_value"] < 0.05)) <= 2 < above.sum()
+
+
+@pytest.mark.parametrize("kind", ["index", "scaled", "qq"])
+def test_flagged_units_are_labelled_at_their_own_dots_and_apart(kind):
+    result = with_outliers([f"case {k}" for k in range(12)])
+    ax = drawn(result, kind)
+    places = dict(zip(result.labels, dots(ax).T.tolist(), strict=True))
+    assert {note.get_text(): list(note.xy) for note in ax.texts} == {
+        f"case {k}": places[f"case {k}"] for k in range(12)
+    }
+    boxes = [Text.get_window_extent(note) for note in ax.texts]
+    assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
+
+
+def test_a_top_labels_its_own_lines_on_the_whole_table():
+    result = cw.deletion(study(0).linear())
+    ax = drawn(result.top(7))
+    assert [int(note.get_text()) for note in ax.texts] == result.top(7).labels.tolist()
+    close(dots(ax)[1], result["cd"], 0)
+
+
+def test_the_heat_map_has_each_cell_in_its_place():
+    Y = np.random.default_rng(0).standard_normal((1000, 3))
+    Y[700, 2] = 30
+    fit = cw.fit_growth(Y, np.ones(1000), np.eye(3)[:, :2] + 1)
+    (image,) = drawn(fit.scan("cells")).images
+    stripes = image.get_array()
+    assert np.unravel_index(stripes.argmax(), stripes.shape)[0] * 5 == 700
+    assert stripes.max() == fit.scan("cells")["distance"].max()
+
+
+def test_a_new_figure_and_a_wrong_kind():
+    import matplotlib.pyplot as plt
+
+    result = cw.deletion(study(0).linear())
+    plt.close(result.plot().figure)
+    with pytest.raises(cw.InputError, match="'index', 'leverage'"):
+        result.plot("qq")
+    assert not plt.get_fignums()
+
+
+def test_the_report_stands_alone_and_keeps_labels_as_text():
+    result = with_outliers(AWKWARD)
+    page = result.to_html()
+    for expected in ("5 of 199 rows move", "1 with a missing value", "&lt;script&gt;", "rng=0"):
+        assert expected in page
+    assert "<script" not in page
+    assert not re.search(r'href=|url\(|src="(?!data:)', page)
+    images = [base64.b64decode(text).decode() for text in re.findall(r'base64,([^"]+)', page)]
+    assert len(images) == 4
+    for label in ("&lt;script&gt;", r"$\broken{$", "_under", "東京", "a &amp; b"):
+        assert all(label in image for image in images)

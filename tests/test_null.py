@@ -14,6 +14,7 @@ from casewise import reference
 from casewise._kernels import null_draws, null_tail, replicates
 from casewise._runtime import Job
 from casewise.influence.nulls.bootstrap import Pool
+from casewise.influence.nulls.peers import Peers
 
 
 def tail(weights, df, x):
@@ -120,8 +121,8 @@ def test_summaries_equal_numpy_on_the_same_draws(seed, count, levels):
     scaled = (sample[1:] - centre[1:, None]) / spread[1:, None]
     pool = Pool(40, Job())
     pool.add(np.arange(40), sample, observed, centre, spread)
-    assert np.isnan(pool.shares()[0])
-    for share, own in zip(pool.shares()[1:], scaled[:, 0], strict=True):
+    assert np.isnan(pool.shares(Peers(None, 0))[0])
+    for share, own in zip(pool.shares(Peers(None, 0))[1:], scaled[:, 0], strict=True):
         resolution = 1.01 * (1 + abs(own)) ** 2 / 32768
         assert (scaled <= own).mean() <= share <= (scaled <= own + resolution).mean()
 

@@ -1,5 +1,7 @@
 """Labels as integer codes, and the rows that share each."""
 
+import itertools
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +9,7 @@ import numpy as np
 
 from casewise._arrays import is_missing, is_pandas
 from casewise._errors import InputError
+from casewise._kernels import grouping as kernel
 from casewise._stored import Stored
 from casewise._types import Array, Ints
 
@@ -58,10 +61,9 @@ def offsets_of(sizes: Ints) -> Ints:
 
 def members_of(codes: Ints, count: int) -> tuple[Members, Ints]:
     """The positions that have each code, for the codes that occur, and those codes."""
-    tally = np.bincount(codes + 1, minlength=count + 1)
-    present = np.flatnonzero(tally[1:])
-    rows = np.argsort(codes, kind="stable")[tally[0] :]
-    return Members(rows, offsets_of(tally[1:][present])), present
+    rows, sizes = kernel.sort_by_code(codes, count)
+    present = np.flatnonzero(sizes)
+    return Members(rows, offsets_of(sizes[present])), present
 
 
 def group(values: Any, name: str) -> Grouping:
@@ -72,10 +74,10 @@ def group(values: Any, name: str) -> Grouping:
             codes, labels = map(np.array, values.factorize())
         else:
             array = _label_array(values, name)
-            codes, labels = (_code_objects if array.dtype == object else _code_sortable)(array)
+            codes, labels = (_code_objects if array.dtype == object else _code_bytes)(array)
     except (TypeError, NotImplementedError) as error:
         raise InputError(f"{name} cannot serve as labels ({error}). Use text or numbers.") from None
-    if labels.dtype == object:
+    if labels.dtype == object and not set(map(type, labels)) <= {str, int}:
         absent = np.fromiter(map(is_missing, labels), bool, len(labels))
     else:
         absent = labels != labels
@@ -115,19 +117,14 @@ def _label_array(values: Any, name: str) -> Array:
 
 
 def _code_objects(array: Array) -> tuple[Ints, Array]:
-    items = array.tolist()
-    code_of = {label: code for code, label in enumerate(dict.fromkeys(items))}
-    codes = np.fromiter(map(code_of.__getitem__, items), np.intp, len(items))
+    code_of: defaultdict[Any, int] = defaultdict(itertools.count().__next__)
+    codes = np.fromiter(map(code_of.__getitem__, array), np.intp, len(array))
     return codes, np.fromiter(code_of, object, len(code_of))
 
 
-def _code_sortable(array: Array) -> tuple[Ints, Array]:
-    # Labels usually come in runs, and only the head of each run needs sorting.
-    changes = np.ones(len(array), bool)
-    changes[1:] = array[1:] != array[:-1]
-    heads = np.flatnonzero(changes)
-    labels, first, inverse = np.unique(array[heads], return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    code_of = np.empty_like(order)
-    code_of[order] = np.arange(len(order))
-    return np.repeat(code_of[inverse], np.diff(heads, append=len(array))), labels[order]
+def _code_bytes(array: Array) -> tuple[Ints, Array]:
+    if array.dtype.kind == "f":  # so that equal numbers have equal bytes, as 0.0 and -0.0 lack
+        array = np.add(array, 0.0, dtype=array.dtype.type if array.itemsize <= 8 else float)
+    keys = np.ascontiguousarray(array).view(np.uint8).reshape(len(array), array.itemsize)
+    codes = np.empty(len(array), np.intp)
+    return codes, kernel.encode(keys, codes).view(array.dtype)[:, 0]

@@ -64,6 +64,11 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
+def chunks(count: int) -> Iterator[slice]:
+    """For NumPy expressions whose temporaries should not be of the data's size."""
+    return (slice(at, min(at + BATCH_ITEMS, count)) for at in range(0, count, BATCH_ITEMS))
+
+
 def fixed_parts(items: int, least: int, doubles_each: int) -> int:
     """Into how many partial sums to split some items. It never depends on the thread count."""
     wanted = min(items // least, 64, max(2, 4_000_000 // doubles_each))

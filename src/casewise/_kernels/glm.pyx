@@ -55,7 +55,7 @@ cdef inline double weigh(
 
 def evaluate(
     Family family, const double[:, ::1] rows, const double[::1] scales, const double[::1] y,
-    const double[::1] prior, const double[::1] eta, const double[:, ::1] changes,
+    const double[:] prior, const double[::1] eta, const double[:, ::1] changes,
     const Py_ssize_t[::1] skipped, const Py_ssize_t[::1] skip_offsets,
     bint newton, double[:, :, :, ::1] grams, double[:, ::1] deviances, int threads,
 ):
@@ -104,7 +104,7 @@ def evaluate(
 
 def settle(
     Family family, double[:, ::1] rows, double[::1] scales, const double[::1] y,
-    const double[::1] prior, double[::1] eta, const double[::1] change, int threads,
+    const double[:] prior, double[::1] eta, const double[::1] change, int threads,
 ):
     """Move eta by `change`, and weight the rows there. scales * rows stays the design."""
     cdef Py_ssize_t p = rows.shape[1] - 1, i
@@ -169,9 +169,10 @@ def draw_sample(Family family, const double[::1] eta, const double[::1] precisio
 
 
 cdef void draw_unit(
-    const Family* family, const double* rows, Py_ssize_t p, const double* eta, const double* prior,
-    double dispersion, const Py_ssize_t* members, Py_ssize_t size, const double* axes,
-    Py_ssize_t m, uint64_t seed, uint64_t number, double* out, Py_ssize_t n, double* draws,
+    const Family* family, const double* rows, Py_ssize_t p, const double* eta,
+    const double[:] prior, double dispersion, const Py_ssize_t* members, Py_ssize_t size,
+    const double* axes, Py_ssize_t m, uint64_t seed, uint64_t number, double* out, Py_ssize_t n,
+    double* draws,
 ) noexcept nogil:
     cdef Stream stream
     cdef Mean mean
@@ -193,7 +194,7 @@ cdef void draw_unit(
 
 
 def draw_scores(
-    Family family, const double[:, ::1] rows, const double[::1] eta, const double[::1] prior,
+    Family family, const double[:, ::1] rows, const double[::1] eta, const double[:] prior,
     const double[::1] dispersions, const Py_ssize_t[::1] members, const Py_ssize_t[::1] offsets,
     const double[:, :, ::1] axes, const Py_ssize_t[::1] streams, uint64_t seed,
     double[:, :, ::1] out, int threads,
@@ -202,6 +203,6 @@ def draw_scores(
     cdef Py_ssize_t n = out.shape[2], u
     cdef double[:, ::1] work = np.empty((threads, n + 8))
     for u in prange(out.shape[0], nogil=True, num_threads=threads, schedule="guided"):
-        draw_unit(&family, &rows[0, 0], rows.shape[1] - 1, &eta[0], &prior[0], dispersions[u],
+        draw_unit(&family, &rows[0, 0], rows.shape[1] - 1, &eta[0], prior, dispersions[u],
                   &members[offsets[u]], offsets[u + 1] - offsets[u], &axes[u, 0, 0], out.shape[1],
                   seed, streams[u], &out[u, 0, 0], n, &work[threadid(), 0])

@@ -49,6 +49,7 @@ kernels = [
   'enumeration',
   'glm',
   'glmm',
+  'grouping',
   'linalg',
   'mixed_criterion',
   'mixed_optimum',

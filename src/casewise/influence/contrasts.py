@@ -29,7 +29,7 @@ def contrast_matrix(fit: Fit, contrasts: Any, argument: str = "contrasts") -> Fl
     if contrasts is None:
         return None
     matrix = _as_matrix(fit, contrasts, argument)
-    coordinates = model_of(fit).coordinates
+    coordinates = fit._model.coordinates
     aliased = np.setdiff1d(np.flatnonzero(matrix.any(axis=1)), coordinates.kept)
     if len(aliased):
         raise InputError(
@@ -50,6 +50,12 @@ def basis_for(model: Model, matrix: Floats | None) -> Floats | None:
     turned = coordinates.to_coef()[coordinates.kept].T @ matrix
     left, values, _ = np.linalg.svd(turned / np.hypot.reduce(turned, axis=0), full_matrices=False)
     return np.ascontiguousarray(left[:, values > 1e-13 * values[0]])
+
+
+def measured(model: Model, matrix: Floats | None) -> int:
+    """How many independent combinations a distance is about."""
+    basis = basis_for(model, matrix)
+    return model.scale.rank if basis is None else basis.shape[1]
 
 
 def _as_matrix(fit: Fit, contrasts: Any, argument: str) -> Floats:

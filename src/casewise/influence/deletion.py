@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from casewise.influence.refit import needs_refits, refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.solve import Solved, changes_in_coef, solve
 from casewise.influence.units import Units, model_and_units
-from casewise.models.base import Fit
+from casewise.models.base import Fit, partitions_of
 from casewise.models.protocol import IndependentRows, Model, RowModel, VarianceScores
 from casewise.results.deletion import DeletionResult
 
@@ -64,8 +64,13 @@ def deletion(
     >>> cw.deletion(fit)["cooks_d"].round(3)
     array([0.31 , 0.008, 0.419, 2.049])
     """
-    model, units = model_and_units(fit, by, subsets)
+    partitions = partitions_of(fit)
     check_choice(parameters, "parameters", ("coefficients", "all"))
+    options = {"contrasts": contrasts, "parameters": parameters, "method": method}
+    if partitions is not None:
+        with Job(threads, progress) as job:
+            return cast(DeletionResult, partitions.deletion(fit, by, subsets, options, job))
+    model, units = model_and_units(fit, by, subsets)
     refit = needs_refits(model, method)
     if contrasts is not None and parameters == "all":
         raise InputError("contrasts picks coefficients, so parameters must be 'coefficients'.")
@@ -79,7 +84,7 @@ def deletion(
         )
     with Job(threads, progress) as job:
         basis = contrast_basis(fit, contrasts)
-        held = Held(fit, model, units, basis, solve(model, units, basis, job), job)
+        held = Held(fit.se, model, units, basis, solve(model, units, basis, job), job)
         status, values = held.solved.status, held.columns()
         if refit:
             status, refitted = refit_all(model, units, basis, held.solved, job)
@@ -93,7 +98,6 @@ def deletion(
 
     cd, leverage = values.pop("cd"), values.pop("leverage")
     values = basic_columns(cd, leverage, count) | values
-    options = {"contrasts": contrasts, "parameters": parameters, "method": method}
     return DeletionResult._of(
         on_all_lines(units, status, values),
         hidden=MATRICES,
@@ -105,7 +109,7 @@ def deletion(
 class Held:
     """The measures of deletion with only the scale estimated again, each computed on demand."""
 
-    fit: Fit
+    se: Floats
     model: Model
     units: Units
     contrasts: Floats | None
@@ -114,7 +118,7 @@ class Held:
 
     @property
     def count(self) -> int:
-        return self.fit.rank if self.contrasts is None else self.contrasts.shape[1]
+        return self.model.scale.rank if self.contrasts is None else self.contrasts.shape[1]
 
     @cached_property
     def uncontrasted(self) -> Solved:
@@ -143,7 +147,7 @@ class Held:
             return changes_in_coef(self.model, solved.steps, solved)
 
     def _dfbetas(self) -> Floats:
-        scaled = self.dfbeta * (1 / self.fit.se)
+        scaled = self.dfbeta * (1 / self.se)
         scaled *= self.variance_ratio[:, None] ** -0.5
         return scaled
 
@@ -207,7 +211,7 @@ def _deviance_columns(model: RowModel, deviance: Lazy, pearson: Lazy, odds: Lazy
 
     @cache
     def deleted_sd() -> Floats:
-        left = deviance() @ deviance() - deviance() ** 2 * (1 + odds())
+        left = cast(IndependentRows, model).deviance - deviance() ** 2 * (1 + odds())
         return np.asarray(np.sqrt(left / (scale.df - 1)))
 
     def student() -> Floats:

@@ -2,27 +2,55 @@
 
 import numpy as np
 
-from casewise._types import Floats, Ints
+from casewise._runtime import chunks
+from casewise._types import Array, Bools, Floats, Ints
 
 
 def _ascending(values: Floats) -> Ints:
     return np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
 
 
-def adjust_p_values(p_values: Floats, method: str) -> Floats:
-    """Benjamini and Hochberg's "fdr", or "holm"."""
-    order = _ascending(p_values)
-    count, ranks = len(order), np.arange(1, len(order) + 1)
+def rounded(values: Floats) -> Floats:
+    """To 36 bits, so that like units tie, whatever the order in which their sums were taken."""
+    fractions, exponents = np.frexp(values)
+    return np.asarray(np.ldexp(np.rint(fractions * 2.0**36), exponents - 36))
+
+
+def adjust_ascending(
+    p_values: Floats, below: Array, up_to: Array, count: int, method: str, carried: float
+) -> Floats:
+    """A run of all `count` p-values, given how many are below each, and how many up to it.
+
+    `carried` is the adjusted value of the run's neighbour: before it for "holm", else after it.
+    """
     if method == "holm":
-        ordered = np.maximum.accumulate(p_values[order] * (count + 1 - ranks))
-    else:
-        ordered = np.minimum.accumulate((p_values[order] * (count / ranks))[::-1])[::-1]
-    adjusted = np.full(len(p_values), np.nan)
-    adjusted[order] = np.minimum(ordered, 1.0)
+        return np.minimum(np.maximum.accumulate(np.maximum(p_values * (count - below), carried)), 1)
+    return np.minimum.accumulate(np.minimum(p_values * (count / up_to), carried)[::-1])[::-1]
+
+
+def adjust_p_values(p_values: Floats, method: str, count: int | None = None) -> Floats:
+    """Benjamini and Hochberg's "fdr", or "holm". They may be the smallest of a larger `count`."""
+    order, holm = _ascending(p_values), method == "holm"
+    adjusted, carried = np.full(len(p_values), np.nan), float(not holm)
+    for run in list(chunks(len(order)))[:: 1 if holm else -1]:
+        below = np.arange(run.start, run.stop)
+        own = adjust_ascending(
+            p_values[order[run]], below, below + 1, count or len(order), method, carried
+        )
+        adjusted[order[run]], carried = own, own[-1 if holm else 0]
     return adjusted
 
 
+def rejected(p_values: Floats, method: str, alpha: float) -> Bools:
+    """adjust_p_values(...) <= alpha, from sorting only those that can pass."""
+    passed = p_values <= alpha
+    count = len(p_values) - int(np.count_nonzero(np.isnan(p_values)))
+    passed[passed] = adjust_p_values(p_values[passed], method, count) <= alpha
+    return passed
+
+
 def share_of_others_up_to(values: Floats) -> Floats:
+    values = rounded(values)
     order = _ascending(values)
     shares = np.full(len(values), np.nan)
     if len(order) > 1:

@@ -6,18 +6,21 @@ import numpy as np
 
 from casewise import _status
 from casewise._errors import InputError
+from casewise._memory import check_fits
 from casewise._options import check_choice
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.influence.solve import Solved, changes_in_coef
 from casewise.influence.units import Units
 from casewise.models.basis import EPS, invert_lower
-from casewise.models.protocol import Iterative, Model, Refits, WarmRefits
+from casewise.models.protocol import Iterative, Model, Partitioned, Refits, WarmRefits
 
 
 def needs_refits(model: Model, method: object) -> bool:
     if check_choice(method, "method", ("one-step", "refit")) == "one-step" or model.exact:
         return False
+    if isinstance(model, Partitioned):
+        raise InputError("On Dask, method='refit' is for linear models only. Use 'one-step'.")
     if not isinstance(model, Iterative):
         raise InputError("casewise cannot fit this model again. Use method='one-step'.")
     return True
@@ -34,6 +37,8 @@ def refit_all(
         "variance_ratios": (len(model.variance_names),),
     }
     names = ("cd", "mdffits", "covratio", "likelihood_displacement", "cd_variance", *widths)
+    each = 5 + 2 * sum(width for (width,) in widths.values())
+    check_fits(8 * count * each, f"Keeping {count:,} refits", "Use method='one-step'.")
     values = {name: np.full((count, *widths.get(name, ())), np.nan) for name in names}
     status = held.status.copy()
     to_coef = model.coordinates.to_coef() * model.coordinates.resid_norm

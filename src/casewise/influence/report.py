@@ -11,7 +11,7 @@ from casewise._arrays import is_pandas
 from casewise._types import Array, Bytes
 from casewise.influence.units import Units
 from casewise.models.base import Fit
-from casewise.results.table import About
+from casewise.results.table import STATUS_CODES, About
 
 Lazy = Callable[[], Array]
 
@@ -35,8 +35,9 @@ def on_all_lines(units: Units, status: Bytes, values: Mapping[str, Lazy]) -> dic
         return units.spread(found, False if found.dtype == bool else np.nan)
 
     return {
-        "size": lambda: units.spread(units.sizes, 0),
+        "size": lambda: np.ascontiguousarray(units.spread(units.sizes, 0)),
         **{name: partial(spread, compute) for name, compute in values.items()},
+        STATUS_CODES: lambda: units.all_status(status),
         "status": lambda: _status.NAMES.take(units.all_status(status)),
     }
 

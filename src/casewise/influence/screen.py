@@ -1,11 +1,10 @@
 """Whether each unit moves the fit more than chance would for a unit like it."""
 
-from functools import cache
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
 import numpy as np
 
-from casewise._errors import InputError
 from casewise._options import (
     check_choice,
     check_flag,
@@ -14,20 +13,15 @@ from casewise._options import (
     check_rng,
 )
 from casewise._runtime import Job
-from casewise.influence.contrasts import basis_for, contrast_matrix
-from casewise.influence.nulls import whole_sample
+from casewise.influence.contrasts import contrast_matrix, measured
 from casewise.influence.nulls.bootstrap import standardise
-from casewise.influence.nulls.by_size import verdicts_by_size
-from casewise.influence.nulls.exact import exact_verdicts
-from casewise.influence.nulls.law import Screening, Verdicts
-from casewise.influence.nulls.recentred import recentred_verdicts
-from casewise.influence.ranks import adjust_p_values, share_of_others_up_to
-from casewise.influence.refit import needs_refits, refit_all
+from casewise.influence.nulls.law import Question
+from casewise.influence.ranks import adjust_p_values, rejected, share_of_others_up_to
+from casewise.influence.refit import needs_refits
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
-from casewise.influence.solve import solve
 from casewise.influence.units import model_and_units
-from casewise.models.base import Fit
-from casewise.models.protocol import SampleSimulator, UnitSimulator
+from casewise.influence.verdicts import screened_lazily
+from casewise.models.base import Fit, partitions_of
 from casewise.results.screen import ScreenResult
 
 MAX_REPLICATES = 10_000_000  # one unit's replicates are held, and drawn without a pause
@@ -77,50 +71,52 @@ def screen(
     >>> result.labels[result["flagged"]]
     array([20])
     """
-    model, units = model_and_units(fit, by, subsets)
-    replicates = check_integer(replicates, "replicates", 0, MAX_REPLICATES)
-    alpha = check_probability(alpha, "alpha")
-    check_choice(adjust, "adjust", ("fdr", "holm"))
-    conditional = check_flag(conditional, "conditional")
-    refit = needs_refits(model, method)
+    partitions = partitions_of(fit)
     seed, key = _seed_and_key(rng)
-    with Job(threads, progress) as job:
-        matrix = contrast_matrix(fit, contrasts)
-        basis = basis_for(model, matrix)
-        solved = solve(model, units, basis, job, weights=True)
-        status, cd = solved.status, model.scale.divisor * solved.distance
-        if refit:
-            status, refitted = refit_all(model, units, basis, solved, job)
-            cd = refitted["cd"]
-        task = Screening(
-            model, units, matrix, basis, solved, cd, replicates, alpha, adjust, key, job
-        )
-        verdicts = _verdicts(task, refit, conditional)
-
-    mean, sd, drawn = verdicts.mean, verdicts.sd, verdicts.drawn
-    p_value = np.clip(verdicts.p_value, np.finfo(float).tiny, 1.0)
-    adjusted = cache(lambda: adjust_p_values(p_value, adjust))
-    count = fit.rank if basis is None else basis.shape[1]
-    values: dict[str, Lazy] = basic_columns(cd.view, solved.leverage.view, count) | {
-        "null_mean": mean.view,
-        "null_sd": sd.view,
-        "scaled": lambda: standardise(cd, mean, sd),
-        "p_value": p_value.view,
-        "p_adjusted": adjusted,
-        "flagged": lambda: adjusted() <= alpha,
-        "quantile_raw": lambda: share_of_others_up_to(cd),
-        **{name: column.view for name, column in drawn.items()},
-    }
+    question = Question(
+        contrasts=contrast_matrix(fit, contrasts),
+        refit=needs_refits(fit._model, method),
+        replicates=check_integer(replicates, "replicates", 0, MAX_REPLICATES),
+        conditional=check_flag(conditional, "conditional"),
+        alpha=check_probability(alpha, "alpha"),
+        adjust=check_choice(adjust, "adjust", ("fdr", "holm")),
+        key=key,
+    )
     options = {
         "contrasts": contrasts,
         "method": method,
-        "replicates": replicates,
-        "conditional": conditional,
-        "alpha": alpha,
+        "replicates": question.replicates,
+        "conditional": question.conditional,
+        "alpha": question.alpha,
         "adjust": adjust,
         "rng": seed,
     }
+    with Job(threads, progress) as job:
+        if partitions is not None:
+            return cast(ScreenResult, partitions.screen(fit, by, subsets, question, options, job))
+        model, units = model_and_units(fit, by, subsets)
+        status, found = screened_lazily(model, units, question, job)
+    among = {
+        "p_adjusted": lambda: adjust_p_values(found["p_value"](), adjust),
+        "flagged": lambda: rejected(found["p_value"](), adjust, question.alpha),
+        "quantile_raw": lambda: share_of_others_up_to(found["cd"]()),
+    }
+    values = screen_columns(found, among, measured(model, question.contrasts))
     return ScreenResult._of(on_all_lines(units, status, values), about(fit, units, options))
+
+
+def screen_columns(
+    found: dict[str, Lazy], among: Mapping[str, Lazy], count: int
+) -> dict[str, Lazy]:
+    """In their order. `among` has those that rank a unit among all the others."""
+    cd, mean, sd = found["cd"], found["null_mean"], found["null_sd"]
+    first = basic_columns(cd, found["leverage"], count) | {
+        "null_mean": mean,
+        "null_sd": sd,
+        "scaled": lambda: standardise(cd(), mean(), sd()),
+        "p_value": found["p_value"],
+    }
+    return {**first, **among, **found}
 
 
 def _seed_and_key(rng: Any) -> tuple[int, int]:
@@ -128,18 +124,3 @@ def _seed_and_key(rng: Any) -> tuple[int, int]:
     generator = check_rng(rng)
     seed = int(rng) if isinstance(rng, int | np.integer) else int(generator.integers(2**53))
     return seed, int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
-
-
-def _verdicts(task: Screening, refit: bool, conditional: bool) -> Verdicts:
-    model = task.model
-    if refit or isinstance(model, SampleSimulator):
-        way = whole_sample.by_refitting if refit else whole_sample.by_simulated_scores
-        return whole_sample.whole_sample_verdicts(task, way(task), conditional)
-    if not model.gaussian and not isinstance(model, UnitSimulator):
-        if not conditional:
-            raise InputError("conditional=False needs replicates. Give from_scores a simulate=.")
-        unknown = np.full(len(task.cd), np.nan)
-        return Verdicts(task.weight_sums(1), unknown, unknown, {})
-    if not conditional:
-        return verdicts_by_size(task)
-    return exact_verdicts(task) if model.gaussian else recentred_verdicts(task)

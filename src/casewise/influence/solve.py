@@ -7,6 +7,7 @@ import numpy as np
 from casewise import _status
 from casewise._grouping import offsets_of
 from casewise._kernels import solve as kernel
+from casewise._memory import check_fits
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.influence import dominant
@@ -69,6 +70,8 @@ def solve(
     if weights:
         most = p if contrasts is None else contrasts.shape[1]
         offsets = offsets_of(np.minimum(units.sizes, most) if in_rows else np.full(count, most))
+    needed = 8 * count * (kernel.MEASURES + p * steps)
+    check_fits(needed, f"Deleting {count:,} units", "Use a Dask table.")
     solved = Solved(
         status=np.zeros(count, np.uint8),
         measures=np.empty((kernel.MEASURES, count)),
@@ -116,7 +119,7 @@ def solve(
 def _cost(units: Units, p: int) -> float | Floats:
     if units.members is None:
         return 30.0 + 3 * p
-    sizes = units.sizes.astype(float)
+    sizes = units.members.sizes.astype(float)
     return np.asarray(300 + sizes * (100 + 5 * p) + np.minimum(sizes, p) * p * (sizes + 3 * p) / 3)
 
 

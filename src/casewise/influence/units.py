@@ -15,7 +15,7 @@ from casewise._types import Array, Bytes, Ints
 from casewise.models.base import Fit, model_of
 from casewise.models.design import Sample
 from casewise.models.linear import LinearModel
-from casewise.models.protocol import Model
+from casewise.models.protocol import Model, OwnClusters
 from casewise.models.restricted import PriorRows
 
 
@@ -40,16 +40,30 @@ class Units:
     status: Bytes
     live: Ints
     members: Members | None  # of the live units; None if they are the model's rows
+    counts: Ints | None = None  # their sizes, where fewer rows stand in for those of a large unit
 
     @property
     def sizes(self) -> Ints:
-        return np.ones(len(self.live), np.intp) if self.members is None else self.members.sizes
+        if self.counts is not None:
+            return self.counts
+        return (
+            np.broadcast_to(np.intp(1), len(self.live))
+            if self.members is None
+            else self.members.sizes
+        )
 
     def part(self, batch: slice) -> Members:
         if self.members is None:
             offsets = np.arange(batch.stop - batch.start + 1)
             return Members(offsets[:-1] + batch.start if batch.start else offsets[:-1], offsets)
         return self.members.part(batch)
+
+    def among(self, chosen: slice | Ints) -> "Units":
+        """Some of the live units, with no line for any other."""
+        members = self.part(chosen) if isinstance(chosen, slice) else self.take(chosen)
+        counts = None if self.counts is None else self.counts[chosen]
+        status, live = np.zeros(len(members), np.uint8), np.arange(len(members))
+        return Units(self.noun, self.name, None, status, live, members, counts)
 
     def whole(self) -> Members:
         return self.part(slice(0, len(self.live)))
@@ -99,10 +113,11 @@ def choose_units(model: Model, by: Any, subsets: Any = None) -> Units:
     if by is RESTRICTIONS:
         raise InputError("Only deletion and screen take by=RESTRICTIONS.")
     if by is None and model.clusters is not None:
-        return _labelled(sample, model.clusters, "cluster")
+        own = model.cluster_members if isinstance(model, OwnClusters) else None
+        return labelled(sample, model.clusters, "cluster", own)
     if by is None or by is ROWS:
         return rows_of(sample, sample.noun)
-    return _labelled(sample, _grouping(model, by), "group")
+    return labelled(sample, _grouping(model, by), "group")
 
 
 def _grouping(model: Model, by: Any) -> Grouping:
@@ -124,11 +139,15 @@ def _grouping(model: Model, by: Any) -> Grouping:
     return group(sample.table[by], by)
 
 
-def _labelled(sample: Sample, grouping: Grouping, noun: str) -> Units:
+def labelled(sample: Sample, grouping: Grouping, noun: str, known: Members | None = None) -> Units:
+    """`known` is the members of the live units, if the model has them already."""
     count = len(grouping.labels)
     if count == 0:
         raise InputError(f"{grouping.name} is missing on every row. Supply labels.")
-    members, live = members_of(grouping.codes[sample.positions], count)
+    if known is None:
+        members, live = members_of(sample.used(grouping.codes), count)
+    else:
+        members, live = known, grouping.codes[sample.positions[known.rows[known.offsets[:-1]]]]
     status = _idle_status(count, live, grouping.codes, sample.status)
     name = noun if grouping.name in ("by", "groups") else grouping.name
     return Units(noun, name, grouping.labels, status, live, members)

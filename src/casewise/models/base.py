@@ -9,8 +9,8 @@ from casewise._stored import Stored
 from casewise._text import counted, estimate_cells, table
 from casewise._types import Floats
 from casewise.models.basis import Coordinates
-from casewise.models.design import Design
-from casewise.models.protocol import Model, Scale
+from casewise.models.design import Outline
+from casewise.models.protocol import Model, Partitioned, Scale
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,7 +55,8 @@ class Fit(Stored):
 
     @property
     def n_obs(self) -> int:
-        return len(self._model.sample.positions)
+        model = self._model
+        return model.scale.rows if isinstance(model, Partitioned) else len(model.sample.positions)
 
     @property
     def rank(self) -> int:
@@ -65,12 +66,14 @@ class Fit(Stored):
         return [self._title + (f": {self.formula}" if self.formula else ""), self._data_line()]
 
     def _data_line(self) -> str:
+        if isinstance(self._model, Partitioned):
+            return self._model.describe()
         sample, clusters = self._model.sample, self._model.clusters
         if clusters is None:
             return sample.describe()
-        count = int(np.count_nonzero(np.bincount(clusters.codes[sample.positions])))
-        name = "" if clusters.name == "groups" else f" ({clusters.name})"
-        return f"{sample.describe()} in {counted(count, 'cluster')}{name}"
+        seen = np.zeros(len(clusters.labels), bool)
+        seen[sample.used(clusters.codes)] = True
+        return in_clusters(sample.describe(), int(seen.sum()), clusters.name)
 
     def _variance_lines(self) -> list[str]:
         return []
@@ -90,22 +93,32 @@ class Fit(Stored):
         )
 
 
-def model_of(fit: object) -> Model:
+def in_clusters(rows: str, count: int, name: str) -> str:
+    return f"{rows} in {counted(count, 'cluster')}" + f" ({name})" * (name != "groups")
+
+
+def partitions_of(fit: object) -> Partitioned | None:
     if not isinstance(fit, Fit):
         raise InputError(
             f"fit is a {type(fit).__name__}. Pass what casewise.fit or another casewise"
             " fitting function returned."
         )
+    return fit._model if isinstance(fit._model, Partitioned) else None
+
+
+def model_of(fit: Fit) -> Model:
+    if partitions_of(fit) is not None:
+        raise InputError("Only deletion and screen take a fit on Dask. Fit the computed table.")
     return fit._model
 
 
 def checked_scale(
-    design: Design, coordinates: Coordinates, *, unbiased: bool, extra: int = 0
+    design: Outline, coordinates: Coordinates, *, unbiased: bool, extra: int = 0
 ) -> Scale:
-    scale = Scale(len(design.sample.positions) + extra, coordinates.rank, unbiased)
+    scale = Scale(design.rows + extra, coordinates.rank, unbiased)
     if scale.df < 1:
         raise InputError(
-            f"Too few rows: {design.sample.describe()} for {len(design.names)} coefficients."
+            f"Too few rows: {design.describe()} for {len(design.names)} coefficients."
             " Supply more rows than coefficients."
         )
     return scale

@@ -120,19 +120,25 @@ class _Columns:
             return grams.sum(axis=0), constant or self.intercept is None
 
     def offsets(self) -> Floats:
-        """The length that centring took from each column, whose rounding stays in it."""
         roots = self.root_weights
-        total = len(self.positions) if roots is None else roots @ roots
-        return np.asarray(np.abs(self.shift) * np.sqrt(total))
+        return _offsets(self.shift, len(self.positions) if roots is None else float(roots @ roots))
 
     def uncentre(self) -> Floats:
-        rank = len(self.kept)
-        matrix = np.full((self.X.shape[1], rank + 1), np.nan)
-        matrix[self.kept] = np.eye(rank, rank + 1)
-        if self.intercept is not None:
-            signed = np.append(-self.shift[:-1], self.shift[-1])
-            matrix[self.intercept] += signed / self.X[self.positions[0], self.intercept]
-        return matrix
+        constant = 1.0 if self.intercept is None else self.X[self.positions[0], self.intercept]
+        return _uncentre(self.X.shape[1], self.kept, self.intercept, self.shift / constant)
+
+
+def _offsets(shift: Floats, total_weight: float) -> Floats:
+    """The length that centring took from each column, whose rounding stays in it."""
+    return np.asarray(np.abs(shift) * np.sqrt(total_weight))
+
+
+def _uncentre(p: int, kept: Ints, intercept: int | None, shift: Floats) -> Floats:
+    matrix = np.full((p, len(kept) + 1), np.nan)
+    matrix[kept] = np.eye(len(kept), len(kept) + 1)
+    if intercept is not None:
+        matrix[intercept] += np.append(-shift[:-1], shift[-1])
+    return matrix
 
 
 def orthonormalise(
@@ -272,9 +278,13 @@ def _condition(lower: Floats) -> float:
 
 
 def _by_householder(columns: _Columns, job: Job) -> tuple[_Columns, Floats, bool]:
-    """The columns that are not aliased, their factor, and whether they fit y perfectly."""
+    kept, lower, perfect = _reduced(_upper(columns, job), columns.offsets(), columns.intercept)
+    return replace(columns, kept=kept, shift=columns.shift[[*kept, -1]]), lower, perfect
+
+
+def _upper(columns: _Columns, job: Job) -> Floats:
     n, width = len(columns.positions), len(columns.shift)
-    upper = np.zeros((0, width))
+    upper = np.zeros((width, width))
     size = max(2048, 4 * width)  # stays in cache, and needs no copy of all the rows
     for first in range(0, n, size):
         job.report("fitting", first / n)
@@ -283,16 +293,21 @@ def _by_householder(columns: _Columns, job: Job) -> tuple[_Columns, Floats, bool
         block = np.empty((min(size, n - first), width))
         part = replace(columns, positions=columns.positions[some], root_weights=roots)
         part.read(job.again(), block, measure=False)
-        upper = triangle(np.concatenate([upper, block]))
+        upper = triangle(np.concatenate([upper, block]) if first else block)
+    return upper
+
+
+def _reduced(upper: Floats, offsets: Floats, intercept: int | None) -> tuple[Ints, Floats, bool]:
+    """The columns that are not aliased, their factor, and whether they fit y perfectly."""
     if not np.isfinite(upper).all():
         raise InputError("The data overflow double precision. Rescale the largest columns.")
-    kept, perfect = _independent_columns(upper, columns.offsets(), columns.intercept)
+    kept, perfect = _independent_columns(upper, offsets, intercept)
     if not len(kept):
         raise InputError("Every column of X is zero. Supply at least one that is not.")
     lower = triangle(upper[:, [*kept, -1]]).T.copy()
     if perfect:
         lower[-1, -1] = np.abs(lower[-1]).max() or 1.0
-    return replace(columns, kept=kept, shift=columns.shift[[*kept, -1]]), lower, perfect
+    return kept, lower, perfect
 
 
 def _first_aliased(upper: Floats, offsets: Floats, share: float) -> int | None:
@@ -323,3 +338,49 @@ def _independent_columns(
     with_y = [*order, p]
     perfect = _first_aliased(triangle(upper[:, with_y]), offsets[with_y], PERFECT) is not None
     return np.array(sorted(order), np.intp), perfect
+
+
+@dataclass(frozen=True, eq=False)
+class Centring(Stored):
+    """`orthonormalise` in steps, for rows that come a partition at a time. An intercept is 1."""
+
+    intercept: int | None
+    shift: Floats
+
+    @classmethod
+    def of(cls, X: Floats, y: Floats, positions: Ints, intercept: int | None) -> "Centring":
+        shifts = dict(_centrings(X, y, positions))
+        return cls(intercept, shifts[intercept])
+
+    def _columns(
+        self, X: Floats, y: Floats, at: Ints, roots: Floats | None, kept: Ints
+    ) -> _Columns:
+        return _Columns(X, y, at, roots, kept, None, self.shift[[*kept, -1]])
+
+    def upper(self, X: Floats, y: Floats, at: Ints, roots: Floats | None, job: Job) -> Floats:
+        """One partition's triangle. Stack them, and take the `triangle` of that."""
+        return _upper(self._columns(X, y, at, roots, np.arange(X.shape[1])), job)
+
+    def coordinates(self, upper: Floats, total_weight: float) -> Coordinates:
+        kept, lower, perfect = _reduced(upper, _offsets(self.shift, total_weight), self.intercept)
+        lower[-1, -1] *= not perfect
+        uncentre = _uncentre(len(upper) - 1, kept, self.intercept, self.shift[[*kept, -1]])
+        return Coordinates(lower, kept, uncentre, _condition(lower[:-1, :-1]))
+
+    def rows(
+        self, X: Floats, y: Floats, at: Ints, roots: Floats | None, to: Coordinates, job: Job
+    ) -> Floats:
+        rows = np.empty((len(at), to.rank + 1))
+        if len(at):
+            self._columns(X, y, at, roots, to.kept).read(job, rows, measure=False)
+        return in_coordinates(rows, to.lower, job)
+
+
+def in_coordinates(rows: Floats, lower: Floats, job: Job) -> Floats:
+    """In place. The last pivot is zero in a perfect fit, and then so is e."""
+    perfect, usable = lower[-1, -1] == 0, lower.copy()
+    usable[-1, -1] += perfect
+    divide(rows, usable, job, stable=_condition(usable) > ONE_PASS_CONDITION)
+    if perfect:
+        rows[:, -1] = 0.0
+    return rows

@@ -1,7 +1,7 @@
 """The validated inputs of a fit, and the record of which rows it uses."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from casewise._arrays import as_matrix, as_vector, check_length, column_names, s
 from casewise._errors import InputError
 from casewise._grouping import Grouping, group
 from casewise._kernels import basis
+from casewise._memory import check_fits
 from casewise._stored import Stored
-from casewise._types import Bools, Bytes, Floats, Ints
+from casewise._types import Array, Bools, Bytes, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -42,17 +43,39 @@ class Sample(Stored):
         positions = np.delete(self.positions, members)
         return replace(self, status=status, positions=positions, root_weights=roots)
 
+    def used(self, values: Array) -> Array:
+        return values if len(self.positions) == len(values) else values[self.positions]
+
     def describe(self) -> str:
-        reasons = [
-            f"{count:,} {reason}"
-            for code, reason in (
-                (_status.MISSING, "with a missing value"),
-                (_status.ZERO_WEIGHT, "with zero weight"),
-            )
-            if (count := np.count_nonzero(self.status == code))
-        ]
-        left_out = f" ({' and '.join(reasons)} left out)" if reasons else ""
-        return f"{len(self.positions):,} rows{left_out}"
+        codes = (_status.MISSING, _status.ZERO_WEIGHT)
+        missing, weightless = (int(np.count_nonzero(self.status == code)) for code in codes)
+        return describe_rows(len(self.positions), missing, weightless)
+
+
+def describe_rows(used: int, missing: int, weightless: int) -> str:
+    reasons = [
+        f"{count:,} with {reason}"
+        for count, reason in ((missing, "a missing value"), (weightless, "zero weight"))
+        if count
+    ]
+    return f"{used:,} rows" + (f" ({' and '.join(reasons)} left out)" if reasons else "")
+
+
+class Outline(Protocol):
+    """What a fit says of its design, whether or not the rows are in memory."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    def formula(self) -> str | None: ...
+
+    @property
+    def rows(self) -> int: ...
+
+    def describe(self) -> str: ...
+
+    def log_weights(self) -> float: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +96,14 @@ class Design:
     times: Grouping | None
 
     def used(self, values: Floats) -> Floats:
-        positions = self.sample.positions
-        return values if len(positions) == len(values) else values[positions]
+        return self.sample.used(values)
+
+    @property
+    def rows(self) -> int:
+        return len(self.sample.positions)
+
+    def describe(self) -> str:
+        return self.sample.describe()
 
     def response_less_offset(self) -> Floats:
         if self.offset is None:
@@ -107,8 +136,10 @@ def prepare(
     Z: Any = None,
     z_names: Any = None,
     source: Source | None = None,
+    least_rows: int = 2,
 ) -> Design:
     source = source or Source()
+    _check_room(X, Z)
     response, design = as_vector(y, "y"), as_matrix(X, "X")
     random = None if Z is None else as_matrix(Z, "Z")
     prior = None if weights is None else as_vector(weights, "weights")
@@ -155,7 +186,7 @@ def prepare(
     positions = np.flatnonzero(status == _status.OK) if status.any() else np.arange(len(status))
     roots = None if prior is None else np.sqrt(prior[positions])
     sample = Sample(status, positions, index, source.table, roots)
-    if len(sample.positions) < 2:
+    if len(sample.positions) < least_rows:
         raise InputError(f"Too few rows: there are {sample.describe()}. Supply more complete rows.")
     return Design(
         response,
@@ -171,6 +202,18 @@ def prepare(
         source.response,
         when,
     )
+
+
+def _check_room(*designs: Any) -> None:
+    """A fit keeps the designs, the response and a few vectors, and several square matrices."""
+    shapes: list[Any] = [getattr(design, "shape", ()) for design in designs]
+    if len(shapes[0]) == 2:
+        n, width = shapes[0][0], sum(shape[1] for shape in shapes if len(shape) == 2)
+        check_fits(
+            8 * (n * (width + 4) + 8 * width**2),
+            f"A fit to {n:,} rows and {width:,} columns",
+            "Use fewer, or a Dask table.",
+        )
 
 
 def _missing_rows(values: Floats, titles: list[str], index: Any, threads: int) -> Bools:

@@ -11,6 +11,7 @@ from casewise._errors import InputError
 from casewise._grouping import group
 from casewise._kernels import glm
 from casewise._options import check_choice, check_positive
+from casewise._runtime import chunks
 from casewise._stored import Stored
 from casewise._types import Floats
 from casewise.models.design import Design, row_name
@@ -108,11 +109,18 @@ class Family(Stored):
 
     def loglik(self, y: Floats, prior: Floats, deviance: float) -> float:
         """As R's logLik has it, with the deviance over the rows for an unknown dispersion."""
-        total = len(y) if self.name == "gaussian" else prior.sum()
-        dispersion = 1.0 if self.known_dispersion else deviance / total
+        dispersion = self.likelihood_dispersion(len(y), float(prior.sum()), deviance)
+        return self.loglik_at(y, prior, deviance, dispersion)
+
+    def likelihood_dispersion(self, rows: int, total_weight: float, deviance: float) -> float:
+        total = rows if self.name == "gaussian" else total_weight
+        return 1.0 if self.known_dispersion else deviance / total
+
+    def loglik_at(self, y: Floats, prior: Floats, deviance: float, dispersion: float) -> float:
         if dispersion <= 0:
             return np.inf
-        return float(self.saturated(y, prior, dispersion).sum() - deviance / dispersion / 2)
+        sums = (self.saturated(y[rows], prior[rows], dispersion).sum() for rows in chunks(len(y)))
+        return float(sum(sums) - deviance / dispersion / 2)
 
     def excess_kurtosis(self, eta: Floats, precision: Floats) -> Floats:
         mean, _, variance, _ = glm.moments(self.codes, eta, eta)
@@ -207,7 +215,8 @@ def _like(original: Any, values: Floats) -> Any:
 def checked_response(family: Family, design: Design) -> tuple[Floats, Floats, tuple[str, ...]]:
     """Copies of the response and the prior weights on the rows used, and any doubts of them."""
     y = np.array(design.used(design.y))
-    prior = np.ones(len(y)) if design.weights is None else np.array(design.used(design.weights))
+    ones = np.broadcast_to(1.0, len(y))  # which take no memory
+    prior = ones if design.weights is None else np.array(design.used(design.weights))
 
     def at(where: Any) -> str:
         place = int(np.argmax(where))
@@ -234,10 +243,12 @@ def checked_response(family: Family, design: Design) -> tuple[Floats, Floats, tu
     return y, prior, (doubt,) * bool(fractional.any())
 
 
-def dispersion_remarks(family: Family, prior: Floats, pearson: float, df: float) -> tuple[str, ...]:
+def dispersion_remarks(
+    family: Family, most_weight: float, pearson: float, df: float
+) -> tuple[str, ...]:
     from scipy import special
 
-    binary = family.name == "binomial" and prior.max() <= 1
+    binary = family.name == "binomial" and most_weight <= 1
     if binary or not family.known_dispersion or df < 1:
         return ()
     if pearson < 1.2 * df or special.chdtrc(df, pearson) > 0.01:

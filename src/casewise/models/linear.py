@@ -15,8 +15,8 @@ from casewise._text import counted, number
 from casewise._types import Floats, Ints
 from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik
 from casewise.models.basis import Coordinates, orthonormal_rest, orthonormalise
-from casewise.models.design import Design, Sample, prepare
-from casewise.models.protocol import Scale
+from casewise.models.design import Design, Outline, Sample, prepare
+from casewise.models.protocol import Model, Scale
 from casewise.models.restricted import Prior, Restrictions, Stacked, stack
 
 
@@ -158,9 +158,13 @@ def estimate_linear(design: Design, job: Job, restrictions: Any = None) -> Linea
         rows, coordinates = orthonormalise(design.X, y, positions, design.root_weights(), job)
     else:
         rows, coordinates = stacked.rows, stacked.coordinates
-    extra = len(rows) - len(design.sample.positions)
-    scale = checked_scale(design, coordinates, unbiased=True, extra=extra)
+    scale = checked_scale(design, coordinates, unbiased=True, extra=len(rows) - design.rows)
     model = LinearModel(rows, design.sample, coordinates, scale, stacked.prior if stacked else None)
+    return linear_fit(design, model, stacked)
+
+
+def linear_fit(design: Outline, model: Model, stacked: Stacked | None = None) -> LinearFit:
+    coordinates, scale = model.coordinates, model.scale
     notes = coordinates.doubts(design.names)
     warn_of(notes)
     log_det = 2 * np.log(stacked.prior.lower.diagonal()).sum() if stacked else 0.0
@@ -179,7 +183,7 @@ def estimate_linear(design: Design, job: Job, restrictions: Any = None) -> Linea
     }
     if stacked is None:
         return LinearFit(**common, _title="Linear model")
-    title = f"Linear model with {counted(extra, 'restriction')}"
+    title = f"Linear model with {counted(scale.rows - design.rows, 'restriction')}"
     return RestrictedFit(**common, **_of_prior(stacked, scale), _title=title)
 
 

@@ -8,8 +8,9 @@ Every model is a `Model`, and either a `RowModel` or a `ScoreModel`. The other p
 abilities that it may have. Where one is missing, the diagnostic that needs it says so.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Protocol, Self, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -113,6 +114,33 @@ class ScoreModel(Model, Protocol):
 
 
 @runtime_checkable
+class OwnClusters(Protocol):
+    @property
+    def cluster_members(self) -> Members:
+        """Of the clusters that keep a row, in order. It saves sorting the rows again."""
+
+
+class Partitioned(ABC):
+    """A model whose rows are elsewhere. Of `Model` it has the small parts, which are not rows.
+
+    It runs the diagnostics itself, on a model for each partition, and returns a table like them.
+    """
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    @abstractmethod
+    def deletion(
+        self, fit: Any, by: Any, subsets: Any, options: dict[str, Any], job: Job
+    ) -> Any: ...
+
+    @abstractmethod
+    def screen(
+        self, fit: Any, by: Any, subsets: Any, question: Any, options: dict[str, Any], job: Job
+    ) -> Any: ...
+
+
+@runtime_checkable
 class Refittable(Protocol):
     def without(self, members: Ints, directions: Floats, job: Job) -> Model | None:
         """The model fitted afresh to the other rows, with Q @ directions as its design.
@@ -187,7 +215,10 @@ class UnitSimulator(Protocol):
 class IndependentRows(Protocol):
     """Rows from an exponential family, for which much has a closed form."""
 
-    def excess_kurtosis(self) -> Floats: ...
+    @property
+    def deviance(self) -> float: ...
+
+    def excess_kurtosis(self, rows: Ints | slice) -> Floats: ...
 
     def deviance_residuals(self) -> Floats: ...
 

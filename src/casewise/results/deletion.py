@@ -46,8 +46,8 @@ class DeletionResult(Result):
         return tuple(self._about.facts["variance_names"])
 
     def _finding(self) -> list[str]:
-        about, first = self._about, self.top(1)
-        lines = [f"Deleted each of {counted(len(self), about.noun)} ({about.options['method']})."]
+        about, first, count = self._about, self.top(1), self._totals()["lines"]
+        lines = [f"Deleted each of {counted(count, about.noun)} ({about.options['method']})."]
         if len(first):
             lines[0] += (
                 f" Deleting {about.label_name} {printable(first.labels[0])} moves"

@@ -1,12 +1,15 @@
 """The result of `screen`."""
 
+from typing import Self
+
 import numpy as np
 
 from casewise._text import counted, number, printable
-from casewise._types import Array, Floats
+from casewise._types import Array
 from casewise.results.table import Result
 
 NAMED = 8
+MISFIT = {0.05: 0.075, 0.01: 0.018, 0.001: 0.004}  # a level, and the share below it that matters
 
 
 class ScreenResult(Result):
@@ -36,17 +39,31 @@ class ScreenResult(Result):
         cells["flagged"] = cells.pop("flagged")
         return cells
 
+    def _counts(self) -> dict[str, int]:
+        p_value, varying = self["p_value"], self["null_sd"] > 0
+        marks = {
+            "measured": ~np.isnan(self["cd"]),
+            "screened": ~np.isnan(p_value),
+            "flagged": self["flagged"],
+            "varying": varying,
+            **{f"below {level}": varying & (p_value < level) for level in MISFIT},
+        }
+        return super()._counts() | {name: int(np.count_nonzero(on)) for name, on in marks.items()}
+
+    def flagged(self) -> Self:
+        """The flagged lines, the most notable first."""
+        return self.top(int(np.count_nonzero(self["flagged"])))
+
     def _finding(self) -> list[str]:
-        about, options = self._about, self._about.options
-        p_values = self["p_value"][~np.isnan(self["p_value"])]
-        if not len(p_values) and not np.isnan(self["cd"]).all():
+        about, options, totals = self._about, self._about.options, self._totals()
+        if not totals["screened"] and totals["measured"]:
             return [
                 "There are no p-values, as the model cannot be simulated."
                 " Compare cd with null_mean."
             ]
-        if not len(p_values):
+        if not totals["screened"]:
             return [f"No {about.noun} could be screened."]
-        flagged = int(self["flagged"].sum())
+        flagged = totals["flagged"]
         control = "false discovery rate" if options["adjust"] == "fdr" else "family-wise error rate"
         like = "leverage" if about.noun == "row" else "size and covariates"
         like = like if options["conditional"] else "size"
@@ -54,7 +71,7 @@ class ScreenResult(Result):
             f"{self._subject()} more than chance would for {'their' if flagged > 1 else 'its'}"
             f" {like} ({control} {100 * options['alpha']:g}%)"
         )
-        screened = counted(len(p_values), about.noun)
+        screened = counted(totals["screened"], about.noun)
         names = [printable(label) for label in self.top(min(flagged, NAMED) or 1).labels]
         if flagged:
             more = f" and {flagged - NAMED:,} more" if flagged > NAMED else ""
@@ -65,19 +82,18 @@ class ScreenResult(Result):
         else:
             verdict = (
                 f"None of {screened} moves {claim}. The nearest is {about.label_name} {names[0]},"
-                f" with p = {number(p_values.min(), 2)} before adjustment."
+                f" with p = {number(np.nanmin(self['p_value']), 2)} before adjustment."
             )
-        spread = self["p_value"][self["null_sd"] > 0]
-        return [verdict, *_misfit(spread, about.noun)]
+        return [verdict, *_misfit(totals, about.noun)]
 
 
-def _misfit(p_values: Floats, noun: str) -> list[str]:
+def _misfit(totals: dict[str, int], noun: str) -> list[str]:
     """Say so if far too many p-values are small, by more than chance and enough to matter."""
     from scipy import special
 
-    count = len(p_values)
-    for level, least_share in ((0.05, 0.075), (0.01, 0.018), (0.001, 0.004)):
-        small = int(np.count_nonzero(p_values < level))
+    count = totals["varying"]
+    for level, least_share in MISFIT.items():
+        small = totals[f"below {level}"]
         if (
             small >= 5
             and small >= least_share * count

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
+from casewise import _status
 from casewise._errors import require, suggestion
 from casewise._options import check_integer
 from casewise._stored import Stored, freeze
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 Value = TypeVar("Value")
 SHOWN = 10
+STATUS_CODES = "_status"  # a hidden value: a byte a line, where the names take 52
 TEXT_WIDTH = 88
 _CELL_TEXT: dict[str, Callable[[Any], str]] = {
     "i": "{:,}".format,
@@ -98,7 +100,8 @@ class Result(Stored):
     def _of(
         cls, values: Mapping[str, Callable[[], Array]], about: About, hidden: Collection[str] = ()
     ) -> Self:
-        return cls(tuple(name for name in values if name not in hidden), dict(values), about)
+        shown = tuple(name for name in values if name not in (*hidden, STATUS_CODES))
+        return cls(shown, dict(values), about)
 
     def _value(self, name: str) -> Array:
         value = self._values[name]
@@ -259,15 +262,28 @@ class Result(Stored):
             cells[name + " " * (name in cells)] = list(map(text, self[name]))
         return cells
 
+    def _counts(self) -> dict[str, int]:
+        """What the summary says of all the lines. The counts of a Dask table's parts add up."""
+        counts = {"lines": len(self)}
+        coded = STATUS_CODES in self._values
+        if coded or "status" in self:
+            status = self._value(STATUS_CODES if coded else "status")
+            for code, name in enumerate(_status.NAMES.tolist()):
+                counts[name] = int(np.count_nonzero(status == (code if coded else name)))
+        return counts
+
+    def _totals(self) -> dict[str, int]:
+        return self._about.facts.get("totals") or self._counts()
+
     def _left_out(self) -> list[str]:
-        status = self["status"] if "status" in self else np.array([])
-        reasons, counts = np.unique(status[status != "ok"], return_counts=True)
+        totals = self._totals()
         found = [
-            f"{counted(count, self._about.noun)} ({reason})"
-            for reason, count in zip(reasons, counts, strict=True)
+            f"{counted(totals[reason], self._about.noun)} ({reason})"
+            for reason in sorted(_status.NAMES[1:].tolist())
+            if totals.get(reason)
         ]
         lines = [f"No value for {', '.join(found)}: see the status column."] if found else []
-        if len(status) and (status == "not estimable").all() and self._subject() == "the fit":
+        if totals.get("not estimable") == totals["lines"] > 0 and self._subject() == "the fit":
             lines.append("If each has a coefficient of its own, name the others as contrasts.")
         return lines
 

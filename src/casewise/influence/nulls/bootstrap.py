@@ -10,6 +10,7 @@ from casewise._kernels import replicates as kernel
 from casewise._runtime import BATCH_COST, Job
 from casewise._types import Bools, Floats, Ints
 from casewise.influence.nulls.law import Screening
+from casewise.influence.nulls.peers import Peers
 
 MSTD_PER_MAD = 1.4826
 BUFFER_DRAWS = 1 << 17  # one megabyte: it stays in cache from drawing to counting
@@ -83,15 +84,17 @@ def bootstrap(
         summary[:, units] = found
         pool.add(units, draws, observed, mean[units], sd[units])
         robust_pool.add(units, draws, observed, median, mstd)
+    if not task.replicates:
+        return Summary(mean, sd, exceedances, {})
     columns = {
         "null_median": summary[0],
         "null_mstd": summary[1],
         "scaled_robust": standardise(cd, summary[0], summary[1]),
         "quantile_own": summary[2],
-        "quantile_pooled": pool.shares(),
-        "quantile_pooled_robust": robust_pool.shares(),
+        "quantile_pooled": pool.shares(task.peers),
+        "quantile_pooled_robust": robust_pool.shares(task.peers),
     }
-    return Summary(mean, sd, exceedances, columns if task.replicates else {})
+    return Summary(mean, sd, exceedances, columns)
 
 
 class Pool:
@@ -110,6 +113,5 @@ class Pool:
         kernel.tally(draws, cd, centre, spread, self.tallies, own, len(self.tallies))
         self.buckets[units] = own
 
-    def shares(self) -> Floats:
-        counts = self.tallies.sum(axis=0).cumsum()
-        return np.where(self.buckets < 0, np.nan, counts[self.buckets] / max(counts[-1], 1))
+    def shares(self, peers: Peers) -> Floats:
+        return peers.pooled_shares(self.tallies.sum(axis=0), self.buckets)

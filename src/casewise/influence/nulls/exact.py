@@ -28,7 +28,7 @@ class ExactNull:
 
     @cached_property
     def ranks(self) -> Ints:
-        return self.task.ranks()
+        return self.task.peers.ranks(self.task.cd)
 
     def mean(self) -> Floats:
         return self._total * (self.divisor / self.df)
@@ -99,10 +99,11 @@ class ExactNull:
 
 def exact_verdicts(task: Screening) -> Verdicts:
     null = ExactNull(task)
-    mean, sd, p_value = null.mean(), null.sd(), null.upper_tail()
+    mean, sd = null.mean(), null.sd()
+    p_value = null.upper_tail() if task.known_p_value is None else task.known_p_value
     if task.replicates == 0:
         return Verdicts(mean, sd, p_value, {})
-    if null.several_weights.any():
+    if task.peers.any_has(null.several_weights):
         return Verdicts(mean, sd, p_value, bootstrap(task, null, (mean, sd), exact=True).columns)
     # Units of one weight all have one law but for its scale, so pooling changes nothing.
     median, mstd = null.beta_median_and_mstd()

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casewise._runtime import Job
-from casewise._types import Floats, Ints
+from casewise._runtime import Job, chunks
+from casewise._types import Floats
+from casewise.influence.nulls.peers import Peers
 from casewise.influence.solve import Solved
 from casewise.influence.units import Units
 from casewise.models.protocol import Model, OwnNull
@@ -15,20 +16,39 @@ LEAST_REPLICATES = 250
 
 
 @dataclass(frozen=True, eq=False)
+class Question:
+    """The checked options of `screen`."""
+
+    contrasts: Floats | None
+    refit: bool
+    replicates: int
+    conditional: bool
+    alpha: float
+    adjust: str
+    key: int  # of the random streams
+
+
+@dataclass(frozen=True, eq=False)
 class Screening:
     """What is being screened. Arrays are for the live units."""
 
     model: Model
     units: Units
-    contrast_matrix: Floats | None
+    question: Question
     contrasts: Floats | None  # their basis in the model's coordinates
     solved: Solved
     cd: Floats
-    replicates: int
-    alpha: float
-    adjust: str
-    seed: int
+    peers: Peers
     job: Job
+    known_p_value: Floats | None = None
+
+    @property
+    def replicates(self) -> int:
+        return self.question.replicates
+
+    @property
+    def seed(self) -> int:
+        return self.question.key
 
     @property
     def first_draws(self) -> int:
@@ -40,16 +60,18 @@ class Screening:
             return self.model.null_scale(int(self.units.sizes.max(initial=1)))
         return self.model.scale.df, self.model.scale.divisor
 
-    def ranks(self) -> Ints:
-        """To number the random streams: neither the rows' order nor the labels change them."""
-        return np.argsort(np.argsort(self.cd, kind="stable"))
-
     def weight_sums(self, power: int) -> Floats:
         weights, offsets = self.solved.weights, self.solved.weight_offsets
         assert weights is not None
         assert offsets is not None
-        values = weights**power if power else (weights > 0).astype(float)
-        sums = np.add.reduceat(values, offsets[:-1]) if len(values) > len(self.cd) else values
+        sums = np.empty(len(self.cd))
+        for part in chunks(len(sums)):
+            own = weights[offsets[part.start] : offsets[part.stop]]
+            own = own**power if power else (own > 0).astype(float)
+            single = len(weights) == len(sums)
+            sums[part] = (
+                own if single else np.add.reduceat(own, offsets[part] - offsets[part.start])
+            )
         sums[np.isnan(self.cd)] = np.nan
         return sums
 

@@ -18,7 +18,7 @@ from casewise.influence.nulls.bootstrap import bootstrap
 from casewise.influence.nulls.law import Screening, Verdicts
 from casewise.influence.scores import inflations, inverse_rest, unit_scores
 from casewise.influence.solve import solve
-from casewise.models.protocol import IndependentRows, RowModel, UnitSimulator
+from casewise.models.protocol import IndependentRows, Model, RowModel, UnitSimulator
 
 # The other rows' kurtosis matters only in small samples, and costs units x rows.
 OTHERS_BUDGET = 3e8
@@ -52,10 +52,11 @@ def most_axes(task: Screening, members: Members) -> int:
 class Recentred:
     task: Screening
     ratios: Floats  # of the dispersion to simulate with, to the fit's
+    ranked: Floats  # the distances whose ranks number the streams
 
     @cached_property
     def ranks(self) -> Ints:
-        return self.task.ranks()
+        return self.task.peers.ranks(self.ranked)
 
     def cost(self, units: Ints) -> Floats:
         """Of one draw. A piece of a cluster needs the whole cluster simulated, and integrated."""
@@ -67,7 +68,7 @@ class Recentred:
         distinct, places = np.unique(units, return_inverse=True)
         axes, observed = self._axes(task.units.take(distinct))
         axes = Axes(axes.vectors[places], axes.shares[places])
-        streams = self.ranks[units] + len(task.cd) * blocks
+        streams = self.ranks[units] + task.peers.count * blocks
         scores = np.empty((*axes.shares.shape, out.shape[1]))
         cast(UnitSimulator, task.model).draw_scores(
             task.units.take(units),
@@ -103,7 +104,7 @@ class Recentred:
 
 def recentred_verdicts(task: Screening) -> Verdicts:
     model, count = task.model, len(task.cd)
-    sampler = Recentred(task, np.ones(count))
+    sampler = Recentred(task, np.ones(count), task.cd)
     if not isinstance(model, IndependentRows):
         summary = bootstrap(task, sampler, None)
         p_value = sequential.p_values(task, sampler, summary, np.ones(count, bool))
@@ -112,18 +113,21 @@ def recentred_verdicts(task: Screening) -> Verdicts:
     moments, several = _moments(task), task.units.sizes > 1
     first = bootstrap(task, sampler, moments) if task.replicates else None
     columns = first.columns if first else {}
+    if task.known_p_value is not None:
+        return Verdicts(*moments, task.known_p_value, columns)
     df = model.scale.df - task.units.sizes + task.solved.lost_rank()
     if model.scale.known is None:
         # An outlier inflates the dispersion, and would hide behind it. Use that of the other rows.
         ratios = np.clip(task.solved.rest_share * model.scale.df / np.maximum(df, 1), 1e-12, None)
-        task, first = replace(task, cd=task.cd / ratios, replicates=0), None
-        sampler = Recentred(task, np.nan_to_num(ratios, nan=1.0))
+        ranked, question = task.cd, replace(task.question, replicates=0)
+        task, first = replace(task, cd=task.cd / ratios, question=question), None
+        sampler = Recentred(task, np.nan_to_num(ratios, nan=1.0), ranked)
     p_value = _row_tails(task, model, sampler.ratios, np.flatnonzero(~several & ~np.isnan(task.cd)))
     if several.any():
         first = first or bootstrap(task, sampler, moments)
         p_value[several] = sequential.p_values(task, sampler, first, several)[several]
     if model.scale.known is None:
-        kurtosis = model.excess_kurtosis().mean() * sampler.ratios
+        kurtosis = task.peers.mean_kurtosis * sampler.ratios
         p_value = _allowing_for_dispersion(p_value, df, kurtosis)
     return Verdicts(*moments, p_value, columns)
 
@@ -149,27 +153,26 @@ def _allowing_for_dispersion(p_value: Floats, df: Ints, kurtosis: Floats) -> Flo
     return np.asarray(2 * special.stdtr(np.maximum(df, 1e-3) * 2 / (2 + kurtosis), normal))
 
 
+def counts_others(model: Model, units: int, contrasts: int) -> bool:
+    return units * model.scale.rows * model.scale.rank * contrasts <= OTHERS_BUDGET
+
+
 def _moments(task: Screening) -> tuple[Floats, Floats]:
     """cd is a form e'We in independent residuals, so kurtosis adds sum(W[i, i]^2 k[i])."""
     model, units, job = cast(RowModel, task.model), task.units, task.job
-    kurtosis, (n, p) = (
-        cast(IndependentRows, model).excess_kurtosis(),
-        (model.scale.rows, model.scale.rank),
-    )
+    kurtosis, p = cast(IndependentRows, model).excess_kurtosis, model.scale.rank
     seen = np.eye(p) if task.contrasts is None else task.contrasts
     variance = 2 * task.weight_sums(2)
     for batch in job.batches("moments", len(variance), units.sizes * 20.0 * p):
         members = units.part(batch)
         rows, index = model.unit_rows(members, job)
         own = rows[index, :-1] if task.contrasts is None else rows[index, :-1] @ seen
-        terms = kurtosis[members.rows] * np.einsum("ij,ij->i", own, own) ** 2
+        terms = kurtosis(members.rows) * np.einsum("ij,ij->i", own, own) ** 2
         variance[batch] += np.add.reduceat(terms, members.offsets[:-1])
-    if len(variance) * n * seen.size <= OTHERS_BUDGET:
-        design = model.other_rows(np.zeros(0, np.intp), np.eye(p + 1, p), job)
-        for batch in job.batches("moments", len(variance), 20.0 * n * seen.shape[1]):
+    if counts_others(model, task.peers.count, seen.shape[1]):
+        for batch in job.batches("moments", len(variance), 20.0 * model.scale.rows * seen.shape[1]):
             members = units.part(batch)
             information = unit_scores(model, members, job)[1]
-            diagonals = ((design @ (information @ inflations(information) @ seen)) ** 2).sum(axis=2)
-            diagonals[members.owners, members.rows] = 0
-            variance[batch] += diagonals**2 @ kurtosis
+            spans = information @ inflations(information) @ seen
+            variance[batch] += task.peers.others_kurtosis(members, spans, job)
     return task.weight_sums(1), np.sqrt(np.maximum(variance, 0))

@@ -11,7 +11,6 @@ from casewise.influence.nulls.law import Screening
 
 ENOUGH = 10
 BLOCK = 500
-LEAST_LIMIT = 20_000
 
 
 def p_values(
@@ -20,13 +19,13 @@ def p_values(
     counts, drawn, blocks = first.exceedances.copy(), task.first_draws, 1
     found = np.where(np.isnan(task.cd), np.nan, (counts + 1) / (drawn + 1))
     active = np.flatnonzero(wanted & (counts < ENOUGH) & ~np.isnan(task.cd))
+    limit, question = min(task.peers.first_limit, most), task.question
     while len(active):
-        # Far enough that the units with no exceedance at all pass the adjustment, with room.
-        unbeaten = int(np.count_nonzero(counts[active] == 0))
-        sharing = 1 if task.adjust == "holm" else max(unbeaten, 1)
-        limit = min(max(3 * len(task.cd) / (task.alpha * sharing), LEAST_LIMIT), most)
         if drawn >= limit:
-            break
+            unbeaten = int(np.count_nonzero(counts[active] == 0))
+            further = task.peers.next_limit(active, unbeaten, question.alpha, question.adjust)
+            if drawn >= (limit := min(further, most)):
+                break
         more = int(np.ceil(min(drawn, limit - drawn, 2e7 / len(active)) / BLOCK))
         units, numbers = np.tile(active, more), np.repeat(blocks + np.arange(more), len(active))
         beyond = np.empty((len(units), BLOCK), bool)

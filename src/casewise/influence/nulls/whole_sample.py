@@ -27,7 +27,7 @@ def by_refitting(task: Screening) -> Replicate:
         model = cast(Iterative, task.model).simulated(rng, job)
         if model is None or not model.converged:
             return None
-        contrasts = basis_for(model, task.contrast_matrix)
+        contrasts = basis_for(model, task.question.contrasts)
         held = solve(model, task.units, contrasts, job)
         return refit_all(model, task.units, contrasts, held, job)[1]["cd"]
 

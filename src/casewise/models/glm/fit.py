@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casewise._errors import InputError, warn_of
-from casewise._runtime import Job
+from casewise._runtime import Job, chunks
 from casewise._text import number
+from casewise._types import Floats
 from casewise.models.base import Fit, checked_scale, covariance
 from casewise.models.basis import orthonormalise
-from casewise.models.design import Design, prepare
+from casewise.models.design import Design, Outline, prepare
 from casewise.models.family import (
     Family,
     binomial_response,
@@ -20,8 +21,9 @@ from casewise.models.family import (
     dispersion_remarks,
 )
 from casewise.models.glm.model import GlmModel, settle
-from casewise.models.glm.scoring import GlmData
+from casewise.models.glm.scoring import GlmData, Likelihood
 from casewise.models.linear import estimate_linear
+from casewise.models.protocol import Model
 
 SEPARATION = (
     "Separation: some rows are fitted perfectly in the limit, so a coefficient is infinite and the"
@@ -104,26 +106,43 @@ def estimate_glm(design: Design, family: Family, job: Job) -> Fit:
     if family.linear:
         return estimate_linear(design, job)
     model, notes = glm_model(design, family, job)
-    if model.separated:
+    data = model.data
+    loglik = family.loglik(data.y, data.prior, model.deviance)
+    return glm_fit(
+        design, model, family, notes, model.separated, model.deviance, loglik, data.prior.max()
+    )
+
+
+def glm_fit(
+    design: Outline,
+    model: Model,
+    family: Family,
+    notes: tuple[str, ...],
+    separated: bool,
+    deviance: float,
+    loglik: float,
+    most_weight: float,
+) -> GLMFit:
+    if separated:
         notes += (SEPARATION,)
     elif not model.converged:
         notes += ("The fit did not converge. If the link can give impossible means, try another.",)
     warn_of(notes)
-    data, pearson = model.data, model.coordinates.resid_norm**2
+    pearson = model.coordinates.resid_norm**2
     return GLMFit(
         coef=model.coordinates.coef(),
         cov=covariance(model),
         names=design.names,
-        loglik=family.loglik(data.y, data.prior, model.deviance),
-        converged=model.converged and not model.separated,
+        loglik=loglik,
+        converged=model.converged and not separated,
         formula=design.formula,
         notes=notes,
         family=family.name,
         link=family.link,
-        deviance=model.deviance,
-        dispersion=1.0 if family.known_dispersion else model.dispersion,
+        deviance=deviance,
+        dispersion=1.0 if family.known_dispersion else pearson / model.scale.divisor,
         _title=f"Generalised linear model ({family})",
-        _remarks=dispersion_remarks(family, data.prior, pearson, model.scale.df),
+        _remarks=dispersion_remarks(family, most_weight, pearson, model.scale.df),
         _model=model,
     )
 
@@ -131,24 +150,51 @@ def estimate_glm(design: Design, family: Family, job: Job) -> Fit:
 def glm_model(design: Design, family: Family, job: Job) -> tuple[GlmModel, tuple[str, ...]]:
     """The fit starts from least squares on the linked response, or else on its linked mean."""
     y, prior, doubts = checked_response(family, design)
-    positions = design.sample.positions
-    offset = np.zeros(1) if design.offset is None else design.used(design.offset)
-
-    start = family.start(y, prior)
     for constant in (False, True):
-        target = np.zeros(len(design.y))
-        target[positions] = (np.full(len(y), np.median(start)) if constant else start) - offset
-        rows, coordinates = orthonormalise(design.X, target, positions, None, job)
+        target = start_target(design, family, y, prior, constant)
+        rows, coordinates = orthonormalise(design.X, target, design.sample.positions, None, job)
         checked_scale(design, coordinates, unbiased=True)
-        eta = design.used(target) + offset - rows[:, -1] * coordinates.resid_norm
-        data = GlmData(family, rows, np.ones(len(y)), y, prior, eta)
-        zero = np.zeros((1, coordinates.rank))
-        if family.link in ("logit", "probit", "cloglog") or np.isfinite(
-            data.evaluate(zero, None, job, measure=False)[0][0]
-        ):
+        data = at_start(design, family, y, prior, target, rows, coordinates.resid_norm)
+        if is_possible(data, coordinates.rank, job):
             model = settle(data, coordinates, np.eye(coordinates.rank), design.sample, job)
             return model, model.coordinates.doubts(design.names) + doubts
-    raise InputError(
+    raise no_start(family)
+
+
+def start_target(
+    design: Design, family: Family, y: Floats, prior: Floats, constant: bool
+) -> Floats:
+    start, target = family.start(y, prior), np.zeros(len(design.y))
+    target[design.sample.positions] = np.median(start) if constant else start
+    return target if design.offset is None else target - design.offset
+
+
+def at_start(
+    design: Design,
+    family: Family,
+    y: Floats,
+    prior: Floats,
+    target: Floats,
+    rows: Floats,
+    resid_norm: float,
+) -> GlmData:
+    """Takes `target` over. `rows` are the orthonormal [X target]."""
+    eta = design.used(target)
+    for some in chunks(len(eta)):
+        eta[some] -= rows[some, -1] * resid_norm
+    if design.offset is not None:
+        eta += design.used(design.offset)
+    return GlmData(family, rows, np.ones(len(y)), y, prior, eta)
+
+
+def is_possible(data: Likelihood, rank: int, job: Job) -> bool:
+    return data.family.link in ("logit", "probit", "cloglog") or bool(
+        np.isfinite(data.evaluate(np.zeros((1, rank)), None, job, measure=False)[0][0])
+    )
+
+
+def no_start(family: Family) -> InputError:
+    return InputError(
         f"No coefficients were found that give possible means with the {family.link} link."
         " Add an intercept, or use the log link."
     )

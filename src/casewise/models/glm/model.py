@@ -11,6 +11,7 @@ from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.models.basis import Coordinates, orthonormalise_in_place
 from casewise.models.design import Sample
+from casewise.models.family import Family
 from casewise.models.glm.scoring import GlmData, score
 from casewise.models.linear import SeparateRows
 from casewise.models.protocol import Refits, Scale
@@ -114,8 +115,9 @@ class GlmModel(SeparateRows):
         mean, _, _, deviance = self._moments()
         return np.asarray(np.copysign(np.sqrt(self.data.prior * deviance), self.data.y - mean))
 
-    def excess_kurtosis(self) -> Floats:
-        return self.data.family.excess_kurtosis(self.data.eta, self.data.prior / self.dispersion)
+    def excess_kurtosis(self, rows: Ints | slice) -> Floats:
+        data = self.data
+        return data.family.excess_kurtosis(data.eta[rows], data.prior[rows] / self.dispersion)
 
     def row_tails(self, rows: Ints, odds: Floats, ratios: Floats) -> Floats:
         """The fit shrinks a residual by sqrt(1 - h), so the mean is moved back by that much."""
@@ -152,25 +154,17 @@ def settle(
     data: GlmData, parent: Coordinates, directions: Floats, sample: Sample, job: Job
 ) -> GlmModel:
     """Fit from `data.eta`, where the coefficients are the parent's. Takes `data` over."""
-    n, rank = len(data.y), directions.shape[1]
-    found = score(data, np.zeros((1, rank)), None, job)
-    change, deviance = found.changes[0], float(found.deviances[0])
-    for batch in job.batches("fitting", n, 40.0 + 3 * rank):
-        kernel.settle(
-            data.family.codes, data.rows[batch], data.scales[batch], data.y[batch],
-            data.prior[batch], data.eta[batch], change, job.threads,
-        )  # fmt: skip
-    known, separated = data.family.known_dispersion, bool(found.separated[0])
-    lower = orthonormalise_in_place(data.rows, 0.0 if separated else _rounding(data), job)
-    pearson = lower[-1, -1] ** 2
-    scale = Scale(n, rank, True, pearson or 1.0 if known else None)
-    # Where only some rows are separated, the others' diagnostics have a limit, and are near it.
-    usable = bool(found.converged[0]) or (separated and deviance > 1e-4)
+    found = score(data, np.zeros((1, directions.shape[1])), None, job)
+    change, separated = found.changes[0], bool(found.separated[0])
+    data.move(change, job)
+    lower = orthonormalise_in_place(data.rows, 0.0 if separated else data.rounding(), job)
     coordinates = parent.moved(directions, lower, change)
-    return GlmModel(data, sample, coordinates, scale, deviance, usable, separated)
+    scale = glm_scale(data.family, data.count, coordinates)
+    return GlmModel(
+        data, sample, coordinates, scale, float(found.deviances[0]), found.usable(), separated
+    )
 
 
-def _rounding(data: GlmData) -> float:
-    """Pearson residuals no longer than this are those of a perfect fit."""
-    power = {"gaussian": 2, "gamma": 0, "inverse_gaussian": -1}.get(data.family.name, 1)
-    return 1e-12 * float(np.sqrt(data.prior @ data.y**power))
+def glm_scale(family: Family, rows: int, coordinates: Coordinates) -> Scale:
+    pearson = coordinates.resid_norm**2
+    return Scale(rows, coordinates.rank, True, pearson or 1.0 if family.known_dispersion else None)

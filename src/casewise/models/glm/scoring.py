@@ -1,12 +1,13 @@
 """Newton's method for a generalised linear model, on many sets of rows at once."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from casewise._grouping import Members
 from casewise._kernels import glm as kernel
-from casewise._runtime import Job, fixed_parts
+from casewise._runtime import Job, chunks, fixed_parts
 from casewise._stored import Stored
 from casewise._types import Bools, Floats
 from casewise.models.family import Family
@@ -29,6 +30,10 @@ class GlmData(Stored):
 
     def __post_init__(self) -> None:
         """Not frozen yet: the fit settles it in place."""
+
+    @property
+    def count(self) -> int:
+        return len(self.y)
 
     def evaluate(
         self,
@@ -53,6 +58,39 @@ class GlmData(Stored):
         with np.errstate(all="ignore"):  # an impossible mean shows in the deviance
             return deviances.sum(axis=1), np.zeros(0) if grams is None else grams.sum(axis=1)
 
+    def move(self, change: Floats, job: Job) -> None:
+        """In place. `rows` become the weighted [design, residual] there."""
+        for batch in job.batches("fitting", self.count, 40.0 + 3 * len(change)):
+            kernel.settle(
+                self.family.codes, self.rows[batch], self.scales[batch], self.y[batch],
+                self.prior[batch], self.eta[batch], change, job.threads,
+            )  # fmt: skip
+
+    def rounding(self) -> float:
+        """Pearson residuals no longer than this are those of a perfect fit."""
+        power = {"gaussian": 2, "gamma": 0, "inverse_gaussian": -1}.get(self.family.name, 1)
+        sums = (self.prior[rows] @ self.y[rows] ** power for rows in chunks(self.count))
+        return 1e-12 * float(np.sqrt(sum(sums)))
+
+
+class Likelihood(Protocol):
+    """What Newton's method needs of `GlmData`."""
+
+    @property
+    def family(self) -> Family: ...
+
+    @property
+    def count(self) -> int: ...
+
+    def evaluate(
+        self,
+        changes: Floats,
+        skipped: Members | None,
+        job: Job,
+        measure: bool = True,
+        newton: bool = False,
+    ) -> tuple[Floats, Floats]: ...
+
 
 @dataclass(frozen=True, eq=False)
 class Scored:
@@ -61,8 +99,12 @@ class Scored:
     converged: Bools
     separated: Bools
 
+    def usable(self) -> bool:
+        """Where only some rows are separated, the others' diagnostics are near their limit."""
+        return bool(self.converged[0] or (self.separated[0] and self.deviances[0] > 1e-4))
 
-def score(data: GlmData, starts: Floats, skipped: Members | None, job: Job) -> Scored:
+
+def score(data: Likelihood, starts: Floats, skipped: Members | None, job: Job) -> Scored:
     # Under another link, Fisher scoring is slow, and can circle the optimum for ever.
     count, newton = len(starts), not data.family.canonical
     changes = starts.copy()
@@ -75,7 +117,7 @@ def score(data: GlmData, starts: Floats, skipped: Members | None, job: Job) -> S
         if not len(active):
             break
         steps, decrement = _newton(grams[active])
-        unit = 1.0 if data.family.known_dispersion else deviances[active] / len(data.y)
+        unit = 1.0 if data.family.known_dispersion else deviances[active] / data.count
         unit = np.maximum(unit, 1e-25)
         before, earlier = history[:, active]
         with np.errstate(all="ignore"):

@@ -55,7 +55,7 @@ def glmm_model(
     if family.name == "binomial" and members.sizes.max() == 1 and rows.prior.max() <= 1:
         raise InputError("Clusters of one yes/no row tell nothing of their variance. Use a GLM.")
     x = rows.scales[:, None] * rows.rows[:, :-1]
-    data = GlmmData(family, x, z, rows.y, rows.prior, rows.eta, members, nodes)
+    data = GlmmData(family, x, z, rows.y, np.array(rows.prior), rows.eta, members, nodes)
     optimum, change, lower = maximise(data, START * np.eye(len(names)), job)
     coordinates = plain.coordinates.moved(np.eye(len(change)), lower, change)
     model = GlmmModel(
@@ -65,5 +65,5 @@ def glmm_model(
     effects = (z * (optimum.modes @ optimum.root.T)[cluster_of]).sum(axis=1)
     mean, _, variance, _ = glm.moments(family.codes, rows.y, optimum.data.eta + effects)
     pearson = float(rows.prior @ ((rows.y - mean) ** 2 / variance))
-    remarks = dispersion_remarks(family, rows.prior, pearson, model.scale.df)
+    remarks = dispersion_remarks(family, rows.prior.max(), pearson, model.scale.df)
     return model, family.loglik(rows.y, rows.prior, -2 * optimum.value), doubts, remarks

@@ -1,5 +1,6 @@
 """A linear mixed model reduced to one small factor for each cluster, and its optimum."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,26 +83,57 @@ def maximise(
 
     A `held` root is taken as the optimum, without a search.
     """
-    q, width = z.shape[1], rows.shape[1]
-    starts = _starts(q, len(members))
-    total = np.eye(width)
-    for attempt in range(MAX_REFACTORS + 1):
-        factors, within = factorise(z, rows, members, job)
+
+    def factors_in(total: Floats, lower: Floats | None) -> tuple[Floats, Floats]:
+        if lower is not None:
+            divide(rows, lower, job, stable=True)
+        return factorise(z, rows, members, job)
+
+    found = climb(factors_in, rows.shape[1], divisor, reml, job, held)
+    divide(rows, found.last, job, stable=found.ill)
+    inverse, factors, q = invert_lower(found.last), found.factors, z.shape[1]
+    for batch in job.batches("fitting", len(factors), 10.0 * q * len(inverse) ** 2):
+        factors[batch, :, q:] = factors[batch, :, q:] @ inverse.T
+    data = Factored(z, rows, members, factors, inverse @ found.within @ inverse.T, found.root)
+    return Optimum(data, found.total, found.log_det, found.converged)
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    factors: Floats  # these two are of the rows before their division by `last`
+    within: Floats
+    last: Floats
+    total: Floats  # of all the divisions
+    root: Floats
+    log_det: float
+    converged: bool
+    ill: bool
+
+
+def climb(
+    factors_in: Callable[[Floats, Floats | None], tuple[Floats, Floats]],
+    width: int,
+    divisor: int,
+    reml: bool,
+    job: Job,
+    held: Floats | None = None,
+) -> Summit:
+    """factors_in(total, last) factors the rows over `total`, of which `last` is the new part."""
+    total, lower, starts = np.eye(width), None, None
+    for _ in range(MAX_REFACTORS + 1):
+        factors, within = factors_in(total, lower)
+        starts = starts or _starts(factors.shape[1], len(factors))
         converged, log_det, root, lower = (
             _best(factors, within, divisor, reml, starts, job)
             if held is None
             else _at(factors, within, held)
         )
-        ill = np.linalg.cond(lower) > REFACTOR_CONDITION
-        divide(rows, lower, job, stable=ill)
+        ill = bool(np.linalg.cond(lower) > REFACTOR_CONDITION)
         total, starts = total @ lower, [root]
-        if not ill or attempt == MAX_REFACTORS:
+        if not ill:
             break
-    inverse = invert_lower(lower)
-    for batch in job.batches("fitting", len(factors), 10.0 * q * width**2):
-        factors[batch, :, q:] = factors[batch, :, q:] @ inverse.T
-    data = Factored(z, rows, members, factors, inverse @ within @ inverse.T, root)
-    return Optimum(data, total, log_det, converged and not ill)
+    assert lower is not None
+    return Summit(factors, within, lower, total, root, log_det, converged and not ill, ill)
 
 
 def at_zero_variance(z: Floats, rows: Floats, members: Members, job: Job) -> Optimum:

@@ -13,12 +13,13 @@ from casewise._runtime import Job
 from casewise._text import number
 from casewise._types import Array, Floats, Ints
 from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik
-from casewise.models.basis import orthonormalise
-from casewise.models.design import Design, prepare
+from casewise.models.basis import Coordinates, orthonormalise
+from casewise.models.design import Design, Outline, prepare
 from casewise.models.family import Family, binomial_response, choose_family
 from casewise.models.glmm.fit import checked_nodes, glmm_model
-from casewise.models.mixed.factors import at_zero_variance, maximise
+from casewise.models.mixed.factors import at_zero_variance, factorise, maximise
 from casewise.models.mixed.model import MixedModel
+from casewise.models.protocol import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -176,17 +177,14 @@ def gaussian_fit(design: Design, reml: bool, job: Job, held: Floats | None = Non
     members, cluster_of, labels = clusters_used(design.groups, design.sample.positions)
     root_weights = design.root_weights()
     z, to_random, random_names = random_design(design, root_weights, len(members), job)
-    if members.sizes.max() <= len(random_names):
-        raise InputError(
-            f"No cluster of {design.groups.name} has more rows than its {len(random_names)} random"
-            " effect(s), so their variance cannot be told from the residual variance. Use fewer"
-            " random effects, or a linear model."
-        )
+    check_sizes(int(members.sizes.max()), len(random_names), design.groups.name)
     rows, coordinates = orthonormalise(
         design.X, design.response_less_offset(), design.sample.positions, root_weights, job
     )
     scale = checked_scale(design, coordinates, unbiased=reml)
-    absorbed = absorbed_doubts(z, rows, members)
+    absorbed = (
+        absorbed_doubts(factorise(z, rows, members, job)[0]) if len(members) < rows.shape[1] else ()
+    )
     if coordinates.resid_norm == 0:
         found = at_zero_variance(z, rows, members, job)
     else:
@@ -198,26 +196,53 @@ def gaussian_fit(design: Design, reml: bool, job: Job, held: Floats | None = Non
         coordinates, scale, (*random_names, "residual"), found.converged,
     )  # fmt: skip
 
-    singular = not found.data.root.any(axis=0).all()
+    spread = Spread(random_names, to_random, found.data.root, found.log_det)
+    return mixed_fit(design, model, spread, labels, absorbed)
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The random effects of a linear mixed model, in the symbols of `Factored`."""
+
+    names: tuple[str, ...]
+    to_random: Floats
+    root: Floats
+    log_det: float
+
+
+def check_sizes(largest: int, effects: int, name: str) -> None:
+    if largest <= effects:
+        raise InputError(
+            f"No cluster of {name} has more rows than its {effects} random effect(s), so their"
+            " variance cannot be told from the residual variance. Use fewer random effects, or a"
+            " linear model."
+        )
+
+
+def mixed_fit(
+    design: Outline, model: Model, spread: Spread, labels: Array, absorbed: tuple[str, ...]
+) -> MixedFit:
+    coordinates, scale, reml = model.coordinates, model.scale, model.scale.unbiased
+    singular = not spread.root.any(axis=0).all()
     notes = coordinates.doubts(design.names) + (
-        absorbed or variance_doubts(found.converged, singular)
+        absorbed or variance_doubts(model.converged, singular)
     )
     variance = coordinates.resid_norm * coordinates.resid_norm / scale.count
-    root = to_random @ found.data.root
-    log_det = found.log_det - design.log_weights() + reml * coordinates.log_det
+    root = spread.to_random @ spread.root
+    log_det = spread.log_det - design.log_weights() + reml * coordinates.log_det
     return MixedFit(
         coef=coordinates.coef(),
         cov=covariance(model),
         names=design.names,
         loglik=gaussian_loglik(coordinates.resid_norm, scale.count, log_det),
-        converged=found.converged,
+        converged=model.converged,
         formula=design.formula,
         notes=notes,
         family="gaussian",
         link="identity",
         nodes=None,
         random_cov=variance * root @ root.T,
-        random_names=random_names,
+        random_names=spread.names,
         residual_variance=variance,
         groups=labels,
         reml=reml,
@@ -233,15 +258,19 @@ def _root_of(cov: Floats, to_random: Floats) -> Floats:
     return np.ascontiguousarray(axes * np.sqrt(np.where(values > 1e-12, values, 0.0)))
 
 
+def check_several(clusters: int, name: str) -> None:
+    if clusters < 2:
+        raise InputError(
+            f"{name} has only one cluster among the rows used. A mixed model needs at least two;"
+            " use a linear model."
+        )
+
+
 def clusters_used(groups: Grouping, positions: Ints) -> tuple[Members, Ints, Array]:
     """The clusters that keep a row: their members, each row's cluster, and their labels."""
     codes = groups.codes if len(positions) == len(groups.codes) else groups.codes[positions]
     members, present = members_of(codes, len(groups.labels))
-    if len(present) < 2:
-        raise InputError(
-            f"{groups.name} has only one cluster among the rows used. A mixed model needs at"
-            " least two; use a linear model."
-        )
+    check_several(len(present), groups.name)
     if len(present) < len(groups.labels):
         codes = present.searchsorted(codes)
     return members, codes, groups.labels[present]
@@ -257,24 +286,24 @@ def random_design(
         raise InputError("Every column of Z is zero. Supply at least one that is not.")
     # Any response will do, as only the design's columns are kept.
     rows, coordinates = orthonormalise(Z, design.y, design.sample.positions, root_weights, job)
+    return rows[:, :-1] * np.sqrt(clusters), checked_to_random(coordinates, names, clusters), names
+
+
+def checked_to_random(coordinates: Coordinates, names: tuple[str, ...], clusters: int) -> Floats:
     if coordinates.rank < len(names):
         aliased = np.delete(np.array(names, object), coordinates.kept)
         raise InputError(
             f"The random effects {listing(aliased)} are combinations of the others in Z."
             " Leave them out."
         )
-    size = np.sqrt(clusters)
-    return rows[:, :-1] * size, coordinates.to_coef() * size, names
+    return np.asarray(coordinates.to_coef() * np.sqrt(clusters))
 
 
-def absorbed_doubts(z: Floats, rows: Floats, members: Members) -> tuple[str, ...]:
-    if rows.shape[1] <= len(members):  # it takes a fixed effect for each cluster
-        return ()
-    explained = sum(
-        (overlap := z[own].T @ rows[own, :-1]) @ overlap.T
-        for own in np.split(members.rows, members.offsets[1:-1])
-    )
-    if np.linalg.eigvalsh(explained)[-1] < len(members) * (1 - 1e-9):
+def absorbed_doubts(factors: Floats) -> tuple[str, ...]:
+    """From the factors of orthonormal rows. It takes a fixed effect for each cluster."""
+    clusters, q, _ = factors.shape
+    overlaps = factors[:, :, :q].mT @ factors[:, :, q:-1]
+    if np.linalg.eigvalsh((overlaps @ overlaps.mT).sum(axis=0))[-1] < clusters * (1 - 1e-9):
         return ()
     return ("The fixed effects absorb a random effect, so the data do not identify its variance.",)
 

@@ -38,6 +38,10 @@ class MixedModel(Stored):
         version, attributes = super().__getstate__()
         return version, {**attributes, "_totals": []}
 
+    @property
+    def cluster_members(self) -> Members:
+        return self.data.members
+
     def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
         pieces = cut(units, self.cluster_of, self.data.members)
         return self.data.whiten(pieces.members, pieces.part_of, job), np.arange(len(units.rows))

@@ -1,0 +1,63 @@
+"""What one unit's verdict takes from the other units and rows."""
+
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._runtime import Job, chunks
+from casewise._types import Array, Bools, Floats, Ints
+from casewise.influence.ranks import rounded
+from casewise.models.protocol import IndependentRows, Model, RowModel
+
+LEAST_LIMIT = 20_000  # draws for a p-value
+
+
+def draw_limit(count: int, unbeaten: int, alpha: float, adjust: str) -> float:
+    """Far enough that the units with no exceedance at all pass the adjustment, with room."""
+    sharing = 1 if adjust == "holm" else max(unbeaten, 1)
+    return max(3 * count / (alpha * sharing), LEAST_LIMIT)
+
+
+class Peers:
+    """Here they are all in memory. A partition of a Dask table answers from what it was told."""
+
+    first_limit: float = LEAST_LIMIT
+
+    def __init__(self, model: Model, count: int) -> None:
+        self.model, self.count = model, count
+
+    def ranks(self, cd: Floats) -> Ints:
+        """To number the random streams: neither the rows' order nor the labels change them."""
+        ranks = np.empty(len(cd), np.intp)
+        ranks[np.argsort(rounded(cd), kind="stable")] = np.arange(len(cd))
+        return ranks
+
+    def any_has(self, several_weights: Bools) -> bool:
+        return bool(several_weights.any())
+
+    def pooled_shares(self, tally: Array, buckets: Array) -> Floats:
+        return shares_of(tally, buckets)
+
+    def next_limit(self, active: Ints, unbeaten: int, alpha: float, adjust: str) -> float:
+        return draw_limit(self.count, unbeaten, alpha, adjust)
+
+    @cached_property
+    def mean_kurtosis(self) -> float:
+        model, n = cast(IndependentRows, self.model), self.model.scale.rows
+        return sum(float(model.excess_kurtosis(rows).sum()) for rows in chunks(n)) / n
+
+    def others_kurtosis(self, units: Members, spans: Floats, job: Job) -> Floats:
+        """For each unit, the sum of kurtosis * |q @ span|^4 over the rows q that it lacks."""
+        p = self.model.scale.rank
+        design = cast(RowModel, self.model).other_rows(np.zeros(0, np.intp), np.eye(p + 1, p), job)
+        diagonals = ((design @ spans) ** 2).sum(axis=2)
+        diagonals[units.owners, units.rows] = 0
+        kurtosis = cast(IndependentRows, self.model).excess_kurtosis(slice(None))
+        return np.asarray(diagonals**2 @ kurtosis)
+
+
+def shares_of(tally: Array, buckets: Array) -> Floats:
+    counts = tally.cumsum()
+    return np.where(buckets < 0, np.nan, counts[buckets] / max(counts[-1], 1))

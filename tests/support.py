@@ -1,11 +1,13 @@
 """Data and comparisons that the tests share."""
 
+import itertools
 import json
 import warnings
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,3 +124,29 @@ def some_subsets(data, seed=0):
     scattered = [rng.choice(len(data.y), size, replace=False) for size in (1, 2, 3, 5, 11)]
     mixed = np.union1d(clusters[0], largest[:2])
     return [*scattered, largest[:1], largest[1:], largest, mixed]
+
+
+def survey_table():
+    """With missing values, a zero weight, a rare level, an idle cluster and a repeated index."""
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(30), [60, *rng.integers(1, 16, 29)])
+    n, effects = len(g), rng.standard_normal((30, 2))[g]
+    x = rng.standard_normal(n)
+    columns = {
+        "y": x + effects[:, 0] + effects[:, 1] * x + rng.standard_normal(n),
+        "x": np.where((g == 12) | (rng.random(n) < 0.03), np.nan, x),
+        "kind": np.where(np.arange(n) > n - 25, "c", rng.choice(["a", "b"], n)),
+        "k": 5 * (np.arange(n) // 100),
+        "w": np.where(np.arange(n) == 7, 0, rng.uniform(0.5, 2, n)),
+        "g": pd.Series([f"s{k}" for k in g]).mask(np.arange(n) == 70).to_numpy(),
+        "answer": np.where(rng.logistic(x) > 0, "yes", "no"),
+        "amount": rng.gamma(4, np.exp(0.2 * x) / 4),
+        "count": rng.poisson(np.exp(0.3 * x)),
+    }
+    return pd.DataFrame(columns, pd.Index(np.arange(n) % 50, name="visit"))
+
+
+def partitioned(table, cuts=(25, 25, 26, 90, 170)):
+    edges = [0, *cuts, len(table)]
+    pieces = [table[start:stop] for start, stop in itertools.pairwise(edges)]
+    return dd.from_map(pd.DataFrame.copy, pieces, meta=table[:0])

@@ -6,6 +6,7 @@ from casewise._version import __version__
 from casewise.frontends.fit import fit
 from casewise.frontends.from_statsmodels import from_statsmodels
 from casewise.frontends.growth import GrowthMatrices, growth_matrices
+from casewise.frontends.partitioned.table import DaskResult
 from casewise.influence.crossover import CrossoverFit, fit_crossover
 from casewise.influence.deletion import deletion
 from casewise.influence.equicorrelation import (
@@ -45,6 +46,7 @@ __all__ = [
     "RESTRICTIONS",
     "ROWS",
     "CrossoverFit",
+    "DaskResult",
     "DeletionResult",
     "EquicorrelationFit",
     "EquicorrelationResult",

@@ -80,8 +80,8 @@ class Job:
 
     def __init__(self, threads: int | None = None, progress: bool | None = False) -> None:
         wanted = openmp.default_threads() if threads is None else threads
-        wanted = min(check_integer(wanted, "threads", 1), CPUS)
-        self.threads = wanted if openmp.AVAILABLE and not _forked else 1
+        self.cores = min(check_integer(wanted, "threads", 1), CPUS)
+        self.threads = self.cores if openmp.AVAILABLE and not _forked else 1
         self._quiet_for = QUIET_SECONDS if progress is None else 0.0
         if progress is None:
             progress = sys.stderr is not None and sys.stderr.isatty()

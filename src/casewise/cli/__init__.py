@@ -6,10 +6,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from casewise._errors import FitWarning, InputError, MissingExtraError
 from casewise._version import __version__
-from casewise.cli import common, deletion, demo, growth, local, screen, subsets, trials
+from casewise.cli import cluster, common, deletion, demo, growth, local, screen, subsets, trials
 
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
@@ -33,7 +34,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label may be beyond the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        common.check_output(args)
+        place = cluster.connected(args) if cluster.is_out_of_core(args) else nullcontext()
+        with warnings.catch_warnings(), place:
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = common.warn
             status: int = args.run(args)

@@ -5,17 +5,16 @@ import os
 import sys
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import casewise as cw
 from casewise._errors import InputError, require
 from casewise._options import check_integer
+from casewise.cli import cluster
 from casewise.frontends import terms
 from casewise.frontends.files import Dialect, read_table
 from casewise.models.family import FAMILIES
-
-if TYPE_CHECKING:
-    import pandas as pd
+from casewise.results.export import check_new_folder
 
 FORMATS = (".csv", ".json", ".parquet", ".html")
 NEEDS = {".parquet": ("pyarrow", "tables"), ".html": ("matplotlib", "plot")}
@@ -113,7 +112,8 @@ def units_of(args: argparse.Namespace) -> Any:
 
 
 def running(args: argparse.Namespace) -> dict[str, Any]:
-    return {"threads": args.threads, "progress": False if args.quiet else None}
+    threads = None if cluster.is_out_of_core(args) else args.threads  # there it counts workers
+    return {"threads": threads, "progress": False if args.quiet else None}
 
 
 def warn(message: object, *_: object, **__: object) -> None:
@@ -129,10 +129,16 @@ def check_output(args: argparse.Namespace) -> None:
     if args.output is None:
         return
     output = Path(args.output)
-    if output.suffix.lower() not in FORMATS:
-        raise InputError(f"--output {args.output} must end in one of {', '.join(FORMATS)}.")
     if not output.resolve().parent.is_dir():
         raise InputError(f"--output {args.output} is in a folder that does not exist.")
+    if cluster.is_out_of_core(args):
+        if cluster.writes_folder(args):
+            check_new_folder(output)
+            return
+        if output.suffix == ".parquet" and output.exists():
+            raise InputError(f"--output {args.output} may be among the input. Choose a new name.")
+    if output.suffix.lower() not in FORMATS:
+        raise InputError(f"--output {args.output} must end in one of {', '.join(FORMATS)}.")
     if output.is_dir():
         raise InputError(f"--output {args.output} is a folder. Name a file.")
     if output.exists() and "data" in args and _is_input(output, args.data):
@@ -149,12 +155,19 @@ def _is_input(output: Path, data: str) -> bool:
     return os.path.samestat(source, output.stat())
 
 
-def read(
-    args: argparse.Namespace, wanted: Collection[str], labels: Collection[str]
-) -> "pd.DataFrame":
-    check_output(args)
-    dialect = Dialect(args.encoding, args.delimiter, args.decimal, args.sheet)
-    frame, notes = read_table(args.data, wanted, [*labels, *args.factor], dialect)
+def read(args: argparse.Namespace, wanted: Collection[str], labels: Collection[str]) -> Any:
+    dialect, labels = (
+        Dialect(args.encoding, args.delimiter, args.decimal, args.sheet),
+        [*labels, *args.factor],
+    )
+    if cluster.is_out_of_core(args):
+        from casewise.frontends.partitioned.files import read_parquet_files
+
+        if dialect != Dialect(decimal=args.decimal):
+            raise InputError("Parquet files take no --sheet, --encoding or --delimiter.")
+        frame, notes = read_parquet_files(args.data, wanted, labels, args.decimal)
+    else:
+        frame, notes = read_table(args.data, wanted, labels, dialect)
     for note in notes:
         warn(note)
     return frame
@@ -196,9 +209,13 @@ def repeatable(words: Sequence[str]) -> list[str]:
     return kept
 
 
-def deliver(result: cw.Result, args: argparse.Namespace) -> None:
-    if args.output is not None:
-        _write(result._from_command(args.command, args.seed), args.output, args.top)
+def deliver(result: cw.Result | cw.DaskResult, args: argparse.Namespace) -> None:
+    result = result._from_command(args.command, args.seed)
+    if args.output is not None and cluster.writes_folder(args):
+        result.to_parquet(args.output)
+    elif args.output is not None:
+        whole = result.compute() if isinstance(result, cw.DaskResult) else result
+        _write(whole, args.output, args.top)
     if not args.quiet:
         print(result.top(args.top))
 

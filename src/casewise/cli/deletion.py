@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import casewise as cw
-from casewise.cli import common
+from casewise.cli import cluster, common
 
 
 def add_to(commands: Any) -> None:
@@ -16,6 +16,7 @@ def add_to(commands: Any) -> None:
         run,
     )
     common.add_model(parser)
+    cluster.add_cluster(parser)
     common.add_units(parser)
     common.add_contrasts(parser)
     common.add_method(parser)

@@ -25,7 +25,6 @@ def add_to(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    common.check_output(args)
     fit = _fit_exam(args.threads)
     result = cw.screen(fit, rng=args.seed, **common.running(args))
     if not args.quiet:

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import casewise as cw
-from casewise.cli import common
+from casewise.cli import cluster, common
 
 
 def add_to(commands: Any) -> None:
@@ -16,6 +16,7 @@ def add_to(commands: Any) -> None:
         run,
     )
     common.add_model(parser)
+    cluster.add_cluster(parser)
     common.add_units(parser)
     common.add_contrasts(parser)
     parser.add_argument("--replicates", type=int, default=1000, metavar="N", help="(1000)")
@@ -40,4 +41,4 @@ def run(args: argparse.Namespace) -> int:
         **common.running(args),
     )
     common.deliver(result, args)
-    return int(args.fail_on_flag and result["flagged"].any())
+    return int(args.fail_on_flag and len(result.flagged()) > 0)

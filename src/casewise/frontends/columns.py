@@ -115,11 +115,17 @@ def _numbers(text: "pd.Series[Any]", decimal: str) -> "pd.Series[float]":
 
 def _factor(text: "pd.Series[Any]", decimal: str) -> "pd.Series[Any]":
     """Levels that are all numbers go in the numbers' order, as they would in R."""
-    text = text.str.normalize("NFC").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
-    levels = text.drop_duplicates().sort_values()
+    codes, distinct = text.factorize()
+    tidy = pd.Series(distinct, dtype=text.dtype)
+    if not tidy.str.fullmatch("[ -~]*").all():
+        tidy = tidy.str.normalize("NFC").str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
+    levels = tidy.drop_duplicates().sort_values()
     if levels.str.fullmatch(_number_pattern(decimal)).all():
         levels = levels.iloc[np.argsort(_numbers(levels, decimal).to_numpy(), kind="stable")]
-    return text.astype(object).astype(pd.CategoricalDtype(levels.tolist()))
+    names = pd.Index(levels.tolist())
+    return pd.Series(
+        pd.Categorical.from_codes(names.get_indexer(pd.Index(tidy))[codes], names), text.index
+    )
 
 
 def _typed(text: "pd.Series[Any]", decimal: str) -> "pd.Series[Any]":

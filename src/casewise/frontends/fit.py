@@ -5,6 +5,7 @@ from typing import Any
 from casewise._errors import InputError, require
 from casewise._options import check_flag
 from casewise._runtime import Job
+from casewise.frontends.partitioned import is_dask
 from casewise.frontends.terms import parse
 from casewise.models.base import Fit
 from casewise.models.family import choose_family
@@ -42,6 +43,7 @@ def fit(
         Such as ``"y ~ x * factor(z) + (x | g)"``. A bar term makes it a mixed model.
     data
         A pandas, polars or Arrow table, or a dict of columns. Incomplete rows are left out.
+        A Dask table stays on its workers, and needs the ``dask`` extra.
     weights, offset
         A column's name, or a value for each row. See `fit_linear`.
     family, link, shape
@@ -64,7 +66,7 @@ def fit(
     """
     for module in ("pandas", "formulaic"):
         require(module, "tables")
-    from casewise.frontends.formula import build_design
+    from casewise.frontends.formula import assemble, read
 
     reml, chosen = check_flag(reml, "reml"), choose_family(family, link, shape)
     mixed = parse(formula).random is not None
@@ -79,10 +81,15 @@ def fit(
     if restrictions is not None and (mixed or correlation is not None or not chosen.linear):
         raise InputError("restrictions are for a linear model with independent errors.")
     with Job(threads, progress) as job:
-        design = build_design(
-            formula, data, {"weights": weights, "offset": offset},
-            {"groups": groups, "times": times}, chosen.name == "binomial", job.threads,
-        )  # fmt: skip
+        options = {"weights": weights, "offset": offset}
+        if is_dask(data):
+            from casewise.frontends.partitioned.fitting import fit_partitions
+
+            if correlation is not None or restrictions is not None or nodes is not None:
+                raise InputError("A Dask table takes no correlation, restrictions or nodes.")
+            return fit_partitions(formula, data, chosen, options, reml, job, threads or 1)
+        reading = read(formula, data, options, {"groups": groups, "times": times})
+        design = assemble(reading, chosen.name == "binomial", job.threads)
         if correlation is not None:
             return estimate_gls(design, correlation, reml, job)
         if restrictions is not None:

@@ -2,6 +2,9 @@
 
 import ast
 import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import formulaic
@@ -15,9 +18,10 @@ from casewise._arrays import as_vector, check_length, shared_index
 from casewise._errors import InputError, listing
 from casewise._grouping import Grouping, group
 from casewise._memory import check_fits
+from casewise._stored import Stored
 from casewise._types import Bools, Floats
 from casewise.frontends import tables
-from casewise.frontends.functions import FUNCTIONS, MAX_LEVELS
+from casewise.frontends.functions import FUNCTIONS, MAX_LEVELS, factor_with, with_levels
 from casewise.frontends.terms import (
     AS_FACTOR,
     Terms,
@@ -33,14 +37,32 @@ from casewise.models.family import binomial_response
 MAX_COLUMNS = 10_000
 
 
-def build_design(
-    formula: str,
-    data: Any,
-    options: dict[str, Any],
-    labellings: dict[str, Any],
-    binomial: bool,
-    threads: int,
-) -> Design:
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A formula matched to a table."""
+
+    formula: str
+    terms: Terms
+    frame: pd.DataFrame
+    index: Any
+    vectors: dict[str, Floats]
+    groupings: dict[str, Grouping]
+    parts: dict[str, Any]
+    variables: list[str]
+    computed: set[str]  # the variables that a term computes with
+    complete: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Agreed(Stored):
+    """What the partitions of one table share. One may lack a level, or have no complete row."""
+
+    levels: dict[str, list[Any]]
+    names: tuple[str, ...] | None = None
+    z_names: tuple[str, ...] = ()
+
+
+def read(formula: str, data: Any, options: dict[str, Any], labellings: dict[str, Any]) -> Reading:
     """`options` are numbers and `labellings` are labels: each an array, a column's name or None."""
     terms = parse(formula)
     frame, index = tables.snapshot(data)
@@ -56,26 +78,51 @@ def build_design(
     }
     parts = _parts(terms, frame)
     variables = sorted({name for part in parts.values() for name in _variables(part, frame)})
+    computed = {name for part in parts.values() for name in _variables(part, frame, bare=False)}
     complete = _complete(frame, [*variables, *terms.factors])
     for values in vectors.values():
         complete &= ~np.isnan(values)
     for grouping in groupings.values():
         complete &= grouping.codes >= 0
-    if not complete.any():
-        raise InputError(_no_rows(frame, [*variables, *terms.factors]))
+    return Reading(
+        formula, terms, frame, index, vectors, groupings, parts, variables, computed, complete
+    )
 
-    computed = {name for part in parts.values() for name in _variables(part, frame, bare=False)}
-    rows = _Rows(frame, variables, computed, complete, index)
-    y, trials = _response(rows, parts, terms.response, binomial)
-    X, names = rows.matrix(parts["fixed"], "fixed")
-    Z, z_names = rows.matrix(parts["random"], "random") if "random" in parts else (None, None)
-    for term in terms.offsets:
-        vectors["offset"] = vectors.get("offset", 0) + rows.numbers(parts[f"offset({term})"], term)
+
+def assemble(
+    reading: Reading, binomial: bool, threads: int, agreed: Agreed | None = None
+) -> Design:
+    terms, frame, parts, vectors = (
+        reading.terms,
+        reading.frame,
+        reading.parts,
+        dict(reading.vectors),
+    )
+    trials = None
+    if reading.complete.any():
+        rows = _Rows(
+            frame, reading.variables, reading.computed, reading.complete, reading.index,
+            agreed.levels if agreed else {},
+        )  # fmt: skip
+        y, trials = _response(rows, parts, terms.response, binomial)
+        X, names = rows.matrix(parts["fixed"], "fixed")
+        Z, z_names = rows.matrix(parts["random"], "random") if "random" in parts else (None, [])
+        for term in terms.offsets:
+            known = rows.numbers(parts[f"offset({term})"], term)
+            vectors["offset"] = vectors.get("offset", 0) + known
+    elif agreed is None or agreed.names is None:
+        raise InputError(_no_rows(frame, [*reading.variables, *terms.factors]))
+    else:
+        y, names, z_names = np.full(len(frame), np.nan), list(agreed.names), list(agreed.z_names)
+        X, Z = np.zeros((len(y), len(names))), np.zeros((len(y), len(z_names))) if z_names else None
+    if agreed and agreed.names and (*names, *z_names) != agreed.names + agreed.z_names:
+        raise InputError(f"The formula gives other columns here: {listing(names)}. Simplify it.")
     return prepare(
-        y, X, names=names, Z=Z, z_names=z_names, trials=trials, times=groupings.get("times"),
-        groups=_groups(frame, terms.factors) or groupings.get("groups"),
-        weights=vectors.get("weights"), offset=vectors.get("offset"), threads=threads,
-        source=Source(" ".join(formula.split()), terms.response, index, frame),
+        y, X, names=names, Z=Z, z_names=z_names, trials=trials, threads=threads,
+        groups=_groups(frame, terms.factors) or reading.groupings.get("groups"),
+        times=reading.groupings.get("times"), weights=vectors.get("weights"),
+        offset=vectors.get("offset"), least_rows=0 if agreed else 2,
+        source=Source(" ".join(reading.formula.split()), terms.response, reading.index, frame),
     )  # fmt: skip
 
 
@@ -87,7 +134,7 @@ def design_matrix(terms: str, frame: pd.DataFrame, index: Any) -> tuple[Floats, 
     complete = _complete(frame, variables)
     if not complete.any():
         raise InputError(_no_rows(frame, variables))
-    rows = _Rows(frame, variables, _variables(part, frame, bare=False), complete, index)
+    rows = _Rows(frame, variables, _variables(part, frame, bare=False), complete, index, {})
     return rows.matrix(part, "fixed")
 
 
@@ -178,12 +225,20 @@ def _looked_up(part: Any) -> set[str]:
     return {part} if isinstance(part, str) else _expressions(part, "lookup")
 
 
+def python_terms(parts: Iterable[Any]) -> Iterator[tuple[str, ast.Expression, dict[str, str]]]:
+    """Each term that is Python code: its text, its tree, and the quoted columns' real names."""
+    for part in parts:
+        for text in () if isinstance(part, str) else sorted(_expressions(part, "python")):
+            aliases: dict[str, str] = {}
+            code = sanitize_variable_names(text, {}, aliases).strip()
+            yield text, ast.parse(code, mode="eval"), aliases
+
+
 def _variables(part: Any, frame: pd.DataFrame, bare: bool = True) -> set[str]:
     """The columns that a part reads. formulaic's own list leaves out those in center() and such."""
     found = _looked_up(part) if bare or isinstance(part, str) else set()
-    for text in () if isinstance(part, str) else _expressions(part, "python"):
-        aliases: dict[str, str] = {}
-        nodes = list(ast.walk(ast.parse(sanitize_variable_names(text, {}, aliases).strip())))
+    for text, tree, aliases in python_terms([part]):
+        nodes = list(ast.walk(tree))
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         for node in nodes:
             match node:
@@ -232,7 +287,10 @@ class _Rows:
         computed: set[str],
         complete: Bools,
         index: Any,
+        levels: dict[str, list[Any]],
     ) -> None:
+        coded = partial(factor_with, levels)
+        self.functions = FUNCTIONS | ({"C": coded, "factor": coded} if levels else {})
         self.positions, self.count, self.index = np.flatnonzero(complete), len(frame), index
         columns = {}
         for name in variables:
@@ -240,6 +298,8 @@ class _Rows:
             columns[name] = tables.for_formula(values, index, name in computed).reset_index(
                 drop=True
             )
+            if name in levels and isinstance(columns[name].dtype, pd.CategoricalDtype):
+                columns[name] = with_levels(columns[name], levels[name])
             self._check(name, columns[name])
         self.frame = pd.DataFrame(columns, index=pd.RangeIndex(len(self.positions)), copy=False)
 
@@ -288,7 +348,7 @@ class _Rows:
         try:
             with np.errstate(all="ignore"):  # reported below, with the row
                 built = part.get_model_matrix(
-                    self.frame, context=FUNCTIONS, na_action="ignore", output="numpy"
+                    self.frame, context=self.functions, na_action="ignore", output="numpy"
                 )
             values = np.asarray(built, np.float64)
         except (FormulaicError, ValueError, TypeError) as error:

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
+from casewise._errors import InputError
+
 MAX_LEVELS = 5000
 
 
@@ -19,6 +21,22 @@ def factor(values: Any, *args: Any, **options: Any) -> Any:
             raise ValueError("these numbers are too long to be told apart; make them text")
         series = series.astype(np.int64)
     return TRANSFORMS["C"](series, *args, **options)
+
+
+def with_levels(values: "pd.Series[Any]", levels: list[Any]) -> "pd.Series[Any]":
+    codes = pd.Index(levels).get_indexer(pd.Index(values))
+    if (codes < 0).any():
+        raise InputError(f"Column {values.name!r} has a new level. The table must not change.")
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels)), name=values.name)
+
+
+def factor_with(levels: dict[str, list[Any]], values: Any, *args: Any, **options: Any) -> Any:
+    """For one partition of a table whose columns have these levels."""
+    own = levels[values.name]
+    coded = with_levels(values, own)
+    if values.dtype.kind == "f" and all(level % 1 == 0 for level in own):
+        coded = coded.cat.rename_categories([int(level) for level in own])
+    return factor(coded, *args, **options)
 
 
 def as_is(values: Any) -> Any:

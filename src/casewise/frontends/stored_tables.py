@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import pandas as pd
@@ -45,8 +45,14 @@ def _parquet(content: bytes, wanted: Collection[str], everything: bool) -> pd.Da
         stored_names(source.schema_arrow.names, wanted, everything),
         source.metadata.num_rows,
     )
-    check_fits(16 * rows * len(names), f"Reading {rows:,} rows", "Work out of core: see --help.")
-    table = source.read(list(dict.fromkeys(names.values())))
+    check_fits(
+        16 * rows * len(names), f"Reading {rows:,} rows", "Give screen or deletion --output FOLDER."
+    )
+    return parquet_columns(source, names, range(source.num_row_groups))
+
+
+def parquet_columns(source: Any, names: dict[str, str], row_groups: Iterable[int]) -> pd.DataFrame:
+    table = source.read_row_groups(row_groups, list(dict.fromkeys(names.values())))
     return from_arrow(table.select(list(names.values())).rename_columns(list(names)))
 
 

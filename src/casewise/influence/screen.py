@@ -106,7 +106,7 @@ def screen(
 
 
 def screen_columns(
-    found: dict[str, Lazy], among: Mapping[str, Lazy], count: int
+    found: Mapping[str, Lazy], among: Mapping[str, Lazy], count: int
 ) -> dict[str, Lazy]:
     """In their order. `among` has those that rank a unit among all the others."""
     cd, mean, sd = found["cd"], found["null_mean"], found["null_sd"]

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,10 @@ class Units:
         status, live = np.zeros(len(members), np.uint8), np.arange(len(members))
         return Units(self.noun, self.name, None, status, live, members, counts)
 
+    def without_members(self) -> "Units":
+        """Enough to lay out the lines, and lighter to keep."""
+        return self if self.members is None else replace(self, members=None, counts=self.sizes)
+
     def whole(self) -> Members:
         return self.part(slice(0, len(self.live)))
 
@@ -117,7 +121,10 @@ def choose_units(model: Model, by: Any, subsets: Any = None) -> Units:
         return labelled(sample, model.clusters, "cluster", own)
     if by is None or by is ROWS:
         return rows_of(sample, sample.noun)
-    return labelled(sample, _grouping(model, by), "group")
+    grouping = _grouping(model, by)
+    if not len(grouping.labels):
+        raise InputError(f"{grouping.name} is missing on every row. Supply labels.")
+    return labelled(sample, grouping, "group")
 
 
 def _grouping(model: Model, by: Any) -> Grouping:
@@ -142,8 +149,6 @@ def _grouping(model: Model, by: Any) -> Grouping:
 def labelled(sample: Sample, grouping: Grouping, noun: str, known: Members | None = None) -> Units:
     """`known` is the members of the live units, if the model has them already."""
     count = len(grouping.labels)
-    if count == 0:
-        raise InputError(f"{grouping.name} is missing on every row. Supply labels.")
     if known is None:
         members, live = members_of(sample.used(grouping.codes), count)
     else:

@@ -6,14 +6,16 @@ import json
 import math
 import os
 import secrets
-from collections.abc import Collection, Mapping
+import shutil
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from casewise._arrays import is_missing
-from casewise._errors import require
+from casewise._errors import InputError, require
 from casewise._types import Array
 from casewise._version import __version__
 
@@ -41,6 +43,28 @@ def write_whole(content: bytes, path: str | os.PathLike[str]) -> None:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def check_new_folder(path: str | os.PathLike[str]) -> None:
+    target = Path(path)
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        raise InputError(f"{os.fspath(path)} exists, and is no empty folder. Choose another name.")
+
+
+@contextmanager
+def whole_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A draft to fill, which takes the name only if all goes well."""
+    check_new_folder(path)
+    target = Path(path).resolve()
+    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        draft.mkdir()
+        yield draft
+        if target.exists():
+            target.rmdir()
+        draft.rename(target)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 def _label(value: Any) -> Any:

@@ -27,10 +27,11 @@ class ScreenResult(Result):
         return self["p_value"], -self["scaled"]
 
     def _cells(self) -> dict[str, list[str]]:
-        assert self._whole is not None
         cells = super()._cells()
+        if self._is_excerpt:
+            return cells
         for title, name in (("raw rank", "cd"), ("scaled rank", "scaled")):
-            descending = np.sort(-self._whole[name])
+            descending = np.sort(-self._table[name])
             ranks = descending.searchsorted(-self[name]) + 1
             cells[title] = [
                 "-" if np.isnan(value) else f"{rank:,}"

@@ -149,6 +149,11 @@ class Result(Stored):
     def _table(self) -> "Result":
         return self if self._whole is None else self._whole
 
+    @property
+    def _is_excerpt(self) -> bool:
+        """Of a Dask table, whose other lines are not at hand."""
+        return "told" in self._about.facts
+
     def _from_command(self, command: list[str], seed: int) -> Self:
         facts = self._about.facts | {"command": command, "seed": seed}
         return replace(self, _about=replace(self._about, facts=facts))
@@ -288,8 +293,9 @@ class Result(Stored):
         return lines
 
     def _display(self) -> tuple[list[str], dict[str, list[str]] | None]:
-        whole, lines = self._table, self.top(SHOWN) if self._whole is None else self
-        paragraphs = [*self._about.notes, *whole._finding(), *whole._left_out()]
+        whole, told = self._table, self._about.facts.get("told")
+        lines = self.top(SHOWN) if self._whole is None and not self._is_excerpt else self
+        paragraphs = [*self._about.notes, *(told or [*whole._finding(), *whole._left_out()])]
         return paragraphs, lines._cells() if len(lines) else None
 
     def __repr__(self) -> str:

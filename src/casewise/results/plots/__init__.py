@@ -17,6 +17,8 @@ _OF_KIND = distances.PLOTS | analyses.PLOTS | trials.PLOTS
 
 def plots_of(result: "Result") -> dict[str, Plot]:
     """The first is the default."""
+    if result._is_excerpt:
+        raise InputError("A plot needs all the lines. Call compute() on the Dask result.")
     return {plot.kind: plot for plot in _OF_KIND[result._kind] if plot.applies(result._table)}
 
 

@@ -1,0 +1,63 @@
+"""Running a command out of core: on a Dask cluster, or on one that it starts for itself."""
+
+import argparse
+import logging
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from casewise._errors import InputError, require
+from casewise._runtime import Job
+
+LOOPBACK = "127.0.0.1"
+
+
+def add_cluster(parser: argparse.ArgumentParser) -> None:
+    cluster = parser.add_argument_group(
+        "out of core",
+        'DATA may be a folder of Parquet files, or a pattern such as "data/*.parquet".\n'
+        "--output may then be a new folder.",
+    )
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
+
+
+def writes_folder(args: argparse.Namespace) -> bool:
+    output = args.output
+    return output is not None and (not Path(output).suffix or output.endswith("/"))
+
+
+def is_out_of_core(args: argparse.Namespace) -> bool:
+    if "scheduler" not in args:
+        return False
+    data = Path(args.data)
+    many = data.is_dir() or (not data.exists() and bool(set("*?[") & set(args.data)))
+    return many or args.scheduler is not None or (writes_folder(args) and data.suffix == ".parquet")
+
+
+@contextmanager
+def connected(args: argparse.Namespace) -> Iterator[None]:
+    """The embedded cluster spills to disk, which Dask's simpler schedulers cannot."""
+    distributed = require("distributed", "dask")
+    from distributed.scheduler import KilledWorker
+
+    with ExitStack() as stack:
+        address = args.scheduler or stack.enter_context(
+            distributed.LocalCluster(
+                n_workers=Job(args.threads).cores, threads_per_worker=1, host=LOOPBACK,
+                dashboard_address=f"{LOOPBACK}:0", worker_dashboard_address=f"{LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False}, silence_logs=logging.CRITICAL,
+                local_directory=stack.enter_context(tempfile.TemporaryDirectory()),
+            )
+        )  # fmt: skip
+        try:
+            stack.enter_context(distributed.Client(address, timeout=10))
+        except (OSError, ValueError) as error:
+            raise InputError(f"--scheduler {args.scheduler} cannot be reached ({error}).") from None
+        try:
+            yield
+        except KilledWorker:
+            raise InputError(
+                "A worker died again and again, most likely of too little memory. Use fewer"
+                " --threads, or files with smaller row groups."
+            ) from None

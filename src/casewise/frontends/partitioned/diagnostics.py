@@ -1,0 +1,197 @@
+"""Run the in-memory diagnostics on each partition's units."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from casewise import _status
+from casewise._errors import InputError
+from casewise._runtime import Job
+from casewise._types import Array, Floats, Ints
+from casewise.frontends.partitioned.estimates import Estimates, NeedsOthersError, sample_of
+from casewise.frontends.partitioned.graph import Parts
+from casewise.frontends.partitioned.homes import find_homes
+from casewise.frontends.partitioned.shards import Shard, Values, label_index, make_shard
+from casewise.frontends.partitioned.source import Source, check_column, places_of
+from casewise.frontends.partitioned.table import LABEL, POSITION, DaskResult, Form, Lines
+from casewise.influence.deletion import MATRICES, Held
+from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
+from casewise.influence.solve import solve
+from casewise.influence.units import RESTRICTIONS, ROWS, Units, labelled, rows_of
+from casewise.models.base import Fit
+from casewise.models.basis import triangle
+from casewise.models.design import Design
+from casewise.models.protocol import RowModel
+from casewise.results.deletion import DeletionResult
+from casewise.results.table import About
+
+NEEDS_OTHERS = "needs the other partitions"
+
+
+def shards_of(
+    source: Source, values: Callable[[Design, Job], Values], by: str | None, sizes: Sequence[int]
+) -> Parts:
+    work, places = partial(make_shard, values, by), places_of(sizes)
+    return source.frames([by] if by else []).map(partial(source.recipe.run, work), places, places)
+
+
+def first_rows(shard: Shard) -> Ints:
+    """Where in the whole table each cluster first appears."""
+    assert shard.groups is not None
+    seen = np.maximum.accumulate(shard.groups.codes)
+    return shard.positions[seen.searchsorted(np.arange(len(shard.groups.labels)))]
+
+
+@dataclass(frozen=True, eq=False)
+class Local:
+    """One partition's units. It has no model if none of them is live."""
+
+    units: Units
+    positions: Ints
+    model: RowModel | None
+
+    def __sizeof__(self) -> int:  # by which Dask decides what to spill
+        return 33 * len(self.positions)
+
+    def lines(self, status: Array, values: dict[str, Lazy]) -> Lines:
+        columns = on_all_lines(self.units, status, values)
+        del columns["status"]
+        labels = self.units.labels
+        labels = label_index(labels) if isinstance(labels, np.ndarray) else labels
+        return {POSITION: self.positions, LABEL: labels} | {n: get() for n, get in columns.items()}
+
+    def idle_lines(self) -> Lines:
+        return self.lines(np.zeros(0, np.uint8), {})
+
+
+@dataclass(frozen=True, eq=False)
+class Runner:
+    estimates: Estimates
+    noun: str
+    threads: int
+
+    def __call__(self, work: Callable[..., Any], shard: Shard, others: Any, *more: Any) -> Any:
+        with Job(self.threads) as job:
+            used = bool((shard.status == _status.OK).any())
+            local = Local(
+                *self._units(shard), self.estimates.on(shard, others, job) if used else None
+            )
+            try:
+                return work(local, job, *more)
+            except NeedsOthersError:
+                return NEEDS_OTHERS
+
+    def _units(self, shard: Shard) -> tuple[Units, Ints]:
+        sample = sample_of(shard)
+        if self.noun == "row":
+            return rows_of(sample, "row"), shard.positions
+        assert shard.groups is not None
+        units = labelled(sample, shard.groups, self.noun)
+        if units.members and "counts" in shard.values:
+            counts = shard.values["counts"][units.members.rows]
+            units = replace(units, counts=np.add.reduceat(counts, units.members.offsets[:-1]))
+        return units, first_rows(shard)
+
+
+@dataclass(eq=False)
+class Spread:
+    """The units of a diagnostic, with each whole in one partition."""
+
+    shards: Parts
+    runner: Runner
+    name: str
+    job: Job
+    others: Parts
+
+    def map(self, work: Callable[..., Any], *more: Parts) -> Parts:
+        """work(local, job, *more), once `settle` has run."""
+        return self.shards.map(partial(self.runner, work), self.others, *more)
+
+    def settle(self, label: str, work: Callable[..., Any], *more: Parts) -> Parts:
+        """The same, kept on the workers. A partition with a dominant unit runs again."""
+        self.job.report(label, 0)
+        found = self.map(work, *more).persist()
+        waiting = np.flatnonzero(found.map(_is_waiting).compute()).tolist()
+        if not waiting:
+            return found
+        none = np.zeros((0, self.runner.estimates.scale.rank + 1))
+        each = self.shards.map(partial(self.runner, _upper), Parts.of_values([none])).compute()
+        uppers = [none if upper is None else upper for upper in each]
+        others: list[Floats | None] = [None] * len(uppers)
+        for k in waiting:
+            others[k] = triangle(np.concatenate([*uppers[:k], *uppers[k + 1 :], none]))
+        self.others = Parts.of_values(others)
+        return found.replacing(waiting, self.map(work, *more).only(waiting).persist())
+
+    def about(self, fit: Fit, options: dict[str, Any], **facts: Any) -> About:
+        none = np.zeros(0, np.intp)
+        units = Units(self.runner.noun, self.name, None, none.astype(np.uint8), none, None)
+        return about(fit, units, options, **facts)
+
+
+def _is_waiting(found: object) -> bool:
+    return isinstance(found, str)
+
+
+def _upper(local: Local, job: Job) -> Floats | None:
+    if local.model is None:
+        return None
+    identity = np.eye(local.model.scale.rank + 1)
+    return triangle(local.model.other_rows(np.zeros(0, np.intp), identity, job))
+
+
+def spread_units(
+    source: Source, estimates: Estimates, own: str | None, by: Any, job: Job
+) -> Spread:
+    if by is RESTRICTIONS:
+        raise InputError("by is RESTRICTIONS, but this fit has none.")
+    named = None if by is None or by is ROWS else check_column(source.table, by, "by")
+    if own is not None and named not in (None, own):
+        raise InputError(f"On Dask, a mixed model's units are its clusters ({own}) or its rows.")
+    column, rows = own or named, by is ROWS or (own or named) is None
+    if column is None:
+        shards = shards_of(source, estimates.values, None, source.sizes)
+    else:
+        job.report("finding the clusters", 0)
+        homes = find_homes(source.frames([column]), column, sum(source.sizes))
+        if not homes.clusters:
+            raise InputError(f"{column} is missing on every row. Supply labels.")
+        shards = shards_of(source, estimates.values, column, homes.sizes)
+        shards = homes.regroup(shards, condense=estimates.condensable and not rows)
+    noun = "row" if rows else "cluster" if named is None else "group"
+    name = str(source.table.index.name or "row") if rows else column
+    runner = Runner(estimates, noun, source.recipe.threads)
+    return Spread(shards, runner, str(name), job, Parts.of_values([None]))
+
+
+def _deleted(
+    se: Floats, basis: Floats | None, refit: bool, matrices: bool, local: Local, job: Job
+) -> Lines:
+    model, units = local.model, local.units
+    if model is None or not len(units.live):
+        return local.idle_lines()
+    held = Held(se, model, units, basis, solve(model, units, basis, job), job)
+    values = held.columns() | (held.scale_refit_columns() if refit else {})
+    values = basic_columns(values.pop("cd"), values.pop("leverage"), held.count) | values
+    wanted = {name: get for name, get in values.items() if matrices or name not in MATRICES}
+    return local.lines(held.solved.status, wanted)
+
+
+def _summarised(
+    lines_of: Callable[[Local, Job], Lines], summary: Callable[[Lines], Any], local: Local, job: Job
+) -> Any:
+    return summary(lines_of(local, job))
+
+
+def deletion(fit: Fit, units: Spread, basis: Floats | None, options: dict[str, Any]) -> DaskResult:
+    """Nothing but the summary is kept, as each line depends on its own partition alone."""
+    lines_of = partial(_deleted, fit.se, basis, options["method"] == "refit")
+    form = Form(DeletionResult, units.about(fit, options, variance_names=("residual",)), MATRICES)
+    summaries = units.settle(
+        "deleting", partial(_summarised, partial(lines_of, False), form.summary)
+    )
+    lines, detailed = (units.map(partial(lines_of, matrices)) for matrices in (False, True))
+    return DaskResult(form, lines, detailed, summaries.compute())

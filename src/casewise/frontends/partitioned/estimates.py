@@ -1,0 +1,181 @@
+"""The models of a Dask table. Each holds a few small matrices, and can rebuild any partition's."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, cast
+
+import numpy as np
+
+from casewise import _status
+from casewise._grouping import Members, members_of
+from casewise._runtime import Job
+from casewise._stored import Stored
+from casewise._types import Floats, Ints
+from casewise.frontends.partitioned.shards import Shard, Values
+from casewise.models.basis import Centring, Coordinates, in_coordinates
+from casewise.models.design import Design, Sample
+from casewise.models.family import Family, checked_response
+from casewise.models.glm.fit import at_start, start_target
+from casewise.models.glm.model import GlmModel
+from casewise.models.glm.scoring import GlmData
+from casewise.models.linear import LinearModel
+from casewise.models.mixed.factors import Factored, factorise
+from casewise.models.mixed.model import MixedModel
+from casewise.models.protocol import RowModel, Scale
+
+
+class NeedsOthersError(Exception):
+    """A unit is so dominant that the other partitions' rows must be read."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _AmongOthers:
+    others: Floats | None  # a triangle with the products of the other partitions' whitened rows
+
+    def other_rows(self, members: Ints, directions: Floats, job: Job) -> Floats:
+        if self.others is None:
+            raise NeedsOthersError
+        own = cast(RowModel, super()).other_rows(members, directions, job)
+        return np.concatenate([own, self.others @ directions])
+
+
+@dataclass(frozen=True, eq=False)
+class _LinearPart(_AmongOthers, LinearModel):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class _GlmPart(_AmongOthers, GlmModel):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class _MixedPart(_AmongOthers, MixedModel):
+    pass
+
+
+def sample_of(shard: Shard) -> Sample:
+    return Sample(shard.status, np.flatnonzero(shard.status == _status.OK), shard.index, None)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates(Stored):
+    coordinates: Coordinates
+    scale: Scale
+    converged: bool
+
+    condensable: ClassVar[bool] = True  # only the products of a cluster's rows matter
+    exact: ClassVar[bool] = False
+
+    @property
+    def gaussian(self) -> bool:
+        return True
+
+    @abstractmethod
+    def values(self, design: Design, job: Job) -> Values: ...
+
+    @abstractmethod
+    def on(self, shard: Shard, others: Floats | None, job: Job) -> RowModel: ...
+
+
+def gaussian_values(
+    centring: Centring, to: Coordinates, to_random: Floats | None, design: Design, job: Job
+) -> Values:
+    y, roots = design.response_less_offset(), design.root_weights()
+    z = np.zeros((design.rows, 0))
+    if design.Z is not None and to_random is not None:
+        z = design.used(design.Z) @ to_random * (1.0 if roots is None else roots[:, None])
+    rows = centring.rows(design.X, y, design.sample.positions, roots, to, job)
+    return {"z": z, "rows": rows, "counts": np.ones(design.rows, np.intp)}
+
+
+@dataclass(frozen=True, eq=False)
+class LinearEstimates(Estimates):
+    centring: Centring
+    exact = True
+
+    def values(self, design: Design, job: Job) -> Values:
+        return gaussian_values(self.centring, self.coordinates, None, design, job)
+
+    def on(self, shard: Shard, others: Floats | None, job: Job) -> RowModel:
+        rows, sample = shard.values["rows"], sample_of(shard)
+        return _LinearPart(rows, sample, self.coordinates, self.scale, others=others)
+
+
+def clusters_in(shard: Shard) -> tuple[Members, Ints, Ints]:
+    """The members of the clusters that keep a row, their codes, and each row's among them."""
+    assert shard.groups is not None
+    codes = shard.groups.codes[shard.status == _status.OK]
+    members, present = members_of(codes, len(shard.groups.labels))
+    return (
+        members,
+        present,
+        codes if len(present) == len(shard.groups.labels) else present.searchsorted(codes),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class MixedEstimates(Estimates):
+    centring: Centring
+    to_random: Floats
+    root: Floats
+
+    def values(self, design: Design, job: Job) -> Values:
+        return gaussian_values(self.centring, self.coordinates, self.to_random, design, job)
+
+    def on(self, shard: Shard, others: Floats | None, job: Job) -> RowModel:
+        assert shard.groups is not None
+        z, rows, (members, _, cluster_of) = (
+            shard.values["z"],
+            shard.values["rows"],
+            clusters_in(shard),
+        )
+        data = Factored(z, rows, members, *factorise(z, rows, members, job), self.root)
+        return _MixedPart(
+            data, cluster_of, self.to_random, np.nan, sample_of(shard), shard.groups,
+            self.coordinates, self.scale, (), self.converged, others=others,
+        )  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class GlmStart(Stored):
+    """The least-squares fit from which a change is counted."""
+
+    family: Family
+    constant: bool
+    centring: Centring
+    coordinates: Coordinates
+
+    def data(self, design: Design, job: Job) -> GlmData:
+        y, prior, _ = checked_response(self.family, design)
+        target = start_target(design, self.family, y, prior, self.constant)
+        rows = self.centring.rows(
+            design.X, target, design.sample.positions, None, self.coordinates, job
+        )
+        return at_start(design, self.family, y, prior, target, rows, self.coordinates.resid_norm)
+
+
+@dataclass(frozen=True, eq=False)
+class GlmEstimates(Estimates):
+    start: GlmStart
+    change: Floats
+    lower: Floats  # of the weighted rows there
+    deviance: float
+    separated: bool
+    condensable = False
+
+    @property
+    def gaussian(self) -> bool:
+        return self.start.family.name == "gaussian"
+
+    def values(self, design: Design, job: Job) -> Values:
+        data = self.start.data(design, job)
+        data.move(self.change, job)
+        in_coordinates(data.rows, self.lower, job)
+        return {name: getattr(data, name) for name in ("rows", "scales", "y", "prior", "eta")}
+
+    def on(self, shard: Shard, others: Floats | None, job: Job) -> RowModel:
+        return _GlmPart(
+            GlmData(self.start.family, **shard.values), sample_of(shard), self.coordinates,
+            self.scale, self.deviance, self.converged, self.separated, others=others,
+        )  # fmt: skip

@@ -1,0 +1,245 @@
+"""`screen` on partitions, with the multiplicity adjustment and the random streams of the whole."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from casewise._errors import InputError
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Array, Bools, Floats, Ints
+from casewise.frontends.partitioned.diagnostics import Local, Spread
+from casewise.frontends.partitioned.graph import Parts
+from casewise.frontends.partitioned.ranking import ranked
+from casewise.frontends.partitioned.table import DaskResult, Form, Lines
+from casewise.influence.contrasts import basis_for, measured
+from casewise.influence.nulls.law import Question, Screening
+from casewise.influence.nulls.peers import LEAST_LIMIT, Peers, draw_limit, shares_of
+from casewise.influence.nulls.recentred import counts_others
+from casewise.influence.ranks import rounded
+from casewise.influence.report import Lazy
+from casewise.influence.screen import screen_columns
+from casewise.influence.solve import solve
+from casewise.influence.verdicts import Arrays, screened
+from casewise.models.base import Fit
+from casewise.models.protocol import IndependentRows, Model, RowModel
+from casewise.results.screen import ScreenResult
+
+POOLED = ("quantile_pooled", "quantile_pooled_robust")
+MOST_FOURTH_MOMENTS = 40  # coefficients; the tensor has the fourth power of that
+
+
+@dataclass(frozen=True, eq=False)
+class Whole:
+    """What each partition is told of all the units and rows."""
+
+    count: int
+    several_weights: bool = False
+    mean_kurtosis: float = np.nan
+    fourth_moments: Floats | None = None
+    limit: float = LEAST_LIMIT
+
+
+class Told(Peers):
+    """It answers from `Whole`, and notes what has to be finished with the other partitions."""
+
+    def __init__(self, model: Model, whole: Whole, ranks: Floats | None) -> None:
+        super().__init__(model, whole.count)
+        self.whole, self._ranks = whole, ranks
+        self.first_limit, self.mean_kurtosis = whole.limit, whole.mean_kurtosis
+        self.tallies: list[Array] = []
+        self.active, self.unbeaten = np.zeros(0, np.intp), 0
+
+    def ranks(self, cd: Floats) -> Ints:
+        assert self._ranks is not None
+        return np.nan_to_num(self._ranks - 1).astype(np.intp)
+
+    def any_has(self, several_weights: Bools) -> bool:
+        return self.whole.several_weights
+
+    def pooled_shares(self, tally: Array, buckets: Array) -> Floats:
+        self.tallies.append(tally)
+        return buckets
+
+    def next_limit(self, active: Ints, unbeaten: int, alpha: float, adjust: str) -> float:
+        self.active, self.unbeaten = active, unbeaten
+        return self.first_limit
+
+    def others_kurtosis(self, units: Members, spans: Floats, job: Job) -> Floats:
+        assert self.whole.fourth_moments is not None
+        forms = spans @ spans.mT
+        flat = forms.reshape(len(forms), -1)
+        rows, index = cast(RowModel, self.model).unit_rows(units, job)
+        own = np.einsum("ij,ijk->ik", rows[index, :-1], spans[units.owners])
+        kurtosis = cast(IndependentRows, self.model).excess_kurtosis(units.rows)
+        of_own = np.add.reduceat(kurtosis * (own**2).sum(axis=1) ** 2, units.offsets[:-1])
+        return np.asarray((flat @ self.whole.fourth_moments * flat).sum(axis=1) - of_own)
+
+
+class Measured(NamedTuple):
+    keys: Array  # each live unit's distance, and its position to break a tie
+    known: int
+    several_weights: bool
+    kurtosis: float
+
+
+def _measure(question: Question, local: Local, job: Job) -> Measured:
+    model, units = local.model, local.units
+    kurtosis = model.excess_kurtosis(slice(None)).sum() if isinstance(model, IndependentRows) else 0
+    if model is None or not len(units.live):
+        return Measured(np.zeros(0, complex), 0, False, float(kurtosis))
+    basis = basis_for(model, question.contrasts)
+    solved = solve(model, units, basis, job, weights=True)
+    cd = model.scale.divisor * solved.distance
+    task = Screening(model, units, question, basis, solved, cd, Peers(model, len(cd)), job)
+    keys = rounded(cd) + 1j * local.positions[units.live]
+    several = bool((task.weight_sums(0) > 1).any())
+    return Measured(keys, int(np.count_nonzero(~np.isnan(cd))), several, float(kurtosis))
+
+
+def _keys(part: Measured) -> Array:
+    return part.keys
+
+
+def _sums(part: Measured) -> list[float]:
+    return [len(part.keys), *part[1:]]
+
+
+def _fourth_moments(local: Local, job: Job) -> Floats | float:
+    if local.model is None:
+        return 0.0
+    model, count = cast(Any, local.model), len(local.model.sample.positions)
+    total: Floats | float = 0.0
+    for batch in job.batches("moments", count, 100.0 * model.scale.rank**2):
+        q = model.rows[batch, :-1]
+        pairs = (q[:, :, None] * q[:, None, :]).reshape(len(q), -1)
+        total = total + pairs.T * model.excess_kurtosis(batch) @ pairs
+    return total
+
+
+def _whole(fit: Fit, units: Spread, question: Question) -> tuple[Whole, Parts]:
+    """With the units' ranks, if there are draws. A pass is spent on this only where needed."""
+    estimates, rows = units.runner.estimates, units.runner.noun == "row"
+    scale, contrasts = estimates.scale, measured(fit._model, question.contrasts)
+    no_ranks = Parts.of_values([None])
+    undrawn = not question.replicates and (rows or estimates.gaussian)
+    if estimates.gaussian and (rows or undrawn):
+        return Whole(0), no_ranks
+    if undrawn and scale.known is not None:
+        whole, ranks = Whole(scale.rows), no_ranks
+    else:
+        parts = units.settle("deleting", partial(_measure, question))
+        count, known, several, kurtosis = np.sum(parts.map(_sums).compute(), axis=0).tolist()
+        whole = Whole(int(count), several > 0, kurtosis / scale.rows)
+        ranks = no_ranks if undrawn else ranked(parts.map(_keys), int(known)).persist()
+    if estimates.gaussian or not counts_others(fit._model, whole.count, contrasts):
+        return whole, ranks
+    if scale.rank > MOST_FOURTH_MOMENTS:
+        raise InputError(
+            f"With so few rows for {scale.rank} coefficients, each unit's null law needs all the"
+            " rows. Fit the computed table."
+        )
+    return replace(
+        whole, fourth_moments=np.asarray(sum(units.map(_fourth_moments).compute()))
+    ), ranks
+
+
+class Found(NamedTuple):
+    local: Local  # without its model
+    values: Arrays
+    tallies: list[Array]
+    active: Ints
+    unbeaten: int
+
+
+def _screen(
+    question: Question, whole: Whole, local: Local, job: Job, ranks: Floats | None
+) -> Found:
+    bare = replace(local, units=local.units.without_members(), model=None)
+    if local.model is None or not len(local.units.live):
+        return Found(bare, {"cd": np.zeros(0), "p_value": np.zeros(0)}, [], np.zeros(0, np.intp), 0)
+    peers = Told(local.model, whole, ranks)
+    values = screened(local.model, local.units, question, peers, job)
+    return Found(bare, values, peers.tallies, peers.active, peers.unbeaten)
+
+
+def _draw_further(
+    question: Question, whole: Whole, local: Local, job: Job, ranks: Floats, found: Found
+) -> Found:
+    """The few units whose p-values are still open draw their streams again, and go on."""
+    assert local.model is not None
+    peers, p_value = Told(local.model, whole, ranks[found.active]), found.values["p_value"].copy()
+    again = screened(local.model, local.units.among(found.active), question, peers, job)
+    p_value[found.active] = again["p_value"]
+    values, active = found.values | {"p_value": p_value}, found.active[peers.active]
+    return found._replace(values=values, active=active, unbeaten=peers.unbeaten)
+
+
+def _open(found: Found) -> list[int]:
+    return [len(found.active), found.unbeaten, int(np.count_nonzero(~np.isnan(found.values["cd"])))]
+
+
+def _tallies(found: Found) -> Array | int:
+    return np.array(found.tallies) if found.tallies else 0
+
+
+def _p_values(found: Found) -> Array:
+    return found.values["p_value"]
+
+
+def _distances(found: Found) -> Array:
+    return rounded(found.values["cd"])
+
+
+def _lines(
+    alpha: float,
+    count: int,
+    known: int,
+    found: Found,
+    adjusted: Floats,
+    up_to: Floats,
+    tallies: Any,
+) -> Lines:
+    if "status" not in found.values:
+        return found.local.idle_lines()
+    values = dict(found.values)
+    for name, tally in zip(POOLED, tallies if found.tallies else (), strict=False):
+        values[name] = shares_of(tally, values[name])
+    among: dict[str, Lazy] = {
+        "p_adjusted": adjusted.view,
+        "flagged": lambda: adjusted <= alpha,
+        "quantile_raw": lambda: (up_to - 1) / (known - 1 or np.nan),
+    }
+    status, columns = values.pop("status"), {name: own.view for name, own in values.items()}
+    return found.local.lines(status, screen_columns(columns, among, count))
+
+
+def screen(fit: Fit, units: Spread, question: Question, options: dict[str, Any]) -> DaskResult:
+    whole, ranks = _whole(fit, units, question)
+    found = units.settle("screening", partial(_screen, question, whole), ranks)
+    while True:
+        active, unbeaten, known = np.array(found.map(_open).compute()).T
+        limit = draw_limit(whole.count, int(unbeaten.sum()), question.alpha, question.adjust)
+        if not active.any() or limit <= whole.limit:
+            break
+        whole, waiting = replace(whole, limit=limit), np.flatnonzero(active).tolist()
+        further = units.map(partial(_draw_further, question, whole), ranks, found)
+        found = found.replacing(waiting, further.only(waiting).persist())
+    units.job.report("adjusting", 0)
+    total = int(known.sum())
+    adjusted = _done(ranked(found.map(_p_values), total, question.adjust))
+    up_to = _done(ranked(found.map(_distances), total))
+    tallies = found.map(_tallies).together().map(sum).persist()
+    count = measured(fit._model, question.contrasts)
+    lines = found.map(partial(_lines, question.alpha, count, total), adjusted, up_to, tallies)
+    form = Form(ScreenResult, units.about(fit, options), ())
+    return DaskResult(form, lines, lines, lines.map(form.summary).compute())
+
+
+def _done(parts: Parts) -> Parts:
+    """Kept, and waited for, so that two sorts are never in memory at once."""
+    kept = parts.persist()
+    kept.map(len).compute()
+    return kept

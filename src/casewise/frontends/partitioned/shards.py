@@ -1,0 +1,116 @@
+"""One partition's rows in the coordinates of the whole fit, ready to be moved or diagnosed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from casewise import _status
+from casewise._grouping import Grouping, group, members_of
+from casewise._runtime import Job
+from casewise._types import Array, Bools, Bytes, Ints
+from casewise.frontends.partitioned.source import Place
+from casewise.models.basis import triangle
+from casewise.models.design import Design
+
+Values = dict[str, Array]
+LEAST_CONDENSED = 200  # rows beyond the width, so that the loop over clusters is short
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    """`values` are of the rows used, and the rest is of all the input rows."""
+
+    values: Values
+    status: Bytes
+    positions: Ints  # in the whole table
+    index: Any
+    groups: Grouping | None
+
+    def __sizeof__(self) -> int:  # by which Dask decides what to spill
+        return sum(values.nbytes for values in self.values.values()) + 25 * len(self.status)
+
+    def take(self, chosen: Bools) -> "Shard":
+        if chosen.all():
+            return self
+        used = chosen[self.status == _status.OK]
+        return Shard(
+            {name: values[used] for name, values in self.values.items()},
+            self.status[chosen],
+            self.positions[chosen],
+            self.index[chosen],
+            self.groups and _in_order(self.groups, self.groups.codes[chosen]),
+        )
+
+    def condensed(self) -> "Shard":
+        """With each large cluster's Gaussian rows replaced by a triangle of the same products."""
+        assert self.groups is not None
+        if not self.values:
+            return self
+        z, rows, counts = (self.values[name].copy() for name in ("z", "rows", "counts"))
+        used, q = np.flatnonzero(self.status == _status.OK), z.shape[1]
+        members, _ = members_of(self.groups.codes[used], len(self.groups.labels))
+        kept, width = np.ones(len(self.status), bool), q + rows.shape[1]
+        for cluster in np.flatnonzero(members.sizes > width + LEAST_CONDENSED):
+            own = members.rows[members.offsets[cluster] : members.offsets[cluster + 1]]
+            upper = triangle(np.column_stack([z[own], rows[own]]))
+            z[own[:width]], rows[own[:width]] = upper[:, :q], upper[:, q:]
+            counts[own[0]] += len(own) - width
+            kept[used[own[width:]]] = False
+        return replace(self, values={"z": z, "rows": rows, "counts": counts}).take(kept)
+
+
+def _in_order(groups: Grouping, codes: Ints) -> Grouping:
+    """With only the labels that occur, in order of appearance."""
+    found = group(np.where(codes < 0, np.nan, codes), "")
+    return Grouping(groups.name, found.codes, groups.labels[found.labels.astype(np.intp)])
+
+
+def make_shard(
+    values_of: Callable[[Design, Job], Values],
+    by: str | None,
+    design: Design,
+    job: Job,
+    place: Place,
+) -> Shard:
+    sample = design.sample
+    groups = design.groups or (None if by is None else group(sample.table[by], by))
+    positions = np.arange(place.start, place.start + place.rows)
+    values = values_of(design, job) if design.rows else {}
+    return Shard(values, sample.status, positions, sample.index, groups)
+
+
+def joined_labels(parts: Sequence[Any]) -> Any:
+    """As one index. An empty part has no say in its type."""
+    first, *rest = [part for part in parts if len(part)] or parts[:1]
+    return first.append(rest) if rest else first
+
+
+def label_index(labels: Array) -> Any:
+    return pd.Index(labels, tupleize_cols=False).infer_objects()
+
+
+def join(shards: list[Shard]) -> Shard:
+    """The shards are in the order of their partitions."""
+    first, *rest = shards = [shard for shard in shards if len(shard.status)] or shards[:1]
+    if not rest:
+        return first
+    groups = [shard.groups for shard in shards if shard.groups is not None]
+    merged = group(pd.Series(joined_labels([label_index(own.labels) for own in groups])), "")
+    codes = np.split(merged.codes, np.cumsum([len(own.labels) for own in groups])[:-1])
+    filled = [shard.values for shard in shards if shard.values]
+    return Shard(
+        {name: np.concatenate([values[name] for values in filled]) for name in (filled or [{}])[0]},
+        np.concatenate([shard.status for shard in shards]),
+        np.concatenate([shard.positions for shard in shards]),
+        joined_labels([shard.index for shard in shards]),
+        Grouping(
+            groups[0].name,
+            np.concatenate(
+                [np.append(new, -1)[g.codes] for new, g in zip(codes, groups, strict=True)]
+            ),
+            merged.labels,
+        ),
+    )

@@ -1,0 +1,133 @@
+"""A Dask table and a formula, as one design that is built a partition at a time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from casewise._errors import InputError, suggestion
+from casewise._runtime import Job
+from casewise._stored import Stored
+from casewise.frontends import terms
+from casewise.frontends.formula import Agreed, Reading, assemble, read
+from casewise.frontends.partitioned.graph import Parts
+from casewise.frontends.partitioned.survey import (
+    Seen,
+    agreed_levels,
+    factored_columns,
+    in_partition,
+    survey,
+)
+from casewise.models.design import Design
+
+
+@dataclass(frozen=True)
+class Place:
+    """Of a partition."""
+
+    number: int
+    start: int
+    rows: int
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe(Stored):
+    """It goes to every task, so it holds no data."""
+
+    formula: str
+    options: dict[str, str | None]
+    binomial: bool
+    threads: int
+    agreed: Agreed | None = None
+
+    def read(self, frame: Any) -> Reading:
+        return read(self.formula, frame, self.options, {})
+
+    def survey(self, factored: set[str], frame: Any, number: int) -> Seen:
+        with in_partition(number):
+            return survey(self.read(frame), factored)
+
+    def run(self, work: Callable[..., Any], frame: Any, place: Place, *more: Any) -> Any:
+        """work(design, job, *more) on one partition."""
+        with in_partition(place.number), Job(self.threads) as job:
+            if len(frame) != place.rows:
+                raise InputError(
+                    f"There were {place.rows:,} rows, and now are {len(frame):,}. The table must"
+                    " not change: persist it, or write it to files."
+                )
+            design = assemble(self.read(frame), self.binomial, job.threads, self.agreed)
+            return work(design, job, *more)
+
+
+@dataclass(frozen=True, eq=False)
+class Source(Stored):
+    table: Any
+    columns: tuple[str, ...]  # those that the model reads
+    recipe: Recipe
+    sizes: tuple[int, ...]
+
+    def frames(self, also: Sequence[str] = ()) -> Parts:
+        return Parts.of_table(self.table[list(dict.fromkeys([*self.columns, *also]))])
+
+    def map(self, work: Callable[..., Any]) -> Parts:
+        return self.frames().map(partial(self.recipe.run, work), places_of(self.sizes))
+
+    def first(self, work: Callable[[Design, Job], Any]) -> Any:
+        """From the first partition that has an answer."""
+        answers = self.map(work)
+        for number in np.flatnonzero(self.sizes).tolist():
+            if (answer := answers.only([number]).compute()[0]) is not None:
+                return answer
+        raise InputError("Too few rows: every complete row has zero weight. Supply some.")
+
+
+def places_of(sizes: Sequence[int]) -> Parts:
+    starts = np.cumsum([0, *sizes]).tolist()
+    return Parts.of_values([Place(k, starts[k], rows) for k, rows in enumerate(sizes)])
+
+
+def check_column(table: Any, name: object, argument: str) -> str:
+    if not isinstance(name, str):
+        raise InputError(f"On a Dask table, {argument} must be the name of a column.")
+    if name not in table.columns:
+        raise InputError(
+            f"{argument} names {name!r}, which is not a column of the data."
+            f" {suggestion(name, table.columns)}"
+        )
+    return name
+
+
+def open_source(
+    formula: str, table: Any, options: dict[str, Any], binomial: bool, threads: int
+) -> Source:
+    named = [
+        check_column(table, value, name) for name, value in options.items() if value is not None
+    ]
+    recipe = Recipe(formula, options, binomial, threads)
+    empty = recipe.read(table._meta)
+    if len(empty.terms.factors) > 1:
+        raise InputError(
+            "On a Dask table, the clusters must be one column. Join the labels in one."
+        )
+    factored = factored_columns(empty)
+    wanted = {*empty.variables, *empty.terms.factors, *named}
+    everything = "." in terms.names_in(formula)
+    columns = tuple(name for name in table.columns if everything or name in wanted)
+    source = Source(table.copy(), columns, recipe, ())
+    frames = source.frames()
+    seen = frames.map(
+        partial(recipe.survey, factored), Parts.of_values(range(len(frames)))
+    ).compute()
+    sizes, levels = tuple(part.rows for part in seen), agreed_levels(seen)
+    # The columns' names come from the first partition that has a complete row.
+    recipe = replace(recipe, agreed=Agreed(levels))
+    complete = next(k for k, part in enumerate(seen) if part.complete)
+    source = replace(source, recipe=recipe, sizes=sizes)
+    names, z_names = source.map(_names).only([complete]).compute()[0]
+    return replace(source, recipe=replace(recipe, agreed=Agreed(levels, names, z_names)))
+
+
+def _names(design: Design, job: Job) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    return design.names, design.z_names

@@ -1,0 +1,228 @@
+"""The result of a diagnostic on a Dask table."""
+
+import os
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from casewise import _status
+from casewise._errors import suggestion
+from casewise._memory import check_fits
+from casewise._options import check_integer
+from casewise._types import Array
+from casewise.results import export
+from casewise.results.table import SHOWN, STATUS_CODES, About, Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from casewise.frontends.partitioned.graph import Parts
+
+# One partition's lines. With no live unit it has only these two, `size` and the status.
+Lines = dict[str, Any]
+POSITION, LABEL = "position", "_label"
+
+
+def _take(lines: Lines, chosen: Array) -> Lines:
+    return {name: values[chosen] for name, values in lines.items()}
+
+
+def _filled(lines: Lines, like: Lines) -> Lines:
+    def blank(values: Array) -> Array:
+        shape = (len(lines[POSITION]), *values.shape[1:])
+        return np.full(shape, False if values.dtype == bool else np.nan)
+
+    return {name: lines[name] if name in lines else blank(like[name]) for name in like}
+
+
+def _joined(parts: list[Lines]) -> Lines:
+    """In the order of the table."""
+    from casewise.frontends.partitioned.shards import joined_labels
+
+    like = max(parts, key=len)
+    parts = [_filled(part, like) for part in parts]
+    lines = {
+        name: (joined_labels if name == LABEL else np.concatenate)([part[name] for part in parts])
+        for name in like
+    }
+    ordered = (np.diff(lines[POSITION]) > 0).all()
+    return lines if ordered else _take(lines, np.argsort(lines[POSITION]))
+
+
+class Summary(NamedTuple):
+    counts: dict[str, int]
+    best: Lines
+    labels: Any  # the first, for their type
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """Makes in-memory results of lines."""
+
+    kind: type[Result]
+    about: About
+    hidden: Collection[str]
+
+    def result(self, lines: Lines, **facts: Any) -> Result:
+        labels = lines[LABEL] if self.about.noun == "row" else np.asarray(lines[LABEL])
+        values = {name: lines[name].view for name in lines if name not in (POSITION, LABEL)}
+        values["status"] = partial(_status.NAMES.take, lines[STATUS_CODES])
+        about = replace(self.about.of_lines(labels), facts=self.about.facts | facts)
+        return self.kind._of(values, about, self.hidden)
+
+    def best(self, count: int, lines: Lines) -> Lines:
+        chosen = self.result(lines).top(count).positions if "cd" in lines else np.zeros(0, np.intp)
+        return _take(lines, np.sort(chosen))
+
+    def summary(self, lines: Lines) -> Summary:
+        result = self.result(lines)
+        counts = result._counts() if "cd" in lines else Result._counts(result)
+        return Summary(counts, self.best(SHOWN, lines), lines[LABEL][:1])
+
+
+def _flagged(lines: Lines) -> Lines:
+    return _take(lines, lines.get("flagged", np.zeros(0, np.intp)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """Gives every partition the same columns and types."""
+
+    like: Lines
+    name: str
+    hidden: Collection[str]
+
+    def columns(self, lines: Lines) -> tuple[Any, dict[str, Array]]:
+        columns = _filled(lines, self.like)
+        labels, codes = columns.pop(LABEL), columns.pop(STATUS_CODES)
+        columns = {name: values for name, values in columns.items() if name not in self.hidden}
+        columns["status"] = _status.NAMES.astype(object).take(codes)
+        columns[POSITION] = columns.pop(POSITION)
+        return labels.astype(self.like[LABEL].dtype, copy=False), columns
+
+    def frame(self, lines: Lines) -> "pd.DataFrame":
+        import pandas as pd
+
+        labels, columns = self.columns(lines)
+        frame = pd.DataFrame(columns, labels.rename(self.name), copy=False)
+        return frame.astype({"status": pd.CategoricalDtype(_status.NAMES.tolist())})
+
+    def write(self, heading: dict[str, Any], folder: Path, lines: Lines, number: int) -> None:
+        labels, columns = self.columns(lines)
+        if len(labels):
+            content = export.parquet_bytes(heading, self.name, np.asarray(labels), columns)
+            export.write_whole(content, folder / f"part-{number:06}.parquet")
+
+
+class DaskResult:
+    """What `deletion` and `screen` return for a fit on a Dask table. Its lines stay on the workers.
+
+    It has the in-memory result's columns, and in `to_dask` and `to_parquet` also `position`: the
+    0-based place in the whole table of the unit's first row.
+
+    Attributes
+    ----------
+    columns, options
+        As in `Result`.
+    """
+
+    def __init__(
+        self, form: Form, lines: "Parts", detailed: "Parts", summaries: list[Summary]
+    ) -> None:
+        from casewise.frontends.partitioned.shards import joined_labels
+
+        self._form, self._lines, self._detailed = form, lines, detailed
+        self._totals: dict[str, int] = {}
+        for summary in summaries:
+            for name, count in summary.counts.items():
+                self._totals[name] = self._totals.get(name, 0) + count
+        self._best = _joined([summary.best for summary in summaries])
+        labels = joined_labels([summary.labels for summary in summaries])
+        like = _take(self._best, np.zeros(0, np.intp)) | {LABEL: labels[:0]}
+        self._layout = _Layout(like, form.about.label_name, form.hidden)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self._form.result(self._best).columns
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self._form.about.options)
+
+    def __len__(self) -> int:
+        return self._totals["lines"]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __getitem__(self, name: str) -> Any:
+        """The column as a Dask series."""
+        if name not in (*self.columns, POSITION):
+            raise KeyError(f"There is no column {name!r}. {suggestion(name, self.columns)}")
+        return self.to_dask()[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and hasattr(self._form.kind, name):
+            raise AttributeError(f"{name} needs the lines in memory. Use .compute().{name}.")
+        raise AttributeError(f"A DaskResult has no attribute {name!r}.")
+
+    def __repr__(self) -> str:
+        return repr(self._excerpt(self._best, SHOWN))
+
+    def _from_command(self, command: list[str], seed: int) -> "DaskResult":
+        about = self._form.result(self._best)._from_command(command, seed)._about
+        self._form = replace(self._form, about=about)
+        return self
+
+    def _excerpt(self, lines: Lines, count: int) -> Result:
+        whole = self._form.result(self._best, totals=self._totals)
+        told = [*whole._finding(), *whole._left_out()]
+        best = self._form.result(lines, told=told).top(count)
+        return replace(best, _whole=None, _lines=lines[POSITION][best.positions])
+
+    def _gathered(self, choose: Callable[[Lines], Lines] | None, count: int) -> Lines:
+        width = len(self._best) + 2 * len(self._form.about.facts["names"]) * bool(self._form.hidden)
+        check_fits(24 * width * count, f"Gathering {count:,} lines", "Use to_parquet or to_dask.")
+        return _joined((self._detailed.map(choose) if choose else self._detailed).compute())
+
+    def top(self, n: int = 10) -> Result:
+        """The n most notable lines, in memory. Their `positions` are those of their first rows."""
+        n = check_integer(n, "n", 0)
+        if n <= SHOWN and not self._form.hidden:
+            return self._excerpt(self._best, n)
+        most = min(n * len(self._lines), len(self))
+        return self._excerpt(self._gathered(partial(self._form.best, n), most), n)
+
+    def flagged(self) -> Result:
+        """The lines that `screen` flagged, in memory, the most notable first."""
+        if "flagged" not in self.columns:
+            raise AttributeError("Only screen flags units.")
+        count = self._totals["flagged"]
+        return self._excerpt(self._gathered(_flagged, count), count)
+
+    def compute(self) -> Result:
+        """The whole result in memory, as the same call gives it for an in-memory table."""
+        return self._form.result(self._gathered(None, len(self)))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The whole table in memory."""
+        return self.compute().to_pandas()
+
+    def to_dask(self) -> Any:
+        """A Dask data frame. A cluster that spans partitions is in one of them."""
+        from casewise.frontends.partitioned.graph import as_table
+
+        return as_table(self._lines.map(self._layout.frame), self._layout.frame(self._layout.like))
+
+    def to_parquet(self, path: str | os.PathLike[str]) -> None:
+        """Write a folder of Parquet files, which must be new or empty. Workers must reach it."""
+        from casewise.frontends.partitioned.graph import Parts
+
+        heading = self._form.result(self._best)._heading()
+        with export.whole_folder(path) as draft:
+            write = partial(self._layout.write, heading, draft)
+            self._lines.map(write, Parts.of_values(range(len(self._lines)))).compute()

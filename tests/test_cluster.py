@@ -1,0 +1,104 @@
+"""A real cluster of two worker processes, on loopback."""
+
+import logging
+import os
+import signal
+import subprocess
+import sys
+from functools import partial
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+from support import close, partitioned, same_tables, survey_table
+
+import casewise as cw
+from casewise.cli import main
+
+FORMULA = "y ~ x + kind + (x | g)"
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0", silence_logs=logging.CRITICAL,
+    ) as cluster:  # fmt: skip
+        yield cluster
+
+
+@pytest.fixture
+def files(tmp_path):
+    table = survey_table().reset_index(drop=True)
+    table.loc[table.g == "s7", "y"] += 40
+    (tmp_path / "data").mkdir()
+    for k, rows in enumerate(np.array_split(table.index, 11)):
+        table.loc[rows].rename(columns={"x": "X"}).to_parquet(tmp_path / "data" / f"{k}.parquet")
+    table.to_parquet(tmp_path / "whole.parquet")
+    return tmp_path
+
+
+def read_or_die(table, trigger, rows):
+    """The first worker to read the last partition after the trigger is set kills itself."""
+    if rows.stop == len(table) and trigger.exists():
+        trigger.rename(trigger.with_suffix(".fired"))
+        os.kill(os.getpid(), signal.SIGKILL)
+    return table[rows]
+
+
+def test_a_killed_worker_and_the_commands(cluster, files, capsys):
+    """One test, so that one process pays for one cluster."""
+    table, trigger = survey_table(), files / "trigger"
+    pieces = [slice(at, min(at + 40, len(table))) for at in range(0, len(table), 40)]
+    data = dd.from_map(partial(read_or_die, table, trigger), pieces, meta=table[:0])
+    with Client(cluster) as client:
+        before = set(client.run(os.getpid).values())
+        counts = cw.fit("count ~ x", partitioned(table), family="poisson")
+        close(counts.coef, cw.fit("count ~ x", table, family="poisson").coef, 1e-9)
+        fit = cw.fit(FORMULA, data)
+        trigger.touch()
+        result = cw.screen(fit, rng=0)
+        client.wait_for_workers(2)
+        after = set(client.run(os.getpid).values())
+        assert (files / "trigger.fired").exists()
+        assert (len(before), len(before & after), os.getpid() in before) == (2, 1, False)
+        os.kill((before & after).pop(), signal.SIGKILL)  # and the finished lines that it holds
+        same_tables(result.compute(), cw.screen(cw.fit(FORMULA, table), rng=0), 1e-9)
+
+    remote = ["--scheduler", cluster.scheduler_address, "--output", str(files / "far.csv")]
+    assert main(["deletion", str(files / "data"), "y ~ x + kind", *remote]) == 0
+    near = ["--output", str(files / "near.csv")]
+    assert main(["deletion", str(files / "whole.parquet"), "y ~ x + kind", *near]) == 0
+    tables = (pd.read_csv(files / f"{name}.csv") for name in ("far", "near"))
+    pd.testing.assert_frame_equal(*tables, rtol=1e-9)
+    for words, message in (
+        (["y ~ xx"], "0.parquet: The file has no column 'xx'"),
+        (["y ~ center(x)"], "own row alone"),
+        (["y ~ x", "--output", str(files / "data")], "no empty folder"),
+    ):
+        assert main(["screen", str(files / "data"), *words, *remote[:2]]) == 2
+        assert message in capsys.readouterr().err
+
+
+def test_the_embedded_cluster_listens_on_loopback_only(files):
+    words = [FORMULA, "--fail-on-flag", "--output"]
+    command = ["screen", str(files / "data" / "*.parquet"), *words, str(files / "out")]
+    listening = set()
+    with psutil.Popen([sys.executable, "-m", "casewise", *command], stderr=subprocess.PIPE) as run:
+        while run.poll() is None:
+            try:
+                for process in (run, *run.children(recursive=True)):
+                    ends = process.net_connections()
+                    listening |= {end.laddr.ip for end in ends if end.status == "LISTEN"}
+                run.wait(0.3)
+            except psutil.Error:  # a time-out, or a worker that has ended
+                continue
+        assert run.stderr.read() == b""
+    assert listening == {"127.0.0.1"}
+    assert main(["screen", str(files / "whole.parquet"), *words, str(files / "out.parquet")]) == 1
+    found, expected = (pd.read_parquet(files / name) for name in ("out", "out.parquet"))
+    assert found["flagged"].any()
+    pd.testing.assert_frame_equal(found.drop(columns="position"), expected, rtol=1e-9)

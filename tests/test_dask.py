@@ -1,0 +1,200 @@
+"""A Dask table gives the in-memory answer, however it is cut, or a clear refusal."""
+
+import pickle
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from support import close, doubts_allowed, partitioned, same_tables, survey_table
+
+import casewise as cw
+from casewise.frontends.partitioned import homes, ranking, shards
+from casewise.frontends.partitioned.graph import Parts
+from casewise.influence.ranks import adjust_p_values
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    """So that small tables take the paths of large ones."""
+    monkeypatch.setattr(ranking, "BUCKET", 100)
+    monkeypatch.setattr(shards, "LEAST_CONDENSED", 0)
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+@pytest.fixture
+def table():
+    return survey_table()
+
+
+def same_fits(fit, expected):
+    assert (type(fit), fit.names, fit.n_obs) == (type(expected), expected.names, expected.n_obs)
+    assert str(fit) == str(expected)
+    for name in ("coef", "cov", "loglik", "random_cov", "deviance"):
+        if hasattr(expected, name):
+            close(getattr(fit, name), getattr(expected, name), 1e-9)
+
+
+def same_results(result, expected):
+    found = result.compute()
+    assert found.labels.tolist() == expected.labels.tolist()
+    same_tables(found, expected, 1e-9)
+    assert str(result).split("\n\n")[:2] == str(expected).split("\n\n")[:2]
+
+
+MODELS = {
+    "linear": ("y ~ x * kind + factor(k) + I(x > 0) + offset(sqrt(w))", {"weights": "w"}),
+    "mixed": ("y ~ x + kind + (x | g)", {"weights": "w"}),
+    "logistic": ("answer ~ x + kind", {"family": "binomial"}),
+    "gamma": ("amount ~ x + kind", {"family": "gamma", "link": "log", "weights": "w"}),
+}
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("model", MODELS)
+def test_the_in_memory_answer(table, model, shuffled):
+    table = table.sample(frac=1, random_state=0) if shuffled else table
+    formula, options = MODELS[model]
+    fit, expected = (cw.fit(formula, data, **options) for data in (partitioned(table), table))
+    same_fits(fit, expected)
+    for by in (cw.ROWS, None if model == "mixed" else "g"):
+        same_results(cw.deletion(fit, by=by), cw.deletion(expected, by=by))
+        asked = {"by": by, "rng": 3, "replicates": 0 if shuffled and by is cw.ROWS else 200}
+        same_results(cw.screen(fit, **asked), cw.screen(expected, **asked))
+    if model == "mixed":
+        assert fit.groups.tolist() == expected.groups.tolist()
+
+
+def test_contrasts_holm_and_a_linear_refit(table):
+    fit, expected = (cw.fit("y ~ x + kind", data) for data in (partitioned(table), table))
+    asked = {"by": "g", "contrasts": ["x", "kind[T.b]"], "method": "refit"}
+    result, whole = cw.deletion(fit, **asked), cw.deletion(expected, **asked)
+    same_results(result, whole)
+    close(result.top(3).dfbetas, whole.top(3).dfbetas, 1e-9)
+    asked |= {"adjust": "holm", "rng": 0}
+    same_results(cw.screen(fit, **asked), cw.screen(expected, **asked))
+
+
+def test_an_outlying_cluster_draws_further_with_the_limit_of_the_whole(table):
+    table.loc[table.g == "s7", "count"] += 12
+    fit, expected = (cw.fit("count ~ x", t, family="poisson") for t in (partitioned(table), table))
+    asked = {"by": "g", "rng": 1, "alpha": 0.002}
+    same_results(cw.screen(fit, **asked), whole := cw.screen(expected, **asked))
+    assert np.nanmin(whole["p_value"]) < 1 / 30_000
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + alone", "y ~ x + alone + (1 | g)"])
+def test_dominant_units_read_the_other_partitions(table, formula):
+    table["alone"] = np.arange(len(table)) == 200
+    table.iloc[100, table.columns.get_loc("x")] = 1e5
+    fit, expected = (cw.fit(formula, data) for data in (partitioned(table), table))
+    for by in (cw.ROWS, "g"):
+        whole = cw.screen(expected, by=by, replicates=0, rng=0)
+        found = cw.screen(fit, by=by, replicates=0, rng=0).compute()
+        assert found["status"].tolist() == whole["status"].tolist()
+        assert "not estimable" in whole["status"]
+        close(found["cd"], whole["cd"], 1e-7)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["y ~ x + I(2 * x)", "I(3 * x + 1e9) ~ I(x + 1e9)", "I(2 * x) ~ x + (1 | g)", "y ~ 0 + ."],
+)
+def test_awkward_fits(table, formula):
+    table = table[["y", "x", "kind", "g"]].round(0 if "1e9" in formula else 9)
+    with doubts_allowed():
+        fit, expected = (cw.fit(formula, data) for data in (partitioned(table), table))
+    assert (fit.names, fit.notes) == (expected.names, expected.notes)
+    np.testing.assert_allclose(fit.coef, expected.coef, 1e-9, 1e-9)
+    assert cw.deletion(fit).compute()["status"].tolist() == cw.deletion(expected)["status"].tolist()
+
+
+def test_levels_and_labels_whose_types_differ_between_partitions(table):
+    table["kind"] = pd.Categorical(table.kind, ["c", "unused", "a", "b"])
+    table["g"] = table.g.str[1:].astype(float)
+    pieces = [table[:90], table[90:].dropna(subset="g").astype({"g": int})]
+    data = dd.from_map(lambda k: pieces[k], [0, 1], meta=table[:0], enforce_metadata=False)
+    formula = "y ~ kind + (1 | g)"
+    fit, expected = cw.fit(formula, data), cw.fit(formula, pd.concat(pieces))
+    same_fits(fit, expected)
+    same_results(cw.deletion(fit), cw.deletion(expected))
+
+
+def test_the_table_its_top_and_its_files(table, tmp_path):
+    table.iloc[[20, 210], 0] += 15
+    fit = pickle.loads(pickle.dumps(cw.fit("y ~ x", partitioned(table))))
+    result, expected = cw.screen(fit, rng=0), cw.screen(cw.fit("y ~ x", table), rng=0)
+    assert (len(result), result.columns) == (len(expected), expected.columns)
+    assert result.flagged().positions.tolist() == expected.flagged().positions.tolist()
+    assert sorted(result.flagged().positions) == [20, 210]
+    same_tables(result.top(15), expected.top(15))
+    assert result["flagged"].sum().compute() == 2
+    result.to_parquet(tmp_path / "out")
+    for frame in (pd.read_parquet(tmp_path / "out").set_index("visit"), result.to_dask().compute()):
+        assert frame.pop("position").tolist() == list(range(len(table)))
+        pd.testing.assert_frame_equal(
+            frame.astype({"status": str}), expected.to_pandas(), rtol=1e-9
+        )
+    with pytest.raises(cw.InputError, match="no empty folder"):
+        result.to_parquet(tmp_path / "out")
+    with pytest.raises(AttributeError, match=r"compute\(\).plot"):
+        result.plot()
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+@pytest.mark.parametrize("adjust", [None, "fdr", "holm"])
+def test_ranks_over_partitions(adjust):
+    values = np.random.default_rng(0).random(900).round(3) ** 6
+    values[::7] = np.nan
+    parts = Parts.of_values(np.split(values, [0, 10, 400, 400, 401]))
+    known = int(np.count_nonzero(~np.isnan(values)))
+    found = np.concatenate(ranking.ranked(parts, known, adjust).compute())
+    expected = adjust_p_values(values, adjust) if adjust else pd.Series(values).rank(method="max")
+    close(found, expected, 1e-15)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda t: cw.fit("y ~ center(x)", t), "center\\(x\\) may not"),
+        (lambda t: cw.fit("y ~ poly(x, 2)", t), "own row alone"),
+        (lambda t: cw.fit("y ~ I(x - x.mean())", t), "own row alone"),
+        (lambda t: cw.fit("I(y / mean(y)) ~ x", t), "own row alone"),
+        (lambda t: cw.fit("y ~ np.cumsum(x)", t), "own row alone"),
+        (lambda t: cw.fit("y ~ ifelse(x > 0, 'a', 'b')", t), "own row alone"),
+        (lambda t: cw.fit("y ~ log(x)", t), "In partition 0: log\\(x\\) is NaN"),
+        (lambda t: cw.fit("y ~ xx", t), "Did you mean 'x'"),
+        (lambda t: cw.fit("y ~ x", t, weights=np.ones(9)), "name of a column"),
+        (lambda t: cw.fit("count ~ x + (1 | g)", t, family="poisson"), "must be Gaussian"),
+        (lambda t: cw.fit("y ~ x", t, correlation="ar1"), "no correlation"),
+        (lambda t: cw.fit("y ~ x", t[t.x > 99]), "no row is complete"),
+        (lambda t: cw.search(cw.fit("y ~ x", t), 2), "Only deletion and screen"),
+        (lambda t: cw.deletion(cw.fit("y ~ x", t), subsets=[[0]]), "no subsets"),
+        (lambda t: cw.screen(cw.fit("y ~ x", t), conditional=False), "not on Dask"),
+        (lambda t: cw.screen(cw.fit("y ~ (1 | g)", t), by="kind"), "its clusters"),
+        (lambda t: cw.screen(cw.fit("y ~ (1 | g)", t), method="refit"), "linear models only"),
+    ],
+)
+def test_refusals(table, call, message):
+    with pytest.raises(cw.InputError, match=message):
+        call(partitioned(table, [90]))
+
+
+def test_raw_rows_do_not_gather(table, monkeypatch):
+    monkeypatch.setattr(homes, "LEAST_ROOM", 0)
+    table["all"] = table.kind.where(table.index == 0, "rest")
+    data = partitioned(table, range(30, len(table), 30))
+    with pytest.raises(cw.InputError, match="would gather in one partition"):
+        cw.deletion(cw.fit("count ~ x", data, family="poisson"), by="all")
+    fit, expected = (cw.fit("y ~ x", rows) for rows in (data, table))
+    same_results(cw.deletion(fit, by="kind"), cw.deletion(expected, by="kind"))
+
+
+def test_a_table_that_changes_is_noticed(table):
+    pieces = [table[:90], table[90:]]
+    fit = cw.fit("y ~ x", dd.from_map(lambda k: pieces[k], [0, 1], meta=table[:0]))
+    pieces[1] = table[91:]
+    with pytest.raises(cw.InputError, match="must not change"):
+        cw.deletion(fit)

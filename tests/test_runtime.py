@@ -1,5 +1,6 @@
 """Progress, interruption, memory, threads and imports."""
 
+import gc
 import signal
 import subprocess
 import sys
@@ -7,11 +8,15 @@ import textwrap
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+import psutil
 import pytest
 import threadpoolctl
-from support import same_tables, study
+from statsmodels.stats.multitest import multipletests
+from support import close, doubts_allowed, same_tables, study
 
 import casewise as cw
+from casewise.influence.ranks import adjust_p_values, rejected
 
 SETUP = """
 import numpy as np, casewise as cw
@@ -111,3 +116,60 @@ def test_the_base_install_needs_and_loads_no_extra():
     assert finished.stdout.endswith("0 2\n")
     assert finished.stderr.count("\n") == 1
     assert 'pip install ".[tables]"' in finished.stderr
+
+
+def test_repeated_calls_do_not_grow_memory():
+    """By the process's own size, which counts what the kernels allocate too."""
+    data, process = study(3, clusters=30), psutil.Process()
+
+    def calls(count):
+        for seed in range(count):
+            fit = cw.fit_mixed(data.y, data.X, data.groups)
+            cw.screen(fit, replicates=0 if seed % 10 else 20, rng=seed)
+        gc.collect()
+        sys._clear_type_cache()  # which holds on to a varying number of names
+        return process.memory_info().rss, sys.getallocatedblocks()
+
+    (size, blocks), (later_size, later_blocks) = calls(100), calls(1000)
+    assert later_size - size < 1_000_000
+    assert later_blocks - blocks < 500
+
+
+@pytest.mark.parametrize("model", ["mixed", "gaussian", "poisson"])
+def test_a_fit_and_its_screening_need_at_most_twice_the_design(model):
+    rng, groups = np.random.default_rng(0), np.arange(1_000_000) // 10
+    X = rng.standard_normal((len(groups), 10))
+    y = rng.poisson(rng.uniform(1, 3, 100_000)[groups]).astype(float)
+    cw.screen(cw.fit_glm(y[:99], X[:99], "poisson"), replicates=0)  # loads the modules
+    tracemalloc.start()
+    with doubts_allowed():
+        fit = cw.fit_mixed(y, X, groups) if model == "mixed" else cw.fit_glm(y, X, model)
+    cw.screen(fit, replicates=0)["flagged"]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert X.nbytes < peak < 2 * X.nbytes
+
+
+@pytest.mark.parametrize("family", ["gaussian", "gamma", "mixed"])
+def test_chunks_change_no_column(family, monkeypatch):
+    data = study(4, clusters=300)
+    data.y[[3, 500]], data.X[900, 1] = np.nan, 1e5 if family != "gamma" else 4
+    fit = data.mixed() if family == "mixed" else cw.fit_glm(np.abs(data.y) + 9, data.X, family)
+    replicates = 99 * (family == "gaussian")
+    whole = cw.screen(fit, replicates=replicates, rng=0)
+    monkeypatch.setattr("casewise.influence.verdicts.LEAST_CHUNK", 50)
+    same_tables(cw.screen(fit, replicates=replicates, rng=0), whole, 1e-13)
+
+
+@pytest.mark.parametrize("adjust", ["fdr", "holm"])
+def test_a_long_adjustment_and_its_flags(adjust):
+    p_values = np.random.default_rng(0).random(200_000) ** 8
+    expected = multipletests(p_values, method={"fdr": "fdr_bh", "holm": "holm"}[adjust])
+    close(adjust_p_values(p_values, adjust), expected[1], 1e-12)
+    np.testing.assert_array_equal(rejected(p_values, adjust, 0.05), expected[0])
+
+
+def test_work_that_cannot_fit_is_refused_with_its_size():
+    rows = 10**11
+    with pytest.raises(cw.InputError, match="rows and 10 columns needs 11,200.0 GB"):
+        cw.fit_linear(np.broadcast_to(1.0, rows), np.broadcast_to(1.0, (rows, 10)))

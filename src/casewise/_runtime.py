@@ -64,9 +64,9 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-def chunks(count: int) -> Iterator[slice]:
+def chunks(count: int, size: int = BATCH_ITEMS) -> Iterator[slice]:
     """For NumPy expressions whose temporaries should not be of the data's size."""
-    return (slice(at, min(at + BATCH_ITEMS, count)) for at in range(0, count, BATCH_ITEMS))
+    return (slice(at, min(at + size, count)) for at in range(0, count, size))
 
 
 def fixed_parts(items: int, least: int, doubles_each: int) -> int:

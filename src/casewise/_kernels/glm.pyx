@@ -9,6 +9,8 @@ from libc.stdint cimport uint64_t
 from casewise._kernels.family cimport (
     BINOMIAL,
     GAMMA,
+    LOG,
+    LOGIT,
     NEGATIVE_BINOMIAL,
     POISSON,
     Family,
@@ -29,8 +31,28 @@ from casewise._kernels.variates cimport (
     random_wald,
 )
 
+
+cdef extern from "glm.h" nogil:
+    void cw_predict(double* eta, const double* rows, const Py_ssize_t* index, const double* scales,
+                    const double* change, Py_ssize_t n, Py_ssize_t p)
+    void cw_weigh(double* out, const double* rows, const Py_ssize_t* index, const double* factors,
+                  const double* resid, Py_ssize_t n, Py_ssize_t p)
+    void cw_logistic(double* eta, const double* y, const double* prior, double* factors,
+                     double* resid, Py_ssize_t n)
+    void cw_poisson(double* eta, const double* y, const double* prior, double* factors,
+                    double* resid, Py_ssize_t n)
+
 cdef enum:
-    BLOCK = 128
+    BLOCK = 64
+
+
+cdef struct Block:
+    Py_ssize_t count
+    Py_ssize_t index[BLOCK]
+    double eta[BLOCK]
+    double y[BLOCK]
+    double prior[BLOCK]
+    double factors[BLOCK]
 
 
 cdef inline double observed_share(const Family* family, double y, Mean mean) noexcept nogil:
@@ -53,6 +75,37 @@ cdef inline double weigh(
     return root
 
 
+cdef double add_block(
+    const Family* family, Block* block, const double* rows, Py_ssize_t p, const double* change,
+    bint newton, double* gram, double* work,
+) noexcept nogil:
+    """Returns the block's deviance, and empties it. `gram` may be NULL."""
+    cdef Py_ssize_t n = block.count, i
+    cdef double resid[BLOCK]
+    cdef double total = 0, root, precision
+    cdef Mean mean
+    cw_predict(block.eta, rows, block.index, block.factors, change, n, p)
+    if family.kind == BINOMIAL and family.link == LOGIT:
+        cw_logistic(block.eta, block.y, block.prior, block.factors, resid, n)
+    elif family.kind == POISSON and family.link == LOG:
+        cw_poisson(block.eta, block.y, block.prior, block.factors, resid, n)
+    else:
+        for i in range(n):
+            mean = mean_at(family.link, block.eta[i])
+            block.eta[i] = block.prior[i] * deviance(family, block.y[i], mean)
+            root = sqrt(fmax(observed_share(family, block.y[i], mean), 1e-3)) if newton else 1
+            precision = sqrt(block.prior[i] / variance(family, mean))
+            block.factors[i] *= precision * fabs(mean.slope) * root
+            resid[i] = copysign(precision, mean.slope) * residual(family, block.y[i], mean) / root
+    for i in range(n):
+        total += block.eta[i]
+    if gram != NULL:
+        cw_weigh(work, rows, block.index, block.factors, resid, n, p)
+        add_gram(work, n, p + 1, p + 1, gram)
+    block.count = 0
+    return total
+
+
 def evaluate(
     Family family, const double[:, ::1] rows, const double[::1] scales, const double[::1] y,
     const double[:] prior, const double[::1] eta, const double[:, ::1] changes,
@@ -66,39 +119,34 @@ def evaluate(
     the observed information, where that is positive, and the residual keeps the gradient as it is.
     """
     cdef Py_ssize_t n = rows.shape[0], p = rows.shape[1] - 1, parts = deviances.shape[1]
-    cdef Py_ssize_t task, k, part, i, held, skip
+    cdef Py_ssize_t task, k, part, i, stop, skip
     cdef bint measure = grams is not None
     cdef double[:, ::1] work = np.empty((threads, BLOCK * (p + 1)))
-    cdef double* block
-    cdef double total, root
-    cdef Mean mean
+    cdef unsigned char[:, ::1] blocks = np.zeros((threads, sizeof(Block) + 64), np.uint8)
+    cdef Block* block
+    cdef double total
     for task in prange(changes.shape[0] * parts, nogil=True, num_threads=threads,
                        schedule="dynamic"):
         k = task // parts
         part = task % parts
-        block = &work[threadid(), 0]
-        held = 0
+        block = <Block*>&blocks[threadid(), 0]
         total = 0
         skip = skip_offsets[k]
-        for i in range(n * part // parts, n * (part + 1) // parts):
+        stop = n * (part + 1) // parts
+        for i in range(n * part // parts, stop):
             while skip < skip_offsets[k + 1] and skipped[skip] < i:
                 skip = skip + 1
-            if skip < skip_offsets[k + 1] and skipped[skip] == i:
-                continue
-            prefetch(&rows[i, 0] + 8 * (p + 1), p + 1)
-            mean = mean_at(family.link, eta[i] + scales[i] * dot(&rows[i, 0], &changes[k, 0], p))
-            total = total + prior[i] * deviance(&family, y[i], mean)
-            if measure:
-                root = sqrt(fmax(observed_share(&family, y[i], mean), 1e-3)) if newton else 1
-                weigh(&family, y[i], prior[i], mean, &rows[i, 0], scales[i] * root, p,
-                      block + held * (p + 1))
-                block[held * (p + 1) + p] /= root
-                held = held + 1
-                if held == BLOCK:
-                    add_gram(block, held, p + 1, p + 1, &grams[k, part, 0, 0])
-                    held = 0
-        if measure:
-            add_gram(block, held, p + 1, p + 1, &grams[k, part, 0, 0])
+            if skip == skip_offsets[k + 1] or skipped[skip] != i:
+                prefetch(&rows[i, 0], p + 1)
+                block.index[block.count] = i
+                block.eta[block.count], block.factors[block.count] = eta[i], scales[i]
+                block.y[block.count], block.prior[block.count] = y[i], prior[i]
+                block.count = block.count + 1
+            if block.count == BLOCK or i == stop - 1:
+                total = total + add_block(
+                    &family, block, &rows[0, 0], p, &changes[k, 0], newton,
+                    &grams[k, part, 0, 0] if measure else NULL, &work[threadid(), 0],
+                )
         deviances[k, part] += total
 
 

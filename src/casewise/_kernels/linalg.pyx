@@ -84,6 +84,10 @@ cdef void solve_lower(
     if n > INLINE_ORDER:
         dtrsm(b"R", b"U", b"N", b"N", &cols_, &n_, &one, <double*>lower, &n_, b, &cols_)
         return
+    if cols == 1:
+        for i in range(n):
+            b[i] = (b[i] - dot(lower + i * n, b, i)) * (1 / lower[i * n + i])
+        return
     for i in range(n):
         for j in range(i):
             add_scaled(b + i * cols, -lower[i * n + j], b + j * cols, cols)
@@ -96,7 +100,7 @@ cdef void solve_upper(const double* lower, Py_ssize_t n, double* b) noexcept nog
     """b = inv(L.T) @ b, for a vector b."""
     cdef Py_ssize_t i
     for i in range(n - 1, -1, -1):
-        b[i] /= lower[i * n + i]
+        b[i] *= 1 / lower[i * n + i]  # which need not wait for b
         add_scaled(b, -b[i], lower + i * n, i)
 
 

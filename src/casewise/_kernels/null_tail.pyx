@@ -10,7 +10,14 @@ sinh spacing makes it decay exponentially, and the trapezoid rule then converges
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport M_PI, NAN, atan2, cos, exp, fabs, log, log1p, sin, sqrt
+from libc.math cimport M_PI, NAN, exp, fabs, log, log1p, sqrt
+
+
+cdef extern from "null_tail.h" nogil:
+    enum:
+        CW_NODES
+    void cw_nodes(double* value, double* size, const double* growth, const double* a,
+                  Py_ssize_t m, double rest, double half_rest, double pole, double bend)
 
 cdef enum:
     MAX_HALVINGS = 9
@@ -65,63 +72,27 @@ cdef double saddle(Form* form, double edge, double* second) noexcept nogil:
     return t
 
 
-cdef inline double node(
-    Form* form, double pole, double bend, double growth, double* size
-) noexcept nogil:
-    """The integrand at the point t + x + iy of the contour, relative to its value at t.
-
-    `form` is centred on t and scaled to the saddle's width. `growth` is exp of the argument.
-    """
-    cdef double shrink = 1 / growth, cosh = (growth + shrink) / 2, y = (growth - shrink) / 2
-    cdef double x = bend * (cosh - 1), real = 1, imag = 0, before, a, b, norm
-    cdef double log_size = 0, angle
-    cdef int turns = 0
-    cdef Py_ssize_t j
-    for j in range(form.m):
-        a = 1 - form.a[j] * x
-        b = -form.a[j] * y
-        before = imag
-        imag = real * b + before * a
-        real = real * a - before * b
-        # Each factor turns the product by less than half a turn, in the direction of b.
-        turns += (b > 0 and before >= 0 and imag < 0) - (b < 0 and before < 0 and imag >= 0)
-        norm = fabs(real) + fabs(imag)
-        if not 1e-60 < norm < 1e60:
-            log_size -= log(norm) / 2
-            real /= norm
-            imag /= norm
-    if imag == 0:
-        imag = 0  # not -0, which atan2 would put on the other side of its cut
-    angle = -(atan2(imag, real) / 2 + M_PI * turns)
-    if form.half_rest > 0:
-        a = -form.rest * x
-        b = -form.rest * y
-        log_size -= form.half_rest * log1p(a * (2 + a) + b * b) / 2
-        angle -= form.half_rest * atan2(b, 1 + a)
-    norm = exp(log_size) / sqrt(sqrt(real * real + imag * imag))
-    # Times the contour's own slope over i, and over the pole's factor.
-    a = 1 + pole * x
-    b = pole * y
-    norm /= a * a + b * b
-    real = cosh * a - bend * y * b
-    imag = -bend * y * a - cosh * b
-    size[0] = norm * (fabs(real) + fabs(imag))
-    return norm * (real * cos(angle) - imag * sin(angle))
-
-
 cdef double sum_nodes(
     Form* form, double pole, double bend, double first, double spacing
 ) noexcept nogil:
     """NaN if the integrand grows, which a bent contour can make it do."""
-    cdef double total = 0, size, growth = exp(first), ratio = exp(spacing), at = first
+    cdef double growths[CW_NODES]
+    cdef double values[CW_NODES]
+    cdef double sizes[CW_NODES]
+    cdef double total = 0, growth = exp(first), ratio = exp(spacing), at = first
+    cdef int k
     while at < REACH:
-        total += node(form, pole, bend, growth, &size)
-        if size < NEGLIGIBLE:
-            break
-        if not size < 100:
-            return NAN
-        growth *= ratio
-        at += spacing
+        for k in range(CW_NODES):
+            growths[k] = growth
+            growth *= ratio
+        cw_nodes(values, sizes, growths, form.a, form.m, form.rest, form.half_rest, pole, bend)
+        for k in range(CW_NODES):
+            total += values[k]
+            if sizes[k] < NEGLIGIBLE:
+                return total
+            if not sizes[k] < 100:
+                return NAN
+        at += CW_NODES * spacing
     return total
 
 
@@ -142,7 +113,7 @@ cdef double upper_tail(
     const double* weights, Py_ssize_t m, Py_ssize_t df, double x, double* work
 ) noexcept nogil:
     cdef Form form
-    cdef double mean, lowest, t, second, width, log_peak, integral = NAN
+    cdef double mean, lowest, t, second, width, log_peak, integral = NAN, product = 1
     cdef Py_ssize_t j
     while m > 0 and weights[m - 1] == 0:
         m -= 1
@@ -167,7 +138,10 @@ cdef double upper_tail(
         log_peak = -form.half_rest * log1p(-form.rest * t)
         form.rest *= width / (1 - form.rest * t)
     for j in range(m):
-        log_peak -= log1p(-work[j] * t) / 2
+        product *= 1 - work[j] * t
+        if j == m - 1 or not 1e-100 < product < 1e100:
+            log_peak -= log(product) / 2
+            product = 1
         work[j] *= width / (1 - work[j] * t)
     if df > 2 * m:
         integral = integrate(&form, width / t, BEND)

@@ -16,6 +16,7 @@ def tally(
     centre: Floats,
     spread: Floats,
     tallies: Array,
+    pending: Array,
     own: Array,
     threads: int,
 ) -> None: ...

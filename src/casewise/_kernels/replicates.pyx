@@ -4,7 +4,7 @@ import numpy as np
 
 from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t
 
 
 cdef extern from "replicates.h" nogil:
@@ -14,6 +14,7 @@ cdef extern from "replicates.h" nogil:
     void cw_deviations(double* out, const double* values, Py_ssize_t n, double centre)
     void cw_bucket(int32_t* bucket, const double* values, Py_ssize_t n, double centre,
                    double spread, float buckets)
+    void cw_count(uint8_t* pending, int64_t* tallies, const int32_t* bucket, Py_ssize_t n)
 
 cpdef enum:
     BUCKETS = 1 << 16
@@ -30,9 +31,16 @@ cdef double median(const double* values, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t wanted = (n + 1) // 2, count, low_count = 0, high_count = n, attempt = 0
     cdef double low = 0, high, pivot, below, above
     cw_neighbours(values, n, INFINITY, &high, &above)
+    cdef double guess = 0  # a skewed law's median is much nearer its mean than its midrange
+    for count in range(min(n, 16)):
+        guess += values[count] / 20
     while n > 1 and attempt < MAX_ATTEMPTS:
         attempt += 1
-        if attempt & 1:
+        if attempt == 1:
+            pivot = guess
+        elif attempt == 2 and low > 0:
+            pivot = min(1.5 * low, (low + high) / 2)
+        elif attempt & 1 or attempt < 10:
             pivot = low + (high - low) * (wanted + 0.5 - low_count) / (high_count - low_count + 1)
         else:
             pivot = low + (high - low) / 2
@@ -69,22 +77,21 @@ def summarise(
 
 def tally(
     const double[:, ::1] draws, const double[::1] observed, const double[::1] centre,
-    const double[::1] spread, int64_t[:, ::1] tallies, int32_t[::1] own, int threads,
+    const double[::1] spread, int64_t[:, ::1] tallies, uint8_t[:, ::1] pending,
+    int32_t[::1] own, int threads,
 ):
     """Count (draws - centre[:, None]) / spread[:, None] into buckets, less rows with no spread.
 
-    `tallies` is threads x (BUCKETS + 1). `own` gets the observed values' buckets, or -1.
+    The counts are tallies + pending, each threads x (BUCKETS + 1); the bytes stay in cache.
+    `own` gets the observed values' buckets, or -1.
     """
-    cdef Py_ssize_t n = draws.shape[1], k, i
+    cdef Py_ssize_t n = draws.shape[1], k
     cdef int32_t[:, ::1] work = np.empty((threads, n + 16), np.int32)
     cdef int32_t* bucket
-    cdef int64_t* counts
     for k in prange(draws.shape[0], nogil=True, num_threads=threads, schedule="static"):
         own[k] = -1
         if 1e-300 < spread[k] < INFINITY:
             bucket = &work[threadid(), 0]
-            counts = &tallies[threadid(), 0]
             cw_bucket(&own[k], &observed[k], 1, centre[k], spread[k], BUCKETS)
             cw_bucket(bucket, &draws[k, 0], n, centre[k], spread[k], BUCKETS)
-            for i in range(n):
-                counts[bucket[i]] += 1
+            cw_count(&pending[threadid(), 0], &tallies[threadid(), 0], bucket, n)

@@ -15,6 +15,7 @@ from libc.math cimport NAN, log, log1p
 from casewise._kernels.linalg cimport (
     WORK_PER_ROW,
     add_gram,
+    add_scaled,
     cholesky,
     clear,
     copy,
@@ -28,6 +29,13 @@ from casewise._kernels.linalg cimport (
     take,
     trace,
 )
+
+
+cdef extern from "spectra.h" nogil:
+    enum:
+        CW_MATRICES
+        CW_MOST_ORDER
+    void cw_spectra(double* matrices, Py_ssize_t n, double* values)
 
 # The rows of `out`.
 cpdef enum:
@@ -46,6 +54,8 @@ cdef enum:
 cdef double MAX_INFLATION = 1e4
 # A weight this far below the unit's whole inflation is rounding error, not influence.
 cdef double NEGLIGIBLE = 1e-22
+# Below this leverage nothing cancels, and N need not be formed.
+cdef double LIGHT = 0.5
 
 
 cdef struct Task:
@@ -129,9 +139,68 @@ cdef inline void solve_one_row(Task* task, Py_ssize_t unit, const double* row) n
         task.weights[task.weight_offsets[unit]] = weight
 
 
+cdef struct Queue:
+    # Light units' information, waiting to have its eigenvalues found many at a time.
+    Py_ssize_t count
+    Py_ssize_t units[CW_MATRICES]
+    double* matrices
+
+
+cdef void flush(Task* task, Queue* queue, Py_ssize_t order) noexcept nogil:
+    """N has the eigenvalue v / (1 - v) for each v of s."""
+    cdef double values[CW_MOST_ORDER * CW_MATRICES]
+    cdef double leverage, share
+    cdef Py_ssize_t lane, j, unit
+    for j in range(order * order if queue.count < CW_MATRICES else 0):
+        clear(queue.matrices + j * CW_MATRICES + queue.count, CW_MATRICES - queue.count)
+    cw_spectra(queue.matrices, order, values)
+    for lane in range(queue.count):
+        unit = queue.units[lane]
+        leverage = task.out[LEVERAGE * task.stride + unit]
+        if values[lane] != values[lane]:
+            report(task, unit, DISTANCE, NAN)
+        for j in range(order):
+            share = values[j * CW_MATRICES + lane]
+            share = share * leverage if share > 1e-14 * values[lane] else 0
+            task.weights[task.weight_offsets[unit] + j] = share / (1 - share)
+    queue.count = 0
+
+
+cdef inline bint is_light(Task* task, double leverage, Py_ssize_t order) noexcept nogil:
+    return task.contrasts == NULL and 1e-150 < leverage < LIGHT and order <= CW_MOST_ORDER
+
+
+cdef void begin_light(
+    Task* task, Queue* queues, Py_ssize_t unit, double* square, Py_ssize_t order, double leverage
+) noexcept nogil:
+    """Queue `square`, which is s or has its eigenvalues, and replace it by the factor of I - it."""
+    cdef Queue* queue = queues + order
+    cdef double product = 1, inverse = 1 / leverage
+    cdef Py_ssize_t i, j
+    if task.weights != NULL:
+        if queue.count == CW_MATRICES:
+            flush(task, queue, order)
+        for i in range(order):
+            for j in range(i * order, i * order + i + 1):
+                queue.matrices[j * CW_MATRICES + queue.count] = square[j] * inverse
+        queue.units[queue.count] = unit
+        queue.count += 1
+    identity_plus(square, -1, square, order)
+    cholesky(square, order)  # at least half the identity, so it cannot fail
+    for i in range(order):
+        product *= square[i * order + i]
+    report(task, unit, LOG_DET, -2 * log(product))
+
+
+cdef void finish_light(Task* task, Py_ssize_t unit, const double* step) noexcept nogil:
+    report(task, unit, DISTANCE, dot(step, step, task.p))
+    if task.steps != NULL:
+        copy(task.steps + unit * task.p, step, task.p)
+
+
 cdef void solve_few_rows(
-    Task* task, Py_ssize_t unit, const double* rows, const Py_ssize_t* index, Py_ssize_t k,
-    double* pool,
+    Task* task, Queue* queues, Py_ssize_t unit, const double* rows, const Py_ssize_t* index,
+    Py_ssize_t k, double* pool,
 ) noexcept nogil:
     """With k < p rows Q, work on the k x k side: inv(I - s) = I + B'B, B = inv(L) Q."""
     cdef Py_ssize_t p = task.p, c = task.c, i
@@ -141,12 +210,26 @@ cdef void solve_few_rows(
     cdef double* resid = take(&pool, k)
     cdef double* step = take(&pool, p)
     cdef double* other = take(&pool, p)
-    cdef double inflation
+    cdef double inflation, leverage
     for i in range(k):
         copy(design + i * p, rows + index[i] * (p + 1), p)
         resid[i] = rows[index[i] * (p + 1) + p]
     multiply(False, True, k, k, p, design, p, design, p, 0, square)
-    report(task, unit, LEVERAGE, trace(square, k))
+    leverage = trace(square, k)
+    report(task, unit, LEVERAGE, leverage)
+    if is_light(task, leverage, k):
+        begin_light(task, queues, unit, square, k, leverage)
+        solve_lower(square, k, resid, 1)
+        report(task, unit, REST_SHARE, 1 - dot(resid, resid, k))
+        solve_upper(square, k, resid)
+        clear(step, p)
+        for i in range(k):
+            add_scaled(step, resid[i], design + i * p, p)
+        for i in range(k):
+            other[i] = dot(design + i * p, step, p)
+        report(task, unit, DELETED_DISTANCE, dot(step, step, p) - dot(other, other, k))
+        finish_light(task, unit, step)
+        return
     report(task, unit, DISTANCE, NAN)
     identity_plus(square, -1, square, k)
     if not cholesky(square, k):
@@ -225,16 +308,52 @@ cdef void gather_gram(
 
 
 cdef void solve_many_rows(
-    Task* task, Py_ssize_t unit, const double* rows, const Py_ssize_t* index, Py_ssize_t k,
-    double* pool,
+    Task* task, Queue* queues, Py_ssize_t unit, const double* rows, const Py_ssize_t* index,
+    Py_ssize_t k, double* pool,
 ) noexcept nogil:
     cdef Py_ssize_t p = task.p, width = p + 1, i
     cdef double* gram = take(&pool, width * width)
     cdef double* information = take(&pool, p * p)
+    cdef double* score = gram + p * width
+    cdef double leverage
     gather_gram(rows, width, index, k, gram, pool)
     for i in range(p):
         copy(information + i * p, gram + i * width, p)
-    solve_dense(task, unit, gram + p * width, information, gram[width * width - 1], pool)
+    leverage = trace(information, p)
+    if not is_light(task, leverage, p):
+        solve_dense(task, unit, score, information, score[p], pool)
+        return
+    report(task, unit, LEVERAGE, leverage)
+    begin_light(task, queues, unit, information, p, leverage)
+    solve_lower(information, p, score, 1)
+    report(task, unit, DELETED_DISTANCE, dot(score, score, p))
+    report(task, unit, REST_SHARE, 1 - score[p] - dot(score, score, p))
+    solve_upper(information, p, score)
+    finish_light(task, unit, score)
+
+
+cdef void solve_run(
+    Task* task, const double* rows, const Py_ssize_t* index, const Py_ssize_t* offsets,
+    Py_ssize_t start, Py_ssize_t stop, double* pool,
+) noexcept nogil:
+    cdef Queue queues[CW_MOST_ORDER + 1]
+    cdef Py_ssize_t p = task.p, unit, size, order
+    cdef const Py_ssize_t* own
+    for order in range(min(p, CW_MOST_ORDER) + 1):
+        queues[order].count = 0
+        queues[order].matrices = take(&pool, order * order * CW_MATRICES)
+    for unit in range(start, stop):
+        own, size = index + offsets[unit], offsets[unit + 1] - offsets[unit]
+        if size == 1:
+            prefetch(rows + (own[0] + AHEAD) * (p + 1), p + 1)
+            solve_one_row(task, unit, rows + own[0] * (p + 1))
+        elif size < p:
+            solve_few_rows(task, queues, unit, rows, own, size, pool)
+        else:
+            solve_many_rows(task, queues, unit, rows, own, size, pool)
+    for order in range(min(p, CW_MOST_ORDER) + 1):
+        if queues[order].count:
+            flush(task, queues + order, order)
 
 
 cdef Task describe(
@@ -254,7 +373,9 @@ cdef Task describe(
 
 
 cdef object workspace(Py_ssize_t p, int threads):
-    return np.empty((threads, (p + 1) * (6 * (p + 1) + BLOCK + WORK_PER_ROW + 8)))
+    cdef Py_ssize_t orders = min(p, CW_MOST_ORDER) + 1
+    cdef Py_ssize_t queued = CW_MATRICES * orders * orders * orders // 3
+    return np.empty((threads, queued + (p + 1) * (6 * (p + 1) + BLOCK + WORK_PER_ROW + 8)))
 
 
 def from_rows(
@@ -266,22 +387,13 @@ def from_rows(
 
     `contrasts`, `steps` and `weights` may be None. A unit's weights are in descending order.
     """
-    cdef Py_ssize_t p = rows.shape[1] - 1, unit, first, size, units = offsets.shape[0] - 1
+    cdef Py_ssize_t p = rows.shape[1] - 1, run, units = offsets.shape[0] - 1
     cdef Task task = describe(p, contrasts, out, steps, weights, weight_offsets)
     cdef double[:, ::1] work = workspace(p, threads)
-    cdef Py_ssize_t _chunk = max(1, units // (16 * threads))
-    for unit in prange(
-        units, nogil=True, num_threads=threads, schedule="dynamic", chunksize=_chunk
-    ):
-        first = offsets[unit]
-        size = offsets[unit + 1] - first
-        if size == 1:
-            prefetch(&rows[0, 0] + (index[first] + AHEAD) * (p + 1), p + 1)
-            solve_one_row(&task, unit, &rows[index[first], 0])
-        elif size < p:
-            solve_few_rows(&task, unit, &rows[0, 0], &index[first], size, &work[threadid(), 0])
-        else:
-            solve_many_rows(&task, unit, &rows[0, 0], &index[first], size, &work[threadid(), 0])
+    cdef Py_ssize_t runs = min(units, 1 if threads == 1 else 8 * threads)
+    for run in prange(runs, nogil=True, num_threads=threads, schedule="dynamic"):
+        solve_run(&task, &rows[0, 0], &index[0], &offsets[0], units * run // runs,
+                  units * (run + 1) // runs, &work[threadid(), 0])
 
 
 def from_scores(

@@ -23,6 +23,7 @@ from casewise.influence.units import Units
 from casewise.models.protocol import IndependentRows, Model, SampleSimulator, UnitSimulator
 
 Arrays = dict[str, Array]
+LEAST_CHUNK = 30_000  # rows
 FIRST = ("status", "cd", "p_value")
 
 
@@ -77,6 +78,12 @@ def draws_nothing(model: Model, question: Question, single_rows: bool) -> bool:
     return isinstance(model, IndependentRows) and single_rows and not question.replicates
 
 
+def _chunk(model: Model, count: int) -> int:
+    """The units in about a fortieth of the rows."""
+    rows = model.scale.rows
+    return int(np.clip(count // 40, max(LEAST_CHUNK * count // rows, 64), 4 * LEAST_CHUNK))
+
+
 def screened_lazily(
     model: Model, units: Units, question: Question, job: Job
 ) -> tuple[Bytes, dict[str, Lazy]]:
@@ -86,7 +93,7 @@ def screened_lazily(
     not need are then computed when first read.
     """
     count, rows = len(units.live), units.members is None
-    peers, parts = Peers(model, count), list(chunks(count))
+    peers, parts = Peers(model, count), list(chunks(count, _chunk(model, count)))
     whole = len(parts) == 1 or not draws_nothing(model, question, rows)
     weights = whole * int(np.minimum(units.sizes, model.scale.rank).sum())
     each = 32 if whole else 4 if rows else 8

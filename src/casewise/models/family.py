@@ -131,10 +131,13 @@ class Family(Stored):
 
     def two_sided_tail(self, y: Floats, mean: Floats, precision: Floats) -> Floats:
         """The chance of a response at least as far from the mean, on either side."""
-        from scipy import stats
-
         if self.name == "binomial":
             precision = np.maximum(np.rint(precision), 1)
+            if (precision == 1).all() and ((y == 0) | (y == 1)).all():
+                own = np.where(y == 1, mean, 1 - mean)  # the other outcome is as far, or nearer
+                return np.where(own < 0.5 - 1e-9, own, 1.0)
+        from scipy import stats
+
         laws: dict[str, Callable[[], Any]] = {
             "binomial": lambda: stats.binom(precision, mean),
             "poisson": lambda: stats.poisson(precision * mean),

@@ -106,12 +106,13 @@ class Pool:
 
     def __init__(self, count: int, job: Job) -> None:
         self.tallies = np.zeros((job.threads, kernel.BUCKETS + 1), np.int64)
+        self.pending = np.zeros(self.tallies.shape, np.uint8)
         self.buckets = np.full(count, -1, np.int32)
 
     def add(self, units: Ints, draws: Floats, cd: Floats, centre: Floats, spread: Floats) -> None:
         own = np.empty(len(units), np.int32)
-        kernel.tally(draws, cd, centre, spread, self.tallies, own, len(self.tallies))
+        kernel.tally(draws, cd, centre, spread, self.tallies, self.pending, own, len(self.tallies))
         self.buckets[units] = own
 
     def shares(self, peers: Peers) -> Floats:
-        return peers.pooled_shares(self.tallies.sum(axis=0), self.buckets)
+        return peers.pooled_shares((self.tallies + self.pending).sum(axis=0), self.buckets)

@@ -12,6 +12,7 @@ from casewise._kernels import null_draws, null_tail
 from casewise._types import Bools, Floats, Ints
 from casewise.influence.nulls.bootstrap import MSTD_PER_MAD, bootstrap, standardise
 from casewise.influence.nulls.law import Screening, Verdicts
+from casewise.influence.nulls.student import two_sided_tail
 
 
 class ExactNull:
@@ -46,7 +47,7 @@ class ExactNull:
         if several.any():
             distance = np.where(several, self.distance, np.nan)
             for batch in job.batches(
-                "p-values", len(tails), 5000.0 + 500.0 * np.diff(self.offsets)
+                "p-values", len(tails), 2000.0 + 100.0 * np.diff(self.offsets)
             ):
                 offsets = self.offsets[batch.start : batch.stop + 1]
                 null_tail.upper_tails(
@@ -59,14 +60,12 @@ class ExactNull:
         return tails
 
     def _t_test(self, units: Ints) -> Floats:
-        from scipy import special
-
         share = np.minimum(self.distance[units] / self._total[units], 1.0)
         # For a row, what is left is known without the cancellation in 1 - share.
         rest = np.where(self.single_rows[units], self.solved.rest_share[units], 1 - share)
         df = self.df - 1
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.asarray(2 * special.stdtr(df, -np.sqrt(df * share / np.maximum(rest, 0))))
+            return two_sided_tail(df * share / np.maximum(rest, 0), df)
 
     def beta_median_and_mstd(self) -> tuple[Floats, Floats]:
         """For units of one weight."""

@@ -16,6 +16,7 @@ from casewise._types import Floats, Ints
 from casewise.influence.nulls import sequential
 from casewise.influence.nulls.bootstrap import bootstrap
 from casewise.influence.nulls.law import Screening, Verdicts
+from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.scores import inflations, inverse_rest, unit_scores
 from casewise.influence.solve import solve
 from casewise.models.protocol import IndependentRows, Model, RowModel, UnitSimulator
@@ -150,7 +151,7 @@ def _allowing_for_dispersion(p_value: Floats, df: Ints, kurtosis: Floats) -> Flo
     from scipy import special
 
     normal = special.ndtri(np.maximum(p_value, 1e-300) / 2)
-    return np.asarray(2 * special.stdtr(np.maximum(df, 1e-3) * 2 / (2 + kurtosis), normal))
+    return two_sided_tail(normal**2, np.maximum(df, 1e-3) * 2 / (2 + kurtosis))
 
 
 def counts_others(model: Model, units: int, contrasts: int) -> bool:

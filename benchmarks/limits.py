@@ -1,0 +1,149 @@
+"""Each hot kernel's share of what this machine can do, on all its cores.
+
+    python benchmarks/limits.py
+
+The limit is the time that the kernel's bytes, operations or draws alone would take.
+"""
+
+import os
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from problems import regression
+
+import casewise as cw
+from casewise._runtime import Job
+from casewise.influence.nulls import bootstrap
+from casewise.influence.nulls.exact import ExactNull
+from casewise.influence.nulls.law import Question, Screening
+from casewise.influence.nulls.peers import Peers
+from casewise.influence.solve import solve
+from casewise.influence.units import choose_units
+from casewise.models.basis import orthonormalise
+from casewise.models.mixed.factors import factorise
+
+CORES = os.cpu_count()
+NODES = 64  # nominal, of one p-value's integral
+
+
+def best(work, rounds=7):
+    """The least time, as noise only ever adds."""
+    times = []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def machine():
+    """Bytes a second read, and written to new memory; and DGEMM's operations a second."""
+    long, square = np.ones(40_000_000), np.ones((2000, 2000))
+    with ThreadPoolExecutor(CORES) as pool:
+
+        def write():
+            list(pool.map(lambda part: part.fill(1), np.array_split(np.empty(len(long)), CORES)))
+
+        written = long.nbytes / best(write)
+    return (
+        long.nbytes / best(lambda: long @ long),
+        written,
+        2 * 2000**3 / best(lambda: square @ square, 3),
+    )
+
+
+def screening(p, clusters, job):
+    groups = np.arange(10 * clusters) // 10
+    y, X = regression(len(groups), p)
+    model = cw.fit_mixed(
+        y + np.random.default_rng(1).standard_normal(clusters)[groups], X, groups
+    )._model
+    units = choose_units(model, None)
+    solved, question = (
+        solve(model, units, None, job, weights=True),
+        Question(None, False, 1000, True, 0.05, "fdr", 0),
+    )
+    cd = model.scale.divisor * solved.distance
+    return Screening(model, units, question, None, solved, cd, Peers(model, clusters), job)
+
+
+def kernels(read, written, flops, job):
+    """The kernel, its work, what bounds it, and the least time for that."""
+    y, X = regression(1_000_000, 20)
+    size, linear = 8 * 21 * len(y), cw.fit_linear(y, X)._model
+    yield (
+        "Orthonormalising 1e6 x 20",
+        lambda: orthonormalise(X, y, linear.sample.positions, None, job),
+        "Memory", 2 * size / read + size / written,
+    )  # fmt: skip
+    rows = choose_units(linear, None)
+    yield (
+        "Deleting those rows",
+        lambda: solve(linear, rows, None, job),
+        "Memory",
+        size / read + 40e6 / written,
+    )
+    data = cw.fit_glm(1.0 * (y + 9 * np.sin(y * 99) > 0), X, "binomial")._model.data
+    yield (
+        "A logistic scoring pass on them",
+        lambda: data.evaluate(np.zeros((1, 20)), None, job),
+        "Memory",
+        (size + 24e6) / read,
+    )
+    triples = cw.fit_linear(*regression(600, 10))
+    yield (
+        "All triples of 600 rows",
+        lambda: cw.all_subsets(triples, 3),
+        "Memory",
+        8 * 35_820_200 / written,
+    )
+
+    task = screening(10, 100_000, job)
+    held = task.model.data
+    yield (
+        "Factoring 1e5 clusters of 10 x 10",
+        lambda: factorise(held.z, held.rows, held.members, job),
+        "Memory", 13e6 * 8 / read + held.factors.nbytes / written,
+    )  # fmt: skip
+    yield (
+        "Deleting them, with eigenvalues",
+        lambda: solve(task.model, task.units, None, job, weights=True),
+        "DGEMM", 1e5 * (26 * 11**2 + 5 * 10**3 + 30 * 10**2) / flops,
+    )  # fmt: skip
+    yield (
+        "Their exact p-values",
+        ExactNull(task).upper_tail,
+        "DGEMM",
+        1e5 * NODES * (12 * 10 + 200) / flops,
+    )
+
+    task = screening(5, 10_000, job)
+    null, units = ExactNull(task), np.arange(10_000)
+    draws = best(lambda: list(bootstrap.in_batches(null, units, 0 * units, 1000, "", job)))
+    yield (
+        "The bootstrap of 1e4 clusters, 1,000 times",
+        lambda: bootstrap.bootstrap(task, null, (null.mean(), null.sd()), exact=True),
+        "Its draws", draws,
+    )  # fmt: skip
+
+
+def main():
+    read, written, flops = machine()
+    print(
+        f"This machine reads {read / 1e9:.0f} GB/s, writes {written / 1e9:.1f} GB/s to new memory,"
+        f" and its DGEMM does {flops / 1e9:.0f} GFLOP/s.\n"
+    )
+    print("| Kernel | Time | Bound by | Limit | Share |\n|---|---|---|---|---|")
+    time.sleep(0.5)  # BLAS's threads go on spinning for a moment
+    with Job() as job:
+        for title, work, bound, limit in kernels(read, written, flops, job):
+            taken = best(work)
+            print(
+                f"| {title} | {1000 * taken:.0f} ms | {bound} | {1000 * limit:.0f} ms"
+                f" | {limit / taken:.0%} |"
+            )
+
+
+if __name__ == "__main__":
+    main()

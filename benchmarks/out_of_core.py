@@ -1,0 +1,104 @@
+"""Fit, screen and write, on Parquet files three times the size of the workers' memory.
+
+    python benchmarks/out_of_core.py FOLDER [ROWS]
+
+It writes its data into FOLDER, and starts its own cluster on loopback.
+"""
+
+import logging
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+ROWS, FILE_ROWS, WORKER_BYTES = 50_000_000, 249_999, 700_000_000  # files end within a cluster
+COVARIATES = [f"x{j}" for j in range(1, 10)]
+FIXED = "y ~ " + " + ".join(COVARIATES)
+MODELS = {"Mixed, by cluster": FIXED + " + (1 | g)", "Linear, by row": FIXED}
+
+
+def write_data(folder, rows):
+    rng = np.random.default_rng(0)
+    effects = rng.standard_normal(rows // 10 + 1)
+    for start in range(0, rows, FILE_ROWS):
+        groups = np.arange(start, min(start + FILE_ROWS, rows)) // 10
+        X = rng.standard_normal((len(groups), len(COVARIATES)))
+        y = 0.1 * X.sum(axis=1) + effects[groups] + rng.standard_normal(len(X))
+        table = pd.DataFrame(X, columns=COVARIATES).assign(y=y, g=groups)
+        table.to_parquet(folder / f"{start:012}.parquet", use_dictionary=False, index=False)
+
+
+class Peaks(threading.Thread):
+    """Of the resident memory of this process, and of any one worker."""
+
+    def __init__(self):
+        super().__init__(daemon=True)
+        self.client = self.worker = 0
+
+    def run(self):
+        own = psutil.Process()
+        while True:
+            with suppress(psutil.Error):
+                self.client = max(self.client, own.memory_info().rss)
+                self.worker = max([self.worker, *(c.memory_info().rss for c in own.children())])
+            time.sleep(0.2)
+
+
+def measure(folder, title, workers):
+    import dask.dataframe as dd
+    from distributed import Client, LocalCluster
+
+    import casewise as cw
+
+    with (
+        tempfile.TemporaryDirectory(dir=folder.parent) as scratch,
+        LocalCluster(
+            n_workers=workers, threads_per_worker=1, memory_limit=WORKER_BYTES, host="127.0.0.1",
+            dashboard_address="127.0.0.1:0", worker_dashboard_address="127.0.0.1:0",
+            local_directory=scratch, silence_logs=logging.ERROR,
+        ) as cluster,
+        Client(cluster),
+    ):  # fmt: skip
+        (peaks := Peaks()).start()
+        times = [time.perf_counter()]
+        fit = cw.fit(MODELS[title], dd.read_parquet(folder))
+        times.append(time.perf_counter())
+        result = cw.screen(fit, replicates=0)
+        times.append(time.perf_counter())
+        result.to_parquet(Path(scratch) / "out")
+        times.append(time.perf_counter())
+        assert np.abs((fit.coef[1:] - 0.1) / fit.se[1:]).max() < 5
+        assert len(result.flagged()) < 10
+    steps = " + ".join(f"{seconds:.0f}" for seconds in np.diff(times))
+    print(
+        f"| {title} | {workers} | {steps} | {fit.n_obs / (times[-1] - times[0]):,.0f}"
+        f" | {peaks.worker / 1e9:.2f} GB | {peaks.client / 1e9:.2f} GB |"
+    )
+
+
+def main(folder, rows=ROWS):
+    with tempfile.TemporaryDirectory(dir=folder) as data:
+        write_data(Path(data), int(rows))
+        size = sum(path.stat().st_size for path in Path(data).iterdir())
+        print(f"{int(rows):,} rows in {size / 1e9:.1f} GB; {WORKER_BYTES / 1e9} GB for each worker")
+        print("| Model | Workers | Seconds: fit + screen + write | Rows a second", end="")
+        print(" | Largest worker | Client and scheduler |\n|---|---|---|---|---|---|", flush=True)
+        for title in MODELS:
+            for workers in "12":
+                subprocess.run(
+                    [sys.executable, __file__, "--one", data, title, workers], check=True
+                )
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "--one":
+        measure(Path(sys.argv[2]), sys.argv[3], int(sys.argv[4]))
+    else:
+        main(*sys.argv[1:])

@@ -1,0 +1,89 @@
+"""The vector paths against the plain NumPy or SciPy expressions that they equal."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special
+from support import close
+
+from casewise._grouping import group, members_of
+from casewise._kernels import glm, solve
+from casewise._runtime import Job
+from casewise.influence.nulls.student import LARGE_DF, two_sided_tail
+from casewise.models.family import Family
+from casewise.models.glm.scoring import GlmData
+
+
+def solved(rows, offsets):
+    p, sizes = rows.shape[1] - 1, np.diff(offsets)
+    out, steps = np.empty((solve.MEASURES, len(sizes))), np.empty((len(sizes), p))
+    starts = np.append(0, np.minimum(sizes, p).cumsum())
+    weights = np.zeros(starts[-1])
+    solve.from_rows(rows, np.arange(len(rows)), offsets, None, out, steps, weights, starts, 2)
+    return out, steps, np.split(weights, starts[1:-1])
+
+
+@given(seed=st.integers(0, 10**6), p=st.integers(1, 18))
+def test_light_units_of_every_awkward_spectrum(seed, p):
+    rng, units = np.random.default_rng(seed), []
+    for k in rng.integers(2, 22, 40):
+        plain = rng.standard_normal((k, p + 1))
+        shapes = [
+            plain,
+            plain * np.geomspace(1, 1e-12, p + 1),
+            np.tile(plain[0], (k, 1)),
+            np.eye(k, p + 1),
+            plain * (rng.random(plain.shape) < 0.2),
+        ]
+        own = shapes[rng.integers(5)]
+        units.append(own * rng.choice([0.7, 1e-3, 1e-40]) / max(np.linalg.norm(own), 1))
+    rows, offsets = np.concatenate(units), np.append(0, np.cumsum([len(own) for own in units]))
+    out, steps, weights = solved(rows, offsets)
+    for k, own in enumerate(units):
+        information = own[:, :-1].T @ own[:, :-1]
+        shares = np.linalg.eigvalsh(information)[::-1][: len(weights[k])]
+        np.testing.assert_allclose(weights[k], shares / (1 - shares), 0, 3e-14 * shares[0])
+        step = np.linalg.solve(np.eye(p) - information, own[:, :-1].T @ own[:, -1])
+        np.testing.assert_allclose(steps[k], step, 0, 1e-14 * (own**2).sum())
+        deleted = step @ (step - information @ step)
+        np.testing.assert_allclose(
+            out[solve.DELETED_DISTANCE, k], deleted, 0, 1e-14 * (own**2).sum() ** 2
+        )
+    alone = solved(units[7], np.array([0, len(units[7])]))[2][0]
+    np.testing.assert_array_equal(alone, weights[7])
+
+
+@pytest.mark.parametrize("family", [Family("binomial", "logit"), Family("poisson", "log")])
+def test_a_scoring_pass_at_any_linear_predictor(family):
+    for eta in np.concatenate([np.linspace(-40, 40, 81), [-1e4, -290, -1e-9, 290, 1e4]]):
+        y, prior, etas = np.array([0, 1, 0.25]), np.array([1, 2, 4.0]), np.full(3, eta)
+        data = GlmData(family, np.ones((3, 2)), np.ones(3), y, prior, etas)
+        (deviance,), (gram,) = data.evaluate(np.zeros((1, 1)), None, Job())
+        mean, _, variance, deviances = glm.moments(family.codes, y, etas)
+        close([deviance, gram[0, 0]], [prior @ deviances, prior @ variance], 1e-14)
+        close(gram[0, 1], prior @ (y - mean), 1e-13)
+    assert data.evaluate(np.full((1, 1), np.nan), None, Job())[0] == np.inf
+
+
+@pytest.mark.parametrize("df", [LARGE_DF, 1e6, 1e9])
+def test_students_tail(df):
+    t = np.append(np.linspace(0, 36, 500), [1e-9, np.inf, np.nan])
+    np.testing.assert_allclose(two_sided_tail(t**2, df), 2 * special.stdtr(df, -t), 2e-12)
+
+
+@pytest.mark.parametrize("kind", ["i1", ">i8", "f4", "f8", "g", "U7", "S3", "?", "M8[s]", "O"])
+def test_labels_are_coded_as_pandas_codes_them(kind):
+    numbers = np.repeat(np.random.default_rng(0).integers(-99, 900, 3000), 2)[::-1]
+    labels = numbers.astype(kind)
+    if labels.dtype.kind == "f":
+        labels[[5, 50, 500]] = np.nan, -0.0, 0.0
+    codes, distinct = pd.factorize(labels.astype(object if kind != "g" else float))
+    found = group(labels, "g")
+    np.testing.assert_array_equal(found.codes, codes)
+    assert found.labels.tolist() == distinct.tolist()
+    members, _ = members_of(found.codes, len(distinct))
+    np.testing.assert_array_equal(
+        members.rows, np.argsort(codes, kind="stable")[(codes < 0).sum() :]
+    )

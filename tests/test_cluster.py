@@ -101,4 +101,4 @@ def test_the_embedded_cluster_listens_on_loopback_only(files):
     assert main(["screen", str(files / "whole.parquet"), *words, str(files / "out.parquet")]) == 1
     found, expected = (pd.read_parquet(files / name) for name in ("out", "out.parquet"))
     assert found["flagged"].any()
-    pd.testing.assert_frame_equal(found.drop(columns="position"), expected, rtol=1e-9)
+    pd.testing.assert_frame_equal(found.drop(columns="first_row"), expected, rtol=1e-9)

@@ -72,6 +72,7 @@ def test_contrasts_holm_and_a_linear_refit(table):
     asked = {"by": "g", "contrasts": ["x", "kind[T.b]"], "method": "refit"}
     result, whole = cw.deletion(fit, **asked), cw.deletion(expected, **asked)
     same_results(result, whole)
+    assert result.top(12).positions.tolist() == whole.top(12).positions.tolist()
     close(result.top(3).dfbetas, whole.top(3).dfbetas, 1e-9)
     asked |= {"adjust": "holm", "rng": 0}
     same_results(cw.screen(fit, **asked), cw.screen(expected, **asked))
@@ -133,7 +134,7 @@ def test_the_table_its_top_and_its_files(table, tmp_path):
     assert result["flagged"].sum().compute() == 2
     result.to_parquet(tmp_path / "out")
     for frame in (pd.read_parquet(tmp_path / "out").set_index("visit"), result.to_dask().compute()):
-        assert frame.pop("position").tolist() == list(range(len(table)))
+        assert frame.pop("first_row").tolist() == list(range(len(table)))
         pd.testing.assert_frame_equal(
             frame.astype({"status": str}), expected.to_pandas(), rtol=1e-9
         )

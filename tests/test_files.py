@@ -145,7 +145,7 @@ def test_sas_and_old_stata(run, frame, tmp_path, form):
     formula = "y ~ x + region + (1 | id)"
     assert run(content, formula=formula)[:2] == run(frame.to_csv(), formula=formula)[:2]
     assert "Süd" in run(content, "--by", "region", formula="y ~ x")[1]
-    assert run(content[:-37], formula=formula)[0] == 2
+    assert run(content[:-37], formula=formula)[0] == run(content[:-240], formula=formula)[0] == 2
 
 
 def test_a_label_on_some_values_makes_no_factor(run, frame):
@@ -153,6 +153,13 @@ def test_a_label_on_some_values_makes_no_factor(run, frame):
     status, out, err = run(stata(frame, version=118, value_labels={"x": {4: "refused"}}))
     assert (status, out) == run(frame.to_csv())[:2]
     assert "4 has the label 'refused'" in err
+
+
+def test_statas_codes_on_request(run, frame):
+    frame = frame.assign(x=frame.index % 3)
+    content = stata(frame, version=118, value_labels={"x": {0: "no", 1: "some", 2: "all"}})
+    assert "read as categories, as 0 has the label 'no' (see --codes)" in run(content)[2]
+    assert run(content, "--codes") == run(frame.to_csv())
 
 
 def test_a_sheet_is_chosen_by_name_where_several_would_do(run, frame):
@@ -184,7 +191,12 @@ def column(*cells):
         (lambda: workbook(data=column(1.5, "<0.05", 3)), "'x' has '<0.05' on line 3"),
         (lambda: workbook(data=column(1.5, "#DIV/0!", 3)), "'x' has '#DIV/0!' on line 3"),
         (lambda: workbook(data=column(1.5, "1,234", 3)), "--decimal"),
-        (lambda: workbook(data=column(1.5, datetime.date(2024, 2, 1), 3)), "not a date"),
+        (
+            lambda: workbook(data=column(1.5, datetime.date(2024, 2, 1), 3)),
+            "02-01' on line 3",
+        ),
+        (lambda: workbook(data=column("a", "#REF!", "b")), "'#REF!' on line 3"),
+        (lambda: workbook(data=column(1.5, "=B2*2", 3)), "no saved value on line 3"),
         (lambda: workbook(data=[]), "empty"),
         (lambda: workbook(data=column(1, 2))[:900], "cannot be read as an xlsx"),
         (swollen, "unpacks to 210 MB"),

@@ -136,6 +136,16 @@ def test_a_frame_sorted_since_the_fit_does_not_relabel_the_rows(frame):
     assert cw.deletion(cw.from_statsmodels(results)).labels.tolist() == labels
 
 
+@pytest.mark.parametrize("formula", ["y ~ x", "np.log(amount) ~ C(event)", "count + other ~ x"])
+def test_a_frame_sorted_and_renumbered_since_the_fit_supplies_no_labels(frame, formula):
+    frame = frame.dropna().reset_index(drop=True)
+    results = smf.glm(formula, frame, family=families.Binomial() if "+" in formula else None).fit()
+    assert cw.deletion(cw.from_statsmodels(results), by="g").labels[0] == frame.g[0]
+    frame.sort_values("z", inplace=True, ignore_index=True)
+    with pytest.raises(cw.InputError, match="may have changed since"):
+        cw.deletion(cw.from_statsmodels(results), by="g")
+
+
 @pytest.mark.parametrize("dimensions", [1, 2])
 def test_gls(dimensions):
     data = study(0)

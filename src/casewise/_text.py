@@ -1,6 +1,7 @@
 """Numbers and tables as text for a person."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 
@@ -15,6 +16,7 @@ def counted(count: int, noun: str) -> str:
 def printable(label: object, most: int = 40) -> str:
     """A label from the data may be long, or hold characters that a terminal would obey."""
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
+    text = re.sub(r"^(\d{4}-\d\d-\d\d)[T ]00:00:00(\.0+)?$", r"\1", text)
     return text if len(text) <= most else text[: most - 3] + "..."
 
 

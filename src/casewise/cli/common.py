@@ -51,6 +51,7 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     )
     reading = parser.add_argument_group("reading the file")
     reading.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    reading.add_argument("--codes", action="store_true", help="Stata's values, not their labels")
     reading.add_argument("--encoding", help="such as latin-1, where the file does not tell")
     reading.add_argument("--delimiter", type=_delimiter, help="one character, or tab")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
@@ -157,14 +158,14 @@ def _is_input(output: Path, data: str) -> bool:
 
 def read(args: argparse.Namespace, wanted: Collection[str], labels: Collection[str]) -> Any:
     dialect, labels = (
-        Dialect(args.encoding, args.delimiter, args.decimal, args.sheet),
+        Dialect(args.encoding, args.delimiter, args.decimal, args.sheet, args.codes),
         [*labels, *args.factor],
     )
     if cluster.is_out_of_core(args):
         from casewise.frontends.partitioned.files import read_parquet_files
 
         if dialect != Dialect(decimal=args.decimal):
-            raise InputError("Parquet files take no --sheet, --encoding or --delimiter.")
+            raise InputError("Parquet files take no --sheet, --codes, --encoding or --delimiter.")
         frame, notes = read_parquet_files(args.data, wanted, labels, args.decimal)
     else:
         frame, notes = read_table(args.data, wanted, labels, dialect)

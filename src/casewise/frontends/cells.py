@@ -12,6 +12,7 @@ Record = tuple[int, list[str]]  # a line's number, from 1, and its cells
 HEADER_SEARCH = 200
 # Stands for the decimal point in a workbook's numbers, which say nothing of the mark in its text.
 POINT = "\u2396"
+UNSAVED = "#UNSAVED!"  # a formula that the program which wrote it never worked out
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from casewise._errors import InputError
-from casewise.frontends.cells import POINT, Cells
+from casewise.frontends.cells import POINT, UNSAVED, Cells
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"]
+SHEET_ERRORS = ["#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#SPILL!", "#VALUE!", UNSAVED]
 SPACERS = " '\u00a0\u202f\u2009\u2019"
 ISO_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d)?)?"
 MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -41,6 +42,7 @@ def convert(
     for name, column in cells.columns.items():
         text = pd.Series(column, index=cells.lines, dtype="string[pyarrow]", name=name)
         texts[name] = text[~text.isin(MISSING)]
+        _refuse_errors(text[text.isin(SHEET_ERRORS)])
     decimal = decimal or _decimal_mark([t for n, t in texts.items() if n not in labels], delimiter)
     if delimiter == WORKBOOK:
         texts = {name: text.str.replace(POINT, decimal) for name, text in texts.items()}
@@ -50,6 +52,16 @@ def convert(
     }
     frame = pd.DataFrame({name: values.reindex(cells.lines) for name, values in typed.items()})
     return frame.reset_index(drop=True)
+
+
+def _refuse_errors(errors: "pd.Series[Any]") -> None:
+    if len(errors):
+        what, remedy = (
+            ("a formula with no saved value", "Open the workbook in a spreadsheet, and save it")
+            if errors.iloc[0] == UNSAVED
+            else (repr(errors.iloc[0]), "Correct it, or leave the cell empty")
+        )
+        raise InputError(f"Column {errors.name!r} has {what} on line {errors.index[0]}. {remedy}.")
 
 
 def convert_stored(
@@ -85,7 +97,9 @@ def _stored_labels(values: "pd.Series[Any]") -> "pd.Series[Any]":
     """As a text file would have them: SAS and Stata store 7 as 7.0."""
     factor = values.astype("category")
     names = [
-        str(int(level) if isinstance(level, float) and level.is_integer() else level)
+        str(int(level) if isinstance(level, float) and level.is_integer() else level).removesuffix(
+            " 00:00:00"
+        )
         for level in factor.cat.categories
     ]
     return factor.cat.rename_categories(names)
@@ -137,7 +151,7 @@ def _typed(text: "pd.Series[Any]", decimal: str) -> "pd.Series[Any]":
     if text.str.lower().isin(["true", "false"]).all():
         return (text.str.lower() == "true").astype("boolean")
     dated = text.str.fullmatch(ISO_DATE)
-    if dated.any():
+    if dated.sum() > numeric.sum():
         dates = pd.to_datetime(text.where(dated), format="ISO8601", utc=True, errors="coerce")
         if dates.notna().all():
             return dates

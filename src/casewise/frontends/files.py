@@ -22,6 +22,7 @@ SIGNATURES = {
 UNREAD = {
     b"\xd0\xcf\x11\xe0": "is an old or encrypted workbook. Save it as .xlsx or CSV",
     b"\x1f\x8b": "is compressed. Pipe it through gunzip, and give - as its name",
+    b"$FL2": "is from SPSS. Save it as CSV, xlsx or Stata",
     b"**COMPRESSED**": "is from SAS's PROC CPORT. Write it with the XPORT engine",
 }
 
@@ -34,6 +35,7 @@ class Dialect:
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    codes: bool = False  # of a Stata file, in place of their labels
 
 
 def read_table(
@@ -47,6 +49,8 @@ def read_table(
         require(module, "tables")
     from casewise.frontends import columns, stored_tables, workbook
 
+    if Path(path).is_dir():
+        raise InputError(f"{path} is a folder. Only screen and deletion read many files.")
     content = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
     named = [name for name in dict.fromkeys([*wanted, *labels]) if name != "."]
     kind, everything, notes = _kind(content), "." in wanted, list[str]()
@@ -58,7 +62,11 @@ def read_table(
         found = workbook.read(content, dialect.sheet, named, everything)
         return columns.convert(found, labels, dialect.decimal, columns.WORKBOOK), notes
     if kind != "text":
-        frame = stored_tables.read(kind, content, named, everything, dialect.encoding, notes)
+        frame, value_labels = stored_tables.read(
+            kind, content, named, everything, dialect.encoding, notes
+        )
+        for name, own in () if dialect.codes else value_labels.items():
+            frame[name] = stored_tables.labelled(frame[name], own, name in labels, notes)
         return columns.convert_stored(frame, labels, dialect.decimal, notes), notes
     text = delimited.decode(content, dialect.encoding, notes)
     delimiter = dialect.delimiter or delimited.choose_delimiter(text, named)

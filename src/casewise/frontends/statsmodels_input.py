@@ -1,5 +1,6 @@
 """What a statsmodels result holds, read without importing statsmodels."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -117,12 +118,34 @@ def used_positions(model: Any) -> tuple[Ints, int]:
     return np.delete(np.arange(count), dropped), count
 
 
+def _is_unchanged(frame: Any, model: Any) -> bool:
+    """The frame is the user's own, and may have been sorted in place, and its index reset."""
+    if not frame.index.equals(model.data.row_labels):
+        return False
+    stored = {str(model.endog_names): model.endog}
+    stored |= dict(zip(model.exog_names, model.exog.T, strict=False))
+    agreements = []
+    for name, values in stored.items():
+        inner = re.fullmatch(r"(?:np\.)?(log|log1p|sqrt)\((\w+)\)", name)
+        level = re.fullmatch(r"(?:C\()?(\w+)\)?\[(?:T\.)?([^][]+)\]", name)
+        own = frame.get(inner[2] if inner else level[1] if level else name)
+        if own is None or own.ndim > 1:
+            continue
+        if level:
+            agreements.append(np.array_equal(own.astype(str) == level[2], values))
+        elif own.dtype.kind in "biuf":
+            with np.errstate(all="ignore"):
+                found = own.to_numpy(float, na_value=np.nan)
+                found = getattr(np, inner[1])(found) if inner else found
+            agreements.append(np.allclose(found, values, rtol=1e-6, atol=0))
+    return bool(agreements) and all(agreements)
+
+
 def _source(model: Any, used: Ints, count: int) -> Source:
     formula, labels = getattr(model, "formula", None), model.data.row_labels
     frame: Any = getattr(model.data, "frame", None)
     source = Source(formula if isinstance(formula, str) else None, str(model.endog_names))
-    # The frame is the user's own, and may have been sorted in place since.
-    if is_pandas(frame) and len(frame) == count and frame.index[used].equals(labels):
+    if is_pandas(frame) and len(frame) == count and _is_unchanged(frame.iloc[used], model):
         from casewise.frontends.tables import snapshot
 
         table, index = snapshot(frame)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from casewise._errors import InputError, reading, require
@@ -13,6 +14,7 @@ from casewise.frontends.cells import match_names
 from casewise.frontends.tables import from_arrow
 
 XPT_RECORD = 80
+ValueLabels = dict[str, dict[Any, str]]
 
 
 def read(
@@ -22,15 +24,16 @@ def read(
     everything: bool,
     encoding: str | None,
     notes: list[str],
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, ValueLabels]:
     with reading(kind):
-        if kind == "Parquet":
-            frame = _parquet(content, wanted, everything)
-        else:
-            frame = _by_readstat(kind, content, wanted, everything, encoding, notes)
+        frame, labels = (
+            (_parquet(content, wanted, everything), {})
+            if kind == "Parquet"
+            else _by_readstat(kind, content, wanted, everything, encoding, notes)
+        )
     if not len(frame):
         raise InputError("The file has no rows.")
-    return frame
+    return frame, labels
 
 
 def stored_names(header: list[str], wanted: Collection[str], everything: bool) -> dict[str, str]:
@@ -63,7 +66,7 @@ def _by_readstat(
     everything: bool,
     encoding: str | None,
     notes: list[str],
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, ValueLabels]:
     readstat = require("pyreadstat", "tables")
     if kind == "XPT":
         _check_transport(content)
@@ -75,12 +78,18 @@ def _by_readstat(
             raise
         notes.append("The file is not UTF-8, and was read as Windows-1252 (see --encoding).")
         return _by_readstat(kind, content, wanted, everything, "WINDOWS-1252", notes)
-    return pd.DataFrame(
-        {
-            name: _with_value_labels(frame[own], about.variable_value_labels.get(own), notes)
-            for name, own in stored_names(list(frame), wanted, everything).items()
-        }
-    )
+    if kind == "XPT":
+        _check_last_row(content, len(frame) * sum(about.variable_storage_width.values()))
+    names, labels = stored_names(list(frame), wanted, everything), about.variable_value_labels
+    columns = {name: frame[own].where(frame[own].notna(), np.nan) for name, own in names.items()}
+    found = {name: labels[own] for name, own in names.items() if own in labels}
+    return pd.DataFrame(columns).infer_objects(), found
+
+
+def _check_last_row(content: bytes, length: int) -> None:
+    start = content.index(b"HEADER RECORD*******OBS") + XPT_RECORD
+    if content[start + length :].strip(b" \0"):
+        raise InputError("The XPT file ends within a row, so it is cut short. Copy it again.")
 
 
 def _check_transport(content: bytes) -> None:
@@ -91,20 +100,22 @@ def _check_transport(content: bytes) -> None:
         raise InputError("The XPT file holds several data sets. Write one to a file of its own.")
 
 
-def _with_value_labels(
-    values: "pd.Series[Any]", labels: dict[Any, str] | None, notes: list[str]
+def labelled(
+    values: "pd.Series[Any]", labels: dict[Any, str], grouping: bool, notes: list[str]
 ) -> "pd.Series[Any]":
     """A factor if each value has a label. A label on some, such as 99 for "refused", makes none."""
-    if values.dtype == object:
-        values = values.where(values.notna(), float("nan")).infer_objects()
-    codes = sorted(values.dropna().unique()) if labels else []
-    named = [code for code in codes if code in (labels or {})]
-    if labels is None or not named:
+    codes = sorted(values.dropna().unique())
+    named = [code for code in codes if code in labels]
+    if not named:
         return values
-    if len(named) < len(codes) or len({labels[code] for code in named}) < len(named):
+    whole = len({labels[code] for code in named}) == len(codes)
+    example = f"{named[0]:g} has the label {labels[named[0]]!r}"
+    if not grouping:
         notes.append(
-            f"Column {values.name!r} was read as numbers, though {named[0]:g} has the label"
-            f" {labels[named[0]]!r} (see --factor)."
+            f"Column {values.name!r} was read as categories, as {example} (see --codes)."
+            if whole
+            else f"Column {values.name!r} was read as numbers, though {example} (see --factor)."
         )
+    if not whole:
         return values
     return values.map(labels).astype(pd.CategoricalDtype([labels[code] for code in codes]))

@@ -136,8 +136,8 @@ def _grouping(model: Model, by: Any) -> Grouping:
         return grouping
     if sample.table is None:
         raise InputError(
-            f"by is the name {by!r}, but this fit was made from arrays. Pass a label for each"
-            " row, or casewise.ROWS."
+            f"by is the name {by!r}, but this fit was made from arrays, or by statsmodels from a"
+            " frame that may have changed since. Pass a label for each row, or casewise.ROWS."
         )
     if by not in sample.table:
         raise InputError(

@@ -16,7 +16,7 @@ from casewise.frontends.partitioned.graph import Parts
 from casewise.frontends.partitioned.homes import find_homes
 from casewise.frontends.partitioned.shards import Shard, Values, label_index, make_shard
 from casewise.frontends.partitioned.source import Source, check_column, places_of
-from casewise.frontends.partitioned.table import LABEL, POSITION, DaskResult, Form, Lines
+from casewise.frontends.partitioned.table import FIRST_ROW, LABEL, DaskResult, Form, Lines
 from casewise.influence.deletion import MATRICES, Held
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.solve import solve
@@ -61,7 +61,7 @@ class Local:
         del columns["status"]
         labels = self.units.labels
         labels = label_index(labels) if isinstance(labels, np.ndarray) else labels
-        return {POSITION: self.positions, LABEL: labels} | {n: get() for n, get in columns.items()}
+        return {FIRST_ROW: self.positions, LABEL: labels} | {n: get() for n, get in columns.items()}
 
     def idle_lines(self) -> Lines:
         return self.lines(np.zeros(0, np.uint8), {})
@@ -194,4 +194,4 @@ def deletion(fit: Fit, units: Spread, basis: Floats | None, options: dict[str, A
         "deleting", partial(_summarised, partial(lines_of, False), form.summary)
     )
     lines, detailed = (units.map(partial(lines_of, matrices)) for matrices in (False, True))
-    return DaskResult(form, lines, detailed, summaries.compute())
+    return DaskResult(form, lines, detailed, summaries)

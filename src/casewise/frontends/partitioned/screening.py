@@ -235,7 +235,7 @@ def screen(fit: Fit, units: Spread, question: Question, options: dict[str, Any])
     count = measured(fit._model, question.contrasts)
     lines = found.map(partial(_lines, question.alpha, count, total), adjusted, up_to, tallies)
     form = Form(ScreenResult, units.about(fit, options), ())
-    return DaskResult(form, lines, lines, lines.map(form.summary).compute())
+    return DaskResult(form, lines, lines, lines.map(form.summary).persist())
 
 
 def _done(parts: Parts) -> Parts:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 # One partition's lines. With no live unit it has only these two, `size` and the status.
 Lines = dict[str, Any]
-POSITION, LABEL = "position", "_label"
+FIRST_ROW, LABEL = "first_row", "_label"
 
 
 def _take(lines: Lines, chosen: Array) -> Lines:
@@ -33,7 +34,7 @@ def _take(lines: Lines, chosen: Array) -> Lines:
 
 def _filled(lines: Lines, like: Lines) -> Lines:
     def blank(values: Array) -> Array:
-        shape = (len(lines[POSITION]), *values.shape[1:])
+        shape = (len(lines[FIRST_ROW]), *values.shape[1:])
         return np.full(shape, False if values.dtype == bool else np.nan)
 
     return {name: lines[name] if name in lines else blank(like[name]) for name in like}
@@ -49,14 +50,23 @@ def _joined(parts: list[Lines]) -> Lines:
         name: (joined_labels if name == LABEL else np.concatenate)([part[name] for part in parts])
         for name in like
     }
-    ordered = (np.diff(lines[POSITION]) > 0).all()
-    return lines if ordered else _take(lines, np.argsort(lines[POSITION]))
+    ordered = (np.diff(lines[FIRST_ROW]) > 0).all()
+    return lines if ordered else _take(lines, np.argsort(lines[FIRST_ROW]))
 
 
 class Summary(NamedTuple):
     counts: dict[str, int]
     best: Lines
     labels: Any  # the first, for their type
+    first_rows: Array | None  # of the clusters; they stay on the workers
+
+
+def _light(summary: Summary) -> Summary:
+    return summary._replace(first_rows=None)
+
+
+def _count_before(rows: Array, first_rows: Array) -> Array:
+    return first_rows.searchsorted(rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +79,7 @@ class Form:
 
     def result(self, lines: Lines, **facts: Any) -> Result:
         labels = lines[LABEL] if self.about.noun == "row" else np.asarray(lines[LABEL])
-        values = {name: lines[name].view for name in lines if name not in (POSITION, LABEL)}
+        values = {name: lines[name].view for name in lines if name not in (FIRST_ROW, LABEL)}
         values["status"] = partial(_status.NAMES.take, lines[STATUS_CODES])
         about = replace(self.about.of_lines(labels), facts=self.about.facts | facts)
         return self.kind._of(values, about, self.hidden)
@@ -81,7 +91,8 @@ class Form:
     def summary(self, lines: Lines) -> Summary:
         result = self.result(lines)
         counts = result._counts() if "cd" in lines else Result._counts(result)
-        return Summary(counts, self.best(SHOWN, lines), lines[LABEL][:1])
+        first_rows = None if self.about.noun == "row" else lines[FIRST_ROW]
+        return Summary(counts, self.best(SHOWN, lines), lines[LABEL][:1], first_rows)
 
 
 def _flagged(lines: Lines) -> Lines:
@@ -101,7 +112,7 @@ class _Layout:
         labels, codes = columns.pop(LABEL), columns.pop(STATUS_CODES)
         columns = {name: values for name, values in columns.items() if name not in self.hidden}
         columns["status"] = _status.NAMES.astype(object).take(codes)
-        columns[POSITION] = columns.pop(POSITION)
+        columns[FIRST_ROW] = columns.pop(FIRST_ROW)
         return labels.astype(self.like[LABEL].dtype, copy=False), columns
 
     def frame(self, lines: Lines) -> "pd.DataFrame":
@@ -121,7 +132,7 @@ class _Layout:
 class DaskResult:
     """What `deletion` and `screen` return for a fit on a Dask table. Its lines stay on the workers.
 
-    It has the in-memory result's columns, and in `to_dask` and `to_parquet` also `position`: the
+    It has the in-memory result's columns, and in `to_dask` and `to_parquet` also `first_row`: the
     0-based place in the whole table of the unit's first row.
 
     Attributes
@@ -130,18 +141,18 @@ class DaskResult:
         As in `Result`.
     """
 
-    def __init__(
-        self, form: Form, lines: "Parts", detailed: "Parts", summaries: list[Summary]
-    ) -> None:
+    def __init__(self, form: Form, lines: "Parts", detailed: "Parts", summaries: "Parts") -> None:
         from casewise.frontends.partitioned.shards import joined_labels
 
         self._form, self._lines, self._detailed = form, lines, detailed
+        self._first_rows = summaries.map(attrgetter("first_rows")).persist()
+        found: list[Summary] = summaries.map(_light).compute()
         self._totals: dict[str, int] = {}
-        for summary in summaries:
+        for summary in found:
             for name, count in summary.counts.items():
                 self._totals[name] = self._totals.get(name, 0) + count
-        self._best = _joined([summary.best for summary in summaries])
-        labels = joined_labels([summary.labels for summary in summaries])
+        self._best = _joined([summary.best for summary in found])
+        labels = joined_labels([summary.labels for summary in found])
         like = _take(self._best, np.zeros(0, np.intp)) | {LABEL: labels[:0]}
         self._layout = _Layout(like, form.about.label_name, form.hidden)
 
@@ -161,7 +172,7 @@ class DaskResult:
 
     def __getitem__(self, name: str) -> Any:
         """The column as a Dask series."""
-        if name not in (*self.columns, POSITION):
+        if name not in (*self.columns, FIRST_ROW):
             raise KeyError(f"There is no column {name!r}. {suggestion(name, self.columns)}")
         return self.to_dask()[name]
 
@@ -182,7 +193,10 @@ class DaskResult:
         whole = self._form.result(self._best, totals=self._totals)
         told = [*whole._finding(), *whole._left_out()]
         best = self._form.result(lines, told=told).top(count)
-        return replace(best, _whole=None, _lines=lines[POSITION][best.positions])
+        places = lines[FIRST_ROW][best.positions]
+        if self._form.about.noun != "row":
+            places = np.sum(self._first_rows.map(partial(_count_before, places)).compute(), axis=0)
+        return replace(best, _whole=None, _lines=places)
 
     def _gathered(self, choose: Callable[[Lines], Lines] | None, count: int) -> Lines:
         width = len(self._best) + 2 * len(self._form.about.facts["names"]) * bool(self._form.hidden)
@@ -190,7 +204,7 @@ class DaskResult:
         return _joined((self._detailed.map(choose) if choose else self._detailed).compute())
 
     def top(self, n: int = 10) -> Result:
-        """The n most notable lines, in memory. Their `positions` are those of their first rows."""
+        """The n most notable lines, in memory."""
         n = check_integer(n, "n", 0)
         if n <= SHOWN and not self._form.hidden:
             return self._excerpt(self._best, n)

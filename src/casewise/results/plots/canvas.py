@@ -52,7 +52,8 @@ class Canvas:
 
     def name(self, line: int) -> str:
         index = self.table._about.index
-        return printable(self.table._label_text(line if index is None else index[line]), 60)
+        label = line if index is None else np.asarray(index[line : line + 1])[0]
+        return printable(self.table._label_text(label), 60)
 
     def titles(self, x: str, y: str) -> None:
         self.ax.set_xlabel(printable(x, 80), **PLAIN)

@@ -4,8 +4,18 @@ import statistics
 import time
 
 import pytest
+from peers import r_versions
+from publish import machine, publish, table, versions
 
+from casewise._runtime import Job
+
+PEERS = ("numpy", "scipy", "statsmodels", "interlace-lme", "mixedlm")
+HEADER = ["Work", "Peer", "casewise", "Peer's time", "Ratio (range)", "Target", "At 10x the size"]
 RACES = []
+
+
+def pytest_addoption(parser):
+    parser.addoption("--publish", action="store_true", help="write docs/performance.md")
 
 
 def seconds(work):
@@ -14,37 +24,54 @@ def seconds(work):
     return time.perf_counter() - start, answer
 
 
+def times(ratio):
+    return f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
+
+
 @pytest.fixture
 def race(benchmark):
     """Returns both sides' answers, for the benchmark to compare.
 
     `self_timed` is for a peer in another process, which returns (seconds, answer).
     `share` is the part of the work that the peer does, where all of it would take too long.
+    `tenfold` is casewise's work at ten times the size. For work that is large already, `tenth` is.
     """
 
-    def run(work, ours, name, peer, target, *, rounds=7, peer_rounds=3, self_timed=False, share=1):
+    def run(
+        work, ours, name, peer, target, *, tenfold=None, tenth=None, rounds=7, peer_rounds=3,
+        self_timed=False, share=1,
+    ):  # fmt: skip
         answer = benchmark.pedantic(ours, rounds=rounds, warmup_rounds=1)
+        own, other = benchmark.stats.stats.data, tenfold or tenth
+        growth = statistics.median(seconds(other)[0] for _ in range(3)) / statistics.median(own)
         runs = [peer() if self_timed else seconds(peer) for _ in range(peer_rounds)]
-        own, theirs = benchmark.stats.stats.data, [taken / share for taken, _ in runs]
-        RACES.append((work, name, own, theirs, target))
-        benchmark.extra_info.update(peer=name, peer_seconds=theirs)
+        theirs = [taken / share for taken, _ in runs]
+        middle, typical = statistics.median(own), statistics.median(theirs)
+        low, high = min(theirs) / max(own), max(theirs) / min(own)
+        RACES.append(
+            [
+                work,
+                name,
+                f"{1000 * middle:,.1f} ms",
+                f"{1000 * typical:,.0f} ms",
+                f"{times(typical / middle)}x ({times(low)} to {times(high)})",
+                f"{target:,}x" + " (missed)" * (typical / middle < target) if target else "",
+                f"{times(growth if tenfold else 1 / growth)}x",
+            ]
+        )
         return answer, runs[-1][1]
 
     return run
 
 
-def pytest_terminal_summary(terminalreporter):
-    write = terminalreporter.write_line
-    write("\n| Work | Peer | casewise | Peer's time | Ratio (range) | Target |")
-    write("|---|---|---|---|---|---|")
-    for work, name, own, theirs, target in RACES:
-        ours, peer = statistics.median(own), statistics.median(theirs)
-        ratios = [peer / ours, min(theirs) / max(own), max(theirs) / min(own)]
-        middle, low, high = (f"{r:,.0f}" if r >= 10 else f"{r:.2g}" for r in ratios)
-        goal = (
-            "" if target is None else f"{target:,}x" + (" (missed)" if ratios[0] < target else "")
-        )
-        write(
-            f"| {work} | {name} | {1000 * ours:,.1f} ms | {1000 * peer:,.0f} ms"
-            f" | {middle}x ({low} to {high}) | {goal} |"
-        )
+def pytest_terminal_summary(terminalreporter, exitstatus, config):
+    skips = terminalreporter.stats.get("skipped", [])
+    absent = sorted({report.longrepr[2].removeprefix("Skipped: ") for report in skips})
+    about = (
+        f"Measured on {machine()}, with {versions(*PEERS)}{r_versions()}. casewise and BLAS had"
+        f" {Job().threads} threads."
+    ) + "".join(f" Skipped: {reason}." for reason in absent)
+    if config.getoption("--publish") and exitstatus == 0:
+        publish("performance.md", "races", about, table(HEADER, RACES))
+    else:
+        terminalreporter.write_line(f"\n{about}\n\n{table(HEADER, RACES)}")

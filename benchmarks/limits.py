@@ -6,11 +6,14 @@ The limit is the time that the kernel's bytes, operations or draws alone would t
 """
 
 import os
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from problems import regression
+from publish import publish, table
 
 import casewise as cw
 from casewise._runtime import Job
@@ -128,21 +131,37 @@ def kernels(read, written, flops, job):
     )  # fmt: skip
 
 
+def import_seconds(statement):
+    code = f"import scipy.linalg, time; t = time.time(); {statement}; print(time.time() - t)"
+    return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+
+
 def main():
     read, written, flops = machine()
-    print(
-        f"This machine reads {read / 1e9:.0f} GB/s, writes {written / 1e9:.1f} GB/s to new memory,"
-        f" and its DGEMM does {flops / 1e9:.0f} GFLOP/s.\n"
-    )
-    print("| Kernel | Time | Bound by | Limit | Share |\n|---|---|---|---|---|")
     time.sleep(0.5)  # BLAS's threads go on spinning for a moment
+    rows = []
     with Job() as job:
         for title, work, bound, limit in kernels(read, written, flops, job):
             taken = best(work)
-            print(
-                f"| {title} | {1000 * taken:.0f} ms | {bound} | {1000 * limit:.0f} ms"
-                f" | {limit / taken:.0%} |"
+            rows.append(
+                [
+                    title,
+                    f"{1000 * taken:.0f} ms",
+                    bound,
+                    f"{1000 * limit:.0f} ms",
+                    f"{limit / taken:.0%}",
+                ]
             )
+    publish(
+        "performance.md",
+        "limits",
+        f"This machine read {read / 1e9:.0f} GB/s, wrote {written / 1e9:.1f} GB/s to new memory,"
+        f" and did {flops / 1e9:.0f} GFLOP/s in DGEMM.",
+        table(["Kernel", "Time", "Bound by", "Limit", "Share"], rows),
+        f"After `scipy.linalg`, `import casewise` takes {import_seconds('import casewise'):.3f} s."
+        " Names load when first used, and loading them all takes"
+        f" {import_seconds('from casewise import *'):.2f} s.",
+    )
 
 
 if __name__ == "__main__":

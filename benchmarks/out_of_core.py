@@ -5,6 +5,8 @@
 It writes its data into FOLDER, and starts its own cluster on loopback.
 """
 
+import itertools
+import json
 import logging
 import subprocess
 import sys
@@ -17,6 +19,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+from publish import machine, publish, table
 
 ROWS, FILE_ROWS, WORKER_BYTES = 50_000_000, 249_999, 700_000_000  # files end within a cluster
 COVARIATES = [f"x{j}" for j in range(1, 10)]
@@ -31,8 +34,8 @@ def write_data(folder, rows):
         groups = np.arange(start, min(start + FILE_ROWS, rows)) // 10
         X = rng.standard_normal((len(groups), len(COVARIATES)))
         y = 0.1 * X.sum(axis=1) + effects[groups] + rng.standard_normal(len(X))
-        table = pd.DataFrame(X, columns=COVARIATES).assign(y=y, g=groups)
-        table.to_parquet(folder / f"{start:012}.parquet", use_dictionary=False, index=False)
+        frame = pd.DataFrame(X, columns=COVARIATES).assign(y=y, g=groups)
+        frame.to_parquet(folder / f"{start:012}.parquet", use_dictionary=False, index=False)
 
 
 class Peaks(threading.Thread):
@@ -77,24 +80,32 @@ def measure(folder, title, workers):
         assert np.abs((fit.coef[1:] - 0.1) / fit.se[1:]).max() < 5
         assert len(result.flagged()) < 10
     steps = " + ".join(f"{seconds:.0f}" for seconds in np.diff(times))
-    print(
-        f"| {title} | {workers} | {steps} | {fit.n_obs / (times[-1] - times[0]):,.0f}"
-        f" | {peaks.worker / 1e9:.2f} GB | {peaks.client / 1e9:.2f} GB |"
-    )
+    speed = fit.n_obs / (times[-1] - times[0])
+    peak = [f"{count / 1e9:.2f} GB" for count in (peaks.worker, peaks.client)]
+    print(json.dumps([title, workers, steps, f"{speed:,.0f}", *peak]))
 
 
-def main(folder, rows=ROWS):
+def main(folder, count=ROWS):
+    rows = []
     with tempfile.TemporaryDirectory(dir=folder) as data:
-        write_data(Path(data), int(rows))
+        write_data(Path(data), int(count))
         size = sum(path.stat().st_size for path in Path(data).iterdir())
-        print(f"{int(rows):,} rows in {size / 1e9:.1f} GB; {WORKER_BYTES / 1e9} GB for each worker")
-        print("| Model | Workers | Seconds: fit + screen + write | Rows a second", end="")
-        print(" | Largest worker | Client and scheduler |\n|---|---|---|---|---|---|", flush=True)
-        for title in MODELS:
-            for workers in "12":
-                subprocess.run(
-                    [sys.executable, __file__, "--one", data, title, workers], check=True
-                )
+        for title, workers in itertools.product(MODELS, "21"):
+            command = [sys.executable, __file__, "--one", data, title, workers]
+            rows.append(json.loads(subprocess.check_output(command)))
+            print(*rows[-1], file=sys.stderr)
+    about = (
+        f"`python benchmarks/out_of_core.py FOLDER` screens {int(count):,} rows with p = 10 and"
+        f" `replicates=0`, on {machine()}. They fill {size / 1e9:.1f} GB of Parquet, and a worker"
+        f" may use {WORKER_BYTES / 1e9} GB. A cluster has 10 rows."
+    )
+    header = ["Model", "Workers", "Seconds: fit + screen + write", "Rows a second"]
+    publish(
+        "scale.md",
+        "out_of_core",
+        about,
+        table([*header, "Peak: a worker", "Client and scheduler"], rows),
+    )
 
 
 if __name__ == "__main__":

@@ -35,3 +35,10 @@ def timed_in_r(setup, work, answer, *packages, warm_up=False):
         taken <- system.time(value <- {work})[["elapsed"]]
         list(taken, {answer})"""
     return lambda: run_r(code, *packages)
+
+
+def r_versions():
+    try:
+        return run_r('paste0(", R ", getRversion(), ", lme4 ", packageVersion("lme4"))', "lme4")
+    except pytest.skip.Exception:
+        return ""

@@ -1,6 +1,7 @@
 """Time and memory of a fit and `screen(replicates=0)`, at a size and at a tenth of it.
 
     python benchmarks/scale.py [CASE ...]
+    python benchmarks/scale.py --beyond-32-bits
 
 Each run has a process of its own, whose peak resident memory Linux reports.
 """
@@ -15,6 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from publish import machine, publish, table
 
 import casewise as cw
 
@@ -104,19 +106,48 @@ def in_own_process(name, n, rounds):
     return [statistics.median(values) for values in zip(*runs, strict=True)]
 
 
+def beyond_32_bits():
+    """A design of 2.2e9 numbers, as overlapping views of one vector. The fit takes 18 GB."""
+    n, p, rng = 22_000_000, 100, np.random.default_rng(0)
+    X = np.lib.stride_tricks.sliding_window_view(rng.standard_normal(n + p - 1), p)
+    y = X[:, 0] + rng.standard_normal(n)
+    y[-1] += 50
+    fit = cw.fit_linear(y, X)
+    result, last = cw.screen(fit, replicates=0), X[-1]
+    leverage = last @ fit.cov @ last / fit.residual_variance
+    cd = (y[-1] - last @ fit.coef) ** 2 / fit.residual_variance * leverage / (1 - leverage) ** 2
+    assert abs(result["cd"][-1] / cd - 1) < 1e-9
+    assert np.argmin(result["p_value"]) == n - 1
+    print(f"The last row of {X.size:,} numbers is right.")
+
+
 def main(names):
-    print("| Work | Rows | Seconds | Over a tenth of the rows | Extra memory over X |")
-    print("|---|---|---|---|---|")
+    rows = []
     for name in names or CASES:
         case = CASES[name]
         seconds, memory = in_own_process(name, case.rows, 1)
-        tenth, _ = in_own_process(name, case.rows // 10, 3)
-        cells = f"{case.rows:,} | {seconds:.1f} | {seconds / tenth:.1f}x | {memory:.2f}x"
-        print(f"| {case.title} | {cells} |", flush=True)
+        tenth, _ = in_own_process(name, case.rows // 10, 3 if seconds < 30 else 1)
+        rows.append(
+            [
+                case.title,
+                f"{case.rows:,}",
+                f"{seconds:.1f}",
+                f"{seconds / tenth:.1f}x",
+                f"{memory:.2f}x",
+            ]
+        )
+        print(*rows[-1], file=sys.stderr)
+    if not names:
+        header = ["Work", "Rows", "Seconds", "Over a tenth of the rows", "Peak extra memory over X"]
+        about = f"`python benchmarks/scale.py` fits, screens and reads the flags, on {machine()}."
+        about += " Unless stated, p = 10 and a cluster has 10 rows."
+        publish("scale.md", "scale", about, table(header, rows))
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--one"]:
         print(json.dumps(measure(CASES[sys.argv[2]], int(sys.argv[3]))))
+    elif sys.argv[1:] == ["--beyond-32-bits"]:
+        beyond_32_bits()
     else:
         main(sys.argv[1:])

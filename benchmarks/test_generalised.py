@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from peers import r_table, timed_in_r
-from problems import regression
+from problems import regression, tenfold
 from scipy import special
 
 import casewise as cw
@@ -27,6 +27,7 @@ def test_logistic_fit_and_cooks_distance(race):
         "statsmodels",
         theirs,
         8,
+        tenth=lambda: cw.deletion(cw.fit_glm(y[:100_000], X[:100_000], "binomial"))["cooks_d"],
         rounds=5,
         peer_rounds=2,
     )
@@ -36,7 +37,10 @@ def test_logistic_fit_and_cooks_distance(race):
 @pytest.mark.parametrize("name", REFITS)
 def test_glmm_refits(race, name):
     package, formula, cluster = REFITS[name]
-    fit = cw.fit(formula, r_table(name, package), family="binomial", nodes=1)
+    data = r_table(name, package)
+    fit, larger = (
+        cw.fit(formula, t, family="binomial", nodes=1) for t in (data, tenfold(data, cluster))
+    )
     lme4 = timed_in_r(
         f"fit <- glmer({formula}, {name}, binomial)",
         f'influence(fit, "{cluster}")',
@@ -49,6 +53,7 @@ def test_glmm_refits(race, name):
         "`lme4::influence`",
         lme4,
         50,
+        tenfold=lambda: cw.deletion(larger, method="refit").dfbeta,
         peer_rounds=2,
         self_timed=True,
     )
@@ -78,6 +83,7 @@ def test_glmm_screen(race):
     groups = np.arange(len(X)) // size
     y = rng.logistic(size=len(X)) < X.sum(axis=1) / 2 + rng.standard_normal(clusters)[groups]
     fit = cw.fit_mixed(y, X, groups, family="binomial")
+    smaller = cw.fit_mixed(y[:1000], X[:1000], groups[:1000], family="binomial")
     eta, sd = (X @ fit.coef).reshape(clusters, size), np.sqrt(fit.random_cov[0, 0])
     white = (X @ np.linalg.cholesky(fit.cov)).reshape(clusters, size, 3)
 
@@ -98,6 +104,7 @@ def test_glmm_screen(race):
         "NumPy, the draws alone",
         theirs,
         10,
+        tenth=lambda: dict(cw.screen(smaller, rng=0)),
         peer_rounds=2,
     )
     for name, expected in (("null_mean", mean), ("null_median", median)):

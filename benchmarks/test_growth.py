@@ -1,5 +1,6 @@
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 
@@ -39,6 +40,7 @@ def test_all_sets_of_times(race):
         "Batched `numpy.linalg.solve`",
         batched,
         30,
+        tenth=partial(cw.fit_growth(*study(300, 16)).search_times, range(1, 11)),  # 58,650 sets
     )
     np.testing.assert_allclose(ours["cd"], np.sort(np.concatenate(theirs)), rtol=1e-7)
 
@@ -62,5 +64,6 @@ def test_all_cells(race):
         "Batched solves of the mp x mp system",
         lambda: np.concatenate([solves(some) for some in np.split(np.arange(len(Y)), 500)]),
         30,
+        tenth=partial(cw.fit_growth(*study(10_000, 12)).scan, "cells"),
     )
     np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-15)

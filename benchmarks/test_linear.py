@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from problems import regression
@@ -14,7 +16,8 @@ def test_fit_and_cooks_distance(race):
         lambda: cw.deletion(cw.fit_linear(y, X))["cooks_d"],
         "statsmodels",
         lambda: sm.OLS(y, X).fit().get_influence().cooks_distance[0],
-        15,
+        30,
+        tenth=lambda: cw.deletion(cw.fit_linear(y[:100_000], X[:100_000]))["cooks_d"],
     )
     np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-18)
 
@@ -23,7 +26,7 @@ def test_all_row_diagnostics(race):
     y, X = regression(2000, 20)
     fit, peer_fit = cw.fit_linear(y, X), sm.OLS(y, X).fit()
 
-    def everything():
+    def everything(fit=fit):
         result = cw.deletion(fit)
         return dict(result), result.dfbetas
 
@@ -33,9 +36,25 @@ def test_all_row_diagnostics(race):
         "statsmodels `summary_frame`",
         lambda: peer_fit.get_influence().summary_frame(),
         2000,
+        tenfold=partial(everything, cw.fit_linear(*regression(20_000, 20))),
         rounds=50,
         peer_rounds=2,
     )
     np.testing.assert_allclose(dfbetas, frame.iloc[:, :20], atol=1e-10)
     for name in ("cooks_d", "standard_resid", "student_resid", "dffits"):
         np.testing.assert_allclose(columns[name], frame[name], atol=1e-10)
+
+
+def test_get_influence(race):
+    results, larger = (sm.OLS(*regression(n, 20)).fit() for n in (2000, 20_000))
+    ours, theirs = race(
+        "`compat.get_influence(...).summary_frame()`, 2,000 x 20",
+        lambda: cw.compat.get_influence(results).summary_frame(),
+        "statsmodels",
+        lambda: results.get_influence().summary_frame(),
+        None,
+        tenfold=lambda: cw.compat.get_influence(larger).summary_frame(),
+        rounds=50,
+        peer_rounds=1,
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-10)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from problems import regression
@@ -10,7 +12,7 @@ def test_against_the_fit(race, scheme, fits):
     y, X = regression(1_000_000, 20)
     fit = cw.fit_linear(y, X)
 
-    def both_directions():
+    def both_directions(fit=fit):
         found = cw.local_influence(fit, scheme)
         return found["direction"], found["slope_direction"]
 
@@ -20,6 +22,7 @@ def test_against_the_fit(race, scheme, fits):
         "`cw.fit_linear`",
         lambda: cw.fit_linear(y, X),
         round(1 / fits, 3),
+        tenth=partial(both_directions, cw.fit_linear(y[:100_000], X[:100_000])),
         peer_rounds=7,
     )
     assert list(map(np.linalg.norm, found)) == pytest.approx([1, 1])
@@ -27,7 +30,7 @@ def test_against_the_fit(race, scheme, fits):
 
 def test_against_the_dense_formula(race):
     y, X = regression(2000, 20)
-    fit = cw.fit_linear(y, X)
+    fit, larger = cw.fit_linear(y, X), cw.fit_linear(*regression(20_000, 20))
 
     def dense():
         resid = y - X @ fit.coef
@@ -41,5 +44,6 @@ def test_against_the_dense_formula(race):
         "The n x n formula and `numpy.linalg.eigh`",
         dense,
         None,
+        tenfold=lambda: cw.local_influence(larger, "weights").top(1),
     )
     assert found.c_max == pytest.approx(c_max, rel=1e-9)

@@ -1,7 +1,10 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from peers import r_table, timed_in_r
+from problems import tenfold
 
 import casewise as cw
 
@@ -16,8 +19,8 @@ def table(name):
     return pd.DataFrame(cw.datasets.exam()) if name == "Exam" else r_table(name, "mlmRev")
 
 
-def refits():
-    fit = cw.fit(FORMULAS["Exam"], table("Exam"))
+def refits(larger=False):
+    fit = cw.fit(FORMULAS["Exam"], tenfold(table("Exam"), "school") if larger else table("Exam"))
     return lambda: cw.deletion(fit, method="refit")["cooks_d"]
 
 
@@ -29,7 +32,14 @@ def test_refits_beside_lme4(race):
         "mlmRev",
     )
     ours, theirs = race(
-        REFITS, refits(), "`lme4::influence`", lme4, 100, rounds=50, self_timed=True
+        REFITS,
+        refits(),
+        "`lme4::influence`",
+        lme4,
+        1000,
+        tenfold=refits(True),
+        rounds=50,
+        self_timed=True,
     )
     np.testing.assert_allclose(ours * (65 - 3) / 65, theirs, atol=1e-3 * ours.max())
 
@@ -46,6 +56,7 @@ def test_refits_beside_interlace(race):
         "interlace-lme `hlm_influence`",
         lambda: interlace.hlm_influence(fit, level="school"),
         100,
+        tenfold=refits(True),
         rounds=50,
     )
     np.testing.assert_allclose(ours, theirs["cooksd"], atol=1e-2 * ours.max())
@@ -61,6 +72,7 @@ def test_fit_beside_lme4(race, name):
         "lme4",
         lme4,
         1,
+        tenfold=partial(cw.fit, formula, tenfold(data, "school")),
         rounds=25,
         self_timed=True,
     )
@@ -78,6 +90,7 @@ def test_fit_beside_mixedlm(race, name):
         "mixedlm",
         lambda: mixedlm.lmer(formula, data),
         1,
+        tenfold=partial(cw.fit, formula, tenfold(data, "school")),
         rounds=25,
         peer_rounds=25,
     )

@@ -38,7 +38,8 @@ def test_screen(race):
     X = rng.standard_normal((len(groups), P))
     X[:, 0] = 1
     y = X.sum(axis=1) + rng.standard_normal(CLUSTERS)[groups] + rng.standard_normal(len(groups))
-    fit = cw.fit_mixed(y, X, groups)
+    fit, first = cw.fit_mixed(y, X, groups), groups < CLUSTERS // 10
+    smaller = cw.fit_mixed(y[first], X[first], groups[first])
 
     white, ratio = X @ np.linalg.cholesky(fit.cov), fit.random_cov[0, 0] / fit.residual_variance
     sums = np.add.reduceat(white, starts) * np.sqrt(ratio / (1 + ratio * sizes))[:, None]
@@ -53,7 +54,8 @@ def test_screen(race):
         lambda: dict(cw.screen(fit, rng=0)),
         "NumPy, the bootstrap alone",
         lambda: numpy_bootstrap(*arguments),
-        8,
+        20,
+        tenth=lambda: dict(cw.screen(smaller, rng=0)),
     )
     # The two sides' random streams differ, so they agree to Monte Carlo error.
     for name in ("null_median", "null_mstd"):

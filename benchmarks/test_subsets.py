@@ -1,5 +1,6 @@
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -27,7 +28,8 @@ def test_all_triples(race):
         lambda: cw.all_subsets(fit, 3),
         "Batched `numpy.linalg.solve`, from a million",
         batched,
-        200,
+        1000,
+        tenth=partial(cw.all_subsets, cw.fit_linear(y[:279], X[:279]), 3),  # of the triples
         share=len(triples) / math.comb(600, 3),
     )
     np.testing.assert_allclose(ours[: len(theirs)], theirs, rtol=1e-9)
@@ -43,6 +45,7 @@ def test_search(race, size, target):
         "One `numpy.linalg.lstsq`",
         lambda: np.linalg.lstsq(X, y)[0],
         target,
+        tenth=partial(cw.search, cw.fit_linear(y[:100_000], X[:100_000]), size),
         peer_rounds=7,
     )
     assert found.certified

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -29,13 +31,14 @@ def perturbed_fit(pairs, design, subject, weight):
 
 def test_crossover_against_refits(race):
     pairs, design, fitting = trial(1000)
-    fit = fitting()
+    fit, larger = fitting(), trial(10_000)[2]()
     ours, theirs = race(
         "Cross-over: perturb each of 1,000 subjects",
         lambda: fit.perturb(0.9).delta_beta,
         "Refits by `numpy.linalg.lstsq`",
         lambda: np.array([perturbed_fit(pairs, design, k, 0.9) for k in range(1000)]),
         200,
+        tenfold=lambda: larger.perturb(0.9).delta_beta,
         rounds=51,
     )
     np.testing.assert_allclose(ours, theirs - fit.coef, atol=1e-12)
@@ -64,7 +67,7 @@ def test_equicorrelation_against_refits(race, name, refit):
     Y = measurements(1000)
     fit = cw.fit_equicorrelation(Y)
 
-    def influence():
+    def influence(fit=fit):
         result = fit.influence()
         return [result[f"sif_{name}"] for name in ("variance", "correlation", "test")]
 
@@ -74,33 +77,7 @@ def test_equicorrelation_against_refits(race, name, refit):
         f"Refits by {name}",
         lambda: np.array([refit(np.delete(Y, row, axis=0)) for row in range(1000)]),
         200,
+        tenfold=partial(influence, cw.fit_equicorrelation(measurements(10_000))),
         rounds=51,
     )
     np.testing.assert_allclose(np.transpose(ours), 999 * (refit(Y) - theirs), atol=1e-9)
-
-
-def crossover_work(n):
-    fitting = trial(n)[2]
-    return lambda: fitting().perturb(0.9)["likelihood_displacement"]
-
-
-def equicorrelation_work(n):
-    Y = measurements(n)
-    return lambda: cw.fit_equicorrelation(Y).influence()["sif_correlation"]
-
-
-@pytest.mark.parametrize(
-    ("name", "work"), [("Cross-over", crossover_work), ("Equicorrelation", equicorrelation_work)]
-)
-def test_time_is_linear(race, name, work):
-    large, small = race(
-        f"{name}: fit and diagnose 1e6 subjects",
-        work(1_000_000),
-        "Ten times the same at 1e5",
-        work(100_000),
-        None,
-        rounds=5,
-        peer_rounds=9,
-        share=0.1,
-    )
-    assert np.isfinite(large).sum() == 10 * np.isfinite(small).sum() == 1_000_000

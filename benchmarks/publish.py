@@ -1,0 +1,41 @@
+"""Results go into the manual, between <!-- name --> and <!-- /name -->."""
+
+import os
+import platform
+import re
+import textwrap
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, cells)) + " |" for cells in lines)
+
+
+def publish(page, name, *blocks):
+    """A block is a table, or a paragraph to wrap."""
+    text = "\n\n".join(b if b.startswith("|") else textwrap.fill(b, 100) for b in blocks)
+    print(text, end="\n\n", flush=True)
+    before, opening, rest = (DOCS / page).read_text().partition(f"<!-- {name} -->\n")
+    _, closing, after = rest.partition(f"<!-- /{name} -->")
+    assert closing, f"{page} has no section {name}"
+    (DOCS / page).write_text(f"{before}{opening}{text}\n\n{closing}{after}")
+
+
+def machine():
+    model = platform.processor() or platform.machine()
+    with suppress(OSError, TypeError):
+        model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
+    return f"{os.cpu_count()} cores of {model}"
+
+
+def versions(*packages):
+    found = [f"Python {platform.python_version()}"]
+    for name in packages:
+        with suppress(metadata.PackageNotFoundError):
+            found.append(f"{name} {metadata.version(name)}")
+    return ", ".join(found)

@@ -3,8 +3,9 @@ PYTHON ?= python3
 SOURCES := pyproject.toml meson.build meson.options $(shell find src -type f -not -name '*.pyc')
 # Two test processes share the cores, so idle threads must sleep, not spin.
 SHARING_CORES := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
+export PYTHON
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint wheel bench studies clean
 
 demo: .venv-demo/built
 	@.venv-demo/bin/casewise demo --output report.html
@@ -15,17 +16,33 @@ test: .venv/built
 lint: .venv/built
 	ci/lint.sh .venv
 
+wheel: dist/built
+	ci/check_install.sh dist/*.whl
+
 bench: .venv/built
 	.venv/bin/python -m pip install --quiet -r benchmarks/requirements.txt
-	.venv/bin/python -m pytest benchmarks --benchmark-quiet
+	.venv/bin/python -m pytest benchmarks --benchmark-quiet --publish
+	.venv/bin/python benchmarks/limits.py
+
+studies: .venv/built
+	cd benchmarks && for study in agreement zhu calibration; do \
+	  OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 ../.venv/bin/python -m studies.$$study || exit; done
 
 clean:
 	rm -rf .venv .venv-demo build dist report.html
 
-.venv-demo/built: $(SOURCES)
-	PYTHON=$(PYTHON) ci/install.sh .venv-demo '.[plot]'
+# A real wheel, not an editable install, which would hide files that the wheel lacks.
+dist/built: $(SOURCES)
+	@echo "Building casewise; this takes a few minutes." >&2
+	@rm -rf dist
+	@ci/install.sh build/tools pip
+	@build/tools/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 	@touch $@
 
-.venv/built: $(SOURCES) ci/requirements.txt
-	PYTHON=$(PYTHON) ci/install.sh .venv '.[all]' -r ci/requirements.txt
+.venv-demo/built: dist/built
+	@ci/install.sh .venv-demo "$$(echo dist/*.whl)[plot]"
+	@touch $@
+
+.venv/built: dist/built $(wildcard ci/*.txt)
+	ci/install.sh .venv "$$(echo dist/*.whl)[all]" -r ci/requirements.txt
 	@touch $@

@@ -6,3 +6,4 @@ ruff check .
 ruff format --check .
 cython-lint src/casewise/_kernels/*.pyx src/casewise/_kernels/*.pxd
 mypy
+PYTHONPATH=src lint-imports --no-cache --no-logo

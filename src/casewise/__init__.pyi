@@ -1,6 +1,4 @@
-"""Which rows, subjects or sets of them drive a fitted model, and is that more than chance?"""
-
-from casewise import compat, datasets
+from casewise import compat, datasets, reference
 from casewise._errors import FitWarning, InputError
 from casewise._version import __version__
 from casewise.frontends.fit import fit
@@ -92,6 +90,7 @@ __all__ = [
     "growth_matrices",
     "local_influence",
     "overturn",
+    "reference",
     "screen",
     "search",
 ]

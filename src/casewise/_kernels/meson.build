@@ -22,7 +22,8 @@ configure_file(
 cython_args = [
   '-I', meson.project_source_root() / 'src',
   '-I', meson.current_build_dir(),
-  '-X', 'boundscheck=False,wraparound=False,cdivision=True,initializedcheck=False',
+  '-X', 'wraparound=False,cdivision=True',
+  '-X', 'boundscheck=@0@,initializedcheck=@0@'.format(get_option('checked') ? 'True' : 'False'),
 ]
 
 # These let sqrt and selections vectorise. Unlike fast-math, they change no value.

@@ -85,11 +85,12 @@ class ScreenResult(Result):
                 f"None of {screened} moves {claim}. The nearest is {about.label_name} {names[0]},"
                 f" with p = {number(np.nanmin(self['p_value']), 2)} before adjustment."
             )
-        return [verdict, *_misfit(totals, about.noun)]
+        caveat = ["That assumes the model. Heavy tails alone would flag a few."] * bool(flagged)
+        return [verdict, *(_misfit(totals, about.noun) or caveat)]
 
 
 def _misfit(totals: dict[str, int], noun: str) -> list[str]:
-    """Say so if far too many p-values are small, by more than chance and enough to matter."""
+    """Say so if far too many p-values are small, or too few, by enough to matter."""
     from scipy import special
 
     count = totals["varying"]
@@ -105,4 +106,9 @@ def _misfit(totals: dict[str, int], noun: str) -> list[str]:
                 f" where {100 * level:g}% would be. That points to a wrong model (heavy tails,"
                 f" unequal variances, a missing term), not to many bad {noun}s."
             ]
+    if totals["below 0.05"] < 0.01 * count and count >= 200:
+        return [
+            "The p-values are very cautious, as those of yes/no outcomes must be: such a unit can"
+            " hardly be flagged. Compare their scaled distances, or screen larger groups."
+        ]
     return []

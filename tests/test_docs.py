@@ -1,6 +1,7 @@
 """The examples in the docstrings and in the manual run, and print what they show."""
 
 import doctest
+import re
 from pathlib import Path
 
 import pytest
@@ -11,7 +12,10 @@ ROOT = Path(__file__).parents[1]
 PAGES = [
     page for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if ">>>" in page.read_text()
 ]
-FUNCTIONS = [name for name in cw.__all__ if ">>>" in (getattr(cw, name).__doc__ or "")]
+PUBLIC = {name: getattr(cw, name) for name in cw.__all__} | {
+    "get_influence": cw.compat.get_influence
+}
+FUNCTIONS = [name for name, value in PUBLIC.items() if ">>>" in (value.__doc__ or "")]
 
 
 def run(text, name):
@@ -24,10 +28,30 @@ def run(text, name):
 
 @pytest.mark.parametrize("name", sorted(FUNCTIONS))
 def test_docstring(name):
-    run(getattr(cw, name).__doc__, name)
+    run(PUBLIC[name].__doc__, name)
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 def test_page(page):
     blocks = [block.split("```")[0] for block in page.read_text().split("```pycon\n")[1:]]
     run("\n".join(block.replace("\n\n", "\n<BLANKLINE>\n") for block in blocks), page.name)
+
+
+def test_the_api_page_and_the_stub_have_every_public_name():
+    page, stub = (ROOT / "docs" / "api.md").read_text(), Path(cw.__file__).with_suffix(".pyi")
+    assert sorted(re.findall(r'"(\w+)",', stub.read_text())) == cw.__all__
+    for name in cw.__all__:
+        assert getattr(cw, name).__doc__
+        assert re.search(rf"`{name}[`(]", page), name
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
+)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([\w./]*)#?([\w-]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [title.lower().replace(" ", "-").replace("`", "") for title in titles]

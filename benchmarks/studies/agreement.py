@@ -65,8 +65,8 @@ class Gaps:
 
         def measured(actual, desired, *args, **options):
             check(actual, desired, *args, **options)
-            gap = np.nanmax(np.abs(np.subtract(actual, desired))) / np.nanmax(np.abs(desired))
-            self.gaps[item.originalname].append(gap)
+            gap, size = (np.nanmax(np.abs(own)) for own in (np.subtract(actual, desired), desired))
+            self.gaps[item.originalname].append(gap / (size or 1))
 
         with mock.patch.object(np.testing, "assert_allclose", measured):
             return (yield)

@@ -30,9 +30,13 @@ def fit(rng, last=()):
     sizes, effects = rng.integers(1, 11, CLUSTERS), rng.standard_normal(CLUSTERS)
     for k, (size, effect) in enumerate(last, CLUSTERS - len(last)):
         sizes[k], effects[k] = size, effect
+    return simulate(rng, sizes, rng.standard_normal(CLUSTERS), effects)
+
+
+def simulate(rng, sizes, baselines, effects):
     groups = np.repeat(np.arange(CLUSTERS), sizes)
     times = np.log(np.concatenate([np.arange(1, size + 1) for size in sizes]))
-    X = np.column_stack([np.ones(len(groups)), rng.standard_normal(CLUSTERS)[groups], times])
+    X = np.column_stack([np.ones(len(groups)), baselines[groups], times])
     y = X.sum(axis=1) + effects[groups] + rng.standard_normal(len(groups))
     return cw.fit_mixed(y, X, groups, reml=False)
 
@@ -69,6 +73,20 @@ def table_1(rng):
     return table([*header, "Refit less one step (SD)"], rows)
 
 
+def spread_over_sizes(rng):
+    """Of a last cluster of 10 rows' mean null_mean, when each study keeps one draw of the sizes."""
+    baselines, means = rng.standard_normal((20, CLUSTERS)), []
+    for _ in range(40):
+        sizes = np.append(rng.integers(1, 11, CLUSTERS - 2), [1, 10])
+        fits = (simulate(rng, sizes, u, rng.standard_normal(CLUSTERS)) for u in baselines)
+        means.append(np.mean([cw.screen(own, replicates=0)["null_mean"][-1] for own in fits]))
+    return (
+        "The paper keeps one draw of the cluster sizes for all its data sets, and this study draws"
+        " them afresh. That one draw is an error which z leaves out: for the cluster of 10 rows it"
+        f" moves `null_mean` with a standard deviation of {np.std(means, ddof=1):.3f}."
+    )
+
+
 def figures(rng):
     columns = ("cd", "scaled", "scaled_robust", "quantile_own", "quantile_pooled", "quantile_raw")
     rows = []
@@ -84,4 +102,5 @@ def figures(rng):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cw.FitWarning)
     publish("validation.md", "table_1", table_1(np.random.default_rng(0)))
+    publish("validation.md", "sizes", spread_over_sizes(np.random.default_rng(2)))
     publish("validation.md", "figures", figures(np.random.default_rng(1)))

@@ -66,7 +66,7 @@ def read_table(
             kind, content, named, everything, dialect.encoding, notes
         )
         for name, own in () if dialect.codes else value_labels.items():
-            frame[name] = stored_tables.labelled(frame[name], own, name in labels, notes)
+            frame[name] = stored_tables.with_value_labels(frame[name], own, name in labels, notes)
         return columns.convert_stored(frame, labels, dialect.decimal, notes), notes
     text = delimited.decode(content, dialect.encoding, notes)
     delimiter = dialect.delimiter or delimited.choose_delimiter(text, named)

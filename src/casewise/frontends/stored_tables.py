@@ -100,7 +100,7 @@ def _check_transport(content: bytes) -> None:
         raise InputError("The XPT file holds several data sets. Write one to a file of its own.")
 
 
-def labelled(
+def with_value_labels(
     values: "pd.Series[Any]", labels: dict[Any, str], grouping: bool, notes: list[str]
 ) -> "pd.Series[Any]":
     """A factor if each value has a label. A label on some, such as 99 for "refused", makes none."""

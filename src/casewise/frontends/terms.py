@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 from casewise._errors import InputError
 
@@ -136,6 +137,11 @@ def _most_terms(text: str, dot: int) -> float:
 def parse(formula: object) -> Terms:
     if not isinstance(formula, str):
         raise InputError(f"formula is a {type(formula).__name__}. Pass text such as 'y ~ x'.")
+    return _parsed(formula)
+
+
+@lru_cache(maxsize=64)  # each partition of a Dask table asks again, on each pass
+def _parsed(formula: str) -> Terms:
     check_size(formula)
     sides = _split(formula, "~")
     if len(sides) != 2 or not sides[0].strip() or not sides[1][1:].strip():

@@ -14,8 +14,8 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.influence.scores import unit_scores
-from casewise.models.basis import EPS, triangle
 from casewise.models.protocol import Model, RowModel
+from casewise.models.triangles import EPS, triangle
 
 # A contrast with more than this component along a lost direction is lost with it.
 LOST_CONTRAST = 1e-7

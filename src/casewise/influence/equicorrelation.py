@@ -16,8 +16,8 @@ from casewise._types import Floats
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.units import choose_units
 from casewise.models.base import Fit, covariance
-from casewise.models.basis import invert_lower, triangle
 from casewise.models.equicorrelation import EquicorrelationModel, equicorrelation_model, spreads
+from casewise.models.triangles import invert_lower, triangle
 from casewise.results.trials import EquicorrelationResult
 
 

@@ -12,8 +12,8 @@ from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.influence.solve import Solved, changes_in_coef
 from casewise.influence.units import Units
-from casewise.models.basis import EPS, invert_lower
 from casewise.models.protocol import Iterative, Model, Partitioned, Refits, WarmRefits
+from casewise.models.triangles import EPS, invert_lower
 
 
 def needs_refits(model: Model, method: object) -> bool:

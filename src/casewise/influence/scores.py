@@ -5,18 +5,16 @@ from typing import cast
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels import solve as kernel
 from casewise._runtime import Job
 from casewise._types import Floats
+from casewise.models.basis import unit_grams
 from casewise.models.protocol import Model, RowModel, ScoreModel
 
 
 def unit_scores(model: Model, units: Members, job: Job) -> tuple[Floats, Floats]:
     if not isinstance(model, RowModel):
         return cast(ScoreModel, model).unit_scores(units, job)
-    rows, index = model.unit_rows(units, job)
-    grams = np.empty((len(units), rows.shape[1], rows.shape[1]))
-    kernel.grams(rows, index, units.offsets, grams, job.threads)
+    grams = unit_grams(*model.unit_rows(units, job), units.offsets, job)
     return grams[:, -1, :-1], grams[:, :-1, :-1]
 
 

@@ -20,6 +20,8 @@ from casewise.models.restricted import PriorRows
 
 
 class By(enum.Enum):
+    """For `by=`: single rows, or the restrictions of a prior."""
+
     ROWS = "rows"
     RESTRICTIONS = "restrictions"
 

@@ -11,19 +11,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from casewise._errors import InputError, listing
+from casewise._errors import listing
 from casewise._kernels import basis as kernel
+from casewise._kernels import solve
 from casewise._runtime import Job, fixed_parts
 from casewise._stored import Stored
 from casewise._types import Floats, Ints
+from casewise.models.triangles import (
+    EPS,
+    PERFECT,
+    condition_of,
+    invert_lower,
+    triangle,
+    without_aliased,
+)
 
-EPS = float(np.finfo(float).eps)
 ONE_PASS_CONDITION = 30.0
 CHOLESKY_CONDITION = 1e5
-# A column is aliased when the earlier ones leave no more of it than this share of the terms
-# that cancel. NIST's Filip polynomial, which is of full rank, leaves 4e-10.
-ALIASED = 1e-12
-PERFECT = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +87,6 @@ class Coordinates(Stored):
         if self.resid_norm == 0:
             found.append("The fit is perfect, so no distance can be scaled by its residuals.")
         return tuple(found)
-
-
-def invert_lower(lower: Floats) -> Floats:
-    """The pivots must not be zero."""
-    return np.asarray(linalg.lapack.dtrtri(lower, lower=True)[0])
 
 
 @dataclass(frozen=True)
@@ -156,7 +155,7 @@ def orthonormalise(
         columns, lower, perfect = _by_householder(columns, job)
     single = condition <= ONE_PASS_CONDITION
     if not single:
-        condition = _condition(lower[:-1, :-1])
+        condition = condition_of(lower[:-1, :-1])
 
     rows = np.empty((len(positions), len(lower)))
     if condition <= ONE_PASS_CONDITION:
@@ -227,12 +226,11 @@ def weighted_gram(rows: Floats, factors: Floats | None, job: Job) -> Floats:
     return plain.read(job, None)[0]
 
 
-def triangle(matrix: Floats) -> Floats:
-    """The square R of a QR decomposition, with no negative pivot."""
-    width = matrix.shape[1]
-    upper = np.zeros((width, width))
-    upper[: len(matrix)] = np.linalg.qr(matrix, mode="r")
-    return upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
+def unit_grams(rows: Floats, index: Ints, offsets: Ints, job: Job) -> Floats:
+    """Of rows[index[offsets[u]:offsets[u + 1]]], for each unit u."""
+    grams = np.empty((len(offsets) - 1, rows.shape[1], rows.shape[1]))
+    solve.grams(rows, index, offsets, grams, job.threads)
+    return grams
 
 
 def _row_cost(width: int) -> float:
@@ -261,24 +259,17 @@ def _safe_cholesky(gram: Floats, offsets: Floats) -> tuple[Floats | None, float]
     squares = gram.diagonal()
     if np.isfinite(gram).all() and squares.min() > 1e-280:
         lower, failed = linalg.lapack.dpotrf(gram, lower=True)
-        condition = np.inf if failed else _condition(lower)
+        condition = np.inf if failed else condition_of(lower)
         rounding = 2 * EPS * np.sqrt(len(gram)) * (offsets / np.sqrt(squares)).max()
         if condition <= CHOLESKY_CONDITION and condition * rounding < 1:
             return lower, condition
     return None, np.inf
 
 
-def _condition(lower: Floats) -> float:
-    """Of the matrix with its columns scaled to one length, as a change of units costs nothing."""
-    with np.errstate(over="ignore"):
-        inverse = np.abs(invert_lower(lower / np.hypot.reduce(lower, axis=1)[:, None]))
-        # Both are upper bounds on the inverse's 2-norm.
-        squared = min((inverse**2).sum(), inverse.sum(axis=0).max() * inverse.sum(axis=1).max())
-    return float(np.sqrt(squared))
-
-
 def _by_householder(columns: _Columns, job: Job) -> tuple[_Columns, Floats, bool]:
-    kept, lower, perfect = _reduced(_upper(columns, job), columns.offsets(), columns.intercept)
+    kept, lower, perfect = without_aliased(
+        _upper(columns, job), columns.offsets(), columns.intercept
+    )
     return replace(columns, kept=kept, shift=columns.shift[[*kept, -1]]), lower, perfect
 
 
@@ -295,49 +286,6 @@ def _upper(columns: _Columns, job: Job) -> Floats:
         part.read(job.again(), block, measure=False)
         upper = triangle(np.concatenate([upper, block]) if first else block)
     return upper
-
-
-def _reduced(upper: Floats, offsets: Floats, intercept: int | None) -> tuple[Ints, Floats, bool]:
-    """The columns that are not aliased, their factor, and whether they fit y perfectly."""
-    if not np.isfinite(upper).all():
-        raise InputError("The data overflow double precision. Rescale the largest columns.")
-    kept, perfect = _independent_columns(upper, offsets, intercept)
-    if not len(kept):
-        raise InputError("Every column of X is zero. Supply at least one that is not.")
-    lower = triangle(upper[:, [*kept, -1]]).T.copy()
-    if perfect:
-        lower[-1, -1] = np.abs(lower[-1]).max() or 1.0
-    return kept, lower, perfect
-
-
-def _first_aliased(upper: Floats, offsets: Floats, share: float) -> int | None:
-    """The first column that the earlier ones reproduce to within rounding."""
-    norms = np.hypot.reduce(upper, axis=0)
-    noise = share * norms + 2 * EPS * offsets
-    plain = np.flatnonzero(np.diag(upper) <= noise)
-    stop = int(plain[0]) if len(plain) else len(upper)
-    if stop:
-        with np.errstate(over="ignore", invalid="ignore"):
-            spread = np.abs(invert_lower((upper[:stop, :stop] / noise[:stop]).T)).sum(axis=1)
-        if not (spread < 1).all():
-            return int(np.argmin(spread < 1))
-    return stop if len(plain) else None
-
-
-def _independent_columns(
-    upper: Floats, offsets: Floats, intercept: int | None
-) -> tuple[Ints, bool]:
-    """Drop aliased columns from the right, as R does, but never the intercept."""
-    p = len(upper) - 1
-    order = sorted(range(p), key=lambda column: column != intercept)
-    while order:
-        aliased = _first_aliased(triangle(upper[:, order]), offsets[order], ALIASED)
-        if aliased is None:
-            break
-        del order[aliased]
-    with_y = [*order, p]
-    perfect = _first_aliased(triangle(upper[:, with_y]), offsets[with_y], PERFECT) is not None
-    return np.array(sorted(order), np.intp), perfect
 
 
 @dataclass(frozen=True, eq=False)
@@ -362,10 +310,12 @@ class Centring(Stored):
         return _upper(self._columns(X, y, at, roots, np.arange(X.shape[1])), job)
 
     def coordinates(self, upper: Floats, total_weight: float) -> Coordinates:
-        kept, lower, perfect = _reduced(upper, _offsets(self.shift, total_weight), self.intercept)
+        kept, lower, perfect = without_aliased(
+            upper, _offsets(self.shift, total_weight), self.intercept
+        )
         lower[-1, -1] *= not perfect
         uncentre = _uncentre(len(upper) - 1, kept, self.intercept, self.shift[[*kept, -1]])
-        return Coordinates(lower, kept, uncentre, _condition(lower[:-1, :-1]))
+        return Coordinates(lower, kept, uncentre, condition_of(lower[:-1, :-1]))
 
     def rows(
         self, X: Floats, y: Floats, at: Ints, roots: Floats | None, to: Coordinates, job: Job
@@ -380,7 +330,7 @@ def in_coordinates(rows: Floats, lower: Floats, job: Job) -> Floats:
     """In place. The last pivot is zero in a perfect fit, and then so is e."""
     perfect, usable = lower[-1, -1] == 0, lower.copy()
     usable[-1, -1] += perfect
-    divide(rows, usable, job, stable=_condition(usable) > ONE_PASS_CONDITION)
+    divide(rows, usable, job, stable=condition_of(usable) > ONE_PASS_CONDITION)
     if perfect:
         rows[:, -1] = 0.0
     return rows

@@ -20,9 +20,10 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Array, Floats, Ints
-from casewise.models.basis import Coordinates, invert_lower, orthonormalise, triangle
+from casewise.models.basis import Coordinates, orthonormalise
 from casewise.models.design import Sample, row_name
 from casewise.models.protocol import KNOWN_SCALE_DF, Scale
+from casewise.models.triangles import invert_lower, triangle
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,14 @@ from casewise._errors import InputError
 from casewise._kernels import glm
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.models.basis import invert_lower, weighted_gram
+from casewise.models.basis import weighted_gram
 from casewise.models.glm.model import GlmModel
 from casewise.models.linear import LinearModel
 from casewise.models.mixed.local import MixedDerivatives
 from casewise.models.mixed.model import MixedModel
 from casewise.models.protocol import Model
 from casewise.models.scores import GivenScores
+from casewise.models.triangles import invert_lower
 
 
 @dataclass(frozen=True, eq=False)

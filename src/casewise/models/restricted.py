@@ -13,9 +13,10 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Array, Floats, Ints
-from casewise.models.basis import Coordinates, invert_lower, orthonormalise
+from casewise.models.basis import Coordinates, orthonormalise
 from casewise.models.design import Design, Sample
 from casewise.models.protocol import Scale
+from casewise.models.triangles import invert_lower
 
 
 @dataclass(frozen=True, eq=False)

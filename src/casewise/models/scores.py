@@ -14,9 +14,10 @@ from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Floats
 from casewise.models.base import Fit, covariance
-from casewise.models.basis import Coordinates, invert_lower
+from casewise.models.basis import Coordinates
 from casewise.models.design import Sample
 from casewise.models.protocol import Scale
+from casewise.models.triangles import invert_lower
 
 Simulate = Callable[[np.random.Generator], ArrayLike]
 

@@ -15,16 +15,16 @@ from casewise.frontends.partitioned.estimates import Estimates, NeedsOthersError
 from casewise.frontends.partitioned.graph import Parts
 from casewise.frontends.partitioned.homes import find_homes
 from casewise.frontends.partitioned.shards import Shard, Values, label_index, make_shard
-from casewise.frontends.partitioned.source import Source, check_column, places_of
+from casewise.frontends.partitioned.source import SplitDesign, check_column, places_of
 from casewise.frontends.partitioned.table import FIRST_ROW, LABEL, DaskResult, Form, Lines
 from casewise.influence.deletion import MATRICES, Held
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.solve import solve
 from casewise.influence.units import RESTRICTIONS, ROWS, Units, labelled, rows_of
 from casewise.models.base import Fit
-from casewise.models.basis import triangle
 from casewise.models.design import Design
 from casewise.models.protocol import RowModel
+from casewise.models.triangles import triangle
 from casewise.results.deletion import DeletionResult
 from casewise.results.table import About
 
@@ -32,7 +32,10 @@ NEEDS_OTHERS = "needs the other partitions"
 
 
 def shards_of(
-    source: Source, values: Callable[[Design, Job], Values], by: str | None, sizes: Sequence[int]
+    source: SplitDesign,
+    values: Callable[[Design, Job], Values],
+    by: str | None,
+    sizes: Sequence[int],
 ) -> Parts:
     work, places = partial(make_shard, values, by), places_of(sizes)
     return source.frames([by] if by else []).map(partial(source.recipe.run, work), places, places)
@@ -97,7 +100,7 @@ class Runner:
 
 
 @dataclass(eq=False)
-class Spread:
+class SplitUnits:
     """The units of a diagnostic, with each whole in one partition."""
 
     shards: Parts
@@ -143,9 +146,9 @@ def _upper(local: Local, job: Job) -> Floats | None:
     return triangle(local.model.other_rows(np.zeros(0, np.intp), identity, job))
 
 
-def spread_units(
-    source: Source, estimates: Estimates, own: str | None, by: Any, job: Job
-) -> Spread:
+def split_units(
+    source: SplitDesign, estimates: Estimates, own: str | None, by: Any, job: Job
+) -> SplitUnits:
     if by is RESTRICTIONS:
         raise InputError("by is RESTRICTIONS, but this fit has none.")
     named = None if by is None or by is ROWS else check_column(source.table, by, "by")
@@ -164,7 +167,7 @@ def spread_units(
     noun = "row" if rows else "cluster" if named is None else "group"
     name = str(source.table.index.name or "row") if rows else column
     runner = Runner(estimates, noun, source.recipe.threads)
-    return Spread(shards, runner, str(name), job, Parts.of_values([None]))
+    return SplitUnits(shards, runner, str(name), job, Parts.of_values([None]))
 
 
 def _deleted(
@@ -186,7 +189,9 @@ def _summarised(
     return summary(lines_of(local, job))
 
 
-def deletion(fit: Fit, units: Spread, basis: Floats | None, options: dict[str, Any]) -> DaskResult:
+def deletion(
+    fit: Fit, units: SplitUnits, basis: Floats | None, options: dict[str, Any]
+) -> DaskResult:
     """Nothing but the summary is kept, as each line depends on its own partition alone."""
     lines_of = partial(_deleted, fit.se, basis, options["method"] == "refit")
     form = Form(DeletionResult, units.about(fit, options, variance_names=("residual",)), MATRICES)

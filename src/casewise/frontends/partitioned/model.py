@@ -8,7 +8,7 @@ from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise.frontends.partitioned import diagnostics, screening
 from casewise.frontends.partitioned.estimates import Estimates
-from casewise.frontends.partitioned.source import Source
+from casewise.frontends.partitioned.source import SplitDesign
 from casewise.frontends.partitioned.table import DaskResult
 from casewise.influence.contrasts import basis_for, contrast_matrix
 from casewise.influence.nulls.law import Question
@@ -20,7 +20,7 @@ from casewise.models.protocol import Partitioned, Scale
 
 @dataclass(frozen=True, eq=False)
 class DaskModel(Stored, Partitioned):
-    source: Source
+    source: SplitDesign
     estimates: Estimates
     description: str
     cluster_column: str | None = None
@@ -44,12 +44,12 @@ class DaskModel(Stored, Partitioned):
     def describe(self) -> str:
         return self.description
 
-    def _units(self, by: Any, subsets: Any, job: Job) -> diagnostics.Spread:
+    def _units(self, by: Any, subsets: Any, job: Job) -> diagnostics.SplitUnits:
         if subsets is not None:
             raise InputError(
                 "A fit on Dask takes no subsets. Label them in a column, and give by=."
             )
-        return diagnostics.spread_units(self.source, self.estimates, self.cluster_column, by, job)
+        return diagnostics.split_units(self.source, self.estimates, self.cluster_column, by, job)
 
     def deletion(
         self, fit: Fit, by: Any, subsets: Any, options: dict[str, Any], job: Job

@@ -10,7 +10,7 @@ from casewise._errors import InputError
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
-from casewise.frontends.partitioned.diagnostics import Local, Spread
+from casewise.frontends.partitioned.diagnostics import Local, SplitUnits
 from casewise.frontends.partitioned.graph import Parts
 from casewise.frontends.partitioned.ranking import ranked
 from casewise.frontends.partitioned.table import DaskResult, Form, Lines
@@ -119,7 +119,7 @@ def _fourth_moments(local: Local, job: Job) -> Floats | float:
     return total
 
 
-def _whole(fit: Fit, units: Spread, question: Question) -> tuple[Whole, Parts]:
+def _whole(fit: Fit, units: SplitUnits, question: Question) -> tuple[Whole, Parts]:
     """With the units' ranks, if there are draws. A pass is spent on this only where needed."""
     estimates, rows = units.runner.estimates, units.runner.noun == "row"
     scale, contrasts = estimates.scale, measured(fit._model, question.contrasts)
@@ -216,7 +216,7 @@ def _lines(
     return found.local.lines(status, screen_columns(columns, among, count))
 
 
-def screen(fit: Fit, units: Spread, question: Question, options: dict[str, Any]) -> DaskResult:
+def screen(fit: Fit, units: SplitUnits, question: Question, options: dict[str, Any]) -> DaskResult:
     whole, ranks = _whole(fit, units, question)
     found = units.settle("screening", partial(_screen, question, whole), ranks)
     while True:

@@ -12,8 +12,8 @@ from casewise._grouping import Grouping, group, members_of
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Bytes, Ints
 from casewise.frontends.partitioned.source import Place
-from casewise.models.basis import triangle
 from casewise.models.design import Design
+from casewise.models.triangles import triangle
 
 Values = dict[str, Array]
 LEAST_CONDENSED = 200  # rows beyond the width, so that the loop over clusters is short

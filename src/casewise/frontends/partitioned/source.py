@@ -62,7 +62,7 @@ class Recipe(Stored):
 
 
 @dataclass(frozen=True, eq=False)
-class Source(Stored):
+class SplitDesign(Stored):
     table: Any
     columns: tuple[str, ...]  # those that the model reads
     recipe: Recipe
@@ -101,7 +101,7 @@ def check_column(table: Any, name: object, argument: str) -> str:
 
 def open_source(
     formula: str, table: Any, options: dict[str, Any], binomial: bool, threads: int
-) -> Source:
+) -> SplitDesign:
     named = [
         check_column(table, value, name) for name, value in options.items() if value is not None
     ]
@@ -115,7 +115,7 @@ def open_source(
     wanted = {*empty.variables, *empty.terms.factors, *named}
     everything = "." in terms.names_in(formula)
     columns = tuple(name for name in table.columns if everything or name in wanted)
-    source = Source(table.copy(), columns, recipe, ())
+    source = SplitDesign(table.copy(), columns, recipe, ())
     frames = source.frames()
     seen = frames.map(
         partial(recipe.survey, factored), Parts.of_values(range(len(frames)))

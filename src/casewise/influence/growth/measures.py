@@ -11,8 +11,8 @@ from casewise._arrays import as_floats, check_order, is_pandas
 from casewise._errors import InputError
 from casewise._grouping import members_of
 from casewise._types import Bools, Floats, Ints
-from casewise.models.basis import triangle
 from casewise.models.growth import GrowthModel, Layout
+from casewise.models.triangles import triangle
 
 LOST = 1e-11  # the root of the share of information below which a direction counts as lost
 

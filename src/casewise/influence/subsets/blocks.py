@@ -16,8 +16,8 @@ from casewise.influence import dominant
 from casewise.influence.scores import unit_scores
 from casewise.influence.solve import Solved, solve
 from casewise.influence.units import Units
-from casewise.models.basis import triangle
 from casewise.models.protocol import Model, RowModel
+from casewise.models.triangles import triangle
 
 AnyWalker = TypeVar("AnyWalker", bound=Walker)
 

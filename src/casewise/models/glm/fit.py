@@ -21,7 +21,7 @@ from casewise.models.family import (
     dispersion_remarks,
 )
 from casewise.models.glm.model import GlmModel, settle
-from casewise.models.glm.scoring import GlmData, Likelihood
+from casewise.models.glm.scoring import GlmData, Scorable
 from casewise.models.linear import estimate_linear
 from casewise.models.protocol import Model
 
@@ -187,7 +187,7 @@ def at_start(
     return GlmData(family, rows, np.ones(len(y)), y, prior, eta)
 
 
-def is_possible(data: Likelihood, rank: int, job: Job) -> bool:
+def is_possible(data: Scorable, rank: int, job: Job) -> bool:
     return data.family.link in ("logit", "probit", "cloglog") or bool(
         np.isfinite(data.evaluate(np.zeros((1, rank)), None, job, measure=False)[0][0])
     )

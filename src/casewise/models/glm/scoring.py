@@ -73,7 +73,7 @@ class GlmData(Stored):
         return 1e-12 * float(np.sqrt(sum(sums)))
 
 
-class Likelihood(Protocol):
+class Scorable(Protocol):
     """What Newton's method needs of `GlmData`."""
 
     @property
@@ -104,7 +104,7 @@ class Scored:
         return bool(self.converged[0] or (self.separated[0] and self.deviances[0] > 1e-4))
 
 
-def score(data: Likelihood, starts: Floats, skipped: Members | None, job: Job) -> Scored:
+def score(data: Scorable, starts: Floats, skipped: Members | None, job: Job) -> Scored:
     # Under another link, Fisher scoring is slow, and can circle the optimum for ever.
     count, newton = len(starts), not data.family.canonical
     changes = starts.copy()

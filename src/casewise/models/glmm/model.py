@@ -10,11 +10,12 @@ from casewise._kernels import glm
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Bools, Floats, Ints
-from casewise.models.basis import Coordinates, invert_lower
+from casewise.models.basis import Coordinates
 from casewise.models.design import Sample
 from casewise.models.glmm.likelihood import GlmmData, Likelihood
 from casewise.models.pieces import cut, variance_ratios
 from casewise.models.protocol import Refits, Scale
+from casewise.models.triangles import invert_lower
 
 ZERO_SD = 1e-5  # on the scale of the linear predictor
 # The gradient in a root vanishes at zero, so no search starts there.

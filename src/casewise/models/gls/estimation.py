@@ -6,9 +6,9 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.models.basis import invert_lower, triangle
 from casewise.models.gls.structures import Autoregressive, Exchangeable, Structure, Unstructured
 from casewise.models.protocol import Scale
+from casewise.models.triangles import invert_lower, triangle
 
 EDGE = 1e-9  # how near its bounds a correlation may come, as a share of their distance
 MAX_STEPS = 500

@@ -10,7 +10,8 @@ from casewise._kernels import mixed_optimum, mixed_rows
 from casewise._runtime import Job, fixed_parts
 from casewise._stored import Stored
 from casewise._types import Floats, Ints
-from casewise.models.basis import divide, invert_lower
+from casewise.models.basis import divide
+from casewise.models.triangles import invert_lower
 
 # The Gram matrices lose this squared. Beyond it the rows are factored again in better coordinates.
 REFACTOR_CONDITION = 100.0

@@ -196,12 +196,12 @@ def gaussian_fit(design: Design, reml: bool, job: Job, held: Floats | None = Non
         coordinates, scale, (*random_names, "residual"), found.converged,
     )  # fmt: skip
 
-    spread = Spread(random_names, to_random, found.data.root, found.log_det)
-    return mixed_fit(design, model, spread, labels, absorbed)
+    random = RandomPart(random_names, to_random, found.data.root, found.log_det)
+    return mixed_fit(design, model, random, labels, absorbed)
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class RandomPart:
     """The random effects of a linear mixed model, in the symbols of `Factored`."""
 
     names: tuple[str, ...]
@@ -220,16 +220,16 @@ def check_sizes(largest: int, effects: int, name: str) -> None:
 
 
 def mixed_fit(
-    design: Outline, model: Model, spread: Spread, labels: Array, absorbed: tuple[str, ...]
+    design: Outline, model: Model, random: RandomPart, labels: Array, absorbed: tuple[str, ...]
 ) -> MixedFit:
     coordinates, scale, reml = model.coordinates, model.scale, model.scale.unbiased
-    singular = not spread.root.any(axis=0).all()
+    singular = not random.root.any(axis=0).all()
     notes = coordinates.doubts(design.names) + (
         absorbed or variance_doubts(model.converged, singular)
     )
     variance = coordinates.resid_norm * coordinates.resid_norm / scale.count
-    root = spread.to_random @ spread.root
-    log_det = spread.log_det - design.log_weights() + reml * coordinates.log_det
+    root = random.to_random @ random.root
+    log_det = random.log_det - design.log_weights() + reml * coordinates.log_det
     return MixedFit(
         coef=coordinates.coef(),
         cov=covariance(model),
@@ -242,7 +242,7 @@ def mixed_fit(
         link="identity",
         nodes=None,
         random_cov=variance * root @ root.T,
-        random_names=spread.names,
+        random_names=random.names,
         residual_variance=variance,
         groups=labels,
         reml=reml,

@@ -5,11 +5,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from casewise._grouping import Grouping, Members, members_of
-from casewise._kernels import solve
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Floats, Ints
-from casewise.models.basis import Coordinates, orthonormal_rest
+from casewise.models.basis import Coordinates, orthonormal_rest, unit_grams
 from casewise.models.design import Sample
 from casewise.models.mixed import variances
 from casewise.models.mixed.factors import Factored, maximise
@@ -101,9 +100,7 @@ class MixedModel(Stored):
 
     def stand_in_information(self, stand_ins: Members, job: Job) -> Floats:
         rows = self.data.whiten(stand_ins, np.full(len(stand_ins), -1, np.intp), job)
-        grams = np.empty((len(stand_ins), *self.data.within.shape))
-        solve.grams(rows, np.arange(len(rows)), stand_ins.offsets, grams, job.threads)
-        return grams[:, :-1, :-1]
+        return unit_grams(rows, np.arange(len(rows)), stand_ins.offsets, job)[:, :-1, :-1]
 
     def variance_totals(self, job: Job) -> variances.VarianceTotals:
         if not self._totals:

@@ -1,0 +1,132 @@
+"""A GLM on a Dask table: one pass over the partitions for each scoring step."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Floats
+from casewise.frontends.partitioned.estimates import (
+    GlmEstimates,
+    GlmStart,
+)
+from casewise.frontends.partitioned.least_squares import least_squares
+from casewise.frontends.partitioned.model import DaskModel
+from casewise.frontends.partitioned.source import SplitDesign
+from casewise.models.base import Fit, checked_scale
+from casewise.models.design import Design
+from casewise.models.family import Family, checked_response
+from casewise.models.glm.fit import glm_fit, is_possible, no_start, start_target
+from casewise.models.glm.model import glm_scale
+from casewise.models.glm.scoring import score
+from casewise.models.protocol import Model
+from casewise.models.triangles import triangle
+
+
+def _linked(family: Family, constant: bool, design: Design) -> tuple[Floats, Floats, None]:
+    y, prior, _ = checked_response(family, design)
+    return design.X, start_target(design, family, y, prior, constant), None
+
+
+@dataclass(frozen=True, eq=False)
+class _Likelihood:
+    source: SplitDesign
+    start: GlmStart
+    count: int
+
+    @property
+    def family(self) -> Family:
+        return self.start.family
+
+    def evaluate(
+        self,
+        changes: Floats,
+        skipped: Members | None,
+        job: Job,
+        measure: bool = True,
+        newton: bool = False,
+    ) -> tuple[Floats, Floats]:
+        job.report("scoring", 0)
+        found = self.source.map(partial(_evaluate, self.start, changes, measure, newton)).compute()
+        with np.errstate(all="ignore"):  # an impossible mean shows in the deviance
+            deviances, grams = (
+                np.sum(own, axis=0) for own in zip(*filter(None, found), strict=True)
+            )
+        return deviances, grams
+
+
+def _evaluate(
+    start: GlmStart, changes: Floats, measure: bool, newton: bool, design: Design, job: Job
+) -> tuple[Floats, Floats] | None:
+    return (
+        start.data(design, job).evaluate(changes, None, job, measure, newton)
+        if design.rows
+        else None
+    )
+
+
+class _Settled(NamedTuple):
+    upper: Floats
+    rounding: float
+    saturated: float
+    most_weight: float
+    doubts: tuple[str, ...]
+
+
+def _settle(
+    start: GlmStart, change: Floats, dispersion: float, design: Design, job: Job
+) -> _Settled | None:
+    if not design.rows:
+        return None
+    data = start.data(design, job)
+    data.move(change, job)
+    return _Settled(
+        triangle(data.rows),
+        data.rounding(),
+        start.family.loglik_at(data.y, data.prior, 0.0, dispersion),
+        float(data.prior.max()),
+        checked_response(start.family, design)[2],
+    )
+
+
+def estimate_glm(source: SplitDesign, family: Family, job: Job) -> Fit:
+    for constant in (False, True):
+        linked = partial(_linked, family, constant)
+        totals, ((centring, begun),) = least_squares(source, [linked], job, weighted=False)
+        checked_scale(totals, begun, unbiased=True)
+        start = GlmStart(family, constant, centring, begun)
+        likelihood = _Likelihood(source, start, totals.rows)
+        if is_possible(likelihood, begun.rank, job):
+            break
+    else:
+        raise no_start(family)
+    found = score(likelihood, np.zeros((1, begun.rank)), None, job)
+    change, deviance, separated = (
+        found.changes[0],
+        float(found.deviances[0]),
+        bool(found.separated[0]),
+    )
+    dispersion = family.likelihood_dispersion(totals.rows, totals.weight, deviance)
+    each = source.map(partial(_settle, start, change, dispersion)).compute()
+    parts: list[_Settled] = list(filter(None, each))
+    lower = triangle(np.concatenate([part.upper for part in parts])).T.copy()
+    lower[np.diag_indices(len(lower))] = np.maximum(lower.diagonal(), 1e-150)
+    if not separated and lower[-1, -1] <= np.hypot.reduce([part.rounding for part in parts]):
+        lower[-1, -1] = 0.0
+    coordinates = begun.moved(np.eye(begun.rank), lower, change)
+    scale = glm_scale(family, totals.rows, coordinates)
+    estimates = GlmEstimates(
+        coordinates, scale, found.usable(), start, change, lower, deviance, separated
+    )
+    doubts = [
+        f"In partition {k}: {part.doubts[0]}" for k, part in enumerate(each) if part and part.doubts
+    ]
+    loglik = sum(part.saturated for part in parts) - deviance / (dispersion or np.inf) / 2
+    return glm_fit(
+        totals, cast(Model, DaskModel(source, estimates, totals.describe())), family,
+        (*coordinates.doubts(totals.names), *doubts[:1]), separated, deviance, loglik,
+        max(part.most_weight for part in parts),
+    )  # fmt: skip

@@ -10,6 +10,7 @@ from support import close, doubts_allowed, study
 
 import casewise as cw
 from casewise import reference
+from casewise._kernels.enumeration import Enumerator, fill
 from casewise.influence.subsets import enumerate as enumeration
 from casewise.influence.subsets import hunt
 
@@ -215,3 +216,13 @@ def test_a_result_too_big_for_memory(size):
     fit = cw.fit_linear(np.sin(np.arange(5000)), np.ones(5000))
     with pytest.raises(cw.InputError, match="GB of memory.*casewise.search"):
         cw.all_subsets(fit, size)
+
+
+def test_a_member_with_a_leverage_of_exactly_one():
+    """Row 0 alone informs a direction that the contrast ignores. 1 / (1 - 1) must not lose it."""
+    rows = np.array([[1, 0, 0], *([0, 0.5, resid] for resid in (0.5, -0.5, 0.5, -0.5))])
+    contrast, out = np.array([[0.0], [1.0]]), np.empty(4)
+    walker = Enumerator(rows, np.arange(6), np.ones(5, np.uint8), contrast, np.zeros(1), 1e-13, 2)
+    walker.prepare(True, 1.0)
+    fill([walker], np.array([[0, 1]]), 4, out)
+    close(out, np.full(4, (0.25 / 0.75) ** 2), 1e-12)

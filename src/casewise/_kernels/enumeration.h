@@ -10,13 +10,14 @@ CW_CLONES static int cw_pairs(double *restrict out, const double *restrict table
                               ptrdiff_t n, double distance, double least_pivot, double scale)
 {
     const double *r = table + (p + c) * stride, *u = r + stride, *g = u + stride, *v = g + stride;
-    double inflation = 1 / (1 - g[i]), t = r[i] * inflation, along = u[i] + t * v[i];
+    int trusted = g[i] < 1 - least_pivot; /* if not, no NaN may hide that from the test below */
+    double inflation = trusted ? 1 / (1 - g[i]) : 1, t = r[i] * inflation, along = u[i] + t * v[i];
     double after = distance + t * (u[i] + along), least = 1e-6 * scale * (distance + t * t * v[i]);
     double new_u_hat = t * with_hat + inflation * along, new_v_cross = 2 * inflation;
     double new_v_hat = inflation * (2 * with_hat + inflation * v[i]);
     double hat[CW_LANES], cross[CW_LANES], values[CW_LANES];
     int doubts = 0;
-    least_pivot = g[i] < 1 - least_pivot ? least_pivot * inflation : INFINITY;
+    least_pivot = trusted ? least_pivot * inflation : INFINITY;
     /* Start at a multiple of 8, as a load that straddles two cache lines costs double. */
     ptrdiff_t skip = j % 8;
     j -= skip;

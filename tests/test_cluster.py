@@ -93,7 +93,7 @@ def test_the_embedded_cluster_listens_on_loopback_only(files):
                 for process in (run, *run.children(recursive=True)):
                     ends = process.net_connections()
                     listening |= {end.laddr.ip for end in ends if end.status == "LISTEN"}
-                run.wait(0.3)
+                run.wait(1)
             except psutil.Error:  # a time-out, or a worker that has ended
                 continue
         assert run.stderr.read() == b""

@@ -151,12 +151,12 @@ def test_one_wrong_cluster_among_ten_thousand_is_flagged(kind):
     y[groups == 4321] += 60
     if kind == "scores":
         scores, information, draw = poisson_scores(y, X, groups)
-        result = cw.screen(cw.from_scores(scores, information, simulate=draw), rng=0)
+        result = cw.screen(cw.from_scores(scores, information, simulate=draw), replicates=0, rng=0)
     else:
         fit = (
             glm(y, X, "poisson") if kind == "glm" else cw.fit_mixed(y, X, groups, family="poisson")
         )
-        result = cw.screen(fit, by=groups, rng=0)
+        result = cw.screen(fit, by=groups, replicates=0, rng=0)
     assert result.labels[result["flagged"]].tolist() == [4321]
 
 

@@ -1,6 +1,8 @@
 """A Dask table gives the in-memory answer, however it is cut, or a clear refusal."""
 
 import pickle
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import dask
 import dask.dataframe as dd
@@ -65,6 +67,15 @@ def test_the_in_memory_answer(table, model, shuffled):
         same_results(cw.screen(fit, **asked), cw.screen(expected, **asked))
     if model == "mixed":
         assert fit.groups.tolist() == expected.groups.tolist()
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "processes"])
+def test_dasks_own_schedulers(table, scheduler):
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        chosen = {"pool": pool} if scheduler == "processes" else {}
+        with dask.config.set(scheduler=scheduler, **chosen):
+            result = cw.screen(cw.fit("y ~ x + (1 | g)", partitioned(table, [90])), rng=0)
+            same_results(result, cw.screen(cw.fit("y ~ x + (1 | g)", table), rng=0))
 
 
 def test_contrasts_holm_and_a_linear_refit(table):

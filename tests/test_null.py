@@ -1,5 +1,7 @@
 """The exact null law, its replicates, and the columns of `screen`."""
 
+import warnings
+
 import mpmath
 import numpy as np
 import pytest
@@ -37,7 +39,9 @@ def draws(weights, df, count, stream=0):
 def test_equal_weights_give_the_beta_law(m, rest):
     law = stats.beta(m / 2, rest / 2)
     for chance in (1 - 1e-9, 0.99, 0.6, 0.4, 0.01, 1e-4, 1e-9, 1e-18, 1e-100):
-        x = law.isf(chance)
+        # SciPy 1.13 can give up on this root, but any point near it serves as well.
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            x = law.isf(chance)
         if 1 - x > 1e-6:
             assert tail(np.ones(m), m + rest, x) == pytest.approx(law.sf(x), rel=1e-8, abs=0)
 

@@ -57,6 +57,11 @@ def from_arrow(data: Any) -> pd.DataFrame:
             return pd.UInt64Dtype() if kind == arrow.uint64() else pd.Int64Dtype()
         return pd.BooleanDtype() if arrow.types.is_boolean(kind) else None
 
+    for place, field in enumerate(table.schema):  # older pyarrow converts only signed codes
+        kind = field.type
+        if arrow.types.is_dictionary(kind) and arrow.types.is_unsigned_integer(kind.index_type):
+            signed = arrow.dictionary(arrow.int64(), kind.value_type, kind.ordered)
+            table = table.set_column(place, field.name, table.column(place).cast(signed))
     frame: pd.DataFrame = table.replace_schema_metadata().to_pandas(
         types_mapper=nullable, date_as_object=False
     )

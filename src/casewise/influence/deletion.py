@@ -41,7 +41,7 @@ def deletion(
     Parameters
     ----------
     fit
-        A fitted model.
+        A fitted model. One on a Dask table gives a `DaskResult`.
     by
         What to delete. The default is the model's clusters if it has any, else its rows.
         Otherwise `ROWS`, `RESTRICTIONS`, a column of the data, or a label for each input row.

@@ -2,12 +2,12 @@
 # Usage: check_install.sh SOURCE [EXTRAS]
 # Installs a wheel, an sdist or a git URL into a clean environment outside the checkout, and runs it.
 set -eu
-case $1 in *://*) source=$1 ;; *) source=file://$(realpath "$1") ;; esac
+case $1 in *://*) source=$1 ;; *) source=$(realpath "$1") ;; esac
 ci=$(cd "$(dirname "$0")" && pwd)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
-"$ci/install.sh" env "casewise @ $source"
+"$ci/install.sh" env "$source"
 env/bin/casewise demo | grep -q "65 clusters"
 env/bin/python - <<'PYTHON'
 import importlib.util

@@ -1,11 +1,10 @@
 """Fit, screen and write, on Parquet files three times the size of the workers' memory.
 
-    python benchmarks/out_of_core.py FOLDER [ROWS]
+    python benchmarks/out_of_core.py FOLDER [ROWS ["Linear, by row"]]
 
 It writes its data into FOLDER, and starts its own cluster on loopback.
 """
 
-import itertools
 import json
 import logging
 import subprocess
@@ -21,7 +20,7 @@ import pandas as pd
 import psutil
 from publish import machine, publish, table
 
-ROWS, FILE_ROWS, WORKER_BYTES = 50_000_000, 249_999, 700_000_000  # files end within a cluster
+ROWS, FILE_ROWS, WORKER_BYTES = 60_000_000, 249_999, 800_000_000  # files end within a cluster
 COVARIATES = [f"x{j}" for j in range(1, 10)]
 FIXED = "y ~ " + " + ".join(COVARIATES)
 MODELS = {"Mixed, by cluster": FIXED + " + (1 | g)", "Linear, by row": FIXED}
@@ -59,13 +58,14 @@ def measure(folder, title, workers):
     from distributed import Client, LocalCluster
 
     import casewise as cw
+    from casewise.cli.cluster import WORKER_ENVIRONMENT
 
     with (
         tempfile.TemporaryDirectory(dir=folder.parent) as scratch,
         LocalCluster(
             n_workers=workers, threads_per_worker=1, memory_limit=WORKER_BYTES, host="127.0.0.1",
             dashboard_address="127.0.0.1:0", worker_dashboard_address="127.0.0.1:0",
-            local_directory=scratch, silence_logs=logging.ERROR,
+            local_directory=scratch, silence_logs=logging.ERROR, env=WORKER_ENVIRONMENT,
         ) as cluster,
         Client(cluster),
     ):  # fmt: skip
@@ -85,12 +85,12 @@ def measure(folder, title, workers):
     print(json.dumps([title, workers, steps, f"{speed:,.0f}", *peak]))
 
 
-def main(folder, count=ROWS):
+def main(folder, count=ROWS, title="Mixed, by cluster"):
     rows = []
     with tempfile.TemporaryDirectory(dir=folder) as data:
         write_data(Path(data), int(count))
         size = sum(path.stat().st_size for path in Path(data).iterdir())
-        for title, workers in itertools.product(MODELS, "21"):
+        for workers in "21":
             command = [sys.executable, __file__, "--one", data, title, workers]
             rows.append(json.loads(subprocess.check_output(command)))
             print(*rows[-1], file=sys.stderr)

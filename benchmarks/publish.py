@@ -19,11 +19,16 @@ def table(header, rows):
 def publish(page, name, *blocks):
     """A block is a table, or a paragraph to wrap."""
     text = "\n\n".join(b if b.startswith("|") else textwrap.fill(b, 100) for b in blocks)
-    print(text, end="\n\n", flush=True)
     before, opening, rest = (DOCS / page).read_text().partition(f"<!-- {name} -->\n")
     _, closing, after = rest.partition(f"<!-- /{name} -->")
     assert closing, f"{page} has no section {name}"
     (DOCS / page).write_text(f"{before}{opening}{text}\n\n{closing}{after}")
+    print(text, end="\n\n", flush=True)
+
+
+def published_rows(page, name):
+    section = (DOCS / page).read_text().split(f"<!-- {name} -->")[1].split("<!--")[0]
+    return [line[2:-2].split(" | ") for line in section.splitlines() if line.startswith("|")][2:]
 
 
 def machine():

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from publish import machine, publish, table
+from publish import machine, publish, published_rows, table
 
 import casewise as cw
 
@@ -122,26 +122,21 @@ def beyond_32_bits():
 
 
 def main(names):
-    rows = []
+    """The cases that are not named keep their published rows."""
+    rows = {cells[0]: cells for cells in published_rows("scale.md", "scale")}
     for name in names or CASES:
         case = CASES[name]
         seconds, memory = in_own_process(name, case.rows, 1)
         tenth, _ = in_own_process(name, case.rows // 10, 3 if seconds < 30 else 1)
-        rows.append(
-            [
-                case.title,
-                f"{case.rows:,}",
-                f"{seconds:.1f}",
-                f"{seconds / tenth:.1f}x",
-                f"{memory:.2f}x",
-            ]
-        )
-        print(*rows[-1], file=sys.stderr)
-    if not names:
-        header = ["Work", "Rows", "Seconds", "Over a tenth of the rows", "Peak extra memory over X"]
-        about = f"`python benchmarks/scale.py` fits, screens and reads the flags, on {machine()}."
-        about += " Unless stated, p = 10 and a cluster has 10 rows."
-        publish("scale.md", "scale", about, table(header, rows))
+        figures = [f"{seconds:.1f}", f"{seconds / tenth:.1f}x", f"{memory:.2f}x"]
+        rows[case.title] = [case.title, f"{case.rows:,}", *figures]
+        print(*rows[case.title], file=sys.stderr)
+    header = ["Work", "Rows", "Seconds", "Over a tenth of the rows", "Peak extra memory over X"]
+    about = (
+        f"`python benchmarks/scale.py` fits, screens and reads the flags, on {machine()}."
+        " Unless stated, p = 10 and a cluster has 10 rows."
+    )
+    publish("scale.md", "scale", about, table(header, rows.values()))
 
 
 if __name__ == "__main__":

@@ -42,6 +42,11 @@ class Members(Stored):
         """For each entry of `rows`, the set that it is in."""
         return np.repeat(np.arange(len(self)), self.sizes)
 
+    def sharing(self, positions: Ints) -> "Members":
+        """The same sets. In data sorted by set, the rows are the positions, and need no copy."""
+        same = np.array_equal(self.rows, positions)
+        return Members(positions, self.offsets) if same else self
+
     def part(self, sets: slice) -> "Members":
         offsets = self.offsets[sets.start : sets.stop + 1]
         return Members(self.rows[offsets[0] : offsets[-1]], offsets - offsets[0])

@@ -11,6 +11,8 @@ from casewise._errors import InputError, require
 from casewise._runtime import Job
 
 LOOPBACK = "127.0.0.1"
+# Arrow's own allocator keeps what it frees, and a worker near its limit then pauses.
+WORKER_ENVIRONMENT = {"ARROW_DEFAULT_MEMORY_POOL": "system"}
 
 
 def add_cluster(parser: argparse.ArgumentParser) -> None:
@@ -48,6 +50,7 @@ def connected(args: argparse.Namespace) -> Iterator[None]:
                 dashboard_address=f"{LOOPBACK}:0", worker_dashboard_address=f"{LOOPBACK}:0",
                 scheduler_kwargs={"dashboard": False}, silence_logs=logging.CRITICAL,
                 local_directory=stack.enter_context(tempfile.TemporaryDirectory()),
+                env=WORKER_ENVIRONMENT,
             )
         )  # fmt: skip
         try:

@@ -153,6 +153,7 @@ def labelled(sample: Sample, grouping: Grouping, noun: str, known: Members | Non
     count = len(grouping.labels)
     if known is None:
         members, live = members_of(sample.used(grouping.codes), count)
+        members = members.sharing(sample.positions)
     else:
         members, live = known, grouping.codes[sample.positions[known.rows[known.offsets[:-1]]]]
     status = _idle_status(count, live, grouping.codes, sample.status)

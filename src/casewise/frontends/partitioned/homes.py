@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -33,10 +34,17 @@ class Homes:
                 f"The clusters of {self.name} are so large that {most:,} rows would gather in one"
                 " partition. Only a Gaussian model's whole clusters can be that large."
             )
-        linked = (self.moves > 0) | np.eye(len(shards), dtype=bool)
+        linked = (self.moves > 0) & ~np.eye(len(shards), dtype=bool)
         numbers = Parts.of_values(range(len(shards)))
-        pieces = shards.map(partial(_send, condense=condense), self.parts, numbers)
-        return pieces.exchange([np.flatnonzero(own).tolist() for own in linked.T]).map(join)
+        sent = shards.map(partial(_send, condense=condense), self.parts, numbers)
+        leaving = sent.map(itemgetter(1))
+        arriving = leaving.exchange([np.flatnonzero(own).tolist() for own in linked.T])
+        return sent.map(_first).map(_receive, arriving, leaving.map(len))
+
+
+def _receive(staying: Shard, arriving: list[Shard], _: int) -> Shard:
+    """It waits for its own leavers too, or Dask would put them off and hold the partition."""
+    return join(sorted([staying, *arriving], key=lambda shard: shard.positions[:1].tolist()))
 
 
 def find_homes(frames: Parts, name: str, rows: int) -> Homes:
@@ -95,12 +103,13 @@ def _homes(
     return homes, rows, moves, int(np.count_nonzero(homes == number))
 
 
-def _send(shard: Shard, homes: Ints, number: int, condense: bool) -> dict[int, Shard]:
+def _send(shard: Shard, homes: Ints, number: int, condense: bool) -> tuple[Shard, dict[int, Shard]]:
     assert shard.groups is not None
     if len(homes) != len(shard.groups.labels):
         raise InputError(
             f"Partition {number} has changed. Persist the table, or write it to files."
         )
     goes_to = np.append(homes, number)[shard.groups.codes]
-    pieces = {int(j): shard.take(goes_to == j) for j in np.union1d(homes, [number])}
-    return {j: p.condensed() if condense and j != number else p for j, p in pieces.items()}
+    leaving = {int(j): shard.take(goes_to == j) for j in np.setdiff1d(homes, [number])}
+    condensed = {j: piece.condensed() if condense else piece for j, piece in leaving.items()}
+    return shard.take(goes_to == number), condensed

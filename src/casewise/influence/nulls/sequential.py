@@ -5,12 +5,14 @@ This is Besag and Clifford's sequential test: a unit stops at its tenth exceedan
 
 import numpy as np
 
-from casewise._types import Bools, Floats
+from casewise._runtime import chunks
+from casewise._types import Bools, Floats, Ints
 from casewise.influence.nulls.bootstrap import Sampler, Summary, exceeding, in_batches
 from casewise.influence.nulls.law import Screening
 
 ENOUGH = 10
 BLOCK = 500
+AT_ONCE = 1_000_000  # draws
 
 
 def p_values(
@@ -26,15 +28,22 @@ def p_values(
             further = task.peers.next_limit(active, unbeaten, question.alpha, question.adjust)
             if drawn >= (limit := min(further, most)):
                 break
-        more = int(np.ceil(min(drawn, limit - drawn, 2e7 / len(active)) / BLOCK))
-        units, numbers = np.tile(active, more), np.repeat(blocks + np.arange(more), len(active))
-        beyond = np.empty((len(units), BLOCK), bool)
-        for batch, draws in in_batches(sampler, units, numbers, BLOCK, "p-values", task.job):
-            beyond[batch] = exceeding(draws, task.cd[units[batch]])
-        in_order = beyond.reshape(more, len(active), BLOCK).swapaxes(0, 1).reshape(len(active), -1)
-        running = counts[active, None] + in_order.cumsum(axis=1, dtype=np.int32)
-        stops, counts[active] = drawn + 1 + (running < ENOUGH).sum(axis=1), running[:, -1]
-        drawn, blocks, done = drawn + more * BLOCK, blocks + more, counts[active] >= ENOUGH
-        found[active] = np.where(done, ENOUGH / stops, (counts[active] + 1) / (drawn + 1))
-        active = active[~done]
+        more = int(np.ceil(min(drawn, limit - drawn, AT_ONCE / len(active)) / BLOCK))
+        for some in chunks(len(active), AT_ONCE // BLOCK):
+            own = active[some]
+            running = counts[own, None] + _exceedances(task, sampler, own, blocks + np.arange(more))
+            stops, counts[own] = drawn + 1 + (running < ENOUGH).sum(axis=1), running[:, -1]
+            still_open = (counts[own] + 1) / (drawn + more * BLOCK + 1)
+            found[own] = np.where(counts[own] >= ENOUGH, ENOUGH / stops, still_open)
+        drawn, blocks, active = drawn + more * BLOCK, blocks + more, active[counts[active] < ENOUGH]
     return found
+
+
+def _exceedances(task: Screening, sampler: Sampler, active: Ints, blocks: Ints) -> Ints:
+    """For each unit, the running count through these blocks of its stream."""
+    units, numbers = np.tile(active, len(blocks)), np.repeat(blocks, len(active))
+    beyond = np.empty((len(units), BLOCK), bool)
+    for batch, draws in in_batches(sampler, units, numbers, BLOCK, "p-values", task.job):
+        beyond[batch] = exceeding(draws, task.cd[units[batch]])
+    in_order = beyond.reshape(len(blocks), len(active), BLOCK).swapaxes(0, 1)
+    return in_order.reshape(len(active), -1).cumsum(axis=1)

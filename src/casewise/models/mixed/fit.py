@@ -273,7 +273,7 @@ def clusters_used(groups: Grouping, positions: Ints) -> tuple[Members, Ints, Arr
     check_several(len(present), groups.name)
     if len(present) < len(groups.labels):
         codes = present.searchsorted(codes)
-    return members, codes, groups.labels[present]
+    return members.sharing(positions), codes, groups.labels[present]
 
 
 def random_design(

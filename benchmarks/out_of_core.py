@@ -1,12 +1,12 @@
 """Fit, screen and write, on Parquet files three times the size of the workers' memory.
 
-    python benchmarks/out_of_core.py FOLDER [ROWS ["Linear, by row"]]
+    python benchmarks/out_of_core.py FOLDER [ROWS]
 
 It writes its data into FOLDER, and starts its own cluster on loopback.
 """
 
+import itertools
 import json
-import logging
 import subprocess
 import sys
 import tempfile
@@ -55,20 +55,16 @@ class Peaks(threading.Thread):
 
 def measure(folder, title, workers):
     import dask.dataframe as dd
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
     import casewise as cw
-    from casewise.cli.cluster import WORKER_ENVIRONMENT
+    from casewise.cli.cluster import embedded_cluster
 
     with (
         tempfile.TemporaryDirectory(dir=folder.parent) as scratch,
-        LocalCluster(
-            n_workers=workers, threads_per_worker=1, memory_limit=WORKER_BYTES, host="127.0.0.1",
-            dashboard_address="127.0.0.1:0", worker_dashboard_address="127.0.0.1:0",
-            local_directory=scratch, silence_logs=logging.ERROR, env=WORKER_ENVIRONMENT,
-        ) as cluster,
-        Client(cluster),
-    ):  # fmt: skip
+        embedded_cluster(workers, WORKER_BYTES) as cluster,
+        Client(cluster) as client,
+    ):
         (peaks := Peaks()).start()
         times = [time.perf_counter()]
         fit = cw.fit(MODELS[title], dd.read_parquet(folder))
@@ -79,18 +75,19 @@ def measure(folder, title, workers):
         times.append(time.perf_counter())
         assert np.abs((fit.coef[1:] - 0.1) / fit.se[1:]).max() < 5
         assert len(result.flagged()) < 10
+        spilled = sum(client.run(lambda dask_worker: dask_worker.data.spilled_total.disk).values())
     steps = " + ".join(f"{seconds:.0f}" for seconds in np.diff(times))
     speed = fit.n_obs / (times[-1] - times[0])
-    peak = [f"{count / 1e9:.2f} GB" for count in (peaks.worker, peaks.client)]
+    peak = [f"{count / 1e9:.2f} GB" for count in (peaks.worker, peaks.client, spilled)]
     print(json.dumps([title, workers, steps, f"{speed:,.0f}", *peak]))
 
 
-def main(folder, count=ROWS, title="Mixed, by cluster"):
+def main(folder, count=ROWS):
     rows = []
     with tempfile.TemporaryDirectory(dir=folder) as data:
         write_data(Path(data), int(count))
         size = sum(path.stat().st_size for path in Path(data).iterdir())
-        for workers in "21":
+        for title, workers in itertools.product(MODELS, "21"):
             command = [sys.executable, __file__, "--one", data, title, workers]
             rows.append(json.loads(subprocess.check_output(command)))
             print(*rows[-1], file=sys.stderr)
@@ -104,7 +101,7 @@ def main(folder, count=ROWS, title="Mixed, by cluster"):
         "scale.md",
         "out_of_core",
         about,
-        table([*header, "Peak: a worker", "Client and scheduler"], rows),
+        table([*header, "Peak: a worker", "Client and scheduler", "Result spilled"], rows),
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, SchedulerPlugin
 from support import close, partitioned, same_tables, survey_table
 
 import casewise as cw
@@ -49,6 +49,33 @@ def read_or_die(table, trigger, rows):
     return table[rows]
 
 
+def rows_of_partition(number):
+    """Clusters of 100 rows, one of which spans each border."""
+    frame = pd.DataFrame(np.random.default_rng(number).normal(size=(2000, 6)), columns=[*"yabcde"])
+    return frame.assign(g=(np.arange(2000) + 2000 * number + 50) // 100)
+
+
+class MostHeld(SchedulerPlugin):
+    """The most values at once that are as large as a partition."""
+
+    most, size = 0, rows_of_partition(0).memory_usage().sum()
+
+    def start(self, scheduler):
+        self.workers = scheduler.workers
+
+    def transition(self, *_, **__):
+        held = {task for worker in self.workers.values() for task in worker.has_what}
+        self.most = max(self.most, sum(task.nbytes >= self.size for task in held))
+
+
+def check_that_partitions_do_not_pile_up(cluster):
+    (held := MostHeld()).start(cluster.scheduler)
+    cluster.scheduler.add_plugin(held, name="held")
+    fit = cw.fit("y ~ . + (1 | g)", dd.from_map(rows_of_partition, range(60)))
+    assert len(cw.screen(fit, replicates=0)) == 1201
+    assert 0 < held.most < 20
+
+
 def test_a_killed_worker_and_the_commands(cluster, files, capsys):
     """One test, so that one process pays for one cluster."""
     table, trigger = survey_table(), files / "trigger"
@@ -56,6 +83,7 @@ def test_a_killed_worker_and_the_commands(cluster, files, capsys):
     data = dd.from_map(partial(read_or_die, table, trigger), pieces, meta=table[:0])
     with Client(cluster) as client:
         before = set(client.run(os.getpid).values())
+        check_that_partitions_do_not_pile_up(cluster)
         counts = cw.fit("count ~ x", partitioned(table), family="poisson")
         close(counts.coef, cw.fit("count ~ x", table, family="poisson").coef, 1e-9)
         fit = cw.fit(FORMULA, data)

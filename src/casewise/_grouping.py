@@ -71,6 +71,12 @@ def members_of(codes: Ints, count: int) -> tuple[Members, Ints]:
     return Members(rows, offsets_of(sizes[present])), present
 
 
+def renumbered(codes: Ints, count: int) -> tuple[Members, Ints, Ints]:
+    """What `members_of` gives, and for each position its place among the codes that occur."""
+    members, present = members_of(codes, count)
+    return members, present, codes if len(present) == count else present.searchsorted(codes)
+
+
 def group(values: Any, name: str) -> Grouping:
     if isinstance(values, Grouping):
         return values

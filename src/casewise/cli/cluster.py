@@ -6,13 +6,21 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
 from casewise._errors import InputError, require
 from casewise._runtime import Job
 
 LOOPBACK = "127.0.0.1"
-# Arrow's own allocator keeps what it frees, and a worker near its limit then pauses.
-WORKER_ENVIRONMENT = {"ARROW_DEFAULT_MEMORY_POOL": "system"}
+SETTINGS = {
+    # A lone thread that is paused near the limit frees nothing, and so would wait for ever.
+    "distributed.worker.memory.pause": False,
+    # Under Dask's own thresholds each column goes back to the system, and is paged in afresh.
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 4 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 32 << 20,
+    # Arrow's own allocator keeps what it frees.
+    "distributed.nanny.pre-spawn-environ.ARROW_DEFAULT_MEMORY_POOL": "system",
+}
 
 
 def add_cluster(parser: argparse.ArgumentParser) -> None:
@@ -38,21 +46,29 @@ def is_out_of_core(args: argparse.Namespace) -> bool:
 
 
 @contextmanager
+def embedded_cluster(workers: int, memory_limit: int | str = "auto") -> Iterator[Any]:
+    """It spills to disk, which Dask's simpler schedulers cannot."""
+    distributed = require("distributed", "dask")
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        require("dask", "dask").config.set(SETTINGS),
+        distributed.LocalCluster(
+            n_workers=workers, threads_per_worker=1, memory_limit=memory_limit, host=LOOPBACK,
+            dashboard_address=f"{LOOPBACK}:0", worker_dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False}, silence_logs=logging.CRITICAL,
+            local_directory=scratch,
+        ) as cluster,
+    ):  # fmt: skip
+        yield cluster
+
+
+@contextmanager
 def connected(args: argparse.Namespace) -> Iterator[None]:
-    """The embedded cluster spills to disk, which Dask's simpler schedulers cannot."""
     distributed = require("distributed", "dask")
     from distributed.scheduler import KilledWorker
 
     with ExitStack() as stack:
-        address = args.scheduler or stack.enter_context(
-            distributed.LocalCluster(
-                n_workers=Job(args.threads).cores, threads_per_worker=1, host=LOOPBACK,
-                dashboard_address=f"{LOOPBACK}:0", worker_dashboard_address=f"{LOOPBACK}:0",
-                scheduler_kwargs={"dashboard": False}, silence_logs=logging.CRITICAL,
-                local_directory=stack.enter_context(tempfile.TemporaryDirectory()),
-                env=WORKER_ENVIRONMENT,
-            )
-        )  # fmt: skip
+        address = args.scheduler or stack.enter_context(embedded_cluster(Job(args.threads).cores))
         try:
             stack.enter_context(distributed.Client(address, timeout=10))
         except (OSError, ValueError) as error:

@@ -41,4 +41,4 @@ def run(args: argparse.Namespace) -> int:
         **common.running(args),
     )
     common.deliver(result, args)
-    return int(args.fail_on_flag and len(result.flagged()) > 0)
+    return int(args.fail_on_flag and result._counts()["flagged"] > 0)

@@ -38,6 +38,11 @@ def find_header(sample: Sequence[Record], wanted: Collection[str]) -> tuple[int,
     return -place, matches
 
 
+def asked_for(wanted: Collection[str], labels: Collection[str]) -> tuple[list[str], bool]:
+    """The columns named, and whether "." asks for all the others too."""
+    return [name for name in dict.fromkeys([*wanted, *labels]) if name != "."], "." in wanted
+
+
 def match_names(header: Sequence[str], wanted: Collection[str], everything: bool) -> dict[str, int]:
     """Each wanted name's column. Letter case counts only where it tells two columns apart."""
     places = {}

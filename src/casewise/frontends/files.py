@@ -52,8 +52,8 @@ def read_table(
     if Path(path).is_dir():
         raise InputError(f"{path} is a folder. Only screen and deletion read many files.")
     content = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-    named = [name for name in dict.fromkeys([*wanted, *labels]) if name != "."]
-    kind, everything, notes = _kind(content), "." in wanted, list[str]()
+    named, everything = cells.asked_for(wanted, labels)
+    kind, notes = _kind(content), list[str]()
     if dialect.sheet is not None and kind != "xlsx":
         raise InputError("--sheet is for an .xlsx workbook, and this file is none.")
     if dialect.delimiter is not None and kind != "text":

@@ -84,25 +84,24 @@ def deletion(
         )
     with Job(threads, progress) as job:
         basis = contrast_basis(fit, contrasts)
-        held = Held(fit.se, model, units, basis, solve(model, units, basis, job), job)
-        status, values = held.solved.status, held.columns()
+        held = Held.of(fit.se, model, units, basis, job)
+        status, values = held.solved.status, held.columns(method == "refit" and not refit)
         if refit:
             status, refitted = refit_all(model, units, basis, held.solved, job)
             values |= {name: refitted[name].view for name in refitted}
-        elif method == "refit":
-            values |= held.scale_refit_columns()
         count = held.count
         if parameters == "all" and isinstance(model, VarianceScores):
             status, values, extra = _with_variances(model, units, status, values, job)
             count += extra
-
-    cd, leverage = values.pop("cd"), values.pop("leverage")
-    values = basic_columns(cd, leverage, count) | values
     return DeletionResult._of(
-        on_all_lines(units, status, values),
+        on_all_lines(units, status, in_order(values, count)),
         hidden=MATRICES,
         about=about(fit, units, options, variance_names=model.variance_names),
     )
+
+
+def in_order(values: Columns, count: int) -> Columns:
+    return basic_columns(values["cd"], values["leverage"], count) | values
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +114,12 @@ class Held:
     contrasts: Floats | None
     solved: Solved
     job: Job
+
+    @classmethod
+    def of(
+        cls, se: Floats, model: Model, units: Units, contrasts: Floats | None, job: Job
+    ) -> "Held":
+        return cls(se, model, units, contrasts, solve(model, units, contrasts, job), job)
 
     @property
     def count(self) -> int:
@@ -151,7 +156,7 @@ class Held:
         scaled *= self.variance_ratio[:, None] ** -0.5
         return scaled
 
-    def columns(self) -> Columns:
+    def columns(self, scale_refit: bool) -> Columns:
         model, solved, count = self.model, self.solved, self.count
         divisor = model.scale.divisor
         columns: Columns = {
@@ -164,7 +169,7 @@ class Held:
         }
         if self.units.members is None and model.clusters is None and isinstance(model, RowModel):
             columns |= self._row_columns(model)
-        return columns
+        return columns | (self._scale_refit_columns() if scale_refit else {})
 
     def _row_columns(self, model: RowModel) -> Columns:
         odds = cache(lambda: np.expm1(self.uncontrasted.log_det))  # h / (1 - h), exact near h = 1
@@ -188,7 +193,7 @@ class Held:
             "dffits": lambda: student() * np.sqrt(odds()),
         }
 
-    def scale_refit_columns(self) -> Columns:
+    def _scale_refit_columns(self) -> Columns:
         n = self.model.scale.rows
 
         def displacement() -> Floats:

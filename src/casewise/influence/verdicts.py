@@ -1,6 +1,7 @@
 """Each unit's distance and its null law, by whichever way suits the model."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -27,6 +28,19 @@ LEAST_CHUNK = 30_000  # rows
 FIRST = ("status", "cd", "p_value")
 
 
+def measure(
+    model: Model, units: Units, question: Question, peers: Peers, job: Job
+) -> tuple[Bytes, Screening]:
+    """The live units' status, and their distances with what a null law needs."""
+    basis = basis_for(model, question.contrasts)
+    solved = solve(model, units, basis, job, weights=True)
+    status, cd = solved.status, model.scale.divisor * solved.distance
+    if question.refit:
+        status, refitted = refit_all(model, units, basis, solved, job)
+        cd = refitted["cd"]
+    return status, Screening(model, units, question, basis, solved, cd, peers, job)
+
+
 def screened(
     model: Model,
     units: Units,
@@ -36,17 +50,12 @@ def screened(
     p_value: Floats | None = None,
 ) -> Arrays:
     """For the live units. A `p_value` that is given is not computed again."""
-    basis = basis_for(model, question.contrasts)
-    solved = solve(model, units, basis, job, weights=True)
-    status, cd = solved.status, model.scale.divisor * solved.distance
-    if question.refit:
-        status, refitted = refit_all(model, units, basis, solved, job)
-        cd = refitted["cd"]
-    found = _verdicts(Screening(model, units, question, basis, solved, cd, peers, job, p_value))
+    status, task = measure(model, units, question, peers, job)
+    found = _verdicts(replace(task, known_p_value=p_value))
     return {
         "status": status,
-        "cd": cd,
-        "leverage": solved.leverage.copy(),
+        "cd": task.cd,
+        "leverage": task.solved.leverage.copy(),
         "null_mean": found.mean,
         "null_sd": found.sd,
         "p_value": np.clip(found.p_value, np.finfo(float).tiny, 1.0),
@@ -69,13 +78,13 @@ def _verdicts(task: Screening) -> Verdicts:
     return exact_verdicts(task) if model.gaussian else recentred_verdicts(task)
 
 
-def draws_nothing(model: Model, question: Question, single_rows: bool) -> bool:
-    """Then no unit's verdict depends on another's."""
+def draws_nothing(question: Question, gaussian: bool, single_rows: bool) -> bool:
+    """Of a Gaussian model or a GLM. Then no unit's verdict depends on another's."""
     if question.refit or not question.conditional:
         return False
-    if model.gaussian:
+    if gaussian:
         return single_rows or not question.replicates
-    return isinstance(model, IndependentRows) and single_rows and not question.replicates
+    return single_rows and not question.replicates
 
 
 def _chunk(model: Model, count: int) -> int:
@@ -94,7 +103,8 @@ def screened_lazily(
     """
     count, rows = len(units.live), units.members is None
     peers, parts = Peers(model, count), list(chunks(count, _chunk(model, count)))
-    whole = len(parts) == 1 or not draws_nothing(model, question, rows)
+    closed_form = model.gaussian or isinstance(model, IndependentRows)
+    whole = len(parts) == 1 or not (closed_form and draws_nothing(question, model.gaussian, rows))
     weights = whole * int(np.minimum(units.sizes, model.scale.rank).sum())
     each = 32 if whole else 4 if rows else 8
     check_fits(8 * (each * count + 2 * weights), f"Screening {count:,} units", "Use a Dask table.")

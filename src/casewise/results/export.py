@@ -146,5 +146,6 @@ def parquet_bytes(
         metadata={"casewise": json.dumps(versioned(heading), allow_nan=False)},
     )
     content = io.BytesIO()
-    parquet.write_table(table, content)
+    repeating = [name for name, column in named.items() if column.dtype.kind != "f"]
+    parquet.write_table(table, content, use_dictionary=repeating)
     return content.getvalue()

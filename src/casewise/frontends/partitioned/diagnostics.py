@@ -1,6 +1,6 @@
 """Run the in-memory diagnostics on each partition's units."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,31 +14,19 @@ from casewise._types import Array, Floats, Ints
 from casewise.frontends.partitioned.estimates import Estimates, NeedsOthersError, sample_of
 from casewise.frontends.partitioned.graph import Parts
 from casewise.frontends.partitioned.homes import find_homes
-from casewise.frontends.partitioned.shards import Shard, Values, label_index, make_shard
+from casewise.frontends.partitioned.shards import Shard, ShardMaker, label_index
 from casewise.frontends.partitioned.source import SplitDesign, check_column, places_of
 from casewise.frontends.partitioned.table import FIRST_ROW, LABEL, DaskResult, Form, Lines
-from casewise.influence.deletion import MATRICES, Held
-from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
-from casewise.influence.solve import solve
+from casewise.influence.deletion import MATRICES, Held, in_order
+from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.units import RESTRICTIONS, ROWS, Units, labelled, rows_of
 from casewise.models.base import Fit
-from casewise.models.design import Design
 from casewise.models.protocol import RowModel
 from casewise.models.triangles import triangle
 from casewise.results.deletion import DeletionResult
 from casewise.results.table import About
 
 NEEDS_OTHERS = "needs the other partitions"
-
-
-def shards_of(
-    source: SplitDesign,
-    values: Callable[[Design, Job], Values],
-    by: str | None,
-    sizes: Sequence[int],
-) -> Parts:
-    work, places = partial(make_shard, values, by), places_of(sizes)
-    return source.frames([by] if by else []).map(partial(source.recipe.run, work), places, places)
 
 
 def first_rows(shard: Shard) -> Ints:
@@ -155,15 +143,15 @@ def split_units(
     if own is not None and named not in (None, own):
         raise InputError(f"On Dask, a mixed model's units are its clusters ({own}) or its rows.")
     column, rows = own or named, by is ROWS or (own or named) is None
+    make = ShardMaker(source.recipe, estimates.values, column)
     if column is None:
-        shards = shards_of(source, estimates.values, None, source.sizes)
+        shards = source.frames().map(make, places_of(source.sizes))
     else:
         job.report("finding the clusters", 0)
         homes = find_homes(source.frames([column]), column, sum(source.sizes))
         if not homes.clusters:
             raise InputError(f"{column} is missing on every row. Supply labels.")
-        shards = shards_of(source, estimates.values, column, homes.sizes)
-        shards = homes.regroup(shards, condense=estimates.condensable and not rows)
+        shards = homes.shards(make, condense=estimates.condensable and not rows)
     noun = "row" if rows else "cluster" if named is None else "group"
     name = str(source.table.index.name or "row") if rows else column
     runner = Runner(estimates, noun, source.recipe.threads)
@@ -176,9 +164,8 @@ def _deleted(
     model, units = local.model, local.units
     if model is None or not len(units.live):
         return local.idle_lines()
-    held = Held(se, model, units, basis, solve(model, units, basis, job), job)
-    values = held.columns() | (held.scale_refit_columns() if refit else {})
-    values = basic_columns(values.pop("cd"), values.pop("leverage"), held.count) | values
+    held = Held.of(se, model, units, basis, job)
+    values = in_order(held.columns(refit), held.count)
     wanted = {name: get for name, get in values.items() if matrices or name not in MATRICES}
     return local.lines(held.solved.status, wanted)
 

@@ -7,7 +7,7 @@ from typing import ClassVar, cast
 import numpy as np
 
 from casewise import _status
-from casewise._grouping import Members, members_of
+from casewise._grouping import Members, renumbered
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Floats, Ints
@@ -105,13 +105,7 @@ class LinearEstimates(Estimates):
 def clusters_in(shard: Shard) -> tuple[Members, Ints, Ints]:
     """The members of the clusters that keep a row, their codes, and each row's among them."""
     assert shard.groups is not None
-    codes = shard.groups.codes[shard.status == _status.OK]
-    members, present = members_of(codes, len(shard.groups.labels))
-    return (
-        members,
-        present,
-        codes if len(present) == len(shard.groups.labels) else present.searchsorted(codes),
-    )
+    return renumbered(shard.groups.codes[shard.status == _status.OK], len(shard.groups.labels))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +119,8 @@ class MixedEstimates(Estimates):
 
     def on(self, shard: Shard, others: Floats | None, job: Job) -> RowModel:
         assert shard.groups is not None
-        z, rows, (members, _, cluster_of) = (
-            shard.values["z"],
-            shard.values["rows"],
-            clusters_in(shard),
-        )
+        z, rows = shard.values["z"], shard.values["rows"]
+        members, _, cluster_of = clusters_in(shard)
         data = Factored(z, rows, members, *factorise(z, rows, members, job), self.root)
         return _MixedPart(
             data, cluster_of, self.to_random, np.nan, sample_of(shard), shard.groups,
@@ -147,12 +138,16 @@ class GlmStart(Stored):
     coordinates: Coordinates
 
     def data(self, design: Design, job: Job) -> GlmData:
-        y, prior, _ = checked_response(self.family, design)
+        return self.data_and_doubts(design, job)[0]
+
+    def data_and_doubts(self, design: Design, job: Job) -> tuple[GlmData, tuple[str, ...]]:
+        y, prior, doubts = checked_response(self.family, design)
         target = start_target(design, self.family, y, prior, self.constant)
         rows = self.centring.rows(
             design.X, target, design.sample.positions, None, self.coordinates, job
         )
-        return at_start(design, self.family, y, prior, target, rows, self.coordinates.resid_norm)
+        norm = self.coordinates.resid_norm
+        return at_start(design, self.family, y, prior, target, rows, norm), doubts
 
 
 @dataclass(frozen=True, eq=False)

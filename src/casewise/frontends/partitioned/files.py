@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow.parquet
 
 from casewise._errors import InputError, reading
+from casewise.frontends.cells import asked_for
 from casewise.frontends.columns import convert_stored
 from casewise.frontends.stored_tables import parquet_columns, stored_names
 
@@ -31,16 +32,14 @@ def read_parquet_files(
     pattern: str, wanted: Collection[str], labels: Collection[str], decimal: str | None
 ) -> tuple[Any, list[str]]:
     """Rows are labelled from 0 through all the files, in the order of their names."""
-    named = [name for name in dict.fromkeys([*wanted, *labels]) if name != "."]
+    named, everything = asked_for(wanted, labels)
     pieces: list[Piece] = []
-    start, everything = 0, "." in wanted
+    start = 0
     for path in _paths(pattern):
         try:
             with reading("Parquet"), pyarrow.parquet.ParquetFile(path) as file:
-                names, about = (
-                    stored_names(file.schema_arrow.names, named, everything),
-                    file.metadata,
-                )
+                names = stored_names(file.schema_arrow.names, named, everything)
+                about = file.metadata
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         if pieces and names.keys() != pieces[0].names.keys():

@@ -5,9 +5,7 @@ from typing import Any, cast
 from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise.frontends import terms
-from casewise.frontends.partitioned.estimates import (
-    LinearEstimates,
-)
+from casewise.frontends.partitioned.estimates import LinearEstimates
 from casewise.frontends.partitioned.glm import estimate_glm
 from casewise.frontends.partitioned.least_squares import fixed_part, least_squares
 from casewise.frontends.partitioned.mixed import estimate_mixed

@@ -9,10 +9,7 @@ import numpy as np
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.frontends.partitioned.estimates import (
-    GlmEstimates,
-    GlmStart,
-)
+from casewise.frontends.partitioned.estimates import GlmEstimates, GlmStart
 from casewise.frontends.partitioned.least_squares import least_squares
 from casewise.frontends.partitioned.model import DaskModel
 from casewise.frontends.partitioned.source import SplitDesign
@@ -81,14 +78,14 @@ def _settle(
 ) -> _Settled | None:
     if not design.rows:
         return None
-    data = start.data(design, job)
+    data, doubts = start.data_and_doubts(design, job)
     data.move(change, job)
     return _Settled(
         triangle(data.rows),
         data.rounding(),
         start.family.loglik_at(data.y, data.prior, 0.0, dispersion),
         float(data.prior.max()),
-        checked_response(start.family, design)[2],
+        doubts,
     )
 
 

@@ -31,6 +31,10 @@ def _listed(*values: Any) -> list[Any]:
     return list(values)
 
 
+def _nothing(part: Any) -> None:
+    return None
+
+
 @dataclass(frozen=True, eq=False)
 class Parts:
     graph: dict[Any, Any]
@@ -65,9 +69,14 @@ class Parts:
         for other in others:
             graph |= other.graph
         for k, key in enumerate(keys):
-            given = (parts.keys[k % len(parts)] for parts in (self, *others))
-            graph[key] = Task(key, function, *map(TaskRef, given))
+            graph[key] = Task(key, function, *(parts._argument(k) for parts in (self, *others)))
         return Parts(graph, keys)
+
+    def _argument(self, place: int) -> Any:
+        """A value at hand goes into the task. Dask would queue it behind all the partitions' reads,
+        which would then pile up waiting for it."""
+        key = self.keys[place % len(self)]
+        return node if isinstance(node := self.graph[key], DataNode) else TaskRef(key)
 
     def together(self) -> "Parts":
         """One part: the list of them all, which had better be small."""
@@ -92,6 +101,12 @@ class Parts:
 
     def persist(self) -> "Parts":
         kept: Parts = dask.base.persist(self)[0]
+        return kept
+
+    def finish(self) -> "Parts":
+        """Kept, and waited for, so that what follows does not compete with it for memory."""
+        kept = self.persist()
+        kept.map(_nothing).compute()
         return kept
 
     # Dask's collection protocol.

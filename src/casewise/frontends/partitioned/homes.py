@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,15 @@ from casewise._grouping import group, members_of
 from casewise._types import Ints
 from casewise.frontends.partitioned import ranking
 from casewise.frontends.partitioned.graph import Parts
-from casewise.frontends.partitioned.shards import Shard, join, joined_labels, label_index
+from casewise.frontends.partitioned.shards import (
+    Shard,
+    ShardMaker,
+    join,
+    joined_labels,
+    label_index,
+)
+from casewise.frontends.partitioned.source import UNCHANGING, Place, places_of
+from casewise.frontends.partitioned.survey import in_partition
 
 # A partition may take in this many times the largest one's rows, or at least LEAST_ROOM.
 GROWTH, LEAST_ROOM = 4, 2_000_000
@@ -21,30 +28,54 @@ GROWTH, LEAST_ROOM = 4, 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Homes:
+    frames: Parts
     parts: Parts  # for each partition's labels, in order of appearance, the partition to go to
     moves: Ints  # the rows that go from k to j
     sizes: tuple[int, ...]
     name: str
     clusters: int
 
-    def regroup(self, shards: Parts, condense: bool) -> Parts:
+    def shards(self, make: ShardMaker, condense: bool) -> Parts:
+        """The rows that move go first, in a pass of their own. No whole partition then waits in
+        memory for another to be read."""
         room = max(GROWTH * max(self.sizes), LEAST_ROOM)
         if not condense and (most := self.moves.sum(axis=0).max()) > room:
             raise InputError(
                 f"The clusters of {self.name} are so large that {most:,} rows would gather in one"
                 " partition. Only a Gaussian model's whole clusters can be that large."
             )
-        linked = (self.moves > 0) & ~np.eye(len(shards), dtype=bool)
-        numbers = Parts.of_values(range(len(shards)))
-        sent = shards.map(partial(_send, condense=condense), self.parts, numbers)
-        leaving = sent.map(itemgetter(1))
-        arriving = leaving.exchange([np.flatnonzero(own).tolist() for own in linked.T])
-        return sent.map(_first).map(_receive, arriving, leaving.map(len))
+        linked = (self.moves > 0) & ~np.eye(len(self.sizes), dtype=bool)
+        mover, own = _Mover(make, self.name, condense), (places_of(self.sizes), self.parts)
+        leaving = self.frames.map(mover.send, *own)
+        arrived = leaving.exchange([np.flatnonzero(into).tolist() for into in linked.T]).finish()
+        return self.frames.map(mover.receive, *own, arrived)
 
 
-def _receive(staying: Shard, arriving: list[Shard], _: int) -> Shard:
-    """It waits for its own leavers too, or Dask would put them off and hold the partition."""
-    return join(sorted([staying, *arriving], key=lambda shard: shard.positions[:1].tolist()))
+@dataclass(frozen=True, eq=False)
+class _Mover:
+    make: ShardMaker
+    name: str
+    condense: bool
+
+    def _destinations(self, frame: Any, place: Place, homes: Ints) -> Ints:
+        found = group(frame[self.name], self.name)
+        with in_partition(place.number):
+            place.check(frame)
+            if len(homes) != len(found.labels):
+                raise InputError(f"{self.name} has other labels now. {UNCHANGING}")
+        return np.append(homes, place.number)[found.codes]
+
+    def send(self, frame: Any, place: Place, homes: Ints) -> dict[int, Shard]:
+        goes_to = self._destinations(frame, place, homes)
+        rows = np.flatnonzero(goes_to != place.number)
+        shard, goes_to = self.make(frame, place, rows), goes_to[rows]
+        pieces = {int(j): shard.take(goes_to == j) for j in np.unique(goes_to)}
+        return {j: piece.condensed() if self.condense else piece for j, piece in pieces.items()}
+
+    def receive(self, frame: Any, place: Place, homes: Ints, arrived: list[Shard]) -> Shard:
+        stays = self._destinations(frame, place, homes) == place.number
+        staying = self.make(frame, place, None if stays.all() else np.flatnonzero(stays))
+        return join(sorted([staying, *arrived], key=lambda shard: shard.positions[:1].tolist()))
 
 
 def find_homes(frames: Parts, name: str, rows: int) -> Homes:
@@ -54,7 +85,7 @@ def find_homes(frames: Parts, name: str, rows: int) -> Homes:
     own = labels.map(_rest), Parts.of_values(range(count))
     found = answers.to_all(count).map(partial(_homes, count=count), *own).persist()
     sizes, moves, clusters = zip(*found.map(_rest).compute(), strict=True)
-    return Homes(found.map(_first), np.array(moves), sizes, name, sum(clusters))
+    return Homes(frames, found.map(_first).finish(), np.array(moves), sizes, name, sum(clusters))
 
 
 def _first(values: tuple[Any, ...]) -> Any:
@@ -101,15 +132,3 @@ def _homes(
     homes[order] = np.concatenate(answers)
     moves = np.bincount(homes, sizes, count).astype(np.intp)
     return homes, rows, moves, int(np.count_nonzero(homes == number))
-
-
-def _send(shard: Shard, homes: Ints, number: int, condense: bool) -> tuple[Shard, dict[int, Shard]]:
-    assert shard.groups is not None
-    if len(homes) != len(shard.groups.labels):
-        raise InputError(
-            f"Partition {number} has changed. Persist the table, or write it to files."
-        )
-    goes_to = np.append(homes, number)[shard.groups.codes]
-    leaving = {int(j): shard.take(goes_to == j) for j in np.setdiff1d(homes, [number])}
-    condensed = {j: piece.condensed() if condense else piece for j, piece in leaving.items()}
-    return shard.take(goes_to == number), condensed

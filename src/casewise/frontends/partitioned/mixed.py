@@ -9,7 +9,7 @@ from casewise._errors import warn_of
 from casewise._memory import check_fits
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
-from casewise.frontends.partitioned.diagnostics import first_rows, shards_of
+from casewise.frontends.partitioned.diagnostics import first_rows
 from casewise.frontends.partitioned.estimates import (
     MixedEstimates,
     clusters_in,
@@ -18,7 +18,7 @@ from casewise.frontends.partitioned.estimates import (
 from casewise.frontends.partitioned.homes import find_homes
 from casewise.frontends.partitioned.least_squares import fixed_part, least_squares
 from casewise.frontends.partitioned.model import DaskModel
-from casewise.frontends.partitioned.shards import Shard, joined_labels, label_index
+from casewise.frontends.partitioned.shards import Shard, ShardMaker, joined_labels, label_index
 from casewise.frontends.partitioned.source import SplitDesign
 from casewise.models.base import Fit, checked_scale, in_clusters
 from casewise.models.design import Design
@@ -77,7 +77,7 @@ def estimate_mixed(source: SplitDesign, name: str, reml: bool, job: Job) -> Fit:
     def factors_in(total: Floats, last: Floats | None) -> tuple[Floats, Floats]:
         job.report("factoring the clusters", 0)
         values = partial(gaussian_values, centring, plain.divided_by(total), unscaled)
-        shards = homes.regroup(shards_of(source, values, None, source.sizes), condense=True)
+        shards = homes.shards(ShardMaker(source.recipe, values), condense=True)
         parts, count = shards.map(partial(_factor, source.recipe.threads)).persist(), 0
         seen.clear()
         for first in range(0, len(parts), GATHERED_AT_ONCE):

@@ -14,15 +14,14 @@ from casewise.frontends.partitioned.diagnostics import Local, SplitUnits
 from casewise.frontends.partitioned.graph import Parts
 from casewise.frontends.partitioned.ranking import ranked
 from casewise.frontends.partitioned.table import DaskResult, Form, Lines
-from casewise.influence.contrasts import basis_for, measured
-from casewise.influence.nulls.law import Question, Screening
+from casewise.influence.contrasts import measured
+from casewise.influence.nulls.law import Question
 from casewise.influence.nulls.peers import LEAST_LIMIT, Peers, draw_limit, shares_of
 from casewise.influence.nulls.recentred import counts_others
 from casewise.influence.ranks import rounded
 from casewise.influence.report import Lazy
 from casewise.influence.screen import screen_columns
-from casewise.influence.solve import solve
-from casewise.influence.verdicts import Arrays, screened
+from casewise.influence.verdicts import Arrays, draws_nothing, measure, screened
 from casewise.models.base import Fit
 from casewise.models.protocol import IndependentRows, Model, RowModel
 from casewise.results.screen import ScreenResult
@@ -90,13 +89,10 @@ def _measure(question: Question, local: Local, job: Job) -> Measured:
     kurtosis = model.excess_kurtosis(slice(None)).sum() if isinstance(model, IndependentRows) else 0
     if model is None or not len(units.live):
         return Measured(np.zeros(0, complex), 0, False, float(kurtosis))
-    basis = basis_for(model, question.contrasts)
-    solved = solve(model, units, basis, job, weights=True)
-    cd = model.scale.divisor * solved.distance
-    task = Screening(model, units, question, basis, solved, cd, Peers(model, len(cd)), job)
-    keys = rounded(cd) + 1j * local.positions[units.live]
-    several = bool((task.weight_sums(0) > 1).any())
-    return Measured(keys, int(np.count_nonzero(~np.isnan(cd))), several, float(kurtosis))
+    _, task = measure(model, units, question, Peers(model, len(units.live)), job)
+    keys = rounded(task.cd) + 1j * local.positions[units.live]
+    known = int(np.count_nonzero(~np.isnan(task.cd)))
+    return Measured(keys, known, bool(task.several_weights().any()), float(kurtosis))
 
 
 def _keys(part: Measured) -> Array:
@@ -124,8 +120,8 @@ def _whole(fit: Fit, units: SplitUnits, question: Question) -> tuple[Whole, Part
     estimates, rows = units.runner.estimates, units.runner.noun == "row"
     scale, contrasts = estimates.scale, measured(fit._model, question.contrasts)
     no_ranks = Parts.of_values([None])
-    undrawn = not question.replicates and (rows or estimates.gaussian)
-    if estimates.gaussian and (rows or undrawn):
+    undrawn = draws_nothing(question, estimates.gaussian, rows)
+    if undrawn and estimates.gaussian:
         return Whole(0), no_ranks
     if undrawn and scale.known is not None:
         whole, ranks = Whole(scale.rows), no_ranks
@@ -229,17 +225,10 @@ def screen(fit: Fit, units: SplitUnits, question: Question, options: dict[str, A
         found = found.replacing(waiting, further.only(waiting).persist())
     units.job.report("adjusting", 0)
     total = int(known.sum())
-    adjusted = _done(ranked(found.map(_p_values), total, question.adjust))
-    up_to = _done(ranked(found.map(_distances), total))
+    adjusted = ranked(found.map(_p_values), total, question.adjust).finish()
+    up_to = ranked(found.map(_distances), total).finish()
     tallies = found.map(_tallies).together().map(sum).persist()
     count = measured(fit._model, question.contrasts)
     lines = found.map(partial(_lines, question.alpha, count, total), adjusted, up_to, tallies)
     form = Form(ScreenResult, units.about(fit, options), ())
     return DaskResult(form, lines, lines, lines.map(form.summary).persist())
-
-
-def _done(parts: Parts) -> Parts:
-    """Kept, and waited for, so that two sorts are never in memory at once."""
-    kept = parts.persist()
-    kept.map(len).compute()
-    return kept

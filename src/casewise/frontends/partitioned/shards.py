@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from casewise import _status
 from casewise._grouping import Grouping, group, members_of
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Bytes, Ints
-from casewise.frontends.partitioned.source import Place
+from casewise.frontends.partitioned.source import Place, Recipe
 from casewise.models.design import Design
 from casewise.models.triangles import triangle
 
@@ -68,18 +69,21 @@ def _in_order(groups: Grouping, codes: Ints) -> Grouping:
     return Grouping(groups.name, found.codes, groups.labels[found.labels.astype(np.intp)])
 
 
-def make_shard(
-    values_of: Callable[[Design, Job], Values],
-    by: str | None,
-    design: Design,
-    job: Job,
-    place: Place,
-) -> Shard:
-    sample = design.sample
-    groups = design.groups or (None if by is None else group(sample.table[by], by))
-    positions = np.arange(place.start, place.start + place.rows)
-    values = values_of(design, job) if design.rows else {}
-    return Shard(values, sample.status, positions, sample.index, groups)
+@dataclass(frozen=True, eq=False)
+class ShardMaker:
+    recipe: Recipe
+    values_of: Callable[[Design, Job], Values]
+    by: str | None = None
+
+    def __call__(self, frame: Any, place: Place, rows: Ints | None = None) -> Shard:
+        positions = place.start + (np.arange(place.rows) if rows is None else rows)
+        return cast(Shard, self.recipe.run(partial(self._of, positions), frame, place, rows))
+
+    def _of(self, positions: Ints, design: Design, job: Job) -> Shard:
+        sample, by = design.sample, self.by
+        groups = design.groups or (None if by is None else group(sample.table[by], by))
+        values = self.values_of(design, job) if design.rows else {}
+        return Shard(values, sample.status, positions, sample.index, groups)
 
 
 def joined_labels(parts: Sequence[Any]) -> Any:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from casewise._errors import InputError, suggestion
+from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise._stored import Stored
-from casewise.frontends import terms
+from casewise._types import Ints
+from casewise.frontends import tables, terms
 from casewise.frontends.formula import Agreed, Reading, assemble, read
 from casewise.frontends.partitioned.graph import Parts
 from casewise.frontends.partitioned.survey import (
@@ -22,6 +23,8 @@ from casewise.frontends.partitioned.survey import (
 )
 from casewise.models.design import Design
 
+UNCHANGING = "The table must not change: persist it, or write it to files."
+
 
 @dataclass(frozen=True)
 class Place:
@@ -30,6 +33,12 @@ class Place:
     number: int
     start: int
     rows: int
+
+    def check(self, frame: Any) -> None:
+        if len(frame) != self.rows:
+            raise InputError(
+                f"There were {self.rows:,} rows, and now are {len(frame):,}. {UNCHANGING}"
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +58,14 @@ class Recipe(Stored):
         with in_partition(number):
             return survey(self.read(frame), factored)
 
-    def run(self, work: Callable[..., Any], frame: Any, place: Place, *more: Any) -> Any:
-        """work(design, job, *more) on one partition."""
+    def run(
+        self, work: Callable[[Design, Job], Any], frame: Any, place: Place, rows: Ints | None = None
+    ) -> Any:
+        """On one partition, or on some of its rows."""
         with in_partition(place.number), Job(self.threads) as job:
-            if len(frame) != place.rows:
-                raise InputError(
-                    f"There were {place.rows:,} rows, and now are {len(frame):,}. The table must"
-                    " not change: persist it, or write it to files."
-                )
-            design = assemble(self.read(frame), self.binomial, job.threads, self.agreed)
-            return work(design, job, *more)
+            place.check(frame)
+            reading = self.read(frame if rows is None else frame.take(rows))
+            return work(assemble(reading, self.binomial, job.threads, self.agreed), job)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +98,7 @@ def places_of(sizes: Sequence[int]) -> Parts:
 def check_column(table: Any, name: object, argument: str) -> str:
     if not isinstance(name, str):
         raise InputError(f"On a Dask table, {argument} must be the name of a column.")
-    if name not in table.columns:
-        raise InputError(
-            f"{argument} names {name!r}, which is not a column of the data."
-            f" {suggestion(name, table.columns)}"
-        )
+    tables.column(table._meta, name, argument)
     return name
 
 

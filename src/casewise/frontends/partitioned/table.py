@@ -182,17 +182,24 @@ class DaskResult:
         raise AttributeError(f"A DaskResult has no attribute {name!r}.")
 
     def __repr__(self) -> str:
-        return repr(self._excerpt(self._best, SHOWN))
+        return repr(self._most_notable(self._best, SHOWN))
+
+    def _counts(self) -> dict[str, int]:
+        return self._totals
 
     def _from_command(self, command: list[str], seed: int) -> "DaskResult":
         about = self._form.result(self._best)._from_command(command, seed)._about
         self._form = replace(self._form, about=about)
         return self
 
-    def _excerpt(self, lines: Lines, count: int) -> Result:
+    def _most_notable(self, lines: Lines, count: int) -> Result:
         whole = self._form.result(self._best, totals=self._totals)
         told = [*whole._finding(), *whole._left_out()]
-        best = self._form.result(lines, told=told).top(count)
+        return self._form.result(lines, told=told).top(count)
+
+    def _excerpt(self, lines: Lines, count: int) -> Result:
+        """With their positions in the whole result."""
+        best = self._most_notable(lines, count)
         places = lines[FIRST_ROW][best.positions]
         if self._form.about.noun != "row":
             places = np.sum(self._first_rows.map(partial(_count_before, places)).compute(), axis=0)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from casewise._kernels import null_draws, null_tail
-from casewise._types import Bools, Floats, Ints
+from casewise._types import Floats, Ints
 from casewise.influence.nulls.bootstrap import MSTD_PER_MAD, bootstrap, standardise
 from casewise.influence.nulls.law import Screening, Verdicts
 from casewise.influence.nulls.student import two_sided_tail
@@ -25,7 +25,7 @@ class ExactNull:
         self.distance = task.cd / self.divisor
         self.single_rows = (task.units.sizes == 1) & (task.model.scale.known is None)
         self._total = task.weight_sums(1)
-        self.several_weights: Bools = task.weight_sums(0) > 1
+        self.several_weights = task.several_weights()
 
     @cached_property
     def ranks(self) -> Ints:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casewise._runtime import Job, chunks
-from casewise._types import Floats
+from casewise._types import Bools, Floats
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.solve import Solved
 from casewise.influence.units import Units
@@ -74,6 +74,9 @@ class Screening:
             )
         sums[np.isnan(self.cd)] = np.nan
         return sums
+
+    def several_weights(self) -> Bools:
+        return self.weight_sums(0) > 1
 
 
 @dataclass(frozen=True, eq=False)

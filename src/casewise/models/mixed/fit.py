@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casewise._errors import InputError, listing, warn_of
-from casewise._grouping import Grouping, Members, members_of
+from casewise._grouping import Grouping, Members, renumbered
 from casewise._options import check_flag
 from casewise._runtime import Job
 from casewise._text import number
@@ -269,10 +269,8 @@ def check_several(clusters: int, name: str) -> None:
 def clusters_used(groups: Grouping, positions: Ints) -> tuple[Members, Ints, Array]:
     """The clusters that keep a row: their members, each row's cluster, and their labels."""
     codes = groups.codes if len(positions) == len(groups.codes) else groups.codes[positions]
-    members, present = members_of(codes, len(groups.labels))
+    members, present, codes = renumbered(codes, len(groups.labels))
     check_several(len(present), groups.name)
-    if len(present) < len(groups.labels):
-        codes = present.searchsorted(codes)
     return members.sharing(positions), codes, groups.labels[present]
 
 

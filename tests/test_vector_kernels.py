@@ -9,7 +9,7 @@ from scipy import special
 from support import close
 
 from casewise._grouping import group, members_of
-from casewise._kernels import glm, solve
+from casewise._kernels import basis, glm, solve
 from casewise._runtime import Job
 from casewise.influence.nulls.student import LARGE_DF, two_sided_tail
 from casewise.models.family import Family
@@ -87,3 +87,27 @@ def test_labels_are_coded_as_pandas_codes_them(kind):
     np.testing.assert_array_equal(
         members.rows, np.argsort(codes, kind="stable")[(codes < 0).sum() :]
     )
+
+
+@pytest.mark.parametrize("p", [*range(1, 18), 23, 31, 46, 47, 48])
+def test_narrow_products_at_every_edge_of_their_tiles(p):
+    rng = np.random.default_rng(p)
+    for n in (1, 7, 8, 131):
+        X, y, shift = rng.normal(size=(n + 2, p)), rng.normal(size=n + 2), rng.normal(size=p + 1)
+        upper, positions = np.triu(rng.normal(size=(p + 1, p + 1))), np.arange(1, n + 1)
+        out, grams = np.full((n + 1, p + 1), 7.0), np.ones((1, p + 1, p + 1))
+        basis.load(X, y, positions, np.arange(p), shift, None, 0, 0, upper, out[:n], grams, 1, 1)
+        expected = (np.column_stack([X, y])[positions] - shift) @ upper
+        np.testing.assert_allclose(out, np.vstack([expected, np.full(p + 1, 7)]), 0, 1e-12)
+        np.testing.assert_allclose(grams[0], 1 + expected.T @ expected, 1e-12, 1e-10)
+        np.testing.assert_array_equal(grams[0], grams[0].T)
+
+
+def test_single_rows_do_not_depend_on_their_place():
+    rows = np.random.default_rng(0).normal(size=(150, 6)) * np.geomspace(1e-9, 0.2, 150)[:, None]
+    out, steps, weights = solved(rows, np.arange(151))
+    leverage = (rows[:, :-1] ** 2).sum(axis=1)
+    np.testing.assert_allclose(out[solve.LOG_DET], -np.log1p(-leverage), 1e-14)
+    np.testing.assert_allclose(np.ravel(weights), leverage / (1 - leverage), 1e-14)
+    np.testing.assert_allclose(steps, rows[:, :-1] * (rows[:, -1] / (1 - leverage))[:, None], 1e-14)
+    np.testing.assert_array_equal(solved(rows[3:], np.arange(148))[0], out[:, 3:])

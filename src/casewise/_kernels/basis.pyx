@@ -7,14 +7,18 @@ count, so that the sums always come out the same.
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.stdint cimport uint64_t
-from libc.string cimport memcpy
+from libc.math cimport isfinite
 
-from casewise._kernels.linalg cimport add_gram, copy, divide_rows, multiply, prefetch
+from casewise._kernels.linalg cimport add_gram, add_gram_fetching, copy, divide_rows, times_upper
+
+
+cdef extern from "basis.h" nogil:
+    void cw_centre(double* out, const double* X, Py_ssize_t step, const Py_ssize_t* positions,
+                   const double* centre, Py_ssize_t n, Py_ssize_t p)
+    bint cw_all_finite(const double* values, Py_ssize_t n, Py_ssize_t step)
 
 cdef enum:
     BLOCK = 128  # rows that stay in cache from one step to the next
-    AHEAD = 16  # rows to prefetch
 
 
 def load(
@@ -25,6 +29,7 @@ def load(
 ):
     """out = (([X[:, columns] y][positions] - shift) * root_weights[:, None]) @ inverse.
 
+    `inverse` is upper triangular.
     grams.sum(0) += out.T @ out. Any of `root_weights`, `inverse`, `out` and `grams` may be None.
     Returns whether column `watched` of X equals `constant` on these rows, which would otherwise
     cost a pass of its own.
@@ -35,7 +40,7 @@ def load(
     cdef bint keep = out is not None, measure = grams is not None
     cdef bint plain = X.shape[1] == width - 1 and X.strides[1] == sizeof(double)
     cdef double[:, ::1] work = np.empty((threads, BLOCK * width))
-    cdef const double* x
+    cdef const double* ahead
     cdef const double* centre = &shift[0]
     cdef double* block
     cdef double* row
@@ -45,28 +50,26 @@ def load(
         while first < stop:
             count = min(<Py_ssize_t>BLOCK, stop - first)
             block = &out[first, 0] if keep and not turn else &work[threadid(), 0]
+            if plain:
+                cw_centre(block, &X[0, 0], X.strides[0] // 8, &positions[first], centre, count,
+                          width - 1)
             for i in range(count):
                 source = positions[first + i]
                 others += X[source, watched] != constant
                 row = block + i * width
-                if plain:
-                    x = &X[source, 0]
-                    prefetch(x + AHEAD * width, width)
-                    for j in range(width - 1):
-                        row[j] = x[j] - centre[j]
-                else:
+                if not plain:
                     for j in range(width - 1):
                         row[j] = X[source, columns[j]] - centre[j]
                 row[width - 1] = y[source] - centre[width - 1]
                 if weighted:
                     for j in range(width):
                         row[j] = row[j] * root_weights[first + i]
+            ahead = &X[source, 0] + width - 1 if plain else NULL
             if turn:
-                multiply(False, False, count, width, width, block, width, &inverse[0, 0], width,
-                         0, &out[first, 0])
-                block = &out[first, 0]
+                times_upper(block, count, width, &inverse[0, 0], &out[first, 0], ahead)
+                block, ahead = &out[first, 0], NULL
             if measure:
-                add_gram(block, count, width, width, &grams[part, 0, 0])
+                add_gram_fetching(block, count, width, width, &grams[part, 0, 0], ahead)
             first = first + count
     return others == 0
 
@@ -94,21 +97,11 @@ def divide(
                 divide_rows(&lower[0, 0], width, &rows[first, 0], count)
             else:
                 copy(block, &rows[first, 0], count * width)
-                multiply(False, False, count, width, width, block, width, &inverse[0, 0], width,
-                         0, &rows[first, 0])
+                times_upper(block, count, width, &inverse[0, 0], &rows[first, 0],
+                            &rows[first, 0] + count * width)
             if measure:
                 add_gram(&rows[first, 0], count, width, width, &grams[part, 0, 0])
             first = first + count
-
-
-cdef inline bint all_finite(const double* values, Py_ssize_t n, Py_ssize_t step) noexcept nogil:
-    """Adding 1 to an exponent of all ones carries into the top bit. Integers vectorise."""
-    cdef uint64_t carries = 0, bits
-    cdef Py_ssize_t i
-    for i in range(n):
-        memcpy(&bits, values + i * step, sizeof(bits))
-        carries |= (bits & 0x7FF0000000000000ULL) + 0x0010000000000000ULL
-    return not carries >> 63
 
 
 def mark_nonfinite(const double[:, :] X, unsigned char[::1] out, int threads):
@@ -119,9 +112,9 @@ def mark_nonfinite(const double[:, :] X, unsigned char[::1] out, int threads):
                         schedule="static"):
         first = block * BLOCK
         count = min(<Py_ssize_t>BLOCK, n - first)
-        if row_step == p and column_step == 1 and all_finite(&X[first, 0], count * p, 1):
+        if row_step == p and column_step == 1 and cw_all_finite(&X[first, 0], count * p, 1):
             continue
         for j in range(p):
-            if not all_finite(&X[first, j], count, row_step):
+            if not cw_all_finite(&X[first, j], count, row_step):
                 for i in range(first, first + count):
-                    out[i] = out[i] | (not all_finite(&X[i, j], 1, 0))
+                    out[i] = out[i] | (not isfinite(X[i, j]))

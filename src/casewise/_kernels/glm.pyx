@@ -21,7 +21,7 @@ from casewise._kernels.family cimport (
     variance,
     variance_slope,
 )
-from casewise._kernels.linalg cimport add_gram, add_scaled, clear, dot, prefetch
+from casewise._kernels.linalg cimport add_gram_fetching, add_scaled, clear, dot, prefetch
 from casewise._kernels.variates cimport (
     Stream,
     draw_binomial,
@@ -101,7 +101,7 @@ cdef double add_block(
         total += block.eta[i]
     if gram != NULL:
         cw_weigh(work, rows, block.index, block.factors, resid, n, p)
-        add_gram(work, n, p + 1, p + 1, gram)
+        add_gram_fetching(work, n, p + 1, p + 1, gram, rows + (block.index[n - 1] + 1) * (p + 1))
     block.count = 0
     return total
 

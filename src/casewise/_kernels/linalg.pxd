@@ -7,6 +7,14 @@ cdef void multiply(
 cdef void add_gram(
     const double* a, Py_ssize_t rows, Py_ssize_t cols, Py_ssize_t lda, double* out
 ) noexcept nogil
+cdef void add_gram_fetching(
+    const double* a, Py_ssize_t rows, Py_ssize_t cols, Py_ssize_t lda, double* out,
+    const double* ahead,
+) noexcept nogil
+cdef void times_upper(
+    const double* a, Py_ssize_t rows, Py_ssize_t n, const double* upper, double* out,
+    const double* ahead,
+) noexcept nogil
 cdef bint cholesky(double* a, Py_ssize_t n) noexcept nogil
 cdef void solve_lower(
     const double* lower, Py_ssize_t n, double* b, Py_ssize_t cols
@@ -24,14 +32,7 @@ cdef enum:
     WORK_PER_ROW = 8
 
 
-cdef extern from *:
-    """
-    #if defined(__GNUC__)
-    #define CW_PREFETCH(address) __builtin_prefetch(address)
-    #else
-    #define CW_PREFETCH(address)
-    #endif
-    """
+cdef extern from "simd.h":
     void CW_PREFETCH(const void* address) noexcept nogil
 
 

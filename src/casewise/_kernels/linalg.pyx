@@ -4,9 +4,17 @@ Fortran reads a row-major matrix as its transpose, which is why operands and tri
 """
 
 from blas_integer cimport blas_int
-from libc.math cimport copysign, sqrt
+from libc.math cimport atan2, copysign, cos, fabs, hypot, sin, sqrt
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
 from scipy.linalg.cython_lapack cimport dgesvd, dpotrf, dsterf, dsyev
+
+
+cdef extern from "narrow.h" nogil:
+    bint cw_is_narrow(Py_ssize_t width)
+    void cw_add_gram(const double* a, Py_ssize_t rows, Py_ssize_t width, Py_ssize_t lda,
+                     double* out, const double* ahead)
+    void cw_times_upper(const double* a, Py_ssize_t rows, Py_ssize_t width, const double* upper,
+                        double* out, const double* ahead)
 
 cdef enum:
     # Up to these sizes a plain loop is done before the library has checked its arguments.
@@ -43,9 +51,20 @@ cdef void add_gram(
     const double* a, Py_ssize_t rows, Py_ssize_t cols, Py_ssize_t lda, double* out
 ) noexcept nogil:
     """out += A.T @ A, for a symmetric out."""
+    add_gram_fetching(a, rows, cols, lda, out, NULL)
+
+
+cdef void add_gram_fetching(
+    const double* a, Py_ssize_t rows, Py_ssize_t cols, Py_ssize_t lda, double* out,
+    const double* ahead,
+) noexcept nogil:
+    """`ahead` is NULL, or a hint of where as many rows will be read next."""
     cdef blas_int n = cols, k = rows, lda_ = lda
     cdef double one = 1
     cdef Py_ssize_t i, j
+    if cw_is_narrow(cols):
+        cw_add_gram(a, rows, cols, lda, out, ahead)
+        return
     if cols <= NARROW or rows == 0:
         multiply(True, False, cols, cols, rows, a, lda, a, lda, 1, out)
         return
@@ -53,6 +72,17 @@ cdef void add_gram(
     for i in range(cols):
         for j in range(i):
             out[j * cols + i] = out[i * cols + j]
+
+
+cdef void times_upper(
+    const double* a, Py_ssize_t rows, Py_ssize_t n, const double* upper, double* out,
+    const double* ahead,
+) noexcept nogil:
+    """out = A @ U, for a rows x n A and an upper triangular U. `ahead` is as above."""
+    if cw_is_narrow(n):
+        cw_times_upper(a, rows, n, upper, out, ahead)
+    else:
+        multiply(False, False, rows, n, n, a, n, upper, n, 0, out)
 
 
 cdef bint cholesky(double* a, Py_ssize_t n) noexcept nogil:
@@ -160,5 +190,16 @@ cdef bint eigenvectors(double* a, Py_ssize_t n, double* values, double* work) no
 cdef bint left_singular(double* a, Py_ssize_t n, double* values, double* work) noexcept nogil:
     """A square A's singular values, descending. Column i of A becomes left vector i."""
     cdef blas_int n_ = n, size = WORK_PER_ROW * n, info = 0
+    cdef double angle, cosine, sine
+    if n == 1:
+        values[0], a[0] = fabs(a[0]), 1
+        return True
+    if n == 2:  # the rotation that makes A's rows orthogonal
+        angle = atan2(2 * dot(a, a + 2, 2), dot(a, a, 2) - dot(a + 2, a + 2, 2)) / 2
+        cosine, sine = cos(angle), sin(angle)
+        values[0] = hypot(cosine * a[0] + sine * a[2], cosine * a[1] + sine * a[3])
+        values[1] = hypot(cosine * a[2] - sine * a[0], cosine * a[3] - sine * a[1])
+        a[0], a[1], a[2], a[3] = cosine, -sine, sine, cosine
+        return True
     dgesvd(b"N", b"O", &n_, &n_, a, &n_, values, NULL, &n_, NULL, &n_, work, &size, &info)
     return info == 0

@@ -7,6 +7,7 @@ cdef struct Criterion:
     bint reml
     Py_ssize_t parts  # fixed shares of the clusters, summed in order
     int threads
+    bint derivatives  # whether `differentiate` may follow `evaluate`
 
     # The point: root = axes @ diag(lengths), with orthogonal axes.
     double* axes

@@ -156,6 +156,8 @@ cdef inline void add_block(
             sums.log_det[0] += 2 * log(product)
             product = 1
     add_gram(t, count * q, w, w, sums.a)
+    if not model.derivatives:
+        return
     add_gram(u, count, qw, qw, sums.uu)
     multiply(False, True, count * q, w, w, u, w, model.metric, w, 0, weighted)
     for g in range(count):

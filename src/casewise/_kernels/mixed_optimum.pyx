@@ -180,6 +180,7 @@ cdef Criterion describe(
     model.divisor = divisor
     model.reml = reml
     model.parts = model.threads = 1
+    model.derivatives = True
     return model
 
 
@@ -212,6 +213,7 @@ def evaluate_at(
 ):
     """For each root, the Cholesky factor of [X y]' inv(V) [X y], and log det V."""
     cdef Criterion shared = describe(factors, within, 1, True), model
+    shared.derivatives = False
     cdef double[:, ::1] work = np.empty((threads, criterion_work(&shared)))
     cdef Py_ssize_t k
     for k in prange(roots.shape[0], nogil=True, num_threads=threads, schedule="static"):

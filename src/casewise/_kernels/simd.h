@@ -18,8 +18,10 @@
 
 #if defined(__GNUC__)
 #define CW_INLINE static inline __attribute__((always_inline))
+#define CW_PREFETCH(address) __builtin_prefetch(address)
 #else
 #define CW_INLINE static inline
+#define CW_PREFETCH(address)
 #endif
 
 #define CW_LANES 64

@@ -10,7 +10,7 @@ N is what the deletion adds to the contrasts' covariance; its eigenvalues weight
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport NAN, log, log1p
+from libc.math cimport NAN, log
 
 from casewise._kernels.linalg cimport (
     WORK_PER_ROW,
@@ -23,7 +23,6 @@ from casewise._kernels.linalg cimport (
     eigenvalues,
     identity_plus,
     multiply,
-    prefetch,
     solve_lower,
     solve_upper,
     take,
@@ -37,6 +36,22 @@ cdef extern from "spectra.h" nogil:
         CW_MOST_ORDER
     void cw_spectra(double* matrices, Py_ssize_t n, double* values)
 
+cdef extern from "single_rows.h" nogil:
+    enum:
+        CW_LANES
+    ctypedef struct cw_single_rows:
+        double leverage[CW_LANES]
+        double seen[CW_LANES]
+        double pull[CW_LANES]
+        double distance[CW_LANES]
+        double deleted[CW_LANES]
+        double log_det[CW_LANES]
+        double rest[CW_LANES]
+        double weight[CW_LANES]
+    void cw_read_rows(cw_single_rows* to, const double* rows, const Py_ssize_t* index,
+                      Py_ssize_t n, Py_ssize_t p)
+    void cw_delete_rows(cw_single_rows* of, Py_ssize_t n, double most_inflation)
+
 # The rows of `out`.
 cpdef enum:
     LEVERAGE  # trace(s)
@@ -48,7 +63,6 @@ cpdef enum:
 
 cdef enum:
     BLOCK = 128
-    AHEAD = 16  # rows; the hardware's own prefetching stops at each page
 
 # Forming I - s loses this factor of precision at the most; beyond it the caller takes over.
 cdef double MAX_INFLATION = 1e4
@@ -105,38 +119,34 @@ cdef void finish(
         task.weights[first + j] = value
 
 
-cdef inline double log_one_plus(double x) noexcept nogil:
-    """In a large sample nearly every row can take the series, which is exact to rounding."""
-    return x * (1 - x * (0.5 - x * (1.0 / 3 - x * 0.25))) if x < 1e-4 else log1p(x)
-
-
-cdef inline void solve_one_row(Task* task, Py_ssize_t unit, const double* row) noexcept nogil:
-    cdef Py_ssize_t p = task.p, j, k
-    cdef double leverage = dot(row, row, p), seen = leverage, projection
-    cdef double inflation = 1 / (1 - leverage), pull = row[p] * inflation, weight
-    report(task, unit, LEVERAGE, leverage)
-    if not 0 < inflation < MAX_INFLATION:
-        report(task, unit, DISTANCE, NAN)
-        return
-    if task.contrasts != NULL:
+cdef void solve_single_rows(
+    Task* task, Py_ssize_t first, const double* rows, const Py_ssize_t* index, Py_ssize_t n
+) noexcept nogil:
+    """The n units from `first` on, which have one row each."""
+    cdef Py_ssize_t p = task.p, i, j, k
+    cdef cw_single_rows found
+    cdef double seen, projection
+    cw_read_rows(&found, rows, index, n, p)
+    for i in range(n if task.contrasts != NULL else 0):
         seen = 0
         for k in range(task.c):
             projection = 0
             for j in range(p):
-                projection += row[j] * task.contrasts[j * task.c + k]
+                projection += rows[index[i] * (p + 1) + j] * task.contrasts[j * task.c + k]
             seen += projection * projection
-        if seen < NEGLIGIBLE * leverage:
-            seen = 0
-    weight = seen * inflation
-    report(task, unit, DISTANCE, seen * pull * pull)
-    report(task, unit, DELETED_DISTANCE, seen * pull * pull / (1 + weight))
-    report(task, unit, LOG_DET, log_one_plus(weight))
-    report(task, unit, REST_SHARE, 1 - row[p] * pull)
-    if task.steps != NULL:
+        found.seen[i] = 0 if seen < NEGLIGIBLE * found.leverage[i] else seen
+    cw_delete_rows(&found, n, MAX_INFLATION)
+    copy(task.out + LEVERAGE * task.stride + first, found.leverage, n)
+    copy(task.out + DISTANCE * task.stride + first, found.distance, n)
+    copy(task.out + DELETED_DISTANCE * task.stride + first, found.deleted, n)
+    copy(task.out + LOG_DET * task.stride + first, found.log_det, n)
+    copy(task.out + REST_SHARE * task.stride + first, found.rest, n)
+    for i in range(n if task.steps != NULL else 0):
         for j in range(p):
-            task.steps[unit * p + j] = row[j] * pull
-    if task.weights != NULL:
-        task.weights[task.weight_offsets[unit]] = weight
+            task.steps[(first + i) * p + j] = rows[index[i] * (p + 1) + j] * found.pull[i]
+    for i in range(n if task.weights != NULL else 0):
+        if found.distance[i] == found.distance[i]:
+            task.weights[task.weight_offsets[first + i]] = found.weight[i]
 
 
 cdef struct Queue:
@@ -337,20 +347,23 @@ cdef void solve_run(
     Py_ssize_t start, Py_ssize_t stop, double* pool,
 ) noexcept nogil:
     cdef Queue queues[CW_MOST_ORDER + 1]
-    cdef Py_ssize_t p = task.p, unit, size, order
+    cdef Py_ssize_t p = task.p, unit = start, size, count, order
     cdef const Py_ssize_t* own
     for order in range(min(p, CW_MOST_ORDER) + 1):
         queues[order].count = 0
         queues[order].matrices = take(&pool, order * order * CW_MATRICES)
-    for unit in range(start, stop):
-        own, size = index + offsets[unit], offsets[unit + 1] - offsets[unit]
+    while unit < stop:
+        own, size, count = index + offsets[unit], offsets[unit + 1] - offsets[unit], 1
         if size == 1:
-            prefetch(rows + (own[0] + AHEAD) * (p + 1), p + 1)
-            solve_one_row(task, unit, rows + own[0] * (p + 1))
+            while (count < min(<Py_ssize_t>CW_LANES, stop - unit)
+                   and offsets[unit + count + 1] - offsets[unit + count] == 1):
+                count += 1
+            solve_single_rows(task, unit, rows, own, count)
         elif size < p:
             solve_few_rows(task, queues, unit, rows, own, size, pool)
         else:
             solve_many_rows(task, queues, unit, rows, own, size, pool)
+        unit += count
     for order in range(min(p, CW_MOST_ORDER) + 1):
         if queues[order].count:
             flush(task, queues + order, order)

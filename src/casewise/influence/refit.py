@@ -51,10 +51,9 @@ def refit_all(
 
     waiting = np.flatnonzero(status == _status.OK)
     if isinstance(model, WarmRefits):
-        plain, waiting = (
-            np.setdiff1d(waiting, list(held.remainders)),
-            np.intersect1d(waiting, list(held.remainders)),
-        )
+        dominant = np.zeros(count, bool)
+        dominant[list(held.remainders)] = True
+        plain, waiting = waiting[~dominant[waiting]], waiting[dominant[waiting]]
         for batch in job.batches("refitting", len(plain), model.refit_cost(units.sizes[plain])):
             record(plain[batch], model.refit(units.take(plain[batch]), job.again()))
     for done, unit in enumerate(map(int, waiting)):

@@ -56,8 +56,10 @@ class Units:
 
     def part(self, batch: slice) -> Members:
         if self.members is None:
-            offsets = np.arange(batch.stop - batch.start + 1)
-            return Members(offsets[:-1] + batch.start if batch.start else offsets[:-1], offsets)
+            count = batch.stop - batch.start
+            if len(self.live) == len(self.status) > count:  # then `live` counts from 0
+                return Members(self.live[batch], self.live[: count + 1])
+            return Members(np.arange(batch.start, batch.stop), np.arange(count + 1))
         return self.members.part(batch)
 
     def among(self, chosen: slice | Ints) -> "Units":

@@ -8,9 +8,9 @@ Every model is a `Model`, and either a `RowModel` or a `ScoreModel`. The other p
 abilities that it may have. Where one is missing, the diagnostic that needs it says so.
 """
 
-from abc import ABC, abstractmethod
+from abc import ABC, ABCMeta, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -62,6 +62,20 @@ class Refits:
     variance_ratios: Floats
 
 
+if TYPE_CHECKING:
+    _Ability = ABCMeta
+else:
+    _able = {}
+
+    class _Ability(type(Protocol)):
+        """An ability goes with a model's class. Finding it anew takes a tenth of a millisecond."""
+
+        def __instancecheck__(cls, model: object) -> bool:
+            if (key := (cls, type(model))) not in _able:
+                _able[key] = super().__instancecheck__(model)
+            return _able[key]
+
+
 class Model(Protocol):
     @property
     def sample(self) -> Sample: ...
@@ -95,7 +109,7 @@ class Model(Protocol):
 
 
 @runtime_checkable
-class RowModel(Model, Protocol):
+class RowModel(Model, Protocol, metaclass=_Ability):
     """The whitened design Q and residual e are orthonormal columns."""
 
     def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
@@ -114,7 +128,7 @@ class ScoreModel(Model, Protocol):
 
 
 @runtime_checkable
-class OwnClusters(Protocol):
+class OwnClusters(Protocol, metaclass=_Ability):
     @property
     def cluster_members(self) -> Members:
         """Of the clusters that keep a row, in order. It saves sorting the rows again."""
@@ -141,7 +155,7 @@ class Partitioned(ABC):
 
 
 @runtime_checkable
-class Refittable(Protocol):
+class Refittable(Protocol, metaclass=_Ability):
     def without(self, members: Ints, directions: Floats, job: Job) -> Model | None:
         """The model fitted afresh to the other rows, with Q @ directions as its design.
 
@@ -150,7 +164,7 @@ class Refittable(Protocol):
 
 
 @runtime_checkable
-class Iterative(Refittable, Protocol):
+class Iterative(Refittable, Protocol, metaclass=_Ability):
     """A model that is not `exact`."""
 
     def simulated(self, rng: np.random.Generator, job: Job) -> Model | None:
@@ -161,7 +175,7 @@ class Iterative(Refittable, Protocol):
 
 
 @runtime_checkable
-class WarmRefits(Protocol):
+class WarmRefits(Protocol, metaclass=_Ability):
     """A faster way than `without` for many units."""
 
     def refit_cost(self, sizes: Ints) -> Floats:
@@ -172,13 +186,13 @@ class WarmRefits(Protocol):
 
 
 @runtime_checkable
-class VarianceScores(Protocol):
+class VarianceScores(Protocol, metaclass=_Ability):
     def variance_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         """Each unit's score and expected information for the variances, whose total is I."""
 
 
 @runtime_checkable
-class OwnNull(Protocol):
+class OwnNull(Protocol, metaclass=_Ability):
     """A Gaussian model whose covariance is estimated by more than one scale."""
 
     def null_scale(self, largest: int) -> tuple[int, float]:
@@ -186,13 +200,13 @@ class OwnNull(Protocol):
 
 
 @runtime_checkable
-class StandIns(Protocol):
+class StandIns(Protocol, metaclass=_Ability):
     def stand_in_information(self, stand_ins: Members, job: Job) -> Floats:
         """Of sets of rows, with repeats, each taken as a new cluster."""
 
 
 @runtime_checkable
-class UnitSimulator(Protocol):
+class UnitSimulator(Protocol, metaclass=_Ability):
     def draw_scores(
         self,
         units: Members,
@@ -212,7 +226,7 @@ class UnitSimulator(Protocol):
 
 
 @runtime_checkable
-class IndependentRows(Protocol):
+class IndependentRows(Protocol, metaclass=_Ability):
     """Rows from an exponential family, for which much has a closed form."""
 
     @property
@@ -227,6 +241,6 @@ class IndependentRows(Protocol):
 
 
 @runtime_checkable
-class SampleSimulator(Protocol):
+class SampleSimulator(Protocol, metaclass=_Ability):
     def simulate_scores(self, rng: np.random.Generator) -> Floats:
         """Every row's score on one simulated sample."""

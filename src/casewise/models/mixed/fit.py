@@ -61,7 +61,8 @@ class MixedFit(Fit):
         pairs = [
             f"{self.random_names[j]} with {self.random_names[i]}"
             f" {self.random_cov[i, j] / (sds[i] * sds[j]):.3f}"
-            for i, j in zip(*np.tril_indices(len(sds), -1), strict=True)
+            for i in range(len(sds))
+            for j in range(i)
             if sds[i] * sds[j] > 0
         ]
         return lines + ([f"Correlations: {', '.join(pairs)}"] if pairs else [])

@@ -93,7 +93,7 @@ class MixedRefitter:
         model, data = self.model, self.model.data
         relative = variance_ratios(model.to_random, data.root, roots)
         change = ratios[:, None, None] * (roots @ roots.mT - data.root @ data.root.T)
-        change = np.column_stack([change[:, *np.tril_indices(len(data.root))], ratios - 1])
+        change = np.column_stack([change[:, np.tri(len(data.root), dtype=bool)], ratios - 1])
         information = model.variance_totals(job).information
         return Refits(
             status=status,

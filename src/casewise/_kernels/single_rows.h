@@ -1,0 +1,49 @@
+/* The vector loops of solve.pyx, for up to CW_LANES units of one row [q e] each. */
+#include "vector_math.h"
+
+typedef struct {
+    double leverage[CW_LANES], seen[CW_LANES], pull[CW_LANES];
+    double distance[CW_LANES], deleted[CW_LANES], log_det[CW_LANES], rest[CW_LANES];
+    double weight[CW_LANES];
+} cw_single_rows;
+
+/* leverage = seen = |q|^2, and pull = e. */
+CW_CLONES static void cw_read_rows(cw_single_rows *restrict to, const double *rows,
+                                   const Py_ssize_t *index, ptrdiff_t n, ptrdiff_t p)
+{
+    for (ptrdiff_t i = 0; i < n; i++) {
+        const double *row = rows + index[i] * (p + 1);
+        double sums[4] = {0}, sum = 0;
+        ptrdiff_t j = 0;
+        CW_PREFETCH(row + p + 512);
+        for (; j + 4 <= p; j += 4) {
+            CW_PREFETCH(row + j + 512);
+#pragma omp simd
+            for (int k = 0; k < 4; k++)
+                sums[k] += row[j + k] * row[j + k];
+        }
+        for (int k = 0; k < 3 && j + k < p; k++)
+            sum += row[j + k] * row[j + k];
+        to->leverage[i] = to->seen[i] = sum + (sums[0] + sums[2]) + (sums[1] + sums[3]);
+        to->pull[i] = row[p];
+    }
+}
+
+/* pull becomes e / (1 - leverage). Whole vectors only, so that no value depends on its place. */
+CW_CLONES static void cw_delete_rows(cw_single_rows *restrict of, ptrdiff_t n, double most_inflation)
+{
+    for (ptrdiff_t i = n; i % 8; i++)
+        of->leverage[i] = of->seen[i] = of->pull[i] = 0;
+    for (ptrdiff_t first = 0; first < n; first += 8)
+#pragma omp simd
+        for (ptrdiff_t i = first; i < first + 8; i++) {
+            double inflation = 1 / (1 - of->leverage[i]), pull = of->pull[i] * inflation;
+            double weight = of->seen[i] * inflation, distance = of->seen[i] * pull * pull;
+            of->distance[i] = (0 < inflation) & (inflation < most_inflation) ? distance : NAN;
+            of->deleted[i] = distance / (1 + weight);
+            of->log_det[i] = cw_ln_one_plus(weight);
+            of->rest[i] = 1 - of->pull[i] * pull;
+            of->weight[i] = weight;
+            of->pull[i] = pull;
+        }
+}

@@ -5,14 +5,16 @@
 The limit is the time that the kernel's bytes, operations or draws alone would take.
 """
 
+import math
 import os
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 
 import numpy as np
-from problems import regression
+from problems import growth_study, logistic_clusters, regression
 from publish import publish, table
 
 import casewise as cw
@@ -24,10 +26,13 @@ from casewise.influence.nulls.peers import Peers
 from casewise.influence.solve import solve
 from casewise.influence.units import choose_units
 from casewise.models.basis import orthonormalise
+from casewise.models.glmm.likelihood import Likelihood
 from casewise.models.mixed.factors import factorise
 
 CORES = os.cpu_count()
 NODES = 64  # nominal, of one p-value's integral
+PASSES = 4  # nominal, over the clusters in one refit
+ROW_TERMS = 110  # operations for a row at a node: an exponential, two logarithms and the rest
 
 
 def best(work, rounds=7):
@@ -71,7 +76,7 @@ def screening(p, clusters, job):
     return Screening(model, units, question, None, solved, cd, Peers(model, clusters), job)
 
 
-def kernels(read, written, flops, job):
+def design_kernels(read, written, flops, job):
     """The kernel, its work, what bounds it, and the least time for that."""
     y, X = regression(1_000_000, 20)
     size, linear = 8 * 21 * len(y), cw.fit_linear(y, X)._model
@@ -131,6 +136,57 @@ def kernels(read, written, flops, job):
     )  # fmt: skip
 
 
+def other_kernels(read, written, flops, job):
+    large = cw.fit_linear(*regression(1_000_000, 10))
+    yield (
+        "Searching 1e6 x 10 for sets of 5",
+        lambda: cw.search(large, 5),
+        "Memory", 2 * 88e6 / read + 96e6 / written,
+    )  # fmt: skip
+    small = cw.fit_linear(*regression(1000, 10))
+    yield (
+        "Searching 1,000 x 10 for sets of 7",
+        lambda: cw.search(small, 7),
+        "DGEMM on one core", cw.search(small, 7).visited * 2 * 11 * 21 / (flops / CORES),
+    )  # fmt: skip
+
+    growth = cw.fit_growth(*growth_study(300, 24))
+    # A set whose last time is j updates the 3 x 4 change, and the later times' rows of the table.
+    operations = sum(
+        math.comb(j, size) * (4 * 12 + (size < 9) * sum(2 * (24 + 7 - i) for i in range(j + 1, 24)))
+        for j in range(24)
+        for size in range(10)
+    )
+    yield (
+        "All 4.5 million sets of up to 10 of 24 times",
+        lambda: growth.search_times(range(1, 11), top=1),
+        "DGEMM", operations / flops,
+    )  # fmt: skip
+
+    mixed = screening(5, 1000, job)
+    yield (
+        "Refitting without each of 1,000 clusters",
+        lambda: mixed.model.refit(mixed.units.whole(), job),
+        "DGEMM", 1000 * 1000 * PASSES * (6 * 6**2 + 6 * 6) / flops,
+    )  # fmt: skip
+
+    fit = logistic_clusters(10_000)[0]
+    optimum, only = fit._model.optimum, np.zeros(1, np.intp)
+    likelihood = Likelihood(optimum.data, optimum.modes, None, job)
+    yield (
+        f"A logistic GLMM's quadrature, 1e5 rows at {fit.nodes} nodes",
+        lambda: likelihood.at(optimum.point[None], only),
+        "DGEMM", 1e5 * fit.nodes * ROW_TERMS / flops,
+    )  # fmt: skip
+    few, rng = logistic_clusters(1000)[0], np.random.default_rng(0)
+    draws = best(lambda: [(rng.random(10_000), rng.standard_normal(1000)) for _ in range(1000)])
+    yield (
+        "Screening 1,000 of its clusters, 1,000 times",
+        lambda: cw.screen(few, rng=0),
+        "NumPy's draws", draws / CORES,
+    )  # fmt: skip
+
+
 def import_seconds(statement):
     code = f"import scipy.linalg, time; t = time.time(); {statement}; print(time.time() - t)"
     return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
@@ -141,7 +197,8 @@ def main():
     time.sleep(0.5)  # BLAS's threads go on spinning for a moment
     rows = []
     with Job() as job:
-        for title, work, bound, limit in kernels(read, written, flops, job):
+        rates = read, written, flops, job
+        for title, work, bound, limit in chain(design_kernels(*rates), other_kernels(*rates)):
             taken = best(work)
             rows.append(
                 [

@@ -3,12 +3,29 @@
 import numpy as np
 import pandas as pd
 
+import casewise as cw
+
 
 def regression(n, p):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((n, p))
     X[:, 0] = 1
     return X @ rng.standard_normal(p) + rng.standard_normal(n), X
+
+
+def growth_study(n, q, m=3, p=4):
+    rng = np.random.default_rng(0)
+    X, T = np.eye(m)[np.arange(n) % m], np.vander(np.linspace(-1, 1, q), p, increasing=True)
+    Y = X @ rng.standard_normal((m, p)) @ T.T + rng.standard_normal((n, q)).cumsum(axis=1)
+    return Y, X, T
+
+
+def logistic_clusters(clusters, size=10):
+    """The fit, and its y, X and groups."""
+    rng, (_, X) = np.random.default_rng(2), regression(clusters * size, 3)
+    groups = np.arange(len(X)) // size
+    y = rng.logistic(size=len(X)) < X.sum(axis=1) / 2 + rng.standard_normal(clusters)[groups]
+    return cw.fit_mixed(y, X, groups, family="binomial"), y, X, groups
 
 
 def tenfold(table, cluster):

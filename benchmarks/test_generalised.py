@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from peers import r_table, timed_in_r
-from problems import regression, tenfold
+from problems import logistic_clusters, regression, tenfold
 from scipy import special
 
 import casewise as cw
@@ -78,11 +78,8 @@ def numpy_scores(y, eta, X, sd, nodes):
 
 
 def test_glmm_screen(race):
-    rng, clusters, size = np.random.default_rng(2), 1000, 10
-    _, X = regression(clusters * size, 3)
-    groups = np.arange(len(X)) // size
-    y = rng.logistic(size=len(X)) < X.sum(axis=1) / 2 + rng.standard_normal(clusters)[groups]
-    fit = cw.fit_mixed(y, X, groups, family="binomial")
+    rng, clusters, size = np.random.default_rng(3), 1000, 10
+    fit, y, X, groups = logistic_clusters(clusters, size)
     smaller = cw.fit_mixed(y[:1000], X[:1000], groups[:1000], family="binomial")
     eta, sd = (X @ fit.coef).reshape(clusters, size), np.sqrt(fit.random_cov[0, 0])
     white = (X @ np.linalg.cholesky(fit.cov)).reshape(clusters, size, 3)

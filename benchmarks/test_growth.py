@@ -3,19 +3,13 @@ import math
 from functools import partial
 
 import numpy as np
+from problems import growth_study
 
 import casewise as cw
 
 
-def study(n, q, m=3, p=4):
-    rng = np.random.default_rng(0)
-    X, T = np.eye(m)[np.arange(n) % m], np.vander(np.linspace(-1, 1, q), p, increasing=True)
-    Y = X @ rng.standard_normal((m, p)) @ T.T + rng.standard_normal((n, q)).cumsum(axis=1)
-    return Y, X, T
-
-
 def test_all_sets_of_times(race):
-    Y, X, T = study(300, 20)
+    Y, X, T = growth_study(300, 20)
     fit = cw.fit_growth(Y, X, T)
     precision, shares = np.linalg.inv(fit.row_cov), X.T @ X
     pull = precision @ T
@@ -40,13 +34,15 @@ def test_all_sets_of_times(race):
         "Batched `numpy.linalg.solve`",
         batched,
         30,
-        tenth=partial(cw.fit_growth(*study(300, 16)).search_times, range(1, 11)),  # 58,650 sets
+        tenth=partial(
+            cw.fit_growth(*growth_study(300, 16)).search_times, range(1, 11)
+        ),  # 58,650 sets
     )
     np.testing.assert_allclose(ours["cd"], np.sort(np.concatenate(theirs)), rtol=1e-7)
 
 
 def test_all_cells(race):
-    Y, X, T = study(100_000, 12)
+    Y, X, T = growth_study(100_000, 12)
     fit = cw.fit_growth(Y, X, T)
     precision = np.linalg.inv(fit.row_cov)
     pull, spread = precision @ T, np.sqrt(precision.diagonal())
@@ -64,6 +60,6 @@ def test_all_cells(race):
         "Batched solves of the mp x mp system",
         lambda: np.concatenate([solves(some) for some in np.split(np.arange(len(Y)), 500)]),
         30,
-        tenth=partial(cw.fit_growth(*study(10_000, 12)).scan, "cells"),
+        tenth=partial(cw.fit_growth(*growth_study(10_000, 12)).scan, "cells"),
     )
     np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-15)

@@ -21,6 +21,11 @@ cdef struct Mean:
     double slope, bend  # the first two derivatives in eta
 
 
+cdef inline bint in_vector_form(const Family* family) noexcept nogil:
+    """Whether family.h has it."""
+    return family.link == LOGIT or (family.kind == POISSON and family.link == LOG)
+
+
 cdef inline double clip(double value, double low, double high) noexcept nogil:
     return low if value < low else high if value > high else value
 

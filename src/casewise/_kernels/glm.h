@@ -1,5 +1,5 @@
 /* The vector loops of glm.pyx, on a block of rows of p + 1 entries that `index` picks. */
-#include "vector_math.h"
+#include "family.h"
 
 /* eta += scales * (rows[index, :p] @ change) */
 CW_CLONES static void cw_predict(double *restrict eta, const double *rows, const Py_ssize_t *index,
@@ -32,36 +32,26 @@ CW_CLONES static void cw_weigh(double *restrict out, const double *rows, const P
     }
 }
 
-CW_INLINE double cw_y_log_ratio(double y, double mean)
-{
-    return y * cw_ln(y > 1e-150 ? y / mean : 1);
-}
-
-/* The two commonest models, as family.pxd has them. factors *= the roots of the working weights;
-   `resid` gets the Pearson residuals, and `eta` the rows' deviances. */
-CW_CLONES static void cw_logistic(double *restrict eta, const double *y, const double *prior,
-                                  double *restrict factors, double *restrict resid, ptrdiff_t n)
+/* factors *= the roots of the working weights; `resid` gets the Pearson residuals, and `eta` the
+   rows' deviances. */
+CW_INLINE void cw_score_rows(int logistic, double *restrict eta, const double *y, const double *prior,
+                             double *restrict factors, double *restrict resid, ptrdiff_t n)
 {
 #pragma omp simd
     for (ptrdiff_t i = 0; i < n; i++) {
-        double odds = cw_exp(eta[i] < -600 ? 600 : eta[i] > 600 ? -600 : -eta[i]);
-        double mean = 1 / (1 + odds), rest = odds * mean, precision = sqrt(prior[i] / (mean * rest));
-        double deviance = cw_y_log_ratio(y[i], mean) + cw_y_log_ratio(1 - y[i], rest);
-        factors[i] *= precision * (mean * rest);
-        resid[i] = precision * (y[i] * rest - (1 - y[i]) * mean);
-        eta[i] = eta[i] == eta[i] ? 2 * prior[i] * deviance : INFINITY;
+        cw_canonical at = logistic ? cw_logistic_at(eta[i], y[i]) : cw_poisson_at(eta[i], y[i]);
+        double precision = sqrt(prior[i] / at.variance);
+        factors[i] *= precision * at.variance;
+        resid[i] = precision * at.gap;
+        eta[i] = prior[i] * at.deviance;
     }
 }
 
-CW_CLONES static void cw_poisson(double *restrict eta, const double *y, const double *prior,
-                                 double *restrict factors, double *restrict resid, ptrdiff_t n)
+CW_CLONES static void cw_score(int logistic, double *eta, const double *y, const double *prior,
+                               double *factors, double *resid, ptrdiff_t n)
 {
-#pragma omp simd
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double mean = cw_exp(eta[i] < -300 ? -300 : eta[i] > 300 ? 300 : eta[i]);
-        double precision = sqrt(prior[i] / mean), gap = y[i] - mean;
-        factors[i] *= precision * mean;
-        resid[i] = precision * gap;
-        eta[i] = eta[i] == eta[i] ? 2 * prior[i] * (cw_y_log_ratio(y[i], mean) - gap) : INFINITY;
-    }
+    if (logistic)
+        cw_score_rows(1, eta, y, prior, factors, resid, n);
+    else
+        cw_score_rows(0, eta, y, prior, factors, resid, n);
 }

@@ -9,13 +9,13 @@ from libc.stdint cimport uint64_t
 from casewise._kernels.family cimport (
     BINOMIAL,
     GAMMA,
-    LOG,
     LOGIT,
     NEGATIVE_BINOMIAL,
     POISSON,
     Family,
     Mean,
     deviance,
+    in_vector_form,
     mean_at,
     residual,
     variance,
@@ -37,10 +37,8 @@ cdef extern from "glm.h" nogil:
                     const double* change, Py_ssize_t n, Py_ssize_t p)
     void cw_weigh(double* out, const double* rows, const Py_ssize_t* index, const double* factors,
                   const double* resid, Py_ssize_t n, Py_ssize_t p)
-    void cw_logistic(double* eta, const double* y, const double* prior, double* factors,
-                     double* resid, Py_ssize_t n)
-    void cw_poisson(double* eta, const double* y, const double* prior, double* factors,
-                    double* resid, Py_ssize_t n)
+    void cw_score(bint logistic, double* eta, const double* y, const double* prior,
+                  double* factors, double* resid, Py_ssize_t n)
 
 cdef enum:
     BLOCK = 64
@@ -85,10 +83,8 @@ cdef double add_block(
     cdef double total = 0, root, precision
     cdef Mean mean
     cw_predict(block.eta, rows, block.index, block.factors, change, n, p)
-    if family.kind == BINOMIAL and family.link == LOGIT:
-        cw_logistic(block.eta, block.y, block.prior, block.factors, resid, n)
-    elif family.kind == POISSON and family.link == LOG:
-        cw_poisson(block.eta, block.y, block.prior, block.factors, resid, n)
+    if in_vector_form(family):
+        cw_score(family.link == LOGIT, block.eta, block.y, block.prior, block.factors, resid, n)
     else:
         for i in range(n):
             mean = mean_at(family.link, block.eta[i])

@@ -7,7 +7,16 @@ as they move. So it is exact for any number of them, Laplace's one included.
 
 from libc.math cimport INFINITY, exp, log
 
-from casewise._kernels.family cimport Mean, deviance, mean_at, residual, variance, variance_slope
+from casewise._kernels.family cimport (
+    LOGIT,
+    Mean,
+    deviance,
+    in_vector_form,
+    mean_at,
+    residual,
+    variance,
+    variance_slope,
+)
 from casewise._kernels.linalg cimport (
     add_scaled,
     cholesky,
@@ -19,19 +28,24 @@ from casewise._kernels.linalg cimport (
     take,
 )
 
+
+cdef extern from "quadrature.h" nogil:
+    double cw_canonical_terms(bint logistic, double* slope, const double* y, const double* prior,
+                              double* expected, double* expected_slope, Py_ssize_t n)
+
 cdef enum:
     MAX_STEPS = 400
 
 
 cdef Py_ssize_t cluster_work(Py_ssize_t most_rows, Py_ssize_t q) noexcept nogil:
-    return most_rows * (2 * q + 9) + 6 * q * q + 10 * q + 8
+    return (most_rows + 7) * (2 * q + 11) + 6 * q * q + 10 * q + 8
 
 
 cdef void attach(Cluster* cluster, Py_ssize_t most_rows, double* pool) noexcept nogil:
     cluster.eta = take(&pool, most_rows)
     cluster.loadings = take(&pool, most_rows * cluster.q)
-    cluster.y = take(&pool, most_rows)
-    cluster.prior = take(&pool, most_rows)
+    cluster.y = take(&pool, most_rows + 7)
+    cluster.prior = take(&pool, most_rows + 7)
     cluster.mode = take(&pool, cluster.q)
     cluster.by_eta = take(&pool, most_rows)
     cluster.by_loadings = take(&pool, most_rows * cluster.q)
@@ -51,18 +65,37 @@ cdef inline double height(
     Cluster* cluster, const double* u, Terms* terms, bint curved, double* gradient
 ) noexcept nogil:
     """h(u) and its gradient. Fills terms.slope, and the other terms if `curved`."""
-    cdef Py_ssize_t q = cluster.q, i
-    cdef double value = -dot(u, u, q) / 2, gap, ratio, spread, widening, prior
+    cdef Py_ssize_t q = cluster.q, n = cluster.size, i, j
+    cdef double value = -dot(u, u, q) / 2, total
+    copy(terms.slope, cluster.eta, n)
+    for j in range(q):
+        for i in range(n):
+            terms.slope[i] += cluster.loadings[i * q + j] * u[j]
+    if in_vector_form(&cluster.family):
+        value -= cw_canonical_terms(cluster.family.link == LOGIT, terms.slope, cluster.y,
+                                    cluster.prior, terms.expected, terms.expected_slope, n) / 2
+        copy(terms.observed, terms.expected, n if curved else 0)
+    else:
+        value -= any_terms(cluster, terms, curved) / 2
+    for j in range(q):
+        total = -u[j]
+        for i in range(n):
+            total += terms.slope[i] * cluster.loadings[i * q + j]
+        gradient[j] = total
+    return value
+
+
+cdef double any_terms(Cluster* cluster, Terms* terms, bint curved) noexcept nogil:
+    """terms.slope comes in as the linear predictor. Returns the deviance."""
+    cdef Py_ssize_t i
+    cdef double total = 0, gap, ratio, spread, widening, prior
     cdef Mean mean
-    clear(gradient, q)
-    add_scaled(gradient, -1, u, q)
     for i in range(cluster.size):
-        mean = mean_at(cluster.family.link, cluster.eta[i] + dot(cluster.loadings + i * q, u, q))
+        mean = mean_at(cluster.family.link, terms.slope[i])
         prior, spread = cluster.prior[i], variance(&cluster.family, mean)
         gap, ratio = residual(&cluster.family, cluster.y[i], mean), mean.slope / spread
-        value -= prior * deviance(&cluster.family, cluster.y[i], mean) / 2
+        total += prior * deviance(&cluster.family, cluster.y[i], mean)
         terms.slope[i] = prior * gap * ratio
-        add_scaled(gradient, terms.slope[i], cluster.loadings + i * q, q)
         if curved:
             widening = variance_slope(&cluster.family, mean)
             terms.expected[i] = prior * ratio * mean.slope
@@ -73,7 +106,7 @@ cdef inline double height(
             terms.expected_slope[i] = prior * ratio * (
                 2 * mean.bend - mean.slope * ratio * widening
             )
-    return value
+    return total
 
 
 cdef inline bint factor(Cluster* cluster, const double* weights, double* out) noexcept nogil:
@@ -119,8 +152,11 @@ cdef double integrate(Cluster* cluster) noexcept nogil:
     """The log-likelihood less that of the saturated model, or -inf if no mode was found."""
     cdef Py_ssize_t q = cluster.q, n = cluster.size, i, j, k
     cdef double* pool = cluster.pool
-    cdef Terms terms = Terms(take(&pool, n), take(&pool, n), take(&pool, n), take(&pool, n))
-    cdef Terms at_node = Terms(take(&pool, n), NULL, NULL, NULL)
+    cdef Py_ssize_t room = n + 7  # for whole vectors
+    cdef Terms terms = Terms(
+        take(&pool, room), take(&pool, room), take(&pool, room), take(&pool, room)
+    )
+    cdef Terms at_node = Terms(take(&pool, room), NULL, take(&pool, room), take(&pool, room))
     cdef double* observed = take(&pool, q * q)
     cdef double* lower = take(&pool, q * q)
     cdef double* moment = take(&pool, q * q)
@@ -152,8 +188,9 @@ cdef double integrate(Cluster* cluster) noexcept nogil:
             continue
         total += weight
         add_scaled(cluster.by_eta, weight, at_node.slope, n)
-        for i in range(n):
-            add_scaled(cluster.by_loadings + i * q, weight * at_node.slope[i], u, q)
+        for j in range(q):
+            for i in range(n):
+                cluster.by_loadings[i * q + j] += weight * u[j] * at_node.slope[i]
         add_scaled(drift, weight, gradient, q)
         solve_lower(lower, q, gradient, 1)
         for i in range(q):

@@ -14,7 +14,7 @@ from casewise.models.growth import GrowthModel, prepare_layout, solve_growth
 
 def spreads(centred: Floats) -> tuple[Floats, Floats]:
     """Each row's squared length along the vector of ones, and across it."""
-    means = centred.mean(axis=1)
+    means = np.einsum("ij->i", centred) / centred.shape[1]
     across = centred - means[:, None]
     return centred.shape[1] * means**2, np.einsum("ij,ij->i", across, across)
 

@@ -22,8 +22,10 @@ def triangle(matrix: Floats) -> Floats:
     """The square R of a QR decomposition, with no negative pivot."""
     width = matrix.shape[1]
     upper = np.zeros((width, width))
-    upper[: len(matrix)] = np.linalg.qr(matrix, mode="r")
-    return upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
+    if matrix.size:
+        upper[: len(matrix)] = linalg.lapack.dgeqrf(matrix, lwork=64 * width)[0][:width]
+    signs = np.where(upper.diagonal() < 0, -1.0, 1.0)[:, None]
+    return np.where(np.arange(width) >= np.arange(width)[:, None], upper * signs, 0.0)
 
 
 def condition_of(lower: Floats) -> float:

@@ -124,10 +124,8 @@ class _Deletions:
         q, n = len(layout.cov), len(units.status)
         with Job():
             if what == "times":
-                each = [
-                    deleter.summary(deleter.rectangle(None, np.arange(q) == j)) for j in range(q)
-                ]
-                return self._table(deleter, np.array(each).T, "time", layout.times, options)
+                each = deleter.times(np.eye(q, dtype=bool))
+                return self._table(deleter, each, "time", layout.times, options)
             found = deleter.subjects() if what == "subjects" else deleter.cells()
         spread = [units.spread(measure).ravel() for measure in found]
         if what == "subjects":
@@ -187,14 +185,12 @@ class _Deletions:
         sizes = [k for k in sizes if k <= min(len(free), q - p)]
         least, top = check_flag(least, "least"), check_integer(top, "top", 1)
         with Job(threads, progress) as job:
-            sets = best_time_sets(deleter, free, sizes, criterion == "distance", least, top, job)
-            found = np.array(
-                [deleter.summary(deleter.rectangle(None, _time_mask(s, q))) for s in sets]
-            ).reshape(-1, 3)
+            masks = best_time_sets(deleter, free, sizes, criterion == "distance", least, top, job)
+            found = deleter.times(masks)
         order = np.argsort(
-            found[:, int(criterion != "distance")] * (1 if least else -1), kind="stable"
+            found[int(criterion != "distance")] * (1 if least else -1), kind="stable"
         )
-        sets = [sets[k] for k in order]
+        sets = list(map(np.flatnonzero, masks[order]))
         labels = np.fromiter(
             (tuple(deleter.layout.times[s].tolist()) for s in sets), object, len(sets)
         )
@@ -212,7 +208,7 @@ class _Deletions:
             "C": C,
             "D": D,
         }
-        return self._table(deleter, found[order].T, "times", labels, options, None, extra)
+        return self._table(deleter, found[:, order], "times", labels, options, None, extra)
 
     def _table(
         self,
@@ -244,24 +240,20 @@ class _Deletions:
         return GrowthResult._of(values, about, hidden=["subsets"])
 
 
-def _deletion(deleter: Deleter, effect: Effect | None) -> GrowthDeletion:
+def _deletion(deleter: Deleter, effect: Effect) -> GrowthDeletion:
     layout, rows, columns = deleter.layout, deleter.rows, deleter.columns
     cd, loss, trace_loss = deleter.summary(effect).tolist()
-    shape = len(rows.variances), len(columns.variances)
-    shown = effect or Effect(
-        np.full((len(layout.to_rows), len(layout.to_columns)), np.nan), np.full(shape, np.nan)
-    )
     fitted = deleter.model is not None
     return GrowthDeletion(
-        status="not estimable" if effect is None else "ok",
-        coef_change=layout.to_rows @ shown.change @ layout.to_columns.T if fitted else None,
+        status="not estimable" if np.isnan(loss) else "ok",
+        coef_change=layout.to_rows @ effect.change @ layout.to_columns.T if fitted else None,
         distance=cd * deleter.per_distance if fitted else None,
         cd=cd if fitted else None,
-        element_distance=(rows.unit.T @ shown.change @ columns.unit) ** 2 * deleter.per_distance
+        element_distance=(rows.unit.T @ effect.change @ columns.unit) ** 2 * deleter.per_distance
         if fitted
         else None,
         information_loss=loss,
-        information_matrix=shown.losses,
+        information_matrix=effect.losses,
         trace_loss=trace_loss,
         yardstick=hypotheses.yardstick(deleter),
     )
@@ -277,9 +269,9 @@ def _positions(given: Any, name: str, count: int) -> Ints:
 
 
 def _time_mask(times: Any, q: int) -> Bools:
-    return (
-        np.ones(q, bool) if times is None else np.isin(np.arange(q), _positions(times, "times", q))
-    )
+    mask = np.zeros(q, bool)
+    mask[slice(None) if times is None else _positions(times, "times", q)] = True
+    return mask
 
 
 def _mask(cells: Any, n: int, q: int) -> Bools:

@@ -10,6 +10,7 @@ from scipy import linalg
 from casewise._arrays import as_floats, check_order, is_pandas
 from casewise._errors import InputError
 from casewise._grouping import members_of
+from casewise._runtime import chunks
 from casewise._types import Bools, Floats, Ints
 from casewise.models.growth import GrowthModel, Layout
 from casewise.models.triangles import triangle
@@ -29,6 +30,10 @@ class Side:
         return np.asarray((self.vectors**2).sum(axis=0))
 
     @cached_property
+    def shares(self) -> Floats:
+        return np.asarray(self.variances / self.variances.sum())
+
+    @cached_property
     def unit(self) -> Floats:
         return np.asarray(self.vectors / np.sqrt(self.variances))
 
@@ -39,9 +44,8 @@ class Side:
     def loads(self, pulls: Floats) -> Floats:
         """What each row of `pulls` adds to the distance, the mean loss and the trace loss."""
         squares = (pulls @ self.unit) ** 2
-        shares = self.variances / self.variances.sum()
         return np.array(
-            [((pulls @ self.basis) ** 2).sum(axis=1), squares.mean(axis=1), squares @ shares]
+            [((pulls @ self.basis) ** 2).sum(axis=1), squares.mean(axis=1), squares @ self.shares]
         )
 
 
@@ -70,6 +74,8 @@ def sides(layout: Layout, C: Any, D: Any) -> tuple[Side, Side]:
 
 @dataclass(frozen=True, eq=False)
 class Effect:
+    """All NaN if what is left is not estimable."""
+
     change: Floats  # of the whitened B; zero at the design stage
     losses: Floats  # for each element of C B D
 
@@ -103,39 +109,39 @@ class Deleter:
         return between.T @ self.model.resid[subjects]
 
     def _kept(self, gone: Bools) -> tuple[Floats, Floats]:
-        """The whitened design of the other times, and the map from residuals to their score."""
-        if gone.all():
-            return np.zeros((0, self.layout.within.shape[1])), np.zeros_like(self.layout.within)
-        root = np.linalg.cholesky(self.layout.cov[np.ix_(~gone, ~gone)])
-        white = linalg.solve_triangular(root, self.layout.within[~gone], lower=True)
-        to_score = np.zeros_like(self.layout.within)
-        to_score[~gone] = linalg.solve_triangular(root.T, white)
-        return white, to_score
+        """The whitened design of the other times, and the map from residuals to their score.
 
-    def rectangle(self, subjects: Ints | None, gone: Bools) -> Effect | None:
-        """Two small decompositions make the Kronecker system diagonal. None if not estimable.
+        The times that are gone keep rows of zeros, so that masks can be stacked.
+        """
+        kept = ~gone[..., None]
+        root = np.linalg.cholesky(np.where(kept & kept.mT, self.layout.cov, np.eye(kept.shape[-2])))
+        # Reversed it is upper triangular, which `solve` substitutes in without pivoting.
+        white = np.linalg.solve(root[..., ::-1, ::-1], (self.layout.within * kept)[..., ::-1, :])
+        return white, np.linalg.solve(root.mT, white[..., ::-1, :])
+
+    def rectangle(self, subjects: Ints | None, gone: Bools) -> Effect:
+        """Two small decompositions make the Kronecker system diagonal. `gone` may be a stack.
 
         Both are of what is left, so a deletion that leaves little loses no precision.
         """
         white, to_score = self._kept(gone)
-        _, times_left, time_axes = np.linalg.svd(triangle(white))
+        _, times_left, time_axes = np.linalg.svd(white, full_matrices=False)
         m = self.layout.between.shape[1]
         subjects_left, axes, resid = np.zeros(m), np.eye(m), self.group_resid
         if subjects is not None:
             others = triangle(np.delete(self.layout.between, subjects, axis=0))
             (_, subjects_left, axes), resid = np.linalg.svd(others), self._resid_of(subjects)
-        rest, times_rest = subjects_left[:, None] ** 2, times_left**2
+        rest, times_rest = subjects_left[:, None] ** 2, times_left[..., None, :] ** 2
         left = rest + (1 - rest) * times_rest
-        if left.min() < LOST**2:
-            return None
+        left[left.min(axis=(-2, -1)) < LOST**2] = np.nan
         # Over all subjects the full score is zero, and is better left out than subtracted.
         score = resid @ (-to_score if subjects is None else self.layout.pull - to_score)
-        change = axes.T @ (axes @ score @ time_axes.T / left) @ time_axes
+        change = axes.T @ (axes @ score @ time_axes.mT / left) @ time_axes
         excess = np.maximum((1 - rest) * (1 - times_rest), 0) / left
         losses = ((axes @ self.rows.unit) ** 2).T @ excess @ (time_axes @ self.columns.unit) ** 2
         return Effect(change, losses)
 
-    def pattern(self, gone: Bools) -> Effect | None:
+    def pattern(self, gone: Bools) -> Effect:
         """Any cells: a sum of Kronecker terms, one for each distinct row of the mask."""
         kinds, kind_of = np.unique(gone, axis=0, return_inverse=True)
         alike, _ = members_of(kind_of.ravel(), len(kinds))
@@ -148,21 +154,24 @@ class Deleter:
             score += self._resid_of(subjects) @ (self.layout.pull - to_score)
         _, left, axes = np.linalg.svd(upper)
         if left[-1] < LOST:
-            return None
+            left[:] = np.nan
         elements = axes @ np.kron(self.rows.unit, self.columns.unit)
         losses = np.maximum(left**-2 - 1, 0) @ elements**2
         change = axes.T @ (axes @ score.ravel() / left**2)
         return Effect(change.reshape(m, p), losses.reshape(len(self.rows.variances), -1))
 
-    def summary(self, effect: Effect | None) -> Floats:
+    def summary(self, effect: Effect) -> Floats:
         """cd, the mean loss and the trace loss."""
-        if effect is None:
-            return np.full(3, np.nan)
         seen = self.rows.basis.T @ effect.change @ self.columns.basis
-        weights = np.outer(self.rows.variances, self.columns.variances)
-        return np.array(
-            [(seen**2).sum(), effect.losses.mean(), np.average(effect.losses, weights=weights)]
-        )
+        traced = self.rows.shares @ effect.losses @ self.columns.shares
+        return np.array([(seen**2).sum(axis=(-2, -1)), effect.losses.mean(axis=(-2, -1)), traced])
+
+    def times(self, masks: Bools) -> Floats:
+        """As `summary`, for each set of times deleted from all subjects."""
+        found = np.empty((3, len(masks)))
+        for some in chunks(len(masks), 100_000 // masks.shape[1] ** 2 + 1):
+            found[:, some] = self.summary(self.rectangle(None, masks[some]))
+        return found
 
     def subjects(self) -> Floats:
         """As `summary`, for each. One subject's change has rank one."""

@@ -7,7 +7,7 @@ import numpy as np
 from casewise._errors import InputError
 from casewise._kernels import time_sets
 from casewise._runtime import Job
-from casewise._types import Ints
+from casewise._types import Bools, Ints
 from casewise.influence.growth.measures import Deleter
 
 MOST_SETS = 2e10  # about ten minutes
@@ -23,8 +23,8 @@ def best_time_sets(
     least: bool,
     top: int,
     job: Job,
-) -> list[Ints]:
-    """The `top` estimable sets of each size, from the `free` times."""
+) -> Bools:
+    """The `top` estimable sets of each size, from the `free` times, as rows of a mask."""
     visits = sum(math.comb(len(free), size) for size in range(max(sizes) + 1))
     if len(free) > MOST_TIMES or visits > MOST_SETS:
         raise InputError(
@@ -51,5 +51,8 @@ def best_time_sets(
     for size in sizes:
         own, sets = values[:, size].ravel(), masks[:, size].ravel()
         best = np.lexsort([sets, own])[: min(top, np.count_nonzero(np.isfinite(own)))]
-        found += [free[[int(mask) >> j & 1 == 1 for j in range(len(free))]] for mask in sets[best]]
-    return found
+        found.append(sets[best])
+    bits = np.concatenate(found)[:, None] >> np.arange(len(free), dtype=np.uint64)
+    gone = np.zeros((len(bits), len(precision)), bool)
+    gone[:, free] = bits & 1
+    return gone

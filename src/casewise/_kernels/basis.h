@@ -9,13 +9,11 @@ CW_CLONES static void cw_centre(double *restrict out, const double *X, ptrdiff_t
     for (ptrdiff_t i = 0; i < n; i++, out += p + 1) {
         const double *row = X + positions[i] * step;
         ptrdiff_t j = 0;
-        CW_PREFETCH(row + p + 512);
-        for (; j + 4 <= p; j += 4) {
-            CW_PREFETCH(row + j + 512);
+        cw_prefetch(row + CW_AHEAD, p);
+        for (; j + 4 <= p; j += 4)
 #pragma omp simd
             for (int k = 0; k < 4; k++)
                 out[j + k] = row[j + k] - centre[j + k];
-        }
         for (int k = 0; k < 3 && j + k < p; k++)
             out[j + k] = row[j + k] - centre[j + k];
     }
@@ -32,7 +30,7 @@ CW_CLONES static int cw_all_finite(const double *values, ptrdiff_t n, ptrdiff_t 
     uint64_t carries[8] = {0};
     ptrdiff_t i = 0;
     for (; step == 1 && i + 8 <= n; i += 8) {
-        CW_PREFETCH(values + i + 512);
+        CW_PREFETCH(values + i + CW_AHEAD);
 #pragma omp simd
         for (int k = 0; k < 8; k++)
             carries[k] |= cw_carry(values[i + k]);

@@ -5,18 +5,8 @@
 CW_CLONES static void cw_predict(double *restrict eta, const double *rows, const Py_ssize_t *index,
                                  const double *scales, const double *change, ptrdiff_t n, ptrdiff_t p)
 {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        const double *row = rows + index[i] * (p + 1);
-        double sums[4] = {0}, sum = 0;
-        ptrdiff_t j = 0;
-        for (; j + 4 <= p; j += 4)
-#pragma omp simd
-            for (int k = 0; k < 4; k++)
-                sums[k] += row[j + k] * change[j + k];
-        for (; j < p; j++)
-            sum += row[j] * change[j];
-        eta[i] += scales[i] * (sum + (sums[0] + sums[2]) + (sums[1] + sums[3]));
-    }
+    for (ptrdiff_t i = 0; i < n; i++)
+        eta[i] += scales[i] * cw_dot(rows + index[i] * (p + 1), change, p);
 }
 
 /* out = [rows[index, :p] * factors[:, None], resid] */

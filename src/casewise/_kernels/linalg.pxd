@@ -33,14 +33,7 @@ cdef enum:
 
 
 cdef extern from "simd.h":
-    void CW_PREFETCH(const void* address) noexcept nogil
-
-
-cdef inline void prefetch(const double* a, Py_ssize_t n) noexcept nogil:
-    """Only a hint, so the address may lie beyond the array."""
-    cdef Py_ssize_t line
-    for line in range((n + 7) // 8):
-        CW_PREFETCH(a + 8 * line)
+    void prefetch "cw_prefetch"(const double* a, Py_ssize_t n) noexcept nogil
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:

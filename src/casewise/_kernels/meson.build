@@ -26,7 +26,7 @@ cython_args = [
   '-X', 'boundscheck=@0@,initializedcheck=@0@'.format(get_option('checked') ? 'True' : 'False'),
 ]
 
-# These let sqrt and selections vectorise. Unlike fast-math, they change no value.
+# These let sqrt and selections vectorise. Unlike fast-math, they reorder no sum and keep NaN.
 c_args = cc.get_supported_arguments(
   '-fno-math-errno', '-fno-trapping-math', '-fopenmp-simd', '-ffp-contract=fast',
 ) + ['-DCYTHON_CCOMPLEX=0']

@@ -25,6 +25,27 @@
 #endif
 
 #define CW_LANES 64
+#define CW_AHEAD 512 /* doubles to prefetch by; the hardware's own prefetching stops at each page */
+
+/* Only a hint, so the n values may lie beyond the array. */
+CW_INLINE void cw_prefetch(const double *a, ptrdiff_t n)
+{
+    for (ptrdiff_t j = 0; j < n; j += 8)
+        CW_PREFETCH(a + j);
+}
+
+CW_INLINE double cw_dot(const double *a, const double *b, ptrdiff_t n)
+{
+    double sums[4] = {0}, sum = 0;
+    ptrdiff_t j = 0;
+    for (; j + 4 <= n; j += 4)
+#pragma omp simd
+        for (int k = 0; k < 4; k++)
+            sums[k] += a[j + k] * b[j + k];
+    for (int k = 0; k < 3 && j + k < n; k++)
+        sum += a[j + k] * b[j + k];
+    return sum + (sums[0] + sums[2]) + (sums[1] + sums[3]);
+}
 
 /* out[k] = sum(vector[i * step] * matrix[i * stride + k] for i < depth), for k < CW_LANES.
    The fixed length keeps every sum in a register. */

@@ -13,18 +13,8 @@ CW_CLONES static void cw_read_rows(cw_single_rows *restrict to, const double *ro
 {
     for (ptrdiff_t i = 0; i < n; i++) {
         const double *row = rows + index[i] * (p + 1);
-        double sums[4] = {0}, sum = 0;
-        ptrdiff_t j = 0;
-        CW_PREFETCH(row + p + 512);
-        for (; j + 4 <= p; j += 4) {
-            CW_PREFETCH(row + j + 512);
-#pragma omp simd
-            for (int k = 0; k < 4; k++)
-                sums[k] += row[j + k] * row[j + k];
-        }
-        for (int k = 0; k < 3 && j + k < p; k++)
-            sum += row[j + k] * row[j + k];
-        to->leverage[i] = to->seen[i] = sum + (sums[0] + sums[2]) + (sums[1] + sums[3]);
+        cw_prefetch(row + CW_AHEAD, p + 1);
+        to->leverage[i] = to->seen[i] = cw_dot(row, row, p);
         to->pull[i] = row[p];
     }
 }

@@ -96,6 +96,8 @@ def _stored_text(
 def _stored_labels(values: "pd.Series[Any]") -> "pd.Series[Any]":
     """As a text file would have them: SAS and Stata store 7 as 7.0."""
     factor = values.astype("category")
+    if factor.cat.categories.dtype.kind in "iu":  # there may be millions
+        return factor.cat.rename_categories(factor.cat.categories.astype(str).tolist())
     names = [
         str(int(level) if isinstance(level, float) and level.is_integer() else level).removesuffix(
             " 00:00:00"

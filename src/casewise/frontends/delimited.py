@@ -10,7 +10,7 @@ from contextlib import suppress
 from itertools import islice
 
 from casewise._errors import InputError
-from casewise.frontends.cells import Record, find_header
+from casewise.frontends.cells import HEADER_SEARCH, Record, find_header
 
 DELIMITERS = ",;\t|"
 MARKS = (
@@ -20,7 +20,7 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-SAMPLE_RECORDS = 200
+NOT_UTF8 = "The file is not UTF-8, and was read as Windows-1252 (see --encoding)."
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -46,7 +46,7 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
                 " --encoding."
             )
         if attempt != encoding:
-            notes.append("The file is not UTF-8, and was read as Windows-1252 (see --encoding).")
+            notes.append(NOT_UTF8)
         return text.lstrip("\ufeff").rstrip("\x1a")
     raise InputError(f"The file's text cannot be decoded ({failure}). Give --encoding.")
 
@@ -91,7 +91,7 @@ def choose_delimiter(text: str, wanted: Collection[str]) -> str:
     def merit(delimiter: str) -> tuple[int, float]:
         sample: list[Record] = []
         with suppress(InputError):  # raised again if this delimiter is chosen
-            sample.extend(islice(records(text[:1_000_000], delimiter), SAMPLE_RECORDS))
+            sample.extend(islice(records(text[:1_000_000], delimiter), HEADER_SEARCH))
         place, matches = find_header(sample, wanted)
         widths = Counter(len(cells) for _, cells in sample[place:] if cells)
         width = len(sample[place][1]) if sample else 0

@@ -11,6 +11,7 @@ import pandas as pd
 from casewise._errors import InputError, reading, require
 from casewise._memory import check_fits
 from casewise.frontends.cells import match_names
+from casewise.frontends.delimited import NOT_UTF8
 from casewise.frontends.tables import from_arrow
 
 XPT_RECORD = 80
@@ -76,7 +77,7 @@ def _by_readstat(
     except UnicodeError:
         if encoding is not None:
             raise
-        notes.append("The file is not UTF-8, and was read as Windows-1252 (see --encoding).")
+        notes.append(NOT_UTF8)
         return _by_readstat(kind, content, wanted, everything, "WINDOWS-1252", notes)
     if kind == "XPT":
         _check_last_row(content, len(frame) * sum(about.variable_storage_width.values()))

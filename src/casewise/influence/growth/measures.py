@@ -117,7 +117,7 @@ class Deleter:
         root = np.linalg.cholesky(np.where(kept & kept.mT, self.layout.cov, np.eye(kept.shape[-2])))
         # Reversed it is upper triangular, which `solve` substitutes in without pivoting.
         white = np.linalg.solve(root[..., ::-1, ::-1], (self.layout.within * kept)[..., ::-1, :])
-        return white, np.linalg.solve(root.mT, white[..., ::-1, :])
+        return np.asarray(white, float), np.linalg.solve(root.mT, white[..., ::-1, :])
 
     def rectangle(self, subjects: Ints | None, gone: Bools) -> Effect:
         """Two small decompositions make the Kronecker system diagonal. `gone` may be a stack.

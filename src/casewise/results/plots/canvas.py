@@ -101,11 +101,7 @@ class Canvas:
                 text = printable((name or self.name)(line), LABEL_LENGTH)
                 self._labels.append((float(x[line]), float(y[line]), text))
 
-    def units(
-        self,
-        x: Array,
-        y: Array,
-    ) -> None:
+    def units(self, x: Array, y: Array) -> None:
         """A dot for each line. The flagged are marked and labelled, or else the most notable."""
         self.dots(x, y)
         flagged = self.table["flagged"] if "flagged" in self.table else np.zeros(0, bool)

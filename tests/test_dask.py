@@ -1,5 +1,6 @@
 """A Dask table gives the in-memory answer, however it is cut, or a clear refusal."""
 
+import itertools
 import pickle
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -204,9 +205,32 @@ def test_raw_rows_do_not_gather(table, monkeypatch):
     same_results(cw.deletion(fit, by="kind"), cw.deletion(expected, by="kind"))
 
 
-def test_a_table_that_changes_is_noticed(table):
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda rows: rows[1:], "rows, and now are"),
+        (lambda rows: rows[::-1], "has changed, or its order"),
+        (lambda rows: rows.assign(x=rows.x.round(6)), "Column 'x' has changed"),
+        (lambda rows: rows.assign(kind=rows.kind[::-1].to_numpy()), "Column 'kind' has changed"),
+    ],
+)
+def test_a_table_that_changes_is_refused(table, change, message):
     pieces = [table[:90], table[90:]]
-    fit = cw.fit("y ~ x", dd.from_map(lambda k: pieces[k], [0, 1], meta=table[:0]))
-    pieces[1] = table[91:]
-    with pytest.raises(cw.InputError, match="must not change"):
-        cw.deletion(fit)
+    fit = cw.fit("y ~ x + kind", dd.from_map(lambda k: pieces[k], [0, 1], meta=table[:0]))
+    earlier = cw.deletion(fit, by="g")
+    pieces[1] = change(pieces[1])
+    for call in (earlier.compute, lambda: cw.deletion(fit), lambda: cw.screen(fit, by="g")):
+        with pytest.raises(cw.InputError, match=message):
+            call()
+
+
+def test_rows_in_a_new_order_on_each_pass_work_once_persisted(table):
+    turns = itertools.count()
+    pieces = [table[:90], table[90:]]
+    data = dd.from_map(
+        lambda k: pieces[k].sample(frac=1, random_state=next(turns)), [0, 1], meta=table[:0]
+    )
+    with pytest.raises(cw.InputError, match="Persist the table"):
+        cw.fit("y ~ x + (1 | g)", data)
+    data = data.persist()
+    same_results(*(cw.deletion(cw.fit("y ~ x + (1 | g)", t)) for t in (data, data.compute())))

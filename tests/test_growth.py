@@ -210,3 +210,20 @@ def test_the_command(tmp_path, capsys):
     assert capsys.readouterr().out == f"{expected}\n"
     assert main([*command, "--scan", "cells"]) == 0
     assert len(json.loads((tmp_path / "o.json").read_text())["labels"]) == 108
+
+
+@pytest.mark.parametrize("q", [6, 14])
+def test_the_search_keeps_a_time_that_holds_nearly_all_the_information(q):
+    Y, T = np.random.default_rng(0).normal(size=(40, q)), np.vander([1e8, *range(q - 1)], 2)
+    fit = cw.fit_growth(Y, np.ones((40, 1)), T)
+    assert fit.search_times(1, least=False).subsets[0].tolist() == [0]
+    close(fit.search_times(1, keep=range(1, q))["cd"], [fit.delete(times=[0]).cd], 1e-9)
+    pairs = sorted(fit.delete(times=list(pair)).cd for pair in itertools.combinations(range(q), 2))
+    close(fit.search_times(2, least=False, top=3)["cd"], pairs[:-4:-1], 1e-9)
+
+
+def test_a_large_search_that_would_lose_its_precision_is_refused():
+    design = cw.growth_design(np.ones((9, 1)), np.vander([*range(23), 1e9], 2), np.eye(24))
+    with pytest.raises(cw.InputError, match=r"positions \[23\]"):
+        design.search_times(9)
+    assert len(design.search_times(9, keep=[23])) == 10

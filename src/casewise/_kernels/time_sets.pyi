@@ -11,5 +11,7 @@ def search(
     stop: int,
     values: Floats,
     masks: Array,
+    lost_sizes: Floats,
+    lost: Array,
     threads: int,
 ) -> None: ...

@@ -13,27 +13,35 @@ from libc.stdint cimport uint64_t
 from casewise._kernels.linalg cimport clear, copy, dot
 
 
+cdef struct Kept:
+    # For each thread and row, the `top` smallest values, ascending, and their sets.
+    double* values
+    uint64_t* masks
+    Py_ssize_t rows, top
+
+
 cdef struct Walk:
     # A state is the change (g x v), the loss, and a row [M R A] for each of the q times.
-    Py_ssize_t q, g, v, width, state_size, deepest, top
+    Py_ssize_t q, g, v, width, state_size, deepest, thread
     double sign
     const double* floors
     const unsigned char* wanted
-    double* values  # for each size, the `top` smallest, ascending
-    uint64_t* masks
+    Kept best, lost
 
 
-cdef inline void record(Walk* walk, Py_ssize_t size, double value, uint64_t mask) noexcept nogil:
-    cdef double* values = walk.values + size * walk.top
-    cdef uint64_t* masks = walk.masks + size * walk.top
-    cdef Py_ssize_t place = walk.top
+cdef inline void record(
+    Kept* kept, Py_ssize_t thread, Py_ssize_t row, double value, uint64_t mask
+) noexcept nogil:
+    cdef double* values = kept.values + (thread * kept.rows + row) * kept.top
+    cdef uint64_t* masks = kept.masks + (thread * kept.rows + row) * kept.top
+    cdef Py_ssize_t place = kept.top
     while place > 0 and (
         value < values[place - 1] or (value == values[place - 1] and mask < masks[place - 1])
     ):
-        if place < walk.top:
+        if place < kept.top:
             values[place], masks[place] = values[place - 1], masks[place - 1]
         place -= 1
-    if place < walk.top:
+    if place < kept.top:
         values[place], masks[place] = value, mask
 
 
@@ -73,9 +81,11 @@ cdef void extend(
     for j in range(first, walk.q):
         go_on = size + 1 < walk.deepest and j + 1 < walk.q
         if not delete_time(walk, state, j, child, go_on):
+            record(&walk.lost, walk.thread, 0, size + 1, mask | (<uint64_t>1 << j))
             continue
         if walk.wanted[size + 1]:
-            record(walk, size + 1, value_of(walk, child), mask | (<uint64_t>1 << j))
+            record(&walk.best, walk.thread, size + 1, value_of(walk, child),
+                   mask | (<uint64_t>1 << j))
         if go_on:
             extend(walk, child, j + 1, size + 1, mask | (<uint64_t>1 << j))
 
@@ -85,8 +95,7 @@ cdef void search_from(
     double* state,
 ) noexcept nogil:
     cdef Py_ssize_t size = 0, j
-    walk.values += thread * (walk.deepest + 1) * walk.top
-    walk.masks += thread * (walk.deepest + 1) * walk.top
+    walk.thread = thread
     clear(state, walk.g * walk.v + 1)
     copy(state + walk.g * walk.v + 1, table, walk.q * walk.width)
     for j in range(settled):
@@ -94,11 +103,13 @@ cdef void search_from(
             if size == walk.deepest:
                 return
             if not delete_time(&walk, state, j, state + walk.state_size, True):
+                if mask >> j == 1:  # the longer masks repeat this set
+                    record(&walk.lost, thread, 0, size + 1, mask)
                 return
             state += walk.state_size
             size += 1
     if walk.wanted[size]:
-        record(&walk, size, value_of(&walk, state), mask)
+        record(&walk.best, thread, size, value_of(&walk, state), mask)
     if size < walk.deepest:
         extend(&walk, state, settled, size, mask)
 
@@ -106,17 +117,21 @@ cdef void search_from(
 def search(
     const double[:, ::1] table, Py_ssize_t g, const double[::1] floors,
     const unsigned char[::1] wanted, double sign, Py_ssize_t settled, Py_ssize_t first,
-    Py_ssize_t stop, double[:, :, ::1] values, uint64_t[:, :, ::1] masks, int threads,
+    Py_ssize_t stop, double[:, :, ::1] values, uint64_t[:, :, ::1] masks,
+    double[::1] lost_sizes, uint64_t[::1] lost, int threads,
 ):
     """Visit the sets whose first `settled` times are those of the bit masks first to stop.
 
     `table` is [M R A], R having g columns; with none the value is the loss, not the distance.
-    values[thread, size] keeps the smallest of sign * value.
+    values[thread, size] keeps the smallest of sign * value. A set whose pivot is below its
+    floor ends its branch, and each thread keeps the smallest such sets in its part of `lost`.
     """
     cdef Py_ssize_t q = table.shape[0], width = table.shape[1], mask
     cdef Walk walk = Walk(
         q, g, width - q - g, width, g * (width - q - g) + 1 + q * width, wanted.shape[0] - 1,
-        values.shape[2], sign, &floors[0], &wanted[0], &values[0, 0, 0], &masks[0, 0, 0],
+        0, sign, &floors[0], &wanted[0],
+        Kept(&values[0, 0, 0], &masks[0, 0, 0], values.shape[1], values.shape[2]),
+        Kept(&lost_sizes[0], &lost[0], 1, lost.shape[0] // values.shape[0]),
     )
     cdef double[:, ::1] work = np.empty((threads, (walk.deepest + 1) * walk.state_size + 8))
     for mask in prange(first, stop, nogil=True, num_threads=threads, schedule="dynamic"):

@@ -15,7 +15,7 @@ from casewise.frontends.partitioned.estimates import Estimates, NeedsOthersError
 from casewise.frontends.partitioned.graph import Parts
 from casewise.frontends.partitioned.homes import find_homes
 from casewise.frontends.partitioned.shards import Shard, ShardMaker, label_index
-from casewise.frontends.partitioned.source import SplitDesign, check_column, places_of
+from casewise.frontends.partitioned.source import SplitDesign, check_column
 from casewise.frontends.partitioned.table import FIRST_ROW, LABEL, DaskResult, Form, Lines
 from casewise.influence.deletion import MATRICES, Held, in_order
 from casewise.influence.report import Lazy, about, on_all_lines
@@ -145,10 +145,10 @@ def split_units(
     column, rows = own or named, by is ROWS or (own or named) is None
     make = ShardMaker(source.recipe, estimates.values, column)
     if column is None:
-        shards = source.frames().map(make, places_of(source.sizes))
+        shards = source.frames().map(make, Parts.of_values(source.places))
     else:
         job.report("finding the clusters", 0)
-        homes = find_homes(source.frames([column]), column, sum(source.sizes))
+        homes = find_homes(source, column)
         if not homes.clusters:
             raise InputError(f"{column} is missing on every row. Supply labels.")
         shards = homes.shards(make, condense=estimates.condensable and not rows)

@@ -12,6 +12,7 @@ from casewise._grouping import group, members_of
 from casewise._types import Ints
 from casewise.frontends.partitioned import ranking
 from casewise.frontends.partitioned.graph import Parts
+from casewise.frontends.partitioned.places import Fingerprint, Place, fingerprint, places_of
 from casewise.frontends.partitioned.shards import (
     Shard,
     ShardMaker,
@@ -19,7 +20,7 @@ from casewise.frontends.partitioned.shards import (
     joined_labels,
     label_index,
 )
-from casewise.frontends.partitioned.source import UNCHANGING, Place, places_of
+from casewise.frontends.partitioned.source import SplitDesign
 from casewise.frontends.partitioned.survey import in_partition
 
 # A partition may take in this many times the largest one's rows, or at least LEAST_ROOM.
@@ -31,21 +32,21 @@ class Homes:
     frames: Parts
     parts: Parts  # for each partition's labels, in order of appearance, the partition to go to
     moves: Ints  # the rows that go from k to j
-    sizes: tuple[int, ...]
+    places: tuple[Place, ...]
     name: str
     clusters: int
 
     def shards(self, make: ShardMaker, condense: bool) -> Parts:
         """The rows that move go first, in a pass of their own. No whole partition then waits in
         memory for another to be read."""
-        room = max(GROWTH * max(self.sizes), LEAST_ROOM)
+        room = max(GROWTH * max(place.rows for place in self.places), LEAST_ROOM)
         if not condense and (most := self.moves.sum(axis=0).max()) > room:
             raise InputError(
                 f"The clusters of {self.name} are so large that {most:,} rows would gather in one"
                 " partition. Only a Gaussian model's whole clusters can be that large."
             )
-        linked = (self.moves > 0) & ~np.eye(len(self.sizes), dtype=bool)
-        mover, own = _Mover(make, self.name, condense), (places_of(self.sizes), self.parts)
+        linked = (self.moves > 0) & ~np.eye(len(self.places), dtype=bool)
+        mover, own = _Mover(make, self.name, condense), (Parts.of_values(self.places), self.parts)
         leaving = self.frames.map(mover.send, *own)
         arrived = leaving.exchange([np.flatnonzero(into).tolist() for into in linked.T]).finish()
         return self.frames.map(mover.receive, *own, arrived)
@@ -58,12 +59,9 @@ class _Mover:
     condense: bool
 
     def _destinations(self, frame: Any, place: Place, homes: Ints) -> Ints:
-        found = group(frame[self.name], self.name)
         with in_partition(place.number):
             place.check(frame)
-            if len(homes) != len(found.labels):
-                raise InputError(f"{self.name} has other labels now. {UNCHANGING}")
-        return np.append(homes, place.number)[found.codes]
+        return np.append(homes, place.number)[group(frame[self.name], self.name).codes]
 
     def send(self, frame: Any, place: Place, homes: Ints) -> dict[int, Shard]:
         goes_to = self._destinations(frame, place, homes)
@@ -74,18 +72,20 @@ class _Mover:
 
     def receive(self, frame: Any, place: Place, homes: Ints, arrived: list[Shard]) -> Shard:
         stays = self._destinations(frame, place, homes) == place.number
-        staying = self.make(frame, place, None if stays.all() else np.flatnonzero(stays))
+        staying = self.make(frame, place, np.flatnonzero(stays))
         return join(sorted([staying, *arrived], key=lambda shard: shard.positions[:1].tolist()))
 
 
-def find_homes(frames: Parts, name: str, rows: int) -> Homes:
+def find_homes(source: SplitDesign, name: str) -> Homes:
+    frames, rows = source.frames([name]), sum(place.rows for place in source.places)
     count, buckets = len(frames), min(ranking.bucket_count(rows), len(frames))
     labels = frames.map(partial(_labels, name=name, buckets=buckets))
     answers = labels.map(_first).to_all(buckets).map(_choose)
     own = labels.map(_rest), Parts.of_values(range(count))
     found = answers.to_all(count).map(partial(_homes, count=count), *own).persist()
-    sizes, moves, clusters = zip(*found.map(_rest).compute(), strict=True)
-    return Homes(frames, found.map(_first).finish(), np.array(moves), sizes, name, sum(clusters))
+    fingerprints, moves, clusters = zip(*found.map(_rest).compute(), strict=True)
+    places = places_of(fingerprints, source.places)
+    return Homes(frames, found.map(_first).finish(), np.array(moves), places, name, sum(clusters))
 
 
 def _first(values: tuple[Any, ...]) -> Any:
@@ -102,15 +102,15 @@ def _hashes(labels: Any) -> Ints:
     return np.asarray(pd.util.hash_array(plain, categorize=False) >> np.uint64(1), np.intp)
 
 
-def _labels(frame: Any, name: str, buckets: int) -> tuple[list[Any], Ints, Ints, int]:
-    """The labels for each bucket; their codes in that order; their rows; and all the rows."""
+def _labels(frame: Any, name: str, buckets: int) -> tuple[list[Any], Ints, Ints, Fingerprint]:
+    """The labels for each bucket; their codes in that order; their rows; and what was read."""
     found = group(frame[name], name)
     labels = label_index(found.labels)
     bucket = _hashes(labels) % buckets
     order = members_of(bucket, buckets)[0].rows
     pieces = np.split(order, np.bincount(bucket, minlength=buckets).cumsum()[:-1])
     sizes = np.bincount(found.codes + 1, minlength=len(labels) + 1)[1:]
-    return [labels[own] for own in pieces], order, sizes, len(frame)
+    return [labels[own] for own in pieces], order, sizes, fingerprint(frame)
 
 
 def _choose(pieces: list[Any]) -> list[Ints]:
@@ -125,10 +125,10 @@ def _choose(pieces: list[Any]) -> list[Ints]:
 
 
 def _homes(
-    answers: list[Ints], own: tuple[Ints, Ints, int], number: int, count: int
-) -> tuple[Ints, int, Ints, int]:
-    order, sizes, rows = own
+    answers: list[Ints], own: tuple[Ints, Ints, Fingerprint], number: int, count: int
+) -> tuple[Ints, Fingerprint, Ints, int]:
+    order, sizes, seen = own
     homes = np.empty(len(order), np.intp)
     homes[order] = np.concatenate(answers)
     moves = np.bincount(homes, sizes, count).astype(np.intp)
-    return homes, rows, moves, int(np.count_nonzero(homes == number))
+    return homes, seen, moves, int(np.count_nonzero(homes == number))

@@ -65,7 +65,7 @@ def estimate_mixed(source: SplitDesign, name: str, reml: bool, job: Job) -> Fit:
         plain.rank + 1,
     )
     job.report("finding the clusters", 0)
-    homes = find_homes(source.frames(), name, sum(source.sizes))
+    homes = find_homes(source, name)
     check_fits(
         8 * homes.clusters * (q * (q + width) + 6),
         f"Holding the factors of {homes.clusters:,} clusters",

@@ -12,7 +12,8 @@ from casewise import _status
 from casewise._grouping import Grouping, group, members_of
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Bytes, Ints
-from casewise.frontends.partitioned.source import Place, Recipe
+from casewise.frontends.partitioned.places import Place
+from casewise.frontends.partitioned.source import Recipe
 from casewise.models.design import Design
 from casewise.models.triangles import triangle
 

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise._stored import Stored
@@ -14,6 +12,7 @@ from casewise._types import Ints
 from casewise.frontends import tables, terms
 from casewise.frontends.formula import Agreed, Reading, assemble, read
 from casewise.frontends.partitioned.graph import Parts
+from casewise.frontends.partitioned.places import Fingerprint, Place, fingerprint, places_of
 from casewise.frontends.partitioned.survey import (
     Seen,
     agreed_levels,
@@ -22,23 +21,6 @@ from casewise.frontends.partitioned.survey import (
     survey,
 )
 from casewise.models.design import Design
-
-UNCHANGING = "The table must not change: persist it, or write it to files."
-
-
-@dataclass(frozen=True)
-class Place:
-    """Of a partition."""
-
-    number: int
-    start: int
-    rows: int
-
-    def check(self, frame: Any) -> None:
-        if len(frame) != self.rows:
-            raise InputError(
-                f"There were {self.rows:,} rows, and now are {len(frame):,}. {UNCHANGING}"
-            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +36,20 @@ class Recipe(Stored):
     def read(self, frame: Any) -> Reading:
         return read(self.formula, frame, self.options, {})
 
-    def survey(self, factored: set[str], frame: Any, number: int) -> Seen:
+    def survey(self, factored: set[str], frame: Any, number: int) -> tuple[Seen, Fingerprint]:
         with in_partition(number):
-            return survey(self.read(frame), factored)
+            return survey(self.read(frame), factored), fingerprint(frame)
 
     def run(
         self, work: Callable[[Design, Job], Any], frame: Any, place: Place, rows: Ints | None = None
     ) -> Any:
-        """On one partition, or on some of its rows."""
+        """On one partition, or on some rows of one that the caller has checked."""
         with in_partition(place.number), Job(self.threads) as job:
-            place.check(frame)
-            reading = self.read(frame if rows is None else frame.take(rows))
-            return work(assemble(reading, self.binomial, job.threads, self.agreed), job)
+            if rows is None:
+                place.check(frame)
+            elif len(rows) < len(frame):
+                frame = frame.take(rows)
+            return work(assemble(self.read(frame), self.binomial, job.threads, self.agreed), job)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,26 +57,21 @@ class SplitDesign(Stored):
     table: Any
     columns: tuple[str, ...]  # those that the model reads
     recipe: Recipe
-    sizes: tuple[int, ...]
+    places: tuple[Place, ...]
 
     def frames(self, also: Sequence[str] = ()) -> Parts:
         return Parts.of_table(self.table[list(dict.fromkeys([*self.columns, *also]))])
 
     def map(self, work: Callable[..., Any]) -> Parts:
-        return self.frames().map(partial(self.recipe.run, work), places_of(self.sizes))
+        return self.frames().map(partial(self.recipe.run, work), Parts.of_values(self.places))
 
     def first(self, work: Callable[[Design, Job], Any]) -> Any:
         """From the first partition that has an answer."""
         answers = self.map(work)
-        for number in np.flatnonzero(self.sizes).tolist():
+        for number in (place.number for place in self.places if place.rows):
             if (answer := answers.only([number]).compute()[0]) is not None:
                 return answer
         raise InputError("Too few rows: every complete row has zero weight. Supply some.")
-
-
-def places_of(sizes: Sequence[int]) -> Parts:
-    starts = np.cumsum([0, *sizes]).tolist()
-    return Parts.of_values([Place(k, starts[k], rows) for k, rows in enumerate(sizes)])
 
 
 def check_column(table: Any, name: object, argument: str) -> str:
@@ -120,14 +99,13 @@ def open_source(
     columns = tuple(name for name in table.columns if everything or name in wanted)
     source = SplitDesign(table.copy(), columns, recipe, ())
     frames = source.frames()
-    seen = frames.map(
-        partial(recipe.survey, factored), Parts.of_values(range(len(frames)))
-    ).compute()
-    sizes, levels = tuple(part.rows for part in seen), agreed_levels(seen)
+    surveys = frames.map(partial(recipe.survey, factored), Parts.of_values(range(len(frames))))
+    seen, fingerprints = zip(*surveys.compute(), strict=True)
+    levels = agreed_levels(seen)
     # The columns' names come from the first partition that has a complete row.
     recipe = replace(recipe, agreed=Agreed(levels))
     complete = next(k for k, part in enumerate(seen) if part.complete)
-    source = replace(source, recipe=recipe, sizes=sizes)
+    source = replace(source, recipe=recipe, places=places_of(fingerprints))
     names, z_names = source.map(_names).only([complete]).compute()[0]
     return replace(source, recipe=replace(recipe, agreed=Agreed(levels, names, z_names)))
 

@@ -1,7 +1,7 @@
 """What must be agreed before each partition can build its own rows of one design."""
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -71,7 +71,6 @@ def _is_row_wise(node: ast.AST) -> bool:
 class Seen:
     """One partition. A column has levels if it is a factor, and an order if it is categorical."""
 
-    rows: int
     complete: int
     kinds: dict[str, str]
     levels: dict[str, list[Any]]
@@ -79,7 +78,7 @@ class Seen:
 
 
 def survey(reading: Reading, factored: set[str]) -> Seen:
-    seen = Seen(len(reading.frame), int(reading.complete.sum()), {}, {}, {})
+    seen = Seen(int(reading.complete.sum()), {}, {}, {})
     for name in reading.variables if seen.complete else ():
         given = reading.frame[name]
         values = tables.for_formula(
@@ -104,7 +103,7 @@ def _checked(name: str, levels: list[Any]) -> list[Any]:
     return levels
 
 
-def agreed_levels(parts: list[Seen]) -> dict[str, list[Any]]:
+def agreed_levels(parts: Sequence[Seen]) -> dict[str, list[Any]]:
     live = {k: part for k, part in enumerate(parts) if part.complete}
     if not live:
         raise InputError("Too few rows: no row is complete. Supply rows with every value.")

@@ -1,5 +1,6 @@
 """The exact least or most influential sets of times."""
 
+import itertools
 import math
 
 import numpy as np
@@ -7,12 +8,14 @@ import numpy as np
 from casewise._errors import InputError
 from casewise._kernels import time_sets
 from casewise._runtime import Job
-from casewise._types import Bools, Ints
+from casewise._types import Array, Bools, Floats, Ints
 from casewise.influence.growth.measures import Deleter
 
 MOST_SETS = 2e10  # about ten minutes
 MOST_TIMES = 64  # a set is a bit mask
 SET_COST = 80.0
+RECHECKED = 256  # of the sets that the elimination finds not estimable, the smallest first
+MOST_ONE_BY_ONE = 500_000
 
 
 def best_time_sets(
@@ -38,21 +41,51 @@ def best_time_sets(
     )
     table = np.ascontiguousarray(np.hstack([(precision - pull @ pull.T)[:, free], *columns])[free])
     wanted = np.isin(np.arange(max(sizes) + 1), sizes).view(np.uint8)
-    top = min(top, visits)
+    top, sign = min(top, visits), 1.0 if least else -1.0
     values = np.full((job.threads, len(wanted), top), np.inf)
     masks = np.zeros(values.shape, np.uint64)
+    lost_sizes = np.full(job.threads * RECHECKED, np.inf)
+    lost = np.zeros(len(lost_sizes), np.uint64)
     settled = min(max((visits // 2000).bit_length() - 1, 0), len(free), 22)
     for batch in job.batches("searching", 2**settled, SET_COST * visits / 2**settled):
         time_sets.search(
             table, resid.shape[1] * by_distance, 1e-13 * precision.diagonal()[free], wanted,
-            1.0 if least else -1.0, settled, batch.start, batch.stop, values, masks, job.threads,
+            sign, settled, batch.start, batch.stop, values, masks,
+            lost_sizes, lost, job.threads,
         )  # fmt: skip
-    found = []
-    for size in sizes:
-        own, sets = values[:, size].ravel(), masks[:, size].ravel()
-        best = np.lexsort([sets, own])[: min(top, np.count_nonzero(np.isfinite(own)))]
-        found.append(sets[best])
-    bits = np.concatenate(found)[:, None] >> np.arange(len(free), dtype=np.uint64)
-    gone = np.zeros((len(bits), len(precision)), bool)
-    gone[:, free] = bits & 1
+    q = len(precision)
+    doubtful = _gone(_smallest(lost_sizes, lost, RECHECKED), free, q)
+    if (estimable := ~np.isnan(deleter.times(doubtful)[1])).any():
+        if visits > MOST_ONE_BY_ONE:
+            raise InputError(
+                f"Without the times at positions {np.flatnonzero(doubtful[estimable][0]).tolist()}"
+                " the curves are so nearly lost that a search of this size would lose its"
+                " precision. Keep one of them, or use a smaller size."
+            )
+        each = (_one_by_one(deleter, free, size, int(not by_distance), job) for size in sizes)
+        found = [_smallest(sign * own, sets, top) for own, sets in each]
+    else:
+        found = [_smallest(values[:, size].ravel(), masks[:, size].ravel(), top) for size in sizes]
+    return _gone(np.concatenate(found), free, q)
+
+
+def _smallest(values: Floats, sets: Array, count: int) -> Array:
+    return sets[np.lexsort([sets, values])[: min(count, np.count_nonzero(np.isfinite(values)))]]
+
+
+def _gone(sets: Array, free: Ints, q: int) -> Bools:
+    gone = np.zeros((len(sets), q), bool)
+    gone[:, free] = sets[:, None] >> np.arange(len(free), dtype=np.uint64) & 1
     return gone
+
+
+def _one_by_one(
+    deleter: Deleter, free: Ints, size: int, measure: int, job: Job
+) -> tuple[Floats, Array]:
+    """Slow, but from what is left, which keeps twice the digits of an elimination."""
+    bits = [1 << j for j in range(len(free))]
+    sets = np.fromiter(map(sum, itertools.combinations(bits, size)), np.uint64)
+    values, q = np.empty(len(sets)), len(deleter.precision)
+    for batch in job.batches("searching", len(sets), 200.0 * q * q):
+        values[batch] = deleter.times(_gone(sets[batch], free, q))[measure]
+    return values, sets

@@ -1,0 +1,64 @@
+"""Where each partition's rows stand in the table, and the check that every pass reads the same."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from casewise._errors import InputError
+
+SAME_ROWS = (
+    "Each pass must read the same rows in the same order, which merge, shuffle and set_index do"
+    " not promise. Persist the table, or write it to files."
+)
+
+
+class Fingerprint(NamedTuple):
+    rows: int
+    checksums: dict[str, int]
+
+
+def fingerprint(frame: Any) -> Fingerprint:
+    return Fingerprint(len(frame), {name: _checksum(values) for name, values in frame.items()})
+
+
+def _checksum(values: Any) -> int:
+    if not (isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"):
+        values = pd.util.hash_pandas_object(values, index=False, categorize=values.dtype != object)
+    return zlib.crc32(np.ascontiguousarray(values).data)
+
+
+@dataclass(frozen=True)
+class Place:
+    """Of a partition."""
+
+    number: int
+    start: int
+    rows: int
+    checksums: dict[str, int]
+
+    def check(self, frame: Any) -> None:
+        if len(frame) != self.rows:
+            raise InputError(
+                f"There were {self.rows:,} rows, and now are {len(frame):,}. {SAME_ROWS}"
+            )
+        for name, before in self.checksums.items():
+            if _checksum(frame[name]) != before:
+                raise InputError(f"Column {name!r} has changed, or its order has. {SAME_ROWS}")
+
+
+def places_of(found: Sequence[Fingerprint], earlier: Sequence[Place] = ()) -> tuple[Place, ...]:
+    """The `earlier` checksums still hold, unless Dask has cut the table anew for other columns."""
+    sizes, before = [part.rows for part in found], [place.rows for place in earlier]
+    if earlier and sum(sizes) != sum(before):
+        raise InputError(
+            f"There were {sum(before):,} rows, and now are {sum(sizes):,}. {SAME_ROWS}"
+        )
+    starts = np.cumsum([0, *sizes]).tolist()
+    return tuple(
+        Place(k, starts[k], rows, checksums | (earlier[k].checksums if sizes == before else {}))
+        for k, (rows, checksums) in enumerate(found)
+    )

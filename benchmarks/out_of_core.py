@@ -1,12 +1,12 @@
 """Fit, screen and write, on Parquet files three times the size of the workers' memory.
 
-    python benchmarks/out_of_core.py FOLDER [ROWS]
+    python benchmarks/out_of_core.py FOLDER [ROWS ["Linear, by row"]]
 
 It writes its data into FOLDER, and starts its own cluster on loopback.
 """
 
-import itertools
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -20,7 +20,7 @@ import pandas as pd
 import psutil
 from publish import machine, publish, table
 
-ROWS, FILE_ROWS, WORKER_BYTES = 60_000_000, 249_999, 800_000_000  # files end within a cluster
+ROWS, FILE_ROWS, TOTAL_BYTES = 60_000_000, 249_999, 1_600_000_000  # files end within a cluster
 COVARIATES = [f"x{j}" for j in range(1, 10)]
 FIXED = "y ~ " + " + ".join(COVARIATES)
 MODELS = {"Mixed, by cluster": FIXED + " + (1 | g)", "Linear, by row": FIXED}
@@ -62,10 +62,11 @@ def measure(folder, title, workers):
 
     with (
         tempfile.TemporaryDirectory(dir=folder.parent) as scratch,
-        embedded_cluster(workers, WORKER_BYTES) as cluster,
+        embedded_cluster(workers, TOTAL_BYTES // workers) as cluster,
         Client(cluster) as client,
     ):
         (peaks := Peaks()).start()
+        started = set(client.run(os.getpid).values())
         times = [time.perf_counter()]
         fit = cw.fit(MODELS[title], dd.read_parquet(folder))
         times.append(time.perf_counter())
@@ -75,6 +76,7 @@ def measure(folder, title, workers):
         times.append(time.perf_counter())
         assert np.abs((fit.coef[1:] - 0.1) / fit.se[1:]).max() < 5
         assert len(result.flagged()) < 10
+        assert set(client.run(os.getpid).values()) == started, "a worker ran out of memory"
         spilled = sum(client.run(lambda dask_worker: dask_worker.data.spilled_total.disk).values())
     steps = " + ".join(f"{seconds:.0f}" for seconds in np.diff(times))
     speed = fit.n_obs / (times[-1] - times[0])
@@ -82,19 +84,23 @@ def measure(folder, title, workers):
     print(json.dumps([title, workers, steps, f"{speed:,.0f}", *peak]))
 
 
-def main(folder, count=ROWS):
+def main(folder, count=ROWS, title="Mixed, by cluster"):
     rows = []
     with tempfile.TemporaryDirectory(dir=folder) as data:
         write_data(Path(data), int(count))
         size = sum(path.stat().st_size for path in Path(data).iterdir())
-        for title, workers in itertools.product(MODELS, "21"):
+        for workers in "12":
             command = [sys.executable, __file__, "--one", data, title, workers]
             rows.append(json.loads(subprocess.check_output(command)))
             print(*rows[-1], file=sys.stderr)
+    report(rows, count, size)
+
+
+def report(rows, count, size):
     about = (
         f"`python benchmarks/out_of_core.py FOLDER` screens {int(count):,} rows with p = 10 and"
-        f" `replicates=0`, on {machine()}. They fill {size / 1e9:.1f} GB of Parquet, and a worker"
-        f" may use {WORKER_BYTES / 1e9} GB. A cluster has 10 rows."
+        f" `replicates=0`, on {machine()}. They fill {size / 1e9:.1f} GB of Parquet, and the"
+        f" workers share a limit of {TOTAL_BYTES / 1e9} GB. A cluster has 10 rows."
     )
     header = ["Model", "Workers", "Seconds: fit + screen + write", "Rows a second"]
     publish(

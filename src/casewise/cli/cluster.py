@@ -12,15 +12,8 @@ from casewise._errors import InputError, require
 from casewise._runtime import Job
 
 LOOPBACK = "127.0.0.1"
-SETTINGS = {
-    # A lone thread that is paused near the limit frees nothing, and so would wait for ever.
-    "distributed.worker.memory.pause": False,
-    # Under Dask's own thresholds each column goes back to the system, and is paged in afresh.
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 4 << 20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 32 << 20,
-    # Arrow's own allocator keeps what it frees.
-    "distributed.nanny.pre-spawn-environ.ARROW_DEFAULT_MEMORY_POOL": "system",
-}
+# A lone thread that is paused near its memory limit frees nothing, and so would wait for ever.
+SETTINGS = {"distributed.worker.memory.pause": False}
 
 
 def add_cluster(parser: argparse.ArgumentParser) -> None:

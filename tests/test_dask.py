@@ -215,7 +215,8 @@ def test_raw_rows_do_not_gather(table, monkeypatch):
     ],
 )
 def test_a_table_that_changes_is_refused(table, change, message):
-    pieces = [table[:90], table[90:]]
+    # Dask would reuse an earlier case's equal function, and so its pieces, but for the message.
+    pieces = [table[:90], table[90:], message]
     fit = cw.fit("y ~ x + kind", dd.from_map(lambda k: pieces[k], [0, 1], meta=table[:0]))
     earlier = cw.deletion(fit, by="g")
     pieces[1] = change(pieces[1])

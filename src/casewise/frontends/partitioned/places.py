@@ -31,6 +31,11 @@ def _checksum(values: Any) -> int:
     return zlib.crc32(np.ascontiguousarray(values).data)
 
 
+def _check_count(before: int, now: int) -> None:
+    if now != before:
+        raise InputError(f"There were {before:,} rows, and now are {now:,}. {SAME_ROWS}")
+
+
 @dataclass(frozen=True)
 class Place:
     """Of a partition."""
@@ -41,10 +46,7 @@ class Place:
     checksums: dict[str, int]
 
     def check(self, frame: Any) -> None:
-        if len(frame) != self.rows:
-            raise InputError(
-                f"There were {self.rows:,} rows, and now are {len(frame):,}. {SAME_ROWS}"
-            )
+        _check_count(self.rows, len(frame))
         for name, before in self.checksums.items():
             if _checksum(frame[name]) != before:
                 raise InputError(f"Column {name!r} has changed, or its order has. {SAME_ROWS}")
@@ -53,10 +55,8 @@ class Place:
 def places_of(found: Sequence[Fingerprint], earlier: Sequence[Place] = ()) -> tuple[Place, ...]:
     """The `earlier` checksums still hold, unless Dask has cut the table anew for other columns."""
     sizes, before = [part.rows for part in found], [place.rows for place in earlier]
-    if earlier and sum(sizes) != sum(before):
-        raise InputError(
-            f"There were {sum(before):,} rows, and now are {sum(sizes):,}. {SAME_ROWS}"
-        )
+    if earlier:
+        _check_count(sum(before), sum(sizes))
     starts = np.cumsum([0, *sizes]).tolist()
     return tuple(
         Place(k, starts[k], rows, checksums | (earlier[k].checksums if sizes == before else {}))

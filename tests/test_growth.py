@@ -11,6 +11,7 @@ from support import close, close_overall, r_cases, shared
 import casewise as cw
 from casewise import reference
 from casewise.cli import main
+from casewise.influence.growth import time_search
 
 
 def matrices(name):
@@ -100,6 +101,31 @@ def test_the_search_equals_trying_every_set(criterion, least):
         assert list(found.labels[found["size"] == size]) == [sets[k] for k in best]
         close(found[criterion][found["size"] == size], values[best], 1e-12)
     assert len(found) == 16
+
+
+@pytest.mark.parametrize("walk", [1, 7, 2000])
+@pytest.mark.parametrize("criterion", ["distance", "information_loss"])
+def test_bundles_visit_each_estimable_set_once(criterion, walk, monkeypatch):
+    """Two times alone hold one coefficient, and three another, so some lanes are lost."""
+    monkeypatch.setattr(time_search, "SHORTEST_WALK", walk)
+    monkeypatch.setattr(time_search, "MOST_ONE_BY_ONE", 0)
+    rng, times = np.random.default_rng(1), np.arange(9)
+    T = np.c_[np.ones(9), np.isin(times, [0, 2]), np.isin(times, [1, 5, 8])]
+    fit = cw.fit_growth(rng.standard_normal((30, 9)), np.c_[np.ones(30), rng.random(30)], T)
+    sets = [s for size in range(1, 7) for s in itertools.combinations(range(9), size)]
+    sets = [s for s in sets if np.linalg.matrix_rank(np.delete(T, s, axis=0)) == 3]
+    every = fit.search_times(range(1, 7), criterion=criterion, top=200)
+    assert sorted(every.labels) == sorted(sets)
+    best = fit.search_times(range(1, 7), criterion=criterion, top=2)
+    for size in range(1, 7):
+        close(*(own[criterion][own["size"] == size][:2] for own in (best, every)), 1e-12)
+
+
+def test_the_last_of_64_times_can_be_found():
+    Y = np.random.default_rng(0).standard_normal((70, 64))
+    Y[:, [0, 40, 63]] += 5
+    fit = cw.fit_growth(Y, np.ones(70), np.ones((64, 1)), cov=np.eye(64))
+    assert fit.search_times(3, least=False).subsets[0].tolist() == [0, 40, 63]
 
 
 def test_a_search_split_over_threads():

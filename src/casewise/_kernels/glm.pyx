@@ -133,7 +133,7 @@ def evaluate(
             while skip < skip_offsets[k + 1] and skipped[skip] < i:
                 skip = skip + 1
             if skip == skip_offsets[k + 1] or skipped[skip] != i:
-                prefetch(&rows[i, 0], p + 1)
+                prefetch(&rows[i, 0], p + 1)  # the Gram step fetches ahead on some paths only
                 block.index[block.count] = i
                 block.eta[block.count], block.factors[block.count] = eta[i], scales[i]
                 block.y[block.count], block.prior[block.count] = y[i], prior[i]

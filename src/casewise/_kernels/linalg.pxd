@@ -34,6 +34,7 @@ cdef enum:
 
 cdef extern from "simd.h":
     void prefetch "cw_prefetch"(const double* a, Py_ssize_t n) noexcept nogil
+    double* on_line "cw_on_line"(double* a) noexcept nogil
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:

@@ -21,7 +21,7 @@ cdef enum:
     INLINE_ORDER = 24
     INLINE_PRODUCT = 64
     # On narrow matrices OpenBLAS's gemm beats its syrk, though it does twice the arithmetic.
-    NARROW = 48
+    GEMM_FOR_GRAM = 48
 
 
 cdef void multiply(
@@ -65,7 +65,7 @@ cdef void add_gram_fetching(
     if cw_is_narrow(cols):
         cw_add_gram(a, rows, cols, lda, out, ahead)
         return
-    if cols <= NARROW or rows == 0:
+    if cols <= GEMM_FOR_GRAM or rows == 0:
         multiply(True, False, cols, cols, rows, a, lda, a, lda, 1, out)
         return
     dsyrk(b"U", b"N", &n, &k, &one, <double*>a, &lda_, &one, out, &n)

@@ -25,6 +25,7 @@
 #endif
 
 #define CW_LANES 64
+#define CW_EACH_LANE(l) _Pragma("omp simd") for (ptrdiff_t l = 0; l < 8; l++) /* of a wide vector */
 #define CW_AHEAD 512 /* doubles to prefetch by; the hardware's own prefetching stops at each page */
 
 /* Only a hint, so the n values may lie beyond the array. */
@@ -32,6 +33,12 @@ CW_INLINE void cw_prefetch(const double *a, ptrdiff_t n)
 {
     for (ptrdiff_t j = 0; j < n; j += 8)
         CW_PREFETCH(a + j);
+}
+
+/* The next start of a cache line, at most 7 values on. A vector that straddles two costs double. */
+CW_INLINE double *cw_on_line(double *a)
+{
+    return a + (0 - (uintptr_t)a) % 64 / sizeof(double);
 }
 
 CW_INLINE double cw_dot(const double *a, const double *b, ptrdiff_t n)

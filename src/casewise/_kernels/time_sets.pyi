@@ -1,4 +1,6 @@
-from casewise._types import Array, Bytes, Floats
+from casewise._types import Array, Bytes, Floats, Ints
+
+BUNDLE: int
 
 def search(
     table: Floats,
@@ -6,9 +8,8 @@ def search(
     floors: Floats,
     wanted: Bytes,
     sign: float,
-    settled: int,
-    first: int,
-    stop: int,
+    shapes: Ints,
+    sets: Array,
     values: Floats,
     masks: Array,
     lost_sizes: Floats,

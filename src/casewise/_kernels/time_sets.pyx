@@ -3,14 +3,32 @@
 Deleting the times J changes the whitened coefficients by R[J]' inv(M[J, J]) A[J], and adds
 A[J]' inv(M[J, J]) A[J] to their covariance, where M = P - A A'. So a walk over subsets is a
 Cholesky elimination, one time at each depth, and the subjects' side never enters.
+
+Sets of one size that may all go on with the same times take the same walk. Eight of them make a
+bundle, and walk in the lanes of a vector.
 """
 
 import numpy as np
 
 from cython.parallel cimport prange, threadid
+from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
 
-from casewise._kernels.linalg cimport clear, copy, dot
+from casewise._kernels.linalg cimport clear, on_line
+
+
+cdef extern from "time_sets.h" nogil:
+    enum:
+        CW_SETS
+    ctypedef struct cw_time_walk:
+        Py_ssize_t q, g, v
+        double sign
+        double values[8]
+        double inverse[8]
+    bint cw_delete_time(cw_time_walk* walk, const double* state, double* out, Py_ssize_t j,
+                        Py_ssize_t more, const double* floors, double bar)
+
+BUNDLE = CW_SETS
 
 
 cdef struct Kept:
@@ -21,11 +39,14 @@ cdef struct Kept:
 
 
 cdef struct Walk:
-    # A state is the change (g x v), the loss, and a row [M R A] for each of the q times.
-    Py_ssize_t q, g, v, width, state_size, deepest, thread
-    double sign
+    # A bundle numbers its times afresh: the `size` that each set holds, then those from `first`.
+    cw_time_walk step
+    Py_ssize_t q, size, first, state_size, deepest, thread
+    const double* table
     const double* floors
     const unsigned char* wanted
+    const uint64_t* sets
+    double* lane_floors
     Kept best, lost
 
 
@@ -45,94 +66,104 @@ cdef inline void record(
         values[place], masks[place] = value, mask
 
 
-cdef inline bint delete_time(
-    Walk* walk, const double* state, Py_ssize_t j, double* out, bint go_on
+cdef inline int delete_time(
+    Walk* walk, double* state, Py_ssize_t j, Py_ssize_t size, uint64_t added, int live
 ) noexcept nogil:
-    cdef Py_ssize_t q = walk.q, g = walk.g, v = walk.v, head = g * v + 1, i, k
-    cdef const double* row = state + head + j * walk.width
-    cdef const double* own = row + q + g
-    cdef double inverse, factor
-    if not row[j] > walk.floors[j]:
-        return False
-    inverse = 1 / row[j]
-    for i in range(g):
-        factor = row[q + i] * inverse
-        for k in range(v):
-            out[i * v + k] = state[i * v + k] + factor * own[k]
-    out[head - 1] = state[head - 1] + dot(own, own, v) * inverse if g == 0 else 0
-    if go_on:
-        for i in range(j + 1, q):
-            factor = row[i] * inverse
-            for k in range(i, walk.width):
-                out[head + i * walk.width + k] = state[head + i * walk.width + k] - factor * row[k]
-    return True
-
-
-cdef inline double value_of(Walk* walk, const double* state) noexcept nogil:
-    return walk.sign * (dot(state, state, walk.g * walk.v) + state[walk.g * walk.v])
+    """Fills the next state, of sets of that size. `live` has a bit for each estimable lane."""
+    cdef bint complete = size >= walk.size, wanted = complete and walk.wanted[size]
+    cdef double bar = -INFINITY
+    cdef int lane
+    if wanted:
+        bar = walk.best.values[(walk.thread * walk.best.rows + size + 1) * walk.best.top - 1]
+    if not cw_delete_time(&walk.step, state, state + walk.state_size, j, walk.deepest - size,
+                          walk.lane_floors + j * CW_SETS, bar):
+        return live
+    for lane in range(CW_SETS):
+        if not live >> lane & 1:
+            continue
+        if walk.step.inverse[lane] == 0:
+            live ^= 1 << lane
+            if complete:  # a set that is lost sooner is the start of another walk
+                record(&walk.lost, walk.thread, 0, size, walk.sets[lane] | added)
+        elif wanted:
+            record(&walk.best, walk.thread, size, walk.step.values[lane], walk.sets[lane] | added)
+    return live
 
 
 cdef void extend(
-    Walk* walk, double* state, Py_ssize_t first, Py_ssize_t size, uint64_t mask
+    Walk* walk, double* state, Py_ssize_t start, Py_ssize_t size, uint64_t added, int live
 ) noexcept nogil:
-    cdef double* child = state + walk.state_size
     cdef Py_ssize_t j
-    cdef bint go_on
-    for j in range(first, walk.q):
-        go_on = size + 1 < walk.deepest and j + 1 < walk.q
-        if not delete_time(walk, state, j, child, go_on):
-            record(&walk.lost, walk.thread, 0, size + 1, mask | (<uint64_t>1 << j))
-            continue
-        if walk.wanted[size + 1]:
-            record(&walk.best, walk.thread, size + 1, value_of(walk, child),
-                   mask | (<uint64_t>1 << j))
-        if go_on:
-            extend(walk, child, j + 1, size + 1, mask | (<uint64_t>1 << j))
+    cdef uint64_t longer
+    cdef int left
+    for j in range(start, walk.step.q):
+        longer = added | <uint64_t>1 << (j - walk.size + walk.first)
+        left = delete_time(walk, state, j, size + 1, longer, live)
+        if left and size + 1 < walk.deepest and j + 1 < walk.step.q:
+            extend(walk, state + walk.state_size, j + 1, size + 1, longer, left)
+
+
+cdef void load(Walk* walk, int lane, uint64_t members, double* state) noexcept nogil:
+    cdef Py_ssize_t q = walk.step.q, others = walk.step.g + walk.step.v, i = 0, j
+    cdef Py_ssize_t times[64]
+    cdef const double* row
+    for j in range(walk.q):
+        if j >= walk.first or members >> j & 1:
+            times[i], i = j, i + 1
+    state += (walk.step.g * walk.step.v + 1) * CW_SETS + lane
+    for i in range(q):
+        row = walk.table + times[i] * (walk.q + others)
+        walk.lane_floors[i * CW_SETS + lane] = walk.floors[times[i]]
+        for j in range(i, q):
+            state[j * CW_SETS] = row[times[j]]
+        for j in range(others):
+            state[(q + j) * CW_SETS] = row[walk.q + j]
+        state += (q + others) * CW_SETS
 
 
 cdef void search_from(
-    Walk walk, Py_ssize_t thread, const double* table, Py_ssize_t settled, uint64_t mask,
-    double* state,
+    Walk walk, Py_ssize_t thread, const Py_ssize_t* shape, const uint64_t* sets, double* work
 ) noexcept nogil:
-    cdef Py_ssize_t size = 0, j
-    walk.thread = thread
-    clear(state, walk.g * walk.v + 1)
-    copy(state + walk.g * walk.v + 1, table, walk.q * walk.width)
-    for j in range(settled):
-        if mask >> j & 1:
-            if size == walk.deepest:
-                return
-            if not delete_time(&walk, state, j, state + walk.state_size, True):
-                if mask >> j == 1:  # the longer masks repeat this set
-                    record(&walk.lost, thread, 0, size + 1, mask)
-                return
-            state += walk.state_size
-            size += 1
-    if walk.wanted[size]:
-        record(&walk.best, thread, size, value_of(&walk, state), mask)
-    if size < walk.deepest:
-        extend(&walk, state, settled, size, mask)
+    cdef Py_ssize_t head = walk.step.g * walk.step.v + 1, count = shape[2], j
+    cdef int lane, live = (1 << count) - 1
+    cdef double* state
+    walk.thread, walk.size, walk.first, walk.sets = thread, shape[0], shape[1], sets
+    walk.step.q = walk.size + walk.q - walk.first
+    walk.state_size = (head + walk.step.q * (walk.step.q + walk.step.g + walk.step.v)) * CW_SETS
+    walk.lane_floors = on_line(work)
+    state = walk.lane_floors + walk.q * CW_SETS
+    clear(state, head * CW_SETS)
+    for lane in range(CW_SETS):
+        load(&walk, lane, sets[min(lane, count - 1)], state)
+    for j in range(walk.size):
+        live = delete_time(&walk, state, j, j + 1, 0, live)
+        state += walk.state_size
+    if live and walk.size < walk.deepest:
+        extend(&walk, state, walk.size, walk.size, 0, live)
 
 
 def search(
     const double[:, ::1] table, Py_ssize_t g, const double[::1] floors,
-    const unsigned char[::1] wanted, double sign, Py_ssize_t settled, Py_ssize_t first,
-    Py_ssize_t stop, double[:, :, ::1] values, uint64_t[:, :, ::1] masks,
+    const unsigned char[::1] wanted, double sign, const Py_ssize_t[:, ::1] shapes,
+    const uint64_t[:, ::1] sets, double[:, :, ::1] values, uint64_t[:, :, ::1] masks,
     double[::1] lost_sizes, uint64_t[::1] lost, int threads,
 ):
-    """Visit the sets whose first `settled` times are those of the bit masks first to stop.
+    """Visit each bundle's sets, which are bit masks, and all that extend them.
 
+    A shape is the sets' size, the first time that they may add, and how many there are.
     `table` is [M R A], R having g columns; with none the value is the loss, not the distance.
     values[thread, size] keeps the smallest of sign * value. A set whose pivot is below its
     floor ends its branch, and each thread keeps the smallest such sets in its part of `lost`.
     """
-    cdef Py_ssize_t q = table.shape[0], width = table.shape[1], mask
-    cdef Walk walk = Walk(
-        q, g, width - q - g, width, g * (width - q - g) + 1 + q * width, wanted.shape[0] - 1,
-        0, sign, &floors[0], &wanted[0],
-        Kept(&values[0, 0, 0], &masks[0, 0, 0], values.shape[1], values.shape[2]),
-        Kept(&lost_sizes[0], &lost[0], 1, lost.shape[0] // values.shape[0]),
-    )
-    cdef double[:, ::1] work = np.empty((threads, (walk.deepest + 1) * walk.state_size + 8))
-    for mask in prange(first, stop, nogil=True, num_threads=threads, schedule="dynamic"):
-        search_from(walk, threadid(), &table[0, 0], settled, mask, &work[threadid(), 0])
+    cdef Py_ssize_t q = table.shape[0], v = table.shape[1] - q - g, bundle
+    cdef Py_ssize_t largest_state = g * v + 1 + q * table.shape[1]
+    cdef Py_ssize_t room = (wanted.shape[0] * largest_state + q + 1) * CW_SETS
+    cdef double[:, ::1] work = np.empty((threads, room))
+    cdef Walk walk
+    walk.step.g, walk.step.v, walk.step.sign = g, v, sign
+    walk.q, walk.deepest = q, wanted.shape[0] - 1
+    walk.table, walk.floors, walk.wanted = &table[0, 0], &floors[0], &wanted[0]
+    walk.best = Kept(&values[0, 0, 0], &masks[0, 0, 0], values.shape[1], values.shape[2])
+    walk.lost = Kept(&lost_sizes[0], &lost[0], 1, lost.shape[0] // values.shape[0])
+    for bundle in prange(shapes.shape[0], nogil=True, num_threads=threads, schedule="dynamic"):
+        search_from(walk, threadid(), &shapes[bundle, 0], &sets[bundle, 0], &work[threadid(), 0])

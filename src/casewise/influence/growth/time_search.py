@@ -1,7 +1,9 @@
 """The exact least or most influential sets of times."""
 
+import functools
 import itertools
 import math
+from collections import defaultdict
 
 import numpy as np
 
@@ -11,9 +13,10 @@ from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
 from casewise.influence.growth.measures import Deleter
 
-MOST_SETS = 2e10  # about ten minutes
+MOST_SETS = 2e10  # a few minutes
 MOST_TIMES = 64  # a set is a bit mask
-SET_COST = 80.0
+SET_COST = 80.0  # for all the lanes of a bundle
+SHORTEST_WALK, LONGEST_WALK = 2000, 200_000  # sets: to repay loading a bundle, and to see Ctrl-C
 RECHECKED = 256  # of the sets that the elimination finds not estimable, the smallest first
 MOST_ONE_BY_ONE = 500_000
 
@@ -28,12 +31,38 @@ def best_time_sets(
     job: Job,
 ) -> Bools:
     """The `top` estimable sets of each size, from the `free` times, as rows of a mask."""
-    visits = sum(math.comb(len(free), size) for size in range(max(sizes) + 1))
+    visits, q = _count(len(free), max(sizes)), len(deleter.precision)
     if len(free) > MOST_TIMES or visits > MOST_SETS:
         raise InputError(
             f"That is {visits:.2g} sets of {len(free)} times. The limits are {MOST_SETS:.0g} sets"
             f" and {MOST_TIMES} times: use a smaller size, or keep more times."
         )
+    top, sign = min(top, visits), 1.0 if least else -1.0
+    found, lost = _eliminate(deleter, free, sizes, by_distance, sign, top, job)
+    doubtful = _gone(lost, free, q)
+    wrongly_lost = doubtful[~np.isnan(deleter.times(doubtful)[1])]
+    if len(wrongly_lost):
+        if visits > MOST_ONE_BY_ONE:
+            raise InputError(
+                f"Without the times at positions {np.flatnonzero(wrongly_lost[0]).tolist()}"
+                " the curves are so nearly lost that a search of this size would lose its"
+                " precision. Keep one of them, or use a smaller size."
+            )
+        each = (_one_by_one(deleter, free, size, int(not by_distance), job) for size in sizes)
+        found = [_smallest(sign * own, sets, top) for own, sets in each]
+    return _gone(np.concatenate(found), free, q)
+
+
+def _eliminate(
+    deleter: Deleter,
+    free: Ints,
+    sizes: list[int],
+    by_distance: bool,
+    sign: float,
+    top: int,
+    job: Job,
+) -> tuple[list[Array], Array]:
+    """The best sets of each size, and the smallest of those that seem not to be estimable."""
     pull, precision = deleter.layout.pull, deleter.precision
     resid = (deleter.rows.basis.T @ deleter.group_resid @ precision).T
     columns = (
@@ -41,32 +70,42 @@ def best_time_sets(
     )
     table = np.ascontiguousarray(np.hstack([(precision - pull @ pull.T)[:, free], *columns])[free])
     wanted = np.isin(np.arange(max(sizes) + 1), sizes).view(np.uint8)
-    top, sign = min(top, visits), 1.0 if least else -1.0
     values = np.full((job.threads, len(wanted), top), np.inf)
     masks = np.zeros(values.shape, np.uint64)
     lost_sizes = np.full(job.threads * RECHECKED, np.inf)
     lost = np.zeros(len(lost_sizes), np.uint64)
-    settled = min(max((visits // 2000).bit_length() - 1, 0), len(free), 22)
-    for batch in job.batches("searching", 2**settled, SET_COST * visits / 2**settled):
+    shapes, sets = _bundles(len(free), max(sizes))
+    walks = [_count(len(free) - first, max(sizes) - size) for size, first, _ in shapes.tolist()]
+    for batch in job.batches("searching", len(shapes), SET_COST * np.array(walks)):
         time_sets.search(
             table, resid.shape[1] * by_distance, 1e-13 * precision.diagonal()[free], wanted,
-            sign, settled, batch.start, batch.stop, values, masks,
-            lost_sizes, lost, job.threads,
+            sign, shapes[batch], sets[batch], values, masks, lost_sizes, lost, job.threads,
         )  # fmt: skip
-    q = len(precision)
-    doubtful = _gone(_smallest(lost_sizes, lost, RECHECKED), free, q)
-    if (estimable := ~np.isnan(deleter.times(doubtful)[1])).any():
-        if visits > MOST_ONE_BY_ONE:
-            raise InputError(
-                f"Without the times at positions {np.flatnonzero(doubtful[estimable][0]).tolist()}"
-                " the curves are so nearly lost that a search of this size would lose its"
-                " precision. Keep one of them, or use a smaller size."
-            )
-        each = (_one_by_one(deleter, free, size, int(not by_distance), job) for size in sizes)
-        found = [_smallest(sign * own, sets, top) for own, sets in each]
-    else:
-        found = [_smallest(values[:, size].ravel(), masks[:, size].ravel(), top) for size in sizes]
-    return _gone(np.concatenate(found), free, q)
+    best = [_smallest(values[:, size].ravel(), masks[:, size].ravel(), top) for size in sizes]
+    return best, _smallest(lost_sizes, lost, RECHECKED)
+
+
+@functools.cache
+def _count(times: int, most: int) -> int:
+    return sum(math.comb(times, size) for size in range(most + 1))
+
+
+def _bundles(times: int, deepest: int) -> tuple[Ints, Array]:
+    """Starts of short walks that between them visit each set once: see `time_sets.search`."""
+    longest = min(max(_count(times, deepest) // 500, SHORTEST_WALK), LONGEST_WALK)
+    shapes, sets, undecided = [], [], {0: [0]}
+    for first in range(times + 1):
+        starts, undecided = undecided, defaultdict(list)
+        for size, alike in starts.items():
+            if _count(times - first, deepest - size) > longest:
+                undecided[size] += alike
+                undecided[size + 1] += [members | 1 << first for members in alike]
+                continue
+            for at in range(0, len(alike), time_sets.BUNDLE):
+                some = alike[at : at + time_sets.BUNDLE]
+                shapes.append((size, first, len(some)))
+                sets.append(some + [0] * (time_sets.BUNDLE - len(some)))
+    return np.array(shapes, np.intp), np.array(sets, np.uint64)
 
 
 def _smallest(values: Floats, sets: Array, count: int) -> Array:

@@ -9,6 +9,9 @@ from scipy import special
 from support import close, close_overall, doubts_allowed, read, same_tables, some_subsets, study
 
 import casewise as cw
+from casewise._grouping import members_of
+from casewise._runtime import Job
+from casewise.models.glmm.likelihood import GlmmData, Likelihood
 from casewise.reference import generalised
 
 DENSITIES = {
@@ -67,6 +70,27 @@ def test_a_glmm_against_its_density(family, link, q):
     result = cw.deletion(fit, subsets=subsets)
     for name, values in expected.items():
         close_overall(read(result, name), values, 1e-4)
+
+
+@pytest.mark.parametrize(("nodes", "q"), [(3, 1), (4, 1), (8, 1), (9, 1), (3, 2), (2, 3)])
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_the_quadratures_gradient_is_that_of_its_value(family, nodes, q):
+    """Few nodes and a wide spread, so that the nodes' own movement matters."""
+    rng, groups = np.random.default_rng(q), np.repeat(np.arange(12), np.arange(1, 13))
+    x, z = rng.standard_normal((78, 2)), rng.standard_normal((78, q))
+    prior = rng.integers(1, 4, 78) * 1.0
+    y = rng.binomial(prior.astype(int), 0.5) / (prior if family == "binomial" else 1)
+    model = cw.fit_glm(y, x, family, weights=prior)._model
+    data = GlmmData(
+        model.data.family, x, z, y, prior, np.zeros(78), members_of(groups, 12)[0], nodes
+    )
+    point = rng.uniform(0.5, 1.5, 2 + q * (q + 1) // 2)
+    points = point + 1e-5 * np.vstack([0 * point, np.eye(len(point)), -np.eye(len(point))])
+    with Job() as job:
+        likelihood = Likelihood(data, np.zeros((12, q)), None, job)
+        values, gradients = likelihood.at(points, np.zeros(len(points), np.intp))
+    above, below = np.split(values[1:], 2)
+    close_overall(gradients[0], (above - below) / 2e-5, 1e-7)
 
 
 def fitter(kind):

@@ -1,5 +1,10 @@
-/* The vector loop of quadrature.pyx. Every array has room up to the next multiple of 8. */
+/* The vector loops of quadrature.pyx: over a cluster's rows, and over eight nodes at once. */
 #include "family.h"
+
+CW_INLINE double cw_sum_of_eight(const double *a)
+{
+    return ((a[0] + a[4]) + (a[2] + a[6])) + ((a[1] + a[5]) + (a[3] + a[7]));
+}
 
 CW_INLINE double cw_terms_of(int logistic, double *restrict slope, const double *y,
                              const double *prior, double *restrict expected,
@@ -18,14 +23,101 @@ CW_INLINE double cw_terms_of(int logistic, double *restrict slope, const double 
             expected[i] = weight * at.variance;
             expected_slope[i] = weight * at.variance * at.variance_slope;
         }
-    return ((sums[0] + sums[4]) + (sums[2] + sums[6])) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
+    return cw_sum_of_eight(sums);
 }
 
-/* `slope` comes in as the linear predictor. Returns the deviance. */
+/* `slope` comes in as the linear predictor. Returns the deviance. Every array has room up to the
+   next multiple of 8. */
 CW_CLONES static double cw_canonical_terms(int logistic, double *slope, const double *y,
                                            const double *prior, double *expected,
                                            double *expected_slope, ptrdiff_t n)
 {
     return logistic ? cw_terms_of(1, slope, y, prior, expected, expected_slope, n)
                     : cw_terms_of(0, slope, y, prior, expected, expected_slope, n);
+}
+
+#define CW_NODES 8 /* as CW_EACH_LANE */
+
+typedef struct {
+    int logistic;
+    ptrdiff_t n, q;
+    const double *eta, *loadings, *y, *prior, *mode, *lower;
+    double peak;
+    double *by_eta, *by_loadings, *drift, *moment; /* sums over the nodes, by their weights */
+    double *work;                                  /* CW_NODES * (n + 2 q + 1) */
+} cw_node_sums;
+
+CW_INLINE double cw_node_dot(const double *a, const double *b)
+{
+    double terms[CW_NODES];
+    CW_EACH_LANE(l) terms[l] = a[l] * b[l];
+    return cw_sum_of_eight(terms);
+}
+
+/* `slope` comes in as the linear predictor. */
+CW_INLINE void cw_row_at_nodes(int logistic, double y, double prior, double *restrict slope,
+                               double *restrict height)
+{
+    CW_EACH_LANE(l) {
+        cw_canonical at = logistic ? cw_logistic_at(slope[l], y) : cw_poisson_at(slope[l], y);
+        height[l] -= prior * at.deviance / 2;
+        slope[l] = prior * at.gap;
+    }
+}
+
+/* As `sum_nodes` in quadrature.pyx, for the first CW_NODES of them. */
+CW_CLONES static double cw_sum_nodes(const cw_node_sums *of, const double *nodes,
+                                     const double *log_weights, ptrdiff_t count)
+{
+    ptrdiff_t n = of->n, q = of->q;
+    double(*restrict node)[CW_NODES] = (double(*)[CW_NODES])cw_on_line(of->work);
+    double(*restrict u)[CW_NODES] = node + q, (*restrict slope)[CW_NODES] = u + q;
+    double height[CW_NODES], weight[CW_NODES], sum[CW_NODES];
+    for (int l = 0; l < CW_NODES; l++) {
+        height[l] = l < count ? log_weights[l] - of->peak : -INFINITY;
+        for (ptrdiff_t j = 0; j < q; j++)
+            node[j][l] = l < count ? nodes[l * q + j] : 0;
+    }
+    for (ptrdiff_t j = q - 1; j >= 0; j--) {
+        CW_EACH_LANE(l) sum[l] = node[j][l];
+        for (ptrdiff_t k = j + 1; k < q; k++)
+            CW_EACH_LANE(l) sum[l] -= of->lower[k * q + j] * u[k][l];
+        CW_EACH_LANE(l) u[j][l] = sum[l] / of->lower[j * q + j];
+    }
+    for (ptrdiff_t j = 0; j < q; j++)
+        CW_EACH_LANE(l) {
+            u[j][l] += of->mode[j];
+            height[l] -= u[j][l] * u[j][l] / 2;
+        }
+    for (ptrdiff_t i = 0; i < n; i++) {
+        CW_EACH_LANE(l) sum[l] = of->eta[i];
+        for (ptrdiff_t j = 0; j < q; j++)
+            CW_EACH_LANE(l) sum[l] += of->loadings[i * q + j] * u[j][l];
+        memcpy(slope[i], sum, sizeof sum);
+    }
+    for (ptrdiff_t i = 0; i < n; i++) /* a constant response lets the compiler drop a logarithm */
+        if (!of->logistic)
+            cw_row_at_nodes(0, of->y[i], of->prior[i], slope[i], height);
+        else if (of->y[i] == 0)
+            cw_row_at_nodes(1, 0, of->prior[i], slope[i], height);
+        else if (of->y[i] == 1)
+            cw_row_at_nodes(1, 1, of->prior[i], slope[i], height);
+        else
+            cw_row_at_nodes(1, of->y[i], of->prior[i], slope[i], height);
+    CW_EACH_LANE(l) weight[l] = height[l] > -700 ? cw_exp(height[l] > -700 ? height[l] : 0) : 0;
+    for (ptrdiff_t i = 0; i < n; i++)
+        of->by_eta[i] += cw_node_dot(weight, slope[i]);
+    for (ptrdiff_t j = 0; j < q; j++) {
+        double weighted[CW_NODES];
+        CW_EACH_LANE(l) sum[l] = -u[j][l], weighted[l] = weight[l] * u[j][l];
+        for (ptrdiff_t i = 0; i < n; i++) {
+            CW_EACH_LANE(l) sum[l] += slope[i][l] * of->loadings[i * q + j];
+            of->by_loadings[i * q + j] += cw_node_dot(weighted, slope[i]);
+        }
+        CW_EACH_LANE(l) sum[l] *= weight[l];
+        of->drift[j] += cw_sum_of_eight(sum);
+        for (ptrdiff_t i = 0; i < q; i++)
+            of->moment[i * q + j] += cw_node_dot(node[i], sum);
+    }
+    return cw_sum_of_eight(weight);
 }

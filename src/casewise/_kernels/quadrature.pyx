@@ -32,13 +32,33 @@ from casewise._kernels.linalg cimport (
 cdef extern from "quadrature.h" nogil:
     double cw_canonical_terms(bint logistic, double* slope, const double* y, const double* prior,
                               double* expected, double* expected_slope, Py_ssize_t n)
+    enum:
+        CW_NODES
+    ctypedef struct cw_node_sums:
+        bint logistic
+        Py_ssize_t n, q
+        const double* eta
+        const double* loadings
+        const double* y
+        const double* prior
+        const double* mode
+        const double* lower
+        double peak
+        double* by_eta
+        double* by_loadings
+        double* drift
+        double* moment
+        double* work
+    double cw_sum_nodes(const cw_node_sums* of, const double* nodes, const double* log_weights,
+                        Py_ssize_t count)
 
 cdef enum:
     MAX_STEPS = 400
+    FEWEST_FOR_LANES = 4  # nodes; with fewer, the lanes are better spent on rows
 
 
 cdef Py_ssize_t cluster_work(Py_ssize_t most_rows, Py_ssize_t q) noexcept nogil:
-    return (most_rows + 7) * (2 * q + 11) + 6 * q * q + 10 * q + 8
+    return (most_rows + 7) * (2 * q + 8 + CW_NODES) + 6 * q * q + (10 + 2 * CW_NODES) * q + 8
 
 
 cdef void attach(Cluster* cluster, Py_ssize_t most_rows, double* pool) noexcept nogil:
@@ -148,53 +168,77 @@ cdef double climb(Cluster* cluster, Terms* terms, double* observed, double* pool
     return -INFINITY
 
 
+cdef double sum_nodes(Cluster* cluster, const double* at_mode, cw_node_sums* sums) noexcept nogil:
+    """The nodes' total weight. Adds up their slopes, slopes x u, gradients and node x gradient."""
+    cdef Py_ssize_t q = cluster.q, n = cluster.size, i, j, k
+    cdef double* pool = sums.work
+    cdef Terms terms = Terms(take(&pool, n + 7), NULL, take(&pool, n + 7), take(&pool, n + 7))
+    cdef double* u = take(&pool, q)
+    cdef double* gradient = take(&pool, q)
+    cdef const double* node
+    cdef double total = 0, weight, value
+    for k in range(cluster.rule.count):
+        node = cluster.rule.nodes + k * q
+        copy(u, node, q)
+        solve_upper(sums.lower, q, u)
+        add_scaled(u, 1, cluster.mode, q)
+        if dot(node, node, q) == 0:
+            value = sums.peak
+            copy(terms.slope, at_mode, n)
+            clear(gradient, q)
+        else:
+            value = height(cluster, u, &terms, False, gradient)
+        weight = exp(cluster.rule.log_weights[k] + value - sums.peak)
+        if not weight > 0:
+            continue
+        total += weight
+        add_scaled(sums.by_eta, weight, terms.slope, n)
+        for j in range(q):
+            for i in range(n):
+                sums.by_loadings[i * q + j] += weight * u[j] * terms.slope[i]
+        add_scaled(sums.drift, weight, gradient, q)
+        for i in range(q):
+            add_scaled(sums.moment + i * q, weight * node[i], gradient, q)
+    return total
+
+
 cdef double integrate(Cluster* cluster) noexcept nogil:
     """The log-likelihood less that of the saturated model, or -inf if no mode was found."""
-    cdef Py_ssize_t q = cluster.q, n = cluster.size, i, j, k
+    cdef Py_ssize_t q = cluster.q, n = cluster.size, count = cluster.rule.count, i, j, k = 0
     cdef double* pool = cluster.pool
     cdef Py_ssize_t room = n + 7  # for whole vectors
     cdef Terms terms = Terms(
         take(&pool, room), take(&pool, room), take(&pool, room), take(&pool, room)
     )
-    cdef Terms at_node = Terms(take(&pool, room), NULL, take(&pool, room), take(&pool, room))
     cdef double* observed = take(&pool, q * q)
     cdef double* lower = take(&pool, q * q)
     cdef double* moment = take(&pool, q * q)
     cdef double* u = take(&pool, q)
     cdef double* gradient = take(&pool, q)
     cdef double* drift = take(&pool, q)  # what a move of the mode is worth
-    cdef const double* node
+    cdef double* by_information = pool  # the part of each row's by_eta that acts through L
     cdef const double* loading
     cdef double peak = climb(cluster, &terms, observed, pool), total = 0, weight, value
+    cdef cw_node_sums sums = cw_node_sums(
+        cluster.family.link == LOGIT, n, q, cluster.eta, cluster.loadings, cluster.y, cluster.prior,
+        cluster.mode, lower, peak, cluster.by_eta, cluster.by_loadings, drift, moment, pool,
+    )
     clear(cluster.by_eta, n)
     clear(cluster.by_loadings, n * q)
     if not (peak > -INFINITY and factor(cluster, terms.expected, lower)):
         return -INFINITY
     clear(moment, q * q)
     clear(drift, q)
-    for k in range(cluster.rule.count):
-        node = cluster.rule.nodes + k * q
-        copy(u, node, q)
-        solve_upper(lower, q, u)
-        add_scaled(u, 1, cluster.mode, q)
-        if dot(node, node, q) == 0:
-            value = peak
-            copy(at_node.slope, terms.slope, n)
-            clear(gradient, q)
-        else:
-            value = height(cluster, u, &at_node, False, gradient)
-        weight = exp(cluster.rule.log_weights[k] + value - peak)
-        if not weight > 0:
-            continue
-        total += weight
-        add_scaled(cluster.by_eta, weight, at_node.slope, n)
-        for j in range(q):
-            for i in range(n):
-                cluster.by_loadings[i * q + j] += weight * u[j] * at_node.slope[i]
-        add_scaled(drift, weight, gradient, q)
-        solve_lower(lower, q, gradient, 1)
-        for i in range(q):
-            add_scaled(moment + i * q, weight * node[i], gradient, i + 1)
+    if count >= FEWEST_FOR_LANES and in_vector_form(&cluster.family):
+        while k < count:
+            total += cw_sum_nodes(
+                &sums, cluster.rule.nodes + k * q, cluster.rule.log_weights + k, count - k
+            )
+            k += CW_NODES
+    else:
+        total = sum_nodes(cluster, terms.slope, &sums)
+    for i in range(q):
+        solve_lower(lower, q, moment + i * q, 1)
 
     # A change dH in the information moves the value by -trace(inv(L') moment inv(L) dH) / 2.
     value = peak + log(total)
@@ -210,8 +254,8 @@ cdef double integrate(Cluster* cluster) noexcept nogil:
         for j in range(q):
             u[j] = dot(moment + j * q, gradient, q)
         solve_upper(lower, q, u)
-        at_node.slope[i] = -terms.expected_slope[i] * dot(loading, u, q) / 2
-        add_scaled(drift, at_node.slope[i], loading, q)
+        by_information[i] = -terms.expected_slope[i] * dot(loading, u, q) / 2
+        add_scaled(drift, by_information[i], loading, q)
         for j in range(q):
             cluster.by_loadings[i * q + j] = (
                 cluster.by_loadings[i * q + j] / total - terms.expected[i] * u[j]
@@ -219,7 +263,7 @@ cdef double integrate(Cluster* cluster) noexcept nogil:
     solve_lower(observed, q, drift, 1)
     solve_upper(observed, q, drift)
     for i in range(n):
-        weight = at_node.slope[i] - terms.observed[i] * dot(cluster.loadings + i * q, drift, q)
+        weight = by_information[i] - terms.observed[i] * dot(cluster.loadings + i * q, drift, q)
         cluster.by_eta[i] = cluster.by_eta[i] / total + weight
         add_scaled(cluster.by_loadings + i * q, weight, cluster.mode, q)
         add_scaled(cluster.by_loadings + i * q, terms.slope[i], drift, q)

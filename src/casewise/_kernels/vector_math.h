@@ -36,14 +36,15 @@ CW_INLINE double cw_power_of_two(double k)
     return cw_from_bits(cw_to_bits(k + (CW_ROUNDER + 1023)) << 52);
 }
 
-/* The sum of t^k / (2 k + 1) for k < terms: atanh(s) / s at t = s^2, and atan(s) / s at -s^2. */
+/* The sum of t^k / (2 k + 1) for k < terms: atanh(s) / s at t = s^2, and atan(s) / s at -s^2.
+   Here and in cw_exp, the odd and even powers are summed apart, which halves the wait. */
 CW_INLINE double cw_odd_series(double t, int terms)
 {
-    double sum = 0;
+    double sums[2] = {0};
 #pragma GCC unroll 20
-    for (int k = terms - 1; k >= 0; k--)
-        sum = sum * t + 1.0 / (2 * k + 1);
-    return sum;
+    for (int k = terms - 1; k > 0; k--)
+        sums[k % 2] = k < terms - 2 ? sums[k % 2] * (t * t) + 1.0 / (2 * k + 1) : 1.0 / (2 * k + 1);
+    return 1 + t * (sums[1] + t * sums[0]);
 }
 
 /* For x from 1e-307 to 1e307. */
@@ -64,11 +65,15 @@ CW_INLINE double cw_ln_one_plus(double x)
 CW_INLINE double cw_exp(double x)
 {
     double k = (x * 1.4426950408889634 + CW_ROUNDER) - CW_ROUNDER;
-    double r = x - k * CW_LN2_HIGH - k * CW_LN2_LOW, sum = 1;
-#pragma GCC unroll 13
-    for (int n = 13; n > 0; n--)
-        sum = 1 + sum * (r * (1.0 / n));
-    return sum * cw_power_of_two(k);
+    double r = x - k * CW_LN2_HIGH - k * CW_LN2_LOW, factorial = 479001600; /* of 12 */
+    double even = 1 / factorial, odd = 1 / (13 * factorial);
+#pragma GCC unroll 5
+    for (int n = 10; n > 0; n -= 2) {
+        factorial /= (n + 1) * (n + 2);
+        even = even * (r * r) + 1 / factorial;
+        odd = odd * (r * r) + 1 / ((n + 1) * factorial);
+    }
+    return (1 + (r + r * r * (even + r * odd))) * cw_power_of_two(k);
 }
 
 /* As atan2, but -0 counts as 0. They must not both be zero. */

@@ -106,6 +106,20 @@ def test_search_equals_enumeration(kind):
         assert found.not_estimable == not_estimable
 
 
+@pytest.mark.parametrize("size", [8, 9, 12])
+def test_a_search_deeper_than_a_vector_is_wide(size):
+    rng = np.random.default_rng(size)
+    check_search(cw.fit_linear(rng.standard_t(3, 22), 1 + rng.random((22, 1))), size)
+
+
+@pytest.mark.parametrize("contrasts", [None, ["x1"]])
+def test_a_search_where_few_units_have_several_rows(contrasts):
+    rng = np.random.default_rng(0)
+    units = np.repeat(np.arange(203), np.where(np.isin(range(203), [3, 77]), 3, 1))
+    fit = cw.fit_linear(rng.standard_t(3, len(units)), rng.standard_normal((len(units), 3)))
+    check_search(fit, 3, by=units, contrasts=contrasts)
+
+
 @pytest.mark.parametrize("guess", [True, False])
 @pytest.mark.parametrize("pool", [5, 1000])
 def test_the_search_for_long_sums_of_vectors(pool, guess, monkeypatch):

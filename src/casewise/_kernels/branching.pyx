@@ -16,31 +16,53 @@ import numpy as np
 
 from libc.math cimport INFINITY, sqrt
 from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy
 
-from casewise._kernels.linalg cimport add_scaled, clear, copy, dot, multiply, prefetch
+from casewise._kernels.linalg cimport add_scaled, clear, copy, dot, multiply, on_line, take
+
+
+cdef extern from "branching.h" nogil:
+    const double CW_LARGEST_RHO
+    enum:
+        CW_COLUMNS
+    ctypedef struct cw_node:
+        double length, balance, bar, bound
+    ctypedef struct cw_top:
+        double all
+    bint cw_gather_rows(double* block, Py_ssize_t stride, const double* rows, Py_ssize_t width,
+                        const Py_ssize_t* offsets, const Py_ssize_t* units, Py_ssize_t count,
+                        bint in_order)
+    void cw_measure_rows(const Candidates* of, Py_ssize_t first, Py_ssize_t stride, const double* w,
+                         Py_ssize_t p, const double* z, Py_ssize_t c, const double* r,
+                         const double* change)
+    double cw_balance(const Candidates* of)
+    cw_top cw_top_of(const double* values, Py_ssize_t n, Py_ssize_t m, double* work)
+    void cw_move_candidate(Candidates* of, Py_ssize_t to, Py_ssize_t source)
+    Py_ssize_t cw_assess(Candidates* of, cw_node* node, Py_ssize_t m, double* work)
 
 cdef enum:
     BLOCK = 64  # rows
 
 cdef double POLL_WORK = 3e6  # rough nanoseconds
-cdef double LARGEST_RHO = 1 - 1e-6
 
 
-cdef inline double total(const double* largest, Py_ssize_t m) noexcept nogil:
-    cdef double value = 0
-    cdef Py_ssize_t k
-    for k in range(m):
-        value += largest[k] if largest[k] > -INFINITY else 0
-    return value
+cdef inline Py_ssize_t room_for(Py_ssize_t n) noexcept nogil:
+    """Doubles for n candidates, where a block of eight may start at any of them."""
+    return CW_COLUMNS * ((n + 14) // 8 * 8) + 7
 
 
-cdef inline void measure_row(
-    Candidate* one, double leverage, const double* z, double resid, const double* change,
-    Py_ssize_t c,
+cdef inline Candidates as_candidates(
+    const Py_ssize_t* units, Py_ssize_t n, double* pool
 ) noexcept nogil:
-    one.design, one.resid = dot(z, z, c), resid * resid
-    one.root_leverage, one.pull = sqrt(leverage), sqrt(one.design * one.resid)
-    one.along = dot(z, change, c) * resid
+    cdef Py_ssize_t room = room_for(n) // CW_COLUMNS
+    pool = on_line(pool)
+    cdef Candidates made = Candidates(
+        n, <Py_ssize_t*>take(&pool, room), take(&pool, room), take(&pool, room), take(&pool, room),
+        take(&pool, room), take(&pool, room), take(&pool, room), take(&pool, room),
+        take(&pool, room), take(&pool, room),
+    )
+    memcpy(made.unit, units, n * sizeof(Py_ssize_t))
+    return made
 
 
 cdef class Brancher(Walker):
@@ -56,8 +78,9 @@ cdef class Brancher(Walker):
         self.host, self.spare, self.size = host, spare, self.states.shape[0] - 1
         self.subset = np.empty(self.size, np.intp)
         self.matrix, self.change = np.empty((p + 1) * width), np.empty(self.c)
-        self.block, self.turned = np.empty((BLOCK + p) * (p + 1)), np.empty((BLOCK + p) * width)
-        self.vector, self.largest = np.empty(self.c), np.empty((3, self.size))
+        self.block = np.empty((BLOCK + p) * (p + 1) + 7)
+        self.turned = np.empty((BLOCK + p) * width + 7)
+        self.vector, self.largest = np.empty(self.c), np.empty(8 * (self.size + 9))
         self.bar = 0
 
     cdef int poll(self, double work) except -1 nogil:
@@ -75,119 +98,73 @@ cdef class Brancher(Walker):
                 self.host.offer(np.asarray(self.subset), np.asarray(self.change))
         return self.poll(5.0 * self.p * self.p + 100)
 
-    cdef void measure(
-        self, Py_ssize_t depth, Candidate* candidates, Py_ssize_t n, double* vectors
-    ) noexcept nogil:
-        """With v = Z'r: pull = |v|, along = d'v, design = |Z|^2, resid = |r|^2. May keep each v."""
-        cdef Py_ssize_t p = self.p, c = self.c, width = p + c + 1, first = 0, last, held, k, i, j
-        cdef double* vector = &self.vector[0]
-        cdef const double* row
-        cdef Candidate* one
-        cdef double squares, hat
-        # The root of a large sample is most of its search, and there the transform is the identity.
-        cdef bint unturned = depth == 0 and not self.contrasted and vectors == NULL
+    cdef void measure(self, Py_ssize_t depth, Candidates* of, double* vectors) noexcept nogil:
+        """Keeps each candidate's Z'r, if given the room."""
+        cdef Py_ssize_t first = 0, done
         self.transform(depth, &self.matrix[0])
         self.distance(depth, &self.change[0])
-        while first < n:
-            if unturned and self.offsets[candidates[first].unit + 1] == (
-                self.offsets[candidates[first].unit] + 1
-            ):
-                row = &self.rows[self.offsets[candidates[first].unit], 0]
-                prefetch(row + BLOCK * (p + 1), p + 1)
-                measure_row(candidates + first, dot(row, row, p), row, row[p], &self.change[0], c)
-                first += 1
-                continue
-            last, held = first, 0
-            while last < n and held < BLOCK:
-                i = self.offsets[candidates[last].unit]
-                k = self.offsets[candidates[last].unit + 1] - i
-                copy(&self.block[held * (p + 1)], &self.rows[i, 0], k * (p + 1))
-                last, held = last + 1, held + k
-            multiply(False, False, held, width, p + 1, &self.block[0], p + 1, &self.matrix[0],
-                     width, 0, &self.turned[0])
-            row = &self.turned[0]
-            while first < last:
-                one = candidates + first
-                k = self.offsets[one.unit + 1] - self.offsets[one.unit]
-                if k == 1 and vectors == NULL:
-                    measure_row(one, dot(row, row, p), row + p, row[p + c], &self.change[0], c)
-                else:
-                    vector = vector if vectors == NULL else vectors + first * c
-                    one.design = one.resid = squares = 0
-                    clear(vector, c)
-                    for i in range(k):
-                        add_scaled(vector, row[i * width + p + c], row + i * width + p, c)
-                        one.design += dot(row + i * width + p, row + i * width + p, c)
-                        one.resid += row[i * width + p + c] * row[i * width + p + c]
-                        for j in range(i + 1):
-                            hat = dot(row + i * width, row + j * width, p)
-                            squares += hat * hat * (1 + (j < i))
-                    one.root_leverage = sqrt(sqrt(squares))
-                    one.pull = sqrt(dot(vector, vector, c))
-                    one.along = dot(vector, &self.change[0], c)
-                row += k * width
-                first += 1
+        while first < of.n:
+            done = 0
+            if vectors == NULL:
+                done = self.measure_rows(of, first, depth == 0 and not self.contrasted)
+            first += done or self.measure_units(of, first, vectors)
 
-    cdef Py_ssize_t assess(
-        self, Candidate* candidates, Py_ssize_t* n, Py_ssize_t m, double length, double balance,
-        double* bound, double* error,
+    cdef Py_ssize_t measure_rows(
+        self, Candidates* of, Py_ssize_t first, bint unturned
     ) noexcept nogil:
-        """Drop the candidates that no winning set can hold. Returns one to branch on, or -1."""
-        cdef double* first = &self.largest[0, 0]
-        cdef double* second = &self.largest[1, 0]
-        cdef double* third = &self.largest[2, 0]
-        cdef Py_ssize_t k, kept = 0, best = 0
-        cdef double every, others, rho, nu, norm, least_reach, least_score
-        cdef Candidate* one
-        for k in range(m):
-            first[k] = second[k] = third[k] = -INFINITY
-        for k in range(n[0]):
-            keep_largest(first, m, candidates[k].root_leverage)
-            if candidates[k].root_leverage > candidates[best].root_leverage:
-                best = k
-        every, others = total(first, m), total(first, m - 1)
-        bound[0] = error[0] = INFINITY
-        if not first[0] * every < LARGEST_RHO:
-            return best
-        for k in range(m):
-            first[k] = -INFINITY
-        for k in range(n[0]):
-            one = candidates + k
-            rho = one.root_leverage * min(every, one.root_leverage + others)
-            nu = rho / (1 - rho)
-            one.gain = 1 + nu / 2
-            one.error = nu * (balance * one.design + one.resid / balance) / 4
-            keep_largest(first, m, one.gain * one.pull)
-            keep_largest(second, m, one.gain * one.pull + one.error)
-            keep_largest(third, m, one.error)
-        bound[0], error[0] = length + total(second, m), total(third, m)
-        if n[0] < m or bound[0] < self.bar:
-            return -1
-        # By direction: |d + sum(x)| + sum(error) >= bar needs sum(score) >= bar^2 - |d|^2.
-        every, others = total(first, m), total(first, m - 1)
-        for k in range(m):
-            third[k] = -INFINITY
-        for k in range(n[0]):
-            one = candidates + k
-            norm = one.gain * one.pull
-            one.score = (
-                2 * (one.gain * one.along + self.bar * one.error) + norm * min(every, norm + others)
-            )
-            keep_largest(third, m, one.score)
-        least_score = self.bar * self.bar - length * length - total(third, m - 1)
-        least_score -= 1e-12 * bound[0] * bound[0]  # the squares cancel, so allow for rounding
-        least_reach = self.bar - length - total(second, m - 1)
-        best = 0
-        for k in range(n[0]):
-            one = candidates + k
-            if one.score >= least_score and one.gain * one.pull + one.error >= least_reach:
-                if kept < k:
-                    candidates[kept] = one[0]
-                if one.score > candidates[best].score:
-                    best = kept
-                kept += 1
-        n[0] = kept
-        return best if kept >= m else -1
+        """A block of candidates, or none unless each is one row.
+
+        The root of a large sample is most of its search, and there the transform is the identity.
+        """
+        cdef Py_ssize_t p = self.p, c = self.c, count = min(<Py_ssize_t>BLOCK, of.n - first)
+        cdef Py_ssize_t stride = (count + 7) // 8 * 8
+        cdef double* block = on_line(&self.block[0])
+        cdef double* turned = on_line(&self.turned[0])
+        if not cw_gather_rows(block, stride, &self.rows[0, 0], p + 1, &self.offsets[0],
+                              of.unit + first, count, unturned):
+            return 0
+        if unturned:
+            cw_measure_rows(of, first, stride, block, p, block, c, block + p * stride,
+                            &self.change[0])
+        else:
+            multiply(True, False, p + c + 1, stride, p + 1, &self.matrix[0], p + c + 1, block,
+                     stride, 0, turned)
+            cw_measure_rows(of, first, stride, turned, p, turned + p * stride, c,
+                            turned + (p + c) * stride, &self.change[0])
+        return count
+
+    cdef Py_ssize_t measure_units(
+        self, Candidates* of, Py_ssize_t first, double* vectors
+    ) noexcept nogil:
+        """As many candidates as fill a block."""
+        cdef Py_ssize_t p = self.p, c = self.c, width = p + c + 1, last = first, held = 0
+        cdef Py_ssize_t size, k, i, j
+        cdef double* vector = &self.vector[0]
+        cdef const double* row = &self.turned[0]
+        cdef double squares, hat, design, resid
+        while last < of.n and held < BLOCK:
+            i = self.offsets[of.unit[last]]
+            size = self.offsets[of.unit[last] + 1] - i
+            copy(&self.block[held * (p + 1)], &self.rows[i, 0], size * (p + 1))
+            last, held = last + 1, held + size
+        multiply(False, False, held, width, p + 1, &self.block[0], p + 1, &self.matrix[0], width, 0,
+                 &self.turned[0])
+        for k in range(first, last):
+            size = self.offsets[of.unit[k] + 1] - self.offsets[of.unit[k]]
+            vector = vector if vectors == NULL else vectors + k * c
+            design = resid = squares = 0
+            clear(vector, c)
+            for i in range(size):
+                add_scaled(vector, row[i * width + p + c], row + i * width + p, c)
+                design += dot(row + i * width + p, row + i * width + p, c)
+                resid += row[i * width + p + c] * row[i * width + p + c]
+                for j in range(i + 1):
+                    hat = dot(row + i * width, row + j * width, p)
+                    squares += hat * hat * (1 + (j < i))
+            of.root_leverage[k], of.design[k], of.resid[k] = sqrt(sqrt(squares)), design, resid
+            of.pull[k], of.along[k] = sqrt(dot(vector, vector, c)), dot(vector, &self.change[0], c)
+            row += size * width
+        return last - first
 
     cdef int descend_or_count(
         self, Py_ssize_t depth, Py_ssize_t unit, Py_ssize_t left
@@ -200,82 +177,75 @@ cdef class Brancher(Walker):
         self.poll(10.0 * self.rows.shape[0] * self.p)
         return False
 
-    cdef int finish(self, Candidate* candidates, Py_ssize_t n, double length) except -1 nogil:
+    cdef int finish(self, Candidates* of, double length) except -1 nogil:
         """Choose the last member."""
         cdef Py_ssize_t k
         cdef double leverage, half, bound
-        cdef Candidate* one
-        for k in range(n):
-            one = candidates + k
-            leverage, bound = one.root_leverage * one.root_leverage, INFINITY
-            if leverage < LARGEST_RHO:
+        for k in range(of.n):
+            leverage, bound = of.root_leverage[k] * of.root_leverage[k], INFINITY
+            if leverage < CW_LARGEST_RHO:
                 half = leverage / (1 - leverage) / 2
-                bound = length * length + (1 + half) * (1 + half) * one.pull * one.pull
-                bound = sqrt(bound * (1 + 1e-12) + 2 * (1 + half) * one.along)
-                bound += half * sqrt(one.design * one.resid)
+                bound = length * length + (1 + half) * (1 + half) * of.pull[k] * of.pull[k]
+                bound = sqrt(bound * (1 + 1e-12) + 2 * (1 + half) * of.along[k])
+                bound += half * sqrt(of.design[k] * of.resid[k])
             if bound < self.bar:
                 continue
             if self.stopped:
                 self.open_bound = max(self.open_bound, bound)
-            elif self.descend_or_count(self.size - 1, one.unit, 0):
+            elif self.descend_or_count(self.size - 1, of.unit[k], 0):
                 self.offer()
         return 0
 
-    cdef int branch(self, Py_ssize_t depth, Candidate* candidates, Py_ssize_t n) except -1 nogil:
-        """Search all ways to complete the path. Reorders and overwrites `candidates`."""
+    cdef int branch(self, Py_ssize_t depth, Candidates* of) except -1 nogil:
+        """Search all ways to complete the path. Reorders and overwrites the candidates."""
         cdef Py_ssize_t m = self.size - depth, k, unit
-        cdef double length, bound, error, weight, design = 0, resid = 0, balance = 1
-        cdef Candidate* others
-        self.measure(depth, candidates, n, NULL)
-        self.visited += n
-        self.poll(500 + n * (30 + self.p * self.p / 2.0))
-        length = sqrt(self.distance(depth, &self.change[0]))
+        cdef cw_node node
+        cdef Candidates others
+        cdef double* memory = NULL
+        cdef double* work = on_line(&self.largest[0])
+        self.measure(depth, of, NULL)
+        self.visited += of.n
+        self.poll(500 + of.n * (15 + self.p * self.p / 4.0))
+        node.length = sqrt(self.distance(depth, &self.change[0]))
         if m == 1:
-            return self.finish(candidates, n, length)
-        for k in range(n):  # the balance is best for the candidates that pull hardest
-            weight = candidates[k].pull * candidates[k].pull
-            design += weight * weight * candidates[k].design
-            resid += weight * weight * candidates[k].resid
-        if 0 < design < INFINITY and 0 < resid < INFINITY:
-            balance = sqrt(resid / design)
-        others = <Candidate*>malloc((n + 1) * sizeof(Candidate))
-        if others == NULL:
-            with gil:
-                raise MemoryError
+            return self.finish(of, node.length)
+        node.balance = cw_balance(of)
         try:
-            while n > 0 and n + self.spare >= m:
-                k = self.assess(candidates, &n, m, length, balance, &bound, &error)
-                self.poll(100 + 20.0 * n)
+            while of.n > 0 and of.n + self.spare >= m:
+                node.bar = self.bar
+                self.poll(300 + 5.0 * of.n)
+                k = cw_assess(of, &node, m, work)
                 if k < 0:
                     break
                 if self.stopped:
-                    self.open_bound = max(self.open_bound, bound)
+                    self.open_bound = max(self.open_bound, node.bound)
                     break
-                if n >= self.least_for_sums and error < self.small_error * self.bar:
+                if node.bound < INFINITY and of.n >= self.least_for_sums and (
+                    cw_top_of(of.error, of.n, m, work).all < self.small_error * self.bar
+                ):
                     with gil:
-                        self.hand_over(depth, candidates, n)
+                        self.hand_over(depth, of)
                     break
-                unit = candidates[k].unit
-                n -= 1
-                candidates[k] = candidates[n]
-                if self.descend_or_count(depth, unit, n):
-                    for k in range(n):
-                        others[k].unit = candidates[k].unit
-                    self.branch(depth + 1, others, n)
+                if memory == NULL:
+                    memory = <double*>malloc(room_for(of.n) * sizeof(double))
+                    if memory == NULL:
+                        with gil:
+                            raise MemoryError
+                unit = of.unit[k]
+                of.n -= 1
+                cw_move_candidate(of, k, of.n)
+                if self.descend_or_count(depth, unit, of.n):
+                    others = as_candidates(of.unit, of.n, memory)
+                    self.branch(depth + 1, &others)
         finally:
-            free(others)
+            free(memory)
         return 0
 
-    cdef int hand_over(self, Py_ssize_t depth, Candidate* candidates, Py_ssize_t n) except -1:
-        cdef Py_ssize_t[::1] units = np.empty(n, np.intp)
-        cdef double[:, ::1] values = np.empty((3, n))
-        cdef Py_ssize_t k
-        for k in range(n):
-            units[k] = candidates[k].unit
-            values[0, k] = candidates[k].gain
-            values[1, k] = candidates[k].error
-            values[2, k] = candidates[k].gain * candidates[k].pull + candidates[k].error
-        self.host.linear_search(depth, np.asarray(units), *np.asarray(values))
+    cdef int hand_over(self, Py_ssize_t depth, Candidates* of) except -1:
+        self.host.linear_search(
+            depth, np.array(<Py_ssize_t[:of.n]>of.unit), np.array(<double[:of.n]>of.gain),
+            np.array(<double[:of.n]>of.error), np.array(<double[:of.n]>of.reach),
+        )
         return 0
 
     def follow(self, const Py_ssize_t[::1] units):
@@ -292,24 +262,14 @@ cdef class Brancher(Walker):
     def pulls(self, Py_ssize_t depth, const Py_ssize_t[::1] units):
         """At that depth of the path: the change d, and each unit's Z'r and bound on g."""
         cdef double[:, ::1] vectors = np.empty((units.shape[0], self.c))
-        cdef double[::1] leverage = np.empty(units.shape[0])
-        cdef unsigned char[::1] memory = as_candidates(units)
-        cdef Candidate* candidates = <Candidate*>&memory[0]
-        cdef Py_ssize_t k
-        self.measure(depth, candidates, units.shape[0], &vectors[0, 0])
-        for k in range(units.shape[0]):
-            leverage[k] = candidates[k].root_leverage * candidates[k].root_leverage
-        return np.array(self.change), np.asarray(vectors), np.asarray(leverage)
+        cdef double[::1] memory = np.empty(room_for(units.shape[0]))
+        cdef Candidates of = as_candidates(&units[0], units.shape[0], &memory[0])
+        self.measure(depth, &of, &vectors[0, 0])
+        leverage = np.square(<double[:of.n]>of.root_leverage)
+        return np.array(self.change), np.asarray(vectors), leverage
 
     def search(self, const Py_ssize_t[::1] units):
-        cdef unsigned char[::1] memory = as_candidates(units)
+        cdef double[::1] memory = np.empty(room_for(units.shape[0]))
+        cdef Candidates of = as_candidates(&units[0], units.shape[0], &memory[0])
         with nogil:
-            self.branch(0, <Candidate*>&memory[0], units.shape[0])
-
-
-cdef unsigned char[::1] as_candidates(const Py_ssize_t[::1] units):
-    cdef unsigned char[::1] memory = np.empty((units.shape[0] + 1) * sizeof(Candidate), np.uint8)
-    cdef Py_ssize_t k
-    for k in range(units.shape[0]):
-        (<Candidate*>&memory[0])[k].unit = units[k]
-    return memory
+            self.branch(0, &of)

@@ -9,7 +9,7 @@ import numpy as np
 
 from libc.math cimport INFINITY, sqrt
 
-from casewise._kernels.branching cimport Brancher, keep_largest
+from casewise._kernels.branching cimport Brancher
 from casewise._kernels.linalg cimport copy, dot
 
 
@@ -21,6 +21,17 @@ cdef extern from "vector_sums.h" nogil:
                    double need)
     bint cw_any_above(double* dots, const double* vectors, Py_ssize_t stride, Py_ssize_t c,
                       const double* vector, double least)
+
+
+cdef inline void keep_largest(double* largest, Py_ssize_t m, double value) noexcept nogil:
+    """`largest` holds the m largest values so far, in descending order."""
+    cdef Py_ssize_t place = m - 1
+    if not value > largest[place]:
+        return
+    while place > 0 and value > largest[place - 1]:
+        largest[place] = largest[place - 1]
+        place -= 1
+    largest[place] = value
 
 
 cdef class SumSearch:

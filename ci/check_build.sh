@@ -1,5 +1,5 @@
 #!/bin/sh
-# Usage: check_build.sh sanitized|no-openmp|oldest [PYTEST_ARGUMENT...]
+# Usage: check_build.sh sanitized|no-openmp|avx2|oldest [PYTEST_ARGUMENT...]
 # Builds casewise in another way, in an environment of its own, and runs the tests on that.
 set -eu
 cd "$(dirname "$0")/.."
@@ -19,9 +19,12 @@ sanitized) # bounds checks and AddressSanitizer, on the tests that reach the ker
   [ $# -gt 0 ] || set -- --numprocesses 2 $(printf 'tests/test_%s.py ' against_r deletion glm \
     growth inputs invariance least_squares null subsets vector_kernels)
   ;;
-no-openmp)
-  install '.[all]' -Csetup-args=-Dopenmp=disabled
+no-openmp) # nor any wide vectors, as on macOS
+  install '.[all]' -Csetup-args=-Dopenmp=disabled -Csetup-args=-Dc_args=-DCW_NO_DISPATCH
   "$environment/bin/python" -c 'from casewise._kernels import openmp; assert not openmp.AVAILABLE'
+  ;;
+avx2) # the code that a processor without AVX-512 picks
+  install '.[all]' '-Csetup-args=-Dc_args=-DCW_NO_DISPATCH -march=x86-64-v3'
   ;;
 oldest) # the NumPy and SciPy that pyproject.toml names as its least, both to build and to run
   oldest=$(sed -n 's/^dependencies = //p' pyproject.toml | grep -oE '(numpy|scipy)>=[0-9.]+' | sed 's/>=/==/')

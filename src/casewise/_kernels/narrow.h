@@ -2,7 +2,7 @@
    half that is symmetric or zero, and fetch the caller's next rows, `ahead`, while they compute. */
 #include "simd.h"
 
-#if defined(__x86_64__) && defined(__GNUC__)
+#if defined(__x86_64__) && defined(__GNUC__) && !defined(CW_NO_DISPATCH)
 #include <immintrin.h>
 
 #define CW_NARROW 48

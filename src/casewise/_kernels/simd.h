@@ -7,8 +7,11 @@
 #include <stdint.h>
 #include <string.h>
 
-/* The clones are picked by an ifunc, which needs glibc. GCC knows the level names from 12. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+/* The clones are picked by an ifunc, which needs glibc. GCC knows the level names from 12.
+   CW_NO_DISPATCH keeps to the compiler's flags, to test the code that other machines run. */
+#if defined(CW_NO_DISPATCH)
+#define CW_CLONES
+#elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
 #define CW_CLONES __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
 #elif defined(__x86_64__) && defined(__GLIBC__) && (__clang_major__ >= 15 || __GNUC__ >= 8)
 #define CW_CLONES __attribute__((target_clones("avx512f", "avx2", "default")))

@@ -93,6 +93,18 @@ def test_the_quadratures_gradient_is_that_of_its_value(family, nodes, q):
     close_overall(gradients[0], (above - below) / 2e-5, 1e-7)
 
 
+@pytest.mark.parametrize("nodes", [1, 3, 15])
+def test_standard_errors_keep_their_digits_with_very_many_trials(nodes):
+    """They are differences of a gradient, in which a mode's error is multiplied by the trials."""
+    rng, groups, trials = np.random.default_rng(0), np.arange(400) // 16, np.full(400, 100_000)
+    X = np.c_[np.ones(400), rng.standard_normal(400)]
+    y = rng.binomial(trials, special.expit(X[:, 1] + 6 * rng.standard_normal(25)[groups])) / trials
+    options = {"family": "binomial", "weights": trials, "nodes": nodes}
+    orders = (rng.permutation(400) for _ in range(4))
+    errors = np.array([cw.fit_mixed(y[o], X[o], groups[o], **options).se[0] for o in orders])
+    close(errors[1:], errors[:-1], 3e-5)
+
+
 def fitter(kind):
     family = "poisson" if kind != "laplace" else "binomial"
     data = counts(2, family, q=2 if kind == "slopes" else 1)

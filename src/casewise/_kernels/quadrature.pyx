@@ -81,12 +81,24 @@ cdef struct Terms:
     double* expected_slope
 
 
+cdef inline void gradient_at(
+    Cluster* cluster, const double* u, const double* slope, double* out
+) noexcept nogil:
+    cdef Py_ssize_t q = cluster.q, i, j
+    cdef double total
+    for j in range(q):
+        total = -u[j]
+        for i in range(cluster.size):
+            total += slope[i] * cluster.loadings[i * q + j]
+        out[j] = total
+
+
 cdef inline double height(
     Cluster* cluster, const double* u, Terms* terms, bint curved, double* gradient
 ) noexcept nogil:
     """h(u) and its gradient. Fills terms.slope, and the other terms if `curved`."""
     cdef Py_ssize_t q = cluster.q, n = cluster.size, i, j
-    cdef double value = -dot(u, u, q) / 2, total
+    cdef double value = -dot(u, u, q) / 2
     copy(terms.slope, cluster.eta, n)
     for j in range(q):
         for i in range(n):
@@ -97,11 +109,7 @@ cdef inline double height(
         copy(terms.observed, terms.expected, n if curved else 0)
     else:
         value -= any_terms(cluster, terms, curved) / 2
-    for j in range(q):
-        total = -u[j]
-        for i in range(n):
-            total += terms.slope[i] * cluster.loadings[i * q + j]
-        gradient[j] = total
+    gradient_at(cluster, u, terms.slope, gradient)
     return value
 
 
@@ -185,7 +193,7 @@ cdef double sum_nodes(Cluster* cluster, const double* at_mode, cw_node_sums* sum
         if dot(node, node, q) == 0:
             value = sums.peak
             copy(terms.slope, at_mode, n)
-            clear(gradient, q)
+            gradient_at(cluster, u, at_mode, gradient)  # not quite 0, and offsets the mode's error
         else:
             value = height(cluster, u, &terms, False, gradient)
         weight = exp(cluster.rule.log_weights[k] + value - sums.peak)

@@ -121,6 +121,20 @@ def test_bundles_visit_each_estimable_set_once(criterion, walk, monkeypatch):
         close(*(own[criterion][own["size"] == size][:2] for own in (best, every)), 1e-12)
 
 
+@pytest.mark.parametrize("one_by_one", [True, False])
+def test_a_zero_pivot_that_rounds_upwards_is_not_ranked(one_by_one, monkeypatch):
+    monkeypatch.setattr(
+        time_search, *(("FLOORS", [1e-13]) if one_by_one else ("MOST_ONE_BY_ONE", 0))
+    )
+    t = np.arange(12)
+    T, root = np.c_[np.vander(t, 3), t >= 10], np.linalg.cholesky(0.99 ** abs(t - t[:, None]))
+    sets = [s for s in itertools.combinations(t, 3) if not {10, 11} <= set(s)]
+    for seed in range(20):
+        Y = np.random.default_rng(seed).standard_normal((15, 12)) @ root.T
+        fit = cw.fit_growth(Y, np.ones(15), T)
+        assert sorted(fit.search_times(3, least=False, top=len(sets)).labels) == sets
+
+
 def test_the_last_of_64_times_can_be_found():
     Y = np.random.default_rng(0).standard_normal((70, 64))
     Y[:, [0, 40, 63]] += 5

@@ -232,6 +232,21 @@ def test_a_result_too_big_for_memory(size):
         cw.all_subsets(fit, size)
 
 
+@pytest.mark.parametrize("far", [[0, 1, 2], [3, 8, 11]])
+@pytest.mark.parametrize(("factor", "tolerance"), [(1e4, 1e-6), (1e5, 1e-5)])
+def test_several_rows_in_the_wrong_units(far, factor, tolerance):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((12, 5))
+        X[far] *= factor
+        X[:, 0] = 1
+        y = X @ rng.standard_normal(5) + rng.standard_normal(12)
+        fit, sets = cw.fit_linear(y, X), list(map(list, itertools.combinations(range(12), 4)))
+        expected = cw.deletion(fit, subsets=sets)["cd"]
+        np.testing.assert_allclose(cw.all_subsets(fit, 4), expected, tolerance)
+        close(cw.search(fit, 4, top=3)["cd"], np.sort(expected)[:-4:-1], tolerance)
+
+
 def test_a_member_with_a_leverage_of_exactly_one():
     """Row 0 alone informs a direction that the contrast ignores. 1 / (1 - 1) must not lose it."""
     rows = np.array([[1, 0, 0], *([0, 0.5, resid] for resid in (0.5, -0.5, 0.5, -0.5))])

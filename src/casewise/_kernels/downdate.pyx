@@ -8,12 +8,25 @@ import numpy as np
 
 from libc.math cimport sqrt
 
-from casewise._kernels.linalg cimport add_scaled, clear, copy, dot, multiply
+from casewise._kernels.linalg cimport (
+    add_gram,
+    add_scaled,
+    cholesky,
+    clear,
+    copy,
+    dot,
+    multiply,
+    solve_lower,
+)
+
+cdef enum:
+    BLOCK = 64  # rows
 
 cdef double EPS = 2.0 ** -52
 # As MAX_INFLATION in solve.pyx and LOST_CONTRAST in influence/dominant.py.
 cdef double LEAST_PIVOT = 1e-4
 cdef double LOST_CONTRAST = 1e-7
+cdef double LARGE_STRETCH = 1e4
 
 
 cdef class Walker:
@@ -33,6 +46,7 @@ cdef class Walker:
         self.gone_count = np.zeros(size + 1, np.intp)
         self.marks = np.zeros(len(rows), np.uint8)
         self.work = np.empty((3 + self.p, self.p))
+        self.refining = np.empty((2 * (self.p + 1) + BLOCK, self.p + 1))
 
     cdef bint descend(self, Py_ssize_t depth, Py_ssize_t unit) noexcept nogil:
         """Fill the state at depth + 1. False if what is measured is then not estimable."""
@@ -44,6 +58,7 @@ cdef class Walker:
         cdef double* seen = &self.work[2, 0]
         cdef const double* q
         cdef double leverage, pivot, resid, length, scale
+        cdef bint compounds
         if not self.usable[unit]:
             return False
         copy(root, &self.states[depth, 0], p * p + p)
@@ -59,7 +74,9 @@ cdef class Walker:
             pivot = 1 - leverage
             resid = q[p] + dot(q, step, p)
             length = sqrt(dot(pull, pull, p))
+            compounds = False
             if pivot < 0.5 and pivot * leverage < LEAST_PIVOT * length * length:
+                compounds = self.stretch(depth + 1) > LARGE_STRETCH
                 pivot = self.reread(depth + 1, row, &resid) / leverage
                 resid /= leverage
                 scale = 100 * self.noise * length + 16 * EPS * sqrt(self.stretch(depth + 1))
@@ -74,6 +91,8 @@ cdef class Walker:
             scale = 1 / (sqrt(pivot) + pivot)
             for i in range(p):
                 add_scaled(root + i * p, scale * pull[i], white, p)
+            if compounds:
+                self.refine(depth + 1)
         return True
 
     cdef double reread(self, Py_ssize_t depth, Py_ssize_t row, double* resid) noexcept nogil:
@@ -84,17 +103,54 @@ cdef class Walker:
         cdef Py_ssize_t p = self.p, i
         cdef const double* step = &self.states[depth, p * p]
         cdef double squares = 0, hat
-        for i in range(self.gone_count[depth]):
-            self.marks[self.gone[i]] = 1
+        self.mark_gone(depth, True)
         resid[0] = 0
         for i in range(self.rows.shape[0]):
             if i != row and not self.marks[i]:
                 hat = dot(&self.rows[i, 0], &self.work[1, 0], p)
                 squares += hat * hat
                 resid[0] -= hat * (self.rows[i, p] + dot(&self.rows[i, 0], step, p))
-        for i in range(self.gone_count[depth]):
-            self.marks[self.gone[i]] = 0
+        self.mark_gone(depth, False)
         return squares
+
+    cdef void refine(self, Py_ssize_t depth) noexcept nogil:
+        """Correct the state by a fit to the rows left, as they stand in its coordinates.
+
+        A downdate with a small pivot multiplies the rounding that an earlier one left.
+        """
+        cdef Py_ssize_t p = self.p, width = p + 1, n = self.rows.shape[0], first = 0, count, i
+        cdef double* root = &self.states[depth, 0]
+        cdef double* matrix = &self.refining[0, 0]
+        cdef double* gram = &self.refining[width, 0]
+        cdef double* turned = &self.refining[2 * width, 0]
+        clear(matrix, 2 * width * width)
+        for i in range(p):
+            copy(matrix + i * width, root + i * p, p)
+            matrix[i * width + p] = root[p * p + i]
+        matrix[width * width - 1] = 1
+        self.mark_gone(depth, True)
+        while first < n:
+            count = min(<Py_ssize_t>BLOCK, n - first)
+            multiply(False, False, count, width, width, &self.rows[first, 0], width, matrix, width,
+                     0, turned)
+            for i in range(count):
+                clear(turned + i * width, width * self.marks[first + i])
+            add_gram(turned, count, width, width, gram)
+            first += count
+        self.mark_gone(depth, False)
+        for i in range(p):
+            copy(matrix + i * p, gram + i * width, p)
+        if not cholesky(matrix, p):  # it is the identity, but for that rounding
+            return
+        solve_lower(matrix, p, gram + p * width, 1)
+        for i in range(p):
+            solve_lower(matrix, p, root + i * p, 1)
+            root[p * p + i] -= dot(root + i * p, gram + p * width, p)
+
+    cdef void mark_gone(self, Py_ssize_t depth, bint mark) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.gone_count[depth]):
+            self.marks[self.gone[i]] = mark
 
     cdef void project(self, const double* vector, double* out) noexcept nogil:
         if self.contrasted:

@@ -17,6 +17,7 @@ MOST_SETS = 2e10  # a few minutes
 MOST_TIMES = 64  # a set is a bit mask
 SET_COST = 80.0  # for all the lanes of a bundle
 SHORTEST_WALK, LONGEST_WALK = 2000, 200_000  # sets: to repay loading a bundle, and to see Ctrl-C
+FLOORS = (1e-13, 1e-11, 1e-9)  # of a pivot. The next is tried if a zero rounds to above it
 RECHECKED = 256  # of the sets that the elimination finds not estimable, the smallest first
 MOST_ONE_BY_ONE = 500_000
 
@@ -38,18 +39,23 @@ def best_time_sets(
             f" and {MOST_TIMES} times: use a smaller size, or keep more times."
         )
     top, sign = min(top, visits), 1.0 if least else -1.0
-    found, lost = _eliminate(deleter, free, sizes, by_distance, sign, top, job)
-    doubtful = _gone(lost, free, q)
-    wrongly_lost = doubtful[~np.isnan(deleter.times(doubtful)[1])]
-    if len(wrongly_lost):
-        if visits > MOST_ONE_BY_ONE:
-            raise InputError(
-                f"Without the times at positions {np.flatnonzero(wrongly_lost[0]).tolist()}"
-                " the curves are so nearly lost that a search of this size would lose its"
-                " precision. Keep one of them, or use a smaller size."
-            )
-        each = (_one_by_one(deleter, free, size, int(not by_distance), job) for size in sizes)
-        found = [_smallest(sign * own, sets, top) for own, sets in each]
+    for floor in FLOORS:
+        best, lost = _eliminate(deleter, free, sizes, by_distance, sign, top, floor, job)
+        checked = _gone(np.concatenate([lost, best]), free, q)
+        estimable = ~np.isnan(deleter.times(checked)[1])
+        misjudged = checked[estimable == (np.arange(len(checked)) < len(lost))]
+        if not len(misjudged):
+            return checked[len(lost) :]
+        if estimable[: len(lost)].any():  # a higher floor would only lose more
+            break
+    if visits > MOST_ONE_BY_ONE:
+        raise InputError(
+            f"Without the times at positions {np.flatnonzero(misjudged[0]).tolist()}"
+            " the curves are so nearly lost that a search of this size would lose its"
+            " precision. Keep one of them, or use a smaller size."
+        )
+    each = (_one_by_one(deleter, free, size, int(not by_distance), job) for size in sizes)
+    found = [_smallest(sign * own, sets, top) for own, sets in each]
     return _gone(np.concatenate(found), free, q)
 
 
@@ -60,8 +66,9 @@ def _eliminate(
     by_distance: bool,
     sign: float,
     top: int,
+    floor: float,
     job: Job,
-) -> tuple[list[Array], Array]:
+) -> tuple[Array, Array]:
     """The best sets of each size, and the smallest of those that seem not to be estimable."""
     pull, precision = deleter.layout.pull, deleter.precision
     resid = (deleter.rows.basis.T @ deleter.group_resid @ precision).T
@@ -78,11 +85,11 @@ def _eliminate(
     walks = [_count(len(free) - first, max(sizes) - size) for size, first, _ in shapes.tolist()]
     for batch in job.batches("searching", len(shapes), SET_COST * np.array(walks)):
         time_sets.search(
-            table, resid.shape[1] * by_distance, 1e-13 * precision.diagonal()[free], wanted,
+            table, resid.shape[1] * by_distance, floor * precision.diagonal()[free], wanted,
             sign, shapes[batch], sets[batch], values, masks, lost_sizes, lost, job.threads,
         )  # fmt: skip
     best = [_smallest(values[:, size].ravel(), masks[:, size].ravel(), top) for size in sizes]
-    return best, _smallest(lost_sizes, lost, RECHECKED)
+    return np.concatenate(best), _smallest(lost_sizes, lost, RECHECKED)
 
 
 @functools.cache

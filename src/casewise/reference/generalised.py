@@ -3,6 +3,7 @@
 `log_density(y, eta)` gives each row's, for a column of eta at each point wanted.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import optimize, special
 
 from casewise._types import Array, Floats, Ints
 
+NUDGE = 2e-4
 LogDensity = Callable[[Floats, Floats], Floats]
 
 
@@ -30,22 +32,18 @@ def mixed_loglik(
     return sum(marginal_loglik(log_density, y[own], eta[own], loadings[own]) for own in clusters)
 
 
+def gradient(value: Callable[[Floats], float], point: Floats) -> Floats:
+    nudges = NUDGE * np.eye(len(point))
+    return np.array([(value(point + a) - value(point - a)) / (2 * NUDGE) for a in nudges])
+
+
 def derivatives(value: Callable[[Floats], float], point: Floats) -> tuple[Floats, Floats]:
     """The gradient and the negative Hessian, by central differences."""
-    h = 2e-4
-    nudges = h * np.eye(len(point))
-    gradient = [(value(point + a) - value(point - a)) / (2 * h) for a in nudges]
-    second = [
-        [
-            value(point + a - b)
-            + value(point - a + b)
-            - value(point + a + b)
-            - value(point - a - b)
-            for a in nudges
-        ]
-        for b in nudges
-    ]
-    return np.array(gradient), np.array(second) / (4 * h * h)
+    nudges, second = NUDGE * np.eye(len(point)), np.empty((len(point), len(point)))
+    for (i, a), (j, b) in itertools.combinations_with_replacement(enumerate(nudges), 2):
+        across = value(point + a - b) + value(point - a + b)
+        second[i, j] = second[j, i] = across - value(point + a + b) - value(point - a - b)
+    return gradient(value, point), second / (4 * NUDGE**2)
 
 
 def maximise(value: Callable[[Floats], float], start: Floats) -> Floats:

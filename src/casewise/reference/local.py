@@ -8,15 +8,16 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from casewise._types import Floats
-from casewise.reference.generalised import derivatives
+from casewise.reference.generalised import derivatives, gradient
 
 Loglik = Callable[[Floats, Floats], float]
 
 
 def _polish(value: Callable[[Floats], float], point: Floats) -> Floats:
-    for _ in range(3 if len(point) else 0):
-        gradient, information = derivatives(value, point)
-        point = point + np.linalg.solve(information, gradient)
+    """From so near the maximum, one Hessian serves every step."""
+    information = derivatives(value, point)[1]
+    for _ in range(4 if len(point) else 0):
+        point = point + np.linalg.solve(information, gradient(value, point))
     return point
 
 

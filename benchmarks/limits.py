@@ -32,7 +32,7 @@ from casewise.models.mixed.factors import factorise
 CORES = os.cpu_count()
 NODES = 64  # nominal, of one p-value's integral
 PASSES = 4  # nominal, over the clusters in one refit
-ROW_TERMS = 110  # operations for a row at a node: an exponential, two logarithms and the rest
+ROW_TERMS = 110  # nominal, for a row at a node: an exponential, two logarithms and the rest
 
 
 def best(work, rounds=7):

@@ -32,6 +32,7 @@ METHODS = {
     ],
     Capability.PERTURBATIONS: ["schemes", "perturbation"],
     Capability.RESTRICTIONS: ["of_restrictions"],
+    Capability.TRIMMING: ["held_at"],
 }  # fmt: skip
 
 

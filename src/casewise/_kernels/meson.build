@@ -44,6 +44,7 @@ numpy_samplers = declare_dependency(
 )
 
 kernels = [
+  'additions',
   'basis',
   'branching',
   'downdate',

@@ -19,4 +19,5 @@ def whiten(
     part_of: Ints,
     out: Floats,
     threads: int,
+    added: bool = False,
 ) -> None: ...

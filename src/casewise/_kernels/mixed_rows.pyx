@@ -131,13 +131,14 @@ def whiten(
     const double[:, ::1] z, const double[:, ::1] rows, const double[:, ::1] root,
     const double[:, :, ::1] factors, const Py_ssize_t[::1] members,
     const Py_ssize_t[::1] offsets, const Py_ssize_t[::1] part_of, double[:, ::1] out,
-    int threads,
+    int threads, bint added=False,
 ):
     """Turn each piece of a cluster into independent rows, given the cluster's other rows.
 
     Piece k is members[offsets[k]:offsets[k + 1]], and fills the same rows of `out`. It is part
     of cluster part_of[k], or a whole cluster where that is negative. With V = I + Z root root' Z'
     and P = inv(V), its output has the Gram matrix A' inv(P[I, I]) A, where A = (P @ rows)[I].
+    A piece that is `added` is not among the rows that its cluster's factor was made from.
     """
     cdef Data data = Data(&z[0, 0], &rows[0, 0], z.shape[1], rows.shape[1])
     cdef Py_ssize_t q = data.q, length = q + data.width, pieces = part_of.shape[0], piece, i
@@ -157,7 +158,7 @@ def whiten(
         else:
             condition_on_rest(
                 &data, &root[0, 0], &factors[part_of[piece], 0, 0], &members[offsets[piece]],
-                offsets[piece + 1] - offsets[piece], state, row,
+                0 if added else offsets[piece + 1] - offsets[piece], state, row,
             )
         for i in range(offsets[piece], offsets[piece + 1]):
             load_row(&data, &root[0, 0], members[i], row)

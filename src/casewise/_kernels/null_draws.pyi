@@ -10,6 +10,7 @@ def draw(
     seed: int,
     out: Floats,
     threads: int,
+    added: bool = False,
 ) -> None: ...
 def recentre(
     scores: Floats,

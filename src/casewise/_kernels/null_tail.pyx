@@ -5,12 +5,14 @@ that sum((w - x) z^2) - x chi2(df - m) is positive. With M that sum's moment gen
 the chance is the integral of M(t) / (2 pi i t) up any line right of zero. On the contour through
 the saddle point the integrand starts at its peak and hardly oscillates, so nothing cancels. A
 sinh spacing makes it decay exponentially, and the trapezoid rule then converges exponentially.
+
+For a unit that is `added` to a fit, the chi-square is independent of the squares above it.
 """
 
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport M_PI, NAN, exp, fabs, log, log1p, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, log, log1p, sqrt
 
 
 cdef extern from "null_tail.h" nogil:
@@ -112,22 +114,24 @@ cdef double integrate(QuadraticForm* form, double pole, double bend) noexcept no
 
 
 cdef double upper_tail(
-    const double* weights, Py_ssize_t m, Py_ssize_t df, double x, double* work
+    const double* weights, Py_ssize_t m, Py_ssize_t df, bint added, double x, double* work
 ) noexcept nogil:
     cdef QuadraticForm form
     cdef double mean, lowest, t, second, width, log_peak, integral = NAN, product = 1
     cdef Py_ssize_t j
     while m > 0 and weights[m - 1] == 0:
         m -= 1
+    if added:
+        df += m
     m = min(m, df)
     if m == 0 or x <= 1e-40 * weights[0]:
         return 1
-    if x >= weights[0]:
+    if x == INFINITY or (x >= weights[0] and not added):
         return 0
     form = QuadraticForm(work, m, -x / weights[0], (df - m) / 2.0)
     mean = form.rest * (df - m)
     for j in range(m):
-        work[j] = (weights[j] - x) / weights[0]
+        work[j] = (weights[j] - (0 if added else x)) / weights[0]
         mean += work[j]
     lowest = form.rest if df > m else work[m - 1]
     if lowest >= 0:
@@ -154,13 +158,13 @@ cdef double upper_tail(
 
 def upper_tails(
     const double[::1] weights, const Py_ssize_t[::1] offsets, Py_ssize_t df,
-    const double[::1] x, double[::1] out, int threads,
+    const double[::1] x, double[::1] out, int threads, bint added=False,
 ):
     """Unit u has the descending weights[offsets[u]:offsets[u + 1]]. A NaN in x gives NaN."""
     cdef double[:, ::1] work = np.empty((threads, np.diff(offsets).max() + 8))
     cdef Py_ssize_t unit
     for unit in prange(x.shape[0], nogil=True, num_threads=threads, schedule="static"):
         out[unit] = x[unit] if x[unit] != x[unit] else upper_tail(
-            &weights[offsets[unit]], offsets[unit + 1] - offsets[unit], df, x[unit],
+            &weights[offsets[unit]], offsets[unit + 1] - offsets[unit], df, added, x[unit],
             &work[threadid(), 0],
         )

@@ -9,7 +9,7 @@ from casewise._arrays import as_matrix, is_pandas
 from casewise._errors import InputError, suggestion
 from casewise._types import Floats
 from casewise.models.base import Fit, base_model_of
-from casewise.models.interface import BaseModel
+from casewise.models.interface import BaseModel, Estimates
 from casewise.models.triangles import triangle
 
 
@@ -43,7 +43,7 @@ def contrast_matrix(fit: Fit, contrasts: Any, argument: str = "contrasts") -> Fl
     return matrix
 
 
-def basis_for(model: BaseModel, matrix: Floats | None) -> Floats | None:
+def basis_for(model: BaseModel | Estimates, matrix: Floats | None) -> Floats | None:
     """The C of cd = divisor |C' step|^2. It is orthonormal unless the model has its own metric."""
     span, root = contrast_span(model, matrix), model.metric_root
     if root is None or span is None:
@@ -60,7 +60,7 @@ def span_of(model: BaseModel, basis: Floats | None) -> Floats | None:
     return np.ascontiguousarray(np.linalg.qr(basis)[0])
 
 
-def contrast_span(model: BaseModel, matrix: Floats | None) -> Floats | None:
+def contrast_span(model: BaseModel | Estimates, matrix: Floats | None) -> Floats | None:
     """Orthonormal columns, in the model's coordinates, that span the contrasts."""
     if matrix is None:
         return None

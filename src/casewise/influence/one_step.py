@@ -96,7 +96,7 @@ def _solve(
         weight_offsets=offsets,
         remainders={},
     )
-    for batch in job.batches("deleting", count, _cost(units, p) + (0 if in_rows else p**3)):
+    for batch in job.batches("deleting", count, unit_cost(units, p) + (0 if in_rows else p**3)):
         members = units.part(batch)
         outputs = (
             contrasts,
@@ -132,7 +132,7 @@ def _solve(
     return solved
 
 
-def _cost(units: Units, p: int) -> float | Floats:
+def unit_cost(units: Units, p: int) -> float | Floats:
     if units.members is None:
         return 30.0 + 3 * p
     sizes = units.members.sizes.astype(float)

@@ -10,6 +10,7 @@ import numpy as np
 from casewise._memory import check_fits
 from casewise._runtime import Job, chunks
 from casewise._types import Array, Bytes, Floats
+from casewise.influence.additions import one_step_in
 from casewise.influence.contrasts import basis_for, measured
 from casewise.influence.nulls.bootstrap import standardise
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
@@ -20,7 +21,7 @@ from casewise.influence.refit import refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.units import Units, model_and_units
 from casewise.models.base import Fit
-from casewise.models.interface import Model
+from casewise.models.interface import Estimates, Model
 from casewise.results.screen import ScreenResult
 
 Arrays = dict[str, Array]
@@ -57,9 +58,23 @@ def screen_columns(
 
 
 def measure(
-    model: Model, units: Units, settings: ScreenOptions, peers: Peers, job: Job
+    model: Model,
+    units: Units,
+    settings: ScreenOptions,
+    peers: Peers,
+    job: Job,
+    added: Estimates | None = None,
 ) -> tuple[Bytes, ScreeningTask]:
-    """The live units' status, and their distances with what a null law needs."""
+    """The live units' status, and their distances with what a null law needs.
+
+    They are deleted from the model, unless it only holds them at the fit that they are `added` to.
+    """
+    if added is not None:
+        basis = basis_for(added, settings.contrasts)
+        solved = one_step_in(model, units, added, basis, job)
+        cd = added.scale.divisor * solved.distance
+        task = ScreeningTask(model, units, settings, basis, solved, cd, peers, job, added=added)
+        return solved.status, task
     basis = basis_for(model, settings.contrasts)
     solved = one_step(model, units, basis, job, weights=True)
     status, cd = solved.status, model.scale.divisor * solved.distance
@@ -76,9 +91,10 @@ def screened(
     peers: Peers,
     job: Job,
     p_value: Floats | None = None,
+    added: Estimates | None = None,
 ) -> Arrays:
     """For the live units. A `p_value` that is given is not computed again."""
-    status, task = measure(model, units, settings, peers, job)
+    status, task = measure(model, units, settings, peers, job, added)
     found = settings.law.evaluate(replace(task, known_p_value=p_value))
     return {
         "status": status,
@@ -93,12 +109,17 @@ def screened(
 
 def _chunk(model: Model, count: int) -> int:
     """The units in about a fortieth of the rows."""
-    rows = model.scale.rows
+    rows = model.n_obs
     return int(np.clip(count // 40, max(LEAST_CHUNK * count // rows, 64), 4 * LEAST_CHUNK))
 
 
 def screened_lazily(
-    model: Model, units: Units, settings: ScreenOptions, job: Job
+    model: Model,
+    units: Units,
+    settings: ScreenOptions,
+    job: Job,
+    added: Estimates | None = None,
+    peers: Peers | None = None,
 ) -> tuple[Bytes, dict[str, Lazy]]:
     """A chunk of units at a time where that is possible, so that the temporaries stay small.
 
@@ -106,13 +127,13 @@ def screened_lazily(
     not need are then computed when first read.
     """
     count, rows = len(units.live), units.members is None
-    peers, parts = Peers(model, count), list(chunks(count, _chunk(model, count)))
+    peers, parts = peers or Peers(model, count), list(chunks(count, _chunk(model, count)))
     whole = len(parts) == 1 or not settings.law.is_closed_form(settings.replicates, rows)
     weights = whole * int(np.minimum(units.sizes, model.scale.rank).sum())
     each = 32 if whole else 4 if rows else 8
     check_fits(8 * (each * count + 2 * weights), f"Screening {count:,} units", "Use a Dask table.")
     if whole:
-        found = screened(model, units, settings, peers, job)
+        found = screened(model, units, settings, peers, job, added=added)
         return found.pop("status"), {name: values.view for name, values in found.items()}
 
     def gather(wanted: Callable[[str], bool], job: Job, p_value: Floats | None = None) -> Arrays:
@@ -120,7 +141,7 @@ def screened_lazily(
         for part in parts:
             job.report("screening", part.start / count)
             known = None if p_value is None else p_value[part]
-            own = screened(model, units.among(part), settings, peers, job.again(), known)
+            own = screened(model, units.among(part), settings, peers, job.again(), known, added)
             for name, values in own.items():
                 if name not in columns:
                     columns[name] = np.empty(count * wanted(name), values.dtype)

@@ -62,6 +62,11 @@ class Coordinates(Stored, tag="coordinates"):
         """The p x rank matrix T with Q = X @ T. The rows of aliased columns are NaN."""
         return self.uncentre[:, :-1] @ invert_lower(self.lower[:-1, :-1]).T
 
+    def fitted(self, rows: Floats, root_weights: Floats | None) -> Floats:
+        """X @ coef on these rows [Q e], less the value at the centre of the design."""
+        values = rows[:, :-1] @ self.lower[-1, :-1]
+        return values if root_weights is None else values / root_weights
+
     def divided_by(self, lower: Floats) -> "Coordinates":
         return replace(self, lower=self.lower @ lower)
 

@@ -23,6 +23,7 @@ class Capability(enum.Flag):
     EXPONENTIAL_FAMILY = enum.auto()
     PERTURBATIONS = enum.auto()
     RESTRICTIONS = enum.auto()
+    TRIMMING = enum.auto()  # it can be fitted to some of its rows, and hold the others to that fit
 
 
 NULL_LAW = Capability.GAUSSIAN | Capability.SIMULATE_UNITS | Capability.SIMULATE_SAMPLES
@@ -73,4 +74,17 @@ LOCAL_INFLUENCE = Feature(
 BY_RESTRICTIONS = Feature(
     "`by=RESTRICTIONS`", (Capability.RESTRICTIONS,), "by is RESTRICTIONS, but this fit has none."
 )
-FEATURES = (SETS, REFITS, ALL_PARAMETERS, UNCONDITIONAL, OVERTURN, LOCAL_INFLUENCE, BY_RESTRICTIONS)
+ROBUST_NULL = Feature(
+    '`null="robust"`',
+    (Capability.TRIMMING,),
+    "casewise cannot fit this model to some of its rows, so it has no robust null law.",
+)
+FEATURES = (
+    SETS,
+    REFITS,
+    ALL_PARAMETERS,
+    UNCONDITIONAL,
+    OVERTURN,
+    LOCAL_INFLUENCE,
+    BY_RESTRICTIONS,
+)

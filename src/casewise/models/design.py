@@ -44,6 +44,12 @@ class Sample(Stored, tag="sample"):
         positions = np.delete(self.positions, members)
         return replace(self, status=status, positions=positions, root_weights=roots)
 
+    def only(self, rows: Ints) -> "Sample":
+        """These of the model's rows, as if no other had been given."""
+        roots = None if self.root_weights is None else self.root_weights[rows]
+        count = len(rows)
+        return Sample(np.zeros(count, np.uint8), np.arange(count), None, None, roots, self.noun)
+
     def used(self, values: Array) -> Array:
         return values if len(self.positions) == len(values) else values[self.positions]
 

@@ -35,6 +35,9 @@ class EquicorrelationModel(GrowthModel, tag="equicorrelation model"):
         """Its two estimated variances count as one scale."""
         return self.resid.size - self.resid.shape[1], self.resid.size
 
+    def added_scale(self) -> tuple[int, float]:
+        return self.null_scale(1)
+
     def cov_for(self, responses: Floats) -> Floats:
         return equal_cov(responses)
 

@@ -23,7 +23,7 @@ from casewise._types import Array, Floats, Ints
 from casewise.models.basis import Coordinates, orthonormalise
 from casewise.models.capabilities import Capability
 from casewise.models.design import Sample, row_name
-from casewise.models.interface import KNOWN_SCALE_DF, Model, Scale
+from casewise.models.interface import KNOWN_SCALE_DF, Estimates, Model, Scale
 from casewise.models.triangles import invert_lower, triangle
 
 
@@ -120,7 +120,9 @@ class GrowthModel(Model, tag="growth model"):
     coordinates: Coordinates
     clusters = None
     converged = True
-    capabilities = Capability.IN_MEMORY | Capability.GAUSSIAN | Capability.REFIT
+    capabilities = (
+        Capability.IN_MEMORY | Capability.GAUSSIAN | Capability.REFIT | Capability.TRIMMING
+    )
     _shapes: ClassVar = {
         "layout.sample.positions": "n",
         "layout.between": "n m",
@@ -196,6 +198,31 @@ class GrowthModel(Model, tag="growth model"):
             resid=refit.resid,
             coordinates=self.coordinates.moved(np.eye(len(change)), lower, change),
         )
+
+    def added_scale(self) -> tuple[int, float]:
+        """A new subject has Hotelling's law, widened as S also weights the times (Rao)."""
+        if self.known:
+            return self.null_scale(1)
+        q, k = self.layout.within.shape
+        return self.df - q + 1, self.df * (self.df - 1) / max(self.df - q + k - 1, 1)
+
+    def estimates(self) -> Estimates:
+        df, divisor = self.added_scale()
+        return replace(super().estimates(), df=df, divisor=divisor, variances=self.layout.cov)
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GrowthModel":
+        layout, lower = self.layout, estimates.coordinates.lower[:-1, :-1]
+        k, between = layout.within.shape[1], layout.between[rows]
+        # The factor is a Kronecker product, of the one for X and the one for T.
+        turn = invert_lower(lower[::k, ::k] * _whitener(layout.within, estimates.variances)[0, 0]).T
+        held = replace(
+            layout.with_cov(estimates.variances),
+            between=between @ turn,
+            to_rows=layout.to_rows @ turn,
+            sample=self.sample.only(rows),
+        )
+        resid = self.resid[rows] - between @ estimates.change.reshape(-1, k) @ layout.within.T
+        return replace(self, layout=held, resid=resid, coordinates=estimates.coordinates)
 
     def compare(self, refit: "GrowthModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
         layout, other = self.layout, refit.layout.cov

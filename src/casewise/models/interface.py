@@ -15,17 +15,18 @@ not the input's.
 """
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from scipy import linalg
 
 from casewise._errors import InputError
 from casewise._grouping import Grouping, Members, members_of
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._text import counted
-from casewise._types import Bytes, Floats, Ints
-from casewise.models.basis import Coordinates, unit_grams
+from casewise._types import Bools, Bytes, Floats, Ints
+from casewise.models.basis import Coordinates, in_coordinates, unit_grams
 from casewise.models.capabilities import Capability, Feature
 from casewise.models.design import Sample
 from casewise.models.perturbations import Perturbation
@@ -118,6 +119,44 @@ class BaseModel(Stored):
         raise NotImplementedError
 
 
+@dataclass(frozen=True, eq=False)
+class Estimates(Stored, tag="estimates"):
+    """A fit without its rows: all that other units need to be tested against it, as additions."""
+
+    coordinates: Coordinates
+    scale: Scale
+    converged: bool
+    metric_root: Floats | None
+    # An added unit's cd is divisor * sum(w * z**2) / chi2(df), if the model is Gaussian.
+    df: int
+    divisor: float
+    clusters: int = 0  # how many there were, if a variance between them was estimated
+    variances: Any = None  # in the model's own form
+
+    @property
+    def df_between(self) -> float:
+        """A variance between clusters has only the degrees of freedom that they give it."""
+        return self.clusters - min(self.scale.rank, self.clusters // 2) or np.inf
+
+    def null_scale(self, of_rows: bool) -> tuple[int, float]:
+        df = self.df if of_rows else int(min(self.df, self.df_between))
+        return df, self.divisor * df / self.df
+
+    # The rest is for a fit to some of a model's rows, whose coordinates start from that model's.
+
+    @property
+    def change(self) -> Floats:
+        """The fit has moved by Q @ change."""
+        lower = self.coordinates.lower
+        return np.asarray(linalg.solve_triangular(lower[:-1, :-1].T, lower[-1, :-1]))
+
+    def turned(self, rows: Floats, resid_norm: float, job: Job) -> Floats:
+        """In place: rows [Q e] of a linear model with that norm, in these coordinates."""
+        lower = self.coordinates.lower.copy()
+        lower[-1] /= resid_norm
+        return in_coordinates(rows, lower, job)
+
+
 class Model(BaseModel):
     """A fitted model with its rows. It gives the methods under each capability that it declares."""
 
@@ -207,6 +246,31 @@ class Model(BaseModel):
     def refit(self, units: Members, job: Job) -> Refits:
         """Refit without each unit, starting from the full fit."""
         raise NotImplementedError
+
+    # TRIMMING
+
+    def trimmed(self, members: Ints, job: Job) -> "Model | None":
+        """The model fitted afresh to the other rows, which must determine every coefficient."""
+        return self.without(members, np.eye(self.scale.rank), job)
+
+    def estimates(self) -> Estimates:
+        law = self.null_scale(1)
+        return Estimates(self.coordinates, self.scale, self.converged, self.metric_root, *law)
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "Model":
+        """These ascending rows alone, at the estimates of a `trimmed` fit, in its coordinates."""
+        raise NotImplementedError
+
+    def given(self, known: Bools, job: Job) -> "Model":
+        """Units of the other rows are then taken given the `known` rows alone.
+
+        Only a model that does not always separate its units has anything to do.
+        """
+        return self
+
+    def linear_predictor(self) -> Floats | None:
+        """Of each row, up to a constant. A screen looks for a spread that changes with it."""
+        return None
 
     # VARIANCE_SCORES
 
@@ -299,6 +363,15 @@ class IndependentRows(Model):
 
     def separates(self, units: Members) -> bool:
         return True
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Model:
+        return replace(  # type: ignore[type-var]
+            self,
+            rows=estimates.turned(self.rows[rows], self.coordinates.resid_norm, job),
+            sample=self.sample.only(rows),
+            coordinates=estimates.coordinates,
+            scale=estimates.scale,
+        )
 
 
 def in_clusters(rows: str, count: int, name: str) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casewise._grouping import Members
+from casewise._grouping import Members, offsets_of
 from casewise._types import Bools, Floats, Ints
 
 
@@ -41,6 +41,13 @@ def intersect(units: Members, cluster_of: Ints, clusters: Members) -> Intersecti
     return Intersections(
         Members(rows, offsets), cluster, whole, offsets.searchsorted(units.offsets)
     )
+
+
+def known_members(clusters: Members, known: Bools) -> Members:
+    """Each cluster's known rows, which may be none."""
+    kept = known[clusters.rows]
+    sizes = np.bincount(clusters.owners[kept], minlength=len(clusters))
+    return Members(clusters.rows[kept], offsets_of(sizes))
 
 
 def variance_ratios(to_random: Floats, root: Floats, roots: Floats) -> Floats:

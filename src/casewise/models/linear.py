@@ -36,6 +36,7 @@ LINEAR = (
     | Capability.REFIT
     | Capability.VARIANCE_SCORES
     | Capability.PERTURBATIONS
+    | Capability.TRIMMING
 )
 
 
@@ -72,6 +73,9 @@ class LinearModel(IndependentRows, tag="linear model"):
         rows, lower = orthonormal_rest(self.rows, members, directions, job)
         coordinates = self.coordinates.refitted(directions, lower)
         return LinearModel(rows, self.sample.without(members), coordinates, scale, self.prior)
+
+    def linear_predictor(self) -> Floats:
+        return self.coordinates.fitted(self.rows[: self.n_obs], self.sample.root_weights)
 
     def variance_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         shares = units.sizes / self.scale.rows

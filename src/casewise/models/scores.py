@@ -1,7 +1,7 @@
 """Any likelihood, given as each unit's score and information."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -12,12 +12,12 @@ from casewise._arrays import as_floats, as_matrix, as_vector, column_names, shar
 from casewise._errors import InputError, warn_of
 from casewise._grouping import Members
 from casewise._runtime import Job
-from casewise._types import Floats
+from casewise._types import Floats, Ints
 from casewise.models.base import Fit, covariance
 from casewise.models.basis import Coordinates
 from casewise.models.capabilities import Capability
 from casewise.models.design import Sample
-from casewise.models.interface import Model, Scale
+from casewise.models.interface import Estimates, Model, Scale
 from casewise.models.perturbations import Perturbation, dense_perturbation
 from casewise.models.triangles import invert_lower
 
@@ -34,7 +34,12 @@ class GivenScores(Model, tag="given scores"):
     logliks: Floats  # NaN unless given
     clusters = None
     converged = True
-    capabilities = Capability.IN_MEMORY | Capability.VARIANCE_SCORES | Capability.PERTURBATIONS
+    capabilities = (
+        Capability.IN_MEMORY
+        | Capability.VARIANCE_SCORES
+        | Capability.PERTURBATIONS
+        | Capability.TRIMMING
+    )
     schemes = ("weights",)
     variance_names = ()
     _shapes: ClassVar = {
@@ -55,6 +60,37 @@ class GivenScores(Model, tag="given scores"):
             np.add.reduceat(self.information[units.rows], starts),
         )
 
+    def trimmed(self, members: Ints, job: Job) -> "GivenScores | None":
+        """One Newton step, which is all that scores and information allow."""
+        kept, p = np.delete(np.arange(self.scale.rows), members), self.scale.rank
+        information, lower = self.information[kept].sum(axis=0), np.eye(p + 1)
+        try:
+            lower[:p, :p] = np.linalg.cholesky(information)
+        except np.linalg.LinAlgError:
+            return None
+        change = np.linalg.solve(information, self.scores[kept].sum(axis=0))
+        estimates = replace(
+            self.estimates(),
+            coordinates=self.coordinates.moved(np.eye(p), lower, change),
+            scale=self.scale.without(len(members), p),
+        )
+        return replace(self.held_at(estimates, kept, job), sample=self.sample.without(members))
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GivenScores":
+        inverse, information = (
+            invert_lower(estimates.coordinates.lower[:-1, :-1]),
+            self.information[rows],
+        )
+        return replace(
+            self,
+            scores=(self.scores[rows] - information @ estimates.change) @ inverse.T,
+            information=inverse @ information @ inverse.T,
+            logliks=self.logliks[rows],
+            sample=self.sample.only(rows),
+            coordinates=estimates.coordinates,
+            scale=estimates.scale,
+        )
+
     def perturbation(self, scheme: str, by_sd: bool, job: Job) -> tuple[Model, Perturbation]:
         return self, dense_perturbation(self.scores, np.eye(self.scale.rank), self.logliks, "rows")
 
@@ -63,6 +99,11 @@ class GivenScores(Model, tag="given scores"):
 class SimulatedScores(GivenScores, tag="simulated scores"):
     simulate: Simulate
     capabilities = GivenScores.capabilities | Capability.SIMULATE_SAMPLES
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> GivenScores:
+        """`simulate` still returns every input row, so the sample keeps their places."""
+        others = np.delete(np.arange(len(self.scores)), rows)
+        return replace(super().held_at(estimates, rows, job), sample=self.sample.without(others))
 
     def simulate_scores(self, rng: np.random.Generator) -> Floats:
         drawn = as_matrix(self.simulate(rng), "What simulate returned")

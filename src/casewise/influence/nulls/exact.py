@@ -1,7 +1,8 @@
 """The exact null law of cd in a Gaussian model with its correlation structure held.
 
 cd / divisor is distributed as sum(w * z[:len(w)]**2) / sum(z**2), for df standard normals z and
-the unit's weights w. With one weight that is a scaled beta law.
+the unit's weights w. With one weight that is a scaled beta law. For a unit added to the fit,
+the normals above the line are others than those below it, and one weight gives an F law.
 """
 
 from functools import cached_property
@@ -22,6 +23,7 @@ class ExactSampler:
         self.weights, self.offsets = task.solved.weights, task.solved.weight_offsets
         self.task, self.solved = task, task.solved
         self.df, self.divisor = task.gaussian_scale()
+        self.added = task.added is not None
         self.distance = task.cd / self.divisor
         self.single_rows = (task.units.sizes == 1) & (task.model.scale.known is None)
         self._total = task.weight_sums(1)
@@ -32,10 +34,14 @@ class ExactSampler:
         return self.task.peers.ranks(self.task.cd)
 
     def mean(self) -> Floats:
-        return self._total * (self.divisor / self.df)
+        df = self.df - 2 * self.added
+        return self._total * (self.divisor / df if df > 0 else np.nan)
 
     def sd(self) -> Floats:
         df, squares = self.df, self.task.weight_sums(2)
+        if self.added:
+            each = self.divisor / (df - 2) * np.sqrt(2 / (df - 4)) if df > 4 else np.nan
+            return np.asarray(each * np.sqrt(np.abs((df - 2) * squares + self._total**2)))
         spread = df * squares - self._total**2
         spread[spread < 1e-12 * squares] = 0  # df equal weights make cd a constant
         return np.sqrt(2 * spread / (df + 2)) * (self.divisor / df)
@@ -51,15 +57,18 @@ class ExactSampler:
             ):
                 offsets = self.offsets[batch.start : batch.stop + 1]
                 null_tail.upper_tails(
-                    self.weights, offsets, self.df, distance[batch], tails[batch], job.threads
-                )
+                    self.weights, offsets, self.df, distance[batch], tails[batch], job.threads,
+                    self.added,
+                )  # fmt: skip
         single = np.flatnonzero(~several & (self._total > 0))
         for batch in job.batches("p-values", len(single), 500.0):
             tails[single[batch]] = self._t_test(single[batch])
-        tails[self.sd() == 0] = 1.0  # ties count as exceedances
+        tails[(self.sd() == 0) | (self._total == 0)] = 1.0  # ties count as exceedances
         return tails
 
     def _t_test(self, units: Ints) -> Floats:
+        if self.added:
+            return two_sided_tail(self.df * self.distance[units] / self._total[units], self.df)
         share = np.minimum(self.distance[units] / self._total[units], 1.0)
         # For a row, what is left is known without the cancellation in 1 - share.
         rest = np.where(self.single_rows[units], self.solved.rest_share[units], 1 - share)
@@ -67,19 +76,19 @@ class ExactSampler:
         with np.errstate(divide="ignore", invalid="ignore"):
             return two_sided_tail(df * share / np.maximum(rest, 0), df)
 
-    def beta_median_and_mstd(self) -> tuple[Floats, Floats]:
+    def median_and_mstd(self) -> tuple[Floats, Floats]:
         """For units of one weight."""
         from scipy import optimize, special
 
         median, deviation = 1.0, 0.0
-        if self.df > 1:
-            shape = (0.5, (self.df - 1) / 2)
+        if self.added or self.df > 1:
+            shape = (0.5, (self.df - 1 + self.added) / 2)
             median = float(special.betaincinv(*shape, 0.5))
+            median /= 1 - self.added * median  # the odds of a beta variable have the F law
 
             def excess(reach: float) -> float:
-                low, high = special.betainc(
-                    *shape, np.clip([1 - reach, 1 + reach], 0, 1 / median) * median
-                )
+                ends = median * np.array([1 - reach, 1 + reach])
+                low, high = special.betainc(*shape, np.minimum(ends / (1 + self.added * ends), 1))
                 return float(high - low - 0.5)
 
             deviation = median * optimize.brentq(excess, 0, 1, xtol=1e-14)
@@ -92,7 +101,7 @@ class ExactSampler:
     def draw(self, units: Ints, blocks: Ints, out: Floats) -> None:
         null_draws.draw(
             self.weights, self.offsets, units, self.ranks[units], self.df, self.divisor,
-            self.task.seed, out, self.task.job.threads,
+            self.task.seed, out, self.task.job.threads, self.added,
         )  # fmt: skip
 
 
@@ -111,8 +120,8 @@ class ExactLaw(NullLaw):
                 mean, sd, p_value, bootstrap(task, null, (mean, sd), exact=True).columns
             )
         # Units of one weight all have one law but for its scale, so pooling changes nothing.
-        median, mstd = null.beta_median_and_mstd()
-        pooled = np.where(sd > 0, 1 - p_value, np.nan)
+        median, mstd = null.median_and_mstd()
+        pooled = np.where(sd == 0, np.nan, 1 - p_value)
         drawn = {
             "null_median": median,
             "null_mstd": mstd,

@@ -10,7 +10,7 @@ from casewise._types import Bools, Floats
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.one_step import OneStep
 from casewise.influence.units import Units
-from casewise.models.interface import Model
+from casewise.models.interface import Estimates, Model
 
 # With no replicates asked for, a simulated law still needs some for its moments and p-values.
 LEAST_REPLICATES = 250
@@ -42,6 +42,7 @@ class ScreeningTask:
     peers: Peers
     job: Job
     known_p_value: Floats | None = None
+    added: Estimates | None = None  # the fit, if the units are not in it but added to it
 
     @property
     def replicates(self) -> int:
@@ -57,6 +58,8 @@ class ScreeningTask:
 
     def gaussian_scale(self) -> tuple[int, float]:
         """The df and the divisor of the exact law."""
+        if self.added is not None:
+            return self.added.null_scale(self.units.noun == "row")
         return self.model.null_scale(int(self.units.sizes.max(initial=1)))
 
     def weight_sums(self, power: int) -> Floats:

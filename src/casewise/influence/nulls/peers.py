@@ -44,7 +44,7 @@ class Peers:
 
     @cached_property
     def mean_kurtosis(self) -> float:
-        model, n = self.model, self.model.scale.rows
+        model, n = self.model, self.model.n_obs
         return sum(float(model.excess_kurtosis(rows).sum()) for rows in chunks(n)) / n
 
     def others_kurtosis(self, units: Members, spans: Floats, job: Job) -> Floats:

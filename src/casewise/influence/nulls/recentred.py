@@ -1,7 +1,8 @@
 """The null law from simulated scores, one unit at a time.
 
 The fit absorbs part of each simulated score f, so the step is f - inv(I - s) s g, where g is the
-other units' sum. With many units g is N(0, I - s), so no other unit has to be simulated.
+other units' sum. With many units g is N(0, I - s), so no other unit has to be simulated. A unit
+that is added to the fit has the step inv(I + s) (f - s g), with g N(0, I).
 """
 
 from dataclasses import dataclass, replace
@@ -81,8 +82,13 @@ class RecentredSampler:
             scores,
             job,
         )
+        spreads, observed = axes.spreads(), observed[places]
+        if task.added is not None:
+            shrinks = 1 / (1 + axes.shares)
+            scores *= shrinks[:, :, None]
+            spreads, observed = np.abs(axes.shares * shrinks), observed * shrinks
         null_draws.recentre(
-            scores, axes.spreads(), axes.metric(task.contrasts), observed[places], task.cd[units],
+            scores, spreads, axes.metric(task.contrasts), observed, task.cd[units],
             streams, task.seed, out, job.threads,
         )  # fmt: skip
 
@@ -108,6 +114,8 @@ class SimulatedLaw(NullLaw):
         sampler = RecentredSampler(task, np.ones(len(task.cd)), task.cd)
         summary = bootstrap(task, sampler, None)
         p_value = sequential.p_values(task, sampler, summary, np.ones(len(task.cd), bool))
+        if task.added is not None and task.added.clusters and task.units.noun != "row":
+            p_value = _as_student(p_value, task.added.df_between)
         return NullSummary(summary.mean, summary.sd, p_value, summary.columns)
 
 
@@ -127,7 +135,7 @@ class ExponentialFamilyLaw(NullLaw):
         columns = first.columns if first else {}
         if task.known_p_value is not None:
             return NullSummary(*moments, task.known_p_value, columns)
-        df = model.scale.df - task.units.sizes + task.solved.lost_rank()
+        df = model.scale.df - (task.added is None) * task.units.sizes + task.solved.lost_rank()
         if model.scale.known is None:
             # An outlier inflates the dispersion, and would hide behind it. Use the other rows'.
             ratios = np.clip(
@@ -144,15 +152,16 @@ class ExponentialFamilyLaw(NullLaw):
             p_value[several] = sequential.p_values(task, sampler, first, several)[several]
         if model.scale.known is None:
             kurtosis = task.peers.mean_kurtosis * sampler.ratios
-            p_value = _allowing_for_dispersion(p_value, df, kurtosis)
+            # The df of a chi-square that is as variable as Pearson's statistic.
+            p_value = _as_student(p_value, np.maximum(df, 1e-3) * 2 / (2 + kurtosis))
         return NullSummary(*moments, p_value, columns)
 
 
 def _row_tails(task: ScreeningTask, model: Model, ratios: Floats, single: Ints) -> Floats:
     p_value = np.full(len(task.cd), np.nan)
-    plain = (
-        task.solved if task.contrasts is None else one_step(task.model, task.units, None, task.job)
-    )
+    plain = task.solved
+    if task.contrasts is not None and task.added is None:
+        plain = one_step(task.model, task.units, None, task.job)
     odds = np.expm1(np.nan_to_num(plain.log_det))
     for batch in task.job.batches("p-values", len(single), 1000.0):
         chosen = single[batch]
@@ -163,16 +172,25 @@ def _row_tails(task: ScreeningTask, model: Model, ratios: Floats, single: Ints) 
     return p_value
 
 
-def _allowing_for_dispersion(p_value: Floats, df: Ints, kurtosis: Floats) -> Floats:
-    """As t is to the normal, with the df of a chi-square as variable as Pearson's statistic."""
+def _as_student(p_value: Floats, df: float | Floats) -> Floats:
+    """Allow for an estimated variance, as t does beside the normal."""
     from scipy import special
 
     normal = special.ndtri(np.maximum(p_value, 1e-300) / 2)
-    return two_sided_tail(normal**2, np.maximum(df, 1e-3) * 2 / (2 + kurtosis))
+    return two_sided_tail(normal**2, df)
 
 
 def counts_others(model: BaseModel, units: int, contrasts: int) -> bool:
     return units * model.scale.rows * model.scale.rank * contrasts <= OTHERS_BUDGET
+
+
+def _shrunk(design: Floats, members: Members, task: ScreeningTask) -> Floats:
+    """Each row q of an added unit as inv(I + s) q."""
+    if len(members) == len(design):
+        return np.asarray(design / (1 + np.einsum("ij,ij->i", design, design))[:, None])
+    shrinks = inflations(task.model.unit_scores(members, task.job)[1], added=True)
+    parts = np.split(design, members.offsets[1:-1])
+    return np.concatenate([part @ shrink for part, shrink in zip(parts, shrinks, strict=True)])
 
 
 def _moments(task: ScreeningTask) -> tuple[Floats, Floats]:
@@ -185,9 +203,11 @@ def _moments(task: ScreeningTask) -> tuple[Floats, Floats]:
         members = units.part(batch)
         rows, index = model.unit_rows(members, job)
         own = rows[index, :-1] if task.contrasts is None else rows[index, :-1] @ seen
+        if task.added is not None:
+            own = _shrunk(rows[index, :-1], members, task) @ seen
         terms = kurtosis(members.rows) * np.einsum("ij,ij->i", own, own) ** 2
         variance[batch] += np.add.reduceat(terms, members.offsets[:-1])
-    if counts_others(model, task.peers.count, seen.shape[1]):
+    if task.added is None and counts_others(model, task.peers.count, seen.shape[1]):
         for batch in job.batches("moments", len(variance), 20.0 * model.scale.rows * seen.shape[1]):
             members = units.part(batch)
             information = model.unit_scores(members, job)[1]

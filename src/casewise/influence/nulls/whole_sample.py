@@ -35,13 +35,15 @@ def by_refitting(task: ScreeningTask) -> Replicate:
 def by_simulated_scores(task: ScreeningTask) -> Replicate:
     members = task.units.whole()
     information = task.model.unit_scores(members, task.job)[1]
-    to_step = inflations(information)
+    to_step = inflations(information, task.added is not None)
     to_step = to_step if task.contrasts is None else task.contrasts.T @ to_step
 
     def replicate(rng: np.random.Generator) -> Floats:
         scores = task.model.simulate_scores(rng)
         own = np.add.reduceat(scores[members.rows], members.offsets[:-1])
-        steps = np.einsum("ucp,up->uc", to_step, own - information @ scores.sum(axis=0))
+        # The fit's own units are not at hand for added ones, but their sum is about normal.
+        total = scores.sum(axis=0) if task.added is None else rng.standard_normal(scores.shape[1])
+        steps = np.einsum("ucp,up->uc", to_step, own - information @ total)
         return np.asarray((steps**2).sum(axis=1))
 
     return replicate

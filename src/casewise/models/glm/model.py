@@ -1,21 +1,27 @@
 """What the diagnostics ask of a generalised linear model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
+from scipy import linalg
 
 from casewise import _status
 from casewise._grouping import Members
 from casewise._kernels import glm as kernel
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
-from casewise.models.basis import Coordinates, orthonormalise_in_place, weighted_gram
+from casewise.models.basis import (
+    Coordinates,
+    in_coordinates,
+    orthonormalise_in_place,
+    weighted_gram,
+)
 from casewise.models.capabilities import Capability
 from casewise.models.design import Sample
 from casewise.models.family import Family
 from casewise.models.glm.scoring import GlmData, score
-from casewise.models.interface import IndependentRows, Model, Refits, Scale
+from casewise.models.interface import Estimates, IndependentRows, Model, Refits, Scale
 from casewise.models.perturbations import Perturbation, of_covariates
 
 
@@ -46,7 +52,7 @@ class GlmModel(IndependentRows, tag="glm model"):
     @property
     def capabilities(self) -> Capability:
         own = Capability.IN_MEMORY | Capability.REFIT | Capability.WARM_REFITS
-        own |= of_family(self.data.family) | Capability.PERTURBATIONS
+        own |= of_family(self.data.family) | Capability.PERTURBATIONS | Capability.TRIMMING
         return own if self.scale.known is None else own | Capability.VARIANCE_SCORES
 
     @property
@@ -54,12 +60,44 @@ class GlmModel(IndependentRows, tag="glm model"):
         return 1.0 if self.scale.known else self.coordinates.resid_norm**2 / self.scale.divisor
 
     def without(self, members: Ints, directions: Floats, job: Job) -> "GlmModel | None":
+        refit = self._without(members, directions, job)
+        return None if refit is None or refit.separated else refit
+
+    def _without(self, members: Ints, directions: Floats, job: Job) -> "GlmModel | None":
         if self.scale.rows - len(members) <= directions.shape[1]:
             return None
         kept = np.delete(np.arange(self.scale.rows), members)
         return self._refitted(
             kept, self.data.y[kept], directions, self.sample.without(members), job
         )
+
+    def trimmed(self, members: Ints, job: Job) -> "GlmModel | None":
+        """Separation counts as a failure unless the whole sample has it too."""
+        refit = self._without(members, np.eye(self.scale.rank), job)
+        if refit is not None and refit.separated and not self.separated:
+            return replace(refit, converged=False)
+        return refit
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GlmModel":
+        data = self.data
+        parts = (data.rows, data.scales, data.y, data.prior, data.eta)
+        held, lower = (
+            GlmData(data.family, *(own[rows] for own in parts)),
+            estimates.coordinates.lower,
+        )
+        held.move(estimates.change, job)
+        lower = linalg.block_diag(lower[:-1, :-1], lower[-1:, -1:])
+        in_coordinates(held.rows, lower, job)
+        return replace(
+            self,
+            data=held,
+            sample=self.sample.only(rows),
+            coordinates=estimates.coordinates,
+            scale=estimates.scale,
+        )
+
+    def linear_predictor(self) -> Floats:
+        return self.data.eta
 
     def simulated(self, rng: np.random.Generator, job: Job) -> "GlmModel | None":
         data, n = self.data, self.scale.rows
@@ -68,16 +106,16 @@ class GlmModel(IndependentRows, tag="glm model"):
             y = self._moments()[0] + rng.standard_normal(n) / np.sqrt(precision)
         else:
             y = kernel.draw_sample(data.family.codes, data.eta, precision, int(rng.integers(2**63)))
-        return self._refitted(np.arange(n), y, np.eye(self.scale.rank), self.sample, job)
+        refit = self._refitted(np.arange(n), y, np.eye(self.scale.rank), self.sample, job)
+        return None if refit.separated else refit
 
     def _refitted(
         self, kept: Ints, y: Floats, directions: Floats, sample: Sample, job: Job
-    ) -> "GlmModel | None":
+    ) -> "GlmModel":
         data = self.data
         rows = np.column_stack([data.rows[kept, :-1] @ directions, y])
         rest = GlmData(data.family, rows, data.scales[kept], y, data.prior[kept], data.eta[kept])
-        refit = fit_from_eta(rest, self.coordinates, directions, sample, job)
-        return None if refit.separated else refit
+        return fit_from_eta(rest, self.coordinates, directions, sample, job)
 
     def compare(self, refit: "GlmModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
         ratios = np.array([refit.dispersion / self.dispersion])
@@ -133,7 +171,11 @@ class GlmModel(IndependentRows, tag="glm model"):
         return data.family.excess_kurtosis(data.eta[rows], data.prior[rows] / self.dispersion)
 
     def row_tails(self, rows: Ints, odds: Floats, ratios: Floats) -> Floats:
-        """The fit shrinks a residual by sqrt(1 - h), so the mean is moved back by that much."""
+        """The fit shrinks a residual by sqrt(1 - h), so the mean is moved back by that much.
+
+        A row that is not in the fit has negative odds. Its residual is stretched, and its mean is
+        moved towards it.
+        """
         data, family = self.data, self.data.family
         y, eta = data.y[rows], data.eta[rows]
         working = data.rows[rows, -1] * data.scales[rows] * self.coordinates.resid_norm
@@ -142,8 +184,9 @@ class GlmModel(IndependentRows, tag="glm model"):
             family.codes, y, eta - (np.sqrt(1 + odds) - 1) * working
         )
         possible = (mean > 0) & (variance > 0) & np.isfinite(variance)
-        precision = data.prior[rows] / (self.dispersion * ratios)
-        return family.two_sided_tail(y, np.where(possible, mean, fitted), precision)
+        mean = np.where(possible, mean, fitted)
+        mean = np.where(odds < 0, y - (y - fitted) * np.sqrt(1 + odds), mean)
+        return family.two_sided_tail(y, mean, data.prior[rows] / (self.dispersion * ratios))
 
     def draw_scores(
         self,

@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from casewise import _status
-from casewise._grouping import Grouping, Members, members_of
+from casewise._grouping import Grouping, Members, members_of, renumbered
 from casewise._kernels import glm
 from casewise._runtime import Job
 from casewise._stored import Stored
@@ -15,8 +15,8 @@ from casewise.models.basis import Coordinates
 from casewise.models.capabilities import Capability
 from casewise.models.design import Sample
 from casewise.models.glmm.likelihood import GlmmData, Likelihood
-from casewise.models.interface import Model, Refits, Scale
-from casewise.models.intersections import intersect, variance_ratios
+from casewise.models.interface import Estimates, Model, Refits, Scale
+from casewise.models.intersections import intersect, known_members, variance_ratios
 from casewise.models.triangles import invert_lower
 
 ZERO_SD = 1e-5  # on the scale of the linear predictor
@@ -84,12 +84,14 @@ class GlmmModel(Model, tag="glmm model"):
     clusters: Grouping
     coordinates: Coordinates
     variance_names: tuple[str, ...]
+    known: Members | None = None  # after `given`, for each cluster
     capabilities = (
         Capability.IN_MEMORY
         | Capability.REFIT
         | Capability.WARM_REFITS
         | Capability.SIMULATE_UNITS
         | Capability.NEW_CLUSTERS
+        | Capability.TRIMMING
     )
     _shapes: ClassVar = {
         "coordinates.rank": "=p",
@@ -127,6 +129,11 @@ class GlmmModel(Model, tag="glmm model"):
                 np.arange(len(units) + 1),
             )
         pieces = intersect(units, self.cluster_of, self.optimum.data.members)
+        if self.known is not None:
+            first, last = self.known.take(pieces.cluster), pieces.members
+            order = np.argsort(np.append(first.owners, last.owners), kind="stable")
+            rows = np.append(first.rows, last.rows)[order]
+            return rows, first.offsets + last.offsets, first.sizes, pieces.unit_offsets
         whole = self.optimum.data.members.take(pieces.cluster)
         rows, n = whole.rows, len(self.cluster_of)
         if not pieces.whole.all():
@@ -189,6 +196,33 @@ class GlmmModel(Model, tag="glmm model"):
         optimum, change, lower = maximise(data, self.optimum.root, job)
         coordinates = self.coordinates.moved(directions, lower, change)
         return replace(self, optimum=optimum, coordinates=coordinates)
+
+    def estimates(self) -> Estimates:
+        count = len(self.optimum.modes)
+        return replace(super().estimates(), clusters=count, variances=self.optimum.point)
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GlmmModel":
+        data, x = self.optimum.data, self.optimum.data.x[rows]
+        members, present, cluster_of = renumbered(self.cluster_of[rows], len(data.members))
+        data = replace(
+            data, x=x @ invert_lower(estimates.coordinates.lower[:-1, :-1]).T, z=data.z[rows],
+            y=data.y[rows], prior=data.prior[rows], eta=data.eta[rows] + x @ estimates.change,
+            members=members,
+        )  # fmt: skip
+        modes = self.optimum.modes[present]
+        return replace(
+            self,
+            optimum=replace(self.optimum, data=data, point=estimates.variances, modes=modes),
+            cluster_of=cluster_of,
+            sample=self.sample.only(rows),
+            coordinates=estimates.coordinates,
+        )
+
+    def given(self, known: Bools, job: Job) -> "GlmmModel":
+        return replace(self, known=known_members(self.optimum.data.members, known))
+
+    def linear_predictor(self) -> Floats:
+        return self.optimum.data.eta
 
     def compare(self, refit: "GlmmModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
         point = np.append(-step, refit.optimum.point[refit.scale.rank :])

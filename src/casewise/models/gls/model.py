@@ -8,13 +8,13 @@ import numpy as np
 
 from casewise._grouping import Grouping, Members
 from casewise._runtime import Job
-from casewise._types import Floats, Ints
+from casewise._types import Bools, Floats, Ints
 from casewise.models.basis import Coordinates, divide, orthonormal_rest
 from casewise.models.capabilities import Capability
 from casewise.models.design import Sample
 from casewise.models.gls.estimation import estimate, profile_at
 from casewise.models.gls.structures import Autoregressive, Structure, Tabulated, Unstructured
-from casewise.models.interface import Model, Scale
+from casewise.models.interface import Estimates, Model, Scale
 from casewise.models.intersections import Intersections, intersect
 
 
@@ -32,6 +32,7 @@ class GlsModel(Model, tag="gls model"):
     scale: Scale
     converged: bool
     variance_names: tuple[str, ...]
+    known: Bools | None = None  # after `given`, in the order of `rows`
     _renamed: ClassVar = {"pulled": None}
     _shapes: ClassVar = {
         "scale.rank": "=p",
@@ -49,9 +50,8 @@ class GlsModel(Model, tag="gls model"):
 
     @property
     def capabilities(self) -> Capability:
-        own = (
-            Capability.IN_MEMORY | Capability.WHITENED_ROWS | Capability.GAUSSIAN | Capability.REFIT
-        )
+        own = Capability.IN_MEMORY | Capability.WHITENED_ROWS | Capability.GAUSSIAN
+        own |= Capability.REFIT | Capability.TRIMMING
         return own | Capability.EXACT_STEP if self._is_known else own
 
     @property
@@ -65,7 +65,10 @@ class GlsModel(Model, tag="gls model"):
 
     def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
         pieces = self._pieces(units).members
-        rows = self.structure.condition(self._precision_rows[pieces.rows], pieces)
+        if self.known is None:
+            rows = self.structure.condition(self._precision_rows[pieces.rows], pieces)
+        else:
+            rows = self.structure.whiten_given(self.rows, pieces, self.known)
         return np.ascontiguousarray(rows), np.arange(len(rows))
 
     def _kept(self, members: Ints) -> Ints:
@@ -113,6 +116,35 @@ class GlsModel(Model, tag="gls model"):
         return replace(
             self, **fitted_fields(rows, self.structure.afresh(), coordinates, self.scale, job)
         )
+
+    def estimates(self) -> Estimates:
+        if self._is_known:
+            return super().estimates()
+        serial = isinstance(self.structure, Autoregressive)
+        clusters = 0 if serial else len(self.structure.members)
+        bare = self.structure.on(np.zeros(1, np.intp))
+        return replace(super().estimates(), clusters=clusters, variances=bare)
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GlsModel":
+        kept = np.sort(self.place_of[rows])
+        structure = self.structure.on(kept)
+        return replace(
+            self,
+            rows=estimates.turned(self.rows[kept], self.coordinates.resid_norm, job),
+            place_of=kept.searchsorted(self.place_of[rows]),
+            structure=structure if self._is_known else structure.as_in(estimates.variances),
+            sample=self.sample.only(rows),
+            coordinates=estimates.coordinates,
+            scale=estimates.scale,
+        )
+
+    def given(self, known: Bools, job: Job) -> "GlsModel":
+        ordered = np.empty_like(known)
+        ordered[self.place_of] = known
+        return replace(self, known=ordered)
+
+    def linear_predictor(self) -> Floats:
+        return self.coordinates.fitted(self.rows[self.place_of], self.sample.root_weights)
 
     @property
     def residual_variance(self) -> float:

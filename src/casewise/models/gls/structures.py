@@ -9,7 +9,7 @@ from scipy import linalg
 
 from casewise._grouping import Members, members_of
 from casewise._stored import Stored
-from casewise._types import Floats, Ints
+from casewise._types import Bools, Floats, Ints
 
 SHORT_GAP = 30  # in steps of a grid
 
@@ -63,6 +63,10 @@ class Structure(Stored):
         """inv(L) @ pulled for each piece I, with L L' = P[I, I]."""
         raise NotImplementedError
 
+    def whiten_given(self, rows: Floats, pieces: Members, known: Bools) -> Floats:
+        """Each piece, of rows that are not `known`, whitened given its cluster's known rows."""
+        raise NotImplementedError
+
     def information(self) -> Floats:
         """Expected, of the parameters and then the logarithm of the scale."""
         return np.array([[len(self.times) / 2]])
@@ -100,6 +104,15 @@ class Exchangeable(Structure, tag="exchangeable correlation"):
         share = pieces.sizes / self.members.sizes[cluster]
         along = (1 - share) / within + share / between[cluster]
         return _scale_apart(pulled, pieces, within**0.5, along**-0.5)
+
+    def whiten_given(self, rows: Floats, pieces: Members, known: Bools) -> Floats:
+        rho, starts = self.parameters[0], self.members.offsets[:-1]
+        cluster = self.cluster_of[pieces.rows[pieces.offsets[:-1]]]
+        sums = np.add.reduceat(rows * known[:, None], starts)[cluster]
+        within, between = self.spreads(np.add.reduceat(known.astype(np.intp), starts)[cluster])
+        rest = rows[pieces.rows] - np.repeat(sums * (rho / between)[:, None], pieces.sizes, axis=0)
+        along = within * (1 + pieces.sizes * rho / between)
+        return _scale_apart(rest, pieces, within**-0.5, along**-0.5)
 
     def information(self) -> Floats:
         within, between = self.spreads(self.members.sizes)
@@ -208,6 +221,26 @@ class Autoregressive(Structure, tag="autoregressive correlation"):
         band = np.array([-links[rows] / left[rows] / pivots * np.roll(beside, 1), pivots])
         return np.asarray(linalg.solve_banded((0, 1), band, pulled))
 
+    def whiten_given(self, rows: Floats, pieces: Members, known: Bools) -> Floats:
+        """A row depends only on the next known one, and on the last that is known or its own."""
+        own, places, last = pieces.rows, np.arange(len(known)), len(known) - 1
+        before = np.maximum.accumulate(np.where(known, places, -1))[own]
+        after = np.minimum.accumulate(np.where(known, places, last + 1)[::-1])[::-1][own]
+        earlier = np.roll(own, 1)
+        earlier[pieces.offsets[:-1]] = -1
+
+        def towards(others: Ints) -> tuple[Floats, Floats, Floats]:
+            at = others.clip(0, last)
+            linked = (at == others) & (self.cluster_of[at] == self.cluster_of[own])
+            links, left = self.across(np.abs(self.times[own] - self.times[at]) * linked)
+            return links / left, left, rows[at]
+
+        back, back_left, from_back = towards(np.maximum(before, earlier))
+        ahead, ahead_left, from_ahead = towards(after)
+        roots = np.sqrt(1 / back_left + 1 / ahead_left - 1)[:, None]
+        pulled = back[:, None] * from_back + ahead[:, None] * from_ahead
+        return np.asarray(rows[own] * roots - pulled / roots)
+
     def information(self) -> Floats:
         (links, left), steps, rho = self._links, self.gaps / self.step, self.parameters[0]
         slopes = steps * links / rho if rho else 1.0 * (np.abs(steps - 1) < 1e-9)
@@ -301,6 +334,27 @@ class Tabulated(Structure, tag="known correlation"):
             rows = pieces.rows[at]
             blocks = entries[starts[rows][:, :, None] + places[rows][:, None, :]]
             out[at] = np.linalg.solve(np.linalg.cholesky(blocks), pulled[at])
+        return out
+
+    def whiten_given(self, rows: Floats, pieces: Members, known: Bools) -> Floats:
+        """Given the rest, a cluster's unknown rows O have the covariance inv(P[O, O])."""
+        (entries, starts, places), pulled = self._lookup, self.times_precision(rows)
+        unknown = np.flatnonzero(~known)
+        sets, present = members_of(self.cluster_of[unknown], len(self.members))
+        set_of = present.searchsorted(self.cluster_of[pieces.rows[pieces.offsets[:-1]]])
+        within = unknown.searchsorted(pieces.rows) - np.repeat(sets.offsets[set_of], pieces.sizes)
+        out = np.empty((len(pieces.rows), rows.shape[1]))
+        for count in np.unique(sets.sizes[set_of]):
+            alike = np.flatnonzero(sets.sizes == count)
+            own = unknown[sets.offsets[alike, None] + np.arange(count)]
+            cov = np.linalg.inv(entries[starts[own][:, :, None] + places[own][:, None, :]])
+            resid, here = cov @ pulled[own], sets.sizes[set_of] == count
+            for size in np.unique(pieces.sizes[here]):
+                chosen = np.flatnonzero(here & (pieces.sizes == size))
+                at = pieces.offsets[chosen, None] + np.arange(size)
+                which, among = alike.searchsorted(set_of[chosen])[:, None], within[at]
+                blocks = cov[which[:, :, None], among[:, :, None], among[:, None, :]]
+                out[at] = np.linalg.solve(np.linalg.cholesky(blocks), resid[which, among])
         return out
 
 

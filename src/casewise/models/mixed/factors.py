@@ -48,14 +48,19 @@ class ClusterFactors(Stored, tag="mixed data"):
     }
 
     def whiten(
-        self, pieces: Members, part_of: Ints, job: Job, rows: Floats | None = None
+        self,
+        pieces: Members,
+        part_of: Ints,
+        job: Job,
+        rows: Floats | None = None,
+        added: bool = False,
     ) -> Floats:
         """`rows` may replace the model's own if every piece is a whole cluster."""
         rows = self.rows if rows is None else rows
         out = np.empty((len(pieces.rows), rows.shape[1]))
         mixed_rows.whiten(
             self.z, rows, self.root, self.factors, pieces.rows, pieces.offsets, part_of, out,
-            job.threads,
+            job.threads, added,
         )  # fmt: skip
         return out
 

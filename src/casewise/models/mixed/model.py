@@ -6,16 +6,16 @@ from typing import ClassVar
 import numpy as np
 
 from casewise._errors import InputError
-from casewise._grouping import Grouping, Members, members_of
+from casewise._grouping import Grouping, Members, members_of, renumbered
 from casewise._runtime import Job
-from casewise._types import Floats, Ints
+from casewise._types import Bools, Floats, Ints
 from casewise.models.basis import Coordinates, orthonormal_rest, unit_grams
 from casewise.models.capabilities import Capability
 from casewise.models.design import Sample
-from casewise.models.interface import Model, Refits, Scale
-from casewise.models.intersections import intersect
+from casewise.models.interface import Estimates, Model, Refits, Scale
+from casewise.models.intersections import intersect, known_members
 from casewise.models.mixed import variances
-from casewise.models.mixed.factors import ClusterFactors, maximise
+from casewise.models.mixed.factors import ClusterFactors, factorise, maximise
 from casewise.models.mixed.local import MixedDerivatives
 from casewise.models.mixed.refit import MixedRefitter
 from casewise.models.perturbations import (
@@ -38,6 +38,7 @@ class MixedModel(Model, tag="mixed model"):
     scale: Scale
     variance_names: tuple[str, ...]
     converged: bool
+    known_of: Ints | None = None  # after `given`: each cluster's place in data.factors, or -1
     _totals: list[variances.VarianceTotals] = field(
         default_factory=list, init=False
     )  # once computed
@@ -50,6 +51,7 @@ class MixedModel(Model, tag="mixed model"):
         | Capability.VARIANCE_SCORES
         | Capability.NEW_CLUSTERS
         | Capability.PERTURBATIONS
+        | Capability.TRIMMING
     )
     schemes = ("weights", "response")
     _shapes: ClassVar = {
@@ -67,7 +69,11 @@ class MixedModel(Model, tag="mixed model"):
 
     def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
         pieces = intersect(units, self.cluster_of, self.data.members)
-        return self.data.whiten(pieces.members, pieces.part_of, job), np.arange(len(units.rows))
+        if self.known_of is None:
+            rows = self.data.whiten(pieces.members, pieces.part_of, job)
+        else:
+            rows = self.data.whiten(pieces.members, self.known_of[pieces.cluster], job, added=True)
+        return rows, np.arange(len(units.rows))
 
     def other_rows(self, members: Ints, directions: Floats, job: Job) -> Floats:
         codes = self.cluster_of.copy()
@@ -120,6 +126,35 @@ class MixedModel(Model, tag="mixed model"):
             scale=scale,
             converged=found.converged,
         )
+
+    def estimates(self) -> Estimates:
+        count = len(self.data.members)
+        return replace(super().estimates(), clusters=count, variances=self.data.root)
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "MixedModel":
+        z = self.data.z[rows]
+        turned = estimates.turned(self.data.rows[rows], self.coordinates.resid_norm, job)
+        members, _, cluster_of = renumbered(self.cluster_of[rows], len(self.data.members))
+        factors = factorise(z, turned, members, job)
+        return replace(
+            self,
+            data=ClusterFactors(z, turned, members, *factors, estimates.variances),
+            cluster_of=cluster_of,
+            sample=self.sample.only(rows),
+            coordinates=estimates.coordinates,
+            scale=estimates.scale,
+        )
+
+    def given(self, known: Bools, job: Job) -> "MixedModel":
+        data = self.data
+        members = known_members(data.members, known)
+        some = members.sizes > 0
+        factors = factorise(data.z, data.rows, members.take(np.flatnonzero(some)), job)[0]
+        known_of = np.where(some, some.cumsum() - 1, -1)
+        return replace(self, data=replace(data, factors=factors), known_of=known_of)
+
+    def linear_predictor(self) -> Floats:
+        return self.coordinates.fitted(self.data.rows, self.sample.root_weights)
 
     def new_cluster_information(self, sets: Members, job: Job) -> Floats:
         rows = self.data.whiten(sets, np.full(len(sets), -1, np.intp), job)

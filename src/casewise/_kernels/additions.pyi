@@ -1,0 +1,25 @@
+from casewise._types import Floats, Ints
+
+def from_rows(
+    rows: Floats,
+    index: Ints,
+    offsets: Ints,
+    contrasts: Floats | None,
+    leverage: Floats,
+    distance: Floats,
+    log_det: Floats,
+    weights: Floats,
+    weight_offsets: Ints,
+    threads: int,
+) -> None: ...
+def from_scores(
+    scores: Floats,
+    information: Floats,
+    contrasts: Floats | None,
+    leverage: Floats,
+    distance: Floats,
+    log_det: Floats,
+    weights: Floats,
+    weight_offsets: Ints,
+    threads: int,
+) -> None: ...

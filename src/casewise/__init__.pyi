@@ -35,6 +35,7 @@ from .models.restricted import Restrictions
 from .models.scores import from_scores
 from .results.analyses import GrowthResult, LocalResult
 from .results.deletion import DeletionResult
+from .results.robust import RobustScreenResult
 from .results.screen import ScreenResult
 from .results.subsets import OverturnResult, SearchResult
 from .results.table import Result
@@ -69,6 +70,7 @@ __all__ = [
     "RestrictedFit",
     "Restrictions",
     "Result",
+    "RobustScreenResult",
     "ScreenResult",
     "SearchResult",
     "__version__",

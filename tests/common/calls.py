@@ -57,6 +57,9 @@ def feature_calls(fit, rows):
     apart = not model.can(Capability.IN_MEMORY) or separates(fit, by)
     schemes = model.schemes if model.can(Capability.PERTURBATIONS) else ["weights"]
 
+    # The clusters are too few to learn a tail from, so their p-values need the model's law.
+    robust_clusters = {"robust clusters": lambda: cw.screen(fit, by=by, null="robust", **DRAWS)}
+
     def if_apart(**calls):
         return calls if apart else {}
 
@@ -69,6 +72,10 @@ def feature_calls(fit, rows):
         capabilities.ALL_PARAMETERS: {"all": lambda: cw.deletion(fit, parameters="all")},
         capabilities.UNCONDITIONAL: {
             "by size": lambda: cw.screen(fit, by=by, conditional=False, **DRAWS)
+        },
+        capabilities.ROBUST_NULL: {
+            "robust rows": lambda: cw.screen(fit, by=cw.ROWS, null="robust", **DRAWS),
+            **(robust_clusters if model.capabilities & capabilities.NULL_LAW else {}),
         },
         capabilities.OVERTURN: if_apart(overturn=lambda: cw.overturn(fit, weakest(fit), by=by)),
         capabilities.LOCAL_INFLUENCE: {

@@ -107,7 +107,9 @@ def test_missing_rows_keep_their_lines(entry):
         names = None if result.options.get("conditional", True) else UNDRAWN
         lines = alike_by_label(title, result, expected, entry.rtol, names)
         for name, column in values(result).items():
-            blank = {"status": "missing", "size": 0, "flagged": False}.get(name, np.nan)
+            blank = {"status": "missing", "size": 0, "flagged": False, "in_clean_fit": False}.get(
+                name, np.nan
+            )
             np.testing.assert_array_equal(np.delete(column, lines, 0), blank, f"{name} of {title}")
 
 

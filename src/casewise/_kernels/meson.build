@@ -47,6 +47,7 @@ kernels = [
   'additions',
   'basis',
   'branching',
+  'concentration',
   'downdate',
   'enumeration',
   'glm',

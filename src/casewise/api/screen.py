@@ -4,15 +4,17 @@ from typing import Any, cast
 
 import numpy as np
 
+from casewise._errors import InputError
 from casewise._options import check_choice, check_flag, check_integer, check_probability, check_rng
 from casewise._runtime import Job
 from casewise.influence.contrasts import contrast_matrix
 from casewise.influence.nulls.choice import choose_null_law
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.refit import needs_refits
+from casewise.influence.robust.screening import masked, screen_robustly
 from casewise.influence.screening import screen_units
 from casewise.models.base import Fit, base_model_of
-from casewise.models.capabilities import Capability
+from casewise.models.capabilities import ROBUST_NULL, Capability
 from casewise.results.screen import ScreenResult
 
 MAX_REPLICATES = 10_000_000  # one unit's replicates are held, and drawn without a pause
@@ -24,6 +26,7 @@ def screen(
     by: Any = None,
     subsets: Any = None,
     contrasts: Any = None,
+    null: str = "model",
     method: str = "one-step",
     replicates: int = 1000,
     conditional: bool = True,
@@ -47,6 +50,9 @@ def screen(
     contrasts : str, sequence of str, dict or array_like of shape (p, k), optional
         Coefficient names, weights by name as in ``{"a": 1, "b": -1}``, or a matrix with a column
         for each contrast. The distances then measure only these.
+    null : {"model", "robust"}, default "model"
+        "model" takes the model to be true. "robust" is for real data: it tests each unit against
+        a clean fit, which outliers cannot mask, and against a tail learnt from the other units.
     method : {"one-step", "refit"}, default "one-step"
         "refit" estimates everything again for each deletion, in each replicate.
     replicates : int, default 1000
@@ -71,7 +77,8 @@ def screen(
         A line for each unit. `size`, `cd`, `cooks_d`, `leverage`, `perturbation` and `status` are
         as in `deletion`. `null_mean` and `null_sd` are the moments of `cd` if the model is true,
         and `scaled` is `cd` standardised by them. `p_value`, `p_adjusted` and `flagged` give the
-        verdict. A fit on a Dask table gives a `DaskResult`.
+        verdict. The robust null gives a `RobustScreenResult`, and a fit on a Dask table gives a
+        `DaskResult`.
 
     Notes
     -----
@@ -82,6 +89,11 @@ def screen(
 
     A p-value assumes the model, and units chosen without looking at the response. Many small ones
     point to a wrong model, not to many bad units.
+
+    The robust null starts from concentration steps [5]_, and takes back every unit that agrees.
+    The units in the clean fit are tested by deletion from it, and the others as additions to it.
+    The p-value is the larger of that and the learnt tail's. It needs ``method="one-step"``,
+    ``conditional=True``, and units that share no row.
 
     References
     ----------
@@ -94,6 +106,8 @@ def screen(
        Annals of Statistics 40, 785-811.
     .. [4] Besag, J. and Clifford, P. (1991). Sequential Monte Carlo p-values. Biometrika 78,
        301-304.
+    .. [5] Rousseeuw, P. J. and Van Driessen, K. (2006). Computing LTS regression for large data
+       sets. Data Mining and Knowledge Discovery 12, 29-45.
 
     Examples
     --------
@@ -103,10 +117,22 @@ def screen(
     >>> result = cw.screen(cw.fit_linear(y, np.column_stack([np.ones(30), x])), rng=0)
     >>> result.labels[result["flagged"]]
     array([20])
+
+    Ten outliers that mask each other:
+
+    >>> result = cw.screen(cw.fit("Y ~ X1 + X2 + X3", cw.datasets.hbk()), null="robust")
+    >>> result.labels[result["flagged"]]
+    array([0, 1, 2, 3, 4, 5, 6, 7, 8, 9])
     """
     model = base_model_of(fit)
     seed, key = _seed_and_key(rng)
     refit, conditional = needs_refits(model, method), check_flag(conditional, "conditional")
+    robust = check_choice(null, "null", ("model", "robust")) == "robust"
+    if robust:
+        model.require(ROBUST_NULL)
+    if robust and (refit or not conditional):
+        other = "method='refit'" if refit else "conditional=False"
+        raise InputError(f"null='robust' cannot be used with {other}. Leave one of them out.")
     settings = ScreenOptions(
         contrasts=contrast_matrix(fit, contrasts),
         refit=refit,
@@ -118,6 +144,7 @@ def screen(
     )
     options = {
         "contrasts": contrasts,
+        "null": null,
         "method": method,
         "replicates": settings.replicates,
         "conditional": conditional,
@@ -126,8 +153,10 @@ def screen(
         "rng": seed,
     }
     with Job(threads, progress) as job:
+        if model.can(Capability.IN_MEMORY) and robust:
+            return screen_robustly(fit, by, subsets, settings, options, job)
         if model.can(Capability.IN_MEMORY):
-            return screen_units(fit, by, subsets, settings, options, job)
+            return screen_units(fit, by, subsets, settings, options, job, masked)
         from casewise.dask_backend import screening
 
         return cast(ScreenResult, screening.screen(fit, by, subsets, settings, options, job))

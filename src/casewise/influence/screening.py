@@ -9,7 +9,7 @@ import numpy as np
 
 from casewise._memory import check_fits
 from casewise._runtime import Job, chunks
-from casewise._types import Array, Bytes, Floats
+from casewise._types import Array, Bools, Bytes, Floats
 from casewise.influence.additions import one_step_in
 from casewise.influence.contrasts import basis_for, measured
 from casewise.influence.nulls.bootstrap import standardise
@@ -21,8 +21,8 @@ from casewise.influence.refit import refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.units import Units, model_and_units
 from casewise.models.base import Fit
-from casewise.models.interface import Estimates, Model
-from casewise.results.screen import ScreenResult
+from casewise.models.interface import BaseModel, Estimates, Model
+from casewise.results.screen import MASKED, ScreenResult
 
 Arrays = dict[str, Array]
 LEAST_CHUNK = 30_000  # rows
@@ -30,17 +30,33 @@ FIRST = ("status", "cd", "p_value")
 
 
 def screen_units(
-    fit: Fit, by: Any, subsets: Any, settings: ScreenOptions, options: dict[str, Any], job: Job
+    fit: Fit,
+    by: Any,
+    subsets: Any,
+    settings: ScreenOptions,
+    options: dict[str, Any],
+    job: Job,
+    masked: Callable[[Model, Units, Lazy, Job], Bools],
 ) -> ScreenResult:
+    """`masked` looks for signs of masking, if the summary is ever read."""
     model, units = model_and_units(fit, by, subsets)
     status, found = screened_lazily(model, units, settings, job)
+    values = ranked_columns(found, model, settings)
+    if subsets is None:
+        values[MASKED] = partial(masked, model, units, found["cd"], job)
+    lines = on_all_lines(units, status, values)
+    return ScreenResult._of(lines, about(fit, units, options), hidden=[MASKED])
+
+
+def ranked_columns(
+    found: Mapping[str, Lazy], model: BaseModel, settings: ScreenOptions
+) -> dict[str, Lazy]:
     among = {
         "p_adjusted": lambda: adjust_p_values(found["p_value"](), settings.adjust),
         "flagged": lambda: rejected(found["p_value"](), settings.adjust, settings.alpha),
         "quantile_raw": lambda: share_of_others_up_to(found["cd"]()),
     }
-    values = screen_columns(found, among, measured(model, settings.contrasts))
-    return ScreenResult._of(on_all_lines(units, status, values), about(fit, units, options))
+    return screen_columns(found, among, measured(model, settings.contrasts))
 
 
 def screen_columns(

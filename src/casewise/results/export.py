@@ -80,6 +80,8 @@ def _label(value: Any) -> Any:
 def _json_number(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _json_number(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray):
+        return list(map(_json_number, value.tolist()))
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else ("Infinity" if value > 0 else "-Infinity")
     return value

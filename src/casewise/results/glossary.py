@@ -26,6 +26,14 @@ KINDS = {
             "Each unit is deleted alone, so several alike can hide each other.",
         ),
     ),
+    "robust screen": (
+        "Which units stand apart from the others?",
+        "casewise.screen",
+        (
+            "Distances are from a clean fit, of the units that agree with each other. More than"
+            " half must.",
+        ),
+    ),
     "deletion": (
         "How far does each unit move the fit?",
         "casewise.deletion",
@@ -68,7 +76,8 @@ COLUMNS = {
     "mdffits": "Cook's distance with the errors estimated without the unit",
     "covratio": "above 1, the estimates are less precise without the unit",
     "scaled": "how many standard deviations the distance lies above that of a like unit",
-    "p_value": "the chance of so large a distance for a like unit, if the model holds",
+    "p_value": "the chance of so large a distance for a like unit, under the null law",
+    "p_value_model": "that chance by the full fit, if the model holds",
     "p_adjusted": "the same, allowing for the number of units screened",
     "flagged": "whether p_adjusted is at most the chosen level",
     "raw rank": "by Cook's distance",

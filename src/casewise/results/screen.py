@@ -1,6 +1,6 @@
 """The result of `screen`."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from casewise.results.plots.canvas import Plot
 from casewise.results.table import NAMED, Result
 
 MISFIT = {0.05: 0.075, 0.01: 0.018, 0.001: 0.004}  # a level, and the share below it that matters
+MASKED = "_masked"  # a hidden value: the units that a clean fit would start without
+REMEDY = 'null="robust" (--null robust) allows for heavy tails and masking.'
 
 
 class ScreenResult(Result, tag="screen result"):
@@ -20,7 +22,14 @@ class ScreenResult(Result, tag="screen result"):
     """
 
     _kind = "screen"
-    _shown = ("size", "cooks_d", "scaled", "p_value", "p_adjusted", "flagged")
+    _shown: ClassVar[tuple[str, ...]] = (
+        "size",
+        "cooks_d",
+        "scaled",
+        "p_value",
+        "p_adjusted",
+        "flagged",
+    )
 
     def _ranking(self) -> tuple[Array, ...]:
         if np.isnan(self["p_value"]).all():
@@ -94,30 +103,38 @@ class ScreenResult(Result, tag="screen result"):
                 f"None of {screened} moves {claim}. The nearest is {about.label_name} {names[0]},"
                 f" with p = {number(np.nanmin(self['p_value']), 2)} before adjustment."
             )
-        caveat = ["That assumes the model. Heavy tails alone would flag a few."] * bool(flagged)
-        return [verdict, *(_misfit(totals, about.noun) or caveat)]
+        return [verdict, *self._advice(totals)]
+
+    def _advice(self, totals: dict[str, int]) -> list[str]:
+        """Say so if far too many p-values are small, or too few, by enough to matter."""
+        noun, count = self._about.noun, totals["varying"]
+        # A result that was stored before there was a robust null prints as it did.
+        remedy = f" {REMEDY}" * ("null" in self._about.options)
+        small = {level: totals[f"below {level}"] for level in MISFIT}
+        if level := crowded_level(count, small):
+            return [
+                f"The p-values are far from uniform: {small[level] / count:.1%} are below"
+                f" {level:g}, where {100 * level:g}% would be. That points to a wrong model (heavy"
+                f" tails, unequal variances, a missing term), not to many bad {noun}s.{remedy}"
+            ]
+        hidden = self._value(MASKED) & ~self["flagged"] if MASKED in self._values else False
+        if np.count_nonzero(hidden) > 1:
+            return [f"There are signs of masking: several {noun}s may hide each other.{remedy}"]
+        if small[0.05] < 0.01 * count and count >= 200:
+            return [
+                "The p-values are very cautious, as those of yes/no outcomes must be: such a unit"
+                " can hardly be flagged. Compare their scaled distances, or screen larger groups."
+            ]
+        caveat = f"That assumes the model. Heavy tails alone would flag a few.{remedy}"
+        return [caveat] * bool(totals["flagged"])
 
 
-def _misfit(totals: dict[str, int], noun: str) -> list[str]:
-    """Say so if far too many p-values are small, or too few, by enough to matter."""
+def crowded_level(count: int, small: dict[float, int]) -> float | None:
+    """The first level that far too many of `count` p-values are below, given how many are."""
     from scipy import special
 
-    count = totals["varying"]
     for level, least_share in MISFIT.items():
-        small = totals[f"below {level}"]
-        if (
-            small >= 5
-            and small >= least_share * count
-            and special.bdtrc(small - 1, count, level) < 1e-3
-        ):
-            return [
-                f"The p-values are far from uniform: {small / count:.1%} are below {level:g},"
-                f" where {100 * level:g}% would be. That points to a wrong model (heavy tails,"
-                f" unequal variances, a missing term), not to many bad {noun}s."
-            ]
-    if totals["below 0.05"] < 0.01 * count and count >= 200:
-        return [
-            "The p-values are very cautious, as those of yes/no outcomes must be: such a unit can"
-            " hardly be flagged. Compare their scaled distances, or screen larger groups."
-        ]
-    return []
+        many = small[level] >= max(5, least_share * count)
+        if many and special.bdtrc(small[level] - 1, count, level) < 1e-3:
+            return level
+    return None

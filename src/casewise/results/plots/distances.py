@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from casewise._types import Floats
-from casewise.results.plots.canvas import BAND, BLUE, GREY, MOST_LABELS, Canvas, Plot, Table
+from casewise.results.plots.canvas import BAND, BLUE, GREEN, GREY, MOST_LABELS, Canvas, Plot, Table
 
 CD = "cd (Cook's distance \N{MULTIPLICATION SIGN} parameters)"
 SCALED = "scaled distance (null standard deviations above the null mean)"
@@ -59,6 +59,27 @@ def _qq(canvas: Canvas, table: Table) -> None:
     canvas.guide(along, along, "as chance would give")
     canvas.titles("expected \N{MINUS SIGN}log10 p", "observed \N{MINUS SIGN}log10 p")
     canvas.units(np.where(np.isnan(p_values), np.nan, expected), -np.log10(p_values))
+
+
+def _laws(statistics: Floats, curve: Floats | None, canvas: Canvas, table: Table) -> None:
+    """A half-normal plot. `curve` has statistics, and their learnt chances."""
+    from scipy import special
+
+    ax, count = canvas.ax, np.count_nonzero(~np.isnan(statistics))
+    expected, roots = np.empty(len(statistics)), np.sqrt(statistics)
+    expected[np.argsort(-roots)] = -special.ndtri(np.arange(1, len(roots) + 1) / (count + 1) / 2)
+    line = np.linspace(0, -special.ndtri(0.25 / (count + 1)))
+    canvas.guide(line, line, "the model's law")
+    if curve is not None:
+        along = -special.ndtri(curve[1] / 2)
+        shown = along <= line[-1]
+        look = {"color": GREEN, "linestyle": "-", "linewidth": 1.5}
+        canvas.guide(along[shown], np.sqrt(curve[0][shown]), "the learnt law", **look)
+    if np.nanmax(roots, initial=0) > 30:
+        ax.set_yscale("symlog", linthresh=10, linscale=2)
+        ax.yaxis.set_major_formatter("{x:g}")
+    canvas.titles("expected by the model", "distance from the clean fit, in standard deviations")
+    canvas.units(np.where(np.isnan(roots), np.nan, expected), roots)
 
 
 def _by_leverage(canvas: Canvas, table: Table) -> None:
@@ -150,6 +171,16 @@ SCREEN = [
     PERTURBATION,
 ]
 SEARCH = [Plot("sets", _sets, "A bar beyond its dot is a set whose members hide each other.")]
+
+
+def robust_screen(statistics: Floats, curve: Floats | None) -> list[Plot]:
+    qq = Plot(
+        "qq",
+        partial(_laws, statistics, curve),
+        "Points that follow the learnt law are part of the tail. Those far above it stand apart.",
+        lambda _: not np.isnan(statistics).all(),
+    )
+    return [qq if plot.kind == "qq" else plot for plot in SCREEN]
 
 
 def overturn(path: Floats, errors: Floats, noun: str, options: dict[str, Any]) -> list[Plot]:

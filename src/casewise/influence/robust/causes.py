@@ -1,0 +1,143 @@
+"""Whether the units that do not stand apart follow the model, and if not, the likely cause."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from casewise._runtime import Job
+from casewise._text import printable
+from casewise._types import Bools, Floats
+from casewise.influence.robust.law import MOST_SCORED, RobustLaw, sampled
+from casewise.influence.robust.split import Split, standard_scores
+from casewise.influence.robust.statistics import has_single_rows
+from casewise.influence.units import Units
+from casewise.models.capabilities import Capability
+from casewise.models.interface import Model
+from casewise.results.screen import MISFIT, crowded_level
+
+# A cause must be beyond chance by so many standard errors, and large enough to matter.
+EVIDENT = 3.7
+LEAST_RATIO = 1.5  # of variances
+LEAST_DISPERSION = 1.2
+LEAST_IMBALANCE = 0.15  # in the share of the largest residuals that are positive
+HEAVY_DF = 5
+CAP = 25.0  # on a square, so that no one unit makes a cause
+
+
+def likely_causes(
+    model: Model,
+    units: Units,
+    split: Split,
+    law: RobustLaw,
+    statistics: Floats,
+    p_values: Floats,
+    names: Sequence[str],
+    job: Job,
+) -> dict[str, str]:
+    """Each cause, with its evidence in words.
+
+    `statistics` is NaN for the units that stand apart. `p_values` are the clean fit's own.
+    """
+    chosen = sampled(statistics, MOST_SCORED)
+    if np.count_nonzero(chosen) < 20:
+        return {}
+    squares, found = statistics[chosen], dict[str, str]()
+    if single := has_single_rows(model, units):
+        rows = split.joined_among(chosen, lambda side: side.rows(job))
+        if model.scale.known is not None:
+            found |= _overdispersion(squares, law)
+        else:
+            found |= _unequal_variance(squares, rows[:, :-1], law, names)
+        if model.can(Capability.GAUSSIAN):
+            found |= _skew(np.copysign(squares, rows[:, -1]), "residuals")
+    else:
+        scores = standard_scores(split, chosen, None, job)
+        found |= _between_units(scores, model, units, law, names)
+    own = p_values[~np.isnan(statistics) & ~np.isnan(p_values)]
+    crowded = crowded_level(len(own), {level: int((own < level).sum()) for level in MISFIT})
+    if found:  # each of those makes the tail heavy too
+        return found
+    if crowded:
+        share = f"{np.mean(own < crowded):.1%} of the model's p-values"
+        return {"heavy tails": f"{share} are below {crowded:g}, where {100 * crowded:g}% would be"}
+    # In one direction of several, a heavy tail hardly shows in the p-values.
+    one_way = not single and model.can(Capability.GAUSSIAN) and len(squares) >= 200
+    if one_way and law.tail is not None and law.tail.df < HEAVY_DF:
+        return {"heavy tails": f"in the {units.noun}s' effects on one coefficient"}
+    return {}
+
+
+def _excess_variance(squares: Floats) -> tuple[Floats, Bools]:
+    """For each column of squares that should have mean 1: its mean, and whether that is more."""
+    known = ~np.isnan(squares)
+    counts, capped = np.maximum(known.sum(axis=0), 1), np.where(known, np.fmin(squares, 1e4), 0)
+    means = capped.sum(axis=0) / counts
+    spreads = np.sqrt(np.maximum((capped**2).sum(axis=0) / counts - means**2, 2) / counts)
+    return means, (means - 1 > EVIDENT * spreads) & (counts >= 20)
+
+
+def _overdispersion(squares: Floats, law: RobustLaw) -> dict[str, str]:
+    (ratio,), (evident,) = _excess_variance(squares[:, None])
+    if not evident or ratio < LEAST_DISPERSION:
+        return {}
+    varies = ", and more so at some fitted values than at others" * (law.trend is not None)
+    return {"overdispersion": f"the variance is {ratio:.3g} times the model's{varies}"}
+
+
+def _unequal_variance(
+    squares: Floats, design: Floats, law: RobustLaw, names: Sequence[str]
+) -> dict[str, str]:
+    """By the trend, or else by Koenker's test on ranks of each axis of the design."""
+    if law.trend is not None and law.trend.ratio > LEAST_RATIO:
+        how = f"the variance changes {law.trend.ratio:.2g}-fold with the fitted value"
+        return {"unequal variance": how}
+    roots = np.sqrt(np.minimum(squares, CAP))
+    halves = design > np.median(design, axis=0)
+    counts = halves.sum(axis=0).clip(1, len(roots) - 1)
+    gaps = (roots - roots.mean()) @ halves * (1 / counts + 1 / (len(roots) - counts))
+    sizes = np.abs(gaps) / np.sqrt(1 / counts + 1 / (len(roots) - counts))
+    axis = int(np.argmax(sizes))
+    enough = EVIDENT + np.log(len(sizes)) / EVIDENT  # for having looked at each
+    if sizes[axis] <= enough * roots.std() or abs(gaps[axis]) < 0.2 * roots.mean() or not axis:
+        return {}
+    return {"unequal variance": f"the variance changes with {printable(names[axis])}"}
+
+
+def _skew(values: Floats, what: str) -> dict[str, str]:
+    values = values[~np.isnan(values)]
+    largest = values[np.argsort(np.abs(values))[-max(len(values) // 10, 1) :]]
+    share = float(np.mean(largest > 0))
+    if abs(share - 0.5) < max(LEAST_IMBALANCE, EVIDENT / 2 / np.sqrt(len(largest))):
+        return {}
+    side = "positive" if share > 0.5 else "negative"
+    return {"skew": f"{max(share, 1 - share):.0%} of the largest tenth of the {what} are {side}"}
+
+
+def _between_units(
+    scores: Floats, model: Model, units: Units, law: RobustLaw, names: Sequence[str]
+) -> dict[str, str]:
+    ratios, evident = _excess_variance(scores**2)
+    # Heavy tails raise the mean too, as the clean fit trims them, but not the median.
+    typical = np.array(
+        [
+            np.median(own[~np.isnan(own)] ** 2) if ok else 0
+            for own, ok in zip(scores.T, evident, strict=True)
+        ]
+    )
+    evident &= np.minimum(ratios, typical / 0.455) > LEAST_DISPERSION
+    axis = int(np.argmax(ratios * evident))
+    counted = model.scale.known is not None and model.can(Capability.SIMULATE_UNITS)
+    if counted and evident.mean() > 0.5 and ratios[axis] < 2 * np.median(ratios):
+        return {"overdispersion": f"the variance is {np.median(ratios):.3g} times the model's"}
+    if evident.any() and units.noun != "row":
+        what = "a missing slope" if axis and model.clusters else "a missing random effect"
+        return {
+            what: f"the {units.noun}s differ in {printable(names[axis])} with"
+            f" {ratios[axis]:.3g} times the variance that the model allows"
+        }
+    if law.trend is not None and law.trend.ratio > LEAST_RATIO and not counted:
+        on = "size" if law.trend.by_size else "fitted value"
+        return {
+            "unequal variance": f"the variance changes {law.trend.ratio:.2g}-fold with the {on}"
+        }
+    return _skew(scores[:, 0], "scores") if model.can(Capability.GAUSSIAN) else {}

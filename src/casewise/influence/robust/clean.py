@@ -1,0 +1,213 @@
+"""The clean fit: from a start, take back every unit that agrees, and fit again until none moves."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Bools, Floats, Ints
+from casewise.influence import dominant
+from casewise.influence.nulls.law import ScreenOptions
+from casewise.influence.nulls.peers import Peers
+from casewise.influence.nulls.student import two_sided_tail
+from casewise.influence.robust.split import Split, or_in_one_direction, rows_of
+from casewise.influence.robust.start import TAKE_BACK, Start, consistency
+from casewise.influence.robust.statistics import SEED, as_rows, statistics
+from casewise.influence.units import Units
+from casewise.models.capabilities import Capability
+from casewise.models.interface import Model
+
+# Units are left out only if they are also too many for chance, at this false discovery rate. A
+# true model then mostly keeps all its units, and a rare outcome is not trimmed away.
+DISCOVERY_RATE = 0.2
+MOST_ROUNDS = 30  # after half of them no more units leave, which ends any cycle
+UNSETTLED_SHARE = 0.01  # of the units may still change sides, if they are near the border
+HIGH_LEVERAGE = 10  # times the median, for each row
+CONFIRMING_DRAWS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class CleanFit:
+    split: Split
+    statistics: Floats  # about all the coefficients
+    anchors: Bools  # the units that it needs for its rank, and so cannot test
+    failure: str | None
+
+
+class _FewDraws(Peers):
+    first_limit = CONFIRMING_DRAWS
+
+    def next_limit(self, active: Ints, unbeaten: int, alpha: float, adjust: str) -> float:
+        return self.first_limit
+
+
+def own_p_values(split: Split, chosen: Bools, settings: ScreenOptions, job: Job) -> Floats:
+    """By the model's own law, where that is not normal and can tell; elsewhere 0."""
+    found = np.zeros(len(chosen))
+    for side in split.sides:
+        if side.model.can(Capability.GAUSSIAN) or not (side.chosen & chosen).any():
+            continue
+        some = side.among(chosen)
+        task = some.task(settings, job, _FewDraws(some.model, len(chosen)))
+        p_values = np.nan_to_num(settings.law.evaluate(task).p_value)
+        exact = settings.law.is_closed_form(0, some.units.sizes.max() == 1)
+        floor = (
+            0
+            if exact
+            else 1.5
+            / (
+                task.first_draws
+                if side.model.can(Capability.SIMULATE_SAMPLES)
+                else CONFIRMING_DRAWS
+            )
+        )
+        found[some.chosen] = np.where(p_values > floor, p_values, 0)
+    return found
+
+
+def inflation(statistics: Floats) -> float:
+    """Of the units inside, beyond the model's variance, as with overdispersed counts."""
+    known = statistics[:: len(statistics) // 50_000 + 1]
+    known = known[~np.isnan(known)]
+    return max(1.0, min(known.mean(), float(np.median(known)) / 0.455)) if len(known) else 1.0
+
+
+def _outliers(
+    split: Split, found: Floats, settings: ScreenOptions, job: Job
+) -> tuple[Bools, float]:
+    """The units that do not agree with this fit, and the statistic at the border."""
+    from scipy import special
+
+    count, (df, _) = (
+        np.count_nonzero(~np.isnan(found)),
+        split.estimates.null_scale(split.sides[0].units.noun == "row"),
+    )
+    level = min(TAKE_BACK, DISCOVERY_RATE * np.mean(~split.inside))
+    variance = inflation(found[split.inside] / 1.0) / (consistency(level) if level else 1.0)
+    border = variance * special.chdtri(1, TAKE_BACK)
+    suspects = np.flatnonzero(far := found > border)
+    p_values = np.maximum(
+        two_sided_tail(found[suspects] / variance, df),
+        own_p_values(split, far, settings, job)[suspects],
+    )
+    order = np.lexsort([-found[suspects], p_values])[: (count - 1) // 2]
+    limits = np.minimum(DISCOVERY_RATE * np.arange(1, len(order) + 1) / count, TAKE_BACK)
+    out = suspects[order[: np.flatnonzero(p_values[order] <= limits).max(initial=-1) + 1]]
+    outliers = np.zeros(len(found), bool)
+    outliers[out] = True
+    return outliers, float(np.median(np.sort(found[out])[:3])) if len(out) else border
+
+
+def _lost_directions(model: Model, rows: Ints, job: Job) -> Floats:
+    information = model.unit_scores(Members(rows, np.array([0, len(rows)])), job)[1][0]
+    if np.linalg.eigvalsh(information)[-1] < 1 - 1e-6:
+        return np.zeros((len(information), 0))
+    return dominant.without(model, rows, job).lost
+
+
+def _needed(model: Model, units: Units, out: Ints, lost: Floats, job: Job) -> Ints:
+    """The first of the units `out` that between them inform the lost directions."""
+    rows, offsets = as_rows(model, units.among(out), job)
+    seen, needed = rows[:, :-1] @ lost, []
+    while seen.shape[1]:
+        informs = np.add.reduceat(np.einsum("ij,ij->i", seen, seen), offsets[:-1]) > 1e-7
+        if not informs.any():
+            break
+        needed.append(first := int(np.argmax(informs)))
+        seen = seen @ linalg.null_space(seen[offsets[first] : offsets[first + 1]], 1e-4)
+    return out[needed]
+
+
+def _refit(
+    model: Model, units: Units, inside: Bools, found: Floats, job: Job
+) -> tuple[Split | str, Bools]:
+    """The fit to the units inside, or why there is none; and the units that it needed besides."""
+    inside, needed = inside.copy(), np.zeros(len(inside), bool)
+    lost = _lost_directions(model, rows_of(units, ~inside), job)
+    for _ in range(3):
+        if lost.size:
+            out = np.flatnonzero(~inside)
+            needed[_needed(model, units, out[np.argsort(found[out], kind="stable")], lost, job)] = (
+                True
+            )
+            inside |= needed
+        if inside.all():
+            return Split.whole(model, units), needed
+        clean = model.trimmed(rows_of(units, ~inside), job)
+        if clean is None:
+            return "has too few units", needed
+        if clean.coordinates.resid_norm == 0:
+            return "is perfect, with no variance to test by", needed
+        if clean.converged:
+            return Split.of(model, units, inside, clean, clean.estimates(), job), needed
+        # A coefficient that runs off to infinity takes its information with it.
+        axes, values, _ = np.linalg.svd(np.nan_to_num(clean.coordinates.lower[:-1, :-1]))
+        if not (lost := axes[:, values < 1e-3]).size:
+            break
+    return "does not converge", needed
+
+
+def _first_inside(
+    whole: Split, found: Floats, leverage: Floats, settings: ScreenOptions, job: Job
+) -> tuple[Bools, Bools]:
+    """The units that agree with the start, and those that are left out for their leverage alone."""
+    from scipy import special
+
+    (side,) = whole.sides
+    known, start = ~np.isnan(found), Start.of(side.model, side.units, found, job)
+    agree = whole.inside if start is None else start.agrees(side.model, side.units, job) | ~known
+    # A rare outcome is far out by the normal law, which the start assumes, but not by its own.
+    own = own_p_values(whole, ~agree, settings, job)
+    rare = np.flatnonzero(own > 0.01 / len(found))
+    agree[rare] |= own[rare] > 5 * special.chdtrc(1, found[rare])
+    # A sample can miss a group that is small but far away.
+    each = leverage / side.units.sizes
+    remote = agree & known & (each > HIGH_LEVERAGE * np.median(each[:: len(each) // 10_000 + 1]))
+    if 2 * np.count_nonzero(agree & ~remote) <= len(agree):
+        remote[:] = False
+    return (agree if 2 * agree.sum() > len(agree) else whole.inside) & ~remote, remote
+
+
+def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> CleanFit:
+    settings = replace(settings, contrasts=None, replicates=0, key=SEED)
+    whole = split = Split.whole(model, units)
+    task = whole.sides[0].task(settings, job)
+    at_first = found = statistics(task)
+    if np.isnan(found).all():
+        return CleanFit(whole, found, np.zeros(len(found), bool), None)
+    inside, remote = _first_inside(whole, found, task.solved.leverage, settings, job)
+    failure, needed = "does not settle", np.zeros(len(found), bool)
+    del task
+    for done in range(MOST_ROUNDS):
+        job.report("clean fit", done / MOST_ROUNDS)
+        refit: Split | str = whole
+        if not inside.all():
+            refit, needed = _refit(model, units, inside, found, job.again())
+        if isinstance(refit, str) and done:
+            failure = refit
+            break
+        if isinstance(refit, str):  # a start that cannot be fitted is no verdict on the units
+            refit, remote = whole, np.zeros(len(found), bool)
+        split = refit
+        found = at_first if split.inside.all() else split.statistics(settings, job.again())
+        keen = or_in_one_direction(split, found, ~split.inside, None, job.again())
+        outliers, border = _outliers(split, keen, settings, job.again())
+        inside = ~outliers | needed
+        if done == 0 and remote.any():
+            # Those of high leverage that agree come back first, and then test the others.
+            inside &= split.inside | remote
+            if (inside != split.inside).any():
+                continue
+            inside = ~outliers | needed
+        if done >= MOST_ROUNDS // 2:
+            inside |= split.inside
+        moved = keen[inside != split.inside]
+        if (
+            len(moved) <= UNSETTLED_SHARE * len(found)
+            and (np.abs(moved / border - 1.25) < 0.75).all()
+        ):
+            failure = None
+            break
+    return CleanFit(split, found, np.isnan(found) & ~np.isnan(at_first), failure)

@@ -1,0 +1,96 @@
+"""What a robust screen learns once from a fit's units, and then holds any unit to."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from casewise._runtime import Job
+from casewise._stored import Stored
+from casewise._types import Bools, Floats
+from casewise.influence.robust.split import Split, standard_scores
+from casewise.influence.robust.statistics import has_single_rows, some_of
+from casewise.influence.robust.tail import LearntTail, histogram, learn_tail
+from casewise.influence.robust.trend import Trend, covariate, learn_trend
+from casewise.influence.units import Units
+from casewise.models.interface import Estimates, Model
+
+LEAST_UNITS = 40  # to learn a tail from
+MOST_SAMPLED, MOST_SCORED = 30_000, 5000
+
+
+@dataclass(frozen=True, eq=False)
+class RobustLaw(Stored, tag="robust law"):
+    estimates: Estimates  # of the clean fit
+    trend: Trend | None
+    tail: LearntTail | None
+    # For the summary.
+    causes: dict[str, str] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()
+    inside: int = 0
+    count: int = 0
+
+
+def detrended(trend: Trend | None, statistics: Floats, model: Model, units: Units) -> Floats:
+    """`model` has the units' rows at the full fit."""
+    if trend is None:
+        return statistics
+    values = covariate(model, units, trend.by_size)
+    assert values is not None
+    return statistics / trend.at(values)
+
+
+def sampled(statistics: Floats, most: int) -> Bools:
+    chosen = np.zeros(len(statistics), bool)
+    chosen[some_of(np.flatnonzero(~np.isnan(statistics)), most, statistics)] = True
+    return chosen
+
+
+def trend_of(model: Model, units: Units, inside: Bools, statistics: Floats) -> Trend | None:
+    chosen = sampled(statistics, MOST_SAMPLED)
+    for by_size in (True, False) if units.members is not None else (False,):
+        values = covariate(model, units, by_size)
+        if values is not None and (
+            trend := learn_trend(values[chosen], statistics[chosen], inside[chosen], by_size)
+        ):
+            return trend
+    return None
+
+
+def heaviest_direction(
+    model: Model,
+    units: Units,
+    split: Split,
+    statistics: Floats,
+    contrasts: Floats | None,
+    trend: Trend | None,
+    job: Job,
+) -> LearntTail | None:
+    """The tail of the units' scores in one direction, if they have several.
+
+    Where only one has a heavy tail, as a cluster's effect may, the others hide it in the body of
+    the statistics. It would then come as a surprise at the very top.
+    """
+    if has_single_rows(model, units) or (contrasts is not None and contrasts.shape[1] == 1):
+        return None
+    chosen = sampled(statistics, MOST_SCORED)
+    squares = standard_scores(split, chosen, contrasts, job) ** 2
+    squares *= detrended(trend, np.ones(len(chosen)), model, units)[chosen, None]
+    usable = np.count_nonzero(~np.isnan(squares), axis=0) >= max(LEAST_UNITS, len(squares) / 2)
+    if squares.shape[1] < 2 or not usable.any():
+        return None
+    inside = split.inside[chosen]
+    own = squares[:, np.argmax(np.nansum(squares[inside] ** 2, axis=0) * usable)]
+    # An outlier in another direction spills over into this one, by any amount.
+    return learn_tail(histogram(own[inside | (own >= 0.99 * np.fmax.reduce(squares, axis=1))]))
+
+
+def learn_law(
+    model: Model, units: Units, split: Split, statistics: Floats, contrasts: Floats | None, job: Job
+) -> RobustLaw:
+    if np.count_nonzero(~np.isnan(statistics)) < LEAST_UNITS:
+        return RobustLaw(split.estimates, None, None)
+    trend = trend_of(model, units, split.inside, statistics)
+    tail = learn_tail(histogram(detrended(trend, statistics, model, units)))
+    if other := heaviest_direction(model, units, split, statistics, contrasts, trend, job):
+        tail = tail.or_heavier(other)
+    return RobustLaw(split.estimates, trend, tail)

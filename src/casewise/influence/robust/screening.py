@@ -1,0 +1,181 @@
+"""`screen` with the robust null, in memory."""
+
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from casewise._errors import InputError, warn_of
+from casewise._runtime import Job
+from casewise._text import counted
+from casewise._types import Array, Bools, Bytes, Floats
+from casewise.influence.nulls.law import ScreenOptions
+from casewise.influence.nulls.peers import Peers
+from casewise.influence.ranks import rejected
+from casewise.influence.report import Lazy, about, on_all_lines
+from casewise.influence.robust.causes import likely_causes
+from casewise.influence.robust.clean import CleanFit, clean_fit
+from casewise.influence.robust.law import RobustLaw, detrended, learn_law
+from casewise.influence.robust.split import Split, or_in_one_direction
+from casewise.influence.robust.start import Start
+from casewise.influence.screening import ranked_columns, screened_lazily
+from casewise.influence.units import RESTRICTIONS, Units, model_and_units
+from casewise.models.base import Fit
+from casewise.models.capabilities import Capability
+from casewise.models.interface import Model
+from casewise.results.robust import STATISTIC, RobustScreenResult
+
+MOST_SEARCHED = 50  # coefficients, for the sign of masking that a summary gives unasked
+
+
+def screen_robustly(
+    fit: Fit, by: Any, subsets: Any, settings: ScreenOptions, options: dict[str, Any], job: Job
+) -> RobustScreenResult:
+    model, units = _model_and_units(fit, by, subsets)
+    clean = clean_fit(model, units, settings, job)
+    split, statistics = clean.split, clean.statistics
+    if settings.contrasts is not None:
+        statistics = split.statistics(settings, job)
+    statistics = or_in_one_direction(split, statistics, ~split.inside, settings.contrasts, job)
+    law = learn_law(model, units, split, statistics, settings.contrasts, job)
+    status, found = screened_sides(split, settings, job)
+    own = found["p_value"]()
+    columns = robust_columns(
+        found, law, detrended(law.trend, statistics, model, units), split.inside
+    )
+    rest = np.where(rejected(columns["p_value"](), "fdr", 0.05), np.nan, clean.statistics)
+    names = [fit.names[column] for column in model.coordinates.kept]
+    law = replace(
+        law,
+        causes=likely_causes(model, units, split, law, rest, own, names, job),
+        doubts=doubts_of(clean, units.noun),
+        inside=int(np.count_nonzero(split.inside)),
+        count=len(split.inside),
+    )
+    columns["p_value_model"] = _model_p_values(
+        model, units, settings, job, len(split.sides) == 1, own
+    )
+    return robust_result(fit, units, status, columns, law, settings, options)
+
+
+def _model_and_units(fit: Fit, by: Any, subsets: Any) -> tuple[Model, Units]:
+    if by is RESTRICTIONS:
+        raise InputError(
+            "null='robust' leaves data out, and cannot take by=RESTRICTIONS. Use null='model'."
+        )
+    model, units = model_and_units(fit, by, subsets)
+    if subsets is not None and units.members is not None:
+        rows, counts = np.unique(units.members.rows, return_counts=True)
+        if (counts > 1).any():
+            row = model.sample.positions[rows[np.argmax(counts > 1)]]
+            raise InputError(
+                f"subsets has row {row} in more than one set. With null='robust' a set is in the"
+                " clean fit or out of it, so give sets that share no row."
+            )
+    return model, units
+
+
+def screened_sides(
+    split: Split, settings: ScreenOptions, job: Job
+) -> tuple[Bytes, dict[str, Lazy]]:
+    """Every live unit against the clean fit, by the model's own law."""
+    found = {
+        id(side): screened_lazily(
+            side.model, side.units, settings, job, side.added, Peers(side.model, len(split.inside))
+        )
+        for side in split.sides
+    }
+
+    def column(name: str) -> Array:
+        return split.joined(lambda side: found[id(side)][1][name]())
+
+    status = split.joined(lambda side: found[id(side)][0])
+    names = found[id(split.sides[0])][1]
+    return status, {name: cache(partial(column, name)) for name in names}
+
+
+def robust_columns(
+    found: dict[str, Lazy], law: RobustLaw, statistics: Floats, inside: Bools
+) -> dict[str, Lazy]:
+    """The p-value is the larger of two: alone, the learnt tail flags any rare outcome."""
+    p_value = found["p_value"]()
+    if law.tail is not None:
+        p_value = np.fmax(p_value, law.tail(statistics))
+    return found | {
+        "p_value": p_value.view,
+        "in_clean_fit": inside.view,
+        STATISTIC: statistics.view,
+    }
+
+
+def _model_p_values(
+    model: Model, units: Units, settings: ScreenOptions, job: Job, same: bool, own: Floats
+) -> Lazy:
+    def computed() -> Floats:
+        with job.again() as quiet:
+            return screened_lazily(model, units, settings, quiet)[1]["p_value"]()
+
+    return own.view if same else computed
+
+
+def doubts_of(clean: CleanFit, noun: str) -> tuple[str, ...]:
+    found = []
+    if clean.failure is not None:
+        left_out = np.count_nonzero(~clean.split.inside)
+        used = (
+            f"an earlier one, without {counted(int(left_out), noun)}"
+            if left_out
+            else "the full fit"
+        )
+        found.append(
+            f"The clean fit {clean.failure}, so the screen uses {used}. Outliers may still mask"
+            " each other."
+        )
+    if anchors := int(np.count_nonzero(clean.anchors)):
+        found.append(
+            f"The clean fit would lose rank without {counted(anchors, noun)}, kept in it untested"
+            f' with the status "not estimable". A {noun} that is flagged for differing from one of'
+            " them may be the sound one."
+        )
+    return tuple(found)
+
+
+def robust_facts(fit: Fit, law: RobustLaw) -> dict[str, Any]:
+    # A model that was fitted elsewhere has coordinates about its estimates, and not about zero.
+    origin = fit.coef - fit._model.coordinates.coef()
+    return {
+        "clean_coef": origin + law.estimates.coordinates.coef(),
+        "clean_units": law.inside,
+        "fit_units": law.count,
+        "tail_df": np.nan if law.tail is None else law.tail.df,
+        "tail_curve": None if law.tail is None else law.tail.curve(),
+        "causes": law.causes,
+    }
+
+
+def robust_result(
+    fit: Fit,
+    units: Units,
+    status: Bytes,
+    columns: dict[str, Lazy],
+    law: RobustLaw,
+    settings: ScreenOptions,
+    options: dict[str, Any],
+) -> RobustScreenResult:
+    warn_of(law.doubts)
+    heading = about(fit, units, options, **robust_facts(fit, law))
+    values = on_all_lines(units, status, ranked_columns(columns, fit._model, settings))
+    heading = replace(heading, notes=heading.notes + law.doubts)
+    return RobustScreenResult._of(values, heading, hidden=[STATISTIC])
+
+
+def masked(model: Model, units: Units, cd: Lazy, job: Job) -> Bools:
+    """The units that a clean fit would start without: for the model's summary, a sign."""
+    normal = model.can(Capability.GAUSSIAN | Capability.TRIMMING)
+    with job.again() as quiet:
+        usable = normal and model.scale.rank <= MOST_SEARCHED
+        start = Start.of(model, units, cd(), quiet) if usable else None
+        if start is None:
+            return np.zeros(len(units.live), bool)
+        return ~start.agrees(model, units, quiet) & ~np.isnan(cd())

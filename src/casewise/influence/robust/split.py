@@ -1,0 +1,155 @@
+"""The units inside a fit and outside it, each with the model that measures them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Array, Bools, Floats, Ints
+from casewise.influence.contrasts import basis_for
+from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
+from casewise.influence.nulls.peers import Peers
+from casewise.influence.robust.statistics import LARGEST, has_single_rows, statistics
+from casewise.influence.screening import measure
+from casewise.influence.units import Units
+from casewise.models.interface import Estimates, Model
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """Units that are all deleted from their model, or all `added` to a fit."""
+
+    chosen: Bools  # among all the live units
+    model: Model
+    units: Units
+    added: Estimates | None
+
+    def task(self, settings: ScreenOptions, job: Job, peers: Peers | None = None) -> ScreeningTask:
+        peers = peers or Peers(self.model, len(self.chosen))
+        return measure(self.model, self.units, settings, peers, job, self.added)[1]
+
+    def rows(self, job: Job) -> Floats:
+        rows, index = self.model.unit_rows(self.units.whole(), job)
+        return rows[index]
+
+    def among(self, chosen: Bools) -> "Side":
+        own = np.flatnonzero(chosen[self.chosen])
+        return replace(self, chosen=chosen & self.chosen, units=self.units.among(own))
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    inside: Bools
+    estimates: Estimates
+    sides: tuple[Side, ...]  # none is empty
+
+    @classmethod
+    def whole(cls, model: Model, units: Units) -> "Split":
+        inside = np.ones(len(units.live), bool)
+        return cls(inside, model.estimates(), (Side(inside, model, units, None),))
+
+    @classmethod
+    def of(
+        cls, model: Model, units: Units, inside: Bools, clean: Model, estimates: Estimates, job: Job
+    ) -> "Split":
+        """`clean` holds the rows that are in no unit outside, at the `estimates`."""
+        known = np.ones(model.n_obs, bool)
+        known[rows_of(units, ~inside)] = False
+        sides = (
+            [Side(inside, clean, _renumbered(units, inside, known), None)] if inside.any() else []
+        )
+        if not inside.all():
+            sides.append(added_side(model, units, ~inside, estimates, known, job))
+        return cls(inside, estimates, tuple(sides))
+
+    def joined(self, values: Callable[[Side], Array]) -> Array:
+        found = [values(side) for side in self.sides]
+        if len(found) == 1:
+            return found[0]
+        joined = np.empty((len(self.inside), *found[0].shape[1:]), found[0].dtype)
+        for side, own in zip(self.sides, found, strict=True):
+            joined[side.chosen] = own
+        return joined
+
+    def joined_among(self, chosen: Bools, values: Callable[[Side], Array]) -> Array:
+        sides = [side.among(chosen) for side in self.sides if (side.chosen & chosen).any()]
+        some = tuple(replace(side, chosen=side.chosen[chosen]) for side in sides)
+        return Split(self.inside[chosen], self.estimates, some).joined(values)
+
+    def statistics(self, settings: ScreenOptions, job: Job) -> Floats:
+        return self.joined(lambda side: statistics(side.task(settings, job)))
+
+
+def rows_of(units: Units, chosen: Bools) -> Ints:
+    """Ascending."""
+    if units.members is None:
+        return np.flatnonzero(chosen)
+    return np.sort(units.members.rows[np.repeat(chosen, units.members.sizes)])
+
+
+def _renumbered(units: Units, chosen: Bools, rows: Bools) -> Units:
+    """The chosen units, in a model of just those rows."""
+    if units.members is None:
+        count = int(np.count_nonzero(chosen))
+        return Units(
+            units.noun, units.name, None, np.zeros(count, np.uint8), np.arange(count), None
+        )
+    some = units.among(np.flatnonzero(chosen))
+    assert some.members is not None
+    places = np.cumsum(rows, dtype=np.intp) - 1
+    return replace(some, members=Members(places[some.members.rows], some.members.offsets))
+
+
+def added_side(
+    model: Model, units: Units, chosen: Bools, estimates: Estimates, known: Bools, job: Job
+) -> Side:
+    """Each of these units given the `known` rows alone, so that no outlier swamps another unit."""
+    some = units.among(np.flatnonzero(chosen))
+    if model.separates(some.whole()):
+        rows = np.zeros(len(known), bool)
+        rows[some.whole().rows] = True
+        held = model.held_at(estimates, np.flatnonzero(rows), job)
+        return Side(chosen, held, _renumbered(units, chosen, rows), estimates)
+    held = model.held_at(estimates, np.arange(len(known)), job)
+    return Side(chosen, held.given(known, job), some, estimates)
+
+
+def standard_scores(split: Split, chosen: Bools, contrasts: Floats | None, job: Job) -> Floats:
+    """Of the chosen units, with a column of variance 1 for each axis of the fit's coordinates.
+
+    Axis j is coefficient j's, given the earlier ones. NaN where a unit has no say on it.
+    """
+    basis, divisor = basis_for(split.estimates, contrasts), split.estimates.scale.divisor
+    basis = np.eye(split.estimates.scale.rank) if basis is None else basis
+
+    def of_side(side: Side) -> Floats:
+        batches = job.batches("scoring", len(side.units.live), 1e3 + 30.0 * len(basis) ** 2)
+        return np.concatenate([_standard_scores(side, batch, basis, job) for batch in batches])
+
+    return np.asarray(split.joined_among(chosen, of_side) * np.sqrt(divisor))
+
+
+def or_in_one_direction(
+    split: Split, found: Floats, chosen: Bools, contrasts: Floats | None, job: Job
+) -> Floats:
+    """Raise the chosen units' statistics to their largest squared score, less the cost of choosing.
+
+    In a large cluster's distance the slopes outweigh the intercept, and would hide its shift.
+    """
+    if not chosen.any() or all(has_single_rows(side.model, side.units) for side in split.sides):
+        return found
+    squares, raised = standard_scores(split, chosen, contrasts, job) ** 2, found.copy()
+    largest = np.fmax.reduce(squares, axis=1) - 2 * np.log(squares.shape[1])
+    raised[chosen] = np.where(largest > found[chosen], np.minimum(largest, LARGEST), found[chosen])
+    return raised
+
+
+def _standard_scores(side: Side, batch: slice, basis: Floats, job: Job) -> Floats:
+    scores, information = side.model.unit_scores(side.units.part(batch), job)
+    seen = information @ basis
+    own, absorbed = (seen * basis).sum(axis=1), (seen * seen).sum(axis=1)
+    variances = own - absorbed if side.added is None else own + absorbed
+    informed = variances > 1e-9 * np.maximum(own, 1e-3 * own.max(axis=1, keepdims=True))
+    return np.asarray(scores @ basis / np.sqrt(np.where(informed, variances, np.nan)))

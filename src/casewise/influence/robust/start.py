@@ -1,0 +1,200 @@
+"""Where a clean fit starts: the units that agree, with the variances and weights of the full fit.
+
+This is Rousseeuw and Van Driessen's FAST-LTS, but for how the starts' ends are compared. The
+trimmed sum of squares prefers a tight group of high leverage, with a third of the good units, to
+the good units alone. So each end first takes back all that agree with it, and then the least
+variance wins, less what choosing so many units to leave out could gain by chance.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casewise._kernels import concentration
+from casewise._runtime import Job
+from casewise._types import Bools, Floats, Ints
+from casewise.influence.robust.statistics import SEED, as_rows, has_single_rows, some_of
+from casewise.influence.units import Units
+from casewise.models.capabilities import Capability
+from casewise.models.interface import Model
+
+TAKE_BACK = 0.005  # a unit with a larger p-value agrees with a fit
+LEAST_UNITS = 5
+FIRST_SAMPLE, SECOND_SAMPLE = 300, 1500  # units; more where there are many coefficients
+LEAST_STARTS, MOST_STARTS, FINALISTS = 10, 500, 8
+START_BUDGET = 1e8  # of the starts' rows x coefficients squared
+CONCENTRATIONS, MOST_STEPS = 2, 10
+PERFECT = 1e-22  # a variance this far below the full fit's is rounding
+FAR = 3.5  # robust standard deviations, of the scores for one coefficient
+
+
+def consistency(level: float) -> float:
+    """The variance of a normal law without its two tails of that chance."""
+    from scipy import special
+
+    return float(special.chdtr(3, special.chdtri(1, level)) / (1 - level))
+
+
+def _cutoffs(p: int) -> Floats:
+    """Of a unit's excess, for each df: a t's quantile, widened for a prediction's usual error."""
+    from scipy import special
+
+    df = np.maximum(np.arange(200), 1)
+    df[-1] = 10**9
+    return np.asarray(-special.stdtrit(df, TAKE_BACK / 2) * np.sqrt(1 + p / (df + p)) - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Ends:
+    """Where the starts led, the best first."""
+
+    inside: Bools
+    changes: Floats
+    variances: Floats
+    gains: Floats  # in log-likelihood over the fit of all the units, beyond chance
+
+
+def settle(
+    rows: Floats, offsets: Ints, starts: Bools, steps: int, least_variance: float, job: Job
+) -> Ends:
+    from scipy import special
+
+    count, p, sizes = len(offsets) - 1, rows.shape[1] - 1, np.diff(offsets)
+    least = (count + int(np.ceil(p / sizes.mean())) + 1) // 2
+    inside, changes = starts.astype(np.uint8), np.empty((len(starts), p))
+    squares, kept_share = np.empty(len(starts)), consistency(TAKE_BACK)
+    for batch in job.batches("starting", len(starts), len(rows) * (200.0 + 30 * p + p * p)):
+        concentration.settle(
+            rows, offsets, inside[batch], least, steps, MOST_STEPS, least_variance, kept_share,
+            _cutoffs(p), changes[batch], squares[batch], job.threads,
+        )  # fmt: skip
+    fitted, _, rank, _ = np.linalg.lstsq(rows[:, :-1], rows[:, -1])
+    whole = ((rows @ np.append(fitted, -1)) ** 2).sum() / (len(rows) - rank)
+    df, out = inside @ sizes - rank, count - inside.sum(axis=1)
+    variances = np.maximum(squares / (kept_share * np.maximum(df, 1)), least_variance)
+    usable = (variances > PERFECT * whole) & (df > 0)
+    choices = -special.betaln(out + 1, count - out + 1) - np.log(count + 1)
+    gains = df / 2 * np.log(np.maximum(whole, least_variance) / np.where(usable, variances, 1.0))
+    # Few of those sets can be an end. On normal data, hardly any gains more than this cap.
+    gains = np.where(usable, gains - np.minimum(choices, 8 + count / 100), -np.inf)
+    order = np.unique(-gains.astype(np.float32), return_index=True)[1]
+    return Ends(inside[order].view(bool), changes[order], variances[order], gains[order])
+
+
+def _small_starts(count: int, rows: int, p: int) -> Bools:
+    """Enough that some are likely to be free of outliers, as far as the budget goes."""
+    each = int(np.ceil(p * count / rows))
+    wanted = min(20 / 0.7 ** min(each, 50), MOST_STARTS, START_BUDGET / (rows * p * p))
+    draws = np.random.default_rng(SEED).random((int(max(wanted, LEAST_STARTS)), count))
+    return draws <= np.partition(draws, each - 1, axis=1)[:, each - 1 : each]
+
+
+def _large_starts(rows: Floats, offsets: Ints) -> Bools:
+    """All units, those of low leverage, and those on the short side of the design's greatest skew.
+
+    They stand in for the small starts where there are too many coefficients for one to be clean.
+    """
+    means = np.add.reduceat(rows[:, :-1], offsets[:-1]) / np.diff(offsets)[:, None]
+    leverage = np.add.reduceat((rows[:, :-1] ** 2).sum(axis=1), offsets[:-1]) / np.diff(offsets)
+    keys = [np.zeros(len(means)), leverage]
+    if len(means) == len(rows):
+        centred = means - means.mean(axis=0)
+        along = np.sqrt((centred**2).sum(axis=1))
+        for _ in range(10):
+            along = centred @ (along**2 @ centred)
+            along /= np.abs(along).max() or 1.0
+        keys.append(along)
+    return np.array([key <= np.quantile(key, 0.6) for key in keys])
+
+
+def search(rows: Floats, offsets: Ints, least_variance: float, job: Job) -> Ends | None:
+    """None unless some units disagree with the others by more than chance."""
+    count, p = len(offsets) - 1, rows.shape[1] - 1
+    if count < LEAST_UNITS or len(rows) < 2 * p + 2:
+        return None
+    few = min(count, max(FIRST_SAMPLE, 5 * p))
+    first = rows[: offsets[few]], offsets[: few + 1]
+    starts = _small_starts(few, offsets[few], p)
+    ends = settle(*first, starts, CONCENTRATIONS, least_variance, job)
+    finalists = np.pad(ends.inside[:FINALISTS], ((0, 0), (0, count - few)))
+    both = (
+        settle(rows, offsets, finalists, 0, least_variance, job),
+        settle(rows, offsets, _large_starts(rows, offsets), CONCENTRATIONS, least_variance, job),
+    )
+    best = max(both, key=lambda own: own.gains[0])
+    return best if best.gains[0] > 0 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What a sample of the units agrees on. Any unit can be held to it."""
+
+    change: Floats | None
+    variance: float
+    centres: Floats | None  # of the standardised scores, where some are far out
+    spreads: Floats | None
+
+    @classmethod
+    def of(cls, model: Model, units: Units, statistics: Floats, job: Job) -> "Start | None":
+        """None if the sample agrees with the full fit."""
+        p, scale = model.scale.rank, model.scale
+        known = np.flatnonzero(~np.isnan(statistics))
+        if len(known) < LEAST_UNITS:
+            return None
+        sample = units.among(some_of(known, max(SECOND_SAMPLE, 10 * p), statistics))
+        rows, offsets = as_rows(model, sample, job)
+        fixed = scale.known is not None and not model.can(Capability.GAUSSIAN)
+        ends = search(rows, offsets, fixed / scale.divisor, job)
+        change, variance = (None, np.inf) if ends is None else (ends.changes[0], ends.variances[0])
+        centres = spreads = None
+        if len(rows) > len(sample.live) or not model.can(Capability.WHITENED_ROWS):
+            # Shifted clusters inflate a variance of their own, and hide behind it in one direction.
+            design, starts = rows[:, :-1], offsets[:-1]
+            resid = rows[:, -1] - (0 if change is None else design @ change)
+            scores = _standardised(
+                np.add.reduceat(design * resid[:, None], starts), np.add.reduceat(design**2, starts)
+            )
+            centres, spreads = _centres_and_spreads(scores)
+            far = np.mean(np.abs(scores - centres) > FAR * spreads, axis=0)
+            spreads = np.where((far * len(scores) >= 2) & (far > 0.005), spreads, np.inf)
+            if np.isinf(spreads).all():
+                centres = spreads = None
+        return (
+            None if change is None and spreads is None else cls(change, variance, centres, spreads)
+        )
+
+    def agrees(self, model: Model, units: Units, job: Job) -> Bools:
+        p, count = model.scale.rank, len(units.live)
+        change = np.zeros(p) if self.change is None else self.change
+        cutoff, sd = _cutoffs(p)[min(max(int(units.sizes.sum()) // 2, 1), 199)], self.variance**0.5
+        found, single = np.empty(count, bool), has_single_rows(model, units)
+        for batch in job.batches("starting", count, 20.0 if single else 30.0 * p * p):
+            if single:
+                rows, index = model.unit_rows(units.part(batch), job)
+                own = rows[index[0] : index[-1] + 1] if units.members is None else rows[index]
+                found[batch] = np.abs(own @ np.append(-change, 1)) <= sd * (cutoff + 1)
+                continue
+            scores, information = model.unit_scores(units.part(batch), job)
+            scores, diagonals = scores - information @ change, np.einsum("uii->ui", information)
+            trace, size = diagonals.sum(axis=1), np.einsum("uij,uij->u", information, information)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                squares = np.einsum("ui,ui->u", scores, scores) * trace / size
+                found[batch] = ~(np.sqrt(squares) / sd - trace / np.sqrt(size) > cutoff)
+            if self.centres is not None and self.spreads is not None:
+                gaps = np.abs(_standardised(scores, diagonals) - self.centres)
+                found[batch] &= (gaps <= FAR * self.spreads).all(axis=1)
+        return found
+
+
+def _centres_and_spreads(values: Floats) -> tuple[Floats, Floats]:
+    """Of each column. A large group to one side inflates the first answer, so there are more."""
+    near = values
+    for _ in range(3):
+        centres = np.nanmedian(near, axis=0)
+        spreads = 1.4826 * np.nanmedian(np.abs(near - centres), axis=0)
+        near = np.where(np.abs(values - centres) <= 2.8 * spreads, values, np.nan)
+    return centres, spreads
+
+
+def _standardised(scores: Floats, variances: Floats) -> Floats:
+    return np.asarray(scores / np.sqrt(np.where(variances > 1e-20, variances, np.inf)))

@@ -1,0 +1,80 @@
+"""A unit's distance on one scale for all sizes: chi-square with 1 df, if the model is true."""
+
+import numpy as np
+
+from casewise._runtime import Job, chunks
+from casewise._types import Floats, Ints
+from casewise.influence.nulls.law import ScreeningTask
+from casewise.influence.units import Units
+from casewise.models.capabilities import Capability
+from casewise.models.interface import Model
+
+SEED = 20_060_112  # of the samples and starts, so that a verdict needs no seed of the user's
+LARGEST = 1e100  # for a unit that leaves the others a perfect fit
+
+
+def statistics(task: ScreeningTask) -> Floats:
+    """With the scale of the other units, so that it is the same in a fit as outside it.
+
+    NaN for a unit that has no distance, or none that could vary.
+    """
+    weights, offsets = task.solved.weights, task.solved.weight_offsets
+    assert weights is not None
+    assert offsets is not None
+    found, scale = np.empty(len(task.cd)), task.model.scale
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        for part in chunks(len(found)):
+            cd, own = task.cd[part], np.abs(weights[offsets[part.start] : offsets[part.stop]])
+            if task.added is None and scale.known is None:
+                left = (scale.df - task.units.sizes[part]) / scale.divisor
+                cd = cd * np.where(left > 0, left, np.nan) / task.solved.rest_share[part]
+            if len(own) == len(cd):
+                found[part] = cd / own
+            else:
+                found[part] = _of_several(cd, own, offsets[part] - offsets[part.start])
+    return np.minimum(found, LARGEST, out=found)
+
+
+def _of_several(cd: Floats, weights: Floats, starts: Ints) -> Floats:
+    """By the chi-square that has two of the law's cumulants, or in the upper tail three."""
+    from scipy import special
+
+    first, second, third = (np.add.reduceat(w, starts) for w in np.cumprod([weights] * 3, axis=0))
+    unit = np.where(cd > first + np.sqrt(2 * second), third / second, second / first)
+    df = second / unit**2
+    squares = (cd - first) / unit + df
+    tails = special.chdtrc(df, squares)
+    beyond = squares - df * (1 + np.log(squares / df))  # the deviance, where the tail underflows
+    normal = special.ndtri(tails / 2) ** 2
+    return np.asarray(np.where(tails > 1e-300, normal, np.fmin(beyond, squares)))
+
+
+def some_of(chosen: Ints, most: int, key: Floats) -> Ints:
+    """A sample, or all of them in a random order that owes nothing to the rows' own."""
+    rng = np.random.default_rng(SEED)
+    if len(chosen) > most:
+        return rng.choice(chosen, most, replace=False)
+    return rng.permutation(chosen[np.argsort(key[chosen].astype(np.float32), kind="stable")])
+
+
+def has_single_rows(model: Model, units: Units) -> bool:
+    one_each = units.members is None or len(units.members.rows) == len(units.members)
+    return one_each and model.can(Capability.WHITENED_ROWS)
+
+
+def as_rows(model: Model, units: Units, job: Job) -> tuple[Floats, Ints]:
+    """The fewest rows [Q e] that have each unit's score and information, and their offsets."""
+    if has_single_rows(model, units):
+        rows, index = model.unit_rows(units.whole(), job)
+        return rows[index], np.arange(len(index) + 1)
+    found, counts = [], []
+    for batch in job.batches("starting", len(units.live), 2e3 + 30.0 * model.scale.rank**3):
+        scores, information = model.unit_scores(units.part(batch), job)
+        shares, axes = np.linalg.eigh(information)
+        kept = shares > 1e-9 * shares[:, -1:]
+        kept[:, -1] = True
+        roots = np.sqrt(np.maximum(shares[kept], 1e-300))[:, None]
+        along = np.einsum("ui,uij->uj", scores, axes)[kept][:, None]
+        found.append(np.hstack([axes.mT[kept] * roots, np.where(roots > 1e-100, along / roots, 0)]))
+        counts.append(kept.sum(axis=1))
+    return np.concatenate(found), np.append(0, np.concatenate(counts).cumsum())

@@ -1,0 +1,228 @@
+"""The upper tail of the units' statistics, learnt from their histogram.
+
+If the model is true, a statistic is chi-square with one degree of freedom. Here its upper part is
+c F(1, nu), as the square of a scaled t is, and the tail is averaged over the posterior of (c, nu).
+A heavy tail can begin late, so the law may also start afresh further out: the evidence decides.
+
+To test whether the top m units stand apart, the law is fitted to the others alone, and truncated
+at the least of the m. An empty gap below them then counts.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from casewise._stored import Stored
+from casewise._types import Bools, Floats, Ints
+
+# The bins are even in the logarithm. So is the grid of c, and a change of c only shifts a table.
+WIDTH, LOWEST, BINS = 0.04, -20.0, 1500
+EDGES = LOWEST + WIDTH * np.arange(BINS + 1)
+FIRST_SHIFT, SHIFTS = -90, 180  # in bins, of the window's start over c
+INVERSE_DF = 1.2 * np.linspace(0, 1, 20) ** 2
+NORMAL_PRIOR = 0.2  # the rest of the prior is exponential in 1 / nu
+FEW_UNITS, STEEPEST_PRIOR = 200, 14
+# With more units the posterior would be sharper than the grid.
+WINDOW_SHARE, MOST_WINDOW = 0.75, 3000
+RESTART_PRIOR, RESTART_RATIO, LEAST_RESTART = 0.05, 4, 10
+LEVEL = 0.05  # of the test that leaves units out of the fit, whatever the screen's own
+DETACHED = 0.01  # the level of the test that they do not continue a power tail
+# Real laws are only near the family, and the less so the heavier they are. So the tail is
+# multiplied by the first of these, plus the second over nu.
+LEAST_MARGIN, HEAVY_MARGIN = 1.2, 9.0
+NORMAL_DF = 50
+TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class LearntTail(Stored, tag="learnt tail"):
+    log_tails: Floats  # at each of EDGES
+    margin: float  # that is in them
+    df: float  # nu, or infinity where a normal tail is not ruled out
+    _shapes: ClassVar = {"log_tails": "edges"}
+
+    def __call__(self, statistics: Floats) -> Floats:
+        """The chance of a statistic as large as each."""
+        places = _places(statistics)
+        bins, slopes = np.nan_to_num(places).astype(np.intp), np.diff(self.log_tails)
+        return np.asarray(np.exp(self.log_tails[bins] + (places - bins) * slopes[bins]))
+
+    def curve(self) -> Floats:
+        """Some statistics, and their chances without the margin."""
+        return np.exp([EDGES[::5], self.log_tails[::5] - np.log(self.margin)])[
+            :, self.log_tails[::5] < 0
+        ]
+
+    def or_heavier(self, other: "LearntTail") -> "LearntTail":
+        heavier = min(self, other, key=lambda own: own.df)
+        return replace(heavier, log_tails=np.maximum(self.log_tails, other.log_tails))
+
+
+def _places(statistics: Floats) -> Floats:
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.clip((np.log(statistics) - LOWEST) / WIDTH, 0, BINS - 1e-9))
+
+
+def histogram(statistics: Floats) -> Ints:
+    """Those of the parts of a sample add up. NaNs take no part."""
+    return np.bincount(_places(statistics[~np.isnan(statistics)]).astype(np.intp), minlength=BINS)
+
+
+@cache
+def _tables() -> tuple[Floats, Floats]:
+    """For each nu: F(1, nu)'s tail from the first shift on, and each bin's log chance."""
+    from scipy import special
+
+    roots = np.exp(WIDTH * (FIRST_SHIFT + np.arange(SHIFTS + BINS + 1)) / 2)
+    tails = 2 * np.vstack([special.ndtr(-roots), special.stdtr(1 / INVERSE_DF[1:, None], -roots)])
+    return np.maximum(tails, 1e-250), np.log(np.maximum(-np.diff(tails), TINY))
+
+
+def _log_prior(units: int) -> Floats:
+    """A few dozen units can rule out no tail, so for them the prior leans to the model."""
+    rate = min(1 + (FEW_UNITS / units) ** 3, STEEPEST_PRIOR)
+    prior = np.gradient(INVERSE_DF) * np.exp(-rate * INVERSE_DF)
+    prior *= (1 - NORMAL_PRIOR) / prior.sum()
+    prior[0] += NORMAL_PRIOR
+    return np.asarray(np.log(prior / SHIFTS)[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Of a law that is truncated to the bins start:stop. Its arrays are nu x shifts."""
+
+    start: int
+    stop: int
+    count: int
+    log_joint: Floats
+    masses: Floats  # the chance of those bins
+
+    @classmethod
+    def of(cls, counts: Ints, start: int, stop: int) -> "Posterior":
+        (tails, log_chances), span = _tables(), stop - start
+        own = counts[start : start + np.flatnonzero(counts[start:stop])[-1] + 1].astype(float)
+        loglik = np.array([np.correlate(law[: len(own) + SHIFTS - 1], own) for law in log_chances])
+        # This floor is above that of the chances, so a law that underflows is an unlikely one.
+        masses = np.maximum(tails[:, :SHIFTS] - tails[:, span : span + SHIFTS], 1e-200)
+        log_joint = loglik - own.sum() * np.log(masses) + _log_prior(counts.sum())
+        return cls(start, stop, int(own.sum()), log_joint, masses)
+
+    @cached_property
+    def _relative(self) -> Floats:
+        """With zeros for the negligible, whose products would be slow subnormal numbers."""
+        below = self.log_joint - self.log_joint.max()
+        return np.asarray(np.exp(np.maximum(below, -40)) * (below > -40))
+
+    @property
+    def log_evidence(self) -> float:
+        return float(self.log_joint.max() + np.log(self._relative.sum()))
+
+    @property
+    def df_weights(self) -> Floats:
+        return np.asarray(self._relative.sum(axis=1) / self._relative.sum())
+
+    def tails(self, others: int, edges: slice) -> Floats:
+        """At edges from `start` on. These bins hold their share of the `others` below `stop`."""
+        tails, span = _tables()[0], self.stop - self.start
+        total = self.masses * (others / self.count) + tails[:, span : span + SHIFTS]
+        weights = self._relative / self._relative.sum() / total
+        reach = slice(edges.start - self.start, edges.stop - self.start + SHIFTS - 1)
+        laws = np.flatnonzero(weights.any(axis=1))
+        return np.asarray(sum(np.correlate(tails[law, reach], weights[law]) for law in laws))
+
+
+Mixture = list[tuple[float, Posterior]]
+
+
+def _from_each_on(counts: Ints) -> Ints:
+    return np.cumsum(counts[::-1])[::-1]
+
+
+def _posteriors(counts: Ints, stop: int) -> Mixture:
+    """Of the units below `stop`: one law for the whole window, and each restart, with weights."""
+    from scipy import special
+
+    above = _from_each_on(counts[:stop])
+    size = min(WINDOW_SHARE * above[0], MOST_WINDOW)
+    whole = Posterior.of(counts, int(np.count_nonzero(above >= size)) - 1, stop)
+    found, evidence = [whole], [whole.log_evidence]
+    while (size := size / RESTART_RATIO) >= LEAST_RESTART:
+        if (start := int(np.count_nonzero(above >= size)) - 1) > found[-1].start:
+            lower, upper = (
+                Posterior.of(counts, whole.start, start),
+                Posterior.of(counts, start, stop),
+            )
+            split = special.betaln(upper.count + 1, lower.count + 1) + np.log(RESTART_PRIOR)
+            found.append(upper)
+            evidence.append(upper.log_evidence + lower.log_evidence + split)
+    return list(zip(special.softmax(evidence), found, strict=True))
+
+
+def _is_detached(counts: Ints, filled: Ints, above: Ints) -> Bools:
+    """Whether too few units lie just below each bin for those from it on to be their tail.
+
+    In a power tail with Hill's index h, 1 / e of the units beyond y / exp(h) are beyond y. The
+    index is taken to be at most 1, which is that of a t with two degrees of freedom.
+    """
+    from scipy import special
+
+    mean_excess = _from_each_on(counts[filled] * filled) / above - filled
+    index = np.rint(np.minimum(mean_excess, 1 / WIDTH)).astype(np.intp)
+    running = np.append(0, counts.cumsum())
+    near = running[filled] - running[np.maximum(filled - index, 0)]
+    return np.asarray((near == 0) | (special.bdtrc(above - 1, above + near, 1 / np.e) < DETACHED))
+
+
+def _cuts(counts: Ints) -> Ints:
+    """Ascending, the bins from which on the units may stand apart."""
+    from scipy import special
+
+    total, filled = counts.sum(), np.flatnonzero(counts)
+    above = _from_each_on(counts[filled])
+    gaps = np.diff(filled, prepend=filled[0]) * above
+    beyond_chance = special.chdtrc(1, np.exp(EDGES[filled])) <= LEVEL * above / total
+    kept = beyond_chance & (above < total / 2) & _is_detached(counts, filled, above)
+    # Of the cuts that have about as many units above them, the one with the widest gap below.
+    classes = np.floor(np.log(above[kept]) / np.log(1.4))
+    order = np.lexsort([-gaps[kept], classes])
+    return np.sort(filled[kept][order[np.unique(classes[order], return_index=True)[1]]])
+
+
+def _df_weights(found: Mixture) -> Floats:
+    return np.asarray(sum(weight * own.df_weights for weight, own in found))
+
+
+def _margin(found: Mixture) -> float:
+    return LEAST_MARGIN + HEAVY_MARGIN * float(_df_weights(found) @ INVERSE_DF)
+
+
+def _first_apart(counts: Ints) -> int | None:
+    total = counts.sum()
+    for cut in _cuts(counts).tolist():
+        others, found = int(counts[:cut].sum()), _posteriors(counts, cut)
+        tail = sum(weight * own.tails(others, slice(cut, cut + 1))[0] for weight, own in found)
+        if _margin(found) * tail <= LEVEL * (total - others) / total:
+            return int(cut)
+    return None
+
+
+def learn_tail(counts: Ints) -> LearntTail:
+    """If no units stand apart, the law is still truncated at the largest, and owes it nothing."""
+    apart = _first_apart(counts)
+    stop = apart or int(np.flatnonzero(counts)[-1])
+    if 2 * counts[:stop].sum() < counts.sum():  # most of the units tie for the largest
+        stop += 1
+    others, found = int(counts[:stop].sum()), _posteriors(counts, stop)
+    seen = _from_each_on(counts[:stop]) / others
+    tails = sum(
+        weight * np.append(seen[: own.start], own.tails(others, slice(own.start, BINS + 1)))
+        for weight, own in found
+    )
+    tails = np.minimum.accumulate(np.minimum(_margin(found) * tails, 1))
+    # That truncation leaves nu vague, so the words for the tail come from all the units.
+    shares = _df_weights(found if apart else _posteriors(counts, BINS)).cumsum()
+    low, median = np.interp([0.1, 0.5], shares, INVERSE_DF + np.gradient(INVERSE_DF) / 2)
+    df = 1 / median if low > 1 / NORMAL_DF else np.inf
+    return LearntTail(np.log(np.maximum(tails, TINY)), _margin(found), df)

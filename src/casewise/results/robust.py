@@ -1,0 +1,119 @@
+"""The result of `screen` with the robust null."""
+
+from typing import Any
+
+import numpy as np
+
+from casewise._text import counted, number, printable
+from casewise._types import Floats
+from casewise.results.plots import distances
+from casewise.results.plots.canvas import Plot
+from casewise.results.screen import ScreenResult
+from casewise.results.table import fact
+
+STATISTIC = "_statistic"  # a hidden value: what the tail was learnt from
+NOTHING, APART, WRONG = "nothing unusual", "units stand apart", "wrong model"
+MANY = 0.1  # of the units
+MOVED_NAMED = 6  # of the coefficients
+
+
+class RobustScreenResult(ScreenResult, tag="robust screen result"):
+    """A `ScreenResult` against a clean fit and a learnt tail.
+
+    It has two more columns: `p_value_model`, as ``null="model"`` gives it, and `in_clean_fit`.
+
+    Attributes
+    ----------
+    verdict : {"nothing unusual", "units stand apart", "wrong model"}
+        What the summary sees. Units can stand apart under a wrong model too, and are then flagged.
+    causes : tuple of str
+        Of a wrong model, the likely ones among "skew", "heavy tails", "unequal variance",
+        "a missing slope", "a missing random effect" and "overdispersion".
+    coef, clean_coef : ndarray of shape (p,)
+        The coefficients of the full fit, and of the clean fit.
+    tail : str or None
+        The learnt tail in words, or None if there were too few units to learn one.
+    tail_df : float
+        The degrees of freedom of a t with such a tail: infinite for a normal one, NaN for none.
+    """
+
+    _kind = "robust screen"
+    _shown = ("size", "cooks_d", "scaled", "p_value_model", "p_value", "p_adjusted", "flagged")
+
+    coef: fact[Floats] = fact(np.asarray)
+    clean_coef: fact[Floats] = fact(np.asarray)
+    tail_df = fact(float)
+    causes: fact[tuple[str, ...]] = fact(tuple)
+
+    @property
+    def verdict(self) -> str:
+        return WRONG if self.causes else APART if self._table._totals()["flagged"] else NOTHING
+
+    @property
+    def tail(self) -> str | None:
+        if np.isnan(self.tail_df):
+            return None
+        if np.isinf(self.tail_df):
+            return "about as light as a normal's"
+        df = counted(max(round(self.tail_df), 1), "degree")
+        return f"about as heavy as a t with {df} of freedom"
+
+    def _cells(self) -> dict[str, list[str]]:
+        return {title: own for title, own in super()._cells().items() if "rank" not in title}
+
+    def _heading(self) -> dict[str, Any]:
+        names = ("verdict", "causes", "coef", "clean_coef", "tail", "tail_df")
+        own = {name: getattr(self, name) for name in names}
+        return super()._heading() | {"kind": "screen", "names": self._about.facts["names"]} | own
+
+    def _plots(self) -> list[Plot]:
+        curve = self._about.facts["tail_curve"]
+        return distances.robust_screen(self._value(STATISTIC), curve)
+
+    def _advice(self, totals: dict[str, int]) -> list[str]:
+        noun, facts = self._about.noun, self._about.facts
+        if self.causes:
+            likely = "; ".join(f"{cause} ({why})" for cause, why in facts["causes"].items())
+            rest = " The flags allow for it as far as the learnt tail does." * bool(
+                totals["flagged"]
+            )
+            seen = f"The model looks wrong. Likely cause: {likely}.{rest * bool(self.tail)}"
+        elif totals["flagged"] > max(MANY * totals["screened"], 20):
+            seen = f"They stand apart. So many may be a kind of {noun} that the model overlooks."
+        elif totals["flagged"]:
+            several = totals["flagged"] > 1
+            seen = f"{'They stand' if several else 'It stands'} apart from the other {noun}s."
+        else:
+            seen = "Nothing is unusual."
+        return [seen, self._of_clean_fit(), self._of_tail()]
+
+    def _of_clean_fit(self) -> str:
+        facts, noun = self._about.facts, self._about.noun
+        total = counted(facts["fit_units"], noun)
+        if facts["clean_units"] == facts["fit_units"]:
+            return f"The clean fit is the full fit, of all {total}."
+        text = f"The clean fit keeps {facts['clean_units']:,} of {total}."
+        with np.errstate(divide="ignore", invalid="ignore"):
+            moves = np.abs(self.clean_coef - self.coef) / facts["se"]
+        order = np.argsort(-moves, kind="stable")[: np.count_nonzero(~np.isnan(moves))]
+        pairs = [
+            f"{printable(facts['names'][k])} {number(self.clean_coef[k])} ({number(self.coef[k])})"
+            for k in np.sort(order[:MOVED_NAMED])
+        ]
+        which = (
+            "The coefficients that move most" if len(order) > MOVED_NAMED else "Its coefficients"
+        )
+        return text + f" {which}, with the full fit's in brackets: {', '.join(pairs)}." * bool(
+            pairs
+        )
+
+    def _of_tail(self) -> str:
+        if self.tail is None:
+            return (
+                f"There are too few {self._about.noun}s to learn a tail from, so the p-values are"
+                " the clean fit's alone. Heavy tails or skew would flag some."
+            )
+        return (
+            f"The learnt tail is {self.tail}. No test can tell heavy tails from outliers that"
+            " continue them."
+        )

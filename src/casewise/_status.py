@@ -2,5 +2,5 @@
 
 import numpy as np
 
-OK, MISSING, ZERO_WEIGHT, NOT_ESTIMABLE, NOT_CONVERGED = range(5)
-NAMES = np.array(["ok", "missing", "zero weight", "not estimable", "not converged"])
+OK, MISSING, ZERO_WEIGHT, NOT_ESTIMABLE, NOT_CONVERGED, NEW_LEVEL = range(6)
+NAMES = np.array(["ok", "missing", "zero weight", "not estimable", "not converged", "new level"])

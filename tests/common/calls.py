@@ -9,6 +9,7 @@ import casewise as cw
 from casewise.influence.units import choose_units
 from casewise.models import capabilities
 from casewise.models.capabilities import Capability
+from common.batches import as_batch
 from common.registry import ENTRIES
 
 DRAWS = {"replicates": 40, "rng": 0}
@@ -50,7 +51,7 @@ def plain_calls(fit, rows):
     }
 
 
-def feature_calls(fit, rows):
+def feature_calls(entry, fit, rows):
     """Each feature's calls, open or not. Those that need independent units may be left out."""
     model, by, sites = fit._model, clusters(fit, rows), clusters(fit, rows, "site")
     sets = [np.flatnonzero(rows.id % 9 == k) for k in range(3)]
@@ -79,16 +80,19 @@ def feature_calls(fit, rows):
             "restrictions": lambda: cw.deletion(fit, by=cw.RESTRICTIONS),
             "screen of restrictions": lambda: cw.screen(fit, by=cw.RESTRICTIONS, **DRAWS),
         },
+        capabilities.NEW_BATCHES: {
+            "batch": lambda: cw.screen(fit, new=as_batch(entry, rows, fit), **DRAWS)
+        },
     }
 
 
-def all_results(fit, rows):
+def all_results(entry, fit, rows):
     calls = plain_calls(fit, rows)
-    for feature, own in feature_calls(fit, rows).items():
+    for feature, own in feature_calls(entry, fit, rows).items():
         calls |= own if feature.is_open(fit._model.capabilities) else {}
     return {name: gathered(call()) for name, call in calls.items()}
 
 
 @cache
 def results_of(entry):
-    return all_results(entry.fitted, entry.rows)
+    return all_results(entry, entry.fitted, entry.rows)

@@ -33,6 +33,7 @@ METHODS = {
     Capability.PERTURBATIONS: ["schemes", "perturbation"],
     Capability.RESTRICTIONS: ["of_restrictions"],
     Capability.TRIMMING: ["held_at"],
+    Capability.BATCHES: ["holding"],
 }  # fmt: skip
 
 
@@ -95,7 +96,7 @@ def test_declared_capabilities_have_their_methods(entry):
         if model.can(Capability.REFIT) and not model.can(Capability.EXACT_STEP):
             needed += ["simulated", "compare"]
         for name in needed:
-            inherited = name in vars(Model) and getattr(type(model), name) is vars(Model)[name]
+            inherited = hasattr(Model, name) and getattr(type(model), name) is getattr(Model, name)
             assert not inherited, f"{type(model).__name__} lacks {name}"
             getattr(model, name)
 
@@ -104,13 +105,14 @@ def test_declared_capabilities_have_their_methods(entry):
 @on_models()
 def test_a_feature_works_or_is_refused(entry, feature):
     fit = entry.fitted
-    calls = feature_calls(fit, entry.rows)[feature]
+    calls = feature_calls(entry, fit, entry.rows)[feature]
     if feature.is_open(entry.capabilities):
         for name in calls:
             result = results_of(entry)[name]
             assert len(result)
             assert "status" not in result or set(result["status"]) == {"ok"}
-            for column in {"cd", "p_value", "estimate", "curvature"} & set(result):
+            p_values = ["p_value"] * bool(name != "batch" or entry.capabilities & NULL_LAW)
+            for column in {"cd", *p_values, "estimate", "curvature"} & set(result):
                 assert np.isfinite(result[column]).all()
         return
     others = {

@@ -69,7 +69,7 @@ def free_of_order(result, capabilities):
 @on_models()
 def test_the_order_of_the_rows(entry):
     rows = entry.rows.sample(frac=1, random_state=0)
-    results = all_results(entry.fit(rows), rows)
+    results = all_results(entry, entry.fit(rows), rows)
     assert results["deletion of rows"].labels.tolist() == rows.index.tolist()
     assert results["screen of clusters"].labels.tolist() == rows.g.unique().tolist()
     for title, expected in results_of(entry).items():
@@ -87,7 +87,7 @@ def test_other_labels(entry):
     rows = rows.rename(index=numbers).assign(g=rows.g.map(names).to_numpy())
     # Elsewhere than in memory a cluster's label picks its partition, and so the order of a sum.
     rtol = 0 if Capability.IN_MEMORY in entry.capabilities else 1e-10
-    identical(all_results(entry.fit(rows), rows), results_of(entry), numbers | names, rtol)
+    identical(all_results(entry, entry.fit(rows), rows), results_of(entry), numbers | names, rtol)
 
 
 @on_models()
@@ -98,10 +98,10 @@ def test_missing_rows_keep_their_lines(entry):
     fit, rest = entry.fit(rows), entry.fit(rows.drop(gone))
     assert fit.n_obs == rest.n_obs <= len(rows) - len(gone)
     close_overall(fit.coef, rest.coef, entry.rtol)
-    results = all_results(fit, rows)
+    results = all_results(entry, fit, rows)
     assert results["deletion of rows"].labels.tolist() == rows.index.tolist()
     assert results["screen of clusters"].labels.tolist() == rows.g.unique().tolist()
-    for title, expected in all_results(rest, rows.drop(gone)).items():
+    for title, expected in all_results(entry, rest, rows.drop(gone)).items():
         result = results[title]
         # A cluster that loses its first row comes later, and so is redrawn from at another turn.
         names = None if result.options.get("conditional", True) else UNDRAWN
@@ -122,7 +122,7 @@ def test_the_number_of_threads(entry, monkeypatch):
         return {"a large fit": gathered(cw.deletion(entry.fit(many)))}
 
     identical(large(1), large(3))
-    identical(all_results(entry.fit(entry.rows), entry.rows), expected)
+    identical(all_results(entry, entry.fit(entry.rows), entry.rows), expected)
 
 
 @on_models()
@@ -130,7 +130,7 @@ def test_pickling(entry):
     expected = results_of(entry)
     fit, stored = pickle.loads(pickle.dumps((entry.fitted, expected)))
     identical(stored, expected)
-    identical(all_results(fit, entry.rows), expected)
+    identical(all_results(entry, fit, entry.rows), expected)
     assert list(map(str, [fit, *stored.values()])) == list(
         map(str, [entry.fitted, *expected.values()])
     )

@@ -168,3 +168,10 @@ def test_little_but_the_rows_is_stored():
     cw.deletion(fit)["cd"]
     rows_and_times = 8 * n * 5
     assert len(pickle.dumps(fit)) < 1.15 * rows_and_times
+
+
+@pytest.mark.parametrize("name", ["format_1_arrays", "format_2_arrays"])
+def test_a_fit_from_before_batches_says_to_fit_again(name):
+    for case in opened(FOLDER / f"{name}.pickle.gz")["cases"].values():
+        with pytest.raises(cw.InputError, match="Fit the model again"):
+            cw.screen(case["fit"], new=([1.0], [[1.0]]))

@@ -1,5 +1,6 @@
 """Fit whichever model a formula describes."""
 
+from dataclasses import replace
 from typing import Any
 
 from casewise._errors import InputError, require
@@ -102,6 +103,7 @@ def fit(
     """
     for module in ("pandas", "formulaic"):
         require(module, "tables")
+    from casewise.frontends.formula.batches import FormulaReader
     from casewise.frontends.formula.reading import assemble, read
 
     reml, chosen = check_flag(reml, "reml"), choose_family(family, link, shape)
@@ -124,12 +126,18 @@ def fit(
             if correlation is not None or restrictions is not None or nodes is not None:
                 raise InputError("A Dask table takes no correlation, restrictions or nodes.")
             return fit_partitions(formula, data, chosen, options, reml, job, threads or 1, safe)
-        reading = read(formula, data, options, {"groups": groups, "times": times}, safe=safe)
-        design = assemble(reading, chosen.name == "binomial", job.threads)
+        labellings, binomial = {"groups": groups, "times": times}, chosen.name == "binomial"
+        reading = read(formula, data, options, labellings, safe=safe)
+        design = assemble(reading, binomial, job.threads)
+        matrix = {} if isinstance(correlation, str) else {"correlation": correlation}
+        reader = FormulaReader.of(formula, reading, design, options | labellings | matrix, binomial)
+        found: Fit
         if correlation is not None:
-            return estimate_gls(design, correlation, reml, job)
-        if restrictions is not None:
-            return estimate_linear(design, job, restrictions)
-        if mixed:
-            return estimate_mixed(design, chosen, reml, nodes, job)
-        return estimate_glm(design, chosen, job)
+            found = estimate_gls(design, correlation, reml, job)
+        elif restrictions is not None:
+            found = estimate_linear(design, job, restrictions)
+        elif mixed:
+            found = estimate_mixed(design, chosen, reml, nodes, job)
+        else:
+            found = estimate_glm(design, chosen, job)
+        return replace(found, _reader=reader)

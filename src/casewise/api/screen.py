@@ -6,6 +6,7 @@ import numpy as np
 
 from casewise._options import check_choice, check_flag, check_integer, check_probability, check_rng
 from casewise._runtime import Job
+from casewise.influence.batches import screen_batch
 from casewise.influence.contrasts import contrast_matrix
 from casewise.influence.nulls.choice import choose_null_law
 from casewise.influence.nulls.law import ScreenOptions
@@ -21,6 +22,7 @@ MAX_REPLICATES = 10_000_000  # one unit's replicates are held, and drawn without
 def screen(
     fit: Fit,
     *,
+    new: Any = None,
     by: Any = None,
     subsets: Any = None,
     contrasts: Any = None,
@@ -39,6 +41,12 @@ def screen(
     ----------
     fit : Fit
         A fitted model, of n input rows and p coefficients.
+    new : table, tuple or dict, optional
+        A batch of further rows, to test as additions to the fit in place of its own. A fit from a
+        formula takes a table. Any other takes its fitting function's arrays, as ``(y, X)`` or a
+        dict by name. Weights and the like that the fit had as arrays come last, as in
+        ``(table, {"weights": w})``. `by` and `subsets` are then of the batch, whose clusters are
+        all taken as new ones.
     by : str, array_like of shape (n,), ROWS or RESTRICTIONS, optional
         The units: the rows that share a value of this column, or of these labels; single rows; or
         the restrictions of a prior. The default is the model's clusters if it has any, else rows.
@@ -126,6 +134,8 @@ def screen(
         "rng": seed,
     }
     with Job(threads, progress) as job:
+        if new is not None:
+            return screen_batch(fit, new, by, subsets, settings, options, job)
         if model.can(Capability.IN_MEMORY):
             return screen_units(fit, by, subsets, settings, options, job)
         from casewise.dask_backend import screening

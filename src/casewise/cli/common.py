@@ -159,7 +159,8 @@ def check_output(args: argparse.Namespace) -> None:
         raise InputError(f"--output {args.output} must end in one of {', '.join(FORMATS)}.")
     if output.is_dir():
         raise InputError(f"--output {args.output} is a folder. Name a file.")
-    if output.exists() and "data" in args and _is_input(output, args.data):
+    inputs = filter(None, (getattr(args, name, None) for name in ("data", "new")))
+    if output.exists() and any(_is_input(output, path) for path in inputs):
         raise InputError(f"--output {args.output} is the input. Choose another name.")
     if output.suffix.lower() in NEEDS:
         require(*NEEDS[output.suffix.lower()])
@@ -173,6 +174,13 @@ def _is_input(output: Path, data: str) -> bool:
     return os.path.samestat(source, output.stat())
 
 
+def _dialect(args: argparse.Namespace) -> Dialect:
+    na = tuple(text.strip() for text in args.na)
+    return Dialect(
+        args.encoding, args.delimiter, args.decimal, args.sheet, args.codes, na, args.date_order
+    )
+
+
 def read(
     args: argparse.Namespace,
     wanted: Collection[str],
@@ -180,14 +188,11 @@ def read(
     optional: Collection[str] = (),
 ) -> Any:
     """An `optional` name is read only if the file has a column of exactly that name."""
-    na, labels = tuple(text.strip() for text in args.na), [*labels, *args.factor]
-    dialect = Dialect(
-        args.encoding, args.delimiter, args.decimal, args.sheet, args.codes, na, args.date_order
-    )
+    dialect, labels = _dialect(args), [*labels, *args.factor]
     if cluster.is_out_of_core(args):
         from casewise.dask_backend.files import read_parquet_files
 
-        if dialect != Dialect(decimal=args.decimal, na=na, date_order=args.date_order):
+        if dialect != Dialect(decimal=args.decimal, na=dialect.na, date_order=args.date_order):
             raise InputError("Parquet files take no --sheet, --codes, --encoding or --delimiter.")
         frame, notes = read_parquet_files(args.data, wanted, labels, dialect, optional)
     else:
@@ -230,11 +235,13 @@ def columns_asked(formula: Formula | Node) -> "ColumnsAsked":
     return names.columns_asked(formula)
 
 
-def _model_columns(args: argparse.Namespace) -> tuple[list[str], list[str], list[str]]:
+def _model_columns(
+    args: argparse.Namespace, by: str | None
+) -> tuple[list[str], list[str], list[str]]:
     """The wanted, the labels among them, and the optional."""
     wanted, optional, labels, removed = columns_asked(supported_formula(args.formula))
     numbers = list(filter(None, [args.weights, args.offset]))
-    units = list(filter(None, [getattr(args, "by", None), args.groups]))
+    units = list(filter(None, [by, args.groups]))
     # A covariate keeps its type, even where it labels the units too.
     labels += [own for own in units if own in removed or not {own, "."} & {*wanted, args.times}]
     if not cluster.is_out_of_core(args):  # where a level for each row would be costly
@@ -243,15 +250,46 @@ def _model_columns(args: argparse.Namespace) -> tuple[list[str], list[str], list
     return wanted, [own for own in labels if own not in numbers], optional
 
 
+def _times(table: Any, args: argparse.Namespace) -> Any:
+    if args.correlation != "ar1" or args.times is None or cluster.is_out_of_core(args):
+        return args.times
+    dates = dated(table[args.times], args)  # the formula may have them as a factor too
+    return args.times if dates is None else dates
+
+
 def fit_model(args: argparse.Namespace) -> cw.Fit:
-    table, times = read(args, *_model_columns(args)), args.times
-    if args.correlation == "ar1" and times is not None and not cluster.is_out_of_core(args):
-        dates = dated(table[times], args)  # the formula may have them as a factor too
-        times = times if dates is None else dates
+    return _fit(read(args, *_model_columns(args, getattr(args, "by", None))), args)
+
+
+def fit_and_batch(args: argparse.Namespace) -> tuple[cw.Fit, Any]:
+    """--by is of the batch, so DATA need not have its column."""
+    if args.data == args.new == "-":
+        raise InputError("DATA and --new cannot both be standard input. Name a file for one.")
+    if cluster.writes_folder(args):
+        raise InputError(f"With --new, --output is a file that ends in {', '.join(FORMATS)}.")
+    if Path(args.new).is_dir():
+        raise InputError(f"--new {args.new} is a folder. A batch is one file.")
+    table = read(args, *_model_columns(args, None))
+    # What was text in DATA stays as typed, though it may look like numbers in the batch.
+    labels = [name for name, dtype in table.dtypes.items() if dtype.kind in "OUT"]
+    labels += [args.by] * (args.by is not None and args.by not in table.columns)
+    try:
+        batch, notes = read_table(
+            args.new, list(table.columns), labels, _dialect(args), may_be_empty=True
+        )
+        times = _times(batch, args)
+    except InputError as error:
+        raise InputError(f"--new {args.new}: {error}") from None
+    for note in notes:
+        warn(f"--new {args.new}: {note}")
+    return _fit(table, args), (batch, {} if times is None else {"times": times})
+
+
+def _fit(table: Any, args: argparse.Namespace) -> cw.Fit:
     return cw.fit(
         args.formula, table, weights=args.weights, offset=args.offset,
         reml=not args.ml, family=args.family, link=args.link, shape=args.shape, nodes=args.nodes,
-        correlation=args.correlation, groups=args.groups, times=times,
+        correlation=args.correlation, groups=args.groups, times=_times(table, args),
         restrictions=_priors(args), safe=args.safe, **running(args),
     )  # fmt: skip
 

@@ -17,6 +17,7 @@ def add_to(commands: Any) -> None:
     )
     common.add_model(parser)
     cluster.add_cluster(parser)
+    parser.add_argument("--new", metavar="FILE", help="test its rows against the fit to DATA")
     common.add_units(parser)
     common.add_contrasts(parser)
     parser.add_argument("--replicates", type=int, default=1000, metavar="N", help="(1000)")
@@ -28,8 +29,10 @@ def add_to(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    fit, new = (common.fit_model(args), None) if args.new is None else common.fit_and_batch(args)
     result = cw.screen(
-        common.fit_model(args),
+        fit,
+        new=new,
         by=common.units_of(args),
         contrasts=args.contrast,
         replicates=args.replicates,

@@ -1,7 +1,7 @@
 """The models of a Dask table. Each holds a few small matrices, and can rebuild any partition's."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, cast
 
 import numpy as np
@@ -17,12 +17,12 @@ from casewise.models.capabilities import Capability
 from casewise.models.design import Design, Sample
 from casewise.models.family import Family, checked_response
 from casewise.models.glm.fit import at_start, start_target
-from casewise.models.glm.model import GlmModel, of_family
+from casewise.models.glm.model import GlmModel, glm_batch, of_family
 from casewise.models.glm.scoring import GlmData
-from casewise.models.interface import Model, Scale
-from casewise.models.linear import LinearModel
+from casewise.models.interface import BaseModel, Estimates, Model, Scale
+from casewise.models.linear import LinearModel, linear_batch
 from casewise.models.mixed.factors import ClusterFactors, factorise
-from casewise.models.mixed.model import MixedModel
+from casewise.models.mixed.model import MixedModel, mixed_batch
 
 
 class NeedsOthersError(Exception):
@@ -71,6 +71,13 @@ class DaskEstimates(Stored):
     def capabilities(self) -> Capability:
         return Capability.WHITENED_ROWS | Capability.GAUSSIAN
 
+    def without_rows(self) -> Estimates:
+        scale = self.scale
+        return Estimates(self.coordinates, scale, self.converged, None, scale.df, scale.divisor)
+
+    @abstractmethod
+    def holding(self, fitted: BaseModel, batch: Design, job: Job) -> Model: ...
+
     @abstractmethod
     def values(self, design: Design, job: Job) -> Values: ...
 
@@ -100,6 +107,9 @@ class LinearEstimates(DaskEstimates, tag="dask linear estimates"):
     def values(self, design: Design, job: Job) -> Values:
         return gaussian_values(self.centring, self.coordinates, None, design, job)
 
+    def holding(self, fitted: BaseModel, batch: Design, job: Job) -> Model:
+        return linear_batch(fitted, batch, job)
+
     def on(self, shard: Shard, others: Floats | None, job: Job) -> Model:
         rows, sample = shard.values["rows"], sample_of(shard)
         return _LinearPart(rows, sample, self.coordinates, self.scale, others=others)
@@ -116,6 +126,13 @@ class MixedEstimates(DaskEstimates, tag="dask mixed estimates"):
     centring: Centring
     to_random: Floats
     root: Floats
+    clusters: int = 0
+
+    def without_rows(self) -> Estimates:
+        return replace(super().without_rows(), clusters=self.clusters, variances=self.root)
+
+    def holding(self, fitted: BaseModel, batch: Design, job: Job) -> Model:
+        return mixed_batch(fitted, self.to_random, self.root, batch, job)
 
     def values(self, design: Design, job: Job) -> Values:
         return gaussian_values(self.centring, self.coordinates, self.to_random, design, job)
@@ -160,11 +177,19 @@ class GlmEstimates(DaskEstimates, tag="dask glm estimates"):
     lower: Floats  # of the weighted rows there
     deviance: float
     separated: bool
+    mean_kurtosis: float = np.nan  # if the dispersion is estimated
     condensable = False
 
     @property
     def capabilities(self) -> Capability:
         return of_family(self.start.family)
+
+    def holding(self, fitted: BaseModel, batch: Design, job: Job) -> Model:
+        data, sample = glm_batch(self.start.family, self.coordinates, batch, job)
+        return GlmModel(
+            data, sample, self.coordinates, self.scale, self.deviance, self.converged,
+            self.separated,
+        )  # fmt: skip
 
     def values(self, design: Design, job: Job) -> Values:
         data = self.start.data(design, job)

@@ -1,5 +1,6 @@
 """Fit whichever model a formula describes, on a Dask table."""
 
+from dataclasses import replace
 from typing import Any
 
 from casewise._errors import InputError
@@ -10,7 +11,7 @@ from casewise.dask_backend.least_squares import fixed_part, least_squares
 from casewise.dask_backend.lost_types import with_own_types
 from casewise.dask_backend.mixed import estimate_mixed
 from casewise.dask_backend.model import DaskModel
-from casewise.dask_backend.source import open_source
+from casewise.dask_backend.source import PartitionedDesign, open_source
 from casewise.frontends.formula.names import columns_asked
 from casewise.frontends.formula.reading import model_terms
 from casewise.frontends.formula.terms import supported_formula
@@ -36,7 +37,13 @@ def fit_partitions(
     job.report("reading the levels", 0)
     read, labels = model_terms(formula, tuple(table.columns)).columns, columns_asked(parsed).labels
     table = with_own_types(table, read, labels)
-    source = open_source(formula, table, options, family.name == "binomial", threads, safe)
+    source, reader = open_source(formula, table, options, family.name == "binomial", threads, safe)
+    return replace(_estimate(source, factors, family, reml, job), _reader=reader)
+
+
+def _estimate(
+    source: PartitionedDesign, factors: tuple[str, ...], family: Family, reml: bool, job: Job
+) -> Fit:
     if factors:
         return estimate_mixed(source, factors[0], reml, job)
     if not family.linear:

@@ -70,6 +70,7 @@ class _PartitionFit(NamedTuple):
     saturated: float
     most_weight: float
     doubts: tuple[str, ...]
+    kurtosis: float  # the sum, at a dispersion of 1
 
 
 def _at_estimates(
@@ -79,12 +80,15 @@ def _at_estimates(
         return None
     data, doubts = start.data_and_doubts(design, job)
     data.move(change, job)
+    family = start.family
+    skewed = not family.known_dispersion and family.name != "gaussian"
     return _PartitionFit(
         triangle(data.rows),
         data.rounding(),
-        start.family.loglik_at(data.y, data.prior, 0.0, dispersion),
+        family.loglik_at(data.y, data.prior, 0.0, dispersion),
         float(data.prior.max()),
         doubts,
+        float(family.excess_kurtosis(data.eta, data.prior).sum()) if skewed else np.nan,
     )
 
 
@@ -114,8 +118,10 @@ def estimate_glm(source: PartitionedDesign, family: Family, job: Job) -> Fit:
         lower[-1, -1] = 0.0
     coordinates = begun.moved(np.eye(begun.rank), lower, change)
     scale = glm_scale(family, totals.rows, coordinates)
+    pearson = coordinates.resid_norm**2 / scale.divisor
+    kurtosis = pearson * sum(part.kurtosis for part in parts) / totals.rows
     estimates = GlmEstimates(
-        coordinates, scale, found.usable(), start, change, lower, deviance, separated
+        coordinates, scale, found.usable(), start, change, lower, deviance, separated, kurtosis
     )
     doubts = [
         f"In partition {k}: {part.doubts[0]}" for k, part in enumerate(each) if part and part.doubts

@@ -98,7 +98,9 @@ def estimate_mixed(source: PartitionedDesign, name: str, reml: bool, job: Job) -
         total, root, log_det, converged = found.total, found.root, found.log_det, found.converged
         count = len(found.factors)
     to_random = unscaled * np.sqrt(count)
-    estimates = MixedEstimates(plain.divided_by(total), scale, converged, centring, to_random, root)
+    estimates = MixedEstimates(
+        plain.divided_by(total), scale, converged, centring, to_random, root, count
+    )
     model = DaskModel(source, estimates, in_clusters(totals.describe(), count, name), name)
     order = np.argsort(np.concatenate([part.positions for part in seen]), kind="stable")
     labels = np.asarray(joined_labels([part.labels for part in seen]))[order]

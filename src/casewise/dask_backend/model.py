@@ -1,13 +1,16 @@
 """What a fit on a Dask table holds in place of its rows."""
 
 from dataclasses import dataclass
+from typing import cast
 
-from casewise.dask_backend.estimates import DaskEstimates
+from casewise._runtime import Job
+from casewise.dask_backend.estimates import DaskEstimates, GlmEstimates
 from casewise.dask_backend.source import PartitionedDesign
 from casewise.models import capabilities
 from casewise.models.basis import Coordinates
 from casewise.models.capabilities import Capability, Feature
-from casewise.models.interface import BaseModel, Scale
+from casewise.models.design import Design
+from casewise.models.interface import BaseModel, Estimates, Model, Scale
 
 IN_MEMORY_ONLY = (
     "Only deletion and screen take a fit on Dask, and they take no subsets. Fit the computed table,"
@@ -46,7 +49,17 @@ class DaskModel(BaseModel, tag="dask model"):
 
     @property
     def capabilities(self) -> Capability:
-        return self.estimates.capabilities
+        return self.estimates.capabilities | Capability.BATCHES
+
+    def without_rows(self) -> Estimates:
+        return self.estimates.without_rows()
+
+    def holding(self, batch: Design, job: Job) -> Model:
+        return self.estimates.holding(self, batch, job)
+
+    @property
+    def mean_kurtosis(self) -> float:
+        return cast(GlmEstimates, self.estimates).mean_kurtosis
 
     def refusal(self, feature: Feature) -> str:
         return REFUSALS.get(feature, feature.refusal)

@@ -1,7 +1,7 @@
 """What must be schema before each partition can build its own rows of one design."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from casewise._errors import InputError
 from casewise.frontends.formula import DesignSchema, vectors
 from casewise.frontends.formula.algebra import Variable
+from casewise.frontends.formula.column_matching import ColumnType
 from casewise.frontends.formula.evaluation import computing
 from casewise.frontends.formula.frame import check_levels
 from casewise.frontends.formula.functions.factors import reference_first
@@ -35,6 +36,7 @@ class PartitionSchema:
     complete: int
     kinds: dict[str, str]
     levels: dict[str, Levels]
+    types: dict[str, ColumnType]
 
 
 def survey(reading: Reading) -> PartitionSchema:
@@ -55,7 +57,18 @@ def survey(reading: Reading) -> PartitionSchema:
         for key, own in frame.values.items()
         if own.labelled
     }
-    return PartitionSchema(int(frame.complete.sum()), kinds, levels)
+    types = {name: ColumnType.of(frame.scope.columns[name]) for name in kinds}
+    return PartitionSchema(int(frame.complete.sum()), kinds, levels, types)
+
+
+def column_types(parts: Sequence[PartitionSchema]) -> dict[str, ColumnType]:
+    """Of the whole table."""
+    types = {}
+    for name in {name: None for part in parts for name in part.types}:
+        found = [part.types[name] for part in parts if name in part.types]
+        levels = _in_order(list({own.levels: None for own in found}))
+        types[name] = ColumnType.of(replace(found[0], levels=tuple(levels)))
+    return types
 
 
 def agree(parts: Sequence[PartitionSchema]) -> DesignSchema:

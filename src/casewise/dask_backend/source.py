@@ -11,10 +11,12 @@ from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.places import Fingerprint, Place, fingerprint, in_partition, places_of
-from casewise.dask_backend.schema import PartitionSchema, agree, survey
+from casewise.dask_backend.schema import PartitionSchema, agree, column_types, survey
 from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema
+from casewise.frontends.formula.batches import FormulaReader
 from casewise.frontends.formula.reading import Reading, assemble, model_terms, read
+from casewise.frontends.formula.scopes import Learnt
 from casewise.frontends.formula.terms import supported_formula
 from casewise.models.design import Design
 
@@ -83,7 +85,8 @@ def check_column(table: Any, name: object, argument: str) -> str:
 
 def open_source(
     formula: str, table: Any, options: dict[str, Any], binomial: bool, threads: int, safe: bool
-) -> PartitionedDesign:
+) -> tuple[PartitionedDesign, FormulaReader]:
+    """With the reader of batches, which are in memory."""
     named = [
         check_column(table, value, name) for name, value in options.items() if value is not None
     ]
@@ -106,7 +109,10 @@ def open_source(
     source = replace(source, recipe=recipe, places=places_of(fingerprints))
     names, z_names = source.map(_names).only([complete]).compute()[0]
     schema = replace(schema, names=names, z_names=z_names)
-    return replace(source, recipe=replace(recipe, schema=schema))
+    given = {name: value for name, value in options.items() if value is not None}
+    learnt = Learnt(column_types(seen))
+    reader = FormulaReader(formula, tuple(table.columns), given, binomial, safe, schema, learnt)
+    return replace(source, recipe=replace(recipe, schema=schema)), reader
 
 
 def _names(design: Design, job: Job) -> tuple[tuple[str, ...], tuple[str, ...]]:

@@ -68,6 +68,8 @@ def collect(records: Iterator[Record], wanted: Wanted, ragged: bool = False) -> 
         for append, j in targets:
             append(row[j].strip())
     if not cells.lines:
+        if wanted.may_be_empty:
+            return cells
         raise InputError(f"The file has no rows below its header, on line {header_line}.")
     title = next(filter(None, map(str.strip, last)))
     if TOTAL.fullmatch(title) and sum(title in row for row in below) < 2:

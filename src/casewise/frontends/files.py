@@ -3,6 +3,7 @@
 import re
 import sys
 from collections.abc import Collection
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -36,6 +37,7 @@ def read_table(
     labels: Collection[str],
     dialect: Dialect,
     optional: Collection[str] = (),
+    may_be_empty: bool = False,
 ) -> tuple["pd.DataFrame", list[str]]:
     """The wanted columns, under the names asked for, and notes on how they were read.
 
@@ -49,7 +51,8 @@ def read_table(
     if Path(path).is_dir():
         raise InputError(f"{path} is a folder. Only screen and deletion read many files.")
     content = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-    asked, kind, notes = Wanted.of(wanted, labels, optional), _kind(content), list[str]()
+    asked = replace(Wanted.of(wanted, labels, optional), may_be_empty=may_be_empty)
+    kind, notes = _kind(content), list[str]()
     if dialect.sheet is not None and kind != "xlsx":
         raise InputError("--sheet is for an .xlsx workbook, and this file is none.")
     if dialect.delimiter is not None and kind != "text":

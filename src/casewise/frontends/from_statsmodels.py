@@ -15,7 +15,9 @@ from casewise.frontends.statsmodels_input import (
     family_of,
     used_positions,
 )
-from casewise.models.base import Fit
+from casewise.models.arguments import Columns
+from casewise.models.base import Fit, model_of
+from casewise.models.batches import DesignArrays
 from casewise.models.design import Design
 from casewise.models.glm.fit import GLMFit, estimate_glm
 from casewise.models.gls.fit import estimate_gls
@@ -86,7 +88,23 @@ def from_statsmodels(
     warn_of(doubts)
     kept = fit.converged and fit.rank == len(theirs)
     notes = tuple(dict.fromkeys(fit.notes + doubts))
-    return replace(fit, coef=theirs if kept else fit.coef, notes=notes)
+    return replace(
+        fit,
+        coef=theirs if kept else fit.coef,
+        notes=notes,
+        _reader=_reader(results.model, fit, design),
+    )
+
+
+def _reader(model: Any, fit: Fit, design: Design) -> DesignArrays:
+    """A batch is arrays even after a formula, whose terms statsmodels may compute afresh."""
+    given = model_of(fit).sample.arguments
+    assert given is not None
+    if model.data.row_labels is not None and np.ndim(model.data.orig_exog) == 2:
+        given = replace(given, X=Columns.of(model.data.orig_exog, given.X.count))
+    if design.Z is not None and (design.used(design.Z) == 1).all():  # a random intercept
+        given = replace(given, Z=None, others=tuple(own for own in given.others if own != "Z"))
+    return DesignArrays(given)
 
 
 def _plain(results: Any, kind: str, design: Design, job: Job) -> Fit:

@@ -31,6 +31,7 @@ class Wanted:
     named: tuple[str, ...]
     everything: bool
     optional: tuple[str, ...]
+    may_be_empty: bool = False  # as a day's batch may
 
     @classmethod
     def of(

@@ -35,7 +35,7 @@ def read(
             if kind == "Parquet"
             else _by_readstat(kind, content, wanted, encoding, notes)
         )
-    if not len(frame):
+    if not len(frame) and not wanted.may_be_empty:
         raise InputError("The file has no rows.")
     return frame, labels
 

@@ -11,7 +11,7 @@ from casewise._errors import InputError, suggestion
 from casewise.frontends.arrow import from_arrow
 
 
-def snapshot(data: Any) -> tuple[pd.DataFrame, Any]:
+def snapshot(data: Any, name: str = "data") -> tuple[pd.DataFrame, Any]:
     """A frame that later changes to `data` do not reach, and the index to label its rows by."""
     if isinstance(data, pd.DataFrame):
         # From pandas 3 a shallow copy is copied on write.
@@ -24,7 +24,7 @@ def snapshot(data: Any) -> tuple[pd.DataFrame, Any]:
         frame, index = from_arrow(data), None
     else:
         raise InputError(
-            f"data is a {type(data).__name__}. Pass a pandas, polars or Arrow table, or a dict of"
+            f"{name} is a {type(data).__name__}. Pass a pandas, polars or Arrow table, or a dict of"
             " columns."
         )
     frame.index = pd.RangeIndex(len(frame))

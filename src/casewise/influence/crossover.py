@@ -339,7 +339,7 @@ def fit_crossover(
     ('treatment', np.float64(2.5))
     """
     with Job() as job:
-        model, trial, remarks = crossover_model(
+        model, trial, reader, remarks = crossover_model(
             y, subject, period, treatment, reference, check_flag(log, "log"), job
         )
     total, difference = trial.variances.tolist()
@@ -362,4 +362,5 @@ def fit_crossover(
         _remarks=remarks,
         _model=model,
         _trial=trial,
+        _reader=reader,
     )

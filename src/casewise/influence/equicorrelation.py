@@ -15,8 +15,14 @@ from casewise._text import number
 from casewise._types import Floats
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.units import choose_units
+from casewise.models.arguments import Columns
 from casewise.models.base import Fit, covariance
-from casewise.models.equicorrelation import EquicorrelationModel, equicorrelation_model, spreads
+from casewise.models.equicorrelation import (
+    EquicorrelationArrays,
+    EquicorrelationModel,
+    equicorrelation_model,
+    spreads,
+)
 from casewise.models.triangles import invert_lower, triangle
 from casewise.results.trials import EquicorrelationResult
 
@@ -226,4 +232,5 @@ def fit_equicorrelation(Y: ArrayLike) -> EquicorrelationFit:
         correlation=float(cov[0, 1] / cov[0, 0]),
         _title=f"Equicorrelation model of {len(cov):,} variables",
         _model=model,
+        _reader=EquicorrelationArrays(Columns.of(Y, len(cov))),
     )

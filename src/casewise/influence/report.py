@@ -45,7 +45,7 @@ def on_all_lines(units: Units, status: Bytes, values: Mapping[str, Lazy]) -> dic
 def about(fit: Fit, units: Units, options: dict[str, Any], **facts: Any) -> About:
     options = {name: plain(value) for name, value in options.items()}
     return About(
-        model=tuple(fit._heading()),
+        model=(*fit._heading(), *([f"Batch: {facts['batch']}"] if "batch" in facts else [])),
         notes=fit.notes + fit._remarks,
         noun=units.noun,
         label_name=units.name,

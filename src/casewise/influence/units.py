@@ -110,7 +110,7 @@ def model_and_units(fit: Fit, by: Any, subsets: Any = None) -> tuple[Model, Unit
     return of_prior, rows_of(of_prior.sample, "restriction")
 
 
-def choose_units(model: Model, by: Any, subsets: Any = None) -> Units:
+def choose_units(model: Model, by: Any, subsets: Any = None, of: str = "the fit's input") -> Units:
     sample = model.sample
     if subsets is not None:
         if by is not None:
@@ -122,17 +122,17 @@ def choose_units(model: Model, by: Any, subsets: Any = None) -> Units:
         return labelled(sample, model.clusters, "cluster", model.cluster_members)
     if by is None or by is ROWS:
         return rows_of(sample, sample.noun)
-    grouping = _grouping(model, by)
-    if not len(grouping.labels):
+    grouping = _grouping(model, by, of)
+    if len(sample.status) and not len(grouping.labels):
         raise InputError(f"{grouping.name} is missing on every row. Supply labels.")
     return labelled(sample, grouping, "group")
 
 
-def _grouping(model: Model, by: Any) -> Grouping:
+def _grouping(model: Model, by: Any, of: str) -> Grouping:
     sample = model.sample
     if not isinstance(by, str):
         grouping = group(by, "by")
-        check_length(len(grouping.codes), "by", len(sample.status), "the fit's input")
+        check_length(len(grouping.codes), "by", len(sample.status), of)
         shared_index(sample.index, by=by)
         return grouping
     if sample.table is None:
@@ -161,9 +161,11 @@ def labelled(sample: Sample, grouping: Grouping, noun: str, known: Members | Non
 
 
 def _idle_status(count: int, live: Ints, owners: Ints, row_status: Bytes) -> Bytes:
-    """A unit with no row in the model is "zero weight" if a row of it is, else "missing"."""
+    """A unit with no row in the model has its rows' status: of several, the last of these."""
     status = np.full(count + 1, _status.MISSING, np.uint8)  # the extra one takes owner -1
-    status[owners[row_status == _status.ZERO_WEIGHT]] = _status.ZERO_WEIGHT
+    idle = np.flatnonzero(row_status > _status.MISSING)
+    for reason in (_status.ZERO_WEIGHT, _status.NOT_ESTIMABLE, _status.NEW_LEVEL):
+        status[owners[idle[row_status[idle] == reason]]] = reason
     status[live] = _status.OK
     return status[:-1]
 

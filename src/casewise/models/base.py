@@ -1,6 +1,7 @@
 """What every fit shows its user."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -10,6 +11,7 @@ from casewise._stored import Stored
 from casewise._text import estimate_cells, table
 from casewise._types import Floats
 from casewise.models import capabilities
+from casewise.models.arguments import BatchReader
 from casewise.models.basis import Coordinates
 from casewise.models.design import DesignSummary
 from casewise.models.interface import BaseModel, Model, Scale
@@ -49,6 +51,7 @@ class Fit(Stored, tag="fit"):
     _title: str
     _remarks: tuple[str, ...] = ()  # for summaries, but not worth a warning
     _model: BaseModel = field(repr=False)
+    _reader: BatchReader | None = None  # of a batch, unless that is the arrays of a `Design`
 
     @property
     def se(self) -> Floats:
@@ -66,7 +69,12 @@ class Fit(Stored, tag="fit"):
         return self._model.scale.rank
 
     def _heading(self) -> list[str]:
-        return [self._title + (f": {self.formula}" if self.formula else ""), self._data_line()]
+        return [self._title + (f": {self.formula}" if self.formula else ""), self._described]
+
+    @cached_property
+    def _described(self) -> str:
+        """Once, as it counts the rows, and each batch's result repeats it."""
+        return self._data_line()
 
     def _data_line(self) -> str:
         return self._model.describe()

@@ -18,6 +18,7 @@ from casewise._kernels import solve
 from casewise._runtime import Job, fixed_parts
 from casewise._stored import Stored
 from casewise._types import Floats, Ints
+from casewise.models.aliases import Aliases
 from casewise.models.triangles import (
     EPS,
     PERFECT,
@@ -39,6 +40,7 @@ class Coordinates(Stored, tag="coordinates"):
     kept: Ints  # the columns of X that are not aliased
     uncentre: Floats  # p x (rank + 1): coef = uncentre @ [centred coefficients, 1]
     condition: float
+    aliases: Aliases | None = None
     _shapes: ClassVar = {"lower": "r+1 r+1", "uncentre": "p r+1"}
 
     @property
@@ -67,6 +69,12 @@ class Coordinates(Stored, tag="coordinates"):
         values = rows[:, :-1] @ self.lower[-1, :-1]
         return values if root_weights is None else values / root_weights
 
+    def centred(self, X: Floats, y: Floats) -> Floats:
+        """Further rows [X y], in the columns that `lower` is of."""
+        rows = X[:, self.kept] @ self.uncentre[self.kept]
+        rows[:, -1] = y - rows[:, -1]
+        return rows
+
     def divided_by(self, lower: Floats) -> "Coordinates":
         return replace(self, lower=self.lower @ lower)
 
@@ -75,7 +83,7 @@ class Coordinates(Stored, tag="coordinates"):
         scaled = np.vstack([lower[:-1], lower[-1] * self.resid_norm])
         uncentre = np.column_stack([self.to_coef() @ directions, self.coef()])
         condition = self.condition * float(np.linalg.cond(lower[:-1, :-1]))
-        return Coordinates(scaled, self.kept, uncentre, condition)
+        return Coordinates(scaled, self.kept, uncentre, condition, self.aliases)
 
     def moved(self, directions: Floats, lower: Floats, change: Floats) -> "Coordinates":
         """Of a fit that has moved by Q @ directions @ change, whose weighted rows have `lower`."""
@@ -125,13 +133,20 @@ class _Columns:
         with np.errstate(over="ignore", invalid="ignore"):  # `_safe_cholesky` notices
             return grams.sum(axis=0), constant or self.intercept is None
 
-    def offsets(self) -> Floats:
+    def total_weight(self) -> float:
         roots = self.root_weights
-        return _offsets(self.shift, len(self.positions) if roots is None else float(roots @ roots))
+        return len(self.positions) if roots is None else float(roots @ roots)
+
+    def offsets(self) -> Floats:
+        return _offsets(self.shift, self.total_weight())
+
+    def multiples(self) -> Floats:
+        """The shifts, as multiples of the intercept's column."""
+        constant = 1.0 if self.intercept is None else self.X[self.positions[0], self.intercept]
+        return self.shift / constant
 
     def uncentre(self) -> Floats:
-        constant = 1.0 if self.intercept is None else self.X[self.positions[0], self.intercept]
-        return _uncentre(self.X.shape[1], self.kept, self.intercept, self.shift / constant)
+        return _uncentre(self.X.shape[1], self.kept, self.intercept, self.multiples())
 
 
 def _offsets(shift: Floats, total_weight: float) -> Floats:
@@ -157,9 +172,9 @@ def orthonormalise(
         if centred:
             break
     lower, condition = _safe_cholesky(gram, columns.offsets())
-    perfect = False
+    perfect, aliases = False, None
     if lower is None:
-        columns, lower, perfect = _by_householder(columns, job)
+        columns, lower, perfect, aliases = _by_householder(columns, job)
     single = condition <= ONE_PASS_CONDITION
     if not single:
         condition = condition_of(lower[:-1, :-1])
@@ -178,7 +193,7 @@ def orthonormalise(
         lower = lower @ correction
     if perfect:
         rows[:, -1] = lower[-1, -1] = 0.0
-    return rows, Coordinates(lower, columns.kept, columns.uncentre(), condition)
+    return rows, Coordinates(lower, columns.kept, columns.uncentre(), condition, aliases)
 
 
 def divide(
@@ -273,11 +288,11 @@ def _safe_cholesky(gram: Floats, offsets: Floats) -> tuple[Floats | None, float]
     return None, np.inf
 
 
-def _by_householder(columns: _Columns, job: Job) -> tuple[_Columns, Floats, bool]:
-    kept, lower, perfect = without_aliased(
-        _upper(columns, job), columns.offsets(), columns.intercept
-    )
-    return replace(columns, kept=kept, shift=columns.shift[[*kept, -1]]), lower, perfect
+def _by_householder(columns: _Columns, job: Job) -> tuple[_Columns, Floats, bool, Aliases | None]:
+    upper, intercept = _upper(columns, job), columns.intercept
+    kept, lower, perfect = without_aliased(upper, columns.offsets(), intercept)
+    aliases = Aliases.of(upper, kept, intercept, columns.multiples(), columns.total_weight())
+    return replace(columns, kept=kept, shift=columns.shift[[*kept, -1]]), lower, perfect, aliases
 
 
 def _upper(columns: _Columns, job: Job) -> Floats:
@@ -322,7 +337,8 @@ class Centring(Stored, tag="centring"):
         )
         lower[-1, -1] *= not perfect
         uncentre = _uncentre(len(upper) - 1, kept, self.intercept, self.shift[[*kept, -1]])
-        return Coordinates(lower, kept, uncentre, condition_of(lower[:-1, :-1]))
+        aliases = Aliases.of(upper, kept, self.intercept, self.shift, total_weight)
+        return Coordinates(lower, kept, uncentre, condition_of(lower[:-1, :-1]), aliases)
 
     def rows(
         self, X: Floats, y: Floats, at: Ints, roots: Floats | None, to: Coordinates, job: Job

@@ -24,6 +24,7 @@ class Capability(enum.Flag):
     PERTURBATIONS = enum.auto()
     RESTRICTIONS = enum.auto()
     TRIMMING = enum.auto()  # it can be fitted to some of its rows, and hold the others to that fit
+    BATCHES = enum.auto()  # it can hold rows that it was not given at its own estimates
 
 
 NULL_LAW = Capability.GAUSSIAN | Capability.SIMULATE_UNITS | Capability.SIMULATE_SAMPLES
@@ -79,6 +80,9 @@ ROBUST_NULL = Feature(
     (Capability.TRIMMING,),
     "casewise cannot fit this model to some of its rows, so it has no robust null law.",
 )
+NEW_BATCHES = Feature(
+    "`new=`", (Capability.BATCHES,), "casewise cannot test further rows against this model."
+)
 FEATURES = (
     SETS,
     REFITS,
@@ -87,4 +91,5 @@ FEATURES = (
     OVERTURN,
     LOCAL_INFLUENCE,
     BY_RESTRICTIONS,
+    NEW_BATCHES,
 )

@@ -10,12 +10,15 @@ from casewise._arrays import as_vector, check_length, shared_index
 from casewise._dates import as_times
 from casewise._errors import InputError, listing, suggestion
 from casewise._grouping import Grouping, group
+from casewise._labels import places_among
 from casewise._runtime import Job
 from casewise._stored import Stored
-from casewise._types import Floats, Ints
+from casewise._types import Array, Bools, Floats, Ints
+from casewise.models.arguments import BatchReader, by_name
 from casewise.models.base import checked_scale
 from casewise.models.basis import orthonormalise
-from casewise.models.design import Source, prepare, row_name
+from casewise.models.batches import with_new_levels
+from casewise.models.design import Design, Source, prepare, row_name
 from casewise.models.gls.model import GlsModel, fitted_fields
 from casewise.models.gls.structures import Exchangeable
 
@@ -49,10 +52,36 @@ class Trial(Stored, tag="crossover trial"):
         return self.squares / len(self.resid)
 
 
-def crossover_model(
-    y: Any, subject: Any, period: Any, treatment: Any, reference: Any, log: bool, job: Job
-) -> tuple[GlsModel, Trial, tuple[str, ...]]:
-    """The model, the trial, and remarks on how the input was read."""
+@dataclass(frozen=True, eq=False)
+class CrossoverArrays(BatchReader, tag="crossover arrays"):
+    log: bool
+    treatments: tuple[Any, Any]  # reference, test
+    periods: tuple[Any, ...]  # in their order; none if they were dates
+
+    def read(self, new: Any, job: Job) -> Design:
+        given = by_name(new, ["y", "subject", "period", "treatment"], ())
+        values, index, who, when, what = _checked(**given, log=self.log)
+        test = _sides(what, self.treatments, "treatment")
+        if self.periods or not len(when.labels):
+            second = _sides(when, self.periods, "period")
+        elif (dates := _dates_of(when)) is not None:
+            second = np.where(when.codes < 0, -1, _is_later(dates, when, who))
+        else:
+            raise InputError("The fit's periods were dates, so the batch's must be too.")
+        row_of = _complete_pairs(values, who, second, test)
+        design = _design(values, self.log, row_of, who, second, test, index, job)
+        unseen = ((test < 0) & (what.codes >= 0)) | ((second < 0) & (when.codes >= 0))
+        return with_new_levels(design, unseen)
+
+
+def _sides(given: Grouping, two: tuple[Any, ...], name: str) -> Ints:
+    """0 or 1 for each row, and -1 where it has neither label."""
+    return np.append(places_among(given.labels, two, name), -1)[given.codes]
+
+
+def _checked(
+    y: Any, subject: Any, period: Any, treatment: Any, log: bool
+) -> tuple[Floats, Any, Grouping, Grouping, Grouping]:
     values, index = (
         as_vector(y, "y"),
         shared_index(None, y=y, subject=subject, period=period, treatment=treatment),
@@ -68,10 +97,12 @@ def crossover_model(
         row = int(np.argmax(bad))
         needs = "a finite value above 0, for its logarithm" if log else "a finite value"
         raise InputError(f"y is {values[row]:g} at {row_name(row, index)}. It needs {needs}.")
-    second, remarks = _second_period(period, when, who)
-    test, names = _test_rows(_two(what, who, "treatment"), reference)
+    return values, index, who, when, what
 
-    rows = np.flatnonzero((who.codes >= 0) & (when.codes >= 0) & (what.codes >= 0))
+
+def _complete_pairs(values: Floats, who: Grouping, second: Ints, test: Ints) -> Ints:
+    """For each subject that has both, the rows of its two periods."""
+    rows = np.flatnonzero((who.codes >= 0) & (second >= 0) & (test >= 0))
     for name, side in (("period", second), ("treatment", test)):
         twice = np.bincount(2 * who.codes[rows] + side[rows]) > 1
         if twice.any():
@@ -81,18 +112,42 @@ def crossover_model(
             )
     rows = rows[~np.isnan(values[rows])]
     row_of = np.full((len(who.labels), 2), -1)
-    row_of[who.codes[rows], second[rows].astype(np.intp)] = rows
-    row_of = row_of[(row_of >= 0).all(axis=1)]
-    response = np.log(values) if log else values
-    trial = _trial(response[row_of], (~test[row_of[:, 0]]).astype(np.intp), names)
+    row_of[who.codes[rows], second[rows]] = rows
+    return np.asarray(row_of[(row_of >= 0).all(axis=1)])
 
+
+def _design(
+    values: Floats,
+    log: bool,
+    row_of: Ints,
+    who: Grouping,
+    second: Ints,
+    test: Ints,
+    index: Any,
+    job: Job,
+) -> Design:
     used, X = np.full(len(values), np.nan), np.ones((len(values), 4))
-    used[row_of] = response[row_of]
+    used[row_of] = np.log(values[row_of]) if log else values[row_of]
     X[:, 1], X[:, 2] = 0.5 - second, test - 0.5
     X[:, 3] = X[:, 1] * X[:, 2]
-    design = prepare(
-        used, X, groups=who, names=NAMES, source=Source(index=index), threads=job.threads
+    source = Source(index=index)
+    return prepare(
+        used, X, groups=who, names=NAMES, source=source, least_rows=0, threads=job.threads
     )
+
+
+def crossover_model(
+    y: Any, subject: Any, period: Any, treatment: Any, reference: Any, log: bool, job: Job
+) -> tuple[GlsModel, Trial, CrossoverArrays, tuple[str, ...]]:
+    """The model, the trial, the reader of its batches, and remarks on how the input was read."""
+    values, index, who, when, what = _checked(y, subject, period, treatment, log)
+    later, periods, remarks = _second_period(period, when, who)
+    treatments = _treatments(_two(what, who, "treatment"), reference)
+    second, test = np.where(when.codes < 0, -1, later), _sides(what, treatments, "treatment")
+    row_of = _complete_pairs(values, who, second, test)
+    design = _design(values, log, row_of, who, second, test, index, job)
+    X, used, names = design.X, design.y, (str(treatments[1]), str(treatments[0]))
+    trial = _trial(used[row_of], 1 - test[row_of[:, 0]], names)
     white, coordinates = orthonormalise(X, used, row_of.ravel(), None, job)
     total, difference = trial.variances
     structure = Exchangeable(
@@ -110,7 +165,7 @@ def crossover_model(
     )
     if incomplete := len(who.labels) - len(row_of):
         remarks.insert(0, f"{incomplete:,} incomplete subject(s) are left out.")
-    return model, trial, tuple(remarks)
+    return model, trial, CrossoverArrays(log, treatments, periods), tuple(remarks)
 
 
 def _two(labels: Grouping, who: Grouping, name: str) -> Grouping:
@@ -126,19 +181,32 @@ def _two(labels: Grouping, who: Grouping, name: str) -> Grouping:
     )
 
 
-def _second_period(period: Any, when: Grouping, who: Grouping) -> tuple[Any, list[str]]:
+def _dates_of(when: Grouping) -> Array | None:
+    dates = as_times(when.labels, "period")
+    return dates if dates is not None and dates.dtype.kind == "M" else None
+
+
+def _is_later(dates: Array, when: Grouping, who: Grouping) -> Bools:
+    """Whether each row is after its subject's earliest."""
+    rows = np.flatnonzero((when.codes >= 0) & (who.codes >= 0))
+    earliest = np.full(len(who.labels), dates.max())
+    np.minimum.at(earliest, who.codes[rows], dates[when.codes[rows]])
+    return np.asarray(dates[when.codes] > earliest[who.codes])
+
+
+def _second_period(
+    period: Any, when: Grouping, who: Grouping
+) -> tuple[Bools, tuple[Any, ...], list[str]]:
     """Which rows are in it: by a categorical's own order, else by date, number or text.
 
-    And a remark, where the order is a guess.
+    And the periods in order, unless they are dates, and a remark where the order is a guess.
     """
     categorical = str(getattr(period, "dtype", "")) == "category"
     dates = None if categorical else as_times(when.labels, "period")
-    if dates is not None and len(dates) > 2 and dates.dtype.kind == "M":
-        rows = np.flatnonzero((when.codes >= 0) & (who.codes >= 0))
-        earliest = np.full(len(who.labels), dates.max())
-        np.minimum.at(earliest, who.codes[rows], dates[when.codes[rows]])
+    dated = dates is not None and dates.dtype.kind == "M"
+    if dates is not None and dated and len(dates) > 2:
         remark = "Each subject's earlier date is taken for its first period."
-        return dates[when.codes] > earliest[who.codes], [remark]
+        return _is_later(dates, when, who), (), [remark]
     labels, guessed = _two(when, who, "period").labels.tolist(), False
     try:
         keys: Any = list(map(float, labels)) if dates is None else dates
@@ -158,10 +226,12 @@ def _second_period(period: Any, when: Grouping, who: Grouping) -> tuple[Any, lis
         f"Period {when.labels[first]} is taken to come before {when.labels[1 - first]}."
         " If it does not, number the periods."
     )
-    return when.codes != first, [remark] if guessed else []
+    periods = () if dated else (when.labels[first], when.labels[1 - first])
+    return when.codes != first, periods, [remark] if guessed else []
 
 
-def _test_rows(what: Grouping, reference: Any) -> tuple[Any, tuple[str, str]]:
+def _treatments(what: Grouping, reference: Any) -> tuple[Any, Any]:
+    """The reference, and then the test."""
     labels = what.labels.tolist()
     texts = list(map(str, labels))
     if reference not in labels and str(reference) not in texts:
@@ -169,7 +239,7 @@ def _test_rows(what: Grouping, reference: Any) -> tuple[Any, tuple[str, str]]:
             f"reference is {reference!r}, which is no treatment. {suggestion(reference, labels)}"
         )
     place = labels.index(reference) if reference in labels else texts.index(str(reference))
-    return what.codes != place, (texts[1 - place], texts[place])
+    return labels[place], labels[1 - place]
 
 
 def _trial(pairs: Floats, sequence: Ints, treatments: tuple[str, str]) -> Trial:

@@ -13,6 +13,7 @@ from casewise._kernels import basis
 from casewise._memory import check_fits
 from casewise._stored import Stored
 from casewise._types import Array, Bools, Bytes, Floats, Ints
+from casewise.models.arguments import Arguments, Columns
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,12 @@ class Sample(Stored, tag="sample"):
     table: Any
     root_weights: Floats | None = None  # of the rows used
     noun: str = "row"
+    arguments: Arguments | None = None
     _shapes: ClassVar = {"status": "all", "positions": "n <all", "root_weights": "n"}
 
-    def without(self, members: Ints) -> "Sample":
+    def without(self, members: Ints, reason: int = _status.MISSING) -> "Sample":
         status = self.status.copy()
-        status[self.positions[members]] = _status.MISSING
+        status[self.positions[members]] = reason
         roots = None if self.root_weights is None else np.delete(self.root_weights, members)
         positions = np.delete(self.positions, members)
         return replace(self, status=status, positions=positions, root_weights=roots)
@@ -101,6 +103,13 @@ class Design:
     formula: str | None
     response: str
     times: Grouping | None
+    correlation: Any = None  # a batch's own known matrix
+
+    def without(self, marks: Bools, reason: int) -> "Design":
+        """The `marks` are of the rows used."""
+        if not marks.any():
+            return self
+        return replace(self, sample=self.sample.without(np.flatnonzero(marks), reason))
 
     def used(self, values: Floats) -> Floats:
         return self.sample.used(values)
@@ -136,6 +145,7 @@ def prepare(
     threads: int,
     weights: Any = None,
     trials: Floats | None = None,
+    outcomes: tuple[Any, ...] | None = None,
     offset: Any = None,
     times: Any = None,
     names: Any = None,
@@ -192,7 +202,15 @@ def prepare(
     status[missing] = _status.MISSING
     positions = np.flatnonzero(status == _status.OK) if status.any() else np.arange(len(status))
     roots = None if prior is None else np.sqrt(prior[positions])
-    sample = Sample(status, positions, index, source.table, roots)
+    optional = {"groups": groups, "Z": Z, "weights": weights, "offset": offset, "times": times}
+    arguments = Arguments(
+        Columns.of(X, len(names)),
+        None if Z is None else Columns.of(Z, len(z_names)),
+        tuple(name for name, value in optional.items() if value is not None),
+        trials is not None,
+        outcomes,
+    )
+    sample = Sample(status, positions, index, source.table, roots, arguments=arguments)
     if len(sample.positions) < least_rows:
         raise InputError(f"Too few rows: there are {sample.describe()}. Supply more complete rows.")
     return Design(

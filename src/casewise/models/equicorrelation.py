@@ -5,11 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from casewise._arrays import as_matrix
+from casewise._arrays import as_matrix, shared_index
 from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.models.growth import GrowthModel, prepare_layout, solve_growth
+from casewise.models.arguments import BatchReader, Columns, by_name
+from casewise.models.growth import (
+    GrowthModel,
+    Subjects,
+    complete_subjects,
+    prepare_layout,
+    solve_growth,
+)
 
 
 def spreads(centred: Floats) -> tuple[Floats, Floats]:
@@ -43,6 +50,17 @@ class EquicorrelationModel(GrowthModel, tag="equicorrelation model"):
 
     def ml_cov(self) -> Floats:
         return self.layout.cov
+
+
+@dataclass(frozen=True, eq=False)
+class EquicorrelationArrays(BatchReader, tag="equicorrelation arrays"):
+    Y: Columns
+
+    def read(self, new: Any, job: Job) -> Subjects:
+        given = by_name(new, ["Y"], ())
+        Y = self.Y.matched(given["Y"], "Y")
+        sample = complete_subjects(Y, shared_index(None, **given), "row")
+        return Subjects(sample.used(Y), np.ones((len(sample.positions), 1)), sample)
 
 
 def equicorrelation_model(Y: Any, job: Job) -> EquicorrelationModel:

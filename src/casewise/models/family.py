@@ -180,22 +180,25 @@ def choose_family(family: object, link: object, shape: object) -> Family:
     return Family(name, chosen, value)
 
 
-def binomial_response(y: Any, name: str) -> tuple[Any, Floats | None]:
-    """Proportions from two labels or from [successes, failures], with any trials."""
+def binomial_response(y: Any, name: str) -> tuple[Any, Floats | None, tuple[Any, ...]]:
+    """Proportions from two labels or from [successes, failures], with any trials.
+
+    And the labels, if it had any, of which the last is a success.
+    """
     if np.ndim(y) == 2 and np.shape(y)[1] == 2:
         counts = as_floats(y, name)
         if (bad := (counts < 0) | np.isinf(counts)).any():
             row = int(np.argmax(bad.any(axis=1)))
             raise InputError(f"{name} has a negative or infinite count at row {row}. Correct it.")
         trials = counts.sum(axis=1)
-        return _like(y, counts[:, 0] / np.where(trials == 0, 1, trials)), trials
+        return _like(y, counts[:, 0] / np.where(trials == 0, 1, trials)), trials, ()
     categorical = str(getattr(y, "dtype", "")) == "category"
     if not categorical and np.asarray(y).dtype.kind in "biuf":
-        return y, None
+        return y, None, ()
     labels = group(y, name)
     levels = labels.labels.tolist()
     if not categorical and not any(isinstance(level, str) for level in levels):
-        return y, None
+        return y, None, ()
     order = list(getattr(y, "cat", y).categories) if categorical else sorted(levels, key=str)
     if len(levels) != 2 and len(order) != 2:
         raise InputError(
@@ -203,7 +206,8 @@ def binomial_response(y: Any, name: str) -> tuple[Any, Floats | None]:
         )
     success = order[1] if len(order) == 2 else max(levels, key=order.index)
     values = np.array([*(float(level == success) for level in levels), np.nan])
-    return _like(y, values[labels.codes]), None
+    failure = order[0] if len(order) == 2 else min(levels, key=order.index)
+    return _like(y, values[labels.codes]), None, (failure, success)
 
 
 def _like(original: Any, values: Floats) -> Any:
@@ -240,10 +244,12 @@ def checked_response(family: Family, design: Design) -> tuple[Floats, Floats, tu
     fractional = np.abs(y - np.rint(y)) > 1e-9
     if fractional.any():
         fractional &= np.abs(prior * y - np.rint(prior * y)) > 1e-3
+    if not fractional.any():
+        return y, prior, ()
     doubt = (
         f"{design.response} is {at(fractional)}, which makes a fractional count, not a whole one."
     )
-    return y, prior, (doubt,) * bool(fractional.any())
+    return y, prior, (doubt,)
 
 
 def dispersion_remarks(

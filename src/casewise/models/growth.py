@@ -1,7 +1,7 @@
 """Potthoff and Roy's growth curve model: E[Y] = X B T', with rows that share one covariance."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -20,6 +20,7 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Array, Floats, Ints
+from casewise.models.arguments import BatchReader, Columns, by_name
 from casewise.models.basis import Coordinates, orthonormalise
 from casewise.models.capabilities import Capability
 from casewise.models.design import Sample, row_name
@@ -74,14 +75,9 @@ def prepare_layout(
             )
         check_order(T, "T", Y.columns if is_pandas(Y) and Y.ndim == 2 else None)
         both = np.column_stack([responses, between])
-    if np.isinf(both).any():
-        row = row_name(int(np.argmax(np.isinf(both).any(axis=1))), index)
-        raise InputError(f"Y or X is infinite at {row}. Correct the value, or set it to NaN.")
+    sample = complete_subjects(both, index, noun)
     if not np.isfinite(within).all():
         raise InputError("T has a missing or infinite entry. Correct it.")
-    missing = np.isnan(both).any(axis=1)
-    status = np.where(missing, _status.MISSING, _status.OK).astype(np.uint8)
-    sample = Sample(status, np.flatnonzero(~missing), index, None, noun=noun)
     if not len(sample.positions):
         raise InputError("Too few rows: no subject is complete. fit_gls takes incomplete ones.")
     names = (
@@ -94,6 +90,42 @@ def prepare_layout(
     times = np.arange(len(within)) if labels is None or callable(labels) else np.array(labels)
     layout = Layout(rows, columns, np.eye(len(within)), to_rows, to_columns, sample, times, names)
     return layout, None if responses is None else responses[sample.positions]
+
+
+def complete_subjects(values: Floats, index: Any, noun: str) -> Sample:
+    if np.isinf(values).any():
+        row = row_name(int(np.argmax(np.isinf(values).any(axis=1))), index)
+        raise InputError(f"Y or X is infinite at {row}. Correct the value, or set it to NaN.")
+    missing = np.isnan(values).any(axis=1)
+    status = np.where(missing, _status.MISSING, _status.OK).astype(np.uint8)
+    return Sample(status, np.flatnonzero(~missing), index, None, noun=noun)
+
+
+class Subjects(NamedTuple):
+    """A batch, with the rows of its complete subjects."""
+
+    Y: Floats
+    X: Floats
+    sample: Sample
+
+
+@dataclass(frozen=True, eq=False)
+class GrowthArrays(BatchReader, tag="growth arrays"):
+    """T may come too, as `growth_matrices` gives it."""
+
+    Y: Columns
+    X: Columns
+    T: Floats
+
+    def read(self, new: Any, job: Job) -> Subjects:
+        given = by_name(new, ["Y", "X"], (), ["T"])
+        Y, X = self.Y.matched(given["Y"], "Y"), self.X.matched(given["X"], "X")
+        check_length(len(X), "X", len(Y), "Y")
+        if not np.array_equal(as_matrix(given.get("T", self.T), "T"), self.T):
+            raise InputError("The batch's T is not the fit's. Give it the same times and origin.")
+        index = shared_index(None, Y=given["Y"], X=given["X"])
+        sample = complete_subjects(np.column_stack([Y, X]), index, "subject")
+        return Subjects(sample.used(Y), sample.used(X), sample)
 
 
 def _orthonormal(
@@ -121,7 +153,11 @@ class GrowthModel(Model, tag="growth model"):
     clusters = None
     converged = True
     capabilities = (
-        Capability.IN_MEMORY | Capability.GAUSSIAN | Capability.REFIT | Capability.TRIMMING
+        Capability.IN_MEMORY
+        | Capability.GAUSSIAN
+        | Capability.REFIT
+        | Capability.TRIMMING
+        | Capability.BATCHES
     )
     _shapes: ClassVar = {
         "layout.sample.positions": "n",
@@ -223,6 +259,12 @@ class GrowthModel(Model, tag="growth model"):
         )
         resid = self.resid[rows] - between @ estimates.change.reshape(-1, k) @ layout.within.T
         return replace(self, layout=held, resid=resid, coordinates=estimates.coordinates)
+
+    def holding(self, batch: Subjects, job: Job) -> "GrowthModel":
+        layout, coef = self.layout, self.coordinates.coef().reshape(len(self.layout.to_rows), -1)
+        curves = layout.within @ np.linalg.solve(layout.to_columns, coef.T)
+        held = replace(layout, between=batch.X @ layout.to_rows, sample=batch.sample)
+        return replace(self, layout=held, resid=batch.Y - batch.X @ curves.T)
 
     def compare(self, refit: "GrowthModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
         layout, other = self.layout, refit.layout.cov

@@ -27,6 +27,7 @@ from casewise._stored import Stored
 from casewise._text import counted
 from casewise._types import Bools, Bytes, Floats, Ints
 from casewise.models.basis import Coordinates, in_coordinates, unit_grams
+from casewise.models.batches import estimable, held_rows
 from casewise.models.capabilities import Capability, Feature
 from casewise.models.design import Sample
 from casewise.models.perturbations import Perturbation
@@ -116,6 +117,25 @@ class BaseModel(Stored):
 
     def describe(self) -> str:
         """Its rows, in a line of a summary."""
+        raise NotImplementedError
+
+    # BATCHES
+
+    def without_rows(self) -> "Estimates":
+        """What a batch is added to."""
+        raise NotImplementedError
+
+    def holding(self, batch: Any, job: Job) -> "Model":
+        """Further rows alone, at these estimates and in these coordinates.
+
+        The `batch` is what the fit's `BatchReader` gives: for most models, a `Design`. Its clusters
+        are new ones. A row that has no fitted value is left out, with a status.
+        """
+        raise NotImplementedError
+
+    @property
+    def mean_kurtosis(self) -> float:
+        """The rows' mean excess, if an `EXPONENTIAL_FAMILY` model estimates its dispersion."""
         raise NotImplementedError
 
 
@@ -257,6 +277,9 @@ class Model(BaseModel):
         law = self.null_scale(1)
         return Estimates(self.coordinates, self.scale, self.converged, self.metric_root, *law)
 
+    def without_rows(self) -> Estimates:
+        return self.estimates()
+
     def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "Model":
         """These ascending rows alone, at the estimates of a `trimmed` fit, in its coordinates."""
         raise NotImplementedError
@@ -372,6 +395,11 @@ class IndependentRows(Model):
             coordinates=estimates.coordinates,
             scale=estimates.scale,
         )
+
+    def holding(self, batch: Any, job: Job) -> Model:
+        design = estimable(batch, self.coordinates)
+        rows = held_rows(design, self.coordinates, job)
+        return replace(self, rows=rows, sample=design.sample)  # type: ignore[type-var]
 
 
 def in_clusters(rows: str, count: int, name: str) -> str:

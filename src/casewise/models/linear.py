@@ -15,6 +15,7 @@ from casewise._text import counted, number
 from casewise._types import Floats, Ints
 from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik
 from casewise.models.basis import Coordinates, orthonormal_rest, orthonormalise
+from casewise.models.batches import estimable, held_rows
 from casewise.models.capabilities import Capability
 from casewise.models.design import Design, DesignSummary, Sample, prepare
 from casewise.models.interface import BaseModel, IndependentRows, Model, Scale
@@ -37,6 +38,7 @@ LINEAR = (
     | Capability.VARIANCE_SCORES
     | Capability.PERTURBATIONS
     | Capability.TRIMMING
+    | Capability.BATCHES
 )
 
 
@@ -73,6 +75,9 @@ class LinearModel(IndependentRows, tag="linear model"):
         rows, lower = orthonormal_rest(self.rows, members, directions, job)
         coordinates = self.coordinates.refitted(directions, lower)
         return LinearModel(rows, self.sample.without(members), coordinates, scale, self.prior)
+
+    def holding(self, batch: Design, job: Job) -> Model:
+        return linear_batch(self, batch, job)
 
     def linear_predictor(self) -> Floats:
         return self.coordinates.fitted(self.rows[: self.n_obs], self.sample.root_weights)
@@ -115,6 +120,14 @@ class LinearModel(IndependentRows, tag="linear model"):
         pulls = roots * resid / sd
         covariates = of_covariates(self.coordinates, rows, 1 / roots, pulls, sd, by_sd, job)
         return self, Perturbation(rows, roots / sd, sizes, information, pulls, "rows", covariates)
+
+
+def linear_batch(fitted: BaseModel, batch: Design, job: Job) -> LinearModel:
+    """It has no prior, which is part of the fit."""
+    design, coordinates = estimable(batch, fitted.coordinates), fitted.coordinates
+    return LinearModel(
+        held_rows(design, coordinates, job), design.sample, coordinates, fitted.scale
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

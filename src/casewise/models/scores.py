@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from casewise._errors import InputError, warn_of
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
+from casewise.models.arguments import BatchReader, Columns, by_name
 from casewise.models.base import Fit, covariance
 from casewise.models.basis import Coordinates
 from casewise.models.capabilities import Capability
@@ -22,6 +23,15 @@ from casewise.models.perturbations import Perturbation, dense_perturbation
 from casewise.models.triangles import invert_lower
 
 Simulate = Callable[[np.random.Generator], ArrayLike]
+
+
+class ScoredUnits(NamedTuple):
+    """Checked input, with the rows of the complete units."""
+
+    scores: Floats
+    information: Floats
+    sample: Sample
+    simulate: Simulate | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +49,7 @@ class GivenScores(Model, tag="given scores"):
         | Capability.VARIANCE_SCORES
         | Capability.PERTURBATIONS
         | Capability.TRIMMING
+        | Capability.BATCHES
     )
     schemes = ("weights",)
     variance_names = ()
@@ -91,6 +102,18 @@ class GivenScores(Model, tag="given scores"):
             scale=estimates.scale,
         )
 
+    def holding(self, batch: ScoredUnits, job: Job) -> "GivenScores":
+        to_coef, blocks = self.coordinates.to_coef(), batch.information
+        _check_symmetric(blocks, np.linalg.norm(self.coordinates.lower[:-1], axis=1))
+        information = to_coef.T @ ((blocks + blocks.mT) / 2) @ to_coef
+        parts = (
+            batch.scores @ to_coef, information, batch.sample, self.coordinates, self.scale,
+            np.full(len(blocks), np.nan),
+        )  # fmt: skip
+        if batch.simulate is None:
+            return GivenScores(*parts)
+        return SimulatedScores(*parts, batch.simulate)
+
     def perturbation(self, scheme: str, by_sd: bool, job: Job) -> tuple[Model, Perturbation]:
         return self, dense_perturbation(self.scores, np.eye(self.scale.rank), self.logliks, "rows")
 
@@ -114,6 +137,45 @@ class SimulatedScores(GivenScores, tag="simulated scores"):
         if not np.isfinite(drawn).all():
             raise InputError("simulate returned a missing or infinite score. Correct it.")
         return drawn @ self.coordinates.to_coef()
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreArrays(BatchReader, tag="score arrays"):
+    """A batch's scores are at the fit's estimates, and its `simulate` draws its own units'."""
+
+    scores: Columns
+    simulated: bool
+
+    def read(self, new: Any, job: Job) -> ScoredUnits:
+        given = by_name(new, ["scores", "information"], ["simulate"] * self.simulated)
+        scores = self.scores.matched(given["scores"], "scores")
+        own = Columns.of(given["scores"], scores.shape[1]).labels
+        if own and self.scores.labels and own != self.scores.labels:
+            raise InputError(
+                "The batch's scores have the fit's columns in another order. Reorder them, and"
+                " information with them."
+            )
+        return _checked(given["scores"], given["information"], given.get("simulate"))
+
+
+def _checked(scores: Any, information: Any, simulate: Simulate | None) -> ScoredUnits:
+    given, blocks = as_matrix(scores, "scores"), as_floats(information, "information")
+    count, q = given.shape
+    if blocks.shape != (count, q, q):
+        raise InputError(
+            f"information has shape {blocks.shape}. For these scores it must be {(count, q, q)}."
+        )
+    if simulate is not None and not callable(simulate):
+        raise InputError("simulate must be a function of a numpy.random.Generator.")
+    both = np.column_stack([given, blocks.reshape(count, q * q)])
+    if np.isinf(both).any():
+        row = int(np.argmax(np.isinf(both).any(axis=1)))
+        raise InputError(f"scores or information is infinite at row {row}. Correct it.")
+    missing = np.isnan(both).any(axis=1)
+    status = np.where(missing, _status.MISSING, _status.OK).astype(np.uint8)
+    index = shared_index(None, scores=scores)
+    sample = Sample(status, np.flatnonzero(~missing), index, None)
+    return ScoredUnits(given[~missing], blocks[~missing], sample, simulate)
 
 
 def from_scores(
@@ -171,22 +233,8 @@ def from_scores(
     >>> cw.deletion(fit)["cd"].round(2)
     array([0.18, 0.08, 0.18, 0.02, 1.58])
     """
-    given, blocks = as_matrix(scores, "scores"), as_floats(information, "information")
-    count, q = given.shape
-    if blocks.shape != (count, q, q):
-        raise InputError(
-            f"information has shape {blocks.shape}. For these scores it must be {(count, q, q)}."
-        )
-    if simulate is not None and not callable(simulate):
-        raise InputError("simulate must be a function of a numpy.random.Generator.")
-    both = np.column_stack([given, blocks.reshape(count, q * q)])
-    if np.isinf(both).any():
-        row = int(np.argmax(np.isinf(both).any(axis=1)))
-        raise InputError(f"scores or information is infinite at row {row}. Correct it.")
-    missing = np.isnan(both).any(axis=1)
-    status = np.where(missing, _status.MISSING, _status.OK).astype(np.uint8)
-    sample = Sample(status, np.flatnonzero(~missing), shared_index(None, scores=scores), None)
-    given, blocks = given[~missing], blocks[~missing]
+    given, blocks, sample, _ = _checked(scores, information, simulate)
+    (count, q), missing = (len(sample.status), given.shape[1]), sample.status != _status.OK
     lower = _factor(blocks, sample)
     estimates = np.full(q, np.nan) if coef is None else np.array(as_vector(coef, "coef"))
     if len(estimates) != q:
@@ -225,7 +273,13 @@ def from_scores(
         notes=notes,
         _title="A likelihood given by its scores",
         _model=model,
+        _reader=ScoreArrays(Columns.of(scores, q), simulate is not None),
     )
+
+
+def _check_symmetric(blocks: Floats, sizes: Floats) -> None:
+    if (np.abs(blocks - blocks.mT) > 1e-5 * np.outer(sizes, sizes)).any():
+        raise InputError("information is not symmetric. Pass whole matrices.")
 
 
 def _factor(blocks: Floats, sample: Sample) -> Floats:
@@ -233,8 +287,7 @@ def _factor(blocks: Floats, sample: Sample) -> Floats:
         raise InputError(f"Too few rows: there are {sample.describe()}. Supply more units.")
     total, q = blocks.sum(axis=0), blocks.shape[1]
     sizes = np.sqrt(np.abs(total.diagonal()))
-    if (np.abs(blocks - blocks.mT) > 1e-5 * np.outer(sizes, sizes)).any():
-        raise InputError("information is not symmetric. Pass whole matrices.")
+    _check_symmetric(blocks, sizes)
     lower = np.eye(q + 1)
     try:
         lower[:q, :q] = np.linalg.cholesky((total + total.T) / 2)

@@ -422,7 +422,8 @@ class Result(Stored):
             if totals.get(reason)
         ]
         lines = [f"No value for {', '.join(found)}: see the status column."] if found else []
-        if totals.get("not estimable") == totals["lines"] > 0 and self._subject() == "the fit":
+        deleted = "batch" not in self._about.facts and self._subject() == "the fit"
+        if deleted and totals.get("not estimable") == totals["lines"] > 0:
             lines.append("If each has a coefficient of its own, name the others as contrasts.")
         return lines
 

@@ -17,6 +17,7 @@ from casewise.frontends.formula import names, operators, python, syntax, vectors
 from casewise.frontends.formula.algebra import Variable
 from casewise.frontends.formula.functions import FUNCTIONS, Function
 from casewise.frontends.formula.functions.contrasts import Contrast
+from casewise.frontends.formula.learning import AFRESH, Learner
 from casewise.frontends.formula.python import Bridge, PythonValue
 from casewise.frontends.formula.syntax import (
     Attribute,
@@ -45,13 +46,18 @@ NO_MODEL = dict.fromkeys(
 
 
 @contextmanager
-def computing(variable: Variable) -> Iterator[None]:
+def computing(variable: Variable, in_batch: bool = False) -> Iterator[None]:
     """Names the variable in an error. NaN and overflow are reported later, with their row."""
     shown = variable.label if len(variable.label) < 200 else f"{variable.label[:200]}..."
     try:
         with np.errstate(all="ignore"):
             yield
     except NeedsAllRowsError:
+        if in_batch:
+            raise InputError(
+                f"The term {shown} may depend on other rows than its own, so a batch cannot take"
+                " it over from the fit. Compute it as a column first, and fit again."
+            ) from None
         raise InputError(
             f"On a Dask table each term must depend on its own row alone, and {shown} may not."
             " Compute it as a column first; for center(x), subtract x.mean()."
@@ -70,6 +76,8 @@ def _unknown_function(name: str) -> InputError:
 
 class Scope:
     """One table, or with `partial` one partition of it. With `safe`, no Python is run."""
+
+    in_batch = False
 
     def __init__(self, frame: pd.DataFrame, index: Any, safe: bool, partial: bool) -> None:
         self.frame, self.index, self.safe, self.partial = frame, index, safe, partial
@@ -91,7 +99,7 @@ class Scope:
         node = variable.node
         if isinstance(node, Name):
             return self.column(node.text)
-        with computing(variable):
+        with computing(variable, self.in_batch):
             found = self.vector(value := self.evaluate(node))
             if len(found.values) != len(self.frame) or found.partial != self.partial:
                 if self.partial and len(found.values) > 1:
@@ -247,7 +255,7 @@ class Scope:
     def call(self, node: Call) -> Any:
         name = syntax.function_name(node)
         if (own := names.table_function(node)) is not None:
-            return self.apply(own, self.arguments(node.arguments))
+            return self.apply(own, self.arguments(node.arguments), node)
         if name in NO_MODEL:
             raise TermError(NO_MODEL[name])
         function = self.evaluate(node.function) if name is None else self.python_name(name)
@@ -256,7 +264,7 @@ class Scope:
         with self.feeding_python():
             return self.python("the call").call(function, self.arguments(node.arguments))
 
-    def apply(self, function: Function, arguments: list[tuple[str | None, Any]]) -> Any:
+    def apply(self, function: Function, arguments: list[tuple[str | None, Any]], node: Call) -> Any:
         more, named = [], dict[str, Any]()
         for name, value in function.match(arguments):
             if name is None:
@@ -267,6 +275,8 @@ class Scope:
                 named[name] = self.argument(function, value)
         if "longest" in function.parameters:
             named["longest"] = self.longest
+        if "learn" in function.parameters:
+            named["learn"] = self.learner(node)
         result = function.call(more, named)
         if isinstance(result, Vector) and result.columns:
             self.matrix_columns += len(result.columns)
@@ -274,8 +284,12 @@ class Scope:
                 raise TermError(f"the formula's matrices have over {4 * MAX_COLUMNS:,} columns")
         return result
 
+    def learner(self, call: Call) -> Learner:
+        return AFRESH
+
     def argument(self, function: Function, value: Any) -> Vector:
-        vector = self.vector(value) if function.row_wise else vectors.whole(self.vector(value))
+        in_parts = function.row_wise or (function.carries_over and self.in_batch)
+        vector = self.vector(value) if in_parts else vectors.whole(self.vector(value))
         if function.on_used_rows and self.bridge.is_on_rows(vector):
             blank = np.where(self.bridge.used, 0, np.nan).reshape(
                 -1, *[1] * (vector.values.ndim - 1)

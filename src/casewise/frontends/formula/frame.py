@@ -41,6 +41,8 @@ class ModelFrame:
         self.scope, self.also = scope, also
         self.variables = {variable.key: variable for variable in variables}
         self.values: dict[str, Vector] = {}
+        self.levels: dict[str, list[Any]] = {}  # of each factor that has been coded, as in a schema
+        self.all_levels: dict[str, list[Any]] = {}
         self.complete = present.copy()
         scope.check_room(len(self.variables))
         for name in also:
@@ -49,7 +51,7 @@ class ModelFrame:
         for variable in self.variables.values():
             if scope.waits(variable.node):
                 waiting.append(variable)
-                with computing(variable):
+                with computing(variable, scope.in_batch):
                     for source in scope.inputs(variable.node):
                         self.complete &= ~_on_row(source.missing)
             else:
@@ -114,6 +116,7 @@ class ModelFrame:
             levels = all_levels = self._from_column_levels(key, schema)
         else:
             levels, all_levels = schema.levels.get(key, []), schema.all_levels.get(key, [])
+        self.levels[key], self.all_levels[key] = levels, all_levels
         place = {level: k for k, level in enumerate(levels)}
         codes = np.array([*(place.get(level, -1) for level in found.levels), -1])[found.codes]
         if (codes[self.complete] < 0).any():

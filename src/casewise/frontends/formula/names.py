@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from casewise._labels import TRUTHS
 from casewise.frontends.formula import syntax
 from casewise.frontends.formula.algebra import expand
 from casewise.frontends.formula.functions import FUNCTIONS, Function, contrasts
 from casewise.frontends.formula.syntax import Call, Chain, Constant, Items, Name, Node, PythonCode
 from casewise.frontends.formula.terms import Formula
-from casewise.frontends.formula.vectors import TRUTHS, Vector, constant
+from casewise.frontends.formula.vectors import Vector, constant
 
 # A column of the same name comes first, as in R.
 CONSTANTS: dict[str, object] = {

@@ -163,14 +163,19 @@ class Bridge:
         own, values = function.value, [value for _, value in arguments]
         given = [self.to_python(value) for name, value in arguments if name is None]
         named = {name: self.to_python(value) for name, value in arguments if name is not None}
-        plain = all(
-            self.is_on_rows(value) or np.ndim(self.to_python(value)) == 0
-            for value in values
-            if self.partial
-        )
-        is_ufunc = isinstance(own, np.ufunc) and own.signature is None
-        row_wise = plain and (is_ufunc or any(own is known for known in ROW_WISE))
+        row_wise = self.partial and self.is_row_wise(function, arguments)
         return self._result(lambda: own(*given, **named), [function, *values], row_wise)
+
+    def is_row_wise(self, function: PythonValue, arguments: list[tuple[str | None, Any]]) -> bool:
+        own = function.value
+        is_ufunc = isinstance(own, np.ufunc) and own.signature is None
+        return (is_ufunc or any(own is known for known in ROW_WISE)) and self.are_plain(arguments)
+
+    def are_plain(self, arguments: list[tuple[str | None, Any]]) -> bool:
+        """Whether each has a value for each row, or one for all."""
+        return all(
+            self.is_on_rows(own) or np.ndim(self.to_python(own)) == 0 for _, own in arguments
+        )
 
     def subscript(self, target: Any, indexes: list[Any]) -> PythonValue:
         keys = tuple(slice(None) if own is None else self.to_python(own) for own in indexes)

@@ -18,6 +18,7 @@ from casewise.frontends.formula.algebra import TermList, Variable, expand
 from casewise.frontends.formula.evaluation import Scope
 from casewise.frontends.formula.frame import ModelFrame
 from casewise.frontends.formula.matrices import design_matrix
+from casewise.frontends.formula.scopes import FitScope
 from casewise.frontends.formula.syntax import Name, Node
 from casewise.frontends.formula.terms import Combination, parse_right_side, supported_formula
 from casewise.models.design import Design, Source, prepare
@@ -94,7 +95,14 @@ def read(
     A table is `partial` if it is one partition of another.
     """
     table, index = tables.snapshot(data)
-    terms = model_terms(formula, tuple(table.columns))
+    scope = (Scope if partial else FitScope)(table, index, safe, partial)
+    return read_in(scope, model_terms(formula, tuple(table.columns)), options, labellings)
+
+
+def read_in(
+    scope: Scope, terms: ModelTerms, options: dict[str, Any], labellings: dict[str, Any]
+) -> Reading:
+    table, index = scope.frame, scope.index
     vectors = {
         name: _option(value, name, table, index)
         for name, value in options.items()
@@ -111,7 +119,6 @@ def read(
     for grouping in groupings.values():
         present &= grouping.codes >= 0
     lists = [terms.fixed, terms.random] if terms.random else [terms.fixed]
-    scope = Scope(table, index, safe, partial)
     frame = _model_frame(scope, [terms.response], lists, terms.clusters, present)
     return Reading(terms, frame, vectors, groupings)
 
@@ -212,7 +219,7 @@ def _response(
             raise InputError(f"{text} must have two arguments: cbind(successes, failures).")
         if not binomial:
             raise InputError(f"{text} is a binomial response. Give family='binomial'.")
-        return binomial_response(frame.numbers(response, 2), text)
+        return binomial_response(frame.numbers(response, 2), text)[:2]
     if not (binomial and values.labelled):
         return frame.numbers(response), None
     codes, levels, _ = frame.factor(response.key, schema)

@@ -1,6 +1,5 @@
 """The values that a formula computes with: R's vectors, factors and matrices, with their gaps."""
 
-import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,16 +10,12 @@ import numpy as np
 import pandas as pd
 
 from casewise._errors import InputError
+from casewise._labels import DECIMAL, TRUTHS
 from casewise._memory import check_fits
 from casewise._types import Array, Bools, Floats, Ints
 from casewise.frontends.column_types import Column, Kind
 
 MAX_LEVELS, MAX_COLUMNS = 5000, 10_000
-DECIMAL = re.compile(r"\s*[+-]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?|Inf)\s*")
-TRUTHS = {
-    **dict.fromkeys(("T", "TRUE", "True", "true"), 1.0),
-    **dict.fromkeys(("F", "FALSE", "False", "false"), 0.0),
-}
 
 
 class TermError(InputError):

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casewise import _status
-from casewise._arrays import as_floats, check_order, checked_covariance
+from casewise._arrays import as_floats, as_matrix, check_order, checked_covariance
 from casewise._errors import InputError
 from casewise._options import check_choice, check_flag, check_integer
 from casewise._runtime import Job
@@ -19,8 +19,9 @@ from casewise.influence.growth.measures import CD, LOSS, Deleter, Downdate, chec
 from casewise.influence.growth.time_search import best_time_sets
 from casewise.influence.report import estimates, plain
 from casewise.influence.units import rows_of
+from casewise.models.arguments import Columns
 from casewise.models.base import Fit, covariance
-from casewise.models.growth import GrowthModel, Layout, prepare_layout, solve_growth
+from casewise.models.growth import GrowthArrays, GrowthModel, Layout, prepare_layout, solve_growth
 from casewise.results.analyses import GrowthResult
 from casewise.results.table import About
 
@@ -484,6 +485,11 @@ def fit_growth(
         _title="Growth curve model",
         _remarks=(remark,) * bool(left_out),
         _model=model,
+        _reader=GrowthArrays(
+            Columns.of(Y, len(layout.times)),
+            Columns.of(X, len(layout.to_rows)),
+            np.array(as_matrix(T, "T")),
+        ),
     )
 
 

@@ -120,13 +120,14 @@ def fit_glm(
     >>> cw.fit_glm([2, 4, 6, 10], [[1, 0], [1, 0], [1, 1], [1, 1]], "poisson").coef.round(3)
     array([1.099, 0.981])
     """
-    chosen, trials = choose_family(family, link, shape), None
+    chosen, trials, outcomes = choose_family(family, link, shape), None, None
     if chosen.name == "binomial":
-        y, trials = binomial_response(y, "y")
+        y, trials, outcomes = binomial_response(y, "y")
     with Job(threads, progress) as job:
         design = prepare(
-            y, X, weights=weights, trials=trials, offset=offset, names=names, threads=job.threads
-        )
+            y, X, weights=weights, trials=trials, outcomes=outcomes, offset=offset, names=names,
+            threads=job.threads,
+        )  # fmt: skip
         return estimate_glm(design, chosen, job)
 
 

@@ -1,15 +1,17 @@
 """What the diagnostics ask of a generalised linear model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 from scipy import linalg
 
 from casewise import _status
+from casewise._errors import warn_of
 from casewise._grouping import Members
 from casewise._kernels import glm as kernel
-from casewise._runtime import Job
+from casewise._runtime import Job, chunks
 from casewise._types import Bytes, Floats, Ints
 from casewise.models.basis import (
     Coordinates,
@@ -17,9 +19,10 @@ from casewise.models.basis import (
     orthonormalise_in_place,
     weighted_gram,
 )
+from casewise.models.batches import estimable, held_predictors
 from casewise.models.capabilities import Capability
-from casewise.models.design import Sample
-from casewise.models.family import Family
+from casewise.models.design import Design, Sample
+from casewise.models.family import Family, checked_response
 from casewise.models.glm.scoring import GlmData, score
 from casewise.models.interface import Estimates, IndependentRows, Model, Refits, Scale
 from casewise.models.perturbations import Perturbation, of_covariates
@@ -53,6 +56,7 @@ class GlmModel(IndependentRows, tag="glm model"):
     def capabilities(self) -> Capability:
         own = Capability.IN_MEMORY | Capability.REFIT | Capability.WARM_REFITS
         own |= of_family(self.data.family) | Capability.PERTURBATIONS | Capability.TRIMMING
+        own |= Capability.BATCHES
         return own if self.scale.known is None else own | Capability.VARIANCE_SCORES
 
     @property
@@ -95,6 +99,10 @@ class GlmModel(IndependentRows, tag="glm model"):
             coordinates=estimates.coordinates,
             scale=estimates.scale,
         )
+
+    def holding(self, batch: Design, job: Job) -> "GlmModel":
+        data, sample = glm_batch(self.data.family, self.coordinates, batch, job)
+        return replace(self, data=data, sample=sample)
 
     def linear_predictor(self) -> Floats:
         return self.data.eta
@@ -170,6 +178,11 @@ class GlmModel(IndependentRows, tag="glm model"):
         data = self.data
         return data.family.excess_kurtosis(data.eta[rows], data.prior[rows] / self.dispersion)
 
+    @cached_property
+    def mean_kurtosis(self) -> float:
+        sums = (float(self.excess_kurtosis(rows).sum()) for rows in chunks(self.n_obs))
+        return sum(sums) / self.n_obs
+
     def row_tails(self, rows: Ints, odds: Floats, ratios: Floats) -> Floats:
         """The fit shrinks a residual by sqrt(1 - h), so the mean is moved back by that much.
 
@@ -230,6 +243,22 @@ class GlmModel(IndependentRows, tag="glm model"):
         return self, Perturbation(
             data.rows, roots * observed, sizes, information, roots * resid, "rows", covariates
         )
+
+
+def glm_batch(
+    family: Family, coordinates: Coordinates, batch: Design, job: Job
+) -> tuple[GlmData, Sample]:
+    """Far from the data, some links give a mean that the family cannot have."""
+    design = estimable(batch, coordinates)
+    y, prior, doubts = checked_response(family, design)
+    warn_of(doubts)
+    x, eta = held_predictors(design, coordinates)
+    possible = np.isfinite(kernel.moments(family.codes, y, eta).sum(axis=0))
+    rows, norm = np.column_stack([x, y])[possible], coordinates.resid_norm
+    data = GlmData(family, rows, np.ones(len(rows)), y[possible], prior[possible], eta[possible])
+    data.move(np.zeros(coordinates.rank), job)
+    rows[:, -1] /= norm or np.inf
+    return data, design.without(~possible, _status.NOT_ESTIMABLE).sample
 
 
 def of_family(family: Family) -> Capability:

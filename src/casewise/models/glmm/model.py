@@ -6,14 +6,17 @@ from typing import ClassVar
 import numpy as np
 
 from casewise import _status
+from casewise._errors import warn_of
 from casewise._grouping import Grouping, Members, members_of, renumbered
 from casewise._kernels import glm
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Bools, Floats, Ints
 from casewise.models.basis import Coordinates
+from casewise.models.batches import estimable, held_clusters, held_predictors
 from casewise.models.capabilities import Capability
-from casewise.models.design import Sample
+from casewise.models.design import Design, Sample
+from casewise.models.family import checked_response
 from casewise.models.glmm.likelihood import GlmmData, Likelihood
 from casewise.models.interface import Estimates, Model, Refits, Scale
 from casewise.models.intersections import intersect, known_members, variance_ratios
@@ -92,6 +95,7 @@ class GlmmModel(Model, tag="glmm model"):
         | Capability.SIMULATE_UNITS
         | Capability.NEW_CLUSTERS
         | Capability.TRIMMING
+        | Capability.BATCHES
     )
     _shapes: ClassVar = {
         "coordinates.rank": "=p",
@@ -216,6 +220,22 @@ class GlmmModel(Model, tag="glmm model"):
             cluster_of=cluster_of,
             sample=self.sample.only(rows),
             coordinates=estimates.coordinates,
+        )
+
+    def holding(self, batch: Design, job: Job) -> "GlmmModel":
+        design, data = estimable(batch, self.coordinates), self.optimum.data
+        assert design.groups is not None
+        y, prior, doubts = checked_response(data.family, design)
+        warn_of(doubts)
+        x, eta = held_predictors(design, self.coordinates)
+        z, members, cluster_of = held_clusters(design, self.to_random)
+        data = replace(data, x=x, z=z, y=y, prior=np.array(prior), eta=eta, members=members)
+        return replace(
+            self,
+            optimum=replace(self.optimum, data=data, modes=np.zeros((len(members), z.shape[1]))),
+            cluster_of=cluster_of,
+            sample=design.sample,
+            clusters=design.groups,
         )
 
     def given(self, known: Bools, job: Job) -> "GlmmModel":

@@ -1,14 +1,12 @@
 """Fitting a linear model with correlated errors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casewise._arrays import as_matrix, check_length, checked_covariance, is_pandas, shared_index
-from casewise._dates import as_times, in_days
 from casewise._errors import InputError, warn_of
 from casewise._options import check_choice, check_flag
 from casewise._runtime import Job
@@ -17,7 +15,8 @@ from casewise._types import Array, Floats, Ints
 from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik
 from casewise.models.basis import orthonormalise
 from casewise.models.capabilities import Capability
-from casewise.models.design import Design, prepare, row_name
+from casewise.models.design import Design, prepare
+from casewise.models.gls.layout import in_order, known_matrix, times_of
 from casewise.models.gls.model import GlsModel, fitted_fields
 from casewise.models.gls.structures import (
     Autoregressive,
@@ -28,7 +27,6 @@ from casewise.models.gls.structures import (
     time_step,
 )
 
-MAX_DENSE = 10_000  # rows; the factor and the inverse take 0.8 GB each
 MAX_TIMES = 50
 
 
@@ -162,10 +160,14 @@ def estimate_gls(design: Design, correlation: Any, reml: bool, job: Job) -> GLSF
         None if roots is None else roots[order], job,
     )  # fmt: skip
     scale = checked_scale(design, coordinates, unbiased=reml)
+    sample = design.sample
+    if kind == "known" and (given := sample.arguments) is not None:
+        sample = replace(sample, arguments=replace(given, others=(*given.others, "correlation")))
     model = GlsModel(
         **fitted_fields(rows, structure, coordinates, scale, job),
         place_of=np.argsort(order),
-        sample=design.sample,
+        sample=sample,
+        levels=levels,
         clusters=design.groups,
         variance_names=("residual",) if levels is None else tuple(map(str, levels)),
     )
@@ -218,75 +220,25 @@ def _structure(design: Design, kind: str, correlation: Any) -> tuple[Ints, Struc
             raise InputError(
                 "times has no meaning beside a known correlation matrix. Leave it out."
             )
-        table = _known_matrix(design, correlation)
+        table = known_matrix(design, correlation)
         return np.arange(n), Tabulated(np.zeros(n, np.intp), np.arange(float(n)), table), None
     if design.groups is None and kind != "ar1":
         raise InputError(f"correlation={kind!r} needs groups: a cluster label for each row.")
-    codes = np.zeros(len(design.y), np.intp) if design.groups is None else design.groups.codes
-    times, levels = _times(design, codes, kind)
-    order = np.lexsort([times, codes[positions]])
-    cluster_of = np.unique(codes[positions][order], return_inverse=True)[1]
-    times, follows = times[order], np.diff(cluster_of) == 0
+    times, levels, dated = times_of(design, kind)
+    order, cluster_of, times = in_order(design, times)
+    follows = np.diff(cluster_of) == 0
     gaps = np.diff(times)[follows]
     if not len(gaps):
         raise InputError("No group has two rows, so there is no correlation. Use a linear model.")
-    if (gaps == 0).any():
-        at = np.flatnonzero(follows)[np.argmin(gaps)]
-        first, second = (int(row) for row in positions[order[at : at + 2]])
-        where = "" if design.groups is None else f" of group {design.groups.labels[codes[first]]}"
-        raise InputError(
-            f"times is repeated: {row_name(first, design.sample.index)} and"
-            f" {row_name(second, design.sample.index)}{where} have the same time. Correct one."
-        )
     if kind != "ar1" and follows.all():
         raise InputError(f"One group cannot identify an {kind} correlation. Supply more groups.")
     if kind == "exchangeable":
         return order, Exchangeable(cluster_of, times, np.zeros(1)), None
     if levels is None:
-        return order, Autoregressive(cluster_of, times, np.zeros(1), time_step(gaps)), None
+        return order, Autoregressive(cluster_of, times, np.zeros(1), time_step(gaps), dated), None
     if len(levels) > MAX_TIMES:
         raise InputError(
             f"There are {len(levels):,} distinct times, and 'unstructured' takes {MAX_TIMES}."
             " Use 'ar1', or coarser times."
         )
     return order, Unstructured(cluster_of, times, np.eye(len(levels))), levels
-
-
-def _times(design: Design, codes: Ints, kind: str) -> tuple[Floats, Array | None]:
-    if design.times is None:
-        order = np.argsort(codes, kind="stable")
-        values = np.empty(len(codes), np.intp)
-        values[order] = np.arange(len(codes)) - codes[order].searchsorted(codes[order])
-    else:
-        labels = design.times.labels
-        if kind == "ar1" and (dates := as_times(labels, "times")) is not None:
-            labels = dates
-        values = labels[design.times.codes]
-    values = values[design.sample.positions]
-    try:
-        if kind != "ar1":
-            levels, places = np.unique(values, return_inverse=True)
-            return places.astype(float), levels if kind == "unstructured" else None
-        numbers = in_days(values) if values.dtype.kind in "mM" else values.astype(float)
-    except (TypeError, ValueError):
-        raise InputError(
-            "times must be numbers or dates; labels of one kind do only for 'unstructured'."
-        ) from None
-    if np.isinf(numbers).any():
-        raise InputError("times has an infinite value. Correct it.")
-    return numbers, None
-
-
-def _known_matrix(design: Design, correlation: Any) -> Floats:
-    n, positions = len(design.y), design.sample.positions
-    if n > MAX_DENSE:
-        raise InputError(
-            f"A dense correlation matrix may have {MAX_DENSE:,} rows, and this one has {n:,}."
-            " Use 'ar1', or a structure within groups."
-        )
-    matrix = as_matrix(correlation, "correlation")
-    for length in matrix.shape:
-        check_length(length, "correlation", n, design.response)
-    if is_pandas(correlation) and design.sample.index is not None:
-        shared_index(design.sample.index, correlation=correlation)
-    return checked_covariance(matrix[np.ix_(positions, positions)], "correlation", len(positions))

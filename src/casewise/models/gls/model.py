@@ -8,10 +8,12 @@ import numpy as np
 
 from casewise._grouping import Grouping, Members
 from casewise._runtime import Job
-from casewise._types import Bools, Floats, Ints
+from casewise._types import Array, Bools, Floats, Ints
 from casewise.models.basis import Coordinates, divide, orthonormal_rest
+from casewise.models.batches import estimable, held_rows
 from casewise.models.capabilities import Capability
-from casewise.models.design import Sample
+from casewise.models.design import Design, Sample
+from casewise.models.gls.batches import carried_over
 from casewise.models.gls.estimation import estimate, profile_at
 from casewise.models.gls.structures import Autoregressive, Structure, Tabulated, Unstructured
 from casewise.models.interface import Estimates, Model, Scale
@@ -33,6 +35,7 @@ class GlsModel(Model, tag="gls model"):
     converged: bool
     variance_names: tuple[str, ...]
     known: Bools | None = None  # after `given`, in the order of `rows`
+    levels: Array | None = None  # the times that an unstructured table stands for
     _renamed: ClassVar = {"pulled": None}
     _shapes: ClassVar = {
         "scale.rank": "=p",
@@ -51,7 +54,7 @@ class GlsModel(Model, tag="gls model"):
     @property
     def capabilities(self) -> Capability:
         own = Capability.IN_MEMORY | Capability.WHITENED_ROWS | Capability.GAUSSIAN
-        own |= Capability.REFIT | Capability.TRIMMING
+        own |= Capability.REFIT | Capability.TRIMMING | Capability.BATCHES
         return own | Capability.EXACT_STEP if self._is_known else own
 
     @property
@@ -136,6 +139,18 @@ class GlsModel(Model, tag="gls model"):
             sample=self.sample.only(rows),
             coordinates=estimates.coordinates,
             scale=estimates.scale,
+        )
+
+    def holding(self, batch: Design, job: Job) -> "GlsModel":
+        design = estimable(batch, self.coordinates)
+        design, order, structure = carried_over(self.structure, self.levels, design)
+        return replace(
+            self,
+            rows=held_rows(design, self.coordinates, job)[order],
+            place_of=np.argsort(order),
+            structure=structure,
+            sample=design.sample,
+            clusters=design.groups,
         )
 
     def given(self, known: Bools, job: Job) -> "GlsModel":

@@ -24,7 +24,7 @@ class Structure(Stored):
 
     @cached_property
     def members(self) -> Members:
-        return members_of(self.cluster_of, int(self.cluster_of[-1]) + 1)[0]
+        return members_of(self.cluster_of, int(self.cluster_of.max(initial=-1)) + 1)[0]
 
     def on(self, kept: Ints) -> Self:
         clusters = self.cluster_of[kept]
@@ -136,6 +136,7 @@ class Autoregressive(Structure, tag="autoregressive correlation"):
     """
 
     step: float
+    dated: bool = False  # whether the times came as dates or durations, and so count days
 
     @cached_property
     def gaps(self) -> Floats:
@@ -152,6 +153,10 @@ class Autoregressive(Structure, tag="autoregressive correlation"):
         """A negative correlation needs whole gaps, and shows only at an odd one."""
         steps = self.gaps / self.step
         return _are_whole(steps) and bool((np.rint(steps) % 2 == 1).any())
+
+    def off_grid(self) -> Bools:
+        """Whether each row's gap is no whole number of steps."""
+        return ~_is_whole(self.gaps / self.step)
 
     def decaying(self, rate: float, negative: bool = False) -> Self:
         """With |rho| = exp(-rate), at a step that keeps the parameter's digits from 0 and 1."""
@@ -264,8 +269,11 @@ def time_step(gaps: Floats) -> float:
 
 
 def _are_whole(steps: Floats) -> bool:
-    rounding = np.minimum(1e-9 * steps, 1e-3)
-    return bool(steps.max() < 2**53 and (np.abs(steps - np.rint(steps)) <= rounding).all())
+    return bool(steps.max() < 2**53 and _is_whole(steps).all())
+
+
+def _is_whole(steps: Floats) -> Bools:
+    return np.asarray(np.abs(steps - np.rint(steps)) <= np.minimum(1e-9 * steps, 1e-3))
 
 
 @dataclass(frozen=True, eq=False)

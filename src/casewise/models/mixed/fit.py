@@ -153,13 +153,13 @@ def fit_mixed(
     """
     if groups is None:
         raise InputError("groups is None. Pass a cluster label for each row.")
-    chosen, trials = choose_family(family, link, None), None
+    chosen, trials, outcomes = choose_family(family, link, None), None, None
     if chosen.name == "binomial":
-        y, trials = binomial_response(y, "y")
+        y, trials, outcomes = binomial_response(y, "y")
     with Job(threads, progress) as job:
         design = prepare(
-            y, X, groups=groups, Z=Z, weights=weights, trials=trials, offset=offset, names=names,
-            threads=job.threads,
+            y, X, groups=groups, Z=Z, weights=weights, trials=trials, outcomes=outcomes,
+            offset=offset, names=names, threads=job.threads,
         )  # fmt: skip
         return estimate_mixed(design, chosen, check_flag(reml, "reml"), nodes, job)
 

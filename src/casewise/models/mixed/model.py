@@ -10,9 +10,10 @@ from casewise._grouping import Grouping, Members, members_of, renumbered
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.models.basis import Coordinates, orthonormal_rest, unit_grams
+from casewise.models.batches import estimable, held_clusters, held_rows
 from casewise.models.capabilities import Capability
-from casewise.models.design import Sample
-from casewise.models.interface import Estimates, Model, Refits, Scale
+from casewise.models.design import Design, Sample
+from casewise.models.interface import BaseModel, Estimates, Model, Refits, Scale
 from casewise.models.intersections import intersect, known_members
 from casewise.models.mixed import variances
 from casewise.models.mixed.factors import ClusterFactors, factorise, maximise
@@ -52,6 +53,7 @@ class MixedModel(Model, tag="mixed model"):
         | Capability.NEW_CLUSTERS
         | Capability.PERTURBATIONS
         | Capability.TRIMMING
+        | Capability.BATCHES
     )
     schemes = ("weights", "response")
     _shapes: ClassVar = {
@@ -145,6 +147,10 @@ class MixedModel(Model, tag="mixed model"):
             scale=estimates.scale,
         )
 
+    def holding(self, batch: Design, job: Job) -> "MixedModel":
+        held = mixed_batch(self, self.to_random, self.data.root, batch, job)
+        return replace(held, variance_names=self.variance_names)
+
     def given(self, known: Bools, job: Job) -> "MixedModel":
         data = self.data
         members = known_members(data.members, known)
@@ -199,3 +205,19 @@ class MixedModel(Model, tag="mixed model"):
             * (roots * (response_sd if by_sd else 1.0) / sd)[:, None]
         )
         return model, dense_perturbation(delta, derivatives.information(), -delta[:, -1], "rows")
+
+
+def mixed_batch(
+    fitted: BaseModel, to_random: Floats, root: Floats, batch: Design, job: Job
+) -> MixedModel:
+    design = estimable(batch, fitted.coordinates)
+    assert design.groups is not None
+    z, members, cluster_of = held_clusters(design, to_random)
+    if (roots := design.root_weights()) is not None:
+        z *= roots[:, None]
+    rows = held_rows(design, fitted.coordinates, job)
+    data = ClusterFactors(z, rows, members, *factorise(z, rows, members, job), root)
+    return MixedModel(
+        data, cluster_of, to_random, np.nan, design.sample, design.groups, fitted.coordinates,
+        fitted.scale, (), fitted.converged,
+    )  # fmt: skip

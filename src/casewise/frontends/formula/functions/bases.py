@@ -12,14 +12,17 @@ from casewise._types import Floats
 from casewise.frontends.formula import vectors
 from casewise.frontends.formula.functions.calls import FALSE, function
 from casewise.frontends.formula.functions.summaries import known, quantiles
+from casewise.frontends.formula.learning import AFRESH, Learner
 from casewise.frontends.formula.vectors import TermError, Vector, constant
 
 MAX_VARIABLES, MAX_DEGREE, MAX_SPLINE_DEGREE, MAX_KNOTS = 20, 100, 20, 500
 CUBIC = constant(3.0)
 
 
-def _values(x: Vector) -> Floats:
-    if not np.isfinite(values := known(vectors.whole(x))).all():
+def _values(x: Vector, learn: Learner) -> Floats:
+    """Where a batch has none, one of the fit's stands in, as the basis still needs its columns."""
+    spare = learn(lambda: float(np.min(known(vectors.whole(x)))))
+    if not np.isfinite(values := np.array([spare]) if x.gaps.all() else known(x)).all():
         raise TermError("a value is infinite. Correct it, or make it missing")
     return values
 
@@ -32,7 +35,13 @@ def _basis(x: Vector, rows: Floats, names: Iterable[object], **fields: Any) -> V
 
 
 @function("poly", "polym", row_wise=True)
-def poly(x: Vector, *more: Vector, degree: Vector | None = None, raw: Vector = FALSE) -> Vector:
+def poly(
+    x: Vector,
+    *more: Vector,
+    degree: Vector | None = None,
+    raw: Vector = FALSE,
+    learn: Learner = AFRESH,
+) -> Vector:
     if 0 < len(more) <= 2 and all(map(vectors.is_scalar, more)) and degree is None:
         (degree, raw), more = (*more, raw)[:2], ()
     order = 1 if degree is None else vectors.as_count(degree, "degree", 1, MAX_DEGREE)
@@ -41,7 +50,9 @@ def poly(x: Vector, *more: Vector, degree: Vector | None = None, raw: Vector = F
     variables = vectors.aligned([vectors.numeric(vectors.one_column(own)) for own in (x, *more)])
     vectors.check_width(math.comb(len(variables) + order, order) - 1, len(variables[0].values))
     is_raw = vectors.as_flag(raw, "raw")
-    powers = [(_powers if is_raw else _orthogonal)(own, order) for own in variables]
+    powers = [
+        _powers(own, order) if is_raw else _orthogonal(own, order, learn) for own in variables
+    ]
     return _products(powers, order) if more else powers[0]
 
 
@@ -49,14 +60,15 @@ def _powers(x: Vector, order: int) -> Vector:
     return _basis(x, x.values[~x.gaps, None] ** np.arange(1, order + 1), range(order))
 
 
-def _orthogonal(x: Vector, order: int) -> Vector:
-    values = _values(x)
-    if order >= len(np.unique(values)):
+def _orthogonal(x: Vector, order: int, learn: Learner) -> Vector:
+    values = _values(x, learn)
+    if not learn.in_batch and order >= len(np.unique(values)):
         raise TermError("the degree must be less than the number of distinct values")
-    centred = values - values.mean()  # the polynomials are the same, and none overflows
-    rows = np.asarray(TRANSFORMS["poly"](centred / np.abs(centred).max(), order))
+    centred = values - learn(values.mean)  # the polynomials are the same, and none overflows
+    scaled = centred / learn(lambda: np.abs(centred).max())
+    rows = np.asarray(TRANSFORMS["poly"](scaled, order, _state=learn(dict)))
     # The recurrence drifts at high degrees, sooner if x is skewed, and the last column shows it.
-    if order > 2 and not (np.abs(rows[:, -1] @ rows[:, :-1]) < 1e-6).all():
+    if order > 2 and not learn.in_batch and not (np.abs(rows[:, -1] @ rows[:, :-1]) < 1e-6).all():
         raise TermError("at this degree the columns are lost to rounding. Lower it, or use ns()")
     return _basis(x, rows, range(1, order + 1))
 
@@ -102,20 +114,25 @@ def _inner_knots(
     return inner
 
 
-@function("ns")
+@function("ns", carries_over=True)
 def natural_spline(
     x: Vector,
     df: Vector | None = None,
     knots: Vector | None = None,
     intercept: Vector = FALSE,
     Boundary_knots: Vector | None = None,
+    *,
+    learn: Learner = AFRESH,
 ) -> Vector:
     """Cubic B-splines, held to no curvature at the boundary knots and straight beyond them."""
     from scipy.interpolate import BSpline
 
-    values, whole = _values(x := vectors.one_column(x)), vectors.as_flag(intercept, "intercept")
-    ends = _boundary(values, Boundary_knots)
-    inner = _inner_knots(values, ends, knots, df, 1 + whole)
+    values, whole = (
+        _values(x := vectors.one_column(x), learn),
+        vectors.as_flag(intercept, "intercept"),
+    )
+    ends = learn(lambda: _boundary(values, Boundary_knots))
+    inner = learn(lambda: _inner_knots(values, ends, knots, df, 1 + whole))
     if np.isin(inner, ends).any():
         raise TermError("a knot falls on the boundary, as many values are tied. Use a lower df")
     splines = BSpline(np.sort([*ends.repeat(4), *inner]), np.eye(len(inner) + 4)[:, 1 - whole :], 3)
@@ -125,7 +142,7 @@ def natural_spline(
     return _basis(x, rows @ straight, range(1, straight.shape[1] + 1))
 
 
-@function("bs")
+@function("bs", carries_over=True)
 def b_spline(
     x: Vector,
     df: Vector | None = None,
@@ -138,24 +155,25 @@ def b_spline(
     lower_bound: Vector | None = None,
     upper_bound: Vector | None = None,
     extrapolation: Vector | None = None,
+    learn: Learner = AFRESH,
 ) -> Vector:
-    """The last four are formulaic's spellings, under which its own rules place the knots."""
-    values = _values(x := vectors.one_column(x))
+    """From `include_intercept` on are formulaic's spellings, under which it places the knots."""
+    values = _values(x := vectors.one_column(x), learn)
     order = vectors.as_count(degree, "degree", 0, MAX_SPLINE_DEGREE)
     whole = vectors.as_flag(intercept, "intercept") or vectors.as_flag(
         include_intercept, "intercept"
     )
-    ends = _boundary(values, Boundary_knots)
+    ends = learn(lambda: _boundary(values, Boundary_knots)).copy()
     for side, bound in enumerate((lower_bound, upper_bound)):
         ends[side] = ends[side] if bound is None else vectors.as_number(bound, "a bound")
-    beyond = "raise" if Boundary_knots is None else "extend"
+    beyond = "raise" if Boundary_knots is None and not learn.in_batch else "extend"
     beyond = beyond if extrapolation is None else vectors.as_word(extrapolation, "extrapolation")
-    inner = _inner_knots(values, ends, knots, df, order + whole)
+    inner = learn(lambda: _inner_knots(values, ends, knots, df, order + whole))
     by_count = knots is None and df is not None and extrapolation is not None
     placing = {"df": len(inner) + order + whole} if by_count else {"knots": inner.tolist()}
     found = _by_formulaic("bs")(
         values, degree=order, include_intercept=whole, lower_bound=ends[0], upper_bound=ends[1],
-        extrapolation=beyond, **placing,
+        extrapolation=beyond, _state=learn(dict), **placing,
     )  # fmt: skip
     if not found:
         raise TermError("the spline has no column")
@@ -175,7 +193,7 @@ def _by_formulaic(name: str) -> Callable[..., Any]:
 def _cubic_spline(name: str) -> None:
     """formulaic's natural and cyclic splines, which are mgcv's."""
 
-    @function(name, on_used_rows=True, raw=("constraints",))
+    @function(name, on_used_rows=True, carries_over=True, raw=("constraints",))
     def spline(
         x: Vector,
         df: Vector | None = None,
@@ -184,8 +202,10 @@ def _cubic_spline(name: str) -> None:
         upper_bound: Vector | None = None,
         constraints: Any = None,
         extrapolation: Vector | None = None,
+        *,
+        learn: Learner = AFRESH,
     ) -> Vector:
-        values, options = _values(x := vectors.one_column(x)), dict[str, Any]()
+        values, options = _values(x := vectors.one_column(x), learn), dict[str, Any]()
         if df is not None:
             options["df"] = vectors.as_count(df, "df", 1, MAX_KNOTS)
         if knots is not None:
@@ -196,7 +216,7 @@ def _cubic_spline(name: str) -> None:
             if word is not None:
                 options[key] = vectors.as_word(word, key) if isinstance(word, Vector) else word
         vectors.check_width(options.get("df", 1), 4 * len(values))
-        found = _by_formulaic(name)(values, **options)
+        found = _by_formulaic(name)(values, _state=learn(dict), **options)
         return _basis(x, np.column_stack(list(found.values())), found)
 
 

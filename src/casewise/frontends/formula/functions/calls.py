@@ -17,12 +17,15 @@ TRUE, FALSE = constant(True), constant(False)
 class Function:
     """Its parameters have R's names, with _ for a dot. Each argument arrives as a `Vector`.
 
-    A keyword-only parameter `longest` is given the most values that a constant may have.
+    A keyword-only parameter `longest` is given the most values that a constant may have. One
+    called `learn` is given a `Learner`, through which it must take whatever needs all the rows.
     """
 
     implementation: Callable[..., Any]
     # Unless set, it is refused on one partition's rows. If set, it checks with `whole`.
     row_wise: bool = False
+    # Though not `row_wise`, it can be computed on a batch.
+    carries_over: bool = False
     # Python's stateful transforms learn from the rows that the model uses, and R's from all.
     on_used_rows: bool = False
     # Parameters that take whatever the argument gave, such as NULL or a contrast.
@@ -45,7 +48,7 @@ class Function:
 
     def match(self, arguments: Sequence[tuple[str | None, Any]]) -> list[tuple[str | None, Any]]:
         """By name or its unique start, then by place. Those for R's ... come with no name."""
-        own = [p for p in self.parameters.values() if p.name != "longest"]
+        own = [p for p in self.parameters.values() if p.name not in ("longest", "learn")]
         names = [p.name for p in own if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         kinds = {p.kind for p in own}
         named: dict[str, Any] = {}

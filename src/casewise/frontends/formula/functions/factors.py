@@ -15,6 +15,7 @@ from casewise.frontends.formula import operators, vectors
 from casewise.frontends.formula.functions.calls import FALSE, TRUE, function
 from casewise.frontends.formula.functions.contrasts import POLYNOMIAL, TREATMENT, as_contrast
 from casewise.frontends.formula.functions.summaries import known
+from casewise.frontends.formula.learning import AFRESH, Learner
 from casewise.frontends.formula.vectors import MAX_LEVELS, TermError, Vector, constant, level_text
 
 MAX_COMBINATIONS = 100_000  # of an interaction's levels, most of which may not occur
@@ -48,6 +49,7 @@ def factor(
     ordered: Vector | None = None,
     *,
     contrasts: Any = None,
+    learn: Learner = AFRESH,
 ) -> Vector:
     if levels is not None and not isinstance(levels, Vector):  # formulaic's factor(a, contr.sum)
         levels, contrasts = None, levels
@@ -56,17 +58,19 @@ def factor(
     if levels is not None and exclude is not None and exclude.gaps.any():
         levels = vectors.one_column(levels)
         levels = levels.take(~levels.gaps)
-    coded = _only_used(as_factor(x)) if levels is None else _with_levels(x, levels)
+    coded = _only_used(as_factor(x)) if levels is None else _with_levels(x, levels, learn)
     if (exclude is None or not exclude.gaps.any()) and levels is None:
-        coded = add_na(coded, TRUE)
+        coded = add_na(coded, TRUE, learn=learn)
     if exclude is not None and not exclude.gaps.all():
         vectors.check_spelling(coded, exclude)
         dropped = set(_texts(exclude.take(~exclude.gaps)))
         kept = [text not in dropped for text in vectors.level_texts(coded)]
         coded = vectors.with_levels_at(coded, kept)
     if labels is not None:
-        coded = _relabelled(coded if levels is not None else vectors.whole(coded), labels)
+        coded = _relabelled(coded if levels is not None else learn.levels(coded), labels)
     in_order = x.ordered if ordered is None else vectors.as_flag(ordered, "ordered")
+    if in_order and levels is None:
+        coded = learn.levels(coded, needed=False)
     default = POLYNOMIAL if in_order and (ordered is not None or x.contrast is POLYNOMIAL) else None
     contrast = default if contrasts is None else as_contrast(contrasts)
     return replace(coded, ordered=in_order, contrast=contrast)
@@ -79,26 +83,32 @@ def _only_used(coded: Vector) -> Vector:
 
 
 @function("ordered", row_wise=True)
-def ordered(x: Vector, levels: Vector | None = None, labels: Vector | None = None) -> Vector:
-    return replace(factor(x, levels, labels, ordered=TRUE), named_as_number=False)
+def ordered(
+    x: Vector,
+    levels: Vector | None = None,
+    labels: Vector | None = None,
+    *,
+    learn: Learner = AFRESH,
+) -> Vector:
+    return replace(factor(x, levels, labels, ordered=TRUE, learn=learn), named_as_number=False)
 
 
 @function("as.ordered", row_wise=True)
-def as_ordered(x: Vector) -> Vector:
-    return x if x.ordered else ordered(x)
+def as_ordered(x: Vector, *, learn: Learner = AFRESH) -> Vector:
+    return x if x.ordered else ordered(x, learn=learn)
 
 
 @function("droplevels", row_wise=True)
-def drop_levels(x: Vector) -> Vector:
-    return factor(x)
+def drop_levels(x: Vector, *, learn: Learner = AFRESH) -> Vector:
+    return factor(x, learn=learn)
 
 
 @function("addNA", row_wise=True)
-def add_na(x: Vector, ifany: Vector = FALSE) -> Vector:
-    coded = as_factor(x)
-    if vectors.as_flag(ifany, "ifany") and not coded.gaps.any() and not coded.partial:
+def add_na(x: Vector, ifany: Vector = FALSE, *, learn: Learner = AFRESH) -> Vector:
+    coded = learn.levels(as_factor(x))
+    if vectors.as_flag(ifany, "ifany") and learn(lambda: not coded.gaps.any()):
         return coded
-    values = np.where(vectors.whole(coded).missing, len(coded.levels), coded.values)
+    values = np.where(coded.missing, len(coded.levels), coded.values)
     return replace(coded, values=values, levels=(*coded.levels, "<NA>"), named_as_number=False)
 
 
@@ -109,7 +119,7 @@ def _texts(values: Vector) -> list[str]:
     return [text.levels[code] for code in text.codes]
 
 
-def _with_levels(x: Vector, levels: Vector) -> Vector:
+def _with_levels(x: Vector, levels: Vector, learn: Learner) -> Vector:
     """A value that is not among them becomes missing."""
     texts = _texts(levels)
     place = {text: k for k, text in enumerate(texts)}
@@ -121,6 +131,7 @@ def _with_levels(x: Vector, levels: Vector) -> Vector:
     own, listed = vectors.as_text(x), as_factor(levels)
     names = [listed.levels[code] for code in listed.codes]
     coded = own.recoded(names, [place.get(text, np.nan) for text in own.levels])
+    learn.outside(x, coded)
     return replace(coded, kind="factor", of_dates=listed.of_dates)
 
 
@@ -149,9 +160,10 @@ def with_contrast(
     contrasts: Any = None,
     levels: Vector | None = None,
     spans_intercept: Vector = TRUE,
+    learn: Learner = AFRESH,
 ) -> Vector:
     """The last three are formulaic's spellings."""
-    coded = as_factor(object) if levels is None else _with_levels(object, levels)
+    coded = as_factor(object) if levels is None else _with_levels(object, levels, learn)
     chosen = contrasts if contr is None else contr
     contrast = None if chosen is None else as_contrast(chosen)
     counts: dict[str, Any] = {
@@ -194,7 +206,7 @@ def reference_first(levels: list[Any], reference: str | int) -> list[Any]:
     return [levels[place], *levels[:place], *levels[place + 1 :]]
 
 
-@function("interaction")
+@function("interaction", carries_over=True)
 def interaction(
     *values: Vector, drop: Vector = FALSE, sep: Vector = DOT, lex_order: Vector = FALSE
 ) -> Vector:
@@ -227,17 +239,20 @@ def cut(
     right: Vector = TRUE,
     dig_lab: Vector = THREE,
     ordered_result: Vector = FALSE,
+    *,
+    learn: Learner = AFRESH,
 ) -> Vector:
     """A value outside the breaks becomes missing."""
     if x.kind == "date":
         raise TermError("it does not take dates. Cut as.numeric() of them, which counts days")
     x = vectors.numeric(vectors.one_column(x))
-    edges, to_right = _edges(x, breaks), vectors.as_flag(right, "right")
+    edges, to_right = learn(lambda: _edges(x, breaks)), vectors.as_flag(right, "right")
     closed = vectors.as_flag(include_lowest, "include.lowest")
     codes = edges.searchsorted(x.values, "left" if to_right else "right") - 1.0
     if closed:
         codes[x.values == edges[0 if to_right else -1]] = 0 if to_right else len(edges) - 2
     codes[(codes < 0) | (codes > len(edges) - 2)] = np.nan
+    learn.outside(x, x.with_values("number", codes))
     if labels is not None and labels.kind == "logical" and not vectors.as_flag(labels, "labels"):
         return x.with_values("number", codes + 1)
     digits = vectors.as_count(dig_lab, "dig.lab", 1, 22)
@@ -275,7 +290,7 @@ def _intervals(edges: Floats, to_right: bool, closed: bool, digits: int) -> list
     return names
 
 
-@function("hashed")
+@function("hashed", carries_over=True)
 def hashed(data: Vector, levels: Vector, *, spans_intercept: Vector = FALSE) -> Vector:
     """formulaic's hashing of many labels into a few."""
     count = vectors.as_count(levels, "levels", 1, MAX_LEVELS)

@@ -7,17 +7,12 @@ from functools import reduce
 import numpy as np
 from scipy import special
 
+from casewise._labels import DECIMAL, TRUTHS
 from casewise._types import Array, Floats
 from casewise.frontends.formula import operators, vectors
 from casewise.frontends.formula.functions.calls import FALSE, function
-from casewise.frontends.formula.vectors import (
-    DECIMAL,
-    TRUTHS,
-    TermError,
-    Vector,
-    constant,
-    elementwise,
-)
+from casewise.frontends.formula.learning import AFRESH, Learner
+from casewise.frontends.formula.vectors import TermError, Vector, constant, elementwise
 
 ZERO = constant(0.0)
 AS_IN_NUMPY = ("abs", "sign", "floor", "trunc", "sqrt", "exp", "exp2", "expm1", "log2", "log10")
@@ -158,36 +153,48 @@ def is_finite(x: Vector) -> Vector:
 
 
 @function("as.numeric", "as.double", row_wise=True)
-def as_numeric(x: Vector) -> Vector:
+def as_numeric(x: Vector, *, learn: Learner = AFRESH) -> Vector:
     """Text is read as numbers. Text with no number in it is a factor, and gives its codes."""
     if not x.labelled or x.gaps.all():
         return vectors.one_column(x).with_values("number", x.values.ravel())
-    if vectors.whole(x).kind == "text":
-        used = [str(x.levels[code]) for code in np.unique(x.codes[~x.gaps])]
-        if TRUTHS.keys() >= set(used):  # R reads a file's T and F as logicals
-            return as_numeric(as_logical(x))
-        strays = [text for text in used if not DECIMAL.fullmatch(text)]
-        if not strays:
-            parsed = [float(own) if DECIMAL.fullmatch(str(own)) else np.nan for own in x.levels]
-            return x.with_values("number", x.lookup(parsed))
-        if len(strays) < len(used):
-            raise TermError(
-                f"{strays[0]!r:.60} is not a number. Correct it, or for codes use factor() first"
-            )
-        x = vectors.without_unused(x)
-    return x.with_values("number", x.values + 1)
+    spelled = learn(lambda: _spelled(vectors.whole(x)))
+    if spelled == "codes":
+        coded = learn.levels(vectors.without_unused(x) if x.kind == "text" else x)
+        return coded.with_values("number", coded.values + 1)
+    if spelled == "logicals":
+        found = as_numeric(as_logical(x))
+    else:
+        parsed = [float(own) if DECIMAL.fullmatch(str(own)) else np.nan for own in x.levels]
+        found = x.with_values("number", x.lookup(parsed))
+    learn.outside(x, found)
+    return found
+
+
+def _spelled(x: Vector) -> str:
+    if x.kind != "text":
+        return "codes"
+    used = [str(x.levels[code]) for code in np.unique(x.codes[~x.gaps])]
+    if TRUTHS.keys() >= set(used):  # R reads a file's T and F as logicals
+        return "logicals"
+    strays = [text for text in used if not DECIMAL.fullmatch(text)]
+    if 0 < len(strays) < len(used):
+        raise TermError(
+            f"{strays[0]!r:.60} is not a number. Correct it, or for codes use factor() first"
+        )
+    return "codes" if strays else "numbers"
 
 
 @function("as.integer", row_wise=True)
-def as_integer(x: Vector) -> Vector:
+def as_integer(x: Vector, *, learn: Learner = AFRESH) -> Vector:
     return elementwise(
-        lambda values: np.where(np.abs(values) < 2**31, np.trunc(values), np.nan), as_numeric(x)
+        lambda values: np.where(np.abs(values) < 2**31, np.trunc(values), np.nan),
+        as_numeric(x, learn=learn),
     )
 
 
 @function("unclass", row_wise=True)
-def unclass(x: Vector) -> Vector:
-    return as_numeric(x) if x.kind in ("factor", "date") else x
+def unclass(x: Vector, *, learn: Learner = AFRESH) -> Vector:
+    return as_numeric(x, learn=learn) if x.kind in ("factor", "date") else x
 
 
 @function("as.logical", row_wise=True)

@@ -11,6 +11,7 @@ from casewise._types import Floats
 from casewise.frontends.formula import vectors
 from casewise.frontends.formula.functions.calls import FALSE, TRUE, function
 from casewise.frontends.formula.functions.numbers import bind_columns
+from casewise.frontends.formula.learning import AFRESH, Learner
 from casewise.frontends.formula.vectors import TermError, Vector, constant
 
 ZERO, ONE = constant(0.0), constant(1.0)
@@ -127,21 +128,31 @@ def length(x: Vector) -> Vector:
 
 
 @function("scale", row_wise=True)
-def scaled(x: Vector, center: Vector = TRUE, scale: Vector = TRUE, ddof: Vector = ONE) -> Vector:
+def scaled(
+    x: Vector,
+    center: Vector = TRUE,
+    scale: Vector = TRUE,
+    ddof: Vector = ONE,
+    *,
+    learn: Learner = AFRESH,
+) -> Vector:
     """Each of `center` and `scale` is TRUE, FALSE, or the number to use."""
     spare = vectors.as_number(ddof, "ddof")
 
-    def amount(option: Vector, name: str, learn: Callable[[Floats], float], of: Vector) -> float:
+    def amount(option: Vector, name: str, measure: Callable[[Floats], float], of: Vector) -> float:
         if option.kind != "logical":
             return vectors.as_number(option, name)
-        return learn(known(vectors.whole(of))) if vectors.as_flag(option, name) else name == "scale"
+        if not vectors.as_flag(option, name):
+            return name == "scale"
+        return learn(lambda: measure(known(vectors.whole(of))))
 
     def spread(values: Floats) -> float:
         return float(np.sqrt(np.divide(values @ values, len(values) - spare)))
 
     if x.columns and len(x.columns) > 1:
         parts = [
-            scaled(vectors.column_of(x, k), center, scale, ddof) for k in range(len(x.columns))
+            scaled(vectors.column_of(x, k), center, scale, ddof, learn=learn)
+            for k in range(len(x.columns))
         ]
         return replace(bind_columns(*parts), columns=x.columns)
     x = vectors.one_column(x)
@@ -153,13 +164,18 @@ def scaled(x: Vector, center: Vector = TRUE, scale: Vector = TRUE, ddof: Vector 
     )
 
 
-@function("center", on_used_rows=True)
-def center(data: Vector) -> Vector:
-    return scaled(data, scale=FALSE)
+@function("center", on_used_rows=True, carries_over=True)
+def center(data: Vector, *, learn: Learner = AFRESH) -> Vector:
+    return scaled(data, scale=FALSE, learn=learn)
 
 
-@function("standardize", on_used_rows=True)
+@function("standardize", on_used_rows=True, carries_over=True)
 def standardize(
-    x: Vector, center: Vector = TRUE, rescale: Vector = TRUE, ddof: Vector = ZERO
+    x: Vector,
+    center: Vector = TRUE,
+    rescale: Vector = TRUE,
+    ddof: Vector = ZERO,
+    *,
+    learn: Learner = AFRESH,
 ) -> Vector:
-    return scaled(x, center, rescale, ddof)
+    return scaled(x, center, rescale, ddof, learn=learn)

@@ -1,0 +1,82 @@
+"""A batch's table as a design, with the levels, means and knots of the fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from casewise._errors import InputError, suggestion
+from casewise._runtime import Job
+from casewise.frontends import tables
+from casewise.frontends.formula import DesignSchema
+from casewise.frontends.formula.learning import among
+from casewise.frontends.formula.reading import Reading, assemble, model_terms, read_in
+from casewise.frontends.formula.scopes import BatchScope, FitScope, Learnt
+from casewise.models.arguments import BatchReader
+from casewise.models.batches import with_new_levels
+from casewise.models.design import Design
+
+
+@dataclass(frozen=True, eq=False)
+class FormulaReader(BatchReader, tag="formula reader"):
+    formula: str
+    columns: tuple[Any, ...]  # all the fit's table had, which settle what . and a name stand for
+    options: dict[str, str | None]  # those that were given: a column's name, or None for an array
+    binomial: bool
+    safe: bool
+    schema: DesignSchema
+    learnt: Learnt
+
+    @classmethod
+    def of(
+        cls, formula: str, reading: Reading, design: Design, given: dict[str, Any], binomial: bool
+    ) -> "FormulaReader":
+        frame, scope = reading.frame, reading.frame.scope
+        assert isinstance(scope, FitScope)
+        options = {
+            name: value if isinstance(value, str) else None
+            for name, value in given.items()
+            if value is not None
+        }
+        schema = DesignSchema(frame.levels, design.names, design.z_names, frame.all_levels)
+        columns = tuple(scope.frame.columns)
+        return cls(formula, columns, options, binomial, scope.safe, schema, scope.learnt())
+
+    def read(self, new: Any, job: Job) -> Design:
+        data, options = self._parts(new)
+        correlation, terms = (
+            options.pop("correlation", None),
+            model_terms(self.formula, self.columns),
+        )
+        table, index = tables.snapshot(data, "new")
+        for name in (*terms.columns, *(own for own in options.values() if isinstance(own, str))):
+            if name not in table.columns:
+                raise InputError(
+                    f"The batch has no column {name!r}, which the fit needs."
+                    f" {suggestion(name, table.columns)}"
+                )
+        labellings = {name: options.pop(name, None) for name in ("groups", "times")}
+        scope = BatchScope(table, index, self.safe, self.columns, self.learnt)
+        reading = read_in(scope, terms, options, labellings)
+        frame = reading.frame
+        for key, levels in self.schema.levels.items():
+            if key in frame.values and (own := frame.values[key]).labelled:
+                frame.values[key] = among(own, levels, scope.unseen, frame.variables[key].label)
+        frame.complete &= ~scope.unseen
+        design = assemble(reading, self.binomial, job.threads, self.schema)
+        return with_new_levels(replace(design, correlation=correlation), scope.unseen | scope.lost)
+
+    def _parts(self, new: Any) -> tuple[Any, dict[str, Any]]:
+        data, given = new if isinstance(new, tuple) and len(new) == 2 else (new, {})
+        if isinstance(data, tuple) or not isinstance(given, Mapping):
+            raise InputError(
+                "This fit was made from a formula, so new is a table with the same columns."
+            )
+        for name in given.keys() - self.options.keys():
+            raise InputError(f"new has {name!r}, which the fit was not given. Leave it out.")
+        options = self.options | dict(given)
+        for name in (name for name, value in options.items() if value is None):
+            raise InputError(
+                f"The fit was given {name} as an array, so the batch needs its own. Pass"
+                f" new=(table, {{{name!r}: ...}})."
+            )
+        return data, options

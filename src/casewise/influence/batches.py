@@ -1,0 +1,120 @@
+"""Screening a batch: further rows or clusters, as additions to a fit that does not hold them."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from casewise import _status
+from casewise._errors import InputError
+from casewise._runtime import Job
+from casewise._text import counted
+from casewise.influence.contrasts import measured
+from casewise.influence.nulls.law import ScreenOptions
+from casewise.influence.nulls.peers import Peers
+from casewise.influence.ranks import adjust_p_values, rejected, share_of_others_up_to
+from casewise.influence.report import about, on_all_lines
+from casewise.influence.screening import screen_columns, screened, screened_lazily
+from casewise.influence.units import RESTRICTIONS, Units, choose_units
+from casewise.models import capabilities
+from casewise.models.arguments import BatchReader
+from casewise.models.base import Fit, base_model_of, model_of
+from casewise.models.batches import DesignArrays
+from casewise.models.capabilities import Capability
+from casewise.models.interface import Model, in_clusters
+from casewise.results.screen import ScreenResult
+
+
+def batch_of(fit: Fit, new: Any, by: Any, subsets: Any, job: Job) -> tuple[Model, Units]:
+    """The batch at the fit's own estimates and in its coordinates, and its units."""
+    fitted = base_model_of(fit)
+    fitted.require(capabilities.NEW_BATCHES)
+    if by is RESTRICTIONS:
+        raise InputError("A batch has no restrictions. Leave out by=RESTRICTIONS, or new.")
+    if hasattr(new[0] if isinstance(new, tuple) and new else new, "__dask_graph__"):
+        raise InputError("A batch must be in memory. Pass new.compute(), or a partition at a time.")
+    model = fitted.holding(_reader(fit).read(new, job), job)
+    return model, choose_units(model, by, subsets, "the batch")
+
+
+def _reader(fit: Fit) -> BatchReader:
+    if fit._reader is not None:
+        return fit._reader
+    arguments = model_of(fit).sample.arguments if fit._model.can(Capability.IN_MEMORY) else None
+    if arguments is None:
+        raise InputError(
+            "This fit was stored by an earlier casewise, which did not keep what a batch needs."
+            " Fit the model again."
+        )
+    return DesignArrays(arguments)
+
+
+def each_alone(model: Model, units: Units, job: Job) -> Model:
+    """No unit is taken given the batch's other rows, so a bad one cannot swamp its neighbours."""
+    # Listed subsets may overlap, and `separates` is for disjoint units.
+    if not len(units.live) or (units.noun != "subset" and model.separates(units.whole())):
+        return model
+    return model.given(np.zeros(model.n_obs, bool), job)
+
+
+class BatchPeers(Peers):
+    """How well a dispersion was estimated depends on the fit's rows, and not on the batch's."""
+
+    def __init__(self, fit: Fit, model: Model, count: int) -> None:
+        super().__init__(model, count)
+        self.fitted = fit._model
+
+    @cached_property
+    def mean_kurtosis(self) -> float:
+        return self.fitted.mean_kurtosis
+
+
+def describe_batch(model: Model) -> str:
+    sample = model.sample
+    text = counted(model.n_obs, f"new {sample.noun}")
+    if model.clusters is not None:
+        text = in_clusters(text, len(model.cluster_members), model.clusters.name)
+    counts = np.bincount(sample.status, minlength=len(_status.NAMES))
+    reasons = [f"{n:,} {name}" for n, name in zip(counts[1:], _status.NAMES[1:], strict=True) if n]
+    return f"{text}; left out: {', '.join(reasons)}" if reasons else text
+
+
+def check_options(refit: bool, conditional: bool) -> None:
+    if refit:
+        raise InputError(
+            "A batch is tested against the fit as it stands, so method='refit' does not go with"
+            " new. Use method='one-step'."
+        )
+    if not conditional:
+        raise InputError(
+            "conditional=False redraws covariates from the fit's own rows, so it does not go with"
+            " new. Leave it out."
+        )
+
+
+def screen_batch(
+    fit: Fit,
+    new: Any,
+    by: Any,
+    subsets: Any,
+    settings: ScreenOptions,
+    options: dict[str, Any],
+    job: Job,
+) -> ScreenResult:
+    check_options(settings.refit, options["conditional"])
+    held, units = batch_of(fit, new, by, subsets, job)
+    model, added = each_alone(held, units, job), fit._model.without_rows()
+    peers = BatchPeers(fit, model, len(units.live))
+    if model.n_obs:
+        status, found = screened_lazily(model, units, settings, job, added, peers)
+    else:
+        empty = screened(model, units, settings, peers, job, added=added)
+        status, found = empty.pop("status"), {name: own.view for name, own in empty.items()}
+    among = {
+        "p_adjusted": lambda: adjust_p_values(found["p_value"](), settings.adjust),
+        "flagged": lambda: rejected(found["p_value"](), settings.adjust, settings.alpha),
+        "quantile_raw": lambda: share_of_others_up_to(found["cd"]()),
+    }
+    values = screen_columns(found, among, measured(fit._model, settings.contrasts))
+    heading = about(fit, units, options, batch=describe_batch(held))
+    return ScreenResult._of(on_all_lines(units, status, values), heading)

@@ -1,0 +1,105 @@
+"""What a fit was given, and so what a batch of further rows must bring."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from casewise._arrays import as_matrix
+from casewise._errors import InputError, listing
+from casewise._runtime import Job
+from casewise._stored import Stored
+from casewise._types import Floats
+
+
+class BatchReader(Stored):
+    """Validates a batch as its fit validated its own input."""
+
+    def read(self, new: Any, job: Job) -> Any:
+        """What the model's `holding` takes."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class Columns(Stored, tag="matrix columns"):
+    """Of a matrix that a fit was given."""
+
+    count: int
+    labels: tuple[str, ...] | None  # if it came as a table
+
+    @classmethod
+    def of(cls, given: Any, count: int) -> "Columns":
+        labels = getattr(given, "column_names", None) or getattr(given, "columns", None)
+        return cls(count, None if labels is None else tuple(map(str, labels)))
+
+    @property
+    def titles(self) -> tuple[str, ...] | None:
+        """For messages. Labels that repeat are of no use there."""
+        return self.labels if len(set(self.labels or ())) == self.count else None
+
+    def matched(self, given: Any, name: str) -> Floats:
+        """A batch's matrix in this order: by name if both have names, and else by position."""
+        matrix = as_matrix(given, name)
+        own, wanted = Columns.of(given, matrix.shape[1]).labels, self.labels
+        if own is not None and wanted is not None and own != wanted:
+            if sorted(own) != sorted(wanted) or len(set(own)) < len(own):
+                absent = [label for label in wanted if label not in own]
+                fault = f"lacks {listing(absent)}" if absent else f"has the columns {listing(own)}"
+                raise InputError(
+                    f"The batch's {name} {fault}, and the fit's had {listing(wanted)}. Give it the"
+                    " same columns, or pass an array to match them by position."
+                )
+            return matrix[:, [own.index(label) for label in wanted]]
+        if matrix.shape[1] != self.count:
+            raise InputError(
+                f"The batch's {name} has shape {matrix.shape}, and the fit's had {self.count}"
+                " column(s). Pass a matrix with those columns, even for one row."
+            )
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Arguments(Stored, tag="design arguments"):
+    """Of a fit to y and X."""
+
+    X: Columns
+    Z: Columns | None
+    others: tuple[str, ...]  # the names of those that were given, such as "weights"
+    trials: bool = False  # whether y was [successes, failures]
+    outcomes: tuple[Any, ...] | None = None  # of a binomial y: its labels, with the success last
+
+
+def by_name(
+    new: Any, positional: Sequence[str], needed: Sequence[str], optional: Sequence[str] = ()
+) -> dict[str, Any]:
+    """`new` is a tuple of the `positional` arguments, a dict by name, or the one then the other.
+
+    The `optional` may follow by position too.
+    """
+    listed = [*positional, *(name for name in needed if name not in positional)]
+    rest = ", ".join(f"{name!r}: ..." for name in listed[len(positional) :])
+    form = ", ".join([*positional, *[f"{{{rest}}}"] * bool(rest)])
+    advice = f"Pass new={form if len(listed) == 1 else f'({form})'}, or a dict with those names."
+    if isinstance(new, Mapping):
+        new = (new,)
+    elif not isinstance(new, tuple):
+        if len(positional) > 1:
+            raise InputError(
+                f"new is a {type(new).__name__}, but this fit was not made from a formula by"
+                f" casewise.fit, and so takes arrays. {advice}"
+            )
+        new = (new,)
+    *values, named = new if new and isinstance(new[-1], Mapping) else (*new, {})
+    places = [*positional, *optional]
+    if len(values) > len(places):
+        raise InputError(f"new has {len(values)} parts, which is too many. {advice}")
+    found = dict(zip(places, values, strict=False))
+    for name, value in named.items():
+        if name in found:
+            raise InputError(f"new has {name} twice. {advice}")
+        if value is not None and name not in (*listed, *optional):
+            raise InputError(f"new has {name!r}, which the fit was not given. {advice}")
+        found[name] = value
+    for name in listed:
+        if found.get(name) is None:
+            raise InputError(f"The fit was given {name}, so the batch needs its own. {advice}")
+    return {name: value for name, value in found.items() if value is not None}

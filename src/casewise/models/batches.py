@@ -1,0 +1,95 @@
+"""Further rows of a model of y and X: reading them from arrays, and in a fit's coordinates."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from casewise import _status
+from casewise._arrays import shared_index
+from casewise._errors import InputError
+from casewise._grouping import Members, group, renumbered
+from casewise._labels import places_among
+from casewise._runtime import Job
+from casewise._types import Bools, Floats, Ints
+from casewise.models.arguments import Arguments, BatchReader, by_name
+from casewise.models.basis import Coordinates, in_coordinates
+from casewise.models.design import Design, Source, prepare
+from casewise.models.family import binomial_response
+
+
+@dataclass(frozen=True, eq=False)
+class DesignArrays(BatchReader, tag="design arrays"):
+    arguments: Arguments
+
+    def read(self, new: Any, job: Job) -> Design:
+        own = self.arguments
+        given = by_name(new, ["y", "X", *["groups"] * ("groups" in own.others)], own.others)
+        correlation, index = given.pop("correlation", None), shared_index(None, **given)
+        given["X"] = own.X.matched(given["X"], "X")
+        if own.Z is not None:
+            given["Z"] = own.Z.matched(given["Z"], "Z")
+        given["y"], trials, unseen = self._response(given["y"])
+        design = prepare(
+            **given, trials=trials, names=own.X.titles, z_names=own.Z and own.Z.titles,
+            source=Source(index=index), least_rows=0, threads=job.threads,
+        )  # fmt: skip
+        return with_new_levels(replace(design, correlation=correlation), unseen)
+
+    def _response(self, y: Any) -> tuple[Any, Floats | None, Bools | None]:
+        outcomes = self.arguments.outcomes
+        if outcomes is None:
+            return y, None, None
+        if np.ndim(y) == 2 and np.shape(y)[1] == 2:
+            return *binomial_response(y, "y")[:2], None
+        if self.arguments.trials:
+            raise InputError("The fit's y was [successes, failures], so the batch's must be too.")
+        if not outcomes:
+            return y, None, None
+        labels = group(y, "y")
+        values = np.append(places_among(labels.labels, outcomes, "y"), np.nan)[labels.codes]
+        return np.where(values < 0, np.nan, values), None, values < 0
+
+
+def with_new_levels(design: Design, unseen: Bools | None) -> Design:
+    """Gives the reason for which these input rows have no values."""
+    if unseen is None or not unseen.any():
+        return design
+    sample = design.sample
+    lost = unseen & (sample.status == _status.MISSING)
+    status = np.where(lost, _status.NEW_LEVEL, sample.status).astype(np.uint8)
+    return replace(design, sample=replace(sample, status=status))
+
+
+def estimable(design: Design, coordinates: Coordinates) -> Design:
+    """Without the rows whose mean depends on a coefficient that the fit could not estimate."""
+    if coordinates.aliases is None:
+        return design
+    broken = coordinates.aliases.broken_by(design.used(design.X))
+    return design.without(broken, _status.NOT_ESTIMABLE)
+
+
+def held_rows(design: Design, coordinates: Coordinates, job: Job) -> Floats:
+    """The weighted [Q e] of a linear model."""
+    rows = coordinates.centred(design.used(design.X), design.used(design.response_less_offset()))
+    if (roots := design.root_weights()) is not None:
+        rows *= roots[:, None]
+    return in_coordinates(np.ascontiguousarray(rows), coordinates.lower, job)
+
+
+def held_predictors(design: Design, coordinates: Coordinates) -> tuple[Floats, Floats]:
+    """The design in these coordinates, with no weights, and the linear predictor."""
+    X, kept = design.used(design.X)[:, coordinates.kept], coordinates.kept
+    eta = X @ coordinates.coef()[kept]
+    if design.offset is not None:
+        eta += design.used(design.offset)
+    return np.ascontiguousarray(X @ coordinates.to_coef()[kept]), eta
+
+
+def held_clusters(design: Design, to_random: Floats) -> tuple[Floats, Members, Ints]:
+    """The random effects' design, with no weights, the clusters' members, and each row's."""
+    assert design.groups is not None
+    Z = np.ones((design.rows, 1)) if design.Z is None else design.used(design.Z)
+    codes = design.sample.used(design.groups.codes)
+    members, _, cluster_of = renumbered(codes, len(design.groups.labels))
+    return np.ascontiguousarray(Z @ to_random), members, cluster_of

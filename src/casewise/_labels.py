@@ -26,7 +26,7 @@ def places_among(labels: Iterable[Any], known: Iterable[Any], name: str) -> Ints
     """Each label's place among the `known`, or -1.
 
     Text matches the number, logical or date that it spells. Two texts match only if they are
-    equal, so 007 is not 7.
+    equal, so 007 is not 7, or if they are one whole number, saved as 7 and as 7.0.
     """
     labels, known = list(labels), list(known)
     exact = {label: place for place, label in enumerate(known)}
@@ -42,6 +42,7 @@ def places_among(labels: Iterable[Any], known: Iterable[Any], name: str) -> Ints
             place
             for place in alike.get(_meaning(label), ())
             if not (isinstance(label, str) and isinstance(known[place], str))
+            or _without_point(label) == _without_point(known[place])
         ]
         if len(found) > 1:
             raise InputError(
@@ -50,6 +51,10 @@ def places_among(labels: Iterable[Any], known: Iterable[Any], name: str) -> Ints
             )
         places[k] = found[0] if found else -1
     return places
+
+
+def _without_point(text: str) -> str:
+    return re.sub(r"\.0+$", "", text)
 
 
 def _meaning(label: Any) -> Any:

@@ -47,6 +47,12 @@ def test_labels_that_look_like_numbers_only_in_the_batch(screen):
     assert "Batch: 1 new row; left out: 3 new level" in out
 
 
+def test_whole_numbers_that_a_gap_saved_with_a_point(screen):
+    old, new = OLD.assign(k=[1, 2] * 20), NEW.assign(k=[1, 2, np.nan, 3])
+    _, out, _ = screen("y ~ factor(k)", old=old, new=new)
+    assert "Batch: 2 new rows; left out: 1 missing, 1 new level" in out
+
+
 def test_a_file_with_no_rows(screen):
     status, out, _ = screen("y ~ x + kind", "--output", "o.html", new=NEW[:0])
     assert (status, "Batch: 0 new rows" in out) == (0, True)
@@ -64,6 +70,7 @@ def test_dated_times(screen):
     ("options", "new", "message"),
     [
         ([], NEW.drop(columns="x"), "--new new.csv: The file has no column 'x'"),
+        ([], NEW.assign(x=np.inf), "--new new.csv: Column 'x' is infinite"),
         (["--output", "new.csv"], NEW, "is the input"),
         (["--unconditional"], NEW, "does not go with new"),
     ],

@@ -3,7 +3,8 @@
 import argparse
 import os
 import sys
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -261,6 +262,17 @@ def fit_model(args: argparse.Namespace) -> cw.Fit:
     return _fit(read(args, *_model_columns(args, getattr(args, "by", None))), args)
 
 
+@contextmanager
+def of_batch(args: argparse.Namespace) -> Iterator[None]:
+    """With two files, an error must say which it is about."""
+    try:
+        yield
+    except InputError as error:
+        if args.new is None:
+            raise
+        raise InputError(f"--new {args.new}: {error}") from None
+
+
 def fit_and_batch(args: argparse.Namespace) -> tuple[cw.Fit, Any]:
     """--by is of the batch, so DATA need not have its column."""
     if args.data == args.new == "-":
@@ -273,13 +285,11 @@ def fit_and_batch(args: argparse.Namespace) -> tuple[cw.Fit, Any]:
     # What was text in DATA stays as typed, though it may look like numbers in the batch.
     labels = [name for name, dtype in table.dtypes.items() if dtype.kind in "OUT"]
     labels += [args.by] * (args.by is not None and args.by not in table.columns)
-    try:
+    with of_batch(args):
         batch, notes = read_table(
             args.new, list(table.columns), labels, _dialect(args), may_be_empty=True
         )
         times = _times(batch, args)
-    except InputError as error:
-        raise InputError(f"--new {args.new}: {error}") from None
     for note in notes:
         warn(f"--new {args.new}: {note}")
     return _fit(table, args), (batch, {} if times is None else {"times": times})

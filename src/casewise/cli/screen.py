@@ -30,18 +30,19 @@ def add_to(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     fit, new = (common.fit_model(args), None) if args.new is None else common.fit_and_batch(args)
-    result = cw.screen(
-        fit,
-        new=new,
-        by=common.units_of(args),
-        contrasts=args.contrast,
-        replicates=args.replicates,
-        method=args.method,
-        conditional=not args.unconditional,
-        alpha=args.alpha,
-        adjust=args.adjust,
-        rng=args.seed,
-        **common.running(args),
-    )
+    with common.of_batch(args):
+        result = cw.screen(
+            fit,
+            new=new,
+            by=common.units_of(args),
+            contrasts=args.contrast,
+            replicates=args.replicates,
+            method=args.method,
+            conditional=not args.unconditional,
+            alpha=args.alpha,
+            adjust=args.adjust,
+            rng=args.seed,
+            **common.running(args),
+        )
     common.deliver(result, args)
     return int(args.fail_on_flag and result._counts()["flagged"] > 0)

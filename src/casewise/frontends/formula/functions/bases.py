@@ -21,10 +21,12 @@ CUBIC = constant(3.0)
 
 def _values(x: Vector, learn: Learner) -> Floats:
     """Where a batch has none, one of the fit's stands in, as the basis still needs its columns."""
-    spare = learn(lambda: float(np.min(known(vectors.whole(x)))))
-    if not np.isfinite(values := np.array([spare]) if x.gaps.all() else known(x)).all():
+    none = learn.in_batch and x.gaps.all()
+    values = np.zeros(0) if none else known(x if learn.in_batch else vectors.whole(x))
+    spare = learn(lambda: values[:1].copy())
+    if not np.isfinite(values).all():
         raise TermError("a value is infinite. Correct it, or make it missing")
-    return values
+    return spare if none else values
 
 
 def _basis(x: Vector, rows: Floats, names: Iterable[object], **fields: Any) -> Vector:

@@ -1,5 +1,7 @@
 """Whether each unit moves the fit more than chance would for a unit like it."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -7,10 +9,12 @@ import numpy as np
 from casewise._errors import InputError
 from casewise._options import check_choice, check_flag, check_integer, check_probability, check_rng
 from casewise._runtime import Job
+from casewise.influence.batches import check_options, screen_batch
 from casewise.influence.contrasts import contrast_matrix
 from casewise.influence.nulls.choice import choose_null_law
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.refit import needs_refits
+from casewise.influence.robust.batches import screen_batch_robustly
 from casewise.influence.robust.screening import masked, screen_robustly
 from casewise.influence.screening import screen_units
 from casewise.models.base import Fit, base_model_of
@@ -23,6 +27,7 @@ MAX_REPLICATES = 10_000_000  # one unit's replicates are held, and drawn without
 def screen(
     fit: Fit,
     *,
+    new: Any = None,
     by: Any = None,
     subsets: Any = None,
     contrasts: Any = None,
@@ -42,6 +47,12 @@ def screen(
     ----------
     fit : Fit
         A fitted model, of n input rows and p coefficients.
+    new : table, tuple or dict, optional
+        A batch of further rows, to test as additions to the fit in place of its own. A fit from a
+        formula takes a table. Any other takes its fitting function's arrays, as ``(y, X)`` or a
+        dict by name. Weights and the like that the fit had as arrays come last, as in
+        ``(table, {"weights": w})``. `by` and `subsets` are then of the batch, whose clusters are
+        all taken as new ones.
     by : str, array_like of shape (n,), ROWS or RESTRICTIONS, optional
         The units: the rows that share a value of this column, or of these labels; single rows; or
         the restrictions of a prior. The default is the model's clusters if it has any, else rows.
@@ -153,13 +164,26 @@ def screen(
         "rng": seed,
     }
     with Job(threads, progress) as job:
-        if model.can(Capability.IN_MEMORY) and robust:
-            return screen_robustly(fit, by, subsets, settings, options, job)
-        if model.can(Capability.IN_MEMORY):
-            return screen_units(fit, by, subsets, settings, options, job, masked)
+        if new is None:
+            return _screen_own_units(fit, by, subsets, settings, options, job)
+        check_options(refit, conditional)
+        if not robust:
+            return screen_batch(fit, new, by, subsets, settings, options, job)
+        undrawn = replace(settings, replicates=0)
+        learn = partial(_screen_own_units, fit, by, None, undrawn, options, job)
+        return screen_batch_robustly(fit, new, by, subsets, settings, options, job, learn)
+
+
+def _screen_own_units(
+    fit: Fit, by: Any, subsets: Any, settings: ScreenOptions, options: dict[str, Any], job: Job
+) -> ScreenResult:
+    if not fit._model.can(Capability.IN_MEMORY):
         from casewise.dask_backend import screening
 
         return cast(ScreenResult, screening.screen(fit, by, subsets, settings, options, job))
+    if options["null"] == "robust":
+        return screen_robustly(fit, by, subsets, settings, options, job)
+    return screen_units(fit, by, subsets, settings, options, job, masked)
 
 
 def _seed_and_key(rng: Any) -> tuple[int, int]:

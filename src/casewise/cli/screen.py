@@ -17,8 +17,15 @@ def add_to(commands: Any) -> None:
     )
     common.add_model(parser)
     cluster.add_cluster(parser)
+    parser.add_argument("--new", metavar="FILE", help="test its rows against the fit to DATA")
     common.add_units(parser)
     common.add_contrasts(parser)
+    parser.add_argument(
+        "--null",
+        choices=["model", "robust"],
+        default="model",
+        help="robust allows for masking and heavy tails (model)",
+    )
     parser.add_argument("--replicates", type=int, default=1000, metavar="N", help="(1000)")
     common.add_method(parser)
     parser.add_argument("--unconditional", action="store_true", help="compare by size alone")
@@ -28,17 +35,21 @@ def add_to(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    result = cw.screen(
-        common.fit_model(args),
-        by=common.units_of(args),
-        contrasts=args.contrast,
-        replicates=args.replicates,
-        method=args.method,
-        conditional=not args.unconditional,
-        alpha=args.alpha,
-        adjust=args.adjust,
-        rng=args.seed,
-        **common.running(args),
-    )
+    fit, new = (common.fit_model(args), None) if args.new is None else common.fit_and_batch(args)
+    with common.of_batch(args):
+        result = cw.screen(
+            fit,
+            new=new,
+            by=common.units_of(args),
+            contrasts=args.contrast,
+            null=args.null,
+            replicates=args.replicates,
+            method=args.method,
+            conditional=not args.unconditional,
+            alpha=args.alpha,
+            adjust=args.adjust,
+            rng=args.seed,
+            **common.running(args),
+        )
     common.deliver(result, args)
     return int(args.fail_on_flag and result._counts()["flagged"] > 0)

@@ -125,7 +125,7 @@ def screened(
 
 def _chunk(model: Model, count: int) -> int:
     """The units in about a fortieth of the rows."""
-    rows = model.n_obs
+    rows = max(model.n_obs, 1)
     return int(np.clip(count // 40, max(LEAST_CHUNK * count // rows, 64), 4 * LEAST_CHUNK))
 
 
@@ -144,7 +144,7 @@ def screened_lazily(
     """
     count, rows = len(units.live), units.members is None
     peers, parts = peers or Peers(model, count), list(chunks(count, _chunk(model, count)))
-    whole = len(parts) == 1 or not settings.law.is_closed_form(settings.replicates, rows)
+    whole = len(parts) <= 1 or not settings.law.is_closed_form(settings.replicates, rows)
     weights = whole * int(np.minimum(units.sizes, model.scale.rank).sum())
     each = 32 if whole else 4 if rows else 8
     check_fits(8 * (each * count + 2 * weights), f"Screening {count:,} units", "Use a Dask table.")

@@ -33,7 +33,8 @@ class CleanFit:
     split: Split
     statistics: Floats  # about all the coefficients
     anchors: Bools  # the units that it needs for its rank, and so cannot test
-    failure: str | None
+    border: float  # about the least statistic that leaves a unit out
+    failure: str  # empty if there is none
 
 
 class _FewDraws(Peers):
@@ -52,17 +53,11 @@ def own_p_values(split: Split, chosen: Bools, settings: ScreenOptions, job: Job)
         some = side.among(chosen)
         task = some.task(settings, job, _FewDraws(some.model, len(chosen)))
         p_values = np.nan_to_num(settings.law.evaluate(task).p_value)
-        exact = settings.law.is_closed_form(0, some.units.sizes.max() == 1)
-        floor = (
-            0
-            if exact
-            else 1.5
-            / (
-                task.first_draws
-                if side.model.can(Capability.SIMULATE_SAMPLES)
-                else CONFIRMING_DRAWS
-            )
-        )
+        floor = 1.5 / CONFIRMING_DRAWS  # below which no draw was as large
+        if settings.law.is_closed_form(0, some.units.sizes.max() == 1):
+            floor = 0.0
+        elif some.model.can(Capability.SIMULATE_SAMPLES):
+            floor = 1.5 / task.first_draws
         found[some.chosen] = np.where(p_values > floor, p_values, 0)
     return found
 
@@ -80,13 +75,11 @@ def _outliers(
     """The units that do not agree with this fit, and the statistic at the border."""
     from scipy import special
 
-    count, (df, _) = (
-        np.count_nonzero(~np.isnan(found)),
-        split.estimates.null_scale(split.sides[0].units.noun == "row"),
-    )
-    level = min(TAKE_BACK, DISCOVERY_RATE * np.mean(~split.inside))
-    variance = inflation(found[split.inside] / 1.0) / (consistency(level) if level else 1.0)
-    border = variance * special.chdtri(1, TAKE_BACK)
+    count = int(np.count_nonzero(~np.isnan(found)))
+    df = split.estimates.null_scale(split.sides[0].units.noun == "row")[0]
+    level = min(TAKE_BACK, DISCOVERY_RATE * float(np.mean(~split.inside)))
+    variance = inflation(found[split.inside]) / (consistency(level) if level else 1.0)
+    border = variance * float(special.chdtri(1, TAKE_BACK))
     suspects = np.flatnonzero(far := found > border)
     p_values = np.maximum(
         two_sided_tail(found[suspects] / variance, df),
@@ -120,10 +113,9 @@ def _needed(model: Model, units: Units, out: Ints, lost: Floats, job: Job) -> In
     return out[needed]
 
 
-def _refit(
-    model: Model, units: Units, inside: Bools, found: Floats, job: Job
-) -> tuple[Split | str, Bools]:
+def _refit(whole: Split, inside: Bools, found: Floats, job: Job) -> tuple[Split | str, Bools]:
     """The fit to the units inside, or why there is none; and the units that it needed besides."""
+    model, units = whole.sides[0].model, whole.sides[0].units
     inside, needed = inside.copy(), np.zeros(len(inside), bool)
     lost = _lost_directions(model, rows_of(units, ~inside), job)
     for _ in range(3):
@@ -134,7 +126,7 @@ def _refit(
             )
             inside |= needed
         if inside.all():
-            return Split.whole(model, units), needed
+            return whole, needed
         clean = model.trimmed(rows_of(units, ~inside), job)
         if clean is None:
             return "has too few units", needed
@@ -149,65 +141,56 @@ def _refit(
     return "does not converge", needed
 
 
-def _first_inside(
-    whole: Split, found: Floats, leverage: Floats, settings: ScreenOptions, job: Job
-) -> tuple[Bools, Bools]:
-    """The units that agree with the start, and those that are left out for their leverage alone."""
+def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floats, Bools, Bools]:
+    """The full fit's statistics, the units to start with, and those left out only for leverage."""
     from scipy import special
 
     (side,) = whole.sides
-    known, start = ~np.isnan(found), Start.of(side.model, side.units, found, job)
+    task = side.task(settings, job)
+    known = ~np.isnan(found := statistics(task))
+    if not known.any():
+        return found, whole.inside, known
+    start = Start.of(side.model, side.units, found, job)
     agree = whole.inside if start is None else start.agrees(side.model, side.units, job) | ~known
     # A rare outcome is far out by the normal law, which the start assumes, but not by its own.
     own = own_p_values(whole, ~agree, settings, job)
     rare = np.flatnonzero(own > 0.01 / len(found))
     agree[rare] |= own[rare] > 5 * special.chdtrc(1, found[rare])
     # A sample can miss a group that is small but far away.
-    each = leverage / side.units.sizes
+    each = task.solved.leverage / side.units.sizes
     remote = agree & known & (each > HIGH_LEVERAGE * np.median(each[:: len(each) // 10_000 + 1]))
     if 2 * np.count_nonzero(agree & ~remote) <= len(agree):
         remote[:] = False
-    return (agree if 2 * agree.sum() > len(agree) else whole.inside) & ~remote, remote
+    return found, (agree if 2 * agree.sum() > len(agree) else whole.inside) & ~remote, remote
+
+
+def _has_settled(moved: Floats, border: float, count: int) -> bool:
+    near = (border / 2 < moved) & (moved < 2 * border)
+    return len(moved) <= UNSETTLED_SHARE * count and bool(near.all())
 
 
 def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> CleanFit:
+    """It is about all the coefficients, whatever the contrasts."""
     settings = replace(settings, contrasts=None, replicates=0, key=SEED)
-    whole = split = Split.whole(model, units)
-    task = whole.sides[0].task(settings, job)
-    at_first = found = statistics(task)
-    if np.isnan(found).all():
-        return CleanFit(whole, found, np.zeros(len(found), bool), None)
-    inside, remote = _first_inside(whole, found, task.solved.leverage, settings, job)
-    failure, needed = "does not settle", np.zeros(len(found), bool)
-    del task
+    whole, none = Split.whole(model, units), np.zeros(len(units.live), bool)
+    split, (at_first, inside, remote) = whole, _first_inside(whole, settings, job)
+    found, failure, border = at_first, "does not settle", np.inf
     for done in range(MOST_ROUNDS):
         job.report("clean fit", done / MOST_ROUNDS)
-        refit: Split | str = whole
-        if not inside.all():
-            refit, needed = _refit(model, units, inside, found, job.again())
+        refit, needed = (whole, none) if inside.all() else _refit(whole, inside, found, job.again())
         if isinstance(refit, str) and done:
             failure = refit
             break
-        if isinstance(refit, str):  # a start that cannot be fitted is no verdict on the units
-            refit, remote = whole, np.zeros(len(found), bool)
-        split = refit
-        found = at_first if split.inside.all() else split.statistics(settings, job.again())
-        keen = or_in_one_direction(split, found, ~split.inside, None, job.again())
-        outliers, border = _outliers(split, keen, settings, job.again())
-        inside = ~outliers | needed
-        if done == 0 and remote.any():
+        # A start that cannot be fitted is no verdict on the units.
+        split, remote = (whole, none) if isinstance(refit, str) else (refit, remote)
+        found = at_first if split is whole else split.statistics(settings, job.again())
+        raised = or_in_one_direction(split, found, ~split.inside, None, job.again())
+        outliers, border = _outliers(split, raised, settings, job.again())
+        inside = ~outliers | needed | (split.inside if done >= MOST_ROUNDS // 2 else none)
+        if done == 0 and (inside & remote & ~split.inside).any():
             # Those of high leverage that agree come back first, and then test the others.
             inside &= split.inside | remote
-            if (inside != split.inside).any():
-                continue
-            inside = ~outliers | needed
-        if done >= MOST_ROUNDS // 2:
-            inside |= split.inside
-        moved = keen[inside != split.inside]
-        if (
-            len(moved) <= UNSETTLED_SHARE * len(found)
-            and (np.abs(moved / border - 1.25) < 0.75).all()
-        ):
-            failure = None
+        elif _has_settled(raised[inside != split.inside], border, len(inside)):
+            failure = ""
             break
-    return CleanFit(split, found, np.isnan(found) & ~np.isnan(at_first), failure)
+    return CleanFit(split, found, np.isnan(found) & ~np.isnan(at_first), border, failure)

@@ -1,6 +1,7 @@
 """What a robust screen learns once from a fit's units, and then holds any unit to."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from casewise.influence.robust.split import Split, standard_scores
 from casewise.influence.robust.statistics import has_single_rows, some_of
 from casewise.influence.robust.tail import LearntTail, histogram, learn_tail
 from casewise.influence.robust.trend import Trend, covariate, learn_trend
-from casewise.influence.units import Units
-from casewise.models.interface import Estimates, Model
+from casewise.influence.units import ROWS, Units
+from casewise.models.interface import BaseModel, Estimates, Model
 
 LEAST_UNITS = 40  # to learn a tail from
 MOST_SAMPLED, MOST_SCORED = 30_000, 5000
@@ -28,6 +29,17 @@ class RobustLaw(Stored, tag="robust law"):
     doubts: tuple[str, ...] = ()
     inside: int = 0
     count: int = 0
+
+
+def law_key(model: BaseModel, by: Any, subsets: Any, contrasts: Floats | None) -> tuple[str, bytes]:
+    """Under which a fit keeps a law. Of units given by labels or positions, it keeps the last."""
+    if subsets is not None:
+        units = "subsets"
+    elif by is ROWS or (by is None and not model.has_clusters):
+        units = "rows"
+    else:
+        units = "clusters" if by is None else f"column {by}" if isinstance(by, str) else "labels"
+    return units, b"" if contrasts is None else contrasts.tobytes()
 
 
 def detrended(trend: Trend | None, statistics: Floats, model: Model, units: Units) -> Floats:

@@ -16,7 +16,7 @@ from casewise.influence.ranks import rejected
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.robust.causes import likely_causes
 from casewise.influence.robust.clean import CleanFit, clean_fit
-from casewise.influence.robust.law import RobustLaw, detrended, learn_law
+from casewise.influence.robust.law import RobustLaw, detrended, law_key, learn_law
 from casewise.influence.robust.split import Split, or_in_one_direction
 from casewise.influence.robust.start import Start
 from casewise.influence.screening import ranked_columns, screened_lazily
@@ -53,6 +53,8 @@ def screen_robustly(
         inside=int(np.count_nonzero(split.inside)),
         count=len(split.inside),
     )
+    fit._robust_laws[law_key(model, by, subsets, settings.contrasts)] = law
+    warn_of(law.doubts)
     columns["p_value_model"] = _model_p_values(
         model, units, settings, job, len(split.sides) == 1, own
     )
@@ -121,7 +123,7 @@ def _model_p_values(
 
 def doubts_of(clean: CleanFit, noun: str) -> tuple[str, ...]:
     found = []
-    if clean.failure is not None:
+    if clean.failure:
         left_out = np.count_nonzero(~clean.split.inside)
         used = (
             f"an earlier one, without {counted(int(left_out), noun)}"
@@ -162,9 +164,9 @@ def robust_result(
     law: RobustLaw,
     settings: ScreenOptions,
     options: dict[str, Any],
+    **facts: Any,
 ) -> RobustScreenResult:
-    warn_of(law.doubts)
-    heading = about(fit, units, options, **robust_facts(fit, law))
+    heading = about(fit, units, options, **robust_facts(fit, law), **facts)
     values = on_all_lines(units, status, ranked_columns(columns, fit._model, settings))
     heading = replace(heading, notes=heading.notes + law.doubts)
     return RobustScreenResult._of(values, heading, hidden=[STATISTIC])

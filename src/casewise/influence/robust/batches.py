@@ -1,0 +1,72 @@
+"""A batch against the clean fit and the tail that were learnt from a fit's own units."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from casewise._errors import InputError
+from casewise._runtime import Job
+from casewise._types import Floats
+from casewise.influence.batches import BatchPeers, batch_of, describe_batch, each_alone
+from casewise.influence.nulls.law import ScreenOptions
+from casewise.influence.robust.law import RobustLaw, detrended, law_key
+from casewise.influence.robust.screening import robust_columns, robust_result
+from casewise.influence.robust.split import Side, Split, or_in_one_direction
+from casewise.influence.screening import screened_lazily
+from casewise.influence.units import ROWS
+from casewise.models.base import Fit
+from casewise.results.robust import RobustScreenResult
+
+
+def screen_batch_robustly(
+    fit: Fit,
+    new: Any,
+    by: Any,
+    subsets: Any,
+    settings: ScreenOptions,
+    options: dict[str, Any],
+    job: Job,
+    learn: Callable[[], object],
+) -> RobustScreenResult:
+    """`learn` screens the fit's own units, which leaves their law with the fit."""
+    held, units = batch_of(fit, new, by, subsets, job)
+    law = _law(fit, by, subsets, settings, learn)
+    model, outside = held, np.ones(len(units.live), bool)
+    if law.inside < law.count and held.n_obs:
+        model = held.held_at(law.estimates, np.arange(held.n_obs), job)
+    model = each_alone(model, units, job)
+    split = Split(~outside, law.estimates, (Side(outside, model, units, law.estimates),))
+    peers = BatchPeers(fit, model, len(outside))
+    status, found = screened_lazily(model, units, settings, job, law.estimates, peers)
+    statistics = np.zeros(0)
+    if held.n_obs:
+        statistics = split.statistics(settings, job)
+        statistics = or_in_one_direction(split, statistics, outside, settings.contrasts, job)
+        statistics = detrended(law.trend, statistics, held, units)
+
+    def by_the_model() -> Floats:
+        with job.again() as quiet:
+            alone, full = each_alone(held, units, quiet), fit._model.without_rows()
+            return screened_lazily(alone, units, settings, quiet, full, peers)[1]["p_value"]()
+
+    columns = robust_columns(found, law, statistics, ~outside) | {"p_value_model": by_the_model}
+    batch = describe_batch(held)
+    return robust_result(fit, units, status, columns, law, settings, options, batch=batch)
+
+
+def _law(
+    fit: Fit, by: Any, subsets: Any, settings: ScreenOptions, learn: Callable[[], object]
+) -> RobustLaw:
+    key = law_key(fit._model, by, subsets, settings.contrasts)
+    if key not in fit._robust_laws:
+        if subsets is not None or not (by is None or by is ROWS or isinstance(by, str)):
+            given = "by" if subsets is None else "subsets"
+            raise InputError(
+                f"{given} gives the batch's units, but the robust null is learnt from the fit's."
+                f" Name a column in by, or first screen the fit with its own {given} and"
+                " null='robust'."
+            )
+        learn()
+    law: RobustLaw = fit._robust_laws[key]
+    return law

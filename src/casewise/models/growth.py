@@ -235,6 +235,9 @@ class GrowthModel(Model, tag="growth model"):
             coordinates=self.coordinates.moved(np.eye(len(change)), lower, change),
         )
 
+    def marginal_residuals(self) -> Floats:
+        return self.resid
+
     def added_scale(self) -> tuple[int, float]:
         """A new subject has Hotelling's law, widened as S also weights the times (Rao)."""
         if self.known:

@@ -299,6 +299,10 @@ class Model(BaseModel):
         """
         return self
 
+    def marginal_residuals(self) -> Floats | None:
+        """Rows x any columns, not whitened, where an estimated covariance could hide an outlier."""
+        return None
+
     def linear_predictor(self) -> Floats | None:
         """Of each row, up to a constant. A screen looks for a spread that changes with it."""
         return None

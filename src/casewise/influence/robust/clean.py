@@ -13,7 +13,7 @@ from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.robust.split import Split, or_in_one_direction, rows_of
-from casewise.influence.robust.start import TAKE_BACK, Start, consistency
+from casewise.influence.robust.start import TAKE_BACK, Start, consistency, have_far_residuals
 from casewise.influence.robust.statistics import SEED, as_rows, statistics
 from casewise.influence.units import Units
 from casewise.models.capabilities import Capability
@@ -70,9 +70,12 @@ def inflation(statistics: Floats) -> float:
 
 
 def _outliers(
-    split: Split, found: Floats, settings: ScreenOptions, job: Job
+    split: Split, found: Floats, raised: Floats, settings: ScreenOptions, job: Job
 ) -> tuple[Bools, float]:
-    """The units that do not agree with this fit, and the statistic at the border."""
+    """The units that do not agree with this fit, and the statistic at the border.
+
+    The model's own law can excuse a large distance, but not a statistic that was only `raised`.
+    """
     from scipy import special
 
     count = int(np.count_nonzero(~np.isnan(found)))
@@ -80,17 +83,17 @@ def _outliers(
     level = min(TAKE_BACK, DISCOVERY_RATE * float(np.mean(~split.inside)))
     variance = inflation(found[split.inside]) / (consistency(level) if level else 1.0)
     border = variance * float(special.chdtri(1, TAKE_BACK))
-    suspects = np.flatnonzero(far := found > border)
+    suspects = np.flatnonzero(raised > border)
     p_values = np.maximum(
-        two_sided_tail(found[suspects] / variance, df),
-        own_p_values(split, far, settings, job)[suspects],
+        two_sided_tail(raised[suspects] / variance, df),
+        own_p_values(split, found > border, settings, job)[suspects],
     )
-    order = np.lexsort([-found[suspects], p_values])[: (count - 1) // 2]
-    limits = np.minimum(DISCOVERY_RATE * np.arange(1, len(order) + 1) / count, TAKE_BACK)
+    order = np.lexsort([-raised[suspects], p_values])[: max(count - 1, 0) // 2]
+    limits = np.minimum(DISCOVERY_RATE * np.arange(1, len(order) + 1) / max(count, 1), TAKE_BACK)
     out = suspects[order[: np.flatnonzero(p_values[order] <= limits).max(initial=-1) + 1]]
     outliers = np.zeros(len(found), bool)
     outliers[out] = True
-    return outliers, float(np.median(np.sort(found[out])[:3])) if len(out) else border
+    return outliers, float(raised[out].min()) if len(out) else border
 
 
 def _lost_directions(model: Model, rows: Ints, job: Job) -> Floats:
@@ -152,10 +155,13 @@ def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floa
         return found, whole.inside, known
     start = Start.of(side.model, side.units, found, job)
     agree = whole.inside if start is None else start.agrees(side.model, side.units, job) | ~known
-    # A rare outcome is far out by the normal law, which the start assumes, but not by its own.
-    own = own_p_values(whole, ~agree, settings, job)
-    rare = np.flatnonzero(own > 0.01 / len(found))
-    agree[rare] |= own[rare] > 5 * special.chdtrc(1, found[rare])
+    near = agree & ~(have_far_residuals(side.model, side.units) & known)
+    agree = near if 2 * near.sum() > len(near) else agree
+    if side.model.scale.known is not None:
+        # A rare outcome is far out by the normal law, which the start assumes, but not by its own.
+        own = own_p_values(whole, ~agree, settings, job)
+        rare = np.flatnonzero(own > 0.01 / len(found))
+        agree[rare] |= own[rare] > 5 * special.chdtrc(1, found[rare])
     # A sample can miss a group that is small but far away.
     each = task.solved.leverage / side.units.sizes
     remote = agree & known & (each > HIGH_LEVERAGE * np.median(each[:: len(each) // 10_000 + 1]))
@@ -185,7 +191,7 @@ def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> 
         split, remote = (whole, none) if isinstance(refit, str) else (refit, remote)
         found = at_first if split is whole else split.statistics(settings, job.again())
         raised = or_in_one_direction(split, found, ~split.inside, None, job.again())
-        outliers, border = _outliers(split, raised, settings, job.again())
+        outliers, border = _outliers(split, found, raised, settings, job.again())
         inside = ~outliers | needed | (split.inside if done >= MOST_ROUNDS // 2 else none)
         if done == 0 and (inside & remote & ~split.inside).any():
             # Those of high leverage that agree come back first, and then test the others.

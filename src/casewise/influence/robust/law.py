@@ -9,7 +9,7 @@ from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Bools, Floats
 from casewise.influence.robust.split import Split, standard_scores
-from casewise.influence.robust.statistics import has_single_rows, some_of
+from casewise.influence.robust.statistics import has_one_direction, some_of
 from casewise.influence.robust.tail import LearntTail, histogram, learn_tail
 from casewise.influence.robust.trend import Trend, covariate, learn_trend
 from casewise.influence.units import ROWS, Units
@@ -82,18 +82,19 @@ def heaviest_direction(
     Where only one has a heavy tail, as a cluster's effect may, the others hide it in the body of
     the statistics. It would then come as a surprise at the very top.
     """
-    if has_single_rows(model, units) or (contrasts is not None and contrasts.shape[1] == 1):
+    if has_one_direction(model, units) or (contrasts is not None and contrasts.shape[1] == 1):
         return None
     chosen = sampled(statistics, MOST_SCORED)
     squares = standard_scores(split, chosen, contrasts, job) ** 2
     squares *= detrended(trend, np.ones(len(chosen)), model, units)[chosen, None]
     usable = np.count_nonzero(~np.isnan(squares), axis=0) >= max(LEAST_UNITS, len(squares) / 2)
-    if squares.shape[1] < 2 or not usable.any():
+    largest = np.fmax.reduce(squares, axis=1)
+    if not (usable.any() and (np.fmin.reduce(squares, axis=1) < 0.99 * largest).any()):
         return None
     inside = split.inside[chosen]
     own = squares[:, np.argmax(np.nansum(squares[inside] ** 2, axis=0) * usable)]
     # An outlier in another direction spills over into this one, by any amount.
-    return learn_tail(histogram(own[inside | (own >= 0.99 * np.fmax.reduce(squares, axis=1))]))
+    return learn_tail(histogram(own[inside | (own >= 0.99 * largest)]))
 
 
 def learn_law(

@@ -11,7 +11,7 @@ from casewise._types import Array, Bools, Floats, Ints
 from casewise.influence.contrasts import basis_for
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
 from casewise.influence.nulls.peers import Peers
-from casewise.influence.robust.statistics import LARGEST, has_single_rows, statistics
+from casewise.influence.robust.statistics import LARGEST, has_one_direction, statistics
 from casewise.influence.screening import measure
 from casewise.influence.units import Units
 from casewise.models.interface import Estimates, Model
@@ -138,7 +138,7 @@ def or_in_one_direction(
 
     In a large cluster's distance the slopes outweigh the intercept, and would hide its shift.
     """
-    if not chosen.any() or all(has_single_rows(side.model, side.units) for side in split.sides):
+    if not chosen.any() or all(has_one_direction(side.model, side.units) for side in split.sides):
         return found
     squares, raised = standard_scores(split, chosen, contrasts, job) ** 2, found.copy()
     largest = np.fmax.reduce(squares, axis=1) - 2 * np.log(squares.shape[1])

@@ -196,5 +196,17 @@ def _centres_and_spreads(values: Floats) -> tuple[Floats, Floats]:
     return centres, spreads
 
 
+def have_far_residuals(model: Model, units: Units) -> Bools:
+    """A wild value inflates the variance of its time, which then gets no weight in any score."""
+    resid = model.marginal_residuals()
+    if resid is None:
+        return np.zeros(len(units.live), bool)
+    centres, spreads = _centres_and_spreads(resid[:: len(resid) // 20_000 + 1])
+    far = (np.abs(resid - centres) > (np.sqrt(2 * np.log(resid.size)) + 1) * spreads).any(axis=1)
+    if units.members is None:
+        return np.asarray(far)
+    return np.asarray(np.logical_or.reduceat(far[units.members.rows], units.members.offsets[:-1]))
+
+
 def _standardised(scores: Floats, variances: Floats) -> Floats:
     return np.asarray(scores / np.sqrt(np.where(variances > 1e-20, variances, np.inf)))

@@ -57,9 +57,17 @@ def some_of(chosen: Ints, most: int, key: Floats) -> Ints:
     return rng.permutation(chosen[np.argsort(key[chosen].astype(np.float32), kind="stable")])
 
 
+def _is_a_row_each(units: Units) -> bool:
+    return units.members is None or len(units.members.rows) == len(units.members)
+
+
 def has_single_rows(model: Model, units: Units) -> bool:
-    one_each = units.members is None or len(units.members.rows) == len(units.members)
-    return one_each and model.can(Capability.WHITENED_ROWS)
+    return _is_a_row_each(units) and model.can(Capability.WHITENED_ROWS)
+
+
+def has_one_direction(model: Model, units: Units) -> bool:
+    """Whether each unit is a single response, and not a cluster, a curve or a vector of scores."""
+    return has_single_rows(model, units) or (_is_a_row_each(units) and model.has_clusters)
 
 
 def as_rows(model: Model, units: Units, job: Job) -> tuple[Floats, Ints]:

@@ -209,11 +209,7 @@ def _first_apart(counts: Ints) -> int | None:
 
 
 def learn_tail(counts: Ints) -> LearntTail:
-    """If no units stand apart, the law is still truncated at the largest, and owes it nothing."""
-    apart = _first_apart(counts)
-    stop = apart or int(np.flatnonzero(counts)[-1])
-    if 2 * counts[:stop].sum() < counts.sum():  # most of the units tie for the largest
-        stop += 1
+    stop = _first_apart(counts) or BINS
     others, found = int(counts[:stop].sum()), _posteriors(counts, stop)
     seen = _from_each_on(counts[:stop]) / others
     tails = sum(
@@ -221,8 +217,7 @@ def learn_tail(counts: Ints) -> LearntTail:
         for weight, own in found
     )
     tails = np.minimum.accumulate(np.minimum(_margin(found) * tails, 1))
-    # That truncation leaves nu vague, so the words for the tail come from all the units.
-    shares = _df_weights(found if apart else _posteriors(counts, BINS)).cumsum()
+    shares = _df_weights(found).cumsum()
     low, median = np.interp([0.1, 0.5], shares, INVERSE_DF + np.gradient(INVERSE_DF) / 2)
     df = 1 / median if low > 1 / NORMAL_DF else np.inf
     return LearntTail(np.log(np.maximum(tails, TINY)), _margin(found), df)

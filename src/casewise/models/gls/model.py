@@ -158,6 +158,9 @@ class GlsModel(Model, tag="gls model"):
         ordered[self.place_of] = known
         return replace(self, known=ordered)
 
+    def marginal_residuals(self) -> Floats:
+        return self.rows[self.place_of, -1:]
+
     def linear_predictor(self) -> Floats:
         return self.coordinates.fitted(self.rows[self.place_of], self.sample.root_weights)
 

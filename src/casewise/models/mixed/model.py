@@ -159,6 +159,9 @@ class MixedModel(Model, tag="mixed model"):
         known_of = np.where(some, some.cumsum() - 1, -1)
         return replace(self, data=replace(data, factors=factors), known_of=known_of)
 
+    def marginal_residuals(self) -> Floats:
+        return self.data.rows[:, -1:]
+
     def linear_predictor(self) -> Floats:
         return self.coordinates.fitted(self.data.rows, self.sample.root_weights)
 

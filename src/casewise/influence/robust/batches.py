@@ -11,8 +11,8 @@ from casewise._types import Floats
 from casewise.influence.batches import BatchPeers, batch_of, describe_batch, each_alone
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.robust.law import RobustLaw, detrended, law_key
-from casewise.influence.robust.screening import robust_columns, robust_result
-from casewise.influence.robust.split import Side, Split, or_in_one_direction
+from casewise.influence.robust.screening import robust_columns, robust_result, with_hidden_shifts
+from casewise.influence.robust.split import Side, Split
 from casewise.influence.screening import screened_lazily
 from casewise.influence.units import ROWS
 from casewise.models.base import Fit
@@ -42,7 +42,7 @@ def screen_batch_robustly(
     statistics = np.zeros(0)
     if held.n_obs:
         statistics = split.statistics(settings, job)
-        statistics = or_in_one_direction(split, statistics, outside, settings.contrasts, job)
+        statistics, found = with_hidden_shifts(split, statistics, found, settings, job)
         statistics = detrended(law.trend, statistics, held, units)
 
     def by_the_model() -> Floats:

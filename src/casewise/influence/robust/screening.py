@@ -12,6 +12,7 @@ from casewise._text import counted
 from casewise._types import Array, Bools, Bytes, Floats
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
+from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.ranks import rejected
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.robust.causes import likely_causes
@@ -26,6 +27,7 @@ from casewise.models.capabilities import Capability
 from casewise.models.interface import Model
 from casewise.results.robust import STATISTIC, RobustScreenResult
 
+DIRECTION_SHARE = 0.1
 MOST_SEARCHED = 50  # coefficients, for the sign of masking that a summary gives unasked
 
 
@@ -37,9 +39,9 @@ def screen_robustly(
     split, statistics = clean.split, clean.statistics
     if settings.contrasts is not None:
         statistics = split.statistics(settings, job)
-    statistics = or_in_one_direction(split, statistics, ~split.inside, settings.contrasts, job)
-    law = learn_law(model, units, split, statistics, settings.contrasts, job)
     status, found = screened_sides(split, settings, job)
+    statistics, found = with_hidden_shifts(split, statistics, found, settings, job)
+    law = learn_law(model, units, split, statistics, settings.contrasts, job)
     own = found["p_value"]()
     columns = robust_columns(
         found, law, detrended(law.trend, statistics, model, units), split.inside
@@ -95,6 +97,23 @@ def screened_sides(
     status = split.joined(lambda side: found[id(side)][0])
     names = found[id(split.sides[0])][1]
     return status, {name: cache(partial(column, name)) for name in names}
+
+
+def with_hidden_shifts(
+    split: Split, statistics: Floats, found: dict[str, Lazy], settings: ScreenOptions, job: Job
+) -> tuple[Floats, dict[str, Lazy]]:
+    """A unit outside the fit can be far out for one coefficient, and the others drown that in cd.
+
+    It is then tested on that one too, at a small part of the level.
+    """
+    raised = or_in_one_direction(split, statistics, ~split.inside, settings.contrasts, job)
+    hidden = np.flatnonzero(raised > 2 * statistics)
+    if not len(hidden):
+        return raised, found
+    p_value, (df, _) = found["p_value"]().copy(), split.estimates.null_scale(of_rows=False)
+    alone = np.maximum(two_sided_tail(raised[hidden], df) / DIRECTION_SHARE, np.finfo(float).tiny)
+    p_value[hidden] = np.minimum(p_value[hidden], alone)
+    return raised, found | {"p_value": p_value.view}
 
 
 def robust_columns(

@@ -63,7 +63,9 @@ def screened(package, name, formula, options):
     data = r_table(f"{{data({name}); {name}}}", package).drop(columns="_row", errors="ignore")
     with warnings.catch_warnings(action="ignore", category=cw.FitWarning):
         fit = cw.fit(formula, data, **options)
-        return data, *(cw.screen(fit, null=null, replicates=0, rng=0) for null in ("model", "robust"))
+        return data, *(
+            cw.screen(fit, null=null, replicates=0, rng=0) for null in ("model", "robust")
+        )
 
 
 def line(model):

@@ -21,6 +21,7 @@ LEAST_RATIO = 1.5  # of variances
 LEAST_DISPERSION = 1.2
 LEAST_IMBALANCE = 0.15  # in the share of the largest residuals that are positive
 HEAVY_DF = 5
+LEAST_UNITS = 10
 CAP = 25.0  # on a square, so that no one unit makes a cause
 
 
@@ -39,7 +40,7 @@ def likely_causes(
     `statistics` is NaN for the units that stand apart. `p_values` are the clean fit's own.
     """
     chosen = sampled(statistics, MOST_SCORED)
-    if np.count_nonzero(chosen) < 20:
+    if np.count_nonzero(chosen) < LEAST_UNITS:
         return {}
     squares, found = statistics[chosen], dict[str, str]()
     if single := has_single_rows(model, units):
@@ -59,7 +60,8 @@ def likely_causes(
         return found
     if crowded:
         share = f"{np.mean(own < crowded):.1%} of the model's p-values"
-        return {"heavy tails": f"{share} are below {crowded:g}, where {100 * crowded:g}% would be"}
+        cause = "overdispersion" if _is_of_counts(model) else "heavy tails"
+        return {cause: f"{share} are below {crowded:g}, where {100 * crowded:g}% would be"}
     # In one direction of several, a heavy tail hardly shows in the p-values.
     one_way = not single and model.can(Capability.GAUSSIAN) and len(squares) >= 200
     if one_way and law.tail is not None and law.tail.df < HEAVY_DF:
@@ -67,17 +69,28 @@ def likely_causes(
     return {}
 
 
-def _excess_variance(squares: Floats) -> tuple[Floats, Bools]:
+def _is_of_counts(model: Model) -> bool:
+    return model.scale.known is not None and model.can(Capability.SIMULATE_UNITS)
+
+
+def _excess_variance(squares: Floats, normal: bool) -> tuple[Floats, Bools]:
     """For each column of squares that should have mean 1: its mean, and whether that is more."""
+    from scipy import special
+
     known = ~np.isnan(squares)
     counts, capped = np.maximum(known.sum(axis=0), 1), np.where(known, np.fmin(squares, 1e4), 0)
     means = capped.sum(axis=0) / counts
     spreads = np.sqrt(np.maximum((capped**2).sum(axis=0) / counts - means**2, 2) / counts)
-    return means, (means - 1 > EVIDENT * spreads) & (counts >= 20)
+    evident = means - 1 > EVIDENT * spreads
+    if normal:  # then the model says how much the mean can vary, which few units cannot
+        evident |= special.chdtrc(counts, np.minimum(capped, 9).sum(axis=0)) < special.ndtr(
+            -EVIDENT
+        )
+    return means, evident & (counts >= LEAST_UNITS)
 
 
 def _overdispersion(squares: Floats, law: RobustLaw) -> dict[str, str]:
-    (ratio,), (evident,) = _excess_variance(squares[:, None])
+    (ratio,), (evident,) = _excess_variance(squares[:, None], normal=False)
     if not evident or ratio < LEAST_DISPERSION:
         return {}
     varies = ", and more so at some fitted values than at others" * (law.trend is not None)
@@ -116,7 +129,7 @@ def _skew(values: Floats, what: str) -> dict[str, str]:
 def _between_units(
     scores: Floats, model: Model, units: Units, law: RobustLaw, names: Sequence[str]
 ) -> dict[str, str]:
-    ratios, evident = _excess_variance(scores**2)
+    ratios, evident = _excess_variance(scores**2, model.can(Capability.GAUSSIAN))
     # Heavy tails raise the mean too, as the clean fit trims them, but not the median.
     typical = np.array(
         [
@@ -126,7 +139,7 @@ def _between_units(
     )
     evident &= np.minimum(ratios, typical / 0.455) > LEAST_DISPERSION
     axis = int(np.argmax(ratios * evident))
-    counted = model.scale.known is not None and model.can(Capability.SIMULATE_UNITS)
+    counted = _is_of_counts(model)
     if counted and evident.mean() > 0.5 and ratios[axis] < 2 * np.median(ratios):
         return {"overdispersion": f"the variance is {np.median(ratios):.3g} times the model's"}
     if evident.any() and units.noun != "row":

@@ -23,7 +23,6 @@ from casewise.models.interface import Model
 # true model then mostly keeps all its units, and a rare outcome is not trimmed away.
 DISCOVERY_RATE = 0.2
 MOST_ROUNDS = 30  # after half of them no more units leave, which ends any cycle
-UNSETTLED_SHARE = 0.01  # of the units may still change sides, if they are near the border
 HIGH_LEVERAGE = 10  # times the median, for each row
 CONFIRMING_DRAWS = 1000
 
@@ -93,7 +92,9 @@ def _outliers(
     out = suspects[order[: np.flatnonzero(p_values[order] <= limits).max(initial=-1) + 1]]
     outliers = np.zeros(len(found), bool)
     outliers[out] = True
-    return outliers, float(raised[out].min()) if len(out) else border
+    return outliers, variance * float(special.chdtri(1, limits[len(out) - 1])) if len(
+        out
+    ) else border
 
 
 def _lost_directions(model: Model, rows: Ints, job: Job) -> Floats:
@@ -170,9 +171,10 @@ def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floa
     return found, (agree if 2 * agree.sum() > len(agree) else whole.inside) & ~remote, remote
 
 
-def _has_settled(moved: Floats, border: float, count: int) -> bool:
-    near = (border / 2 < moved) & (moved < 2 * border)
-    return len(moved) <= UNSETTLED_SHARE * count and bool(near.all())
+def _has_settled(moved: Floats, border: float, inside: Bools) -> bool:
+    """A refit for a few more units at the border would change nothing that matters."""
+    few = len(moved) <= min(len(inside) / 100, np.count_nonzero(~inside) / 4)
+    return bool(few and ((border / 2 < moved) & (moved < 2 * border)).all())
 
 
 def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> CleanFit:
@@ -196,7 +198,7 @@ def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> 
         if done == 0 and (inside & remote & ~split.inside).any():
             # Those of high leverage that agree come back first, and then test the others.
             inside &= split.inside | remote
-        elif _has_settled(raised[inside != split.inside], border, len(inside)):
+        elif _has_settled(raised[inside != split.inside], border, split.inside):
             failure = ""
             break
     return CleanFit(split, found, np.isnan(found) & ~np.isnan(at_first), border, failure)

@@ -46,7 +46,8 @@ def screen_robustly(
     columns = robust_columns(
         found, law, detrended(law.trend, statistics, model, units), split.inside
     )
-    rest = np.where(rejected(columns["p_value"](), "fdr", 0.05), np.nan, clean.statistics)
+    apart = rejected(columns["p_value"](), "fdr", 0.05) & ~split.inside
+    rest = np.where(apart, np.nan, clean.statistics)
     names = [fit.names[column] for column in model.coordinates.kept]
     law = replace(
         law,
@@ -170,7 +171,7 @@ def robust_facts(fit: Fit, law: RobustLaw) -> dict[str, Any]:
         "clean_units": law.inside,
         "fit_units": law.count,
         "tail_df": np.nan if law.tail is None else law.tail.df,
-        "tail_curve": None if law.tail is None else law.tail.curve(),
+        "tail_curve": None if law.tail is None else law.tail.curve,
         "causes": law.causes,
     }
 

@@ -32,6 +32,7 @@ DETACHED = 0.01  # the level of the test that they do not continue a power tail
 # Real laws are only near the family, and the less so the heavier they are. So the tail is
 # multiplied by the first of these, plus the second over nu.
 LEAST_MARGIN, HEAVY_MARGIN = 1.2, 9.0
+MARGIN_FADES = 0.1  # units expected beyond
 NORMAL_DF = 50
 TINY = 1e-300
 
@@ -39,7 +40,7 @@ TINY = 1e-300
 @dataclass(frozen=True, eq=False)
 class LearntTail(Stored, tag="learnt tail"):
     log_tails: Floats  # at each of EDGES
-    margin: float  # that is in them
+    curve: Floats  # to draw: some statistics, and their chances without the margin
     df: float  # nu, or infinity where a normal tail is not ruled out
     _shapes: ClassVar = {"log_tails": "edges"}
 
@@ -48,12 +49,6 @@ class LearntTail(Stored, tag="learnt tail"):
         places = _places(statistics)
         bins, slopes = np.nan_to_num(places).astype(np.intp), np.diff(self.log_tails)
         return np.asarray(np.exp(self.log_tails[bins] + (places - bins) * slopes[bins]))
-
-    def curve(self) -> Floats:
-        """Some statistics, and their chances without the margin."""
-        return np.exp([EDGES[::5], self.log_tails[::5] - np.log(self.margin)])[
-            :, self.log_tails[::5] < 0
-        ]
 
     def or_heavier(self, other: "LearntTail") -> "LearntTail":
         heavier = min(self, other, key=lambda own: own.df)
@@ -194,16 +189,18 @@ def _df_weights(found: Mixture) -> Floats:
     return np.asarray(sum(weight * own.df_weights for weight, own in found))
 
 
-def _margin(found: Mixture) -> float:
-    return LEAST_MARGIN + HEAVY_MARGIN * float(_df_weights(found) @ INVERSE_DF)
+def _with_margin(tails: Floats, found: Mixture, total: int) -> Floats:
+    """It is for the few largest units. To flag many falsely, the tail must be 20 times too low."""
+    margin = LEAST_MARGIN + HEAVY_MARGIN * float(_df_weights(found) @ INVERSE_DF)
+    return np.asarray(tails * (1 + (margin - 1) / (1 + total * tails / MARGIN_FADES)))
 
 
 def _first_apart(counts: Ints) -> int | None:
     total = counts.sum()
     for cut in _cuts(counts).tolist():
         others, found = int(counts[:cut].sum()), _posteriors(counts, cut)
-        tail = sum(weight * own.tails(others, slice(cut, cut + 1))[0] for weight, own in found)
-        if _margin(found) * tail <= LEVEL * (total - others) / total:
+        tail = sum(weight * own.tails(others, slice(cut, cut + 1)) for weight, own in found)
+        if _with_margin(np.asarray(tail), found, total)[0] <= LEVEL * (total - others) / total:
             return int(cut)
     return None
 
@@ -216,8 +213,14 @@ def learn_tail(counts: Ints) -> LearntTail:
         weight * np.append(seen[: own.start], own.tails(others, slice(own.start, BINS + 1)))
         for weight, own in found
     )
-    tails = np.minimum.accumulate(np.minimum(_margin(found) * tails, 1))
-    shares = _df_weights(found).cumsum()
+    tails = np.maximum(np.minimum.accumulate(np.minimum(tails, 1)), TINY)
+    log_tails = np.log(np.minimum(_with_margin(tails, found, counts.sum()), 1))
+    # A restart with a wide scale has a light tail of its own, but does not make the whole light.
+    df = min(_df(_df_weights(found)), _df(found[0][1].df_weights))
+    return LearntTail(log_tails, np.array([np.exp(EDGES[::5]), tails[::5]]), df)
+
+
+def _df(weights: Floats) -> float:
+    shares = weights.cumsum()
     low, median = np.interp([0.1, 0.5], shares, INVERSE_DF + np.gradient(INVERSE_DF) / 2)
-    df = 1 / median if low > 1 / NORMAL_DF else np.inf
-    return LearntTail(np.log(np.maximum(tails, TINY)), _margin(found), df)
+    return float(1 / median) if low > 1 / NORMAL_DF else np.inf

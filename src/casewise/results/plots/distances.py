@@ -72,7 +72,7 @@ def _laws(statistics: Floats, curve: Floats | None, canvas: Canvas, table: Table
     canvas.guide(line, line, "the model's law")
     if curve is not None:
         along = -special.ndtri(curve[1] / 2)
-        shown = along <= line[-1]
+        shown = (along > 0.3) & (along <= line[-1])
         look = {"color": GREEN, "linestyle": "-", "linewidth": 1.5}
         canvas.guide(along[shown], np.sqrt(curve[0][shown]), "the learnt law", **look)
     if np.nanmax(roots, initial=0) > 30:

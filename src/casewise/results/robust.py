@@ -24,8 +24,9 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
 
     Attributes
     ----------
-    verdict : {"nothing unusual", "units stand apart", "wrong model"}
-        What the summary sees. Units can stand apart under a wrong model too, and are then flagged.
+    verdict : {"nothing unusual", "units stand apart", "wrong model"} or None
+        What the summary sees; None if no unit has a p-value. Units can stand apart under a wrong
+        model too, and are then flagged.
     causes : tuple of str
         Of a wrong model, the likely ones among "skew", "heavy tails", "unequal variance",
         "a missing slope", "a missing random effect" and "overdispersion".
@@ -46,8 +47,11 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
     causes: fact[tuple[str, ...]] = fact(tuple)
 
     @property
-    def verdict(self) -> str:
-        return WRONG if self.causes else APART if self._table._totals()["flagged"] else NOTHING
+    def verdict(self) -> str | None:
+        totals = self._table._totals()
+        if not totals["screened"]:
+            return None
+        return WRONG if self.causes else APART if totals["flagged"] else NOTHING
 
     @property
     def tail(self) -> str | None:

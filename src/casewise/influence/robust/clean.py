@@ -31,7 +31,7 @@ CONFIRMING_DRAWS = 1000
 class CleanFit:
     split: Split
     statistics: Floats  # about all the coefficients
-    anchors: Bools  # the units that it needs for its rank, and so cannot test
+    anchors: Bools  # the units that it keeps only for its rank
     border: float  # about the least statistic that leaves a unit out
     failure: str  # empty if there is none
 
@@ -171,6 +171,17 @@ def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floa
     return found, (agree if 2 * agree.sum() > len(agree) else whole.inside) & ~remote, remote
 
 
+def _with_anchors_tested(
+    whole: Split, split: Split, anchors: Bools, found: Floats, job: Job
+) -> Split:
+    """Against a fit with their next best rivals in their place. Either side may be the sound one."""
+    swapped, _ = _refit(whole, split.inside & ~anchors, np.where(anchors, np.inf, found), job)
+    if isinstance(swapped, str) or not (tested := anchors & ~swapped.inside).any():
+        return split
+    sides = [side.among(~tested) for side in split.sides if (side.chosen & ~tested).any()]
+    return replace(split, sides=(*sides, swapped.sides[-1].among(tested)))
+
+
 def _has_settled(moved: Floats, border: float, inside: Bools) -> bool:
     """A refit for a few more units at the border would change nothing that matters."""
     few = len(moved) <= min(len(inside) / 100, np.count_nonzero(~inside) / 4)
@@ -182,7 +193,7 @@ def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> 
     settings = replace(settings, contrasts=None, replicates=0, key=SEED)
     whole, none = Split.whole(model, units), np.zeros(len(units.live), bool)
     split, (at_first, inside, remote) = whole, _first_inside(whole, settings, job)
-    found, failure, border = at_first, "does not settle", np.inf
+    found, outliers, failure, border = at_first, none, "does not settle", np.inf
     for done in range(MOST_ROUNDS):
         job.report("clean fit", done / MOST_ROUNDS)
         refit, needed = (whole, none) if inside.all() else _refit(whole, inside, found, job.again())
@@ -201,4 +212,8 @@ def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> 
         elif _has_settled(raised[inside != split.inside], border, split.inside):
             failure = ""
             break
-    return CleanFit(split, found, np.isnan(found) & ~np.isnan(at_first), border, failure)
+    anchors = split.inside & (np.isnan(found) & ~np.isnan(at_first) | needed & outliers)
+    if anchors.any():
+        split = _with_anchors_tested(whole, split, anchors, found, job.again())
+        found = split.statistics(settings, job.again())
+    return CleanFit(split, found, anchors, border, failure)

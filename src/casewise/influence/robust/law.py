@@ -16,6 +16,7 @@ from casewise.influence.units import ROWS, Units
 from casewise.models.interface import BaseModel, Estimates, Model
 
 LEAST_UNITS = 40  # to learn a tail from
+DIRECTION_CAUTION = 3.0  # a cluster's score adds normal noise to its effect, which hides the tail
 MOST_SAMPLED, MOST_SCORED = 30_000, 5000
 
 
@@ -94,7 +95,7 @@ def heaviest_direction(
     inside = split.inside[chosen]
     own = squares[:, np.argmax(np.nansum(squares[inside] ** 2, axis=0) * usable)]
     # An outlier in another direction spills over into this one, by any amount.
-    return learn_tail(histogram(own[inside | (own >= 0.99 * largest)]))
+    return learn_tail(histogram(own[inside | (own >= 0.99 * largest)]), DIRECTION_CAUTION)
 
 
 def learn_law(

@@ -59,7 +59,7 @@ def screen_robustly(
     fit._robust_laws[law_key(model, by, subsets, settings.contrasts)] = law
     warn_of(law.doubts)
     columns["p_value_model"] = _model_p_values(
-        model, units, settings, job, len(split.sides) == 1, own
+        model, units, settings, job, bool(split.inside.all()), own
     )
     return robust_result(fit, units, status, columns, law, settings, options)
 
@@ -156,9 +156,9 @@ def doubts_of(clean: CleanFit, noun: str) -> tuple[str, ...]:
         )
     if anchors := int(np.count_nonzero(clean.anchors)):
         found.append(
-            f"The clean fit would lose rank without {counted(anchors, noun)}, kept in it untested"
-            f' with the status "not estimable". A {noun} that is flagged for differing from one of'
-            " them may be the sound one."
+            f"The clean fit would lose rank without {counted(anchors, noun)} that no other supports."
+            f" Where the only {noun}s that inform a coefficient disagree, any may be the sound one,"
+            " so each is tested against another, if that can be fitted."
         )
     return tuple(found)
 
@@ -200,4 +200,4 @@ def masked(model: Model, units: Units, cd: Lazy, job: Job) -> Bools:
         start = Start.of(model, units, cd(), quiet) if usable else None
         if start is None:
             return np.zeros(len(units.live), bool)
-        return ~start.agrees(model, units, quiet) & ~np.isnan(cd())
+        return ~start.widened(1.5).agrees(model, units, quiet) & ~np.isnan(cd())

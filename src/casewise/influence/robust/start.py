@@ -6,7 +6,7 @@ the good units alone. So each end first takes back all that agree with it, and t
 variance wins, less what choosing so many units to leave out could gain by chance.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,7 @@ LEAST_UNITS = 5
 FIRST_SAMPLE, SECOND_SAMPLE = 300, 1500  # units; more where there are many coefficients
 LEAST_STARTS, MOST_STARTS, FINALISTS = 10, 500, 8
 START_BUDGET = 1e8  # of the starts' rows x coefficients squared
+MOST_FOR_SMALL_STARTS = 60  # coefficients; beyond that hardly any would be free of outliers
 CONCENTRATIONS, MOST_STEPS = 2, 10
 PERFECT = 1e-22  # a variance this far below the full fit's is rounding
 FAR = 3.5  # robust standard deviations, of the scores for one coefficient
@@ -113,15 +114,16 @@ def search(rows: Floats, offsets: Ints, least_variance: float, job: Job) -> Ends
     if count < LEAST_UNITS or len(rows) < 2 * p + 2:
         return None
     few = min(count, max(FIRST_SAMPLE, 5 * p))
-    first = rows[: offsets[few]], offsets[: few + 1]
-    starts = _small_starts(few, offsets[few], p)
-    ends = settle(*first, starts, CONCENTRATIONS, least_variance, job)
-    finalists = np.pad(ends.inside[:FINALISTS], ((0, 0), (0, count - few)))
-    both = (
-        settle(rows, offsets, finalists, 0, least_variance, job),
-        settle(rows, offsets, _large_starts(rows, offsets), CONCENTRATIONS, least_variance, job),
-    )
-    best = max(both, key=lambda own: own.gains[0])
+    best = settle(rows, offsets, _large_starts(rows, offsets), CONCENTRATIONS, least_variance, job)
+    if p <= MOST_FOR_SMALL_STARTS:
+        first, starts = (
+            (rows[: offsets[few]], offsets[: few + 1]),
+            _small_starts(few, offsets[few], p),
+        )
+        ends = settle(*first, starts, CONCENTRATIONS, least_variance, job)
+        finalists = np.pad(ends.inside[:FINALISTS], ((0, 0), (0, count - few)))
+        other = settle(rows, offsets, finalists, 0, least_variance, job)
+        best = max(best, other, key=lambda own: own.gains[0])
     return best if best.gains[0] > 0 else None
 
 
@@ -162,6 +164,10 @@ class Start:
         return (
             None if change is None and spreads is None else cls(change, variance, centres, spreads)
         )
+
+    def widened(self, factor: float) -> "Start":
+        spreads = None if self.spreads is None else factor * self.spreads
+        return replace(self, variance=factor**2 * self.variance, spreads=spreads)
 
     def agrees(self, model: Model, units: Units, job: Job) -> Bools:
         p, count = model.scale.rank, len(units.live)

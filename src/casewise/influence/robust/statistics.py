@@ -54,7 +54,9 @@ def some_of(chosen: Ints, most: int, key: Floats) -> Ints:
     rng = np.random.default_rng(SEED)
     if len(chosen) > most:
         return rng.choice(chosen, most, replace=False)
-    return rng.permutation(chosen[np.argsort(key[chosen].astype(np.float32), kind="stable")])
+    return rng.permutation(
+        chosen[np.argsort(np.log1p(key[chosen]).astype(np.float32), kind="stable")]
+    )
 
 
 def _is_a_row_each(units: Units) -> bool:

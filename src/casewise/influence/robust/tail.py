@@ -31,7 +31,7 @@ LEVEL = 0.05  # of the test that leaves units out of the fit, whatever the scree
 DETACHED = 0.01  # the level of the test that they do not continue a power tail
 # Real laws are only near the family, and the less so the heavier they are. So the tail is
 # multiplied by the first of these, plus the second over nu.
-LEAST_MARGIN, HEAVY_MARGIN = 1.2, 9.0
+LEAST_MARGIN, HEAVY_MARGIN = 1.2, 10.0
 MARGIN_FADES = 0.1  # units expected beyond
 NORMAL_DF = 50
 TINY = 1e-300
@@ -189,24 +189,30 @@ def _df_weights(found: Mixture) -> Floats:
     return np.asarray(sum(weight * own.df_weights for weight, own in found))
 
 
-def _with_margin(tails: Floats, found: Mixture, total: int) -> Floats:
+def _with_margin(tails: Floats, found: Mixture, total: int, caution: float) -> Floats:
     """It is for the few largest units. To flag many falsely, the tail must be 20 times too low."""
-    margin = LEAST_MARGIN + HEAVY_MARGIN * float(_df_weights(found) @ INVERSE_DF)
+    # With few units the posterior's own spread does the margin's work.
+    heaviness = float(_df_weights(found) @ INVERSE_DF) * total / (total + FEW_UNITS)
+    margin = LEAST_MARGIN + caution * HEAVY_MARGIN * heaviness
     return np.asarray(tails * (1 + (margin - 1) / (1 + total * tails / MARGIN_FADES)))
 
 
-def _first_apart(counts: Ints) -> int | None:
+def _first_apart(counts: Ints, caution: float) -> int | None:
     total = counts.sum()
     for cut in _cuts(counts).tolist():
         others, found = int(counts[:cut].sum()), _posteriors(counts, cut)
         tail = sum(weight * own.tails(others, slice(cut, cut + 1)) for weight, own in found)
-        if _with_margin(np.asarray(tail), found, total)[0] <= LEVEL * (total - others) / total:
+        if (
+            _with_margin(np.asarray(tail), found, total, caution)[0]
+            <= LEVEL * (total - others) / total
+        ):
             return int(cut)
     return None
 
 
-def learn_tail(counts: Ints) -> LearntTail:
-    stop = _first_apart(counts) or BINS
+def learn_tail(counts: Ints, caution: float = 1.0) -> LearntTail:
+    """`caution` multiplies the margin that a heavy tail gets."""
+    stop = _first_apart(counts, caution) or BINS
     others, found = int(counts[:stop].sum()), _posteriors(counts, stop)
     seen = _from_each_on(counts[:stop]) / others
     tails = sum(
@@ -214,7 +220,7 @@ def learn_tail(counts: Ints) -> LearntTail:
         for weight, own in found
     )
     tails = np.maximum(np.minimum.accumulate(np.minimum(tails, 1)), TINY)
-    log_tails = np.log(np.minimum(_with_margin(tails, found, counts.sum()), 1))
+    log_tails = np.log(np.minimum(_with_margin(tails, found, counts.sum(), caution), 1))
     # A restart with a wide scale has a light tail of its own, but does not make the whole light.
     df = min(_df(_df_weights(found)), _df(found[0][1].df_weights))
     return LearntTail(log_tails, np.array([np.exp(EDGES[::5]), tails[::5]]), df)

@@ -63,8 +63,10 @@ def learn_trend(values: Floats, statistics: Floats, inside: Bools, by_size: bool
     # The largest units are often far from the rest, so the top stratum is halved while it can be.
     top = 0.5 ** np.arange(1, 5) / count
     shares = [*np.arange(1, count) / count, *1 - top[top * len(values) >= LEAST_STRATUM]]
-    edges = np.unique(np.quantile(values.astype(np.float32), shares, method="lower"))
-    strata = edges.searchsorted(values.astype(np.float32))
+    # Equal fitted values differ by rounding, and must share a stratum.
+    coarse = np.round(values / (np.abs(values).max() or 1.0), 9)
+    edges = np.unique(np.quantile(coarse, shares, method="lower"))
+    strata = edges.searchsorted(coarse)
     sizes = np.bincount(strata[inside], minlength=len(edges) + 1)
     kept = np.flatnonzero(sizes >= LEAST_INSIDE)
     roots = np.sqrt(statistics[inside])

@@ -59,7 +59,7 @@ def screen_robustly(
     fit._robust_laws[law_key(model, by, subsets, settings.contrasts)] = law
     warn_of(law.doubts)
     columns["p_value_model"] = _model_p_values(
-        model, units, settings, job, bool(split.inside.all()), own
+        model, units, settings, job, len(split.sides) == 1, own
     )
     return robust_result(fit, units, status, columns, law, settings, options)
 

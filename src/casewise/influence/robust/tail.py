@@ -75,7 +75,7 @@ def _tables() -> tuple[Floats, Floats]:
     return np.maximum(tails, 1e-250), np.log(np.maximum(-np.diff(tails), TINY))
 
 
-def _log_prior(units: int) -> Floats:
+def log_prior(units: int) -> Floats:
     """A few dozen units can rule out no tail, so for them the prior leans to the model."""
     rate = min(1 + (FEW_UNITS / units) ** 3, STEEPEST_PRIOR)
     prior = np.gradient(INVERSE_DF) * np.exp(-rate * INVERSE_DF)
@@ -101,7 +101,7 @@ class Posterior:
         loglik = np.array([np.correlate(law[: len(own) + SHIFTS - 1], own) for law in log_chances])
         # This floor is above that of the chances, so a law that underflows is an unlikely one.
         masses = np.maximum(tails[:, :SHIFTS] - tails[:, span : span + SHIFTS], 1e-200)
-        log_joint = loglik - own.sum() * np.log(masses) + _log_prior(counts.sum())
+        log_joint = loglik - own.sum() * np.log(masses) + log_prior(counts.sum())
         return cls(start, stop, int(own.sum()), log_joint, masses)
 
     @cached_property

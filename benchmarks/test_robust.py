@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from peers import timed_in_r
+from problems import regression
+
+import casewise as cw
+
+N, P = 1_000_000, 10
+IN_R = 100_000  # rows, as ltsReg takes minutes on a million
+
+
+def flags(fit, null):
+    return cw.screen(fit, null=null, replicates=0)["flagged"]
+
+
+def untidy(n):
+    """t4 errors, and a masking tenth of the rows, which come first."""
+    rng, (_, X) = np.random.default_rng(1), regression(n, P)
+    y = X.sum(axis=1) + rng.standard_t(4, n)
+    X[: n // 10, 1] += 30
+    return y, X
+
+
+def test_rows_against_the_models_null(race):
+    large, small = untidy(N), untidy(N // 10)
+    ours, theirs = race(
+        "Fit and robust `screen`, 1e6 x 10, t4 errors and a masking tenth",
+        lambda: flags(cw.fit_linear(*large), "robust"),
+        "Fit and `screen(replicates=0)`",
+        lambda: flags(cw.fit_linear(*large), "model"),
+        0.2,
+        tenth=lambda: flags(cw.fit_linear(*small), "robust"),
+        rounds=5,
+    )
+    assert ours[: N // 10].mean() > 0.99 > 0.05 > theirs[: N // 10].mean()
+
+
+def test_clusters_against_the_models_null(race):
+    rng, (_, X), groups = np.random.default_rng(2), regression(N, P), np.arange(N) // 10
+    bad = np.arange(N // 10) % 10 == 0
+    y = X.sum(axis=1) + (rng.standard_normal(N // 10) + 30 * bad)[groups] + rng.standard_t(4, N)
+    ours, theirs = race(
+        "The same, 1e5 clusters of 10 rows",
+        lambda: flags(cw.fit_mixed(y, X, groups), "robust"),
+        "Fit and `screen(replicates=0)`",
+        lambda: flags(cw.fit_mixed(y, X, groups), "model"),
+        0.2,
+        tenth=lambda: flags(cw.fit_mixed(*(own[: N // 10] for own in (y, X, groups))), "robust"),
+        rounds=3,
+    )
+    assert ours[bad].mean() > 0.99 > 0.05 > theirs[bad].mean()
+
+
+@pytest.mark.parametrize("peer", ["lmrob(y ~ X)", "ltsReg(X, y, mcd = FALSE)"])
+def test_against_robustbase(race, peer, tmp_path):
+    (y, X), large = untidy(IN_R), untidy(10 * IN_R)
+    np.column_stack([y, X[:, 1:]]).T.tofile(tmp_path / "data")
+    setup = f"""d <- matrix(readBin("{tmp_path / "data"}", "double", {IN_R * P}), ncol = {P})
+        y <- d[, 1]; X <- d[, -1]; set.seed(1)"""
+    ours, theirs = race(
+        "Fit and robust `screen`, 1e5 x 10, the same data",
+        lambda: cw.screen(cw.fit_linear(y, X), null="robust", replicates=0).flagged().clean_coef,
+        f"robustbase `{peer.partition('(')[0]}`",
+        timed_in_r(setup, peer, "unname(coef(value))", "robustbase"),
+        50,
+        tenfold=lambda: flags(cw.fit_linear(*large), "robust"),
+        self_timed=True,
+    )
+    np.testing.assert_allclose(ours, theirs, atol=0.02)

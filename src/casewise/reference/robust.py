@@ -1,0 +1,98 @@
+"""Parts of the robust screen: additions by refitting, concentration steps, a tail's posterior."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import integrate, stats
+
+from casewise._types import Bools, Floats, Ints
+
+
+def addition(
+    y: Floats, X: Floats, V: Floats, inside: Ints, subset: Ints, contrasts: Floats | None = None
+) -> dict[str, float]:
+    """Add the subset to the fit of the rows inside, with V held. The p-value is by Imhof."""
+    L = np.eye(X.shape[1]) if contrasts is None else contrasts
+
+    def estimator(rows: Ints) -> Floats:
+        weighted, found = np.linalg.solve(V[np.ix_(rows, rows)], X[rows]), np.zeros(X.T.shape)
+        found[:, rows] = np.linalg.solve(weighted.T @ X[rows], weighted.T)
+        return found
+
+    before, df = estimator(inside), len(inside) - X.shape[1]
+    resid = (y - X @ before @ y)[inside]
+    variance = resid @ np.linalg.solve(V[np.ix_(inside, inside)], resid) / df
+    root = np.linalg.cholesky(L.T @ before @ V @ before.T @ L)
+    change = np.linalg.solve(root, L.T @ (estimator(np.union1d(inside, subset)) - before))
+    cd, weights = ((change @ y) ** 2).sum() / variance, np.linalg.eigvalsh(change @ V @ change.T)
+    values = np.append(weights, np.full(df, -cd / df)) / weights.max()
+
+    def integrand(log_u: float) -> float:
+        scaled = values * np.exp(log_u)
+        return float(np.sin(np.arctan(scaled).sum() / 2) * np.exp(-np.log1p(scaled**2).sum() / 4))
+
+    area = integrate.quad(integrand, -30, 30, epsabs=1e-11, epsrel=1e-11, limit=2000)[0]
+    return {"cd": cd, "null_mean": weights.sum() * df / (df - 2), "p_value": 0.5 + area / np.pi}
+
+
+def settle(
+    y: Floats,
+    X: Floats,
+    units: Sequence[Ints],
+    start: Bools,
+    *,
+    least: int,
+    concentrations: int,
+    most_steps: int,
+    consistency: float,
+    cutoffs: Floats,
+) -> tuple[Bools, Floats]:
+    """Concentrate on the `least` best units, then take back all within the cut-off, repeatedly.
+
+    Returns the units inside, and their least-squares coefficients.
+    """
+    sizes = np.array([len(unit) for unit in units])
+
+    def fit(inside: Bools) -> tuple[Floats, Floats]:
+        rows = np.concatenate([units[k] for k in np.flatnonzero(inside)])
+        coef = np.asarray(np.linalg.lstsq(X[rows], y[rows])[0])
+        return coef, np.array([np.linalg.norm(y[unit] - X[unit] @ coef) for unit in units])
+
+    def typical(lengths: Floats) -> float:
+        return float(np.sort(lengths / np.sqrt(sizes - 0.545))[least - 1])
+
+    inside, (coef, lengths) = start, fit(start)
+    for _ in range(concentrations):
+        excess = lengths - typical(lengths) * np.sqrt(sizes)
+        inside = excess <= np.sort(excess)[least - 1]
+        coef, lengths = fit(inside)
+    sd = typical(lengths)
+    for _ in range(most_steps):
+        df = int(np.clip(sizes[inside].sum() - X.shape[1], 1, len(cutoffs) - 1))
+        excess = lengths - sd * np.sqrt(sizes)
+        inside = excess <= max(sd * cutoffs[df], np.sort(excess)[least - 1])
+        coef, lengths = fit(inside)
+        sd = np.sqrt((lengths[inside] ** 2).sum() / consistency / (sizes[inside].sum() - len(coef)))
+    return inside, coef
+
+
+def tail_posterior(
+    counts: Ints, edges: Floats, scales: Floats, dfs: Floats, prior: Floats, others: int, at: float
+) -> tuple[float, float]:
+    """The log evidence for c F(1, nu), truncated to the bins, and the mean chance beyond `at`.
+
+    `prior` is dfs x scales. The bins hold their share of the `others` below the last edge.
+    """
+    joint, tails = np.empty((2, *prior.shape))
+    for place, df in enumerate(dfs):
+        law = stats.chi2(1) if np.isinf(df) else stats.f(1, df)
+        beyond = law.sf(edges[:, None] / scales)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            chances = -np.diff(beyond, axis=0) / (beyond[0] - beyond[-1])
+            joint[place] = prior[place] * stats.multinomial.pmf(counts, counts.sum(), chances.T)
+            below = (beyond[0] - beyond[-1]) * others / counts.sum()
+            tails[place] = law.sf(at / scales) / (below + beyond[-1])
+    joint, tails = np.nan_to_num(joint), np.nan_to_num(tails)
+    ways = stats.multinomial.logpmf(counts, counts.sum(), np.full(len(counts), 1 / len(counts)))
+    evidence = np.log(joint.sum()) - ways - counts.sum() * np.log(len(counts))
+    return float(evidence), float((joint * tails).sum() / joint.sum())

@@ -119,6 +119,19 @@ def test_columns_have_the_types_that_the_library_would_give(run, frame, formula)
     )
 
 
+def test_the_robust_null(tmp_path, capsys):
+    hbk, paths = pd.DataFrame(cw.datasets.hbk()), [str(tmp_path / name) for name in "ab"]
+    hbk.to_csv(paths[0], index=False)
+    hbk[9:11].to_csv(paths[1], index=False)
+    command, fit = ["screen", paths[0], "Y ~ .", "--null", "robust"], cw.fit("Y ~ .", hbk)
+    assert main([*command, "--fail-on-flag"]) == 1
+    assert capsys.readouterr().out == f"{cw.screen(fit, null='robust', rng=0)}\n"
+    assert main([*command, "--new", paths[1]]) == 0
+    expected = cw.screen(fit, null="robust", new=hbk[9:11].reset_index(), rng=0)
+    assert capsys.readouterr().out == f"{expected}\n"
+    assert expected["flagged"].tolist() == [True, False]
+
+
 def test_subsets_and_overturn(tmp_path, capsys):
     path = tmp_path / "hbk.csv"
     pd.DataFrame(cw.datasets.hbk()).to_csv(path, index=False)

@@ -3,7 +3,6 @@
 import pickle
 from functools import cache
 
-import numpy as np
 import pytest
 from support import close, close_overall, doubts_allowed
 

@@ -54,7 +54,7 @@ def settle(
     sizes = np.array([len(unit) for unit in units])
 
     def fit(inside: Bools) -> tuple[Floats, Floats]:
-        rows = np.concatenate([units[k] for k in np.flatnonzero(inside)])
+        rows = np.concatenate([unit for unit, kept in zip(units, inside, strict=True) if kept])
         coef = np.asarray(np.linalg.lstsq(X[rows], y[rows])[0])
         return coef, np.array([np.linalg.norm(y[unit] - X[unit] @ coef) for unit in units])
 

@@ -174,7 +174,7 @@ def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floa
 def _with_anchors_tested(
     whole: Split, split: Split, anchors: Bools, found: Floats, job: Job
 ) -> Split:
-    """Against a fit with their next best rivals in their place. Either side may be the sound one."""
+    """Against a fit with their next best rivals in their place, as either side may be sound."""
     swapped, _ = _refit(whole, split.inside & ~anchors, np.where(anchors, np.inf, found), job)
     if isinstance(swapped, str) or not (tested := anchors & ~swapped.inside).any():
         return split

@@ -156,9 +156,9 @@ def doubts_of(clean: CleanFit, noun: str) -> tuple[str, ...]:
         )
     if anchors := int(np.count_nonzero(clean.anchors)):
         found.append(
-            f"The clean fit would lose rank without {counted(anchors, noun)} that no other supports."
-            f" Where the only {noun}s that inform a coefficient disagree, any may be the sound one,"
-            " so each is tested against another, if that can be fitted."
+            f"The clean fit would lose rank without {counted(anchors, noun)} that no other"
+            f" supports. Where the only {noun}s that inform a coefficient disagree, any may be the"
+            " sound one, so each is tested against another, if that can be fitted."
         )
     return tuple(found)
 

@@ -24,7 +24,7 @@ from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.units import RESTRICTIONS, ROWS, Units, labelled, rows_of
 from casewise.models import capabilities
 from casewise.models.base import Fit
-from casewise.models.interface import Model
+from casewise.models.interface import Estimates, Model
 from casewise.models.triangles import triangle
 from casewise.results.deletion import DeletionResult
 from casewise.results.table import About
@@ -46,6 +46,7 @@ class PartitionUnits:
     units: Units
     positions: Ints
     model: Model | None
+    added: Estimates | None = None  # the fit, if the units are not in it but added to it
 
     def __sizeof__(self) -> int:  # by which Dask decides what to spill
         return 33 * len(self.positions)
@@ -69,14 +70,16 @@ class PartitionRunner:
 
     def __call__(self, work: Callable[..., Any], shard: Shard, others: Any, *more: Any) -> Any:
         with Job(self.threads) as job:
-            used = bool((shard.status == _status.OK).any())
-            local = PartitionUnits(
-                *self._units(shard), self.estimates.on(shard, others, job) if used else None
-            )
+            local = self.local(shard, others, job)
             try:
                 return work(local, job, *more)
             except NeedsOthersError:
                 return NEEDS_OTHERS
+
+    def local(self, shard: Shard, others: Floats | None, job: Job) -> PartitionUnits:
+        used = bool((shard.status == _status.OK).any())
+        model = self.estimates.on(shard, others, job) if used else None
+        return PartitionUnits(*self._units(shard), model)
 
     def _units(self, shard: Shard) -> tuple[Units, Ints]:
         sample = sample_of(shard)
@@ -99,6 +102,7 @@ class PartitionedUnits:
     name: str
     job: Job
     others: Parts
+    clusters: int  # of the column that keeps rows together, or 0
 
     def map(self, work: Callable[..., Any], *more: Parts) -> Parts:
         """work(local, job, *more), once `settle` has run."""
@@ -141,7 +145,10 @@ def _upper(local: PartitionUnits, job: Job) -> Floats | None:
     return triangle(local.model.other_rows(np.zeros(0, np.intp), identity, job))
 
 
-def partitioned_units(fit: Fit, by: Any, subsets: Any, job: Job) -> PartitionedUnits:
+def partitioned_units(
+    fit: Fit, by: Any, subsets: Any, job: Job, fitted: bool = False
+) -> PartitionedUnits:
+    """`fitted` is for work that needs the models' `linear_predictor`."""
     model = cast(DaskModel, fit._model)
     source, estimates, own = model.source, model.estimates, model.cluster_column
     if subsets is not None:
@@ -152,7 +159,8 @@ def partitioned_units(fit: Fit, by: Any, subsets: Any, job: Job) -> PartitionedU
     if own is not None and named not in (None, own):
         raise InputError(f"On Dask, a mixed model's units are its clusters ({own}) or its rows.")
     column, rows = own or named, by is ROWS or (own or named) is None
-    make = ShardMaker(source.recipe, estimates.values)
+    make = ShardMaker(source.recipe, estimates.values_and_fitted if fitted else estimates.values)
+    clusters = 0
     if column is None:
         shards = source.frames().map(make, Parts.of_values(source.places))
     else:
@@ -161,10 +169,11 @@ def partitioned_units(fit: Fit, by: Any, subsets: Any, job: Job) -> PartitionedU
         if not plan.clusters:
             raise InputError(f"{column} is missing on every row. Supply labels.")
         shards = plan.shards(make, condense=estimates.condensable and not rows)
+        clusters = plan.clusters
     noun = "row" if rows else "cluster" if named is None else "group"
     name = str(source.table.index.name or "row") if rows else column
     runner = PartitionRunner(estimates, noun, source.recipe.threads)
-    units = PartitionedUnits(shards, runner, str(name), job, Parts.of_values([None]))
+    units = PartitionedUnits(shards, runner, str(name), job, Parts.of_values([None]), clusters)
     if (schema := source.recipe.schema) and schema.all_levels is None:
         _check_same_design(model, units)
     return units

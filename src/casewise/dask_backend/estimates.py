@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -40,9 +40,44 @@ class _AmongOthers:
         return np.concatenate([own, self.others @ directions])
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Condensable(_AmongOthers):
+    """Its rows may be triangles that stand in for those of large clusters."""
+
+    counts: Ints  # the rows that each stands for
+    fitted: Floats | None  # at the full fit, if the shard carries them
+
+    def linear_predictor(self) -> Floats:
+        assert self.fitted is not None
+        return self.fitted
+
+    def trimmed(self, members: Ints, job: Job) -> Model | None:
+        scale, unseen = cast(Model, self).scale, int(self.counts[members].sum()) - len(members)
+        fewer = replace(  # type: ignore[call-arg]
+            self,
+            scale=scale.without(unseen, scale.rank),
+            counts=np.delete(self.counts, members),
+            fitted=None,
+        )
+        return cast(Model, fewer).without(members, np.eye(scale.rank), job)
+
+
+def _condensed_fields(shard: Shard) -> dict[str, Any]:
+    counts, fitted = shard.values["counts"], shard.values.get("fitted")
+    if fitted is not None and shard.groups is not None and counts.max() > 1:
+        # Only whole clusters are condensed, and only their means are asked for.
+        codes = shard.groups.codes[shard.status == _status.OK] + 1
+        fitted = np.bincount(codes, fitted * counts)[codes] / np.bincount(codes, counts)[codes]
+    return {"counts": counts, "fitted": fitted}
+
+
 @dataclass(frozen=True, eq=False)
-class _LinearPart(_AmongOthers, LinearModel):
-    pass
+class _LinearPart(_Condensable, LinearModel):
+    def without(self, members: Ints, directions: Floats, job: Job) -> LinearModel | None:
+        rest = super().without(members, directions, job)
+        return rest and replace(
+            self, rows=rest.rows, sample=rest.sample, coordinates=rest.coordinates, scale=rest.scale
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +86,7 @@ class _GlmPart(_AmongOthers, GlmModel):
 
 
 @dataclass(frozen=True, eq=False)
-class _MixedPart(_AmongOthers, MixedModel):
+class _MixedPart(_Condensable, MixedModel):
     pass
 
 
@@ -69,7 +104,7 @@ class DaskEstimates(Stored):
 
     @property
     def capabilities(self) -> Capability:
-        return Capability.WHITENED_ROWS | Capability.GAUSSIAN
+        return Capability.WHITENED_ROWS | Capability.GAUSSIAN | Capability.TRIMMING
 
     def without_rows(self) -> Estimates:
         scale = self.scale
@@ -80,6 +115,13 @@ class DaskEstimates(Stored):
 
     @abstractmethod
     def values(self, design: Design, job: Job) -> Values: ...
+
+    def values_and_fitted(self, design: Design, job: Job) -> Values:
+        """A row's fitted value cannot be had from it once it is weighted, or condensed."""
+        values = self.values(design, job)
+        if not self.condensable:
+            return values
+        return values | {"fitted": self.coordinates.fitted(values["rows"], design.root_weights())}
 
     @abstractmethod
     def on(self, shard: Shard, others: Floats | None, job: Job) -> Model: ...
@@ -112,7 +154,9 @@ class LinearEstimates(DaskEstimates, tag="dask linear estimates"):
 
     def on(self, shard: Shard, others: Floats | None, job: Job) -> Model:
         rows, sample = shard.values["rows"], sample_of(shard)
-        return _LinearPart(rows, sample, self.coordinates, self.scale, others=others)
+        return _LinearPart(
+            rows, sample, self.coordinates, self.scale, others=others, **_condensed_fields(shard)
+        )
 
 
 def clusters_in(shard: Shard) -> tuple[Members, Ints, Ints]:
@@ -145,6 +189,7 @@ class MixedEstimates(DaskEstimates, tag="dask mixed estimates"):
         return _MixedPart(
             data, cluster_of, self.to_random, np.nan, sample_of(shard), shard.groups,
             self.coordinates, self.scale, (), self.converged, others=others,
+            **_condensed_fields(shard),
         )  # fmt: skip
 
 
@@ -182,7 +227,7 @@ class GlmEstimates(DaskEstimates, tag="dask glm estimates"):
 
     @property
     def capabilities(self) -> Capability:
-        return of_family(self.start.family)
+        return of_family(self.start.family) | Capability.TRIMMING
 
     def holding(self, fitted: BaseModel, batch: Design, job: Job) -> Model:
         data, sample = glm_batch(self.start.family, self.coordinates, batch, job)

@@ -1,8 +1,9 @@
 """A GLM on a Dask table: one pass over the partitions for each scoring step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.dask_backend.estimates import GlmEstimates, GlmStart
+from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.least_squares import least_squares
 from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.source import PartitionedDesign
@@ -28,14 +30,11 @@ def _linked(family: Family, constant: bool, design: Design) -> tuple[Floats, Flo
 
 
 @dataclass(frozen=True, eq=False)
-class _Likelihood:
-    source: PartitionedDesign
-    start: GlmStart
+class PartitionedLikelihood:
+    family: Family
     count: int
-
-    @property
-    def family(self) -> Family:
-        return self.start.family
+    # From the changes, `measure` and `newton`: each partition's `GlmData.evaluate`, or None.
+    on_partitions: Callable[[Floats, bool, bool], Parts]
 
     def evaluate(
         self,
@@ -46,7 +45,7 @@ class _Likelihood:
         newton: bool = False,
     ) -> tuple[Floats, Floats]:
         job.report("scoring", 0)
-        found = self.source.map(partial(_evaluate, self.start, changes, measure, newton)).compute()
+        found = self.on_partitions(changes, measure, newton).compute()
         with np.errstate(all="ignore"):  # an impossible mean shows in the deviance
             deviances, grams = (
                 np.sum(own, axis=0) for own in zip(*filter(None, found), strict=True)
@@ -62,6 +61,19 @@ def _evaluate(
         if design.rows
         else None
     )
+
+
+def _evaluated(source: PartitionedDesign, start: GlmStart, *at: Any) -> Parts:
+    return source.map(partial(_evaluate, start, *at))
+
+
+def glm_factor(upper: Floats, rounding: float, separated: bool) -> Floats:
+    """From the triangle of the weighted rows. A residual within `rounding` of zero becomes zero."""
+    lower = upper.T.copy()
+    lower[np.diag_indices(len(lower))] = np.maximum(lower.diagonal(), 1e-150)
+    if not separated and lower[-1, -1] <= rounding:
+        lower[-1, -1] = 0.0
+    return lower
 
 
 class _PartitionFit(NamedTuple):
@@ -98,7 +110,7 @@ def estimate_glm(source: PartitionedDesign, family: Family, job: Job) -> Fit:
         totals, ((centring, begun),) = least_squares(source, [linked], job, weighted=False)
         checked_scale(totals, begun, unbiased=True)
         start = GlmStart(family, constant, centring, begun)
-        likelihood = _Likelihood(source, start, totals.rows)
+        likelihood = PartitionedLikelihood(family, totals.rows, partial(_evaluated, source, start))
         if is_possible(likelihood, begun.rank, job):
             break
     else:
@@ -112,10 +124,8 @@ def estimate_glm(source: PartitionedDesign, family: Family, job: Job) -> Fit:
     dispersion = family.likelihood_dispersion(totals.rows, totals.weight, deviance)
     each = source.map(partial(_at_estimates, start, change, dispersion)).compute()
     parts: list[_PartitionFit] = list(filter(None, each))
-    lower = triangle(np.concatenate([part.upper for part in parts])).T.copy()
-    lower[np.diag_indices(len(lower))] = np.maximum(lower.diagonal(), 1e-150)
-    if not separated and lower[-1, -1] <= np.hypot.reduce([part.rounding for part in parts]):
-        lower[-1, -1] = 0.0
+    upper = triangle(np.concatenate([part.upper for part in parts]))
+    lower = glm_factor(upper, np.hypot.reduce([part.rounding for part in parts]), separated)
     coordinates = begun.moved(np.eye(begun.rank), lower, change)
     scale = glm_scale(family, totals.rows, coordinates)
     pearson = coordinates.resid_norm**2 / scale.divisor

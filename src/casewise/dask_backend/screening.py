@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from casewise.influence.ranks import rounded
 from casewise.influence.report import Lazy
 from casewise.influence.screening import Arrays, measure, screen_columns, screened
 from casewise.models.base import Fit
-from casewise.models.interface import Model
+from casewise.models.interface import BaseModel, Estimates, Model
 from casewise.results.screen import ScreenResult
 
 POOLED = ("quantile_pooled", "quantile_pooled_robust")
@@ -90,7 +90,7 @@ def _measure(settings: ScreenOptions, local: PartitionUnits, job: Job) -> Partit
     )
     if model is None or not len(units.live):
         return PartitionDistances(np.zeros(0, complex), 0, False, float(kurtosis))
-    _, task = measure(model, units, settings, Peers(model, len(units.live)), job)
+    _, task = measure(model, units, settings, Peers(model, len(units.live)), job, local.added)
     keys = rounded(task.cd) + 1j * local.positions[units.live]
     known = int(np.count_nonzero(~np.isnan(task.cd)))
     return PartitionDistances(keys, known, bool(task.several_weights().any()), float(kurtosis))
@@ -117,24 +117,35 @@ def _fourth_moments(local: PartitionUnits, job: Job) -> Floats | float:
     return total
 
 
+class SideTotals(NamedTuple):
+    """Of the units on one side of a clean fit, where those are screened apart from the others."""
+
+    estimates: Estimates
+    added: bool
+    rows: int
+    units: int  # on both sides
+
+
 def _whole(
-    fit: Fit, units: PartitionedUnits, settings: ScreenOptions
+    fit: Fit, units: PartitionedUnits, settings: ScreenOptions, side: SideTotals | None
 ) -> tuple[GlobalSummary, Parts]:
     """With the units' ranks, if there are draws. A pass is spent on this only where needed."""
-    estimates, rows = units.runner.estimates, units.runner.noun == "row"
+    estimates = side.estimates if side else units.runner.estimates
     scale, contrasts = estimates.scale, measured(fit._model, settings.contrasts)
     no_ranks = Parts.of_values([None])
-    undrawn = settings.law.is_closed_form(settings.replicates, rows)
+    undrawn = settings.law.is_closed_form(settings.replicates, units.runner.noun == "row")
     if undrawn and not settings.law.needs_kurtosis:
         return GlobalSummary(0), no_ranks
     if undrawn and scale.known is not None:
-        whole, ranks = GlobalSummary(scale.rows), no_ranks
+        whole, ranks = GlobalSummary(fit.n_obs), no_ranks
     else:
         parts = units.persisted("deleting", partial(_measure, settings))
         count, known, several, kurtosis = np.sum(parts.map(_sums).compute(), axis=0).tolist()
-        whole = GlobalSummary(int(count), several > 0, kurtosis / scale.rows)
+        count, rows = (side.units, side.rows) if side else (count, scale.rows)
+        whole = GlobalSummary(int(count), several > 0, kurtosis / rows)
         ranks = no_ranks if undrawn else ranked(parts.map(_keys), int(known)).persist()
-    if not settings.law.needs_kurtosis or not counts_others(fit._model, whole.count, contrasts):
+    deleted = settings.law.needs_kurtosis and not (side and side.added)
+    if not deleted or not counts_others(cast(BaseModel, estimates), whole.count, contrasts):
         return whole, ranks
     if scale.rank > MOST_FOURTH_MOMENTS:
         raise InputError(
@@ -167,7 +178,7 @@ def _screen(
             bare, {"cd": np.zeros(0), "p_value": np.zeros(0)}, [], np.zeros(0, np.intp), 0
         )
     peers = PartitionPeers(local.model, whole, ranks)
-    values = screened(local.model, local.units, settings, peers, job)
+    values = screened(local.model, local.units, settings, peers, job, added=local.added)
     return PartitionScreen(bare, values, peers.tallies, peers.active, peers.unbeaten)
 
 
@@ -185,14 +196,19 @@ def _draw_further(
         PartitionPeers(local.model, whole, ranks[found.active]),
         found.values["p_value"].copy(),
     )
-    again = screened(local.model, local.units.among(found.active), settings, peers, job)
+    active_units = local.units.among(found.active)
+    again = screened(local.model, active_units, settings, peers, job, added=local.added)
     p_value[found.active] = again["p_value"]
     values, active = found.values | {"p_value": p_value}, found.active[peers.active]
     return found._replace(values=values, active=active, unbeaten=peers.unbeaten)
 
 
 def _open(found: PartitionScreen) -> list[int]:
-    return [len(found.active), found.unbeaten, int(np.count_nonzero(~np.isnan(found.values["cd"])))]
+    return [len(found.active), found.unbeaten]
+
+
+def _known(found: PartitionScreen) -> int:
+    return int(np.count_nonzero(~np.isnan(found.values["cd"])))
 
 
 def _tallies(found: PartitionScreen) -> Array | int:
@@ -207,6 +223,14 @@ def _distances(found: PartitionScreen) -> Array:
     return rounded(found.values["cd"])
 
 
+def pooled(found: PartitionScreen, tallies: Any) -> Arrays:
+    """Its values, with the pooled quantiles finished from all the partitions' tallies."""
+    values = dict(found.values)
+    for name, tally in zip(POOLED, tallies if found.tallies else (), strict=False):
+        values[name] = shares_of(tally, values[name])
+    return values
+
+
 def _lines(
     alpha: float,
     count: int,
@@ -218,9 +242,7 @@ def _lines(
 ) -> Lines:
     if "status" not in found.values:
         return found.local.idle_lines()
-    values = dict(found.values)
-    for name, tally in zip(POOLED, tallies if found.tallies else (), strict=False):
-        values[name] = shares_of(tally, values[name])
+    values = pooled(found, tallies)
     among: dict[str, Lazy] = {
         "p_adjusted": adjusted.view,
         "flagged": lambda: adjusted <= alpha,
@@ -230,26 +252,49 @@ def _lines(
     return found.local.lines(status, screen_columns(columns, among, count))
 
 
-def screen(
-    fit: Fit, by: Any, subsets: Any, settings: ScreenOptions, options: dict[str, Any], job: Job
-) -> DaskResult:
-    units = partitioned_units(fit, by, subsets, job)
-    whole, ranks = _whole(fit, units, settings)
+def screened_partitions(
+    fit: Fit, units: PartitionedUnits, settings: ScreenOptions, side: SideTotals | None = None
+) -> Parts:
+    """Each partition's `PartitionScreen`, with every p-value drawn to its end."""
+    whole, ranks = _whole(fit, units, settings, side)
     found = units.persisted("screening", partial(_screen, settings, whole), ranks)
     while True:
-        active, unbeaten, known = np.array(found.map(_open).compute()).T
+        active, unbeaten = np.array(found.map(_open).compute()).T
         limit = draw_limit(whole.count, int(unbeaten.sum()), settings.alpha, settings.adjust)
         if not active.any() or limit <= whole.limit:
-            break
+            return found
         whole, waiting = replace(whole, limit=limit), np.flatnonzero(active).tolist()
         further = units.map(partial(_draw_further, settings, whole), ranks, found)
         found = found.replacing(waiting, further.only(waiting).persist())
-    units.job.report("adjusting", 0)
-    total = int(known.sum())
-    adjusted = ranked(found.map(_p_values), total, settings.adjust).finish()
+
+
+def all_tallies(found: Parts) -> Parts:
+    return found.map(_tallies).together().map(sum).persist()
+
+
+def adjusted_p_values(found: Parts, adjust: str) -> Parts:
+    return ranked(found.map(_p_values), sum(found.map(_known).compute()), adjust).finish()
+
+
+def adjusted_result(
+    fit: Fit, form: ResultBuilder, found: Parts, adjusted: Parts, settings: ScreenOptions
+) -> DaskResult:
+    total, count = sum(found.map(_known).compute()), measured(fit._model, settings.contrasts)
     up_to = ranked(found.map(_distances), total).finish()
-    tallies = found.map(_tallies).together().map(sum).persist()
-    count = measured(fit._model, settings.contrasts)
-    lines = found.map(partial(_lines, settings.alpha, count, total), adjusted, up_to, tallies)
-    form = ResultBuilder(ScreenResult, units.about(fit, options), ())
+    lines_of = partial(_lines, settings.alpha, count, total)
+    lines = found.map(lines_of, adjusted, up_to, all_tallies(found))
     return DaskResult(form, lines, lines, lines.map(form.summary).persist())
+
+
+def screen(
+    fit: Fit, by: Any, subsets: Any, settings: ScreenOptions, options: dict[str, Any], job: Job
+) -> DaskResult:
+    if options["null"] == "robust":
+        from casewise.dask_backend.robust.screening import screen_robustly
+
+        return screen_robustly(fit, by, subsets, settings, options, job)
+    units = partitioned_units(fit, by, subsets, job)
+    found = screened_partitions(fit, units, settings)
+    job.report("adjusting", 0)
+    form = ResultBuilder(ScreenResult, units.about(fit, options), ())
+    return adjusted_result(fit, form, found, adjusted_p_values(found, settings.adjust), settings)

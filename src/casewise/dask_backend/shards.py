@@ -37,7 +37,9 @@ class Shard:
     def take(self, chosen: Bools) -> "Shard":
         if chosen.all():
             return self
-        used = chosen[self.status == _status.OK]
+        return self._picked(chosen, chosen[self.status == _status.OK])
+
+    def _picked(self, chosen: Array, used: Array) -> "Shard":
         return Shard(
             {name: values[used] for name, values in self.values.items()},
             self.status[chosen],
@@ -51,7 +53,8 @@ class Shard:
         assert self.groups is not None
         if not self.values:
             return self
-        z, rows, counts = (self.values[name].copy() for name in ("z", "rows", "counts"))
+        values = {name: own.copy() for name, own in self.values.items()}
+        z, rows, counts = (values[name] for name in ("z", "rows", "counts"))
         used, q = np.flatnonzero(self.status == _status.OK), z.shape[1]
         members, _ = members_of(self.groups.codes[used], len(self.groups.labels))
         kept, width = np.ones(len(self.status), bool), q + rows.shape[1]
@@ -59,9 +62,16 @@ class Shard:
             own = members.rows[members.offsets[cluster] : members.offsets[cluster + 1]]
             upper = triangle(np.column_stack([z[own], rows[own]]))
             z[own[:width]], rows[own[:width]] = upper[:, :q], upper[:, q:]
-            counts[own[0]] += len(own) - width
+            if "fitted" in values:
+                values["fitted"][own] = np.average(values["fitted"][own], weights=counts[own])
+            counts[own[0]] += counts[own[width:]].sum()
             kept[used[own[width:]]] = False
-        return replace(self, values={"z": z, "rows": rows, "counts": counts}).take(kept)
+        return replace(self, values=values).take(kept)
+
+    def in_table_order(self) -> "Shard":
+        order = np.argsort(self.positions)
+        used = np.argsort(self.positions[self.status == _status.OK])
+        return self._picked(order, used)
 
 
 def _in_order(groups: Grouping, codes: Ints) -> Grouping:
@@ -109,19 +119,18 @@ def join(shards: list[Shard]) -> Shard:
     if not rest:
         return first
     groups = [shard.groups for shard in shards if shard.groups is not None]
-    merged = group(pd.Series(joined_labels([label_index(own.labels) for own in groups])), "")
-    codes = np.split(merged.codes, np.cumsum([len(own.labels) for own in groups])[:-1])
     filled = [shard.values for shard in shards if shard.values]
     return Shard(
         {name: np.concatenate([values[name] for values in filled]) for name in (filled or [{}])[0]},
         np.concatenate([shard.status for shard in shards]),
         np.concatenate([shard.positions for shard in shards]),
         joined_labels([shard.index for shard in shards]),
-        Grouping(
-            groups[0].name,
-            np.concatenate(
-                [np.append(new, -1)[g.codes] for new, g in zip(codes, groups, strict=True)]
-            ),
-            merged.labels,
-        ),
+        _joined_groups(groups) if groups else None,
     )
+
+
+def _joined_groups(groups: list[Grouping]) -> Grouping:
+    merged = group(pd.Series(joined_labels([label_index(own.labels) for own in groups])), "")
+    codes = np.split(merged.codes, np.cumsum([len(own.labels) for own in groups])[:-1])
+    each = [np.append(new, -1)[own.codes] for new, own in zip(codes, groups, strict=True)]
+    return Grouping(groups[0].name, np.concatenate(each), merged.labels)

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 # One partition's lines. With no live unit it has only these two, `size` and the status.
 Lines = dict[str, Any]
 FIRST_ROW, LABEL = "first_row", "_label"
+OF_WHOLE = ("verdict", "causes", "coef", "clean_coef", "tail", "tail_df")  # they need no lines
 
 
 def _take(lines: Lines, chosen: Array) -> Lines:
@@ -134,6 +135,7 @@ class DaskResult:
 
     It has the in-memory result's columns, and in `to_dask` and `to_parquet` also `first_row`: the
     0-based place in the whole table of the unit's first row. ``result[name]`` is a Dask series.
+    With the robust null it also has the attributes of a `RobustScreenResult`.
 
     Attributes
     ----------
@@ -181,12 +183,19 @@ class DaskResult:
         return self.to_dask()[name]
 
     def __getattr__(self, name: str) -> Any:
+        if name in OF_WHOLE and hasattr(self._form.kind, name):
+            return getattr(self._form.result(self._best, totals=self._totals), name)
         if not name.startswith("_") and hasattr(self._form.kind, name):
             raise AttributeError(f"{name} needs the lines in memory. Use .compute().{name}.")
         raise AttributeError(f"A DaskResult has no attribute {name!r}.")
 
     def __repr__(self) -> str:
         return repr(self._most_notable(self._best, SHOWN))
+
+    @property
+    def _has_matrices(self) -> bool:
+        """Those are only in the detailed lines."""
+        return any(name not in self._best for name in self._form.hidden)
 
     def _counts(self) -> dict[str, int]:
         return self._totals
@@ -199,7 +208,7 @@ class DaskResult:
     def _most_notable(self, lines: Lines, count: int) -> Result:
         whole = self._form.result(self._best, totals=self._totals)
         told = [*whole._finding(), *whole._left_out()]
-        return self._form.result(lines, told=told).top(count)
+        return self._form.result(lines, told=told, totals=self._totals).top(count)
 
     def _excerpt(self, lines: Lines, count: int) -> Result:
         """With their positions in the whole result."""
@@ -210,7 +219,7 @@ class DaskResult:
         return replace(best, _whole=None, _lines=places)
 
     def _gathered(self, choose: Callable[[Lines], Lines] | None, count: int) -> Lines:
-        width = len(self._best) + 2 * len(self._form.about.facts["names"]) * bool(self._form.hidden)
+        width = len(self._best) + 2 * len(self._form.about.facts["names"]) * self._has_matrices
         check_fits(24 * width * count, f"Gathering {count:,} lines", "Use to_parquet or to_dask.")
         return _joined((self._detailed.map(choose) if choose else self._detailed).compute())
 
@@ -228,7 +237,7 @@ class DaskResult:
             Its `positions` are the lines' places in the whole result.
         """
         n = check_integer(n, "n", 0)
-        if n <= SHOWN and not self._form.hidden:
+        if n <= SHOWN and not self._has_matrices:
             return self._excerpt(self._best, n)
         most = min(n * len(self._lines), len(self))
         return self._excerpt(self._gathered(partial(self._form.best, n), most), n)

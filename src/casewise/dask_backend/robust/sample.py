@@ -1,0 +1,146 @@
+"""A sample of a table's units, as one model in the client's memory.
+
+Whether a row is drawn depends on its place in the table, and not on how the table is cut.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from casewise import _status
+from casewise._grouping import Members, members_of
+from casewise._runtime import Job
+from casewise._types import Array, Bools, Floats, Ints
+from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionRunner, first_rows
+from casewise.dask_backend.graph import Parts
+from casewise.dask_backend.shards import Shard, join
+from casewise.influence.units import Units
+from casewise.models.interface import Model
+
+ROWS, MOST_NUMBERS = 100_000, 5_000_000  # to aim at; fewer rows if they are very wide
+LEAST_CLUSTERS = 2000  # even if they must be condensed or thinned
+# Units are also drawn by their leverage, about so many for each coefficient. So the sample misses
+# no rare level, and no small group that is far from the others.
+PER_COEFFICIENT = 30
+
+
+def _uniform(positions: Ints) -> Floats:
+    return np.asarray(pd.util.hash_array(positions.astype(np.int64), categorize=False) / 2.0**64)
+
+
+def _leverages(model: Model, sets: Members, job: Job) -> Floats:
+    rows, index = model.unit_rows(sets, job)
+    squares = np.einsum("ij,ij->i", rows[:, :-1], rows[:, :-1])
+    return np.asarray(np.add.reduceat(squares[index], sets.offsets[:-1]))
+
+
+class _Piece(NamedTuple):
+    shard: Shard
+    places: Ints  # of its units, among the partition's live ones
+    positions: Ints  # of those in the table
+    at_random: Bools
+    sizes: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class _Sampler:
+    runner: PartitionRunner
+    share: float  # of the clusters
+    loose_share: float  # of the rows that are in none
+    largest: int  # about the most rows to take from a cluster
+
+    def __call__(self, shard: Shard) -> _Piece:
+        with Job(self.runner.threads) as job:
+            local = self.runner.local(shard, None, job)
+            used, units = np.flatnonzero(shard.status == _status.OK), local.units
+            kept, at_random = np.zeros(len(shard.status), bool), np.zeros(0, bool)
+            if local.model is not None:
+                kept[used], at_random = self._rows(shard, used, local.model, job)
+        firsts = units.whole().rows[units.whole().offsets[:-1]]
+        places = np.flatnonzero(kept[used[firsts]])
+        positions = local.positions[units.live[places]]
+        # A unit is known by its first row, which the fit may not use.
+        kept[shard.positions.searchsorted(positions)] = True
+        drawn = shard.take(kept)
+        drawn = drawn.condensed() if self._condenses and kept.any() else drawn
+        return _Piece(drawn, places, positions, at_random[firsts[places]], units.sizes[places])
+
+    @property
+    def _condenses(self) -> bool:
+        return self.runner.estimates.condensable and self.runner.noun != "row"
+
+    def _rows(self, shard: Shard, used: Ints, model: Model, job: Job) -> tuple[Bools, Bools]:
+        """Of the rows used: those to take, and those of a cluster that was drawn at random."""
+        draws, singly = _uniform(shard.positions[used]), np.arange(len(used) + 1)
+        leverage = _leverages(model, Members(singly[:-1], singly), job)
+        at_random = draws < self.loose_share
+        kept = at_random | (draws < PER_COEFFICIENT * leverage)
+        if shard.groups is None:
+            return kept, at_random
+        clusters, present = members_of(shard.groups.codes[used], len(shard.groups.labels))
+        if not len(clusters):
+            return kept, at_random
+        rows, owners = clusters.rows, clusters.owners
+        own = _uniform(first_rows(shard)[present])
+        chosen = own < np.maximum(self.share, PER_COEFFICIENT * _leverages(model, clusters, job))
+        at_random[rows], kept[rows] = (own < self.share)[owners], chosen[owners]
+        if not self._condenses:
+            shares = np.maximum(
+                self.largest / clusters.sizes[owners], PER_COEFFICIENT * leverage[rows]
+            )
+            kept[rows] &= draws[rows] < shares
+            kept[rows[clusters.offsets[:-1]]] = chosen
+        return kept, at_random
+
+
+def _at(values: tuple[Array, ...], places: Ints) -> list[Array]:
+    return [own[places] for own in values]
+
+
+@dataclass(frozen=True, eq=False)
+class UnitSample:
+    """Its arrays are of its live units, in the order of the table."""
+
+    model: Model  # at the full fit, so its rows are orthonormal only if it is complete
+    units: Units
+    complete: bool
+    at_random: Bools  # the others were drawn for their leverage
+    sizes: Ints  # in the table, where a cluster may have more rows than here
+    places: list[Ints]
+    order: Ints
+
+    def gathered(self, values: Parts) -> list[Array]:
+        """From a tuple of arrays for each partition's live units."""
+        found = values.map(_at, Parts.of_values(self.places)).compute()
+        return [np.concatenate(own)[self.order] for own in zip(*found, strict=True)]
+
+    def scattered(self, values: Array) -> Parts:
+        """To each partition its own, which are all if the sample is complete."""
+        cuts = np.cumsum([len(own) for own in self.places])[:-1]
+        return Parts.of_values(np.split(values[np.argsort(self.order)], cuts))
+
+
+def draw_sample(units: PartitionedUnits) -> UnitSample:
+    runner, job = units.runner, units.job
+    scale, clusters = runner.estimates.scale, max(units.clusters, 1)
+    wanted = max(min(ROWS, MOST_NUMBERS // scale.rank), 20 * scale.rank)
+    share = wanted / scale.rows
+    largest = max(2 * wanted // min(clusters, LEAST_CLUSTERS), 2 * scale.rank)
+    sampler = _Sampler(
+        runner, max(share, LEAST_CLUSTERS / clusters), share, wanted if share >= 1 else largest
+    )
+    job.report("sampling", 0)
+    pieces: list[_Piece] = units.shards.map(sampler).compute()
+    shards, places, *of_units = zip(*pieces, strict=True)
+    positions, at_random, sizes = map(np.concatenate, of_units)
+    shard, order = join(list(shards)).in_table_order(), np.argsort(positions)
+    local = runner.local(shard, np.zeros((0, scale.rank + 1)), job)
+    assert local.model is not None
+    rows = int(shard.values["counts"].sum()) if "counts" in shard.values else local.model.n_obs
+    model = replace(local.model, scale=replace(scale, rows=rows))  # type: ignore[type-var]
+    complete = rows == scale.rows
+    return UnitSample(
+        model, local.units, complete, at_random[order] | complete, sizes[order], list(places), order
+    )

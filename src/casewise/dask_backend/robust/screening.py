@@ -1,0 +1,197 @@
+"""`screen` with the robust null, on partitions."""
+
+from dataclasses import replace
+from functools import partial
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from casewise._errors import warn_of
+from casewise._runtime import Job
+from casewise._types import Array, Bools, Floats, Ints
+from casewise.dask_backend.diagnostics import PartitionedUnits, partitioned_units
+from casewise.dask_backend.graph import Parts
+from casewise.dask_backend.robust.clean import PartitionedCleanFit, partitioned_clean_fit
+from casewise.dask_backend.robust.sample import UnitSample, draw_sample
+from casewise.dask_backend.robust.split import split_at
+from casewise.dask_backend.robust.statistics import Statistics
+from casewise.dask_backend.screening import (
+    PartitionScreen,
+    SideTotals,
+    adjusted_p_values,
+    adjusted_result,
+    all_tallies,
+    pooled,
+    screened_partitions,
+)
+from casewise.dask_backend.table import DaskResult, ResultBuilder
+from casewise.influence.nulls.law import ScreenOptions
+from casewise.influence.report import Lazy
+from casewise.influence.robust.causes import likely_causes
+from casewise.influence.robust.clean import CleanFit
+from casewise.influence.robust.law import (
+    LEAST_UNITS,
+    RobustLaw,
+    heaviest_direction,
+    law_key,
+    trend_of,
+)
+from casewise.influence.robust.screening import doubts_of, robust_columns, robust_facts
+from casewise.influence.robust.split import Split
+from casewise.influence.robust.tail import histogram, learn_tail
+from casewise.influence.robust.trend import Trend
+from casewise.influence.screening import Arrays
+from casewise.influence.units import Units
+from casewise.models.base import Fit
+from casewise.results.robust import STATISTIC, RobustScreenResult
+
+
+def screen_robustly(
+    fit: Fit, by: Any, subsets: Any, settings: ScreenOptions, options: dict[str, Any], job: Job
+) -> DaskResult:
+    units = partitioned_units(fit, by, subsets, job, fitted=True)
+    sample = draw_sample(units)
+    clean = partitioned_clean_fit(units, sample, settings)
+    by_model = screened_partitions(fit, units, settings)
+    count, inside = np.sum(clean.statistics.map(_counts).compute(), axis=0).tolist()
+    against_clean = _screened_sides(fit, units, clean, by_model, count, settings)
+
+    job.report("learning the tail", 0)
+    sampled = _SampledSplit.of(sample, clean, job)
+    law = _learn_law(sampled, clean.statistics, by_model, settings.contrasts, job)
+    found = against_clean.map(partial(_with_tail, law), clean.statistics, by_model).persist()
+    job.report("adjusting", 0)
+    adjusted = adjusted_p_values(found, "fdr")
+    own, apart = sample.gathered(against_clean.map(_own_and_apart, adjusted))
+    rest = np.where(apart, np.nan, sampled.overall)
+    names = [fit.names[column] for column in fit._model.coordinates.kept]
+    law = replace(
+        law,
+        causes=likely_causes(
+            sample.model, sampled.units, sampled.split, law, rest, own, names, job
+        ),
+        doubts=_doubts(clean, against_clean, by_model, count - inside, units.runner.noun),
+        inside=inside,
+        count=count,
+    )
+    fit._robust_laws[law_key(fit._model, by, subsets, settings.contrasts)] = law
+    warn_of(law.doubts)
+    heading = units.about(fit, options, **robust_facts(fit, law))
+    heading = replace(heading, notes=heading.notes + law.doubts)
+    if settings.adjust != "fdr":
+        adjusted = adjusted_p_values(found, settings.adjust)
+    form = ResultBuilder(RobustScreenResult, heading, (STATISTIC,))
+    return adjusted_result(fit, form, found, adjusted, settings)
+
+
+def _counts(found: Statistics) -> list[int]:
+    return [len(found.inside), int(np.count_nonzero(found.inside))]
+
+
+def _screened_sides(
+    fit: Fit,
+    units: PartitionedUnits,
+    clean: PartitionedCleanFit,
+    by_model: Parts,
+    count: int,
+    settings: ScreenOptions,
+) -> Parts:
+    """Each partition's values against the clean fit, by the model's own law."""
+    if clean.fit.inside is None:
+        return by_model.map(pooled, all_tallies(by_model))
+    estimates, sides = clean.fit.estimates, []
+    kept = estimates.scale.rows
+    for side, rows in (("inside", kept), ("outside", fit.n_obs - kept)):
+        totals = SideTotals(estimates, side == "outside", rows, count)
+        found = screened_partitions(fit, clean.fit.units(units, side), settings, totals)
+        sides.append(found.map(pooled, all_tallies(found)))
+    return clean.fit.inside.map(_joined, *sides)
+
+
+def _joined(inside: Bools, deleted: Arrays, added: Arrays) -> Arrays:
+    if inside.all() or not inside.any():
+        return deleted if inside.all() else added
+    joined = {name: np.empty(len(inside), own.dtype) for name, own in deleted.items()}
+    for name, values in joined.items():
+        values[inside], values[~inside] = deleted[name], added[name]
+    return joined
+
+
+class _SampledSplit(NamedTuple):
+    """The sample at the table's clean fit. Only units drawn at random have statistics."""
+
+    sample: UnitSample
+    units: Units
+    split: Split
+    overall: Floats
+    asked: Floats
+
+    @classmethod
+    def of(cls, sample: UnitSample, clean: PartitionedCleanFit, job: Job) -> "_SampledSplit":
+        wanted = clean.statistics.map(attrgetter("inside", "overall", "asked"))
+        inside, *statistics = sample.gathered(wanted)
+        units, marks = sample.units, None if clean.fit.inside is None else inside
+        units = units if units.members is None else replace(units, counts=sample.sizes)
+        split = split_at(sample.model, units, marks, clean.fit.estimates, job)[0]
+        overall, asked = np.where(sample.at_random, statistics, np.nan)
+        return cls(sample, units, split, overall, asked)
+
+
+def _detrended(trend: Trend | None, found: Statistics, screen: PartitionScreen) -> Floats:
+    if trend is None:
+        return found.asked
+    return found.asked / trend.at(
+        np.log(screen.local.units.sizes) if trend.by_size else found.fitted
+    )
+
+
+def _histogram(trend: Trend | None, found: Statistics, screen: PartitionScreen) -> Ints:
+    return histogram(_detrended(trend, found, screen))
+
+
+def _learn_law(
+    sampled: _SampledSplit, statistics: Parts, by_model: Parts, contrasts: Floats | None, job: Job
+) -> RobustLaw:
+    """The main tail is of all the units. The trend and the heaviest direction are the sample's."""
+    model, units, split, asked = sampled.sample.model, sampled.units, sampled.split, sampled.asked
+    enough = np.count_nonzero(~np.isnan(asked)) >= LEAST_UNITS
+    trend = trend_of(model, units, split.inside, asked) if enough else None
+    (counts,) = statistics.map(partial(_histogram, trend), by_model).together().map(sum).compute()
+    if counts.sum() < LEAST_UNITS:
+        return RobustLaw(split.estimates, None, None)
+    tail = learn_tail(counts)
+    if enough and (other := heaviest_direction(model, units, split, asked, contrasts, trend, job)):
+        tail = tail.or_heavier(other)
+    return RobustLaw(split.estimates, trend, tail)
+
+
+def _with_tail(
+    law: RobustLaw, values: Arrays, found: Statistics, by_model: PartitionScreen
+) -> PartitionScreen:
+    if len(found.inside):
+        lazy: dict[str, Lazy] = {name: own.view for name, own in values.items()}
+        columns = robust_columns(lazy, law, _detrended(law.trend, found, by_model), found.inside)
+        values = {name: get() for name, get in columns.items()}
+        values["p_value_model"] = by_model.values["p_value"]
+    return by_model._replace(values=values, tallies=[])
+
+
+def _own_and_apart(values: Arrays, adjusted: Floats) -> tuple[Array, ...]:
+    return values["p_value"], adjusted <= 0.05
+
+
+def _anchors(values: Arrays, by_model: PartitionScreen) -> int:
+    return int(np.count_nonzero(np.isnan(values["cd"]) & ~np.isnan(by_model.values["cd"])))
+
+
+def _doubts(
+    clean: PartitionedCleanFit, against_clean: Parts, by_model: Parts, left_out: int, noun: str
+) -> tuple[str, ...]:
+    anchors = clean.anchors
+    if anchors is None:
+        anchors = sum(against_clean.map(_anchors, by_model).compute())
+    # Only how many there are of each is read.
+    split = Split(np.broadcast_to(False, left_out), clean.fit.estimates, ())
+    marks = np.broadcast_to(True, anchors)
+    return doubts_of(CleanFit(split, np.zeros(0), marks, np.nan, clean.failure), noun)

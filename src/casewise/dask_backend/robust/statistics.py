@@ -1,0 +1,130 @@
+"""One pass: each unit's statistic against a fit."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Bools, Floats, Ints
+from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionUnits
+from casewise.dask_backend.graph import Parts
+from casewise.dask_backend.robust.split import PartitionSplit, TrimmedFit, split_at
+from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
+from casewise.influence.nulls.peers import Peers
+from casewise.influence.robust.clean import _FewDraws, own_p_values
+from casewise.influence.robust.split import Side, Split, or_in_one_direction
+from casewise.influence.robust.start import TAKE_BACK
+from casewise.influence.robust.statistics import SEED
+from casewise.influence.robust.trend import covariate
+from casewise.models.interface import Estimates, Model
+
+LOCAL_ROUNDS = 3
+STREAMS_APART = 2**40  # more than any table's rows
+
+
+class Statistics(NamedTuple):
+    """Of one partition's live units."""
+
+    inside: Bools
+    overall: Floats  # about all the coefficients
+    raised: Floats  # the same, or for a unit outside, its largest in one direction
+    asked: Floats  # that again, about the contrasts
+    own: Floats  # the model's own p-value where it may keep a unit in the fit; elsewhere 0
+    fitted: Floats
+
+
+def least_border() -> float:
+    """No unit with a smaller statistic is left out."""
+    from scipy import special
+
+    return float(special.chdtri(1, TAKE_BACK))
+
+
+class _PlacedPeers(_FewDraws):
+    """A unit's place in the table numbers its random stream, however the table is cut."""
+
+    def __init__(self, model: Model, positions: Ints) -> None:
+        super().__init__(model, STREAMS_APART)
+        self.positions = positions
+
+    def ranks(self, cd: Floats) -> Ints:
+        return self.positions
+
+    def others_kurtosis(self, units: Members, spans: Floats, job: Job) -> Floats:
+        """Only the p-values are read, and they owe it nothing."""
+        return np.zeros(len(units))
+
+
+@dataclass(frozen=True, eq=False)
+class _PlacedSide(Side):
+    positions: Ints  # of all the live units
+
+    def task(self, settings: ScreenOptions, job: Job, peers: Peers | None = None) -> ScreeningTask:
+        return super().task(settings, job, _PlacedPeers(self.model, self.positions[self.chosen]))
+
+
+def overall(settings: ScreenOptions) -> ScreenOptions:
+    return replace(settings, contrasts=None, replicates=0, key=SEED)
+
+
+def _of_split(
+    split: Split, positions: Ints, fitted: Floats, settings: ScreenOptions, trims: bool, job: Job
+) -> Statistics:
+    found, outside = split.statistics(overall(settings), job), ~split.inside
+    asked = raised = or_in_one_direction(split, found, outside, None, job)
+    if settings.contrasts is not None:
+        asked = split.statistics(settings, job)
+        asked = or_in_one_direction(split, asked, outside, settings.contrasts, job)
+    sides = [_PlacedSide(s.chosen, s.model, s.units, s.added, positions) for s in split.sides]
+    far = (raised > least_border()) & trims
+    own = own_p_values(replace(split, sides=tuple(sides)), far, overall(settings), job)
+    return Statistics(split.inside, found, raised, asked, own, fitted)
+
+
+def _of_none() -> Statistics:
+    return Statistics(np.zeros(0, bool), *np.zeros((5, 0)))
+
+
+def _at_fit(settings: ScreenOptions, trims: bool, local: PartitionUnits, job: Job) -> Statistics:
+    local = cast(PartitionSplit, local)
+    if local.split is None or local.full is None:
+        return _of_none()
+    fitted = covariate(local.full, local.units, by_size=False)
+    assert fitted is not None
+    return _of_split(local.split, local.positions, fitted, settings, trims, job)
+
+
+def statistics_at(
+    units: PartitionedUnits, fit: TrimmedFit, settings: ScreenOptions, trims: bool
+) -> Parts:
+    """`trims` is whether they may yet decide which units are left out."""
+    return fit.units(units).persisted("clean fit", partial(_at_fit, settings, trims))
+
+
+def _as_added(
+    start: Estimates, settings: ScreenOptions, local: PartitionUnits, job: Job
+) -> Statistics:
+    model, units = local.model, local.units
+    if model is None or not len(units.live):
+        return _of_none()
+
+    def added(inside: Bools) -> Split:
+        sides = split_at(model, units, inside, start, job)[0].sides
+        outside = np.zeros(len(inside), bool)
+        return Split(outside, start, tuple(replace(side, added=start) for side in sides))
+
+    split = added(np.ones(len(units.live), bool))
+    # A row is taken given its cluster's others. An outlier swamps those, until it is set aside.
+    for _ in range(0 if model.separates(units.whole()) else LOCAL_ROUNDS):
+        split = added(~(split.statistics(settings, job) > least_border()))
+    return _of_split(split, local.positions[units.live], np.zeros(0), settings, True, job)
+
+
+def statistics_as_added(
+    units: PartitionedUnits, start: Estimates, settings: ScreenOptions
+) -> Parts:
+    """Every unit as an addition to the fit of a sample."""
+    return units.persisted("clean fit", partial(_as_added, start, overall(settings)))

@@ -13,7 +13,7 @@ from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.robust.split import Split, or_in_one_direction, rows_of
-from casewise.influence.robust.start import TAKE_BACK, Start, consistency
+from casewise.influence.robust.start import TAKE_BACK, Start, consistency, have_far_residuals
 from casewise.influence.robust.statistics import SEED, as_rows, statistics
 from casewise.influence.units import Units
 from casewise.models.capabilities import Capability
@@ -23,7 +23,6 @@ from casewise.models.interface import Model
 # true model then mostly keeps all its units, and a rare outcome is not trimmed away.
 DISCOVERY_RATE = 0.2
 MOST_ROUNDS = 30  # after half of them no more units leave, which ends any cycle
-UNSETTLED_SHARE = 0.01  # of the units may still change sides, if they are near the border
 HIGH_LEVERAGE = 10  # times the median, for each row
 CONFIRMING_DRAWS = 1000
 
@@ -32,7 +31,7 @@ CONFIRMING_DRAWS = 1000
 class CleanFit:
     split: Split
     statistics: Floats  # about all the coefficients
-    anchors: Bools  # the units that it needs for its rank, and so cannot test
+    anchors: Bools  # the units that it keeps only for its rank
     border: float  # about the least statistic that leaves a unit out
     failure: str  # empty if there is none
 
@@ -70,9 +69,12 @@ def inflation(statistics: Floats) -> float:
 
 
 def _outliers(
-    split: Split, found: Floats, settings: ScreenOptions, job: Job
+    split: Split, found: Floats, raised: Floats, settings: ScreenOptions, job: Job
 ) -> tuple[Bools, float]:
-    """The units that do not agree with this fit, and the statistic at the border."""
+    """The units that do not agree with this fit, and the statistic at the border.
+
+    The model's own law can excuse a large distance, but not a statistic that was only `raised`.
+    """
     from scipy import special
 
     count = int(np.count_nonzero(~np.isnan(found)))
@@ -80,17 +82,19 @@ def _outliers(
     level = min(TAKE_BACK, DISCOVERY_RATE * float(np.mean(~split.inside)))
     variance = inflation(found[split.inside]) / (consistency(level) if level else 1.0)
     border = variance * float(special.chdtri(1, TAKE_BACK))
-    suspects = np.flatnonzero(far := found > border)
+    suspects = np.flatnonzero(raised > border)
     p_values = np.maximum(
-        two_sided_tail(found[suspects] / variance, df),
-        own_p_values(split, far, settings, job)[suspects],
+        two_sided_tail(raised[suspects] / variance, df),
+        own_p_values(split, found > border, settings, job)[suspects],
     )
-    order = np.lexsort([-found[suspects], p_values])[: (count - 1) // 2]
-    limits = np.minimum(DISCOVERY_RATE * np.arange(1, len(order) + 1) / count, TAKE_BACK)
+    order = np.lexsort([-raised[suspects], p_values])[: max(count - 1, 0) // 2]
+    limits = np.minimum(DISCOVERY_RATE * np.arange(1, len(order) + 1) / max(count, 1), TAKE_BACK)
     out = suspects[order[: np.flatnonzero(p_values[order] <= limits).max(initial=-1) + 1]]
     outliers = np.zeros(len(found), bool)
     outliers[out] = True
-    return outliers, float(np.median(np.sort(found[out])[:3])) if len(out) else border
+    return outliers, variance * float(special.chdtri(1, limits[len(out) - 1])) if len(
+        out
+    ) else border
 
 
 def _lost_directions(model: Model, rows: Ints, job: Job) -> Floats:
@@ -152,10 +156,13 @@ def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floa
         return found, whole.inside, known
     start = Start.of(side.model, side.units, found, job)
     agree = whole.inside if start is None else start.agrees(side.model, side.units, job) | ~known
-    # A rare outcome is far out by the normal law, which the start assumes, but not by its own.
-    own = own_p_values(whole, ~agree, settings, job)
-    rare = np.flatnonzero(own > 0.01 / len(found))
-    agree[rare] |= own[rare] > 5 * special.chdtrc(1, found[rare])
+    near = agree & ~(have_far_residuals(side.model, side.units) & known)
+    agree = near if 2 * near.sum() > len(near) else agree
+    if side.model.scale.known is not None:
+        # A rare outcome is far out by the normal law, which the start assumes, but not by its own.
+        own = own_p_values(whole, ~agree, settings, job)
+        rare = np.flatnonzero(own > 0.01 / len(found))
+        agree[rare] |= own[rare] > 5 * special.chdtrc(1, found[rare])
     # A sample can miss a group that is small but far away.
     each = task.solved.leverage / side.units.sizes
     remote = agree & known & (each > HIGH_LEVERAGE * np.median(each[:: len(each) // 10_000 + 1]))
@@ -164,9 +171,21 @@ def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floa
     return found, (agree if 2 * agree.sum() > len(agree) else whole.inside) & ~remote, remote
 
 
-def _has_settled(moved: Floats, border: float, count: int) -> bool:
-    near = (border / 2 < moved) & (moved < 2 * border)
-    return len(moved) <= UNSETTLED_SHARE * count and bool(near.all())
+def _with_anchors_tested(
+    whole: Split, split: Split, anchors: Bools, found: Floats, job: Job
+) -> Split:
+    """Against a fit with their next best rivals in their place. Either side may be the sound one."""
+    swapped, _ = _refit(whole, split.inside & ~anchors, np.where(anchors, np.inf, found), job)
+    if isinstance(swapped, str) or not (tested := anchors & ~swapped.inside).any():
+        return split
+    sides = [side.among(~tested) for side in split.sides if (side.chosen & ~tested).any()]
+    return replace(split, sides=(*sides, swapped.sides[-1].among(tested)))
+
+
+def _has_settled(moved: Floats, border: float, inside: Bools) -> bool:
+    """A refit for a few more units at the border would change nothing that matters."""
+    few = len(moved) <= min(len(inside) / 100, np.count_nonzero(~inside) / 4)
+    return bool(few and ((border / 2 < moved) & (moved < 2 * border)).all())
 
 
 def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> CleanFit:
@@ -174,7 +193,7 @@ def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> 
     settings = replace(settings, contrasts=None, replicates=0, key=SEED)
     whole, none = Split.whole(model, units), np.zeros(len(units.live), bool)
     split, (at_first, inside, remote) = whole, _first_inside(whole, settings, job)
-    found, failure, border = at_first, "does not settle", np.inf
+    found, outliers, failure, border = at_first, none, "does not settle", np.inf
     for done in range(MOST_ROUNDS):
         job.report("clean fit", done / MOST_ROUNDS)
         refit, needed = (whole, none) if inside.all() else _refit(whole, inside, found, job.again())
@@ -185,12 +204,16 @@ def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> 
         split, remote = (whole, none) if isinstance(refit, str) else (refit, remote)
         found = at_first if split is whole else split.statistics(settings, job.again())
         raised = or_in_one_direction(split, found, ~split.inside, None, job.again())
-        outliers, border = _outliers(split, raised, settings, job.again())
+        outliers, border = _outliers(split, found, raised, settings, job.again())
         inside = ~outliers | needed | (split.inside if done >= MOST_ROUNDS // 2 else none)
         if done == 0 and (inside & remote & ~split.inside).any():
             # Those of high leverage that agree come back first, and then test the others.
             inside &= split.inside | remote
-        elif _has_settled(raised[inside != split.inside], border, len(inside)):
+        elif _has_settled(raised[inside != split.inside], border, split.inside):
             failure = ""
             break
-    return CleanFit(split, found, np.isnan(found) & ~np.isnan(at_first), border, failure)
+    anchors = split.inside & (np.isnan(found) & ~np.isnan(at_first) | needed & outliers)
+    if anchors.any():
+        split = _with_anchors_tested(whole, split, anchors, found, job.again())
+        found = split.statistics(settings, job.again())
+    return CleanFit(split, found, anchors, border, failure)

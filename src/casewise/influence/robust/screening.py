@@ -12,6 +12,7 @@ from casewise._text import counted
 from casewise._types import Array, Bools, Bytes, Floats
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
+from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.ranks import rejected
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.robust.causes import likely_causes
@@ -26,6 +27,7 @@ from casewise.models.capabilities import Capability
 from casewise.models.interface import Model
 from casewise.results.robust import STATISTIC, RobustScreenResult
 
+DIRECTION_SHARE = 0.1
 MOST_SEARCHED = 50  # coefficients, for the sign of masking that a summary gives unasked
 
 
@@ -37,14 +39,15 @@ def screen_robustly(
     split, statistics = clean.split, clean.statistics
     if settings.contrasts is not None:
         statistics = split.statistics(settings, job)
-    statistics = or_in_one_direction(split, statistics, ~split.inside, settings.contrasts, job)
-    law = learn_law(model, units, split, statistics, settings.contrasts, job)
     status, found = screened_sides(split, settings, job)
+    statistics, found = with_hidden_shifts(split, statistics, found, settings, job)
+    law = learn_law(model, units, split, statistics, settings.contrasts, job)
     own = found["p_value"]()
     columns = robust_columns(
         found, law, detrended(law.trend, statistics, model, units), split.inside
     )
-    rest = np.where(rejected(columns["p_value"](), "fdr", 0.05), np.nan, clean.statistics)
+    apart = rejected(columns["p_value"](), "fdr", 0.05) & ~split.inside
+    rest = np.where(apart, np.nan, clean.statistics)
     names = [fit.names[column] for column in model.coordinates.kept]
     law = replace(
         law,
@@ -56,7 +59,7 @@ def screen_robustly(
     fit._robust_laws[law_key(model, by, subsets, settings.contrasts)] = law
     warn_of(law.doubts)
     columns["p_value_model"] = _model_p_values(
-        model, units, settings, job, len(split.sides) == 1, own
+        model, units, settings, job, bool(split.inside.all()), own
     )
     return robust_result(fit, units, status, columns, law, settings, options)
 
@@ -95,6 +98,23 @@ def screened_sides(
     status = split.joined(lambda side: found[id(side)][0])
     names = found[id(split.sides[0])][1]
     return status, {name: cache(partial(column, name)) for name in names}
+
+
+def with_hidden_shifts(
+    split: Split, statistics: Floats, found: dict[str, Lazy], settings: ScreenOptions, job: Job
+) -> tuple[Floats, dict[str, Lazy]]:
+    """A unit outside the fit can be far out for one coefficient, and the others drown that in cd.
+
+    It is then tested on that one too, at a small part of the level.
+    """
+    raised = or_in_one_direction(split, statistics, ~split.inside, settings.contrasts, job)
+    hidden = np.flatnonzero(raised > 2 * statistics)
+    if not len(hidden):
+        return raised, found
+    p_value, (df, _) = found["p_value"]().copy(), split.estimates.null_scale(of_rows=False)
+    alone = np.maximum(two_sided_tail(raised[hidden], df) / DIRECTION_SHARE, np.finfo(float).tiny)
+    p_value[hidden] = np.minimum(p_value[hidden], alone)
+    return raised, found | {"p_value": p_value.view}
 
 
 def robust_columns(
@@ -136,9 +156,9 @@ def doubts_of(clean: CleanFit, noun: str) -> tuple[str, ...]:
         )
     if anchors := int(np.count_nonzero(clean.anchors)):
         found.append(
-            f"The clean fit would lose rank without {counted(anchors, noun)}, kept in it untested"
-            f' with the status "not estimable". A {noun} that is flagged for differing from one of'
-            " them may be the sound one."
+            f"The clean fit would lose rank without {counted(anchors, noun)} that no other supports."
+            f" Where the only {noun}s that inform a coefficient disagree, any may be the sound one,"
+            " so each is tested against another, if that can be fitted."
         )
     return tuple(found)
 
@@ -151,7 +171,7 @@ def robust_facts(fit: Fit, law: RobustLaw) -> dict[str, Any]:
         "clean_units": law.inside,
         "fit_units": law.count,
         "tail_df": np.nan if law.tail is None else law.tail.df,
-        "tail_curve": None if law.tail is None else law.tail.curve(),
+        "tail_curve": None if law.tail is None else law.tail.curve,
         "causes": law.causes,
     }
 
@@ -180,4 +200,4 @@ def masked(model: Model, units: Units, cd: Lazy, job: Job) -> Bools:
         start = Start.of(model, units, cd(), quiet) if usable else None
         if start is None:
             return np.zeros(len(units.live), bool)
-        return ~start.agrees(model, units, quiet) & ~np.isnan(cd())
+        return ~start.widened(1.5).agrees(model, units, quiet) & ~np.isnan(cd())

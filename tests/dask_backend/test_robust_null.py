@@ -74,7 +74,7 @@ def test_a_small_table_gives_the_in_memory_answer(model, cuts):
     table = survey_table()
     table = table.sample(frac=1, random_state=0) if cuts else table
     for name, shift in (("y", 40), ("count", 300), ("amount", 200)):
-        table[name] += shift * table.g.isin(["s7", "s11"])
+        table[name] += shift * table.g.isin(["s4", "s11"])
     formula, options, rtol = SMALL[model]
     fit, whole = (cw.fit(formula, data, **options) for data in (partitioned(table, cuts), table))
     clusters = None if model == "mixed" else "g"
@@ -187,13 +187,20 @@ def test_rare_levels_and_dominant_units(sampled):
     same_tables(result, expected, 1e-6)
 
 
-def test_a_lost_rank_is_reported(sampled, monkeypatch):
-    table = large_table().assign(level="common")
+@pytest.mark.parametrize("rows", [1500, N])
+@pytest.mark.parametrize("contrasts", [None, "level[T.pair]"])
+def test_a_lost_rank_is_reported(monkeypatch, rows, contrasts):
+    monkeypatch.setattr(sample, "ROWS", rows)
+    table = large_table(seed=1).assign(level="common")
     table.loc[[5, 8000], ["level", "y"]] = [["pair", 50.0], ["pair", -50.0]]
-    with pytest.warns(cw.FitWarning, match="would lose rank without 1 row"):
-        result = screened("y ~ x + level", table)
-    assert sorted(result["status"][[5, 8000]]) == ["not estimable", "ok"]
-    assert len(flags(result) & {5, 8000}) == 1
+    found = []
+    for data in (partitioned(table, CUTS), table):
+        with pytest.warns(cw.FitWarning, match="would lose rank without 1 row"):
+            found.append(cw.screen(cw.fit("y ~ x + level", data), contrasts=contrasts, **ROBUST))
+    result = found[0].compute()
+    assert flags(result) == flags(found[1]) == {5, 8000}
+    assert np.flatnonzero(~result["in_clean_fit"]).tolist() in ([5], [8000])
+    close(result["cd"][[5, 8000]], found[1]["cd"][[5, 8000]], 1e-6)
 
 
 def test_a_clean_fit_that_does_not_settle_is_reported(sampled, monkeypatch):

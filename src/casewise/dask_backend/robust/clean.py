@@ -20,24 +20,27 @@ from casewise.dask_backend.robust.statistics import (
     least_border,
     statistics_as_added,
     statistics_at,
+    statistics_with_rival,
 )
 from casewise.influence.dominant import noise_of
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.robust.clean import (
     DISCOVERY_RATE,
-    UNSETTLED_SHARE,
-    _has_settled,
+    _refit,
     clean_fit,
     inflation,
 )
-from casewise.influence.robust.split import rows_of
+from casewise.influence.robust.split import Split, rows_of
 from casewise.influence.robust.start import TAKE_BACK, consistency
 from casewise.models.capabilities import Capability
 from casewise.models.glm.model import GlmModel
 from casewise.models.interface import Estimates
 
 MOST_ROUNDS = 12  # after half of them no more units leave, which ends any cycle
+# So many of the units, and of those outside, may still change sides if they are near the border.
+UNSETTLED_SHARE, UNSETTLED_OF_OUTSIDE = 0.01, 0.25
+NO_START = "cannot be started from a sample of the table"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,30 +48,110 @@ class PartitionedCleanFit:
     fit: TrimmedFit
     statistics: Parts  # each partition's `Statistics` against it
     failure: str  # empty if there is none
-    anchors: int | None = None  # if they have been counted
+    anchors: int = 0  # the units that it keeps only for its rank
+    rival: TrimmedFit | None = None  # with others in their place
+    tested: Parts | None = None  # those of them that it can do without, and so tests
+    split: Split | None = None  # of the sample, if that is complete
 
 
 def partitioned_clean_fit(
     units: PartitionedUnits, sample: UnitSample, settings: ScreenOptions
 ) -> PartitionedCleanFit:
-    full, job = TrimmedFit(units.runner.estimates.without_rows(), None), units.job
-
-    def final(fit: TrimmedFit, failure: str, anchors: int | None = None) -> PartitionedCleanFit:
-        found = statistics_at(units, fit, settings, trims=False)
-        return PartitionedCleanFit(fit, found, failure, anchors)
-
     if sample.complete:
-        clean = clean_fit(sample.model, sample.units, settings, job)
-        inside = clean.split.inside
-        fit = full if inside.all() else TrimmedFit(clean.split.estimates, sample.scattered(inside))
-        return final(fit, clean.failure, int(np.count_nonzero(clean.anchors)))
-    if not full.estimates.converged or full.estimates.coordinates.resid_norm == 0:
-        return final(full, "")  # no unit has a statistic, and the fit has said why
-    start = _start(sample, settings, job)
-    if start is None:
-        return final(full, "cannot be started from a sample of the table")
-    refined = _refined(units, sample, start, settings)
-    return final(full, refined) if isinstance(refined, str) else refined
+        return _in_memory(units, sample, settings)
+    full, failure = _full_fit(units), ""
+    # Otherwise no unit has a statistic, and the fit has said why.
+    if full.estimates.converged and full.estimates.coordinates.resid_norm > 0:
+        start = _start(sample, settings, units.job)
+        refined = _refined(units, sample, start, settings) if start else NO_START
+        if not isinstance(refined, str):
+            return refined
+        failure = refined
+    return PartitionedCleanFit(full, statistics_at(units, full, settings, trims=False), failure)
+
+
+def _full_fit(units: PartitionedUnits) -> TrimmedFit:
+    return TrimmedFit(units.runner.estimates.without_rows(), None)
+
+
+def _in_memory(
+    units: PartitionedUnits, sample: UnitSample, settings: ScreenOptions
+) -> PartitionedCleanFit:
+    def trimmed(split: Split) -> TrimmedFit:
+        if split.inside.all():
+            return _full_fit(units)
+        return TrimmedFit(split.estimates, sample.scattered(split.inside))
+
+    clean = clean_fit(sample.model, sample.units, settings, units.job)
+    fit, anchors = trimmed(clean.split), clean.anchors
+    found = statistics_at(units, fit, settings, trims=False)
+    done = PartitionedCleanFit(fit, found, clean.failure, int(anchors.sum()), split=clean.split)
+    if not anchors.any():
+        return done
+    whole, ranking = (
+        Split.whole(sample.model, sample.units),
+        np.where(anchors, np.inf, clean.statistics),
+    )
+    rival = _refit(whole, clean.split.inside & ~anchors, ranking, units.job)[0]
+    if isinstance(rival, str):
+        return done
+    return _with_rival(units, done, trimmed(rival), sample.scattered(anchors), settings)
+
+
+def _but_not(marks: Bools, others: Bools) -> Bools:
+    return marks & ~others
+
+
+def _count(marks: Parts) -> int:
+    return int(sum(marks.map(np.count_nonzero).compute()))
+
+
+def _with_rival(
+    units: PartitionedUnits,
+    clean: PartitionedCleanFit,
+    rival: TrimmedFit,
+    anchors: Parts,
+    settings: ScreenOptions,
+) -> PartitionedCleanFit:
+    if rival.inside is None or not _count(tested := anchors.map(_but_not, rival.inside).persist()):
+        return clean
+    found = statistics_with_rival(units, rival, tested, clean.statistics, settings)
+    return replace(clean, statistics=found, rival=rival, tested=tested)
+
+
+def _untested(found: Statistics) -> Bools:
+    return found.inside & np.isnan(found.overall)
+
+
+def _last_if(marks: Bools, found: Statistics) -> Floats:
+    return np.where(marks, np.inf, found.overall)
+
+
+def _with_anchors_tested(
+    units: PartitionedUnits,
+    clean: PartitionedCleanFit,
+    forced: Parts,
+    settings: ScreenOptions,
+    noise: float,
+) -> PartitionedCleanFit:
+    """`forced` are the units that disagree with the fit, but that it needs."""
+    if clean.fit.inside is None:
+        return clean
+    anchors = clean.statistics.map(_untested)
+    if _count(anchors):  # the full fit may have had no more to test them by
+        at_first = statistics_at(units, _full_fit(units), settings, trims=False)
+        anchors = anchors.map(_but_not, at_first.map(_untested))
+    anchors = anchors.map(np.logical_or, forced).persist()
+    clean = replace(clean, anchors=_count(anchors))
+    if not clean.anchors:
+        return clean
+    assert clean.fit.inside is not None
+    others, ranking = (
+        clean.fit.inside.map(_but_not, anchors),
+        anchors.map(_last_if, clean.statistics),
+    )
+    rival = refit(units, others, ranking, clean.fit.estimates, noise)[0]
+    return clean if isinstance(rival, str) else _with_rival(units, clean, rival, anchors, settings)
 
 
 class _Start(NamedTuple):
@@ -96,8 +179,10 @@ def _start(sample: UnitSample, settings: ScreenOptions, job: Job) -> _Start | No
 
 def _suspects(variance: float, df: int, found: Statistics) -> Floats:
     """Their p-values, and NaN for the units that agree with the fit."""
-    p_values, far = np.full(len(found.raised), np.nan), found.raised > variance * least_border()
-    p_values[far] = np.maximum(two_sided_tail(found.raised[far] / variance, df), found.own[far])
+    border = variance * least_border()
+    p_values, far = np.full(len(found.raised), np.nan), found.raised > border
+    own = np.where(found.overall[far] > border, found.own[far], 0)
+    p_values[far] = np.maximum(two_sided_tail(found.raised[far] / variance, df), own)
     return np.where(p_values <= TAKE_BACK, p_values, np.nan)
 
 
@@ -110,62 +195,78 @@ def _counts(found: Statistics) -> list[int]:
     return [len(found.inside), *(int(np.count_nonzero(own)) for own in marks)]
 
 
-class _Moves(NamedTuple):
-    outside: int
-    moved: int
-    extremes: Floats  # of the statistics of those that move
-    nearest: Floats  # the least of those outside
+def _moves(border: float, found: Statistics, inside: Bools) -> list[int]:
+    """How many units change sides, and how many of those are far from the border."""
+    moved = found.raised[inside != found.inside]
+    near = (border / 2 < moved) & (moved < 2 * border)
+    return [len(moved), int(np.count_nonzero(~near))]
 
 
-def _moves(found: Statistics, inside: Bools) -> _Moves:
-    moved, out = found.raised[inside != found.inside], found.raised[~inside]
-    return _Moves(len(out), len(moved), _extremes(moved), np.sort(out)[:3].copy())
+class _Round(NamedTuple):
+    agreeing: Parts
+    inside: Parts
+    left_out: int
+    screened: int
+    settled: bool
 
 
-def _extremes(values: Floats) -> Floats:
-    return np.array([values.min(), values.max()]) if len(values) > 2 else values
+def _next_round(
+    found: Parts, df: int, sample: UnitSample, start: _Start | None, kept: list[Parts]
+) -> _Round:
+    """The in-memory rule, from sums over the partitions. It reads no data.
+
+    `start` is given if the statistics are against it. Those `kept` stay in, whatever theirs.
+    """
+    from scipy import special
+
+    total, count, outside = np.sum(found.map(_counts).compute(), axis=0).tolist()
+    were_inside, overall = sample.gathered(found.map(attrgetter("inside", "overall")))
+    if start:
+        were_inside, outside = start.inside, total * float(np.mean(~start.inside))
+    level = min(TAKE_BACK, DISCOVERY_RATE * outside / total)
+    variance = inflation(overall[were_inside & sample.at_random])
+    variance /= consistency(level) if level else 1.0
+    adjusted = ranked(found.map(partial(_suspects, variance, df)), max(count, 1), "fdr")
+    inside = agreeing = adjusted.map(_agreeing).persist()
+    for marks in kept:
+        inside = inside.map(np.logical_or, marks).persist()
+    left_out = total - _count(inside)
+    level = min(TAKE_BACK, DISCOVERY_RATE * left_out / count) if left_out else TAKE_BACK
+    border = variance * float(special.chdtri(1, level))
+    moved, far = np.sum(found.map(partial(_moves, border), inside).compute(), axis=0).tolist()
+    settled = not far and moved <= min(UNSETTLED_SHARE * total, UNSETTLED_OF_OUTSIDE * outside)
+    return _Round(agreeing, inside, left_out, count, settled)
 
 
 def _refined(
     units: PartitionedUnits, sample: UnitSample, start: _Start, settings: ScreenOptions
 ) -> PartitionedCleanFit | str:
     """Or why not even the units that agree with the start can be fitted."""
-    found, estimates = statistics_as_added(units, start.estimates, settings), start.estimates
-    clean: PartitionedCleanFit | None = None
-    kept: list[Parts] = []  # whatever their statistics
-    for done in range(MOST_ROUNDS + 1):
-        total, count, outside = np.sum(found.map(_counts).compute(), axis=0).tolist()
-        were_inside, overall = sample.gathered(found.map(attrgetter("inside", "overall")))
-        if clean is None:
-            were_inside, outside = start.inside, total * float(np.mean(~start.inside))
-        level = min(TAKE_BACK, DISCOVERY_RATE * outside / total)
-        variance = inflation(overall[were_inside & sample.at_random])
-        variance /= consistency(level) if level else 1.0
-        df = estimates.null_scale(units.runner.noun == "row")[0]
-        inside = ranked(found.map(partial(_suspects, variance, df)), count, "fdr").map(_agreeing)
-        for marks in kept:
-            inside = inside.map(np.logical_or, marks)
-        inside = inside.persist()
-        outs, moves, extremes, nearest = zip(*found.map(_moves, inside).compute(), strict=True)
-        least = np.sort(np.concatenate(nearest))[:3]
-        border = float(np.median(least)) if len(least) else variance * least_border()
-        few = sum(moves) <= UNSETTLED_SHARE * total
-        if clean and few and _has_settled(_extremes(np.concatenate(extremes)), border, total):
-            return replace(clean, failure=start.failure)
-        if done == MOST_ROUNDS:
-            break
+    of_rows, noise = units.runner.noun == "row", noise_of(sample.model)
+    found = statistics_as_added(units, start.estimates, settings)
+    step = _next_round(found, start.estimates.null_scale(of_rows)[0], sample, start, [])
+    clean, forced = None, step.inside.map(np.zeros_like)
+    for done in range(MOST_ROUNDS):
         fit: TrimmedFit | str = "would leave out most of the units"
-        if not sum(outs):
-            fit, kept = TrimmedFit(units.runner.estimates.without_rows(), None), []
-        elif 2 * sum(outs) < count:
+        needed = step.inside.map(np.zeros_like)
+        if not step.left_out:
+            fit = _full_fit(units)
+        elif 2 * step.left_out < step.screened:
             ranking = found.map(attrgetter("overall"))
-            fit, needed = refit(units, inside, ranking, start.estimates, noise_of(sample.model))
-            kept = [needed]
+            fit, needed = refit(units, step.inside, ranking, start.estimates, noise)
         if isinstance(fit, str):
-            return replace(clean, failure=fit) if clean else fit
-        found, estimates = statistics_at(units, fit, settings, trims=True), fit.estimates
-        clean = PartitionedCleanFit(fit, found, "does not settle")
-        if done >= MOST_ROUNDS // 2:
-            kept.append(found.map(attrgetter("inside")))
+            if clean is None:
+                return fit
+            clean = replace(clean, failure=fit)
+            break
+        found = statistics_at(units, fit, settings, trims=True)
+        kept = [needed, *[found.map(attrgetter("inside"))] * (done >= MOST_ROUNDS // 2)]
+        step = _next_round(found, fit.estimates.null_scale(of_rows)[0], sample, None, kept)
+        forced = needed.map(_but_not, step.agreeing)
+        clean = PartitionedCleanFit(
+            fit, found, start.failure if step.settled else "does not settle"
+        )
+        if step.settled:
+            break
     assert clean is not None
-    return clean
+    return _with_anchors_tested(units, clean, forced, settings, noise)

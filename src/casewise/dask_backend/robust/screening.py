@@ -55,7 +55,8 @@ def screen_robustly(
     clean = partitioned_clean_fit(units, sample, settings)
     by_model = screened_partitions(fit, units, settings)
     count, inside = np.sum(clean.statistics.map(_counts).compute(), axis=0).tolist()
-    against_clean = _screened_sides(fit, units, clean, by_model, count, settings)
+    sides = _screened_sides(fit, units, clean, by_model, count, settings)
+    against_clean = sides.map(_with_hidden_shifts, clean.statistics)
 
     job.report("learning the tail", 0)
     sampled = _SampledSplit.of(sample, clean, job)
@@ -64,14 +65,14 @@ def screen_robustly(
     job.report("adjusting", 0)
     adjusted = adjusted_p_values(found, "fdr")
     own, apart = sample.gathered(against_clean.map(_own_and_apart, adjusted))
-    rest = np.where(apart, np.nan, sampled.overall)
+    rest = np.where(apart & ~sampled.split.inside, np.nan, sampled.overall)
     names = [fit.names[column] for column in fit._model.coordinates.kept]
     law = replace(
         law,
         causes=likely_causes(
             sample.model, sampled.units, sampled.split, law, rest, own, names, job
         ),
-        doubts=_doubts(clean, against_clean, by_model, count - inside, units.runner.noun),
+        doubts=_doubts(clean, count - inside, units.runner.noun),
         inside=inside,
         count=count,
     )
@@ -98,24 +99,37 @@ def _screened_sides(
     settings: ScreenOptions,
 ) -> Parts:
     """Each partition's values against the clean fit, by the model's own law."""
-    if clean.fit.inside is None:
+    if (inside := clean.fit.inside) is None:
         return by_model.map(pooled, all_tallies(by_model))
-    estimates, sides = clean.fit.estimates, []
-    kept = estimates.scale.rows
-    for side, rows in (("inside", kept), ("outside", fit.n_obs - kept)):
-        totals = SideTotals(estimates, side == "outside", rows, count)
-        found = screened_partitions(fit, clean.fit.units(units, side), settings, totals)
-        sides.append(found.map(pooled, all_tallies(found)))
-    return clean.fit.inside.map(_joined, *sides)
+    sides = [(clean.fit, False, inside), (clean.fit, True, inside.map(np.logical_not))]
+    if clean.rival and clean.tested:
+        sides[0] = (clean.fit, False, inside.map(np.logical_xor, clean.tested))
+        sides.append((clean.rival, True, clean.tested))
+    each = []
+    for trimmed, added, chosen in sides:
+        kept = trimmed.estimates.scale.rows
+        totals = SideTotals(trimmed.estimates, added, fit.n_obs - kept if added else kept, count)
+        found = screened_partitions(fit, trimmed.one_side(units, added, chosen), settings, totals)
+        each.append(found.map(_placed, all_tallies(found), chosen))
+    return each[0].map(_joined, *each[1:])
 
 
-def _joined(inside: Bools, deleted: Arrays, added: Arrays) -> Arrays:
-    if inside.all() or not inside.any():
-        return deleted if inside.all() else added
-    joined = {name: np.empty(len(inside), own.dtype) for name, own in deleted.items()}
-    for name, values in joined.items():
-        values[inside], values[~inside] = deleted[name], added[name]
+def _placed(found: PartitionScreen, tallies: Any, chosen: Bools) -> tuple[Bools, Arrays]:
+    return chosen, pooled(found, tallies)
+
+
+def _joined(*sides: tuple[Bools, Arrays]) -> Arrays:
+    filled = [side for side in sides if side[0].any()] or sides[:1]
+    chosen, like = filled[0]
+    joined = {name: np.empty(len(chosen), own.dtype) for name, own in like.items()}
+    for chosen, values in filled:
+        for name, own in joined.items():
+            own[chosen] = values[name]
     return joined
+
+
+def _with_hidden_shifts(values: Arrays, found: Statistics) -> Arrays:
+    return values | {"p_value": np.minimum(values["p_value"], found.most)}
 
 
 class _SampledSplit(NamedTuple):
@@ -133,7 +147,7 @@ class _SampledSplit(NamedTuple):
         inside, *statistics = sample.gathered(wanted)
         units, marks = sample.units, None if clean.fit.inside is None else inside
         units = units if units.members is None else replace(units, counts=sample.sizes)
-        split = split_at(sample.model, units, marks, clean.fit.estimates, job)[0]
+        split = clean.split or split_at(sample.model, units, marks, clean.fit.estimates, job)[0]
         overall, asked = np.where(sample.at_random, statistics, np.nan)
         return cls(sample, units, split, overall, asked)
 
@@ -181,17 +195,8 @@ def _own_and_apart(values: Arrays, adjusted: Floats) -> tuple[Array, ...]:
     return values["p_value"], adjusted <= 0.05
 
 
-def _anchors(values: Arrays, by_model: PartitionScreen) -> int:
-    return int(np.count_nonzero(np.isnan(values["cd"]) & ~np.isnan(by_model.values["cd"])))
-
-
-def _doubts(
-    clean: PartitionedCleanFit, against_clean: Parts, by_model: Parts, left_out: int, noun: str
-) -> tuple[str, ...]:
-    anchors = clean.anchors
-    if anchors is None:
-        anchors = sum(against_clean.map(_anchors, by_model).compute())
+def _doubts(clean: PartitionedCleanFit, left_out: int, noun: str) -> tuple[str, ...]:
     # Only how many there are of each is read.
     split = Split(np.broadcast_to(False, left_out), clean.fit.estimates, ())
-    marks = np.broadcast_to(True, anchors)
+    marks = np.broadcast_to(True, clean.anchors)
     return doubts_of(CleanFit(split, np.zeros(0), marks, np.nan, clean.failure), noun)

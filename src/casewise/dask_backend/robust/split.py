@@ -6,8 +6,9 @@ from typing import cast
 import numpy as np
 
 from casewise._runtime import Job
-from casewise._types import Bools, Floats, Ints
+from casewise._types import Bools, Floats
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionRunner, PartitionUnits
+from casewise.dask_backend.estimates import DaskEstimates
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.shards import Shard
 from casewise.influence.robust.split import Side, Split, added_side, rows_of
@@ -36,12 +37,22 @@ class TrimmedFit:
     estimates: Estimates
     inside: Parts | None  # Bools of each partition's live units; None for the full fit itself
 
-    def units(self, whole: PartitionedUnits, side: str = "both") -> PartitionedUnits:
-        """Work on "both" sides is given a `PartitionSplit`; else that "inside" or "outside"."""
-        old, inside = whole.runner, self.inside or Parts.of_values([None])
-        runner = _SplitRunner(old.estimates, old.noun, old.threads, self.estimates, side)
-        shards = whole.shards.map(_marked, inside)
+    def both_sides(self, whole: PartitionedUnits) -> PartitionedUnits:
+        """Work on them is given a `PartitionSplit`."""
+        none = Parts.of_values([None])
+        runner = _SplitRunner(*self._runner_fields(whole))
+        shards = whole.shards.map(_marked, self.inside or none, none)
+        return replace(whole, shards=shards, runner=runner, others=none)
+
+    def one_side(self, whole: PartitionedUnits, added: bool, chosen: Parts) -> PartitionedUnits:
+        """The chosen units, which are all outside the fit if they are `added`, or all in it."""
+        assert self.inside is not None
+        runner = _SideRunner(*self._runner_fields(whole), added)
+        shards = whole.shards.map(_marked, self.inside, chosen)
         return replace(whole, shards=shards, runner=runner, others=Parts.of_values([None]))
+
+    def _runner_fields(self, whole: PartitionedUnits) -> tuple[DaskEstimates, str, int, Estimates]:
+        return whole.runner.estimates, whole.runner.noun, whole.runner.threads, self.estimates
 
 
 def split_at(
@@ -68,41 +79,49 @@ class PartitionSplit(PartitionUnits):
 @dataclass(frozen=True, eq=False)
 class _MarkedShard(Shard):
     inside: Bools | None
+    chosen: Bools | None
 
 
-def _marked(shard: Shard, inside: Bools | None) -> _MarkedShard:
-    return _MarkedShard(
-        shard.values, shard.status, shard.positions, shard.index, shard.groups, inside
-    )
+def _marked(shard: Shard, inside: Bools | None, chosen: Bools | None) -> _MarkedShard:
+    return _MarkedShard(**vars(shard), inside=inside, chosen=chosen)
 
 
 @dataclass(frozen=True, eq=False)
 class _SplitRunner(PartitionRunner):
+    """`others` are in the clean fit's coordinates, and pass to the model that is held there."""
+
     clean: Estimates
-    side: str
 
     def local(self, shard: Shard, others: Floats | None, job: Job) -> PartitionUnits:
-        """`others` are in the clean fit's coordinates, and pass to the model that is held there."""
         whole, inside = super().local(shard, others, job), cast(_MarkedShard, shard).inside
-        model, units, positions = whole.model, whole.units, whole.positions[whole.units.live]
+        model, units = whole.model, whole.units
         if model is None:
-            idle = PartitionSplit(units, positions, None, full=None, split=None)
-            return idle if self.side == "both" else whole
-        if self.side == "outside":
-            assert inside is not None
-            if inside.all():
-                return _no_units(units, positions, None)
+            return PartitionSplit(units, whole.positions, None, full=None, split=None)
+        split, clean = split_at(model, units, inside, self.clean, job)
+        live = split if len(units.live) else None
+        return PartitionSplit(units, whole.positions, clean, full=model, split=live)
+
+
+@dataclass(frozen=True, eq=False)
+class _SideRunner(PartitionRunner):
+    clean: Estimates
+    added: bool
+
+    def local(self, shard: Shard, others: Floats | None, job: Job) -> PartitionUnits:
+        whole, marked = super().local(shard, others, job), cast(_MarkedShard, shard)
+        model, units, inside, chosen = whole.model, whole.units, marked.inside, marked.chosen
+        assert inside is not None
+        assert chosen is not None
+        positions, none = whole.positions[units.live[chosen]], units.among(np.zeros(0, np.intp))
+        if model is None or (self.added and inside.all()):
+            return PartitionUnits(none, positions, None)
+        if self.added:
             known = known_rows(model, units, inside)
             side = added_side(model, units, ~inside, self.clean, known, job)
-            return PartitionUnits(side.units, positions[~inside], side.model, side.added)
-        split, clean = split_at(model, units, inside, self.clean, job)
-        if self.side == "both":
-            live = split if len(units.live) else None
-            return PartitionSplit(units, positions, clean, full=model, split=live)
-        if not split.inside.any():
-            return _no_units(units, positions, clean)
-        return PartitionUnits(split.sides[0].units, positions[split.inside], clean)
-
-
-def _no_units(units: Units, positions: Ints, model: Model | None) -> PartitionUnits:
-    return PartitionUnits(units.among(np.zeros(0, np.intp)), positions[:0], model)
+        else:
+            split, clean = split_at(model, units, inside, self.clean, job)
+            if not inside.any():
+                return PartitionUnits(none, positions, clean)
+            side = split.sides[0]
+        side = side if np.array_equal(side.chosen, chosen) else side.among(chosen)
+        return PartitionUnits(side.units, positions, side.model, side.added)

@@ -14,10 +14,12 @@ from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.robust.split import PartitionSplit, TrimmedFit, split_at
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
 from casewise.influence.nulls.peers import Peers
+from casewise.influence.report import Lazy
 from casewise.influence.robust.clean import _FewDraws, own_p_values
+from casewise.influence.robust.screening import with_hidden_shifts
 from casewise.influence.robust.split import Side, Split, or_in_one_direction
 from casewise.influence.robust.start import TAKE_BACK
-from casewise.influence.robust.statistics import SEED
+from casewise.influence.robust.statistics import SEED, statistics
 from casewise.influence.robust.trend import covariate
 from casewise.models.interface import Estimates, Model
 
@@ -32,6 +34,7 @@ class Statistics(NamedTuple):
     overall: Floats  # about all the coefficients
     raised: Floats  # the same, or for a unit outside, its largest in one direction
     asked: Floats  # that again, about the contrasts
+    most: Floats  # the largest p-value that it allows, if it was raised far
     own: Floats  # the model's own p-value where it may keep a unit in the fit; elsewhere 0
     fitted: Floats
 
@@ -73,19 +76,22 @@ def overall(settings: ScreenOptions) -> ScreenOptions:
 def _of_split(
     split: Split, positions: Ints, fitted: Floats, settings: ScreenOptions, trims: bool, job: Job
 ) -> Statistics:
-    found, outside = split.statistics(overall(settings), job), ~split.inside
-    asked = raised = or_in_one_direction(split, found, outside, None, job)
+    found = asked = split.statistics(overall(settings), job)
     if settings.contrasts is not None:
         asked = split.statistics(settings, job)
-        asked = or_in_one_direction(split, asked, outside, settings.contrasts, job)
+    unbounded: dict[str, Lazy] = {"p_value": np.full(len(found), np.inf).view}
+    asked, bounds = with_hidden_shifts(split, asked, unbounded, settings, job)
+    raised = asked
+    if settings.contrasts is not None:
+        raised = or_in_one_direction(split, found, ~split.inside, None, job)
     sides = [_PlacedSide(s.chosen, s.model, s.units, s.added, positions) for s in split.sides]
-    far = (raised > least_border()) & trims
+    far = (found > least_border()) & trims
     own = own_p_values(replace(split, sides=tuple(sides)), far, overall(settings), job)
-    return Statistics(split.inside, found, raised, asked, own, fitted)
+    return Statistics(split.inside, found, raised, asked, bounds["p_value"](), own, fitted)
 
 
 def _of_none() -> Statistics:
-    return Statistics(np.zeros(0, bool), *np.zeros((5, 0)))
+    return Statistics(np.zeros(0, bool), *np.zeros((6, 0)))
 
 
 def _at_fit(settings: ScreenOptions, trims: bool, local: PartitionUnits, job: Job) -> Statistics:
@@ -94,14 +100,34 @@ def _at_fit(settings: ScreenOptions, trims: bool, local: PartitionUnits, job: Jo
         return _of_none()
     fitted = covariate(local.full, local.units, by_size=False)
     assert fitted is not None
-    return _of_split(local.split, local.positions, fitted, settings, trims, job)
+    return _of_split(local.split, local.positions[local.units.live], fitted, settings, trims, job)
 
 
 def statistics_at(
     units: PartitionedUnits, fit: TrimmedFit, settings: ScreenOptions, trims: bool
 ) -> Parts:
     """`trims` is whether they may yet decide which units are left out."""
-    return fit.units(units).persisted("clean fit", partial(_at_fit, settings, trims))
+    return fit.both_sides(units).persisted("clean fit", partial(_at_fit, settings, trims))
+
+
+def _against_rival(
+    settings: ScreenOptions, local: PartitionUnits, job: Job, tested: Bools, found: Statistics
+) -> Statistics:
+    split = cast(PartitionSplit, local).split
+    if split is None or not tested.any():
+        return found
+    side, both = split.sides[-1].among(tested), (found.overall.copy(), found.asked.copy())
+    for values, own in zip(both, (overall(settings), settings), strict=True):
+        values[tested] = statistics(side.task(own, job))
+    return found._replace(overall=both[0], asked=both[1])
+
+
+def statistics_with_rival(
+    units: PartitionedUnits, rival: TrimmedFit, tested: Parts, found: Parts, settings: ScreenOptions
+) -> Parts:
+    """Those `found`, but for the `tested` units, which are added to the rival fit."""
+    work = partial(_against_rival, settings)
+    return rival.both_sides(units).persisted("clean fit", work, tested, found)
 
 
 def _as_added(

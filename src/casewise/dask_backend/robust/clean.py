@@ -1,0 +1,272 @@
+"""The clean fit of a Dask table: that of a sample, refined until few units change sides."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from casewise._runtime import Job
+from casewise._types import Bools, Floats
+from casewise.dask_backend.diagnostics import PartitionedUnits
+from casewise.dask_backend.graph import Parts
+from casewise.dask_backend.ranking import ranked
+from casewise.dask_backend.robust.refit import refit
+from casewise.dask_backend.robust.sample import UnitSample
+from casewise.dask_backend.robust.split import TrimmedFit
+from casewise.dask_backend.robust.statistics import (
+    Statistics,
+    least_border,
+    statistics_as_added,
+    statistics_at,
+    statistics_with_rival,
+)
+from casewise.influence.dominant import noise_of
+from casewise.influence.nulls.law import ScreenOptions
+from casewise.influence.nulls.student import two_sided_tail
+from casewise.influence.robust.clean import (
+    DISCOVERY_RATE,
+    _refit,
+    clean_fit,
+    inflation,
+)
+from casewise.influence.robust.split import Split, rows_of
+from casewise.influence.robust.start import TAKE_BACK, consistency
+from casewise.models.capabilities import Capability
+from casewise.models.glm.model import GlmModel
+from casewise.models.interface import Estimates
+
+MOST_ROUNDS = 12  # after half of them no more units leave, which ends any cycle
+# So many of the units, and of those outside, may still change sides if they are near the border.
+UNSETTLED_SHARE, UNSETTLED_OF_OUTSIDE = 0.01, 0.25
+NO_START = "cannot be started from a sample of the table"
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedCleanFit:
+    fit: TrimmedFit
+    statistics: Parts  # each partition's `Statistics` against it
+    failure: str  # empty if there is none
+    anchors: int = 0  # the units that it keeps only for its rank
+    rival: TrimmedFit | None = None  # with others in their place
+    tested: Parts | None = None  # those of them that it can do without, and so tests
+    split: Split | None = None  # of the sample, if that is complete
+
+
+def partitioned_clean_fit(
+    units: PartitionedUnits, sample: UnitSample, settings: ScreenOptions
+) -> PartitionedCleanFit:
+    if sample.complete:
+        return _in_memory(units, sample, settings)
+    full, failure = _full_fit(units), ""
+    # Otherwise no unit has a statistic, and the fit has said why.
+    if full.estimates.converged and full.estimates.coordinates.resid_norm > 0:
+        start = _start(sample, settings, units.job)
+        refined = _refined(units, sample, start, settings) if start else NO_START
+        if not isinstance(refined, str):
+            return refined
+        failure = refined
+    return PartitionedCleanFit(full, statistics_at(units, full, settings, trims=False), failure)
+
+
+def _full_fit(units: PartitionedUnits) -> TrimmedFit:
+    return TrimmedFit(units.runner.estimates.without_rows(), None)
+
+
+def _in_memory(
+    units: PartitionedUnits, sample: UnitSample, settings: ScreenOptions
+) -> PartitionedCleanFit:
+    def trimmed(split: Split) -> TrimmedFit:
+        if split.inside.all():
+            return _full_fit(units)
+        return TrimmedFit(split.estimates, sample.scattered(split.inside))
+
+    clean = clean_fit(sample.model, sample.units, settings, units.job)
+    fit, anchors = trimmed(clean.split), clean.anchors
+    found = statistics_at(units, fit, settings, trims=False)
+    done = PartitionedCleanFit(fit, found, clean.failure, int(anchors.sum()), split=clean.split)
+    if not anchors.any():
+        return done
+    whole, ranking = (
+        Split.whole(sample.model, sample.units),
+        np.where(anchors, np.inf, clean.statistics),
+    )
+    rival = _refit(whole, clean.split.inside & ~anchors, ranking, units.job)[0]
+    if isinstance(rival, str):
+        return done
+    return _with_rival(units, done, trimmed(rival), sample.scattered(anchors), settings)
+
+
+def _but_not(marks: Bools, others: Bools) -> Bools:
+    return marks & ~others
+
+
+def _count(marks: Parts) -> int:
+    return int(sum(marks.map(np.count_nonzero).compute()))
+
+
+def _with_rival(
+    units: PartitionedUnits,
+    clean: PartitionedCleanFit,
+    rival: TrimmedFit,
+    anchors: Parts,
+    settings: ScreenOptions,
+) -> PartitionedCleanFit:
+    if rival.inside is None or not _count(tested := anchors.map(_but_not, rival.inside).persist()):
+        return clean
+    found = statistics_with_rival(units, rival, tested, clean.statistics, settings)
+    return replace(clean, statistics=found, rival=rival, tested=tested)
+
+
+def _untested(found: Statistics) -> Bools:
+    return found.inside & np.isnan(found.overall)
+
+
+def _last_if(marks: Bools, found: Statistics) -> Floats:
+    return np.where(marks, np.inf, found.overall)
+
+
+def _with_anchors_tested(
+    units: PartitionedUnits,
+    clean: PartitionedCleanFit,
+    forced: Parts,
+    settings: ScreenOptions,
+    noise: float,
+) -> PartitionedCleanFit:
+    """`forced` are the units that disagree with the fit, but that it needs."""
+    if clean.fit.inside is None:
+        return clean
+    anchors = clean.statistics.map(_untested)
+    if _count(anchors):  # the full fit may have had no more to test them by
+        at_first = statistics_at(units, _full_fit(units), settings, trims=False)
+        anchors = anchors.map(_but_not, at_first.map(_untested))
+    anchors = anchors.map(np.logical_or, forced).persist()
+    clean = replace(clean, anchors=_count(anchors))
+    if not clean.anchors:
+        return clean
+    assert clean.fit.inside is not None
+    others, ranking = (
+        clean.fit.inside.map(_but_not, anchors),
+        anchors.map(_last_if, clean.statistics),
+    )
+    rival = refit(units, others, ranking, clean.fit.estimates, noise)[0]
+    return clean if isinstance(rival, str) else _with_rival(units, clean, rival, anchors, settings)
+
+
+class _Start(NamedTuple):
+    estimates: Estimates
+    inside: Bools
+    failure: str
+
+
+def _start(sample: UnitSample, settings: ScreenOptions, job: Job) -> _Start | None:
+    """The sample's own clean fit, in coordinates that start from the full fit's."""
+    model = sample.model
+    if model.can(Capability.EXPONENTIAL_FAMILY):
+        # A rare level may have no event in a sample, which is no fault of the table's.
+        model = replace(cast(GlmModel, model), separated=True)
+    own = model.trimmed(np.zeros(0, np.intp), job)
+    if own is None or not own.converged or own.coordinates.resid_norm == 0:
+        return None
+    clean = clean_fit(own, sample.units, settings, job)
+    inside = clean.split.inside
+    fit = own if inside.all() else model.trimmed(rows_of(sample.units, ~inside), job)
+    if fit is None or not fit.converged:
+        return None
+    return _Start(fit.estimates(), inside, clean.failure and f"{clean.failure} on a sample")
+
+
+def _suspects(variance: float, df: int, found: Statistics) -> Floats:
+    """Their p-values, and NaN for the units that agree with the fit."""
+    border = variance * least_border()
+    p_values, far = np.full(len(found.raised), np.nan), found.raised > border
+    own = np.where(found.overall[far] > border, found.own[far], 0)
+    p_values[far] = np.maximum(two_sided_tail(found.raised[far] / variance, df), own)
+    return np.where(p_values <= TAKE_BACK, p_values, np.nan)
+
+
+def _agreeing(adjusted: Floats) -> Bools:
+    return ~(adjusted <= DISCOVERY_RATE)
+
+
+def _counts(found: Statistics) -> list[int]:
+    marks = (~np.isnan(found.raised), ~found.inside)
+    return [len(found.inside), *(int(np.count_nonzero(own)) for own in marks)]
+
+
+def _moves(border: float, found: Statistics, inside: Bools) -> list[int]:
+    """How many units change sides, and how many of those are far from the border."""
+    moved = found.raised[inside != found.inside]
+    near = (border / 2 < moved) & (moved < 2 * border)
+    return [len(moved), int(np.count_nonzero(~near))]
+
+
+class _Round(NamedTuple):
+    agreeing: Parts
+    inside: Parts
+    left_out: int
+    screened: int
+    settled: bool
+
+
+def _next_round(
+    found: Parts, df: int, sample: UnitSample, start: _Start | None, kept: list[Parts]
+) -> _Round:
+    """The in-memory rule, from sums over the partitions. It reads no data.
+
+    `start` is given if the statistics are against it. Those `kept` stay in, whatever theirs.
+    """
+    from scipy import special
+
+    total, count, outside = np.sum(found.map(_counts).compute(), axis=0).tolist()
+    were_inside, overall = sample.gathered(found.map(attrgetter("inside", "overall")))
+    if start:
+        were_inside, outside = start.inside, total * float(np.mean(~start.inside))
+    level = min(TAKE_BACK, DISCOVERY_RATE * outside / total)
+    variance = inflation(overall[were_inside & sample.at_random])
+    variance /= consistency(level) if level else 1.0
+    adjusted = ranked(found.map(partial(_suspects, variance, df)), max(count, 1), "fdr")
+    inside = agreeing = adjusted.map(_agreeing).persist()
+    for marks in kept:
+        inside = inside.map(np.logical_or, marks).persist()
+    left_out = total - _count(inside)
+    level = min(TAKE_BACK, DISCOVERY_RATE * left_out / count) if left_out else TAKE_BACK
+    border = variance * float(special.chdtri(1, level))
+    moved, far = np.sum(found.map(partial(_moves, border), inside).compute(), axis=0).tolist()
+    settled = not far and moved <= min(UNSETTLED_SHARE * total, UNSETTLED_OF_OUTSIDE * outside)
+    return _Round(agreeing, inside, left_out, count, settled)
+
+
+def _refined(
+    units: PartitionedUnits, sample: UnitSample, start: _Start, settings: ScreenOptions
+) -> PartitionedCleanFit | str:
+    """Or why not even the units that agree with the start can be fitted."""
+    of_rows, noise = units.runner.noun == "row", noise_of(sample.model)
+    found = statistics_as_added(units, start.estimates, settings)
+    step = _next_round(found, start.estimates.null_scale(of_rows)[0], sample, start, [])
+    clean, forced = None, step.inside.map(np.zeros_like)
+    for done in range(MOST_ROUNDS):
+        fit: TrimmedFit | str = "would leave out most of the units"
+        needed = step.inside.map(np.zeros_like)
+        if not step.left_out:
+            fit = _full_fit(units)
+        elif 2 * step.left_out < step.screened:
+            ranking = found.map(attrgetter("overall"))
+            fit, needed = refit(units, step.inside, ranking, start.estimates, noise)
+        if isinstance(fit, str):
+            if clean is None:
+                return fit
+            clean = replace(clean, failure=fit)
+            break
+        found = statistics_at(units, fit, settings, trims=True)
+        kept = [needed, *[found.map(attrgetter("inside"))] * (done >= MOST_ROUNDS // 2)]
+        step = _next_round(found, fit.estimates.null_scale(of_rows)[0], sample, None, kept)
+        forced = needed.map(_but_not, step.agreeing)
+        clean = PartitionedCleanFit(
+            fit, found, start.failure if step.settled else "does not settle"
+        )
+        if step.settled:
+            break
+    assert clean is not None
+    return _with_anchors_tested(units, clean, forced, settings, noise)

@@ -1,0 +1,127 @@
+"""A partition's units on the two sides of a clean fit."""
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from casewise._runtime import Job
+from casewise._types import Bools, Floats
+from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionRunner, PartitionUnits
+from casewise.dask_backend.estimates import DaskEstimates
+from casewise.dask_backend.graph import Parts
+from casewise.dask_backend.shards import Shard
+from casewise.influence.robust.split import Side, Split, added_side, rows_of
+from casewise.influence.units import Units
+from casewise.models.interface import Estimates, Model
+
+
+def known_rows(model: Model, units: Units, inside: Bools) -> Bools:
+    """A row that is in no unit stays in every fit."""
+    known = np.ones(model.n_obs, bool)
+    known[rows_of(units, ~inside)] = False
+    return known
+
+
+def held_inside(
+    model: Model, units: Units, inside: Bools, estimates: Estimates, job: Job
+) -> Model | None:
+    rows = np.flatnonzero(known_rows(model, units, inside))
+    return model.held_at(estimates, rows, job) if len(rows) else None
+
+
+@dataclass(frozen=True, eq=False)
+class TrimmedFit:
+    """A fit to the units `inside`, in coordinates that start from the full fit's."""
+
+    estimates: Estimates
+    inside: Parts | None  # Bools of each partition's live units; None for the full fit itself
+
+    def both_sides(self, whole: PartitionedUnits) -> PartitionedUnits:
+        """Work on them is given a `PartitionSplit`."""
+        none = Parts.of_values([None])
+        runner = _SplitRunner(*self._runner_fields(whole))
+        shards = whole.shards.map(_marked, self.inside or none, none)
+        return replace(whole, shards=shards, runner=runner, others=none)
+
+    def one_side(self, whole: PartitionedUnits, added: bool, chosen: Parts) -> PartitionedUnits:
+        """The chosen units, which are all outside the fit if they are `added`, or all in it."""
+        assert self.inside is not None
+        runner = _SideRunner(*self._runner_fields(whole), added)
+        shards = whole.shards.map(_marked, self.inside, chosen)
+        return replace(whole, shards=shards, runner=runner, others=Parts.of_values([None]))
+
+    def _runner_fields(self, whole: PartitionedUnits) -> tuple[DaskEstimates, str, int, Estimates]:
+        return whole.runner.estimates, whole.runner.noun, whole.runner.threads, self.estimates
+
+
+def split_at(
+    model: Model, units: Units, inside: Bools | None, estimates: Estimates, job: Job
+) -> tuple[Split, Model | None]:
+    """With the model of the rows in the fit, if any are here. `inside` is None for the full fit."""
+    if inside is None:
+        every = np.ones(len(units.live), bool)
+        return Split(every, estimates, (Side(every, model, units, None),)), model
+    clean = held_inside(model, units, inside, estimates, job)
+    if not len(inside):
+        return Split(inside, estimates, ()), clean
+    return Split.of(model, units, inside, cast(Model, clean), estimates, job), clean
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PartitionSplit(PartitionUnits):
+    """Its `model` has the rows in the clean fit, which other partitions' dominant units need."""
+
+    full: Model | None
+    split: Split | None  # None if no unit is live
+
+
+@dataclass(frozen=True, eq=False)
+class _MarkedShard(Shard):
+    inside: Bools | None
+    chosen: Bools | None
+
+
+def _marked(shard: Shard, inside: Bools | None, chosen: Bools | None) -> _MarkedShard:
+    return _MarkedShard(**vars(shard), inside=inside, chosen=chosen)
+
+
+@dataclass(frozen=True, eq=False)
+class _SplitRunner(PartitionRunner):
+    """`others` are in the clean fit's coordinates, and pass to the model that is held there."""
+
+    clean: Estimates
+
+    def local(self, shard: Shard, others: Floats | None, job: Job) -> PartitionUnits:
+        whole, inside = super().local(shard, others, job), cast(_MarkedShard, shard).inside
+        model, units = whole.model, whole.units
+        if model is None:
+            return PartitionSplit(units, whole.positions, None, full=None, split=None)
+        split, clean = split_at(model, units, inside, self.clean, job)
+        live = split if len(units.live) else None
+        return PartitionSplit(units, whole.positions, clean, full=model, split=live)
+
+
+@dataclass(frozen=True, eq=False)
+class _SideRunner(PartitionRunner):
+    clean: Estimates
+    added: bool
+
+    def local(self, shard: Shard, others: Floats | None, job: Job) -> PartitionUnits:
+        whole, marked = super().local(shard, others, job), cast(_MarkedShard, shard)
+        model, units, inside, chosen = whole.model, whole.units, marked.inside, marked.chosen
+        assert inside is not None
+        assert chosen is not None
+        positions, none = whole.positions[units.live[chosen]], units.among(np.zeros(0, np.intp))
+        if model is None or (self.added and inside.all()):
+            return PartitionUnits(none, positions, None)
+        if self.added:
+            known = known_rows(model, units, inside)
+            side = added_side(model, units, ~inside, self.clean, known, job)
+        else:
+            split, clean = split_at(model, units, inside, self.clean, job)
+            if not inside.any():
+                return PartitionUnits(none, positions, clean)
+            side = split.sides[0]
+        side = side if np.array_equal(side.chosen, chosen) else side.among(chosen)
+        return PartitionUnits(side.units, positions, side.model, side.added)

@@ -48,6 +48,10 @@ def check(content):
             same_tables(again[title], result, 1e-6 if title in ("refit", "local") else 1e-9)
     for own, printed in content.get("others", ()):
         assert str(own) == printed
+    for fit, result, printed, of_batch in content.get("batches", ()):
+        assert str(result) == printed
+        for again, own in zip(write.batch_results(fit), of_batch, strict=True):
+            same_tables(again, own, 1e-9)
     for lazy, computed in content.get("on workers", ()):
         assert str(lazy).split("\n\n")[:2] == str(computed).split("\n\n")[:2]
         assert lazy.top(12).positions.tolist() == computed.top(12).positions.tolist()
@@ -56,7 +60,7 @@ def check(content):
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("format_*_*.gz")), ids=lambda path: path.name)
 def test_a_released_format(path):
-    library, _, version = path.name.removesuffix(".pickle.gz").split("_", 2)[2].partition("_")
+    library, version = (path.name.removesuffix(".pickle.gz") + "_").split("_")[2:4]
     # How their own objects are pickled is for those libraries to keep.
     if library == "pandas" and int(pd.__version__.partition(".")[0]) < int(version):
         pytest.skip(f"its tables were pickled by pandas {version}")

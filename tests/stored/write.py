@@ -1,7 +1,8 @@
 """Write a pickle of every kind of fit and result, with what each printed and gave.
 
 `python tests/stored/write.py` writes the files of the installed casewise's format, and never
-replaces one. Those of format 1 were written by commit 9c9658e, so this uses its interface alone.
+replaces one. Those of format 1 were written by commit 9c9658e, so all but `batches` keeps to its
+interface.
 """
 
 import gzip
@@ -158,12 +159,37 @@ def others(fits):
     return [(own, str(own)) for own in found]
 
 
+def batch_for(fit):
+    new = table()[:20].assign(y=lambda own: own.y + 3)
+    return new if fit.formula else (new.y.to_numpy(), np.column_stack([np.ones(20), new.x]))
+
+
+def batch_results(fit):
+    return [
+        cw.screen(fit, new=batch_for(fit), null=null, replicates=0, rng=1)
+        for null in ("model", "robust")
+    ]
+
+
+def batches():
+    """Fits that keep a learnt law, each with its robust screen and those of a batch."""
+    data, found = table(), []
+    data.loc[[101, 130], ["y", "count"]] += 30
+    fits = [cw.fit(text, data, **own) for text, own in (FORMULAS | IN_MEMORY_ONLY).items()]
+    for fit in (*fits, cw.fit_linear(data.y, np.column_stack([np.ones(64), data.x]))):
+        result = cw.screen(fit, null="robust", replicates=0, rng=1)
+        found.append((fit, result, str(result), batch_results(fit)))
+    return found
+
+
 def contents():
-    """In three files, as one that holds a table may need the same pandas or Dask to open."""
+    """In several files, as one that holds a table may need the same pandas or Dask to open."""
     with warnings.catch_warnings(action="ignore"), dask.config.set(scheduler="synchronous"):
         arrays = from_arrays()
         yield "arrays", {"cases": record(arrays), "others": others(arrays)}
-        yield f"pandas_{pd.__version__.partition('.')[0]}", {"cases": record(from_tables())}
+        pandas = pd.__version__.partition(".")[0]
+        yield f"pandas_{pandas}", {"cases": record(from_tables())}
+        yield f"pandas_{pandas}_batches", {"cases": {}, "batches": batches()}
         fits = on_dask()
         lazy = [own for fit in fits.values() for own in (cw.deletion(fit), cw.screen(fit, rng=1))]
         on_workers = [(own, own.compute()) for own in lazy]
@@ -172,5 +198,5 @@ def contents():
 
 if __name__ == "__main__":
     for kind, content in contents():
-        with open(FOLDER / f"format_{PICKLE_FORMAT}_{kind}.pickle.gz", "xb") as file:
-            file.write(gzip.compress(pickle.dumps(content, 4), mtime=0))
+        if not (path := FOLDER / f"format_{PICKLE_FORMAT}_{kind}.pickle.gz").exists():
+            path.write_bytes(gzip.compress(pickle.dumps(content, 4), mtime=0))

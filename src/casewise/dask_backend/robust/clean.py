@@ -25,12 +25,8 @@ from casewise.dask_backend.robust.statistics import (
 from casewise.influence.dominant import noise_of
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.student import two_sided_tail
-from casewise.influence.robust.clean import (
-    DISCOVERY_RATE,
-    _refit,
-    clean_fit,
-    inflation,
-)
+from casewise.influence.robust.clean import DISCOVERY_RATE, clean_fit, inflation
+from casewise.influence.robust.refit import refit_inside
 from casewise.influence.robust.split import Split, rows_of
 from casewise.influence.robust.start import TAKE_BACK, consistency
 from casewise.models.capabilities import Capability
@@ -88,11 +84,9 @@ def _in_memory(
     done = PartitionedCleanFit(fit, found, clean.failure, int(anchors.sum()), split=clean.split)
     if not anchors.any():
         return done
-    whole, ranking = (
-        Split.whole(sample.model, sample.units),
-        np.where(anchors, np.inf, clean.statistics),
-    )
-    rival = _refit(whole, clean.split.inside & ~anchors, ranking, units.job)[0]
+    whole = Split.whole(sample.model, sample.units)
+    ranking = np.where(anchors, np.inf, clean.statistics)
+    rival = refit_inside(whole, clean.split.inside & ~anchors, ranking, units.job)[0]
     if isinstance(rival, str):
         return done
     return _with_rival(units, done, trimmed(rival), sample.scattered(anchors), settings)
@@ -146,10 +140,8 @@ def _with_anchors_tested(
     if not clean.anchors:
         return clean
     assert clean.fit.inside is not None
-    others, ranking = (
-        clean.fit.inside.map(_but_not, anchors),
-        anchors.map(_last_if, clean.statistics),
-    )
+    others = clean.fit.inside.map(_but_not, anchors)
+    ranking = anchors.map(_last_if, clean.statistics)
     rival = refit(units, others, ranking, clean.fit.estimates, noise)[0]
     return clean if isinstance(rival, str) else _with_rival(units, clean, rival, anchors, settings)
 

@@ -14,7 +14,7 @@ from casewise.dask_backend.estimates import GlmEstimates
 from casewise.dask_backend.glm import PartitionedLikelihood, glm_factor
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.robust.split import TrimmedFit, held_inside, known_rows
-from casewise.influence.robust.clean import _needed
+from casewise.influence.robust.refit import DIVERGED, needed_for, weak_axes
 from casewise.influence.robust.statistics import as_rows
 from casewise.influence.units import Units
 from casewise.models.design import Sample
@@ -138,7 +138,7 @@ def _candidates(
             place,
             as_rows(local.model, units.among(np.array([place])), job)[0],
         )
-        for place in _needed(local.model, units, out, lost, job).tolist()
+        for place in needed_for(local.model, units, out, lost, job).tolist()
     ]
 
 
@@ -159,7 +159,7 @@ def _needed_units(
         live = np.arange(len(found))
         among = Units("unit", "unit", None, np.zeros(len(live), np.uint8), live, members)
         model = LinearModel(rows, sample, full.coordinates, full.scale)
-        found = [found[at] for at in _needed(model, among, live, lost, units.job)]
+        found = [found[at] for at in needed_for(model, among, live, lost, units.job)]
     return [np.array([own.place for own, k in found if k == j], np.intp) for j in range(len(each))]
 
 
@@ -167,11 +167,6 @@ def _with(marks: Bools, places: Ints) -> Bools:
     marks = marks.copy()
     marks[places] = True
     return marks
-
-
-def _lost_axes(lower: Floats, least: float) -> Floats:
-    axes, values, _ = np.linalg.svd(np.nan_to_num(lower[:-1, :-1]))
-    return np.asarray(axes[:, values < least])
 
 
 def refit(
@@ -188,7 +183,7 @@ def refit(
             return TrimmedFit(full.without_rows(), None), needed
         if rows is None or rows.size <= full.scale.rank or rows.clusters == 1:
             return "has too few units", needed
-        if not (lost := _lost_axes(rows.upper.T, 100 * noise)).size:
+        if not (lost := weak_axes(rows.upper.T, 100 * noise)).size:
             if isinstance(full, GlmEstimates):
                 clean = _glm_fit(units, full, inside, rows.size, start)
             else:
@@ -197,8 +192,7 @@ def refit(
                 return "is perfect, with no variance to test by", needed
             if clean.converged:
                 return TrimmedFit(clean, inside), needed
-            # A coefficient that runs off to infinity takes its information with it.
-            if not (lost := _lost_axes(clean.coordinates.lower, 1e-3)).size:
+            if not (lost := weak_axes(clean.coordinates.lower, DIVERGED)).size:
                 break
         places = Parts.of_values(_needed_units(units, lost, inside, statistics))
         inside, needed = (own.map(_with, places).persist() for own in (inside, needed))

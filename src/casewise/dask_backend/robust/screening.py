@@ -29,7 +29,6 @@ from casewise.dask_backend.table import DaskResult, ResultBuilder
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.report import Lazy
 from casewise.influence.robust.causes import likely_causes
-from casewise.influence.robust.clean import CleanFit
 from casewise.influence.robust.law import (
     LEAST_UNITS,
     RobustLaw,
@@ -72,7 +71,7 @@ def screen_robustly(
         causes=likely_causes(
             sample.model, sampled.units, sampled.split, law, rest, own, names, job
         ),
-        doubts=_doubts(clean, count - inside, units.runner.noun),
+        doubts=doubts_of(clean.failure, count - inside, clean.anchors, units.runner.noun),
         inside=inside,
         count=count,
     )
@@ -193,10 +192,3 @@ def _with_tail(
 
 def _own_and_apart(values: Arrays, adjusted: Floats) -> tuple[Array, ...]:
     return values["p_value"], adjusted <= 0.05
-
-
-def _doubts(clean: PartitionedCleanFit, left_out: int, noun: str) -> tuple[str, ...]:
-    # Only how many there are of each is read.
-    split = Split(np.broadcast_to(False, left_out), clean.fit.estimates, ())
-    marks = np.broadcast_to(True, clean.anchors)
-    return doubts_of(CleanFit(split, np.zeros(0), marks, np.nan, clean.failure), noun)

@@ -15,7 +15,7 @@ from casewise.dask_backend.robust.split import PartitionSplit, TrimmedFit, split
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.report import Lazy
-from casewise.influence.robust.clean import _FewDraws, own_p_values
+from casewise.influence.robust.clean import FewDraws, own_p_values
 from casewise.influence.robust.screening import with_hidden_shifts
 from casewise.influence.robust.split import Side, Split, or_in_one_direction
 from casewise.influence.robust.start import TAKE_BACK
@@ -46,7 +46,7 @@ def least_border() -> float:
     return float(special.chdtri(1, TAKE_BACK))
 
 
-class _PlacedPeers(_FewDraws):
+class _PlacedPeers(FewDraws):
     """A unit's place in the table numbers its random stream, however the table is cut."""
 
     def __init__(self, model: Model, positions: Ints) -> None:

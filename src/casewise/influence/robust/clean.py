@@ -3,18 +3,16 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
-from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.influence import dominant
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.nulls.student import two_sided_tail
-from casewise.influence.robust.split import Split, or_in_one_direction, rows_of
+from casewise.influence.robust.refit import refit_inside
+from casewise.influence.robust.split import Split, or_in_one_direction
 from casewise.influence.robust.start import TAKE_BACK, Start, consistency, have_far_residuals
-from casewise.influence.robust.statistics import SEED, as_rows, statistics
+from casewise.influence.robust.statistics import SEED, statistics
 from casewise.influence.units import Units
 from casewise.models.capabilities import Capability
 from casewise.models.interface import Model
@@ -32,11 +30,10 @@ class CleanFit:
     split: Split
     statistics: Floats  # about all the coefficients
     anchors: Bools  # the units that it keeps only for its rank
-    border: float  # about the least statistic that leaves a unit out
     failure: str  # empty if there is none
 
 
-class _FewDraws(Peers):
+class FewDraws(Peers):
     first_limit = CONFIRMING_DRAWS
 
     def next_limit(self, active: Ints, unbeaten: int, alpha: float, adjust: str) -> float:
@@ -50,7 +47,7 @@ def own_p_values(split: Split, chosen: Bools, settings: ScreenOptions, job: Job)
         if side.model.can(Capability.GAUSSIAN) or not (side.chosen & chosen).any():
             continue
         some = side.among(chosen)
-        task = some.task(settings, job, _FewDraws(some.model, len(chosen)))
+        task = some.task(settings, job, FewDraws(some.model, len(chosen)))
         p_values = np.nan_to_num(settings.law.evaluate(task).p_value)
         floor = 1.5 / CONFIRMING_DRAWS  # below which no draw was as large
         if settings.law.is_closed_form(0, some.units.sizes.max() == 1):
@@ -92,57 +89,9 @@ def _outliers(
     out = suspects[order[: np.flatnonzero(p_values[order] <= limits).max(initial=-1) + 1]]
     outliers = np.zeros(len(found), bool)
     outliers[out] = True
-    return outliers, variance * float(special.chdtri(1, limits[len(out) - 1])) if len(
-        out
-    ) else border
-
-
-def _lost_directions(model: Model, rows: Ints, job: Job) -> Floats:
-    information = model.unit_scores(Members(rows, np.array([0, len(rows)])), job)[1][0]
-    if np.linalg.eigvalsh(information)[-1] < 1 - 1e-6:
-        return np.zeros((len(information), 0))
-    return dominant.without(model, rows, job).lost
-
-
-def _needed(model: Model, units: Units, out: Ints, lost: Floats, job: Job) -> Ints:
-    """The first of the units `out` that between them inform the lost directions."""
-    rows, offsets = as_rows(model, units.among(out), job)
-    seen, needed = rows[:, :-1] @ lost, []
-    while seen.shape[1]:
-        informs = np.add.reduceat(np.einsum("ij,ij->i", seen, seen), offsets[:-1]) > 1e-7
-        if not informs.any():
-            break
-        needed.append(first := int(np.argmax(informs)))
-        seen = seen @ linalg.null_space(seen[offsets[first] : offsets[first + 1]], 1e-4)
-    return out[needed]
-
-
-def _refit(whole: Split, inside: Bools, found: Floats, job: Job) -> tuple[Split | str, Bools]:
-    """The fit to the units inside, or why there is none; and the units that it needed besides."""
-    model, units = whole.sides[0].model, whole.sides[0].units
-    inside, needed = inside.copy(), np.zeros(len(inside), bool)
-    lost = _lost_directions(model, rows_of(units, ~inside), job)
-    for _ in range(3):
-        if lost.size:
-            out = np.flatnonzero(~inside)
-            needed[_needed(model, units, out[np.argsort(found[out], kind="stable")], lost, job)] = (
-                True
-            )
-            inside |= needed
-        if inside.all():
-            return whole, needed
-        clean = model.trimmed(rows_of(units, ~inside), job)
-        if clean is None:
-            return "has too few units", needed
-        if clean.coordinates.resid_norm == 0:
-            return "is perfect, with no variance to test by", needed
-        if clean.converged:
-            return Split.of(model, units, inside, clean, clean.estimates(), job), needed
-        # A coefficient that runs off to infinity takes its information with it.
-        axes, values, _ = np.linalg.svd(np.nan_to_num(clean.coordinates.lower[:-1, :-1]))
-        if not (lost := axes[:, values < 1e-3]).size:
-            break
-    return "does not converge", needed
+    if len(out):
+        border = variance * float(special.chdtri(1, limits[len(out) - 1]))
+    return outliers, border
 
 
 def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floats, Bools, Bools]:
@@ -175,7 +124,8 @@ def _with_anchors_tested(
     whole: Split, split: Split, anchors: Bools, found: Floats, job: Job
 ) -> Split:
     """Against a fit with their next best rivals in their place, as either side may be sound."""
-    swapped, _ = _refit(whole, split.inside & ~anchors, np.where(anchors, np.inf, found), job)
+    anchors_last = np.where(anchors, np.inf, found)
+    swapped, _ = refit_inside(whole, split.inside & ~anchors, anchors_last, job)
     if isinstance(swapped, str) or not (tested := anchors & ~swapped.inside).any():
         return split
     sides = [side.among(~tested) for side in split.sides if (side.chosen & ~tested).any()]
@@ -193,10 +143,10 @@ def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> 
     settings = replace(settings, contrasts=None, replicates=0, key=SEED)
     whole, none = Split.whole(model, units), np.zeros(len(units.live), bool)
     split, (at_first, inside, remote) = whole, _first_inside(whole, settings, job)
-    found, outliers, failure, border = at_first, none, "does not settle", np.inf
+    found, outliers, failure = at_first, none, "does not settle"
     for done in range(MOST_ROUNDS):
         job.report("clean fit", done / MOST_ROUNDS)
-        refit, needed = (whole, none) if inside.all() else _refit(whole, inside, found, job.again())
+        refit, needed = refit_inside(whole, inside, found, job.again())
         if isinstance(refit, str) and done:
             failure = refit
             break
@@ -216,4 +166,4 @@ def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> 
     if anchors.any():
         split = _with_anchors_tested(whole, split, anchors, found, job.again())
         found = split.statistics(settings, job.again())
-    return CleanFit(split, found, anchors, border, failure)
+    return CleanFit(split, found, anchors, failure)

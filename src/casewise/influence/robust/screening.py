@@ -16,7 +16,7 @@ from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.ranks import rejected
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.robust.causes import likely_causes
-from casewise.influence.robust.clean import CleanFit, clean_fit
+from casewise.influence.robust.clean import clean_fit
 from casewise.influence.robust.law import RobustLaw, detrended, law_key, learn_law
 from casewise.influence.robust.split import Split, or_in_one_direction
 from casewise.influence.robust.start import Start
@@ -49,12 +49,13 @@ def screen_robustly(
     apart = rejected(columns["p_value"](), "fdr", 0.05) & ~split.inside
     rest = np.where(apart, np.nan, clean.statistics)
     names = [fit.names[column] for column in model.coordinates.kept]
+    count, inside = len(split.inside), int(np.count_nonzero(split.inside))
     law = replace(
         law,
         causes=likely_causes(model, units, split, law, rest, own, names, job),
-        doubts=doubts_of(clean, units.noun),
-        inside=int(np.count_nonzero(split.inside)),
-        count=len(split.inside),
+        doubts=doubts_of(clean.failure, count - inside, int(clean.anchors.sum()), units.noun),
+        inside=inside,
+        count=count,
     )
     fit._robust_laws[law_key(model, by, subsets, settings.contrasts)] = law
     warn_of(law.doubts)
@@ -141,20 +142,15 @@ def _model_p_values(
     return own.view if same else computed
 
 
-def doubts_of(clean: CleanFit, noun: str) -> tuple[str, ...]:
+def doubts_of(failure: str, left_out: int, anchors: int, noun: str) -> tuple[str, ...]:
     found = []
-    if clean.failure:
-        left_out = np.count_nonzero(~clean.split.inside)
-        used = (
-            f"an earlier one, without {counted(int(left_out), noun)}"
-            if left_out
-            else "the full fit"
-        )
+    if failure:
+        used = f"an earlier one, without {counted(left_out, noun)}" if left_out else "the full fit"
         found.append(
-            f"The clean fit {clean.failure}, so the screen uses {used}. Outliers may still mask"
+            f"The clean fit {failure}, so the screen uses {used}. Outliers may still mask"
             " each other."
         )
-    if anchors := int(np.count_nonzero(clean.anchors)):
+    if anchors:
         found.append(
             f"The clean fit would lose rank without {counted(anchors, noun)} that no other"
             f" supports. Where the only {noun}s that inform a coefficient disagree, any may be the"

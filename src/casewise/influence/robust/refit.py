@@ -1,0 +1,67 @@
+"""The fit to the units inside, with any others that it needs for its rank."""
+
+import numpy as np
+from scipy import linalg
+
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Bools, Floats, Ints
+from casewise.influence import dominant
+from casewise.influence.robust.split import Split, rows_of
+from casewise.influence.robust.statistics import as_rows
+from casewise.influence.units import Units
+from casewise.models.interface import Model
+
+DIVERGED = 1e-3  # a coefficient that runs off to infinity takes its information with it
+
+
+def weak_axes(lower: Floats, least: float) -> Floats:
+    axes, values, _ = np.linalg.svd(np.nan_to_num(lower[:-1, :-1]))
+    return np.asarray(axes[:, values < least])
+
+
+def _lost_directions(model: Model, rows: Ints, job: Job) -> Floats:
+    information = model.unit_scores(Members(rows, np.array([0, len(rows)])), job)[1][0]
+    if np.linalg.eigvalsh(information)[-1] < 1 - 1e-6:
+        return np.zeros((len(information), 0))
+    return dominant.without(model, rows, job).lost
+
+
+def needed_for(model: Model, units: Units, out: Ints, lost: Floats, job: Job) -> Ints:
+    """The first of the units `out` that between them inform the lost directions."""
+    rows, offsets = as_rows(model, units.among(out), job)
+    seen, needed = rows[:, :-1] @ lost, []
+    while seen.shape[1]:
+        informs = np.add.reduceat(np.einsum("ij,ij->i", seen, seen), offsets[:-1]) > 1e-7
+        if not informs.any():
+            break
+        needed.append(first := int(np.argmax(informs)))
+        seen = seen @ linalg.null_space(seen[offsets[first] : offsets[first + 1]], 1e-4)
+    return out[needed]
+
+
+def refit_inside(whole: Split, inside: Bools, found: Floats, job: Job) -> tuple[Split | str, Bools]:
+    """The fit to the units inside, or why there is none; and the units that it needed besides."""
+    model, units = whole.sides[0].model, whole.sides[0].units
+    inside, needed = inside.copy(), np.zeros(len(inside), bool)
+    if inside.all():
+        return whole, needed
+    lost = _lost_directions(model, rows_of(units, ~inside), job)
+    for _ in range(3):
+        if lost.size:
+            out = np.flatnonzero(~inside)
+            nearest_first = out[np.argsort(found[out], kind="stable")]
+            needed[needed_for(model, units, nearest_first, lost, job)] = True
+            inside |= needed
+        if inside.all():
+            return whole, needed
+        clean = model.trimmed(rows_of(units, ~inside), job)
+        if clean is None:
+            return "has too few units", needed
+        if clean.coordinates.resid_norm == 0:
+            return "is perfect, with no variance to test by", needed
+        if clean.converged:
+            return Split.of(model, units, inside, clean, clean.estimates(), job), needed
+        if not (lost := weak_axes(clean.coordinates.lower, DIVERGED)).size:
+            break
+    return "does not converge", needed

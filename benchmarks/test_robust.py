@@ -6,7 +6,6 @@ from problems import regression
 import casewise as cw
 
 N, P = 1_000_000, 10
-IN_R = 100_000  # rows, as ltsReg takes minutes on a million
 
 
 def flags(fit, null):
@@ -51,19 +50,25 @@ def test_clusters_against_the_models_null(race):
     assert ours[bad].mean() > 0.99 > 0.05 > theirs[bad].mean()
 
 
-@pytest.mark.parametrize("peer", ["lmrob(y ~ X)", "ltsReg(X, y, mcd = FALSE)"])
-def test_against_robustbase(race, peer, tmp_path):
-    (y, X), large = untidy(IN_R), untidy(10 * IN_R)
+# ltsReg takes many minutes on a million rows.
+@pytest.mark.parametrize(("peer", "power"), [("lmrob(y ~ X)", 6), ("ltsReg(X, y, mcd = FALSE)", 5)])
+def test_against_robustbase(race, peer, power, tmp_path):
+    def screened(y, X):
+        result = cw.screen(cw.fit_linear(y, X), null="robust", replicates=0)
+        return result["flagged"], result.clean_coef
+
+    (y, X), small = untidy(10**power), untidy(10 ** (power - 1))
     np.column_stack([y, X[:, 1:]]).T.tofile(tmp_path / "data")
-    setup = f"""d <- matrix(readBin("{tmp_path / "data"}", "double", {IN_R * P}), ncol = {P})
+    setup = f"""d <- matrix(readBin("{tmp_path / "data"}", "double", {X.size}), ncol = {P})
         y <- d[, 1]; X <- d[, -1]; set.seed(1)"""
     ours, theirs = race(
-        "Fit and robust `screen`, 1e5 x 10, the same data",
-        lambda: cw.screen(cw.fit_linear(y, X), null="robust", replicates=0).flagged().clean_coef,
+        f"Fit and robust `screen`, 1e{power} x 10, such rows",
+        lambda: screened(y, X),
         f"robustbase `{peer.partition('(')[0]}`",
         timed_in_r(setup, peer, "unname(coef(value))", "robustbase"),
         50,
-        tenfold=lambda: flags(cw.fit_linear(*large), "robust"),
+        tenth=lambda: screened(*small),
+        peer_rounds=2,
         self_timed=True,
     )
-    np.testing.assert_allclose(ours, theirs, atol=0.02)
+    np.testing.assert_allclose(ours[1], theirs, atol=0.02)

@@ -3,6 +3,7 @@
 import pickle
 from functools import cache
 
+import numpy as np
 import pytest
 from support import close, close_overall, doubts_allowed
 
@@ -83,6 +84,8 @@ def test_one_bad_row_does_not_swamp_its_cluster(entry):
     if entry.name in BOUNDED:
         pytest.skip("a yes/no outcome cannot be far out")
     rows = table(60, (max(entry.sizes[0], 2), entry.sizes[1]))
+    if entry.name == "poisson":  # the table's counts have cluster effects, which it lacks
+        rows["count"] = np.random.default_rng(0).poisson(np.exp(0.6 + 0.3 * rows.x))
     for name, shift in (("y", 60), ("level", 60), ("y1", 60), ("count", 30_000), ("amount", 200)):
         rows.loc["r7", name] += shift
     with doubts_allowed():

@@ -325,3 +325,13 @@ def test_batches_hold_their_level_under_heavy_tails_and_learn_once(monkeypatch):
 def test_refusals(options, message):
     with doubts_allowed(), pytest.raises(cw.InputError, match=message):
         robust(clustered(np.random.default_rng(15), 20), **options)
+
+
+@pytest.mark.parametrize(("df", "shift"), [(4, 30), (8, 15), (3, 60)])
+def test_a_group_within_the_reach_of_a_large_samples_tail(df, shift):
+    """No gap parts it from the others, but a valley does."""
+    y = np.random.default_rng(1).standard_t(df, 1_000_000)
+    y[:100_000] += shift
+    result = cw.screen(cw.fit_linear(y, np.ones(len(y))), null="robust", replicates=0)
+    assert result["flagged"][:100_000].mean() > 0.99
+    assert result["flagged"][100_000:].sum() < 6000

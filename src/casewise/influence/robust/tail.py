@@ -176,7 +176,8 @@ def _cuts(counts: Ints) -> Ints:
 
     total, filled = counts.sum(), np.flatnonzero(counts)
     above = _from_each_on(counts[filled])
-    gaps = np.diff(filled, prepend=filled[0]) * above
+    # The bins for each unit just below: a gap, or in a large sample the floor of a valley.
+    gaps = np.diff(filled, prepend=filled[0]) * above / counts[np.roll(filled, 1)]
     beyond_chance = special.chdtrc(1, np.exp(EDGES[filled])) <= LEVEL * above / total
     kept = beyond_chance & (above < total / 2) & _is_detached(counts, filled, above)
     # Of the cuts that have about as many units above them, the one with the widest gap below.

@@ -181,6 +181,32 @@ def observed_shares(Family family, const double[::1] y, const double[::1] eta):
     return np.asarray(out)
 
 
+def working_terms(Family family, const double[:] y, const double[:] prior, const double[:] eta):
+    """The deviance, and each row's score, observed and expected information, and that one's slope.
+
+    All are in eta. An information is kept off zero, so that one can divide by it.
+    """
+    cdef double[:, ::1] out = np.empty((4, eta.shape[0]))
+    cdef Py_ssize_t i
+    cdef double total = 0, ratio
+    cdef Mean mean
+    with nogil:
+        for i in range(eta.shape[0]):
+            mean = mean_at(family.link, eta[i])
+            ratio = mean.slope / variance(&family, mean)
+            total += prior[i] * deviance(&family, y[i], mean)
+            out[0, i] = prior[i] * ratio * residual(&family, y[i], mean)
+            out[2, i] = prior[i] * fmax(ratio * mean.slope, 1e-12)
+            out[3, i] = prior[i] * ratio * (
+                2 * mean.bend - variance_slope(&family, mean) * ratio * mean.slope
+            )
+            out[1, i] = out[2, i] if in_vector_form(&family) else fmax(
+                prior[i] * ratio * mean.slope * observed_share(&family, y[i], mean),
+                1e-12 * prior[i],
+            )
+    return total, np.asarray(out)
+
+
 cdef void draw_responses(
     const Family* family, Mean mean, double precision, Stream* stream, double* out, Py_ssize_t n
 ) noexcept nogil:

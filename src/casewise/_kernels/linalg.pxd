@@ -20,6 +20,14 @@ cdef void solve_lower(
     const double* lower, Py_ssize_t n, double* b, Py_ssize_t cols
 ) noexcept nogil
 cdef void solve_upper(const double* lower, Py_ssize_t n, double* b) noexcept nogil
+cdef void solve_upper_many(
+    const double* lower, Py_ssize_t n, double* b, Py_ssize_t cols
+) noexcept nogil
+cdef void update_lower(
+    double sign, const double* a, Py_ssize_t rows, Py_ssize_t cols, double* out
+) noexcept nogil
+cdef void invert_factor(double* lower, Py_ssize_t n) noexcept nogil
+cdef void gram_of_lower(double* lower, Py_ssize_t n) noexcept nogil
 cdef void divide_rows(
     const double* lower, Py_ssize_t n, double* b, Py_ssize_t rows
 ) noexcept nogil
@@ -55,6 +63,12 @@ cdef inline void add_scaled(double* y, double factor, const double* x, Py_ssize_
     cdef Py_ssize_t i
     for i in range(n):
         y[i] += factor * x[i]
+
+
+cdef inline void multiply_by(double* a, double factor, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        a[i] *= factor
 
 
 cdef inline void copy(double* to, const double* source, Py_ssize_t n) noexcept nogil:

@@ -6,7 +6,7 @@ Fortran reads a row-major matrix as its transpose, which is why operands and tri
 from blas_integer cimport blas_int
 from libc.math cimport atan2, copysign, cos, fabs, hypot, sin, sqrt
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
-from scipy.linalg.cython_lapack cimport dgesvd, dpotrf, dsterf, dsyev
+from scipy.linalg.cython_lapack cimport dgesvd, dlauum, dpotrf, dsterf, dsyev, dtrtri
 
 
 cdef extern from "narrow.h" nogil:
@@ -67,9 +67,9 @@ cdef void add_gram_fetching(
         return
     if cols <= GEMM_FOR_GRAM or rows == 0:
         multiply(True, False, cols, cols, rows, a, lda, a, lda, 1, out)
-        return
-    dsyrk(b"U", b"N", &n, &k, &one, <double*>a, &lda_, &one, out, &n)
-    for i in range(cols):
+    else:
+        dsyrk(b"U", b"N", &n, &k, &one, <double*>a, &lda_, &one, out, &n)
+    for i in range(cols):  # some DGEMM kernels round the two triangles differently
         for j in range(i):
             out[j * cols + i] = out[i * cols + j]
 
@@ -132,6 +132,47 @@ cdef void solve_upper(const double* lower, Py_ssize_t n, double* b) noexcept nog
     for i in range(n - 1, -1, -1):
         b[i] *= 1 / lower[i * n + i]  # which need not wait for b
         add_scaled(b, -b[i], lower + i * n, i)
+
+
+cdef void solve_upper_many(
+    const double* lower, Py_ssize_t n, double* b, Py_ssize_t cols
+) noexcept nogil:
+    """B = inv(L.T) @ B, for an n x cols B."""
+    cdef blas_int n_ = n, cols_ = cols
+    cdef double one = 1
+    if cols == 1:
+        solve_upper(lower, n, b)
+    elif n:
+        dtrsm(b"R", b"U", b"T", b"N", &cols_, &n_, &one, <double*>lower, &n_, b, &cols_)
+
+
+cdef void update_lower(
+    double sign, const double* a, Py_ssize_t rows, Py_ssize_t cols, double* out
+) noexcept nogil:
+    """The lower triangle of out += sign * A.T @ A."""
+    cdef blas_int n = cols, k = rows
+    cdef double one = 1
+    if rows and cols:
+        dsyrk(b"U", b"N", &n, &k, &sign, <double*>a, &n, &one, out, &n)
+
+
+cdef void invert_factor(double* lower, Py_ssize_t n) noexcept nogil:
+    """L = inv(L), in the lower triangle."""
+    cdef blas_int n_ = n, info = 0
+    if n:
+        dtrtri(b"U", b"N", &n_, lower, &n_, &info)
+
+
+cdef void gram_of_lower(double* lower, Py_ssize_t n) noexcept nogil:
+    """Replace a lower triangular L by all of L.T @ L."""
+    cdef blas_int n_ = n, info = 0
+    cdef Py_ssize_t strip, i, j
+    if n:
+        dlauum(b"U", &n_, lower, &n_, &info)
+    for strip in range((n + 7) // 8):  # a cache line of each row at a time
+        for j in range(min(8 * strip + 8, n)):
+            for i in range(max(8 * strip, j + 1), min(8 * strip + 8, n)):
+                lower[j * n + i] = lower[i * n + j]
 
 
 cdef void divide_rows(

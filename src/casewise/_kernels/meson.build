@@ -46,6 +46,9 @@ numpy_samplers = declare_dependency(
 kernels = [
   'additions',
   'basis',
+  'blocked',
+  'blocked_criterion',
+  'blocked_units',
   'branching',
   'concentration',
   'downdate',

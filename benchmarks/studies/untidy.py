@@ -52,6 +52,11 @@ def gamma_mixing(rng, n):
     return rng.gamma(2, 0.5, n)
 
 
+def geometric(mean, rng, n):
+    """No covariate matters, so the residuals fall on a few values."""
+    return cw.fit_glm(rng.negative_binomial(1, 1 / (1 + mean), n), design(rng, n, 2), "poisson")
+
+
 def rare_outcome(rng, n):
     X = design(rng, n)
     return cw.fit_glm(rng.logistic(X[:, 1] - 2.5) > 0, X, "binomial")
@@ -71,6 +76,8 @@ TUNED_ON = {
     "Clusters, t3 effects": effects("standard_t", 3),
     "Clusters, t3 effects, 10 coefficients": effects("standard_t", 3, p=10),
     "Overdispersed counts": partial(counts, gamma_mixing, 5.0),
+    "Geometric counts of mean 3": partial(geometric, 3),
+    "Geometric counts of mean 50": partial(geometric, 50),
     "A rare yes/no outcome": rare_outcome,
 }
 KEPT_ASIDE = {

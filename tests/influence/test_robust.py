@@ -32,6 +32,10 @@ def robust(fit, **options):
     return cw.screen(fit, **{"null": "robust", "replicates": 0, "rng": 0} | options)
 
 
+def line(rng, n):
+    return np.column_stack([np.ones(n), rng.standard_normal(n)])
+
+
 def flagged(result):
     return np.flatnonzero(result["flagged"]).tolist()
 
@@ -335,3 +339,31 @@ def test_a_group_within_the_reach_of_a_large_samples_tail(df, shift):
     result = cw.screen(cw.fit_linear(y, np.ones(len(y))), null="robust", replicates=0)
     assert result["flagged"][:100_000].mean() > 0.99
     assert result["flagged"][100_000:].sum() < 6000
+
+
+@pytest.mark.parametrize(("mean", "shape"), [(0.3, 1), (3, 1), (5, 0.3), (9, 1), (50, 1)])
+def test_neither_the_steps_nor_the_zeros_of_overdispersed_counts_stand_apart(mean, shape):
+    rng, flags = np.random.default_rng(0), []
+    for _ in range(6):
+        y, X = rng.negative_binomial(shape, shape / (shape + mean), 3000), line(rng, 3000)
+        flags.append(robust(cw.fit_glm(y, X, "poisson"))["flagged"].sum())
+    assert sorted(flags)[-2] == 0
+    assert max(flags) <= 2
+    y[:30] = 60 * (mean + 3)
+    assert robust(cw.fit_glm(y, X, "poisson"))["flagged"][:30].all()
+
+
+@pytest.mark.parametrize(("shift", "spread"), [(0, 1), (1, 1), (0, 1.5)])
+def test_a_batch_that_has_drifted_is_not_called_usual(shift, spread):
+    rng = np.random.default_rng(0)
+    fit = cw.fit_linear(rng.standard_normal(600), np.ones(600))
+    result = robust(fit, new=(shift + spread * rng.standard_normal(600), np.ones(600)))
+    assert result.causes == (() if (shift, spread) == (0, 1) else ("a change since the fit",))
+    assert robust(fit).verdict == "nothing unusual"
+
+
+def test_a_rounded_response_is_not_called_skew():
+    rng = np.random.default_rng(0)
+    for _ in range(6):
+        fit = cw.fit_linear(np.round(rng.normal(3, 0.5, 2000)), line(rng, 2000))
+        assert "skew" not in robust(fit).causes

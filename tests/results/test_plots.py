@@ -55,6 +55,7 @@ def results():
     crossover = cw.fit_crossover(data.y[:24] + 10 * trial[0] + 20, *trial, reference=0)
     results = [
         cw.screen(data.mixed(), rng=0).top(3),
+        cw.screen(study(0, clusters=30).linear(), null="robust", rng=0),
         cw.search(linear, 2),
         cw.overturn(linear, "x1"),
         cw.local_influence(linear, "covariates"),
@@ -135,11 +136,11 @@ def test_the_heat_map_has_each_cell_in_its_place():
 def test_a_new_figure_and_a_wrong_kind():
     import matplotlib.pyplot as plt
 
-    result = cw.deletion(study(0).linear())
+    result, before = cw.deletion(study(0).linear()), plt.get_fignums()
     plt.close(result.plot().figure)
     with pytest.raises(cw.InputError, match="'index', 'leverage'"):
         result.plot("qq")
-    assert not plt.get_fignums()
+    assert plt.get_fignums() == before
 
 
 def test_the_report_stands_alone_and_keeps_labels_as_text():

@@ -119,8 +119,19 @@ class BaseModel(Stored):
     def has_clusters(self) -> bool:
         raise NotImplementedError
 
+    @property
+    def cluster_name(self) -> str:
+        """If it has clusters."""
+        raise NotImplementedError
+
     def describe(self) -> str:
         """Its rows, in a line of a summary."""
+        raise NotImplementedError
+
+    # SATTERTHWAITE
+
+    def satterthwaite_df(self, job: Job) -> Floats:
+        """Of each coefficient's t test."""
         raise NotImplementedError
 
     # BATCHES
@@ -203,6 +214,16 @@ class Model(BaseModel):
     @property
     def has_clusters(self) -> bool:
         return self.clusters is not None
+
+    @property
+    def cluster_name(self) -> str:
+        assert self.clusters is not None
+        return self.clusters.name
+
+    @property
+    def groupings(self) -> tuple[Grouping, ...]:
+        """The factors that `by` can name, whether or not they are columns of the data."""
+        return () if self.clusters is None else (self.clusters,)
 
     @property
     def test_df(self) -> float:
@@ -357,6 +378,10 @@ class Model(BaseModel):
         raise NotImplementedError
 
     def excess_kurtosis(self, rows: Ints | slice) -> Floats:
+        raise NotImplementedError
+
+    def residual_steps(self) -> Floats:
+        """Between each row's possible Pearson residuals. Zero where the response is continuous."""
         raise NotImplementedError
 
     def row_tails(self, rows: Ints, odds: Floats, ratios: Floats) -> Floats:

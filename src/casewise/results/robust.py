@@ -29,7 +29,8 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
         model too, and are then flagged.
     causes : tuple of str
         Of a wrong model, the likely ones among "skew", "heavy tails", "unequal variance",
-        "a missing slope", "a missing random effect" and "overdispersion".
+        "a missing slope", "a missing random effect" and "overdispersion". A batch can also show
+        "a change since the fit".
     coef, clean_coef : ndarray of shape (p,)
         The coefficients of the full fit, and of the clean fit.
     tail : str or None

@@ -14,7 +14,7 @@ from casewise.dask_backend.estimates import GlmEstimates
 from casewise.dask_backend.glm import PartitionedLikelihood, glm_factor
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.robust.split import TrimmedFit, held_inside, known_rows
-from casewise.influence.robust.refit import DIVERGED, needed_for, weak_axes
+from casewise.influence.robust.refit import DIVERGED, NO_VARIANCE, needed_for, weak_axes
 from casewise.influence.robust.statistics import as_rows
 from casewise.influence.units import Units
 from casewise.models.design import Sample
@@ -189,7 +189,7 @@ def refit(
             else:
                 clean = _gaussian_fit(units, rows, start)
             if clean.coordinates.resid_norm == 0:
-                return "is perfect, with no variance to test by", needed
+                return NO_VARIANCE, needed
             if clean.converged:
                 return TrimmedFit(clean, inside), needed
             if not (lost := weak_axes(clean.coordinates.lower, DIVERGED)).size:

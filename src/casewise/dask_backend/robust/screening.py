@@ -34,6 +34,7 @@ from casewise.influence.robust.law import (
     RobustLaw,
     heaviest_direction,
     law_key,
+    step_of,
     trend_of,
 )
 from casewise.influence.robust.screening import doubts_of, robust_columns, robust_facts
@@ -173,7 +174,7 @@ def _learn_law(
     (counts,) = statistics.map(partial(_histogram, trend), by_model).together().map(sum).compute()
     if counts.sum() < LEAST_UNITS:
         return RobustLaw(split.estimates, None, None)
-    tail = learn_tail(counts)
+    tail = learn_tail(counts, step=step_of(split))
     if enough and (other := heaviest_direction(model, units, split, asked, contrasts, trend, job)):
         tail = tail.or_heavier(other)
     return RobustLaw(split.estimates, trend, tail)

@@ -1,6 +1,7 @@
 """A batch against the clean fit and the tail that were learnt from a fit's own units."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.influence.batches import BatchPeers, batch_of, describe_batch, each_alone
 from casewise.influence.nulls.law import ScreenOptions
+from casewise.influence.ranks import rejected
+from casewise.influence.robust.causes import too_many_small
 from casewise.influence.robust.law import RobustLaw, detrended, law_key
 from casewise.influence.robust.screening import robust_columns, robust_result, with_hidden_shifts
 from casewise.influence.robust.split import Side, Split
@@ -51,7 +54,10 @@ def screen_batch_robustly(
             return screened_lazily(alone, units, settings, quiet, full, peers)[1]["p_value"]()
 
     columns = robust_columns(found, law, statistics, ~outside) | {"p_value_model": by_the_model}
-    batch = describe_batch(held)
+    p_values, batch = columns["p_value"](), describe_batch(held)
+    rest = p_values[~rejected(p_values, "fdr", 0.05) & ~np.isnan(p_values)]
+    if drift := too_many_small(rest, "batch's unflagged"):
+        law = replace(law, causes={"a change since the fit": drift} | law.causes)
     return robust_result(fit, units, status, columns, law, settings, options, batch=batch)
 
 
@@ -67,6 +73,11 @@ def _law(
                 f" Name a column in by, or first screen the fit with its own {given} and"
                 " null='robust'."
             )
-        learn()
+        try:
+            learn()
+        except InputError as error:
+            raise InputError(
+                f"The robust null is learnt from the fit's own data, and there: {error}"
+            ) from None
     law: RobustLaw = fit._robust_laws[key]
     return law

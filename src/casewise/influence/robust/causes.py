@@ -20,6 +20,7 @@ EVIDENT = 3.7
 LEAST_RATIO = 1.5  # of variances
 LEAST_DISPERSION = 1.2
 LEAST_IMBALANCE = 0.15  # in the share of the largest residuals that are positive
+LEAST_REACH = 1.2  # of one tail over the other
 HEAVY_DF = 5
 LEAST_UNITS = 10
 CAP = 25.0  # on a square, so that no one unit makes a cause
@@ -55,18 +56,24 @@ def likely_causes(
         scores = standard_scores(split, chosen, None, job)
         found |= _between_units(scores, model, units, law, names)
     own = p_values[~np.isnan(statistics) & ~np.isnan(p_values)]
-    crowded = crowded_level(len(own), {level: int((own < level).sum()) for level in MISFIT})
     if found:  # each of those makes the tail heavy too
         return found
-    if crowded:
-        share = f"{np.mean(own < crowded):.1%} of the model's p-values"
-        cause = "overdispersion" if _is_of_counts(model) else "heavy tails"
-        return {cause: f"{share} are below {crowded:g}, where {100 * crowded:g}% would be"}
+    if crowded := too_many_small(own, "model's"):
+        return {"overdispersion" if _is_of_counts(model) else "heavy tails": crowded}
     # In one direction of several, a heavy tail hardly shows in the p-values.
     one_way = not single and model.can(Capability.GAUSSIAN) and len(squares) >= 200
     if one_way and law.tail is not None and law.tail.df < HEAVY_DF:
         return {"heavy tails": f"in the {units.noun}s' effects on one coefficient"}
     return {}
+
+
+def too_many_small(p_values: Floats, whose: str) -> str:
+    """The evidence in words, if there is any."""
+    level = crowded_level(len(p_values), {own: int((p_values < own).sum()) for own in MISFIT})
+    if level is None:
+        return ""
+    share = f"{np.mean(p_values < level):.1%} of the {whose} p-values"
+    return f"{share} are below {level:g}, where {100 * level:g}% would be"
 
 
 def _is_of_counts(model: Model) -> bool:
@@ -121,6 +128,10 @@ def _skew(values: Floats, what: str) -> dict[str, str]:
     largest = values[np.argsort(np.abs(values))[-max(len(values) // 10, 1) :]]
     share = float(np.mean(largest > 0))
     if abs(share - 0.5) < max(LEAST_IMBALANCE, EVIDENT / 2 / np.sqrt(len(largest))):
+        return {}
+    # A rounded response has tied residuals, so the side that is a hair further out has them all.
+    above, below = np.abs(np.quantile(values, [0.98, 0.02]))
+    if max(above, below) < LEAST_REACH * min(above, below):
         return {}
     side = "positive" if share > 0.5 else "negative"
     return {"skew": f"{max(share, 1 - share):.0%} of the largest tenth of the {what} are {side}"}

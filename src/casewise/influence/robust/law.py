@@ -13,6 +13,7 @@ from casewise.influence.robust.statistics import has_one_direction, some_of
 from casewise.influence.robust.tail import LearntTail, histogram, learn_tail
 from casewise.influence.robust.trend import Trend, covariate, learn_trend
 from casewise.influence.units import ROWS, Units
+from casewise.models.capabilities import Capability
 from casewise.models.interface import BaseModel, Estimates, Model
 
 LEAST_UNITS = 40  # to learn a tail from
@@ -98,13 +99,21 @@ def heaviest_direction(
     return learn_tail(histogram(own[inside | (own >= 0.99 * largest)]), DIRECTION_CAUTION)
 
 
+def step_of(split: Split) -> float:
+    """What one more count typically adds to the root of a unit's statistic."""
+    side = split.sides[0]
+    if not side.model.can(Capability.EXPONENTIAL_FAMILY):
+        return 0.0
+    return float(np.median(side.model.residual_steps()) / np.sqrt(np.median(side.units.sizes)))
+
+
 def learn_law(
     model: Model, units: Units, split: Split, statistics: Floats, contrasts: Floats | None, job: Job
 ) -> RobustLaw:
     if np.count_nonzero(~np.isnan(statistics)) < LEAST_UNITS:
         return RobustLaw(split.estimates, None, None)
     trend = trend_of(model, units, split.inside, statistics)
-    tail = learn_tail(histogram(detrended(trend, statistics, model, units)))
+    tail = learn_tail(histogram(detrended(trend, statistics, model, units)), step=step_of(split))
     if other := heaviest_direction(model, units, split, statistics, contrasts, trend, job):
         tail = tail.or_heavier(other)
     return RobustLaw(split.estimates, trend, tail)

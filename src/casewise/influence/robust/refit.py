@@ -13,6 +13,7 @@ from casewise.influence.units import Units
 from casewise.models.interface import Model
 
 DIVERGED = 1e-3  # a coefficient that runs off to infinity takes its information with it
+NO_VARIANCE = "is perfect, or a huge value has taken all the others' digits"
 
 
 def weak_axes(lower: Floats, least: float) -> Floats:
@@ -59,7 +60,7 @@ def refit_inside(whole: Split, inside: Bools, found: Floats, job: Job) -> tuple[
         if clean is None:
             return "has too few units", needed
         if clean.coordinates.resid_norm == 0:
-            return "is perfect, with no variance to test by", needed
+            return NO_VARIANCE, needed
         if clean.converged:
             return Split.of(model, units, inside, clean, clean.estimates(), job), needed
         if not (lost := weak_axes(clean.coordinates.lower, DIVERGED)).size:

@@ -29,6 +29,9 @@ WINDOW_SHARE, MOST_WINDOW = 0.75, 3000
 RESTART_PRIOR, RESTART_RATIO, LEAST_RESTART = 0.05, 4, 10
 LEVEL = 0.05  # of the test that leaves units out of the fit, whatever the screen's own
 DETACHED = 0.01  # the level of the test that they do not continue a power tail
+# In a large sample any hump passes that test, as the zeros of overdispersed counts do. So those
+# just below must also be at most this share of all.
+VALLEY = 0.04
 # Real laws are only near the family, and the less so the heavier they are. So the tail is
 # multiplied by the first of these, plus the second over nu.
 LEAST_MARGIN, HEAVY_MARGIN = 1.2, 10.0
@@ -167,7 +170,8 @@ def _is_detached(counts: Ints, filled: Ints, above: Ints) -> Bools:
     index = np.rint(np.minimum(mean_excess, 1 / WIDTH)).astype(np.intp)
     running = np.append(0, counts.cumsum())
     near = running[filled] - running[np.maximum(filled - index, 0)]
-    return np.asarray((near == 0) | (special.bdtrc(above - 1, above + near, 1 / np.e) < DETACHED))
+    evident = special.bdtrc(above - 1, above + near, 1 / np.e) < DETACHED
+    return np.asarray((near == 0) | evident & (near <= max(VALLEY * running[-1], 3)))
 
 
 def _cuts(counts: Ints) -> Ints:
@@ -211,8 +215,19 @@ def _first_apart(counts: Ints, caution: float) -> int | None:
     return None
 
 
-def learn_tail(counts: Ints, caution: float = 1.0) -> LearntTail:
-    """`caution` multiplies the margin that a heavy tail gets."""
+def _spread(counts: Ints, step: float) -> Ints:
+    """Each root evenly over a step, as the gap between two whole numbers is no evidence."""
+    roots, filled = np.exp(EDGES / 2), np.flatnonzero(counts)
+    centres = np.exp((EDGES[filled] + WIDTH / 2) / 2)
+    below = np.clip((roots[:, None] - centres) / step + 0.5, 0, 1)
+    below -= np.clip((-roots[:, None] - centres) / step + 0.5, 0, 1)
+    running = np.rint(below[1:-1] @ counts[filled])
+    return np.asarray(np.diff(running, prepend=0, append=counts.sum()), np.intp)
+
+
+def learn_tail(counts: Ints, caution: float = 1.0, step: float = 0.0) -> LearntTail:
+    """`caution` multiplies a heavy tail's margin. The statistics' roots may come in `step`s."""
+    counts = _spread(counts, step) if step else counts
     stop = _first_apart(counts, caution) or BINS
     others, found = int(counts[:stop].sum()), _posteriors(counts, stop)
     seen = _from_each_on(counts[:stop]) / others

@@ -10,6 +10,7 @@ from scipy import linalg
 from casewise import _status
 from casewise._errors import warn_of
 from casewise._grouping import Members
+from casewise._kernels import glm
 from casewise._kernels import glm as kernel
 from casewise._runtime import Job, chunks
 from casewise._types import Bytes, Floats, Ints
@@ -177,6 +178,11 @@ class GlmModel(IndependentRows, tag="glm model"):
     def excess_kurtosis(self, rows: Ints | slice) -> Floats:
         data = self.data
         return data.family.excess_kurtosis(data.eta[rows], data.prior[rows] / self.dispersion)
+
+    def residual_steps(self) -> Floats:
+        data = self.data
+        variance = glm.moments(data.family.codes, data.y, data.eta)[2]
+        return np.asarray(data.family.known_dispersion / np.sqrt(data.prior * variance))
 
     @cached_property
     def mean_kurtosis(self) -> float:

@@ -35,7 +35,8 @@ def r_cases(name):
 def r_data(name):
     if name == "Exam":
         return pd.DataFrame(cw.datasets.exam())
-    return pd.read_csv(ORACLE / "data" / f"{name}.csv")
+    (path,) = (ORACLE / "data").glob(f"{name}.csv*")
+    return pd.read_csv(path)
 
 
 def untidy():

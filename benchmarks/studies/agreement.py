@@ -29,6 +29,16 @@ COMPARISONS = [
         "models/test_against_r.py::test_lme4_influence",
     ),
     ("lme4 `glmer`", "Estimates and refits", "models/test_against_r.py::test_glmer"),
+    (
+        "lme4, several terms",
+        "Estimates, linear and generalised",
+        "models/test_crossed_against_r.py::test_the_fit",
+    ),
+    (
+        "lmerTest",
+        "Satterthwaite's degrees of freedom",
+        "models/test_crossed_against_r.py::test_satterthwaites_df",
+    ),
     ("nlme `gls`", "Estimates of three structures", "models/test_against_r.py::test_nlme_gls"),
     (
         "nlme, R `manova`",

@@ -30,7 +30,8 @@ from .models.base import Fit
 from .models.glm.fit import GLMFit, fit_glm
 from .models.gls.fit import GLSFit, fit_gls
 from .models.linear import LinearFit, RestrictedFit, fit_linear
-from .models.mixed.fit import MixedFit, fit_mixed
+from .models.mixed.fit import fit_mixed
+from .models.mixed.result import MixedFit, RandomTerm
 from .models.restricted import Restrictions
 from .models.scores import from_scores
 from .results.analyses import GrowthResult, LocalResult
@@ -67,6 +68,7 @@ __all__ = [
     "MixedFit",
     "OverturnResult",
     "PerturbationResult",
+    "RandomTerm",
     "RestrictedFit",
     "Restrictions",
     "Result",

@@ -131,8 +131,8 @@ def _label_array(values: Any, name: str) -> Array:
         array = array[:, 0]
     if array.ndim != 1:
         raise InputError(
-            f"{name} has shape {array.shape}. Pass one label for each row: crossed and nested"
-            " factors are not supported yet."
+            f"{name} has shape {array.shape}. Pass one label for each row. Crossed and nested"
+            " factors of a mixed model go in a dict, with a name for each."
         )
     return array.astype(object) if array.dtype.kind == "T" else array
 

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from common.data import WIDE
-from common.registry import X, Z, exponential_scores, known_matrix
+from common.registry import X, Z, crossed_groups, exponential_scores, known_matrix
 
 
 def of_scores(rows, fit, simulated=False):
@@ -28,7 +28,9 @@ def with_times(r, fit):
 
 BATCHES = {
     **dict.fromkeys(("linear", "restricted", "ridge"), plain("y")),
-    **dict.fromkeys(("formula", "dask-linear", "dask-poisson", "dask-mixed"), lambda r, fit: r),
+    **dict.fromkeys(
+        ("formula", "nested", "dask-linear", "dask-poisson", "dask-mixed"), lambda r, fit: r
+    ),
     **dict.fromkeys(("mixed-ml", "exchangeable"), lambda r, fit: (r.y, X(r), r.g)),
     **dict.fromkeys(("ar1", "unstructured"), with_times),
     **dict.fromkeys(("growth", "growth-known"), plain(WIDE)),
@@ -40,6 +42,18 @@ BATCHES = {
     "mixed-reml": lambda r, fit: (r.y, X(r), r.g, {"Z": Z(r, 2), "weights": r.w}),
     "glmm-logistic": lambda r, fit: (r.yes, X(r), r.g, {"Z": Z(r, 1)}),
     "glmm-poisson": lambda r, fit: (r["count"], X(r), r.g, {"Z": Z(r, 2)}),
+    "crossed": lambda r, fit: (
+        r.y,
+        X(r),
+        crossed_groups(r),
+        {"Z": {"g": Z(r, 2)}, "weights": r.w, "offset": -r.item_bias},
+    ),
+    "crossed-poisson": lambda r, fit: (
+        r["count"],
+        X(r),
+        crossed_groups(r),
+        {"Z": {"g": Z(r, 2)}, "offset": r.item_bias / 2},
+    ),
     "known-correlation": lambda r, fit: (r.y, X(r), {"correlation": known_matrix(r)}),
     "one-series": lambda r, fit: (r.y, X(r), {"times": r.id}),
     "crossover": lambda r, fit: (r.y, r.g, r.period, r.treatment),

@@ -78,7 +78,10 @@ def feature_calls(entry, fit, rows):
             "robust rows": lambda: cw.screen(fit, by=cw.ROWS, null="robust", **DRAWS),
             **(robust_clusters if model.capabilities & capabilities.NULL_LAW else {}),
         },
-        capabilities.OVERTURN: if_apart(overturn=lambda: cw.overturn(fit, weakest(fit), by=by)),
+        capabilities.OVERTURN: {"overturn": lambda: cw.overturn(fit, weakest(fit), by=by)},
+        capabilities.SATTERTHWAITE_TESTS: {
+            "t test": lambda: cw.overturn(fit, weakest(fit), by=by, df="satterthwaite")
+        },
         capabilities.LOCAL_INFLUENCE: {
             f"local {scheme}": lambda scheme=scheme: cw.local_influence(fit, scheme)
             for scheme in schemes

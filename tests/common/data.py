@@ -11,6 +11,9 @@ RESPONSES = ["y", "count", "yes", "amount", "level", *WIDE]
 def table(clusters=24, sizes=(2, 4)):
     """Clusters `g` in shuffled rows, each at one of five sites and seen at some of four times.
 
+    Seven items are crossed with them, and each has two halves. Those shift no response by
+    themselves: a model adds their bias.
+
     `id` tells a row wherever it is moved to, and whatever it is called.
     """
     rng = np.random.default_rng(0)
@@ -40,7 +43,14 @@ def table(clusters=24, sizes=(2, 4)):
         "level": np.exp(1.5 + 0.2 * x) + 0.5 * noise,
         **dict(zip(WIDE, curves.T, strict=True)),
     }
-    shuffled = pd.DataFrame(columns).iloc[rng.permutation(n)].assign(id=np.arange(n))
+    order, item = rng.permutation(n), (g + 2 * period) % 7
+    columns |= {
+        "item": [f"i{k}" for k in item],
+        "item_bias": np.linspace(-1.5, 1.5, 7)[item],
+        "half": period // 2,
+        "half_bias": rng.standard_normal((clusters, 2))[g, period // 2],
+    }
+    shuffled = pd.DataFrame(columns).iloc[order].assign(id=np.arange(n))
     return shuffled.set_axis(pd.Index([f"r{k}" for k in range(n)], name="visit"))
 
 

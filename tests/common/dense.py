@@ -23,6 +23,8 @@ class Dense:
     linked: np.ndarray  # rows x rows: whether the two are correlated
     tail: Callable | None = None  # from a set and its cd to the p-value
     rtol: float = 1e-8
+    # From a set to its score and information, where a step is that of a working model.
+    working: Callable | None = None
 
     def distances(self, changes, contrasts=None):
         L = np.eye(len(self.coef)) if contrasts is None else contrasts
@@ -117,6 +119,29 @@ def clustered(density, y, X, groups, Z, fit):
         return sum(of_cluster(tuple(own), tuple(coef.tolist())) for own in clusters.values())
 
     return likelihood(loglik, fit.coef, groups[:, None] == groups)
+
+
+def linearised(density, X, offset, coef, shared):
+    """The linear model at the modes of Laplace's approximation, whose scale is known."""
+    X = np.asarray(X)
+    resid, V = reference.crossed.working_model(density, X @ coef + np.asarray(offset), shared)
+
+    def sums(rows):
+        solved = np.linalg.solve(V[np.ix_(rows, rows)], X[rows])
+        return resid[rows] @ solved, X[rows].T @ solved
+
+    def without(rows):
+        return sums(np.delete(np.arange(len(X)), rows))
+
+    def deletion(sets):
+        return {"dfbeta": np.array([-np.linalg.solve(*without(rows)[::-1]) for rows in sets])}
+
+    def working(rows):
+        return [own - rest for own, rest in zip((score, information), without(rows), strict=True)]
+
+    score, information = without([])
+    cov = np.linalg.inv(information)
+    return Dense(coef + cov @ score, cov, information, deletion, V != 0, None, 1e-5, working)
 
 
 def growth(Y, X, T, S):

@@ -104,6 +104,37 @@ def glmm(name, response, q, **options):
     )
 
 
+def crossed_groups(rows):
+    return {"g": rows.g, "item": rows["item"]}
+
+
+def shared_cov(rows, fit, *terms):
+    terms = [(np.asarray(labels), np.asarray(rows[columns])) for labels, columns in terms]
+    covs = [term.cov / fit.residual_variance for term in fit.random_terms]
+    return reference.crossed.shared_cov(terms, covs)
+
+
+def of_crossed(rows, fit):
+    shared = shared_cov(rows, fit, (rows.g, ["one", "x"]), (rows["item"], ["one"]))
+    return dense.gaussian(rows.y + rows.item_bias, X(rows), np.diag(1 / rows.w) + shared)
+
+
+def of_nested(rows, fit):
+    halves = rows.g + rows.half.astype(str)
+    shared = shared_cov(rows, fit, (rows.g, ["one"]), (halves, ["one"]), (rows.g, ["x"]))
+    return dense.gaussian(rows.y + rows.half_bias, X(rows), np.eye(len(rows)) + shared, False)
+
+
+def of_crossed_counts(rows, fit):
+    y = rows["count"].to_numpy()
+
+    def density(eta):
+        return DENSITIES["count"](y, eta), y - np.exp(eta), np.exp(eta)
+
+    shared = shared_cov(rows, fit, (rows.g, ["one", "x"]), (rows["item"], ["one"]))
+    return dense.linearised(density, X(rows), rows.item_bias / 2, fit.coef, shared)
+
+
 def correlated(name, options, matrix, rtol=1e-5, **more):
     return Entry(
         name,
@@ -165,6 +196,7 @@ def on_dask(formula, **options):
 
 LINEAR, MIXED, GROWTH = "Linear", "Linear mixed", "Growth curves"
 KNOWN, ESTIMATED = "GLM, known dispersion", "GLM, estimated dispersion"
+SEVERAL = "Linear mixed, several terms"
 OTHERS_ON_DASK = "GLM or linear mixed, on Dask"
 
 BUILT_IN = [
@@ -225,6 +257,40 @@ BUILT_IN = [
     ),
     glmm("glmm-logistic", "yes", 1, family="binomial", nodes=25),
     glmm("glmm-poisson", "count", 2, family="poisson", nodes=11),
+    Entry(
+        "crossed",
+        SEVERAL,
+        lambda r: cw.fit_mixed(
+            r.y, X(r), crossed_groups(r), Z={"g": Z(r, 2)}, weights=r.w, offset=-r.item_bias
+        ),
+        of_crossed,
+        1e-6,
+    ),
+    Entry(
+        "nested",
+        SEVERAL,
+        lambda r: cw.fit(
+            f"{FORMULA} + (1 | g/half) + (0 + x | g) + offset(-half_bias)", r, reml=False
+        ),
+        of_nested,
+        1e-6,
+        sizes=(3, 4),
+    ),
+    Entry(
+        "crossed-poisson",
+        "Generalised linear mixed",
+        lambda r: cw.fit_mixed(
+            r["count"],
+            X(r),
+            crossed_groups(r),
+            Z={"g": Z(r, 2)},
+            family="poisson",
+            offset=r.item_bias / 2,
+        ),
+        of_crossed_counts,
+        1e-5,
+        many=200,
+    ),
     correlated(
         "known-correlation", lambda r: {"correlation": known_matrix(r)}, known_matrix, 1e-8, many=99
     ),

@@ -59,16 +59,22 @@ def test_a_distance_is_that_of_adding_the_unit_alone(entry, units):
     before = dense_fit(entry, old, fit)
     joint = [dense_fit(entry, pd.concat([old, new.iloc[list(own)]]), fit) for own in sets]
     changes = np.array([own.coef - before.coef for own in joint])
+    if before.working:  # the fit's own rows are not linearised again
+        parts = [
+            own.working(len(old) + np.arange(len(k))) for own, k in zip(joint, sets, strict=True)
+        ]
+        changes = np.array([np.linalg.solve(before.metric + s, f) for f, s in parts])
     for names in (None, fit.names[1:]):
         found = screened(entry, new, contrasts=names, **options)["cd"][: len(sets)]
         expected = before.distances(changes, names and np.eye(len(fit.names))[:, 1:])
         close_overall(found, expected, 10 * max(before.rtol, entry.rtol))
 
 
-@on_models(Capability.BATCHES, Capability.TRIMMING)
+@on_models(Capability.BATCHES, Capability.TRIMMING, Capability.IN_MEMORY)
 def test_a_fits_own_rows_as_a_batch_serve_as_its_model_does(entry):
     model, _, known, trimmed = parts(entry)
-    batch, _ = batch_of(entry.fitted, as_batch(entry, entry.rows), None, None, Job())
+    unseen = entry.rows.assign(item="new " + entry.rows["item"])  # or the fit would know them
+    batch, _ = batch_of(entry.fitted, as_batch(entry, unseen), None, None, Job())
     sets, rows = members(some_sets(entry.rows)), np.arange(len(known))
 
     def held(own):

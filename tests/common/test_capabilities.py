@@ -28,12 +28,13 @@ METHODS = {
     Capability.SIMULATE_SAMPLES: ["simulate_scores"],
     Capability.NEW_CLUSTERS: ["new_cluster_information"],
     Capability.EXPONENTIAL_FAMILY: [
-        "deviance_residuals", "total_deviance", "excess_kurtosis", "row_tails",
+        "deviance_residuals", "total_deviance", "excess_kurtosis", "residual_steps", "row_tails",
     ],
     Capability.PERTURBATIONS: ["schemes", "perturbation"],
     Capability.RESTRICTIONS: ["of_restrictions"],
     Capability.TRIMMING: ["held_at"],
     Capability.BATCHES: ["holding"],
+    Capability.SATTERTHWAITE: ["satterthwaite_df"],
 }  # fmt: skip
 
 
@@ -66,7 +67,10 @@ def test_every_model_of_the_package_has_an_entry():
         kind
         for kind in descendants(BaseModel)
         if kind.__module__.startswith("casewise.")
-        and (dataclasses.is_dataclass(kind) or hasattr(kind, "capabilities"))
+        and (
+            hasattr(kind, "capabilities")
+            or (dataclasses.is_dataclass(kind) and not kind.__subclasses__())
+        )
     }
     assert concrete
     assert concrete - {kind for entry in ENTRIES for kind in models_at_work(entry)} == set()

@@ -153,8 +153,7 @@ def test_overturn_is_confirmed_by_a_real_refit(entry):
     fit, rows = entry.fitted, entry.rows
     if not separates(fit, rows.g):
         with pytest.raises(cw.InputError, match="correlated with each other"):
-            cw.overturn(fit, weakest(fit), by=rows.g)
-        return
+            cw.overturn(fit, weakest(fit), by=rows.g, se="robust")
     found, at = results_of(entry)["overturn"], fit.names.index(weakest(fit))
     assert found.found
     for count in {1, found.size}:

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import re
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -44,7 +45,10 @@ def same_results(result, expected):
     found = result.compute()
     assert found.labels.tolist() == expected.labels.tolist()
     same_tables(found, expected, 1e-9)
-    assert str(result).split("\n\n")[:2] == str(expected).split("\n\n")[:2]
+    # Only in memory does a summary look for masking, in place of its usual caveat.
+    advice = r"(There are signs of masking|That assumes the model).*?and\smasking\."
+    texts = [re.sub(advice, "", str(own), flags=re.DOTALL) for own in (result, expected)]
+    assert texts[0].split("\n\n")[:2] == texts[1].split("\n\n")[:2]
 
 
 MODELS = {
@@ -73,6 +77,8 @@ def test_the_in_memory_answer(table, model, shuffled):
         same_results(cw.screen(fit, **asked), cw.screen(expected, **asked))
     if model == "mixed":
         assert fit.groups.tolist() == expected.groups.tolist()
+        close(fit.satterthwaite_df, expected.satterthwaite_df, 1e-6)
+        close(fit.random_terms[0].effects, expected.random_terms[0].effects, 1e-7)
 
 
 @pytest.mark.parametrize("scheduler", ["threads", "processes"])

@@ -202,8 +202,8 @@ REFUSED = [
     (lambda f: smf.quantreg("y ~ x", f).fit(), "QuantReg model"),
     (lambda f: emptied(smf.ols("y ~ x", f).fit()), "remove_data"),
     (
-        lambda f: smf.mixedlm("y ~ x", f, groups="g", vc_formula={"e": "0 + C(event)"}).fit(),
-        "Variance components",
+        lambda f: smf.mixedlm("y ~ x", f, groups="g", vc_formula={"e": "0 + x + z"}).fit(),
+        "several effects that share one variance",
     ),
 ]
 
@@ -212,6 +212,31 @@ REFUSED = [
 def test_what_cannot_be_represented_is_refused_by_name(frame, theirs, message):
     with pytest.raises(cw.InputError, match=message):
         cw.from_statsmodels(theirs(frame.dropna()))
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("(1 | g) + (0 + x | g)", {"re_formula": "1", "vc_formula": {"slope": "0 + x"}}),
+        ("(x | g) + (1 | g:k)", {"re_formula": "x", "vc_formula": {"k": "0 + C(k)"}}),
+        ("(1 | g:k)", {"re_formula": "0", "vc_formula": {"k": "0 + C(k)"}}),
+        ("(1 | g) + (0 + x | g:k)", {"re_formula": "1", "vc_formula": {"k": "0 + C(k):x"}}),
+        ("(1 | g) + (1 | k)", {"groups": "one", "vc_formula": {"g": "0 + g", "k": "0 + C(k)"}}),
+    ],
+)
+def test_variance_components(frame, terms, options):
+    data = frame.dropna().assign(one=1, k=lambda own: np.arange(len(own)) % 3)
+    by_cell = np.random.default_rng(0).standard_normal((2, 60))[
+        :, data.groupby(["g", "k"]).ngroup()
+    ]
+    data["y"] += 2 * data.k + by_cell[0] + by_cell[1] * data.x
+    theirs = smf.mixedlm("y ~ x + z", data, **{"groups": "g"} | options).fit(gtol=1e-8)
+    taken, ours = cw.from_statsmodels(theirs), cw.fit(f"y ~ x + z + {terms}", data)
+    close(taken.loglik, theirs.llf, 1e-9)
+    close(np.diag(taken.random_cov)[-len(theirs.vcomp) :], theirs.vcomp, 1e-9)
+    for by in (cw.ROWS, data.g):
+        close_overall(cw.deletion(taken, by=by)["cd"], cw.deletion(ours, by=by)["cd"], 1e-3)
+    assert len(taken.groups) == len(ours.groups)
 
 
 def test_a_robust_covariance_and_an_aliased_column_warn(frame):

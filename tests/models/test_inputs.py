@@ -239,7 +239,7 @@ N = len(D.y)
         ({"Z": D.Z[:, [0, 1, 1]]}, "'z2' are combinations"),
         ({"groups": np.zeros(N)}, "only one cluster"),
         ({"groups": np.arange(N)}, "more rows than"),
-        ({"groups": np.column_stack([D.groups, D.groups])}, "crossed and nested"),
+        ({"groups": np.column_stack([D.groups, D.groups])}, "Crossed and nested"),
         ({"y": pd.Series(D.y), "X": pd.DataFrame(D.X)[::-1]}, "different indexes"),
         ({name: values[:0] for name, values in vars(D).items()}, "Too few rows"),
     ],

@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import same_tables, study
+from support import close, doubts_allowed, same_tables, study
 
 import casewise as cw
 from casewise import _stored
@@ -39,7 +39,12 @@ def in_this_thread():
 
 def check(content):
     for name, case in content["cases"].items():
-        assert str(case["fit"]) == case["printed"]
+        printed = str(case["fit"])
+        if "  df\n" in printed and "  df\n" not in case["printed"]:  # a column added since
+            heading, cells, rest = printed.split("\n\n", 2)
+            cells = "\n".join(line.rsplit(maxsplit=1)[0] for line in cells.splitlines())
+            printed = "\n\n".join([heading, cells, rest])
+        assert printed == case["printed"]
         again = write.diagnostics(case["fit"], name)
         assert again.keys() == case["results"].keys()
         for title, result in case["results"].items():
@@ -85,6 +90,16 @@ def test_the_first_pickle():
 def test_the_present_objects():
     for _, content in write.contents():
         check(pickle.loads(pickle.dumps(content)))
+
+
+def test_an_older_mixed_fit_has_its_terms_and_df():
+    with doubts_allowed():
+        cases, again = opened(FOLDER / "format_1_arrays.pickle.gz")["cases"], write.from_arrays()
+    for name in ("mixed", "poisson mixed"):
+        (term,), (expected,) = cases[name]["fit"].random_terms, again[name].random_terms
+        assert (term.group, term.names) == (expected.group, expected.names)
+        np.testing.assert_allclose(term.effects, expected.effects, 0, 1e-6)
+    close(cases["mixed"]["fit"].satterthwaite_df, again["mixed"].satterthwaite_df, 1e-6)
 
 
 def test_a_newer_format_is_refused_by_name(monkeypatch):

@@ -1,8 +1,8 @@
 """Write a pickle of every kind of fit and result, with what each printed and gave.
 
 `python tests/stored/write.py` writes the files of the installed casewise's format, and never
-replaces one. Those of format 1 were written by commit 9c9658e, so all but `batches` keeps to its
-interface.
+replaces one. Those of format 1 were written by commit 9c9658e, so all but `batches` and
+`with_several_terms` keeps to its interface.
 """
 
 import gzip
@@ -95,6 +95,14 @@ def from_tables():
     matrices = cw.growth_matrices(table(), "y", time="t", subject="g")
     theirs = smf.ols("y ~ x + kind", table()).fit()
     return fits | {"growth": cw.fit_growth(*matrices), "statsmodels": cw.from_statsmodels(theirs)}
+
+
+def with_several_terms():
+    data = table().assign(y=lambda own: own.y + own.k)
+    return {
+        "crossed": cw.fit("y ~ x + (x | g) + (1 | k)", data, weights="w"),
+        "nested counts": cw.fit("count ~ x + (1 | g/b)", data, family="poisson"),
+    }
 
 
 def on_dask():
@@ -190,6 +198,7 @@ def contents():
         pandas = pd.__version__.partition(".")[0]
         yield f"pandas_{pandas}", {"cases": record(from_tables())}
         yield f"pandas_{pandas}_batches", {"cases": {}, "batches": batches()}
+        yield f"pandas_{pandas}_terms", {"cases": record(with_several_terms())}
         fits = on_dask()
         lazy = [own for fit in fits.values() for own in (cw.deletion(fit), cw.screen(fit, rng=1))]
         on_workers = [(own, own.compute()) for own in lazy]

@@ -40,7 +40,7 @@ def fit(
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ x * factor(z) + (x | g)"``. A bar term makes it a mixed model.
+        Such as ``"y ~ x * factor(z) + (x | g)"``. Bar terms make it a mixed model.
     data : table or dict of array_like
         A pandas, polars, Arrow or Dask table of n rows, or its columns. A row is left out if
         anything that the model uses is missing. A Dask table stays on its workers.
@@ -82,8 +82,8 @@ def fit(
     Notes
     -----
     The formula is read as R reads it [1]_, so it has an intercept unless it says ``0 +`` or
-    ``- 1``. A bar term is lme4's [2]_, for one grouping factor. A diagnostic's `by` can name any
-    column of `data`, whether or not the formula uses it.
+    ``- 1``. Bar terms are lme4's [2]_, crossed or nested. A diagnostic's `by` can name any
+    grouping factor, or any column of `data`, whether or not the formula uses it.
 
     This needs the ``tables`` extra, and a Dask table needs the ``dask`` extra.
 

@@ -236,11 +236,19 @@ def columns_asked(formula: Formula | Node) -> "ColumnsAsked":
     return names.columns_asked(formula)
 
 
+def _names_a_factor(by: str | None, formula: Formula) -> bool:
+    """As school:class does, which is no column."""
+    factors = [sorted(own) for term in formula.random for own in term.factors if len(own) > 1]
+    return by is not None and sorted(by.split(":")) in factors
+
+
 def _model_columns(
     args: argparse.Namespace, by: str | None
 ) -> tuple[list[str], list[str], list[str]]:
     """The wanted, the labels among them, and the optional."""
-    wanted, optional, labels, removed = columns_asked(supported_formula(args.formula))
+    formula = supported_formula(args.formula)
+    wanted, optional, labels, removed = columns_asked(formula)
+    by = None if _names_a_factor(by, formula) else by
     numbers = list(filter(None, [args.weights, args.offset]))
     units = list(filter(None, [by, args.groups]))
     # A covariate keeps its type, even where it labels the units too.
@@ -284,7 +292,8 @@ def fit_and_batch(args: argparse.Namespace) -> tuple[cw.Fit, Any]:
     table = read(args, *_model_columns(args, None))
     # What was text in DATA stays as typed, though it may look like numbers in the batch.
     labels = [name for name, dtype in table.dtypes.items() if dtype.kind in "OUT"]
-    labels += [args.by] * (args.by is not None and args.by not in table.columns)
+    if args.by is not None and not _names_a_factor(args.by, supported_formula(args.formula)):
+        labels += [args.by] * (args.by not in table.columns)
     with of_batch(args):
         batch, notes = read_table(
             args.new, list(table.columns), labels, _dialect(args), may_be_empty=True

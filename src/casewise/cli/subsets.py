@@ -35,6 +35,9 @@ def add_to(commands: Any) -> None:
         "--goal", choices=["sign", "significance", "reverse"], default="sign", help="(sign)"
     )
     parser.add_argument("--se", choices=["model", "robust"], default="model", help="(model)")
+    parser.add_argument(
+        "--df", choices=["satterthwaite"], help="a t test, in a linear mixed model (a z test)"
+    )
     parser.add_argument("--alpha", type=float, default=0.05, help="the test's level (0.05)")
 
 
@@ -58,6 +61,7 @@ def run_overturn(args: argparse.Namespace) -> int:
         args.coefficient,
         goal=args.goal,
         se=args.se,
+        df=args.df,
         by=common.units_of(args),
         alpha=args.alpha,
         **common.running(args),

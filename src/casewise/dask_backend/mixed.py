@@ -1,5 +1,6 @@
 """A linear mixed model on a Dask table, from its clusters' factors."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,8 +20,10 @@ from casewise.dask_backend.source import PartitionedDesign
 from casewise.models.base import Fit, checked_scale
 from casewise.models.design import Design
 from casewise.models.interface import in_clusters
-from casewise.models.mixed import fit as mixed
-from casewise.models.mixed.factors import factorise, optimise_variances
+from casewise.models.mixed import terms as mixed
+from casewise.models.mixed.factors import factorise, modes_of, optimise_variances, profile_of
+from casewise.models.mixed.result import RandomPart, mixed_fit
+from casewise.models.mixed.satterthwaite import satterthwaite_df
 
 GATHERED_AT_ONCE = 16  # partitions' factors
 
@@ -90,13 +93,19 @@ def estimate_mixed(source: PartitionedDesign, name: str, reml: bool, job: Job) -
         return factors[:count], np.sum([part.within for part in seen], axis=0)
 
     absorbed: list[str] = []
+    df = np.full(len(totals.names), np.nan)
     if plain.resid_norm == 0:
         count = len(factors_in(np.eye(width), None)[0])
         total, root, log_det, converged = np.eye(width), np.zeros((q, q)), 0.0, True
     else:
         found = optimise_variances(factors_in, width, scale.count, reml, job)
         total, root, log_det, converged = found.total, found.root, found.log_det, found.converged
-        count = len(found.factors)
+        count, profile = len(found.factors), partial(profile_of, *found.divided(job))
+        if converged:
+            df = satterthwaite_df(
+                lambda roots: profile(roots, job.threads), root, [slice(None)],
+                plain.divided_by(total), scale,
+            )  # fmt: skip
     to_random = unscaled * np.sqrt(count)
     estimates = MixedEstimates(
         plain.divided_by(total), scale, converged, centring, to_random, root, count
@@ -104,7 +113,8 @@ def estimate_mixed(source: PartitionedDesign, name: str, reml: bool, job: Job) -
     model = DaskModel(source, estimates, in_clusters(totals.describe(), count, name), name)
     order = np.argsort(np.concatenate([part.positions for part in seen]), kind="stable")
     labels = np.asarray(joined_labels([part.labels for part in seen]))[order]
-    random = mixed.RandomPart(effects, to_random, root, log_det)
-    fit = mixed.mixed_fit(totals, model, random, labels, tuple(absorbed))
+    random = RandomPart(effects, to_random, root, log_det)
+    fit = mixed_fit(totals, model, random, labels, tuple(absorbed))
     warn_of(fit.notes)
-    return fit
+    modes = modes_of(factors[:count], root)[order] * estimates.coordinates.resid_norm
+    return replace(fit, _effects=modes @ (to_random @ root).T, _df=df)

@@ -65,6 +65,11 @@ class DaskModel(BaseModel, tag="dask model"):
     def has_clusters(self) -> bool:
         return self.cluster_column is not None
 
+    @property
+    def cluster_name(self) -> str:
+        assert self.cluster_column is not None
+        return self.cluster_column
+
     def refusal(self, feature: Feature) -> str:
         return REFUSALS.get(feature, feature.refusal)
 

@@ -92,7 +92,11 @@ def open_source(
     ]
     recipe = DesignSpec(formula, options, binomial, threads, safe=safe)
     terms = model_terms(formula, tuple(table.columns))
-    if len(terms.clusters) > 1:
+    if len(terms.random) > 1:
+        raise InputError(
+            "On a Dask table, a mixed model has one random term. For several, pass data.compute()."
+        )
+    if len(terms.factor_columns) > 1:
         raise InputError(
             "On a Dask table, the clusters must be one column. Join the labels in one."
         )

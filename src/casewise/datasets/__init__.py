@@ -10,7 +10,7 @@ import numpy as np
 
 from casewise._types import Array
 
-__all__ = ["dental", "exam", "hbk"]
+__all__ = ["carrots", "dental", "exam", "hbk"]
 
 
 def _load(name: str) -> dict[str, Array]:
@@ -29,6 +29,35 @@ def _narrowest(cells: Array) -> Array:
         except ValueError:
             continue
     return cells
+
+
+def carrots() -> dict[str, Array]:
+    """Load the ratings that 103 Danish consumers each gave to 12 kinds of carrot.
+
+    Returns
+    -------
+    dict of ndarray of shape (1236,)
+        `Preference` (float) from 1 to 7, of which three are missing; the labels `Consumer` (int)
+        and `Product` (str); and `sens1` and `sens2` (float), which describe the product.
+
+    Notes
+    -----
+    Consumers and products are crossed [1]_. A trained panel tasted the products, and the two
+    covariates are principal components of its scores. The data have their own terms:
+    see SOURCES.md, beside this module.
+
+    References
+    ----------
+    .. [1] Kuznetsova, A., Brockhoff, P. B. and Christensen, R. H. B. (2017). lmerTest package:
+       tests in linear mixed effects models. Journal of Statistical Software 82(13), 1-26.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> len(set(cw.datasets.carrots()["Product"]))
+    12
+    """
+    return _load("carrots")
 
 
 def dental() -> dict[str, Array]:

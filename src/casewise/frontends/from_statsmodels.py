@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from casewise._errors import InputError, warn_of
 from casewise._runtime import Job
@@ -38,7 +39,8 @@ def from_statsmodels(
     ----------
     results : statsmodels results
         A fitted OLS, WLS, GLS, GLM, Logit, Probit, Poisson or MixedLM [1]_. What casewise cannot
-        represent, such as a penalty or variance components, is refused.
+        represent, such as a penalty, is refused. A MixedLM's variance component is a random term of
+        the same name, and must give each row one effect.
     threads : int, optional
         The most threads to use. The default is all that OpenMP offers. No result depends on it.
     progress : bool, optional
@@ -102,9 +104,17 @@ def _reader(model: Any, fit: Fit, design: Design) -> DesignArrays:
     assert given is not None
     if model.data.row_labels is not None and np.ndim(model.data.orig_exog) == 2:
         given = replace(given, X=Columns.of(model.data.orig_exog, given.X.count))
-    if design.Z is not None and (design.used(design.Z) == 1).all():  # a random intercept
+    if _is_intercept(design, design.Z):
         given = replace(given, Z=None, others=tuple(own for own in given.others if own != "Z"))
-    return DesignArrays(given)
+    terms = tuple(
+        (own.groups.name, None if _is_intercept(design, own.Z) else Columns(len(own.names), None))
+        for own in design.terms
+    )
+    return DesignArrays(replace(given, terms=terms))
+
+
+def _is_intercept(design: Design, Z: Floats | None) -> bool:
+    return Z is None or bool((design.used(Z) == 1).all())
 
 
 def _plain(results: Any, kind: str, design: Design, job: Job) -> Fit:
@@ -118,7 +128,8 @@ def _plain(results: Any, kind: str, design: Design, job: Job) -> Fit:
 
 
 def _mixed(results: Any, design: Design, job: Job) -> Fit:
-    held = np.asarray(results.cov_re, float) / results.scale
+    cov = np.reshape(np.asarray(results.cov_re, float), [results.model.k_re] * 2)
+    held = linalg.block_diag(cov, np.diag(results.vcomp)) / results.scale
     if not np.isfinite(held).all():
         raise InputError("The fit's variances are not finite. Fit the model with casewise.fit.")
     fit = gaussian_fit(design, bool(results.reml), job, held)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from casewise._errors import InputError
-from casewise._grouping import group
 from casewise._types import Floats, Ints
-from casewise.models.design import Design, Source, prepare
+from casewise.frontends.statsmodels_terms import random_terms
+from casewise.models.design import Design, Source, Term, prepare
 from casewise.models.family import FAMILIES, Family
 
 FAMILY_OF = {
@@ -66,8 +66,6 @@ def checked_results(
         raise InputError(f"A {adjective} fit is not supported. Pass the result of a plain fit().")
     if model.endog is None or model.exog is None:
         raise InputError("results has no data. Fit again, and do not call remove_data().")
-    if getattr(model, "k_vc", 0):
-        raise InputError("Variance components (vc_formula, exog_vc) are not supported.")
     if (counts := getattr(model, "freq_weights", None)) is not None and np.any(counts != 1):
         raise InputError(
             "Frequency weights (freq_weights) are not supported, as such a row is several cases."
@@ -158,13 +156,16 @@ def design_of(model: Any, kind: str, threads: int, *, with_dropped: bool) -> Des
 
     mixed: dict[str, Any] = {}
     if kind == "MixedLM":
-        groups = group(np.asarray(model.groups), "groups")
-        own = [name.removesuffix(" Var") for name in model.data.exog_re_names]
-        mixed = {
-            "groups": replace(groups, codes=in_place(groups.codes, -1)),
-            "Z": in_place(model.exog_re),
-            "z_names": own if len(set(own)) == model.k_re else None,
-        }
+        terms = [
+            Term(
+                replace(own.groups, codes=in_place(own.groups.codes, -1)),
+                in_place(own.Z),
+                own.names,
+            )
+            for own in random_terms(model)
+        ]
+        first = {"groups": terms[0].groups, "Z": terms[0].Z, "z_names": terms[0].names}
+        mixed = {"terms": terms} if len(terms) > 1 else first
     return prepare(
         in_place(model.endog), in_place(model.exog), names=model.exog_names[: model.exog.shape[1]],
         weights=in_place(_weights(model, kind)), offset=in_place(offset_of(model, kind)),

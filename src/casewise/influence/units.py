@@ -135,6 +135,10 @@ def _grouping(model: Model, by: Any, of: str) -> Grouping:
         check_length(len(grouping.codes), "by", len(sample.status), of)
         shared_index(sample.index, by=by)
         return grouping
+    if sample.table is None or by not in sample.table:
+        for grouping in model.groupings:
+            if sorted(by.split(":")) == sorted(grouping.name.split(":")):
+                return grouping
     if sample.table is None:
         raise InputError(
             f"by is the name {by!r}, but this fit was made from arrays, or by statsmodels from a"

@@ -66,6 +66,7 @@ class Arguments(Stored, tag="design arguments"):
     others: tuple[str, ...]  # the names of those that were given, such as "weights"
     trials: bool = False  # whether y was [successes, failures]
     outcomes: tuple[Any, ...] | None = None  # of a binomial y: its labels, with the success last
+    terms: tuple[tuple[str, Columns | None], ...] = ()  # if there were several: each one's Z
 
 
 def by_name(

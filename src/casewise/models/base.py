@@ -81,6 +81,9 @@ class Fit(Stored, tag="fit"):
     def _data_line(self) -> str:
         return self._model.describe()
 
+    def _estimate_cells(self) -> dict[str, list[str]]:
+        return estimate_cells(self.names, self.coef, self.se)
+
     def _variance_lines(self) -> list[str]:
         return []
 
@@ -89,7 +92,7 @@ class Fit(Stored, tag="fit"):
             [
                 *self._heading(),
                 "",
-                table(estimate_cells(self.names, self.coef, self.se)),
+                table(self._estimate_cells()),
                 "",
                 *self._variance_lines(),
                 f"Log-likelihood {self.loglik:.3f}",

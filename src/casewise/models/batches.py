@@ -1,5 +1,6 @@
 """Further rows of a model of y and X: reading them from arrays, and in a fit's coordinates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from casewise import _status
 from casewise._arrays import shared_index
-from casewise._errors import InputError
+from casewise._errors import InputError, listing
 from casewise._grouping import Members, group, renumbered
 from casewise._labels import places_among
 from casewise._runtime import Job
@@ -24,17 +25,42 @@ class DesignArrays(BatchReader, tag="design arrays"):
 
     def read(self, new: Any, job: Job) -> Design:
         own = self.arguments
-        given = by_name(new, ["y", "X", *["groups"] * ("groups" in own.others)], own.others)
+        given = self._of_terms(new) if own.terms else self._of_one_term(new)
         correlation, index = given.pop("correlation", None), shared_index(None, **given)
         given["X"] = own.X.matched(given["X"], "X")
         if own.Z is not None:
             given["Z"] = own.Z.matched(given["Z"], "Z")
+        for name, columns in own.terms:
+            if columns is not None:
+                title, Z = f"Z[{name!r}]", given["Z"][name]
+                index = shared_index(index, **{title: Z})
+                given["Z"][name] = columns.matched(Z, title)
         given["y"], trials, unseen = self._response(given["y"])
         design = prepare(
             **given, trials=trials, names=own.X.titles, z_names=own.Z and own.Z.titles,
             source=Source(index=index), least_rows=0, threads=job.threads,
         )  # fmt: skip
         return with_new_levels(replace(design, correlation=correlation), unseen)
+
+    def _of_one_term(self, new: Any) -> dict[str, Any]:
+        others = self.arguments.others
+        return by_name(new, ["y", "X", *["groups"] * ("groups" in others)], others)
+
+    def _of_terms(self, new: Any) -> dict[str, Any]:
+        own = self.arguments
+        if isinstance(new, tuple) and len(new) == 3 and isinstance(new[2], Mapping):
+            new = new if isinstance(new[2].get("groups"), Mapping) else (*new, {})
+        wanted = {"groups": [name for name, _ in own.terms]}
+        wanted["Z"] = [name for name, columns in own.terms if columns is not None]
+        given = by_name(new, ["y", "X", "groups"], [*own.others, *["Z"] * bool(wanted["Z"])])
+        for argument, names in wanted.items():
+            found = given.get(argument, {})
+            if not isinstance(found, Mapping) or set(found) != set(names):
+                raise InputError(
+                    f"The fit's {argument} was a dict of {listing(names)}, so the batch's must be."
+                )
+            given[argument] = {name: found[name] for name in names}
+        return given
 
     def _response(self, y: Any) -> tuple[Any, Floats | None, Bools | None]:
         outcomes = self.arguments.outcomes

@@ -25,6 +25,7 @@ class Capability(enum.Flag):
     RESTRICTIONS = enum.auto()
     TRIMMING = enum.auto()  # it can be fitted to some of its rows, and hold the others to that fit
     BATCHES = enum.auto()  # it can hold rows that it was not given at its own estimates
+    SATTERTHWAITE = enum.auto()
 
 
 NULL_LAW = Capability.GAUSSIAN | Capability.SIMULATE_UNITS | Capability.SIMULATE_SAMPLES
@@ -83,6 +84,11 @@ ROBUST_NULL = Feature(
 NEW_BATCHES = Feature(
     "`new=`", (Capability.BATCHES,), "casewise cannot test further rows against this model."
 )
+SATTERTHWAITE_TESTS = Feature(
+    '`df="satterthwaite"`',
+    (Capability.SATTERTHWAITE,),
+    "df='satterthwaite' is for a linear mixed model in memory. Leave it out.",
+)
 FEATURES = (
     SETS,
     REFITS,
@@ -90,6 +96,7 @@ FEATURES = (
     UNCONDITIONAL,
     ROBUST_NULL,
     OVERTURN,
+    SATTERTHWAITE_TESTS,
     LOCAL_INFLUENCE,
     BY_RESTRICTIONS,
     NEW_BATCHES,

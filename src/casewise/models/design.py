@@ -1,5 +1,6 @@
 """The validated inputs of a fit, and the record of which rows it uses."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from casewise import _status
 from casewise._arrays import as_matrix, as_vector, check_length, column_names, shared_index
-from casewise._errors import InputError
+from casewise._errors import InputError, listing
 from casewise._grouping import Grouping, group
 from casewise._kernels import basis
 from casewise._memory import check_fits
@@ -88,6 +89,15 @@ class DesignSummary(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class Term:
+    """One of several random terms. With no Z it is an intercept."""
+
+    groups: Grouping
+    Z: Floats | None = None
+    names: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """Arrays of input length that may be the user's own: read them, and keep none."""
 
@@ -104,6 +114,7 @@ class Design:
     response: str
     times: Grouping | None
     correlation: Any = None  # a batch's own known matrix
+    terms: tuple[Term, ...] = ()  # in place of `groups` and `Z`, if there are several
 
     def without(self, marks: Bools, reason: int) -> "Design":
         """The `marks` are of the rows used."""
@@ -152,11 +163,22 @@ def prepare(
     groups: Any = None,
     Z: Any = None,
     z_names: Any = None,
+    terms: Sequence[Term] = (),
     source: Source | None = None,
     least_rows: int = 2,
 ) -> Design:
     source = source or Source()
-    _check_room(X, Z)
+    by_term: dict[str, Any] = {}
+    columns: tuple[tuple[str, Columns | None], ...] = ()
+    if isinstance(groups, Mapping) or isinstance(Z, Mapping):
+        named = _named_terms(groups, Z)
+        groups, Z = (None, None) if len(named) > 1 else next(iter(named.values()))
+        if len(named) > 1:
+            terms, by_term, columns = _terms_of(named)
+        else:
+            by_term = {f"groups[{next(iter(named))!r}]": groups}
+            groups = replace(group(groups, "groups"), name=next(iter(named)))
+    _check_room(X, Z, *(term.Z for term in terms))
     response, design = as_vector(y, "y"), as_matrix(X, "X")
     random = None if Z is None else as_matrix(Z, "Z")
     prior = None if weights is None else as_vector(weights, "weights")
@@ -166,22 +188,30 @@ def prepare(
     when = None if times is None else group(times, "times")
     arrays = {"X": design, "Z": random, "weights": prior, "offset": known, "groups": codes}
     arrays["times"] = None if when is None else when.codes
+    for term in terms:
+        arrays[f"groups[{term.groups.name!r}]"] = term.groups.codes
+        arrays[f"Z[{term.groups.name!r}]"] = term.Z
     for name, array in arrays.items():
         if array is not None:
             check_length(len(array), name, len(response), source.response)
     index = shared_index(
-        source.index, y=y, X=X, Z=Z, weights=weights, offset=offset, groups=groups, times=times
-    )
+        source.index, y=y, X=X, Z=Z, weights=weights, offset=offset, groups=groups, times=times,
+        **by_term,
+    )  # fmt: skip
     names = column_names(X, design.shape[1], names, "x")
     z_names = () if random is None else column_names(Z, random.shape[1], z_names, "z")
 
     missing = np.zeros(len(response), bool) if codes is None else codes < 0
-    if when is not None:
-        missing |= when.codes < 0
+    for labels in filter(None, [when, *(term.groups for term in terms)]):
+        missing |= labels.codes < 0
+    randoms = [(random, z_names), *((term.Z, term.names) for term in terms)]
     for values, titles in (
         (response, [source.response]),
         (design, [f"X column {name!r}" if source.formula is None else name for name in names]),
-        (random, [f"Z column {name!r}" if source.formula is None else name for name in z_names]),
+        *(
+            (own, [f"Z column {name!r}" if source.formula is None else name for name in titles])
+            for own, titles in randoms
+        ),
         (prior, ["weights"]),
         (known, ["offset"]),
     ):
@@ -209,6 +239,7 @@ def prepare(
         tuple(name for name, value in optional.items() if value is not None),
         trials is not None,
         outcomes,
+        columns,
     )
     sample = Sample(status, positions, index, source.table, roots, arguments=arguments)
     if len(sample.positions) < least_rows:
@@ -226,7 +257,35 @@ def prepare(
         source.formula,
         source.response,
         when,
+        terms=tuple(terms),
     )
+
+
+def _named_terms(groups: Any, Z: Any) -> dict[str, tuple[Any, Any]]:
+    """Each term's labels and design, as they were given."""
+    advice = "Pass groups={'a': labels, 'b': labels}, and Z={'a': matrix} for any that has slopes."
+    if not isinstance(groups, Mapping) or not isinstance(Z, Mapping | None):
+        raise InputError(f"Only one of groups and Z is a dict. {advice}")
+    if not groups or not all(isinstance(name, str) and name for name in groups):
+        raise InputError(f"groups needs at least one name, and each must be text. {advice}")
+    if unknown := [name for name in Z or () if name not in groups]:
+        raise InputError(f"Z has {listing(unknown)}, which groups lacks. {advice}")
+    return {name: (labels, (Z or {}).get(name)) for name, labels in groups.items()}
+
+
+def _terms_of(
+    named: dict[str, tuple[Any, Any]],
+) -> tuple[list[Term], dict[str, Any], tuple[tuple[str, Columns | None], ...]]:
+    """With the arguments by their titles, and what a batch must bring."""
+    terms, given, columns = [], dict[str, Any](), []
+    for name, (labels, Z) in named.items():
+        of_labels, of_Z = f"groups[{name!r}]", f"Z[{name!r}]"
+        matrix = None if Z is None else as_matrix(Z, of_Z)
+        titles = () if matrix is None else column_names(Z, matrix.shape[1], None, "z")
+        terms.append(Term(replace(group(labels, of_labels), name=name), matrix, titles))
+        columns.append((name, None if Z is None else Columns.of(Z, len(titles))))
+        given |= {of_labels: labels, of_Z: Z}
+    return terms, given, tuple(columns)
 
 
 def _check_room(*designs: Any) -> None:

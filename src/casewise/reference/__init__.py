@@ -3,7 +3,7 @@
 They take plain arrays, form n x n matrices, and share no code or algebra with the kernels.
 """
 
-from casewise.reference import generalised, growth, local, robust, trials
+from casewise.reference import crossed, generalised, growth, local, robust, trials
 from casewise.reference.gaussian import (
     all_subsets,
     deletion,
@@ -16,6 +16,7 @@ from casewise.reference.mixed import fit_mixed, refit_mixed, variance_step
 
 __all__ = [
     "all_subsets",
+    "crossed",
     "deletion",
     "fit_gls",
     "fit_mixed",

@@ -166,9 +166,9 @@ def test_later_changes_to_the_table_do_not_reach_the_fit(frame):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x + (1 | g) + (1 | kind)", "Crossed and nested"),
-        ("y ~ x + (1 | g/kind)", "Crossed and nested"),
-        ("y ~ x + (x || g)", "uncorrelated"),
+        ("y ~ x + (1 | g + kind)", "not a grouping factor"),
+        ("y ~ x + (0 + dummy(kind, 'z') | g)", "at least one of the levels"),
+        ("y ~ x + (1 | g) + (offset(x) | kind)", "has an offset"),
         ("y ~ x + 1 | g", "in brackets"),
         ("y ~ x * (1 | g)", "in brackets"),
         ("y ~ x + (1 | )", "needs effects and a grouping column"),

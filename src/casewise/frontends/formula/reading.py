@@ -1,8 +1,9 @@
 """A formula and a table as a model's design, with every input row kept in its place."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,13 @@ from casewise.frontends.formula.frame import ModelFrame
 from casewise.frontends.formula.matrices import design_matrix
 from casewise.frontends.formula.scopes import FitScope
 from casewise.frontends.formula.syntax import Name, Node
-from casewise.frontends.formula.terms import Combination, parse_right_side, supported_formula
-from casewise.models.design import Design, Source, prepare
+from casewise.frontends.formula.terms import (
+    Combination,
+    RandomTerm,
+    parse_right_side,
+    supported_formula,
+)
+from casewise.models.design import Design, Source, Term, prepare
 from casewise.models.family import binomial_response
 
 
@@ -32,9 +38,12 @@ class ModelTerms:
     text: str
     response: Variable
     fixed: TermList
-    random: TermList | None
-    clusters: Combination
+    random: tuple[tuple[TermList, Combination], ...]  # independent terms, each with its factor
     columns: tuple[str, ...]  # all that it reads
+
+    @property
+    def factor_columns(self) -> Combination:
+        return tuple(dict.fromkeys(name for _, factor in self.random for name in factor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,23 +60,35 @@ class Reading:
 def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     formula, known = supported_formula(text), frozenset(columns)
     response = Variable.of(formula.response, known)
-    taken = {*formula.clusters, *names.columns_in(response.node, known)}
+    labels = [name for bar in formula.random for factor in bar.factors for name in factor]
+    taken = {*labels, *names.columns_in(response.node, known)}
     dot = _dot(formula.fixed, [name for name in columns if name not in taken])
     fixed = expand(formula.fixed, known, dot, bars=True)
-    random = expand(formula.random[0].effects, known, dot) if formula.random else None
-    if random and random.offsets:
-        raise InputError(f"{formula.random[0].text} has an offset. Add it outside the brackets.")
-    lists = [fixed, random] if random else [fixed]
+    random = tuple(
+        (effects, factor)
+        for bar in formula.random
+        for factor in bar.factors
+        for effects in _independent(bar, expand(bar.effects, known, dot))
+    )
+    lists = [fixed, *(effects for effects, _ in random)]
     if response.key in {own.variables[k].key for own in lists for term in own.terms for k in term}:
         raise InputError(
             f"{response.label} is on both sides of the formula. Remove it on the right."
         )
     variables = [response, *(v for own in lists for v in (*own.variables, *own.offsets))]
     read = [name for variable in variables for name in names.columns_in(variable.node, known)]
-    read = list(dict.fromkeys([*read, *formula.clusters]))
-    return ModelTerms(
-        " ".join(text.split()), response, fixed, random, formula.clusters, tuple(read)
-    )
+    read = list(dict.fromkeys([*read, *labels]))
+    return ModelTerms(" ".join(text.split()), response, fixed, random, tuple(read))
+
+
+def _independent(bar: RandomTerm, effects: TermList) -> list[TermList]:
+    """As in lme4, || parts the terms, and not the columns of one such as a factor."""
+    if effects.offsets:
+        raise InputError(f"{bar.text} has an offset. Add it outside the brackets.")
+    if bar.correlated or not effects.terms:
+        return [effects]
+    slopes = [replace(effects, intercept=False, terms=(term,)) for term in effects.terms]
+    return [replace(effects, terms=())] * effects.intercept + slopes
 
 
 def _dot(side: Node, others: Sequence[Any]) -> list[str]:
@@ -118,8 +139,8 @@ def read_in(
         present &= ~np.isnan(values)
     for grouping in groupings.values():
         present &= grouping.codes >= 0
-    lists = [terms.fixed, terms.random] if terms.random else [terms.fixed]
-    frame = _model_frame(scope, [terms.response], lists, terms.clusters, present)
+    lists = [terms.fixed, *(effects for effects, _ in terms.random)]
+    frame = _model_frame(scope, [terms.response], lists, terms.factor_columns, present)
     return Reading(terms, frame, vectors, groupings)
 
 
@@ -154,22 +175,32 @@ def assemble(
         frame.check()
         y, trials = _response(frame, terms.response, binomial, schema)
         X, x_names = design_matrix(frame, terms.fixed, "fixed", schema)
-        Z, z_names = (
-            design_matrix(frame, terms.random, "random", schema) if terms.random else (None, [])
-        )
+        designs = [design_matrix(frame, own, "random", schema) for own, _ in terms.random]
+        Z, z_names = designs[0] if len(designs) == 1 else (None, [])
         for offset in terms.fixed.offsets:
             vectors["offset"] = vectors.get("offset", 0) + frame.numbers(offset)
     elif schema is None or schema.names is None:
         raise frame.no_rows()
     else:
         y, x_names, z_names = np.full(len(table), np.nan), list(schema.names), list(schema.z_names)
-        X = np.zeros((len(y), len(x_names)))
+        X, designs = np.zeros((len(y), len(x_names))), []
         Z = np.zeros((len(y), len(z_names))) if z_names else None
     if schema and schema.names and (*x_names, *z_names) != schema.names + schema.z_names:
         raise InputError(f"The formula gives other columns here: {listing(x_names)}. Simplify it.")
+    groups, several = reading.groupings.get("groups"), []
+    if len(terms.random) == 1:
+        groups = groups or _groups(table, terms.random[0][1])
+    else:
+        factors = {own: _groups(table, own) for own in {factor for _, factor in terms.random}}
+        several = [
+            Term(factors[factor], own, tuple(titles))
+            for (_, factor), (own, titles) in zip_longest(
+                terms.random, designs, fillvalue=(None, ())
+            )
+        ]
     return prepare(
         y, X, names=x_names, Z=Z, z_names=z_names, trials=trials, threads=threads,
-        groups=reading.groupings.get("groups") or _groups(table, terms.clusters),
+        groups=groups, terms=several,
         times=reading.groupings.get("times"), weights=vectors.get("weights"),
         offset=vectors.get("offset"), least_rows=0 if schema else 2,
         source=Source(terms.text, terms.response.label, frame.scope.index, table),
@@ -230,9 +261,19 @@ def _response(
     return np.where(frame.complete, codes, np.nan), None
 
 
-def _groups(frame: pd.DataFrame, factors: Combination) -> Grouping | None:
-    if len(factors) < 2:
-        return group(frame[factors[0]], factors[0]) if factors else None
-    present = frame[list(factors)].notna().all(axis=1)
-    labels = pd.Series(list(zip(*(frame[name] for name in factors), strict=True)), dtype=object)
-    return group(labels.where(present), ":".join(factors))
+def _groups(frame: pd.DataFrame, factor: Combination) -> Grouping:
+    """The levels of several columns are labelled by tuples."""
+    first, *others = (group(frame[name], name) for name in factor)
+    if not others:
+        return first
+    codes = first.codes
+    for other in others:
+        both = (codes >= 0) & (other.codes >= 0)
+        keys, codes = (
+            (codes * len(other.labels) + other.codes)[both],
+            np.full(len(both), -1, np.intp),
+        )
+        codes[both] = group(keys, "").codes
+    rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))  # where each is first
+    labels = zip(*(frame[name].iloc[rows] for name in factor), strict=True)
+    return Grouping(":".join(factor), codes, np.fromiter(labels, object, len(rows)))

@@ -9,7 +9,6 @@ from casewise.frontends.formula.labels import label
 from casewise.frontends.formula.parser import parse_expression
 from casewise.frontends.formula.syntax import Brackets, Chain, Name, Node, Unary
 
-ONE_FACTOR = "Crossed and nested factors are not supported yet: use one term such as (1 + x | g)."
 AS_LABELS = ("factor", "as.factor", "C", "ordered", "as.ordered", "as.character")
 
 Combination = tuple[str, ...]  # columns, whose combinations of values are the levels
@@ -38,7 +37,7 @@ class Formula:
 
     @property
     def clusters(self) -> Combination:
-        """Of a model with at most one grouping factor."""
+        """The first grouping factor, if there is one."""
         return self.random[0].factors[0] if self.random else ()
 
 
@@ -68,7 +67,6 @@ def parse_formula(text: object) -> Formula:
 
 def supported_formula(text: object) -> Formula:
     formula = parse_formula(text)
-    random = formula.random
     if formula.instruments is not None:
         raise InputError("Instruments, as in y ~ x | price ~ tax, are not supported yet.")
     if formula.absorbed:
@@ -76,16 +74,6 @@ def supported_formula(text: object) -> Formula:
         raise InputError(
             f"Absorbed effects, as in y ~ x | {name}, are not supported yet. For dummies add"
             f" factor({name}). A random term goes in brackets: + (1 | {name})."
-        )
-    if len(random) > 1:
-        listed = ", ".join(term.text for term in random)
-        raise InputError(f"The formula has {len(random)} random terms, {listed}. {ONE_FACTOR}")
-    if random and len(random[0].factors) > 1:
-        raise InputError(f"{random[0].text} has more than one grouping factor. {ONE_FACTOR}")
-    if random and not random[0].correlated:
-        raise InputError(
-            f"{random[0].text} asks for uncorrelated random effects, which are not supported."
-            " Use one bar."
         )
     return formula
 
@@ -129,7 +117,10 @@ def _factors(node: Node) -> tuple[Combination, ...]:
     if not isinstance(node, Chain) or set(node.operators) == {":"}:
         return (_combination(node, ":"),)
     if set(node.operators) != {"/"}:
-        raise InputError(f"{label(node)} is not one grouping factor. {ONE_FACTOR}")
+        raise InputError(
+            f"{label(node)} is not a grouping factor. Write (1 | a) + (1 | b) for crossed ones, and"
+            " (1 | a/b) for nested ones."
+        )
     nested: list[Combination] = []
     for part in node.operands:
         outer = nested[-1] if nested else ()

@@ -50,11 +50,15 @@ def check_size(size: object, units: Units) -> int:
     return size
 
 
-def check_separable(model: Model, units: Units) -> None:
+def check_measurable(model: Model) -> None:
     if not model.converged:
         raise InputError("The fit did not converge, so no set's influence can be measured.")
     if model.coordinates.resid_norm == 0:
         raise InputError("The fit is perfect, so deleting a set changes nothing.")
+
+
+def check_separable(model: Model, units: Units) -> None:
+    check_measurable(model)
     if not model.separates(units.whole()):
         raise InputError(
             f"These {units.noun}s are correlated with each other, or with other rows,"

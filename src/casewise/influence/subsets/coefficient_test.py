@@ -44,13 +44,20 @@ class CoefficientTest:
         position: int,
         goal: str,
         robust: bool,
+        df: str | None,
         alpha: float,
         job: Job,
     ) -> None:
         self.model, self.units, self.position, self.job = model, units, position, job
         self.goal, self.robust, self.alpha = goal, robust, alpha
         model.require(capabilities.OVERTURN)
-        self.members = units.whole()
+        self.members, self.df = units.whole(), df
+        self.independent = model.separates(self.members)
+        if robust and not self.independent:
+            raise InputError(
+                f"These {units.noun}s are correlated with each other, or with other rows, and"
+                " robust errors need independent ones. Use se='model', or whole clusters."
+            )
         if robust and len(self.members.rows) < model.scale.rows:
             raise InputError("Robust errors need every row in a unit: no missing by, and no prior.")
         plain = model.can(Capability.EXACT_STEP)
@@ -58,6 +65,8 @@ class CoefficientTest:
             goal == "sign" or not (robust or model.covariance_root is not None)
         )
         self.refit_cost = (1e6 + model.scale.rows * model.scale.rank * 50) * (1 if plain else 5)
+        if not self.independent and model.can(Capability.WARM_REFITS):
+            self.refit_cost += 2 * float(model.refit_cost(units.sizes[:1])[0])
         self.sign = 1.0 if model.coordinates.coef()[position] >= 0 else -1.0
         self.gaining = False
         self.start = self._outcome(model, np.arange(len(units.live)), self.members)
@@ -103,6 +112,8 @@ class CoefficientTest:
         scale, clustered = model.scale, self.units.members is not None
         root, df = model.covariance_root, model.test_df
         variance = (1 if root is None else ((axis.T @ root) ** 2).sum()) / scale.divisor
+        if self.df is not None:
+            df = float(model.satterthwaite_df(self.job)[self.position])
         if self.robust:
             df = len(left) - 1 if clustered else scale.df
             if df < 1:
@@ -177,6 +188,8 @@ class CoefficientTest:
 
     def estimates_along(self, now: Retest, chosen: Ints) -> Floats:
         """The estimate after each of these units in turn, with the variances held."""
+        if not self.independent:  # then each further set would cost as much as a refit
+            return np.full(len(chosen), np.nan)
         model, units = now.model, now.units
         assert model is not None
         assert units is not None

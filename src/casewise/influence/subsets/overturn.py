@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from casewise._errors import InputError
 from casewise._options import check_choice, check_probability
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.influence.contrasts import coefficient_position, contrast_basis
 from casewise.influence.report import about
-from casewise.influence.subsets.blocks import build_blocks, check_separable
+from casewise.influence.subsets.blocks import build_blocks, check_measurable
 from casewise.influence.subsets.branch_and_bound import BranchAndBound
 from casewise.influence.subsets.coefficient_test import CoefficientTest, Retest
 from casewise.influence.units import choose_units
-from casewise.models.base import Fit, model_of
+from casewise.models import capabilities
+from casewise.models.base import Fit, base_model_of, model_of
 from casewise.results.subsets import OverturnResult
 
 ONE_AT_A_TIME = 40  # with more than this still to remove, a quarter go between refits
@@ -32,6 +34,7 @@ def overturn(
     *,
     goal: str = "sign",
     se: str = "model",
+    df: str | None = None,
     by: Any = None,
     alpha: float = 0.05,
     threads: int | None = None,
@@ -50,9 +53,12 @@ def overturn(
         none. "reverse" makes it significant with the other sign.
     se : {"model", "robust"}, default "model"
         The standard error of the test. "robust" is HC1 for rows, and cluster-robust for any other
-        units.
+        units, which must be independent.
+    df : {"satterthwaite"}, optional
+        For a linear mixed model, a t test with Satterthwaite's degrees of freedom, found again in
+        each refit. By default a model with clusters has a z test.
     by : str, array_like of shape (n,) or ROWS, optional
-        The units, as in `deletion`. They must be independent, so they cannot split a cluster.
+        The units, as in `deletion`.
     alpha : float, default 0.05
         The level of the two-sided test.
     threads : int, optional
@@ -71,7 +77,7 @@ def overturn(
     The question is that of [1]_, which ranks the units once, by a linear approximation. Here the
     unit that helps most is removed, the model is fitted again, and the rest are ranked afresh.
     While more than 40 removals seem needed, a quarter of them go at once, and `se` is NaN between
-    the refits.
+    the refits. So is `estimate`, if the units are correlated, as crossed ones are.
 
     The set is the smallest only if `minimal` is true. The search gives up at half of the units,
     which does not prove that there is no such set.
@@ -88,6 +94,11 @@ def overturn(
     >>> found.removed, round(found.estimate, 2), found.minimal
     (array([5, 4]), -0.75, True)
     """
+    if df is not None:
+        check_choice(df, "df", ("satterthwaite",))
+        base_model_of(fit).require(capabilities.SATTERTHWAITE_TESTS)
+        if se == "robust":
+            raise InputError("df='satterthwaite' is for the model's own errors. Use se='model'.")
     model = model_of(fit)
     position = coefficient_position(fit, coefficient, "coefficient")
     check_choice(goal, "goal", ("sign", "significance", "reverse"))
@@ -95,9 +106,9 @@ def overturn(
     alpha = check_probability(alpha, "alpha")
     units = choose_units(model, by)
     contrast_basis(fit, [coefficient])  # refuses an aliased one
-    check_separable(model, units)
+    check_measurable(model)
     with Job(threads, progress) as job:
-        test = CoefficientTest(model, units, position, goal, se == "robust", alpha, job)
+        test = CoefficientTest(model, units, position, goal, se == "robust", df, alpha, job)
         removal = _greedy(test)
         minimal = False
         if removal.last.reached:
@@ -108,6 +119,7 @@ def overturn(
     path = np.array(removal.path if found else removal.path[:1])
     end = removal.last if found else test.start
     options = {"coefficient": coefficient, "goal": goal, "se": se, "alpha": alpha}
+    options |= {"df": df} if df else {}
     facts = {
         "found": found,
         "minimal": minimal,
@@ -193,7 +205,7 @@ def _smallest(test: CoefficientTest, removal: RemovalPath) -> tuple[RemovalPath,
     count = len(test.units.live)
     # With exact gains, the first removal was the best single one.
     for size in range(1 + test.exact_gains, len(removal.removed)):
-        if test.goal == "sign" and test.exact_gains:
+        if test.goal == "sign" and test.exact_gains and test.independent:
             return _smallest_for_sign(test, removal)
         refits -= math.comb(count, size)
         if refits < 0:

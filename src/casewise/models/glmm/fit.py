@@ -37,6 +37,14 @@ def checked_nodes(family: Family, nodes: object, q: int) -> int:
     return count
 
 
+def check_informative(family: Family, largest: int, prior: Floats, name: str) -> None:
+    if family.name == "binomial" and largest == 1 and prior.max() <= 1:
+        raise InputError(
+            "Clusters of one yes/no row tell nothing of their variance. Leave out the term of"
+            f" {name}."
+        )
+
+
 def glmm_model(
     design: Design,
     family: Family,
@@ -52,8 +60,7 @@ def glmm_model(
     if plain.separated:
         raise InputError(f"{SEPARATION} Remove the term, or the rows, that it concerns.")
     rows, (z, to_random, names) = plain.data, random
-    if family.name == "binomial" and members.sizes.max() == 1 and rows.prior.max() <= 1:
-        raise InputError("Clusters of one yes/no row tell nothing of their variance. Use a GLM.")
+    check_informative(family, int(members.sizes.max()), rows.prior, design.groups.name)
     x = rows.scales[:, None] * rows.rows[:, :-1]
     data = GlmmData(family, x, z, rows.y, np.array(rows.prior), rows.eta, members, nodes)
     optimum, change, lower = maximise(data, START * np.eye(len(names)), job)

@@ -120,6 +120,9 @@ class GlmmModel(Model, tag="glmm model"):
     def cluster_members(self) -> Members:
         return self.optimum.data.members
 
+    def predicted_effects(self) -> list[Floats]:
+        return [self.optimum.modes @ (self.to_random @ self.optimum.root).T]
+
     def separates(self, units: Members) -> bool:
         return bool(intersect(units, self.cluster_of, self.optimum.data.members).whole.all())
 

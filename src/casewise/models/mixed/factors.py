@@ -107,10 +107,7 @@ def maximise(
 
     found = optimise_variances(factors_in, rows.shape[1], divisor, reml, job, held)
     divide(rows, found.last, job, stable=found.ill)
-    inverse, factors, q = invert_lower(found.last), found.factors, z.shape[1]
-    for batch in job.batches("fitting", len(factors), 10.0 * q * len(inverse) ** 2):
-        factors[batch, :, q:] = factors[batch, :, q:] @ inverse.T
-    data = ClusterFactors(z, rows, members, factors, inverse @ found.within @ inverse.T, found.root)
+    data = ClusterFactors(z, rows, members, *found.divided(job), found.root)
     return MixedSolution(data, found.total, found.log_det, found.converged)
 
 
@@ -124,6 +121,13 @@ class VarianceOptimum:
     log_det: float
     converged: bool
     ill: bool
+
+    def divided(self, job: Job) -> tuple[Floats, Floats]:
+        """The factors, in place, and `within`, in the coordinates of the fit."""
+        inverse, factors, q = invert_lower(self.last), self.factors, len(self.root)
+        for batch in job.batches("fitting", len(factors), 10.0 * q * len(inverse) ** 2):
+            factors[batch, :, q:] = factors[batch, :, q:] @ inverse.T
+        return factors, inverse @ self.within @ inverse.T
 
 
 def optimise_variances(
@@ -177,9 +181,23 @@ def _starts(q: int, clusters: int) -> list[Floats]:
     return starts
 
 
+def profile_of(
+    factors: Floats, within: Floats, roots: Floats, threads: int
+) -> tuple[Floats, Floats]:
+    lowers, log_dets = np.empty((len(roots), *within.shape)), np.empty(len(roots))
+    mixed_optimum.evaluate_at(factors, within, roots, lowers, log_dets, threads)
+    return log_dets, lowers
+
+
+def modes_of(factors: Floats, root: Floats) -> Floats:
+    """Of each cluster's effects for z @ root, given the last column."""
+    loaded = factors[:, :, : len(root)] @ root
+    pulls = loaded.mT @ factors[:, :, -1:]
+    return np.asarray(np.linalg.solve(np.eye(len(root)) + loaded.mT @ loaded, pulls)[:, :, 0])
+
+
 def _at(factors: Floats, within: Floats, root: Floats) -> tuple[bool, float, Floats, Floats]:
-    lowers, log_dets = np.empty((1, *within.shape)), np.empty(1)
-    mixed_optimum.evaluate_at(factors, within, root[None], lowers, log_dets, 1)
+    log_dets, lowers = profile_of(factors, within, root[None], 1)
     usable = bool(np.isfinite(log_dets[0]))
     return usable, float(log_dets[0]), root, lowers[0] if usable else np.eye(len(within))
 

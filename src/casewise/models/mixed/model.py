@@ -16,7 +16,8 @@ from casewise.models.design import Design, Sample
 from casewise.models.interface import BaseModel, Estimates, Model, Refits, Scale
 from casewise.models.intersections import intersect, known_members
 from casewise.models.mixed import variances
-from casewise.models.mixed.factors import ClusterFactors, factorise, maximise
+from casewise.models.mixed.factors import ClusterFactors, factorise, maximise, modes_of, profile_of
+from casewise.models.mixed.linear import LinearMixed
 from casewise.models.mixed.local import MixedDerivatives
 from casewise.models.mixed.refit import MixedRefitter
 from casewise.models.perturbations import (
@@ -28,7 +29,7 @@ from casewise.models.perturbations import (
 
 
 @dataclass(frozen=True, eq=False)
-class MixedModel(Model, tag="mixed model"):
+class MixedModel(LinearMixed, tag="mixed model"):
     data: ClusterFactors
     cluster_of: Ints  # for each row, its set in data.members
     to_random: Floats  # Z @ to_random = data.z
@@ -54,6 +55,7 @@ class MixedModel(Model, tag="mixed model"):
         | Capability.PERTURBATIONS
         | Capability.TRIMMING
         | Capability.BATCHES
+        | Capability.SATTERTHWAITE
     )
     schemes = ("weights", "response")
     _shapes: ClassVar = {
@@ -185,8 +187,21 @@ class MixedModel(Model, tag="mixed model"):
     def refit(self, units: Members, job: Job) -> Refits:
         return MixedRefitter(self).warm(units, job)
 
-    def compare(self, refit: "MixedModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
-        return MixedRefitter(self).compare(refit, step, job)
+    @property
+    def root(self) -> Floats:
+        return self.data.root
+
+    def profile(self, roots: Floats, job: Job) -> tuple[Floats, Floats]:
+        return profile_of(self.data.factors, self.data.within, roots, job.threads)
+
+    def variance_distance(self, changes: Floats, scale_changes: Floats, job: Job) -> Floats:
+        change = np.column_stack([changes[:, np.tri(len(self.root), dtype=bool)], scale_changes])
+        information = self.variance_totals(job).information
+        return np.asarray(np.einsum("ua,ab,ub->u", change, information, change))
+
+    def predicted_effects(self) -> list[Floats]:
+        modes = modes_of(self.data.factors, self.root)
+        return [modes @ (self.coordinates.resid_norm * self.to_random @ self.root).T]
 
     def perturbation(self, scheme: str, by_sd: bool, job: Job) -> tuple[Model, Perturbation]:
         model = self

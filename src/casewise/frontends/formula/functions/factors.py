@@ -182,6 +182,26 @@ def with_contrast(
     return replace(coded, contrast=contrast, spans_intercept=spans, keeps_levels=levels is not None)
 
 
+@function("dummy", row_wise=True)
+def dummy(f: Vector, levelsToKeep: Vector | None = None, *, learn: Learner = AFRESH) -> Vector:
+    """lme4's: a column of 0 and 1 for each of those levels, or for all but the first."""
+    coded = learn.levels(as_factor(f))
+    texts = vectors.level_texts(coded)
+    kept = texts[1:] if levelsToKeep is None else _texts(levelsToKeep)
+    if not kept or not set(kept) <= set(texts):
+        raise TermError(f"it needs at least one of the levels, which are {listing(texts)}")
+    vectors.check_width(len(kept), len(coded.values))
+    values = np.column_stack([coded.lookup([own == text for own in texts]) for text in kept])
+    if len(kept) == 1:
+        return coded.with_values("number", values[:, 0])
+    return replace(
+        coded.with_values("number", values[:, 0]),
+        values=values,
+        columns=tuple(kept),
+        undefined=None,
+    )
+
+
 @function("relevel", row_wise=True)
 def relevel(x: Vector, ref: Vector) -> Vector:
     if x.ordered or not (x.labelled or x.gaps.all()):

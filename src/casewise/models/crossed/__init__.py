@@ -1,0 +1,1 @@
+"""Mixed models with several random terms, on crossed or nested grouping factors."""

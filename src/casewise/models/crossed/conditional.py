@@ -1,0 +1,135 @@
+"""The random effects given some rows, and units whitened given those."""
+
+from functools import cached_property
+
+import numpy as np
+
+from casewise._errors import InputError
+from casewise._grouping import Members
+from casewise._kernels import blocked_units
+from casewise._runtime import Job
+from casewise._types import Bools, Floats, Ints
+from casewise.models.crossed.pattern import CrossedRows
+from casewise.models.triangles import EPS
+
+PRECISION = 1e-8
+TOO_PRECISE = (
+    "The residual variance is too small beside the random effects' for the arithmetic to tell it"
+    " from zero. Average the rows that repeat each other, and drop their term."
+)
+
+
+class Conditional:
+    """`data` is `loaded`, so that its columns have the covariance V = I + Z Z'.
+
+    M = Z'Z + I is over the `known` rows. By default those are all, and a unit is deleted from
+    them. Otherwise it is added to them.
+    """
+
+    def __init__(self, data: CrossedRows, known: Bools | None = None) -> None:
+        self.data, self.pattern, self.added = data, data.pattern, known is not None
+        self.known = known
+        self.z = data.z if known is None else data.z * known[:, None]
+        self.layout = self.pattern.layout
+        self.factored = np.zeros(self.layout.size(0))
+        self.layout.add_rows(self.pattern.effects, self.z, None, self.factored)
+        self.log_det = self.layout.factor(self.factored)  # of V, and NaN if that failed
+
+    @cached_property
+    def inverse(self) -> Floats:
+        inverse = self.factored.copy()
+        self.layout.invert(inverse)
+        return inverse
+
+    def solve(self, right: Floats) -> Floats:
+        """inv(M) right, in place."""
+        self.layout.solve(self.factored, right)
+        return right
+
+    def modes(self, columns: Floats) -> Floats:
+        return self.solve(self.pattern.project(self.z, columns))
+
+    def less_effects(self, columns: Floats, modes: Floats) -> Floats:
+        resid = self.pattern.predict(self.data.z, -modes)
+        resid += columns
+        return resid
+
+    @cached_property
+    def resid(self) -> Floats:
+        return self.less_effects(self.data.columns, self.modes(self.data.columns))
+
+    def stacked(self, columns: Floats) -> Floats:
+        """Rows with the Gram matrix columns' inv(V) columns, found with no cancellation."""
+        modes = self.modes(columns)
+        return np.vstack([self.less_effects(columns, modes), modes])
+
+    @cached_property
+    def leverages(self) -> Floats:
+        """The diagonal of Z inv(M) Z'."""
+        out = np.empty(len(self.z))
+        self.layout.quadratic_forms(self.pattern.effects, self.data.z, self.inverse, out)
+        return out
+
+    def is_stiff(self, units: Members) -> Bools:
+        """Whether a unit's effects so outweigh its errors that inv(M) has too few digits for it."""
+        z, dense = self.data.z[units.rows], self.pattern.dense
+        weights = np.add.reduceat(np.einsum("ij,ij->i", z, z), units.offsets[:-1])
+        typical = np.median(self.inverse[-(dense**2) :: dense + 1]) if dense else 0.0
+        errors = EPS * (1 + weights * typical)
+        if len(z) == len(units):
+            return np.asarray(errors > PRECISION * self._row_variances(units.rows))
+        return np.asarray(errors * (1 + weights * (not self.added)) > PRECISION)
+
+    def _row_variances(self, rows: Ints) -> Floats:
+        return np.asarray(1 + self.leverages[rows] * (1 if self.added else -1))
+
+    def whiten(self, units: Members, job: Job) -> Floats:
+        """For each unit, as many rows as it has, with its Gram matrix given the other rows."""
+        stiff = self.is_stiff(units)
+        if not stiff.any():
+            return self.divided(units, self.resid[units.rows], job)
+        rows, plain = np.zeros((len(units.rows), self.resid.shape[1])), np.flatnonzero(~stiff)
+        if len(plain):
+            some = units.take(plain)
+            rows[np.repeat(~stiff, units.sizes)] = self.divided(some, self.resid[some.rows], job)
+        for u in np.flatnonzero(stiff):
+            own = slice(*units.offsets[u : u + 2])
+            values, axes = np.linalg.eigh(self._gram_afresh(units.rows[own]))
+            found = (axes * np.sqrt(np.maximum(values, 0))).T[::-1][: own.stop - own.start]
+            rows[own][: len(found)] = found
+        return rows
+
+    @cached_property
+    def _gram(self) -> Floats:
+        modes = self.modes(self.data.columns)
+        resid = self.resid if self.known is None else self.resid[self.known]
+        return np.asarray(resid.T @ resid + modes.T @ modes)
+
+    def _gram_afresh(self, rows: Ints) -> Floats:
+        """From a factor of its own."""
+        known = np.ones(len(self.z), bool) if self.known is None else self.known.copy()
+        known[rows] = self.added
+        other = Conditional(self.data, known)._gram
+        return np.nan_to_num(other - self._gram) * (1 if self.added else -1)
+
+    def divided(self, units: Members, rows: Floats, job: Job) -> Floats:
+        """In place: each unit's `rows` over the root of its residuals' covariance.
+
+        Of a unit with more rows than columns, only the Gram matrix is kept.
+        """
+        if len(rows) == len(units):
+            rows /= np.sqrt(self._row_variances(units.rows))[:, None]
+            return rows
+        sizes = units.sizes.astype(float)
+        cost = 1000 + sizes * (100 + np.minimum(sizes * self.pattern.dense, self.pattern.dense**2))
+        for batch in job.batches("deleting", len(units), cost):
+            status = blocked_units.whiten(
+                self.layout, self.factored, self.inverse, self.pattern.effects, self.data.z,
+                units.rows, units.offsets[batch.start : batch.stop + 1], self.added, rows,
+                job.threads,
+            )  # fmt: skip
+            if status == blocked_units.NO_MEMORY:
+                raise MemoryError("There is no memory for a unit's random effects.")
+            if status == blocked_units.NOT_POSITIVE:
+                raise InputError(TOO_PRECISE)
+        return rows

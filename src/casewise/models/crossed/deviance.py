@@ -1,0 +1,104 @@
+"""The profiled deviance of a linear mixed model with several terms."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._kernels import blocked_criterion as kernel
+from casewise._memory import available_bytes, check_fits
+from casewise._runtime import BATCH_COST, Job
+from casewise._types import Floats, Ints
+from casewise.models.crossed.covariance import Blocks
+from casewise.models.crossed.optimiser import Derivatives, differences
+from casewise.models.crossed.pattern import CrossedRows
+from casewise.models.triangles import EPS
+
+NO_ROWS = Members(np.zeros(0, np.intp), np.zeros(2, np.intp))
+
+
+@dataclass(frozen=True, eq=False)
+class Deviance:
+    """`data` has the columns [X y]. Problem u is without the rows of units[u // starts]."""
+
+    blocks: Blocks
+    data: CrossedRows
+    products: Floats
+    cost: float
+    divisor: float
+    reml: bool
+    job: Job
+    units: Members = NO_ROWS
+    starts: int = 2**62
+
+    @classmethod
+    def of(
+        cls, blocks: Blocks, data: CrossedRows, divisor: float, reml: bool, job: Job
+    ) -> "Deviance":
+        pattern, width = data.pattern, data.columns.shape[1]
+        check_fits(
+            8 * (pattern.layout.size(width) + kernel.workspace(pattern.layout, width, len(blocks))),
+            f"The cross-products of {pattern.firsts[-1]:,} random effects and {width:,} columns",
+            "Use fewer of either.",
+        )
+        products = np.zeros(pattern.layout.size(width))
+        for rows in job.batches("fitting", len(data.z), 20 + (width + blocks.size) ** 2 / 3):
+            pattern.layout.add_rows(
+                pattern.effects[rows], data.z[rows], data.columns[rows], products
+            )
+        return cls(blocks, data, products, pattern.cost(width), divisor, reml, job)
+
+    def _evaluate(self, problems: Ints, roots: Floats, pairs: Ints | None) -> list[Floats]:
+        data, count, k, m = self.data, len(roots), self.blocks.size, len(self.blocks)
+        units, width = self.units.take(problems // self.starts), data.columns.shape[1]
+        divisors, roots = np.maximum(self.divisor - units.sizes, 0.0), np.ascontiguousarray(roots)
+        shapes = ((), (width, width), (k, k), (k,), (m, m))
+        outputs = [np.full((count, *shape), np.nan) for shape in shapes]
+        each = kernel.workspace(data.pattern.layout, width, m)
+        affordable = max(available_bytes() // (16 * each), 1) if each > 2**24 else count
+        work = np.empty((min(self.job.threads, count, affordable), each))
+        job, cost = self.job.again(), self.cost * (1 if pairs is None else 4)
+        # The cap keeps a batch long enough for every thread to have a problem.
+        for batch in job.batches("fitting", count, min(cost, BATCH_COST / len(work))):
+            kernel.evaluate(
+                data.pattern.layout, self.products, data.pattern.effects, data.z, data.columns,
+                units.rows, units.offsets[batch.start : batch.stop + 1], roots[batch],
+                divisors[batch], self.reml, pairs, *(own[batch] for own in outputs),
+                work[: job.threads],
+            )  # type: ignore[call-arg]  # fmt: skip
+        return [divisors, *outputs]
+
+    def profile(self, roots: Floats, problems: Ints | None = None) -> tuple[Floats, Floats]:
+        """log det V, and the factor of [X y]' inv(V) [X y]. Both are NaN on failure."""
+        problems = np.zeros(len(roots), np.intp) if problems is None else problems
+        _, log_dets, lowers, *_ = self._evaluate(problems, roots, None)
+        return log_dets, lowers
+
+    def derivatives(self, problems: Ints, roots: Floats, free: Floats) -> Derivatives:
+        blocks = self.blocks
+        divisors, log_dets, lowers, gradients, squares, curvatures = self._evaluate(
+            problems, roots, np.column_stack([blocks.i, blocks.j])
+        )
+        pivots = np.einsum("uii->ui", lowers) ** 2
+        logs = np.log(pivots)
+        values = log_dets + self.reml * logs[:, :-1].sum(axis=1) + divisors * logs[:, -1]
+        # The residual sum of squares is what is left of y'y, the last of the products.
+        noise = 30 * EPS * (log_dets + divisors * self.products[-1] / pivots[:, -1])
+        return Derivatives(
+            values,
+            noise,
+            blocks.vector(gradients),
+            curvatures / np.outer(blocks.weights, blocks.weights),
+            np.einsum("uii->ui", gradients) + squares,
+            squares,
+        )
+
+    def information(self, cov: Floats) -> tuple[Floats, Floats, Floats]:
+        """Twice the expected information of the vector of X, where cov = frame X frame'.
+
+        With that of X and the logarithm of the residual variance, and the frame's inverse. They
+        are the derivatives of log det V, which is the deviance at a divisor of zero.
+        """
+        of_log_det = replace(self, divisor=0.0, reml=False)
+        here, hessian = differences(of_log_det, cov, np.zeros(0))
+        return -hessian, here.gradients[0], here.inverses[0]

@@ -1,0 +1,256 @@
+"""What the diagnostics ask of a binomial or Poisson mixed model with several terms."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from casewise._errors import warn_of
+from casewise._grouping import Members
+from casewise._kernels import glm
+from casewise._runtime import Job
+from casewise._types import Floats, Ints
+from casewise.models.basis import unit_grams
+from casewise.models.batches import held_predictors
+from casewise.models.capabilities import Capability
+from casewise.models.crossed import predictive
+from casewise.models.crossed.conditional import Conditional
+from casewise.models.crossed.deviance import Deviance
+from casewise.models.crossed.laplace import (
+    ETA,
+    NEAR,
+    PRIOR,
+    SETTLED,
+    Laplace,
+    LaplaceDeviance,
+    X,
+    Y,
+)
+from casewise.models.crossed.model import CrossedModel
+from casewise.models.crossed.optimiser import Correction, correction_at, minimise
+from casewise.models.crossed.pattern import CrossedRows, Pattern
+from casewise.models.crossed.terms import Terms
+from casewise.models.design import Design
+from casewise.models.family import Family, checked_response
+from casewise.models.glmm.model import RUNAWAY
+from casewise.models.interface import Estimates, Scale
+from casewise.models.intersections import variance_ratios
+from casewise.models.triangles import invert_lower
+
+KEPT_BYTES = 2**28  # of the models that added units were measured in
+
+
+class Solution(NamedTuple):
+    data: CrossedRows  # at the optimum, where x has the identity for its information
+    change: Floats
+    lower: Floats  # that information's factor for the x given, with a 1
+    root: Floats
+    converged: bool
+
+
+def maximise(
+    terms: Terms,
+    family: Family,
+    data: CrossedRows,
+    root: Floats,
+    job: Job,
+    eta: Floats | None = None,
+    known: Correction | None = None,
+) -> Solution:
+    """From this root, and a guess at the whole linear predictor. x's information is near I."""
+    p, deviance = data.columns.shape[1] - 3, LaplaceDeviance(terms.blocks, family, data, eta)
+    found = minimise(deviance, (root @ root.T)[None], np.zeros((1, p)), job, known)
+    root, change, lower = found.roots[0], found.free[0], np.eye(p + 1)
+    last = deviance.at(0, root, change, SETTLED)
+    bounded = last.found and np.linalg.eigvalsh(information := last.information())[0] > RUNAWAY**-2
+    if bounded:
+        lower[:p, :p] = np.linalg.cholesky(information)
+    columns = moved(data.columns.copy(), change, lower)
+    return Solution(
+        replace(data, columns=columns), change, lower, root, bool(found.converged[0] and bounded)
+    )
+
+
+def moved(columns: Floats, change: Floats, lower: Floats) -> Floats:
+    """In place."""
+    columns[:, ETA] += columns[:, X] @ change
+    columns[:, X] = columns[:, X] @ invert_lower(lower[:-1, :-1]).T
+    return columns
+
+
+class Linearised:
+    """Rows at their modes, as a linear mixed model of known scale."""
+
+    def __init__(self, family: Family, data: CrossedRows) -> None:
+        self.laplace = Laplace(family, data, data.columns[:, ETA])
+
+    @cached_property
+    def working(self) -> Conditional:
+        return Conditional(self.laplace.working_rows())
+
+    def grams(self, units: Members, job: Job) -> Floats:
+        if not self.laplace.found:
+            return np.full((len(units), *[self.laplace.data.columns.shape[1] - 2] * 2), np.nan)
+        rows = self.working.whiten(units, job)
+        return unit_grams(rows, np.arange(len(rows)), units.offsets, job)
+
+    def draw(
+        self, units: Members, axes: Floats, streams: Ints, seed: int, out: Floats, job: Job
+    ) -> None:
+        at = self.laplace
+        predictive.draw_scores(
+            at.family, at.data.columns, np.sqrt(at.expected), self.working, units, axes, streams,
+            seed, out, job,
+        )  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
+    """Its columns are those of `laplace`. A step is that of the linear model at the modes."""
+
+    family: Family
+    _added: dict[bytes, Linearised] = field(default_factory=dict, init=False)
+    capabilities = (
+        Capability.IN_MEMORY
+        | Capability.REFIT
+        | Capability.SIMULATE_UNITS
+        | Capability.NEW_CLUSTERS
+        | Capability.TRIMMING
+        | Capability.BATCHES
+    )
+    _shapes: ClassVar = CrossedModel._shapes | {"coordinates.rank": "=p", "data.columns": "n p+3"}
+
+    @property
+    def scale(self) -> Scale:
+        return Scale(self.n_obs, self.coordinates.rank, True, 1.0)
+
+    @property
+    def variance_names(self) -> tuple[str, ...]:
+        return self.terms.titles
+
+    @cached_property
+    def _whole(self) -> Linearised:
+        return Linearised(self.family, self.loaded_with_fit(self.data))
+
+    @property
+    def laplace(self) -> Laplace:
+        return self._whole.laplace
+
+    def predicted_effects(self) -> list[Floats]:
+        return self.effects_from(self.laplace.modes[:, 0])
+
+    def _with_known(self, rows: Ints) -> tuple[Linearised, Members]:
+        """An added unit has modes of its own, so it is measured with the known rows alone."""
+        assert self.known is not None
+        found = self._added.get(rows.tobytes())
+        if found is None:
+            own = self.data.take(np.append(rows, np.flatnonzero(self.known)))
+            found = Linearised(self.family, self.loaded_with_fit(own))
+            data = found.laplace.data
+            size = 8 * (data.z.nbytes + data.columns.nbytes + 8 * data.pattern.layout.size(0))
+            if size * len(self._added) < KEPT_BYTES:
+                self._added[rows.tobytes()] = found
+        return found, Members(np.arange(len(rows)), np.array([0, len(rows)]))
+
+    def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
+        if self.known is None:
+            grams = self._whole.grams(units, job)
+        else:
+            grams = np.empty((len(units), *[self.scale.rank + 1] * 2))
+            for u, rows in enumerate(np.split(units.rows, units.offsets[1:-1])):
+                job.report("adding", u / len(units))
+                model, unit = self._with_known(rows)
+                grams[u] = model.grams(unit, job.again())[0]
+        return np.ascontiguousarray(grams[:, -1, :-1]), np.ascontiguousarray(grams[:, :-1, :-1])
+
+    def as_new_clusters(self, sets: Members) -> tuple[Self, Members]:
+        """Many are wanted, and only their law, so they are measured side by side."""
+        batch, clusters = super().as_new_clusters(sets)
+        return replace(batch, known=None), clusters
+
+    def draw_scores(
+        self,
+        units: Members,
+        new: bool,
+        ratios: Floats,
+        axes: Floats,
+        streams: Ints,
+        seed: int,
+        out: Floats,
+        job: Job,
+    ) -> None:
+        model, units = self.as_new_clusters(units) if new else (self, units)
+        if model.known is None:
+            model._whole.draw(units, axes, streams, seed, out, job)
+            return
+        for u, rows in enumerate(np.split(units.rows, units.offsets[1:-1])):
+            own, (alone, unit) = slice(u, u + 1), model._with_known(rows)
+            alone.draw(unit, axes[own], streams[own], seed, out[own], job)
+
+    @cached_property
+    def _correction(self) -> Correction:
+        deviance = LaplaceDeviance(self.terms.blocks, self.family, self.data, self._eta)
+        return correction_at(deviance, self.root @ self.root.T, np.zeros(self.scale.rank))
+
+    @property
+    def _eta(self) -> Floats:
+        return self.laplace.eta + self.laplace.random
+
+    def without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
+        rest = self.rest(members)
+        if rest is None or len(rest[0]) <= directions.shape[1]:
+            return None
+        (kept, pattern, _), whole = rest, directions.shape[1] == len(directions)
+        columns = self.data.columns[kept]
+        columns = np.hstack([columns[:, X] @ directions, columns[:, ETA:]])
+        data, eta = CrossedRows(pattern, self.data.z[kept], columns), self._eta[kept]
+        known = self._correction if whole and 10 * len(members) < self.n_obs else None
+        found = maximise(self.terms, self.family, data, self.root, job, eta, known)
+        return replace(self._refitted(found, directions), sample=self.sample.without(members))
+
+    def simulated(self, rng: np.random.Generator, job: Job) -> Self:
+        columns = self.data.columns.copy()
+        eta, prior = columns[:, ETA] + self.random_part(rng), columns[:, PRIOR].copy()
+        columns[:, Y] = glm.draw_sample(self.family.codes, eta, prior, int(rng.integers(2**63)))
+        data = replace(self.data, columns=columns)
+        found = maximise(self.terms, self.family, data, self.root, job, eta)
+        return self._refitted(found, np.eye(self.scale.rank))
+
+    def _refitted(self, found: Solution, directions: Floats) -> Self:
+        coordinates = self.coordinates.moved(directions, found.lower, found.change)
+        return replace(
+            self, data=found.data, root=found.root, coordinates=coordinates,
+            converged=found.converged,
+        )  # fmt: skip
+
+    @cached_property
+    def _information(self) -> tuple[Floats, Floats, Floats]:
+        """The linear model's, for which any response will do."""
+        roots = np.sqrt(self.laplace.expected)[:, None]
+        working = CrossedRows(
+            self.data.pattern, self.data.z * roots, self.data.columns[:, :1] * roots
+        )
+        deviance = Deviance.of(self.terms.blocks, working, 0, False, Job(1))
+        return deviance.information(self.root @ self.root.T)
+
+    def compare(self, refit: Self, step: Floats, job: Job) -> tuple[float, float, Floats]:
+        deviance = LaplaceDeviance(self.terms.blocks, self.family, self.data, self._eta)
+        displacement = deviance.at(0, refit.root, -step, NEAR).value - self.laplace.value
+        information, _, inverse = self._information
+        change = inverse @ (refit.root @ refit.root.T - self.root @ self.root.T) @ inverse.T
+        change = self.terms.blocks.vector(change)
+        ratios = variance_ratios(self.to_random, self.root, refit.root[None])[0]
+        return max(displacement, 0), max(float(change @ information @ change) / 2, 0), ratios
+
+    def turned(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:
+        return moved(columns, estimates.change, estimates.coordinates.lower)
+
+    def batch_rows(self, design: Design, pattern: Pattern, z: Floats, job: Job) -> CrossedRows:
+        y, prior, doubts = checked_response(self.family, design)
+        warn_of(doubts)
+        columns = np.column_stack([*held_predictors(design, self.coordinates), y, prior])
+        return CrossedRows(pattern, z, columns)
+
+    def linear_predictor(self) -> Floats:
+        return self.data.columns[:, ETA]

@@ -1,0 +1,221 @@
+"""What the diagnostics ask of a linear mixed model with several terms."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Bools, Floats, Ints
+from casewise.models.basis import divide, orthonormal_rest, orthonormalise_in_place
+from casewise.models.batches import held_rows
+from casewise.models.capabilities import Capability
+from casewise.models.crossed.conditional import Conditional
+from casewise.models.crossed.deviance import Deviance
+from casewise.models.crossed.model import (
+    FEW_LEVELS,
+    CrossedModel,
+    further_starts,
+)
+from casewise.models.crossed.optimiser import Correction, best_of, correction_at, minimise
+from casewise.models.crossed.pattern import CrossedRows, Pattern
+from casewise.models.crossed.terms import Terms
+from casewise.models.design import Design
+from casewise.models.interface import Estimates, Refits, Scale
+from casewise.models.mixed.linear import LinearMixed
+
+# With a smaller share of the sum of squares left, the cross-products hold too little of it.
+LEAST_RESIDUAL = 1e-12
+REFIT_LEVELS = 10  # with more, a refit starts from the full fit alone
+
+
+class Solution(NamedTuple):
+    data: CrossedRows  # whose whitened columns are orthonormal
+    lower: Floats  # the columns given were data.columns @ lower.T
+    root: Floats
+    log_det: float
+    converged: bool
+
+
+def maximise(
+    terms: Terms, data: CrossedRows, scale: Scale, start: Floats, job: Job, held: bool = False
+) -> Solution:
+    """From the covariance start @ start.T, or `held` there."""
+    root, converged = start, True
+    if not held:
+        deviance = Deviance.of(terms.blocks, data, scale.count, scale.unbiased, job)
+        starts = np.array([start @ start.T, *further_starts(terms, deviance.cost, FEW_LEVELS)])
+        found = best_of(minimise(deviance, starts, np.zeros((len(starts), 0)), job), len(starts))
+        root, converged = found.roots[0], bool(found.converged[0])
+        del deviance
+    effects = Conditional(data.loaded(root))
+    if np.isnan(effects.log_det):  # least squares always can be had
+        root, converged = np.zeros_like(root), False
+        effects = Conditional(data.loaded(root))
+    lower, log_det = orthonormalise_in_place(effects.stacked(data.columns), 0, job), effects.log_det
+    del effects
+    columns = data.columns.copy()
+    divide(columns, lower, job, stable=True)
+    converged &= bool(lower[-1, -1] ** 2 > LEAST_RESIDUAL)
+    return Solution(replace(data, columns=columns), lower, root, log_det, converged)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
+    """Its columns are the weighted [Q e], and its z is weighted too."""
+
+    scale: Scale
+    log_det: float  # of the relative covariance of y
+    capabilities = (
+        Capability.IN_MEMORY
+        | Capability.WHITENED_ROWS
+        | Capability.GAUSSIAN
+        | Capability.REFIT
+        | Capability.WARM_REFITS
+        | Capability.NEW_CLUSTERS
+        | Capability.TRIMMING
+        | Capability.BATCHES
+        | Capability.SATTERTHWAITE
+    )
+    _shapes: ClassVar = CrossedModel._shapes | {
+        "scale.rank": "=p",
+        "coordinates.rank": "=p",
+        "data.columns": "n p+1",
+    }
+
+    @property
+    def variance_names(self) -> tuple[str, ...]:
+        return (*self.terms.titles, "residual")
+
+    @property
+    def term_columns(self) -> list[slice]:
+        return self.terms.blocks.slices
+
+    @cached_property
+    def _effects(self) -> Conditional:
+        data, known = self.loaded_with_fit(self.data), self.known
+        if known is not None:
+            known = np.append(known, np.ones(len(data.z) - len(known), bool))
+        return Conditional(data, known)
+
+    def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
+        return self._effects.whiten(units, job), np.arange(len(units.rows))
+
+    def other_rows(self, members: Ints, directions: Floats, job: Job) -> Floats:
+        rest = self.loaded_with_fit(self.data.take(np.delete(np.arange(self.n_obs), members)))
+        return Conditional(rest).stacked(rest.columns @ directions)
+
+    def predicted_effects(self) -> list[Floats]:
+        modes = self._effects.modes(self.data.columns[:, -1:])[:, 0]
+        return self.effects_from(self.coordinates.resid_norm * modes)
+
+    def without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
+        scale, rest = self.scale.without(len(members), directions.shape[1]), self.rest(members)
+        if scale.df < 1 or rest is None or not self.terms.leave_a_residual(rest[2]):
+            return None
+        columns, lower = orthonormal_rest(self.data.columns, members, directions, job)
+        data = CrossedRows(rest[1], self.data.z[rest[0]], columns)
+        refit = self._refitted(data, lower, directions, scale, job)
+        return refit and replace(refit, sample=self.sample.without(members))
+
+    def simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
+        y = (self.random_part(rng) + rng.standard_normal(self.n_obs)) / np.sqrt(self.scale.divisor)
+        columns = np.column_stack([self.data.columns[:, :-1], y])
+        lower, directions = orthonormalise_in_place(columns, 0, job), np.eye(self.scale.rank)
+        data = replace(self.data, columns=columns)
+        return self._refitted(data, lower, directions, self.scale, job)
+
+    def _refitted(
+        self, data: CrossedRows, lower: Floats, directions: Floats, scale: Scale, job: Job
+    ) -> Self | None:
+        if lower[-1, -1] == 0:
+            return None
+        found = maximise(self.terms, data, scale, self.root, job)
+        return replace(
+            self,
+            data=found.data,
+            root=found.root,
+            log_det=found.log_det,
+            coordinates=self.coordinates.refitted(directions, lower @ found.lower),
+            scale=scale,
+            converged=found.converged,
+        )
+
+    def turned(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:
+        return estimates.turned(columns, self.coordinates.resid_norm, job)
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
+        return replace(super().held_at(estimates, rows, job), scale=estimates.scale)
+
+    def batch_rows(self, design: Design, pattern: Pattern, z: Floats, job: Job) -> CrossedRows:
+        if (roots := design.root_weights()) is not None:
+            z *= roots[:, None]
+        return CrossedRows(pattern, z, held_rows(design, self.coordinates, job))
+
+    def marginal_residuals(self) -> Floats:
+        return self.data.columns[:, -1:]
+
+    def linear_predictor(self) -> Floats:
+        return self.coordinates.fitted(self.data.columns, self.sample.root_weights)
+
+    @cached_property
+    def _deviance(self) -> Deviance:
+        return Deviance.of(
+            self.terms.blocks, self.data, self.scale.count, self.scale.unbiased, Job(1)
+        )
+
+    def profile(self, roots: Floats, job: Job) -> tuple[Floats, Floats]:
+        return replace(self._deviance, job=job).profile(roots)
+
+    @cached_property
+    def _information(self) -> tuple[Floats, Floats, Floats]:
+        return self._deviance.information(self.root @ self.root.T)
+
+    def variance_distance(self, changes: Floats, scale_changes: Floats, job: Job) -> Floats:
+        between, with_scale, inverse = self._information
+        own = self.terms.blocks.vector(inverse @ changes @ inverse.T)
+        by_scale = scale_changes * (2 * own @ with_scale + self.n_obs * scale_changes)
+        return np.asarray(np.maximum((own @ between * own).sum(axis=1) + by_scale, 0) / 2)
+
+    @cached_property
+    def _correction(self) -> Correction:
+        return correction_at(self._deviance, self.root @ self.root.T, np.zeros(0))
+
+    @cached_property
+    def _refit_starts(self) -> Floats:
+        """The full fit's optimum is near, unless one of very few levels held it there."""
+        cost = self.data.pattern.cost(self.scale.rank + 1)
+        others = further_starts(self.terms, cost, REFIT_LEVELS)
+        return np.array([self.root @ self.root.T, *others])
+
+    def refit_cost(self, sizes: Ints) -> Floats:
+        each = self.data.pattern.cost(self.scale.rank + 1) + 100.0 * sizes
+        return np.asarray(15 * len(self._refit_starts) * each)
+
+    def refit(self, units: Members, job: Job) -> Refits:
+        starts, count = self._refit_starts, len(units)
+        deviance = replace(self._deviance, job=job, units=units, starts=len(starts))
+        covs = np.tile(starts, (count, 1, 1))
+        found = minimise(deviance, covs, np.zeros((len(covs), 0)), job, self._correction)
+        found = best_of(found, len(starts))
+        log_dets, lowers = deviance.profile(found.roots, len(starts) * np.arange(count))
+        converged = found.converged & np.isfinite(log_dets)
+        converged &= lowers[:, -1, -1] ** 2 > LEAST_RESIDUAL * deviance.products[-1]
+        return self.refits_at(
+            units, self._leaves_enough(units), converged, found.roots, lowers, job
+        )
+
+    def _leaves_enough(self, units: Members) -> Bools:
+        """What a fit demands of each term: two levels, and one with more rows than effects."""
+        enough, pattern = np.ones(len(units), bool), self.data.pattern
+        for factor, names in zip(self.terms.factor_of, self.terms.names, strict=True):
+            sizes = self.sizes[factor]
+            keys = units.owners * len(sizes) + pattern.codes[factor, units.rows]
+            keys, taken = np.unique(keys, return_counts=True)
+            owners, before = keys // len(sizes), sizes[keys % len(sizes)]
+            for rows, needed in ((0, 2), (len(names), 1)):
+                lost = np.bincount(owners, (before > rows) & (before - taken <= rows), len(units))
+                enough &= np.count_nonzero(sizes > rows) - lost >= needed
+        return enough

@@ -1,0 +1,202 @@
+"""Which random effects each row touches, and where their cross-products are not zero."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from casewise._grouping import Members, offsets_of
+from casewise._kernels import blocked
+from casewise._memory import check_fits
+from casewise._stored import Stored
+from casewise._stored.checks import damaged
+from casewise._types import Floats, Ints
+
+FIRST_LOOK = 2000  # rows, which mostly show that two factors are crossed
+# A fit holds the cross-products and a working copy, and a deletion a factor and its inverse.
+COPIES = 4
+
+
+def parents_of(inner: Ints, outer: Ints, levels: int) -> Ints | None:
+    """The `outer` code of each of the `inner` levels, or None if one of them has two."""
+    parents = np.zeros(levels, np.intp)
+    for rows in (slice(FIRST_LOOK), slice(None)):
+        parents[inner[rows]] = outer[rows]
+        if not np.array_equal(parents[inner[rows]], outer[rows]):
+            return None
+    return parents
+
+
+def elimination_order(codes: Sequence[Ints], levels: Sequence[int], widths: Sequence[int]) -> Ints:
+    """First the chain of nested factors with the most effects, which leaves the least dense."""
+    chains: list[list[int]] = []  # the best that ends at each factor
+
+    def effects(chain: list[int]) -> int:
+        return sum(levels[f] * widths[f] for f in chain)
+
+    for outer in sorted(range(len(levels)), key=lambda f: -levels[f]):
+        below = (
+            chain
+            for chain in sorted(chains, key=effects, reverse=True)
+            if len(chain) < blocked.MOST_NESTED
+            and parents_of(codes[chain[-1]], codes[outer], levels[chain[-1]]) is not None
+        )
+        chains.append([*next(below, []), outer])
+    best = max(chains, key=effects)
+    return np.array([*best, *(f for f in range(len(levels)) if f not in best)], np.intp)
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern(Stored, tag="crossed pattern"):
+    """Row i has level codes[f, i] of factor f, whose levels have widths[f] effects each.
+
+    A level may have no row. The effects are numbered by factor, and then by level.
+    """
+
+    codes: Ints
+    levels: tuple[int, ...]
+    widths: tuple[int, ...]
+    _shapes: ClassVar = {"codes": "f n", "levels": "f", "widths": "f"}
+
+    def _restored(self) -> None:
+        inside = (self.codes >= 0) & (self.codes < np.array(self.levels)[:, None])
+        if not inside.all() or min(self.widths, default=0) < 1:
+            raise damaged(Pattern, "a row has no level")
+
+    @cached_property
+    def firsts(self) -> Ints:
+        """Each factor's first effect, and then the count of them all."""
+        return offsets_of(np.multiply(self.levels, self.widths))
+
+    @cached_property
+    def effects(self) -> Ints:
+        """For each row, the effect behind each column of z."""
+        effects, column = np.empty((self.codes.shape[1], sum(self.widths)), np.intp), 0
+        for codes, width, first in zip(self.codes, self.widths, self.firsts, strict=False):
+            own = effects[:, column : column + width]
+            np.add((codes * width)[:, None], first + np.arange(width), out=own)
+            column += width
+        return effects
+
+    @cached_property
+    def _parents(self) -> list[Ints]:
+        """Of each factor but the last of the chain, which is as long as the nesting goes on."""
+        found: list[Ints] = []
+        for f in range(min(len(self.levels), blocked.MOST_NESTED) - 1):
+            parents = parents_of(self.codes[f], self.codes[f + 1], self.levels[f])
+            if parents is None:
+                break
+            found.append(parents)
+        return found
+
+    @property
+    def depth(self) -> int:
+        return len(self._parents) + 1
+
+    @property
+    def dense(self) -> int:
+        """The effects that are not in the chain."""
+        return int(self.firsts[-1] - self.firsts[self.depth])
+
+    @cached_property
+    def _touched(self) -> tuple[Ints, Ints]:
+        """For each level of the chain: how many dense effects it shares a row with, and which."""
+        depth, dense = self.depth, self.dense
+        if not dense:
+            return np.zeros(sum(self.levels), np.intp), np.zeros(0, np.intp)
+        own = self.effects[:, sum(self.widths[:depth]) :] - self.firsts[depth]
+        nodes, counts, columns = self.codes[0][:, None], [], []
+        for f in range(depth):
+            keys = np.sort(nodes * dense + own, axis=None)
+            nodes, own = np.divmod(keys[np.diff(keys, prepend=-1) > 0], dense)
+            counts.append(np.bincount(nodes, minlength=self.levels[f]))
+            columns.append(own)
+            nodes = self._parents[f][nodes] if f + 1 < depth else nodes
+        return np.concatenate(counts), np.concatenate(columns)
+
+    @cached_property
+    def layout(self) -> blocked.Layout:
+        check_fits(
+            8 * COPIES * self.dense**2,
+            f"The dense block of {self.dense:,} crossed random effects",
+            "Only the largest factor, and those nested with it, are free of that cost. Give the"
+            " others fewer levels or slopes.",
+        )
+        (counts, columns), ends = self._touched, np.cumsum(self.levels)
+        parents = [own + ends[f] for f, own in enumerate(self._parents)]
+        return blocked.Layout(
+            self.depth, self.levels, self.widths, np.concatenate([*parents, [0]]),
+            offsets_of(counts), columns,
+        )  # fmt: skip
+
+    def cost(self, columns: int) -> float:
+        """Rough nanoseconds for one factorisation, with so many further columns."""
+        depth, size = self.depth, self.dense + columns
+        widths = np.repeat(self.widths[:depth], self.levels[:depth])
+        lengths = np.minimum(self._touched[0] + columns + sum(self.widths[:depth]), size / 3 + 9)
+        return float(widths @ (40 + lengths**2 / 2) + size**2 * (2 + size / 100))
+
+    def take(self, rows: Ints) -> "Pattern":
+        return replace(self, codes=self.codes.take(rows, axis=1))
+
+    def sizes(self, factor: int) -> Ints:
+        return np.bincount(self.codes[factor], minlength=self.levels[factor])
+
+    def separates(self, units: Members) -> bool:
+        owners = np.full(self.codes.shape[1], -1, np.intp)
+        owners[units.rows] = units.owners
+        return all(
+            parents_of(codes, owners, levels) is not None
+            for codes, levels in zip(self.codes, self.levels, strict=True)
+        )
+
+    def project(self, z: Floats, columns: Floats) -> Floats:
+        """Z' columns, where Z[i, effects[i]] = z[i]."""
+        out = np.zeros((self.firsts[-1], columns.shape[1]))
+        blocked.project(self.effects, z, np.ascontiguousarray(columns), out)
+        return out
+
+    def predict(self, z: Floats, modes: Floats) -> Floats:
+        """Z modes."""
+        out = np.zeros((len(z), modes.shape[1]))
+        blocked.predict(self.effects, z, modes, out)
+        return out
+
+    def by_level(self, values: Floats) -> list[Floats]:
+        """A value for each effect, as a matrix of levels x width for each factor."""
+        parts = np.split(values, self.firsts[1:-1])
+        return [part.reshape(-1, width) for part, width in zip(parts, self.widths, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class CrossedRows(Stored, tag="crossed rows"):
+    pattern: Pattern
+    z: Floats
+    columns: Floats  # whatever else the model has for each row
+    _shapes: ClassVar = {"pattern.codes": "f n", "z": "n k", "columns": "n w"}
+
+    def _restored(self) -> None:
+        if self.z.shape[1] != sum(self.pattern.widths):
+            raise damaged(CrossedRows, "z does not fit the factors")
+
+    def take(self, rows: Ints) -> "CrossedRows":
+        return CrossedRows(self.pattern.take(rows), self.z[rows], self.columns[rows])
+
+    def loaded(self, root: Floats) -> "CrossedRows":
+        """With a z whose effects are independent, and of variance 1."""
+        return replace(self, z=self.z @ root)
+
+    def joined(self, other: "CrossedRows") -> "CrossedRows":
+        """Two sets of `loaded` rows, of which this has all the levels. The factors may move."""
+        own = self.pattern
+        codes = np.hstack([own.codes, other.pattern.codes])
+        order = elimination_order(list(codes), own.levels, own.widths)
+        moved = np.argsort(np.repeat(np.argsort(order), own.widths), kind="stable")
+        levels, widths = (tuple(values[f] for f in order) for values in (own.levels, own.widths))
+        return CrossedRows(
+            Pattern(codes[order], levels, widths),
+            np.vstack([self.z, other.z]).take(moved, axis=1),
+            np.vstack([self.columns, other.columns]),
+        )

@@ -1,0 +1,103 @@
+"""What a linear mixed model can do from its profiled likelihood, however many terms it has."""
+
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from casewise import _status
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Bools, Bytes, Floats
+from casewise.models.interface import Model, Refits
+from casewise.models.intersections import variance_ratios
+from casewise.models.mixed.satterthwaite import satterthwaite_df
+
+
+class LinearMixed(Model):
+    """V, the relative covariance of y, is I plus that of z's effects, which have this `root`."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def root(self) -> Floats: ...
+
+        @property
+        def to_random(self) -> Floats: ...
+
+        @property
+        def log_det(self) -> float: ...
+
+    @property
+    def term_columns(self) -> list[slice]:
+        """The root has a block for each."""
+        return [slice(None)]
+
+    def profile(self, roots: Floats, job: Job) -> tuple[Floats, Floats]:
+        """For each root: log det V, and the Cholesky factor of [Q e]' inv(V) [Q e]."""
+        raise NotImplementedError
+
+    def variance_distance(self, changes: Floats, scale_changes: Floats, job: Job) -> Floats:
+        """In the expected information, for changes in root @ root.T and in log scale."""
+        raise NotImplementedError
+
+    def satterthwaite_df(self, job: Job) -> Floats:
+        if not self.converged or self.coordinates.resid_norm == 0:
+            return np.full(len(self.coordinates.uncentre), np.nan)
+        return satterthwaite_df(
+            lambda roots: self.profile(roots, job), self.root, self.term_columns, self.coordinates,
+            self.scale,
+        )  # fmt: skip
+
+    def compare(self, refit: Self, step: Floats, job: Job) -> tuple[float, float, Floats]:
+        variances = [m.coordinates.resid_norm**2 / m.scale.divisor for m in (refit, self)]
+        ratios, roots = np.array([variances[0] / variances[1]]), refit.root[None]
+        found = self._measured(np.zeros(1, np.uint8), roots, step[None], np.zeros(0), ratios, job)
+        return found.likelihood_displacement[0], found.cd_variance[0], found.variance_ratios[0]
+
+    def refits_at(
+        self,
+        units: Members,
+        possible: Bools,
+        converged: Bools,
+        roots: Floats,
+        lowers: Floats,
+        job: Job,
+    ) -> Refits:
+        """From the optimum without each unit, and the other rows' factor there."""
+        status = np.where(converged, _status.OK, _status.NOT_CONVERGED)
+        possible = possible & (units.sizes < self.scale.df)
+        status = np.where(possible, status, _status.NOT_ESTIMABLE).astype(np.uint8)
+        # Stand-ins keep the algebra quiet for the failed units, whose values are never shown.
+        good = status == _status.OK
+        lowers = np.where(good[:, None, None], lowers, np.eye(lowers.shape[1]))
+        roots = np.where(good[:, None, None], roots, self.root)
+        divisors = np.where(good, self.scale.count - units.sizes, 1)
+        ratios = lowers[:, -1, -1] ** 2 * self.scale.divisor / divisors
+
+        spread = np.linalg.inv(lowers[:, :-1, :-1])
+        steps = -np.einsum("uk,ukp->up", lowers[:, -1, :-1], spread)
+        cov = ratios[:, None, None] * (spread.mT @ spread)
+        return self._measured(status, roots, steps, cov, ratios, job)
+
+    def _measured(
+        self, status: Bytes, roots: Floats, steps: Floats, cov: Floats, ratios: Floats, job: Job
+    ) -> Refits:
+        relative = variance_ratios(self.to_random, self.root, roots)
+        changes = ratios[:, None, None] * (roots @ roots.mT - self.root @ self.root.T)
+        return Refits(
+            status=status,
+            steps=steps,
+            cov=cov,
+            likelihood_displacement=self._displacement(roots, steps, ratios, job),
+            cd_variance=self.variance_distance(changes, ratios - 1, job),
+            variance_ratios=ratios[:, None] * np.column_stack([relative, np.ones(len(roots))]),
+        )
+
+    def _displacement(self, roots: Floats, steps: Floats, ratios: Floats, job: Job) -> Floats:
+        """Twice the full data's loss of log-likelihood, restricted under REML, at each refit."""
+        log_dets, lowers = self.profile(roots, job)
+        if self.scale.unbiased:
+            log_dets += 2 * np.log(np.diagonal(lowers, axis1=1, axis2=2)[:, :-1]).sum(axis=1)
+        resid = np.einsum("ui,uij->uj", steps, lowers[:, :-1]) + lowers[:, -1]
+        misfit = np.log(ratios) + (resid**2).sum(axis=1) / ratios - 1
+        return np.asarray(np.maximum(log_dets - self.log_det + self.scale.divisor * misfit, 0))

@@ -16,7 +16,7 @@ READING = (
 )
 KB07 = Path(__file__).parents[2] / "shared" / "data" / "kb07.csv"
 REFITS = {
-    "ScotsSec": ("attain ~ verbal * sex + (1 | primary) + (1 | second)", "primary", "crossed"),
+    "ScotsSec": ("attain ~ verbal + social + (1 | primary) + (1 | second)", "primary", "crossed"),
     "Chem97": ("score ~ gcsecnt + (1 | lea/school)", "lea", "nested"),
 }
 

@@ -9,7 +9,7 @@ from publish import machine, publish, table, versions
 
 from casewise._runtime import Job
 
-PEERS = ("numpy", "scipy", "statsmodels", "interlace-lme", "mixedlm")
+PEERS = ("numpy", "scipy", "statsmodels", "interlace-lme", "mixedlm", "pyfixest")
 HEADER = ["Work", "Peer", "casewise", "Peer's time", "Ratio (range)", "Target", "At 10x the size"]
 RACES = []
 

@@ -32,3 +32,18 @@ def tenfold(table, cluster):
     """Ten copies, each with clusters of its own."""
     copies = (table.assign(**{cluster: table[cluster].astype(str) + f"/{k}"}) for k in range(10))
     return pd.concat(copies, ignore_index=True)
+
+
+def wages(n, firms, moves):
+    """Workers seen for ten years. In each, one moves to any firm with the chance `moves`."""
+    rng, rows = np.random.default_rng(0), np.arange(n)
+    spell = np.cumsum((rng.random(n) < moves) | (rows % 10 == 0))
+    worker, firm = rows // 10, rng.integers(firms, size=n + 1)[spell]
+    effects = rng.standard_normal(n // 10)[worker] + rng.standard_normal(firms)[firm]
+    X = rng.standard_normal((3, n)) + effects / 2
+    columns = {
+        "y": X.sum(axis=0) + effects + rng.standard_normal(n),
+        "worker": worker,
+        "firm": firm,
+    }
+    return pd.DataFrame(columns | {f"x{j}": own for j, own in enumerate(X)})

@@ -33,8 +33,8 @@ def r_cases(name):
 
 
 def r_data(name):
-    if name == "Exam":
-        return pd.DataFrame(cw.datasets.exam())
+    if name in ("Exam", "CigarettesSW"):
+        return pd.DataFrame(cw.datasets.exam() if name == "Exam" else cw.datasets.cigarettes())
     (path,) = (ORACLE / "data").glob(f"{name}.csv*")
     return pd.read_csv(path)
 

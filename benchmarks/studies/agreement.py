@@ -39,6 +39,11 @@ COMPARISONS = [
         "Satterthwaite's degrees of freedom",
         "models/test_crossed_against_r.py::test_satterthwaites_df",
     ),
+    (
+        "pyfixest",
+        "Absorbed effects, instruments and their errors",
+        "models/test_vcov.py::test_against_pyfixest_and_taken_over_from_it",
+    ),
     ("nlme `gls`", "Estimates of three structures", "models/test_against_r.py::test_nlme_gls"),
     (
         "nlme, R `manova`",

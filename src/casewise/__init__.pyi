@@ -5,6 +5,7 @@ from .api.deletion import deletion
 from .api.fit import fit
 from .api.screen import screen
 from .dask_backend.table import DaskResult
+from .frontends.from_pyfixest import from_pyfixest
 from .frontends.from_statsmodels import from_statsmodels
 from .frontends.growth import GrowthMatrices, growth_matrices
 from .influence.crossover import CrossoverFit, fit_crossover
@@ -26,6 +27,7 @@ from .influence.subsets.enumerate import all_subsets
 from .influence.subsets.overturn import overturn
 from .influence.subsets.search import search
 from .influence.units import RESTRICTIONS, ROWS
+from .models.absorbed.instruments import IVFit, fit_iv
 from .models.base import Fit
 from .models.glm.fit import GLMFit, fit_glm
 from .models.gls.fit import GLSFit, fit_gls
@@ -33,6 +35,7 @@ from .models.linear import LinearFit, RestrictedFit, fit_linear
 from .models.mixed.fit import fit_mixed
 from .models.mixed.result import MixedFit, RandomTerm
 from .models.restricted import Restrictions
+from .models.sandwich import ClusterLeverage
 from .models.scores import from_scores
 from .results.analyses import GrowthResult, LocalResult
 from .results.deletion import DeletionResult
@@ -45,6 +48,7 @@ from .results.trials import EquicorrelationResult, EquivalenceResult, Perturbati
 __all__ = [
     "RESTRICTIONS",
     "ROWS",
+    "ClusterLeverage",
     "CrossoverFit",
     "DaskResult",
     "DeletionResult",
@@ -62,6 +66,7 @@ __all__ = [
     "GrowthMatrices",
     "GrowthResult",
     "GrowthTest",
+    "IVFit",
     "InputError",
     "LinearFit",
     "LocalResult",
@@ -86,8 +91,10 @@ __all__ = [
     "fit_glm",
     "fit_gls",
     "fit_growth",
+    "fit_iv",
     "fit_linear",
     "fit_mixed",
+    "from_pyfixest",
     "from_scores",
     "from_statsmodels",
     "growth_design",

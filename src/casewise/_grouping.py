@@ -132,7 +132,7 @@ def _label_array(values: Any, name: str) -> Array:
     if array.ndim != 1:
         raise InputError(
             f"{name} has shape {array.shape}. Pass one label for each row. Crossed and nested"
-            " factors of a mixed model go in a dict, with a name for each."
+            " factors go in a dict, with a name for each."
         )
     return array.astype(object) if array.dtype.kind == "T" else array
 

@@ -2,5 +2,7 @@
 
 import numpy as np
 
-OK, MISSING, ZERO_WEIGHT, NOT_ESTIMABLE, NOT_CONVERGED, NEW_LEVEL = range(6)
-NAMES = np.array(["ok", "missing", "zero weight", "not estimable", "not converged", "new level"])
+OK, MISSING, ZERO_WEIGHT, NOT_ESTIMABLE, NOT_CONVERGED, NEW_LEVEL, SEPARATED = range(7)
+NAMES = np.array(
+    ["ok", "missing", "zero weight", "not estimable", "not converged", "new level", "separated"]
+)

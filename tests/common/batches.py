@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from casewise.models.capabilities import Capability
 from common.data import WIDE
 from common.registry import X, Z, crossed_groups, exponential_scores, known_matrix
 
@@ -64,4 +65,6 @@ BATCHES = {
 
 
 def as_batch(entry, rows, fit=None):
+    if Capability.BATCHES not in entry.capabilities:
+        return rows
     return BATCHES[entry.name](rows, fit or entry.fitted)

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import casewise as cw
+from casewise._runtime import Job
+from casewise.influence.subsets.blocks import separating
 from casewise.influence.units import choose_units
 from casewise.models import capabilities
 from casewise.models.capabilities import Capability
@@ -38,6 +40,11 @@ def separates(fit, by):
     return fit._model.separates(choose_units(fit._model, by).whole())
 
 
+def adds_up(fit, by):
+    """Whether a search can take these units."""
+    return separating(fit._model, choose_units(fit._model, by), Job()) is not None
+
+
 def weakest(fit):
     return fit.names[np.argmin(np.abs(fit.coef / fit.se))]
 
@@ -55,7 +62,7 @@ def feature_calls(entry, fit, rows):
     """Each feature's calls, open or not. Those that need independent units may be left out."""
     model, by, sites = fit._model, clusters(fit, rows), clusters(fit, rows, "site")
     sets = [np.flatnonzero(rows.id % 9 == k) for k in range(3)]
-    apart = not model.can(Capability.IN_MEMORY) or separates(fit, by)
+    apart = not model.can(Capability.IN_MEMORY) or adds_up(fit, by)
     schemes = model.schemes if model.can(Capability.PERTURBATIONS) else ["weights"]
 
     # The clusters are too few to learn a tail from, so their p-values need the model's law.

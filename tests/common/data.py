@@ -12,7 +12,7 @@ def table(clusters=24, sizes=(2, 4)):
     """Clusters `g` in shuffled rows, each at one of five sites and seen at some of four times.
 
     Seven items are crossed with them, and each has two halves. Those shift no response by
-    themselves: a model adds their bias.
+    themselves: a model adds their bias. `z` and `other_z` are instruments for x.
 
     `id` tells a row wherever it is moved to, and whatever it is called.
     """
@@ -48,6 +48,8 @@ def table(clusters=24, sizes=(2, 4)):
         "item": [f"i{k}" for k in item],
         "item_bias": np.linspace(-1.5, 1.5, 7)[item],
         "half": period // 2,
+        "z": x + np.random.default_rng(1).standard_normal(n) / 2,
+        "other_z": x + np.random.default_rng(2).standard_normal(n),
         "half_bias": rng.standard_normal((clusters, 2))[g, period // 2],
     }
     shuffled = pd.DataFrame(columns).iloc[order].assign(id=np.arange(n))

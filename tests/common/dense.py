@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from casewise import reference
-from casewise.reference import generalised
+from casewise.reference import generalised, panels
 
 
 @dataclass(frozen=True)
@@ -142,6 +142,38 @@ def linearised(density, X, offset, coef, shared):
     score, information = without([])
     cov = np.linalg.inv(information)
     return Dense(coef + cov @ score, cov, information, deletion, V != 0, None, 1e-5, working)
+
+
+def panel(y, X, factors, W=None, roots=1.0, known_scale=False):
+    """Each deletion is a refit with dummies. `roots` are those of the weights."""
+    roots, every = np.broadcast_to(np.asarray(roots), len(y)), np.arange(len(y))
+    D = panels.dummies([np.asarray(own) for own in factors], len(y))
+    linked = (D @ D.T > 0) | (W is not None)
+    y, (X, D, W) = (
+        np.asarray(y) * roots,
+        (np.asarray(m) * roots[:, None] for m in (X, D, X if W is None else W)),
+    )
+    coef, cov, variance = panels.fit(y, X, D, W, every)
+    df, cov = panels.estimator(X, D, W, every)[2], cov / (variance if known_scale else 1)
+
+    def deletion(sets):
+        refits = [panels.fit(y, X, D, W, np.delete(every, rows)) for rows in sets]
+        changes = coef - np.array([own[0] for own in refits])
+        ratios = np.array([1 if known_scale else own[2] / variance for own in refits])
+        return {"dfbeta": changes, "dfbetas": changes / np.sqrt(np.outer(ratios, cov.diagonal()))}
+
+    def tail(rows, cd):
+        weights = np.pad(panels.null_weights(X, D, W, rows), (0, df - len(coef)))
+        return reference.gaussian.positive_chance(df * weights - cd)
+
+    return Dense(coef, cov, np.linalg.inv(cov), deletion, linked, tail)
+
+
+def poisson_panel(y, X, factors, offset):
+    y, X, offset = np.asarray(y), np.asarray(X), np.asarray(offset)
+    design = np.hstack([X, panels.dummies([np.asarray(own) for own in factors], len(y))])
+    mean = panels.poisson(y, design, offset, np.ones(len(y)))[1]
+    return panel(np.log(mean) - offset + y / mean - 1, X, factors, None, np.sqrt(mean), True)
 
 
 def growth(Y, X, T, S):

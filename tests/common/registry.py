@@ -196,6 +196,8 @@ def on_dask(formula, **options):
 
 LINEAR, MIXED, GROWTH = "Linear", "Linear mixed", "Growth curves"
 KNOWN, ESTIMATED = "GLM, known dispersion", "GLM, estimated dispersion"
+TWO_STAGE, WITHIN = "Two-stage least squares", ["x", "idle", "shift"]
+UNTIED = (3, 4)  # the two rows of an absorbed level would have one distance
 SEVERAL = "Linear mixed, several terms"
 OTHERS_ON_DASK = "GLM or linear mixed, on Dask"
 
@@ -290,6 +292,45 @@ BUILT_IN = [
         of_crossed_counts,
         1e-5,
         many=200,
+    ),
+    Entry(
+        "absorbed",
+        "Linear, with absorbed effects",
+        lambda r: cw.fit_linear(r.y, r[WITHIN], absorb=crossed_groups(r), weights=r.w),
+        lambda r, fit: dense.panel(r.y, r[WITHIN], [r.g, r["item"]], roots=r.w**0.5),
+        sizes=UNTIED,
+    ),
+    Entry(
+        "absorbed-three",
+        "Linear, with absorbed effects",
+        lambda r: cw.fit("y ~ x + idle | g + item + t", r),
+        lambda r, fit: dense.panel(r.y, r[["x", "idle"]], [r.g, r["item"], r.t]),
+        sizes=UNTIED,
+    ),
+    Entry(
+        "absorbed-poisson",
+        "Poisson, with absorbed effects",
+        lambda r: cw.fit("I(count + 1) ~ x + idle + offset(shift) | g + t", r, family="poisson"),
+        lambda r, fit: dense.poisson_panel(
+            r["count"] + 1, r[["x", "idle"]], [r.g, r.t], r["shift"]
+        ),
+        1e-6,
+        sizes=UNTIED,
+    ),
+    Entry(
+        "instruments",
+        TWO_STAGE,
+        lambda r: cw.fit_iv(r.y, r[["one", "idle"]], r.x, r[["z", "other_z"]], weights=r.w),
+        lambda r, fit: dense.panel(
+            r.y, r[["one", "idle", "x"]], [], r[["one", "idle", "z", "other_z"]], r.w**0.5
+        ),
+    ),
+    Entry(
+        "absorbed-instruments",
+        TWO_STAGE,
+        lambda r: cw.fit("y ~ idle | g + t | x ~ z + other_z", r),
+        lambda r, fit: dense.panel(r.y, r[["idle", "x"]], [r.g, r.t], r[["idle", "z", "other_z"]]),
+        sizes=UNTIED,
     ),
     correlated(
         "known-correlation", lambda r: {"correlation": known_matrix(r)}, known_matrix, 1e-8, many=99

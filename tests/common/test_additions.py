@@ -64,13 +64,15 @@ def test_an_addition_against_its_definition(entry, contrasts):
     C = np.random.default_rng(0).standard_normal((p, contrasts)) if contrasts else None
     found = one_step_in(held, units(sets), estimates, C, Job())
     C = np.eye(p) if C is None else C
-    for k, (f, s) in enumerate(zip(*held.unit_scores(members(sets), Job()), strict=True)):
+    for k, (f, s) in enumerate(zip(*held.step_terms(members(sets), Job()), strict=True)):
         step = C.T @ np.linalg.solve(np.eye(p) + s, f)
         weights = found.weights[found.weight_offsets[k] : found.weight_offsets[k + 1]]
         spread = C.T @ np.linalg.solve(np.eye(p) + s, s) @ C
         close(found.distance[k], step @ step, 1e-9)
         close(found.leverage[k], np.trace(s), 1e-9)
         close(found.log_det[k], -np.linalg.slogdet(np.eye(p) + s)[1], 1e-9)
+        if held.can(Capability.OWN_STEPS):  # whose own tests have their law
+            continue
         close(weights, np.linalg.eigvalsh(spread)[::-1][: len(weights)], 1e-7)
         close(weights.sum(), np.trace(spread), 1e-9)
 

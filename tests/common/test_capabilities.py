@@ -28,12 +28,13 @@ METHODS = {
     Capability.SIMULATE_SAMPLES: ["simulate_scores"],
     Capability.NEW_CLUSTERS: ["new_cluster_information"],
     Capability.EXPONENTIAL_FAMILY: [
-        "deviance_residuals", "total_deviance", "excess_kurtosis", "residual_steps", "row_tails",
+        "deviance_residuals", "total_deviance", "excess_kurtosis", "row_tails",
     ],
     Capability.PERTURBATIONS: ["schemes", "perturbation"],
     Capability.RESTRICTIONS: ["of_restrictions"],
     Capability.TRIMMING: ["held_at"],
     Capability.BATCHES: ["holding"],
+    Capability.OWN_STEPS: ["exact_steps"],
     Capability.SATTERTHWAITE: ["satterthwaite_df"],
 }  # fmt: skip
 

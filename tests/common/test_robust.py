@@ -24,6 +24,8 @@ def spoilt(entry):
     """The table, its fit, and the screen of its clusters, of which `BAD` are far too high."""
     rows = table(130, (max(entry.sizes[0], 2), entry.sizes[1]))
     bad = rows.g.isin(BAD)
+    if entry.name.startswith("absorbed"):  # whose effects would take a shift of the whole cluster
+        bad &= rows.x == rows.groupby("g").x.transform("max")
     for name in ("y", "level", *WIDE):
         rows[name] += 40 * bad
     rows["count"] += 1500 * bad

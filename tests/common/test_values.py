@@ -8,6 +8,7 @@ from scipy import stats
 from support import close, close_overall, doubts_allowed, read
 
 import casewise as cw
+from casewise.influence.units import choose_units
 from casewise.models.capabilities import (
     ALL_PARAMETERS,
     BY_RESTRICTIONS,
@@ -16,7 +17,7 @@ from casewise.models.capabilities import (
     SETS,
     Capability,
 )
-from common.calls import clusters, gathered, on_models, results_of, separates, weakest
+from common.calls import adds_up, clusters, gathered, on_models, results_of, separates, weakest
 from common.data import clusters_of, rows_of, some_sets
 
 
@@ -122,8 +123,8 @@ def test_units_are_independent_just_where_the_reference_says_so(entry):
     linked = entry.dense.linked[: len(rows), : len(rows)]
     for by, labels in ((cw.ROWS, rows.index.to_numpy()), (rows.g, rows.g.to_numpy())):
         assert separates(fit, by) == (not linked[labels[:, None] != labels].any())
-        for call in () if separates(fit, by) else (cw.search, cw.all_subsets):
-            with pytest.raises(cw.InputError, match="correlated with each other"):
+        for call in () if adds_up(fit, by) else (cw.search, cw.all_subsets):
+            with pytest.raises(cw.InputError, match="not a sum of parts"):
                 call(fit, 2, by=by)
 
 
@@ -134,7 +135,7 @@ def test_search_and_all_subsets_against_deletion(entry, contrasted):
     L = two_contrasts(fit) if contrasted else None
     rtol = 1e-8 if Capability.WHITENED_ROWS in entry.capabilities else 1e-6
     for by, units in ((cw.ROWS, np.arange(len(rows))[:, None]), (rows.g, clusters_of(rows))):
-        if not separates(fit, by):
+        if not adds_up(fit, by):
             continue
         pairs = np.array(list(itertools.combinations(range(len(units)), 2)))
         sets = [np.append(units[first], units[second]) for first, second in pairs]
@@ -151,7 +152,7 @@ def test_search_and_all_subsets_against_deletion(entry, contrasted):
 @on_models(OVERTURN)
 def test_overturn_is_confirmed_by_a_real_refit(entry):
     fit, rows = entry.fitted, entry.rows
-    if not separates(fit, rows.g):
+    if not fit._model.independent(choose_units(fit._model, rows.g).whole()):
         with pytest.raises(cw.InputError, match="correlated with each other"):
             cw.overturn(fit, weakest(fit), by=rows.g, se="robust")
     found, at = results_of(entry)["overturn"], fit.names.index(weakest(fit))

@@ -239,9 +239,18 @@ def test_variance_components(frame, terms, options):
     assert len(taken.groups) == len(ours.groups)
 
 
-def test_a_robust_covariance_and_an_aliased_column_warn(frame):
-    with pytest.warns(cw.FitWarning, match="HC3"):
-        cw.from_statsmodels(smf.ols("y ~ x", frame).fit(cov_type="HC3"))
+def test_the_levels_of_an_interaction_in_a_variance_component(frame):
+    data = frame.dropna().assign(one=1)
+    parts = {"g": "0 + g", "cell": "0 + g:C(event)"}
+    theirs = smf.mixedlm("y ~ x", data, groups="one", vc_formula=parts).fit()
+    with warnings.catch_warnings(action="ignore"):
+        labels = cw.from_statsmodels(theirs).random_terms[1].labels
+    assert set(labels) == set(data.g + ":" + data.event.astype(str))
+
+
+def test_another_covariance_and_an_aliased_column_warn(frame):
+    with pytest.warns(cw.FitWarning, match="HAC"):
+        cw.from_statsmodels(smf.ols("y ~ x", frame).fit(cov_type="HAC", cov_kwds={"maxlags": 2}))
     with pytest.warns(cw.FitWarning, match="Aliased"):
         fit = cw.from_statsmodels(smf.ols("y ~ x + I(2 * x)", frame).fit())
     close(fit.coef[:2], smf.ols("y ~ x", frame).fit().params, 1e-10)

@@ -367,3 +367,15 @@ def test_a_rounded_response_is_not_called_skew():
     for _ in range(6):
         fit = cw.fit_linear(np.round(rng.normal(3, 0.5, 2000)), line(rng, 2000))
         assert "skew" not in robust(fit).causes
+
+
+@pytest.mark.parametrize("terms", ["(1 | a)", "(1 | a) + (1 | b)"])
+def test_the_clusters_that_have_a_rare_event_are_not_all_left_out(terms):
+    rng, (a, b) = np.random.default_rng(11), np.divmod(np.arange(360), 12)
+    x = rng.normal(size=360)
+    eta = 0.3 * x + 0.7 * rng.normal(size=30)[a] + 0.5 * rng.normal(size=12)[b]
+    data = {"a": a, "b": b, "x": x, "y": rng.poisson(np.exp(eta - 3))}
+    with doubts_allowed():
+        result = robust(cw.fit(f"y ~ x + {terms}", data, family="poisson"))
+    assert not flagged(result)
+    assert result.clean_coef[0] > -5

@@ -102,6 +102,9 @@ def with_several_terms():
     return {
         "crossed": cw.fit("y ~ x + (x | g) + (1 | k)", data, weights="w"),
         "nested counts": cw.fit("count ~ x + (1 | g/b)", data, family="poisson"),
+        "absorbed": cw.fit("y ~ x | g + t", data, weights="w", vcov={"CRV3": "g"}),
+        "absorbed counts": cw.fit("count ~ x | g + k", data, family="poisson", vcov="HC1"),
+        "instruments": cw.fit("y ~ w | t | x ~ I(x + k)", data),
     }
 
 

@@ -40,8 +40,12 @@ cdef void add_row(
     const Shape* s, double* values, const Py_ssize_t* effects, const double* z, const double* row,
     double sign,
 ) noexcept nogil
+cdef double eliminate(const Shape* s, double* values, double* work) noexcept nogil
 cdef double factor(const Shape* s, double* values, double* work) noexcept nogil
 cdef void unfactor(const Shape* s, double* values, double* work) noexcept nogil
+cdef void forward_chain(
+    const Shape* s, const double* values, double* b, Py_ssize_t n
+) noexcept nogil
 cdef void forward(const Shape* s, const double* values, double* b, Py_ssize_t n) noexcept nogil
 cdef void backward(const Shape* s, const double* values, double* b, Py_ssize_t n) noexcept nogil
 cdef void invert(

@@ -14,7 +14,7 @@ symmetric M, or M's factor L (a panel's rows are then columns of L), or inv(M) o
 
 import numpy as np
 
-from libc.math cimport NAN, log, sqrt
+from libc.math cimport NAN, isnan, log, sqrt
 
 from casewise._kernels.linalg cimport (
     add_scaled,
@@ -91,6 +91,13 @@ cdef class Layout:
             log_det = factor(&s, &values[0], &work[0])
         return log_det
 
+    def eliminate(self, double[::1] values):
+        """From M to the chain's part of L, and its Schur complement in the dense block."""
+        cdef Shape s = self.with_columns(0)
+        cdef double[::1] work = np.empty(work_size(&s))
+        with nogil:
+            eliminate(&s, &values[0], &work[0])
+
     def solve(self, const double[::1] values, double[:, ::1] b):
         """b = inv(M) @ b, from the factor."""
         cdef Shape s = self.with_columns(0)
@@ -146,6 +153,28 @@ def predict(
         for i in range(z.shape[0]):
             for t in range(z.shape[1]):
                 add_scaled(&out[i, 0], z[i, t], &modes[effects[i, t], 0], modes.shape[1])
+
+
+def references(const Py_ssize_t[:, ::1] effects, const double[:, ::1] z, Py_ssize_t count):
+    """Of two factors of one effect each: the last effect of each connected group of rows.
+
+    A row whose z is zero connects nothing, and an effect with no row is a group of its own.
+    """
+    cdef Py_ssize_t[::1] parents = np.arange(count)
+    cdef Py_ssize_t i, first, second
+    with nogil:
+        for i in range(z.shape[0]):
+            if z[i, 0]:
+                first, second = top(&parents[0], effects[i, 0]), top(&parents[0], effects[i, 1])
+                parents[min(first, second)] = max(first, second)
+    return np.flatnonzero(np.asarray(parents) == np.arange(count))
+
+
+cdef inline Py_ssize_t top(Py_ssize_t* parents, Py_ssize_t at) noexcept nogil:
+    while parents[at] != at:
+        parents[at] = parents[parents[at]]
+        at = parents[at]
+    return at
 
 
 cdef void lay_out(Shape* s) noexcept nogil:
@@ -295,8 +324,8 @@ cdef void pass_on(
             add_scaled(target + s.d, share, row + own.m, i + 1 - own.m)
 
 
-cdef double factor(const Shape* s, double* values, double* work) noexcept nogil:
-    """From M to L. Returns the effects' log-determinant, or NaN unless M is positive definite."""
+cdef double eliminate(const Shape* s, double* values, double* work) noexcept nogil:
+    """As `factor`, but the dense block is left as the chain's Schur complement."""
     cdef Py_ssize_t size = s.d + s.w, waiting = 0, f, node, t, u
     cdef double* tail = values + s.base[s.depth]
     cdef double* row
@@ -316,7 +345,15 @@ cdef double factor(const Shape* s, double* values, double* work) noexcept nogil:
                     add_scaled(own.values + u * own.length + u, -row[u], row + u, own.length - u)
             pass_on(s, values, f, node, -1, &waiting, work)
     update_lower(-1, work, waiting, size, tail)
-    if not cholesky(tail, size):
+    return log_det
+
+
+cdef double factor(const Shape* s, double* values, double* work) noexcept nogil:
+    """From M to L. Returns the effects' log-determinant, or NaN unless M is positive definite."""
+    cdef Py_ssize_t size = s.d + s.w, t
+    cdef double* tail = values + s.base[s.depth]
+    cdef double log_det = eliminate(s, values, work)
+    if isnan(log_det) or not cholesky(tail, size):
         return NAN
     for t in range(s.d):
         log_det += 2 * log(tail[t * size + t])
@@ -376,8 +413,9 @@ cdef inline void substitute(
         multiply_by(mine, 1 / row[t], n)
 
 
-cdef void forward(const Shape* s, const double* values, double* b, Py_ssize_t n) noexcept nogil:
-    """B = inv(L) @ B, for a B of n columns."""
+cdef void forward_chain(
+    const Shape* s, const double* values, double* b, Py_ssize_t n
+) noexcept nogil:
     cdef Py_ssize_t f, node, t
     cdef Panel own
     for f in range(s.depth):
@@ -385,6 +423,11 @@ cdef void forward(const Shape* s, const double* values, double* b, Py_ssize_t n)
             own = panel_of(s, values, f, node)
             for t in range(own.q):
                 substitute(False, s, &own, f, node, t, b, n)
+
+
+cdef void forward(const Shape* s, const double* values, double* b, Py_ssize_t n) noexcept nogil:
+    """B = inv(L) @ B, for a B of n columns."""
+    forward_chain(s, values, b, n)
     solve_lower(values + s.base[s.depth], s.d + s.w, b + s.first_effect[s.depth] * n, n)
 
 

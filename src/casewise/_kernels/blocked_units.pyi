@@ -16,4 +16,5 @@ def whiten(
     added: bool,
     rows: Floats,
     threads: int,
+    lost: Ints | None = None,
 ) -> int: ...

@@ -9,6 +9,9 @@ that the unit touches, and the dense block's inverse among the effects that thos
 is added to the others has
 
     R' inv(I + Z_I inv(M) Z_I') R  =  R'R - b' inv(M + Z_I'Z_I) b.
+
+Absorbed effects have no I in M, but only enough on its diagonal to make it regular. Deleting a unit
+can then leave it singular, and the inverses are generalised ones.
 """
 
 import numpy as np
@@ -22,8 +25,10 @@ from casewise._kernels.blocked cimport (
     Panel,
     Shape,
     add_row,
+    eliminate,
     factor,
     forward,
+    forward_chain,
     lay_out,
     node_of,
     order,
@@ -43,11 +48,15 @@ from casewise._kernels.linalg cimport (
     invert_factor,
     multiply_by,
     solve_lower,
+    solve_semidefinite,
     take,
 )
 
 cpdef enum:
     DONE, NO_MEMORY, NOT_POSITIVE
+
+# With less than this share of a direction's information left, a deletion has taken it all.
+cdef double LOST = 1e-9
 
 
 cdef struct Unit:
@@ -56,6 +65,7 @@ cdef struct Unit:
     const double* z  # of all the rows
     double* out
     double sign  # -1 to delete it, and 1 to add it
+    Py_ssize_t* lost  # the rank that it takes from absorbed effects, or NULL for random ones
     # Its own part of the model, numbered afresh:
     Shape shape
     Py_ssize_t* nodes
@@ -213,6 +223,9 @@ cdef int by_rows(Unit* unit, const double* panels, double* gram, double* work) n
             for t in range(j * k, j * k + k):
                 total += solved[t] * product[unit.effects[t]]
             work[i * r + j] = (i == j) + unit.sign * total
+    if unit.lost != NULL:
+        unit.lost[0] = r - solve_semidefinite(work, r, unit.out, unit.w, LOST, work + r * r)
+        return DONE
     if not cholesky(work, r):
         return NOT_POSITIVE
     solve_lower(work, r, unit.out, unit.w)
@@ -225,6 +238,7 @@ cdef int by_effects(Unit* unit, double* values, double* work) noexcept nogil:
     cdef double* tail = values + s.base[s.depth]
     cdef double* b = take(&work, n * w)
     cdef double* gram = take(&work, w * w)
+    cdef double* before = take(&work, n)
     cdef const double* z
     if not cholesky(tail, s.d):
         return NOT_POSITIVE
@@ -232,20 +246,53 @@ cdef int by_effects(Unit* unit, double* values, double* work) noexcept nogil:
     gram_of_lower(tail, s.d)
     unfactor(s, values, work)
     clear(b, (n + w) * w)
+    if unit.lost != NULL:
+        for i in range(n - s.d):
+            before[i] = panel_of(s, values, 0, i).values[0]
+        for i in range(s.d):
+            before[n - s.d + i] = tail[i * s.d + i]
     for i in range(unit.size):
         z = unit.z + unit.members[i] * s.k
         add_row(s, values, unit.effects + i * s.k, z, NULL, unit.sign)
         for t in range(s.k):
             add_scaled(b + unit.effects[i * s.k + t] * w, z[t], unit.out + i * w, w)
-    if isnan(factor(s, values, work)):
+    if unit.lost != NULL:
+        unit.lost[0] = forward_singular(s, values, before, b, w, work)
+    elif isnan(factor(s, values, work)):
         return NOT_POSITIVE
-    forward(s, values, b, w)
+    else:
+        forward(s, values, b, w)
     add_gram(b, n, w, w, gram)
     multiply_by(gram, -unit.sign, w * w)
     add_gram(unit.out, unit.size, w, w, gram)
     clear(unit.out, unit.size * w)
     square_root(gram, w, unit.out, work)
     return DONE
+
+
+cdef Py_ssize_t forward_singular(
+    const Shape* s, double* values, const double* before, double* b, Py_ssize_t w, double* work
+) noexcept nogil:
+    """Factor M and solve, for a chain of one factor. Returns the rank lost since `before`."""
+    cdef Py_ssize_t chain = s.first_effect[1], lost = s.d, i, j
+    cdef double* tail = values + s.base[1]
+    cdef double* roots = take(&work, s.d)
+    cdef Panel own
+    for i in range(chain):
+        own = panel_of(s, values, 0, i)
+        if own.values[0] <= LOST * before[i]:
+            clear(own.values, own.length)
+            clear(b + i * w, w)
+            own.values[0] = 1
+            lost += 1
+    eliminate(s, values, work)
+    forward_chain(s, values, b, w)
+    for i in range(s.d):
+        roots[i] = 1 / sqrt(before[chain + i])
+        multiply_by(b + (chain + i) * w, roots[i], w)
+        for j in range(i + 1):
+            tail[i * s.d + j] *= roots[i] * roots[j]
+    return lost - solve_semidefinite(tail, s.d, b + chain * w, w, LOST, work)
 
 
 cdef void square_root(double* gram, Py_ssize_t w, double* out, double* floors) noexcept nogil:
@@ -303,14 +350,16 @@ cdef int whiten_unit(
         n, chain = order(&unit.shape), unit.shape.first_effect[s.depth]
         entries = unit.shape.base[s.depth]
         if prefers_rows(unit):
-            values = <double*>malloc((entries + n * (n + 1) + r * (r + s.k)) * sizeof(double))
+            values = <double*>malloc(
+                (entries + n * (n + 1) + r * (r + s.k + unit.w + 3)) * sizeof(double)
+            )
             if values != NULL:
                 gram = values + entries
                 gather(unit, s, factored, inverse, values, gram + chain * (n + 1), n)
                 status = by_rows(unit, values, gram, gram + n * n)
         else:
             values = <double*>malloc(sizeof(double) * (
-                stored(&unit.shape) + (n + unit.w + 1) * unit.w + work_size(&unit.shape)
+                stored(&unit.shape) + (2 * n + unit.w + 1) * (unit.w + 3) + work_size(&unit.shape)
             ))
             if values != NULL:
                 gather(unit, s, factored, inverse, values, values + entries, unit.shape.d)
@@ -323,9 +372,10 @@ cdef int whiten_unit(
 
 cdef inline Unit new_unit(
     Py_ssize_t size, Py_ssize_t w, const Py_ssize_t* members, const double* z, double* out,
-    double sign,
+    double sign, Py_ssize_t* lost, Py_ssize_t number,
 ) noexcept nogil:
     cdef Unit unit
+    unit.lost = NULL if lost == NULL else lost + number
     unit.size, unit.w, unit.members, unit.z, unit.out, unit.sign = size, w, members, z, out, sign
     return unit
 
@@ -334,12 +384,14 @@ def whiten(
     Layout layout, const double[::1] factored, const double[::1] inverse,
     const Py_ssize_t[:, ::1] effects, const double[:, ::1] z, const Py_ssize_t[::1] members,
     const Py_ssize_t[::1] offsets, bint added, double[:, ::1] rows, int threads,
+    Py_ssize_t[::1] lost=None,
 ):
     """In place: `rows` has a residual for each of `members`. Returns the worst status.
 
     A unit of at most as many rows as columns is divided by a Cholesky factor. A larger one may
-    get any rows that have the same Gram matrix.
+    get any rows that have the same Gram matrix. Absorbed effects need `lost`, for each unit.
     """
+    cdef Py_ssize_t* losses = NULL if lost is None else &lost[0]
     cdef Shape s = layout.with_columns(0)
     cdef Py_ssize_t[:, ::1] places = np.full((threads, 2 * s.d + 1), -1, np.intp)
     cdef int[::1] status = np.zeros(offsets.shape[0], np.intc)
@@ -347,7 +399,7 @@ def whiten(
     cdef Unit unit
     for u in prange(offsets.shape[0] - 1, nogil=True, num_threads=threads, schedule="guided"):
         unit = new_unit(offsets[u + 1] - offsets[u], rows.shape[1], &members[offsets[u]],
-                        &z[0, 0], &rows[offsets[u], 0], 1 if added else -1)
+                        &z[0, 0], &rows[offsets[u], 0], 1 if added else -1, losses, u)
         status[u] = whiten_unit(&unit, &s, &factored[0], &inverse[0], &effects[0, 0],
                                 &places[threadid(), 0])
     return int(np.max(status))

@@ -16,6 +16,9 @@ cdef void times_upper(
     const double* ahead,
 ) noexcept nogil
 cdef bint cholesky(double* a, Py_ssize_t n) noexcept nogil
+cdef Py_ssize_t solve_semidefinite(
+    double* a, Py_ssize_t n, double* b, Py_ssize_t cols, double least, double* work
+) noexcept nogil
 cdef void solve_lower(
     const double* lower, Py_ssize_t n, double* b, Py_ssize_t cols
 ) noexcept nogil

@@ -6,7 +6,7 @@ Fortran reads a row-major matrix as its transpose, which is why operands and tri
 from blas_integer cimport blas_int
 from libc.math cimport atan2, copysign, cos, fabs, hypot, sin, sqrt
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
-from scipy.linalg.cython_lapack cimport dgesvd, dlauum, dpotrf, dsterf, dsyev, dtrtri
+from scipy.linalg.cython_lapack cimport dgesvd, dlauum, dpotrf, dpstrf, dsterf, dsyev, dtrtri
 
 
 cdef extern from "narrow.h" nogil:
@@ -132,6 +132,31 @@ cdef void solve_upper(const double* lower, Py_ssize_t n, double* b) noexcept nog
     for i in range(n - 1, -1, -1):
         b[i] *= 1 / lower[i * n + i]  # which need not wait for b
         add_scaled(b, -b[i], lower + i * n, i)
+
+
+cdef Py_ssize_t solve_semidefinite(
+    double* a, Py_ssize_t n, double* b, Py_ssize_t cols, double least, double* work
+) noexcept nogil:
+    """Replace B, which is in A's range, by rows with the Gram matrix B' pinv(A) B.
+
+    Returns the rank, counting pivots above `least`. It spoils A, and needs n (cols + 3) of work.
+    """
+    cdef blas_int n_ = n, rank = 0, info = 0
+    cdef blas_int* pivots = <blas_int*>take(&work, n)
+    cdef Py_ssize_t i
+    if n:
+        dpstrf(b"U", &n_, a, &n_, pivots, &rank, &least, work, &info)
+    if rank and a[0] * a[0] <= least:  # LAPACK does not test the first
+        rank = 0
+    copy(work, b, n * cols)
+    clear(b, n * cols)
+    for i in range(rank):
+        copy(b + i * cols, work + (pivots[i] - 1) * cols, cols)
+    for i in range(rank, n):
+        clear(a + i * n, n)
+        a[i * n + i] = 1
+    solve_lower(a, n, b, cols)
+    return rank
 
 
 cdef void solve_upper_many(

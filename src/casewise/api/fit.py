@@ -8,12 +8,14 @@ from casewise._options import check_flag
 from casewise._runtime import Job
 from casewise.dask_backend import is_dask
 from casewise.frontends.formula.terms import supported_formula
-from casewise.models.base import Fit
+from casewise.models.absorbed.instruments import estimate_iv
+from casewise.models.base import Fit, with_vcov
 from casewise.models.family import choose_family
 from casewise.models.glm.fit import estimate_glm
 from casewise.models.gls.fit import estimate_gls
 from casewise.models.linear import estimate_linear
 from casewise.models.mixed.fit import estimate_mixed
+from casewise.models.sandwich import checked_vcov
 
 
 def fit(
@@ -31,6 +33,7 @@ def fit(
     groups: Any = None,
     times: Any = None,
     restrictions: Any = None,
+    vcov: Any = None,
     safe: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -40,7 +43,8 @@ def fit(
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ x * factor(z) + (x | g)"``. Bar terms make it a mixed model.
+        Such as ``"y ~ x * factor(z) + (x | g)"``. Bar terms make it a mixed model. Absorbed
+        effects and instruments follow bars of their own: ``"y ~ x | firm + year | price ~ tax"``.
     data : table or dict of array_like
         A pandas, polars, Arrow or Dask table of n rows, or its columns. A row is left out if
         anything that the model uses is missing. A Dask table stays on its workers.
@@ -64,6 +68,9 @@ def fit(
         Each row's cluster and time, for `correlation`, or their columns' names.
     restrictions : Restrictions or dict, optional
         Prior information on a linear model's coefficients, as in `fit_linear`.
+    vcov : {"HC1", "HC2", "HC3"} or dict, optional
+        Robust standard errors, or clustered ones as ``{"CRV1": "column"}`` or
+        ``{"CRV3": "column"}``. They set `cov`, `se` and the tests of `overturn`, and no distance.
     safe : bool, default False
         A formula may hold Python, which is run. True refuses that, and allows only R's operators
         and a fixed table of functions. Give it for a formula that you did not write.
@@ -77,7 +84,8 @@ def fit(
     -------
     Fit
         A `MixedFit` with a bar term, a `GLSFit` with `correlation`, a `RestrictedFit` with
-        `restrictions`, a `GLMFit` with another family or link, and otherwise a `LinearFit`.
+        `restrictions`, an `IVFit` with instruments, a `GLMFit` with another family or link, and
+        otherwise a `LinearFit`.
 
     Notes
     -----
@@ -107,7 +115,12 @@ def fit(
     from casewise.frontends.formula.reading import assemble, read
 
     reml, chosen = check_flag(reml, "reml"), choose_family(family, link, shape)
-    safe, mixed = check_flag(safe, "safe"), bool(supported_formula(formula).random)
+    safe, parsed = check_flag(safe, "safe"), supported_formula(formula)
+    mixed, instrumented = bool(parsed.random), parsed.instruments is not None
+    if (parsed.absorbed or instrumented) and (correlation is not None or restrictions is not None):
+        raise InputError("Absorbed effects and instruments take no correlation or restrictions.")
+    if instrumented and not chosen.linear:
+        raise InputError(f"Instruments are for a linear model, and this is {chosen}.")
     if correlation is not None and (mixed or not chosen.linear):
         raise InputError(
             "correlation is for Gaussian models with no (x | g) term. Use one or the other."
@@ -125,12 +138,20 @@ def fit(
 
             if correlation is not None or restrictions is not None or nodes is not None:
                 raise InputError("A Dask table takes no correlation, restrictions or nodes.")
+            if parsed.absorbed or instrumented or vcov is not None:
+                raise InputError(
+                    "A Dask table takes no absorbed effects, instruments or vcov. Pass"
+                    " data.compute()."
+                )
             return fit_partitions(formula, data, chosen, options, reml, job, threads or 1, safe)
         labellings, binomial = {"groups": groups, "times": times}, chosen.name == "binomial"
         reading = read(formula, data, options, labellings, safe=safe)
         design = assemble(reading, binomial, job.threads)
         matrix = {} if isinstance(correlation, str) else {"correlation": correlation}
         reader = FormulaReader.of(formula, reading, design, options | labellings | matrix, binomial)
+        errors = checked_vcov(vcov, design.sample)
+        if instrumented:
+            return estimate_iv(design, errors, job)
         found: Fit
         if correlation is not None:
             found = estimate_gls(design, correlation, reml, job)
@@ -140,4 +161,4 @@ def fit(
             found = estimate_mixed(design, chosen, reml, nodes, job)
         else:
             found = estimate_glm(design, chosen, job)
-        return replace(found, _reader=reader)
+        return with_vcov(replace(found, _reader=reader), errors, job)

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ from casewise.frontends.formula.syntax import Node
 from casewise.frontends.formula.terms import Formula, supported_formula
 from casewise.frontends.request import SETTLE_ORDER, Dialect
 from casewise.models.family import FAMILIES
+from casewise.models.sandwich import OF_CLUSTERS, OF_ROWS
 from casewise.results.export import check_new_folder
 
 if TYPE_CHECKING:
@@ -97,8 +99,18 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     model.add_argument("--weights", metavar="COLUMN", help="prior weights")
     model.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")
+    model.add_argument(
+        "--vcov", type=_vcov, metavar="KIND", help="HC1, HC2, HC3, CRV1:COLUMN or CRV3:COLUMN"
+    )
     model.add_argument("--ml", action="store_true", help="maximum likelihood, not REML")
     add_safe(model)
+
+
+def _vcov(text: str) -> str | dict[str, str]:
+    kind, *column = re.split("[:= ]", text.strip(), maxsplit=1)
+    if kind.upper() not in (OF_CLUSTERS if column else OF_ROWS):
+        raise argparse.ArgumentTypeError("use HC1, HC2, HC3, CRV1:COLUMN or CRV3:COLUMN")
+    return {kind.upper(): column[0]} if column else kind.upper()
 
 
 def add_safe(parser: Any) -> None:
@@ -238,8 +250,9 @@ def columns_asked(formula: Formula | Node) -> "ColumnsAsked":
 
 def _names_a_factor(by: str | None, formula: Formula) -> bool:
     """As school:class does, which is no column."""
-    factors = [sorted(own) for term in formula.random for own in term.factors if len(own) > 1]
-    return by is not None and sorted(by.split(":")) in factors
+    factors = [*(own for term in formula.random for own in term.factors), *formula.absorbed]
+    several = [sorted(own) for own in factors if len(own) > 1]
+    return by is not None and sorted(re.split("[:^]", by)) in several
 
 
 def _model_columns(
@@ -250,7 +263,8 @@ def _model_columns(
     wanted, optional, labels, removed = columns_asked(formula)
     by = None if _names_a_factor(by, formula) else by
     numbers = list(filter(None, [args.weights, args.offset]))
-    units = list(filter(None, [by, args.groups]))
+    clusters = args.vcov.values() if isinstance(args.vcov, dict) else ()
+    units = list(filter(None, [by, args.groups, *clusters]))
     # A covariate keeps its type, even where it labels the units too.
     labels += [own for own in units if own in removed or not {own, "."} & {*wanted, args.times}]
     if not cluster.is_out_of_core(args):  # where a level for each row would be costly
@@ -309,7 +323,7 @@ def _fit(table: Any, args: argparse.Namespace) -> cw.Fit:
         args.formula, table, weights=args.weights, offset=args.offset,
         reml=not args.ml, family=args.family, link=args.link, shape=args.shape, nodes=args.nodes,
         correlation=args.correlation, groups=args.groups, times=_times(table, args),
-        restrictions=_priors(args), safe=args.safe, **running(args),
+        restrictions=_priors(args), vcov=args.vcov, safe=args.safe, **running(args),
     )  # fmt: skip
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from casewise._types import Array
 
-__all__ = ["carrots", "dental", "exam", "hbk"]
+__all__ = ["carrots", "cigarettes", "dental", "exam", "hbk"]
 
 
 def _load(name: str) -> dict[str, Array]:
@@ -58,6 +58,34 @@ def carrots() -> dict[str, Array]:
     12
     """
     return _load("carrots")
+
+
+def cigarettes() -> dict[str, Array]:
+    """Load cigarette sales, prices and taxes in 48 US states, in 1985 and 1995.
+
+    Returns
+    -------
+    dict of ndarray of shape (96,)
+        `state` (str) and `year` (int); `packs` sold for each person; the `price` and the excise
+        `tax` of a pack, and `taxs`, which adds sales tax; and `cpi`, `population` and `income`.
+
+    Notes
+    -----
+    Taxes serve as instruments for the price [1]_. The data have their own terms: see SOURCES.md,
+    beside this module.
+
+    References
+    ----------
+    .. [1] Stock, J. H. and Watson, M. W. (2007). Introduction to Econometrics, 2nd edition. Addison
+       Wesley.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> len(set(cw.datasets.cigarettes()["state"]))
+    48
+    """
+    return _load("cigarettes")
 
 
 def dental() -> dict[str, Array]:

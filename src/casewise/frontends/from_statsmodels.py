@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from casewise._errors import InputError, warn_of
+from casewise._grouping import group
 from casewise._runtime import Job
 from casewise._text import number
 from casewise._types import Floats
@@ -17,12 +18,13 @@ from casewise.frontends.statsmodels_input import (
     used_positions,
 )
 from casewise.models.arguments import Columns
-from casewise.models.base import Fit, model_of
+from casewise.models.base import Fit, model_of, with_vcov
 from casewise.models.batches import DesignArrays
 from casewise.models.design import Design
 from casewise.models.glm.fit import GLMFit, estimate_glm
 from casewise.models.gls.fit import estimate_gls
 from casewise.models.mixed.fit import gaussian_fit
+from casewise.models.sandwich import OF_ROWS, Vcov
 
 KINDS = ("OLS", "WLS", "GLS", "GLM", "Logit", "Probit", "Poisson", "MixedLM")
 # In standard errors from the maximum: the first is worth a warning, the second is another model.
@@ -57,7 +59,7 @@ def from_statsmodels(
     that maximum. Coefficients more than 0.01 standard errors from it give a `FitWarning`, and
     beyond 0.1 they are refused. A MixedLM's variances are kept.
 
-    `cov` and the distances are the model's own, so a robust ``cov_type`` gives a warning too.
+    An HC or one-way cluster ``cov_type`` becomes the fit's `vcov`. Any other gives a warning.
 
     References
     ----------
@@ -85,8 +87,12 @@ def from_statsmodels(
         doubts += _doubts_of_distance(_distance(fit, design, theirs))
     if isinstance(fit, GLMFit):
         _check_scale(results, kind, fit)
-    if (cov_type := getattr(results, "cov_type", "nonrobust")) != "nonrobust":
-        doubts += (f"Distances use the model's own covariance, not cov_type={cov_type!r}.",)
+    cov_type, vcov = getattr(results, "cov_type", "nonrobust"), _vcov(results, kind, design)
+    if vcov is not None and fit.converged:
+        with job.again() as quiet:
+            fit = with_vcov(fit, vcov, quiet)
+    elif cov_type != "nonrobust":
+        doubts += (f"The errors are the model's own, as casewise lacks cov_type={cov_type!r}.",)
     warn_of(doubts)
     kept = fit.converged and fit.rank == len(theirs)
     notes = tuple(dict.fromkeys(fit.notes + doubts))
@@ -95,6 +101,22 @@ def from_statsmodels(
         coef=theirs if kept else fit.coef,
         notes=notes,
         _reader=_reader(results.model, fit, design),
+    )
+
+
+def _vcov(results: Any, kind: str, design: Design) -> Vcov | None:
+    cov_type, options = getattr(results, "cov_type", ""), getattr(results, "cov_kwds", None) or {}
+    if kind == "MixedLM" or (kind == "GLS" and np.ndim(results.model.sigma) == 2):
+        return None
+    if cov_type.upper() in ("HC0", *OF_ROWS):  # beyond least squares, statsmodels gives HC0 for all
+        return Vcov(cov_type.upper() if kind in ("OLS", "WLS", "GLS") else "HC0")
+    labels = np.squeeze(options.get("groups", 0))
+    if cov_type != "cluster" or labels.ndim != 1:
+        return None
+    clusters, codes = group(labels, "clusters"), np.full(len(design.y), -1, np.intp)
+    codes[used_positions(results.model)[0]] = clusters.codes
+    return Vcov(
+        "CRV1" if options.get("use_correction", True) else "CRV0", replace(clusters, codes=codes)
     )
 
 

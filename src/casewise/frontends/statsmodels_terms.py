@@ -10,7 +10,7 @@ from casewise._errors import InputError
 from casewise._grouping import group
 from casewise.models.design import Term
 
-LEVEL = re.compile(r"[^\[]*\[(?:T\.)?(.*)\][^\]]*")  # of a column such as C(class)[3]:x
+LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")  # in a column such as C(class)[3]:x
 
 
 def random_terms(model: Any) -> list[Term]:
@@ -20,6 +20,8 @@ def random_terms(model: Any) -> list[Term]:
         names = [name.removesuffix(" Var") for name in model.data.exog_re_names or ()]
         if len(set(names)) != model.k_re:
             names = [f"z{j}" for j in range(model.k_re)]
+        if model.k_vc and (model.exog_re[:, 0] == 1).all():  # statsmodels names it for the groups
+            names[0] = "Intercept"
         groups = group(np.asarray(model.groups), "groups")
         terms.append(Term(groups, np.asarray(model.exog_re, float), tuple(names)))
     return terms + [_component(model, j) for j in range(model.k_vc)]
@@ -38,7 +40,7 @@ def _component(model: Any, place: int) -> Term:
                 " variance. That is not supported: give each row one level, as 0 + C(level) does."
             )
         titles = list(map(str, spec.colnames[place][k]))
-        levels = [found[1] if (found := LEVEL.fullmatch(own)) else own for own in titles]
+        levels = [":".join(LEVEL.findall(own)) or own for own in titles]
         levels = levels if len(set(levels)) == len(levels) else titles
         codes[rows], z[rows] = len(labels) + np.abs(matrix).argmax(axis=1), matrix.sum(axis=1)
         own = label.item() if isinstance(label, np.generic) else label

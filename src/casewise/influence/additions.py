@@ -8,7 +8,7 @@ from casewise._kernels import additions as kernel
 from casewise._kernels import solve
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.influence.one_step import OneStep, unit_cost
+from casewise.influence.one_step import OneStep, null_weights, steps_in_rows, unit_cost
 from casewise.influence.units import Units
 from casewise.models.capabilities import Capability
 from casewise.models.interface import Estimates, Model
@@ -22,7 +22,7 @@ def one_step_in(
     The leverage is relative to the fit's information, so it can exceed 1, and the log_det is
     negative.
     """
-    count, p, in_rows = len(units.live), to.scale.rank, model.can(Capability.WHITENED_ROWS)
+    count, p, in_rows = len(units.live), to.scale.rank, steps_in_rows(model)
     most = p if contrasts is None else contrasts.shape[1]
     offsets = offsets_of(np.minimum(units.sizes, most) if in_rows else np.full(count, most))
     measures, weights = np.full((solve.MEASURES, count), np.nan), np.zeros(offsets[-1])
@@ -36,6 +36,10 @@ def one_step_in(
         if in_rows:
             rows, index = model.unit_rows(members, job)
             kernel.from_rows(rows, index, members.offsets, *outputs)
+        elif model.can(Capability.OWN_STEPS):
+            exact = model.exact_steps(members, job)
+            kernel.from_scores(exact.scores, exact.information, *outputs)
+            weights.reshape(count, -1)[batch] = null_weights(exact, contrasts, True)
         else:
             scores, information = model.unit_scores(members, job)
             kernel.from_scores(scores, information, *outputs)

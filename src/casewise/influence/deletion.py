@@ -11,11 +11,11 @@ from casewise._kernels import solve as kernel
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats
 from casewise.influence.contrasts import contrast_basis
-from casewise.influence.one_step import OneStep, changes_in_coef, one_step
+from casewise.influence.one_step import OneStep, changes_in_coef, one_step, steps_in_rows
 from casewise.influence.refit import needs_refits, refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.units import Units, model_and_units
-from casewise.models.base import Fit
+from casewise.models.base import Fit, base_model_of, standard_errors
 from casewise.models.capabilities import Capability
 from casewise.models.interface import Model
 from casewise.results.deletion import DeletionResult
@@ -30,11 +30,12 @@ def delete_units(
     """`options` are the contrasts, parameters and method of `deletion`."""
     model, units = model_and_units(fit, by, subsets)
     refit, basis = needs_refits(model, options["method"]), contrast_basis(fit, options["contrasts"])
-    held = OneStepMeasures.of(fit.se, model, units, basis, job)
+    held = OneStepMeasures.of(standard_errors(base_model_of(fit)), model, units, basis, job)
     status, values = held.solved.status, held.columns(options["method"] == "refit" and not refit)
     if refit:
         status, refitted = refit_all(model, units, basis, held.solved, job)
         values |= {name: refitted[name].view for name in refitted}
+    values |= model.own_columns(units.whole, job)
     count = held.count
     if options["parameters"] == "all":
         status, values, extra = _with_variances(model, units, status, values, job)
@@ -113,11 +114,7 @@ class OneStepMeasures:
             "dfbeta": lambda: self.dfbeta,
             "dfbetas": self._dfbetas,
         }
-        if (
-            self.units.members is None
-            and model.clusters is None
-            and model.can(Capability.WHITENED_ROWS)
-        ):
+        if self.units.members is None and model.clusters is None and steps_in_rows(model):
             columns |= self._row_columns(model)
         return columns | (self._scale_refit_columns() if scale_refit else {})
 

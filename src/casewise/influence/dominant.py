@@ -5,7 +5,7 @@ other rows are read again. That tells a gross outlier, whose distance is huge bu
 unit without which a coefficient cannot be estimated.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -47,6 +47,11 @@ def noise_of(model: Model) -> float:
 
 def without(model: Model, members: Ints, job: Job) -> ReducedFit:
     unit = Members(members, np.array([0, len(members)]))
+    if model.can(Capability.OWN_STEPS):
+        exact = model.exact_steps(unit, job)
+        found = _by_subtraction(exact.scores[0], exact.information[0])
+        end = np.append(found.step, 1)
+        return replace(found, rest_share=max(float(end @ exact.rest[0] @ end), 0.0))
     if not model.can(Capability.WHITENED_ROWS):
         return _by_subtraction(*(values[0] for values in model.unit_scores(unit, job)))
     rows, index = model.unit_rows(unit, job)

@@ -12,9 +12,10 @@ from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.influence import dominant
 from casewise.influence.contrasts import span_of
+from casewise.influence.information import inflations
 from casewise.influence.units import Units
 from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
+from casewise.models.interface import ExactSteps, Model
 
 # With less than this share of the residual sum of squares left, subtraction loses too much.
 LEAST_REST = 1e-4
@@ -30,6 +31,7 @@ class OneStep:
     weights: Floats | None  # of the null law, unit after unit
     weight_offsets: Ints | None
     remainders: dict[int, dominant.ReducedFit]
+    lost_effects: Ints | None = None  # the rank that each takes from any absorbed effects
 
     @property
     def leverage(self) -> Floats:
@@ -52,9 +54,10 @@ class OneStep:
         return np.asarray(self.measures[kernel.REST_SHARE])
 
     def lost_rank(self) -> Ints:
+        """Of the coefficients and any absorbed effects."""
         lost = np.zeros(len(self.status), np.intp)
         lost[list(self.remainders)] = [rest.lost.shape[1] for rest in self.remainders.values()]
-        return lost
+        return lost if self.lost_effects is None else lost + self.lost_effects
 
 
 def one_step(
@@ -82,7 +85,7 @@ def _solve(
     model: Model, units: Units, contrasts: Floats | None, job: Job, steps: bool, weights: bool
 ) -> OneStep:
     count, p = len(units.live), model.scale.rank
-    offsets, in_rows = None, model.can(Capability.WHITENED_ROWS)
+    offsets, in_rows = None, steps_in_rows(model)
     if weights:
         most = p if contrasts is None else contrasts.shape[1]
         offsets = offsets_of(np.minimum(units.sizes, most) if in_rows else np.full(count, most))
@@ -95,6 +98,7 @@ def _solve(
         weights=None if offsets is None else np.zeros(offsets[-1]),
         weight_offsets=offsets,
         remainders={},
+        lost_effects=np.zeros(count, np.intp) if model.scale.absorbed else None,
     )
     for batch in job.batches("deleting", count, unit_cost(units, p) + (0 if in_rows else p**3)):
         members = units.part(batch)
@@ -106,12 +110,17 @@ def _solve(
             None if offsets is None else offsets[batch.start : batch.stop + 1],
             job.threads,
         )
-        if model.can(Capability.WHITENED_ROWS):
-            rows, index = model.unit_rows(members, job)
+        lost = None
+        if in_rows:
+            rows, index, lost = model.rows_and_losses(members, job)
             kernel.from_rows(rows, index, members.offsets, *outputs)
+        elif model.can(Capability.OWN_STEPS):
+            lost = _by_own_steps(model.exact_steps(members, job), solved, batch, contrasts, job)
         else:
             scores, information = model.unit_scores(members, job)
             kernel.from_scores(scores, information, *outputs)
+        if lost is not None and solved.lost_effects is not None:
+            solved.lost_effects[batch] = lost
     if model.scale.known is not None:
         solved.rest_share[:] = 1.0
 
@@ -130,6 +139,37 @@ def _solve(
     if solved.steps is not None:
         solved.steps[failed] = np.nan
     return solved
+
+
+def steps_in_rows(model: Model) -> bool:
+    return model.can(Capability.WHITENED_ROWS) and not model.can(Capability.OWN_STEPS)
+
+
+def _by_own_steps(
+    exact: ExactSteps, solved: OneStep, batch: slice, contrasts: Floats | None, job: Job
+) -> Ints | None:
+    steps = np.zeros(exact.scores.shape) if solved.steps is None else solved.steps[batch]
+    measures = solved.measures[:, batch]
+    kernel.from_scores(
+        exact.scores, exact.information, contrasts, measures, steps, None, None, job.threads
+    )
+    ends = np.column_stack([steps, np.ones(len(steps))])
+    ends[np.isnan(solved.distance[batch])] = 0.0
+    solved.rest_share[batch] = np.einsum("ui,uij,uj->u", ends, exact.rest, ends)
+    if solved.weights is not None:
+        solved.weights.reshape(len(solved.status), -1)[batch] = null_weights(
+            exact, contrasts, False
+        )
+    return exact.lost
+
+
+def null_weights(exact: ExactSteps, contrasts: Floats | None, added: bool) -> Floats:
+    """The eigenvalues of each step's covariance, the largest first."""
+    spreads = inflations(exact.information, added)
+    spreads = spreads if contrasts is None else spreads @ contrasts
+    values = np.linalg.eigvalsh(spreads.mT @ exact.score_cov @ spreads)[:, ::-1]
+    rounding = 1e-13 * np.abs(exact.information).max(axis=(1, 2))
+    return np.where(values > np.maximum(1e-12 * values[:, 0], rounding)[:, None], values, 0.0)
 
 
 def unit_cost(units: Units, p: int) -> float | Floats:
@@ -159,10 +199,12 @@ def _record(
     axes, lengths, _ = np.linalg.svd(root, full_matrices=False)
     seen = lengths > (0 if contrasts is None else floor)
     weights, along = lengths[seen] ** 2, (axes.T @ step)[seen]
-    solved.distance[unit] = along @ along if model.can(Capability.WHITENED_ROWS) else step @ step
+    solved.distance[unit] = along @ along if steps_in_rows(model) else step @ step
     solved.deleted_distance[unit] = along @ (along / (1 + weights))
     solved.log_det[unit] = np.log1p(weights).sum()
     solved.rest_share[unit] = remainder.rest_share if model.scale.known is None else 1.0
+    if model.can(Capability.OWN_STEPS):  # its weights stand, as they allow for what is lost
+        return
     if solved.weights is not None and solved.weight_offsets is not None:
         own = solved.weights[solved.weight_offsets[unit] : solved.weight_offsets[unit + 1]]
         own[:] = 0

@@ -1,6 +1,6 @@
 """From values for the live units to the makings of a result."""
 
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Mapping, Set
 from functools import partial
 from typing import Any
 
@@ -11,9 +11,8 @@ from casewise._arrays import is_pandas
 from casewise._types import Array, Bytes
 from casewise.influence.units import Units
 from casewise.models.base import Fit
+from casewise.models.interface import Lazy as Lazy
 from casewise.results.table import STATUS_CODES, About
-
-Lazy = Callable[[], Array]
 
 
 def basic_columns(cd: Lazy, leverage: Lazy, count: int) -> dict[str, Lazy]:

@@ -1,6 +1,7 @@
 """What gets deleted: rows, clusters, labelled sets or listed subsets."""
 
 import enum
+import re
 from collections.abc import Set
 from dataclasses import dataclass, replace
 from typing import Any
@@ -137,7 +138,7 @@ def _grouping(model: Model, by: Any, of: str) -> Grouping:
         return grouping
     if sample.table is None or by not in sample.table:
         for grouping in model.groupings:
-            if sorted(by.split(":")) == sorted(grouping.name.split(":")):
+            if sorted(re.split("[:^]", by)) == sorted(re.split("[:^]", grouping.name)):
                 return grouping
     if sample.table is None:
         raise InputError(
@@ -168,7 +169,12 @@ def _idle_status(count: int, live: Ints, owners: Ints, row_status: Bytes) -> Byt
     """A unit with no row in the model has its rows' status: of several, the last of these."""
     status = np.full(count + 1, _status.MISSING, np.uint8)  # the extra one takes owner -1
     idle = np.flatnonzero(row_status > _status.MISSING)
-    for reason in (_status.ZERO_WEIGHT, _status.NOT_ESTIMABLE, _status.NEW_LEVEL):
+    for reason in (
+        _status.ZERO_WEIGHT,
+        _status.SEPARATED,
+        _status.NOT_ESTIMABLE,
+        _status.NEW_LEVEL,
+    ):
         status[owners[idle[row_status[idle] == reason]]] = reason
     status[live] = _status.OK
     return status[:-1]

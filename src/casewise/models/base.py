@@ -1,20 +1,25 @@
 """What every fit shows its user."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from casewise._errors import InputError
+from casewise._errors import InputError, listing, warn_of
+from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._text import estimate_cells, table
 from casewise._types import Floats
 from casewise.models import capabilities
 from casewise.models.arguments import BatchReader
 from casewise.models.basis import Coordinates
+from casewise.models.capabilities import Capability
 from casewise.models.design import DesignSummary
 from casewise.models.interface import BaseModel, Model, Scale
+from casewise.models.sandwich import ClusterLeverage, Sandwich, Vcov, sandwich_of
+
+AnyFit = TypeVar("AnyFit", bound="Fit")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -26,7 +31,12 @@ class Fit(Stored, tag="fit"):
     coef, se : ndarray of shape (p,)
         The coefficients and their standard errors. NaN for an aliased column.
     cov : ndarray of shape (p, p)
-        The coefficients' covariance. NaN in an aliased column's row and column.
+        The coefficients' covariance, by the fit's `vcov` if it has one. NaN in an aliased column's
+        row and column.
+    vcov : str or None
+        The kind of robust covariance, such as "CRV1". None for the model's own.
+    cluster_leverage : ClusterLeverage or None
+        With clustered errors, each cluster's partial leverage and the effective number of clusters.
     names : tuple of p str
         The coefficients' names.
     loglik : float
@@ -54,13 +64,23 @@ class Fit(Stored, tag="fit"):
     _reader: BatchReader | None = None  # of a batch, unless that is the arrays of a `Design`
     # What each robust screen has learnt, so that no batch has to learn it again.
     _robust_laws: dict[tuple[str, bytes], Any] = field(default_factory=dict)
+    _sandwich: Sandwich | None = None
 
     @property
     def se(self) -> Floats:
-        # Not from `cov`, whose entries overflow or vanish at half the range.
-        coordinates = self._model.coordinates
-        lengths = np.hypot.reduce(_error_root(self._model), axis=1, initial=0)
-        return np.asarray(lengths * (coordinates.resid_norm / np.sqrt(self._model.scale.divisor)))
+        if self._sandwich is None:
+            return standard_errors(self._model)
+        return np.asarray(
+            np.hypot.reduce(_sandwich_root(self._model, self._sandwich), axis=1, initial=0)
+        )
+
+    @property
+    def vcov(self) -> str | None:
+        return self._sandwich.vcov.kind if self._sandwich else None
+
+    @property
+    def cluster_leverage(self) -> ClusterLeverage | None:
+        return self._sandwich.leverage if self._sandwich else None
 
     @property
     def n_obs(self) -> int:
@@ -82,7 +102,15 @@ class Fit(Stored, tag="fit"):
         return self._model.describe()
 
     def _estimate_cells(self) -> dict[str, list[str]]:
-        return estimate_cells(self.names, self.coef, self.se)
+        cells = estimate_cells(self.names, self.coef, self.se)
+        if self.cluster_leverage is not None:
+            cells["effective clusters"] = [
+                f"{own:,.1f}" for own in self.cluster_leverage.effective_clusters
+            ]
+        return cells
+
+    def _likelihood_lines(self) -> list[str]:
+        return [f"Log-likelihood {self.loglik:.3f}"]
 
     def _variance_lines(self) -> list[str]:
         return []
@@ -94,8 +122,9 @@ class Fit(Stored, tag="fit"):
                 "",
                 table(self._estimate_cells()),
                 "",
+                *([self._sandwich.describe()] if self._sandwich else []),
                 *self._variance_lines(),
-                f"Log-likelihood {self.loglik:.3f}",
+                *self._likelihood_lines(),
                 *self.notes,
                 *self._remarks,
             ]
@@ -131,6 +160,37 @@ def checked_scale(
 def _error_root(model: BaseModel) -> Floats:
     to_coef, root = model.coordinates.to_coef(), model.covariance_root
     return to_coef if root is None else to_coef @ root
+
+
+def standard_errors(model: BaseModel) -> Floats:
+    """Not from `covariance`, whose entries overflow or vanish at half the range."""
+    lengths = np.hypot.reduce(_error_root(model), axis=1, initial=0)
+    return np.asarray(lengths * (model.coordinates.resid_norm / np.sqrt(model.scale.divisor)))
+
+
+def _sandwich_root(model: BaseModel, sandwich: Sandwich) -> Floats:
+    root = model.coordinates.to_coef() @ sandwich.root * model.coordinates.resid_norm
+    return np.where(sandwich.lost[:, None], np.nan, root)
+
+
+def with_vcov(fit: AnyFit, vcov: Vcov | None, job: Job) -> AnyFit:
+    if vcov is None:
+        return fit
+    model = model_of(fit)
+    if model.can(Capability.RESTRICTIONS):
+        raise InputError("A prior's rows have no robust errors. Leave out vcov, or restrictions.")
+    if not model.converged:
+        raise InputError("The fit did not converge, so it has no robust errors. Leave out vcov.")
+    sandwich, notes = sandwich_of(model, vcov, job), tuple[str, ...]()
+    if sandwich.lost.any():
+        noun, names = "cluster" if vcov.clusters else "row", np.array(fit.names)[sandwich.lost]
+        notes = (
+            f"One {noun} alone informs {listing(names.tolist())}, so the {vcov.kind} error is NaN.",
+        )
+    warn_of(notes)
+    root = _sandwich_root(model, sandwich)
+    with np.errstate(over="ignore"):
+        return replace(fit, cov=root @ root.T, notes=fit.notes + notes, _sandwich=sandwich)
 
 
 def covariance(model: BaseModel) -> Floats:

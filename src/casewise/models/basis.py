@@ -115,6 +115,7 @@ class _Columns:
     kept: Ints
     intercept: int | None
     shift: Floats
+    removed: Floats | None = None  # the length that each column lost before it came here
 
     def read(
         self, job: Job, out: Floats | None, inverse: Floats | None = None, measure: bool = True
@@ -138,7 +139,8 @@ class _Columns:
         return len(self.positions) if roots is None else float(roots @ roots)
 
     def offsets(self) -> Floats:
-        return _offsets(self.shift, self.total_weight())
+        removed = 0 if self.removed is None else self.removed[[*self.kept, -1]]
+        return _offsets(self.shift, self.total_weight()) + removed
 
     def multiples(self) -> Floats:
         """The shifts, as multiples of the intercept's column."""
@@ -163,11 +165,20 @@ def _uncentre(p: int, kept: Ints, intercept: int | None, shift: Floats) -> Float
 
 
 def orthonormalise(
-    X: Floats, y: Floats, positions: Ints, root_weights: Floats | None, job: Job
+    X: Floats,
+    y: Floats,
+    positions: Ints,
+    root_weights: Floats | None,
+    job: Job,
+    removed: Floats | None = None,
 ) -> tuple[Floats, Coordinates]:
-    """[Q e] on the given rows. In a perfect fit e, and the last pivot, are zero."""
-    for intercept, shift in _centrings(X, y, positions):
-        columns = _Columns(X, y, positions, root_weights, np.arange(X.shape[1]), intercept, shift)
+    """[Q e] on the given rows. In a perfect fit e, and the last pivot, are zero.
+
+    Columns that have had lengths `removed` hold that much rounding, and no intercept.
+    """
+    for intercept, shift in list(_centrings(X, y, positions))[0 if removed is None else -1 :]:
+        kept = np.arange(X.shape[1])
+        columns = _Columns(X, y, positions, root_weights, kept, intercept, shift, removed)
         gram, centred = columns.read(job, None)
         if centred:
             break

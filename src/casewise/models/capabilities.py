@@ -26,6 +26,7 @@ class Capability(enum.Flag):
     TRIMMING = enum.auto()  # it can be fitted to some of its rows, and hold the others to that fit
     BATCHES = enum.auto()  # it can hold rows that it was not given at its own estimates
     SATTERTHWAITE = enum.auto()
+    OWN_STEPS = enum.auto()  # its whitened rows only approximate a deletion, which it gives itself
 
 
 NULL_LAW = Capability.GAUSSIAN | Capability.SIMULATE_UNITS | Capability.SIMULATE_SAMPLES

@@ -59,15 +59,16 @@ class Sample(Stored, tag="sample"):
     def describe(self) -> str:
         codes = (_status.MISSING, _status.ZERO_WEIGHT)
         missing, weightless = (int(np.count_nonzero(self.status == code)) for code in codes)
-        return describe_rows(len(self.positions), missing, weightless)
+        separated = int(np.count_nonzero(self.status == _status.SEPARATED))
+        return describe_rows(len(self.positions), missing, weightless, separated)
 
 
-def describe_rows(used: int, missing: int, weightless: int) -> str:
+def describe_rows(used: int, missing: int, weightless: int, separated: int = 0) -> str:
     reasons = [
         f"{count:,} with {reason}"
         for count, reason in ((missing, "a missing value"), (weightless, "zero weight"))
         if count
-    ]
+    ] + [f"{separated:,} separated"] * bool(separated)
     return f"{used:,} rows" + (f" ({' and '.join(reasons)} left out)" if reasons else "")
 
 
@@ -115,6 +116,9 @@ class Design:
     times: Grouping | None
     correlation: Any = None  # a batch's own known matrix
     terms: tuple[Term, ...] = ()  # in place of `groups` and `Z`, if there are several
+    absorbed: tuple[Grouping, ...] = ()
+    instruments: Floats | None = None  # the excluded ones
+    endogenous: int = 0  # so many of X's last columns
 
     def without(self, marks: Bools, reason: int) -> "Design":
         """The `marks` are of the rows used."""
@@ -164,6 +168,10 @@ def prepare(
     Z: Any = None,
     z_names: Any = None,
     terms: Sequence[Term] = (),
+    absorb: Any = None,
+    instruments: Any = None,
+    instrument_names: Any = None,
+    endogenous: int = 0,
     source: Source | None = None,
     least_rows: int = 2,
 ) -> Design:
@@ -188,6 +196,11 @@ def prepare(
     when = None if times is None else group(times, "times")
     arrays = {"X": design, "Z": random, "weights": prior, "offset": known, "groups": codes}
     arrays["times"] = None if when is None else when.codes
+    absorbed, by_factor = _absorbed(absorb)
+    excluded = arrays["instruments"] = (
+        None if instruments is None else as_matrix(instruments, "instruments")
+    )
+    arrays |= {title: own.codes for title, own in zip(by_factor, absorbed, strict=True)}
     for term in terms:
         arrays[f"groups[{term.groups.name!r}]"] = term.groups.codes
         arrays[f"Z[{term.groups.name!r}]"] = term.Z
@@ -196,13 +209,13 @@ def prepare(
             check_length(len(array), name, len(response), source.response)
     index = shared_index(
         source.index, y=y, X=X, Z=Z, weights=weights, offset=offset, groups=groups, times=times,
-        **by_term,
+        instruments=instruments, **by_term, **by_factor,
     )  # fmt: skip
     names = column_names(X, design.shape[1], names, "x")
     z_names = () if random is None else column_names(Z, random.shape[1], z_names, "z")
 
     missing = np.zeros(len(response), bool) if codes is None else codes < 0
-    for labels in filter(None, [when, *(term.groups for term in terms)]):
+    for labels in filter(None, [when, *absorbed, *(term.groups for term in terms)]):
         missing |= labels.codes < 0
     randoms = [(random, z_names), *((term.Z, term.names) for term in terms)]
     for values, titles in (
@@ -211,6 +224,10 @@ def prepare(
         *(
             (own, [f"Z column {name!r}" if source.formula is None else name for name in titles])
             for own, titles in randoms
+        ),
+        (
+            excluded,
+            instrument_names or ["instruments"] * (0 if excluded is None else excluded.shape[1]),
         ),
         (prior, ["weights"]),
         (known, ["offset"]),
@@ -258,7 +275,21 @@ def prepare(
         source.response,
         when,
         terms=tuple(terms),
+        absorbed=absorbed,
+        instruments=excluded,
+        endogenous=endogenous,
     )
+
+
+def _absorbed(absorb: Any) -> tuple[tuple[Grouping, ...], dict[str, Any]]:
+    """With the arguments by their titles."""
+    if absorb is None:
+        return (), {}
+    if not isinstance(absorb, Mapping):
+        return (group(absorb, "absorb"),), {"absorb": absorb}
+    given = {f"absorb[{name!r}]": labels for name, labels in absorb.items()}
+    pairs = zip(absorb, given.items(), strict=True)
+    return tuple(replace(group(own, title), name=str(name)) for name, (title, own) in pairs), given
 
 
 def _named_terms(groups: Any, Z: Any) -> dict[str, tuple[Any, Any]]:

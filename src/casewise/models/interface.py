@@ -14,8 +14,9 @@ Both roots are None for the identity, which is the fast path. Row numbers count 
 not the input's.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -25,7 +26,7 @@ from casewise._grouping import Grouping, Members, members_of
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._text import counted
-from casewise._types import Bools, Bytes, Floats, Ints
+from casewise._types import Array, Bools, Bytes, Floats, Ints
 from casewise.models.basis import Coordinates, in_coordinates, unit_grams
 from casewise.models.batches import estimable, held_rows
 from casewise.models.capabilities import Capability, Feature
@@ -33,6 +34,7 @@ from casewise.models.design import Sample
 from casewise.models.perturbations import Perturbation
 
 KNOWN_SCALE_DF = 10**12  # a known scale is the limit of one estimated ever better
+Lazy = Callable[[], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,16 @@ class Refits:
     likelihood_displacement: Floats
     cd_variance: Floats
     variance_ratios: Floats
+
+
+class ExactSteps(NamedTuple):
+    """For each unit. Its information may be indefinite, and is then not its score's covariance."""
+
+    scores: Floats
+    information: Floats
+    score_cov: Floats
+    rest: Floats  # the other rows' residual sum of squares is [step, 1]' rest [step, 1]
+    lost: Ints | None  # as in `rows_and_losses`
 
 
 class BaseModel(Stored):
@@ -242,13 +254,49 @@ class Model(BaseModel):
         return in_clusters(self.sample.describe(), len(self.cluster_members), self.clusters.name)
 
     def separates(self, units: Members) -> bool:
-        """Whether these disjoint units are independent of each other and of the other rows."""
+        """Whether these disjoint units' scores and information add, as they share nothing."""
         raise NotImplementedError
+
+    def independent(self, units: Members) -> bool:
+        """Whether their responses are independent of each other and of the other rows'."""
+        return self.separates(units)
+
+    def as_coefficients(self, units: Members, job: Job) -> "Model | None":
+        """A model that separates these units, as what they share follows its coefficients."""
+        return None
+
+    def inseparable(self, noun: str) -> str:
+        """The refusal where there is none."""
+        return (
+            f"These {noun}s are correlated with each other, or with other rows,"
+            " so their joint influence is not a sum of parts, which this needs. Use whole"
+            " clusters, or give the sets to deletion(fit, subsets=...)."
+        )
+
+    def own_columns(self, units: Callable[[], Members], job: Job) -> dict[str, Lazy]:
+        """Further columns of `deletion`."""
+        return {}
+
+    def small_sample_counts(self, clusters: Members | None) -> tuple[int, int, int]:
+        """The rows, clusters and parameters in a robust covariance's correction."""
+        scale = self.scale
+        return scale.rows, len(clusters) if clusters else scale.rows, scale.rows - scale.df
 
     def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         """Each unit's score and information, given all other rows. Whitened rows give them."""
         grams = unit_grams(*self.unit_rows(units, job), units.offsets, job)
         return grams[:, -1, :-1], grams[:, :-1, :-1]
+
+    def step_terms(self, units: Members, job: Job) -> tuple[Floats, Floats]:
+        """The score and information that give each unit's step."""
+        if self.can(Capability.OWN_STEPS):
+            return self.exact_steps(units, job)[:2]
+        return self.unit_scores(units, job)
+
+    # OWN_STEPS
+
+    def exact_steps(self, units: Members, job: Job) -> ExactSteps:
+        raise NotImplementedError
 
     # WHITENED_ROWS
 
@@ -258,6 +306,20 @@ class Model(BaseModel):
         A unit's rows [Q e] there give its score Q'e and information Q'Q, given all other rows.
         """
         raise NotImplementedError
+
+    def rows_and_losses(self, units: Members, job: Job) -> tuple[Floats, Ints, Ints | None]:
+        """With the rank that each unit takes from `scale.absorbed`, if any can."""
+        return *self.unit_rows(units, job), None
+
+    def score_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
+        """As `unit_rows`, for independent units, with nothing estimated again without them."""
+        return self.unit_rows(units, job)
+
+    def hat_values(self, job: Job) -> Floats:
+        """Of independent rows, in the whole model."""
+        every = np.arange(self.n_obs + 1)
+        rows, index = self.score_rows(Members(every[:-1], every), job)
+        return np.asarray(np.einsum("ij,ij->i", rows[:, :-1], rows[:, :-1])[index])
 
     def other_rows(self, members: Ints, directions: Floats, job: Job) -> Floats:
         """The whitened [Q e] @ directions of the data without one unit."""
@@ -277,6 +339,10 @@ class Model(BaseModel):
         None if they are too few. Its coefficients keep their meaning.
         """
         raise NotImplementedError
+
+    def effects_cost(self) -> float:
+        """Rough nanoseconds that `without` spends on effects, beyond its passes over the rows."""
+        return 0.0
 
     def simulated(self, rng: np.random.Generator, job: Job) -> "Model | None":
         """The model fitted afresh to a response drawn from it."""
@@ -320,6 +386,10 @@ class Model(BaseModel):
         """
         return self
 
+    def anchors_among(self, units: Members) -> Ints:
+        """Of units to leave out, the first that has each effect which they alone share."""
+        return np.zeros(0, np.intp)
+
     def marginal_residuals(self) -> Floats | None:
         """Rows x any columns, not whitened, where an estimated covariance could hide an outlier."""
         return None
@@ -327,6 +397,10 @@ class Model(BaseModel):
     def linear_predictor(self) -> Floats | None:
         """Of each row, up to a constant. A screen looks for a spread that changes with it."""
         return None
+
+    def residual_steps(self) -> Floats:
+        """Between the rows' possible Pearson residuals. Zero where the response is continuous."""
+        return np.zeros(1)
 
     # VARIANCE_SCORES
 
@@ -378,10 +452,6 @@ class Model(BaseModel):
         raise NotImplementedError
 
     def excess_kurtosis(self, rows: Ints | slice) -> Floats:
-        raise NotImplementedError
-
-    def residual_steps(self) -> Floats:
-        """Between each row's possible Pearson residuals. Zero where the response is continuous."""
         raise NotImplementedError
 
     def row_tails(self, rows: Ints, odds: Floats, ratios: Floats) -> Floats:

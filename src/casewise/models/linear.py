@@ -7,13 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from casewise._errors import warn_of
+from casewise._errors import InputError, warn_of
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._stored.checks import damaged
 from casewise._text import counted, number
 from casewise._types import Floats, Ints
-from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik
+from casewise.models.absorbed.linear import absorbed_linear_model
+from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik, with_vcov
 from casewise.models.basis import Coordinates, orthonormal_rest, orthonormalise
 from casewise.models.batches import estimable, held_rows
 from casewise.models.capabilities import Capability
@@ -27,6 +28,7 @@ from casewise.models.perturbations import (
     root_weights,
 )
 from casewise.models.restricted import Prior, PriorRows, Restrictions, Stacked, stack
+from casewise.models.sandwich import checked_vcov
 from casewise.models.triangles import invert_lower
 
 LINEAR = (
@@ -137,7 +139,7 @@ class LinearFit(Fit, tag="linear fit"):
     Attributes
     ----------
     residual_variance : float
-        The weighted residual sum of squares over ``n_obs - rank``.
+        The weighted residual sum of squares over ``n_obs - rank``, less any absorbed effects.
     """
 
     residual_variance: float
@@ -184,6 +186,8 @@ def fit_linear(
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     restrictions: Restrictions | Mapping[str, tuple[float, float]] | None = None,
+    absorb: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    vcov: str | Mapping[str, Any] | None = None,
     names: Sequence[str] | None = None,
     threads: int | None = None,
     progress: bool | None = None,
@@ -203,6 +207,11 @@ def fit_linear(
     restrictions : Restrictions or dict, optional
         Prior information on the coefficients. A dict gives independent priors, as
         ``{name: (mean, standard deviation)}``.
+    absorb : array_like of shape (n,), or dict of them, optional
+        A factor, or several by name, with an effect for each level that is fitted but not reported.
+        They span an intercept, so X needs none.
+    vcov : {"HC1", "HC2", "HC3"} or dict, optional
+        Robust standard errors, or clustered ones as ``{"CRV1": labels}`` or ``{"CRV3": labels}``.
     names : sequence of p str, optional
         The coefficients' names. The default is X's column names, or x0, x1 and so on.
     threads : int, optional
@@ -243,11 +252,18 @@ def fit_linear(
     array([1.88, 0.58])
     """
     with Job(threads, progress) as job:
-        design = prepare(y, X, weights=weights, offset=offset, names=names, threads=job.threads)
-        return estimate_linear(design, job, restrictions)
+        design = prepare(
+            y, X, weights=weights, offset=offset, absorb=absorb, names=names, threads=job.threads
+        )
+        errors = checked_vcov(vcov, design.sample)
+        return with_vcov(estimate_linear(design, job, restrictions), errors, job)
 
 
 def estimate_linear(design: Design, job: Job, restrictions: Any = None) -> LinearFit:
+    if design.absorbed:
+        if restrictions is not None:
+            raise InputError("restrictions cannot be used with absorbed effects. Leave one out.")
+        return linear_fit(design, absorbed_linear_model(design, job))
     stacked = None if restrictions is None else stack(design, restrictions, job)
     if stacked is None:
         y, positions = design.response_less_offset(), design.sample.positions

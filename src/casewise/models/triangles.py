@@ -14,6 +14,10 @@ PERFECT = 1e-14
 BLOCK = 64  # columns
 
 
+class NoColumnsError(InputError):
+    pass
+
+
 def invert_lower(lower: Floats) -> Floats:
     """The pivots must not be zero."""
     return np.asarray(linalg.lapack.dtrtri(lower, lower=True)[0])
@@ -46,7 +50,7 @@ def without_aliased(
         raise InputError("The data overflow double precision. Rescale the largest columns.")
     kept, perfect = _independent_columns(upper, offsets, intercept)
     if not len(kept):
-        raise InputError("Every column of X is zero. Supply at least one that is not.")
+        raise NoColumnsError("Every column of X is zero. Supply at least one that is not.")
     lower = triangle(upper[:, [*kept, -1]]).T.copy()
     if perfect:
         lower[-1, -1] = np.abs(lower[-1]).max() or 1.0

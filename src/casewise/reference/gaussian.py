@@ -128,7 +128,11 @@ def null_tail(
 ) -> float:
     """P(cd is at least this), by Imhof's integral. Its error is absolute, about 1e-10."""
     A, B = _quadratic_forms(X, V, subset, contrasts, reml)
-    values = np.linalg.eigvalsh(A - cd * B)
+    return positive_chance(np.asarray(np.linalg.eigvalsh(A - cd * B), float))
+
+
+def positive_chance(values: Floats) -> float:
+    """Of a sum of squared normals with these weights."""
     values = values / np.abs(values).max()
 
     def integrand(log_u: float) -> float:

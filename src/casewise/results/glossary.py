@@ -73,6 +73,8 @@ COLUMNS = {
     "cd": "the squared change in the estimates, in standard errors",
     "cooks_d": "Cook's distance: the mean squared change in the estimates, in standard errors",
     "leverage": "the share of the information that the unit holds, counted in parameters",
+    "total_leverage": "the unit's hat values in the whole model, with the absorbed effects",
+    "first_stage_f": "the least first-stage F without the unit, for errors of equal variance",
     "mdffits": "Cook's distance with the errors estimated without the unit",
     "covratio": "above 1, the estimates are less precise without the unit",
     "scaled": "how many standard deviations the distance lies above that of a like unit",

@@ -89,8 +89,10 @@ def columns_asked(formula: Formula | Node) -> ColumnsAsked:
     sides, variables, labels = [formula], list[Node](), list[str]()
     if isinstance(formula, Formula):
         sides = [formula.fixed, *(term.effects for term in formula.random)]
+        sides += [own for own in (formula.endogenous, formula.instruments) if own is not None]
         variables = [formula.response]
         labels = [name for term in formula.random for own in term.factors for name in own]
+        labels += [name for own in formula.absorbed for name in own]
     outside_dot, removed = {*labels, *(name for v in variables for name in _names(v))}, []
     for side in sides:
         assert not isinstance(side, Formula)

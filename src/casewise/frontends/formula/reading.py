@@ -18,6 +18,7 @@ from casewise.frontends.formula import DesignSchema, names, syntax
 from casewise.frontends.formula.algebra import TermList, Variable, expand
 from casewise.frontends.formula.evaluation import Scope
 from casewise.frontends.formula.frame import ModelFrame
+from casewise.frontends.formula.labels import label
 from casewise.frontends.formula.matrices import design_matrix
 from casewise.frontends.formula.scopes import FitScope
 from casewise.frontends.formula.syntax import Name, Node
@@ -40,10 +41,13 @@ class ModelTerms:
     fixed: TermList
     random: tuple[tuple[TermList, Combination], ...]  # independent terms, each with its factor
     columns: tuple[str, ...]  # all that it reads
+    absorbed: tuple[Combination, ...] = ()
+    instrumented: tuple[TermList, ...] = ()  # the endogenous terms and the instruments, if any
 
     @property
     def factor_columns(self) -> Combination:
-        return tuple(dict.fromkeys(name for _, factor in self.random for name in factor))
+        factors = [*(factor for _, factor in self.random), *self.absorbed]
+        return tuple(dict.fromkeys(name for factor in factors for name in factor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +65,23 @@ def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     formula, known = supported_formula(text), frozenset(columns)
     response = Variable.of(formula.response, known)
     labels = [name for bar in formula.random for factor in bar.factors for name in factor]
-    taken = {*labels, *names.columns_in(response.node, known)}
+    labels += [name for factor in formula.absorbed for name in factor]
+    stages = [own for own in (formula.endogenous, formula.instruments) if own is not None]
+    taken = {
+        *labels,
+        *(name for own in (response.node, *stages) for name in names.columns_in(own, known)),
+    }
     dot = _dot(formula.fixed, [name for name in columns if name not in taken])
     fixed = expand(formula.fixed, known, dot, bars=True)
+    fixed = replace(fixed, intercept=True) if formula.absorbed else fixed  # which they span
+    instrumented = tuple(_stage(own, known, fixed.intercept) for own in stages)
     random = tuple(
         (effects, factor)
         for bar in formula.random
         for factor in bar.factors
         for effects in _independent(bar, expand(bar.effects, known, dot))
     )
-    lists = [fixed, *(effects for effects, _ in random)]
+    lists = [fixed, *(effects for effects, _ in random), *instrumented]
     if response.key in {own.variables[k].key for own in lists for term in own.terms for k in term}:
         raise InputError(
             f"{response.label} is on both sides of the formula. Remove it on the right."
@@ -78,7 +89,20 @@ def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     variables = [response, *(v for own in lists for v in (*own.variables, *own.offsets))]
     read = [name for variable in variables for name in names.columns_in(variable.node, known)]
     read = list(dict.fromkeys([*read, *labels]))
-    return ModelTerms(" ".join(text.split()), response, fixed, random, tuple(read))
+    return ModelTerms(
+        " ".join(text.split()), response, fixed, random, tuple(read), formula.absorbed, instrumented
+    )
+
+
+def _stage(side: Node, known: frozenset[Any], intercept: bool) -> TermList:
+    """The endogenous terms or the instruments, whose factors are coded beside that intercept."""
+    terms = expand(side, known, ())
+    if terms.offsets or not terms.terms:
+        raise InputError(
+            f"{label(side)} is no list of endogenous terms or instruments. Name at least one, and"
+            " no offset, as in y ~ x | price ~ tax."
+        )
+    return replace(terms, intercept=intercept)
 
 
 def _independent(bar: RandomTerm, effects: TermList) -> list[TermList]:
@@ -139,7 +163,7 @@ def read_in(
         present &= ~np.isnan(values)
     for grouping in groupings.values():
         present &= grouping.codes >= 0
-    lists = [terms.fixed, *(effects for effects, _ in terms.random)]
+    lists = [terms.fixed, *(effects for effects, _ in terms.random), *terms.instrumented]
     frame = _model_frame(scope, [terms.response], lists, terms.factor_columns, present)
     return Reading(terms, frame, vectors, groupings)
 
@@ -174,7 +198,7 @@ def assemble(
     if frame.complete.any():
         frame.check()
         y, trials = _response(frame, terms.response, binomial, schema)
-        X, x_names = design_matrix(frame, terms.fixed, "fixed", schema)
+        X, x_names, stages = _covariates(frame, terms, schema)
         designs = [design_matrix(frame, own, "random", schema) for own, _ in terms.random]
         Z, z_names = designs[0] if len(designs) == 1 else (None, [])
         for offset in terms.fixed.offsets:
@@ -183,7 +207,7 @@ def assemble(
         raise frame.no_rows()
     else:
         y, x_names, z_names = np.full(len(table), np.nan), list(schema.names), list(schema.z_names)
-        X, designs = np.zeros((len(y), len(x_names))), []
+        X, designs, stages = np.zeros((len(y), len(x_names))), [], {}
         Z = np.zeros((len(y), len(z_names))) if z_names else None
     if schema and schema.names and (*x_names, *z_names) != schema.names + schema.z_names:
         raise InputError(f"The formula gives other columns here: {listing(x_names)}. Simplify it.")
@@ -200,11 +224,42 @@ def assemble(
         ]
     return prepare(
         y, X, names=x_names, Z=Z, z_names=z_names, trials=trials, threads=threads,
-        groups=groups, terms=several,
+        groups=groups, terms=several, **stages,
         times=reading.groupings.get("times"), weights=vectors.get("weights"),
         offset=vectors.get("offset"), least_rows=0 if schema else 2,
         source=Source(terms.text, terms.response.label, frame.scope.index, table),
     )  # fmt: skip
+
+
+def _covariates(
+    frame: ModelFrame, terms: ModelTerms, schema: DesignSchema | None
+) -> tuple[Floats, list[str], dict[str, Any]]:
+    """X, which ends with any endogenous columns, its names, and what else `prepare` then takes."""
+    if not terms.absorbed and not terms.instrumented:
+        return *design_matrix(frame, terms.fixed, "fixed", schema), {}
+
+    def columns(own: TermList, with_intercept: bool) -> tuple[Floats, list[str]]:
+        if not own.terms and not (own.intercept and with_intercept):
+            return np.zeros((len(frame.complete), 0)), []
+        matrix, titles = design_matrix(frame, own, "fixed")
+        first = int(own.intercept and not with_intercept)
+        return matrix[:, first:], titles[first:]
+
+    X, titles = columns(terms.fixed, not terms.absorbed)
+    factors = {"^".join(own): _groups(frame.scope.frame, own) for own in terms.absorbed}
+    more: dict[str, Any] = {"absorb": factors}
+    if terms.instrumented:
+        (last, own), (excluded, theirs) = (columns(own, False) for own in terms.instrumented)
+        if twice := [name for name in own if name in (*titles, *theirs)]:
+            raise InputError(
+                f"{twice[0]} is endogenous, so it cannot also be a covariate or an instrument."
+                " Write it once, as in y ~ x | price ~ tax."
+            )
+        X, titles = np.hstack([X, last]), titles + own
+        more |= {"instruments": excluded, "instrument_names": theirs, "endogenous": len(own)}
+    if not titles:
+        raise InputError("The formula has absorbed effects alone. Add a covariate before the bar.")
+    return X, titles, more
 
 
 def right_side_matrix(

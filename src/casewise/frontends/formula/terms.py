@@ -7,7 +7,7 @@ from casewise._errors import InputError
 from casewise.frontends.formula import syntax
 from casewise.frontends.formula.labels import label
 from casewise.frontends.formula.parser import parse_expression
-from casewise.frontends.formula.syntax import Brackets, Chain, Name, Node, Unary
+from casewise.frontends.formula.syntax import Brackets, Chain, Constant, Name, Node, Unary
 
 AS_LABELS = ("factor", "as.factor", "C", "ordered", "as.ordered", "as.character")
 
@@ -42,7 +42,7 @@ class Formula:
 
 
 def parse_formula(text: object) -> Formula:
-    """Every form of the language, whether or not there is a model for it."""
+    """Every form of the language, whether or not they go together."""
     if isinstance(text, str) and (not text.strip() or text.strip().endswith("~")):
         raise _no_sides(text)
     tree = parse_expression(text)
@@ -59,7 +59,7 @@ def parse_formula(text: object) -> Formula:
         syntax.unbracketed(response),
         fixed,
         tuple(_random_term(bar) for bar in summands(fixed) if is_bar(bar)),
-        tuple(_combination(own, "^") for part in parts for own in summands(part)),
+        tuple(own for part in parts for own in _absorbed(part)),
         endogenous,
         instruments[0] if instruments else None,
     )
@@ -67,13 +67,10 @@ def parse_formula(text: object) -> Formula:
 
 def supported_formula(text: object) -> Formula:
     formula = parse_formula(text)
-    if formula.instruments is not None:
-        raise InputError("Instruments, as in y ~ x | price ~ tax, are not supported yet.")
-    if formula.absorbed:
-        name = ":".join(formula.absorbed[0])
+    if formula.random and (formula.absorbed or formula.instruments is not None):
         raise InputError(
-            f"Absorbed effects, as in y ~ x | {name}, are not supported yet. For dummies add"
-            f" factor({name}). A random term goes in brackets: + (1 | {name})."
+            f"{formula.random[0].text} cannot be used with absorbed effects or instruments. Write"
+            " each random term in brackets, and any fixed factor as factor(g)."
         )
     return formula
 
@@ -110,6 +107,19 @@ def _random_term(bar: Node) -> RandomTerm:
     if len(bar.operands) > 2:
         raise InputError(f"{text} has more than one bar. Write it as in (1 + x | g).")
     return RandomTerm(text, bar.operands[0], _factors(bar.operands[1]), bar.operators[0] == "|")
+
+
+def _absorbed(part: Node) -> list[Combination]:
+    """fixest reads a lone 0 or 1 as none."""
+    if any(isinstance(own, Chain | Unary) and "-" in _signs(own) for own in syntax.walk(part)):
+        raise InputError(f"{label(part)} has a minus. Join the absorbed factors by + alone.")
+    if syntax.unbracketed(part) in (Constant(0.0, "0"), Constant(1.0, "1")):
+        return []
+    return [_combination(own, "^") for own in summands(part)]
+
+
+def _signs(node: Chain | Unary) -> tuple[str, ...]:
+    return node.operators if isinstance(node, Chain) else (node.operator,)
 
 
 def _factors(node: Node) -> tuple[Combination, ...]:

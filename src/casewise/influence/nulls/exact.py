@@ -14,6 +14,7 @@ from casewise._types import Floats, Ints
 from casewise.influence.nulls.bootstrap import MSTD_PER_MAD, bootstrap, standardise
 from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask
 from casewise.influence.nulls.student import two_sided_tail
+from casewise.influence.one_step import steps_in_rows
 
 
 class ExactSampler:
@@ -25,7 +26,9 @@ class ExactSampler:
         self.df, self.divisor = task.gaussian_scale()
         self.added = task.added is not None
         self.distance = task.cd / self.divisor
-        self.single_rows = (task.units.sizes == 1) & (task.model.scale.known is None)
+        self.single_rows = (task.units.sizes == 1) & (
+            task.model.scale.known is None and steps_in_rows(task.model)
+        )
         self._total = task.weight_sums(1)
         self.several_weights = task.several_weights()
 

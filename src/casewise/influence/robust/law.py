@@ -13,7 +13,6 @@ from casewise.influence.robust.statistics import has_one_direction, some_of
 from casewise.influence.robust.tail import LearntTail, histogram, learn_tail
 from casewise.influence.robust.trend import Trend, covariate, learn_trend
 from casewise.influence.units import ROWS, Units
-from casewise.models.capabilities import Capability
 from casewise.models.interface import BaseModel, Estimates, Model
 
 LEAST_UNITS = 40  # to learn a tail from
@@ -102,8 +101,6 @@ def heaviest_direction(
 def step_of(split: Split) -> float:
     """What one more count typically adds to the root of a unit's statistic."""
     side = split.sides[0]
-    if not side.model.can(Capability.EXPONENTIAL_FAMILY):
-        return 0.0
     return float(np.median(side.model.residual_steps()) / np.sqrt(np.median(side.units.sizes)))
 
 

@@ -13,6 +13,7 @@ from casewise.influence.units import Units
 from casewise.models.interface import Model
 
 DIVERGED = 1e-3  # a coefficient that runs off to infinity takes its information with it
+RUN_OFF = 8.0  # in the typical linear predictor
 NO_VARIANCE = "is perfect, or a huge value has taken all the others' digits"
 
 
@@ -41,18 +42,36 @@ def needed_for(model: Model, units: Units, out: Ints, lost: Floats, job: Job) ->
     return out[needed]
 
 
+def _nearest_first(inside: Bools, found: Floats) -> Ints:
+    out = np.flatnonzero(~inside)
+    return out[np.argsort(found[out], kind="stable")]
+
+
+def _has_run_off(model: Model, clean: Model) -> bool:
+    """As a mixed model of a rare outcome does, when the clusters with an event are left out."""
+    if model.scale.known is None or not model.has_clusters:
+        return False
+    before, after = model.linear_predictor(), clean.linear_predictor()
+    if before is None or after is None:
+        return False
+    return bool(abs(np.median(after) - np.median(before)) > RUN_OFF)
+
+
 def refit_inside(whole: Split, inside: Bools, found: Floats, job: Job) -> tuple[Split | str, Bools]:
     """The fit to the units inside, or why there is none; and the units that it needed besides."""
     model, units = whole.sides[0].model, whole.sides[0].units
     inside, needed = inside.copy(), np.zeros(len(inside), bool)
     if inside.all():
         return whole, needed
+    if model.scale.absorbed:
+        out = _nearest_first(inside, found)
+        needed[out[model.anchors_among(units.take(out))]] = True
+        if (inside := inside | needed).all():
+            return whole, needed
     lost = _lost_directions(model, rows_of(units, ~inside), job)
     for _ in range(3):
         if lost.size:
-            out = np.flatnonzero(~inside)
-            nearest_first = out[np.argsort(found[out], kind="stable")]
-            needed[needed_for(model, units, nearest_first, lost, job)] = True
+            needed[needed_for(model, units, _nearest_first(inside, found), lost, job)] = True
             inside |= needed
         if inside.all():
             return whole, needed
@@ -61,7 +80,7 @@ def refit_inside(whole: Split, inside: Bools, found: Floats, job: Job) -> tuple[
             return "has too few units", needed
         if clean.coordinates.resid_norm == 0:
             return NO_VARIANCE, needed
-        if clean.converged:
+        if clean.converged and not _has_run_off(model, clean):
             return Split.of(model, units, inside, clean, clean.estimates(), job), needed
         if not (lost := weak_axes(clean.coordinates.lower, DIVERGED)).size:
             break

@@ -26,7 +26,8 @@ def statistics(task: ScreeningTask) -> Floats:
         for part in chunks(len(found)):
             cd, own = task.cd[part], np.abs(weights[offsets[part.start] : offsets[part.stop]])
             if task.added is None and scale.known is None:
-                left = (scale.df - task.units.sizes[part]) / scale.divisor
+                lost = 0 if task.solved.lost_effects is None else task.solved.lost_effects[part]
+                left = (scale.df - task.units.sizes[part] + lost) / scale.divisor
                 cd = cd * np.where(left > 0, left, np.nan) / task.solved.rest_share[part]
             if len(own) == len(cd):
                 found[part] = cd / own

@@ -57,18 +57,19 @@ def check_measurable(model: Model) -> None:
         raise InputError("The fit is perfect, so deleting a set changes nothing.")
 
 
-def check_separable(model: Model, units: Units) -> None:
-    check_measurable(model)
-    if not model.separates(units.whole()):
-        raise InputError(
-            f"These {units.noun}s are correlated with each other, or with other rows,"
-            " so their joint influence is not a sum of parts, which this needs. Use whole"
-            " clusters, or give the sets to deletion(fit, subsets=...)."
-        )
+def separating(model: Model, units: Units, job: Job) -> Model | None:
+    """The model, or the same with further coefficients, if either separates the units."""
+    members = units.whole()
+    return model if model.separates(members) else model.as_coefficients(members, job)
 
 
-def build_blocks(model: Model, units: Units, contrasts: Floats | None, job: Job) -> Blocks:
-    check_separable(model, units)
+def build_blocks(given: Model, units: Units, contrasts: Floats | None, job: Job) -> Blocks:
+    check_measurable(given)
+    if (model := separating(given, units, job)) is None:
+        raise InputError(given.inseparable(units.noun))
+    if model.scale.rank > given.scale.rank:
+        first = np.eye(model.scale.rank, given.scale.rank)
+        contrasts = first if contrasts is None else first @ contrasts
     alone = one_step(model, units, contrasts, job)
     usable = (units.all_status(alone.status) == _status.OK).view(np.uint8)
     noise = dominant.noise_of(model)

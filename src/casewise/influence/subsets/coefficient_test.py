@@ -1,11 +1,12 @@
 """A coefficient and its test, as units are removed."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from casewise._errors import InputError
-from casewise._grouping import Members
+from casewise._grouping import Grouping, Members
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.influence import dominant
@@ -14,6 +15,10 @@ from casewise.influence.units import Units
 from casewise.models import capabilities
 from casewise.models.capabilities import Capability
 from casewise.models.interface import Model
+from casewise.models.intersections import intersect
+from casewise.models.sandwich import TooFewError, Vcov, sandwich_of
+
+BOUNDED_ENTRIES = 2_000_000  # of the absorbed effects' dummies
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,23 @@ class Retest:
         return self.margin < 0
 
 
+def by_units(model: Model, units: Units) -> Vcov:
+    """What se="robust" stands for."""
+    members = units.whole()
+    if not model.independent(members):
+        raise InputError(
+            f"These {units.noun}s are correlated with each other, or with other rows, and robust"
+            " errors need independent ones. Use se='model', or whole clusters."
+        )
+    if len(members.rows) < model.scale.rows:
+        raise InputError("Robust errors need every row in a unit: no missing by, and no prior.")
+    if units.members is None:
+        return Vcov("HC1")
+    codes = np.full(len(model.sample.status), -1, np.intp)
+    codes[model.sample.positions[members.rows]] = members.owners
+    return Vcov("CRV1", Grouping(units.name, codes, np.arange(len(members))))
+
+
 class CoefficientTest:
     def __init__(
         self,
@@ -43,38 +65,40 @@ class CoefficientTest:
         units: Units,
         position: int,
         goal: str,
-        robust: bool,
+        vcov: Vcov | None,
         df: str | None,
         alpha: float,
         job: Job,
     ) -> None:
         self.model, self.units, self.position, self.job = model, units, position, job
-        self.goal, self.robust, self.alpha = goal, robust, alpha
+        self.goal, self.vcov, self.robust, self.alpha = goal, vcov, vcov is not None, alpha
         model.require(capabilities.OVERTURN)
         self.members, self.df = units.whole(), df
-        self.independent = model.separates(self.members)
-        if robust and not self.independent:
-            raise InputError(
-                f"These {units.noun}s are correlated with each other, or with other rows, and"
-                " robust errors need independent ones. Use se='model', or whole clusters."
-            )
-        if robust and len(self.members.rows) < model.scale.rows:
-            raise InputError("Robust errors need every row in a unit: no missing by, and no prior.")
+        self.separate, robust = model.separates(self.members), vcov is not None
         plain = model.can(Capability.EXACT_STEP)
         self.exact_gains = plain and (
             goal == "sign" or not (robust or model.covariance_root is not None)
         )
         self.refit_cost = (1e6 + model.scale.rows * model.scale.rank * 50) * (1 if plain else 5)
-        if not self.independent and model.can(Capability.WARM_REFITS):
-            self.refit_cost += 2 * float(model.refit_cost(units.sizes[:1])[0])
+        self.refit_cost += model.effects_cost()
         self.sign = 1.0 if model.coordinates.coef()[position] >= 0 else -1.0
         self.gaining = False
         self.start = self._outcome(model, np.arange(len(units.live)), self.members)
         if self.start.model is None:
-            raise InputError(f"There are too few {units.noun}s for a robust standard error.")
+            raise InputError(
+                f"This coefficient has no robust standard error: there are too few {units.noun}s,"
+                " or one alone informs it."
+            )
         if goal == "significance" and self.start.p_value >= alpha:
             self.gaining = True
             self.start = self._outcome(model, np.arange(len(units.live)), self.members)
+
+    @cached_property
+    def has_bounds(self) -> bool:
+        """Whether branch and bound can be had, and soon."""
+        if self.separate or self.model.scale.absorbed * self.model.n_obs > BOUNDED_ENTRIES:
+            return self.separate
+        return self.model.as_coefficients(self.members, self.job) is not None
 
     def axis(self, model: Model) -> tuple[Floats, float]:
         """The coefficient as a contrast, and how far it moves for a unit step along that."""
@@ -109,17 +133,19 @@ class CoefficientTest:
         from scipy import special
 
         axis, length = self.axis(model)
-        scale, clustered = model.scale, self.units.members is not None
+        scale = model.scale
         root, df = model.covariance_root, model.test_df
         variance = (1 if root is None else ((axis.T @ root) ** 2).sum()) / scale.divisor
         if self.df is not None:
             df = float(model.satterthwaite_df(self.job)[self.position])
-        if self.robust:
-            df = len(left) - 1 if clustered else scale.df
-            if df < 1:
+        if self.vcov is not None:
+            try:
+                sandwich = sandwich_of(model, self.vcov, self.job)
+            except TooFewError:
                 return Retest()
-            correction = len(left) / (len(left) - 1) * (scale.rows - 1) / scale.df
-            variance = correction * float((self._scores(model, members, axis) ** 2).sum())
+            if sandwich.lost[self.position]:
+                return Retest()
+            variance, df = float(((axis.T @ sandwich.root) ** 2).sum()), sandwich.df
         estimate = model.coordinates.coef()[self.position]
         se, critical = length * np.sqrt(variance), -special.stdtrit(df, self.alpha / 2)
         return Retest(
@@ -131,13 +157,6 @@ class CoefficientTest:
             float(2 * special.stdtr(df, -abs(estimate) / se)) if se > 0 else np.nan,
             float(self._margin(estimate, se, float(critical))),
         )
-
-    def _scores(self, model: Model, members: Members, axis: Floats) -> Floats:
-        if not model.can(Capability.WHITENED_ROWS):
-            return model.unit_scores(members, self.job)[0] @ axis[:, 0]
-        rows, index = model.unit_rows(members, self.job)
-        products = (rows[:, :-1] @ axis[:, 0] * rows[:, -1])[index]
-        return np.add.reduceat(products, members.offsets[:-1])
 
     def gains(self, now: Retest) -> Floats:
         """How much nearer the goal each live unit's deletion would come. NaN if it cannot go."""
@@ -171,24 +190,33 @@ class CoefficientTest:
 
     def _robust_ratio(self, model: Model, units: Units, axis: Floats, steps: Floats) -> Floats:
         """The sandwich variance without each unit over that with it, to first order."""
-        members = units.whole()
-        scores = self._scores(model, members, axis)
-        if not model.can(Capability.WHITENED_ROWS):
-            return np.asarray(1 - scores**2 / (scores @ scores))
-        rows, index = model.unit_rows(members, self.job)
-        rows = rows[index]
-        pulls = rows[:, :-1] @ axis[:, 0]
-        spread = np.repeat(scores, members.sizes)
-        design, total = rows[:, :-1], scores @ scores
-        by_residuals = steps @ (design.T @ (spread * pulls))
-        by_design = np.add.reduceat(
-            pulls * (design @ (design.T @ (spread * rows[:, -1]))), members.offsets[:-1]
+        assert self.vcov is not None
+        members, every = units.whole(), np.arange(model.n_obs + 1)
+        clusters = (
+            self.vcov.members(model.sample)[0] if self.vcov.clusters else Members(every[:-1], every)
         )
-        return np.asarray(1 + (2 * (by_residuals + by_design) - scores**2) / total)
+        cluster_of, place = np.empty((2, model.n_obs), np.intp)
+        cluster_of[clusters.rows], place[clusters.rows] = clusters.owners, every[:-1]
+        pieces = intersect(members, cluster_of, clusters)
+        if not model.can(Capability.WHITENED_ROWS):
+            scores = model.unit_scores(clusters, self.job)[0] @ axis[:, 0]
+            gone = pieces.sum_by_unit(pieces.whole * scores[pieces.cluster] ** 2)
+            return np.asarray(1 - gone / (scores @ scores))
+        rows, index = model.score_rows(clusters, self.job)
+        rows = rows[index[place]]
+        design, pulls = rows[:, :-1], rows[:, :-1] @ axis[:, 0]
+        scores = np.asarray(np.bincount(cluster_of, pulls * rows[:, -1]), float)
+        spread = scores[cluster_of]
+        by_residuals = steps @ (design.T @ (spread * pulls))
+        by_design = pulls * (design @ (design.T @ (spread * rows[:, -1])))
+        own = pieces.sum_rows((pulls * rows[:, -1])[pieces.members.rows])
+        moved = 2 * pieces.sum_rows(by_design[pieces.members.rows])
+        moved += own * (own - 2 * scores[pieces.cluster])
+        return np.asarray(1 + (2 * by_residuals + pieces.sum_by_unit(moved)) / (scores @ scores))
 
     def estimates_along(self, now: Retest, chosen: Ints) -> Floats:
         """The estimate after each of these units in turn, with the variances held."""
-        if not self.independent:  # then each further set would cost as much as a refit
+        if not self.separate:  # then each further set would cost as much as a refit
             return np.full(len(chosen), np.nan)
         model, units = now.model, now.units
         assert model is not None

@@ -87,7 +87,7 @@ def all_subsets(
         enumerators = [blocks.walker(enumeration.Enumerator, size) for _ in range(job.threads)]
         for enumerator in enumerators:
             enumerator.prepare(blocks.single_rows, model.scale.divisor)
-        p, run = fit.rank, count / size
+        p, run = blocks.rows.shape[1] - 1, count / size
         if blocks.single_rows:
             cost = 1 + p / 10 + (100 + p * p) / run + (200 + 4 * p * p) / run**2
         else:

@@ -15,7 +15,7 @@ from casewise.influence.contrasts import coefficient_position, contrast_basis
 from casewise.influence.report import about
 from casewise.influence.subsets.blocks import build_blocks, check_measurable
 from casewise.influence.subsets.branch_and_bound import BranchAndBound
-from casewise.influence.subsets.coefficient_test import CoefficientTest, Retest
+from casewise.influence.subsets.coefficient_test import CoefficientTest, Retest, by_units
 from casewise.influence.units import choose_units
 from casewise.models import capabilities
 from casewise.models.base import Fit, base_model_of, model_of
@@ -53,7 +53,7 @@ def overturn(
         none. "reverse" makes it significant with the other sign.
     se : {"model", "robust"}, default "model"
         The standard error of the test. "robust" is HC1 for rows, and cluster-robust for any other
-        units, which must be independent.
+        units, which must be independent. A fit with a `vcov` is tested by that, whichever is given.
     df : {"satterthwaite"}, optional
         For a linear mixed model, a t test with Satterthwaite's degrees of freedom, found again in
         each refit. By default a model with clusters has a z test.
@@ -77,7 +77,7 @@ def overturn(
     The question is that of [1]_, which ranks the units once, by a linear approximation. Here the
     unit that helps most is removed, the model is fitted again, and the rest are ranked afresh.
     While more than 40 removals seem needed, a quarter of them go at once, and `se` is NaN between
-    the refits. So is `estimate`, if the units are correlated, as crossed ones are.
+    the refits. So is `estimate`, if the units share effects or a first stage.
 
     The set is the smallest only if `minimal` is true. The search gives up at half of the units,
     which does not prove that there is no such set.
@@ -97,8 +97,10 @@ def overturn(
     if df is not None:
         check_choice(df, "df", ("satterthwaite",))
         base_model_of(fit).require(capabilities.SATTERTHWAITE_TESTS)
-        if se == "robust":
-            raise InputError("df='satterthwaite' is for the model's own errors. Use se='model'.")
+        if se == "robust" or fit.vcov:
+            raise InputError(
+                "df='satterthwaite' is for the model's own errors, and not robust ones."
+            )
     model = model_of(fit)
     position = coefficient_position(fit, coefficient, "coefficient")
     check_choice(goal, "goal", ("sign", "significance", "reverse"))
@@ -108,7 +110,14 @@ def overturn(
     contrast_basis(fit, [coefficient])  # refuses an aliased one
     check_measurable(model)
     with Job(threads, progress) as job:
-        test = CoefficientTest(model, units, position, goal, se == "robust", df, alpha, job)
+        vcov = (
+            fit._sandwich.vcov
+            if fit._sandwich
+            else by_units(model, units)
+            if se == "robust"
+            else None
+        )
+        test = CoefficientTest(model, units, position, goal, vcov, df, alpha, job)
         removal = _greedy(test)
         minimal = False
         if removal.last.reached:
@@ -118,7 +127,7 @@ def overturn(
     removed = units.live[np.array(removal.removed if found else [], np.intp)]
     path = np.array(removal.path if found else removal.path[:1])
     end = removal.last if found else test.start
-    options = {"coefficient": coefficient, "goal": goal, "se": se, "alpha": alpha}
+    options = {"coefficient": coefficient, "goal": goal, "se": fit.vcov or se, "alpha": alpha}
     options |= {"df": df} if df else {}
     facts = {
         "found": found,
@@ -205,7 +214,7 @@ def _smallest(test: CoefficientTest, removal: RemovalPath) -> tuple[RemovalPath,
     count = len(test.units.live)
     # With exact gains, the first removal was the best single one.
     for size in range(1 + test.exact_gains, len(removal.removed)):
-        if test.goal == "sign" and test.exact_gains and test.independent:
+        if test.goal == "sign" and test.exact_gains and test.has_bounds:
             return _smallest_for_sign(test, removal)
         refits -= math.comb(count, size)
         if refits < 0:

@@ -33,11 +33,12 @@ from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
 from casewise.models.design import Design
 from casewise.models.family import Family, checked_response
-from casewise.models.glmm.model import RUNAWAY
 from casewise.models.interface import Estimates, Scale
 from casewise.models.intersections import variance_ratios
 from casewise.models.triangles import invert_lower
 
+# A standard error that has grown by this factor belongs to a coefficient on its way to infinity.
+RUNAWAY = 1e3
 KEPT_BYTES = 2**28  # of the models that added units were measured in
 
 

@@ -110,6 +110,9 @@ class CrossedModel(Model):
         sizes = list(map(pattern.sizes, range(len(pattern.levels))))
         return (kept, pattern, sizes) if min(map(np.count_nonzero, sizes)) > 1 else None
 
+    def effects_cost(self) -> float:
+        return 2e7 + 25 * self.data.pattern.cost(self.coordinates.rank + 1)
+
     def random_part(self, rng: np.random.Generator) -> Floats:
         """Each row's share of fresh effects."""
         effects = rng.standard_normal((self.data.pattern.firsts[-1], 1))

@@ -58,6 +58,7 @@ class Pattern(Stored, tag="crossed pattern"):
     codes: Ints
     levels: tuple[int, ...]
     widths: tuple[int, ...]
+    most_nested: int = blocked.MOST_NESTED  # factors in the chain
     _shapes: ClassVar = {"codes": "f n", "levels": "f", "widths": "f"}
 
     def _restored(self) -> None:
@@ -84,7 +85,7 @@ class Pattern(Stored, tag="crossed pattern"):
     def _parents(self) -> list[Ints]:
         """Of each factor but the last of the chain, which is as long as the nesting goes on."""
         found: list[Ints] = []
-        for f in range(min(len(self.levels), blocked.MOST_NESTED) - 1):
+        for f in range(min(len(self.levels), self.most_nested, blocked.MOST_NESTED) - 1):
             parents = parents_of(self.codes[f], self.codes[f + 1], self.levels[f])
             if parents is None:
                 break
@@ -101,7 +102,7 @@ class Pattern(Stored, tag="crossed pattern"):
         return int(self.firsts[-1] - self.firsts[self.depth])
 
     @cached_property
-    def _touched(self) -> tuple[Ints, Ints]:
+    def touched(self) -> tuple[Ints, Ints]:
         """For each level of the chain: how many dense effects it shares a row with, and which."""
         depth, dense = self.depth, self.dense
         if not dense:
@@ -118,24 +119,26 @@ class Pattern(Stored, tag="crossed pattern"):
 
     @cached_property
     def layout(self) -> blocked.Layout:
-        check_fits(
-            8 * COPIES * self.dense**2,
-            f"The dense block of {self.dense:,} crossed random effects",
-            "Only the largest factor, and those nested with it, are free of that cost. Give the"
-            " others fewer levels or slopes.",
-        )
-        (counts, columns), ends = self._touched, np.cumsum(self.levels)
+        (counts, columns), ends = self.touched, np.cumsum(self.levels)
         parents = [own + ends[f] for f, own in enumerate(self._parents)]
         return blocked.Layout(
             self.depth, self.levels, self.widths, np.concatenate([*parents, [0]]),
             offsets_of(counts), columns,
         )  # fmt: skip
 
+    def check_room(self) -> None:
+        check_fits(
+            8 * COPIES * self.dense**2,
+            f"The dense block of {self.dense:,} crossed random effects",
+            "Only the largest factor, and those nested with it, are free of that cost. Give the"
+            " others fewer levels or slopes.",
+        )
+
     def cost(self, columns: int) -> float:
         """Rough nanoseconds for one factorisation, with so many further columns."""
         depth, size = self.depth, self.dense + columns
         widths = np.repeat(self.widths[:depth], self.levels[:depth])
-        lengths = np.minimum(self._touched[0] + columns + sum(self.widths[:depth]), size / 3 + 9)
+        lengths = np.minimum(self.touched[0] + columns + sum(self.widths[:depth]), size / 3 + 9)
         return float(widths @ (40 + lengths**2 / 2) + size**2 * (2 + size / 100))
 
     def take(self, rows: Ints) -> "Pattern":
@@ -195,8 +198,10 @@ class CrossedRows(Stored, tag="crossed rows"):
         order = elimination_order(list(codes), own.levels, own.widths)
         moved = np.argsort(np.repeat(np.argsort(order), own.widths), kind="stable")
         levels, widths = (tuple(values[f] for f in order) for values in (own.levels, own.widths))
+        pattern = Pattern(codes[order], levels, widths)
+        pattern.check_room()
         return CrossedRows(
-            Pattern(codes[order], levels, widths),
+            pattern,
             np.vstack([self.z, other.z]).take(moved, axis=1),
             np.vstack([self.columns, other.columns]),
         )

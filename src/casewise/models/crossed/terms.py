@@ -139,10 +139,9 @@ def terms_of(
     )
     unit = max(np.flatnonzero(nested.sum(axis=1) == 1).tolist(), key=levels.__getitem__)
     order = elimination_order(codes, levels, widths)
-    pattern = Pattern(
-        np.array([codes[f] for f in order]),
-        *(tuple(own[f] for f in order) for own in (levels, widths)),
-    )
+    counts, effects = (tuple(own[f] for f in order) for own in (levels, widths))
+    pattern = Pattern(np.array([codes[f] for f in order]), counts, effects)
+    pattern.check_room()
     places = np.argsort(order)[factor_of]
     moved = np.argsort(np.repeat(places, list(map(len, names))), kind="stable")
     terms = Terms(

@@ -1,7 +1,8 @@
 """Fitting a generalised linear model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,8 @@ from casewise._errors import InputError, warn_of
 from casewise._runtime import Job, chunks
 from casewise._text import number
 from casewise._types import Floats
-from casewise.models.base import Fit, checked_scale, covariance
+from casewise.models.absorbed.poisson import absorbed_poisson_model
+from casewise.models.base import Fit, checked_scale, covariance, with_vcov
 from casewise.models.basis import orthonormalise
 from casewise.models.design import Design, DesignSummary, prepare
 from casewise.models.family import (
@@ -24,6 +26,7 @@ from casewise.models.glm.model import GlmModel, fit_from_eta
 from casewise.models.glm.scoring import GlmData, Scorable
 from casewise.models.interface import BaseModel
 from casewise.models.linear import estimate_linear
+from casewise.models.sandwich import checked_vcov
 
 SEPARATION = (
     "Separation: some rows are fitted perfectly in the limit, so a coefficient is infinite and the"
@@ -63,6 +66,8 @@ def fit_glm(
     shape: float | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    absorb: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    vcov: str | Mapping[str, Any] | None = None,
     names: Sequence[str] | None = None,
     threads: int | None = None,
     progress: bool | None = None,
@@ -89,6 +94,11 @@ def fit_glm(
         row deletes all of its weight.
     offset : array_like of shape (n,), optional
         A known part of the linear predictor.
+    absorb : array_like of shape (n,), or dict of them, optional
+        For the Poisson family with the log link: factors whose effects are absorbed, as in
+        `fit_linear`. Rows that the fit would give a mean of zero are left out, as "separated".
+    vcov : {"HC1", "HC2", "HC3"} or dict, optional
+        Robust standard errors, or clustered ones as ``{"CRV1": labels}`` or ``{"CRV3": labels}``.
     names : sequence of p str, optional
         The coefficients' names. The default is X's column names, or x0, x1 and so on.
     threads : int, optional
@@ -126,14 +136,24 @@ def fit_glm(
     with Job(threads, progress) as job:
         design = prepare(
             y, X, weights=weights, trials=trials, outcomes=outcomes, offset=offset, names=names,
-            threads=job.threads,
+            absorb=absorb, threads=job.threads,
         )  # fmt: skip
-        return estimate_glm(design, chosen, job)
+        errors = checked_vcov(vcov, design.sample)
+        return with_vcov(estimate_glm(design, chosen, job), errors, job)
 
 
 def estimate_glm(design: Design, family: Family, job: Job) -> Fit:
     if family.linear:
         return estimate_linear(design, job)
+    if design.absorbed:
+        own, design, doubts = absorbed_poisson_model(design, family, job)
+        notes, loglik = (
+            own.coordinates.doubts(design.names),
+            family.loglik(own.y, own.prior, own.deviance),
+        )
+        return glm_fit(
+            design, own, family, notes + doubts, False, own.deviance, loglik, own.prior.max()
+        )
     model, notes = glm_model(design, family, job)
     data = model.data
     loglik = family.loglik(data.y, data.prior, model.deviance)

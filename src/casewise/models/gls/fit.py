@@ -1,6 +1,6 @@
 """Fitting a linear model with correlated errors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from casewise._options import check_choice, check_flag
 from casewise._runtime import Job
 from casewise._text import number
 from casewise._types import Array, Floats, Ints
-from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik
+from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik, with_vcov
 from casewise.models.basis import orthonormalise
 from casewise.models.capabilities import Capability
 from casewise.models.design import Design, prepare
@@ -26,6 +26,7 @@ from casewise.models.gls.structures import (
     Unstructured,
     time_step,
 )
+from casewise.models.sandwich import checked_vcov
 
 MAX_TIMES = 50
 
@@ -80,6 +81,7 @@ def fit_gls(
     reml: bool = True,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    vcov: str | Mapping[str, Any] | None = None,
     names: Sequence[str] | None = None,
     threads: int | None = None,
     progress: bool | None = None,
@@ -108,6 +110,9 @@ def fit_gls(
         Prior weights, which divide each row's variance. A weight of 0 leaves it out.
     offset : array_like of shape (n,), optional
         A known part of the mean.
+    vcov : dict, optional
+        Clustered standard errors, as ``{"CRV1": labels}`` or ``{"CRV3": labels}``. The clusters
+        must be independent in the model.
     names : sequence of p str, optional
         The coefficients' names. The default is X's column names, or x0, x1 and so on.
     threads : int, optional
@@ -146,7 +151,8 @@ def fit_gls(
             y, X, groups=groups, times=times, weights=weights, offset=offset, names=names,
             threads=job.threads,
         )  # fmt: skip
-        return estimate_gls(design, correlation, check_flag(reml, "reml"), job)
+        errors, reml = checked_vcov(vcov, design.sample), check_flag(reml, "reml")
+        return with_vcov(estimate_gls(design, correlation, reml, job), errors, job)
 
 
 def estimate_gls(design: Design, correlation: Any, reml: bool, job: Job) -> GLSFit:

@@ -1,6 +1,7 @@
 """Fitting a mixed model."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from casewise._errors import InputError, warn_of
 from casewise._options import check_flag
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.models.base import checked_scale
+from casewise.models.base import checked_scale, with_vcov
 from casewise.models.basis import orthonormalise
 from casewise.models.crossed.fit import crossed_glmm_fit, crossed_linear_fit
 from casewise.models.design import Design, prepare
@@ -25,6 +26,7 @@ from casewise.models.mixed.terms import (
     random_design,
     root_of,
 )
+from casewise.models.sandwich import checked_vcov
 
 __all__ = ["MixedFit", "estimate_mixed", "fit_mixed", "gaussian_fit"]
 
@@ -41,6 +43,7 @@ def fit_mixed(
     offset: ArrayLike | None = None,
     reml: bool = True,
     nodes: int | None = None,
+    vcov: str | Mapping[str, Any] | None = None,
     names: Sequence[str] | None = None,
     threads: int | None = None,
     progress: bool | None = None,
@@ -76,6 +79,9 @@ def fit_mixed(
         For those two, the nodes of the adaptive Gauss-Hermite rule for each random effect; 1 is
         Laplace's approximation. The default is 15, 7 or 3 for one, two or three effects, and
         then 1. Several terms take only 1.
+    vcov : dict, optional
+        Clustered standard errors, as ``{"CRV1": labels}`` or ``{"CRV3": labels}``. The clusters
+        must be independent in the model.
     names : sequence of p str, optional
         The coefficients' names. The default is X's column names, or x0, x1 and so on.
     threads : int, optional
@@ -121,7 +127,8 @@ def fit_mixed(
             y, X, groups=groups, Z=Z, weights=weights, trials=trials, outcomes=outcomes,
             offset=offset, names=names, threads=job.threads,
         )  # fmt: skip
-        return estimate_mixed(design, chosen, check_flag(reml, "reml"), nodes, job)
+        errors, reml = checked_vcov(vcov, design.sample), check_flag(reml, "reml")
+        return with_vcov(estimate_mixed(design, chosen, reml, nodes, job), errors, job)
 
 
 def estimate_mixed(design: Design, family: Family, reml: bool, nodes: object, job: Job) -> MixedFit:

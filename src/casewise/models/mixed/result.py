@@ -139,7 +139,7 @@ class MixedFit(Fit, tag="mixed fit"):
 
     def _estimate_cells(self) -> dict[str, list[str]]:
         cells, df = super()._estimate_cells(), self.satterthwaite_df
-        if df is not None:
+        if df is not None and self.vcov is None:
             cells["df"] = [f"{own:.0f}" if own >= 1000 else number(own) for own in df]
         return cells
 

@@ -1,0 +1,32 @@
+"""Exact leverages in Kline, Saggio and Soelvsten's test data, from ../shared/data."""
+
+import time
+import tracemalloc
+from pathlib import Path
+
+import pandas as pd
+from publish import machine, publish, table
+
+import casewise as cw
+
+WAGES = Path(__file__).parents[2] / "shared" / "data" / "workers_firms.csv.gz"
+
+
+def measured(data):
+    tracemalloc.start()
+    start = time.perf_counter()
+    leverages = cw.deletion(cw.fit("log_wage ~ year | worker + firm", data))["total_leverage"]
+    taken, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert abs(leverages.sum() - round(leverages.sum())) < 1e-6  # the model's rank
+    counts = (len(data), data.worker.nunique(), data.firm.nunique())
+    return [*(f"{own:,}" for own in counts), f"{taken:.2g} s", f"{peak / 1e6:,.0f} MB"]
+
+
+if __name__ == "__main__":
+    wages = pd.read_csv(WAGES)
+    # Ten times the workers, at the same firms.
+    copies = [wages.assign(worker=10 * wages.worker + k) for k in range(10)]
+    rows = [measured(wages), measured(pd.concat(copies))]
+    header = ["Rows", "Workers", "Firms", "Fit and leverages", "Memory"]
+    publish("scale.md", "leverages", table(header, rows), f"Measured on {machine()}.")

@@ -1,0 +1,1 @@
+"""Models with absorbed effects or instruments: least squares, Poisson and two stages."""

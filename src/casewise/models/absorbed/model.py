@@ -1,0 +1,225 @@
+"""What the models with absorbed effects share. One with instruments may have no such effects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+
+from casewise._grouping import Grouping, Members
+from casewise._runtime import Job
+from casewise._stored.checks import damaged
+from casewise._text import counted, printable
+from casewise._types import Bools, Floats, Ints
+from casewise.models.absorbed.projection import Projection, not_singletons
+from casewise.models.basis import Coordinates
+from casewise.models.crossed.pattern import Pattern, parents_of
+from casewise.models.design import Sample
+from casewise.models.interface import Lazy, Model, Scale
+
+MOST_AS_COEFFICIENTS, MOST_ENTRIES = 1000, 50_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AbsorbedModel(Model):
+    """Its `columns` are weighted, and have the effects taken off. The last ones are [Q e]."""
+
+    pattern: Pattern | None
+    factors: tuple[Grouping, ...]  # as they were given
+    columns: Floats
+    sample: Sample
+    coordinates: Coordinates
+    scale: Scale
+    # A model that is `held_at` another fit has yet to take off the effects, fitted to these rows.
+    held: bool = False
+    known: Bools | None = None
+    clusters = None
+    _shapes: ClassVar = {"sample.positions": "n", "columns": "n w", "known": "n"}
+
+    def _restored(self) -> None:
+        fits = self.columns.shape[1] > self.scale.rank == self.coordinates.rank
+        if self.pattern is not None:
+            fits &= self.pattern.codes.shape[1] == self.n_obs and self.pattern.most_nested == 1
+            fits &= set(self.pattern.widths) == {1}
+        if not fits:
+            raise damaged(type(self), "the columns do not fit the rest")
+
+    @property
+    def roots(self) -> Floats:
+        """Of the rows' weights."""
+        roots = self.sample.root_weights
+        return np.ones(self.n_obs) if roots is None else roots
+
+    @cached_property
+    def projection(self) -> Projection:
+        assert self.pattern is not None
+        return Projection(self.pattern, self.roots * (1 if self.known is None else self.known))
+
+    def keeping(self, projection: Projection | None) -> Self:
+        """Spares factoring again."""
+        if projection is not None:
+            vars(self)["projection"] = projection
+        return self
+
+    @cached_property
+    def _z(self) -> Floats:
+        return self.projection.z if self.known is None else self.projection.loadings(self.roots)
+
+    @cached_property
+    def resid(self) -> Floats:
+        if self.pattern is None or not self.held:
+            return self.columns
+        return self.projection.take_off(self.columns.copy(), self._z)
+
+    def whitened(self, units: Members, columns: Floats, job: Job) -> tuple[Floats, Ints | None]:
+        """The units' rows of residual `columns`, given the others, and the effects' rank lost."""
+        rows = columns[units.rows]
+        if self.pattern is None:
+            return rows, None
+        if self.known is None:
+            return self.projection.deleted(units, rows, job)
+        return self.projection.added(self._z, units, rows, job), None
+
+    @cached_property
+    def rows(self) -> Floats:
+        """[Q e], not whitened."""
+        return np.ascontiguousarray(self.resid[:, -self.scale.rank - 1 :])
+
+    def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
+        return self.rows_and_losses(units, job)[:2]
+
+    def rows_and_losses(self, units: Members, job: Job) -> tuple[Floats, Ints, Ints | None]:
+        rows, lost = self.whitened(units, self.rows, job)
+        return rows, np.arange(len(rows)), lost
+
+    def rest(self, members: Ints, columns: Floats) -> tuple[Floats, Projection | None]:
+        """The other rows of weighted `columns`, with the effects taken off again."""
+        kept = np.delete(np.arange(self.n_obs), members)
+        if self.pattern is None or not len(kept):
+            return columns[kept], None
+        projection = Projection(self.pattern.take(kept), self.roots[kept])
+        return projection.take_off(columns[kept]), projection
+
+    def effects_cost(self) -> float:
+        return 0.0 if self.pattern is None else 1e6 + 4 * self.pattern.cost(0) + 300 * self.n_obs
+
+    def other_rows(self, members: Ints, directions: Floats, job: Job) -> Floats:
+        return self.rest(members, self.rows @ directions)[0]
+
+    def separates(self, units: Members) -> bool:
+        return self.pattern is None or self.pattern.separates(units)
+
+    def independent(self, units: Members) -> bool:
+        return True
+
+    def as_coefficients(self, units: Members, job: Job) -> Self | None:
+        """The effects that units share become further columns of Q."""
+        assert self.pattern is not None
+        pattern, roots, owners = self.pattern, self.roots, np.full(self.n_obs, -1, np.intp)
+        owners[units.rows] = units.owners
+        pairs = zip(pattern.codes, pattern.levels, strict=True)
+        own = np.array([parents_of(codes, owners, levels) is not None for codes, levels in pairs])
+        levels = np.array(pattern.levels)
+        count = int(levels[~own].sum())
+        if count > MOST_AS_COEFFICIENTS or count * self.n_obs > MOST_ENTRIES:
+            return None
+        dummies = (
+            np.hstack(
+                [pattern.codes[f][:, None] == np.arange(levels[f]) for f in np.flatnonzero(~own)]
+            )
+            * roots[:, None]
+        )
+        dummies /= np.maximum(np.linalg.norm(dummies, axis=0), 1e-300)
+        if own.any():
+            inner = Pattern(pattern.codes[own], tuple(levels[own].tolist()), (1,) * own.sum(), 1)
+            Projection(inner, roots).take_off(dummies)
+        left, values, _ = np.linalg.svd(dummies, full_matrices=False)
+        basis, (p, lower) = left[:, values > 1e-7], (self.scale.rank, self.coordinates.lower)
+        k, places = basis.shape[1], [*range(p), -1]
+        wider, uncentre = np.eye(p + k + 1), np.zeros((len(self.coordinates.uncentre), p + k + 1))
+        wider[np.ix_(places, places)], uncentre[:, places] = lower, self.coordinates.uncentre
+        return replace(
+            self,
+            pattern=None,
+            columns=np.column_stack([self.rows[:, :-1], basis, self.rows[:, -1]]),
+            coordinates=replace(self.coordinates, lower=wider, uncentre=uncentre),
+            scale=replace(self.scale, rank=p + k, absorbed=self.scale.absorbed - k),
+        )
+
+    def inseparable(self, noun: str) -> str:
+        return (
+            f"These {noun}s share absorbed effects, which this must then hold as coefficients. It"
+            f" can hold {MOST_AS_COEFFICIENTS:,}, and {MOST_ENTRIES:,} entries of their dummies."
+            " Use whole levels of the largest factor, or deletion(fit, subsets=...)."
+        )
+
+    def anchors_among(self, units: Members) -> Ints:
+        """With no row of a level left, none of them could be told to disagree."""
+        found, owners = np.zeros(len(units), bool), units.owners
+        for codes in () if self.pattern is None else self.pattern.codes:
+            sizes, own = np.bincount(codes), codes[units.rows]
+            first, last = np.zeros((2, len(sizes)), np.intp)
+            first[own[::-1]], last[own] = owners[::-1], owners
+            emptied = np.bincount(own[~found[owners]], minlength=len(sizes)) == sizes
+            found[first[emptied & (first != last)]] = True
+        return np.flatnonzero(found)
+
+    def given(self, known: Bools, job: Job) -> Self:
+        return replace(self, known=known.copy(), held=True)
+
+    def only(self, rows: Ints, **changes: object) -> Self:
+        pattern = self.pattern.take(rows) if self.pattern else None
+        return replace(self, pattern=pattern, sample=self.sample.only(rows), held=True, **changes)  # type: ignore[arg-type]
+
+    def score_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
+        return self.rows, units.rows
+
+    def hat_values(self, job: Job) -> Floats:
+        return super().hat_values(job) + (0 if self.pattern is None else self.projection.leverages)
+
+    @cached_property
+    def _not_singletons(self) -> Bools | None:
+        return None if self.pattern is None else not_singletons(self.pattern)
+
+    def small_sample_counts(self, clusters: Members | None) -> tuple[int, int, int]:
+        """As in fixest: singletons count for nothing, nor do effects nested in the clusters."""
+        kept, scale = self._not_singletons, self.scale
+        if self.pattern is None or kept is None:
+            return super().small_sample_counts(clusters)
+        rows, absorbed = int(kept.sum()), scale.absorbed - int((~kept).sum())
+        if clusters is None:
+            return rows, rows, scale.rank + absorbed
+        owners = np.empty(self.n_obs, np.intp)
+        owners[clusters.rows] = clusters.owners
+        others = [
+            np.count_nonzero(np.bincount(codes[kept])) - 1
+            for codes, levels in zip(self.pattern.codes, self.pattern.levels, strict=True)
+            if parents_of(codes[kept], owners[kept], levels) is None
+        ]
+        count = int(np.count_nonzero(np.bincount(owners[kept])))
+        return rows, count, scale.rank + min(absorbed, 1 + int(sum(others)))
+
+    def own_columns(self, units: Callable[[], Members], job: Job) -> dict[str, Lazy]:
+        def hat_values() -> Floats:
+            with job.again() as quiet:
+                own = units()
+                return np.add.reduceat(self.hat_values(quiet)[own.rows], own.offsets[:-1])
+
+        return {} if self.pattern is None else {"total_leverage": hat_values}
+
+    @property
+    def groupings(self) -> tuple[Grouping, ...]:
+        return self.factors
+
+    def describe(self) -> str:
+        text, kept = super().describe(), self._not_singletons
+        if kept is None:
+            return text
+        used = (np.bincount(self.sample.used(own.codes)) for own in self.factors)
+        listed = " and ".join(
+            f"{printable(own.name)} ({np.count_nonzero(sizes):,})"
+            for own, sizes in zip(self.factors, used, strict=True)
+        )
+        alone = f", with {counted(int((~kept).sum()), 'singleton')}" * (not kept.all())
+        return f"{text}, absorbing {listed}{alone}"

@@ -1,0 +1,272 @@
+"""Poisson regression with absorbed effects, by iterated weighted least squares."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from casewise import _status
+from casewise._errors import InputError
+from casewise._grouping import Members
+from casewise._kernels import glm
+from casewise._runtime import Job
+from casewise._types import Bools, Floats, Ints
+from casewise.models.absorbed.linear import Absorbed
+from casewise.models.absorbed.model import AbsorbedModel
+from casewise.models.absorbed.projection import Projection
+from casewise.models.basis import orthonormalise_in_place, unit_grams
+from casewise.models.capabilities import Capability
+from casewise.models.crossed.pattern import Pattern
+from casewise.models.design import Design
+from casewise.models.family import Family, checked_response
+from casewise.models.interface import Estimates, Scale
+from casewise.models.triangles import invert_lower
+
+POISSON = Family("poisson", "log")
+MOST_STEPS = 200
+SETTLED = 1e-9  # of the longest step in a linear predictor
+SEPARATED = -np.inf  # such a row's linear predictor, which gives it no weight
+
+
+def deviance_of(y: Floats, prior: Floats, eta: Floats) -> float:
+    return float(prior @ glm.moments(POISSON.codes, y, eta)[3])
+
+
+def working_columns(x: Floats, y: Floats, prior: Floats, eta: Floats) -> tuple[Floats, Floats]:
+    """The weighted design with the Pearson residuals, and the weights' roots."""
+    mean = np.exp(eta)
+    roots = np.sqrt(prior * mean)
+    resid = prior * (y - mean) / np.where(roots > 0, roots, np.inf)
+    return np.column_stack([x * roots[:, None], resid]), roots
+
+
+def in_empty_levels(pattern: Pattern, weights: Floats) -> Bools:
+    """The rows that have a level whose weights are all zero."""
+    return np.asarray(
+        np.any([np.bincount(own, weights)[own] == 0 for own in pattern.codes], axis=0)
+    )
+
+
+class Maximum(NamedTuple):
+    eta: Floats
+    change: Floats
+    effects: Floats  # their change
+    converged: bool
+
+
+def maximise(
+    pattern: Pattern, x: Floats, y: Floats, prior: Floats, eta: Floats, job: Job
+) -> Maximum:
+    """From an `eta` that the model can give.
+
+    Rows are separated if some direction lowers their means, which should be zero, and moves no
+    other row. Newton's step becomes that direction once the other rows have settled.
+    """
+    eta = np.where(in_empty_levels(pattern, y), SEPARATED, eta)
+    change, effects = np.zeros(x.shape[1]), np.zeros((pattern.firsts[-1], 1))
+    deviance, references, ones = (
+        deviance_of(y, prior, eta),
+        None,
+        np.ones((len(y), len(pattern.levels))),
+    )
+    for done in range(MOST_STEPS):
+        job.report("fitting", done / (done + 5))
+        columns, roots = working_columns(x, y, prior, eta)
+        projection = Projection(pattern, roots, references)
+        references, fitted = projection.references, projection.effects_of(columns)
+        columns -= pattern.predict(projection.z, fitted)
+        gram = columns.T @ columns
+        step = np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], 1e-13)[0]
+        moved = fitted @ np.append(-step, 1)[:, None] / projection.unit
+        move = np.where(roots > 0, x @ step + pattern.predict(ones, moved)[:, 0], 0.0)
+        if move.min() < -0.5 and max(move.max(), -move[y > 0].min()) < 1e-5:
+            eta, references = np.where(move < -1e-2, SEPARATED, eta), None
+            deviance = deviance_of(y, prior, eta)
+            continue
+        longest = np.abs(move).max()
+        for share in 0.5 ** np.arange(30) / max(longest / 5, 1):
+            tried = deviance_of(y, prior, eta + share * move)
+            if tried <= deviance * (1 + 1e-10) or longest < 1e-3:
+                break
+        eta, change, effects = eta + share * move, change + share * step, effects + share * moved
+        deviance = tried
+        if longest**2 < SETTLED / 1000:  # as the next step would be about this one's square
+            return Maximum(eta, change, effects, True)
+    return Maximum(eta, change, effects, False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
+    """The linear model on the working weights and Pearson residuals."""
+
+    x: Floats  # Q before it is weighted, up to the effects
+    y: Floats
+    prior: Floats
+    eta: Floats
+    converged: bool
+    parent_eta: Floats | None = None  # of a `trimmed` fit: at every row that it was cut from
+    variance_names = ()
+    capabilities = (
+        Capability.IN_MEMORY
+        | Capability.WHITENED_ROWS
+        | Capability.REFIT
+        | Capability.SIMULATE_UNITS
+        | Capability.TRIMMING
+    )
+    _shapes: ClassVar = AbsorbedModel._shapes | {"x": "n p", "y": "n", "prior": "n", "eta": "n"}
+
+    @cached_property
+    def roots(self) -> Floats:
+        return np.asarray(np.sqrt(self.prior * np.exp(self.eta)))
+
+    @property
+    def deviance(self) -> float:
+        return deviance_of(self.y, self.prior, self.eta)
+
+    def _fitted(
+        self, members: Ints, directions: Floats, y: Floats, job: Job
+    ) -> tuple[Self, Maximum] | None:
+        assert self.pattern is not None
+        kept = np.delete(np.arange(self.n_obs), members)
+        if not y[kept].any():
+            return None
+        pattern, x, prior = self.pattern.take(kept), self.x[kept] @ directions, self.prior[kept]
+        found = maximise(pattern, x, y[kept], prior, self.eta[kept], job)
+        columns, roots = working_columns(x, y[kept], prior, found.eta)
+        projection = Projection(pattern, roots)
+        lower = orthonormalise_in_place(projection.take_off(columns), 0, job)
+        scale = _scale(len(kept), lower, projection)
+        # Rows that are now separated may have been all that informed a coefficient.
+        if scale.df < 1 or np.linalg.svd(lower[:-1, :-1], compute_uv=False)[-1] < 1e-6:
+            return None
+        refit = replace(
+            self, pattern=pattern, columns=columns, sample=self.sample.without(members),
+            coordinates=self.coordinates.moved(directions, lower, found.change), scale=scale,
+            x=x @ invert_lower(lower[:-1, :-1]).T, y=y[kept], prior=prior, eta=found.eta,
+            converged=found.converged,
+        )  # fmt: skip
+        return refit.keeping(projection), found
+
+    def without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
+        found = self._fitted(members, directions, self.y, job)
+        return found and found[0]
+
+    def simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
+        y = rng.poisson(self.roots**2) / self.prior
+        found = self._fitted(np.zeros(0, np.intp), np.eye(self.scale.rank), y, job)
+        return found and found[0]
+
+    def compare(self, refit: Self, step: Floats, job: Job) -> tuple[float, float, Floats]:
+        """The displacement has the effects fitted again to all the rows."""
+        assert self.pattern is not None
+        eta = self.eta - self.x @ step * self.coordinates.resid_norm
+        eta = maximise(self.pattern, self.x[:, :0], self.y, self.prior, eta, job).eta
+        return max(deviance_of(self.y, self.prior, eta) - self.deviance, 0), 0.0, np.zeros(0)
+
+    def trimmed(self, members: Ints, job: Job) -> Self | None:
+        assert self.pattern is not None
+        if (fitted := self._fitted(members, np.eye(self.scale.rank), self.y, job)) is None:
+            return None
+        (refit, found), pattern = fitted, self.pattern
+        effects = pattern.predict(np.ones(pattern.codes.T.shape), found.effects)[:, 0]
+        eta, known = self.eta + self.x @ found.change + effects, np.zeros(self.n_obs)
+        eta[np.delete(np.arange(self.n_obs), members)] = refit.eta
+        known[np.delete(np.arange(self.n_obs), members)] = refit.roots
+        for codes in pattern.codes:  # a level that the refit lacks is fitted to its own rows
+            counts, means = (np.bincount(codes, self.prior * own) for own in (self.y, np.exp(eta)))
+            free = (np.bincount(codes, known) == 0) & (counts > 0) & (means > 0)
+            eta += np.log(np.where(free, counts, 1) / np.where(free, means, 1))[codes]
+        return replace(refit, parent_eta=eta).keeping(refit.projection)
+
+    def estimates(self) -> Estimates:
+        return replace(super().estimates(), variances=self.parent_eta)
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
+        lower, eta = estimates.coordinates.lower, estimates.variances[rows]
+        x, y, prior = self.x[rows] @ invert_lower(lower[:-1, :-1]).T, self.y[rows], self.prior[rows]
+        columns = working_columns(x, y, prior, eta)[0]
+        columns[:, -1] /= lower[-1, -1]
+        return self.only(
+            rows, columns=columns, coordinates=estimates.coordinates, scale=estimates.scale, x=x,
+            y=y, prior=prior, eta=eta,
+        )  # fmt: skip
+
+    def linear_predictor(self) -> Floats:
+        return np.asarray(np.maximum(self.eta, self.eta[self.eta > SEPARATED].min()))
+
+    def residual_steps(self) -> Floats:
+        return 1 / self.roots[self.roots > 0]
+
+    def draw_scores(
+        self,
+        units: Members,
+        new: bool,
+        ratios: Floats,
+        axes: Floats,
+        streams: Ints,
+        seed: int,
+        out: Floats,
+        job: Job,
+    ) -> None:
+        """A score is Q'e over the unit's own counts, plus a normal part from the effects' error."""
+        whitened, index = self.unit_rows(units, job)
+        own = self.rows[units.rows]
+        if self.known is not None:  # only a single row's own part is known from what is whitened
+            single = np.repeat(units.sizes == 1, units.sizes)[:, None]
+            own = single * whitened**2 / np.where(own != 0, own, np.inf)
+        eta = np.maximum(self.eta[units.rows], -300)
+        glm.draw_scores(
+            POISSON.codes, own, eta, self.prior[units.rows], np.ones(len(units)), index,
+            units.offsets, axes, streams, seed, out, job.threads,
+        )  # fmt: skip
+        total, part = (unit_grams(rows, index, units.offsets, job) for rows in (whitened, own))
+        values, vectors = np.linalg.eigh(axes @ (total - part)[:, :-1, :-1] @ axes.mT)
+        values[values < 1e-10 * np.einsum("uii->u", total[:, :-1, :-1])[:, None]] = 0.0
+        roots = vectors * np.sqrt(values)[:, None] @ vectors.mT
+        for u in np.flatnonzero(values.any(axis=1)):
+            out[u] += roots[u] @ np.random.default_rng([seed, streams[u]]).standard_normal(
+                out[u].shape
+            )
+
+
+def _scale(rows: int, lower: Floats, projection: Projection) -> Scale:
+    return Scale(rows, len(lower) - 1, True, float(lower[-1, -1] ** 2) or 1.0, projection.rank)
+
+
+def absorbed_poisson_model(
+    design: Design, family: Family, job: Job
+) -> tuple[AbsorbedPoissonModel, Design, tuple[str, ...]]:
+    """With the design less its separated rows, and the doubts of the response."""
+    if family != POISSON:
+        raise InputError(
+            f"Effects can be absorbed in a linear model, or a Poisson one with the log link, and"
+            f" this is {family}. Add them as dummies, with factor()."
+        )
+    y, prior, doubts = checked_response(family, design)
+    if not y.any():
+        raise InputError(f"{design.response} is zero on every row. A Poisson model needs a count.")
+    prior, start = np.array(prior), np.zeros(len(design.y))
+    start[design.sample.positions] = np.log(y + y.mean() / 10)
+    absorbed = Absorbed.of(design, None)
+    assert absorbed.projection is not None
+    pattern, target = absorbed.projection.pattern, replace(design, y=start).response_less_offset()
+    rows, coordinates = absorbed.orthonormalise(design, design.X, target, None, job)
+    eta, x = design.used(start) - rows[:, -1] * coordinates.resid_norm, rows[:, :-1]
+    separated = in_empty_levels(pattern, y)
+    if not separated.any():
+        found = maximise(pattern, x, y, prior, eta, job)
+        separated = found.eta == SEPARATED
+    if separated.any():  # without them, other columns may be aliased
+        return absorbed_poisson_model(design.without(separated, _status.SEPARATED), family, job)
+    absorbed.scale(design, coordinates.rank)
+    columns, roots = working_columns(x, y, prior, found.eta)
+    projection = Projection(pattern, roots, absorbed.projection.references)
+    lower = orthonormalise_in_place(projection.take_off(columns), 0, job)
+    model = AbsorbedPoissonModel(
+        pattern=pattern, factors=absorbed.factors, columns=columns, sample=design.sample,
+        coordinates=coordinates.moved(np.eye(coordinates.rank), lower, found.change),
+        scale=_scale(design.rows, lower, projection), x=x @ invert_lower(lower[:-1, :-1]).T, y=y,
+        prior=prior, eta=found.eta, converged=found.converged,
+    )  # fmt: skip
+    return model.keeping(projection), design, doubts

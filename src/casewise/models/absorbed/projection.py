@@ -1,0 +1,231 @@
+"""Projecting off the dummies of several factors, and units whitened with those fitted again."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from casewise._errors import InputError
+from casewise._grouping import Grouping, Members, offsets_of, renumbered
+from casewise._kernels import blocked, blocked_units
+from casewise._memory import check_fits
+from casewise._runtime import Job, chunks
+from casewise._types import Bools, Floats, Ints
+from casewise.models.basis import unit_grams
+from casewise.models.crossed.pattern import Pattern, parents_of
+from casewise.models.design import Sample
+
+LOST = 1e-9  # as in the kernel
+COPIES = 3  # of the dense block: its factor, its inverse, and one to work on
+TOO_UNEVEN = (
+    "The weights are too uneven for the absorbed effects to be told apart. Leave out the rows whose"
+    " weight is next to nothing."
+)
+
+
+def pattern_of(factors: Sequence[Grouping], sample: Sample) -> Pattern:
+    """The largest first. A factor that another is nested in adds nothing, and is left out."""
+    coded = [renumbered(sample.used(own.codes), len(own.labels))[1:] for own in factors]
+    kept: list[tuple[int, Ints]] = []
+    for present, codes in sorted(coded, key=lambda own: -len(own[0])):
+        if all(parents_of(finer, codes, count) is None for count, finer in kept):
+            kept.append((len(present), codes))
+    levels, dense = tuple(count for count, _ in kept), sum(count for count, _ in kept[1:])
+    check_fits(
+        8 * COPIES * dense**2,
+        f"Absorbing {dense:,} levels beyond those of the largest factor",
+        "Exact leverages need a dense matrix of that order. Absorb fewer, or coarser, factors.",
+    )
+    return Pattern(np.array([codes for _, codes in kept]), levels, (1,) * len(kept), 1)
+
+
+class Projection:
+    """Off the dummies D, with row i weighted by roots[i]^2, which may be zero.
+
+    M = D'WD is singular. It gets a positive diagonal at one reference effect for each of its null
+    directions, and its inverse is then a generalised inverse of D'WD.
+    """
+
+    def __init__(self, pattern: Pattern, roots: Floats, references: Ints | None = None) -> None:
+        self.pattern, self.layout = pattern, pattern.layout
+        self.unit = float(np.sqrt(np.mean(roots**2))) or 1.0
+        self.z = self.loadings(roots)
+        self.references = self._find_references() if references is None else references
+        self.rank = int(pattern.firsts[-1]) - len(self.references)
+        self.factored, diagonal = self._eliminated(self.z)
+        dense = self.references[self.references >= pattern.levels[0]] - pattern.levels[0]
+        self.penalties = np.ones(len(self.references))
+        self.penalties[len(self.references) - len(dense) :] = diagonal[dense]
+        if pattern.dense:
+            block = self._dense(self.factored)
+            block[dense, dense] += diagonal[dense]
+            if linalg.lapack.dpotrf(block.T, clean=False, overwrite_a=True)[1]:
+                raise InputError(TOO_UNEVEN)
+
+    def loadings(self, roots: Floats) -> Floats:
+        return np.repeat(roots[:, None] / self.unit, len(self.pattern.levels), axis=1)
+
+    def _dense(self, values: Floats) -> Floats:
+        order = self.pattern.dense
+        return values[len(values) - order**2 :].reshape(order, order)
+
+    def _eliminated(self, z: Floats) -> tuple[Floats, Floats]:
+        """With the dense block's diagonal before that. An effect with no weight gets 1 there."""
+        values = np.zeros(self.layout.size(0))
+        self.layout.add_rows(self.pattern.effects, z, None, values)
+        pivots = offsets_of(1 + self.pattern.touched[0])[:-1]
+        values[pivots[values[pivots] == 0]] = 1.0
+        diagonal = self._dense(values).diagonal().copy()
+        self.layout.eliminate(values)
+        return values, np.where(diagonal > 0, diagonal, 1.0)
+
+    def _find_references(self) -> Ints:
+        pattern, first = self.pattern, self.pattern.levels[0]
+        if len(pattern.levels) == 2:
+            return blocked.references(pattern.effects, self.z, pattern.firsts[-1])
+        empty = np.flatnonzero(np.bincount(pattern.codes[0], self.z[:, 0], first) == 0)
+        if not pattern.dense:
+            return empty
+        values, diagonal = self._eliminated((self.z > 0).astype(float))  # weights change no rank
+        block = self._dense(values)
+        block /= np.sqrt(diagonal)
+        block /= np.sqrt(diagonal)[:, None]
+        largest = block.diagonal().max()
+        _, order, rank, _ = linalg.lapack.dpstrf(block.T, tol=LOST / 10, overwrite_a=True)
+        return np.append(empty, first + np.sort(order[rank * (largest > LOST) :] - 1))
+
+    def effects_of(self, columns: Floats) -> Floats:
+        """Of weighted columns."""
+        effects = self.pattern.project(self.z, columns)
+        self.layout.solve(self.factored, effects)
+        return effects
+
+    def take_off(self, columns: Floats, z: Floats | None = None) -> Floats:
+        """In place. Rows of no weight here are predicted by their `z`.
+
+        The second pass removes what rounding left of the first, in a badly connected graph.
+        """
+        for _ in range(2):
+            effects = self.effects_of(columns)
+            blocked.predict(self.pattern.effects, self.z if z is None else z, -effects, columns)
+        return columns
+
+    @cached_property
+    def inverse(self) -> Floats:
+        inverse = self.factored.copy()
+        self.layout.invert(inverse)
+        return inverse
+
+    def leverages_at(self, rows: Ints | slice, z: Floats) -> Floats:
+        out = np.empty(len(z))
+        self.layout.quadratic_forms(self.pattern.effects[rows], z, self.inverse, out)
+        return out
+
+    @cached_property
+    def leverages(self) -> Floats:
+        found = self.leverages_at(slice(None), self.z)
+        return np.where(found < 1 - LOST, found, 1.0)
+
+    def _whiten(self, z: Floats, units: Members, rows: Floats, lost: Ints | None, job: Job) -> None:
+        sizes, dense = units.sizes.astype(float), self.pattern.dense
+        cost = 1000 + sizes * (100 + np.minimum(sizes * dense, dense**2))
+        for batch in job.batches("deleting", len(units), cost):
+            status = blocked_units.whiten(
+                self.layout, self.factored, self.inverse, self.pattern.effects, z, units.rows,
+                units.offsets[batch.start : batch.stop + 1], lost is None, rows, job.threads,
+                None if lost is None else lost[batch],
+            )  # fmt: skip
+            if status == blocked_units.NO_MEMORY:
+                raise MemoryError("There is no memory for a unit's absorbed effects.")
+            if status == blocked_units.NOT_POSITIVE:
+                raise InputError(TOO_UNEVEN)
+
+    def deleted(self, units: Members, rows: Floats, job: Job) -> tuple[Floats, Ints]:
+        """In place: the units' residual `rows`, whitened; and the rank that each takes along."""
+        if len(rows) == len(units):
+            left = 1 - self.leverages[units.rows]
+            rows *= (1 / np.sqrt(np.where(left > 0, left, np.inf)))[:, None]
+            return rows, (left == 0).astype(np.intp)
+        lost = np.empty(len(units), np.intp)
+        self._whiten(self.z, units, rows, lost, job)
+        return rows, lost
+
+    @cached_property
+    def _null_directions(self) -> tuple[Members, Floats]:
+        """For each effect, the null directions of D'WD that it is in, and its entries there."""
+        count = int(self.pattern.firsts[-1])
+        weights = self.pattern.project(self.z, self.z[:, :1])[self.references, 0]
+        empty, others = np.flatnonzero(weights == 0), np.flatnonzero(weights > 0)
+        found = [(self.references[empty], empty, np.ones(len(empty)))]
+        for some in chunks(len(others), max(2**22 // count, 1)):
+            chosen, columns = others[some], np.zeros((count, some.stop - some.start))
+            columns[self.references[chosen], np.arange(len(chosen))] = self.penalties[chosen]
+            self.layout.solve(self.factored, columns)
+            effects, places = np.nonzero(np.abs(columns) > 1e-6)
+            found.append((effects, chosen[places], columns[effects, places]))
+        effects, directions, entries = map(np.concatenate, zip(*found, strict=True))
+        order, sizes = np.argsort(effects, kind="stable"), np.bincount(effects, minlength=count)
+        return Members(directions[order], offsets_of(sizes)), entries[order]
+
+    def _undetermined(self, rows: Ints) -> tuple[Ints, Ints, Floats]:
+        """The entries of D @ null directions on these rows: their places, columns and values."""
+        (directions, entries), effects = self._null_directions, self.pattern.effects[rows]
+        own = replace(directions, rows=np.arange(len(entries))).take(effects.ravel())
+        keys = own.owners // effects.shape[1] * len(self.references) + directions.rows[own.rows]
+        keys, places = np.unique(keys, return_inverse=True)
+        values = np.bincount(places, entries[own.rows], len(keys))
+        seen = np.abs(values) > 1e-6
+        places, columns = np.divmod(keys[seen], len(self.references))
+        return places, columns, np.asarray(values[seen], float)
+
+    def added(self, z: Floats, units: Members, rows: Floats, job: Job) -> Floats:
+        """In place: the prediction errors of units that have no weight here, whitened.
+
+        What these rows leave undetermined, such as a new level's effect, is fitted to each unit.
+        """
+        places, directions, values = self._undetermined(units.rows)
+        if len(rows) == len(units):
+            rows /= np.sqrt(1 + self.leverages_at(units.rows, z[units.rows]))[:, None]
+            rows[places] = 0.0
+            return rows
+        owners, count = units.owners[places], len(self.references)
+        keys, columns = np.unique(owners * count + directions, return_inverse=True)
+        widths = np.bincount(keys // count, minlength=len(units))
+        columns -= offsets_of(widths)[owners]
+        for width in np.unique(widths).tolist():
+            chosen, mine = np.repeat(widths == width, units.sizes), widths[owners] == width
+            some = units.take(np.flatnonzero(widths == width))
+            both = np.hstack([np.zeros((len(some.rows), width)), rows[chosen]])
+            at = (np.cumsum(chosen) - 1)[places[mine]]
+            both[at, columns[mine]] = values[mine] * z[units.rows[places[mine]], 0]
+            self._whiten(z, some, both, None, job)
+            rows[chosen] = _without_first(both, width, some, job)
+        return rows
+
+
+def _without_first(rows: Floats, width: int, units: Members, job: Job) -> Floats:
+    """In each unit, the residuals of the other columns on the first `width`."""
+    if not width:
+        return rows
+    grams = unit_grams(rows, np.arange(len(rows)), units.offsets, job)
+    slopes = (
+        np.linalg.pinv(grams[:, :width, :width], 1e-10, hermitian=True) @ grams[:, :width, width:]
+    )
+    resid, owners = rows[:, width:].copy(), units.owners
+    for column in range(width):
+        resid -= rows[:, column, None] * slopes[owners, column]
+    # A unit that its own effects fit exactly leaves only rounding.
+    squares = np.add.reduceat(resid**2, units.offsets[:-1])
+    return np.asarray(resid * (squares > 1e-20 * np.einsum("uii->ui", grams)[:, width:])[owners])
+
+
+def not_singletons(pattern: Pattern) -> Bools:
+    """The rows left after taking away, again and again, those alone in a level."""
+    rows, codes = np.arange(pattern.codes.shape[1]), pattern.codes
+    kept = np.ones(len(rows), bool)
+    while (alone := np.any([np.bincount(own)[own] == 1 for own in codes], axis=0)).any():
+        kept[rows[alone]] = False
+        rows, codes = rows[~alone], codes[:, ~alone]
+    return kept

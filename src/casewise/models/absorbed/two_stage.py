@@ -1,0 +1,229 @@
+"""Two-stage least squares, with both stages fitted again for each deletion.
+
+The instruments W are orthonormal, and their first p are Q, the projected design. So X = Q + V,
+where V has the first stage's residuals, and e = W g + r. With
+
+    T = [V r]_I' inv(I - W_I W_I') [V r]_I,
+
+deleting I takes X_I'X_I - T_VV from the information, and has the score X_I'e_I - T_Vr.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import linalg
+
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._stored.checks import damaged
+from casewise._types import Floats, Ints
+from casewise.models.absorbed.linear import LEAST_SQUARES, scale_of_rest
+from casewise.models.absorbed.model import AbsorbedModel
+from casewise.models.basis import unit_grams
+from casewise.models.capabilities import Capability
+from casewise.models.interface import Estimates, ExactSteps, Lazy
+from casewise.models.triangles import PERFECT, invert_lower, triangle
+
+LOST = 1e-10  # of an instrument's sum of squares
+UNIDENTIFIED = 1e-7  # of a column's length, that the instruments explain
+
+
+class Stages(NamedTuple):
+    """Of the columns [instruments, X, y] that it was found from."""
+
+    turn: Floats  # those @ turn = [the other instruments, V, Q, e]
+    lower: Floats  # [X y] = [Q + V, e] @ lower.T
+    pulls: Floats  # e's coefficients on the other instruments
+
+
+def two_stages(columns: Floats, count: int) -> Stages | None:
+    """The first `count` are instruments of at most unit length. None if they are too few."""
+    upper, p = triangle(columns), columns.shape[1] - count - 1
+    left, values, right = np.linalg.svd(upper[:count, :count])
+    seen = values**2 > LOST
+    projected = left[:, seen].T @ upper[:count, count:]
+    lengths = np.linalg.norm(upper[:, count:-1], axis=0)
+    if seen.sum() < p or linalg.svdvals(projected[:, :-1] / lengths)[-1] < UNIDENTIFIED:
+        return None
+    axes, top = np.linalg.qr(projected[:, :-1], mode="complete")
+    axes[:, :p] *= np.sign(top.diagonal())
+    basis, projected = right[seen].T / values[seen] @ axes, axes.T @ projected
+    lower = np.eye(p + 1)
+    lower[:, :p] = np.triu(projected[:p]).T
+    inverse = invert_lower(lower).T
+    norm = float(np.linalg.norm(upper[:, count:] @ inverse[:, -1]))
+    lower[-1, -1] = norm * (norm > 10 * PERFECT)
+    inverse[:, -1] /= lower[-1, -1] or np.inf
+    others = len(projected) - p
+    turn = np.zeros((len(upper), others + 2 * p + 1))
+    turn[:count, :-1] = np.hstack([basis[:, p:], -basis[:, :p], basis[:, :p]])
+    turn[count:, others : others + p], turn[count:, -1] = inverse[:, :-1], inverse[:, -1]
+    return Stages(turn, lower, projected[p:] @ inverse[:, -1])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwoStageModel(AbsorbedModel, tag="two-stage model"):
+    """Its columns are [the other instruments, V, Q, e]. Its `rows` are the second stage's."""
+
+    pulls: Floats
+    # The last so many coefficients, in a fit to all the rows. The others are their own instruments.
+    endogenous: int = 0
+    turn: Floats | None = None  # of a refit: from its parent's columns to its own
+    converged = True
+    variance_names = ("residual",)
+    capabilities = LEAST_SQUARES | Capability.OWN_STEPS
+
+    def _restored(self) -> None:
+        super()._restored()
+        if self.columns.shape[1] != len(self.pulls) + 2 * self.scale.rank + 1:
+            raise damaged(TwoStageModel, "the columns do not fit the rest")
+
+    @cached_property
+    def selectors(self) -> tuple[Floats, Floats, Floats]:
+        """What takes the columns to W, which has Q first, to [V r], and to [X e]."""
+        k, p = len(self.pulls), self.scale.rank
+        others, V, Q, e = np.split(np.eye(k + 2 * p + 1), [k, k + p, k + 2 * p], axis=1)
+        return (
+            np.hstack([Q, others]),
+            np.hstack([V, e - others @ self.pulls[:, None]]),
+            np.hstack([Q + V, e]),
+        )
+
+    def separates(self, units: Members) -> bool:
+        return False
+
+    def as_coefficients(self, units: Members, job: Job) -> None:
+        return None
+
+    def inseparable(self, noun: str) -> str:
+        return (
+            f"Each {noun} moves the first stage, so their joint influence is not a sum of parts,"
+            " which this needs. Use overturn, or give the sets to deletion(fit, subsets=...)."
+        )
+
+    def _residual_grams(
+        self, units: Members, rows: Floats, W: Floats, of: Floats, job: Job
+    ) -> tuple[Floats, Floats, Ints]:
+        """With A = inv(I -+ W_I W_I'): of_I' A of_I and W_I' A of_I, and the rank that W loses."""
+        sign, count = -1 if self.known is None else 1, W.shape[1]
+        own, resid = rows @ W, rows @ of
+        if len(rows) == len(units):
+            left = 1 + sign * np.einsum("ij,ij->i", own, own)
+            scaled = resid / np.where(left > LOST, left, np.inf)[:, None]
+            across = own[:, : self.scale.rank, None] * scaled[:, None]
+            return resid[:, :, None] * scaled[:, None], across, (left <= LOST).astype(np.intp)
+        grams = unit_grams(np.hstack([own, resid]), np.arange(len(rows)), units.offsets, job)
+        values, axes = np.linalg.eigh(np.eye(count) + sign * grams[:, :count, :count])
+        inverse = axes / np.where(values > LOST, values, np.inf)[:, None] @ axes.mT
+        across = inverse @ grams[:, :count, count:]
+        squares = grams[:, count:, count:] - sign * grams[:, count:, :count] @ across
+        return squares, across[:, : self.scale.rank], np.count_nonzero(values <= LOST, axis=1)
+
+    def exact_steps(self, units: Members, job: Job) -> ExactSteps:
+        (W, resid, Xe), p = self.selectors, self.scale.rank
+        rows, lost = self.whitened(units, self.resid, job)
+        squares, across, _ = self._residual_grams(units, rows, W, resid, job)
+        grams = unit_grams(
+            rows @ np.hstack([W[:, :p], Xe]), np.arange(len(rows)), units.offsets, job
+        )
+        both = grams[:, p:, p:] - squares
+        information = both[:, :-1, :-1]
+        # The score's covariance, if the errors are independent of X and of each other.
+        if self.known is None:
+            turned = (np.eye(p) - information) @ grams[:, :p, p:-1]
+            cov = turned + turned.mT - information + information @ information
+        else:
+            turned = (np.eye(p) + information) @ across[:, :, :-1]
+            cov = information + information @ information - turned - turned.mT
+        rest = self._totals - grams[:, p:, p:]
+        return ExactSteps(both[:, :-1, -1].copy(), information.copy(), cov, rest, lost)
+
+    @cached_property
+    def _totals(self) -> Floats:
+        own = self.resid @ self.selectors[2]
+        return np.asarray(own.T @ own)
+
+    def hat_values(self, job: Job) -> Floats:
+        """As in AER: how a row's fitted value moves with its response."""
+        V = self.columns[:, len(self.pulls) : -self.scale.rank - 1]
+        return super().hat_values(job) + np.einsum("ij,ij->i", V, self.rows[:, :-1])
+
+    def without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
+        W, _, Xe = self.selectors
+        chosen = np.column_stack([W, Xe[:, :-1] @ directions, Xe[:, -1]])
+        columns, projection = self.rest(members, self.columns @ chosen)
+        scale = scale_of_rest(self.scale, len(columns), directions.shape[1], projection)
+        if scale.df < 1 or (found := two_stages(columns, W.shape[1])) is None:
+            return None
+        return replace(
+            self,
+            pattern=projection.pattern if projection else None,
+            columns=columns @ found.turn,
+            sample=self.sample.without(members),
+            scale=scale,
+            pulls=found.pulls,
+            endogenous=0,
+            coordinates=self.coordinates.refitted(directions, found.lower),
+            turn=chosen @ found.turn,
+        ).keeping(projection)
+
+    def estimates(self) -> Estimates:
+        return replace(super().estimates(), variances=(self.turn, self.pulls))
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
+        turn, pulls = estimates.variances
+        return self.only(
+            rows, columns=self.columns[rows] @ turn, pulls=pulls, endogenous=0,
+            coordinates=estimates.coordinates, scale=estimates.scale,
+        )  # fmt: skip
+
+    def linear_predictor(self) -> Floats:
+        return self.coordinates.fitted(self.rows, self.sample.root_weights)
+
+    @cached_property
+    def first_stage(self) -> tuple[Floats, Floats, Floats, int]:
+        """What takes the columns to the exogenous ones, and to the endogenous' residuals on those
+        alone and on all the instruments; and how many are excluded."""
+        (W, resid, _), first = self.selectors, self.scale.rank - self.endogenous
+        own = self.coordinates.lower[first:-1, :-1].T
+        own = own / np.abs(own).max(axis=0)
+        full = resid[:, :-1] @ own
+        return W[:, :first], full + W[:, first : len(own)] @ own[first:], full, W.shape[1] - first
+
+    @cached_property
+    def first_stage_squares(self) -> tuple[Floats, Floats]:
+        """Of those two residuals."""
+        restricted, full = (self.columns @ own for own in self.first_stage[1:3])
+        return restricted.T @ restricted, full.T @ full
+
+    @property
+    def first_stage_df(self) -> int:
+        return self.scale.df - len(self.pulls)
+
+    def _first_stage_f(self, units: Members, job: Job) -> Floats:
+        """The least of the endogenous terms' F statistics, without each unit."""
+        (exogenous, restricted, full, excluded), W = self.first_stage, self.selectors[0]
+        found = np.empty(len(units))
+        for batch in job.batches("first stage", len(units), 100.0 * units.sizes * W.size**0.5):
+            some, sums = units.part(batch), []
+            rows, lost = self.whitened(some, self.columns, job)
+            for total, pair in zip(
+                self.first_stage_squares, ((exogenous, restricted), (W, full)), strict=True
+            ):
+                squares, _, rank = self._residual_grams(some, rows, *pair, job)
+                sums.append((np.einsum("uii->ui", total - squares), rank))
+            (before, lost_before), (after, lost_after) = sums
+            df = self.first_stage_df - some.sizes + lost_after + (0 if lost is None else lost)
+            ratios = (before - after) / np.maximum(after, 0) * np.where(df > 0, df, np.nan)[:, None]
+            found[batch] = ratios.min(axis=1) / (excluded - lost_after + lost_before)
+        return found
+
+    def own_columns(self, units: Callable[[], Members], job: Job) -> dict[str, Lazy]:
+        def first_stage_f() -> Floats:
+            with job.again() as quiet:
+                return self._first_stage_f(units(), quiet)
+
+        return super().own_columns(units, job) | {"first_stage_f": first_stage_f}

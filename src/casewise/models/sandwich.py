@@ -1,0 +1,201 @@
+"""Robust, clustered and jackknife covariances, for any model whose units are independent."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from casewise._arrays import check_length, shared_index
+from casewise._errors import InputError, suggestion
+from casewise._grouping import Grouping, Members, group, members_of
+from casewise._runtime import Job, chunks
+from casewise._stored import Stored
+from casewise._text import printable
+from casewise._types import Array, Bools, Floats, Ints
+from casewise.models.basis import unit_grams
+from casewise.models.capabilities import Capability
+from casewise.models.design import Sample, row_name
+from casewise.models.interface import Model
+
+OF_ROWS, OF_CLUSTERS = ("HC1", "HC2", "HC3"), ("CRV1", "CRV3")
+LOST = 1e-9  # with less of a direction's information left, a deletion has taken it all
+
+
+class TooFewError(InputError):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class Vcov(Stored, tag="vcov"):
+    kind: str  # or HC0 or CRV0, which have no small-sample factor
+    clusters: Grouping | None = None
+
+    def members(self, sample: Sample) -> tuple[Members, Ints]:
+        """Of the clusters that keep a row, and their codes."""
+        assert self.clusters is not None
+        return members_of(sample.used(self.clusters.codes), len(self.clusters.labels))
+
+
+def checked_vcov(vcov: object, sample: Sample) -> Vcov | None:
+    if vcov is None or (isinstance(vcov, str) and vcov in ("iid", *OF_ROWS)):
+        return None if vcov in (None, "iid") else Vcov(str(vcov))
+    if not isinstance(vcov, Mapping) or len(vcov) != 1 or next(iter(vcov)) not in OF_CLUSTERS:
+        shown = repr(list(vcov)) if isinstance(vcov, Mapping) else f"{vcov!r:.60}"
+        raise InputError(
+            f"vcov is {shown}. Use 'HC1', 'HC2' or 'HC3', or for clusters {{'CRV1': labels}} or"
+            " {'CRV3': labels}, where the labels may be a column's name."
+        )
+    ((kind, labels),) = vcov.items()
+    if isinstance(labels, str):
+        clusters = group(_column(labels, sample), labels)
+    else:
+        clusters = group(labels, "clusters")
+        check_length(len(clusters.codes), "vcov's clusters", len(sample.status), "the data")
+        shared_index(sample.index, vcov=labels)
+    if (missing := sample.used(clusters.codes) < 0).any():
+        row = row_name(int(sample.positions[np.argmax(missing)]), sample.index)
+        raise InputError(f"vcov's {clusters.name} is missing at {row}. Label it, or leave it out.")
+    return Vcov(kind, clusters)
+
+
+def _column(name: str, sample: Sample) -> Any:
+    if sample.table is None:
+        raise InputError(
+            f"vcov names {name!r}, but this fit is of arrays. Pass a label for each row."
+        )
+    if name not in sample.table:
+        advice = "Clusters go one way only." if "+" in name else suggestion(name, sample.table)
+        raise InputError(f"vcov names {name!r}, which is not a column of the data. {advice}")
+    return sample.table[name]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClusterLeverage(Stored, tag="cluster leverage"):
+    """How evenly the G clusters of a `vcov` share the information on each of p coefficients.
+
+    Attributes
+    ----------
+    labels, sizes : ndarray of shape (G,)
+        The clusters that have a row in the fit, in order of first appearance, and their rows.
+    partial_leverage : ndarray of shape (G, p)
+        Each cluster's share of what the other covariates and effects leave of each column. A column
+        sums to 1, or is NaN if aliased.
+    effective_clusters : ndarray of shape (p,)
+        One over the sum of those shares' squares: G if they are equal. Where it is small, tests by
+        CRV1 reject too often.
+    """
+
+    labels: Array
+    sizes: Ints
+    partial_leverage: Floats
+    _shapes: ClassVar = {"labels": "g", "sizes": "g", "partial_leverage": "g p"}
+
+    @property
+    def effective_clusters(self) -> Floats:
+        return np.asarray(1 / (self.partial_leverage**2).sum(axis=0))
+
+    def __repr__(self) -> str:
+        return f"ClusterLeverage({len(self.labels):,} clusters, {self.effective_clusters.round(1)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich(Stored, tag="sandwich"):
+    vcov: Vcov
+    root: Floats  # a step has the covariance root @ root.T
+    df: float
+    lost: Bools  # the coefficients that some unit alone informs, which have no such error
+    leverage: ClusterLeverage | None
+
+    def describe(self) -> str:
+        clusters = self.vcov.clusters
+        by = "" if clusters is None else f" by {printable(clusters.name)}"
+        law = "z tests" if np.isinf(self.df) else f"t tests on {self.df:,.0f} degrees of freedom"
+        return f"Standard errors: {self.vcov.kind}{by}, for {law}"
+
+
+def unit_axes(model: Model) -> Floats:
+    """Each coefficient's direction in the model's coordinates."""
+    to_coef = model.coordinates.to_coef()
+    return np.asarray(to_coef / np.hypot.reduce(to_coef, axis=1)[:, None])
+
+
+def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
+    clusters, present = (None, None) if vcov.clusters is None else vcov.members(model.sample)
+    every = np.arange(model.n_obs + 1)
+    if not model.independent(clusters or Members(every[:-1], every)):
+        raise InputError(
+            f"vcov={vcov.kind!r} needs independent units, and in this model these are correlated."
+            " Give clusters that hold whole levels of every grouping factor, as {'CRV1': labels}."
+        )
+    rows, count, parameters = model.small_sample_counts(clusters)
+    if count < 2 or rows <= parameters:
+        raise TooFewError(f"vcov={vcov.kind!r} needs two clusters, and more rows than parameters.")
+    leverage, factor = None, count / (count - 1) * (rows - 1) / (rows - parameters)
+    if clusters is None:
+        meat, lost = _of_rows(model, int(vcov.kind[-1]), job)
+    else:
+        assert vcov.clusters is not None
+        meat, lost, shares = _of_clusters(model, clusters, vcov.kind == "CRV3", job)
+        leverage = ClusterLeverage(vcov.clusters.labels[present], clusters.sizes, shares)
+    meat *= {"HC1": factor, "CRV1": factor, "CRV3": (count - 1) / count}.get(vcov.kind, 1.0)
+    values, axes = np.linalg.eigh(meat)
+    df = model.test_df if clusters is None else count - 1
+    touched = np.einsum("ja,ab,jb->j", unit_axes(model), lost, unit_axes(model)) > 1e-10
+    return Sandwich(vcov, axes * np.sqrt(np.maximum(values, 0)), float(df), touched, leverage)
+
+
+def _of_rows(model: Model, order: int, job: Job) -> tuple[Floats, Floats]:
+    """The scores' Gram matrix, and that of the directions that a row alone informs."""
+    every, p = np.arange(model.n_obs + 1), model.scale.rank
+    (rows, index), meat, lost = (
+        model.score_rows(Members(every[:-1], every), job),
+        *np.zeros((2, p, p)),
+    )
+    left = 1 - model.hat_values(job) if order > 1 else np.ones(len(index))
+    if order == 2 and (left < -LOST).any():
+        raise InputError("A row's hat value is above 1, so HC2 does not exist. Use HC1 or HC3.")
+    for some in chunks(len(index)):
+        own, alone = rows[index[some]], np.abs(left[some]) <= LOST
+        sizes = np.where(alone, np.inf, np.abs(left[some])) ** (max(order - 1, 0) / 2)
+        scores = own[:, :-1] * (own[:, -1] / sizes)[:, None]
+        meat += scores.T @ scores
+        lost += own[alone, :-1].T @ own[alone, :-1]
+    return meat, lost
+
+
+def cluster_terms(model: Model, clusters: Members, job: Job) -> tuple[Floats, Floats]:
+    """Each one's own score and information, with nothing fitted again."""
+    if not model.can(Capability.WHITENED_ROWS):
+        return model.unit_scores(clusters, job)
+    grams = unit_grams(*model.score_rows(clusters, job), clusters.offsets, job)
+    return grams[:, -1, :-1], grams[:, :-1, :-1]
+
+
+def _of_clusters(
+    model: Model, clusters: Members, jackknife: bool, job: Job
+) -> tuple[Floats, Floats, Floats]:
+    """As `_of_rows`, with the partial leverages."""
+    p, axes = model.scale.rank, unit_axes(model)
+    (meat, lost), shares = np.zeros((2, p, p)), np.empty((len(clusters), len(axes)))
+    for batch in job.batches("errors", len(clusters), 1e3 + 3.0 * p * p * (clusters.sizes + p)):
+        some = clusters.part(batch)
+        scores, information = cluster_terms(model, some, job)
+        shares[batch] = ((axes @ information) * axes).sum(axis=2)
+        if jackknife:
+            scores, gone = _steps(*model.step_terms(some, job))
+            lost += gone
+        meat += scores.T @ scores
+    return meat, lost, shares
+
+
+def _steps(scores: Floats, information: Floats) -> tuple[Floats, Floats]:
+    """Of each deletion, in the directions that it leaves; and the Gram matrix of the others."""
+    rest, steps = np.eye(scores.shape[1]) - information, np.empty(scores.shape)
+    light = np.einsum("uij,uij->u", information, information) < 0.5
+    steps[light] = np.linalg.solve(rest[light], scores[light, :, None])[:, :, 0]
+    values, axes = np.linalg.eigh(rest[~light])
+    along = np.einsum("ui,uij->uj", scores[~light], axes) / np.where(values > LOST, values, np.inf)
+    steps[~light] = np.einsum("uij,uj->ui", axes, along)
+    gone = axes.mT[values <= LOST]
+    return steps, gone.T @ gone

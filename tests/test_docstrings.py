@@ -107,5 +107,6 @@ def test_every_attribute_has_a_type_and_a_description(name):
 @pytest.mark.parametrize(
     "name", sorted(name for name, value in DOCUMENTED.items() if ">>>" in (value.__doc__ or ""))
 )
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:pyfixest")
 def test_example(name):
     run_examples(DOCUMENTED[name].__doc__, name)

@@ -244,7 +244,7 @@ def test_the_levels_of_an_interaction_in_a_variance_component(frame):
     parts = {"g": "0 + g", "cell": "0 + g:C(event)"}
     theirs = smf.mixedlm("y ~ x", data, groups="one", vc_formula=parts).fit()
     with warnings.catch_warnings(action="ignore"):
-        labels = cw.from_statsmodels(theirs).random_terms[1].labels
+        labels = cw.from_statsmodels(theirs).random_terms[0].labels  # statsmodels sorts by name
     assert set(labels) == set(data.g + ":" + data.event.astype(str))
 
 

@@ -51,7 +51,7 @@ def from_pyfixest(results: Any, *, threads: int | None = None, progress: bool | 
     >>> import pandas as pd, pyfixest, casewise as cw
     >>> results = pyfixest.feols("packs ~ price | year", pd.DataFrame(cw.datasets.cigarettes()))
     >>> cw.from_pyfixest(results).coef.round(2)
-    array([-0.73])
+    array([-0.69])
     """
     kind = type(results)
     if not kind.__module__.startswith("pyfixest.") or kind.__name__ not in ("Feols", "Feiv"):

@@ -149,7 +149,7 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
     def hat_values(self, job: Job) -> Floats:
         """As in AER: how a row's fitted value moves with its response."""
         V = self.columns[:, len(self.pulls) : -self.scale.rank - 1]
-        return super().hat_values(job) + np.einsum("ij,ij->i", V, self.rows[:, :-1])
+        return np.asarray(super().hat_values(job) + np.einsum("ij,ij->i", V, self.rows[:, :-1]))
 
     def without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
         W, _, Xe = self.selectors

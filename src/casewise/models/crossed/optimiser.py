@@ -19,7 +19,7 @@ SETTLED = 1e-10  # of the fall in deviance that the last step is to give
 # The derivatives are relative to the covariance, so they are taken this far inside the boundary,
 # in units of a level's sampling variance.
 FLOOR = 1e-8
-LEAST_CURVATURE, STIFF = 1e-6, 100.0
+LEAST_CURVATURE, STIFF, FLAT = 1e-6, 100.0, 1e-7
 LONGEST_STEP, SECANT_STEP = 1e3, 0.5  # relative to a level's whole variance
 RUNAWAY = 1e13
 NUDGE = 1e-4
@@ -174,7 +174,11 @@ def _convex_model(
     i, j, m, entries = blocks.i, blocks.j, len(blocks), np.arange(len(blocks))
     variances, gradients = now.points[:, :m][:, i == j], now.gradients.copy()
     resting = (variances < 1e-9) & (gradients[:, :m][:, i == j] > 0)
-    hessians = now.curvatures + corrections
+    # Rounding alone would drive a variance that the data do not identify, so it stays where it is.
+    flat = (np.abs(np.einsum("uii->ui", now.curvatures)) < FLAT**2) & (np.abs(gradients) < FLAT)
+    gradients[flat] = 0.0
+    hessians = (now.curvatures + corrections) * ~(flat[:, :, None] | flat[:, None])
+    np.einsum("uii->ui", hessians)[flat] = STIFF
     if resting.any():
         hessians[:, entries, entries] += STIFF * (resting[:, i] & resting[:, j])
         # A small variance turns so fast that no quadratic describes it.

@@ -12,11 +12,18 @@ import casewise as cw
 WAGES = Path(__file__).parents[2] / "shared" / "data" / "workers_firms.csv.gz"
 
 
+def total_leverages(data):
+    return cw.deletion(cw.fit("log_wage ~ year | worker + firm", data))["total_leverage"]
+
+
 def measured(data):
-    tracemalloc.start()
+    total_leverages(data)  # which loads the modules
     start = time.perf_counter()
-    leverages = cw.deletion(cw.fit("log_wage ~ year | worker + firm", data))["total_leverage"]
-    taken, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+    leverages = total_leverages(data)
+    taken = time.perf_counter() - start
+    tracemalloc.start()
+    total_leverages(data)
+    peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert abs(leverages.sum() - round(leverages.sum())) < 1e-6  # the model's rank
     counts = (len(data), data.worker.nunique(), data.firm.nunique())

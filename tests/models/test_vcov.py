@@ -131,6 +131,37 @@ def test_against_pyfixest_and_taken_over_from_it(pyfixest, formula, vcov):
     close(found, expected, 1e-8)
 
 
+def test_rows_that_pyfixest_dropped_keep_their_places(pyfixest):
+    data = connected().sample(frac=1, random_state=0)
+    data.iloc[[0, 1, -1], data.columns.get_loc("x")] = np.nan
+    data.iloc[5, data.columns.get_loc("a")] = 999  # a singleton
+    theirs = pyfixest.feols("y ~ x + i(c) | a", data, vcov={"CRV1": "nest"})
+    taken = cw.from_pyfixest(theirs)
+    ours = cw.fit("y ~ x + factor(c) | a", data, vcov={"CRV1": "nest"})
+    close(taken.se, ours.se, 1e-8)
+    found, expected = cw.deletion(taken), cw.deletion(ours)
+    used = found["status"] == "ok"
+    assert used.sum() == theirs._N
+    assert not used[[0, 1, 5, -1]].any()
+    close(found["cd"][used], expected["cd"][used], 1e-8)
+    close(cw.deletion(taken, subsets=[[9]])["cd"], expected["cd"][[9]], 1e-8)
+
+
+def test_a_part_of_pyfixests_split_is_refused(pyfixest):
+    data = connected().assign(half=lambda own: own.a % 2)
+    whole, part, _ = pyfixest.feols("y ~ x | a", data, fsplit="half").to_list()
+    assert len(cw.deletion(cw.from_pyfixest(whole))) == len(data)
+    with pytest.raises(cw.InputError, match="split by half"):
+        cw.from_pyfixest(part)
+
+
+def test_robust_errors_that_differ_from_statsmodels_warn():
+    data = connected().assign(amount=lambda own: np.exp(own.y / own.y.std()))
+    model = smf.glm("amount ~ x + d", data, family=families.Gamma(families.links.Log()))
+    with pytest.warns(cw.FitWarning, match="robust errors differ"):
+        cw.from_statsmodels(model.fit(cov_type="HC0"))
+
+
 @pytest.mark.parametrize("vcov", ["iid", "HC1", {"CRV1": "a"}])
 def test_poisson_against_pyfixest(pyfixest, vcov):
     data = connected()

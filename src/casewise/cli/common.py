@@ -110,6 +110,8 @@ def _vcov(text: str) -> str | dict[str, str]:
     kind, *column = re.split("[:= ]", text.strip(), maxsplit=1)
     if kind.upper() not in (OF_CLUSTERS if column else OF_ROWS):
         raise argparse.ArgumentTypeError("use HC1, HC2, HC3, CRV1:COLUMN or CRV3:COLUMN")
+    if column and "+" in column[0]:
+        raise argparse.ArgumentTypeError("clusters go one way only")
     return {kind.upper(): column[0]} if column else kind.upper()
 
 
@@ -319,6 +321,8 @@ def fit_and_batch(args: argparse.Namespace) -> tuple[cw.Fit, Any]:
 
 
 def _fit(table: Any, args: argparse.Namespace) -> cw.Fit:
+    if args.vcov is not None and "coefficient" not in args:
+        warn("--vcov sets the coefficients' errors, and changes no distance or p-value of a unit.")
     return cw.fit(
         args.formula, table, weights=args.weights, offset=args.offset,
         reml=not args.ml, family=args.family, link=args.link, shape=args.shape, nodes=args.nodes,

@@ -1,18 +1,18 @@
 """A pyfixest fit as a casewise fit."""
 
 from dataclasses import replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from casewise._errors import InputError, warn_of
-from casewise._grouping import group
 from casewise._runtime import Job
 from casewise.models.absorbed.instruments import estimate_iv
 from casewise.models.base import Fit, standard_errors, with_vcov
 from casewise.models.design import Design, Source, prepare
 from casewise.models.linear import estimate_linear
-from casewise.models.sandwich import OF_CLUSTERS, OF_ROWS, Vcov
+from casewise.models.sandwich import OF_CLUSTERS, OF_ROWS, Vcov, checked_vcov
 
 APART = 0.01  # standard errors. pyfixest's own tolerance leaves far less
 
@@ -23,7 +23,7 @@ def from_pyfixest(results: Any, *, threads: int | None = None, progress: bool | 
     Parameters
     ----------
     results : pyfixest Feols or Feiv
-        One fitted model [1]_, made without ``lean=True`` or ``store_data=False``.
+        One fitted model [1]_, made without ``lean=True``, ``store_data=False`` or ``split``.
     threads : int, optional
         The most threads to use. The default is all that OpenMP offers. No result depends on it.
     progress : bool, optional
@@ -32,8 +32,8 @@ def from_pyfixest(results: Any, *, threads: int | None = None, progress: bool | 
     Returns
     -------
     Fit
-        A `LinearFit` or an `IVFit`. It has only the rows that pyfixest used, labelled by their
-        0-based positions in the table that pyfixest was given.
+        A `LinearFit` or an `IVFit`. Its rows are those of the table that pyfixest was given,
+        counted from 0. The ones that pyfixest dropped have the status "missing".
 
     Notes
     -----
@@ -57,13 +57,13 @@ def from_pyfixest(results: Any, *, threads: int | None = None, progress: bool | 
     if not kind.__module__.startswith("pyfixest.") or kind.__name__ not in ("Feols", "Feiv"):
         raise InputError(
             f"results is a {kind.__name__}. Pass one model that pyfixest.feols returned, or use"
-            " casewise.fit, which takes the same formulas."
+            " casewise.fit."
         )
     with Job(threads, progress) as job:
         try:
             design = _design(results, job)
-            vcov, doubts = _vcov(results)
-        except AttributeError as error:
+            vcov, doubts = _vcov(results, design)
+        except (AttributeError, ImportError, KeyError) as error:
             raise InputError(
                 f"results lacks what is needed ({error}). Fit it without lean=True or"
                 " store_data=False, or use casewise.fit."
@@ -90,11 +90,21 @@ def _design(results: Any, job: Job) -> Design:
     """Its own columns are demeaned only to a tolerance, so they are made again from its table."""
     if results._has_weights and results._weights_type != "aweights":
         raise InputError("Frequency weights are not supported, as such a row is several cases.")
+    split = results._sample_split_var
+    if split is not None and (results._data[split] == results._sample_split_value).all():
+        raise InputError(
+            f"results is of one part of a split by {split}, and does not say which rows those were."
+            " Select the rows yourself, and fit them."
+        )
     table, names = results._data.copy(), list(results._coefnames)
-    specs = results._model_spec
+    # Each dropped row keeps its place, as a copy of a used row with no response.
+    count, used = len(table) + len(results._na_index), table.index.to_numpy()
+    copies, y = np.zeros(count, np.intp), np.full(count, np.nan)
+    copies[used], y[used] = np.arange(len(used)), np.ravel(results._Y_untransformed)
+    copies = np.maximum.accumulate(copies)
 
     def columns(key: str) -> Any:
-        return specs[key].rhs.get_model_matrix(table, context=results._context)
+        return _model_matrix(results, table, key).iloc[copies].reset_index(drop=True)
 
     X, stages = columns("second_stage")[names], {}
     if results._is_iv:
@@ -105,26 +115,35 @@ def _design(results: Any, job: Job) -> Design:
             "instruments": columns("first_stage")[excluded],
             "endogenous": len(names) - len(exogenous),
         }
-    absorb = (
-        {}
-        if results._fe is None
-        else dict(
-            zip(results._fixef.replace(" ", "").split("+"), np.asarray(results._fe).T, strict=True)
-        )
-    )
+    absorb = {}
+    if results._fe is not None:
+        factors = results._fixef.replace(" ", "").split("+")
+        absorb = dict(zip(factors, np.asarray(results._fe)[copies].T, strict=True))
+    whole = table.iloc[copies].reset_index(drop=True)
     return prepare(
-        np.asarray(results._Y_untransformed).ravel(), X, absorb=absorb, **stages,
-        weights=np.ravel(results._weights) if results._has_weights else None,
-        source=Source(results._fml, results._depvar, table.index, table), threads=job.threads,
+        y, X, absorb=absorb, **stages,
+        weights=np.ravel(results._weights)[copies] if results._has_weights else None,
+        source=Source(results._fml, results._depvar, whole.index, whole), threads=job.threads,
     )  # fmt: skip
 
 
-def _vcov(results: Any) -> tuple[Vcov | None, tuple[str, ...]]:
+def _model_matrix(results: Any, table: Any, stage: str) -> Any:
+    if not any("::" in name for name in [*results._coefnames, *(results._coefnames_z or ())]):
+        return results._model_spec[stage].rhs.get_model_matrix(table, context=results._context)
+    # The terms of i() cannot be made again from their stored description.
+    fresh = import_module("pyfixest.estimation.formula.model_matrix").create_model_matrix(
+        results.FixestFormula, table.copy(), drop_intercept=results._drop_intercept,
+        context=results._context,
+    )  # fmt: skip
+    return fresh.independent if stage == "second_stage" else fresh.instruments
+
+
+def _vcov(results: Any, design: Design) -> tuple[Vcov | None, tuple[str, ...]]:
     if results._vcov_type == "iid":
         return None, ()
     kind = {"hetero": "HC1"}.get(results._vcov_type_detail, results._vcov_type_detail)
     if kind in OF_ROWS:
         return Vcov(kind), ()
     if kind in OF_CLUSTERS and len(names := results._clustervar) == 1:
-        return Vcov(kind, group(results._data[names[0]], names[0])), ()
+        return checked_vcov({kind: names[0]}, design.sample), ()
     return None, ("The errors are the model's own, as casewise lacks pyfixest's kind.",)

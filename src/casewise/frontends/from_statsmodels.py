@@ -91,6 +91,11 @@ def from_statsmodels(
     if vcov is not None and fit.converged:
         with job.again() as quiet:
             fit = with_vcov(fit, vcov, quiet)
+        if fit.rank == len(theirs) and not np.allclose(fit.se, results.bse, 0.01, 0):
+            doubts += (
+                "The robust errors differ from statsmodels'. casewise's use the expected"
+                " information, as R's sandwich does.",
+            )
     elif cov_type != "nonrobust":
         doubts += (f"The errors are the model's own, as casewise lacks cov_type={cov_type!r}.",)
     warn_of(doubts)

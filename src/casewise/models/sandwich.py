@@ -19,6 +19,7 @@ from casewise.models.design import Sample, row_name
 from casewise.models.interface import Model
 
 OF_ROWS, OF_CLUSTERS = ("HC1", "HC2", "HC3"), ("CRV1", "CRV3")
+ONE_WAY = "Clusters go one way only."
 LOST = 1e-9  # with less of a direction's information left, a deletion has taken it all
 
 
@@ -38,8 +39,8 @@ class Vcov(Stored, tag="vcov"):
 
 
 def checked_vcov(vcov: object, sample: Sample) -> Vcov | None:
-    if vcov is None or (isinstance(vcov, str) and vcov in ("iid", *OF_ROWS)):
-        return None if vcov in (None, "iid") else Vcov(str(vcov))
+    if vcov is None or (isinstance(vcov, str) and vcov in ("iid", "hetero", *OF_ROWS)):
+        return None if vcov in (None, "iid") else Vcov(str(vcov).replace("hetero", "HC1"))
     if not isinstance(vcov, Mapping) or len(vcov) != 1 or next(iter(vcov)) not in OF_CLUSTERS:
         shown = repr(list(vcov)) if isinstance(vcov, Mapping) else f"{vcov!r:.60}"
         raise InputError(
@@ -47,6 +48,8 @@ def checked_vcov(vcov: object, sample: Sample) -> Vcov | None:
             " {'CRV3': labels}, where the labels may be a column's name."
         )
     ((kind, labels),) = vcov.items()
+    if isinstance(labels, list | tuple) and len(labels) == 2 != len(sample.status):
+        raise InputError(f"vcov's clusters are {labels!r:.60}. {ONE_WAY}")
     if isinstance(labels, str):
         clusters = group(_column(labels, sample), labels)
     else:
@@ -65,7 +68,7 @@ def _column(name: str, sample: Sample) -> Any:
             f"vcov names {name!r}, but this fit is of arrays. Pass a label for each row."
         )
     if name not in sample.table:
-        advice = "Clusters go one way only." if "+" in name else suggestion(name, sample.table)
+        advice = ONE_WAY if "+" in name else suggestion(name, sample.table)
         raise InputError(f"vcov names {name!r}, which is not a column of the data. {advice}")
     return sample.table[name]
 

@@ -112,10 +112,12 @@ class ScreenResult(Result, tag="screen result"):
         remedy = f" {REMEDY}" * ("null" in self._about.options)
         small = {level: totals[f"below {level}"] for level in MISFIT}
         if level := crowded_level(count, small):
+            within = "errors that are correlated within groups, " * bool(remedy and noun == "group")
             return [
                 f"The p-values are far from uniform: {small[level] / count:.1%} are below"
-                f" {level:g}, where {100 * level:g}% would be. That points to a wrong model (heavy"
-                f" tails, unequal variances, a missing term), not to many bad {noun}s.{remedy}"
+                f" {level:g}, where {100 * level:g}% would be. That points to a wrong model"
+                f" ({within}heavy tails, unequal variances, a missing term), not to many bad"
+                f" {noun}s.{remedy}"
             ]
         hidden = self._value(MASKED) & ~self["flagged"] if MASKED in self._values else False
         if np.count_nonzero(hidden) > 1:

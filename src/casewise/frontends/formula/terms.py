@@ -54,7 +54,10 @@ def parse_formula(text: object) -> Formula:
         raise _no_sides(text)
     endogenous = parts.pop() if instruments else None
     if len(parts) > 1 or (isinstance(right, Chain) and "||" in right.operators):
-        raise InputError(f"Write each bar in {label(right)!r} in brackets: + (x | g).")
+        raise InputError(
+            f"Write each bar in {label(right)!r} in brackets: + (x | g). Absorbed effects and"
+            " instruments go last, in this order: y ~ x | firm + year | price ~ tax."
+        )
     return Formula(
         syntax.unbracketed(response),
         fixed,

@@ -23,8 +23,8 @@ from .influence.growth.api import (
 )
 from .influence.growth.hypotheses import GrowthTest
 from .influence.local import local_influence
+from .influence.overturning.api import overturn
 from .influence.subsets.enumerate import all_subsets
-from .influence.subsets.overturn import overturn
 from .influence.subsets.search import search
 from .influence.units import RESTRICTIONS, ROWS
 from .models.absorbed.instruments import IVFit, fit_iv

@@ -36,7 +36,7 @@ def weak_effect(seed, n, effect):
 @pytest.mark.parametrize("goal", ["sign", "significance", "reverse"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_answer_is_a_refit_that_reaches_the_goal(seed, goal, se, clustered, monkeypatch):
-    monkeypatch.setattr("casewise.influence.subsets.overturn.REFIT_BUDGET", 1e8)
+    monkeypatch.setattr("casewise.influence.overturning.smallest.REFIT_BUDGET", 1e8)
     y, X = weak_effect(seed, 120, 0.12)
     groups = np.random.default_rng(seed).permutation(120) // 2 if clustered else None
     found = cw.overturn(cw.fit_linear(y, X), "x1", goal=goal, se=se, by=groups)

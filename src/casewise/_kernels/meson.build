@@ -64,9 +64,11 @@ kernels = [
   'null_tail',
   'openmp',
   'quadrature',
+  'removal',
   'replicates',
   'solve',
   'time_sets',
+  'trimming',
   'vector_sums',
 ]
 foreach name : kernels

@@ -39,6 +39,9 @@ def add_to(commands: Any) -> None:
         "--df", choices=["satterthwaite"], help="a t test, in a linear mixed model (a z test)"
     )
     parser.add_argument("--alpha", type=float, default=0.05, help="the test's level (0.05)")
+    parser.add_argument(
+        "--time-limit", type=float, metavar="SECONDS", help="to tighten the bound (about a second)"
+    )
 
 
 def run_subsets(args: argparse.Namespace) -> int:
@@ -64,6 +67,7 @@ def run_overturn(args: argparse.Namespace) -> int:
         df=args.df,
         by=common.units_of(args),
         alpha=args.alpha,
+        time_limit=args.time_limit,
         **common.running(args),
     )
     common.deliver(result, args)

@@ -265,6 +265,14 @@ class Model(BaseModel):
         """A model that separates these units, as what they share follows its coefficients."""
         return None
 
+    def shared_effects(self, units: Members) -> int:
+        """How many coefficients that would add."""
+        return 0
+
+    def finest_levels(self) -> Ints | None:
+        """Each row's level of the absorbed factor that has most, counting from 0."""
+        return None
+
     def inseparable(self, noun: str) -> str:
         """The refusal where there is none."""
         return (

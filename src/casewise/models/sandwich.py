@@ -120,7 +120,8 @@ class Sandwich(Stored, tag="sandwich"):
 def unit_axes(model: Model) -> Floats:
     """Each coefficient's direction in the model's coordinates."""
     to_coef = model.coordinates.to_coef()
-    return np.asarray(to_coef / np.hypot.reduce(to_coef, axis=1)[:, None])
+    lengths = np.hypot.reduce(to_coef, axis=1)[:, None]  # 0 for one that a refit has lost
+    return np.asarray(to_coef / np.where(lengths == 0, 1, lengths))
 
 
 def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:

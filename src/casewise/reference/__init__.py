@@ -3,7 +3,16 @@
 They take plain arrays, form n x n matrices, and share no code or algebra with the kernels.
 """
 
-from casewise.reference import crossed, generalised, growth, local, panels, robust, trials
+from casewise.reference import (
+    crossed,
+    generalised,
+    growth,
+    local,
+    overturning,
+    panels,
+    robust,
+    trials,
+)
 from casewise.reference.gaussian import (
     all_subsets,
     deletion,
@@ -25,6 +34,7 @@ __all__ = [
     "local",
     "null_draws",
     "null_tail",
+    "overturning",
     "panels",
     "refit_mixed",
     "robust",

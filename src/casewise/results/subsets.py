@@ -97,6 +97,9 @@ class OverturnResult(Result, tag="overturn result"):
         Of the refit without the set.
     minimal : bool
         Whether every smaller set was ruled out.
+    lower_bound : int
+        It is proved that no set of fewer units reaches the goal, whether or not one was found. It
+        equals `size` if `minimal`, and 1 says nothing.
     path : ndarray of shape (size + 1,)
         The full fit's estimate, and then the estimate after each removal.
     """
@@ -108,6 +111,14 @@ class OverturnResult(Result, tag="overturn result"):
     found = fact(bool)
     minimal = fact(bool)
     removed = per_line[Ints](np.asarray)
+
+    @property
+    def lower_bound(self) -> int:
+        # A result that was stored before there was a bound has what it proved then.
+        return int(self._about.facts.get("lower_bound", self.size if self.minimal else 1))
+
+    def _heading(self) -> dict[str, Any]:
+        return super()._heading() | {"lower_bound": self.lower_bound}
 
     @property
     def size(self) -> int:
@@ -134,7 +145,7 @@ class OverturnResult(Result, tag="overturn result"):
 
     def _plots(self) -> list[Plot]:
         errors = np.append(self._about.facts["start"]["se"], self["se"])
-        return distances.overturn(self.path, errors, self._about.noun, self.options)
+        return distances.overturn(self.path, errors, self.lower_bound, self._about.noun, self.options)
 
     def _finding(self) -> list[str]:
         options, facts, noun = self._about.options, self._about.facts, self._about.noun
@@ -152,6 +163,14 @@ class OverturnResult(Result, tag="overturn result"):
             "reverse": "makes it significant with the other sign",
         }[options["goal"]]
         opening = f"{options['coefficient']} is {state(facts['start'])}."
+        if "lower_bound" in facts:
+            removing = f"Removing {self.size:,} of {counted(facts['of'], noun)}"
+            change = change.replace("its sign", "the sign") if options["goal"] == "sign" else change
+            if not self.found:
+                none = f"No set was found whose removal {change}, in removing up to"
+                return [f"{opening} {none} {counted(facts['tried'], noun)}.", self._bound()]
+            refit = f"{opening} Without the set, a refit gives {state(facts['end'])}."
+            return [f"{removing} {change}. {self._bound()}", refit]
         if not self.found:
             return [
                 f"{opening} No set was found whose removal {change}, in removing up to"
@@ -162,3 +181,19 @@ class OverturnResult(Result, tag="overturn result"):
             f" gives {state(facts['end'])}.",
             "No smaller set does." if self.minimal else "A smaller set may exist.",
         ]
+
+    def _bound(self) -> str:
+        facts, bound = self._about.facts, self.lower_bound
+        if self.minimal:
+            return f"No set of fewer than {bound:,} can." * (bound > 1) + " That is the fewest."[bound == 1 :]
+        if facts["why_trivial"] and bound == 1:
+            other = "a smaller set" if self.found else "one"
+            return f"Only the trivial bound of 1 is proved, as {facts['why_trivial']}: {other} may exist."
+        if bound == 1:
+            return "No smaller set could be ruled out." if self.found else "None could be ruled out."
+        if facts["why_trivial"]:
+            return (
+                f"No set of fewer than {bound:,} can, as each was tried. No more is proved, as"
+                f" {facts['why_trivial']}."
+            )
+        return f"No set of fewer than {bound:,} can."

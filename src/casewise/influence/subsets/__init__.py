@@ -1,1 +1,1 @@
-"""Sets of units: all of them, the most influential, and the smallest that overturns."""
+"""Sets of units: all of them, and the most influential."""

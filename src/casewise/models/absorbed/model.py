@@ -113,13 +113,24 @@ class AbsorbedModel(Model):
     def independent(self, units: Members) -> bool:
         return True
 
+    def finest_levels(self) -> Ints | None:
+        return None if self.pattern is None else self.pattern.codes[0]
+
+    def _nested_in(self, units: Members) -> Bools:
+        """Of each factor."""
+        assert self.pattern is not None
+        owners = np.full(self.n_obs, -1, np.intp)
+        owners[units.rows] = units.owners
+        pairs = zip(self.pattern.codes, self.pattern.levels, strict=True)
+        return np.array([parents_of(codes, owners, levels) is not None for codes, levels in pairs])
+
+    def shared_effects(self, units: Members) -> int:
+        return int(~self._nested_in(units) @ self.pattern.levels) if self.pattern else 0
+
     def as_coefficients(self, units: Members, job: Job) -> Self | None:
         """The effects that units share become further columns of Q."""
         assert self.pattern is not None
-        pattern, roots, owners = self.pattern, self.roots, np.full(self.n_obs, -1, np.intp)
-        owners[units.rows] = units.owners
-        pairs = zip(pattern.codes, pattern.levels, strict=True)
-        own = np.array([parents_of(codes, owners, levels) is not None for codes, levels in pairs])
+        pattern, roots, own = self.pattern, self.roots, self._nested_in(units)
         levels = np.array(pattern.levels)
         count = int(levels[~own].sum())
         if count > MOST_AS_COEFFICIENTS or count * self.n_obs > MOST_ENTRIES:

@@ -97,8 +97,9 @@ def _sets(canvas: Canvas, table: Table) -> None:
 
 
 def _path(
-    path: Floats, errors: Floats, noun: str, options: dict[str, Any], canvas: Canvas, table: Table
-) -> None:
+    path: Floats, errors: Floats, bound: int, noun: str, options: dict[str, Any],
+    canvas: Canvas, table: Table,
+) -> None:  # fmt: skip
     from scipy import special
 
     ax, steps = canvas.ax, np.arange(len(path))
@@ -109,7 +110,10 @@ def _path(
         canvas.keys.append(ax.fill_between(steps[known], low, high, color=BAND, lw=0, label=key))
     else:
         canvas.keys.append(ax.vlines(0, low, high, color=BAND, lw=8, label=key))
-        ax.set_xlim(-1, 1)
+        ax.set_xlim(-0.05 * bound, 1.05 * bound)
+    if bound > 1:
+        safe = f"proved: no set of fewer than {bound:,} can"
+        canvas.keys.append(ax.axvspan(0, bound - 0.5, color="#009e73", alpha=0.12, lw=0, label=safe))
     canvas.level(0)
     canvas.guide(steps, path, color=BLUE, linestyle="-")
     canvas.dots(steps, path, "estimate")
@@ -183,6 +187,9 @@ def robust_screen(statistics: Floats, curve: Floats | None) -> list[Plot]:
     return [qq if plot.kind == "qq" else plot for plot in SCREEN]
 
 
-def overturn(path: Floats, errors: Floats, noun: str, options: dict[str, Any]) -> list[Plot]:
-    draw = partial(_path, path, errors, noun, options)
-    return [Plot("path", draw, "The estimate, as the units are removed in turn.")]
+def overturn(
+    path: Floats, errors: Floats, bound: int, noun: str, options: dict[str, Any]
+) -> list[Plot]:
+    draw = partial(_path, path, errors, bound, noun, options)
+    safe = " No set of a size in the green band reaches the goal." * (bound > 1)
+    return [Plot("path", draw, f"The estimate, as the units are removed in turn.{safe}")]

@@ -10,7 +10,7 @@ from casewise._grouping import Grouping, Members
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.influence import dominant
-from casewise.influence.one_step import one_step
+from casewise.influence.one_step import OneStep, one_step
 from casewise.influence.units import Units
 from casewise.models import capabilities
 from casewise.models.capabilities import Capability
@@ -18,6 +18,7 @@ from casewise.models.interface import Model
 from casewise.models.intersections import intersect
 from casewise.models.sandwich import TooFewError, Vcov, sandwich_of
 
+TINY = 1e-200
 BOUNDED_ENTRIES = 2_000_000  # of the absorbed effects' dummies
 
 
@@ -39,6 +40,11 @@ class Retest:
     @property
     def reached(self) -> bool:
         return self.margin < 0
+
+    @property
+    def is_perfect(self) -> bool:
+        """Then no further deletion changes it."""
+        return self.model is not None and self.model.coordinates.resid_norm == 0
 
 
 def by_units(model: Model, units: Units) -> Vcov:
@@ -76,14 +82,13 @@ class CoefficientTest:
         self.members, self.df = units.whole(), df
         self.separate, robust = model.separates(self.members), vcov is not None
         plain = model.can(Capability.EXACT_STEP)
-        self.exact_gains = plain and (
-            goal == "sign" or not (robust or model.covariance_root is not None)
-        )
+        self.has_own_error = not robust and model.covariance_root is None
+        self.exact_gains = plain and (goal == "sign" or self.has_own_error)
         self.refit_cost = (1e6 + model.scale.rows * model.scale.rank * 50) * (1 if plain else 5)
         self.refit_cost += model.effects_cost()
         self.sign = 1.0 if model.coordinates.coef()[position] >= 0 else -1.0
         self.gaining = False
-        self.start = self._outcome(model, np.arange(len(units.live)), self.members)
+        self.start = self._outcome(model, np.arange(len(units.live)), units.members)
         if self.start.model is None:
             raise InputError(
                 f"This coefficient has no robust standard error: there are too few {units.noun}s,"
@@ -91,7 +96,7 @@ class CoefficientTest:
             )
         if goal == "significance" and self.start.p_value >= alpha:
             self.gaining = True
-            self.start = self._outcome(model, np.arange(len(units.live)), self.members)
+            self.start = replace(self.start, margin=-self.start.margin)
 
     @cached_property
     def has_bounds(self) -> bool:
@@ -99,6 +104,28 @@ class CoefficientTest:
         if self.separate or self.model.scale.absorbed * self.model.n_obs > BOUNDED_ENTRIES:
             return self.separate
         return self.model.as_coefficients(self.members, self.job) is not None
+
+    @property
+    def independent_rows(self) -> bool:
+        every = np.arange(self.model.n_obs + 1)
+        return self.model.independent(Members(every[:-1], every))
+
+    def critical(self, dfs: Floats) -> Floats:
+        from scipy import special
+
+        return np.asarray(-special.stdtrit(dfs, self.alpha / 2), np.float64)
+
+    def thresholds(self, most: int, model: Model | None = None) -> Floats:
+        """The critical value over the root of the divisor, on losing 0, 1, ... degrees of freedom.
+
+        It stops at `most`, or when one is left. Beyond a few hundred, most are interpolated.
+        """
+        model = model or self.model
+        lost = np.arange(min(most, model.scale.df - 1) + 1)
+        dfs = model.test_df - lost
+        nodes = np.unique(np.geomspace(dfs[-1], dfs[0], 300).round()) if dfs[0] < np.inf else dfs[:1]
+        critical = np.interp(-1 / dfs, -1 / nodes, self.critical(nodes))
+        return np.asarray(critical / np.sqrt(model.scale.divisor - lost))
 
     def axis(self, model: Model) -> tuple[Floats, float]:
         """The coefficient as a contrast, and how far it moves for a unit step along that."""
@@ -116,20 +143,30 @@ class CoefficientTest:
             signed + critical * se if self.goal == "reverse" else np.abs(estimate) - critical * se
         )
 
+    def _directions_without(self, gone: Ints) -> Floats | None:
+        """Those that the other rows inform. None if the coefficient is not among them."""
+        model, unit = self.model, Members(gone, np.array([0, len(gone)]))
+        if model.can(Capability.WHITENED_ROWS) and not model.can(Capability.OWN_STEPS):
+            # Where plainly nothing is lost, the other rows need not be read.
+            if np.linalg.eigvalsh(model.unit_scores(unit, self.job)[1][0])[-1] < 0.99:
+                return np.eye(model.scale.rank)
+        remainder = dominant.without(model, gone, self.job)
+        return remainder.kept_directions() if remainder.keeps(self.axis(model)[0]) else None
+
     def without(self, removed: list[int]) -> Retest:
         gone = np.sort(self.members.take(np.array(removed, np.intp)).rows)
-        remainder = dominant.without(self.model, gone, self.job)
-        if not remainder.keeps(self.axis(self.model)[0]):
-            return Retest()
-        model = self.model.without(gone, remainder.kept_directions(), self.job)
+        directions = self._directions_without(gone)
+        model = None if directions is None else self.model.without(gone, directions, self.job)
         if model is None or not model.converged:
             return Retest()
         left = np.delete(np.arange(len(self.members)), removed)
+        if self.units.members is None:
+            return self._outcome(model, left, None)
         members = self.members.take(left)
         renumbered = Members(members.rows - gone.searchsorted(members.rows), members.offsets)
         return self._outcome(model, left, renumbered)
 
-    def _outcome(self, model: Model, left: Ints, members: Members) -> Retest:
+    def _outcome(self, model: Model, left: Ints, members: Members | None) -> Retest:
         from scipy import special
 
         axis, length = self.axis(model)
@@ -158,30 +195,38 @@ class CoefficientTest:
             float(self._margin(estimate, se, float(critical))),
         )
 
-    def gains(self, now: Retest) -> Floats:
-        """How much nearer the goal each live unit's deletion would come. NaN if it cannot go."""
-        from scipy import special
+    def deletions(self, now: Retest) -> OneStep:
+        assert now.model is not None
+        assert now.units is not None
+        return one_step(now.model, now.units, self.axis(now.model)[0], self.job, steps=True)
 
+    def variance_ratios(self, now: Retest, solved: OneStep) -> Floats:
+        """The estimate's variance without each unit, over that with it."""
         model, units = now.model, now.units
         assert model is not None
         assert units is not None
-        axis, length = self.axis(model)
-        solved = one_step(model, units, axis, self.job, steps=True)
         assert solved.steps is not None
-        if model.scale.known is not None and not self.robust:
-            ratio = np.exp(solved.log_det)
-        elif self.robust:
-            ratio = self._robust_ratio(model, units, axis, solved.steps)
-        else:
-            divisor = model.scale.divisor
-            left = np.maximum(divisor - units.sizes + model.scale.unbiased * solved.lost_rank(), 1)
-            ratio = np.exp(solved.log_det) * solved.rest_share * divisor / left
+        if self.robust:
+            return self._robust_ratio(model, units, self.axis(model)[0], solved.steps)
+        if model.scale.known is not None:
+            return np.exp(solved.log_det)
+        divisor = model.scale.divisor
+        left = np.maximum(divisor - units.sizes + model.scale.unbiased * solved.lost_rank(), 1)
+        return np.asarray(np.exp(solved.log_det) * solved.rest_share * divisor / left)
+
+    def gains(self, now: Retest) -> Floats:
+        """How much nearer the goal each live unit's deletion would come. NaN if it cannot go."""
+        model, units, solved = now.model, now.units, self.deletions(now)
+        assert model is not None
+        assert units is not None
+        assert solved.steps is not None
+        (axis, length), ratio = self.axis(model), self.variance_ratios(now, solved)
         critical: Floats | float = now.critical
         if model.can(Capability.EXACT_STEP) and not self.robust and model.clusters is None:
             dfs, places = np.unique(
                 model.scale.df - units.sizes + solved.lost_rank(), return_inverse=True
             )
-            critical = np.asarray(-special.stdtrit(dfs, self.alpha / 2), np.float64)[places]
+            critical = self.critical(dfs.astype(float))[places]
         estimates = now.estimate - length * (solved.steps @ axis[:, 0])
         margins = self._margin(estimates, now.se * np.sqrt(np.maximum(ratio, 0)), critical)
         gains = np.full(len(self.members), np.nan)
@@ -201,7 +246,7 @@ class CoefficientTest:
         if not model.can(Capability.WHITENED_ROWS):
             scores = model.unit_scores(clusters, self.job)[0] @ axis[:, 0]
             gone = pieces.sum_by_unit(pieces.whole * scores[pieces.cluster] ** 2)
-            return np.asarray(1 - gone / (scores @ scores))
+            return np.asarray(1 - gone / max(scores @ scores, TINY))
         rows, index = model.score_rows(clusters, self.job)
         rows = rows[index[place]]
         design, pulls = rows[:, :-1], rows[:, :-1] @ axis[:, 0]
@@ -212,7 +257,8 @@ class CoefficientTest:
         own = pieces.sum_rows((pulls * rows[:, -1])[pieces.members.rows])
         moved = 2 * pieces.sum_rows(by_design[pieces.members.rows])
         moved += own * (own - 2 * scores[pieces.cluster])
-        return np.asarray(1 + (2 * by_residuals + pieces.sum_by_unit(moved)) / (scores @ scores))
+        change = 2 * by_residuals + pieces.sum_by_unit(moved)
+        return np.asarray(1 + change / max(scores @ scores, TINY))
 
     def estimates_along(self, now: Retest, chosen: Ints) -> Floats:
         """The estimate after each of these units in turn, with the variances held."""

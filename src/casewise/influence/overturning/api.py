@@ -1,0 +1,153 @@
+"""A smallest set whose removal overturns a finding."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from casewise._errors import InputError
+from casewise._options import check_choice, check_positive, check_probability
+from casewise._runtime import Job
+from casewise.influence.contrasts import coefficient_position, contrast_basis
+from casewise.influence.overturning import smallest
+from casewise.influence.overturning.coefficient_test import CoefficientTest, by_units
+from casewise.influence.overturning.effort import Effort
+from casewise.influence.report import about
+from casewise.influence.subsets.blocks import check_measurable
+from casewise.influence.units import Units, choose_units
+from casewise.models import capabilities
+from casewise.models.base import Fit, base_model_of, model_of
+from casewise.results.subsets import OverturnResult
+
+
+def overturn(
+    fit: Fit,
+    coefficient: str,
+    *,
+    goal: str = "sign",
+    se: str = "model",
+    df: str | None = None,
+    by: Any = None,
+    alpha: float = 0.05,
+    time_limit: float | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> OverturnResult:
+    """Find a small set of units whose removal overturns a coefficient, and prove how few can.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fitted model, of n input rows. It cannot be on a Dask table, or from `from_scores`.
+    coefficient : str
+        One of ``fit.names``.
+    goal : {"sign", "significance", "reverse"}, default "sign"
+        "sign" changes its sign. "significance" makes it lose significance, or gain it if it has
+        none. "reverse" makes it significant with the other sign.
+    se : {"model", "robust"}, default "model"
+        The standard error of the test. "robust" is HC1 for rows, and cluster-robust for any other
+        units, which must be independent. A fit with a `vcov` is tested by that, whichever is given.
+    df : {"satterthwaite"}, optional
+        For a linear mixed model, a t test with Satterthwaite's degrees of freedom, found again in
+        each refit. By default a model with clusters has a z test.
+    by : str, array_like of shape (n,) or ROWS, optional
+        The units, as in `deletion`.
+    alpha : float, default 0.05
+        The level of the two-sided test.
+    time_limit : float, optional
+        Seconds from the call's start, until which to go on tightening `lower_bound`. The search
+        for a set always runs to its end. The default is a fixed amount of work, of a second or so.
+    threads : int, optional
+        The most threads to use. The default is all that OpenMP offers. No result depends on it.
+    progress : bool, optional
+        Whether to show progress on standard error. The default does on a terminal, after 1 s.
+
+    Returns
+    -------
+    OverturnResult
+        A line for each unit removed, in order, with the `estimate` and `se` once it has gone. If
+        `found` is false it has no lines.
+
+    Notes
+    -----
+    The question is that of [1]_, which ranks the units once, by a linear approximation. Here the
+    unit that helps most is removed, and the rest are ranked afresh. For least squares those steps
+    are exact downdates, and swaps follow them. Other models are fitted again after each.
+
+    No set of fewer than `lower_bound` units reaches the goal. For least squares that is a proof in
+    the manner of [2]_. For other models it is only what trying every set has shown, and often 1.
+    The search gives up at half of the units.
+
+    References
+    ----------
+    .. [1] Broderick, T., Giordano, R. and Meager, R. (2020). An automatic finite-sample robustness
+       metric: when can dropping a little data make a big difference? arXiv:2011.14999.
+    .. [2] Rubinstein, I. and Hopkins, S. B. (2025). Robustness auditing for linear regression: to
+       singularity and beyond. International Conference on Learning Representations.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> found = cw.overturn(cw.fit_linear([-1, -2, 1, -1, 5, 6], [1] * 6, names=["mean"]), "mean")
+    >>> found.removed, round(found.estimate, 2), found.lower_bound
+    (array([5, 4]), -0.75, 2)
+    """
+    start = time.monotonic()
+    if df is not None:
+        check_choice(df, "df", ("satterthwaite",))
+        base_model_of(fit).require(capabilities.SATTERTHWAITE_TESTS)
+        if se == "robust" or fit.vcov:
+            raise InputError(
+                "df='satterthwaite' is for the model's own errors, and not robust ones."
+            )
+    model = model_of(fit)
+    position = coefficient_position(fit, coefficient, "coefficient")
+    check_choice(goal, "goal", ("sign", "significance", "reverse"))
+    check_choice(se, "se", ("model", "robust"))
+    alpha = check_probability(alpha, "alpha")
+    units = choose_units(model, by)
+    contrast_basis(fit, [coefficient])  # refuses an aliased one
+    check_measurable(model)
+    deadline = None if time_limit is None else start + check_positive(time_limit, "time_limit")
+    with Job(threads, progress) as job:
+        vcov = fit._sandwich.vcov if fit._sandwich else None
+        if vcov is None and se == "robust":
+            vcov = by_units(model, units)
+        test = CoefficientTest(model, units, position, goal, vcov, df, alpha, job)
+        regression = smallest.exact_regression(test)
+        removal = smallest.search(test, regression, Effort(job))
+        best = smallest.proved(test, regression, removal, Effort(job, deadline or np.inf))
+        if deadline is not None and not best.minimal:
+            best = smallest.proved(test, regression, best, Effort(job, deadline, thorough=True))
+        if best.found:
+            best = replace(best, removal=smallest.with_errors(test, best.removal))
+    options = {"coefficient": coefficient, "goal": goal, "se": fit.vcov or se, "alpha": alpha}
+    options |= {name: own for name, own in {"df": df, "time_limit": time_limit}.items() if own}
+    return result_of(fit, units, options, test, best)
+
+
+def result_of(
+    fit: Fit, units: Units, options: dict[str, Any], test: CoefficientTest, best: smallest.Smallest
+) -> OverturnResult:
+    removal, found = best.removal, best.found
+    removed = units.live[np.array(removal.removed if found else [], np.intp)]
+    path = np.array(removal.path if found else removal.path[:1])
+    facts = {
+        "found": found,
+        "minimal": best.minimal,
+        "lower_bound": best.lower_bound,
+        "why_trivial": best.why_trivial,
+        "tried": len(removal.removed),
+        "start": test.start.summary(),
+        "end": (removal.last if found else test.start).summary(),
+        "of": len(units.live),
+    }
+    values = {"estimate": path[1:, 0], "se": path[1:, 1], "removed": removed}
+    return OverturnResult._of(
+        {name: column.view for name, column in values.items()},
+        about(fit, units, options, **facts).of_lines(
+            removed if units.labels is None else units.labels[removed]
+        ),
+        hidden=["removed"],
+    )

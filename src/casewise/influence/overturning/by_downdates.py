@@ -1,0 +1,77 @@
+"""The search for least squares, which refits only to confirm what exact downdates have found."""
+
+import numpy as np
+
+from casewise._types import Floats
+from casewise.influence.overturning.by_refits import RemovalPath
+from casewise.influence.overturning.coefficient_test import CoefficientTest, Retest
+from casewise.influence.overturning.effort import Effort
+from casewise.influence.overturning.exchange import Exchange, Goal, Plan
+from casewise.influence.overturning.regression import Regression, regression_of
+
+TRUSTED = 0.85  # of a long plan, where the error's change is known only to first order
+
+
+def _goal(test: CoefficientTest, now: Retest, regression: Regression) -> Goal:
+    """z has the sign of the present estimate, which may no longer be that of the first."""
+    assert now.model is not None
+    assert now.units is not None
+    side, costs = test.sign * np.sign(regression.scale), now.units.sizes
+    if test.goal == "sign":
+        return Goal(side, 0.0, lambda most: np.zeros(most + 1), np.ascontiguousarray(costs))
+    sign = 1.0 if test.gaining or test.goal == "reverse" else -1.0
+    weights = (side, 0.0) if test.goal == "reverse" else (0.0, -sign)
+    if test.exact_gains:
+        model = now.model
+        if not regression.single_rows:
+            costs = costs - test.deletions(now).lost_rank()
+        return Goal(*weights, lambda most: sign * test.thresholds(most, model), costs.copy())
+    ratios = np.nan_to_num(test.variance_ratios(now, test.deletions(now)), nan=1.0)
+    threshold = sign * now.critical * now.se / abs(regression.scale)
+    factors = np.sqrt(np.clip(ratios, 0.05, 20))
+    return Goal(*weights, lambda most: np.full(most + 1, threshold), costs.copy(), factors)
+
+
+def _along(test: CoefficientTest, now: Retest, regression: Regression, plan: Plan) -> Floats:
+    """The estimate and its error after each step."""
+    assert now.model is not None
+    assert now.units is not None
+    zz, zr, rr, _ = plan.path.T
+    estimates, errors = regression.scale * (regression.estimate + zr / zz), np.full(len(zz), np.nan)
+    if test.has_own_error and regression.single_rows:
+        divisors = now.model.scale.divisor - np.arange(1, len(zz) + 1)
+        variances = np.maximum(rr - zr**2 / zz, 0) / (zz * np.maximum(divisors, 1))
+        errors = abs(regression.scale) * np.sqrt(variances)
+    return np.array([estimates, errors])
+
+
+def search(test: CoefficientTest, first: Regression, effort: Effort) -> tuple[RemovalPath, bool]:
+    """With whether it is to be trusted: it lost no precision, and each refit was as it expected."""
+    removal, most = RemovalPath.empty(test), len(test.units.live) // 2
+    regression: Regression | None = first
+    trusted, share = True, TRUSTED
+    while regression is not None:
+        effort.check()
+        test.job.report("removing, share of the limit", len(removal.removed) / max(most, 1))
+        now, reduced = removal.last, regression.reduced
+        assert now.units is not None
+        exchange = Exchange(reduced, _goal(test, now, reduced), most - len(removal.removed))
+        plan = exchange.shortest()
+        trusted &= not plan.doubtful
+        if not len(plan.removed):
+            break
+        count = len(plan.removed) if test.exact_gains else max(int(share * len(plan.removed)), 1)
+        units = now.units.live[plan.removed[:count]].tolist()
+        outcome = test.without(removal.removed + units)
+        if outcome.model is None:
+            return removal, False
+        if outcome.reached and not test.exact_gains and count > 1:
+            share /= 2
+            continue
+        removal.extend(units, *_along(test, now, reduced, plan)[:, : count - 1], outcome)
+        if outcome.reached or len(removal.removed) >= most or outcome.is_perfect:
+            break
+        trusted &= not (test.exact_gains and plan.reached)
+        assert outcome.units is not None
+        regression = regression_of(outcome.model, outcome.units.whole(), test.position, test.job)
+    return removal, trusted

@@ -1,0 +1,86 @@
+"""The search for any model that can be fitted again: it ranks the units afresh after each refit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casewise._types import Floats, Ints
+from casewise.influence.overturning.coefficient_test import CoefficientTest, Retest
+from casewise.influence.overturning.effort import Effort
+from casewise.influence.overturning.exchange import ONE_AT_A_TIME
+
+SHORTLIST = 5
+
+
+@dataclass
+class RemovalPath:
+    removed: list[int]  # live units, in order
+    path: list[tuple[float, float]]  # the estimate and its standard error, from the full fit on
+    last: Retest
+
+    @classmethod
+    def empty(cls, test: CoefficientTest) -> "RemovalPath":
+        return cls([], [(test.start.estimate, test.start.se)], test.start)
+
+    @classmethod
+    def along(cls, test: CoefficientTest, removed: list[int]) -> "RemovalPath":
+        path, last = cls.empty(test).path, test.start
+        for count in range(1, len(removed) + 1):
+            last = test.without(removed[:count])
+            path.append((last.estimate, last.se))
+        return cls(removed, path, last)
+
+    def extend(self, units: list[int], estimates: Floats, errors: Floats, last: Retest) -> None:
+        """The `estimates` and `errors` are of all but the last of the units."""
+        self.path += [*zip(estimates.tolist(), errors.tolist(), strict=True)]
+        self.path.append((last.estimate, last.se))
+        self.removed, self.last = self.removed + units, last
+
+
+def greedy(test: CoefficientTest, effort: Effort) -> RemovalPath:
+    """Remove whichever unit helps most, judged afresh on each refit, up to half of them."""
+    removal, most = RemovalPath.empty(test), len(test.units.live) // 2
+    barred: list[int] = []
+    while not (removal.last.reached or removal.last.is_perfect) and len(removal.removed) < most:
+        effort.check()
+        test.job.report("removing, share of the limit", len(removal.removed) / most)
+        gains = test.gains(removal.last)
+        gains[barred] = np.nan
+        order = np.argsort(-gains, kind="stable")[: np.count_nonzero(~np.isnan(gains))]
+        if not len(order):
+            break
+        enough = np.cumsum(gains[order]) > removal.last.margin
+        needed = int(np.argmax(enough)) + 1 if enough.any() else len(order) // 4
+        if needed > ONE_AT_A_TIME:
+            room = most - len(removal.removed)
+            if _remove_together(test, removal, order[: min(needed // 4, room)]):
+                continue
+        # A gain is exact only with the model's own standard error and nothing else to estimate.
+        outcomes = {}
+        for unit in order[: 1 if test.exact_gains else SHORTLIST].tolist():
+            effort.check()
+            outcomes[unit] = test.without([*removal.removed, unit])
+        barred += [unit for unit, outcome in outcomes.items() if outcome.model is None]
+        unit = min(outcomes, key=lambda unit: outcomes[unit].margin)
+        if outcomes[unit].model is not None:
+            removal.extend([unit], np.zeros(0), np.zeros(0), outcomes[unit])
+    return removal
+
+
+def _remove_together(test: CoefficientTest, removal: RemovalPath, chosen: Ints) -> bool:
+    """False, with nothing done, if together they overshoot or cannot be spared."""
+    outcome = test.without([*removal.removed, *chosen.tolist()])
+    if outcome.model is None or outcome.reached:
+        return False
+    between = test.estimates_along(removal.last, chosen[:-1])
+    removal.extend(chosen.tolist(), between, np.full(len(between), np.nan), outcome)
+    return True
+
+
+def pruned(test: CoefficientTest, removal: RemovalPath, effort: Effort) -> RemovalPath:
+    """Less each unit that the set can do without."""
+    kept = removal.removed
+    for unit in removal.removed[:-1]:
+        fewer = [other for other in kept if other != unit]
+        kept = fewer if effort.in_time and test.without(fewer).reached else kept
+    return removal if kept is removal.removed else RemovalPath.along(test, kept)

@@ -1,0 +1,198 @@
+"""A small set that reaches a goal in least squares: exact greedy steps, and then swaps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from casewise._kernels.removal import Remover
+from casewise._types import Floats, Ints
+from casewise.influence.overturning.regression import Regression
+
+ONE_AT_A_TIME = 40  # with more than this still to remove, a search in batches takes a quarter
+MOST_SINGLE_STEPS = 2000
+POOL = 20_000  # units. Of more, only those with the largest first-order gains are looked at
+# In multiplications: of all the single steps, and of the swaps that may fail to set a record.
+STEPS_WORK, SWAPS_WORK = 1e8, 1e7
+TENURES = (3, 8)
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """It is reached when its margin is negative. See `Remover` for the terms."""
+
+    signed_weight: float
+    size_weight: float
+    thresholds: Callable[[int], Floats]  # for each loss of degrees of freedom, up to that given
+    costs: Ints
+    factors: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    removed: Ints  # in order
+    path: Floats  # after each: zz, zr, rr and the margin
+    doubtful: bool
+
+    @property
+    def reached(self) -> bool:
+        return bool(len(self.path) and self.path[-1, -1] < 0)
+
+
+def largest(values: Floats, count: int) -> Ints:
+    """Their places, the largest first."""
+    chosen = np.arange(len(values))
+    if 0 < count < len(values):
+        chosen = np.flatnonzero(values >= np.partition(values, -count)[-count])
+    return chosen[np.argsort(-values[chosen], kind="stable")[:count]]
+
+
+def count_to_reach(gains: Floats, total: float) -> int | None:
+    """How few of them sum to more than the total."""
+    for count in (2 * MOST_SINGLE_STEPS, len(gains)):
+        some = gains if count >= len(gains) else np.partition(gains, -count)[-count:]
+        enough = np.cumsum(-np.sort(-some)) > total
+        if enough.any():
+            return int(np.argmax(enough)) + 1
+    return None
+
+
+class Exchange:
+    def __init__(self, regression: Regression, goal: Goal, most: int) -> None:
+        self.regression, self.goal, self.most = regression, goal, most
+        self.doubtful = False
+        self.pool = self._pool()
+        if len(self.pool) < regression.units:  # its ranking goes stale
+            self.most = min(most, len(self.pool) // 2)
+        self.thresholds = goal.thresholds(int(goal.costs[self.pool].sum()))
+
+    def _pool(self) -> Ints:
+        regression, goal = self.regression, self.goal
+        if regression.units <= POOL:
+            return np.arange(regression.units)
+        (z, r), threshold = regression.pair, goal.thresholds(0)[0]
+        weight, gains = goal.signed_weight + goal.size_weight, z * r
+        gains *= weight
+        if threshold and goal.factors is None:
+            gains += threshold / 2 * (r * r - z * z)
+        gains /= np.maximum(1 - regression.hats, 0.01)
+        gains = regression.by_unit(gains)
+        if goal.factors is not None:
+            gains += threshold * (1 - goal.factors)
+        needed = count_to_reach(gains, weight * regression.estimate + threshold) or len(gains)
+        return np.sort(largest(gains, max(POOL, 5 * needed)))
+
+    def remover(self, removed: Ints, candidates: Ints, gone: int = 0) -> Remover | None:
+        """Once those have been `removed`, which include the first `gone` of the candidates.
+
+        None if that leaves too little of some direction.
+        """
+        regression, goal, levels = self.regression, self.goal, self.regression.levels
+        members, rows = regression.rows_of(candidates), regression.rows_of(removed).rows
+        taken, columns = regression.columns[rows], regression.columns[members.rows]
+        gram = np.eye(taken.shape[1]) - taken.T @ taken
+        codes = loadings = weights = None
+        if levels is not None:
+            codes, loadings = levels.codes[members.rows], levels.loadings[members.rows]
+            weights = 1.0 - np.bincount(levels.codes[rows], levels.loadings[rows] ** 2, levels.count)
+            if weights.min() < 1e-6:
+                return None
+            sums = levels.take(rows).sums(taken)
+            gram -= sums.T @ (sums / weights[:, None])
+            columns += (loadings / weights[codes])[:, None] * sums[codes]
+        lower, failed = linalg.lapack.dpotrf(gram, lower=True)
+        if failed or lower.diagonal().min() < 1e-3:
+            return None
+        pair = lower[-2:, -2:].copy()
+        lower[-2:, -2:] = np.eye(2)
+        sides = np.where(np.arange(len(candidates)) < gone, -1.0, 1.0)
+        factors = None if goal.factors is None else goal.factors[candidates]
+        return Remover(
+            linalg.lapack.dtrtri(lower, lower=True)[0] @ columns.T, members.offsets, sides, codes,
+            loadings, weights, pair @ pair.T, regression.estimate, goal.signed_weight,
+            goal.size_weight, self.thresholds, goal.costs[candidates],
+            int(goal.costs[removed].sum()), factors,
+            1.0 if goal.factors is None else float(goal.factors[removed].prod()),
+        )  # fmt: skip
+
+    def _steps(self, removed: Ints, candidates: Ints, greedy: bool = True) -> Plan:
+        """From the `removed` on. It lists only the further ones."""
+        remover = self.remover(removed, candidates)
+        order = np.arange(min(len(candidates), self.most - len(removed)))
+        path = np.empty((len(order), 4))
+        count = remover.remove(order, path, greedy) if remover else 0
+        self.doubtful |= remover is None or remover.doubtful
+        return Plan(candidates[order[:count]], path[:count], self.doubtful)
+
+    def _width(self) -> float:
+        """Multiplications for each candidate, in one step."""
+        rows = self.regression.offsets[-1] / self.regression.units
+        return float(rows**2 * (self.regression.columns.shape[1] + rows**2 / 3))
+
+    def greedy(self, at_once: int, work: float = STEPS_WORK) -> tuple[Ints, Plan]:
+        """The units that went in batches, while over `at_once` seemed needed; and the steps."""
+        removed = np.zeros(0, np.intp)
+        remover = self.remover(removed, self.pool)
+        assert remover is not None
+        while True:
+            gains = remover.margin - remover.margins_without()
+            gains[self.pool.searchsorted(removed)] = -np.inf
+            self.doubtful |= remover.doubtful
+            usable = int(np.isfinite(gains).sum())
+            needed = count_to_reach(gains, remover.margin) or usable // 4
+            count = min(needed // 4, self.most - len(removed))
+            if needed <= at_once or not count:
+                break
+            more = np.append(removed, self.pool[largest(gains, count)])
+            if (after := self.remover(more, self.pool)) is None or not 0 <= after.margin < np.inf:
+                break
+            removed, remover = more, after
+        room = max(int(work / (max(needed, 1) * self._width())), 3 * needed, 50)
+        shortlist = np.sort(self.pool[largest(gains, min(room, usable))])
+        return removed, self._steps(removed, shortlist)
+
+    def _swapped(self, removed: Ints, tenure: int) -> Ints:
+        """No more units than the `removed`, which reach the goal."""
+        remover = self.remover(removed, others := np.setdiff1d(self.pool, removed, True))
+        if remover is None or not len(others):
+            return removed
+        loose, fixed = removed[-MOST_SINGLE_STEPS // 4 :], removed[: -MOST_SINGLE_STEPS // 4]
+        room = max(int(SWAPS_WORK / (100 * self._width())), len(loose))
+        candidates = np.append(loose, others[largest(-remover.margins_without(), room)])
+        remover = self.remover(removed, candidates, len(loose))
+        assert remover is not None
+        sides = np.where(np.arange(len(candidates)) < len(loose), -1.0, 1.0)
+        patience = SWAPS_WORK / (2 * len(candidates) * self._width())
+        remover.exchange(int(np.clip(patience, 10, 5 * len(loose))), min(tenure, len(loose)), sides)
+        return np.append(fixed, candidates[sides < 0])
+
+    def in_order(self, removed: Ints) -> Plan:
+        """Each next is the one of them that helps most, among the next so many."""
+        parts: list[Plan] = []
+        for first in range(0, len(removed), MOST_SINGLE_STEPS):
+            some = removed[first : first + MOST_SINGLE_STEPS]
+            parts.append(self._steps(removed[:first], some))
+            if len(parts[-1].removed) < len(some):
+                break
+        order, paths = ([getattr(part, own) for part in parts] for own in ("removed", "path"))
+        return Plan(np.concatenate(order), np.vstack(paths), self.doubtful)
+
+    def shortest(self) -> Plan:
+        """It ends short of the goal if `most` units, or all of its shortlist, did not reach it."""
+        batches, steps = self.greedy(MOST_SINGLE_STEPS)
+        first = self.in_order(np.append(batches, steps.removed)) if len(batches) else steps
+        if len(first.removed) < 2:
+            return first
+        starts = [first.removed] if first.reached else []
+        # Batches sometimes get past a dead end of the single steps.
+        batches, steps = self.greedy(ONE_AT_A_TIME)
+        if len(batches) and steps.reached:
+            starts.append(np.append(batches, steps.removed))
+        sets = [self._swapped(start, tenure) for start in starts for tenure in TENURES]
+        for removed in sorted(sets, key=len):
+            if first.reached and len(removed) >= len(first.removed):
+                break
+            if (plan := self.in_order(removed)).reached:
+                return plan
+        return replace(first, doubtful=self.doubtful)

@@ -1,0 +1,65 @@
+"""Trying every set of each size in turn, by branch and bound or by refits."""
+
+import itertools
+import math
+
+from casewise.influence.overturning.by_refits import RemovalPath
+from casewise.influence.overturning.coefficient_test import CoefficientTest
+from casewise.influence.overturning.effort import Effort
+from casewise.influence.overturning.exchange import ONE_AT_A_TIME
+from casewise.influence.subsets.blocks import build_blocks
+from casewise.influence.subsets.branch_and_bound import BranchAndBound
+
+POLL_COST = 6.7e6  # of branch and bound's work between two looks at the clock
+FEW = 10
+
+Outcome = tuple[int, RemovalPath | None]  # no smaller set reaches the goal; and one that does
+
+
+def smallest(test: CoefficientTest, sizes: range, effort: Effort) -> Outcome:
+    """All sizes below these have been ruled out."""
+    if sizes and sizes.start == 1 and test.exact_gains and effort.in_time:
+        gains = test.gains(test.start)
+        for unit in (gains > test.start.margin * (1 - 1e-6)).nonzero()[0].tolist():
+            if (path := RemovalPath.along(test, [unit])).last.reached:
+                return 1, path
+        sizes = sizes[1:]
+    if not sizes or not effort.in_time:
+        return sizes.start, None
+    if test.goal == "sign" and test.exact_gains:
+        hopeful = sizes.stop <= ONE_AT_A_TIME and (sizes.start <= FEW or len(sizes) <= sizes.stop / 4)
+        if (hopeful or (effort.thorough and sizes.start < ONE_AT_A_TIME)) and test.has_bounds:
+            return _by_branching(test, sizes, effort)
+    for size in sizes:
+        count = math.comb(len(test.units.live), min(size, 2 * FEW))
+        if size > 2 * FEW or not effort.can_afford(count * test.refit_cost):
+            return size, None
+        for subset in itertools.combinations(range(len(test.units.live)), size):
+            if not effort.spend(test.refit_cost):
+                return size, None
+            if test.without(list(subset)).reached:
+                return size, RemovalPath.along(test, list(subset))
+    return sizes.stop, None
+
+
+def _by_branching(test: CoefficientTest, sizes: range, effort: Effort) -> Outcome:
+    """On the change in the coefficient."""
+    axis, length = test.axis(test.model)
+    blocks = build_blocks(test.model, test.units, test.sign * axis, test.job)
+    needed = abs(test.start.estimate) / length
+    # From a distant origin, a longer change is a change in the direction wanted.
+    origin = 10 * needed + 1e-3
+    cost = POLL_COST * max(blocks.offsets[-1] / len(blocks.usable) / 3, 1)  # it counts no rows
+    for size in sizes:
+        if size > ONE_AT_A_TIME:
+            return size, None
+        proof = BranchAndBound(
+            blocks, size, 1, lambda: effort.spend(cost), origin=origin, floor=origin + needed
+        )
+        proof.run()
+        for _, subset in proof.ranking():
+            smaller = RemovalPath.along(test, test.units.live.searchsorted(subset).tolist())
+            return size, smaller if smaller.last.reached else None
+        if proof.brancher.open_bound > 0:
+            return size, None
+    return sizes.stop, None

@@ -1,0 +1,205 @@
+"""One coefficient of a least-squares fit, with the other columns partialled out."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from casewise._grouping import Members, members_of, offsets_of
+from casewise._runtime import Job
+from casewise._types import Bools, Floats, Ints
+from casewise.influence import dominant
+from casewise.models.capabilities import Capability
+from casewise.models.interface import Model
+from casewise.models.perturbations import root_weights
+from casewise.models.triangles import triangle
+
+ALONE = 1 - 1e-9  # a row with more leverage than this alone informs a direction
+MOST_WORK = 1e10  # the rows times the squared columns, with shared effects among those
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Rows that share an effect. The effect's column holds their `loadings`, and has length 1."""
+
+    codes: Ints  # -1 for a row that has none, whose loading is 0
+    loadings: Floats
+    count: int
+
+    @classmethod
+    def of(cls, codes: Ints, roots: Floats) -> "Levels":
+        present, codes = np.unique(np.append(codes, -1), return_inverse=True)
+        roots = np.where(codes[:-1] > 0, roots, 0.0)
+        lengths = np.sqrt(np.bincount(codes[:-1], roots**2, len(present)))
+        lengths[0] = 1.0
+        return cls(codes[:-1] - 1, roots / lengths[codes[:-1]], len(present) - 1)
+
+    def take(self, rows: Ints) -> "Levels":
+        return Levels(self.codes[rows], self.loadings[rows], self.count)
+
+    @cached_property
+    def members(self) -> Members:
+        return members_of(self.codes, self.count)[0]
+
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        rows = len(self.codes)
+        entries = (self.loadings, np.maximum(self.codes, 0), np.arange(rows + 1))
+        return sparse.csc_array(entries, shape=(max(self.count, 1), rows))
+
+    def sums(self, columns: Floats) -> Floats:
+        return np.asarray(self._transposed @ columns)
+
+    def taken_off(self, columns: Floats) -> Floats:
+        return np.asarray(columns - self.loadings[:, None] * self.sums(columns)[self.codes])
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Its `columns` are orthonormal, and orthogonal to any levels: the d others, then z and r.
+
+    The response is r + estimate * z, and the estimate is not negative. Unit u has the rows
+    offsets[u]:offsets[u + 1], and any later rows belong to none. Only single rows have levels.
+    """
+
+    columns: Floats
+    offsets: Ints
+    levels: Levels | None
+    estimate: float
+    scale: float  # of the coefficient, with its sign, for each unit of `estimate`
+    noise: float  # the rounding error in the columns
+
+    @property
+    def others(self) -> Floats:
+        return self.columns[:, :-2]
+
+    @property
+    def units(self) -> int:
+        return len(self.offsets) - 1
+
+    @cached_property
+    def single_rows(self) -> bool:
+        return bool(self.offsets[-1] == self.units and (np.diff(self.offsets) == 1).all())
+
+    @cached_property
+    def hats(self) -> Floats:
+        """Each row's leverage on the other columns."""
+        return np.asarray(np.einsum("ij,ij->i", self.others, self.others))
+
+    @cached_property
+    def pair(self) -> Floats:
+        """z and r, each in a row of its own."""
+        return np.ascontiguousarray(self.columns[:, -2:].T)
+
+    def by_unit(self, values: Floats, join: np.ufunc = np.add) -> Floats:
+        values = values[: self.offsets[-1]]
+        return values if self.single_rows else join.reduceat(values, self.offsets[:-1])
+
+    def rows_of(self, units: Ints) -> Members:
+        if self.single_rows:
+            return Members(units, np.arange(len(units) + 1))
+        starts, sizes = self.offsets[units], self.offsets[units + 1] - self.offsets[units]
+        offsets = offsets_of(sizes)
+        return Members(np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], sizes), offsets)
+
+    def absorbing(self, levels: Levels) -> "Regression":
+        """With these effects too, which must span any that it has. z and r are then shorter."""
+        columns = levels.taken_off(levels.taken_off(self.columns))
+        basis = columns[:, :-2]
+        for cut in (100 * self.noise, 0.5) if basis.size else ():
+            _, values, right = np.linalg.svd(triangle(basis))
+            basis = levels.taken_off(basis @ (right[values > cut].T / values[values > cut]))
+            if not basis.size:
+                break
+        pair = columns[:, -2:] - basis @ (basis.T @ columns[:, -2:])
+        return replace(self, columns=np.hstack([basis, pair]), levels=levels)
+
+    def fitting_exactly(self, rows: Bools) -> "Regression":
+        """With an effect for each of these rows, which leaves them zero."""
+        levels = self.levels or Levels(np.full(len(rows), -1), np.zeros(len(rows)), 0)
+        codes = np.where(rows, levels.count + np.cumsum(rows), levels.codes)
+        found = self.absorbing(Levels.of(codes, np.where(rows, 1.0, levels.loadings)))
+        return found if self.levels else replace(found, levels=None)
+
+    @cached_property
+    def reduced(self) -> "Regression":
+        """Each unit's rows rotated into few, which are orthogonal in the other columns."""
+        if self.single_rows:
+            return self
+        sizes, width = np.diff(self.offsets), self.columns.shape[1]
+        ends = offsets_of(np.minimum(sizes, width - 2) + 2)
+        columns = np.zeros((ends[-1], width))
+        for size in np.unique(sizes).tolist():
+            chosen = np.flatnonzero(sizes == size)
+            block = _rotated(self.columns[self.offsets[chosen, None] + np.arange(size)], self.noise)
+            columns[ends[chosen, None] + np.arange(block.shape[1])] = block
+        kept = np.abs(columns).max(axis=1) > self.noise
+        kept[ends[:-1]] = True
+        columns = np.vstack([columns[kept], self.columns[self.offsets[-1] :]])
+        found = replace(self, columns=columns, offsets=offsets_of(kept.astype(np.intp))[ends])
+        # A direction that a unit alone informs goes with it, and moves nothing else.
+        alone = found.hats > ALONE
+        if alone.any() and np.abs((spare := found.fitting_exactly(alone)).pair - found.pair).max() < 1e-10:
+            return spare.reduced
+        return found
+
+
+def _rotated(blocks: Floats, noise: float) -> Floats:
+    left, values, _ = np.linalg.svd(blocks[:, :, :-2], full_matrices=False)
+    left *= (values > noise)[:, None]
+    spanned, rest = left.mT @ blocks, np.zeros((len(blocks), 2, blocks.shape[2]))
+    upper = np.linalg.qr(blocks[:, :, -2:] - left @ spanned[:, :, -2:], mode="r")
+    rest[:, : upper.shape[1], -2:] = upper
+    return np.concatenate([spanned, rest], axis=1)
+
+
+def why_no_regression(model: Model, members: Members) -> str | None:
+    """With any variances held, as they are for a Gaussian model."""
+    whitened = model.can(Capability.WHITENED_ROWS) and not model.can(Capability.OWN_STEPS)
+    if not whitened or not model.capabilities & (Capability.GAUSSIAN | Capability.EXACT_STEP):
+        return "the model is not fitted by least squares in one stage"
+    if model.separates(members):
+        return None
+    if not model.independent(members):
+        return "the units are correlated"
+    shared = model.shared_effects(_unshared(model, members)[0])
+    if shared and model.n_obs * (shared + model.scale.rank) ** 2 > MOST_WORK:
+        return f"the units share {shared:,} absorbed effects, which is too many"
+    return None
+
+
+def _unshared(model: Model, members: Members) -> tuple[Members, Ints | None]:
+    """Single rows keep one factor as their levels, and so need only the others as columns."""
+    codes = model.finest_levels()
+    if codes is None or not len(members) == len(members.rows) == model.n_obs:
+        return members, None
+    return members_of(codes, int(codes.max()) + 1)[0], codes
+
+
+def regression_of(model: Model, members: Members, position: int, job: Job) -> Regression | None:
+    if why_no_regression(model, members):
+        return None
+    direction, estimate = model.coordinates.to_coef()[position], model.coordinates.coef()[position]
+    length, sign = float(np.hypot.reduce(direction, initial=0)), 1.0 if estimate >= 0 else -1.0
+    wide, levels = model, None
+    if not model.separates(members):
+        blocks, codes = _unshared(model, members)
+        if not model.separates(blocks):
+            if (found := model.as_coefficients(blocks, job)) is None:
+                return None
+            wide = found
+        if codes is not None:
+            roots = np.broadcast_to(root_weights(model.sample), model.n_obs)
+            levels = Levels.of(codes[members.rows], roots[members.rows])
+    axis = np.append(sign * direction / length, np.zeros(wide.scale.rank - len(direction)))
+    turn = linalg.block_diag(np.column_stack([linalg.null_space(axis[None]), axis]), 1.0)
+    rows, index = wide.score_rows(members, job)
+    in_order = len(index) == len(rows) and bool((index[1:] > index[:-1]).all())
+    columns = (rows if in_order else rows[index]) @ turn
+    if len(index) < model.scale.rows:
+        columns = np.vstack([columns, triangle(wide.other_rows(members.rows, turn, job))])
+    scale = sign * length * model.coordinates.resid_norm
+    return Regression(
+        columns, members.offsets, levels, float(estimate / scale), scale, dominant.noise_of(model)
+    )

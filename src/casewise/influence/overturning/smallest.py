@@ -1,0 +1,84 @@
+"""The smallest set that the searches find, and how small a set the proofs leave possible."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casewise.influence.overturning import by_downdates, by_refits, exhaustive
+from casewise.influence.overturning.bound import Proof, why_trivial
+from casewise.influence.overturning.by_refits import RemovalPath
+from casewise.influence.overturning.coefficient_test import CoefficientTest
+from casewise.influence.overturning.effort import Effort
+from casewise.influence.overturning.exchange import ONE_AT_A_TIME
+from casewise.influence.overturning.regression import Regression, regression_of
+from casewise.models.capabilities import Capability
+
+REFIT_BUDGET = 2e9  # for each way of finding a smaller set or ruling it out: about a second
+
+
+@dataclass(frozen=True, eq=False)
+class Smallest:
+    removal: RemovalPath  # which may not reach the goal
+    lower_bound: int
+    why_trivial: str | None  # why the bound is only what trying sets one by one has shown
+
+    @property
+    def found(self) -> bool:
+        return self.removal.last.reached
+
+    @property
+    def minimal(self) -> bool:
+        return self.found and self.lower_bound == len(self.removal.removed)
+
+
+def exact_regression(test: CoefficientTest) -> Regression | None:
+    exact = test.model.can(Capability.EXACT_STEP)
+    return regression_of(test.model, test.members, test.position, test.job) if exact else None
+
+
+def search(test: CoefficientTest, regression: Regression | None, effort: Effort) -> RemovalPath:
+    refits, found = int(REFIT_BUDGET / test.refit_cost), []
+    if regression is not None:
+        removal, trusted = by_downdates.search(test, regression, effort)
+        cheap = refits > by_refits.SHORTLIST * ONE_AT_A_TIME
+        if trusted and (test.exact_gains or not cheap):
+            return removal
+        if removal.last.reached and (trusted or len(removal.removed) <= ONE_AT_A_TIME):
+            found.append(removal if trusted else RemovalPath.along(test, removal.removed))
+    found.insert(0, by_refits.greedy(test, effort))
+    for place, own in enumerate(found):
+        if own.last.reached and 2 < len(own.removed) <= min(refits // 2, ONE_AT_A_TIME):
+            found[place] = by_refits.pruned(test, own, effort)
+    return min(found, key=lambda own: (not own.last.reached, len(own.removed)))
+
+
+def proved(
+    test: CoefficientTest,
+    regression: Regression | None,
+    known: RemovalPath | Smallest,
+    effort: Effort,
+    budget: float = 1.0,
+) -> Smallest:
+    """The `budget` is the share of the usual work to spend on trying every set."""
+    if isinstance(known, RemovalPath):
+        known = Smallest(known, 1, why_trivial(test))
+    removal, found, lower, reason = known.removal, known.found, known.lower_bound, known.why_trivial
+    count = len(test.units.live)
+    size = len(removal.removed) if found else count
+    if regression is not None and reason is None and size > lower:
+        lower = Proof(test, regression, effort).safe(lower - 1, size - 1) + 1
+    effort.work = budget * REFIT_BUDGET * (1 if found else 0.1)
+    sizes = range(lower, size if found else max(count // 2 + 1, lower))
+    lower, smaller = exhaustive.smallest(test, sizes, effort)
+    return Smallest(smaller or removal, lower, reason)
+
+
+def with_errors(test: CoefficientTest, removal: RemovalPath) -> RemovalPath:
+    """Refits give the last steps their errors, where downdates could not."""
+    size, path = len(removal.removed), list(removal.path)
+    most = ONE_AT_A_TIME if size <= ONE_AT_A_TIME else int(0.1 * REFIT_BUDGET / test.refit_cost)
+    for count in range(max(size - min(most, ONE_AT_A_TIME), 1), size):
+        if np.isnan(path[count][1]):
+            refit = test.without(removal.removed[:count])
+            path[count] = (refit.estimate, refit.se)
+    return RemovalPath(removal.removed, path, removal.last)

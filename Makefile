@@ -5,13 +5,16 @@ SOURCES := pyproject.toml meson.build meson.options $(shell find src -type f -no
 SHARING_CORES := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 export PYTHON
 
-.PHONY: demo test lint wheel bench studies clean
+.PHONY: demo test slow lint wheel bench studies clean
 
 demo: .venv-demo/built
 	@.venv-demo/bin/casewise demo --output report.html
 
 test: .venv/built
 	$(SHARING_CORES) .venv/bin/python -m pytest --numprocesses 2 --dist worksteal
+
+slow: .venv/built
+	$(SHARING_CORES) .venv/bin/python -m pytest --numprocesses 2 --dist worksteal -m slow
 
 lint: .venv/built
 	ci/lint.sh .venv
@@ -25,7 +28,7 @@ bench: .venv/built
 	.venv/bin/python benchmarks/limits.py
 
 studies: .venv/built
-	cd benchmarks && for study in agreement zhu calibration crossed panels robust real; do \
+	cd benchmarks && for study in agreement zhu calibration crossed panels robust real overturning; do \
 	  OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 ../.venv/bin/python -m studies.$$study || exit; done
 
 clean:

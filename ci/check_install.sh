@@ -8,7 +8,7 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 "$ci/install.sh" env "$source"
-env/bin/casewise demo | grep -q "65 clusters"
+env/bin/casewise demo | grep -q "4 of 101 rows stand apart"
 env/bin/python - <<'PYTHON'
 import importlib.util
 from pathlib import Path
@@ -27,7 +27,7 @@ grep -q 'pip install ".\[plot\]"' error
 if [ $# -gt 1 ]; then
   env/bin/python -m pip install --quiet --disable-pip-version-check "casewise[$2]"
   env/bin/casewise demo --quiet --output report.html
-  env/bin/casewise demo --quiet --output schools.parquet
-  env/bin/casewise screen schools.parquet "cd ~ size" --output screened | grep -q "65 rows"
+  env/bin/casewise demo --quiet --output countries.parquet
+  env/bin/casewise screen countries.parquet "cd ~ size" --output screened | grep -q "65 rows"
 fi
 echo "$1 installs and runs${2:+, without extras and with [$2]}."

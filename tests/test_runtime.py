@@ -112,7 +112,7 @@ def test_the_base_install_needs_and_loads_no_extra():
         from casewise.cli import main
         print(main(["demo"]), main(["screen", "data.csv", "y ~ x"]))
     """)
-    assert "raw rank" in finished.stdout
+    assert "stand apart" in finished.stdout
     assert finished.stdout.endswith("0 2\n")
     assert finished.stderr.count("\n") == 1
     assert 'pip install ".[tables]"' in finished.stderr

@@ -1,6 +1,7 @@
 from . import compat, datasets, reference
 from ._errors import FitWarning, InputError
 from ._version import __version__
+from .api.audit import audit
 from .api.deletion import deletion
 from .api.fit import fit
 from .api.screen import screen
@@ -38,6 +39,7 @@ from .models.restricted import Restrictions
 from .models.sandwich import ClusterLeverage
 from .models.scores import from_scores
 from .results.analyses import GrowthResult, LocalResult
+from .results.audit import AuditResult
 from .results.deletion import DeletionResult
 from .results.robust import RobustScreenResult
 from .results.screen import ScreenResult
@@ -48,6 +50,7 @@ from .results.trials import EquicorrelationResult, EquivalenceResult, Perturbati
 __all__ = [
     "RESTRICTIONS",
     "ROWS",
+    "AuditResult",
     "ClusterLeverage",
     "CrossoverFit",
     "DaskResult",
@@ -82,6 +85,7 @@ __all__ = [
     "SearchResult",
     "__version__",
     "all_subsets",
+    "audit",
     "compat",
     "datasets",
     "deletion",

@@ -5,6 +5,8 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Self
 
 import numpy as np
@@ -75,6 +77,23 @@ def fixed_parts(items: int, least: int, doubles_each: int) -> int:
     return 1 << max(wanted, 1).bit_length() - 1
 
 
+class OutOfTimeError(Exception):
+    pass
+
+
+_deadline: ContextVar[float] = ContextVar("deadline", default=float("inf"))
+
+
+@contextmanager
+def stopping_at(deadline: float) -> Iterator[None]:
+    """Within it, any job of this thread raises OutOfTimeError between batches, once that is past."""
+    token = _deadline.set(deadline)
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
 class Job:
     """The threads and progress line of one public call. Use it in a `with` block."""
 
@@ -123,6 +142,8 @@ class Job:
         self.threads = threads
 
     def report(self, label: str, share: float) -> None:
+        if time.monotonic() > _deadline.get():
+            raise OutOfTimeError
         if self._progress and time.monotonic() >= self._next_drawing:
             self._next_drawing = time.monotonic() + REDRAW_SECONDS
             self._line = f"casewise: {label} {share:4.0%}".ljust(len(self._line))

@@ -12,11 +12,25 @@ import casewise as cw
 from casewise.cli import main
 
 
-def test_demo(capsys):
-    assert main(["demo"]) == 0
-    out = capsys.readouterr().out
-    for expected in ("0.0638888", "0.552754", "-0.175756", "4,059 rows in 65 clusters", "raw rank"):
-        assert expected in out
+def test_demo(capsys, tmp_path):
+    assert main(["demo", "--output", str(tmp_path / "o.csv")]) == 0
+    fit = cw.fit("infant ~ log(income) + oil", cw.datasets.infant_mortality())
+    assert str(cw.audit(fit, by="country")) in capsys.readouterr().out
+    assert set(pd.read_csv(tmp_path / "o.csv")) >= set(cw.screen(fit).columns)
+
+
+def test_audit(capsys, tmp_path):
+    pd.DataFrame(data := cw.datasets.infant_mortality()).to_csv(path := tmp_path / "data.csv")
+    formula, output = "infant ~ log(income) + oil", str(tmp_path / "o.json")
+    words = ["audit", str(path), formula, "--by", "country", "--vcov", "HC3", "--fail-on-flag"]
+    assert main([*words, "--coefficient", "oil[T.yes]", "--output", output]) == 1
+    expected = cw.audit(cw.fit(formula, data, vcov="HC3"), by="country", coefficients="oil[T.yes]")
+    assert capsys.readouterr() == (f"{expected}\n", "")
+    written, own = json.loads((tmp_path / "o.json").read_text()), json.loads(expected.to_json())
+    assert [written[name] for name in ("sets", "flagged")] == [own["sets"], own["flagged"]]
+    assert main([*words[:2], "log(infant) ~ log(income)", *words[3:]]) == 0
+    assert main([*words, "--time-limit", "1e-9"]) == 2  # no screen is not a pass
+    assert "time ran out" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("options", [[], ["--rows"], ["--by", "région"]])

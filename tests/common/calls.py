@@ -52,6 +52,9 @@ def weakest(fit):
 def plain_calls(fit, rows):
     return {
         "deletion": lambda: cw.deletion(fit),
+        "audit": lambda: cw.audit(
+            fit, coefficients=weakest(fit), by=clusters(fit, rows), time_limit=None
+        ),
         "deletion of rows": lambda: cw.deletion(fit, by=cw.ROWS, contrasts=fit.names[1:]),
         "screen of rows": lambda: cw.screen(fit, by=cw.ROWS, **DRAWS),
         "screen of clusters": lambda: cw.screen(fit, by=clusters(fit, rows), **DRAWS),

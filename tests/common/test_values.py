@@ -163,6 +163,33 @@ def test_overturn_is_confirmed_by_a_real_refit(entry):
         close(step, [refit.coef[at], refit.se[at]], entry.rtol)
     assert (found.estimate, found.se) == (found["estimate"][-1], found["se"][-1])
     assert found.estimate * fit.coef[at] < 0
+    assert 1 <= found.lower_bound <= found.size
+    assert found.minimal == (found.lower_bound == found.size)
+
+
+@on_models()
+def test_an_audit_is_the_other_calls_and_gives_a_reason_for_each_gap(entry):
+    fit, rows, results = entry.fitted, entry.rows, results_of(entry)
+    audit, at = results["audit"], fit.names.index(weakest(fit))
+    line, skipped = {name: audit[name][0] for name in audit}, " ".join(audit.skipped)
+    assert (line["estimate"], line["se"]) == (fit.coef[at], fit.se[at])
+    deleted = gathered(cw.deletion(fit, by=clusters(fit, rows)))
+    changes = deleted.dfbeta[:, at]
+    assert line["top_unit"] == deleted.labels[np.abs(changes).argmax()]
+    close(line["estimate_without_top_unit"], fit.coef[at] - changes[np.abs(changes).argmax()], 1e-9)
+    if "jackknife" not in skipped:
+        close(line["se_jackknife"] ** 2, (1 - 1 / len(changes)) * changes @ changes, 1e-8)
+    if "overturn" in results:
+        assert audit.overturns[weakest(fit), "sign"].found
+        assert line["sign_bound"] <= results["overturn"].size <= line["sign_size"]
+    for name, step in {
+        "se_jackknife": "the jackknife error",
+        "sign_bound": "changes its sign",
+        "significance_bound": "changes its significance",
+        "p_fragility": "the test of fragility",
+        "estimate_without_flagged": "the units that stand apart|without the flagged",
+    }.items():
+        assert np.isnan(line[name]) == any(own in skipped for own in step.split("|")), name
 
 
 @on_models()

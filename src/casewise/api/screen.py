@@ -136,7 +136,7 @@ def screen(
     array([0, 1, 2, 3, 4, 5, 6, 7, 8, 9])
     """
     model = base_model_of(fit)
-    seed, key = _seed_and_key(rng)
+    seed, key = seed_and_key(rng)
     refit, conditional = needs_refits(model, method), check_flag(conditional, "conditional")
     robust = check_choice(null, "null", ("model", "robust")) == "robust"
     if robust:
@@ -186,7 +186,7 @@ def _screen_own_units(
     return screen_units(fit, by, subsets, settings, options, job, masked)
 
 
-def _seed_and_key(rng: Any) -> tuple[int, int]:
+def seed_and_key(rng: Any) -> tuple[int, int]:
     """A whole-number seed that repeats the run, whatever `rng` was, and the kernels' key."""
     generator = check_rng(rng)
     seed = int(rng) if isinstance(rng, int | np.integer) else int(generator.integers(2**53))

@@ -341,9 +341,13 @@ def repeatable(words: Sequence[str]) -> list[str]:
     return kept
 
 
-def deliver(result: cw.Result | cw.DaskResult, args: argparse.Namespace) -> None:
+def deliver(
+    result: cw.Result | cw.DaskResult, args: argparse.Namespace, written: cw.Result | None = None
+) -> None:
     result = result._from_command(args.command, args.seed)
-    if args.output is not None and cluster.writes_folder(args):
+    if written is not None:
+        _write(written._from_command(args.command, args.seed), args.output, args.top)
+    elif args.output is not None and cluster.writes_folder(args):
         result.to_parquet(args.output)
     elif args.output is not None:
         whole = result.compute() if isinstance(result, cw.DaskResult) else result

@@ -10,7 +10,7 @@ import numpy as np
 
 from casewise._types import Array
 
-__all__ = ["carrots", "cigarettes", "dental", "exam", "hbk"]
+__all__ = ["carrots", "cigarettes", "dental", "exam", "hbk", "infant_mortality"]
 
 
 def _load(name: str) -> dict[str, Array]:
@@ -173,3 +173,31 @@ def hbk() -> dict[str, Array]:
     array([13, 11, 10, 12])
     """
     return _load("hbk")
+
+
+def infant_mortality() -> dict[str, Array]:
+    """Load the infant mortality and income of 105 countries, around 1970.
+
+    Returns
+    -------
+    dict of ndarray of shape (105,)
+        `infant` (float), deaths in 1,000 live births, of which four are missing; `income` (int), in
+        US dollars a head; and `country`, `region` and `oil` (str), which is "yes" for an exporter.
+
+    Notes
+    -----
+    The data were printed in a newspaper, and used to teach exploratory analysis [1]_. Some values
+    are doubtful. They have their own terms: see SOURCES.md, beside this module.
+
+    References
+    ----------
+    .. [1] Leinhardt, S. and Wasserman, S. S. (1979). Exploratory data analysis: an introduction to
+       selected methods. In Sociological Methodology 1979. Jossey-Bass.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> int((cw.datasets.infant_mortality()["oil"] == "yes").sum())
+    9
+    """
+    return _load("infant_mortality")

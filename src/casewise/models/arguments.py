@@ -67,6 +67,7 @@ class Arguments(Stored, tag="design arguments"):
     trials: bool = False  # whether y was [successes, failures]
     outcomes: tuple[Any, ...] | None = None  # of a binomial y: its labels, with the success last
     terms: tuple[tuple[str, Columns | None], ...] = ()  # if there were several: each one's Z
+    constant: tuple[int, ...] = ()  # the columns of X that look like an intercept
 
 
 def by_name(

@@ -250,6 +250,7 @@ def prepare(
     positions = np.flatnonzero(status == _status.OK) if status.any() else np.arange(len(status))
     roots = None if prior is None else np.sqrt(prior[positions])
     optional = {"groups": groups, "Z": Z, "weights": weights, "offset": offset, "times": times}
+    some = design[positions[:: len(positions) // 512 + 1]]
     arguments = Arguments(
         Columns.of(X, len(names)),
         None if Z is None else Columns.of(Z, len(z_names)),
@@ -257,6 +258,7 @@ def prepare(
         trials is not None,
         outcomes,
         columns,
+        tuple(np.flatnonzero((some == some[:1]).all(axis=0) & some.any(axis=0)).tolist()),
     )
     sample = Sample(status, positions, index, source.table, roots, arguments=arguments)
     if len(sample.positions) < least_rows:

@@ -67,11 +67,11 @@ def whole_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _label(value: Any) -> Any:
+def plain_label(value: Any) -> Any:
     if isinstance(value, np.generic) and value.dtype.kind not in "mM":
         value = value.item()
     if isinstance(value, tuple):
-        return [_label(part) for part in value]
+        return [plain_label(part) for part in value]
     if is_missing(value):
         return None
     return _json_number(value) if isinstance(value, int | float) else str(value)
@@ -107,16 +107,16 @@ def csv_text(label_name: str, labels: Array, columns: Mapping[str, Array]) -> st
     cells = [
         [None if v != v else v for v in column.tolist()]
         if column.dtype.kind in "biuf"
-        else [_inert(_label(v)) for v in column]
+        else [_inert(plain_label(v)) for v in column]
         for column in columns.values()
     ]
-    writer.writerows(zip((_inert(_label(label)) for label in labels), *cells, strict=True))
+    writer.writerows(zip((_inert(plain_label(label)) for label in labels), *cells, strict=True))
     return text.getvalue()
 
 
 def _json_column(column: Array) -> list[Any]:
     numeric = column.dtype.kind in "biuf"
-    return list(map(_json_number, column.tolist()) if numeric else map(_label, column))
+    return list(map(_json_number, column.tolist()) if numeric else map(plain_label, column))
 
 
 def versioned(heading: Mapping[str, Any]) -> dict[str, Any]:
@@ -125,7 +125,7 @@ def versioned(heading: Mapping[str, Any]) -> dict[str, Any]:
 
 def json_text(heading: Mapping[str, Any], labels: Array, columns: Mapping[str, Array]) -> str:
     document = versioned(heading) | {
-        "labels": [_label(label) for label in labels],
+        "labels": [plain_label(label) for label in labels],
         "columns": {name: _json_column(column) for name, column in columns.items()},
     }
     return json.dumps(document, allow_nan=False) + "\n"
@@ -140,7 +140,7 @@ def parquet_bytes(
         try:
             return arrow.array(column, from_pandas=True)
         except (arrow.ArrowException, OverflowError):  # a column has one type
-            return arrow.array([None if v is None else str(v) for v in map(_label, column)])
+            return arrow.array([None if v is None else str(v) for v in map(plain_label, column)])
 
     named = {label_title(label_name, columns): labels, **columns}
     table = arrow.table(

@@ -17,6 +17,15 @@ LOST = {
 
 # Each kind's title, the call that gives it, and its caveats.
 KINDS = {
+    "audit": (
+        "Do the findings hold?",
+        "casewise.audit",
+        (
+            CHOSEN,
+            "No test can tell heavy tails from outliers that continue them. Either makes a finding"
+            " more fragile than normal errors would.",
+        ),
+    ),
     "screen": (
         "Which units move the fit more than chance would?",
         "casewise.screen",

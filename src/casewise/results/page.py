@@ -29,6 +29,15 @@ figure { margin: 1.5rem 0; break-inside: avoid }
 img { width: 100% }
 figcaption, .key { font-size: .9rem; color: #555 }
 pre { background: #f5f5f5; padding: .7rem; white-space: pre-wrap }
+@media print {
+  body { font-size: 10pt; max-width: none; margin: 0; padding: 0 }
+  h2 { break-after: avoid }
+  .finding { print-color-adjust: exact }
+  .wide { overflow: visible }
+  table, pre, .key { break-inside: avoid }
+  table, figcaption, .key { font-size: 8.5pt }
+  img { display: block; max-width: 14cm; margin: auto }
+}
 """
 # The page may load nothing and run nothing, whatever a label holds.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -45,10 +54,22 @@ def table(cells: Mapping[str, Sequence[str]]) -> str:
     return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
 
+def wide(cells: Mapping[str, Sequence[str]]) -> str:
+    return f'<div class="wide">{table(cells)}</div>'
+
+
+def listed(texts: Sequence[str]) -> str:
+    return f"<ul>{tagged('li', texts)}</ul>" * bool(texts)
+
+
+def finding(texts: Iterable[str]) -> str:
+    return f'<div class="finding">{tagged("p", texts)}</div>'
+
+
 def report(
     kind: str,
     *,
-    finding: Iterable[str],
+    verdict: Iterable[str],
     model: Iterable[str],
     facts: Mapping[str, Any],
     figures: Iterable[str],
@@ -59,13 +80,17 @@ def report(
 ) -> str:
     title, call, caveats = glossary.KINDS[kind]
     sections = {
-        "Finding": f'<div class="finding">{tagged("p", finding)}</div>',
-        "Model": tagged("p", model) + _estimates(facts),
+        "Finding": finding(verdict),
+        "Model": tagged("p", model) + estimates(facts),
         "Plots": "\n".join(figures),
-        "Top units": _units(cells) if cells else "<p>There are none.</p>",
-        "Caveats": f"<ul>{tagged('li', [*notes, *caveats, glossary.NO_REASON_TO_DELETE])}</ul>",
-        "How to repeat this": _repeat(facts, f"{call}, by {printable(label_name)}", options),
+        "Top units": units(cells) if cells else "<p>There are none.</p>",
+        "Caveats": listed([*notes, *caveats, glossary.NO_REASON_TO_DELETE]),
+        "How to repeat this": repeat(facts, f"{call}, by {printable(label_name)}", options),
     }
+    return document(title, sections)
+
+
+def document(title: str, sections: Mapping[str, str]) -> str:
     body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items())
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
@@ -76,20 +101,20 @@ def report(
     )
 
 
-def _estimates(facts: Mapping[str, Any]) -> str:
+def estimates(facts: Mapping[str, Any]) -> str:
     if "coef" not in facts:
         return ""
-    estimates = table(estimate_cells(facts["names"], facts["coef"], facts["se"]))
-    return f'<div class="wide">{estimates}</div>{tagged("p", facts["variances"])}'
+    cells = estimate_cells(facts["names"], facts["coef"], facts["se"])
+    return wide(cells) + tagged("p", facts["variances"])
 
 
-def _units(cells: Mapping[str, Sequence[str]]) -> str:
+def units(cells: Mapping[str, Sequence[str]]) -> str:
     key = "".join(
         f"<b>{name}</b>: {escape(glossary.COLUMNS[name])}.<br>"
         for name in map(str.strip, list(cells)[1:])
         if name in glossary.COLUMNS
     )
-    return f'<div class="wide">{table(cells)}</div><p class="key">{key}</p>'
+    return f'{wide(cells)}<p class="key">{key}</p>'
 
 
 def figure(plot: Plot, draw: Callable[..., object]) -> str:
@@ -111,7 +136,7 @@ def figure(plot: Plot, draw: Callable[..., object]) -> str:
     )
 
 
-def _repeat(facts: Mapping[str, Any], call: str, options: Mapping[str, Any]) -> str:
+def repeat(facts: Mapping[str, Any], call: str, options: Mapping[str, Any]) -> str:
     if "command" in facts:
         how, text = "run this on the same data", shlex.join(facts["command"])
     else:

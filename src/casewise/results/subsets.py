@@ -145,7 +145,9 @@ class OverturnResult(Result, tag="overturn result"):
 
     def _plots(self) -> list[Plot]:
         errors = np.append(self._about.facts["start"]["se"], self["se"])
-        return distances.overturn(self.path, errors, self.lower_bound, self._about.noun, self.options)
+        return distances.overturn(
+            self.path, errors, self.lower_bound, self._about.noun, self.options
+        )
 
     def _finding(self) -> list[str]:
         options, facts, noun = self._about.options, self._about.facts, self._about.noun
@@ -185,12 +187,17 @@ class OverturnResult(Result, tag="overturn result"):
     def _bound(self) -> str:
         facts, bound = self._about.facts, self.lower_bound
         if self.minimal:
-            return f"No set of fewer than {bound:,} can." * (bound > 1) + " That is the fewest."[bound == 1 :]
+            return (
+                f"No set of fewer than {bound:,} can." * (bound > 1)
+                + " That is the fewest."[bound == 1 :]
+            )
         if facts["why_trivial"] and bound == 1:
             other = "a smaller set" if self.found else "one"
             return f"Only the trivial bound of 1 is proved, as {facts['why_trivial']}: {other} may exist."
         if bound == 1:
-            return "No smaller set could be ruled out." if self.found else "None could be ruled out."
+            return (
+                "No smaller set could be ruled out." if self.found else "None could be ruled out."
+            )
         if facts["why_trivial"]:
             return (
                 f"No set of fewer than {bound:,} can, as each was tried. No more is proved, as"

@@ -320,7 +320,7 @@ class Result(Stored):
         lost = whole._lost_names(page.LOST_NAMED) if whole._totals().get("ok") != 0 else {}
         report = page.report(
             self._kind,
-            finding=[*whole._finding(), *(glossary.LOST[why].format(lost[why]) for why in lost)],
+            verdict=[*whole._finding(), *(glossary.LOST[why].format(lost[why]) for why in lost)],
             model=about.model,
             facts=about.facts,
             figures=[page.figure(plot, self.plot) for plot in plots],

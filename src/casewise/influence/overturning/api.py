@@ -116,8 +116,8 @@ def overturn(
             vcov = by_units(model, units)
         test = CoefficientTest(model, units, position, goal, vcov, df, alpha, job)
         regression = smallest.exact_regression(test)
-        removal = smallest.search(test, regression, Effort(job))
-        best = smallest.proved(test, regression, removal, Effort(job, deadline or np.inf))
+        best = smallest.search(test, regression)
+        best = smallest.proved(test, regression, best, Effort(job, deadline or np.inf))
         if deadline is not None and not best.minimal:
             best = smallest.proved(test, regression, best, Effort(job, deadline, thorough=True))
         if best.found:

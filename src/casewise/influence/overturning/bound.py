@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from casewise._types import Floats, Ints
+from casewise._types import Floats
 from casewise.influence.overturning import robust_error
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.effort import Effort
@@ -77,7 +77,9 @@ class Proof:
         effort.work = min(MOST_WORK, ITERATIONS * iteration_cost(*regression.others.shape))
         if most > 50:  # beyond this, some set takes nearly all that is known of some direction
             reaches = regression.by_unit(regression.hats, np.maximum)
-            most = min(most, int(1.5 / max(np.median(reaches[:: len(reaches) // 999 + 1]), 1e-9)) + 50)
+            most = min(
+                most, int(1.5 / max(np.median(reaches[:: len(reaches) // 999 + 1]), 1e-9)) + 50
+            )
         if not self.test.gaining and self.test.goal != "reverse":
             most = min(most, count_to_reach(self._first_order, regression.estimate) or most)
         self.enough = most if effort.thorough or most < 200 else int(ENOUGH * most)
@@ -99,16 +101,20 @@ class Proof:
     def _geometries(self, size: int) -> Iterator[Geometry]:
         """More effects can only lower a residual sum of squares, and they can make it safer."""
         regression = self.regression
-        if regression.single_rows and regression.levels is None and regression.hats.max() * size > 0.5:
+        if (
+            regression.single_rows
+            and regression.levels is None
+            and regression.hats.max() * size > 0.5
+        ):
             if levels := rare_levels(self.test, 2 * size):
                 regression = regression.absorbing(levels)
-        yield_count = -1
+        tried = -1
         for limit in (ALONE, min(0.45, 2 / size), 0.9 / (size + 1)):
             exact = regression.hats > limit
             exact[regression.offsets[-1] :] = False
             count = int(exact.sum())
-            if count > yield_count and (limit == ALONE or count <= max(len(exact) // 20, 4)):
-                yield_count = count
+            if count > tried and (limit == ALONE or count <= max(len(exact) // 20, 4)):
+                tried = count
                 own = regression.fitting_exactly(exact).reduced if count else regression
                 yield Geometry(own, size)
 
@@ -192,7 +198,9 @@ class Proof:
         firsts = np.array([condition.columns(turn)[0] for turn in turns]) @ pair[:, ::stride]
         return float(turns[np.partition(firsts**2, -count)[:, -count:].sum(axis=1).argmin()])
 
-    def _holds_at(self, geometry: Geometry, columns: Floats, rest: Linear | None, known: int) -> int:
+    def _holds_at(
+        self, geometry: Geometry, columns: Floats, rest: Linear | None, known: int
+    ) -> int:
         first, second = columns[0] @ geometry.regression.pair, columns[1] @ self.regression.pair
         debits = self.regression.by_unit(second**2)
         constant, terms = rest or (0.0, 0.0)

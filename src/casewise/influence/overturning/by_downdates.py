@@ -5,7 +5,6 @@ import numpy as np
 from casewise._types import Floats
 from casewise.influence.overturning.by_refits import RemovalPath
 from casewise.influence.overturning.coefficient_test import CoefficientTest, Retest
-from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.exchange import Exchange, Goal, Plan
 from casewise.influence.overturning.regression import Regression, regression_of
 
@@ -45,13 +44,12 @@ def _along(test: CoefficientTest, now: Retest, regression: Regression, plan: Pla
     return np.array([estimates, errors])
 
 
-def search(test: CoefficientTest, first: Regression, effort: Effort) -> tuple[RemovalPath, bool]:
+def search(test: CoefficientTest, first: Regression) -> tuple[RemovalPath, bool]:
     """With whether it is to be trusted: it lost no precision, and each refit was as it expected."""
     removal, most = RemovalPath.empty(test), len(test.units.live) // 2
     regression: Regression | None = first
     trusted, share = True, TRUSTED
     while regression is not None:
-        effort.check()
         test.job.report("removing, share of the limit", len(removal.removed) / max(most, 1))
         now, reduced = removal.last, regression.reduced
         assert now.units is not None

@@ -6,7 +6,6 @@ import numpy as np
 
 from casewise._types import Floats, Ints
 from casewise.influence.overturning.coefficient_test import CoefficientTest, Retest
-from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.exchange import ONE_AT_A_TIME
 
 SHORTLIST = 5
@@ -37,12 +36,11 @@ class RemovalPath:
         self.removed, self.last = self.removed + units, last
 
 
-def greedy(test: CoefficientTest, effort: Effort) -> RemovalPath:
+def greedy(test: CoefficientTest) -> RemovalPath:
     """Remove whichever unit helps most, judged afresh on each refit, up to half of them."""
     removal, most = RemovalPath.empty(test), len(test.units.live) // 2
     barred: list[int] = []
     while not (removal.last.reached or removal.last.is_perfect) and len(removal.removed) < most:
-        effort.check()
         test.job.report("removing, share of the limit", len(removal.removed) / most)
         gains = test.gains(removal.last)
         gains[barred] = np.nan
@@ -56,10 +54,8 @@ def greedy(test: CoefficientTest, effort: Effort) -> RemovalPath:
             if _remove_together(test, removal, order[: min(needed // 4, room)]):
                 continue
         # A gain is exact only with the model's own standard error and nothing else to estimate.
-        outcomes = {}
-        for unit in order[: 1 if test.exact_gains else SHORTLIST].tolist():
-            effort.check()
-            outcomes[unit] = test.without([*removal.removed, unit])
+        shortlist = order[: 1 if test.exact_gains else SHORTLIST].tolist()
+        outcomes = {unit: test.without([*removal.removed, unit]) for unit in shortlist}
         barred += [unit for unit, outcome in outcomes.items() if outcome.model is None]
         unit = min(outcomes, key=lambda unit: outcomes[unit].margin)
         if outcomes[unit].model is not None:
@@ -77,10 +73,10 @@ def _remove_together(test: CoefficientTest, removal: RemovalPath, chosen: Ints) 
     return True
 
 
-def pruned(test: CoefficientTest, removal: RemovalPath, effort: Effort) -> RemovalPath:
+def pruned(test: CoefficientTest, removal: RemovalPath) -> RemovalPath:
     """Less each unit that the set can do without."""
     kept = removal.removed
     for unit in removal.removed[:-1]:
         fewer = [other for other in kept if other != unit]
-        kept = fewer if effort.in_time and test.without(fewer).reached else kept
+        kept = fewer if test.without(fewer).reached else kept
     return removal if kept is removal.removed else RemovalPath.along(test, kept)

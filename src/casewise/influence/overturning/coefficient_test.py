@@ -123,7 +123,9 @@ class CoefficientTest:
         model = model or self.model
         lost = np.arange(min(most, model.scale.df - 1) + 1)
         dfs = model.test_df - lost
-        nodes = np.unique(np.geomspace(dfs[-1], dfs[0], 300).round()) if dfs[0] < np.inf else dfs[:1]
+        nodes = (
+            np.unique(np.geomspace(dfs[-1], dfs[0], 300).round()) if dfs[0] < np.inf else dfs[:1]
+        )
         critical = np.interp(-1 / dfs, -1 / nodes, self.critical(nodes))
         return np.asarray(critical / np.sqrt(model.scale.divisor - lost))
 

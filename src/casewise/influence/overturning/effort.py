@@ -6,10 +6,6 @@ from dataclasses import dataclass
 from casewise._runtime import Job
 
 
-class OutOfTimeError(Exception):
-    pass
-
-
 @dataclass(eq=False)
 class Effort:
     """By default each stage has a fixed amount of work, so no result depends on the machine.
@@ -26,13 +22,11 @@ class Effort:
     def in_time(self) -> bool:
         return time.monotonic() < self.deadline
 
-    def check(self) -> None:
-        if not self.in_time:
-            raise OutOfTimeError
-
     def can_afford(self, work: float) -> bool:
         """Whether to start on something that is of no use unless it is finished."""
-        return work <= self.work or (self.thorough and work < 4e9 * (self.deadline - time.monotonic()))
+        return work <= self.work or (
+            self.thorough and work < 4e9 * (self.deadline - time.monotonic())
+        )
 
     def spend(self, work: float) -> bool:
         """Whether to do it."""

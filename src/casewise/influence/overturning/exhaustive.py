@@ -27,7 +27,9 @@ def smallest(test: CoefficientTest, sizes: range, effort: Effort) -> Outcome:
     if not sizes or not effort.in_time:
         return sizes.start, None
     if test.goal == "sign" and test.exact_gains:
-        hopeful = sizes.stop <= ONE_AT_A_TIME and (sizes.start <= FEW or len(sizes) <= sizes.stop / 4)
+        # Shared effects weaken its bounds, so that it does not close a wide gap.
+        near = test.separate or sizes.start <= FEW or len(sizes) <= sizes.stop / 4
+        hopeful = near and sizes.stop <= ONE_AT_A_TIME
         if (hopeful or (effort.thorough and sizes.start < ONE_AT_A_TIME)) and test.has_bounds:
             return _by_branching(test, sizes, effort)
     for size in sizes:

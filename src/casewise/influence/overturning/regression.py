@@ -140,7 +140,10 @@ class Regression:
         found = replace(self, columns=columns, offsets=offsets_of(kept.astype(np.intp))[ends])
         # A direction that a unit alone informs goes with it, and moves nothing else.
         alone = found.hats > ALONE
-        if alone.any() and np.abs((spare := found.fitting_exactly(alone)).pair - found.pair).max() < 1e-10:
+        if (
+            alone.any()
+            and np.abs((spare := found.fitting_exactly(alone)).pair - found.pair).max() < 1e-10
+        ):
             return spare.reduced
         return found
 

@@ -36,32 +36,34 @@ def exact_regression(test: CoefficientTest) -> Regression | None:
     return regression_of(test.model, test.members, test.position, test.job) if exact else None
 
 
-def search(test: CoefficientTest, regression: Regression | None, effort: Effort) -> RemovalPath:
+def search(test: CoefficientTest, regression: Regression | None) -> Smallest:
+    return Smallest(_searched(test, regression), 1, why_trivial(test))
+
+
+def _searched(test: CoefficientTest, regression: Regression | None) -> RemovalPath:
     refits, found = int(REFIT_BUDGET / test.refit_cost), []
     if regression is not None:
-        removal, trusted = by_downdates.search(test, regression, effort)
+        removal, trusted = by_downdates.search(test, regression)
         cheap = refits > by_refits.SHORTLIST * ONE_AT_A_TIME
         if trusted and (test.exact_gains or not cheap):
             return removal
         if removal.last.reached and (trusted or len(removal.removed) <= ONE_AT_A_TIME):
             found.append(removal if trusted else RemovalPath.along(test, removal.removed))
-    found.insert(0, by_refits.greedy(test, effort))
+    found.insert(0, by_refits.greedy(test))
     for place, own in enumerate(found):
         if own.last.reached and 2 < len(own.removed) <= min(refits // 2, ONE_AT_A_TIME):
-            found[place] = by_refits.pruned(test, own, effort)
+            found[place] = by_refits.pruned(test, own)
     return min(found, key=lambda own: (not own.last.reached, len(own.removed)))
 
 
 def proved(
     test: CoefficientTest,
     regression: Regression | None,
-    known: RemovalPath | Smallest,
+    known: Smallest,
     effort: Effort,
     budget: float = 1.0,
 ) -> Smallest:
     """The `budget` is the share of the usual work to spend on trying every set."""
-    if isinstance(known, RemovalPath):
-        known = Smallest(known, 1, why_trivial(test))
     removal, found, lower, reason = known.removal, known.found, known.lower_bound, known.why_trivial
     count = len(test.units.live)
     size = len(removal.removed) if found else count

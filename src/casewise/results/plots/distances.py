@@ -113,7 +113,9 @@ def _path(
         ax.set_xlim(-0.05 * bound, 1.05 * bound)
     if bound > 1:
         safe = f"proved: no set of fewer than {bound:,} can"
-        canvas.keys.append(ax.axvspan(0, bound - 0.5, color="#009e73", alpha=0.12, lw=0, label=safe))
+        canvas.keys.append(
+            ax.axvspan(0, bound - 0.5, color="#009e73", alpha=0.12, lw=0, label=safe)
+        )
     canvas.level(0)
     canvas.guide(steps, path, color=BLUE, linestyle="-")
     canvas.dots(steps, path, "estimate")

@@ -1,0 +1,280 @@
+"""The steps of an audit. Each fills in its columns, or says why it did not."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from casewise._errors import InputError
+from casewise._runtime import Job, OutOfTimeError, stopping_at
+from casewise._text import counted, printable
+from casewise.api.deletion import deletion
+from casewise.api.screen import screen
+from casewise.influence import dominant
+from casewise.influence.contrasts import contrast_span
+from casewise.influence.overturning import smallest
+from casewise.influence.overturning.api import result_of
+from casewise.influence.overturning.chance import chance_p_value
+from casewise.influence.overturning.coefficient_test import CoefficientTest
+from casewise.influence.overturning.effort import Effort
+from casewise.influence.overturning.regression import Regression, regression_of, why_no_regression
+from casewise.influence.report import about
+from casewise.influence.units import Units, choose_units
+from casewise.models import capabilities
+from casewise.models.base import Fit, model_of
+from casewise.models.capabilities import Capability
+from casewise.results.audit import COLUMNS, GOALS, AuditResult
+from casewise.results.subsets import OverturnResult
+
+EXHAUSTIVE_SHARE = 0.1  # of the work that `overturn` spends on trying every set
+IN_MEMORY_ONLY = "the fit's rows are not in memory"
+
+
+class Skipped(Exception):
+    pass
+
+
+class Auditor:
+    def __init__(
+        self,
+        fit: Fit,
+        names: list[str],
+        by: Any,
+        options: dict[str, Any],
+        deadline: float,
+        running: dict[str, Any],
+        job: Job,
+    ) -> None:
+        self.fit, self.names, self.by, self.options = fit, names, by, options
+        self.deadline, self.running, self.job = deadline, running, job
+        self.places = np.array([fit.names.index(name) for name in names])
+        self.in_memory = fit._model.can(Capability.IN_MEMORY)
+        self.columns = {name: np.full(len(names), np.nan) for name in COLUMNS}
+        self.columns["top_unit"] = np.full(len(names), None, object)
+        self.skipped: list[tuple[str, str | None, str]] = []
+        self.overturns: dict[tuple[str, str], OverturnResult] = {}
+        self.screen: Any = None
+        self.facts: dict[str, Any] = {}
+
+    @cached_property
+    def units(self) -> Units:
+        if self.in_memory:
+            units = choose_units(model_of(self.fit), self.by)
+            only_names = units.noun == "group" and (units.sizes == 1).all()
+            return replace(units, noun="row") if only_names else units
+        model, none = self.fit._model, np.zeros(0, np.intp)
+        if isinstance(self.by, str):
+            noun, name = "group", self.by
+        elif self.by is None and model.has_clusters:
+            noun, name = "cluster", model.cluster_name
+        else:
+            noun = name = "row"
+        return Units(noun, name, None, np.zeros(0, np.uint8), none, None)
+
+    @contextmanager
+    def step(self, title: str, name: str | None = None) -> Iterator[float]:
+        """It gives its own deadline."""
+        now = time.monotonic()
+        try:
+            with stopping_at(deadline := now + (self.deadline - now) / 2):
+                yield deadline
+        except OutOfTimeError:
+            self.skipped.append((title, name, "time ran out"))
+        except Skipped as reason:
+            self.skipped.append((title, name, str(reason)))
+
+    def run(self, passed_over: list[str]) -> AuditResult:
+        from scipy import special
+
+        fit, units = self.fit, self.units
+        estimates, errors = fit.coef[self.places], fit.se[self.places]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            p_values = 2 * special.stdtr(self._df, -np.abs(estimates / errors))
+        self.columns |= {"estimate": estimates, "se": errors, "p_value": p_values}
+        with self.step("the units that stand apart"):
+            self._screen()
+        if self.screen is not None:
+            with self.step("the estimates without the flagged units"):
+                self._without_flagged()
+        for line, name in enumerate(self.names):
+            with self.step("the unit that moves it most", name):
+                self._delete(line)
+        for line in range(len(self.names)):
+            self._overturn(line)
+        facts = self.facts | {
+            "screen": self.screen,
+            "overturns": self.overturns,
+            "skipped": tuple(self.skipped),
+            "passed_over": tuple(passed_over),
+            "unit_name": units.name,
+            "vcov": fit.vcov,
+            "critical": float(-special.stdtrit(self._df, self.options["alpha"] / 2)),
+            "by": self.by if isinstance(self.by, str) else None,
+        }
+        heading = about(fit, units, self.options, **facts).of_lines(np.array(self.names))
+        notes = tuple(dict.fromkeys(heading.notes + self.facts.get("doubts", ())))
+        values = {name: self.columns[name].view for name in COLUMNS}
+        return AuditResult._of(values, replace(heading, label_name="coefficient", notes=notes))
+
+    @property
+    def _df(self) -> float:
+        model = self.fit._model
+        if self.fit._sandwich:
+            return self.fit._sandwich.df
+        if self.in_memory:
+            return model_of(self.fit).test_df
+        return np.inf if model.has_clusters or model.scale.known else model.scale.df
+
+    def _check(self, feature: capabilities.Feature | None = None) -> None:
+        """Raises the reason why a step cannot start."""
+        model = self.fit._model
+        if not model.converged:
+            raise Skipped("the fit did not converge")
+        if model.coordinates.resid_norm == 0:
+            raise Skipped("the fit is perfect")
+        if feature and not feature.is_open(model.capabilities):
+            raise Skipped(
+                "casewise cannot fit this model again" if self.in_memory else IN_MEMORY_ONLY
+            )
+        self.job.report("auditing", 0)
+
+    def _screen(self) -> None:
+        self._check(capabilities.ROBUST_NULL)
+        options = {name: self.options[name] for name in ("alpha", "rng")}
+        found = screen(self.fit, by=self.by, null="robust", **options, **self.running)
+        flagged = found.flagged()
+        whole = found if self.in_memory else flagged
+        self.facts |= {"flagged": flagged, "doubts": whole._about.notes}
+        self.facts |= {
+            "screened": whole._totals()["screened"],
+            "causes": whole._about.facts["causes"],
+        }
+        if not self.facts["screened"]:
+            raise Skipped(f"no {self.units.noun} has a p-value")
+        self.screen = whole
+
+    def _without_flagged(self) -> None:
+        flagged, fit = self.facts["flagged"], self.fit
+        if not len(flagged):
+            self.columns["estimate_without_flagged"] = self.columns["estimate"].copy()
+            return
+        self._check(capabilities.SETS)
+        model = model_of(fit)
+        gone = np.sort(self.units.take(self.units.live.searchsorted(flagged.positions)).rows)
+        rest, before = dominant.without(model, gone, self.job), model.coordinates
+        changes = -before.resid_norm * before.to_coef() @ rest.step
+        self.facts["refitted"] = model.can(Capability.REFIT)
+        if self.facts["refitted"]:
+            refit = model.without(gone, rest.kept_directions(), self.job)
+            if refit is None or not refit.converged:
+                raise Skipped("the model cannot be fitted without them")
+            changes = refit.coordinates.coef() - before.coef()
+        for line, place in enumerate(self.places):
+            if rest.keeps(contrast_span(model, np.eye(len(fit.names))[before.kept, place, None])):
+                self.columns["estimate_without_flagged"][line] = fit.coef[place] + changes[place]
+            else:
+                why = "they alone inform it"
+                self.skipped.append(
+                    ("the estimate without the flagged units", self.names[line], why)
+                )
+
+    def _delete(self, line: int) -> None:
+        self._check()
+        name, place = self.names[line], self.places[line]
+        found = deletion(self.fit, by=self.by, contrasts=name, **self.running)
+        if self.in_memory:
+            changes = found.dfbeta[:, place]
+            needed = found._lost().get("not estimable", ())
+            top = needed[0] if len(needed) else int(np.nanargmax(np.abs(changes)))
+            label, change = np.asarray(found.labels[top : top + 1]).tolist()[0], changes[top]
+            if len(needed):
+                why = f"{self.units.name} {printable(label)} alone informs it"
+                self.skipped.append(("the estimate without that unit", name, why))
+        else:
+            best = found.top(1)
+            if not len(best):
+                raise Skipped(f"no {self.units.noun} can be spared")
+            label, change = best.labels.tolist()[0], best.dfbeta[0, place]
+        self.columns["top_unit"][line] = label
+        self.columns["estimate_without_top_unit"][line] = self.fit.coef[place] - change
+        with self.step("the jackknife error", name):
+            self.columns["se_jackknife"][line] = self._jackknife(found, name, place)
+
+    def _jackknife(self, found: Any, name: str, place: int) -> float:
+        """By the clusters of a `vcov`, where the units are rows."""
+        fit, count = self.fit, None
+        if not self.in_memory:
+            if fit._model.has_clusters and self.units.name != fit._model.cluster_name:
+                raise Skipped("the units may be correlated")
+            if found._totals.get("not estimable"):
+                raise Skipped("one unit alone informs it")
+            count = found._totals["ok"]
+            return float(fit.se[place] * np.sqrt(found["cd"].sum().compute() * (1 - 1 / count)))
+        if fit._sandwich and fit._sandwich.vcov.clusters and self.units.noun == "row":
+            clusters, count = fit._sandwich.vcov.clusters, fit._sandwich.df + 1
+            found = deletion(fit, by=clusters, contrasts=name, **self.running)
+            self.facts["jackknife_by"] = clusters.name
+        elif not self._independent:
+            raise Skipped(f"the {self.units.noun}s are correlated")
+        if found._lost():
+            raise Skipped("one unit alone informs it")
+        changes = found.dfbeta[:, place]
+        count = count or np.count_nonzero(~np.isnan(changes))
+        return float(np.hypot.reduce(np.nan_to_num(changes)) * np.sqrt(1 - 1 / count))
+
+    @cached_property
+    def _independent(self) -> bool:
+        return model_of(self.fit).independent(self.units.whole())
+
+    def _overturn(self, line: int) -> None:
+        name, made = self.names[line], list[Regression | None]()
+
+        def regression() -> Regression | None:
+            if not made:
+                members, place = self.units.whole(), int(self.places[line])
+                made.append(regression_of(model_of(self.fit), members, place, self.job))
+            return made[0]
+
+        for goal in GOALS:
+            with self.step(f"the set that changes its {goal}", name):
+                self._check(capabilities.OVERTURN)
+                exact = self.fit._model.can(Capability.EXACT_STEP)
+                self._smallest(line, goal, regression() if exact else None)
+        with self.step("the test of fragility", name):
+            self._check(capabilities.SETS)
+            model = model_of(self.fit)
+            if not model.can(Capability.GAUSSIAN):
+                raise Skipped("it needs a model with normal errors")
+            if (own := regression()) is None:
+                raise Skipped(why_no_regression(model, self.units.whole()))
+            if own.units < 4:
+                raise Skipped(f"there are only {counted(own.units, self.units.noun)}")
+            rng = np.random.default_rng([self.options["rng"], self.places[line]])
+            self.columns["p_fragility"][line] = chance_p_value(own, model.scale.df, rng, self.job)
+
+    def _smallest(self, line: int, goal: str, regression: Regression | None) -> None:
+        fit, name, alpha = self.fit, self.names[line], self.options["alpha"]
+        model, vcov = model_of(fit), fit._sandwich.vcov if fit._sandwich else None
+        try:
+            place = int(self.places[line])
+            test = CoefficientTest(model, self.units, place, goal, vcov, None, alpha, self.job)
+        except InputError:
+            raise Skipped("it has no robust error") from None
+        options = {"coefficient": name, "goal": goal, "se": fit.vcov or "model", "alpha": alpha}
+
+        def record(best: smallest.Smallest) -> None:
+            self.overturns[name, goal] = found = result_of(fit, self.units, options, test, best)
+            self.columns[f"{goal}_size"][line] = found.size if found.found else np.nan
+            self.columns[f"{goal}_bound"][line] = found.lower_bound
+
+        record(best := smallest.search(test, regression))
+        with self.step(f"part of the bound for its {goal}", name) as deadline:
+            # It stops a little early, and so keeps what it has proved.
+            effort = Effort(self.job, 0.8 * deadline + 0.2 * time.monotonic())
+            record(smallest.proved(test, regression, best, effort, EXHAUSTIVE_SHARE))
+            if not effort.in_time:
+                raise OutOfTimeError

@@ -1,0 +1,43 @@
+"""`casewise audit`."""
+
+import argparse
+from typing import Any
+
+import casewise as cw
+from casewise._errors import InputError
+from casewise.cli import common
+
+
+def add_to(commands: Any) -> None:
+    parser = common.add_command(
+        commands,
+        "audit",
+        "ask whether a model's findings hold: start here",
+        'countries.csv "infant ~ log(income) + oil" --by country --output report.html',
+        run,
+    )
+    common.add_model(parser)
+    common.add_units(parser)
+    parser.add_argument(
+        "--coefficient", action="append", metavar="NAME", help="audit only this; it can be repeated"
+    )
+    parser.add_argument("--alpha", type=float, default=0.05, help="of the tests and flags (0.05)")
+    parser.add_argument("--time-limit", type=float, default=60, metavar="SECONDS", help="(60)")
+    parser.add_argument("--fail-on-flag", action="store_true", help="exit 1 if a unit is flagged")
+
+
+def run(args: argparse.Namespace) -> int:
+    result = cw.audit(
+        common.fit_model(args),
+        coefficients=args.coefficient,
+        by=common.units_of(args),
+        alpha=args.alpha,
+        time_limit=args.time_limit,
+        rng=args.seed,
+        **common.running(args),
+    )
+    args.top = max(args.top, len(result))
+    common.deliver(result, args)
+    if args.fail_on_flag and result.screen is None:
+        raise InputError(f"--fail-on-flag has no screen to go by. {result.skipped[0]}")
+    return int(args.fail_on_flag and len(result.flagged_labels) > 0)

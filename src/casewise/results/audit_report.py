@@ -1,0 +1,120 @@
+"""An audit as one page, which an author could attach to a paper."""
+
+from html import escape
+
+import numpy as np
+
+from casewise._text import number, printable, some_of
+from casewise.results import glossary, page
+from casewise.results.table import Result
+
+MOST_PATHS = 3
+KEY = {
+    "se": "by the model, or by the robust errors that the fit asked for",
+    "jackknife": "the standard error from deleting each unit in turn",
+    "unflagged": "the estimate without the units that stand apart",
+    "moved most by": "the one unit whose deletion moves the estimate most",
+    "sign": "the fewest units whose removal changes it. A range runs from the proved bound to the"
+    " smallest set found",
+    "significance": "the same for losing significance, or for gaining it where there is none",
+    "chance": "how often normal errors would leave the estimate as fragile, before any allowance"
+    " for the number of coefficients",
+}
+METHODS = {
+    "screen": "Units that stand apart. The model is fitted to the majority of units that agree with"
+    " each other, so that outliers cannot hide one another. Each unit's influence on that fit is"
+    " compared with that of a unit like it, and with a tail learnt from the data. The flags hold the"
+    " false discovery rate at {level}.",
+    "deletion": "The jackknife, and the unit that moves an estimate most. Each unit is deleted in"
+    " turn. That is exact for least squares; other models take one step, with any variances held.",
+    "overturn": "The fewest units. A greedy search removes the unit that helps most, again and again,"
+    " and a real refit confirms its set. Tests are two-sided, at {level}, with {errors}. For least"
+    " squares the bound is a proof that no smaller set will do. For other models it shows only how"
+    " far every set was tried.",
+    "chance": "Chance. Any finding near its threshold falls to a few units, so the same search is run"
+    " on simulated data with normal errors, and the same design, estimate and standard error. It"
+    " counts the units needed to move the estimate to zero, or by four standard errors if that is"
+    " less. The verdict allows for the number of coefficients by Holm's method.",
+}
+
+
+def report(audit: Result, top: int) -> str:
+    about, cells = audit._about, audit._cells()
+    facts, (title, call, caveats) = about.facts, glossary.KINDS["audit"]
+    key = "".join(f"<b>{name}</b>: {KEY[name]}.<br>" for name in cells if name in KEY)
+    left_out = [text for text in audit._left_out() if text.startswith("Skipped")]
+    if others := [printable(name) for name in facts["passed_over"]]:
+        left_out.append(f"Not audited by default: {some_of(others[:20], len(others))}.")
+    by = (
+        [f"The jackknife is by {printable(facts['jackknife_by'])}."]
+        if "jackknife_by" in facts
+        else []
+    )
+    sections = {
+        "Verdict": page.finding(audit._finding()) + page.tagged("p", about.model),
+        "Coefficients": f'{page.wide(cells)}<p class="key">{key}</p>',
+        "Pictures": "\n".join(_figures(audit)),
+        "Units that stand apart": _flagged(audit, top),
+        "The smallest sets found": _sets(audit, top),
+        "Not done": page.listed(left_out),
+        "The whole fit": page.estimates(facts),
+        "Methods": page.tagged("p", [*_methods(audit), *by]),
+        "Caveats": page.listed([*about.notes, *caveats, glossary.NO_REASON_TO_DELETE]),
+        "How to repeat this": page.repeat(
+            facts, f"{call}, by {printable(facts['unit_name'])}", _options(audit)
+        ),
+    }
+    return page.document(title, {name: own for name, own in sections.items() if own})
+
+
+def _options(audit: Result) -> dict[str, object]:
+    by = audit._about.facts["by"]
+    return ({} if by is None else {"by": by}) | audit.options
+
+
+def _figures(audit: Result) -> list[str]:
+    facts = audit._about.facts
+    figures = [page.figure(plot, audit.plot) for plot in audit._applicable_plots().values()]
+    screen = facts["screen"]
+    if screen is not None and not screen._is_excerpt:
+        figures.append(page.figure(screen._applicable_plots()["index"], screen.plot))
+    paths = [own for (_, goal), own in facts["overturns"].items() if goal == "sign" and own.found]
+    for found in sorted(paths, key=len)[:MOST_PATHS]:
+        figures.append(page.figure(found._applicable_plots()["path"], found.plot))
+    return figures
+
+
+def _flagged(audit: Result, top: int) -> str:
+    facts = audit._about.facts
+    if facts["screen"] is None:
+        return ""
+    flagged = facts["flagged"]
+    told = flagged._about.facts.get("told") or flagged._table._finding()
+    cells = flagged.top(top)._cells() if len(flagged) and top else None
+    return page.tagged("p", told) + (page.units(cells) if cells else "")
+
+
+def _sets(audit: Result, top: int) -> str:
+    lines = []
+    for (name, goal), found in audit._about.facts["overturns"].items():
+        if found.found:
+            units = some_of([printable(label) for label in found.labels[:top]], found.size)
+            refit = (
+                f"{number(found.estimate)} (SE {number(found.se)}, p = {number(found.p_value, 2)})"
+            )
+            text = f"without {audit._about.facts['unit_name']} {units}, it is {refit}."
+            lines.append(f"<li><b>{escape(printable(name))}</b>, {goal}: {escape(text)}</li>")
+    return f"<ul>{''.join(lines)}</ul>" * bool(lines)
+
+
+def _methods(audit: Result) -> list[str]:
+    facts = audit._about.facts
+    done = {
+        "screen": facts["screen"] is not None,
+        "deletion": any(unit is not None for unit in audit["top_unit"]),
+        "overturn": bool(facts["overturns"]),
+        "chance": not np.isnan(audit["p_fragility"]).all(),
+    }
+    errors = f"{facts['vcov']} errors" if facts["vcov"] else "the model's own errors"
+    level = f"{100 * audit.options['alpha']:g}%"
+    return [text.format(level=level, errors=errors) for name, text in METHODS.items() if done[name]]

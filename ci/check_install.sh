@@ -28,6 +28,6 @@ if [ $# -gt 1 ]; then
   env/bin/python -m pip install --quiet --disable-pip-version-check "casewise[$2]"
   env/bin/casewise demo --quiet --output report.html
   env/bin/casewise demo --quiet --output countries.parquet
-  env/bin/casewise screen countries.parquet "cd ~ size" --output screened | grep -q "65 rows"
+  env/bin/casewise screen countries.parquet "cd ~ leverage" --output screened | grep -q "101 rows"
 fi
 echo "$1 installs and runs${2:+, without extras and with [$2]}."

@@ -130,9 +130,10 @@ def test_repeated_calls_do_not_grow_memory():
         sys._clear_type_cache()  # which holds on to a varying number of names
         return process.memory_info().rss, sys.getallocatedblocks()
 
-    (size, blocks), (later_size, later_blocks) = calls(100), calls(1000)
-    assert later_size - size < 1_000_000
-    assert later_blocks - blocks < 500
+    # A leak grows in every round. The system's huge pages can add to the size in any one.
+    growth = np.diff([calls(100), calls(1000), calls(1000)], axis=0)
+    assert growth[:, 0].min() < 1_000_000
+    assert growth[:, 1].max() < 500
 
 
 @pytest.mark.parametrize("model", ["mixed", "gaussian", "poisson"])

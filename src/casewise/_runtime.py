@@ -86,7 +86,7 @@ _deadline: ContextVar[float] = ContextVar("deadline", default=float("inf"))
 
 @contextmanager
 def stopping_at(deadline: float) -> Iterator[None]:
-    """Within it, any job of this thread raises OutOfTimeError between batches, once that is past."""
+    """Within it, this thread's jobs raise OutOfTimeError between batches, once that is past."""
     token = _deadline.set(deadline)
     try:
         yield

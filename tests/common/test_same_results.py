@@ -44,7 +44,11 @@ def identical(results, expected, renamed=None, rtol=0):
     assert list(results) == list(expected)
     for title, result in results.items():
         assert keys(result) == keys(expected[title], renamed), title
-        same_lines(title, result, expected[title], rtol)
+        names = None
+        if renamed and "top_unit" in result:
+            assert [renamed[own] for own in expected[title]["top_unit"]] == [*result["top_unit"]]
+            names = [name for name in result if name != "top_unit"]
+        same_lines(title, result, expected[title], rtol, names=names)
 
 
 def alike_by_label(title, result, expected, rtol, names):
@@ -55,6 +59,8 @@ def alike_by_label(title, result, expected, rtol, names):
 
 def free_of_order(result, capabilities):
     """The columns that are, or None for all. Simulated rows take their draws in turn."""
+    if isinstance(result, cw.AuditResult):
+        return [name for name in result if name != "p_fragility"]
     if not isinstance(result, cw.ScreenResult):
         return None
     if not result.options["conditional"]:
@@ -105,6 +111,7 @@ def test_missing_rows_keep_their_lines(entry):
         result = results[title]
         # A cluster that loses its first row comes later, and so is redrawn from at another turn.
         names = None if result.options.get("conditional", True) else UNDRAWN
+        names = free_of_order(result, None) if isinstance(result, cw.AuditResult) else names
         lines = alike_by_label(title, result, expected, entry.rtol, names)
         for name, column in values(result).items():
             blank = {"status": "missing", "size": 0, "flagged": False, "in_clean_fit": False}.get(

@@ -58,6 +58,7 @@ def results():
         cw.screen(study(0, clusters=30).linear(), null="robust", rng=0),
         cw.search(linear, 2),
         cw.overturn(linear, "x1"),
+        cw.audit(linear),
         cw.local_influence(linear, "covariates"),
         growth.search_times(1),
         crossover.perturb(),

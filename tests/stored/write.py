@@ -1,8 +1,8 @@
 """Write a pickle of every kind of fit and result, with what each printed and gave.
 
 `python tests/stored/write.py` writes the files of the installed casewise's format, and never
-replaces one. Those of format 1 were written by commit 9c9658e, so all but `batches` and
-`with_several_terms` keeps to its interface.
+replaces one. Those of format 1 were written by commit 9c9658e, so all but `batches`,
+`with_several_terms` and the audits keeps to its interface.
 """
 
 import gzip
@@ -202,6 +202,8 @@ def contents():
         yield f"pandas_{pandas}", {"cases": record(from_tables())}
         yield f"pandas_{pandas}_batches", {"cases": {}, "batches": batches()}
         yield f"pandas_{pandas}_terms", {"cases": record(with_several_terms())}
+        audits = [cw.audit(arrays[name], coefficients="x1") for name in ("linear", "poisson")]
+        yield "audits", {"cases": {}, "others": [(own, str(own)) for own in audits]}
         fits = on_dask()
         lazy = [own for fit in fits.values() for own in (cw.deletion(fit), cw.screen(fit, rng=1))]
         on_workers = [(own, own.compute()) for own in lazy]

@@ -96,6 +96,7 @@ cdef class Brancher(Walker):
         if sqrt(self.distance(self.size, &self.change[0])) >= self.bar:
             with gil:
                 self.host.offer(np.asarray(self.subset), np.asarray(self.change))
+            self.work_since_poll += 2000
         return self.poll(5.0 * self.p * self.p + 100)
 
     cdef void measure(self, Py_ssize_t depth, Candidates* of, double* vectors) noexcept nogil:

@@ -167,7 +167,9 @@ cdef class Remover:
         copy(r, &self.columns[self.d + 1, 0] + first, size)
         for a in range(size):
             pivot = side / (1 - side * block[a * size + a])
-            zz, zr, rr = zz - pivot * z[a] * z[a], zr - pivot * z[a] * r[a], rr - pivot * r[a] * r[a]
+            zz -= pivot * z[a] * z[a]
+            zr -= pivot * z[a] * r[a]
+            rr -= pivot * r[a] * r[a]
             if not (1 - side * block[a * size + a] > CW_LEAST_PIVOT and zz > CW_LEAST_PIVOT):
                 self.doubtful = True
                 return INFINITY
@@ -177,9 +179,10 @@ cdef class Remover:
                 r[b] += ratio * r[a]
                 for c in range(a + 1, b + 1):
                     block[b * size + c] += ratio * block[c * size + a]
-        ratio = self._threshold(self.lost + <Py_ssize_t>side * self.costs[u])
-        ratio = cw_margin(&self.finding, zz, zr, rr, ratio * self.factors[<Py_ssize_t>(side < 0), u])
-        return ratio if ratio == ratio else INFINITY
+        cdef double threshold = self._threshold(self.lost + <Py_ssize_t>side * self.costs[u])
+        threshold *= self.factors[<Py_ssize_t>(side < 0), u]
+        cdef double margin = cw_margin(&self.finding, zz, zr, rr, threshold)
+        return margin if margin == margin and threshold < INFINITY else INFINITY
 
     cdef void _fill_margins(self, double side) noexcept nogil:
         cdef Py_ssize_t u

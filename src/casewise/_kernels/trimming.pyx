@@ -18,7 +18,7 @@ def largest_sums(
     const double[::1] values, const Py_ssize_t[::1] offsets, const Py_ssize_t[::1] places,
     double[::1] out,
 ):
-    """out[places[j]:places[j + 1]] sums the 1, 2, ... largest of values[offsets[j]:offsets[j + 1]]."""
+    """Run j of `out`, by `places`, sums the 1, 2, ... largest of run j of `values`."""
     cdef Py_ssize_t j, i, size
     cdef double* heap
     cdef double least
@@ -88,7 +88,7 @@ def multipliers(
     with nogil:
         for i in range(n):
             high = fmax(high, (sizes[i] + reaches[i]) ** 2 - debits[i])
-        for i in range(30):
+        for _ in range(30):
             price = (low + high) / 2 if low else high / 4
             if shares(&sizes[0], &debits[0], &reaches[0], &spreads[0], n, price, &out[0]) > count:
                 low = price

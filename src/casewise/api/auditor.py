@@ -188,7 +188,7 @@ class Auditor:
         found = deletion(self.fit, by=self.by, contrasts=name, **self.running)
         if self.in_memory:
             changes = found.dfbeta[:, place]
-            needed = found._lost().get("not estimable", ())
+            needed = found._lost().get("not estimable", np.zeros(0, np.intp))
             top = needed[0] if len(needed) else int(np.nanargmax(np.abs(changes)))
             label, change = np.asarray(found.labels[top : top + 1]).tolist()[0], changes[top]
             if len(needed):

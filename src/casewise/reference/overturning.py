@@ -114,7 +114,7 @@ def _dummies(codes: Ints) -> Floats:
 
 
 def largest_fall(column: Floats, others: Floats, units: Ints, debits: Floats, size: int) -> float:
-    """Of its residual sum of squares on the others, less the debits, over every set of that size."""
+    """Of its residual sum of squares on the others, less the debits, over the sets of a size."""
     sets = np.array(list(itertools.combinations(range(len(debits)), size)))
     kept = (units[:, None] != sets[:, None]).all(axis=2)
     X, y = others * kept[:, :, None], column * kept

@@ -46,6 +46,7 @@ class AuditResult(Result, tag="audit result"):
     """
 
     _kind = "audit"
+    _shown = ()  # it words its own cells
 
     @property
     def screen(self) -> RobustScreenResult | None:
@@ -167,7 +168,7 @@ class AuditResult(Result, tag="audit result"):
                 name, before = printable(self.labels[line]), number(self["estimate"][line])
                 text += (
                     f" Without {them}, {name} goes from {before} to {number(without[line])}"
-                    f"{'' if facts['refitted'] else ', in one step'}, which is"
+                    f"{'' if facts['refitted'] else ', in one step'}, a move of"
                     f" {moves[line]:.1f} standard errors."
                 )
         if facts["causes"]:

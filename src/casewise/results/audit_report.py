@@ -21,20 +21,29 @@ KEY = {
     " for the number of coefficients",
 }
 METHODS = {
-    "screen": "Units that stand apart. The model is fitted to the majority of units that agree with"
-    " each other, so that outliers cannot hide one another. Each unit's influence on that fit is"
-    " compared with that of a unit like it, and with a tail learnt from the data. The flags hold the"
-    " false discovery rate at {level}.",
-    "deletion": "The jackknife, and the unit that moves an estimate most. Each unit is deleted in"
-    " turn. That is exact for least squares; other models take one step, with any variances held.",
-    "overturn": "The fewest units. A greedy search removes the unit that helps most, again and again,"
-    " and a real refit confirms its set. Tests are two-sided, at {level}, with {errors}. For least"
-    " squares the bound is a proof that no smaller set will do. For other models it shows only how"
-    " far every set was tried.",
-    "chance": "Chance. Any finding near its threshold falls to a few units, so the same search is run"
-    " on simulated data with normal errors, and the same design, estimate and standard error. It"
-    " counts the units needed to move the estimate to zero, or by four standard errors if that is"
-    " less. The verdict allows for the number of coefficients by Holm's method.",
+    "screen": (
+        "Units that stand apart. The model is fitted to the majority of units that agree with each"
+        " other, so that outliers cannot hide one another. Each unit's influence on that fit is"
+        " compared with that of a unit like it, and with a tail learnt from the data. The flags"
+        " hold the false discovery rate at {level}."
+    ),
+    "deletion": (
+        "The jackknife, and the unit that moves an estimate most. Each unit is deleted in turn."
+        " That is exact for least squares; other models take one step, with any variances held."
+    ),
+    "overturn": (
+        "The fewest units. A greedy search removes the unit that helps most, again and again, and"
+        " a real refit confirms its set. Tests are two-sided, at {level}, with {errors}. For least"
+        " squares the bound is a proof that no smaller set will do. For other models it shows only"
+        " how far every set was tried."
+    ),
+    "chance": (
+        "Chance. Any finding near its threshold falls to a few units, so one search is run on the"
+        " data and on simulated data with normal errors, and the same design, estimate and"
+        " standard error. It counts the units needed to move the estimate to zero, or by four"
+        " standard errors if that is less. The verdict allows for the number of coefficients by"
+        " Holm's method."
+    ),
 }
 
 
@@ -74,7 +83,8 @@ def _options(audit: Result) -> dict[str, object]:
 
 def _figures(audit: Result) -> list[str]:
     facts = audit._about.facts
-    figures = [page.figure(plot, audit.plot) for plot in audit._applicable_plots().values()]
+    plots, inches = audit._applicable_plots().values(), 1.5 + 0.45 * len(audit)
+    figures = [page.figure(plot, audit.plot, inches) for plot in plots]
     screen = facts["screen"]
     if screen is not None and not screen._is_excerpt:
         figures.append(page.figure(screen._applicable_plots()["index"], screen.plot))

@@ -16,25 +16,27 @@ from casewise.results import glossary
 from casewise.results.plots.canvas import FIGURE, Plot
 
 STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 46rem;
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 52rem;
   margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h1 { font-size: 1.6rem; line-height: 1.25 }
 h2 { font-size: 1.15rem; margin-top: 2rem; border-bottom: 1px solid #ddd }
 .finding { background: #eef4f9; border-left: 4px solid #0072b2; padding: .1rem 1rem }
 .wide { overflow-x: auto }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
+th, td { padding: .2rem .5rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
+td + td { white-space: nowrap }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
 figure { margin: 1.5rem 0; break-inside: avoid }
-img { width: 100% }
+img { width: 100%; max-width: 46rem }
 figcaption, .key { font-size: .9rem; color: #555 }
 pre { background: #f5f5f5; padding: .7rem; white-space: pre-wrap }
 @media print {
   body { font-size: 10pt; max-width: none; margin: 0; padding: 0 }
   h2 { break-after: avoid }
+  pre, .key { break-before: avoid }
   .finding { print-color-adjust: exact }
   .wide { overflow: visible }
-  table, pre, .key { break-inside: avoid }
+  table, pre, li, .key { break-inside: avoid }
   table, figcaption, .key { font-size: 8.5pt }
   img { display: block; max-width: 14cm; margin: auto }
 }
@@ -117,12 +119,13 @@ def units(cells: Mapping[str, Sequence[str]]) -> str:
     return f'{wide(cells)}<p class="key">{key}</p>'
 
 
-def figure(plot: Plot, draw: Callable[..., object]) -> str:
+def figure(plot: Plot, draw: Callable[..., object], inches: float | None = None) -> str:
     """What ``draw(plot.kind, ax=ax)`` draws, over the plot's caption."""
     matplotlib = require("matplotlib", "plot")
     from matplotlib.figure import Figure
 
     drawn, image = Figure(**FIGURE), io.BytesIO()
+    drawn.set_figheight(inches or drawn.get_figheight())
     draw(plot.kind, ax=drawn.subplots())
     # Text stays text, so the browser finds a font for a label in any script.
     settings = {"svg.fonttype": "none", "svg.hashsalt": "casewise", "svg.image_inline": True}

@@ -185,22 +185,13 @@ class OverturnResult(Result, tag="overturn result"):
         ]
 
     def _bound(self) -> str:
-        facts, bound = self._about.facts, self.lower_bound
+        why, bound = self._about.facts["why_trivial"], self.lower_bound
+        proved = f"No set of fewer than {bound:,} can."
         if self.minimal:
-            return (
-                f"No set of fewer than {bound:,} can." * (bound > 1)
-                + " That is the fewest."[bound == 1 :]
-            )
-        if facts["why_trivial"] and bound == 1:
-            other = "a smaller set" if self.found else "one"
-            return f"Only the trivial bound of 1 is proved, as {facts['why_trivial']}: {other} may exist."
-        if bound == 1:
-            return (
-                "No smaller set could be ruled out." if self.found else "None could be ruled out."
-            )
-        if facts["why_trivial"]:
-            return (
-                f"No set of fewer than {bound:,} can, as each was tried. No more is proved, as"
-                f" {facts['why_trivial']}."
-            )
-        return f"No set of fewer than {bound:,} can."
+            return proved if bound > 1 else "That is the fewest."
+        if not why:
+            return proved if bound > 1 else "Nothing smaller could be ruled out."
+        if bound > 1:
+            return f"{proved} Each was tried, and no more is proved, as {why}."
+        other = "a smaller set" if self.found else "such a set"
+        return f"Only the trivial bound of 1 is proved, as {why}: {other} may exist."

@@ -52,7 +52,7 @@ class Condition:
         """Two combinations of z and r, with form = outer(first) - outer(second)."""
         values, axes = np.linalg.eigh(self.form)
         plain = (axes * np.sqrt(np.maximum(values * [-1, 1], 0))).T[::-1]
-        return np.array([[np.cosh(turn), np.sinh(turn)], [np.sinh(turn), np.cosh(turn)]]) @ plain
+        return np.asarray(np.cosh(turn) * plain + np.sinh(turn) * plain[::-1])
 
 
 class Proof:
@@ -101,13 +101,10 @@ class Proof:
     def _geometries(self, size: int) -> Iterator[Geometry]:
         """More effects can only lower a residual sum of squares, and they can make it safer."""
         regression = self.regression
-        if (
-            regression.single_rows
-            and regression.levels is None
-            and regression.hats.max() * size > 0.5
-        ):
-            if levels := rare_levels(self.test, 2 * size):
-                regression = regression.absorbing(levels)
+        plain_rows = regression.single_rows and regression.levels is None
+        may_have_rare = plain_rows and regression.hats.max() * size > 0.5
+        if may_have_rare and (levels := rare_levels(self.test, 2 * size)):
+            regression = regression.absorbing(levels)
         tried = -1
         for limit in (ALONE, min(0.45, 2 / size), 0.9 / (size + 1)):
             exact = regression.hats > limit

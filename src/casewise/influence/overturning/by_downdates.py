@@ -19,16 +19,16 @@ def _goal(test: CoefficientTest, now: Retest, regression: Regression) -> Goal:
     if test.goal == "sign":
         return Goal(side, 0.0, lambda most: np.zeros(most + 1), np.ascontiguousarray(costs))
     sign = 1.0 if test.gaining or test.goal == "reverse" else -1.0
-    weights = (side, 0.0) if test.goal == "reverse" else (0.0, -sign)
+    signed, size = (side, 0.0) if test.goal == "reverse" else (0.0, -sign)
     if test.exact_gains:
         model = now.model
         if not regression.single_rows:
             costs = costs - test.deletions(now).lost_rank()
-        return Goal(*weights, lambda most: sign * test.thresholds(most, model), costs.copy())
+        return Goal(signed, size, lambda most: sign * test.thresholds(most, model), costs.copy())
     ratios = np.nan_to_num(test.variance_ratios(now, test.deletions(now)), nan=1.0)
     threshold = sign * now.critical * now.se / abs(regression.scale)
     factors = np.sqrt(np.clip(ratios, 0.05, 20))
-    return Goal(*weights, lambda most: np.full(most + 1, threshold), costs.copy(), factors)
+    return Goal(signed, size, lambda most: np.full(most + 1, threshold), costs.copy(), factors)
 
 
 def _along(test: CoefficientTest, now: Retest, regression: Regression, plan: Plan) -> Floats:
@@ -66,7 +66,8 @@ def search(test: CoefficientTest, first: Regression) -> tuple[RemovalPath, bool]
         if outcome.reached and not test.exact_gains and count > 1:
             share /= 2
             continue
-        removal.extend(units, *_along(test, now, reduced, plan)[:, : count - 1], outcome)
+        estimates, errors = _along(test, now, reduced, plan)[:, : count - 1]
+        removal.extend(units, estimates, errors, outcome)
         if outcome.reached or len(removal.removed) >= most or outcome.is_perfect:
             break
         trusted &= not (test.exact_gains and plan.reached)

@@ -16,7 +16,6 @@ from casewise.influence.overturning.exchange import Exchange, Goal, count_to_rea
 from casewise.influence.overturning.regression import Regression
 
 MOST_ERRORS = 4.0  # a larger estimate is moved only so far, which keeps the search short
-ENOUGH = 10  # replicates as fragile as the data end the test, as in Besag and Clifford's
 AT_ONCE = 8
 
 
@@ -79,9 +78,11 @@ def chance_p_value(regression: Regression, df: int, rng: np.random.Generator, jo
     shift = min(regression.estimate, MOST_ERRORS / np.sqrt(df))
     crossing = Crossing(regression, shift, next(draws))
     observed = crossing(regression.pair[1]) * (1 + 1e-9)
+    # So many as fragile as the data end the test early, as in Besag and Clifford's.
+    enough = max((most + 1) // 20, 10)
     for count in range(1, most + 1):
         job.report("simulating", count / most)
         as_few += crossing(next(draws)) <= observed
-        if as_few == ENOUGH:
-            return ENOUGH / count
+        if as_few == enough:
+            return enough / count
     return (as_few + 1) / (most + 1)

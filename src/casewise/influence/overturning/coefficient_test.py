@@ -122,10 +122,9 @@ class CoefficientTest:
         """
         model = model or self.model
         lost = np.arange(min(most, model.scale.df - 1) + 1)
-        dfs = model.test_df - lost
-        nodes = (
-            np.unique(np.geomspace(dfs[-1], dfs[0], 300).round()) if dfs[0] < np.inf else dfs[:1]
-        )
+        dfs = float(model.test_df) - lost.astype(np.float64)
+        nodes = np.geomspace(dfs[-1], dfs[0], 300) if dfs[0] < np.inf else dfs[:1]
+        nodes = np.unique(nodes.round())
         critical = np.interp(-1 / dfs, -1 / nodes, self.critical(nodes))
         return np.asarray(critical / np.sqrt(model.scale.divisor - lost))
 
@@ -148,10 +147,10 @@ class CoefficientTest:
     def _directions_without(self, gone: Ints) -> Floats | None:
         """Those that the other rows inform. None if the coefficient is not among them."""
         model, unit = self.model, Members(gone, np.array([0, len(gone)]))
-        if model.can(Capability.WHITENED_ROWS) and not model.can(Capability.OWN_STEPS):
-            # Where plainly nothing is lost, the other rows need not be read.
-            if np.linalg.eigvalsh(model.unit_scores(unit, self.job)[1][0])[-1] < 0.99:
-                return np.eye(model.scale.rank)
+        # Where plainly nothing is lost, the other rows need not be read.
+        in_rows = model.can(Capability.WHITENED_ROWS) and not model.can(Capability.OWN_STEPS)
+        if in_rows and np.linalg.eigvalsh(model.unit_scores(unit, self.job)[1][0])[-1] < 0.99:
+            return np.eye(model.scale.rank)
         remainder = dominant.without(model, gone, self.job)
         return remainder.kept_directions() if remainder.keeps(self.axis(model)[0]) else None
 
@@ -248,7 +247,7 @@ class CoefficientTest:
         if not model.can(Capability.WHITENED_ROWS):
             scores = model.unit_scores(clusters, self.job)[0] @ axis[:, 0]
             gone = pieces.sum_by_unit(pieces.whole * scores[pieces.cluster] ** 2)
-            return np.asarray(1 - gone / max(scores @ scores, TINY))
+            return np.asarray(1 - gone / max(float(scores @ scores), TINY))
         rows, index = model.score_rows(clusters, self.job)
         rows = rows[index[place]]
         design, pulls = rows[:, :-1], rows[:, :-1] @ axis[:, 0]
@@ -260,7 +259,7 @@ class CoefficientTest:
         moved = 2 * pieces.sum_rows(by_design[pieces.members.rows])
         moved += own * (own - 2 * scores[pieces.cluster])
         change = 2 * by_residuals + pieces.sum_by_unit(moved)
-        return np.asarray(1 + change / max(scores @ scores, TINY))
+        return np.asarray(1 + change / max(float(scores @ scores), TINY))
 
     def estimates_along(self, now: Retest, chosen: Ints) -> Floats:
         """The estimate after each of these units in turn, with the variances held."""

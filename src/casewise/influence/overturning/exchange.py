@@ -95,9 +95,7 @@ class Exchange:
         codes = loadings = weights = None
         if levels is not None:
             codes, loadings = levels.codes[members.rows], levels.loadings[members.rows]
-            weights = 1.0 - np.bincount(
-                levels.codes[rows], levels.loadings[rows] ** 2, levels.count
-            )
+            weights = 1 - levels.take(rows).sums(levels.loadings[rows])
             if weights.min() < 1e-6:
                 return None
             sums = levels.take(rows).sums(taken)

@@ -51,12 +51,13 @@ def _by_branching(test: CoefficientTest, sizes: range, effort: Effort) -> Outcom
     needed = abs(test.start.estimate) / length
     # From a distant origin, a longer change is a change in the direction wanted.
     origin = 10 * needed + 1e-3
+    floor = (origin + needed) * (1 - 1e-10) - 100 * blocks.noise  # a refit judges a near miss
     cost = POLL_COST * max(blocks.offsets[-1] / len(blocks.usable) / 3, 1)  # it counts no rows
     for size in sizes:
         if size > ONE_AT_A_TIME:
             return size, None
         proof = BranchAndBound(
-            blocks, size, 1, lambda: effort.spend(cost), origin=origin, floor=origin + needed
+            blocks, size, 1, lambda: effort.spend(cost), origin=origin, floor=floor
         )
         proof.run()
         for _, subset in proof.ranking():

@@ -152,7 +152,7 @@ def _rotated(blocks: Floats, noise: float) -> Floats:
     left, values, _ = np.linalg.svd(blocks[:, :, :-2], full_matrices=False)
     left *= (values > noise)[:, None]
     spanned, rest = left.mT @ blocks, np.zeros((len(blocks), 2, blocks.shape[2]))
-    upper = np.linalg.qr(blocks[:, :, -2:] - left @ spanned[:, :, -2:], mode="r")
+    upper = np.asarray(np.linalg.qr(blocks[:, :, -2:] - left @ spanned[:, :, -2:], mode="r"))
     rest[:, : upper.shape[1], -2:] = upper
     return np.concatenate([spanned, rest], axis=1)
 
@@ -196,7 +196,7 @@ def regression_of(model: Model, members: Members, position: int, job: Job) -> Re
             roots = np.broadcast_to(root_weights(model.sample), model.n_obs)
             levels = Levels.of(codes[members.rows], roots[members.rows])
     axis = np.append(sign * direction / length, np.zeros(wide.scale.rank - len(direction)))
-    turn = linalg.block_diag(np.column_stack([linalg.null_space(axis[None]), axis]), 1.0)
+    turn = linalg.block_diag(np.column_stack([linalg.null_space(axis[None]), axis]), np.eye(1))
     rows, index = wide.score_rows(members, job)
     in_order = len(index) == len(rows) and bool((index[1:] > index[:-1]).all())
     columns = (rows if in_order else rows[index]) @ turn

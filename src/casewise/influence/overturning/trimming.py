@@ -192,7 +192,8 @@ class Shell:
             return
         rows, counts = regression.others[members.rows], members.sizes
         sizes, debits = own.sizes[self.active], own.debits[self.active]
-        reaches, latest, mean = radius * geometry.reaches[self.active], np.empty(len(units)), 0.0
+        reaches, mean = radius * geometry.reaches[self.active], np.zeros(direction.shape)
+        latest, multiples = np.zeros((2, len(units)))
         for step in range(ITERATIONS * (3 if effort.thorough else 1)):
             spreads = np.einsum("ij,ij->i", rows @ direction, rows)
             if not regression.single_rows:
@@ -201,10 +202,8 @@ class Shell:
             kernel.multipliers(sizes, debits, reaches, spreads, size, latest)
             charged = (rows.T * np.repeat(latest, counts)) @ rows
             weight = max(1 / (step + 1), 0.5 if step < ITERATIONS else 0.15)
-            if not step:
-                multiples, mean = latest.copy(), charged  # type: ignore[assignment]
             multiples += weight * (latest - multiples)
-            mean = mean + weight * (charged - mean)
+            mean += weight * (charged - mean)
             turned = charged @ direction @ charged
             if not 0 < np.trace(turned) < np.inf:
                 break
@@ -251,7 +250,7 @@ class Trimming:
         worst = np.maximum(radii[0], lengths * np.sqrt(share) / np.maximum(1 - share, 1e-9))
         beyond = (lengths + np.sqrt(share) * worst) ** 2 - worst**2
         beyond[~((shares < MOST_SHARE) & (share < 1))] = np.inf
-        return np.nan_to_num(np.vstack([beyond, between]), nan=np.inf, posinf=np.inf)
+        return np.asarray(np.nan_to_num(np.vstack([beyond, between]), nan=np.inf, posinf=np.inf))
 
     def falls(self) -> Floats:
         """For at most 0, 1, ... units."""

@@ -113,9 +113,7 @@ def _path(
         ax.set_xlim(-0.05 * bound, 1.05 * bound)
     if bound > 1:
         safe = f"proved: no set of fewer than {bound:,} can"
-        canvas.keys.append(
-            ax.axvspan(0, bound - 0.5, color="#009e73", alpha=0.12, lw=0, label=safe)
-        )
+        canvas.keys.append(ax.axvspan(0, bound - 0.5, color=GREEN, alpha=0.12, lw=0, label=safe))
     canvas.level(0)
     canvas.guide(steps, path, color=BLUE, linestyle="-")
     canvas.dots(steps, path, "estimate")
@@ -193,5 +191,8 @@ def overturn(
     path: Floats, errors: Floats, bound: int, noun: str, options: dict[str, Any]
 ) -> list[Plot]:
     draw = partial(_path, path, errors, bound, noun, options)
-    safe = " No set of a size in the green band reaches the goal." * (bound > 1)
+    change = (
+        "reverses the finding" if options["goal"] == "reverse" else f"changes the {options['goal']}"
+    )
+    safe = f" No set of a size in the green band {change}." * (bound > 1)
     return [Plot("path", draw, f"The estimate, as the units are removed in turn.{safe}")]

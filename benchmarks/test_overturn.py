@@ -1,0 +1,46 @@
+from functools import partial
+
+import numpy as np
+from problems import regression
+
+import casewise as cw
+
+
+def finding(n, t=8.5):
+    """At a million rows, about 1,500 change the sign of x1."""
+    y, X = regression(n, 10)
+    y += (t / n**0.5 - np.linalg.lstsq(X, y)[0][1]) * X[:, 1]
+    return y, X
+
+
+def test_overturn(race):
+    y, X = finding(1_000_000)
+    found, coef = race(
+        "`overturn` with its bound, 1e6 x 10, where about 1,500 rows are needed",
+        partial(cw.overturn, cw.fit_linear(y, X), "x1"),
+        "One `numpy.linalg.lstsq`",
+        lambda: np.linalg.lstsq(X, y)[0],
+        0.2,
+        tenfold=partial(cw.overturn, cw.fit_linear(*finding(10_000_000)), "x1"),
+        peer_rounds=7,
+    )
+    kept = np.delete(np.arange(len(y)), found.removed)
+    assert np.linalg.lstsq(X[kept], y[kept])[0][1] < 0 < coef[1]
+    assert 1400 < found.size < 1600
+    assert found.lower_bound >= 0.9 * found.size
+
+
+def test_audit(race):
+    y, X = finding(1_000_000)
+    result, coef = race(
+        "`audit` of that coefficient",
+        partial(cw.audit, cw.fit_linear(y, X), coefficients="x1"),
+        "One `numpy.linalg.lstsq`",
+        lambda: np.linalg.lstsq(X, y)[0],
+        0.033,
+        tenth=partial(cw.audit, cw.fit_linear(*finding(100_000)), coefficients="x1"),
+        rounds=3,
+        peer_rounds=7,
+    )
+    assert not result.skipped
+    np.testing.assert_allclose(result["estimate"], coef[1])

@@ -1,4 +1,4 @@
-"""`overturn` on the published findings in ../shared/data, beside Rubinstein and Hopkins' figures."""
+"""`overturn` on the findings in ../shared/data, beside Rubinstein and Hopkins' figures."""
 
 import time
 import tracemalloc

@@ -18,7 +18,7 @@ sanitized) # bounds checks and AddressSanitizer, on the tests that reach the ker
   export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc
   [ $# -gt 0 ] || set -- --numprocesses 2 tests/kernels \
     $(printf 'tests/models/test_%s.py ' against_r crossed crossed_against_r glm inputs least_squares panels) \
-    $(printf 'tests/influence/test_%s.py ' deletion growth invariance null robust subsets) \
+    $(printf 'tests/influence/test_%s.py ' audit deletion growth invariance null overturn overturn_bound robust subsets) \
     tests/common/test_values.py tests/common/test_additions.py tests/common/test_same_results.py
   ;;
 no-openmp) # nor any wide vectors, as on macOS

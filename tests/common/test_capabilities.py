@@ -152,6 +152,8 @@ def test_a_screen_by_refits_has_the_refits_distances(entry):
 def capability_table():
     def p_values(title):
         own = [entry.capabilities for entry in BUILT_IN if entry.title == title]
+        if any(Capability.OWN_STEPS in each for each in own):
+            return "Approximate"
         exact = {Capability.GAUSSIAN in each for each in own if each & NULL_LAW}
         words = {(): "", (True,): "Exact", (False,): "Simulated"}
         return words.get(tuple(exact), "Exact if Gaussian, else simulated")

@@ -206,3 +206,38 @@ def test_one_seed_gives_one_audit_on_any_threads():
     data = study(1, clusters=40, sizes=(3, 6))
     fit = cw.fit_mixed(data.y, data.X, data.groups)
     assert cw.audit(fit, threads=1).to_json() == cw.audit(fit, threads=2).to_json()
+
+
+def test_a_large_sample_whose_replicates_go_in_batches():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100_000, 4))
+    result = cw.audit(
+        cw.fit_linear(0.01 * X[:, 1] + rng.normal(size=100_000), X), coefficients="x1"
+    )
+    assert result["sign_size"][0] > 100
+    assert (result.skipped, result["p_fragility"][0] > 0.01) == ((), True)
+
+
+def test_scores_with_no_estimates():
+    scores = np.random.default_rng(0).normal(size=(50, 2))
+    result = cw.audit(cw.from_scores(scores - scores.mean(axis=0), np.tile(np.eye(2), (50, 1, 1))))
+    assert (
+        result["top_unit"].tolist() == np.abs(scores - scores.mean(axis=0)).argmax(axis=0).tolist()
+    )
+    assert "the fit was given none: the estimates" in words(result)
+    assert "Skipped" in result.to_html()
+
+
+def test_rows_with_no_label_are_named_first(countries):
+    fit, by = cw.fit(FORMULA, countries), countries.index.where(countries.oil == "no").tolist()
+    result = cw.audit(fit, by=by)
+    assert result._finding()[0].startswith("No label is given for 8 rows")
+    assert np.isnan(result["se_jackknife"]).all()
+    assert "No label is given for 8 rows" in words(cw.overturn(fit, OIL, by=by))
+
+
+def test_a_trivial_bound_is_explained(countries):
+    result = cw.audit(cw.fit("I(infant > 60) ~ log(income)", countries, family="binomial"))
+    for text in (words(result), result.to_html()):
+        assert "trivial, or come from trying each set, as the model is not least squares" in text
+    assert "casewise.audit(fit, by=None, coefficients=None, alpha=0.05" in text

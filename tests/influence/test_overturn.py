@@ -11,6 +11,7 @@ from support import close, shared, study
 import casewise as cw
 from casewise.influence.overturning import by_refits, smallest
 from casewise.influence.overturning.exchange import Exchange, Goal
+from casewise.reference.overturning import Finding
 from influence.findings import awkward, coefficient_test, fitted
 
 
@@ -278,3 +279,23 @@ def test_published_findings_against_rubinstein_and_hopkins(name, proved, size):
     without = cw.fit(formula, data.drop(found.labels))
     close(found.estimate, without.coef[at], 1e-6)
     assert without.coef[at] * fit.coef[at] < 0
+
+
+@pytest.mark.parametrize("goal", ["sign", "significance"])
+def test_groups_that_reduce_to_one_row_each(goal):
+    """Pairs with an effect of their own, and a dummy that two of them share."""
+    y, X = weak_effect(4, 60, 0.5)
+    pairs, X = np.arange(60) // 2, np.column_stack([X[:, 1:], np.isin(np.arange(60), [0, 2])])
+    finding = Finding(y, X, np.ones(60), pairs, [pairs])
+    found = cw.overturn(cw.fit_linear(y, X, absorb=pairs), "x0", by=pairs, goal=goal)
+    assert found.size > 1
+    for count in range(1, found.size + 1):
+        refitted = finding.tests([found.removed[:count].tolist()])
+        close([found.path[count], found["se"][count - 1]], np.ravel(refitted[:2]), 1e-8)
+    assert finding.smallest(goal, min(found.lower_bound - 1, 3)) is None
+
+
+def test_significance_is_gained_with_the_other_sign_too():
+    fit = cw.fit("infant ~ log(income) + oil", cw.datasets.infant_mortality(), vcov="HC3")
+    found = cw.overturn(fit, "oil[T.yes]", goal="significance")
+    assert (found.size, found.estimate < 0, found.p_value < 0.05) == (4, True, True)

@@ -107,7 +107,7 @@ def _chosen(fit: Fit, coefficients: Any) -> tuple[list[str], list[str]]:
     terms = [re.sub(r"\[.*?\](?=:|$)|::[^:]*", "[]", name) for name in fit.names]
     arguments = getattr(getattr(fit._model, "sample", None), "arguments", None)
     constant = arguments.constant if arguments and arguments.X.count == len(terms) else ()
-    runs, estimated = Counter(terms), np.flatnonzero(~np.isnan(fit.coef)).tolist()
+    runs, estimated = Counter(terms), fit._model.coordinates.kept.tolist()
     slopes = [k for k in estimated if k not in constant and fit.names[k] not in INTERCEPTS]
     short = [k for k in slopes if runs[terms[k]] <= LONGEST_RUN]
     names = [fit.names[k] for k in (short or slopes or estimated)[:MOST_AUDITED]]

@@ -23,7 +23,7 @@ from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.regression import Regression, regression_of, why_no_regression
 from casewise.influence.report import about
-from casewise.influence.units import Units, choose_units
+from casewise.influence.units import By, Units, choose_units
 from casewise.models import capabilities
 from casewise.models.base import Fit, model_of
 from casewise.models.capabilities import Capability
@@ -95,6 +95,8 @@ class Auditor:
         with np.errstate(divide="ignore", invalid="ignore"):
             p_values = 2 * special.stdtr(self._df, -np.abs(estimates / errors))
         self.columns |= {"estimate": estimates, "se": errors, "p_value": p_values}
+        if np.isnan(estimates).any():
+            self.skipped.append(("the estimates", None, "the fit was given none"))
         with self.step("the units that stand apart"):
             self._screen()
         if self.screen is not None:
@@ -112,13 +114,19 @@ class Auditor:
             "passed_over": tuple(passed_over),
             "unit_name": units.name,
             "vcov": fit.vcov,
+            "in_no_unit": self._in_no_unit,
+            "of": len(units.live),
             "critical": float(-special.stdtrit(self._df, self.options["alpha"] / 2)),
-            "by": self.by if isinstance(self.by, str) else None,
+            "by": repr(self.by) if self.by is None or isinstance(self.by, str | By) else "labels",
         }
         heading = about(fit, units, self.options, **facts).of_lines(np.array(self.names))
         notes = tuple(dict.fromkeys(heading.notes + self.facts.get("doubts", ())))
         values = {name: self.columns[name].view for name in COLUMNS}
         return AuditResult._of(values, replace(heading, label_name="coefficient", notes=notes))
+
+    @cached_property
+    def _in_no_unit(self) -> int:
+        return self.fit.n_obs - int(self.units.sizes.sum()) if self.in_memory else 0
 
     @property
     def _df(self) -> float:
@@ -218,6 +226,8 @@ class Auditor:
             clusters, count = fit._sandwich.vcov.clusters, fit._sandwich.df + 1
             found = deletion(fit, by=clusters, contrasts=name, **self.running)
             self.facts["jackknife_by"] = clusters.name
+        elif self._in_no_unit:
+            raise Skipped("some rows have no label")
         elif not self._independent:
             raise Skipped(f"the {self.units.noun}s are correlated")
         if found._lost():

@@ -12,7 +12,7 @@ from casewise.results import audit_report, export
 from casewise.results.plots import audit as plots
 from casewise.results.plots.canvas import Plot
 from casewise.results.robust import RobustScreenResult
-from casewise.results.subsets import OverturnResult
+from casewise.results.subsets import OverturnResult, unlabelled
 from casewise.results.table import NAMED, SHOWN, Result
 
 GOALS = ("sign", "significance")
@@ -21,6 +21,7 @@ COLUMNS = (
     "estimate_without_top_unit", "sign_size", "sign_bound", "significance_size",
     "significance_bound", "p_fragility",
 )  # fmt: skip
+FEW = 20
 FAIR = "A fragile finding is not a false one, and a flagged {} is not an error."
 
 
@@ -149,14 +150,17 @@ class AuditResult(Result, tag="audit result"):
 
     def _finding(self) -> list[str]:
         noun = self._about.noun
-        return [*self._of_units(), *self._of_fragility(), FAIR.format(noun)]
+        lacking = unlabelled(self._about.facts["in_no_unit"])
+        return [*lacking, *self._of_units(), *self._of_fragility(), FAIR.format(noun)]
 
     def _of_units(self) -> list[str]:
         facts, noun, flagged = self._about.facts, self._about.noun, self.flagged_labels
         if self.screen is None:
             return []
         total = counted(facts["screened"], noun)
+        total += " that can be screened" * (facts["screened"] < facts["of"])
         text = f"None of {total} stands apart from the others."
+        text += " So few can show little." * (facts["screened"] < FEW)
         if len(flagged):
             names = some_of([printable(label) for label in flagged[:NAMED]], len(flagged))
             verb, them = ("stand", "them") if len(flagged) > 1 else ("stands", "it")
@@ -184,7 +188,7 @@ class AuditResult(Result, tag="audit result"):
         counts = self["sign_size"] if np.isnan(counts).all() and not significant.any() else counts
         if np.isnan(counts).all():
             what = (
-                "ends the significance of any coefficient" if significant.any() else "changes any"
+                "ends a significance" if significant.any() else "changes a sign or a significance"
             )
             complete = not np.isnan(self["significance_bound"]).any()
             text = f"No set of {noun}s was found that {what}."
@@ -216,26 +220,43 @@ class AuditResult(Result, tag="audit result"):
         passed = p_values[order] * np.arange(len(order), 0, -1) <= self._about.options["alpha"]
         beyond = order[np.logical_and.accumulate(passed)]
         if not len(beyond):
-            which = "No estimate is shown to rest" if len(self) > 1 else "It is not shown to rest"
-            return [f"{which} on fewer {noun}s than chance would give."]
+            near = p_values[order[0]] <= self._about.options["alpha"]
+            allowing = f", allowing for {len(order)} tests" * bool(near)
+            return [
+                f"No estimate is shown to rest on fewer {noun}s than chance would give{allowing}."
+            ]
         names = some_of([printable(name) for name in self.labels[beyond[:NAMED]]], len(beyond))
         return [
             f"{names} {'rest' if len(beyond) > 1 else 'rests'} on fewer {noun}s than normal errors"
             " would explain. Outliers do that, and so do heavy tails and unequal variances."
         ]
 
+    def _trivial_bounds(self) -> list[str]:
+        found = self._about.facts["overturns"].values()
+        reasons = dict.fromkeys(own._about.facts["why_trivial"] for own in found if not own.minimal)
+        return [
+            f"Bounds are trivial, or come from trying each set, as {why}." for why in reasons if why
+        ]
+
     def _left_out(self) -> list[str]:
         facts, noun = self._about.facts, self._about.noun
-        key = (
-            f"Under sign and significance are the fewest {noun}s whose removal changes each, from"
-            " the proved bound to the smallest set found. Under chance is how often normal errors"
-            " would leave the estimate as fragile."
-        )
+        cells = self._cells()
+        ranges = " ".join([*cells["sign"], *cells["significance"]])
+        key = [
+            f"Unflagged is the estimate without the {noun}s that stand apart."
+            * ("unflagged" in cells),
+            f"Sign and significance count the fewest {noun}s whose removal changes each, either"
+            " way: from the proved bound to the smallest set found." * bool(facts["overturns"]),
+            '"Over" gives the bound where no set was found.' * ("over" in ranges),
+            "Chance is how often normal errors would leave the estimate as fragile."
+            * (not np.isnan(self["p_fragility"]).all()),
+            *self._trivial_bounds(),
+        ]
         others = [printable(name) for name in facts["passed_over"][:3]]
         unasked = f"Not audited by default: {some_of(others, len(facts['passed_over']))}."
         by = f"The jackknife is by {printable(facts.get('jackknife_by'))}."
         notes = [f"The errors are {facts['vcov']}."] * bool(facts["vcov"])
-        notes += [key] * bool(facts["overturns"]) + [by] * ("jackknife_by" in facts)
+        notes += [text for text in key if text] + [by] * ("jackknife_by" in facts)
         notes += [unasked] * bool(others)
         return [*[" ".join(notes)] * bool(notes), *self.skipped]
 

@@ -1,6 +1,7 @@
 """An audit as one page, which an author could attach to a paper."""
 
 from html import escape
+from typing import Any
 
 import numpy as np
 
@@ -47,11 +48,11 @@ METHODS = {
 }
 
 
-def report(audit: Result, top: int) -> str:
+def report(audit: Any, top: int) -> str:
     about, cells = audit._about, audit._cells()
     facts, (title, call, caveats) = about.facts, glossary.KINDS["audit"]
     key = "".join(f"<b>{name}</b>: {KEY[name]}.<br>" for name in cells if name in KEY)
-    left_out = [text for text in audit._left_out() if text.startswith("Skipped")]
+    left_out = [*audit.skipped, *audit._trivial_bounds()]
     if others := [printable(name) for name in facts["passed_over"]]:
         left_out.append(f"Not audited by default: {some_of(others[:20], len(others))}.")
     by = (
@@ -69,16 +70,16 @@ def report(audit: Result, top: int) -> str:
         "The whole fit": page.estimates(facts),
         "Methods": page.tagged("p", [*_methods(audit), *by]),
         "Caveats": page.listed([*about.notes, *caveats, glossary.NO_REASON_TO_DELETE]),
-        "How to repeat this": page.repeat(
-            facts, f"{call}, by {printable(facts['unit_name'])}", _options(audit)
-        ),
+        "How to repeat this": page.repeat(facts, call, {}) + _call(audit),
     }
     return page.document(title, {name: own for name, own in sections.items() if own})
 
 
-def _options(audit: Result) -> dict[str, object]:
-    by = audit._about.facts["by"]
-    return ({} if by is None else {"by": by}) | audit.options
+def _call(audit: Result) -> str:
+    facts = audit._about.facts
+    options = "".join(f", {name}={value!r}" for name, value in audit.options.items())
+    code = page.tagged("pre", [f"casewise.audit(fit, by={facts['by']}{options})"])
+    return code * ("command" not in facts)
 
 
 def _figures(audit: Result) -> list[str]:

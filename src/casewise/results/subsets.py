@@ -11,6 +11,11 @@ from casewise.results.plots.canvas import Plot
 from casewise.results.table import Result, fact, per_line
 
 
+def unlabelled(rows: int) -> list[str]:
+    text = f"No label is given for {counted(rows, 'row')}, which no set or bound takes in."
+    return [text] * bool(rows)
+
+
 class SearchResult(Result, tag="search result"):
     """A line for each subset, the most influential first. See `Result` for the table itself.
 
@@ -183,6 +188,9 @@ class OverturnResult(Result, tag="overturn result"):
             f" gives {state(facts['end'])}.",
             "No smaller set does." if self.minimal else "A smaller set may exist.",
         ]
+
+    def _left_out(self) -> list[str]:
+        return unlabelled(self._about.facts.get("in_no_unit", 0))
 
     def _bound(self) -> str:
         why, bound = self._about.facts["why_trivial"], self.lower_bound

@@ -142,6 +142,7 @@ def result_of(
         "start": test.start.summary(),
         "end": (removal.last if found else test.start).summary(),
         "of": len(units.live),
+        "in_no_unit": test.model.n_obs - len(test.members.rows),
     }
     values = {"estimate": path[1:, 0], "se": path[1:, 1], "removed": removed}
     return OverturnResult._of(

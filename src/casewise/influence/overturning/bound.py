@@ -101,7 +101,7 @@ class Proof:
     def _geometries(self, size: int) -> Iterator[Geometry]:
         """More effects can only lower a residual sum of squares, and they can make it safer."""
         regression = self.regression
-        plain_rows = regression.single_rows and regression.levels is None
+        plain_rows = self.test.of_rows and regression.levels is None
         may_have_rare = plain_rows and regression.hats.max() * size > 0.5
         if may_have_rare and (levels := rare_levels(self.test, 2 * size)):
             regression = regression.absorbing(levels)

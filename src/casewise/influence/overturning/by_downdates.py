@@ -22,7 +22,7 @@ def _goal(test: CoefficientTest, now: Retest, regression: Regression) -> Goal:
     signed, size = (side, 0.0) if test.goal == "reverse" else (0.0, -sign)
     if test.exact_gains:
         model = now.model
-        if not regression.single_rows:
+        if not test.of_rows:
             costs = costs - test.deletions(now).lost_rank()
         return Goal(signed, size, lambda most: sign * test.thresholds(most, model), costs.copy())
     ratios = np.nan_to_num(test.variance_ratios(now, test.deletions(now)), nan=1.0)
@@ -37,7 +37,7 @@ def _along(test: CoefficientTest, now: Retest, regression: Regression, plan: Pla
     assert now.units is not None
     zz, zr, rr, _ = plan.path.T
     estimates, errors = regression.scale * (regression.estimate + zr / zz), np.full(len(zz), np.nan)
-    if test.has_own_error and regression.single_rows:
+    if test.has_own_error and test.of_rows:
         divisors = now.model.scale.divisor - np.arange(1, len(zz) + 1)
         variances = np.maximum(rr - zr**2 / zz, 0) / (zz * np.maximum(divisors, 1))
         errors = abs(regression.scale) * np.sqrt(variances)
@@ -46,7 +46,7 @@ def _along(test: CoefficientTest, now: Retest, regression: Regression, plan: Pla
 
 def search(test: CoefficientTest, first: Regression) -> tuple[RemovalPath, bool]:
     """With whether it is to be trusted: it lost no precision, and each refit was as it expected."""
-    removal, most = RemovalPath.empty(test), len(test.units.live) // 2
+    removal, most = RemovalPath.empty(test), test.most
     regression: Regression | None = first
     trusted, share = True, TRUSTED
     while regression is not None:

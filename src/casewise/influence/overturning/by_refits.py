@@ -38,7 +38,7 @@ class RemovalPath:
 
 def greedy(test: CoefficientTest) -> RemovalPath:
     """Remove whichever unit helps most, judged afresh on each refit, up to half of them."""
-    removal, most = RemovalPath.empty(test), len(test.units.live) // 2
+    removal, most = RemovalPath.empty(test), test.most
     barred: list[int] = []
     while not (removal.last.reached or removal.last.is_perfect) and len(removal.removed) < most:
         test.job.report("removing, share of the limit", len(removal.removed) / most)

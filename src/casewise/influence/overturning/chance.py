@@ -58,7 +58,7 @@ class Crossing:
         some = replace(whole, columns=columns, offsets=members.offsets, levels=levels)
         exchange = Exchange(some, self.goal, min(self.most, self.pool))
         batches, steps = exchange.greedy(100, 1e5)
-        start = exchange.remover(batches, units[:1]) if len(batches) else None
+        start = exchange.remover(batches, exchange.pool[:1]) if len(batches) else None
         margins = np.append(start.margin if start else whole.estimate, steps.path[:, -1])
         if not steps.reached:
             return float(whole.units + margins[-1] / max(whole.estimate, 1e-300))

@@ -1,5 +1,6 @@
 """A coefficient and its test, as units are removed."""
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -80,6 +81,7 @@ class CoefficientTest:
         self.goal, self.vcov, self.robust, self.alpha = goal, vcov, vcov is not None, alpha
         model.require(capabilities.OVERTURN)
         self.members, self.df = units.whole(), df
+        self.of_rows = len(self.members.rows) == len(self.members)
         self.separate, robust = model.separates(self.members), vcov is not None
         plain = model.can(Capability.EXACT_STEP)
         self.has_own_error = not robust and model.covariance_root is None
@@ -87,7 +89,7 @@ class CoefficientTest:
         self.refit_cost = (1e6 + model.scale.rows * model.scale.rank * 50) * (1 if plain else 5)
         self.refit_cost += model.effects_cost()
         self.sign = 1.0 if model.coordinates.coef()[position] >= 0 else -1.0
-        self.gaining = False
+        self.gaining, self.most = False, len(units.live) // 2  # a search gives up there
         self.start = self._outcome(model, np.arange(len(units.live)), units.members)
         if self.start.model is None:
             raise InputError(
@@ -97,6 +99,13 @@ class CoefficientTest:
         if goal == "significance" and self.start.p_value >= alpha:
             self.gaining = True
             self.start = replace(self.start, margin=-self.start.margin)
+
+    def reversing(self, most: int) -> "CoefficientTest":
+        """Significance is gained with the other sign too. This looks for so many units there."""
+        other, start = copy.copy(self), self.start
+        other.goal, other.gaining, other.most = "reverse", False, min(most, self.most)
+        other.start = replace(start, margin=abs(start.estimate) + start.critical * start.se)
+        return other
 
     @cached_property
     def has_bounds(self) -> bool:

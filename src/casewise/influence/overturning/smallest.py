@@ -37,7 +37,12 @@ def exact_regression(test: CoefficientTest) -> Regression | None:
 
 
 def search(test: CoefficientTest, regression: Regression | None) -> Smallest:
-    return Smallest(_searched(test, regression), 1, why_trivial(test))
+    removal = _searched(test, regression)
+    most = len(removal.removed) - 1 if removal.last.reached else test.most
+    if test.gaining and most:
+        other = _searched(test.reversing(most), regression)
+        removal = other if other.last.reached else removal
+    return Smallest(removal, 1, why_trivial(test))
 
 
 def _searched(test: CoefficientTest, regression: Regression | None) -> RemovalPath:
@@ -70,7 +75,7 @@ def proved(
     if regression is not None and reason is None and size > lower:
         lower = Proof(test, regression, effort).safe(lower - 1, size - 1) + 1
     effort.work = budget * REFIT_BUDGET * (1 if found else 0.1)
-    sizes = range(lower, size if found else max(count // 2 + 1, lower))
+    sizes = range(lower, size if found else max(test.most + 1, lower))
     lower, smaller = exhaustive.smallest(test, sizes, effort)
     return Smallest(smaller or removal, lower, reason)
 

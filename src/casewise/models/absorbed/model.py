@@ -7,18 +7,33 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from casewise._errors import InputError
 from casewise._grouping import Grouping, Members
 from casewise._runtime import Job
 from casewise._stored.checks import damaged
 from casewise._text import counted, printable
 from casewise._types import Bools, Floats, Ints
-from casewise.models.absorbed.projection import Projection, not_singletons
+from casewise.models.absorbed.projection import TOO_UNEVEN, Projection, not_singletons
 from casewise.models.basis import Coordinates
 from casewise.models.crossed.pattern import Pattern, parents_of
 from casewise.models.design import Sample
 from casewise.models.interface import Lazy, Model, Scale
 
 MOST_AS_COEFFICIENTS, MOST_ENTRIES = 1000, 50_000_000
+
+
+def _leading(columns: Floats, rank: int, job: Job) -> Floats:
+    """A nearly orthonormal basis of columns that have this rank."""
+    n, width = columns.shape
+    gram, basis = np.zeros((width, width)), np.empty((n, rank))
+    for rows in job.batches("spanning the shared effects", n, 1 + width**2 / 20):
+        gram += columns[rows].T @ columns[rows]
+    values, axes = (own[..., width - rank :] for own in np.linalg.eigh(gram))
+    if (values < 1e-14).any():
+        raise InputError(TOO_UNEVEN)
+    for rows in job.batches("spanning the shared effects", n, 1 + width**2 / 20):
+        basis[rows] = columns[rows] @ (axes / np.sqrt(values))
+    return basis
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -142,12 +157,17 @@ class AbsorbedModel(Model):
             * roots[:, None]
         )
         dummies /= np.maximum(np.linalg.norm(dummies, axis=0), 1e-300)
+        inner, k = None, self.projection.rank
         if own.any():
-            inner = Pattern(pattern.codes[own], tuple(levels[own].tolist()), (1,) * own.sum(), 1)
-            Projection(inner, roots).take_off(dummies)
-        left, values, _ = np.linalg.svd(dummies, full_matrices=False)
-        basis, (p, lower) = left[:, values > 1e-7], (self.scale.rank, self.coordinates.lower)
-        k, places = basis.shape[1], [*range(p), -1]
+            nested = Pattern(pattern.codes[own], tuple(levels[own].tolist()), (1,) * own.sum(), 1)
+            inner = Projection(nested, roots)
+            k -= inner.rank
+        basis = dummies
+        for _ in range(2):  # the second pass removes what rounding left of the first
+            job.report("spanning the shared effects", 0)
+            basis = _leading(basis if inner is None else inner.take_off(basis), k, job)
+        p, lower = self.scale.rank, self.coordinates.lower
+        places = [*range(p), -1]
         wider, uncentre = np.eye(p + k + 1), np.zeros((len(self.coordinates.uncentre), p + k + 1))
         wider[np.ix_(places, places)], uncentre[:, places] = lower, self.coordinates.uncentre
         return replace(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from casewise._text import printable
 from casewise._types import Floats
 from casewise.results.plots.canvas import BAND, BLUE, GREEN, GREY, MOST_LABELS, Canvas, Plot, Table
 
@@ -195,4 +196,10 @@ def overturn(
         "reverses the finding" if options["goal"] == "reverse" else f"changes the {options['goal']}"
     )
     safe = f" No set of a size in the green band {change}." * (bound > 1)
-    return [Plot("path", draw, f"The estimate, as the units are removed in turn.{safe}")]
+    return [
+        Plot(
+            "path",
+            draw,
+            f"{printable(options['coefficient'])}, as units are removed in turn.{safe}",
+        )
+    ]

@@ -139,6 +139,26 @@ def test_the_robust_error_stays_between_its_bounds(seeds):
     assert close
 
 
+@pytest.mark.parametrize("far", [5, 50, 150])
+def test_a_row_of_high_leverage_moves_the_fit_beyond_the_widest_shell(far):
+    y, x, other = np.random.default_rng(0).standard_normal((3, 40))
+    other[0] = far
+    fit = cw.fit_linear(y + 3 * other * (other < far), np.column_stack([x, other]))
+    regression = smallest.exact_regression(coefficient_test(fit, None, "sign"))
+    resid, debits = regression.pair[1], np.zeros(40)
+    fall = largest_fall(resid, regression.others, np.arange(40), debits, 1)
+    assert fall <= Trimming(Geometry(regression, 1), resid, debits).falls()[1] < np.inf
+
+
+def test_few_clusters_raise_the_critical_value():
+    y, x = np.random.default_rng(0).standard_normal((2, 120))
+    by = np.arange(120) // 20
+    test = coefficient_test(cw.fit_linear(y, x, vcov={"CRV1": by}), by, "significance")
+    low, high = proof_of(test)._robust._multipliers(60, None)
+    assert low <= test.start.critical * np.sqrt(6 / 5) < 1.01 * low
+    assert test.without([0, 1, 2]).critical * np.sqrt(3 / 2) <= high
+
+
 def test_the_kernels_sums_and_slopes():
     rng = np.random.default_rng(0)
     sizes = rng.integers(1, 30, 200)

@@ -1,6 +1,6 @@
 """The smallest set that the searches find, and how small a set the proofs leave possible."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,7 @@ def search(test: CoefficientTest, regression: Regression | None) -> Smallest:
     if test.gaining and most:
         other = _searched(test.reversing(most), regression)
         removal = other if other.last.reached else removal
+    removal.last = replace(removal.last, model=None, units=None)  # its rows are a copy of the data
     return Smallest(removal, 1, why_trivial(test))
 
 

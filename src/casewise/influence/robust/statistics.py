@@ -40,7 +40,8 @@ def _of_several(cd: Floats, weights: Floats, starts: Ints) -> Floats:
     """By the chi-square that has two of the law's cumulants, or in the upper tail three."""
     from scipy import special
 
-    first, second, third = (np.add.reduceat(w, starts) for w in np.cumprod([weights] * 3, axis=0))
+    powers = (weights, weights * weights, weights * weights * weights)
+    first, second, third = (np.add.reduceat(own, starts) for own in powers)
     unit = np.where(cd > first + np.sqrt(2 * second), third / second, second / first)
     df = second / unit**2
     squares = (cd - first) / unit + df

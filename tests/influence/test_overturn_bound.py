@@ -111,7 +111,7 @@ def test_the_fall_of_a_column_against_every_subset(seeds):
     assert min(tightened, exact) > 15
 
 
-@pytest.mark.parametrize("seeds", chunks(40, 400, 40))
+@pytest.mark.parametrize("seeds", chunks(100, 500, 100))
 def test_the_robust_error_stays_between_its_bounds(seeds):
     close = 0
     for finding, own in problems(seeds, (60, 250)):

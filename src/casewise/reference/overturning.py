@@ -118,5 +118,7 @@ def largest_fall(column: Floats, others: Floats, units: Ints, debits: Floats, si
     sets = np.array(list(itertools.combinations(range(len(debits)), size)))
     kept = (units[:, None] != sets[:, None]).all(axis=2)
     X, y = others * kept[:, :, None], column * kept
-    resid = y - (X @ (np.linalg.pinv(X, rtol=1e-10) @ y[:, :, None]))[:, :, 0]
+    left, values, _ = np.linalg.svd(X, full_matrices=False)
+    left *= (values > 1e-10 * np.abs(others).max(initial=0))[:, None]  # not what rounding leaves
+    resid = y - (left @ (left.mT @ y[:, :, None]))[:, :, 0]
     return float((column @ column - (resid**2).sum(axis=1) - debits[sets].sum(axis=1)).max())

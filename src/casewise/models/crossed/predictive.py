@@ -72,6 +72,8 @@ def _of_one_size(
     eta = columns[rows, ETA] + (working.data.columns[rows, -1] - given[:, :, -1]) / roots[rows]
     variances, directions = np.linalg.eigh(cov)
     variances, directions = np.maximum(variances[:, ::-1] - 1, 0), directions[:, :, ::-1]
+    # An eigenvector's sign hangs on rounding, and one seed must draw alike on every processor.
+    directions *= np.where(np.sqrt(np.arange(size) + 2) @ directions < 0, -1, 1)[:, None]
     counts = (variances > LEAST_SHARE * variances[:, :1]).sum(axis=1).clip(1, MOST_DIRECTIONS)
     shrinks = np.where(np.arange(size) < counts[:, None], 1.0, (1 + variances) ** -0.5)
     x = directions * shrinks[:, None] @ directions.mT @ given[:, :, :-1] / roots[rows, None]

@@ -217,16 +217,15 @@ cdef class Remover:
             self._fill_margins(1)
         return np.array(self.margins[: self.units])
 
-    def remove(self, Py_ssize_t[::1] order, double[:, ::1] path, bint greedy):
-        """Remove units until the margin is negative: those in `order`, or the best, listed there.
+    def remove(self, Py_ssize_t[::1] order, double[:, ::1] path):
+        """Remove the best unit, and list it in `order`, until the margin is negative.
 
         Each row of `path` gets zz, zr, rr and the margin. Returns how many were removed.
         """
         cdef Py_ssize_t count = 0
         with nogil:
             while count < order.shape[0] and self._margin() >= 0:
-                if greedy:
-                    order[count] = self._best(1, NULL, 0, 0)
+                order[count] = self._best(1, NULL, 0, 0)
                 if order[count] < 0 or self._margin_after(order[count], 1) == INFINITY:
                     break
                 self._move(order[count])

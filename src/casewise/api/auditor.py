@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -130,12 +130,7 @@ class Auditor:
 
     @property
     def _df(self) -> float:
-        model = self.fit._model
-        if self.fit._sandwich:
-            return self.fit._sandwich.df
-        if self.in_memory:
-            return model_of(self.fit).test_df
-        return np.inf if model.has_clusters or model.scale.known else model.scale.df
+        return self.fit._sandwich.df if self.fit._sandwich else self.fit._model.test_df
 
     def _check(self, feature: capabilities.Feature | None = None) -> None:
         """Raises the reason why a step cannot start."""
@@ -241,13 +236,11 @@ class Auditor:
         return model_of(self.fit).independent(self.units.whole())
 
     def _overturn(self, line: int) -> None:
-        name, made = self.names[line], list[Regression | None]()
+        name, place = self.names[line], int(self.places[line])
 
+        @cache
         def regression() -> Regression | None:
-            if not made:
-                members, place = self.units.whole(), int(self.places[line])
-                made.append(regression_of(model_of(self.fit), members, place, self.job))
-            return made[0]
+            return regression_of(model_of(self.fit), self.units.whole(), place, self.job)
 
         for goal in GOALS:
             with self.step(f"the set that changes its {goal}", name):

@@ -57,3 +57,11 @@ def share_of_others_up_to(values: Floats) -> Floats:
         ordered = values[order]
         shares[order] = (ordered.searchsorted(ordered, side="right") - 1) / (len(order) - 1)
     return shares
+
+
+def largest(values: Floats, count: int) -> Ints:
+    """Positions in descending order of value. Ties go by position, whatever the count."""
+    chosen = np.arange(len(values))
+    if 0 < count < len(values):
+        chosen = np.flatnonzero(values >= np.partition(values, -count)[-count])
+    return chosen[np.argsort(-values[chosen], kind="stable")[:count]]

@@ -132,6 +132,10 @@ class BaseModel(Stored):
         raise NotImplementedError
 
     @property
+    def test_df(self) -> float:
+        return np.inf if self.has_clusters or self.scale.known else self.scale.df
+
+    @property
     def cluster_name(self) -> str:
         """If it has clusters."""
         raise NotImplementedError
@@ -236,10 +240,6 @@ class Model(BaseModel):
     def groupings(self) -> tuple[Grouping, ...]:
         """The factors that `by` can name, whether or not they are columns of the data."""
         return () if self.clusters is None else (self.clusters,)
-
-    @property
-    def test_df(self) -> float:
-        return np.inf if self.clusters or self.scale.known else self.scale.df
 
     @property
     def cluster_members(self) -> Members:

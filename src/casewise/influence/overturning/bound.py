@@ -15,11 +15,12 @@ from casewise._types import Floats
 from casewise.influence.overturning import robust_error
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.effort import Effort
-from casewise.influence.overturning.exchange import count_to_reach, largest
+from casewise.influence.overturning.exchange import count_to_reach
 from casewise.influence.overturning.rare_levels import rare_levels
 from casewise.influence.overturning.regression import ALONE, Regression, why_no_regression
 from casewise.influence.overturning.robust_error import Falls, Linear, RobustError
 from casewise.influence.overturning.trimming import Geometry, Trimming, iteration_cost
+from casewise.influence.ranks import largest
 from casewise.models.capabilities import Capability
 
 ITERATIONS, MOST_WORK = 250, 3e8  # the default effort

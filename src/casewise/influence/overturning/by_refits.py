@@ -6,7 +6,7 @@ import numpy as np
 
 from casewise._types import Floats, Ints
 from casewise.influence.overturning.coefficient_test import CoefficientTest, Retest
-from casewise.influence.overturning.exchange import ONE_AT_A_TIME
+from casewise.influence.overturning.exchange import ONE_AT_A_TIME, count_to_reach
 
 SHORTLIST = 5
 
@@ -47,8 +47,7 @@ def greedy(test: CoefficientTest) -> RemovalPath:
         order = np.argsort(-gains, kind="stable")[: np.count_nonzero(~np.isnan(gains))]
         if not len(order):
             break
-        enough = np.cumsum(gains[order]) > removal.last.margin
-        needed = int(np.argmax(enough)) + 1 if enough.any() else len(order) // 4
+        needed = count_to_reach(gains[order], removal.last.margin) or len(order) // 4
         if needed > ONE_AT_A_TIME:
             room = most - len(removal.removed)
             if _remove_together(test, removal, order[: min(needed // 4, room)]):

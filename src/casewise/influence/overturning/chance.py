@@ -12,8 +12,9 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.influence.overturning.exchange import Exchange, Goal, count_to_reach, largest
+from casewise.influence.overturning.exchange import Exchange, Goal, count_to_reach
 from casewise.influence.overturning.regression import Regression
+from casewise.influence.ranks import largest
 
 MOST_ERRORS = 4.0  # a larger estimate is moved only so far, which keeps the search short
 AT_ONCE = 8

@@ -9,6 +9,7 @@ from scipy import linalg
 from casewise._kernels.removal import Remover
 from casewise._types import Floats, Ints
 from casewise.influence.overturning.regression import Regression
+from casewise.influence.ranks import largest
 
 ONE_AT_A_TIME = 40  # with more than this still to remove, a search in batches takes a quarter
 MOST_SINGLE_STEPS = 2000
@@ -38,14 +39,6 @@ class Plan:
     @property
     def reached(self) -> bool:
         return bool(len(self.path) and self.path[-1, -1] < 0)
-
-
-def largest(values: Floats, count: int) -> Ints:
-    """Their places, the largest first."""
-    chosen = np.arange(len(values))
-    if 0 < count < len(values):
-        chosen = np.flatnonzero(values >= np.partition(values, -count)[-count])
-    return chosen[np.argsort(-values[chosen], kind="stable")[:count]]
 
 
 def count_to_reach(gains: Floats, total: float) -> int | None:
@@ -116,12 +109,12 @@ class Exchange:
             1.0 if goal.factors is None else float(goal.factors[removed].prod()),
         )  # fmt: skip
 
-    def _steps(self, removed: Ints, candidates: Ints, greedy: bool = True) -> Plan:
+    def _steps(self, removed: Ints, candidates: Ints) -> Plan:
         """From the `removed` on. It lists only the further ones."""
         remover = self.remover(removed, candidates)
-        order = np.arange(min(len(candidates), self.most - len(removed)))
+        order = np.empty(min(len(candidates), self.most - len(removed)), np.intp)
         path = np.empty((len(order), 4))
-        count = remover.remove(order, path, greedy) if remover else 0
+        count = remover.remove(order, path) if remover else 0
         self.doubtful |= remover is None or remover.doubtful
         return Plan(candidates[order[:count]], path[:count], self.doubtful)
 

@@ -99,9 +99,7 @@ class Regression:
     def rows_of(self, units: Ints) -> Members:
         if self.single_rows:
             return Members(units, np.arange(len(units) + 1))
-        starts, sizes = self.offsets[units], self.offsets[units + 1] - self.offsets[units]
-        offsets = offsets_of(sizes)
-        return Members(np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], sizes), offsets)
+        return Members(np.arange(self.offsets[-1]), self.offsets).take(units)
 
     def absorbing(self, levels: Levels) -> "Regression":
         """With these effects too, which must span any that it has. z and r are then shorter."""
@@ -193,8 +191,7 @@ def regression_of(model: Model, members: Members, position: int, job: Job) -> Re
                 return None
             wide = found
         if codes is not None:
-            roots = np.broadcast_to(root_weights(model.sample), model.n_obs)
-            levels = Levels.of(codes[members.rows], roots[members.rows])
+            levels = Levels.of(codes[members.rows], root_weights(model.sample)[members.rows])
     axis = np.append(sign * direction / length, np.zeros(wide.scale.rank - len(direction)))
     turn = linalg.block_diag(np.column_stack([linalg.null_space(axis[None]), axis]), np.eye(1))
     rows, index = wide.score_rows(members, job)

@@ -9,6 +9,7 @@ import numpy as np
 from casewise._kernels.branching import Brancher
 from casewise._kernels.vector_sums import SumSearch
 from casewise._types import Floats, Ints
+from casewise.influence.ranks import largest
 from casewise.influence.subsets.blocks import Blocks
 
 # A bound cuts a subset off only if it is this far below the bar, which covers rounding.
@@ -46,11 +47,11 @@ class BranchAndBound:
         usable = np.flatnonzero(blocks.usable.view(bool))
         live = blocks.alone.status == 0
         strength = blocks.alone.distance if live.all() else blocks.alone.distance[live]
-        self.pool = usable[_largest(strength, POOL)]
+        self.pool = usable[largest(strength, POOL)]
         self.candidates = _without_spare_copies(blocks, usable, self.pool, size + top - 1)
         if len(self.candidates) < len(usable):
             self.pool = self.candidates[
-                _largest(strength[usable.searchsorted(self.candidates)], POOL)
+                largest(strength[usable.searchsorted(self.candidates)], POOL)
             ]
         self.singular = math.comb(len(live), size) - math.comb(len(usable), size)
         self.brancher = blocks.walker(Brancher, size, origin)
@@ -105,7 +106,7 @@ class BranchAndBound:
         self.brancher.follow(others)
         change, pulls, leverage = self.brancher.pulls(self.size - 1, self.pool)
         lengths = np.linalg.norm(change + pulls / np.maximum(1 - leverage, 1e-6)[:, None], axis=1)
-        for unit in self.pool[_largest(lengths, self.size + min(self.top, 20))].tolist():
+        for unit in self.pool[largest(lengths, self.size + min(self.top, 20))].tolist():
             if unit not in others:
                 self.brancher.follow(np.append(others, unit))
 
@@ -119,7 +120,7 @@ class BranchAndBound:
         least, count, first, tight = 0.8 * typical, 4 * POOL, 0, False
         while True:
             count = max(count, int(np.count_nonzero(reaches >= least)))
-            order = _largest(reaches, count + 1)
+            order = largest(reaches, count + 1)
             core, tail = order[:count], reaches[order[count:]].max(initial=-np.inf)
             vectors = brancher.pulls(depth, units[core])[1] * gains[core, None]
             search = SumSearch(brancher, depth, change, units[core], vectors, errors[core], tail)
@@ -134,14 +135,6 @@ class BranchAndBound:
             if brancher.stopped:
                 return
             first, least, count = search.begun, search.short_of, 2 * count
-
-
-def _largest(values: Floats, count: int) -> Ints:
-    """Positions in descending order of value. Ties go by position, whatever the count."""
-    chosen = np.arange(len(values))
-    if count < len(values):
-        chosen = np.flatnonzero(values >= np.partition(values, -count)[-count])
-    return chosen[np.argsort(-values[chosen], kind="stable")[:count]]
 
 
 def _without_spare_copies(blocks: Blocks, usable: Ints, pool: Ints, most: int) -> Ints:

@@ -131,22 +131,16 @@ class AbsorbedModel(Model):
     def finest_levels(self) -> Ints | None:
         return None if self.pattern is None else self.pattern.codes[0]
 
-    def _nested_in(self, units: Members) -> Bools:
-        """Of each factor."""
-        assert self.pattern is not None
-        owners = np.full(self.n_obs, -1, np.intp)
-        owners[units.rows] = units.owners
-        pairs = zip(self.pattern.codes, self.pattern.levels, strict=True)
-        return np.array([parents_of(codes, owners, levels) is not None for codes, levels in pairs])
-
     def shared_effects(self, units: Members) -> int:
-        return int(~self._nested_in(units) @ self.pattern.levels) if self.pattern else 0
+        if self.pattern is None:
+            return 0
+        return int(~np.fromiter(self.pattern.nested_in(units), bool) @ self.pattern.levels)
 
     def as_coefficients(self, units: Members, job: Job) -> Self | None:
         """The effects that units share become further columns of Q."""
         assert self.pattern is not None
-        pattern, roots, own = self.pattern, self.roots, self._nested_in(units)
-        levels = np.array(pattern.levels)
+        pattern, roots = self.pattern, self.roots
+        own, levels = np.fromiter(pattern.nested_in(units), bool), np.array(pattern.levels)
         count = int(levels[~own].sum())
         if count > MOST_AS_COEFFICIENTS or count * self.n_obs > MOST_ENTRIES:
             return None

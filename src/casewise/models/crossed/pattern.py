@@ -1,6 +1,6 @@
 """Which random effects each row touches, and where their cross-products are not zero."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -148,9 +148,13 @@ class Pattern(Stored, tag="crossed pattern"):
         return np.bincount(self.codes[factor], minlength=self.levels[factor])
 
     def separates(self, units: Members) -> bool:
+        return all(self.nested_in(units))
+
+    def nested_in(self, units: Members) -> Iterator[bool]:
+        """Whether each factor is."""
         owners = np.full(self.codes.shape[1], -1, np.intp)
         owners[units.rows] = units.owners
-        return all(
+        return (
             parents_of(codes, owners, levels) is not None
             for codes, levels in zip(self.codes, self.levels, strict=True)
         )

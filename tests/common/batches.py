@@ -6,7 +6,8 @@ import numpy as np
 
 from casewise.models.capabilities import Capability
 from common.data import WIDE
-from common.registry import X, Z, crossed_groups, exponential_scores, known_matrix
+from common.entry import X, Z
+from common.registry import crossed_groups, exponential_scores, known_matrix
 
 
 def of_scores(rows, fit, simulated=False):
@@ -67,4 +68,4 @@ BATCHES = {
 def as_batch(entry, rows, fit=None):
     if Capability.BATCHES not in entry.capabilities:
         return rows
-    return BATCHES[entry.name](rows, fit or entry.fitted)
+    return (entry.batch or BATCHES[entry.name])(rows, fit or entry.fitted)

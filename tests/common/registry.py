@@ -1,44 +1,15 @@
 """An entry for each kind of model. Its capabilities decide which checks it meets."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from support import partitioned
 
 import casewise as cw
 from casewise import reference
-from common import dense, walk_through
-from common.data import COEFFICIENTS, WIDE, table
-
-
-@dataclass(frozen=True)
-class Entry:
-    name: str
-    title: str  # its row in the table of docs/limits.md
-    fit: Callable  # from any rows of the table to the fit, by the public call
-    reference: Callable  # from those rows and that fit to a `Dense`
-    rtol: float = 1e-8  # between two fits, so looser where an optimiser has a part
-    sizes: tuple[int, int] = (2, 4)  # of the table's clusters
-    many: int = 1500  # clusters enough for sums to be split among threads
-
-    @cached_property
-    def rows(self):
-        return table(sizes=self.sizes)
-
-    @cached_property
-    def fitted(self):
-        return self.fit(self.rows)
-
-    @cached_property
-    def dense(self):
-        return self.reference(self.rows, self.fitted)
-
-    @property
-    def capabilities(self):
-        return self.fitted._model.capabilities
-
+from common import counts, dense, walk_through
+from common.data import COEFFICIENTS, WIDE
+from common.entry import Entry, X, Z
 
 PRIOR = cw.Restrictions([[0, 1, 0], [1, 1, 0]], [0.4, 1.3], [[0.2, 0.05], [0.05, 0.3]])
 CURVE = np.vander([0.0, 1, 2, 3], 2, increasing=True)
@@ -49,14 +20,6 @@ DENSITIES = {
     "yes": lambda y, eta: y * eta - np.logaddexp(0, eta),
     "amount": lambda y, eta: -eta - y * np.exp(-eta),
 }
-
-
-def X(rows):
-    return rows[COEFFICIENTS]
-
-
-def Z(rows, q):
-    return X(rows).iloc[:, :q]
 
 
 def same_cluster(rows):
@@ -242,6 +205,7 @@ BUILT_IN = [
         of_log_link("level", 0),
         1e-6,
     ),
+    *counts.ENTRIES,
     Entry(
         "mixed-reml",
         MIXED,

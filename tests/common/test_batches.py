@@ -16,7 +16,8 @@ from common import dense
 from common.batches import as_batch
 from common.calls import DRAWS, on_models
 from common.data import RESPONSES, WIDE, some_sets
-from common.registry import CURVE, X
+from common.entry import X
+from common.registry import CURVE
 from common.test_additions import members, parts
 
 LATER = ["c3", "c10", "c17", "c20"]

@@ -1,0 +1,43 @@
+"""What the common tests need to know of one model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from common.data import COEFFICIENTS, table
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    title: str  # its row in the table of docs/limits.md
+    fit: Callable  # from any rows of the table to the fit, by the public call
+    reference: Callable  # from those rows and that fit to a `Dense`
+    rtol: float = 1e-8  # between two fits, so looser where an optimiser has a part
+    sizes: tuple[int, int] = (2, 4)  # of the table's clusters
+    many: int = 1500  # clusters enough for sums to be split among threads
+    batch: Callable | None = None  # from rows and the fit to `new`, unless `batches` has it
+
+    @cached_property
+    def rows(self):
+        return table(sizes=self.sizes)
+
+    @cached_property
+    def fitted(self):
+        return self.fit(self.rows)
+
+    @cached_property
+    def dense(self):
+        return self.reference(self.rows, self.fitted)
+
+    @property
+    def capabilities(self):
+        return self.fitted._model.capabilities
+
+
+def X(rows):
+    return rows[COEFFICIENTS]
+
+
+def Z(rows, q):
+    return X(rows).iloc[:, :q]

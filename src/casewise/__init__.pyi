@@ -30,6 +30,7 @@ from .influence.subsets.search import search
 from .influence.units import RESTRICTIONS, ROWS
 from .models.absorbed.instruments import IVFit, fit_iv
 from .models.base import Fit
+from .models.cox.fit import CoxFit, fit_cox
 from .models.glm.fit import GLMFit, fit_glm
 from .models.gls.fit import GLSFit, fit_gls
 from .models.linear import LinearFit, RestrictedFit, fit_linear
@@ -52,6 +53,7 @@ __all__ = [
     "ROWS",
     "AuditResult",
     "ClusterLeverage",
+    "CoxFit",
     "CrossoverFit",
     "DaskResult",
     "DeletionResult",
@@ -90,6 +92,7 @@ __all__ = [
     "datasets",
     "deletion",
     "fit",
+    "fit_cox",
     "fit_crossover",
     "fit_equicorrelation",
     "fit_glm",

@@ -218,7 +218,8 @@ class Auditor:
             count = found._totals["ok"]
             return float(fit.se[place] * np.sqrt(found["cd"].sum().compute() * (1 - 1 / count)))
         if fit._sandwich and fit._sandwich.vcov.clusters and self.units.noun == "row":
-            clusters, count = fit._sandwich.vcov.clusters, fit._sandwich.df + 1
+            clusters = fit._sandwich.vcov.clusters
+            count = len(fit._sandwich.vcov.members(model_of(fit).sample)[0])
             found = deletion(fit, by=clusters, contrasts=name, **self.running)
             self.facts["jackknife_by"] = clusters.name
         elif self._in_no_unit:

@@ -7,9 +7,11 @@ from casewise._errors import InputError, require
 from casewise._options import check_flag
 from casewise._runtime import Job
 from casewise.dask_backend import is_dask
+from casewise.frontends.formula.survival import is_survival
 from casewise.frontends.formula.terms import supported_formula
 from casewise.models.absorbed.instruments import estimate_iv
 from casewise.models.base import Fit, with_vcov
+from casewise.models.cox.fit import estimate_cox
 from casewise.models.family import choose_family
 from casewise.models.glm.fit import estimate_glm
 from casewise.models.gls.fit import estimate_gls
@@ -33,6 +35,7 @@ def fit(
     groups: Any = None,
     times: Any = None,
     restrictions: Any = None,
+    ties: str | None = None,
     vcov: Any = None,
     safe: bool = False,
     threads: int | None = None,
@@ -131,6 +134,12 @@ def fit(
         raise InputError("nodes is for mixed models. Add a term such as (1 | g), or leave it out.")
     if restrictions is not None and (mixed or correlation is not None or not chosen.linear):
         raise InputError("restrictions are for a linear model with independent errors.")
+    if (survival := is_survival(parsed)) and not (
+        chosen.linear and correlation is None and restrictions is None
+    ):
+        raise InputError("A Cox model takes no family, link, correlation or restrictions.")
+    if ties is not None and not survival:
+        raise InputError("ties is for a Cox model, whose response is Surv(time, status).")
     with Job(threads, progress) as job:
         options = {"weights": weights, "offset": offset}
         if is_dask(data):
@@ -138,6 +147,8 @@ def fit(
 
             if correlation is not None or restrictions is not None or nodes is not None:
                 raise InputError("A Dask table takes no correlation, restrictions or nodes.")
+            if survival:
+                raise InputError("A Cox model needs its rows in memory. Pass data.compute().")
             if parsed.absorbed or instrumented or vcov is not None:
                 raise InputError(
                     "A Dask table takes no absorbed effects, instruments or vcov. Pass"
@@ -147,6 +158,8 @@ def fit(
         labellings, binomial = {"groups": groups, "times": times}, chosen.name == "binomial"
         reading = read(formula, data, options, labellings, safe=safe)
         design = assemble(reading, binomial, job.threads)
+        if survival:
+            return estimate_cox(design, "efron" if ties is None else ties, vcov, job)
         matrix = {} if isinstance(correlation, str) else {"correlation": correlation}
         reader = FormulaReader.of(formula, reading, design, options | labellings | matrix, binomial)
         errors = checked_vcov(vcov, design.sample)

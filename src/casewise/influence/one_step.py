@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casewise import _status
-from casewise._grouping import offsets_of
+from casewise._grouping import Members, offsets_of
 from casewise._kernels import solve as kernel
 from casewise._memory import check_fits
-from casewise._runtime import Job
+from casewise._runtime import Job, chunks
 from casewise._types import Bytes, Floats, Ints
 from casewise.influence import dominant
 from casewise.influence.contrasts import span_of
@@ -19,6 +19,9 @@ from casewise.models.interface import ExactSteps, Model
 
 # With less than this share of the residual sum of squares left, subtraction loses too much.
 LEAST_REST = 1e-4
+# Below this leverage and share of the risk, a row's score residual gives its step as nearly.
+SLIGHT = 1e-3
+FEW_ROWS = 5000  # which gain no time by that
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +89,7 @@ def _solve(
 ) -> OneStep:
     count, p = len(units.live), model.scale.rank
     offsets, in_rows = None, steps_in_rows(model)
+    by_residuals = model.can(Capability.RISK_SETS) and FEW_ROWS < count == units.sizes.sum()
     if weights:
         most = p if contrasts is None else contrasts.shape[1]
         offsets = offsets_of(np.minimum(units.sizes, most) if in_rows else np.full(count, most))
@@ -100,7 +104,8 @@ def _solve(
         remainders={},
         lost_effects=np.zeros(count, np.intp) if model.scale.absorbed else None,
     )
-    for batch in job.batches("deleting", count, unit_cost(units, p) + (0 if in_rows else p**3)):
+    cost = unit_cost(units, p) + (0 if in_rows or by_residuals else p**3)
+    for batch in job.batches("deleting", count, cost):
         members = units.part(batch)
         outputs = (
             contrasts,
@@ -116,6 +121,8 @@ def _solve(
             kernel.from_rows(rows, index, members.offsets, *outputs)
         elif model.can(Capability.OWN_STEPS):
             lost = _by_own_steps(model.exact_steps(members, job), solved, batch, contrasts, job)
+        elif by_residuals:
+            _by_residuals(model, members, *outputs[:-1], job)
         else:
             scores, information = model.unit_scores(members, job)
             kernel.from_scores(scores, information, *outputs)
@@ -143,6 +150,38 @@ def _solve(
 
 def steps_in_rows(model: Model) -> bool:
     return model.can(Capability.WHITENED_ROWS) and not model.can(Capability.OWN_STEPS)
+
+
+def _by_residuals(
+    model: Model,
+    members: Members,
+    contrasts: Floats | None,
+    measures: Floats,
+    steps: Floats | None,
+    weights: Floats | None,
+    offsets: Ints | None,
+    job: Job,
+) -> None:
+    """Single rows, of which only the few that weigh more need a matrix of their own."""
+    rows, index = model.score_rows(members, job)
+    kernel.from_rows(
+        rows, index, members.offsets, contrasts, measures, steps, weights, offsets, job.threads
+    )
+    shares = measures[kernel.LEVERAGE] + model.risk_shares()[members.rows]
+    heavy, p = np.flatnonzero(~(shares < SLIGHT)), model.scale.rank
+    most = p if contrasts is None else contrasts.shape[1]
+    for some in (heavy[part] for part in chunks(len(heavy), 1 + 200_000 // p**2)):
+        own, own_steps = np.empty((kernel.MEASURES, len(some))), np.empty((len(some), p))
+        own_weights = None if weights is None else np.zeros(len(some) * most)
+        kernel.from_scores(
+            *model.unit_scores(members.take(some), job.again()), contrasts, own, own_steps,
+            own_weights, most * np.arange(len(some) + 1), job.threads,
+        )  # fmt: skip
+        measures[:, some] = own
+        if steps is not None:
+            steps[some] = own_steps
+        if weights is not None and offsets is not None:
+            weights[(offsets[some, None] + np.arange(most)).ravel()] = own_weights
 
 
 def _by_own_steps(

@@ -27,6 +27,7 @@ class Capability(enum.Flag):
     BATCHES = enum.auto()  # it can hold rows that it was not given at its own estimates
     SATTERTHWAITE = enum.auto()
     OWN_STEPS = enum.auto()  # its whitened rows only approximate a deletion, which it gives itself
+    RISK_SETS = enum.auto()  # its rows share those, so units add only to first order
 
 
 NULL_LAW = Capability.GAUSSIAN | Capability.SIMULATE_UNITS | Capability.SIMULATE_SAMPLES

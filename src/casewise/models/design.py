@@ -119,6 +119,11 @@ class Design:
     absorbed: tuple[Grouping, ...] = ()
     instruments: Floats | None = None  # the excluded ones
     endogenous: int = 0  # so many of X's last columns
+    # Of a survival model, whose y is the time:
+    status: Floats | None = None
+    start: Floats | None = None
+    strata: Grouping | None = None
+    variances: Floats | None = None  # of a meta-analysis
 
     def without(self, marks: Bools, reason: int) -> "Design":
         """The `marks` are of the rows used."""
@@ -126,7 +131,7 @@ class Design:
             return self
         return replace(self, sample=self.sample.without(np.flatnonzero(marks), reason))
 
-    def used(self, values: Floats) -> Floats:
+    def used(self, values: Array) -> Array:
         return self.sample.used(values)
 
     @property
@@ -172,10 +177,15 @@ def prepare(
     instruments: Any = None,
     instrument_names: Any = None,
     endogenous: int = 0,
+    strata: Any = None,
     source: Source | None = None,
     least_rows: int = 2,
+    **numbers: Any,
 ) -> Design:
+    """`numbers` are a model's own vectors, under their names in `Design`."""
     source = source or Source()
+    numbers = {name: own for name, own in numbers.items() if own is not None}
+    vectors: dict[str, Any] = {name: as_vector(own, name) for name, own in numbers.items()}
     by_term: dict[str, Any] = {}
     columns: tuple[tuple[str, Columns | None], ...] = ()
     if isinstance(groups, Mapping) or isinstance(Z, Mapping):
@@ -187,7 +197,7 @@ def prepare(
             by_term = {f"groups[{next(iter(named))!r}]": groups}
             groups = replace(group(groups, "groups"), name=next(iter(named)))
     _check_room(X, Z, *(term.Z for term in terms))
-    response, design = as_vector(y, "y"), as_matrix(X, "X")
+    response, design = as_vector(y, source.response), as_matrix(X, "X")
     random = None if Z is None else as_matrix(Z, "Z")
     prior = None if weights is None else as_vector(weights, "weights")
     known = None if offset is None else as_vector(offset, "offset")
@@ -196,6 +206,8 @@ def prepare(
     when = None if times is None else group(times, "times")
     arrays = {"X": design, "Z": random, "weights": prior, "offset": known, "groups": codes}
     arrays["times"] = None if when is None else when.codes
+    layers = None if strata is None else group(strata, "strata")
+    arrays |= vectors | {"strata": None if layers is None else layers.codes}
     absorbed, by_factor = _absorbed(absorb)
     excluded = arrays["instruments"] = (
         None if instruments is None else as_matrix(instruments, "instruments")
@@ -209,13 +221,13 @@ def prepare(
             check_length(len(array), name, len(response), source.response)
     index = shared_index(
         source.index, y=y, X=X, Z=Z, weights=weights, offset=offset, groups=groups, times=times,
-        instruments=instruments, **by_term, **by_factor,
+        instruments=instruments, strata=strata, **numbers, **by_term, **by_factor,
     )  # fmt: skip
     names = column_names(X, design.shape[1], names, "x")
     z_names = () if random is None else column_names(Z, random.shape[1], z_names, "z")
 
     missing = np.zeros(len(response), bool) if codes is None else codes < 0
-    for labels in filter(None, [when, *absorbed, *(term.groups for term in terms)]):
+    for labels in filter(None, [when, layers, *absorbed, *(term.groups for term in terms)]):
         missing |= labels.codes < 0
     randoms = [(random, z_names), *((term.Z, term.names) for term in terms)]
     for values, titles in (
@@ -231,6 +243,7 @@ def prepare(
         ),
         (prior, ["weights"]),
         (known, ["offset"]),
+        *((own, [name]) for name, own in vectors.items()),
     ):
         if values is not None and len(values):
             missing |= _missing_rows(values.reshape(len(values), -1), titles, index, threads)
@@ -250,6 +263,7 @@ def prepare(
     positions = np.flatnonzero(status == _status.OK) if status.any() else np.arange(len(status))
     roots = None if prior is None else np.sqrt(prior[positions])
     optional = {"groups": groups, "Z": Z, "weights": weights, "offset": offset, "times": times}
+    optional |= numbers
     some = design[positions[:: len(positions) // 512 + 1]]
     arguments = Arguments(
         Columns.of(X, len(names)),
@@ -280,6 +294,8 @@ def prepare(
         absorbed=absorbed,
         instruments=excluded,
         endogenous=endogenous,
+        strata=layers,
+        **vectors,
     )
 
 

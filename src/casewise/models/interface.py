@@ -466,6 +466,20 @@ class Model(BaseModel):
         """The chance of a residual as large as each row's, whose leverage has these odds."""
         raise NotImplementedError
 
+    # RISK_SETS, with `score_rows`: each row's score residual, along which lies all its leverage.
+
+    def risk_shares(self) -> Floats:
+        """Each row's share of the risk sets that it is in."""
+        raise NotImplementedError
+
+    def event_counts(self, units: Members) -> tuple[Floats, Floats]:
+        """Each unit's events, and those expected of it in its time at risk."""
+        raise NotImplementedError
+
+    def to_first_order(self, units: Members, job: Job) -> "Model":
+        """A model whose scores for these units are on the footing of its `draw_scores`."""
+        raise NotImplementedError
+
     # PERTURBATIONS
 
     @property

@@ -144,7 +144,9 @@ def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
         leverage = ClusterLeverage(vcov.clusters.labels[present], clusters.sizes, shares)
     meat *= {"HC1": factor, "CRV1": factor, "CRV3": (count - 1) / count}.get(vcov.kind, 1.0)
     values, axes = np.linalg.eigh(meat)
-    df = model.test_df if clusters is None else count - 1
+    # Without a small-sample factor, a likelihood's test stays a z test, as in R and statsmodels.
+    plain = clusters is None or (vcov.kind == "CRV0" and np.isinf(model.test_df))
+    df = model.test_df if plain else count - 1
     touched = np.einsum("ja,ab,jb->j", unit_axes(model), lost, unit_axes(model)) > 1e-10
     return Sandwich(vcov, axes * np.sqrt(np.maximum(values, 0)), float(df), touched, leverage)
 
@@ -170,9 +172,11 @@ def _of_rows(model: Model, order: int, job: Job) -> tuple[Floats, Floats]:
 
 def cluster_terms(model: Model, clusters: Members, job: Job) -> tuple[Floats, Floats]:
     """Each one's own score and information, with nothing fitted again."""
-    if not model.can(Capability.WHITENED_ROWS):
+    if not model.capabilities & (Capability.WHITENED_ROWS | Capability.RISK_SETS):
         return model.unit_scores(clusters, job)
     grams = unit_grams(*model.score_rows(clusters, job), clusters.offsets, job)
+    if model.can(Capability.RISK_SETS):
+        return grams[:, -1, :-1], model.unit_scores(clusters, job)[1]
     return grams[:, -1, :-1], grams[:, :-1, :-1]
 
 
@@ -190,7 +194,7 @@ def _of_clusters(
             scores, gone = _steps(*model.step_terms(some, job))
             lost += gone
         meat += scores.T @ scores
-    return meat, lost, shares
+    return meat, lost, shares / shares.sum(axis=0)
 
 
 def _steps(scores: Floats, information: Floats) -> tuple[Floats, Floats]:

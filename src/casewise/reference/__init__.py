@@ -11,6 +11,7 @@ from casewise.reference import (
     overturning,
     panels,
     robust,
+    survival,
     trials,
 )
 from casewise.reference.gaussian import (
@@ -39,6 +40,7 @@ __all__ = [
     "refit_mixed",
     "robust",
     "screen",
+    "survival",
     "trials",
     "variance_step",
 ]

@@ -67,6 +67,11 @@ class SearchResult(Result, tag="search result"):
             lines = [f"No set of {sets} was found that leaves the model estimable."]
         elif self.certified:
             lines = [f"These sets of {sets} move {self._subject()} most. That is proved."]
+        elif self._about.facts.get("shortlisted"):
+            lines = [
+                f"These sets of {sets} move {self._subject()} most of those that lead to first"
+                " order. That is not proved of all sets: they are too many to measure."
+            ]
         else:
             bound = (
                 self.upper_bound * self["cooks_d"][0] / self["cd"][0] if self["cd"][0] else np.inf

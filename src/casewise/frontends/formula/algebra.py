@@ -40,6 +40,8 @@ class TermList:
     terms: tuple[Term, ...]
     variables: tuple[Variable, ...]
     offsets: tuple[Variable, ...]
+    # In a Cox model, the places of strata: they and the intercept give no columns by themselves.
+    spanned: frozenset[int] | None = None
 
 
 def expand(

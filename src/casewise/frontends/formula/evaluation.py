@@ -35,9 +35,7 @@ from casewise.frontends.formula.syntax import (
 from casewise.frontends.formula.vectors import MAX_COLUMNS, NeedsAllRowsError, TermError, Vector
 
 LEAST_LONGEST = 10_000  # values in a constant, if the table has fewer rows
-NO_MODEL = dict.fromkeys(
-    ("Surv", "strata", "cluster", "frailty"), "survival models are not supported yet"
-) | {
+NO_MODEL = {
     "offset": "an offset is a term of its own. Add it with +",
     "Error": "error strata are not supported. Use a random term, such as (1 | g)",
     "format": "format is not among the functions. Compute the term as a column first",

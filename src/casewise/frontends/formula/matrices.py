@@ -63,14 +63,17 @@ def design_matrix(
     places = sorted({place for term in terms.terms for place in term})
     predictors = {place: _predictor(frame, terms.variables[place], schema) for place in places}
     blocks = _blocks(terms, predictors, role)
-    rows, width = len(frame.complete), terms.intercept + _width(blocks, predictors)
+    intercept = terms.intercept and terms.spanned is None
+    if terms.spanned:
+        blocks = [block for block in blocks if not {*block[0]} <= terms.spanned]
+    rows, width = len(frame.complete), intercept + _width(blocks, predictors)
     _check_width(width, role)
     check_fits(
         24 * width * rows,
         f"A design of {rows:,} rows and {width:,} columns",
         "Use fewer terms, or a Dask table.",
     )
-    names, parts = (["Intercept"], [np.ones((1, rows))]) if terms.intercept else ([], [])
+    names, parts = (["Intercept"], [np.ones((1, rows))]) if intercept else ([], [])
     for term, full in blocks:
         own_names, values = _product(
             [predictors[k].columns(bool(full >> k & 1)) for k in term], rows

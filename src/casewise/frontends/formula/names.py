@@ -130,6 +130,8 @@ def _as_labels(node: Node) -> Iterator[str]:
     """The columns in factor(), unless their levels are matched to values: 1.0 is then 1."""
     if isinstance(node, Chain) and _has_values(node):
         return
+    if isinstance(node, Call) and syntax.function_name(node) in ("strata", "cluster"):
+        yield from (own.text for own in syntax.children(node) if isinstance(own, Name))
     if isinstance(node, Call) and syntax.function_name(node) in ("factor", "as.factor", "C"):
         first, *rest = node.arguments or [syntax.Argument(None, None)]
         by_place = (None,) if syntax.function_name(node) == "factor" else ()

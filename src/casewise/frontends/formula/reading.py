@@ -18,9 +18,17 @@ from casewise.frontends.formula import DesignSchema, names, syntax
 from casewise.frontends.formula.algebra import TermList, Variable, expand
 from casewise.frontends.formula.evaluation import Scope
 from casewise.frontends.formula.frame import ModelFrame
+from casewise.frontends.formula.functions.factors import as_factor
+from casewise.frontends.formula.functions.survival import strata
 from casewise.frontends.formula.labels import label
 from casewise.frontends.formula.matrices import design_matrix
 from casewise.frontends.formula.scopes import FitScope
+from casewise.frontends.formula.survival import (
+    Specials,
+    check_specials,
+    is_survival,
+    without_specials,
+)
 from casewise.frontends.formula.syntax import Name, Node
 from casewise.frontends.formula.terms import (
     Combination,
@@ -43,6 +51,7 @@ class ModelTerms:
     columns: tuple[str, ...]  # all that it reads
     absorbed: tuple[Combination, ...] = ()
     instrumented: tuple[TermList, ...] = ()  # the endogenous terms and the instruments, if any
+    specials: Specials | None = None  # of a Cox model
 
     @property
     def factor_columns(self) -> Combination:
@@ -63,6 +72,7 @@ class Reading:
 @lru_cache(maxsize=64)
 def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     formula, known = supported_formula(text), frozenset(columns)
+    check_specials(formula)
     response = Variable.of(formula.response, known)
     labels = [name for bar in formula.random for factor in bar.factors for name in factor]
     labels += [name for factor in formula.absorbed for name in factor]
@@ -74,6 +84,9 @@ def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     dot = _dot(formula.fixed, [name for name in columns if name not in taken])
     fixed = expand(formula.fixed, known, dot, bars=True)
     fixed = replace(fixed, intercept=True) if formula.absorbed else fixed  # which they span
+    specials = None
+    if is_survival(formula):
+        fixed, specials = without_specials(fixed)
     instrumented = tuple(_stage(own, known, fixed.intercept) for own in stages)
     random = tuple(
         (effects, factor)
@@ -90,8 +103,9 @@ def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     read = [name for variable in variables for name in names.columns_in(variable.node, known)]
     read = list(dict.fromkeys([*read, *labels]))
     return ModelTerms(
-        " ".join(text.split()), response, fixed, random, tuple(read), formula.absorbed, instrumented
-    )
+        " ".join(text.split()), response, fixed, random, tuple(read), formula.absorbed,
+        instrumented, specials,
+    )  # fmt: skip
 
 
 def _stage(side: Node, known: frozenset[Any], intercept: bool) -> TermList:
@@ -197,8 +211,11 @@ def assemble(
     table, trials = frame.scope.frame, None
     if frame.complete.any():
         frame.check()
-        y, trials = _response(frame, terms.response, binomial, schema)
         X, x_names, stages = _covariates(frame, terms, schema)
+        if terms.specials is None:
+            y, trials = _response(frame, terms.response, binomial, schema)
+        else:
+            y, stages = _follow_up(frame, terms.response, terms.specials)
         designs = [design_matrix(frame, own, "random", schema) for own, _ in terms.random]
         Z, z_names = designs[0] if len(designs) == 1 else (None, [])
         for offset in terms.fixed.offsets:
@@ -211,7 +228,7 @@ def assemble(
         Z = np.zeros((len(y), len(z_names))) if z_names else None
     if schema and schema.names and (*x_names, *z_names) != schema.names + schema.z_names:
         raise InputError(f"The formula gives other columns here: {listing(x_names)}. Simplify it.")
-    groups, several = reading.groupings.get("groups"), []
+    groups, several = stages.pop("groups", reading.groupings.get("groups")), []
     if len(terms.random) == 1:
         groups = groups or _groups(table, terms.random[0][1])
     else:
@@ -226,7 +243,8 @@ def assemble(
         y, X, names=x_names, Z=Z, z_names=z_names, trials=trials, threads=threads,
         groups=groups, terms=several, **stages,
         times=reading.groupings.get("times"), weights=vectors.get("weights"),
-        offset=vectors.get("offset"), least_rows=0 if schema else 2,
+        offset=vectors.get("offset"), variances=vectors.get("variances"),
+        least_rows=0 if schema else 2,
         source=Source(terms.text, terms.response.label, frame.scope.index, table),
     )  # fmt: skip
 
@@ -314,6 +332,26 @@ def _response(
             f"{text} has {len(levels)} distinct label(s), and a binomial response needs two."
         )
     return np.where(frame.complete, codes, np.nan), None
+
+
+def _follow_up(
+    frame: ModelFrame, response: Variable, specials: Specials
+) -> tuple[Floats, dict[str, Any]]:
+    """A Cox model's times, and what else `prepare` then takes."""
+    values = frame.values[response.key]
+    more: dict[str, Any] = dict(zip(values.columns or (), values.values.T, strict=True))
+    if specials.strata:
+        more["strata"] = strata(*(frame.values[own.key] for own in specials.strata)).values
+    if specials.cluster is not None:
+        (labels,) = syntax.children(specials.cluster.node)
+        if isinstance(labels, Name) and labels.text in frame.scope.names:
+            more["groups"] = group(frame.scope.frame[labels.text], labels.text)
+        else:
+            coded = as_factor(frame.values[specials.cluster.key])
+            more["groups"] = group(
+                np.array([*coded.levels, None], object)[coded.codes], label(labels)
+            )
+    return np.where(frame.complete, more.pop("time"), np.nan), more
 
 
 def _groups(frame: pd.DataFrame, factor: Combination) -> Grouping:

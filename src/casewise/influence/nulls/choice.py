@@ -1,6 +1,7 @@
 """The one place where a null law is chosen."""
 
 from casewise.influence.nulls.by_size import UnconditionalLaw
+from casewise.influence.nulls.event_times import EventTimeLaw
 from casewise.influence.nulls.exact import ExactLaw
 from casewise.influence.nulls.law import MeanOnly, NullLaw
 from casewise.influence.nulls.recentred import ExponentialFamilyLaw, SimulatedLaw
@@ -23,4 +24,6 @@ def choose_null_law(model: BaseModel, refit: bool, conditional: bool) -> NullLaw
         return ExactLaw()
     if not model.can(Capability.SIMULATE_UNITS):
         return MeanOnly()
+    if model.can(Capability.RISK_SETS):
+        return EventTimeLaw()
     return ExponentialFamilyLaw() if model.can(Capability.EXPONENTIAL_FAMILY) else SimulatedLaw()

@@ -22,6 +22,8 @@ from casewise.models.interface import Model
 DISCOVERY_RATE = 0.2
 MOST_ROUNDS = 30  # after half of them no more units leave, which ends any cycle
 HIGH_LEVERAGE = 10  # times the median, for each row
+# A group of survivors at high risk flattens a survival fit, and then shows only in its leverage.
+HIGH_AT_RISK = 3
 CONFIRMING_DRAWS = 1000
 
 
@@ -114,7 +116,8 @@ def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floa
         agree[rare] |= own[rare] > 5 * special.chdtrc(1, found[rare])
     # A sample can miss a group that is small but far away.
     each = task.solved.leverage / side.units.sizes
-    remote = agree & known & (each > HIGH_LEVERAGE * np.median(each[:: len(each) // 10_000 + 1]))
+    high = HIGH_AT_RISK if side.model.can(Capability.RISK_SETS) else HIGH_LEVERAGE
+    remote = agree & known & (each > high * np.median(each[:: len(each) // 10_000 + 1]))
     if 2 * np.count_nonzero(agree & ~remote) <= len(agree):
         remote[:] = False
     return found, (agree if 2 * agree.sum() > len(agree) else whole.inside) & ~remote, remote

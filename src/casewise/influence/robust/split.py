@@ -11,7 +11,12 @@ from casewise._types import Array, Bools, Floats, Ints
 from casewise.influence.contrasts import basis_for
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
 from casewise.influence.nulls.peers import Peers
-from casewise.influence.robust.statistics import LARGEST, has_one_direction, statistics
+from casewise.influence.robust.statistics import (
+    LARGEST,
+    has_one_direction,
+    near_normal_scores,
+    statistics,
+)
 from casewise.influence.screening import measure
 from casewise.influence.units import Units
 from casewise.models.interface import Estimates, Model
@@ -147,7 +152,7 @@ def or_in_one_direction(
 
 
 def _standard_scores(side: Side, batch: slice, basis: Floats, job: Job) -> Floats:
-    scores, information = side.model.unit_scores(side.units.part(batch), job)
+    scores, information = near_normal_scores(side.model, side.units.part(batch), job)
     seen = information @ basis
     own, absorbed = (seen * basis).sum(axis=1), (seen * seen).sum(axis=1)
     variances = own - absorbed if side.added is None else own + absorbed

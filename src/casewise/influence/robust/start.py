@@ -13,7 +13,13 @@ import numpy as np
 from casewise._kernels import concentration
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.influence.robust.statistics import SEED, as_rows, has_single_rows, some_of
+from casewise.influence.robust.statistics import (
+    SEED,
+    as_rows,
+    has_single_rows,
+    near_normal_scores,
+    some_of,
+)
 from casewise.influence.units import Units
 from casewise.models.capabilities import Capability
 from casewise.models.interface import Model
@@ -180,7 +186,7 @@ class Start:
                 own = rows[index[0] : index[-1] + 1] if units.members is None else rows[index]
                 found[batch] = np.abs(own @ np.append(-change, 1)) <= sd * (cutoff + 1)
                 continue
-            scores, information = model.unit_scores(units.part(batch), job)
+            scores, information = near_normal_scores(model, units.part(batch), job)
             scores, diagonals = scores - information @ change, np.einsum("uii->ui", information)
             trace, size = diagonals.sum(axis=1), np.einsum("uij,uij->u", information, information)
             with np.errstate(divide="ignore", invalid="ignore"):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from casewise._grouping import Members
 from casewise._runtime import Job, chunks
 from casewise._types import Floats, Ints
 from casewise.influence.nulls.law import ScreeningTask
@@ -29,11 +30,36 @@ def statistics(task: ScreeningTask) -> Floats:
                 lost = 0 if task.solved.lost_effects is None else task.solved.lost_effects[part]
                 left = (scale.df - task.units.sizes[part] + lost) / scale.divisor
                 cd = cd * np.where(left > 0, left, np.nan) / task.solved.rest_share[part]
+            if task.model.can(Capability.RISK_SETS):
+                cd = cd * deviance_ratios(task.model, task.units.part(part))
             if len(own) == len(cd):
                 found[part] = cd / own
             else:
                 found[part] = _of_several(cd, own, offsets[part] - offsets[part.start])
     return np.minimum(found, LARGEST, out=found)
+
+
+def deviance_ratios(model: Model, units: Members) -> Floats:
+    """The deviance of each unit's count of events, over its Pearson statistic.
+
+    An early event had little time at risk, and so is far out by its own information, though it is
+    common. This puts it on a par with an equally rare survivor.
+    """
+    from scipy import special
+
+    observed, expected = model.event_counts(units)
+    gaps = (observed - expected) / np.maximum(expected, 1e-300)
+    near = np.abs(gaps) < 1e-4
+    gaps = np.where(near, 1.0, np.minimum(gaps, 1e100))
+    return np.where(near, 1.0, 2 * (special.xlogy(1 + gaps, 1 + gaps) - gaps) / gaps**2)
+
+
+def near_normal_scores(model: Model, units: Members, job: Job) -> tuple[Floats, Floats]:
+    """`unit_scores`, for a judgement by the normal law."""
+    scores, information = model.unit_scores(units, job)
+    if model.can(Capability.RISK_SETS):
+        scores *= np.sqrt(deviance_ratios(model, units))[:, None]
+    return scores, information
 
 
 def _of_several(cd: Floats, weights: Floats, starts: Ints) -> Floats:
@@ -70,7 +96,12 @@ def has_single_rows(model: Model, units: Units) -> bool:
 
 
 def has_one_direction(model: Model, units: Units) -> bool:
-    """Whether each unit is a single response, and not a cluster, a curve or a vector of scores."""
+    """Whether each unit is a single response, and not a cluster, a curve or a vector of scores.
+
+    Risk sets take up any shift of a unit's level, so no direction of theirs can hide one.
+    """
+    if model.can(Capability.RISK_SETS):
+        return True
     return has_single_rows(model, units) or (_is_a_row_each(units) and model.has_clusters)
 
 
@@ -81,7 +112,7 @@ def as_rows(model: Model, units: Units, job: Job) -> tuple[Floats, Ints]:
         return rows[index], np.arange(len(index) + 1)
     found, counts = [], []
     for batch in job.batches("starting", len(units.live), 2e3 + 30.0 * model.scale.rank**3):
-        scores, information = model.unit_scores(units.part(batch), job)
+        scores, information = near_normal_scores(model, units.part(batch), job)
         shares, axes = np.linalg.eigh(information)
         kept = shares > 1e-9 * shares[:, -1:]
         kept[:, -1] = True

@@ -64,8 +64,10 @@ def separating(model: Model, units: Units, job: Job) -> Model | None:
 
 
 def build_blocks(given: Model, units: Units, contrasts: Floats | None, job: Job) -> Blocks:
+    """Units that share risk sets are taken as if they did not."""
     check_measurable(given)
-    if (model := separating(given, units, job)) is None:
+    model = given if given.can(Capability.RISK_SETS) else separating(given, units, job)
+    if model is None:
         raise InputError(given.inseparable(units.noun))
     if model.scale.rank > given.scale.rank:
         first = np.eye(model.scale.rank, given.scale.rank)

@@ -11,9 +11,12 @@ from casewise._memory import check_fits
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.influence.contrasts import contrast_basis
-from casewise.influence.subsets.blocks import build_blocks, check_size
-from casewise.influence.units import choose_units
+from casewise.influence.subsets import shared_sets
+from casewise.influence.subsets.blocks import build_blocks, check_measurable, check_size
+from casewise.influence.units import Units, choose_units
 from casewise.models.base import Fit, model_of
+from casewise.models.capabilities import Capability
+from casewise.models.interface import Model
 
 CHUNK_COST = 6e6  # rough nanoseconds
 
@@ -81,7 +84,10 @@ def all_subsets(
         "Use casewise.search, which finds the most influential ones without storing the rest.",
     )
     with Job(threads, progress) as job:
-        blocks = build_blocks(model, units, contrast_basis(fit, contrasts), job)
+        basis = contrast_basis(fit, contrasts)
+        if model.can(Capability.RISK_SETS):
+            return _one_by_one(model, units, size, basis, np.empty(total), job)
+        blocks = build_blocks(model, units, basis, job)
         if size == 1:
             return units.spread(model.scale.divisor * blocks.alone.distance)
         enumerators = [blocks.walker(enumeration.Enumerator, size) for _ in range(job.threads)]
@@ -101,6 +107,19 @@ def all_subsets(
                 enumerators[: job.threads], starts, chunk, out[ranks.start : ranks.stop]
             )
         return out
+
+
+def _one_by_one(
+    model: Model, units: Units, size: int, basis: Floats | None, out: Floats, job: Job
+) -> Floats:
+    check_measurable(model)
+    done = 0
+    for some in shared_sets.every_subset(len(units.status), size):
+        job.report("subsets", done / len(out))
+        out[done : (done := done + len(some))] = shared_sets.distances(
+            model, units, some, basis, job
+        )
+    return out
 
 
 def _combinations(count: int, size: int) -> int:

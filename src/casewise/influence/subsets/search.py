@@ -1,16 +1,19 @@
 """The most influential subsets of a given size, with a proof."""
 
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from casewise import _status
 from casewise._options import check_integer, check_positive
 from casewise._runtime import Job
+from casewise._types import Floats, Ints
 from casewise.influence.contrasts import contrast_basis
 from casewise.influence.report import about
-from casewise.influence.subsets.blocks import build_blocks, check_size
+from casewise.influence.subsets import shared_sets
+from casewise.influence.subsets.blocks import Blocks, build_blocks, check_size
 from casewise.influence.subsets.branch_and_bound import MARGIN, BranchAndBound
 from casewise.influence.units import choose_units
 from casewise.models.base import Fit, model_of
@@ -19,6 +22,27 @@ from casewise.results.subsets import SearchResult
 from casewise.results.table import SHOWN
 
 MAX_SIZE = 1000  # the search recurses once for each member
+
+
+class Found(NamedTuple):
+    subsets: Ints
+    distances: Floats
+    visited: int
+    not_estimable: int
+    unseen: float  # a bound on the distances of the subsets that were not ruled out
+
+
+def _by_branching(blocks: Blocks, size: int, top: int, keep_going: Callable[[], bool]) -> Found:
+    proof = BranchAndBound(blocks, size, top, keep_going)
+    proof.run()
+    ranking = proof.ranking()
+    return Found(
+        np.array([subset for _, subset in ranking], np.intp).reshape(-1, size),
+        np.array([length for length, _ in ranking]) ** 2,
+        proof.brancher.visited,
+        proof.singular,
+        (proof.brancher.open_bound * (1 + MARGIN)) ** 2,
+    )
 
 
 def search(
@@ -67,6 +91,9 @@ def search(
     is by branch and bound: it skips only the subsets that a bound rules out, so one that ends in
     time has proved its answer. High leverage weakens the bound, and makes it slower.
 
+    In a Cox model the members share risk sets, and there is no such bound. Every subset is measured
+    if they are few enough. Otherwise those that lead to first order are, and nothing is proved.
+
     A subset chosen this way has no ordinary p-value, and none is given. Do not pass it to `screen`.
 
     References
@@ -95,14 +122,21 @@ def search(
             job.report("searching, time used", share)
             return share < 1
 
-        proof = BranchAndBound(blocks, size, top, keep_going)
-        proof.run()
+        if not (shared := model.can(Capability.RISK_SETS)):
+            found = _by_branching(blocks, size, top, keep_going)
+        elif shared_sets.can_measure_all(model, units, size, limit):
+            every = (units.live[some] for some in shared_sets.every_subset(len(units.live), size))
+            found = Found(*shared_sets.best_of(model, units, every, top, basis, job), 0.0)
+        else:
+            short = _by_branching(blocks, size, 10 * top + shared_sets.SPARE, keep_going)
+            *best, _, lost = shared_sets.best_of(
+                model, units, iter([short.subsets]), top, basis, job
+            )
+            found = Found(*best, short.visited, lost, np.inf)
 
-    ranking, divisor = proof.ranking(), model.scale.divisor
-    subsets = np.array([subset for _, subset in ranking], np.intp).reshape(-1, size)
-    cd = divisor * np.array([length for length, _ in ranking]) ** 2
+    subsets, divisor = found.subsets, model.scale.divisor
+    cd = divisor * found.distances
     own = divisor * units.spread(blocks.alone.distance)[subsets].sum(axis=1)
-    unseen = divisor * (proof.brancher.open_bound * (1 + MARGIN)) ** 2
     labels = subsets if units.labels is None else np.asarray(units.labels)[subsets]
     values = {
         "cd": cd,
@@ -110,16 +144,16 @@ def search(
         "synergy": cd / np.where(own > 0, own, np.nan),
         "subsets": subsets,
     }
-    certified = proof.brancher.open_bound == 0
     options = {"size": size, "top": top, "contrasts": contrasts, "time_limit": time_limit}
     needed = units.live[blocks.alone.status == _status.NOT_ESTIMABLE]
     named = needed[:SHOWN] if units.labels is None else np.asarray(units.labels[needed[:SHOWN]])
     facts = {
         "indispensable": (named, len(needed)),
-        "certified": certified,
-        "upper_bound": max(float(cd.max(initial=0)), unseen),
-        "visited": proof.brancher.visited,
-        "not_estimable": proof.singular,
+        "certified": found.unseen == 0,
+        "shortlisted": shared and found.unseen > 0,
+        "upper_bound": max(float(cd.max(initial=0)), divisor * found.unseen),
+        "visited": found.visited,
+        "not_estimable": found.not_estimable,
         "one_step": not model.can(Capability.EXACT_STEP),
     }
     return SearchResult._of(

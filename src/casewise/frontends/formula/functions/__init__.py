@@ -1,6 +1,24 @@
 """The table of a formula's functions. With safe=True, a formula can call these and no others."""
 
-from casewise.frontends.formula.functions import bases, contrasts, factors, numbers, summaries, text
+from casewise.frontends.formula.functions import (
+    bases,
+    contrasts,
+    factors,
+    numbers,
+    summaries,
+    survival,
+    text,
+)
 from casewise.frontends.formula.functions.calls import FUNCTIONS, Function
 
-__all__ = ["FUNCTIONS", "Function", "bases", "contrasts", "factors", "numbers", "summaries", "text"]
+__all__ = [
+    "FUNCTIONS",
+    "Function",
+    "bases",
+    "contrasts",
+    "factors",
+    "numbers",
+    "summaries",
+    "survival",
+    "text",
+]

@@ -1,0 +1,42 @@
+from casewise._types import Bytes, Floats, Ints
+
+MASS: int
+SIZE: int
+RATE: int
+EVENT_RATE: int
+HAZARD: int
+COLUMNS: int
+
+class Cohort:
+    def __init__(
+        self,
+        rows: Floats,
+        weights: Floats,
+        entry: Ints,
+        exit: Ints,
+        event: Bytes,
+        opening: Bytes,
+        efron: bool,
+    ) -> None: ...
+    def evaluate(
+        self,
+        changes: Floats,
+        skipped: Ints,
+        skip_offsets: Ints,
+        values: Floats,
+        grams: Floats | None,
+        threads: int,
+    ) -> None: ...
+    def risk_sets(self) -> tuple[Floats, Floats, Floats]: ...
+    def residuals(
+        self,
+        table: Floats,
+        means: Floats,
+        shifts: Floats,
+        risks: Floats,
+        order: Ints,
+        out: Floats,
+        sums: Floats,
+    ) -> None: ...
+
+def risks_of(rows: Floats, weights: Floats) -> Floats: ...

@@ -1,0 +1,74 @@
+"""The response and the special terms of a Cox model, as R's survival package writes them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from casewise.frontends.formula import vectors
+from casewise.frontends.formula.functions.calls import FALSE, function
+from casewise.frontends.formula.functions.factors import add_na, as_factor
+from casewise.frontends.formula.vectors import TermError, Vector, constant
+
+COMMA, ZERO = constant(", "), constant(0.0)
+
+
+@function("Surv")
+def survival_times(
+    time: Vector,
+    time2: Vector | None = None,
+    event: Vector | None = None,
+    type: Vector | None = None,
+    origin: Vector = ZERO,
+) -> Vector:
+    """The columns time and status, after start if there is one. The fit reads the status."""
+    given = [vectors.one_column(own) for own in (time, time2, event) if own is not None]
+    *times, status = given if len(given) > 1 else [*given, constant(1.0)]
+    kind = None if type is None else vectors.as_word(type, "type")
+    if kind == "mstate" or status.labelled:
+        raise TermError(
+            "a status of labels is a multi-state outcome, and those are not supported. Say which"
+            " label is the event, as in Surv(time, status == 'dead')"
+        )
+    if kind in ("left", "interval", "interval2"):
+        raise TermError(f"type = {kind!r} is not supported, as a Cox model has right censoring")
+    if kind not in (None, "right" if len(times) == 1 else "counting"):
+        raise TermError("type is 'right' for a time and a status, or 'counting' with a start")
+    shift = vectors.as_number(origin, "origin")
+    parts = vectors.aligned([*map(vectors.numeric, times), status])
+    values = np.column_stack([*(own.values - shift for own in parts[:-1]), parts[-1].values])
+    undefined = np.column_stack([own.gaps & ~own.missing for own in parts])
+    names = ("start", "time", "status")[-len(parts) :]
+    return Vector("number", values, columns=names, undefined=undefined if undefined.any() else None)
+
+
+@function("strata")
+def strata(
+    *values: Vector,
+    na_group: Vector = FALSE,
+    shortlabel: Vector = FALSE,
+    sep: Vector = COMMA,
+    **named: Vector,
+) -> Vector:
+    """A level for each combination that occurs, with the last factor varying fastest."""
+    if not values and not named:
+        raise TermError("it needs an argument")
+    factors = vectors.aligned([as_factor(own) for own in (*values, *named.values())])
+    if vectors.as_flag(na_group, "na.group"):
+        factors = [add_na(own) for own in factors]
+    first, *others = factors
+    for other in others:
+        texts = [vectors.level_texts(own) for own in (first, other)]
+        pairs = vectors.distinct(
+            vectors.derived(first.values * len(other.levels) + other.values, [first, other])
+        )
+        levels = [divmod(int(code), len(other.levels)) for code in pairs.levels]
+        between = vectors.as_word(sep, "sep")
+        first = replace(
+            pairs, levels=tuple(f"{texts[0][j]}{between}{texts[1][k]}" for j, k in levels)
+        )
+    return replace(first, ordered=False, contrast=None)
+
+
+@function("cluster")
+def cluster(x: Vector) -> Vector:
+    return vectors.one_column(x)

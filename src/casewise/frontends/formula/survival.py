@@ -1,0 +1,83 @@
+"""The terms of a Cox model that are no covariates: its strata and its clusters."""
+
+from dataclasses import dataclass, replace
+
+from casewise._errors import InputError
+from casewise.frontends.formula import syntax
+from casewise.frontends.formula.algebra import TermList, Variable
+from casewise.frontends.formula.labels import label
+from casewise.frontends.formula.syntax import Node
+from casewise.frontends.formula.terms import Formula
+
+PENALISED = "penalised terms are not supported"
+UNSUPPORTED = {
+    **dict.fromkeys(
+        ("frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"),
+        "frailties are not supported. Use cluster() for robust errors, or strata()",
+    ),
+    "pspline": f"{PENALISED}. Use a fixed spline, such as ns(x, 4)",
+    "ridge": f"{PENALISED}. Use the covariates alone",
+    "tt": "time transforms are not supported. Split the rows at the times where a covariate"
+    " changes, and use Surv(start, stop, event)",
+}
+
+
+def is_survival(formula: Formula) -> bool:
+    return syntax.function_name(formula.response) == "Surv"
+
+
+def check_specials(formula: Formula) -> None:
+    """Each must be in a Cox model, and a variable of its own."""
+    if is_survival(formula) and (formula.random or formula.absorbed or formula.instruments):
+        raise InputError(
+            "A Cox model takes no random terms, absorbed effects or instruments. Use strata(g) for"
+            " a baseline hazard in each group, or cluster(g) for robust errors."
+        )
+    sides = [formula.fixed, formula.endogenous, formula.instruments]
+    for node in (own for side in sides if side for own in syntax.walk(side)):
+        name = syntax.function_name(node)
+        if name in UNSUPPORTED:
+            raise InputError(f"In {label(node)}: {UNSUPPORTED[name]}.")
+        if name == "Surv":
+            raise InputError(f"{label(node)} is a response. Write it before the ~.")
+        if name in ("strata", "cluster") and not is_survival(formula):
+            raise InputError(
+                f"{label(node)} is for a Cox model, whose response is Surv(time, status)."
+                " Elsewhere, use factor(g) for groups, or vcov for clustered errors."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Specials:
+    strata: tuple[Variable, ...]
+    cluster: Variable | None
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [*self.strata, *filter(None, [self.cluster])]
+
+
+def _is(node: Node, name: str) -> bool:
+    return syntax.function_name(node) == name
+
+
+def without_specials(terms: TermList) -> tuple[TermList, Specials]:
+    """Strata stay where they meet a covariate. The baseline hazard is an intercept for each."""
+    used = sorted({place for term in terms.terms for place in term})
+    strata, clusters = (
+        {place for place in used if _is(terms.variables[place].node, name)}
+        for name in ("strata", "cluster")
+    )
+    if len(clusters) > 1 or any(len(term) > 1 and clusters & {*term} for term in terms.terms):
+        raise InputError("A formula takes one cluster() term, and in no interaction.")
+    covariates = [term for term in terms.terms if not {*term} <= strata | clusters]
+    if not covariates:
+        raise InputError("A Cox model needs a covariate, as it has no intercept. Add one.")
+    # As in R, the strata's own terms decide how they are coded in an interaction.
+    met = {place for term in covariates for place in term}
+    kept = tuple(term for term in terms.terms if {*term} <= met)
+    specials = Specials(
+        tuple(terms.variables[place] for place in sorted(strata)),
+        next((terms.variables[place] for place in clusters), None),
+    )
+    return replace(terms, intercept=True, terms=kept, spanned=frozenset(strata)), specials

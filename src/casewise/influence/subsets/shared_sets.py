@@ -1,0 +1,71 @@
+"""Subsets of units that share risk sets, whose scores and information add only to first order.
+
+Each subset is then measured as a unit of its own. Where there are too many for that, branch and
+bound on the sums of the members' terms draws up a shortlist, which proves nothing.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Floats, Ints
+from casewise.influence.one_step import one_step
+from casewise.influence.units import Units
+from casewise.models.interface import Model
+
+AT_ONCE = 20_000  # subsets
+ROW_COST = 1e-6  # rough seconds for a row of a subset
+MOST_SECONDS = 5.0  # to measure every subset, unless there is no time limit
+SPARE = 200  # on the shortlist, beyond ten times the number wanted
+
+
+def can_measure_all(model: Model, units: Units, size: int, limit: float) -> bool:
+    count = math.comb(len(units.live), min(size, len(units.live) - size, 20))
+    each = ROW_COST * (size * float(units.sizes.mean()) + 1) * (1 + model.scale.rank**2 / 100)
+    return count * each < (600 if np.isinf(limit) else min(limit / 2, MOST_SECONDS))
+
+
+def every_subset(count: int, size: int) -> Iterator[Ints]:
+    """In lexicographic order, some at a time."""
+    members = itertools.chain.from_iterable(itertools.combinations(range(count), size))
+    while len(some := np.fromiter(itertools.islice(members, AT_ONCE * size), np.intp)):
+        yield some.reshape(-1, size)
+
+
+def distances(
+    model: Model, units: Units, subsets: Ints, contrasts: Floats | None, job: Job
+) -> Floats:
+    """Of subsets of the table's lines. NaN if not estimable, or if a member is not in the fit."""
+    places = units.spread(np.arange(len(units.live)), -1)[subsets]
+    found, live = np.full(len(subsets), np.nan), (places >= 0).all(axis=1)
+    if live.any():
+        members = units.take(places[live].ravel())
+        joint = Members(members.rows, np.ascontiguousarray(members.offsets[:: subsets.shape[1]]))
+        status, lines = np.zeros(len(joint), np.uint8), np.arange(len(joint))
+        sets = Units("subset", "subset", None, status, lines, joint)
+        found[live] = one_step(model, sets, contrasts, job.again()).distance
+    return found
+
+
+def best_of(
+    model: Model,
+    units: Units,
+    candidates: Iterator[Ints],
+    top: int,
+    contrasts: Floats | None,
+    job: Job,
+) -> tuple[Ints, Floats, int, int]:
+    """The best subsets and their distances; how many were seen, and how many not estimable."""
+    best, largest, seen, lost = [], np.zeros(0), 0, 0
+    for some in candidates:
+        job.report("searching", 0)
+        found = distances(model, units, some, contrasts, job)
+        seen, lost = seen + len(some), lost + int(np.isnan(found).sum())
+        subsets, found = np.concatenate([*best, some]), np.append(largest, found)
+        order = np.argsort(-found, kind="stable")[: min(top, np.count_nonzero(~np.isnan(found)))]
+        best, largest = [subsets[order]], found[order]
+    return best[0], largest, seen, lost

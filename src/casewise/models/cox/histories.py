@@ -1,0 +1,84 @@
+"""How a Cox model's units are followed up and censored, which their null law needs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._kernels import cox, cox_draws
+from casewise._runtime import Job
+from casewise._types import Bools, Floats, Ints
+from casewise.models.cox.cohort import Cohort, RiskSets
+from casewise.models.glm.scoring import score
+
+CENSORED_EACH = 5  # for each coefficient; with fewer, the censoring is taken not to depend on them
+
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """See `_kernels/cox_draws.pyx`."""
+
+    cohort: Cohort
+    compiled: cox_draws.Histories
+    by_unit: bool
+
+    @classmethod
+    def of(cls, sets: RiskSets, units: Members | None, job: Job) -> "Histories":
+        """Units are subjects, each with one history, if no two rows of one overlap in time."""
+        cohort, table = sets.cohort, sets.table
+        continued = None if units is None else _continued(cohort, units)
+        recurrent = continued is not None and bool(cohort.event[continued].any())
+        rates = np.column_stack([sets.means, np.ones(len(table))]) * table[:, cox.RATE, None]
+        hazards = np.array(table[:, cox.HAZARD, None])
+        censoring, censoring_risks = _censoring(cohort, continued, job)
+        for values in (rates, hazards, censoring):
+            cox_draws.running_sums(values, cohort.opening)
+        bounds = np.append(np.flatnonzero(cohort.opening), len(table))
+        compiled = cox_draws.Histories(
+            cohort.rows, cohort.weights, sets.risks, cohort.entry, cohort.exit, cohort.event,
+            table, sets.means, rates, hazards[:, 0], censoring[:, 0], censoring_risks,
+            np.repeat(bounds[1:] - 1, np.diff(bounds)), continued is not None, recurrent,
+        )  # fmt: skip
+        return cls(cohort, compiled, continued is not None)
+
+    def places(self, units: Members) -> Ints:
+        return _in_time(self.cohort, units) if self.by_unit else self.cohort.places[units.rows]
+
+
+def _in_time(cohort: Cohort, units: Members) -> Ints:
+    assert cohort.times is not None
+    places = cohort.places[units.rows]
+    return places[np.lexsort([cohort.times[places, 0], units.owners])]
+
+
+def _continued(cohort: Cohort, units: Members) -> Bools | None:
+    """The rows that another of their subject's follows. None unless the units are subjects."""
+    if cohort.times is None or len(units.rows) == len(units):
+        return None
+    places, same = _in_time(cohort, units), np.diff(units.owners) == 0
+    if (cohort.times[places[1:], 0] < cohort.times[places[:-1], 1])[same].any():
+        return None
+    continued = np.zeros(cohort.count, bool)
+    continued[places[:-1][same]] = True
+    return continued
+
+
+def _censoring(cohort: Cohort, continued: Bools | None, job: Job) -> tuple[Floats, Floats]:
+    """A Cox model of its own, on the same covariates: its hazard at each set, and each row's risk.
+
+    An infinite coefficient only says that some are never censored, so it may stop where it will.
+    """
+    censored = (cohort.event == 0) & (cohort.entry < cohort.exit)
+    censored &= True if continued is None else ~continued
+    censored &= np.append(cohort.opening[1:], 1)[cohort.exit] == 0  # where all must end
+    plain = replace(
+        cohort, weights=np.ones(cohort.count), order=np.arange(cohort.count), efron=True
+    )
+    other = plain.with_outcomes(cohort.exit - cohort.event, censored.view(np.uint8))
+    p, other.rows[:, -1] = cohort.rows.shape[1] - 1, 0.0
+    if censored.sum() >= CENSORED_EACH * p:
+        other.rows[:, -1] = (
+            other.rows[:, :-1] @ score(other, np.zeros((1, p)), None, job).changes[0]
+        )
+    sets = RiskSets(other, None)
+    return np.array(sets.table[:, cox.HAZARD, None]), sets.risks[other.places]

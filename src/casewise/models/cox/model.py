@@ -1,0 +1,249 @@
+"""What the diagnostics ask of a Cox model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy import linalg
+
+from casewise import _status
+from casewise._grouping import Grouping, Members, renumbered
+from casewise._runtime import Job, chunks
+from casewise._text import counted
+from casewise._types import Bools, Bytes, Floats, Ints
+from casewise.models.basis import Coordinates, divide
+from casewise.models.capabilities import Capability
+from casewise.models.cox.cohort import Cohort, RiskSets
+from casewise.models.cox.histories import Histories
+from casewise.models.design import Sample
+from casewise.models.glm.scoring import score
+from casewise.models.interface import Estimates, Lazy, Model, Refits, Scale
+from casewise.models.intersections import intersect
+
+COX = (
+    Capability.IN_MEMORY
+    | Capability.REFIT
+    | Capability.WARM_REFITS
+    | Capability.VARIANCE_SCORES
+    | Capability.SIMULATE_UNITS
+    | Capability.TRIMMING
+    | Capability.RISK_SETS
+)
+
+
+@dataclass(frozen=True, eq=False)
+class CoxModel(Model, tag="cox model"):
+    cohort: Cohort  # settled: eta is the fit's, and x has the identity for its information
+    sample: Sample
+    clusters: Grouping | None
+    coordinates: Coordinates
+    scale: Scale
+    loglik: float
+    converged: bool
+    separated: bool
+    known: Bools | None = None  # after `given`
+    capabilities: ClassVar = COX
+    variance_names = ()
+    _shapes: ClassVar = {
+        "scale.rank": "=p",
+        "coordinates.rank": "=p",
+        "sample.positions": "n",
+        "cohort.rows": "n p+1",
+    }
+
+    @cached_property
+    def sets(self) -> RiskSets:
+        return RiskSets(self.cohort, self.known)
+
+    @cached_property
+    def histories(self) -> Histories:
+        return Histories.of(self.sets, None, Job(1))
+
+    @property
+    def events(self) -> int:
+        return int(np.count_nonzero(self.cohort.event))
+
+    def describe(self) -> str:
+        strata = int(np.count_nonzero(self.cohort.opening))
+        within = f" in {strata:,} strata" * (strata > 1)
+        return f"{super().describe()}, with {counted(self.events, 'event')}{within}"
+
+    def separates(self, units: Members) -> bool:
+        return False
+
+    def independent(self, units: Members) -> bool:
+        if self.clusters is None:
+            return True
+        codes = self.sample.used(self.clusters.codes)
+        members, _, cluster_of = renumbered(codes, len(self.clusters.labels))
+        return bool(intersect(units, cluster_of, members).whole.all())
+
+    def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
+        return self.sets.unit_terms(units, job)
+
+    def score_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
+        return self.sets.residuals[0], units.rows
+
+    def risk_shares(self) -> Floats:
+        return self.sets.residuals[2]
+
+    def event_counts(self, units: Members) -> tuple[Floats, Floats]:
+        observed, expected = self._counts
+        starts = units.offsets[:-1]
+        return tuple(np.add.reduceat(own[units.rows], starts) for own in (observed, expected))  # type: ignore[return-value]
+
+    @cached_property
+    def _counts(self) -> tuple[Floats, Floats]:
+        cohort, places = self.cohort, self.cohort.places
+        return cohort.event[places].astype(float), self.sets.residuals[1] / cohort.weights[places]
+
+    def own_columns(self, units: Callable[[], Members], job: Job) -> dict[str, Lazy]:
+        return {"martingale_resid": lambda: np.subtract(*self.event_counts(units()))}
+
+    def to_first_order(self, units: Members, job: Job) -> "Model":
+        own = {own.name: getattr(self, own.name) for own in fields(CoxModel)}
+        return FirstOrder(**own, whole=self, of_units=Histories.of(self.sets, units, job))
+
+    def draw_scores(
+        self,
+        units: Members,
+        new: bool,
+        ratios: Floats,
+        axes: Floats,
+        streams: Ints,
+        seed: int,
+        out: Floats,
+        job: Job,
+    ) -> None:
+        histories = self.histories
+        histories.compiled.draw_scores(
+            histories.places(units), units.offsets, axes, streams, seed, out, job.threads
+        )
+
+    def linear_predictor(self) -> Floats:
+        return self.cohort.rows[self.cohort.places, -1]
+
+    def without(self, members: Ints, directions: Floats, job: Job) -> "CoxModel | None":
+        refit = self._without(members, directions, job)
+        return None if refit is None or refit.separated else refit
+
+    def trimmed(self, members: Ints, job: Job) -> "CoxModel | None":
+        """An infinite coefficient counts as a failure unless the whole sample has one too."""
+        refit = self._without(members, np.eye(self.scale.rank), job)
+        if refit is not None and refit.separated and not self.separated:
+            return replace(refit, converged=False)
+        return refit
+
+    def _without(self, members: Ints, directions: Floats, job: Job) -> "CoxModel | None":
+        kept = np.ones(self.n_obs, bool)
+        kept[members] = False
+        rest = self.cohort.only(kept)
+        if rest.count <= directions.shape[1] or not rest.event.any():
+            return None
+        if directions.shape[1] < len(directions):
+            rest = replace(rest, rows=rest.rows @ linalg.block_diag(directions, np.ones((1, 1))))
+        sample = self.sample.without(members)
+        return fit_cohort(rest, self.coordinates, directions, sample, self.clusters, job)
+
+    def simulated(self, rng: np.random.Generator, job: Job) -> "CoxModel | None":
+        cohort, every = self.cohort, np.eye(self.scale.rank)
+        outcomes = self.histories.compiled.draw_sample(cohort.order, int(rng.integers(2**63)))
+        drawn = cohort.with_outcomes(*outcomes)
+        if not drawn.event.any():
+            return None
+        refit = fit_cohort(drawn, self.coordinates, every, self.sample, self.clusters, job)
+        return None if refit.separated else refit
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "CoxModel":
+        kept = np.zeros(self.n_obs, bool)
+        kept[rows] = True
+        held = self.cohort.only(kept)
+        _settle(held, estimates.change, estimates.coordinates.lower, job)
+        return replace(
+            self,
+            cohort=held,
+            sample=self.sample.only(rows),
+            clusters=self.clusters
+            and replace(self.clusters, codes=self.sample.used(self.clusters.codes)[rows]),
+            coordinates=estimates.coordinates,
+            scale=estimates.scale,
+        )
+
+    def given(self, known: Bools, job: Job) -> "CoxModel":
+        return replace(self, known=known)
+
+    def refit_cost(self, sizes: Ints) -> Floats:
+        return np.full(len(sizes), 5.0 * self.n_obs * self.cohort.row_cost() + 1e4)
+
+    def refit(self, units: Members, job: Job) -> Refits:
+        cohort, p = self.cohort, self.scale.rank
+        found = score(cohort, np.zeros((len(units), p)), units, job)
+        changes = found.changes * found.converged[:, None]
+        information = cohort.evaluate(changes, units, job)[1][:, :p, :p]
+        information[~found.converged] = np.eye(p)
+        status = np.where(found.converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8)
+        return self._compared(status, -changes, np.linalg.pinv(information, hermitian=True), job)
+
+    def compare(self, refit: "CoxModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
+        found = self._compared(np.zeros(1, np.uint8), step[None], np.zeros(0), job)
+        return found.likelihood_displacement[0], 0.0, np.zeros(0)
+
+    def _compared(self, status: Bytes, steps: Floats, cov: Floats, job: Job) -> Refits:
+        deviances, _ = self.cohort.evaluate(-steps, None, job, measure=False)
+        displacement, count = np.maximum(deviances + 2 * self.loglik, 0), len(steps)
+        return Refits(status, steps, cov, displacement, np.zeros(count), np.zeros((count, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class FirstOrder(CoxModel):
+    """Its units' scores are as a simulation has them: the risk sets do not give way to them."""
+
+    whole: CoxModel = field(kw_only=True)
+    of_units: Histories = field(kw_only=True)
+    capabilities: ClassVar = COX & ~Capability.RISK_SETS
+
+    @property
+    def histories(self) -> Histories:
+        return self.of_units
+
+    def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
+        scores = self.histories.compiled.observed_scores(
+            self.histories.places(units), units.offsets
+        )
+        return scores, self.whole.unit_scores(units, job)[1]
+
+
+def _settle(cohort: Cohort, change: Floats, lower: Floats, job: Job) -> None:
+    """In place: move eta by `change`, and divide x by the factor of its information."""
+    for some in chunks(cohort.count, 4096):
+        cohort.rows[some, -1] = cohort.rows[some] @ np.append(change, 1)
+    divide(cohort.rows, linalg.block_diag(lower[:-1, :-1], np.ones((1, 1))), job)
+
+
+def fit_cohort(
+    cohort: Cohort,
+    parent: Coordinates,
+    directions: Floats,
+    sample: Sample,
+    clusters: Grouping | None,
+    job: Job,
+) -> CoxModel:
+    """Fit from the cohort's eta, where the coefficients are the parent's. Takes its rows over."""
+    p = directions.shape[1]
+    found = score(cohort, np.zeros((1, p)), None, job)
+    change, separated = found.changes[0], bool(found.separated[0])
+    (deviance,), (gram,) = cohort.evaluate(change[None], None, job)
+    # On the way to an infinite coefficient, the information on it sinks into rounding.
+    values, axes = np.linalg.eigh(np.nan_to_num(gram[:p, :p]))
+    floor, lower = 1e-14 * max(values[-1], 1e-2), np.eye(p + 1)
+    lower[:p, :p] = np.linalg.cholesky(
+        gram[:p, :p] if values[0] > floor else axes * np.maximum(values, floor) @ axes.T
+    )
+    _settle(cohort, change, lower, job)
+    usable = bool(found.converged[0] and values[0] > floor) or (separated and abs(deviance) > 1e-4)
+    return CoxModel(
+        cohort, sample, clusters, parent.moved(directions, lower, change),
+        Scale(cohort.count, p, True, 1.0), float(-deviance / 2), usable, separated,
+    )  # fmt: skip

@@ -1,0 +1,96 @@
+"""Cox regression, from one risk set at a time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casewise._types import Array, Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A row is at risk after its start, and up to its stop."""
+
+    start: Floats
+    stop: Floats
+    status: Bools
+    X: Floats
+    strata: Array
+    weights: Floats
+    offset: Floats
+    efron: bool = True
+
+    def without(self, rows: Ints) -> "Cohort":
+        arrays = {name: own for name, own in vars(self).items() if name != "efron"}
+        rest = {name: np.delete(own, rows, axis=0) for name, own in arrays.items()}
+        return replace(self, **rest)  # type: ignore[arg-type]
+
+    def event_times(self, coef: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """At each: the rows' weighted events, and for each of the events the rows' risks."""
+        risks = self.weights * np.exp(self.X @ coef + self.offset)
+        for stratum, time in set(
+            zip(self.strata[self.status], self.stop[self.status], strict=True)
+        ):
+            at_risk = (self.strata == stratum) & (self.start < time) & (time <= self.stop)
+            failing = at_risk & self.status & (self.stop == time)
+            gone = self.efron * np.arange(failing.sum())[:, None] / failing.sum()
+            yield self.weights * failing, risks * (at_risk - gone * failing)
+
+
+def likelihood(cohort: Cohort, coef: Floats) -> tuple[float, Floats, Floats]:
+    """The log partial likelihood, each row's score residual, and the information."""
+    X = cohort.X
+    value, residuals, information = 0.0, np.zeros(X.shape), np.zeros((len(coef), len(coef)))
+    for events, risks in cohort.event_times(coef):
+        value += events @ (X @ coef + cohort.offset)
+        for own in risks:
+            mass, shares = events.sum() / len(risks), own / own.sum()
+            centred = X - shares @ X
+            value -= mass * np.log(own.sum())
+            residuals += (events / len(risks) - mass * shares)[:, None] * centred
+            information += mass * (centred.T * shares) @ centred
+    return value, residuals, information
+
+
+def fit(cohort: Cohort) -> Floats:
+    coef = np.zeros(cohort.X.shape[1])
+    for _ in range(100):
+        value, residuals, information = likelihood(cohort, coef)
+        step = np.linalg.solve(information, residuals.sum(axis=0))
+        while likelihood(cohort, coef + step)[0] < value - 1e-9:
+            step /= 2
+        coef += step
+        if step @ information @ step < 1e-20:
+            break
+    return coef
+
+
+def unit_terms(cohort: Cohort, coef: Floats, rows: Ints) -> tuple[Floats, Floats]:
+    """The score and the information that go with these rows, as they leave every risk set.
+
+    The counts at each event time are taken as Poisson, with a rate of their own, which is found
+    again without the rows. Under Efron's ties the first-order part is still the score residuals'.
+    """
+    X, others = cohort.X, ~np.isin(np.arange(len(cohort.X)), rows)
+    score, information = likelihood(cohort, coef)[1][rows].sum(axis=0), np.zeros((len(coef),) * 2)
+    for events, risks in cohort.event_times(coef):
+        expected = events.sum() * (risks / risks.sum(axis=1, keepdims=True)).mean(axis=0)
+        centred = X - expected @ X / expected.sum()
+        information += (centred.T * expected) @ centred
+        if (left := expected * others).any():
+            again = X - left @ X / left.sum()
+            score += ((events - expected) * others) @ (centred - again)
+            information -= (again.T * left) @ again
+    return score, information
+
+
+def deletion(cohort: Cohort, coef: Floats, subsets: Sequence[Ints]) -> dict[str, Floats]:
+    total = likelihood(cohort, coef)[2]
+    terms = [unit_terms(cohort, coef, rows) for rows in subsets]
+    changes = np.array([np.linalg.solve(total - own, score) for score, own in terms])
+    return {
+        "dfbeta": changes,
+        "cd": ((changes @ total) * changes).sum(axis=1),
+        "leverage": np.array([np.trace(np.linalg.solve(total, own)) for _, own in terms]),
+    }

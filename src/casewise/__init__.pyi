@@ -34,6 +34,7 @@ from .models.cox.fit import CoxFit, fit_cox
 from .models.glm.fit import GLMFit, fit_glm
 from .models.gls.fit import GLSFit, fit_gls
 from .models.linear import LinearFit, RestrictedFit, fit_linear
+from .models.meta.fit import MetaFit, fit_meta
 from .models.mixed.fit import fit_mixed
 from .models.mixed.result import MixedFit, RandomTerm
 from .models.restricted import Restrictions
@@ -75,6 +76,7 @@ __all__ = [
     "InputError",
     "LinearFit",
     "LocalResult",
+    "MetaFit",
     "MixedFit",
     "OverturnResult",
     "PerturbationResult",
@@ -100,6 +102,7 @@ __all__ = [
     "fit_growth",
     "fit_iv",
     "fit_linear",
+    "fit_meta",
     "fit_mixed",
     "from_pyfixest",
     "from_scores",

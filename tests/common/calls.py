@@ -42,7 +42,10 @@ def separates(fit, by):
 
 def adds_up(fit, by):
     """Whether a search can take these units."""
-    return separating(fit._model, choose_units(fit._model, by), Job()) is not None
+    model = fit._model
+    return model.can(Capability.RISK_SETS) or bool(
+        separating(model, choose_units(model, by), Job())
+    )
 
 
 def weakest(fit):

@@ -7,7 +7,7 @@ from support import partitioned
 
 import casewise as cw
 from casewise import reference
-from common import counts, dense, walk_through
+from common import counts, dense, meta, survival, walk_through
 from common.data import COEFFICIENTS, WIDE
 from common.entry import Entry, X, Z
 
@@ -206,6 +206,8 @@ BUILT_IN = [
         1e-6,
     ),
     *counts.ENTRIES,
+    *survival.ENTRIES,
+    *meta.ENTRIES,
     Entry(
         "mixed-reml",
         MIXED,

@@ -35,13 +35,15 @@ METHODS = {
     Capability.TRIMMING: ["held_at"],
     Capability.BATCHES: ["holding"],
     Capability.OWN_STEPS: ["exact_steps"],
+    Capability.RISK_SETS: ["score_rows", "risk_shares", "event_counts", "to_first_order"],
+    Capability.HETEROGENEITY: ["variance_changes", "refit_columns"],
     Capability.SATTERTHWAITE: ["satterthwaite_df"],
 }  # fmt: skip
 
 
 @cache
 def models_at_work(entry):
-    """One of each class that a deletion consults: also a partition's, and a prior's."""
+    """One of each class that a deletion consults: also a partition's, a prior's and a law's."""
     seen, can = {}, BaseModel.can
 
     def watched(model, capability):
@@ -53,6 +55,8 @@ def models_at_work(entry):
         gathered(cw.deletion(entry.fitted))
         if Capability.RESTRICTIONS in entry.capabilities:
             cw.deletion(entry.fitted, by=cw.RESTRICTIONS)
+        if Capability.RISK_SETS in entry.capabilities:
+            cw.screen(entry.fitted, replicates=0, rng=0)
     return seen
 
 
@@ -152,7 +156,7 @@ def test_a_screen_by_refits_has_the_refits_distances(entry):
 def capability_table():
     def p_values(title):
         own = [entry.capabilities for entry in BUILT_IN if entry.title == title]
-        if any(Capability.OWN_STEPS in each for each in own):
+        if any(each & (Capability.OWN_STEPS | Capability.HETEROGENEITY) for each in own):
             return "Approximate"
         exact = {Capability.GAUSSIAN in each for each in own if each & NULL_LAW}
         words = {(): "", (True,): "Exact", (False,): "Simulated"}

@@ -12,7 +12,6 @@ class RiskTree:
         table: Floats,
         means: Floats,
         added: bool,
-        tolerance: float,
     ) -> None: ...
     def add_terms(
         self,
@@ -21,5 +20,6 @@ class RiskTree:
         scores: Floats,
         information: Floats,
         swamps: Bytes,
+        tolerance: float,
         threads: int,
     ) -> None: ...

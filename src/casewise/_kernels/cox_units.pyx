@@ -32,7 +32,7 @@ cdef double LEAST_LEFT = 1e-9
 
 cdef struct Unit:
     Py_ssize_t active, waiting
-    double risk, peak, exposure
+    double risk, peak, exposure, tolerance
     double* sums  # of risk * x
     double* squares  # of risk * x x'
     double* block  # rows whose Gram matrix is still to be added
@@ -54,10 +54,7 @@ cdef inline void add_square(double* out, double factor, const double* x,
 
 
 cdef class RiskTree:
-    """The sets hold the units, unless those are `added`.
-
-    P may vary by `tolerance`, relative to what it leaves, among sets that are taken together.
-    """
+    """The sets hold the units, unless those are `added`."""
 
     cdef const double[:, ::1] rows, table, means
     cdef const double[::1] weights, risks
@@ -65,15 +62,13 @@ cdef class RiskTree:
     cdef const unsigned char[::1] event
     cdef double[:, ::1] nodes
     cdef Py_ssize_t p, leaf, leaves
-    cdef double tolerance
     cdef bint added
 
-    def __init__(self, rows, weights, risks, entry, exit, event, table, means, bint added,
-                 double tolerance):
+    def __init__(self, rows, weights, risks, entry, exit, event, table, means, bint added):
         cdef Py_ssize_t p = means.shape[1], node, first
         self.rows, self.weights, self.risks, self.event = rows, weights, risks, event
         self.entry, self.exit, self.table, self.means = entry, exit, table, means
-        self.p, self.added, self.tolerance, self.leaf = p, added, tolerance, max(32, 4 * p)
+        self.p, self.added, self.leaf = p, added, max(32, 4 * p)
         self.leaves = 1 << ((len(table) - 1) // self.leaf).bit_length()
         self.nodes = np.zeros((2 * self.leaves, HEAD + p + p * p))
         cdef double[::1] work = np.empty(self.leaf * p)
@@ -161,7 +156,7 @@ cdef class RiskTree:
             return
         left = 1 + sign * risk * node[LEAST_INVERSE if self.added else MOST_INVERSE]
         if (first <= low and high <= stop and left > 1e-6
-                and risk * (node[MOST_INVERSE] - node[LEAST_INVERSE]) < self.tolerance * left):
+                and risk * (node[MOST_INVERSE] - node[LEAST_INVERSE]) < unit.tolerance * left):
             mean_left = 1 + sign * risk * node[MEAN_INVERSE]
             left = risk / (mean_left * mean_left if self.added else mean_left)
             unit.exposure += rate / mean_left if self.added else rate
@@ -228,11 +223,11 @@ cdef class RiskTree:
                 i = rows[keys[j] & 0xFFFFFFFFU]
                 self.enrol(unit, i, (1 - tied) * self.event[i], alone)
 
-    cdef bint add_unit(self, const Py_ssize_t* rows, Py_ssize_t size, double* score,
-                       double* information, double* pool) noexcept nogil:
+    cdef bint add_unit(self, const Py_ssize_t* rows, Py_ssize_t size, double tolerance,
+                       double* score, double* information, double* pool) noexcept nogil:
         """Back through time. A key is a set's number, then 1 for an entry, then the row's place."""
         cdef Py_ssize_t p = self.p, count = 0, at = 0, j, k, first
-        cdef Unit unit = Unit(0, 0, 0, 0, 0, take(&pool, p), take(&pool, p * p),
+        cdef Unit unit = Unit(0, 0, 0, 0, 0, tolerance, take(&pool, p), take(&pool, p * p),
                               take(&pool, BLOCK * p), score, information, False)
         cdef uint64_t* keys = <uint64_t*>pool
         for j in range(size):
@@ -263,9 +258,10 @@ cdef class RiskTree:
 
     def add_terms(self, const Py_ssize_t[::1] members, const Py_ssize_t[::1] offsets,
                   double[:, ::1] scores, double[:, :, ::1] information, unsigned char[::1] swamps,
-                  int threads):
+                  double tolerance, int threads):
         """Unless the units are added, `scores` comes in as the sums of their score residuals.
 
+        P may vary by `tolerance`, relative to what it leaves, among sets that are taken together.
         A unit `swamps` if it has all but a trace of the risk at another row's event. Its terms are
         then wrong, and must be found by adding it to the others.
         """
@@ -274,5 +270,5 @@ cdef class RiskTree:
             (threads, p * (p + 1 + BLOCK) + 2 * np.diff(offsets).max(initial=0) + 8)
         )
         for u in prange(scores.shape[0], nogil=True, num_threads=threads, schedule="guided"):
-            swamps[u] = self.add_unit(&members[offsets[u]], offsets[u + 1] - offsets[u],
+            swamps[u] = self.add_unit(&members[offsets[u]], offsets[u + 1] - offsets[u], tolerance,
                                       &scores[u, 0], &information[u, 0, 0], &work[threadid(), 0])

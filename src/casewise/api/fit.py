@@ -16,6 +16,7 @@ from casewise.models.family import choose_family
 from casewise.models.glm.fit import estimate_glm
 from casewise.models.gls.fit import estimate_gls
 from casewise.models.linear import estimate_linear
+from casewise.models.meta.fit import estimate_meta
 from casewise.models.mixed.fit import estimate_mixed
 from casewise.models.sandwich import checked_vcov
 
@@ -36,6 +37,8 @@ def fit(
     times: Any = None,
     restrictions: Any = None,
     ties: str | None = None,
+    variances: Any = None,
+    tau2: str | float | None = None,
     vcov: Any = None,
     safe: bool = False,
     threads: int | None = None,
@@ -48,6 +51,7 @@ def fit(
     formula : str
         Such as ``"y ~ x * factor(z) + (x | g)"``. Bar terms make it a mixed model. Absorbed
         effects and instruments follow bars of their own: ``"y ~ x | firm + year | price ~ tax"``.
+        A response such as ``Surv(time, status)`` makes it a Cox model.
     data : table or dict of array_like
         A pandas, polars, Arrow or Dask table of n rows, or its columns. A row is left out if
         anything that the model uses is missing. A Dask table stays on its workers.
@@ -71,9 +75,17 @@ def fit(
         Each row's cluster and time, for `correlation`, or their columns' names.
     restrictions : Restrictions or dict, optional
         Prior information on a linear model's coefficients, as in `fit_linear`.
+    ties : {"efron", "breslow"}, optional
+        How a Cox model takes events at the same time. The default is Efron's way.
+    variances : str or array_like of shape (n,), optional
+        Each study's sampling variance, which makes it a meta-analysis; or their column's name. For
+        a column `se` of standard errors, write "se^2".
+    tau2 : {"REML", "ML", "DL", "PM"} or float, optional
+        As in `fit_meta`, where 0 gives the common-effect model. The default follows `reml`.
     vcov : {"HC1", "HC2", "HC3"} or dict, optional
         Robust standard errors, or clustered ones as ``{"CRV1": "column"}`` or
         ``{"CRV3": "column"}``. They set `cov`, `se` and the tests of `overturn`, and no distance.
+        A meta-analysis also takes "knha", and a Cox model's default is as in `fit_cox`.
     safe : bool, default False
         A formula may hold Python, which is run. True refuses that, and allows only R's operators
         and a fixed table of functions. Give it for a formula that you did not write.
@@ -87,8 +99,8 @@ def fit(
     -------
     Fit
         A `MixedFit` with a bar term, a `GLSFit` with `correlation`, a `RestrictedFit` with
-        `restrictions`, an `IVFit` with instruments, a `GLMFit` with another family or link, and
-        otherwise a `LinearFit`.
+        `restrictions`, an `IVFit` with instruments, a `CoxFit` with ``Surv``, a `MetaFit` with
+        `variances`, a `GLMFit` with another family or link, and otherwise a `LinearFit`.
 
     Notes
     -----
@@ -140,15 +152,30 @@ def fit(
         raise InputError("A Cox model takes no family, link, correlation or restrictions.")
     if ties is not None and not survival:
         raise InputError("ties is for a Cox model, whose response is Surv(time, status).")
+    if (meta := variances is not None) and not (
+        chosen.linear
+        and not (survival or mixed or instrumented or parsed.absorbed)
+        and all(own is None for own in (weights, correlation, restrictions))
+    ):
+        raise InputError(
+            "variances makes it a meta-analysis, which takes moderators alone: no family, weights,"
+            " correlation or restrictions, and no bar or Surv in the formula. Multilevel and"
+            " multivariate meta-analyses are not supported."
+        )
+    if tau2 is not None and not meta:
+        raise InputError("tau2 is for a meta-analysis. Give the studies' variances too.")
     with Job(threads, progress) as job:
-        options = {"weights": weights, "offset": offset}
+        options = {"weights": weights, "offset": offset} | (
+            {"variances": variances} if meta else {}
+        )
         if is_dask(data):
             from casewise.dask_backend.fitting import fit_partitions
 
             if correlation is not None or restrictions is not None or nodes is not None:
                 raise InputError("A Dask table takes no correlation, restrictions or nodes.")
-            if survival:
-                raise InputError("A Cox model needs its rows in memory. Pass data.compute().")
+            if survival or meta:
+                what = "A meta-analysis" if meta else "A Cox model"
+                raise InputError(f"{what} needs its rows in memory. Pass data.compute().")
             if parsed.absorbed or instrumented or vcov is not None:
                 raise InputError(
                     "A Dask table takes no absorbed effects, instruments or vcov. Pass"
@@ -162,6 +189,9 @@ def fit(
             return estimate_cox(design, "efron" if ties is None else ties, vcov, job)
         matrix = {} if isinstance(correlation, str) else {"correlation": correlation}
         reader = FormulaReader.of(formula, reading, design, options | labellings | matrix, binomial)
+        if meta:
+            method = ("REML" if reml else "ML") if tau2 is None else tau2
+            return replace(estimate_meta(design, method, vcov, job), _reader=reader)
         errors = checked_vcov(vcov, design.sample)
         if instrumented:
             return estimate_iv(design, errors, job)

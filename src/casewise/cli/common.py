@@ -21,7 +21,7 @@ from casewise.frontends.formula.syntax import Node
 from casewise.frontends.formula.terms import Formula, supported_formula
 from casewise.frontends.request import SETTLE_ORDER, Dialect
 from casewise.models.family import FAMILIES
-from casewise.models.sandwich import OF_CLUSTERS, OF_ROWS
+from casewise.models.sandwich import KNAPP_HARTUNG, OF_CLUSTERS, OF_ROWS
 from casewise.results.export import check_new_folder
 
 if TYPE_CHECKING:
@@ -97,16 +97,35 @@ def add_model(parser: argparse.ArgumentParser) -> None:
         "--prior", nargs=3, action="append", default=[], metavar=("NAME", "MEAN", "SD"),
         help="prior information on a linear model's coefficient",
     )  # fmt: skip
+    model.add_argument("--ties", choices=["efron", "breslow"], help="in a Cox model (efron)")
+    model.add_argument(
+        "--variances", metavar="COLUMN", help="of a meta-analysis; COLUMN^2 for standard errors"
+    )
+    model.add_argument(
+        "--tau2", type=_tau2, metavar="HOW", help="REML, ML, DL, PM, or 0 for a common effect"
+    )
     model.add_argument("--weights", metavar="COLUMN", help="prior weights")
     model.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")
     model.add_argument(
-        "--vcov", type=_vcov, metavar="KIND", help="HC1, HC2, HC3, CRV1:COLUMN or CRV3:COLUMN"
+        "--vcov",
+        type=_vcov,
+        metavar="KIND",
+        help="HC1, HC2, HC3, CRV1:COLUMN, CRV3:COLUMN, knha or iid",
     )
     model.add_argument("--ml", action="store_true", help="maximum likelihood, not REML")
     add_safe(model)
 
 
+def _tau2(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _vcov(text: str) -> str | dict[str, str]:
+    if text.strip().lower() in ("iid", KNAPP_HARTUNG):
+        return text.strip().lower()
     kind, *column = re.split("[:= ]", text.strip(), maxsplit=1)
     if kind.upper() not in (OF_CLUSTERS if column else OF_ROWS):
         raise argparse.ArgumentTypeError("use HC1, HC2, HC3, CRV1:COLUMN or CRV3:COLUMN")
@@ -264,7 +283,9 @@ def _model_columns(
     formula = supported_formula(args.formula)
     wanted, optional, labels, removed = columns_asked(formula)
     by = None if _names_a_factor(by, formula) else by
-    numbers = list(filter(None, [args.weights, args.offset]))
+    numbers = list(
+        filter(None, [args.weights, args.offset, (args.variances or "").removesuffix("^2")])
+    )
     clusters = args.vcov.values() if isinstance(args.vcov, dict) else ()
     units = list(filter(None, [by, args.groups, *clusters]))
     # A covariate keeps its type, even where it labels the units too.
@@ -327,7 +348,8 @@ def _fit(table: Any, args: argparse.Namespace) -> cw.Fit:
         args.formula, table, weights=args.weights, offset=args.offset,
         reml=not args.ml, family=args.family, link=args.link, shape=args.shape, nodes=args.nodes,
         correlation=args.correlation, groups=args.groups, times=_times(table, args),
-        restrictions=_priors(args), vcov=args.vcov, safe=args.safe, **running(args),
+        restrictions=_priors(args), ties=args.ties, variances=args.variances, tau2=args.tau2,
+        vcov=args.vcov, safe=args.safe, **running(args),
     )  # fmt: skip
 
 

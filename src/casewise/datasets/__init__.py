@@ -10,7 +10,16 @@ import numpy as np
 
 from casewise._types import Array
 
-__all__ = ["carrots", "cigarettes", "dental", "exam", "hbk", "infant_mortality"]
+__all__ = [
+    "carrots",
+    "cigarettes",
+    "dental",
+    "exam",
+    "hbk",
+    "infant_mortality",
+    "lung",
+    "teacher_expectancy",
+]
 
 
 def _load(name: str) -> dict[str, Array]:
@@ -201,3 +210,63 @@ def infant_mortality() -> dict[str, Array]:
     9
     """
     return _load("infant_mortality")
+
+
+def lung() -> dict[str, Array]:
+    """Load the survival of 228 patients with advanced lung cancer.
+
+    Returns
+    -------
+    dict of ndarray of shape (228,)
+        `time` (int), in days, and `status` (int), 2 for a death and 1 if censored; `age` and `sex`
+        (int), which is 1 for a man. The others are float, with some missing: `inst`, which is the
+        institution; the performance scores `ph.ecog`, `ph.karno` and `pat.karno`; `meal.cal` and
+        `wt.loss`.
+
+    Notes
+    -----
+    They are from the North Central Cancer Treatment Group [1]_, and have their own terms: see
+    SOURCES.md, beside this module.
+
+    References
+    ----------
+    .. [1] Loprinzi, C. L. and others (1994). Prospective evaluation of prognostic variables from
+       patient-completed questionnaires. Journal of Clinical Oncology 12, 601-607.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> int((cw.datasets.lung()["status"] == 2).sum())
+    165
+    """
+    return _load("lung")
+
+
+def teacher_expectancy() -> dict[str, Array]:
+    """Load 19 experiments on whether a teacher's expectations raise a pupil's IQ.
+
+    Returns
+    -------
+    dict of ndarray of shape (19,)
+        `yi` (float), a standardised mean difference, and `vi` (float), its sampling variance;
+        `weeks` (int) for which the teachers had known the pupils; `study` and `year` (int), and
+        `author` (str).
+
+    Notes
+    -----
+    The studies were gathered by Raudenbush [1]_. The data have their own terms: see SOURCES.md,
+    beside this module.
+
+    References
+    ----------
+    .. [1] Raudenbush, S. W. (1984). Magnitude of teacher expectancy effects on pupil IQ as a
+       function of the credibility of expectancy induction. Journal of Educational Psychology 76,
+       85-97.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> float(cw.datasets.teacher_expectancy()["yi"].max())
+    1.18
+    """
+    return _load("teacher_expectancy")

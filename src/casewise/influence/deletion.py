@@ -1,7 +1,7 @@
 """The measures of deletion, for a model in memory."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from casewise.influence.units import Units, model_and_units
 from casewise.models.base import Fit, base_model_of, standard_errors
 from casewise.models.capabilities import Capability
 from casewise.models.interface import Model
+from casewise.models.sandwich import KNAPP_HARTUNG
 from casewise.results.deletion import DeletionResult
 
 Columns = dict[str, Lazy]
@@ -34,7 +35,10 @@ def delete_units(
     status, values = held.solved.status, held.columns(options["method"] == "refit" and not refit)
     if refit:
         status, refitted = refit_all(model, units, basis, held.solved, job)
+        errors = refitted.pop("se")
         values |= {name: refitted[name].view for name in refitted}
+        if model.can(Capability.HETEROGENEITY):
+            values |= _leave_one_out(fit, model, units, status, refitted["dfbeta"], errors, job)
     values |= model.own_columns(units.whole, job)
     count = held.count
     if options["parameters"] == "all":
@@ -43,8 +47,33 @@ def delete_units(
     return DeletionResult._of(
         on_all_lines(units, status, in_order(values, count)),
         hidden=MATRICES,
-        about=about(fit, units, options, variance_names=model.variance_names),
+        about=about(fit, units, options, variance_names=model.variance_names, **_tests(fit)),
     )
+
+
+def _tests(fit: Fit) -> dict[str, Any]:
+    """The full fit's, of the kind of `se_without`."""
+    if fit._sandwich and fit.vcov == KNAPP_HARTUNG:
+        return {"model_se": fit.se, "test_df": fit._sandwich.df}
+    return {"model_se": standard_errors(fit._model), "test_df": np.inf}
+
+
+def _leave_one_out(
+    fit: Fit, model: Model, units: Units, status: Bytes, dfbeta: Floats, errors: Floats, job: Job
+) -> Columns:
+    """The refits as a meta-analysis reports them."""
+
+    def if_refitted(compute: Lazy) -> Floats:
+        return np.where(status == _status.OK, compute(), np.nan)
+
+    own, inflations = model.refit_columns(units.whole(), job)
+
+    def se() -> Floats:
+        found = errors * np.sqrt(inflations())[:, None] if fit.vcov == KNAPP_HARTUNG else errors
+        return np.where(np.isnan(dfbeta), np.nan, found)
+
+    columns: Columns = {"estimate_without": lambda: fit.coef - dfbeta, "se_without": se}
+    return columns | {name: partial(if_refitted, compute) for name, compute in own.items()}
 
 
 def in_order(values: Columns, count: int) -> Columns:

@@ -64,7 +64,7 @@ def refit_all(
             status[unit] = refits
 
     values["dfbeta"] = changes_in_coef(model, values.pop("steps"), held)
-    values["dfbetas"] = values["dfbeta"] / values.pop("se")
+    values["dfbetas"] = values["dfbeta"] / values["se"]
     return status, values
 
 

@@ -81,6 +81,12 @@ class Units:
             return Members(chosen, np.arange(len(chosen) + 1))
         return self.members.take(chosen)
 
+    def joined(self, subsets: Ints) -> Members:
+        """Each line of these live units as one set."""
+        members = self.take(subsets.ravel())
+        joint = Members(members.rows, np.ascontiguousarray(members.offsets[:: subsets.shape[1]]))
+        return Members(joint.rows[np.lexsort([joint.rows, joint.owners])], joint.offsets)
+
     def spread(self, values: Array, fill: float = np.nan) -> Array:
         """Put the live units' values on their own lines of the result."""
         if len(self.live) == len(self.status):

@@ -28,6 +28,7 @@ class Capability(enum.Flag):
     SATTERTHWAITE = enum.auto()
     OWN_STEPS = enum.auto()  # its whitened rows only approximate a deletion, which it gives itself
     RISK_SETS = enum.auto()  # its rows share those, so units add only to first order
+    HETEROGENEITY = enum.auto()  # a row's variance is a known part, plus one that all estimate
 
 
 NULL_LAW = Capability.GAUSSIAN | Capability.SIMULATE_UNITS | Capability.SIMULATE_SAMPLES

@@ -480,6 +480,16 @@ class Model(BaseModel):
         """A model whose scores for these units are on the footing of its `draw_scores`."""
         raise NotImplementedError
 
+    # HETEROGENEITY
+
+    def variance_changes(self, units: Members, added: bool, job: Job) -> tuple[Floats, Floats]:
+        """Each unit's variance by the other rows, over that by the fit; and that one's df."""
+        raise NotImplementedError
+
+    def refit_columns(self, units: Members, job: Job) -> tuple[dict[str, Lazy], Lazy]:
+        """Further columns of a `deletion` by refits, and each refit's residual mean square."""
+        raise NotImplementedError
+
     # PERTURBATIONS
 
     @property

@@ -19,6 +19,7 @@ from casewise.models.design import Sample, row_name
 from casewise.models.interface import Model
 
 OF_ROWS, OF_CLUSTERS = ("HC1", "HC2", "HC3"), ("CRV1", "CRV3")
+KNAPP_HARTUNG = "knha"
 ONE_WAY = "Clusters go one way only."
 LOST = 1e-9  # with less of a direction's information left, a deletion has taken it all
 
@@ -125,6 +126,11 @@ def unit_axes(model: Model) -> Floats:
 
 
 def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
+    if vcov.kind == KNAPP_HARTUNG:  # those of least squares, with the scale estimated after all
+        if (left := model.scale.df) < 1:
+            raise TooFewError("vcov='knha' needs more studies than coefficients.")
+        root, none = np.eye(model.scale.rank) / np.sqrt(left), np.zeros(len(unit_axes(model)), bool)
+        return Sandwich(vcov, root, float(left), none, None)
     clusters, present = (None, None) if vcov.clusters is None else vcov.members(model.sample)
     every = np.arange(model.n_obs + 1)
     if not model.independent(clusters or Members(every[:-1], every)):

@@ -24,7 +24,7 @@ class Cohort:
     def without(self, rows: Ints) -> "Cohort":
         arrays = {name: own for name, own in vars(self).items() if name != "efron"}
         rest = {name: np.delete(own, rows, axis=0) for name, own in arrays.items()}
-        return replace(self, **rest)  # type: ignore[arg-type]
+        return replace(self, **rest)
 
     def event_times(self, coef: Floats) -> Iterator[tuple[Floats, Floats]]:
         """At each: the rows' weighted events, and for each of the events the rows' risks."""
@@ -43,7 +43,7 @@ def likelihood(cohort: Cohort, coef: Floats) -> tuple[float, Floats, Floats]:
     X = cohort.X
     value, residuals, information = 0.0, np.zeros(X.shape), np.zeros((len(coef), len(coef)))
     for events, risks in cohort.event_times(coef):
-        value += events @ (X @ coef + cohort.offset)
+        value += float(events @ (X @ coef + cohort.offset))
         for own in risks:
             mass, shares = events.sum() / len(risks), own / own.sum()
             centred = X - shares @ X

@@ -6,6 +6,7 @@ from casewise._text import counted, number, printable
 from casewise._types import Floats
 from casewise.results.plots import distances
 from casewise.results.plots.canvas import Plot
+from casewise.results.plots.forest import forest
 from casewise.results.table import Result, fact, per_line
 
 
@@ -27,7 +28,7 @@ class DeletionResult(Result, tag="deletion result"):
     """
 
     _kind = "deletion"
-    _shown = ("size", "cd", "cooks_d", "leverage", "mdffits", "covratio")
+    _shown = ("size", "cd", "cooks_d", "leverage", "mdffits", "covratio", "tau2_without")
 
     names = fact(tuple[str, ...])
     variance_names = fact(tuple[str, ...])
@@ -41,7 +42,14 @@ class DeletionResult(Result, tag="deletion result"):
         return self._value("variance_ratios")
 
     def _plots(self) -> list[Plot]:
-        return distances.DELETION
+        if "estimate_without" not in self:
+            return distances.DELETION
+        facts, named = self._about.facts, self._about.options["contrasts"]
+        first = next(iter(named)) if isinstance(named, list | dict) else named
+        estimated = np.flatnonzero(~np.isnan(facts["coef"]))
+        place = self.names.index(first) if first in self.names else int(estimated[-1])
+        own = (self.names[place], place, facts["coef"][place], facts["model_se"][place])
+        return [forest(*own, facts["test_df"]), *distances.DELETION]
 
     def _finding(self) -> list[str]:
         about, first, count = self._about, self.top(1), self._totals()["lines"]

@@ -9,7 +9,13 @@ from casewise._runtime import Job
 from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema
 from casewise.frontends.formula.learning import among
-from casewise.frontends.formula.reading import Reading, assemble, model_terms, read_in
+from casewise.frontends.formula.reading import (
+    Reading,
+    assemble,
+    model_terms,
+    option_column,
+    read_in,
+)
 from casewise.frontends.formula.scopes import BatchScope, FitScope, Learnt
 from casewise.models.arguments import BatchReader
 from casewise.models.batches import with_new_levels
@@ -48,7 +54,12 @@ class FormulaReader(BatchReader, tag="formula reader"):
             model_terms(self.formula, self.columns),
         )
         table, index = tables.snapshot(data, "new")
-        for name in (*terms.columns, *(own for own in options.values() if isinstance(own, str))):
+        named = [
+            option_column(own, k, table.columns)
+            for k, own in options.items()
+            if isinstance(own, str)
+        ]
+        for name in (*terms.columns, *named):
             if name not in table.columns:
                 raise InputError(
                     f"The batch has no column {name!r}, which the fit needs."

@@ -1,6 +1,6 @@
 """A formula and a table as a model's design, with every input row kept in its place."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import zip_longest
@@ -295,8 +295,16 @@ def right_side_matrix(
     return design_matrix(frame, terms, "fixed")
 
 
+def option_column(value: str, name: str, columns: Container[object]) -> str:
+    """The column that an option names. Variances may be given by their roots, as in "se^2"."""
+    return value.removesuffix("^2") if name == "variances" and value not in columns else value
+
+
 def _option(value: Any, name: str, frame: pd.DataFrame, index: Any) -> Floats:
     if isinstance(value, str):
+        if (own := option_column(value, name, frame.columns)) != value:
+            errors = _option(own, "variances", frame, index)
+            return errors * np.abs(errors)  # a negative one is still refused
         return as_vector(tables.column(frame, value, name), f"{name} column {value!r}")
     vector = as_vector(value, name)
     check_length(len(vector), name, len(frame), "data")

@@ -3,6 +3,7 @@
 from casewise.influence.nulls.by_size import UnconditionalLaw
 from casewise.influence.nulls.event_times import EventTimeLaw
 from casewise.influence.nulls.exact import ExactLaw
+from casewise.influence.nulls.heterogeneous import HeterogeneousLaw
 from casewise.influence.nulls.law import MeanOnly, NullLaw
 from casewise.influence.nulls.recentred import ExponentialFamilyLaw, SimulatedLaw
 from casewise.influence.nulls.whole_sample import WholeSampleLaw, by_refitting, by_simulated_scores
@@ -21,7 +22,7 @@ def choose_null_law(model: BaseModel, refit: bool, conditional: bool) -> NullLaw
     if not conditional:
         return UnconditionalLaw()
     if model.can(Capability.GAUSSIAN):
-        return ExactLaw()
+        return HeterogeneousLaw() if model.can(Capability.HETEROGENEITY) else ExactLaw()
     if not model.can(Capability.SIMULATE_UNITS):
         return MeanOnly()
     if model.can(Capability.RISK_SETS):

@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from casewise import _status
 from casewise._errors import InputError
 from casewise._grouping import Grouping, Members
 from casewise._runtime import Job
-from casewise._types import Floats, Ints
+from casewise._types import Bools, Floats, Ints
 from casewise.influence import dominant
 from casewise.influence.one_step import OneStep, one_step
 from casewise.influence.units import Units
@@ -175,6 +176,31 @@ class CoefficientTest:
         members = self.members.take(left)
         renumbered = Members(members.rows - gone.searchsorted(members.rows), members.offsets)
         return self._outcome(model, left, renumbered)
+
+    def screening_cost(self, size: int) -> float:
+        """Of `may_reach`, for a set of so many units. 0 if only `without` can tell."""
+        model = self.model
+        by_z = self.has_own_error and self.df is None and np.isinf(model.test_df)
+        if not (model.can(Capability.WARM_REFITS) and (by_z or self.goal == "sign")):
+            return 0.0
+        rows = np.array([round(size * float(self.units.sizes.mean()))])
+        cost = 2.0 * float(model.refit_cost(rows)[0])
+        return cost if 20 * cost < self.refit_cost else 0.0
+
+    def may_reach(self, subsets: Ints) -> Bools:
+        """By the model's own refits of many sets at once, which leave the doubtful to `without`."""
+        model, sets, job = self.model, self.units.joined(subsets), self.job.again()
+        plain = np.flatnonzero(np.linalg.eigvalsh(model.unit_scores(sets, job)[1])[:, -1] < 0.999)
+        found = np.ones(len(sets), bool)
+        if len(plain):
+            refits, (axis, length) = model.refit(sets.take(plain), job), self.axis(model)
+            estimates = self.start.estimate - length * (refits.steps @ axis[:, 0])
+            errors = length * np.sqrt(
+                np.abs(axis.T @ refits.cov @ axis)[:, 0, 0] / model.scale.divisor
+            )
+            margins = self._margin(estimates, errors, self.start.critical)
+            found[plain] = ~(margins > 1e-3 * self.start.se) | (refits.status != _status.OK)
+        return found
 
     def _outcome(self, model: Model, left: Ints, members: Members | None) -> Retest:
         from scipy import special

@@ -1,14 +1,17 @@
 """Trying every set of each size in turn, by branch and bound or by refits."""
 
-import itertools
 import math
 
+import numpy as np
+
+from casewise._runtime import BATCH_COST
 from casewise.influence.overturning.by_refits import RemovalPath
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.exchange import ONE_AT_A_TIME
 from casewise.influence.subsets.blocks import build_blocks
 from casewise.influence.subsets.branch_and_bound import BranchAndBound
+from casewise.influence.subsets.shared_sets import every_subset
 
 POLL_COST = 6.7e6  # of branch and bound's work between two looks at the clock
 FEW = 10
@@ -34,13 +37,18 @@ def smallest(test: CoefficientTest, sizes: range, effort: Effort) -> Outcome:
             return _by_branching(test, sizes, effort)
     for size in sizes:
         count = math.comb(len(test.units.live), min(size, 2 * FEW))
-        if size > 2 * FEW or not effort.can_afford(count * test.refit_cost):
+        cost = test.screening_cost(size)
+        if size > 2 * FEW or not effort.can_afford(count * (cost or test.refit_cost)):
             return size, None
-        for subset in itertools.combinations(range(len(test.units.live)), size):
-            if not effort.spend(test.refit_cost):
+        at_once = int(np.clip(BATCH_COST / (cost or BATCH_COST), 1, 10_000))
+        for some in every_subset(len(test.units.live), size, at_once):
+            if not effort.spend(cost * len(some)):
                 return size, None
-            if test.without(list(subset)).reached:
-                return size, RemovalPath.along(test, list(subset))
+            for subset in (some[test.may_reach(some)] if cost else some).tolist():
+                if not effort.spend(test.refit_cost):
+                    return size, None
+                if test.without(subset).reached:
+                    return size, RemovalPath.along(test, subset)
     return sizes.stop, None
 
 

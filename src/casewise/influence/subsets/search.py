@@ -129,10 +129,10 @@ def search(
             found = Found(*shared_sets.best_of(model, units, every, top, basis, job), 0.0)
         else:
             short = _by_branching(blocks, size, 10 * top + shared_sets.SPARE, keep_going)
-            *best, _, lost = shared_sets.best_of(
-                model, units, iter([short.subsets]), top, basis, job
+            best = Found(
+                *shared_sets.best_of(model, units, [short.subsets], top, basis, job), np.inf
             )
-            found = Found(*best, short.visited, lost, np.inf)
+            found = best._replace(visited=short.visited)
 
     subsets, divisor = found.subsets, model.scale.divisor
     cd = divisor * found.distances

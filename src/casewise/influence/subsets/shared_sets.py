@@ -6,11 +6,10 @@ bound on the sums of the members' terms draws up a shortlist, which proves nothi
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.influence.one_step import one_step
@@ -29,10 +28,10 @@ def can_measure_all(model: Model, units: Units, size: int, limit: float) -> bool
     return count * each < (600 if np.isinf(limit) else min(limit / 2, MOST_SECONDS))
 
 
-def every_subset(count: int, size: int) -> Iterator[Ints]:
+def every_subset(count: int, size: int, at_once: int = AT_ONCE) -> Iterator[Ints]:
     """In lexicographic order, some at a time."""
     members = itertools.chain.from_iterable(itertools.combinations(range(count), size))
-    while len(some := np.fromiter(itertools.islice(members, AT_ONCE * size), np.intp)):
+    while len(some := np.fromiter(itertools.islice(members, at_once * size), np.intp)):
         yield some.reshape(-1, size)
 
 
@@ -43,8 +42,7 @@ def distances(
     places = units.spread(np.arange(len(units.live)), -1)[subsets]
     found, live = np.full(len(subsets), np.nan), (places >= 0).all(axis=1)
     if live.any():
-        members = units.take(places[live].ravel())
-        joint = Members(members.rows, np.ascontiguousarray(members.offsets[:: subsets.shape[1]]))
+        joint = units.joined(places[live])
         status, lines = np.zeros(len(joint), np.uint8), np.arange(len(joint))
         sets = Units("subset", "subset", None, status, lines, joint)
         found[live] = one_step(model, sets, contrasts, job.again()).distance
@@ -54,13 +52,13 @@ def distances(
 def best_of(
     model: Model,
     units: Units,
-    candidates: Iterator[Ints],
+    candidates: Iterable[Ints],
     top: int,
     contrasts: Floats | None,
     job: Job,
 ) -> tuple[Ints, Floats, int, int]:
     """The best subsets and their distances; how many were seen, and how many not estimable."""
-    best, largest, seen, lost = [], np.zeros(0), 0, 0
+    best, largest, seen, lost = list[Ints](), np.zeros(0), 0, 0
     for some in candidates:
         job.report("searching", 0)
         found = distances(model, units, some, contrasts, job)

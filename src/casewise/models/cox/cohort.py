@@ -19,6 +19,7 @@ from casewise.models.family import Family
 TIED = 1e-10
 # How much a unit's share of the risk may vary among sets that its deletion takes together.
 TOLERANCE = 1e-3
+DOMINANT = 0.9  # of the information in some direction
 
 
 def time_ranks(times: Floats) -> Ints:
@@ -108,7 +109,8 @@ class Cohort(Stored, tag="cohort"):
         )
 
     def row_cost(self) -> float:
-        return 40.0 + self.rows.shape[1] * (2 + self.rows.shape[1] / 5)
+        width = float(self.rows.shape[1])
+        return 40 + width * (2 + width / 5)
 
     def evaluate(
         self,
@@ -177,7 +179,7 @@ class RiskSets:
         own = self.cohort
         return cox_units.RiskTree(
             own.rows, own.weights, self.risks, own.entry, own.exit, own.event, self.table,
-            self.means, self.added, TOLERANCE,
+            self.means, self.added,
         )  # fmt: skip
 
     def score_residuals(self, units: Members) -> Floats:
@@ -186,18 +188,37 @@ class RiskSets:
         return scores if len(scores) == len(units) else np.add.reduceat(scores, units.offsets[:-1])
 
     def unit_terms(self, units: Members, job: Job) -> tuple[Floats, Floats]:
+        """What a dominant unit leaves must be exact, to tell which coefficients it takes along."""
+        scores, information = self._terms(units, TOLERANCE, job)
+        heavy = np.flatnonzero(np.einsum("uii->u", information) > DOMINANT)
+        if not self.added and len(heavy):
+            heavy = heavy[np.linalg.eigvalsh(information[heavy])[:, -1] > DOMINANT]
+            scores[heavy], exact = self._terms(units.take(heavy), 0.0, job)
+            information[heavy] = exact - self._excess if len(heavy) else exact
+        return scores, information
+
+    @cached_property
+    def _excess(self) -> Floats:
+        """Of all the rows' information, which takes tied events as one set, over Efron's."""
+        count = self.cohort.count
+        total = self._terms(Members(np.arange(count), np.array([0, count])), 0.0, Job(1))[1][0]
+        return np.asarray(total - np.eye(len(total)))
+
+    def _terms(self, units: Members, tolerance: float, job: Job) -> tuple[Floats, Floats]:
         cohort, p = self.cohort, self.means.shape[1]
         scores = np.zeros((len(units), p)) if self.added else self.score_residuals(units)
         information, swamps = np.zeros((len(units), p, p)), np.zeros(len(units), np.uint8)
-        for batch in job.batches("deleting", len(units), units.sizes * (1500.0 + 10 * p * p)):
+        visits = 30 * units.sizes + (0 if tolerance else len(self.table))
+        for batch in job.batches("deleting", len(units), visits * (50 + p * p / 3)):
             some = units.part(batch)
             self.tree.add_terms(
                 cohort.places[some.rows], some.offsets, scores[batch], information[batch],
-                swamps[batch], job.threads,
+                swamps[batch], tolerance, job.threads,
             )  # fmt: skip
         for unit in np.flatnonzero(swamps):
             job.report("deleting", unit / len(units))
             own, others = units.take(np.array([unit])), np.ones(cohort.count, bool)
             others[own.rows] = False
-            scores[unit], information[unit] = RiskSets(cohort, others).unit_terms(own, job.again())
+            added = RiskSets(cohort, others)._terms(own, tolerance, job.again())
+            scores[unit], information[unit] = added
         return scores, information

@@ -90,9 +90,8 @@ class CoxModel(Model, tag="cox model"):
         return self.sets.residuals[2]
 
     def event_counts(self, units: Members) -> tuple[Floats, Floats]:
-        observed, expected = self._counts
-        starts = units.offsets[:-1]
-        return tuple(np.add.reduceat(own[units.rows], starts) for own in (observed, expected))  # type: ignore[return-value]
+        (observed, expected), rows, starts = self._counts, units.rows, units.offsets[:-1]
+        return np.add.reduceat(observed[rows], starts), np.add.reduceat(expected[rows], starts)
 
     @cached_property
     def _counts(self) -> tuple[Floats, Floats]:
@@ -123,7 +122,7 @@ class CoxModel(Model, tag="cox model"):
         )
 
     def linear_predictor(self) -> Floats:
-        return self.cohort.rows[self.cohort.places, -1]
+        return np.asarray(self.cohort.rows[self.cohort.places, -1])
 
     def without(self, members: Ints, directions: Floats, job: Job) -> "CoxModel | None":
         refit = self._without(members, directions, job)
@@ -184,7 +183,8 @@ class CoxModel(Model, tag="cox model"):
         information = cohort.evaluate(changes, units, job)[1][:, :p, :p]
         information[~found.converged] = np.eye(p)
         status = np.where(found.converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8)
-        return self._compared(status, -changes, np.linalg.pinv(information, hermitian=True), job)
+        cov = np.asarray(np.linalg.pinv(information, hermitian=True), float)
+        return self._compared(status, -changes, cov, job)
 
     def compare(self, refit: "CoxModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
         found = self._compared(np.zeros(1, np.uint8), step[None], np.zeros(0), job)

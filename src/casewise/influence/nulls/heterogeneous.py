@@ -1,0 +1,35 @@
+"""The null law where a unit's variance is a known part plus one that all the units estimate.
+
+An outlier inflates the estimated part, and would hide behind it. So a unit is judged by the other
+units' estimate, with Satterthwaite's degrees of freedom for its own total variance. Among units
+that are all alike, that is the t test of the studentised residual.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from casewise.influence.nulls.exact import ExactLaw, ExactSampler
+from casewise.influence.nulls.law import NullSummary, ScreeningTask
+from casewise.influence.nulls.student import two_sided_tail
+from casewise.models.interface import KNOWN_SCALE_DF
+
+
+class HeterogeneousLaw(ExactLaw):
+    def evaluate(self, task: ScreeningTask) -> NullSummary:
+        from scipy import special
+
+        if task.added is not None:
+            known = replace(task.added, df=KNOWN_SCALE_DF, divisor=KNOWN_SCALE_DF)
+            task = replace(task, added=known)
+        found = super().evaluate(task)
+        if task.known_p_value is not None or not len(task.cd):
+            return found
+        ratios, df = task.model.variance_changes(
+            task.units.whole(), task.added is not None, task.job
+        )
+        null, cd = ExactSampler(replace(task, cd=task.cd / ratios)), task.cd / ratios
+        squares = special.ndtri(np.maximum(null.upper_tail(), 1e-300) / 2) ** 2
+        with np.errstate(divide="ignore", invalid="ignore"):  # where the normal tail underflows
+            squares = np.where(squares > 1000, np.fmax(squares, cd / found.mean), squares)
+        return replace(found, p_value=two_sided_tail(squares, df))

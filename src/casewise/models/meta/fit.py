@@ -1,0 +1,183 @@
+"""Fitting a meta-analysis."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from casewise._arrays import as_vector
+from casewise._errors import InputError, warn_of
+from casewise._runtime import Job
+from casewise._text import number
+from casewise.models.base import Fit, checked_scale, covariance, with_vcov
+from casewise.models.basis import orthonormalise
+from casewise.models.design import Design, prepare
+from casewise.models.meta.heterogeneity import METHODS
+from casewise.models.meta.model import MetaModel, checked_variances, fit_studies
+from casewise.models.meta.sums import Sums
+from casewise.models.sandwich import KNAPP_HARTUNG, Vcov, checked_vcov
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MetaFit(Fit, tag="meta-analysis fit"):
+    """A meta-analysis, with the attributes of every `Fit` and these.
+
+    Its `loglik` is the restricted one if REML estimates `tau2`, with the constant that metafor has.
+
+    Attributes
+    ----------
+    tau2 : float
+        The variance between studies. 0 in a common-effect model.
+    i2 : float
+        The share of the variation that is between studies, from 0 to 1.
+    q, q_p_value : float
+        Cochran's test that there is none, beyond what the moderators explain.
+    """
+
+    tau2: float
+    i2: float
+    q: float
+    q_p_value: float
+
+    def _variance_lines(self) -> list[str]:
+        return [
+            f"Between studies: variance {number(self.tau2)}, I2 {self.i2:.1%}",
+            f"Cochran's Q {number(self.q)} on {self.n_obs - self.rank:,} degrees of freedom,"
+            f" p = {number(self.q_p_value, 2)}",
+        ]
+
+
+def fit_meta(
+    y: ArrayLike,
+    variances: ArrayLike,
+    X: ArrayLike | None = None,
+    *,
+    tau2: str | float = "REML",
+    offset: ArrayLike | None = None,
+    vcov: str | Mapping[str, Any] | None = None,
+    names: Sequence[str] | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> MetaFit:
+    """Fit a meta-analysis: effects with known sampling variances, and any moderators.
+
+    Parameters
+    ----------
+    y : array_like of shape (n,)
+        Each study's effect. A study with a missing value in any argument is left out.
+    variances : array_like of shape (n,)
+        Their sampling variances: the squares of their standard errors.
+    X : array_like of shape (n, p) or (n,), optional
+        The design of a meta-regression. The default is an intercept; an X of your own gets none
+        added.
+    tau2 : {"REML", "ML", "DL", "PM"} or float, default "REML"
+        How to estimate the variance between studies: by restricted or full likelihood, as
+        DerSimonian and Laird do, or as Paule and Mandel do. A number fixes it, and 0 gives the
+        common-effect model.
+    offset : array_like of shape (n,), optional
+        A known part of each effect.
+    vcov : {"knha", "HC1", "HC2", "HC3"} or dict, optional
+        "knha" gives Knapp and Hartung's standard errors and t tests. The others are robust errors,
+        or clustered ones as ``{"CRV1": labels}`` or ``{"CRV3": labels}``.
+    names : sequence of p str, optional
+        The coefficients' names. The default is X's column names, or x0, x1 and so on.
+    threads : int, optional
+        The most threads to use. The default is all that OpenMP offers. No result depends on it.
+    progress : bool, optional
+        Whether to show progress on standard error. The default does on a terminal, after 1 s.
+
+    Returns
+    -------
+    MetaFit
+        Its rows are the studies.
+
+    Notes
+    -----
+    A study's effect is normal, with the mean ``X @ coef`` and its sampling variance plus `tau2`.
+    ``deletion(fit, method="refit")`` is the usual leave-one-out analysis [1]_. The default method
+    holds `tau2`.
+
+    References
+    ----------
+    .. [1] Viechtbauer, W. and Cheung, M. W.-L. (2010). Outlier and influence diagnostics for
+       meta-analysis. Research Synthesis Methods 1, 112-125.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> fit = cw.fit_meta([0.1, 0.3, 0.2, 1.1], [0.02, 0.05, 0.01, 0.04])
+    >>> fit.coef.round(3), round(fit.tau2, 3)
+    (array([0.411]), 0.175)
+    >>> cw.deletion(fit, method="refit")["tau2_without"].round(3)
+    array([0.208, 0.268, 0.252, 0.   ])
+    """
+    if variances is None:
+        raise InputError("variances is None. Pass each study's sampling variance.")
+    if X is None:
+        X, names = np.ones(len(as_vector(y, "y"))), ["Intercept"] if names is None else names
+    with Job(threads, progress) as job:
+        design = prepare(y, X, variances=variances, offset=offset, names=names, threads=job.threads)
+        return estimate_meta(design, tau2, vcov, job)
+
+
+def _method(tau2: object) -> tuple[str | None, float]:
+    """With the variance to start from, or to keep."""
+    if isinstance(tau2, str) and tau2.upper() in METHODS:
+        return tau2.upper(), 0.0
+    if isinstance(tau2, Real) and not isinstance(tau2, bool) and 0 <= float(tau2) < np.inf:
+        return None, float(tau2)
+    raise InputError(
+        f"tau2 is {tau2!r:.60}. Use 'REML', 'ML', 'DL' or 'PM' to estimate it, 0 for a common"
+        " effect, or a positive number to fix it."
+    )
+
+
+def estimate_meta(design: Design, tau2: object, vcov: object, job: Job) -> MetaFit:
+    from scipy import special
+
+    (method, start), variances = _method(tau2), checked_variances(design)
+    by_knha = isinstance(vcov, str) and vcov == KNAPP_HARTUNG
+    errors = Vcov(KNAPP_HARTUNG) if by_knha else checked_vcov(vcov, design.sample)
+    # Equal weights tell the aliased columns apart from those that a vague study alone informs.
+    y, positions = design.response_less_offset(), design.sample.positions
+    rows, plain = orthonormalise(design.X, y, positions, None, job)
+    checked_scale(design, plain, unbiased=True)
+    every, size = np.eye(plain.rank), float(np.sqrt(variances.max() + start))
+    sums = Sums(rows[:, :-1] * size, rows[:, -1] * plain.resid_norm, variances, start)
+    model = fit_studies(sums, method, plain, every * size, design.sample)
+    common = model.sums.solve(np.zeros(1), None)
+    notes = model.coordinates.doubts(design.names)
+    notes += ("The variance between studies did not converge.",) * (not model.converged)
+    warn_of(notes)
+    fit = MetaFit(
+        coef=model.coordinates.coef(),
+        cov=covariance(model),
+        names=design.names,
+        loglik=_loglik(model, sums, size),
+        converged=model.converged,
+        formula=design.formula,
+        notes=notes,
+        tau2=model.tau2,
+        i2=float(model.i2(np.array([model.tau2]), common)[0]),
+        q=float(common.squares[0]),
+        q_p_value=float(special.chdtrc(common.df[0], common.squares[0])),
+        _title=f"Meta-analysis ({_kind(model)})",
+        _model=model,
+    )
+    return with_vcov(fit, errors, job)
+
+
+def _kind(model: MetaModel) -> str:
+    if model.method is not None:
+        return f"random effects, {model.method}"
+    return "random effects of a given variance" if model.tau2 else "common effect"
+
+
+def _loglik(model: MetaModel, sums: Sums, size: float) -> float:
+    """The restricted one is of orthonormal contrasts. `sums` has orthogonal columns of `size`."""
+    reml, rank = model.method == "REML", model.scale.rank
+    value = sums.solve(np.array([model.tau2]), None).loglik(reml)[0] + reml * rank * np.log(size)
+    return float(value - (model.n_obs - reml * rank) * np.log(2 * np.pi) / 2)

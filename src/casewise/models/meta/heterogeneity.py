@@ -1,0 +1,110 @@
+"""Estimating the variance between studies, for many sets of them at once."""
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._types import Bools, Floats, Ints
+from casewise.models.meta.sums import REACH, Solved, Sums
+
+METHODS = ("REML", "ML", "DL", "PM")
+MAX_STEPS = 200
+SETTLED = 1e-11  # of a step, relative to the least total variance
+PER_DECADE = 4  # points, in the search for a likelihood's highest peak
+FEW = 30  # studies, of which any one can raise a new peak
+
+
+def _equation(found: Solved, method: str) -> tuple[Floats, Floats]:
+    """It falls through zero at the estimate. With its slope."""
+    if method == "PM":
+        return found.squares - found.df, -found.squares_2
+    trace, trace_2 = (
+        (found.trace, found.trace_2) if method == "REML" else (found.total, found.total_2)
+    )
+    return found.squares_2 - trace, trace_2 - 2 * found.squares_3
+
+
+def _root(
+    sums: Sums, method: str, starts: Floats, lows: Floats | float, gone: Members | None
+) -> tuple[Floats, Bools]:
+    """Newton's method, kept within a bracket. `lows` are below the roots, or else negative."""
+    values, least, active = starts.copy(), sums.variances.min(), np.arange(len(starts))
+    low, high = np.full(len(starts), lows), np.full(len(starts), np.inf)
+    for _ in range(MAX_STEPS):
+        at = values[active]
+        found = sums.solve(at, None if gone is None else gone.take(active))
+        height, slope = _equation(found, method)
+        below = low[active] = np.where(height > 0, at, low[active])
+        above = high[active] = np.where(height > 0, high[active], at)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            tried = np.maximum(at - height / slope, 0)
+            # The equation goes as a power of the total variance, so halving is of its logarithm.
+            middle = np.sqrt((np.maximum(below, 0) + least) * (above + least)) - least
+        fallback = np.where(np.isinf(above), 3 * (at + least), np.maximum(middle, 0) * (below >= 0))
+        inside = (slope < 0) & (below <= tried) & (tried <= above)
+        slow = (tried - at > 0.2 * (at + least)) & (above > 3 * (at + least))
+        values[active] = np.where(inside, np.maximum(tried, slow * fallback), fallback) * (
+            found.df > 0
+        )
+        active = active[np.abs(values[active] - at) > SETTLED * (at + least)]
+        if not len(active):
+            break
+    return values, ~np.isin(np.arange(len(starts)), active)
+
+
+def _grid(sums: Sums) -> Floats:
+    """From zero to beyond any peak."""
+    least = sums.variances.min()
+    top = max(4 * float(sums.resid @ sums.resid), sums.variances.max())
+    count = int(PER_DECADE * np.log10(10 * top / least)) + 2
+    return np.append(0, np.geomspace(least / 10, top, count))
+
+
+def _peaks(sums: Sums, method: str, gone: Members | None) -> tuple[Floats, Floats, Ints]:
+    """The points of the grid after and before each peak, and the problems that they are of."""
+    grid, count = _grid(sums), 1 if gone is None else len(gone)
+    each = np.repeat(np.arange(count), len(grid))
+    found = sums.solve(np.tile(grid, count), None if gone is None else gone.take(each))
+    rising = (_equation(found, method)[0] > 0).reshape(count, -1)
+    falls = np.column_stack([np.ones(count, bool), rising[:, :-1]]) & ~rising
+    falls[:, -1] |= ~falls.any(axis=1)
+    problems, places = np.nonzero(falls)
+    return grid[places], np.append(-1, grid)[places], problems
+
+
+def _highest(sums: Sums, method: str, gone: Members | None) -> tuple[Floats, Bools, int]:
+    """With the number of peaks in all."""
+    starts, lows, problems = _peaks(sums, method, gone)
+    each = None if gone is None else gone.take(problems)
+    values, converged = _root(sums, method, starts, lows, each)
+    order = np.lexsort([-sums.solve(values, each).loglik(method == "REML"), problems])
+    best = order[np.diff(problems[order], prepend=-1) > 0]
+    return values[best], converged[best], len(starts)
+
+
+def by_moments(sums: Sums, gone: Members | None) -> Floats:
+    """DerSimonian and Laird's."""
+    found = sums.solve(np.zeros(1 if gone is None else len(gone)), gone)
+    return np.maximum(found.squares - found.df, 0) / np.where(found.df > 0, found.trace, np.inf)
+
+
+def estimate(sums: Sums, method: str) -> tuple[float, bool, bool]:
+    """Whether it converged, and whether it is its equation's only peak."""
+    if method == "DL":
+        return float(by_moments(sums, None)[0]), True, True
+    values, converged, peaks = _highest(sums, method, None)
+    return float(values[0]), bool(converged[0]), peaks == 1
+
+
+def estimate_without(
+    sums: Sums, method: str, gone: Members, unimodal: bool
+) -> tuple[Floats, Bools]:
+    """From the centre, which is all the studies' estimate."""
+    if method == "DL":
+        return by_moments(sums, gone), np.ones(len(gone), bool)
+    values, converged = _root(sums, method, np.full(len(gone), sums.centre), -1.0, gone)
+    # A likelihood that has changed much, or had several peaks, may now be higher at another.
+    moved = np.abs(values - sums.centre) > REACH * (sums.variances.min() + sums.centre)
+    doubtful = np.flatnonzero((moved | (not unimodal) | (len(sums.x) <= FEW)) & (method != "PM"))
+    if len(doubtful):
+        values[doubtful], converged[doubtful], _ = _highest(sums, method, gone.take(doubtful))
+    return values, converged

@@ -1,0 +1,258 @@
+"""What the diagnostics ask of a meta-analysis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from casewise import _status
+from casewise._errors import InputError
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Bools, Floats, Ints
+from casewise.models.basis import Coordinates
+from casewise.models.batches import estimable, held_predictors
+from casewise.models.capabilities import Capability
+from casewise.models.design import Design, Sample, row_name
+from casewise.models.interface import (
+    KNOWN_SCALE_DF,
+    Estimates,
+    IndependentRows,
+    Lazy,
+    Refits,
+    Scale,
+)
+from casewise.models.meta import heterogeneity
+from casewise.models.meta.sums import Solved, Sums
+from casewise.models.triangles import invert_lower, triangle
+
+
+@dataclass(frozen=True, eq=False)
+class MetaModel(IndependentRows, tag="meta-analysis model"):
+    """Least squares with a known scale, once the variance between studies is held."""
+
+    x: Floats  # unweighted, with the identity for its information
+    resid: Floats
+    variances: Floats  # of sampling
+    tau2: float
+    method: str | None  # None if tau2 was given
+    precision: float  # of the estimate of tau2: infinite if it was given
+    sample: Sample
+    coordinates: Coordinates
+    scale: Scale
+    converged: bool
+    unimodal: bool
+    variance_names = ("tau2",)
+    capabilities = (
+        Capability.IN_MEMORY
+        | Capability.WHITENED_ROWS
+        | Capability.GAUSSIAN
+        | Capability.REFIT
+        | Capability.WARM_REFITS
+        | Capability.TRIMMING
+        | Capability.BATCHES
+        | Capability.HETEROGENEITY
+    )
+    _shapes: ClassVar = {
+        "scale.rank": "=p",
+        "coordinates.rank": "=p",
+        "sample.positions": "n",
+        "x": "n p",
+        "resid": "n",
+        "variances": "n",
+    }
+
+    @cached_property
+    def rows(self) -> Floats:
+        columns = np.column_stack([self.x, self.resid / self.coordinates.resid_norm])
+        return np.asarray(columns / np.sqrt(self.variances + self.tau2)[:, None])
+
+    @cached_property
+    def sums(self) -> Sums:
+        return Sums(self.x, self.resid, self.variances, self.tau2)
+
+    def null_scale(self, largest: int) -> tuple[int, float]:
+        return KNOWN_SCALE_DF, KNOWN_SCALE_DF
+
+    def linear_predictor(self) -> Floats:
+        return self.coordinates.fitted(np.column_stack([self.x, self.resid]), None)
+
+    def _estimated_without(self, units: Members, job: Job) -> tuple[Floats, Bools, Solved]:
+        between, converged, parts = np.full(len(units), self.tau2), np.ones(len(units), bool), []
+        for batch in job.batches("refitting", len(units), self.refit_cost(units.sizes)):
+            some = units.part(batch)
+            if self.method is not None:
+                between[batch], converged[batch] = heterogeneity.estimate_without(
+                    self.sums, self.method, some, self.unimodal
+                )
+            parts.append(self.sums.solve(between[batch], some))
+        return between, converged, Solved(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def refit_cost(self, sizes: Ints) -> Floats:
+        width, count = self.scale.rank + 2, len(self.x)
+        searched = self.method in ("REML", "ML") and (
+            count <= heterogeneity.FEW or not self.unimodal
+        )
+        return np.asarray((1000.0 + 100 * width**2) * (sizes + 2 + 10 * searched))
+
+    def refit(self, units: Members, job: Job) -> Refits:
+        between, converged, found = self._estimated_without(units, job)
+        status = np.where(converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8)
+        status[found.df + self.scale.rank != self.scale.rows - units.sizes] = _status.NOT_ESTIMABLE
+        steps = -found.changes / self.coordinates.resid_norm
+        return Refits(status, steps, found.cov, *self._compared(found.changes, between))
+
+    def compare(self, refit: "MetaModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
+        found = self._compared(-step[None] * self.coordinates.resid_norm, np.array([refit.tau2]))
+        return found[0][0], found[1][0], found[2][0]
+
+    def _compared(self, changes: Floats, between: Floats) -> tuple[Floats, Floats, Floats]:
+        found = self.sums.solve(np.append(self.tau2, between), None)
+        logliks, gaps = found.loglik(self.method != "ML"), changes - found.changes[1:]
+        distances = (np.linalg.solve(found.cov[1:], gaps[:, :, None])[:, :, 0] * gaps).sum(axis=1)
+        return (
+            np.maximum(2 * (logliks[0] - logliks[1:]) + distances, 0),
+            (between - self.tau2) ** 2 * found.trace_2[0] / 2,
+            between[:, None] / (self.tau2 or np.nan),
+        )
+
+    def variance_changes(self, units: Members, added: bool, job: Job) -> tuple[Floats, Floats]:
+        between, precision = np.full(len(units), self.tau2), np.full(len(units), self.precision)
+        if self.method is not None and not added:
+            between, _, found = self._estimated_without(units, job)
+            precision = np.where(found.df > 0, found.trace_2 / 2, 0)
+        # Each study counts by its leverage.
+        own, starts = self.rows[units.rows, :-1], units.offsets[:-1]
+        shares = np.einsum("ij,ij->i", own, own) + 1e-300
+        weights = np.add.reduceat(shares / (self.variances[units.rows] + self.tau2), starts)
+        weights /= np.add.reduceat(shares, starts)
+        ratios = 1 + (between - self.tau2) * weights
+        return ratios, np.clip(2 * precision * (ratios / weights) ** 2, 1e-3, KNOWN_SCALE_DF)
+
+    def own_columns(self, units: Callable[[], Members], job: Job) -> dict[str, Lazy]:
+        def weight() -> Floats:
+            weights, own = 1 / (self.variances + self.tau2), units()
+            return np.asarray(np.add.reduceat(weights[own.rows], own.offsets[:-1]) / weights.sum())
+
+        return {"weight": weight}
+
+    def refit_columns(self, units: Members, job: Job) -> tuple[dict[str, Lazy], Lazy]:
+        @cache
+        def refits() -> tuple[Floats, Solved, Solved]:
+            with job.again() as quiet:
+                between, _, found = self._estimated_without(units, quiet)
+                return between, found, self.sums.solve(np.zeros(len(units)), units)
+
+        columns: dict[str, Lazy] = {
+            "tau2_without": lambda: refits()[0],
+            "i2_without": lambda: self.i2(refits()[0], refits()[2]),
+            "q_without": lambda: refits()[2].squares,
+        }
+
+        def mean_square() -> Floats:
+            found = refits()[1]
+            return found.squares / np.where(found.df, found.df, np.nan)
+
+        if len(units.rows) > len(units):
+            return columns, mean_square
+
+        def moved() -> Floats:
+            return np.asarray((self.x[units.rows] * refits()[1].changes).sum(axis=1))
+
+        def student() -> Floats:
+            (between, found, _), x = refits(), self.x[units.rows]
+            total = (
+                self.variances[units.rows] + between + np.einsum("ui,uij,uj->u", x, found.cov, x)
+            )
+            return np.asarray((self.resid[units.rows] - moved()) / np.sqrt(total))
+
+        def dffits() -> Floats:
+            leverage = (self.rows[units.rows, :-1] ** 2).sum(axis=1)
+            totals = self.variances[units.rows] + refits()[0]
+            return np.asarray(-moved() / np.sqrt(leverage * totals))
+
+        return columns | {"student_resid": student, "dffits": dffits}, mean_square
+
+    def i2(self, between: Floats, common: Solved) -> Floats:
+        """The share of the variation that is between studies. `common` is solved with none."""
+        df = np.maximum(common.df, 1)
+        if self.method is None and self.tau2 == 0:
+            return np.asarray(1 - df / np.maximum(common.squares, df))
+        return between / (between + df / np.maximum(common.trace, 1e-300))
+
+    def without(self, members: Ints, directions: Floats, job: Job) -> "MetaModel | None":
+        kept = np.delete(np.arange(len(self.x)), members)
+        if len(kept) < directions.shape[1]:
+            return None
+        parts = (self.x[kept] @ directions, self.resid[kept], self.variances[kept])
+        return self._refitted(Sums(*parts, self.tau2), directions, self.sample.without(members))
+
+    def simulated(self, rng: np.random.Generator, job: Job) -> "MetaModel":
+        resid = rng.standard_normal(len(self.x)) * np.sqrt(self.variances + self.tau2)
+        sums = Sums(self.x, resid, self.variances, self.tau2)
+        return self._refitted(sums, np.eye(self.scale.rank), self.sample)
+
+    def _refitted(self, sums: Sums, directions: Floats, sample: Sample) -> "MetaModel":
+        return fit_studies(sums, self.method, self.coordinates, directions, sample)
+
+    def estimates(self) -> Estimates:
+        """A robust screen judges by the degrees of freedom of a typical study's variance."""
+        typical = float(np.median(self.variances)) + self.tau2
+        df = int(np.clip(2 * self.precision * typical**2, 1, KNOWN_SCALE_DF))
+        return replace(
+            super().estimates(), df=df, divisor=df, variances=(self.tau2, self.precision)
+        )
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "MetaModel":
+        x, (tau2, precision) = self.x[rows], estimates.variances
+        return replace(
+            self, x=x @ invert_lower(estimates.coordinates.lower[:-1, :-1]).T,
+            resid=self.resid[rows] - x @ estimates.change, variances=self.variances[rows],
+            tau2=tau2, precision=precision, sample=self.sample.only(rows),
+            coordinates=estimates.coordinates, scale=estimates.scale,
+        )  # fmt: skip
+
+    def holding(self, batch: Design, job: Job) -> "MetaModel":
+        design = estimable(batch, self.coordinates)
+        x, fitted = held_predictors(design, self.coordinates)
+        resid, variances = design.used(design.y) - fitted, checked_variances(design)
+        return replace(self, x=x, resid=resid, variances=variances, sample=design.sample)
+
+
+def checked_variances(design: Design) -> Floats:
+    assert design.variances is not None
+    variances = np.array(design.used(design.variances))
+    if (bad := variances <= 0).any():
+        row = row_name(int(design.sample.positions[np.argmax(bad)]), design.sample.index)
+        raise InputError(
+            f"variances is {variances[np.argmax(bad)]:g} at {row}. A sampling variance must be"
+            " above 0: correct it, or make it missing to leave the study out."
+        )
+    return variances
+
+
+def fit_studies(
+    sums: Sums,
+    method: str | None,
+    parent: Coordinates,
+    directions: Floats,
+    sample: Sample,
+) -> MetaModel:
+    """The residuals are from the parent's coefficients. With no method, tau2 is the centre."""
+    tau2, converged, unimodal = sums.centre, True, True
+    if method is not None:
+        tau2, converged, unimodal = heterogeneity.estimate(sums, method)
+    found, p = sums.solve(np.array([tau2]), None), directions.shape[1]
+    resid, roots = sums.resid - sums.x @ found.changes[0], (sums.variances + tau2) ** -0.5
+    lower = np.eye(p + 1)
+    lower[:p, :p] = triangle(sums.x * roots[:, None]).T
+    # The scale is known, so effects that agree exactly are no perfect fit.
+    lower[p, p] = norm = max(float(np.linalg.norm(resid * roots)), 1e-100)
+    return MetaModel(
+        sums.x @ invert_lower(lower[:p, :p]).T, resid, sums.variances, tau2, method,
+        np.inf if method is None else max(float(found.trace_2[0]) / 2, 0), sample,
+        parent.moved(directions, lower, found.changes[0]), Scale(len(resid), p, True, norm**2),
+        converged, unimodal,
+    )  # fmt: skip

@@ -62,7 +62,7 @@ def test_the_fit_and_its_residuals_are_rs(name):
     close_overall(found, np.array(case["martingale"], float), 1e-8)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", sorted({*CASES} - {"spline"}))  # whose knots R places afresh
 def test_refits_are_rs(name):
     case = CASES[name]
     fit = fitted(case)
@@ -126,7 +126,7 @@ def test_sets_taken_together_keep_within_the_tolerance(late, tied, efron, added,
         errors, sizes = (
             np.abs(v).reshape(len(units), -1).max(axis=1) for v in (near - exact, exact)
         )
-        assert 0 < errors.max()
+        assert errors.max() > 0
         assert (errors <= 1e-3 * sizes).all()
 
 
@@ -205,7 +205,7 @@ def test_times_that_differ_by_rounding_are_tied():
         ("Surv(time, factor(status)) ~ age", "multi-state"),
         ("Surv(time, status, type = 'mstate') ~ age", "multi-state"),
         ("Surv(time, time + 1, type = 'interval2') ~ age", "interval2"),
-        ("Surv(age, time, status) ~ sex", "stop is before its start, at row 13, from 60 to 7|from"),
+        ("Surv(age, time, status) ~ sex", r"stop is before its start, at row \d+, from"),
         ("Surv(time, status) ~ age + frailty(inst)", "frailt"),
         ("Surv(time, status) ~ pspline(age)", "pspline.*penalised"),
         ("Surv(time, status) ~ ridge(age, sex)", "ridge.*penalised"),
@@ -216,6 +216,7 @@ def test_times_that_differ_by_rounding_are_tied():
         ("Surv(time, status) ~ sex + strata(sex)", "nothing to estimate"),
         ("Surv(time, status) ~ age:cluster(inst)", "one cluster"),
         ("Surv(time / 0, status) ~ age", "infinite at row 0"),
+        ("Surv2(time, status) ~ age", "multi-state"),
         ("time ~ age + strata(sex)", "for a Cox model"),
         ("age ~ Surv(time, status)", "is a response"),
     ],
@@ -320,7 +321,8 @@ def test_simulated_scores_have_mean_zero_and_the_information_for_their_variance(
     units = Members(every[:-1], every) if kind == "rows" else model.cluster_members
     out, count = np.empty((len(units), 2, 400)), len(units)
     model.to_first_order(units, Job()).draw_scores(
-        units, False, np.ones(count), np.tile(np.eye(2), (count, 1, 1)), np.arange(count), 1, out, Job()
+        units, False, np.ones(count), np.tile(np.eye(2), (count, 1, 1)), np.arange(count), 1,
+        out, Job(),
     )  # fmt: skip
     totals = out.sum(axis=0)
     assert np.abs(totals.mean(axis=1)).max() < 0.2

@@ -14,7 +14,7 @@ from casewise.reference import meta
 
 CASES = r_cases("meta")
 TEACHERS = pd.DataFrame(cw.datasets.teacher_expectancy())
-METHODS = ["REML", "ML", "DL", "PM"]
+METHODS = ["REML", "ML", "PM", "DL", "HE", "HS", "SJ"]
 COLUMNS = {
     "rstudent": "student_resid",
     "dffits": "dffits",
@@ -207,7 +207,7 @@ def test_the_forest_plot_draws_each_refits_interval():
     [
         ("yi ~ 1", {"variances": TEACHERS.vi - 0.0106}, "variances is .* at row 5"),
         ("yi ~ 1", {"variances": "yi^2"}, "variances is -0.0196 at row 2"),
-        ("yi ~ 1", {"variances": "vi", "tau2": "SJ"}, "tau2 is 'SJ'"),
+        ("yi ~ 1", {"variances": "vi", "tau2": "GENQ"}, "tau2 is 'GENQ'"),
         ("yi ~ 1", {"variances": "vi", "tau2": -1}, "tau2 is -1"),
         ("yi ~ 1", {"variances": "vi", "weights": "vi"}, "weights"),
         ("yi ~ 1 + (1 | author)", {"variances": "vi"}, "Multilevel"),

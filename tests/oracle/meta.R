@@ -43,7 +43,7 @@ cases <- list(
   many = case("yi ~ 1", "hackshaw1998"),
   boundary = case("yi ~ pmin(weeks, 3)", "teacher_expectancy")
 )
-for (method in c("REML", "ML", "DL", "PM", "EE")) {
+for (method in c("REML", "ML", "PM", "DL", "HE", "HS", "SJ", "EE")) {
   cases[[method]] <- case("yi ~ 1", "teacher_expectancy", method)
   cases[[paste0(method, "_moderators")]] <- case("yi ~ ablat + year", "bcg", method)
 }

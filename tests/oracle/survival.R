@@ -65,5 +65,6 @@ save_answers(list(
   ),
   pairs = case("Surv(futime, status) ~ type * trt + cluster(id)", "retinopathy", by = "id"),
   matched = case("Surv(futime, status) ~ trt + strata(id)", "retinopathy", by = "id"),
+  spline = case("Surv(time, status) ~ nsk(age, 3) + nsk(karno, knots = c(20, 60))", "veteran"),
   small = case("Surv(futime, fustat) ~ age + resid.ds + rx", "ovarian")
 ), "survival.json", "survival")

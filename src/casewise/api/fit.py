@@ -7,7 +7,7 @@ from casewise._errors import InputError, require
 from casewise._options import check_flag
 from casewise._runtime import Job
 from casewise.dask_backend import is_dask
-from casewise.frontends.formula.survival import is_survival
+from casewise.frontends.formula.survival import check_specials, is_survival
 from casewise.frontends.formula.terms import supported_formula
 from casewise.models.absorbed.instruments import estimate_iv
 from casewise.models.base import Fit, with_vcov
@@ -80,7 +80,7 @@ def fit(
     variances : str or array_like of shape (n,), optional
         Each study's sampling variance, which makes it a meta-analysis; or their column's name. For
         a column `se` of standard errors, write "se^2".
-    tau2 : {"REML", "ML", "DL", "PM"} or float, optional
+    tau2 : str or float, optional
         As in `fit_meta`, where 0 gives the common-effect model. The default follows `reml`.
     vcov : {"HC1", "HC2", "HC3"} or dict, optional
         Robust standard errors, or clustered ones as ``{"CRV1": "column"}`` or
@@ -150,6 +150,7 @@ def fit(
         chosen.linear and correlation is None and restrictions is None
     ):
         raise InputError("A Cox model takes no family, link, correlation or restrictions.")
+    check_specials(parsed)
     if ties is not None and not survival:
         raise InputError("ties is for a Cox model, whose response is Surv(time, status).")
     if (meta := variances is not None) and not (

@@ -102,7 +102,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
         "--variances", metavar="COLUMN", help="of a meta-analysis; COLUMN^2 for standard errors"
     )
     model.add_argument(
-        "--tau2", type=_tau2, metavar="HOW", help="REML, ML, DL, PM, or 0 for a common effect"
+        "--tau2", type=_tau2, metavar="HOW", help="REML, DL, PM and so on; 0 is a common effect"
     )
     model.add_argument("--weights", metavar="COLUMN", help="prior weights")
     model.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")

@@ -19,9 +19,15 @@ def loglik(y: Floats, X: Floats, variances: Floats, reml: bool) -> float:
 
 def tau2(y: Floats, X: Floats, sampling: Floats, method: str) -> float:
     df, top = len(y) - X.shape[1], 100 * (y.var() + sampling.max())
-    if method == "DL":
-        P = projection(X, sampling)
-        return max(float((y @ P @ y - df) / P.trace()), 0.0)
+    common, plain = projection(X, sampling), projection(X, np.ones(len(y)))
+    by_moments = {
+        "DL": (y @ common @ y - df) / common.trace(),
+        "HS": (y @ common @ y - len(y)) / sum(1 / sampling),
+        "HE": (y @ plain @ y - plain.diagonal() @ sampling) / df,
+        "SJ": y.var() * y @ projection(X, sampling + y.var()) @ y / df,
+    }
+    if method in by_moments:
+        return max(float(by_moments[method]), 0.0)
 
     def slope(value: float) -> float:
         P = projection(X, sampling + value)

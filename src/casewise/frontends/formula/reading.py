@@ -25,7 +25,6 @@ from casewise.frontends.formula.matrices import design_matrix
 from casewise.frontends.formula.scopes import FitScope
 from casewise.frontends.formula.survival import (
     Specials,
-    check_specials,
     is_survival,
     without_specials,
 )
@@ -72,7 +71,6 @@ class Reading:
 @lru_cache(maxsize=64)
 def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     formula, known = supported_formula(text), frozenset(columns)
-    check_specials(formula)
     response = Variable.of(formula.response, known)
     labels = [name for bar in formula.random for factor in bar.factors for name in factor]
     labels += [name for factor in formula.absorbed for name in factor]

@@ -33,6 +33,8 @@ def check_specials(formula: Formula) -> None:
             "A Cox model takes no random terms, absorbed effects or instruments. Use strata(g) for"
             " a baseline hazard in each group, or cluster(g) for robust errors."
         )
+    if syntax.function_name(formula.response) == "Surv2":
+        raise InputError("Surv2 is for multi-state outcomes, which are not supported. Use Surv.")
     sides = [formula.fixed, formula.endogenous, formula.instruments]
     for node in (own for side in sides if side for own in syntax.walk(side)):
         name = syntax.function_name(node)

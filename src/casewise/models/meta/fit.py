@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from casewise._arrays import as_vector
-from casewise._errors import InputError, warn_of
+from casewise._errors import InputError, listing, warn_of
 from casewise._runtime import Job
 from casewise._text import number
 from casewise.models.base import Fit, checked_scale, covariance, with_vcov
@@ -73,10 +73,10 @@ def fit_meta(
     X : array_like of shape (n, p) or (n,), optional
         The design of a meta-regression. The default is an intercept; an X of your own gets none
         added.
-    tau2 : {"REML", "ML", "DL", "PM"} or float, default "REML"
-        How to estimate the variance between studies: by restricted or full likelihood, as
-        DerSimonian and Laird do, or as Paule and Mandel do. A number fixes it, and 0 gives the
-        common-effect model.
+    tau2 : {"REML", "ML", "PM", "DL", "HE", "HS", "SJ"} or float, default "REML"
+        How to estimate the variance between studies: by restricted or full likelihood; or as Paule
+        and Mandel, DerSimonian and Laird, Hedges, Hunter and Schmidt, or Sidik and Jonkman do. A
+        number fixes it, and 0 gives the common-effect model.
     offset : array_like of shape (n,), optional
         A known part of each effect.
     vcov : {"knha", "HC1", "HC2", "HC3"} or dict, optional
@@ -130,7 +130,7 @@ def _method(tau2: object) -> tuple[str | None, float]:
     if isinstance(tau2, Real) and not isinstance(tau2, bool) and 0 <= float(tau2) < np.inf:
         return None, float(tau2)
     raise InputError(
-        f"tau2 is {tau2!r:.60}. Use 'REML', 'ML', 'DL' or 'PM' to estimate it, 0 for a common"
+        f"tau2 is {tau2!r:.60}. Use one of {listing(METHODS)} to estimate it, 0 for a common"
         " effect, or a positive number to fix it."
     )
 
@@ -146,7 +146,7 @@ def estimate_meta(design: Design, tau2: object, vcov: object, job: Job) -> MetaF
     rows, plain = orthonormalise(design.X, y, positions, None, job)
     checked_scale(design, plain, unbiased=True)
     every, size = np.eye(plain.rank), float(np.sqrt(variances.max() + start))
-    sums = Sums(rows[:, :-1] * size, rows[:, -1] * plain.resid_norm, variances, start)
+    sums = Sums(rows[:, :-1] * size, rows[:, -1] * plain.resid_norm, variances, start, y[positions])
     model = fit_studies(sums, method, plain, every * size, design.sample)
     common = model.sums.solve(np.zeros(1), None)
     notes = model.coordinates.doubts(design.names)

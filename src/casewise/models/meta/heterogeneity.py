@@ -1,12 +1,16 @@
 """Estimating the variance between studies, for many sets of them at once."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from casewise._grouping import Members
 from casewise._types import Bools, Floats, Ints
 from casewise.models.meta.sums import REACH, Solved, Sums
 
-METHODS = ("REML", "ML", "DL", "PM")
+# DerSimonian and Laird, Hedges, Hunter and Schmidt, and Sidik and Jonkman.
+BY_MOMENTS = ("DL", "HE", "HS", "SJ")
+METHODS = ("REML", "ML", "PM", *BY_MOMENTS)
 MAX_STEPS = 200
 SETTLED = 1e-11  # of a step, relative to the least total variance
 PER_DECADE = 4  # points, in the search for a likelihood's highest peak
@@ -81,16 +85,45 @@ def _highest(sums: Sums, method: str, gone: Members | None) -> tuple[Floats, Boo
     return values[best], converged[best], len(starts)
 
 
-def by_moments(sums: Sums, gone: Members | None) -> Floats:
-    """DerSimonian and Laird's."""
-    found = sums.solve(np.zeros(1 if gone is None else len(gone)), gone)
-    return np.maximum(found.squares - found.df, 0) / np.where(found.df > 0, found.trace, np.inf)
+def _others(values: Floats, gone: Members | None) -> Floats:
+    """The sum over the studies that each unit leaves."""
+    total: Floats = values.sum(axis=0)[None]
+    return total if gone is None else total - np.add.reduceat(values[gone.rows], gone.offsets[:-1])
+
+
+def _unweighted(sums: Sums, gone: Members | None) -> tuple[Solved, float]:
+    """With one variance for all, and that variance."""
+    common = float(sums.variances.min() + sums.centre)
+    equal = replace(sums, variances=np.full(len(sums.x), common), centre=0.0)
+    return equal.solve(np.zeros(1 if gone is None else len(gone)), gone), common
+
+
+def _by_moments(sums: Sums, method: str, gone: Members | None) -> Floats:
+    if method == "HE":
+        found, common = _unweighted(sums, gone)
+        seen = _others(sums.x[:, :, None] * (sums.x * sums.variances[:, None])[:, None], gone)
+        expected = _others(sums.variances, gone) - (found.cov * seen).sum(axis=(1, 2)) / common
+        excess, divisor = common * found.squares - expected, found.df * 1.0
+    elif method == "SJ":
+        n = len(sums.x)
+        level = np.full((n, 1), np.sqrt(sums.variances.min() / n))
+        centred = sums.effects - np.median(sums.effects)
+        crude, common = _unweighted(Sums(level, centred, sums.variances, 0.0, centred), gone)
+        first = common * crude.squares / (crude.df + 1)
+        found = sums.solve(first, gone)
+        excess, divisor = first * found.squares, found.df * 1.0
+    else:
+        found = sums.solve(np.zeros(1 if gone is None else len(gone)), gone)
+        count = _others(np.ones(len(sums.x)), gone)
+        excess = found.squares - (found.df if method == "DL" else count)
+        divisor = found.trace if method == "DL" else found.total
+    return np.asarray(np.maximum(excess, 0) / np.where(found.df > 0, divisor, np.inf))
 
 
 def estimate(sums: Sums, method: str) -> tuple[float, bool, bool]:
     """Whether it converged, and whether it is its equation's only peak."""
-    if method == "DL":
-        return float(by_moments(sums, None)[0]), True, True
+    if method in BY_MOMENTS:
+        return float(_by_moments(sums, method, None)[0]), True, True
     values, converged, peaks = _highest(sums, method, None)
     return float(values[0]), bool(converged[0]), peaks == 1
 
@@ -99,8 +132,8 @@ def estimate_without(
     sums: Sums, method: str, gone: Members, unimodal: bool
 ) -> tuple[Floats, Bools]:
     """From the centre, which is all the studies' estimate."""
-    if method == "DL":
-        return by_moments(sums, gone), np.ones(len(gone), bool)
+    if method in BY_MOMENTS:
+        return _by_moments(sums, method, gone), np.ones(len(gone), bool)
     values, converged = _root(sums, method, np.full(len(gone), sums.centre), -1.0, gone)
     # A likelihood that has changed much, or had several peaks, may now be higher at another.
     moved = np.abs(values - sums.centre) > REACH * (sums.variances.min() + sums.centre)

@@ -34,6 +34,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
     """Least squares with a known scale, once the variance between studies is held."""
 
     x: Floats  # unweighted, with the identity for its information
+    effects: Floats  # less any offset
     resid: Floats
     variances: Floats  # of sampling
     tau2: float
@@ -60,6 +61,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
         "coordinates.rank": "=p",
         "sample.positions": "n",
         "x": "n p",
+        "effects": "n",
         "resid": "n",
         "variances": "n",
     }
@@ -71,13 +73,13 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
 
     @cached_property
     def sums(self) -> Sums:
-        return Sums(self.x, self.resid, self.variances, self.tau2)
+        return Sums(self.x, self.resid, self.variances, self.tau2, self.effects)
 
     def null_scale(self, largest: int) -> tuple[int, float]:
         return KNOWN_SCALE_DF, KNOWN_SCALE_DF
 
     def linear_predictor(self) -> Floats:
-        return self.coordinates.fitted(np.column_stack([self.x, self.resid]), None)
+        return self.effects - self.resid
 
     def _estimated_without(self, units: Members, job: Job) -> tuple[Floats, Bools, Solved]:
         between, converged, parts = np.full(len(units), self.tau2), np.ones(len(units), bool), []
@@ -187,11 +189,13 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
         if len(kept) < directions.shape[1]:
             return None
         parts = (self.x[kept] @ directions, self.resid[kept], self.variances[kept])
-        return self._refitted(Sums(*parts, self.tau2), directions, self.sample.without(members))
+        return self._refitted(
+            Sums(*parts, self.tau2, self.effects[kept]), directions, self.sample.without(members)
+        )
 
     def simulated(self, rng: np.random.Generator, job: Job) -> "MetaModel":
         resid = rng.standard_normal(len(self.x)) * np.sqrt(self.variances + self.tau2)
-        sums = Sums(self.x, resid, self.variances, self.tau2)
+        sums = replace(self.sums, resid=resid, effects=self.linear_predictor() + resid)
         return self._refitted(sums, np.eye(self.scale.rank), self.sample)
 
     def _refitted(self, sums: Sums, directions: Floats, sample: Sample) -> "MetaModel":
@@ -209,6 +213,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
         x, (tau2, precision) = self.x[rows], estimates.variances
         return replace(
             self, x=x @ invert_lower(estimates.coordinates.lower[:-1, :-1]).T,
+            effects=self.effects[rows],
             resid=self.resid[rows] - x @ estimates.change, variances=self.variances[rows],
             tau2=tau2, precision=precision, sample=self.sample.only(rows),
             coordinates=estimates.coordinates, scale=estimates.scale,
@@ -218,7 +223,10 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
         design = estimable(batch, self.coordinates)
         x, fitted = held_predictors(design, self.coordinates)
         resid, variances = design.used(design.y) - fitted, checked_variances(design)
-        return replace(self, x=x, resid=resid, variances=variances, sample=design.sample)
+        effects = np.array(design.used(design.response_less_offset()))
+        return replace(
+            self, x=x, effects=effects, resid=resid, variances=variances, sample=design.sample
+        )
 
 
 def checked_variances(design: Design) -> Floats:
@@ -251,7 +259,7 @@ def fit_studies(
     # The scale is known, so effects that agree exactly are no perfect fit.
     lower[p, p] = norm = max(float(np.linalg.norm(resid * roots)), 1e-100)
     return MetaModel(
-        sums.x @ invert_lower(lower[:p, :p]).T, resid, sums.variances, tau2, method,
+        sums.x @ invert_lower(lower[:p, :p]).T, sums.effects, resid, sums.variances, tau2, method,
         np.inf if method is None else max(float(found.trace_2[0]) / 2, 0), sample,
         parent.moved(directions, lower, found.changes[0]), Scale(len(resid), p, True, norm**2),
         converged, unimodal,

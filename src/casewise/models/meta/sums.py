@@ -47,6 +47,7 @@ class Sums:
     resid: Floats
     variances: Floats
     centre: float  # the variance between studies about which the series runs
+    effects: Floats
 
     @cached_property
     def columns(self) -> Floats:

@@ -17,6 +17,7 @@ from casewise.frontends.formula.vectors import TermError, Vector, constant
 
 MAX_VARIABLES, MAX_DEGREE, MAX_SPLINE_DEGREE, MAX_KNOTS = 20, 100, 20, 500
 CUBIC = constant(3.0)
+TWENTIETH = constant(0.05)
 
 
 def _values(x: Vector, learn: Learner) -> Floats:
@@ -127,8 +128,6 @@ def natural_spline(
     learn: Learner = AFRESH,
 ) -> Vector:
     """Cubic B-splines, held to no curvature at the boundary knots and straight beyond them."""
-    from scipy.interpolate import BSpline
-
     values, whole = (
         _values(x := vectors.one_column(x), learn),
         vectors.as_flag(intercept, "intercept"),
@@ -137,11 +136,59 @@ def natural_spline(
     inner = learn(lambda: _inner_knots(values, ends, knots, df, 1 + whole))
     if np.isin(inner, ends).any():
         raise TermError("a knot falls on the boundary, as many values are tied. Use a lower df")
+    rows = _natural(values, ends, inner, whole)
+    return _basis(x, rows, range(1, rows.shape[1] + 1))
+
+
+@function("nsk", carries_over=True)
+def natural_spline_by_knots(
+    x: Vector,
+    df: Vector | None = None,
+    knots: Vector | None = None,
+    intercept: Vector = FALSE,
+    b: Vector = TWENTIETH,
+    Boundary_knots: Vector | None = None,
+    *,
+    learn: Learner = AFRESH,
+) -> Vector:
+    """survival's: each coefficient is the value at a knot, less any at the first."""
+    values = _values(x := vectors.one_column(x), learn)
+    whole = vectors.as_flag(intercept, "intercept")
+
+    def all_knots() -> Floats:
+        if Boundary_knots is None:
+            share = vectors.as_number(b, "b")
+            if not 0 <= share < 0.5:
+                raise TermError("b must be at least 0, and below 0.5")
+            ends = quantiles(values, np.array([share, 1 - share]))
+        elif Boundary_knots.kind == "logical":
+            ends = _boundary(values, None)[: 2 * vectors.as_flag(Boundary_knots, "Boundary.knots")]
+        else:
+            ends = _boundary(values, Boundary_knots)
+        if knots is None:
+            return np.unique(
+                [*ends, *(_inner_knots(values, ends, None, df, 1 + whole) if len(ends) else ())]
+            )
+        inner = _inner_knots(values, np.array([-np.inf, np.inf]), knots, None, 1)
+        return np.unique([*ends[:1][ends[:1] < inner[0]], *inner, *ends[1:][ends[1:] > inner[-1]]])
+
+    if len(places := learn(all_knots)) < 2:
+        raise TermError("a spline needs two different boundary knots")
+    rows, at_knots = (
+        _natural(own, places[[0, -1]], places[1:-1], True) for own in (values, places)
+    )
+    rows = np.asarray(np.linalg.solve(at_knots.T, rows.T).T[:, 1 - whole :], float)
+    return _basis(x, rows, range(1, rows.shape[1] + 1))
+
+
+def _natural(values: Floats, ends: Floats, inner: Floats, whole: bool) -> Floats:
+    from scipy.interpolate import BSpline
+
     splines = BSpline(np.sort([*ends.repeat(4), *inner]), np.eye(len(inner) + 4)[:, 1 - whole :], 3)
     nearest = values.clip(*ends)
     rows = splines(nearest) + (values - nearest)[:, None] * splines(nearest, nu=1)
     straight = np.linalg.qr(splines(ends, nu=2).T, mode="complete")[0][:, 2:]
-    return _basis(x, rows @ straight, range(1, straight.shape[1] + 1))
+    return np.asarray(rows @ straight)
 
 
 @function("bs", carries_over=True)

@@ -1,0 +1,58 @@
+from functools import cache, partial
+
+import numpy as np
+import pytest
+from peers import timed_in_r
+
+import casewise as cw
+
+
+@cache
+def cohort(n):
+    """Ten covariates, with a third of the times censored and none tied."""
+    rng = np.random.default_rng(0)
+    X, ends = rng.standard_normal((n, 10)), rng.exponential(2, n)
+    times = rng.exponential(size=n) / np.exp(X.sum(axis=1) / 5)
+    return 1000 * np.minimum(times, ends), times < ends, X
+
+
+def deleted(n):
+    fit = cw.fit_cox(*cohort(n))
+    return fit.coef, cw.deletion(fit).dfbeta
+
+
+def in_r(n, folder, work, answer):
+    np.column_stack(cohort(n)).T.tofile(path := folder / "cohort")
+    setup = f"""d <- as.data.frame(matrix(readBin("{path}", "double", {12 * n}), {n}))
+        fit <- function() coxph(Surv(V1, V2) ~ ., d)"""
+    return timed_in_r(setup, work, answer, "survival")
+
+
+def test_every_deletion_beside_coxphs_fit(race, tmp_path):
+    """Before its version 3.6, survival's residuals take quadratic time, which is hours here."""
+    (coef, _), theirs = race(
+        "Cox fit and each row's `dfbeta`, 1e6 x 10",
+        partial(deleted, 1_000_000),
+        "`coxph`, the fit alone",
+        in_r(1_000_000, tmp_path, "fit()", "unname(coef(value))"),
+        10,
+        tenth=partial(deleted, 100_000),
+        peer_rounds=2,
+        self_timed=True,
+    )
+    np.testing.assert_allclose(coef, theirs, 1e-6)
+
+
+@pytest.mark.parametrize("n", [50_000])
+def test_every_deletion_beside_coxphs_residuals(race, tmp_path, n):
+    (_, changes), theirs = race(
+        f"Cox fit and each row's `dfbeta`, {n:,} x 10",
+        partial(deleted, n),
+        "`coxph` and its `residuals`",
+        in_r(n, tmp_path, 'residuals(fit(), "dfbeta")', "unname(value[1:1000, ])"),
+        10,
+        tenfold=partial(deleted, 10 * n),
+        peer_rounds=2,
+        self_timed=True,
+    )
+    np.testing.assert_allclose(changes[:1000], theirs, 0.02, 1e-6)

@@ -169,3 +169,27 @@ def test_safe_refuses_python(run, frame):
     assert run(frame.to_csv(), "--safe", formula="y ~ abs(x)")[0] == 0
     status, _, err = run(frame.to_csv(), "--safe", formula="y ~ x.abs()")
     assert (status, "x.abs is Python" in err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("data", "formula", "options"),
+    [
+        ("lung", "Surv(time, status) ~ age + strata(sex) + cluster(inst)", {"ties": "breslow"}),
+        ("lung", "Surv(time, status == 2) ~ age + ph.ecog + cluster(inst)", {"vcov": "iid"}),
+        ("teacher_expectancy", "yi ~ weeks", {"variances": "vi", "tau2": "DL", "vcov": "knha"}),
+        ("teacher_expectancy", "yi ~ 1", {"variances": "vi^2", "tau2": 0}),
+    ],
+)
+def test_cox_models_and_meta_analyses_give_what_the_library_gives(tmp_path, data, formula, options):
+    table = pd.DataFrame(getattr(cw.datasets, data)()).convert_dtypes()
+    table.to_csv(path := tmp_path / "data.csv", index=False)
+    fit, output = cw.fit(formula, table, **options), tmp_path / "o.json"
+    flags = [word for name, value in options.items() for word in (f"--{name}", str(value))]
+    for command, more, expected, column in (
+        ("deletion", ["--method", "refit"], cw.deletion(fit, method="refit"), "cd"),
+        ("screen", [], cw.screen(fit, rng=0), "p_value"),
+        ("subsets", ["--size", "2"], cw.search(fit, 2), "cd"),
+        ("audit", [], cw.audit(fit), "se"),
+    ):
+        assert main([command, str(path), formula, *flags, *more, "--output", str(output)]) == 0
+        close(json.loads(output.read_text())["columns"][column], expected[column], 1e-10)

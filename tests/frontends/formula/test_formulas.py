@@ -179,7 +179,7 @@ def test_later_changes_to_the_table_do_not_reach_the_fit(frame):
         ("y ~ x - offset(w)", "not supported"),
         ("y ~ x:offset(w)", "not supported"),
         ("y ~ x + (offset(w) | g)", "has an offset"),
-        ("Surv(y, g) ~ x", "survival models"),
+        ("I(Surv(y, x > 0)) ~ x", "gives 2 columns"),
         ("d$y ~ d$x", "Name the column alone, as in 'y ~ x'"),
         ("y ~ log(d$x)", "Name the column alone"),
         ("y ~ dose mg", "in backticks"),

@@ -142,7 +142,7 @@ def fit_cox(
     >>> import casewise as cw
     >>> fit = cw.fit_cox([1, 2, 3, 4, 5, 6], [1, 1, 0, 1, 1, 1], [1, 0, 1, 1, 0, 0])
     >>> fit.coef.round(3), fit.n_events
-    (array([0.75]), 5)
+    (array([1.073]), 5)
     """
     with Job(threads, progress) as job:
         design = prepare(

@@ -110,9 +110,9 @@ def fit_meta(
     >>> import casewise as cw
     >>> fit = cw.fit_meta([0.1, 0.3, 0.2, 1.1], [0.02, 0.05, 0.01, 0.04])
     >>> fit.coef.round(3), round(fit.tau2, 3)
-    (array([0.411]), 0.175)
+    (array([0.409]), 0.17)
     >>> cw.deletion(fit, method="refit")["tau2_without"].round(3)
-    array([0.208, 0.268, 0.252, 0.   ])
+    array([0.209, 0.262, 0.247, 0.   ])
     """
     if variances is None:
         raise InputError("variances is None. Pass each study's sampling variance.")

@@ -5,7 +5,7 @@ SOURCES := pyproject.toml meson.build meson.options $(shell find src -type f -no
 SHARING_CORES := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 export PYTHON
 
-.PHONY: demo test slow lint wheel bench studies clean
+.PHONY: demo test slow lint wheel site pictures bench studies clean
 
 demo: .venv-demo/built
 	@.venv-demo/bin/casewise demo --output report.html
@@ -21,6 +21,14 @@ lint: .venv/built
 
 wheel: dist/built
 	ci/check_install.sh dist/*.whl
+
+site: .venv/built
+	.venv/bin/python -m pip install --quiet -r docs/site/requirements.txt
+	.venv/bin/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site . build/site
+	@echo "Open build/site/index.html" >&2
+
+pictures: .venv/built
+	.venv/bin/python docs/site/pictures.py
 
 bench: .venv/built
 	.venv/bin/python -m pip install --quiet -r benchmarks/requirements.txt

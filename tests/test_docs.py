@@ -1,6 +1,10 @@
 """The examples in the manual run, and print what they show."""
 
+import os
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -16,9 +20,26 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
-def test_page(page):
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # some write files
     blocks = [block.split("```")[0] for block in page.read_text().split("```pycon\n")[1:]]
     run_examples("\n".join(block.replace("\n\n", "\n<BLANKLINE>\n") for block in blocks), page.name)
+
+
+def test_the_call_from_r():
+    found = "quit(status = !all(sapply(c('reticulate', 'jsonlite'), requireNamespace)))"
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", found]).returncode:
+        pytest.skip("R or reticulate is not installed")
+    code = (ROOT / "docs" / "production.md").read_text().split("```r\n")[1].split("```")[0]
+    python = os.environ | {"RETICULATE_PYTHON": sys.executable}
+    done = subprocess.run(["Rscript", "-"], input=code, env=python, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "Linear model: mpg ~ wt + factor(cyl)" in done.stdout
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"^\| \[.*?\]\(docs/(.*?)\)", (ROOT / "README.md").read_text(), re.M)
+    assert sorted(listed) == sorted(page.name for page in ROOT.glob("docs/*.md"))
 
 
 def test_the_api_page_and_the_stub_have_every_public_name():

@@ -1,6 +1,6 @@
 # Links and exponential families, one row at a time.
 
-from libc.math cimport INFINITY, M_PI, M_SQRT1_2, erfc, exp, expm1, log, log1p, sqrt
+from libc.math cimport INFINITY, M_PI, M_SQRT1_2, erfc, exp, expm1, log, sqrt
 
 # In the order of FAMILIES and LINKS in models/family.py.
 cdef enum:
@@ -9,10 +9,24 @@ cdef enum:
 cdef enum:
     IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, INVERSE, INVERSE_SQUARE, SQRT
 
+# In the order of WHOLE in models/quasi.py.
+cdef enum:
+    NOTHING, COUNTS, RESPONSES
+
 
 cdef struct Family:
     int kind, link
-    double shape  # of the negative binomial
+    double shape  # of the negative binomial, or of the gamma in a mixed model
+    bint free_shape  # it is estimated, so a weight only multiplies its row's log-likelihood
+    bint quasi
+    int whole  # of a quasi family
+
+
+cdef extern from "family.h" nogil:
+    ctypedef struct cw_shaped:
+        double deviance, score, by_alpha, by_alpha_twice
+    cw_shaped cw_negative_binomial_at(double mean, double y, double alpha)
+    cw_shaped cw_gamma_at(double ratio, double shape)
 
 
 cdef struct Mean:
@@ -22,7 +36,7 @@ cdef struct Mean:
 
 
 cdef inline bint in_vector_form(const Family* family) noexcept nogil:
-    """Whether family.h has it."""
+    """Whether family.h has it as a `cw_canonical`."""
     return family.link == LOGIT or (family.kind == POISSON and family.link == LOG)
 
 
@@ -103,7 +117,7 @@ cdef inline double y_log_ratio(double y, double mean) noexcept nogil:
 
 cdef inline double deviance(const Family* family, double y, Mean m) noexcept nogil:
     """Infinite for a mean that the family cannot have."""
-    cdef double gap = y - m.value, total
+    cdef double gap = y - m.value
     if family.kind == GAUSSIAN:
         return gap * gap
     if not 0 < m.value < INFINITY:
@@ -118,5 +132,37 @@ cdef inline double deviance(const Family* family, double y, Mean m) noexcept nog
         return 2 * (gap / m.value - log(y / m.value))
     if family.kind == INVERSE_GAUSSIAN:
         return gap * gap / (y * m.value * m.value)
-    total = y + family.shape
-    return 2 * (y_log_ratio(y, m.value) - total * log1p(gap / (m.value + family.shape)))
+    return cw_negative_binomial_at(m.value, y, 1 / family.shape).deviance
+
+
+cdef struct Curved:
+    # A row of weight 1 in a mixed model. The slopes are in eta, and alpha is 1 / shape.
+    double deviance, score, observed, observed_slope
+    double by_alpha, score_by_alpha, observed_by_alpha
+
+
+cdef inline bint has_shape(const Family* family) noexcept nogil:
+    return family.shape > 0
+
+
+cdef inline Curved curved_at(const Family* family, double y, double eta) noexcept nogil:
+    """Of the negative binomial with the log link, or the gamma with the log or the inverse."""
+    cdef double mean = mean_at(family.link, eta).value, k = family.shape, shrink
+    cdef cw_shaped at
+    cdef Curved row
+    if family.kind == NEGATIVE_BINOMIAL:
+        at, shrink = cw_negative_binomial_at(mean, y, 1 / k), 1 / (1 + mean / k)
+        row.score, row.observed = at.score, mean * shrink * (1 + y / k) * shrink
+        row.observed_slope = row.observed * (2 * shrink - 1)
+        row.score_by_alpha = -at.score * mean * shrink
+        row.observed_by_alpha = mean * shrink * (y * shrink - 2 * row.observed)
+    else:
+        at = cw_gamma_at(y / mean, k)
+        if family.link == LOG:
+            row.score, row.observed, row.observed_slope = at.score, k * y / mean, -k * y / mean
+        else:
+            row.score, row.observed = k * (mean - y), k * mean * mean
+            row.observed_slope = -2 * mean * row.observed
+        row.score_by_alpha, row.observed_by_alpha = -k * row.score, -k * row.observed
+    row.deviance, row.by_alpha = at.deviance if 0 < mean < INFINITY else INFINITY, at.by_alpha
+    return row

@@ -45,3 +45,25 @@ CW_CLONES static void cw_score(int logistic, double *eta, const double *y, const
     else
         cw_score_rows(0, eta, y, prior, factors, resid, n);
 }
+
+/* The same for the negative binomial with the log link. For `newton`, see `evaluate`. `by_alpha`
+   gets three runs of n: the log-likelihood's two derivatives, and the log variance's first. */
+CW_CLONES static void cw_score_counts(double alpha, int newton, double *restrict eta, const double *y,
+                                      const double *prior, double *restrict factors,
+                                      double *restrict resid, double *restrict by_alpha, ptrdiff_t n)
+{
+    double observed = newton ? 1 : 0;
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double mean = cw_mean_of_log(eta[i]), shrink = 1 / (1 + alpha * mean);
+        cw_shaped at = cw_negative_binomial_at(mean, y[i], alpha);
+        double share = observed * (1 + alpha * y[i]) * shrink + (1 - observed);
+        double root = sqrt(prior[i] * mean * shrink * (share > 1e-3 ? share : 1e-3));
+        factors[i] *= root;
+        resid[i] = prior[i] * at.score / root;
+        by_alpha[i] = prior[i] * at.by_alpha;
+        by_alpha[n + i] = prior[i] * at.by_alpha_twice;
+        by_alpha[2 * n + i] = mean * shrink;
+        eta[i] = eta[i] == eta[i] ? prior[i] * at.deviance : INFINITY;
+    }
+}

@@ -16,6 +16,8 @@ def evaluate(
     grams: Floats | None,
     deviances: Floats,
     threads: int,
+    shapes: Floats | None = None,
+    borders: Floats | None = None,
 ) -> None: ...
 def settle(
     family: _Family,
@@ -32,7 +34,19 @@ def observed_shares(family: _Family, y: Floats, eta: Floats) -> Floats: ...
 def working_terms(
     family: _Family, y: Floats, prior: Floats, eta: Floats
 ) -> tuple[float, Floats]: ...
-def draw_sample(family: _Family, eta: Floats, precision: Floats, seed: int) -> Floats: ...
+def shaped_terms(
+    family: _Family, y: Floats, prior: Floats, eta: Floats
+) -> tuple[float, Floats]: ...
+def saturated_sums(
+    kind: int, y: Floats, weights: Floats, starts: Ints, stops: Ints, alphas: Floats
+) -> Floats: ...
+def shape_scores(kind: int, y: Floats, mean: Floats, alpha: float) -> Floats: ...
+def beta_binomial_tails(
+    low: Floats, high: Floats, trials: Floats, a: Floats, b: Floats
+) -> Floats: ...
+def draw_sample(
+    family: _Family, eta: Floats, prior: Floats, seed: int, dispersion: float = 1
+) -> Floats: ...
 def draw_scores(
     family: _Family,
     rows: Floats,

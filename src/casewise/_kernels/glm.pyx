@@ -3,17 +3,22 @@
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport copysign, fabs, fmax, rint, sqrt
+from libc.math cimport copysign, exp, fabs, fmax, lgamma, rint, sqrt
 from libc.stdint cimport uint64_t
 
 from casewise._kernels.family cimport (
     BINOMIAL,
     GAMMA,
+    LOG,
     LOGIT,
     NEGATIVE_BINOMIAL,
-    POISSON,
+    Curved,
     Family,
     Mean,
+    curved_at,
+    cw_gamma_at,
+    cw_negative_binomial_at,
+    cw_shaped,
     deviance,
     in_vector_form,
     mean_at,
@@ -22,14 +27,9 @@ from casewise._kernels.family cimport (
     variance_slope,
 )
 from casewise._kernels.linalg cimport add_gram_fetching, add_scaled, clear, dot, prefetch
-from casewise._kernels.variates cimport (
-    Stream,
-    draw_binomial,
-    draw_poisson,
-    open_stream,
-    random_standard_gamma,
-    random_wald,
-)
+from casewise._kernels.responses cimport draw_response
+from casewise._kernels.saturated cimport Derivatives, saturated_gamma, saturated_negative_binomial
+from casewise._kernels.variates cimport Stream, open_stream
 
 
 cdef extern from "glm.h" nogil:
@@ -39,12 +39,16 @@ cdef extern from "glm.h" nogil:
                   const double* resid, Py_ssize_t n, Py_ssize_t p)
     void cw_score(bint logistic, double* eta, const double* y, const double* prior,
                   double* factors, double* resid, Py_ssize_t n)
+    void cw_score_counts(double alpha, bint newton, double* eta, const double* y,
+                         const double* prior, double* factors, double* resid, double* by_alpha,
+                         Py_ssize_t n)
 
 cdef enum:
     BLOCK = 64
 
 
 cdef struct Block:
+    Family family
     Py_ssize_t count
     Py_ssize_t index[BLOCK]
     double eta[BLOCK]
@@ -74,20 +78,31 @@ cdef inline double weigh(
 
 
 cdef double add_block(
-    const Family* family, Block* block, const double* rows, Py_ssize_t p, const double* change,
-    bint newton, double* gram, double* work,
+    Block* block, const double* rows, Py_ssize_t p, const double* change, bint newton,
+    double* gram, double* border, double* work,
 ) noexcept nogil:
-    """Returns the block's deviance, and empties it. `gram` may be NULL."""
+    """Returns the block's deviance, and empties it. `gram` and `border` may be NULL."""
+    cdef const Family* family = &block.family
     cdef Py_ssize_t n = block.count, i
     cdef double resid[BLOCK]
+    cdef double by_alpha[3 * BLOCK]
+    cdef cw_shaped at
     cdef double total = 0, root, precision
     cdef Mean mean
     cw_predict(block.eta, rows, block.index, block.factors, change, n, p)
     if in_vector_form(family):
         cw_score(family.link == LOGIT, block.eta, block.y, block.prior, block.factors, resid, n)
+    elif family.kind == NEGATIVE_BINOMIAL and family.link == LOG:
+        cw_score_counts(1 / family.shape, newton, block.eta, block.y, block.prior, block.factors,
+                        resid, by_alpha, n)
     else:
         for i in range(n):
             mean = mean_at(family.link, block.eta[i])
+            if border != NULL:
+                at = cw_negative_binomial_at(mean.value, block.y[i], 1 / family.shape)
+                by_alpha[i] = block.prior[i] * at.by_alpha
+                by_alpha[n + i] = block.prior[i] * at.by_alpha_twice
+                by_alpha[2 * n + i] = mean.value / (1 + mean.value / family.shape)
             block.eta[i] = block.prior[i] * deviance(family, block.y[i], mean)
             root = sqrt(fmax(observed_share(family, block.y[i], mean), 1e-3)) if newton else 1
             precision = sqrt(block.prior[i] / variance(family, mean))
@@ -98,6 +113,11 @@ cdef double add_block(
     if gram != NULL:
         cw_weigh(work, rows, block.index, block.factors, resid, n, p)
         add_gram_fetching(work, n, p + 1, p + 1, gram, rows + (block.index[n - 1] + 1) * (p + 1))
+    if border != NULL:
+        for i in range(n):
+            add_scaled(border, resid[i] * by_alpha[2 * n + i], work + i * (p + 1), p)
+            border[p] -= by_alpha[n + i]
+            border[p + 1] += by_alpha[i]
     block.count = 0
     return total
 
@@ -107,16 +127,20 @@ def evaluate(
     const double[:] prior, const double[::1] eta, const double[:, ::1] changes,
     const Py_ssize_t[::1] skipped, const Py_ssize_t[::1] skip_offsets,
     bint newton, double[:, :, :, ::1] grams, double[:, ::1] deviances, int threads,
+    const double[::1] shapes=None, double[:, :, ::1] borders=None,
 ):
     """At eta + scales * (rows[:, :-1] @ changes[k]), less the ascending skipped rows of point k.
 
     Adds the Gram matrix of the weighted [design, residual] to grams[k], and the deviance to
     deviances[k], in fixed parts. `grams` may be None. For `newton`, the design is weighted by
     the observed information, where that is positive, and the residual keeps the gradient as it is.
+
+    A negative binomial may have a shape for each point. With `grams`, borders[k] then gains what
+    -deviance / 2 has in 1 / shape: its information with each change and with itself, and its slope.
     """
     cdef Py_ssize_t n = rows.shape[0], p = rows.shape[1] - 1, parts = deviances.shape[1]
     cdef Py_ssize_t task, k, part, i, stop, skip
-    cdef bint measure = grams is not None
+    cdef bint measure = grams is not None, shaped = shapes is not None
     cdef double[:, ::1] work = np.empty((threads, BLOCK * (p + 1)))
     cdef unsigned char[:, ::1] blocks = np.zeros((threads, sizeof(Block) + 64), np.uint8)
     cdef Block* block
@@ -126,6 +150,9 @@ def evaluate(
         k = task // parts
         part = task % parts
         block = <Block*>&blocks[threadid(), 0]
+        block.family = family
+        if shaped:
+            block.family.shape = shapes[k]
         total = 0
         skip = skip_offsets[k]
         stop = n * (part + 1) // parts
@@ -140,8 +167,9 @@ def evaluate(
                 block.count = block.count + 1
             if block.count == BLOCK or i == stop - 1:
                 total = total + add_block(
-                    &family, block, &rows[0, 0], p, &changes[k, 0], newton,
-                    &grams[k, part, 0, 0] if measure else NULL, &work[threadid(), 0],
+                    block, &rows[0, 0], p, &changes[k, 0], newton,
+                    &grams[k, part, 0, 0] if measure else NULL,
+                    &borders[k, part, 0] if measure and shaped else NULL, &work[threadid(), 0],
                 )
         deviances[k, part] += total
 
@@ -207,34 +235,115 @@ def working_terms(Family family, const double[:] y, const double[:] prior, const
     return total, np.asarray(out)
 
 
-cdef void draw_responses(
-    const Family* family, Mean mean, double precision, Stream* stream, double* out, Py_ssize_t n
+def shaped_terms(Family family, const double[:] y, const double[:] prior, const double[:] eta):
+    """As `working_terms`, for a mixed model with a shape, where all information is the observed.
+
+    Three more rows have the slopes in 1 / shape: of -deviance / 2, the score and the information.
+    """
+    cdef double[:, ::1] out = np.empty((7, eta.shape[0]))
+    cdef Py_ssize_t i
+    cdef double total = 0
+    cdef Curved row
+    with nogil:
+        for i in range(eta.shape[0]):
+            row = curved_at(&family, y[i], eta[i])
+            total += prior[i] * row.deviance
+            out[0, i], out[3, i] = prior[i] * row.score, prior[i] * row.observed_slope
+            out[1, i] = out[2, i] = prior[i] * fmax(row.observed, 1e-100)
+            out[4, i], out[5, i] = prior[i] * row.by_alpha, prior[i] * row.score_by_alpha
+            out[6, i] = prior[i] * row.observed_by_alpha
+    return total, np.asarray(out)
+
+
+cdef inline Derivatives saturated(int kind, double y, double alpha) noexcept nogil:
+    return saturated_gamma(alpha) if kind == GAMMA else saturated_negative_binomial(y, alpha)
+
+
+def saturated_sums(
+    int kind, const double[::1] y, const double[::1] weights, const Py_ssize_t[::1] starts,
+    const Py_ssize_t[::1] stops, const double[::1] alphas,
+):
+    """3 x points: the weighted sums of `saturated` over y[starts[k]:stops[k]], at alphas[k]."""
+    cdef double[:, ::1] out = np.zeros((3, alphas.shape[0]))
+    cdef Py_ssize_t k, i
+    cdef Derivatives own
+    with nogil:
+        for k in range(alphas.shape[0]):
+            for i in range(starts[k], stops[k]):
+                own = saturated(kind, y[i], alphas[k])
+                out[0, k] += weights[i] * own.value
+                out[1, k] += weights[i] * own.first
+                out[2, k] += weights[i] * own.second
+    return np.asarray(out)
+
+
+def shape_scores(int kind, const double[::1] y, const double[::1] mean, double alpha):
+    """2 x rows: the score and the observed information for alpha, which is 1 / shape."""
+    cdef double[:, ::1] out = np.empty((2, y.shape[0]))
+    cdef Derivatives small[BLOCK]  # most counts are, and they cost most
+    cdef Derivatives own
+    cdef cw_shaped at
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(BLOCK):
+            small[i] = saturated(kind, i, alpha)
+        for i in range(y.shape[0]):
+            if kind == GAMMA:
+                own, at = small[0], cw_gamma_at(y[i] / mean[i], 1 / alpha)
+            else:
+                at = cw_negative_binomial_at(mean[i], y[i], alpha)
+                if y[i] < BLOCK and y[i] == <int>y[i]:
+                    own = small[<int>y[i]]
+                else:
+                    own = saturated(kind, y[i], alpha)
+            out[0, i], out[1, i] = own.first + at.by_alpha, -own.second - at.by_alpha_twice
+    return np.asarray(out)
+
+
+cdef double sum_chances(
+    double start, int way, double trials, double a, double b
 ) noexcept nogil:
-    """`precision` is the prior weight over the dispersion: trials, exposure or shape."""
-    cdef double trials = fmax(rint(precision), 1), shape = precision * family.shape
-    cdef Py_ssize_t r
-    for r in range(n):
-        if family.kind == BINOMIAL:
-            out[r] = draw_binomial(stream, trials, mean.value) / trials
-        elif family.kind == POISSON:
-            out[r] = draw_poisson(stream, precision * mean.value) / precision
-        elif family.kind == NEGATIVE_BINOMIAL:
-            out[r] = draw_poisson(
-                stream, random_standard_gamma(&stream.generator, shape) * mean.value / family.shape
-            ) / precision
-        elif family.kind == GAMMA:
-            out[r] = random_standard_gamma(&stream.generator, precision) * mean.value / precision
-        else:
-            out[r] = random_wald(&stream.generator, mean.value, precision)
+    """Of a beta-binomial law, from `start` up or down until the rest is negligible."""
+    if way < 0:
+        return sum_chances(trials - start, 1, trials, b, a)
+    if start > trials:
+        return 0
+    cdef double k = start, total = 0, term = exp(
+        lgamma(trials + 1) - lgamma(k + 1) - lgamma(trials - k + 1) + lgamma(k + a) - lgamma(a)
+        + lgamma(trials - k + b) - lgamma(b) + lgamma(a + b) - lgamma(trials + a + b)
+    )
+    while k < trials and (b < 1 or term > 1e-17 * total):  # below 1, the chances rise at the end
+        total += term
+        term *= (trials - k) * (k + a) / ((k + 1) * (trials - k - 1 + b))
+        k += 1
+    return total + term
 
 
-def draw_sample(Family family, const double[::1] eta, const double[::1] precision, uint64_t seed):
+def beta_binomial_tails(
+    const double[::1] low, const double[::1] high, const double[::1] trials, const double[::1] a,
+    const double[::1] b,
+):
+    """The chance of a count of at most `low`, or at least `high`. Those lie about the mean."""
+    cdef double[::1] out = np.empty(low.shape[0])
+    cdef Py_ssize_t i
+    for i in range(low.shape[0]):  # with the GIL, as lgamma writes a global
+        out[i] = sum_chances(low[i], -1, trials[i], a[i], b[i])
+        out[i] += sum_chances(high[i], 1, trials[i], a[i], b[i])
+    return np.asarray(out)
+
+
+def draw_sample(
+    Family family, const double[::1] eta, const double[:] prior, uint64_t seed,
+    double dispersion=1,
+):
     cdef double[::1] out = np.empty(eta.shape[0])
     cdef Stream stream
     cdef Py_ssize_t i
     open_stream(&stream, seed, 0)
     for i in range(eta.shape[0]):
-        draw_responses(&family, mean_at(family.link, eta[i]), precision[i], &stream, &out[i], 1)
+        out[i] = draw_response(
+            &family, mean_at(family.link, eta[i]).value, prior[i], dispersion, &stream
+        )
     return np.asarray(out)
 
 
@@ -252,9 +361,11 @@ cdef void draw_unit(
     clear(out, m * n)
     for k in range(size):
         i = members[k]
-        mean, precision = mean_at(family.link, eta[i]), prior[i] / dispersion
-        draw_responses(family, mean, precision, &stream, draws, n)
-        if family.kind == BINOMIAL:
+        mean = mean_at(family.link, eta[i])
+        for r in range(n):
+            draws[r] = draw_response(family, mean.value, prior[i], dispersion, &stream)
+        precision = prior[i] if family.free_shape else prior[i] / dispersion
+        if family.kind == BINOMIAL and not family.quasi:
             precision = fmax(rint(precision), 1)
         precision = copysign(sqrt(precision / variance(family, mean)), mean.slope)
         for r in range(n):

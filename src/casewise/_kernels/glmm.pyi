@@ -24,6 +24,7 @@ class Data:
         keep_modes: bool,
         out: Floats,
         threads: int,
+        shapes: Floats | None = None,
     ) -> None: ...
     def scores(
         self,
@@ -48,4 +49,5 @@ class Data:
         seed: int,
         out: Floats,
         threads: int,
+        ratios: Floats,
     ) -> None: ...

@@ -3,12 +3,13 @@
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport fmax, rint
+from libc.math cimport INFINITY, NAN, fmax, rint
 from libc.stdint cimport int64_t, uint64_t
 
-from casewise._kernels.family cimport BINOMIAL, LOG, LOGIT, Family, mean_at
+from casewise._kernels.family cimport BINOMIAL, INVERSE, LOG, LOGIT, Family, has_shape, mean_at
 from casewise._kernels.linalg cimport add_scaled, clear, copy, dot, take
 from casewise._kernels.quadrature cimport Cluster, Rule, attach, cluster_work, integrate
+from casewise._kernels.responses cimport draw_response
 from casewise._kernels.variates cimport (
     Stream,
     draw_binomial,
@@ -19,6 +20,7 @@ from casewise._kernels.variates cimport (
 
 cdef enum:
     CACHE_SIZE = 256  # totals of a cluster's counts
+    MOST_TRIES = 1000  # for effects that give possible means
 
 # In standard errors. Central differences of the exact gradient then have an error near 1e-9.
 cdef double STEP = 1e-4
@@ -56,15 +58,17 @@ cdef class Data:
         self, const Py_ssize_t[::1] members, const Py_ssize_t[::1] offsets,
         const double[:, ::1] changes, const double[:, :, ::1] roots,
         const unsigned char[:, ::1] skipped, const Py_ssize_t[::1] skip_of, double[:, ::1] modes,
-        bint keep_modes, double[:, :, ::1] out, int threads,
+        bint keep_modes, double[:, :, ::1] out, int threads, const double[::1] shapes=None,
     ):
         """Adds to out[k], in fixed parts, the log-likelihood at point k and its gradient.
 
-        The rows marked in skipped[skip_of[k]] are left out. `modes` are where to start.
+        The rows marked in skipped[skip_of[k]] are left out. `modes` are where to start. With a
+        shape for each point, the gradient ends with the slope in 1 / shape.
         """
         cdef Py_ssize_t p = self.p, q = self.q, parts = out.shape[1], count = offsets.shape[0] - 1
         cdef Py_ssize_t most = np.diff(offsets).max(), task, k, g, i, j, at
-        cdef double[:, ::1] work = np.empty((threads, cluster_work(most, q) + 1 + p + q * q))
+        cdef double[:, ::1] work = np.empty((threads, cluster_work(most, q) + 2 + p + q * q))
+        cdef bint shaped = shapes is not None
         cdef Cluster cluster
         cdef const unsigned char* skip
         cdef double* total
@@ -73,8 +77,10 @@ cdef class Data:
             k = task // parts
             skip = &skipped[skip_of[k], 0]
             total = &work[threadid(), 0]
-            clear(total, 1 + p + q * q)
-            cluster = self.open(most, total + 1 + p + q * q)
+            clear(total, 2 + p + q * q)
+            cluster = self.open(most, total + 2 + p + q * q)
+            if shaped:
+                reshape(&cluster, shapes[k])
             for g in range(count * (task % parts) // parts, count * (task % parts + 1) // parts):
                 empty(&cluster)
                 for i in range(offsets[g], offsets[g + 1]):
@@ -83,6 +89,7 @@ cdef class Data:
                         shift(&cluster, dot(&self.x[members[i], 0], &changes[k, 0], p))
                 copy(cluster.mode, &modes[g, 0], q)
                 total[0] += integrate(&cluster)
+                total[1 + p + q * q] += cluster.by_alpha
                 if keep_modes:
                     copy(&modes[g, 0], cluster.mode, q)
                 at = 0
@@ -93,13 +100,14 @@ cdef class Data:
                             add_scaled(total + 1 + p + j * q, self.z[members[i], j],
                                        cluster.by_loadings + at * q, q)
                         at = at + 1
-            add_scaled(&out[k, task % parts, 0], 1, total, 1 + p + q * q)
+            add_scaled(&out[k, task % parts, 0], 1, total, 1 + p + q * q + shaped)
 
     cdef void add_score(
         self, Cluster* cluster, const Py_ssize_t* rows, double factor, double* out
     ) noexcept nogil:
         cdef Py_ssize_t i
-        integrate(cluster)
+        if not integrate(cluster) > -INFINITY and has_shape(&self.family):
+            factor = NAN
         for i in range(cluster.size):
             add_scaled(out, factor * cluster.by_eta[i], &self.x[rows[i], 0], self.p)
 
@@ -145,7 +153,7 @@ cdef class Data:
     cdef void draw_cluster(
         self, Cluster* cluster, const Py_ssize_t* rows, Py_ssize_t size, Py_ssize_t staying,
         const double* root, const double* axes, Py_ssize_t m, Stream* stream, double* out,
-        Py_ssize_t n, double* pool,
+        Py_ssize_t n, double ratio, double* pool,
     ) noexcept nogil:
         """Adds n simulated scores, along the m axes, to the rows of `out`."""
         cdef Py_ssize_t q = self.q, i, j, r, slot
@@ -160,6 +168,9 @@ cdef class Data:
         # With a canonical link and one effect that all rows share, the score is x'y less a term
         # that depends on y through its total alone. That term needs the quadrature only once.
         cdef bint by_total = q == 1 and staying == 0 and self.family.link in (LOGIT, LOG)
+        # A family with a shape has no such short cut, so it draws y and leaves the counts at 0.
+        cdef bint responses = has_shape(&self.family) or self.family.free_shape
+        by_total &= not responses
         empty(cluster)
         for i in range(size):
             self.append(cluster, rows[i], root)
@@ -171,8 +182,7 @@ cdef class Data:
         for slot in range(CACHE_SIZE):
             totals[slot] = -1
         for r in range(n):
-            for j in range(q):
-                effects[j] = random_standard_normal(&stream.generator)
+            draw_effects(cluster, stream, effects)
             total, shared = 0, mean_at(LOG, cluster.loadings[0] * effects[0]).value
             for i in range(size):
                 trials = cluster.prior[i]
@@ -187,6 +197,9 @@ cdef class Data:
                 if self.family.kind == BINOMIAL:
                     trials = trials if by_total else fmax(rint(trials), 1)
                     count = draw_binomial(stream, trials, mean)
+                elif responses:
+                    cluster.y[i] = draw_response(&self.family, mean, trials, ratio, stream)
+                    count = 0
                 else:
                     count = draw_poisson(stream, trials * mean)
                 counts[i] = count
@@ -196,7 +209,7 @@ cdef class Data:
             slot = <int64_t>total % CACHE_SIZE
             if not (by_total and totals[slot] == total):
                 totals[slot] = total
-                for i in range(size):
+                for i in range(0 if responses else size):
                     trials = cluster.prior[i]
                     trials = fmax(rint(trials), 1) if self.family.kind == BINOMIAL else trials
                     cluster.y[i] = counts[i] / trials
@@ -212,9 +225,12 @@ cdef class Data:
         self, const double[:, ::1] root, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] offsets,
         const Py_ssize_t[::1] staying, const Py_ssize_t[::1] unit_offsets,
         const double[:, :, ::1] axes, const Py_ssize_t[::1] streams, uint64_t seed,
-        double[:, :, ::1] out, int threads,
+        double[:, :, ::1] out, int threads, const double[::1] ratios,
     ):
-        """As `scores`, along axes[u], on responses simulated with fresh random effects."""
+        """As `scores`, along axes[u], on responses simulated with fresh random effects.
+
+        They are drawn with a free shape over ratios[u], and scored with the shape itself.
+        """
         cdef Py_ssize_t most = np.diff(offsets).max(), m = out.shape[1], n = out.shape[2], u, g
         cdef Py_ssize_t own = cluster_work(most, self.q)
         cdef double[:, ::1] work = np.empty(
@@ -230,7 +246,7 @@ cdef class Data:
             for g in range(unit_offsets[u], unit_offsets[u + 1]):
                 self.draw_cluster(&cluster, &rows[offsets[g]], offsets[g + 1] - offsets[g],
                                   staying[g], &root[0, 0], &axes[u, 0, 0], m, &stream,
-                                  &out[u, 0, 0], n, &work[threadid(), own])
+                                  &out[u, 0, 0], n, ratios[u], &work[threadid(), own])
 
 
 cdef inline void empty(Cluster* cluster) noexcept nogil:
@@ -239,6 +255,25 @@ cdef inline void empty(Cluster* cluster) noexcept nogil:
 
 cdef inline void shift(Cluster* cluster, double change) noexcept nogil:
     cluster.eta[cluster.size - 1] += change
+
+
+cdef inline void reshape(Cluster* cluster, double shape) noexcept nogil:
+    cluster.family.shape = shape
+
+
+cdef void draw_effects(const Cluster* cluster, Stream* stream, double* effects) noexcept nogil:
+    """The inverse link has only the effects that leave every mean positive."""
+    cdef Py_ssize_t q = cluster.q, i
+    cdef bint possible
+    cdef int _try
+    for _try in range(MOST_TRIES):
+        possible = True
+        for i in range(q):
+            effects[i] = random_standard_normal(&stream.generator)
+        for i in range(cluster.size if cluster.family.link == INVERSE else 0):
+            possible &= cluster.eta[i] + dot(cluster.loadings + i * q, effects, q) > 0
+        if possible:
+            return
 
 
 cdef inline Stream fresh_stream() noexcept nogil:

@@ -43,6 +43,8 @@ typedef struct {
     double peak;
     double *by_eta, *by_loadings, *drift, *moment; /* sums over the nodes, by their weights */
     double *work;                                  /* CW_LANES * (n + 2 q + 1) */
+    int gamma;                                     /* or else negative binomial, if there is a shape */
+    double shape, *by_alpha;
 } cw_node_sums;
 
 CW_INLINE double cw_node_dot(const double *a, const double *b)
@@ -63,6 +65,20 @@ CW_INLINE void cw_row_at_nodes(int logistic, double y, double prior, double *res
     }
 }
 
+/* The same for a family with a shape, and the log link. */
+CW_INLINE void cw_shaped_at_nodes(int gamma, double shape, double y, double prior,
+                                  double *restrict slope, double *restrict height,
+                                  double *restrict by_alpha)
+{
+    CW_EACH_LANE(l) {
+        cw_shaped at = gamma ? cw_gamma_at(y * cw_mean_of_log(-slope[l]), shape)
+                             : cw_negative_binomial_at(cw_mean_of_log(slope[l]), y, 1 / shape);
+        height[l] -= prior * at.deviance / 2;
+        slope[l] = prior * at.score;
+        by_alpha[l] += prior * at.by_alpha;
+    }
+}
+
 /* As `sum_nodes` in quadrature.pyx, for the first CW_LANES of them. */
 CW_CLONES static double cw_sum_nodes(const cw_node_sums *of, const double *nodes,
                                      const double *log_weights, ptrdiff_t count)
@@ -70,7 +86,7 @@ CW_CLONES static double cw_sum_nodes(const cw_node_sums *of, const double *nodes
     ptrdiff_t n = of->n, q = of->q;
     double(*restrict node)[CW_LANES] = (double(*)[CW_LANES])cw_on_line(of->work);
     double(*restrict u)[CW_LANES] = node + q, (*restrict slope)[CW_LANES] = u + q;
-    double height[CW_LANES], weight[CW_LANES], sum[CW_LANES];
+    double height[CW_LANES], weight[CW_LANES], sum[CW_LANES], by_alpha[CW_LANES] = {0};
     for (int l = 0; l < CW_LANES; l++) {
         height[l] = l < count ? log_weights[l] - of->peak : -INFINITY;
         for (ptrdiff_t j = 0; j < q; j++)
@@ -94,7 +110,11 @@ CW_CLONES static double cw_sum_nodes(const cw_node_sums *of, const double *nodes
         memcpy(slope[i], sum, sizeof sum);
     }
     for (ptrdiff_t i = 0; i < n; i++) /* a constant response lets the compiler drop a logarithm */
-        if (!of->logistic)
+        if (of->gamma)
+            cw_shaped_at_nodes(1, of->shape, of->y[i], of->prior[i], slope[i], height, by_alpha);
+        else if (of->shape > 0)
+            cw_shaped_at_nodes(0, of->shape, of->y[i], of->prior[i], slope[i], height, by_alpha);
+        else if (!of->logistic)
             cw_row_at_nodes(0, of->y[i], of->prior[i], slope[i], height);
         else if (of->y[i] == 0)
             cw_row_at_nodes(1, 0, of->prior[i], slope[i], height);
@@ -103,6 +123,7 @@ CW_CLONES static double cw_sum_nodes(const cw_node_sums *of, const double *nodes
         else
             cw_row_at_nodes(1, of->y[i], of->prior[i], slope[i], height);
     CW_EACH_LANE(l) weight[l] = height[l] > -700 ? cw_exp(height[l] > -700 ? height[l] : 0) : 0;
+    *of->by_alpha += cw_node_dot(weight, by_alpha);
     for (ptrdiff_t i = 0; i < n; i++)
         of->by_eta[i] += cw_node_dot(weight, slope[i]);
     for (ptrdiff_t j = 0; j < q; j++) {

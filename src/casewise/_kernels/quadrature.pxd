@@ -21,6 +21,7 @@ cdef struct Cluster:
     # Derivatives of the log-likelihood in eta and in the loadings.
     double* by_eta
     double* by_loadings
+    double by_alpha  # and in 1 / shape, if the family has one
     double* pool
 
 

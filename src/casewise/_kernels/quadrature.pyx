@@ -3,14 +3,22 @@
 With h(u) the log of the integrand, the nodes are u = mode + inv(L') z, where L L' is the expected
 information at the mode, as in lme4. The gradient is that of the rule itself: it follows the nodes
 as they move. So it is exact for any number of them, Laplace's one included.
+
+A family with a shape has the observed information in place of the expected, as in glmmTMB.
 """
 
 from libc.math cimport INFINITY, exp, log
 
 from casewise._kernels.family cimport (
+    GAMMA,
+    INVERSE,
+    LOG,
     LOGIT,
+    Curved,
     Mean,
+    curved_at,
     deviance,
+    has_shape,
     in_vector_form,
     mean_at,
     residual,
@@ -49,6 +57,9 @@ cdef extern from "quadrature.h" nogil:
         double* drift
         double* moment
         double* work
+        bint gamma
+        double shape
+        double* by_alpha
     double cw_sum_nodes(const cw_node_sums* of, const double* nodes, const double* log_weights,
                         Py_ssize_t count)
 
@@ -58,7 +69,7 @@ cdef enum:
 
 
 cdef Py_ssize_t cluster_work(Py_ssize_t most_rows, Py_ssize_t q) noexcept nogil:
-    return (most_rows + 7) * (2 * q + 8 + CW_LANES) + 6 * q * q + (10 + 2 * CW_LANES) * q + 8
+    return (most_rows + 7) * (2 * q + 10 + CW_LANES) + 6 * q * q + (10 + 2 * CW_LANES) * q + 8
 
 
 cdef void attach(Cluster* cluster, Py_ssize_t most_rows, double* pool) noexcept nogil:
@@ -79,6 +90,10 @@ cdef struct Terms:
     double* observed
     double* expected
     double* expected_slope
+    # With a shape, the derivatives in 1 / shape: of the first two, and of the whole log-density.
+    double* slope_by_alpha
+    double* observed_by_alpha
+    double by_alpha
 
 
 cdef inline void gradient_at(
@@ -107,6 +122,8 @@ cdef inline double log_integrand(
         value -= cw_canonical_terms(cluster.family.link == LOGIT, terms.slope, cluster.y,
                                     cluster.prior, terms.expected, terms.expected_slope, n) / 2
         copy(terms.observed, terms.expected, n if curved else 0)
+    elif has_shape(&cluster.family):
+        value -= shaped_terms(cluster, terms, curved) / 2
     else:
         value -= general_terms(cluster, terms, curved) / 2
     gradient_at(cluster, u, terms.slope, gradient)
@@ -137,6 +154,45 @@ cdef double general_terms(Cluster* cluster, Terms* terms, bint curved) noexcept 
     return total
 
 
+cdef double shaped_terms(Cluster* cluster, Terms* terms, bint curved) noexcept nogil:
+    """As `general_terms`."""
+    cdef Py_ssize_t i
+    cdef double total = 0, prior
+    cdef Curved row
+    terms.by_alpha = 0
+    for i in range(cluster.size):
+        row, prior = curved_at(&cluster.family, cluster.y[i], terms.slope[i]), cluster.prior[i]
+        total += prior * row.deviance
+        terms.slope[i] = prior * row.score
+        terms.by_alpha += prior * row.by_alpha
+        if curved:
+            terms.expected[i] = terms.observed[i] = prior * row.observed
+            terms.expected_slope[i] = prior * row.observed_slope
+            terms.slope_by_alpha[i] = prior * row.score_by_alpha
+            terms.observed_by_alpha[i] = prior * row.observed_by_alpha
+    return total
+
+
+cdef void make_possible(Cluster* cluster) noexcept nogil:
+    """Under the inverse link, move the start until every row's mean is positive."""
+    cdef Py_ssize_t q = cluster.q, i
+    cdef const double* loading
+    cdef double eta
+    cdef bint moved
+    cdef int _round
+    for _round in range(MAX_STEPS):
+        moved = False
+        for i in range(cluster.size):
+            loading = cluster.loadings + i * q
+            eta = cluster.eta[i] + dot(loading, cluster.mode, q)
+            if eta <= 0 and dot(loading, loading, q) > 0:
+                add_scaled(cluster.mode, (1 / cluster.y[i] - eta) / dot(loading, loading, q),
+                           loading, q)
+                moved = True
+        if not moved:
+            return
+
+
 cdef inline bint factor(Cluster* cluster, const double* weights, double* out) noexcept nogil:
     cdef Py_ssize_t q = cluster.q, i, j
     clear(out, q * q)
@@ -155,9 +211,11 @@ cdef double find_mode(
     cdef Py_ssize_t q = cluster.q
     cdef double* step = take(&pool, q)
     cdef double* gradient = take(&pool, q)
-    cdef double value = log_integrand(cluster, cluster.mode, terms, True, gradient)
-    cdef double before, share, gain
+    cdef double value, before, share, gain
     cdef int _step
+    if cluster.family.link == INVERSE:
+        make_possible(cluster)
+    value = log_integrand(cluster, cluster.mode, terms, True, gradient)
     for _step in range(MAX_STEPS):
         if not factor(cluster, terms.observed, observed):
             break
@@ -179,11 +237,13 @@ cdef double find_mode(
     return -INFINITY
 
 
-cdef double sum_nodes(Cluster* cluster, const double* at_mode, cw_node_sums* sums) noexcept nogil:
+cdef double sum_nodes(Cluster* cluster, const Terms* at_mode, cw_node_sums* sums) noexcept nogil:
     """The nodes' total weight. Adds up their slopes, slopes x u, gradients and node x gradient."""
     cdef Py_ssize_t q = cluster.q, n = cluster.size, i, j, k
     cdef double* pool = sums.work
-    cdef Terms terms = Terms(take(&pool, n + 7), NULL, take(&pool, n + 7), take(&pool, n + 7))
+    cdef Terms terms = Terms(
+        take(&pool, n + 7), NULL, take(&pool, n + 7), take(&pool, n + 7), NULL, NULL, 0
+    )
     cdef double* u = take(&pool, q)
     cdef double* gradient = take(&pool, q)
     cdef const double* node
@@ -194,15 +254,16 @@ cdef double sum_nodes(Cluster* cluster, const double* at_mode, cw_node_sums* sum
         solve_upper(sums.lower, q, u)
         add_scaled(u, 1, cluster.mode, q)
         if dot(node, node, q) == 0:
-            value = sums.peak
-            copy(terms.slope, at_mode, n)
-            gradient_at(cluster, u, at_mode, gradient)  # not quite 0, and offsets the mode's error
+            value, terms.by_alpha = sums.peak, at_mode.by_alpha
+            copy(terms.slope, at_mode.slope, n)
+            gradient_at(cluster, u, terms.slope, gradient)  # not quite 0: offsets the mode's error
         else:
             value = log_integrand(cluster, u, &terms, False, gradient)
         weight = exp(cluster.rule.log_weights[k] + value - sums.peak)
         if not weight > 0:
             continue
         total += weight
+        sums.by_alpha[0] += weight * terms.by_alpha
         add_scaled(sums.by_eta, weight, terms.slope, n)
         for j in range(q):
             for i in range(n):
@@ -219,7 +280,8 @@ cdef double integrate(Cluster* cluster) noexcept nogil:
     cdef double* pool = cluster.pool
     cdef Py_ssize_t room = n + 7  # for whole vectors
     cdef Terms terms = Terms(
-        take(&pool, room), take(&pool, room), take(&pool, room), take(&pool, room)
+        take(&pool, room), take(&pool, room), take(&pool, room), take(&pool, room),
+        take(&pool, room), take(&pool, room), 0,
     )
     cdef double* observed = take(&pool, q * q)
     cdef double* lower = take(&pool, q * q)
@@ -233,26 +295,30 @@ cdef double integrate(Cluster* cluster) noexcept nogil:
     cdef cw_node_sums sums = cw_node_sums(
         cluster.family.link == LOGIT, n, q, cluster.eta, cluster.loadings, cluster.y, cluster.prior,
         cluster.mode, lower, peak, cluster.by_eta, cluster.by_loadings, drift, moment, pool,
+        cluster.family.kind == GAMMA, cluster.family.shape, &cluster.by_alpha,
     )
+    cdef bint shaped = has_shape(&cluster.family)
+    cluster.by_alpha = 0
     clear(cluster.by_eta, n)
     clear(cluster.by_loadings, n * q)
     if not (peak > -INFINITY and factor(cluster, terms.expected, lower)):
         return -INFINITY
     clear(moment, q * q)
     clear(drift, q)
-    if count >= FEWEST_FOR_LANES and in_vector_form(&cluster.family):
+    if count >= FEWEST_FOR_LANES and cluster.family.link in (LOGIT, LOG):
         while k < count:
             total += cw_sum_nodes(
                 &sums, cluster.rule.nodes + k * q, cluster.rule.log_weights + k, count - k
             )
             k += CW_LANES
     else:
-        total = sum_nodes(cluster, terms.slope, &sums)
+        total = sum_nodes(cluster, &terms, &sums)
     for i in range(q):
         solve_lower(lower, q, moment + i * q, 1)
 
     # A change dH in the information moves the value by -trace(inv(L') moment inv(L) dH) / 2.
     value = peak + log(total)
+    cluster.by_alpha /= total
     for i in range(q):
         value -= log(lower[i * q + i])
         drift[i] /= total
@@ -267,6 +333,8 @@ cdef double integrate(Cluster* cluster) noexcept nogil:
         solve_upper(lower, q, u)
         by_information[i] = -terms.expected_slope[i] * dot(loading, u, q) / 2
         add_scaled(drift, by_information[i], loading, q)
+        if shaped:
+            cluster.by_alpha -= terms.observed_by_alpha[i] * dot(loading, u, q) / 2
         for j in range(q):
             cluster.by_loadings[i * q + j] = (
                 cluster.by_loadings[i * q + j] / total - terms.expected[i] * u[j]
@@ -278,4 +346,6 @@ cdef double integrate(Cluster* cluster) noexcept nogil:
         cluster.by_eta[i] = cluster.by_eta[i] / total + weight
         add_scaled(cluster.by_loadings + i * q, weight, cluster.mode, q)
         add_scaled(cluster.by_loadings + i * q, terms.slope[i], drift, q)
+        if shaped:
+            cluster.by_alpha += terms.slope_by_alpha[i] * dot(cluster.loadings + i * q, drift, q)
     return value

@@ -66,7 +66,7 @@ class OLSInfluence(Influence):
         results, kind = checked_results(results, ("OLS", "WLS", "GLS", "GLM"), subclasses=True)
         model = results.model
         correlated = kind == "GLS" and np.ndim(model.sigma) == 2
-        if correlated or family_of(model, kind) != Family("gaussian", "identity"):
+        if correlated or family_of(results, kind) != Family("gaussian", "identity"):
             other = "casewise.from_statsmodels" if correlated else "GLMInfluence"
             raise InputError(
                 f"This {kind} model is not one of weighted least squares. Use {other}."

@@ -1,12 +1,13 @@
 """A GLM on a Dask table: one pass over the partitions for each scoring step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from casewise._errors import InputError
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats
@@ -21,6 +22,7 @@ from casewise.models.family import Family, checked_response
 from casewise.models.glm.fit import glm_fit, is_possible, no_start, start_target
 from casewise.models.glm.model import glm_scale
 from casewise.models.glm.scoring import score
+from casewise.models.quasi import WHOLE
 from casewise.models.triangles import triangle
 
 
@@ -83,6 +85,7 @@ class _PartitionFit(NamedTuple):
     most_weight: float
     doubts: tuple[str, ...]
     kurtosis: float  # the sum, at a dispersion of 1
+    whole: str
 
 
 def _at_estimates(
@@ -93,7 +96,7 @@ def _at_estimates(
     data, doubts = start.data_and_doubts(design, job)
     data.move(change, job)
     family = start.family
-    skewed = not family.known_dispersion and family.name != "gaussian"
+    skewed = not family.counts and family.name != "gaussian"
     return _PartitionFit(
         triangle(data.rows),
         data.rounding(),
@@ -101,10 +104,26 @@ def _at_estimates(
         float(data.prior.max()),
         doubts,
         float(family.excess_kurtosis(data.eta, data.prior).sum()) if skewed else np.nan,
+        family.of_response(data.y, data.prior).whole,
     )
 
 
+def _kurtosis_sum(
+    start: GlmStart, change: Floats, dispersion: float, design: Design, job: Job
+) -> float:
+    if not design.rows:
+        return 0.0
+    data = start.data(design, job)
+    data.move(change, job)
+    return start.family.kurtosis_sum(data.eta, data.prior, dispersion)
+
+
 def estimate_glm(source: PartitionedDesign, family: Family, job: Job) -> Fit:
+    if family.free_shape:
+        raise InputError(
+            "On a Dask table, the negative binomial's shape is not estimated. Give shape=, use"
+            " family='quasipoisson', or pass data.compute()."
+        )
     for constant in (False, True):
         linked = partial(_linked, family, constant)
         totals, ((centring, begun),) = least_squares(source, [linked], job, weighted=False)
@@ -130,6 +149,11 @@ def estimate_glm(source: PartitionedDesign, family: Family, job: Job) -> Fit:
     scale = glm_scale(family, totals.rows, coordinates)
     pearson = coordinates.resid_norm**2 / scale.divisor
     kurtosis = pearson * sum(part.kurtosis for part in parts) / totals.rows
+    if family.quasi and pearson:  # whose kurtosis is no multiple of the dispersion
+        family = replace(family, whole=min((part.whole for part in parts), key=WHOLE.index))
+        start = replace(start, family=family)
+        sums = source.map(partial(_kurtosis_sum, start, change, pearson)).compute()
+        kurtosis = sum(sums) / totals.rows
     estimates = GlmEstimates(
         coordinates, scale, found.usable(), start, change, lower, deviance, separated, kurtosis
     )

@@ -85,9 +85,7 @@ class PartitionDistances(NamedTuple):
 
 def _measure(settings: ScreenOptions, local: PartitionUnits, job: Job) -> PartitionDistances:
     model, units = local.model, local.units
-    kurtosis = (
-        model.excess_kurtosis(slice(None)).sum() if model and settings.law.needs_kurtosis else 0
-    )
+    kurtosis = model.mean_kurtosis * model.n_obs if model and settings.law.needs_kurtosis else 0
     if model is None or not len(units.live):
         return PartitionDistances(np.zeros(0, complex), 0, False, float(kurtosis))
     _, task = measure(model, units, settings, Peers(model, len(units.live)), job, local.added)

@@ -26,7 +26,7 @@ from casewise.models.gls.fit import estimate_gls
 from casewise.models.mixed.fit import gaussian_fit
 from casewise.models.sandwich import OF_ROWS, Vcov
 
-KINDS = ("OLS", "WLS", "GLS", "GLM", "Logit", "Probit", "Poisson", "MixedLM")
+KINDS = ("OLS", "WLS", "GLS", "GLM", "Logit", "Probit", "Poisson", "NegativeBinomial", "MixedLM")
 # In standard errors from the maximum: the first is worth a warning, the second is another model.
 LOOSE, WRONG = 0.01, 0.1
 LOOSE_LOGLIK = 0.01
@@ -40,9 +40,10 @@ def from_statsmodels(
     Parameters
     ----------
     results : statsmodels results
-        A fitted OLS, WLS, GLS, GLM, Logit, Probit, Poisson or MixedLM [1]_. What casewise cannot
-        represent, such as a penalty, is refused. A MixedLM's variance component is a random term of
-        the same name, and must give each row one effect.
+        A fitted OLS, WLS, GLS, GLM, Logit, Probit, Poisson, NegativeBinomial or MixedLM [1]_. What
+        casewise cannot represent, such as a penalty, is refused. A binomial or Poisson GLM with
+        ``scale="X2"`` has a quasi family. A MixedLM's variance component is a random term of the
+        same name, and must give each row one effect.
     threads : int, optional
         The most threads to use. The default is all that OpenMP offers. No result depends on it.
     progress : bool, optional
@@ -86,12 +87,12 @@ def from_statsmodels(
     if fit.converged:
         doubts += _doubts_of_distance(_distance(fit, design, theirs))
     if isinstance(fit, GLMFit):
-        _check_scale(results, kind, fit)
+        doubts += _doubts_of_spread(results, kind, fit)
     cov_type, vcov = getattr(results, "cov_type", "nonrobust"), _vcov(results, kind, design)
     if vcov is not None and fit.converged:
         with job.again() as quiet:
             fit = with_vcov(fit, vcov, quiet)
-        if fit.rank == len(theirs) and not np.allclose(fit.se, results.bse, 0.01, 0):
+        if fit.rank == len(theirs) and not np.allclose(fit.se, results.bse[: fit.rank], 0.01, 0):
             doubts += (
                 "The robust errors differ from statsmodels'. casewise's use the expected"
                 " information, as R's sandwich does.",
@@ -147,7 +148,7 @@ def _is_intercept(design: Design, Z: Floats | None) -> bool:
 def _plain(results: Any, kind: str, design: Design, job: Job) -> Fit:
     model = results.model
     if kind != "GLS" or np.ndim(model.sigma) < 2:
-        return estimate_glm(design, family_of(model, kind), job)
+        return estimate_glm(design, family_of(results, kind), job)
     used, count = used_positions(model)
     sigma = np.eye(count)
     sigma[np.ix_(used, used)] = model.sigma
@@ -196,14 +197,39 @@ def _doubts_of_distance(distance: float) -> tuple[str, ...]:
     return (f"{away}, where the diagnostics are taken.",) * (distance > LOOSE)
 
 
-def _check_scale(results: Any, kind: str, fit: GLMFit) -> None:
-    if kind != "GLM":
-        return
-    theirs = float(results.scale)
-    if fit._model.scale.known is None:  # they count rows of zero weight in the divisor
-        theirs *= results.df_resid / fit._model.scale.df
-    if fit.converged and abs(theirs - fit.dispersion) > 1e-3 * fit.dispersion + 1e-20:
-        raise InputError(
-            f"The fit's scale is {number(theirs)}, and this family's is {number(fit.dispersion)}."
-            " A quasi-likelihood or fixed scale is not supported: call fit() without scale=."
+def _doubts_of_spread(results: Any, kind: str, fit: GLMFit) -> tuple[str, ...]:
+    """Of their shape or scale."""
+    if kind == "NegativeBinomial" and fit.converged and fit.loglik - results.llf > LOOSE_LOGLIK:
+        assert fit.shape is not None
+        return (
+            f"statsmodels stopped at alpha {number(results.params[-1])}, short of the maximum at"
+            f" {number(1 / fit.shape)}, where the diagnostics are taken.",
         )
+    if kind != "GLM" or not fit.converged:
+        return ()
+    model, theirs = results.model, float(results.scale)
+    if fit._model.scale.known is not None:
+        if abs(theirs - 1) > 1e-3:
+            raise InputError(
+                f"The fit's scale is {number(theirs)}, and casewise has no quasi-likelihood of the"
+                " negative binomial. Call fit() without scale=."
+            )
+        return ()
+    # They count rows of zero weight in the divisor.
+    if _is_near(theirs * results.df_resid / fit._model.scale.df, fit.dispersion):
+        return ()
+    if np.any(model.n_trials != 1):
+        squares = (model.endog - results.mu) ** 2 / model.family.variance(results.mu)
+        if _is_near(theirs, float(model.var_weights @ squares) / results.df_resid):
+            return (
+                f"statsmodels' scale, {number(theirs)}, leaves out the trials. The errors here have"
+                f" Pearson's dispersion, {number(fit.dispersion)}, as in R.",
+            )
+    raise InputError(
+        f"The fit's scale is {number(theirs)}, and Pearson's estimate is {number(fit.dispersion)}."
+        " A fixed scale, or scale='dev', is not supported: use scale='X2', or leave it out."
+    )
+
+
+def _is_near(theirs: float, ours: float) -> bool:
+    return abs(theirs - ours) <= 1e-3 * ours + 1e-20

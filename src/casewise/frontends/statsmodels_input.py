@@ -9,7 +9,7 @@ from casewise._errors import InputError
 from casewise._types import Floats, Ints
 from casewise.frontends.statsmodels_terms import random_terms
 from casewise.models.design import Design, Source, Term, prepare
-from casewise.models.family import FAMILIES, Family
+from casewise.models.family import FAMILIES, Family, choose_family
 
 FAMILY_OF = {
     "Gaussian": "gaussian",
@@ -76,7 +76,16 @@ def checked_results(
     return results, kind
 
 
-def family_of(model: Any, kind: str) -> Family:
+def family_of(results: Any, kind: str) -> Family:
+    model = results.model
+    if kind == "NegativeBinomial":
+        if model.loglike_method != "nb2":
+            raise InputError(
+                f"NegativeBinomial with loglike_method={model.loglike_method!r} is not supported."
+                " Use 'nb2', or a GLM: Poisson with scale='X2' has the variance of 'nb1', and"
+                " NegativeBinomial(alpha=1) is 'geometric'."
+            )
+        return choose_family("negative_binomial", None, None)
     if kind != "GLM":
         return DISCRETE.get(kind, Family("gaussian", "identity"))
     theirs, their_link = _own_name(model.family), model.family.link
@@ -92,7 +101,9 @@ def family_of(model: Any, kind: str) -> Family:
             f"The {link} link is not supported for the {theirs} family. These are:"
             f" {', '.join(FAMILIES[name])}."
         )
-    return Family(name, link, 1 / model.family.alpha if name == "negative_binomial" else 0.0)
+    if name == "negative_binomial":
+        return Family(name, link, 1 / model.family.alpha)
+    return Family(name, link, quasi=name in ("binomial", "poisson") and bool(results.scale != 1))
 
 
 def _weights(model: Any, kind: str) -> Floats | None:
@@ -107,7 +118,7 @@ def _weights(model: Any, kind: str) -> Floats | None:
 
 
 def offset_of(model: Any, kind: str) -> Floats | None:
-    if kind != "GLM" and kind not in DISCRETE:  # the others accept an offset, and ignore it
+    if kind not in ("GLM", "NegativeBinomial", *DISCRETE):  # the others accept one, and ignore it
         return None
     # statsmodels keeps the exposure as its logarithm.
     parts = [getattr(model, name, None) for name in ("offset", "exposure")]

@@ -1,7 +1,7 @@
 """Exponential families and links: their names, their responses, and their laws."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from casewise._runtime import chunks
 from casewise._stored import Stored
 from casewise._types import Floats
 from casewise.models.design import Design, row_name
+from casewise.models.quasi import WHOLE, Lattice, whole_in
 
 # Each with its links, the default first. Both tables are in the order of _kernels/family.pxd.
 FAMILIES = {
@@ -24,16 +25,28 @@ FAMILIES = {
     "gamma": ("inverse", "log", "identity"),
     "inverse_gaussian": ("inverse_squared", "inverse", "log", "identity"),
     "negative_binomial": ("log", "identity", "sqrt"),
+    "quasibinomial": ("logit", "probit", "cloglog", "log"),
+    "quasipoisson": ("log", "identity", "sqrt"),
 }
 LINKS = ("identity", "log", "logit", "probit", "cloglog", "inverse", "inverse_squared", "sqrt")
 COUNTS = ("binomial", "poisson", "negative_binomial")
+# A rarer outcome adds next to nothing to Pearson's statistic, but for a chance too small to count.
+MOST_KURTOSIS = 30.0
+MOST_TALLIED = 1 << 16
 
 
 @dataclass(frozen=True)
 class Family(Stored, tag="family"):
-    name: str
+    name: str  # of a quasi family, that of the one whose variance it multiplies
     link: str
-    shape: float = 0.0
+    shape: float = 0.0  # infinite at the negative binomial's Poisson limit
+    free_shape: bool = False  # then the shape is an estimate, or a start for one
+    quasi: bool = False
+    whole: str = "nothing"  # in a quasi family's responses
+
+    @property
+    def title(self) -> str:
+        return "quasi" * self.quasi + self.name
 
     @property
     def linear(self) -> bool:
@@ -44,17 +57,34 @@ class Family(Stored, tag="family"):
         return self.link == FAMILIES[self.name][0] and not self.shape
 
     @property
-    def known_dispersion(self) -> bool:
+    def counts(self) -> bool:
         return self.name in COUNTS
 
     @property
+    def known_dispersion(self) -> bool:
+        return self.counts and not self.quasi
+
+    @property
+    def kind(self) -> int:
+        return list(FAMILIES).index(self.name)
+
+    @property
     def codes(self) -> dict[str, float]:
-        kind = list(FAMILIES).index(self.name)
-        return {"kind": kind, "link": LINKS.index(self.link), "shape": self.shape}
+        return {
+            "kind": self.kind, "link": LINKS.index(self.link), "shape": self.shape,
+            "free_shape": self.free_shape, "quasi": self.quasi, "whole": WHOLE.index(self.whole),
+        }  # fmt: skip
 
     def __str__(self) -> str:
-        shape = f" of shape {self.shape:g}" if self.shape else ""
-        return f"{self.name.replace('_', ' ')}{shape}, {self.link} link"
+        shape = f" of shape {self.shape:g}" if self.shape and not self.free_shape else ""
+        return f"{self.title.replace('_', ' ')}{shape}, {self.link} link"
+
+    def of_response(self, y: Floats, prior: Floats) -> "Family":
+        whole = whole_in(y, prior, self.name == "binomial") if self.quasi else self.whole
+        return replace(self, whole=whole)
+
+    def lattice(self, prior: Floats, dispersion: Floats | float) -> Lattice:
+        return Lattice.of(self.name == "binomial", self.whole, prior, dispersion)
 
     def to_eta(self, mean: Floats) -> Floats:
         from scipy import special
@@ -76,7 +106,7 @@ class Family(Stored, tag="family"):
         """A linear predictor near the response, but off the edge of the means."""
         if self.name == "binomial":
             return self.to_eta((prior * y + 0.5) / (prior + 1))
-        if self.known_dispersion:
+        if self.counts:
             return self.to_eta(y + 0.5 * min(y.mean() or 1.0, 1.0))
         eta = self.to_eta(y)
         return np.where(np.isfinite(eta), eta, self.to_eta(np.array(np.abs(y).mean() or 1.0)))
@@ -85,6 +115,8 @@ class Family(Stored, tag="family"):
         """Each row's log-likelihood at a mean equal to its response, weighted as R weights it."""
         from scipy.special import betaln, gammaln, xlogy
 
+        if self.quasi:  # which has a likelihood only up to a constant
+            return np.zeros(len(y))
         if self.name == "binomial":
             found, some = np.zeros(len(y)), (y > 0) & (y < 1)
             y, trials = y[some], prior[some]
@@ -99,12 +131,12 @@ class Family(Stored, tag="family"):
         elif self.name == "gamma":
             each = k * np.log(k) - k - gammaln(k) - np.log(y)
         else:
-            spread = (
-                gammaln(y + k) - gammaln(k) + k * np.log(k) - xlogy(y + k, y + k)
-                if self.shape
-                else -y
-            )
-            each = xlogy(y, y) - gammaln(y + 1) + spread
+            each = xlogy(y, y) - gammaln(y + 1) - y
+            if self.shape:
+                rows, alphas = np.arange(len(y) + 1), np.full(len(y), 1 / k)
+                each += glm.saturated_sums(
+                    self.kind, np.ascontiguousarray(y), np.ones(len(y)), rows[:-1], rows[1:], alphas
+                )[0]
         return np.asarray(prior * each)
 
     def loglik(self, y: Floats, prior: Floats, deviance: float) -> float:
@@ -114,23 +146,54 @@ class Family(Stored, tag="family"):
 
     def likelihood_dispersion(self, rows: int, total_weight: float, deviance: float) -> float:
         total = rows if self.name == "gaussian" else total_weight
-        return 1.0 if self.known_dispersion else deviance / total
+        return 1.0 if self.known_dispersion or self.shape else deviance / total
 
     def loglik_at(self, y: Floats, prior: Floats, deviance: float, dispersion: float) -> float:
+        if self.quasi:
+            return np.nan
         if dispersion <= 0:
             return np.inf
+        if self.name == "negative_binomial":
+            y, prior = tally(y, prior)
         sums = (self.saturated(y[rows], prior[rows], dispersion).sum() for rows in chunks(len(y)))
         return float(sum(sums) - deviance / dispersion / 2)
 
-    def excess_kurtosis(self, eta: Floats, precision: Floats) -> Floats:
+    def precision(self, prior: Floats, dispersion: Floats | float) -> Floats:
+        """Trials, exposure or shape. Where a shape is estimated, a weight says nothing of those."""
+        return np.ones(len(prior)) if self.free_shape else prior / dispersion
+
+    def excess_kurtosis(self, eta: Floats, prior: Floats, dispersion: float = 1.0) -> Floats:
         mean, _, variance, _ = glm.moments(self.codes, eta, eta)
+        if self.quasi:
+            return self.lattice(prior, dispersion).excess_kurtosis(variance)
+        precision = self.precision(prior, dispersion)
         if self.name == "binomial":
             return np.asarray((1 / variance - 6) / np.maximum(np.rint(precision), 1))
         own = {"gamma": 6.0, "inverse_gaussian": 15 * mean, "poisson": 1 / variance}.get(self.name)
         return np.asarray((1 / variance + 6 / self.shape if own is None else own) / precision)
 
-    def two_sided_tail(self, y: Floats, mean: Floats, precision: Floats) -> Floats:
-        """The chance of a response at least as far from the mean, on either side."""
+    def kurtosis_sum(self, eta: Floats, prior: Floats, dispersion: float) -> float:
+        """As far as it bears on the error of an estimated dispersion."""
+        each = self.excess_kurtosis(eta, prior, dispersion)
+        return float((np.clip(each, -1.5, MOST_KURTOSIS) if self.counts else each).sum())
+
+    def residual_steps(self, eta: Floats, prior: Floats, dispersion: float) -> Floats:
+        """Between each row's possible Pearson residuals."""
+        variance = glm.moments(self.codes, eta, eta)[2]
+        discrete = self.whole != "nothing" if self.quasi else self.counts
+        steps = prior if self.free_shape or self.whole == "responses" else 1.0
+        return np.asarray(discrete * steps / np.sqrt(prior * variance * dispersion))
+
+    def two_sided_tail(
+        self, y: Floats, mean: Floats, prior: Floats, dispersion: Floats | float = 1.0
+    ) -> Floats:
+        """The chance of a response at least as far from the mean, on either side.
+
+        The dispersion divides a free shape.
+        """
+        if self.quasi:
+            return self.lattice(prior, dispersion).two_sided_tail(y, mean)
+        precision = self.precision(prior, dispersion)
         if self.name == "binomial":
             precision = np.maximum(np.rint(precision), 1)
             if (precision == 1).all() and ((y == 0) | (y == 1)).all():
@@ -138,12 +201,13 @@ class Family(Stored, tag="family"):
                 return np.where(own < 0.5 - 1e-9, own, 1.0)
         from scipy import stats
 
+        shape: Floats | float = self.shape
+        if self.free_shape:  # a larger one is the Poisson, and would cost SciPy its digits
+            shape = 1 / np.maximum(dispersion / self.shape, 1e-8 / (1 + mean))
         laws: dict[str, Callable[[], Any]] = {
             "binomial": lambda: stats.binom(precision, mean),
             "poisson": lambda: stats.poisson(precision * mean),
-            "negative_binomial": lambda: stats.nbinom(
-                precision * self.shape, self.shape / (self.shape + mean)
-            ),
+            "negative_binomial": lambda: stats.nbinom(precision * shape, shape / (shape + mean)),
             "gamma": lambda: stats.gamma(precision, scale=mean),
             "inverse_gaussian": lambda: stats.invgauss(mean / precision, scale=precision**2),
         }
@@ -166,18 +230,42 @@ def choose_family(family: object, link: object, shape: object) -> Family:
         text = "_".join(name.lower().replace(".", " ").replace("-", " ").split())
         return "inverse_squared" if text == "1/mu^2" else text
 
+    if isinstance(family, str) and plain(family) == "quasi":
+        raise InputError(
+            "family='quasi' needs a variance, which the family's name gives here. Use"
+            " 'quasipoisson' for mu, 'quasibinomial' for mu(1-mu), 'gamma' for mu^2, or"
+            " 'inverse_gaussian' for mu^3."
+        )
     name = check_choice(plain(family), "family", FAMILIES)
     links = FAMILIES[name]
     chosen = links[0] if link is None else check_choice(plain(link), f"The {name} link", links)
-    if (shape is None) == (name == "negative_binomial"):
+    if shape is not None and name != "negative_binomial":
         raise InputError(
-            "family='negative_binomial' needs shape=, and no other family takes it."
-            " The variance is mean + mean^2 / shape."
+            f"shape is for family='negative_binomial', and this is {name}. Leave it out."
         )
-    value = 0.0 if shape is None else check_positive(shape, "shape")
+    if name.startswith("quasi"):
+        return Family(name.removeprefix("quasi"), chosen, quasi=True)
+    if shape is None:
+        free = name == "negative_binomial"
+        return Family(name, chosen, float(free), free)
+    value = check_positive(shape, "shape")
     if np.isinf(value):
         raise InputError("shape is infinite. Use family='poisson'.")
     return Family(name, chosen, value)
+
+
+def mean_kurtosis(family: Family, eta: Floats, prior: Floats, dispersion: float) -> float:
+    sums = (family.kurtosis_sum(eta[rows], prior[rows], dispersion) for rows in chunks(len(eta)))
+    return sum(sums) / len(eta)
+
+
+def tally(y: Floats, prior: Floats) -> tuple[Floats, Floats]:
+    """The distinct counts, and the weight of each."""
+    if y.max() < MOST_TALLIED and ((counts := y.astype(np.intp)) == y).all():
+        weights = np.bincount(counts, prior)
+        return np.flatnonzero(weights).astype(float), weights[weights > 0]
+    values, places = np.unique(y, return_inverse=True)
+    return values, np.bincount(places, prior)
 
 
 def binomial_response(y: Any, name: str) -> tuple[Any, Floats | None, tuple[Any, ...]]:
@@ -233,12 +321,14 @@ def checked_response(family: Family, design: Design) -> tuple[Floats, Floats, tu
 
     if family.name == "binomial":
         bad, needs = (y < 0) | (y > 1), "0, 1 or a proportion, with the trials as weights"
-    elif family.known_dispersion:
+    elif family.counts:
         bad, needs = y < 0, "a count, which is never negative"
     else:
         bad, needs = (y <= 0) & (family.name != "gaussian"), "a value above 0"
     if bad.any():
-        raise InputError(f"{design.response} is {at(bad)}. The {family.name} family needs {needs}.")
+        raise InputError(
+            f"{design.response} is {at(bad)}. The {family.title} family needs {needs}."
+        )
     if not family.known_dispersion:
         return y, prior, ()
     fractional = np.abs(y - np.rint(y)) > 1e-9
@@ -253,16 +343,17 @@ def checked_response(family: Family, design: Design) -> tuple[Floats, Floats, tu
 
 
 def dispersion_remarks(
-    family: Family, most_weight: float, pearson: float, df: float
+    family: Family, most_weight: float, pearson: float, df: float, remedy: str
 ) -> tuple[str, ...]:
     from scipy import special
 
     binary = family.name == "binomial" and most_weight <= 1
-    if binary or not family.known_dispersion or df < 1:
+    if binary or not family.known_dispersion or family.free_shape or df < 1:
         return ()
     if pearson < 1.2 * df or special.chdtrc(df, pearson) > 0.01:
         return ()
+    remedy = "Leave out shape, to estimate it." if family.shape else remedy
     return (
         f"Overdispersion: the Pearson statistic is {pearson / df:.3g} times its degrees of freedom."
-        " That makes every unit look influential, and the p-values too small.",
+        f" That makes every unit look influential, and the p-values too small. {remedy}",
     )

@@ -112,8 +112,12 @@ class RecentredSampler:
 class SimulatedLaw(NullLaw):
     def evaluate(self, task: ScreeningTask) -> NullSummary:
         sampler = RecentredSampler(task, np.ones(len(task.cd)), task.cd)
-        summary = bootstrap(task, sampler, None)
-        p_value = sequential.p_values(task, sampler, summary, np.ones(len(task.cd), bool))
+        summary = first = bootstrap(task, sampler, None)
+        if (others := _with_others_dispersion(task)) is not None:
+            sampler, first = others, bootstrap(others.task, others, (summary.mean, summary.sd))
+        p_value = sequential.p_values(sampler.task, sampler, first, np.ones(len(task.cd), bool))
+        if task.model.scale.known is None:
+            p_value = _as_student(p_value, _dispersion_df(task, sampler.ratios))
         if task.added is not None and task.added.clusters and task.units.noun != "row":
             p_value = _as_student(p_value, task.added.df_between)
         return NullSummary(summary.mean, summary.sd, p_value, summary.columns)
@@ -135,26 +139,45 @@ class ExponentialFamilyLaw(NullLaw):
         columns = first.columns if first else {}
         if task.known_p_value is not None:
             return NullSummary(*moments, task.known_p_value, columns)
-        df = model.scale.df - (task.added is None) * task.units.sizes + task.solved.lost_rank()
-        if model.scale.known is None:
-            # An outlier inflates the dispersion, and would hide behind it. Use the other rows'.
-            ratios = np.clip(
-                task.solved.rest_share * model.scale.df / np.maximum(df, 1), 1e-12, None
-            )
-            ranked, settings = task.cd, replace(task.settings, replicates=0)
-            task, first = replace(task, cd=task.cd / ratios, settings=settings), None
-            sampler = RecentredSampler(task, np.nan_to_num(ratios, nan=1.0), ranked)
+        if (others := _with_others_dispersion(task)) is not None:
+            task, sampler, first = others.task, others, None
         p_value = _row_tails(
             task, model, sampler.ratios, np.flatnonzero(~several & ~np.isnan(task.cd))
         )
         if several.any():
             first = first or bootstrap(task, sampler, moments)
             p_value[several] = sequential.p_values(task, sampler, first, several)[several]
-        if model.scale.known is None:
-            kurtosis = task.peers.mean_kurtosis * sampler.ratios
-            # The df of a chi-square that is as variable as Pearson's statistic.
-            p_value = _as_student(p_value, np.maximum(df, 1e-3) * 2 / (2 + kurtosis))
+        if model.scale.known is None or model.estimates_shape:
+            p_value = _as_student(p_value, _dispersion_df(task, sampler.ratios))
         return NullSummary(*moments, p_value, columns)
+
+
+def _others_df(task: ScreeningTask) -> Ints:
+    deleted = (task.added is None) * task.units.sizes
+    return np.asarray(task.model.scale.df - deleted + task.solved.lost_rank())
+
+
+def _with_others_dispersion(task: ScreeningTask) -> RecentredSampler | None:
+    """An outlier inflates a dispersion or lowers a shape, and would hide. Use the other rows'."""
+    model, settings = task.model, replace(task.settings, replicates=0)
+    if model.scale.known is None:
+        ratios = task.solved.rest_share * model.scale.df / np.maximum(_others_df(task), 1)
+        ratios = np.clip(ratios, 1e-12, None)
+        own = replace(task, cd=task.cd / ratios, settings=settings)
+        return RecentredSampler(own, np.nan_to_num(ratios, nan=1.0), task.cd)
+    if not model.estimates_shape or task.added is not None:
+        return None
+    live, ratios = np.flatnonzero(~np.isnan(task.cd)), np.ones(len(task.cd))
+    ratios[live] = model.shapes_without(task.units.take(live), task.job)
+    return RecentredSampler(replace(task, settings=settings), ratios, task.cd)
+
+
+def _dispersion_df(task: ScreeningTask, ratios: Floats) -> Floats:
+    """Those of a chi-square that is as variable as Pearson's statistic."""
+    kurtosis = task.peers.mean_kurtosis
+    # A light tail does not grow lighter with the dispersion.
+    kurtoses = kurtosis * ratios if kurtosis > 0 else kurtosis
+    return np.asarray(np.maximum(_others_df(task), 1e-3) * 2 / (2 + kurtoses))
 
 
 def _row_tails(task: ScreeningTask, model: Model, ratios: Floats, single: Ints) -> Floats:
@@ -198,19 +221,23 @@ def _moments(task: ScreeningTask) -> tuple[Floats, Floats]:
     model, units, job = task.model, task.units, task.job
     kurtosis, p = model.excess_kurtosis, model.scale.rank
     seen = np.eye(p) if task.contrasts is None else task.contrasts
-    variance = 2 * task.weight_sums(2)
+    variance, spreads = 2 * task.weight_sums(2), model.residual_variances()
+    factors = np.ones(len(variance))
     for batch in job.batches("moments", len(variance), units.sizes * 20.0 * p):
         members = units.part(batch)
         rows, index = model.unit_rows(members, job)
         own = rows[index, :-1] if task.contrasts is None else rows[index, :-1] @ seen
         if task.added is not None:
             own = _shrunk(rows[index, :-1], members, task) @ seen
-        terms = kurtosis(members.rows) * np.einsum("ij,ij->i", own, own) ** 2
-        variance[batch] += np.add.reduceat(terms, members.offsets[:-1])
+        shares, starts = np.einsum("ij,ij->i", own, own), members.offsets[:-1]
+        variance[batch] += np.add.reduceat(kurtosis(members.rows) * shares**2, starts)
+        if spreads is not None:  # the unit's rows then count by their mean variance
+            total = np.maximum(np.add.reduceat(shares, starts), 1e-300)
+            factors[batch] = np.add.reduceat(shares * spreads[members.rows], starts) / total
     if task.added is None and counts_others(model, task.peers.count, seen.shape[1]):
         for batch in job.batches("moments", len(variance), 20.0 * model.scale.rows * seen.shape[1]):
             members = units.part(batch)
             information = model.unit_scores(members, job)[1]
             spans = information @ inflations(information) @ seen
             variance[batch] += task.peers.others_kurtosis(members, spans, job)
-    return task.weight_sums(1), np.sqrt(np.maximum(variance, 0))
+    return factors * task.weight_sums(1), factors * np.sqrt(np.maximum(variance, 0))

@@ -19,7 +19,7 @@ from casewise.models.basis import orthonormalise_in_place, unit_grams
 from casewise.models.capabilities import Capability
 from casewise.models.crossed.pattern import Pattern
 from casewise.models.design import Design
-from casewise.models.family import Family, checked_response
+from casewise.models.family import Family, checked_response, mean_kurtosis
 from casewise.models.interface import Estimates, Scale
 from casewise.models.triangles import invert_lower
 
@@ -106,7 +106,7 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
     eta: Floats
     converged: bool
     parent_eta: Floats | None = None  # of a `trimmed` fit: at every row that it was cut from
-    variance_names = ()
+    family: Family = POISSON
     capabilities = (
         Capability.IN_MEMORY
         | Capability.WHITENED_ROWS
@@ -119,6 +119,18 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
     @cached_property
     def roots(self) -> Floats:
         return np.asarray(np.sqrt(self.prior * np.exp(self.eta)))
+
+    @property
+    def variance_names(self) -> tuple[str, ...]:
+        return ("dispersion",) * self.family.quasi
+
+    @property
+    def dispersion(self) -> float:
+        return 1.0 if self.scale.known else self.coordinates.resid_norm**2 / self.scale.divisor
+
+    @cached_property
+    def mean_kurtosis(self) -> float:
+        return mean_kurtosis(self.family, self.linear_predictor(), self.prior, self.dispersion)
 
     @property
     def deviance(self) -> float:
@@ -135,8 +147,9 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
         found = maximise(pattern, x, y[kept], prior, self.eta[kept], job)
         columns, roots = working_columns(x, y[kept], prior, found.eta)
         projection = Projection(pattern, roots)
-        lower = orthonormalise_in_place(projection.take_off(columns), 0, job)
-        scale = _scale(len(kept), lower, projection)
+        floor = _rounding(self.family, y[kept], prior)
+        lower = orthonormalise_in_place(projection.take_off(columns), floor, job)
+        scale = _scale(self.family, len(kept), lower, projection)
         # Rows that are now separated may have been all that informed a coefficient.
         if scale.df < 1 or np.linalg.svd(lower[:-1, :-1], compute_uv=False)[-1] < 1e-6:
             return None
@@ -153,7 +166,11 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
         return found and found[0]
 
     def simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
-        y = rng.poisson(self.roots**2) / self.prior
+        if self.family.quasi:
+            seed = int(rng.integers(2**63))
+            y = glm.draw_sample(self.family.codes, self.eta, self.prior, seed, self.dispersion)
+        else:
+            y = rng.poisson(self.roots**2) / self.prior
         found = self._fitted(np.zeros(0, np.intp), np.eye(self.scale.rank), y, job)
         return found and found[0]
 
@@ -162,7 +179,10 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
         assert self.pattern is not None
         eta = self.eta - self.x @ step * self.coordinates.resid_norm
         eta = maximise(self.pattern, self.x[:, :0], self.y, self.prior, eta, job).eta
-        return max(deviance_of(self.y, self.prior, eta) - self.deviance, 0), 0.0, np.zeros(0)
+        rise = max(deviance_of(self.y, self.prior, eta) - self.deviance, 0)
+        ratio = refit.dispersion / self.dispersion
+        ratios = np.full(len(self.variance_names), ratio)
+        return rise / self.dispersion, self.scale.rows / 2 * (ratio - 1) ** 2, ratios
 
     def trimmed(self, members: Ints, job: Job) -> Self | None:
         assert self.pattern is not None
@@ -196,7 +216,8 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
         return np.asarray(np.maximum(self.eta, self.eta[self.eta > SEPARATED].min()))
 
     def residual_steps(self) -> Floats:
-        return 1 / self.roots[self.roots > 0]
+        some = self.roots > 0
+        return self.family.residual_steps(self.eta[some], self.prior[some], self.dispersion)
 
     def draw_scores(
         self,
@@ -217,7 +238,7 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
             own = single * whitened**2 / np.where(own != 0, own, np.inf)
         eta = np.maximum(self.eta[units.rows], -300)
         glm.draw_scores(
-            POISSON.codes, own, eta, self.prior[units.rows], np.ones(len(units)), index,
+            self.family.codes, own, eta, self.prior[units.rows], self.dispersion * ratios, index,
             units.offsets, axes, streams, seed, out, job.threads,
         )  # fmt: skip
         total, part = (unit_grams(rows, index, units.offsets, job) for rows in (whitened, own))
@@ -230,18 +251,24 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
             )
 
 
-def _scale(rows: int, lower: Floats, projection: Projection) -> Scale:
-    return Scale(rows, len(lower) - 1, True, float(lower[-1, -1] ** 2) or 1.0, projection.rank)
+def _rounding(family: Family, y: Floats, prior: Floats) -> float:
+    """Pearson residuals no longer than this estimate no dispersion."""
+    return 1e-10 * float(np.sqrt(prior @ y)) * family.quasi
+
+
+def _scale(family: Family, rows: int, lower: Floats, projection: Projection) -> Scale:
+    known = None if family.quasi else float(lower[-1, -1] ** 2) or 1.0
+    return Scale(rows, len(lower) - 1, True, known, projection.rank)
 
 
 def absorbed_poisson_model(
     design: Design, family: Family, job: Job
 ) -> tuple[AbsorbedPoissonModel, Design, tuple[str, ...]]:
     """With the design less its separated rows, and the doubts of the response."""
-    if family != POISSON:
+    if (family.name, family.link) != ("poisson", "log"):
         raise InputError(
-            f"Effects can be absorbed in a linear model, or a Poisson one with the log link, and"
-            f" this is {family}. Add them as dummies, with factor()."
+            "Effects can be absorbed in a linear model, or a Poisson or quasi-Poisson one with the"
+            f" log link, and this is {family}. Add them as dummies, with factor()."
         )
     y, prior, doubts = checked_response(family, design)
     if not y.any():
@@ -262,11 +289,12 @@ def absorbed_poisson_model(
     absorbed.scale(design, coordinates.rank)
     columns, roots = working_columns(x, y, prior, found.eta)
     projection = Projection(pattern, roots, absorbed.projection.references)
-    lower = orthonormalise_in_place(projection.take_off(columns), 0, job)
+    lower = orthonormalise_in_place(projection.take_off(columns), _rounding(family, y, prior), job)
     model = AbsorbedPoissonModel(
         pattern=pattern, factors=absorbed.factors, columns=columns, sample=design.sample,
         coordinates=coordinates.moved(np.eye(coordinates.rank), lower, found.change),
-        scale=_scale(design.rows, lower, projection), x=x @ invert_lower(lower[:-1, :-1]).T, y=y,
-        prior=prior, eta=found.eta, converged=found.converged,
+        scale=_scale(family, design.rows, lower, projection), x=x @ invert_lower(lower[:-1, :-1]).T,
+        y=y, prior=prior, eta=found.eta, converged=found.converged,
+        family=family.of_response(y, prior),
     )  # fmt: skip
     return model.keeping(projection), design, doubts

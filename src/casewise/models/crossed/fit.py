@@ -4,19 +4,19 @@ import numpy as np
 from scipy import linalg
 
 from casewise._errors import InputError
+from casewise._kernels import glm
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.models.base import checked_scale
 from casewise.models.basis import orthonormalise
 from casewise.models.crossed import generalised, linear
-from casewise.models.crossed.laplace import NEAR, LaplaceDeviance
+from casewise.models.crossed.laplace import NEAR, Laplace
 from casewise.models.crossed.model import CrossedModel
 from casewise.models.crossed.pattern import CrossedRows
 from casewise.models.crossed.terms import absorbed_doubts, terms_of, unidentified_doubts
 from casewise.models.design import Design
-from casewise.models.family import Family, dispersion_remarks
-from casewise.models.glm.fit import SEPARATION, glm_model
-from casewise.models.glmm.fit import START, check_informative, checked_nodes
+from casewise.models.family import Family
+from casewise.models.glmm.fit import START, Start, check_informative, checked_nodes, overdispersion
 from casewise.models.mixed.result import MixedFit, RandomPart, TermLabels, glmm_fit, mixed_fit
 from casewise.models.mixed.terms import check_sizes, root_of
 
@@ -66,9 +66,7 @@ def crossed_glmm_fit(design: Design, family: Family, nodes: object, job: Job) ->
             " approximation."
         )
     terms, pattern, z = terms_of(design, None, job)
-    plain, doubts = glm_model(design, family, job)
-    if plain.separated:
-        raise InputError(f"{SEPARATION} Remove the term, or the rows, that it concerns.")
+    plain, doubts, family, scale = Start.of(design, family, job)
     rows, p, blocks = plain.data, plain.coordinates.rank, terms.blocks
     for grouping, factor in zip(terms.groupings, terms.factor_of, strict=True):
         check_informative(family, int(pattern.sizes(factor).max()), rows.prior, grouping.name)
@@ -76,7 +74,8 @@ def crossed_glmm_fit(design: Design, family: Family, nodes: object, job: Job) ->
     data = CrossedRows(pattern, z, np.column_stack([x, rows.eta, rows.y, rows.prior]))
     # Each term starts with the same variance in the linear predictor.
     start = START * np.diag(np.sqrt(design.rows / blocks.levels / (blocks.last - blocks.first + 1)))
-    first = LaplaceDeviance(blocks, family, data, None).at(0, start, np.zeros(p), NEAR)
+    start *= scale
+    first = Laplace(family, data.loaded(start), rows.eta, None, NEAR)
     lower = np.eye(p + 1)
     if first.found:
         lower[:p, :p] = np.linalg.cholesky(first.information())
@@ -85,14 +84,17 @@ def crossed_glmm_fit(design: Design, family: Family, nodes: object, job: Job) ->
     change = linalg.solve_triangular(lower[:p, :p].T, found.change)
     model = generalised.CrossedGlmmModel(
         terms=terms, data=found.data, root=found.root, sample=design.sample,
-        clusters=terms.groupings[terms.unit], converged=found.converged, family=family,
+        clusters=terms.groupings[terms.unit], converged=found.converged, family=found.family,
         coordinates=plain.coordinates.moved(np.eye(p), lower @ found.lower, change),
     )  # fmt: skip
-    at = model.laplace
-    pearson = float(at.score @ (at.score / at.expected))
+    at, error, deviance = model.laplace, None, model.deviance()
+    if deviance.shape is not None:
+        error = deviance.shape.standard_error(model.shape_information[1])
+    mean, _, variance, _ = glm.moments(family.codes, rows.y, at.eta + at.random)
+    pearson = float(rows.prior @ ((rows.y - mean) ** 2 / variance))
     return glmm_fit(
-        design, model, _random_part(model, np.nan), terms.labels[terms.unit], family, 1,
-        family.loglik(rows.y, rows.prior, at.value),
+        design, model, _random_part(model, np.nan), terms.labels[terms.unit], found.family, 1,
+        found.family.loglik(rows.y, rows.prior, at.value),
         doubts + unidentified_doubts(terms, pattern, z),
-        dispersion_remarks(family, rows.prior.max(), pearson, model.scale.df),
+        overdispersion(family, rows.prior, pearson, model.scale.df), error,
     )  # fmt: skip

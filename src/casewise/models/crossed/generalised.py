@@ -1,7 +1,7 @@
-"""What the diagnostics ask of a binomial or Poisson mixed model with several terms."""
+"""What the diagnostics ask of a generalised linear mixed model with several terms."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -28,13 +28,15 @@ from casewise.models.crossed.laplace import (
     Y,
 )
 from casewise.models.crossed.model import CrossedModel
-from casewise.models.crossed.optimiser import Correction, correction_at, minimise
+from casewise.models.crossed.optimiser import Correction, correction_at, differences, minimise
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
 from casewise.models.design import Design
 from casewise.models.family import Family, checked_response
+from casewise.models.glmm.model import drawn_response
 from casewise.models.interface import Estimates, Scale
 from casewise.models.intersections import variance_ratios
+from casewise.models.shape import MOST_MIXED_REFITS, ShapeScores, shape_ratios
 from casewise.models.triangles import invert_lower
 
 # A standard error that has grown by this factor belongs to a coefficient on its way to infinity.
@@ -48,6 +50,7 @@ class Solution(NamedTuple):
     lower: Floats  # that information's factor for the x given, with a 1
     root: Floats
     converged: bool
+    family: Family
 
 
 def maximise(
@@ -61,16 +64,15 @@ def maximise(
 ) -> Solution:
     """From this root, and a guess at the whole linear predictor. x's information is near I."""
     p, deviance = data.columns.shape[1] - 3, LaplaceDeviance(terms.blocks, family, data, eta)
-    found = minimise(deviance, (root @ root.T)[None], np.zeros((1, p)), job, known)
-    root, change, lower = found.roots[0], found.free[0], np.eye(p + 1)
-    last = deviance.at(0, root, change, SETTLED)
+    found = minimise(deviance, (root @ root.T)[None], deviance.free(np.zeros(p))[None], job, known)
+    root, (change, family), lower = found.roots[0], deviance.settled(found.free[0]), np.eye(p + 1)
+    last = deviance.at(0, root, deviance.free(change, family.shape), SETTLED)
     bounded = last.found and np.linalg.eigvalsh(information := last.information())[0] > RUNAWAY**-2
     if bounded:
         lower[:p, :p] = np.linalg.cholesky(information)
     columns = moved(data.columns.copy(), change, lower)
-    return Solution(
-        replace(data, columns=columns), change, lower, root, bool(found.converged[0] and bounded)
-    )
+    converged = bool(found.converged[0] and bounded)
+    return Solution(replace(data, columns=columns), change, lower, root, converged, family)
 
 
 def moved(columns: Floats, change: Floats, lower: Floats) -> Floats:
@@ -97,12 +99,19 @@ class Linearised:
         return unit_grams(rows, np.arange(len(rows)), units.offsets, job)
 
     def draw(
-        self, units: Members, axes: Floats, streams: Ints, seed: int, out: Floats, job: Job
+        self,
+        units: Members,
+        ratios: Floats,
+        axes: Floats,
+        streams: Ints,
+        seed: int,
+        out: Floats,
+        job: Job,
     ) -> None:
         at = self.laplace
         predictive.draw_scores(
-            at.family, at.data.columns, np.sqrt(at.expected), self.working, units, axes, streams,
-            seed, out, job,
+            at.family, at.data.columns, np.sqrt(at.expected), self.working, units, ratios, axes,
+            streams, seed, out, job,
         )  # fmt: skip
 
 
@@ -128,7 +137,43 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
 
     @property
     def variance_names(self) -> tuple[str, ...]:
-        return self.terms.titles
+        return self.terms.titles + ("shape",) * self.estimates_shape
+
+    @property
+    def estimates_shape(self) -> bool:
+        return self.family.free_shape
+
+    def shapes_without(self, units: Members, job: Job) -> Floats:
+        y, prior = self.data.columns[:, Y].copy(), self.data.columns[:, PRIOR]
+        mean = glm.moments(self.family.codes, y, self._eta)[0]
+        scores = ShapeScores.of(self.family, y, prior, mean)
+        return scores.without(
+            units, partial(self._refitted_shapes, units, job), MOST_MIXED_REFITS, True
+        )
+
+    def _refitted_shapes(self, units: Members, job: Job, chosen: Ints) -> Floats:
+        some, every = units.take(chosen), np.eye(self.scale.rank)
+        each = np.split(some.rows, some.offsets[1:-1])
+        refits = (self.without(rows, every, job.again()) for rows in each)
+        return np.array([own.family.shape if own and own.converged else np.nan for own in refits])
+
+    def deviance(self) -> LaplaceDeviance:
+        return LaplaceDeviance(self.terms.blocks, self.family, self.data, self._eta)
+
+    @cached_property
+    def shape_information(self) -> tuple[float, float]:
+        """For its coordinate: with the other parameters held, and with them estimated."""
+        deviance = self.deviance()
+        free = deviance.free(np.zeros(self.scale.rank), self.family.shape)
+        here, hessian = differences(deviance, self.root @ self.root.T, free)
+        if not np.isfinite(hessian).all():
+            return np.nan, np.nan
+        blocks, moving = self.terms.blocks, np.ones(len(hessian) - 1, bool)
+        resting = here.points[0, : len(blocks)][blocks.i == blocks.j] < 1e-4
+        moving[: len(blocks)] = ~(resting[blocks.i] | resting[blocks.j])
+        across, inner = hessian[-1, :-1][moving], hessian[:-1, :-1][np.ix_(moving, moving)]
+        left = hessian[-1, -1] - across @ np.linalg.pinv(inner, 1e-9, hermitian=True) @ across
+        return hessian[-1, -1] * deviance.stretch**2 / 2, left * deviance.stretch**2 / 2
 
     @cached_property
     def _whole(self) -> Linearised:
@@ -183,16 +228,17 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
     ) -> None:
         model, units = self.as_new_clusters(units) if new else (self, units)
         if model.known is None:
-            model._whole.draw(units, axes, streams, seed, out, job)
+            model._whole.draw(units, ratios, axes, streams, seed, out, job)
             return
         for u, rows in enumerate(np.split(units.rows, units.offsets[1:-1])):
             own, (alone, unit) = slice(u, u + 1), model._with_known(rows)
-            alone.draw(unit, axes[own], streams[own], seed, out[own], job)
+            alone.draw(unit, ratios[own], axes[own], streams[own], seed, out[own], job)
 
     @cached_property
     def _correction(self) -> Correction:
-        deviance = LaplaceDeviance(self.terms.blocks, self.family, self.data, self._eta)
-        return correction_at(deviance, self.root @ self.root.T, np.zeros(self.scale.rank))
+        deviance = self.deviance()
+        free = deviance.free(np.zeros(self.scale.rank))
+        return correction_at(deviance, self.root @ self.root.T, free)
 
     @property
     def _eta(self) -> Floats:
@@ -210,10 +256,12 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
         found = maximise(self.terms, self.family, data, self.root, job, eta, known)
         return replace(self._refitted(found, directions), sample=self.sample.without(members))
 
-    def simulated(self, rng: np.random.Generator, job: Job) -> Self:
+    def simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
         columns = self.data.columns.copy()
         eta, prior = columns[:, ETA] + self.random_part(rng), columns[:, PRIOR].copy()
-        columns[:, Y] = glm.draw_sample(self.family.codes, eta, prior, int(rng.integers(2**63)))
+        if (y := drawn_response(self.family, eta, prior, rng)) is None:
+            return None
+        columns[:, Y] = y
         data = replace(self.data, columns=columns)
         found = maximise(self.terms, self.family, data, self.root, job, eta)
         return self._refitted(found, np.eye(self.scale.rank))
@@ -222,7 +270,7 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
         coordinates = self.coordinates.moved(directions, found.lower, found.change)
         return replace(
             self, data=found.data, root=found.root, coordinates=coordinates,
-            converged=found.converged,
+            converged=found.converged, family=found.family,
         )  # fmt: skip
 
     @cached_property
@@ -236,13 +284,30 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
         return deviance.information(self.root @ self.root.T)
 
     def compare(self, refit: Self, step: Floats, job: Job) -> tuple[float, float, Floats]:
-        deviance = LaplaceDeviance(self.terms.blocks, self.family, self.data, self._eta)
-        displacement = deviance.at(0, refit.root, -step, NEAR).value - self.laplace.value
+        deviance, shape = self.deviance(), refit.family.shape
+        there = deviance.at(0, refit.root, deviance.free(-step, shape), NEAR)
+        displacement = deviance.value(there) - deviance.value(self.laplace)
         information, _, inverse = self._information
         change = inverse @ (refit.root @ refit.root.T - self.root @ self.root.T) @ inverse.T
         change = self.terms.blocks.vector(change)
         ratios = variance_ratios(self.to_random, self.root, refit.root[None])[0]
-        return max(displacement, 0), max(float(change @ information @ change) / 2, 0), ratios
+        distance = max(float(change @ information @ change) / 2, 0)
+        if (own := deviance.shape) is not None:
+            gap = own.coordinate(shape) - own.coordinate(self.family.shape)
+            distance += max(self.shape_information[0], 0) * gap**2
+            ratios = np.append(ratios, shape_ratios(np.array([shape]), self.family.shape))
+        return max(displacement, 0), distance, ratios
+
+    def estimates(self) -> Estimates:
+        found = super().estimates()
+        shape = (self.family.shape,) * self.estimates_shape
+        return replace(found, variances=found.variances + shape)
+
+    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
+        held = super().held_at(estimates, rows, job)
+        if not self.estimates_shape:
+            return held
+        return replace(held, family=replace(self.family, shape=estimates.variances[-1]))
 
     def turned(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:
         return moved(columns, estimates.change, estimates.coordinates.lower)

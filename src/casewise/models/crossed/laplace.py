@@ -1,7 +1,8 @@
 """Laplace's approximation to a generalised linear mixed model with several terms.
 
 As in lme4, the deviance is D + u'u + log det M at the modes u, where M = Z'WZ + I has the rows'
-expected information W.
+expected information W. A family with a shape has the observed, as in glmmTMB, wherever this says
+expected.
 """
 
 from dataclasses import replace
@@ -17,6 +18,7 @@ from casewise.models.crossed.covariance import Blocks
 from casewise.models.crossed.optimiser import Derivatives
 from casewise.models.crossed.pattern import CrossedRows
 from casewise.models.family import Family
+from casewise.models.shape import LONGEST_STEP, ShapeLikelihood
 from casewise.models.triangles import EPS
 
 X, ETA, Y, PRIOR = slice(-3), -3, -2, -1  # the columns; eta is without the random effects
@@ -38,6 +40,8 @@ class Laplace:
     ) -> None:
         self.family, self.data, self.eta = family, data, eta
         self._move_to(np.zeros((data.pattern.firsts[-1], 1)))
+        if start is None and self.penalised == np.inf and family.link == "inverse":
+            start = 1 / data.columns[:, Y] - eta
         if start is not None:
             at_zero = self.modes, self.penalised
             score, observed, *_ = self._terms(start)[1]
@@ -49,13 +53,13 @@ class Laplace:
 
     def _terms(self, random: Floats) -> tuple[float, Floats]:
         columns = self.data.columns
-        return glm.working_terms(
-            self.family.codes, columns[:, Y], columns[:, PRIOR], self.eta + random
-        )
+        terms = glm.shaped_terms if self.family.shape else glm.working_terms
+        return terms(self.family.codes, columns[:, Y], columns[:, PRIOR], self.eta + random)
 
     def _move_to(self, modes: Floats) -> None:
         self.modes, self.random = modes, self.data.pattern.predict(self.data.z, modes)[:, 0]
-        deviance, (self.score, self.observed, self.expected, self.slope) = self._terms(self.random)
+        deviance, terms = self._terms(self.random)
+        (self.score, self.observed, self.expected, self.slope), self.in_alpha = terms[:4], terms[4:]
         self.penalised = deviance + float(np.vdot(modes, modes))
 
     def _weighted(self, weights: Floats) -> Conditional:
@@ -68,7 +72,7 @@ class Laplace:
             pull = self.data.pattern.project(self.data.z, self.score[:, None]) - self.modes
             step = self.newton.solve(pull.copy())
             decrement = float(np.vdot(step, pull))
-            if not np.isfinite(decrement + self.newton.log_det):
+            if not np.isfinite(decrement + self.newton.log_det + self.penalised):
                 return False
             modes, before = self.modes, self.penalised
             for share in 0.5 ** np.arange(40):
@@ -82,7 +86,8 @@ class Laplace:
 
     @cached_property
     def effects(self) -> Conditional:
-        return self.newton if self.family.canonical else self._weighted(self.expected)
+        same = self.family.canonical or self.family.shape
+        return self.newton if same else self._weighted(self.expected)
 
     @property
     def value(self) -> float:
@@ -100,6 +105,18 @@ class Laplace:
         direct, drift = self._drift
         moved = self.data.pattern.predict(self.data.z, drift)[:, 0]
         return np.asarray(self.score + (self.observed * moved - direct) / 2)
+
+    def by_alpha(self) -> tuple[float, float]:
+        """The same in 1 / shape, less the saturated model's; and a rough information for it."""
+        own, score, observed = self.in_alpha
+        moved = self.data.pattern.predict(self.data.z, self._drift[1])[:, 0]
+        leverages, shape = self.effects.leverages, self.family.shape
+        slope = own.sum() - (leverages @ (observed / self.expected) + moved @ score) / 2
+        # That of a normal variance, from how alpha moves its logarithm.
+        gamma = self.family.name == "gamma"
+        effects = shape if gamma else 1 / (np.exp(-self.eta - self.random) + 1 / shape)
+        information = self.data.columns[:, PRIOR] @ ((1 - leverages) * effects) ** 2 / 2
+        return float(slope), float(information)
 
     def working_rows(self) -> CrossedRows:
         """The weighted [x, residual] of a linear mixed model that has this gradient."""
@@ -141,21 +158,47 @@ class Laplace:
 
 
 class LaplaceDeviance:
-    """The free parameters are a change in the coefficients. Every problem is of all the rows."""
+    """The free parameters are a change in the coefficients, and then any free shape's coordinate.
+
+    Every problem is of all the rows.
+    """
 
     def __init__(
         self, blocks: Blocks, family: Family, data: CrossedRows, start: Floats | None
     ) -> None:
         self.blocks, self.family, self.data, self.start = blocks, family, data, start
         self.latest: dict[int, Floats] = {}  # of each problem, to find its next modes from
+        y, prior = data.columns[:, Y].copy(), data.columns[:, PRIOR].copy()
+        self.shape = ShapeLikelihood.of(family, y, prior) if family.free_shape else None
+        self.stretch = float(np.sqrt(prior.sum()))  # so that the shape's information is near 1
 
-    def at(self, problem: int, root: Floats, change: Floats, tolerance: float) -> Laplace:
-        columns = self.data.columns
-        eta = columns[:, ETA] + columns[:, X] @ change
+    def free(self, change: Floats, shape: float | None = None) -> Floats:
+        """With no shape, that of the family, as the start of a search."""
+        if self.shape is None:
+            return change
+        t = self.shape.start() if shape is None else self.shape.coordinate(shape)
+        return np.append(change, t * self.stretch)
+
+    def settled(self, free: Floats) -> tuple[Floats, Family]:
+        """The change and the family at the end of a search."""
+        if self.shape is None:
+            return free, self.family
+        return free[:-1], self.shape.family_at(self.shape.settled(free[-1:] / self.stretch)[0])
+
+    def value(self, found: Laplace) -> float:
+        if self.shape is None:
+            return found.value
+        return found.value - 2 * self.shape.saturated(np.array([1 / found.family.shape]))[0, 0]
+
+    def at(self, problem: int, root: Floats, free: Floats, tolerance: float) -> Laplace:
+        columns, family = self.data.columns, self.family
+        if self.shape is not None:
+            free, family = free[:-1], self.shape.family_at(free[-1] / self.stretch)
+        eta = columns[:, ETA] + columns[:, X] @ free
         # The modes take up most of a change in the coefficients, so it is their sum that is kept.
         start = self.latest.get(problem, self.start)
         start = None if start is None else start - eta
-        found = Laplace(self.family, self.data.loaded(root), eta, start, tolerance)
+        found = Laplace(family, self.data.loaded(root), eta, start, tolerance)
         if found.found:
             self.latest[problem] = eta + found.random
         return found
@@ -169,9 +212,25 @@ class LaplaceDeviance:
             if np.isnan(found.value):
                 continue
             gradient, curvature, out.traces[u], out.squares[u] = found.by_covariance(self.blocks)
-            out.values[u] = found.value
-            counts = float(self.data.columns[:, Y] @ self.data.columns[:, PRIOR])
-            out.noise[u] = 30 * EPS * (found.value + counts) + 1e-6
-            out.gradients[u] = np.append(gradient, -2 * found.by_eta @ self.data.columns[:, X])
-            out.curvatures[u] = linalg.block_diag(curvature, 2 * found.information())
+            out.values[u], columns = self.value(found), self.data.columns
+            sizes = found.family.shape if self.family.name == "gamma" else columns[:, Y]
+            out.noise[u] = 30 * EPS * (found.value + np.sum(sizes * columns[:, PRIOR])) + 1e-6
+            gradients = [gradient, -2 * found.by_eta @ columns[:, X]]
+            curvatures = [curvature, 2 * found.information()]
+            if self.shape is not None:
+                rise, information = self._by_shape(self.shape, found, free[u, -1] / self.stretch)
+                gradients.append(np.array([-2 * rise / self.stretch]))
+                curvatures.append(np.array([[2 * information / self.stretch**2]]))
+            out.gradients[u] = np.concatenate(gradients)
+            out.curvatures[u] = linalg.block_diag(*curvatures)
         return out
+
+    @staticmethod
+    def _by_shape(shape: ShapeLikelihood, found: Laplace, t: float) -> tuple[float, float]:
+        """The log-likelihood's slope in t, and a curvature that bounds the step."""
+        alphas, slopes, bends = shape.alphas(np.array([t]))
+        first, information = found.by_alpha()
+        first += shape.saturated(alphas)[1, 0]
+        rise = first * slopes[0]
+        curvature = information * slopes[0] ** 2 + max(-first, 0) * bends[0]
+        return rise, max(curvature, abs(rise) / LONGEST_STEP)

@@ -140,7 +140,7 @@ class CrossedModel(Model):
         raise NotImplementedError
 
     def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
-        (root, positions), fitted = estimates.variances, self.fitted
+        (root, positions, *_), fitted = estimates.variances, self.fitted
         if fitted is not None:
             fitted = fitted.held_at(estimates, fitted.sample.positions.searchsorted(positions), job)
         data, columns = self.data, self.turned(self.data.columns[rows], estimates, job)

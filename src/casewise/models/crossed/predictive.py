@@ -26,6 +26,7 @@ def draw_scores(
     roots: Floats,
     working: Conditional,
     units: Members,
+    ratios: Floats,
     axes: Floats,
     streams: Ints,
     seed: int,
@@ -45,8 +46,8 @@ def draw_scores(
         alike = np.flatnonzero((units.sizes == size) & ~normal)
         for some in np.array_split(alike, len(alike) * size * size // MOST_ENTRIES + 1):
             out[some] = _of_one_size(
-                family, columns, roots, working, units.take(some), axes[some], streams[some], seed,
-                out.shape[2], job,
+                family, columns, roots, working, units.take(some), ratios[some], axes[some],
+                streams[some], seed, out.shape[2], job,
             )  # fmt: skip
 
 
@@ -56,6 +57,7 @@ def _of_one_size(
     roots: Floats,
     working: Conditional,
     units: Members,
+    ratios: Floats,
     axes: Floats,
     streams: Ints,
     seed: int,
@@ -91,8 +93,9 @@ def _of_one_size(
         scores, drawn = np.zeros((count, p)), np.empty((count, *out.shape[1:]))
         local.scores(*each, np.arange(count + 1), scores, np.zeros((count, p, p)), job.threads)
         local.draw_scores(
-            *each, np.arange(count + 1), axes[some], streams[some], seed, drawn, job.threads
-        )
+            *each, np.arange(count + 1), axes[some], streams[some], seed, drawn, job.threads,
+            ratios[some],
+        )  # fmt: skip
         # A draw of the observed responses must tie with them, though the scores differ a little.
         local_score, score = (axes[some] @ own[:, :, None] for own in (scores, observed[some]))
         ties = ((drawn - local_score) ** 2).sum(axis=1) <= 1e-12 * (local_score**2).sum(axis=1)

@@ -1,7 +1,7 @@
 """Fitting a generalised linear model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ from casewise.models.glm.scoring import GlmData, Scorable
 from casewise.models.interface import BaseModel
 from casewise.models.linear import estimate_linear
 from casewise.models.sandwich import checked_vcov
+from casewise.models.shape import POISSON_LIMIT, describe_shape, standard_error
 
 SEPARATION = (
     "Separation: some rows are fitted perfectly in the limit, so a coefficient is infinite and the"
@@ -45,16 +46,26 @@ class GLMFit(Fit, tag="glm fit"):
     deviance : float
         Twice the log-likelihood below the saturated model's, times the dispersion.
     dispersion : float
-        1 for counts and proportions, and otherwise Pearson's estimate.
+        1 for the binomial, Poisson and negative binomial, and otherwise Pearson's estimate.
+    shape : float or None
+        Of the negative binomial, given or estimated. Infinite if the counts show no overdispersion.
     """
 
     family: str
     link: str
     deviance: float
     dispersion: float
+    shape: float | None = None
+    _shape_se: float | None = None  # of an estimate
 
     def _variance_lines(self) -> list[str]:
-        return [f"Deviance {number(self.deviance, 6)}, dispersion {number(self.dispersion)}"]
+        spread = f"dispersion {number(self.dispersion)}"
+        if self._shape_se is not None:
+            spread = describe_shape(self.shape, self._shape_se)
+        return [f"Deviance {number(self.deviance, 6)}, {spread}"]
+
+    def _likelihood_lines(self) -> list[str]:
+        return [] if self.family.startswith("quasi") else super()._likelihood_lines()
 
 
 def fit_glm(
@@ -83,20 +94,22 @@ def fit_glm(
     X : array_like of shape (n, p) or (n,)
         The design. No intercept is added.
     family : str
-        "binomial", "poisson", "negative_binomial", "gamma", "inverse_gaussian" or "gaussian".
+        "binomial", "poisson", "negative_binomial", "quasibinomial", "quasipoisson", "gamma",
+        "inverse_gaussian" or "gaussian". A quasi family has no likelihood, so `loglik` is NaN.
     link : str, optional
         "logit", "probit", "cloglog", "log", "identity", "sqrt", "inverse" or "inverse_squared",
         as suits the family. The default is R's.
     shape : float, optional
-        Of the negative binomial, which needs it. Its variance is ``mean + mean**2 / shape``.
+        Of the negative binomial, whose variance is ``mean + mean**2 / shape``. The default
+        estimates it by maximum likelihood, in which a weight multiplies its row's term.
     weights : array_like of shape (n,), optional
         Prior weights, which divide the variance. A weight of 0 leaves the row out, and deleting a
         row deletes all of its weight.
     offset : array_like of shape (n,), optional
         A known part of the linear predictor.
     absorb : array_like of shape (n,), or dict of them, optional
-        For the Poisson family with the log link: factors whose effects are absorbed, as in
-        `fit_linear`. Rows that the fit would give a mean of zero are left out, as "separated".
+        For the Poisson or quasi-Poisson with the log link: factors whose effects are absorbed, as
+        in `fit_linear`. Rows that the fit would give a mean of zero are left out, as "separated".
     vcov : {"HC1", "HC2", "HC3"} or dict, optional
         Robust standard errors, or clustered ones as ``{"CRV1": labels}`` or ``{"CRV3": labels}``.
     names : sequence of p str, optional
@@ -155,11 +168,15 @@ def estimate_glm(design: Design, family: Family, job: Job) -> Fit:
             design, own, family, notes + doubts, False, own.deviance, loglik, own.prior.max()
         )
     model, notes = glm_model(design, family, job)
-    data = model.data
+    data, family = model.data, model.data.family
     loglik = family.loglik(data.y, data.prior, model.deviance)
-    return glm_fit(
+    notes += (POISSON_LIMIT,) * (family.shape == np.inf)
+    found = glm_fit(
         design, model, family, notes, model.separated, model.deviance, loglik, data.prior.max()
     )
+    if not family.free_shape:
+        return found
+    return replace(found, _shape_se=standard_error(family.shape, model.shape_scores.total))
 
 
 def glm_fit(
@@ -178,6 +195,8 @@ def glm_fit(
         notes += ("The fit did not converge. If the link can give impossible means, try another.",)
     warn_of(notes)
     pearson = model.coordinates.resid_norm**2
+    remedy = f"family='quasi{family.name}' allows for it"
+    remedy += ", as does 'negative_binomial'." if family.name == "poisson" else "."
     return GLMFit(
         coef=model.coordinates.coef(),
         cov=covariance(model),
@@ -186,12 +205,13 @@ def glm_fit(
         converged=model.converged and not separated,
         formula=design.formula,
         notes=notes,
-        family=family.name,
+        family=family.title,
         link=family.link,
         deviance=deviance,
         dispersion=1.0 if family.known_dispersion else pearson / model.scale.divisor,
+        shape=family.shape or None,
         _title=f"Generalised linear model ({family})",
-        _remarks=dispersion_remarks(family, most_weight, pearson, model.scale.df),
+        _remarks=dispersion_remarks(family, most_weight, pearson, model.scale.df, remedy),
         _model=model,
     )
 
@@ -199,6 +219,12 @@ def glm_fit(
 def glm_model(design: Design, family: Family, job: Job) -> tuple[GlmModel, tuple[str, ...]]:
     """The fit starts from least squares on the linked response, or else on its linked mean."""
     y, prior, doubts = checked_response(family, design)
+    if family.free_shape and not y.any():
+        raise InputError(
+            f"{design.response} is zero on every row, which tells nothing of the shape. A negative"
+            " binomial model needs a count."
+        )
+    family = family.of_response(y, prior)
     for constant in (False, True):
         target = start_target(design, family, y, prior, constant)
         rows, coordinates = orthonormalise(design.X, target, design.sample.positions, None, job)

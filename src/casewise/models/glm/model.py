@@ -10,9 +10,8 @@ from scipy import linalg
 from casewise import _status
 from casewise._errors import warn_of
 from casewise._grouping import Members
-from casewise._kernels import glm
 from casewise._kernels import glm as kernel
-from casewise._runtime import Job, chunks
+from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.models.basis import (
     Coordinates,
@@ -23,10 +22,14 @@ from casewise.models.basis import (
 from casewise.models.batches import estimable, held_predictors
 from casewise.models.capabilities import Capability
 from casewise.models.design import Design, Sample
-from casewise.models.family import Family, checked_response
-from casewise.models.glm.scoring import GlmData, score
+from casewise.models.family import Family, checked_response, mean_kurtosis
+from casewise.models.glm.joint import JointLikelihood
+from casewise.models.glm.scoring import GlmData, Scored, score
 from casewise.models.interface import Estimates, IndependentRows, Model, Refits, Scale
 from casewise.models.perturbations import Perturbation, of_covariates
+from casewise.models.shape import MOST_REFITS, ShapeScores, shape_ratios
+
+EDGE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,6 @@ class GlmModel(IndependentRows, tag="glm model"):
     converged: bool
     separated: bool
     schemes = ("weights", "covariates")
-    variance_names = ("dispersion",)
     _shapes: ClassVar = {
         "scale.rank": "=p",
         "coordinates.rank": "=p",
@@ -58,7 +60,12 @@ class GlmModel(IndependentRows, tag="glm model"):
         own = Capability.IN_MEMORY | Capability.REFIT | Capability.WARM_REFITS
         own |= of_family(self.data.family) | Capability.PERTURBATIONS | Capability.TRIMMING
         own |= Capability.BATCHES
-        return own if self.scale.known is None else own | Capability.VARIANCE_SCORES
+        estimated = self.scale.known is None or self.data.family.free_shape
+        return own if estimated else own | Capability.VARIANCE_SCORES
+
+    @property
+    def variance_names(self) -> tuple[str, ...]:
+        return ("shape",) if self.data.family.free_shape else ("dispersion",)
 
     @property
     def dispersion(self) -> float:
@@ -83,13 +90,15 @@ class GlmModel(IndependentRows, tag="glm model"):
             return replace(refit, converged=False)
         return refit
 
+    def estimates(self) -> Estimates:
+        family = self.data.family
+        return replace(super().estimates(), variances=family.shape if family.free_shape else None)
+
     def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GlmModel":
         data = self.data
         parts = (data.rows, data.scales, data.y, data.prior, data.eta)
-        held, lower = (
-            GlmData(data.family, *(own[rows] for own in parts)),
-            estimates.coordinates.lower,
-        )
+        family = replace(data.family, shape=estimates.variances or data.family.shape)
+        held, lower = GlmData(family, *(own[rows] for own in parts)), estimates.coordinates.lower
         held.move(estimates.change, job)
         lower = linalg.block_diag(lower[:-1, :-1], lower[-1:, -1:])
         in_coordinates(held.rows, lower, job)
@@ -110,11 +119,11 @@ class GlmModel(IndependentRows, tag="glm model"):
 
     def simulated(self, rng: np.random.Generator, job: Job) -> "GlmModel | None":
         data, n = self.data, self.scale.rows
-        precision = data.prior / self.dispersion
         if self.can(Capability.GAUSSIAN):
-            y = self._moments()[0] + rng.standard_normal(n) / np.sqrt(precision)
+            y = self._moments()[0] + rng.standard_normal(n) / np.sqrt(data.prior / self.dispersion)
         else:
-            y = kernel.draw_sample(data.family.codes, data.eta, precision, int(rng.integers(2**63)))
+            seed = int(rng.integers(2**63))
+            y = kernel.draw_sample(data.family.codes, data.eta, data.prior, seed, self.dispersion)
         refit = self._refitted(np.arange(n), y, np.eye(self.scale.rank), self.sample, job)
         return None if refit.separated else refit
 
@@ -127,43 +136,70 @@ class GlmModel(IndependentRows, tag="glm model"):
         return fit_from_eta(rest, self.coordinates, directions, sample, job)
 
     def compare(self, refit: "GlmModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
-        ratios = np.array([refit.dispersion / self.dispersion])
-        found = self._compared(np.zeros(1, np.uint8), step[None], np.zeros(0), ratios, job)
-        return found.likelihood_displacement[0], found.cd_variance[0], ratios
+        ratios, family = np.array([refit.dispersion / self.dispersion]), refit.data.family
+        shapes = np.array([family.shape]) if family.free_shape else None
+        found = self._compared(np.zeros(1, np.uint8), step[None], np.zeros(0), ratios, shapes, job)
+        return found.likelihood_displacement[0], found.cd_variance[0], found.variance_ratios[0]
 
     def refit_cost(self, sizes: Ints) -> Floats:
         p = self.scale.rank
         return np.full(len(sizes), 5.0 * (self.scale.rows * (40 + p * (2 + p / 10)) + 100 * p * p))
 
     def refit(self, units: Members, job: Job) -> Refits:
-        scale = self.scale
-        found = score(self.data, np.zeros((len(units), scale.rank)), units, job)
+        scale, (found, shapes) = self.scale, _maximise(self.data, units, job)
         status = np.where(found.converged, _status.OK, _status.NOT_CONVERGED)
         status = np.where(units.sizes < scale.df, status, _status.NOT_ESTIMABLE).astype(np.uint8)
         good = status == _status.OK
-        _, grams = self.data.evaluate(found.changes * good[:, None], units, job)
+        if shapes is not None:
+            shapes[~good] = self.data.family.shape
+        grams = self.data.sums(found.changes * good[:, None], shapes, units, job)[1]
         grams = np.where(good[:, None, None], grams, np.eye(scale.rank + 1))
         ratios = np.ones(len(units))
         if scale.known is None:
             ratios = grams[:, -1, -1] / np.maximum(scale.df - units.sizes, 1) / self.dispersion
         cov = ratios[:, None, None] * np.linalg.pinv(grams[:, :-1, :-1], hermitian=True)
         steps = -found.changes * good[:, None] / self.coordinates.resid_norm
-        return self._compared(status, steps, cov, ratios, job)
+        return self._compared(status, steps, cov, ratios, shapes, job)
 
     def _compared(
-        self, status: Bytes, steps: Floats, cov: Floats, ratios: Floats, job: Job
+        self,
+        status: Bytes,
+        steps: Floats,
+        cov: Floats,
+        ratios: Floats,
+        shapes: Floats | None,
+        job: Job,
     ) -> Refits:
-        """The likelihood displacement holds the dispersion."""
+        """The likelihood displacement holds a dispersion, and follows a shape."""
         changes = -steps * self.coordinates.resid_norm
-        deviances, _ = self.data.evaluate(changes, None, job, measure=False)
-        return Refits(
-            status,
-            steps,
-            cov,
-            np.maximum(deviances - self.deviance, 0) / self.dispersion,
-            self.scale.rows / 2 * (ratios - 1) ** 2,
-            ratios[:, None],
-        )
+        rises = self.data.sums(changes, shapes, None, job, measure=False)[0] - self.deviance
+        cd_variance = self.scale.rows / 2 * (ratios - 1) ** 2
+        if shapes is not None:
+            full = self.data.family.shape
+            saturated = JointLikelihood.of(self.data).shape.saturated(1 / np.append(shapes, full))
+            rises -= 2 * (saturated[0, :-1] - saturated[0, -1])
+            cd_variance = self.shape_scores.total * (1 / shapes - 1 / full) ** 2
+            ratios = shape_ratios(shapes, full)
+        displacements = np.maximum(rises, 0) / self.dispersion
+        return Refits(status, steps, cov, displacements, cd_variance, ratios[:, None])
+
+    @cached_property
+    def shape_scores(self) -> ShapeScores:
+        return ShapeScores.of(self.data.family, self.data.y, self.data.prior, self._moments()[0])
+
+    @property
+    def estimates_shape(self) -> bool:
+        return self.data.family.free_shape
+
+    def shapes_without(self, units: Members, job: Job) -> Floats:
+        def refit(chosen: Ints) -> Floats:
+            some, shapes = units.take(chosen), np.empty(len(chosen))
+            for batch in job.batches("refitting", len(chosen), self.refit_cost(some.sizes)):
+                found, own = JointLikelihood.of(self.data).maximise(some.part(batch), job.again())
+                shapes[batch] = np.where(found.converged | found.separated, own, np.nan)
+            return shapes
+
+        return self.shape_scores.without(units, refit, MOST_REFITS)
 
     def _moments(self) -> Floats:
         return kernel.moments(self.data.family.codes, self.data.y, self.data.eta)
@@ -177,17 +213,17 @@ class GlmModel(IndependentRows, tag="glm model"):
 
     def excess_kurtosis(self, rows: Ints | slice) -> Floats:
         data = self.data
-        return data.family.excess_kurtosis(data.eta[rows], data.prior[rows] / self.dispersion)
+        return data.family.excess_kurtosis(data.eta[rows], data.prior[rows], self.dispersion)
+
+    def residual_variances(self) -> Floats | None:
+        return self.data.prior if self.estimates_shape and (self.data.prior != 1).any() else None
 
     def residual_steps(self) -> Floats:
-        data = self.data
-        variance = glm.moments(data.family.codes, data.y, data.eta)[2]
-        return np.asarray(data.family.known_dispersion / np.sqrt(data.prior * variance))
+        return self.data.family.residual_steps(self.data.eta, self.data.prior, self.dispersion)
 
     @cached_property
     def mean_kurtosis(self) -> float:
-        sums = (float(self.excess_kurtosis(rows).sum()) for rows in chunks(self.n_obs))
-        return sum(sums) / self.n_obs
+        return mean_kurtosis(self.data.family, self.data.eta, self.data.prior, self.dispersion)
 
     def row_tails(self, rows: Ints, odds: Floats, ratios: Floats) -> Floats:
         """The fit shrinks a residual by sqrt(1 - h), so the mean is moved back by that much.
@@ -205,7 +241,7 @@ class GlmModel(IndependentRows, tag="glm model"):
         possible = (mean > 0) & (variance > 0) & np.isfinite(variance)
         mean = np.where(possible, mean, fitted)
         mean = np.where(odds < 0, y - (y - fitted) * np.sqrt(1 + odds), mean)
-        return family.two_sided_tail(y, mean, data.prior[rows] / (self.dispersion * ratios))
+        return family.two_sided_tail(y, mean, data.prior[rows], self.dispersion * ratios)
 
     def draw_scores(
         self,
@@ -273,11 +309,30 @@ def of_family(family: Family) -> Capability:
     return own | Capability.GAUSSIAN if family.name == "gaussian" else own
 
 
+def _maximise(data: GlmData, skipped: Members | None, job: Job) -> tuple[Scored, Floats | None]:
+    """Without each unit, if there are any. With the shapes, if those are estimated."""
+    family, shapes = data.family, None
+    if family.free_shape:
+        found, shapes = JointLikelihood.of(data).maximise(skipped, job)
+    else:
+        starts = np.zeros((1 if skipped is None else len(skipped), data.rows.shape[1] - 1))
+        found = score(data, starts, skipped, job)
+    if family.counts and family.link == "identity":
+        # A mean of 0 has infinite weight, and the last step may have taken it past that.
+        beyond = data.sums(found.changes * (1 + EDGE), shapes, skipped, job, measure=False)[0]
+        edge = ~np.isfinite(beyond)
+        found.changes[edge] *= 1 - EDGE
+        found.converged[edge] = False
+    return found, shapes
+
+
 def fit_from_eta(
     data: GlmData, parent: Coordinates, directions: Floats, sample: Sample, job: Job
 ) -> GlmModel:
     """Fit from `data.eta`, where the coefficients are the parent's. Takes `data` over."""
-    found = score(data, np.zeros((1, directions.shape[1])), None, job)
+    found, shapes = _maximise(data, None, job)
+    if shapes is not None:
+        data = replace(data, family=replace(data.family, shape=float(shapes[0])))
     change, separated = found.changes[0], bool(found.separated[0])
     data.move(change, job)
     lower = orthonormalise_in_place(data.rows, 0.0 if separated else data.rounding(), job)

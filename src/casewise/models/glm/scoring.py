@@ -45,19 +45,33 @@ class GlmData(Stored, tag="glm data"):
         newton: bool = False,
     ) -> tuple[Floats, Floats]:
         """At each change: the deviance, and the Gram matrix of the weighted [design, residual]."""
+        return self.sums(changes, None, skipped, job, measure, newton)[:2]
+
+    def sums(
+        self,
+        changes: Floats,
+        shapes: Floats | None,
+        skipped: Members | None,
+        job: Job,
+        measure: bool = True,
+        newton: bool = False,
+    ) -> tuple[Floats, Floats, Floats]:
+        """With a shape for each change, also the borders of `kernel.evaluate`."""
         (n, width), count = self.rows.shape, len(changes)
         skipped = skipped or Members(np.zeros(0, np.intp), np.zeros(count + 1, np.intp))
         parts = min(fixed_parts(n, 2000, width**2), 16)
         deviances = np.zeros((count, parts))
         grams = np.zeros((count, parts, width, width)) if measure else None
+        borders = np.zeros((count, parts, (width + 1) * (shapes is not None)))
         for batch in job.batches("fitting", n, count * (40 + width * (2 + width / 10))):
             kernel.evaluate(
                 self.family.codes, self.rows[batch], self.scales[batch], self.y[batch],
                 self.prior[batch], self.eta[batch], changes, skipped.rows - batch.start,
-                skipped.offsets, newton, grams, deviances, job.threads,
+                skipped.offsets, newton, grams, deviances, job.threads, shapes, borders,
             )  # fmt: skip
         with np.errstate(all="ignore"):  # an impossible mean shows in the deviance
-            return deviances.sum(axis=1), np.zeros(0) if grams is None else grams.sum(axis=1)
+            total = np.zeros(0) if grams is None else grams.sum(axis=1)
+            return deviances.sum(axis=1), total, borders.sum(axis=1)
 
     def move(self, change: Floats, job: Job) -> None:
         """In place. `rows` become the weighted [design, residual] there."""
@@ -105,7 +119,10 @@ class Scored:
         return bool(self.converged[0] or (self.separated[0] and self.deviances[0] > 1e-4))
 
 
-def score(data: Scorable, starts: Floats, skipped: Members | None, job: Job) -> Scored:
+def score(
+    data: Scorable, starts: Floats, skipped: Members | None, job: Job, rank: int | None = None
+) -> Scored:
+    """The first `rank` entries of a point are coefficients."""
     # Under another link, Fisher scoring is slow, and can circle the optimum for ever.
     count, newton = len(starts), not data.family.canonical
     changes = starts.copy()
@@ -114,6 +131,8 @@ def score(data: Scorable, starts: Floats, skipped: Members | None, job: Job) -> 
     history = np.full((2, count), np.inf)
     active = np.flatnonzero(np.isfinite(deviances))
     shares = np.ones(count)
+    # A quasi family's deviance has the response's units.
+    small = CREEPING * (deviances / data.count if data.family.quasi else shares)
     for _ in range(MAX_STEPS):
         if not len(active):
             break
@@ -124,8 +143,8 @@ def score(data: Scorable, starts: Floats, skipped: Members | None, job: Job) -> 
         with np.errstate(all="ignore"):
             rate = np.where(np.isinf(before), 1.0, np.minimum(decrement / before, 1.0))
         # Under separation each step gains a fixed share of what is left, and stays long.
-        creeping = (decrement < CREEPING) & (rate > 0.1) & (before > 0.1 * earlier)
-        apart = creeping & ((steps**2).sum(axis=1) > 1e-4) & data.family.known_dispersion
+        creeping = (decrement < small[active]) & (rate > 0.1) & (before > 0.1 * earlier)
+        apart = creeping & ((steps[:, :rank] ** 2).sum(axis=1) > 1e-4) & data.family.counts
         stalled = (decrement >= before) & (decrement < 1e-12 * unit)
         done = ~apart & ((decrement * rate <= SETTLED * unit) | stalled | (decrement == 0))
         changes[active[done]] += steps[done]

@@ -1,5 +1,8 @@
 """Fitting a generalised linear mixed model."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from casewise._errors import InputError
@@ -11,20 +14,33 @@ from casewise._types import Floats, Ints
 from casewise.models.design import Design
 from casewise.models.family import Family, dispersion_remarks
 from casewise.models.glm.fit import SEPARATION, glm_model
+from casewise.models.glm.model import GlmModel
 from casewise.models.glmm.likelihood import GlmmData
 from casewise.models.glmm.model import GlmmModel, maximise
 
-LINKS = {"binomial": ("logit", "probit", "cloglog"), "poisson": ("log",)}
+LINKS = {
+    "binomial": ("logit", "probit", "cloglog"),
+    "poisson": ("log",),
+    "negative_binomial": ("log",),
+    "gamma": ("log", "inverse"),
+}
+REMEDY = "Try family='negative_binomial'.", "Try a random term with a level for each row."
 DEFAULT_NODES = {1: 15, 2: 7, 3: 3}  # by the number of random effects; more get Laplace's one
 MAX_NODES, MAX_GRID = 100, 20_000
 START = 0.7
 
 
 def checked_nodes(family: Family, nodes: object, q: int) -> int:
+    if family.quasi:
+        raise InputError(
+            f"A mixed model needs a likelihood, and the {family.title} family has none. "
+            + REMEDY[family.name == "binomial"]
+        )
     if family.link not in LINKS.get(family.name, ()):
         raise InputError(
             f"A mixed model cannot be {family}. Use the binomial family with the logit, probit or"
-            " cloglog link, the Poisson with the log link, or the Gaussian with the identity."
+            " cloglog link, the Poisson or negative binomial with the log link, the gamma with the"
+            " log or inverse, or the Gaussian with the identity."
         )
     count = (
         DEFAULT_NODES.get(q, 1) if nodes is None else check_integer(nodes, "nodes", 1, MAX_NODES)
@@ -43,6 +59,46 @@ def check_informative(family: Family, largest: int, prior: Floats, name: str) ->
             "Clusters of one yes/no row tell nothing of their variance. Leave out the term of"
             f" {name}."
         )
+    if family.name == "gamma" and largest == 1:
+        raise InputError(
+            "Clusters of one row cannot tell their variance from the gamma's own. Leave out the"
+            f" term of {name}."
+        )
+
+
+class Start(NamedTuple):
+    """The fit with no random effects."""
+
+    plain: GlmModel
+    doubts: tuple[str, ...]
+    family: Family  # with a guess at a free shape
+    scale: float  # of the linear predictor, beside the log link's
+
+    @classmethod
+    def of(cls, design: Design, family: Family, job: Job) -> "Start":
+        plain, doubts = glm_model(design, family, job)
+        if plain.separated:
+            raise InputError(f"{SEPARATION} Remove the term, or the rows, that it concerns.")
+        if family.name != "gamma":
+            return cls(plain, doubts, plain.data.family, 1.0)
+        if not plain.dispersion:
+            raise InputError(
+                f"The fixed effects fit {design.response} perfectly, which leaves no variance to"
+                " estimate. Check the response."
+            )
+        dispersion = plain.deviance / float(plain.data.prior.sum())
+        scale = float(np.median(plain.data.eta)) / 2 if family.link == "inverse" else 1.0
+        family = replace(family, shape=1 / dispersion, free_shape=True)
+        return cls(plain, doubts, family, scale * min(dispersion**0.5, 1.0))
+
+    @property
+    def unit(self) -> float:
+        """The plain fit's design over this has about the identity for its information."""
+        return self.family.shape**0.5 if self.family.name == "gamma" else 1.0
+
+
+def overdispersion(family: Family, prior: Floats, pearson: float, df: int) -> tuple[str, ...]:
+    return dispersion_remarks(family, prior.max(), pearson, df, REMEDY[family.name == "binomial"])
 
 
 def glmm_model(
@@ -56,21 +112,21 @@ def glmm_model(
 ) -> tuple[GlmmModel, float, tuple[str, ...], tuple[str, ...]]:
     """The model, its log-likelihood, its doubts and its remarks."""
     assert design.groups is not None
-    plain, doubts = glm_model(design, family, job)
-    if plain.separated:
-        raise InputError(f"{SEPARATION} Remove the term, or the rows, that it concerns.")
-    rows, (z, to_random, names) = plain.data, random
+    start, (z, to_random, names) = Start.of(design, family, job), random
+    rows, z, to_random = start.plain.data, z * start.scale, to_random * start.scale
     check_informative(family, int(members.sizes.max()), rows.prior, design.groups.name)
-    x = rows.scales[:, None] * rows.rows[:, :-1]
-    data = GlmmData(family, x, z, rows.y, np.array(rows.prior), rows.eta, members, nodes)
+    x = (rows.scales / start.unit)[:, None] * rows.rows[:, :-1]
+    data = GlmmData(start.family, x, z, rows.y, np.array(rows.prior), rows.eta, members, nodes)
     optimum, change, lower = maximise(data, START * np.eye(len(names)), job)
-    coordinates = plain.coordinates.moved(np.eye(len(change)), lower, change)
+    lower[:-1] *= start.unit
+    coordinates = start.plain.coordinates.moved(np.eye(len(change)), lower, change / start.unit)
+    names += ("shape",) * start.family.free_shape
     model = GlmmModel(
         optimum, cluster_of, to_random, design.sample, design.groups, coordinates, names
     )
-
-    effects = (z * (optimum.modes @ optimum.root.T)[cluster_of]).sum(axis=1)
-    mean, _, variance, _ = glm.moments(family.codes, rows.y, optimum.data.eta + effects)
+    if (shape := optimum.data.shape) is not None:
+        return model, shape.log_likelihood(optimum.value), start.doubts, ()
+    mean, _, variance, _ = glm.moments(family.codes, rows.y, model.given_effects)
     pearson = float(rows.prior @ ((rows.y - mean) ** 2 / variance))
-    remarks = dispersion_remarks(family, rows.prior.max(), pearson, model.scale.df)
-    return model, family.loglik(rows.y, rows.prior, -2 * optimum.value), doubts, remarks
+    remarks = overdispersion(family, rows.prior, pearson, model.scale.df)
+    return model, family.loglik(rows.y, rows.prior, -2 * optimum.value), start.doubts, remarks

@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from casewise._runtime import Job, fixed_parts
 from casewise._stored import Stored
 from casewise._types import Bools, Bytes, Floats, Ints
 from casewise.models.family import Family
+from casewise.models.shape import ShapeLikelihood
 
 MAX_STEPS = 300
 LONGEST_STEP = 2.0  # in the root of the covariance
@@ -32,7 +33,10 @@ def gauss_hermite(nodes: int, q: int) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class GlmmData(Stored, tag="glmm data"):
-    """A point is a change in the coefficients from `eta`, and then the root's lower triangle."""
+    """A point is a change in the coefficients from `eta`, and then the root's lower triangle.
+
+    It ends with the coordinate of a free shape.
+    """
 
     family: Family
     x: Floats
@@ -55,6 +59,11 @@ class GlmmData(Stored, tag="glmm data"):
         rule = gauss_hermite(self.nodes, self.z.shape[1])
         return kernel.Data(self.family.codes, self.x, self.z, self.y, self.prior, self.eta, *rule)
 
+    @cached_property
+    def shape(self) -> ShapeLikelihood | None:
+        free = self.family.free_shape
+        return ShapeLikelihood.of(self.family, self.y, self.prior) if free else None
+
     @property
     def row_cost(self) -> float:
         return 50 * float(4 + self.nodes ** self.z.shape[1])
@@ -62,7 +71,7 @@ class GlmmData(Stored, tag="glmm data"):
     def roots(self, points: Floats) -> Floats:
         q = self.z.shape[1]
         roots = np.zeros((len(points), q, q))
-        roots[:, *np.tril_indices(q)] = points[:, self.x.shape[1] :]
+        roots[:, *np.tril_indices(q)] = points[:, self.x.shape[1] :][:, : q * (q + 1) // 2]
         return roots
 
 
@@ -71,7 +80,7 @@ class Likelihood:
 
     def __init__(self, data: GlmmData, modes: Floats, units: Members | None, job: Job) -> None:
         self.data, self.compiled, self.job = data, data.compiled(), job
-        self.modes = modes.copy()
+        self.modes, self.units = modes.copy(), units
         self.skipped: Bytes = np.zeros((len(units) if units else 1, len(data.y)), np.uint8)
         if units:
             self.skipped[units.owners, units.rows] = 1
@@ -80,7 +89,9 @@ class Likelihood:
 
     def at(self, points: Floats, problems: Ints, keep_modes: bool = False) -> tuple[Floats, Floats]:
         data, (p, q) = self.data, (self.data.x.shape[1], self.data.z.shape[1])
-        sums = np.zeros((len(points), min(fixed_parts(len(data.y), 250, p), 16), 1 + p + q * q))
+        shapes = None if data.shape is None else data.shape.shapes(points[:, -1])
+        width = 1 + p + q * q + (shapes is not None)
+        sums = np.zeros((len(points), min(fixed_parts(len(data.y), 250, p), 16), width))
         changes, roots = np.ascontiguousarray(points[:, :p]), data.roots(points)
         # Not `batches`, whose borders would move with the number of points, and the rounding too.
         for first in range(0, len(data.members), 8192):
@@ -89,10 +100,15 @@ class Likelihood:
             self.compiled.evaluate(
                 data.members.rows, data.members.offsets[first : first + 8193], changes, roots,
                 self.skipped, problems, self.modes[some], keep_modes, sums,
-                self.job.threads if work > 5e5 else 1,
+                self.job.threads if work > 5e5 else 1, shapes,
             )  # fmt: skip
         total = sums.sum(axis=1)
-        return total[:, 0], np.column_stack([total[:, 1 : 1 + p], total[:, 1 + p + self.lower]])
+        gradients = [total[:, 1 : 1 + p], total[:, 1 + p + self.lower]]
+        if data.shape is None:
+            return total[:, 0], np.column_stack(gradients)
+        alphas, slopes, _ = data.shape.alphas(points[:, -1])
+        own, first, _ = data.shape.saturated(alphas, self.units and self.units.take(problems))
+        return total[:, 0] + own, np.column_stack([*gradients, (total[:, -1] + first) * slopes])
 
     def information(self, points: Floats, problems: Ints, count: int, central: bool) -> Floats:
         """For the first `count` parameters, by differences of the exact gradient."""

@@ -1,6 +1,7 @@
 """What the diagnostics ask of a generalised linear mixed model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -16,10 +17,11 @@ from casewise.models.basis import Coordinates
 from casewise.models.batches import estimable, held_clusters, held_predictors
 from casewise.models.capabilities import Capability
 from casewise.models.design import Design, Sample
-from casewise.models.family import checked_response
+from casewise.models.family import Family, checked_response
 from casewise.models.glmm.likelihood import GlmmData, Likelihood
 from casewise.models.interface import Estimates, Model, Refits, Scale
 from casewise.models.intersections import intersect, known_members, variance_ratios
+from casewise.models.shape import MOST_MIXED_REFITS, ShapeScores, shape_ratios
 from casewise.models.triangles import invert_lower
 
 ZERO_SD = 1e-5  # on the scale of the linear predictor
@@ -35,7 +37,7 @@ class GlmmSolution(Stored, tag="glmm optimum"):
     point: Floats
     modes: Floats
     information: Floats  # of all parameters
-    value: float  # the log-likelihood less the saturated model's
+    value: float  # the log-likelihood less the saturated model's, but for a free shape's part
     converged: bool
 
     @property
@@ -47,12 +49,16 @@ def maximise(data: GlmmData, root: Floats, job: Job) -> tuple[GlmmSolution, Floa
     """The optimum, the change in the coefficients, and their information's factor (with a 1)."""
     p, q = data.x.shape[1], len(root)
     likelihood = Likelihood(data, np.zeros((len(data.members), q)), None, job)
-    points, only = _starts(root, p, 1), np.zeros(1, np.intp)
+    points, only = _starts(data, root, 1), np.zeros(1, np.intp)
     for _ in range(2):  # again with the true information, as BFGS can stop on a poor guess
         likelihood.at(points, only, keep_modes=True)
         guess = likelihood.information(points, only, points.shape[1], central=False)[0]
         points, values, converged = likelihood.maximise(points, guess)
-    points[0, p:][np.abs(points[0, p:]) < ZERO_SD] = 0.0
+    entries = points[0, p : p + q * (q + 1) // 2]
+    entries[np.abs(entries) < ZERO_SD] = 0.0
+    if data.shape is not None:
+        points[:, -1] = data.shape.settled(points[:, -1])
+        data = replace(data, family=data.shape.family_at(points[0, -1]))
     information = likelihood.information(points, only, points.shape[1], central=True)[0]
     bounded = np.isfinite(information).all() and (
         np.linalg.eigvalsh(information[:p, :p])[0] > RUNAWAY**-2
@@ -71,11 +77,22 @@ def maximise(data: GlmmData, root: Floats, job: Job) -> tuple[GlmmSolution, Floa
     return optimum, change, lower
 
 
-def _starts(root: Floats, p: int, count: int) -> Floats:
+def _starts(data: GlmmData, root: Floats, count: int) -> Floats:
     lifted = root.copy()
     small = np.flatnonzero(np.abs(np.diag(root)) < LEAST_START / 10)
     lifted[small, small] = LEAST_START
-    return np.tile(np.append(np.zeros(p), lifted[np.tril_indices(len(root))]), (count, 1))
+    shape = [] if data.shape is None else [data.shape.start()]
+    start = np.concatenate([np.zeros(data.x.shape[1]), lifted[np.tril_indices(len(root))], shape])
+    return np.tile(start, (count, 1))
+
+
+def drawn_response(
+    family: Family, eta: Floats, prior: Floats, rng: np.random.Generator
+) -> Floats | None:
+    """None if the effects drawn make a mean impossible, as the inverse link can."""
+    if family.link == "inverse" and eta.min() <= 0:
+        return None
+    return glm.draw_sample(family.codes, eta, prior, int(rng.integers(2**63)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,8 +191,41 @@ class GlmmModel(Model, tag="glmm model"):
         job: Job,
     ) -> None:
         self.optimum.data.compiled().draw_scores(
-            self.optimum.root, *self._touched(units, new), axes, streams, seed, out, job.threads
+            self.optimum.root, *self._touched(units, new), axes, streams, seed, out, job.threads,
+            ratios,
+        )  # fmt: skip
+
+    @property
+    def estimates_shape(self) -> bool:
+        return self.optimum.data.family.free_shape
+
+    @property
+    def shape_information(self) -> float:
+        """For its coordinate, with every other parameter estimated."""
+        information = self.optimum.information
+        others = np.linalg.pinv(information[:-1, :-1], 1e-9, hermitian=True)
+        return float(information[-1, -1] - information[-1, :-1] @ others @ information[:-1, -1])
+
+    @cached_property
+    def given_effects(self) -> Floats:
+        """Each row's linear predictor, with its cluster's predicted effects."""
+        optimum, data = self.optimum, self.optimum.data
+        effects = (optimum.modes @ optimum.root.T)[self.cluster_of]
+        return np.asarray(data.eta + (data.z * effects).sum(axis=1))
+
+    def shapes_without(self, units: Members, job: Job) -> Floats:
+        data = self.optimum.data
+        mean = glm.moments(data.family.codes, data.y, self.given_effects)[0]
+        scores = ShapeScores.of(data.family, data.y, data.prior, mean)
+        return scores.without(
+            units, partial(self._refitted_shapes, units, job), MOST_MIXED_REFITS, True
         )
+
+    def _refitted_shapes(self, units: Members, job: Job, chosen: Ints) -> Floats:
+        shape = self.optimum.data.shape
+        assert shape is not None
+        _, points, converged = self._maximised(units.take(chosen), job.again())
+        return np.where(converged, shape.shapes(points[:, -1]), np.nan)
 
     def without(self, members: Ints, directions: Floats, job: Job) -> "GlmmModel | None":
         data, kept = self.optimum.data, np.delete(np.arange(len(self.cluster_of)), members)
@@ -192,11 +242,12 @@ class GlmmModel(Model, tag="glmm model"):
             sample=self.sample.without(members),
         )
 
-    def simulated(self, rng: np.random.Generator, job: Job) -> "GlmmModel":
+    def simulated(self, rng: np.random.Generator, job: Job) -> "GlmmModel | None":
         data = self.optimum.data
         effects = rng.standard_normal(self.optimum.modes.shape) @ self.optimum.root.T
         eta = data.eta + (data.z * effects[self.cluster_of]).sum(axis=1)
-        y = glm.draw_sample(data.family.codes, eta, data.prior, int(rng.integers(2**63)))
+        if (y := drawn_response(data.family, eta, data.prior, rng)) is None:
+            return None
         return self._refitted(replace(data, y=y), np.eye(self.scale.rank), job)
 
     def _refitted(self, data: GlmmData, directions: Floats, job: Job) -> "GlmmModel":
@@ -205,8 +256,10 @@ class GlmmModel(Model, tag="glmm model"):
         return replace(self, optimum=optimum, coordinates=coordinates)
 
     def estimates(self) -> Estimates:
-        count = len(self.optimum.modes)
-        return replace(super().estimates(), clusters=count, variances=self.optimum.point)
+        count, point = len(self.optimum.modes), self.optimum.point
+        if self.estimates_shape:  # whose coordinate depends on the rows
+            point = np.append(point[:-1], self.optimum.data.family.shape)
+        return replace(super().estimates(), clusters=count, variances=point)
 
     def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GlmmModel":
         data, x = self.optimum.data, self.optimum.data.x[rows]
@@ -216,10 +269,14 @@ class GlmmModel(Model, tag="glmm model"):
             y=data.y[rows], prior=data.prior[rows], eta=data.eta[rows] + x @ estimates.change,
             members=members,
         )  # fmt: skip
-        modes = self.optimum.modes[present]
+        modes, point = self.optimum.modes[present], estimates.variances
+        if data.shape is not None:
+            family = replace(data.family, shape=float(point[-1]))
+            point = np.append(point[:-1], data.shape.coordinate(family.shape))
+            data = replace(data, family=family)
         return replace(
             self,
-            optimum=replace(self.optimum, data=data, point=estimates.variances, modes=modes),
+            optimum=replace(self.optimum, data=data, point=point, modes=modes),
             cluster_of=cluster_of,
             sample=self.sample.only(rows),
             coordinates=estimates.coordinates,
@@ -249,6 +306,8 @@ class GlmmModel(Model, tag="glmm model"):
 
     def compare(self, refit: "GlmmModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
         point = np.append(-step, refit.optimum.point[refit.scale.rank :])
+        if (shape := self.optimum.data.shape) is not None:
+            point[-1] = shape.coordinate(refit.optimum.data.family.shape)
         found = self._compared(np.ones(1, bool), point[None], np.zeros(0), job)
         return found.likelihood_displacement[0], found.cd_variance[0], found.variance_ratios[0]
 
@@ -256,13 +315,20 @@ class GlmmModel(Model, tag="glmm model"):
         # Understated, so that enough refits share a batch to spread NumPy's overhead.
         return np.full(len(sizes), len(self.cluster_of) * self.optimum.data.row_cost * 3)
 
-    def refit(self, units: Members, job: Job) -> Refits:
-        optimum, p = self.optimum, self.scale.rank
-        likelihood = Likelihood(optimum.data, optimum.modes, units, job)
+    def _maximised(self, units: Members, job: Job) -> tuple[Likelihood, Floats, Bools]:
+        optimum, data = self.optimum, self.optimum.data
+        likelihood = Likelihood(data, optimum.modes, units, job)
         points, _, converged = likelihood.maximise(
-            _starts(optimum.root, p, len(units)), optimum.information
+            _starts(data, optimum.root, len(units)), optimum.information
         )
         points[~converged] = optimum.point
+        if data.shape is not None:
+            points[:, -1] = data.shape.settled(points[:, -1])
+        return likelihood, points, converged
+
+    def refit(self, units: Members, job: Job) -> Refits:
+        optimum, p = self.optimum, self.scale.rank
+        likelihood, points, converged = self._maximised(units, job)
         information = likelihood.information(points, np.arange(len(units)), p, central=False)
         values, axes = np.linalg.eigh(information)
         cov = axes / np.maximum(values, RUNAWAY**-2)[:, None, :] @ axes.mT
@@ -280,11 +346,16 @@ class GlmmModel(Model, tag="glmm model"):
         # A column of a root and its negative give the same covariance.
         roots *= np.where((roots * root).sum(axis=1) < 0, -1.0, 1.0)[:, None, :]
         change = (roots - root)[:, *np.tril_indices(len(root))]
+        ratios = variance_ratios(self.to_random, root, roots)
+        if (shape := optimum.data.shape) is not None:
+            change = np.column_stack([change, points[:, -1] - optimum.point[-1]])
+            shapes = shape_ratios(shape.shapes(points[:, -1]), shape.family.shape)
+            ratios = np.column_stack([ratios, shapes])
         return Refits(
             np.where(converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8),
             -points[:, :p],
             cov,
             np.maximum(2 * (optimum.value - values), 0),
             np.einsum("ua,ab,ub->u", change, optimum.information[p:, p:], change),
-            variance_ratios(self.to_random, root, roots),
+            ratios,
         )

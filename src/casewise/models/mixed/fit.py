@@ -39,6 +39,7 @@ def fit_mixed(
     Z: ArrayLike | Mapping[str, ArrayLike] | None = None,
     family: str = "gaussian",
     link: str | None = None,
+    shape: float | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     reml: bool = True,
@@ -64,19 +65,23 @@ def fit_mixed(
     Z : array_like of shape (n, q) or (n,), or dict of them, optional
         The design of the random effects. The default is a random intercept; a Z of your own gets
         none added. With a dict of `groups`, a dict for some of the same names.
-    family : {"gaussian", "binomial", "poisson"}, default "gaussian"
+    family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma"}, default "gaussian"
         The response's law, given the random effects.
     link : str, optional
-        For the binomial, "logit", which is the default, "probit" or "cloglog". The Gaussian takes
-        only "identity", and the Poisson only "log".
+        For the binomial, "logit", which is the default, "probit" or "cloglog". For the gamma,
+        "inverse", which is the default, or "log". The Gaussian takes only "identity", and the
+        Poisson and negative binomial only "log".
+    shape : float, optional
+        Of the negative binomial. The default estimates it. The gamma's is always estimated.
     weights : array_like of shape (n,), optional
-        Prior weights, which divide a row's variance given the random effects. 0 leaves it out.
+        Prior weights, which divide a row's variance given the random effects. Where a shape is
+        estimated, they multiply its log-likelihood instead. 0 leaves it out.
     offset : array_like of shape (n,), optional
         A known part of the linear predictor.
     reml : bool, default True
-        False gives maximum likelihood, which the binomial and Poisson families always use.
+        False gives maximum likelihood, which every family but the Gaussian always uses.
     nodes : int, optional
-        For those two, the nodes of the adaptive Gauss-Hermite rule for each random effect; 1 is
+        For those, the nodes of the adaptive Gauss-Hermite rule for each random effect; 1 is
         Laplace's approximation. The default is 15, 7 or 3 for one, two or three effects, and
         then 1. Several terms take only 1.
     vcov : dict, optional
@@ -119,7 +124,7 @@ def fit_mixed(
     """
     if groups is None:
         raise InputError("groups is None. Pass a cluster label for each row.")
-    chosen, trials, outcomes = choose_family(family, link, None), None, None
+    chosen, trials, outcomes = choose_family(family, link, shape), None, None
     if chosen.name == "binomial":
         y, trials, outcomes = binomial_response(y, "y")
     with Job(threads, progress) as job:
@@ -135,7 +140,7 @@ def estimate_mixed(design: Design, family: Family, reml: bool, nodes: object, jo
     if not family.linear:
         return _generalised(design, family, nodes, job)
     if nodes is not None:
-        raise InputError("nodes is for binomial and Poisson models. Leave it out.")
+        raise InputError("nodes is for mixed models that are not Gaussian. Leave it out.")
     fit = gaussian_fit(design, reml, job)
     warn_of(fit.notes)
     return fit
@@ -152,7 +157,9 @@ def _generalised(design: Design, family: Family, nodes: object, job: Job) -> Mix
         design, family, count, members, cluster_of, random, job
     )
     part = RandomPart(random[2], model.to_random, model.optimum.root, np.nan)
-    return glmm_fit(design, model, part, labels, family, count, loglik, notes, remarks)
+    data = model.optimum.data
+    error = None if data.shape is None else data.shape.standard_error(model.shape_information)
+    return glmm_fit(design, model, part, labels, data.family, count, loglik, notes, remarks, error)
 
 
 def gaussian_fit(design: Design, reml: bool, job: Job, held: Floats | None = None) -> MixedFit:

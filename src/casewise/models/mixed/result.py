@@ -16,6 +16,7 @@ from casewise.models.capabilities import Capability
 from casewise.models.design import DesignSummary
 from casewise.models.family import Family
 from casewise.models.interface import BaseModel
+from casewise.models.shape import POISSON_LIMIT, describe_shape
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,6 +88,9 @@ class MixedFit(Fit, tag="mixed fit"):
         Their names.
     nodes : int or None
         The quadrature's nodes for each random effect. None if Gaussian.
+    shape : float or None
+        Of the negative binomial or the gamma, given the random effects. Infinite if counts show no
+        overdispersion beyond those.
     """
 
     family: str
@@ -98,6 +102,8 @@ class MixedFit(Fit, tag="mixed fit"):
     groups: Array
     reml: bool
     singular: bool
+    shape: float | None = None
+    _shape_se: float | None = None  # of an estimate
     _terms: tuple[TermLabels, ...] = ()  # empty in an older pickle, which has one term
     # A fit on Dask keeps no rows to find these from later.
     _effects: Floats | None = None
@@ -158,6 +164,8 @@ class MixedFit(Fit, tag="mixed fit"):
             of = f" of {printable(term.group)}" * (len(blocks) > 1)
             lines.append(f"Standard deviations{of}: {', '.join(spreads + residual * (not of))}")
             lines += [f"Correlations{of}: {', '.join(pairs)}"] * bool(pairs)
+        if self._shape_se is not None:
+            lines.append(describe_shape(self.shape, self._shape_se).capitalize())
         return lines + [f"Standard deviation: {own}" for own in residual if len(blocks) > 1]
 
 
@@ -220,9 +228,12 @@ def glmm_fit(
     loglik: float,
     notes: tuple[str, ...],
     remarks: tuple[str, ...],
+    shape_se: float | None,
 ) -> MixedFit:
     singular = np.linalg.slogdet(random.root)[0] == 0
-    notes += variance_doubts(model.converged, singular)
+    notes += variance_doubts(model.converged, singular) + (POISSON_LIMIT,) * (
+        family.shape == np.inf
+    )
     warn_of(notes)
     root = random.to_random @ random.root
     return MixedFit(
@@ -242,6 +253,8 @@ def glmm_fit(
         groups=labels,
         reml=False,
         singular=bool(singular),
+        shape=family.shape or None,
+        _shape_se=shape_se,
         _title=f"Mixed model ({family}, {'Laplace' if nodes == 1 else f'{nodes} nodes'})",
         _remarks=remarks,
         _model=model,

@@ -1,0 +1,118 @@
+"""The law that stands in for a quasi family's, which has only a mean and a variance.
+
+It is the negative binomial, or the beta-binomial, with those two moments: the commonest reasons
+for overdispersion, and heavier in the tail than most. An underdispersed response is a Poisson or
+binomial count on a finer lattice. One that is no whole count has a lattice so fine that its law
+is nearly a gamma or beta, but can still give a 0. _kernels/responses.pxd draws from the same laws.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from casewise._kernels import glm
+from casewise._types import Floats
+
+# What is whole on every row, from the weakest claim to the strongest.
+WHOLE = ("nothing", "counts", "responses")
+FRACTIONAL_SPREAD, LEAST_SPREAD, MOST_SPREAD = 8.0, 1.001, 100.0
+MOST_SUMMED = 1e5  # of a count's variance. Beyond it, a beta law is as good as the sum
+
+
+def whole_in(y: Floats, prior: Floats, binomial: bool) -> str:
+    def whole(values: Floats) -> bool:
+        return bool((np.abs(values - np.rint(values)) <= 1e-6 * np.minimum(values, 1)).all())
+
+    if whole(y):
+        return "responses"
+    return "counts" if whole(prior * y) and (whole(prior) or not binomial) else "nothing"
+
+
+class Lattice(NamedTuple):
+    """A response times `size` is a count, with `spread` times the family's own variance."""
+
+    binomial: bool
+    size: Floats
+    spread: Floats
+    counts: Floats | None  # a response times this is whole, if any multiple is
+
+    @classmethod
+    def of(cls, binomial: bool, whole: str, prior: Floats, dispersion: Floats | float) -> "Lattice":
+        counts = np.ones(len(prior)) if whole == "responses" else prior
+        dispersion = dispersion * counts / prior
+        spread = np.clip(dispersion, 1, MOST_SPREAD)
+        if whole == "nothing":
+            spread[:] = FRACTIONAL_SPREAD
+        size = counts * spread / dispersion
+        if binomial:  # no proportion varies more than a single trial does
+            size = np.maximum(np.rint(size), 1)
+            size[(spread >= size) | ((counts < 1.5) & (whole != "nothing"))] = 1.0
+        spread[(spread <= LEAST_SPREAD) | (binomial & (size == 1))] = 1.0
+        return cls(binomial, size, spread, None if whole == "nothing" else counts)
+
+    def excess_kurtosis(self, variance: Floats) -> Floats:
+        """`variance` is the family's variance function."""
+        n, spread = self.size, self.spread
+        if not self.binomial:
+            return np.asarray((6 * spread * (spread - 1) + 1) / (spread * n * variance))
+        t = (spread - 1) / np.where(spread > 1, n - spread, 1)  # 1 over the beta's two shapes
+        rare = 1 + (6 * n - 1) * t + 6 * (n * t) ** 2
+        common = 3 * (n - 2) - 3 * n * (6 - n) * t - 18 * (n * t) ** 2
+        factor = (1 + t) / (n * (1 + 2 * t) * (1 + 3 * t) * (1 + n * t))
+        return np.asarray(factor * (rare / variance + common) - 3)
+
+    def two_sided_tail(self, y: Floats, mean: Floats) -> Floats:
+        """The chance of a response at least as far from the mean, on either side."""
+        low, high, half = mean - np.abs(y - mean), mean + np.abs(y - mean), 0.5 / self.size
+        if self.counts is not None:  # ties count, and a fraction is its nearer neighbour
+            slack, count = 1e-9 * (1 + self.counts * high), np.rint(y * self.counts)
+            low, high = np.floor(low * self.counts + slack), np.ceil(high * self.counts - slack)
+            low = np.where(y < mean, np.maximum(low, count), low) / self.counts
+            high = np.where(y > mean, np.minimum(high, count), high) / self.counts
+            half = np.maximum(half, 0.5 / self.counts)
+        # A point of the lattice stands for all that is within half a step of it.
+        low, high = np.floor((low + half) * self.size), np.ceil((high - half) * self.size)
+        found, apart = np.ones(len(y)), high - low > 1
+        tails = _binomial_tails if self.binomial else _poisson_tails
+        found[apart] = tails(*(own[apart] for own in (low, high, mean, self.size, self.spread)))
+        return np.minimum(found, 1.0)
+
+
+def _poisson_tails(low: Floats, high: Floats, mean: Floats, size: Floats, spread: Floats) -> Floats:
+    from scipy import special
+
+    found, plain, mean = np.empty(len(low)), spread == 1, mean * size
+    below, above, own = low[plain], high[plain], mean[plain]
+    found[plain] = special.gammainc(above, own) + np.where(
+        below < 0, 0, special.gammaincc(below + 1, own)
+    )
+    below, above, own = low[~plain], high[~plain], spread[~plain]
+    shape = mean[~plain] / (own - 1)
+    found[~plain] = special.betainc(above, shape, 1 - 1 / own) + np.where(
+        below < 0, 0, special.betainc(shape, below + 1, 1 / own)
+    )
+    return found
+
+
+def _binomial_tails(
+    low: Floats, high: Floats, mean: Floats, size: Floats, spread: Floats
+) -> Floats:
+    from scipy import special
+
+    found, mean = np.empty(len(low)), np.minimum(mean, 1 - 1e-16)
+    plain = spread == 1
+    below, above, n, own = (values[plain] for values in (low, high, size, mean))
+    found[plain] = np.where(above > n, 0, special.betainc(above, n - above + 1, own)) + np.where(
+        below < 0, 0, special.betainc(n - below, below + 1, 1 - own)
+    )
+    wide = ~plain & (spread * size * mean * (1 - mean) > MOST_SUMMED)
+    below, above, n, own = (values[wide] for values in (low, high, size, mean))
+    a, b = (n / spread[wide] - 1) * np.array([own, 1 - own])
+    found[wide] = special.betainc(a, b, np.maximum(below + 0.5, 0) / n) + special.betainc(
+        b, a, np.maximum(n - above + 0.5, 0) / n
+    )
+    rest = ~(plain | wide)
+    below, above, n, own = (values[rest] for values in (low, high, size, mean))
+    a, b = (n - spread[rest]) / (spread[rest] - 1) * np.array([own, 1 - own])
+    found[rest] = glm.beta_binomial_tails(below, above, n, a, b)
+    return found

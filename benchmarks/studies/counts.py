@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import casewise as cw
 
-SAMPLES = {30: 200, 300: 20}  # for so many groups
+SAMPLES = {30: 200, 300: 40}  # for so many groups
 PLAIN, ONE_TERM, CROSSED = "y ~ x", "y ~ x + (1 | g)", "y ~ x + (1 | g) + (1 | item)"
 TRIALS = "cbind(y, trials - y) ~ x"
 

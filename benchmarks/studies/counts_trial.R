@@ -37,12 +37,8 @@ record <- function(fitter, fit, call, env) {
   )
   key <- paste(deparse(own), collapse = "")
   if (key %in% vapply(found, `[[`, "", "key")) return()
-  shape <- switch(fitter,
-    glm.nb = fit$theta, glmer.nb = getME(fit, "glmer.nb.theta"), glmer = sigma(fit)^-2,
-    glmmTMB = exp(fixef(fit)$disp[[1]]), summary(fit)$dispersion
-  )
   found[[length(found) + 1]] <<- c(own, list(
-    key = key, source = current, coef = I(unname(coef)), spread = shape,
+    key = key, source = current, coef = I(unname(coef)),
     # With no random term, a gamma has glm's dispersion in casewise, and so another log-likelihood.
     loglik = if (law$family != "Gamma" || length(findbars(model))) c(logLik(fit))
   ))

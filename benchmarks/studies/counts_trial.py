@@ -49,7 +49,7 @@ def compared(case):
     for result in (cw.deletion(fit), cw.screen(fit, replicates=0, rng=0)):
         assert np.isfinite(result["cd"][result["status"] == "ok"]).all()
     gap = fit.loglik - (np.nan if case["loglik"] is None else case["loglik"])
-    evidence = f"log-likelihood {gap:+.0e}, shape {fit.shape or fit.dispersion:.5g} and {case['spread']:.5g}"
+    evidence = f"log-likelihood {gap:+.0e}"
     # Which of several aliased columns goes, and so what the others mean, depends on their order.
     ours, theirs = fit.coef, np.array(case["coef"], float)
     if not np.isnan(ours).any():

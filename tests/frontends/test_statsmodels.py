@@ -95,6 +95,16 @@ PAIRS = {
         "count ~ x + z",
         {"family": "negative_binomial", "shape": 4},
     ),
+    "quasi-Poisson": (
+        lambda f: poisson(f, var_weights=f.w).fit(scale="X2"),
+        "count ~ x + z",
+        {"family": "quasipoisson", "weights": "w"},
+    ),
+    "quasi-binomial": (
+        lambda f: smf.glm("I(amount / 4) ~ x + z", f, family=families.Binomial()).fit(scale="X2"),
+        "I(amount / 4) ~ x + z",
+        {"family": "quasibinomial"},
+    ),
 }
 
 
@@ -115,6 +125,30 @@ def test_a_formula_fit_is_the_same_model_on_the_same_rows(frame, name):
         cw.deletion(fit, by="g", method="refit"), cw.deletion(own, by="g", method="refit"), 1e-6
     )
     same_tables(cw.screen(fit, replicates=0), cw.screen(own, replicates=0), 1e-8)
+
+
+def test_a_negative_binomial_has_its_shape_estimated_again(frame):
+    frame = frame.assign(count=frame["count"] * frame.other)
+    model = smf.negativebinomial("count ~ x + z", frame, exposure=frame.w, offset=frame.amount)
+    results = model.fit(disp=0, gtol=1e-9, maxiter=500)
+    fit = cw.from_statsmodels(results)
+    own = cw.fit("count ~ x + z + offset(log(w) + amount)", frame, family="negative_binomial")
+    assert fit.names == tuple(results.params.index[:-1])
+    np.testing.assert_array_equal(fit.coef, results.params[:-1])
+    close([1 / fit.shape, fit.loglik], [results.params["alpha"], results.llf], 1e-6)
+    same_tables(cw.deletion(fit, method="refit"), cw.deletion(own, method="refit"), 1e-6)
+    results._results.params[-1] *= 2
+    vars(results._results)["_cache"] = {}
+    with pytest.warns(cw.FitWarning, match="statsmodels stopped at alpha"):
+        assert cw.from_statsmodels(results).shape == fit.shape
+
+
+def test_a_scale_that_leaves_out_the_trials_is_corrected_with_a_warning(frame):
+    results = smf.glm("count + other ~ x", frame, family=families.Binomial()).fit(scale="X2")
+    with pytest.warns(cw.FitWarning, match="leaves out the trials"):
+        fit = cw.from_statsmodels(results)
+    close(fit.dispersion, results.pearson_chi2 / results.df_resid, 1e-6)
+    assert fit.family == "quasibinomial"
 
 
 def test_rows_dropped_from_arrays_keep_their_places(frame):
@@ -192,7 +226,23 @@ REFUSED = [
     ),
     (lambda f: poisson(f).fit_constrained("z = 0"), "constrained"),
     (lambda f: poisson(f, freq_weights=f.other).fit(), "freq_weights"),
-    (lambda f: poisson(f).fit(scale="X2"), "quasi-likelihood"),
+    (lambda f: poisson(f).fit(scale="dev"), "scale='dev'"),
+    (lambda f: poisson(f).fit(scale=2.0), "A fixed scale"),
+    (
+        lambda f: smf.glm("count ~ x", f, family=families.NegativeBinomial(alpha=1)).fit(
+            scale="X2"
+        ),
+        "no quasi-likelihood of the negative binomial",
+    ),
+    (lambda f: smf.negativebinomial("count ~ x", f, loglike_method="nb1").fit(disp=0), "'nb1' is"),
+    (
+        lambda f: smf.negativebinomial("count ~ x", f, loglike_method="geometric").fit(disp=0),
+        "'geometric' is not",
+    ),
+    (lambda f: smf.negativebinomial("count ~ x", f).fit_regularized(disp=0), "regularised"),
+    (lambda f: sm.NegativeBinomialP.from_formula("count ~ x", f).fit(disp=0), "BinomialP model"),
+    (lambda f: sm.GeneralizedPoisson.from_formula("count ~ x", f).fit(disp=0), "dPoisson model"),
+    (lambda f: sm.ZeroInflatedPoisson.from_formula("count ~ x", f).fit(disp=0), "ZeroInflated"),
     (lambda f: poisson(f).fit(method="nm", maxiter=2, max_start_irls=0), "did not converge"),
     (lambda f: smf.glm("amount ~ x", f, family=families.Tweedie()).fit(), "Tweedie family"),
     (lambda f: smf.glm("event ~ x", f, family=families.Binomial(links.Cauchy())).fit(), "cauchy"),

@@ -250,7 +250,7 @@ def test_overdispersion_and_fractions_are_named():
         ([1, 0, 3], {"family": "gamma"}, "0 at row 1"),
         (["a", "b", "c"], {"family": "binomial"}, "3 distinct label"),
         ([[1, 2], [3, -1], [0, 1]], {"family": "binomial"}, "negative"),
-        ([1, 2, 3], {"family": "negative_binomial"}, "needs shape"),
+        ([1, 2, 3], {"family": "poisson", "shape": 2}, "shape is for family='negative_binomial'"),
         ([1, 2, 3], {"family": "poisson", "link": "logit"}, "'log' or"),
         ([1, 2, 3], {"family": "cauchy"}, "family is 'cauchy'"),
     ],

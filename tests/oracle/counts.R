@@ -124,7 +124,7 @@ save_answers(list(
     weighted = tmb("epil", "MASS", seizures, "negative_binomial", "log", "subject", weights = "period"),
     slopes = tmb("epil", "MASS", "y ~ lbase + period + (period | subject)", "negative_binomial", "log", "subject", weights = "period"),
     nested = tmb("grouseticks", "lme4", ticks, "negative_binomial", "log", "LOCATION"),
-    crossed = tmb("Salamanders", "glmmTMB", "count ~ mined + (1 | site) + (1 | spp)", "negative_binomial", "log", "site"),
+    crossed = tmb("grouseticks", "lme4", "TICKS ~ I(cHEIGHT / 50) + (1 | LOCATION) + (1 | YEAR)", "negative_binomial", "log", "LOCATION"),
     gamma = tmb("sleepstudy", "lme4", "Reaction ~ Days + (Days | Subject)", "gamma", "log", "Subject"),
     gamma_weighted = tmb("ChickWeight", "datasets", "weight ~ Time + (1 | Chick)", "gamma", "log", "Chick", weights = "Diet"),
     gamma_inverse = tmb("sleepstudy", "lme4", "I(Reaction / 300) ~ Days + (1 | Subject)", "gamma", "inverse", "Subject"),

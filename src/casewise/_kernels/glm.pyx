@@ -3,12 +3,11 @@
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport copysign, exp, fabs, fmax, lgamma, rint, sqrt
+from libc.math cimport copysign, fabs, fmax, rint, sqrt
 from libc.stdint cimport uint64_t
 
 from casewise._kernels.family cimport (
     BINOMIAL,
-    GAMMA,
     LOG,
     LOGIT,
     NEGATIVE_BINOMIAL,
@@ -16,7 +15,6 @@ from casewise._kernels.family cimport (
     Family,
     Mean,
     curved_at,
-    cw_gamma_at,
     cw_negative_binomial_at,
     cw_shaped,
     deviance,
@@ -28,7 +26,6 @@ from casewise._kernels.family cimport (
 )
 from casewise._kernels.linalg cimport add_gram_fetching, add_scaled, clear, dot, prefetch
 from casewise._kernels.responses cimport draw_response
-from casewise._kernels.saturated cimport Derivatives, saturated_gamma, saturated_negative_binomial
 from casewise._kernels.variates cimport Stream, open_stream
 
 
@@ -253,83 +250,6 @@ def shaped_terms(Family family, const double[:] y, const double[:] prior, const 
             out[4, i], out[5, i] = prior[i] * row.by_alpha, prior[i] * row.score_by_alpha
             out[6, i] = prior[i] * row.observed_by_alpha
     return total, np.asarray(out)
-
-
-cdef inline Derivatives saturated(int kind, double y, double alpha) noexcept nogil:
-    return saturated_gamma(alpha) if kind == GAMMA else saturated_negative_binomial(y, alpha)
-
-
-def saturated_sums(
-    int kind, const double[::1] y, const double[::1] weights, const Py_ssize_t[::1] starts,
-    const Py_ssize_t[::1] stops, const double[::1] alphas,
-):
-    """3 x points: the weighted sums of `saturated` over y[starts[k]:stops[k]], at alphas[k]."""
-    cdef double[:, ::1] out = np.zeros((3, alphas.shape[0]))
-    cdef Py_ssize_t k, i
-    cdef Derivatives own
-    with nogil:
-        for k in range(alphas.shape[0]):
-            for i in range(starts[k], stops[k]):
-                own = saturated(kind, y[i], alphas[k])
-                out[0, k] += weights[i] * own.value
-                out[1, k] += weights[i] * own.first
-                out[2, k] += weights[i] * own.second
-    return np.asarray(out)
-
-
-def shape_scores(int kind, const double[::1] y, const double[::1] mean, double alpha):
-    """2 x rows: the score and the observed information for alpha, which is 1 / shape."""
-    cdef double[:, ::1] out = np.empty((2, y.shape[0]))
-    cdef Derivatives small[BLOCK]  # most counts are, and they cost most
-    cdef Derivatives own
-    cdef cw_shaped at
-    cdef Py_ssize_t i
-    with nogil:
-        for i in range(BLOCK):
-            small[i] = saturated(kind, i, alpha)
-        for i in range(y.shape[0]):
-            if kind == GAMMA:
-                own, at = small[0], cw_gamma_at(y[i] / mean[i], 1 / alpha)
-            else:
-                at = cw_negative_binomial_at(mean[i], y[i], alpha)
-                if y[i] < BLOCK and y[i] == <int>y[i]:
-                    own = small[<int>y[i]]
-                else:
-                    own = saturated(kind, y[i], alpha)
-            out[0, i], out[1, i] = own.first + at.by_alpha, -own.second - at.by_alpha_twice
-    return np.asarray(out)
-
-
-cdef double sum_chances(
-    double start, int way, double trials, double a, double b
-) noexcept nogil:
-    """Of a beta-binomial law, from `start` up or down until the rest is negligible."""
-    if way < 0:
-        return sum_chances(trials - start, 1, trials, b, a)
-    if start > trials:
-        return 0
-    cdef double k = start, total = 0, term = exp(
-        lgamma(trials + 1) - lgamma(k + 1) - lgamma(trials - k + 1) + lgamma(k + a) - lgamma(a)
-        + lgamma(trials - k + b) - lgamma(b) + lgamma(a + b) - lgamma(trials + a + b)
-    )
-    while k < trials and (b < 1 or term > 1e-17 * total):  # below 1, the chances rise at the end
-        total += term
-        term *= (trials - k) * (k + a) / ((k + 1) * (trials - k - 1 + b))
-        k += 1
-    return total + term
-
-
-def beta_binomial_tails(
-    const double[::1] low, const double[::1] high, const double[::1] trials, const double[::1] a,
-    const double[::1] b,
-):
-    """The chance of a count of at most `low`, or at least `high`. Those lie about the mean."""
-    cdef double[::1] out = np.empty(low.shape[0])
-    cdef Py_ssize_t i
-    for i in range(low.shape[0]):  # with the GIL, as lgamma writes a global
-        out[i] = sum_chances(low[i], -1, trials[i], a[i], b[i])
-        out[i] += sum_chances(high[i], 1, trials[i], a[i], b[i])
-    return np.asarray(out)
 
 
 def draw_sample(

@@ -10,6 +10,7 @@ from casewise._arrays import as_floats, is_pandas
 from casewise._errors import InputError
 from casewise._grouping import group
 from casewise._kernels import glm
+from casewise._kernels.dispersion import saturated_sums
 from casewise._options import check_choice, check_positive
 from casewise._runtime import chunks
 from casewise._stored import Stored
@@ -84,6 +85,7 @@ class Family(Stored, tag="family"):
         return replace(self, whole=whole)
 
     def lattice(self, prior: Floats, dispersion: Floats | float) -> Lattice:
+        dispersion = np.maximum(dispersion, 1e-100)  # as a perfect fit has none
         return Lattice.of(self.name == "binomial", self.whole, prior, dispersion)
 
     def to_eta(self, mean: Floats) -> Floats:
@@ -105,7 +107,8 @@ class Family(Stored, tag="family"):
     def start(self, y: Floats, prior: Floats) -> Floats:
         """A linear predictor near the response, but off the edge of the means."""
         if self.name == "binomial":
-            return self.to_eta((prior * y + 0.5) / (prior + 1))
+            half = 0.5 * (min(y.mean(), 1 - y.mean()) or 1.0) if self.quasi else 0.5
+            return self.to_eta((prior * y + half) / (prior + 2 * half))
         if self.counts:
             return self.to_eta(y + 0.5 * min(y.mean() or 1.0, 1.0))
         eta = self.to_eta(y)
@@ -134,7 +137,7 @@ class Family(Stored, tag="family"):
             each = xlogy(y, y) - gammaln(y + 1) - y
             if self.shape:
                 rows, alphas = np.arange(len(y) + 1), np.full(len(y), 1 / k)
-                each += glm.saturated_sums(
+                each += saturated_sums(
                     self.kind, np.ascontiguousarray(y), np.ones(len(y)), rows[:-1], rows[1:], alphas
                 )[0]
         return np.asarray(prior * each)
@@ -182,7 +185,7 @@ class Family(Stored, tag="family"):
         variance = glm.moments(self.codes, eta, eta)[2]
         discrete = self.whole != "nothing" if self.quasi else self.counts
         steps = prior if self.free_shape or self.whole == "responses" else 1.0
-        return np.asarray(discrete * steps / np.sqrt(prior * variance * dispersion))
+        return np.asarray(discrete * steps / np.sqrt(prior * variance * (dispersion or 1)))
 
     def two_sided_tail(
         self, y: Floats, mean: Floats, prior: Floats, dispersion: Floats | float = 1.0
@@ -263,9 +266,9 @@ def tally(y: Floats, prior: Floats) -> tuple[Floats, Floats]:
     """The distinct counts, and the weight of each."""
     if y.max() < MOST_TALLIED and ((counts := y.astype(np.intp)) == y).all():
         weights = np.bincount(counts, prior)
-        return np.flatnonzero(weights).astype(float), weights[weights > 0]
+        return np.flatnonzero(weights).astype(float), weights[weights > 0].astype(float)
     values, places = np.unique(y, return_inverse=True)
-    return values, np.bincount(places, prior)
+    return values, np.bincount(places, prior).astype(float)
 
 
 def binomial_response(y: Any, name: str) -> tuple[Any, Floats | None, tuple[Any, ...]]:

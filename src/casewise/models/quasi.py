@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casewise._kernels import glm
+from casewise._kernels.dispersion import beta_binomial_tails
 from casewise._types import Floats
 
 # What is whole on every row, from the weakest claim to the strongest.
@@ -114,5 +114,5 @@ def _binomial_tails(
     rest = ~(plain | wide)
     below, above, n, own = (values[rest] for values in (low, high, size, mean))
     a, b = (n - spread[rest]) / (spread[rest] - 1) * np.array([own, 1 - own])
-    found[rest] = glm.beta_binomial_tails(below, above, n, a, b)
+    found[rest] = beta_binomial_tails(below, above, n, a, b)
     return found

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels import glm
+from casewise._kernels.dispersion import saturated_sums, shape_scores
 from casewise._text import number
 from casewise._types import Bools, Floats, Ints
 from casewise.models.family import Family, tally
@@ -22,6 +22,9 @@ POISSON_LIMIT = (
 AT_LIMIT, LEAST_START, LONGEST_STEP = 1e-4, 0.3, 1.0
 # One step is poor for a unit that takes this share of a typical row's variance with it.
 LARGE_CHANGE = 0.05
+# Beyond so many times most responses, one can lower the shape through the other rows' means. That
+# takes a small sample.
+WILD, SMALL_SAMPLE = 20, 2000
 MOST_REFITS, MOST_MIXED_REFITS = 200, 10  # for such units, in one screen
 
 
@@ -97,12 +100,12 @@ class ShapeLikelihood:
     def saturated(self, alphas: Floats, skipped: Members | None = None) -> Floats:
         """3 x points: the value, and two derivatives in alpha. Point k lacks unit k's rows."""
         kind, first = self.family.kind, np.zeros(len(alphas), np.intp)
-        found = glm.saturated_sums(
+        found = saturated_sums(
             kind, self.values, self.weights, first, first + len(self.values), alphas
         )
         if skipped is not None:
             rows, offsets = skipped.rows, skipped.offsets
-            found -= glm.saturated_sums(
+            found -= saturated_sums(
                 kind, self.y[rows], self.prior[rows], offsets[:-1], offsets[1:], alphas
             )
         return found
@@ -135,18 +138,22 @@ class ShapeScores:
     information: Floats
     total: float  # of the information
     effect: float  # of alpha on the logarithm of a typical row's variance
+    wild: Bools
 
     @classmethod
     def of(cls, family: Family, y: Floats, prior: Floats, mean: Floats) -> "ShapeScores":
         y, shape = np.ascontiguousarray(y), family.shape
-        scores, information = glm.shape_scores(family.kind, y, mean, 1 / shape) * prior
+        scores, information = shape_scores(family.kind, y, mean, 1 / shape) * prior
         effects = np.full(1, shape) if family.name == "gamma" else mean / (1 + mean / shape)
         total = float(information.sum())
         if np.isinf(shape):  # no maximum in alpha, so the expected information serves
             total = float(prior @ effects**2) / 2
         # Given a mixed model's effects, the scores do not sum to 0.
         scores -= prior * (scores.sum() / prior.sum())
-        return cls(shape, scores, information, total, float(np.sqrt(np.mean(effects**2))))
+        wild = np.zeros(len(y), bool)
+        if len(y) <= SMALL_SAMPLE:
+            wild = y > WILD * max(np.quantile(y, 0.9, method="lower"), family.counts)
+        return cls(shape, scores, information, total, float(np.sqrt(np.mean(effects**2))), wild)
 
     def without(
         self, units: Members, refit: Callable[[Ints], Floats], most: int, rough: bool = False
@@ -163,6 +170,7 @@ class ShapeScores:
         changes = -np.add.reduceat(self.scores[units.rows], starts)
         changes /= np.maximum(rest, abs(self.total) / 4)
         ratios = np.ones(len(units)) if rough else np.clip(1 + changes * self.shape, 0.5, 2)
+        changes -= np.logical_or.reduceat(self.wild[units.rows], starts) * 1e3 / self.effect
         large = np.flatnonzero(changes * self.effect < -LARGE_CHANGE)
         if len(large):
             large = np.sort(large[np.argsort(changes[large], kind="stable")[:most]])

@@ -1,6 +1,7 @@
 """Models with a shape or a dispersion, from SciPy's densities and general-purpose solvers."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special, stats
@@ -8,7 +9,7 @@ from scipy import optimize, special, stats
 from casewise._types import Floats
 from casewise.reference.generalised import LogDensity
 
-Mean = Callable[[Floats], Floats]  # the inverse of a link, which must take complex numbers
+Mean = Callable[[Any], Any]  # the inverse of a link, which must take complex numbers
 
 
 def negative_binomial(shape: float, mean: Mean = np.exp) -> LogDensity:
@@ -57,7 +58,11 @@ def fit_negative_binomial(
 
     def profile(log_shape: float) -> tuple[float, Floats]:
         terms = curved(negative_binomial(np.exp(log_shape), mean), y, weights)
-        coef = optimize.root(lambda b: terms(offset + X @ b)[1] @ X, start, tol=1e-13).x
+
+        def score(coef: Floats) -> Floats:
+            return np.asarray(terms(offset + X @ coef)[1] @ X)
+
+        coef = optimize.root(score, start, tol=1e-13).x
         return float(terms(offset + X @ coef)[0].sum()), coef
 
     def rise(log_shape: float) -> float:

@@ -114,7 +114,13 @@ class SimulatedLaw(NullLaw):
         sampler = RecentredSampler(task, np.ones(len(task.cd)), task.cd)
         summary = first = bootstrap(task, sampler, None)
         if (others := _with_others_dispersion(task)) is not None:
-            sampler, first = others, bootstrap(others.task, others, (summary.mean, summary.sd))
+            # Only the units with another dispersion draw again, and as often as the rest.
+            own, moved = replace(others.task, settings=task.settings), others.ratios != 1
+            sampler, some = replace(others, task=own), np.where(moved, own.cd, np.nan)
+            again = bootstrap(
+                replace(own, cd=some), sampler, (summary.mean, summary.sd)
+            ).exceedances
+            first = replace(summary, exceedances=np.where(moved, again, summary.exceedances))
         p_value = sequential.p_values(sampler.task, sampler, first, np.ones(len(task.cd), bool))
         if task.model.scale.known is None:
             p_value = _as_student(p_value, _dispersion_df(task, sampler.ratios))

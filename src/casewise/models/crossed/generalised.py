@@ -287,6 +287,8 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
         deviance, shape = self.deviance(), refit.family.shape
         there = deviance.at(0, refit.root, deviance.free(-step, shape), NEAR)
         displacement = deviance.value(there) - deviance.value(self.laplace)
+        if self.family.link == "inverse" and not there.found:  # a deleted row's mean is impossible
+            displacement = np.inf
         information, _, inverse = self._information
         change = inverse @ (refit.root @ refit.root.T - self.root @ self.root.T) @ inverse.T
         change = self.terms.blocks.vector(change)

@@ -188,7 +188,8 @@ class LaplaceDeviance:
     def value(self, found: Laplace) -> float:
         if self.shape is None:
             return found.value
-        return found.value - 2 * self.shape.saturated(np.array([1 / found.family.shape]))[0, 0]
+        own = self.shape.saturated(np.array([1 / found.family.shape]))[0, 0]
+        return found.value - 2 * float(own)
 
     def at(self, problem: int, root: Floats, free: Floats, tolerance: float) -> Laplace:
         columns, family = self.data.columns, self.family
@@ -213,7 +214,10 @@ class LaplaceDeviance:
                 continue
             gradient, curvature, out.traces[u], out.squares[u] = found.by_covariance(self.blocks)
             out.values[u], columns = self.value(found), self.data.columns
-            sizes = found.family.shape if self.family.name == "gamma" else columns[:, Y]
+            # Of the terms that cancel in a row's deviance.
+            sizes = {"gamma": found.family.shape, "negative_binomial": np.abs(found.score)}.get(
+                self.family.name, columns[:, Y]
+            )
             out.noise[u] = 30 * EPS * (found.value + np.sum(sizes * columns[:, PRIOR])) + 1e-6
             gradients = [gradient, -2 * found.by_eta @ columns[:, X]]
             curvatures = [curvature, 2 * found.information()]

@@ -58,6 +58,10 @@ class GLMFit(Fit, tag="glm fit"):
     shape: float | None = None
     _shape_se: float | None = None  # of an estimate
 
+    def _restored(self) -> None:
+        if self.shape is None and isinstance(self._model, GlmModel):  # an older pickle lacks it
+            vars(self)["shape"] = self._model.data.family.shape or None
+
     def _variance_lines(self) -> list[str]:
         spread = f"dispersion {number(self.dispersion)}"
         if self._shape_se is not None:
@@ -219,10 +223,10 @@ def glm_fit(
 def glm_model(design: Design, family: Family, job: Job) -> tuple[GlmModel, tuple[str, ...]]:
     """The fit starts from least squares on the linked response, or else on its linked mean."""
     y, prior, doubts = checked_response(family, design)
-    if family.free_shape and not y.any():
+    if (family.free_shape or family.quasi) and not y.any():
         raise InputError(
-            f"{design.response} is zero on every row, which tells nothing of the shape. A negative"
-            " binomial model needs a count."
+            f"{design.response} is zero on every row, which tells nothing of its variance. The"
+            f" {family.title} family needs a value above 0."
         )
     family = family.of_response(y, prior)
     for constant in (False, True):

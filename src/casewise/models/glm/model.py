@@ -30,6 +30,7 @@ from casewise.models.perturbations import Perturbation, of_covariates
 from casewise.models.shape import MOST_REFITS, ShapeScores, shape_ratios
 
 EDGE = 1e-9
+DRAGGING, REFIT_BUDGET = 0.5, 3e8  # a row's share in its own mean; nanoseconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,6 +236,10 @@ class GlmModel(IndependentRows, tag="glm model"):
         y, eta = data.y[rows], data.eta[rows]
         working = data.rows[rows, -1] * data.scales[rows] * self.coordinates.resid_norm
         fitted = kernel.moments(family.codes, y, eta)[0]
+        if family.free_shape and (odds > 0).any():
+            dragging, pulls = self._dragging
+            own = np.flatnonzero(np.isin(rows, dragging) & (odds > 0))
+            working[own] = pulls[dragging.searchsorted(rows[own])] / odds[own]
         mean, _, variance, _ = kernel.moments(
             family.codes, y, eta - (np.sqrt(1 + odds) - 1) * working
         )
@@ -242,6 +247,24 @@ class GlmModel(IndependentRows, tag="glm model"):
         mean = np.where(possible, mean, fitted)
         mean = np.where(odds < 0, y - (y - fitted) * np.sqrt(1 + odds), mean)
         return family.two_sided_tail(y, mean, data.prior[rows], self.dispersion * ratios)
+
+    @cached_property
+    def _dragging(self) -> tuple[Ints, Floats]:
+        """The rows that make most of their own mean, and by refits, of their linear predictor.
+
+        One step sees a wild count only as a multiple of that mean, which has a bound.
+        """
+        data, mean = self.data, self._moments()[0]
+        leverages = np.einsum("ij,ij->i", data.rows[:, :-1], data.rows[:, :-1])
+        large = leverages * (data.y - mean) > DRAGGING * (1 - leverages) * mean
+        rows = np.flatnonzero(large & (leverages < 1 - 1e-6))
+        most = int(np.clip(REFIT_BUDGET / self.refit_cost(np.ones(1, np.intp))[0], 1, MOST_REFITS))
+        rows = np.sort(rows[np.lexsort([mean[rows], -data.y[rows]])[:most]])
+        if not len(rows):
+            return rows, np.zeros(0)
+        found, _ = _maximise(data, Members(rows, np.arange(len(rows) + 1)), Job(1))
+        pulls = -data.scales[rows] * np.einsum("ij,ij->i", data.rows[rows, :-1], found.changes)
+        return rows[found.converged], pulls[found.converged]
 
     def draw_scores(
         self,

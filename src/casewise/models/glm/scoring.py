@@ -113,10 +113,12 @@ class Scored:
     deviances: Floats
     converged: Bools
     separated: Bools
+    sizes: Floats  # of a row's deviance
 
     def usable(self) -> bool:
         """Where only some rows are separated, the others' diagnostics are near their limit."""
-        return bool(self.converged[0] or (self.separated[0] and self.deviances[0] > 1e-4))
+        some = self.deviances[0] > 1e-4 * self.sizes[0]
+        return bool(self.converged[0] or (self.separated[0] and some))
 
 
 def score(
@@ -132,18 +134,18 @@ def score(
     active = np.flatnonzero(np.isfinite(deviances))
     shares = np.ones(count)
     # A quasi family's deviance has the response's units.
-    small = CREEPING * (deviances / data.count if data.family.quasi else shares)
+    sizes = deviances / data.count if data.family.quasi else np.ones(count)
     for _ in range(MAX_STEPS):
         if not len(active):
             break
         steps, decrement = _newton(grams[active])
         unit = 1.0 if data.family.known_dispersion else deviances[active] / data.count
-        unit = np.maximum(unit, 1e-25)
+        unit = np.maximum(unit, 1e-8 * sizes[active] if data.family.quasi else 0).clip(1e-25)
         before, earlier = history[:, active]
         with np.errstate(all="ignore"):
             rate = np.where(np.isinf(before), 1.0, np.minimum(decrement / before, 1.0))
         # Under separation each step gains a fixed share of what is left, and stays long.
-        creeping = (decrement < small[active]) & (rate > 0.1) & (before > 0.1 * earlier)
+        creeping = (decrement < CREEPING * sizes[active]) & (rate > 0.1) & (before > 0.1 * earlier)
         apart = creeping & ((steps[:, :rank] ** 2).sum(axis=1) > 1e-4) & data.family.counts
         stalled = (decrement >= before) & (decrement < 1e-12 * unit)
         done = ~apart & ((decrement * rate <= SETTLED * unit) | stalled | (decrement == 0))
@@ -167,7 +169,7 @@ def score(
         )
         history[:, moved] = decrement[better], history[0, moved]
         shares[active] = np.where(better, 1.0, shares[active] / 2)
-    return Scored(changes, deviances, converged, separated)
+    return Scored(changes, deviances, converged, separated, sizes)
 
 
 def _newton(grams: Floats) -> tuple[Floats, Floats]:

@@ -1,0 +1,9 @@
+from casewise._types import Floats, Ints
+
+def saturated_sums(
+    kind: int, y: Floats, weights: Floats, starts: Ints, stops: Ints, alphas: Floats
+) -> Floats: ...
+def shape_scores(kind: int, y: Floats, mean: Floats, alpha: float) -> Floats: ...
+def beta_binomial_tails(
+    low: Floats, high: Floats, trials: Floats, a: Floats, b: Floats
+) -> Floats: ...

@@ -5,6 +5,7 @@ suppressMessages({library(MASS); library(lme4); library(glmmTMB)})
 output <- file.path(normalizePath(dirname(commandArgs(TRUE))), basename(commandArgs(TRUE)))
 setwd(tempdir())
 pdf(NULL)
+Sys.setenv(NOT_CRAN = "true")  # or glmmTMB loads its test models, and does not fit them
 WANTED <- "glm\\.nb *\\(|glmer\\.nb *\\(|quasi|Gamma|nbinom2"
 # What these fit was not typed.
 SEARCHES <- c("stepAIC", "dropterm", "addterm", "anova", "drop1", "profile", "refit", "confint")

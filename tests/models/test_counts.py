@@ -392,7 +392,7 @@ def test_a_wild_count_grows_more_unusual_though_it_drags_the_mean_and_the_shape(
     assert ours[2] < ours[1] < ours[0] < 0.05 / 20 < own[1] < own[2]
 
 
-@pytest.mark.parametrize("formula", ["y ~ x", "y" + ONE])
+@pytest.mark.parametrize("formula", ["y ~ x", pytest.param("y" + ONE, marks=pytest.mark.slow)])
 def test_a_weight_does_not_narrow_the_law_of_an_estimated_shape(formula):
     """One weight for all changes no estimate, and so should make no row look more unusual."""
     data = sample(n=300)

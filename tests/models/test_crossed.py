@@ -222,7 +222,7 @@ def test_a_unit_that_a_coefficient_or_a_variance_needs():
         (lambda d: cw.fit(CROSSED, d[d.b == 1]), "b has only one cluster"),
         (lambda d: cw.fit("I(y > 0) ~ (1 | a) + (1 | x)", d, family="binomial"), "term of x"),
         (lambda d: cw.fit("count ~ (1 | a/b)", d, family="poisson", nodes=5), "one random term"),
-        (lambda d: cw.fit("w ~ (1 | a/b)", d, family="gamma"), "cannot be gamma"),
+        (lambda d: cw.fit("w ~ (1 | a/b)", d, family="gamma", link="identity"), "cannot be gamma"),
         (lambda d: cw.fit(CROSSED, partitioned(d, [70])), "one random term"),
         (lambda d: cw.fit_mixed(d.y, d.x, {"a": d.a}, Z=d.x), "Only one of groups and Z"),
         (lambda d: cw.fit_mixed(d.y, d.x, {"a": d.a}, Z={"b": d.x}), "which groups lacks"),

@@ -28,7 +28,7 @@ bench: .venv/built
 	.venv/bin/python benchmarks/limits.py
 
 studies: .venv/built
-	cd benchmarks && for study in agreement zhu calibration crossed panels robust real overturning; do \
+	cd benchmarks && for study in agreement zhu calibration crossed counts counts_trial panels robust real overturning; do \
 	  OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 ../.venv/bin/python -m studies.$$study || exit; done
 
 clean:

@@ -205,7 +205,6 @@ BUILT_IN = [
         of_log_link("level", 0),
         1e-6,
     ),
-    *counts.ENTRIES,
     Entry(
         "mixed-reml",
         MIXED,
@@ -363,6 +362,7 @@ BUILT_IN = [
         1e-5,
     ),
     Entry("dask-mixed", OTHERS_ON_DASK, on_dask(f"{FORMULA} + (x | g)"), of_random_effects, 1e-6),
+    *counts.ENTRIES,
 ]
 EXAMPLE = Entry(
     "ridge",

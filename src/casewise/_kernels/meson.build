@@ -51,6 +51,7 @@ kernels = [
   'blocked_units',
   'branching',
   'concentration',
+  'dispersion',
   'downdate',
   'enumeration',
   'glm',

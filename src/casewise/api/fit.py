@@ -53,7 +53,7 @@ def fit(
     link : str, optional
         As in `fit_glm`.
     shape : float, optional
-        Of the negative binomial family, which needs it.
+        Of the negative binomial family. The default estimates it.
     weights : str or array_like of shape (n,), optional
         Prior weights, which divide each row's variance, or their column's name.
     offset : str or array_like of shape (n,), optional
@@ -61,7 +61,7 @@ def fit(
     reml : bool, default True
         False estimates a Gaussian model's random effects or correlation by maximum likelihood.
     nodes : int, optional
-        The quadrature's nodes in a binomial or Poisson mixed model, as in `fit_mixed`.
+        The quadrature's nodes in a mixed model that is not Gaussian, as in `fit_mixed`.
     correlation : {"exchangeable", "ar1", "unstructured"} or array_like of shape (n, n), optional
         The errors' correlation, as in `fit_gls`. It is for a Gaussian model with no bar term.
     groups, times : str or array_like of shape (n,), optional

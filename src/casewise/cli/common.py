@@ -88,7 +88,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     model = parser.add_argument_group("the model")
     model.add_argument("--family", default="gaussian", help=f"{', '.join(FAMILIES)} (gaussian)")
     model.add_argument("--link", help="such as probit; the default suits the family")
-    model.add_argument("--shape", type=float, help="of the negative binomial")
+    model.add_argument("--shape", type=float, help="of the negative binomial (estimated)")
     model.add_argument("--nodes", type=int, metavar="N", help="of the quadrature; 1 is Laplace")
     model.add_argument("--correlation", choices=["exchangeable", "ar1", "unstructured"])
     model.add_argument("--groups", metavar="COLUMN", help="within which errors are correlated")

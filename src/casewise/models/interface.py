@@ -439,6 +439,15 @@ class Model(BaseModel):
         """
         raise NotImplementedError
 
+    @property
+    def estimates_shape(self) -> bool:
+        """Whether the response's law has an estimated shape, which the `ratios` then divide."""
+        return False
+
+    def shapes_without(self, units: Members, job: Job) -> Floats:
+        """If so, for each unit, the shape over that of the other rows."""
+        raise NotImplementedError
+
     # SIMULATE_SAMPLES
 
     def simulate_scores(self, rng: np.random.Generator) -> Floats:
@@ -461,6 +470,10 @@ class Model(BaseModel):
 
     def excess_kurtosis(self, rows: Ints | slice) -> Floats:
         raise NotImplementedError
+
+    def residual_variances(self) -> Floats | None:
+        """Of the rows' Pearson residuals, where a weight does not divide a variance. None for 1."""
+        return None
 
     def row_tails(self, rows: Ints, odds: Floats, ratios: Floats) -> Floats:
         """The chance of a residual as large as each row's, whose leverage has these odds."""

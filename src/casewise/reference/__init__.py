@@ -4,6 +4,7 @@ They take plain arrays, form n x n matrices, and share no code or algebra with t
 """
 
 from casewise.reference import (
+    counts,
     crossed,
     generalised,
     growth,
@@ -25,6 +26,7 @@ from casewise.reference.mixed import fit_mixed, refit_mixed, variance_step
 
 __all__ = [
     "all_subsets",
+    "counts",
     "crossed",
     "deletion",
     "fit_gls",

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._runtime import Job, chunks
+from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
 from casewise.influence.ranks import rounded
 from casewise.models.interface import Model
@@ -44,8 +44,7 @@ class Peers:
 
     @cached_property
     def mean_kurtosis(self) -> float:
-        model, n = self.model, self.model.n_obs
-        return sum(float(model.excess_kurtosis(rows).sum()) for rows in chunks(n)) / n
+        return self.model.mean_kurtosis
 
     def others_kurtosis(self, units: Members, spans: Floats, job: Job) -> Floats:
         """For each unit, the sum of kurtosis * |q @ span|^4 over the rows q that it lacks."""

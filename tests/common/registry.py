@@ -205,7 +205,6 @@ BUILT_IN = [
         of_log_link("level", 0),
         1e-6,
     ),
-    *counts.ENTRIES,
     *survival.ENTRIES,
     *meta.ENTRIES,
     Entry(
@@ -365,6 +364,7 @@ BUILT_IN = [
         1e-5,
     ),
     Entry("dask-mixed", OTHERS_ON_DASK, on_dask(f"{FORMULA} + (x | g)"), of_random_effects, 1e-6),
+    *counts.ENTRIES,
 ]
 EXAMPLE = Entry(
     "ridge",

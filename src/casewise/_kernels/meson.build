@@ -54,6 +54,7 @@ kernels = [
   'cox',
   'cox_draws',
   'cox_units',
+  'dispersion',
   'downdate',
   'enumeration',
   'glm',

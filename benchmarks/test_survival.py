@@ -29,7 +29,7 @@ def in_r(n, folder, work, answer):
 
 
 def test_every_deletion_beside_coxphs_fit(race, tmp_path):
-    """Before its version 3.6, survival's residuals take quadratic time, which is hours here."""
+    """The residuals of survival 3.5-3 take quadratic time, so at this size its fit runs alone."""
     (coef, _), theirs = race(
         "Cox fit and each row's `dfbeta`, 1e6 x 10",
         partial(deleted, 1_000_000),

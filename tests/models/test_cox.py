@@ -12,6 +12,7 @@ from support import close, close_overall, partitioned, r_cases, r_data
 import casewise as cw
 from casewise._grouping import Members
 from casewise._runtime import Job
+from casewise.models.cox.model import CoxModel
 from casewise.reference import survival
 
 CASES = r_cases("survival")
@@ -354,3 +355,101 @@ def test_a_pickle_whose_rows_are_out_of_order_is_refused():
     damaged = replace(model.cohort, exit=model.cohort.exit[::-1].copy())
     with pytest.raises(ValueError, match="damaged"):
         pickle.loads(pickle.dumps(damaged))
+
+
+@pytest.mark.parametrize("code", [999, -999])
+@pytest.mark.parametrize("size", [3, 24])
+def test_a_gross_value_in_any_row_leaves_its_refit_exact(code, size):
+    rng = np.random.default_rng(3)
+    X, strata = rng.standard_normal((24, 2)), np.arange(24) // size
+    time = rng.exponential(size=24) / np.exp(X[:, 0])
+    for row in range(24):
+        wild, others = X.copy(), np.arange(24) != row
+        wild[row, 0] = code
+        fit = cw.fit_cox(time, None, wild, strata=strata)
+        right = cw.fit_cox(time[others], None, X[others], strata=strata[others])
+        close(fit.coef - cw.deletion(fit, method="refit").dfbeta[row], right.coef, 1e-6)
+
+
+def test_a_gross_value_in_the_last_row_gives_survivals_estimate():
+    fit = cw.fit_cox(range(1, 11), None, [3, 2, 3, 1, 2, 0, 1, 2, 0, -999])
+    close(fit.coef, [0.800207], 1e-6)
+
+
+def test_gross_values_that_are_at_risk_together_are_not_silent():
+    rng = np.random.default_rng(3)
+    X = rng.standard_normal((100, 2))
+    time = rng.exponential(size=100) / np.exp(X[:, 0])
+    X[np.argsort(time)[-2:], 0] = -9999
+    with pytest.warns(cw.FitWarning, match="too extreme to compare"):
+        assert not cw.fit_cox(time, None, X).converged
+
+
+def test_no_refit_is_estimable_without_the_only_event():
+    fit = cw.fit_cox(range(1, 9), [0, 0, 1, 0, 0, 0, 0, 0], [1, 2, 3, 1, 5, 2, 6, 0])
+    assert cw.deletion(fit, method="refit")["status"][2] == "not estimable"
+
+
+def test_a_refit_that_fails_rules_nothing_out(monkeypatch):
+    fit = cw.fit("Surv(time, status) ~ sex", LUNG[:40], vcov="HC1")
+    assert cw.overturn(fit, "sex", goal="significance").lower_bound > 1
+    plain = CoxModel.without
+
+    def failing(model, members, *others):
+        refit = plain(model, members, *others)
+        return replace(refit, converged=False) if members.tolist() == [3] else refit
+
+    monkeypatch.setattr(CoxModel, "without", failing)
+    assert cw.overturn(fit, "sex", goal="significance").lower_bound == 1
+
+
+def test_an_audit_names_a_dominant_row_that_is_not_flagged():
+    rng = np.random.default_rng(3)
+    x = rng.standard_normal(300)
+    time = rng.exponential(size=300) / np.exp(x / 5)
+    x[(early := int(np.argsort(time)[20]))] = 40
+    audit = cw.audit(cw.fit_cox(time, None, x), rng=0)
+    assert f"it is not flagged, row {early} alone moves x0" in " ".join(str(audit).split())
+
+
+def test_a_survivor_with_a_gross_covariate_is_flagged():
+    rng = np.random.default_rng(3)
+    x = rng.standard_normal(60)
+    time = rng.exponential(size=60) / np.exp(x)
+    x[(last := int(np.argmax(time)))] = 999
+    assert cw.audit(cw.fit_cox(time, None, x), rng=0).flagged_labels.tolist() == [last]
+
+
+def test_a_distance_of_zero_has_a_robust_p_value():
+    X = np.random.default_rng(2).normal(size=(24, 2))
+    screen = cw.screen(cw.fit_cox(np.ones(24), None, X), null="robust", rng=0)
+    assert not np.isnan(screen["p_value"]).any()
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+@pytest.mark.parametrize("clustered", [False, True])
+def test_a_phreg_is_taken_over(ties, clustered):
+    sm = pytest.importorskip("statsmodels.api")
+    results = sm.PHReg(
+        LUNG.time, LUNG[["age", "sex"]], status=LUNG.status - 1, ties=ties,
+        entry=LUNG.time // 3 * (not clustered), strata=np.arange(len(LUNG)) % 3,
+        offset=LUNG.age.to_numpy() / 100,
+    ).fit(groups=np.arange(len(LUNG)) // 4 if clustered else None)  # fmt: skip
+    fit = cw.from_statsmodels(results)
+    assert (fit.names, fit.ties) == (("age", "sex"), ties)
+    close(fit.loglik, results.llf, 1e-10)
+    # statsmodels' robust errors take Breslow's residuals under either ties.
+    if not clustered or ties == "breslow":
+        close(fit.se, results.bse, 1e-6)
+
+
+@pytest.mark.parametrize("by_formula", [False, True])
+def test_the_rows_that_a_phreg_dropped_keep_their_places(by_formula):
+    sm = pytest.importorskip("statsmodels.api")
+    data = LUNG.assign(dead=LUNG.status - 1, meals=LUNG["meal.cal"])
+    if by_formula:
+        model = sm.PHReg.from_formula("time ~ age + meals", data, status="dead")
+    else:
+        model = sm.PHReg(data.time, data[["age", "meals"]], status=data.dead, missing="drop")
+    own = cw.fit("Surv(time, dead) ~ age + meals", data, ties="breslow")
+    close(cw.deletion(cw.from_statsmodels(model.fit()))["cd"], cw.deletion(own)["cd"], 1e-7)

@@ -219,3 +219,8 @@ def test_the_forest_plot_draws_each_refits_interval():
 def test_refusals_name_their_cause(formula, options, message):
     with pytest.raises(cw.InputError, match=message):
         cw.fit(formula, TEACHERS, **options)
+
+
+def test_identical_effects_are_screened_quietly():
+    fit = cw.fit_meta([0.3] * 6, [0.1, 0.2, 0.3, 0.4, 0.5, 0.6])
+    assert not cw.screen(fit, null="robust", rng=0)["flagged"].any()

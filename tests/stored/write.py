@@ -108,6 +108,19 @@ def with_several_terms():
     }
 
 
+def of_events_and_studies():
+    data = table().assign(time=lambda own: own.y.abs() + 0.1, event=lambda own: own["count"] > 0)
+    counts = data.assign(count=data["count"] ** 2)
+    return {
+        "cox": cw.fit("Surv(time, event) ~ x + strata(k)", data),
+        "cox clustered": cw.fit("Surv(time / 3, time, event) ~ x + cluster(g)", data),
+        "meta": cw.fit("y ~ x", data, variances="w"),
+        "estimated shape": cw.fit("count ~ x", counts, family="negative_binomial"),
+        "quasi": cw.fit("count ~ x", counts, family="quasipoisson"),
+        "mixed shape": cw.fit("count ~ x + (1 | g)", counts, family="negative_binomial"),
+    }
+
+
 def on_dask():
     data = dask.dataframe.from_pandas(table(), npartitions=3, sort=False)
     return {text: cw.fit(text, data, **options) for text, options in FORMULAS.items()}
@@ -202,6 +215,7 @@ def contents():
         yield f"pandas_{pandas}", {"cases": record(from_tables())}
         yield f"pandas_{pandas}_batches", {"cases": {}, "batches": batches()}
         yield f"pandas_{pandas}_terms", {"cases": record(with_several_terms())}
+        yield f"pandas_{pandas}_events", {"cases": record(of_events_and_studies())}
         audits = [cw.audit(arrays[name], coefficients="x1") for name in ("linear", "poisson")]
         yield "audits", {"cases": {}, "others": [(own, str(own)) for own in audits]}
         fits = on_dask()

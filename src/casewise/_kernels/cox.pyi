@@ -1,5 +1,6 @@
 from casewise._types import Bytes, Floats, Ints
 
+MOST_ETA: int
 MASS: int
 SIZE: int
 RATE: int

@@ -11,14 +11,19 @@ import numpy as np
 from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, log, sqrt
 
-from casewise._kernels.linalg cimport add_gram, add_gram_fetching, add_scaled, clear, copy, dot, take
+from casewise._kernels.linalg cimport (
+    add_gram, add_gram_fetching, add_scaled, clear, copy, dot, take,
+)
 
 
 cdef extern from "cox.h" nogil:
+    enum: CW_MOST_ETA
     void cw_predictors(double* eta, const double* rows, const double* change, Py_ssize_t n,
                        Py_ssize_t p)
     void cw_risks(double* eta, const double* weights, Py_ssize_t n)
     void cw_add_row(double* sums, double factor, const double* row, Py_ssize_t p)
+
+MOST_ETA = CW_MOST_ETA
 
 # The columns of a table with a line for each risk set.
 cpdef enum:
@@ -335,7 +340,8 @@ cdef class Cohort:
                     x, score = &self.rows[i, 0], &out[order[i], 0]
                     events = self.event[i] * self.weights[i]
                     for j in range(p):
-                        score[j] = events * (x[j] - means[k, j]) - risks[i] * (own[p] * x[j] - own[j])
+                        score[j] = (events * (x[j] - means[k, j])
+                                    - risks[i] * (own[p] * x[j] - own[j]))
                     leverage = risks[i] * (own[p] * dot(x, x, p) - 2 * dot(x, own, p) + own[p + 1])
                     leverage, length = sqrt(max(leverage, 1e-100)), sqrt(dot(score, score, p))
                     score[0], score[p] = score[0] if length else 1, length / leverage

@@ -67,7 +67,8 @@ cdef class Histories:
         self.censoring, self.censoring_risks = censoring, censoring_risks
         self.by_unit, self.recurrent, self.p = by_unit, recurrent, means.shape[1]
 
-    cdef inline void add_exposure(self, Py_ssize_t i, Py_ssize_t stop, double* score) noexcept nogil:
+    cdef inline void add_exposure(self, Py_ssize_t i, Py_ssize_t stop,
+                                  double* score) noexcept nogil:
         cdef const double* first = &self.exposures[self.entry[i], 0]
         cdef const double* last = &self.exposures[stop, 0]
         cdef double rate = last[self.p] - first[self.p], risk = self.risks[i]

@@ -11,6 +11,7 @@ from casewise._grouping import group
 from casewise._runtime import Job
 from casewise._text import number
 from casewise._types import Floats
+from casewise.frontends.statsmodels_cox import cox_design
 from casewise.frontends.statsmodels_input import (
     checked_results,
     design_of,
@@ -20,13 +21,17 @@ from casewise.frontends.statsmodels_input import (
 from casewise.models.arguments import Columns
 from casewise.models.base import Fit, model_of, with_vcov
 from casewise.models.batches import DesignArrays
+from casewise.models.cox.fit import estimate_cox
 from casewise.models.design import Design
 from casewise.models.glm.fit import GLMFit, estimate_glm
 from casewise.models.gls.fit import estimate_gls
 from casewise.models.mixed.fit import gaussian_fit
 from casewise.models.sandwich import OF_ROWS, Vcov
 
-KINDS = ("OLS", "WLS", "GLS", "GLM", "Logit", "Probit", "Poisson", "NegativeBinomial", "MixedLM")
+KINDS = (
+    "OLS", "WLS", "GLS", "GLM", "Logit", "Probit", "Poisson", "NegativeBinomial", "MixedLM",
+    "PHReg",
+)  # fmt: skip
 # In standard errors from the maximum: the first is worth a warning, the second is another model.
 LOOSE, WRONG = 0.01, 0.1
 LOOSE_LOGLIK = 0.01
@@ -40,10 +45,10 @@ def from_statsmodels(
     Parameters
     ----------
     results : statsmodels results
-        A fitted OLS, WLS, GLS, GLM, Logit, Probit, Poisson, NegativeBinomial or MixedLM [1]_. What
-        casewise cannot represent, such as a penalty, is refused. A binomial or Poisson GLM with
-        ``scale="X2"`` has a quasi family. A MixedLM's variance component is a random term of the
-        same name, and must give each row one effect.
+        A fitted OLS, WLS, GLS, GLM, Logit, Probit, Poisson, NegativeBinomial, MixedLM or PHReg
+        [1]_. What casewise cannot represent, such as a penalty, is refused. A binomial or Poisson
+        GLM with ``scale="X2"`` has a quasi family. A MixedLM's variance component is a random term
+        of the same name, and must give each row one effect.
     threads : int, optional
         The most threads to use. The default is all that OpenMP offers. No result depends on it.
     progress : bool, optional
@@ -52,7 +57,7 @@ def from_statsmodels(
     Returns
     -------
     Fit
-        The matching `LinearFit`, `GLMFit`, `GLSFit` or `MixedFit`.
+        The matching `LinearFit`, `GLMFit`, `GLSFit`, `MixedFit` or `CoxFit`.
 
     Notes
     -----
@@ -76,12 +81,7 @@ def from_statsmodels(
     """
     results, kind = checked_results(results, KINDS)
     with Job(threads, progress) as job:
-        design = design_of(results.model, kind, job.threads, with_dropped=True)
-        fit = (
-            _mixed(results, design, job)
-            if kind == "MixedLM"
-            else _plain(results, kind, design, job)
-        )
+        design, fit = _fitted_again(results, kind, job)
     doubts = fit.notes if kind == "MixedLM" else ()
     theirs = np.array(results.params[: len(fit.coef)], float)
     if fit.converged:
@@ -106,8 +106,18 @@ def from_statsmodels(
         fit,
         coef=theirs if kept else fit.coef,
         notes=notes,
-        _reader=_reader(results.model, fit, design),
+        _reader=None if kind == "PHReg" else _reader(results.model, fit, design),
     )
+
+
+def _fitted_again(results: Any, kind: str, job: Job) -> tuple[Design, Fit]:
+    if kind == "PHReg":
+        design = cox_design(results.model, job.threads)
+        return design, estimate_cox(design, results.model.ties, None, job)
+    design = design_of(results.model, kind, job.threads, with_dropped=True)
+    if kind == "MixedLM":
+        return design, _mixed(results, design, job)
+    return design, _plain(results, kind, design, job)
 
 
 def _vcov(results: Any, kind: str, design: Design) -> Vcov | None:

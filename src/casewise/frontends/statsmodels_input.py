@@ -1,6 +1,7 @@
 """What a statsmodels result holds, read without importing statsmodels."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -133,7 +134,16 @@ def used_positions(model: Any) -> tuple[Ints, int]:
     return np.delete(np.arange(count), dropped), count
 
 
-def _source(model: Any, used: Ints, count: int) -> Source:
+def in_place(used: Ints, count: int, values: Any, fill: float = np.nan) -> Any:
+    """Values of the model's rows, with `fill` for the rows that it dropped."""
+    if values is None or count == len(used):
+        return values
+    whole = np.full((count, *values.shape[1:]), fill)
+    whole[used] = values
+    return whole
+
+
+def source_of(model: Any, used: Ints, count: int) -> Source:
     formula, labels = getattr(model, "formula", None), model.data.row_labels
     source = Source(formula if isinstance(formula, str) else None, str(model.endog_names))
     if (frame := getattr(model.data, "frame", None)) is not None:
@@ -158,19 +168,13 @@ def design_of(model: Any, kind: str, threads: int, *, with_dropped: bool) -> Des
     if not with_dropped:
         count = len(used)
 
-    def in_place(values: Any, fill: float = np.nan) -> Any:
-        if values is None or count == len(used):
-            return values
-        whole = np.full((count, *values.shape[1:]), fill)
-        whole[used] = values
-        return whole
-
+    placed = partial(in_place, used, count)
     mixed: dict[str, Any] = {}
     if kind == "MixedLM":
         terms = [
             Term(
-                replace(own.groups, codes=in_place(own.groups.codes, -1)),
-                in_place(own.Z),
+                replace(own.groups, codes=placed(own.groups.codes, -1)),
+                placed(own.Z),
                 own.names,
             )
             for own in random_terms(model)
@@ -178,7 +182,7 @@ def design_of(model: Any, kind: str, threads: int, *, with_dropped: bool) -> Des
         first = {"groups": terms[0].groups, "Z": terms[0].Z, "z_names": terms[0].names}
         mixed = {"terms": terms} if len(terms) > 1 else first
     return prepare(
-        in_place(model.endog), in_place(model.exog), names=model.exog_names[: model.exog.shape[1]],
-        weights=in_place(_weights(model, kind)), offset=in_place(offset_of(model, kind)),
-        source=_source(model, used, count) if with_dropped else None, threads=threads, **mixed,
+        placed(model.endog), placed(model.exog), names=model.exog_names[: model.exog.shape[1]],
+        weights=placed(_weights(model, kind)), offset=placed(offset_of(model, kind)),
+        source=source_of(model, used, count) if with_dropped else None, threads=threads, **mixed,
     )  # fmt: skip

@@ -22,6 +22,7 @@ COLUMNS = (
     "significance_bound", "p_fragility",
 )  # fmt: skip
 FEW = 20
+LARGE_MOVE = 2  # standard errors
 FAIR = "A fragile finding is not a false one, and a flagged {} is not an error."
 
 
@@ -177,7 +178,21 @@ class AuditResult(Result, tag="audit result"):
                 )
         if facts["causes"]:
             text += f" The model looks wrong, likely by {' and '.join(facts['causes'])}."
-        return [text]
+        return [text, *self._of_unflagged_moves()]
+
+    def _of_unflagged_moves(self) -> list[str]:
+        """The screen allows for a unit's covariates, so it passes one that they make dominant."""
+        flagged, units = set(self.flagged_labels.tolist()), self["top_unit"]
+        moves = np.abs(self["estimate_without_top_unit"] - self["estimate"]) / self["se"]
+        moves = np.where([own in flagged for own in units], 0, np.nan_to_num(moves))
+        if not (moves > LARGE_MOVE).any():
+            return []
+        line = int(np.argmax(moves))
+        return [
+            f"Though it is not flagged, {self._about.facts['unit_name']} {printable(units[line])}"
+            f" alone moves {printable(self.labels[line])} by {moves[line]:.1f} standard errors, in"
+            " one step. Check its covariates."
+        ]
 
     def _of_fragility(self) -> list[str]:
         alpha, noun = self._about.options["alpha"], self._about.noun

@@ -74,7 +74,8 @@ def bootstrap(
         units = order[batch]
         observed = cd[units]
         if moments is None:
-            mean[units], spread = draws.mean(axis=1), draws.std(axis=1, ddof=draws.shape[1] > 1)
+            with np.errstate(over="ignore"):  # a gross covariate's spread is infinite
+                mean[units], spread = draws.mean(axis=1), draws.std(axis=1, ddof=draws.shape[1] > 1)
             sd[units] = np.where(spread > 1e-12 * mean[units], spread, 0.0)
         if not exact:
             exceedances[units] = np.count_nonzero(exceeding(draws, observed), axis=1)

@@ -35,6 +35,7 @@ class Retest:
     critical: float = np.nan
     p_value: float = np.nan
     margin: float = np.inf  # how far the goal still is, in the coefficient's units
+    converged: bool = True
 
     def summary(self) -> dict[str, float]:
         return {"estimate": self.estimate, "se": self.se, "p_value": self.p_value}
@@ -169,7 +170,7 @@ class CoefficientTest:
         directions = self._directions_without(gone)
         model = None if directions is None else self.model.without(gone, directions, self.job)
         if model is None or not model.converged:
-            return Retest()
+            return Retest(converged=model is None)
         left = np.delete(np.arange(len(self.members)), removed)
         if self.units.members is None:
             return self._outcome(model, left, None)

@@ -41,14 +41,18 @@ def smallest(test: CoefficientTest, sizes: range, effort: Effort) -> Outcome:
         if size > 2 * FEW or not effort.can_afford(count * (cost or test.refit_cost)):
             return size, None
         at_once = int(np.clip(BATCH_COST / (cost or BATCH_COST), 1, 10_000))
+        ruled_out = True
         for some in every_subset(len(test.units.live), size, at_once):
             if not effort.spend(cost * len(some)):
                 return size, None
             for subset in (some[test.may_reach(some)] if cost else some).tolist():
                 if not effort.spend(test.refit_cost):
                     return size, None
-                if test.without(subset).reached:
+                if (refit := test.without(subset)).reached:
                     return size, RemovalPath.along(test, subset)
+                ruled_out &= refit.converged
+        if not ruled_out:  # a refit that failed proves nothing
+            return size, None
     return sizes.stop, None
 
 

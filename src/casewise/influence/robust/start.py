@@ -81,7 +81,8 @@ def settle(
     variances = np.maximum(squares / (kept_share * np.maximum(df, 1)), least_variance)
     usable = (variances > PERFECT * whole) & (df > 0)
     choices = -special.betaln(out + 1, count - out + 1) - np.log(count + 1)
-    gains = df / 2 * np.log(np.maximum(whole, least_variance) / np.where(usable, variances, 1.0))
+    widest = np.maximum(whole, least_variance)
+    gains = df / 2 * np.log(np.where(usable, widest, 1.0) / np.where(usable, variances, 1.0))
     # Few of those sets can be an end. On normal data, hardly any gains more than this cap.
     gains = np.where(usable, gains - np.minimum(choices, 8 + count / 100), -np.inf)
     order = np.unique(-gains.astype(np.float32), return_index=True)[1]

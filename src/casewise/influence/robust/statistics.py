@@ -70,7 +70,7 @@ def _of_several(cd: Floats, weights: Floats, starts: Ints) -> Floats:
     first, second, third = (np.add.reduceat(own, starts) for own in powers)
     unit = np.where(cd > first + np.sqrt(2 * second), third / second, second / first)
     df = second / unit**2
-    squares = (cd - first) / unit + df
+    squares = np.maximum((cd - first) / unit + df, 0)  # a distance of 0 can round below it
     tails = special.chdtrc(df, squares)
     beyond = squares - df * (1 + np.log(squares / df))  # the deviance, where the tail underflows
     normal = special.ndtri(tails / 2) ** 2

@@ -137,6 +137,15 @@ class Cohort(Stored, tag="cohort"):
             )  # fmt: skip
         return -2 * values, grams
 
+    def out_of_range(self) -> bool:
+        """Whether an event shares its risk set with another row whose eta is cut off alike."""
+        for side in (self.rows[:, -1] >= kernel.MOST_ETA, self.rows[:, -1] <= -kernel.MOST_ETA):
+            entry, exit = np.sort(self.entry[side]), self.exit[side]
+            sets = exit[self.event[side] == 1]
+            if (entry.searchsorted(sets) - exit.searchsorted(sets) > 1).any():
+                return True
+        return False
+
     def only(self, kept: Bools) -> "Cohort":
         """These of the model's rows. The sets stay, though some may have no event left."""
         taken = self.take(np.flatnonzero(kept[self.order]))

@@ -27,6 +27,7 @@ from casewise.models.sandwich import Vcov, checked_vcov
 TIES = ("efron", "breslow")
 # A column with a smaller share of its variation within the risk sets is constant in each.
 UNINFORMED = 1e-10
+SMALL_STRATUM = 50  # rows. Such strata can be many, so they are centred all at once
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -288,21 +289,33 @@ def _within_strata(
     A row that is never at risk becomes zero, as it has no say.
     """
     found, sizes = np.empty((len(positions), X.shape[1])), np.diff(firsts, append=len(positions))
-    # The last row of a stratum is at risk, if any is. Taking off a real row leaves zeros of any
-    # combination of columns that is constant there.
+    owners = np.repeat(np.arange(len(firsts)), sizes)
+    # Taking off a real row leaves zeros of any combination of columns that is constant there.
     centres = X[positions[firsts + sizes - 1]]
-    for stratum in np.flatnonzero(sizes >= 50):
-        own = slice(firsts[stratum], firsts[stratum] + sizes[stratum], sizes[stratum] // 200 + 1)
-        if len(sample := X[positions[own][at_risk[own]]]):
+    if len(small := np.flatnonzero(at_risk & (sizes < SMALL_STRATUM)[owners])):
+        central = small[_nearest_their_means(X[positions[small]], owners[small])]
+        centres[owners[central]] = X[positions[central]]
+    for stratum in np.flatnonzero(sizes >= SMALL_STRATUM):
+        own = np.arange(firsts[stratum], firsts[stratum] + sizes[stratum])
+        own = own[at_risk[own]]
+        if len(sample := X[positions[own[:: len(own) // 200 + 1]]]):
             gaps = np.abs(sample - np.median(sample, axis=0))
             typical = np.maximum(gaps.mean(axis=0), 1e-300)
             centres[stratum] = sample[np.argmin((gaps / typical).sum(axis=1))]
-    owners = np.repeat(np.arange(len(firsts)), sizes)
     for some in chunks(len(found), 4096):
         own_centres = centres[0] if len(centres) == 1 else centres[owners[some]]
         np.subtract(X[positions[some]], own_centres, out=found[some])
     found[~at_risk] = 0
     return found, np.hypot.reduce(centres * np.sqrt(sizes)[:, None], initial=0)
+
+
+def _nearest_their_means(X: Floats, owners: Ints) -> Ints:
+    """One row for each run of owners. About a wild row, all the others' risks would vanish."""
+    firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+    sizes = np.diff(firsts, append=len(owners))
+    gaps = np.abs(X - np.repeat(np.add.reduceat(X, firsts) / sizes[:, None], sizes, axis=0))
+    distances = gaps @ (1 / np.maximum(gaps.mean(axis=0), 1e-300))
+    return np.asarray(np.lexsort((distances, owners))[firsts], np.intp)
 
 
 def _uninformed(cohort: Cohort, job: Job) -> list[int]:
@@ -332,5 +345,12 @@ def _doubts(model: CoxModel, names: tuple[str, ...], start: Coordinates) -> tupl
             *notes,
             f"Separation: the partial likelihood keeps rising with {listing(infinite)}, so a"
             " coefficient is infinite and the one shown is only where the fit stopped.",
+        )
+    if model.cohort.out_of_range():
+        return (
+            *notes,
+            "The fit did not converge: several rows that are at risk together have hazard ratios"
+            " too extreme to compare. Look for a gross value of a covariate, such as a code for"
+            " missing.",
         )
     return notes + ("The fit did not converge.",) * (not model.converged)

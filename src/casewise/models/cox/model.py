@@ -31,6 +31,7 @@ COX = (
     | Capability.TRIMMING
     | Capability.RISK_SETS
 )
+LEAST_INFORMATION = 1e-12  # as a share of the fit's. Less than that is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +184,8 @@ class CoxModel(Model, tag="cox model"):
         information = cohort.evaluate(changes, units, job)[1][:, :p, :p]
         information[~found.converged] = np.eye(p)
         status = np.where(found.converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8)
+        uninformed = np.linalg.eigvalsh(information)[:, 0] < LEAST_INFORMATION
+        status[uninformed], information[uninformed] = _status.NOT_ESTIMABLE, np.eye(p)
         cov = np.asarray(np.linalg.pinv(information, hermitian=True), float)
         return self._compared(status, -changes, cov, job)
 
@@ -242,7 +245,8 @@ def fit_cohort(
         gram[:p, :p] if values[0] > floor else axes * np.maximum(values, floor) @ axes.T
     )
     _settle(cohort, change, lower, job)
-    usable = bool(found.converged[0] and values[0] > floor) or (separated and abs(deviance) > 1e-4)
+    converged = bool(found.converged[0] and values[0] > floor) and not cohort.out_of_range()
+    usable = converged or (separated and abs(deviance) > 1e-4)
     return CoxModel(
         cohort, sample, clusters, parent.moved(directions, lower, change),
         Scale(cohort.count, p, True, 1.0), float(-deviance / 2), usable, separated,

@@ -144,9 +144,10 @@ def score(
         before, earlier = history[:, active]
         with np.errstate(all="ignore"):
             rate = np.where(np.isinf(before), 1.0, np.minimum(decrement / before, 1.0))
+            long = (steps[:, :rank] ** 2).sum(axis=1) > 1e-4
         # Under separation each step gains a fixed share of what is left, and stays long.
         creeping = (decrement < CREEPING * sizes[active]) & (rate > 0.1) & (before > 0.1 * earlier)
-        apart = creeping & ((steps[:, :rank] ** 2).sum(axis=1) > 1e-4) & data.family.counts
+        apart = creeping & long & data.family.counts
         stalled = (decrement >= before) & (decrement < 1e-12 * unit)
         done = ~apart & ((decrement * rate <= SETTLED * unit) | stalled | (decrement == 0))
         changes[active[done]] += steps[done]

@@ -24,7 +24,7 @@ def _forest(
     middles, reaches, places = estimates[lines], own * errors[lines], np.arange(len(lines))
     low, high = estimate - float(reach) * se, estimate + float(reach) * se
     canvas.keys.append(
-        ax.axvspan(low, high, color=BAND, lw=0, label="with all, and its 95% interval")
+        ax.axvspan(low, high, color=BAND, lw=0, label="with all, and the model's 95% interval")
     )
     ax.axvline(estimate, color="white", linewidth=1.2)
     changed = np.sign(middles) * (np.abs(middles) > reaches) != np.sign(estimate) * (low * high > 0)
@@ -51,5 +51,5 @@ def forest(name: str, place: int, estimate: float, se: float, df: float) -> Plot
     return Plot(
         "forest",
         partial(_forest, name, place, estimate, se, df),
-        "The estimate and its 95% interval, without each unit in turn.",
+        "The estimate and its 95% interval by the model's own errors, without each unit in turn.",
     )

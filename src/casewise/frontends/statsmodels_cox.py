@@ -1,0 +1,40 @@
+"""A statsmodels PHReg as the design of a Cox model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from casewise._grouping import Grouping, group
+from casewise._types import Floats
+from casewise.frontends.statsmodels_input import in_place, source_of, used_positions
+from casewise.models.design import Design, prepare
+
+
+def cox_design(model: Any, threads: int) -> Design:
+    used, count = used_positions(model)
+
+    def numbers(values: Any) -> Any:
+        return None if values is None else in_place(used, count, np.asarray(values, float))
+
+    def labels(values: Any, name: str) -> Grouping | None:
+        if values is None:
+            return None
+        own = group(values, name)
+        return replace(own, codes=in_place(used, count, own.codes, -1))
+
+    return prepare(
+        numbers(model.endog), numbers(model.exog), names=model.exog_names,
+        status=numbers(np.asarray(model.status) == 1), start=numbers(_starts(model)),
+        strata=labels(model.strata, "strata"), groups=labels(model.groups, "groups"),
+        offset=numbers(model.offset), source=source_of(model, used, count), threads=threads,
+    )  # fmt: skip
+
+
+def _starts(model: Any) -> Floats | None:
+    """statsmodels has a row at risk at its entry too, so it starts at the time before that."""
+    if model.entry is None:
+        return None
+    times = np.unique(np.asarray(model.endog, float))
+    earlier = np.append(times[0] - abs(times[0]) - 1, times)
+    return np.asarray(earlier[times.searchsorted(np.asarray(model.entry, float))])

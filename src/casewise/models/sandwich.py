@@ -200,7 +200,8 @@ def _of_clusters(
             scores, gone = _steps(*model.step_terms(some, job))
             lost += gone
         meat += scores.T @ scores
-    return meat, lost, shares / shares.sum(axis=0)
+    totals = shares.sum(axis=0)  # 0 for a coefficient that a deletion has left no axis
+    return meat, lost, shares / np.where(totals > 0, totals, 1.0)
 
 
 def _steps(scores: Floats, information: Floats) -> tuple[Floats, Floats]:

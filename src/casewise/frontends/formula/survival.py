@@ -54,10 +54,6 @@ class Specials:
     strata: tuple[Variable, ...]
     cluster: Variable | None
 
-    @property
-    def variables(self) -> list[Variable]:
-        return [*self.strata, *filter(None, [self.cluster])]
-
 
 def _is(node: Node, name: str) -> bool:
     return syntax.function_name(node) == name

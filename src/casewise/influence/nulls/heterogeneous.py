@@ -28,7 +28,8 @@ class HeterogeneousLaw(ExactLaw):
         ratios, df = task.model.variance_changes(
             task.units.whole(), task.added is not None, task.job
         )
-        null, cd = ExactSampler(replace(task, cd=task.cd / ratios)), task.cd / ratios
+        cd = task.cd / ratios
+        null = ExactSampler(replace(task, cd=cd))
         squares = special.ndtri(np.maximum(null.upper_tail(), 1e-300) / 2) ** 2
         with np.errstate(divide="ignore", invalid="ignore"):  # where the normal tail underflows
             squares = np.where(squares > 1000, np.fmax(squares, cd / found.mean), squares)

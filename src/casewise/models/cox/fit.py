@@ -346,7 +346,7 @@ def _doubts(model: CoxModel, names: tuple[str, ...], start: Coordinates) -> tupl
             f"Separation: the partial likelihood keeps rising with {listing(infinite)}, so a"
             " coefficient is infinite and the one shown is only where the fit stopped.",
         )
-    if model.cohort.out_of_range():
+    if not model.converged and model.cohort.out_of_range():
         return (
             *notes,
             "The fit did not converge: several rows that are at risk together have hazard ratios"

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import linalg
 
 from casewise._errors import InputError
-from casewise._kernels import glm
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.models.base import checked_scale
@@ -90,11 +89,9 @@ def crossed_glmm_fit(design: Design, family: Family, nodes: object, job: Job) ->
     at, error, deviance = model.laplace, None, model.deviance()
     if deviance.shape is not None:
         error = deviance.shape.standard_error(model.shape_information[1])
-    mean, _, variance, _ = glm.moments(family.codes, rows.y, at.eta + at.random)
-    pearson = float(rows.prior @ ((rows.y - mean) ** 2 / variance))
     return glmm_fit(
         design, model, _random_part(model, np.nan), terms.labels[terms.unit], found.family, 1,
         found.family.loglik(rows.y, rows.prior, at.value),
         doubts + unidentified_doubts(terms, pattern, z),
-        overdispersion(family, rows.prior, pearson, model.scale.df), error,
+        overdispersion(family, rows, at.eta + at.random, model.scale.df), error,
     )  # fmt: skip

@@ -195,8 +195,9 @@ class GlmModel(IndependentRows, tag="glm model"):
     def shapes_without(self, units: Members, job: Job) -> Floats:
         def refit(chosen: Ints) -> Floats:
             some, shapes = units.take(chosen), np.empty(len(chosen))
+            joint = JointLikelihood.of(self.data)
             for batch in job.batches("refitting", len(chosen), self.refit_cost(some.sizes)):
-                found, own = JointLikelihood.of(self.data).maximise(some.part(batch), job.again())
+                found, own = joint.maximise(some.part(batch), job.again())
                 shapes[batch] = np.where(found.converged | found.separated, own, np.nan)
             return shapes
 

@@ -15,6 +15,7 @@ from casewise.models.design import Design
 from casewise.models.family import Family, dispersion_remarks
 from casewise.models.glm.fit import SEPARATION, glm_model
 from casewise.models.glm.model import GlmModel
+from casewise.models.glm.scoring import GlmData
 from casewise.models.glmm.likelihood import GlmmData
 from casewise.models.glmm.model import GlmmModel, maximise
 
@@ -97,7 +98,10 @@ class Start(NamedTuple):
         return self.family.shape**0.5 if self.family.name == "gamma" else 1.0
 
 
-def overdispersion(family: Family, prior: Floats, pearson: float, df: int) -> tuple[str, ...]:
+def overdispersion(family: Family, rows: GlmData, eta: Floats, df: int) -> tuple[str, ...]:
+    """`eta` includes the random effects."""
+    prior, (mean, _, variance, _) = rows.prior, glm.moments(family.codes, rows.y, eta)
+    pearson = float(prior @ ((rows.y - mean) ** 2 / variance))
     return dispersion_remarks(family, prior.max(), pearson, df, REMEDY[family.name == "binomial"])
 
 
@@ -126,7 +130,5 @@ def glmm_model(
     )
     if (shape := optimum.data.shape) is not None:
         return model, shape.log_likelihood(optimum.value), start.doubts, ()
-    mean, _, variance, _ = glm.moments(family.codes, rows.y, model.given_effects)
-    pearson = float(rows.prior @ ((rows.y - mean) ** 2 / variance))
-    remarks = overdispersion(family, rows.prior, pearson, model.scale.df)
+    remarks = overdispersion(family, rows, model.given_effects, model.scale.df)
     return model, family.loglik(rows.y, rows.prior, -2 * optimum.value), start.doubts, remarks

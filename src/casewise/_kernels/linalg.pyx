@@ -10,18 +10,36 @@ from scipy.linalg.cython_lapack cimport dgesvd, dlauum, dpotrf, dpstrf, dsterf, 
 
 
 cdef extern from "narrow.h" nogil:
-    bint cw_is_narrow(Py_ssize_t width)
+    enum:
+        CW_NARROW
+        CW_SOLVED
+    bint cw_has_vectors()
     void cw_add_gram(const double* a, Py_ssize_t rows, Py_ssize_t width, Py_ssize_t lda,
                      double* out, const double* ahead)
     void cw_times_upper(const double* a, Py_ssize_t rows, Py_ssize_t width, const double* upper,
                         double* out, const double* ahead)
+    void cw_product(Py_ssize_t m, Py_ssize_t n, Py_ssize_t k, const double* a, Py_ssize_t a_row,
+                    Py_ssize_t a_col, const double* b, Py_ssize_t ldb, bint keep, double* out)
+    void cw_solve_lower(const double* lower, Py_ssize_t n, double* b, Py_ssize_t cols)
 
 cdef enum:
     # Up to these sizes a plain loop is done before the library has checked its arguments.
     INLINE_ORDER = 24
     INLINE_PRODUCT = 64
+    # Up to these, it spends longer on its lock and on packing than on the product.
+    SMALL_SIDE = 128
+    FEW_ROWS = 8
+    TRANSPOSED = 1024
     # On narrow matrices OpenBLAS's gemm beats its syrk, though it does twice the arithmetic.
     GEMM_FOR_GRAM = 48
+
+
+cdef inline bint is_small(
+    bint transpose_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k
+) noexcept nogil:
+    if not cw_has_vectors() or max(m, k) > SMALL_SIDE or (transpose_b and n * k > TRANSPOSED):
+        return False
+    return n <= CW_NARROW or (m <= FEW_ROWS and n * k <= SMALL_SIDE * SMALL_SIDE)
 
 
 cdef void multiply(
@@ -35,6 +53,15 @@ cdef void multiply(
     cdef Py_ssize_t a_row = 1 if transpose_a else lda, a_col = lda if transpose_a else 1
     cdef Py_ssize_t b_row = 1 if transpose_b else ldb, b_col = ldb if transpose_b else 1
     cdef char op_a = b"T" if transpose_a else b"N", op_b = b"T" if transpose_b else b"N"
+    cdef double turned[TRANSPOSED]
+    if m * n * k > INLINE_PRODUCT and is_small(transpose_b, m, n, k) and (keep == 0 or keep == 1):
+        for j in range(n if transpose_b else 0):
+            for t in range(k):
+                turned[t * n + j] = b[j * ldb + t]
+        if transpose_b:
+            b, ldb = turned, n
+        cw_product(m, n, k, a, a_row, a_col, b, ldb, keep == 1, out)
+        return
     if m * n * k > INLINE_PRODUCT:
         dgemm(&op_b, &op_a, &n_, &m_, &k_, &one, <double*>b, &ldb_, <double*>a, &lda_,
               &keep, out, &n_)
@@ -62,7 +89,7 @@ cdef void add_gram_fetching(
     cdef blas_int n = cols, k = rows, lda_ = lda
     cdef double one = 1
     cdef Py_ssize_t i, j
-    if cw_is_narrow(cols):
+    if cols <= CW_NARROW and cw_has_vectors():
         cw_add_gram(a, rows, cols, lda, out, ahead)
         return
     if cols <= GEMM_FOR_GRAM or rows == 0:
@@ -79,7 +106,7 @@ cdef void times_upper(
     const double* ahead,
 ) noexcept nogil:
     """out = A @ U, for a rows x n A and an upper triangular U. `ahead` is as above."""
-    if cw_is_narrow(n):
+    if n <= CW_NARROW and cw_has_vectors():
         cw_times_upper(a, rows, n, upper, out, ahead)
     else:
         multiply(False, False, rows, n, n, a, n, upper, n, 0, out)
@@ -117,6 +144,9 @@ cdef void solve_lower(
     if cols == 1:
         for i in range(n):
             b[i] = (b[i] - dot(lower + i * n, b, i)) * (1 / lower[i * n + i])
+        return
+    if n <= CW_SOLVED and cw_has_vectors():
+        cw_solve_lower(lower, n, b, cols)
         return
     for i in range(n):
         for j in range(i):

@@ -1,101 +1,71 @@
-/* Two products of a tall, narrow matrix, for processors with AVX-512. Unlike BLAS they skip the
-   half that is symmetric or zero, and fetch the caller's next rows, `ahead`, while they compute. */
+/* Products of narrow or small matrices, tuned for AVX-512 and for AVX2. Unlike BLAS they skip the
+   half that is symmetric or zero, pack nothing, and fetch the caller's next rows while they compute.
+   This file describes each kind of vector, and narrow_loops.h has the loops. */
 #include "simd.h"
 
-#if defined(__x86_64__) && defined(__GNUC__) && !defined(CW_NO_DISPATCH)
+#define CW_NARROW 48
+#define CW_SOLVED 24 /* the most rows of a triangular system */
+
+#if defined(__x86_64__) && defined(__GNUC__) && (!defined(CW_NO_DISPATCH) || defined(__AVX2__))
 #include <immintrin.h>
 
-#define CW_NARROW 48
-#define CW_AVX512 __attribute__((target("avx512f")))
-#define CW_EIGHT(i) _Pragma("GCC unroll 8") for (int i = 0; i < 8; i++)
+#define CW_TARGET __attribute__((target("avx2,fma")))
+#define CW_NAME(name) cw_##name##_avx2
+#define CW_VECTOR __m256d
+#define CW_OP(name) _mm256_##name##_pd
+#define CW_DOUBLES 4
+#define CW_HEIGHT 6 /* twelve sums, of sixteen registers */
 
-static inline int cw_is_narrow(ptrdiff_t width)
+CW_TARGET CW_INLINE __m256d cw_load_first_avx2(const double *a, ptrdiff_t count)
 {
-    return width <= CW_NARROW && __builtin_cpu_supports("avx512f");
+    __m256i mask = _mm256_cmpgt_epi64(_mm256_set1_epi64x(count), _mm256_setr_epi64x(0, 1, 2, 3));
+    return _mm256_maskload_pd(a, mask);
 }
 
-CW_INLINE __mmask8 cw_first(ptrdiff_t count)
+/* AVX2's masked store is very slow on AMD's processors. */
+CW_TARGET CW_INLINE void cw_store_first_avx2(double *a, ptrdiff_t count, __m256d values)
 {
-    return (__mmask8)(count < 8 ? (1 << count) - 1 : 255);
+    if (count >= 4)
+        _mm256_storeu_pd(a, values);
+    else if (count >= 2)
+        _mm_storeu_pd(a, _mm256_castpd256_pd128(values));
+    else
+        _mm_store_sd(a, _mm256_castpd256_pd128(values));
+    if (count == 3)
+        _mm_store_sd(a + 2, _mm256_extractf128_pd(values, 1));
 }
 
-/* out[:height, :8] += across[:, :height].T @ down[:, :8]. The height is a constant once inlined. */
-CW_AVX512 CW_INLINE void cw_gram_tile(int height, const double *across, const double *down,
-                                      __mmask8 mask, ptrdiff_t rows, ptrdiff_t lda, double *out,
-                                      ptrdiff_t width, uintptr_t next, ptrdiff_t step)
-{
-    __m512d sums[8];
-    CW_EIGHT(i) sums[i] = _mm512_setzero_pd();
-    for (; rows; rows--, across += lda, down += lda, next += step) {
-        __m512d some = _mm512_maskz_loadu_pd(mask, down);
-        _mm_prefetch((const char *)next, _MM_HINT_T1);
-        CW_EIGHT(i) if (i < height)
-            sums[i] = _mm512_fmadd_pd(_mm512_set1_pd(across[i]), some, sums[i]);
-    }
-    CW_EIGHT(i) if (i < height) {
-        __m512d before = _mm512_maskz_loadu_pd(mask, out + i * width);
-        _mm512_mask_storeu_pd(out + i * width, mask, _mm512_add_pd(sums[i], before));
-    }
-}
+#include "narrow_loops.h"
 
-/* out += a.T @ a, in tiles of 8 x 8. */
-CW_AVX512 static void cw_add_gram(const double *a, ptrdiff_t rows, ptrdiff_t width, ptrdiff_t lda,
-                                  double *out, const double *ahead)
-{
-    ptrdiff_t tiles = (width + 7) / 8, step = ahead ? 16 * width / (tiles * (tiles + 1)) + 1 : 0;
-    uintptr_t next = (uintptr_t)(ahead ? ahead : a);
-    for (ptrdiff_t left = 0; left < width; left += 8)
-        for (ptrdiff_t top = left; top < width; top += 8, next += rows * step) {
-#define CW_TILE(height) \
-    cw_gram_tile(height, a + top, a + left, cw_first(width - left), rows, lda, \
-                 out + top * width + left, width, next, step)
-            switch (width - top) {
-            case 1: CW_TILE(1); break;
-            case 2: CW_TILE(2); break;
-            case 3: CW_TILE(3); break;
-            case 4: CW_TILE(4); break;
-            case 5: CW_TILE(5); break;
-            case 6: CW_TILE(6); break;
-            case 7: CW_TILE(7); break;
-            default: CW_TILE(8);
-            }
-        }
-    for (ptrdiff_t i = 8; i < width; i++)
-        for (ptrdiff_t j = 0; j < i - i % 8; j++)
-            out[j * width + i] = out[i * width + j];
-}
+#if defined(CW_NO_DISPATCH)
+#define cw_has_vectors() 1
+#define CW_WIDEST(name) cw_##name##_avx2
+#else
+#define CW_TARGET __attribute__((target("avx512f")))
+#define CW_NAME(name) cw_##name##_avx512
+#define CW_VECTOR __m512d
+#define CW_OP(name) _mm512_##name##_pd
+#define CW_DOUBLES 8
+#define CW_HEIGHT 8
+#define CW_FIRST(count) (__mmask8)((count) < 8 ? (1 << (count)) - 1 : 255)
+#define cw_load_first_avx512(a, count) _mm512_maskz_loadu_pd(CW_FIRST(count), a)
+#define cw_store_first_avx512(a, count, values) _mm512_mask_storeu_pd(a, CW_FIRST(count), values)
 
-/* out = a @ upper, eight rows at a time. Their copy has fixed offsets, which free the registers. */
-CW_AVX512 static void cw_times_upper(const double *a, ptrdiff_t rows, ptrdiff_t width,
-                                     const double *upper, double *out, const double *ahead)
-{
-    _Alignas(64) double held[8][CW_NARROW];
-    ptrdiff_t whole = (width - 1) / 8;
-    ptrdiff_t step = ahead ? 64 * width / (width + 4 * whole * (whole + 1)) + 1 : 0;
-    uintptr_t next = (uintptr_t)(ahead ? ahead : a);
-    for (; rows > 0; rows -= 8, a += 8 * width, out += 8 * width)
-        for (ptrdiff_t left = 0; left < width; left += 8) {
-            ptrdiff_t depth = left + 8 < width ? left + 8 : width;
-            __mmask8 mask = cw_first(width - left);
-            __m512d sums[8];
-            CW_EIGHT(i) {
-                sums[i] = _mm512_setzero_pd();
-                _mm512_store_pd(held[i] + left,
-                                i < rows ? _mm512_maskz_loadu_pd(mask, a + i * width + left) : sums[i]);
-            }
-            for (const double *column = held[0], *row = upper + left; column < held[0] + depth;
-                 column++, row += width, next += step) {
-                __m512d some = _mm512_maskz_loadu_pd(mask, row);
-                _mm_prefetch((const char *)next, _MM_HINT_T1);
-                CW_EIGHT(i)
-                    sums[i] = _mm512_fmadd_pd(_mm512_set1_pd(column[i * CW_NARROW]), some, sums[i]);
-            }
-            CW_EIGHT(i) if (i < rows) _mm512_mask_storeu_pd(out + i * width + left, mask, sums[i]);
-        }
-}
+#include "narrow_loops.h"
+
+#define cw_has_vectors() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+#define CW_WIDEST(name) (__builtin_cpu_supports("avx512f") ? cw_##name##_avx512 : cw_##name##_avx2)
+#endif
+
+#define cw_add_gram CW_WIDEST(add_gram)
+#define cw_times_upper CW_WIDEST(times_upper)
+#define cw_product CW_WIDEST(product)
+#define cw_solve_lower CW_WIDEST(solve_lower)
 
 #else
-#define cw_is_narrow(width) 0
+#define cw_has_vectors() 0
 #define cw_add_gram(...) ((void)0)
 #define cw_times_upper(...) ((void)0)
+#define cw_product(...) ((void)0)
+#define cw_solve_lower(...) ((void)0)
 #endif

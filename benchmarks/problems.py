@@ -20,6 +20,15 @@ def growth_study(n, q, m=3, p=4):
     return Y, X, T
 
 
+def clustered(clusters, p, q=1):
+    """y, X and groups, for clusters of 10 rows with effects on the first q columns."""
+    (y, X), groups = regression(10 * clusters, p), np.arange(10 * clusters) // 10
+    effects = np.random.default_rng(1).standard_normal((q, clusters))
+    for j in range(q):
+        y += effects[j, groups] * X[:, j]
+    return y, X, groups
+
+
 def logistic_clusters(clusters, size=10):
     """The fit, and its y, X and groups."""
     rng, (_, X) = np.random.default_rng(2), regression(clusters * size, 3)

@@ -60,6 +60,20 @@ def test_glmm_refits(race, name):
     np.testing.assert_allclose(-ours, theirs, atol=2e-3)
 
 
+def test_many_glmm_refits_beside_one_fit(race):
+    (full, *data), smaller = logistic_clusters(10_000), logistic_clusters(1000)[0]
+    result, _ = race(
+        "GLMM refit without each of 10,000 clusters",
+        lambda: cw.deletion(full, method="refit"),
+        "`cw.fit_mixed`, once",
+        lambda: cw.fit_mixed(*data, family="binomial"),
+        0.05,
+        tenth=lambda: cw.deletion(smaller, method="refit"),
+    )
+    refit = cw.fit_mixed(*(own[10:] for own in data), family="binomial")
+    np.testing.assert_allclose(result.dfbeta[0], full.coef - refit.coef, 0, 1e-6 * full.se.max())
+
+
 def numpy_scores(y, eta, X, sd, nodes):
     """Each replicate's score, by adaptive quadrature: y is replicates x clusters x rows."""
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)

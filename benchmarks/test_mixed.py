@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from peers import r_table, timed_in_r
-from problems import tenfold
+from problems import clustered, tenfold
 
 import casewise as cw
 
@@ -22,6 +22,45 @@ def table(name):
 def refits(larger=False):
     fit = cw.fit(FORMULAS["Exam"], tenfold(table("Exam"), "school") if larger else table("Exam"))
     return lambda: cw.deletion(fit, method="refit")["cooks_d"]
+
+
+def test_fit_and_flags_beside_least_squares(race):
+    def flags(y, X, groups):
+        fit = cw.fit_mixed(y, X, groups)
+        return fit.coef, fit.se, np.flatnonzero(cw.screen(fit, replicates=0)["flagged"])
+
+    (y, X, groups), tenth = clustered(1_000_000, 10), clustered(100_000, 10)
+    y[50:60] += 9 * X[50:60, 1]
+    (coef, se, flagged), theirs = race(
+        'Mixed fit and `screen(replicates=0)["flagged"]`, 1e7 x 10 in 1e6 clusters',
+        partial(flags, y, X, groups),
+        "One `numpy.linalg.lstsq`",
+        lambda: np.linalg.lstsq(X, y)[0],
+        1.33,
+        tenth=partial(flags, *tenth),
+        peer_rounds=7,
+    )
+    assert flagged.tolist() == [5]
+    assert (np.abs(coef - theirs) < 5 * se).all()
+
+
+def test_many_refits_beside_one_fit(race):
+    def fit(y, X, groups):
+        return cw.fit_mixed(y, X, groups, Z=X[:, :2])
+
+    data = clustered(10_000, 10, q=2)
+    full, larger = fit(*data), fit(*clustered(100_000, 10, q=2))
+    result, _ = race(
+        "Refit without each of 10,000 clusters with a random slope, p = 10",
+        lambda: cw.deletion(full, method="refit"),
+        "`cw.fit_mixed`, once",
+        partial(fit, *data),
+        0.05,
+        tenfold=lambda: cw.deletion(larger, method="refit"),
+        peer_rounds=15,
+    )
+    refit = fit(*(own[10:] for own in data))
+    np.testing.assert_allclose(result.dfbeta[0], full.coef - refit.coef, 1e-5, 1e-10)
 
 
 def test_refits_beside_lme4(race):

@@ -54,7 +54,7 @@ def test_screen(race):
         lambda: dict(cw.screen(fit, rng=0)),
         "NumPy, the bootstrap alone",
         lambda: numpy_bootstrap(*arguments),
-        20,
+        25,
         tenth=lambda: dict(cw.screen(smaller, rng=0)),
     )
     # The two sides' random streams differ, so they agree to Monte Carlo error.

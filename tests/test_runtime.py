@@ -136,15 +136,15 @@ def test_repeated_calls_do_not_grow_memory():
     assert growth[:, 1].max() < 500
 
 
-@pytest.mark.parametrize("model", ["mixed", "gaussian", "poisson"])
+@pytest.mark.parametrize("model", ["mixed", "pairs", "gaussian", "poisson"])
 def test_a_fit_and_its_screening_need_at_most_twice_the_design(model):
-    rng, groups = np.random.default_rng(0), np.arange(1_000_000) // 10
+    rng, groups = np.random.default_rng(0), np.arange(1_000_000) // (2 if model == "pairs" else 10)
     X = rng.standard_normal((len(groups), 10))
-    y = rng.poisson(rng.uniform(1, 3, 100_000)[groups]).astype(float)
+    y = rng.poisson(rng.uniform(1, 3, groups[-1] + 1)[groups]).astype(float)
     cw.screen(cw.fit_glm(y[:99], X[:99], "poisson"), replicates=0)  # loads the modules
     tracemalloc.start()
     with doubts_allowed():
-        fit = cw.fit_mixed(y, X, groups) if model == "mixed" else cw.fit_glm(y, X, model)
+        fit = cw.fit_mixed(y, X, groups) if model in ("mixed", "pairs") else cw.fit_glm(y, X, model)
     cw.screen(fit, replicates=0)["flagged"]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

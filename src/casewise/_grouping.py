@@ -52,11 +52,6 @@ class Members(Stored, tag="members"):
         """For each entry of `rows`, the set that it is in."""
         return np.repeat(np.arange(len(self)), self.sizes)
 
-    def sharing(self, positions: Ints) -> "Members":
-        """The same sets. In data sorted by set, the rows are the positions, and need no copy."""
-        same = np.array_equal(self.rows, positions)
-        return Members(positions, self.offsets) if same else self
-
     def part(self, sets: slice) -> "Members":
         offsets = self.offsets[sets.start : sets.stop + 1]
         return Members(self.rows[offsets[0] : offsets[-1]], offsets - offsets[0])
@@ -74,16 +69,25 @@ def offsets_of(sizes: Ints) -> Ints:
     return offsets
 
 
-def members_of(codes: Ints, count: int) -> tuple[Members, Ints]:
-    """The positions that have each code, for the codes that occur, and those codes."""
+def members_of(codes: Ints, count: int, positions: Ints | None = None) -> tuple[Members, Ints]:
+    """The places that have each code, for the codes that occur, and those codes.
+
+    Sorted codes share `positions`, which ascend, if those are just their places.
+    """
+    if (offsets := kernel.runs_of(codes, count)) is not None:
+        if positions is None or not len(codes) or positions[-1] != len(codes) - 1:
+            positions = np.arange(len(codes))
+        return Members(positions, offsets), np.arange(count)
     rows, sizes = kernel.sort_by_code(codes, count)
     present = np.flatnonzero(sizes)
     return Members(rows, offsets_of(sizes[present])), present
 
 
-def renumbered(codes: Ints, count: int) -> tuple[Members, Ints, Ints]:
+def renumbered(
+    codes: Ints, count: int, positions: Ints | None = None
+) -> tuple[Members, Ints, Ints]:
     """What `members_of` gives, and for each position its place among the codes that occur."""
-    members, present = members_of(codes, count)
+    members, present = members_of(codes, count, positions)
     return members, present, codes if len(present) == count else present.searchsorted(codes)
 
 
@@ -138,6 +142,13 @@ def _label_array(values: Any, name: str) -> Array:
 
 
 def _code_objects(array: Array) -> tuple[Ints, Array]:
+    """By their hashes, whose table the kernel can fetch ahead of need, unless two collide."""
+    array, hashes = np.ascontiguousarray(array), np.empty(len(array), np.intp)
+    kernel.hash_objects(np.frombuffer(array, np.intp), hashes)
+    codes, firsts = _encode(hashes)
+    labels = array[firsts]
+    if kernel.match_labels(np.frombuffer(array, np.intp), np.frombuffer(labels, np.intp), codes):
+        return codes, labels
     code_of: defaultdict[Any, int] = defaultdict(itertools.count().__next__)
     codes = np.fromiter(map(code_of.__getitem__, array), np.intp, len(array))
     return codes, np.fromiter(code_of, object, len(code_of))
@@ -146,6 +157,11 @@ def _code_objects(array: Array) -> tuple[Ints, Array]:
 def _code_bytes(array: Array) -> tuple[Ints, Array]:
     if array.dtype.kind == "f":  # so that equal numbers have equal bytes, as 0.0 and -0.0 lack
         array = np.add(array, 0.0, dtype=array.dtype.type if array.itemsize <= 8 else float)
+    codes, firsts = _encode(array)
+    return codes, array[firsts]
+
+
+def _encode(array: Array) -> tuple[Ints, Ints]:
     keys = np.ascontiguousarray(array).view(np.uint8).reshape(len(array), array.itemsize)
     codes = np.empty(len(array), np.intp)
-    return codes, kernel.encode(keys, codes).view(array.dtype)[:, 0]
+    return codes, kernel.encode(keys, codes)

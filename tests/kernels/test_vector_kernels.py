@@ -8,12 +8,13 @@ from hypothesis import strategies as st
 from scipy import special
 from support import close
 
-from casewise._grouping import group, members_of
+from casewise._grouping import Members, group, members_of
 from casewise._kernels import basis, glm, solve
 from casewise._runtime import Job
 from casewise.influence.nulls.student import LARGE_DF, two_sided_tail
 from casewise.models.family import Family
 from casewise.models.glm.scoring import GlmData
+from casewise.models.mixed.factors import ClusterFactors, factorise
 
 
 def solved(rows, offsets):
@@ -51,6 +52,9 @@ def test_light_units_of_every_awkward_spectrum(seed, p):
         np.testing.assert_allclose(
             out[solve.DELETED_DISTANCE, k], deleted, 0, 1e-14 * (own**2).sum() ** 2
         )
+        np.testing.assert_allclose(out[solve.LOG_DET, k], -np.log1p(-shares).sum(), 0, 1e-14)
+        rest = 1 - own[:, -1] @ (own[:, -1] + own[:, :-1] @ step)
+        np.testing.assert_allclose(out[solve.REST_SHARE, k], rest, 0, 1e-14)
     alone = solved(units[7], np.array([0, len(units[7])]))[2][0]
     np.testing.assert_array_equal(alone, weights[7])
 
@@ -87,6 +91,62 @@ def test_labels_are_coded_as_pandas_codes_them(kind):
     np.testing.assert_array_equal(
         members.rows, np.argsort(codes, kind="stable")[(codes < 0).sum() :]
     )
+
+
+@pytest.mark.parametrize("kind", ["i2", "i4", "i8", ">i8", "f8", "U7", "O"])
+@pytest.mark.parametrize("last", [None, 0, 7])
+def test_labels_that_are_sorted_or_nearly(kind, last):
+    numbers = np.sort(np.random.default_rng(0).integers(-5, 400, 900)).tolist()
+    labels = np.array(numbers + [last] * (last is not None)).astype(kind)
+    codes, distinct = pd.factorize(labels.astype(object))
+    found = group(labels, "g")
+    np.testing.assert_array_equal(found.codes, codes)
+    assert found.labels.tolist() == distinct.tolist()
+
+
+@pytest.mark.parametrize("collide", [False, True])
+def test_more_objects_than_the_cache_holds(collide):
+    numbers = np.random.default_rng(0).integers(0, 90_000, 200_000)
+    labels = np.fromiter((f"s{k}" if k % 3 else (int(k), "a") for k in numbers), object)
+    labels[[4, 40, 400, 4000]] = 1, 1.0, -1, -2 if collide else -3  # -1 and -2 have one hash
+    codes, distinct = pd.factorize(labels)
+    found = group(labels, "g")
+    np.testing.assert_array_equal(found.codes, codes)
+    assert found.labels.tolist() == distinct.tolist()
+
+
+@given(
+    st.lists(st.integers(-1, 3), max_size=7), st.booleans(), st.integers(0, 4), st.integers(1, 2)
+)
+def test_members_of_codes_in_any_order(codes, ascending, count, step):
+    codes = np.array(sorted(codes) if ascending else codes, np.intp)
+    count = max(count, codes.max(initial=-1) + 1)
+    members, present = members_of(codes, count, step * np.arange(len(codes)))
+    assert present.tolist() == sorted(set(codes) - {-1})
+    for k, code in enumerate(present):
+        assert members.part(slice(k, k + 1)).rows.tolist() == np.flatnonzero(codes == code).tolist()
+
+
+@pytest.mark.parametrize("q", [1, 2, 3])
+@pytest.mark.parametrize("width", [2, 3, 4, 7, 8, 9, 16, 19])
+def test_rotations_at_every_edge_of_their_vectors(q, width):
+    rng, sizes = np.random.default_rng(width), np.array([1, 2, 63, 64, 65, 0, 150, 3])
+    offsets, order = np.append(0, sizes.cumsum()), rng.permutation(sizes.sum())
+    z, rows, root = (rng.normal(size=shape) for shape in [(348, q), (348, width), (q, q)])
+    z[order[:2]] = 0
+    members = Members(order, offsets)
+    with Job() as job:
+        data = ClusterFactors(z, rows, members, *factorise(z, rows, members, job), root)
+        white = data.whiten(members, np.full(len(sizes), -1), job)
+    tops = data.factors[:, :, q:]
+    np.testing.assert_allclose(data.within + (tops.mT @ tops).sum(axis=0), rows.T @ rows, 0, 1e-11)
+    for factor, own, found in zip(
+        data.factors, np.split(order, offsets[1:-1]), np.split(white, offsets[1:-1]), strict=True
+    ):
+        both = np.hstack([z[own], rows[own]])
+        np.testing.assert_allclose(factor[:, :q].T @ factor, z[own].T @ both, 0, 1e-11)
+        lower = np.linalg.cholesky(np.eye(len(own)) + z[own] @ root @ root.T @ z[own].T)
+        np.testing.assert_allclose(found, np.linalg.solve(lower, rows[own]), 0, 1e-11)
 
 
 @pytest.mark.parametrize("p", [*range(1, 18), 23, 31, 46, 47, 48])

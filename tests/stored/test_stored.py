@@ -150,7 +150,7 @@ def test_a_class_may_move_and_a_field_be_renamed(monkeypatch):
     ("part", "name", "change", "message"),
     [
         ("data", "z", lambda z: z[1:], "does not fit the rest"),
-        ("data", "factors", lambda factors: factors[:, :, 1:], "factors does not fit"),
+        ("data", "_factors", lambda factors: factors[:, :, 1:], "factors does not fit"),
         ("data", "rows", lambda rows: rows.astype(np.float32), "rows is of the wrong type"),
         ("data", "members", lambda members: None, "members is of the wrong type"),
         ("data.members", "rows", lambda rows: rows + 1, "members.rows does not fit"),

@@ -26,6 +26,20 @@ class Data:
         threads: int,
         shapes: Floats | None = None,
     ) -> None: ...
+    def evaluate_units(
+        self,
+        rows: Ints,
+        offsets: Ints,
+        staying: Ints,
+        unit_offsets: Ints,
+        unit_of: Ints,
+        changes: Floats,
+        roots: Floats,
+        modes: Floats,
+        out: Floats,
+        threads: int,
+        shapes: Floats | None = None,
+    ) -> None: ...
     def scores(
         self,
         root: Floats,

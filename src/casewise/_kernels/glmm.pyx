@@ -54,6 +54,27 @@ cdef class Data:
             add_scaled(cluster.loadings + i * q, self.z[row, j], root + j * q, q)
         cluster.size += 1
 
+    cdef void add_cluster(
+        self, Cluster* cluster, const Py_ssize_t* rows, Py_ssize_t size, const unsigned char* skip,
+        const double* change, const double* root, double sign, double* total,
+    ) noexcept nogil:
+        """Its log-likelihood and gradient, from a start at cluster.mode. `skip` may be NULL."""
+        cdef Py_ssize_t p = self.p, q = self.q, at = 0, i, j
+        empty(cluster)
+        for i in range(size):
+            if skip == NULL or not skip[rows[i]]:
+                self.append(cluster, rows[i], root)
+                cluster.eta[cluster.size - 1] += dot(&self.x[rows[i], 0], change, p)
+        total[0] += sign * integrate(cluster)
+        total[1 + p + q * q] += sign * cluster.by_alpha
+        for i in range(size):
+            if skip == NULL or not skip[rows[i]]:
+                add_scaled(total + 1, sign * cluster.by_eta[at], &self.x[rows[i], 0], p)
+                for j in range(q):
+                    add_scaled(total + 1 + p + j * q, sign * self.z[rows[i], j],
+                               cluster.by_loadings + at * q, q)
+                at += 1
+
     def evaluate(
         self, const Py_ssize_t[::1] members, const Py_ssize_t[::1] offsets,
         const double[:, ::1] changes, const double[:, :, ::1] roots,
@@ -66,7 +87,7 @@ cdef class Data:
         shape for each point, the gradient ends with the slope in 1 / shape.
         """
         cdef Py_ssize_t p = self.p, q = self.q, parts = out.shape[1], count = offsets.shape[0] - 1
-        cdef Py_ssize_t most = np.diff(offsets).max(), task, k, g, i, j, at
+        cdef Py_ssize_t most = np.diff(offsets).max(), task, k, g
         cdef double[:, ::1] work = np.empty((threads, cluster_work(most, q) + 2 + p + q * q))
         cdef bint shaped = shapes is not None
         cdef Cluster cluster
@@ -82,25 +103,39 @@ cdef class Data:
             if shaped:
                 reshape(&cluster, shapes[k])
             for g in range(count * (task % parts) // parts, count * (task % parts + 1) // parts):
-                empty(&cluster)
-                for i in range(offsets[g], offsets[g + 1]):
-                    if not skip[members[i]]:
-                        self.append(&cluster, members[i], &roots[k, 0, 0])
-                        shift(&cluster, dot(&self.x[members[i], 0], &changes[k, 0], p))
                 copy(cluster.mode, &modes[g, 0], q)
-                total[0] += integrate(&cluster)
-                total[1 + p + q * q] += cluster.by_alpha
+                self.add_cluster(&cluster, &members[offsets[g]], offsets[g + 1] - offsets[g], skip,
+                                 &changes[k, 0], &roots[k, 0, 0], 1, total)
                 if keep_modes:
                     copy(&modes[g, 0], cluster.mode, q)
-                at = 0
-                for i in range(offsets[g], offsets[g + 1]):
-                    if not skip[members[i]]:
-                        add_scaled(total + 1, cluster.by_eta[at], &self.x[members[i], 0], p)
-                        for j in range(q):
-                            add_scaled(total + 1 + p + j * q, self.z[members[i], j],
-                                       cluster.by_loadings + at * q, q)
-                        at = at + 1
             add_scaled(&out[k, task % parts, 0], 1, total, 1 + p + q * q + shaped)
+
+    def evaluate_units(
+        self, const Py_ssize_t[::1] rows, const Py_ssize_t[::1] offsets,
+        const Py_ssize_t[::1] staying, const Py_ssize_t[::1] unit_offsets,
+        const Py_ssize_t[::1] unit_of, const double[:, ::1] changes, const double[:, :, ::1] roots,
+        const double[:, ::1] modes, double[:, ::1] out, int threads, const double[::1] shapes=None,
+    ):
+        """As `evaluate`, for unit unit_of[k] given the other rows. The units are as in `scores`."""
+        cdef Py_ssize_t p = self.p, q = self.q, most = np.diff(offsets).max(), k, g
+        cdef double[:, ::1] work = np.empty((threads, cluster_work(most, q) + 2 + p + q * q))
+        cdef bint shaped = shapes is not None
+        cdef Cluster cluster
+        cdef double* total
+        for k in prange(out.shape[0], nogil=True, num_threads=threads, schedule="guided"):
+            total = &work[threadid(), 0]
+            clear(total, 2 + p + q * q)
+            cluster = self.open(most, total + 2 + p + q * q)
+            if shaped:
+                reshape(&cluster, shapes[k])
+            for g in range(unit_offsets[unit_of[k]], unit_offsets[unit_of[k] + 1]):
+                copy(cluster.mode, &modes[g, 0], q)
+                self.add_cluster(&cluster, &rows[offsets[g]], offsets[g + 1] - offsets[g], NULL,
+                                 &changes[k, 0], &roots[k, 0, 0], 1, total)
+                if staying[g]:
+                    self.add_cluster(&cluster, &rows[offsets[g]], staying[g], NULL,
+                                     &changes[k, 0], &roots[k, 0, 0], -1, total)
+            copy(&out[k, 0], total, 1 + p + q * q + shaped)
 
     cdef void add_score(
         self, Cluster* cluster, const Py_ssize_t* rows, double factor, double* out
@@ -251,10 +286,6 @@ cdef class Data:
 
 cdef inline void empty(Cluster* cluster) noexcept nogil:
     cluster.size = 0
-
-
-cdef inline void shift(Cluster* cluster, double change) noexcept nogil:
-    cluster.eta[cluster.size - 1] += change
 
 
 cdef inline void reshape(Cluster* cluster, double shape) noexcept nogil:

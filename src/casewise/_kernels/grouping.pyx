@@ -2,8 +2,17 @@
 
 import numpy as np
 
-from libc.stdint cimport uint64_t
+from cpython.object cimport PyObject
+from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcmp, memcpy
+
+
+cdef extern from "simd.h" nogil:
+    void fetch "CW_PREFETCH"(const void* address)
+
+cdef enum:
+    AHEAD = 12  # keys to prefetch by
+    CACHED_SLOTS = 1 << 16
 
 
 cdef inline uint64_t hash_of(const unsigned char* key, Py_ssize_t width) noexcept nogil:
@@ -39,12 +48,52 @@ cdef inline Py_ssize_t find(
     return slot
 
 
+cdef inline bint precedes(
+    const unsigned char* first, const unsigned char* second, Py_ssize_t width
+) noexcept nogil:
+    """In the order of whole numbers of this width, or else of text."""
+    if width == 8:
+        return (<const int64_t*>first)[0] < (<const int64_t*>second)[0]
+    if width == 4:
+        return (<const int32_t*>first)[0] < (<const int32_t*>second)[0]
+    return memcmp(first, second, width) < 0
+
+
+cdef Py_ssize_t encode_ascending(
+    const unsigned char* keys, Py_ssize_t n, Py_ssize_t width, Py_ssize_t* codes
+) noexcept nogil:
+    """Sorted keys need no table. Returns how many are distinct, or 0 if they are not sorted."""
+    cdef Py_ssize_t code = 0, i
+    codes[0] = 0
+    for i in range(1, n):
+        if not equal(keys + (i - 1) * width, keys + i * width, width):
+            if not precedes(keys + (i - 1) * width, keys + i * width, width):
+                return 0
+            code += 1
+        codes[i] = code
+    return code + 1
+
+
+cdef inline void look_ahead(
+    const Py_ssize_t* table, Py_ssize_t slots, const unsigned char* labels,
+    const unsigned char* key, Py_ssize_t width,
+) noexcept nogil:
+    """Fetch a later key's slot, and the label in the slot that an earlier call fetched."""
+    cdef Py_ssize_t code = table[hash_of(key + AHEAD * width, width) & (slots - 1)]
+    fetch(labels + max(code, 0) * width)
+    fetch(table + (hash_of(key + 2 * AHEAD * width, width) & (slots - 1)))
+
+
 def encode(const unsigned char[:, ::1] keys, Py_ssize_t[::1] codes):
-    """Number the distinct rows of `keys` in order of appearance. Returns those rows."""
+    """Number the distinct rows of `keys` in order of appearance. Returns where each first is."""
     cdef Py_ssize_t n = keys.shape[0], width = keys.shape[1], count = 0, i = 0, slots = 0
     cdef Py_ssize_t slot, code
-    cdef Py_ssize_t[::1] table
+    cdef Py_ssize_t[::1] table, places
     cdef unsigned char[:, ::1] labels
+    if n:
+        with nogil:
+            count = encode_ascending(&keys[0, 0], n, width, &codes[0])
+        i = n if count else 0
     found = np.empty((0, width), np.uint8)
     while i < n:
         slots = max(4 * slots, 256)
@@ -59,6 +108,8 @@ def encode(const unsigned char[:, ::1] keys, Py_ssize_t[::1] codes):
                 if i and equal(&keys[i, 0], &keys[i - 1, 0], width):  # labels usually come in runs
                     codes[i] = codes[i - 1]
                 else:
+                    if slots > CACHED_SLOTS and i + 2 * AHEAD < n:
+                        look_ahead(&table[0], slots, &labels[0, 0], &keys[i, 0], width)
                     slot = find(&table[0], slots, &labels[0, 0], &keys[i, 0], width)
                     if table[slot] < 0:
                         memcpy(&labels[count, 0], &keys[i, 0], width)
@@ -66,7 +117,53 @@ def encode(const unsigned char[:, ::1] keys, Py_ssize_t[::1] codes):
                         count += 1
                     codes[i] = table[slot]
                 i += 1
-    return found[:count].copy()
+    firsts = np.empty(count + 1, np.intp)
+    places, code = firsts, 0
+    with nogil:
+        for i in range(n):
+            places[code] = i
+            code += codes[i] == code
+    return firsts[:count]
+
+
+def hash_objects(const Py_ssize_t[::1] addresses, Py_ssize_t[::1] hashes):
+    """`addresses` is the memory of an array of objects."""
+    cdef Py_ssize_t n = addresses.shape[0], i
+    for i in range(n):
+        fetch(<const void*>addresses[min(i + 2 * AHEAD, n - 1)])
+        hashes[i] = hash(<object><PyObject*>addresses[i])
+
+
+def match_labels(
+    const Py_ssize_t[::1] addresses, const Py_ssize_t[::1] labels, const Py_ssize_t[::1] codes
+):
+    """Whether each object is, or equals, the one at labels[its code]."""
+    cdef Py_ssize_t n = addresses.shape[0], i, soon
+    for i in range(n):
+        fetch(&labels[codes[min(i + 2 * AHEAD, n - 1)]])
+        soon = min(i + AHEAD, n - 1)
+        if addresses[soon] != labels[codes[soon]]:
+            fetch(<const void*>addresses[soon])
+            fetch(<const void*>labels[codes[soon]])
+        if addresses[i] != labels[codes[i]] and not (
+            <object><PyObject*>labels[codes[i]] == <object><PyObject*>addresses[i]
+        ):
+            return False
+    return True
+
+
+def runs_of(const Py_ssize_t[:] codes, Py_ssize_t count):
+    """Where each code starts, and then the end, if they ascend from 0 with no gap. Else None."""
+    cdef Py_ssize_t n = codes.shape[0], i = 0, code = -1
+    offsets = np.empty(count + 1, np.intp)
+    cdef Py_ssize_t[::1] starts = offsets
+    with nogil:
+        while i < n and codes[i] >= 0 and 0 <= codes[i] - code <= 1:
+            starts[code + 1] = i
+            code = codes[i]
+            i += 1
+    starts[count] = n
+    return offsets if i == n and code == count - 1 else None
 
 
 def sort_by_code(const Py_ssize_t[:] codes, Py_ssize_t count):

@@ -20,9 +20,11 @@ from casewise._kernels.linalg cimport (
     dot,
     left_singular,
     multiply,
+    multiply_by,
     solve_lower,
     take,
 )
+from casewise._kernels.mixed_series cimport series_work, sum_series
 
 cdef enum:
     BLOCK = 64  # clusters whose products go to BLAS together
@@ -55,7 +57,11 @@ cdef inline Sums sums_of(Criterion* model, Py_ssize_t part) noexcept nogil:
 
 cdef inline Py_ssize_t scratch_size(Criterion* model) noexcept nogil:
     cdef Py_ssize_t q = model.q, w = model.width
-    return max(BLOCK * q * (3 * w + 2 * q), (q * q + 2) * w * w) + 4 * q * q + WORK_PER_ROW * q
+    cdef Py_ssize_t expanding = 0 if model.series == NULL else series_work(model.series, q, w)
+    return (
+        max(BLOCK * q * (3 * w + 2 * q), (q * q + 2) * w * w, expanding)
+        + 4 * q * q + WORK_PER_ROW * q
+    )
 
 
 cdef Py_ssize_t criterion_work(Criterion* model) noexcept nogil:
@@ -146,14 +152,16 @@ cdef inline void add_block(
     cdef double* weighted = take(&pool, count * qw)
     cdef double* s = take(&pool, count * qq)
     cdef double* partner = take(&pool, count * qq)
-    cdef double product = 1
+    cdef double product = 1, copies = 1
     for g in range(count):
         product *= whiten_cluster(
             model, q, model.factors + (first + g) * q * (q + w), t + g * qw, s + g * qq,
             u + g * qw, pool,
         )
-        if product > 1e100 or g == count - 1:
-            sums.log_det[0] += 2 * log(product)
+        if model.counts != NULL:
+            copies = model.counts[first + g]
+        if product > 1e100 or g == count - 1 or model.counts != NULL:
+            sums.log_det[0] += 2 * copies * log(product)
             product = 1
     add_gram(t, count * q, w, w, sums.a)
     if not model.derivatives:
@@ -161,21 +169,22 @@ cdef inline void add_block(
     add_gram(u, count, qw, qw, sums.uu)
     multiply(False, True, count * q, w, w, u, w, model.metric, w, 0, weighted)
     for g in range(count):
+        if model.counts != NULL:
+            copies = model.counts[first + g]
         for i in range(q):
             for j in range(q):
-                sums.s[i * q + j] += s[g * qq + i * q + j]
+                sums.s[i * q + j] += copies * s[g * qq + i * q + j]
                 partner[g * qq + i * q + j] = (
                     2 * dot(weighted + g * qw + i * w, weighted + g * qw + j * w, w)
-                    - s[g * qq + i * q + j]
+                    - copies * s[g * qq + i * q + j]
                 )
     multiply(True, False, qq, qq, count, s, qq, partner, qq, 1, sums.sj)
 
 
-cdef void sum_part(Criterion* model, Py_ssize_t part, double* pool) noexcept nogil:
-    cdef Py_ssize_t first = model.clusters * part // model.parts, count
-    cdef Py_ssize_t stop = model.clusters * (part + 1) // model.parts
-    cdef Sums sums = sums_of(model, part)
-    clear(sums.log_det, sums_size(model))
+cdef void add_clusters(
+    Criterion* model, Py_ssize_t first, Py_ssize_t stop, Sums sums, double* pool
+) noexcept nogil:
+    cdef Py_ssize_t count
     while first < stop:
         count = min(<Py_ssize_t>BLOCK, stop - first)
         # A constant q lets the compiler unroll the loops of the two usual models.
@@ -186,6 +195,40 @@ cdef void sum_part(Criterion* model, Py_ssize_t part, double* pool) noexcept nog
         else:
             add_block(model, model.q, first, count, sums, pool)
         first += count
+
+
+cdef void sum_part(Criterion* model, Py_ssize_t part, double* pool) noexcept nogil:
+    cdef Py_ssize_t clusters = model.clusters, parts = model.parts
+    cdef Sums sums = sums_of(model, part)
+    clear(sums.log_det, sums_size(model))
+    add_clusters(model, clusters * part // parts, clusters * (part + 1) // parts, sums, pool)
+
+
+cdef bint sum_by_series(Criterion* model) noexcept nogil:
+    cdef Py_ssize_t q = model.q, w = model.width, i, j, r
+    cdef Sums sums = sums_of(model, 0)
+    cdef double* found
+    clear(sums.log_det, sums_size(model))
+    add_clusters(model, 0, model.removed, sums, model.scratch)
+    multiply_by(sums.log_det, -1, sums_size(model))
+    add_clusters(model, model.removed, model.clusters, sums, model.scratch)
+    found = sum_series(
+        model.series, q, w, model.axes, model.lengths, model.derivatives, sums.sj, model.scratch
+    )
+    if found == NULL:
+        model.strayed = True
+        return False
+    add_scaled(sums.a, 1, found, w * w)
+    sums.log_det[0] += found[w * w]
+    for i in range(q if model.derivatives else 0):
+        for j in range(i + 1):
+            found += w * w + 1
+            sums.s[i * q + j] += found[w * w]
+            for r in range(w):  # `differentiate` reads only the sum of this block and its mirror
+                add_scaled(
+                    sums.uu + (i * w + r) * q * w + j * w, -1 if i == j else -2, found + r * w, w
+                )
+    return True
 
 
 cdef bint reparametrise(Criterion* model, const double* root) noexcept nogil:
@@ -209,7 +252,7 @@ cdef bint reparametrise(Criterion* model, const double* root) noexcept nogil:
 
 
 cdef bint evaluate(Criterion* model, const double* root) noexcept nogil:
-    """False, with an infinite deviance, where A is not positive definite.
+    """False, with an infinite deviance, where A is not positive definite, or a series fails.
 
     One Hessian term takes `metric` from the previous call, which saves a pass over the clusters
     and leaves the deviance and the gradient exact.
@@ -220,7 +263,10 @@ cdef bint evaluate(Criterion* model, const double* root) noexcept nogil:
     model.deviance = INFINITY
     if not reparametrise(model, root):
         return False
-    if model.parts == 1:
+    if model.series != NULL:
+        if not sum_by_series(model):
+            return False
+    elif model.parts == 1:
         sum_part(model, 0, model.scratch)
     else:
         for part in prange(model.parts, num_threads=model.threads, schedule="static"):

@@ -10,6 +10,7 @@ def minimise(
     lower: Floats,
     parts: int,
     threads: int,
+    counts: Floats | None = None,
 ) -> tuple[bool, float, float]: ...
 def evaluate_at(
     factors: Floats,
@@ -18,6 +19,8 @@ def evaluate_at(
     lowers: Floats,
     log_dets: Floats,
     threads: int,
+    counts: Floats | None = None,
+    series: object = None,
 ) -> None: ...
 def refit(
     z: Floats,
@@ -37,4 +40,5 @@ def refit(
     lowers: Floats,
     converged: Bytes,
     threads: int,
+    series: object = None,
 ) -> None: ...

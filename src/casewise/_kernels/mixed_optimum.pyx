@@ -27,6 +27,7 @@ from casewise._kernels.mixed_criterion cimport (
     evaluate,
 )
 from casewise._kernels.mixed_rows cimport Data, factor_cluster, factor_work
+from casewise._kernels.mixed_series cimport Series
 
 cdef enum:
     MAX_STEPS = 300
@@ -135,6 +136,8 @@ cdef Status newton_step(Newton* search) noexcept nogil:
             moved[i * q + i] += lengths[i]
         multiply(False, False, q, q, q, axes, q, moved, q, 0, root)
         evaluate(model, root)
+        if model.strayed:
+            return FAILED
         if share != 0 and model.deviance < before + (NEAR if near else -1e-4 * share * decrement):
             search.radius = min(max(2 * share * search.radius, 1.0), MAX_RADIUS)
             if halvings or search.steps > EASY_STEPS:  # again, for an exact Hessian
@@ -169,9 +172,14 @@ cpdef bint improves(
 
 
 cdef Criterion make_criterion(
-    const double[:, :, ::1] factors, const double[:, ::1] within, double divisor, bint reml
+    const double[:, :, ::1] factors, const double[:, ::1] within, double divisor, bint reml,
+    const double[::1] counts,
 ):
     cdef Criterion model
+    model.counts = NULL if counts is None else &counts[0]
+    model.series = NULL
+    model.removed = 0
+    model.strayed = False
     model.factors = &factors[0, 0, 0]
     model.within = &within[0, 0]
     model.clusters = factors.shape[0]
@@ -184,14 +192,28 @@ cdef Criterion make_criterion(
     return model
 
 
+cdef Series view_series(series):
+    """Of a `models.mixed.series.Series`, which must outlive the view."""
+    cdef const double[:, ::1] coefficients = series.coefficients, scaling = series.scaling
+    cdef const double[:, ::1] centre = series.centre, sj = series.sj
+    cdef const Py_ssize_t[:, ::1] exponents = series.exponents, parents = series.parents
+    cdef const Py_ssize_t[::1] ends = series.ends
+    cdef const double[::1] radii = series.radii
+    return Series(
+        ends.shape[0] - 1, coefficients.shape[0], &coefficients[0, 0], &exponents[0, 0],
+        &parents[0, 0], &ends[0], &radii[0], &scaling[0, 0], &centre[0, 0], &sj[0, 0],
+    )
+
+
 def minimise(
     const double[:, :, ::1] factors, const double[:, ::1] within, double divisor, bint reml,
     double[:, ::1] root, double[:, ::1] lower, Py_ssize_t parts, int threads,
+    const double[::1] counts=None,
 ):
     """Move `root` to a minimum and fill `lower`. Returns (converged, deviance, log det V)."""
     cdef Newton search
     cdef Status status
-    search.model = make_criterion(factors, within, divisor, reml)
+    search.model = make_criterion(factors, within, divisor, reml, counts)
     search.model.parts = parts
     search.model.threads = threads
     cdef double[::1] work = np.empty(newton_work(&search.model))
@@ -210,10 +232,18 @@ def minimise(
 def evaluate_at(
     const double[:, :, ::1] factors, const double[:, ::1] within, const double[:, :, ::1] roots,
     double[:, :, ::1] lowers, double[::1] log_dets, int threads,
+    const double[::1] counts=None, series=None,
 ):
-    """For each root, the Cholesky factor of [X y]' inv(V) [X y], and log det V."""
-    cdef Criterion shared = make_criterion(factors, within, 1, True), model
+    """For each root, the Cholesky factor of [X y]' inv(V) [X y], and log det V.
+
+    The factors' `series` takes their place, and gives an infinite log det beyond its reach.
+    """
+    cdef Criterion shared = make_criterion(factors, within, 1, True, counts), model
+    cdef Series view
     shared.derivatives = False
+    if series is not None:
+        view = view_series(series)
+        shared.series, shared.clusters = &view, 0
     cdef double[:, ::1] work = np.empty((threads, criterion_work(&shared)))
     cdef Py_ssize_t k
     for k in prange(roots.shape[0], nogil=True, num_threads=threads, schedule="static"):
@@ -236,7 +266,11 @@ cdef bint refit_one(
     Criterion full, Deletion* deletion, Py_ssize_t first, Py_ssize_t stop, const double* starts,
     Py_ssize_t count, double* factors, double* root, double* lower, double* pool,
 ) noexcept nogil:
-    """Refit without pieces first to stop. `factors` is a private copy, and is left as found."""
+    """Refit without pieces first to stop.
+
+    With a series, `factors` has room for the pieces' clusters as they were, and as they are left.
+    Without, it is a private copy of all, and is left as found.
+    """
     cdef Py_ssize_t w = full.width, size = full.q * (full.q + w), piece, g, members, skips, i
     cdef double* within = take(&pool, w * w)
     cdef double* removed = take(&pool, w * w)
@@ -244,8 +278,12 @@ cdef bint refit_one(
     cdef Newton search
     cdef Status status
     cdef double best = INFINITY
-    cdef bint converged = False
+    cdef double* before
+    cdef double* after
+    cdef bint converged = False, plain = full.series == NULL
     search.model = full
+    if not plain:
+        search.model.removed, search.model.clusters = stop - first, 2 * (stop - first)
     search.model.factors = factors
     search.model.within = within
     search.pool = attach(&search.model, pool)
@@ -256,11 +294,13 @@ cdef bint refit_one(
         members = deletion.offsets[g + 1] - deletion.offsets[g]
         skips = deletion.piece_offsets[piece + 1] - deletion.piece_offsets[piece]
         search.model.divisor -= skips
+        before = factors + (g if plain else piece - first) * size
+        after = before + search.model.removed * size
         factor_cluster(&deletion.data, deletion.members + deletion.offsets[g], members, NULL, 0,
-                       factors + g * size, removed, rotating)
+                       before, removed, rotating)
         factor_cluster(&deletion.data, deletion.members + deletion.offsets[g], members,
                        deletion.piece_members + deletion.piece_offsets[piece], skips,
-                       factors + g * size, within, rotating)
+                       after, within, rotating)
     add_scaled(within, -1, removed, w * w)
     # The full fit has A = I, so its metric is a warm start that costs nothing.
     for i in range(w):
@@ -274,7 +314,7 @@ cdef bint refit_one(
         if improves(search.model.deviance, status == CONVERGED, best, converged):
             best, converged = search.model.deviance, status == CONVERGED
             write_optimum(&search.model, root, lower)
-    for piece in range(first, stop):
+    for piece in range(first, stop if plain else first):
         g = deletion.piece_cluster[piece]
         copy(factors + g * size, full.factors + g * size, size)
     return converged
@@ -287,14 +327,25 @@ def refit(
     const Py_ssize_t[::1] piece_members, const Py_ssize_t[::1] piece_offsets,
     const Py_ssize_t[::1] piece_cluster, const Py_ssize_t[::1] unit_offsets,
     double[:, :, ::1] roots, double[:, :, ::1] lowers, unsigned char[::1] converged, int threads,
+    series=None,
 ):
-    """Minimise from `starts` without each unit: pieces unit_offsets[u]:unit_offsets[u + 1]."""
-    cdef Criterion full = make_criterion(factors, within, divisor, reml)
+    """Minimise from `starts` without each unit: pieces unit_offsets[u]:unit_offsets[u + 1].
+
+    With the factors' `series`, a search that leaves its reach does not converge.
+    """
+    cdef Criterion full = make_criterion(factors, within, divisor, reml, None)
+    cdef Series view
     cdef Deletion deletion = Deletion(
         Data(&z[0, 0], &rows[0, 0], full.q, full.width), &members[0], &offsets[0],
         &piece_members[0], &piece_offsets[0], &piece_cluster[0],
     )
-    cdef double[:, ::1] copies = np.tile(np.ravel(factors), (threads, 1))
+    cdef double[:, ::1] copies
+    if series is None:
+        copies = np.tile(np.ravel(factors), (threads, 1))
+    else:
+        view = view_series(series)
+        full.series = &view
+        copies = np.empty((threads, 2 * np.diff(unit_offsets).max() * factors[0].size + 8))
     cdef double[:, ::1] work = np.empty(
         (threads, newton_work(&full) + factor_work(&deletion.data) + 2 * full.width * full.width)
     )

@@ -13,7 +13,7 @@ def whiten(
     z: Floats,
     rows: Floats,
     root: Floats,
-    factors: Floats,
+    factors: Floats | None,
     members: Ints,
     offsets: Ints,
     part_of: Ints,

@@ -8,7 +8,6 @@ clusters, as `within`. Rotations need no decision on the rank of a cluster's Z.
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport sqrt
 
 from casewise._kernels.linalg cimport (
     add_gram,
@@ -18,37 +17,43 @@ from casewise._kernels.linalg cimport (
     copy,
     identity_plus,
     multiply,
+    prefetch,
     solve_lower,
     take,
 )
 
+
+cdef extern from "rotations.h" nogil:
+    enum:
+        CW_TURNED
+    Py_ssize_t CW_TURN_WORK(Py_ssize_t q)
+    void cw_rotate_in(const double* z, const double* rows, Py_ssize_t q, Py_ssize_t width,
+                      const double* root, const Py_ssize_t* members, Py_ssize_t n, double* factor,
+                      double* out, double* work)
+
 cdef enum:
-    BLOCK = 64
+    AHEAD = 32  # rows to prefetch by
 
 
 cdef inline void rotate_in(
-    double* factor, double* row, Py_ssize_t q, Py_ssize_t length
+    Data* data, const double* root, const Py_ssize_t* members, Py_ssize_t n, double* factor,
+    double* out, double* work,
 ) noexcept nogil:
-    """Givens rotations that move the first q entries of `row` into the factor."""
-    cdef Py_ssize_t i, j
-    cdef double norm, cosine, sine, upper
-    cdef double* top
-    for i in range(q):
-        top = factor + i * length
-        norm = sqrt(top[i] * top[i] + row[i] * row[i])
-        if norm < 1e-140:  # the squares underflow
-            continue
-        cosine = top[i] / norm
-        sine = row[i] / norm
-        top[i] = norm
-        for j in range(i + 1, length):
-            upper = top[j]
-            top[j] = cosine * upper + sine * row[j]
-            row[j] = cosine * row[j] - sine * upper
+    cw_rotate_in(data.z, data.rows, data.q, data.width, root, members, n, factor, out, work)
+
+
+cdef inline Py_ssize_t fetch_up_to(
+    Data* data, const Py_ssize_t* members, Py_ssize_t fetched, Py_ssize_t stop
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(fetched, stop):
+        prefetch(data.rows + members[i] * data.width, data.width)
+        prefetch(data.z + members[i] * data.q, 1)
+    return stop
 
 
 cdef Py_ssize_t factor_work(Data* data) noexcept nogil:
-    return BLOCK * (data.q + data.width)
+    return 2 * CW_TURNED * data.width + CW_TURN_WORK(data.q)
 
 
 cdef void factor_cluster(
@@ -56,22 +61,42 @@ cdef void factor_cluster(
     Py_ssize_t skips, double* factor, double* within, double* work,
 ) noexcept nogil:
     """Factor the `members` that are not `skipped`, both ascending, and add to `within`."""
-    cdef Py_ssize_t q = data.q, width = data.width, length = q + width, held = 0, passed = 0, i
-    cdef double* row
-    clear(factor, q * length)
+    cdef Py_ssize_t kept[CW_TURNED]
+    cdef Py_ssize_t width = data.width, held = 0, passed = 0, i
+    clear(factor, data.q * (data.q + width))
     for i in range(size):
         if passed < skips and members[i] == skipped[passed]:
             passed += 1
-            continue
-        row = work + held * length
-        copy(row, data.z + members[i] * q, q)
-        copy(row + q, data.rows + members[i] * width, width)
-        rotate_in(factor, row, q, length)
-        held += 1
-        if held == BLOCK:
-            add_gram(work + q, held, width, length, within)
+        else:
+            kept[held] = members[i]
+            held += 1
+        if held == CW_TURNED or (held and i == size - 1):
+            rotate_in(data, NULL, kept, held, factor, work, work + CW_TURNED * width)
+            add_gram(work, held, width, width, within)
             held = 0
-    add_gram(work + q, held, width, length, within)
+
+
+cdef void factor_run(
+    Data* data, const Py_ssize_t* members, const Py_ssize_t* offsets, Py_ssize_t clusters,
+    double* factors, double* within, double* pool,
+) noexcept nogil:
+    """Small clusters' rows wait for each other, as a Gram matrix of a few is slow."""
+    cdef Py_ssize_t width = data.width, size = data.q * (data.q + width), held = 0, g, count
+    cdef Py_ssize_t first = offsets[0], fetched = first, end = offsets[clusters]
+    cdef double* block = take(&pool, 2 * CW_TURNED * width)
+    for g in range(clusters):
+        clear(factors + g * size, size)
+        while first < offsets[g + 1]:
+            count = min(<Py_ssize_t>CW_TURNED, offsets[g + 1] - first)
+            fetched = fetch_up_to(data, members, fetched, min(first + count + AHEAD, end))
+            rotate_in(
+                data, NULL, members + first, count, factors + g * size, block + held * width, pool
+            )
+            first += count
+            held += count
+            if held > CW_TURNED or first == end:
+                add_gram(block, held, width, width, within)
+                held = 0
 
 
 def factor_clusters(
@@ -81,13 +106,14 @@ def factor_clusters(
 ):
     """Cluster g is members[offsets[g]:offsets[g + 1]]. Adds to `within`, one matrix a part."""
     cdef Data data = Data(&z[0, 0], &rows[0, 0], z.shape[1], rows.shape[1])
-    cdef Py_ssize_t clusters = factors.shape[0], parts = within.shape[0], part, g
+    cdef Py_ssize_t clusters = factors.shape[0], parts = within.shape[0], part, first
     cdef double[:, ::1] work = np.empty((threads, factor_work(&data)))
     for part in prange(parts, nogil=True, num_threads=threads, schedule="dynamic"):
-        for g in range(clusters * part // parts, clusters * (part + 1) // parts):
-            factor_cluster(
-                &data, &members[offsets[g]], offsets[g + 1] - offsets[g], NULL, 0,
-                &factors[g, 0, 0], &within[part, 0, 0], &work[threadid(), 0],
+        first = clusters * part // parts
+        if first < clusters * (part + 1) // parts:
+            factor_run(
+                &data, &members[0], &offsets[first], clusters * (part + 1) // parts - first,
+                &factors[first, 0, 0], &within[part, 0, 0], &work[threadid(), 0],
             )
 
 
@@ -127,6 +153,31 @@ cdef void condition_on_rest(
             state[i * length + j] = square[j * q + i]
 
 
+cdef void whiten_run(
+    Data* data, const double* root, const double* factors, const Py_ssize_t* members,
+    const Py_ssize_t* offsets, const Py_ssize_t* part_of, Py_ssize_t pieces, bint added,
+    double* out, double* pool,
+) noexcept nogil:
+    cdef Py_ssize_t q = data.q, length = q + data.width, piece, i, count
+    cdef Py_ssize_t first = offsets[0], fetched = first, end = offsets[pieces]
+    cdef double* state = take(&pool, q * length)
+    for piece in range(pieces):
+        if part_of[piece] < 0:
+            clear(state, q * length)
+            for i in range(q):
+                state[i * length + i] = 1
+        else:
+            condition_on_rest(
+                data, root, factors + part_of[piece] * q * length, members + first,
+                0 if added else offsets[piece + 1] - first, state, pool,
+            )
+        while first < offsets[piece + 1]:
+            count = min(<Py_ssize_t>CW_TURNED, offsets[piece + 1] - first)
+            fetched = fetch_up_to(data, members, fetched, min(first + count + AHEAD, end))
+            rotate_in(data, root, members + first, count, state, out + first * data.width, pool)
+            first += count
+
+
 def whiten(
     const double[:, ::1] z, const double[:, ::1] rows, const double[:, ::1] root,
     const double[:, :, ::1] factors, const Py_ssize_t[::1] members,
@@ -139,28 +190,16 @@ def whiten(
     of cluster part_of[k], or a whole cluster where that is negative. With V = I + Z root root' Z'
     and P = inv(V), its output has the Gram matrix A' inv(P[I, I]) A, where A = (P @ rows)[I].
     A piece that is `added` is not among the rows that its cluster's factor was made from.
+    `factors` may be None if every piece is whole.
     """
     cdef Data data = Data(&z[0, 0], &rows[0, 0], z.shape[1], rows.shape[1])
-    cdef Py_ssize_t q = data.q, length = q + data.width, pieces = part_of.shape[0], piece, i
-    cdef double[:, ::1] work = np.empty((threads, (3 * q + 2) * length + 16))
-    cdef double* state
-    cdef double* row
-    cdef Py_ssize_t _chunk = max(1, pieces // (16 * threads))
-    for piece in prange(
-        pieces, nogil=True, num_threads=threads, schedule="dynamic", chunksize=_chunk
-    ):
-        state = &work[threadid(), 0]
-        row = state + q * length
-        if part_of[piece] < 0:
-            clear(state, q * length)
-            for i in range(q):
-                state[i * length + i] = 1
-        else:
-            condition_on_rest(
-                &data, &root[0, 0], &factors[part_of[piece], 0, 0], &members[offsets[piece]],
-                0 if added else offsets[piece + 1] - offsets[piece], state, row,
-            )
-        for i in range(offsets[piece], offsets[piece + 1]):
-            load_row(&data, &root[0, 0], members[i], row)
-            rotate_in(state, row, q, length)
-            copy(&out[i, 0], row + q, data.width)
+    cdef Py_ssize_t q = data.q, pieces = part_of.shape[0], run, first
+    cdef Py_ssize_t runs = min(pieces, 16 * threads)
+    cdef double[:, ::1] work = np.empty((threads, (3 * q + 1) * (q + data.width) + CW_TURN_WORK(q)))
+    cdef const double* tops = NULL if factors is None else &factors[0, 0, 0]
+    for run in prange(runs, nogil=True, num_threads=threads, schedule="dynamic"):
+        first = pieces * run // runs
+        whiten_run(
+            &data, &root[0, 0], tops, &members[0], &offsets[first], &part_of[first],
+            pieces * (run + 1) // runs - first, added, &out[0, 0], &work[threadid(), 0],
+        )

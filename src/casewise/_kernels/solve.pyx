@@ -16,7 +16,6 @@ from casewise._kernels.linalg cimport (
     MAX_INFLATION,
     WORK_PER_ROW,
     add_gram,
-    add_scaled,
     cholesky,
     clear,
     copy,
@@ -24,6 +23,7 @@ from casewise._kernels.linalg cimport (
     eigenvalues,
     identity_plus,
     multiply,
+    on_line,
     solve_lower,
     solve_upper,
     take,
@@ -31,11 +31,17 @@ from casewise._kernels.linalg cimport (
 )
 
 
-cdef extern from "spectra.h" nogil:
+cdef extern from "low_leverage.h" nogil:
     enum:
         CW_MATRICES
         CW_MOST_ORDER
     void cw_spectra(double* matrices, Py_ssize_t n, double* values)
+    void cw_solve_low(const double* matrices, Py_ssize_t n, double* sides, double* squares,
+                      double* log_det)
+    double cw_hat_block(double* lane, const double* rows, const Py_ssize_t* index, Py_ssize_t n,
+                        Py_ssize_t p)
+    double cw_step_of_rows(double* step, const double* pulls, const double* rows,
+                           const Py_ssize_t* index, Py_ssize_t n, Py_ssize_t p)
 
 cdef extern from "single_rows.h" nogil:
     enum:
@@ -79,6 +85,10 @@ cdef struct Task:
     double* steps  # or NULL
     double* weights  # or NULL
     const Py_ssize_t* weight_offsets
+    # The arguments of `from_rows`.
+    const double* rows
+    const Py_ssize_t* index
+    const Py_ssize_t* offsets
 
 
 cdef inline void store(Task* task, Py_ssize_t unit, int measure, double value) noexcept nogil:
@@ -149,19 +159,42 @@ cdef void solve_single_rows(
 
 
 cdef struct Queue:
-    # Low-leverage units' information, waiting to have its eigenvalues found many at a time.
+    # Units of low leverage, which wait to be solved together, one in each lane of a vector.
+    # With fewer than p rows [Q e] a unit has Q Q' and e here, and otherwise s and f.
     Py_ssize_t count
     Py_ssize_t units[CW_MATRICES]
+    double own_shares[CW_MATRICES]  # e'e, beside s and f
     double* matrices
+    double* sides
 
 
-cdef void flush(Task* task, Queue* queue, Py_ssize_t order) noexcept nogil:
+cdef inline bint may_queue(Task* task, Py_ssize_t order) noexcept nogil:
+    return task.contrasts == NULL and order <= CW_MOST_ORDER
+
+
+cdef inline bint joins(Task* task, Queue* queue, Py_ssize_t unit, double leverage) noexcept nogil:
+    """Whether the unit, whose matrix is in the next lane, keeps that lane."""
+    if not 1e-150 < leverage < LOW_LEVERAGE:
+        return False
+    store(task, unit, LEVERAGE, leverage)
+    queue.units[queue.count] = unit
+    queue.count += 1
+    return True
+
+
+cdef void flush_weights(Task* task, Queue* queue, Py_ssize_t order) noexcept nogil:
     """N has the eigenvalue v / (1 - v) for each v of s."""
     cdef double values[CW_MOST_ORDER * CW_MATRICES]
+    cdef double inverses[CW_MATRICES]
     cdef double leverage, share
-    cdef Py_ssize_t lane, j, unit
-    for j in range(order * order if queue.count < CW_MATRICES else 0):
-        clear(queue.matrices + j * CW_MATRICES + queue.count, CW_MATRICES - queue.count)
+    cdef Py_ssize_t lane, i, j, unit
+    clear(inverses, CW_MATRICES)
+    for lane in range(queue.count):
+        inverses[lane] = 1 / task.out[LEVERAGE * task.stride + queue.units[lane]]
+    for i in range(order):
+        for j in range(i * order, i * order + i + 1):
+            for lane in range(CW_MATRICES):
+                queue.matrices[j * CW_MATRICES + lane] *= inverses[lane]
     cw_spectra(queue.matrices, order, values)
     for lane in range(queue.count):
         unit = queue.units[lane]
@@ -172,44 +205,65 @@ cdef void flush(Task* task, Queue* queue, Py_ssize_t order) noexcept nogil:
             share = values[j * CW_MATRICES + lane]
             share = share * leverage if share > 1e-14 * values[lane] else 0
             task.weights[task.weight_offsets[unit] + j] = share / (1 - share)
+
+
+cdef void flush(Task* task, Queue* queue, Py_ssize_t order, double* step) noexcept nogil:
+    cdef double squares[CW_MATRICES]
+    cdef double log_dets[CW_MATRICES]
+    cdef double distance, fitted
+    cdef Py_ssize_t p = task.p, lane, j, unit
+    for j in range(order * (order + 1) if queue.count < CW_MATRICES else 0):  # `sides` follows
+        clear(queue.matrices + j * CW_MATRICES + queue.count, CW_MATRICES - queue.count)
+    cw_solve_low(queue.matrices, order, queue.sides, squares, log_dets)
+    for lane in range(queue.count):
+        unit = queue.units[lane]
+        if order < p:
+            fitted = cw_step_of_rows(
+                step, queue.sides + lane, task.rows, task.index + task.offsets[unit], order, p
+            )
+            distance = dot(step, step, p)
+            store(task, unit, DELETED_DISTANCE, distance - fitted)
+            store(task, unit, REST_SHARE, 1 - squares[lane])
+        else:
+            for j in range(p):
+                step[j] = queue.sides[j * CW_MATRICES + lane]
+            distance = dot(step, step, p)
+            store(task, unit, DELETED_DISTANCE, squares[lane])
+            store(task, unit, REST_SHARE, 1 - queue.own_shares[lane] - squares[lane])
+        store(task, unit, DISTANCE, distance)
+        store(task, unit, LOG_DET, log_dets[lane])
+        if task.steps != NULL:
+            copy(task.steps + unit * p, step, p)
+    if task.weights != NULL:
+        flush_weights(task, queue, order)
     queue.count = 0
 
 
-cdef inline bint has_low_leverage(Task* task, double leverage, Py_ssize_t order) noexcept nogil:
-    return task.contrasts == NULL and 1e-150 < leverage < LOW_LEVERAGE and order <= CW_MOST_ORDER
-
-
-cdef void begin_low(
-    Task* task, Queue* queues, Py_ssize_t unit, double* square, Py_ssize_t order, double leverage
+cdef bint queue_few_rows(
+    Task* task, Queue* queue, Py_ssize_t unit, const Py_ssize_t* index, Py_ssize_t k
 ) noexcept nogil:
-    """Queue `square`, which is s or has its eigenvalues, and replace it by the factor of I - it."""
-    cdef Queue* queue = queues + order
-    cdef double product = 1, inverse = 1 / leverage
-    cdef Py_ssize_t i, j
-    if task.weights != NULL:
-        if queue.count == CW_MATRICES:
-            flush(task, queue, order)
-        for i in range(order):
-            for j in range(i * order, i * order + i + 1):
-                queue.matrices[j * CW_MATRICES + queue.count] = square[j] * inverse
-        queue.units[queue.count] = unit
-        queue.count += 1
-    identity_plus(square, -1, square, order)
-    cholesky(square, order)  # at least half the identity, so it cannot fail
-    for i in range(order):
-        product *= square[i * order + i]
-    store(task, unit, LOG_DET, -2 * log(product))
+    cdef Py_ssize_t p = task.p, lane = queue.count, i
+    for i in range(k):
+        queue.sides[i * CW_MATRICES + lane] = task.rows[index[i] * (p + 1) + p]
+    return joins(task, queue, unit, cw_hat_block(queue.matrices + lane, task.rows, index, k, p))
 
 
-cdef void finish_low(Task* task, Py_ssize_t unit, const double* step) noexcept nogil:
-    store(task, unit, DISTANCE, dot(step, step, task.p))
-    if task.steps != NULL:
-        copy(task.steps + unit * task.p, step, task.p)
+cdef bint queue_gram(Task* task, Queue* queue, Py_ssize_t unit, const double* gram) noexcept nogil:
+    cdef Py_ssize_t p = task.p, width = p + 1, lane = queue.count, i, j
+    cdef double* matrix = queue.matrices + lane
+    cdef double leverage = 0
+    for i in range(p):
+        for j in range(i + 1):
+            matrix[(i * p + j) * CW_MATRICES] = gram[i * width + j]
+        queue.sides[i * CW_MATRICES + lane] = gram[p * width + i]
+        leverage += gram[i * width + i]
+    queue.own_shares[lane] = gram[p * width + p]
+    return joins(task, queue, unit, leverage)
 
 
 cdef void solve_few_rows(
-    Task* task, Queue* queues, Py_ssize_t unit, const double* rows, const Py_ssize_t* index,
-    Py_ssize_t k, double* pool,
+    Task* task, Py_ssize_t unit, const double* rows, const Py_ssize_t* index, Py_ssize_t k,
+    double* pool,
 ) noexcept nogil:
     """With k < p rows Q, work on the k x k side: inv(I - s) = I + B'B, B = inv(L) Q."""
     cdef Py_ssize_t p = task.p, c = task.c, i
@@ -219,26 +273,12 @@ cdef void solve_few_rows(
     cdef double* resid = take(&pool, k)
     cdef double* step = take(&pool, p)
     cdef double* other = take(&pool, p)
-    cdef double inflation, leverage
+    cdef double inflation
     for i in range(k):
         copy(design + i * p, rows + index[i] * (p + 1), p)
         resid[i] = rows[index[i] * (p + 1) + p]
     multiply(False, True, k, k, p, design, p, design, p, 0, square)
-    leverage = trace(square, k)
-    store(task, unit, LEVERAGE, leverage)
-    if has_low_leverage(task, leverage, k):
-        begin_low(task, queues, unit, square, k, leverage)
-        solve_lower(square, k, resid, 1)
-        store(task, unit, REST_SHARE, 1 - dot(resid, resid, k))
-        solve_upper(square, k, resid)
-        clear(step, p)
-        for i in range(k):
-            add_scaled(step, resid[i], design + i * p, p)
-        for i in range(k):
-            other[i] = dot(design + i * p, step, p)
-        store(task, unit, DELETED_DISTANCE, dot(step, step, p) - dot(other, other, k))
-        finish_low(task, unit, step)
-        return
+    store(task, unit, LEVERAGE, trace(square, k))
     store(task, unit, DISTANCE, NAN)
     identity_plus(square, -1, square, k)
     if not cholesky(square, k):
@@ -310,62 +350,60 @@ cdef void gather_gram(
     clear(gram, width * width)
     while first < k:
         count = min(<Py_ssize_t>BLOCK, k - first)
-        for i in range(count):
-            copy(block + i * width, rows + index[first + i] * width, width)
-        add_gram(block, count, width, width, gram)
+        i = 1
+        while i < count and index[first + i] == index[first] + i:
+            i += 1
+        if i == count:
+            add_gram(rows + index[first] * width, count, width, width, gram)
+        else:
+            for i in range(count):
+                copy(block + i * width, rows + index[first + i] * width, width)
+            add_gram(block, count, width, width, gram)
         first += count
 
 
 cdef void solve_many_rows(
-    Task* task, Queue* queues, Py_ssize_t unit, const double* rows, const Py_ssize_t* index,
-    Py_ssize_t k, double* pool,
+    Task* task, Queue* queues, Py_ssize_t unit, const Py_ssize_t* index, Py_ssize_t k, double* pool
 ) noexcept nogil:
     cdef Py_ssize_t p = task.p, width = p + 1, i
     cdef double* gram = take(&pool, width * width)
     cdef double* information = take(&pool, p * p)
-    cdef double* score = gram + p * width
-    cdef double leverage
-    gather_gram(rows, width, index, k, gram, pool)
+    gather_gram(task.rows, width, index, k, gram, pool)
+    if may_queue(task, p) and queue_gram(task, queues + p, unit, gram):
+        return
     for i in range(p):
         copy(information + i * p, gram + i * width, p)
-    leverage = trace(information, p)
-    if not has_low_leverage(task, leverage, p):
-        solve_dense(task, unit, score, information, score[p], pool)
-        return
-    store(task, unit, LEVERAGE, leverage)
-    begin_low(task, queues, unit, information, p, leverage)
-    solve_lower(information, p, score, 1)
-    store(task, unit, DELETED_DISTANCE, dot(score, score, p))
-    store(task, unit, REST_SHARE, 1 - score[p] - dot(score, score, p))
-    solve_upper(information, p, score)
-    finish_low(task, unit, score)
+    solve_dense(task, unit, gram + p * width, information, gram[p * width + p], pool)
 
 
-cdef void solve_run(
-    Task* task, const double* rows, const Py_ssize_t* index, const Py_ssize_t* offsets,
-    Py_ssize_t start, Py_ssize_t stop, double* pool,
-) noexcept nogil:
+cdef void solve_run(Task* task, Py_ssize_t start, Py_ssize_t stop, double* pool) noexcept nogil:
     cdef Queue queues[CW_MOST_ORDER + 1]
     cdef Py_ssize_t p = task.p, unit = start, size, count, order
+    cdef const Py_ssize_t* offsets = task.offsets
     cdef const Py_ssize_t* own
+    pool = on_line(pool)
     for order in range(min(p, CW_MOST_ORDER) + 1):
         queues[order].count = 0
         queues[order].matrices = take(&pool, order * order * CW_MATRICES)
+        queues[order].sides = take(&pool, order * CW_MATRICES)
     while unit < stop:
-        own, size, count = index + offsets[unit], offsets[unit + 1] - offsets[unit], 1
+        own, size, count = task.index + offsets[unit], offsets[unit + 1] - offsets[unit], 1
+        order = min(size, p)
         if size == 1:
             while (count < min(<Py_ssize_t>CW_BLOCK, stop - unit)
                    and offsets[unit + count + 1] - offsets[unit + count] == 1):
                 count += 1
-            solve_single_rows(task, unit, rows, own, count)
-        elif size < p:
-            solve_few_rows(task, queues, unit, rows, own, size, pool)
-        else:
-            solve_many_rows(task, queues, unit, rows, own, size, pool)
+            solve_single_rows(task, unit, task.rows, own, count)
+        elif size >= p:
+            solve_many_rows(task, queues, unit, own, size, pool)
+        elif not (may_queue(task, size) and queue_few_rows(task, queues + size, unit, own, size)):
+            solve_few_rows(task, unit, task.rows, own, size, pool)
+        if order <= CW_MOST_ORDER and queues[order].count == CW_MATRICES:
+            flush(task, queues + order, order, pool)
         unit += count
     for order in range(min(p, CW_MOST_ORDER) + 1):
         if queues[order].count:
-            flush(task, queues + order, order)
+            flush(task, queues + order, order, pool)
 
 
 cdef Task make_task(
@@ -373,7 +411,7 @@ cdef Task make_task(
     double[::1] weights, const Py_ssize_t[::1] weight_offsets,
 ):
     cdef Task task
-    task.p = p
+    task.p, task.rows, task.index, task.offsets = p, NULL, NULL, NULL
     task.c = p if contrasts is None else contrasts.shape[1]
     task.contrasts = NULL if contrasts is None else &contrasts[0, 0]
     task.out = &out[0, 0]
@@ -386,7 +424,7 @@ cdef Task make_task(
 
 cdef object workspace(Py_ssize_t p, int threads):
     cdef Py_ssize_t orders = min(p, CW_MOST_ORDER) + 1
-    cdef Py_ssize_t queued = CW_MATRICES * orders * orders * orders // 3
+    cdef Py_ssize_t queued = CW_MATRICES * orders * orders * orders // 3 + 8
     return np.empty((threads, queued + (p + 1) * (6 * (p + 1) + BLOCK + WORK_PER_ROW + 8)))
 
 
@@ -403,9 +441,9 @@ def from_rows(
     cdef Task task = make_task(p, contrasts, out, steps, weights, weight_offsets)
     cdef double[:, ::1] work = workspace(p, threads)
     cdef Py_ssize_t runs = min(units, 1 if threads == 1 else 8 * threads)
+    task.rows, task.index, task.offsets = &rows[0, 0], &index[0], &offsets[0]
     for run in prange(runs, nogil=True, num_threads=threads, schedule="dynamic"):
-        solve_run(&task, &rows[0, 0], &index[0], &offsets[0], units * run // runs,
-                  units * (run + 1) // runs, &work[threadid(), 0])
+        solve_run(&task, units * run // runs, units * (run + 1) // runs, &work[threadid(), 0])
 
 
 def from_scores(

@@ -21,7 +21,8 @@ from casewise.models.base import Fit, checked_scale
 from casewise.models.design import Design
 from casewise.models.interface import in_clusters
 from casewise.models.mixed import terms as mixed
-from casewise.models.mixed.factors import factorise, modes_of, optimise_variances, profile_of
+from casewise.models.mixed.factors import factorise, modes_of
+from casewise.models.mixed.optimum import optimise_variances, profile_of
 from casewise.models.mixed.result import RandomPart, mixed_fit
 from casewise.models.mixed.satterthwaite import satterthwaite_df
 

@@ -45,6 +45,8 @@ def rejected(p_values: Floats, method: str, alpha: float) -> Bools:
     """adjust_p_values(...) <= alpha, from sorting only those that can pass."""
     passed = p_values <= alpha
     count = len(p_values) - int(np.count_nonzero(np.isnan(p_values)))
+    for _ in range(3):  # the k that pass are all below alpha k / count, by either method
+        passed &= p_values <= alpha * (np.count_nonzero(passed) + 1) / max(count, 1)
     passed[passed] = adjust_p_values(p_values[passed], method, count) <= alpha
     return passed
 

@@ -51,8 +51,9 @@ def refit_all(
         dominant = np.zeros(count, bool)
         dominant[list(held.remainders)] = True
         plain, waiting = waiting[~dominant[waiting]], waiting[dominant[waiting]]
-        for batch in job.batches("refitting", len(plain), model.refit_cost(units.sizes[plain])):
-            record(plain[batch], model.refit(units.take(plain[batch]), job.again()))
+        refitter = model.refitter(len(plain), job)
+        for batch in job.batches("refitting", len(plain), refitter.refit_cost(units.sizes[plain])):
+            record(plain[batch], refitter.refit(units.take(plain[batch]), job.again()))
     for done, unit in enumerate(map(int, waiting)):
         job.report("refitting", done / len(waiting))
         chosen, remainder = np.array([unit]), held.remainders.get(unit)
@@ -88,6 +89,23 @@ def _afresh(model: Model, members: Ints, directions: Floats, job: Job) -> Refits
     )
 
 
+def _in_metric(steps: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    """step' inv(cov) step, and det(cov)."""
+    count, order = steps.shape
+    near = ((cov - np.eye(order)) ** 2).sum(axis=(1, 2)) < 0.25
+    variances, along = np.empty((count, order)), np.empty((count, order))
+    lower, own = np.linalg.cholesky(cov[near]), steps[near]
+    pivots = np.diagonal(lower, axis1=1, axis2=2)
+    for j in range(order - 1):
+        own[:, j + 1 :] -= lower[:, j + 1 :, j] * (own[:, j] / pivots[:, j])[:, None]
+    variances[near], along[near] = pivots**2, own
+    # A refit with almost no residual variance can make the others singular to rounding.
+    values, axes = np.linalg.eigh(cov[~near])
+    variances[~near] = np.maximum(values, EPS * values[:, -1:])
+    along[~near] = (steps[~near, None, :] @ axes)[:, 0]
+    return (along**2 / variances).sum(axis=1), variances.prod(axis=1)
+
+
 def _measures(
     refits: Refits, contrasts: Floats | None, span: Floats | None, to_coef: Floats, divisor: float
 ) -> dict[str, Floats]:
@@ -95,14 +113,11 @@ def _measures(
     if span is not None:
         steps, cov = steps @ span, span.T @ cov @ span
     measured = steps if contrasts is None or contrasts is span else refits.steps @ contrasts
-    variances, axes = np.linalg.eigh(cov)
-    # A refit with almost no residual variance can make this singular to rounding.
-    variances = np.maximum(variances, EPS * variances[:, -1:])
-    deleted = ((steps[:, None, :] @ axes)[:, 0] ** 2 / variances).sum(axis=1)
+    deleted, determinants = _in_metric(steps, cov)
     return {
         "cd": divisor * (measured**2).sum(axis=1),
         "mdffits": divisor * deleted / steps.shape[1],
-        "covratio": variances.prod(axis=1),
+        "covratio": determinants,
         "likelihood_displacement": refits.likelihood_displacement,
         "cd_variance": refits.cd_variance,
         "variance_ratios": refits.variance_ratios,

@@ -13,7 +13,7 @@ from casewise._types import Array, Bools, Bytes, Floats
 from casewise.influence.additions import one_step_in
 from casewise.influence.contrasts import basis_for, measured
 from casewise.influence.nulls.bootstrap import standardise
-from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
+from casewise.influence.nulls.law import ScreeningTask, ScreenOptions, TailBound
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.one_step import one_step
 from casewise.influence.ranks import adjust_p_values, rejected, share_of_others_up_to
@@ -40,12 +40,58 @@ def screen_units(
 ) -> ScreenResult:
     """`masked` looks for signs of masking, if the summary is ever read."""
     model, units = model_and_units(fit, by, subsets)
-    status, found = screened_lazily(model, units, settings, job)
-    values = ranked_columns(found, model, settings)
+    count, bound = len(units.live), None
+    if not settings.replicates and settings.contrasts is None and count > _chunk(model, count):
+        bound = settings.law.tail_bound(model, units)
+    if bound is None:
+        status, found = screened_lazily(model, units, settings, job)
+        values = ranked_columns(found, model, settings)
+    else:
+        status, values = _flags_before_p_values(model, units, settings, bound, job)
     if subsets is None:
-        values[MASKED] = partial(masked, model, units, found["cd"], job)
+        values[MASKED] = partial(masked, model, units, values["cd"], job)
     lines = on_all_lines(units, status, values)
     return ScreenResult._of(lines, about(fit, units, options), hidden=[MASKED])
+
+
+def _flags_before_p_values(
+    model: Model, units: Units, settings: ScreenOptions, bound: TailBound, job: Job
+) -> tuple[Bytes, dict[str, Lazy]]:
+    """The null laws wait until they are read. The flags need only a few of them.
+
+    A unit that the adjustment passes over at its bound is passed over at its p-value too, and
+    changes no other unit's verdict.
+    """
+    count = len(units.live)
+    check_fits(8 * 12 * count, f"Screening {count:,} units", "Use a Dask table.")
+    status, cd, leverage = np.empty(count, np.uint8), np.empty(count), np.empty(count)
+    for part in chunks(count, _chunk(model, count)):
+        job.report("screening", part.start / count)
+        solved = one_step(model, units.among(part), None, job.again())
+        status[part], leverage[part] = solved.status, solved.leverage
+        cd[part] = model.scale.divisor * solved.distance
+    laws: dict[str, Lazy] = {}
+
+    def of_law(name: str) -> Array:
+        if not laws:
+            with job.again() as quiet:
+                laws.update(screened_lazily(model, units, settings, quiet)[1])
+        return laws[name]()
+
+    def flagged() -> Bools:
+        if laws:
+            return rejected(of_law("p_value"), settings.adjust, settings.alpha)
+        p_values = bound(cd, leverage)
+        doubtful = rejected(p_values, settings.adjust, settings.alpha)
+        doubtful[units.sizes.argmax()] = True  # a model's `null_scale` may depend on it
+        with job.again() as quiet:
+            some = units.among(np.flatnonzero(doubtful))
+            p_values[doubtful] = screened_lazily(model, some, settings, quiet)[1]["p_value"]()
+        return rejected(p_values, settings.adjust, settings.alpha)
+
+    found: dict[str, Lazy] = {"cd": cd.view, "leverage": leverage.view}
+    found |= {name: partial(of_law, name) for name in ("null_mean", "null_sd", "p_value")}
+    return status, ranked_columns(found, model, settings) | {"flagged": flagged}
 
 
 def ranked_columns(

@@ -162,8 +162,7 @@ def labelled(sample: Sample, grouping: Grouping, noun: str, known: Members | Non
     """`known` is the members of the live units, if the model has them already."""
     count = len(grouping.labels)
     if known is None:
-        members, live = members_of(sample.used(grouping.codes), count)
-        members = members.sharing(sample.positions)
+        members, live = members_of(sample.used(grouping.codes), count, sample.positions)
     else:
         members, live = known, grouping.codes[sample.positions[known.rows[known.offsets[:-1]]]]
     status = _idle_status(count, live, grouping.codes, sample.status)

@@ -16,7 +16,7 @@ not the input's.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import linalg
@@ -74,6 +74,12 @@ class Refits:
     likelihood_displacement: Floats
     cd_variance: Floats
     variance_ratios: Floats
+
+
+class Refitter(Protocol):
+    def refit_cost(self, sizes: Ints) -> Floats: ...
+
+    def refit(self, units: Members, job: Job) -> Refits: ...
 
 
 class ExactSteps(NamedTuple):
@@ -245,8 +251,8 @@ class Model(BaseModel):
     def cluster_members(self) -> Members:
         """Of the clusters that keep a row, in order. A model that has them spares the sorting."""
         assert self.clusters is not None
-        members, _ = members_of(self.sample.used(self.clusters.codes), len(self.clusters.labels))
-        return members.sharing(self.sample.positions)
+        codes = self.sample.used(self.clusters.codes)
+        return members_of(codes, len(self.clusters.labels), self.sample.positions)[0]
 
     def describe(self) -> str:
         if self.clusters is None:
@@ -369,6 +375,10 @@ class Model(BaseModel):
     def refit(self, units: Members, job: Job) -> Refits:
         """Refit without each unit, starting from the full fit."""
         raise NotImplementedError
+
+    def refitter(self, count: int, job: Job) -> Refitter:
+        """Those two methods, after any preparation that so many refits would repay."""
+        return self
 
     # TRIMMING
 

@@ -43,6 +43,13 @@ def intersect(units: Members, cluster_of: Ints, clusters: Members) -> Intersecti
     )
 
 
+def are_clusters(units: Members, cluster_of: Ints, clusters: Members) -> bool:
+    """Whether the units are a run of the clusters, in their order. Quicker than `intersect`."""
+    first = int(cluster_of[units.rows[0]]) if len(units.rows) else 0
+    run = clusters.part(slice(first, first + len(units)))
+    return np.array_equal(run.offsets, units.offsets) and np.array_equal(run.rows, units.rows)
+
+
 def known_members(clusters: Members, known: Bools) -> Members:
     """Each cluster's known rows, which may be none."""
     kept = known[clusters.rows]

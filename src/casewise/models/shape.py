@@ -103,12 +103,12 @@ class ShapeLikelihood:
         found = saturated_sums(
             kind, self.values, self.weights, first, first + len(self.values), alphas
         )
-        if skipped is not None:
-            rows, offsets = skipped.rows, skipped.offsets
-            found -= saturated_sums(
-                kind, self.y[rows], self.prior[rows], offsets[:-1], offsets[1:], alphas
-            )
-        return found
+        return found if skipped is None else found - self.own_saturated(alphas, skipped)
+
+    def own_saturated(self, alphas: Floats, units: Members) -> Floats:
+        """The same of unit k's rows alone."""
+        y, prior, offsets = self.y[units.rows], self.prior[units.rows], units.offsets
+        return saturated_sums(self.family.kind, y, prior, offsets[:-1], offsets[1:], alphas)
 
 
 def shape_ratios(shapes: Floats, full: float) -> Floats:

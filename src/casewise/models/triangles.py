@@ -33,6 +33,19 @@ def triangle(matrix: Floats) -> Floats:
     return np.where(np.arange(width) >= np.arange(width)[:, None], upper * signs, 0.0)
 
 
+def invert_lowers(lowers: Floats) -> Floats:
+    """Of a stack. NumPy's `inv` is several times slower on many small ones."""
+    count, order, _ = lowers.shape
+    if count < 10 * order:
+        return np.asarray(np.linalg.inv(lowers))
+    stacked, inverses = lowers.transpose(1, 2, 0).copy(), np.zeros((order, order, count))
+    for i in range(order):
+        inverses[i, :i] = -np.einsum("ku,kju->ju", stacked[i, :i], inverses[:i, :i])
+        inverses[i, i] = 1.0
+        inverses[i, : i + 1] /= stacked[i, i]
+    return np.ascontiguousarray(inverses.transpose(2, 0, 1))
+
+
 def condition_of(lower: Floats) -> float:
     """Of the matrix with its columns scaled to one length, as a change of units costs nothing."""
     with np.errstate(over="ignore"):

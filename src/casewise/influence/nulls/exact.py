@@ -5,16 +5,39 @@ the unit's weights w. With one weight that is a scaled beta law. For a unit adde
 the normals above the line are others than those below it, and one weight gives an F law.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from casewise._kernels import null_draws, null_tail
-from casewise._types import Floats, Ints
+from casewise._types import Array, Floats, Ints
 from casewise.influence.nulls.bootstrap import MSTD_PER_MAD, bootstrap, standardise
-from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask
+from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask, TailBound
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.one_step import steps_in_rows
+from casewise.influence.units import Units
+from casewise.models.interface import Model
+
+MOST_BOUNDED_WEIGHTS = 16  # with more, the bound settles too few units to repay its pass
+LOG_RISK = 40.0  # the chi-square below the line exceeds its bound with a chance of exp(-this)
+
+
+def least_upper_tail(ranks: Array, df: int, divisor: float, cd: Floats, leverage: Floats) -> Floats:
+    """At most the tail, for any `ranks` weights whose sum is at least the leverage.
+
+    Up to its mean, the sum above the line has its least tail with one weight, and from twice its
+    mean with equal ones (Roosta-Khorasani, Szekely and Ascher 2015).
+    """
+    from scipy import special
+
+    most = df + 2 * np.sqrt(df * LOG_RISK) + 2 * LOG_RISK  # Laurent and Massart (2000)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        means = np.where(leverage > 0, cd / leverage, 0 * cd) * (most / divisor)
+    counts = np.maximum(np.arange(ranks.max(initial=1) + 1), 1)
+    tails = np.where(means <= 1, special.chdtrc(1, 1), special.chdtrc(counts, 2 * counts)[ranks])
+    far = np.flatnonzero(~(means <= 2))
+    tails[far] = special.chdtrc(ranks[far], ranks[far] * means[far])
+    return np.asarray(tails * (1 - 1e-6) - np.exp(-LOG_RISK))  # with room for the tail's own error
 
 
 class ExactSampler:
@@ -111,6 +134,15 @@ class ExactSampler:
 class ExactLaw(NullLaw):
     def is_closed_form(self, replicates: int, single_rows: bool) -> bool:
         return single_rows or not replicates
+
+    def tail_bound(self, model: Model, units: Units) -> TailBound | None:
+        if units.members is None or not steps_in_rows(model) or model.metric_root is not None:
+            return None
+        largest = int(units.sizes.max(initial=1))
+        if min(largest, model.scale.rank) > MOST_BOUNDED_WEIGHTS:
+            return None
+        ranks = np.minimum(units.sizes, model.scale.rank).astype(np.uint8)
+        return partial(least_upper_tail, ranks, *model.null_scale(largest))
 
     def evaluate(self, task: ScreeningTask) -> NullSummary:
         null = ExactSampler(task)

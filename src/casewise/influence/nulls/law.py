@@ -1,6 +1,7 @@
 """A null law: what it is given, and what it returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ from casewise.models.interface import Estimates, Model
 
 # With no replicates asked for, a simulated law still needs some for its moments and p-values.
 LEAST_REPLICATES = 250
+
+TailBound = Callable[[Floats, Floats], Floats]  # from cd and leverage, to at most the p-value
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +103,10 @@ class NullLaw(ABC):
     def is_closed_form(self, replicates: int, single_rows: bool) -> bool:
         """Whether it draws nothing. Then units can be screened apart, a chunk at a time."""
         return False
+
+    def tail_bound(self, model: Model, units: Units) -> TailBound | None:
+        """For a deletion without contrasts, if there is one that costs far less than the tail."""
+        return None
 
 
 class MeanOnly(NullLaw):

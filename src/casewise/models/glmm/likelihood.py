@@ -1,6 +1,8 @@
 """A generalised linear mixed model's likelihood, and its maximum, on many sets of rows at once."""
 
 import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import ClassVar
@@ -20,6 +22,8 @@ LONGEST_STEP = 2.0  # in the root of the covariance
 # Of the decrement, which is the squared distance to the optimum in standard errors.
 SETTLED, NEAR = 1e-13, 1e-7
 NUDGE = 1e-5
+# A standard error that has grown by this factor belongs to a coefficient on its way to infinity.
+RUNAWAY = 1e4
 
 
 @cache
@@ -74,48 +78,45 @@ class GlmmData(Stored, tag="glmm data"):
         roots[:, *np.tril_indices(q)] = points[:, self.x.shape[1] :][:, : q * (q + 1) // 2]
         return roots
 
+    def kernel_arguments(
+        self, points: Floats, parts: int
+    ) -> tuple[Floats, Floats, Floats | None, Floats]:
+        """The changes, the roots, any shapes, and room for the sums."""
+        p, q = self.x.shape[1], self.z.shape[1]
+        shapes = None if self.shape is None else self.shape.shapes(points[:, -1])
+        sums = np.zeros((len(points), parts, 1 + p + q * q + (shapes is not None)))
+        return np.ascontiguousarray(points[:, :p]), self.roots(points), shapes, sums
 
-class Likelihood:
-    """Problem k leaves out the rows of unit k, if there are units."""
-
-    def __init__(self, data: GlmmData, modes: Floats, units: Members | None, job: Job) -> None:
-        self.data, self.compiled, self.job = data, data.compiled(), job
-        self.modes, self.units = modes.copy(), units
-        self.skipped: Bytes = np.zeros((len(units) if units else 1, len(data.y)), np.uint8)
-        if units:
-            self.skipped[units.owners, units.rows] = 1
-        self.lower = np.ravel_multi_index(np.tril_indices(data.z.shape[1]), (data.z.shape[1],) * 2)
-        self.costs = data.members.sizes * data.row_cost
-
-    def at(self, points: Floats, problems: Ints, keep_modes: bool = False) -> tuple[Floats, Floats]:
-        data, (p, q) = self.data, (self.data.x.shape[1], self.data.z.shape[1])
-        shapes = None if data.shape is None else data.shape.shapes(points[:, -1])
-        width = 1 + p + q * q + (shapes is not None)
-        sums = np.zeros((len(points), min(fixed_parts(len(data.y), 250, p), 16), width))
-        changes, roots = np.ascontiguousarray(points[:, :p]), data.roots(points)
-        # Not `batches`, whose borders would move with the number of points, and the rounding too.
-        for first in range(0, len(data.members), 8192):
-            some = slice(first, first + 8192)
-            work = len(points) * self.costs[some].sum()
-            self.compiled.evaluate(
-                data.members.rows, data.members.offsets[first : first + 8193], changes, roots,
-                self.skipped, problems, self.modes[some], keep_modes, sums,
-                self.job.threads if work > 5e5 else 1, shapes,
-            )  # fmt: skip
-        total = sums.sum(axis=1)
-        gradients = [total[:, 1 : 1 + p], total[:, 1 + p + self.lower]]
-        if data.shape is None:
+    def from_sums(
+        self, sums: Floats, points: Floats, saturated: Callable[[ShapeLikelihood, Floats], Floats]
+    ) -> tuple[Floats, Floats]:
+        """The values and the gradients. A free shape adds what `saturated` gives for its alphas."""
+        total, p, q = sums.sum(axis=1), self.x.shape[1], self.z.shape[1]
+        gradients = [total[:, 1 : 1 + p], total[:, 1 + p + np.flatnonzero(np.tri(q))]]
+        if self.shape is None:
             return total[:, 0], np.column_stack(gradients)
-        alphas, slopes, _ = data.shape.alphas(points[:, -1])
-        own, first, _ = data.shape.saturated(alphas, self.units and self.units.take(problems))
+        alphas, slopes, _ = self.shape.alphas(points[:, -1])
+        own, first, _ = saturated(self.shape, alphas)
         return total[:, 0] + own, np.column_stack([*gradients, (total[:, -1] + first) * slopes])
+
+
+class Objective(ABC):
+    """The log-likelihoods of several problems, each with its own parameters."""
+
+    data: GlmmData
+    job: Job
+    cost: float  # of one point
+
+    @abstractmethod
+    def at(self, points: Floats, problems: Ints, keep_modes: bool = False) -> tuple[Floats, Floats]:
+        """The values and the gradients."""
 
     def information(self, points: Floats, problems: Ints, count: int, central: bool) -> Floats:
         """For the first `count` parameters, by differences of the exact gradient."""
         nudges = (10 * NUDGE if central else NUDGE) * np.eye(count, points.shape[1])
         nudges = np.concatenate([nudges, -nudges if central else 0 * nudges[:1]])
         slopes = np.empty((len(points), len(nudges), count))
-        for batch in self.job.batches("fitting", len(nudges), len(points) * self.costs.sum()):
+        for batch in self.job.batches("fitting", len(nudges), len(points) * self.cost):
             moved = (points[:, None] + nudges[batch]).reshape(-1, points.shape[1])
             gradients = self.at(moved, np.repeat(problems, len(nudges[batch])))[1]
             slopes[:, batch] = gradients[:, :count].reshape(len(points), -1, count)
@@ -148,6 +149,35 @@ class Likelihood:
             points[moved] += steps[better]
             values[moved], gradients[moved] = tried[better], slopes[better]
         return points, values, converged
+
+
+class Likelihood(Objective):
+    """Problem k leaves out the rows of unit k, if there are units."""
+
+    def __init__(self, data: GlmmData, modes: Floats, units: Members | None, job: Job) -> None:
+        self.data, self.compiled, self.job = data, data.compiled(), job
+        self.modes, self.units = modes.copy(), units
+        self.skipped: Bytes = np.zeros((len(units) if units else 1, len(data.y)), np.uint8)
+        if units:
+            self.skipped[units.owners, units.rows] = 1
+        self.cost = len(data.members.rows) * data.row_cost
+
+    def at(self, points: Floats, problems: Ints, keep_modes: bool = False) -> tuple[Floats, Floats]:
+        data, units = self.data, self.units
+        parts = min(fixed_parts(len(data.y), 250, data.x.shape[1]), 16)
+        changes, roots, shapes, sums = data.kernel_arguments(points, parts)
+        # Not `batches`, whose borders would move with the number of points, and the rounding too.
+        for first in range(0, len(data.members), 8192):
+            offsets = data.members.offsets[first : first + 8193]
+            work = len(points) * (offsets[-1] - offsets[0]) * data.row_cost
+            self.compiled.evaluate(
+                data.members.rows, offsets, changes, roots, self.skipped, problems,
+                self.modes[first : first + 8192], keep_modes, sums,
+                self.job.threads if work > 5e5 else 1, shapes,
+            )  # fmt: skip
+        return data.from_sums(
+            sums, points, lambda own, alphas: own.saturated(alphas, units and units.take(problems))
+        )
 
 
 def positive_inverse(information: Floats) -> Floats:

@@ -18,7 +18,8 @@ from casewise.models.batches import estimable, held_clusters, held_predictors
 from casewise.models.capabilities import Capability
 from casewise.models.design import Design, Sample
 from casewise.models.family import Family, checked_response
-from casewise.models.glmm.likelihood import GlmmData, Likelihood
+from casewise.models.glmm.likelihood import RUNAWAY, GlmmData, Likelihood
+from casewise.models.glmm.refit import GlmmRefitter
 from casewise.models.interface import Estimates, Model, Refits, Scale
 from casewise.models.intersections import intersect, known_members, variance_ratios
 from casewise.models.shape import MOST_MIXED_REFITS, ShapeScores, shape_ratios
@@ -27,8 +28,6 @@ from casewise.models.triangles import invert_lower
 ZERO_SD = 1e-5  # on the scale of the linear predictor
 # The gradient in a root vanishes at zero, so no search starts there.
 LEAST_START = 0.2
-# A standard error that has grown by this factor belongs to a coefficient on its way to infinity.
-RUNAWAY = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +142,7 @@ class GlmmModel(Model, tag="glmm model"):
     def separates(self, units: Members) -> bool:
         return bool(intersect(units, self.cluster_of, self.optimum.data.members).whole.all())
 
-    def _touched(self, units: Members, new: bool) -> tuple[Ints, Ints, Ints, Ints]:
+    def touched(self, units: Members, new: bool) -> tuple[Ints, Ints, Ints, Ints]:
         """The clusters that each unit touches, as `Data.scores` takes them."""
         if new:
             return (
@@ -171,7 +170,7 @@ class GlmmModel(Model, tag="glmm model"):
         sizes = data.members.sizes[self.cluster_of[units.rows[units.offsets[:-1]]]] + units.sizes
         for batch in job.batches("deleting", len(units), sizes * data.row_cost * p):
             data.compiled().scores(
-                self.optimum.root, *self._touched(units.part(batch), new), scores[batch],
+                self.optimum.root, *self.touched(units.part(batch), new), scores[batch],
                 information[batch], job.threads,
             )  # fmt: skip
         return scores, (information + information.mT) / 2
@@ -191,7 +190,7 @@ class GlmmModel(Model, tag="glmm model"):
         job: Job,
     ) -> None:
         self.optimum.data.compiled().draw_scores(
-            self.optimum.root, *self._touched(units, new), axes, streams, seed, out, job.threads,
+            self.optimum.root, *self.touched(units, new), axes, streams, seed, out, job.threads,
             ratios,
         )  # fmt: skip
 
@@ -224,7 +223,7 @@ class GlmmModel(Model, tag="glmm model"):
     def _refitted_shapes(self, units: Members, job: Job, chosen: Ints) -> Floats:
         shape = self.optimum.data.shape
         assert shape is not None
-        _, points, converged = self._maximised(units.take(chosen), job.again())
+        _, points, converged = self.maximised(units.take(chosen), job.again())
         return np.where(converged, shape.shapes(points[:, -1]), np.nan)
 
     def without(self, members: Ints, directions: Floats, job: Job) -> "GlmmModel | None":
@@ -308,14 +307,20 @@ class GlmmModel(Model, tag="glmm model"):
         point = np.append(-step, refit.optimum.point[refit.scale.rank :])
         if (shape := self.optimum.data.shape) is not None:
             point[-1] = shape.coordinate(refit.optimum.data.family.shape)
-        found = self._compared(np.ones(1, bool), point[None], np.zeros(0), job)
+        losses = GlmmRefitter(self).losses(point[None], job)
+        found = self.compared(np.ones(1, bool), point[None], np.zeros(0), losses)
         return found.likelihood_displacement[0], found.cd_variance[0], found.variance_ratios[0]
 
     def refit_cost(self, sizes: Ints) -> Floats:
-        # Understated, so that enough refits share a batch to spread NumPy's overhead.
-        return np.full(len(sizes), len(self.cluster_of) * self.optimum.data.row_cost * 3)
+        return GlmmRefitter(self).refit_cost(sizes)
 
-    def _maximised(self, units: Members, job: Job) -> tuple[Likelihood, Floats, Bools]:
+    def refit(self, units: Members, job: Job) -> Refits:
+        return GlmmRefitter(self).refit(units, job)
+
+    def refitter(self, count: int, job: Job) -> GlmmRefitter:
+        return GlmmRefitter.for_many(self, count, job)
+
+    def maximised(self, units: Members, job: Job) -> tuple[Likelihood, Floats, Bools]:
         optimum, data = self.optimum, self.optimum.data
         likelihood = Likelihood(data, optimum.modes, units, job)
         points, _, converged = likelihood.maximise(
@@ -326,22 +331,8 @@ class GlmmModel(Model, tag="glmm model"):
             points[:, -1] = data.shape.settled(points[:, -1])
         return likelihood, points, converged
 
-    def refit(self, units: Members, job: Job) -> Refits:
+    def compared(self, converged: Bools, points: Floats, cov: Floats, losses: Floats) -> Refits:
         optimum, p = self.optimum, self.scale.rank
-        likelihood, points, converged = self._maximised(units, job)
-        information = likelihood.information(points, np.arange(len(units)), p, central=False)
-        values, axes = np.linalg.eigh(information)
-        cov = axes / np.maximum(values, RUNAWAY**-2)[:, None, :] @ axes.mT
-        found = self._compared(converged & (values[:, 0] > RUNAWAY**-2), points, cov, job)
-        pieces = intersect(units, self.cluster_of, optimum.data.members)
-        left = len(optimum.modes) - pieces.sum_by_unit(pieces.whole.astype(float))
-        found.status[left < 2] = _status.NOT_ESTIMABLE
-        return found
-
-    def _compared(self, converged: Bools, points: Floats, cov: Floats, job: Job) -> Refits:
-        optimum, p = self.optimum, self.scale.rank
-        likelihood = Likelihood(optimum.data, optimum.modes, None, job)
-        values, _ = likelihood.at(points, np.zeros(len(points), np.intp))
         roots, root = optimum.data.roots(points), optimum.root
         # A column of a root and its negative give the same covariance.
         roots *= np.where((roots * root).sum(axis=1) < 0, -1.0, 1.0)[:, None, :]
@@ -355,7 +346,7 @@ class GlmmModel(Model, tag="glmm model"):
             np.where(converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8),
             -points[:, :p],
             cov,
-            np.maximum(2 * (optimum.value - values), 0),
+            np.maximum(2 * losses, 0),
             np.einsum("ua,ab,ub->u", change, optimum.information[p:, p:], change),
             ratios,
         )

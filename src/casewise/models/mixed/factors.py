@@ -1,51 +1,58 @@
-"""A linear mixed model reduced to one small factor for each cluster, and its optimum."""
+"""A linear mixed model reduced to one small factor for each cluster."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels import mixed_optimum, mixed_rows
+from casewise._kernels import mixed_rows
 from casewise._runtime import Job, fixed_parts
-from casewise._stored import Stored
+from casewise._stored import Stored, freeze
 from casewise._types import Floats, Ints
-from casewise.models.basis import divide
-from casewise.models.triangles import invert_lower
-
-# The Gram matrices lose this squared. Beyond it the rows are factored again in better coordinates.
-REFACTOR_CONDITION = 100.0
-MAX_REFACTORS = 3
-# With few clusters the likelihood can have several maxima, and extra starts cost little.
-FEW_CLUSTERS = 300
-START = 1.5
-VERY_FEW_CLUSTERS = 25
-OTHER_STARTS = (0.0, 20.0)
 
 
 @dataclass(frozen=True, eq=False)
 class ClusterFactors(Stored, tag="mixed data"):
     """The weighted data, where var(y) is proportional to I + z @ root @ root.T @ z.T.
 
-    See `_kernels/mixed_rows.pyx` for `factors` and `within`.
+    See `_kernels/mixed_rows.pyx` for `factors` and `within`. Where they are not given, they are
+    computed when first read: the deletion of whole clusters needs neither.
     """
 
     z: Floats
     rows: Floats
     members: Members
-    factors: Floats
-    within: Floats
+    _factors: Floats | None
+    _within: Floats | None
     root: Floats
+    _renamed: ClassVar = {"factors": "_factors", "within": "_within"}
     _shapes: ClassVar = {
         "z": "n q",
         "rows": "n w",
         "members.rows": "n <n",
         "members.offsets": "g+1",
-        "factors": "g q q+w",
-        "within": "w w",
+        "_factors": "g q q+w",
+        "_within": "w w",
         "root": "q q",
     }
+
+    @cached_property
+    def _factored(self) -> tuple[Floats, Floats]:
+        if self._factors is not None and self._within is not None:
+            return self._factors, self._within
+        with Job(1) as job:
+            factors, within = factorise(self.z, self.rows, self.members, job)
+        return freeze(factors), freeze(within)
+
+    @property
+    def factors(self) -> Floats:
+        return self._factored[0]
+
+    @property
+    def within(self) -> Floats:
+        return self._factored[1]
 
     def whiten(
         self,
@@ -58,26 +65,19 @@ class ClusterFactors(Stored, tag="mixed data"):
         """`rows` may replace the model's own if every piece is a whole cluster."""
         rows = self.rows if rows is None else rows
         out = np.empty((len(pieces.rows), rows.shape[1]))
+        factors = self.factors if (part_of >= 0).any() else None
         mixed_rows.whiten(
-            self.z, rows, self.root, self.factors, pieces.rows, pieces.offsets, part_of, out,
+            self.z, rows, self.root, factors, pieces.rows, pieces.offsets, part_of, out,
             job.threads, added,
         )  # fmt: skip
         return out
-
-
-@dataclass(frozen=True, eq=False)
-class MixedSolution:
-    data: ClusterFactors  # whose whitened rows are orthonormal
-    lower: Floats  # the rows given were data.rows @ lower.T
-    log_det: float  # of the relative covariance of y
-    converged: bool
 
 
 def factorise(z: Floats, rows: Floats, members: Members, job: Job) -> tuple[Floats, Floats]:
     q, width = z.shape[1], rows.shape[1]
     factors = np.empty((len(members), q, q + width))
     within = np.zeros((fixed_parts(len(members.rows), 2000, width**2), width, width))
-    cost = members.sizes * (20 * q + width * (q + width / 10))
+    cost = members.sizes * (10 * q + width * (q + width / 10) / 2)
     for batch in job.batches("fitting", len(members), cost):
         offsets = members.offsets[batch.start : batch.stop + 1]
         mixed_rows.factor_clusters(
@@ -86,135 +86,8 @@ def factorise(z: Floats, rows: Floats, members: Members, job: Job) -> tuple[Floa
     return factors, within.sum(axis=0)
 
 
-def maximise(
-    z: Floats,
-    rows: Floats,
-    members: Members,
-    divisor: int,
-    reml: bool,
-    job: Job,
-    held: Floats | None = None,
-) -> MixedSolution:
-    """Takes `rows` over, and turns them into the coordinates of the fit.
-
-    A `held` root is taken as the optimum, without a search.
-    """
-
-    def factors_in(total: Floats, lower: Floats | None) -> tuple[Floats, Floats]:
-        if lower is not None:
-            divide(rows, lower, job, stable=True)
-        return factorise(z, rows, members, job)
-
-    found = optimise_variances(factors_in, rows.shape[1], divisor, reml, job, held)
-    divide(rows, found.last, job, stable=found.ill)
-    data = ClusterFactors(z, rows, members, *found.divided(job), found.root)
-    return MixedSolution(data, found.total, found.log_det, found.converged)
-
-
-@dataclass(frozen=True, eq=False)
-class VarianceOptimum:
-    factors: Floats  # these two are of the rows before their division by `last`
-    within: Floats
-    last: Floats
-    total: Floats  # of all the divisions
-    root: Floats
-    log_det: float
-    converged: bool
-    ill: bool
-
-    def divided(self, job: Job) -> tuple[Floats, Floats]:
-        """The factors, in place, and `within`, in the coordinates of the fit."""
-        inverse, factors, q = invert_lower(self.last), self.factors, len(self.root)
-        for batch in job.batches("fitting", len(factors), 10.0 * q * len(inverse) ** 2):
-            factors[batch, :, q:] = factors[batch, :, q:] @ inverse.T
-        return factors, inverse @ self.within @ inverse.T
-
-
-def optimise_variances(
-    factors_in: Callable[[Floats, Floats | None], tuple[Floats, Floats]],
-    width: int,
-    divisor: int,
-    reml: bool,
-    job: Job,
-    held: Floats | None = None,
-) -> VarianceOptimum:
-    """factors_in(total, last) factors the rows over `total`, of which `last` is the new part."""
-    total, lower, starts = np.eye(width), None, None
-    for _ in range(MAX_REFACTORS + 1):
-        factors, within = factors_in(total, lower)
-        starts = starts or _starts(factors.shape[1], len(factors))
-        converged, log_det, root, lower = (
-            _best(factors, within, divisor, reml, starts, job)
-            if held is None
-            else _at(factors, within, held)
-        )
-        ill = bool(np.linalg.cond(lower) > REFACTOR_CONDITION)
-        total, starts = total @ lower, [root]
-        if not ill:
-            break
-    assert lower is not None
-    return VarianceOptimum(factors, within, lower, total, root, log_det, converged and not ill, ill)
-
-
-def at_zero_variance(z: Floats, rows: Floats, members: Members, job: Job) -> MixedSolution:
-    """For a perfect fit, which leaves nothing to search for."""
-    q = z.shape[1]
-    data = ClusterFactors(z, rows, members, *factorise(z, rows, members, job), np.zeros((q, q)))
-    return MixedSolution(data, np.eye(rows.shape[1]), 0.0, True)
-
-
-def refit_starts(data: ClusterFactors) -> Floats:
-    """The full fit's optimum is near, unless one of very few clusters held it there."""
-    few = len(data.members) <= VERY_FEW_CLUSTERS
-    return np.array([data.root, *(_starts(len(data.root), len(data.members)) if few else [])])
-
-
-def _starts(q: int, clusters: int) -> list[Floats]:
-    starts = [START * np.eye(q)]
-    if clusters <= FEW_CLUSTERS:
-        starts += [size * np.eye(q) for size in OTHER_STARTS]
-    if clusters <= VERY_FEW_CLUSTERS and q > 1:
-        # The rival maxima are mostly singular, so start near the boundary, in many directions.
-        shapes = np.random.default_rng(0).standard_normal((4 * q, q, q))
-        sizes = np.resize([3.0, 30.0], 4 * q)[:, None, None]
-        starts += list(shapes * sizes * np.geomspace(1, 0.02, q))
-    return starts
-
-
-def profile_of(
-    factors: Floats, within: Floats, roots: Floats, threads: int
-) -> tuple[Floats, Floats]:
-    lowers, log_dets = np.empty((len(roots), *within.shape)), np.empty(len(roots))
-    mixed_optimum.evaluate_at(factors, within, roots, lowers, log_dets, threads)
-    return log_dets, lowers
-
-
 def modes_of(factors: Floats, root: Floats) -> Floats:
     """Of each cluster's effects for z @ root, given the last column."""
     loaded = factors[:, :, : len(root)] @ root
     pulls = loaded.mT @ factors[:, :, -1:]
     return np.asarray(np.linalg.solve(np.eye(len(root)) + loaded.mT @ loaded, pulls)[:, :, 0])
-
-
-def _at(factors: Floats, within: Floats, root: Floats) -> tuple[bool, float, Floats, Floats]:
-    log_dets, lowers = profile_of(factors, within, root[None], 1)
-    usable = bool(np.isfinite(log_dets[0]))
-    return usable, float(log_dets[0]), root, lowers[0] if usable else np.eye(len(within))
-
-
-def _best(
-    factors: Floats, within: Floats, divisor: int, reml: bool, starts: list[Floats], job: Job
-) -> tuple[bool, float, Floats, Floats]:
-    parts = fixed_parts(len(factors), 2000, (factors.shape[1] * len(within)) ** 2)
-    best = None
-    lowest = np.inf
-    for start in starts:
-        root, lower = start.copy(), np.empty_like(within)
-        converged, deviance, log_det = mixed_optimum.minimise(
-            factors, within, divisor, reml, root, lower, parts, min(job.threads, parts)
-        )
-        if mixed_optimum.improves(deviance, converged, lowest, best is not None and best[0]):
-            best, lowest = (converged, log_det, root, lower), deviance
-    if best is None:  # no start could even be evaluated; least squares always can
-        return False, 0.0, np.zeros_like(starts[0]), np.eye(len(within))
-    return best

@@ -16,8 +16,9 @@ from casewise.models.crossed.fit import crossed_glmm_fit, crossed_linear_fit
 from casewise.models.design import Design, prepare
 from casewise.models.family import Family, binomial_response, choose_family
 from casewise.models.glmm.fit import checked_nodes, glmm_model
-from casewise.models.mixed.factors import at_zero_variance, factorise, maximise
+from casewise.models.mixed.factors import factorise
 from casewise.models.mixed.model import MixedModel
+from casewise.models.mixed.optimum import at_zero_variance, maximise
 from casewise.models.mixed.result import MixedFit, RandomPart, glmm_fit, mixed_fit
 from casewise.models.mixed.terms import (
     absorbed_doubts,

@@ -1,5 +1,6 @@
 """What a linear mixed model can do from its profiled likelihood, however many terms it has."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -11,6 +12,9 @@ from casewise._types import Bools, Bytes, Floats
 from casewise.models.interface import Model, Refits
 from casewise.models.intersections import variance_ratios
 from casewise.models.mixed.satterthwaite import satterthwaite_df
+from casewise.models.triangles import invert_lowers
+
+Profile = Callable[[Floats, Job], tuple[Floats, Floats]]
 
 
 class LinearMixed(Model):
@@ -51,7 +55,8 @@ class LinearMixed(Model):
     def compare(self, refit: Self, step: Floats, job: Job) -> tuple[float, float, Floats]:
         variances = [m.coordinates.resid_norm**2 / m.scale.divisor for m in (refit, self)]
         ratios, roots = np.array([variances[0] / variances[1]]), refit.root[None]
-        found = self._measured(np.zeros(1, np.uint8), roots, step[None], np.zeros(0), ratios, job)
+        status, no_cov = np.zeros(1, np.uint8), np.zeros(0)
+        found = self._measured(status, roots, step[None], no_cov, ratios, self.profile, job)
         return found.likelihood_displacement[0], found.cd_variance[0], found.variance_ratios[0]
 
     def refits_at(
@@ -62,8 +67,12 @@ class LinearMixed(Model):
         roots: Floats,
         lowers: Floats,
         job: Job,
+        profile: Profile | None = None,
     ) -> Refits:
-        """From the optimum without each unit, and the other rows' factor there."""
+        """From the optimum without each unit, and the other rows' factor there.
+
+        A `profile` is a quicker way to the model's own.
+        """
         status = np.where(converged, _status.OK, _status.NOT_CONVERGED)
         possible = possible & (units.sizes < self.scale.df)
         status = np.where(possible, status, _status.NOT_ESTIMABLE).astype(np.uint8)
@@ -74,13 +83,20 @@ class LinearMixed(Model):
         divisors = np.where(good, self.scale.count - units.sizes, 1)
         ratios = lowers[:, -1, -1] ** 2 * self.scale.divisor / divisors
 
-        spread = np.linalg.inv(lowers[:, :-1, :-1])
+        spread = invert_lowers(lowers[:, :-1, :-1])
         steps = -np.einsum("uk,ukp->up", lowers[:, -1, :-1], spread)
         cov = ratios[:, None, None] * (spread.mT @ spread)
-        return self._measured(status, roots, steps, cov, ratios, job)
+        return self._measured(status, roots, steps, cov, ratios, profile or self.profile, job)
 
     def _measured(
-        self, status: Bytes, roots: Floats, steps: Floats, cov: Floats, ratios: Floats, job: Job
+        self,
+        status: Bytes,
+        roots: Floats,
+        steps: Floats,
+        cov: Floats,
+        ratios: Floats,
+        profile: Profile,
+        job: Job,
     ) -> Refits:
         relative = variance_ratios(self.to_random, self.root, roots)
         changes = ratios[:, None, None] * (roots @ roots.mT - self.root @ self.root.T)
@@ -88,14 +104,15 @@ class LinearMixed(Model):
             status=status,
             steps=steps,
             cov=cov,
-            likelihood_displacement=self._displacement(roots, steps, ratios, job),
+            likelihood_displacement=self._displacement(*profile(roots, job), steps, ratios),
             cd_variance=self.variance_distance(changes, ratios - 1, job),
             variance_ratios=ratios[:, None] * np.column_stack([relative, np.ones(len(roots))]),
         )
 
-    def _displacement(self, roots: Floats, steps: Floats, ratios: Floats, job: Job) -> Floats:
+    def _displacement(
+        self, log_dets: Floats, lowers: Floats, steps: Floats, ratios: Floats
+    ) -> Floats:
         """Twice the full data's loss of log-likelihood, restricted under REML, at each refit."""
-        log_dets, lowers = self.profile(roots, job)
         if self.scale.unbiased:
             log_dets += 2 * np.log(np.diagonal(lowers, axis1=1, axis2=2)[:, :-1]).sum(axis=1)
         resid = np.einsum("ui,uij->uj", steps, lowers[:, :-1]) + lowers[:, -1]

@@ -14,11 +14,12 @@ from casewise.models.batches import estimable, held_clusters, held_rows
 from casewise.models.capabilities import Capability
 from casewise.models.design import Design, Sample
 from casewise.models.interface import BaseModel, Estimates, Model, Refits, Scale
-from casewise.models.intersections import intersect, known_members
+from casewise.models.intersections import are_clusters, intersect, known_members
 from casewise.models.mixed import variances
-from casewise.models.mixed.factors import ClusterFactors, factorise, maximise, modes_of, profile_of
+from casewise.models.mixed.factors import ClusterFactors, factorise, modes_of
 from casewise.models.mixed.linear import LinearMixed
 from casewise.models.mixed.local import MixedDerivatives
+from casewise.models.mixed.optimum import maximise, profile_of
 from casewise.models.mixed.refit import MixedRefitter
 from casewise.models.perturbations import (
     Perturbation,
@@ -72,6 +73,9 @@ class MixedModel(LinearMixed, tag="mixed model"):
         return self.data.members
 
     def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
+        if self.known_of is None and are_clusters(units, self.cluster_of, self.data.members):
+            whole = np.full(len(units), -1, np.intp)
+            return self.data.whiten(units, whole, job), np.arange(len(units.rows))
         pieces = intersect(units, self.cluster_of, self.data.members)
         if self.known_of is None:
             rows = self.data.whiten(pieces.members, pieces.part_of, job)
@@ -139,10 +143,9 @@ class MixedModel(LinearMixed, tag="mixed model"):
         z = self.data.z[rows]
         turned = estimates.turned(self.data.rows[rows], self.coordinates.resid_norm, job)
         members, _, cluster_of = renumbered(self.cluster_of[rows], len(self.data.members))
-        factors = factorise(z, turned, members, job)
         return replace(
             self,
-            data=ClusterFactors(z, turned, members, *factors, estimates.variances),
+            data=ClusterFactors(z, turned, members, None, None, estimates.variances),
             cluster_of=cluster_of,
             sample=self.sample.only(rows),
             coordinates=estimates.coordinates,
@@ -157,9 +160,10 @@ class MixedModel(LinearMixed, tag="mixed model"):
         data = self.data
         members = known_members(data.members, known)
         some = members.sizes > 0
-        factors = factorise(data.z, data.rows, members.take(np.flatnonzero(some)), job)[0]
+        factors, within = factorise(data.z, data.rows, members.take(np.flatnonzero(some)), job)
         known_of = np.where(some, some.cumsum() - 1, -1)
-        return replace(self, data=replace(data, factors=factors), known_of=known_of)
+        data = replace(data, _factors=factors, _within=within)
+        return replace(self, data=data, known_of=known_of)
 
     def marginal_residuals(self) -> Floats:
         return self.data.rows[:, -1:]
@@ -182,10 +186,13 @@ class MixedModel(LinearMixed, tag="mixed model"):
         return variances.unit_scores(self.data, pieces, totals, self.scale.count, job)
 
     def refit_cost(self, sizes: Ints) -> Floats:
-        return MixedRefitter(self).cost(sizes)
+        return MixedRefitter(self).refit_cost(sizes)
 
     def refit(self, units: Members, job: Job) -> Refits:
-        return MixedRefitter(self).warm(units, job)
+        return MixedRefitter(self).refit(units, job)
+
+    def refitter(self, count: int, job: Job) -> MixedRefitter:
+        return MixedRefitter.for_many(self, count, job)
 
     @property
     def root(self) -> Floats:
@@ -234,7 +241,7 @@ def mixed_batch(
     if (roots := design.root_weights()) is not None:
         z *= roots[:, None]
     rows = held_rows(design, fitted.coordinates, job)
-    data = ClusterFactors(z, rows, members, *factorise(z, rows, members, job), root)
+    data = ClusterFactors(z, rows, members, None, None, root)
     return MixedModel(
         data, cluster_of, to_random, np.nan, design.sample, design.groups, fitted.coordinates,
         fitted.scale, (), fitted.converged,

@@ -1,4 +1,8 @@
-"""A linear mixed model estimated again, variances and all, without each unit."""
+"""A linear mixed model estimated again, variances and all, without each unit.
+
+Of many clusters, one moves the variances little. The sum over all of them then comes from its
+series, and a refit costs no more than its own clusters. One that moves far sums them all.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,46 +16,93 @@ from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.models.interface import Refits
 from casewise.models.intersections import Intersections, intersect
-from casewise.models.mixed.factors import refit_starts
+from casewise.models.mixed.optimum import refit_starts
+from casewise.models.mixed.series import Series, expand, order_for
 
 if TYPE_CHECKING:
     from casewise.models.mixed.model import MixedModel
+
+PASSES = 5  # over the clusters, in a refit
 
 
 @dataclass(frozen=True)
 class MixedRefitter:
     model: "MixedModel"
+    series: Series | None = None
+
+    @classmethod
+    def for_many(cls, model: "MixedModel", count: int, job: Job) -> "MixedRefitter":
+        data, scale = model.data, model.scale
+        if not (order := order_for(len(data.members), len(data.root), scale.rank + 1, count)):
+            return cls(model)
+        weights = np.append(np.full(scale.rank, float(scale.unbiased)), scale.divisor)
+        return cls(model, expand(data.factors, data.root, weights, order, job))
 
     @cached_property
     def starts(self) -> Floats:
         return refit_starts(self.model.data)
 
-    def cost(self, sizes: Ints) -> Floats:
+    def _pass_cost(self, series: Series | None) -> float:
         clusters, q, length = self.model.data.factors.shape
-        each_cluster = 40 * q + (q * length) ** 2 / 5
-        return np.asarray(
-            5 * len(self.starts) * (clusters * each_cluster + (q * length) ** 3) + 100.0 * q * sizes
-        )
+        summed = clusters if series is None else 2 + len(series.coefficients) / 10
+        return float(summed * (40 * q + (q * length) ** 2 / 5) + (q * length) ** 3 / 10)
 
-    def warm(self, units: Members, job: Job) -> Refits:
-        model, data = self.model, self.model.data
-        pieces = intersect(units, model.cluster_of, data.members)
-        q, width = len(data.root), len(data.within)
-        roots, lowers = np.empty((len(units), q, q)), np.empty((len(units), width, width))
-        converged = np.empty(len(units), np.uint8)
+    def _cost(self, sizes: Ints, series: Series | None) -> Floats:
+        passes = PASSES * len(self.starts) * self._pass_cost(series)
+        return np.asarray(passes + 100.0 * len(self.model.root) * sizes)
+
+    def refit_cost(self, sizes: Ints) -> Floats:
+        return self._cost(sizes, self.series)
+
+    def refit(self, units: Members, job: Job) -> Refits:
+        pieces = self._pieces(units)
+        converged, roots, lowers = self._search(pieces, self.series, job)
+        far = np.flatnonzero(~converged & (self.series is not None))
+        for batch in job.batches("refitting", len(far), self._cost(units.sizes[far], None)):
+            some = far[batch]
+            found = self._search(self._pieces(units.take(some)), None, job)
+            converged[some], roots[some], lowers[some] = found
+        possible = self._leaves_enough(pieces)
+        return self.model.refits_at(units, possible, converged, roots, lowers, job, self._profile)
+
+    def _profile(self, roots: Floats, job: Job) -> tuple[Floats, Floats]:
+        if self.series is None:
+            return self.model.profile(roots, job)
+        data = self.model.data
+        log_dets, lowers = np.empty(len(roots)), np.empty((len(roots), *data.within.shape))
+        mixed_optimum.evaluate_at(
+            data.factors, data.within, roots, lowers, log_dets, job.threads, None, self.series
+        )
+        far = np.flatnonzero(np.isinf(log_dets))
+        for batch in job.batches("refitting", len(far), self._pass_cost(None)):
+            log_dets[far[batch]], lowers[far[batch]] = self.model.profile(roots[far[batch]], job)
+        return log_dets, lowers
+
+    def _pieces(self, units: Members) -> Intersections:
+        return intersect(units, self.model.cluster_of, self.model.data.members)
+
+    def _search(
+        self, pieces: Intersections, series: Series | None, job: Job
+    ) -> tuple[Bools, Floats, Floats]:
+        data, scale, count = self.model.data, self.model.scale, len(pieces.unit_offsets) - 1
+        roots, lowers = np.empty((count, *data.root.shape)), np.empty((count, *data.within.shape))
+        converged = np.empty(count, np.uint8)
         mixed_optimum.refit(
             data.z, data.rows, data.members.rows, data.members.offsets, data.factors, data.within,
-            model.scale.divisor, model.scale.unbiased, self.starts,
+            scale.divisor, scale.unbiased, self.starts,
             pieces.members.rows, pieces.members.offsets, pieces.cluster, pieces.unit_offsets,
-            roots, lowers, converged, job.threads,
+            roots, lowers, converged, job.threads, series,
         )  # fmt: skip
-        possible = self._leaves_enough(pieces)
-        return model.refits_at(units, possible, converged == 1, roots, lowers, job)
+        return converged == 1, roots, lowers
 
     def _leaves_enough(self, pieces: Intersections) -> Bools:
         """What `fit_mixed` demands: two clusters, one with more rows than random effects."""
-        sizes, q = self.model.data.members.sizes, len(self.model.data.root)
-        before = sizes[pieces.cluster]
+        clusters, q = self.model.data.members, len(self.model.root)
+        before = clusters.offsets[pieces.cluster + 1] - clusters.offsets[pieces.cluster]
         shrunk = (before > q) & (before - pieces.members.sizes <= q)
         lost = pieces.sum_by_unit(np.column_stack([pieces.whole, shrunk]).astype(float))
-        return (len(sizes) - lost[:, 0] >= 2) & (np.count_nonzero(sizes > q) > lost[:, 1])
+        return (len(clusters) - lost[:, 0] >= 2) & (self._large_clusters > lost[:, 1])
+
+    @cached_property
+    def _large_clusters(self) -> int:
+        return int(np.count_nonzero(self.model.data.members.sizes > len(self.model.root)))

@@ -44,9 +44,10 @@ def check_several(clusters: int, name: str) -> None:
 def clusters_used(groups: Grouping, positions: Ints) -> tuple[Members, Ints, Array]:
     """The clusters that keep a row: their members, each row's cluster, and their labels."""
     codes = groups.codes if len(positions) == len(groups.codes) else groups.codes[positions]
-    members, present, codes = renumbered(codes, len(groups.labels))
+    members, present, codes = renumbered(codes, len(groups.labels), positions)
     check_several(len(present), groups.name)
-    return members.sharing(positions), codes, groups.labels[present]
+    labels = groups.labels if len(present) == len(groups.labels) else groups.labels[present]
+    return members, codes, labels
 
 
 def random_design(
@@ -58,8 +59,11 @@ def random_design(
     job: Job,
 ) -> tuple[Floats, Floats, tuple[str, ...]]:
     """z = Z @ to_random, with z'z = clusters * I, so that units and origins vanish."""
-    Z = np.ones((len(design.y), 1)) if Z is None else Z
     names = names or ("Intercept",)
+    if root_weights is None and (Z is None or (Z.shape[1] == 1 and (Z == 1).all())):
+        to_random = np.sqrt([[clusters / design.rows]])
+        return np.full((design.rows, 1), to_random[0, 0]), to_random, names
+    Z = np.ones((len(design.y), 1)) if Z is None else Z
     if not design.used(Z).any():
         raise InputError("Every column of Z is zero. Supply at least one that is not.")
     # Any response will do, as only the design's columns are kept.

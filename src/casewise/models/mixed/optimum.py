@@ -1,0 +1,176 @@
+"""The variances that maximise a linear mixed model's likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._kernels import mixed_optimum
+from casewise._runtime import Job, fixed_parts
+from casewise._types import Floats
+from casewise.models.basis import divide
+from casewise.models.mixed.factors import ClusterFactors, factorise
+from casewise.models.mixed.pooling import Pools
+from casewise.models.triangles import invert_lower
+
+# The Gram matrices lose this squared. Beyond it the rows are factored again in better coordinates.
+REFACTOR_CONDITION = 100.0
+MAX_REFACTORS = 3
+# With few clusters the likelihood can have several maxima, and extra starts cost little.
+FEW_CLUSTERS = 300
+START = 1.5
+VERY_FEW_CLUSTERS = 25
+OTHER_STARTS = (0.0, 20.0)
+
+
+@dataclass(frozen=True, eq=False)
+class MixedSolution:
+    data: ClusterFactors  # whose whitened rows are orthonormal
+    lower: Floats  # the rows given were data.rows @ lower.T
+    log_det: float  # of the relative covariance of y
+    converged: bool
+
+
+def maximise(
+    z: Floats,
+    rows: Floats,
+    members: Members,
+    divisor: int,
+    reml: bool,
+    job: Job,
+    held: Floats | None = None,
+) -> MixedSolution:
+    """Takes `rows` over, and turns them into the coordinates of the fit.
+
+    A `held` root is taken as the optimum, without a search.
+    """
+    pools = Pools.of(z, members, rows.shape[1])
+
+    def factors_in(total: Floats, lower: Floats | None) -> tuple[Floats, Floats]:
+        if lower is not None:
+            divide(rows, lower, job, stable=True)
+        return (pools.factorise if pools else factorise)(z, rows, members, job)
+
+    counts = None if pools is None else pools.counts
+    found = optimise_variances(factors_in, rows.shape[1], divisor, reml, job, held, counts)
+    divide(rows, found.last, job, stable=found.ill)
+    factors, within = (None, None) if pools else found.divided(job)
+    data = ClusterFactors(z, rows, members, factors, within, found.root)
+    return MixedSolution(data, found.total, found.log_det, found.converged)
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceOptimum:
+    factors: Floats  # these two are of the rows before their division by `last`
+    within: Floats
+    last: Floats
+    total: Floats  # of all the divisions
+    root: Floats
+    log_det: float
+    converged: bool
+    ill: bool
+
+    def divided(self, job: Job) -> tuple[Floats, Floats]:
+        """The factors, in place, and `within`, in the coordinates of the fit."""
+        inverse, factors, q = invert_lower(self.last), self.factors, len(self.root)
+        lower = np.eye(factors.shape[2])
+        lower[q:, q:] = self.last
+        divide(factors.reshape(-1, len(lower)), lower, job)
+        return factors, inverse @ self.within @ inverse.T
+
+
+def optimise_variances(
+    factors_in: Callable[[Floats, Floats | None], tuple[Floats, Floats]],
+    width: int,
+    divisor: int,
+    reml: bool,
+    job: Job,
+    held: Floats | None = None,
+    counts: Floats | None = None,
+) -> VarianceOptimum:
+    """factors_in(total, last) factors the rows over `total`, of which `last` is the new part.
+
+    With `counts`, the factors are stand-ins, as in `Pools`.
+    """
+    total, lower, starts = np.eye(width), None, None
+    for _ in range(MAX_REFACTORS + 1):
+        factors, within = factors_in(total, lower)
+        clusters = len(factors) if counts is None else int(counts.sum())
+        starts = starts or _starts(factors.shape[1], clusters)
+        converged, log_det, root, lower = (
+            _best(factors, within, counts, divisor, reml, starts, job)
+            if held is None
+            else _at(factors, within, counts, held)
+        )
+        ill = bool(np.linalg.cond(lower) > REFACTOR_CONDITION)
+        total, starts = total @ lower, [root]
+        if not ill:
+            break
+    assert lower is not None
+    return VarianceOptimum(factors, within, lower, total, root, log_det, converged and not ill, ill)
+
+
+def at_zero_variance(z: Floats, rows: Floats, members: Members, job: Job) -> MixedSolution:
+    """For a perfect fit, which leaves nothing to search for."""
+    q = z.shape[1]
+    data = ClusterFactors(z, rows, members, None, None, np.zeros((q, q)))
+    return MixedSolution(data, np.eye(rows.shape[1]), 0.0, True)
+
+
+def refit_starts(data: ClusterFactors) -> Floats:
+    """The full fit's optimum is near, unless one of very few clusters held it there."""
+    few = len(data.members) <= VERY_FEW_CLUSTERS
+    return np.array([data.root, *(_starts(len(data.root), len(data.members)) if few else [])])
+
+
+def _starts(q: int, clusters: int) -> list[Floats]:
+    starts = [START * np.eye(q)]
+    if clusters <= FEW_CLUSTERS:
+        starts += [size * np.eye(q) for size in OTHER_STARTS]
+    if clusters <= VERY_FEW_CLUSTERS and q > 1:
+        # The rival maxima are mostly singular, so start near the boundary, in many directions.
+        shapes = np.random.default_rng(0).standard_normal((4 * q, q, q))
+        sizes = np.resize([3.0, 30.0], 4 * q)[:, None, None]
+        starts += list(shapes * sizes * np.geomspace(1, 0.02, q))
+    return starts
+
+
+def profile_of(
+    factors: Floats, within: Floats, roots: Floats, threads: int, counts: Floats | None = None
+) -> tuple[Floats, Floats]:
+    lowers, log_dets = np.empty((len(roots), *within.shape)), np.empty(len(roots))
+    mixed_optimum.evaluate_at(factors, within, roots, lowers, log_dets, threads, counts)
+    return log_dets, lowers
+
+
+def _at(
+    factors: Floats, within: Floats, counts: Floats | None, root: Floats
+) -> tuple[bool, float, Floats, Floats]:
+    log_dets, lowers = profile_of(factors, within, root[None], 1, counts)
+    usable = bool(np.isfinite(log_dets[0]))
+    return usable, float(log_dets[0]), root, lowers[0] if usable else np.eye(len(within))
+
+
+def _best(
+    factors: Floats,
+    within: Floats,
+    counts: Floats | None,
+    divisor: int,
+    reml: bool,
+    starts: list[Floats],
+    job: Job,
+) -> tuple[bool, float, Floats, Floats]:
+    parts = fixed_parts(len(factors), 2000, (factors.shape[1] * len(within)) ** 2)
+    best = None
+    lowest = np.inf
+    for start in starts:
+        root, lower = start.copy(), np.empty_like(within)
+        converged, deviance, log_det = mixed_optimum.minimise(
+            factors, within, divisor, reml, root, lower, parts, min(job.threads, parts), counts
+        )
+        if mixed_optimum.improves(deviance, converged, lowest, best is not None and best[0]):
+            best, lowest = (converged, log_det, root, lower), deviance
+    if best is None:  # no start could even be evaluated; least squares always can
+        return False, 0.0, np.zeros_like(starts[0]), np.eye(len(within))
+    return best

@@ -20,6 +20,7 @@ configure_file(
 )
 
 cython_args = [
+  '--shared', 'casewise._kernels._cyutility',
   '-I', meson.project_source_root() / 'src',
   '-I', meson.current_build_dir(),
   '-X', 'wraparound=False,cdivision=True',
@@ -41,6 +42,15 @@ numpy_samplers = declare_dependency(
     cc.find_library('npyrandom', dirs: numpy / '..' / '..' / 'random' / 'lib'),
     cc.find_library('npymath', dirs: numpy / '..' / 'lib'),
   ],
+)
+
+# One copy of Cython's memoryview code, which would otherwise be half of each module's compile time.
+utility = custom_target(
+  output: '_cyutility.c',
+  command: [meson.get_compiler('cython').cmd_array(), '-3', '--generate-shared', '@OUTPUT@'],
+)
+py.extension_module(
+  '_cyutility', utility, c_args: c_args, install: true, subdir: 'casewise/_kernels',
 )
 
 kernels = [

@@ -14,7 +14,8 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import chain
 
 import numpy as np
-from problems import growth_study, logistic_clusters, regression
+from inner_kernels import inner_kernels
+from problems import clustered, growth_study, logistic_clusters, regression
 from publish import publish, table
 
 import casewise as cw
@@ -31,7 +32,6 @@ from casewise.models.mixed.factors import factorise
 
 CORES = os.cpu_count()
 NODES = 64  # nominal, of one p-value's integral
-PASSES = 4  # nominal, over the clusters in one refit
 ROW_TERMS = 110  # nominal, for a row at a node: an exponential, two logarithms and the rest
 
 
@@ -62,11 +62,7 @@ def machine():
 
 
 def screening(p, clusters, job):
-    groups = np.arange(10 * clusters) // 10
-    y, X = regression(len(groups), p)
-    model = cw.fit_mixed(
-        y + np.random.default_rng(1).standard_normal(clusters)[groups], X, groups
-    )._model
+    model = cw.fit_mixed(*clustered(clusters, p))._model
     units = choose_units(model, None)
     solved, settings = (
         one_step(model, units, None, job, weights=True),
@@ -163,13 +159,6 @@ def other_kernels(read, written, flops, job):
         "DGEMM", operations / flops,
     )  # fmt: skip
 
-    mixed = screening(5, 1000, job)
-    yield (
-        "Refitting without each of 1,000 clusters",
-        lambda: mixed.model.refit(mixed.units.whole(), job),
-        "DGEMM", 1000 * 1000 * PASSES * (6 * 6**2 + 6 * 6) / flops,
-    )  # fmt: skip
-
     fit = logistic_clusters(10_000)[0]
     optimum, only = fit._model.optimum, np.zeros(1, np.intp)
     likelihood = Likelihood(optimum.data, optimum.modes, None, job)
@@ -195,20 +184,13 @@ def import_seconds(statement):
 def main():
     read, written, flops = machine()
     time.sleep(0.5)  # BLAS's threads go on spinning for a moment
-    rows = []
     with Job() as job:
-        rates = read, written, flops, job
-        for title, work, bound, limit in chain(design_kernels(*rates), other_kernels(*rates)):
-            taken = best(work)
-            rows.append(
-                [
-                    title,
-                    f"{1000 * taken:.0f} ms",
-                    bound,
-                    f"{1000 * limit:.0f} ms",
-                    f"{limit / taken:.0%}",
-                ]
-            )
+        kernels = chain(*(own(read, written, flops, job) for own in (design_kernels, other_kernels)))
+        times = [(title, best(work), bound, limit) for title, work, bound, limit in kernels]
+    rows = [
+        [title, f"{1000 * taken:.0f} ms", bound, f"{1000 * limit:.1f} ms", f"{limit / taken:.0%}"]
+        for title, taken, bound, limit in chain(times, inner_kernels(read, flops, CORES))
+    ]
     publish(
         "performance.md",
         "limits",

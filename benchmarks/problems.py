@@ -1,5 +1,7 @@
 """Simulated data for the benchmarks."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,22 @@ def regression(n, p):
     X = rng.standard_normal((n, p))
     X[:, 0] = 1
     return X @ rng.standard_normal(p) + rng.standard_normal(n), X
+
+
+def finding(n, t=8.5):
+    """At a million rows, about 1,500 change the sign of x1."""
+    y, X = regression(n, 10)
+    y += (t / n**0.5 - np.linalg.lstsq(X, y)[0][1]) * X[:, 1]
+    return y, X
+
+
+@cache
+def cohort(n):
+    """Ten covariates, with a third of the times censored and none tied."""
+    rng = np.random.default_rng(0)
+    X, ends = rng.standard_normal((n, 10)), rng.exponential(2, n)
+    times = rng.exponential(size=n) / np.exp(X.sum(axis=1) / 5)
+    return 1000 * np.minimum(times, ends), times < ends, X
 
 
 def growth_study(n, q, m=3, p=4):

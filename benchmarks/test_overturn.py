@@ -1,16 +1,9 @@
 from functools import partial
 
 import numpy as np
-from problems import regression
+from problems import finding
 
 import casewise as cw
-
-
-def finding(n, t=8.5):
-    """At a million rows, about 1,500 change the sign of x1."""
-    y, X = regression(n, 10)
-    y += (t / n**0.5 - np.linalg.lstsq(X, y)[0][1]) * X[:, 1]
-    return y, X
 
 
 def test_overturn(race):

@@ -1,19 +1,11 @@
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pytest
 from peers import timed_in_r
+from problems import cohort
 
 import casewise as cw
-
-
-@cache
-def cohort(n):
-    """Ten covariates, with a third of the times censored and none tied."""
-    rng = np.random.default_rng(0)
-    X, ends = rng.standard_normal((n, 10)), rng.exponential(2, n)
-    times = rng.exponential(size=n) / np.exp(X.sum(axis=1) / 5)
-    return 1000 * np.minimum(times, ends), times < ends, X
 
 
 def deleted(n):

@@ -185,7 +185,9 @@ def main():
     read, written, flops = machine()
     time.sleep(0.5)  # BLAS's threads go on spinning for a moment
     with Job() as job:
-        kernels = chain(*(own(read, written, flops, job) for own in (design_kernels, other_kernels)))
+        kernels = chain(
+            *(own(read, written, flops, job) for own in (design_kernels, other_kernels))
+        )
         times = [(title, best(work), bound, limit) for title, work, bound, limit in kernels]
     rows = [
         [title, f"{1000 * taken:.0f} ms", bound, f"{1000 * limit:.1f} ms", f"{limit / taken:.0%}"]

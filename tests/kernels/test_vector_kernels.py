@@ -9,7 +9,7 @@ from scipy import special
 from support import close
 
 from casewise._grouping import Members, group, members_of
-from casewise._kernels import basis, glm, solve
+from casewise._kernels import additions, basis, glm, solve, trimming
 from casewise._runtime import Job
 from casewise.influence.nulls.student import LARGE_DF, two_sided_tail
 from casewise.models.family import Family
@@ -57,6 +57,40 @@ def test_light_units_of_every_awkward_spectrum(seed, p):
         np.testing.assert_allclose(out[solve.REST_SHARE, k], rest, 0, 1e-14)
     alone = solved(units[7], np.array([0, len(units[7])]))[2][0]
     np.testing.assert_array_equal(alone, weights[7])
+
+
+@given(seed=st.integers(0, 10**6), p=st.integers(1, 18))
+def test_added_units_light_and_heavy(seed, p):
+    rng = np.random.default_rng(seed)
+    units = [
+        rng.normal(size=(k, p + 1)) * rng.choice([1e-9, 0.03, 1]) for k in rng.integers(1, 22, 60)
+    ]
+    sizes = np.array([len(own) for own in units])
+    offsets, starts = np.append(0, sizes.cumsum()), np.append(0, np.minimum(sizes, p).cumsum())
+    out, weights = np.empty((solve.MEASURES, 60)), np.zeros(starts[-1])
+    rows = np.concatenate(units)
+    additions.from_rows(rows, np.arange(len(rows)), offsets, None, out, weights, starts, 2)
+    for k, own in enumerate(units):
+        information = own[:, :-1].T @ own[:, :-1]
+        shares = np.linalg.eigvalsh(information)[::-1][: len(own)]
+        expected = shares / (1 + shares)
+        np.testing.assert_allclose(
+            weights[starts[k] : starts[k + 1]], expected, 0, 1e-13 * shares[0]
+        )
+        step = np.linalg.solve(np.eye(p) + information, own[:, :-1].T @ own[:, -1])
+        np.testing.assert_allclose(out[solve.DISTANCE, k], step @ step, 1e-9)
+        np.testing.assert_allclose(out[solve.LOG_DET, k], -np.log1p(shares).sum(), 1e-12, 1e-14)
+
+
+@pytest.mark.parametrize("most", [1, 5, 30, 1000])
+def test_largest_sums_with_ties_in_runs_of_any_length(most):
+    rng, sizes = np.random.default_rng(most), np.array([1, 2, 15, 16, 17, 100, 384, 385, 700])
+    values, offsets = rng.normal(size=sizes.sum()).round(1), np.append(0, sizes.cumsum())
+    places = np.append(0, np.minimum(sizes, most).cumsum())
+    sums = np.empty(places[-1])
+    trimming.largest_sums(values, offsets, places, sums)
+    expected = [np.sort(own)[::-1][:most].cumsum() for own in np.split(values, offsets[1:-1])]
+    np.testing.assert_array_equal(sums, np.concatenate(expected))
 
 
 @pytest.mark.parametrize("family", [Family("binomial", "logit"), Family("poisson", "log")])

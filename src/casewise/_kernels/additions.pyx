@@ -27,32 +27,40 @@ from casewise._kernels.linalg cimport (
     take,
     trace,
 )
+from casewise._kernels.low_leverage cimport (
+    CW_MOST_ORDER,
+    DISTANCE,
+    LEVERAGE,
+    LOG_DET,
+    Queue,
+    Task,
+    close_queues,
+    flush_if_full,
+    make_task,
+    may_queue,
+    open_queues,
+    queue_few_rows,
+    queue_gram,
+    queues_work,
+    store,
+)
 
 # A weight this far below the unit's whole share is rounding error, not influence.
 cdef double NEGLIGIBLE = 1e-22
 
 
-cdef struct Task:
-    Py_ssize_t p, c
-    const double* contrasts  # p x c, or NULL for the identity
-    double* leverage
-    double* distance
-    double* log_det
-    double* weights
-    const Py_ssize_t* weight_offsets
-
-
 cdef bint begin(Task* task, Py_ssize_t unit, double* square, Py_ssize_t order) noexcept nogil:
     """`square` has the eigenvalues of s, and is replaced by the factor of I + it."""
     cdef Py_ssize_t j
-    task.leverage[unit] = trace(square, order)
-    task.distance[unit] = task.log_det[unit] = NAN
+    cdef double log_det = 0
+    store(task, unit, LEVERAGE, trace(square, order))
+    store(task, unit, DISTANCE, NAN)
     identity_plus(square, 1, square, order)
     if not cholesky(square, order):
         return False
-    task.log_det[unit] = 0
     for j in range(order):
-        task.log_det[unit] -= 2 * log(square[j * order + j])
+        log_det -= 2 * log(square[j * order + j])
+    store(task, unit, LOG_DET, log_det)
     return True
 
 
@@ -66,12 +74,12 @@ cdef void finish(
     cdef double value
     if not eigenvalues(spread, order, values, pool):
         return
-    task.distance[unit] = 0
+    store(task, unit, DISTANCE, 0)
     for j in range(min(order, task.weight_offsets[unit + 1] - first)):
         value = values[order - 1 - j]
         if abs(value) > max(1e-14 * values[order - 1], NEGLIGIBLE * abs(share)):
             task.weights[first + j] = value
-            task.distance[unit] = distance
+            store(task, unit, DISTANCE, distance)
 
 
 cdef void add_row(Task* task, Py_ssize_t unit, const double* row, double* pool) noexcept nogil:
@@ -81,9 +89,9 @@ cdef void add_row(Task* task, Py_ssize_t unit, const double* row, double* pool) 
         multiply(False, False, 1, task.c, task.p, row, task.p, task.contrasts, task.c, 0, pool)
         seen = dot(pool, pool, task.c)
         seen = 0 if seen < NEGLIGIBLE * leverage else seen
-    task.leverage[unit] = leverage
-    task.distance[unit] = seen * pull * pull
-    task.log_det[unit] = -log1p(leverage)
+    store(task, unit, LEVERAGE, leverage)
+    store(task, unit, DISTANCE, seen * pull * pull)
+    store(task, unit, LOG_DET, -log1p(leverage))
     task.weights[task.weight_offsets[unit]] = seen / (1 + leverage)
 
 
@@ -144,8 +152,8 @@ cdef void add_dense(
 
 
 cdef void add_many_rows(
-    Task* task, Py_ssize_t unit, const double* rows, const Py_ssize_t* index, Py_ssize_t k,
-    double* pool,
+    Task* task, Queue* queues, Py_ssize_t unit, const double* rows, const Py_ssize_t* index,
+    Py_ssize_t k, double* pool,
 ) noexcept nogil:
     cdef Py_ssize_t p = task.p, width = p + 1, first = 0, run, i
     cdef double* gram = take(&pool, width * width)
@@ -157,61 +165,62 @@ cdef void add_many_rows(
             run += 1
         add_gram(rows + index[first] * width, run, width, width, gram)
         first += run
+    if may_queue(task, p) and queue_gram(task, queues + p, unit, gram):
+        return
     for i in range(p):
         copy(information + i * p, gram + i * width, p)
     add_dense(task, unit, gram + p * width, information, pool)
 
 
-cdef Task make_task(
-    Py_ssize_t p, const double[:, ::1] contrasts, double[::1] leverage, double[::1] distance,
-    double[::1] log_det, double[::1] weights, const Py_ssize_t[::1] weight_offsets,
-):
-    cdef Task task = Task(
-        p, p, NULL, &leverage[0], &distance[0], &log_det[0], &weights[0], &weight_offsets[0]
-    )
-    if contrasts is not None:
-        task.c = contrasts.shape[1]
-        task.contrasts = &contrasts[0, 0]
-    return task
+cdef void add_run(Task* task, Py_ssize_t start, Py_ssize_t stop, double* pool) noexcept nogil:
+    cdef Queue queues[CW_MOST_ORDER + 1]
+    cdef Py_ssize_t p = task.p, unit, size
+    cdef const Py_ssize_t* own
+    pool = open_queues(queues, p, pool)
+    for unit in range(start, stop):
+        own, size = task.index + task.offsets[unit], task.offsets[unit + 1] - task.offsets[unit]
+        if size == 1:
+            add_row(task, unit, task.rows + own[0] * (p + 1), pool)
+        elif size >= p:
+            add_many_rows(task, queues, unit, task.rows, own, size, pool)
+        elif not (may_queue(task, size) and queue_few_rows(task, queues + size, unit, own, size)):
+            add_few_rows(task, unit, task.rows, own, size, pool)
+        flush_if_full(task, queues, min(size, p), pool)
+    close_queues(task, queues, pool)
 
 
 cdef object workspace(Py_ssize_t p, int threads):
-    return np.empty((threads, (p + 1) * (5 * (p + 1) + WORK_PER_ROW + 8)))
+    return np.empty((threads, queues_work(p) + (p + 1) * (5 * (p + 1) + WORK_PER_ROW + 8)))
 
 
 def from_rows(
     const double[:, ::1] rows, const Py_ssize_t[::1] index, const Py_ssize_t[::1] offsets,
-    const double[:, ::1] contrasts, double[::1] leverage, double[::1] distance,
-    double[::1] log_det, double[::1] weights, const Py_ssize_t[::1] weight_offsets, int threads,
+    const double[:, ::1] contrasts, double[:, :] out, double[::1] weights,
+    const Py_ssize_t[::1] weight_offsets, int threads,
 ):
     """Unit u has [Q e] = rows[index[offsets[u]:offsets[u + 1]]], f = Q.T @ e and s = Q.T @ Q.
 
-    It gets trace(s), |C' step|^2, -log det(I + s), and N's eigenvalues in descending order, in
-    `weights`, which must hold zeros. `contrasts` may be None.
+    Its LEVERAGE is trace(s), its DISTANCE |C' step|^2 and its LOG_DET -log det(I + s). N's
+    eigenvalues go in descending order into `weights`, which must hold zeros. `contrasts` may be
+    None.
     """
-    cdef Py_ssize_t p = rows.shape[1] - 1, unit, size
-    cdef Task task = make_task(p, contrasts, leverage, distance, log_det, weights, weight_offsets)
+    cdef Py_ssize_t p = rows.shape[1] - 1, run, units = offsets.shape[0] - 1
+    cdef Task task = make_task(p, 1, contrasts, out, None, weights, weight_offsets)
     cdef double[:, ::1] work = workspace(p, threads)
-    for unit in prange(offsets.shape[0] - 1, nogil=True, num_threads=threads, schedule="guided"):
-        size = offsets[unit + 1] - offsets[unit]
-        if size == 1:
-            add_row(&task, unit, &rows[index[offsets[unit]], 0], &work[threadid(), 0])
-        elif size < p:
-            add_few_rows(&task, unit, &rows[0, 0], &index[offsets[unit]], size,
-                         &work[threadid(), 0])
-        else:
-            add_many_rows(&task, unit, &rows[0, 0], &index[offsets[unit]], size,
-                          &work[threadid(), 0])
+    cdef Py_ssize_t runs = min(units, 8 * threads)
+    task.rows, task.index, task.offsets = &rows[0, 0], &index[0], &offsets[0]
+    for run in prange(runs, nogil=True, num_threads=threads, schedule="dynamic"):
+        add_run(&task, units * run // runs, units * (run + 1) // runs, &work[threadid(), 0])
 
 
 def from_scores(
     const double[:, ::1] scores, const double[:, :, ::1] information,
-    const double[:, ::1] contrasts, double[::1] leverage, double[::1] distance,
-    double[::1] log_det, double[::1] weights, const Py_ssize_t[::1] weight_offsets, int threads,
+    const double[:, ::1] contrasts, double[:, :] out, double[::1] weights,
+    const Py_ssize_t[::1] weight_offsets, int threads,
 ):
     """As `from_rows`, given each unit's f and s."""
     cdef Py_ssize_t p = scores.shape[1], unit
-    cdef Task task = make_task(p, contrasts, leverage, distance, log_det, weights, weight_offsets)
+    cdef Task task = make_task(p, 1, contrasts, out, None, weights, weight_offsets)
     cdef double[:, ::1] work = workspace(p, threads)
     for unit in prange(scores.shape[0], nogil=True, num_threads=threads, schedule="static"):
         add_dense(&task, unit, &scores[unit, 0], &information[unit, 0, 0], &work[threadid(), 0])

@@ -16,6 +16,15 @@ from libc.stdlib cimport qsort
 
 from casewise._kernels.linalg cimport add_gram, add_scaled, clear, take
 
+
+cdef extern from "cox_units.h" nogil:
+    void cw_add_multiple(double* out, double factor, const double* a, Py_ssize_t n)
+    bint cw_set_weights(double* to_score, double* roots, const double* masses, const double* sizes,
+                        Py_ssize_t step, Py_ssize_t n, double risk, double least)
+    void cw_add_gaps(double* block, double* score, const double* sums, double inverse,
+                     const double* means, const double* to_score, const double* roots,
+                     Py_ssize_t n, Py_ssize_t p)
+
 cdef enum:
     MASS, SIZE, RATE, EVENT_RATE  # as in cox.pyx
 
@@ -114,19 +123,20 @@ cdef class RiskTree:
         add_scaled(node + HEAD + p, 1, child + HEAD + p, p * p)
         add_square(node + HEAD + p, before * share, gap, p)
 
+    cdef inline void add_gaps(self, Unit* unit, const double* means, const double* to_score,
+                              const double* roots, Py_ssize_t count) noexcept nogil:
+        cdef Py_ssize_t p = self.p
+        cw_add_gaps(unit.block + unit.waiting * p, unit.score, unit.sums, 1 / unit.risk, means,
+                    to_score, roots, count, p)
+        unit.waiting += count
+        if unit.waiting >= BLOCK:
+            add_gram(unit.block, unit.waiting, p, p, unit.information)
+            unit.waiting = 0
+
     cdef inline void add_gap(self, Unit* unit, const double* mean, double to_score,
                              double to_information) noexcept nogil:
-        cdef Py_ssize_t p = self.p, j
-        cdef double* own = unit.block + unit.waiting * p
-        cdef double inverse = 1 / unit.risk, root = sqrt(to_information), gap
-        for j in range(p):
-            gap = unit.sums[j] * inverse - mean[j]
-            unit.score[j] += to_score * gap
-            own[j] = root * gap
-        unit.waiting += 1
-        if unit.waiting == BLOCK:
-            add_gram(unit.block, BLOCK, p, p, unit.information)
-            unit.waiting = 0
+        cdef double root = sqrt(to_information)
+        self.add_gaps(unit, mean, &to_score, &root, 1)
 
     cdef void add_set(self, Unit* unit, Py_ssize_t k, double events) noexcept nogil:
         """`events` is the weight of the unit's own there."""
@@ -145,13 +155,32 @@ cdef class RiskTree:
         elif mass - events > 1e-12 * mass:
             unit.swamps = True
 
+    cdef void add_run(self, Unit* unit, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
+        """As `add_set` on each, where the unit has no event."""
+        cdef double to_score[BLOCK]
+        cdef double roots[BLOCK]
+        cdef Py_ssize_t count, k
+        while first < stop:
+            count = min(<Py_ssize_t>BLOCK, stop - first)
+            if not self.added and cw_set_weights(
+                to_score, roots, &self.table[first, MASS], &self.table[first, SIZE],
+                self.table.shape[1], count, unit.risk, LEAST_LEFT,
+            ):
+                for k in range(first, first + count):
+                    unit.exposure += self.table[k, RATE]
+                self.add_gaps(unit, &self.means[first, 0], to_score, roots, count)
+            else:
+                for k in range(first, first + count):
+                    if self.table[k, MASS]:
+                        self.add_set(unit, k, 0)
+            first += count
+
     cdef void add_sets(self, Unit* unit, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t at,
                        Py_ssize_t low, Py_ssize_t high) noexcept nogil:
         """The sets from first to stop, as far as they are under the node of those low to high."""
         cdef const double* node = &self.nodes[at, 0]
         cdef double risk = unit.risk, rate = node[TOTAL_RATE], left, mean_left
         cdef double sign = 1 if self.added else -1
-        cdef Py_ssize_t k
         if stop <= low or high <= first or not rate:
             return
         left = 1 + sign * risk * node[LEAST_INVERSE if self.added else MOST_INVERSE]
@@ -163,20 +192,18 @@ cdef class RiskTree:
             self.add_gap(unit, node + HEAD,
                          -rate * risk / mean_left * (1 if self.added else 1 - mean_left),
                          rate * left)
-            add_scaled(unit.information, left, node + HEAD + self.p, self.p * self.p)
+            cw_add_multiple(unit.information, left, node + HEAD + self.p, self.p * self.p)
         elif at < self.leaves:
             self.add_sets(unit, first, stop, 2 * at, low, (low + high) // 2)
             self.add_sets(unit, first, stop, 2 * at + 1, (low + high) // 2, high)
         else:
-            for k in range(max(first, low), min(stop, high)):
-                if self.table[k, MASS]:
-                    self.add_set(unit, k, 0)
+            self.add_run(unit, max(first, low), min(stop, high))
 
     cdef void close_span(self, Unit* unit) noexcept nogil:
         """Add the covariance within the unit, before its rows at risk change."""
         cdef Py_ssize_t p = self.p
         if unit.active > 1 and unit.exposure:
-            add_scaled(unit.information, unit.exposure, unit.squares, p * p)
+            cw_add_multiple(unit.information, unit.exposure, unit.squares, p * p)
             add_square(unit.information, -unit.exposure / unit.risk, unit.sums, p)
         unit.exposure = 0
 
@@ -228,7 +255,7 @@ cdef class RiskTree:
         """Back through time. A key is a set's number, then 1 for an entry, then the row's place."""
         cdef Py_ssize_t p = self.p, count = 0, at = 0, j, k, first
         cdef Unit unit = Unit(0, 0, 0, 0, 0, tolerance, take(&pool, p), take(&pool, p * p),
-                              take(&pool, BLOCK * p), score, information, False)
+                              take(&pool, 2 * BLOCK * p), score, information, False)
         cdef uint64_t* keys = <uint64_t*>pool
         for j in range(size):
             if self.entry[rows[j]] < self.exit[rows[j]]:
@@ -267,7 +294,7 @@ cdef class RiskTree:
         """
         cdef Py_ssize_t p = self.p, u
         cdef double[:, ::1] work = np.empty(
-            (threads, p * (p + 1 + BLOCK) + 2 * np.diff(offsets).max(initial=0) + 8)
+            (threads, p * (p + 1 + 2 * BLOCK) + 2 * np.diff(offsets).max(initial=0) + 8)
         )
         for u in prange(scores.shape[0], nogil=True, num_threads=threads, schedule="guided"):
             swamps[u] = self.add_unit(&members[offsets[u]], offsets[u + 1] - offsets[u], tolerance,

@@ -1,10 +1,10 @@
-/* The vector loops of solve.pyx, for units of several rows whose leverage is low. */
+/* The vector loops of low_leverage.pxd, for units of several rows whose leverage is low. */
 #include "spectra.h"
 #include "vector_math.h"
 
-/* With L L' = I - a, which is at least half the identity: squares = |inv(L) b|^2, log_det is that
-   of inv(I - a), and b becomes inv(I - a) b. Each lane has its own a and b. */
-CW_CLONES static void cw_solve_low(const double *matrices, ptrdiff_t n, double *sides,
+/* With L L' = I + sign a, which is at least half the identity: squares = |inv(L) b|^2, log_det is
+   that of inv(L L'), and b becomes inv(L L') b. Each lane has its own a and b. */
+CW_CLONES static void cw_solve_low(const double *matrices, double sign, ptrdiff_t n, double *sides,
                                    double *restrict squares, double *restrict log_det)
 {
     const cw_lanes *a = (const cw_lanes *)matrices;
@@ -13,10 +13,10 @@ CW_CLONES static void cw_solve_low(const double *matrices, ptrdiff_t n, double *
     CW_EACH { squares[k] = 0; product[k] = 1; }
     for (ptrdiff_t j = 0; j < n; j++) {
         for (ptrdiff_t i = j; i <= n; i++) { /* b goes along as a last row */
-            const double *own = i < n ? a[i * n + j] : b[j], sign = i < n ? -1 : 1, one = i == j;
+            const double *own = i < n ? a[i * n + j] : b[j], factor = i < n ? sign : 1, one = i == j;
             const cw_lanes *row = i < n ? lower[i] : b;
             double *to = i < n ? lower[i][j] : b[j];
-            CW_EACH sum[k] = one + sign * own[k];
+            CW_EACH sum[k] = one + factor * own[k];
             for (ptrdiff_t t = 0; t < j; t++)
                 CW_EACH sum[k] -= row[t][k] * lower[j][t][k];
             if (i == j)

@@ -23,25 +23,32 @@ from casewise._kernels.linalg cimport (
     eigenvalues,
     identity_plus,
     multiply,
-    on_line,
     solve_lower,
     solve_upper,
     take,
     trace,
 )
+from casewise._kernels.low_leverage cimport (
+    CW_MOST_ORDER,
+    DELETED_DISTANCE,
+    DISTANCE,
+    LEVERAGE,
+    LOG_DET,
+    MEASURES,
+    REST_SHARE,
+    Queue,
+    Task,
+    close_queues,
+    flush_if_full,
+    make_task,
+    may_queue,
+    open_queues,
+    queue_few_rows,
+    queue_gram,
+    queues_work,
+    store,
+)
 
-
-cdef extern from "low_leverage.h" nogil:
-    enum:
-        CW_MATRICES
-        CW_MOST_ORDER
-    void cw_spectra(double* matrices, Py_ssize_t n, double* values)
-    void cw_solve_low(const double* matrices, Py_ssize_t n, double* sides, double* squares,
-                      double* log_det)
-    double cw_hat_block(double* lane, const double* rows, const Py_ssize_t* index, Py_ssize_t n,
-                        Py_ssize_t p)
-    double cw_step_of_rows(double* step, const double* pulls, const double* rows,
-                           const Py_ssize_t* index, Py_ssize_t n, Py_ssize_t p)
 
 cdef extern from "single_rows.h" nogil:
     enum:
@@ -59,40 +66,16 @@ cdef extern from "single_rows.h" nogil:
                       Py_ssize_t n, Py_ssize_t p)
     void cw_delete_rows(cw_single_rows* of, Py_ssize_t n, double most_inflation)
 
-# The rows of `out`.
-cpdef enum:
-    LEVERAGE  # trace(s)
-    DISTANCE  # |C' step|^2, or NaN where I - s is too close to singular to trust
-    DELETED_DISTANCE  # the same in the metric inv(I + N)
-    LOG_DET  # log det(I + N)
-    REST_SHARE  # the share of the residual sum of squares that is left
-    MEASURES
-
 cdef enum:
     BLOCK = 128
 
 # A weight this far below the unit's whole inflation is rounding error, not influence.
 cdef double NEGLIGIBLE = 1e-22
-# Below this leverage nothing cancels, and N need not be formed.
-cdef double LOW_LEVERAGE = 0.5
 
-
-cdef struct Task:
-    Py_ssize_t p, c
-    const double* contrasts  # p x c, or NULL for the identity
-    double* out
-    Py_ssize_t stride  # between the rows of `out`
-    double* steps  # or NULL
-    double* weights  # or NULL
-    const Py_ssize_t* weight_offsets
-    # The arguments of `from_rows`.
-    const double* rows
-    const Py_ssize_t* index
-    const Py_ssize_t* offsets
-
-
-cdef inline void store(Task* task, Py_ssize_t unit, int measure, double value) noexcept nogil:
-    task.out[measure * task.stride + unit] = value
+globals().update(  # for Python too
+    LEVERAGE=LEVERAGE, DISTANCE=DISTANCE, DELETED_DISTANCE=DELETED_DISTANCE, LOG_DET=LOG_DET,
+    REST_SHARE=REST_SHARE, MEASURES=MEASURES,
+)
 
 
 cdef void finish(
@@ -156,109 +139,6 @@ cdef void solve_single_rows(
     for i in range(n if task.weights != NULL else 0):
         if found.distance[i] == found.distance[i]:
             task.weights[task.weight_offsets[first + i]] = found.weight[i]
-
-
-cdef struct Queue:
-    # Units of low leverage, which wait to be solved together, one in each lane of a vector.
-    # With fewer than p rows [Q e] a unit has Q Q' and e here, and otherwise s and f.
-    Py_ssize_t count
-    Py_ssize_t units[CW_MATRICES]
-    double own_shares[CW_MATRICES]  # e'e, beside s and f
-    double* matrices
-    double* sides
-
-
-cdef inline bint may_queue(Task* task, Py_ssize_t order) noexcept nogil:
-    return task.contrasts == NULL and order <= CW_MOST_ORDER
-
-
-cdef inline bint joins(Task* task, Queue* queue, Py_ssize_t unit, double leverage) noexcept nogil:
-    """Whether the unit, whose matrix is in the next lane, keeps that lane."""
-    if not 1e-150 < leverage < LOW_LEVERAGE:
-        return False
-    store(task, unit, LEVERAGE, leverage)
-    queue.units[queue.count] = unit
-    queue.count += 1
-    return True
-
-
-cdef void flush_weights(Task* task, Queue* queue, Py_ssize_t order) noexcept nogil:
-    """N has the eigenvalue v / (1 - v) for each v of s."""
-    cdef double values[CW_MOST_ORDER * CW_MATRICES]
-    cdef double inverses[CW_MATRICES]
-    cdef double leverage, share
-    cdef Py_ssize_t lane, i, j, unit
-    clear(inverses, CW_MATRICES)
-    for lane in range(queue.count):
-        inverses[lane] = 1 / task.out[LEVERAGE * task.stride + queue.units[lane]]
-    for i in range(order):
-        for j in range(i * order, i * order + i + 1):
-            for lane in range(CW_MATRICES):
-                queue.matrices[j * CW_MATRICES + lane] *= inverses[lane]
-    cw_spectra(queue.matrices, order, values)
-    for lane in range(queue.count):
-        unit = queue.units[lane]
-        leverage = task.out[LEVERAGE * task.stride + unit]
-        if values[lane] != values[lane]:
-            store(task, unit, DISTANCE, NAN)
-        for j in range(order):
-            share = values[j * CW_MATRICES + lane]
-            share = share * leverage if share > 1e-14 * values[lane] else 0
-            task.weights[task.weight_offsets[unit] + j] = share / (1 - share)
-
-
-cdef void flush(Task* task, Queue* queue, Py_ssize_t order, double* step) noexcept nogil:
-    cdef double squares[CW_MATRICES]
-    cdef double log_dets[CW_MATRICES]
-    cdef double distance, fitted
-    cdef Py_ssize_t p = task.p, lane, j, unit
-    for j in range(order * (order + 1) if queue.count < CW_MATRICES else 0):  # `sides` follows
-        clear(queue.matrices + j * CW_MATRICES + queue.count, CW_MATRICES - queue.count)
-    cw_solve_low(queue.matrices, order, queue.sides, squares, log_dets)
-    for lane in range(queue.count):
-        unit = queue.units[lane]
-        if order < p:
-            fitted = cw_step_of_rows(
-                step, queue.sides + lane, task.rows, task.index + task.offsets[unit], order, p
-            )
-            distance = dot(step, step, p)
-            store(task, unit, DELETED_DISTANCE, distance - fitted)
-            store(task, unit, REST_SHARE, 1 - squares[lane])
-        else:
-            for j in range(p):
-                step[j] = queue.sides[j * CW_MATRICES + lane]
-            distance = dot(step, step, p)
-            store(task, unit, DELETED_DISTANCE, squares[lane])
-            store(task, unit, REST_SHARE, 1 - queue.own_shares[lane] - squares[lane])
-        store(task, unit, DISTANCE, distance)
-        store(task, unit, LOG_DET, log_dets[lane])
-        if task.steps != NULL:
-            copy(task.steps + unit * p, step, p)
-    if task.weights != NULL:
-        flush_weights(task, queue, order)
-    queue.count = 0
-
-
-cdef bint queue_few_rows(
-    Task* task, Queue* queue, Py_ssize_t unit, const Py_ssize_t* index, Py_ssize_t k
-) noexcept nogil:
-    cdef Py_ssize_t p = task.p, lane = queue.count, i
-    for i in range(k):
-        queue.sides[i * CW_MATRICES + lane] = task.rows[index[i] * (p + 1) + p]
-    return joins(task, queue, unit, cw_hat_block(queue.matrices + lane, task.rows, index, k, p))
-
-
-cdef bint queue_gram(Task* task, Queue* queue, Py_ssize_t unit, const double* gram) noexcept nogil:
-    cdef Py_ssize_t p = task.p, width = p + 1, lane = queue.count, i, j
-    cdef double* matrix = queue.matrices + lane
-    cdef double leverage = 0
-    for i in range(p):
-        for j in range(i + 1):
-            matrix[(i * p + j) * CW_MATRICES] = gram[i * width + j]
-        queue.sides[i * CW_MATRICES + lane] = gram[p * width + i]
-        leverage += gram[i * width + i]
-    queue.own_shares[lane] = gram[p * width + p]
-    return joins(task, queue, unit, leverage)
 
 
 cdef void solve_few_rows(
@@ -378,17 +258,12 @@ cdef void solve_many_rows(
 
 cdef void solve_run(Task* task, Py_ssize_t start, Py_ssize_t stop, double* pool) noexcept nogil:
     cdef Queue queues[CW_MOST_ORDER + 1]
-    cdef Py_ssize_t p = task.p, unit = start, size, count, order
+    cdef Py_ssize_t p = task.p, unit = start, size, count
     cdef const Py_ssize_t* offsets = task.offsets
     cdef const Py_ssize_t* own
-    pool = on_line(pool)
-    for order in range(min(p, CW_MOST_ORDER) + 1):
-        queues[order].count = 0
-        queues[order].matrices = take(&pool, order * order * CW_MATRICES)
-        queues[order].sides = take(&pool, order * CW_MATRICES)
+    pool = open_queues(queues, p, pool)
     while unit < stop:
         own, size, count = task.index + offsets[unit], offsets[unit + 1] - offsets[unit], 1
-        order = min(size, p)
         if size == 1:
             while (count < min(<Py_ssize_t>CW_BLOCK, stop - unit)
                    and offsets[unit + count + 1] - offsets[unit + count] == 1):
@@ -398,34 +273,13 @@ cdef void solve_run(Task* task, Py_ssize_t start, Py_ssize_t stop, double* pool)
             solve_many_rows(task, queues, unit, own, size, pool)
         elif not (may_queue(task, size) and queue_few_rows(task, queues + size, unit, own, size)):
             solve_few_rows(task, unit, task.rows, own, size, pool)
-        if order <= CW_MOST_ORDER and queues[order].count == CW_MATRICES:
-            flush(task, queues + order, order, pool)
+        flush_if_full(task, queues, min(size, p), pool)
         unit += count
-    for order in range(min(p, CW_MOST_ORDER) + 1):
-        if queues[order].count:
-            flush(task, queues + order, order, pool)
-
-
-cdef Task make_task(
-    Py_ssize_t p, const double[:, ::1] contrasts, double[:, :] out, double[:, ::1] steps,
-    double[::1] weights, const Py_ssize_t[::1] weight_offsets,
-):
-    cdef Task task
-    task.p, task.rows, task.index, task.offsets = p, NULL, NULL, NULL
-    task.c = p if contrasts is None else contrasts.shape[1]
-    task.contrasts = NULL if contrasts is None else &contrasts[0, 0]
-    task.out = &out[0, 0]
-    task.stride = out.strides[0] // sizeof(double)
-    task.steps = NULL if steps is None else &steps[0, 0]
-    task.weights = NULL if weights is None else &weights[0]
-    task.weight_offsets = NULL if weights is None else &weight_offsets[0]
-    return task
+    close_queues(task, queues, pool)
 
 
 cdef object workspace(Py_ssize_t p, int threads):
-    cdef Py_ssize_t orders = min(p, CW_MOST_ORDER) + 1
-    cdef Py_ssize_t queued = CW_MATRICES * orders * orders * orders // 3 + 8
-    return np.empty((threads, queued + (p + 1) * (6 * (p + 1) + BLOCK + WORK_PER_ROW + 8)))
+    return np.empty((threads, queues_work(p) + (p + 1) * (6 * (p + 1) + BLOCK + WORK_PER_ROW + 8)))
 
 
 def from_rows(
@@ -438,7 +292,7 @@ def from_rows(
     `contrasts`, `steps` and `weights` may be None. A unit's weights are in descending order.
     """
     cdef Py_ssize_t p = rows.shape[1] - 1, run, units = offsets.shape[0] - 1
-    cdef Task task = make_task(p, contrasts, out, steps, weights, weight_offsets)
+    cdef Task task = make_task(p, -1, contrasts, out, steps, weights, weight_offsets)
     cdef double[:, ::1] work = workspace(p, threads)
     cdef Py_ssize_t runs = min(units, 1 if threads == 1 else 8 * threads)
     task.rows, task.index, task.offsets = &rows[0, 0], &index[0], &offsets[0]
@@ -453,7 +307,7 @@ def from_scores(
 ):
     """As `from_rows`, given each unit's f and s. REST_SHARE has no meaning here."""
     cdef Py_ssize_t p = scores.shape[1], unit
-    cdef Task task = make_task(p, contrasts, out, steps, weights, weight_offsets)
+    cdef Task task = make_task(p, -1, contrasts, out, steps, weights, weight_offsets)
     cdef double[:, ::1] work = workspace(p, threads)
     for unit in prange(scores.shape[0], nogil=True, num_threads=threads, schedule="static"):
         solve_dense(

@@ -3,6 +3,12 @@
 from libc.math cimport fmax, fmin
 
 
+cdef extern from "trimming.h" nogil:
+    enum:
+        CW_MOST_RANKED
+    void cw_largest(const double* values, Py_ssize_t n, double* out, Py_ssize_t size)
+
+
 cdef inline void sift(double* heap, Py_ssize_t size, Py_ssize_t at, double value) noexcept nogil:
     """Sink `value` from place `at` of a heap whose least value is first."""
     cdef Py_ssize_t child = 2 * at + 1
@@ -14,28 +20,38 @@ cdef inline void sift(double* heap, Py_ssize_t size, Py_ssize_t at, double value
     heap[at] = value
 
 
+cdef void largest_by_heap(
+    const double* values, Py_ssize_t n, double* heap, Py_ssize_t size
+) noexcept nogil:
+    cdef Py_ssize_t i
+    cdef double least
+    for i in range(size - 1, -1, -1):
+        sift(heap, size, i, values[i])
+    for i in range(size, n):
+        if values[i] > heap[0]:
+            sift(heap, size, 0, values[i])
+    for i in range(size - 1, 0, -1):
+        least = heap[0]
+        sift(heap, i, 0, heap[i])
+        heap[i] = least
+
+
 def largest_sums(
     const double[::1] values, const Py_ssize_t[::1] offsets, const Py_ssize_t[::1] places,
     double[::1] out,
 ):
     """Run j of `out`, by `places`, sums the 1, 2, ... largest of run j of `values`."""
-    cdef Py_ssize_t j, i, size
-    cdef double* heap
-    cdef double least
+    cdef Py_ssize_t j, i, n, size
+    cdef double* own
     with nogil:
         for j in range(offsets.shape[0] - 1):
-            heap, size = &out[places[j]], places[j + 1] - places[j]
-            for i in range(size - 1, -1, -1):
-                sift(heap, size, i, values[offsets[j] + i])
-            for i in range(offsets[j] + size, offsets[j + 1]):
-                if values[i] > heap[0]:
-                    sift(heap, size, 0, values[i])
-            for i in range(size - 1, 0, -1):
-                least = heap[0]
-                sift(heap, i, 0, heap[i])
-                heap[i] = least
+            own, n, size = &out[places[j]], offsets[j + 1] - offsets[j], places[j + 1] - places[j]
+            if n <= min(<Py_ssize_t>CW_MOST_RANKED, 16 * size):
+                cw_largest(&values[offsets[j]], n, own, size)
+            else:
+                largest_by_heap(&values[offsets[j]], n, own, size)
             for i in range(1, size):
-                heap[i] += heap[i - 1]
+                own[i] += own[i - 1]
 
 
 def concave_slopes(const double[::1] sums, const Py_ssize_t[::1] places, double[::1] out):

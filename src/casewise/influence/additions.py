@@ -29,10 +29,8 @@ def one_step_in(
     solved = OneStep(np.zeros(count, np.uint8), measures, None, weights, offsets, {})
     for batch in job.batches("adding", count, unit_cost(units, p) + (0 if in_rows else p**3)):
         members = units.part(batch)
-        outputs = (
-            contrasts, solved.leverage[batch], solved.distance[batch], solved.log_det[batch],
-            weights, offsets[batch.start : batch.stop + 1], job.threads,
-        )  # fmt: skip
+        own = offsets[batch.start : batch.stop + 1]
+        outputs = contrasts, measures[:, batch], weights, own, job.threads
         if in_rows:
             rows, index = model.unit_rows(members, job)
             kernel.from_rows(rows, index, members.offsets, *outputs)

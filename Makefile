@@ -5,7 +5,7 @@ SOURCES := pyproject.toml meson.build meson.options $(shell find src -type f -no
 SHARING_CORES := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 export PYTHON
 
-.PHONY: demo test slow lint wheel site pictures bench studies clean
+.PHONY: demo test slow lint wheel site pictures bench bench-avx2 studies clean
 
 demo: .venv-demo/built
 	@.venv-demo/bin/casewise demo --output report.html
@@ -34,6 +34,12 @@ bench: .venv/built
 	.venv/bin/python -m pip install --quiet -r benchmarks/requirements.txt
 	.venv/bin/python -m pytest benchmarks --benchmark-quiet --publish
 	.venv/bin/python benchmarks/limits.py
+
+bench-avx2:
+	ci/install.sh .venv-avx2 '.[all]' -r ci/test_requirements.txt -r benchmarks/requirements.txt \
+	  '-Csetup-args=-Dc_args=-DCW_NO_DISPATCH -march=x86-64-v3'
+	OPENBLAS_CORETYPE=Haswell .venv-avx2/bin/python -m pytest benchmarks --benchmark-quiet --avx2 \
+	  --publish -k 'cooks_distance or beside_least_squares or beside_one_fit or test_screen.py or triples'
 
 studies: .venv/built
 	cd benchmarks && for study in agreement zhu calibration crossed counts counts_trial panels survival meta vignettes robust real overturning; do \

@@ -16,6 +16,7 @@ RACES = []
 
 def pytest_addoption(parser):
     parser.addoption("--publish", action="store_true", help="write docs/performance.md")
+    parser.addoption("--avx2", action="store_true", help="the build is held to AVX2")
 
 
 def seconds(work):
@@ -71,7 +72,11 @@ def pytest_terminal_summary(terminalreporter, exitstatus, config):
         f"Measured on {machine()}, with {versions(*PEERS)}{r_versions()}. casewise and BLAS had"
         f" {Job().threads} threads."
     ) + "".join(f" Skipped: {reason}." for reason in absent)
+    section, rows = "races", [HEADER, *RACES]
+    if config.getoption("--avx2"):  # the targets are for the full build
+        section, rows = "avx2", [row[:5] for row in rows]
+        about = f"Measured on {machine()}, in a run of its own."
     if config.getoption("--publish") and exitstatus == 0:
-        publish("performance.md", "races", about, table(HEADER, RACES))
+        publish("performance.md", section, about, table(rows[0], rows[1:]))
     else:
-        terminalreporter.write_line(f"\n{about}\n\n{table(HEADER, RACES)}")
+        terminalreporter.write_line(f"\n{about}\n\n{table(rows[0], rows[1:])}")

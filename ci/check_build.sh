@@ -1,5 +1,5 @@
 #!/bin/sh
-# Usage: check_build.sh sanitized|no-openmp|avx2|oldest [PYTEST_ARGUMENT...]
+# Usage: check_build.sh plain|sanitized|no-openmp|avx2|oldest [PYTEST_ARGUMENT...]
 # Builds casewise in another way, in an environment of its own, and runs the tests on that.
 set -eu
 cd "$(dirname "$0")/.."
@@ -9,6 +9,9 @@ environment=.venv-$kind
 export OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 install() { ci/install.sh "$environment" -r ci/test_requirements.txt "$@"; }
 case $kind in
+plain) # for another compiler or Python, named by CC and PYTHON
+  install '.[all]'
+  ;;
 sanitized) # bounds checks and AddressSanitizer, on the tests that reach the kernels
   install '.[all]' -Csetup-args=-Dchecked=true -Csetup-args=-Db_sanitize=address \
     -Csetup-args=-Db_lundef=false -Csetup-args=-Doptimization=1 -Csetup-args=-Ddebug=true
@@ -17,8 +20,8 @@ sanitized) # bounds checks and AddressSanitizer, on the tests that reach the ker
   # Python frees little at exit, and its own allocator would hide small overruns.
   export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc
   [ $# -gt 0 ] || set -- --numprocesses 2 tests/kernels \
-    $(printf 'tests/models/test_%s.py ' against_r crossed crossed_against_r glm inputs least_squares panels) \
-    $(printf 'tests/influence/test_%s.py ' audit deletion growth invariance null overturn overturn_bound robust subsets) \
+    $(printf 'tests/models/test_%s.py ' against_r counts cox crossed crossed_against_r glm gls inputs least_squares panels) \
+    $(printf 'tests/influence/test_%s.py ' audit deletion growth invariance many_clusters null overturn overturn_bound robust subsets) \
     tests/common/test_values.py tests/common/test_additions.py tests/common/test_same_results.py
   ;;
 no-openmp) # nor any wide vectors, as on macOS

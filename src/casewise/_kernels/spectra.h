@@ -66,7 +66,7 @@ CW_INLINE void cw_sweep(cw_lanes *d, cw_lanes *squares, ptrdiff_t n, const doubl
             gamma[k] = c[k] * (d[i][k] - shift[k]) - s[k] * old_gamma;
             d[i + 1][k] = open[k] > 0 ? old_gamma + (d[i][k] - gamma[k]) : d[i + 1][k];
             double usual = gamma[k] * gamma[k] * (r > 1e-290 ? over_c : 1);
-            p[k] = (p[k] > 1e-290) | (r <= 1e-290) ? usual : old_c * below;
+            p[k] = ((p[k] > 1e-290) | (r <= 1e-290)) ? usual : old_c * below;
         }
     CW_EACH {
         squares[0][k] = open[k] > 0 ? s[k] * p[k] : squares[0][k];

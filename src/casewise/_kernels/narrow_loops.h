@@ -1,6 +1,6 @@
 /* The loops of narrow.h, which includes this once for each kind of vector. Both kinds take every
    sum in the same order. */
-#define CW_UP_TO(i, count) _Pragma("GCC unroll 8") for (int i = 0; i < count; i++)
+#define CW_UP_TO(i, count) CW_UNROLLED for (int i = 0; i < count; i++)
 
 /* out[:height, :cols] = A @ B, plus itself if `keep`. A[i, t] is a[i * a_row + t * a_col], and the
    cols fill so many vectors. The first two arguments are constants once inlined. */

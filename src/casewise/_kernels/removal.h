@@ -63,7 +63,7 @@ CW_CLONES static ptrdiff_t cw_row_margins(double *restrict out, const cw_finding
         double zz = f.zz - scale * z[i] * z[i], rr = f.rr - scale * r[i] * r[i];
         double margin = cw_margin(&f, zz, f.zr - scale * z[i] * r[i], rr, threshold * factors[i]);
         int sound = (pivot > CW_LEAST_PIVOT) & (zz > CW_LEAST_PIVOT), moves = sides[i] == side;
-        out[i] = sound & moves & (margin == margin) ? margin : INFINITY;
+        out[i] = (sound & moves & (margin == margin)) ? margin : INFINITY;
         doubtful += moves & !sound & (z[i] * z[i] + r[i] * r[i] > 1e-24);
     }
     return doubtful;

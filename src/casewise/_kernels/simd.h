@@ -27,6 +27,13 @@
 #define CW_PREFETCH(address)
 #endif
 
+/* For a loop whose count is a constant once inlined. Given a number, clang would unroll it before. */
+#if defined(__clang__)
+#define CW_UNROLLED _Pragma("clang loop unroll(full)")
+#else
+#define CW_UNROLLED _Pragma("GCC unroll 20")
+#endif
+
 #define CW_LANES 8 /* doubles in a wide vector. Unrolled loops and padding rely on the value */
 #define CW_BLOCK (8 * CW_LANES)
 #define CW_EACH_LANE(l) _Pragma("omp simd") for (ptrdiff_t l = 0; l < CW_LANES; l++)

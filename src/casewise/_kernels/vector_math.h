@@ -41,7 +41,7 @@ CW_INLINE double cw_power_of_two(double k)
 CW_INLINE double cw_odd_series(double t, int terms)
 {
     double sums[2] = {0};
-#pragma GCC unroll 20
+    CW_UNROLLED
     for (int k = terms - 1; k > 0; k--)
         sums[k % 2] = k < terms - 2 ? sums[k % 2] * (t * t) + 1.0 / (2 * k + 1) : 1.0 / (2 * k + 1);
     return 1 + t * (sums[1] + t * sums[0]);

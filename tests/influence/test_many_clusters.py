@@ -115,6 +115,15 @@ def test_refits_by_the_series_are_real_refits(q, spread, reml, monkeypatch):
         close_overall(result.variance_ratios[line][0] * variances, expected, 1e-7)
 
 
+def test_heavy_tails_get_a_longer_series(monkeypatch):
+    data, rng = study(6, clusters=1900, sizes=(3, 6), q=1, spread=0), np.random.default_rng(6)
+    data.y[:] += np.where(np.arange(1900) % 100, rng.standard_normal(1900), 30)[data.groups]
+    fit = data.mixed()
+    assert against_plain_refits(fit, monkeypatch)[1] == 0
+    monkeypatch.setattr(series, "MOST_ORDER", series.usual_order(1900, 1, 4))
+    assert against_plain_refits(fit, monkeypatch)[1] == 19
+
+
 @pytest.mark.parametrize("by", ["rows", "across"])
 def test_refits_by_the_series_of_units_that_are_not_clusters(by, monkeypatch):
     data = study(3, clusters=500, sizes=(1, 5))

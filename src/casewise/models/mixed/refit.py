@@ -17,7 +17,7 @@ from casewise._types import Bools, Floats, Ints
 from casewise.models.interface import Refits
 from casewise.models.intersections import Intersections, intersect
 from casewise.models.mixed.optimum import refit_starts
-from casewise.models.mixed.series import Series, expand, order_for
+from casewise.models.mixed.series import Series, expand, passes_for, usual_order
 
 if TYPE_CHECKING:
     from casewise.models.mixed.model import MixedModel
@@ -25,18 +25,29 @@ if TYPE_CHECKING:
 PASSES = 5  # over the clusters, in a refit
 
 
-@dataclass(frozen=True)
+@dataclass
 class MixedRefitter:
     model: "MixedModel"
     series: Series | None = None
+    plain_passes: int = 0  # for the refits beyond this series' reach
 
     @classmethod
     def for_many(cls, model: "MixedModel", count: int, job: Job) -> "MixedRefitter":
-        data, scale = model.data, model.scale
-        if not (order := order_for(len(data.members), len(data.root), scale.rank + 1, count)):
-            return cls(model)
+        refitter = cls(model)
+        order = usual_order(*refitter._dimensions)
+        if order and passes_for(order, *refitter._dimensions) < count:
+            refitter._expand(order, job)
+        return refitter
+
+    @property
+    def _dimensions(self) -> tuple[int, int, int]:
+        data = self.model.data
+        return len(data.members), len(data.root), data.rows.shape[1]
+
+    def _expand(self, order: int, job: Job) -> None:
+        data, scale = self.model.data, self.model.scale
         weights = np.append(np.full(scale.rank, float(scale.unbiased)), scale.divisor)
-        return cls(model, expand(data.factors, data.root, weights, order, job))
+        self.series, self.plain_passes = expand(data.factors, data.root, weights, order, job), 0
 
     @cached_property
     def starts(self) -> Floats:
@@ -58,6 +69,16 @@ class MixedRefitter:
         pieces = self._pieces(units)
         converged, roots, lowers = self._search(pieces, self.series, job)
         far = np.flatnonzero(~converged & (self.series is not None))
+        while self.series is not None and len(far):
+            # Under heavy tails a longer series pays, once the plain refits would cost as much.
+            self.plain_passes += PASSES * len(far)
+            longer = self.series.order + 2
+            if self.plain_passes < passes_for(longer, *self._dimensions):
+                break
+            self._expand(longer, job)
+            found = self._search(self._pieces(units.take(far)), self.series, job)
+            converged[far], roots[far], lowers[far] = found
+            far = far[~converged[far]]
         for batch in job.batches("refitting", len(far), self._cost(units.sizes[far], None)):
             some = far[batch]
             found = self._search(self._pieces(units.take(some)), None, job)

@@ -19,6 +19,7 @@ from casewise.models.monomials import monomials
 TOLERANCE = 1e-11  # of the derivatives, and so of a refit's D, relative to their size
 USUAL_CHANGE = 20.0  # over the clusters, for each effect: few deletions move D further
 LEAST_CLUSTERS = 200
+MOST_ORDER = 20
 MOST_COEFFICIENTS = 20_000_000
 CHUNK_DOUBLES = 200_000
 
@@ -36,20 +37,33 @@ class Series:
     centre: Floats
     sj: Floats
 
+    @property
+    def order(self) -> int:
+        return len(self.ends) - 1
+
 
 def radius(degree: int) -> float:
     """Within it, the terms beyond this degree add about the tolerance to a derivative, at most."""
     return float((TOLERANCE / (degree + 1)) ** (1 / degree))
 
 
-def order_for(clusters: int, q: int, width: int, points: int) -> int:
-    """The series' highest degree, or 0 if plain sums at so many points would cost less."""
-    m, order = q * (q + 1) // 2, 1
-    most = min(clusters // 2, MOST_COEFFICIENTS // width**2)
-    while radius(order) < USUAL_CHANGE * q / clusters and math.comb(m + order + 1, m) <= most:
+def passes_for(order: int, clusters: int, q: int, width: int) -> float:
+    """What such a series costs, in passes over the clusters. Infinite if it is too long to use."""
+    m = q * (q + 1) // 2
+    terms = math.comb(m + order, m)
+    fits = order <= MOST_ORDER and terms <= min(clusters // 2, MOST_COEFFICIENTS // width**2)
+    return m * terms / 8 if fits else math.inf
+
+
+def usual_order(clusters: int, q: int, width: int) -> int:
+    """The highest degree that most deletions need, or 0 if no series would serve them."""
+    order = 1
+    while (
+        radius(order) < USUAL_CHANGE * q / clusters
+        and passes_for(order + 1, clusters, q, width) < math.inf
+    ):
         order += 1
-    reaches = clusters >= LEAST_CLUSTERS and radius(order) > q / clusters
-    return order if reaches and 8 * points >= m * math.comb(m + order, m) else 0
+    return order if clusters >= LEAST_CLUSTERS and radius(order) > q / clusters else 0
 
 
 def _whitened(factors: Floats, root: Floats) -> tuple[Floats, float]:

@@ -50,14 +50,14 @@ clean:
 
 # A real wheel, not an editable install, which would hide files that the wheel lacks.
 dist/built: $(SOURCES)
-	@echo "Building casewise; this takes a few minutes." >&2
+	@echo "Building casewise; this takes a minute or two." >&2
 	@rm -rf dist
 	@ci/install.sh build/tools pip
 	@build/tools/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 	@touch $@
 
 .venv-demo/built: dist/built
-	@ci/install.sh .venv-demo "$$(echo dist/*.whl)[plot]"
+	@ci/install.sh .venv-demo --no-compile "$$(echo dist/*.whl)[plot]"
 	@touch $@
 
 .venv/built: dist/built $(wildcard ci/*.txt)

@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from support import close_overall
+from support import close_overall, doubts_allowed
 
 import casewise as cw
 from casewise.models.capabilities import NULL_LAW, Capability
@@ -132,6 +132,20 @@ def test_the_number_of_threads(entry, monkeypatch):
 
     identical(large(1), large(3))
     identical(all_results(entry, entry.fit(entry.rows), entry.rows), expected)
+
+
+@on_models(Capability.IN_MEMORY, Capability.GAUSSIAN)
+def test_flags_that_are_read_before_the_p_values(entry, monkeypatch):
+    rows = table(60, entry.sizes)
+    rows.loc[rows.index[:3], "y"] += [14, 9, 6]
+    with doubts_allowed():
+        fit = entry.fit(rows)
+    monkeypatch.setattr("casewise.influence.screening._chunk", lambda model, count: 25)
+    for by in (rows.g, rows.id):
+        adjusted = cw.screen(fit, by=by, replicates=0)["p_adjusted"]
+        for alpha in np.minimum(1.001 * np.sort(adjusted)[[0, 1, 2, 20]], 0.9):
+            flagged = cw.screen(fit, by=by, replicates=0, alpha=alpha)["flagged"]
+            np.testing.assert_array_equal(flagged, adjusted <= alpha)
 
 
 @on_models()

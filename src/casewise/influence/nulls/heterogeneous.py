@@ -12,10 +12,14 @@ import numpy as np
 from casewise.influence.nulls.exact import ExactLaw, ExactSampler
 from casewise.influence.nulls.law import NullSummary, ScreeningTask
 from casewise.influence.nulls.student import two_sided_tail
-from casewise.models.interface import KNOWN_SCALE_DF
+from casewise.influence.units import Units
+from casewise.models.interface import KNOWN_SCALE_DF, Model
 
 
 class HeterogeneousLaw(ExactLaw):
+    def tail_bound(self, model: Model, units: Units) -> None:
+        """The exact law's is no bound, as an outlier's own variance is smaller here."""
+
     def evaluate(self, task: ScreeningTask) -> NullSummary:
         from scipy import special
 

@@ -30,6 +30,9 @@ def test_the_call_from_r():
     found = "quit(status = !all(sapply(c('reticulate', 'jsonlite'), requireNamespace)))"
     if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", found]).returncode:
         pytest.skip("R or reticulate is not installed")
+    older = "quit(status = packageVersion('reticulate') <= '1.28')"
+    if sys.version_info >= (3, 12) and subprocess.run(["Rscript", "-e", older]).returncode:
+        pytest.skip("this reticulate cannot start Python 3.12 or later")
     code = (ROOT / "docs" / "production.md").read_text().split("```r\n")[1].split("```")[0]
     python = os.environ | {"RETICULATE_PYTHON": sys.executable}
     done = subprocess.run(["Rscript", "-"], input=code, env=python, capture_output=True, text=True)

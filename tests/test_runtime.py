@@ -127,7 +127,8 @@ def test_repeated_calls_do_not_grow_memory():
             fit = cw.fit_mixed(data.y, data.X, data.groups)
             cw.screen(fit, replicates=0 if seed % 10 else 20, rng=seed)
         gc.collect()
-        sys._clear_type_cache()  # which holds on to a varying number of names
+        # It holds on to a varying number of names.
+        (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
         return process.memory_info().rss, sys.getallocatedblocks()
 
     # A leak grows in every round. The system's huge pages can add to the size in any one.

@@ -12,13 +12,13 @@ from types import FrameType, ModuleType
 class InputError(ValueError):
     """Bad input. The message names the argument or column, the row, and the remedy."""
 
-    __module__ = "casewise"
-
 
 class FitWarning(UserWarning):
     """A doubtful fit: an aliased column, a variance on its boundary, no convergence."""
 
-    __module__ = "casewise"
+
+# Not in the classes' bodies, where `inspect` would then look for their source in the wrong file.
+InputError.__module__ = FitWarning.__module__ = "casewise"
 
 
 def warn_of(doubts: tuple[str, ...]) -> None:

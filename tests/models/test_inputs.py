@@ -70,7 +70,7 @@ def test_nothing_to_delete():
         lambda g: np.ma.masked_equal(g, 3),
         lambda g: pd.Series(g + 2**60, dtype="Int64").mask(g == 3),
         lambda g: pd.Categorical(np.where(g == 3, None, g), categories=range(20, -1, -1)),
-        lambda g: np.where(g == 3, np.datetime64("NaT"), np.datetime64("2020-01-01") + g),
+        lambda g: np.where(g == 3, np.datetime64("NaT", "D"), (18262 + g).astype("M8[D]")),
     ],
 )
 def test_labels_of_any_kind(relabel):

@@ -5,6 +5,7 @@
 
 import gzip
 import io
+import os
 import pickle
 from dataclasses import dataclass
 from operator import attrgetter
@@ -25,6 +26,12 @@ from casewise._stored import arrays
 from stored import write
 
 FOLDER = Path(__file__).parent
+# Replicates are in single precision, whose rounding differs with the compiler and the vectors.
+DRAWN_RTOL = 1e-5 if os.environ.get("CASEWISE_OTHER_BUILD") else 1e-9
+
+
+def same_again(again, stored, rtol=1e-9):
+    same_tables(again, stored, max(rtol, DRAWN_RTOL) if "null_median" in stored.columns else rtol)
 
 
 def opened(path):
@@ -50,17 +57,17 @@ def check(content):
         for title, result in case["results"].items():
             assert (str(result), write.digest(result)) == case["texts"][title], (name, title)
             assert result.to_json()
-            same_tables(again[title], result, 1e-6 if title in ("refit", "local") else 1e-9)
+            same_again(again[title], result, 1e-6 if title in ("refit", "local") else 1e-9)
     for own, printed in content.get("others", ()):
         assert str(own) == printed
     for fit, result, printed, of_batch in content.get("batches", ()):
         assert str(result) == printed
         for again, own in zip(write.batch_results(fit), of_batch, strict=True):
-            same_tables(again, own, 1e-9)
+            same_again(again, own)
     for lazy, computed in content.get("on workers", ()):
         assert str(lazy).split("\n\n")[:2] == str(computed).split("\n\n")[:2]
         assert lazy.top(12).positions.tolist() == computed.top(12).positions.tolist()
-        same_tables(lazy.compute(), computed)
+        same_again(lazy.compute(), computed)
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("format_*_*.gz")), ids=lambda path: path.name)

@@ -13,13 +13,20 @@ CW_INLINE double cw_y_log_ratio(double y, double mean)
     return y * cw_ln(y > 1e-150 ? y / mean : 1);
 }
 
+/* ln(ratio), where `excess` is ratio - 1. Each has the digits that the other lacks. */
+CW_INLINE double cw_ln_ratio(double ratio, double excess)
+{
+    return cw_ln(ratio) + (fabs(excess) < 0.5 ? (excess - (ratio - 1)) * (2 - ratio) : 0);
+}
+
 CW_INLINE cw_canonical cw_logistic_at(double eta, double y)
 {
     double odds = cw_exp(eta < -600 ? 600 : eta > 600 ? -600 : -eta);
-    double mean = 1 / (1 + odds), rest = odds * mean;
-    double deviance = 2 * (cw_y_log_ratio(y, mean) + cw_y_log_ratio(1 - y, rest));
-    return (cw_canonical){mean * rest, rest - mean, y * rest - (1 - y) * mean,
-                          eta == eta ? deviance : INFINITY};
+    double mean = 1 / (1 + odds), rest = odds * mean, gap = y * rest - (1 - y) * mean;
+    /* Of tiny proportions, 1 - y and `rest` differ by less than their rounding. */
+    double over = 1 / rest, failures = cw_ln_ratio(y < 1 ? (1 - y) * over : 1, -gap * over);
+    double deviance = 2 * (cw_y_log_ratio(y, mean) + (1 - y) * failures);
+    return (cw_canonical){mean * rest, rest - mean, gap, eta == eta ? deviance : INFINITY};
 }
 
 CW_INLINE cw_canonical cw_poisson_at(double eta, double y)
@@ -39,12 +46,6 @@ typedef struct {
 CW_INLINE double cw_mean_of_log(double eta)
 {
     return cw_exp(eta < -300 ? -300 : eta > 300 ? 300 : eta);
-}
-
-/* ln(ratio), where `excess` is ratio - 1. Each has the digits that the other lacks. */
-CW_INLINE double cw_ln_ratio(double ratio, double excess)
-{
-    return cw_ln(ratio) + (fabs(excess) < 0.5 ? (excess - (ratio - 1)) * (2 - ratio) : 0);
 }
 
 /* No term grows with the count, or with the shape, so neither costs digits. */

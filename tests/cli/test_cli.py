@@ -27,7 +27,8 @@ def test_audit(capsys, tmp_path):
     expected = cw.audit(cw.fit(formula, data, vcov="HC3"), by="country", coefficients="oil[T.yes]")
     assert capsys.readouterr() == (f"{expected}\n", "")
     written, own = json.loads((tmp_path / "o.json").read_text()), json.loads(expected.to_json())
-    assert [written[name] for name in ("sets", "flagged")] == [own["sets"], own["flagged"]]
+    for name in ("sets", "flagged_labels"):
+        assert written[name] == own[name]
     assert main([*words[:2], "log(infant) ~ log(income)", *words[3:]]) == 0
     assert main([*words, "--time-limit", "1e-9"]) == 2  # no screen is not a pass
     assert "time ran out" in capsys.readouterr().err

@@ -97,7 +97,7 @@ def test_with_no_time_it_returns_the_estimates_and_says_what_is_missing(countrie
     assert (result.screen, result.overturns) == (None, {})
     assert all("time ran out" in line for line in result.skipped)
     assert "the units that stand apart" in words(result)
-    assert json.loads(result.to_json())["flagged"] is None
+    assert json.loads(result.to_json())["flagged_labels"] is None
     assert "time ran out" in result.to_html()
     assert len(cw.screen(fit, rng=0).flagged())  # no deadline is left behind
 
@@ -138,7 +138,7 @@ def test_json_and_a_pickle_hold_the_sets(countries):
     result = cw.audit(cw.fit(FORMULA, countries))
     document = json.loads(result.to_json(), parse_constant=pytest.fail)
     assert (document["kind"], document["verdict"]) == ("audit", "wrong model")
-    assert document["flagged"] == result.flagged_labels.tolist()
+    assert document["flagged_labels"] == result.flagged_labels.tolist()
     assert document["sets"][OIL] == {
         "sign": ["Saudi.Arabia", "Libya"],
         "significance": ["Saudi.Arabia"],

@@ -40,8 +40,8 @@ class Vcov(Stored, tag="vcov"):
 
 
 def checked_vcov(vcov: object, sample: Sample) -> Vcov | None:
-    if vcov is None or (isinstance(vcov, str) and vcov in ("iid", "hetero", *OF_ROWS)):
-        return None if vcov in (None, "iid") else Vcov(str(vcov).replace("hetero", "HC1"))
+    if vcov is None or (isinstance(vcov, str) and vcov in ("iid", *OF_ROWS)):
+        return None if vcov in (None, "iid") else Vcov(str(vcov))
     if not isinstance(vcov, Mapping) or len(vcov) != 1 or next(iter(vcov)) not in OF_CLUSTERS:
         shown = repr(list(vcov)) if isinstance(vcov, Mapping) else f"{vcov!r:.60}"
         raise InputError(

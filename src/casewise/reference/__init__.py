@@ -1,9 +1,10 @@
 """Short, slow versions of the kernels, for checking them: delete and refit, and simulate.
 
 They take plain arrays, form n x n matrices, and share no code or algebra with the kernels.
+Only the names in `__all__` are public. The other modules serve the tests, and may change.
 """
 
-from casewise.reference import (
+from casewise.reference import (  # noqa: F401
     counts,
     crossed,
     generalised,
@@ -28,23 +29,16 @@ from casewise.reference.mixed import fit_mixed, refit_mixed, variance_step
 
 __all__ = [
     "all_subsets",
-    "counts",
-    "crossed",
     "deletion",
     "fit_gls",
     "fit_mixed",
     "generalised",
     "growth",
     "local",
-    "meta",
     "null_draws",
     "null_tail",
-    "overturning",
-    "panels",
     "refit_mixed",
-    "robust",
     "screen",
-    "survival",
     "trials",
     "variance_step",
 ]

@@ -116,7 +116,7 @@ class AuditResult(Result, tag="audit result"):
             "summary": whole._finding(),
             "verdict": flagged if flagged is None else flagged.verdict,
             "causes": flagged if flagged is None else flagged.causes,
-            "flagged": flagged
+            "flagged_labels": flagged
             if flagged is None
             else list(map(export.plain_label, flagged.labels)),
             "sets": sets,

@@ -1,6 +1,6 @@
 """Checks of the scalar options of public calls."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Container
 from numbers import Integral, Real
 from typing import Any
 
@@ -39,6 +39,11 @@ def check_positive(value: object, name: str) -> float:
     if not isinstance(value, Real) or isinstance(value, bool) or not float(value) > 0:
         raise InputError(f"{name} is {value!r}. Use a number above 0.")
     return float(value)
+
+
+def option_column(value: str, name: str, columns: Container[object]) -> str:
+    """The column that an option names. Variances may be given by their roots, as in "se^2"."""
+    return value.removesuffix("^2") if name == "variances" and value not in columns else value
 
 
 def check_rng(rng: Any) -> np.random.Generator:

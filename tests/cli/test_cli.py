@@ -172,6 +172,20 @@ def test_safe_refuses_python(run, frame):
     assert (status, "x.abs is Python" in err) == (2, True)
 
 
+@pytest.mark.parametrize("columns", [["se"], ["se^2"], ["se", "se^2"]])
+@pytest.mark.parametrize("separator", [",", " "])
+def test_a_column_named_as_a_square_is_taken_as_it_is(tmp_path, columns, separator):
+    table = pd.DataFrame(cw.datasets.teacher_expectancy())
+    table = table.assign(**{"se": table.vi**0.5, "se^2": 2 * table.vi})[["yi", *columns]]
+    table.to_csv(path := tmp_path / "data.csv", index=False, sep=separator)
+    output = tmp_path / "o.csv"
+    for formula in ("yi ~ 1", "yi ~ . - " + " - ".join(f"`{name}`" for name in columns)):
+        words = [str(path), formula, "--variances", "se^2", "--output", str(output)]
+        assert main(["deletion", *words]) == 0
+        expected = cw.deletion(cw.fit("yi ~ 1", table, variances="se^2"))
+        close(pd.read_csv(output)["cd"], expected["cd"], 1e-10)
+
+
 @pytest.mark.parametrize(
     ("data", "formula", "options"),
     [

@@ -32,7 +32,7 @@ ENTRIES = [
         "Meta-analysis",
         lambda r: cw.fit_meta(r.y, r.w, X(r)),
         with_known_scale,
-        batch=lambda r, fit: (r.y, X(r), {"variances": r.w}),
+        batch=lambda r, fit: (r.y, r.w, X(r)),
     ),
     Entry(
         "meta-moments",

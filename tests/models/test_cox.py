@@ -227,6 +227,19 @@ def test_refusals_name_their_cause(formula, message):
         cw.fit(formula, LUNG)
 
 
+def test_a_start_and_a_stop_are_both_dates_or_neither():
+    entry = pd.to_datetime(18000 + 3 * LUNG.index, unit="D")
+    data = LUNG.assign(entry=entry, stop=entry + pd.to_timedelta(LUNG.time.to_numpy(), unit="D"))
+    for times in ("0, stop", "age, stop", "entry, time + 20000"):
+        with pytest.raises(cw.InputError, match="is a date, and the other is not"):
+            cw.fit(f"Surv({times}, status) ~ sex", data)
+    for dated, plain in (
+        ("entry, stop", "as.numeric(entry), as.numeric(stop)"),
+        ("0, stop - entry", "time"),
+    ):
+        close(*(cw.fit(f"Surv({own}, status) ~ sex", data).coef for own in (dated, plain)), 1e-12)
+
+
 def test_options_of_other_models_are_refused():
     for options in ({"family": "poisson"}, {"ties": "exact"}, {"variances": "age"}):
         with pytest.raises(cw.InputError, match=r"family|ties"):

@@ -206,7 +206,7 @@ def test_the_forest_plot_draws_each_refits_interval():
     ("formula", "options", "message"),
     [
         ("yi ~ 1", {"variances": TEACHERS.vi - 0.0106}, "variances is .* at row 5"),
-        ("yi ~ 1", {"variances": "yi^2"}, "variances is -0.0196 at row 2"),
+        ("yi ~ 1", {"variances": "yi^2"}, "'yi' is -0.14 at row 2. A standard error"),
         ("yi ~ 1", {"variances": "vi", "tau2": "GENQ"}, "tau2 is 'GENQ'"),
         ("yi ~ 1", {"variances": "vi", "tau2": -1}, "tau2 is -1"),
         ("yi ~ 1", {"variances": "vi", "weights": "vi"}, "weights"),
@@ -219,6 +219,42 @@ def test_the_forest_plot_draws_each_refits_interval():
 def test_refusals_name_their_cause(formula, options, message):
     with pytest.raises(cw.InputError, match=message):
         cw.fit(formula, TEACHERS, **options)
+
+
+def test_a_standard_error_is_checked_only_where_it_is_used():
+    data = TEACHERS.assign(se=TEACHERS.vi**0.5)
+    fit = cw.fit("yi ~ 1", data, variances="se^2")
+    data.loc[4, "se"] = -999
+    with pytest.raises(cw.InputError, match="'se' is -999 at row 4"):
+        cw.screen(fit, new=data)
+    data.loc[4, "yi"] = np.nan
+    assert cw.fit("yi ~ 1", data, variances="se^2").n_obs == 18
+
+
+@pytest.mark.parametrize("variances", [[0.01, 0.02], [1e-12, 1.0]], ids=["alike", "one dominant"])
+def test_knapp_and_hartung_have_no_refit_without_a_degree_of_freedom(variances):
+    plain, knha = (
+        cw.deletion(cw.fit_meta([0.1, 0.5], variances, tau2=0, vcov=vcov), method="refit")
+        for vcov in (None, "knha")
+    )
+    close(plain["se_without"][:, 0], np.sqrt(variances[::-1]), 1e-6)
+    assert knha["status"].tolist() == ["not estimable"] * 2
+    three = cw.fit_meta([0.1, 0.5, 0.2], [*variances, 0.03], vcov="knha")
+    result = cw.deletion(three, subsets=[[0], [0, 1]], method="refit")
+    assert result["status"].tolist() == ["ok", "not estimable"]
+    assert np.isfinite(result["se_without"][0, 0])
+
+
+def test_a_batch_has_the_arguments_of_fit_meta():
+    y, v = TEACHERS.yi, TEACHERS.vi
+    fit, expected = cw.fit_meta(y, v), cw.screen(cw.fit_meta(y, v, np.ones(19)), new=(y, v, v**0))
+    for new in ((y, v), {"y": y, "variances": v}):
+        close(cw.screen(fit, new=new)["p_value"], expected["p_value"], 1e-12)
+    for new, message in (((y,), "given variances"), (TEACHERS, "takes arrays")):
+        with pytest.raises(cw.InputError, match=rf"{message}.* new=\(y, variances\)"):
+            cw.screen(fit, new=new)
+    with pytest.raises(cw.InputError, match=r"given X.* new=\(y, variances, X\)"):
+        cw.screen(cw.fit_meta(y, v, TEACHERS.weeks), new=(y, v))
 
 
 def test_identical_effects_are_screened_quietly():

@@ -14,7 +14,7 @@ import numpy as np
 import casewise as cw
 from casewise._dates import ORDERS, as_times
 from casewise._errors import InputError, require
-from casewise._options import check_integer
+from casewise._options import check_integer, option_column
 from casewise.cli import cluster
 from casewise.frontends.files import read_table
 from casewise.frontends.formula.syntax import Node
@@ -230,7 +230,8 @@ def read(
             raise InputError("Parquet files take no --sheet, --codes, --encoding or --delimiter.")
         frame, notes = read_parquet_files(args.data, wanted, labels, dialect, optional)
     else:
-        frame, notes = read_table(args.data, wanted, labels, dialect, optional)
+        variances = getattr(args, "variances", None)
+        frame, notes = read_table(args.data, wanted, labels, dialect, optional, variances=variances)
     for note in notes:
         warn(note)
     return frame
@@ -283,9 +284,7 @@ def _model_columns(
     formula = supported_formula(args.formula)
     wanted, optional, labels, removed = columns_asked(formula)
     by = None if _names_a_factor(by, formula) else by
-    numbers = list(
-        filter(None, [args.weights, args.offset, (args.variances or "").removesuffix("^2")])
-    )
+    numbers = list(filter(None, [args.weights, args.offset]))
     clusters = args.vcov.values() if isinstance(args.vcov, dict) else ()
     units = list(filter(None, [by, args.groups, *clusters]))
     # A covariate keeps its type, even where it labels the units too.
@@ -293,6 +292,8 @@ def _model_columns(
     if not cluster.is_out_of_core(args):  # where a level for each row would be costly
         labels += [own for own in removed if own != args.times]
     wanted += [*numbers, *filter(None, [args.times]), *units]
+    if args.variances is not None:  # `read` finds its column
+        numbers.append(option_column(args.variances, "variances", wanted))
     return wanted, [own for own in labels if own not in numbers], optional
 
 

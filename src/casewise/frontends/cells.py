@@ -40,7 +40,7 @@ def collect(records: Iterator[Record], wanted: Wanted, ragged: bool = False) -> 
     sample = list(islice(records, HEADER_SEARCH))
     if not any(cell.strip() for _, cells in sample for cell in cells):
         raise InputError("The file is empty.")
-    place, _ = find_header(sample, wanted.named)
+    place, _ = find_header(sample, wanted.sought)
     header_line, header = sample[place][0], [cell.strip() for cell in sample[place][1]]
     below = [cells for _, cells in sample[place + 1 :] if any(map(str.strip, cells))]
     if not ragged and _has_row_names(header, below):

@@ -38,11 +38,13 @@ def read_table(
     dialect: Dialect,
     optional: Collection[str] = (),
     may_be_empty: bool = False,
+    variances: str | None = None,
 ) -> tuple["pd.DataFrame", list[str]]:
     """The wanted columns, under the names asked for, and notes on how they were read.
 
     A path of "-" is standard input, and a wanted name of "." is every column. An `optional`
-    name is read only if the file has a column of exactly that name.
+    name is read only if the file has a column of exactly that name. `variances` is the option of
+    a meta-analysis, whose column is read too.
     """
     for module in ("pandas", "pyarrow"):
         require(module, "tables")
@@ -51,7 +53,9 @@ def read_table(
     if Path(path).is_dir():
         raise InputError(f"{path} is a folder. Only screen and deletion read many files.")
     content = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-    asked = replace(Wanted.of(wanted, labels, optional), may_be_empty=may_be_empty)
+    asked = replace(
+        Wanted.of(wanted, labels, optional), may_be_empty=may_be_empty, variances=variances
+    )
     kind, notes = _kind(content), list[str]()
     if dialect.sheet is not None and kind != "xlsx":
         raise InputError("--sheet is for an .xlsx workbook, and this file is none.")

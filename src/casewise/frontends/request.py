@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from casewise._errors import InputError, suggestion
+from casewise._options import option_column
 
 # Stands for the decimal point in a workbook's numbers, which say nothing of the mark in its text.
 POINT = "\u2396"
@@ -32,6 +33,14 @@ class Wanted:
     everything: bool
     optional: tuple[str, ...]
     may_be_empty: bool = False  # as a day's batch may
+    variances: str | None = None  # the option, whose column depends on those that the file has
+
+    @property
+    def sought(self) -> tuple[str, ...]:
+        """The names to look for before the header is known."""
+        if self.variances is None:
+            return self.named
+        return (*self.named, self.variances, option_column(self.variances, "variances", ()))
 
     @classmethod
     def of(
@@ -43,8 +52,10 @@ class Wanted:
 
     def places(self, header: Sequence[str]) -> dict[str, int]:
         """Each name's column, in the file's order."""
-        present = [name for name in self.optional if name in header]
-        places = {name: _place(name, header) for name in (*self.named, *present)}
+        others = [name for name in self.optional if name in header]
+        if self.variances is not None:
+            others.append(option_column(self.variances, "variances", header))
+        places = {name: _place(name, header) for name in (*self.named, *others)}
         if self.everything:
             taken = set(places.values())
             places |= {t: _place(t, header) for j, t in enumerate(header) if t and j not in taken}

@@ -38,7 +38,7 @@ def read(content: bytes, sheet: str | None, wanted: Wanted) -> cells.Cells:
             )
         load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
         book = books.enter_context(closing(load(io.BytesIO(content), data_only=True)))
-        chosen, formulas = _choose(book.worksheets, sheet, wanted.named), None
+        chosen, formulas = _choose(book.worksheets, sheet, wanted.sought), None
         parts = archive.namelist()
         # openpyxl reports fullCalcOnLoad whether or not the workbook has it.
         zeros = any(UNCALCULATED.search(archive.read(n)) for n in parts if n.endswith("book.xml"))

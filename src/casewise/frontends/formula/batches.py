@@ -5,17 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from casewise._errors import InputError, suggestion
+from casewise._options import option_column
 from casewise._runtime import Job
 from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema
 from casewise.frontends.formula.learning import among
-from casewise.frontends.formula.reading import (
-    Reading,
-    assemble,
-    model_terms,
-    option_column,
-    read_in,
-)
+from casewise.frontends.formula.reading import Reading, assemble, model_terms, read_in
 from casewise.frontends.formula.scopes import BatchScope, FitScope, Learnt
 from casewise.models.arguments import BatchReader
 from casewise.models.batches import with_new_levels

@@ -1,6 +1,6 @@
 """A formula and a table as a model's design, with every input row kept in its place."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import zip_longest
@@ -12,6 +12,7 @@ import pandas as pd
 from casewise._arrays import as_vector, check_length, shared_index
 from casewise._errors import InputError, listing
 from casewise._grouping import Grouping, group
+from casewise._options import option_column
 from casewise._types import Bools, Floats
 from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema, names, syntax
@@ -35,7 +36,7 @@ from casewise.frontends.formula.terms import (
     parse_right_side,
     supported_formula,
 )
-from casewise.models.design import Design, Source, Term, prepare
+from casewise.models.design import Design, Source, Term, prepare, row_name
 from casewise.models.family import binomial_response
 
 
@@ -177,7 +178,21 @@ def read_in(
         present &= grouping.codes >= 0
     lists = [terms.fixed, *(effects for effects, _ in terms.random), *terms.instrumented]
     frame = _model_frame(scope, [terms.response], lists, terms.factor_columns, present)
+    if isinstance(given := options.get("variances"), str):
+        _check_errors(given, vectors["variances"], frame)
     return Reading(terms, frame, vectors, groupings)
+
+
+def _check_errors(given: str, variances: Floats, frame: ModelFrame) -> None:
+    """If the variances are squares of a column, a message must quote that column's own value."""
+    name = option_column(given, "variances", frame.scope.frame.columns)
+    if name != given and (bad := (variances <= 0) & frame.complete).any():
+        row = int(np.argmax(bad))
+        raise InputError(
+            f"Column {name!r} is {frame.scope.frame[name].iloc[row]:g} at"
+            f" {row_name(row, frame.scope.index)}. A standard error must be above 0: correct it,"
+            " or make it missing to leave the study out."
+        )
 
 
 def _model_frame(
@@ -293,16 +308,11 @@ def right_side_matrix(
     return design_matrix(frame, terms, "fixed")
 
 
-def option_column(value: str, name: str, columns: Container[object]) -> str:
-    """The column that an option names. Variances may be given by their roots, as in "se^2"."""
-    return value.removesuffix("^2") if name == "variances" and value not in columns else value
-
-
 def _option(value: Any, name: str, frame: pd.DataFrame, index: Any) -> Floats:
     if isinstance(value, str):
         if (own := option_column(value, name, frame.columns)) != value:
             errors = _option(own, "variances", frame, index)
-            return errors * np.abs(errors)  # a negative one is still refused
+            return errors * np.abs(errors)  # the sign is kept for `_check_errors`
         return as_vector(tables.column(frame, value, name), f"{name} column {value!r}")
     vector = as_vector(value, name)
     check_length(len(vector), name, len(frame), "data")

@@ -1,7 +1,7 @@
 """Fitting a meta-analysis."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -12,8 +12,11 @@ from casewise._arrays import as_vector
 from casewise._errors import InputError, listing, warn_of
 from casewise._runtime import Job
 from casewise._text import number
+from casewise._types import Floats
+from casewise.models.arguments import by_name
 from casewise.models.base import Fit, checked_scale, covariance, with_vcov
 from casewise.models.basis import orthonormalise
+from casewise.models.batches import DesignArrays
 from casewise.models.design import Design, prepare
 from casewise.models.meta.heterogeneity import METHODS
 from casewise.models.meta.model import MetaModel, checked_variances, fit_studies
@@ -48,6 +51,21 @@ class MetaFit(Fit, tag="meta-analysis fit"):
             f"Cochran's Q {number(self.q)} on {self.n_obs - self.rank:,} degrees of freedom,"
             f" p = {number(self.q_p_value, 2)}",
         ]
+
+
+@dataclass(frozen=True, eq=False)
+class MetaArrays(DesignArrays, tag="meta-analysis arrays"):
+    """A batch's arrays, in the order of `fit_meta`."""
+
+    has_design: bool
+
+    def _of_one_term(self, new: Any) -> dict[str, Any]:
+        given = by_name(new, ["y", "variances", *["X"] * self.has_design], self.arguments.others)
+        return given if self.has_design else given | {"X": _intercept(given["y"])}
+
+
+def _intercept(y: ArrayLike) -> Floats:
+    return np.ones(len(as_vector(y, "y")))
 
 
 def fit_meta(
@@ -116,11 +134,14 @@ def fit_meta(
     """
     if variances is None:
         raise InputError("variances is None. Pass each study's sampling variance.")
+    has_design = X is not None
     if X is None:
-        X, names = np.ones(len(as_vector(y, "y"))), ["Intercept"] if names is None else names
+        X, names = _intercept(y), ["Intercept"] if names is None else names
     with Job(threads, progress) as job:
         design = prepare(y, X, variances=variances, offset=offset, names=names, threads=job.threads)
-        return estimate_meta(design, tau2, vcov, job)
+        assert design.sample.arguments is not None
+        reader = MetaArrays(design.sample.arguments, has_design)
+        return replace(estimate_meta(design, tau2, vcov, job), _reader=reader)
 
 
 def _method(tau2: object) -> tuple[str | None, float]:
@@ -165,7 +186,7 @@ def estimate_meta(design: Design, tau2: object, vcov: object, job: Job) -> MetaF
         q=float(common.squares[0]),
         q_p_value=float(special.chdtrc(common.df[0], common.squares[0])),
         _title=f"Meta-analysis ({_kind(model)})",
-        _model=model,
+        _model=replace(model, least_df=int(by_knha)),
     )
     return with_vcov(fit, errors, job)
 

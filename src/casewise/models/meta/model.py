@@ -45,6 +45,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
     scale: Scale
     converged: bool
     unimodal: bool
+    least_df: int = 0  # that a refit must keep: Knapp and Hartung's errors need one
     variance_names = ("tau2",)
     capabilities = (
         Capability.IN_MEMORY
@@ -103,6 +104,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
         between, converged, found = self._estimated_without(units, job)
         status = np.where(converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8)
         status[found.df + self.scale.rank != self.scale.rows - units.sizes] = _status.NOT_ESTIMABLE
+        status[found.df < self.least_df] = _status.NOT_ESTIMABLE
         steps = -found.changes / self.coordinates.resid_norm
         return Refits(status, steps, found.cov, *self._compared(found.changes, between))
 
@@ -186,7 +188,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
 
     def without(self, members: Ints, directions: Floats, job: Job) -> "MetaModel | None":
         kept = np.delete(np.arange(len(self.x)), members)
-        if len(kept) < directions.shape[1]:
+        if len(kept) < directions.shape[1] + self.least_df:
             return None
         parts = (self.x[kept] @ directions, self.resid[kept], self.variances[kept])
         return self._refitted(

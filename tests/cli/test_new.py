@@ -53,6 +53,12 @@ def test_whole_numbers_that_a_gap_saved_with_a_point(screen):
     assert "Batch: 2 new rows; left out: 1 missing, 1 new level" in out
 
 
+def test_a_batch_that_cannot_be_screened_does_not_pass_the_gate(screen):
+    status, _, error = screen("y ~ x + kind", "--fail-on-flag", new=NEW.assign(kind="c"))
+    assert (status, "no unit of the batch was screened" in error) == (2, True)
+    assert screen("y ~ x + kind", "--fail-on-flag", new=NEW[:0])[0] == 0
+
+
 def test_a_file_with_no_rows(screen):
     status, out, _ = screen("y ~ x + kind", "--output", "o.html", new=NEW[:0])
     assert (status, "Batch: 0 new rows" in out) == (0, True)

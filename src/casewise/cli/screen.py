@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 import casewise as cw
+from casewise._errors import InputError
 from casewise.cli import cluster, common
 
 
@@ -52,4 +53,9 @@ def run(args: argparse.Namespace) -> int:
             **common.running(args),
         )
     common.deliver(result, args)
-    return int(args.fail_on_flag and result._counts()["flagged"] > 0)
+    if not args.fail_on_flag:
+        return 0
+    counts = result._counts()
+    if new is not None and len(result) and not counts["screened"]:
+        raise InputError("--fail-on-flag has nothing to go by: no unit of the batch was screened.")
+    return int(counts["flagged"] > 0)

@@ -268,6 +268,6 @@ def test_rows_in_a_new_order_on_each_pass_work_once_persisted(table):
         lambda k: pieces[k].sample(frac=1, random_state=next(turns)), [0, 1], meta=table[:0]
     )
     with pytest.raises(cw.InputError, match="Persist the table"):
-        cw.fit("y ~ x + (1 | g)", data)
+        cw.deletion(cw.fit("y ~ x + (1 | g)", data))
     data = data.persist()
     same_results(*(cw.deletion(cw.fit("y ~ x + (1 | g)", t)) for t in (data, data.compute())))

@@ -1,17 +1,20 @@
 """Fit whichever model a formula describes, on a Dask table."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise.dask_backend.estimates import LinearEstimates
-from casewise.dask_backend.glm import estimate_glm
-from casewise.dask_backend.least_squares import fixed_part, least_squares
+from casewise.dask_backend.glm import estimate_glm, start_triangles
+from casewise.dask_backend.graph import Parts
+from casewise.dask_backend.least_squares import fixed_part, least_squares, triangles
 from casewise.dask_backend.lost_types import with_own_types
-from casewise.dask_backend.mixed import estimate_mixed
+from casewise.dask_backend.mixed.factors import reduce_partition
+from casewise.dask_backend.mixed.fit import estimate_mixed
 from casewise.dask_backend.model import DaskModel
-from casewise.dask_backend.source import PartitionedDesign, open_source
+from casewise.dask_backend.source import PartitionedDesign, Work, open_source
 from casewise.frontends.formula.names import columns_asked
 from casewise.frontends.formula.reading import model_terms
 from casewise.frontends.formula.terms import supported_formula
@@ -34,21 +37,40 @@ def fit_partitions(
     factors = (parsed := supported_formula(formula)).clusters
     if factors and not family.linear:
         raise InputError("On a Dask table, a mixed model must be Gaussian with the identity link.")
-    job.report("reading the levels", 0)
+    if family.free_shape:
+        raise InputError(
+            "On a Dask table, the negative binomial's shape is not estimated. Give shape=, use"
+            " family='quasipoisson', or pass data.compute()."
+        )
+    job.report("reading the table", 0)
     read, labels = model_terms(formula, tuple(table.columns)).columns, columns_asked(parsed).labels
-    table = with_own_types(table, read, labels)
-    source, reader = open_source(formula, table, options, family.name == "binomial", threads, safe)
-    return replace(_estimate(source, factors, family, reml, job), _reader=reader)
+    table, binomial = with_own_types(table, read, labels), family.name == "binomial"
+    work = _first_pass(bool(factors), family)
+    source, reader, first = open_source(formula, table, options, binomial, threads, safe, work)
+    return replace(_estimate(source, first, factors, family, reml, job), _reader=reader)
+
+
+def _first_pass(mixed: bool, family: Family) -> Work:
+    if mixed:
+        return reduce_partition
+    if not family.linear:
+        return partial(start_triangles, family, False)
+    return partial(triangles, [fixed_part])
 
 
 def _estimate(
-    source: PartitionedDesign, factors: tuple[str, ...], family: Family, reml: bool, job: Job
+    source: PartitionedDesign,
+    first: Parts,
+    factors: tuple[str, ...],
+    family: Family,
+    reml: bool,
+    job: Job,
 ) -> Fit:
     if factors:
-        return estimate_mixed(source, factors[0], reml, job)
+        return estimate_mixed(source, first, factors[0], reml, job)
     if not family.linear:
-        return estimate_glm(source, family, job)
-    totals, ((centring, coordinates),) = least_squares(source, [fixed_part], job)
+        return estimate_glm(source, first, family, job)
+    totals, ((centring, coordinates),) = least_squares(source, first, job)
     scale = checked_scale(totals, coordinates, unbiased=True)
     estimates = LinearEstimates(coordinates, scale, True, centring)
     return linear_fit(totals, DaskModel(source, estimates, totals.describe()))

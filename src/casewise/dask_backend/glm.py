@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from casewise._errors import InputError
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.dask_backend.estimates import GlmEstimates, GlmStart
 from casewise.dask_backend.graph import Parts
-from casewise.dask_backend.least_squares import least_squares
+from casewise.dask_backend.least_squares import Triangles, least_squares, triangles
 from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.source import PartitionedDesign
 from casewise.models.base import Fit, checked_scale
@@ -29,6 +28,10 @@ from casewise.models.triangles import triangle
 def _linked(family: Family, constant: bool, design: Design) -> tuple[Floats, Floats, None]:
     y, prior, _ = checked_response(family, design)
     return design.X, start_target(design, family, y, prior, constant), None
+
+
+def start_triangles(family: Family, constant: bool, design: Design, job: Job) -> Triangles:
+    return triangles([partial(_linked, family, constant)], design, job)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +121,11 @@ def _kurtosis_sum(
     return start.family.kurtosis_sum(data.eta, data.prior, dispersion)
 
 
-def estimate_glm(source: PartitionedDesign, family: Family, job: Job) -> Fit:
-    if family.free_shape:
-        raise InputError(
-            "On a Dask table, the negative binomial's shape is not estimated. Give shape=, use"
-            " family='quasipoisson', or pass data.compute()."
-        )
+def estimate_glm(source: PartitionedDesign, first: Parts, family: Family, job: Job) -> Fit:
+    """`first` has each partition's `start_triangles`, from the response and not a constant."""
     for constant in (False, True):
-        linked = partial(_linked, family, constant)
-        totals, ((centring, begun),) = least_squares(source, [linked], job, weighted=False)
+        parts = source.map(partial(start_triangles, family, True)) if constant else first
+        totals, ((centring, begun),) = least_squares(source, parts, job, weighted=False)
         checked_scale(totals, begun, unbiased=True)
         start = GlmStart(family, constant, centring, begun)
         likelihood = PartitionedLikelihood(family, totals.rows, partial(_evaluated, source, start))

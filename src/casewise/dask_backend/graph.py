@@ -1,12 +1,17 @@
 """A list of values that live on Dask's workers.
 
 It is a plain task graph: `dask.delayed` copies its layers at each call, which is quadratic in an
-exchange between all partitions.
+exchange between all partitions. A chain of maps is one task for each partition, so a partition's
+rows never wait in memory or cross to another worker. Persist a value that is wanted twice.
 """
 
+import math
 import uuid
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import chain
 from operator import getitem
 from typing import Any
 
@@ -15,7 +20,10 @@ import dask.threaded
 from dask.optimization import cull
 from dask.task_spec import DataNode, Task, TaskRef
 
+from casewise._runtime import chunks
+
 Places = Sequence[Sequence[int]]
+FAN_IN = 16  # the most parts that one task of a reduction holds
 
 
 def _keys(name: str, count: int) -> list[Any]:
@@ -24,11 +32,24 @@ def _keys(name: str, count: int) -> list[Any]:
 
 
 def _name(function: Callable[..., Any]) -> str:
-    return str(getattr(getattr(function, "func", function), "__name__", "task"))
+    inner = getattr(function, "func", function)
+    return str(getattr(inner, "__name__", type(inner).__name__))
 
 
 def _listed(*values: Any) -> list[Any]:
     return list(values)
+
+
+def _transposed(lists: list[list[Any]]) -> list[tuple[Any, ...]]:
+    return list(zip(*lists, strict=True))
+
+
+def _flattened(lists: list[Sequence[Any]]) -> list[Any]:
+    return list(chain.from_iterable(lists))
+
+
+def _is_own(key: Any) -> bool:
+    return isinstance(key, tuple) and str(key[0]).startswith("casewise-")
 
 
 def _nothing(part: Any) -> None:
@@ -73,31 +94,77 @@ class Parts:
         return Parts(graph, keys)
 
     def _argument(self, place: int) -> Any:
-        """A value at hand goes into the task. Dask would queue it behind all the partitions' reads,
-        which would then pile up waiting for it."""
+        """What a task is given for this part: the value or the work itself, or else its key."""
         key = self.keys[place % len(self)]
-        return node if isinstance(node := self.graph[key], DataNode) else TaskRef(key)
+        node, shared = self.graph[key], len(self) == 1
+        if isinstance(node, DataNode):
+            return node
+        # A step of the table's own that follows others may be tied to a worker, as in a shuffle.
+        fused = isinstance(node, Task) and not shared and (_is_own(key) or not node.dependencies)
+        return node if fused else TaskRef(key)
+
+    def _grouped(self, runs: Sequence[slice]) -> "Parts":
+        keys = _keys("together", len(runs))
+        tasks = {
+            key: Task(key, _listed, *map(TaskRef, self.keys[run]))
+            for key, run in zip(keys, runs, strict=True)
+        }
+        return Parts(self.graph | tasks, keys)
 
     def together(self) -> "Parts":
         """One part: the list of them all, which had better be small."""
-        (key,) = _keys("together", 1)
-        return Parts(self.graph | {key: Task(key, _listed, *map(TaskRef, self.keys))}, [key])
+        return self._grouped([slice(None)])
 
-    def exchange(self, sources: Places) -> "Parts":
-        """Part j of the result is the list of self[k][j], for each k of sources[j]."""
-        graph, keys = dict(self.graph), _keys("received", len(sources))
-        for j, (key, own) in enumerate(zip(keys, sources, strict=True)):
-            pieces = [(f"casewise-piece-{key[0][-32:]}", j, k) for k in own]
-            for piece, k in zip(pieces, own, strict=True):
-                graph[piece] = Task(piece, getitem, TaskRef(self.keys[k]), j)
+    def reduced(self, combine: Callable[[Any, Any], Any]) -> "Parts":
+        """One part: them all, combined in their order by a tree that depends on their count."""
+        parts = self
+        while len(parts) > 1:
+            parts = parts._grouped(list(chunks(len(parts), FAN_IN))).map(partial(reduce, combine))
+        return parts
+
+    def _picked(self, wanted: Sequence[Sequence[tuple[int, int | slice]]]) -> "Parts":
+        """Part j of the result is the list of self[k][index], for each (k, index) of wanted[j]."""
+        graph, keys = dict(self.graph), _keys("received", len(wanted))
+        uses = Counter(k for own in wanted for k, _ in own)
+        for j, (key, own) in enumerate(zip(keys, wanted, strict=True)):
+            pieces = [(f"casewise-piece-{key[0][-32:]}", j, k) for k, _ in own]
+            for piece, (k, index) in zip(pieces, own, strict=True):
+                source = self._argument(k) if uses[k] == 1 else TaskRef(self.keys[k])
+                graph[piece] = Task(piece, getitem, source, index)
             graph[key] = Task(key, _listed, *map(TaskRef, pieces))
         return Parts(graph, keys)
 
+    def exchange(self, sources: Places) -> "Parts":
+        """Part j of the result is the list of self[k][j], for each k of sources[j]."""
+        return self._picked([[(k, j) for k in own] for j, own in enumerate(sources)])
+
     def to_all(self, count: int) -> "Parts":
-        return self.exchange([range(len(self))] * count)
+        """The same from every part, each a list, to each of `count`.
+
+        Many pieces go in bundles through relays, each of which joins a run of the sources to a run
+        of the targets. There are as many relays as the fewer of those, so none holds more than
+        they do, and n parts need about 2 n^1.5 tasks, not n^2.
+        """
+        relays = min(len(self), count)
+        runs = max(round(math.sqrt(relays * len(self) / count)), 1)
+        sources = list(chunks(len(self), -(-len(self) // runs)))
+        targets = list(chunks(count, -(-count // -(-relays // runs))))
+        if len(self) * len(targets) + len(sources) * count + relays >= len(self) * count:
+            return self.exchange([range(len(self))] * count)
+        bundles = self._picked(
+            [[(k, to) for k in range(own.start, own.stop)] for to in targets for own in sources]
+        )
+        wanted = [
+            [(c * len(sources) + r, j) for r in range(len(sources))]
+            for c, to in enumerate(targets)
+            for j in range(to.stop - to.start)
+        ]
+        return bundles.map(_transposed)._picked(wanted).map(_flattened)
 
     def compute(self) -> list[Any]:
-        return list(dask.base.compute(self)[0])
+        """Not by `dask.compute`, which would first collect all the parts on one worker."""
+        get = dask.base.get_scheduler(collections=[self])
+        return list(get(self.__dask_graph__(), self.keys))
 
     def persist(self) -> "Parts":
         kept: Parts = dask.base.persist(self)[0]

@@ -2,18 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from casewise import _status
-from casewise._runtime import Job
+from casewise._errors import InputError
+from casewise._runtime import Job, chunks
 from casewise._types import Floats
+from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.source import PartitionedDesign
-from casewise.models.basis import Centring, Coordinates
+from casewise.models.basis import ONE_PASS_CONDITION, Centring, Coordinates, weighted_gram
 from casewise.models.design import Design, describe_rows
-from casewise.models.triangles import triangle
+from casewise.models.triangles import condition_of, triangle
 
+CACHED_NUMBERS = 40_000  # in a block of rows that is worked on at once
 # A least-squares problem of one partition: its design, response and roots of weights.
 Problem = Callable[[Design], tuple[Floats, Floats, Floats | None]]
 
@@ -41,45 +45,101 @@ def fixed_part(design: Design) -> tuple[Floats, Floats, Floats | None]:
     return design.X, design.response_less_offset(), design.root_weights()
 
 
-def _centrings(problems: list[Problem], design: Design, job: Job) -> list[Centring] | None:
-    """Only the formula's own intercept is known to be constant in every partition."""
-    if not design.rows:
-        return None
-    found = []
-    for problem, names in zip(problems, (design.names, design.z_names), strict=False):
+class Centred(NamedTuple):
+    """Some rows of the centred, weighted [X y], or others that have the same cross-products."""
+
+    centring: Centring
+    rows: Floats
+
+    def about(self, other: Centring) -> Floats:
+        """The rows under another centring."""
+        if other.intercept is None:
+            return self.rows
+        with np.errstate(over="ignore", invalid="ignore"):  # `Centring.coordinates` notices
+            change = self.centring.shift - other.shift
+            return self.rows + np.outer(self.rows[:, other.intercept], change)
+
+
+class Triangles(NamedTuple):
+    """Of some partitions: a triangle for each problem if they have rows, and what `Totals` adds."""
+
+    uppers: list[Centred]
+    sums: Floats
+
+    def joined(self, other: "Triangles") -> "Triangles":
+        if not self.uppers or not other.uppers:
+            return Triangles(self.uppers or other.uppers, self.sums + other.sums)
+        uppers = [
+            own._replace(rows=triangle(np.concatenate([own.rows, theirs.about(own.centring)])))
+            for own, theirs in zip(self.uppers, other.uppers, strict=True)
+        ]
+        return Triangles(uppers, self.sums + other.sums)
+
+
+def centred_rows(problems: list[Problem], design: Design) -> list[Centred]:
+    """Each about its own centre. Only the formula's intercept is constant in all partitions."""
+    found, at = [], design.sample.positions
+    for problem, names in zip(
+        problems if design.rows else (), (design.names, design.z_names), strict=False
+    ):
         own = names[0] == "Intercept" and "Intercept" not in design.sample.table
-        found.append(Centring.of(*problem(design)[:2], design.sample.positions, 0 if own else None))
+        X, y, roots = problem(design)
+        centring, rows = (
+            Centring.of(X, y, at, 0 if own else None),
+            np.empty((len(at), X.shape[1] + 1)),
+        )
+        with np.errstate(over="ignore", invalid="ignore"):
+            for some in chunks(len(at), CACHED_NUMBERS // rows.shape[1] + 1):
+                used = some if len(at) == len(y) else at[some]
+                rows[some, :-1] = X[used] - centring.shift[:-1]
+                rows[some, -1] = y[used] - centring.shift[-1]
+                if roots is not None:
+                    rows[some] *= roots[some, None]
+        found.append(Centred(centring, rows))
     return found
 
 
-def _triangles(
-    problems: list[tuple[Problem, Centring]], design: Design, job: Job
-) -> tuple[list[Floats], list[float]]:
-    uppers = []
-    for problem, centring in problems if design.rows else ():
-        X, y, roots = problem(design)
-        uppers.append(centring.upper(X, y, design.sample.positions, roots, job))
-    left_out = np.bincount(design.sample.status, minlength=3)[
-        [_status.MISSING, _status.ZERO_WEIGHT]
-    ]
+def _upper(rows: Floats, job: Job) -> Floats:
+    """By Cholesky's method, which is faster, where squaring the condition number is harmless."""
+    gram = weighted_gram(rows, None, job)
+    if np.isfinite(gram).all() and gram.diagonal().min() > 1e-280:
+        lower, failed = linalg.lapack.dpotrf(gram, lower=True)
+        if not failed and condition_of(lower) <= ONE_PASS_CONDITION:
+            return np.asarray(lower.T)
+    upper = rows[:0]
+    for some in chunks(len(rows), max(CACHED_NUMBERS // len(gram), 4 * len(gram))):
+        upper = triangle(np.concatenate([upper, rows[some]]))
+    return upper
+
+
+def triangles_of(centred: list[Centred], design: Design, job: Job) -> Triangles:
+    codes = (_status.MISSING, _status.ZERO_WEIGHT)
+    left_out = [np.count_nonzero(design.sample.status == code) for code in codes]
     weight = design.rows if design.weights is None else design.used(design.weights).sum()
-    return uppers, [design.rows, *left_out, weight, design.log_weights()]
+    return Triangles(
+        [own._replace(rows=_upper(own.rows, job)) for own in centred],
+        np.array([design.rows, *left_out, weight, design.log_weights()]),
+    )
+
+
+def triangles(problems: list[Problem], design: Design, job: Job) -> Triangles:
+    return triangles_of(centred_rows(problems, design), design, job)
 
 
 def least_squares(
-    source: PartitionedDesign, problems: list[Problem], job: Job, weighted: bool = True
+    source: PartitionedDesign, parts: Parts, job: Job, weighted: bool = True
 ) -> tuple[Totals, list[tuple[Centring, Coordinates]]]:
+    """From each partition's `Triangles`."""
     job.report("least squares", 0)
-    centrings = source.first(partial(_centrings, problems))
-    work = partial(_triangles, list(zip(problems, centrings, strict=True)))
-    uppers, sums = zip(*source.map(work).compute(), strict=True)
-    *counts, weight, log_weight = np.sum(sums, axis=0).tolist()
+    ((uppers, sums),) = parts.reduced(Triangles.joined).compute()
+    if not uppers:
+        raise InputError("Too few rows: every complete row has zero weight. Supply some.")
+    *counts, weight, log_weight = sums.tolist()
     assert source.recipe.schema is not None
     names, formula = source.recipe.schema.names or (), " ".join(source.recipe.formula.split())
     rows, missing, weightless = map(int, counts)
     totals = Totals(names, formula, rows, missing, weightless, weight, log_weight)
-    stacks = zip(centrings, zip(*filter(None, uppers), strict=True), strict=True)
     return totals, [
-        (own, own.coordinates(triangle(np.concatenate(stack)), weight if weighted else rows))
-        for own, stack in stacks
+        (centring, centring.coordinates(upper, weight if weighted else rows))
+        for centring, upper in uppers
     ]

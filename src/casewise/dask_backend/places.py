@@ -15,6 +15,8 @@ SAME_ROWS = (
     "Each pass must read the same rows in the same order, which merge, shuffle and set_index do"
     " not promise. Persist the table, or write it to files."
 )
+FOLD = 1021  # words in a row; odd, so that flipping every sign changes each row's sum
+FOLDED = 1 << 32  # marks such a checksum, as older pickles hold a plain CRC
 
 
 @contextmanager
@@ -34,10 +36,19 @@ def fingerprint(frame: Any) -> Fingerprint:
     return Fingerprint(len(frame), {name: _checksum(values) for name, values in frame.items()})
 
 
-def _checksum(values: Any) -> int:
+def _checksum(values: Any, folded: bool = True) -> int:
+    """A CRC of the sums along both axes of the column's words, which is far faster than of them.
+
+    No change to fewer than four words leaves those sums as they were.
+    """
     if not (isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"):
         values = pd.util.hash_pandas_object(values, index=False, categorize=values.dtype != object)
-    return zlib.crc32(np.ascontiguousarray(values).data)
+    content = np.ascontiguousarray(values).view(np.uint8)
+    if not folded:
+        return zlib.crc32(content.data)
+    cut = len(content) - len(content) % (8 * FOLD)
+    words = content[:cut].view(np.uint64).reshape(-1, FOLD)
+    return FOLDED + zlib.crc32(b"".join([words.sum(axis=0), words.sum(axis=1), content[cut:]]))
 
 
 def _check_count(before: int, now: int) -> None:
@@ -60,7 +71,7 @@ class Place:
         with in_partition(self.number):
             _check_count(self.rows, len(frame))
             for name, before in self.checksums.items():
-                if _checksum(frame[name]) != before:
+                if _checksum(frame[name], before >= FOLDED) != before:
                     raise InputError(f"Column {name!r} has changed, or its order has. {SAME_ROWS}")
             yield
 

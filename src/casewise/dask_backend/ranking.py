@@ -1,6 +1,7 @@
 """Ranks and adjusted p-values over all partitions, by a sample sort."""
 
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,11 @@ from casewise._types import Array, Floats, Ints
 from casewise.dask_backend.graph import Parts
 from casewise.influence.ranks import adjust_ascending
 
-BUCKET = 3_000_000  # values that one task sorts
-SAMPLE = 200  # from each partition
+# The values that one task sorts. That takes about 130 bytes for each, which Dask can neither
+# see coming nor spill, so it must be no more than the work on a partition takes.
+BUCKET = 500_000
+SAMPLE = 400  # for each bucket, to find the borders
+GOLDEN = (5**0.5 - 1) / 2
 
 
 class Distinct(NamedTuple):
@@ -21,8 +25,17 @@ class Distinct(NamedTuple):
     place_of: Ints  # of each value given; len(values) for NaN
 
 
-def bucket_count(total: int) -> int:
-    return max(-(-total // BUCKET), 1)
+class Piece(NamedTuple):
+    """Those of one partition that fall in one bucket."""
+
+    values: Array
+    counts: Ints
+    below: int  # how many of its values are in earlier buckets
+
+
+def bucket_count(total: int, partitions: int) -> int:
+    """A bucket may be as large as the mean partition."""
+    return min(max(-(-total // BUCKET), 1), partitions)
 
 
 def ranked(values: Parts, total: int, adjust: str | None = None) -> Parts:
@@ -30,15 +43,14 @@ def ranked(values: Parts, total: int, adjust: str | None = None) -> Parts:
 
     `total` counts the values that are not NaN. Complex values sort by real, then imaginary part.
     """
-    buckets, distinct = bucket_count(total), values.map(_distinct)
-    borders = distinct.map(_sample).together().map(partial(_borders, buckets=buckets))
-    pieces = distinct.map(_cut, borders)
-    before = pieces.map(_sizes).together().map(_before)
-    answer = partial(_answer, total=total, adjust=adjust)
-    answers = pieces.to_all(buckets).map(answer, before, Parts.of_values(range(buckets)))
+    buckets, distinct = bucket_count(total, len(values)), values.map(_distinct).persist()
+    sample = partial(_sample, SAMPLE * buckets // len(values) + 1)
+    samples = distinct.map(sample, Parts.of_values(range(len(values))))
+    borders = samples.together().map(partial(_borders, buckets=buckets))
+    pieces = distinct.map(_cut, borders).to_all(buckets)
+    answers = pieces.map(partial(_answer, total=total, adjust=adjust)).persist()
     ends = answers.map(_end).together()
-    places = distinct.map(_places)
-    return answers.to_all(len(values)).map(partial(_restore, adjust=adjust), places, ends)
+    return answers.to_all(len(values)).map(partial(_restore, adjust=adjust), distinct, ends)
 
 
 def _distinct(values: Array) -> Distinct:
@@ -49,13 +61,10 @@ def _distinct(values: Array) -> Distinct:
     return Distinct(found, counts, place_of)
 
 
-def _places(part: Distinct) -> Ints:
-    return part.place_of
-
-
-def _sample(part: Distinct) -> tuple[Array, Floats]:
-    step = len(part.values) // SAMPLE + 1
-    some = part.values[::step].copy()
+def _sample(count: int, part: Distinct, number: int) -> tuple[Array, Floats]:
+    """Each partition starts elsewhere, or like ones would all give the same quantiles."""
+    step = len(part.values) // count + 1
+    some = part.values[int(number * GOLDEN % 1 * step) :: step].copy()
     return some, np.full(len(some), float(step))
 
 
@@ -70,34 +79,26 @@ def _borders(samples: list[tuple[Array, Floats]], buckets: int) -> Array:
     )
 
 
-def _cut(part: Distinct, borders: Array) -> list[tuple[Array, Ints]]:
-    cuts = part.values.searchsorted(borders)
-    pieces = zip(np.split(part.values, cuts), np.split(part.counts, cuts), strict=True)
-    return [(values.copy(), counts.copy()) for values, counts in pieces]  # a view holds the whole
+def _cut(part: Distinct, borders: Array) -> list[Piece]:
+    cuts = [0, *part.values.searchsorted(borders).tolist(), len(part.values)]
+    below = np.append(0, part.counts.cumsum())
+    return [  # copied, as a view would hold the whole
+        Piece(part.values[start:stop].copy(), part.counts[start:stop].copy(), int(below[start]))
+        for start, stop in pairwise(cuts)
+    ]
 
 
-def _sizes(pieces: list[tuple[Array, Ints]]) -> Ints:
-    return np.array([counts.sum() for _, counts in pieces])
-
-
-def _before(sizes: list[Ints]) -> Ints:
-    each = np.sum(sizes, axis=0)
-    return np.asarray(each.cumsum() - each)
-
-
-def _answer(
-    pieces: list[tuple[Array, Ints]], before: Ints, bucket: int, total: int, adjust: str | None
-) -> list[Floats]:
+def _answer(pieces: list[Piece], total: int, adjust: str | None) -> list[Floats]:
     """For each partition's piece, and last the bucket's extreme, which carries to the others."""
-    given, counts = map(np.concatenate, zip(*pieces, strict=True))
-    values, inverse = np.unique(given, return_inverse=True)
-    counts = np.bincount(inverse, counts, len(values))
-    found = before[bucket] + counts.cumsum().astype(float)
+    given, repeats, below = zip(*pieces, strict=True)
+    values, inverse = np.unique(np.concatenate(given), return_inverse=True)
+    counts = np.bincount(inverse, np.concatenate(repeats), len(values))
+    found = sum(below) + counts.cumsum().astype(float)
     end = float(adjust != "holm")
     if adjust is not None and len(values):
         found = adjust_ascending(values, found - counts, found, total, adjust, end)
         end = found[-1 if adjust == "holm" else 0]
-    cuts = np.cumsum([len(values) for values, _ in pieces])[:-1]
+    cuts = np.cumsum([len(own) for own in given])[:-1]
     return [*(found[own] for own in np.split(inverse, cuts)), np.array(end)]
 
 
@@ -106,7 +107,7 @@ def _end(answers: list[Floats]) -> float:
 
 
 def _restore(
-    answers: list[Floats], place_of: Ints, ends: list[float], adjust: str | None
+    answers: list[Floats], part: Distinct, ends: list[float], adjust: str | None
 ) -> Floats:
     if adjust == "holm":
         answers = list(map(np.maximum, answers, np.maximum.accumulate([0.0, *ends[:-1]])))
@@ -114,4 +115,4 @@ def _restore(
         answers = list(
             map(np.minimum, answers, np.minimum.accumulate([*ends[1:], 1.0][::-1])[::-1])
         )
-    return np.concatenate([*answers, [np.nan]])[place_of]
+    return np.concatenate([*answers, [np.nan]])[part.place_of]

@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from casewise._errors import InputError
-from casewise._grouping import group, members_of
+from casewise._grouping import Grouping, group
 from casewise._types import Ints
-from casewise.dask_backend import ranking
 from casewise.dask_backend.graph import Parts
+from casewise.dask_backend.homes import Head, PartitionLabels, find_homes, partition_labels
 from casewise.dask_backend.places import Fingerprint, Place, fingerprint, places_of
-from casewise.dask_backend.shards import Shard, ShardMaker, join, joined_labels, label_index
+from casewise.dask_backend.shards import Shard, ShardMaker, join
 from casewise.dask_backend.source import PartitionedDesign
+from casewise.frontends.formula.names import columns_asked
+from casewise.frontends.formula.terms import supported_formula
 
 # A partition may take in this many times the largest one's rows, or at least LEAST_ROOM.
 GROWTH, LEAST_ROOM = 4, 2_000_000
@@ -23,29 +26,60 @@ GROWTH, LEAST_ROOM = 4, 2_000_000
 @dataclass(frozen=True, eq=False)
 class ShufflePlan:
     frames: Parts
-    parts: Parts  # for each partition's labels, in order of appearance, the partition to go to
-    moves: Ints  # the rows that go from k to j
+    targets: Parts  # those of each partition's `Homes`
+    sources: list[list[int]]  # for each partition, the others that send it rows
+    heads: dict[int, Head] | None  # of the senders, if those are all that they send
+    most_rows: int  # that gather in one partition
     places: tuple[Place, ...]
     name: str
     clusters: int
 
     def shards(self, make: ShardMaker, condense: bool) -> Parts:
-        """The rows that move go first, in a pass of their own. No whole partition then waits in
-        memory for another to be read."""
+        """Rows that move go first, in a pass of their own, unless the client holds them. No whole
+        partition then waits in memory for another to be read."""
         room = max(GROWTH * max(place.rows for place in self.places), LEAST_ROOM)
-        if not condense and (most := self.moves.sum(axis=0).max()) > room:
+        if not condense and self.most_rows > room:
             raise InputError(
-                f"The clusters of {self.name} are so large that {most:,} rows would gather in one"
-                " partition. Only a Gaussian model's whole clusters can be that large."
+                f"The clusters of {self.name} are so large that {self.most_rows:,} rows would"
+                " gather in one partition. Only a Gaussian model's whole clusters can be that"
+                " large."
             )
-        linked = (self.moves > 0) & ~np.eye(len(self.places), dtype=bool)
-        mover, own = (
-            _Shuffler(make, self.name, condense),
-            (Parts.of_values(self.places), self.parts),
-        )
-        leaving = self.frames.map(mover.send, *own)
-        arrived = leaving.exchange([np.flatnonzero(into).tolist() for into in linked.T]).finish()
+        mover = _Shuffler(make, self.name, condense)
+        own = Parts.of_values(self.places), self.targets
+        if self.heads is None:
+            arrived = self.frames.map(mover.send, *own).exchange(self.sources).finish()
+        else:
+            sent = [[(self.heads[k], self.places[k]) for k in into] for into in self.sources]
+            arrived = Parts.of_values(sent).map(mover.of_heads)
         return self.frames.map(mover.receive, *own, arrived)
+
+    def gathered(self, shards: Parts) -> Parts:
+        """The same for shards that cost little to make, with a partition's labels in its order."""
+        own = Parts.of_values(range(len(shards))), self.targets
+        return shards.map(_with_arrivals, *own, shards.map(_leaving, *own).exchange(self.sources))
+
+
+def _goes_to(labels: Grouping | None, targets: Ints, number: int) -> Ints:
+    """For each row. One with no label stays."""
+    assert labels is not None
+    staying = np.full(len(labels.labels) + 1 - len(targets), number)
+    return np.append(targets, staying)[labels.codes]
+
+
+def _pieces(shard: Shard, goes_to: Ints, number: int) -> dict[int, Shard]:
+    return {int(j): shard.take(goes_to == j) for j in np.unique(goes_to[goes_to != number])}
+
+
+def _joined(staying: Shard, arrived: list[Shard]) -> Shard:
+    return join(sorted([staying, *arrived], key=lambda shard: shard.positions[:1].tolist()))
+
+
+def _leaving(shard: Shard, number: int, targets: Ints) -> dict[int, Shard]:
+    return _pieces(shard, _goes_to(shard.groups, targets, number), number)
+
+
+def _with_arrivals(shard: Shard, number: int, targets: Ints, arrived: list[Shard]) -> Shard:
+    return _joined(shard.take(_goes_to(shard.groups, targets, number) == number), arrived)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,75 +92,57 @@ class _Shuffler:
         """Of the rows that stay, or that leave; and where each of them goes."""
         with place.reading(frame):
             labels = group(frame[self.name], self.name)
-            goes_to = np.append(targets, place.number)[labels.codes]
+            goes_to = _goes_to(labels, targets, place.number)
             rows = np.flatnonzero((goes_to == place.number) == staying)
             return self.make.of_rows(frame, place, rows, labels), goes_to[rows]
 
     def send(self, frame: Any, place: Place, targets: Ints) -> dict[int, Shard]:
-        shard, goes_to = self._shard(frame, place, targets, staying=False)
-        pieces = {int(j): shard.take(goes_to == j) for j in np.unique(goes_to)}
+        pieces = _pieces(*self._shard(frame, place, targets, staying=False), place.number)
         return {j: piece.condensed() if self.condense else piece for j, piece in pieces.items()}
 
+    def of_heads(self, sent: list[tuple[Head, Place]]) -> list[Shard]:
+        pieces = [
+            self.make.of_rows(frame, place, rows, group(frame[self.name], self.name))
+            for (frame, rows), place in sent
+        ]
+        return [piece.condensed() if self.condense else piece for piece in pieces]
+
     def receive(self, frame: Any, place: Place, targets: Ints, arrived: list[Shard]) -> Shard:
-        staying, _ = self._shard(frame, place, targets, staying=True)
-        return join(sorted([staying, *arrived], key=lambda shard: shard.positions[:1].tolist()))
+        return _joined(self._shard(frame, place, targets, staying=True)[0], arrived)
 
 
-def plan_shuffle(source: PartitionedDesign, name: str) -> ShufflePlan:
-    frames, rows = source.frames([name]), sum(place.rows for place in source.places)
-    count, buckets = len(frames), min(ranking.bucket_count(rows), len(frames))
-    labels = frames.map(partial(_labels, name=name, buckets=buckets))
-    answers = labels.map(_first).to_all(buckets).map(_choose)
-    own = labels.map(_rest), Parts.of_values(range(count))
-    found = answers.to_all(count).map(partial(_destinations, count=count), *own).persist()
-    fingerprints, moves, clusters = zip(*found.map(_rest).compute(), strict=True)
-    places = places_of(fingerprints, source.places)
-    return ShufflePlan(
-        frames, found.map(_first).finish(), np.array(moves), places, name, sum(clusters)
-    )
+def plan_shuffle(source: PartitionedDesign, name: str, labels: Parts | None = None) -> ShufflePlan:
+    """`labels` has each partition's `PartitionLabels`, if the fit's first pass found them.
+
+    The plan is then kept for the diagnostics, unless part of it lives on the workers.
+    """
+    if name in source.plans:
+        kept: ShufflePlan = source.plans[name]
+        return kept
+    frames, places, of_fit = source.frames([name]), source.places, labels is not None
+    if labels is None:
+        found = frames.map(partial(_read_labels, name)).persist()
+        places = places_of(found.map(itemgetter(1)).compute(), source.places)
+        labels = found.map(itemgetter(0))
+    asked = columns_asked(supported_formula(source.recipe.formula))
+    plain = [name] * (name in asked.labels or name not in source.columns)
+    targets, homes, heads = find_homes(labels, plain)
+    sources: list[list[int]] = [[] for _ in homes]
+    gathering = np.zeros(len(homes), np.intp)
+    for k, own in enumerate(homes):
+        for to, rows in own.moves.items():
+            sources[to] += [k] * (to != k)
+            gathering[to] += rows
+    light, senders = all(own.targets is not None for own in homes), {*chain(*sources)}
+    held = {k: head for k in senders if (head := heads[k]) is not None}
+    plan = ShufflePlan(
+        frames, targets, sources, held if light and len(held) == len(senders) else None,
+        int(gathering.max()), places, name, sum(own.staying for own in homes),
+    )  # fmt: skip
+    if of_fit and light:
+        source.plans[name] = plan
+    return plan
 
 
-def _first(values: tuple[Any, ...]) -> Any:
-    return values[0]
-
-
-def _rest(values: tuple[Any, ...]) -> tuple[Any, ...]:
-    return values[1:]
-
-
-def _hashes(labels: Any) -> Ints:
-    """A number may be an integer in one partition, and a float in another that has a NaN."""
-    plain = labels.to_numpy(float) + 0.0 if labels.dtype.kind in "biuf" else labels.to_numpy(object)
-    return np.asarray(pd.util.hash_array(plain, categorize=False) >> np.uint64(1), np.intp)
-
-
-def _labels(frame: Any, name: str, buckets: int) -> tuple[list[Any], Ints, Ints, Fingerprint]:
-    """The labels for each bucket; their codes in that order; their rows; and what was read."""
-    found = group(frame[name], name)
-    labels = label_index(found.labels)
-    bucket = _hashes(labels) % buckets
-    order = members_of(bucket, buckets)[0].rows
-    pieces = np.split(order, np.bincount(bucket, minlength=buckets).cumsum()[:-1])
-    sizes = np.bincount(found.codes + 1, minlength=len(labels) + 1)[1:]
-    return [labels[own] for own in pieces], order, sizes, fingerprint(frame)
-
-
-def _choose(pieces: list[Any]) -> list[Ints]:
-    """A label goes to one of its own partitions, picked by its hash, which spreads the load."""
-    labels, lengths = joined_labels(pieces), [len(piece) for piece in pieces]
-    found, partition = group(pd.Series(labels), ""), np.repeat(np.arange(len(pieces)), lengths)
-    members, _ = members_of(found.codes, len(found.labels))
-    firsts = members.offsets[:-1]
-    picks = (_hashes(labels[members.rows[firsts]]) >> 24) % members.sizes
-    targets = partition[members.rows[firsts + picks]][found.codes]
-    return [own.copy() for own in np.split(targets, np.cumsum(lengths)[:-1])]
-
-
-def _destinations(
-    answers: list[Ints], own: tuple[Ints, Ints, Fingerprint], number: int, count: int
-) -> tuple[Ints, Fingerprint, Ints, int]:
-    order, sizes, seen = own
-    targets = np.empty(len(order), np.intp)
-    targets[order] = np.concatenate(answers)
-    moves = np.bincount(targets, sizes, count).astype(np.intp)
-    return targets, seen, moves, int(np.count_nonzero(targets == number))
+def _read_labels(name: str, frame: Any) -> tuple[PartitionLabels, Fingerprint]:
+    return partition_labels(frame, frame.index, group(frame[name], name)), fingerprint(frame)

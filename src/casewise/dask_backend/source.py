@@ -1,9 +1,11 @@
 """A Dask table and a formula, as one design that is built a partition at a time."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar
+from operator import attrgetter
+from typing import Any, ClassVar, NamedTuple
 
 from casewise._errors import InputError
 from casewise._grouping import Grouping
@@ -19,6 +21,17 @@ from casewise.frontends.formula.reading import Reading, assemble, model_terms, r
 from casewise.frontends.formula.scopes import Learnt
 from casewise.frontends.formula.terms import supported_formula
 from casewise.models.design import Design
+
+Work = Callable[[Design, Job], Any]
+
+
+class _Survey(NamedTuple):
+    """What the first pass learns of a partition."""
+
+    schema: PartitionSchema
+    fingerprint: Fingerprint
+    assumed: DesignSchema | None  # under which the work was done, unless it could not be
+    answer: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +51,23 @@ class DesignSpec(Stored, tag="dask recipe"):
         coded = {"groups": labels} if labels and supported_formula(self.formula).clusters else {}
         return read(self.formula, frame, self.options, coded, safe=self.safe, partial=True)
 
-    def survey(self, frame: Any, number: int) -> tuple[PartitionSchema, Fingerprint]:
-        with in_partition(number):
-            return survey(self.read(frame)), fingerprint(frame)
+    def survey(self, work: Work, frame: Any, number: int) -> _Survey:
+        """The work is done at once, as if the partition's levels were those of the whole table."""
+        with in_partition(number), Job(self.threads) as job:
+            reading = self.read(frame)
+            found = _Survey(survey(reading), fingerprint(frame), None, None)
+            with suppress(InputError):  # a real fault shows when the work is done again
+                own = agree([found.schema])
+                design = assemble(reading, self.binomial, job.threads, own)
+                own = replace(own, names=design.names, z_names=design.z_names)
+                return found._replace(assumed=own, answer=work(design, job))
+            return found
 
-    def run(self, work: Callable[[Design, Job], Any], frame: Any, place: Place) -> Any:
+    def run(self, work: Work, frame: Any, place: Place) -> Any:
         with place.reading(frame):
             return self.on_rows(work, frame)
 
-    def on_rows(
-        self, work: Callable[[Design, Job], Any], frame: Any, labels: Grouping | None = None
-    ) -> Any:
+    def on_rows(self, work: Work, frame: Any, labels: Grouping | None = None) -> Any:
         with Job(self.threads) as job:
             reading = self.read(frame, labels)
             return work(assemble(reading, self.binomial, job.threads, self.schema), job)
@@ -60,20 +79,13 @@ class PartitionedDesign(Stored, tag="dask design"):
     columns: tuple[str, ...]  # those that the model reads
     recipe: DesignSpec
     places: tuple[Place, ...]
+    plans: dict[str, Any] = field(default_factory=dict, init=False)  # of shuffles, once found
 
     def frames(self, also: Sequence[str] = ()) -> Parts:
         return Parts.of_table(self.table[list(dict.fromkeys([*self.columns, *also]))])
 
     def map(self, work: Callable[..., Any]) -> Parts:
         return self.frames().map(partial(self.recipe.run, work), Parts.of_values(self.places))
-
-    def first(self, work: Callable[[Design, Job], Any]) -> Any:
-        """From the first partition that has an answer."""
-        answers = self.map(work)
-        for number in (place.number for place in self.places if place.rows):
-            if (answer := answers.only([number]).compute()[0]) is not None:
-                return answer
-        raise InputError("Too few rows: every complete row has zero weight. Supply some.")
 
 
 def check_column(table: Any, name: object, argument: str) -> str:
@@ -84,9 +96,18 @@ def check_column(table: Any, name: object, argument: str) -> str:
 
 
 def open_source(
-    formula: str, table: Any, options: dict[str, Any], binomial: bool, threads: int, safe: bool
-) -> tuple[PartitionedDesign, FormulaReader]:
-    """With the reader of batches, which are in memory."""
+    formula: str,
+    table: Any,
+    options: dict[str, Any],
+    binomial: bool,
+    threads: int,
+    safe: bool,
+    work: Work,
+) -> tuple[PartitionedDesign, FormulaReader, Parts]:
+    """With the reader of batches, which are in memory, and each partition's answer to `work`.
+
+    That takes one pass, and a second over only the partitions that lack a level.
+    """
     named = [
         check_column(table, value, name) for name, value in options.items() if value is not None
     ]
@@ -104,19 +125,38 @@ def open_source(
     columns = tuple(name for name in table.columns if name in {*terms.columns, *named})
     source = PartitionedDesign(table.copy(), columns, recipe, ())
     frames = source.frames()
-    surveys = frames.map(recipe.survey, Parts.of_values(range(len(frames))))
-    seen, fingerprints = zip(*surveys.compute(), strict=True)
+    numbers = Parts.of_values(range(len(frames)))
+    surveys = frames.map(partial(recipe.survey, work), numbers).persist()
+    light = surveys.map(attrgetter("schema", "fingerprint", "assumed"))
+    seen, fingerprints, assumed = zip(*light.compute(), strict=True)
     schema = agree(seen)
+    source = replace(source, recipe=replace(recipe, schema=schema), places=places_of(fingerprints))
     # The columns' names come from the first partition that has a complete row.
-    recipe = replace(recipe, schema=schema)
     complete = next(k for k, part in enumerate(seen) if part.complete)
-    source = replace(source, recipe=recipe, places=places_of(fingerprints))
-    names, z_names = source.map(_names).only([complete]).compute()[0]
+    if _same_levels(assumed[complete], schema):
+        names, z_names = assumed[complete].names, assumed[complete].z_names
+    else:
+        names, z_names = source.map(_names).only([complete]).compute()[0]
     schema = replace(schema, names=names, z_names=z_names)
+    source = replace(source, recipe=replace(recipe, schema=schema))
+    answers = surveys.map(attrgetter("answer"))
+    if again := [
+        k
+        for k, own in enumerate(assumed)
+        if not _same_levels(own, schema) or (own.names, own.z_names) != (names, z_names)
+    ]:
+        answers = answers.replacing(again, source.map(work).only(again)).persist()
     given = {name: value for name, value in options.items() if value is not None}
     learnt = Learnt(column_types(seen))
     reader = FormulaReader(formula, tuple(table.columns), given, binomial, safe, schema, learnt)
-    return replace(source, recipe=replace(recipe, schema=schema)), reader
+    return source, reader, answers
+
+
+def _same_levels(own: DesignSchema | None, agreed: DesignSchema) -> bool:
+    """By their text, as 1, 1.0 and True are equal but name their columns differently."""
+    return own is not None and repr((own.levels, own.all_levels)) == repr(
+        (agreed.levels, agreed.all_levels)
+    )
 
 
 def _names(design: Design, job: Job) -> tuple[tuple[str, ...], tuple[str, ...]]:

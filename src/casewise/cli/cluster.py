@@ -12,8 +12,17 @@ from casewise._errors import InputError, require
 from casewise._runtime import Job
 
 LOOPBACK = "127.0.0.1"
-# A lone thread that is paused near its memory limit frees nothing, and so would wait for ever.
-SETTINGS = {"distributed.worker.memory.pause": False}
+SETTINGS = {
+    # A lone thread that is paused near its memory limit frees nothing, and so would wait for ever.
+    "distributed.worker.memory.pause": False,
+    # Results spill beyond this share of the limit. Dask's 0.6 leaves no room to work beside them.
+    "distributed.worker.memory.target": 0.25,
+    # Dask has glibc hand back every array that is freed. Faulting in new pages for each
+    # partition then takes as long as the work on it.
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128 << 20,
+    "distributed.worker.profile.enabled": False,  # there is no dashboard to show it
+}
 
 
 def add_cluster(parser: argparse.ArgumentParser) -> None:

@@ -110,17 +110,25 @@ class PartitionedUnits:
 
     def persisted(self, label: str, work: Callable[..., Any], *more: Parts) -> Parts:
         """The same, kept on the workers. A partition with a dominant unit runs again."""
+        return self.reported(label, work, _nothing, *more)[0]
+
+    def reported(
+        self, label: str, work: Callable[..., Any], report: Callable[[Any], Any], *more: Parts
+    ) -> tuple[Parts, list[Any]]:
+        """And on the client, a small `report` of each part."""
         self.job.report(label, 0)
         found = self.map(work, *more).persist()
-        waiting = np.flatnonzero(found.map(_is_waiting).compute()).tolist()
+        reports = found.map(partial(_report, report)).compute()
+        waiting = [k for k, own in enumerate(reports) if _is_waiting(own)]
         if not waiting:
-            return found
+            return found, reports
         uppers = self.triangles()
         others: list[Floats | None] = [None] * len(uppers)
         for k in waiting:
             others[k] = triangle(np.concatenate([*uppers[:k], *uppers[k + 1 :], uppers[k][:0]]))
         self.others = Parts.of_values(others)
-        return found.replacing(waiting, self.map(work, *more).only(waiting).persist())
+        found = found.replacing(waiting, self.map(work, *more).only(waiting).persist())
+        return found, found.map(partial(_report, report)).compute()
 
     def triangles(self) -> list[Floats]:
         """For each partition, a triangle with the cross-products of its whitened [Q e]."""
@@ -136,6 +144,14 @@ class PartitionedUnits:
 
 def _is_waiting(found: object) -> bool:
     return isinstance(found, str)
+
+
+def _report(report: Callable[[Any], Any], found: Any) -> Any:
+    return found if _is_waiting(found) else report(found)
+
+
+def _nothing(found: Any) -> None:
+    return None
 
 
 def _upper(local: PartitionUnits, job: Job) -> Floats | None:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import add, itemgetter
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -137,8 +138,8 @@ def _whole(
     if undrawn and scale.known is not None:
         whole, ranks = GlobalSummary(fit.n_obs), no_ranks
     else:
-        parts = units.persisted("deleting", partial(_measure, settings))
-        count, known, several, kurtosis = np.sum(parts.map(_sums).compute(), axis=0).tolist()
+        parts, sums = units.reported("deleting", partial(_measure, settings), _sums)
+        count, known, several, kurtosis = np.sum(sums, axis=0).tolist()
         count, rows = (side.units, side.rows) if side else (count, scale.rows)
         whole = GlobalSummary(int(count), several > 0, kurtosis / rows)
         ranks = no_ranks if undrawn else ranked(parts.map(_keys), int(known)).persist()
@@ -201,12 +202,9 @@ def _draw_further(
     return found._replace(values=values, active=active, unbeaten=peers.unbeaten)
 
 
-def _open(found: PartitionScreen) -> list[int]:
-    return [len(found.active), found.unbeaten]
-
-
-def _known(found: PartitionScreen) -> int:
-    return int(np.count_nonzero(~np.isnan(found.values["cd"])))
+def _counts(found: PartitionScreen) -> list[int]:
+    known = int(np.count_nonzero(~np.isnan(found.values["cd"])))
+    return [len(found.active), found.unbeaten, known, len(found.tallies)]
 
 
 def _tallies(found: PartitionScreen) -> Array | int:
@@ -250,37 +248,54 @@ def _lines(
     return found.local.lines(status, screen_columns(columns, among, count))
 
 
+class Screened(NamedTuple):
+    parts: Parts  # each partition's `PartitionScreen`
+    known: int  # the units that have a distance
+    drawn: bool
+
+    @classmethod
+    def of(cls, parts: Parts, counts: list[list[int]] | None = None) -> "Screened":
+        *_, known, tallies = np.sum(counts or parts.map(_counts).compute(), axis=0).tolist()
+        return cls(parts, known, tallies > 0)
+
+    def tallies(self) -> Parts:
+        return (
+            self.parts.map(_tallies).reduced(add).persist() if self.drawn else Parts.of_values([0])
+        )
+
+    def adjusted(self, adjust: str) -> Parts:
+        return ranked(self.parts.map(_p_values), self.known, adjust)
+
+
 def screened_partitions(
     fit: Fit, units: PartitionedUnits, settings: ScreenOptions, side: SideTotals | None = None
-) -> Parts:
-    """Each partition's `PartitionScreen`, with every p-value drawn to its end."""
+) -> Screened:
+    """With every p-value drawn to its end."""
     whole, ranks = _whole(fit, units, settings, side)
-    found = units.persisted("screening", partial(_screen, settings, whole), ranks)
+    found, counts = units.reported("screening", partial(_screen, settings, whole), _counts, ranks)
     while True:
-        active, unbeaten = np.array(found.map(_open).compute()).T
+        active, unbeaten, *_ = np.array(counts).T
         limit = draw_limit(whole.count, int(unbeaten.sum()), settings.alpha, settings.adjust)
         if not active.any() or limit <= whole.limit:
-            return found
+            return Screened.of(found, counts)
         whole, waiting = replace(whole, limit=limit), np.flatnonzero(active).tolist()
         further = units.map(partial(_draw_further, settings, whole), ranks, found)
         found = found.replacing(waiting, further.only(waiting).persist())
+        counts = found.map(_counts).compute()
 
 
-def all_tallies(found: Parts) -> Parts:
-    return found.map(_tallies).together().map(sum).persist()
-
-
-def adjusted_p_values(found: Parts, adjust: str) -> Parts:
-    return ranked(found.map(_p_values), sum(found.map(_known).compute()), adjust).finish()
+def _pair(adjusted: Floats, up_to: Floats) -> tuple[Floats, Floats]:
+    return adjusted, up_to
 
 
 def adjusted_result(
-    fit: Fit, form: ResultBuilder, found: Parts, adjusted: Parts, settings: ScreenOptions
+    fit: Fit, form: ResultBuilder, found: Screened, adjusted: Parts, settings: ScreenOptions
 ) -> DaskResult:
-    total, count = sum(found.map(_known).compute()), measured(fit._model, settings.contrasts)
-    up_to = ranked(found.map(_distances), total).finish()
-    lines_of = partial(_lines, settings.alpha, count, total)
-    lines = found.map(lines_of, adjusted, up_to, all_tallies(found))
+    both = adjusted.map(_pair, ranked(found.parts.map(_distances), found.known)).persist()
+    count = measured(fit._model, settings.contrasts)
+    lines_of = partial(_lines, settings.alpha, count, found.known)
+    ranks = both.map(itemgetter(0)), both.map(itemgetter(1))
+    lines = found.parts.map(lines_of, *ranks, found.tallies())
     return DaskResult(form, lines, lines, lines.map(form.summary).persist())
 
 
@@ -295,4 +310,4 @@ def screen(
     found = screened_partitions(fit, units, settings)
     job.report("adjusting", 0)
     form = ResultBuilder(ScreenResult, units.about(fit, options), ())
-    return adjusted_result(fit, form, found, adjusted_p_values(found, settings.adjust), settings)
+    return adjusted_result(fit, form, found, found.adjusted(settings.adjust), settings)

@@ -80,6 +80,14 @@ def _in_order(groups: Grouping, codes: Ints) -> Grouping:
     return Grouping(groups.name, found.codes, groups.labels[found.labels.astype(np.intp)])
 
 
+def _of_whole(groups: Grouping, codes: Ints) -> Grouping:
+    """The same for the codes of whole clusters, which keep their order."""
+    present = np.zeros(len(groups.labels) + 1, bool)
+    present[codes] = True
+    renumbered = np.append(present[:-1].cumsum(), 0) - 1
+    return Grouping(groups.name, renumbered[codes], groups.labels[present[:-1]])
+
+
 @dataclass(frozen=True, eq=False)
 class ShardMaker:
     recipe: DesignSpec
@@ -90,9 +98,11 @@ class ShardMaker:
             return self.of_rows(frame, place, np.arange(place.rows), None)
 
     def of_rows(self, frame: Any, place: Place, rows: Ints, labels: Grouping | None) -> Shard:
-        """`labels` are of the whole partition."""
+        """The rows are of whole clusters, and `labels` are of the whole frame."""
         if len(rows) < len(frame):
-            frame, labels = frame.take(rows), labels and _in_order(labels, labels.codes[rows])
+            last = len(rows) and rows[0] == len(frame) - len(rows)  # which need no copy
+            chosen = slice(rows[0], None) if last else rows
+            frame, labels = frame.iloc[chosen], labels and _of_whole(labels, labels.codes[chosen])
         return cast(
             Shard, self.recipe.on_rows(partial(self._of, place.start + rows, labels), frame, labels)
         )

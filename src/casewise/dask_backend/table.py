@@ -151,7 +151,7 @@ class DaskResult:
         from casewise.dask_backend.shards import joined_labels
 
         self._form, self._lines, self._detailed = form, lines, detailed
-        self._first_rows = summaries.map(attrgetter("first_rows")).persist()
+        self._first_rows = summaries.map(attrgetter("first_rows"))
         found: list[PartitionSummary] = summaries.map(_light).compute()
         self._totals: dict[str, int] = {}
         for summary in found:

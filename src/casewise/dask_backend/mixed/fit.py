@@ -1,9 +1,10 @@
 """Fitting it: on the client while the clusters' factors are few, and else where they lie."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter, itemgetter
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from casewise._types import Floats
 from casewise.dask_backend.estimates import MixedEstimates, gaussian_values
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.least_squares import least_squares
+from casewise.dask_backend.mixed.deviance import Deviance, Point, Sums, WeightedFactors, added
 from casewise.dask_backend.mixed.factors import Clusters, ClusterTotals, TableBasis, whole_clusters
+from casewise.dask_backend.mixed.newton import minimise
 from casewise.dask_backend.mixed.result import joined_clusters, predicted_effects, without_clusters
-from casewise.dask_backend.mixed.variances import PartitionedDeviance, minimise
 from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.shards import ShardMaker
 from casewise.dask_backend.shuffle import ShufflePlan, plan_shuffle
@@ -26,12 +28,12 @@ from casewise.models.mixed import terms as mixed
 from casewise.models.mixed.factors import (
     MAX_REFACTORS,
     REFACTOR_CONDITION,
+    START,
     optimise_variances,
     profile_of,
 )
 from casewise.models.mixed.result import RandomPart, mixed_fit
 from casewise.models.mixed.satterthwaite import Profile, satterthwaite_df
-from casewise.models.triangles import invert_lower
 
 # The client holds the factors of as many clusters as fill MOST_NUMBERS, or of LEAST_CLUSTERS.
 MOST_NUMBERS, LEAST_CLUSTERS = 1_000_000, 2000
@@ -53,14 +55,10 @@ class _Factored(NamedTuple):
         """To z'z = clusters * I."""
         return float(np.sqrt(self.totals.clusters))
 
-    def gathered(self, step: int = 1) -> Clusters:
-        found = joined_clusters(self.clusters.map(partial(_every, step)).compute())
+    def gathered(self) -> Clusters:
+        found = joined_clusters(self.clusters.compute())
         found.factors[:, :, : found.factors.shape[1]] *= self.stretch
         return found
-
-
-def _every(step: int, clusters: Clusters | None) -> Clusters | None:
-    return clusters and Clusters(*(own[::step] for own in clusters))
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,34 +108,62 @@ def _on_client(problem: _Problem, first: _Factored, clusters: Clusters) -> _Opti
     return _Optimum(found.total, found.root, found.log_det, found.converged, profile, held)
 
 
-def _start(problem: _Problem, first: _Factored, most: int) -> tuple[Floats, Floats]:
-    """The root that a sample of the clusters gives, and about the factor of A there."""
-    sample, scale = first.gathered(-(-first.totals.clusters // most)).factors, problem.scale
-    share, q, width = len(sample) / first.totals.clusters, sample.shape[1], scale.rank + 1
-    within = share * (first.totals.within + RIDGE * np.eye(width))
-
-    def factors_in(total: Floats, last: Floats | None) -> tuple[Floats, Floats]:
-        inverse = invert_lower(total)
-        factors = np.concatenate([sample[:, :, :q], sample[:, :, q:] @ inverse.T], axis=2)
-        return factors, inverse @ within @ inverse.T
-
-    divisor = int(np.ceil(share * scale.count))
-    found = optimise_variances(factors_in, width, divisor, False, problem.job)
-    return found.root, found.total / np.sqrt(share)
+def _on_part(work: Callable[[WeightedFactors], Sums], clusters: Clusters | None) -> Sums:
+    with Job(1):
+        return work(WeightedFactors.of(clusters.factors)) if clusters else []
 
 
-def _on_workers(problem: _Problem, factored: _Factored, most: int) -> _Optimum:
-    scale, (root, near) = problem.scale, _start(problem, factored, most)
-    total = np.eye(len(near))
+def _summed(clusters: Parts, work: Callable[[WeightedFactors], Sums]) -> Sums:
+    (sums,) = clusters.map(partial(_on_part, work)).reduced(added).compute()
+    return cast(Sums, sums)
+
+
+def _digest(step: int, room: int, clusters: Clusters | None) -> tuple[WeightedFactors, bool] | None:
+    """One factor for `step` clusters, or `room` in all; and whether they are exact, or a sample."""
+    if clusters is None:
+        return None
+    factors, sample = clusters.factors, clusters.factors[::step]
+    with Job(1):
+        merged = WeightedFactors.merged(factors)
+    if len(merged.counts) <= max(len(sample), room):
+        return merged, True
+    return WeightedFactors.of(sample, len(factors) / len(sample)), False
+
+
+def _minimum(
+    problem: _Problem, factored: _Factored, most: int, root: Floats
+) -> tuple[Deviance, Point, bool]:
+    """The client starts on a digest of the clusters. Unless that is exact, the workers go on, with
+    a round of sums for each step."""
+    step, within, scale = (
+        -(-factored.totals.clusters // most),
+        factored.totals.within,
+        problem.scale,
+    )
+    found = filter(
+        None,
+        factored.clusters.map(partial(_digest, step, most // len(factored.clusters))).compute(),
+    )
+    digests, exact = zip(*found, strict=True)
+    digest, identity = WeightedFactors.joined(list(digests)), np.eye(len(within))
+    deviance = Deviance(
+        lambda work: work(digest), factored.stretch, within + RIDGE * identity * (not all(exact)),
+        scale.count, scale.unbiased, problem.job,
+    )  # fmt: skip
+    point, converged = minimise(deviance, root, deviance.at(root, identity).lower)
+    if not all(exact):
+        deviance = replace(deviance, summed=partial(_summed, factored.clusters), within=within)
+        point, converged = minimise(deviance, point.root if converged else root, point.lower)
+    return deviance, point, converged
+
+
+def _on_workers(problem: _Problem, first: _Factored, most: int) -> _Optimum:
+    total, root = np.eye(problem.scale.rank + 1), START * np.eye(len(problem.to_random))
     for done in range(MAX_REFACTORS + 1):
-        factored = problem.refactored(total) if done else factored
-        deviance = PartitionedDeviance(
-            factored.clusters, factored.stretch, factored.totals.within, scale.count,
-            scale.unbiased, problem.job,
-        )  # fmt: skip
-        point, converged = minimise(deviance, root, near)
+        factored = problem.refactored(total) if done else first
+        deviance, point, converged = _minimum(problem, factored, most, root)
         ill = bool(np.linalg.cond(point.lower) > REFACTOR_CONDITION)
-        total, root, near = total @ point.lower, point.root, np.eye(len(near))
+        total, root = total @ point.lower, point.root
         if not ill:
             break
     profile = partial(deviance.profile, point.lower)

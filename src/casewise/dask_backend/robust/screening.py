@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from operator import attrgetter
+from operator import add, attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +18,9 @@ from casewise.dask_backend.robust.split import split_at
 from casewise.dask_backend.robust.statistics import Statistics
 from casewise.dask_backend.screening import (
     PartitionScreen,
+    Screened,
     SideTotals,
-    adjusted_p_values,
     adjusted_result,
-    all_tallies,
     pooled,
     screened_partitions,
 )
@@ -60,10 +59,11 @@ def screen_robustly(
 
     job.report("learning the tail", 0)
     sampled = _SampledSplit.of(sample, clean, job)
-    law = _learn_law(sampled, clean.statistics, by_model, settings.contrasts, job)
-    found = against_clean.map(partial(_with_tail, law), clean.statistics, by_model).persist()
+    law = _learn_law(sampled, clean.statistics, by_model.parts, settings.contrasts, job)
+    parts = against_clean.map(partial(_with_tail, law), clean.statistics, by_model.parts).persist()
+    found = Screened.of(parts)
     job.report("adjusting", 0)
-    adjusted = adjusted_p_values(found, "fdr")
+    adjusted = found.adjusted("fdr").finish()
     own, apart = sample.gathered(against_clean.map(_own_and_apart, adjusted))
     rest = np.where(apart & ~sampled.split.inside, np.nan, sampled.overall)
     names = [fit.names[column] for column in fit._model.coordinates.kept]
@@ -81,7 +81,7 @@ def screen_robustly(
     heading = units.about(fit, options, **robust_facts(fit, law))
     heading = replace(heading, notes=heading.notes + law.doubts)
     if settings.adjust != "fdr":
-        adjusted = adjusted_p_values(found, settings.adjust)
+        adjusted = found.adjusted(settings.adjust)
     form = ResultBuilder(RobustScreenResult, heading, (STATISTIC,))
     return adjusted_result(fit, form, found, adjusted, settings)
 
@@ -94,13 +94,13 @@ def _screened_sides(
     fit: Fit,
     units: PartitionedUnits,
     clean: PartitionedCleanFit,
-    by_model: Parts,
+    by_model: Screened,
     count: int,
     settings: ScreenOptions,
 ) -> Parts:
     """Each partition's values against the clean fit, by the model's own law."""
     if (inside := clean.fit.inside) is None:
-        return by_model.map(pooled, all_tallies(by_model))
+        return by_model.parts.map(pooled, by_model.tallies())
     sides = [(clean.fit, False, inside), (clean.fit, True, inside.map(np.logical_not))]
     if clean.rival and clean.tested:
         sides[0] = (clean.fit, False, inside.map(np.logical_xor, clean.tested))
@@ -110,7 +110,7 @@ def _screened_sides(
         kept = trimmed.estimates.scale.rows
         totals = SideTotals(trimmed.estimates, added, fit.n_obs - kept if added else kept, count)
         found = screened_partitions(fit, trimmed.one_side(units, added, chosen), settings, totals)
-        each.append(found.map(_placed, all_tallies(found), chosen))
+        each.append(found.parts.map(_placed, found.tallies(), chosen))
     return each[0].map(_joined, *each[1:])
 
 
@@ -171,7 +171,7 @@ def _learn_law(
     model, units, split, asked = sampled.sample.model, sampled.units, sampled.split, sampled.asked
     enough = np.count_nonzero(~np.isnan(asked)) >= LEAST_UNITS
     trend = trend_of(model, units, split.inside, asked) if enough else None
-    (counts,) = statistics.map(partial(_histogram, trend), by_model).together().map(sum).compute()
+    (counts,) = statistics.map(partial(_histogram, trend), by_model).reduced(add).compute()
     if counts.sum() < LEAST_UNITS:
         return RobustLaw(split.estimates, None, None)
     tail = learn_tail(counts, step=step_of(split))

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import tracemalloc
 from functools import partial
 
 import dask.dataframe as dd
@@ -17,6 +18,7 @@ from support import close, partitioned, same_tables, survey_table
 
 import casewise as cw
 from casewise.cli import main
+from casewise.dask_backend.graph import Parts
 
 FORMULA = "y ~ x + kind + (x | g)"
 
@@ -56,9 +58,9 @@ def rows_of_partition(number):
 
 
 class MostHeld(SchedulerPlugin):
-    """The most values at once that are as large as a partition."""
+    """The most values at once that are as large as a partition, and the largest of all."""
 
-    most, size = 0, rows_of_partition(0).memory_usage().sum()
+    most, largest, size = 0, 0, rows_of_partition(0).memory_usage().sum()
 
     def start(self, scheduler):
         self.workers = scheduler.workers
@@ -66,6 +68,7 @@ class MostHeld(SchedulerPlugin):
     def transition(self, *_, **__):
         held = {task for worker in self.workers.values() for task in worker.has_what}
         self.most = max(self.most, sum(task.nbytes >= self.size for task in held))
+        self.largest = max([self.largest, *(task.nbytes for task in held)])
 
 
 def check_that_partitions_do_not_pile_up(cluster):
@@ -76,14 +79,50 @@ def check_that_partitions_do_not_pile_up(cluster):
     assert 0 < held.most < 20
 
 
-def test_a_killed_worker_and_the_commands(cluster, files, capsys):
+def pairs(count, number):
+    """Clusters of two rows, one of which spans each border. The weights make each unlike any other."""
+    rng, g = np.random.default_rng(number), (np.arange(count) + count * number + 1) // 2
+    x, noise = rng.standard_normal((2, count))
+    return pd.DataFrame({"y": x + np.sin(g) + noise, "x": x, "w": rng.uniform(1, 2, count), "g": g})
+
+
+def peak_of_client(count, folder):
+    """With the scheduler, which is in this process."""
+    tracemalloc.start()
+    try:
+        fit = cw.fit("y ~ x + (1 | g)", dd.from_map(partial(pairs, count), range(4)), weights="w")
+        result = cw.screen(fit, replicates=0)
+        result.to_parquet(folder)
+        assert (len(result), len(result.top()), "clusters" in str(fit)) == (2 * count + 1, 10, True)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def check_that_the_client_does_not_grow(folder, monkeypatch):
+    monkeypatch.setattr("casewise.dask_backend.mixed.fit.MOST_NUMBERS", 0)
+    small, large = (peak_of_client(count, folder / str(count)) for count in (5000, 255_000))
+    assert large - small < 3 * 500_000  # bytes, for each further cluster
+
+
+def check_that_no_worker_collects_a_whole_result(cluster):
+    (held := MostHeld()).start(cluster.scheduler)
+    cluster.scheduler.add_plugin(held, name="largest")
+    parts = Parts.of_values([10_000] * 20).map(np.ones).compute()
+    cluster.scheduler.remove_plugin("largest")
+    assert parts[0].nbytes <= held.largest < 2 * parts[0].nbytes
+
+
+def test_a_killed_worker_and_the_commands(cluster, files, capsys, monkeypatch):
     """One test, so that one process pays for one cluster."""
     table, trigger = survey_table(), files / "trigger"
     pieces = [slice(at, min(at + 40, len(table))) for at in range(0, len(table), 40)]
     data = dd.from_map(partial(read_or_die, table, trigger), pieces, meta=table[:0])
     with Client(cluster) as client:
         before = set(client.run(os.getpid).values())
+        check_that_no_worker_collects_a_whole_result(cluster)
         check_that_partitions_do_not_pile_up(cluster)
+        check_that_the_client_does_not_grow(files, monkeypatch)
         counts = cw.fit("count ~ x", partitioned(table), family="poisson")
         close(counts.coef, cw.fit("count ~ x", table, family="poisson").coef, 1e-9)
         fit = cw.fit(FORMULA, data)

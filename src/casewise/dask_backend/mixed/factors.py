@@ -67,8 +67,8 @@ def _to_own_basis(rows: Floats, upper: Floats, job: Job) -> Floats:
 def _as_shard(groups: Grouping, present: Ints, factors: Floats, sizes: Ints) -> Shard:
     """A cluster with no row in the fit keeps an unused one, as it may first appear there."""
     count, (_, q, _) = len(groups.labels), factors.shape
-    kept, counts = factors.any(axis=2), np.zeros((len(factors), q), np.intp)
-    kept[:, 0], counts[:, 0] = True, sizes
+    kept, counts = np.ones((len(factors), q), bool), np.zeros((len(factors), q), np.intp)
+    kept[:, 1:], counts[:, 0] = factors[:, 1:].any(axis=2), sizes
     repeats, status = np.ones(count, np.intp), np.full(count, _status.MISSING, np.uint8)
     repeats[present], status[present] = kept.sum(axis=1), _status.OK
     codes, rows = np.repeat(np.arange(count), repeats), factors[kept]

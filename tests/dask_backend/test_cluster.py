@@ -80,7 +80,7 @@ def check_that_partitions_do_not_pile_up(cluster):
 
 
 def pairs(count, number):
-    """Clusters of two rows, one of which spans each border. The weights make each unlike any other."""
+    """Clusters of two rows, one of which spans each border. Weights keep them from merging."""
     rng, g = np.random.default_rng(number), (np.arange(count) + count * number + 1) // 2
     x, noise = rng.standard_normal((2, count))
     return pd.DataFrame({"y": x + np.sin(g) + noise, "x": x, "w": rng.uniform(1, 2, count), "g": g})

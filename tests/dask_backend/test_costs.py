@@ -109,6 +109,16 @@ def test_an_exchange_between_all(sources, targets):
     assert len(exchanged.__dask_graph__()) < 3 * max(sources, targets) ** 1.5 + 5
 
 
+def test_a_piece_of_a_spilled_value_does_not_hold_the_rest():
+    spilled = np.frombuffer(bytearray(8000))
+    parts = Parts.of_values(
+        [[{"few": spilled[:2]}, ranking.Piece(spilled[2:4], spilled[4:], 0)]] * 2
+    )
+    (one, _), (other, _) = parts.to_all(2).compute()
+    (picked, _) = parts.map(lambda own: own[0]["few"]).compute()
+    assert not any(np.shares_memory(own, spilled) for own in (one["few"], other.values, picked))
+
+
 def test_like_partitions_fill_the_buckets_evenly(monkeypatch):
     monkeypatch.setattr(ranking, "BUCKET", 1)
     monkeypatch.setattr(ranking, "SAMPLE", 10)

@@ -16,11 +16,14 @@ SETTINGS = {
     # A lone thread that is paused near its memory limit frees nothing, and so would wait for ever.
     "distributed.worker.memory.pause": False,
     # Results spill beyond this share of the limit. Dask's 0.6 leaves no room to work beside them.
-    "distributed.worker.memory.target": 0.25,
-    # Dask has glibc hand back every array that is freed. Faulting in new pages for each
-    # partition then takes as long as the work on it.
+    "distributed.worker.memory.target": 0.15,
+    # A process beyond this share collects garbage at every turn.
+    "distributed.worker.memory.spill": 0.8,
+    # Dask has glibc hand back every array that is freed, and faulting in new pages then takes as
+    # long as the work. So one heap is kept, for the task's thread and the one that spills alike.
     "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 32 << 20,
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 128 << 20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
     "distributed.worker.profile.enabled": False,  # there is no dashboard to show it
 }
 

@@ -17,6 +17,7 @@ from typing import Any
 
 import dask.base
 import dask.threaded
+import numpy as np
 from dask.optimization import cull
 from dask.task_spec import DataNode, Task, TaskRef
 
@@ -48,8 +49,26 @@ def _flattened(lists: list[Sequence[Any]]) -> list[Any]:
     return list(chain.from_iterable(lists))
 
 
-def _is_own(key: Any) -> bool:
-    return isinstance(key, tuple) and str(key[0]).startswith("casewise-")
+def _detached(value: Any) -> Any:
+    """With no array that is a view of something much larger, which Dask would not count.
+
+    All the arrays of a value that has been spilled or sent are views of one buffer.
+    """
+    if isinstance(value, np.ndarray):
+        base = value.base
+        owned = isinstance(base, np.ndarray) and base.base is None
+        return (
+            value if base is None or (owned and base.nbytes <= 2 * value.nbytes) else value.copy()
+        )
+    if isinstance(value, dict):
+        return {name: _detached(own) for name, own in value.items()}
+    if isinstance(value, list | tuple):
+        return getattr(value, "_make", type(value))(map(_detached, value))
+    return value
+
+
+def _step(key: Any, function: Callable[..., Any], *arguments: Any) -> Task:
+    return Task(key, _detached, Task(key, function, *arguments))
 
 
 def _nothing(part: Any) -> None:
@@ -90,7 +109,7 @@ class Parts:
         for other in others:
             graph |= other.graph
         for k, key in enumerate(keys):
-            graph[key] = Task(key, function, *(parts._argument(k) for parts in (self, *others)))
+            graph[key] = _step(key, function, *(parts._argument(k) for parts in (self, *others)))
         return Parts(graph, keys)
 
     def _argument(self, place: int) -> Any:
@@ -99,9 +118,12 @@ class Parts:
         node, shared = self.graph[key], len(self) == 1
         if isinstance(node, DataNode):
             return node
+        if shared or not isinstance(node, Task):
+            return TaskRef(key)
+        if node.func is _detached:
+            return node.args[0]
         # A step of the table's own that follows others may be tied to a worker, as in a shuffle.
-        fused = isinstance(node, Task) and not shared and (_is_own(key) or not node.dependencies)
-        return node if fused else TaskRef(key)
+        return node if node.func is _listed or not node.dependencies else TaskRef(key)
 
     def _grouped(self, runs: Sequence[slice]) -> "Parts":
         keys = _keys("together", len(runs))
@@ -130,7 +152,7 @@ class Parts:
             pieces = [(f"casewise-piece-{key[0][-32:]}", j, k) for k, _ in own]
             for piece, (k, index) in zip(pieces, own, strict=True):
                 source = self._argument(k) if uses[k] == 1 else TaskRef(self.keys[k])
-                graph[piece] = Task(piece, getitem, source, index)
+                graph[piece] = _step(piece, getitem, source, index)
             graph[key] = Task(key, _listed, *map(TaskRef, pieces))
         return Parts(graph, keys)
 

@@ -73,7 +73,7 @@ def _outline(room: int, plain: Sequence[str], part: PartitionLabels) -> _Outline
         # Each row of a categorical column would bring all the partition's labels with it.
         coded = [name for name in plain if isinstance(head.frame[name].dtype, pd.CategoricalDtype)]
         trimmed = {name: head.frame[name].cat.remove_unused_categories() for name in coded}
-        head = head._replace(frame=head.frame.assign(**trimmed) if coded else head.frame)
+        head = head._replace(frame=head.frame.assign(**trimmed).copy())
         head = head if head.frame.memory_usage(deep=True).sum() <= room else None
     ends, ranges = _extremes(labels)
     ends = labels[sorted({0, *ends})]
@@ -168,11 +168,11 @@ def _choose(pieces: list[tuple[Any, bool]]) -> list[Ints]:
     spread = np.flatnonzero(np.bincount(found.codes[inner], minlength=len(firsts)) > 1)
     picks = (_hashes(labels[chosen[spread]]) >> 24) % members.sizes[spread]
     chosen[spread] = members.rows[firsts[spread] + picks]
-    return [own.copy() for own in np.split(partition[chosen][found.codes], lengths.cumsum()[:-1])]
+    return np.split(partition[chosen][found.codes], lengths.cumsum()[:-1])
 
 
 def _as_far_as_leaving(targets: Ints, number: int) -> Ints:
-    return targets[: np.flatnonzero(targets != number).max(initial=-1) + 1].copy()
+    return targets[: np.flatnonzero(targets != number).max(initial=-1) + 1]
 
 
 def _destinations(answers: list[Ints], part: PartitionLabels, number: int) -> Homes:

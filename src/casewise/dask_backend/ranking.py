@@ -10,7 +10,7 @@ from casewise._types import Array, Floats, Ints
 from casewise.dask_backend.graph import Parts
 from casewise.influence.ranks import adjust_ascending
 
-# The values that one task sorts. That takes about 130 bytes for each, which Dask can neither
+# The values that one task sorts. That takes about 80 bytes for each, which Dask can neither
 # see coming nor spill, so it must be no more than the work on a partition takes.
 BUCKET = 500_000
 SAMPLE = 400  # for each bucket, to find the borders
@@ -64,7 +64,7 @@ def _distinct(values: Array) -> Distinct:
 def _sample(count: int, part: Distinct, number: int) -> tuple[Array, Floats]:
     """Each partition starts elsewhere, or like ones would all give the same quantiles."""
     step = len(part.values) // count + 1
-    some = part.values[int(number * GOLDEN % 1 * step) :: step].copy()
+    some = part.values[int(number * GOLDEN % 1 * step) :: step]
     return some, np.full(len(some), float(step))
 
 
@@ -82,8 +82,8 @@ def _borders(samples: list[tuple[Array, Floats]], buckets: int) -> Array:
 def _cut(part: Distinct, borders: Array) -> list[Piece]:
     cuts = [0, *part.values.searchsorted(borders).tolist(), len(part.values)]
     below = np.append(0, part.counts.cumsum())
-    return [  # copied, as a view would hold the whole
-        Piece(part.values[start:stop].copy(), part.counts[start:stop].copy(), int(below[start]))
+    return [
+        Piece(part.values[start:stop], part.counts[start:stop], int(below[start]))
         for start, stop in pairwise(cuts)
     ]
 

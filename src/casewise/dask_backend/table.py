@@ -93,7 +93,9 @@ class ResultBuilder:
         result = self.result(lines)
         counts = result._counts() if "cd" in lines else Result._counts(result)
         first_rows = None if self.about.noun == "row" else lines[FIRST_ROW]
-        return PartitionSummary(counts, self.best(SHOWN, lines), lines[LABEL][:1], first_rows)
+        label = lines[LABEL][:1]
+        label = label.take(np.arange(len(label)))  # a view would hold all the lines
+        return PartitionSummary(counts, self.best(SHOWN, lines), label, first_rows)
 
 
 def _flagged(lines: Lines) -> Lines:

@@ -38,6 +38,7 @@ from casewise.models.mixed.satterthwaite import Profile, satterthwaite_df
 # The client holds the factors of as many clusters as fill MOST_NUMBERS, or of LEAST_CLUSTERS.
 MOST_NUMBERS, LEAST_CLUSTERS = 1_000_000, 2000
 RIDGE = 1e-6  # for the start, as a sample of the clusters may miss a rare level
+LEAST_START = 0.05  # a standard deviation, as the sample may put a small one on the boundary
 
 
 class _Factored(NamedTuple):
@@ -153,7 +154,8 @@ def _minimum(
     point, converged = minimise(deviance, root, deviance.at(root, identity).lower)
     if not all(exact):
         deviance = replace(deviance, summed=partial(_summed, factored.clusters), within=within)
-        point, converged = minimise(deviance, point.root if converged else root, point.lower)
+        root = point.axes * np.maximum(point.lengths, LEAST_START) if converged else root
+        point, converged = minimise(deviance, root, point.lower)
     return deviance, point, converged
 
 

@@ -261,6 +261,16 @@ def test_a_table_that_changes_is_refused(table, change, message):
             call()
 
 
+def test_a_first_pass_that_is_done_again_must_read_the_same(table, monkeypatch):
+    monkeypatch.setattr(Parts, "persist", lambda parts: parts)  # as if their workers had died
+    turns = itertools.count()
+    data = dd.from_map(
+        lambda k: table.sample(frac=1, random_state=next(turns)), [0], meta=table[:0]
+    )
+    with pytest.raises(cw.InputError, match="Persist the table"):
+        cw.fit("y ~ x + (1 | g)", data)
+
+
 def test_rows_in_a_new_order_on_each_pass_work_once_persisted(table):
     turns = itertools.count()
     pieces = [table[:90], table[90:]]

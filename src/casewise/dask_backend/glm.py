@@ -124,8 +124,8 @@ def _kurtosis_sum(
 def estimate_glm(source: PartitionedDesign, first: Parts, family: Family, job: Job) -> Fit:
     """`first` has each partition's `start_triangles`, from the response and not a constant."""
     for constant in (False, True):
-        parts = source.map(partial(start_triangles, family, True)) if constant else first
-        totals, ((centring, begun),) = least_squares(source, parts, job, weighted=False)
+        uppers = source.map(partial(start_triangles, family, True)) if constant else first
+        totals, ((centring, begun),) = least_squares(source, uppers, job, weighted=False)
         checked_scale(totals, begun, unbiased=True)
         start = GlmStart(family, constant, centring, begun)
         likelihood = PartitionedLikelihood(family, totals.rows, partial(_evaluated, source, start))

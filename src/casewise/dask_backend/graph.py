@@ -55,11 +55,9 @@ def _detached(value: Any) -> Any:
     All the arrays of a value that has been spilled or sent are views of one buffer.
     """
     if isinstance(value, np.ndarray):
-        base = value.base
-        owned = isinstance(base, np.ndarray) and base.base is None
-        return (
-            value if base is None or (owned and base.nbytes <= 2 * value.nbytes) else value.copy()
-        )
+        base = value if value.base is None else value.base
+        most = isinstance(base, np.ndarray) and base.base is None and base.size <= 2 * value.size
+        return value if most else value.copy()
     if isinstance(value, dict):
         return {name: _detached(own) for name, own in value.items()}
     if isinstance(value, list | tuple):

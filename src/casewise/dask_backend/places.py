@@ -48,7 +48,8 @@ def _checksum(values: Any, folded: bool = True) -> int:
         return zlib.crc32(content.data)
     cut = len(content) - len(content) % (8 * FOLD)
     words = content[:cut].view(np.uint64).reshape(-1, FOLD)
-    return FOLDED + zlib.crc32(b"".join([words.sum(axis=0), words.sum(axis=1), content[cut:]]))
+    sums = np.concatenate([words.sum(axis=0), words.sum(axis=1)])
+    return FOLDED + zlib.crc32(content[cut:].data, zlib.crc32(sums.data))
 
 
 def _check_count(before: int, now: int) -> None:
@@ -65,14 +66,19 @@ class Place:
     rows: int
     checksums: dict[str, int]
 
+    def check(self, found: Fingerprint) -> None:
+        with in_partition(self.number):
+            _check_count(self.rows, found.rows)
+            for name, before in self.checksums.items():
+                if found.checksums[name] != before:
+                    raise InputError(f"Column {name!r} has changed, or its order has. {SAME_ROWS}")
+
     @contextmanager
     def reading(self, frame: Any) -> Iterator[None]:
         """Around each use of the partition's rows."""
+        now = {name: _checksum(frame[name], own >= FOLDED) for name, own in self.checksums.items()}
+        self.check(Fingerprint(len(frame), now))
         with in_partition(self.number):
-            _check_count(self.rows, len(frame))
-            for name, before in self.checksums.items():
-                if _checksum(frame[name], before >= FOLDED) != before:
-                    raise InputError(f"Column {name!r} has changed, or its order has. {SAME_ROWS}")
             yield
 
 

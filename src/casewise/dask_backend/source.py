@@ -139,7 +139,7 @@ def open_source(
         names, z_names = source.map(_names).only([complete]).compute()[0]
     schema = replace(schema, names=names, z_names=z_names)
     source = replace(source, recipe=replace(recipe, schema=schema))
-    answers = surveys.map(attrgetter("answer"))
+    answers = surveys.map(_answer, Parts.of_values(source.places))
     if again := [
         k
         for k, own in enumerate(assumed)
@@ -150,6 +150,12 @@ def open_source(
     learnt = Learnt(column_types(seen))
     reader = FormulaReader(formula, tuple(table.columns), given, binomial, safe, schema, learnt)
     return source, reader, answers
+
+
+def _answer(found: _Survey, place: Place) -> Any:
+    """A survey that was lost with its worker has been done again, perhaps on other rows."""
+    place.check(found.fingerprint)
+    return found.answer
 
 
 def _same_levels(own: DesignSchema | None, agreed: DesignSchema) -> bool:

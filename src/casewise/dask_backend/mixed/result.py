@@ -67,5 +67,5 @@ class _LazyMixedFit(MixedFit, tag="dask mixed fit"):
 def without_clusters(fit: MixedFit) -> MixedFit:
     """From a fit whose `groups` are empty."""
     given: dict[str, Any] = {own.name: getattr(fit, own.name) for own in fields(_LazyMixedFit)}
-    term = TermLabels(fit._model.cluster_name, fit.random_names, fit.groups)
-    return _LazyMixedFit(**given | {"_terms": (term,)})
+    given["_terms"] = (TermLabels(fit._model.cluster_name, fit.random_names, fit.groups),)
+    return _LazyMixedFit(**given)

@@ -21,7 +21,7 @@ from casewise.models.glm.model import GlmModel, glm_batch, of_family
 from casewise.models.glm.scoring import GlmData
 from casewise.models.interface import BaseModel, Estimates, Model, Scale
 from casewise.models.linear import LinearModel, linear_batch
-from casewise.models.mixed.factors import ClusterFactors, factorise
+from casewise.models.mixed.factors import ClusterFactors
 from casewise.models.mixed.model import MixedModel, mixed_batch
 
 
@@ -185,7 +185,7 @@ class MixedEstimates(DaskEstimates, tag="dask mixed estimates"):
         assert shard.groups is not None
         z, rows = shard.values["z"], shard.values["rows"]
         members, _, cluster_of = clusters_in(shard)
-        data = ClusterFactors(z, rows, members, *factorise(z, rows, members, job), self.root)
+        data = ClusterFactors(z, rows, members, None, None, self.root)
         return _MixedPart(
             data, cluster_of, self.to_random, np.nan, sample_of(shard), shard.groups,
             self.coordinates, self.scale, (), self.converged, others=others,

@@ -93,7 +93,9 @@ class ResultBuilder:
         result = self.result(lines)
         counts = result._counts() if "cd" in lines else Result._counts(result)
         first_rows = None if self.about.noun == "row" else lines[FIRST_ROW]
-        return PartitionSummary(counts, self.best(SHOWN, lines), lines[LABEL][:1], first_rows)
+        label = lines[LABEL][:1]
+        label = label.take(np.arange(len(label)))  # a view would hold all the lines
+        return PartitionSummary(counts, self.best(SHOWN, lines), label, first_rows)
 
 
 def _flagged(lines: Lines) -> Lines:
@@ -151,7 +153,7 @@ class DaskResult:
         from casewise.dask_backend.shards import joined_labels
 
         self._form, self._lines, self._detailed = form, lines, detailed
-        self._first_rows = summaries.map(attrgetter("first_rows")).persist()
+        self._first_rows = summaries.map(attrgetter("first_rows"))
         found: list[PartitionSummary] = summaries.map(_light).compute()
         self._totals: dict[str, int] = {}
         for summary in found:

@@ -79,7 +79,8 @@ class MixedFit(Fit, tag="mixed fit"):
         The variance of a row of weight 1, given its cluster's effects. 1 unless Gaussian.
     groups : ndarray of shape (clusters,)
         The labels of the clusters used, in order of first appearance. With several grouping
-        factors, those of the default units.
+        factors, those of the default units. On Dask, with very many clusters, this and
+        `random_terms` read the table again when first used.
     reml : bool
         Whether the variances are REML estimates.
     singular : bool

@@ -249,14 +249,14 @@ cdef class Brancher(Walker):
         )
         return 0
 
-    def follow(self, const Py_ssize_t[::1] units):
-        """Set the path, and offer it if it is complete. False if it is not estimable."""
+    def follow(self, const Py_ssize_t[::1] units, Py_ssize_t start=0):
+        """Set the path from `start`, and offer it if complete. False if it is not estimable."""
         cdef Py_ssize_t depth
-        for depth in range(units.shape[0]):
-            self.subset[depth] = units[depth]
-            if not self.descend(depth, units[depth]):
+        for depth in range(start, start + units.shape[0]):
+            self.subset[depth] = units[depth - start]
+            if not self.descend(depth, self.subset[depth]):
                 return False
-        if units.shape[0] == self.size:
+        if start + units.shape[0] == self.size:
             self.offer()
         return True
 

@@ -16,3 +16,21 @@ class SumSearch:
     ) -> None: ...
     def tighten(self, count: int, error: float) -> None: ...
     def run(self, first: int, visits: int) -> bool: ...
+
+CROWDED: int
+SHORT: int
+
+class ConeSearch:
+    def __init__(
+        self,
+        change: Floats,
+        vectors: Floats,
+        errors: Floats,
+        m: int,
+        tail: float,
+        spacing: float,
+        threads: int,
+    ) -> None: ...
+    def run(
+        self, cones: Floats, bar: float, haste: float, budget: int, most_steps: int, most_sets: int
+    ) -> tuple[Floats, Ints, int, list[tuple[int, Floats]]]: ...

@@ -7,6 +7,7 @@ any r candidates from position j on can add, so a node costs one dot product.
 
 import numpy as np
 
+from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, sqrt
 
 from casewise._kernels.branching cimport Brancher
@@ -21,6 +22,27 @@ cdef extern from "vector_sums.h" nogil:
                    double need)
     bint cw_any_above(double* dots, const double* vectors, Py_ssize_t stride, Py_ssize_t c,
                       const double* vector, double least)
+
+cdef extern from "cones.h" nogil:
+    enum:
+        CW_FLOATS, CW_LEVELS, CW_CROWDED, CW_SHORT
+    const double CW_ROUNDING
+    ctypedef struct cw_sums:
+        Py_ssize_t n, stride, c, m
+        const float* columns
+        const double* vectors
+        const double* errors
+        const double* change
+        double bar, tail, spacing, haste
+        Py_ssize_t budget, most_steps, most_sets
+    ctypedef struct cw_outcome:
+        double* cones
+        Py_ssize_t* sets
+        Py_ssize_t cone_count, set_count, visited, status
+    Py_ssize_t cw_cone_room(const cw_sums* of)
+    void cw_search_cone(const cw_sums* of, const double* cone, double* room, cw_outcome* out)
+
+CROWDED, SHORT = CW_CROWDED, CW_SHORT
 
 
 cdef inline void keep_largest(double* largest, Py_ssize_t m, double value) noexcept nogil:
@@ -166,3 +188,58 @@ cdef class SumSearch:
             if not self.brancher.descend_or_count(depth, self.brancher.subset[depth], 0):
                 return 0
         return self.brancher.offer()
+
+
+cdef class ConeSearch:
+    """The same question, by the direction of the sum. See cones.h. Lengths must be near 1."""
+
+    cdef cw_sums of
+    cdef object arrays
+    cdef double[:, ::1] room
+
+    def __init__(self, const double[::1] change, const double[:, ::1] vectors,
+                 const double[::1] errors, Py_ssize_t m, double tail, double spacing, int threads):
+        cdef Py_ssize_t n = vectors.shape[0], c = vectors.shape[1]
+        cdef Py_ssize_t stride = (n + CW_FLOATS - 1) // CW_FLOATS * CW_FLOATS
+        lengths = np.linalg.norm(vectors, axis=1)
+        memory = np.zeros((c + 2) * stride + 16, np.float32)
+        columns = memory[-memory.ctypes.data % 64 // 4:][:(c + 2) * stride]
+        columns.reshape(c + 2, stride)[:, :n] = np.vstack(
+            [np.transpose(vectors), lengths, errors + CW_ROUNDING * (lengths + errors)]
+        )
+        cdef const float[::1] flat = columns
+        self.arrays = columns, vectors, errors, change
+        self.of = cw_sums(n, stride, c, m, &flat[0], &vectors[0, 0], &errors[0], &change[0], 0,
+                          tail, spacing, 0, 0, 0, 0)
+        self.room = np.empty((threads, cw_cone_room(&self.of)))
+
+    def run(self, const double[:, ::1] cones, double bar, double haste, Py_ssize_t budget,
+            Py_ssize_t most_steps, Py_ssize_t most_sets):
+        """Search each cone for about `budget` values, all against the same bar.
+
+        Returns the cones left open, the sets to evaluate, the number of cones and sets visited,
+        and a (status, cone) for each listing that failed.
+        """
+        cdef Py_ssize_t count = cones.shape[0], k
+        cdef cw_outcome out
+        left = np.empty((count, CW_LEVELS + 2, cones.shape[1]))
+        sets = np.empty((count, most_sets * self.of.m), np.intp)
+        tallies = np.empty((4, count), np.intp)
+        cdef double[:, ::1] left_view = left.reshape(count, -1)
+        cdef Py_ssize_t[:, ::1] sets_view = sets, tally = tallies
+        self.of.bar, self.of.haste, self.of.budget = bar, haste, budget
+        self.of.most_steps, self.of.most_sets = most_steps, most_sets
+        for k in prange(count, nogil=True, num_threads=self.room.shape[0], schedule="dynamic"):
+            out = cw_outcome(&left_view[k, 0], &sets_view[k, 0], 0, 0, 0, 0)
+            cw_search_cone(&self.of, &cones[k, 0], &self.room[threadid(), 0], &out)
+            tally[0, k] = out.cone_count
+            tally[1, k] = out.set_count
+            tally[2, k] = out.visited
+            tally[3, k] = out.status
+        cone_counts, set_counts, visits, status = tallies
+        return (
+            left[:, ::-1][np.arange(CW_LEVELS + 2)[::-1] < cone_counts[:, None]],
+            sets.reshape(count, most_sets, -1)[np.arange(most_sets) < set_counts[:, None]],
+            int(visits.sum()),
+            list(zip(status[status > 0].tolist(), left[status > 0, 0])),
+        )

@@ -11,6 +11,7 @@ from casewise._kernels.vector_sums import SumSearch
 from casewise._types import Floats, Ints
 from casewise.influence.ranks import largest
 from casewise.influence.subsets.blocks import Blocks
+from casewise.influence.subsets.directions import MOST_DIMENSIONS, Directions, Node
 
 # A bound cuts a subset off only if it is this far below the bar, which covers rounding.
 MARGIN = 1e-7
@@ -20,8 +21,12 @@ POLISHED = 4
 # With this many candidates, and errors below this share of the bar, a downdate at every node no
 # longer pays, and the search becomes one for the longest sum of vectors.
 LEAST_FOR_SUMS = 400
-SMALL_ERROR = 0.01
+SMALL_ERROR = 0.03
 PLAIN_VISITS = 0.5  # for each dot product that the tighter table would cost
+# The search by members has at least so many visits before that by directions is prepared, and
+# then so many for each cone expected. That is about a third of what the cones would cost.
+FIRST_VISITS, CONE_VISITS = 10_000_000, 100
+NO_LIMIT = 2**62
 
 
 class BranchAndBound:
@@ -39,9 +44,10 @@ class BranchAndBound:
         *,
         origin: float = 0.0,
         floor: float = 0.0,
+        threads: int = 1,
     ) -> None:
         self.size, self.top, self.keep_going = size, top, keep_going
-        self.origin, self.floor = origin, floor
+        self.origin, self.floor, self.threads = origin, floor, threads
         self.best: list[tuple[float, tuple[int, ...]]] = []  # a heap of the lengths
         self.held: set[tuple[int, ...]] = set()
         usable = np.flatnonzero(blocks.usable.view(bool))
@@ -113,10 +119,28 @@ class BranchAndBound:
     def linear_search(
         self, depth: int, units: Ints, gains: Floats, errors: Floats, reaches: Floats
     ) -> None:
-        """Only the candidates that reach furthest are sorted; more are fetched if need be."""
-        brancher, m = self.brancher, self.size - depth
+        """By members, or by directions once that promises to be quicker."""
+        brancher, node = (
+            self.brancher,
+            Node(depth, self.size - depth, units, gains, errors, reaches),
+        )
         change = brancher.pulls(depth, units[:1])[0]
-        typical = (brancher.bar - np.linalg.norm(change)) / m
+        if len(change) <= MOST_DIMENSIONS and brancher.bar > 0:
+            first = min(max(6 ** len(change), FIRST_VISITS), 10 * FIRST_VISITS)
+            if self._by_members(node, change, first):
+                return
+            directions = Directions(brancher, node)
+            visits = int(min(CONE_VISITS * directions.expected_cones(), NO_LIMIT))
+            if visits > 2 * first and self._by_members(node, change, visits):
+                return
+            if directions.search(self.keep_going, self.threads):
+                return
+        self._by_members(node, change, NO_LIMIT)  # if time is up, this bounds what is left
+
+    def _by_members(self, node: Node, change: Floats, visits: int) -> bool:
+        """False if it ran out of visits. It sorts only the candidates that reach furthest."""
+        brancher, (depth, m, units, gains, errors, reaches) = self.brancher, node
+        typical, last = (brancher.bar - np.linalg.norm(change)) / m, brancher.visited + visits
         least, count, first, tight = 0.8 * typical, 4 * POOL, 0, False
         while True:
             count = max(count, int(np.count_nonzero(reaches >= least)))
@@ -125,15 +149,16 @@ class BranchAndBound:
             vectors = brancher.pulls(depth, units[core])[1] * gains[core, None]
             search = SumSearch(brancher, depth, change, units[core], vectors, errors[core], tail)
             strong = int(np.count_nonzero(reaches[core] >= 0.85 * typical))
-            if not tight and search.run(first, int(PLAIN_VISITS * strong * len(core))):
-                return
-            if not brancher.stopped and np.isinf(search.short_of):
+            plain = int(PLAIN_VISITS * strong * len(core))
+            if not tight and search.run(first, min(plain, last - brancher.visited)):
+                return True
+            if not brancher.stopped and np.isinf(search.short_of) and brancher.visited <= last:
                 first, tight = first if tight else search.begun, True
                 search.tighten(strong, errors.max())
-                if search.run(first, 2**62):
-                    return
-            if brancher.stopped:
-                return
+                if search.run(first, last - brancher.visited):
+                    return True
+            if brancher.stopped or brancher.visited > last:
+                return brancher.stopped
             first, least, count = search.begun, search.short_of, 2 * count
 
 

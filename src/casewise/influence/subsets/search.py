@@ -32,8 +32,10 @@ class Found(NamedTuple):
     unseen: float  # a bound on the distances of the subsets that were not ruled out
 
 
-def _by_branching(blocks: Blocks, size: int, top: int, keep_going: Callable[[], bool]) -> Found:
-    proof = BranchAndBound(blocks, size, top, keep_going)
+def _by_branching(
+    blocks: Blocks, size: int, top: int, keep_going: Callable[[], bool], job: Job
+) -> Found:
+    proof = BranchAndBound(blocks, size, top, keep_going, threads=job.threads)
     proof.run()
     ranking = proof.ranking()
     return Found(
@@ -123,12 +125,12 @@ def search(
             return share < 1
 
         if not (shared := model.can(Capability.RISK_SETS)):
-            found = _by_branching(blocks, size, top, keep_going)
+            found = _by_branching(blocks, size, top, keep_going, job)
         elif shared_sets.can_measure_all(model, units, size, limit):
             every = (units.live[some] for some in shared_sets.every_subset(len(units.live), size))
             found = Found(*shared_sets.best_of(model, units, every, top, basis, job), 0.0)
         else:
-            short = _by_branching(blocks, size, 10 * top + shared_sets.SPARE, keep_going)
+            short = _by_branching(blocks, size, 10 * top + shared_sets.SPARE, keep_going, job)
             best = Found(
                 *shared_sets.best_of(model, units, [short.subsets], top, basis, job), np.inf
             )

@@ -28,7 +28,7 @@ def test_all_triples(race):
         lambda: cw.all_subsets(fit, 3),
         "Batched `numpy.linalg.solve`, from a million",
         batched,
-        1000,
+        450,
         tenth=partial(cw.all_subsets, cw.fit_linear(y[:279], X[:279]), 3),  # of the triples
         share=len(triples) / math.comb(600, 3),
     )

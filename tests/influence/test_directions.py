@@ -5,11 +5,11 @@ import itertools
 import numpy as np
 import pytest
 from support import close
-from influence.test_subsets import KINDS, check_search, problem
 
 import casewise as cw
 from casewise._kernels.vector_sums import SHORT, ConeSearch
 from casewise.influence.subsets import branch_and_bound, directions
+from influence.test_subsets import KINDS, check_search, problem
 
 
 def awkward_vectors(kind, rng, n, c):

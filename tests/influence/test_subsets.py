@@ -81,6 +81,23 @@ def test_chunks_and_threads_change_nothing(kind, size, monkeypatch):
     close(cw.all_subsets(fit, size, threads=2, **options), whole, 1e-9)
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("kind", KINDS[:-2])
+def test_triples_from_the_hat_matrix_equal_those_from_downdates(kind, seed, monkeypatch):
+    """Chunks begin within a row, and rows end at every place in a vector."""
+    fit, options, _ = problem(kind, seed, 60 + 3 * seed)
+    whole = cw.all_subsets(fit, 3, **options)
+    monkeypatch.setattr(enumeration, "CHUNK_COST", 1)
+    monkeypatch.setattr(enumeration, "HUGE_PAGE", 512)
+    monkeypatch.setattr("casewise._runtime.THREADED_COST", 0)
+    in_chunks = cw.all_subsets(fit, 3, threads=2, **options)
+    monkeypatch.setattr(enumeration, "_suits_hat_matrix", lambda *_: False)
+    expected = cw.all_subsets(fit, 3, **options)
+    assert not (whole < 0).any()
+    for found in (whole, in_chunks):
+        np.testing.assert_allclose(found, expected, 1e-6 if kind == "typos" else 1e-8, 1e-20)
+
+
 def check_search(fit, size, top=10, **options):
     everything = cw.all_subsets(fit, size, **options)
     found = cw.search(fit, size, top=top, **options)

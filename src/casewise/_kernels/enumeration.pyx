@@ -3,7 +3,7 @@
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport NAN, sqrt
+from libc.math cimport NAN, signbit, sqrt
 from libc.stdlib cimport free, malloc
 from libc.string cimport memmove
 
@@ -18,6 +18,17 @@ cdef extern from "enumeration.h" nogil:
     bint cw_pairs(double* out, const double* table, Py_ssize_t stride, Py_ssize_t p, Py_ssize_t c,
                   double with_hat, Py_ssize_t i, Py_ssize_t j, Py_ssize_t n, double distance,
                   double least_pivot, double scale)
+    ctypedef struct cw_triples:
+        Py_ssize_t n, stride
+        const double* hat
+        const double* leverage
+        const double* resid
+        const double* pull
+        double* table
+    enum:
+        CW_TRIPLE_ARRAYS
+    bint cw_fill_triples(const cw_triples* of, Py_ssize_t i, Py_ssize_t second, Py_ssize_t skipped,
+                         double* out, Py_ssize_t count, double most_inflation)
 
 cdef enum:
     # A tile of the table stays in the first-level cache while a band of first members uses it.
@@ -30,6 +41,13 @@ cdef inline Py_ssize_t padded(Py_ssize_t n) noexcept nogil:
     return 8 * ((n + 7) // 8 | 1)
 
 
+cdef ending_on_lines(Py_ssize_t count, Py_ssize_t n):
+    """Zeros, in rows that each end with a cache line. The last n are to be used, and 7 more read."""
+    cdef Py_ssize_t stride = padded(n + 7)
+    memory = np.zeros(count * stride + 7)
+    return memory[-memory.ctypes.data % 64 // 8:][:count * stride].reshape(count, stride)
+
+
 cdef class Enumerator(Walker):
     """One thread's walk. Where each unit is one row, the last two depths run in vector form."""
 
@@ -38,6 +56,8 @@ cdef class Enumerator(Walker):
     cdef double scale
     cdef Py_ssize_t[::1] subset
     cdef double[::1] table, matrix, change, excess
+    cdef double[:, ::1] shared, own  # what `triples` points to
+    cdef cw_triples triples
 
     def prepare(self, bint single_rows, double scale):
         self.size, self.units = self.states.shape[0] - 1, self.usable.shape[0]
@@ -50,6 +70,26 @@ cdef class Enumerator(Walker):
         self.table = table[-table.ctypes.data % 64 // 8:]
         self.matrix = np.empty((self.p + 1) * (2 * self.p + 2))
         self.change = np.empty(self.c)
+
+    def use_hat_matrix(self, Enumerator other):
+        """For triples of rows, with one contrast at most. `other` may have the matrix already."""
+        cdef Py_ssize_t n = self.units, first = padded(n + 7) - n
+        cdef cw_triples* of = &self.triples
+        if other is self:
+            rows, shared = np.asarray(self.rows)[:n], ending_on_lines(n + 3, n)
+            design, used = rows[:, :self.p], shared[:, first:]
+            np.matmul(design, design.T.copy(), out=used[:n])
+            used[n] = used.diagonal()
+            used[n + 1] = np.where(self.usable, rows[:, self.p] * sqrt(self.scale), np.nan)
+            if self.contrasted:
+                used[n + 2] = design @ np.asarray(self.contrasts)[:, 0]
+            self.shared = shared
+        self.shared, self.own = other.shared, ending_on_lines(CW_TRIPLE_ARRAYS, n)
+        of.n, of.stride, of.table = n, first + n, &self.own[0, first]
+        of.hat, of.leverage = &self.shared[0, first], &self.shared[n, first]
+        of.resid, of.pull = &self.shared[n + 1, first], NULL
+        if self.contrasted:
+            of.pull = &self.shared[n + 2, first]
 
     cdef bint reach(self, Py_ssize_t depth) noexcept nogil:
         """Bring the path to `depth`, reusing the `known` depths."""
@@ -150,6 +190,9 @@ cdef class Enumerator(Walker):
         cdef Py_ssize_t skipped = self.subset[depth + 1] - first - 1, band = 0, tile, i, j, stop, k
         cdef Py_ssize_t count = min(most, n * (n - 1) // 2 - skipped), place
         cdef double distance, least_pivot
+        if self.triples.n and self.triples.leverage[self.subset[0]] < 0.5:
+            self.fill_triples(out, skipped, count)
+            return count
         if not self.reach(depth):
             for k in range(count):
                 out[k] = NAN
@@ -173,6 +216,22 @@ cdef class Enumerator(Walker):
                 tile += TILE
             band += BAND
         return count
+
+    cdef void fill_triples(self, double* out, Py_ssize_t skipped, Py_ssize_t count) noexcept nogil:
+        """`fill_pairs` from the hat matrix."""
+        cdef Py_ssize_t second = self.subset[1], k
+        cdef Py_ssize_t stop = self.units - 1 - second - skipped
+        if not cw_fill_triples(&self.triples, self.subset[0], second, skipped, out, count,
+                               MAX_INFLATION):
+            return
+        for k in range(count):
+            if signbit(out[k]):
+                while k >= stop:
+                    second += 1
+                    stop += self.units - 1 - second
+                    self.choose(1, second)
+                self.choose(2, self.units - stop + k)
+                out[k] = self.exact()
 
     cdef void fill(self, const Py_ssize_t* start, double* out, Py_ssize_t count) noexcept nogil:
         cdef Py_ssize_t done = 0, depth

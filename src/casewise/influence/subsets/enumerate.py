@@ -12,13 +12,14 @@ from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.influence.contrasts import contrast_basis
 from casewise.influence.subsets import shared_sets
-from casewise.influence.subsets.blocks import build_blocks, check_measurable, check_size
+from casewise.influence.subsets.blocks import Blocks, build_blocks, check_measurable, check_size
 from casewise.influence.units import Units, choose_units
 from casewise.models.base import Fit, model_of
 from casewise.models.capabilities import Capability
 from casewise.models.interface import Model
 
 CHUNK_COST = 6e6  # rough nanoseconds
+HUGE_PAGE = 1 << 18  # doubles
 
 
 def all_subsets(
@@ -91,15 +92,22 @@ def all_subsets(
         if size == 1:
             return units.spread(model.scale.divisor * blocks.alone.distance)
         enumerators = [blocks.walker(enumeration.Enumerator, size) for _ in range(job.threads)]
+        by_hat_matrix = _suits_hat_matrix(blocks, size)
         for enumerator in enumerators:
             enumerator.prepare(blocks.single_rows, model.scale.divisor)
+            if by_hat_matrix:
+                enumerator.use_hat_matrix(enumerators[0])
         p, run = blocks.rows.shape[1] - 1, count / size
-        if blocks.single_rows:
+        if by_hat_matrix:
+            cost = 1 + 30 / run
+        elif blocks.single_rows:
             cost = 1 + p / 10 + (100 + p * p) / run + (200 + 4 * p * p) / run**2
         else:
             cost = 50 + 3 * p * p * len(blocks.rows) / count
         chunk = max(int(CHUNK_COST / cost), 8 * count if blocks.single_rows else 1)
-        out = np.empty(total)
+        if by_hat_matrix:  # little is done again for a chunk, and short ones share out evenly
+            chunk = max(chunk // 6, 8 * count)
+        out = _on_huge_pages(total)
         for batch in job.batches("subsets", -(-total // chunk), cost * min(chunk, total)):
             ranks = range(batch.start * chunk, batch.stop * chunk, chunk)
             starts = np.array([_subset_at(rank, count, size) for rank in ranks], np.intp)
@@ -107,6 +115,19 @@ def all_subsets(
                 enumerators[: job.threads], starts, chunk, out[ranks.start : ranks.stop]
             )
         return out
+
+
+def _suits_hat_matrix(blocks: Blocks, size: int) -> bool:
+    few = blocks.contrasts is None or blocks.contrasts.shape[1] == 1
+    return blocks.single_rows and size == 3 and few
+
+
+def _on_huge_pages(count: int) -> Floats:
+    """Empty. Else its two ends would be on small pages, which cost many times as much to fill."""
+    if count < 4 * HUGE_PAGE:
+        return np.empty(count)
+    memory = np.empty(count + 3 * HUGE_PAGE)
+    return memory[HUGE_PAGE + -memory.ctypes.data // 8 % HUGE_PAGE :][:count]
 
 
 def _one_by_one(

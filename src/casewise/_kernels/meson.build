@@ -67,6 +67,7 @@ kernels = [
   'null_draws',
   'null_tail',
   'openmp',
+  'patterns',
   'quadrature',
   'removal',
   'replicates',

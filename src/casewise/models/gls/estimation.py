@@ -6,19 +6,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
+from casewise._kernels import patterns as kernel
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.models.gls.condensed import Whitened, by_gap, by_size
 from casewise.models.gls.structures import Autoregressive, Exchangeable, Structure, Unstructured
 from casewise.models.gls.valleys import lowest
 from casewise.models.interface import Scale
-from casewise.models.triangles import invert_lower, triangle
+from casewise.models.triangles import condition_of, invert_lower, triangle
 
 EDGE = 1e-9  # how near its bounds a correlation may come, as a share of their distance
 SPACING = 0.5  # of the scans, in logarithms. Each term of a deviance bends over about 1
 TIE = 1e-7  # deviances this close differ by the rounding of a nearly singular matrix
 MAX_STEPS = 500
+MILD = 50  # a condition number, whose square the cross-products lose
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,42 +130,64 @@ def _grid(start: float, low: float, high: float, stop: float) -> Floats:
 def _by_scoring(
     structure: Unstructured, rows: Floats, scale: Scale, job: Job
 ) -> tuple[ProfileFit, bool]:
-    now = profile_at(structure, rows, scale)
-    lower_part = np.tril_indices(len(structure.parameters))
+    patterns, lower_part = structure.patterns, np.tril_indices(len(structure.parameters))
+    ordered, white, spare = patterns.in_order(rows), np.empty(rows.shape), np.empty(rows.shape)
+
+    def profile(tried: Unstructured) -> tuple[ProfileFit, Floats]:
+        """And the inverse roots. It leaves their product with the rows in `white`."""
+        inverses, log_det = tried.inverse_roots(), patterns.log_det(tried.roots)
+        kernel.apply(patterns.layout, inverses, ordered, white)
+        lower = _root_of_gram(white)
+        return ProfileFit(tried, lower, log_det, _deviance(lower, log_det, scale)), inverses
+
+    now, inverses = profile(structure)
     for steps in range(MAX_STEPS):
         job.report("fitting", steps / MAX_STEPS)
-        assert isinstance(now.structure, Unstructured)
-        gradient = _table_gradient(now.structure, rows, now.lower, scale)[lower_part]
-        step = np.linalg.lstsq(now.structure.information(), gradient, rcond=1e-13)[0]
+        turn = invert_lower(now.lower).T
+        turn[:, -1] *= np.sqrt(scale.count)
+        # The gradient of the profiled log-likelihood. REML's counts the design's columns too.
+        turned = np.matmul(white, turn, out=spare) if scale.unbiased else white @ turn[:, -1:]
+        scores = np.zeros(structure.parameters.shape)
+        kernel.add_scores(patterns.layout, patterns.times, inverses, turned, scores)
+        gradient = (scores - np.diag(scores.diagonal()) / 2)[lower_part]
+        step = _shortest_solution(structure.information(), gradient)
         decrement = step @ gradient
         if decrement < 1e-16:
             return now, True
         change = np.zeros_like(structure.parameters)
         change[lower_part] = change.T[lower_part] = step
         for share in 0.5 ** np.arange(30):
+            moved = structure.at(structure.parameters + share * change)
             try:
-                tried = profile_at(
-                    now.structure.at(now.structure.parameters + share * change), rows, scale
-                )
+                tried, inverses = profile(moved)
             except np.linalg.LinAlgError:
                 continue
             if tried.deviance < now.deviance + (1e-8 if decrement < 1e-8 else 0):
-                now = tried
+                now, structure = tried, moved
                 break
         else:
             break
-        roots = (root.diagonal() for _, _, root in now.structure.patterns)  # type: ignore[attr-defined]
-        if min(root.min() / root.max() for root in roots) < 1e-7:
+        if patterns.least_pivot_ratio(structure.roots) < 1e-7:
             break  # the likelihood grows without limit as the table turns singular
     return now, False
 
 
-def _table_gradient(structure: Unstructured, rows: Floats, lower: Floats, scale: Scale) -> Floats:
-    """Of the profiled log-likelihood, in each entry of the table's lower triangle."""
-    counts = np.append(np.full(len(lower) - 1, float(scale.unbiased)), scale.count)
-    pulled = structure.times_precision(rows @ (invert_lower(lower).T * np.sqrt(counts)))
-    gradient = np.zeros_like(structure.parameters)
-    for (kind, places, _), precision in zip(structure.patterns, structure.precisions, strict=True):
-        stacked = pulled[places.T].reshape(len(kind), -1)
-        gradient[np.ix_(kind, kind)] += stacked @ stacked.T - len(places) * precision
-    return np.asarray(gradient - np.diag(gradient.diagonal()) / 2)
+def _root_of_gram(white: Floats) -> Floats:
+    """By cross-products where they lose few digits, as is usual for rows that were orthonormal."""
+    gram = white.T @ white
+    lower, failed = lapack.dpotrf(gram, lower=True)
+    # The deviance multiplies the last pivot's error by the number of rows.
+    if failed or condition_of(lower) > MILD or 4 * lower[-1, -1] ** 2 < gram[-1, -1]:
+        lower = triangle(white).T
+    return np.ascontiguousarray(lower)
+
+
+def _shortest_solution(information: Floats, gradient: Floats) -> Floats:
+    """Two times that no cluster shares have no information, and their entry stays as it is."""
+    known, step = np.flatnonzero(information.diagonal()), np.zeros(len(gradient))
+    matrix = information if len(known) == len(step) else information[np.ix_(known, known)]
+    root, failed = lapack.dpotrf(matrix)
+    if failed or not lapack.dpocon(root, np.abs(matrix).sum(axis=0).max())[0] > 1e-11:
+        return np.asarray(np.linalg.lstsq(information, gradient, rcond=1e-13)[0])
+    step[known] = lapack.dpotrs(root, gradient[known])[0]
+    return step

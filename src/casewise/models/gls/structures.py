@@ -1,15 +1,18 @@
 """Correlation structures. Each acts on rows sorted by cluster and time, in time linear in them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
 from scipy import linalg
 
 from casewise._grouping import Members, members_of
+from casewise._kernels import patterns as kernel
+from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Bools, Floats, Ints
+from casewise.models.gls.patterns import Patterns, patterns_of
 
 SHORT_GAP = 30  # in steps of a grid
 
@@ -281,72 +284,63 @@ class Tabulated(Structure, tag="known correlation"):
     """V is a table's entries for the rows' times, which count from 0. `parameters` is the table."""
 
     @cached_property
-    def patterns(self) -> list[tuple[Ints, Ints, Floats]]:
-        """For each set of times that occurs: those times, its clusters' rows, and V's factor."""
-        found, members, times = [], self.members, self.times.astype(np.intp)
-        for size in np.unique(members.sizes):
-            rows = members.offsets[:-1][members.sizes == size, None] + np.arange(size)
-            kinds, kind_of = np.unique(times[rows], axis=0, return_inverse=True)
-            alike, _ = members_of(kind_of.ravel(), len(kinds))
-            for kind, chosen in zip(kinds, np.split(alike.rows, alike.offsets[1:-1]), strict=True):
-                root = np.linalg.cholesky(self.parameters[np.ix_(kind, kind)])
-                found.append((kind, rows[chosen], np.asarray(root)))
-        return found
+    def patterns(self) -> Patterns:
+        return patterns_of(self.members, self.times, min(self.parameters.shape))
 
-    def _apply(self, rows: Floats, how: str) -> Floats:
-        out = np.empty_like(rows)
-        for kind, places, root in self.patterns:
-            stacked = rows[places.T].reshape(len(kind), -1)
-            if how == "colour":
-                done = root @ stacked
-            elif how == "whiten":
-                done = linalg.solve_triangular(root, stacked, lower=True, check_finite=False)
-            else:
-                done = linalg.cho_solve((root, True), stacked, check_finite=False)
-            out[places.T] = done.reshape(*places.T.shape, -1)
-        return out
+    def at(self, parameters: Floats) -> Self:
+        moved = super().at(parameters)
+        if parameters.shape == self.parameters.shape:
+            vars(moved)["patterns"] = self.patterns
+        return moved
+
+    @cached_property
+    def roots(self) -> Floats:
+        """Of each pattern's V, end to end."""
+        patterns, table = self.patterns, np.ascontiguousarray(self.parameters)
+        roots = np.zeros(patterns.entries)
+        if not kernel.factor(patterns.layout, patterns.times, table, roots):
+            raise np.linalg.LinAlgError("Matrix is not positive definite")
+        return roots
+
+    def inverse_roots(self) -> Floats:
+        inverses = self.roots.copy()
+        kernel.invert(self.patterns.layout, inverses)
+        return inverses
+
+    @cached_property
+    def precisions(self) -> Floats:
+        with Job():  # which holds BLAS to one thread, so that what is kept is the same for all
+            precisions = self.inverse_roots()
+            kernel.square(self.patterns.layout, precisions)
+        return precisions
+
+    def _solve(self, rows: Floats, twice: bool) -> Floats:
+        ordered = self.patterns.in_order(rows)
+        kernel.solve(self.patterns.layout, self.roots, ordered, twice)
+        return self.patterns.restored(ordered)
 
     def whiten(self, rows: Floats) -> tuple[Floats, float]:
-        log_det = sum(
-            2 * len(own) * np.log(root.diagonal()).sum() for _, own, root in self.patterns
-        )
-        return self._apply(rows, "whiten"), float(log_det)
+        return self._solve(rows, False), self.patterns.log_det(self.roots)
 
     def colour(self, noise: Floats) -> Floats:
-        return self._apply(noise, "colour")
+        coloured = np.empty(noise.shape)
+        kernel.apply(self.patterns.layout, self.roots, self.patterns.in_order(noise), coloured)
+        return self.patterns.restored(coloured)
 
     def times_precision(self, rows: Floats) -> Floats:
-        return self._apply(rows, "precision")
-
-    @cached_property
-    def precisions(self) -> list[Floats]:
-        lowers = (linalg.lapack.dpotri(root, lower=True)[0] for _, _, root in self.patterns)
-        return [np.tril(lower) + np.tril(lower, -1).T for lower in lowers]
-
-    @cached_property
-    def _lookup(self) -> tuple[Floats, Ints, Ints]:
-        """P[i, j] is entries[starts[i] + places[j]], for rows of one cluster."""
-        starts, places = np.empty((2, len(self.times)), np.intp)
-        used = 0
-        for kind, rows, _ in self.patterns:
-            places[rows] = np.arange(len(kind))
-            starts[rows] = used + len(kind) * np.arange(len(kind))
-            used += len(kind) ** 2
-        flat = [precision.ravel() for precision in self.precisions]
-        return flat[0] if len(flat) == 1 else np.concatenate(flat), starts, places
+        return self._solve(rows, True)
 
     def condition(self, pulled: Floats, pieces: Members) -> Floats:
-        (entries, starts, places), out = self._lookup, np.empty_like(pulled)
-        for size in np.unique(pieces.sizes):
-            at = pieces.offsets[:-1][pieces.sizes == size, None] + np.arange(size)
-            rows = pieces.rows[at]
-            blocks = entries[starts[rows][:, :, None] + places[rows][:, None, :]]
-            out[at] = np.linalg.solve(np.linalg.cholesky(blocks), pulled[at])
+        starts, places = self.patterns.starts[pieces.rows], self.patterns.places[pieces.rows]
+        out = pulled.copy()
+        if not kernel.condition(self.precisions, starts, places, pieces.offsets, out):
+            raise np.linalg.LinAlgError("Matrix is not positive definite")
         return out
 
     def whiten_given(self, rows: Floats, pieces: Members, known: Bools) -> Floats:
         """Given the rest, a cluster's unknown rows O have the covariance inv(P[O, O])."""
-        (entries, starts, places), pulled = self._lookup, self.times_precision(rows)
+        entries, starts, places = self.precisions, self.patterns.starts, self.patterns.places
+        pulled = self.times_precision(rows)
         unknown = np.flatnonzero(~known)
         sets, present = members_of(self.cluster_of[unknown], len(self.members))
         set_of = present.searchsorted(self.cluster_of[pieces.rows[pieces.offsets[:-1]]])
@@ -371,13 +365,20 @@ class Unstructured(Tabulated, tag="unstructured correlation"):
     """The table is estimated. Its lower triangle is the parameters, and takes in the scale."""
 
     def information(self) -> Floats:
-        count = len(self.parameters)
-        total = np.zeros((count * (count + 1) // 2,) * 2)
-        for (kind, rows, _), precision in zip(self.patterns, self.precisions, strict=True):
-            i, j = np.tril_indices(len(kind))
-            twice = np.where(i == j, 0.5, 1.0)
-            by_i, by_j = precision[i], precision[j]
-            pairs = by_i[:, i] * by_j[:, j] + by_i[:, j] * by_j[:, i]
-            places = kind[i] * (kind[i] + 1) // 2 + kind[j]
-            total[np.ix_(places, places)] += len(rows) * np.outer(twice, twice) * pairs
-        return total
+        """Entries ij and kl have the sum of P[i, k] P[j, l] + P[i, l] P[j, k] over the clusters."""
+        count, patterns = len(self.parameters), self.patterns
+        own, crossed, weights = _pairings(count)
+        products = np.zeros(weights.shape)
+        kernel.add_products(patterns.layout, patterns.times, self.precisions, products)
+        return np.asarray(weights * (products.take(own) + products.take(crossed)))
+
+
+@lru_cache(maxsize=1)
+def _pairings(count: int) -> tuple[Ints, Ints, Floats]:
+    """Where those two terms are among the products. An entry on the diagonal counts half."""
+    i, j = np.tril_indices(count)
+    places = np.empty((count, count), np.intp)
+    places[i, j] = places[j, i] = np.arange(len(i))
+    by_i, by_j, halves = places[i], places[j], np.where(i == j, 0.5, 1.0)
+    own, crossed = len(i) * by_i[:, i] + by_j[:, j], len(i) * by_i[:, j] + by_j[:, i]
+    return own, crossed, np.outer(halves, halves)

@@ -1,4 +1,4 @@
-"""The largest subset size that `search` certifies in its default minute. It takes ten or so."""
+"""The largest subset size that `search` certifies in its default minute. It takes about six."""
 
 import itertools
 import time
@@ -7,27 +7,43 @@ from pathlib import Path
 import pandas as pd
 from peers import r_table
 from problems import regression
+from publish import machine, publish, table
 
 import casewise as cw
 
 RUGGED = Path(__file__).parents[2] / "shared" / "data" / "nunn_puga_rugged.csv"
+LONG = 30  # seconds. Each step at least doubles such a time, so the next is not tried
 
 
 def fits():
-    yield "Gaussian, 1e6 x 10", cw.fit_linear(*regression(1_000_000, 10))
-    yield "Boston housing, 506 x 14", cw.fit("medv ~ .", r_table("Boston", "MASS"))
+    """Each with the sizes to try."""
+    yield "Gaussian, 1e6 x 10", cw.fit_linear(*regression(1_000_000, 10)), itertools.count(20, 10)
+    boston = cw.fit("medv ~ .", r_table("Boston", "MASS"))
+    yield "Boston housing, 506 x 14", boston, itertools.count(12)
     if RUGGED.exists():
         terms = "rugged + I(gemstones / land_area) + soil + tropical + dist_coast"
-        formula = f"log(rgdppc_2000) ~ ({terms}) * cont_africa"
-        yield "Ruggedness, 170 x 12", cw.fit(formula, pd.read_csv(RUGGED))
+        fit = cw.fit(f"log(rgdppc_2000) ~ ({terms}) * cont_africa", pd.read_csv(RUGGED))
+        yield "Nunn and Puga's ruggedness, 170 x 12", fit, itertools.count(12)
+
+
+def reach(name, fit, sizes):
+    times = {}
+    for size in sizes:
+        start = time.perf_counter()
+        certified = cw.search(fit, size).certified
+        taken = time.perf_counter() - start
+        print(f"{name}: size {size}, {taken:.1f} s, certified: {certified}", flush=True)
+        if certified:
+            times[size] = f"{taken:.2g} s"
+        if not certified or taken > LONG:
+            break
+    smaller = ", ".join(f"{size} in {taken}" for size, taken in list(times.items())[:-1])
+    return [name, *max(times.items(), default=("None tried", "")), smaller]
 
 
 if __name__ == "__main__":
-    for name, fit in fits():
-        for size in itertools.count(10):
-            start = time.perf_counter()
-            found = cw.search(fit, size)
-            taken = time.perf_counter() - start
-            print(f"{name}: size {size}, {taken:.1f} s, certified: {found.certified}", flush=True)
-            if not found.certified:
-                break
+    rows = [reach(*problem) for problem in fits()]
+    about = f"Measured on {machine()}. The Gaussian sizes go in tens."
+    publish(
+        "performance.md", "search", table(["Data", "Size", "Time", "Smaller sizes"], rows), about
+    )

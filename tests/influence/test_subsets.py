@@ -11,7 +11,7 @@ from support import close, doubts_allowed, study
 import casewise as cw
 from casewise import reference
 from casewise._kernels.enumeration import Enumerator, fill
-from casewise.influence.subsets import branch_and_bound
+from casewise.influence.subsets import branch_and_bound, sharing
 from casewise.influence.subsets import enumerate as enumeration
 
 KINDS = [
@@ -123,6 +123,32 @@ def test_search_equals_enumeration(kind):
         assert found.not_estimable == not_estimable
 
 
+@pytest.mark.parametrize("widest", [12, 10_000])
+@pytest.mark.parametrize("kind", KINDS)
+def test_branches_shared_among_threads(kind, widest, monkeypatch):
+    """Every node is deferred once it has branched, unless it is too wide."""
+    deferred, real = [], sharing.Recorder.search
+    monkeypatch.setattr(sharing.Recorder, "search", lambda *a: (deferred.append(1), real(*a))[1])
+    monkeypatch.setattr(sharing, "BUDGET", 0)
+    monkeypatch.setattr(branch_and_bound, "MOST_TO_DEFER", widest)
+    for seed in range(6):
+        monkeypatch.setattr(branch_and_bound, "LEAST_FOR_SUMS", [4, 400][seed % 2])
+        monkeypatch.setattr(branch_and_bound, "SMALL_ERROR", 0.2)
+        fit, options, _ = problem(kind, seed, 28)
+        found, not_estimable = check_search(fit, 5, threads=2, **options)
+        alone = cw.search(fit, 5, threads=1, **options)
+        assert found.not_estimable == not_estimable
+        assert found.visited == alone.visited
+        np.testing.assert_array_equal(found.subsets, alone.subsets)
+    assert deferred
+
+
+@pytest.mark.parametrize("p", [7, 50])
+def test_a_search_with_many_coefficients(p):
+    rng = np.random.default_rng(p)
+    check_search(cw.fit_linear(rng.standard_t(3, 150), rng.standard_normal((150, p))), 3)
+
+
 @pytest.mark.parametrize("size", [8, 9, 12])
 def test_a_search_deeper_than_a_vector_is_wide(size):
     rng = np.random.default_rng(size)
@@ -172,10 +198,12 @@ def test_both_searches_agree_on_a_large_sample(monkeypatch):
 
 @pytest.mark.parametrize("n", [60, 30_000])
 @pytest.mark.parametrize("polls", [0, 3, 40])
-def test_a_search_cut_short_has_a_valid_bound(n, polls, monkeypatch):
+@pytest.mark.parametrize("budget", [1e4, sharing.BUDGET])
+def test_a_search_cut_short_has_a_valid_bound(n, polls, budget, monkeypatch):
     rng = np.random.default_rng(1)
     fit = cw.fit_linear(rng.standard_normal(n), rng.standard_normal((n, 6)))
     best = cw.search(fit, 9)["cd"][0]
+    monkeypatch.setattr(sharing, "BUDGET", budget)
     monkeypatch.setattr("time.monotonic", itertools.count().__next__)
     found = cw.search(fit, 9, time_limit=polls + 0.5)
     assert len(found)

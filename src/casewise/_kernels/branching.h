@@ -5,6 +5,7 @@
 #include "simd.h"
 
 #define CW_LARGEST_RHO (1 - 1e-6)
+#define CW_TURNED 6 /* rows of sums, which fit in the registers of AVX2 */
 #define CW_COLUMNS 10 /* of cw_candidates. Each has room up to the next multiple of 8 */
 
 typedef struct {
@@ -43,6 +44,26 @@ CW_CLONES static int cw_gather_rows(double *restrict block, ptrdiff_t stride, co
         }
     }
     return 1;
+}
+
+/* out = matrix.T @ block, for a depth x width matrix. BLAS would spend as long on packing one so
+   small. It reads and writes on to the next multiple of CW_TURNED rows. */
+CW_CLONES static void cw_turn(double *restrict out, const double *matrix, ptrdiff_t depth,
+                              ptrdiff_t width, const double *block, ptrdiff_t stride)
+{
+    for (ptrdiff_t j = 0; j < width; j += CW_TURNED)
+        for (ptrdiff_t at = 0; at < stride; at += 8) {
+            double sums[CW_TURNED][8] = {{0}};
+            for (ptrdiff_t i = 0; i < depth; i++)
+#pragma GCC unroll 8
+                for (int k = 0; k < CW_TURNED; k++) {
+                    double factor = matrix[i * width + j + k];
+                    CW_EACH_LANE(l) sums[k][l] += factor * block[i * stride + at + l];
+                }
+#pragma GCC unroll 8
+            for (int k = 0; k < CW_TURNED; k++)
+                CW_EACH_LANE(l) out[(j + k) * stride + at + l] = sums[k][l];
+        }
 }
 
 /* Measures candidates `first` on, of one row each. w, z and r have a column for each. */

@@ -21,11 +21,11 @@ cdef class Brancher(Walker):
     cdef Py_ssize_t size, spare
     cdef Py_ssize_t[::1] subset
     cdef double[::1] matrix, change, block, turned, vector, largest
-    cdef double work_since_poll
-    cdef public double bar, open_bound, small_error
+    cdef double work_since_poll, spent
+    cdef public double bar, open_bound, small_error, budget
     cdef public long long visited
     cdef public bint stopped
-    cdef public Py_ssize_t least_for_sums
+    cdef public Py_ssize_t least_for_sums, most_to_defer
 
     cdef int poll(self, double work) except -1 nogil
     cdef int offer(self) except -1 nogil
@@ -41,4 +41,5 @@ cdef class Brancher(Walker):
     ) except -1 nogil
     cdef int finish(self, Candidates* of, double length) except -1 nogil
     cdef int branch(self, Py_ssize_t depth, Candidates* of) except -1 nogil
+    cdef int defer(self, Py_ssize_t depth, Candidates* of) except -1
     cdef int hand_over(self, Py_ssize_t depth, Candidates* of) except -1

@@ -24,7 +24,7 @@ from casewise._kernels.linalg cimport add_scaled, clear, copy, dot, multiply, on
 cdef extern from "branching.h" nogil:
     const double CW_LARGEST_RHO
     enum:
-        CW_COLUMNS
+        CW_COLUMNS, CW_TURNED
     ctypedef struct cw_node:
         double length, balance, bar, bound
     ctypedef struct cw_top:
@@ -32,6 +32,8 @@ cdef extern from "branching.h" nogil:
     bint cw_gather_rows(double* block, Py_ssize_t stride, const double* rows, Py_ssize_t width,
                         const Py_ssize_t* offsets, const Py_ssize_t* units, Py_ssize_t count,
                         bint in_order)
+    void cw_turn(double* out, const double* matrix, Py_ssize_t depth, Py_ssize_t width,
+                 const double* block, Py_ssize_t stride)
     void cw_measure_rows(const Candidates* of, Py_ssize_t first, Py_ssize_t stride, const double* w,
                          Py_ssize_t p, const double* z, Py_ssize_t c, const double* r,
                          const double* change)
@@ -42,6 +44,7 @@ cdef extern from "branching.h" nogil:
 
 cdef enum:
     BLOCK = 64  # rows
+    NARROW = 48  # coefficients
 
 cdef double POLL_WORK = 3e6  # rough nanoseconds
 
@@ -69,7 +72,9 @@ cdef class Brancher(Walker):
     """Finds the subsets whose change is longer than `bar`, which the host raises as they come.
 
     The host has `offer(subset, change)`, `not_estimable(candidates_left, still_to_choose)`,
-    `keep_going()` and `linear_search(depth, units, gains, errors, reaches)`.
+    `keep_going()` and `linear_search(path, units, gains, errors, reaches)`. Once it has spent its
+    `budget` of work, nodes of up to `most_to_defer` candidates go to `defer(path, units)`. A wider
+    node then calls `catch_up()`, and has the budget afresh.
     """
 
     def prepare(self, host, Py_ssize_t spare):
@@ -77,14 +82,15 @@ cdef class Brancher(Walker):
         cdef Py_ssize_t p = self.p, width = self.p + self.c + 1
         self.host, self.spare, self.size = host, spare, self.states.shape[0] - 1
         self.subset = np.empty(self.size, np.intp)
-        self.matrix, self.change = np.empty((p + 1) * width), np.empty(self.c)
+        self.matrix, self.change = np.zeros((p + 1) * width + CW_TURNED), np.empty(self.c)
         self.block = np.empty((BLOCK + p) * (p + 1) + 7)
-        self.turned = np.empty((BLOCK + p) * width + 7)
+        self.turned = np.empty((BLOCK + p) * (width + CW_TURNED) + 7)
         self.vector, self.largest = np.empty(self.c), np.empty(8 * (self.size + 9))
-        self.bar = 0
+        self.bar, self.budget = 0, INFINITY
 
     cdef int poll(self, double work) except -1 nogil:
         self.work_since_poll += work
+        self.spent += work
         if self.work_since_poll > POLL_WORK:
             self.work_since_poll = 0
             with gil:
@@ -97,6 +103,7 @@ cdef class Brancher(Walker):
             with gil:
                 self.host.offer(np.asarray(self.subset), np.asarray(self.change))
             self.work_since_poll += 2000
+            self.spent += 2000
         return self.poll(5.0 * self.p * self.p + 100)
 
     cdef void measure(self, Py_ssize_t depth, Candidates* of, double* vectors) noexcept nogil:
@@ -127,11 +134,14 @@ cdef class Brancher(Walker):
         if unturned:
             cw_measure_rows(of, first, stride, block, p, block, c, block + p * stride,
                             &self.change[0])
+            return count
+        if p <= NARROW:
+            cw_turn(turned, &self.matrix[0], p + 1, p + c + 1, block, stride)
         else:
             multiply(True, False, p + c + 1, stride, p + 1, &self.matrix[0], p + c + 1, block,
                      stride, 0, turned)
-            cw_measure_rows(of, first, stride, turned, p, turned + p * stride, c,
-                            turned + (p + c) * stride, &self.change[0])
+        cw_measure_rows(of, first, stride, turned, p, turned + p * stride, c,
+                        turned + (p + c) * stride, &self.change[0])
         return count
 
     cdef Py_ssize_t measure_units(
@@ -227,6 +237,11 @@ cdef class Brancher(Walker):
                     with gil:
                         self.hand_over(depth, of)
                     break
+                # Only a node that has branched is deferred, so that every search makes headway.
+                if self.spent > self.budget and of.n <= self.most_to_defer and memory != NULL:
+                    with gil:
+                        self.defer(depth, of)
+                    break
                 if memory == NULL:
                     memory = <double*>malloc(room_for(of.n) * sizeof(double))
                     if memory == NULL:
@@ -238,15 +253,26 @@ cdef class Brancher(Walker):
                 if self.descend_or_count(depth, unit, of.n):
                     others = as_candidates(of.unit, of.n, memory)
                     self.branch(depth + 1, &others)
+                if of.n > self.most_to_defer:
+                    if self.spent > self.budget:
+                        with gil:
+                            self.host.catch_up()
+                    self.spent = 0
         finally:
             free(memory)
         return 0
 
+    cdef int defer(self, Py_ssize_t depth, Candidates* of) except -1:
+        self.host.defer(np.array(self.subset)[:depth], np.array(<Py_ssize_t[:of.n]>of.unit))
+        return 0
+
     cdef int hand_over(self, Py_ssize_t depth, Candidates* of) except -1:
         self.host.linear_search(
-            depth, np.array(<Py_ssize_t[:of.n]>of.unit), np.array(<double[:of.n]>of.gain),
-            np.array(<double[:of.n]>of.error), np.array(<double[:of.n]>of.reach),
+            np.array(self.subset)[:depth], np.array(<Py_ssize_t[:of.n]>of.unit),
+            np.array(<double[:of.n]>of.gain), np.array(<double[:of.n]>of.error),
+            np.array(<double[:of.n]>of.reach),
         )
+        self.spent += 100.0 * of.n
         return 0
 
     def follow(self, const Py_ssize_t[::1] units, Py_ssize_t start=0):
@@ -269,8 +295,10 @@ cdef class Brancher(Walker):
         leverage = np.square(<double[:of.n]>of.root_leverage)
         return np.array(self.change), np.asarray(vectors), leverage
 
-    def search(self, const Py_ssize_t[::1] units):
+    def search(self, const Py_ssize_t[::1] units, Py_ssize_t depth=0):
+        """All ways to complete the path from that depth."""
         cdef double[::1] memory = np.empty(room_for(units.shape[0]))
         cdef Candidates of = as_candidates(&units[0], units.shape[0], &memory[0])
+        self.spent = 0
         with nogil:
-            self.branch(0, &of)
+            self.branch(depth, &of)

@@ -10,6 +10,7 @@ from casewise._kernels.branching import Brancher
 from casewise._kernels.vector_sums import SumSearch
 from casewise._types import Floats, Ints
 from casewise.influence.ranks import largest
+from casewise.influence.subsets import sharing
 from casewise.influence.subsets.blocks import Blocks
 from casewise.influence.subsets.directions import MOST_DIMENSIONS, Directions, Node
 
@@ -27,12 +28,14 @@ PLAIN_VISITS = 0.5  # for each dot product that the tighter table would cost
 # then so many for each cone expected. That is about a third of what the cones would cost.
 FIRST_VISITS, CONE_VISITS = 10_000_000, 100
 NO_LIMIT = 2**62
+MOST_TO_DEFER = 10_000  # candidates of a node. Some thousands of nodes may wait at once
 
 
 class BranchAndBound:
     """Keeps the `top` subsets with the longest change, of at least `floor`.
 
     With an `origin`, the change is a single contrast's plus that, and only positive ones count.
+    Without `threads` no branch is deferred, so `keep_going` is asked at even intervals of work.
     """
 
     def __init__(
@@ -44,10 +47,10 @@ class BranchAndBound:
         *,
         origin: float = 0.0,
         floor: float = 0.0,
-        threads: int = 1,
+        threads: int | None = None,
     ) -> None:
         self.size, self.top, self.keep_going = size, top, keep_going
-        self.origin, self.floor, self.threads = origin, floor, threads
+        self.origin, self.floor, self.threads = origin, floor, threads or 1
         self.best: list[tuple[float, tuple[int, ...]]] = []  # a heap of the lengths
         self.held: set[tuple[int, ...]] = set()
         usable = np.flatnonzero(blocks.usable.view(bool))
@@ -60,17 +63,49 @@ class BranchAndBound:
                 largest(strength[usable.searchsorted(self.candidates)], POOL)
             ]
         self.singular = math.comb(len(live), size) - math.comb(len(usable), size)
-        self.brancher = blocks.walker(Brancher, size, origin)
-        self.brancher.prepare(self, len(usable) - len(self.candidates))
-        self.brancher.bar, self.brancher.least_for_sums = floor * (1 - MARGIN), LEAST_FOR_SUMS
-        self.brancher.small_error = 0.0 if origin else SMALL_ERROR
+        self.blocks, self.spare = blocks, len(usable) - len(self.candidates)
+        self.waiting, self.recorders = list[sharing.Branch](), list[sharing.Recorder]()
+        self.brancher = self._new_brancher()
+        self.brancher.prepare(self, self.spare)
+        self.brancher.bar = floor * (1 - MARGIN)
+        self.brancher.budget = sharing.BUDGET if threads else np.inf
+
+    def _new_brancher(self) -> Brancher:
+        brancher = self.blocks.walker(Brancher, self.size, self.origin)
+        brancher.least_for_sums, brancher.most_to_defer = LEAST_FOR_SUMS, MOST_TO_DEFER
+        brancher.small_error = 0.0 if self.origin else SMALL_ERROR
+        return brancher
 
     def run(self) -> None:
         if len(self.candidates) >= self.size:
             if self.size > 1:
                 self._guess()
             self.brancher.search(self.candidates)
+            self.catch_up()
         self.brancher.prepare(None, 0)  # or the two would keep each other, and the data, alive
+
+    def defer(self, path: Ints, units: Ints) -> None:
+        self.waiting.append((path, units))
+
+    def count(self, visits: int) -> None:
+        self.brancher.visited += visits
+
+    def catch_up(self) -> None:
+        """Search the deferred branches. They all extend the path of any node that is still open."""
+        brancher = self.brancher
+        if self.waiting and not brancher.stopped:
+            while len(self.recorders) < self.threads:
+                self.recorders.append(sharing.Recorder(self._new_brancher(), self.spare))
+            for calls in sharing.shared(self.waiting, self.recorders, lambda: brancher.bar):
+                for method, arguments in calls:
+                    getattr(self, method)(*arguments)
+                brancher.stopped = brancher.stopped or not self.keep_going()
+                if brancher.stopped:
+                    break
+        while self.waiting:  # time is up, so this only bounds them
+            path, units = self.waiting.pop()
+            brancher.follow(path)
+            brancher.search(units, len(path))
 
     def ranking(self) -> list[tuple[float, tuple[int, ...]]]:
         return sorted(self.best, key=lambda entry: (-entry[0], entry[1]))
@@ -117,9 +152,11 @@ class BranchAndBound:
                 self.brancher.follow(np.append(others, unit))
 
     def linear_search(
-        self, depth: int, units: Ints, gains: Floats, errors: Floats, reaches: Floats
+        self, path: Ints, units: Ints, gains: Floats, errors: Floats, reaches: Floats
     ) -> None:
         """By members, or by directions once that promises to be quicker."""
+        depth = len(path)
+        self.brancher.follow(path)
         brancher, node = (
             self.brancher,
             Node(depth, self.size - depth, units, gains, errors, reaches),

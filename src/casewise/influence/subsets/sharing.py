@@ -1,0 +1,77 @@
+"""The branches of a long search, shared among threads.
+
+Branches go out in batches that all face the same bar. Each is searched for a fixed amount of work,
+and what it finds is taken up in order. So the threads change nothing.
+"""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from casewise._kernels.branching import Brancher
+from casewise._types import Floats, Ints
+
+AT_ONCE = 64
+BUDGET = 3e6  # rough nanoseconds for one branch at a time
+
+Branch = tuple[Ints, Ints]  # a path, and the candidates to complete it
+Call = tuple[str, tuple[Any, ...]]  # a method of the search's host, and its arguments
+
+
+class Recorder:
+    """One thread's brancher, and a host for it that only notes what it is told."""
+
+    def __init__(self, brancher: Brancher, spare: int) -> None:
+        self.brancher, self.spare, self.calls = brancher, spare, list[Call]()
+
+    def search(self, branch: Branch, bar: float) -> list[Call]:
+        (path, units), brancher, self.calls = branch, self.brancher, []
+        brancher.prepare(self, self.spare)
+        brancher.bar, brancher.visited, brancher.budget = bar, 0, BUDGET
+        brancher.follow(path)
+        brancher.search(units, len(path))
+        brancher.prepare(None, 0)
+        return [*self.calls, ("count", (brancher.visited,))]
+
+    def offer(self, subset: Ints, change: Floats) -> None:
+        self.calls.append(("offer", (subset.copy(), change.copy())))
+
+    def not_estimable(self, left: int, to_choose: int) -> None:
+        self.calls.append(("not_estimable", (left, to_choose)))
+
+    def defer(self, path: Ints, units: Ints) -> None:
+        self.calls.append(("defer", (path, units)))
+
+    def linear_search(self, path: Ints, *candidates: Any) -> None:
+        self.calls.append(("linear_search", (path, *candidates)))
+
+    def keep_going(self) -> bool:
+        return True
+
+    def catch_up(self) -> None:
+        """No branch of its own is too wide to defer."""
+
+
+def shared(
+    waiting: list[Branch], recorders: list[Recorder], bar: Callable[[], float]
+) -> Iterator[list[Call]]:
+    """Each batch's calls. It takes the last of those `waiting`, to which the caller may add."""
+
+    def work(recorder: Recorder) -> None:
+        while True:
+            try:
+                k, branch = batch.pop()
+            except IndexError:
+                return
+            found[k] = recorder.search(branch, held)
+
+    with ThreadPoolExecutor(len(recorders)) as pool:
+        while waiting:
+            batch, held = list(enumerate(waiting[-AT_ONCE:])), bar()
+            found: list[list[Call]] = [[] for _ in batch]
+            del waiting[-AT_ONCE:]
+            others = [pool.submit(work, recorder) for recorder in recorders[1 : len(batch)]]
+            work(recorders[0])
+            for other in others:
+                other.result()
+            yield [call for calls in found for call in calls]

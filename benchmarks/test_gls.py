@@ -9,8 +9,8 @@ import casewise as cw
 VISITS = 8
 FORMULA = "y ~ factor(visit) * arm + baseline"
 # No covariance of the variances is asked of nlme, as casewise gives none.
-GLS = f"""gls({FORMULA}, {{}}, corSymm({{}}form = ~ visit | subject), varIdent({{}}form = ~ 1 | visit),
-    control = glsControl(apVar = FALSE))"""
+GLS = f"""gls({FORMULA}, {{}}, corSymm({{}}form = ~ visit | subject),
+    varIdent({{}}form = ~ 1 | visit), control = glsControl(apVar = FALSE))"""
 
 
 def trial(subjects):

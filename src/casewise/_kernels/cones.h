@@ -274,7 +274,8 @@ static void cw_descend(cw_task *task, ptrdiff_t level, double threshold, cw_fiel
     cw_bound(task, &cone, &field, axis, (float)step);
     if (cone.slack < 0)
         return;
-    /* The sets to list grow as exp(sqrt(slack / spacing)). Split while that more than halves them. */
+    /* The sets to list grow as exp(sqrt(slack)), and a split takes about `gain` off the slack. So
+       split while that halves them, or may yet keep the tail out of them. */
     double width = of->bar * (1 - cone.cosine) / of->spacing, gain = width / (double)of->c;
     double slack = cone.slack / of->spacing;
     double least = (threshold > of->tail ? threshold : of->tail) - cone.slack;
@@ -307,7 +308,7 @@ static ptrdiff_t cw_cone_room(const cw_sums *of)
            2 * CW_OUTSIDERS + 8;
 }
 
-/* Searches a cone until the budget is spent or a listing fails. That cone is the first left open. */
+/* Searches a cone until the budget is spent, or a listing fails and is the first left open. */
 static void cw_search_cone(const cw_sums *of, const double *given, double *room, cw_outcome *out)
 {
     ptrdiff_t c = of->c, listed = of->m + CW_OUTSIDERS + 1;

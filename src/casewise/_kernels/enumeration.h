@@ -71,7 +71,8 @@ CW_INLINE void cw_first_of_three(cw_triples of, ptrdiff_t i, double most_inflati
 {
     const double *first = of.hat + i * of.stride, *base = of.pull ? of.pull : first;
     double grown = 1 / (1 - of.leverage[i]), step = of.resid[i] * grown, with_hat = !of.pull;
-    double own = of.pull ? of.pull[i] : 1, u_by_y = step * own, least_pivot = grown / most_inflation;
+    double own = of.pull ? of.pull[i] : 1, u_by_y = step * own;
+    double least_pivot = grown / most_inflation;
     double distance = step * step * (of.pull ? own * own : of.leverage[i]);
     ptrdiff_t s = of.stride, start = of.n - (of.n - i + 6) / 8 * 8;
 #pragma omp simd

@@ -42,7 +42,7 @@ cdef inline Py_ssize_t padded(Py_ssize_t n) noexcept nogil:
 
 
 cdef ending_on_lines(Py_ssize_t count, Py_ssize_t n):
-    """Zeros, in rows that each end with a cache line. The last n are to be used, and 7 more read."""
+    """Zeros, in rows that each end with a cache line. The last n are used, and 7 more read."""
     cdef Py_ssize_t stride = padded(n + 7)
     memory = np.zeros(count * stride + 7)
     return memory[-memory.ctypes.data % 64 // 8:][:count * stride].reshape(count, stride)

@@ -10,7 +10,8 @@ import numpy as np
 from libc.math cimport sqrt
 
 from casewise._kernels.linalg cimport (
-    add_gram, cholesky, clear, gram_of_lower, invert_factor, multiply, solve_lower, solve_upper_many,
+    add_gram, cholesky, clear, gram_of_lower, invert_factor, multiply, solve_lower,
+    solve_upper_many,
 )
 
 cdef enum:
@@ -52,7 +53,8 @@ def square(const Py_ssize_t[:, ::1] layout, double[::1] lowers):
             gram_of_lower(&lowers[layout[k, FIRST_ENTRY]], layout[k, SIZE])
 
 
-def solve(const Py_ssize_t[:, ::1] layout, const double[::1] roots, double[:, ::1] rows, bint twice):
+def solve(const Py_ssize_t[:, ::1] layout, const double[::1] roots, double[:, ::1] rows,
+          bint twice):
     """rows = inv(L) @ rows, or inv(L @ L.T) @ rows."""
     cdef Py_ssize_t k, width
     cdef const double* root

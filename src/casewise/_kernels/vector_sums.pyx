@@ -220,8 +220,8 @@ cdef class ConeSearch:
         Returns the cones left open, the sets to evaluate, the number of cones and sets visited,
         and a (status, cone) for each listing that failed.
         """
-        cdef Py_ssize_t count = cones.shape[0], k
-        cdef cw_outcome out
+        cdef Py_ssize_t count = cones.shape[0], threads = self.room.shape[0], k
+        cdef cw_outcome out  # each thread has its own
         left = np.empty((count, CW_LEVELS + 2, cones.shape[1]))
         sets = np.empty((count, most_sets * self.of.m), np.intp)
         tallies = np.empty((4, count), np.intp)
@@ -229,7 +229,7 @@ cdef class ConeSearch:
         cdef Py_ssize_t[:, ::1] sets_view = sets, tally = tallies
         self.of.bar, self.of.haste, self.of.budget = bar, haste, budget
         self.of.most_steps, self.of.most_sets = most_steps, most_sets
-        for k in prange(count, nogil=True, num_threads=self.room.shape[0], schedule="dynamic"):
+        for k in prange(count, nogil=True, num_threads=threads, schedule="dynamic"):
             out = cw_outcome(&left_view[k, 0], &sets_view[k, 0], 0, 0, 0, 0)
             cw_search_cone(&self.of, &cones[k, 0], &self.room[threadid(), 0], &out)
             tally[0, k] = out.cone_count

@@ -130,6 +130,7 @@ def test_branches_shared_among_threads(kind, widest, monkeypatch):
     deferred, real = [], sharing.Recorder.search
     monkeypatch.setattr(sharing.Recorder, "search", lambda *a: (deferred.append(1), real(*a))[1])
     monkeypatch.setattr(sharing, "BUDGET", 0)
+    monkeypatch.setattr(sharing, "MOST_WAITING", 200)
     monkeypatch.setattr(branch_and_bound, "MOST_TO_DEFER", widest)
     for seed in range(6):
         monkeypatch.setattr(branch_and_bound, "LEAST_FOR_SUMS", [4, 400][seed % 2])

@@ -28,7 +28,7 @@ PLAIN_VISITS = 0.5  # for each dot product that the tighter table would cost
 # then so many for each cone expected. That is about a third of what the cones would cost.
 FIRST_VISITS, CONE_VISITS = 10_000_000, 100
 NO_LIMIT = 2**62
-MOST_TO_DEFER = 10_000  # candidates of a node. Some thousands of nodes may wait at once
+MOST_TO_DEFER = 10_000  # candidates of a node, which are copied
 
 
 class BranchAndBound:
@@ -155,12 +155,9 @@ class BranchAndBound:
         self, path: Ints, units: Ints, gains: Floats, errors: Floats, reaches: Floats
     ) -> None:
         """By members, or by directions once that promises to be quicker."""
-        depth = len(path)
-        self.brancher.follow(path)
-        brancher, node = (
-            self.brancher,
-            Node(depth, self.size - depth, units, gains, errors, reaches),
-        )
+        brancher, depth = self.brancher, len(path)
+        node = Node(depth, self.size - depth, units, gains, errors, reaches)
+        brancher.follow(path)
         change = brancher.pulls(depth, units[:1])[0]
         if len(change) <= MOST_DIMENSIONS and brancher.bar > 0:
             first = min(max(6 ** len(change), FIRST_VISITS), 10 * FIRST_VISITS)

@@ -12,6 +12,7 @@ from casewise._kernels.branching import Brancher
 from casewise._types import Floats, Ints
 
 AT_ONCE = 64
+MOST_WAITING = 10_000_000  # candidates. Beyond that, going depth first stops their growth
 BUDGET = 3e6  # rough nanoseconds for one branch at a time
 
 Branch = tuple[Ints, Ints]  # a path, and the candidates to complete it
@@ -67,9 +68,10 @@ def shared(
 
     with ThreadPoolExecutor(len(recorders)) as pool:
         while waiting:
-            batch, held = list(enumerate(waiting[-AT_ONCE:])), bar()
+            count = AT_ONCE if sum(len(units) for _, units in waiting) < MOST_WAITING else 1
+            batch, held = list(enumerate(waiting[-count:])), bar()
             found: list[list[Call]] = [[] for _ in batch]
-            del waiting[-AT_ONCE:]
+            del waiting[-count:]
             others = [pool.submit(work, recorder) for recorder in recorders[1 : len(batch)]]
             work(recorders[0])
             for other in others:

@@ -1,4 +1,4 @@
-"""The largest subset size that `search` certifies in its default minute. It takes about six."""
+"""The largest subset size that `search` certifies in its default minute. It takes about four."""
 
 import itertools
 import time
@@ -12,7 +12,7 @@ from publish import machine, publish, table
 import casewise as cw
 
 RUGGED = Path(__file__).parents[2] / "shared" / "data" / "nunn_puga_rugged.csv"
-LONG = 30  # seconds. Each step at least doubles such a time, so the next is not tried
+LONG = 30  # seconds. Each step about doubles such a time, or worse, so no more are tried
 
 
 def fits():

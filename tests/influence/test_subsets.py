@@ -11,7 +11,7 @@ from support import close, doubts_allowed, study
 import casewise as cw
 from casewise import reference
 from casewise._kernels.enumeration import Enumerator, fill
-from casewise.influence.subsets import branch_and_bound
+from casewise.influence.subsets import branch_and_bound, sharing
 from casewise.influence.subsets import enumerate as enumeration
 
 KINDS = [
@@ -81,6 +81,23 @@ def test_chunks_and_threads_change_nothing(kind, size, monkeypatch):
     close(cw.all_subsets(fit, size, threads=2, **options), whole, 1e-9)
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("kind", KINDS[:-2])
+def test_triples_from_the_hat_matrix_equal_those_from_downdates(kind, seed, monkeypatch):
+    """Chunks begin within a row, and rows end at every place in a vector."""
+    fit, options, _ = problem(kind, seed, 60 + 3 * seed)
+    whole = cw.all_subsets(fit, 3, **options)
+    monkeypatch.setattr(enumeration, "CHUNK_COST", 1)
+    monkeypatch.setattr(enumeration, "HUGE_PAGE", 512)
+    monkeypatch.setattr("casewise._runtime.THREADED_COST", 0)
+    in_chunks = cw.all_subsets(fit, 3, threads=2, **options)
+    monkeypatch.setattr(enumeration, "_suits_hat_matrix", lambda *_: False)
+    expected = cw.all_subsets(fit, 3, **options)
+    assert not (whole < 0).any()
+    for found in (whole, in_chunks):
+        np.testing.assert_allclose(found, expected, 1e-6 if kind == "typos" else 1e-8, 1e-20)
+
+
 def check_search(fit, size, top=10, **options):
     everything = cw.all_subsets(fit, size, **options)
     found = cw.search(fit, size, top=top, **options)
@@ -104,6 +121,33 @@ def test_search_equals_enumeration(kind):
         fit, options, _ = problem(kind, seed, 16 + seed % 4 * 8)
         found, not_estimable = check_search(fit, 1 + seed % 5, [1, 10, 40][seed // 15], **options)
         assert found.not_estimable == not_estimable
+
+
+@pytest.mark.parametrize("widest", [12, 10_000])
+@pytest.mark.parametrize("kind", KINDS)
+def test_branches_shared_among_threads(kind, widest, monkeypatch):
+    """Every node is deferred once it has branched, unless it is too wide."""
+    deferred, real = [], sharing.Recorder.search
+    monkeypatch.setattr(sharing.Recorder, "search", lambda *a: (deferred.append(1), real(*a))[1])
+    monkeypatch.setattr(sharing, "BUDGET", 0)
+    monkeypatch.setattr(sharing, "MOST_WAITING", 200)
+    monkeypatch.setattr(branch_and_bound, "MOST_TO_DEFER", widest)
+    for seed in range(6):
+        monkeypatch.setattr(branch_and_bound, "LEAST_FOR_SUMS", [4, 400][seed % 2])
+        monkeypatch.setattr(branch_and_bound, "SMALL_ERROR", 0.2)
+        fit, options, _ = problem(kind, seed, 28)
+        found, not_estimable = check_search(fit, 5, threads=2, **options)
+        alone = cw.search(fit, 5, threads=1, **options)
+        assert found.not_estimable == not_estimable
+        assert found.visited == alone.visited
+        np.testing.assert_array_equal(found.subsets, alone.subsets)
+    assert deferred
+
+
+@pytest.mark.parametrize("p", [7, 50])
+def test_a_search_with_many_coefficients(p):
+    rng = np.random.default_rng(p)
+    check_search(cw.fit_linear(rng.standard_t(3, 150), rng.standard_normal((150, p))), 3)
 
 
 @pytest.mark.parametrize("size", [8, 9, 12])
@@ -155,10 +199,12 @@ def test_both_searches_agree_on_a_large_sample(monkeypatch):
 
 @pytest.mark.parametrize("n", [60, 30_000])
 @pytest.mark.parametrize("polls", [0, 3, 40])
-def test_a_search_cut_short_has_a_valid_bound(n, polls, monkeypatch):
+@pytest.mark.parametrize("budget", [1e4, sharing.BUDGET])
+def test_a_search_cut_short_has_a_valid_bound(n, polls, budget, monkeypatch):
     rng = np.random.default_rng(1)
     fit = cw.fit_linear(rng.standard_normal(n), rng.standard_normal((n, 6)))
     best = cw.search(fit, 9)["cd"][0]
+    monkeypatch.setattr(sharing, "BUDGET", budget)
     monkeypatch.setattr("time.monotonic", itertools.count().__next__)
     found = cw.search(fit, 9, time_limit=polls + 0.5)
     assert len(found)

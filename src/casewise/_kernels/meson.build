@@ -77,6 +77,7 @@ kernels = [
   'null_draws',
   'null_tail',
   'openmp',
+  'patterns',
   'quadrature',
   'removal',
   'replicates',

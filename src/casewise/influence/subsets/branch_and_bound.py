@@ -10,7 +10,9 @@ from casewise._kernels.branching import Brancher
 from casewise._kernels.vector_sums import SumSearch
 from casewise._types import Floats, Ints
 from casewise.influence.ranks import largest
+from casewise.influence.subsets import sharing
 from casewise.influence.subsets.blocks import Blocks
+from casewise.influence.subsets.directions import MOST_DIMENSIONS, Directions, Node
 
 # A bound cuts a subset off only if it is this far below the bar, which covers rounding.
 MARGIN = 1e-7
@@ -20,14 +22,20 @@ POLISHED = 4
 # With this many candidates, and errors below this share of the bar, a downdate at every node no
 # longer pays, and the search becomes one for the longest sum of vectors.
 LEAST_FOR_SUMS = 400
-SMALL_ERROR = 0.01
+SMALL_ERROR = 0.03
 PLAIN_VISITS = 0.5  # for each dot product that the tighter table would cost
+# The search by members has at least so many visits before that by directions is prepared, and
+# then so many for each cone expected. That is about a third of what the cones would cost.
+FIRST_VISITS, CONE_VISITS = 10_000_000, 100
+NO_LIMIT = 2**62
+MOST_TO_DEFER = 10_000  # candidates of a node, which are copied
 
 
 class BranchAndBound:
     """Keeps the `top` subsets with the longest change, of at least `floor`.
 
     With an `origin`, the change is a single contrast's plus that, and only positive ones count.
+    Without `threads` no branch is deferred, so `keep_going` is asked at even intervals of work.
     """
 
     def __init__(
@@ -39,9 +47,10 @@ class BranchAndBound:
         *,
         origin: float = 0.0,
         floor: float = 0.0,
+        threads: int | None = None,
     ) -> None:
         self.size, self.top, self.keep_going = size, top, keep_going
-        self.origin, self.floor = origin, floor
+        self.origin, self.floor, self.threads = origin, floor, threads or 1
         self.best: list[tuple[float, tuple[int, ...]]] = []  # a heap of the lengths
         self.held: set[tuple[int, ...]] = set()
         usable = np.flatnonzero(blocks.usable.view(bool))
@@ -54,17 +63,49 @@ class BranchAndBound:
                 largest(strength[usable.searchsorted(self.candidates)], POOL)
             ]
         self.singular = math.comb(len(live), size) - math.comb(len(usable), size)
-        self.brancher = blocks.walker(Brancher, size, origin)
-        self.brancher.prepare(self, len(usable) - len(self.candidates))
-        self.brancher.bar, self.brancher.least_for_sums = floor * (1 - MARGIN), LEAST_FOR_SUMS
-        self.brancher.small_error = 0.0 if origin else SMALL_ERROR
+        self.blocks, self.spare = blocks, len(usable) - len(self.candidates)
+        self.waiting, self.recorders = list[sharing.Branch](), list[sharing.Recorder]()
+        self.brancher = self._new_brancher()
+        self.brancher.prepare(self, self.spare)
+        self.brancher.bar = floor * (1 - MARGIN)
+        self.brancher.budget = sharing.BUDGET if threads else np.inf
+
+    def _new_brancher(self) -> Brancher:
+        brancher = self.blocks.walker(Brancher, self.size, self.origin)
+        brancher.least_for_sums, brancher.most_to_defer = LEAST_FOR_SUMS, MOST_TO_DEFER
+        brancher.small_error = 0.0 if self.origin else SMALL_ERROR
+        return brancher
 
     def run(self) -> None:
         if len(self.candidates) >= self.size:
             if self.size > 1:
                 self._guess()
             self.brancher.search(self.candidates)
+            self.catch_up()
         self.brancher.prepare(None, 0)  # or the two would keep each other, and the data, alive
+
+    def defer(self, path: Ints, units: Ints) -> None:
+        self.waiting.append((path, units))
+
+    def count(self, visits: int) -> None:
+        self.brancher.visited += visits
+
+    def catch_up(self) -> None:
+        """Search the deferred branches. They all extend the path of any node that is still open."""
+        brancher = self.brancher
+        if self.waiting and not brancher.stopped:
+            while len(self.recorders) < self.threads:
+                self.recorders.append(sharing.Recorder(self._new_brancher(), self.spare))
+            for calls in sharing.shared(self.waiting, self.recorders, lambda: brancher.bar):
+                for method, arguments in calls:
+                    getattr(self, method)(*arguments)
+                brancher.stopped = brancher.stopped or not self.keep_going()
+                if brancher.stopped:
+                    break
+        while self.waiting:  # time is up, so this only bounds them
+            path, units = self.waiting.pop()
+            brancher.follow(path)
+            brancher.search(units, len(path))
 
     def ranking(self) -> list[tuple[float, tuple[int, ...]]]:
         return sorted(self.best, key=lambda entry: (-entry[0], entry[1]))
@@ -111,12 +152,29 @@ class BranchAndBound:
                 self.brancher.follow(np.append(others, unit))
 
     def linear_search(
-        self, depth: int, units: Ints, gains: Floats, errors: Floats, reaches: Floats
+        self, path: Ints, units: Ints, gains: Floats, errors: Floats, reaches: Floats
     ) -> None:
-        """Only the candidates that reach furthest are sorted; more are fetched if need be."""
-        brancher, m = self.brancher, self.size - depth
+        """By members, or by directions once that promises to be quicker."""
+        brancher, depth = self.brancher, len(path)
+        node = Node(depth, self.size - depth, units, gains, errors, reaches)
+        brancher.follow(path)
         change = brancher.pulls(depth, units[:1])[0]
-        typical = (brancher.bar - np.linalg.norm(change)) / m
+        if len(change) <= MOST_DIMENSIONS and brancher.bar > 0:
+            first = min(max(6 ** len(change), FIRST_VISITS), 10 * FIRST_VISITS)
+            if self._by_members(node, change, first):
+                return
+            directions = Directions(brancher, node)
+            visits = int(min(CONE_VISITS * directions.expected_cones(), NO_LIMIT))
+            if visits > 2 * first and self._by_members(node, change, visits):
+                return
+            if directions.search(self.keep_going, self.threads):
+                return
+        self._by_members(node, change, NO_LIMIT)  # if time is up, this bounds what is left
+
+    def _by_members(self, node: Node, change: Floats, visits: int) -> bool:
+        """False if it ran out of visits. It sorts only the candidates that reach furthest."""
+        brancher, (depth, m, units, gains, errors, reaches) = self.brancher, node
+        typical, last = (brancher.bar - np.linalg.norm(change)) / m, brancher.visited + visits
         least, count, first, tight = 0.8 * typical, 4 * POOL, 0, False
         while True:
             count = max(count, int(np.count_nonzero(reaches >= least)))
@@ -125,15 +183,16 @@ class BranchAndBound:
             vectors = brancher.pulls(depth, units[core])[1] * gains[core, None]
             search = SumSearch(brancher, depth, change, units[core], vectors, errors[core], tail)
             strong = int(np.count_nonzero(reaches[core] >= 0.85 * typical))
-            if not tight and search.run(first, int(PLAIN_VISITS * strong * len(core))):
-                return
-            if not brancher.stopped and np.isinf(search.short_of):
+            plain = int(PLAIN_VISITS * strong * len(core))
+            if not tight and search.run(first, min(plain, last - brancher.visited)):
+                return True
+            if not brancher.stopped and np.isinf(search.short_of) and brancher.visited <= last:
                 first, tight = first if tight else search.begun, True
                 search.tighten(strong, errors.max())
-                if search.run(first, 2**62):
-                    return
-            if brancher.stopped:
-                return
+                if search.run(first, last - brancher.visited):
+                    return True
+            if brancher.stopped or brancher.visited > last:
+                return brancher.stopped
             first, least, count = search.begun, search.short_of, 2 * count
 
 

@@ -130,6 +130,8 @@ def test_a_pickle_names_one_class_of_ours():
 
 
 def test_a_class_may_move_and_a_field_be_renamed(monkeypatch):
+    for name in cw.__all__:  # or an unknown tag would load them into the stand-in
+        getattr(cw, name)
     monkeypatch.setattr(_stored, "_BY_TAG", {})
 
     @dataclass(frozen=True)

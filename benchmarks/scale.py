@@ -133,8 +133,8 @@ def main(names):
         print(*rows[case.title], file=sys.stderr)
     header = ["Work", "Rows", "Seconds", "Over a tenth of the rows", "Peak extra memory over X"]
     about = (
-        f"`python benchmarks/scale.py` fits, screens and reads the flags, on {machine()}."
-        " Unless stated, p = 10 and a cluster has 10 rows."
+        f"`python benchmarks/scale.py` fits, screens and reads the flags and p-values, on"
+        f" {machine()}. Unless stated, p = 10 and a cluster has 10 rows."
     )
     publish("scale.md", "scale", about, table(header, rows.values()))
 

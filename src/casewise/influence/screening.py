@@ -1,6 +1,6 @@
 """Screening in memory: each unit's distance, its null law, and its rank among the others."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -70,12 +70,13 @@ def _flags_before_p_values(
         solved = one_step(model, units.among(part), None, job.again())
         status[part], leverage[part] = solved.status, solved.leverage
         cd[part] = model.scale.divisor * solved.distance
+    found_first: dict[str, Lazy] = {"cd": cd.view, "leverage": leverage.view}
     laws: dict[str, Lazy] = {}
 
     def of_law(name: str) -> Array:
         if not laws:
             with job.again() as quiet:
-                laws.update(screened_lazily(model, units, settings, quiet)[1])
+                laws.update(screened_lazily(model, units, settings, quiet, spared=found_first)[1])
         return laws[name]()
 
     def flagged() -> Bools:
@@ -89,9 +90,8 @@ def _flags_before_p_values(
             p_values[doubtful] = screened_lazily(model, some, settings, quiet)[1]["p_value"]()
         return rejected(p_values, settings.adjust, settings.alpha)
 
-    found: dict[str, Lazy] = {"cd": cd.view, "leverage": leverage.view}
-    found |= {name: partial(of_law, name) for name in ("null_mean", "null_sd", "p_value")}
-    return status, ranked_columns(found, model, settings) | {"flagged": flagged}
+    later = {name: partial(of_law, name) for name in ("null_mean", "null_sd", "p_value")}
+    return status, ranked_columns(found_first | later, model, settings) | {"flagged": flagged}
 
 
 def ranked_columns(
@@ -182,11 +182,12 @@ def screened_lazily(
     job: Job,
     added: Estimates | None = None,
     peers: Peers | None = None,
+    spared: Collection[str] = (),
 ) -> tuple[Bytes, dict[str, Lazy]]:
     """A chunk of units at a time where that is possible, so that the temporaries stay small.
 
     With a line for each row, the columns would outweigh the data. Those that the verdict does
-    not need are then computed when first read.
+    not need are then computed when first read. The caller has the `spared` ones already.
     """
     count, rows = len(units.live), units.members is None
     peers, parts = peers or Peers(model, count), list(chunks(count, _chunk(model, count)))
@@ -211,7 +212,7 @@ def screened_lazily(
                     columns[name][part] = values
         return columns
 
-    first = gather(lambda name: name in FIRST or not rows, job)
+    first = gather(lambda name: name not in spared and (name in FIRST or not rows), job)
 
     @cache
     def rest() -> Arrays:

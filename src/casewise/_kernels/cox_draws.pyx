@@ -8,20 +8,25 @@ See cox.pyx for the sets.
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport log1p, sqrt
+from libc.math cimport sqrt
 from libc.stdint cimport uint64_t
 
 from casewise._kernels.linalg cimport add_scaled, clear, multiply
 
 
-cdef extern from "random.h" nogil:
+cdef extern from "cox_draws.h" nogil:
     uint64_t cw_bits(uint64_t key, uint64_t position)
+    double cw_exponential(uint64_t key, uint64_t position)
+    void cw_exponential_pairs(double* out, Py_ssize_t n, uint64_t key, uint64_t position,
+                              uint64_t stride)
+    void cw_first_ends(Py_ssize_t* stops, const double* levels, Py_ssize_t n, const double* hazards,
+                       const double* censoring, Py_ssize_t first, Py_ssize_t last)
+
+cdef enum:
+    AT_ONCE = 64  # draws, as each step of one search would wait on the last
 
 cdef enum:
     MASS, SIZE, RATE, EVENT_RATE, HAZARD  # as in cox.pyx
-
-cdef enum:
-    EVENT, CENSORED, GOES_ON
 
 # More recurrent events are not drawn one by one: their sum is about normal by then.
 cdef double MOST_EVENTS = 200
@@ -33,7 +38,7 @@ cdef struct Stream:
 
 cdef inline double exponential(Stream* stream) noexcept nogil:
     stream.position += 1
-    return -log1p(-<double>(cw_bits(stream.key, stream.position) >> 11) / 9007199254740992.0)
+    return cw_exponential(stream.key, stream.position)
 
 
 cdef inline Py_ssize_t first_above(const double* sums, Py_ssize_t first, Py_ssize_t last,
@@ -90,23 +95,49 @@ cdef class Histories:
                 self.table[k, RATE] - self.table[k, EVENT_RATE]
             ), score)
 
-    cdef inline int ends(self, Py_ssize_t i, bint is_last, Stream* stream,
-                         Py_ssize_t* stop) noexcept nogil:
-        """Draw how the row ends, and its last set. One that was never at risk stays so."""
-        cdef Py_ssize_t first = self.entry[i], k = self.exit[i]
-        cdef double level = self.hazards[first] + (
-            exponential(stream) * self.weights[i] / self.risks[i]
-        )
-        cdef double limit = self.censoring[first] + exponential(stream) / self.censoring_risks[i]
-        if is_last and first < k:
-            k = self.last[k]
-        if limit < self.censoring[k]:
-            k = first_above(&self.censoring[0], first, k, limit)
-        if level < self.hazards[k]:
-            stop[0] = first_above(&self.hazards[0], first, k, level)
-            return EVENT
-        stop[0] = k
-        return CENSORED if limit < self.censoring[k] else GOES_ON
+    cdef inline void find_ends(self, Py_ssize_t i, bint is_last, double* pairs, Py_ssize_t n,
+                               Py_ssize_t* stops) noexcept nogil:
+        """The row's last set, for each of n pairs of exponentials. Those become the sums of hazards
+        at which it fails, and is censored. One that was never at risk stays so."""
+        cdef Py_ssize_t first = self.entry[i], last = self.exit[i], r
+        cdef double to_failure = self.weights[i] / self.risks[i]
+        cdef double to_censoring = 1 / self.censoring_risks[i]
+        for r in range(n):
+            pairs[2 * r] = self.hazards[first] + pairs[2 * r] * to_failure
+            pairs[2 * r + 1] = self.censoring[first] + pairs[2 * r + 1] * to_censoring
+        cw_first_ends(stops, pairs, n, &self.hazards[0], &self.censoring[0], first,
+                      self.last[last] if is_last and first < last else last)
+
+    cdef void add_histories(self, const Py_ssize_t* rows, Py_ssize_t size, uint64_t key,
+                            Py_ssize_t n, double* scores) noexcept nogil:
+        cdef double pairs[2 * AT_ONCE]
+        cdef double* pair
+        cdef Py_ssize_t used = 0, r, j, stop
+        for r in range(n):
+            for j in range(size):
+                if used % AT_ONCE == 0:
+                    cw_exponential_pairs(pairs, AT_ONCE, key, 2 * used, 2)
+                pair, used = &pairs[2 * (used % AT_ONCE)], used + 1
+                self.find_ends(rows[j], j == size - 1, pair, 1, &stop)
+                self.add_outcome(rows[j], stop, pair[0] < self.hazards[stop], scores + r * self.p)
+                if pair[0] < self.hazards[stop] or pair[1] < self.censoring[stop]:
+                    break
+
+    cdef void add_separate_rows(self, const Py_ssize_t* rows, Py_ssize_t size, uint64_t key,
+                                Py_ssize_t n, double* scores) noexcept nogil:
+        """Each takes one pair whatever befalls it, so the n replicates need not wait in turn."""
+        cdef double pairs[2 * AT_ONCE]
+        cdef Py_ssize_t stops[AT_ONCE]
+        cdef Py_ssize_t first = 0, count, j, r
+        while first < n:
+            count = min(<Py_ssize_t>AT_ONCE, n - first)
+            for j in range(size):
+                cw_exponential_pairs(pairs, count, key, 2 * (first * size + j), 2 * size)
+                self.find_ends(rows[j], True, pairs, count, stops)
+                for r in range(count):
+                    self.add_outcome(rows[j], stops[r], pairs[2 * r] < self.hazards[stops[r]],
+                                     scores + (first + r) * self.p)
+            first += count
 
     cdef void add_recurrences(self, Py_ssize_t i, Stream* stream, double* score,
                               double* own) noexcept nogil:
@@ -126,18 +157,16 @@ cdef class Histories:
                         const double* axes, Py_ssize_t m, double* out, Py_ssize_t n,
                         double* scores) noexcept nogil:
         cdef Stream stream = Stream(key, 0)
-        cdef Py_ssize_t p = self.p, r, j, stop
-        cdef int end
+        cdef Py_ssize_t p = self.p, r, j
         clear(scores, n * p)
-        for r in range(n):
-            for j in range(size):
-                if self.recurrent:
+        if self.recurrent:
+            for r in range(n):
+                for j in range(size):
                     self.add_recurrences(rows[j], &stream, scores + r * p, scores + n * p)
-                    continue
-                end = self.ends(rows[j], j == size - 1 or not self.by_unit, &stream, &stop)
-                self.add_outcome(rows[j], stop, end == EVENT, scores + r * p)
-                if end != GOES_ON and self.by_unit:
-                    break
+        elif self.by_unit and size > 1:
+            self.add_histories(rows, size, key, n, scores)
+        else:
+            self.add_separate_rows(rows, size, key, n, scores)
         multiply(False, True, m, n, p, axes, p, scores, p, 0, out)
 
     def draw_scores(self, const Py_ssize_t[::1] members, const Py_ssize_t[::1] offsets,
@@ -166,11 +195,12 @@ cdef class Histories:
         """Each row's exit and event, as a history of its own. `order` numbers their streams."""
         cdef Py_ssize_t[::1] exits = np.empty(order.shape[0], np.intp)
         cdef unsigned char[::1] events = np.empty(order.shape[0], np.uint8)
-        cdef Stream stream
+        cdef double pair[2]
         cdef Py_ssize_t i
         for i in range(order.shape[0]):
-            stream = Stream(cw_bits(seed, order[i]), 0)
-            events[i] = self.ends(i, True, &stream, &exits[i]) == EVENT
+            cw_exponential_pairs(pair, 1, cw_bits(seed, order[i]), 0, 2)
+            self.find_ends(i, True, pair, 1, &exits[i])
+            events[i] = pair[0] < self.hazards[exits[i]]
         return np.asarray(exits), np.asarray(events)
 
 

@@ -8,7 +8,12 @@ import numpy as np
 
 from libc.math cimport exp, lgamma, log, log1p
 
-from casewise._kernels.family cimport GAMMA, cw_gamma_at, cw_negative_binomial_at, cw_shaped
+from casewise._kernels.family cimport GAMMA
+
+
+cdef extern from "dispersion.h" nogil:
+    void cw_shape_terms(bint gamma, const double* y, const double* mean, double alpha,
+                        double* scores, double* information, Py_ssize_t n)
 
 cdef enum:
     TABULATED = 64
@@ -90,21 +95,21 @@ def shape_scores(int kind, const double[::1] y, const double[::1] mean, double a
     cdef double[:, ::1] out = np.empty((2, y.shape[0]))
     cdef Derivatives small[TABULATED]  # most counts are, and they cost most
     cdef Derivatives own
-    cdef cw_shaped at
-    cdef Py_ssize_t i
+    cdef Py_ssize_t n = y.shape[0], i
     with nogil:
         for i in range(TABULATED):
             small[i] = saturated(kind, i, alpha)
-        for i in range(y.shape[0]):
+        if n:
+            cw_shape_terms(kind == GAMMA, &y[0], &mean[0], alpha, &out[0, 0], &out[1, 0], n)
+        for i in range(n):
             if kind == GAMMA:
-                own, at = small[0], cw_gamma_at(y[i] / mean[i], 1 / alpha)
+                own = small[0]
+            elif y[i] < TABULATED and y[i] == <int>y[i]:
+                own = small[<int>y[i]]
             else:
-                at = cw_negative_binomial_at(mean[i], y[i], alpha)
-                if y[i] < TABULATED and y[i] == <int>y[i]:
-                    own = small[<int>y[i]]
-                else:
-                    own = saturated(kind, y[i], alpha)
-            out[0, i], out[1, i] = own.first + at.by_alpha, -own.second - at.by_alpha_twice
+                own = saturated(kind, y[i], alpha)
+            out[0, i] += own.first
+            out[1, i] -= own.second
     return np.asarray(out)
 
 

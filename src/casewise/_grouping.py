@@ -88,7 +88,11 @@ def renumbered(
 ) -> tuple[Members, Ints, Ints]:
     """What `members_of` gives, and for each position its place among the codes that occur."""
     members, present = members_of(codes, count, positions)
-    return members, present, codes if len(present) == count else present.searchsorted(codes)
+    if len(present) == count:
+        return members, present, codes
+    places = np.empty(count, np.intp)
+    places[present] = np.arange(len(present))
+    return members, present, places[codes]
 
 
 def group(values: Any, name: str) -> Grouping:

@@ -8,7 +8,7 @@ import numpy as np
 
 from casewise import _status
 from casewise._errors import warn_of
-from casewise._grouping import Grouping, Members, members_of, renumbered
+from casewise._grouping import Grouping, Members, renumbered
 from casewise._kernels import glm
 from casewise._runtime import Job
 from casewise._stored import Stored
@@ -228,7 +228,7 @@ class GlmmModel(Model, tag="glmm model"):
 
     def without(self, members: Ints, directions: Floats, job: Job) -> "GlmmModel | None":
         data, kept = self.optimum.data, np.delete(np.arange(len(self.cluster_of)), members)
-        rest, present = members_of(self.cluster_of[kept], len(data.members))
+        rest, _, cluster_of = renumbered(self.cluster_of[kept], len(data.members))
         if len(rest) < 2 or len(kept) <= directions.shape[1]:
             return None
         data = replace(
@@ -237,7 +237,7 @@ class GlmmModel(Model, tag="glmm model"):
         )  # fmt: skip
         return replace(
             self._refitted(data, directions, job),
-            cluster_of=present.searchsorted(self.cluster_of[kept]),
+            cluster_of=cluster_of,
             sample=self.sample.without(members),
         )
 

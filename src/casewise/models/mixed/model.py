@@ -95,13 +95,14 @@ class MixedModel(LinearMixed, tag="mixed model"):
 
     def without(self, members: Ints, directions: Floats, job: Job) -> "MixedModel | None":
         scale = self.scale.without(len(members), directions.shape[1])
-        codes = np.delete(self.cluster_of, members)
-        rest, present = members_of(codes, len(self.data.members))
+        rest, _, cluster_of = renumbered(
+            np.delete(self.cluster_of, members), len(self.data.members)
+        )
         if scale.df < 1 or len(rest) < 2 or rest.sizes.max() <= len(self.data.root):
             return None
         z = np.delete(self.data.z, members, axis=0)
         refit = self._refitted(self.data.rows, members, z, rest, directions, scale, job)
-        cluster_of, sample = present.searchsorted(codes), self.sample.without(members)
+        sample = self.sample.without(members)
         return refit and replace(refit, cluster_of=cluster_of, sample=sample)
 
     def simulated(self, rng: np.random.Generator, job: Job) -> "MixedModel | None":

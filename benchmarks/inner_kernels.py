@@ -5,7 +5,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
-from problems import clustered, cohort, finding, regression
+from problems import VISITS, clustered, cohort, finding, fitted_trial, regression, trial
 
 import casewise as cw
 from casewise._kernels import (
@@ -17,9 +17,11 @@ from casewise._kernels import (
     cox_draws,
     cox_units,
     mixed_optimum,
+    patterns,
     trimming,
 )
 from casewise.influence.overturning import exchange
+from casewise.influence.subsets import directions
 from casewise.models import shape
 
 STEPS = 4  # nominal, of a search
@@ -78,6 +80,13 @@ def mixed_kernels(read, flops, cores):
     size = 8 * len(y) * (2 * 5 + 3 + 3 + 1)
     yield "Whitening its 5e4 pupils given the others", taken, "Memory", size / read
 
+    table = trial(10_000)
+    taken, calls = inside(patterns, "add_scores", lambda: fitted_trial(table))
+    # A visit's whitened values meet those of the subject's other visits.
+    operations = sum(2 * VISITS * call.arguments[3].size for call in calls)
+    limit = operations / (flops / cores)
+    yield "An unstructured covariance's scores, 1e4 subjects", taken, "DGEMM on one core", limit
+
 
 def regression_kernels(read, flops, cores):
     fit = cw.fit_linear(*regression(100_000, 10))
@@ -85,6 +94,12 @@ def regression_kernels(read, flops, cores):
     # A step finds the residuals, and the Gram matrix of most rows.
     steps = sum(len(a[0]) * len(a[2]) * (a[4] + STEPS) for a in (c.arguments for c in calls))
     yield "The robust screen's starts, p = 10", taken, "DGEMM", steps * (11**2 + 2 * 11) / flops
+
+    plain = cw.fit_linear(*regression(1_000_000, 10))
+    taken, calls = inside(directions, "ConeSearch", lambda: cw.search(plain, 20), "run")
+    # One visit in 15 is a cone. It moves, compares and sums 8,000 values, in single precision.
+    operations = sum(call.result[2] for call in calls) / 15 * 8000 * 5 / 2
+    yield "Searching the directions of sets of 20, 1e6 x 10", taken, "DGEMM", operations / flops
 
     y, X = finding(1_000_000)
     fit = cw.fit_linear(y, X)

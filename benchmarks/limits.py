@@ -17,6 +17,7 @@ import numpy as np
 from inner_kernels import inner_kernels
 from problems import clustered, growth_study, logistic_clusters, regression
 from publish import publish, table
+from timing import idle, seconds
 
 import casewise as cw
 from casewise._runtime import Job
@@ -37,12 +38,13 @@ ROW_TERMS = 110  # nominal, for a row at a node: an exponential, two logarithms 
 
 def best(work, rounds=7):
     """The least time, as noise only ever adds."""
-    times = []
-    for _ in range(rounds):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    return min(seconds(work)[0] for _ in range(rounds))
+
+
+def written_after_a_pause():
+    """Bytes a second, to memory that has lain free."""
+    idle()
+    return 1e9 / seconds(lambda: np.ones(125_000_000))[0]
 
 
 def machine():
@@ -182,7 +184,7 @@ def import_seconds(statement):
 
 
 def main():
-    read, written, flops = machine()
+    cold, (read, written, flops) = written_after_a_pause(), machine()
     time.sleep(0.5)  # BLAS's threads go on spinning for a moment
     with Job() as job:
         kernels = chain(
@@ -197,7 +199,8 @@ def main():
         "performance.md",
         "limits",
         f"This machine read {read / 1e9:.0f} GB/s, wrote {written / 1e9:.1f} GB/s to new memory,"
-        f" and did {flops / 1e9:.0f} GFLOP/s in DGEMM.",
+        f" and did {flops / 1e9:.0f} GFLOP/s in DGEMM. After a pause, one thread wrote"
+        f" {cold / 1e9:.1f} GB/s to new memory.",
         table(["Kernel", "Time", "Bound by", "Limit", "Share"], rows),
         f"After `scipy.linalg`, `import casewise` takes {import_seconds('import casewise'):.3f} s."
         " Names load when first used, and loading them all takes"

@@ -7,6 +7,8 @@ import pandas as pd
 
 import casewise as cw
 
+VISITS, TRIAL = 8, "y ~ factor(visit) * arm + baseline"
+
 
 def regression(n, p):
     rng = np.random.default_rng(0)
@@ -53,6 +55,23 @@ def logistic_clusters(clusters, size=10):
     groups = np.arange(len(X)) // size
     y = rng.logistic(size=len(X)) < X.sum(axis=1) / 2 + rng.standard_normal(clusters)[groups]
     return cw.fit_mixed(y, X, groups, family="binomial"), y, X, groups
+
+
+def trial(subjects):
+    """At each later visit, 5% drop out for good, and a tenth of the others miss it."""
+    rng, shape = np.random.default_rng(0), (subjects, VISITS)
+    arm, baseline = rng.integers(2, size=subjects), rng.standard_normal(subjects)
+    Y = rng.standard_normal(shape).cumsum(axis=1) / 2 + rng.standard_normal(shape)
+    Y += baseline[:, None] + 0.1 * arm[:, None] * np.arange(VISITS)
+    stays, comes = rng.random(shape) > 0.05, rng.random(shape) > 0.1
+    stays[:, 0] = comes[:, 0] = True
+    subject, visit = (np.logical_and.accumulate(stays, axis=1) & comes).nonzero()
+    own = {"subject": subject, "visit": visit + 1, "y": Y[subject, visit]}
+    return pd.DataFrame(own | {"arm": arm[subject], "baseline": baseline[subject]})
+
+
+def fitted_trial(table):
+    return cw.fit(TRIAL, table, correlation="unstructured", groups="subject", times="visit")
 
 
 def tenfold(table, cluster):

@@ -8,6 +8,8 @@ from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
+from threadpoolctl import threadpool_info
+
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -36,6 +38,13 @@ def machine():
     with suppress(OSError, TypeError):
         model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
     return f"{os.cpu_count()} cores of {model}"
+
+
+def blas():
+    """A setting can hold OpenBLAS to an older processor's kernels, which slows every peer."""
+    found = [own for own in threadpool_info() if own["user_api"] == "blas"]
+    names = {f"{own['internal_api']} ({own.get('architecture', own['version'])})" for own in found}
+    return " and ".join(sorted(names)).replace("openblas", "OpenBLAS")
 
 
 def versions(*packages):

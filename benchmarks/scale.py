@@ -11,12 +11,12 @@ import re
 import statistics
 import subprocess
 import sys
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from publish import machine, publish, published_rows, table
+from timing import seconds, warm_free_memory
 
 import casewise as cw
 
@@ -92,12 +92,13 @@ def work(case, y, X, groups):
 
 
 def measure(case, n):
-    work(case, *simulate(case, 20 * case.p * case.size))  # loads the modules
+    work(case, *simulate(case, 100_000))  # loads the modules
     y, X, groups = simulate(case, n)
+    warm_free_memory()
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before, start = resident("VmRSS"), time.perf_counter()
-    work(case, y, X, groups)
-    return time.perf_counter() - start, (resident("VmHWM") - before) / X.nbytes
+    before = resident("VmRSS")
+    taken, _ = seconds(lambda: work(case, y, X, groups))
+    return taken, (resident("VmHWM") - before) / X.nbytes
 
 
 def in_own_process(name, n, rounds):
@@ -126,9 +127,9 @@ def main(names):
     rows = {cells[0]: cells for cells in published_rows("scale.md", "scale")}
     for name in names or CASES:
         case = CASES[name]
-        seconds, memory = in_own_process(name, case.rows, 1)
-        tenth, _ = in_own_process(name, case.rows // 10, 3 if seconds < 30 else 1)
-        figures = [f"{seconds:.1f}", f"{seconds / tenth:.1f}x", f"{memory:.2f}x"]
+        taken, memory = in_own_process(name, case.rows, 1)
+        tenth, _ = in_own_process(name, case.rows // 10, 3 if taken < 30 else 1)
+        figures = [f"{taken:.1f}", f"{taken / tenth:.1f}x", f"{memory:.2f}x"]
         rows[case.title] = [case.title, f"{case.rows:,}", *figures]
         print(*rows[case.title], file=sys.stderr)
     header = ["Work", "Rows", "Seconds", "Over a tenth of the rows", "Peak extra memory over X"]

@@ -1,33 +1,14 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from peers import timed_in_r
+from problems import TRIAL, VISITS, fitted_trial, trial
 
 import casewise as cw
 
-VISITS = 8
-FORMULA = "y ~ factor(visit) * arm + baseline"
 # No covariance of the variances is asked of nlme, as casewise gives none.
-GLS = f"""gls({FORMULA}, {{}}, corSymm({{}}form = ~ visit | subject),
+GLS = f"""gls({TRIAL}, {{}}, corSymm({{}}form = ~ visit | subject),
     varIdent({{}}form = ~ 1 | visit), control = glsControl(apVar = FALSE))"""
-
-
-def trial(subjects):
-    """At each later visit, 5% drop out for good, and a tenth of the others miss it."""
-    rng, shape = np.random.default_rng(0), (subjects, VISITS)
-    arm, baseline = rng.integers(2, size=subjects), rng.standard_normal(subjects)
-    Y = rng.standard_normal(shape).cumsum(axis=1) / 2 + rng.standard_normal(shape)
-    Y += baseline[:, None] + 0.1 * arm[:, None] * np.arange(VISITS)
-    stays, comes = rng.random(shape) > 0.05, rng.random(shape) > 0.1
-    stays[:, 0] = comes[:, 0] = True
-    subject, visit = (np.logical_and.accumulate(stays, axis=1) & comes).nonzero()
-    own = {"subject": subject, "visit": visit + 1, "y": Y[subject, visit]}
-    return pd.DataFrame(own | {"arm": arm[subject], "baseline": baseline[subject]})
-
-
-def fitted(table):
-    return cw.fit(FORMULA, table, correlation="unstructured", groups="subject", times="visit")
 
 
 def in_r(table, path):
@@ -40,11 +21,11 @@ def test_fitting_an_incomplete_trial(race, tmp_path):
     answer = "list(coef = unname(coef(value)), loglik = c(logLik(value)))"
     ours, theirs = race(
         f"Unstructured GLS: fit 1,000 subjects at {VISITS} visits, with dropout and gaps",
-        partial(fitted, table),
+        partial(fitted_trial, table),
         "nlme's `gls`",
         timed_in_r(in_r(table, tmp_path), GLS.format("trial", "", ""), answer, "nlme"),
         200,
-        tenfold=partial(fitted, trial(10_000)),
+        tenfold=partial(fitted_trial, trial(10_000)),
         peer_rounds=1,
         self_timed=True,
     )
@@ -55,7 +36,7 @@ def test_fitting_an_incomplete_trial(race, tmp_path):
 def test_refitting_without_each_subject(race, tmp_path):
     """nlme starts each refit from the full fit's estimates, as casewise does."""
     table = trial(100)
-    fit = fitted(table)
+    fit = fitted_trial(table)
     setup = f"""{in_r(table, tmp_path)}
         fit <- {GLS.format("trial", "", "")}
         rho <- coef(fit$modelStruct$corStruct, FALSE)
@@ -68,7 +49,7 @@ def test_refitting_without_each_subject(race, tmp_path):
         "nlme's `gls`, from 3",
         timed_in_r(setup, work, "value", "nlme"),
         100,
-        tenfold=partial(cw.deletion, fitted(trial(1000)), method="refit"),
+        tenfold=partial(cw.deletion, fitted_trial(trial(1000)), method="refit"),
         rounds=3,
         peer_rounds=1,
         self_timed=True,

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from peers import r_table, timed_in_r
 from problems import clustered, tenfold
+from timing import idle
 
 import casewise as cw
 
@@ -24,7 +25,8 @@ def refits(larger=False):
     return lambda: cw.deletion(fit, method="refit")["cooks_d"]
 
 
-def test_fit_and_flags_beside_least_squares(race):
+@pytest.mark.parametrize("paused", [False, True])
+def test_fit_and_flags_beside_least_squares(race, paused):
     def flags(y, X, groups):
         fit = cw.fit_mixed(y, X, groups)
         return fit.coef, fit.se, np.flatnonzero(cw.screen(fit, replicates=0)["flagged"])
@@ -32,13 +34,14 @@ def test_fit_and_flags_beside_least_squares(race):
     (y, X, groups), tenth = clustered(1_000_000, 10), clustered(100_000, 10)
     y[50:60] += 9 * X[50:60, 1]
     (coef, se, flagged), theirs = race(
-        'Mixed fit and `screen(replicates=0)["flagged"]`, 1e7 x 10 in 1e6 clusters',
+        'Mixed fit and `screen(replicates=0)["flagged"]`, 1e7 x 10 in 1e6 clusters'
+        + ", after a pause" * paused,
         partial(flags, y, X, groups),
         "One `numpy.linalg.lstsq`",
         lambda: np.linalg.lstsq(X, y)[0],
         1.33,
         tenth=partial(flags, *tenth),
-        peer_rounds=7,
+        **({"before": idle, "rounds": 3} if paused else {"peer_rounds": 7}),
     )
     assert flagged.tolist() == [5]
     assert (np.abs(coef - theirs) < 5 * se).all()

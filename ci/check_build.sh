@@ -20,8 +20,8 @@ sanitized) # bounds checks and AddressSanitizer, on the tests that reach the ker
   # Python frees little at exit, and its own allocator would hide small overruns.
   export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc
   [ $# -gt 0 ] || set -- --numprocesses 2 tests/kernels \
-    $(printf 'tests/models/test_%s.py ' against_r counts cox crossed crossed_against_r glm gls inputs least_squares panels) \
-    $(printf 'tests/influence/test_%s.py ' audit deletion growth invariance many_clusters null overturn overturn_bound robust subsets) \
+    $(printf 'tests/models/test_%s.py ' against_r counts cox crossed crossed_against_r glm gls inputs least_squares panels patterns) \
+    $(printf 'tests/influence/test_%s.py ' audit deletion directions growth invariance many_clusters null overturn overturn_bound robust subsets) \
     tests/common/test_values.py tests/common/test_additions.py tests/common/test_same_results.py
   ;;
 no-openmp) # nor any wide vectors, as on macOS

@@ -49,11 +49,12 @@ clean:
 	rm -rf .venv .venv-demo build dist report.html
 
 # A real wheel, not an editable install, which would hide files that the wheel lacks.
+# The build's own NumPy and SciPy are barely imported, so byte-compiling them is wasted.
 dist/built: $(SOURCES)
 	@echo "Building casewise; this takes a minute or two." >&2
 	@rm -rf dist
 	@ci/install.sh build/tools pip
-	@build/tools/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist .
+	@PIP_COMPILE=0 build/tools/bin/python -m pip wheel --quiet --no-deps --wheel-dir dist .
 	@touch $@
 
 .venv-demo/built: dist/built

@@ -97,8 +97,8 @@ def regression_kernels(read, flops, cores):
 
     plain = cw.fit_linear(*regression(1_000_000, 10))
     taken, calls = inside(directions, "ConeSearch", lambda: cw.search(plain, 20), "run")
-    # One visit in 15 is a cone. It moves, compares and sums 8,000 values, in single precision.
-    operations = sum(call.result[2] for call in calls) / 15 * 8000 * 5 / 2
+    # Nearly every visit is a cone. It moves, compares and sums 8,000 values, in single precision.
+    operations = sum(call.result[2] for call in calls) * 8000 * 5 / 2
     yield "Searching the directions of sets of 20, 1e6 x 10", taken, "DGEMM", operations / flops
 
     y, X = finding(1_000_000)

@@ -166,11 +166,22 @@ def test_factors_that_split_the_rows_alike_keep_their_own_labels():
     close(second.effects[:, 0], by_label[first.labels], 1e-6)
 
 
-@pytest.mark.parametrize("sd", [1e-3, 1e2, 1e3, 1e4])
-def test_effects_of_any_size_beside_the_residuals(sd):
+def balanced(sd):
     rng, (a, b) = np.random.default_rng(0), np.divmod(np.arange(300), 15)
     y = sd * (rng.standard_normal(20)[a] + rng.standard_normal(15)[b]) + rng.standard_normal(300)
-    fit = fitted("y ~ 1 + (1 | a) + (1 | b)", {"y": 1e6 + y, "a": a, "b": b})
+    return y, fitted("y ~ 1 + (1 | a) + (1 | b)", {"y": 1e6 + y, "a": a, "b": b})
+
+
+@pytest.mark.parametrize("sd", [1e3, 1e4, 1e5])
+def test_refits_keep_their_digits_where_effects_dwarf_the_residuals(sd):
+    y, fit = balanced(sd)
+    expected = (y.reshape(20, 15).mean(axis=1) - y.mean()) / 19
+    close_overall(cw.deletion(fit, method="refit").dfbeta[:, 0], expected, 1e-6)
+
+
+@pytest.mark.parametrize("sd", [1e-3, 1e2, 1e3, 1e4])
+def test_effects_of_any_size_beside_the_residuals(sd):
+    y, fit = balanced(sd)
     cells = y.reshape(20, 15)
     rows, columns = cells.mean(axis=1), cells.mean(axis=0)
     within = ((cells - rows[:, None] - columns + y.mean()) ** 2).sum() / (19 * 14)

@@ -28,6 +28,9 @@ from casewise.models.mixed.linear import LinearMixed
 
 # With a smaller share of the sum of squares left, the cross-products hold too little of it.
 LEAST_RESIDUAL = 1e-12
+# Whitening takes each column's sum of squares to 1. From more than this, coefficients that come
+# from the cross-products keep fewer than six digits of their change.
+MOST_CANCELLATION = 1e8
 REFIT_LEVELS = 10  # with more, a refit starts from the full fit alone
 
 
@@ -68,22 +71,19 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
 
     scale: Scale
     log_det: float  # of the relative covariance of y
-    capabilities = (
-        Capability.IN_MEMORY
-        | Capability.WHITENED_ROWS
-        | Capability.GAUSSIAN
-        | Capability.REFIT
-        | Capability.WARM_REFITS
-        | Capability.NEW_CLUSTERS
-        | Capability.TRIMMING
-        | Capability.BATCHES
-        | Capability.SATTERTHWAITE
-    )
     _shapes: ClassVar = CrossedModel._shapes | {
         "scale.rank": "=p",
         "coordinates.rank": "=p",
         "data.columns": "n p+1",
     }
+
+    @cached_property
+    def capabilities(self) -> Capability:
+        own = Capability.IN_MEMORY | Capability.WHITENED_ROWS | Capability.GAUSSIAN
+        own |= Capability.REFIT | Capability.NEW_CLUSTERS | Capability.TRIMMING
+        own |= Capability.BATCHES | Capability.SATTERTHWAITE
+        squares = np.einsum("ij,ij->j", self.data.columns, self.data.columns)
+        return own if squares.max() > MOST_CANCELLATION else own | Capability.WARM_REFITS
 
     @property
     def variance_names(self) -> tuple[str, ...]:

@@ -26,12 +26,20 @@ from casewise._stored import arrays
 from stored import write
 
 FOLDER = Path(__file__).parent
-# Replicates are in single precision, whose rounding differs with the compiler and the vectors.
-DRAWN_RTOL = 1e-5 if os.environ.get("CASEWISE_OTHER_BUILD") else 1e-9
+PROCESSOR = Path("/proc/cpuinfo")
+# The pickles come from GCC's code for AVX-512. Another compiler or vector width rounds otherwise.
+SAME_ROUNDING = (
+    PROCESSOR.exists()
+    and "avx512" in PROCESSOR.read_text()
+    and not os.environ.keys() & {"CC", "CASEWISE_OTHER_BUILD"}
+)
 
 
 def same_again(again, stored, rtol=1e-9):
-    same_tables(again, stored, max(rtol, DRAWN_RTOL) if "null_median" in stored.columns else rtol)
+    if not SAME_ROUNDING:
+        # It shows in draws, which are in single precision, and in a GLMM's central differences.
+        rtol = max(rtol, 1e-5 if "null_mean" in stored.columns else 1e-8)
+    same_tables(again, stored, rtol)
 
 
 def opened(path):

@@ -1,11 +1,11 @@
 """For limits.py: the kernels that are timed inside a public call, with their nominal work."""
 
-import time
 from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 from problems import VISITS, clustered, cohort, finding, fitted_trial, regression, trial
+from timing import seconds
 
 import casewise as cw
 from casewise._kernels import (
@@ -33,10 +33,8 @@ def inside(owner, name, work, method=None):
     function = getattr(original, method) if method else original
 
     def timed(*arguments):
-        start = time.perf_counter()
-        result = function(*arguments)
-        seconds = time.perf_counter() - start
-        rounds[-1].append(SimpleNamespace(seconds=seconds, arguments=arguments, result=result))
+        taken, result = seconds(lambda: function(*arguments))
+        rounds[-1].append(SimpleNamespace(seconds=taken, arguments=arguments, result=result))
         return result
 
     def remember(self, *arguments):
@@ -140,10 +138,12 @@ def cox_kernels(read, flops, cores):
         cox_draws, "Histories", lambda: cw.screen(fit(5000), rng=0), "draw_scores"
     )
     draws = sum(len(call.arguments[1]) * call.arguments[6].shape[2] for call in calls)
-    start = time.perf_counter()
-    for _ in range(100):
-        np.random.default_rng(0).standard_exponential(2 * draws // 100)
-    limit = (time.perf_counter() - start) / cores
+
+    def draw():
+        for _ in range(100):
+            np.random.default_rng(0).standard_exponential(2 * draws // 100)
+
+    limit = seconds(draw)[0] / cores
     yield "Simulating 5,000 rows' histories, 1,000 times", taken, "NumPy's draws", limit
 
 

@@ -1,11 +1,11 @@
 """Exact leverages in Kline, Saggio and Soelvsten's test data, from ../shared/data."""
 
-import time
 import tracemalloc
 from pathlib import Path
 
 import pandas as pd
 from publish import machine, publish, table
+from timing import seconds
 
 import casewise as cw
 
@@ -18,9 +18,7 @@ def total_leverages(data):
 
 def measured(data):
     total_leverages(data)  # which loads the modules
-    start = time.perf_counter()
-    leverages = total_leverages(data)
-    taken = time.perf_counter() - start
+    taken, leverages = seconds(lambda: total_leverages(data))
     tracemalloc.start()
     total_leverages(data)
     peak = tracemalloc.get_traced_memory()[1]

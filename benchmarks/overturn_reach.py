@@ -1,11 +1,11 @@
 """`overturn` on the findings in ../shared/data, beside Rubinstein and Hopkins' figures."""
 
-import time
 import tracemalloc
 from pathlib import Path
 
 import pandas as pd
 from publish import machine, publish, table
+from timing import seconds
 
 import casewise as cw
 
@@ -46,13 +46,12 @@ def measured(name, fit, coefficient):
     cw.overturn(fit, coefficient)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    start = time.perf_counter()
-    found = cw.overturn(fit, coefficient)
-    taken, longer = time.perf_counter() - start, cw.overturn(fit, coefficient, time_limit=10)
-    proved, size, seconds = THEIRS[name]
+    taken, found = seconds(lambda: cw.overturn(fit, coefficient))
+    longer = cw.overturn(fit, coefficient, time_limit=10)
+    proved, size, theirs = THEIRS[name]
     return [
         f"Cash transfers, {name}" if name.islower() else name, f"{fit.n_obs:,}",
-        f"{found.size} ({size})", f"{found.lower_bound} ({proved})", f"{taken:.2g} s ({seconds} s)",
+        f"{found.size} ({size})", f"{found.lower_bound} ({proved})", f"{taken:.2g} s ({theirs} s)",
         f"{peak / 1e6:.0f} MB", longer.lower_bound,
     ]  # fmt: skip
 

@@ -1,13 +1,13 @@
 """The largest subset size that `search` certifies in its default minute. It takes about four."""
 
 import itertools
-import time
 from pathlib import Path
 
 import pandas as pd
 from peers import r_table
 from problems import regression
 from publish import machine, publish, table
+from timing import seconds
 
 import casewise as cw
 
@@ -29,9 +29,7 @@ def fits():
 def reach(name, fit, sizes):
     times = {}
     for size in sizes:
-        start = time.perf_counter()
-        certified = cw.search(fit, size).certified
-        taken = time.perf_counter() - start
+        taken, certified = seconds(lambda size=size: cw.search(fit, size).certified)
         print(f"{name}: size {size}, {taken:.1f} s, certified: {certified}", flush=True)
         if certified:
             times[size] = f"{taken:.2g} s"

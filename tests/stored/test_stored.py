@@ -78,14 +78,18 @@ def check(content):
         same_again(lazy.compute(), computed)
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("format_*_*.gz")), ids=lambda path: path.name)
-def test_a_released_format(path):
+def skip_unless_readable(path):
     library, version = (path.name.removesuffix(".pickle.gz") + "_").split("_")[2:4]
     # How their own objects are pickled is for those libraries to keep.
     if library == "pandas" and int(pd.__version__.partition(".")[0]) < int(version):
         pytest.skip(f"its tables were pickled by pandas {version}")
     if library == "dask" and dask.__version__ != version:
         pytest.skip(f"its graphs were pickled by Dask {version}")
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("format_*_*.gz")), ids=lambda path: path.name)
+def test_a_released_format(path):
+    skip_unless_readable(path)
     check(opened(path))
 
 

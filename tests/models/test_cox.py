@@ -466,3 +466,37 @@ def test_the_rows_that_a_phreg_dropped_keep_their_places(by_formula):
         model = sm.PHReg(data.time, data[["age", "meals"]], status=data.dead, missing="drop")
     own = cw.fit("Surv(time, dead) ~ age + meals", data, ties="breslow")
     close(cw.deletion(cw.from_statsmodels(model.fit()))["cd"], cw.deletion(own)["cd"], 1e-7)
+
+
+def yearly_rows(recurring):
+    """Each subject has a row for every year at risk, with a marker that is measured anew."""
+    rng, rows = np.random.default_rng(5), []
+    for subject in range(70):
+        now, end, marker, treated = 0.0, rng.uniform(1, 6), rng.normal(), subject % 2
+        while now < end:
+            event = now + rng.exponential(4 / np.exp(0.7 * marker - 0.5 * treated))
+            stop = min(event, np.floor(now) + 1, end)
+            rows.append((now, stop, event == stop, marker, treated, subject))
+            now = np.inf if event == stop and not recurring else stop
+            marker += 0.4 * rng.normal()
+    return pd.DataFrame(rows, columns=["start", "stop", "event", "marker", "treated", "id"])
+
+
+@pytest.mark.parametrize("null", ["model", "robust"])
+@pytest.mark.parametrize(
+    ("terms", "recurring"),
+    [
+        ("treated", False),
+        ("treated + cluster(id)", False),
+        ("treated + cluster(id)", True),
+        ("strata(treated) + cluster(id)", False),
+    ],
+)
+def test_a_function_of_time_in_a_covariate_changes_no_p_value(terms, recurring, null):
+    data = yearly_rows(recurring)
+    shifted = data.assign(marker=data.marker + 3 * (np.floor(data.start) - 1) ** 2)
+    fits = [cw.fit(f"Surv(start, stop, event) ~ marker + {terms}", own) for own in (data, shifted)]
+    plain, moved = (cw.screen(fit, null=null, rng=0) for fit in fits)
+    np.testing.assert_allclose(fits[1].coef, fits[0].coef, rtol=1e-8)
+    assert np.nanmin(plain["p_value"]) < 0.1
+    np.testing.assert_allclose(moved["p_value"], plain["p_value"], rtol=1e-6)

@@ -167,7 +167,7 @@ class RiskSets:
     """At the cohort's own linear predictor: of the `known` rows, or else of all."""
 
     def __init__(self, cohort: Cohort, known: Bools | None) -> None:
-        self.cohort, self.added = cohort, known is not None
+        self.cohort, self.known, self.added = cohort, known, known is not None
         weights = cohort.weights if known is None else cohort.weights * known[cohort.order]
         self.compiled = cohort.compiled(weights)
         self.table, self.means, self.shifts = self.compiled.risk_sets()

@@ -9,6 +9,7 @@ from casewise._kernels import cox, cox_draws
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.models.cox.cohort import Cohort, RiskSets
+from casewise.models.cox.periods import in_time, without_time_trend
 from casewise.models.glm.scoring import score
 
 CENSORED_EACH = 5  # for each coefficient; with fewer, the censoring is taken not to depend on them
@@ -25,15 +26,17 @@ class Histories:
     @classmethod
     def of(cls, sets: RiskSets, units: Members | None, job: Job) -> "Histories":
         """Units are subjects, each with one history, if no two rows of one overlap in time."""
-        cohort, table = sets.cohort, sets.table
-        continued = None if units is None else _continued(cohort, units)
+        continued = None if units is None else _continued(sets.cohort, units)
+        cohort, ends = without_time_trend(sets.cohort, None if continued is None else units)
+        sets = sets if cohort is sets.cohort else RiskSets(cohort, sets.known)
+        table = sets.table
         recurrent = continued is not None and bool(cohort.event[continued].any())
         rates = np.column_stack([sets.means, np.ones(len(table))]) * table[:, cox.RATE, None]
         hazards = np.array(table[:, cox.HAZARD, None])
-        censoring, censoring_risks = _censoring(cohort, continued, job)
+        censoring, censoring_risks = _censoring(cohort, continued, ends, job)
         for values in (rates, hazards, censoring):
             cox_draws.running_sums(values, cohort.opening)
-        bounds = np.append(np.flatnonzero(cohort.opening), len(table))
+        bounds = np.append(0, np.flatnonzero(ends) + 1)
         compiled = cox_draws.Histories(
             cohort.rows, cohort.weights, sets.risks, cohort.entry, cohort.exit, cohort.event,
             table, sets.means, rates, hazards[:, 0], censoring[:, 0], censoring_risks,
@@ -42,20 +45,14 @@ class Histories:
         return cls(cohort, compiled, continued is not None)
 
     def places(self, units: Members) -> Ints:
-        return _in_time(self.cohort, units) if self.by_unit else self.cohort.places[units.rows]
-
-
-def _in_time(cohort: Cohort, units: Members) -> Ints:
-    assert cohort.times is not None
-    places = cohort.places[units.rows]
-    return places[np.lexsort([cohort.times[places, 0], units.owners])]
+        return in_time(self.cohort, units) if self.by_unit else self.cohort.places[units.rows]
 
 
 def _continued(cohort: Cohort, units: Members) -> Bools | None:
     """The rows that another of their subject's follows. None unless the units are subjects."""
     if cohort.times is None or len(units.rows) == len(units):
         return None
-    places, same = _in_time(cohort, units), np.diff(units.owners) == 0
+    places, same = in_time(cohort, units), np.diff(units.owners) == 0
     if (cohort.times[places[1:], 0] < cohort.times[places[:-1], 1])[same].any():
         return None
     continued = np.zeros(cohort.count, bool)
@@ -63,14 +60,16 @@ def _continued(cohort: Cohort, units: Members) -> Bools | None:
     return continued
 
 
-def _censoring(cohort: Cohort, continued: Bools | None, job: Job) -> tuple[Floats, Floats]:
+def _censoring(
+    cohort: Cohort, continued: Bools | None, ends: Bools, job: Job
+) -> tuple[Floats, Floats]:
     """A Cox model of its own, on the same covariates: its hazard at each set, and each row's risk.
 
     An infinite coefficient only says that some are never censored, so it may stop where it will.
     """
     censored = (cohort.event == 0) & (cohort.entry < cohort.exit)
     censored &= True if continued is None else ~continued
-    censored &= np.append(cohort.opening[1:], 1)[cohort.exit] == 0  # where all must end
+    censored &= ~ends[cohort.exit]
     plain = replace(
         cohort, weights=np.ones(cohort.count), order=np.arange(cohort.count), efron=True
     )

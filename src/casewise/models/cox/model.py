@@ -17,6 +17,7 @@ from casewise.models.basis import Coordinates, divide
 from casewise.models.capabilities import Capability
 from casewise.models.cox.cohort import Cohort, RiskSets
 from casewise.models.cox.histories import Histories
+from casewise.models.cox.periods import without_time_trend
 from casewise.models.design import Sample
 from casewise.models.glm.scoring import score
 from casewise.models.interface import Estimates, Lazy, Model, Refits, Scale
@@ -123,7 +124,7 @@ class CoxModel(Model, tag="cox model"):
         )
 
     def linear_predictor(self) -> Floats:
-        return np.asarray(self.cohort.rows[self.cohort.places, -1])
+        return np.asarray(without_time_trend(self.cohort, None)[0].rows[self.cohort.places, -1])
 
     def without(self, members: Ints, directions: Floats, job: Job) -> "CoxModel | None":
         refit = self._without(members, directions, job)

@@ -1,7 +1,9 @@
 """Labels as integer codes, and the rows that share each."""
 
 import itertools
+import re
 from collections import defaultdict
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -113,6 +115,34 @@ def group(values: Any, name: str) -> Grouping:
     if absent.any():
         codes = np.append(np.where(absent, -1, np.cumsum(~absent) - 1), -1)[codes]
     return Grouping(_title(values, name), codes.astype(np.intp, copy=False), labels[~absent])
+
+
+def name_parts(name: str) -> list[str]:
+    """The columns in the name of a combination, which fixest writes a^b and lme4 writes a:b."""
+    return [part.strip() for part in re.split("[:^]", name)]
+
+
+def joined_columns(name: str, columns: Container[object]) -> list[str] | None:
+    """The columns that a name such as a^b combines. None if it is a column itself, or unknown."""
+    parts = name_parts(name)
+    is_joined = len(parts) > 1 and name not in columns and all(part in columns for part in parts)
+    return parts if is_joined else None
+
+
+def group_columns(table: Any, names: Sequence[str]) -> Grouping:
+    """Groups a pandas table's rows by these columns. With several, the labels are tuples."""
+    first, *others = (group(table[name], name) for name in names)
+    if not others:
+        return first
+    codes = first.codes
+    for other in others:
+        both = (codes >= 0) & (other.codes >= 0)
+        keys = (codes * len(other.labels) + other.codes)[both]
+        codes = np.full(len(both), -1, np.intp)
+        codes[both] = group(keys, "").codes
+    rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))  # where each is first
+    labels = zip(*(table[name].iloc[rows] for name in names), strict=True)
+    return Grouping(":".join(names), codes, np.fromiter(labels, object, len(rows)))
 
 
 def _title(values: object, name: str) -> str:

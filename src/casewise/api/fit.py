@@ -62,9 +62,10 @@ def fit(
     shape : float, optional
         Of the negative binomial family. The default estimates it.
     weights : str or array_like of shape (n,), optional
-        Prior weights, which divide each row's variance, or their column's name.
+        Prior weights, which divide each row's variance. Text is a column's name, or else an
+        expression of columns, such as ``"1 / se^2"``. No Python in it is run.
     offset : str or array_like of shape (n,), optional
-        A known part of the linear predictor, or its column's name.
+        A known part of the linear predictor. Text is read as for `weights`, as in ``"log(years)"``.
     reml : bool, default True
         False estimates a Gaussian model's random effects or correlation by maximum likelihood.
     nodes : int, optional
@@ -78,13 +79,14 @@ def fit(
     ties : {"efron", "breslow"}, optional
         How a Cox model takes events at the same time. The default is Efron's way.
     variances : str or array_like of shape (n,), optional
-        Each study's sampling variance, which makes it a meta-analysis; or their column's name. For
-        a column `se` of standard errors, write "se^2".
+        Each study's sampling variance, which makes it a meta-analysis. Text is read as for
+        `weights`, so for a column `se` of standard errors, write ``"se^2"``.
     tau2 : str or float, optional
         As in `fit_meta`, where 0 gives the common-effect model. The default follows `reml`.
     vcov : {"HC1", "HC2", "HC3"} or dict, optional
         Robust standard errors, or clustered ones as ``{"CRV1": "column"}`` or
-        ``{"CRV3": "column"}``. They set `cov`, `se` and the tests of `overturn`, and no distance.
+        ``{"CRV3": "column"}``, where ``"a^b"`` makes a cluster of each pair of two columns' labels.
+        They set `cov`, `se` and the tests of `overturn`, and no distance.
         A meta-analysis also takes "knha", and a Cox model's default is as in `fit_cox`.
     safe : bool, default False
         A formula may hold Python, which is run. True refuses that, and allows only R's operators
@@ -127,7 +129,7 @@ def fit(
     for module in ("pandas", "formulaic"):
         require(module, "tables")
     from casewise.frontends.formula.batches import FormulaReader
-    from casewise.frontends.formula.reading import assemble, read
+    from casewise.frontends.formula.reading import assemble, read, with_joined_clusters
 
     reml, chosen = check_flag(reml, "reml"), choose_family(family, link, shape)
     safe, parsed = check_flag(safe, "safe"), supported_formula(formula)
@@ -186,6 +188,7 @@ def fit(
         labellings, binomial = {"groups": groups, "times": times}, chosen.name == "binomial"
         reading = read(formula, data, options, labellings, safe=safe)
         design = assemble(reading, binomial, job.threads)
+        vcov = with_joined_clusters(vcov, design.sample.table)
         if survival:
             return estimate_cox(design, "efron" if ties is None else ties, vcov, job)
         matrix = {} if isinstance(correlation, str) else {"correlation": correlation}

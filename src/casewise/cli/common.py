@@ -14,12 +14,13 @@ import numpy as np
 import casewise as cw
 from casewise._dates import ORDERS, as_times
 from casewise._errors import InputError, require
+from casewise._grouping import name_parts
 from casewise._options import check_integer, option_column
 from casewise.cli import cluster
 from casewise.frontends.files import read_table
-from casewise.frontends.formula.syntax import Node
+from casewise.frontends.formula.syntax import Brackets, Node
 from casewise.frontends.formula.terms import Formula, supported_formula
-from casewise.frontends.request import SETTLE_ORDER, Dialect
+from casewise.frontends.request import SETTLE_ORDER, Dialect, NameOrExpression
 from casewise.models.family import FAMILIES
 from casewise.models.sandwich import KNAPP_HARTUNG, OF_CLUSTERS, OF_ROWS
 from casewise.results.export import check_new_folder
@@ -99,13 +100,19 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     model.add_argument("--ties", choices=["efron", "breslow"], help="in a Cox model (efron)")
     model.add_argument(
-        "--variances", metavar="COLUMN", help="of a meta-analysis; COLUMN^2 for standard errors"
+        "--variances", metavar="COLUMN", help='of a meta-analysis, or an expression such as "se^2"'
     )
     model.add_argument(
         "--tau2", type=_tau2, metavar="HOW", help="REML, DL, PM and so on; 0 is a common effect"
     )
-    model.add_argument("--weights", metavar="COLUMN", help="prior weights")
-    model.add_argument("--offset", metavar="COLUMN", help="a known part of the linear predictor")
+    model.add_argument(
+        "--weights", metavar="COLUMN", help='prior weights, or an expression such as "1 / n"'
+    )
+    model.add_argument(
+        "--offset",
+        metavar="COLUMN",
+        help='a known part of the linear predictor, or an expression such as "log(t)"',
+    )
     model.add_argument(
         "--vcov",
         type=_vcov,
@@ -230,8 +237,7 @@ def read(
             raise InputError("Parquet files take no --sheet, --codes, --encoding or --delimiter.")
         frame, notes = read_parquet_files(args.data, wanted, labels, dialect, optional)
     else:
-        variances = getattr(args, "variances", None)
-        frame, notes = read_table(args.data, wanted, labels, dialect, optional, variances=variances)
+        frame, notes = read_table(args.data, wanted, labels, dialect, optional)
     for note in notes:
         warn(note)
     return frame
@@ -270,31 +276,56 @@ def columns_asked(formula: Formula | Node) -> "ColumnsAsked":
     return names.columns_asked(formula)
 
 
-def _names_a_factor(by: str | None, formula: Formula) -> bool:
-    """As school:class does, which is no column."""
-    factors = [*(own for term in formula.random for own in term.factors), *formula.absorbed]
-    several = [sorted(own) for own in factors if len(own) > 1]
-    return by is not None and sorted(re.split("[:^]", by)) in several
+def _combinations(units: list[str]) -> list[NameOrExpression]:
+    """The names such as school:class, which join columns unless the file has one so named."""
+    return [
+        NameOrExpression.of([text], parts)
+        for text in units
+        if len(parts := name_parts(text)) > 1 and all(parts)
+    ]
+
+
+def _parts(combinations: list[NameOrExpression]) -> list[str]:
+    return [part for text in combinations for part in text.parts]
 
 
 def _model_columns(
     args: argparse.Namespace, by: str | None
 ) -> tuple[list[str], list[str], list[str]]:
     """The wanted, the labels among them, and the optional."""
-    formula = supported_formula(args.formula)
-    wanted, optional, labels, removed = columns_asked(formula)
-    by = None if _names_a_factor(by, formula) else by
-    numbers = list(filter(None, [args.weights, args.offset]))
+    wanted, optional, labels, removed = columns_asked(supported_formula(args.formula))
     clusters = args.vcov.values() if isinstance(args.vcov, dict) else ()
     units = list(filter(None, [by, args.groups, *clusters]))
+    joined = _combinations(units)
     # A covariate keeps its type, even where it labels the units too.
-    labels += [own for own in units if own in removed or not {own, "."} & {*wanted, args.times}]
+    labels += [
+        name
+        for name in (*units, *_parts(joined))
+        if name in removed or not {name, "."} & {*wanted, args.times}
+    ]
     if not cluster.is_out_of_core(args):  # where a level for each row would be costly
         labels += [own for own in removed if own != args.times]
-    wanted += [*numbers, *filter(None, [args.times]), *units]
-    if args.variances is not None:  # `read` finds its column
-        numbers.append(option_column(args.variances, "variances", wanted))
-    return wanted, [own for own in labels if own not in numbers], optional
+    wanted += [*filter(None, [args.times]), *(name for name in units if name not in joined)]
+    for option in ("weights", "offset", "variances"):
+        if text := getattr(args, option):
+            numbers, named, possible = _option_columns(text, option)
+            labels = [name for name in labels if name not in numbers]
+            wanted, optional = wanted + named, optional + possible
+    return wanted, labels, [*optional, *joined]
+
+
+def _option_columns(text: str, option: str) -> tuple[list[str], list[str], list[str]]:
+    """Of a numeric option: the columns that must stay numbers, the wanted, and the optional."""
+    from casewise.frontends.formula.options import as_expression
+
+    titles = list(dict.fromkeys([text, option_column(text, option, ())]))
+    if (node := as_expression(text)) is None:
+        if len(titles) == 1:
+            return titles, titles, []
+        return titles, [], [NameOrExpression.of(titles, titles[-1:])]
+    parts, optional, labels, _ = columns_asked(Brackets(node, curly=True))
+    numbers = [*titles, *(name for name in parts if name not in labels)]
+    return numbers, [], [NameOrExpression.of(titles, parts), *optional]
 
 
 def _times(table: Any, args: argparse.Namespace) -> Any:
@@ -330,11 +361,12 @@ def fit_and_batch(args: argparse.Namespace) -> tuple[cw.Fit, Any]:
     table = read(args, *_model_columns(args, None))
     # What was text in DATA stays as typed, though it may look like numbers in the batch.
     labels = [name for name, dtype in table.dtypes.items() if dtype.kind in "OUT"]
-    if args.by is not None and not _names_a_factor(args.by, supported_formula(args.formula)):
-        labels += [args.by] * (args.by not in table.columns)
+    units = [args.by] if args.by else []
+    joined = _combinations(units)
+    labels += [name for name in (*units, *_parts(joined)) if name not in table.columns]
     with of_batch(args):
         batch, notes = read_table(
-            args.new, list(table.columns), labels, _dialect(args), may_be_empty=True
+            args.new, list(table.columns), labels, _dialect(args), joined, may_be_empty=True
         )
         times = _times(batch, args)
     for note in notes:

@@ -14,7 +14,7 @@ from casewise.dask_backend.lost_types import with_own_types
 from casewise.dask_backend.mixed.factors import reduce_partition
 from casewise.dask_backend.mixed.fit import estimate_mixed
 from casewise.dask_backend.model import DaskModel
-from casewise.dask_backend.source import PartitionedDesign, Work, open_source
+from casewise.dask_backend.source import PartitionedDesign, Work, columns_of_options, open_source
 from casewise.frontends.formula.names import columns_asked
 from casewise.frontends.formula.reading import model_terms
 from casewise.frontends.formula.terms import supported_formula
@@ -44,6 +44,7 @@ def fit_partitions(
         )
     job.report("reading the table", 0)
     read, labels = model_terms(formula, tuple(table.columns)).columns, columns_asked(parsed).labels
+    read = tuple(dict.fromkeys([*read, *columns_of_options(table, options)]))
     table, binomial = with_own_types(table, read, labels), family.name == "binomial"
     work = _first_pass(bool(factors), family)
     source, reader, first = open_source(formula, table, options, binomial, threads, safe, work)

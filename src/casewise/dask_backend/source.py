@@ -17,6 +17,7 @@ from casewise.dask_backend.schema import PartitionSchema, agree, column_types, s
 from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema
 from casewise.frontends.formula.batches import FormulaReader
+from casewise.frontends.formula.options import option_columns
 from casewise.frontends.formula.reading import Reading, assemble, model_terms, read
 from casewise.frontends.formula.scopes import Learnt
 from casewise.frontends.formula.terms import supported_formula
@@ -95,6 +96,15 @@ def check_column(table: Any, name: object, argument: str) -> str:
     return name
 
 
+def columns_of_options(table: Any, options: dict[str, Any]) -> list[str]:
+    columns = []
+    for option, text in options.items():
+        if text is not None:
+            read = option_columns(text, option, table.columns) if isinstance(text, str) else [text]
+            columns += [check_column(table, name, option) for name in read]
+    return columns
+
+
 def open_source(
     formula: str,
     table: Any,
@@ -108,9 +118,7 @@ def open_source(
 
     That takes one pass, and a second over only the partitions that lack a level.
     """
-    named = [
-        check_column(table, value, name) for name, value in options.items() if value is not None
-    ]
+    named = columns_of_options(table, options)
     recipe = DesignSpec(formula, options, binomial, threads, safe=safe)
     terms = model_terms(formula, tuple(table.columns))
     if len(terms.random) > 1:

@@ -5,7 +5,6 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from casewise._errors import InputError, suggestion
-from casewise._options import option_column
 
 # Stands for the decimal point in a workbook's numbers, which say nothing of the mark in its text.
 POINT = "\u2396"
@@ -25,36 +24,69 @@ class Dialect:
     date_order: str | None = None
 
 
+class NameOrExpression(str):
+    """An option's text, such as a^b or 1 / se^2, whose meaning depends on the file's header.
+
+    It stands for the first of `titles` that is a column, and failing those for its `parts`.
+    """
+
+    titles: Sequence[str]
+    parts: Sequence[str]
+
+    @classmethod
+    def of(cls, titles: Sequence[str], parts: Sequence[str]) -> "NameOrExpression":
+        text = cls(titles[0])
+        text.titles, text.parts = titles, parts
+        return text
+
+    def columns(self, header: Sequence[str]) -> Sequence[str]:
+        folded = {fold(title) for title in header}
+        exact = [title for title in self.titles if title in header]
+        return (exact or [title for title in self.titles if fold(title) in folded])[
+            :1
+        ] or self.parts
+
+
+def _expressions(names: Collection[str]) -> list[NameOrExpression]:
+    return [name for name in names if isinstance(name, NameOrExpression)]
+
+
+def _possible_columns(names: Collection[str]) -> list[str]:
+    return [name for text in _expressions(names) for name in (*text.titles, *text.parts)]
+
+
 @dataclass(frozen=True)
 class Wanted:
-    """`optional` columns are read only if the file has exactly that name."""
+    """`optional` columns are read only if the file has exactly that name.
+
+    A `NameOrExpression` among them says which columns to read in its place.
+    """
 
     named: tuple[str, ...]
     everything: bool
     optional: tuple[str, ...]
     may_be_empty: bool = False  # as a day's batch may
-    variances: str | None = None  # the option, whose column depends on those that the file has
+    variances: str | None = None
 
     @property
     def sought(self) -> tuple[str, ...]:
         """The names to look for before the header is known."""
-        if self.variances is None:
-            return self.named
-        return (*self.named, self.variances, option_column(self.variances, "variances", ()))
+        return (*self.named, *_possible_columns(self.optional))
 
     @classmethod
     def of(
         cls, names: Collection[str], labels: Collection[str], optional: Collection[str]
     ) -> "Wanted":
         """A name of "." asks for all the other columns too."""
+        possible = _possible_columns(optional)  # the header settles which of these are needed
+        labels = [name for name in labels if name not in possible]
         named = tuple(name for name in dict.fromkeys([*names, *labels]) if name != ".")
         return cls(named, "." in names, tuple(optional))
 
     def places(self, header: Sequence[str]) -> dict[str, int]:
         """Each name's column, in the file's order."""
-        others = [name for name in self.optional if name in header]
-        if self.variances is not None:
-            others.append(option_column(self.variances, "variances", header))
+        others = [str(name) for name in self.optional if name in header]
+        others += [name for text in _expressions(self.optional) for name in text.columns(header)]
         places = {name: _place(name, header) for name in (*self.named, *others)}
         if self.everything:
             taken = set(places.values())

@@ -1,7 +1,6 @@
 """What gets deleted: rows, clusters, labelled sets or listed subsets."""
 
 import enum
-import re
 from collections.abc import Set
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +10,16 @@ import numpy as np
 from casewise import _status
 from casewise._arrays import check_length, shared_index
 from casewise._errors import InputError, suggestion
-from casewise._grouping import Grouping, Members, group, members_of, offsets_of
+from casewise._grouping import (
+    Grouping,
+    Members,
+    group,
+    group_columns,
+    joined_columns,
+    members_of,
+    name_parts,
+    offsets_of,
+)
 from casewise._types import Array, Bytes, Ints
 from casewise.models import capabilities
 from casewise.models.base import Fit, model_of
@@ -144,13 +152,15 @@ def _grouping(model: Model, by: Any, of: str) -> Grouping:
         return grouping
     if sample.table is None or by not in sample.table:
         for grouping in model.groupings:
-            if sorted(re.split("[:^]", by)) == sorted(re.split("[:^]", grouping.name)):
+            if sorted(name_parts(by)) == sorted(name_parts(grouping.name)):
                 return grouping
     if sample.table is None:
         raise InputError(
             f"by is the name {by!r}, but this fit was made from arrays, or by statsmodels from a"
             " frame that may have changed since. Pass a label for each row, or casewise.ROWS."
         )
+    if joined := joined_columns(by, sample.table):
+        return group_columns(sample.table, joined)
     if by not in sample.table:
         raise InputError(
             f"by names {by!r}, which is not a column of the data. {suggestion(by, sample.table)}"

@@ -1,20 +1,24 @@
 """A batch's table as a design, with the levels, means and knots of the fit."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from casewise._errors import InputError, suggestion
+from casewise._grouping import joined_columns
 from casewise._options import option_column
 from casewise._runtime import Job
 from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema
 from casewise.frontends.formula.learning import among
+from casewise.frontends.formula.options import option_columns
 from casewise.frontends.formula.reading import Reading, assemble, model_terms, read_in
 from casewise.frontends.formula.scopes import BatchScope, FitScope, Learnt
 from casewise.models.arguments import BatchReader
 from casewise.models.batches import with_new_levels
 from casewise.models.design import Design
+
+LABELLINGS = ("groups", "times")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +54,10 @@ class FormulaReader(BatchReader, tag="formula reader"):
         )
         table, index = tables.snapshot(data, "new")
         named = [
-            option_column(own, k, table.columns)
-            for k, own in options.items()
-            if isinstance(own, str)
+            column
+            for option, text in options.items()
+            if isinstance(text, str)
+            for column in self._option_columns(text, option, table.columns)
         ]
         for name in (*terms.columns, *named):
             if name not in table.columns:
@@ -60,7 +65,7 @@ class FormulaReader(BatchReader, tag="formula reader"):
                     f"The batch has no column {name!r}, which the fit needs."
                     f" {suggestion(name, table.columns)}"
                 )
-        labellings = {name: options.pop(name, None) for name in ("groups", "times")}
+        labellings = {name: options.pop(name, None) for name in LABELLINGS}
         scope = BatchScope(table, index, self.safe, self.columns, self.learnt)
         reading = read_in(scope, terms, options, labellings)
         frame = reading.frame
@@ -70,6 +75,15 @@ class FormulaReader(BatchReader, tag="formula reader"):
         frame.complete &= ~scope.unseen
         design = assemble(reading, self.binomial, job.threads, self.schema)
         return with_new_levels(replace(design, correlation=correlation), scope.unseen | scope.lost)
+
+    def _option_columns(self, text: str, option: str, in_batch: Collection[Any]) -> list[str]:
+        """A name that was a column of the fit's table is never read as an expression."""
+        if (column := option_column(text, option, in_batch)) in in_batch:
+            return [column]
+        known = dict.fromkeys([*self.columns, *in_batch])
+        if option in LABELLINGS:
+            return joined_columns(text, known) or [text]
+        return option_columns(text, option, known)
 
     def _parts(self, new: Any) -> tuple[Any, dict[str, Any]]:
         data, given = new if isinstance(new, tuple) and len(new) == 2 else (new, {})

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from dataclasses import replace
 from difflib import get_close_matches
 from typing import Any
@@ -64,18 +65,19 @@ def computing(variable: Variable, in_batch: bool = False) -> Iterator[None]:
         raise InputError(f"In {shown}: {error}.") from error.__cause__
 
 
-def _unknown_function(name: str) -> InputError:
+def _unknown_function(name: str, asked_by: str) -> InputError:
     near = get_close_matches(name, [own for own in FUNCTIONS if "np." not in own], 1, 0.75)
     advice = f"Did you mean {near[0]!r}? If not, compute" if near else "Compute"
     advice += " the term as a column first."
     what = "one of its functions" + " nor a column's method" * ("." in name)
-    return InputError(f"The formula calls {name[:60]}, which is not {what}. {advice}")
+    return InputError(f"{asked_by} calls {name[:60]}, which is not {what}. {advice}")
 
 
 class Scope:
     """One table, or with `partial` one partition of it. With `safe`, no Python is run."""
 
     in_batch = False
+    option: str | None = None  # whose expression is being computed, if it is not the formula's
 
     def __init__(self, frame: pd.DataFrame, index: Any, safe: bool, partial: bool) -> None:
         self.frame, self.index, self.safe, self.partial = frame, index, safe, partial
@@ -88,7 +90,7 @@ class Scope:
 
     def column(self, name: str) -> Vector:
         if name not in self.columns:
-            own = settle(tables.column(self.frame, name, "The formula"), self.index)
+            own = settle(tables.column(self.frame, name, self.option or "The formula"), self.index)
             self.columns[name] = Vector(**vars(own), partial=self.partial)
         return self.columns[name]
 
@@ -110,6 +112,12 @@ class Scope:
         if found.named_as_logical and function != "I":
             found = replace(found, named_as_logical=False)
         return replace(found, named_as_number=True) if function == "ifelse" else found
+
+    def for_option(self, option: str) -> "Scope":
+        """A scope that runs no Python. It shares this one's columns, and what this one learns."""
+        scope = copy(self)
+        scope.safe, scope.option = True, option
+        return scope
 
     def waits(self, node: Node) -> bool:
         """Whether it has Python in it, and so is computed once the rows are known."""
@@ -177,8 +185,8 @@ class Scope:
         """The only way to Python."""
         if self.safe:
             raise TermError(
-                f"{what[:60]} is Python, which safe=True (--safe) does not run. Use R's operators"
-                " and the functions in the manual"
+                f"{what[:60]} is Python, which {self.option or 'safe=True (--safe)'} does not run."
+                " Use R's operators and the functions in the manual"
             )
         return self.bridge
 
@@ -258,7 +266,7 @@ class Scope:
             raise TermError(NO_MODEL[name])
         function = self.evaluate(node.function) if name is None else self.python_name(name)
         if function is None:
-            raise _unknown_function(str(name))
+            raise _unknown_function(str(name), self.option or "The formula")
         with self.feeding_python():
             return self.python("the call").call(function, self.arguments(node.arguments))
 

@@ -14,12 +14,12 @@ from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema, names, vectors
 from casewise.frontends.formula.algebra import Variable
 from casewise.frontends.formula.evaluation import Scope, computing
-from casewise.frontends.formula.syntax import Name
+from casewise.frontends.formula.syntax import Brackets, Name
 from casewise.frontends.formula.vectors import MAX_LEVELS, Vector
 from casewise.models.design import row_name
 
 
-def _on_row(marks: Bools) -> Bools:
+def on_row(marks: Bools) -> Bools:
     return marks if marks.ndim == 1 else np.asarray(marks.any(axis=1))
 
 
@@ -53,7 +53,7 @@ class ModelFrame:
                 waiting.append(variable)
                 with computing(variable, scope.in_batch):
                     for source in scope.inputs(variable.node):
-                        self.complete &= ~_on_row(source.missing)
+                        self.complete &= ~on_row(source.missing)
             else:
                 self._compute(variable)
         scope.bridge = replace(scope.bridge, used=self.complete.copy())
@@ -62,7 +62,13 @@ class ModelFrame:
 
     def _compute(self, variable: Variable) -> None:
         self.values[variable.key] = found = self.scope.variable(variable)
-        self.complete &= ~_on_row(found.missing)
+        self.complete &= ~on_row(found.missing)
+
+    def add_option(self, option: str, variable: Variable, values: Vector) -> Variable:
+        """Has an option's computed values checked with the formula's, under the name returned."""
+        named = Variable(Brackets(variable.node), f"{option}={variable.label!r}")
+        self.variables[named.key], self.values[named.key] = named, values
+        return named
 
     def row(self, position: int) -> str:
         return row_name(int(position), self.scope.index)
@@ -71,7 +77,7 @@ class ModelFrame:
         """Only the complete rows count, as no other enters the model."""
         for key, found in self.values.items():
             finite = np.isfinite(found.values)
-            if finite.all() or not (bad := _on_row(~finite) & self.complete).any():
+            if finite.all() or not (bad := on_row(~finite) & self.complete).any():
                 continue
             row, variable = int(np.argmax(bad)), self.variables[key]
             for name in names.columns_in(variable.node, self.scope.columns):

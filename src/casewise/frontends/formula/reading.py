@@ -1,6 +1,6 @@
 """A formula and a table as a model's design, with every input row kept in its place."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import zip_longest
@@ -11,18 +11,19 @@ import pandas as pd
 
 from casewise._arrays import as_vector, check_length, shared_index
 from casewise._errors import InputError, listing
-from casewise._grouping import Grouping, group
+from casewise._grouping import Grouping, group, group_columns, joined_columns
 from casewise._options import option_column
 from casewise._types import Bools, Floats
 from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema, names, syntax
 from casewise.frontends.formula.algebra import TermList, Variable, expand
 from casewise.frontends.formula.evaluation import Scope
-from casewise.frontends.formula.frame import ModelFrame
+from casewise.frontends.formula.frame import ModelFrame, on_row
 from casewise.frontends.formula.functions.factors import as_factor
 from casewise.frontends.formula.functions.survival import strata
 from casewise.frontends.formula.labels import label
 from casewise.frontends.formula.matrices import design_matrix
+from casewise.frontends.formula.options import option_variable
 from casewise.frontends.formula.scopes import FitScope
 from casewise.frontends.formula.survival import (
     Specials,
@@ -67,6 +68,7 @@ class Reading:
     frame: ModelFrame
     vectors: dict[str, Floats]
     groupings: dict[str, Grouping]
+    computed: dict[str, Variable]  # the options that are expressions, whose values `frame` has
 
 
 @lru_cache(maxsize=64)
@@ -150,6 +152,7 @@ def read(
 ) -> Reading:
     """`options` are numbers and `labellings` are labels: each an array, a column's name or None.
 
+    An option may also be an expression of columns.
     A table is `partial` if it is one partition of another.
     """
     table, index = tables.snapshot(data)
@@ -161,11 +164,12 @@ def read_in(
     scope: Scope, terms: ModelTerms, options: dict[str, Any], labellings: dict[str, Any]
 ) -> Reading:
     table, index = scope.frame, scope.index
-    vectors = {
-        name: _option(value, name, table, index)
-        for name, value in options.items()
-        if value is not None
-    }
+    vectors, expressions = {}, {}
+    for name, value in options.items():
+        if isinstance(value, str) and (variable := option_variable(value, name, table.columns)):
+            expressions[name] = variable, scope.for_option(name).variable(variable)
+        elif value is not None:
+            vectors[name] = _option(value, name, table, index)
     groupings = {
         name: _labelling(value, name, table, index)
         for name, value in labellings.items()
@@ -174,13 +178,16 @@ def read_in(
     present = np.ones(len(table), bool)
     for values in vectors.values():
         present &= ~np.isnan(values)
+    for _, result in expressions.values():
+        present &= ~on_row(result.missing)
     for grouping in groupings.values():
         present &= grouping.codes >= 0
     lists = [terms.fixed, *(effects for effects, _ in terms.random), *terms.instrumented]
     frame = _model_frame(scope, [terms.response], lists, terms.factor_columns, present)
-    if isinstance(given := options.get("variances"), str):
+    if isinstance(given := options.get("variances"), str) and "variances" in vectors:
         _check_errors(given, vectors["variances"], frame)
-    return Reading(terms, frame, vectors, groupings)
+    computed = {name: frame.add_option(name, *pair) for name, pair in expressions.items()}
+    return Reading(terms, frame, vectors, groupings, computed)
 
 
 def _check_errors(given: str, variances: Floats, frame: ModelFrame) -> None:
@@ -224,6 +231,7 @@ def assemble(
     table, trials = frame.scope.frame, None
     if frame.complete.any():
         frame.check()
+        vectors |= {name: frame.numbers(variable) for name, variable in reading.computed.items()}
         X, x_names, stages = _covariates(frame, terms, schema)
         if terms.specials is None:
             y, trials = _response(frame, terms.response, binomial, schema)
@@ -239,13 +247,14 @@ def assemble(
         y, x_names, z_names = np.full(len(table), np.nan), list(schema.names), list(schema.z_names)
         X, designs, stages = np.zeros((len(y), len(x_names))), [], {}
         Z = np.zeros((len(y), len(z_names))) if z_names else None
+        vectors |= dict.fromkeys(reading.computed, y)
     if schema and schema.names and (*x_names, *z_names) != schema.names + schema.z_names:
         raise InputError(f"The formula gives other columns here: {listing(x_names)}. Simplify it.")
     groups, several = stages.pop("groups", reading.groupings.get("groups")), []
     if len(terms.random) == 1:
-        groups = groups or _groups(table, terms.random[0][1])
+        groups = groups or group_columns(table, terms.random[0][1])
     else:
-        factors = {own: _groups(table, own) for own in {factor for _, factor in terms.random}}
+        factors = {own: group_columns(table, own) for own in {factor for _, factor in terms.random}}
         several = [
             Term(factors[factor], own, tuple(titles))
             for (_, factor), (own, titles) in zip_longest(
@@ -277,7 +286,7 @@ def _covariates(
         return matrix[:, first:], titles[first:]
 
     X, titles = columns(terms.fixed, not terms.absorbed)
-    factors = {"^".join(own): _groups(frame.scope.frame, own) for own in terms.absorbed}
+    factors = {"^".join(own): group_columns(frame.scope.frame, own) for own in terms.absorbed}
     more: dict[str, Any] = {"absorb": factors}
     if terms.instrumented:
         (last, own), (excluded, theirs) = (columns(own, False) for own in terms.instrumented)
@@ -320,8 +329,21 @@ def _option(value: Any, name: str, frame: pd.DataFrame, index: Any) -> Floats:
     return vector
 
 
+def with_joined_clusters(vcov: Any, table: pd.DataFrame) -> Any:
+    """Replaces clusters that are named as a^b by the pairs of those columns' labels."""
+    if not isinstance(vcov, Mapping):
+        return vcov
+    resolved = dict(vcov)
+    for kind, name in vcov.items():
+        if isinstance(name, str) and (joined := joined_columns(name, table.columns)):
+            resolved[kind] = replace(group_columns(table, joined), name=name)
+    return resolved
+
+
 def _labelling(value: Any, name: str, frame: pd.DataFrame, index: Any) -> Grouping:
     if isinstance(value, str):
+        if joined := joined_columns(value, frame.columns):
+            return group_columns(frame, joined)
         return group(tables.column(frame, value, name), value)
     grouping = group(value, name)
     check_length(len(grouping.codes), name, len(frame), "data")
@@ -368,21 +390,3 @@ def _follow_up(
                 np.array([*coded.levels, None], object)[coded.codes], label(labels)
             )
     return np.where(frame.complete, more.pop("time"), np.nan), more
-
-
-def _groups(frame: pd.DataFrame, factor: Combination) -> Grouping:
-    """The levels of several columns are labelled by tuples."""
-    first, *others = (group(frame[name], name) for name in factor)
-    if not others:
-        return first
-    codes = first.codes
-    for other in others:
-        both = (codes >= 0) & (other.codes >= 0)
-        keys, codes = (
-            (codes * len(other.labels) + other.codes)[both],
-            np.full(len(both), -1, np.intp),
-        )
-        codes[both] = group(keys, "").codes
-    rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))  # where each is first
-    labels = zip(*(frame[name].iloc[rows] for name in factor), strict=True)
-    return Grouping(":".join(factor), codes, np.fromiter(labels, object, len(rows)))

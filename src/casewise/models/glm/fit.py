@@ -200,7 +200,9 @@ def glm_fit(
     warn_of(notes)
     pearson = model.coordinates.resid_norm**2
     remedy = f"family='quasi{family.name}' allows for it"
-    remedy += ", as does 'negative_binomial'." if family.name == "poisson" else "."
+    # The negative binomial's shape is not estimated with absorbed effects, or on Dask.
+    has_alternative = family.name == "poisson" and not model.scale.absorbed
+    remedy += ", as does 'negative_binomial' for a table in memory." if has_alternative else "."
     return GLMFit(
         coef=model.coordinates.coef(),
         cov=covariance(model),

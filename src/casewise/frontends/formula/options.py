@@ -1,0 +1,40 @@
+"""The options that name a column or give an expression of columns, such as weights="1 / se^2"."""
+
+from collections.abc import Collection
+from typing import Any
+
+from casewise._errors import InputError, suggestion
+from casewise._options import option_column
+from casewise.frontends.formula import names, syntax
+from casewise.frontends.formula.algebra import Variable
+from casewise.frontends.formula.parser import parse_expression
+
+
+def as_expression(text: str) -> syntax.Node | None:
+    """The text as an expression, or None if it can only be the name of a column."""
+    try:
+        node = parse_expression(text)
+    except InputError:
+        return None
+    return None if isinstance(node, syntax.Name) and not node.quoting else node
+
+
+def option_variable(text: str, option: str, columns: Collection[Any]) -> Variable | None:
+    """What an option computes, or None if it names a column. A column's exact name always wins."""
+    if option_column(text, option, columns) in columns:
+        return None
+    if (node := as_expression(text)) is not None:
+        return Variable.of(node, columns)
+    advice = suggestion(text, columns)
+    try:
+        parse_expression(text)
+    except InputError as error:
+        advice += str(error).replace("The formula", " As an expression, it", 1)
+    raise InputError(f"{option} names {text!r:.200}, which is not a column of the data. {advice}")
+
+
+def option_columns(text: str, option: str, columns: Collection[Any]) -> list[str]:
+    """The columns that an option reads."""
+    if (variable := option_variable(text, option, columns)) is None:
+        return [option_column(text, option, columns)]
+    return names.columns_in(variable.node, columns)

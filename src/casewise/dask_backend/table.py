@@ -129,7 +129,7 @@ class _Layout:
         labels, columns = self.columns(lines)
         if len(labels):
             content = export.parquet_bytes(heading, self.name, np.asarray(labels), columns)
-            export.write_whole(content, folder / f"part-{number:06}.parquet")
+            (folder / f"part-{number:06}.parquet").write_bytes(content)  # the folder is a draft
 
 
 class DaskResult:

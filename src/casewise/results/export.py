@@ -7,9 +7,11 @@ import math
 import os
 import secrets
 import shutil
-from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+import zlib
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -25,8 +27,13 @@ JSON_FORMAT = 1
 def deliver(text: str, path: str | os.PathLike[str] | None) -> str | None:
     if path is None:
         return text
-    write_whole(text.encode(errors="backslashreplace"), path)
+    write_whole(escaped(text).encode(), path)
     return None
+
+
+def escaped(label: object) -> str:
+    """A lone surrogate, which no file can hold as UTF-8, is spelled out, as in \\udce9."""
+    return str(label).encode(errors="backslashreplace").decode()
 
 
 def write_whole(content: bytes, path: str | os.PathLike[str]) -> None:
@@ -34,15 +41,13 @@ def write_whole(content: bytes, path: str | os.PathLike[str]) -> None:
     if target.exists() and not target.is_file():  # a device or a pipe must not be replaced
         target.write_bytes(content)
         return
-    target = target.resolve()
-    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    # Until it has the permissions of the file that it replaces, nobody else may read the draft.
+    mode = 0o600 if target.exists() else 0o666
     try:
-        draft.write_bytes(content)
-        draft.replace(target)
+        with _draft_of(target.resolve(), lambda new: new.touch(mode, exist_ok=False)) as draft:
+            draft.write_bytes(content)
     except OSError as error:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def check_new_folder(path: str | os.PathLike[str]) -> None:
@@ -56,15 +61,73 @@ def whole_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A draft to fill, which takes the name only if all goes well."""
     check_new_folder(path)
     target = Path(path).resolve()
-    draft = target.with_name(f".{secrets.token_hex(8)}.part")
-    try:
+
+    def create(draft: Path) -> None:
         draft.mkdir()
+        _copy_permissions(target, draft)
+
+    with _draft_of(target, create) as draft:
         yield draft
         if target.exists():
             target.rmdir()
-        draft.rename(target)
+
+
+@contextmanager
+def _draft_of(target: Path, create: Callable[[Path], None]) -> Iterator[Path]:
+    """A hidden file or folder, which replaces `target` if all goes well.
+
+    A writer holds a lock on its draft, and the system releases it when the writer dies. So a draft
+    of the same target that is not locked was abandoned, and is removed.
+    """
+    prefix = f".casewise-{zlib.crc32(os.fsencode(target.name)):08x}-"  # a name may be too long
+    with ExitStack() as stack:
+        for earlier in target.parent.glob(f"{prefix}*.part"):
+            with suppress(OSError), _lock(earlier, exclusive=True):
+                _remove(earlier)
+        while True:
+            draft = target.with_name(f"{prefix}{secrets.token_hex(8)}.part")
+            stack.callback(_remove, draft)
+            create(draft)
+            with suppress(OSError):  # where nothing can be locked, no draft is removed either
+                stack.enter_context(_lock(draft, exclusive=False))
+            if draft.exists():  # another writer may have removed it just before it was locked
+                break
+        yield draft
+        _copy_permissions(target, draft)
+        draft.replace(target)
+
+
+@contextmanager
+def _lock(path: Path, exclusive: bool) -> Iterator[None]:
+    """An exclusive lock fails at once if the path has any other. A shared lock waits."""
+    if os.name != "posix":
+        raise OSError("This system has no flock.")
+    import fcntl
+
+    descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB if exclusive else fcntl.LOCK_SH)
+        yield
     finally:
+        os.close(descriptor)
+
+
+def _remove(draft: Path) -> None:
+    if draft.is_dir():
         shutil.rmtree(draft, ignore_errors=True)
+    else:
+        draft.unlink(missing_ok=True)
+
+
+def _copy_permissions(target: Path, draft: Path) -> None:
+    """The target may not exist, and some file systems have no owners or modes."""
+    with suppress(OSError):
+        old = target.stat()
+        if hasattr(os, "chown"):
+            with suppress(OSError):
+                os.chown(draft, -1, old.st_gid)
+                os.chown(draft, old.st_uid, -1)  # which only root may do
+        draft.chmod(old.st_mode & 0o7777)
 
 
 def plain_label(value: Any) -> Any:
@@ -101,8 +164,10 @@ def label_title(label_name: str, columns: Collection[str]) -> str:
 
 
 def csv_text(label_name: str, labels: Array, columns: Mapping[str, Array]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
+    # Before Python 3.13 the writer quotes only the line breaks that are in its own terminator. So
+    # it is given both, and each line's ending is changed afterwards.
+    lines: list[str] = []
+    writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n")
     writer.writerow([_inert(label_title(label_name, columns)), *columns])
     cells = [
         [None if v != v else v for v in column.tolist()]
@@ -111,7 +176,7 @@ def csv_text(label_name: str, labels: Array, columns: Mapping[str, Array]) -> st
         for column in columns.values()
     ]
     writer.writerows(zip((_inert(plain_label(label)) for label in labels), *cells, strict=True))
-    return text.getvalue()
+    return "".join(f"{line[:-2]}\n" for line in lines)
 
 
 def _json_column(column: Array) -> list[Any]:
@@ -139,10 +204,13 @@ def parquet_bytes(
     def stored(column: Array) -> Any:
         try:
             return arrow.array(column, from_pandas=True)
-        except (arrow.ArrowException, OverflowError):  # a column has one type
-            return arrow.array([None if v is None else str(v) for v in map(plain_label, column)])
+        except (arrow.ArrowException, OverflowError, UnicodeError):  # a column has one type
+            return arrow.array(
+                [None if v is None else escaped(v) for v in map(plain_label, column)]
+            )
 
-    named = {label_title(label_name, columns): labels, **columns}
+    titled = {label_title(label_name, columns): labels, **columns}
+    named = {escaped(name): column for name, column in titled.items()}
     table = arrow.table(
         {name: stored(column) for name, column in named.items()},
         metadata={"casewise": json.dumps(versioned(heading), allow_nan=False)},

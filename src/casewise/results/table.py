@@ -250,7 +250,13 @@ class Result(Stored):
         pandas = require("pandas", "tables")
         index = self._about.index
         if not isinstance(index, pandas.Index):
-            index = pandas.Index(self.labels, name=self._about.label_name, tupleize_cols=False)
+            as_index = partial(
+                pandas.Index, self.labels, name=self._about.label_name, tupleize_cols=False
+            )
+            try:
+                index = as_index()
+            except UnicodeError:  # pandas holds text in Arrow, which takes no lone surrogate
+                index = as_index(dtype=object)
         frame: pd.DataFrame = pandas.DataFrame(self._flat(), index=index.copy())
         return frame
 

@@ -87,7 +87,10 @@ def has_short_year(text: str) -> bool:
 
 
 def choose_order(cells: Mapping[str, str], name: str, stated: str | None, remedy: str) -> str:
-    """The order that reads all of a column. `cells` maps each text to where it stands."""
+    """The order that reads all of a column. `cells` maps each text to where it stands.
+
+    Where several orders do, they take the place of {orders} in the `remedy`.
+    """
     found = {text: readings(text, stated) for text in cells}
     misfits = {
         order: [text for text, own in found.items() if order not in own]
@@ -104,7 +107,8 @@ def choose_order(cells: Mapping[str, str], name: str, stated: str | None, remedy
     for text, own in found.items():
         if len({own[order] for order in orders}) > 1:
             ways = " or ".join(f"{own[order].date()} ({order})" for order in orders)
-            raise InputError(f"{name} has {text!r}{cells[text]}, which may be {ways}. {remedy}")
+            advice = remedy.format(orders=" or ".join(orders))
+            raise InputError(f"{name} has {text!r}{cells[text]}, which may be {ways}. {advice}")
     return orders[0]
 
 

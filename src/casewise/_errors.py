@@ -48,7 +48,7 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 
 @contextmanager
-def reading(kind: str) -> Iterator[None]:
+def reading(kind: str, remedy: str = "Save it again.") -> Iterator[None]:
     """Around another library's reader, which fails on a damaged file in any way at all."""
     try:
         yield
@@ -56,7 +56,7 @@ def reading(kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = str(error).partition("\n")[0][:200] or type(error).__name__
-        raise InputError(f"The file cannot be read as {kind} ({reason}). Save it again.") from error
+        raise InputError(f"The file cannot be read as {kind} ({reason}). {remedy}") from error
 
 
 class MissingExtraError(ImportError):

@@ -52,6 +52,58 @@ def test_files_as_people_save_them(run, frame, form):
     assert run(SAVED_AS[form](frame))[:2] == run(frame.to_csv(index=False))[:2]
 
 
+@pytest.mark.parametrize("sep", [" ", ",", ";", "\t"])
+@pytest.mark.parametrize("quote", ['"', ""])
+@pytest.mark.parametrize("names", [["2", "5", "6"], ["9", "1", "1.1"], ["Fiat", "Volvo", "Audi"]])
+def test_rs_row_names_after_na_omit_or_sorting(tmp_path, sep, quote, names):
+    rows = [f"{quote}{name}{quote}{sep}{k}.5{sep}{k}" for k, name in enumerate(names)]
+    content = "\n".join([f"{quote}y{quote}{sep}{quote}x{quote}", *rows])
+    columns, note = read(tmp_path, content, ["y", "x"])
+    assert columns == {"y": [0.5, 1.5, 2.5], "x": [0, 1, 2]}
+    assert ("a row's name from R" in note) == (not quote)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("y\n1,5\n2\n-0,25\n", [1.5, 2, -0.25]),
+        ("y\n1,5\n1,7\n3,1\n", [1.5, 1.7, 3.1]),
+        ("y\n1,250.5\n17\n", [1250.5, 17]),
+        ("y\n1.5,\n2.5,\n", [1.5, 2.5]),
+        ("y\n1,0.5\n2,0.7\n", [0.5, 0.7]),
+        ('"y"\n"1",5\n"3",7\n', [5, 7]),
+        ('"y"\n"1" 5\n"3" 7\n', [5, 7]),
+    ],
+)
+def test_a_file_of_one_column(tmp_path, content, expected):
+    assert read(tmp_path, content, ["y"])[0] == {"y": expected}
+
+
+def test_decimal_commas_are_not_taken_for_row_names_in_silence(tmp_path):
+    with pytest.raises(InputError, match="If a comma is a decimal mark"):
+        read(tmp_path, "year,y\n2001,3,5\n2002,4,7\n")
+    with pytest.raises(InputError, match="If a comma is a decimal mark"):
+        read(tmp_path, '"name","y"\n"Ann",3,5\n"Bo",4,7\n')
+    assert "If a comma is a decimal mark" in read(tmp_path, "id,y\n1,3,5\n2,4,7\n")[1]
+
+
+def test_another_columns_commas_make_no_thousands_in_silence(tmp_path):
+    with pytest.raises(InputError, match="'y' has '1.250' on line 2, and column 'x' has '1,2'"):
+        read(tmp_path, 'y,x\n1.250,"1,2"\n2.500,"1,3"\n')
+    columns, note = read(tmp_path, "y;x\n1.250;1,2\n2.500;1,3\n", ["y", "x"])
+    assert columns["y"] == [1250, 2500]
+    assert "read as a mark of thousands" in note
+    certain = read(tmp_path, 'y,x\n1.250,"1,2"\n2.500,"1.000,3"\n')
+    assert certain == ({"y": [1250, 2500], "x": [1.2, 1000.3]}, "")
+
+
+def test_a_workbooks_header_rows(tmp_path):
+    content = workbook(data=[["Trial 7"], ["y", "x"], ["kg", "cm"], [1.5, 2], [2.5, 3]])
+    with pytest.raises(InputError, match="Line 3 has only text.*--header-rows 2"):
+        read(tmp_path, content, ["y", "x"])
+    assert read(tmp_path, content, ["y"], header_rows=2) == ({"y": [1.5, 2.5]}, "")
+
+
 def test_standard_input(run, frame, monkeypatch, capsys):
     text = frame.to_csv(index=False)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))

@@ -47,7 +47,8 @@ def is_out_of_core(args: argparse.Namespace) -> bool:
         return False
     data = Path(args.data)
     many = data.is_dir() or (not data.exists() and bool(set("*?[") & set(args.data)))
-    return many or args.scheduler is not None or (writes_folder(args) and data.suffix == ".parquet")
+    is_parquet = data.suffix.lower() in (".parquet", ".parq", ".pq")
+    return many or args.scheduler is not None or (writes_folder(args) and is_parquet)
 
 
 @contextmanager

@@ -59,10 +59,19 @@ def add_command(
 
 def add_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "data", metavar="DATA", help="text, xlsx, Parquet, SAS, SPSS or Stata; - is standard input"
+        "data",
+        metavar="DATA",
+        help="text, xlsx, Parquet, R, SAS, SPSS or Stata; - is standard input",
     )
     reading = parser.add_argument_group("reading the file")
-    reading.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    reading.add_argument("--sheet", metavar="NAME", help="of a workbook; or R's data frame")
+    reading.add_argument(
+        "--header-rows",
+        type=int,
+        default=1,
+        metavar="N",
+        help="of which the first has the names (1)",
+    )
     reading.add_argument("--codes", action="store_true", help="values, not their value labels")
     reading.add_argument("--encoding", help="such as cp1251, where the file does not tell")
     reading.add_argument("--delimiter", type=_delimiter, help="one character, or tab")
@@ -216,10 +225,12 @@ def _is_input(output: Path, data: str) -> bool:
 
 
 def _dialect(args: argparse.Namespace) -> Dialect:
-    na = tuple(text.strip() for text in args.na)
+    # Before Python 3.13, argparse turns the value of --na=-- into an empty list.
+    na = tuple("--" if text == [] else text.strip() for text in args.na)
     return Dialect(
-        args.encoding, args.delimiter, args.decimal, args.sheet, args.codes, na, args.date_order
-    )
+        args.encoding, args.delimiter, args.decimal, args.sheet, args.codes, na, args.date_order,
+        check_integer(args.header_rows, "--header-rows", 1),
+    )  # fmt: skip
 
 
 def read(
@@ -234,7 +245,9 @@ def read(
         from casewise.dask_backend.files import read_parquet_files
 
         if dialect != Dialect(decimal=args.decimal, na=dialect.na, date_order=args.date_order):
-            raise InputError("Parquet files take no --sheet, --codes, --encoding or --delimiter.")
+            raise InputError(
+                "Parquet files take no --sheet, --header-rows, --codes, --encoding or --delimiter."
+            )
         frame, notes = read_parquet_files(args.data, wanted, labels, dialect, optional)
     else:
         frame, notes = read_table(args.data, wanted, labels, dialect, optional)

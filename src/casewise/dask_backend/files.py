@@ -11,7 +11,6 @@ import dask
 import dask.dataframe
 import pandas as pd
 import pyarrow
-import pyarrow.parquet
 
 from casewise._errors import InputError, reading
 from casewise.dask_backend.folders import Keys, find_files
@@ -19,7 +18,7 @@ from casewise.dask_backend.graph import Parts
 from casewise.frontends import columns
 from casewise.frontends.request import Dialect, Wanted
 from casewise.frontends.spellings import Spelling, Witness
-from casewise.frontends.stored_tables import parquet_columns, stored_names
+from casewise.frontends.stored_tables import open_parquet, parquet_columns, stored_names
 
 PARTITION_CELLS = 6_000_000
 MOST_SHARED_LEVELS = 5000  # more can only be clusters, whose order does not matter
@@ -47,7 +46,7 @@ class Piece:
 
     def read(self, wanted: Collection[str]) -> pd.DataFrame:
         names = {name: self.names[name] for name in wanted if name in self.names}
-        with reading("Parquet"), pyarrow.parquet.ParquetFile(self.path) as file:
+        with reading("Parquet"), open_parquet(self.path) as file:
             rows = sum(file.metadata.row_group(k).num_rows for k in self.row_groups)
             frame = parquet_columns(file, names, self.row_groups) if names else pd.DataFrame()
         frame = frame.reindex(pd.RangeIndex(rows))
@@ -129,7 +128,7 @@ def _pieces(
     kinds: dict[str, dict[str, str]] = {}
     start = 0
     for path, keys in files.items():
-        with _in_file(path), reading("Parquet"), pyarrow.parquet.ParquetFile(path) as file:
+        with _in_file(path), reading("Parquet"), open_parquet(path) as file:
             about, stored = file.metadata, _stored_kinds(file.schema_arrow, keys)
             found = stored_names([name for name, _ in stored], wanted)
         if pieces and found.keys() != kinds.keys():

@@ -2,14 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 
-from casewise._errors import InputError
+from casewise._errors import InputError, listing, suggestion
+from casewise.frontends.header_rows import Record, skipped_data
 from casewise.frontends.request import Wanted, fold
 
-Record = tuple[int, list[str]]  # a line's number, from 1, and its cells
+RowNames = Callable[[list[str], list[Record], list[str]], bool]  # of a header, rows and notes
 HEADER_SEARCH = 200
 UNSAVED = "#UNSAVED!"  # a formula that the program which wrote it never worked out
 TOTAL = re.compile(r"(?i)(?:(?:grand )?total[es]?|summ?[ae]?|gesamt|mean|average):?")
@@ -20,6 +21,7 @@ class Cells:
     columns: dict[str, list[str]]
     lines: list[int]
     notes: list[str]
+    first_rows: list[Record]  # with all their cells, wanted or not
 
 
 def find_header(sample: Sequence[Record], wanted: Collection[str]) -> tuple[int, int]:
@@ -35,33 +37,64 @@ def find_header(sample: Sequence[Record], wanted: Collection[str]) -> tuple[int,
     return -place, matches
 
 
-def collect(records: Iterator[Record], wanted: Wanted, ragged: bool = False) -> Cells:
-    """A workbook's rows are `ragged`: they stop at the last filled cell, and none can shift."""
+def choose_table(
+    matches: Mapping[str, int], titles: Sequence[str], chosen: str | None, noun: str
+) -> str:
+    """The title that --sheet has `chosen`, or else the one that `matches` most wanted names."""
+    if chosen is not None:
+        named = [title for title in titles if fold(title) == fold(chosen)]
+        if not named:
+            known = suggestion(chosen, titles) if any(titles) else "Leave it out."
+            raise InputError(f"--sheet {chosen!r} is not among the file's {noun}. {known}")
+        return chosen if chosen in named else named[0]
+    most = max(matches.values())
+    best = [title for title, count in matches.items() if count == most]
+    if len(best) > 1 and most:
+        raise InputError(
+            f"The {noun} {listing(best)} all have these columns. Choose one with --sheet."
+        )
+    return best[0]
+
+
+def collect(
+    records: Iterator[Record], wanted: Wanted, header_rows: int, row_names: RowNames | None = None
+) -> Cells:
+    """Text gives a test for `row_names`, which may add to the notes.
+
+    A workbook has none. Its rows stop at the last filled cell, and no cell can shift.
+    """
     sample = list(islice(records, HEADER_SEARCH))
     if not any(cell.strip() for _, cells in sample for cell in cells):
         raise InputError("The file is empty.")
     place, _ = find_header(sample, wanted.sought)
     header_line, header = sample[place][0], [cell.strip() for cell in sample[place][1]]
-    below = [cells for _, cells in sample[place + 1 :] if any(map(str.strip, cells))]
-    if not ragged and _has_row_names(header, below):
+    filled = (row for row in chain(sample[place + 1 :], records) if any(map(str.strip, row[1])))
+    notes = skipped_data(list(islice(filled, header_rows - 1)))
+    below = list(islice(filled, HEADER_SEARCH))
+    if row_names is not None and row_names(header, below, notes):
         header.insert(0, "")
     while not header[-1]:
         header.pop()
-    places = wanted.places(header)
-    cells = Cells({name: [] for name in places}, [], [])
+    try:
+        places = wanted.places(header)
+    except InputError as error:
+        if row_names is None or len(header) > 1:
+            raise
+        raise InputError(
+            f"{error} If the header holds several names, give the mark between them as --delimiter."
+        ) from None
+    cells = Cells({name: [] for name in places}, [], notes, below)
     targets = [(cells.columns[name].append, j) for name, j in places.items()]
     # Under a wider header a cell may stand in a column that has no name.
     widest = max(len(header), len(sample[place][1]))
-    for line, row in chain(sample[place + 1 :], records):
-        if not any(map(str.strip, row)):
-            continue
-        if ragged:
+    for line, row in chain(below, filled):
+        if row_names is None:
             row += [""] * (len(header) - len(row))
         elif len(row) < len(header) or any(map(str.strip, row[widest:])):
             raise InputError(
                 f"Line {line} has {len(row)} cell(s), starting {row[0][:30]!r}, but the header on"
-                f" line {header_line} has {len(header)}. Mend or remove the line, or give"
-                " --delimiter."
+                f" line {header_line} has {len(header)}. Mend or remove the line. A cell that"
+                " holds the delimiter needs double quotes round it."
             )
         cells.lines.append(line)
         last = row
@@ -72,15 +105,9 @@ def collect(records: Iterator[Record], wanted: Wanted, ragged: bool = False) -> 
             return cells
         raise InputError(f"The file has no rows below its header, on line {header_line}.")
     title = next(filter(None, map(str.strip, last)))
-    if TOTAL.fullmatch(title) and sum(title in row for row in below) < 2:
+    if TOTAL.fullmatch(title) and sum(title in row for _, row in below) < 2:
         cells.notes.append(
             f"Line {cells.lines[-1]} starts with {title!r}, and was read as data. If it sums up the"
             " other lines, remove it."
         )
     return cells
-
-
-def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
-    """R's write.table gives its column of row numbers no cell in the header."""
-    wider = all(len(row) == len(header) + 1 for row in rows) and any(row[-1] for row in rows)
-    return wider and [row[0] for row in rows] == [str(k + 1) for k in range(len(rows))]

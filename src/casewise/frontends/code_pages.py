@@ -51,7 +51,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
         text = codecs.charmap_decode(content, "strict", WESTERN)[0]
     if "\0" in text:
         raise InputError(
-            "The file is not text, xlsx, Parquet, SAS, SPSS or Stata. Save it as CSV, or give"
+            "The file is not text, xlsx, Parquet, R, SAS, SPSS or Stata. Save it as CSV, or give"
             " --encoding."
         )
     return text.lstrip("\ufeff").rstrip("\x1a"), guessed

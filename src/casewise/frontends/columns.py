@@ -12,7 +12,8 @@ from casewise._errors import InputError
 from casewise.frontends import spellings
 from casewise.frontends.cells import UNSAVED, Cells
 from casewise.frontends.column_types import settle
-from casewise.frontends.request import POINT, Dialect
+from casewise.frontends.header_rows import extra_rows_advice
+from casewise.frontends.request import POINT, Dialect, as_flag
 from casewise.frontends.spellings import Spelling, Text, Witness
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"]
@@ -28,8 +29,25 @@ def convert(
 ) -> pd.DataFrame:
     """The `labels` columns stay as typed. The others are numbers or dates if they look it."""
     missing = [*MISSING, *dialect.na, *(text.replace(".", POINT) for text in dialect.na)]
+    advice = extra_rows_advice(cells.first_rows, missing, dialect.header_rows)
+    notes += filter(None, [advice, *cells.notes])
+    try:
+        return _from_text(cells, missing, labels, dialect, delimiter, notes)
+    except InputError as error:
+        if not advice:
+            raise
+        raise InputError(f"{advice} Otherwise: {error}") from None
+
+
+def _from_text(
+    cells: Cells,
+    missing: list[str],
+    labels: Collection[str],
+    dialect: Dialect,
+    delimiter: str,
+    notes: list[str],
+) -> pd.DataFrame:
     texts = {}
-    notes += cells.notes
     for name, column in cells.columns.items():
         text = pd.Series(column, index=cells.lines, dtype=STRING, name=name)
         texts[name] = text = text[~text.isin(missing)]
@@ -41,6 +59,8 @@ def convert(
 
     seen = survey()
     decimal = dialect.decimal or spellings.decimal_mark(seen, delimiter == ";")
+    if dialect.decimal is None and decimal == ",":
+        notes += spellings.check_thousands(seen, refuse=delimiter == ",")
     if delimiter == WORKBOOK:
         texts = {name: text.str.replace(POINT, decimal) for name, text in texts.items()}
         seen = survey()
@@ -66,7 +86,7 @@ def _refuse_errors(errors: Text) -> None:
         what, remedy = (
             ("a formula with no saved value", "Recalculate it in a spreadsheet, and save that")
             if errors.iloc[0] == UNSAVED
-            else (repr(errors.iloc[0]), f"Correct it, or give --na {errors.iloc[0]!r}")
+            else (repr(errors.iloc[0]), f"Correct it, or give {as_flag('--na', errors.iloc[0])}")
         )
         raise InputError(f"Column {errors.name!r} has {what} on line {errors.index[0]}. {remedy}.")
 

@@ -3,15 +3,33 @@
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from itertools import islice
 
 from casewise._errors import InputError
-from casewise.frontends.cells import HEADER_SEARCH, Record, find_header
+from casewise.frontends import row_names
+from casewise.frontends.cells import HEADER_SEARCH, Cells, collect, find_header
+from casewise.frontends.header_rows import Record
+from casewise.frontends.request import Dialect, Wanted
 
 DELIMITERS = ",;\t|"
+
+
+def read(text: str, wanted: Wanted, dialect: Dialect) -> tuple[Cells, str]:
+    """The wanted cells, and the delimiter between them."""
+    delimiter = dialect.delimiter or choose_delimiter(text, wanted.named, dialect.decimal)
+
+    def has_row_names(header: list[str], below: list[Record], notes: list[str]) -> bool:
+        rows = [cells for _, cells in below]
+        named = row_names.could_be_named(header, rows)
+        if named:
+            quoted = row_names.QUOTED.match(text) is not None
+            guessed_comma = delimiter == "," and dialect.delimiter is None
+            notes += row_names.check(rows, below[0][0], quoted, guessed_comma)
+        return named
+
+    return collect(records(text, delimiter), wanted, dialect.header_rows, has_row_names), delimiter
 
 
 def records(text: str, delimiter: str) -> Iterator[Record]:
@@ -51,22 +69,35 @@ def _fuses_rows(cells: list[str], delimiter: str) -> bool:
     return any("\n" in cell and re.search(unlike_prose, cell) for cell in cells)
 
 
-def choose_delimiter(text: str, wanted: Collection[str]) -> str:
+def choose_delimiter(text: str, wanted: Collection[str], decimal: str | None) -> str:
     """The one whose header has the most of the wanted names, then the most regular."""
     declared = re.match(r'"?sep=(.)"?\s*[\r\n]', text)
     if declared:
         return declared[1]
 
-    def merit(delimiter: str) -> tuple[int, float]:
+    def table(delimiter: str) -> tuple[list[list[str]], int]:
+        """The first rows from the header on, and how many of the wanted names it has."""
         sample: list[Record] = []
         with suppress(InputError):  # raised again if this delimiter is chosen
             sample.extend(islice(records(text[:1_000_000], delimiter), HEADER_SEARCH))
         place, matches = find_header(sample, wanted)
-        widths = Counter(len(cells) for _, cells in sample[place:] if cells)
-        width = len(sample[place][1]) if sample else 0
-        return matches, (width > 1) * widths[width] / max(widths.total(), 1)
+        return [cells for _, cells in sample[place:] if cells] or [[]], matches
+
+    def merit(delimiter: str) -> tuple[int, float]:
+        (header, *rows), matches = table(delimiter)
+        named = row_names.could_be_named(header, rows)
+        regular = 1 + sum(len(row) == len(header) + named for row in rows)
+        return matches, (len(header) > 1) * regular / (1 + len(rows))
 
     # Prose has spaces too, so they must show more of the names than any other does.
     best = max(DELIMITERS, key=merit)
-    named = merit(best)[0]
-    return " " if named < len(wanted) and merit(" ")[0] == len(wanted) else best
+    (header, *rows), matches = table(best)
+    if matches < len(wanted) and merit(" ")[0] == len(wanted):
+        return " "
+    if len(header) > 1:
+        return best
+    if quoted := row_names.QUOTED.match(text):
+        return quoted[1]
+    # A file of one column needs no delimiter, so its commas belong to its cells.
+    has_commas = any(cell.strip() for row in rows for cell in row[1:])
+    return "\t" if has_commas and (decimal or not row_names.could_be_named(header, rows)) else best

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from casewise._errors import InputError, require
-from casewise.frontends import cells, code_pages, delimited
+from casewise.frontends import archives, cells, code_pages
 from casewise.frontends.request import Dialect, Wanted
 
 if TYPE_CHECKING:
@@ -26,9 +26,13 @@ SIGNATURES = {
 }
 UNREAD = {
     b"\xd0\xcf\x11\xe0": "is an old or encrypted workbook. Save it as .xlsx or CSV",
-    b"\x1f\x8b": "is compressed. Pipe it through gunzip, and give - as its name",
     b"**COMPRESSED**": "is from SAS's PROC CPORT. Write it with the XPORT engine",
 }
+# A workspace from save, or one object from saveRDS in its portable, native or text form
+R_DATA = (
+    rb"RD[XBA][23]\r?\n|X\n\0{3}[\x02\x03]|B\n[\x02\x03]\0{3}"
+    rb"|A\s+(?:2\s+\d+\s+131840|3\s+\d+\s+197888)\s"
+)
 
 
 def read_table(
@@ -38,13 +42,11 @@ def read_table(
     dialect: Dialect,
     optional: Collection[str] = (),
     may_be_empty: bool = False,
-    variances: str | None = None,
 ) -> tuple["pd.DataFrame", list[str]]:
     """The wanted columns, under the names asked for, and notes on how they were read.
 
     A path of "-" is standard input, and a wanted name of "." is every column. An `optional`
-    name is read only if the file has a column of exactly that name. `variances` is the option of
-    a meta-analysis, whose column is read too.
+    name is read only if the file has a column of exactly that name.
     """
     for module in ("pandas", "pyarrow"):
         require(module, "tables")
@@ -52,22 +54,22 @@ def read_table(
 
     if Path(path).is_dir():
         raise InputError(f"{path} is a folder. Only screen and deletion read many files.")
-    content = sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
-    asked = replace(
-        Wanted.of(wanted, labels, optional), may_be_empty=may_be_empty, variances=variances
-    )
+    content = archives.unpack(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
+    asked = replace(Wanted.of(wanted, labels, optional), may_be_empty=may_be_empty)
     kind, notes = _kind(content), list[str]()
-    if dialect.sheet is not None and kind != "xlsx":
-        raise InputError("--sheet is for an .xlsx workbook, and this file is none.")
+    if dialect.sheet is not None and kind not in ("xlsx", "R data"):
+        raise InputError(f"--sheet is for a workbook or R data, and this file is {kind}.")
     if dialect.delimiter is not None and kind != "text":
         raise InputError(f"--delimiter is for text, and this file is {kind}.")
+    if dialect.header_rows > 1 and kind not in ("text", "xlsx"):
+        raise InputError(f"--header-rows is for text or a workbook, and this file is {kind}.")
     if kind == "xlsx":
-        found = workbook.read(content, dialect.sheet, asked)
+        found = workbook.read(content, asked, dialect)
         return columns.convert(found, labels, dialect, columns.WORKBOOK, notes), notes
     if kind == "text":
         found, delimiter = _text_cells(content, asked, dialect, notes)
         return columns.convert(found, labels, dialect, delimiter, notes), notes
-    frame, value_labels = stored_tables.read(kind, content, asked, dialect.encoding, notes)
+    frame, value_labels = stored_tables.read(kind, content, asked, labels, dialect, notes)
     for name, own in () if dialect.codes else value_labels.items():
         # A code for "no answer" is no level, whether --na gives the code or its label.
         unanswered = [code for code, label in own.items() if label in dialect.na]
@@ -80,10 +82,11 @@ def read_table(
 def _text_cells(
     content: bytes, wanted: Wanted, dialect: Dialect, notes: list[str]
 ) -> tuple[cells.Cells, str]:
+    from casewise.frontends import delimited
+
     text, guessed = code_pages.decode(content, dialect.encoding)
-    delimiter = dialect.delimiter or delimited.choose_delimiter(text, wanted.named)
     try:
-        found = cells.collect(delimited.records(text, delimiter), wanted)
+        found, delimiter = delimited.read(text, wanted, dialect)
     except InputError:
         if guessed:  # a column may seem absent because its name is garbled
             code_pages.check_western([text], [])
@@ -100,6 +103,8 @@ def _kind(content: bytes) -> str:
             raise InputError(f"The file {remedy}.")
     if re.match(rb"[\x68-\x73][\x01\x02]\x01\x00", content):  # before Stata 13
         return "Stata"
+    if re.match(R_DATA, content):
+        return "R data"
     if re.match(rb"PAR1[ -~]{4}", content):  # a header, such as PAR1,PAR2
         return "text"
     return next((kind for start, kind in SIGNATURES.items() if content.startswith(start)), "text")

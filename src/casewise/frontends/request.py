@@ -1,5 +1,6 @@
 """What a command asks of a file: which columns, and how to read them."""
 
+import shlex
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from casewise._errors import InputError, suggestion
 
 # Stands for the decimal point in a workbook's numbers, which say nothing of the mark in its text.
 POINT = "\u2396"
-SETTLE_ORDER = "Give --date-order dmy, mdy or ymd to settle it."
+SETTLE_ORDER = "Give --date-order {orders} to settle it."
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Dialect:
     codes: bool = False  # of a Stata or SPSS file, in place of their labels
     na: tuple[str, ...] = ()  # further spellings of a missing value
     date_order: str | None = None
+    header_rows: int = 1  # the first has the names, and the others are skipped
 
 
 class NameOrExpression(str):
@@ -66,7 +68,6 @@ class Wanted:
     everything: bool
     optional: tuple[str, ...]
     may_be_empty: bool = False  # as a day's batch may
-    variances: str | None = None
 
     @property
     def sought(self) -> tuple[str, ...]:
@@ -92,6 +93,13 @@ class Wanted:
             taken = set(places.values())
             places |= {t: _place(t, header) for j, t in enumerate(header) if t and j not in taken}
         return dict(sorted(places.items(), key=lambda item: item[1]))
+
+
+def as_flag(flag: str, value: str, in_quotes: bool = False) -> str:
+    """The flag and its whole value, as they can be pasted into a shell."""
+    word = shlex.quote(value)
+    word = f"'{word}'" if in_quotes and word == value else word
+    return f"{flag}{'=' if value.startswith('-') else ' '}{word}"
 
 
 def fold(name: str) -> str:

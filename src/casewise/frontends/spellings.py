@@ -3,7 +3,6 @@
 The decision needs only one cell of each shape, so the files of a folder can pool theirs.
 """
 
-import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntFlag, auto
@@ -16,7 +15,7 @@ import pandas as pd
 from casewise import _dates
 from casewise._errors import InputError
 from casewise._types import Array, Bools, Ints
-from casewise.frontends.request import SETTLE_ORDER
+from casewise.frontends.request import SETTLE_ORDER, as_flag
 
 Text: TypeAlias = "pd.Series[Any]"  # with no missing value, indexed by line
 SPACERS = " '\u00a0\u202f\u2009\u2019"
@@ -38,6 +37,7 @@ NEARLY_NUMBER = (
     rf"|\d\d?\.?[ -](?:de )?(?i:{FOREIGN_MONTHS})[^\s\d]{{0,7}}[ -](?:de )?(?:19|20)\d\d"
     rf"|(?:\d\d? )?(?i:{'|'.join(_dates.MONTHS)})[a-z]*\.? (?:\d\d?,? )?\d{{4}}"
 )
+LONGEST_ADVICE = 500  # characters
 IN_DAYS = (
     "Column {!r} holds durations or times of day, and was read as numbers of days (see --factor)."
 )
@@ -56,6 +56,9 @@ class Shape(IntFlag):
     DAYS = auto()
     SHORT_YEAR = auto()
     DATE = auto()  # the higher bits say which orders read it, and which of them differ
+
+
+NUMBER = Shape.POINT_NUMBER | Shape.COMMA_NUMBER
 
 
 class Witness(NamedTuple):
@@ -167,6 +170,36 @@ def decimal_mark(columns: dict[str, list[Witness]], semicolons: bool = False) ->
     return "."
 
 
+def check_thousands(columns: dict[str, list[Witness]], refuse: bool) -> list[str]:
+    """Refuse, or give a note, if 1.250 counts as thousands only by another column's 1,2.
+
+    That column may as well hold lists of codes, unless some cell has both marks, as 1.250,5 has.
+    """
+    with_commas = {
+        name: cells
+        for name, column in columns.items()
+        if (cells := [cell for cell in column if cell.shape & NUMBER == Shape.COMMA_NUMBER])
+    }
+    if any(cell.shape & Shape.HAS_POINT for cells in with_commas.values() for cell in cells):
+        return []
+    for name, column in columns.items():
+        points = [c for c in column if c.shape & Shape.POINT_NUMBER and c.shape & Shape.HAS_POINT]
+        if not points or name in with_commas:
+            continue
+        other, (example, *_) = next(iter(with_commas.items()))
+        clash = (
+            f"Column {name!r} has {points[0].text!r}{points[0].where}, and column {other!r} has"
+            f" {example.text!r}."
+        )
+        remedy = f"If {other!r} holds categories, give {as_flag('--factor', other, True)} instead."
+        if refuse:
+            raise InputError(
+                f"{clash} If the point marks thousands, give --decimal , to read it so. {remedy}"
+            )
+        return [f"{clash} So the point was read as a mark of thousands. {remedy}"]
+    return []
+
+
 def decide(
     name: str, seen: Sequence[Witness], decimal: str, date_order: str | None, notes: list[str]
 ) -> Spelling:
@@ -201,7 +234,7 @@ def decide(
         return Spelling("duration")
     if numbers:
         _refuse_strays(name, seen, number, "a number")
-    nearly = Shape.NEARLY_NUMBER | Shape.POINT_NUMBER | Shape.COMMA_NUMBER
+    nearly = Shape.NEARLY_NUMBER | NUMBER
     if 2 * _cells(seen, nearly) > total:
         _refuse_strays(name, seen, 0, "a plain number or a date such as 2024-01-31")
     if clocks == total:
@@ -224,11 +257,13 @@ def _refuse_strays(name: str, seen: Sequence[Witness], shape: int, kind: str) ->
 
 
 def _stray(name: str, cell: Witness, kind: str, may_be_missing: bool = True) -> InputError:
-    flag = f"--na{'=' if cell.text.startswith('-') else ' '}{shlex.quote(cell.text[:40])}"
-    missing = f" if it stands for a missing value, give {flag};" * may_be_missing
+    # A flag works only with the whole cell, so none is advised for a cell that cannot be typed.
+    can_be_typed = cell.text.isprintable() and len(cell.text) <= LONGEST_ADVICE
+    flag = as_flag("--na", cell.text)
+    missing = f" if it stands for a missing value, give {flag};" * (may_be_missing and can_be_typed)
     return InputError(
         f"Column {name!r} has {cell.text[:40]!r}{cell.where}, which is not {kind}. Correct"
-        f" it;{missing} if the column holds categories, give --factor {name!r}."
+        f" it;{missing} if the column holds categories, give {as_flag('--factor', name, True)}."
     )
 
 

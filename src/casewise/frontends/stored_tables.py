@@ -1,8 +1,8 @@
-"""The files that store each column's type: Parquet, SAS, SPSS and Stata."""
+"""The files that store each column's type: Parquet, R, SAS, SPSS and Stata."""
 
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -11,14 +11,14 @@ import pandas as pd
 
 from casewise._errors import InputError, reading, require
 from casewise._memory import check_fits
-from casewise.frontends import code_pages
+from casewise.frontends import code_pages, r_data
 from casewise.frontends.arrow import from_arrow
-from casewise.frontends.request import Wanted
+from casewise.frontends.display_formats import as_displayed
+from casewise.frontends.request import Dialect, Wanted
 
 XPT_RECORD = 80
 READERS = {"XPT": "read_xport", "SAS": "read_sas7bdat", "SPSS": "read_sav", "Stata": "read_dta"}
 NEW_STATA = rb"<stata_dta><header><release>(?!117)"
-SECONDS_A_DAY = 86_400
 ValueLabels = dict[str, dict[Any, str]]
 
 
@@ -26,15 +26,19 @@ def read(
     kind: str,
     content: bytes,
     wanted: Wanted,
-    encoding: str | None,
+    groupings: Collection[str],
+    dialect: Dialect,
     notes: list[str],
 ) -> tuple[pd.DataFrame, ValueLabels]:
+    """The `groupings` are the columns that serve only as labels."""
+    labels: ValueLabels = {}
     with reading(kind):
-        frame, labels = (
-            (_parquet(content, wanted), {})
-            if kind == "Parquet"
-            else _by_readstat(kind, content, wanted, encoding, notes)
-        )
+        if kind == "Parquet":
+            frame = _parquet(content, wanted)
+        elif kind == "R data":
+            frame, labels = r_data.read(content, wanted, dialect)
+        else:
+            frame, labels = _by_readstat(kind, content, wanted, groupings, dialect.encoding, notes)
     if not len(frame) and not wanted.may_be_empty:
         raise InputError("The file has no rows.")
     return frame, labels
@@ -46,8 +50,18 @@ def stored_names(header: list[str], wanted: Wanted) -> dict[str, str]:
     return {name: header[j] for name, j in wanted.places(titles).items()}
 
 
+def open_parquet(source: str | io.BytesIO) -> Any:
+    try:
+        return require("pyarrow.parquet", "tables").ParquetFile(source)
+    except NotImplementedError as error:  # Arrow needs the type of every column, used or not
+        raise InputError(
+            f"The file has a column of a type that Arrow cannot read ({error}). Drop that column or"
+            " convert it to text, and save the file again."
+        ) from None
+
+
 def _parquet(content: bytes, wanted: Wanted) -> pd.DataFrame:
-    source = require("pyarrow.parquet", "tables").ParquetFile(io.BytesIO(content))
+    source = open_parquet(io.BytesIO(content))
     names, rows = (
         stored_names(source.schema_arrow.names, wanted),
         source.metadata.num_rows,
@@ -67,16 +81,20 @@ def _by_readstat(
     kind: str,
     content: bytes,
     wanted: Wanted,
+    groupings: Collection[str],
     encoding: str | None,
     notes: list[str],
 ) -> tuple[pd.DataFrame, ValueLabels]:
-    reader = partial(getattr(require("pyreadstat", "tables"), READERS[kind]), encoding=encoding)
+    # pyreadstat knows only some of the formats of dates, so it is left to convert none.
+    reader = partial(
+        getattr(require("pyreadstat", "tables"), READERS[kind]), disable_datetime_conversion=True
+    )
     if kind == "XPT":
         _check_transport(content)
     # ReadStat takes Stata's files before version 14, which name no encoding, for Windows-1252.
     guessed = encoding is None and kind == "Stata" and not re.match(NEW_STATA, content)
     try:
-        frame, about = reader(io.BytesIO(content), dates_as_pandas_datetime=True)
+        frame, about = reader(io.BytesIO(content), encoding=encoding)
     except Exception as error:
         undecoded = isinstance(error, UnicodeError) or "byte sequence" in str(error)
         if not undecoded:
@@ -86,8 +104,8 @@ def _by_readstat(
                 f"The file's text is not {encoding}. Give another --encoding."
             ) from None
         # Latin-1 passes every byte through.
-        reader, guessed = partial(reader, encoding="ISO-8859-1"), True
-        frame, about = reader(io.BytesIO(content), dates_as_pandas_datetime=True)
+        frame, about = reader(io.BytesIO(content), encoding="ISO-8859-1")
+        guessed = True
         _as_western(frame, about.variable_value_labels)
     if kind == "XPT":
         _check_last_row(content, len(frame) * sum(about.variable_storage_width.values()))
@@ -101,13 +119,15 @@ def _by_readstat(
     if guessed:
         used = _texts(frame, labels, names.values())
         notes += code_pages.check_western(used, _texts(frame, labels, frame))
-    if clocks := [own for own in names.values() if pd.api.types.infer_dtype(frame[own]) == "time"]:
-        # As a time of day, a duration of 30 hours would have lost a day.
-        ticks = reader(io.BytesIO(content), disable_datetime_conversion=True)[0]
-        for own in clocks:
-            if (ticks[own].abs() >= SECONDS_A_DAY).any() or (ticks[own] < 0).any():
-                frame[own] = pd.to_timedelta(ticks[own], "ms" if kind == "Stata" else "s")
-    columns = {name: frame[own].where(frame[own].notna(), np.nan) for name, own in names.items()}
+    columns = {
+        name: as_displayed(
+            frame[stored].where(frame[stored].notna(), np.nan),
+            kind,
+            about.original_variable_types[stored] or "",
+            [] if name in groupings else notes,
+        )
+        for name, stored in names.items()
+    }
     found = {name: labels[own] for name, own in names.items() if own in labels}
     return pd.DataFrame(columns).infer_objects(), found
 

@@ -11,9 +11,10 @@ from functools import partial
 from itertools import islice, repeat
 from typing import Any
 
-from casewise._errors import InputError, listing, reading, require, suggestion
+from casewise._errors import InputError, reading, require
 from casewise.frontends import cells
-from casewise.frontends.request import POINT, Wanted, fold
+from casewise.frontends.header_rows import Record
+from casewise.frontends.request import POINT, Dialect, Wanted
 
 MAX_UNPACKED = 200_000_000
 ZEROS = (0, datetime.time(), datetime.timedelta(), datetime.datetime(1904, 1, 1))  # by format
@@ -24,7 +25,7 @@ UNCALCULATED = re.compile(rb"""\bfullCalcOnLoad=["'](?:1|true)|calcId="124519"[^
 SHOWS_DATE = re.compile(r"(?i)(?:\[[^]]*]|[^[])*[yd]")  # a format, outside brackets as in [Red]
 
 
-def read(content: bytes, sheet: str | None, wanted: Wanted) -> cells.Cells:
+def read(content: bytes, wanted: Wanted, dialect: Dialect) -> cells.Cells:
     openpyxl = require("openpyxl", "tables")
     with reading("an xlsx workbook"), warnings.catch_warnings(), ExitStack() as books:
         warnings.simplefilter("ignore")  # of styles and extensions that it does not keep
@@ -38,38 +39,29 @@ def read(content: bytes, sheet: str | None, wanted: Wanted) -> cells.Cells:
             )
         load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
         book = books.enter_context(closing(load(io.BytesIO(content), data_only=True)))
-        chosen, formulas = _choose(book.worksheets, sheet, wanted.sought), None
+        chosen, formulas = _choose(book.worksheets, dialect.sheet, wanted.sought), None
         parts = archive.namelist()
         # openpyxl reports fullCalcOnLoad whether or not the workbook has it.
         zeros = any(UNCALCULATED.search(archive.read(n)) for n in parts if n.endswith("book.xml"))
         doubtful = FORMULA if zeros else UNSAVED_FORMULA
         if any(doubtful.search(archive.read(name)) for name in parts if "worksheets/" in name):
             formulas = books.enter_context(closing(load(io.BytesIO(content))))[chosen.title]
-        return cells.collect(_records(chosen, formulas, zeros), wanted, ragged=True)
+        return cells.collect(_records(chosen, formulas, zeros), wanted, dialect.header_rows)
 
 
 def _choose(sheets: list[Any], name: str | None, wanted: Collection[str]) -> Any:
-    titles = [sheet.title for sheet in sheets]
-    if name is not None:
-        named = [sheet for sheet in sheets if fold(sheet.title) == fold(name)]
-        if not named:
-            raise InputError(f"--sheet {name!r} is not in the workbook. {suggestion(name, titles)}")
-        return named[0]
+    by_title = {sheet.title: sheet for sheet in sheets}
     shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-    matches = [
-        cells.find_header(list(islice(_records(sheet), cells.HEADER_SEARCH)), wanted)[1]
-        for sheet in shown
-    ]
-    best = [sheet for sheet, count in zip(shown, matches, strict=True) if count == max(matches)]
-    if len(best) > 1 and max(matches):
-        raise InputError(
-            f"The sheets {listing(sheet.title for sheet in best)} all have these columns."
-            " Choose one with --sheet."
-        )
-    return best[0]
+    matches = {
+        sheet.title: cells.find_header(list(islice(_records(sheet), cells.HEADER_SEARCH)), wanted)[
+            1
+        ]
+        for sheet in (shown if name is None else ())
+    }
+    return by_title[cells.choose_table(matches, list(by_title), name, "sheets")]
 
 
-def _records(sheet: Any, formulas: Any = None, zeros: bool = False) -> Iterator[cells.Record]:
+def _records(sheet: Any, formulas: Any = None, zeros: bool = False) -> Iterator[Record]:
     """`formulas` is the same sheet, opened for its formulas in place of their values.
 
     With `zeros`, a formula's value of 0 only stands in for one.

@@ -126,6 +126,7 @@ def test_standard_input(run, frame, monkeypatch, capsys):
         ('y,x,z\n1,2,"a\n3,4,b\n5,7,c\n', "Line 2 cannot be read"),
         ("y,x\n1,Jan 2024\n2,March 2024\n", "2024-01-31"),
         ("y,x\n1,é\n2,é\n".encode() + b"3,\xff\n", "Line 4 has a byte"),
+        ("y,x\n1,a\n2,b\0\n", "line 3 has a zero byte"),
         ("y,x\n", "no rows"),
         ("", "empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" * 9, "not text"),

@@ -50,9 +50,10 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
             ) from None
         text = codecs.charmap_decode(content, "strict", WESTERN)[0]
     if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(
-            "The file is not text, xlsx, Parquet, R, SAS, SPSS or Stata. Save it as CSV, or give"
-            " --encoding."
+            f"The file is not text, as line {line} has a zero byte, nor is it xlsx, Parquet, R,"
+            " SAS, SPSS or Stata. Remove the byte, save the table as CSV, or give --encoding."
         )
     return text.lstrip("\ufeff").rstrip("\x1a"), guessed
 

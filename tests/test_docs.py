@@ -19,6 +19,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:pyfixest")
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # some write files

@@ -11,7 +11,6 @@ from casewise._types import Floats
 from casewise.compat._base import Influence
 from casewise.frontends.statsmodels_input import checked_results, design_of, family_of
 from casewise.influence.deletion import delete_units
-from casewise.models.family import Family
 from casewise.models.linear import estimate_linear
 
 if TYPE_CHECKING:
@@ -66,7 +65,7 @@ class OLSInfluence(Influence):
         results, kind = checked_results(results, ("OLS", "WLS", "GLS", "GLM"), subclasses=True)
         model = results.model
         correlated = kind == "GLS" and np.ndim(model.sigma) == 2
-        if correlated or family_of(results, kind) != Family("gaussian", "identity"):
+        if correlated or not _is_least_squares(results, kind):
             other = "casewise.from_statsmodels" if correlated else "GLMInfluence"
             raise InputError(
                 f"This {kind} model is not one of weighted least squares. Use {other}."
@@ -188,3 +187,10 @@ class OLSInfluence(Influence):
             student_resid=self.resid_studentized_external,
             dffits=self.dffits[0],
         )
+
+
+def _is_least_squares(results: Any, kind: str) -> bool:
+    try:
+        return family_of(results, kind).linear
+    except InputError:  # casewise lacks the family or link, but GLMInfluence takes any
+        return False

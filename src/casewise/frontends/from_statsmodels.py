@@ -1,12 +1,13 @@
 """A statsmodels fit as a casewise fit."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from casewise._errors import InputError, warn_of
+from casewise._errors import FitWarning, InputError
 from casewise._grouping import group
 from casewise._runtime import Job
 from casewise._text import number
@@ -18,11 +19,13 @@ from casewise.frontends.statsmodels_input import (
     family_of,
     used_positions,
 )
+from casewise.frontends.takeover import SourceReport, compared_with_source
 from casewise.models.arguments import Columns
 from casewise.models.base import Fit, model_of, with_vcov
 from casewise.models.batches import DesignArrays
 from casewise.models.cox.fit import estimate_cox
 from casewise.models.design import Design
+from casewise.models.family import FAMILIES
 from casewise.models.glm.fit import GLMFit, estimate_glm
 from casewise.models.gls.fit import estimate_gls
 from casewise.models.mixed.fit import gaussian_fit
@@ -65,7 +68,9 @@ def from_statsmodels(
     that maximum. Coefficients more than 0.01 standard errors from it give a `FitWarning`, and
     beyond 0.1 they are refused. A MixedLM's variances are kept.
 
-    An HC or one-way cluster ``cov_type`` becomes the fit's `vcov`. Any other gives a warning.
+    An HC or one-way cluster ``cov_type`` becomes the fit's `vcov`, and any other gives way to the
+    model's own errors. Where the estimates, the standard errors or the tests differ from
+    statsmodels', the fit and every result made from it say so.
 
     References
     ----------
@@ -80,39 +85,30 @@ def from_statsmodels(
     array([13, 11])
     """
     results, kind = checked_results(results, KINDS)
-    with Job(threads, progress) as job:
+    # The comparison ends with one warning of all the doubts.
+    with (
+        Job(threads, progress) as job,
+        warnings.catch_warnings(action="ignore", category=FitWarning),
+    ):
         design, fit = _fitted_again(results, kind, job)
-    doubts = fit.notes if kind == "MixedLM" else ()
-    theirs = np.array(results.params[: len(fit.coef)], float)
-    if fit.converged:
-        doubts += _doubts_of_distance(_distance(fit, design, theirs))
-    if isinstance(fit, GLMFit):
-        doubts += _doubts_of_spread(results, kind, fit)
-    cov_type, vcov = getattr(results, "cov_type", "nonrobust"), _vcov(results, kind, design)
-    if vcov is not None and fit.converged:
-        with job.again() as quiet:
-            fit = with_vcov(fit, vcov, quiet)
-        if fit.rank == len(theirs) and not np.allclose(fit.se, results.bse[: fit.rank], 0.01, 0):
-            doubts += (
-                "The robust errors differ from statsmodels'. casewise's use the expected"
-                " information, as R's sandwich does.",
-            )
-    elif cov_type != "nonrobust":
-        doubts += (f"The errors are the model's own, as casewise lacks cov_type={cov_type!r}.",)
-    warn_of(doubts)
-    kept = fit.converged and fit.rank == len(theirs)
-    notes = tuple(dict.fromkeys(fit.notes + doubts))
-    return replace(
+        theirs = np.array(results.params[: len(fit.coef)], float)
+        doubts = _doubts_of_distance(_distance(fit, design, theirs)) if fit.converged else ()
+        if isinstance(fit, GLMFit):
+            doubts += _doubts_of_spread(results, kind, fit)
+        if fit.converged:
+            fit = with_vcov(fit, _vcov(results, kind, design), job)
+    fit = replace(
         fit,
-        coef=theirs if kept else fit.coef,
-        notes=notes,
+        coef=theirs if fit.converged and fit.rank == len(theirs) else fit.coef,
+        notes=fit.notes + doubts,
         _reader=None if kind == "PHReg" else _reader(results.model, fit, design),
     )
+    return compared_with_source(fit, _report(results, kind, fit))
 
 
 def _fitted_again(results: Any, kind: str, job: Job) -> tuple[Design, Fit]:
     if kind == "PHReg":
-        design = cox_design(results.model, job.threads)
+        design = cox_design(results, job.threads)
         return design, estimate_cox(design, results.model.ties, None, job)
     design = design_of(results.model, kind, job.threads, with_dropped=True)
     if kind == "MixedLM":
@@ -126,14 +122,52 @@ def _vcov(results: Any, kind: str, design: Design) -> Vcov | None:
         return None
     if cov_type.upper() in ("HC0", *OF_ROWS):  # beyond least squares, statsmodels gives HC0 for all
         return Vcov(cov_type.upper() if kind in ("OLS", "WLS", "GLS") else "HC0")
-    labels = np.squeeze(options.get("groups", 0))
-    if cov_type != "cluster" or labels.ndim != 1:
+    labels, corrected = np.squeeze(options.get("groups", 0)), options.get("use_correction", True)
+    vcov_kind = {
+        "cluster": "CRV1" if corrected else "CRV0",
+        "cluster-crv3": "CRV3",
+        "cluster-jk": "CRV3",  # which is nearest, though it has another centre
+    }.get(cov_type.lower())
+    if vcov_kind is None or labels.ndim != 1:
         return None
     clusters, codes = group(labels, "clusters"), np.full(len(design.y), -1, np.intp)
+    if (clusters.codes < 0).any():
+        raise InputError(
+            "Some rows have no cluster, and statsmodels has taken them for one. Give each row a"
+            " label in groups, or leave those rows out, and fit again."
+        )
     codes[used_positions(results.model)[0]] = clusters.codes
-    return Vcov(
-        "CRV1" if options.get("use_correction", True) else "CRV0", replace(clusters, codes=codes)
-    )
+    return Vcov(vcov_kind, replace(clusters, codes=codes))
+
+
+def _report(results: Any, kind: str, fit: Fit) -> SourceReport:
+    # Whatever statsmodels doubts of its own errors shows as a difference from casewise's.
+    with warnings.catch_warnings(action="ignore"):
+        coef, se, p_values = (
+            np.asarray(values, float)[: len(fit.coef)]
+            for values in (results.params, results.bse, results.pvalues)
+        )
+    cov_type, test_df = getattr(results, "cov_type", "nonrobust"), np.inf
+    if results.use_t:
+        test_df = float(getattr(results, "df_resid_inference", results.df_resid))
+    unsupported = None
+    if cov_type != "nonrobust" and not fit.vcov:
+        two_way = np.squeeze(results.cov_kwds.get("groups", 0)).ndim == 2
+        unsupported = f"{'two-way ' * two_way}errors of cov_type={cov_type!r}"
+    other_information = _has_other_information(kind, fit)
+    cause = "casewise uses the expected information, and statsmodels can use the observed."
+    return SourceReport(
+        "statsmodels", coef, se, p_values, test_df, unsupported,
+        cause=cause if other_information else None,
+        warn_beyond=np.inf if other_information and cov_type == "nonrobust" else 0.01,
+    )  # fmt: skip
+
+
+def _has_other_information(kind: str, fit: Fit) -> bool:
+    """Whether the observed information on the coefficients differs from the expected."""
+    if isinstance(fit, GLMFit):  # each family's first link is canonical, but for this one
+        return fit.family == "negative_binomial" or fit.link != FAMILIES[fit.family][0]
+    return kind == "MixedLM"
 
 
 def _reader(model: Any, fit: Fit, design: Design) -> DesignArrays:

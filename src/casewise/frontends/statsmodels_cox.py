@@ -11,7 +11,10 @@ from casewise.frontends.statsmodels_input import in_place, source_of, used_posit
 from casewise.models.design import Design, prepare
 
 
-def cox_design(model: Any, threads: int) -> Design:
+def cox_design(results: Any, threads: int) -> Design:
+    model = results.model
+    # Each fit() overwrites the model's groups, so only the result's are sure to be its own.
+    clusters = getattr(results, "groups", model.groups)
     used, count = used_positions(model)
 
     def numbers(values: Any) -> Any:
@@ -26,7 +29,7 @@ def cox_design(model: Any, threads: int) -> Design:
     return prepare(
         numbers(model.endog), numbers(model.exog), names=model.exog_names,
         status=numbers(np.asarray(model.status) == 1), start=numbers(_starts(model)),
-        strata=labels(model.strata, "strata"), groups=labels(model.groups, "groups"),
+        strata=labels(model.strata, "strata"), groups=labels(clusters, "groups"),
         offset=numbers(model.offset), source=source_of(model, used, count), threads=threads,
     )  # fmt: skip
 

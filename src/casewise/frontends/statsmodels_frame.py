@@ -4,7 +4,6 @@ statsmodels keeps the user's own frame, which may since have been sorted and ren
 term is evaluated again, by the library that first did so, and compared with the model's columns.
 """
 
-import inspect
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -17,6 +16,7 @@ import pandas as pd
 
 from casewise._errors import InputError
 from casewise._types import Floats, Ints
+from casewise.frontends.caller import callers_variables
 from casewise.frontends.tables import snapshot
 
 # A term's text, and its columns on the rows used as a function of the frame.
@@ -66,13 +66,9 @@ def _is_unchanged(frame: pd.DataFrame, model: Any, used: Ints) -> bool:
 
 def _callers_names(frame: pd.DataFrame) -> dict[str, Any]:
     """For a term that has not kept its own. Other variables may have moved on since the fit."""
-    caller = inspect.currentframe()
-    while caller and caller.f_globals.get("__name__", "").partition(".")[0] == "casewise":
-        caller = caller.f_back
-    visible = {**caller.f_globals, **caller.f_locals} if caller else {}
     return {"np": np, "pd": pd} | {
         name: value
-        for name, value in visible.items()
+        for name, value in next(callers_variables(), {}).items()
         if callable(value) or isinstance(value, ModuleType) or value is frame
     }
 

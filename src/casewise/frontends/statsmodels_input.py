@@ -66,7 +66,9 @@ def checked_results(
     for adjective in filter(unlike.get, unlike):
         raise InputError(f"A {adjective} fit is not supported. Pass the result of a plain fit().")
     if model.endog is None or model.exog is None:
-        raise InputError("results has no data. Fit again, and do not call remove_data().")
+        raise InputError(
+            "results has no data. Build and fit the model again, and do not call remove_data()."
+        )
     if (counts := getattr(model, "freq_weights", None)) is not None and np.any(counts != 1):
         raise InputError(
             "Frequency weights (freq_weights) are not supported, as such a row is several cases."

@@ -13,17 +13,9 @@ from support import close, close_overall, same_tables, study
 
 import casewise as cw
 from casewise.compat import get_influence
+from frontends.sources import only_casewise_may_warn  # noqa: F401
 
 families, links = sm.families, sm.families.links
-
-
-@pytest.fixture(autouse=True)
-def their_warnings_ignored():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        warnings.filterwarnings("error", category=cw.FitWarning)
-        warnings.filterwarnings("error", module="casewise")
-        yield
 
 
 @pytest.fixture

@@ -21,6 +21,7 @@ from casewise.models.family import Family, checked_response
 from casewise.models.glm.fit import glm_fit, is_possible, no_start, start_target
 from casewise.models.glm.model import glm_scale
 from casewise.models.glm.scoring import score
+from casewise.models.glm.separation import separation_note
 from casewise.models.quasi import WHOLE
 from casewise.models.triangles import triangle
 
@@ -159,9 +160,11 @@ def estimate_glm(source: PartitionedDesign, first: Parts, family: Family, job: J
     doubts = [
         f"In partition {k}: {part.doubts[0]}" for k, part in enumerate(each) if part and part.doubts
     ]
+    notes = (*coordinates.doubts(totals.names), *doubts[:1])
+    if separated:
+        notes += (separation_note(totals.names, begun, coordinates.to_coef() @ lower[-1, :-1]),)
     loglik = sum(part.saturated for part in parts) - deviance / (dispersion or np.inf) / 2
     return glm_fit(
         totals, DaskModel(source, estimates, totals.describe()), family,
-        (*coordinates.doubts(totals.names), *doubts[:1]), separated, deviance, loglik,
-        max(part.most_weight for part in parts),
+        notes, separated, deviance, loglik, max(part.most_weight for part in parts),
     )  # fmt: skip

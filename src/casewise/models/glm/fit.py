@@ -24,15 +24,11 @@ from casewise.models.family import (
 )
 from casewise.models.glm.model import GlmModel, fit_from_eta
 from casewise.models.glm.scoring import GlmData, Scorable
+from casewise.models.glm.separation import describe_separation
 from casewise.models.interface import BaseModel
 from casewise.models.linear import estimate_linear
 from casewise.models.sandwich import checked_vcov
 from casewise.models.shape import POISSON_LIMIT, describe_shape, standard_error
-
-SEPARATION = (
-    "Separation: some rows are fitted perfectly in the limit, so a coefficient is infinite and the"
-    " one shown is only where the fit stopped."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -134,7 +130,8 @@ def fit_glm(
     expected information. The diagnostics are a linear model's, on the working weights and Pearson
     residuals, so a one-step deletion is one step of Fisher scoring [2]_.
 
-    Under separation a coefficient is infinite. That gives a `FitWarning`, and `converged` is false.
+    Under separation a coefficient is infinite. A `FitWarning` names it and the rows concerned, and
+    `converged` is false.
 
     References
     ----------
@@ -193,9 +190,7 @@ def glm_fit(
     loglik: float,
     most_weight: float,
 ) -> GLMFit:
-    if separated:
-        notes += (SEPARATION,)
-    elif not model.converged:
+    if not (separated or model.converged):
         notes += ("The fit did not converge. If the link can give impossible means, try another.",)
     warn_of(notes)
     pearson = model.coordinates.resid_norm**2
@@ -223,7 +218,10 @@ def glm_fit(
 
 
 def glm_model(design: Design, family: Family, job: Job) -> tuple[GlmModel, tuple[str, ...]]:
-    """The fit starts from least squares on the linked response, or else on its linked mean."""
+    """The fit starts from least squares on the linked response, or else on its linked mean.
+
+    If the model is separated, the last of its doubts says where.
+    """
     y, prior, doubts = checked_response(family, design)
     if (family.free_shape or family.quasi) and not y.any():
         raise InputError(
@@ -238,6 +236,8 @@ def glm_model(design: Design, family: Family, job: Job) -> tuple[GlmModel, tuple
         data = at_start(design, family, y, prior, target, rows, coordinates.resid_norm)
         if is_possible(data, coordinates.rank, job):
             model = fit_from_eta(data, coordinates, np.eye(coordinates.rank), design.sample, job)
+            if model.separated:
+                doubts += (describe_separation(model, design.names, coordinates, job),)
             return model, model.coordinates.doubts(design.names) + doubts
     raise no_start(family)
 

@@ -13,7 +13,7 @@ from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.models.design import Design
 from casewise.models.family import Family, dispersion_remarks
-from casewise.models.glm.fit import SEPARATION, glm_model
+from casewise.models.glm.fit import glm_model
 from casewise.models.glm.model import GlmModel
 from casewise.models.glm.scoring import GlmData
 from casewise.models.glmm.likelihood import GlmmData
@@ -26,6 +26,10 @@ LINKS = {
     "gamma": ("log", "inverse"),
 }
 REMEDY = "Try family='negative_binomial'.", "Try a random term with a level for each row."
+QUASIBINOMIAL_REMEDY = (
+    "Use family='binomial'. If rows have several trials, a random term with a level for each row"
+    " allows for overdispersion."
+)
 DEFAULT_NODES = {1: 15, 2: 7, 3: 3}  # by the number of random effects; more get Laplace's one
 MAX_NODES, MAX_GRID = 100, 20_000
 START = 0.7
@@ -35,7 +39,7 @@ def checked_nodes(family: Family, nodes: object, q: int) -> int:
     if family.quasi:
         raise InputError(
             f"A mixed model needs a likelihood, and the {family.title} family has none. "
-            + REMEDY[family.name == "binomial"]
+            + (QUASIBINOMIAL_REMEDY if family.name == "binomial" else REMEDY[0])
         )
     if family.link not in LINKS.get(family.name, ()):
         raise InputError(
@@ -79,7 +83,7 @@ class Start(NamedTuple):
     def of(cls, design: Design, family: Family, job: Job) -> "Start":
         plain, doubts = glm_model(design, family, job)
         if plain.separated:
-            raise InputError(f"{SEPARATION} Remove the term, or the rows, that it concerns.")
+            raise InputError(f"{doubts[-1]} Leave out that term, or those rows.")
         if family.name != "gamma":
             return cls(plain, doubts, plain.data.family, 1.0)
         if not plain.dispersion:

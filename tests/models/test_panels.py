@@ -308,7 +308,7 @@ def test_a_refit_that_separates_further_rows():
         ("y ~ 1 | a", {}, "absorbed effects alone"),
         ("y ~ sqrt(a) | a", {}, "absorb every covariate"),
         ("y ~ x | a - c", {}, "has a minus"),
-        ("y ~ x | a[d]", {}, "Compute it as a column"),
+        ("y ~ x | a[d]", {}, "Varying slopes"),
         ("y ~ x + (1 | b) | a", {}, "cannot be used with absorbed"),
         ("y ~ x | a", {"correlation": "ar1"}, "no correlation"),
         ("y ~ x | nowhere", {}, "nowhere"),

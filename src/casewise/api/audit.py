@@ -11,6 +11,7 @@ import numpy as np
 from casewise._errors import InputError
 from casewise._options import check_positive, check_probability
 from casewise._runtime import Job
+from casewise._similar_labels import each_grouping_once
 from casewise.api.auditor import Auditor
 from casewise.api.screen import seed_and_key
 from casewise.influence.contrasts import contrast_matrix
@@ -89,7 +90,7 @@ def audit(
         "time_limit": time_limit,
         "rng": seed_and_key(rng)[0],
     }
-    with Job(threads, progress) as job:
+    with Job(threads, progress) as job, each_grouping_once():
         running = {"threads": threads, "progress": progress}
         return Auditor(fit, names, by, options, start + limit, running, job).run(passed_over)
 

@@ -10,7 +10,7 @@ from casewise.dask_backend import is_dask
 from casewise.frontends.formula.survival import check_specials, is_survival
 from casewise.frontends.formula.terms import supported_formula
 from casewise.models.absorbed.instruments import estimate_iv
-from casewise.models.base import Fit, with_vcov
+from casewise.models.base import Fit, with_doubts, with_vcov
 from casewise.models.cox.fit import estimate_cox
 from casewise.models.family import choose_family
 from casewise.models.glm.fit import estimate_glm
@@ -129,6 +129,7 @@ def fit(
     for module in ("pandas", "formulaic"):
         require(module, "tables")
     from casewise.frontends.formula.batches import FormulaReader
+    from casewise.frontends.formula.doubts import formula_doubts
     from casewise.frontends.formula.reading import assemble, read, with_joined_clusters
 
     reml, chosen = check_flag(reml, "reml"), choose_family(family, link, shape)
@@ -144,6 +145,8 @@ def fit(
         )
     if correlation is None and (groups is not None or times is not None):
         raise InputError("groups and times need a correlation. For a mixed model, add (1 | g).")
+    if nodes is not None and chosen.linear:
+        raise InputError("nodes is for mixed models that are not Gaussian. Leave it out.")
     if nodes is not None and not mixed:
         raise InputError("nodes is for mixed models. Add a term such as (1 | g), or leave it out.")
     if restrictions is not None and (mixed or correlation is not None or not chosen.linear):
@@ -187,25 +190,30 @@ def fit(
             return fit_partitions(formula, data, chosen, options, reml, job, threads or 1, safe)
         labellings, binomial = {"groups": groups, "times": times}, chosen.name == "binomial"
         reading = read(formula, data, options, labellings, safe=safe)
-        design = assemble(reading, binomial, job.threads)
-        vcov = with_joined_clusters(vcov, design.sample.table)
-        if survival:
-            return estimate_cox(design, "efron" if ties is None else ties, vcov, job)
-        matrix = {} if isinstance(correlation, str) else {"correlation": correlation}
-        reader = FormulaReader.of(formula, reading, design, options | labellings | matrix, binomial)
-        if meta:
-            method = ("REML" if reml else "ML") if tau2 is None else tau2
-            return replace(estimate_meta(design, method, vcov, job), _reader=reader)
-        errors = checked_vcov(vcov, design.sample)
-        if instrumented:
-            return estimate_iv(design, errors, job)
-        found: Fit
-        if correlation is not None:
-            found = estimate_gls(design, correlation, reml, job)
-        elif restrictions is not None:
-            found = estimate_linear(design, job, restrictions)
-        elif mixed:
-            found = estimate_mixed(design, chosen, reml, nodes, job)
-        else:
-            found = estimate_glm(design, chosen, job)
-        return with_vcov(replace(found, _reader=reader), errors, job)
+
+        def estimate() -> Fit:
+            design = assemble(reading, binomial, job.threads)
+            asked = with_joined_clusters(vcov, design.sample.table)
+            if survival:
+                return estimate_cox(design, "efron" if ties is None else ties, asked, job)
+            matrix = {} if isinstance(correlation, str) else {"correlation": correlation}
+            given = options | labellings | matrix
+            reader = FormulaReader.of(formula, reading, design, given, binomial)
+            if meta:
+                method = ("REML" if reml else "ML") if tau2 is None else tau2
+                return replace(estimate_meta(design, method, asked, job), _reader=reader)
+            errors = checked_vcov(asked, design.sample)
+            if instrumented:
+                return estimate_iv(design, errors, job)
+            found: Fit
+            if correlation is not None:
+                found = estimate_gls(design, correlation, reml, job)
+            elif restrictions is not None:
+                found = estimate_linear(design, job, restrictions)
+            elif mixed:
+                found = estimate_mixed(design, chosen, reml, nodes, job)
+            else:
+                found = estimate_glm(design, chosen, job)
+            return with_vcov(replace(found, _reader=reader), errors, job)
+
+        return with_doubts(estimate, formula_doubts(parsed, reading, chosen.linear))

@@ -6,6 +6,7 @@ from typing import Any
 
 from casewise._errors import InputError
 from casewise._runtime import Job
+from casewise._similar_labels import label_doubts
 from casewise.dask_backend.estimates import LinearEstimates
 from casewise.dask_backend.glm import estimate_glm, start_triangles
 from casewise.dask_backend.graph import Parts
@@ -15,10 +16,11 @@ from casewise.dask_backend.mixed.factors import reduce_partition
 from casewise.dask_backend.mixed.fit import estimate_mixed
 from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.source import PartitionedDesign, Work, columns_of_options, open_source
+from casewise.frontends.formula.doubts import power_doubts
 from casewise.frontends.formula.names import columns_asked
 from casewise.frontends.formula.reading import model_terms
 from casewise.frontends.formula.terms import supported_formula
-from casewise.models.base import Fit, checked_scale
+from casewise.models.base import Fit, checked_scale, with_doubts
 from casewise.models.family import Family
 from casewise.models.linear import linear_fit
 
@@ -43,12 +45,16 @@ def fit_partitions(
             " family='quasipoisson', or pass data.compute()."
         )
     job.report("reading the table", 0)
-    read, labels = model_terms(formula, tuple(table.columns)).columns, columns_asked(parsed).labels
-    read = tuple(dict.fromkeys([*read, *columns_of_options(table, options)]))
+    terms, labels = model_terms(formula, tuple(table.columns)), columns_asked(parsed).labels
+    read = tuple(dict.fromkeys([*terms.columns, *columns_of_options(table, options)]))
     table, binomial = with_own_types(table, read, labels), family.name == "binomial"
     work = _first_pass(bool(factors), family)
     source, reader, first = open_source(formula, table, options, binomial, threads, safe, work)
-    return replace(_estimate(source, first, factors, family, reml, job), _reader=reader)
+    doubts = power_doubts(terms)
+    for key, levels in reader.schema.levels.items():
+        doubts += label_doubts(key.removeprefix("`").removesuffix("`"), levels)
+    estimate = partial(_estimate, source, first, factors, family, reml, job)
+    return replace(with_doubts(estimate, tuple(dict.fromkeys(doubts))), _reader=reader)
 
 
 def _first_pass(mixed: bool, family: Family) -> Work:

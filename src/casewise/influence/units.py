@@ -9,7 +9,7 @@ import numpy as np
 
 from casewise import _status
 from casewise._arrays import check_length, shared_index
-from casewise._errors import InputError, suggestion
+from casewise._errors import InputError, suggestion, warn_of
 from casewise._grouping import (
     Grouping,
     Members,
@@ -20,6 +20,7 @@ from casewise._grouping import (
     name_parts,
     offsets_of,
 )
+from casewise._similar_labels import grouping_doubts
 from casewise._types import Array, Bytes, Ints
 from casewise.models import capabilities
 from casewise.models.base import Fit, model_of
@@ -140,6 +141,8 @@ def choose_units(model: Model, by: Any, subsets: Any = None, of: str = "the fit'
     grouping = _grouping(model, by, of)
     if len(sample.status) and not len(grouping.labels):
         raise InputError(f"{grouping.name} is missing on every row. Supply labels.")
+    if all(grouping.name != known.name for known in model.groupings):  # the fit checked those
+        warn_of(grouping_doubts(grouping, sample.positions))
     return labelled(sample, grouping, "group")
 
 

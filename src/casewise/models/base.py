@@ -1,5 +1,6 @@
 """What every fit shows its user."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar, cast
@@ -8,6 +9,7 @@ import numpy as np
 
 from casewise._errors import InputError, listing, warn_of
 from casewise._runtime import Job
+from casewise._similar_labels import grouping_doubts
 from casewise._stored import Stored
 from casewise._text import estimate_cells, table
 from casewise._types import Floats
@@ -173,10 +175,33 @@ def _sandwich_root(model: BaseModel, sandwich: Sandwich) -> Floats:
     return np.where(sandwich.lost[:, None], np.nan, root)
 
 
+def with_doubts(estimate: Callable[[], AnyFit], doubts: tuple[str, ...]) -> AnyFit:
+    """Adds doubts about the input to a fit's notes, or to its refusal, which they may explain."""
+    if not doubts:
+        return estimate()
+    try:
+        fit = estimate()
+    except InputError as error:
+        raise InputError(" ".join([str(error), *doubts])) from error
+    warn_of(doubts)
+    return replace(fit, notes=fit.notes + doubts)
+
+
 def with_vcov(fit: AnyFit, vcov: Vcov | None, job: Job) -> AnyFit:
+    """The last step of a fit in memory, where all its groups and clusters are known."""
+    model = model_of(fit)
+    groupings = [*model.groupings, *filter(None, [vcov.clusters if vcov else None])]
+    # A column may both group the rows and cluster the errors, and is reported once.
+    doubts = {
+        doubt: None
+        for labels in groupings
+        for doubt in grouping_doubts(labels, model.sample.positions)
+    }
+    if doubts:
+        warn_of(tuple(doubts))
+        fit = replace(fit, notes=(*fit.notes, *doubts))
     if vcov is None:
         return fit
-    model = model_of(fit)
     if model.can(Capability.RESTRICTIONS):
         raise InputError("A prior's rows have no robust errors. Leave out vcov, or restrictions.")
     if not model.converged:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 from casewise._errors import InputError
 from casewise.frontends.formula import syntax
-from casewise.frontends.formula.labels import label
+from casewise.frontends.formula.labels import label, source
 from casewise.frontends.formula.syntax import Brackets, Chain, Constant, Items, Name, Node, Unary
-from casewise.frontends.formula.terms import is_bar
 
 MAX_TERMS, MAX_ORDER = 2000, 20
 MAX_PRODUCTS = 1_000_000  # of two terms. Most may be repeats, which MAX_TERMS does not see
@@ -42,6 +41,7 @@ class TermList:
     offsets: tuple[Variable, ...]
     # In a Cox model, the places of strata: they and the intercept give no columns by themselves.
     spanned: frozenset[int] | None = None
+    doubts: tuple[str, ...] = ()
 
 
 def expand(
@@ -50,9 +50,8 @@ def expand(
     """`dot` is the columns that "." stands for. With `bars`, random terms are passed over."""
     state = _Expansion(columns, dot, bars)
     terms = sorted(state.terms(node, True).values(), key=len)
-    return TermList(
-        state.intercept, tuple(terms), tuple(state.variables), tuple(state.offsets.values())
-    )
+    variables, offsets = tuple(state.variables), tuple(state.offsets.values())
+    return TermList(state.intercept, tuple(terms), variables, offsets, doubts=tuple(state.doubts))
 
 
 def mask_of(term: Term) -> int:
@@ -75,6 +74,7 @@ class _Expansion:
         self.variables: list[Variable] = []
         self.places: dict[Node | str, int] = {}
         self.offsets: dict[Node, Variable] = {}
+        self.doubts: list[str] = []
 
     def terms(self, node: Node, added: bool) -> Terms:
         """A node is `added` if nothing but + and brackets lie between it and the ~."""
@@ -98,7 +98,7 @@ class _Expansion:
                 return self.chain(node, added)
             case Chain(_, ("~", *_)) | Unary("~"):
                 raise InputError(f"{label(node)} has a ~ too many. Remove it.")
-        if is_bar(node):
+        if syntax.is_bar(node):
             if added and self.bars:
                 return {}
             raise InputError(
@@ -146,6 +146,7 @@ class _Expansion:
                 left = self.without(left, operand)
             elif operator == "^":
                 left = self.power(left, operand)
+                self.check_power(node, left)
             else:
                 left = self.limited(self.combine(operator, left, self.terms(operand, added)))
         return left
@@ -187,6 +188,17 @@ class _Expansion:
         for _ in range(min(int(order) - 1, len(base))):
             terms = self.interact(base, terms)
         return terms
+
+    def check_power(self, node: Chain, terms: Terms) -> None:
+        """R crosses x^2 with itself, which leaves x. fixest takes it for a square."""
+        base, order = map(syntax.unbracketed, node.operands)
+        if list(map(len, terms.values())) == [1] and base != Name(".") and order != Constant(1, ""):
+            ((place,),) = terms.values()
+            self.doubts.append(
+                f"In a formula, ^ crosses terms, so {source(node)} is just"
+                f" {source(self.variables[place].node)}. For the power of a number, write"
+                f" `I({source(node)})`."
+            )
 
     def interact(self, left: Terms, right: Terms) -> Terms:
         self.spend(len(left) * len(right))

@@ -18,6 +18,7 @@ from casewise.frontends.formula import names, operators, python, syntax, vectors
 from casewise.frontends.formula.algebra import Variable
 from casewise.frontends.formula.functions import FUNCTIONS, Function
 from casewise.frontends.formula.functions.contrasts import Contrast
+from casewise.frontends.formula.labels import label
 from casewise.frontends.formula.learning import AFRESH, Learner
 from casewise.frontends.formula.python import Bridge, PythonValue
 from casewise.frontends.formula.syntax import (
@@ -73,6 +74,14 @@ def _unknown_function(name: str, asked_by: str) -> InputError:
     return InputError(f"{asked_by} calls {name[:60]}, which is not {what}. {advice}")
 
 
+def _spelling(argument: Node) -> str:
+    """A column that was only marked as a factor keeps its own name."""
+    inner = (
+        syntax.plain_arguments(argument) if syntax.function_name(argument) == "as.factor" else []
+    )
+    return label(inner[0] if inner else argument)
+
+
 class Scope:
     """One table, or with `partial` one partition of it. With `safe`, no Python is run."""
 
@@ -104,7 +113,10 @@ class Scope:
             if len(found.values) != len(self.frame) or found.partial != self.partial:
                 if self.partial and len(found.values) > 1:
                     raise NeedsAllRowsError
-                raise TermError(f"it has {len(found.values):,} value(s), and not one for each row")
+                advice = "" if self.option else ". If it is part of a sum, put that within I()"
+                raise TermError(
+                    f"it has {len(found.values):,} value(s), and not one for each row{advice}"
+                )
         function = syntax.function_name(node) or ""
         is_python = isinstance(value, PythonValue) or isinstance(node, Brackets)
         if found.kind == "logical" and (is_python or function.startswith("np.")):
@@ -283,6 +295,9 @@ class Scope:
             named["longest"] = self.longest
         if "learn" in function.parameters:
             named["learn"] = self.learner(node)
+        if "spelled" in function.parameters:
+            nodes = function.match([(given.name, given.value) for given in node.arguments])
+            named["spelled"] = {name: _spelling(value) for name, value in nodes if value}
         result = function.call(more, named)
         if isinstance(result, Vector) and result.columns:
             self.matrix_columns += len(result.columns)

@@ -106,9 +106,14 @@ class ModelFrame:
         )
 
     def used_levels(self, key: str) -> list[Any]:
-        found, variable = self.values[key], self.variables[key]
+        levels = self.levels_on_rows(key)
+        check_levels(self.variables[key], len(levels))
+        return levels
+
+    def levels_on_rows(self, key: str) -> list[Any]:
+        """A factor's levels on the complete rows, however many they are."""
+        found = self.values[key]
         used = vectors.occurring(found, self.complete) | found.keeps_levels
-        check_levels(variable, int(used.sum()))
         return [found.levels[code] for code in np.flatnonzero(used)]
 
     def factor(self, key: str, schema: DesignSchema | None) -> tuple[Ints, list[Any], list[Any]]:
@@ -166,5 +171,5 @@ def check_levels(variable: Variable, count: int) -> None:
     if count > MAX_LEVELS:
         raise InputError(
             f"{_title(variable)} has {count:,} levels, and a factor may have {MAX_LEVELS:,}. Make"
-            " it numeric, or a grouping factor, as in (1 | g)."
+            " it numeric, absorb it, as in y ~ x | g, or make it a grouping factor, as in (1 | g)."
         )

@@ -35,9 +35,15 @@ def label(node: Node, columns: Container[object] = ()) -> str:
     return _Printer(columns).text(node.inner if isinstance(node, Brackets) else node)
 
 
+def source(node: Node) -> str:
+    """An expression as it can be typed into a formula, for advice."""
+    return _Printer((), power="^").text(node)
+
+
 @dataclass(frozen=True)
 class _Printer:
     columns: Container[object]  # to tell Solar.R from np.pi
+    power: str = " ** "
 
     def text(self, node: Node) -> str:
         match node:
@@ -78,7 +84,7 @@ class _Printer:
         level, power = chain.precedence, chain.operators[0] == "^"
         parts = [self.operand(chain.operands[0], level, not power and level != COMPARISON)]
         for operator, operand in zip(chain.operators, chain.operands[1:], strict=True):
-            parts.append({"^": " ** ", ":": ":"}.get(operator, f" {operator} "))
+            parts.append({"^": self.power, ":": ":"}.get(operator, f" {operator} "))
             parts.append(self.operand(operand, level, power))
         return "".join(parts)
 

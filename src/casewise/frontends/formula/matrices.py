@@ -15,6 +15,7 @@ from casewise.frontends.formula.coding import Block
 from casewise.frontends.formula.evaluation import computing
 from casewise.frontends.formula.frame import ModelFrame
 from casewise.frontends.formula.functions import contrasts
+from casewise.frontends.formula.functions.indicators import Indicators
 from casewise.frontends.formula.vectors import MAX_COLUMNS, Vector
 
 
@@ -55,6 +56,23 @@ class _Predictor:
         if coded.matrix is None:
             return names, (self.codes == np.array(coded.marked)[:, None]).astype(float)
         return names, coded.matrix.T[:, self.codes]
+
+
+class _IndicatorPredictor(_Predictor):
+    """A term of fixest's i(), whose columns have fixest's names."""
+
+    def names(self, full: bool) -> dict[int, str]:
+        with computing(self.variable):
+            names = self.values.contrast.names(self.levels, self.all_levels)
+        return dict(list(names.items())[self.spans_intercept and not full :])
+
+    def width(self, full: bool) -> int:
+        return len(self.names(full))
+
+    def columns(self, full: bool) -> tuple[list[str], Floats]:
+        names, multiplier = self.names(full), self.values.contrast.multiplier
+        marks = self.codes == np.array(list(names), int)[:, None]
+        return list(names.values()), np.where(marks, 1.0 if multiplier is None else multiplier, 0.0)
 
 
 def design_matrix(
@@ -99,6 +117,9 @@ def _predictor(frame: ModelFrame, variable: Variable, schema: DesignSchema | Non
             raise InputError(f"{variable.label} is a matrix of text. Make it one column.")
         return _Predictor(variable, values)
     codes, levels, all_levels = frame.factor(variable.key, schema)
+    has_indicators = isinstance(values.contrast, Indicators)
+    if has_indicators and (len(levels) > 1 or not values.spans_intercept):
+        return _IndicatorPredictor(variable, values, codes, levels, all_levels)
     if len(levels) == 1:
         raise InputError(
             f"{variable.label} has only one level, {levels[0]!r}, on the complete rows."

@@ -232,7 +232,7 @@ class _Parser:
 
 
 def _call(function: Node, arguments: tuple[Argument, ...]) -> Node:
-    """Two functions take a word for what it says, and not for its value."""
+    """Three functions take a word for what it says, and not for its value."""
     match function, arguments:
         case Name("Q"), [Argument(None, Constant(str(column)))]:
             return Name(column, "Q")
@@ -240,6 +240,11 @@ def _call(function: Node, arguments: tuple[Argument, ...]) -> Node:
             word in CONTRAST_SYMBOLS
         ):
             arguments = (first, Argument(name, Constant(f"contr.{word}", word)), *rest)
+        case Name("i"), [first, Argument(None | "var" as name, Name(word, "")), *rest] if (
+            word.startswith("i.")  # fixest's mark of a factor
+        ):
+            marked = Call(Name("as.factor"), (Argument(None, Name(word[2:])),))
+            arguments = (first, Argument(name, marked), *rest)
     return Call(function, arguments)
 
 

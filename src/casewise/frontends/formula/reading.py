@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from casewise._arrays import as_vector, check_length, shared_index
-from casewise._errors import InputError, listing
+from casewise._errors import InputError, listing, warn_of
 from casewise._grouping import Grouping, group, group_columns, joined_columns
 from casewise._options import option_column
 from casewise._types import Bools, Floats
@@ -30,6 +30,7 @@ from casewise.frontends.formula.survival import (
     is_survival,
     without_specials,
 )
+from casewise.frontends.formula.survival_times import check_times
 from casewise.frontends.formula.syntax import Name, Node
 from casewise.frontends.formula.terms import (
     Combination,
@@ -184,6 +185,8 @@ def read_in(
         present &= grouping.codes >= 0
     lists = [terms.fixed, *(effects for effects, _ in terms.random), *terms.instrumented]
     frame = _model_frame(scope, [terms.response], lists, terms.factor_columns, present)
+    if terms.specials is not None:
+        check_times(terms.response.node, scope)
     if isinstance(given := options.get("variances"), str) and "variances" in vectors:
         _check_errors(given, vectors["variances"], frame)
     computed = {name: frame.add_option(name, *pair) for name, pair in expressions.items()}
@@ -314,6 +317,7 @@ def right_side_matrix(
     if not frame.complete.any():
         raise frame.no_rows()
     frame.check()
+    warn_of(terms.doubts)
     return design_matrix(frame, terms, "fixed")
 
 

@@ -18,6 +18,7 @@ BINARY = {
     "^": 11,
 }
 UNARY = {"!": 4, "+": 10, "-": 10, "~": 10}
+AS_LABELS = ("factor", "as.factor", "C", "ordered", "as.ordered", "as.character")
 
 
 @dataclass(frozen=True)
@@ -143,3 +144,20 @@ def plain_arguments(call: Node) -> list[Node] | None:
         return None
     plain = [own.value for own in call.arguments if own.name is None and own.value is not None]
     return plain if len(plain) == len(call.arguments) else None
+
+
+def is_bar(node: Node) -> bool:
+    return isinstance(node, Chain) and node.operators[0] in ("|", "||")
+
+
+def summands(node: Node) -> Iterator[Node]:
+    """What is added, through any brackets."""
+    match node:
+        case Brackets(inner, curly=False) | Unary("+", inner):
+            yield from summands(inner)
+        case Chain(operands, ("+" | "-", *_) as operators):
+            for operator, operand in zip(("+", *operators), operands, strict=True):
+                if operator == "+":
+                    yield from summands(operand)
+        case _:
+            yield node

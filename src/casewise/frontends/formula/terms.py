@@ -1,15 +1,13 @@
 """The parts of a model formula: response, fixed and random terms, absorbed effects, instruments."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 from casewise._errors import InputError
 from casewise.frontends.formula import syntax
-from casewise.frontends.formula.labels import label
+from casewise.frontends.formula.dialects import check_dialect
+from casewise.frontends.formula.labels import label, source
 from casewise.frontends.formula.parser import parse_expression
-from casewise.frontends.formula.syntax import Brackets, Chain, Constant, Name, Node, Unary
-
-AS_LABELS = ("factor", "as.factor", "C", "ordered", "as.ordered", "as.character")
+from casewise.frontends.formula.syntax import Chain, Constant, Name, Node, Unary, is_bar, summands
 
 Combination = tuple[str, ...]  # columns, whose combinations of values are the levels
 
@@ -34,6 +32,7 @@ class Formula:
     absorbed: tuple[Combination, ...]
     endogenous: Node | None
     instruments: Node | None
+    absorbed_part: Node | None = None  # as it was written
 
     @property
     def clusters(self) -> Combination:
@@ -53,6 +52,8 @@ def parse_formula(text: object) -> Formula:
     if instruments and not parts:
         raise _no_sides(text)
     endogenous = parts.pop() if instruments else None
+    stages = f" | {source(endogenous)} ~ {source(instruments[0])}" if endogenous else ""
+    check_dialect(response, fixed, parts, stages)
     if len(parts) > 1 or (isinstance(right, Chain) and "||" in right.operators):
         raise InputError(
             f"Write each bar in {label(right)!r} in brackets: + (x | g). Absorbed effects and"
@@ -65,6 +66,7 @@ def parse_formula(text: object) -> Formula:
         tuple(own for part in parts for own in _absorbed(part)),
         endogenous,
         instruments[0] if instruments else None,
+        parts[0] if parts else None,
     )
 
 
@@ -85,23 +87,6 @@ def parse_right_side(text: object, what: str) -> Node:
 
 def _no_sides(text: object) -> InputError:
     return InputError(f"The formula {text!r:.200} needs a response, one ~ and terms: 'y ~ x'.")
-
-
-def is_bar(node: Node) -> bool:
-    return isinstance(node, Chain) and node.operators[0] in ("|", "||")
-
-
-def summands(node: Node) -> Iterator[Node]:
-    """What is added, through any brackets."""
-    match node:
-        case Brackets(inner, curly=False) | Unary("+", inner):
-            yield from summands(inner)
-        case Chain(operands, ("+" | "-", *_) as operators):
-            for operator, operand in zip(("+", *operators), operands, strict=True):
-                if operator == "+":
-                    yield from summands(operand)
-        case _:
-            yield node
 
 
 def _random_term(bar: Node) -> RandomTerm:
@@ -148,7 +133,7 @@ def _combination(node: Node, operator: str) -> Combination:
         return (node.text,)
     if isinstance(node, Chain) and set(node.operators) == {operator}:
         arguments = list(node.operands)
-    elif not (function == "interaction" or (function in AS_LABELS and len(arguments) == 1)):
+    elif not (function == "interaction" or (function in syntax.AS_LABELS and len(arguments) == 1)):
         arguments = []
     if not arguments:
         raise InputError(

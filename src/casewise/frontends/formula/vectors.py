@@ -95,7 +95,7 @@ def numeric(vector: Vector) -> Vector:
     if vector.labelled and not vector.gaps.all():
         raise TermError(
             f"{described(vector)} is no number. Compare it with ==, or take its codes with"
-            " as.numeric()"
+            " as.numeric(). Read dates with as.Date()"
         )
     return vector
 

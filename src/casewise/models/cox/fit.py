@@ -14,6 +14,7 @@ from casewise._errors import InputError, listing, warn_of
 from casewise._grouping import members_of, renumbered
 from casewise._options import check_choice
 from casewise._runtime import Job, chunks
+from casewise._similar_labels import grouping_doubts
 from casewise._stored import freeze
 from casewise._text import counted, number
 from casewise._types import Bools, Floats, Ints
@@ -192,6 +193,8 @@ def estimate_cox(design: Design, ties: object, vcov: object, job: Job) -> CoxFit
     every = np.eye(coordinates.rank)
     model = fit_cohort(cohort, coordinates, every, design.sample, design.groups, job)
     notes += _doubts(model, design.names, coordinates)
+    if design.strata is not None:
+        notes += grouping_doubts(design.strata, design.sample.positions)
     warn_of(notes)
     fit = CoxFit(
         coef=model.coordinates.coef(),

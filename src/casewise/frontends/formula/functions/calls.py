@@ -19,6 +19,7 @@ class Function:
 
     A keyword-only parameter `longest` is given the most values that a constant may have. One
     called `learn` is given a `Learner`, through which it must take whatever needs all the rows.
+    One called `spelled` is given the text of each argument, under its parameter's name.
     """
 
     implementation: Callable[..., Any]
@@ -48,7 +49,7 @@ class Function:
 
     def match(self, arguments: Sequence[tuple[str | None, Any]]) -> list[tuple[str | None, Any]]:
         """By name or its unique start, then by place. Those for R's ... come with no name."""
-        own = [p for p in self.parameters.values() if p.name not in ("longest", "learn")]
+        own = [p for p in self.parameters.values() if p.name not in ("longest", "learn", "spelled")]
         names = [p.name for p in own if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         kinds = {p.kind for p in own}
         named: dict[str, Any] = {}

@@ -104,7 +104,10 @@ def _resolved(contrast: Contrast, levels: list[Any], all_levels: list[Any]) -> A
     if contrast.custom is not None:
         return formulaic.CustomContrasts(contrast.custom)
     if contrast.kind == "poly" and len(levels) > MAX_POLYNOMIAL_LEVELS:
-        raise TermError(f"polynomial contrasts take {MAX_POLYNOMIAL_LEVELS} levels. Use factor()")
+        raise TermError(
+            f"polynomial contrasts take {MAX_POLYNOMIAL_LEVELS} levels. Use"
+            " factor(x, ordered = FALSE)"
+        )
     kind, names = KINDS[contrast.kind]
     options = _options(contrast := _as_in_r(contrast, len(all_levels)), names)
     base = vectors.as_word(vectors.as_text(options["base"]), "base") if "base" in options else None

@@ -244,7 +244,10 @@ def interaction(
     count = math.prod(max(len(own), 1) for own in texts)
     longest = sum(max(map(len, own), default=0) + len(between) + 1 for own in texts)
     if count > MAX_COMBINATIONS or count * longest > 200 * MAX_COMBINATIONS:
-        raise TermError("its factors have too many combinations of levels. Cross them with :")
+        raise TermError(
+            "its factors have too many combinations of levels. paste(a, b) has only those that"
+            " occur"
+        )
     names = [between.join(parts[::direction]) for parts in product(*texts)]
     crossed = _merged(vectors.derived(codes, factors, "factor", levels=tuple(names)), names)
     return vectors.without_unused(crossed) if dropping else crossed

@@ -33,11 +33,6 @@ def survival_times(
         raise TermError(f"type = {kind!r} is not supported, as a Cox model has right censoring")
     if kind not in (None, "right" if len(times) == 1 else "counting"):
         raise TermError("type is 'right' for a time and a status, or 'counting' with a start")
-    if len({own.kind == "date" for own in times}) > 1:
-        raise TermError(
-            "one of the start and the stop is a date, and the other is not. Give two dates, or two"
-            " numbers of days, as in Surv(0, stop - entry, event)"
-        )
     shift = vectors.as_number(origin, "origin")
     parts = vectors.aligned([*map(vectors.numeric, times), status])
     values = np.column_stack([*(own.values - shift for own in parts[:-1]), parts[-1].values])

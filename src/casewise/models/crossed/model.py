@@ -98,6 +98,15 @@ class CrossedModel(Model):
     def separates(self, units: Members) -> bool:
         return self.fitted is None and self.data.pattern.separates(units)
 
+    def inseparable(self, noun: str) -> str:
+        if not self.terms.crossed.any():
+            return super().inseparable(noun)
+        return (
+            f"Crossed random effects link these {noun}s, so their joint influence is not a sum of"
+            " parts, which this needs. Use overturn, or give the sets to deletion(fit,"
+            " subsets=...)."
+        )
+
     def loaded_with_fit(self, own: CrossedRows) -> CrossedRows:
         """These rows, and after them any of a fit's."""
         own = own.loaded(self.root)

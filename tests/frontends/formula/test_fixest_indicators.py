@@ -89,6 +89,7 @@ def test_the_shell_reads_the_columns_of_indicators(tmp_path):
         ("i(f, poly(x, 2))", "a matrix of 2 columns"),
         ("i(f, sqrt(x))", "is NaN at row"),
         ("i(f, 1 / (t - 1))", "is infinite at row 0"),
+        ("factor(i(f, x))", "cannot go within another call"),
         ("i(t > 0)", "only one level"),
     ],
 )

@@ -39,6 +39,8 @@ def from_shell(tmp_path, table, *words, command="deletion"):
 EXPRESSIONS = [
     ("weights", "1 / t^2", lambda d: 1 / d.t**2),
     ("weights", "ifelse(b == 'u', 2, 1) * (t > 1.2)", lambda d: (1.0 + (d.b == "u")) * (d.t > 1.2)),
+    ("weights", "~t", lambda d: d.t),
+    ("offset", "~ log(t) + 1", lambda d: np.log(d.t) + 1),
     ("offset", "log(t)", lambda d: np.log(d.t)),
     ("variances", "((log(hi) - log(lo)) / 3.92)^2", lambda d: (np.log(d.hi / d.lo) / 3.92) ** 2),
 ]

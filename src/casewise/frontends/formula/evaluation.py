@@ -109,6 +109,8 @@ class Scope:
         if isinstance(node, Name):
             return self.column(node.text)
         with computing(variable, self.in_batch):
+            if any(syntax.function_name(part) == "i" for part in list(syntax.walk(node))[1:]):
+                raise TermError("i() gives a term's columns, so it cannot go within another call")
             found = self.vector(value := self.evaluate(node))
             if len(found.values) != len(self.frame) or found.partial != self.partial:
                 if self.partial and len(found.values) > 1:

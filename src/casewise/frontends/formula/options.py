@@ -12,11 +12,13 @@ from casewise.frontends.formula.parser import parse_expression
 
 def as_expression(text: str) -> syntax.Node | None:
     """The text as an expression, or None if it can only be the name of a column."""
+    # fixest writes weights = ~w. That ~ starts a formula, and is not Python's "not".
+    one_sided = text.lstrip().startswith("~")
     try:
-        node = parse_expression(text)
+        node = parse_expression(text.lstrip().removeprefix("~"))
     except InputError:
         return None
-    return None if isinstance(node, syntax.Name) and not node.quoting else node
+    return None if isinstance(node, syntax.Name) and not (node.quoting or one_sided) else node
 
 
 def option_variable(text: str, option: str, columns: Collection[Any]) -> Variable | None:

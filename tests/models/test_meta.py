@@ -1,6 +1,7 @@
 """Meta-analysis: against metafor, against the reference, and on awkward data."""
 
 import itertools
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy import stats
 from support import close, close_overall, r_cases, r_data
 
 import casewise as cw
+from casewise.models.meta.sums import Sums
 from casewise.reference import meta
 
 CASES = r_cases("meta")
@@ -260,3 +262,68 @@ def test_a_batch_has_the_arguments_of_fit_meta():
 def test_identical_effects_are_screened_quietly():
     fit = cw.fit_meta([0.3] * 6, [0.1, 0.2, 0.3, 0.4, 0.5, 0.6])
     assert not cw.screen(fit, null="robust", rng=0)["flagged"].any()
+
+
+def exact_sums(y, X, variances):
+    """The coefficients and the projection P, in rational arithmetic."""
+    y, X, variances = (np.vectorize(Fraction, otypes=[object])(own) for own in (y, X, variances))
+    weighted, p = X.T / variances, X.shape[1]
+    system = np.hstack([weighted @ X, weighted])
+    for k in range(p):
+        pivot = system[k] / system[k, k]
+        system = system - np.outer(system[:, k], pivot)
+        system[k] = pivot
+    return system[:, p:] @ y, np.diag(1 / variances) - weighted.T @ system[:, p:], y
+
+
+@pytest.mark.parametrize("tiny", [[0.1], [1e-7], [1e-13], [1e-25, 1e-12], [1e-20, 1e-20, 1e-9]])
+def test_the_sums_keep_their_digits_beside_tiny_variances(tiny):
+    y, v, X = studies(9, 0)
+    v[: len(tiny)] = tiny
+    coef, P, effects = exact_sums(y, X, v)
+    pulls = P @ effects
+    expected = {
+        "squares": effects @ pulls,
+        "squares_2": pulls @ pulls,
+        "trace": P.trace(),
+        "trace_2": (P * P).sum(),
+    }
+    if len(tiny) < 3:  # otherwise it serves only as a slope, and cancels
+        expected["squares_3"] = pulls @ P @ pulls
+    solved = Sums(X, y, v, 0.0, y).solve(np.zeros(1), None)
+    close(solved.changes[0], coef.astype(float), 1e-10)
+    for name, value in expected.items():
+        close(getattr(solved, name)[0], float(value), 1e-9)
+
+
+@pytest.mark.parametrize("variance", [1e-9, 1e-13, 1e-20, 1e14])
+@pytest.mark.parametrize("p", [1, 3])
+@pytest.mark.parametrize("method", [*METHODS, 0])
+def test_a_refit_without_an_extreme_variance_is_a_fresh_fit(method, p, variance):
+    y, v, X = studies(10, 6, tau2=0, p=p)
+    v[4] = variance
+    result = cw.deletion(cw.fit_meta(y, v, X, tau2=method), method="refit")
+    coef, cov, between = meta.fit(*(np.delete(own, 4, 0) for own in (y, X, v)), method)
+    close_overall(result["estimate_without"][4], coef, 1e-6)
+    close(result["se_without"][4], np.sqrt(cov.diagonal()), 1e-6)
+    assert result["tau2_without"][4] == pytest.approx(between, 1e-6, 1e-12)
+
+
+@pytest.mark.parametrize("variance", [1e-12, 1e-16])
+def test_a_tiny_variance_hides_no_set_that_overturns(variance):
+    y = np.array([0.35, 0.2, 0.45, 0.1, 0.3, 0.55, 0.25, 0.4])
+    v = np.array([variance, 0.15, 0.05, 0.2, 0.04, 0.12, 0.06, 0.1])
+
+    def is_significant(gone):
+        coef, cov, _ = meta.fit(
+            np.delete(y, gone), np.ones((8 - len(gone), 1)), np.delete(v, gone), "REML"
+        )
+        return coef[0] > 1.959964 * cov[0, 0] ** 0.5
+
+    fit = cw.fit_meta(y, v)
+    assert fit.tau2 == 0
+    result = cw.overturn(fit, "Intercept", goal="significance")
+    assert result.minimal
+    assert not is_significant(result.removed)
+    others = itertools.combinations(range(1, 8), result.size - 2)
+    assert all(is_significant([0, *gone]) for gone in others)

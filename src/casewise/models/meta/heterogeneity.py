@@ -6,7 +6,8 @@ import numpy as np
 
 from casewise._grouping import Members
 from casewise._types import Bools, Floats, Ints
-from casewise.models.meta.sums import REACH, Solved, Sums
+from casewise.models.meta.elimination import Solved
+from casewise.models.meta.sums import LEAST_SHARE, REACH, Sums
 
 # DerSimonian and Laird, Hedges, Hunter and Schmidt, and Sidik and Jonkman.
 BY_MOMENTS = ("DL", "HE", "HS", "SJ")
@@ -88,7 +89,13 @@ def _highest(sums: Sums, method: str, gone: Members | None) -> tuple[Floats, Boo
 def _others(values: Floats, gone: Members | None) -> Floats:
     """The sum over the studies that each unit leaves."""
     total: Floats = values.sum(axis=0)[None]
-    return total if gone is None else total - np.add.reduceat(values[gone.rows], gone.offsets[:-1])
+    if gone is None:
+        return total
+    left = total - np.add.reduceat(values[gone.rows], gone.offsets[:-1])
+    cancelled = (np.abs(left) < LEAST_SHARE * np.abs(total)).reshape(len(gone), -1).any(axis=1)
+    for unit in np.flatnonzero(cancelled):
+        left[unit] = np.delete(values, gone.take(np.array([unit])).rows, axis=0).sum(axis=0)
+    return np.asarray(left)
 
 
 def _unweighted(sums: Sums, gone: Members | None) -> tuple[Solved, float]:

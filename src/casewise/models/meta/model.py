@@ -25,7 +25,8 @@ from casewise.models.interface import (
     Scale,
 )
 from casewise.models.meta import heterogeneity
-from casewise.models.meta.sums import Solved, Sums
+from casewise.models.meta.elimination import Solved
+from casewise.models.meta.sums import Sums
 from casewise.models.triangles import invert_lower, triangle
 
 
@@ -115,7 +116,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
     def _compared(self, changes: Floats, between: Floats) -> tuple[Floats, Floats, Floats]:
         found = self.sums.solve(np.append(self.tau2, between), None)
         logliks, gaps = found.loglik(self.method != "ML"), changes - found.changes[1:]
-        distances = (np.linalg.solve(found.cov[1:], gaps[:, :, None])[:, :, 0] * gaps).sum(axis=1)
+        distances = np.einsum("ui,uij,uj->u", gaps, found.information[1:], gaps)
         return (
             np.maximum(2 * (logliks[0] - logliks[1:]) + distances, 0),
             (between - self.tau2) ** 2 * found.trace_2[0] / 2,
@@ -255,14 +256,20 @@ def fit_studies(
     if method is not None:
         tau2, converged, unimodal = heterogeneity.estimate(sums, method)
     found, p = sums.solve(np.array([tau2]), None), directions.shape[1]
-    resid, roots = sums.resid - sums.x @ found.changes[0], (sums.variances + tau2) ** -0.5
-    lower = np.eye(p + 1)
-    lower[:p, :p] = triangle(sums.x * roots[:, None]).T
+    x, resid, roots = sums.x, sums.resid, (sums.variances + tau2) ** -0.5
+    change, lower = found.changes[0], np.eye(p + 1)
+    resid = resid - x @ change
+    # A tiny variance magnifies what rounding leaves of the first pass, so a second removes that.
+    for _ in range(2):
+        factor = triangle(x * roots[:, None]).T
+        x, lower[:p, :p] = x @ invert_lower(factor).T, lower[:p, :p] @ factor
+    resid -= x @ (x.T @ (resid * roots**2))
     # The scale is known, so effects that agree exactly are no perfect fit.
     lower[p, p] = norm = max(float(np.linalg.norm(resid * roots)), 1e-100)
+    # Each study's row is rounded on its own scale, so uneven weights add nothing to the condition.
+    coordinates = replace(parent.moved(directions, lower, change), condition=parent.condition)
     return MetaModel(
-        sums.x @ invert_lower(lower[:p, :p]).T, sums.effects, resid, sums.variances, tau2, method,
-        np.inf if method is None else max(float(found.trace_2[0]) / 2, 0), sample,
-        parent.moved(directions, lower, found.changes[0]), Scale(len(resid), p, True, norm**2),
-        converged, unimodal,
+        x, sums.effects, resid, sums.variances, tau2, method,
+        np.inf if method is None else max(float(found.trace_2[0]) / 2, 0), sample, coordinates,
+        Scale(len(resid), p, True, norm**2), converged, unimodal,
     )  # fmt: skip

@@ -20,6 +20,7 @@ from casewise.models.design import Sample
 from casewise.models.interface import Lazy, Model, Scale
 
 MOST_AS_COEFFICIENTS, MOST_ENTRIES = 1000, 50_000_000
+LEAST_SHARE = 1e-6  # of a level's weight, that a unit must leave for it to be subtracted
 
 
 def _leading(columns: Floats, rank: int, job: Job) -> Floats:
@@ -92,9 +93,50 @@ class AbsorbedModel(Model):
         rows = columns[units.rows]
         if self.pattern is None:
             return rows, None
-        if self.known is None:
-            return self.projection.deleted(units, rows, job)
-        return self.projection.added(self._z, units, rows, job), None
+        if self.known is not None:
+            return self.projection.added(self._z, units, rows, job), None
+        rows, lost = self.projection.deleted(units, rows, job)
+        # Subtracting such a unit leaves no digits, so it is predicted from the other rows instead.
+        for heavy in self._outweighing(units):
+            unit, roots = units.take(np.array([heavy])), self.roots.copy()
+            roots[unit.rows] = 0.0
+            rest = Projection(self.pattern, roots)
+            z = rest.loadings(self.roots)
+            errors = rest.take_off(columns.copy(), z)[unit.rows]
+            rows[units.offsets[heavy] : units.offsets[heavy + 1]] = rest.added(z, unit, errors, job)
+            lost[heavy] = self.projection.rank - rest.rank
+        return rows, lost
+
+    @cached_property
+    def _level_weights(self) -> list[tuple[Ints, Floats, Ints]]:
+        """Each factor's codes, with its levels' weights and counts of rows that have a weight.
+
+        A factor is left out if every such row has a fair share of its level's weight.
+        """
+        assert self.pattern is not None
+        weights, factors = self.roots**2, []
+        for codes in self.pattern.codes if np.ptp(weights) else ():
+            totals = np.asarray(np.bincount(codes, weights), float)
+            if ((weights > 0) & (weights < LEAST_SHARE * totals[codes])).any():
+                factors.append(
+                    (codes, totals, np.bincount(codes[weights > 0], minlength=len(totals)))
+                )
+        return factors
+
+    def _outweighing(self, units: Members) -> list[int]:
+        """The units that hold nearly all of some level's weight, but not all of its rows."""
+        heavy: set[int] = set()
+        for codes, totals, counts in self._level_weights:
+            weights = self.roots[units.rows] ** 2
+            keys, places = np.unique(
+                units.owners * len(totals) + codes[units.rows], return_inverse=True
+            )
+            owners, levels = np.divmod(keys, len(totals))
+            most = np.bincount(places, weights) > (1 - LEAST_SHARE) * totals[levels]
+            heavy.update(
+                owners[most & (np.bincount(places, weights > 0) < counts[levels])].tolist()
+            )
+        return sorted(heavy)
 
     @cached_property
     def rows(self) -> Floats:

@@ -1,5 +1,6 @@
 """Poisson regression with absorbed effects, by iterated weighted least squares."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
@@ -14,7 +15,7 @@ from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.models.absorbed.linear import Absorbed
 from casewise.models.absorbed.model import AbsorbedModel
-from casewise.models.absorbed.projection import Projection
+from casewise.models.absorbed.projection import Projection, SingularEffectsError
 from casewise.models.basis import orthonormalise_in_place, unit_grams
 from casewise.models.capabilities import Capability
 from casewise.models.crossed.pattern import Pattern
@@ -26,6 +27,7 @@ from casewise.models.triangles import invert_lower
 POISSON = Family("poisson", "log")
 MOST_STEPS = 200
 SETTLED = 1e-9  # of the longest step in a linear predictor
+LEAST_ETA = -300.0  # a count whose mean underflows must still pull on the fit
 SEPARATED = -np.inf  # such a row's linear predictor, which gives it no weight
 
 
@@ -35,7 +37,7 @@ def deviance_of(y: Floats, prior: Floats, eta: Floats) -> float:
 
 def working_columns(x: Floats, y: Floats, prior: Floats, eta: Floats) -> tuple[Floats, Floats]:
     """The weighted design with the Pearson residuals, and the weights' roots."""
-    mean = np.exp(eta)
+    mean = np.exp(np.where(y > 0, np.maximum(eta, LEAST_ETA), eta))
     roots = np.sqrt(prior * mean)
     resid = prior * (y - mean) / np.where(roots > 0, roots, np.inf)
     return np.column_stack([x * roots[:, None], resid]), roots
@@ -46,6 +48,20 @@ def in_empty_levels(pattern: Pattern, weights: Floats) -> Bools:
     return np.asarray(
         np.any([np.bincount(own, weights)[own] == 0 for own in pattern.codes], axis=0)
     )
+
+
+def _matching_totals(pattern: Pattern, y: Floats, prior: Floats, eta: Floats) -> Floats:
+    """Each factor's effects in turn give its levels their observed totals, without overflow.
+
+    A gross covariate can put one row's `eta` far beyond the reach of Newton's steps.
+    """
+    for codes in pattern.codes:
+        peaks = np.full(codes.max() + 1, -np.inf)
+        np.maximum.at(peaks, codes, eta)
+        eta = eta - peaks[codes]
+        observed, fitted = (np.bincount(codes, prior * own)[codes] for own in (y, np.exp(eta)))
+        eta += np.log(observed / fitted)
+    return eta
 
 
 class Maximum(NamedTuple):
@@ -175,11 +191,17 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
         return found and found[0]
 
     def compare(self, refit: Self, step: Floats, job: Job) -> tuple[float, float, Floats]:
-        """The displacement has the effects fitted again to all the rows."""
+        """The displacement has the effects fitted again to all the rows, or else is NaN."""
         assert self.pattern is not None
         eta = self.eta - self.x @ step * self.coordinates.resid_norm
-        eta = maximise(self.pattern, self.x[:, :0], self.y, self.prior, eta, job).eta
-        rise = max(deviance_of(self.y, self.prior, eta) - self.deviance, 0)
+        eta = _matching_totals(self.pattern, self.y, self.prior, eta)
+        rise = np.nan
+        with suppress(SingularEffectsError):
+            profile = maximise(self.pattern, self.x[:, :0], self.y, self.prior, eta, job)
+            if profile.converged:
+                # Both fits have the observed total. A deviance would clip a mean that underflows.
+                falls = np.where(self.y > 0, self.eta - profile.eta, 0.0)
+                rise = max(2 * float(self.prior * self.y @ falls), 0)
         ratio = refit.dispersion / self.dispersion
         ratios = np.full(len(self.variance_names), ratio)
         return rise / self.dispersion, self.scale.rows / 2 * (ratio - 1) ** 2, ratios

@@ -18,11 +18,16 @@ from casewise.models.crossed.pattern import Pattern, parents_of
 from casewise.models.design import Sample
 
 LOST = 1e-9  # as in the kernel
+UNEVEN = 1e3  # the ratio of two rows' root weights
 COPIES = 3  # of the dense block: its factor, its inverse, and one to work on
 TOO_UNEVEN = (
     "The weights are too uneven for the absorbed effects to be told apart. Leave out the rows whose"
     " weight is next to nothing."
 )
+
+
+class SingularEffectsError(InputError, np.linalg.LinAlgError):
+    """It is bad input to a fit, and a numerical failure of a refit."""
 
 
 def pattern_of(factors: Sequence[Grouping], sample: Sample) -> Pattern:
@@ -62,7 +67,7 @@ class Projection:
             block = self._dense(self.factored)
             block[dense, dense] += diagonal[dense]
             if linalg.lapack.dpotrf(block.T, clean=False, overwrite_a=True)[1]:
-                raise InputError(TOO_UNEVEN)
+                raise SingularEffectsError(TOO_UNEVEN)
 
     def loadings(self, roots: Floats) -> Floats:
         return np.repeat(roots[:, None] / self.unit, len(self.pattern.levels), axis=1)
@@ -140,7 +145,7 @@ class Projection:
             if status == blocked_units.NO_MEMORY:
                 raise MemoryError("There is no memory for a unit's absorbed effects.")
             if status == blocked_units.NOT_POSITIVE:
-                raise InputError(TOO_UNEVEN)
+                raise SingularEffectsError(TOO_UNEVEN)
 
     def deleted(self, units: Members, rows: Floats, job: Job) -> tuple[Floats, Ints]:
         """In place: the units' residual `rows`, whitened; and the rank that each takes along."""
@@ -155,7 +160,10 @@ class Projection:
     @cached_property
     def _null_directions(self) -> tuple[Members, Floats]:
         """For each effect, the null directions of D'WD that it is in, and its entries there."""
-        count = int(self.pattern.firsts[-1])
+        count, roots = int(self.pattern.firsts[-1]), self.z[:, 0]
+        if roots.max() > UNEVEN * roots.min(initial=np.inf, where=roots > 0):
+            # Weights change no direction, but such uneven ones would blur its zeros.
+            return Projection(self.pattern, np.sign(roots), self.references)._null_directions
         weights = self.pattern.project(self.z, self.z[:, :1])[self.references, 0]
         empty, others = np.flatnonzero(weights == 0), np.flatnonzero(weights > 0)
         found = [(self.references[empty], empty, np.ones(len(empty)))]

@@ -53,7 +53,10 @@ def refit_all(
         plain, waiting = waiting[~dominant[waiting]], waiting[dominant[waiting]]
         refitter = model.refitter(len(plain), job)
         for batch in job.batches("refitting", len(plain), refitter.refit_cost(units.sizes[plain])):
-            record(plain[batch], refitter.refit(units.take(plain[batch]), job.again()))
+            try:
+                record(plain[batch], refitter.refit(units.take(plain[batch]), job.again()))
+            except np.linalg.LinAlgError:  # one unit's failure must not lose the others
+                waiting = np.append(waiting, plain[batch])
     for done, unit in enumerate(map(int, waiting)):
         job.report("refitting", done / len(waiting))
         chosen, remainder = np.array([unit]), held.remainders.get(unit)
@@ -69,13 +72,24 @@ def refit_all(
     return status, values
 
 
-def _afresh(model: Model, members: Ints, directions: Floats, job: Job) -> Refits | int:
-    """One refit from the other rows alone, or the status that says why there is none."""
-    refit = model.without(members, directions, job)
-    if refit is None or refit.coordinates.resid_norm == 0:
-        return _status.NOT_ESTIMABLE
-    if not refit.converged:
+def refit_or_status(model: Model, members: Ints, directions: Floats, job: Job) -> Model | int:
+    """The model fitted to the other rows alone, or the status that says why there is none."""
+    try:
+        refit = model.without(members, directions, job)
+    except np.linalg.LinAlgError:
         return _status.NOT_CONVERGED
+    if refit is None:
+        return _status.NOT_ESTIMABLE
+    return refit if refit.converged else _status.NOT_CONVERGED
+
+
+def _afresh(model: Model, members: Ints, directions: Floats, job: Job) -> Refits | int:
+    """One refit in the full model's coordinates, or the status that says why there is none."""
+    refit = refit_or_status(model, members, directions, job)
+    if isinstance(refit, int):
+        return refit
+    if refit.coordinates.resid_norm == 0:
+        return _status.NOT_ESTIMABLE
     lower, unit = refit.coordinates.lower, model.coordinates.resid_norm
     spread = invert_lower(lower[:-1, :-1]) @ directions.T
     step = -lower[-1, :-1] @ spread / unit
@@ -99,10 +113,12 @@ def _in_metric(steps: Floats, cov: Floats) -> tuple[Floats, Floats]:
     for j in range(order - 1):
         own[:, j + 1 :] -= lower[:, j + 1 :, j] * (own[:, j] / pivots[:, j])[:, None]
     variances[near], along[near] = pivots**2, own
-    # A refit with almost no residual variance can make the others singular to rounding.
-    values, axes = np.linalg.eigh(cov[~near])
-    variances[~near] = np.maximum(values, EPS * values[:, -1:])
-    along[~near] = (steps[~near, None, :] @ axes)[:, 0]
+    # Without a dominant unit one variance dwarfs the others, so the correlations are decomposed.
+    sds = np.sqrt(np.abs(np.diagonal(cov[~near], axis1=1, axis2=2)).clip(1e-300))
+    values, axes = np.linalg.eigh(cov[~near] / sds[:, :, None] / sds[:, None])
+    # A refit with almost no residual variance can make them singular to rounding.
+    variances[~near] = np.maximum(values, EPS) * sds**2
+    along[~near] = ((steps[~near] / sds)[:, None, :] @ axes)[:, 0] * sds
     return (along**2 / variances).sum(axis=1), variances.prod(axis=1)
 
 

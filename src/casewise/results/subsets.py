@@ -67,6 +67,11 @@ class SearchResult(Result, tag="search result"):
             lines = [f"No set of {sets} was found that leaves the model estimable."]
         elif self.certified:
             lines = [f"These sets of {sets} move {self._subject()} most. That is proved."]
+        elif why := self._about.facts.get("why_unproved"):
+            lines = [
+                f"These sets of {sets} move {self._subject()} most of those that could be measured."
+                f" That is not proved of all sets, as {why}. Check the most extreme values."
+            ]
         elif self._about.facts.get("shortlisted"):
             lines = [
                 f"These sets of {sets} move {self._subject()} most of those that lead to first"

@@ -11,8 +11,9 @@ from casewise._errors import InputError
 from casewise._grouping import Grouping, Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.influence import dominant
-from casewise.influence.one_step import OneStep, one_step
+from casewise.influence import dominant, rounding
+from casewise.influence.one_step import LEAST_REST, OneStep, one_step, steps_in_rows
+from casewise.influence.refit import refit_or_status
 from casewise.influence.units import Units
 from casewise.models import capabilities
 from casewise.models.capabilities import Capability
@@ -35,7 +36,7 @@ class Retest:
     critical: float = np.nan
     p_value: float = np.nan
     margin: float = np.inf  # how far the goal still is, in the coefficient's units
-    converged: bool = True
+    conclusive: bool = True  # false if the refit failed, or rounding could change its verdict
 
     def summary(self) -> dict[str, float]:
         return {"estimate": self.estimate, "se": self.se, "p_value": self.p_value}
@@ -155,28 +156,40 @@ class CoefficientTest:
             signed + critical * se if self.goal == "reverse" else np.abs(estimate) - critical * se
         )
 
-    def _directions_without(self, gone: Ints) -> Floats | None:
-        """Those that the other rows inform. None if the coefficient is not among them."""
-        model, unit = self.model, Members(gone, np.array([0, len(gone)]))
-        # Where plainly nothing is lost, the other rows need not be read.
-        in_rows = model.can(Capability.WHITENED_ROWS) and not model.can(Capability.OWN_STEPS)
-        if in_rows and np.linalg.eigvalsh(model.unit_scores(unit, self.job)[1][0])[-1] < 0.99:
-            return np.eye(model.scale.rank)
-        remainder = dominant.without(model, gone, self.job)
-        return remainder.kept_directions() if remainder.keeps(self.axis(model)[0]) else None
-
     def without(self, removed: list[int]) -> Retest:
-        gone = np.sort(self.members.take(np.array(removed, np.intp)).rows)
-        directions = self._directions_without(gone)
-        model = None if directions is None else self.model.without(gone, directions, self.job)
-        if model is None or not model.converged:
-            return Retest(converged=model is None)
-        left = np.delete(np.arange(len(self.members)), removed)
-        if self.units.members is None:
-            return self._outcome(model, left, None)
-        members = self.members.take(left)
-        renumbered = Members(members.rows - gone.searchsorted(members.rows), members.offsets)
-        return self._outcome(model, left, renumbered)
+        full, gone = self.model, np.sort(self.members.take(np.array(removed, np.intp)).rows)
+        # Where plainly nothing is lost, the other rows need not be read.
+        if steps_in_rows(full):
+            information = full.unit_scores(Members(gone, np.array([0, len(gone)])), self.job)[1]
+            if np.linalg.eigvalsh(information[0])[-1] < 0.99:
+                return self._refitted(removed, gone, np.eye(full.scale.rank))
+        remainder, outcome = dominant.without(full, gone, self.job), Retest()
+        hidden = rounding.hidden_length(full, remainder.lost)
+        if remainder.keeps(self.axis(full)[0]) and hidden < rounding.HIDDEN_FROM_REFIT:
+            outcome = self._refitted(removed, gone, remainder.kept_directions())
+        return (
+            replace(outcome, conclusive=False) if hidden > rounding.HIDDEN_FROM_PROOF else outcome
+        )
+
+    def _refitted(self, removed: list[int], gone: Ints, directions: Floats) -> Retest:
+        full = self.model
+        model = refit_or_status(full, gone, directions, self.job)
+        if isinstance(model, int):
+            # Least squares has no refit only for want of rows. Another model may have run off.
+            too_few = full.can(Capability.EXACT_STEP) or full.n_obs - len(gone) <= len(directions.T)
+            return Retest(conclusive=model == _status.NOT_ESTIMABLE and too_few)
+        left, members = np.delete(np.arange(len(self.members)), removed), None
+        if self.units.members is not None:
+            kept = self.members.take(left)
+            members = Members(kept.rows - gone.searchsorted(kept.rows), kept.offsets)
+        outcome = self._outcome(model, left, members)
+        if outcome.model is None:
+            return outcome
+        error = rounding.error_of_refit(full, model, self.position)
+        intact = error < rounding.NEGLIGIBLE * (abs(outcome.estimate) + outcome.se)
+        if np.isnan(outcome.margin) or not (intact or abs(outcome.margin) > error):
+            return Retest(conclusive=False)
+        return outcome
 
     def screening_cost(self, size: int) -> float:
         """Of `may_reach`, for a set of so many units. 0 if only `without` can tell."""
@@ -188,19 +201,36 @@ class CoefficientTest:
         cost = 2.0 * float(model.refit_cost(rows)[0])
         return cost if 20 * cost < self.refit_cost else 0.0
 
+    def may_reach_alone(self) -> Ints:
+        """The single units that exact gains do not rule out, or that leave those few digits."""
+        solved = self.deletions(self.start)
+        doubtful = self.gains(self.start) > self.start.margin * (1 - 1e-6)
+        for unit, remainder in solved.remainders.items():
+            doubtful[unit] |= not remainder.lost.size or remainder.rest_share < LEAST_REST
+            hidden = rounding.hidden_length(self.model, remainder.lost)
+            doubtful[unit] |= hidden > rounding.HIDDEN_FROM_PROOF
+        return np.flatnonzero(doubtful)
+
+    def is_swamped(self, size: int) -> bool:
+        return rounding.is_swamped(self.model, self.units, size, self.job)
+
     def may_reach(self, subsets: Ints) -> Bools:
         """By the model's own refits of many sets at once, which leave the doubtful to `without`."""
         model, sets, job = self.model, self.units.joined(subsets), self.job.again()
         plain = np.flatnonzero(np.linalg.eigvalsh(model.unit_scores(sets, job)[1])[:, -1] < 0.999)
         found = np.ones(len(sets), bool)
         if len(plain):
-            refits, (axis, length) = model.refit(sets.take(plain), job), self.axis(model)
+            try:
+                refits, (axis, length) = model.refit(sets.take(plain), job), self.axis(model)
+            except np.linalg.LinAlgError:
+                return found
             estimates = self.start.estimate - length * (refits.steps @ axis[:, 0])
             errors = length * np.sqrt(
                 np.abs(axis.T @ refits.cov @ axis)[:, 0, 0] / model.scale.divisor
             )
             margins = self._margin(estimates, errors, self.start.critical)
-            found[plain] = ~(margins > 1e-3 * self.start.se) | (refits.status != _status.OK)
+            clear = margins > 1e-3 * np.maximum(errors, self.start.se)
+            found[plain] = ~clear | (refits.status != _status.OK)
         return found
 
     def _outcome(self, model: Model, left: Ints, members: Members | None) -> Retest:
@@ -212,15 +242,16 @@ class CoefficientTest:
         variance = (1 if root is None else ((axis.T @ root) ** 2).sum()) / scale.divisor
         if self.df is not None:
             df = float(model.satterthwaite_df(self.job)[self.position])
+        estimate = model.coordinates.coef()[self.position]
         if self.vcov is not None:
+            untested = Retest(conclusive=self.goal != "sign" or self.sign * estimate >= 0)
             try:
                 sandwich = sandwich_of(model, self.vcov, self.job)
             except TooFewError:
-                return Retest()
+                return untested
             if sandwich.lost[self.position]:
-                return Retest()
+                return untested
             variance, df = float(((axis.T @ sandwich.root) ** 2).sum()), sandwich.df
-        estimate = model.coordinates.coef()[self.position]
         se, critical = length * np.sqrt(variance), -special.stdtrit(df, self.alpha / 2)
         return Retest(
             model,

@@ -22,14 +22,17 @@ Outcome = tuple[int, RemovalPath | None]  # no smaller set reaches the goal; and
 def smallest(test: CoefficientTest, sizes: range, effort: Effort) -> Outcome:
     """All sizes below these have been ruled out."""
     if sizes and sizes.start == 1 and test.exact_gains and effort.in_time:
-        gains = test.gains(test.start)
-        for unit in (gains > test.start.margin * (1 - 1e-6)).nonzero()[0].tolist():
+        ruled_out = True
+        for unit in test.may_reach_alone().tolist():
             if (path := RemovalPath.along(test, [unit])).last.reached:
                 return 1, path
+            ruled_out &= path.last.conclusive
+        if not ruled_out:
+            return 1, None
         sizes = sizes[1:]
     if not sizes or not effort.in_time:
         return sizes.start, None
-    if test.goal == "sign" and test.exact_gains:
+    if test.goal == "sign" and test.exact_gains and not test.is_swamped(sizes.stop - 1):
         # Shared effects weaken its bounds, so that it does not close a wide gap.
         near = test.separate or sizes.start <= FEW or len(sizes) <= sizes.stop / 4
         hopeful = near and sizes.stop <= ONE_AT_A_TIME
@@ -50,7 +53,7 @@ def smallest(test: CoefficientTest, sizes: range, effort: Effort) -> Outcome:
                     return size, None
                 if (refit := test.without(subset)).reached:
                     return size, RemovalPath.along(test, subset)
-                ruled_out &= refit.converged
+                ruled_out &= refit.conclusive
         if not ruled_out:  # a refit that failed proves nothing
             return size, None
     return sizes.stop, None

@@ -11,6 +11,7 @@ from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.exchange import ONE_AT_A_TIME
 from casewise.influence.overturning.regression import Regression, regression_of
+from casewise.influence.rounding import SWAMPED
 from casewise.models.capabilities import Capability
 
 REFIT_BUDGET = 2e9  # for each way of finding a smaller set or ruling it out: about a second
@@ -74,7 +75,10 @@ def proved(
     count = len(test.units.live)
     size = len(removal.removed) if found else count
     if regression is not None and reason is None and size > lower:
-        lower = Proof(test, regression, effort).safe(lower - 1, size - 1) + 1
+        if test.is_swamped(size - 1):
+            reason = SWAMPED
+        else:
+            lower = Proof(test, regression, effort).safe(lower - 1, size - 1) + 1
     effort.work = budget * REFIT_BUDGET * (1 if found else 0.1)
     sizes = range(lower, size if found else max(test.most + 1, lower))
     lower, smaller = exhaustive.smallest(test, sizes, effort)

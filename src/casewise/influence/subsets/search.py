@@ -12,6 +12,7 @@ from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.influence.contrasts import contrast_basis
 from casewise.influence.report import about
+from casewise.influence.rounding import SWAMPED, is_swamped
 from casewise.influence.subsets import shared_sets
 from casewise.influence.subsets.blocks import Blocks, build_blocks, check_size
 from casewise.influence.subsets.branch_and_bound import MARGIN, BranchAndBound
@@ -135,6 +136,8 @@ def search(
                 *shared_sets.best_of(model, units, [short.subsets], top, basis, job), np.inf
             )
             found = best._replace(visited=short.visited)
+        if swamped := is_swamped(model, units, size, job):
+            found = found._replace(unseen=np.inf)
 
     subsets, divisor = found.subsets, model.scale.divisor
     cd = divisor * found.distances
@@ -152,6 +155,7 @@ def search(
     facts = {
         "indispensable": (named, len(needed)),
         "certified": found.unseen == 0,
+        "why_unproved": SWAMPED if swamped else None,
         "shortlisted": shared and found.unseen > 0,
         "upper_bound": max(float(cd.max(initial=0)), divisor * found.unseen),
         "visited": found.visited,

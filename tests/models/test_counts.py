@@ -533,3 +533,18 @@ def test_a_perfect_quasi_fit_has_no_distances(formula):
         fit = cw.fit(formula, sample(), family="quasipoisson")
     assert fit.dispersion == 0
     assert set(cw.screen(fit, rng=0)["status"]) == {"not estimable"}
+
+
+@pytest.mark.parametrize(("family", "link"), [("gamma", "log"), ("gamma", "inverse"), (NB, "log")])
+@pytest.mark.parametrize(("seed", "wild"), [(0, 60), (1, 60), (2, 1000), (3, 1000)])
+def test_refits_of_few_clusters_reach_the_same_maximum_as_fresh_fits(family, link, seed, wild):
+    """The wild row can be put down to its cluster or to the shape, and each gives a maximum."""
+    rng, groups = np.random.default_rng(seed), np.arange(12) // 3
+    y = np.append(wild, rng.gamma(3, np.exp(rng.standard_normal(4) / 2)[groups[1:]] / 3))
+    data = pd.DataFrame({"y": np.ceil(4 * y), "x": rng.standard_normal(12), "g": groups})
+    with doubts_allowed():
+        fit = cw.fit("y ~ x + (1 | g)", data, family=family, link=link)
+        result = cw.deletion(fit, method="refit")
+        for gone in range(4):
+            fresh = cw.fit("y ~ x + (1 | g)", data[groups != gone], family=family, link=link)
+            assert (abs(fit.coef - result.dfbeta[gone] - fresh.coef) < 1e-3 * fresh.se).all()

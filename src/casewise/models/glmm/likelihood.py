@@ -2,7 +2,7 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import ClassVar
@@ -24,6 +24,9 @@ SETTLED, NEAR = 1e-13, 1e-7
 NUDGE = 1e-5
 # A standard error that has grown by this factor belongs to a coefficient on its way to infinity.
 RUNAWAY = 1e4
+# With so few clusters, a likelihood with several variances often has more than one maximum.
+FEW_CLUSTERS = 15
+OTHER_SDS = (0.0, 0.1, 1.0, 5.0)  # of the random effects, from which the search then starts as well
 
 
 @cache
@@ -129,7 +132,7 @@ class Objective(ABC):
         points, active = starts.copy(), np.arange(count)
         alone = count == 1  # then the modes can follow the search
         values, gradients = self.at(points, active, alone)
-        inverses = np.tile(positive_inverse(information), (count, 1, 1))
+        inverses = positive_inverse(information) * np.ones((count, 1, 1))
         converged, shares = np.zeros(count, bool), np.ones(count)
         for _ in range(MAX_STEPS):
             steps = np.einsum("uij,uj->ui", inverses[active], gradients[active])
@@ -179,10 +182,50 @@ class Likelihood(Objective):
             sums, points, lambda own, alphas: own.saturated(alphas, units and units.take(problems))
         )
 
+    def maximise(self, starts: Floats, information: Floats) -> tuple[Floats, Floats, Bools]:
+        """Where there may be several maxima, each problem gets the highest that some start reaches.
+
+        A wild row, for example, can be put down to its cluster's effect or to a low shape.
+        """
+        points, values, converged = super().maximise(starts, information)
+        fewest = len(self.data.members) - (self.units is not None)
+        if fewest > FEW_CLUSTERS or starts.shape[1] == self.data.x.shape[1] + 1:
+            return points, values, converged
+        problems, modes = np.arange(len(starts)), self.modes
+        for others in self._other_starts(starts):
+            self.modes = np.zeros(modes.shape)  # a single problem's search changes them
+            guesses = self.information(others, problems, starts.shape[1], central=False)
+            ends, heights, settled = super().maximise(others, np.nan_to_num(guesses))
+            higher = settled & ~(heights < values + np.where(converged, 10 * NEAR, -10 * NEAR))
+            points[higher], values[higher], converged[higher] = ends[higher], heights[higher], True
+            modes = self.modes if higher.all() else modes
+        self.modes = modes
+        return points, values, converged
+
+    def _other_starts(self, starts: Floats) -> Iterator[Floats]:
+        data, p, q = self.data, self.data.x.shape[1], self.data.z.shape[1]
+        entries, identity = slice(p, p + q * (q + 1) // 2), np.eye(q)[np.tril_indices(q)]
+        for sd in OTHER_SDS:
+            others = starts.copy()
+            others[:, entries] = sd * identity
+            yield others
+        if data.family.link != "inverse":
+            return
+        # This link gives the effects no natural scale, so they start from the clusters' means.
+        rows, owners, others = data.members.rows, data.members.owners, starts.copy()
+        for start, skipped in zip(others, self.skipped, strict=True):
+            kept, clusters = rows[skipped[rows] == 0], owners[skipped[rows] == 0]
+            inverses = (
+                np.bincount(clusters)[clusters] / np.bincount(clusters, data.y[kept])[clusters]
+            )
+            start[:p] = np.linalg.lstsq(data.x[kept], inverses.mean() - data.eta[kept])[0]
+            start[entries] = inverses.std() / np.sqrt(np.mean(data.z**2)) * identity
+        yield others
+
 
 def positive_inverse(information: Floats) -> Floats:
     values, axes = np.linalg.eigh(information)
-    return np.asarray(axes / np.maximum(np.abs(values), 1e-3) @ axes.T)
+    return np.asarray(axes / np.maximum(np.abs(values), 1e-3)[..., None, :] @ axes.mT)
 
 
 def _update(inverses: Floats, chosen: Ints, steps: Floats, changes: Floats) -> None:

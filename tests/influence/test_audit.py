@@ -241,3 +241,39 @@ def test_a_trivial_bound_is_explained(countries):
     for text in (words(result), result.to_html()):
         assert "trivial, or come from trying each set, as the model is not least squares" in text
     assert "casewise.audit(fit, by=None, coefficients=None, alpha=0.05" in text
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + factor(id):t | id", "y ~ x + factor(id) * t"])
+def test_units_with_trends_of_their_own_are_screened_for_the_other_coefficients(formula):
+    rng, ids, t = np.random.default_rng(0), np.repeat(np.arange(15), 7), np.tile(np.arange(7), 15)
+    x = rng.standard_normal(105)
+    y = x * np.where(ids == 6, -5, 1) + rng.standard_normal(15)[ids] * t + rng.standard_normal(105)
+    fit = cw.fit(formula, pd.DataFrame({"y": y, "x": x, "id": ids, "t": t}))
+    expected = cw.screen(fit, by="id", contrasts="x", null="robust", rng=0)
+    for asked in (["x"], ["x", fit.names[-1]]):
+        result = cw.audit(fit, by="id", coefficients=asked)
+        assert result.flagged_labels.tolist() == [6]
+        close(result.screen["p_value"], expected["p_value"], 1e-12)
+        assert "The screen measures only x," in " ".join(repr(result).split())
+
+
+@pytest.mark.filterwarnings("ignore::casewise.FitWarning")
+@pytest.mark.parametrize(("events", "reason"), [(0, "is infinite"), (1, "no finite estimate")])
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x + rare", {"family": "binomial"}),
+        ("y ~ x + rare", {"family": "poisson", "vcov": {"CRV3": "g"}}),
+        ("Surv(t, y) ~ x + rare", {}),
+        ("Surv(t, y) ~ x + rare + cluster(g)", {}),
+    ],
+)
+def test_an_infinite_coefficient_has_no_jackknife_error(formula, options, events, reason):
+    rng, rows = np.random.default_rng(1), np.arange(60)
+    data = {"x": rng.standard_normal(60), "t": rng.exponential(size=60), "g": rows % 10}
+    data |= {"rare": (rows < 8) * 1.0, "y": np.where(rows < 8, rows < events, rng.random(60) < 0.6)}
+    fit = cw.fit(formula, data, **options)
+    result = cw.audit(fit, coefficients=["x", "rare"])
+    assert np.isnan(result["se_jackknife"]).tolist() == [False, True]
+    assert any(reason in line and "jackknife" in line for line in result.skipped)
+    assert np.isnan(fit.se[-2:]).tolist() == [False, fit.vcov is not None and not events]

@@ -12,25 +12,33 @@ import numpy as np
 from casewise._errors import InputError
 from casewise._runtime import Job, OutOfTimeError, stopping_at
 from casewise._text import counted, printable
+from casewise._types import Floats, Ints
 from casewise.api.deletion import deletion
 from casewise.api.screen import screen
 from casewise.influence import dominant
 from casewise.influence.contrasts import contrast_span
+from casewise.influence.one_step import one_step
 from casewise.influence.overturning import smallest
 from casewise.influence.overturning.api import result_of
 from casewise.influence.overturning.chance import chance_p_value
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.regression import Regression, regression_of, why_no_regression
+from casewise.influence.ranks import largest
+from casewise.influence.refit import refit_or_status
 from casewise.influence.report import about
 from casewise.influence.units import By, Units, choose_units
 from casewise.models import capabilities
-from casewise.models.base import Fit, model_of
+from casewise.models.base import Fit, model_of, standard_errors
 from casewise.models.capabilities import Capability
+from casewise.models.sandwich import is_infinite
 from casewise.results.audit import COLUMNS, GOALS, AuditResult
 from casewise.results.subsets import OverturnResult
 
 EXHAUSTIVE_SHARE = 0.1  # of the work that `overturn` spends on trying every set
+# A unit whose removal makes a coefficient infinite moves it by about a standard error in one step.
+MOST_REFITS, LEAST_MOVE = 3, 0.25
+RUN_OFF = 100.0  # a standard error that grows by this factor is that of an infinite coefficient
 IN_MEMORY_ONLY = "the fit's rows are not in memory"
 
 
@@ -148,10 +156,16 @@ class Auditor:
     def _screen(self) -> None:
         self._check(capabilities.ROBUST_NULL)
         options = {name: self.options[name] for name in ("alpha", "rng")}
-        found = screen(self.fit, by=self.by, null="robust", **options, **self.running)
-        flagged = found.flagged()
-        whole = found if self.in_memory else flagged
-        self.facts |= {"flagged": flagged, "doubts": whole._about.notes}
+        # A table on Dask is not read for the units' losses beforehand, so it gets a second try.
+        for contrasts in [self._estimable_names()] if self.in_memory else [None, self.names]:
+            found = screen(
+                self.fit, by=self.by, contrasts=contrasts, null="robust", **options, **self.running
+            )
+            flagged = found.flagged()
+            whole = found if self.in_memory else flagged
+            if whole._totals()["screened"]:
+                break
+        self.facts |= {"flagged": flagged, "doubts": whole._about.notes, "screened_for": contrasts}
         self.facts |= {
             "screened": whole._totals()["screened"],
             "causes": whole._about.facts["causes"],
@@ -159,6 +173,36 @@ class Auditor:
         if not self.facts["screened"]:
             raise Skipped(f"no {self.units.noun} has a p-value")
         self.screen = whole
+
+    def _estimable_names(self) -> list[str] | None:
+        """The audited coefficients to screen, or None if the screen can measure all the fit's.
+
+        A unit with a dummy or a trend of its own has no distance on all the coefficients. It is
+        still worth screening if it has more rows than it takes coefficients along.
+        """
+        model, units = model_of(self.fit), self.units
+        if (units.sizes == 1).all():
+            return None
+        solved = one_step(model, units, None, self.job)
+        spare_rows = units.sizes - solved.lost_rank()
+        remainders = [
+            rest
+            for unit, rest in solved.remainders.items()
+            if rest.lost.size and spare_rows[unit] > 0
+        ]
+        names = [
+            name
+            for name, place in zip(self.names, self.places, strict=True)
+            if all(rest.keeps(self._span(place)) for rest in remainders)
+        ]
+        return names if remainders and names else None
+
+    def _span(self, place: int) -> Floats | None:
+        """One coefficient's direction in the model's coordinates."""
+        model = self.fit._model
+        return contrast_span(
+            model, np.eye(len(self.fit.names))[model.coordinates.kept, place, None]
+        )
 
     def _without_flagged(self) -> None:
         flagged, fit = self.facts["flagged"], self.fit
@@ -172,12 +216,12 @@ class Auditor:
         changes = -before.resid_norm * before.to_coef() @ rest.step
         self.facts["refitted"] = model.can(Capability.REFIT)
         if self.facts["refitted"]:
-            refit = model.without(gone, rest.kept_directions(), self.job)
-            if refit is None or not refit.converged:
+            refit = refit_or_status(model, gone, rest.kept_directions(), self.job)
+            if isinstance(refit, int):
                 raise Skipped("the model cannot be fitted without them")
             changes = refit.coordinates.coef() - before.coef()
         for line, place in enumerate(self.places):
-            if rest.keeps(contrast_span(model, np.eye(len(fit.names))[before.kept, place, None])):
+            if rest.keeps(self._span(place)):
                 self.columns["estimate_without_flagged"][line] = fit.coef[place] + changes[place]
             else:
                 why = "they alone inform it"
@@ -205,11 +249,14 @@ class Auditor:
         self.columns["top_unit"][line] = label
         self.columns["estimate_without_top_unit"][line] = self.fit.coef[place] - change
         with self.step("the jackknife error", name):
-            self.columns["se_jackknife"][line] = self._jackknife(found, name, place)
+            error = self._jackknife(found, name, place)
+            if is_infinite(self.fit._model, error / standard_errors(self.fit._model)[place]):
+                raise Skipped("the coefficient is infinite")
+            self.columns["se_jackknife"][line] = error
 
     def _jackknife(self, found: Any, name: str, place: int) -> float:
         """By the clusters of a `vcov`, where the units are rows."""
-        fit, count = self.fit, None
+        fit, count, by = self.fit, None, self.by
         if not self.in_memory:
             if fit._model.has_clusters and self.units.name != fit._model.cluster_name:
                 raise Skipped("the units may be correlated")
@@ -218,7 +265,7 @@ class Auditor:
             count = found._totals["ok"]
             return float(fit.se[place] * np.sqrt(found["cd"].sum().compute() * (1 - 1 / count)))
         if fit._sandwich and fit._sandwich.vcov.clusters and self.units.noun == "row":
-            clusters = fit._sandwich.vcov.clusters
+            by = clusters = fit._sandwich.vcov.clusters
             count = len(fit._sandwich.vcov.members(model_of(fit).sample)[0])
             found = deletion(fit, by=clusters, contrasts=name, **self.running)
             self.facts["jackknife_by"] = clusters.name
@@ -229,8 +276,34 @@ class Auditor:
         if found._lost():
             raise Skipped("one unit alone informs it")
         changes = found.dfbeta[:, place]
+        self._check_refits(by, changes, place)
         count = count or np.count_nonzero(~np.isnan(changes))
         return float(np.hypot.reduce(np.nan_to_num(changes)) * np.sqrt(1 - 1 / count))
+
+    def _check_refits(self, by: Any, changes: Floats, place: int) -> None:
+        """One step is finite even where the refit runs off, so the largest steps are refitted."""
+        model = model_of(self.fit)
+        if model.can(Capability.GAUSSIAN) or not model.can(Capability.REFIT):
+            return
+        units, errors = choose_units(model, by), standard_errors(model)
+        moves = np.abs(changes[units.live]) / errors[place]
+        for unit in largest(moves, MOST_REFITS):
+            if moves[unit] < LEAST_MOVE:
+                continue
+            rows = units.take(np.array([unit])).rows
+            rest = dominant.without(model, rows, self.job)
+            refit = refit_or_status(model, rows, rest.kept_directions(), self.job)
+            if isinstance(refit, int) and not self._stays_finite(rows, place):
+                raise Skipped(f"a refit finds no finite estimate without one of the {units.noun}s")
+
+    def _stays_finite(self, rows: Ints, place: int) -> bool:
+        """Whether the separation that these rows' removal causes spares this coefficient."""
+        model = model_of(self.fit)
+        refit = model.trimmed(rows, self.job) if hasattr(model, "separated") else None
+        if refit is None or not getattr(refit, "separated", False):
+            return False
+        lengths = [np.linalg.norm(fit.coordinates.to_coef()[place]) for fit in (model, refit)]
+        return bool(lengths[1] < RUN_OFF * lengths[0])
 
     @cached_property
     def _independent(self) -> bool:

@@ -16,12 +16,13 @@ from casewise._types import Array, Bools, Floats, Ints
 from casewise.models.basis import unit_grams
 from casewise.models.capabilities import Capability
 from casewise.models.design import Sample, row_name
-from casewise.models.interface import Model
+from casewise.models.interface import BaseModel, Model
 
 OF_ROWS, OF_CLUSTERS = ("HC1", "HC2", "HC3"), ("CRV1", "CRV3")
 KNAPP_HARTUNG = "knha"
 ONE_WAY = "Clusters go one way only."
 LOST = 1e-9  # with less of a direction's information left, a deletion has taken it all
+VANISHED = 1e-2  # of the model's own error
 
 
 class TooFewError(InputError):
@@ -108,7 +109,7 @@ class Sandwich(Stored, tag="sandwich"):
     vcov: Vcov
     root: Floats  # a step has the covariance root @ root.T
     df: float
-    lost: Bools  # the coefficients that some unit alone informs, which have no such error
+    lost: Bools  # the coefficients that are infinite or that one unit alone informs
     leverage: ClusterLeverage | None
 
     def describe(self) -> str:
@@ -154,7 +155,18 @@ def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
     plain = clusters is None or (vcov.kind == "CRV0" and np.isinf(model.test_df))
     df = model.test_df if plain else count - 1
     touched = np.einsum("ja,ab,jb->j", unit_axes(model), lost, unit_axes(model)) > 1e-10
-    return Sandwich(vcov, axes * np.sqrt(np.maximum(values, 0)), float(df), touched, leverage)
+    root = axes * np.sqrt(np.maximum(values, 0))
+    ratios = np.linalg.norm(unit_axes(model) @ root, axis=1) * np.sqrt(model.scale.divisor)
+    return Sandwich(vcov, root, float(df), touched | is_infinite(model, ratios), leverage)
+
+
+def is_infinite(model: BaseModel, error_ratios: Floats) -> Bools:
+    """Which coefficients are infinite, given their robust errors over the model's own.
+
+    On the way to infinity the scores vanish faster than the information. A robust error then looks
+    ordinary, though the model's own is huge.
+    """
+    return np.asarray(getattr(model, "separated", False) & (error_ratios < VANISHED))
 
 
 def _of_rows(model: Model, order: int, job: Job) -> tuple[Floats, Floats]:

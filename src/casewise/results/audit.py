@@ -176,6 +176,10 @@ class AuditResult(Result, tag="audit result"):
                     f"{'' if facts['refitted'] else ', in one step'}, a move of"
                     f" {moves[line]:.1f} standard errors."
                 )
+        if measured := facts.get("screened_for"):
+            listed = some_of([printable(name) for name in measured[:NAMED]], len(measured))
+            text += f" The screen measures only {listed}, because some {noun} alone informs"
+            text += " another coefficient."
         if facts["causes"]:
             text += f" The model looks wrong, likely by {' and '.join(facts['causes'])}."
         return [text, *self._of_unflagged_moves()]

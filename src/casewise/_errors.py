@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 
 
@@ -21,9 +22,26 @@ class FitWarning(UserWarning):
 InputError.__module__ = FitWarning.__module__ = "casewise"
 
 
+_postponed: ContextVar[list[str] | None] = ContextVar("postponed doubts", default=None)
+
+
+@contextmanager
+def postponing_doubts() -> Iterator[list[str]]:
+    """Collect this thread's doubts instead of warning, so that the caller can warn only once."""
+    doubts: list[str] = []
+    token = _postponed.set(doubts)
+    try:
+        yield doubts
+    finally:
+        _postponed.reset(token)
+
+
 def warn_of(doubts: tuple[str, ...]) -> None:
     """One warning for all of a fit's doubts, attributed to the user's own line."""
     if not doubts:
+        return
+    if (postponed := _postponed.get()) is not None:
+        postponed += doubts
         return
     level = 1
     frame: FrameType | None = sys._getframe()

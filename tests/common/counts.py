@@ -9,6 +9,7 @@ import casewise as cw
 from casewise import reference
 from casewise.reference import counts, panels
 from common import dense
+from common.data import true_x
 from common.entry import Entry, X, Z
 
 ESTIMATED, MIXED = "GLM, estimated dispersion", "Generalised linear mixed"
@@ -32,7 +33,7 @@ def amounts(rows, effects):
 
     With the table's shape of 3, a wild row is within the tail that the robust screen learns.
     """
-    own = stats.gamma.ppf(uniform(rows), 12) * np.exp(0.3 * rows.x) / 12
+    own = stats.gamma.ppf(uniform(rows), 12) * np.exp(0.3 * true_x(rows)) / 12
     return own.where(rows.amount < 50, rows.amount) * np.exp(effects)
 
 

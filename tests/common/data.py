@@ -56,6 +56,11 @@ def table(clusters=24, sizes=(2, 4)):
     return shuffled.set_axis(pd.Index([f"r{k}" for k in range(n)], name="visit"))
 
 
+def true_x(rows):
+    """A response that is made from x must not follow a code that a test has put there."""
+    return rows.get("true_x", rows.x)
+
+
 def rows_of(rows, labels):
     """The positions of the rows that these labels of rows, clusters or sites stand for."""
     return np.flatnonzero(rows.index.isin(labels) | rows.g.isin(labels) | rows.site.isin(labels))

@@ -4,6 +4,7 @@ import numpy as np
 
 import casewise as cw
 from casewise.reference import survival
+from common.data import true_x
 from common.dense import Dense
 from common.entry import Entry
 
@@ -18,7 +19,7 @@ def follow_up(rows):
         time=rows.amount,
         rounded=np.ceil(10 * rows.amount) / 10,
         entry=rows.amount.clip(upper=1) * (rows.w - 1).clip(0, 0.9),
-        died=rows.other_z - rows.x < 1,
+        died=rows.other_z - true_x(rows) < 1,
     )
 
 

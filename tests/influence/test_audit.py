@@ -277,3 +277,4 @@ def test_an_infinite_coefficient_has_no_jackknife_error(formula, options, events
     assert np.isnan(result["se_jackknife"]).tolist() == [False, True]
     assert any(reason in line and "jackknife" in line for line in result.skipped)
     assert np.isnan(fit.se[-2:]).tolist() == [False, fit.vcov is not None and not events]
+    assert ("'rare' is infinite, or" in " ".join(fit.notes)) == np.isnan(fit.se[-1])

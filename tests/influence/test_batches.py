@@ -81,10 +81,13 @@ def test_a_row_that_breaks_an_alias_is_not_estimable(extra, options, on_dask):
     close(found["cd"][::5], screened(plain, new, by=cw.ROWS)["cd"][::5], 1e-5)
 
 
-def test_a_mean_that_the_family_cannot_have_is_not_estimable():
+def test_a_mean_that_the_family_cannot_have_is_judged_by_its_response():
     fit = cw.fit_glm(np.round(20 + 3 * Y), X, "poisson", link="identity")
-    found = screened(fit, ([20, 20], [[1, -50, 0], [1, 0, 0]]))
-    assert found["status"].tolist() == ["not estimable", "ok"]
+    just_below_zero = -(fit.coef[0] + 0.01) / fit.coef[1]
+    design = [[1, -50, 0], [1, 0, 0], [1, just_below_zero, 0]]
+    found = screened(fit, ([20, 20, 0], design))
+    assert found["status"].tolist() == ["ok"] * 3
+    assert found["flagged"].tolist() == [True, False, False]
 
 
 def test_columns_are_matched_by_name():

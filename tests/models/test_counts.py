@@ -548,3 +548,18 @@ def test_refits_of_few_clusters_reach_the_same_maximum_as_fresh_fits(family, lin
         for gone in range(4):
             fresh = cw.fit("y ~ x + (1 | g)", data[groups != gone], family=family, link=link)
             assert (abs(fit.coef - result.dfbeta[gone] - fresh.coef) < 1e-3 * fresh.se).all()
+
+
+@pytest.mark.parametrize("family", ["gamma", NB])
+@pytest.mark.parametrize("seed", range(3))
+def test_refits_of_few_crossed_levels_reach_the_same_maximum_as_fresh_fits(family, seed):
+    rng, rows = np.random.default_rng(seed), np.arange(12)
+    y = np.append(1e5, np.ceil(rng.gamma(3, 1.5, 11)))
+    data = pd.DataFrame({"y": y, "x": rng.standard_normal(12), "g": rows // 3, "item": rows % 5})
+    formula, options = "y ~ x + (1 | g) + (1 | item)", {"family": family, "link": "log"}
+    with doubts_allowed():
+        fit = cw.fit(formula, data, **options)
+        result = cw.deletion(fit, by="g", method="refit")
+        for gone in range(4):
+            fresh = cw.fit(formula, data[data.g != gone], **options)
+            assert (abs(fit.coef - result.dfbeta[gone] - fresh.coef) < 1e-3 * fresh.se).all()

@@ -25,6 +25,29 @@ CW_INLINE uint64_t cw_carry(double x)
     return (cw_to_bits(x) & 0x7FF0000000000000u) + 0x0010000000000000u;
 }
 
+/* Widens each range low[k], high[k] to take in the values at k, k + width and so on. */
+CW_CLONES static void cw_widen(const double *restrict values, ptrdiff_t n, ptrdiff_t step,
+                               ptrdiff_t width, double *restrict low, double *restrict high)
+{
+    for (ptrdiff_t first = 0; first < n; first += width) {
+        ptrdiff_t count = n - first < width ? n - first : width;
+        if (step == 1) {
+#pragma omp simd
+            for (ptrdiff_t k = 0; k < count; k++) {
+                double value = values[first + k];
+                low[k] = value < low[k] ? value : low[k];
+                high[k] = value > high[k] ? value : high[k];
+            }
+            continue;
+        }
+        for (ptrdiff_t k = 0; k < count; k++) {
+            double value = values[(first + k) * step];
+            low[k] = value < low[k] ? value : low[k];
+            high[k] = value > high[k] ? value : high[k];
+        }
+    }
+}
+
 CW_CLONES static int cw_all_finite(const double *values, ptrdiff_t n, ptrdiff_t step)
 {
     uint64_t carries[8] = {0};

@@ -16,9 +16,12 @@ cdef extern from "basis.h" nogil:
     void cw_centre(double* out, const double* X, Py_ssize_t step, const Py_ssize_t* positions,
                    const double* centre, Py_ssize_t n, Py_ssize_t p)
     bint cw_all_finite(const double* values, Py_ssize_t n, Py_ssize_t step)
+    void cw_widen(const double* values, Py_ssize_t n, Py_ssize_t step, Py_ssize_t width,
+                  double* low, double* high)
 
 cdef enum:
     BLOCK = 128  # rows that stay in cache from one step to the next
+    LANES = 16  # separate ranges for each column, which fill whole vectors
 
 
 def load(
@@ -104,17 +107,37 @@ def divide(
             first = first + count
 
 
-def mark_nonfinite(const double[:, :] X, unsigned char[::1] out, int threads):
-    """out |= ~np.isfinite(X).all(axis=1)"""
+def scan(const double[:, :] X, unsigned char[::1] nonfinite, int threads):
+    """Mark each row that has a value which is not finite, and return the columns' ranges.
+
+    The two rows of the result hold each column's least and greatest value, NaN aside.
+    """
     cdef Py_ssize_t n = X.shape[0], p = X.shape[1], block, first, count, i, j
     cdef Py_ssize_t row_step = X.strides[0] // 8, column_step = X.strides[1] // 8
+    cdef bint by_rows = row_step == p and column_step == 1
+    cdef double[:, ::1] lows = np.full((threads, LANES * p), np.inf)
+    cdef double[:, ::1] highs = np.full((threads, LANES * p), -np.inf)
+    cdef double* low
+    cdef double* high
+    cdef bint finite
     for block in prange((n + BLOCK - 1) // BLOCK, nogil=True, num_threads=threads,
                         schedule="static"):
         first = block * BLOCK
         count = min(<Py_ssize_t>BLOCK, n - first)
-        if row_step == p and column_step == 1 and cw_all_finite(&X[first, 0], count * p, 1):
-            continue
+        low, high = &lows[threadid(), 0], &highs[threadid(), 0]
+        if by_rows:
+            finite = cw_all_finite(&X[first, 0], count * p, 1)
+            cw_widen(&X[first, 0], count * p, 1, LANES * p, low, high)
+            if finite:
+                continue
         for j in range(p):
             if not cw_all_finite(&X[first, j], count, row_step):
                 for i in range(first, first + count):
-                    out[i] = out[i] | (not isfinite(X[i, j]))
+                    nonfinite[i] = nonfinite[i] | (not isfinite(X[i, j]))
+            if not by_rows:
+                cw_widen(&X[first, j], count, row_step, LANES, low + j * LANES, high + j * LANES)
+    ends = np.array([lows, highs])
+    if not by_rows:
+        ends = ends.reshape(2, threads, p, LANES).swapaxes(2, 3)
+    ends = ends.reshape(2, threads * LANES, p)
+    return np.array([ends[0].min(axis=0), ends[1].max(axis=0)])

@@ -15,6 +15,7 @@ from casewise.influence.nulls.choice import choose_null_law
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.refit import needs_refits
 from casewise.influence.robust.batches import screen_batch_robustly
+from casewise.influence.robust.remote import model_bounds
 from casewise.influence.robust.screening import masked, screen_robustly
 from casewise.influence.screening import screen_units
 from casewise.models.base import Fit, base_model_of
@@ -106,6 +107,9 @@ def screen(
     The p-value is the larger of that and the learnt tail's. It needs ``method="one-step"``,
     ``conditional=True``, and units that share no row.
 
+    Under either null, the rows that share a value far beyond the rest of its column, such as a code
+    of 9999, are also tested together against a fit without them.
+
     References
     ----------
     .. [1] Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate: a practical
@@ -152,6 +156,7 @@ def screen(
         alpha=check_probability(alpha, "alpha"),
         adjust=check_choice(adjust, "adjust", ("fdr", "holm")),
         key=key,
+        conditional=conditional,
     )
     options = {
         "contrasts": contrasts,
@@ -183,7 +188,7 @@ def _screen_own_units(
         return cast(ScreenResult, screening.screen(fit, by, subsets, settings, options, job))
     if options["null"] == "robust":
         return screen_robustly(fit, by, subsets, settings, options, job)
-    return screen_units(fit, by, subsets, settings, options, job, masked)
+    return screen_units(fit, by, subsets, settings, options, job, masked, model_bounds)
 
 
 def seed_and_key(rng: Any) -> tuple[int, int]:

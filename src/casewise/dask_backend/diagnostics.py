@@ -175,7 +175,8 @@ def partitioned_units(
     if own is not None and named not in (None, own):
         raise InputError(f"On Dask, a mixed model's units are its clusters ({own}) or its rows.")
     column, rows = own or named, by is ROWS or (own or named) is None
-    make = ShardMaker(source.recipe, estimates.values_and_fitted if fitted else estimates.values)
+    values = estimates.values_and_fitted if fitted else estimates.values
+    make = ShardMaker(source.recipe, values, model.extent if model.has_remote_values else None)
     clusters = 0
     if column is None:
         shards = source.frames().map(make, Parts.of_values(source.places))

@@ -24,6 +24,8 @@ from casewise.models.linear import LinearModel, linear_batch
 from casewise.models.mixed.factors import ClusterFactors
 from casewise.models.mixed.model import MixedModel, mixed_batch
 
+GLM_VALUES = ("rows", "scales", "y", "prior", "eta")
+
 
 class NeedsOthersError(Exception):
     """A unit is so dominant that the other partitions' rows must be read."""
@@ -240,10 +242,11 @@ class GlmEstimates(DaskEstimates, tag="dask glm estimates"):
         data = self.start.data(design, job)
         data.move(self.change, job)
         in_coordinates(data.rows, self.lower, job)
-        return {name: getattr(data, name) for name in ("rows", "scales", "y", "prior", "eta")}
+        return {name: getattr(data, name) for name in GLM_VALUES}
 
     def on(self, shard: Shard, others: Floats | None, job: Job) -> Model:
+        data = GlmData(self.start.family, *(shard.values[name] for name in GLM_VALUES))
         return _GlmPart(
-            GlmData(self.start.family, **shard.values), sample_of(shard), self.coordinates,
+            data, sample_of(shard), self.coordinates,
             self.scale, self.deviance, self.converged, self.separated, others=others,
         )  # fmt: skip

@@ -2,12 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from operator import itemgetter
+from typing import Any, cast
 
 from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise._similar_labels import label_doubts
 from casewise.dask_backend.estimates import LinearEstimates
+from casewise.dask_backend.extremes import ColumnSummary, extremes_of, joined
 from casewise.dask_backend.glm import estimate_glm, start_triangles
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.least_squares import fixed_part, least_squares, triangles
@@ -21,6 +23,7 @@ from casewise.frontends.formula.names import columns_asked
 from casewise.frontends.formula.reading import model_terms
 from casewise.frontends.formula.terms import supported_formula
 from casewise.models.base import Fit, checked_scale, with_doubts
+from casewise.models.design import Design
 from casewise.models.family import Family
 from casewise.models.linear import linear_fit
 
@@ -48,13 +51,21 @@ def fit_partitions(
     terms, labels = model_terms(formula, tuple(table.columns)), columns_asked(parsed).labels
     read = tuple(dict.fromkeys([*terms.columns, *columns_of_options(table, options)]))
     table, binomial = with_own_types(table, read, labels), family.name == "binomial"
-    work = _first_pass(bool(factors), family)
-    source, reader, first = open_source(formula, table, options, binomial, threads, safe, work)
+    work = partial(_with_summary, _first_pass(bool(factors), family))
+    source, reader, both = open_source(formula, table, options, binomial, threads, safe, work)
     doubts = power_doubts(terms)
     for key, levels in reader.schema.levels.items():
         doubts += label_doubts(key.removeprefix("`").removesuffix("`"), levels)
-    estimate = partial(_estimate, source, first, factors, family, reml, job)
-    return replace(with_doubts(estimate, tuple(dict.fromkeys(doubts))), _reader=reader)
+    estimate = partial(_estimate, source, both.map(itemgetter(0)), factors, family, reml, job)
+    fit = with_doubts(estimate, tuple(dict.fromkeys(doubts)))
+    extent, any_remote, mass = extremes_of(both.map(itemgetter(1)).reduced(joined).compute()[0])
+    model = cast(DaskModel, fit._model)
+    model = replace(model, column_extent=extent, has_remote_values=any_remote, mass=mass)
+    return replace(fit, _model=model, _reader=reader)
+
+
+def _with_summary(work: Work, design: Design, job: Job) -> tuple[Any, ColumnSummary | None]:
+    return work(design, job), ColumnSummary.of(design)
 
 
 def _first_pass(mixed: bool, family: Family) -> Work:

@@ -17,7 +17,7 @@ from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.source import PartitionedDesign
 from casewise.models.base import Fit, checked_scale
 from casewise.models.design import Design
-from casewise.models.family import Family, checked_response
+from casewise.models.family import Family, RowKind, checked_response
 from casewise.models.glm.fit import glm_fit, is_possible, no_start, start_target
 from casewise.models.glm.model import glm_scale
 from casewise.models.glm.scoring import score
@@ -86,7 +86,7 @@ class _PartitionFit(NamedTuple):
     upper: Floats
     rounding: float
     saturated: float
-    most_weight: float
+    kind: RowKind
     doubts: tuple[str, ...]
     kurtosis: float  # the sum, at a dispersion of 1
     whole: str
@@ -105,7 +105,7 @@ def _at_estimates(
         triangle(data.rows),
         data.rounding(),
         family.loglik_at(data.y, data.prior, 0.0, dispersion),
-        float(data.prior.max()),
+        RowKind.of(data.y, data.prior),
         doubts,
         float(family.excess_kurtosis(data.eta, data.prior).sum()) if skewed else np.nan,
         family.of_response(data.y, data.prior).whole,
@@ -164,7 +164,8 @@ def estimate_glm(source: PartitionedDesign, first: Parts, family: Family, job: J
     if separated:
         notes += (separation_note(totals.names, begun, coordinates.to_coef() @ lower[-1, :-1]),)
     loglik = sum(part.saturated for part in parts) - deviance / (dispersion or np.inf) / 2
+    kind = RowKind(all(p.kind.yes_no for p in parts), any(p.kind.weighted for p in parts))
     return glm_fit(
         totals, DaskModel(source, estimates, totals.describe()), family,
-        notes, separated, deviance, loglik, max(part.most_weight for part in parts),
+        notes, separated, deviance, loglik, kind,
     )  # fmt: skip

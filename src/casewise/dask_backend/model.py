@@ -10,7 +10,9 @@ from casewise.models import capabilities
 from casewise.models.basis import Coordinates
 from casewise.models.capabilities import Capability, Feature
 from casewise.models.design import Design
+from casewise.models.extremes import Extent
 from casewise.models.interface import BaseModel, Estimates, Model, Scale
+from casewise.models.masses import ResponseMass
 
 IN_MEMORY_ONLY = (
     "Only deletion and screen take a fit on Dask, and they take no subsets. Fit the computed table,"
@@ -34,6 +36,13 @@ class DaskModel(BaseModel, tag="dask model"):
     estimates: DaskEstimates
     description: str
     cluster_column: str | None = None
+    column_extent: Extent | None = None
+    has_remote_values: bool = False
+    mass: ResponseMass | None = None
+
+    @property
+    def extent(self) -> Extent | None:
+        return self.column_extent
 
     @property
     def coordinates(self) -> Coordinates:

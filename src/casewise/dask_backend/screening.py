@@ -13,6 +13,7 @@ from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionUnits, partitioned_units
 from casewise.dask_backend.graph import Parts
+from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.ranking import ranked
 from casewise.dask_backend.table import DaskResult, Lines, ResultBuilder
 from casewise.influence.contrasts import measured
@@ -23,6 +24,7 @@ from casewise.influence.ranks import rounded
 from casewise.influence.report import Lazy
 from casewise.influence.screening import Arrays, measure, screen_columns, screened
 from casewise.models.base import Fit
+from casewise.models.capabilities import Capability
 from casewise.models.interface import BaseModel, Estimates, Model
 from casewise.results.screen import ScreenResult
 
@@ -302,12 +304,16 @@ def adjusted_result(
 def screen(
     fit: Fit, by: Any, subsets: Any, settings: ScreenOptions, options: dict[str, Any], job: Job
 ) -> DaskResult:
-    if options["null"] == "robust":
-        from casewise.dask_backend.robust.screening import screen_robustly
+    from casewise.dask_backend.robust import screening as robust
 
-        return screen_robustly(fit, by, subsets, settings, options, job)
-    units = partitioned_units(fit, by, subsets, job)
-    found = screened_partitions(fit, units, settings)
+    if options["null"] == "robust":
+        return robust.screen_robustly(fit, by, subsets, settings, options, job)
+    model = cast(DaskModel, fit._model)
+    if model.has_remote_values or (model.mass and model.can(Capability.GAUSSIAN)):
+        units, found, facts = robust.screen_with_extremes(fit, by, subsets, settings, job)
+    else:
+        units, facts = partitioned_units(fit, by, subsets, job), {}
+        found = screened_partitions(fit, units, settings)
     job.report("adjusting", 0)
-    form = ResultBuilder(ScreenResult, units.about(fit, options), ())
+    form = ResultBuilder(ScreenResult, units.about(fit, options, **facts), ())
     return adjusted_result(fit, form, found, found.adjusted(settings.adjust), settings)

@@ -15,10 +15,12 @@ from casewise._types import Array, Bools, Bytes, Ints
 from casewise.dask_backend.places import Place
 from casewise.dask_backend.source import DesignSpec
 from casewise.models.design import Design
+from casewise.models.extremes import Extent, RemoteValues
 from casewise.models.triangles import triangle
 
 Values = dict[str, Array]
 LEAST_CONDENSED = 200  # rows beyond the width, so that the loop over clusters is short
+REMOTE = "remote"  # among a shard's values: the column of each row's remote value or -1, and it
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,12 @@ class Shard:
 
     def __sizeof__(self) -> int:  # by which Dask decides what to spill
         return sum(values.nbytes for values in self.values.values()) + 25 * len(self.status)
+
+    def remote_values(self, extent: Extent) -> RemoteValues:
+        """Its maker must have had this extent."""
+        columns, values = self.values.get(REMOTE, np.zeros((0, 2))).T
+        rows = np.flatnonzero(columns >= 0)
+        return RemoteValues(extent, rows, columns[rows].astype(np.intp), values[rows])
 
     def take(self, chosen: Bools) -> "Shard":
         if chosen.all():
@@ -60,6 +68,9 @@ class Shard:
         kept, width = np.ones(len(self.status), bool), q + rows.shape[1]
         for cluster in np.flatnonzero(members.sizes > width + LEAST_CONDENSED):
             own = members.rows[members.offsets[cluster] : members.offsets[cluster + 1]]
+            own = own[values[REMOTE][own, 0] < 0] if REMOTE in values else own
+            if len(own) <= width:
+                continue
             upper = triangle(np.column_stack([z[own], rows[own]]))
             z[own[:width]], rows[own[:width]] = upper[:, :q], upper[:, q:]
             if "fitted" in values:
@@ -92,6 +103,7 @@ def _of_whole(groups: Grouping, codes: Ints) -> Grouping:
 class ShardMaker:
     recipe: DesignSpec
     values_of: Callable[[Design, Job], Values]
+    extent: Extent | None = None  # if the table has remote values, which each shard then marks
 
     def __call__(self, frame: Any, place: Place) -> Shard:
         with place.reading(frame):
@@ -110,6 +122,10 @@ class ShardMaker:
     def _of(self, positions: Ints, groups: Grouping | None, design: Design, job: Job) -> Shard:
         sample = design.sample
         values = self.values_of(design, job) if design.rows else {}
+        if self.extent is not None and design.rows:
+            remote = self.extent.remote_values(design.columns(), sample.positions)
+            values[REMOTE] = np.full((design.rows, 2), -1.0)
+            values[REMOTE][remote.rows] = np.column_stack([remote.columns, remote.values])
         return Shard(values, sample.status, positions, sample.index, groups)
 
 

@@ -19,20 +19,25 @@ from casewise.models.arguments import BatchReader
 from casewise.models.base import Fit, base_model_of, model_of
 from casewise.models.batches import DesignArrays
 from casewise.models.capabilities import Capability
+from casewise.models.design import Design
 from casewise.models.interface import Model, in_clusters
 from casewise.results.screen import ScreenResult
 
 
-def batch_of(fit: Fit, new: Any, by: Any, subsets: Any, job: Job) -> tuple[Model, Units]:
-    """The batch at the fit's own estimates and in its coordinates, and its units."""
+def batch_of(fit: Fit, new: Any, by: Any, subsets: Any, job: Job) -> tuple[Model, Units, Any]:
+    """Return the batch at the fit's estimates and in its coordinates, its units, and its input."""
     fitted = base_model_of(fit)
     fitted.require(capabilities.NEW_BATCHES)
     if by is RESTRICTIONS:
         raise InputError("A batch has no restrictions. Leave out by=RESTRICTIONS, or new.")
     if hasattr(new[0] if isinstance(new, tuple) and new else new, "__dask_graph__"):
         raise InputError("A batch must be in memory. Pass new.compute(), or a partition at a time.")
-    model = fitted.holding(_reader(fit).read(new, job), job)
-    return model, choose_units(model, by, subsets, "the batch")
+    batch, extent = _reader(fit).read(new, job), fitted.extent
+    if extent is not None and fitted.has_clusters and isinstance(batch, Design):
+        remote = extent.remote_values(batch.columns(), batch.sample.positions)
+        batch = batch.without_random_slopes_at(remote.take(remote.is_striking))
+    model = fitted.holding(batch, job)
+    return model, choose_units(model, by, subsets, "the batch"), batch
 
 
 def _reader(fit: Fit) -> BatchReader:
@@ -99,7 +104,7 @@ def screen_batch(
     options: dict[str, Any],
     job: Job,
 ) -> ScreenResult:
-    held, units = batch_of(fit, new, by, subsets, job)
+    held, units, _ = batch_of(fit, new, by, subsets, job)
     model, added = each_alone(held, units, job), fit._model.without_rows()
     peers = BatchPeers(fit, model, len(units.live))
     status, found = screened_lazily(model, units, settings, job, added, peers)

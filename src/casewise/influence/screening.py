@@ -9,11 +9,13 @@ import numpy as np
 
 from casewise._memory import check_fits
 from casewise._runtime import Job, chunks
-from casewise._types import Array, Bools, Bytes, Floats
+from casewise._types import Array, Bools, Bytes, Floats, Ints
 from casewise.influence.additions import one_step_in
 from casewise.influence.contrasts import basis_for, measured
+from casewise.influence.far_rows import far_units
+from casewise.influence.mass import hiding_mass
 from casewise.influence.nulls.bootstrap import standardise
-from casewise.influence.nulls.law import ScreeningTask, ScreenOptions, TailBound
+from casewise.influence.nulls.law import NullSummary, ScreeningTask, ScreenOptions, TailBound
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.one_step import one_step
 from casewise.influence.ranks import adjust_p_values, rejected, share_of_others_up_to
@@ -21,7 +23,9 @@ from casewise.influence.refit import refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.units import Units, model_and_units
 from casewise.models.base import Fit
+from casewise.models.extremes import RemoteValues
 from casewise.models.interface import BaseModel, Estimates, Model
+from casewise.models.masses import ResponseMass
 from casewise.results.screen import MASKED, ScreenResult
 
 Arrays = dict[str, Array]
@@ -37,21 +41,45 @@ def screen_units(
     options: dict[str, Any],
     job: Job,
     masked: Callable[[Model, Units, Lazy, Job], Bools],
+    unmask: Callable[[Model, Units, ScreenOptions, Job], Floats | None],
 ) -> ScreenResult:
-    """`masked` looks for signs of masking, if the summary is ever read."""
+    """`masked` looks for signs of masking, if the summary is ever read.
+
+    `unmask` bounds the p-values of any units whose remote values a deletion cannot see.
+    """
     model, units = model_and_units(fit, by, subsets)
-    count, bound = len(units.live), None
-    if not settings.replicates and settings.contrasts is None and count > _chunk(model, count):
+    count, bound, most = len(units.live), None, unmask(model, units, settings, job.again())
+    plain = not settings.replicates and settings.contrasts is None and most is None
+    if plain and count > _chunk(model, count):
         bound = settings.law.tail_bound(model, units)
     if bound is None:
         status, found = screened_lazily(model, units, settings, job)
+        if most is not None:
+            found["p_value"] = capped(found["p_value"](), most).view
         values = ranked_columns(found, model, settings)
     else:
         status, values = _flags_before_p_values(model, units, settings, bound, job)
     if subsets is None:
         values[MASKED] = partial(masked, model, units, values["cd"], job)
     lines = on_all_lines(units, status, values)
-    return ScreenResult._of(lines, about(fit, units, options), hidden=[MASKED])
+    remote, mass = model.sample.remote, hiding_mass(model, units)
+    heading = about(fit, units, options, **data_facts(remote, mass))
+    return ScreenResult._of(lines, heading, hidden=[MASKED])
+
+
+def data_facts(
+    remote: RemoteValues | None, mass: ResponseMass | None, totals: Ints | None = None
+) -> dict[str, str]:
+    """Put what was seen in the raw columns into words, for a summary."""
+    return {
+        "striking_values": "" if remote is None else remote.describe(remote.is_striking, totals),
+        "mass": "" if mass is None else f"{mass.evidence}. {mass.advice}",
+    }
+
+
+def capped(p_values: Floats, most: Floats | None) -> Floats:
+    """Lower each p-value that has a finite bound, even one that is missing."""
+    return p_values if most is None else np.where(np.isinf(most), p_values, np.fmin(p_values, most))
 
 
 def _flags_before_p_values(
@@ -133,9 +161,13 @@ def measure(
     """
     if added is not None:
         basis = basis_for(added, settings.contrasts)
-        solved = one_step_in(model, units, added, basis, job)
+        far = far_units(model, units, added, job)
+        far = far and far.seen_by(basis)
+        solved = one_step_in(model, units, added, basis, job, far)
         cd = added.scale.divisor * solved.distance
-        task = ScreeningTask(model, units, settings, basis, solved, cd, peers, job, added=added)
+        task = ScreeningTask(
+            model, units, settings, basis, solved, cd, peers, job, None, added, far
+        )
         return solved.status, task
     basis = basis_for(model, settings.contrasts)
     solved = one_step(model, units, basis, job, weights=True)
@@ -144,6 +176,22 @@ def measure(
         status, refitted = refit_all(model, units, basis, solved, job)
         cd = refitted["cd"]
     return status, ScreeningTask(model, units, settings, basis, solved, cd, peers, job)
+
+
+def null_summary(task: ScreeningTask) -> NullSummary:
+    """Evaluate the null law, and let a far row's likelihood ratio lower its unit's p-value."""
+    if (far := task.far) is None:
+        return task.settings.law.evaluate(task)
+    overflowing, cd = far.places[far.overflowing], task.cd.copy()
+    cd[overflowing] = np.nan  # so the law passes over them
+    with np.errstate(all="ignore"):
+        summary = task.settings.law.evaluate(replace(task, cd=cd))
+    mean, sd, p_value = summary.mean.copy(), summary.sd.copy(), summary.p_value.copy()
+    # Nearly all of such a unit's distance is the fit's own error, which is normal.
+    mean[overflowing] = task.weight_sums(1)[overflowing]
+    sd[overflowing], p_value[overflowing] = np.sqrt(2) * mean[overflowing], 1.0
+    p_value[far.places] = np.fmin(p_value[far.places], far.p_values)
+    return NullSummary(mean, sd, p_value, summary.drawn)
 
 
 def screened(
@@ -157,7 +205,7 @@ def screened(
 ) -> Arrays:
     """For the live units. A `p_value` that is given is not computed again."""
     status, task = measure(model, units, settings, peers, job, added)
-    found = settings.law.evaluate(replace(task, known_p_value=p_value))
+    found = null_summary(replace(task, known_p_value=p_value))
     return {
         "status": status,
         "cd": task.cd,

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from casewise._errors import InputError, listing, warn_of
+from casewise._errors import InputError, listing, postponing_doubts, warn_of
 from casewise._runtime import Job
 from casewise._similar_labels import grouping_doubts
 from casewise._stored import Stored
@@ -177,14 +177,15 @@ def _sandwich_root(model: BaseModel, sandwich: Sandwich) -> Floats:
 
 def with_doubts(estimate: Callable[[], AnyFit], doubts: tuple[str, ...]) -> AnyFit:
     """Adds doubts about the input to a fit's notes, or to its refusal, which they may explain."""
-    if not doubts:
-        return estimate()
     try:
-        fit = estimate()
+        with postponing_doubts() as of_fit:
+            fit = estimate()
     except InputError as error:
+        if not doubts:
+            raise
         raise InputError(" ".join([str(error), *doubts])) from error
-    warn_of(doubts)
-    return replace(fit, notes=fit.notes + doubts)
+    warn_of((*of_fit, *doubts))
+    return replace(fit, notes=fit.notes + doubts) if doubts else fit
 
 
 def with_vcov(fit: AnyFit, vcov: Vcov | None, job: Job) -> AnyFit:
@@ -209,9 +210,10 @@ def with_vcov(fit: AnyFit, vcov: Vcov | None, job: Job) -> AnyFit:
     sandwich, notes = sandwich_of(model, vcov, job), tuple[str, ...]()
     if sandwich.lost.any():
         noun, names = "cluster" if vcov.clusters else "row", np.array(fit.names)[sandwich.lost]
-        notes = (
-            f"One {noun} alone informs {listing(names.tolist())}, so the {vcov.kind} error is NaN.",
-        )
+        cause = f"One {noun} alone informs {listing(names.tolist())}"
+        if not fit.converged:
+            cause = f"{listing(names.tolist())} is infinite, or is informed by one {noun} alone"
+        notes = (f"{cause}, so the {vcov.kind} error is NaN.",)
     warn_of(notes)
     root = _sandwich_root(model, sandwich)
     with np.errstate(over="ignore"):

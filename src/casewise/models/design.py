@@ -13,8 +13,11 @@ from casewise._grouping import Grouping, group
 from casewise._kernels import basis
 from casewise._memory import check_fits
 from casewise._stored import Stored
+from casewise._stored.checks import damaged
 from casewise._types import Array, Bools, Bytes, Floats, Ints
 from casewise.models.arguments import Arguments, Columns
+from casewise.models.extremes import Column, RemoteValues, find_remote_values
+from casewise.models.masses import ResponseMass, find_mass
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Source:
     response: str = "y"
     index: Any = None  # a pandas index
     table: Any = None  # a private snapshot, whose columns `by=` may name
+    variables: tuple[Column, ...] = ()  # those that a formula transforms, as they were given
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,20 +42,38 @@ class Sample(Stored, tag="sample"):
     root_weights: Floats | None = None  # of the rows used
     noun: str = "row"
     arguments: Arguments | None = None
+    remote: RemoteValues | None = None  # None if the columns were not searched
+    mass: ResponseMass | None = None
     _shapes: ClassVar = {"status": "all", "positions": "n <all", "root_weights": "n"}
+
+    def _restored(self) -> None:
+        rows = np.zeros(0) if self.remote is None else self.remote.rows
+        if not ((rows >= 0) & (rows < len(self.positions))).all():
+            raise damaged(Sample, "remote does not fit the rest")
+
+    def surveyed(self, columns: Sequence[Column], ranges: Floats) -> "Sample":
+        """Note any remote values in these columns, and any mass in the first, the response.
+
+        `ranges` has the least and greatest values of the first columns, as far as they are known.
+        """
+        remote = find_remote_values(columns, self.positions, ranges)
+        responses = self.used(columns[0].values)
+        responses = np.delete(responses, remote.rows) if len(remote.rows) else responses
+        return replace(self, remote=remote, mass=find_mass(columns[0].name, responses))
 
     def without(self, members: Ints, reason: int = _status.MISSING) -> "Sample":
         status = self.status.copy()
         status[self.positions[members]] = reason
         roots = None if self.root_weights is None else np.delete(self.root_weights, members)
-        positions = np.delete(self.positions, members)
-        return replace(self, status=status, positions=positions, root_weights=roots)
+        positions, remote = np.delete(self.positions, members), self.remote
+        remote = remote and remote.without(members)
+        return replace(self, status=status, positions=positions, root_weights=roots, remote=remote)
 
     def only(self, rows: Ints) -> "Sample":
         """These of the model's rows, as if no other had been given."""
         roots = None if self.root_weights is None else self.root_weights[rows]
-        count = len(rows)
-        return Sample(np.zeros(count, np.uint8), np.arange(count), None, None, roots, self.noun)
+        status, positions = np.zeros(len(rows), np.uint8), np.arange(len(rows))
+        return Sample(status, positions, None, None, roots, self.noun)
 
     def used(self, values: Array) -> Array:
         return values if len(self.positions) == len(values) else values[self.positions]
@@ -124,6 +146,7 @@ class Design:
     start: Floats | None = None
     strata: Grouping | None = None
     variances: Floats | None = None  # of a meta-analysis
+    variables: tuple[Column, ...] = ()  # as in `Source`
 
     def without(self, marks: Bools, reason: int) -> "Design":
         """The `marks` are of the rows used."""
@@ -140,6 +163,37 @@ class Design:
 
     def describe(self) -> str:
         return self.sample.describe()
+
+    def columns(self) -> list[Column]:
+        """List the inputs in which a value could be miscoded, with the response first."""
+        columns = [Column(self.response, self.y, True)]
+        columns += [Column(*pair, False) for pair in zip(self.names, self.X.T, strict=True)]
+        if self.instruments is not None:
+            columns += [Column("an instrument", values, False) for values in self.instruments.T]
+        if self.offset is not None:
+            columns.append(Column("the offset", self.offset, True))
+        if self.sample.arguments and self.sample.arguments.trials and self.weights is not None:
+            for name, shares in (("successes", self.y), ("failures", 1 - self.y)):
+                counts = np.round(shares * self.weights, 4)
+                columns.append(Column(f"the number of {name}", counts, True))
+        return [*columns, *self.variables]
+
+    def without_random_slopes_at(self, remote: RemoteValues) -> "Design":
+        """Put each column's median in place of these values, in the random terms alone.
+
+        A random slope would excuse any response at a miscoded value, as its variance grows with it.
+        """
+        rows, medians = self.sample.positions[remote.rows], remote.extent.medians[remote.columns]
+
+        def replaced(Z: Floats | None) -> Floats | None:
+            if Z is None or not (same := Z[rows] == remote.values[:, None]).any():
+                return Z
+            Z = Z.copy()
+            Z[rows] = np.where(same, medians[:, None], Z[rows])
+            return Z
+
+        terms = tuple(replace(term, Z=replaced(term.Z)) for term in self.terms)
+        return replace(self, Z=replaced(self.Z), terms=terms)
 
     def response_less_offset(self) -> Floats:
         if self.offset is None:
@@ -230,23 +284,26 @@ def prepare(
     for labels in filter(None, [when, layers, *absorbed, *(term.groups for term in terms)]):
         missing |= labels.codes < 0
     randoms = [(random, z_names), *((term.Z, term.names) for term in terms)]
-    for values, titles in (
-        (response, [source.response]),
-        (design, [f"X column {name!r}" if source.formula is None else name for name in names]),
+    ranges = {}
+    for name, values, titles in (
+        ("y", response, [source.response]),
+        ("X", design, [f"X column {n!r}" if source.formula is None else n for n in names]),
         *(
-            (own, [f"Z column {name!r}" if source.formula is None else name for name in titles])
+            ("Z", own, [f"Z column {n!r}" if source.formula is None else n for n in titles])
             for own, titles in randoms
         ),
         (
+            "instruments",
             excluded,
             instrument_names or ["instruments"] * (0 if excluded is None else excluded.shape[1]),
         ),
-        (prior, ["weights"]),
-        (known, ["offset"]),
-        *((own, [name]) for name, own in vectors.items()),
+        ("weights", prior, ["weights"]),
+        ("offset", known, ["offset"]),
+        *((name, own, [name]) for name, own in vectors.items()),
     ):
         if values is not None and len(values):
-            missing |= _missing_rows(values.reshape(len(values), -1), titles, index, threads)
+            gaps, ranges[name] = _scan(values.reshape(len(values), -1), titles, index, threads)
+            missing |= gaps
 
     status = np.zeros(len(response), np.uint8)
     if prior is not None and (prior < 0).any():
@@ -277,7 +334,7 @@ def prepare(
     sample = Sample(status, positions, index, source.table, roots, arguments=arguments)
     if len(sample.positions) < least_rows:
         raise InputError(f"Too few rows: there are {sample.describe()}. Supply more complete rows.")
-    return Design(
+    prepared = Design(
         response,
         design,
         random,
@@ -295,8 +352,13 @@ def prepare(
         instruments=excluded,
         endogenous=endogenous,
         strata=layers,
+        variables=source.variables,
         **vectors,
     )
+    if not least_rows:  # a batch or a partition is too small a part to tell what is remote
+        return prepared
+    searched = [ranges[name] for name in ("y", "X", "instruments", "offset") if name in ranges]
+    return replace(prepared, sample=sample.surveyed(prepared.columns(), np.hstack(searched)))
 
 
 def _absorbed(absorb: Any) -> tuple[tuple[Grouping, ...], dict[str, Any]]:
@@ -349,11 +411,12 @@ def _check_room(*designs: Any) -> None:
         )
 
 
-def _missing_rows(values: Floats, titles: list[str], index: Any, threads: int) -> Bools:
+def _scan(values: Floats, titles: list[str], index: Any, threads: int) -> tuple[Bools, Floats]:
+    """Return the rows that have a missing value, and each column's least and greatest value."""
     marks = np.zeros(len(values), np.uint8)
-    basis.mark_nonfinite(values, marks, threads if values.size > 1_000_000 else 1)
+    ranges = basis.scan(values, marks, threads if values.size > 1_000_000 else 1)
     if not marks.any():
-        return marks.view(bool)
+        return marks.view(bool), ranges
     suspects = np.flatnonzero(marks.view(bool))
     infinite = np.argwhere(np.isinf(values[suspects]))
     if len(infinite):
@@ -362,4 +425,4 @@ def _missing_rows(values: Floats, titles: list[str], index: Any, threads: int) -
             f"{titles[column]} is infinite at {row_name(int(row), index)}."
             " Correct the value, or set it to NaN to leave the row out."
         )
-    return marks.view(bool)
+    return marks.view(bool), ranges

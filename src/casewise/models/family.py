@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -345,18 +345,41 @@ def checked_response(family: Family, design: Design) -> tuple[Floats, Floats, tu
     return y, prior, (doubt,)
 
 
+def is_yes_no(y: Floats) -> bool:
+    """A first look at a few rows spares reading most other responses."""
+    return all(((some == 0) | (some == 1)).all() for some in (y[:100], y))
+
+
+class RowKind(NamedTuple):
+    """What a remark on dispersion must know of a model's rows."""
+
+    yes_no: bool
+    weighted: bool  # whether any row counts as more than one
+
+    @classmethod
+    def of(cls, y: Floats, prior: Floats) -> "RowKind":
+        return cls(is_yes_no(y), bool(prior.max() > 1))
+
+
 def dispersion_remarks(
-    family: Family, most_weight: float, pearson: float, df: float, remedy: str
+    family: Family, rows: RowKind, pearson: float, df: float, remedy: str
 ) -> tuple[str, ...]:
     from scipy import special
 
-    binary = family.name == "binomial" and most_weight <= 1
-    if binary or not family.known_dispersion or family.free_shape or df < 1:
+    binary = rows.yes_no or family.name == "binomial"
+    if (binary and not rows.weighted) or not family.known_dispersion or family.free_shape or df < 1:
         return ()
     if pearson < 1.2 * df or special.chdtrc(df, pearson) > 0.01:
         return ()
+    seen = f"the Pearson statistic is {pearson / df:.3g} times its degrees of freedom"
+    if rows.yes_no:
+        return (
+            f"Each yes/no row counts as often as its weight, and {seen}. That makes every unit look"
+            " influential. Unless the weights are numbers of identical cases, divide them by their"
+            " mean.",
+        )
     remedy = "Leave out shape, to estimate it." if family.shape else remedy
     return (
-        f"Overdispersion: the Pearson statistic is {pearson / df:.3g} times its degrees of freedom."
-        f" That makes every unit look influential, and the p-values too small. {remedy}",
+        f"Overdispersion: {seen}. That makes every unit look influential, and the p-values too"
+        f" small. {remedy}",
     )

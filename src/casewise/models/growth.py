@@ -24,6 +24,7 @@ from casewise.models.arguments import BatchReader, Columns, by_name
 from casewise.models.basis import Coordinates, orthonormalise
 from casewise.models.capabilities import Capability
 from casewise.models.design import Sample, row_name
+from casewise.models.extremes import Column, find_remote_values
 from casewise.models.interface import KNOWN_SCALE_DF, Estimates, Model, Scale
 from casewise.models.triangles import invert_lower, triangle
 
@@ -84,11 +85,14 @@ def prepare_layout(
         column_names(X, between.shape[1], None, "x"),
         column_names(T, within.shape[1], None, "t"),
     )
+    if responses is not None:
+        columns = Subjects(responses, between, sample).columns(names[0])
+        sample = replace(sample, remote=find_remote_values(columns, sample.positions))
     rows, to_rows = _orthonormal(between, sample.positions, "X", names[0], job)
-    columns, to_columns = _orthonormal(within, np.arange(len(within)), "T", names[1], job)
+    curves, to_columns = _orthonormal(within, np.arange(len(within)), "T", names[1], job)
     labels = getattr(Y, "columns", getattr(T, "index", None))
     times = np.arange(len(within)) if labels is None or callable(labels) else np.array(labels)
-    layout = Layout(rows, columns, np.eye(len(within)), to_rows, to_columns, sample, times, names)
+    layout = Layout(rows, curves, np.eye(len(within)), to_rows, to_columns, sample, times, names)
     return layout, None if responses is None else responses[sample.positions]
 
 
@@ -102,11 +106,17 @@ def complete_subjects(values: Floats, index: Any, noun: str) -> Sample:
 
 
 class Subjects(NamedTuple):
-    """A batch, with the rows of its complete subjects."""
+    """Every subject that was given. The sample says which are complete."""
 
     Y: Floats
     X: Floats
     sample: Sample
+
+    def columns(self, names: tuple[str, ...] | None = None) -> list[Column]:
+        """List the inputs in which a value could be miscoded."""
+        names = names or column_names(None, self.X.shape[1], None, "x")
+        responses = [Column(f"column {k} of Y", values, True) for k, values in enumerate(self.Y.T)]
+        return responses + [Column(*pair, False) for pair in zip(names, self.X.T, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +135,7 @@ class GrowthArrays(BatchReader, tag="growth arrays"):
             raise InputError("The batch's T is not the fit's. Give it the same times and origin.")
         index = shared_index(None, Y=given["Y"], X=given["X"])
         sample = complete_subjects(np.column_stack([Y, X]), index, "subject")
-        return Subjects(sample.used(Y), sample.used(X), sample)
+        return Subjects(Y, X, sample)
 
 
 def _orthonormal(
@@ -266,8 +276,9 @@ class GrowthModel(Model, tag="growth model"):
     def holding(self, batch: Subjects, job: Job) -> "GrowthModel":
         layout, coef = self.layout, self.coordinates.coef().reshape(len(self.layout.to_rows), -1)
         curves = layout.within @ np.linalg.solve(layout.to_columns, coef.T)
-        held = replace(layout, between=batch.X @ layout.to_rows, sample=batch.sample)
-        return replace(self, layout=held, resid=batch.Y - batch.X @ curves.T)
+        Y, X = batch.sample.used(batch.Y), batch.sample.used(batch.X)
+        held = replace(layout, between=X @ layout.to_rows, sample=batch.sample)
+        return replace(self, layout=held, resid=Y - X @ curves.T)
 
     def compare(self, refit: "GrowthModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
         layout, other = self.layout, refit.layout.cov

@@ -31,6 +31,8 @@ from casewise.models.basis import Coordinates, in_coordinates, unit_grams
 from casewise.models.batches import estimable, held_rows
 from casewise.models.capabilities import Capability, Feature
 from casewise.models.design import Sample
+from casewise.models.extremes import Extent
+from casewise.models.linked import LinkedRows
 from casewise.models.perturbations import Perturbation
 
 KNOWN_SCALE_DF = 10**12  # a known scale is the limit of one estimated ever better
@@ -138,6 +140,11 @@ class BaseModel(Stored):
         raise NotImplementedError
 
     @property
+    def extent(self) -> Extent | None:
+        """How far the ordinary values of each input reach, if the fit measured that."""
+        return None
+
+    @property
     def test_df(self) -> float:
         return np.inf if self.has_clusters or self.scale.known else self.scale.df
 
@@ -238,6 +245,10 @@ class Model(BaseModel):
         return self.clusters is not None
 
     @property
+    def extent(self) -> Extent | None:
+        return None if self.sample.remote is None else self.sample.remote.extent
+
+    @property
     def cluster_name(self) -> str:
         assert self.clusters is not None
         return self.clusters.name
@@ -300,6 +311,10 @@ class Model(BaseModel):
         """Each unit's score and information, given all other rows. Whitened rows give them."""
         grams = unit_grams(*self.unit_rows(units, job), units.offsets, job)
         return grams[:, -1, :-1], grams[:, :-1, :-1]
+
+    def linked_rows(self, rows: Ints, job: Job) -> LinkedRows | None:
+        """Return these rows without the fit's weights, or None if the model has no link."""
+        return None
 
     def step_terms(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         """The score and information that give each unit's step."""
@@ -448,6 +463,12 @@ class Model(BaseModel):
         `ratios`, which changes the shape of the law but not that variance.
         """
         raise NotImplementedError
+
+    def in_draw_order(self, units: Members, job: Job) -> "tuple[Model, Members]":
+        """Return arguments with which `draw_scores` draws alike, however the rows were sorted."""
+        if len(units.rows) == len(units) or (rows := self.linked_rows(units.rows, job)) is None:
+            return self, units
+        return self, Members(units.rows[rows.order_within(units.owners)], units.offsets)
 
     @property
     def estimates_shape(self) -> bool:

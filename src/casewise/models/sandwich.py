@@ -138,6 +138,7 @@ def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
         raise InputError(
             f"vcov={vcov.kind!r} needs independent units, and in this model these are correlated."
             " Give clusters that hold whole levels of every grouping factor, as {'CRV1': labels}."
+            " Crossed random effects have no such clusters, so for those leave out vcov."
         )
     rows, count, parameters = model.small_sample_counts(clusters)
     if count < 2 or rows <= parameters:

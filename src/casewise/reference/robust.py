@@ -1,9 +1,9 @@
 """Parts of the robust screen: additions by refitting, concentration steps, a tail's posterior."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 from casewise._types import Bools, Floats, Ints
 
@@ -96,3 +96,35 @@ def tail_posterior(
     ways = stats.multinomial.logpmf(counts, counts.sum(), np.full(len(counts), 1 / len(counts)))
     evidence = np.log(joint.sum()) - ways - counts.sum() * np.log(len(counts))
     return float(evidence), float((joint * tails).sum() / joint.sum())
+
+
+def remote_rows(values: Floats, gap: float, most_share: float) -> list[int]:
+    """Walk outwards from the median, and return the rows beyond the first gap that few pass."""
+    median = sorted(values)[(len(values) - 1) // 2]
+    distinct = sorted({abs(value - median) for value in values} - {0.0})
+    rows = []
+    for sign in (-1, 1) if distinct else ():
+        distances, reach = sign * (values - median), distinct[(len(distinct) - 1) // 2]
+        for distance in sorted(distances[distances > reach]):
+            beyond = np.flatnonzero(distances >= distance).tolist()
+            if distance > gap * reach and len(beyond) <= max(most_share * len(values), 1):
+                rows += beyond
+                break
+            reach = distance
+    return sorted(rows)
+
+
+def likelihood_ratio_of_adding(
+    deviance: Callable[[float], float], eta: float, variance: float, best_eta: float
+) -> tuple[float, float]:
+    """Add one row to a fit whose linear predictor there is normal, by a search along that line.
+
+    Returns the likelihood-ratio statistic, and the fit's squared move in its own errors.
+    """
+    low, high = sorted([best_eta, min(max(eta, best_eta - 200), best_eta + 200)])
+
+    def total(moved: float) -> float:
+        return (moved - eta) ** 2 / variance + deviance(moved)
+
+    least = optimize.minimize_scalar(total, bounds=(low, high), options={"xatol": 1e-10})
+    return float(least.fun), float((least.x - eta) ** 2 / variance)

@@ -8,7 +8,7 @@ from casewise._text import counted, number, printable
 from casewise._types import Floats
 from casewise.results.plots import distances
 from casewise.results.plots.canvas import Plot
-from casewise.results.screen import ScreenResult
+from casewise.results.screen import IF_A_CODE, ScreenResult
 from casewise.results.table import fact
 
 STATISTIC = "_statistic"  # a hidden value: what the tail was learnt from
@@ -29,8 +29,9 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
         model too, and are then flagged.
     causes : tuple of str
         Of a wrong model, the likely ones among "skew", "heavy tails", "unequal variance",
-        "a missing slope", "a missing random effect" and "overdispersion". A batch can also show
-        "a change since the fit".
+        "a missing slope", "a missing random effect", "overdispersion", "correlation within units",
+        "too many unlikely outcomes", "too many early events or long survivors", "a response with
+        few values" and "a mass at one value". A batch can also show "a change since the fit".
     coef, clean_coef : ndarray of shape (p,)
         The coefficients of the full fit, and of the clean fit.
     tail : str or None
@@ -77,6 +78,13 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
 
     def _advice(self, totals: dict[str, int]) -> list[str]:
         noun, facts = self._about.noun, self._about.facts
+        if advice := facts.get("mass_advice"):
+            evidence = facts["causes"][self.causes[-1]]
+            return [
+                f"The model looks wrong: {evidence}. {advice} No {noun} is taken for an outlier"
+                " merely for having one of the response's usual values.",
+                self._of_clean_fit(),
+            ]
         if self.causes:
             likely = "; ".join(f"{cause} ({why})" for cause, why in facts["causes"].items())
             rest = " The flags allow for it as far as the learnt tail does." * bool(
@@ -91,6 +99,11 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
         else:
             seen = "Nothing is unusual."
         return [seen, self._of_clean_fit(), self._of_tail()]
+
+    def _of_remote_values(self) -> list[str]:
+        harmful = self._about.facts.get("harmful_values")
+        harm = f"{harmful} That moves the estimates by several standard errors. {IF_A_CODE}"
+        return [harm] * bool(harmful) + super()._of_remote_values()
 
     def _of_clean_fit(self) -> str:
         facts, noun = self._about.facts, self._about.noun

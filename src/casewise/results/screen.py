@@ -13,6 +13,7 @@ from casewise.results.table import NAMED, Result
 MISFIT = {0.05: 0.075, 0.01: 0.018, 0.001: 0.004}  # a level, and the share below it that matters
 MASKED = "_masked"  # a hidden value: the units that a clean fit would start without
 REMEDY = 'null="robust" (--null robust) allows for heavy tails and masking.'
+IF_A_CODE = "If that is a code for a missing value, set it to NaN and fit again."
 
 
 class ScreenResult(Result, tag="screen result"):
@@ -103,11 +104,17 @@ class ScreenResult(Result, tag="screen result"):
                 f"None of {screened} moves {claim}. The nearest is {about.label_name} {names[0]},"
                 f" with p = {number(np.nanmin(self['p_value']), 2)} before adjustment."
             )
-        return [verdict, *self._advice(totals)]
+        return [verdict, *self._advice(totals), *self._of_remote_values()]
+
+    def _of_remote_values(self) -> list[str]:
+        striking = self._about.facts.get("striking_values")
+        return [f"{striking} {IF_A_CODE}"] if striking else []
 
     def _advice(self, totals: dict[str, int]) -> list[str]:
         """Say so if far too many p-values are small, or too few, by enough to matter."""
         noun, count = self._about.noun, totals["varying"]
+        if (mass := self._about.facts.get("mass")) and totals["flagged"]:
+            return [f"These p-values assume normal errors, and so mislead here: {mass}"]
         # A result that was stored before there was a robust null prints as it did.
         remedy = f" {REMEDY}" * ("null" in self._about.options)
         small = {level: totals[f"below {level}"] for level in MISFIT}

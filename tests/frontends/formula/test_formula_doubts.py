@@ -29,10 +29,10 @@ def data():
 
 
 def doubt_of(formula, data, **options):
-    """What a fit warns of, which its notes repeat."""
+    """Return the fit's one warning, which its notes repeat."""
     with pytest.warns(cw.FitWarning) as caught:
         fit = cw.fit(formula, data, **options)
-    assert " ".join(str(warning.message) for warning in caught) == " ".join(fit.notes)
+    assert [str(warning.message) for warning in caught] == [" ".join(fit.notes)]
     return " ".join(fit.notes)
 
 

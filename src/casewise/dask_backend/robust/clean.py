@@ -12,7 +12,8 @@ from casewise._types import Bools, Floats
 from casewise.dask_backend.diagnostics import PartitionedUnits
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.ranking import ranked
-from casewise.dask_backend.robust.refit import refit
+from casewise.dask_backend.robust.refit import Start, refit
+from casewise.dask_backend.robust.remote import RemoteUnits
 from casewise.dask_backend.robust.sample import UnitSample
 from casewise.dask_backend.robust.split import TrimmedFit
 from casewise.dask_backend.robust.statistics import (
@@ -23,15 +24,17 @@ from casewise.dask_backend.robust.statistics import (
     statistics_with_rival,
 )
 from casewise.influence.dominant import noise_of
+from casewise.influence.mass import hiding_mass
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.robust.clean import DISCOVERY_RATE, clean_fit, inflation
-from casewise.influence.robust.refit import refit_inside
+from casewise.influence.robust.refit import fit_without, refit_inside
+from casewise.influence.robust.remote import Harm, harm_to_fit, holding
+from casewise.influence.robust.restart import is_bent, least_kept
 from casewise.influence.robust.split import Split, rows_of
 from casewise.influence.robust.start import TAKE_BACK, consistency
 from casewise.models.capabilities import Capability
 from casewise.models.glm.model import GlmModel
-from casewise.models.interface import Estimates
 
 MOST_ROUNDS = 12  # after half of them no more units leave, which ends any cycle
 # So many of the units, and of those outside, may still change sides if they are near the border.
@@ -48,22 +51,44 @@ class PartitionedCleanFit:
     rival: TrimmedFit | None = None  # with others in their place
     tested: Parts | None = None  # those of them that it can do without, and so tests
     split: Split | None = None  # of the sample, if that is complete
+    harm: Harm | None = None  # among the sample's remote values
+    coded: int = 0  # as in `CleanFit`
 
 
 def partitioned_clean_fit(
-    units: PartitionedUnits, sample: UnitSample, settings: ScreenOptions
+    units: PartitionedUnits, sample: UnitSample, remote: RemoteUnits | None, settings: ScreenOptions
 ) -> PartitionedCleanFit:
+    """Unless the sample is the whole table, no unit with a remote value is in the clean fit."""
     if sample.complete:
         return _in_memory(units, sample, settings)
     full, failure = _full_fit(units), ""
     # Otherwise no unit has a statistic, and the fit has said why.
-    if full.estimates.converged and full.estimates.coordinates.resid_norm > 0:
+    if remote or (full.estimates.converged and full.estimates.coordinates.resid_norm > 0):
         start = _start(sample, settings, units.job)
-        refined = _refined(units, sample, start, settings) if start else NO_START
+        refined = _refined(units, sample, start, remote, settings) if start else NO_START
         if not isinstance(refined, str):
-            return refined
+            if remote is None or refined.fit.inside is None:
+                return refined
+            suspects, estimates = remote.sampled.suspects(), refined.fit.estimates
+            return replace(refined, harm=remote.harm_to(estimates, suspects, settings, units.job))
         failure = refined
     return PartitionedCleanFit(full, statistics_at(units, full, settings, trims=False), failure)
+
+
+def harm_to_table(
+    units: PartitionedUnits, remote: RemoteUnits, settings: ScreenOptions
+) -> Harm | None:
+    """Test the remote values against the fit of all the units that hold none."""
+    sample, job = remote.sample, units.job
+    if sample.complete:
+        return harm_to_fit(sample.model, sample.units, remote.sampled, None, settings, job)
+    if (start := _start(sample, None, job)) is None:
+        return None
+    others, alike = remote.marks.map(np.logical_not), remote.marks.map(np.zeros_like)
+    fit, _ = refit(units, others, alike, start)
+    if isinstance(fit, str) or fit.inside is None:
+        return None
+    return remote.harm_to(fit.estimates, remote.sampled, settings, job)
 
 
 def _full_fit(units: PartitionedUnits) -> TrimmedFit:
@@ -81,7 +106,15 @@ def _in_memory(
     clean = clean_fit(sample.model, sample.units, settings, units.job)
     fit, anchors = trimmed(clean.split), clean.anchors
     found = statistics_at(units, fit, settings, trims=False)
-    done = PartitionedCleanFit(fit, found, clean.failure, int(anchors.sum()), split=clean.split)
+    done = PartitionedCleanFit(
+        fit,
+        found,
+        clean.failure,
+        int(anchors.sum()),
+        split=clean.split,
+        harm=clean.harm,
+        coded=clean.coded,
+    )
     if not anchors.any():
         return done
     whole = Split.whole(sample.model, sample.units)
@@ -126,7 +159,7 @@ def _with_anchors_tested(
     clean: PartitionedCleanFit,
     forced: Parts,
     settings: ScreenOptions,
-    noise: float,
+    start: Start,
 ) -> PartitionedCleanFit:
     """`forced` are the units that disagree with the fit, but that it needs."""
     if clean.fit.inside is None:
@@ -142,31 +175,30 @@ def _with_anchors_tested(
     assert clean.fit.inside is not None
     others = clean.fit.inside.map(_but_not, anchors)
     ranking = anchors.map(_last_if, clean.statistics)
-    rival = refit(units, others, ranking, clean.fit.estimates, noise)[0]
+    rival = refit(units, others, ranking, start._replace(estimates=clean.fit.estimates))[0]
     return clean if isinstance(rival, str) else _with_rival(units, clean, rival, anchors, settings)
 
 
-class _Start(NamedTuple):
-    estimates: Estimates
-    inside: Bools
-    failure: str
-
-
-def _start(sample: UnitSample, settings: ScreenOptions, job: Job) -> _Start | None:
-    """The sample's own clean fit, in coordinates that start from the full fit's."""
-    model = sample.model
+def _start(sample: UnitSample, settings: ScreenOptions | None, job: Job) -> Start | None:
+    """Fit the sample without its remote values, and with `settings`, without its outliers too."""
+    model, units, failure = sample.model, sample.units, ""
     if model.can(Capability.EXPONENTIAL_FAMILY):
         # A rare level may have no event in a sample, which is no fault of the table's.
         model = replace(cast(GlmModel, model), separated=True)
-    own = model.trimmed(np.zeros(0, np.intp), job)
-    if own is None or not own.converged or own.coordinates.resid_norm == 0:
+    inside, bent = ~holding(units, model.sample.remote), is_bent(model)
+    fit = fit_without(model, rows_of(units, ~inside), job)
+    if fit is None or not fit[0].converged or fit[0].coordinates.resid_norm == 0:
         return None
-    clean = clean_fit(own, sample.units, settings, job)
-    inside = clean.split.inside
-    fit = own if inside.all() else model.trimmed(rows_of(sample.units, ~inside), job)
-    if fit is None or not fit.converged:
+    if settings is not None:
+        rest = Split.of(model, units, inside, *fit, job).sides[0].units if bent else units
+        clean = clean_fit(fit[0], rest, settings, job)
+        inside[inside], failure = clean.split.inside, clean.failure
+        if not clean.split.inside.all():
+            fit = fit_without(model, rows_of(units, ~inside), job)
+    if fit is None or not fit[0].converged:
         return None
-    return _Start(fit.estimates(), inside, clean.failure and f"{clean.failure} on a sample")
+    least = least_kept(model) if bent else 100 * noise_of(model)
+    return Start(fit[1], inside, failure and f"{failure} on a sample", least, bent)
 
 
 def _suspects(variance: float, df: int, found: Statistics) -> Floats:
@@ -203,11 +235,17 @@ class _Round(NamedTuple):
 
 
 def _next_round(
-    found: Parts, df: int, sample: UnitSample, start: _Start | None, kept: list[Parts]
+    found: Parts,
+    df: int,
+    sample: UnitSample,
+    start: Start | None,
+    kept: list[Parts],
+    barred: Parts | None,
 ) -> _Round:
     """The in-memory rule, from sums over the partitions. It reads no data.
 
-    `start` is given if the statistics are against it. Those `kept` stay in, whatever theirs.
+    `start` is given if the statistics are against it. Those `kept` stay in, whatever theirs, and
+    the other `barred` units stay out.
     """
     from scipy import special
 
@@ -219,7 +257,10 @@ def _next_round(
     variance = inflation(overall[were_inside & sample.at_random])
     variance /= consistency(level) if level else 1.0
     adjusted = ranked(found.map(partial(_suspects, variance, df)), max(count, 1), "fdr")
-    inside = agreeing = adjusted.map(_agreeing).persist()
+    agreeing = adjusted.map(_agreeing)
+    if hiding_mass(sample.model, sample.units):
+        agreeing = agreeing.map(np.ones_like)
+    inside = agreeing = (agreeing if barred is None else agreeing.map(_but_not, barred)).persist()
     for marks in kept:
         inside = inside.map(np.logical_or, marks).persist()
     left_out = total - _count(inside)
@@ -231,21 +272,26 @@ def _next_round(
 
 
 def _refined(
-    units: PartitionedUnits, sample: UnitSample, start: _Start, settings: ScreenOptions
+    units: PartitionedUnits,
+    sample: UnitSample,
+    start: Start,
+    remote: RemoteUnits | None,
+    settings: ScreenOptions,
 ) -> PartitionedCleanFit | str:
     """Or why not even the units that agree with the start can be fitted."""
-    of_rows, noise = units.runner.noun == "row", noise_of(sample.model)
+    of_rows, barred = units.runner.noun == "row", remote.marks if remote else None
+    always_out = 0 if barred is None else _count(barred)
     found = statistics_as_added(units, start.estimates, settings)
-    step = _next_round(found, start.estimates.null_scale(of_rows)[0], sample, start, [])
+    step = _next_round(found, start.estimates.null_scale(of_rows)[0], sample, start, [], barred)
     clean, forced = None, step.inside.map(np.zeros_like)
     for done in range(MOST_ROUNDS):
         fit: TrimmedFit | str = "would leave out most of the units"
         needed = step.inside.map(np.zeros_like)
         if not step.left_out:
             fit = _full_fit(units)
-        elif 2 * step.left_out < step.screened:
+        elif 2 * step.left_out < step.screened + always_out:
             ranking = found.map(attrgetter("overall"))
-            fit, needed = refit(units, step.inside, ranking, start.estimates, noise)
+            fit, needed = refit(units, step.inside, ranking, start)
         if isinstance(fit, str):
             if clean is None:
                 return fit
@@ -253,7 +299,7 @@ def _refined(
             break
         found = statistics_at(units, fit, settings, trims=True)
         kept = [needed, *[found.map(attrgetter("inside"))] * (done >= MOST_ROUNDS // 2)]
-        step = _next_round(found, fit.estimates.null_scale(of_rows)[0], sample, None, kept)
+        step = _next_round(found, fit.estimates.null_scale(of_rows)[0], sample, None, kept, barred)
         forced = needed.map(_but_not, step.agreeing)
         clean = PartitionedCleanFit(
             fit, found, start.failure if step.settled else "does not settle"
@@ -261,4 +307,4 @@ def _refined(
         if step.settled:
             break
     assert clean is not None
-    return _with_anchors_tested(units, clean, forced, settings, noise)
+    return _with_anchors_tested(units, clean, forced, settings, start)

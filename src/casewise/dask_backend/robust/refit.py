@@ -10,11 +10,12 @@ from casewise._grouping import Members, offsets_of
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionUnits
-from casewise.dask_backend.estimates import GlmEstimates
+from casewise.dask_backend.estimates import GLM_VALUES, GlmEstimates
 from casewise.dask_backend.glm import PartitionedLikelihood, glm_factor
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.robust.split import TrimmedFit, held_inside, known_rows
 from casewise.influence.robust.refit import DIVERGED, NO_VARIANCE, needed_for, weak_axes
+from casewise.influence.robust.restart import moved_twice
 from casewise.influence.robust.statistics import as_rows
 from casewise.influence.units import Units
 from casewise.models.design import Sample
@@ -23,6 +24,16 @@ from casewise.models.glm.scoring import GlmData, score
 from casewise.models.interface import Estimates
 from casewise.models.linear import LinearModel
 from casewise.models.triangles import PERFECT, triangle
+
+
+class Start(NamedTuple):
+    """The clean fit of a sample, from which the table's starts."""
+
+    estimates: Estimates
+    inside: Bools
+    failure: str
+    least_kept: float  # of a direction's length, for the rows inside to have full rank
+    is_origin: bool  # whether to work in its coordinates, as a remote value spoils the full fit's
 
 
 class _Rows(NamedTuple):
@@ -66,42 +77,59 @@ def _true_rows(local: PartitionUnits, inside: Bools) -> int:
     return int(local.units.sizes[inside].sum()) + local.model.n_obs - len(local.units.whole().rows)
 
 
-def _glm_data(local: PartitionUnits, inside: Bools) -> GlmData | None:
+def _glm_data(
+    origin: Estimates | None, local: PartitionUnits, job: Job, inside: Bools
+) -> GlmData | None:
+    """Take the rows inside, at the full fit or else at another origin."""
     if local.model is None or not (known := known_rows(local.model, local.units, inside)).any():
         return None
-    data = cast(GlmModel, local.model).data
-    parts = (data.rows, data.scales, data.y, data.prior, data.eta)
-    return GlmData(data.family, *(own[known] for own in parts))
+    model = cast(GlmModel, local.model)
+    if origin is not None:
+        return model.held_at(origin, np.flatnonzero(known), job).data
+    parts = (getattr(model.data, name) for name in GLM_VALUES)
+    return GlmData(model.data.family, *(own[known] for own in parts))
 
 
 def _evaluate(
-    changes: Floats, measure: bool, newton: bool, local: PartitionUnits, job: Job, inside: Bools
+    origin: Estimates | None,
+    changes: Floats,
+    measure: bool,
+    newton: bool,
+    local: PartitionUnits,
+    job: Job,
+    inside: Bools,
 ) -> tuple[Floats, Floats] | None:
-    data = _glm_data(local, inside)
+    data = _glm_data(origin, local, job, inside)
     return None if data is None else data.evaluate(changes, None, job, measure, newton)
 
 
-def _weighted(change: Floats, local: PartitionUnits, job: Job, inside: Bools) -> _Rows | None:
-    if (data := _glm_data(local, inside)) is None:
+def _weighted(
+    origin: Estimates | None, change: Floats, local: PartitionUnits, job: Job, inside: Bools
+) -> _Rows | None:
+    if (data := _glm_data(origin, local, job, inside)) is None:
         return None
     data.move(change, job)
     return _Rows(triangle(data.rows), data.count, rounding=data.rounding())
 
 
 def _glm_fit(
-    units: PartitionedUnits, full: GlmEstimates, inside: Parts, count: int, start: Estimates
+    units: PartitionedUnits, full: GlmEstimates, inside: Parts, count: int, start: Start
 ) -> Estimates:
     """Separation counts as a failure unless the whole table has it too."""
     family, rank = full.start.family, full.scale.rank
+    origin = start.estimates if start.is_origin else None
     likelihood = PartitionedLikelihood(
-        family, count, lambda *at: units.map(partial(_evaluate, *at), inside)
+        family, count, lambda *at: units.map(partial(_evaluate, origin, *at), inside)
     )
-    found = score(likelihood, start.change[None], None, units.job)
+    found = score(likelihood, start.estimates.change[None] * (origin is None), None, units.job)
     change, separated = found.changes[0], bool(found.separated[0])
-    rows = _merged(units.map(partial(_weighted, change), inside))
+    rows = _merged(units.map(partial(_weighted, origin, change), inside))
     assert rows is not None
     lower = glm_factor(rows.upper, rows.rounding, separated)
-    coordinates = full.coordinates.moved(np.eye(rank), lower, change)
+    if origin is None:
+        coordinates = full.coordinates.moved(np.eye(rank), lower, change)
+    else:
+        coordinates = moved_twice(full.coordinates, origin, lower, change)
     scale = glm_scale(family, count, coordinates)
     converged = found.usable() and (full.separated or not separated)
     return Estimates(coordinates, scale, converged, None, scale.df, scale.divisor)
@@ -170,24 +198,24 @@ def _with(marks: Bools, places: Ints) -> Bools:
 
 
 def refit(
-    units: PartitionedUnits, inside: Parts, statistics: Parts, start: Estimates, noise: float
+    units: PartitionedUnits, inside: Parts, statistics: Parts, start: Start
 ) -> tuple[TrimmedFit | str, Parts]:
     """The fit to the units inside, or why there is none; and the units that it needed besides.
 
-    A mixed model's variance ratios stay those of `start`. `noise` is the rows' rounding error.
+    A mixed model's variance ratios stay those of `start`.
     """
     full, needed = units.runner.estimates, inside.map(np.zeros_like)
     for _ in range(4):
-        rows = _merged(units.map(partial(_whitened, start.variances), inside))
+        rows = _merged(units.map(partial(_whitened, start.estimates.variances), inside))
         if rows is not None and rows.size == full.scale.rows:
             return TrimmedFit(full.without_rows(), None), needed
         if rows is None or rows.size <= full.scale.rank or rows.clusters == 1:
             return "has too few units", needed
-        if not (lost := weak_axes(rows.upper.T, 100 * noise)).size:
+        if not (lost := weak_axes(rows.upper.T, start.least_kept)).size:
             if isinstance(full, GlmEstimates):
                 clean = _glm_fit(units, full, inside, rows.size, start)
             else:
-                clean = _gaussian_fit(units, rows, start)
+                clean = _gaussian_fit(units, rows, start.estimates)
             if clean.coordinates.resid_norm == 0:
                 return NO_VARIANCE, needed
             if clean.converged:

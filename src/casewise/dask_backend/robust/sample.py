@@ -15,8 +15,10 @@ from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionRunner, first_rows
 from casewise.dask_backend.graph import Parts
+from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.shards import Shard, join
 from casewise.influence.units import Units
+from casewise.models.extremes import Extent
 from casewise.models.interface import Model
 
 ROWS, MOST_NUMBERS = 100_000, 5_000_000  # to aim at; fewer rows if they are very wide
@@ -24,6 +26,7 @@ LEAST_CLUSTERS = 2000  # even if they must be condensed or thinned
 # Units are also drawn by their leverage, about so many for each coefficient. So the sample misses
 # no rare level, and no small group that is far from the others.
 PER_COEFFICIENT = 30
+REMOTE_ROWS, LEAST_REMOTE_ROWS = 5000, 20  # to draw from the whole table, and from a partition
 
 
 def _uniform(positions: Ints) -> Floats:
@@ -50,6 +53,8 @@ class _Sampler:
     share: float  # of the clusters
     loose_share: float  # of the rows that are in none
     largest: int  # about the most rows to take from a cluster
+    extent: Extent | None
+    most_remote: int
 
     def __call__(self, shard: Shard) -> _Piece:
         with Job(self.runner.threads) as job:
@@ -75,8 +80,8 @@ class _Sampler:
         """Of the rows used: those to take, and those of a cluster that was drawn at random."""
         draws, singly = _uniform(shard.positions[used]), np.arange(len(used) + 1)
         leverage = _leverages(model, Members(singly[:-1], singly), job)
-        at_random = draws < self.loose_share
-        kept = at_random | (draws < PER_COEFFICIENT * leverage)
+        at_random, remote = draws < self.loose_share, self._remote_rows(shard, draws)
+        kept = at_random | (draws < PER_COEFFICIENT * leverage) | remote
         if shard.groups is None:
             return kept, at_random
         clusters, present = members_of(shard.groups.codes[used], len(shard.groups.labels))
@@ -85,14 +90,27 @@ class _Sampler:
         rows, owners = clusters.rows, clusters.owners
         own = _uniform(first_rows(shard)[present])
         chosen = own < np.maximum(self.share, PER_COEFFICIENT * _leverages(model, clusters, job))
+        chosen |= np.logical_or.reduceat(remote[rows], clusters.offsets[:-1])
         at_random[rows], kept[rows] = (own < self.share)[owners], chosen[owners]
         if not self._condenses:
             shares = np.maximum(
                 self.largest / clusters.sizes[owners], PER_COEFFICIENT * leverage[rows]
             )
-            kept[rows] &= draws[rows] < shares
+            kept[rows] &= (draws[rows] < shares) | remote[rows]
             kept[rows[clusters.offsets[:-1]]] = chosen
         return kept, at_random
+
+    def _remote_rows(self, shard: Shard, draws: Floats) -> Bools:
+        """Choose a row for each of the furthest remote values, and others at random."""
+        chosen = np.zeros(len(draws), bool)
+        if self.extent is not None and len((remote := shard.remote_values(self.extent)).rows):
+            firsts = np.unique(remote.ties()[0], return_index=True)[1]
+            for order in (
+                firsts[np.argsort(-remote.ratios[firsts])],
+                np.argsort(draws[remote.rows]),
+            ):
+                chosen[remote.rows[order[: self.most_remote]]] = True
+        return chosen
 
 
 def _at(values: tuple[Array, ...], places: Ints) -> list[Array]:
@@ -122,15 +140,16 @@ class UnitSample:
         return Parts.of_values(np.split(values[np.argsort(self.order)], cuts))
 
 
-def draw_sample(units: PartitionedUnits) -> UnitSample:
+def draw_sample(fitted: DaskModel, units: PartitionedUnits) -> UnitSample:
     runner, job = units.runner, units.job
     scale, clusters = runner.estimates.scale, max(units.clusters, 1)
     wanted = max(min(ROWS, MOST_NUMBERS // scale.rank), 20 * scale.rank)
     share = wanted / scale.rows
     largest = max(2 * wanted // min(clusters, LEAST_CLUSTERS), 2 * scale.rank)
     sampler = _Sampler(
-        runner, max(share, LEAST_CLUSTERS / clusters), share, wanted if share >= 1 else largest
-    )
+        runner, max(share, LEAST_CLUSTERS / clusters), share, wanted if share >= 1 else largest,
+        fitted.extent, max(REMOTE_ROWS // len(units.shards), LEAST_REMOTE_ROWS),
+    )  # fmt: skip
     job.report("sampling", 0)
     pieces: list[_Piece] = units.shards.map(sampler).compute()
     shards, places, *of_units = zip(*pieces, strict=True)
@@ -139,7 +158,9 @@ def draw_sample(units: PartitionedUnits) -> UnitSample:
     local = runner.local(shard, np.zeros((0, scale.rank + 1)), job)
     assert local.model is not None
     rows = int(shard.values["counts"].sum()) if "counts" in shard.values else local.model.n_obs
-    model = replace(local.model, scale=replace(scale, rows=rows))  # type: ignore[type-var]
+    remote = None if fitted.extent is None else shard.remote_values(fitted.extent)
+    drawn = replace(local.model.sample, remote=remote, mass=fitted.mass)
+    model = replace(local.model, scale=replace(scale, rows=rows), sample=drawn)  # type: ignore[type-var]
     complete = rows == scale.rows
     return UnitSample(
         model, local.units, complete, at_random[order] | complete, sizes[order], list(places), order

@@ -19,7 +19,7 @@ from casewise.influence.robust.clean import FewDraws, own_p_values
 from casewise.influence.robust.screening import with_hidden_shifts
 from casewise.influence.robust.split import Side, Split, or_in_one_direction
 from casewise.influence.robust.start import TAKE_BACK
-from casewise.influence.robust.statistics import SEED, statistics
+from casewise.influence.robust.statistics import overall, statistics
 from casewise.influence.robust.trend import covariate
 from casewise.models.interface import Estimates, Model
 
@@ -67,10 +67,6 @@ class _PlacedSide(Side):
 
     def task(self, settings: ScreenOptions, job: Job, peers: Peers | None = None) -> ScreeningTask:
         return super().task(settings, job, _PlacedPeers(self.model, self.positions[self.chosen]))
-
-
-def overall(settings: ScreenOptions) -> ScreenOptions:
-    return replace(settings, contrasts=None, replicates=0, key=SEED)
 
 
 def _of_split(

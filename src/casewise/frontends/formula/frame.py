@@ -17,6 +17,7 @@ from casewise.frontends.formula.evaluation import Scope, computing
 from casewise.frontends.formula.syntax import Brackets, Name
 from casewise.frontends.formula.vectors import MAX_LEVELS, Vector
 from casewise.models.design import row_name
+from casewise.models.extremes import Column
 
 
 def on_row(marks: Bools) -> Bools:
@@ -90,6 +91,27 @@ class ModelFrame:
                 f"{variable.label[:200]} is {'NaN' if found.gaps[row].any() else 'infinite'} at"
                 f" {self.row(row)}. Change the term, or make the value missing there."
             )
+
+    def transformed_columns(self, response: Variable) -> tuple[Column, ...]:
+        """List the numeric columns that the model sees only through a function of them.
+
+        A logarithm or a spline can make a code for a missing value look almost ordinary.
+        """
+        plain = {v.node.text for v in self.variables.values() if isinstance(v.node, Name)}
+        is_response = {
+            name: key == response.key
+            for key, variable in reversed(self.variables.items())
+            if key in self.values and self.values[key].kind == "number"
+            for name in names.columns_in(variable.node, self.scope.columns)
+            if name not in plain and self.scope.columns[name].kind == "number"
+        }
+        columns = []
+        for name in sorted(is_response):
+            values = self.scope.columns[name].values
+            if not (known := np.isfinite(values))[self.complete].all():
+                values = np.where(known, values, np.median(values[known]) if known.any() else 0.0)
+            columns.append(Column(name, values, is_response[name], is_transformed=True))
+        return tuple(columns)
 
     def no_rows(self) -> InputError:
         frame = self.scope.frame

@@ -264,13 +264,14 @@ def assemble(
                 terms.random, designs, fillvalue=(None, ())
             )
         ]
+    variables = frame.transformed_columns(terms.response) if frame.complete.any() else ()
     return prepare(
         y, X, names=x_names, Z=Z, z_names=z_names, trials=trials, threads=threads,
         groups=groups, terms=several, **stages,
         times=reading.groupings.get("times"), weights=vectors.get("weights"),
         offset=vectors.get("offset"), variances=vectors.get("variances"),
         least_rows=0 if schema else 2,
-        source=Source(terms.text, terms.response.label, frame.scope.index, table),
+        source=Source(terms.text, terms.response.label, frame.scope.index, table, variables),
     )  # fmt: skip
 
 

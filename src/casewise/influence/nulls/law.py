@@ -8,6 +8,7 @@ import numpy as np
 
 from casewise._runtime import Job, chunks
 from casewise._types import Bools, Floats
+from casewise.influence.far_rows import FarUnits
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.one_step import OneStep
 from casewise.influence.units import Units
@@ -30,6 +31,8 @@ class ScreenOptions:
     alpha: float
     adjust: str
     key: int  # of the random streams
+    conditional: bool = True
+    order_free: bool = False  # whether the draws must not depend on the order of a unit's rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,7 @@ class ScreeningTask:
     job: Job
     known_p_value: Floats | None = None
     added: Estimates | None = None  # the fit, if the units are not in it but added to it
+    far: FarUnits | None = None  # the added units that one step cannot measure
 
     @property
     def replicates(self) -> int:

@@ -72,8 +72,11 @@ class RecentredSampler:
         axes = Axes(axes.vectors[places], axes.shares[places])
         streams = self.ranks[units] + task.peers.count * blocks
         scores = np.empty((*axes.shares.shape, out.shape[1]))
-        task.model.draw_scores(
-            task.units.take(units),
+        model, members = task.model, task.units.take(units)
+        if task.settings.order_free:
+            model, members = model.in_draw_order(members, job)
+        model.draw_scores(
+            members,
             False,
             self.ratios[units],
             axes.vectors,

@@ -57,7 +57,8 @@ def by_units(model: Model, units: Units) -> Vcov:
     if not model.independent(members):
         raise InputError(
             f"These {units.noun}s are correlated with each other, or with other rows, and robust"
-            " errors need independent ones. Use se='model', or whole clusters."
+            " errors need independent ones. Use se='model', or whole clusters if the random"
+            " effects are not crossed."
         )
     if len(members.rows) < model.scale.rows:
         raise InputError("Robust errors need every row in a unit: no missing by, and no prior.")

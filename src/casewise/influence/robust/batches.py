@@ -14,6 +14,7 @@ from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.ranks import rejected
 from casewise.influence.robust.causes import too_many_small
 from casewise.influence.robust.law import RobustLaw, detrended, law_key
+from casewise.influence.robust.remote import harm_of_adding, remote_facts, robust_bounds
 from casewise.influence.robust.screening import robust_columns, robust_result, with_hidden_shifts
 from casewise.influence.robust.split import Side, Split
 from casewise.influence.screening import screened_lazily
@@ -33,12 +34,12 @@ def screen_batch_robustly(
     learn: Callable[[], object],
 ) -> RobustScreenResult:
     """`learn` screens the fit's own units, which leaves their law with the fit."""
-    held, units = batch_of(fit, new, by, subsets, job)
+    held, units, given = batch_of(fit, new, by, subsets, job)
     law = _law(fit, by, subsets, settings, learn)
-    model, outside = held, np.ones(len(units.live), bool)
+    at_clean_fit, outside = held, np.ones(len(units.live), bool)
     if law.inside < law.count and held.n_obs:
-        model = held.held_at(law.estimates, np.arange(held.n_obs), job)
-    model = each_alone(model, units, job)
+        at_clean_fit = held.held_at(law.estimates, np.arange(held.n_obs), job)
+    model = each_alone(at_clean_fit, units, job)
     split = Split(~outside, law.estimates, (Side(outside, model, units, law.estimates),))
     peers = BatchPeers(fit, model, len(outside))
     status, found = screened_lazily(model, units, settings, job, law.estimates, peers)
@@ -53,12 +54,18 @@ def screen_batch_robustly(
             alone, full = each_alone(held, units, quiet), fit._model.without_rows()
             return screened_lazily(alone, units, settings, quiet, full, peers)[1]["p_value"]()
 
-    columns = robust_columns(found, law, statistics, ~outside) | {"p_value_model": by_the_model}
+    remote = harm = None
+    if (extent := fit._model.extent) is not None and held.n_obs:
+        remote = extent.remote_values(given.columns(), held.sample.positions)
+        harm = harm_of_adding(at_clean_fit, remote.suspects(), law.estimates, settings, job)
+    columns = robust_columns(found, law, statistics, ~outside, robust_bounds(harm, units, law))
+    columns["p_value_model"] = by_the_model
     p_values, batch = columns["p_value"](), describe_batch(held)
     rest = p_values[~rejected(p_values, "fdr", 0.05) & ~np.isnan(p_values)]
     if drift := too_many_small(rest, "batch's unflagged"):
         law = replace(law, causes={"a change since the fit": drift} | law.causes)
-    return robust_result(fit, units, status, columns, law, settings, options, batch=batch)
+    facts = remote_facts(remote, harm) | {"batch": batch}
+    return robust_result(fit, units, status, columns, law, settings, options, **facts)
 
 
 def _law(

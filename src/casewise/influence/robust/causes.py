@@ -7,7 +7,7 @@ import numpy as np
 from casewise._runtime import Job
 from casewise._text import printable
 from casewise._types import Bools, Floats
-from casewise.influence.robust.law import MOST_SCORED, RobustLaw, sampled
+from casewise.influence.robust.law import MOST_SAMPLED, MOST_SCORED, RobustLaw, sampled
 from casewise.influence.robust.split import Split, standard_scores
 from casewise.influence.robust.statistics import has_single_rows
 from casewise.influence.units import Units
@@ -23,6 +23,7 @@ LEAST_IMBALANCE = 0.15  # in the share of the largest residuals that are positiv
 LEAST_REACH = 1.2  # of one tail over the other
 HEAVY_DF = 5
 LEAST_UNITS = 10
+CORRELATED = "correlation within units"
 CAP = 25.0  # on a square, so that no one unit makes a cause
 
 
@@ -40,25 +41,30 @@ def likely_causes(
 
     `statistics` is NaN for the units that stand apart. `p_values` are the clean fit's own.
     """
+    if law.mass is not None:
+        return {law.mass.cause: law.mass.evidence}
     chosen = sampled(statistics, MOST_SCORED)
     if np.count_nonzero(chosen) < LEAST_UNITS:
         return {}
     squares, found = statistics[chosen], dict[str, str]()
+    outcome = _without_dispersion(model, job)
     if single := has_single_rows(model, units):
         rows = split.joined_among(chosen, lambda side: side.rows(job))
-        if model.scale.known is not None:
+        if model.scale.known is not None and outcome is None:
             found |= _overdispersion(squares, law)
-        else:
+        elif model.scale.known is None:
             found |= _unequal_variance(squares, rows[:, :-1], law, names)
         if model.can(Capability.GAUSSIAN):
             found |= _skew(np.copysign(squares, rows[:, -1]), "residuals")
     else:
         scores = standard_scores(split, chosen, None, job)
-        found |= _between_units(scores, model, units, law, names)
+        found |= _between_units(scores, model, units, law, names, outcome)
     own = p_values[~np.isnan(statistics) & ~np.isnan(p_values)]
     if found:  # each of those makes the tail heavy too
         return found
     if crowded := too_many_small(own, "model's"):
+        if outcome is not None:
+            return {outcome if units.sizes.max() == 1 else CORRELATED: crowded}
         return {"overdispersion" if _is_of_counts(model) else "heavy tails": crowded}
     # In one direction of several, a heavy tail hardly shows in the p-values.
     one_way = not single and model.can(Capability.GAUSSIAN) and len(squares) >= 200
@@ -78,6 +84,14 @@ def too_many_small(p_values: Floats, whose: str) -> str:
 
 def _is_of_counts(model: Model) -> bool:
     return model.scale.known is not None and model.can(Capability.SIMULATE_UNITS)
+
+
+def _without_dispersion(model: Model, job: Job) -> str | None:
+    """Name what too many surprising rows are, if each is a yes or a no and so has no dispersion."""
+    if model.can(Capability.RISK_SETS):
+        return "too many early events or long survivors"
+    rows = model.linked_rows(np.arange(0, model.n_obs, model.n_obs // MOST_SAMPLED + 1), job)
+    return "too many unlikely outcomes" if rows is not None and rows.is_yes_no else None
 
 
 def _excess_variance(squares: Floats, normal: bool) -> tuple[Floats, Bools]:
@@ -138,7 +152,12 @@ def _skew(values: Floats, what: str) -> dict[str, str]:
 
 
 def _between_units(
-    scores: Floats, model: Model, units: Units, law: RobustLaw, names: Sequence[str]
+    scores: Floats,
+    model: Model,
+    units: Units,
+    law: RobustLaw,
+    names: Sequence[str],
+    outcome: str | None,
 ) -> dict[str, str]:
     ratios, evident = _excess_variance(scores**2, model.can(Capability.GAUSSIAN))
     # Heavy tails raise the mean too, as the clean fit trims them, but not the median.
@@ -152,7 +171,14 @@ def _between_units(
     axis = int(np.argmax(ratios * evident))
     counted = _is_of_counts(model)
     if counted and evident.mean() > 0.5 and ratios[axis] < 2 * np.median(ratios):
-        return {"overdispersion": f"the variance is {np.median(ratios):.3g} times the model's"}
+        times = f"{np.median(ratios):.3g} times"
+        if outcome is None:
+            return {"overdispersion": f"the variance is {times} the model's"}
+        if units.sizes.max() == 1:
+            return {outcome: f"the {units.noun}s' scores have {times} the model's variance"}
+        return {
+            CORRELATED: f"the {units.noun}s differ with {times} the variance that the model allows"
+        }
     if evident.any() and units.noun != "row":
         what = "a missing slope" if axis and model.clusters else "a missing random effect"
         return {

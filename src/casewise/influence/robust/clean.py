@@ -1,18 +1,22 @@
 """The clean fit: from a start, take back every unit that agrees, and fit again until none moves."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.influence.mass import hiding_mass
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.robust.refit import refit_inside
+from casewise.influence.robust.remote import Harm, harm_to_fit, holding, holding_harm
 from casewise.influence.robust.split import Split, or_in_one_direction
 from casewise.influence.robust.start import TAKE_BACK, Start, consistency, have_far_residuals
-from casewise.influence.robust.statistics import SEED, statistics
+from casewise.influence.robust.statistics import overall, statistics, thinned
+from casewise.influence.screening import null_summary
 from casewise.influence.units import Units
 from casewise.models.capabilities import Capability
 from casewise.models.interface import Model
@@ -33,6 +37,8 @@ class CleanFit:
     statistics: Floats  # about all the coefficients
     anchors: Bools  # the units that it keeps only for its rank
     failure: str  # empty if there is none
+    harm: Harm | None = None  # the remote values that are kept out of it, if any was tested
+    coded: int = 0  # the units with a harmful value that it could not do without
 
 
 class FewDraws(Peers):
@@ -50,7 +56,7 @@ def own_p_values(split: Split, chosen: Bools, settings: ScreenOptions, job: Job)
             continue
         some = side.among(chosen)
         task = some.task(settings, job, FewDraws(some.model, len(chosen)))
-        p_values = np.nan_to_num(settings.law.evaluate(task).p_value)
+        p_values = np.nan_to_num(null_summary(task).p_value)
         floor = 1.5 / CONFIRMING_DRAWS  # below which no draw was as large
         if settings.law.is_closed_form(0, some.units.sizes.max() == 1):
             floor = 0.0
@@ -62,7 +68,7 @@ def own_p_values(split: Split, chosen: Bools, settings: ScreenOptions, job: Job)
 
 def inflation(statistics: Floats) -> float:
     """Of the units inside, beyond the model's variance, as with overdispersed counts."""
-    known = statistics[:: len(statistics) // 50_000 + 1]
+    known = thinned(statistics, 50_000)
     known = known[~np.isnan(known)]
     return max(1.0, min(known.mean(), float(np.median(known)) / 0.455)) if len(known) else 1.0
 
@@ -117,10 +123,10 @@ def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floa
     # A sample can miss a group that is small but far away.
     each = task.solved.leverage / side.units.sizes
     high = HIGH_AT_RISK if side.model.can(Capability.RISK_SETS) else HIGH_LEVERAGE
-    remote = agree & known & (each > high * np.median(each[:: len(each) // 10_000 + 1]))
-    if 2 * np.count_nonzero(agree & ~remote) <= len(agree):
-        remote[:] = False
-    return found, (agree if 2 * agree.sum() > len(agree) else whole.inside) & ~remote, remote
+    extreme = agree & known & (each > high * np.median(thinned(each, 10_000)))
+    if 2 * np.count_nonzero(agree & ~extreme) <= len(agree):
+        extreme[:] = False
+    return found, (agree if 2 * agree.sum() > len(agree) else whole.inside) & ~extreme, extreme
 
 
 def _with_anchors_tested(
@@ -141,12 +147,46 @@ def _has_settled(moved: Floats, border: float, inside: Bools) -> bool:
     return bool(few and ((border / 2 < moved) & (moved < 2 * border)).all())
 
 
-def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> CleanFit:
-    """It is about all the coefficients, whatever the contrasts."""
-    settings = replace(settings, contrasts=None, replicates=0, key=SEED)
-    whole, none = Split.whole(model, units), np.zeros(len(units.live), bool)
-    split, (at_first, inside, remote) = whole, _first_inside(whole, settings, job)
-    found, outliers, failure = at_first, none, "does not settle"
+class _Beginning(NamedTuple):
+    base: Split  # the fit from which the start was searched
+    statistics: Floats  # against it, and infinite for the units outside it
+    inside: Bools
+    high_leverage: Bools  # the units that start outside only for that
+
+
+def _beginning(
+    whole: Split, apart: Bools, trims: bool, settings: ScreenOptions, job: Job
+) -> _Beginning:
+    """Search for a start at a fit that the units `apart` have not bent, if there is such a fit."""
+    base, count = whole, len(apart)
+    if apart.any():
+        refit, _ = refit_inside(whole, ~apart, np.zeros(count), job.again())
+        base = whole if isinstance(refit, str) or not refit.inside.any() else refit
+    rest = base.sides[0]
+    if trims:
+        alone = whole if base is whole else Split.whole(rest.model, rest.units)
+        start = _first_inside(alone, settings, job)
+    else:
+        start = (
+            statistics(rest.task(settings, job)),
+            rest.chosen[rest.chosen],
+            np.zeros(rest.count, bool),
+        )
+    if base is whole:
+        return _Beginning(base, *start)
+    spread = _Beginning(base, np.full(count, np.inf), *np.zeros((2, count), bool))
+    for values, known in zip(spread[1:], start, strict=True):
+        values[rest.chosen] = known
+    return spread
+
+
+def _settled_fit(
+    whole: Split, barred: Bools, wild: Bools, trims: bool, settings: ScreenOptions, job: Job
+) -> CleanFit:
+    """The `barred` units never join. The `wild` start outside, and unless `trims`, no others do."""
+    base, at_first, inside, high = _beginning(whole, barred | wild, trims, settings, job)
+    barred, none = barred & ~base.inside, np.zeros(len(barred), bool)
+    split, found, outliers, failure = base, at_first, none, "does not settle"
     for done in range(MOST_ROUNDS):
         job.report("clean fit", done / MOST_ROUNDS)
         refit, needed = refit_inside(whole, inside, found, job.again())
@@ -154,19 +194,44 @@ def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> 
             failure = refit
             break
         # A start that cannot be fitted is no verdict on the units.
-        split, remote = (whole, none) if isinstance(refit, str) else (refit, remote)
-        found = at_first if split is whole else split.statistics(settings, job.again())
-        raised = or_in_one_direction(split, found, ~split.inside, None, job.again())
-        outliers, border = _outliers(split, found, raised, settings, job.again())
+        split, high = (base, none) if isinstance(refit, str) else (refit, high)
+        found = at_first if split is whole is base else split.statistics(settings, job.again())
+        free = np.where(barred, np.nan, found) if barred.any() else found
+        raised = or_in_one_direction(split, free, ~split.inside & ~barred, None, job.again())
+        outliers, border = _outliers(split, free, raised, settings, job.again())
+        outliers = (outliers if trims else outliers & wild) | barred
         inside = ~outliers | needed | (split.inside if done >= MOST_ROUNDS // 2 else none)
-        if done == 0 and (inside & remote & ~split.inside).any():
+        if done == 0 and (inside & high & ~split.inside).any():
             # Those of high leverage that agree come back first, and then test the others.
-            inside &= split.inside | remote
+            inside &= split.inside | high
         elif _has_settled(raised[inside != split.inside], border, split.inside):
             failure = ""
             break
-    anchors = split.inside & (np.isnan(found) & ~np.isnan(at_first) | needed & outliers)
-    if anchors.any():
+    if (untested := split.inside & np.isnan(found)).any():
+        untested &= ~np.isnan(
+            at_first if base is whole else whole.statistics(settings, job.again())
+        )
+    if (anchors := untested | split.inside & needed & outliers).any():
         split = _with_anchors_tested(whole, split, anchors, found, job.again())
         found = split.statistics(settings, job.again())
     return CleanFit(split, found, anchors, failure)
+
+
+def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> CleanFit:
+    """Harmful remote values are kept out of it, and it never selects on a mass in the response."""
+    settings, whole = overall(settings), Split.whole(model, units)
+    trims, remote = hiding_mass(model, units) is None, model.sample.remote
+    wild = holding(units, remote and remote.in_responses())
+    suspects = remote and remote.suspects()
+    harm = harm_to_fit(model, units, suspects, None, settings, job.again())
+    barred = holding_harm(units, harm)
+    clean = _settled_fit(whole, barred, wild, trims, settings, job)
+    if harm is not None and (outliers := ~(clean.split.inside | barred | wild)).any():
+        # Other outliers may have hidden a remote value's harm, or made a sound one look harmful.
+        # A striking value that moves the user's own fit stays harmful all the same.
+        again, before = harm_to_fit(model, units, suspects, outliers, settings, job.again()), barred
+        assert again is not None
+        harm = again.with_striking_of(harm)
+        if ((barred := holding_harm(units, harm)) != before).any():
+            clean = _settled_fit(whole, barred, wild, trims, settings, job)
+    return replace(clean, harm=harm, coded=int((barred & clean.split.inside).sum()))

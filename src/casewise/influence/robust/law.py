@@ -8,12 +8,14 @@ import numpy as np
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Bools, Floats
+from casewise.influence.mass import hiding_mass
 from casewise.influence.robust.split import Split, standard_scores
 from casewise.influence.robust.statistics import has_one_direction, some_of
-from casewise.influence.robust.tail import LearntTail, histogram, learn_tail
+from casewise.influence.robust.tail import LearntTail, histogram, learn_tail, observed_tail
 from casewise.influence.robust.trend import Trend, covariate, learn_trend
 from casewise.influence.units import ROWS, Units
 from casewise.models.interface import BaseModel, Estimates, Model
+from casewise.models.masses import ResponseMass
 
 LEAST_UNITS = 40  # to learn a tail from
 DIRECTION_CAUTION = 3.0  # a cluster's score adds normal noise to its effect, which hides the tail
@@ -30,6 +32,7 @@ class RobustLaw(Stored, tag="robust law"):
     doubts: tuple[str, ...] = ()
     inside: int = 0
     count: int = 0
+    mass: ResponseMass | None = None  # in the response, if the clean fit had to allow for one
 
 
 def law_key(model: BaseModel, by: Any, subsets: Any, contrasts: Floats | None) -> tuple[str, bytes]:
@@ -107,6 +110,10 @@ def step_of(split: Split) -> float:
 def learn_law(
     model: Model, units: Units, split: Split, statistics: Floats, contrasts: Floats | None, job: Job
 ) -> RobustLaw:
+    if (mass := hiding_mass(model, units)) and (
+        counts := histogram(statistics[split.inside])
+    ).any():
+        return RobustLaw(split.estimates, None, observed_tail(counts), mass=mass)
     if np.count_nonzero(~np.isnan(statistics)) < LEAST_UNITS:
         return RobustLaw(split.estimates, None, None)
     trend = trend_of(model, units, split.inside, statistics)

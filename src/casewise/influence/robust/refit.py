@@ -7,10 +7,11 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.influence import dominant
+from casewise.influence.robust.restart import is_bent, lost_beside_remote_values, trimmed_afresh
 from casewise.influence.robust.split import Split, rows_of
 from casewise.influence.robust.statistics import as_rows
 from casewise.influence.units import Units
-from casewise.models.interface import Model
+from casewise.models.interface import Estimates, Model
 
 DIVERGED = 1e-3  # a coefficient that runs off to infinity takes its information with it
 RUN_OFF = 8.0  # in the typical linear predictor
@@ -23,6 +24,8 @@ def weak_axes(lower: Floats, least: float) -> Floats:
 
 
 def _lost_directions(model: Model, rows: Ints, job: Job) -> Floats:
+    if is_bent(model) and (lost := lost_beside_remote_values(model, rows, job)) is not None:
+        return lost
     information = model.unit_scores(Members(rows, np.array([0, len(rows)])), job)[1][0]
     if np.linalg.eigvalsh(information)[-1] < 1 - 1e-6:
         return np.zeros((len(information), 0))
@@ -49,12 +52,20 @@ def _nearest_first(inside: Bools, found: Floats) -> Ints:
 
 def _has_run_off(model: Model, clean: Model) -> bool:
     """As a mixed model of a rare outcome does, when the clusters with an event are left out."""
-    if model.scale.known is None or not model.has_clusters:
+    if model.scale.known is None or not model.has_clusters or is_bent(model):
         return False
     before, after = model.linear_predictor(), clean.linear_predictor()
     if before is None or after is None:
         return False
     return bool(abs(np.median(after) - np.median(before)) > RUN_OFF)
+
+
+def fit_without(model: Model, rows: Ints, job: Job) -> tuple[Model, Estimates] | None:
+    """Fit the other rows. The estimates are in coordinates that start from the model's."""
+    if is_bent(model) and (fresh := trimmed_afresh(model, rows, job)):
+        return fresh
+    clean = model.trimmed(rows, job)
+    return None if clean is None else (clean, clean.estimates())
 
 
 def refit_inside(whole: Split, inside: Bools, found: Floats, job: Job) -> tuple[Split | str, Bools]:
@@ -75,13 +86,13 @@ def refit_inside(whole: Split, inside: Bools, found: Floats, job: Job) -> tuple[
             inside |= needed
         if inside.all():
             return whole, needed
-        clean = model.trimmed(rows_of(units, ~inside), job)
-        if clean is None:
+        if (trimmed := fit_without(model, rows_of(units, ~inside), job)) is None:
             return "has too few units", needed
+        clean, estimates = trimmed
         if clean.coordinates.resid_norm == 0:
             return NO_VARIANCE, needed
         if clean.converged and not _has_run_off(model, clean):
-            return Split.of(model, units, inside, clean, clean.estimates(), job), needed
-        if not (lost := weak_axes(clean.coordinates.lower, DIVERGED)).size:
+            return Split.of(model, units, inside, clean, estimates, job), needed
+        if not (lost := weak_axes(estimates.coordinates.lower, DIVERGED)).size:
             break
     return "does not converge", needed

@@ -18,9 +18,15 @@ from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.robust.causes import likely_causes
 from casewise.influence.robust.clean import clean_fit
 from casewise.influence.robust.law import RobustLaw, detrended, law_key, learn_law
+from casewise.influence.robust.remote import (
+    holding_harm,
+    model_bounds,
+    remote_facts,
+    robust_bounds,
+)
 from casewise.influence.robust.split import Split, or_in_one_direction
 from casewise.influence.robust.start import Start
-from casewise.influence.screening import ranked_columns, screened_lazily
+from casewise.influence.screening import capped, ranked_columns, screened_lazily
 from casewise.influence.units import RESTRICTIONS, Units, model_and_units
 from casewise.models.base import Fit
 from casewise.models.capabilities import Capability
@@ -41,19 +47,22 @@ def screen_robustly(
         statistics = split.statistics(settings, job)
     status, found = screened_sides(split, settings, job)
     statistics, found = with_hidden_shifts(split, statistics, found, settings, job)
-    law = learn_law(model, units, split, statistics, settings.contrasts, job)
-    own = found["p_value"]()
-    columns = robust_columns(
-        found, law, detrended(law.trend, statistics, model, units), split.inside
-    )
+    barred = holding_harm(units, clean.harm)
+    sound = np.where(barred, np.nan, statistics) if barred.any() else statistics
+    law = learn_law(model, units, split, sound, settings.contrasts, job)
+    own, statistics = found["p_value"](), detrended(law.trend, statistics, model, units)
+    most = robust_bounds(clean.harm, units, law)
+    columns = robust_columns(found, law, statistics, split.inside, most)
     apart = rejected(columns["p_value"](), "fdr", 0.05) & ~split.inside
-    rest = np.where(apart, np.nan, clean.statistics)
+    rest = np.where(apart | barred, np.nan, clean.statistics)
     names = [fit.names[column] for column in model.coordinates.kept]
     count, inside = len(split.inside), int(np.count_nonzero(split.inside))
     law = replace(
         law,
         causes=likely_causes(model, units, split, law, rest, own, names, job),
-        doubts=doubts_of(clean.failure, count - inside, int(clean.anchors.sum()), units.noun),
+        doubts=doubts_of(
+            clean.failure, count - inside, int(clean.anchors.sum()), clean.coded, units.noun
+        ),
         inside=inside,
         count=count,
     )
@@ -62,7 +71,8 @@ def screen_robustly(
     columns["p_value_model"] = _model_p_values(
         model, units, settings, job, len(split.sides) == 1, own
     )
-    return robust_result(fit, units, status, columns, law, settings, options)
+    facts = remote_facts(model.sample.remote, clean.harm)
+    return robust_result(fit, units, status, columns, law, settings, options, **facts)
 
 
 def _model_and_units(fit: Fit, by: Any, subsets: Any) -> tuple[Model, Units]:
@@ -119,12 +129,16 @@ def with_hidden_shifts(
 
 
 def robust_columns(
-    found: dict[str, Lazy], law: RobustLaw, statistics: Floats, inside: Bools
+    found: dict[str, Lazy], law: RobustLaw, statistics: Floats, inside: Bools, most: Floats | None
 ) -> dict[str, Lazy]:
-    """The p-value is the larger of two: alone, the learnt tail flags any rare outcome."""
+    """The p-value is the larger of two, because the learnt tail alone flags any rare outcome.
+
+    A unit with a harmful remote value has a p-value of at `most` that value's.
+    """
     p_value = found["p_value"]()
     if law.tail is not None:
         p_value = np.fmax(p_value, law.tail(statistics))
+    p_value = capped(p_value, most)
     return found | {
         "p_value": p_value.view,
         "in_clean_fit": inside.view,
@@ -137,18 +151,27 @@ def _model_p_values(
 ) -> Lazy:
     def computed() -> Floats:
         with job.again() as quiet:
-            return screened_lazily(model, units, settings, quiet)[1]["p_value"]()
+            p_values = (
+                own if same else screened_lazily(model, units, settings, quiet)[1]["p_value"]()
+            )
+            return capped(p_values, model_bounds(model, units, settings, quiet))
 
-    return own.view if same else computed
+    return computed
 
 
-def doubts_of(failure: str, left_out: int, anchors: int, noun: str) -> tuple[str, ...]:
+def doubts_of(failure: str, left_out: int, anchors: int, coded: int, noun: str) -> tuple[str, ...]:
     found = []
     if failure:
         used = f"an earlier one, without {counted(left_out, noun)}" if left_out else "the full fit"
         found.append(
             f"The clean fit {failure}, so the screen uses {used}. Outliers may still mask"
             " each other."
+        )
+    if coded:
+        remedy = "" if noun == "row" else " Give by=casewise.ROWS, to leave out those rows alone."
+        found.append(
+            f"The clean fit keeps {counted(coded, noun)} with a harmful remote value, because the"
+            f" other {noun}s cannot be fitted by themselves.{remedy}"
         )
     if anchors:
         found.append(
@@ -169,6 +192,7 @@ def robust_facts(fit: Fit, law: RobustLaw) -> dict[str, Any]:
         "tail_df": np.nan if law.tail is None else law.tail.df,
         "tail_curve": None if law.tail is None else law.tail.curve,
         "causes": law.causes,
+        "mass_advice": "" if law.mass is None else law.mass.advice,
     }
 
 

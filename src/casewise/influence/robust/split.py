@@ -31,6 +31,10 @@ class Side:
     units: Units
     added: Estimates | None
 
+    @property
+    def count(self) -> int:
+        return len(self.units.live)
+
     def task(self, settings: ScreenOptions, job: Job, peers: Peers | None = None) -> ScreeningTask:
         peers = peers or Peers(self.model, len(self.chosen))
         return measure(self.model, self.units, settings, peers, job, self.added)[1]
@@ -152,9 +156,10 @@ def or_in_one_direction(
 
 
 def _standard_scores(side: Side, batch: slice, basis: Floats, job: Job) -> Floats:
-    scores, information = near_normal_scores(side.model, side.units.part(batch), job)
-    seen = information @ basis
-    own, absorbed = (seen * basis).sum(axis=1), (seen * seen).sum(axis=1)
-    variances = own - absorbed if side.added is None else own + absorbed
-    informed = variances > 1e-9 * np.maximum(own, 1e-3 * own.max(axis=1, keepdims=True))
-    return np.asarray(scores @ basis / np.sqrt(np.where(informed, variances, np.nan)))
+    with np.errstate(all="ignore"):  # a unit that overflows has no say on any axis
+        scores, information = near_normal_scores(side.model, side.units.part(batch), job)
+        seen = information @ basis
+        own, absorbed = (seen * basis).sum(axis=1), (seen * seen).sum(axis=1)
+        variances = own - absorbed if side.added is None else own + absorbed
+        informed = variances > 1e-9 * np.maximum(own, 1e-3 * own.max(axis=1, keepdims=True))
+        return np.asarray(scores @ basis / np.sqrt(np.where(informed, variances, np.nan)))

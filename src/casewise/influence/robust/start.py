@@ -19,6 +19,7 @@ from casewise.influence.robust.statistics import (
     has_single_rows,
     near_normal_scores,
     some_of,
+    thinned,
 )
 from casewise.influence.units import Units
 from casewise.models.capabilities import Capability
@@ -214,7 +215,7 @@ def have_far_residuals(model: Model, units: Units) -> Bools:
     resid = model.marginal_residuals()
     if resid is None:
         return np.zeros(len(units.live), bool)
-    centres, spreads = _centres_and_spreads(resid[:: len(resid) // 20_000 + 1])
+    centres, spreads = _centres_and_spreads(thinned(resid, 20_000))
     far = (np.abs(resid - centres) > (np.sqrt(2 * np.log(resid.size)) + 1) * spreads).any(axis=1)
     if units.members is None:
         return np.asarray(far)

@@ -1,17 +1,25 @@
 """A unit's distance on one scale for all sizes: chi-square with 1 df, if the model is true."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from casewise._grouping import Members
 from casewise._runtime import Job, chunks
 from casewise._types import Floats, Ints
-from casewise.influence.nulls.law import ScreeningTask
+from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
 from casewise.influence.units import Units
 from casewise.models.capabilities import Capability
 from casewise.models.interface import Model
 
 SEED = 20_060_112  # of the samples and starts, so that a verdict needs no seed of the user's
+MOST_SORTED = 100_000  # with more units, a sample is drawn by position, and so follows their order
 LARGEST = 1e100  # for a unit that leaves the others a perfect fit
+
+
+def overall(settings: ScreenOptions) -> ScreenOptions:
+    """A clean fit is about all the coefficients, and owes nothing to a seed or the rows' order."""
+    return replace(settings, contrasts=None, replicates=0, key=SEED, order_free=True)
 
 
 def statistics(task: ScreeningTask) -> Floats:
@@ -36,6 +44,9 @@ def statistics(task: ScreeningTask) -> Floats:
                 found[part] = cd / own
             else:
                 found[part] = _of_several(cd, own, offsets[part] - offsets[part.start])
+    if (far := task.far) is not None:
+        in_one_step = np.where(far.overflowing, 0.0, found[far.places])
+        found[far.places] = np.fmax(in_one_step, far.statistics)
     return np.minimum(found, LARGEST, out=found)
 
 
@@ -78,13 +89,18 @@ def _of_several(cd: Floats, weights: Floats, starts: Ints) -> Floats:
 
 
 def some_of(chosen: Ints, most: int, key: Floats) -> Ints:
-    """A sample, or all of them in a random order that owes nothing to the rows' own."""
+    """Draw a sample, or all of them in a random order, by the ranks of their keys."""
     rng = np.random.default_rng(SEED)
-    if len(chosen) > most:
-        return rng.choice(chosen, most, replace=False)
-    return rng.permutation(
-        chosen[np.argsort(np.log1p(key[chosen]).astype(np.float32), kind="stable")]
+    if len(chosen) <= MOST_SORTED:
+        chosen = chosen[np.argsort(np.log1p(key[chosen]).astype(np.float32), kind="stable")]
+    return (
+        rng.choice(chosen, most, replace=False) if len(chosen) > most else rng.permutation(chosen)
     )
+
+
+def thinned(values: Floats, most: int) -> Floats:
+    """Take about so many at even steps, unless they are few enough to be read whole."""
+    return values if len(values) <= MOST_SORTED else values[:: len(values) // most + 1]
 
 
 def _is_a_row_each(units: Units) -> bool:

@@ -8,6 +8,7 @@ To test whether the top m units stand apart, the law is fitted to the others alo
 at the least of the m. An empty gap below them then counts.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import ClassVar
@@ -170,7 +171,7 @@ def _is_detached(counts: Ints, filled: Ints, above: Ints) -> Bools:
     index = np.rint(np.minimum(mean_excess, 1 / WIDTH)).astype(np.intp)
     running = np.append(0, counts.cumsum())
     near = running[filled] - running[np.maximum(filled - index, 0)]
-    evident = special.bdtrc(above - 1, above + near, 1 / np.e) < DETACHED
+    evident = special.bdtrc(above - 1.0, above + near, 1 / math.e) < DETACHED
     return np.asarray((near == 0) | evident & (near <= max(VALLEY * running[-1], 3)))
 
 
@@ -246,3 +247,12 @@ def _df(weights: Floats) -> float:
     shares = weights.cumsum()
     low, median = np.interp([0.1, 0.5], shares, INVERSE_DF + np.gradient(INVERSE_DF) / 2)
     return float(1 / median) if low > 1 / NORMAL_DF else np.inf
+
+
+def observed_tail(counts: Ints) -> LearntTail:
+    """Take every counted unit as sound, and go on beyond the largest as a t with 2 df would."""
+    seen, last = _from_each_on(counts) / counts.sum(), int(np.flatnonzero(counts)[-1]) + 1
+    # A statistic counts as the least of its bin, so that no unit outranks its own equals.
+    tails = np.append(1.0, seen)
+    tails[last:] = seen[last - 1] * np.exp(EDGES[last] - EDGES[last:])
+    return LearntTail(np.log(tails), np.array([np.exp(EDGES[::5]), tails[::5]]), np.nan)

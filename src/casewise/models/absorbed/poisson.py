@@ -22,12 +22,14 @@ from casewise.models.crossed.pattern import Pattern
 from casewise.models.design import Design
 from casewise.models.family import Family, checked_response, mean_kurtosis
 from casewise.models.interface import Estimates, Scale
-from casewise.models.triangles import invert_lower
+from casewise.models.linked import LinkedRows
+from casewise.models.triangles import invert_lower, triangle
 
 POISSON = Family("poisson", "log")
 MOST_STEPS = 200
 SETTLED = 1e-9  # of the longest step in a linear predictor
 LEAST_ETA = -300.0  # a count whose mean underflows must still pull on the fit
+MOST_EXCESS = 20.0  # of a held row's linear predictor over its response's logarithm
 SEPARATED = -np.inf  # such a row's linear predictor, which gives it no weight
 
 
@@ -41,6 +43,13 @@ def working_columns(x: Floats, y: Floats, prior: Floats, eta: Floats) -> tuple[F
     roots = np.sqrt(prior * mean)
     resid = prior * (y - mean) / np.where(roots > 0, roots, np.inf)
     return np.column_stack([x * roots[:, None], resid]), roots
+
+
+def _within_range(y: Floats, eta: Floats) -> Floats:
+    """Keep a row's weight finite and above zero. A row so far out is judged by its own `eta`."""
+    return np.where(
+        y > 0, np.clip(eta, LEAST_ETA, np.log1p(y) + MOST_EXCESS), np.minimum(eta, MOST_EXCESS)
+    )
 
 
 def in_empty_levels(pattern: Pattern, weights: Floats) -> Bools:
@@ -69,6 +78,33 @@ class Maximum(NamedTuple):
     change: Floats
     effects: Floats  # their change
     converged: bool
+
+
+class _Rescaled(NamedTuple):
+    """A design with its effects taken off again, and made orthonormal.
+
+    A remote value leaves its mark on the other rows of its levels, and hardly any length besides.
+    """
+
+    x: Floats
+    upper: Floats
+    effects: Floats  # of the columns as they were
+
+    @classmethod
+    def of(cls, pattern: Pattern, x: Floats) -> "_Rescaled | None":
+        projection = Projection(pattern, np.ones(len(x)))
+        effects, within = projection.effects_of(x), projection.take_off(x.copy())
+        upper = triangle(within)
+        if np.linalg.svd(upper, compute_uv=False)[-1] < 1e-13 * np.linalg.norm(x):
+            return None  # a coefficient is lost, as the refit will find
+        return cls(within @ invert_lower(upper.T).T, upper, effects)
+
+    def in_parent(self, lower: Floats, found: Maximum) -> tuple[Floats, Maximum]:
+        """Express a fit to this design in terms of the design as it was."""
+        change, lower = invert_lower(self.upper.T).T @ found.change, lower.copy()
+        lower[:-1, :-1] = self.upper.T @ lower[:-1, :-1]
+        effects = found.effects - self.effects @ change[:, None]
+        return lower, found._replace(change=change, effects=effects)
 
 
 def maximise(
@@ -134,7 +170,7 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
 
     @cached_property
     def roots(self) -> Floats:
-        return np.asarray(np.sqrt(self.prior * np.exp(self.eta)))
+        return np.asarray(np.sqrt(self.prior * np.exp(_within_range(self.y, self.eta))))
 
     @property
     def variance_names(self) -> tuple[str, ...]:
@@ -160,6 +196,9 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
         if not y[kept].any():
             return None
         pattern, x, prior = self.pattern.take(kept), self.x[kept] @ directions, self.prior[kept]
+        remote = self.sample.remote
+        start = _Rescaled.of(pattern, x) if remote and remote.furthest_among(members) > 1 else None
+        x = x if start is None else start.x
         found = maximise(pattern, x, y[kept], prior, self.eta[kept], job)
         columns, roots = working_columns(x, y[kept], prior, found.eta)
         projection = Projection(pattern, roots)
@@ -169,11 +208,13 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
         # Rows that are now separated may have been all that informed a coefficient.
         if scale.df < 1 or np.linalg.svd(lower[:-1, :-1], compute_uv=False)[-1] < 1e-6:
             return None
+        x = x @ invert_lower(lower[:-1, :-1]).T
+        if start is not None:
+            lower, found = start.in_parent(lower, found)
         refit = replace(
             self, pattern=pattern, columns=columns, sample=self.sample.without(members),
             coordinates=self.coordinates.moved(directions, lower, found.change), scale=scale,
-            x=x @ invert_lower(lower[:-1, :-1]).T, y=y[kept], prior=prior, eta=found.eta,
-            converged=found.converged,
+            x=x, y=y[kept], prior=prior, eta=found.eta, converged=found.converged,
         )  # fmt: skip
         return refit.keeping(projection), found
 
@@ -216,7 +257,8 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
         eta[np.delete(np.arange(self.n_obs), members)] = refit.eta
         known[np.delete(np.arange(self.n_obs), members)] = refit.roots
         for codes in pattern.codes:  # a level that the refit lacks is fitted to its own rows
-            counts, means = (np.bincount(codes, self.prior * own) for own in (self.y, np.exp(eta)))
+            means = np.exp(np.minimum(eta, -LEAST_ETA))
+            counts, means = (np.bincount(codes, self.prior * own) for own in (self.y, means))
             free = (np.bincount(codes, known) == 0) & (counts > 0) & (means > 0)
             eta += np.log(np.where(free, counts, 1) / np.where(free, means, 1))[codes]
         return replace(refit, parent_eta=eta).keeping(refit.projection)
@@ -227,7 +269,7 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
     def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
         lower, eta = estimates.coordinates.lower, estimates.variances[rows]
         x, y, prior = self.x[rows] @ invert_lower(lower[:-1, :-1]).T, self.y[rows], self.prior[rows]
-        columns = working_columns(x, y, prior, eta)[0]
+        columns = working_columns(x, y, prior, _within_range(y, eta))[0]
         columns[:, -1] /= lower[-1, -1]
         return self.only(
             rows, columns=columns, coordinates=estimates.coordinates, scale=estimates.scale, x=x,
@@ -236,6 +278,16 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
 
     def linear_predictor(self) -> Floats:
         return np.asarray(np.maximum(self.eta, self.eta[self.eta > SEPARATED].min()))
+
+    def linked_rows(self, rows: Ints, job: Job) -> LinkedRows:
+        """The error of a row's absorbed effects counts as a random effect's variance does."""
+        assert self.pattern is not None
+        roots, projection = self.roots[rows], self.projection
+        design = self.rows[rows, :-1] / np.where(roots > 0, roots, np.inf)[:, None]
+        y, prior, eta = (values[rows] for values in (self.y, self.prior, self.eta))
+        linked = LinkedRows.independent(self.family, y, prior, eta, design, self.dispersion)
+        variances = projection.leverages_at(rows, projection.loadings(np.ones(len(rows))))
+        return linked._replace(effect_variances=self.dispersion * variances)
 
     def residual_steps(self) -> Floats:
         some = self.roots > 0

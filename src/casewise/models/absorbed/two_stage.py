@@ -29,6 +29,7 @@ from casewise.models.triangles import PERFECT, invert_lower, triangle
 
 LOST = 1e-10  # of an instrument's sum of squares
 UNIDENTIFIED = 1e-7  # of a column's length, that the instruments explain
+ROUNDING = 1e-13
 
 
 class Stages(NamedTuple):
@@ -39,14 +40,20 @@ class Stages(NamedTuple):
     pulls: Floats  # e's coefficients on the other instruments
 
 
-def two_stages(columns: Floats, count: int) -> Stages | None:
-    """The first `count` are instruments of at most unit length. None if they are too few."""
+def two_stages(columns: Floats, count: int, shrinkage: float = 1.0) -> Stages | None:
+    """The first `count` are instruments of at most unit length. None if they are too few.
+
+    Leaving out a remote value may have divided a column's length by the `shrinkage`.
+    """
     upper, p = triangle(columns), columns.shape[1] - count - 1
     left, values, right = np.linalg.svd(upper[:count, :count])
-    seen = values**2 > LOST
+    seen, least = (
+        values > max(LOST**0.5 / shrinkage, ROUNDING),
+        max(UNIDENTIFIED / shrinkage, ROUNDING),
+    )
     projected = left[:, seen].T @ upper[:count, count:]
     lengths = np.linalg.norm(upper[:, count:-1], axis=0)
-    if seen.sum() < p or linalg.svdvals(projected[:, :-1] / lengths)[-1] < UNIDENTIFIED:
+    if seen.sum() < p or linalg.svdvals(projected[:, :-1] / lengths)[-1] < least:
         return None
     axes, top = np.linalg.qr(projected[:, :-1], mode="complete")
     axes[:, :p] *= np.sign(top.diagonal())
@@ -156,7 +163,8 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
         chosen = np.column_stack([W, Xe[:, :-1] @ directions, Xe[:, -1]])
         columns, projection = self.rest(members, self.columns @ chosen)
         scale = scale_of_rest(self.scale, len(columns), directions.shape[1], projection)
-        if scale.df < 1 or (found := two_stages(columns, W.shape[1])) is None:
+        shrinkage = self.sample.remote.furthest_among(members) if self.sample.remote else 1.0
+        if scale.df < 1 or (found := two_stages(columns, W.shape[1], shrinkage)) is None:
             return None
         return replace(
             self,

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from casewise import _status
 from casewise._grouping import Grouping, Members, renumbered
+from casewise._kernels.cox import MOST_ETA
 from casewise._runtime import Job, chunks
 from casewise._text import counted
 from casewise._types import Bools, Bytes, Floats, Ints
@@ -22,6 +23,7 @@ from casewise.models.design import Sample
 from casewise.models.glm.scoring import score
 from casewise.models.interface import Estimates, Lazy, Model, Refits, Scale
 from casewise.models.intersections import intersect
+from casewise.models.linked import LinkedRows
 
 COX = (
     Capability.IN_MEMORY
@@ -125,6 +127,16 @@ class CoxModel(Model, tag="cox model"):
 
     def linear_predictor(self) -> Floats:
         return np.asarray(without_time_trend(self.cohort, None)[0].rows[self.cohort.places, -1])
+
+    def linked_rows(self, rows: Ints, job: Job) -> LinkedRows:
+        """Take each row's event as a Poisson count, with the baseline hazard held."""
+        cohort, places = self.cohort, self.cohort.places[rows]
+        (events, expected), eta = self._counts, cohort.rows[places, -1]
+        with np.errstate(divide="ignore"):  # a row may never be at risk
+            logs = np.log(expected[rows]) + eta - np.clip(eta, -MOST_ETA, MOST_ETA)
+        logs = np.where(expected[rows] > 0, logs, np.where(events[rows], 0.0, -np.inf))
+        design, weights = cohort.rows[places, :-1], cohort.weights[places]
+        return LinkedRows.independent(cohort.family, events[rows], weights, logs, design, 1.0)
 
     def without(self, members: Ints, directions: Floats, job: Job) -> "CoxModel | None":
         refit = self._without(members, directions, job)

@@ -28,19 +28,28 @@ from casewise.models.crossed.laplace import (
     Y,
 )
 from casewise.models.crossed.model import CrossedModel
-from casewise.models.crossed.optimiser import Correction, correction_at, differences, minimise
+from casewise.models.crossed.optimiser import (
+    Correction,
+    best_of,
+    correction_at,
+    differences,
+    minimise,
+)
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
 from casewise.models.design import Design
 from casewise.models.family import Family, checked_response
+from casewise.models.glmm.likelihood import FEW_CLUSTERS
 from casewise.models.glmm.model import drawn_response
-from casewise.models.interface import Estimates, Scale
+from casewise.models.interface import Estimates, Model, Scale
 from casewise.models.intersections import variance_ratios
+from casewise.models.linked import LinkedRows
 from casewise.models.shape import MOST_MIXED_REFITS, ShapeScores, shape_ratios
 from casewise.models.triangles import invert_lower
 
 # A standard error that has grown by this factor belongs to a coefficient on its way to infinity.
 RUNAWAY = 1e3
+WIDE_VARIANCE = 25.0  # of the effects, in the further starts of a search
 KEPT_BYTES = 2**28  # of the models that added units were measured in
 
 
@@ -64,7 +73,13 @@ def maximise(
 ) -> Solution:
     """From this root, and a guess at the whole linear predictor. x's information is near I."""
     p, deviance = data.columns.shape[1] - 3, LaplaceDeviance(terms.blocks, family, data, eta)
-    found = minimise(deviance, (root @ root.T)[None], deviance.free(np.zeros(p))[None], job, known)
+    covs, free = [root @ root.T], [deviance.free(np.zeros(p))]
+    if family.free_shape and terms.blocks.levels.max() <= FEW_CLUSTERS:
+        # A wild row can be put down to a low shape or to any one term, and each gives a maximum.
+        alone = [np.diag(terms.blocks.first == first) for first in np.unique(terms.blocks.first)]
+        covs += [0 * covs[0], *(WIDE_VARIANCE * term for term in [*alone, np.eye(len(root))])]
+        free += [deviance.free(np.zeros(p), shape) for shape in [1.0] + [10.0] * (len(alone) + 1)]
+    found = best_of(minimise(deviance, np.array(covs), np.array(free), job, known), len(covs))
     root, (change, family), lower = found.roots[0], deviance.settled(found.free[0]), np.eye(p + 1)
     last = deviance.at(0, root, deviance.free(change, family.shape), SETTLED)
     bounded = last.found and np.linalg.eigvalsh(information := last.information())[0] > RUNAWAY**-2
@@ -256,6 +271,17 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
         found = maximise(self.terms, self.family, data, self.root, job, eta, known)
         return replace(self._refitted(found, directions), sample=self.sample.without(members))
 
+    def trimmed(self, members: Ints, job: Job) -> Model | None:
+        """Spare the start the leaving rows, whose means may be absurd at other coefficients."""
+        if self.sample.remote is None or not len(self.sample.remote.rows):
+            return super().trimmed(members, job)
+        columns = self.data.columns.copy()
+        columns[members, X] = 0.0
+        columns[members, ETA] = self.family.start(columns[members, Y], columns[members, PRIOR])
+        columns[members, PRIOR] = 1e-100
+        quiet = replace(self, data=replace(self.data, columns=columns))
+        return CrossedModel.trimmed(quiet, members, job)
+
     def simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
         columns = self.data.columns.copy()
         eta, prior = columns[:, ETA] + self.random_part(rng), columns[:, PRIOR].copy()
@@ -322,3 +348,7 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
 
     def linear_predictor(self) -> Floats:
         return self.data.columns[:, ETA]
+
+    def linked_rows(self, rows: Ints, job: Job) -> LinkedRows:
+        y, prior, eta, x = (self.data.columns[rows, column] for column in (Y, PRIOR, ETA, X))
+        return LinkedRows.with_effects(self.family, y, prior, eta, x, self.data.z[rows] @ self.root)

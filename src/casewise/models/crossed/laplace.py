@@ -23,6 +23,7 @@ from casewise.models.triangles import EPS
 
 X, ETA, Y, PRIOR = slice(-3), -3, -2, -1  # the columns; eta is without the random effects
 MOST_STEPS = 100
+ABSURD_DEVIANCE = 1e6  # for each row
 # Of Newton's decrement: enough for a step of the search, and for the fit that it ends at.
 NEAR, SETTLED = 1e-13, 1e-20
 
@@ -40,8 +41,9 @@ class Laplace:
     ) -> None:
         self.family, self.data, self.eta = family, data, eta
         self._move_to(np.zeros((data.pattern.firsts[-1], 1)))
-        if start is None and self.penalised == np.inf and family.link == "inverse":
-            start = 1 / data.columns[:, Y] - eta
+        if start is None and not self.penalised < ABSURD_DEVIANCE * len(eta):
+            # The means are impossible, or so high that Newton's method would only creep down.
+            start = family.start(data.columns[:, Y], data.columns[:, PRIOR]) - eta
         if start is not None:
             at_zero = self.modes, self.penalised
             score, observed, *_ = self._terms(start)[1]

@@ -10,6 +10,7 @@ from casewise._grouping import Grouping, Members, members_of
 from casewise._runtime import Job
 from casewise._text import printable
 from casewise._types import Bools, Floats, Ints
+from casewise.models.balance import balancing_turn, root_before
 from casewise.models.basis import Coordinates
 from casewise.models.batches import estimable
 from casewise.models.crossed.pattern import CrossedRows, Pattern
@@ -51,6 +52,7 @@ class CrossedModel(Model):
     converged: bool
     known: Bools | None = None  # after `given`
     fitted: "CrossedModel | None" = None  # of a batch that shares effects with the fit's rows
+    turn: Floats | None = None  # of a `trimmed` fit: its z is its parent's z times this
     _shapes: ClassVar = {
         "sample.positions": "n",
         "data.z": "n k",
@@ -137,11 +139,23 @@ class CrossedModel(Model):
             ]
         )
 
+    def trimmed(self, members: Ints, job: Job) -> Model | None:
+        data = self.data
+        if (turn := balancing_turn(data.z, members, self.terms.blocks.slices)) is None:
+            return super().trimmed(members, job)
+        z = data.z @ turn
+        z[members] = 0.0  # they are about to leave, and must not spoil the start
+        balanced = replace(
+            self, data=replace(data, z=z), root=np.eye(len(turn)), turn=turn,
+            terms=replace(self.terms, to_random=self.to_random @ turn),
+        )  # fmt: skip
+        return balanced.without(members, np.eye(self.scale.rank), job)
+
     def estimates(self) -> Estimates:
         """A unit that is left out is a draw from the smallest factor that lost a whole level."""
         counts = [np.count_nonzero(own) for own in self.sizes if not own.all()]
         count = int(min(counts, default=len(self.sizes[self.unit_factor])))
-        variances = (self.root, self.sample.positions)
+        variances = (root_before(self.turn, self.root), self.sample.positions)
         return replace(super().estimates(), clusters=count, variances=variances)
 
     def turned(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:

@@ -17,6 +17,7 @@ from casewise.models.basis import orthonormalise
 from casewise.models.design import Design, DesignSummary, prepare
 from casewise.models.family import (
     Family,
+    RowKind,
     binomial_response,
     checked_response,
     choose_family,
@@ -166,14 +167,28 @@ def estimate_glm(design: Design, family: Family, job: Job) -> Fit:
             family.loglik(own.y, own.prior, own.deviance),
         )
         return glm_fit(
-            design, own, family, notes + doubts, False, own.deviance, loglik, own.prior.max()
+            design,
+            own,
+            family,
+            notes + doubts,
+            False,
+            own.deviance,
+            loglik,
+            RowKind.of(own.y, own.prior),
         )
     model, notes = glm_model(design, family, job)
     data, family = model.data, model.data.family
     loglik = family.loglik(data.y, data.prior, model.deviance)
     notes += (POISSON_LIMIT,) * (family.shape == np.inf)
     found = glm_fit(
-        design, model, family, notes, model.separated, model.deviance, loglik, data.prior.max()
+        design,
+        model,
+        family,
+        notes,
+        model.separated,
+        model.deviance,
+        loglik,
+        RowKind.of(data.y, data.prior),
     )
     if not family.free_shape:
         return found
@@ -188,7 +203,7 @@ def glm_fit(
     separated: bool,
     deviance: float,
     loglik: float,
-    most_weight: float,
+    rows: RowKind,
 ) -> GLMFit:
     if not (separated or model.converged):
         notes += ("The fit did not converge. If the link can give impossible means, try another.",)
@@ -212,7 +227,7 @@ def glm_fit(
         dispersion=1.0 if family.known_dispersion else pearson / model.scale.divisor,
         shape=family.shape or None,
         _title=f"Generalised linear model ({family})",
-        _remarks=dispersion_remarks(family, most_weight, pearson, model.scale.df, remedy),
+        _remarks=dispersion_remarks(family, rows, pearson, model.scale.df, remedy),
         _model=model,
     )
 

@@ -26,6 +26,7 @@ from casewise.models.family import Family, checked_response, mean_kurtosis
 from casewise.models.glm.joint import JointLikelihood
 from casewise.models.glm.scoring import GlmData, Scored, score
 from casewise.models.interface import Estimates, IndependentRows, Model, Refits, Scale
+from casewise.models.linked import LinkedRows
 from casewise.models.perturbations import Perturbation, of_covariates
 from casewise.models.shape import MOST_REFITS, ShapeScores, shape_ratios
 
@@ -100,7 +101,7 @@ class GlmModel(IndependentRows, tag="glm model"):
         parts = (data.rows, data.scales, data.y, data.prior, data.eta)
         family = replace(data.family, shape=estimates.variances or data.family.shape)
         held, lower = GlmData(family, *(own[rows] for own in parts)), estimates.coordinates.lower
-        held.move(estimates.change, job)
+        held.hold(estimates.change, job)
         lower = linalg.block_diag(lower[:-1, :-1], lower[-1:, -1:])
         in_coordinates(held.rows, lower, job)
         return replace(
@@ -117,6 +118,12 @@ class GlmModel(IndependentRows, tag="glm model"):
 
     def linear_predictor(self) -> Floats:
         return self.data.eta
+
+    def linked_rows(self, rows: Ints, job: Job) -> LinkedRows:
+        data = self.data
+        design = data.rows[rows, :-1] * data.scales[rows, None]
+        y, prior, eta = (values[rows] for values in (data.y, data.prior, data.eta))
+        return LinkedRows.independent(data.family, y, prior, eta, design, self.dispersion)
 
     def simulated(self, rng: np.random.Generator, job: Job) -> "GlmModel | None":
         data, n = self.data, self.scale.rows
@@ -314,17 +321,18 @@ class GlmModel(IndependentRows, tag="glm model"):
 def glm_batch(
     family: Family, coordinates: Coordinates, batch: Design, job: Job
 ) -> tuple[GlmData, Sample]:
-    """Far from the data, some links give a mean that the family cannot have."""
+    """Far from the data, some links give a mean that the family cannot have.
+
+    Such a row keeps its linear predictor, by which it is judged, and has no weight.
+    """
     design = estimable(batch, coordinates)
     y, prior, doubts = checked_response(family, design)
     warn_of(doubts)
     x, eta = held_predictors(design, coordinates)
-    possible = np.isfinite(kernel.moments(family.codes, y, eta).sum(axis=0))
-    rows, norm = np.column_stack([x, y])[possible], coordinates.resid_norm
-    data = GlmData(family, rows, np.ones(len(rows)), y[possible], prior[possible], eta[possible])
-    data.move(np.zeros(coordinates.rank), job)
-    rows[:, -1] /= norm or np.inf
-    return data, design.without(~possible, _status.NOT_ESTIMABLE).sample
+    data = GlmData(family, np.column_stack([x, y]), np.ones(len(y)), y, prior, eta)
+    data.hold(np.zeros(coordinates.rank), job)
+    data.rows[:, -1] /= coordinates.resid_norm or np.inf
+    return data, design.sample
 
 
 def of_family(family: Family) -> Capability:

@@ -13,6 +13,7 @@ from casewise._types import Bools, Floats
 from casewise.models.family import Family
 
 MAX_STEPS = 200
+WEIGHTLESS = 1e100  # the scale of a row that keeps its design only to be read again
 # Of the decrement, which is the squared distance to the optimum in standard errors.
 SETTLED, NEAR, CREEPING = 1e-20, 1e-6, 1e-9
 
@@ -80,6 +81,16 @@ class GlmData(Stored, tag="glm data"):
                 self.family.codes, self.rows[batch], self.scales[batch], self.y[batch],
                 self.prior[batch], self.eta[batch], change, job.threads,
             )  # fmt: skip
+
+    def hold(self, change: Floats, job: Job) -> None:
+        """Move rows that are not in the fit. One with an impossible mean gets next to no weight."""
+        eta = self.eta + self.scales * (self.rows[:, :-1] @ change)
+        with np.errstate(invalid="ignore"):
+            impossible = ~np.isfinite(kernel.moments(self.family.codes, self.y, eta).sum(axis=0))
+        design = self.rows[impossible, :-1] * self.scales[impossible, None]
+        self.move(change, job)
+        self.rows[impossible, :-1], self.rows[impossible, -1] = design / WEIGHTLESS, 0.0
+        self.scales[impossible] = WEIGHTLESS
 
     def rounding(self) -> float:
         """Pearson residuals no longer than this are those of a perfect fit."""

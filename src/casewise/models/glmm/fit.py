@@ -12,7 +12,7 @@ from casewise._options import check_integer
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.models.design import Design
-from casewise.models.family import Family, dispersion_remarks
+from casewise.models.family import Family, RowKind, dispersion_remarks
 from casewise.models.glm.fit import glm_model
 from casewise.models.glm.model import GlmModel
 from casewise.models.glm.scoring import GlmData
@@ -106,7 +106,9 @@ def overdispersion(family: Family, rows: GlmData, eta: Floats, df: int) -> tuple
     """`eta` includes the random effects."""
     prior, (mean, _, variance, _) = rows.prior, glm.moments(family.codes, rows.y, eta)
     pearson = float(prior @ ((rows.y - mean) ** 2 / variance))
-    return dispersion_remarks(family, prior.max(), pearson, df, REMEDY[family.name == "binomial"])
+    return dispersion_remarks(
+        family, RowKind.of(rows.y, prior), pearson, df, REMEDY[family.name == "binomial"]
+    )
 
 
 def glmm_model(

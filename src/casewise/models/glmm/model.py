@@ -13,6 +13,7 @@ from casewise._kernels import glm
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Bools, Floats, Ints
+from casewise.models.balance import balancing_turn, root_before
 from casewise.models.basis import Coordinates
 from casewise.models.batches import estimable, held_clusters, held_predictors
 from casewise.models.capabilities import Capability
@@ -22,6 +23,7 @@ from casewise.models.glmm.likelihood import RUNAWAY, GlmmData, Likelihood
 from casewise.models.glmm.refit import GlmmRefitter
 from casewise.models.interface import Estimates, Model, Refits, Scale
 from casewise.models.intersections import intersect, known_members, variance_ratios
+from casewise.models.linked import LinkedRows
 from casewise.models.shape import MOST_MIXED_REFITS, ShapeScores, shape_ratios
 from casewise.models.triangles import invert_lower
 
@@ -104,6 +106,8 @@ class GlmmModel(Model, tag="glmm model"):
     coordinates: Coordinates
     variance_names: tuple[str, ...]
     known: Members | None = None  # after `given`, for each cluster
+    turn: Floats | None = None  # of a `trimmed` fit: its z is its parent's z times this
+    sorts_draws: bool = False  # after `in_draw_order`
     capabilities = (
         Capability.IN_MEMORY
         | Capability.REFIT
@@ -189,10 +193,19 @@ class GlmmModel(Model, tag="glmm model"):
         out: Floats,
         job: Job,
     ) -> None:
+        rows, offsets, given, unit_offsets = self.touched(units, new)
+        if self.sorts_draws:
+            pieces = Members(rows, offsets).owners
+            is_own = np.arange(len(rows)) >= (offsets[:-1] + given)[pieces]
+            rows = rows[self.linked_rows(rows, job).order_within(2 * pieces + is_own)]
         self.optimum.data.compiled().draw_scores(
-            self.optimum.root, *self.touched(units, new), axes, streams, seed, out, job.threads,
-            ratios,
+            self.optimum.root, rows, offsets, given, unit_offsets, axes, streams, seed, out,
+            job.threads, ratios,
         )  # fmt: skip
+
+    def in_draw_order(self, units: Members, job: Job) -> tuple[Model, Members]:
+        """Part of a cluster is drawn with the rest of it, so the model must sort those rows too."""
+        return replace(self, sorts_draws=True), units
 
     @property
     def estimates_shape(self) -> bool:
@@ -254,8 +267,18 @@ class GlmmModel(Model, tag="glmm model"):
         coordinates = self.coordinates.moved(directions, lower, change)
         return replace(self, optimum=optimum, coordinates=coordinates)
 
+    def trimmed(self, members: Ints, job: Job) -> "GlmmModel | None":
+        model, data = self, self.optimum.data
+        if (turn := balancing_turn(data.z, members, [slice(None)])) is not None:
+            point = _starts(data, np.zeros(turn.shape), 1)[0]
+            start = replace(self.optimum, data=replace(data, z=data.z @ turn), point=point)
+            model = replace(self, optimum=start, to_random=self.to_random @ turn, turn=turn)
+        return model.without(members, np.eye(self.scale.rank), job)
+
     def estimates(self) -> Estimates:
-        count, point = len(self.optimum.modes), self.optimum.point
+        count, point = len(self.optimum.modes), self.optimum.point.copy()
+        entries = root_before(self.turn, self.optimum.root)[np.tril_indices(len(self.to_random))]
+        point[self.scale.rank :][: len(entries)] = entries
         if self.estimates_shape:  # whose coordinate depends on the rows
             point = np.append(point[:-1], self.optimum.data.family.shape)
         return replace(super().estimates(), clusters=count, variances=point)
@@ -302,6 +325,13 @@ class GlmmModel(Model, tag="glmm model"):
 
     def linear_predictor(self) -> Floats:
         return self.optimum.data.eta
+
+    def linked_rows(self, rows: Ints, job: Job) -> LinkedRows:
+        data = self.optimum.data
+        y, prior, eta, x = (values[rows] for values in (data.y, data.prior, data.eta, data.x))
+        return LinkedRows.with_effects(
+            data.family, y, prior, eta, x, data.z[rows] @ self.optimum.root
+        )
 
     def compare(self, refit: "GlmmModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
         point = np.append(-step, refit.optimum.point[refit.scale.rank :])

@@ -95,6 +95,8 @@ class GlsModel(Model, tag="gls model"):
         if scale.df < 1:
             return None
         structure = self.structure.afresh().on(kept)
+        if isinstance(structure, Unstructured) and not self.converged:
+            structure = structure.at(np.eye(len(structure.parameters)))  # its own is near singular
         lone = len(structure.members) < 2 and not isinstance(structure, Autoregressive)
         if not self._is_known and (lone or structure.members.sizes.max() < 2):
             return None

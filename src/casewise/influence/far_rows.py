@@ -1,0 +1,118 @@
+"""Added rows that lie so far from a fit that one step of Newton's method cannot measure them.
+
+With a link function, one step moves a linear predictor by about 1 at most, however absurd it is.
+Such a row is judged by its likelihood ratio against the fit, whose own error is taken as normal.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casewise._runtime import Job, chunks
+from casewise._types import Bools, Floats, Ints
+from casewise.influence.nulls.student import two_sided_tail
+from casewise.influence.units import Units
+from casewise.models.interface import Estimates, Model
+from casewise.models.linked import LinkedRows
+
+HARMFUL_MOVE = 2.5  # standard errors of the fit
+ABSURD = 15.0  # between a row's linear predictor and its response, on a logarithmic scale
+# A Pearson residual is bounded below, so it misses a mean that is too high long before that.
+TOO_HIGH, IMPLAUSIBLE_DEVIANCE = 4.0, 25.0
+# A model's own arithmetic fails at an absurd mean if its weights or its draws grow with the mean.
+# Those of the other families last until the mean is near overflow.
+OVERFLOWING = {"gamma": 100.0, "inverse_gaussian": 100.0}
+LOGARITHMIC = ("log", "logit", "probit", "cloglog")
+
+
+@dataclass(frozen=True, eq=False)
+class FarUnits:
+    """The added units that have such a row, each measured by its furthest."""
+
+    places: Ints  # among the live units
+    statistics: Floats  # chi-square with one degree of freedom, if the model is true
+    p_values: Floats
+    steps: Floats  # how far the row moves the fit, in standard errors
+    leverages: Floats  # with the weight that the row has once the fit has moved
+    overflowing: Bools  # whether the model cannot measure or simulate the unit by itself
+
+    def take_over(self, distances: Floats) -> None:
+        """Count as overflowing, in place, the units to which one step gives no such distance."""
+        seen = self.statistics > 0
+        self.overflowing[seen & ~(distances > 0)] = True
+        # A mean that underflows leaves no information, and its Pearson residual has no bound.
+        self.statistics[seen & (distances == 0)] = np.inf
+
+    def seen_by(self, contrasts: Floats | None) -> "FarUnits":
+        """Drop the evidence of any far row that has no bearing on these contrasts."""
+        if contrasts is None:
+            return self
+        along = np.linalg.norm(self.steps @ contrasts, axis=1) / np.linalg.norm(contrasts, 2)
+        seen = along > 1e-11 * np.linalg.norm(self.steps, axis=1)
+        bounds = np.where(seen, self.statistics, 0.0), np.where(seen, self.p_values, 1.0)
+        return FarUnits(self.places, *bounds, self.steps, self.leverages, self.overflowing)
+
+
+def far_units(model: Model, units: Units, added: Estimates, job: Job) -> FarUnits | None:
+    """Return None if no unit has a far row, as in a model without a link function."""
+    members, parts = units.whole(), []
+    if not added.converged or added.coordinates.resid_norm == 0:
+        return None
+    for part in chunks(len(members.rows)):
+        if (rows := model.linked_rows(members.rows[part], job)) is None:
+            return None
+        parts.append(part.start + _doubtful(rows))
+    if not parts or not len(doubtful := np.concatenate(parts)):
+        return None
+    rows, owners = model.linked_rows(members.rows[doubtful], job), members.owners[doubtful]
+    assert rows is not None
+    errors = _error_variances(rows)
+    totals = np.maximum(errors + rows.effect_variances, 1e-300)
+    moves, statistics = rows.compromise(totals)
+    steps = rows.design * (rows.error * moves / totals)[:, None]
+    distances, overflowing = np.einsum("ij,ij->i", steps, steps), _overflowing(rows)
+    # Where the row's own error outweighs the fit's, the family's tail is the better judge.
+    harmful = (distances > HARMFUL_MOVE**2) & (2 * distances > statistics)
+    # An absurd row is held to the fit as it stands, so that a worse one never looks better.
+    absurd = _absurd(rows) | overflowing & rows.is_inner_count
+    tested = np.where(absurd, rows.compromise(rows.effect_variances)[1], statistics)
+    far = np.flatnonzero(harmful | absurd | overflowing)
+    far = far[np.lexsort([-statistics[far], ~overflowing[far], owners[far]])]
+    if not len(far := far[np.unique(owners[far], return_index=True)[1]]):
+        return None
+    tails = two_sided_tail(np.minimum(tested[far], 1e100), added.df)
+    weights = rows.information(rows.eta + moves)
+    return FarUnits(
+        owners[far],
+        statistics[far],
+        np.minimum(tails * units.sizes[owners[far]], 1.0),
+        steps[far],
+        (errors * weights / (1 + weights * rows.effect_variances))[far],
+        overflowing[far],
+    )
+
+
+def _error_variances(rows: LinkedRows) -> Floats:
+    """Return the variance of each row's estimated linear predictor."""
+    return np.asarray(rows.error**2 * np.einsum("ij,ij->i", rows.design, rows.design))
+
+
+def _doubtful(rows: LinkedRows) -> Ints:
+    """A row cannot move the fit by more than its score at the fit would, or than its deviance."""
+    deviances = rows.deviances(rows.eta)
+    with np.errstate(all="ignore"):
+        most = np.fmin(_error_variances(rows) * rows.scores(rows.eta) ** 2, deviances)
+    return np.flatnonzero((most > HARMFUL_MOVE**2) | np.isinf(deviances) | _absurd(rows))
+
+
+def _absurd(rows: LinkedRows) -> Bools:
+    excess = rows.eta - rows.at_responses()
+    distant = (excess > TOO_HIGH) | (excess < -ABSURD)
+    distant &= rows.deviances(rows.eta) > IMPLAUSIBLE_DEVIANCE
+    return np.asarray(distant & (rows.family.link in LOGARITHMIC))
+
+
+def _overflowing(rows: LinkedRows) -> Bools:
+    excess, family = rows.eta - rows.at_responses(), rows.family
+    too_high = (excess > OVERFLOWING.get(family.name, ABSURD)) & (family.link == "log")
+    return np.asarray(too_high | np.isinf(rows.deviances(rows.eta)))

@@ -1,0 +1,26 @@
+"""When a mass in the response would pass for the clean data, and the other values for outliers."""
+
+import numpy as np
+
+from casewise.influence.units import Units
+from casewise.models.capabilities import Capability
+from casewise.models.interface import Model
+from casewise.models.masses import ResponseMass
+
+# Units of several rows average the mass away, unless this share of them would lie wholly in it.
+LEAST_SHARE_OF_UNITS = 0.05
+
+
+def unforeseen_mass(model: Model) -> ResponseMass | None:
+    """Return the response's mass, unless the model expects one, as a model of counts does."""
+    if (mass := model.sample.mass) is None:
+        return None
+    continuous = model.scale.known is None and not model.residual_steps().any()
+    return mass if continuous or model.can(Capability.GAUSSIAN) else None
+
+
+def hiding_mass(model: Model, units: Units) -> ResponseMass | None:
+    """Return that mass if leaving out these units by their distances would select on it."""
+    if (mass := unforeseen_mass(model)) is None or not len(units.live):
+        return None
+    return mass if mass.share ** np.median(units.sizes) >= LEAST_SHARE_OF_UNITS else None

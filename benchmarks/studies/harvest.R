@@ -1,5 +1,6 @@
 # Runs one of a package's own scripts, and keeps each model that the script itself fits: its call as
-# typed, its data and R's answer. Usage: Rscript harvest.R SCRIPT OUTPUT
+# typed, its data and R's answer. Usage: Rscript harvest.R SCRIPT OUTPUT [regressions]
+# With the third argument, linear and generalised models are kept too, with or without random effects.
 arguments <- commandArgs(TRUE)
 suppressMessages({
   library(survival)
@@ -42,7 +43,7 @@ keep_cox <- function(fit, call, where) {
   table$.weights <- eval(call$weights, data, where)
   if (!is.null(call$subset)) table <- table[na.omit(seq_len(nrow(table))[eval(call$subset, data, where)]), ]
   list(
-    kind = "coxph", formula = deparse1(formula), columns = as_columns(table), ties = fit$method,
+    kind = "coxph", data = deparse1(call$data), formula = deparse1(formula), columns = as_columns(table), ties = fit$method,
     robust = !is.null(fit$naive.var), loglik = fit$loglik[2], wald = wald(coef(fit), fit$var)
   )
 }
@@ -75,6 +76,18 @@ keep_meta <- function(fit, call, where) {
   )
 }
 
+keep_regression <- function(fit, call, where) {
+  data <- eval(call$data, where)
+  formula <- formula(eval(call$formula, where))
+  table <- columns_of(formula, data, where)
+  if (is.null(table) || any(c("subset", "offset", "contrasts", "start") %in% names(call))) return()
+  table$.weights <- eval(call$weights, data, where)
+  list(
+    kind = "regression", formula = deparse1(formula), columns = as_columns(table),
+    data = deparse1(call$data), family = family(fit)$family, link = family(fit)$link
+  )
+}
+
 # The script sees these in place of the packages' own, so fits that those make within are not kept.
 watched <- function(real, keep) {
   force(real)
@@ -89,6 +102,13 @@ watched <- function(real, keep) {
 }
 coxph <- watched(survival::coxph, keep_cox)
 rma <- rma.uni <- watched(metafor::rma.uni, keep_meta)
+if (length(arguments) > 2) {
+  lm <- watched(stats::lm, keep_regression)
+  glm <- watched(stats::glm, keep_regression)
+  glm.nb <- watched(MASS::glm.nb, keep_regression)
+  lmer <- watched(lme4::lmer, keep_regression)
+  glmer <- watched(lme4::glmer, keep_regression)
+}
 
 # Each statement is tried by itself, and for a limited time.
 run <- function(statements, where) {
@@ -99,6 +119,7 @@ run <- function(statements, where) {
   }
 }
 test_that <- function(title, code) run(as.list(substitute(code))[-1], new.env(parent = script))
+q <- quit <- function(...) NULL
 script <- new.env()
 pdf(NULL)
 invisible(capture.output(suppressWarnings(run(parse(arguments[1]), script))))

@@ -14,7 +14,12 @@ from publish import publish, table
 import casewise as cw
 from studies import untidy
 
-LAWS = untidy.TUNED_ON | untidy.KEPT_ASIDE
+LAWS = untidy.TUNED_ON | untidy.KEPT_ASIDE | untidy.AWKWARD
+CLEAN_TABLES = {
+    "robust_tuned": untidy.TUNED_ON,
+    "robust_aside": untidy.KEPT_ASIDE,
+    "robust_awkward": untidy.AWKWARD,
+}
 SAMPLES = {30: 100, 75: 100, 300: 200, 3000: 100, 30_000: 20, 1_000_000: 4}
 MOST_CLUSTERS = 30_000
 SHARES, MASKING_SAMPLES = (0.01, 0.1, 0.25), {300: 40, 3000: 10}
@@ -113,7 +118,7 @@ def quietly(work, *case):
 
 
 def clean_tables(run):
-    for section, laws in (("robust_tuned", untidy.TUNED_ON), ("robust_aside", untidy.KEPT_ASIDE)):
+    for section, laws in CLEAN_TABLES.items():
         cells = iter(run(any_flag, [(name, units) for name in laws for units in SAMPLES]))
         rows = [[name, *(next(cells) for _ in SAMPLES)] for name in laws]
         yield section, ["Units", *(f"{units:,}" for units in SAMPLES)], rows

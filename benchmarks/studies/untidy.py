@@ -95,6 +95,57 @@ KEPT_ASIDE = {
 }
 
 
+def long_tailed(covariates, response, rng, n):
+    """The covariates are sound, but some lie far beyond the others."""
+    X = np.column_stack([np.ones(n), covariates(rng, (n, 3))])
+    return response(rng, X)
+
+
+def log_normal(rng, shape):
+    return rng.lognormal(size=shape)
+
+
+def student(rng, shape):
+    return rng.standard_t(3, shape)
+
+
+def with_errors(errors):
+    return lambda rng, X: cw.fit_linear(X.sum(axis=1) + errors(rng, len(X)), X)
+
+
+def with_counts(rng, X):
+    slope = 1 / np.abs(X).max()  # which keeps every mean in range
+    return cw.fit_glm(rng.poisson(np.exp(1 + slope * X[:, 1:].sum(axis=1))), X, "poisson")
+
+
+def with_outcomes(rng, X):
+    return cw.fit_glm(rng.logistic(0.5 * X[:, 1] - 0.5 * X[:, 2]) > 0, X, "binomial")
+
+
+def with_zeros(share, amounts, rng, n):
+    """A linear model is fitted to a response that is often zero."""
+    X = design(rng, n)
+    above = rng.logistic(0.5 * X[:, 1] - np.log(share / (1 - share))) > 0
+    return cw.fit_linear(above * amounts(rng, n), X)
+
+
+RESPONSES = {
+    "normal errors": with_errors(lambda rng, n: rng.standard_normal(n)),
+    "t3 errors": with_errors(student),
+    "counts": with_counts,
+    "yes/no": with_outcomes,
+}
+AWKWARD = {
+    f"{title} covariates, {name}": partial(long_tailed, covariates, response)
+    for title, covariates in (("Log-normal", log_normal), ("t3", student))
+    for name, response in RESPONSES.items()
+} | {
+    "A linear model of a rare yes/no outcome": partial(with_zeros, 0.9, lambda rng, n: 1.0),
+    "A linear model of amounts, 75% zeros": partial(with_zeros, 0.75, log_normal),
+    "A linear model of amounts, 35% zeros": partial(with_zeros, 0.35, log_normal),
+}
+
+
 def masking_rows(rng, n, share, p=4):
     """The first rows are a group far out in one covariate, and off the others' plane."""
     X, bad = design(rng, n, p), np.arange(n) < round(share * n)

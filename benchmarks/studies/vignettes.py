@@ -35,10 +35,10 @@ CAUSES = {
 }
 
 
-def harvest(script):
+def harvest(script, *options):
     with tempfile.TemporaryDirectory() as folder:
         output, harvester = Path(folder, "models.json"), Path(__file__).with_name("harvest.R")
-        command = ["Rscript", harvester.resolve(), script, output]
+        command = ["Rscript", harvester.resolve(), script, output, *options]
         subprocess.run(command, cwd=folder, capture_output=True, check=True)
         return json.loads(output.read_text())
 
@@ -49,11 +49,17 @@ def column(own):
     return pd.Categorical.from_codes([(code or 0) - 1 for code in own["codes"]], own["levels"])
 
 
-def fit_as_typed(model):
-    data = pd.DataFrame({name: column(own) for name, own in model["columns"].items()})
+def table_of(model):
+    return pd.DataFrame({name: column(own) for name, own in model["columns"].items()})
+
+
+def fit_as_typed(model, data=None):
+    data = table_of(model) if data is None else data.copy()
     weights = data.pop(".weights") if ".weights" in data else None
     if model["kind"] == "coxph":
         options = {"ties": model["ties"], "vcov": None if model["robust"] else "iid"}
+    elif model["kind"] == "regression":
+        options = {"family": model["family"].partition("(")[0], "link": model["link"]}
     else:
         common = model["method"] in ("EE", "FE", "CE")
         method = "PM" if model["method"] in PAULE_MANDEL else model["method"]

@@ -75,7 +75,7 @@ def test_a_distance_is_that_of_adding_the_unit_alone(entry, units):
 def test_a_fits_own_rows_as_a_batch_serve_as_its_model_does(entry):
     model, _, known, trimmed = parts(entry)
     unseen = entry.rows.assign(item="new " + entry.rows["item"])  # or the fit would know them
-    batch, _ = batch_of(entry.fitted, as_batch(entry, unseen), None, None, Job())
+    batch, *_ = batch_of(entry.fitted, as_batch(entry, unseen), None, None, Job())
     sets, rows = members(some_sets(entry.rows)), np.arange(len(known))
 
     def held(own):

@@ -88,8 +88,14 @@ def test_one_bad_row_does_not_swamp_its_cluster(entry):
     rows = table(60, (max(entry.sizes[0], 2), entry.sizes[1]))
     if entry.name == "poisson":  # the table's counts have cluster effects, which it lacks
         rows["count"] = np.random.default_rng(0).poisson(np.exp(0.6 + 0.3 * rows.x))
+
+    def flags():
+        with doubts_allowed():
+            result = cw.screen(entry.fit(rows), by=cw.ROWS, **ROBUST)
+        return set(result.labels[result["flagged"]])
+
+    # The clusters' counts have slopes of their own too, for which this model flags two other rows.
+    before = flags() if entry.name == "absorbed-poisson" else set()
     for name, shift in (("y", 60), ("level", 60), ("y1", 60), ("count", 30_000), ("amount", 200)):
         rows.loc["r7", name] += shift
-    with doubts_allowed():
-        result = cw.screen(entry.fit(rows), by=cw.ROWS, **ROBUST)
-    assert result.labels[result["flagged"]].tolist() == ["r7"]
+    assert flags() == before | {"r7"}

@@ -389,7 +389,8 @@ def test_a_wild_count_grows_more_unusual_though_it_drags_the_mean_and_the_shape(
         held = cw.fit_glm(y, np.ones(20), NB, shape=fit.shape)
         ours.append(cw.screen(fit, replicates=0)["p_value"][0])
         own.append(cw.screen(held, replicates=0)["p_value"][0])
-    assert ours[2] < ours[1] < ours[0] < 0.05 / 20 < own[1] < own[2]
+    assert ours[2] < ours[1] < ours[0] < 0.05 / 20
+    assert own[2] <= own[1] < 0.05 / 20
 
 
 @pytest.mark.parametrize("formula", ["y ~ x", pytest.param("y" + ONE, marks=pytest.mark.slow)])

@@ -240,7 +240,7 @@ def test_a_unit_that_a_coefficient_or_a_variance_needs():
         (lambda d: cw.fit_mixed(d.y, d.x, {}), "at least one name"),
         (lambda d: cw.fit_mixed(d.y, d.x, {"a": d.a, "b": d.b[1:].values}), r"groups\['b'\]"),
         (lambda d: cw.fit_mixed(d.y, d.x, {"a": d.a, "b": d.b[::-1]}), "different indexes"),
-        (lambda d: cw.search(cw.fit(CROSSED, d), 2), "correlated with each other"),
+        (lambda d: cw.search(cw.fit(CROSSED, d), 2), "Crossed random effects link these clusters"),
         (lambda d: cw.overturn(cw.fit(CROSSED, d), "x", se="robust"), "need independent ones"),
         (lambda d: cw.overturn(cw.fit(CROSSED, d), "x", df="kr"), "satterthwaite"),
         (

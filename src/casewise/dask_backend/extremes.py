@@ -12,6 +12,7 @@ from casewise.models.masses import ResponseMass, find_mass
 
 SAMPLED_NUMBERS, LEAST_SAMPLED = 50_000, 500
 LEAST_TRUSTED = 500  # rows, for a partition to tell which of its own values are ordinary
+SHARES = 8
 OUTWARDS = np.array([[-1.0], [1.0]])  # the signs of the two sides
 
 
@@ -27,11 +28,13 @@ class ColumnSummary(NamedTuple):
     furthest: Floats  # the same of all the values
 
     @classmethod
-    def of(cls, design: Design) -> "ColumnSummary | None":
+    def of(cls, design: Design, partitions: int) -> "ColumnSummary | None":
         if not design.rows:
             return None
         columns, positions = design.columns(), design.sample.positions
-        count = min(design.rows, _capacity(len(columns)))
+        # All the summaries are kept at once, so each of many gets only a few times its share.
+        capacity = _capacity(len(columns))
+        count = min(design.rows, capacity, max(SHARES * capacity // partitions, LEAST_TRUSTED))
         drawn = positions[np.random.default_rng(0).choice(design.rows, count, replace=False)]
         sample = np.array([column.values[drawn] for column in columns])
         furthest = np.array([-sample.min(axis=1), sample.max(axis=1)])

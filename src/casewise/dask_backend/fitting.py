@@ -51,7 +51,7 @@ def fit_partitions(
     terms, labels = model_terms(formula, tuple(table.columns)), columns_asked(parsed).labels
     read = tuple(dict.fromkeys([*terms.columns, *columns_of_options(table, options)]))
     table, binomial = with_own_types(table, read, labels), family.name == "binomial"
-    work = partial(_with_summary, _first_pass(bool(factors), family))
+    work = partial(_with_summary, _first_pass(bool(factors), family), table.npartitions)
     source, reader, both = open_source(formula, table, options, binomial, threads, safe, work)
     doubts = power_doubts(terms)
     for key, levels in reader.schema.levels.items():
@@ -64,8 +64,10 @@ def fit_partitions(
     return replace(fit, _model=model, _reader=reader)
 
 
-def _with_summary(work: Work, design: Design, job: Job) -> tuple[Any, ColumnSummary | None]:
-    return work(design, job), ColumnSummary.of(design)
+def _with_summary(
+    work: Work, partitions: int, design: Design, job: Job
+) -> tuple[Any, ColumnSummary | None]:
+    return work(design, job), ColumnSummary.of(design, partitions)
 
 
 def _first_pass(mixed: bool, family: Family) -> Work:

@@ -81,7 +81,7 @@ def far_units(model: Model, units: Units, added: Estimates, job: Job) -> FarUnit
     if not len(far := far[np.unique(owners[far], return_index=True)[1]]):
         return None
     tails = two_sided_tail(np.minimum(tested[far], 1e100), added.df)
-    weights = rows.information(rows.eta + moves)
+    weights = np.fmin(rows.information(rows.eta + moves), 1e100)  # a mean on its edge has no limit
     return FarUnits(
         owners[far],
         statistics[far],

@@ -49,7 +49,7 @@ def screen_units(
     """
     model, units = model_and_units(fit, by, subsets)
     count, bound, most = len(units.live), None, unmask(model, units, settings, job.again())
-    plain = not settings.replicates and settings.contrasts is None and most is None
+    plain = not settings.replicates and settings.contrasts is None
     if plain and count > _chunk(model, count):
         bound = settings.law.tail_bound(model, units)
     if bound is None:
@@ -58,7 +58,7 @@ def screen_units(
             found["p_value"] = capped(found["p_value"](), most).view
         values = ranked_columns(found, model, settings)
     else:
-        status, values = _flags_before_p_values(model, units, settings, bound, job)
+        status, values = _flags_before_p_values(model, units, settings, bound, most, job)
     if subsets is None:
         values[MASKED] = partial(masked, model, units, values["cd"], job)
     lines = on_all_lines(units, status, values)
@@ -83,7 +83,12 @@ def capped(p_values: Floats, most: Floats | None) -> Floats:
 
 
 def _flags_before_p_values(
-    model: Model, units: Units, settings: ScreenOptions, bound: TailBound, job: Job
+    model: Model,
+    units: Units,
+    settings: ScreenOptions,
+    bound: TailBound,
+    most: Floats | None,
+    job: Job,
 ) -> tuple[Bytes, dict[str, Lazy]]:
     """The null laws wait until they are read. The flags need only a few of them.
 
@@ -105,18 +110,18 @@ def _flags_before_p_values(
         if not laws:
             with job.again() as quiet:
                 laws.update(screened_lazily(model, units, settings, quiet, spared=found_first)[1])
-        return laws[name]()
+        return capped(laws[name](), most) if name == "p_value" else laws[name]()
 
     def flagged() -> Bools:
         if laws:
             return rejected(of_law("p_value"), settings.adjust, settings.alpha)
-        p_values = bound(cd, leverage)
+        p_values = capped(bound(cd, leverage), most)
         doubtful = rejected(p_values, settings.adjust, settings.alpha)
         doubtful[units.sizes.argmax()] = True  # a model's `null_scale` may depend on it
         with job.again() as quiet:
             some = units.among(np.flatnonzero(doubtful))
             p_values[doubtful] = screened_lazily(model, some, settings, quiet)[1]["p_value"]()
-        return rejected(p_values, settings.adjust, settings.alpha)
+        return rejected(capped(p_values, most), settings.adjust, settings.alpha)
 
     later = {name: partial(of_law, name) for name in ("null_mean", "null_sd", "p_value")}
     return status, ranked_columns(found_first | later, model, settings) | {"flagged": flagged}

@@ -1,7 +1,7 @@
 """The 2x2 cross-over trial, whose subjects' sums and differences are two independent samples."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -146,6 +146,7 @@ def crossover_model(
     second, test = np.where(when.codes < 0, -1, later), _sides(what, treatments, "treatment")
     row_of = _complete_pairs(values, who, second, test)
     design = _design(values, log, row_of, who, second, test, index, job)
+    design = replace(design, sample=design.sample.surveyed(design.columns(), np.zeros((2, 0))))
     X, used, names = design.X, design.y, (str(treatments[1]), str(treatments[0]))
     trial = _trial(used[row_of], 1 - test[row_of[:, 0]], names)
     white, coordinates = orthonormalise(X, used, row_of.ravel(), None, job)

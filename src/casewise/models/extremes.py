@@ -200,7 +200,8 @@ def find_remote_values(
     medians, reaches, gaps = extent.medians.copy(), extent.reaches.copy(), extent.gaps.copy()
     furthest = np.abs(ranges - medians)
     # A column that is constant in the sample may vary elsewhere.
-    ratios = furthest / np.where(np.isinf(reaches), 1e-300, reaches)
+    with np.errstate(over="ignore"):
+        ratios = furthest / np.where(np.isinf(reaches), 1e-300, reaches)
     # A response's gap depends on values that the sample may lack, so its least is taken here.
     least_gaps = np.where(gaps == RESPONSE_GAP, COVARIATE_GAP, gaps)
     doubtful = (ratios > least_gaps) | (ratios > CODE_GAP) & looks_like_a_code(ranges)

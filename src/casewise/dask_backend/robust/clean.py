@@ -210,6 +210,10 @@ def _suspects(variance: float, df: int, found: Statistics) -> Floats:
     return np.where(p_values <= TAKE_BACK, p_values, np.nan)
 
 
+def _unranked(found: Statistics, barred: Bools) -> Statistics:
+    return found._replace(raised=np.where(barred, np.nan, found.raised))
+
+
 def _agreeing(adjusted: Floats) -> Bools:
     return ~(adjusted <= DISCOVERY_RATE)
 
@@ -249,6 +253,8 @@ def _next_round(
     """
     from scipy import special
 
+    if barred is not None:  # they are no discoveries, or else more sound units would leave too
+        found = found.map(_unranked, barred)
     total, count, outside = np.sum(found.map(_counts).compute(), axis=0).tolist()
     were_inside, overall = sample.gathered(found.map(attrgetter("inside", "overall")))
     if start:
@@ -289,7 +295,7 @@ def _refined(
         needed = step.inside.map(np.zeros_like)
         if not step.left_out:
             fit = _full_fit(units)
-        elif 2 * step.left_out < step.screened + always_out:
+        elif 2 * step.left_out < step.screened + 2 * always_out:
             ranking = found.map(attrgetter("overall"))
             fit, needed = refit(units, step.inside, ranking, start)
         if isinstance(fit, str):

@@ -27,6 +27,7 @@ CODES = (99, 999, 9999, -999, 1e9)
 SHARES = {"One row": 0.0, "2% of the rows": 0.02}
 LEAST_ROWS, MOST_ROWS, MOST_COEFFICIENTS, MOST_FOR_ONE_TABLE = 30, 10_000, 40, 2
 HARMFUL = 3  # standard errors
+DRAW = 1  # of the rows and columns. The screen was tuned on another draw.
 EXAMPLES = """
     example <- function(page) paste(capture.output(tools::Rd2ex(page, stdout())), collapse = "\\n")
     examples <- unname(lapply(tools::Rd_db("{package}"), example))
@@ -111,7 +112,7 @@ def outcome(model, data, name, rows, code, sound):
 
 def trials(model):
     data, lines = table_of(model), []
-    rng = np.random.default_rng(zlib.crc32(model["formula"].encode()))
+    rng = np.random.default_rng([zlib.crc32(model["formula"].encode()), DRAW])
     used = np.flatnonzero(
         quietly(cw.deletion, quietly(fit_as_typed, model), by=cw.ROWS)["status"] == "ok"
     )

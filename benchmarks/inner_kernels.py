@@ -8,18 +8,13 @@ from problems import VISITS, clustered, cohort, finding, fitted_trial, regressio
 from timing import seconds
 
 import casewise as cw
-from casewise._kernels import (
-    additions,
-    blocked_criterion,
-    blocked_units,
-    concentration,
-    cox,
-    cox_draws,
-    cox_units,
-    mixed_optimum,
-    patterns,
-    trimming,
-)
+from casewise._kernels.correlated import patterns
+from casewise._kernels.crossed import blocked_criterion, blocked_units
+from casewise._kernels.deletion import additions
+from casewise._kernels.mixed import mixed_optimum
+from casewise._kernels.overturning import residual_bound
+from casewise._kernels.robust import concentration
+from casewise._kernels.survival import cox, cox_draws, cox_units
 from casewise.influence.overturning import exchange
 from casewise.influence.subsets import directions
 from casewise.models import shape
@@ -107,7 +102,7 @@ def regression_kernels(read, flops, cores):
     limit = steps * (2 * 10 + 30) / (flops / cores)
     yield "`overturn`'s greedy removal, 1e6 x 10", taken, "DGEMM on one core", limit
     absorbed = cw.fit_linear(y, X[:, 1:], absorb=np.arange(1_000_000) // 100)
-    taken, calls = inside(trimming, "largest_sums", lambda: cw.overturn(absorbed, "x0"))
+    taken, calls = inside(residual_bound, "largest_sums", lambda: cw.overturn(absorbed, "x0"))
     size = sum(call.arguments[0].nbytes + call.arguments[3].nbytes for call in calls)
     yield "Its bound's largest sums, in 1e4 absorbed levels", taken, "Memory", size / read
 

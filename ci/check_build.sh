@@ -26,7 +26,7 @@ sanitized) # bounds checks and AddressSanitizer, on the tests that reach the ker
   ;;
 no-openmp) # nor any wide vectors, as on macOS
   install '.[all]' -Csetup-args=-Dopenmp=disabled -Csetup-args=-Dc_args=-DCW_NO_DISPATCH
-  "$environment/bin/python" -c 'from casewise._kernels import openmp; assert not openmp.AVAILABLE'
+  "$environment/bin/python" -c 'from casewise._kernels.common import openmp; assert not openmp.AVAILABLE'
   ;;
 avx2) # the code that a processor without AVX-512 picks
   install '.[all]' '-Csetup-args=-Dc_args=-DCW_NO_DISPATCH -march=x86-64-v3'

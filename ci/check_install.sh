@@ -19,10 +19,9 @@ from casewise import *
 package = Path(casewise.__file__).parent
 assert not importlib.util.find_spec("pandas")
 assert (package / "py.typed").exists() and (package / "datasets" / "SOURCES.md").exists()
-kernels = {path.name.split(".")[0] for path in package.glob("_kernels/*.so")}
-stubs = {path.stem for path in package.glob("_kernels/*.pyi")}
-# Only the other kernels import Cython's shared code, so it needs no stub.
-assert stubs and kernels == stubs | {"_cyutility"}, kernels ^ stubs
+kernels = {path.name.split(".")[0] for path in package.glob("_kernels/*/*.so")}
+stubs = {path.stem for path in package.glob("_kernels/*/*.pyi")}
+assert stubs and kernels == stubs, kernels ^ stubs
 PYTHON
 if env/bin/casewise demo --output report.html 2>error; then exit 1; fi
 grep -q 'pip install ".\[plot\]"' error

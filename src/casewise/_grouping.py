@@ -11,7 +11,7 @@ import numpy as np
 
 from casewise._arrays import is_missing, is_pandas
 from casewise._errors import InputError
-from casewise._kernels import grouping as kernel
+from casewise._kernels.common import grouping as kernel
 from casewise._stored import Stored
 from casewise._stored.checks import damaged
 from casewise._types import Array, Ints

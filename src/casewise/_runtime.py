@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before threadpoolctl looks for it)
 from threadpoolctl import ThreadpoolController
 
-from casewise._kernels import openmp
+from casewise._kernels.common import openmp
 from casewise._options import check_flag, check_integer
 from casewise._types import Array
 

@@ -127,7 +127,7 @@ def test_the_number_of_threads(entry, monkeypatch):
     monkeypatch.setattr("casewise._runtime.CPUS", 3)
 
     def large(threads):
-        monkeypatch.setattr("casewise._kernels.openmp.default_threads", lambda: threads)
+        monkeypatch.setattr("casewise._kernels.common.openmp.default_threads", lambda: threads)
         return {"a large fit": gathered(cw.deletion(entry.fit(many)))}
 
     identical(large(1), large(3))

@@ -7,7 +7,7 @@ import pytest
 from support import close
 
 import casewise as cw
-from casewise._kernels.vector_sums import SHORT, ConeSearch
+from casewise._kernels.subsets.vector_sums import SHORT, ConeSearch
 from casewise.influence.subsets import branch_and_bound, directions
 from influence.test_subsets import KINDS, check_search, problem
 

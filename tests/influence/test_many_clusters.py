@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from support import close, close_overall, doubts_allowed, read, same_tables, study
 
 import casewise as cw
-from casewise._kernels import mixed_optimum, null_tail
+from casewise._kernels.mixed import mixed_optimum
+from casewise._kernels.nulls import null_tail
 from casewise._runtime import Job
 from casewise.influence.nulls import exact
 from casewise.models.glmm.model import GlmmModel

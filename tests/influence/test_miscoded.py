@@ -12,7 +12,7 @@ from scipy import special, stats
 from support import close, doubts_allowed, partitioned
 
 import casewise as cw
-from casewise._kernels import basis
+from casewise._kernels.least_squares import basis
 from casewise.dask_backend import extremes as dask_extremes
 from casewise.dask_backend.robust import sample
 from casewise.models import extremes

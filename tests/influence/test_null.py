@@ -13,7 +13,7 @@ from support import close, doubts_allowed, some_subsets, study
 
 import casewise as cw
 from casewise import reference
-from casewise._kernels import null_draws, null_tail, replicates
+from casewise._kernels.nulls import null_draws, null_tail, replicates
 from casewise._runtime import Job
 from casewise.influence.nulls.bootstrap import Pool
 from casewise.influence.nulls.peers import Peers

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import casewise as cw
-from casewise._kernels import trimming as kernel
+from casewise._kernels.overturning import residual_bound as kernel
 from casewise._runtime import Job
 from casewise.influence.overturning import smallest
 from casewise.influence.overturning.bound import Proof, why_trivial
 from casewise.influence.overturning.effort import Effort
-from casewise.influence.overturning.trimming import Geometry, Trimming
+from casewise.influence.overturning.residual_bound import Geometry, Trimming
 from casewise.reference.overturning import largest_fall
 from influence.findings import awkward, coefficient_test, fitted
 

@@ -10,7 +10,7 @@ from support import close, doubts_allowed, study
 
 import casewise as cw
 from casewise import reference
-from casewise._kernels.enumeration import Enumerator, fill
+from casewise._kernels.subsets.enumeration import Enumerator, fill
 from casewise.influence.subsets import branch_and_bound, sharing
 from casewise.influence.subsets import enumerate as enumeration
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from casewise._kernels import cox, cox_draws
+from casewise._kernels.survival import cox, cox_draws
 
 ROWS, SETS, P, SEED = 12, 40, 3, 7
 MASK = 2**64 - 1

@@ -8,7 +8,8 @@ from scipy import stats
 from support import close
 
 from casewise import reference
-from casewise._kernels import concentration, null_draws, null_tail
+from casewise._kernels.nulls import null_draws, null_tail
+from casewise._kernels.robust import concentration
 from casewise.influence.robust import tail
 
 RULES = {"least": 32, "concentrations": 2, "most_steps": 10, "consistency": 0.95}

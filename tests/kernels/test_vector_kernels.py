@@ -9,7 +9,10 @@ from scipy import special
 from support import close
 
 from casewise._grouping import Members, group, members_of
-from casewise._kernels import additions, basis, glm, solve, trimming
+from casewise._kernels.deletion import additions, solve
+from casewise._kernels.families import glm
+from casewise._kernels.least_squares import basis
+from casewise._kernels.overturning import residual_bound
 from casewise._runtime import Job
 from casewise.influence.nulls.student import LARGE_DF, two_sided_tail
 from casewise.models.family import Family
@@ -88,7 +91,7 @@ def test_largest_sums_with_ties_in_runs_of_any_length(most):
     values, offsets = rng.normal(size=sizes.sum()).round(1), np.append(0, sizes.cumsum())
     places = np.append(0, np.minimum(sizes, most).cumsum())
     sums = np.empty(places[-1])
-    trimming.largest_sums(values, offsets, places, sums)
+    residual_bound.largest_sums(values, offsets, places, sums)
     expected = [np.sort(own)[::-1][:most].cumsum() for own in np.split(values, offsets[1:-1])]
     np.testing.assert_array_equal(sums, np.concatenate(expected))
 

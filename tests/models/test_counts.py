@@ -9,8 +9,8 @@ from support import close, close_overall, doubts_allowed, partitioned, same_tabl
 import casewise as cw
 from casewise import reference
 from casewise._grouping import Members, members_of
-from casewise._kernels import dispersion as dispersion_kernel
-from casewise._kernels import glm
+from casewise._kernels.families import dispersion as dispersion_kernel
+from casewise._kernels.families import glm
 from casewise._runtime import Job
 from casewise.cli import main
 from casewise.models.family import Family

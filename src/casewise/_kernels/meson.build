@@ -12,7 +12,7 @@ print("blas_int" in (scipy / "linalg" / "cython_blas.pxd").read_text())
   check: true,
 ).stdout().strip() == 'True'
 configure_file(
-  input: 'blas_integer.pxd.in',
+  input: 'common/blas_integer.pxd.in',
   output: 'blas_integer.pxd',
   configuration: {
     'declaration': names_blas_int ? 'from scipy.linalg.cython_blas cimport blas_int' : 'ctypedef int blas_int',
@@ -53,51 +53,41 @@ py.extension_module(
   '_cyutility', utility, c_args: c_args, install: true, subdir: 'casewise/_kernels',
 )
 
-kernels = [
-  'additions',
-  'basis',
-  'blocked',
-  'blocked_criterion',
-  'blocked_units',
-  'branching',
-  'concentration',
-  'cox',
-  'cox_draws',
-  'cox_units',
-  'dispersion',
-  'downdate',
-  'enumeration',
-  'glm',
-  'glmm',
-  'grouping',
-  'linalg',
-  'mixed_criterion',
-  'mixed_optimum',
-  'mixed_rows',
-  'null_draws',
-  'null_tail',
-  'openmp',
-  'patterns',
-  'quadrature',
-  'removal',
-  'replicates',
-  'solve',
-  'time_sets',
-  'trimming',
-  'vector_sums',
-]
-foreach name : kernels
-  py.extension_module(
-    name,
-    name + '.pyx',
-    c_args: c_args,
-    cython_args: cython_args,
-    dependencies: [openmp, cc.find_library('m', required: false)] + (
-      name in ['glm', 'glmm'] ? [numpy_samplers] : []
-    ),
-    install: true,
-    subdir: 'casewise/_kernels',
-  )
-  py.install_sources(name + '.pyi', subdir: 'casewise/_kernels')
+# Each folder serves one feature, and these are its modules.
+kernels = {
+  'common': ['linalg', 'openmp', 'grouping'],
+  'least_squares': ['basis'],
+  'deletion': ['solve', 'additions'],
+  'nulls': ['null_draws', 'null_tail', 'replicates'],
+  'robust': ['concentration'],
+  'subsets': ['downdate', 'branching', 'enumeration', 'vector_sums'],
+  'overturning': ['removal', 'residual_bound'],
+  'families': ['glm', 'dispersion'],
+  'mixed': ['mixed_criterion', 'mixed_optimum', 'mixed_rows'],
+  'generalised_mixed': ['glmm', 'quadrature'],
+  'crossed': ['blocked', 'blocked_criterion', 'blocked_units'],
+  'correlated': ['patterns'],
+  'survival': ['cox', 'cox_draws', 'cox_units'],
+  'growth': ['time_sets'],
+}
+headers = include_directories(kernels.keys())
+foreach folder, names : kernels
+  destination = 'casewise/_kernels' / folder
+  foreach name : names
+    py.extension_module(
+      name,
+      folder / name + '.pyx',
+      c_args: c_args,
+      cython_args: cython_args,
+      include_directories: headers,
+      dependencies: [openmp, cc.find_library('m', required: false)] + (
+        name in ['glm', 'glmm'] ? [numpy_samplers] : []
+      ),
+      install: true,
+      subdir: destination,
+    )
+    py.install_sources(folder / name + '.pyi', subdir: destination)
+  endforeach
+  py.install_sources(folder / '__init__.py', subdir: destination)
 endforeach
 py.install_sources('__init__.py', subdir: 'casewise/_kernels')

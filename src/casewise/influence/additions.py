@@ -4,8 +4,8 @@ import numpy as np
 
 from casewise import _status
 from casewise._grouping import Members, offsets_of
-from casewise._kernels import additions as kernel
-from casewise._kernels import solve
+from casewise._kernels.deletion import additions as kernel
+from casewise._kernels.deletion import solve
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.influence.far_rows import FarUnits

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from casewise import _status
-from casewise._kernels import solve as kernel
+from casewise._kernels.deletion import solve as kernel
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats
 from casewise.influence.contrasts import contrast_basis

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from casewise._grouping import Members
-from casewise._kernels import downdate
+from casewise._kernels.subsets import downdate
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.models.capabilities import Capability

@@ -6,7 +6,7 @@ import numpy as np
 
 from casewise import _status
 from casewise._grouping import Members, offsets_of
-from casewise._kernels import solve as kernel
+from casewise._kernels.deletion import solve as kernel
 from casewise._memory import check_fits
 from casewise._runtime import Job, chunks
 from casewise._types import Bytes, Floats, Ints
@@ -26,7 +26,7 @@ FEW_ROWS = 5000  # which gain no time by that
 
 @dataclass(frozen=True, eq=False)
 class OneStep:
-    """For each live unit. See `_kernels/solve.pyx` for the measures."""
+    """For each live unit. See `_kernels/deletion/solve.pyx` for the measures."""
 
     status: Bytes
     measures: Floats

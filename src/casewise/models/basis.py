@@ -13,8 +13,8 @@ import numpy as np
 from scipy import linalg
 
 from casewise._errors import listing
-from casewise._kernels import basis as kernel
-from casewise._kernels import solve
+from casewise._kernels.deletion import solve
+from casewise._kernels.least_squares import basis as kernel
 from casewise._runtime import Job, fixed_parts
 from casewise._stored import Stored
 from casewise._types import Floats, Ints

@@ -10,7 +10,7 @@ from casewise import _status
 from casewise._arrays import as_matrix, as_vector, check_length, column_names, shared_index
 from casewise._errors import InputError, listing
 from casewise._grouping import Grouping, group
-from casewise._kernels import basis
+from casewise._kernels.least_squares import basis
 from casewise._memory import check_fits
 from casewise._stored import Stored
 from casewise._stored.checks import damaged

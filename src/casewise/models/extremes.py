@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from casewise._kernels import basis
+from casewise._kernels.least_squares import basis
 from casewise._stored import Stored
 from casewise._text import counted, printable
 from casewise._types import Bools, Floats, Ints

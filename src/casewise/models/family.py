@@ -9,8 +9,8 @@ import numpy as np
 from casewise._arrays import as_floats, is_pandas
 from casewise._errors import InputError
 from casewise._grouping import group
-from casewise._kernels import glm
-from casewise._kernels.dispersion import saturated_sums
+from casewise._kernels.families import glm
+from casewise._kernels.families.dispersion import saturated_sums
 from casewise._options import check_choice, check_positive
 from casewise._runtime import chunks
 from casewise._stored import Stored
@@ -18,7 +18,7 @@ from casewise._types import Floats
 from casewise.models.design import Design, row_name
 from casewise.models.quasi import WHOLE, Lattice, whole_in
 
-# Each with its links, the default first. Both tables are in the order of _kernels/family.pxd.
+# Each with its links, the default first. Both tables are in the order of _kernels/families/family.pxd.
 FAMILIES = {
     "gaussian": ("identity", "log", "inverse"),
     "binomial": ("logit", "probit", "cloglog", "log"),

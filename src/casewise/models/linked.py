@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casewise._kernels import glm
+from casewise._kernels.families import glm
 from casewise._types import Bools, Floats, Ints
 from casewise.models.family import Family, is_yes_no
 

@@ -3,14 +3,14 @@
 It is the negative binomial, or the beta-binomial, with those two moments: the commonest reasons
 for overdispersion, and heavier in the tail than most. An underdispersed response is a Poisson or
 binomial count on a finer lattice. One that is no whole count has a lattice so fine that its law
-is nearly a gamma or beta, but can still give a 0. _kernels/responses.pxd draws from the same laws.
+is nearly a gamma or beta, but can still give a 0. _kernels/families/responses.pxd draws from the same laws.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from casewise._kernels.dispersion import beta_binomial_tails
+from casewise._kernels.families.dispersion import beta_binomial_tails
 from casewise._types import Floats
 
 # What is whole on every row, from the weakest claim to the strongest.

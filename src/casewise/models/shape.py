@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels.dispersion import saturated_sums, shape_scores
+from casewise._kernels.families.dispersion import saturated_sums, shape_scores
 from casewise._text import number
 from casewise._types import Bools, Floats, Ints
 from casewise.models.family import Family, tally

@@ -1,6 +1,6 @@
 """The profiled deviance and its derivatives, from sums over clusters that may lie anywhere.
 
-The symbols are those of `_kernels/mixed_criterion.pyx`, which needs all the clusters at hand.
+The symbols are those of `_kernels/mixed/mixed_criterion.pyx`, which needs all the clusters at hand.
 """
 
 from collections.abc import Callable

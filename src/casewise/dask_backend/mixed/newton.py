@@ -1,4 +1,4 @@
-"""Newton's method on a `Deviance`, by the steps of `_kernels/mixed_optimum.pyx`."""
+"""Newton's method on a `Deviance`, by the steps of `_kernels/mixed/mixed_optimum.pyx`."""
 
 import numpy as np
 

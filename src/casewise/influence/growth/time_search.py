@@ -8,7 +8,7 @@ from collections import defaultdict
 import numpy as np
 
 from casewise._errors import InputError
-from casewise._kernels import time_sets
+from casewise._kernels.growth import time_sets
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
 from casewise.influence.growth.measures import CD, LOSS, Deleter

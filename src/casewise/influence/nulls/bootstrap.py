@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from casewise._kernels import replicates as kernel
+from casewise._kernels.nulls import replicates as kernel
 from casewise._runtime import BATCH_COST, Job
 from casewise._types import Bools, Floats, Ints
 from casewise.influence.nulls.law import ScreeningTask

@@ -7,7 +7,7 @@ import numpy as np
 
 from casewise._errors import InputError
 from casewise._grouping import Members
-from casewise._kernels import null_draws
+from casewise._kernels.nulls import null_draws
 from casewise._types import Floats, Ints
 from casewise.influence.information import inverse_rest
 from casewise.influence.nulls import sequential

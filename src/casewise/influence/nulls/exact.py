@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from casewise._kernels import null_draws, null_tail
+from casewise._kernels.nulls import null_draws, null_tail
 from casewise._types import Array, Floats, Ints
 from casewise.influence.nulls.bootstrap import MSTD_PER_MAD, bootstrap, standardise
 from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask, TailBound

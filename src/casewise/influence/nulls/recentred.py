@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels import null_draws
+from casewise._kernels.nulls import null_draws
 from casewise._types import Floats, Ints
 from casewise.influence.information import inflations, inverse_rest
 from casewise.influence.nulls import sequential

@@ -18,8 +18,8 @@ from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.exchange import count_to_reach
 from casewise.influence.overturning.rare_levels import rare_levels
 from casewise.influence.overturning.regression import ALONE, Regression, why_no_regression
+from casewise.influence.overturning.residual_bound import Geometry, Trimming, iteration_cost
 from casewise.influence.overturning.robust_error import Falls, Linear, RobustError
-from casewise.influence.overturning.trimming import Geometry, Trimming, iteration_cost
 from casewise.influence.ranks import largest
 from casewise.models.capabilities import Capability
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from casewise._kernels.removal import Remover
+from casewise._kernels.overturning.removal import Remover
 from casewise._types import Floats, Ints
 from casewise.influence.overturning.regression import Regression
 from casewise.influence.ranks import largest

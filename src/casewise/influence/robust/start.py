@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casewise._kernels import concentration
+from casewise._kernels.robust import concentration
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.influence.robust.statistics import (

@@ -8,7 +8,7 @@ import numpy as np
 from casewise import _status
 from casewise._errors import InputError
 from casewise._grouping import Members, offsets_of
-from casewise._kernels.downdate import Walker
+from casewise._kernels.subsets.downdate import Walker
 from casewise._options import check_integer
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from casewise._kernels.branching import Brancher
-from casewise._kernels.vector_sums import SumSearch
+from casewise._kernels.subsets.branching import Brancher
+from casewise._kernels.subsets.vector_sums import SumSearch
 from casewise._types import Floats, Ints
 from casewise.influence.ranks import largest
 from casewise.influence.subsets import sharing

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from casewise._kernels.branching import Brancher
-from casewise._kernels.vector_sums import SHORT, ConeSearch
+from casewise._kernels.subsets.branching import Brancher
+from casewise._kernels.subsets.vector_sums import SHORT, ConeSearch
 from casewise._types import Floats, Ints
 from casewise.influence.ranks import largest
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from casewise._kernels import enumeration
+from casewise._kernels.subsets import enumeration
 from casewise._memory import check_fits
 from casewise._runtime import Job
 from casewise._types import Floats

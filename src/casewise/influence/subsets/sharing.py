@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from casewise._kernels.branching import Brancher
+from casewise._kernels.subsets.branching import Brancher
 from casewise._types import Floats, Ints
 
 AT_ONCE = 64

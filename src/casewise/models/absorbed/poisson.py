@@ -10,7 +10,7 @@ import numpy as np
 from casewise import _status
 from casewise._errors import InputError
 from casewise._grouping import Members
-from casewise._kernels import glm
+from casewise._kernels.families import glm
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.models.absorbed.linear import Absorbed

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from casewise._errors import InputError
 from casewise._grouping import Grouping, Members, offsets_of, renumbered
-from casewise._kernels import blocked, blocked_units
+from casewise._kernels.crossed import blocked, blocked_units
 from casewise._memory import check_fits
 from casewise._runtime import Job, chunks
 from casewise._types import Bools, Floats, Ints

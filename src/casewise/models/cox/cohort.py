@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from casewise._grouping import Members, members_of
-from casewise._kernels import cox as kernel
-from casewise._kernels import cox_units
+from casewise._kernels.survival import cox as kernel
+from casewise._kernels.survival import cox_units
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._stored.checks import damaged
@@ -58,7 +58,7 @@ def risk_sets(
 
 @dataclass(frozen=True, eq=False)
 class Cohort(Stored, tag="cohort"):
-    """See `_kernels/cox.pyx`. Its arrays are sorted by exit; `order` gives the model's rows."""
+    """See `_kernels/survival/cox.pyx`. Its arrays are sorted by exit; `order` gives the model's rows."""
 
     rows: Floats  # [x eta]
     weights: Floats

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels import cox, cox_draws
+from casewise._kernels.survival import cox, cox_draws
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.models.cox.cohort import Cohort, RiskSets
@@ -17,7 +17,7 @@ CENSORED_EACH = 5  # for each coefficient; with fewer, the censoring is taken no
 
 @dataclass(frozen=True, eq=False)
 class Histories:
-    """See `_kernels/cox_draws.pyx`."""
+    """See `_kernels/survival/cox_draws.pyx`."""
 
     cohort: Cohort
     compiled: cox_draws.Histories

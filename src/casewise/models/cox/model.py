@@ -10,7 +10,7 @@ from scipy import linalg
 
 from casewise import _status
 from casewise._grouping import Grouping, Members, renumbered
-from casewise._kernels.cox import MOST_ETA
+from casewise._kernels.survival.cox import MOST_ETA
 from casewise._runtime import Job, chunks
 from casewise._text import counted
 from casewise._types import Bools, Bytes, Floats, Ints

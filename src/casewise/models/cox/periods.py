@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels import cox_draws
+from casewise._kernels.survival import cox_draws
 from casewise._types import Bools, Floats, Ints
 from casewise.models.cox.cohort import Cohort
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from casewise._errors import InputError
 from casewise._grouping import Members
-from casewise._kernels import blocked_units
+from casewise._kernels.crossed import blocked_units
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.models.crossed.pattern import CrossedRows

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels import blocked_criterion as kernel
+from casewise._kernels.crossed import blocked_criterion as kernel
 from casewise._memory import available_bytes, check_fits
 from casewise._runtime import BATCH_COST, Job
 from casewise._types import Floats, Ints

@@ -8,7 +8,7 @@ import numpy as np
 
 from casewise._errors import warn_of
 from casewise._grouping import Members
-from casewise._kernels import glm
+from casewise._kernels.families import glm
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.models.basis import unit_grams

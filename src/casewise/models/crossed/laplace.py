@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from casewise._kernels import glm
+from casewise._kernels.families import glm
 from casewise._types import Floats, Ints
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.covariance import Blocks

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from casewise._grouping import Members, offsets_of
-from casewise._kernels import blocked
+from casewise._kernels.crossed import blocked
 from casewise._memory import check_fits
 from casewise._stored import Stored
 from casewise._stored.checks import damaged

@@ -10,7 +10,7 @@ from scipy import linalg
 from casewise import _status
 from casewise._errors import warn_of
 from casewise._grouping import Members
-from casewise._kernels import glm as kernel
+from casewise._kernels.families import glm as kernel
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.models.basis import (

@@ -6,7 +6,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels import glm as kernel
+from casewise._kernels.families import glm as kernel
 from casewise._runtime import Job, chunks, fixed_parts
 from casewise._stored import Stored
 from casewise._types import Bools, Floats

@@ -7,7 +7,7 @@ import numpy as np
 
 from casewise._errors import InputError
 from casewise._grouping import Members
-from casewise._kernels import glm
+from casewise._kernels.families import glm
 from casewise._options import check_integer
 from casewise._runtime import Job
 from casewise._types import Floats, Ints

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels import glmm as kernel
+from casewise._kernels.generalised_mixed import glmm as kernel
 from casewise._runtime import Job, fixed_parts
 from casewise._stored import Stored
 from casewise._types import Bools, Bytes, Floats, Ints

@@ -9,7 +9,7 @@ import numpy as np
 from casewise import _status
 from casewise._errors import warn_of
 from casewise._grouping import Grouping, Members, renumbered
-from casewise._kernels import glm
+from casewise._kernels.families import glm
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Bools, Floats, Ints

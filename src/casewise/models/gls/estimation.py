@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from casewise._kernels import patterns as kernel
+from casewise._kernels.correlated import patterns as kernel
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.models.gls.condensed import Whitened, by_gap, by_size

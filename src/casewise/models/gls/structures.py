@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from casewise._grouping import Members, members_of
-from casewise._kernels import patterns as kernel
+from casewise._kernels.correlated import patterns as kernel
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Bools, Floats, Ints

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels import mixed_rows
+from casewise._kernels.mixed import mixed_rows
 from casewise._runtime import Job, fixed_parts
 from casewise._stored import Stored, freeze
 from casewise._types import Floats, Ints
@@ -17,7 +17,7 @@ from casewise._types import Floats, Ints
 class ClusterFactors(Stored, tag="mixed data"):
     """The weighted data, where var(y) is proportional to I + z @ root @ root.T @ z.T.
 
-    See `_kernels/mixed_rows.pyx` for `factors` and `within`. Where they are not given, they are
+    See `_kernels/mixed/mixed_rows.pyx` for `factors` and `within`. Where they are not given, they are
     computed when first read: the deletion of whole clusters needs neither.
     """
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels import mixed_optimum
+from casewise._kernels.mixed import mixed_optimum
 from casewise._runtime import Job, fixed_parts
 from casewise._types import Floats
 from casewise.models.basis import divide

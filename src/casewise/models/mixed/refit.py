@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels import mixed_optimum
+from casewise._kernels.mixed import mixed_optimum
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.models.interface import Refits

@@ -26,7 +26,7 @@ CHUNK_DOUBLES = 200_000
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """See `_kernels/mixed_series.pxd`."""
+    """See `_kernels/mixed/mixed_series.pxd`."""
 
     coefficients: Floats
     exponents: Ints

@@ -1,0 +1,1 @@
+"""This kernel serves models with correlated errors."""

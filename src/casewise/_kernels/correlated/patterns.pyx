@@ -1,0 +1,148 @@
+"""Clusters that are seen at the same times, and so share a part of a covariance table.
+
+`layout` has a line for each pattern of times: see models/gls/patterns.py. The patterns' square
+matrices are stored end to end. A pattern's rows are by time and then by cluster, so that they are
+one matrix with a row for each time.
+"""
+
+import numpy as np
+
+from libc.math cimport sqrt
+
+from casewise._kernels.common.linalg cimport (
+    add_gram, cholesky, clear, gram_of_lower, invert_factor, multiply, solve_lower,
+    solve_upper_many,
+)
+
+cdef enum:
+    SIZE, COUNT, FIRST_TIME, FIRST_ENTRY, FIRST_ROW
+    AT_ONCE = 64  # patterns
+
+
+def factor(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times, const double[:, ::1] table,
+           double[::1] roots):
+    """Cholesky factors of table[times, times], into zeros. False unless all exist."""
+    cdef Py_ssize_t k, i, j, size
+    cdef const Py_ssize_t* own
+    cdef double* root
+    cdef bint positive = True
+    with nogil:
+        for k in range(layout.shape[0]):
+            size, own = layout[k, SIZE], &times[layout[k, FIRST_TIME]]
+            root = &roots[layout[k, FIRST_ENTRY]]
+            for i in range(size):
+                for j in range(i + 1):
+                    root[i * size + j] = table[own[i], own[j]]
+            positive = positive and cholesky(root, size)
+    return positive
+
+
+def invert(const Py_ssize_t[:, ::1] layout, double[::1] roots):
+    """L = inv(L)."""
+    cdef Py_ssize_t k
+    with nogil:
+        for k in range(layout.shape[0]):
+            invert_factor(&roots[layout[k, FIRST_ENTRY]], layout[k, SIZE])
+
+
+def square(const Py_ssize_t[:, ::1] layout, double[::1] lowers):
+    """L = L.T @ L."""
+    cdef Py_ssize_t k
+    with nogil:
+        for k in range(layout.shape[0]):
+            gram_of_lower(&lowers[layout[k, FIRST_ENTRY]], layout[k, SIZE])
+
+
+def solve(const Py_ssize_t[:, ::1] layout, const double[::1] roots, double[:, ::1] rows,
+          bint twice):
+    """rows = inv(L) @ rows, or inv(L @ L.T) @ rows."""
+    cdef Py_ssize_t k, width
+    cdef const double* root
+    cdef double* own
+    with nogil:
+        for k in range(layout.shape[0]):
+            root, own = &roots[layout[k, FIRST_ENTRY]], &rows[layout[k, FIRST_ROW], 0]
+            width = layout[k, COUNT] * rows.shape[1]
+            solve_lower(root, layout[k, SIZE], own, width)
+            if twice:
+                solve_upper_many(root, layout[k, SIZE], own, width)
+
+
+def apply(const Py_ssize_t[:, ::1] layout, const double[::1] matrices, const double[:, ::1] rows,
+          double[:, ::1] out):
+    """out = matrix @ rows."""
+    cdef Py_ssize_t k, size, width
+    with nogil:
+        for k in range(layout.shape[0]):
+            size, width = layout[k, SIZE], layout[k, COUNT] * rows.shape[1]
+            multiply(False, False, size, width, size, &matrices[layout[k, FIRST_ENTRY]], size,
+                     &rows[layout[k, FIRST_ROW], 0], width, 0, &out[layout[k, FIRST_ROW], 0])
+
+
+def add_scores(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times,
+               const double[::1] inverses, const double[:, ::1] white, double[:, ::1] out):
+    """out[times, times] += W.T @ (white @ white.T - I) @ W, for each cluster and W = inv(L)."""
+    cdef Py_ssize_t k, i, j, size, width
+    cdef double[:, ::1] work = np.empty((2, out.shape[0] * out.shape[0]))
+    cdef double* middle = &work[0, 0]
+    cdef double* half = &work[1, 0]
+    cdef const double* inverse
+    cdef const double* rows
+    cdef const Py_ssize_t* own
+    with nogil:
+        for k in range(layout.shape[0]):
+            size, width = layout[k, SIZE], layout[k, COUNT] * white.shape[1]
+            inverse, rows = &inverses[layout[k, FIRST_ENTRY]], &white[layout[k, FIRST_ROW], 0]
+            own = &times[layout[k, FIRST_TIME]]
+            multiply(False, True, size, size, width, rows, width, rows, width, 0, middle)
+            for i in range(size):
+                middle[i * size + i] -= layout[k, COUNT]
+            multiply(False, False, size, size, size, middle, size, inverse, size, 0, half)
+            multiply(True, False, size, size, size, inverse, size, half, size, 0, middle)
+            for i in range(size):
+                for j in range(size):
+                    out[own[i], own[j]] += middle[i * size + j]
+
+
+def add_products(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times,
+                 const double[::1] matrices, double[:, ::1] out):
+    """out += outer(v, v) for each cluster, where v is the table's lower triangle, by rows, with the
+    cluster's matrix at its own times and zeros elsewhere."""
+    cdef Py_ssize_t k, i, j, size, held = 0, length = out.shape[0]
+    cdef double[:, ::1] work = np.empty((AT_ONCE, length))
+    cdef const double* matrix
+    cdef const Py_ssize_t* own
+    cdef double weight
+    with nogil:
+        for k in range(layout.shape[0]):
+            size, weight = layout[k, SIZE], sqrt(layout[k, COUNT])
+            matrix, own = &matrices[layout[k, FIRST_ENTRY]], &times[layout[k, FIRST_TIME]]
+            clear(&work[held, 0], length)
+            for i in range(size):
+                for j in range(i + 1):
+                    work[held, own[i] * (own[i] + 1) // 2 + own[j]] = weight * matrix[i * size + j]
+            held += 1
+            if held == AT_ONCE or k == layout.shape[0] - 1:
+                add_gram(&work[0, 0], held, length, length, &out[0, 0])
+                held = 0
+
+
+def condition(const double[::1] entries, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] places,
+              const Py_ssize_t[::1] offsets, double[:, ::1] rows):
+    """rows = inv(L) @ rows for each piece, where (L @ L.T)[i, j] is entries[starts[i] + places[j]].
+
+    False unless every L exists.
+    """
+    cdef Py_ssize_t k, i, j, first, size, most = np.diff(offsets).max(initial=1)
+    cdef double[::1] root = np.empty(most * most)
+    cdef bint positive = True
+    with nogil:
+        for k in range(offsets.shape[0] - 1):
+            first, size = offsets[k], offsets[k + 1] - offsets[k]
+            for i in range(size):
+                for j in range(i + 1):
+                    root[i * size + j] = entries[starts[first + i] + places[first + j]]
+            positive = positive and cholesky(&root[0], size)
+            if positive and size:
+                solve_lower(&root[0], size, &rows[first, 0], rows.shape[1])
+    return positive

@@ -1,0 +1,1 @@
+"""These kernels delete each unit from a fit, or add it to one."""

@@ -1,0 +1,1 @@
+"""These kernels serve generalised linear models, with their links and shapes."""

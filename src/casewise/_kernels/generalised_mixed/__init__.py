@@ -1,0 +1,1 @@
+"""These kernels serve generalised linear mixed models with one random term."""

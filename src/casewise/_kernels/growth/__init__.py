@@ -1,0 +1,1 @@
+"""This kernel finds the times that a growth curve model can spare."""

@@ -1,0 +1,1 @@
+"""This kernel makes a design and its response orthonormal."""

@@ -1,0 +1,143 @@
+"""Passes over a tall matrix that turn [X y] into orthonormal columns.
+
+Each call splits its rows into `parts`, one for each matrix of `grams`, whatever the thread
+count, so that the sums always come out the same.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange, threadid
+from libc.math cimport isfinite
+
+from casewise._kernels.common.linalg cimport add_gram, add_gram_fetching, copy, divide_rows, times_upper
+
+
+cdef extern from "basis.h" nogil:
+    void cw_centre(double* out, const double* X, Py_ssize_t step, const Py_ssize_t* positions,
+                   const double* centre, Py_ssize_t n, Py_ssize_t p)
+    bint cw_all_finite(const double* values, Py_ssize_t n, Py_ssize_t step)
+    void cw_widen(const double* values, Py_ssize_t n, Py_ssize_t step, Py_ssize_t width,
+                  double* low, double* high)
+
+cdef enum:
+    BLOCK = 128  # rows that stay in cache from one step to the next
+    LANES = 16  # separate ranges for each column, which fill whole vectors
+
+
+def load(
+    const double[:, :] X, const double[:] y, const Py_ssize_t[::1] positions,
+    const Py_ssize_t[::1] columns, const double[::1] shift, const double[::1] root_weights,
+    Py_ssize_t watched, double constant, const double[:, ::1] inverse, double[:, ::1] out,
+    double[:, :, ::1] grams, Py_ssize_t parts, int threads,
+):
+    """out = (([X[:, columns] y][positions] - shift) * root_weights[:, None]) @ inverse.
+
+    `inverse` is upper triangular.
+    grams.sum(0) += out.T @ out. Any of `root_weights`, `inverse`, `out` and `grams` may be None.
+    Returns whether column `watched` of X equals `constant` on these rows, which would otherwise
+    cost a pass of its own.
+    """
+    cdef Py_ssize_t n = positions.shape[0], width = shift.shape[0]
+    cdef Py_ssize_t part, first, count, stop, i, j, source, others = 0
+    cdef bint weighted = root_weights is not None, turn = inverse is not None
+    cdef bint keep = out is not None, measure = grams is not None
+    cdef bint plain = X.shape[1] == width - 1 and X.strides[1] == sizeof(double)
+    cdef double[:, ::1] work = np.empty((threads, BLOCK * width))
+    cdef const double* ahead
+    cdef const double* centre = &shift[0]
+    cdef double* block
+    cdef double* row
+    for part in prange(parts, nogil=True, num_threads=threads, schedule="static"):
+        first = n * part // parts
+        stop = n * (part + 1) // parts
+        while first < stop:
+            count = min(<Py_ssize_t>BLOCK, stop - first)
+            block = &out[first, 0] if keep and not turn else &work[threadid(), 0]
+            if plain:
+                cw_centre(block, &X[0, 0], X.strides[0] // 8, &positions[first], centre, count,
+                          width - 1)
+            for i in range(count):
+                source = positions[first + i]
+                others += X[source, watched] != constant
+                row = block + i * width
+                if not plain:
+                    for j in range(width - 1):
+                        row[j] = X[source, columns[j]] - centre[j]
+                row[width - 1] = y[source] - centre[width - 1]
+                if weighted:
+                    for j in range(width):
+                        row[j] = row[j] * root_weights[first + i]
+            ahead = &X[source, 0] + width - 1 if plain else NULL
+            if turn:
+                times_upper(block, count, width, &inverse[0, 0], &out[first, 0], ahead)
+                block, ahead = &out[first, 0], NULL
+            if measure:
+                add_gram_fetching(block, count, width, width, &grams[part, 0, 0], ahead)
+            first = first + count
+    return others == 0
+
+
+def divide(
+    double[:, ::1] rows, const double[:, ::1] lower, const double[:, ::1] inverse,
+    double[:, :, ::1] grams, Py_ssize_t parts, int threads,
+):
+    """rows = rows @ inv(lower.T), in place. Unless it is None, grams.sum(0) += rows.T @ rows.
+
+    `inverse` is inv(lower.T), or None to substitute: slower, but stable at any condition number.
+    """
+    cdef Py_ssize_t n = rows.shape[0], width = rows.shape[1]
+    cdef Py_ssize_t part, first, count, stop
+    cdef bint substitute = inverse is None, measure = grams is not None
+    cdef double[:, ::1] work = np.empty((threads, BLOCK * width))
+    cdef double* block
+    for part in prange(parts, nogil=True, num_threads=threads, schedule="static"):
+        block = &work[threadid(), 0]
+        first = n * part // parts
+        stop = n * (part + 1) // parts
+        while first < stop:
+            count = min(<Py_ssize_t>BLOCK, stop - first)
+            if substitute:
+                divide_rows(&lower[0, 0], width, &rows[first, 0], count)
+            else:
+                copy(block, &rows[first, 0], count * width)
+                times_upper(block, count, width, &inverse[0, 0], &rows[first, 0],
+                            &rows[first, 0] + count * width)
+            if measure:
+                add_gram(&rows[first, 0], count, width, width, &grams[part, 0, 0])
+            first = first + count
+
+
+def scan(const double[:, :] X, unsigned char[::1] nonfinite, int threads):
+    """Mark each row that has a value which is not finite, and return the columns' ranges.
+
+    The two rows of the result hold each column's least and greatest value, NaN aside.
+    """
+    cdef Py_ssize_t n = X.shape[0], p = X.shape[1], block, first, count, i, j
+    cdef Py_ssize_t row_step = X.strides[0] // 8, column_step = X.strides[1] // 8
+    cdef bint by_rows = row_step == p and column_step == 1
+    cdef double[:, ::1] lows = np.full((threads, LANES * p), np.inf)
+    cdef double[:, ::1] highs = np.full((threads, LANES * p), -np.inf)
+    cdef double* low
+    cdef double* high
+    cdef bint finite
+    for block in prange((n + BLOCK - 1) // BLOCK, nogil=True, num_threads=threads,
+                        schedule="static"):
+        first = block * BLOCK
+        count = min(<Py_ssize_t>BLOCK, n - first)
+        low, high = &lows[threadid(), 0], &highs[threadid(), 0]
+        if by_rows:
+            finite = cw_all_finite(&X[first, 0], count * p, 1)
+            cw_widen(&X[first, 0], count * p, 1, LANES * p, low, high)
+            if finite:
+                continue
+        for j in range(p):
+            if not cw_all_finite(&X[first, j], count, row_step):
+                for i in range(first, first + count):
+                    nonfinite[i] = nonfinite[i] | (not isfinite(X[i, j]))
+            if not by_rows:
+                cw_widen(&X[first, j], count, row_step, LANES, low + j * LANES, high + j * LANES)
+    ends = np.array([lows, highs])
+    if not by_rows:
+        ends = ends.reshape(2, threads, p, LANES).swapaxes(2, 3)
+    ends = ends.reshape(2, threads * LANES, p)
+    return np.array([ends[0].min(axis=0), ends[1].max(axis=0)])

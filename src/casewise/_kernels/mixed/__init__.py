@@ -1,0 +1,1 @@
+"""These kernels serve linear mixed models with one random term."""

@@ -1,0 +1,1 @@
+"""These kernels give the null law of a unit's distance."""

@@ -1,0 +1,1 @@
+"""This kernel finds the start of the robust screen's clean fit."""

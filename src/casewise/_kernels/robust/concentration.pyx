@@ -1,0 +1,213 @@
+"""From many starts, find the units that agree with each other about a least-squares fit.
+
+A unit is some rows [Q e], and a change b leaves it the squares |e - Q b|^2. With k rows its excess
+is sqrt(squares / variance) - sqrt(k), whose upper tail is much the same for every k.
+
+From each start, concentration steps refit the units of least excess. Then every unit that agrees
+with that fit is taken back, until the set stands still.
+"""
+
+import numpy as np
+
+from cython.parallel cimport prange, threadid
+from libc.math cimport INFINITY, fabs, sqrt
+
+from casewise._kernels.common.linalg cimport (
+    add_gram,
+    add_scaled,
+    cholesky,
+    clear,
+    copy,
+    dot,
+    multiply,
+    solve_lower,
+    solve_upper,
+    take,
+)
+
+# A step is damped by this, where all the rows have the identity for their Gram matrix. A direction
+# that the set does not determine then stays as it was, which fits a rare level given the rest.
+cdef double DAMPING = 1e-9
+
+
+cdef struct Problem:
+    const double* rows
+    const Py_ssize_t* offsets
+    Py_ssize_t units, p, least, concentrations, most_steps
+    double least_variance, consistency
+    const double* cutoffs  # for each number of degrees of freedom
+    Py_ssize_t most_df
+
+
+cdef struct Work:
+    double* resid
+    double* lengths  # each unit's root of squares
+    double* roots  # of each unit's size
+    double* excess
+    double* spare
+    double* block
+    double* gram
+    double* factor
+    double* signed_change  # [-b, 1]
+
+
+cdef double select(double* values, Py_ssize_t n, Py_ssize_t k) noexcept nogil:
+    """The value of rank k, from 0. Spoils `values`."""
+    cdef Py_ssize_t low = 0, high = n, below, above, i
+    cdef double pivot, value
+    while high - low > 1:
+        pivot = values[(low + high) // 2]
+        below = low
+        for i in range(low, high):  # without a branch, which would be a coin toss
+            value = values[i]
+            values[i] = values[below]
+            values[below] = value
+            below += value < pivot
+        if k < below:
+            high = below
+        elif below > low:
+            low = below
+        else:
+            above = low
+            for i in range(low, high):
+                value = values[i]
+                values[i] = values[above]
+                values[above] = value
+                above += not value > pivot
+            if k < above:
+                return pivot
+            low = above
+    return values[low]
+
+
+cdef void measure(Problem* problem, Work* work) noexcept nogil:
+    cdef Py_ssize_t width = problem.p + 1, u, first, size
+    multiply(False, True, 1, problem.offsets[problem.units], width, work.signed_change, width,
+             problem.rows, width, 0, work.resid)
+    for u in range(problem.units):
+        first, size = problem.offsets[u], problem.offsets[u + 1] - problem.offsets[u]
+        if size == 1:
+            work.lengths[u] = fabs(work.resid[first])
+        else:
+            work.lengths[u] = sqrt(dot(work.resid + first, work.resid + first, size))
+
+
+cdef Py_ssize_t refit(Problem* problem, Work* work, const unsigned char* inside) noexcept nogil:
+    """Step to the fit of the units inside, and measure all there. Returns their rows."""
+    cdef Py_ssize_t p = problem.p, width = p + 1, count = 0, u, i
+    for u in range(problem.units):
+        for i in range(problem.offsets[u], problem.offsets[u + 1] if inside[u] else 0):
+            copy(work.block + count * width, problem.rows + i * width, p)
+            work.block[count * width + p] = work.resid[i]
+            count += 1
+    clear(work.gram, width * width)
+    add_gram(work.block, count, width, width, work.gram)
+    for i in range(p):
+        copy(work.factor + i * p, work.gram + i * width, p)
+        work.factor[i * p + i] += DAMPING
+    if cholesky(work.factor, p):
+        solve_lower(work.factor, p, work.gram + p * width, 1)
+        solve_upper(work.factor, p, work.gram + p * width)
+        add_scaled(work.signed_change, -1, work.gram + p * width, p)
+    measure(problem, work)
+    return count
+
+
+cdef double squares_of(Problem* problem, Work* work, const unsigned char* inside) noexcept nogil:
+    cdef double total = 0
+    cdef Py_ssize_t u
+    for u in range(problem.units):
+        total += inside[u] * (work.lengths[u] * work.lengths[u])
+    return total
+
+
+cdef double least_excess(Problem* problem, Work* work, double sd) noexcept nogil:
+    """Find every excess, and the one that the least number of units reach."""
+    cdef Py_ssize_t u
+    for u in range(problem.units):
+        work.excess[u] = work.lengths[u] - sd * work.roots[u]
+    copy(work.spare, work.excess, problem.units)
+    return select(work.spare, problem.units, problem.least - 1)
+
+
+cdef bint choose(Problem* problem, Work* work, double limit, unsigned char* inside) noexcept nogil:
+    cdef Py_ssize_t u, changes = 0
+    for u in range(problem.units):
+        changes += inside[u] != (work.excess[u] <= limit)
+        inside[u] = work.excess[u] <= limit
+    return changes > 0
+
+
+cdef double typical_sd(Problem* problem, Work* work) noexcept nogil:
+    cdef Py_ssize_t u
+    for u in range(problem.units):
+        work.spare[u] = work.lengths[u] / sqrt(work.roots[u] * work.roots[u] - 0.545)
+    return select(work.spare, problem.units, problem.least - 1)
+
+
+cdef double from_start(
+    Problem* problem, Work* work, unsigned char* inside, double* change
+) noexcept nogil:
+    cdef Py_ssize_t p = problem.p, rows, df, _step, j
+    cdef double sd, squares = 0, limit
+    clear(work.signed_change, p)
+    work.signed_change[p] = 1
+    measure(problem, work)
+    rows = refit(problem, work, inside)
+    for _step in range(problem.concentrations):
+        choose(problem, work, least_excess(problem, work, typical_sd(problem, work)), inside)
+        rows = refit(problem, work, inside)
+    sd = typical_sd(problem, work)
+    for _step in range(problem.most_steps):
+        sd = max(sd, sqrt(problem.least_variance))
+        df = min(max(rows - p, 1), problem.most_df)
+        limit = max(sd * problem.cutoffs[df], least_excess(problem, work, sd))
+        if not choose(problem, work, limit, inside) and _step:
+            break
+        rows = refit(problem, work, inside)
+        squares = squares_of(problem, work, inside)
+        sd = sqrt(squares / (problem.consistency * (rows - p))) if rows > p else INFINITY
+    for j in range(p):
+        change[j] = -work.signed_change[j]
+    return squares
+
+
+def settle(
+    const double[:, ::1] rows, const Py_ssize_t[::1] offsets, unsigned char[:, ::1] inside,
+    Py_ssize_t least, Py_ssize_t concentrations, Py_ssize_t most_steps, double least_variance,
+    double consistency, const double[::1] cutoffs, double[:, ::1] changes, double[::1] squares,
+    int threads,
+):
+    """Unit u is rows[offsets[u]:offsets[u + 1]]. Each row of `inside` is a start, and then its end.
+
+    At least `least` units are kept. One is taken back if its excess is at most cutoffs[df], with
+    the variance taken as squares / (consistency * df), or as `least_variance` if that is more.
+    """
+    cdef Py_ssize_t n = rows.shape[0], width = rows.shape[1], units = inside.shape[1], start
+    cdef Problem problem = Problem(
+        &rows[0, 0], &offsets[0], units, width - 1, least, concentrations, most_steps,
+        least_variance, consistency, &cutoffs[0], cutoffs.shape[0] - 1,
+    )
+    cdef double[::1] roots = np.sqrt(np.diff(offsets))
+    cdef double[:, ::1] pools = np.empty((threads, (n + 2 * width + 1) * (width + 1) + 3 * units))
+    for start in prange(inside.shape[0], nogil=True, num_threads=threads, schedule="dynamic"):
+        squares[start] = in_pool(
+            &problem, &roots[0], &pools[threadid(), 0], &inside[start, 0], &changes[start, 0]
+        )
+
+
+cdef double in_pool(
+    Problem* problem, double* roots, double* pool, unsigned char* inside, double* change
+) noexcept nogil:
+    cdef Py_ssize_t n = problem.offsets[problem.units], width = problem.p + 1
+    cdef Work work
+    work.roots = roots
+    work.resid = take(&pool, n)
+    work.lengths = take(&pool, problem.units)
+    work.excess = take(&pool, problem.units)
+    work.spare = take(&pool, problem.units)
+    work.block = take(&pool, n * width)
+    work.gram = take(&pool, width * width)
+    work.factor = take(&pool, width * width)
+    work.signed_change = take(&pool, width)
+    return from_start(problem, &work, inside, change)

@@ -1,0 +1,1 @@
+"""These kernels enumerate and search sets of units."""

@@ -1,0 +1,1 @@
+"""These kernels serve the Cox model."""

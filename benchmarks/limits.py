@@ -21,13 +21,13 @@ from timing import idle, seconds
 
 import casewise as cw
 from casewise._runtime import Job
+from casewise.core.basis import orthonormalise
 from casewise.influence.nulls import bootstrap
 from casewise.influence.nulls.exact import ExactLaw, ExactSampler
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.one_step import one_step
 from casewise.influence.units import choose_units
-from casewise.models.basis import orthonormalise
 from casewise.models.glmm.likelihood import Likelihood
 from casewise.models.mixed.factors import factorise
 

@@ -5,40 +5,40 @@ from .api.audit import audit
 from .api.deletion import deletion
 from .api.fit import fit
 from .api.screen import screen
+from .core.fit import Fit
+from .core.sandwich import ClusterLeverage
 from .dask_backend.table import DaskResult
 from .frontends.from_pyfixest import from_pyfixest
 from .frontends.from_statsmodels import from_statsmodels
 from .frontends.growth import GrowthMatrices, growth_matrices
-from .influence.crossover import CrossoverFit, fit_crossover
-from .influence.equicorrelation import (
-    EquicorrelationFit,
-    EquicorrelationTest,
-    fit_equicorrelation,
-)
-from .influence.growth.api import (
-    GrowthDeletion,
-    GrowthDesign,
-    GrowthFit,
-    fit_growth,
-    growth_design,
-)
-from .influence.growth.hypotheses import GrowthTest
 from .influence.local import local_influence
 from .influence.overturning.api import overturn
 from .influence.subsets.enumerate import all_subsets
 from .influence.subsets.search import search
 from .influence.units import RESTRICTIONS, ROWS
 from .models.absorbed.instruments import IVFit, fit_iv
-from .models.base import Fit
 from .models.cox.fit import CoxFit, fit_cox
+from .models.crossover.influence import CrossoverFit, fit_crossover
+from .models.equicorrelation.influence import (
+    EquicorrelationFit,
+    EquicorrelationTest,
+    fit_equicorrelation,
+)
 from .models.glm.fit import GLMFit, fit_glm
 from .models.gls.fit import GLSFit, fit_gls
+from .models.growth.hypotheses import GrowthTest
+from .models.growth.influence import (
+    GrowthDeletion,
+    GrowthDesign,
+    GrowthFit,
+    fit_growth,
+    growth_design,
+)
 from .models.linear import LinearFit, RestrictedFit, fit_linear
 from .models.meta.fit import MetaFit, fit_meta
 from .models.mixed.fit import fit_mixed
 from .models.mixed.result import MixedFit, RandomTerm
 from .models.restricted import Restrictions
-from .models.sandwich import ClusterLeverage
 from .models.scores import from_scores
 from .results.analyses import GrowthResult, LocalResult
 from .results.audit import AuditResult

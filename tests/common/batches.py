@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from casewise.models.capabilities import Capability
+from casewise.core.capabilities import Capability
 from common.data import WIDE
 from common.entry import X, Z
 from common.registry import crossed_groups, exponential_scores, known_matrix

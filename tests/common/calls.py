@@ -7,10 +7,10 @@ import pytest
 
 import casewise as cw
 from casewise._runtime import Job
+from casewise.core import capabilities
+from casewise.core.capabilities import Capability
 from casewise.influence.subsets.blocks import separating
 from casewise.influence.units import choose_units
-from casewise.models import capabilities
-from casewise.models.capabilities import Capability
 from common.batches import as_batch
 from common.registry import ENTRIES
 

@@ -6,10 +6,10 @@ from support import close, close_overall
 
 from casewise._grouping import Members, offsets_of
 from casewise._runtime import Job
+from casewise.core.capabilities import Capability
 from casewise.influence.additions import one_step_in
 from casewise.influence.one_step import one_step
 from casewise.influence.units import Units
-from casewise.models.capabilities import Capability
 from common.calls import on_models
 from common.data import some_sets
 

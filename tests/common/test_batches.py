@@ -10,8 +10,8 @@ from support import close, close_overall
 
 import casewise as cw
 from casewise._runtime import Job
+from casewise.core.capabilities import NULL_LAW, Capability
 from casewise.influence.batches import batch_of
-from casewise.models.capabilities import NULL_LAW, Capability
 from common import dense
 from common.batches import as_batch
 from common.calls import DRAWS, on_models

@@ -11,8 +11,8 @@ import pytest
 from support import close
 
 import casewise as cw
-from casewise.models.capabilities import FEATURES, NULL_LAW, REFITS, SETS, Capability
-from casewise.models.interface import BaseModel, Model
+from casewise.core.capabilities import FEATURES, NULL_LAW, REFITS, SETS, Capability
+from casewise.core.interface import BaseModel, Model
 from common.calls import clusters, feature_calls, gathered, on_models, results_of
 from common.registry import BUILT_IN, ENTRIES
 

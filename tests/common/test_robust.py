@@ -8,7 +8,7 @@ import pytest
 from support import close, close_overall, doubts_allowed
 
 import casewise as cw
-from casewise.models.capabilities import NULL_LAW, Capability
+from casewise.core.capabilities import NULL_LAW, Capability
 from common.batches import as_batch
 from common.calls import clusters, gathered, on_models
 from common.data import WIDE, table

@@ -8,7 +8,7 @@ import pytest
 from support import close_overall, doubts_allowed
 
 import casewise as cw
-from casewise.models.capabilities import NULL_LAW, Capability
+from casewise.core.capabilities import NULL_LAW, Capability
 from common.calls import all_results, gathered, on_models, results_of
 from common.data import RESPONSES, clusters_of, table
 

@@ -8,8 +8,7 @@ from scipy import stats
 from support import close, close_overall, doubts_allowed, read
 
 import casewise as cw
-from casewise.influence.units import choose_units
-from casewise.models.capabilities import (
+from casewise.core.capabilities import (
     ALL_PARAMETERS,
     BY_RESTRICTIONS,
     OVERTURN,
@@ -17,6 +16,7 @@ from casewise.models.capabilities import (
     SETS,
     Capability,
 )
+from casewise.influence.units import choose_units
 from common.calls import adds_up, clusters, gathered, on_models, results_of, separates, weakest
 from common.data import clusters_of, rows_of, some_sets
 

@@ -11,7 +11,7 @@ from support import close, close_overall, r_cases, shared
 import casewise as cw
 from casewise import reference
 from casewise.cli import main
-from casewise.influence.growth import time_search
+from casewise.models.growth import time_search
 
 
 def matrices(name):

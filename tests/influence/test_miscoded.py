@@ -13,9 +13,9 @@ from support import close, doubts_allowed, partitioned
 
 import casewise as cw
 from casewise._kernels.least_squares import basis
+from casewise.core import extremes
 from casewise.dask_backend import extremes as dask_extremes
 from casewise.dask_backend.robust import sample
-from casewise.models import extremes
 from casewise.reference import robust as reference
 
 ROBUST = {"null": "robust", "replicates": 0, "rng": 0}

@@ -14,8 +14,8 @@ from casewise._kernels.families import glm
 from casewise._kernels.least_squares import basis
 from casewise._kernels.overturning import residual_bound
 from casewise._runtime import Job
+from casewise.core.family import Family
 from casewise.influence.nulls.student import LARGE_DF, two_sided_tail
-from casewise.models.family import Family
 from casewise.models.glm.scoring import GlmData
 from casewise.models.mixed.factors import ClusterFactors, factorise
 

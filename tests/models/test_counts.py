@@ -13,7 +13,7 @@ from casewise._kernels.families import dispersion as dispersion_kernel
 from casewise._kernels.families import glm
 from casewise._runtime import Job
 from casewise.cli import main
-from casewise.models.family import Family
+from casewise.core.family import Family
 from casewise.models.glmm.likelihood import GlmmData, Likelihood
 from casewise.reference import counts, generalised
 

@@ -82,7 +82,7 @@ def test_a_large_problem_in_several_batches_and_parts():
 @pytest.mark.parametrize("block", [1, 3, 64])
 @pytest.mark.parametrize("seed", range(5))
 def test_aliased_columns_are_the_later_ones_across_blocks(seed, block, monkeypatch):
-    monkeypatch.setattr("casewise.models.triangles.BLOCK", block)
+    monkeypatch.setattr("casewise.core.triangles.BLOCK", block)
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((120, 200)) * 10.0 ** rng.integers(-3, 4, 200)
     aliased = np.sort(rng.choice(np.arange(2, 200), 110, replace=False))
@@ -95,7 +95,7 @@ def test_aliased_columns_are_the_later_ones_across_blocks(seed, block, monkeypat
 
 
 def test_a_column_aliased_only_to_the_rounding_of_an_earlier_block(monkeypatch):
-    monkeypatch.setattr("casewise.models.triangles.BLOCK", 2)
+    monkeypatch.setattr("casewise.core.triangles.BLOCK", 2)
     x, small, other, y = np.random.default_rng(0).standard_normal((4, 50))
     X = np.column_stack([1e8 * x, 1e8 * x + small, other, small])
     with pytest.warns(cw.FitWarning, match="Aliased"):

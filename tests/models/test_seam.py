@@ -10,7 +10,7 @@ from scipy import stats
 from support import close, study
 
 import casewise as cw
-from casewise.models.base import covariance
+from casewise.core.fit import covariance
 
 DATA = study(3, clusters=14, p=4)
 

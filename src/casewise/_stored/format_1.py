@@ -12,9 +12,31 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+# Each module that has moved whole, and where it is now.
+MOVED_MODULES = {
+    f"casewise.{old}": new
+    for old, new in {
+        **{
+            f"models.{name}": f"core.{name}"
+            for name in (
+                *("aliases", "arguments", "basis", "batches", "capabilities", "design", "family"),
+                *("interface", "perturbations", "quasi", "sandwich"),
+            )
+        },
+        "models.base": "core.fit",
+        **{
+            f"models.{name}": f"models.{name}.model"
+            for name in ("crossover", "equicorrelation", "growth")
+        },
+        "influence.crossover": "models.crossover.influence",
+        "influence.equicorrelation": "models.equicorrelation.influence",
+        "influence.growth": "models.growth",
+        "influence.growth.api": "models.growth.influence",
+    }.items()
+}
 # For each module then, each name that has left it, and where that is now.
 MOVED: dict[str, dict[str, str]] = {
-    "casewise.models.protocol": {"Scale": "models.interface.Scale"},
+    "casewise.models.protocol": {"Scale": "core.interface.Scale"},
     "casewise.models.glmm.model": {"Optimum": "models.glmm.model.GlmmSolution"},
     "casewise.models.mixed.factors": {"Factored": "models.mixed.factors.ClusterFactors"},
     "casewise.frontends.formula": {"Agreed": "frontends.formula.DesignSchema"},
@@ -69,9 +91,12 @@ class _Lender(Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         def moved(name: str) -> Any:
-            if name not in MOVED[module.__name__]:
+            place = MOVED.get(module.__name__, {}).get(name)
+            if place is None and module.__name__ in MOVED_MODULES and not name.startswith("__"):
+                place = f"{MOVED_MODULES[module.__name__]}.{name}"
+            if place is None:
                 raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
-            home, _, new_name = MOVED[module.__name__][name].rpartition(".")
+            home, _, new_name = place.rpartition(".")
             return getattr(importlib.import_module(f"casewise.{home}"), new_name)
 
         vars(module)["__getattr__"] = moved
@@ -83,7 +108,7 @@ class _Finder(MetaPathFinder):
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
-        if name not in MOVED:
+        if name not in MOVED and name not in MOVED_MODULES:
             return None
         others = (finder for finder in sys.meta_path if not isinstance(finder, _Finder))
         spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)

@@ -14,8 +14,8 @@ from casewise._runtime import Job
 from casewise._similar_labels import each_grouping_once
 from casewise.api.auditor import Auditor
 from casewise.api.screen import seed_and_key
+from casewise.core.fit import Fit, base_model_of
 from casewise.influence.contrasts import contrast_matrix
-from casewise.models.base import Fit, base_model_of
 from casewise.results.audit import AuditResult
 
 INTERCEPTS = ("Intercept", "(Intercept)", "const")

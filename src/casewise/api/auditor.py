@@ -15,6 +15,10 @@ from casewise._text import counted, printable
 from casewise._types import Floats, Ints
 from casewise.api.deletion import deletion
 from casewise.api.screen import screen
+from casewise.core import capabilities
+from casewise.core.capabilities import Capability
+from casewise.core.fit import Fit, model_of, standard_errors
+from casewise.core.sandwich import is_infinite
 from casewise.influence import dominant
 from casewise.influence.contrasts import contrast_span
 from casewise.influence.one_step import one_step
@@ -28,10 +32,6 @@ from casewise.influence.ranks import largest
 from casewise.influence.refit import refit_or_status
 from casewise.influence.report import about
 from casewise.influence.units import By, Units, choose_units
-from casewise.models import capabilities
-from casewise.models.base import Fit, model_of, standard_errors
-from casewise.models.capabilities import Capability
-from casewise.models.sandwich import is_infinite
 from casewise.results.audit import COLUMNS, GOALS, AuditResult
 from casewise.results.subsets import OverturnResult
 

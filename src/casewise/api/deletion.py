@@ -5,11 +5,11 @@ from typing import Any, cast
 from casewise._errors import InputError
 from casewise._options import check_choice
 from casewise._runtime import Job
+from casewise.core import capabilities
+from casewise.core.capabilities import Capability
+from casewise.core.fit import Fit, base_model_of
 from casewise.influence.deletion import delete_units
 from casewise.influence.refit import needs_refits
-from casewise.models import capabilities
-from casewise.models.base import Fit, base_model_of
-from casewise.models.capabilities import Capability
 from casewise.results.deletion import DeletionResult
 
 

@@ -6,19 +6,19 @@ from typing import Any
 from casewise._errors import InputError, require
 from casewise._options import check_flag
 from casewise._runtime import Job
+from casewise.core.family import choose_family
+from casewise.core.fit import Fit, with_doubts, with_vcov
+from casewise.core.sandwich import checked_vcov
 from casewise.dask_backend import is_dask
 from casewise.frontends.formula.survival import check_specials, is_survival
 from casewise.frontends.formula.terms import supported_formula
 from casewise.models.absorbed.instruments import estimate_iv
-from casewise.models.base import Fit, with_doubts, with_vcov
 from casewise.models.cox.fit import estimate_cox
-from casewise.models.family import choose_family
 from casewise.models.glm.fit import estimate_glm
 from casewise.models.gls.fit import estimate_gls
 from casewise.models.linear import estimate_linear
 from casewise.models.meta.fit import estimate_meta
 from casewise.models.mixed.fit import estimate_mixed
-from casewise.models.sandwich import checked_vcov
 
 
 def fit(

@@ -9,6 +9,8 @@ import numpy as np
 from casewise._errors import InputError
 from casewise._options import check_choice, check_flag, check_integer, check_probability, check_rng
 from casewise._runtime import Job
+from casewise.core.capabilities import ROBUST_NULL, Capability
+from casewise.core.fit import Fit, base_model_of
 from casewise.influence.batches import check_options, screen_batch
 from casewise.influence.contrasts import contrast_matrix
 from casewise.influence.nulls.choice import choose_null_law
@@ -18,8 +20,6 @@ from casewise.influence.robust.batches import screen_batch_robustly
 from casewise.influence.robust.remote import model_bounds
 from casewise.influence.robust.screening import masked, screen_robustly
 from casewise.influence.screening import screen_units
-from casewise.models.base import Fit, base_model_of
-from casewise.models.capabilities import ROBUST_NULL, Capability
 from casewise.results.screen import ScreenResult
 
 MAX_REPLICATES = 10_000_000  # one unit's replicates are held, and drawn without a pause

@@ -17,12 +17,12 @@ from casewise._errors import InputError, require
 from casewise._grouping import name_parts
 from casewise._options import check_integer, option_column
 from casewise.cli import cluster
+from casewise.core.family import FAMILIES
+from casewise.core.sandwich import KNAPP_HARTUNG, OF_CLUSTERS, OF_ROWS
 from casewise.frontends.files import read_table
 from casewise.frontends.formula.syntax import Brackets, Node
 from casewise.frontends.formula.terms import Formula, supported_formula
 from casewise.frontends.request import SETTLE_ORDER, Dialect, NameOrExpression
-from casewise.models.family import FAMILIES
-from casewise.models.sandwich import KNAPP_HARTUNG, OF_CLUSTERS, OF_ROWS
 from casewise.results.export import check_new_folder
 
 if TYPE_CHECKING:

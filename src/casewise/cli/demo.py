@@ -10,7 +10,7 @@ import numpy as np
 import casewise as cw
 from casewise._runtime import Job
 from casewise.cli import common
-from casewise.models.design import Source, prepare
+from casewise.core.design import Source, prepare
 from casewise.models.linear import estimate_linear
 from casewise.results.table import TEXT_WIDTH
 

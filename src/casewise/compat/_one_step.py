@@ -9,8 +9,8 @@ from casewise._errors import InputError, warn_of
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.compat._base import Influence
-from casewise.models.basis import orthonormalise
-from casewise.models.design import prepare, row_name
+from casewise.core.basis import orthonormalise
+from casewise.core.design import prepare, row_name
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,6 +11,10 @@ from casewise import _status
 from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise._types import Array, Floats, Ints
+from casewise.core import capabilities
+from casewise.core.fit import Fit
+from casewise.core.interface import Estimates, Model
+from casewise.core.triangles import triangle
 from casewise.dask_backend.estimates import DaskEstimates, NeedsOthersError, sample_of
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.model import DaskModel
@@ -22,10 +26,6 @@ from casewise.influence.contrasts import contrast_basis
 from casewise.influence.deletion import MATRICES, OneStepMeasures, in_order
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.units import RESTRICTIONS, ROWS, Units, labelled, rows_of
-from casewise.models import capabilities
-from casewise.models.base import Fit
-from casewise.models.interface import Estimates, Model
-from casewise.models.triangles import triangle
 from casewise.results.deletion import DeletionResult
 from casewise.results.table import About
 

@@ -11,15 +11,15 @@ from casewise._grouping import Members, renumbered
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Floats, Ints
+from casewise.core.basis import Centring, Coordinates, in_coordinates
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design, Sample
+from casewise.core.family import Family, checked_response
+from casewise.core.interface import BaseModel, Estimates, Model, Scale
 from casewise.dask_backend.shards import Shard, Values
-from casewise.models.basis import Centring, Coordinates, in_coordinates
-from casewise.models.capabilities import Capability
-from casewise.models.design import Design, Sample
-from casewise.models.family import Family, checked_response
 from casewise.models.glm.fit import at_start, start_target
 from casewise.models.glm.model import GlmModel, glm_batch, of_family
 from casewise.models.glm.scoring import GlmData
-from casewise.models.interface import BaseModel, Estimates, Model, Scale
 from casewise.models.linear import LinearModel, linear_batch
 from casewise.models.mixed.factors import ClusterFactors
 from casewise.models.mixed.model import MixedModel, mixed_batch

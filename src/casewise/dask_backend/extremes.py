@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from casewise._types import Floats
-from casewise.models.design import Design
-from casewise.models.extremes import Column, Extent, find_remote_values
-from casewise.models.masses import ResponseMass, find_mass
+from casewise.core.design import Design
+from casewise.core.extremes import Column, Extent, find_remote_values
+from casewise.core.masses import ResponseMass, find_mass
 
 SAMPLED_NUMBERS, LEAST_SAMPLED = 50_000, 500
 LEAST_TRUSTED = 500  # rows, for a partition to tell which of its own values are ordinary

@@ -8,6 +8,9 @@ from typing import Any, cast
 from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise._similar_labels import label_doubts
+from casewise.core.design import Design
+from casewise.core.family import Family
+from casewise.core.fit import Fit, checked_scale, with_doubts
 from casewise.dask_backend.estimates import LinearEstimates
 from casewise.dask_backend.extremes import ColumnSummary, extremes_of, joined
 from casewise.dask_backend.glm import estimate_glm, start_triangles
@@ -22,9 +25,6 @@ from casewise.frontends.formula.doubts import power_doubts
 from casewise.frontends.formula.names import columns_asked
 from casewise.frontends.formula.reading import model_terms
 from casewise.frontends.formula.terms import supported_formula
-from casewise.models.base import Fit, checked_scale, with_doubts
-from casewise.models.design import Design
-from casewise.models.family import Family
 from casewise.models.linear import linear_fit
 
 

@@ -10,20 +10,20 @@ import numpy as np
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats
+from casewise.core.design import Design
+from casewise.core.family import Family, RowKind, checked_response
+from casewise.core.fit import Fit, checked_scale
+from casewise.core.quasi import WHOLE
+from casewise.core.triangles import triangle
 from casewise.dask_backend.estimates import GlmEstimates, GlmStart
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.least_squares import Triangles, least_squares, triangles
 from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.source import PartitionedDesign
-from casewise.models.base import Fit, checked_scale
-from casewise.models.design import Design
-from casewise.models.family import Family, RowKind, checked_response
 from casewise.models.glm.fit import glm_fit, is_possible, no_start, start_target
 from casewise.models.glm.model import glm_scale
 from casewise.models.glm.scoring import score
 from casewise.models.glm.separation import separation_note
-from casewise.models.quasi import WHOLE
-from casewise.models.triangles import triangle
 
 
 def _linked(family: Family, constant: bool, design: Design) -> tuple[Floats, Floats, None]:

@@ -11,11 +11,11 @@ from casewise import _status
 from casewise._errors import InputError
 from casewise._runtime import Job, chunks
 from casewise._types import Floats
+from casewise.core.basis import ONE_PASS_CONDITION, Centring, Coordinates, weighted_gram
+from casewise.core.design import Design, describe_rows
+from casewise.core.triangles import condition_of, triangle
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.source import PartitionedDesign
-from casewise.models.basis import ONE_PASS_CONDITION, Centring, Coordinates, weighted_gram
-from casewise.models.design import Design, describe_rows
-from casewise.models.triangles import condition_of, triangle
 
 CACHED_NUMBERS = 40_000  # in a block of rows that is worked on at once
 # A least-squares problem of one partition: its design, response and roots of weights.

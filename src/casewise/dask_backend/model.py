@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from typing import cast
 
 from casewise._runtime import Job
+from casewise.core import capabilities
+from casewise.core.basis import Coordinates
+from casewise.core.capabilities import Capability, Feature
+from casewise.core.design import Design
+from casewise.core.extremes import Extent
+from casewise.core.interface import BaseModel, Estimates, Model, Scale
+from casewise.core.masses import ResponseMass
 from casewise.dask_backend.estimates import DaskEstimates, GlmEstimates
 from casewise.dask_backend.source import PartitionedDesign
-from casewise.models import capabilities
-from casewise.models.basis import Coordinates
-from casewise.models.capabilities import Capability, Feature
-from casewise.models.design import Design
-from casewise.models.extremes import Extent
-from casewise.models.interface import BaseModel, Estimates, Model, Scale
-from casewise.models.masses import ResponseMass
 
 IN_MEMORY_ONLY = (
     "Only deletion and screen take a fit on Dask, and they take no subsets. Fit the computed table,"

@@ -11,6 +11,9 @@ from casewise._errors import InputError
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
+from casewise.core.capabilities import Capability
+from casewise.core.fit import Fit
+from casewise.core.interface import BaseModel, Estimates, Model
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionUnits, partitioned_units
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.model import DaskModel
@@ -23,9 +26,6 @@ from casewise.influence.nulls.recentred import counts_others
 from casewise.influence.ranks import rounded
 from casewise.influence.report import Lazy
 from casewise.influence.screening import Arrays, measure, screen_columns, screened
-from casewise.models.base import Fit
-from casewise.models.capabilities import Capability
-from casewise.models.interface import BaseModel, Estimates, Model
 from casewise.results.screen import ScreenResult
 
 POOLED = ("quantile_pooled", "quantile_pooled_robust")

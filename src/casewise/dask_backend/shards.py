@@ -12,11 +12,11 @@ from casewise import _status
 from casewise._grouping import Grouping, group, members_of
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Bytes, Ints
+from casewise.core.design import Design
+from casewise.core.extremes import Extent, RemoteValues
+from casewise.core.triangles import triangle
 from casewise.dask_backend.places import Place
 from casewise.dask_backend.source import DesignSpec
-from casewise.models.design import Design
-from casewise.models.extremes import Extent, RemoteValues
-from casewise.models.triangles import triangle
 
 Values = dict[str, Array]
 LEAST_CONDENSED = 200  # rows beyond the width, so that the loop over clusters is short

@@ -11,6 +11,7 @@ from casewise._errors import InputError
 from casewise._grouping import Grouping
 from casewise._runtime import Job
 from casewise._stored import Stored
+from casewise.core.design import Design
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.places import Fingerprint, Place, fingerprint, in_partition, places_of
 from casewise.dask_backend.schema import PartitionSchema, agree, column_types, survey
@@ -21,7 +22,6 @@ from casewise.frontends.formula.options import option_columns
 from casewise.frontends.formula.reading import Reading, assemble, model_terms, read
 from casewise.frontends.formula.scopes import Learnt
 from casewise.frontends.formula.terms import supported_formula
-from casewise.models.design import Design
 
 Work = Callable[[Design, Job], Any]
 

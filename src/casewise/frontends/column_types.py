@@ -12,8 +12,8 @@ import pandas as pd
 from casewise._dates import as_times
 from casewise._errors import InputError, require
 from casewise._types import Floats
+from casewise.core.design import row_name
 from casewise.frontends.arrow import from_arrow
-from casewise.models.design import row_name
 
 Kind = Literal["number", "logical", "date", "text", "factor"]
 DAY = np.timedelta64(1, "D")

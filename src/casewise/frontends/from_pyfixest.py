@@ -10,13 +10,13 @@ from casewise._errors import FitWarning, InputError
 from casewise._grouping import group
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
+from casewise.core.family import Family
+from casewise.core.fit import Fit, standard_errors, with_vcov
+from casewise.core.sandwich import OF_CLUSTERS, OF_ROWS, Vcov
 from casewise.frontends.pyfixest_input import check_results, design_of, private_attributes
 from casewise.frontends.takeover import SourceReport, compared_with_source
 from casewise.models.absorbed.instruments import estimate_iv
-from casewise.models.base import Fit, standard_errors, with_vcov
-from casewise.models.family import Family
 from casewise.models.glm.fit import estimate_glm
-from casewise.models.sandwich import OF_CLUSTERS, OF_ROWS, Vcov
 
 APART = 0.01  # standard errors. pyfixest's own tolerance leaves far less
 LEAST_SQUARES, POISSON = Family("gaussian", "identity"), Family("poisson", "log")

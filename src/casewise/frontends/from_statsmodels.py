@@ -12,6 +12,12 @@ from casewise._grouping import group
 from casewise._runtime import Job
 from casewise._text import number
 from casewise._types import Floats
+from casewise.core.arguments import Columns
+from casewise.core.batches import DesignArrays
+from casewise.core.design import Design
+from casewise.core.family import FAMILIES
+from casewise.core.fit import Fit, model_of, with_vcov
+from casewise.core.sandwich import OF_ROWS, Vcov
 from casewise.frontends.statsmodels_cox import cox_design
 from casewise.frontends.statsmodels_input import (
     checked_results,
@@ -20,16 +26,10 @@ from casewise.frontends.statsmodels_input import (
     used_positions,
 )
 from casewise.frontends.takeover import SourceReport, compared_with_source
-from casewise.models.arguments import Columns
-from casewise.models.base import Fit, model_of, with_vcov
-from casewise.models.batches import DesignArrays
 from casewise.models.cox.fit import estimate_cox
-from casewise.models.design import Design
-from casewise.models.family import FAMILIES
 from casewise.models.glm.fit import GLMFit, estimate_glm
 from casewise.models.gls.fit import estimate_gls
 from casewise.models.mixed.fit import gaussian_fit
-from casewise.models.sandwich import OF_ROWS, Vcov
 
 KINDS = (
     "OLS", "WLS", "GLS", "GLM", "Logit", "Probit", "Poisson", "NegativeBinomial", "MixedLM",

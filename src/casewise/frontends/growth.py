@@ -14,7 +14,7 @@ from casewise._errors import InputError, require
 from casewise._grouping import Grouping, group
 from casewise._options import check_flag, check_integer
 from casewise._types import Array, Floats
-from casewise.models.design import row_name
+from casewise.core.design import row_name
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -13,8 +13,8 @@ from casewise import _status
 from casewise._errors import InputError
 from casewise._grouping import Grouping, group
 from casewise._types import Ints
+from casewise.core.design import Design, Source, prepare
 from casewise.frontends.caller import callers_variables
-from casewise.models.design import Design, Source, prepare
 
 LEAST_VERSION = (0, 50)
 # Of event_study's estimators, these two are plain least squares, and did2s is not.

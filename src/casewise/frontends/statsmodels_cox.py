@@ -7,8 +7,8 @@ import numpy as np
 
 from casewise._grouping import Grouping, group
 from casewise._types import Floats
+from casewise.core.design import Design, prepare
 from casewise.frontends.statsmodels_input import in_place, source_of, used_positions
-from casewise.models.design import Design, prepare
 
 
 def cox_design(results: Any, threads: int) -> Design:

@@ -8,9 +8,9 @@ import numpy as np
 
 from casewise._errors import InputError
 from casewise._types import Floats, Ints
+from casewise.core.design import Design, Source, Term, prepare
+from casewise.core.family import FAMILIES, Family, choose_family
 from casewise.frontends.statsmodels_terms import random_terms
-from casewise.models.design import Design, Source, Term, prepare
-from casewise.models.family import FAMILIES, Family, choose_family
 
 FAMILY_OF = {
     "Gaussian": "gaussian",

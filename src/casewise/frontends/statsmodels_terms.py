@@ -8,7 +8,7 @@ import numpy as np
 
 from casewise._errors import InputError
 from casewise._grouping import group
-from casewise.models.design import Term
+from casewise.core.design import Term
 
 LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")  # in a column such as C(class)[3]:x
 

@@ -10,7 +10,7 @@ import numpy as np
 from casewise._errors import listing, warn_of
 from casewise._text import number
 from casewise._types import Bools, Floats
-from casewise.models.base import Fit, standard_errors
+from casewise.core.fit import Fit, standard_errors
 
 # Errors and critical values agree within this ratio, which the source's iterations can leave.
 RELATIVE_TOLERANCE = 1e-3

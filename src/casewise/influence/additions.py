@@ -8,11 +8,11 @@ from casewise._kernels.deletion import additions as kernel
 from casewise._kernels.deletion import solve
 from casewise._runtime import Job
 from casewise._types import Floats
+from casewise.core.capabilities import Capability
+from casewise.core.interface import Estimates, Model
 from casewise.influence.far_rows import FarUnits
 from casewise.influence.one_step import OneStep, null_weights, steps_in_rows, unit_cost
 from casewise.influence.units import Units
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Estimates, Model
 
 # With more leverage, the identity that stands for the fit is lost in rounding beside the unit.
 DOMINANT = 1e8

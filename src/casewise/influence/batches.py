@@ -9,18 +9,18 @@ from casewise import _status
 from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise._text import counted
+from casewise.core import capabilities
+from casewise.core.arguments import BatchReader
+from casewise.core.batches import DesignArrays
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design
+from casewise.core.fit import Fit, base_model_of, model_of
+from casewise.core.interface import Model, in_clusters
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.report import about, on_all_lines
 from casewise.influence.screening import ranked_columns, screened_lazily
 from casewise.influence.units import RESTRICTIONS, Units, choose_units
-from casewise.models import capabilities
-from casewise.models.arguments import BatchReader
-from casewise.models.base import Fit, base_model_of, model_of
-from casewise.models.batches import DesignArrays
-from casewise.models.capabilities import Capability
-from casewise.models.design import Design
-from casewise.models.interface import Model, in_clusters
 from casewise.results.screen import ScreenResult
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from casewise._arrays import as_matrix, is_pandas
 from casewise._errors import InputError, suggestion
 from casewise._types import Floats
-from casewise.models.base import Fit, base_model_of
-from casewise.models.interface import BaseModel, Estimates
-from casewise.models.triangles import triangle
+from casewise.core.fit import Fit, base_model_of
+from casewise.core.interface import BaseModel, Estimates
+from casewise.core.triangles import triangle
 
 
 def coefficient_position(fit: Fit, name: object, argument: str) -> int:

@@ -10,15 +10,15 @@ from casewise import _status
 from casewise._kernels.deletion import solve as kernel
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats
+from casewise.core.capabilities import Capability
+from casewise.core.fit import Fit, base_model_of, standard_errors
+from casewise.core.interface import Model
+from casewise.core.sandwich import KNAPP_HARTUNG
 from casewise.influence.contrasts import contrast_basis
 from casewise.influence.one_step import OneStep, changes_in_coef, one_step, steps_in_rows
 from casewise.influence.refit import needs_refits, refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.units import Units, model_and_units
-from casewise.models.base import Fit, base_model_of, standard_errors
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
-from casewise.models.sandwich import KNAPP_HARTUNG
 from casewise.results.deletion import DeletionResult
 
 Columns = dict[str, Lazy]

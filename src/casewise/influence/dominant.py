@@ -14,9 +14,9 @@ from casewise._grouping import Members
 from casewise._kernels.subsets import downdate
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
-from casewise.models.triangles import EPS, triangle
+from casewise.core.capabilities import Capability
+from casewise.core.interface import Model
+from casewise.core.triangles import EPS, triangle
 
 LOST_CONTRAST = downdate.LOST_CONTRAST
 SCORE_NOISE = 1e-6

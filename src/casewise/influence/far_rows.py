@@ -10,10 +10,10 @@ import numpy as np
 
 from casewise._runtime import Job, chunks
 from casewise._types import Bools, Floats, Ints
+from casewise.core.interface import Estimates, Model
+from casewise.core.linked import LinkedRows
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.units import Units
-from casewise.models.interface import Estimates, Model
-from casewise.models.linked import LinkedRows
 
 HARMFUL_MOVE = 2.5  # standard errors of the fit
 ABSURD = 15.0  # between a row's linear predictor and its response, on a logarithmic scale

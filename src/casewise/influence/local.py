@@ -10,13 +10,13 @@ from casewise._errors import InputError
 from casewise._options import check_choice
 from casewise._runtime import Job
 from casewise._types import Floats
+from casewise.core import capabilities
+from casewise.core.basis import weighted_gram
+from casewise.core.fit import Fit, model_of
+from casewise.core.perturbations import Perturbation
 from casewise.influence.contrasts import contrast_matrix, contrast_span
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.units import RESTRICTIONS, ROWS, model_and_units
-from casewise.models import capabilities
-from casewise.models.base import Fit, model_of
-from casewise.models.basis import weighted_gram
-from casewise.models.perturbations import Perturbation
 from casewise.results.analyses import LocalResult
 
 SCHEMES = ("weights", "response", "covariates", "restrictions")

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from casewise.core.capabilities import Capability
+from casewise.core.interface import Model
+from casewise.core.masses import ResponseMass
 from casewise.influence.units import Units
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
-from casewise.models.masses import ResponseMass
 
 # Units of several rows average the mass away, unless this share of them would lie wholly in it.
 LEAST_SHARE_OF_UNITS = 0.05

@@ -10,12 +10,12 @@ from casewise._kernels.deletion import solve as kernel
 from casewise._memory import check_fits
 from casewise._runtime import Job, chunks
 from casewise._types import Bytes, Floats, Ints
+from casewise.core.capabilities import Capability
+from casewise.core.interface import ExactSteps, Model
 from casewise.influence import dominant
 from casewise.influence.contrasts import span_of
 from casewise.influence.information import inflations
 from casewise.influence.units import Units
-from casewise.models.capabilities import Capability
-from casewise.models.interface import ExactSteps, Model
 
 # With less than this share of the residual sum of squares left, subtraction loses too much.
 LEAST_REST = 1e-4

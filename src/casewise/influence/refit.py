@@ -7,13 +7,13 @@ from casewise._memory import check_fits
 from casewise._options import check_choice
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
+from casewise.core import capabilities
+from casewise.core.capabilities import Capability
+from casewise.core.interface import BaseModel, Model, Refits
+from casewise.core.triangles import EPS, invert_lower
 from casewise.influence.contrasts import span_of
 from casewise.influence.one_step import OneStep, changes_in_coef
 from casewise.influence.units import Units
-from casewise.models import capabilities
-from casewise.models.capabilities import Capability
-from casewise.models.interface import BaseModel, Model, Refits
-from casewise.models.triangles import EPS, invert_lower
 
 
 def needs_refits(model: BaseModel, method: object) -> bool:

@@ -9,9 +9,9 @@ import numpy as np
 from casewise import _status
 from casewise._arrays import is_pandas
 from casewise._types import Array, Bytes
+from casewise.core.fit import Fit
+from casewise.core.interface import Lazy as Lazy
 from casewise.influence.units import Units
-from casewise.models.base import Fit
-from casewise.models.interface import Lazy as Lazy
 from casewise.results.table import STATUS_CODES, About
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Floats
+from casewise.core.interface import Model
+from casewise.core.triangles import EPS
 from casewise.influence import dominant
 from casewise.influence.one_step import one_step, steps_in_rows
 from casewise.influence.ranks import largest
 from casewise.influence.units import Units
-from casewise.models.interface import Model
-from casewise.models.triangles import EPS
 
 SWAMPED = "a gross value or weight leaves too few digits of the other rows"
 NEGLIGIBLE = 1e-6  # an error below this share of an estimate and its standard error is no loss

@@ -10,6 +10,10 @@ import numpy as np
 from casewise._memory import check_fits
 from casewise._runtime import Job, chunks
 from casewise._types import Array, Bools, Bytes, Floats, Ints
+from casewise.core.extremes import RemoteValues
+from casewise.core.fit import Fit
+from casewise.core.interface import BaseModel, Estimates, Model
+from casewise.core.masses import ResponseMass
 from casewise.influence.additions import one_step_in
 from casewise.influence.contrasts import basis_for, measured
 from casewise.influence.far_rows import far_units
@@ -22,10 +26,6 @@ from casewise.influence.ranks import adjust_p_values, rejected, share_of_others_
 from casewise.influence.refit import refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.units import Units, model_and_units
-from casewise.models.base import Fit
-from casewise.models.extremes import RemoteValues
-from casewise.models.interface import BaseModel, Estimates, Model
-from casewise.models.masses import ResponseMass
 from casewise.results.screen import MASKED, ScreenResult
 
 Arrays = dict[str, Array]

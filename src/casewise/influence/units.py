@@ -22,10 +22,10 @@ from casewise._grouping import (
 )
 from casewise._similar_labels import grouping_doubts
 from casewise._types import Array, Bytes, Ints
-from casewise.models import capabilities
-from casewise.models.base import Fit, model_of
-from casewise.models.design import Sample
-from casewise.models.interface import Model
+from casewise.core import capabilities
+from casewise.core.design import Sample
+from casewise.core.fit import Fit, model_of
+from casewise.core.interface import Model
 
 
 class By(enum.Enum):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from casewise._types import Floats, Ints
-from casewise.models.triangles import invert_lower, triangle
+from casewise.core.triangles import invert_lower, triangle
 
 LEAST_KEPT, ROUNDING = 0.03, 1e-13  # shares of a direction's length
 

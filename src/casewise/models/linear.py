@@ -13,23 +13,23 @@ from casewise._runtime import Job
 from casewise._stored.checks import damaged
 from casewise._text import counted, number
 from casewise._types import Floats, Ints
-from casewise.models.absorbed.linear import absorbed_linear_model
-from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik, with_vcov
-from casewise.models.basis import Coordinates, orthonormal_rest, orthonormalise
-from casewise.models.batches import estimable, held_rows
-from casewise.models.capabilities import Capability
-from casewise.models.design import Design, DesignSummary, Sample, prepare
-from casewise.models.interface import BaseModel, IndependentRows, Model, Scale
-from casewise.models.perturbations import (
+from casewise.core.basis import Coordinates, orthonormal_rest, orthonormalise
+from casewise.core.batches import estimable, held_rows
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design, DesignSummary, Sample, prepare
+from casewise.core.fit import Fit, checked_scale, covariance, gaussian_loglik, with_vcov
+from casewise.core.interface import BaseModel, IndependentRows, Model, Scale
+from casewise.core.perturbations import (
     Perturbation,
     dense_perturbation,
     of_covariates,
     response_spread,
     root_weights,
 )
+from casewise.core.sandwich import checked_vcov
+from casewise.core.triangles import invert_lower
+from casewise.models.absorbed.linear import absorbed_linear_model
 from casewise.models.restricted import Prior, PriorRows, Restrictions, Stacked, stack
-from casewise.models.sandwich import checked_vcov
-from casewise.models.triangles import invert_lower
 
 LINEAR = (
     Capability.IN_MEMORY

@@ -13,11 +13,11 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Array, Floats, Ints
-from casewise.models.basis import Coordinates, orthonormalise
-from casewise.models.capabilities import Capability
-from casewise.models.design import Design, Sample
-from casewise.models.interface import Model, Scale
-from casewise.models.triangles import invert_lower
+from casewise.core.basis import Coordinates, orthonormalise
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design, Sample
+from casewise.core.interface import Model, Scale
+from casewise.core.triangles import invert_lower
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,14 +13,14 @@ from casewise._errors import InputError, warn_of
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
-from casewise.models.arguments import BatchReader, Columns, by_name
-from casewise.models.base import Fit, covariance
-from casewise.models.basis import Coordinates
-from casewise.models.capabilities import Capability
-from casewise.models.design import Sample
-from casewise.models.interface import Estimates, Model, Scale
-from casewise.models.perturbations import Perturbation, dense_perturbation
-from casewise.models.triangles import invert_lower
+from casewise.core.arguments import BatchReader, Columns, by_name
+from casewise.core.basis import Coordinates
+from casewise.core.capabilities import Capability
+from casewise.core.design import Sample
+from casewise.core.fit import Fit, covariance
+from casewise.core.interface import Estimates, Model, Scale
+from casewise.core.perturbations import Perturbation, dense_perturbation
+from casewise.core.triangles import invert_lower
 
 Simulate = Callable[[np.random.Generator], ArrayLike]
 

@@ -13,7 +13,7 @@ from casewise._grouping import Members
 from casewise._kernels.families.dispersion import saturated_sums, shape_scores
 from casewise._text import number
 from casewise._types import Bools, Floats, Ints
-from casewise.models.family import Family, tally
+from casewise.core.family import Family, tally
 
 POISSON_LIMIT = (
     "The counts show no overdispersion, so the shape is infinite and this is the Poisson fit."

@@ -2,14 +2,14 @@
 
 from libc.math cimport INFINITY, M_PI, M_SQRT1_2, erfc, exp, expm1, log, sqrt
 
-# In the order of FAMILIES and LINKS in models/family.py.
+# In the order of FAMILIES and LINKS in core/family.py.
 cdef enum:
     GAUSSIAN, BINOMIAL, POISSON, GAMMA, INVERSE_GAUSSIAN, NEGATIVE_BINOMIAL
 
 cdef enum:
     IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, INVERSE, INVERSE_SQUARE, SQRT
 
-# In the order of WHOLE in models/quasi.py.
+# In the order of WHOLE in core/quasi.py.
 cdef enum:
     NOTHING, COUNTS, RESPONSES
 

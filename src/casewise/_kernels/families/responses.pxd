@@ -1,4 +1,4 @@
-# One simulated response of any family. models/quasi.py describes the laws of the quasi families.
+# One simulated response of any family. core/quasi.py describes the laws of the quasi families.
 
 from libc.math cimport floor, fmax, fmin, rint
 

@@ -14,9 +14,9 @@ from scipy import linalg
 from casewise._grouping import group, members_of
 from casewise._runtime import Job, chunks
 from casewise._types import Floats
+from casewise.core.triangles import invert_lower, triangle
 from casewise.dask_backend.least_squares import CACHED_NUMBERS
 from casewise.models.mixed.optimum import profile_of
-from casewise.models.triangles import invert_lower, triangle
 
 LEAST_MERGED = 50  # clusters, so that the loop over their designs is short
 ZERO_SD = 1e-6  # beside the residual's; any less is the boundary itself

@@ -15,6 +15,9 @@ from casewise import _status
 from casewise._grouping import Grouping, members_of
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
+from casewise.core.basis import Centring, Coordinates, in_coordinates
+from casewise.core.design import Design
+from casewise.core.triangles import PERFECT, triangle
 from casewise.dask_backend.diagnostics import first_rows
 from casewise.dask_backend.estimates import clusters_in
 from casewise.dask_backend.homes import PartitionLabels, partition_labels
@@ -27,10 +30,7 @@ from casewise.dask_backend.least_squares import (
 )
 from casewise.dask_backend.places import Place
 from casewise.dask_backend.shards import Shard, label_index
-from casewise.models.basis import Centring, Coordinates, in_coordinates
-from casewise.models.design import Design
 from casewise.models.mixed.factors import factorise
-from casewise.models.triangles import PERFECT, triangle
 
 
 class Pieces(NamedTuple):

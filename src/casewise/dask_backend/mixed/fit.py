@@ -11,6 +11,8 @@ import numpy as np
 from casewise._errors import warn_of
 from casewise._runtime import Job
 from casewise._types import Floats
+from casewise.core.fit import Fit, checked_scale
+from casewise.core.interface import Scale, in_clusters
 from casewise.dask_backend.estimates import MixedEstimates, gaussian_values
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.least_squares import least_squares
@@ -22,8 +24,6 @@ from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.shards import ShardMaker
 from casewise.dask_backend.shuffle import ShufflePlan, plan_shuffle
 from casewise.dask_backend.source import DesignSpec, PartitionedDesign
-from casewise.models.base import Fit, checked_scale
-from casewise.models.interface import Scale, in_clusters
 from casewise.models.mixed import terms as mixed
 from casewise.models.mixed.optimum import (
     MAX_REFACTORS,

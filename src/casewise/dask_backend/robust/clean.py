@@ -9,6 +9,7 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Bools, Floats
+from casewise.core.capabilities import Capability
 from casewise.dask_backend.diagnostics import PartitionedUnits
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.ranking import ranked
@@ -33,7 +34,6 @@ from casewise.influence.robust.remote import Harm, harm_to_fit, holding
 from casewise.influence.robust.restart import is_bent, least_kept
 from casewise.influence.robust.split import Split, rows_of
 from casewise.influence.robust.start import TAKE_BACK, consistency
-from casewise.models.capabilities import Capability
 from casewise.models.glm.model import GlmModel
 
 MOST_ROUNDS = 12  # after half of them no more units leave, which ends any cycle

@@ -9,6 +9,9 @@ import numpy as np
 from casewise._grouping import Members, offsets_of
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.design import Sample
+from casewise.core.interface import Estimates
+from casewise.core.triangles import PERFECT, triangle
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionUnits
 from casewise.dask_backend.estimates import GLM_VALUES, GlmEstimates
 from casewise.dask_backend.glm import PartitionedLikelihood, glm_factor
@@ -18,12 +21,9 @@ from casewise.influence.robust.refit import DIVERGED, NO_VARIANCE, needed_for, w
 from casewise.influence.robust.restart import moved_twice
 from casewise.influence.robust.statistics import as_rows
 from casewise.influence.units import Units
-from casewise.models.design import Sample
 from casewise.models.glm.model import GlmModel, glm_scale
 from casewise.models.glm.scoring import GlmData, score
-from casewise.models.interface import Estimates
 from casewise.models.linear import LinearModel
-from casewise.models.triangles import PERFECT, triangle
 
 
 class Start(NamedTuple):

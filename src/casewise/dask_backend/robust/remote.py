@@ -9,6 +9,8 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.extremes import Extent, RemoteValues
+from casewise.core.interface import Estimates
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionRunner
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.robust.sample import UnitSample
@@ -16,8 +18,6 @@ from casewise.dask_backend.shards import Shard
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.robust.refit import fit_without
 from casewise.influence.robust.remote import Harm, harm_of_adding, refitted_moves, sets_of_ties
-from casewise.models.extremes import Extent, RemoteValues
-from casewise.models.interface import Estimates
 
 
 class _InUnits(NamedTuple):

@@ -13,13 +13,13 @@ from casewise import _status
 from casewise._grouping import Members, members_of
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
+from casewise.core.extremes import Extent
+from casewise.core.interface import Model
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionRunner, first_rows
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.shards import Shard, join
 from casewise.influence.units import Units
-from casewise.models.extremes import Extent
-from casewise.models.interface import Model
 
 ROWS, MOST_NUMBERS = 100_000, 5_000_000  # to aim at; fewer rows if they are very wide
 LEAST_CLUSTERS = 2000  # even if they must be condensed or thinned

@@ -10,6 +10,7 @@ import numpy as np
 from casewise._errors import warn_of
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
+from casewise.core.fit import Fit
 from casewise.dask_backend.diagnostics import PartitionedUnits, partitioned_units
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.model import DaskModel
@@ -50,7 +51,6 @@ from casewise.influence.robust.tail import histogram, learn_tail, observed_tail
 from casewise.influence.robust.trend import Trend
 from casewise.influence.screening import Arrays, capped, data_facts
 from casewise.influence.units import Units
-from casewise.models.base import Fit
 from casewise.results.robust import STATISTIC, RobustScreenResult
 
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Bools, Floats
+from casewise.core.interface import Estimates, Model
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionRunner, PartitionUnits
 from casewise.dask_backend.estimates import DaskEstimates
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.shards import Shard
 from casewise.influence.robust.split import Side, Split, added_side, rows_of
 from casewise.influence.units import Units
-from casewise.models.interface import Estimates, Model
 
 
 def known_rows(model: Model, units: Units, inside: Bools) -> Bools:

@@ -9,6 +9,7 @@ import numpy as np
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.interface import Estimates, Model
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionUnits
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.robust.split import PartitionSplit, TrimmedFit, split_at
@@ -21,7 +22,6 @@ from casewise.influence.robust.split import Side, Split, or_in_one_direction
 from casewise.influence.robust.start import TAKE_BACK
 from casewise.influence.robust.statistics import overall, statistics
 from casewise.influence.robust.trend import covariate
-from casewise.models.interface import Estimates, Model
 
 LOCAL_ROUNDS = 3
 STREAMS_APART = 2**40  # more than any table's rows

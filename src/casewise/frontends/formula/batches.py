@@ -8,15 +8,15 @@ from casewise._errors import InputError, suggestion
 from casewise._grouping import joined_columns
 from casewise._options import option_column
 from casewise._runtime import Job
+from casewise.core.arguments import BatchReader
+from casewise.core.batches import with_new_levels
+from casewise.core.design import Design
 from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema
 from casewise.frontends.formula.learning import among
 from casewise.frontends.formula.options import option_columns
 from casewise.frontends.formula.reading import Reading, assemble, model_terms, read_in
 from casewise.frontends.formula.scopes import BatchScope, FitScope, Learnt
-from casewise.models.arguments import BatchReader
-from casewise.models.batches import with_new_levels
-from casewise.models.design import Design
 
 LABELLINGS = ("groups", "times")
 

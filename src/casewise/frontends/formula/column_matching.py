@@ -12,11 +12,11 @@ from casewise._errors import InputError
 from casewise._labels import DECIMAL, TRUTHS, places_among
 from casewise._stored import Stored
 from casewise._types import Bools
+from casewise.core.design import row_name
 from casewise.frontends.column_types import Kind, settle
 from casewise.frontends.formula import vectors
 from casewise.frontends.formula.learning import among
 from casewise.frontends.formula.vectors import MAX_LEVELS, Vector
-from casewise.models.design import row_name
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,14 +10,14 @@ import pandas as pd
 from casewise._arrays import as_vector
 from casewise._errors import InputError
 from casewise._types import Bools, Floats, Ints
+from casewise.core.design import row_name
+from casewise.core.extremes import Column
 from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema, names, vectors
 from casewise.frontends.formula.algebra import Variable
 from casewise.frontends.formula.evaluation import Scope, computing
 from casewise.frontends.formula.syntax import Brackets, Name
 from casewise.frontends.formula.vectors import MAX_LEVELS, Vector
-from casewise.models.design import row_name
-from casewise.models.extremes import Column
 
 
 def on_row(marks: Bools) -> Bools:

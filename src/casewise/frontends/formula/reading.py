@@ -14,6 +14,8 @@ from casewise._errors import InputError, listing, warn_of
 from casewise._grouping import Grouping, group, group_columns, joined_columns
 from casewise._options import option_column
 from casewise._types import Bools, Floats
+from casewise.core.design import Design, Source, Term, prepare, row_name
+from casewise.core.family import binomial_response
 from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema, names, syntax
 from casewise.frontends.formula.algebra import TermList, Variable, expand
@@ -38,8 +40,6 @@ from casewise.frontends.formula.terms import (
     parse_right_side,
     supported_formula,
 )
-from casewise.models.design import Design, Source, Term, prepare, row_name
-from casewise.models.family import binomial_response
 
 
 @dataclass(frozen=True, eq=False)

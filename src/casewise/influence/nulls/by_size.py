@@ -9,12 +9,12 @@ from casewise._errors import InputError
 from casewise._grouping import Members
 from casewise._kernels.nulls import null_draws
 from casewise._types import Floats, Ints
+from casewise.core.capabilities import Capability
 from casewise.influence.information import inverse_rest
 from casewise.influence.nulls import sequential
 from casewise.influence.nulls.bootstrap import bootstrap
 from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask
 from casewise.influence.nulls.recentred import Axes, most_axes
-from casewise.models.capabilities import Capability
 
 MOST_DRAWS = 1_000_000  # for a p-value; each needs its own eigenvalues
 KEPT_BLOCKS = 4000

@@ -1,15 +1,15 @@
 """The one place where a null law is chosen."""
 
+from casewise.core import capabilities
+from casewise.core.capabilities import Capability
+from casewise.core.interface import BaseModel
 from casewise.influence.nulls.by_size import UnconditionalLaw
-from casewise.influence.nulls.event_times import EventTimeLaw
 from casewise.influence.nulls.exact import ExactLaw
-from casewise.influence.nulls.heterogeneous import HeterogeneousLaw
 from casewise.influence.nulls.law import MeanOnly, NullLaw
 from casewise.influence.nulls.recentred import ExponentialFamilyLaw, SimulatedLaw
 from casewise.influence.nulls.whole_sample import WholeSampleLaw, by_refitting, by_simulated_scores
-from casewise.models import capabilities
-from casewise.models.capabilities import Capability
-from casewise.models.interface import BaseModel
+from casewise.models.cox.null_law import EventTimeLaw
+from casewise.models.meta.null_law import HeterogeneousLaw
 
 
 def choose_null_law(model: BaseModel, refit: bool, conditional: bool) -> NullLaw:

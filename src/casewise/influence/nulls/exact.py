@@ -11,12 +11,12 @@ import numpy as np
 
 from casewise._kernels.nulls import null_draws, null_tail
 from casewise._types import Array, Floats, Ints
+from casewise.core.interface import Model
 from casewise.influence.nulls.bootstrap import MSTD_PER_MAD, bootstrap, standardise
 from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask, TailBound
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.one_step import steps_in_rows
 from casewise.influence.units import Units
-from casewise.models.interface import Model
 
 MOST_BOUNDED_WEIGHTS = 16  # with more, the bound settles too few units to repay its pass
 LOG_RISK = 40.0  # the chi-square below the line exceeds its bound with a chance of exp(-this)

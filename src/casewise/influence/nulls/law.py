@@ -8,11 +8,11 @@ import numpy as np
 
 from casewise._runtime import Job, chunks
 from casewise._types import Bools, Floats
+from casewise.core.interface import Estimates, Model
 from casewise.influence.far_rows import FarUnits
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.one_step import OneStep
 from casewise.influence.units import Units
-from casewise.models.interface import Estimates, Model
 
 # With no replicates asked for, a simulated law still needs some for its moments and p-values.
 LEAST_REPLICATES = 250

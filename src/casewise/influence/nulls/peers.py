@@ -7,8 +7,8 @@ import numpy as np
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
+from casewise.core.interface import Model
 from casewise.influence.ranks import rounded
-from casewise.models.interface import Model
 
 LEAST_LIMIT = 20_000  # draws for a p-value
 

@@ -13,14 +13,14 @@ import numpy as np
 from casewise._grouping import Members
 from casewise._kernels.nulls import null_draws
 from casewise._types import Floats, Ints
+from casewise.core.capabilities import Capability
+from casewise.core.interface import BaseModel, Model
 from casewise.influence.information import inflations, inverse_rest
 from casewise.influence.nulls import sequential
 from casewise.influence.nulls.bootstrap import bootstrap
 from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.one_step import one_step
-from casewise.models.capabilities import Capability
-from casewise.models.interface import BaseModel, Model
 
 # The other rows' kurtosis matters only in small samples, and costs units x rows.
 OTHERS_BUDGET = 3e8

@@ -9,6 +9,8 @@ import numpy as np
 from casewise._errors import InputError
 from casewise._options import check_choice, check_positive, check_probability
 from casewise._runtime import Job
+from casewise.core import capabilities
+from casewise.core.fit import Fit, base_model_of, model_of
 from casewise.influence.contrasts import coefficient_position, contrast_basis
 from casewise.influence.overturning import smallest
 from casewise.influence.overturning.coefficient_test import CoefficientTest, by_units
@@ -16,8 +18,6 @@ from casewise.influence.overturning.effort import Effort
 from casewise.influence.report import about
 from casewise.influence.subsets.blocks import check_measurable
 from casewise.influence.units import Units, choose_units
-from casewise.models import capabilities
-from casewise.models.base import Fit, base_model_of, model_of
 from casewise.results.subsets import OverturnResult
 
 

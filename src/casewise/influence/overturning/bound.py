@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from casewise._types import Floats
+from casewise.core.capabilities import Capability
 from casewise.influence.overturning import robust_error
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.effort import Effort
@@ -21,7 +22,6 @@ from casewise.influence.overturning.regression import ALONE, Regression, why_no_
 from casewise.influence.overturning.residual_bound import Geometry, Trimming, iteration_cost
 from casewise.influence.overturning.robust_error import Falls, Linear, RobustError
 from casewise.influence.ranks import largest
-from casewise.models.capabilities import Capability
 
 ITERATIONS, MOST_WORK = 250, 3e8  # the default effort
 ENOUGH = 0.95  # of a large set's size, at which the default effort stops

@@ -11,15 +11,15 @@ from casewise._errors import InputError
 from casewise._grouping import Grouping, Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core import capabilities
+from casewise.core.capabilities import Capability
+from casewise.core.interface import Model
+from casewise.core.intersections import intersect
+from casewise.core.sandwich import TooFewError, Vcov, sandwich_of
 from casewise.influence import dominant, rounding
 from casewise.influence.one_step import LEAST_REST, OneStep, one_step, steps_in_rows
 from casewise.influence.refit import refit_or_status
 from casewise.influence.units import Units
-from casewise.models import capabilities
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
-from casewise.models.intersections import intersect
-from casewise.models.sandwich import TooFewError, Vcov, sandwich_of
 
 TINY = 1e-200
 BOUNDED_ENTRIES = 2_000_000  # of the absorbed effects' dummies

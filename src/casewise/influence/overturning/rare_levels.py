@@ -3,9 +3,9 @@
 import numpy as np
 
 from casewise._types import Bools
+from casewise.core.perturbations import root_weights
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.regression import Levels
-from casewise.models.perturbations import root_weights
 
 MOST_SPLITS = 3  # a dummy may cut so many of the levels so far, each at the price of an effect
 

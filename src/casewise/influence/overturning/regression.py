@@ -9,11 +9,11 @@ from scipy import linalg, sparse
 from casewise._grouping import Members, members_of, offsets_of
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.capabilities import Capability
+from casewise.core.interface import Model
+from casewise.core.perturbations import root_weights
+from casewise.core.triangles import triangle
 from casewise.influence import dominant
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
-from casewise.models.perturbations import root_weights
-from casewise.models.triangles import triangle
 
 ALONE = 1 - 1e-9  # a row with more leverage than this alone informs a direction
 MOST_WORK = 1e10  # the rows times the squared columns, with shared effects among those

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casewise.core.capabilities import Capability
 from casewise.influence.overturning import by_downdates, by_refits, exhaustive
 from casewise.influence.overturning.bound import Proof, why_trivial
 from casewise.influence.overturning.by_refits import RemovalPath
@@ -12,7 +13,6 @@ from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.exchange import ONE_AT_A_TIME
 from casewise.influence.overturning.regression import Regression, regression_of
 from casewise.influence.rounding import SWAMPED
-from casewise.models.capabilities import Capability
 
 REFIT_BUDGET = 2e9  # for each way of finding a smaller set or ruling it out: about a second
 

@@ -9,6 +9,7 @@ import numpy as np
 from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise._types import Floats
+from casewise.core.fit import Fit
 from casewise.influence.batches import BatchPeers, batch_of, describe_batch, each_alone
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.ranks import rejected
@@ -19,7 +20,6 @@ from casewise.influence.robust.screening import robust_columns, robust_result, w
 from casewise.influence.robust.split import Side, Split
 from casewise.influence.screening import screened_lazily
 from casewise.influence.units import ROWS
-from casewise.models.base import Fit
 from casewise.results.robust import RobustScreenResult
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from casewise._runtime import Job
 from casewise._text import printable
 from casewise._types import Bools, Floats
+from casewise.core.capabilities import Capability
+from casewise.core.interface import Model
 from casewise.influence.robust.law import MOST_SAMPLED, MOST_SCORED, RobustLaw, sampled
 from casewise.influence.robust.split import Split, standard_scores
 from casewise.influence.robust.statistics import has_single_rows
 from casewise.influence.units import Units
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
 from casewise.results.screen import MISFIT, crowded_level
 
 # A cause must be beyond chance by so many standard errors, and large enough to matter.

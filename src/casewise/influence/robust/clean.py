@@ -7,6 +7,8 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.capabilities import Capability
+from casewise.core.interface import Model
 from casewise.influence.mass import hiding_mass
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
@@ -18,8 +20,6 @@ from casewise.influence.robust.start import TAKE_BACK, Start, consistency, have_
 from casewise.influence.robust.statistics import overall, statistics, thinned
 from casewise.influence.screening import null_summary
 from casewise.influence.units import Units
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
 
 # Units are left out only if they are also too many for chance, at this false discovery rate. A
 # true model then mostly keeps all its units, and a rare outcome is not trimmed away.

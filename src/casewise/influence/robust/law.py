@@ -8,14 +8,14 @@ import numpy as np
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Bools, Floats
+from casewise.core.interface import BaseModel, Estimates, Model
+from casewise.core.masses import ResponseMass
 from casewise.influence.mass import hiding_mass
 from casewise.influence.robust.split import Split, standard_scores
 from casewise.influence.robust.statistics import has_one_direction, some_of
 from casewise.influence.robust.tail import LearntTail, histogram, learn_tail, observed_tail
 from casewise.influence.robust.trend import Trend, covariate, learn_trend
 from casewise.influence.units import ROWS, Units
-from casewise.models.interface import BaseModel, Estimates, Model
-from casewise.models.masses import ResponseMass
 
 LEAST_UNITS = 40  # to learn a tail from
 DIRECTION_CAUTION = 3.0  # a cluster's score adds normal noise to its effect, which hides the tail

@@ -6,12 +6,12 @@ from scipy import linalg
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.interface import Estimates, Model
 from casewise.influence import dominant
 from casewise.influence.robust.restart import is_bent, lost_beside_remote_values, trimmed_afresh
 from casewise.influence.robust.split import Split, rows_of
 from casewise.influence.robust.statistics import as_rows
 from casewise.influence.units import Units
-from casewise.models.interface import Estimates, Model
 
 DIVERGED = 1e-3  # a coefficient that runs off to infinity takes its information with it
 RUN_OFF = 8.0  # in the typical linear predictor

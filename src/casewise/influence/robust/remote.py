@@ -15,6 +15,9 @@ import numpy as np
 from casewise._grouping import Members, members_of, offsets_of
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
+from casewise.core.capabilities import Capability
+from casewise.core.extremes import RemoteValues
+from casewise.core.interface import BaseModel, Estimates, Model
 from casewise.influence.batches import each_alone
 from casewise.influence.far_rows import HARMFUL_MOVE
 from casewise.influence.nulls.law import ScreenOptions
@@ -26,9 +29,6 @@ from casewise.influence.robust.split import Side, Split, rows_of
 from casewise.influence.robust.statistics import overall, statistics
 from casewise.influence.screening import null_summary
 from casewise.influence.units import Units
-from casewise.models.capabilities import Capability
-from casewise.models.extremes import RemoteValues
-from casewise.models.interface import BaseModel, Estimates, Model
 
 MOST_REFITS = 3  # that confirm a striking value to be harmless
 DIGITS_LOST = 1e7  # the ratio of a value whose square leaves the other rows no digits

@@ -11,11 +11,11 @@ from scipy import linalg
 
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
-from casewise.models.basis import Coordinates
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Estimates, Model
-from casewise.models.linked import LinkedRows
-from casewise.models.triangles import invert_lower, triangle
+from casewise.core.basis import Coordinates
+from casewise.core.capabilities import Capability
+from casewise.core.interface import Estimates, Model
+from casewise.core.linked import LinkedRows
+from casewise.core.triangles import invert_lower, triangle
 
 # A direction is lost if the other rows keep less of it than this, over the furthest value's ratio.
 LEAST_KEPT, ROUNDING = 1e-5, 1e-14

@@ -10,6 +10,9 @@ from casewise._errors import InputError, warn_of
 from casewise._runtime import Job
 from casewise._text import counted
 from casewise._types import Array, Bools, Bytes, Floats
+from casewise.core.capabilities import Capability
+from casewise.core.fit import Fit
+from casewise.core.interface import Model
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.nulls.student import two_sided_tail
@@ -28,9 +31,6 @@ from casewise.influence.robust.split import Split, or_in_one_direction
 from casewise.influence.robust.start import Start
 from casewise.influence.screening import capped, ranked_columns, screened_lazily
 from casewise.influence.units import RESTRICTIONS, Units, model_and_units
-from casewise.models.base import Fit
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
 from casewise.results.robust import STATISTIC, RobustScreenResult
 
 DIRECTION_SHARE = 0.1

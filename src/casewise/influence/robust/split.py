@@ -8,6 +8,7 @@ import numpy as np
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
+from casewise.core.interface import Estimates, Model
 from casewise.influence.contrasts import basis_for
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
 from casewise.influence.nulls.peers import Peers
@@ -19,7 +20,6 @@ from casewise.influence.robust.statistics import (
 )
 from casewise.influence.screening import measure
 from casewise.influence.units import Units
-from casewise.models.interface import Estimates, Model
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,8 @@ import numpy as np
 from casewise._kernels.robust import concentration
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.capabilities import Capability
+from casewise.core.interface import Model
 from casewise.influence.robust.statistics import (
     SEED,
     as_rows,
@@ -22,8 +24,6 @@ from casewise.influence.robust.statistics import (
     thinned,
 )
 from casewise.influence.units import Units
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
 
 TAKE_BACK = 0.005  # a unit with a larger p-value agrees with a fit
 LEAST_UNITS = 5

@@ -7,10 +7,10 @@ import numpy as np
 from casewise._grouping import Members
 from casewise._runtime import Job, chunks
 from casewise._types import Floats, Ints
+from casewise.core.capabilities import Capability
+from casewise.core.interface import Model
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
 from casewise.influence.units import Units
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
 
 SEED = 20_060_112  # of the samples and starts, so that a verdict needs no seed of the user's
 MOST_SORTED = 100_000  # with more units, a sample is drawn by position, and so follows their order

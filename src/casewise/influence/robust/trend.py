@@ -7,8 +7,8 @@ import numpy as np
 
 from casewise._stored import Stored
 from casewise._types import Bools, Floats
+from casewise.core.interface import Model
 from casewise.influence.units import Units
-from casewise.models.interface import Model
 
 LEAST_STRATUM, MOST_STRATA = 50, 8
 LEAST_INSIDE = 10  # in a stratum, or it may be one of outliers

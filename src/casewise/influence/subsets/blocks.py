@@ -12,12 +12,12 @@ from casewise._kernels.subsets.downdate import Walker
 from casewise._options import check_integer
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
+from casewise.core.capabilities import Capability
+from casewise.core.interface import Model
+from casewise.core.triangles import triangle
 from casewise.influence import dominant
 from casewise.influence.one_step import OneStep, one_step
 from casewise.influence.units import Units
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
-from casewise.models.triangles import triangle
 
 AnyWalker = TypeVar("AnyWalker", bound=Walker)
 

@@ -10,13 +10,13 @@ from casewise._kernels.subsets import enumeration
 from casewise._memory import check_fits
 from casewise._runtime import Job
 from casewise._types import Floats
+from casewise.core.capabilities import Capability
+from casewise.core.fit import Fit, model_of
+from casewise.core.interface import Model
 from casewise.influence.contrasts import contrast_basis
 from casewise.influence.subsets import shared_sets
 from casewise.influence.subsets.blocks import Blocks, build_blocks, check_measurable, check_size
 from casewise.influence.units import Units, choose_units
-from casewise.models.base import Fit, model_of
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Model
 
 CHUNK_COST = 6e6  # rough nanoseconds
 HUGE_PAGE = 1 << 18  # doubles

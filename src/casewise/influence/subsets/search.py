@@ -10,6 +10,8 @@ from casewise import _status
 from casewise._options import check_integer, check_positive
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
+from casewise.core.capabilities import Capability
+from casewise.core.fit import Fit, model_of
 from casewise.influence.contrasts import contrast_basis
 from casewise.influence.report import about
 from casewise.influence.rounding import SWAMPED, is_swamped
@@ -17,8 +19,6 @@ from casewise.influence.subsets import shared_sets
 from casewise.influence.subsets.blocks import Blocks, build_blocks, check_size
 from casewise.influence.subsets.branch_and_bound import MARGIN, BranchAndBound
 from casewise.influence.units import choose_units
-from casewise.models.base import Fit, model_of
-from casewise.models.capabilities import Capability
 from casewise.results.subsets import SearchResult
 from casewise.results.table import SHOWN
 

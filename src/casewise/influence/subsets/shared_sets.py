@@ -12,9 +12,9 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
+from casewise.core.interface import Model
 from casewise.influence.one_step import one_step
 from casewise.influence.units import Units
-from casewise.models.interface import Model
 
 AT_ONCE = 20_000  # subsets
 ROW_COST = 1e-6  # rough seconds for a row of a subset

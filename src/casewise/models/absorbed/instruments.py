@@ -13,13 +13,13 @@ from casewise._errors import InputError, listing, warn_of
 from casewise._runtime import Job
 from casewise._text import counted, number, printable
 from casewise._types import Floats
+from casewise.core.basis import Coordinates
+from casewise.core.design import Design, Source, prepare
+from casewise.core.fit import Fit, covariance, with_vcov
+from casewise.core.sandwich import Vcov, checked_vcov, sandwich_of
+from casewise.core.triangles import NoColumnsError
 from casewise.models.absorbed.linear import Absorbed, AbsorbedLinearModel
 from casewise.models.absorbed.two_stage import TwoStageModel, two_stages
-from casewise.models.base import Fit, covariance, with_vcov
-from casewise.models.basis import Coordinates
-from casewise.models.design import Design, Source, prepare
-from casewise.models.sandwich import Vcov, checked_vcov, sandwich_of
-from casewise.models.triangles import NoColumnsError
 
 WEAK = 10.0  # Staiger and Stock's rule of thumb
 

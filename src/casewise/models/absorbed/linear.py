@@ -9,13 +9,13 @@ from casewise._errors import InputError
 from casewise._grouping import Grouping
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
+from casewise.core.basis import Coordinates, orthonormalise, orthonormalise_in_place
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design
+from casewise.core.interface import Estimates, Scale
+from casewise.core.triangles import PERFECT, NoColumnsError
 from casewise.models.absorbed.model import AbsorbedModel
 from casewise.models.absorbed.projection import Projection, pattern_of
-from casewise.models.basis import Coordinates, orthonormalise, orthonormalise_in_place
-from casewise.models.capabilities import Capability
-from casewise.models.design import Design
-from casewise.models.interface import Estimates, Scale
-from casewise.models.triangles import PERFECT, NoColumnsError
 
 # What the effects leave of a column is rounding if it is within this many roundings of its length.
 ROUNDINGS = 1e4

@@ -13,11 +13,11 @@ from casewise._runtime import Job
 from casewise._stored.checks import damaged
 from casewise._text import counted, printable
 from casewise._types import Bools, Floats, Ints
+from casewise.core.basis import Coordinates
+from casewise.core.design import Sample
+from casewise.core.interface import Lazy, Model, Scale
 from casewise.models.absorbed.projection import TOO_UNEVEN, Projection, not_singletons
-from casewise.models.basis import Coordinates
 from casewise.models.crossed.pattern import Pattern, parents_of
-from casewise.models.design import Sample
-from casewise.models.interface import Lazy, Model, Scale
 
 MOST_AS_COEFFICIENTS, MOST_ENTRIES = 1000, 50_000_000
 LEAST_SHARE = 1e-6  # of a level's weight, that a unit must leave for it to be subtracted

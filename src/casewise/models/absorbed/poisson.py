@@ -13,17 +13,17 @@ from casewise._grouping import Members
 from casewise._kernels.families import glm
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.basis import orthonormalise_in_place, unit_grams
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design
+from casewise.core.family import Family, checked_response, mean_kurtosis
+from casewise.core.interface import Estimates, Scale
+from casewise.core.linked import LinkedRows
+from casewise.core.triangles import invert_lower, triangle
 from casewise.models.absorbed.linear import Absorbed
 from casewise.models.absorbed.model import AbsorbedModel
 from casewise.models.absorbed.projection import Projection, SingularEffectsError
-from casewise.models.basis import orthonormalise_in_place, unit_grams
-from casewise.models.capabilities import Capability
 from casewise.models.crossed.pattern import Pattern
-from casewise.models.design import Design
-from casewise.models.family import Family, checked_response, mean_kurtosis
-from casewise.models.interface import Estimates, Scale
-from casewise.models.linked import LinkedRows
-from casewise.models.triangles import invert_lower, triangle
 
 POISSON = Family("poisson", "log")
 MOST_STEPS = 200

@@ -13,9 +13,9 @@ from casewise._kernels.crossed import blocked, blocked_units
 from casewise._memory import check_fits
 from casewise._runtime import Job, chunks
 from casewise._types import Bools, Floats, Ints
-from casewise.models.basis import unit_grams
+from casewise.core.basis import unit_grams
+from casewise.core.design import Sample
 from casewise.models.crossed.pattern import Pattern, parents_of
-from casewise.models.design import Sample
 
 LOST = 1e-9  # as in the kernel
 UNEVEN = 1e3  # the ratio of two rows' root weights

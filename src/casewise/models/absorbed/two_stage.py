@@ -20,12 +20,12 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._stored.checks import damaged
 from casewise._types import Floats, Ints
+from casewise.core.basis import unit_grams
+from casewise.core.capabilities import Capability
+from casewise.core.interface import Estimates, ExactSteps, Lazy
+from casewise.core.triangles import PERFECT, invert_lower, triangle
 from casewise.models.absorbed.linear import LEAST_SQUARES, scale_of_rest
 from casewise.models.absorbed.model import AbsorbedModel
-from casewise.models.basis import unit_grams
-from casewise.models.capabilities import Capability
-from casewise.models.interface import Estimates, ExactSteps, Lazy
-from casewise.models.triangles import PERFECT, invert_lower, triangle
 
 LOST = 1e-10  # of an instrument's sum of squares
 UNIDENTIFIED = 1e-7  # of a column's length, that the instruments explain

@@ -13,7 +13,7 @@ from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._stored.checks import damaged
 from casewise._types import Bools, Bytes, Floats, Ints
-from casewise.models.family import Family
+from casewise.core.family import Family
 
 # Times this near, relative to their size, differ by rounding alone, and are tied.
 TIED = 1e-10
@@ -58,7 +58,7 @@ def risk_sets(
 
 @dataclass(frozen=True, eq=False)
 class Cohort(Stored, tag="cohort"):
-    """See `_kernels/survival/cox.pyx`. Its arrays are sorted by exit; `order` gives the model's rows."""
+    """The rows of a Cox model, sorted by exit for `_kernels/survival/cox.pyx`, in this `order`."""
 
     rows: Floats  # [x eta]
     weights: Floats

@@ -18,12 +18,12 @@ from casewise._similar_labels import grouping_doubts
 from casewise._stored import freeze
 from casewise._text import counted, number
 from casewise._types import Bools, Floats, Ints
-from casewise.models.base import Fit, checked_scale, covariance, with_vcov
-from casewise.models.basis import Coordinates, orthonormalise
+from casewise.core.basis import Coordinates, orthonormalise
+from casewise.core.design import Design, Source, prepare, row_name
+from casewise.core.fit import Fit, checked_scale, covariance, with_vcov
+from casewise.core.sandwich import Vcov, checked_vcov
 from casewise.models.cox.cohort import Cohort, risk_sets, time_ranks
 from casewise.models.cox.model import CoxModel, fit_cohort
-from casewise.models.design import Design, Source, prepare, row_name
-from casewise.models.sandwich import Vcov, checked_vcov
 
 TIES = ("efron", "breslow")
 # A column with a smaller share of its variation within the risk sets is constant in each.

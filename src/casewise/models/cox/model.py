@@ -14,16 +14,16 @@ from casewise._kernels.survival.cox import MOST_ETA
 from casewise._runtime import Job, chunks
 from casewise._text import counted
 from casewise._types import Bools, Bytes, Floats, Ints
-from casewise.models.basis import Coordinates, divide
-from casewise.models.capabilities import Capability
+from casewise.core.basis import Coordinates, divide
+from casewise.core.capabilities import Capability
+from casewise.core.design import Sample
+from casewise.core.interface import Estimates, Lazy, Model, Refits, Scale
+from casewise.core.intersections import intersect
+from casewise.core.linked import LinkedRows
 from casewise.models.cox.cohort import Cohort, RiskSets
 from casewise.models.cox.histories import Histories
 from casewise.models.cox.periods import without_time_trend
-from casewise.models.design import Sample
 from casewise.models.glm.scoring import score
-from casewise.models.interface import Estimates, Lazy, Model, Refits, Scale
-from casewise.models.intersections import intersect
-from casewise.models.linked import LinkedRows
 
 COX = (
     Capability.IN_MEMORY

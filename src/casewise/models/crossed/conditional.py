@@ -9,8 +9,8 @@ from casewise._grouping import Members
 from casewise._kernels.crossed import blocked_units
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.triangles import EPS
 from casewise.models.crossed.pattern import CrossedRows
-from casewise.models.triangles import EPS
 
 PRECISION = 1e-8
 TOO_PRECISE = (

@@ -9,10 +9,10 @@ from casewise._kernels.crossed import blocked_criterion as kernel
 from casewise._memory import available_bytes, check_fits
 from casewise._runtime import BATCH_COST, Job
 from casewise._types import Floats, Ints
+from casewise.core.triangles import EPS
 from casewise.models.crossed.covariance import Blocks
 from casewise.models.crossed.optimiser import Derivatives, differences
 from casewise.models.crossed.pattern import CrossedRows
-from casewise.models.triangles import EPS
 
 NO_ROWS = Members(np.zeros(0, np.intp), np.zeros(2, np.intp))
 

@@ -6,15 +6,15 @@ from scipy import linalg
 from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.models.base import checked_scale
-from casewise.models.basis import orthonormalise
+from casewise.core.basis import orthonormalise
+from casewise.core.design import Design
+from casewise.core.family import Family
+from casewise.core.fit import checked_scale
 from casewise.models.crossed import generalised, linear
 from casewise.models.crossed.laplace import NEAR, Laplace
 from casewise.models.crossed.model import CrossedModel
 from casewise.models.crossed.pattern import CrossedRows
 from casewise.models.crossed.terms import absorbed_doubts, terms_of, unidentified_doubts
-from casewise.models.design import Design
-from casewise.models.family import Family
 from casewise.models.glmm.fit import START, Start, check_informative, checked_nodes, overdispersion
 from casewise.models.mixed.result import MixedFit, RandomPart, TermLabels, glmm_fit, mixed_fit
 from casewise.models.mixed.terms import check_sizes, root_of

@@ -11,9 +11,15 @@ from casewise._grouping import Members
 from casewise._kernels.families import glm
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
-from casewise.models.basis import unit_grams
-from casewise.models.batches import held_predictors
-from casewise.models.capabilities import Capability
+from casewise.core.basis import unit_grams
+from casewise.core.batches import held_predictors
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design
+from casewise.core.family import Family, checked_response
+from casewise.core.interface import Estimates, Model, Scale
+from casewise.core.intersections import variance_ratios
+from casewise.core.linked import LinkedRows
+from casewise.core.triangles import invert_lower
 from casewise.models.crossed import predictive
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.deviance import Deviance
@@ -37,15 +43,9 @@ from casewise.models.crossed.optimiser import (
 )
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
-from casewise.models.design import Design
-from casewise.models.family import Family, checked_response
 from casewise.models.glmm.likelihood import FEW_CLUSTERS
 from casewise.models.glmm.model import drawn_response
-from casewise.models.interface import Estimates, Model, Scale
-from casewise.models.intersections import variance_ratios
-from casewise.models.linked import LinkedRows
 from casewise.models.shape import MOST_MIXED_REFITS, ShapeScores, shape_ratios
-from casewise.models.triangles import invert_lower
 
 # A standard error that has grown by this factor belongs to a coefficient on its way to infinity.
 RUNAWAY = 1e3

@@ -13,13 +13,13 @@ from scipy import linalg
 
 from casewise._kernels.families import glm
 from casewise._types import Floats, Ints
+from casewise.core.family import Family
+from casewise.core.triangles import EPS
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.covariance import Blocks
 from casewise.models.crossed.optimiser import Derivatives
 from casewise.models.crossed.pattern import CrossedRows
-from casewise.models.family import Family
 from casewise.models.shape import LONGEST_STEP, ShapeLikelihood
-from casewise.models.triangles import EPS
 
 X, ETA, Y, PRIOR = slice(-3), -3, -2, -1  # the columns; eta is without the random effects
 MOST_STEPS = 100

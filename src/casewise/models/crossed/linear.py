@@ -9,9 +9,11 @@ import numpy as np
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.models.basis import divide, orthonormal_rest, orthonormalise_in_place
-from casewise.models.batches import held_rows
-from casewise.models.capabilities import Capability
+from casewise.core.basis import divide, orthonormal_rest, orthonormalise_in_place
+from casewise.core.batches import held_rows
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design
+from casewise.core.interface import Estimates, Refits, Scale
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.deviance import Deviance
 from casewise.models.crossed.model import (
@@ -22,8 +24,6 @@ from casewise.models.crossed.model import (
 from casewise.models.crossed.optimiser import Correction, best_of, correction_at, minimise
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
-from casewise.models.design import Design
-from casewise.models.interface import Estimates, Refits, Scale
 from casewise.models.mixed.linear import LinearMixed
 
 # With a smaller share of the sum of squares left, the cross-products hold too little of it.

@@ -10,13 +10,13 @@ from casewise._grouping import Grouping, Members, members_of
 from casewise._runtime import Job
 from casewise._text import printable
 from casewise._types import Bools, Floats, Ints
+from casewise.core.basis import Coordinates
+from casewise.core.batches import estimable
+from casewise.core.design import Design, Sample
+from casewise.core.interface import Estimates, Model
 from casewise.models.balance import balancing_turn, root_before
-from casewise.models.basis import Coordinates
-from casewise.models.batches import estimable
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
-from casewise.models.design import Design, Sample
-from casewise.models.interface import Estimates, Model
 
 # With few levels the likelihood can have several maxima. Further starts are tried while one
 # factorisation takes less than this many nanoseconds.

@@ -10,9 +10,9 @@ import numpy as np
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
+from casewise.core.family import Family
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.laplace import ETA, PRIOR, Y
-from casewise.models.family import Family
 from casewise.models.glmm.likelihood import GlmmData
 
 MOST_DIRECTIONS, LEAST_SHARE = 6, 0.1  # of the largest variance

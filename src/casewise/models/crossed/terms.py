@@ -14,9 +14,9 @@ from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._stored.checks import damaged
 from casewise._types import Array, Bools, Floats, Ints
+from casewise.core.design import Design, Term
 from casewise.models.crossed.covariance import Blocks
 from casewise.models.crossed.pattern import Pattern, elimination_order, parents_of
-from casewise.models.design import Design, Term
 from casewise.models.mixed.terms import ABSORBED, check_several, random_design
 
 

@@ -11,11 +11,9 @@ from casewise._errors import InputError, warn_of
 from casewise._runtime import Job, chunks
 from casewise._text import number
 from casewise._types import Floats
-from casewise.models.absorbed.poisson import absorbed_poisson_model
-from casewise.models.base import Fit, checked_scale, covariance, with_vcov
-from casewise.models.basis import orthonormalise
-from casewise.models.design import Design, DesignSummary, prepare
-from casewise.models.family import (
+from casewise.core.basis import orthonormalise
+from casewise.core.design import Design, DesignSummary, prepare
+from casewise.core.family import (
     Family,
     RowKind,
     binomial_response,
@@ -23,12 +21,14 @@ from casewise.models.family import (
     choose_family,
     dispersion_remarks,
 )
+from casewise.core.fit import Fit, checked_scale, covariance, with_vcov
+from casewise.core.interface import BaseModel
+from casewise.core.sandwich import checked_vcov
+from casewise.models.absorbed.poisson import absorbed_poisson_model
 from casewise.models.glm.model import GlmModel, fit_from_eta
 from casewise.models.glm.scoring import GlmData, Scorable
 from casewise.models.glm.separation import describe_separation
-from casewise.models.interface import BaseModel
 from casewise.models.linear import estimate_linear
-from casewise.models.sandwich import checked_vcov
 from casewise.models.shape import POISSON_LIMIT, describe_shape, standard_error
 
 

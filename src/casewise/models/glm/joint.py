@@ -7,7 +7,7 @@ import numpy as np
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.models.family import Family
+from casewise.core.family import Family
 from casewise.models.glm.scoring import GlmData, Scored, score
 from casewise.models.shape import LONGEST_STEP, ShapeLikelihood
 

@@ -13,21 +13,21 @@ from casewise._grouping import Members
 from casewise._kernels.families import glm as kernel
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
-from casewise.models.basis import (
+from casewise.core.basis import (
     Coordinates,
     in_coordinates,
     orthonormalise_in_place,
     weighted_gram,
 )
-from casewise.models.batches import estimable, held_predictors
-from casewise.models.capabilities import Capability
-from casewise.models.design import Design, Sample
-from casewise.models.family import Family, checked_response, mean_kurtosis
+from casewise.core.batches import estimable, held_predictors
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design, Sample
+from casewise.core.family import Family, checked_response, mean_kurtosis
+from casewise.core.interface import Estimates, IndependentRows, Model, Refits, Scale
+from casewise.core.linked import LinkedRows
+from casewise.core.perturbations import Perturbation, of_covariates
 from casewise.models.glm.joint import JointLikelihood
 from casewise.models.glm.scoring import GlmData, Scored, score
-from casewise.models.interface import Estimates, IndependentRows, Model, Refits, Scale
-from casewise.models.linked import LinkedRows
-from casewise.models.perturbations import Perturbation, of_covariates
 from casewise.models.shape import MOST_REFITS, ShapeScores, shape_ratios
 
 EDGE = 1e-9

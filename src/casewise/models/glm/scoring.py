@@ -10,7 +10,7 @@ from casewise._kernels.families import glm as kernel
 from casewise._runtime import Job, chunks, fixed_parts
 from casewise._stored import Stored
 from casewise._types import Bools, Floats
-from casewise.models.family import Family
+from casewise.core.family import Family
 
 MAX_STEPS = 200
 WEIGHTLESS = 1e100  # the scale of a row that keeps its design only to be read again

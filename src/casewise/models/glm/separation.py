@@ -9,8 +9,8 @@ import numpy as np
 from casewise._errors import listing
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.models.basis import Coordinates
-from casewise.models.design import row_name
+from casewise.core.basis import Coordinates
+from casewise.core.design import row_name
 from casewise.models.glm.model import GlmModel
 
 STILL_MOVING = 1e-3

@@ -11,8 +11,8 @@ from casewise._kernels.families import glm
 from casewise._options import check_integer
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
-from casewise.models.design import Design
-from casewise.models.family import Family, RowKind, dispersion_remarks
+from casewise.core.design import Design
+from casewise.core.family import Family, RowKind, dispersion_remarks
 from casewise.models.glm.fit import glm_model
 from casewise.models.glm.model import GlmModel
 from casewise.models.glm.scoring import GlmData

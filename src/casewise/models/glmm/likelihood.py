@@ -14,7 +14,7 @@ from casewise._kernels.generalised_mixed import glmm as kernel
 from casewise._runtime import Job, fixed_parts
 from casewise._stored import Stored
 from casewise._types import Bools, Bytes, Floats, Ints
-from casewise.models.family import Family
+from casewise.core.family import Family
 from casewise.models.shape import ShapeLikelihood
 
 MAX_STEPS = 300

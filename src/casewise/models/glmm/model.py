@@ -13,19 +13,19 @@ from casewise._kernels.families import glm
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Bools, Floats, Ints
+from casewise.core.basis import Coordinates
+from casewise.core.batches import estimable, held_clusters, held_predictors
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design, Sample
+from casewise.core.family import Family, checked_response
+from casewise.core.interface import Estimates, Model, Refits, Scale
+from casewise.core.intersections import intersect, known_members, variance_ratios
+from casewise.core.linked import LinkedRows
+from casewise.core.triangles import invert_lower
 from casewise.models.balance import balancing_turn, root_before
-from casewise.models.basis import Coordinates
-from casewise.models.batches import estimable, held_clusters, held_predictors
-from casewise.models.capabilities import Capability
-from casewise.models.design import Design, Sample
-from casewise.models.family import Family, checked_response
 from casewise.models.glmm.likelihood import RUNAWAY, GlmmData, Likelihood
 from casewise.models.glmm.refit import GlmmRefitter
-from casewise.models.interface import Estimates, Model, Refits, Scale
-from casewise.models.intersections import intersect, known_members, variance_ratios
-from casewise.models.linked import LinkedRows
 from casewise.models.shape import MOST_MIXED_REFITS, ShapeScores, shape_ratios
-from casewise.models.triangles import invert_lower
 
 ZERO_SD = 1e-5  # on the scale of the linear predictor
 # The gradient in a root vanishes at zero, so no search starts there.

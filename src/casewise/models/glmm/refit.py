@@ -13,10 +13,10 @@ from casewise import _status
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.interface import Refits
+from casewise.core.intersections import intersect
 from casewise.models.glmm.interpolant import Interpolant, interpolate
 from casewise.models.glmm.likelihood import RUNAWAY, Likelihood, Objective, positive_inverse
-from casewise.models.interface import Refits
-from casewise.models.intersections import intersect
 
 if TYPE_CHECKING:
     from casewise.models.glmm.model import GlmmModel

@@ -8,7 +8,7 @@ from casewise import _status
 from casewise._errors import InputError
 from casewise._labels import places_among
 from casewise._types import Array, Bools, Ints
-from casewise.models.design import Design
+from casewise.core.design import Design
 from casewise.models.gls.layout import in_order, known_matrix, times_of
 from casewise.models.gls.structures import Autoregressive, Exchangeable, Structure, Tabulated
 

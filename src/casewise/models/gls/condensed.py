@@ -6,8 +6,8 @@ import numpy as np
 
 from casewise._grouping import members_of
 from casewise._types import Array, Floats
+from casewise.core.triangles import triangle
 from casewise.models.gls.structures import Autoregressive, Exchangeable
-from casewise.models.triangles import triangle
 
 Whitened = tuple[Floats, float]  # the rows, and log det V
 

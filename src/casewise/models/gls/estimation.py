@@ -11,11 +11,11 @@ from scipy.linalg import lapack
 from casewise._kernels.correlated import patterns as kernel
 from casewise._runtime import Job
 from casewise._types import Floats
+from casewise.core.interface import Scale
+from casewise.core.triangles import condition_of, invert_lower, triangle
 from casewise.models.gls.condensed import Whitened, by_gap, by_size
 from casewise.models.gls.structures import Autoregressive, Exchangeable, Structure, Unstructured
 from casewise.models.gls.valleys import lowest
-from casewise.models.interface import Scale
-from casewise.models.triangles import condition_of, invert_lower, triangle
 
 EDGE = 1e-9  # how near its bounds a correlation may come, as a share of their distance
 SPACING = 0.5  # of the scans, in logarithms. Each term of a deviance bends over about 1

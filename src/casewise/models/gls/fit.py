@@ -12,10 +12,11 @@ from casewise._options import check_choice, check_flag
 from casewise._runtime import Job
 from casewise._text import number
 from casewise._types import Array, Floats, Ints
-from casewise.models.base import Fit, checked_scale, covariance, gaussian_loglik, with_vcov
-from casewise.models.basis import orthonormalise
-from casewise.models.capabilities import Capability
-from casewise.models.design import Design, prepare
+from casewise.core.basis import orthonormalise
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design, prepare
+from casewise.core.fit import Fit, checked_scale, covariance, gaussian_loglik, with_vcov
+from casewise.core.sandwich import checked_vcov
 from casewise.models.gls.layout import in_order, known_matrix, times_of
 from casewise.models.gls.model import GlsModel, fitted_fields
 from casewise.models.gls.structures import (
@@ -26,7 +27,6 @@ from casewise.models.gls.structures import (
     Unstructured,
     time_step,
 )
-from casewise.models.sandwich import checked_vcov
 
 MAX_TIMES = 50
 

@@ -8,7 +8,7 @@ from casewise._arrays import as_matrix, check_length, checked_covariance, is_pan
 from casewise._dates import as_times, in_days
 from casewise._errors import InputError
 from casewise._types import Array, Floats, Ints
-from casewise.models.design import Design, row_name
+from casewise.core.design import Design, row_name
 
 MAX_DENSE = 10_000  # rows; the factor and the inverse take 0.8 GB each
 

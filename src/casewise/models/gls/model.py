@@ -9,15 +9,15 @@ import numpy as np
 from casewise._grouping import Grouping, Members
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
-from casewise.models.basis import Coordinates, divide, orthonormal_rest
-from casewise.models.batches import estimable, held_rows
-from casewise.models.capabilities import Capability
-from casewise.models.design import Design, Sample
+from casewise.core.basis import Coordinates, divide, orthonormal_rest
+from casewise.core.batches import estimable, held_rows
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design, Sample
+from casewise.core.interface import Estimates, Model, Scale
+from casewise.core.intersections import Intersections, intersect
 from casewise.models.gls.batches import carried_over
 from casewise.models.gls.estimation import estimate, profile_at
 from casewise.models.gls.structures import Autoregressive, Structure, Tabulated, Unstructured
-from casewise.models.interface import Estimates, Model, Scale
-from casewise.models.intersections import Intersections, intersect
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,15 +13,15 @@ from casewise._errors import InputError, listing, warn_of
 from casewise._runtime import Job
 from casewise._text import number
 from casewise._types import Floats
-from casewise.models.arguments import by_name
-from casewise.models.base import Fit, checked_scale, covariance, with_vcov
-from casewise.models.basis import orthonormalise
-from casewise.models.batches import DesignArrays
-from casewise.models.design import Design, prepare
+from casewise.core.arguments import by_name
+from casewise.core.basis import orthonormalise
+from casewise.core.batches import DesignArrays
+from casewise.core.design import Design, prepare
+from casewise.core.fit import Fit, checked_scale, covariance, with_vcov
+from casewise.core.sandwich import KNAPP_HARTUNG, Vcov, checked_vcov
 from casewise.models.meta.heterogeneity import METHODS
 from casewise.models.meta.model import MetaModel, checked_variances, fit_studies
 from casewise.models.meta.sums import Sums
-from casewise.models.sandwich import KNAPP_HARTUNG, Vcov, checked_vcov
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

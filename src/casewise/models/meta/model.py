@@ -12,11 +12,11 @@ from casewise._errors import InputError
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.models.basis import Coordinates
-from casewise.models.batches import estimable, held_predictors
-from casewise.models.capabilities import Capability
-from casewise.models.design import Design, Sample, row_name
-from casewise.models.interface import (
+from casewise.core.basis import Coordinates
+from casewise.core.batches import estimable, held_predictors
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design, Sample, row_name
+from casewise.core.interface import (
     KNOWN_SCALE_DF,
     Estimates,
     IndependentRows,
@@ -24,10 +24,10 @@ from casewise.models.interface import (
     Refits,
     Scale,
 )
+from casewise.core.triangles import invert_lower, triangle
 from casewise.models.meta import heterogeneity
 from casewise.models.meta.elimination import Solved
 from casewise.models.meta.sums import Sums
-from casewise.models.triangles import invert_lower, triangle
 
 
 @dataclass(frozen=True, eq=False)

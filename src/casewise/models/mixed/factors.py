@@ -17,8 +17,8 @@ from casewise._types import Floats, Ints
 class ClusterFactors(Stored, tag="mixed data"):
     """The weighted data, where var(y) is proportional to I + z @ root @ root.T @ z.T.
 
-    See `_kernels/mixed/mixed_rows.pyx` for `factors` and `within`. Where they are not given, they are
-    computed when first read: the deletion of whole clusters needs neither.
+    See `_kernels/mixed/mixed_rows.pyx` for `factors` and `within`. Where they are not given, they
+    are computed when first read: the deletion of whole clusters needs neither.
     """
 
     z: Floats

@@ -10,11 +10,12 @@ from casewise._errors import InputError, warn_of
 from casewise._options import check_flag
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.models.base import checked_scale, with_vcov
-from casewise.models.basis import orthonormalise
+from casewise.core.basis import orthonormalise
+from casewise.core.design import Design, prepare
+from casewise.core.family import Family, binomial_response, choose_family
+from casewise.core.fit import checked_scale, with_vcov
+from casewise.core.sandwich import checked_vcov
 from casewise.models.crossed.fit import crossed_glmm_fit, crossed_linear_fit
-from casewise.models.design import Design, prepare
-from casewise.models.family import Family, binomial_response, choose_family
 from casewise.models.glmm.fit import checked_nodes, glmm_model
 from casewise.models.mixed.factors import factorise
 from casewise.models.mixed.model import MixedModel
@@ -27,7 +28,6 @@ from casewise.models.mixed.terms import (
     random_design,
     root_of,
 )
-from casewise.models.sandwich import checked_vcov
 
 __all__ = ["MixedFit", "estimate_mixed", "fit_mixed", "gaussian_fit"]
 

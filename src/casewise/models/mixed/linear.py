@@ -9,10 +9,10 @@ from casewise import _status
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Bytes, Floats
-from casewise.models.interface import Model, Refits
-from casewise.models.intersections import variance_ratios
+from casewise.core.interface import Model, Refits
+from casewise.core.intersections import variance_ratios
+from casewise.core.triangles import invert_lowers
 from casewise.models.mixed.satterthwaite import satterthwaite_df
-from casewise.models.triangles import invert_lowers
 
 Profile = Callable[[Floats, Job], tuple[Floats, Floats]]
 

@@ -9,24 +9,24 @@ from casewise._errors import InputError
 from casewise._grouping import Grouping, Members, members_of, renumbered
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.models.basis import Coordinates, orthonormal_rest, unit_grams
-from casewise.models.batches import estimable, held_clusters, held_rows
-from casewise.models.capabilities import Capability
-from casewise.models.design import Design, Sample
-from casewise.models.interface import BaseModel, Estimates, Model, Refits, Scale
-from casewise.models.intersections import are_clusters, intersect, known_members
+from casewise.core.basis import Coordinates, orthonormal_rest, unit_grams
+from casewise.core.batches import estimable, held_clusters, held_rows
+from casewise.core.capabilities import Capability
+from casewise.core.design import Design, Sample
+from casewise.core.interface import BaseModel, Estimates, Model, Refits, Scale
+from casewise.core.intersections import are_clusters, intersect, known_members
+from casewise.core.perturbations import (
+    Perturbation,
+    dense_perturbation,
+    response_spread,
+    root_weights,
+)
 from casewise.models.mixed import variances
 from casewise.models.mixed.factors import ClusterFactors, factorise, modes_of
 from casewise.models.mixed.linear import LinearMixed
 from casewise.models.mixed.local import MixedDerivatives
 from casewise.models.mixed.optimum import maximise, profile_of
 from casewise.models.mixed.refit import MixedRefitter
-from casewise.models.perturbations import (
-    Perturbation,
-    dense_perturbation,
-    response_spread,
-    root_weights,
-)
 
 
 @dataclass(frozen=True, eq=False)

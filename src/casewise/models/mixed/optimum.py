@@ -9,10 +9,10 @@ from casewise._grouping import Members
 from casewise._kernels.mixed import mixed_optimum
 from casewise._runtime import Job, fixed_parts
 from casewise._types import Floats
-from casewise.models.basis import divide
+from casewise.core.basis import divide
+from casewise.core.triangles import invert_lower
 from casewise.models.mixed.factors import ClusterFactors, factorise
 from casewise.models.mixed.pooling import Pools
-from casewise.models.triangles import invert_lower
 
 # The Gram matrices lose this squared. Beyond it the rows are factored again in better coordinates.
 REFACTOR_CONDITION = 100.0

@@ -11,7 +11,7 @@ import numpy as np
 from casewise._grouping import Members, members_of
 from casewise._runtime import Job, chunks
 from casewise._types import Floats, Ints
-from casewise.models.basis import unit_grams
+from casewise.core.basis import unit_grams
 from casewise.models.mixed.factors import factorise
 
 LEAST_CLUSTERS = 2000

@@ -14,8 +14,8 @@ from casewise._grouping import Members
 from casewise._kernels.mixed import mixed_optimum
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.models.interface import Refits
-from casewise.models.intersections import Intersections, intersect
+from casewise.core.interface import Refits
+from casewise.core.intersections import Intersections, intersect
 from casewise.models.mixed.optimum import refit_starts
 from casewise.models.mixed.series import Series, expand, passes_for, usual_order
 

@@ -11,11 +11,11 @@ from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._text import number, printable
 from casewise._types import Array, Floats
-from casewise.models.base import Fit, covariance, gaussian_loglik
-from casewise.models.capabilities import Capability
-from casewise.models.design import DesignSummary
-from casewise.models.family import Family
-from casewise.models.interface import BaseModel
+from casewise.core.capabilities import Capability
+from casewise.core.design import DesignSummary
+from casewise.core.family import Family
+from casewise.core.fit import Fit, covariance, gaussian_loglik
+from casewise.core.interface import BaseModel
 from casewise.models.shape import POISSON_LIMIT, describe_shape
 
 

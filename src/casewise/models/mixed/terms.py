@@ -8,8 +8,8 @@ from casewise._errors import InputError, listing
 from casewise._grouping import Grouping, Members, renumbered
 from casewise._runtime import Job
 from casewise._types import Array, Floats, Ints
-from casewise.models.basis import Coordinates, orthonormalise
-from casewise.models.design import Design
+from casewise.core.basis import Coordinates, orthonormalise
+from casewise.core.design import Design
 
 ABSORBED = "The fixed effects absorb a random effect, so the data do not identify its variance."
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
-from casewise.models.intersections import Intersections
+from casewise.core.intersections import Intersections
 from casewise.models.mixed.factors import ClusterFactors
 
 

@@ -15,9 +15,9 @@ from casewise._memory import check_fits
 from casewise._stored import Stored
 from casewise._stored.checks import damaged
 from casewise._types import Array, Bools, Bytes, Floats, Ints
-from casewise.models.arguments import Arguments, Columns
-from casewise.models.extremes import Column, RemoteValues, find_remote_values
-from casewise.models.masses import ResponseMass, find_mass
+from casewise.core.arguments import Arguments, Columns
+from casewise.core.extremes import Column, RemoteValues, find_remote_values
+from casewise.core.masses import ResponseMass, find_mass
 
 
 @dataclass(frozen=True)

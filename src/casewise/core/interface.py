@@ -27,13 +27,13 @@ from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._text import counted
 from casewise._types import Array, Bools, Bytes, Floats, Ints
-from casewise.models.basis import Coordinates, in_coordinates, unit_grams
-from casewise.models.batches import estimable, held_rows
-from casewise.models.capabilities import Capability, Feature
-from casewise.models.design import Sample
-from casewise.models.extremes import Extent
-from casewise.models.linked import LinkedRows
-from casewise.models.perturbations import Perturbation
+from casewise.core.basis import Coordinates, in_coordinates, unit_grams
+from casewise.core.batches import estimable, held_rows
+from casewise.core.capabilities import Capability, Feature
+from casewise.core.design import Sample
+from casewise.core.extremes import Extent
+from casewise.core.linked import LinkedRows
+from casewise.core.perturbations import Perturbation
 
 KNOWN_SCALE_DF = 10**12  # a known scale is the limit of one estimated ever better
 Lazy = Callable[[], Array]

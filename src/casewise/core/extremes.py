@@ -14,7 +14,7 @@ from casewise._kernels.least_squares import basis
 from casewise._stored import Stored
 from casewise._text import counted, printable
 from casewise._types import Bools, Floats, Ints
-from casewise.models.masses import FEW_VALUES
+from casewise.core.masses import FEW_VALUES
 
 # A value is remote if it is so many times as far from its column's median as the furthest ordinary
 # value on that side. A response needs a wider gap, as heavy-tailed errors leave gaps of their own,

@@ -12,8 +12,8 @@ from casewise._errors import InputError
 from casewise._grouping import members_of
 from casewise._runtime import chunks
 from casewise._types import Bools, Floats, Ints
-from casewise.models.growth import GrowthModel, Layout
-from casewise.models.triangles import triangle
+from casewise.core.triangles import triangle
+from casewise.models.growth.model import GrowthModel, Layout
 
 CD, LOSS = 0, 1  # rows of `Deleter.measures`
 # A direction is lost below this share of its information, where that is found by subtraction,

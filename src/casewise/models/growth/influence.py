@@ -14,14 +14,20 @@ from casewise._options import check_choice, check_flag, check_integer
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Array, Bools, Floats, Ints
-from casewise.influence.growth import hypotheses
-from casewise.influence.growth.measures import CD, LOSS, Deleter, Downdate, checked_contrasts
-from casewise.influence.growth.time_search import best_time_sets
+from casewise.core.arguments import Columns
+from casewise.core.fit import Fit, covariance
 from casewise.influence.report import estimates, plain
 from casewise.influence.units import rows_of
-from casewise.models.arguments import Columns
-from casewise.models.base import Fit, covariance
-from casewise.models.growth import GrowthArrays, GrowthModel, Layout, prepare_layout, solve_growth
+from casewise.models.growth import hypotheses
+from casewise.models.growth.measures import CD, LOSS, Deleter, Downdate, checked_contrasts
+from casewise.models.growth.model import (
+    GrowthArrays,
+    GrowthModel,
+    Layout,
+    prepare_layout,
+    solve_growth,
+)
+from casewise.models.growth.time_search import best_time_sets
 from casewise.results.analyses import GrowthResult
 from casewise.results.table import About
 

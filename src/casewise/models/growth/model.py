@@ -20,13 +20,13 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Array, Floats, Ints
-from casewise.models.arguments import BatchReader, Columns, by_name
-from casewise.models.basis import Coordinates, orthonormalise
-from casewise.models.capabilities import Capability
-from casewise.models.design import Sample, row_name
-from casewise.models.extremes import Column, find_remote_values
-from casewise.models.interface import KNOWN_SCALE_DF, Estimates, Model, Scale
-from casewise.models.triangles import invert_lower, triangle
+from casewise.core.arguments import BatchReader, Columns, by_name
+from casewise.core.basis import Coordinates, orthonormalise
+from casewise.core.capabilities import Capability
+from casewise.core.design import Sample, row_name
+from casewise.core.extremes import Column, find_remote_values
+from casewise.core.interface import KNOWN_SCALE_DF, Estimates, Model, Scale
+from casewise.core.triangles import invert_lower, triangle
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,17 +13,17 @@ from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._text import number
 from casewise._types import Floats
+from casewise.core.arguments import Columns
+from casewise.core.fit import Fit, covariance
+from casewise.core.triangles import invert_lower, triangle
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.units import choose_units
-from casewise.models.arguments import Columns
-from casewise.models.base import Fit, covariance
-from casewise.models.equicorrelation import (
+from casewise.models.equicorrelation.model import (
     EquicorrelationArrays,
     EquicorrelationModel,
     equicorrelation_model,
     spreads,
 )
-from casewise.models.triangles import invert_lower, triangle
 from casewise.results.trials import EquicorrelationResult
 
 

@@ -14,11 +14,11 @@ from casewise._labels import places_among
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Array, Bools, Floats, Ints
-from casewise.models.arguments import BatchReader, by_name
-from casewise.models.base import checked_scale
-from casewise.models.basis import orthonormalise
-from casewise.models.batches import with_new_levels
-from casewise.models.design import Design, Source, prepare, row_name
+from casewise.core.arguments import BatchReader, by_name
+from casewise.core.basis import orthonormalise
+from casewise.core.batches import with_new_levels
+from casewise.core.design import Design, Source, prepare, row_name
+from casewise.core.fit import checked_scale
 from casewise.models.gls.model import GlsModel, fitted_fields
 from casewise.models.gls.structures import Exchangeable
 

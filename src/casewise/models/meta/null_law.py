@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from casewise.core.interface import KNOWN_SCALE_DF, Model
 from casewise.influence.nulls.exact import ExactLaw, ExactSampler
 from casewise.influence.nulls.law import NullSummary, ScreeningTask
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.units import Units
-from casewise.models.interface import KNOWN_SCALE_DF, Model
 
 
 class HeterogeneousLaw(ExactLaw):

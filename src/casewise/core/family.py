@@ -15,10 +15,10 @@ from casewise._options import check_choice, check_positive
 from casewise._runtime import chunks
 from casewise._stored import Stored
 from casewise._types import Floats
-from casewise.models.design import Design, row_name
-from casewise.models.quasi import WHOLE, Lattice, whole_in
+from casewise.core.design import Design, row_name
+from casewise.core.quasi import WHOLE, Lattice, whole_in
 
-# Each with its links, the default first. Both tables are in the order of _kernels/families/family.pxd.
+# Each family lists its default link first. Both tables keep the order of the kernels' family.pxd.
 FAMILIES = {
     "gaussian": ("identity", "log", "inverse"),
     "binomial": ("logit", "probit", "cloglog", "log"),

@@ -11,7 +11,7 @@ from casewise._errors import InputError
 from casewise._kernels.growth import time_sets
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
-from casewise.influence.growth.measures import CD, LOSS, Deleter
+from casewise.models.growth.measures import CD, LOSS, Deleter
 
 MAX_SETS = 2e10  # a few minutes
 SET_COST = 80.0  # for all the lanes of a bundle

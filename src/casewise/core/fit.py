@@ -13,13 +13,13 @@ from casewise._similar_labels import grouping_doubts
 from casewise._stored import Stored
 from casewise._text import estimate_cells, table
 from casewise._types import Floats
-from casewise.models import capabilities
-from casewise.models.arguments import BatchReader
-from casewise.models.basis import Coordinates
-from casewise.models.capabilities import Capability
-from casewise.models.design import DesignSummary
-from casewise.models.interface import BaseModel, Model, Scale
-from casewise.models.sandwich import ClusterLeverage, Sandwich, Vcov, sandwich_of
+from casewise.core import capabilities
+from casewise.core.arguments import BatchReader
+from casewise.core.basis import Coordinates
+from casewise.core.capabilities import Capability
+from casewise.core.design import DesignSummary
+from casewise.core.interface import BaseModel, Model, Scale
+from casewise.core.sandwich import ClusterLeverage, Sandwich, Vcov, sandwich_of
 
 AnyFit = TypeVar("AnyFit", bound="Fit")
 

@@ -18,8 +18,8 @@ from casewise._kernels.least_squares import basis as kernel
 from casewise._runtime import Job, fixed_parts
 from casewise._stored import Stored
 from casewise._types import Floats, Ints
-from casewise.models.aliases import Aliases
-from casewise.models.triangles import (
+from casewise.core.aliases import Aliases
+from casewise.core.triangles import (
     EPS,
     PERFECT,
     condition_of,

@@ -9,8 +9,8 @@ from casewise._arrays import as_matrix, shared_index
 from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.models.arguments import BatchReader, Columns, by_name
-from casewise.models.growth import (
+from casewise.core.arguments import BatchReader, Columns, by_name
+from casewise.models.growth.model import (
     GrowthModel,
     Subjects,
     complete_subjects,

@@ -10,7 +10,7 @@ import numpy as np
 
 from casewise._kernels.families import glm
 from casewise._types import Bools, Floats, Ints
-from casewise.models.family import Family, is_yes_no
+from casewise.core.family import Family, is_yes_no
 
 BISECTIONS = 80
 INSIDE_EDGE = 1e-15  # a mean this near to 0 or 1 is as good as its limit, and is still possible

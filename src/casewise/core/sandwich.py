@@ -13,10 +13,10 @@ from casewise._runtime import Job, chunks
 from casewise._stored import Stored
 from casewise._text import printable
 from casewise._types import Array, Bools, Floats, Ints
-from casewise.models.basis import unit_grams
-from casewise.models.capabilities import Capability
-from casewise.models.design import Sample, row_name
-from casewise.models.interface import BaseModel, Model
+from casewise.core.basis import unit_grams
+from casewise.core.capabilities import Capability
+from casewise.core.design import Sample, row_name
+from casewise.core.interface import BaseModel, Model
 
 OF_ROWS, OF_CLUSTERS = ("HC1", "HC2", "HC3"), ("CRV1", "CRV3")
 KNAPP_HARTUNG = "knha"

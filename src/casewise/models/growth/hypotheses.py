@@ -9,8 +9,8 @@ from casewise._arrays import as_floats, check_order
 from casewise._errors import InputError
 from casewise._stored import Stored
 from casewise._types import Floats
-from casewise.influence.growth.measures import Deleter
-from casewise.models.growth import GrowthModel
+from casewise.models.growth.measures import Deleter
+from casewise.models.growth.model import GrowthModel
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,8 @@
 It is the negative binomial, or the beta-binomial, with those two moments: the commonest reasons
 for overdispersion, and heavier in the tail than most. An underdispersed response is a Poisson or
 binomial count on a finer lattice. One that is no whole count has a lattice so fine that its law
-is nearly a gamma or beta, but can still give a 0. _kernels/families/responses.pxd draws from the same laws.
+is nearly a gamma or beta, but can still give a 0. The kernels draw from the same laws, in
+_kernels/families/responses.pxd.
 """
 
 from typing import NamedTuple

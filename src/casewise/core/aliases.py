@@ -8,7 +8,7 @@ from scipy import linalg
 
 from casewise._stored import Stored
 from casewise._types import Bools, Floats, Ints
-from casewise.models.triangles import ALIASED, triangle
+from casewise.core.triangles import ALIASED, triangle
 
 SLACK = 1e-7  # of the spread of a relation's terms
 

@@ -13,10 +13,10 @@ from casewise._grouping import Members, group, renumbered
 from casewise._labels import places_among
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.models.arguments import Arguments, BatchReader, by_name
-from casewise.models.basis import Coordinates, in_coordinates
-from casewise.models.design import Design, Source, prepare
-from casewise.models.family import binomial_response
+from casewise.core.arguments import Arguments, BatchReader, by_name
+from casewise.core.basis import Coordinates, in_coordinates
+from casewise.core.design import Design, Source, prepare
+from casewise.core.family import binomial_response
 
 
 @dataclass(frozen=True, eq=False)

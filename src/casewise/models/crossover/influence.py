@@ -14,10 +14,16 @@ from casewise._options import check_flag, check_probability
 from casewise._runtime import Job
 from casewise._text import number
 from casewise._types import Floats
+from casewise.core.fit import Fit, covariance, gaussian_loglik, model_of
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.units import choose_units
-from casewise.models.base import Fit, covariance, gaussian_loglik, model_of
-from casewise.models.crossover import NAMES, TO_COEF, TO_SUM_AND_DIFFERENCE, Trial, crossover_model
+from casewise.models.crossover.model import (
+    NAMES,
+    TO_COEF,
+    TO_SUM_AND_DIFFERENCE,
+    Trial,
+    crossover_model,
+)
 from casewise.results.trials import EquivalenceResult, PerturbationResult
 
 MAX_STEPS = 1000

@@ -7,8 +7,8 @@ import numpy as np
 from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.models.basis import Coordinates
-from casewise.models.design import Sample
+from casewise.core.basis import Coordinates
+from casewise.core.design import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""What the models and the diagnostics share: the input, the coordinates, the seam and the fit."""

@@ -1,1 +1,0 @@
-"""Liski's diagnostics for growth curves."""

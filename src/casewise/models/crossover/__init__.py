@@ -1,0 +1,1 @@
+"""The cross-over trial, with the diagnostics that only it has."""

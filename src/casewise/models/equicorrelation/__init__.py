@@ -1,0 +1,1 @@
+"""The equicorrelation model, with the diagnostic that only it has."""

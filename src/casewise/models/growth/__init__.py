@@ -1,0 +1,1 @@
+"""The growth curve model, with the diagnostics that only it has."""

@@ -9,7 +9,6 @@ import casewise as cw
 from casewise._runtime import Job
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
-from casewise.influence.subsets.blocks import separating
 from casewise.influence.units import choose_units
 from common.batches import as_batch
 from common.registry import ENTRIES
@@ -18,12 +17,15 @@ DRAWS = {"replicates": 40, "rng": 0}
 
 
 def on_models(*needs):
-    """Run a test on each entry that has these capabilities and features."""
+    """Run a test on each entry that has these capabilities, features and true attributes."""
 
-    def meets(own, need):
-        return need in own if isinstance(need, Capability) else need.is_open(own)
+    def meets(entry, need):
+        if isinstance(need, str):
+            return getattr(entry, need)
+        offered = entry.capabilities
+        return need in offered if isinstance(need, Capability) else need.is_open(offered)
 
-    chosen = [e for e in ENTRIES if all(meets(e.capabilities, need) for need in needs)]
+    chosen = [entry for entry in ENTRIES if all(meets(entry, need) for need in needs)]
     return pytest.mark.parametrize("entry", chosen, ids=lambda entry: entry.name)
 
 
@@ -43,9 +45,8 @@ def separates(fit, by):
 def adds_up(fit, by):
     """Whether a search can take these units."""
     model = fit._model
-    return model.can(Capability.RISK_SETS) or bool(
-        separating(model, choose_units(model, by), Job())
-    )
+    members = choose_units(model, by).whole()
+    return model.operator.approximately_additive or bool(model.separating(members, Job()))
 
 
 def weakest(fit):
@@ -89,7 +90,7 @@ def feature_calls(entry, fit, rows):
         },
         capabilities.ROBUST_NULL: {
             "robust rows": lambda: cw.screen(fit, by=cw.ROWS, null="robust", **DRAWS),
-            **(robust_clusters if model.capabilities & capabilities.NULL_LAW else {}),
+            **(robust_clusters if model.capabilities & Capability.NULL_LAW else {}),
         },
         capabilities.OVERTURN: {"overturn": lambda: cw.overturn(fit, weakest(fit), by=by)},
         capabilities.SATTERTHWAITE_TESTS: {

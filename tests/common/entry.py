@@ -34,6 +34,19 @@ class Entry:
     def capabilities(self):
         return self.fitted._model.capabilities
 
+    @property
+    def null_law(self):
+        return self.fitted._model.null_law
+
+    @property
+    def is_gaussian(self):
+        return self.null_law.is_normal
+
+    @property
+    def is_whitened(self):
+        """Every model on Dask is."""
+        return getattr(self.fitted._model, "whitened", True) is not None
+
 
 def X(rows):
     return rows[COEFFICIENTS]

@@ -10,6 +10,7 @@ from casewise.core.capabilities import Capability
 from casewise.influence.additions import one_step_in
 from casewise.influence.one_step import one_step
 from casewise.influence.units import Units
+from casewise.models.absorbed.two_stage import TwoStageOperator
 from common.calls import on_models
 from common.data import some_sets
 
@@ -36,7 +37,7 @@ def parts(entry):
 @on_models(*TRIMS)
 def test_the_rows_of_a_trimmed_fit_held_at_its_estimates_are_that_fit(entry):
     model, _, known, trimmed = parts(entry)
-    held = model.held_at(trimmed.estimates(), np.flatnonzero(known), Job())
+    held = model.evaluate_at(trimmed.as_estimates(), np.flatnonzero(known), Job())
     some = members([np.array([0]), np.array([1, 2, 7]), np.arange(3, 20)])
     for found, expected in zip(*(m.unit_scores(some, Job()) for m in (held, trimmed)), strict=True):
         close_overall(found, expected, 1e-9)
@@ -45,11 +46,11 @@ def test_the_rows_of_a_trimmed_fit_held_at_its_estimates_are_that_fit(entry):
 @on_models(*TRIMS)
 def test_a_set_given_the_known_rows_ignores_the_other_sets(entry):
     model, sets, known, trimmed = parts(entry)
-    everything = model.held_at(trimmed.estimates(), np.arange(len(known)), Job())
+    everything = model.evaluate_at(trimmed.as_estimates(), np.arange(len(known)), Job())
     scores, information = everything.given(known, Job()).unit_scores(members(sets), Job())
     for k, own in enumerate(sets):
         rows = np.union1d(np.flatnonzero(known), own)
-        alone = model.held_at(trimmed.estimates(), rows, Job())
+        alone = model.evaluate_at(trimmed.as_estimates(), rows, Job())
         expected = alone.unit_scores(members([rows.searchsorted(own)]), Job())
         close_overall(scores[k], expected[0][0], 1e-8)
         close_overall(information[k], expected[1][0], 1e-8)
@@ -59,19 +60,19 @@ def test_a_set_given_the_known_rows_ignores_the_other_sets(entry):
 @on_models(*TRIMS)
 def test_an_addition_against_its_definition(entry, contrasts):
     model, sets, known, trimmed = parts(entry)
-    estimates, p = trimmed.estimates(), model.scale.rank
-    held = model.held_at(estimates, np.arange(len(known)), Job()).given(known, Job())
+    estimates, p = trimmed.as_estimates(), model.scale.rank
+    held = model.evaluate_at(estimates, np.arange(len(known)), Job()).given(known, Job())
     C = np.random.default_rng(0).standard_normal((p, contrasts)) if contrasts else None
     found = one_step_in(held, units(sets), estimates, C, Job())
     C = np.eye(p) if C is None else C
-    for k, (f, s) in enumerate(zip(*held.step_terms(members(sets), Job()), strict=True)):
+    for k, (f, s) in enumerate(zip(*held.operator.step_terms(members(sets), Job()), strict=True)):
         step = C.T @ np.linalg.solve(np.eye(p) + s, f)
         weights = found.weights[found.weight_offsets[k] : found.weight_offsets[k + 1]]
         spread = C.T @ np.linalg.solve(np.eye(p) + s, s) @ C
         close(found.distance[k], step @ step, 1e-9)
         close(found.leverage[k], np.trace(s), 1e-9)
         close(found.log_det[k], -np.linalg.slogdet(np.eye(p) + s)[1], 1e-9)
-        if held.can(Capability.OWN_STEPS):  # whose own tests have their law
+        if isinstance(held.operator, TwoStageOperator):  # whose own tests have their law
             continue
         close(weights, np.linalg.eigvalsh(spread)[::-1][: len(weights)], 1e-7)
         close(weights.sum(), np.trace(spread), 1e-9)
@@ -81,8 +82,8 @@ def test_an_addition_against_its_definition(entry, contrasts):
 def test_adding_a_row_undoes_deleting_it(entry):
     model, row = entry.fitted._model, [np.array([5])]
     trimmed, known = model.trimmed(row[0], Job()), np.arange(model.n_obs) != 5
-    estimates = trimmed.estimates()
-    held = model.held_at(estimates, np.arange(len(known)), Job()).given(known, Job())
+    estimates = trimmed.as_estimates()
+    held = model.evaluate_at(estimates, np.arange(len(known)), Job()).given(known, Job())
     to_coef = estimates.coordinates.to_coef() * estimates.coordinates.resid_norm
     added = one_step_in(held, units(row), estimates, np.ascontiguousarray(to_coef.T), Job())
     step = one_step(model, units(row), None, Job(), steps=True).steps[0]

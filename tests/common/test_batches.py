@@ -10,7 +10,7 @@ from support import close, close_overall
 
 import casewise as cw
 from casewise._runtime import Job
-from casewise.core.capabilities import NULL_LAW, Capability
+from casewise.core.capabilities import Capability
 from casewise.influence.batches import batch_of
 from common import dense
 from common.batches import as_batch
@@ -79,7 +79,7 @@ def test_a_fits_own_rows_as_a_batch_serve_as_its_model_does(entry):
     sets, rows = members(some_sets(entry.rows)), np.arange(len(known))
 
     def held(own):
-        return own.held_at(trimmed.estimates(), rows, Job()).given(known, Job())
+        return own.evaluate_at(trimmed.as_estimates(), rows, Job()).given(known, Job())
 
     for pair in ((batch, model), (held(batch), held(model))):
         for found, expected in zip(*(own.unit_scores(sets, Job()) for own in pair), strict=True):
@@ -97,7 +97,9 @@ def test_each_value_stays_with_its_label(entry):
     assert list(found.index) == list(gaps.index)
     assert list(found.status) == ["missing" if gone else "ok" for gone in first[::-1]]
     close(found.cd[new.index[~first]], whole.cd[~first], 1e-9)
-    assert found.p_value.notna().sum() == (~first).sum() * bool(entry.capabilities & NULL_LAW)
+    assert found.p_value.notna().sum() == (~first).sum() * bool(
+        entry.capabilities & Capability.NULL_LAW
+    )
 
 
 @pytest.mark.parametrize("replicates", [0, 40])

@@ -11,53 +11,46 @@ import pytest
 from support import close
 
 import casewise as cw
-from casewise.core.capabilities import FEATURES, NULL_LAW, REFITS, SETS, Capability
+from casewise.core.capabilities import FEATURES, REFITS, SETS, Capability
 from casewise.core.interface import BaseModel, Model
+from casewise.influence.nulls.law import MeanOnly
 from common.calls import clusters, feature_calls, gathered, on_models, results_of
 from common.registry import BUILT_IN, ENTRIES
 
 METHODS = {
-    Capability.IN_MEMORY: ["sample", "clusters", "variance_names", "separates"],
-    Capability.WHITENED_ROWS: ["unit_rows", "other_rows"],
-    Capability.GAUSSIAN: [],
+    Capability.IN_MEMORY: ["sample", "clusters", "variance_names"],
+    Capability.NULL_LAW: ["null_law"],
     Capability.EXACT_STEP: [],
-    Capability.REFIT: ["without"],
-    Capability.WARM_REFITS: ["refit", "refit_cost", "without"],
+    Capability.REFIT: ["fit_without"],
     Capability.VARIANCE_SCORES: [],  # the default stands for a model with no variance to estimate
-    Capability.SIMULATE_UNITS: ["draw_scores"],
-    Capability.SIMULATE_SAMPLES: ["simulate_scores"],
-    Capability.NEW_CLUSTERS: ["new_cluster_information"],
-    Capability.EXPONENTIAL_FAMILY: [
-        "deviance_residuals", "total_deviance", "excess_kurtosis", "row_tails",
-    ],
-    Capability.PERTURBATIONS: ["schemes", "perturbation"],
+    Capability.PERTURBATIONS: ["perturbation"],
     Capability.RESTRICTIONS: ["of_restrictions"],
-    Capability.TRIMMING: ["held_at"],
-    Capability.BATCHES: ["holding"],
-    Capability.OWN_STEPS: ["exact_steps"],
-    Capability.RISK_SETS: ["score_rows", "risk_shares", "event_counts", "to_first_order"],
-    Capability.HETEROGENEITY: ["variance_changes", "refit_columns"],
+    Capability.TRIMMING: ["evaluate_at"],
+    Capability.BATCHES: ["evaluate_batch"],
     Capability.SATTERTHWAITE: ["satterthwaite_df"],
-}  # fmt: skip
+}
 
 
 @cache
 def models_at_work(entry):
-    """One of each class that a deletion consults: also a partition's, a prior's and a law's."""
-    seen, can = {}, BaseModel.can
+    """Find a model of each class that a screen makes: also a partition's, a prior's and a law's."""
+    fitted = entry.fitted._model
+    seen, made = {type(fitted): fitted}, BaseModel.__post_init__
 
-    def watched(model, capability):
-        seen[type(model)] = model
-        return can(model, capability)
+    def watched(model):
+        seen.setdefault(type(model), model)
+        made(model)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(BaseModel, "can", watched)
-        gathered(cw.deletion(entry.fitted))
+        patch.setattr(BaseModel, "__post_init__", watched)
+        gathered(cw.screen(entry.fitted, replicates=0, rng=0))
         if Capability.RESTRICTIONS in entry.capabilities:
             cw.deletion(entry.fitted, by=cw.RESTRICTIONS)
-        if Capability.RISK_SETS in entry.capabilities:
-            cw.screen(entry.fitted, replicates=0, rng=0)
     return seen
+
+
+def is_abstract(kind, name):
+    return getattr(getattr(kind, name, None), "__isabstractmethod__", False)
 
 
 def descendants(kind):
@@ -100,10 +93,10 @@ def test_declared_capabilities_have_their_methods(entry):
     assert models
     for model in models:
         needed = [name for capability in model.capabilities for name in METHODS[capability]]
-        if not model.can(Capability.WHITENED_ROWS):
-            needed.append("unit_scores")
+        assert not [name for name in dir(model) if is_abstract(type(model), name)]
+        assert model.can(Capability.NULL_LAW) != isinstance(model.null_law, MeanOnly)
         if model.can(Capability.REFIT) and not model.can(Capability.EXACT_STEP):
-            needed += ["simulated", "compare"]
+            needed += ["fit_simulated", "compare"]
         for name in needed:
             inherited = hasattr(Model, name) and getattr(type(model), name) is getattr(Model, name)
             assert not inherited, f"{type(model).__name__} lacks {name}"
@@ -120,7 +113,9 @@ def test_a_feature_works_or_is_refused(entry, feature):
             result = results_of(entry)[name]
             assert len(result)
             assert "status" not in result or set(result["status"]) == {"ok"}
-            p_values = ["p_value"] * bool(name != "batch" or entry.capabilities & NULL_LAW)
+            p_values = ["p_value"] * bool(
+                name != "batch" or entry.capabilities & Capability.NULL_LAW
+            )
             for column in {"cd", *p_values, "estimate", "curvature"} & set(result):
                 assert np.isfinite(result[column]).all()
         return
@@ -138,7 +133,7 @@ def test_a_feature_works_or_is_refused(entry, feature):
 def test_there_are_p_values_just_where_there_is_a_null_law(entry):
     for name in ("screen of rows", "screen of clusters"):
         result = results_of(entry)[name]
-        if entry.capabilities & NULL_LAW:
+        if entry.capabilities & Capability.NULL_LAW:
             assert ((result["p_value"] > 0) & (result["p_value"] <= 1)).all()
         else:
             assert np.isnan(result["p_value"]).all()
@@ -155,10 +150,11 @@ def test_a_screen_by_refits_has_the_refits_distances(entry):
 
 def capability_table():
     def p_values(title):
-        own = [entry.capabilities for entry in BUILT_IN if entry.title == title]
-        if any(each & (Capability.OWN_STEPS | Capability.HETEROGENEITY) for each in own):
+        entries = [entry for entry in BUILT_IN if entry.title == title]
+        laws = [entry.null_law for entry in entries if Capability.NULL_LAW in entry.capabilities]
+        if any(law.is_normal and not law.is_exact for law in laws):
             return "Approximate"
-        exact = {Capability.GAUSSIAN in each for each in own if each & NULL_LAW}
+        exact = {law.is_exact for law in laws}
         words = {(): "", (True,): "Exact", (False,): "Simulated"}
         return words.get(tuple(exact), "Exact if Gaussian, else simulated")
 

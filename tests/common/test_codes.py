@@ -12,7 +12,7 @@ import pytest
 from support import doubts_allowed
 
 import casewise as cw
-from casewise.core.capabilities import NULL_LAW, Capability
+from casewise.core.capabilities import Capability
 from common.batches import as_batch
 from common.calls import clusters, gathered, on_models
 from common.data import table
@@ -81,7 +81,7 @@ def lines_of(entry, share, fit, rows, units, **options):
 
 
 def nulls_of(entry):
-    return ("model", "robust") if entry.capabilities & NULL_LAW else ("robust",)
+    return ("model", "robust") if entry.capabilities & Capability.NULL_LAW else ("robust",)
 
 
 def check_fit(entry, place, share, code, units):

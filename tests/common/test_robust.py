@@ -8,7 +8,7 @@ import pytest
 from support import close, close_overall, doubts_allowed
 
 import casewise as cw
-from casewise.core.capabilities import NULL_LAW, Capability
+from casewise.core.capabilities import Capability
 from common.batches import as_batch
 from common.calls import clusters, gathered, on_models
 from common.data import WIDE, table
@@ -52,7 +52,7 @@ def test_the_clean_fit_is_a_fit_to_the_units_inside(entry):
     own = cw.screen(clean, by=clusters(clean, kept), replicates=0, rng=0).to_pandas()
     found = result.to_pandas().loc[own.index]
     close_overall(found.cd, own.cd, 100 * entry.rtol)
-    if Capability.GAUSSIAN in entry.capabilities:
+    if entry.is_gaussian:
         assert (found.p_value >= own.p_value * (1 - 1000 * entry.rtol)).all()
 
 
@@ -76,7 +76,7 @@ def test_a_unit_outside_the_clean_fit_is_tested_as_a_batch_would_be(entry, monke
     close(batch.clean_coef, result.clean_coef, 1e-12)
     if entry.name != "one-series":  # whose own rows are tested given their neighbours
         found, expected = batch.to_pandas(), result.to_pandas().loc[batch.labels]
-        exact = Capability.GAUSSIAN in entry.capabilities or not entry.capabilities & NULL_LAW
+        exact = entry.is_gaussian or not entry.capabilities & Capability.NULL_LAW
         for name in ("cd", "leverage", *["p_value"] * exact):
             close(found[name], expected[name], 1e-7)
 

@@ -8,7 +8,7 @@ import pytest
 from support import close_overall, doubts_allowed
 
 import casewise as cw
-from casewise.core.capabilities import NULL_LAW, Capability
+from casewise.core.capabilities import Capability
 from common.calls import all_results, gathered, on_models, results_of
 from common.data import RESPONSES, clusters_of, table
 
@@ -57,7 +57,7 @@ def alike_by_label(title, result, expected, rtol, names):
     return lines
 
 
-def free_of_order(result, capabilities):
+def free_of_order(result, entry):
     """The columns that are, or None for all. Simulated rows take their draws in turn."""
     if isinstance(result, cw.AuditResult):
         return [name for name in result if name != "p_fragility"]
@@ -65,9 +65,9 @@ def free_of_order(result, capabilities):
         return None
     if not result.options["conditional"]:
         return UNDRAWN
-    if Capability.GAUSSIAN in capabilities or not capabilities & NULL_LAW:
+    if entry.is_gaussian or not entry.capabilities & Capability.NULL_LAW:
         return None
-    if Capability.EXPONENTIAL_FAMILY in capabilities:
+    if entry.null_law.is_closed_form(0, single_rows=True):
         return None if result["size"].max() == 1 else (*UNDRAWN, "null_mean", "null_sd", "scaled")
     return UNDRAWN
 
@@ -80,7 +80,7 @@ def test_the_order_of_the_rows(entry):
     assert results["screen of clusters"].labels.tolist() == rows.g.unique().tolist()
     for title, expected in results_of(entry).items():
         assert len(results[title]) == len(expected)
-        names = free_of_order(expected, entry.capabilities)
+        names = free_of_order(expected, entry)
         alike_by_label(title, results[title], expected, 10 * entry.rtol, names)
 
 
@@ -134,7 +134,7 @@ def test_the_number_of_threads(entry, monkeypatch):
     identical(all_results(entry, entry.fit(entry.rows), entry.rows), expected)
 
 
-@on_models(Capability.IN_MEMORY, Capability.GAUSSIAN)
+@on_models(Capability.IN_MEMORY, "is_gaussian")
 def test_flags_that_are_read_before_the_p_values(entry, monkeypatch):
     rows = table(60, entry.sizes)
     rows.loc[rows.index[:3], "y"] += [14, 9, 6]

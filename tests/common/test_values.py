@@ -71,7 +71,7 @@ def test_restrictions_against_the_reference(entry):
         close(read(result, name), values, entry.dense.rtol)
 
 
-@on_models(Capability.GAUSSIAN, Capability.WHITENED_ROWS)
+@on_models("is_gaussian", "is_whitened")
 def test_exact_p_values_against_the_reference(entry):
     for name in ("screen of rows", "screen of clusters"):
         result = results_of(entry)[name]
@@ -133,7 +133,7 @@ def test_units_are_independent_just_where_the_reference_says_so(entry):
 def test_search_and_all_subsets_against_deletion(entry, contrasted):
     fit, rows = entry.fitted, entry.rows
     L = two_contrasts(fit) if contrasted else None
-    rtol = 1e-8 if Capability.WHITENED_ROWS in entry.capabilities else 1e-6
+    rtol = 1e-8 if entry.is_whitened else 1e-6
     for by, units in ((cw.ROWS, np.arange(len(rows))[:, None]), (rows.g, clusters_of(rows))):
         if not adds_up(fit, by):
             continue

@@ -372,8 +372,9 @@ def test_an_outlier_cannot_hide_by_lowering_the_shape(formula, family, monkeypat
     close(ratio, 1 / cw.deletion(fit, subsets=[[3]], method="refit").variance_ratios[0, -1], 1e-4)
     draw, spreads = type(fit._model).draw_scores, {}
 
-    def watched(model, units, new, ratios, axes, streams, seed, out, job):
-        draw(model, units, new, ratios, axes, streams, seed, out, job)
+    def watched(model, units, draws, job):
+        draw(model, units, draws, job)
+        ratios, out = draws.ratios, draws.out
         for k in np.flatnonzero(units.rows[units.offsets[:-1]] == 3):
             spreads.setdefault(round(ratios[k], 2) < 1, []).append(out[k].var(axis=1).sum())
 

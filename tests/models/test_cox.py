@@ -12,6 +12,7 @@ from support import close, close_overall, partitioned, r_cases, r_data
 import casewise as cw
 from casewise._grouping import Members
 from casewise._runtime import Job
+from casewise.influence.nulls.recentred import ScoreDraws
 from casewise.models.cox.model import CoxModel
 from casewise.reference import survival
 
@@ -137,7 +138,7 @@ def test_slight_rows_take_their_steps_from_their_residuals(late, contrasts, monk
     fit = fit_of(cohort(20_000, 4, late, strata=2))
     quick = cw.deletion(fit, contrasts=contrasts)
     steps, cd = quick.dfbeta, quick["cd"]
-    monkeypatch.setattr("casewise.influence.one_step.SLIGHT", 0.0)
+    monkeypatch.setattr("casewise.models.cox.operator.SLIGHT", 0.0)
     full = cw.deletion(fit, contrasts=contrasts)
     errors = np.linalg.norm((steps - full.dfbeta) / fit.se, axis=1)
     sizes = np.linalg.norm(full.dfbeta / fit.se, axis=1) + np.sqrt(full["leverage"])
@@ -334,10 +335,8 @@ def test_simulated_scores_have_mean_zero_and_the_information_for_their_variance(
     every = np.arange(model.n_obs + 1)
     units = Members(every[:-1], every) if kind == "rows" else model.cluster_members
     out, count = np.empty((len(units), 2, 400)), len(units)
-    model.to_first_order(units, Job()).draw_scores(
-        units, False, np.ones(count), np.tile(np.eye(2), (count, 1, 1)), np.arange(count), 1,
-        out, Job(),
-    )  # fmt: skip
+    draws = ScoreDraws(np.ones(count), np.tile(np.eye(2), (count, 1, 1)), np.arange(count), 1, out)
+    model.to_first_order(units, Job()).draw_scores(units, draws, Job())
     totals = out.sum(axis=0)
     assert np.abs(totals.mean(axis=1)).max() < 0.2
     np.testing.assert_allclose(out.var(axis=2).sum(axis=0), 1, 0.12)

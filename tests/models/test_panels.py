@@ -14,7 +14,6 @@ import casewise as cw
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise.cli import main
-from casewise.influence.one_step import null_weights
 from casewise.reference import panels
 
 SEEDS = st.integers(0, 10**6)
@@ -121,13 +120,11 @@ def test_the_null_law_of_two_stages(factors, added):
     )
     every, to_coef = np.arange(len(data)), model.coordinates.to_coef()
     if added:
-        estimates = model.trimmed(gone, Job()).estimates()
-        model = model.held_at(estimates, every, Job()).given(~np.isin(every, gone), Job())
+        estimates = model.trimmed(gone, Job()).as_estimates()
+        model = model.evaluate_at(estimates, every, Job()).given(~np.isin(every, gone), Job())
         to_coef = estimates.coordinates.to_coef()
     full, rest = (panels.estimator(*parts, kept)[0] for kept in (every, np.delete(every, gone)))
-    found = null_weights(
-        model.exact_steps(Members(gone, np.array([0, 4])), Job()), to_coef.T, added
-    )
+    found = model.exact_steps(Members(gone, np.array([0, 4])), Job()).null_weights(to_coef.T, added)
     close(found[0], np.linalg.eigvalsh((full - rest) @ (full - rest).T)[::-1], 1e-8)
 
 
@@ -144,9 +141,9 @@ def test_units_added_with_new_levels_or_new_links(seed, factors):
         [every[data.a == data.a[0]], every[data.b == data.b[1]], every[::40]],
     )
     known = ~np.isin(every, np.concatenate(sets))
-    estimates = model.trimmed(every[~known], Job()).estimates()
+    estimates = model.trimmed(every[~known], Job()).as_estimates()
     held, coordinates = (
-        model.held_at(estimates, every, Job()).given(known, Job()),
+        model.evaluate_at(estimates, every, Job()).given(known, Job()),
         estimates.coordinates,
     )
     for rows in (*sets, *np.split(sets[1], len(sets[1]))[:5]):

@@ -37,8 +37,11 @@ MOVED_MODULES = {
 # For each module then, each name that has left it, and where that is now.
 MOVED: dict[str, dict[str, str]] = {
     "casewise.models.protocol": {"Scale": "core.interface.Scale"},
-    "casewise.models.glmm.model": {"Optimum": "models.glmm.model.GlmmSolution"},
+    "casewise.models.glmm.model": {"Optimum": "models.glmm.optimum.GlmmSolution"},
     "casewise.models.mixed.factors": {"Factored": "models.mixed.factors.ClusterFactors"},
+    "casewise.influence.nulls.recentred": {
+        "ExponentialFamilyLaw": "models.glm.null_law.ExponentialFamilyLaw"
+    },
     "casewise.frontends.formula": {"Agreed": "frontends.formula.DesignSchema"},
     "casewise.frontends.fit": {"fit": "api.fit.fit"},
     "casewise.influence.deletion": {"deletion": "api.deletion.deletion"},

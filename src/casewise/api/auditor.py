@@ -19,7 +19,6 @@ from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, model_of, standard_errors
 from casewise.core.sandwich import is_infinite
-from casewise.influence import dominant
 from casewise.influence.contrasts import contrast_span
 from casewise.influence.one_step import one_step
 from casewise.influence.overturning import smallest
@@ -212,7 +211,7 @@ class Auditor:
         self._check(capabilities.SETS)
         model = model_of(fit)
         gone = np.sort(self.units.take(self.units.live.searchsorted(flagged.positions)).rows)
-        rest, before = dominant.without(model, gone, self.job), model.coordinates
+        rest, before = model.operator.reduced_fit(gone, self.job), model.coordinates
         changes = -before.resid_norm * before.to_coef() @ rest.step
         self.facts["refitted"] = model.can(Capability.REFIT)
         if self.facts["refitted"]:
@@ -283,7 +282,7 @@ class Auditor:
     def _check_refits(self, by: Any, changes: Floats, place: int) -> None:
         """One step is finite even where the refit runs off, so the largest steps are refitted."""
         model = model_of(self.fit)
-        if model.can(Capability.GAUSSIAN) or not model.can(Capability.REFIT):
+        if model.null_law.is_normal or not model.can(Capability.REFIT):
             return
         units, errors = choose_units(model, by), standard_errors(model)
         moves = np.abs(changes[units.live]) / errors[place]
@@ -291,7 +290,7 @@ class Auditor:
             if moves[unit] < LEAST_MOVE:
                 continue
             rows = units.take(np.array([unit])).rows
-            rest = dominant.without(model, rows, self.job)
+            rest = model.operator.reduced_fit(rows, self.job)
             refit = refit_or_status(model, rows, rest.kept_directions(), self.job)
             if isinstance(refit, int) and not self._stays_finite(rows, place):
                 raise Skipped(f"a refit finds no finite estimate without one of the {units.noun}s")
@@ -299,8 +298,8 @@ class Auditor:
     def _stays_finite(self, rows: Ints, place: int) -> bool:
         """Whether the separation that these rows' removal causes spares this coefficient."""
         model = model_of(self.fit)
-        refit = model.trimmed(rows, self.job) if hasattr(model, "separated") else None
-        if refit is None or not getattr(refit, "separated", False):
+        refit = model.fit_without(rows, np.eye(model.scale.rank), self.job)
+        if refit is None or not refit.separated:
             return False
         lengths = [np.linalg.norm(fit.coordinates.to_coef()[place]) for fit in (model, refit)]
         return bool(lengths[1] < RUN_OFF * lengths[0])
@@ -324,7 +323,7 @@ class Auditor:
         with self.step("the test of fragility", name):
             self._check(capabilities.SETS)
             model = model_of(self.fit)
-            if not model.can(Capability.GAUSSIAN):
+            if not model.null_law.is_normal:
                 raise Skipped("it needs a model with normal errors")
             if (own := regression()) is None:
                 raise Skipped(why_no_regression(model, self.units.whole()))

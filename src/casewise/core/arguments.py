@@ -15,7 +15,7 @@ class BatchReader(Stored):
     """Validates a batch as its fit validated its own input."""
 
     def read(self, new: Any, job: Job) -> Any:
-        """What the model's `holding` takes."""
+        """What the model's `evaluate_batch` takes."""
         raise NotImplementedError
 
 

@@ -166,24 +166,26 @@ def _uncentre(p: int, kept: Ints, intercept: int | None, shift: Floats) -> Float
 
 def orthonormalise(
     X: Floats,
-    y: Floats,
+    y: Floats | None,
     positions: Ints,
     root_weights: Floats | None,
     job: Job,
     removed: Floats | None = None,
 ) -> tuple[Floats, Coordinates]:
-    """[Q e] on the given rows. In a perfect fit e, and the last pivot, are zero.
+    """Return [Q e] on the given rows, and its coordinates.
 
-    Columns that have had lengths `removed` hold that much rounding, and no intercept.
+    With no response, or in a perfect fit, e and the last pivot are zero. Columns that have had
+    lengths `removed` hold that much rounding, and no intercept.
     """
+    perfect, y = y is None, np.zeros(len(X)) if y is None else y
     for intercept, shift in list(_centrings(X, y, positions))[0 if removed is None else -1 :]:
         kept = np.arange(X.shape[1])
         columns = _Columns(X, y, positions, root_weights, kept, intercept, shift, removed)
         gram, centred = columns.read(job, None)
         if centred:
             break
-    lower, condition = _safe_cholesky(gram, columns.offsets())
-    perfect, aliases = False, None
+    gram[-1, -1] += perfect
+    (lower, condition), aliases = _safe_cholesky(gram, columns.offsets()), None
     if lower is None:
         columns, lower, perfect, aliases = _by_householder(columns, job)
     single = condition <= ONE_PASS_CONDITION

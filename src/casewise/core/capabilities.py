@@ -8,30 +8,18 @@ from dataclasses import dataclass
 
 
 class Capability(enum.Flag):
-    """`Model` says which methods go with each."""
+    """What a model offers its user. `Model` says which methods go with each."""
 
     IN_MEMORY = enum.auto()  # it holds its rows, and so is a `Model`
-    WHITENED_ROWS = enum.auto()  # a unit is rows of an orthonormal [Q e]: the fast path
-    GAUSSIAN = enum.auto()  # the whitened residuals are normal, so cd has the exact null law
+    NULL_LAW = enum.auto()  # its null law gives p-values
     EXACT_STEP = enum.auto()  # only the scale is estimated, so one step is a refit
     REFIT = enum.auto()
-    WARM_REFITS = enum.auto()
     VARIANCE_SCORES = enum.auto()
-    SIMULATE_UNITS = enum.auto()
-    SIMULATE_SAMPLES = enum.auto()
-    NEW_CLUSTERS = enum.auto()
-    EXPONENTIAL_FAMILY = enum.auto()
     PERTURBATIONS = enum.auto()
     RESTRICTIONS = enum.auto()
-    TRIMMING = enum.auto()  # it can be fitted to some of its rows, and hold the others to that fit
-    BATCHES = enum.auto()  # it can hold rows that it was not given at its own estimates
+    TRIMMING = enum.auto()  # it can be fitted to some of its rows, and evaluate the others there
+    BATCHES = enum.auto()  # it can evaluate rows that it was not given at its own estimates
     SATTERTHWAITE = enum.auto()
-    OWN_STEPS = enum.auto()  # its whitened rows only approximate a deletion, which it gives itself
-    RISK_SETS = enum.auto()  # its rows share those, so units add only to first order
-    HETEROGENEITY = enum.auto()  # a row's variance is a known part, plus one that all estimate
-
-
-NULL_LAW = Capability.GAUSSIAN | Capability.SIMULATE_UNITS | Capability.SIMULATE_SAMPLES
 
 
 @dataclass(frozen=True)
@@ -64,7 +52,7 @@ ALL_PARAMETERS = Feature(
 )
 UNCONDITIONAL = Feature(
     "`conditional=False`",
-    (Capability.IN_MEMORY, NULL_LAW),
+    (Capability.IN_MEMORY, Capability.NULL_LAW),
     "conditional=False needs replicates, and this model cannot be simulated. If it is from_scores',"
     " give that a simulate=.",
 )

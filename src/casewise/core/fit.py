@@ -18,7 +18,8 @@ from casewise.core.arguments import BatchReader
 from casewise.core.basis import Coordinates
 from casewise.core.capabilities import Capability
 from casewise.core.design import DesignSummary
-from casewise.core.interface import BaseModel, Model, Scale
+from casewise.core.estimates import Scale
+from casewise.core.interface import BaseModel, Model
 from casewise.core.sandwich import ClusterLeverage, Sandwich, Vcov, sandwich_of
 
 AnyFit = TypeVar("AnyFit", bound="Fit")

@@ -13,10 +13,9 @@ from casewise._runtime import Job, chunks
 from casewise._stored import Stored
 from casewise._text import printable
 from casewise._types import Array, Bools, Floats, Ints
-from casewise.core.basis import unit_grams
-from casewise.core.capabilities import Capability
 from casewise.core.design import Sample, row_name
 from casewise.core.interface import BaseModel, Model
+from casewise.core.operators import single_rows
 
 OF_ROWS, OF_CLUSTERS = ("HC1", "HC2", "HC3"), ("CRV1", "CRV3")
 KNAPP_HARTUNG = "knha"
@@ -126,6 +125,14 @@ def unit_axes(model: Model) -> Floats:
     return np.asarray(to_coef / np.where(lengths == 0, 1, lengths))
 
 
+def small_sample_counts(model: Model, clusters: Members | None) -> tuple[int, int, int]:
+    """Count the rows, clusters and parameters in a robust covariance's correction."""
+    if model.absorbed_effects is not None:
+        return model.absorbed_effects.small_sample_counts(clusters)
+    scale = model.scale
+    return scale.rows, len(clusters) if clusters else scale.rows, scale.rows - scale.df
+
+
 def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
     if vcov.kind == KNAPP_HARTUNG:  # those of least squares, with the scale estimated after all
         if (left := model.scale.df) < 1:
@@ -133,14 +140,13 @@ def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
         root, none = np.eye(model.scale.rank) / np.sqrt(left), np.zeros(len(unit_axes(model)), bool)
         return Sandwich(vcov, root, float(left), none, None)
     clusters, present = (None, None) if vcov.clusters is None else vcov.members(model.sample)
-    every = np.arange(model.n_obs + 1)
-    if not model.independent(clusters or Members(every[:-1], every)):
+    if not model.independent(clusters or single_rows(model.n_obs)):
         raise InputError(
             f"vcov={vcov.kind!r} needs independent units, and in this model these are correlated."
             " Give clusters that hold whole levels of every grouping factor, as {'CRV1': labels}."
             " Crossed random effects have no such clusters, so for those leave out vcov."
         )
-    rows, count, parameters = model.small_sample_counts(clusters)
+    rows, count, parameters = small_sample_counts(model, clusters)
     if count < 2 or rows <= parameters:
         raise TooFewError(f"vcov={vcov.kind!r} needs two clusters, and more rows than parameters.")
     leverage, factor = None, count / (count - 1) * (rows - 1) / (rows - parameters)
@@ -172,12 +178,9 @@ def is_infinite(model: BaseModel, error_ratios: Floats) -> Bools:
 
 def _of_rows(model: Model, order: int, job: Job) -> tuple[Floats, Floats]:
     """The scores' Gram matrix, and that of the directions that a row alone informs."""
-    every, p = np.arange(model.n_obs + 1), model.scale.rank
-    (rows, index), meat, lost = (
-        model.score_rows(Members(every[:-1], every), job),
-        *np.zeros((2, p, p)),
-    )
-    left = 1 - model.hat_values(job) if order > 1 else np.ones(len(index))
+    rows, index = model.operator.score_rows(single_rows(model.n_obs), job)
+    meat, lost = np.zeros((2, model.scale.rank, model.scale.rank))
+    left = 1 - model.operator.hat_values(job) if order > 1 else np.ones(len(index))
     if order == 2 and (left < -LOST).any():
         raise InputError("A row's hat value is above 1, so HC2 does not exist. Use HC1 or HC3.")
     for some in chunks(len(index)):
@@ -189,16 +192,6 @@ def _of_rows(model: Model, order: int, job: Job) -> tuple[Floats, Floats]:
     return meat, lost
 
 
-def cluster_terms(model: Model, clusters: Members, job: Job) -> tuple[Floats, Floats]:
-    """Each one's own score and information, with nothing fitted again."""
-    if not model.capabilities & (Capability.WHITENED_ROWS | Capability.RISK_SETS):
-        return model.unit_scores(clusters, job)
-    grams = unit_grams(*model.score_rows(clusters, job), clusters.offsets, job)
-    if model.can(Capability.RISK_SETS):
-        return grams[:, -1, :-1], model.unit_scores(clusters, job)[1]
-    return grams[:, -1, :-1], grams[:, :-1, :-1]
-
-
 def _of_clusters(
     model: Model, clusters: Members, jackknife: bool, job: Job
 ) -> tuple[Floats, Floats, Floats]:
@@ -207,10 +200,10 @@ def _of_clusters(
     (meat, lost), shares = np.zeros((2, p, p)), np.empty((len(clusters), len(axes)))
     for batch in job.batches("errors", len(clusters), 1e3 + 3.0 * p * p * (clusters.sizes + p)):
         some = clusters.part(batch)
-        scores, information = cluster_terms(model, some, job)
+        scores, information = model.operator.cluster_terms(some, job)
         shares[batch] = ((axes @ information) * axes).sum(axis=2)
         if jackknife:
-            scores, gone = _steps(*model.step_terms(some, job))
+            scores, gone = _steps(*model.operator.step_terms(some, job))
             lost += gone
         meat += scores.T @ scores
     totals = shares.sum(axis=0)  # 0 for a coefficient that a deletion has left no axis

@@ -12,8 +12,9 @@ from casewise._errors import InputError
 from casewise._runtime import Job
 from casewise._types import Array, Floats, Ints
 from casewise.core import capabilities
+from casewise.core.estimates import Estimates
 from casewise.core.fit import Fit
-from casewise.core.interface import Estimates, Model
+from casewise.core.interface import Model, WhitenedModel
 from casewise.core.triangles import triangle
 from casewise.dask_backend.estimates import DaskEstimates, NeedsOthersError, sample_of
 from casewise.dask_backend.graph import Parts
@@ -158,7 +159,9 @@ def _upper(local: PartitionUnits, job: Job) -> Floats | None:
     if local.model is None:
         return None
     identity = np.eye(local.model.scale.rank + 1)
-    return triangle(local.model.other_rows(np.zeros(0, np.intp), identity, job))
+    return triangle(
+        cast(WhitenedModel, local.model).other_rows(np.zeros(0, np.intp), identity, job)
+    )
 
 
 def partitioned_units(
@@ -217,7 +220,7 @@ def _deleted(
     if model is None or not len(units.live):
         return local.idle_lines()
     held = OneStepMeasures.of(se, model, units, basis, job)
-    values = in_order(held.columns(refit), held.count)
+    values = in_order(held.columns(refit) | held.extra_columns(), held.count)
     wanted = {name: get for name, get in values.items() if matrices or name not in MATRICES}
     return local.lines(held.solved.status, wanted)
 

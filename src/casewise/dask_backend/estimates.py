@@ -14,11 +14,15 @@ from casewise._types import Floats, Ints
 from casewise.core.basis import Centring, Coordinates, in_coordinates
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
+from casewise.core.estimates import Estimates, Scale
 from casewise.core.family import Family, checked_response
-from casewise.core.interface import BaseModel, Estimates, Model, Scale
+from casewise.core.interface import BaseModel, Model, WhitenedModel
 from casewise.dask_backend.shards import Shard, Values
+from casewise.influence.nulls.exact import ExactLaw
+from casewise.influence.nulls.law import NullLaw
 from casewise.models.glm.fit import at_start, start_target
-from casewise.models.glm.model import GlmModel, glm_batch, of_family
+from casewise.models.glm.model import GlmModel, glm_batch
+from casewise.models.glm.null_law import null_law_of
 from casewise.models.glm.scoring import GlmData
 from casewise.models.linear import LinearModel, linear_batch
 from casewise.models.mixed.factors import ClusterFactors
@@ -38,7 +42,7 @@ class _AmongOthers:
     def other_rows(self, members: Ints, directions: Floats, job: Job) -> Floats:
         if self.others is None:
             raise NeedsOthersError
-        own = cast(Model, super()).other_rows(members, directions, job)
+        own = cast(WhitenedModel, super()).other_rows(members, directions, job)
         return np.concatenate([own, self.others @ directions])
 
 
@@ -61,7 +65,7 @@ class _Condensable(_AmongOthers):
             counts=np.delete(self.counts, members),
             fitted=None,
         )
-        return cast(Model, fewer).without(members, np.eye(scale.rank), job)
+        return cast(Model, fewer).fit_without(members, np.eye(scale.rank), job)
 
 
 def _condensed_fields(shard: Shard) -> dict[str, Any]:
@@ -75,8 +79,8 @@ def _condensed_fields(shard: Shard) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class _LinearPart(_Condensable, LinearModel):
-    def without(self, members: Ints, directions: Floats, job: Job) -> LinearModel | None:
-        rest = super().without(members, directions, job)
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> LinearModel | None:
+        rest = super().fit_without(members, directions, job)
         return rest and replace(
             self, rows=rest.rows, sample=rest.sample, coordinates=rest.coordinates, scale=rest.scale
         )
@@ -106,14 +110,18 @@ class DaskEstimates(Stored):
 
     @property
     def capabilities(self) -> Capability:
-        return Capability.WHITENED_ROWS | Capability.GAUSSIAN | Capability.TRIMMING
+        return Capability.NULL_LAW | Capability.TRIMMING | Capability.BATCHES
 
-    def without_rows(self) -> Estimates:
+    @property
+    def null_law(self) -> NullLaw:
+        return ExactLaw()
+
+    def as_estimates(self) -> Estimates:
         scale = self.scale
         return Estimates(self.coordinates, scale, self.converged, None, scale.df, scale.divisor)
 
     @abstractmethod
-    def holding(self, fitted: BaseModel, batch: Design, job: Job) -> Model: ...
+    def evaluate_batch(self, fitted: BaseModel, batch: Design, job: Job) -> Model: ...
 
     @abstractmethod
     def values(self, design: Design, job: Job) -> Values: ...
@@ -151,7 +159,7 @@ class LinearEstimates(DaskEstimates, tag="dask linear estimates"):
     def values(self, design: Design, job: Job) -> Values:
         return gaussian_values(self.centring, self.coordinates, None, design, job)
 
-    def holding(self, fitted: BaseModel, batch: Design, job: Job) -> Model:
+    def evaluate_batch(self, fitted: BaseModel, batch: Design, job: Job) -> Model:
         return linear_batch(fitted, batch, job)
 
     def on(self, shard: Shard, others: Floats | None, job: Job) -> Model:
@@ -174,10 +182,10 @@ class MixedEstimates(DaskEstimates, tag="dask mixed estimates"):
     root: Floats
     clusters: int = 0
 
-    def without_rows(self) -> Estimates:
-        return replace(super().without_rows(), clusters=self.clusters, variances=self.root)
+    def as_estimates(self) -> Estimates:
+        return replace(super().as_estimates(), clusters=self.clusters, variances=self.root)
 
-    def holding(self, fitted: BaseModel, batch: Design, job: Job) -> Model:
+    def evaluate_batch(self, fitted: BaseModel, batch: Design, job: Job) -> Model:
         return mixed_batch(fitted, self.to_random, self.root, batch, job)
 
     def values(self, design: Design, job: Job) -> Values:
@@ -228,10 +236,10 @@ class GlmEstimates(DaskEstimates, tag="dask glm estimates"):
     condensable = False
 
     @property
-    def capabilities(self) -> Capability:
-        return of_family(self.start.family) | Capability.TRIMMING
+    def null_law(self) -> NullLaw:
+        return null_law_of(self.start.family)
 
-    def holding(self, fitted: BaseModel, batch: Design, job: Job) -> Model:
+    def evaluate_batch(self, fitted: BaseModel, batch: Design, job: Job) -> Model:
         data, sample = glm_batch(self.start.family, self.coordinates, batch, job)
         return GlmModel(
             data, sample, self.coordinates, self.scale, self.deviance, self.converged,

@@ -8,11 +8,13 @@ from casewise.core import capabilities
 from casewise.core.basis import Coordinates
 from casewise.core.capabilities import Capability, Feature
 from casewise.core.design import Design
+from casewise.core.estimates import Estimates, Scale
 from casewise.core.extremes import Extent
-from casewise.core.interface import BaseModel, Estimates, Model, Scale
+from casewise.core.interface import BaseModel, Model
 from casewise.core.masses import ResponseMass
 from casewise.dask_backend.estimates import DaskEstimates, GlmEstimates
 from casewise.dask_backend.source import PartitionedDesign
+from casewise.influence.nulls.law import NullLaw
 
 IN_MEMORY_ONLY = (
     "Only deletion and screen take a fit on Dask, and they take no subsets. Fit the computed table,"
@@ -58,13 +60,17 @@ class DaskModel(BaseModel, tag="dask model"):
 
     @property
     def capabilities(self) -> Capability:
-        return self.estimates.capabilities | Capability.BATCHES
+        return self.estimates.capabilities
 
-    def without_rows(self) -> Estimates:
-        return self.estimates.without_rows()
+    @property
+    def null_law(self) -> NullLaw:
+        return self.estimates.null_law
 
-    def holding(self, batch: Design, job: Job) -> Model:
-        return self.estimates.holding(self, batch, job)
+    def as_estimates(self) -> Estimates:
+        return self.estimates.as_estimates()
+
+    def evaluate_batch(self, batch: Design, job: Job) -> Model:
+        return self.estimates.evaluate_batch(self, batch, job)
 
     @property
     def mean_kurtosis(self) -> float:

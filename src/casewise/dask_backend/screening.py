@@ -11,9 +11,9 @@ from casewise._errors import InputError
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
-from casewise.core.capabilities import Capability
+from casewise.core.estimates import Estimates
 from casewise.core.fit import Fit
-from casewise.core.interface import BaseModel, Estimates, Model
+from casewise.core.interface import BaseModel, Model, WhitenedModel
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionUnits, partitioned_units
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.model import DaskModel
@@ -21,11 +21,12 @@ from casewise.dask_backend.ranking import ranked
 from casewise.dask_backend.table import DaskResult, Lines, ResultBuilder
 from casewise.influence.contrasts import measured
 from casewise.influence.nulls.law import ScreenOptions
-from casewise.influence.nulls.peers import LEAST_LIMIT, Peers, draw_limit, shares_of
-from casewise.influence.nulls.recentred import counts_others
+from casewise.influence.nulls.peers import LEAST_LIMIT, Peers, RowKurtosis, draw_limit, shares_of
 from casewise.influence.ranks import rounded
 from casewise.influence.report import Lazy
 from casewise.influence.screening import Arrays, measure, screen_columns, screened
+from casewise.models.glm.model import GlmModel
+from casewise.models.glm.null_law import counts_others
 from casewise.results.screen import ScreenResult
 
 POOLED = ("quantile_pooled", "quantile_pooled_robust")
@@ -68,14 +69,16 @@ class PartitionPeers(Peers):
         self.active, self.unbeaten = active, unbeaten
         return self.first_limit
 
-    def others_kurtosis(self, units: Members, spans: Floats, job: Job) -> Floats:
+    def others_kurtosis(
+        self, model: WhitenedModel, kurtosis: RowKurtosis, units: Members, spans: Floats, job: Job
+    ) -> Floats:
         assert self.whole.fourth_moments is not None
         forms = spans @ spans.mT
         flat = forms.reshape(len(forms), -1)
-        rows, index = self.model.unit_rows(units, job)
+        rows, index = model.unit_rows(units, job)
         own = np.einsum("ij,ijk->ik", rows[index, :-1], spans[units.owners])
-        kurtosis = self.model.excess_kurtosis(units.rows)
-        of_own = np.add.reduceat(kurtosis * (own**2).sum(axis=1) ** 2, units.offsets[:-1])
+        fourths = kurtosis(units.rows) * (own**2).sum(axis=1) ** 2
+        of_own = np.add.reduceat(fourths, units.offsets[:-1])
         return np.asarray((flat @ self.whole.fourth_moments * flat).sum(axis=1) - of_own)
 
 
@@ -88,7 +91,9 @@ class PartitionDistances(NamedTuple):
 
 def _measure(settings: ScreenOptions, local: PartitionUnits, job: Job) -> PartitionDistances:
     model, units = local.model, local.units
-    kurtosis = model.mean_kurtosis * model.n_obs if model and settings.law.needs_kurtosis else 0
+    kurtosis = 0.0
+    if model and settings.law.needs_kurtosis:
+        kurtosis = cast(GlmModel, model).mean_kurtosis * model.n_obs
     if model is None or not len(units.live):
         return PartitionDistances(np.zeros(0, complex), 0, False, float(kurtosis))
     _, task = measure(model, units, settings, Peers(model, len(units.live)), job, local.added)
@@ -108,7 +113,7 @@ def _sums(part: PartitionDistances) -> list[float]:
 def _fourth_moments(local: PartitionUnits, job: Job) -> Floats | float:
     if local.model is None:
         return 0.0
-    model, count = local.model, len(local.model.sample.positions)
+    model, count = cast(GlmModel, local.model), local.model.n_obs
     rows, index = model.unit_rows(Members(np.arange(count), np.arange(count + 1)), job)
     total: Floats | float = 0.0
     for batch in job.batches("moments", count, 100.0 * model.scale.rank**2):
@@ -309,7 +314,7 @@ def screen(
     if options["null"] == "robust":
         return robust.screen_robustly(fit, by, subsets, settings, options, job)
     model = cast(DaskModel, fit._model)
-    if model.has_remote_values or (model.mass and model.can(Capability.GAUSSIAN)):
+    if model.has_remote_values or (model.mass and model.null_law.is_normal):
         units, found, facts = robust.screen_with_extremes(fit, by, subsets, settings, job)
     else:
         units, facts = partitioned_units(fit, by, subsets, job), {}

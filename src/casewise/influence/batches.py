@@ -1,7 +1,7 @@
 """Screening a batch: further rows or clusters, as additions to a fit that does not hold them."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from casewise.core.design import Design
 from casewise.core.fit import Fit, base_model_of, model_of
 from casewise.core.interface import Model, in_clusters
 from casewise.influence.nulls.law import ScreenOptions
-from casewise.influence.nulls.peers import Peers
+from casewise.influence.nulls.peers import HasKurtosis, Peers
 from casewise.influence.report import about, on_all_lines
 from casewise.influence.screening import ranked_columns, screened_lazily
 from casewise.influence.units import RESTRICTIONS, Units, choose_units
@@ -36,7 +36,7 @@ def batch_of(fit: Fit, new: Any, by: Any, subsets: Any, job: Job) -> tuple[Model
     if extent is not None and fitted.has_clusters and isinstance(batch, Design):
         remote = extent.remote_values(batch.columns(), batch.sample.positions)
         batch = batch.without_random_slopes_at(remote.take(remote.is_striking))
-    model = fitted.holding(batch, job)
+    model = fitted.evaluate_batch(batch, job)
     return model, choose_units(model, by, subsets, "the batch"), batch
 
 
@@ -69,7 +69,7 @@ class BatchPeers(Peers):
 
     @cached_property
     def mean_kurtosis(self) -> float:
-        return self.fitted.mean_kurtosis
+        return cast(HasKurtosis, self.fitted).mean_kurtosis
 
 
 def describe_batch(model: Model) -> str:
@@ -105,7 +105,7 @@ def screen_batch(
     job: Job,
 ) -> ScreenResult:
     held, units, _ = batch_of(fit, new, by, subsets, job)
-    model, added = each_alone(held, units, job), fit._model.without_rows()
+    model, added = each_alone(held, units, job), fit._model.as_estimates()
     peers = BatchPeers(fit, model, len(units.live))
     status, found = screened_lazily(model, units, settings, job, added, peers)
     values = ranked_columns(found, fit._model, settings)

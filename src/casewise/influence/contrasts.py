@@ -8,8 +8,9 @@ import numpy as np
 from casewise._arrays import as_matrix, is_pandas
 from casewise._errors import InputError, suggestion
 from casewise._types import Floats
+from casewise.core.estimates import Estimates
 from casewise.core.fit import Fit, base_model_of
-from casewise.core.interface import BaseModel, Estimates
+from casewise.core.interface import BaseModel
 from casewise.core.triangles import triangle
 
 

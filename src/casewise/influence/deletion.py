@@ -1,5 +1,6 @@
 """The measures of deletion, for a model in memory."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any
@@ -10,12 +11,11 @@ from casewise import _status
 from casewise._kernels.deletion import solve as kernel
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats
-from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, base_model_of, standard_errors
-from casewise.core.interface import Model
+from casewise.core.interface import DeletedUnits, Model, RefittedUnits, RowResiduals
 from casewise.core.sandwich import KNAPP_HARTUNG
 from casewise.influence.contrasts import contrast_basis
-from casewise.influence.one_step import OneStep, changes_in_coef, one_step, steps_in_rows
+from casewise.influence.one_step import OneStep, changes_in_coef, one_step
 from casewise.influence.refit import needs_refits, refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
 from casewise.influence.units import Units, model_and_units
@@ -33,13 +33,13 @@ def delete_units(
     refit, basis = needs_refits(model, options["method"]), contrast_basis(fit, options["contrasts"])
     held = OneStepMeasures.of(standard_errors(base_model_of(fit)), model, units, basis, job)
     status, values = held.solved.status, held.columns(options["method"] == "refit" and not refit)
+    refits = None
     if refit:
         status, refitted = refit_all(model, units, basis, held.solved, job)
-        errors = refitted.pop("se")
+        errors, changes = refitted.pop("se"), refitted["dfbeta"]
         values |= {name: refitted[name].view for name in refitted}
-        if model.can(Capability.HETEROGENEITY):
-            values |= _leave_one_out(fit, model, units, status, refitted["dfbeta"], errors, job)
-    values |= model.own_columns(units.whole, job)
+        refits = partial(_refitted_units, fit, status, changes, errors)
+    values |= held.extra_columns(refits)
     count = held.count
     if options["parameters"] == "all":
         status, values, extra = _with_variances(model, units, status, values, job)
@@ -58,22 +58,8 @@ def _tests(fit: Fit) -> dict[str, Any]:
     return {"model_se": standard_errors(fit._model), "test_df": np.inf}
 
 
-def _leave_one_out(
-    fit: Fit, model: Model, units: Units, status: Bytes, dfbeta: Floats, errors: Floats, job: Job
-) -> Columns:
-    """The refits as a meta-analysis reports them."""
-
-    def if_refitted(compute: Lazy) -> Floats:
-        return np.where(status == _status.OK, compute(), np.nan)
-
-    own, inflations = model.refit_columns(units.whole(), job)
-
-    def se() -> Floats:
-        found = errors * np.sqrt(inflations())[:, None] if fit.vcov == KNAPP_HARTUNG else errors
-        return np.where(np.isnan(dfbeta), np.nan, found)
-
-    columns: Columns = {"estimate_without": lambda: fit.coef - dfbeta, "se_without": se}
-    return columns | {name: partial(if_refitted, compute) for name, compute in own.items()}
+def _refitted_units(fit: Fit, status: Bytes, changes: Floats, errors: Floats) -> RefittedUnits:
+    return RefittedUnits(status, fit.coef - changes, errors, fit.vcov)
 
 
 def in_order(values: Columns, count: int) -> Columns:
@@ -143,11 +129,24 @@ class OneStepMeasures:
             "dfbeta": lambda: self.dfbeta,
             "dfbetas": self._dfbetas,
         }
-        if self.units.members is None and model.clusters is None and steps_in_rows(model):
-            columns |= self._row_columns(model)
+        if (residuals := self.residuals) is not None:
+            student = cache(lambda: residuals.standardised() / np.sqrt(self.variance_ratio))
+            columns["standard_resid"], columns["student_resid"] = residuals.standardised, student
+            columns["dffits"] = lambda: student() * np.sqrt(residuals.odds())
         return columns | (self._scale_refit_columns() if scale_refit else {})
 
-    def _row_columns(self, model: Model) -> Columns:
+    def extra_columns(self, refits: Callable[[], RefittedUnits] | None = None) -> Columns:
+        deleted = DeletedUnits(self.units.whole, self.residuals, refits)
+        return self.model.extra_columns(deleted, self.job)
+
+    @cached_property
+    def residuals(self) -> RowResiduals | None:
+        """The units' residuals, if each unit is one independent, whitened row."""
+        model = self.model.whitened
+        if model is None or not model.operator.in_rows:
+            return None
+        if self.units.members is not None or model.clusters is not None:
+            return None
         odds = cache(lambda: np.expm1(self.uncontrasted.log_det))  # h / (1 - h), exact near h = 1
 
         @cache
@@ -160,14 +159,7 @@ class OneStepMeasures:
             )
             return np.asarray(np.copysign(np.sqrt(model.scale.divisor * squares), resid))
 
-        if model.can(Capability.EXPONENTIAL_FAMILY):
-            return _deviance_columns(model, cache(model.deviance_residuals), standard, odds)
-        student = cache(lambda: standard() / np.sqrt(self.variance_ratio))
-        return {
-            "standard_resid": standard,
-            "student_resid": student,
-            "dffits": lambda: student() * np.sqrt(odds()),
-        }
+        return RowResiduals(standard, odds)
 
     def _scale_refit_columns(self) -> Columns:
         n = self.model.scale.rows
@@ -183,29 +175,6 @@ class OneStepMeasures:
             "cd_variance": lambda: n / 2 * (self.variance_ratio - 1) ** 2,
             "variance_ratios": lambda: self.variance_ratio[:, None],
         }
-
-
-def _deviance_columns(model: Model, deviance: Lazy, pearson: Lazy, odds: Lazy) -> Columns:
-    """R's definitions for a GLM, which start from the deviance residuals."""
-    scale = model.scale
-    dispersion = model.coordinates.resid_norm**2 / scale.divisor
-
-    @cache
-    def deleted_sd() -> Floats:
-        left = model.total_deviance() - deviance() ** 2 * (1 + odds())
-        return np.asarray(np.sqrt(left / (scale.df - 1)))
-
-    def student() -> Floats:
-        squares = deviance() ** 2 + dispersion * pearson() ** 2 * odds() / (1 + odds())
-        return np.asarray(
-            np.copysign(np.sqrt(squares), deviance()) / (1 if scale.known else deleted_sd())
-        )
-
-    return {
-        "standard_resid": lambda: deviance() * np.sqrt((1 + odds()) / dispersion),
-        "student_resid": student,
-        "dffits": lambda: deviance() * np.sqrt(odds() * (1 + odds())) / deleted_sd(),
-    }
 
 
 def _with_variances(

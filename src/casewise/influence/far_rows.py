@@ -10,7 +10,8 @@ import numpy as np
 
 from casewise._runtime import Job, chunks
 from casewise._types import Bools, Floats, Ints
-from casewise.core.interface import Estimates, Model
+from casewise.core.estimates import Estimates
+from casewise.core.interface import Model
 from casewise.core.linked import LinkedRows
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.units import Units

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from casewise.core.capabilities import Capability
 from casewise.core.interface import Model
 from casewise.core.masses import ResponseMass
 from casewise.influence.units import Units
@@ -16,7 +15,7 @@ def unforeseen_mass(model: Model) -> ResponseMass | None:
     if (mass := model.sample.mass) is None:
         return None
     continuous = model.scale.known is None and not model.residual_steps().any()
-    return mass if continuous or model.can(Capability.GAUSSIAN) else None
+    return mass if continuous or model.null_law.is_normal else None
 
 
 def hiding_mass(model: Model, units: Units) -> ResponseMass | None:

@@ -5,23 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casewise import _status
-from casewise._grouping import Members, offsets_of
+from casewise._grouping import offsets_of
 from casewise._kernels.deletion import solve as kernel
+from casewise._kernels.subsets.downdate import LOST_CONTRAST
 from casewise._memory import check_fits
-from casewise._runtime import Job, chunks
+from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
-from casewise.core.capabilities import Capability
-from casewise.core.interface import ExactSteps, Model
-from casewise.influence import dominant
+from casewise.core.interface import Model
+from casewise.core.operators import ReducedFit, StepOutput
 from casewise.influence.contrasts import span_of
-from casewise.influence.information import inflations
 from casewise.influence.units import Units
 
 # With less than this share of the residual sum of squares left, subtraction loses too much.
 LEAST_REST = 1e-4
-# Below this leverage and share of the risk, a row's score residual gives its step as nearly.
-SLIGHT = 1e-3
-FEW_ROWS = 5000  # which gain no time by that
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +29,7 @@ class OneStep:
     steps: Floats | None
     weights: Floats | None  # of the null law, unit after unit
     weight_offsets: Ints | None
-    remainders: dict[int, dominant.ReducedFit]
+    remainders: dict[int, ReducedFit]
     lost_effects: Ints | None = None  # the rank that each takes from any absorbed effects
 
     @property
@@ -56,8 +52,19 @@ class OneStep:
     def rest_share(self) -> Floats:
         return np.asarray(self.measures[kernel.REST_SHARE])
 
+    def output(self, batch: slice, contrasts: Floats | None) -> StepOutput:
+        """Return the parts of these arrays that an operator fills for some of the units."""
+        steps, offsets = self.steps, self.weight_offsets
+        return StepOutput(
+            contrasts,
+            self.measures[:, batch],
+            None if steps is None else steps[batch],
+            self.weights,
+            None if offsets is None else offsets[batch.start : batch.stop + 1],
+        )
+
     def lost_rank(self) -> Ints:
-        """Of the coefficients and any absorbed effects."""
+        """Count the coefficients and the absorbed effects that go with each unit."""
         lost = np.zeros(len(self.status), np.intp)
         lost[list(self.remainders)] = [rest.lost.shape[1] for rest in self.remainders.values()]
         return lost if self.lost_effects is None else lost + self.lost_effects
@@ -88,11 +95,10 @@ def _solve(
     model: Model, units: Units, contrasts: Floats | None, job: Job, steps: bool, weights: bool
 ) -> OneStep:
     count, p = len(units.live), model.scale.rank
-    offsets, in_rows = None, steps_in_rows(model)
-    by_residuals = model.can(Capability.RISK_SETS) and FEW_ROWS < count == units.sizes.sum()
+    operator, offsets = model.operator.for_units(units.sizes), None
     if weights:
         most = p if contrasts is None else contrasts.shape[1]
-        offsets = offsets_of(np.minimum(units.sizes, most) if in_rows else np.full(count, most))
+        offsets = offsets_of(operator.null_ranks(units.sizes, most))
     needed = 8 * count * (kernel.MEASURES + p * steps)
     check_fits(needed, f"Deleting {count:,} units", "Use a Dask table.")
     solved = OneStep(
@@ -104,28 +110,8 @@ def _solve(
         remainders={},
         lost_effects=np.zeros(count, np.intp) if model.scale.absorbed else None,
     )
-    cost = unit_cost(units, p) + (0 if in_rows or by_residuals else p**3)
-    for batch in job.batches("deleting", count, cost):
-        members = units.part(batch)
-        outputs = (
-            contrasts,
-            solved.measures[:, batch],
-            None if solved.steps is None else solved.steps[batch],
-            solved.weights,
-            None if offsets is None else offsets[batch.start : batch.stop + 1],
-            job.threads,
-        )
-        lost = None
-        if in_rows:
-            rows, index, lost = model.rows_and_losses(members, job)
-            kernel.from_rows(rows, index, members.offsets, *outputs)
-        elif model.can(Capability.OWN_STEPS):
-            lost = _by_own_steps(model.exact_steps(members, job), solved, batch, contrasts, job)
-        elif by_residuals:
-            _by_residuals(model, members, *outputs[:-1], job)
-        else:
-            scores, information = model.unit_scores(members, job)
-            kernel.from_scores(scores, information, *outputs)
+    for batch in job.batches("deleting", count, unit_cost(units, p) + operator.matrix_cost):
+        lost = operator.delete(units.part(batch), solved.output(batch, contrasts), job)
         if lost is not None and solved.lost_effects is not None:
             solved.lost_effects[batch] = lost
     if model.scale.known is not None:
@@ -139,76 +125,13 @@ def _solve(
         doubtful = np.flatnonzero(np.isnan(solved.distance) | (solved.rest_share < LEAST_REST))
         for done, unit in enumerate(doubtful):
             job.report("dominant units", done / len(doubtful))
-            remainder = dominant.without(model, units.take(np.array([unit])).rows, job)
+            remainder = model.operator.reduced_fit(units.take(np.array([unit])).rows, job)
             _record(model, solved, int(unit), remainder, contrasts)
     failed = np.flatnonzero(solved.status != _status.OK)
     solved.measures[kernel.LEVERAGE + 1 :, failed] = np.nan
     if solved.steps is not None:
         solved.steps[failed] = np.nan
     return solved
-
-
-def steps_in_rows(model: Model) -> bool:
-    return model.can(Capability.WHITENED_ROWS) and not model.can(Capability.OWN_STEPS)
-
-
-def _by_residuals(
-    model: Model,
-    members: Members,
-    contrasts: Floats | None,
-    measures: Floats,
-    steps: Floats | None,
-    weights: Floats | None,
-    offsets: Ints | None,
-    job: Job,
-) -> None:
-    """Single rows, of which only the few that weigh more need a matrix of their own."""
-    rows, index = model.score_rows(members, job)
-    kernel.from_rows(
-        rows, index, members.offsets, contrasts, measures, steps, weights, offsets, job.threads
-    )
-    shares = measures[kernel.LEVERAGE] + model.risk_shares()[members.rows]
-    heavy, p = np.flatnonzero(~(shares < SLIGHT)), model.scale.rank
-    most = p if contrasts is None else contrasts.shape[1]
-    for some in (heavy[part] for part in chunks(len(heavy), 1 + 200_000 // p**2)):
-        own, own_steps = np.empty((kernel.MEASURES, len(some))), np.empty((len(some), p))
-        own_weights = None if weights is None else np.zeros(len(some) * most)
-        kernel.from_scores(
-            *model.unit_scores(members.take(some), job.again()), contrasts, own, own_steps,
-            own_weights, most * np.arange(len(some) + 1), job.threads,
-        )  # fmt: skip
-        measures[:, some] = own
-        if steps is not None:
-            steps[some] = own_steps
-        if weights is not None and offsets is not None:
-            weights[(offsets[some, None] + np.arange(most)).ravel()] = own_weights
-
-
-def _by_own_steps(
-    exact: ExactSteps, solved: OneStep, batch: slice, contrasts: Floats | None, job: Job
-) -> Ints | None:
-    steps = np.zeros(exact.scores.shape) if solved.steps is None else solved.steps[batch]
-    measures = solved.measures[:, batch]
-    kernel.from_scores(
-        exact.scores, exact.information, contrasts, measures, steps, None, None, job.threads
-    )
-    ends = np.column_stack([steps, np.ones(len(steps))])
-    ends[np.isnan(solved.distance[batch])] = 0.0
-    solved.rest_share[batch] = np.einsum("ui,uij,uj->u", ends, exact.rest, ends)
-    if solved.weights is not None:
-        solved.weights.reshape(len(solved.status), -1)[batch] = null_weights(
-            exact, contrasts, False
-        )
-    return exact.lost
-
-
-def null_weights(exact: ExactSteps, contrasts: Floats | None, added: bool) -> Floats:
-    """The eigenvalues of each step's covariance, the largest first."""
-    spreads = inflations(exact.information, added)
-    spreads = spreads if contrasts is None else spreads @ contrasts
-    values = np.linalg.eigvalsh(spreads.mT @ exact.score_cov @ spreads)[:, ::-1]
-    rounding = 1e-13 * np.abs(exact.information).max(axis=(1, 2))
-    return np.where(values > np.maximum(1e-12 * values[:, 0], rounding)[:, None], values, 0.0)
 
 
 def unit_cost(units: Units, p: int) -> float | Floats:
@@ -222,7 +145,7 @@ def _record(
     model: Model,
     solved: OneStep,
     unit: int,
-    remainder: dominant.ReducedFit,
+    remainder: ReducedFit,
     contrasts: Floats | None,
 ) -> None:
     solved.remainders[unit] = remainder
@@ -238,13 +161,12 @@ def _record(
     axes, lengths, _ = np.linalg.svd(root, full_matrices=False)
     seen = lengths > (0 if contrasts is None else floor)
     weights, along = lengths[seen] ** 2, (axes.T @ step)[seen]
-    solved.distance[unit] = along @ along if steps_in_rows(model) else step @ step
+    solved.distance[unit] = along @ along if model.operator.in_rows else step @ step
     solved.deleted_distance[unit] = along @ (along / (1 + weights))
     solved.log_det[unit] = np.log1p(weights).sum()
     solved.rest_share[unit] = remainder.rest_share if model.scale.known is None else 1.0
-    if model.can(Capability.OWN_STEPS):  # its weights stand, as they allow for what is lost
-        return
-    if solved.weights is not None and solved.weight_offsets is not None:
+    if remainder.gives_null_law and solved.weights is not None:
+        assert solved.weight_offsets is not None
         own = solved.weights[solved.weight_offsets[unit] : solved.weight_offsets[unit + 1]]
         own[:] = 0
         own[: len(weights)] = weights
@@ -257,7 +179,5 @@ def changes_in_coef(model: Model, steps: Floats, solved: OneStep) -> Floats:
     changes = steps @ (coordinates.resid_norm * to_coef.T)
     axes = to_coef / np.hypot.reduce(to_coef, axis=1)[:, None]
     for unit, remainder in solved.remainders.items():
-        changes[unit, (np.abs(axes @ remainder.lost) >= dominant.LOST_CONTRAST).any(axis=1)] = (
-            np.nan
-        )
+        changes[unit, (np.abs(axes @ remainder.lost) >= LOST_CONTRAST).any(axis=1)] = np.nan
     return np.asarray(changes)

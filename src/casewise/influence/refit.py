@@ -9,7 +9,8 @@ from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
-from casewise.core.interface import BaseModel, Model, Refits
+from casewise.core.estimates import Refits
+from casewise.core.interface import BaseModel, Model
 from casewise.core.triangles import EPS, invert_lower
 from casewise.influence.contrasts import span_of
 from casewise.influence.one_step import OneStep, changes_in_coef
@@ -47,11 +48,9 @@ def refit_all(
             values[name][chosen[good]] = found[good]
 
     waiting = np.flatnonzero(status == _status.OK)
-    if model.can(Capability.WARM_REFITS):
-        dominant = np.zeros(count, bool)
-        dominant[list(held.remainders)] = True
-        plain, waiting = waiting[~dominant[waiting]], waiting[dominant[waiting]]
-        refitter = model.refitter(len(plain), job)
+    dominant = np.isin(waiting, list(held.remainders))
+    if (refitter := model.refitter(int(np.count_nonzero(~dominant)), job)) is not None:
+        plain, waiting = waiting[~dominant], waiting[dominant]
         for batch in job.batches("refitting", len(plain), refitter.refit_cost(units.sizes[plain])):
             try:
                 record(plain[batch], refitter.refit(units.take(plain[batch]), job.again()))
@@ -75,10 +74,10 @@ def refit_all(
 def refit_or_status(model: Model, members: Ints, directions: Floats, job: Job) -> Model | int:
     """The model fitted to the other rows alone, or the status that says why there is none."""
     try:
-        refit = model.without(members, directions, job)
+        refit = model.fit_without(members, directions, job)
     except np.linalg.LinAlgError:
         return _status.NOT_CONVERGED
-    if refit is None:
+    if refit is None or refit.separated:
         return _status.NOT_ESTIMABLE
     return refit if refit.converged else _status.NOT_CONVERGED
 

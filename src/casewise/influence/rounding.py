@@ -9,9 +9,9 @@ import numpy as np
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.core.interface import Model
+from casewise.core.operators import SCORE_NOISE
 from casewise.core.triangles import EPS
-from casewise.influence import dominant
-from casewise.influence.one_step import one_step, steps_in_rows
+from casewise.influence.one_step import one_step
 from casewise.influence.ranks import largest
 from casewise.influence.units import Units
 
@@ -31,7 +31,7 @@ def hidden_length(model: Model, lost: Floats) -> float:
     if not lost.size:
         return 0.0
     coordinates, roots = model.coordinates, model.sample.root_weights
-    least_seen = 100 * (dominant.noise_of(model) if steps_in_rows(model) else dominant.SCORE_NOISE)
+    least_seen = 100 * (model.operator.noise if model.operator.in_rows else SCORE_NOISE)
     changes = np.linalg.svd(coordinates.to_coef()[coordinates.kept] @ lost, compute_uv=False)
     typical_root = 1.0 if roots is None else np.median(roots[:: len(roots) // 999 + 1])
     return float(least_seen / max(changes[-1] * typical_root, 1e-300))
@@ -50,7 +50,7 @@ def is_swamped(model: Model, units: Units, size: int, job: Job) -> bool:
     if not len(heavy):
         return False
     rows = np.sort(units.take(heavy).rows)
-    return hidden_length(model, dominant.without(model, rows, job).lost) > HIDDEN_FROM_PROOF
+    return hidden_length(model, model.operator.reduced_fit(rows, job).lost) > HIDDEN_FROM_PROOF
 
 
 def error_of_refit(model: Model, refit: Model, position: int) -> float:

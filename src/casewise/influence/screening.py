@@ -10,9 +10,10 @@ import numpy as np
 from casewise._memory import check_fits
 from casewise._runtime import Job, chunks
 from casewise._types import Array, Bools, Bytes, Floats, Ints
+from casewise.core.estimates import Estimates
 from casewise.core.extremes import RemoteValues
 from casewise.core.fit import Fit
-from casewise.core.interface import BaseModel, Estimates, Model
+from casewise.core.interface import BaseModel, Model
 from casewise.core.masses import ResponseMass
 from casewise.influence.additions import one_step_in
 from casewise.influence.contrasts import basis_for, measured

@@ -17,8 +17,9 @@ from casewise.core.basis import Coordinates, orthonormal_rest, orthonormalise
 from casewise.core.batches import estimable, held_rows
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, DesignSummary, Sample, prepare
+from casewise.core.estimates import Scale
 from casewise.core.fit import Fit, checked_scale, covariance, gaussian_loglik, with_vcov
-from casewise.core.interface import BaseModel, IndependentRows, Model, Scale
+from casewise.core.interface import BaseModel, IndependentRows, Model
 from casewise.core.perturbations import (
     Perturbation,
     dense_perturbation,
@@ -28,13 +29,13 @@ from casewise.core.perturbations import (
 )
 from casewise.core.sandwich import checked_vcov
 from casewise.core.triangles import invert_lower
+from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.absorbed.linear import absorbed_linear_model
 from casewise.models.restricted import Prior, PriorRows, Restrictions, Stacked, stack
 
 LINEAR = (
     Capability.IN_MEMORY
-    | Capability.WHITENED_ROWS
-    | Capability.GAUSSIAN
+    | Capability.NULL_LAW
     | Capability.EXACT_STEP
     | Capability.REFIT
     | Capability.VARIANCE_SCORES
@@ -52,6 +53,7 @@ class LinearModel(IndependentRows, tag="linear model"):
     scale: Scale
     prior: Prior | None = None  # whose rows come last, and belong to no unit
     converged = True
+    null_law = ExactLaw()
     variance_names = ("residual",)
     _shapes: ClassVar = {
         "scale.rank": "=p",
@@ -70,7 +72,7 @@ class LinearModel(IndependentRows, tag="linear model"):
         ):
             raise damaged(LinearModel, "rows does not fit the rest")
 
-    def without(self, members: Ints, directions: Floats, job: Job) -> "LinearModel | None":
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> "LinearModel | None":
         scale = self.scale.without(len(members), directions.shape[1])
         if scale.df < 1:
             return None
@@ -78,7 +80,7 @@ class LinearModel(IndependentRows, tag="linear model"):
         coordinates = self.coordinates.refitted(directions, lower)
         return LinearModel(rows, self.sample.without(members), coordinates, scale, self.prior)
 
-    def holding(self, batch: Design, job: Job) -> Model:
+    def evaluate_batch(self, batch: Design, job: Job) -> Model:
         return linear_batch(self, batch, job)
 
     def linear_predictor(self) -> Floats:

@@ -16,8 +16,10 @@ from casewise._types import Array, Floats, Ints
 from casewise.core.basis import Coordinates, orthonormalise
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
-from casewise.core.interface import Model, Scale
+from casewise.core.estimates import Scale
+from casewise.core.interface import WhitenedModel
 from casewise.core.triangles import invert_lower
+from casewise.influence.nulls.exact import ExactLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +155,7 @@ def _matrix(R: Any, names: tuple[str, ...]) -> tuple[Floats, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class PriorRows(Model):
+class PriorRows(WhitenedModel):
     """A restricted model whose units are its restrictions, each given the others."""
 
     rows: Floats
@@ -162,12 +164,8 @@ class PriorRows(Model):
     scale: Scale
     clusters = None
     converged = True
-    capabilities = (
-        Capability.IN_MEMORY
-        | Capability.WHITENED_ROWS
-        | Capability.GAUSSIAN
-        | Capability.EXACT_STEP
-    )
+    null_law = ExactLaw()
+    capabilities = Capability.IN_MEMORY | Capability.NULL_LAW | Capability.EXACT_STEP
     variance_names = ("residual",)
 
     @property

@@ -17,10 +17,13 @@ from casewise.core.arguments import BatchReader, Columns, by_name
 from casewise.core.basis import Coordinates
 from casewise.core.capabilities import Capability
 from casewise.core.design import Sample
+from casewise.core.estimates import Estimates, Scale
 from casewise.core.fit import Fit, covariance
-from casewise.core.interface import Estimates, Model, Scale
+from casewise.core.interface import Model
 from casewise.core.perturbations import Perturbation, dense_perturbation
 from casewise.core.triangles import invert_lower
+from casewise.influence.nulls.law import MeanOnly, NullLaw
+from casewise.influence.nulls.whole_sample import WholeSampleLaw, by_simulated_scores
 
 Simulate = Callable[[np.random.Generator], ArrayLike]
 
@@ -51,7 +54,7 @@ class GivenScores(Model, tag="given scores"):
         | Capability.TRIMMING
         | Capability.BATCHES
     )
-    schemes = ("weights",)
+    null_law: ClassVar[NullLaw] = MeanOnly()
     variance_names = ()
     _shapes: ClassVar = {
         "scale.rank": "=p",
@@ -81,13 +84,13 @@ class GivenScores(Model, tag="given scores"):
             return None
         change = np.linalg.solve(information, self.scores[kept].sum(axis=0))
         estimates = replace(
-            self.estimates(),
+            self.as_estimates(),
             coordinates=self.coordinates.moved(np.eye(p), lower, change),
             scale=self.scale.without(len(members), p),
         )
-        return replace(self.held_at(estimates, kept, job), sample=self.sample.without(members))
+        return replace(self.evaluate_at(estimates, kept, job), sample=self.sample.without(members))
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GivenScores":
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GivenScores":
         inverse, information = (
             invert_lower(estimates.coordinates.lower[:-1, :-1]),
             self.information[rows],
@@ -102,7 +105,7 @@ class GivenScores(Model, tag="given scores"):
             scale=estimates.scale,
         )
 
-    def holding(self, batch: ScoredUnits, job: Job) -> "GivenScores":
+    def evaluate_batch(self, batch: ScoredUnits, job: Job) -> "GivenScores":
         to_coef, blocks = self.coordinates.to_coef(), batch.information
         _check_symmetric(blocks, np.linalg.norm(self.coordinates.lower[:-1], axis=1))
         information = to_coef.T @ ((blocks + blocks.mT) / 2) @ to_coef
@@ -121,12 +124,15 @@ class GivenScores(Model, tag="given scores"):
 @dataclass(frozen=True, eq=False)
 class SimulatedScores(GivenScores, tag="simulated scores"):
     simulate: Simulate
-    capabilities = GivenScores.capabilities | Capability.SIMULATE_SAMPLES
+    capabilities = GivenScores.capabilities | Capability.NULL_LAW
+    null_law = WholeSampleLaw(by_simulated_scores, conditional=True)
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> GivenScores:
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> GivenScores:
         """`simulate` still returns every input row, so the sample keeps their places."""
         others = np.delete(np.arange(len(self.scores)), rows)
-        return replace(super().held_at(estimates, rows, job), sample=self.sample.without(others))
+        return replace(
+            super().evaluate_at(estimates, rows, job), sample=self.sample.without(others)
+        )
 
     def simulate_scores(self, rng: np.random.Generator) -> Floats:
         drawn = as_matrix(self.simulate(rng), "What simulate returned")

@@ -11,8 +11,9 @@ import numpy as np
 from casewise._errors import warn_of
 from casewise._runtime import Job
 from casewise._types import Floats
+from casewise.core.estimates import Scale
 from casewise.core.fit import Fit, checked_scale
-from casewise.core.interface import Scale, in_clusters
+from casewise.core.interface import in_clusters
 from casewise.dask_backend.estimates import MixedEstimates, gaussian_values
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.least_squares import least_squares

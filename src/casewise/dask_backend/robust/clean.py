@@ -3,13 +3,12 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Bools, Floats
-from casewise.core.capabilities import Capability
 from casewise.dask_backend.diagnostics import PartitionedUnits
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.ranking import ranked
@@ -24,7 +23,6 @@ from casewise.dask_backend.robust.statistics import (
     statistics_at,
     statistics_with_rival,
 )
-from casewise.influence.dominant import noise_of
 from casewise.influence.mass import hiding_mass
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.student import two_sided_tail
@@ -92,7 +90,7 @@ def harm_to_table(
 
 
 def _full_fit(units: PartitionedUnits) -> TrimmedFit:
-    return TrimmedFit(units.runner.estimates.without_rows(), None)
+    return TrimmedFit(units.runner.estimates.as_estimates(), None)
 
 
 def _in_memory(
@@ -182,9 +180,9 @@ def _with_anchors_tested(
 def _start(sample: UnitSample, settings: ScreenOptions | None, job: Job) -> Start | None:
     """Fit the sample without its remote values, and with `settings`, without its outliers too."""
     model, units, failure = sample.model, sample.units, ""
-    if model.can(Capability.EXPONENTIAL_FAMILY):
+    if isinstance(model, GlmModel):
         # A rare level may have no event in a sample, which is no fault of the table's.
-        model = replace(cast(GlmModel, model), separated=True)
+        model = replace(model, separated=True)
     inside, bent = ~holding(units, model.sample.remote), is_bent(model)
     fit = fit_without(model, rows_of(units, ~inside), job)
     if fit is None or not fit[0].converged or fit[0].coordinates.resid_norm == 0:
@@ -197,7 +195,7 @@ def _start(sample: UnitSample, settings: ScreenOptions | None, job: Job) -> Star
             fit = fit_without(model, rows_of(units, ~inside), job)
     if fit is None or not fit[0].converged:
         return None
-    least = least_kept(model) if bent else 100 * noise_of(model)
+    least = least_kept(model) if bent else 100 * model.operator.noise
     return Start(fit[1], inside, failure and f"{failure} on a sample", least, bent)
 
 

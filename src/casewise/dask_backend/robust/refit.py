@@ -10,7 +10,7 @@ from casewise._grouping import Members, offsets_of
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.core.design import Sample
-from casewise.core.interface import Estimates
+from casewise.core.estimates import Estimates
 from casewise.core.triangles import PERFECT, triangle
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionUnits
 from casewise.dask_backend.estimates import GLM_VALUES, GlmEstimates
@@ -19,7 +19,7 @@ from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.robust.split import TrimmedFit, held_inside, known_rows
 from casewise.influence.robust.refit import DIVERGED, NO_VARIANCE, needed_for, weak_axes
 from casewise.influence.robust.restart import moved_twice
-from casewise.influence.robust.statistics import as_rows
+from casewise.influence.robust.statistics import as_rows, whitened_rows
 from casewise.influence.units import Units
 from casewise.models.glm.model import GlmModel, glm_scale
 from casewise.models.glm.scoring import GlmData, score
@@ -58,11 +58,11 @@ def _whitened(variances: Any, local: PartitionUnits, job: Job, inside: Bools) ->
         return None
     identity = np.eye(model.scale.rank + 1)
     unmoved = model.coordinates.refitted(identity[:-1, :-1], identity)
-    at = replace(model.estimates(), coordinates=unmoved, variances=variances)
+    at = replace(model.as_estimates(), coordinates=unmoved, variances=variances)
     if (held := held_inside(model, local.units, inside, at, job)) is None:
         return None
     sets = held.cluster_members if held.has_clusters else _as_one(held.n_obs)
-    rows = held.unit_rows(sets, job)[0]
+    rows = whitened_rows(held, sets, job)[0]
     known = held.n_obs if local.units.counts is None else _true_rows(local, inside)
     return _Rows(triangle(rows), known, len(sets) * held.has_clusters)
 
@@ -85,7 +85,7 @@ def _glm_data(
         return None
     model = cast(GlmModel, local.model)
     if origin is not None:
-        return model.held_at(origin, np.flatnonzero(known), job).data
+        return model.evaluate_at(origin, np.flatnonzero(known), job).data
     parts = (getattr(model.data, name) for name in GLM_VALUES)
     return GlmData(model.data.family, *(own[known] for own in parts))
 
@@ -208,7 +208,7 @@ def refit(
     for _ in range(4):
         rows = _merged(units.map(partial(_whitened, start.estimates.variances), inside))
         if rows is not None and rows.size == full.scale.rows:
-            return TrimmedFit(full.without_rows(), None), needed
+            return TrimmedFit(full.as_estimates(), None), needed
         if rows is None or rows.size <= full.scale.rank or rows.clusters == 1:
             return "has too few units", needed
         if not (lost := weak_axes(rows.upper.T, start.least_kept)).size:

@@ -9,8 +9,8 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.estimates import Estimates
 from casewise.core.extremes import Extent, RemoteValues
-from casewise.core.interface import Estimates
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionRunner
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.robust.sample import UnitSample
@@ -83,7 +83,7 @@ class RemoteUnits:
             return refit and refit[1]
 
         by_refit = refitted_moves(model, sets_of_ties(suspects), rows, of_sample, job)
-        held = model.held_at(fit, np.arange(model.n_obs), job)
+        held = model.evaluate_at(fit, np.arange(model.n_obs), job)
         return harm_of_adding(held, suspects, fit, settings, job, by_refit)
 
     def bounds(self, harm: Harm, p_values: Floats) -> Parts:

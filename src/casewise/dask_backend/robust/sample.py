@@ -19,6 +19,7 @@ from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionRunner,
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.shards import Shard, join
+from casewise.influence.robust.statistics import whitened_rows
 from casewise.influence.units import Units
 
 ROWS, MOST_NUMBERS = 100_000, 5_000_000  # to aim at; fewer rows if they are very wide
@@ -34,7 +35,7 @@ def _uniform(positions: Ints) -> Floats:
 
 
 def _leverages(model: Model, sets: Members, job: Job) -> Floats:
-    rows, index = model.unit_rows(sets, job)
+    rows, index = whitened_rows(model, sets, job)
     squares = np.einsum("ij,ij->i", rows[:, :-1], rows[:, :-1])
     return np.asarray(np.add.reduceat(squares[index], sets.offsets[:-1]))
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Bools, Floats
-from casewise.core.interface import Estimates, Model
+from casewise.core.estimates import Estimates
+from casewise.core.interface import Model
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionRunner, PartitionUnits
 from casewise.dask_backend.estimates import DaskEstimates
 from casewise.dask_backend.graph import Parts
@@ -27,7 +28,7 @@ def held_inside(
     model: Model, units: Units, inside: Bools, estimates: Estimates, job: Job
 ) -> Model | None:
     rows = np.flatnonzero(known_rows(model, units, inside))
-    return model.held_at(estimates, rows, job) if len(rows) else None
+    return model.evaluate_at(estimates, rows, job) if len(rows) else None
 
 
 @dataclass(frozen=True, eq=False)

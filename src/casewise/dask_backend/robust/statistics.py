@@ -9,12 +9,13 @@ import numpy as np
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.core.interface import Estimates, Model
+from casewise.core.estimates import Estimates
+from casewise.core.interface import Model, WhitenedModel
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionUnits
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.robust.split import PartitionSplit, TrimmedFit, split_at
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
-from casewise.influence.nulls.peers import Peers
+from casewise.influence.nulls.peers import Peers, RowKurtosis
 from casewise.influence.report import Lazy
 from casewise.influence.robust.clean import FewDraws, own_p_values
 from casewise.influence.robust.screening import with_hidden_shifts
@@ -56,7 +57,9 @@ class _PlacedPeers(FewDraws):
     def ranks(self, cd: Floats) -> Ints:
         return self.positions
 
-    def others_kurtosis(self, units: Members, spans: Floats, job: Job) -> Floats:
+    def others_kurtosis(
+        self, model: WhitenedModel, kurtosis: RowKurtosis, units: Members, spans: Floats, job: Job
+    ) -> Floats:
         """Only the p-values are read, and they owe it nothing."""
         return np.zeros(len(units))
 

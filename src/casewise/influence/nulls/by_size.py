@@ -2,23 +2,30 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 
 from casewise._errors import InputError
 from casewise._grouping import Members
 from casewise._kernels.nulls import null_draws
+from casewise._runtime import Job
 from casewise._types import Floats, Ints
-from casewise.core.capabilities import Capability
-from casewise.influence.information import inverse_rest
+from casewise.core.operators import inverse_rest
 from casewise.influence.nulls import sequential
 from casewise.influence.nulls.bootstrap import bootstrap
 from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask
-from casewise.influence.nulls.recentred import Axes, most_axes
+from casewise.influence.nulls.recentred import Axes, ScoreDraws, SimulatedModel, most_axes
 
 MOST_DRAWS = 1_000_000  # for a p-value; each needs its own eigenvalues
 KEPT_BLOCKS = 4000
 LEAST_SOURCES = 5  # clusters, so that the largest are not compared with themselves alone
+
+
+@runtime_checkable
+class HasRandomEffects(Protocol):
+    def new_cluster_information(self, sets: Members, job: Job) -> Floats:
+        """Return the information of each set of rows, with repeats, taken as a new cluster."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +78,12 @@ class SizeSampler:
 
     def _draws(self, size: int, count: int, rng: np.random.Generator) -> Floats:
         task, model = self.task, self.task.model
-        new = self.clusters is not None and model.can(Capability.NEW_CLUSTERS)
-        rows, sources = self._rows(size, count, new, rng)
+        mixed = model if self.clusters and isinstance(model, HasRandomEffects) else None
+        rows, sources = self._rows(size, count, mixed is not None, rng)
         members = Members(np.sort(rows).ravel(), size * np.arange(count + 1))
         turn = np.eye(model.scale.rank)
-        if new:  # each takes the place of the cluster that it came from
-            information = model.new_cluster_information(members, task.job)
+        if mixed is not None:  # each takes the place of the cluster that it came from
+            information = mixed.new_cluster_information(members, task.job)
             values, vectors = np.linalg.eigh(turn - self.cluster_information[sources] + information)
             turn = vectors / np.sqrt(np.maximum(values, 1e-12))[:, None, :] @ vectors.mT
             information = turn @ information @ turn
@@ -84,20 +91,14 @@ class SizeSampler:
             information = model.unit_scores(members, task.job)[1]
         axes = Axes.of(information, most_axes(task, members))
         metric = axes.metric(task.contrasts)
-        if model.can(Capability.GAUSSIAN):
+        if model.null_law.is_normal:
             draws = self._gaussian(axes, metric, rng)
         else:
             streams, scores = rng.integers(2**62, size=count), np.empty((*axes.shares.shape, 1))
-            model.draw_scores(
-                members,
-                new,
-                np.ones(count),
-                axes.vectors @ turn,
-                streams,
-                task.seed,
-                scores,
-                task.job,
+            wanted = ScoreDraws(
+                np.ones(count), axes.vectors @ turn, streams, task.seed, scores, mixed is not None
             )
+            cast(SimulatedModel, model).draw_scores(members, wanted, task.job)
             out = np.empty((count, 1))
             null_draws.recentre(
                 scores, axes.spreads(), metric, None, None, streams, task.seed, out, 1

@@ -15,7 +15,6 @@ from casewise.core.interface import Model
 from casewise.influence.nulls.bootstrap import MSTD_PER_MAD, bootstrap, standardise
 from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask, TailBound
 from casewise.influence.nulls.student import two_sided_tail
-from casewise.influence.one_step import steps_in_rows
 from casewise.influence.units import Units
 
 MOST_BOUNDED_WEIGHTS = 16  # with more, the bound settles too few units to repay its pass
@@ -50,7 +49,7 @@ class ExactSampler:
         self.added = task.added is not None
         self.distance = task.cd / self.divisor
         self.single_rows = (task.units.sizes == 1) & (
-            task.model.scale.known is None and steps_in_rows(task.model)
+            task.model.scale.known is None and task.model.operator.in_rows
         )
         self._total = task.weight_sums(1)
         self.several_weights = task.several_weights()
@@ -132,11 +131,13 @@ class ExactSampler:
 
 
 class ExactLaw(NullLaw):
+    is_normal = is_exact = True
+
     def is_closed_form(self, replicates: int, single_rows: bool) -> bool:
         return single_rows or not replicates
 
     def tail_bound(self, model: Model, units: Units) -> TailBound | None:
-        if units.members is None or not steps_in_rows(model) or model.metric_root is not None:
+        if units.members is None or not model.operator.in_rows or model.metric_root is not None:
             return None
         largest = int(units.sizes.max(initial=1))
         if min(largest, model.scale.rank) > MOST_BOUNDED_WEIGHTS:

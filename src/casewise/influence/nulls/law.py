@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from casewise._grouping import Members
 from casewise._runtime import Job, chunks
 from casewise._types import Bools, Floats
-from casewise.core.interface import Estimates, Model
+from casewise.core.estimates import Estimates
+from casewise.core.interface import Model
 from casewise.influence.far_rows import FarUnits
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.one_step import OneStep
@@ -97,9 +99,16 @@ class NullSummary:
 
 
 class NullLaw(ABC):
-    """The law of each unit's cd when nothing is wrong. `choice` picks one for a model."""
+    """The law of each unit's cd when nothing is wrong. Each model supplies its own."""
 
+    is_normal = False  # whether the whitened residuals are normal
+    is_exact = False  # whether it is also exact for a single row, with any variances held
+    draws_units = False  # whether it simulates each unit's response by itself
     needs_kurtosis = False  # of all the rows, which a partition must then be told
+    # The robust screen reads the next three.
+    has_one_direction = False  # whether no shift of a unit can hide among its several scores
+    high_leverage = 10.0  # a row with so many times the median starts outside the clean fit
+    surprises: str | None = None  # what too many small p-values are, if not overdispersion
 
     @abstractmethod
     def evaluate(self, task: ScreeningTask) -> NullSummary: ...
@@ -109,12 +118,24 @@ class NullLaw(ABC):
         return False
 
     def tail_bound(self, model: Model, units: Units) -> TailBound | None:
-        """For a deletion without contrasts, if there is one that costs far less than the tail."""
+        """Return a bound on a deletion's p-value, if one costs far less than the tail itself."""
+        return None
+
+    def least_p_value(self, task: ScreeningTask, most_draws: int) -> float:
+        """Return the p-value below which no draw was as large as a unit's own distance."""
+        return 0.0 if self.is_closed_form(0, task.units.sizes.max() == 1) else 1.5 / most_draws
+
+    def normalising_ratios(self, model: Model, units: Callable[[], Members]) -> Floats | None:
+        """Return factors for the units' squared scores, if those are far from normal without."""
+        return None
+
+    def unconditional(self) -> "NullLaw | None":
+        """Return the law's own form for conditional=False, or None if the general one serves."""
         return None
 
 
 class MeanOnly(NullLaw):
-    """Of a model that cannot be simulated."""
+    """The law of a model that cannot be simulated, of which only the mean is known."""
 
     def evaluate(self, task: ScreeningTask) -> NullSummary:
         unknown = np.full(len(task.cd), np.nan)

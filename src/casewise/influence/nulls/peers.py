@@ -1,13 +1,15 @@
 """What one unit's verdict takes from the other units and rows."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol, cast
 
 import numpy as np
 
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
-from casewise.core.interface import Model
+from casewise.core.interface import Model, WhitenedModel
 from casewise.influence.ranks import rounded
 
 LEAST_LIMIT = 20_000  # draws for a p-value
@@ -17,6 +19,15 @@ def draw_limit(count: int, unbeaten: int, alpha: float, adjust: str) -> float:
     """Far enough that the units with no exceedance at all pass the adjustment, with room."""
     sharing = 1 if adjust == "holm" else max(unbeaten, 1)
     return max(3 * count / (alpha * sharing), LEAST_LIMIT)
+
+
+class HasKurtosis(Protocol):
+    @property
+    def mean_kurtosis(self) -> float:
+        """The rows' mean excess kurtosis, in a simulated model that estimates a dispersion."""
+
+
+RowKurtosis = Callable[[Ints | slice], Floats]  # gives some rows' excess kurtosis
 
 
 class Peers:
@@ -44,16 +55,17 @@ class Peers:
 
     @cached_property
     def mean_kurtosis(self) -> float:
-        return self.model.mean_kurtosis
+        return cast(HasKurtosis, self.model).mean_kurtosis
 
-    def others_kurtosis(self, units: Members, spans: Floats, job: Job) -> Floats:
-        """For each unit, the sum of kurtosis * |q @ span|^4 over the rows q that it lacks."""
-        p = self.model.scale.rank
-        design = self.model.other_rows(np.zeros(0, np.intp), np.eye(p + 1, p), job)
+    def others_kurtosis(
+        self, model: WhitenedModel, kurtosis: RowKurtosis, units: Members, spans: Floats, job: Job
+    ) -> Floats:
+        """For each unit, sum kurtosis * |q @ span|^4 over the rows q that it lacks."""
+        p = model.scale.rank
+        design = model.other_rows(np.zeros(0, np.intp), np.eye(p + 1, p), job)
         diagonals = ((design @ spans) ** 2).sum(axis=2)
         diagonals[units.owners, units.rows] = 0
-        kurtosis = self.model.excess_kurtosis(slice(None))
-        return np.asarray(diagonals**2 @ kurtosis)
+        return np.asarray(diagonals**2 @ kurtosis(slice(None)))
 
 
 def shares_of(tally: Array, buckets: Array) -> Floats:

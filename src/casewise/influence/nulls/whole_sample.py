@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from casewise._errors import InputError
 from casewise._grouping import members_of
 from casewise._memory import check_fits
 from casewise._types import Floats, Ints
+from casewise.core.operators import inflations
 from casewise.influence.contrasts import basis_for
-from casewise.influence.information import inflations
 from casewise.influence.nulls.bootstrap import bootstrap
 from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask
 from casewise.influence.one_step import one_step
@@ -22,7 +23,7 @@ Replicate = Callable[[np.random.Generator], Floats | None]
 def by_refitting(task: ScreeningTask) -> Replicate:
     def replicate(rng: np.random.Generator) -> Floats | None:
         job = task.job.again()
-        model = task.model.simulated(rng, job)
+        model = task.model.fit_simulated(rng, job)
         if model is None or not model.converged:
             return None
         contrasts = basis_for(model, task.settings.contrasts)
@@ -32,14 +33,19 @@ def by_refitting(task: ScreeningTask) -> Replicate:
     return replicate
 
 
+class SimulatesSamples(Protocol):
+    def simulate_scores(self, rng: np.random.Generator) -> Floats:
+        """Return every row's score on one simulated sample."""
+
+
 def by_simulated_scores(task: ScreeningTask) -> Replicate:
-    members = task.units.whole()
+    members, simulator = task.units.whole(), cast(SimulatesSamples, task.model)
     information = task.model.unit_scores(members, task.job)[1]
     to_step = inflations(information, task.added is not None)
     to_step = to_step if task.contrasts is None else task.contrasts.T @ to_step
 
     def replicate(rng: np.random.Generator) -> Floats:
-        scores = task.model.simulate_scores(rng)
+        scores = simulator.simulate_scores(rng)
         own = np.add.reduceat(scores[members.rows], members.offsets[:-1])
         # The fit's own units are not at hand for added ones, but their sum is about normal.
         total = scores.sum(axis=0) if task.added is None else rng.standard_normal(scores.shape[1])
@@ -64,6 +70,12 @@ class StoredReplicates:
 class WholeSampleLaw(NullLaw):
     way: Callable[[ScreeningTask], Replicate]
     conditional: bool
+
+    def least_p_value(self, task: ScreeningTask, most_draws: int) -> float:
+        return 1.5 / task.first_draws
+
+    def unconditional(self) -> "WholeSampleLaw":
+        return WholeSampleLaw(self.way, False)
 
     def evaluate(self, task: ScreeningTask) -> NullSummary:
         replicate, conditional = self.way(task), self.conditional

@@ -13,11 +13,12 @@ from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
-from casewise.core.interface import Model
+from casewise.core.interface import Model, Refitter
 from casewise.core.intersections import intersect
+from casewise.core.operators import one_unit, single_rows
 from casewise.core.sandwich import TooFewError, Vcov, sandwich_of
-from casewise.influence import dominant, rounding
-from casewise.influence.one_step import LEAST_REST, OneStep, one_step, steps_in_rows
+from casewise.influence import rounding
+from casewise.influence.one_step import LEAST_REST, OneStep, one_step
 from casewise.influence.refit import refit_or_status
 from casewise.influence.units import Units
 
@@ -116,12 +117,15 @@ class CoefficientTest:
         """Whether branch and bound can be had, and soon."""
         if self.separate or self.model.scale.absorbed * self.model.n_obs > BOUNDED_ENTRIES:
             return self.separate
-        return self.model.as_coefficients(self.members, self.job) is not None
+        return self.model.separating(self.members, self.job) is not None
+
+    @cached_property
+    def refitter(self) -> Refitter | None:
+        return self.model.refitter(0, self.job)
 
     @property
     def independent_rows(self) -> bool:
-        every = np.arange(self.model.n_obs + 1)
-        return self.model.independent(Members(every[:-1], every))
+        return self.model.independent(single_rows(self.model.n_obs))
 
     def critical(self, dfs: Floats) -> Floats:
         from scipy import special
@@ -160,11 +164,11 @@ class CoefficientTest:
     def without(self, removed: list[int]) -> Retest:
         full, gone = self.model, np.sort(self.members.take(np.array(removed, np.intp)).rows)
         # Where plainly nothing is lost, the other rows need not be read.
-        if steps_in_rows(full):
-            information = full.unit_scores(Members(gone, np.array([0, len(gone)])), self.job)[1]
+        if full.operator.in_rows:
+            information = full.unit_scores(one_unit(gone), self.job)[1]
             if np.linalg.eigvalsh(information[0])[-1] < 0.99:
                 return self._refitted(removed, gone, np.eye(full.scale.rank))
-        remainder, outcome = dominant.without(full, gone, self.job), Retest()
+        remainder, outcome = full.operator.reduced_fit(gone, self.job), Retest()
         hidden = rounding.hidden_length(full, remainder.lost)
         if remainder.keeps(self.axis(full)[0]) and hidden < rounding.HIDDEN_FROM_REFIT:
             outcome = self._refitted(removed, gone, remainder.kept_directions())
@@ -196,10 +200,10 @@ class CoefficientTest:
         """Of `may_reach`, for a set of so many units. 0 if only `without` can tell."""
         model = self.model
         by_z = self.has_own_error and self.df is None and np.isinf(model.test_df)
-        if not (model.can(Capability.WARM_REFITS) and (by_z or self.goal == "sign")):
+        if self.refitter is None or not (by_z or self.goal == "sign"):
             return 0.0
         rows = np.array([round(size * float(self.units.sizes.mean()))])
-        cost = 2.0 * float(model.refit_cost(rows)[0])
+        cost = 2.0 * float(self.refitter.refit_cost(rows)[0])
         return cost if 20 * cost < self.refit_cost else 0.0
 
     def may_reach_alone(self) -> Ints:
@@ -221,8 +225,10 @@ class CoefficientTest:
         plain = np.flatnonzero(np.linalg.eigvalsh(model.unit_scores(sets, job)[1])[:, -1] < 0.999)
         found = np.ones(len(sets), bool)
         if len(plain):
+            assert self.refitter is not None
+            axis, length = self.axis(model)
             try:
-                refits, (axis, length) = model.refit(sets.take(plain), job), self.axis(model)
+                refits = self.refitter.refit(sets.take(plain), job)
             except np.linalg.LinAlgError:
                 return found
             estimates = self.start.estimate - length * (refits.steps @ axis[:, 0])
@@ -305,18 +311,16 @@ class CoefficientTest:
     def _robust_ratio(self, model: Model, units: Units, axis: Floats, steps: Floats) -> Floats:
         """The sandwich variance without each unit over that with it, to first order."""
         assert self.vcov is not None
-        members, every = units.whole(), np.arange(model.n_obs + 1)
-        clusters = (
-            self.vcov.members(model.sample)[0] if self.vcov.clusters else Members(every[:-1], every)
-        )
+        members, every = units.whole(), single_rows(model.n_obs)
+        clusters = self.vcov.members(model.sample)[0] if self.vcov.clusters else every
         cluster_of, place = np.empty((2, model.n_obs), np.intp)
-        cluster_of[clusters.rows], place[clusters.rows] = clusters.owners, every[:-1]
+        cluster_of[clusters.rows], place[clusters.rows] = clusters.owners, every.rows
         pieces = intersect(members, cluster_of, clusters)
-        if not model.can(Capability.WHITENED_ROWS):
+        if model.whitened is None:
             scores = model.unit_scores(clusters, self.job)[0] @ axis[:, 0]
             gone = pieces.sum_by_unit(pieces.whole * scores[pieces.cluster] ** 2)
             return np.asarray(1 - gone / max(float(scores @ scores), TINY))
-        rows, index = model.score_rows(clusters, self.job)
+        rows, index = model.operator.score_rows(clusters, self.job)
         rows = rows[index[place]]
         design, pulls = rows[:, :-1], rows[:, :-1] @ axis[:, 0]
         scores = np.asarray(np.bincount(cluster_of, pulls * rows[:, -1]), float)

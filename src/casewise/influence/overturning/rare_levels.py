@@ -13,7 +13,7 @@ MOST_SPLITS = 3  # a dummy may cut so many of the levels so far, each at the pri
 def _supports(test: CoefficientTest) -> list[Bools]:
     """Of each other column; and where a run of them are a factor's dummies, of its first level."""
     model, kept = test.model, test.model.coordinates.kept
-    rows, index = model.score_rows(test.members, test.job)
+    rows, index = model.operator.score_rows(test.members, test.job)
     to_design = np.linalg.pinv(model.coordinates.to_coef()[kept], rtol=0)
     found: list[Bools] = []
     run = np.zeros(len(index), bool)

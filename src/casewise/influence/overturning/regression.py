@@ -13,7 +13,6 @@ from casewise.core.capabilities import Capability
 from casewise.core.interface import Model
 from casewise.core.perturbations import root_weights
 from casewise.core.triangles import triangle
-from casewise.influence import dominant
 
 ALONE = 1 - 1e-9  # a row with more leverage than this alone informs a direction
 MOST_WORK = 1e10  # the rows times the squared columns, with shared effects among those
@@ -157,14 +156,18 @@ def _rotated(blocks: Floats, noise: float) -> Floats:
 
 def why_no_regression(model: Model, members: Members) -> str | None:
     """With any variances held, as they are for a Gaussian model."""
-    whitened = model.can(Capability.WHITENED_ROWS) and not model.can(Capability.OWN_STEPS)
-    if not whitened or not model.capabilities & (Capability.GAUSSIAN | Capability.EXACT_STEP):
+    least_squares = model.null_law.is_normal or model.can(Capability.EXACT_STEP)
+    if not (least_squares and model.operator.in_rows):
         return "the model is not fitted by least squares in one stage"
     if model.separates(members):
         return None
     if not model.independent(members):
         return "the units are correlated"
-    shared = model.shared_effects(_unshared(model, members)[0])
+    shared = (
+        model.absorbed_effects.count_shared(_unshared(model, members)[0])
+        if model.absorbed_effects
+        else 0
+    )
     if shared and model.n_obs * (shared + model.scale.rank) ** 2 > MOST_WORK:
         return f"the units share {shared:,} absorbed effects, which is too many"
     return None
@@ -172,9 +175,9 @@ def why_no_regression(model: Model, members: Members) -> str | None:
 
 def _unshared(model: Model, members: Members) -> tuple[Members, Ints | None]:
     """Single rows keep one factor as their levels, and so need only the others as columns."""
-    codes = model.finest_levels()
-    if codes is None or not len(members) == len(members.rows) == model.n_obs:
+    if model.absorbed_effects is None or not len(members) == len(members.rows) == model.n_obs:
         return members, None
+    codes = model.absorbed_effects.finest_levels
     return members_of(codes, int(codes.max()) + 1)[0], codes
 
 
@@ -186,20 +189,20 @@ def regression_of(model: Model, members: Members, position: int, job: Job) -> Re
     wide, levels = model, None
     if not model.separates(members):
         blocks, codes = _unshared(model, members)
-        if not model.separates(blocks):
-            if (found := model.as_coefficients(blocks, job)) is None:
-                return None
-            wide = found
+        if (widened := model.separating(blocks, job)) is None:
+            return None
+        wide = widened
         if codes is not None:
             levels = Levels.of(codes[members.rows], root_weights(model.sample)[members.rows])
     axis = np.append(sign * direction / length, np.zeros(wide.scale.rank - len(direction)))
     turn = linalg.block_diag(np.column_stack([linalg.null_space(axis[None]), axis]), np.eye(1))
-    rows, index = wide.score_rows(members, job)
+    rows, index = wide.operator.score_rows(members, job)
     in_order = len(index) == len(rows) and bool((index[1:] > index[:-1]).all())
     columns = (rows if in_order else rows[index]) @ turn
     if len(index) < model.scale.rows:
-        columns = np.vstack([columns, triangle(wide.other_rows(members.rows, turn, job))])
+        assert wide.whitened is not None
+        columns = np.vstack([columns, triangle(wide.whitened.other_rows(members.rows, turn, job))])
     scale = sign * length * model.coordinates.resid_norm
     return Regression(
-        columns, members.offsets, levels, float(estimate / scale), scale, dominant.noise_of(model)
+        columns, members.offsets, levels, float(estimate / scale), scale, model.operator.noise
     )

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from casewise._types import Floats, Ints
+from casewise.core.sandwich import small_sample_counts
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.regression import Regression
 
@@ -116,7 +117,7 @@ class RobustError:
         test, model, vcov = self.test, self.test.model, self.test.vcov
         assert vcov is not None
         clusters = vcov.members(model.sample)[0] if vcov.clusters else None
-        rows, count, parameters = model.small_sample_counts(clusters)
+        rows, count, parameters = small_sample_counts(model, clusters)
         df = max(model.scale.df - rows_removed, 1)
         least = 1.0 if model.scale.absorbed else max((rows - rows_removed - 1) / model.scale.df, 1)
         factors = (least, 1 + parameters / df) if vcov.kind[-1] == "1" else (1.0, 1.0)

@@ -38,7 +38,7 @@ def screen_batch_robustly(
     law = _law(fit, by, subsets, settings, learn)
     at_clean_fit, outside = held, np.ones(len(units.live), bool)
     if law.inside < law.count and held.n_obs:
-        at_clean_fit = held.held_at(law.estimates, np.arange(held.n_obs), job)
+        at_clean_fit = held.evaluate_at(law.estimates, np.arange(held.n_obs), job)
     model = each_alone(at_clean_fit, units, job)
     split = Split(~outside, law.estimates, (Side(outside, model, units, law.estimates),))
     peers = BatchPeers(fit, model, len(outside))
@@ -51,7 +51,7 @@ def screen_batch_robustly(
 
     def by_the_model() -> Floats:
         with job.again() as quiet:
-            alone, full = each_alone(held, units, quiet), fit._model.without_rows()
+            alone, full = each_alone(held, units, quiet), fit._model.as_estimates()
             return screened_lazily(alone, units, settings, quiet, full, peers)[1]["p_value"]()
 
     remote = harm = None

@@ -7,7 +7,6 @@ import numpy as np
 from casewise._runtime import Job
 from casewise._text import printable
 from casewise._types import Bools, Floats
-from casewise.core.capabilities import Capability
 from casewise.core.interface import Model
 from casewise.influence.robust.law import MOST_SAMPLED, MOST_SCORED, RobustLaw, sampled
 from casewise.influence.robust.split import Split, standard_scores
@@ -54,7 +53,7 @@ def likely_causes(
             found |= _overdispersion(squares, law)
         elif model.scale.known is None:
             found |= _unequal_variance(squares, rows[:, :-1], law, names)
-        if model.can(Capability.GAUSSIAN):
+        if model.null_law.is_normal:
             found |= _skew(np.copysign(squares, rows[:, -1]), "residuals")
     else:
         scores = standard_scores(split, chosen, None, job)
@@ -67,7 +66,7 @@ def likely_causes(
             return {outcome if units.sizes.max() == 1 else CORRELATED: crowded}
         return {"overdispersion" if _is_of_counts(model) else "heavy tails": crowded}
     # In one direction of several, a heavy tail hardly shows in the p-values.
-    one_way = not single and model.can(Capability.GAUSSIAN) and len(squares) >= 200
+    one_way = not single and model.null_law.is_normal and len(squares) >= 200
     if one_way and law.tail is not None and law.tail.df < HEAVY_DF:
         return {"heavy tails": f"in the {units.noun}s' effects on one coefficient"}
     return {}
@@ -83,13 +82,13 @@ def too_many_small(p_values: Floats, whose: str) -> str:
 
 
 def _is_of_counts(model: Model) -> bool:
-    return model.scale.known is not None and model.can(Capability.SIMULATE_UNITS)
+    return model.scale.known is not None and model.null_law.draws_units
 
 
 def _without_dispersion(model: Model, job: Job) -> str | None:
     """Name what too many surprising rows are, if each is a yes or a no and so has no dispersion."""
-    if model.can(Capability.RISK_SETS):
-        return "too many early events or long survivors"
+    if model.null_law.surprises is not None:
+        return model.null_law.surprises
     rows = model.linked_rows(np.arange(0, model.n_obs, model.n_obs // MOST_SAMPLED + 1), job)
     return "too many unlikely outcomes" if rows is not None and rows.is_yes_no else None
 
@@ -159,7 +158,7 @@ def _between_units(
     names: Sequence[str],
     outcome: str | None,
 ) -> dict[str, str]:
-    ratios, evident = _excess_variance(scores**2, model.can(Capability.GAUSSIAN))
+    ratios, evident = _excess_variance(scores**2, model.null_law.is_normal)
     # Heavy tails raise the mean too, as the clean fit trims them, but not the median.
     typical = np.array(
         [
@@ -190,4 +189,4 @@ def _between_units(
         return {
             "unequal variance": f"the variance changes {law.trend.ratio:.2g}-fold with the {on}"
         }
-    return _skew(scores[:, 0], "scores") if model.can(Capability.GAUSSIAN) else {}
+    return _skew(scores[:, 0], "scores") if model.null_law.is_normal else {}

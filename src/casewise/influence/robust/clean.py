@@ -7,7 +7,6 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.core.capabilities import Capability
 from casewise.core.interface import Model
 from casewise.influence.mass import hiding_mass
 from casewise.influence.nulls.law import ScreenOptions
@@ -25,9 +24,6 @@ from casewise.influence.units import Units
 # true model then mostly keeps all its units, and a rare outcome is not trimmed away.
 DISCOVERY_RATE = 0.2
 MOST_ROUNDS = 30  # after half of them no more units leave, which ends any cycle
-HIGH_LEVERAGE = 10  # times the median, for each row
-# A group of survivors at high risk flattens a survival fit, and then shows only in its leverage.
-HIGH_AT_RISK = 3
 CONFIRMING_DRAWS = 1000
 
 
@@ -52,16 +48,12 @@ def own_p_values(split: Split, chosen: Bools, settings: ScreenOptions, job: Job)
     """By the model's own law, where that is not normal and can tell; elsewhere 0."""
     found = np.zeros(len(chosen))
     for side in split.sides:
-        if side.model.can(Capability.GAUSSIAN) or not (side.chosen & chosen).any():
+        if side.model.null_law.is_normal or not (side.chosen & chosen).any():
             continue
         some = side.among(chosen)
         task = some.task(settings, job, FewDraws(some.model, len(chosen)))
         p_values = np.nan_to_num(null_summary(task).p_value)
-        floor = 1.5 / CONFIRMING_DRAWS  # below which no draw was as large
-        if settings.law.is_closed_form(0, some.units.sizes.max() == 1):
-            floor = 0.0
-        elif some.model.can(Capability.SIMULATE_SAMPLES):
-            floor = 1.5 / task.first_draws
+        floor = settings.law.least_p_value(task, CONFIRMING_DRAWS)
         found[some.chosen] = np.where(p_values > floor, p_values, 0)
     return found
 
@@ -122,7 +114,7 @@ def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floa
         agree[rare] |= own[rare] > 5 * special.chdtrc(1, found[rare])
     # A sample can miss a group that is small but far away.
     each = task.solved.leverage / side.units.sizes
-    high = HIGH_AT_RISK if side.model.can(Capability.RISK_SETS) else HIGH_LEVERAGE
+    high = side.model.null_law.high_leverage
     extreme = agree & known & (each > high * np.median(thinned(each, 10_000)))
     if 2 * np.count_nonzero(agree & ~extreme) <= len(agree):
         extreme[:] = False

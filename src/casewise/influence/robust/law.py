@@ -8,7 +8,8 @@ import numpy as np
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Bools, Floats
-from casewise.core.interface import BaseModel, Estimates, Model
+from casewise.core.estimates import Estimates
+from casewise.core.interface import BaseModel, Model
 from casewise.core.masses import ResponseMass
 from casewise.influence.mass import hiding_mass
 from casewise.influence.robust.split import Split, standard_scores

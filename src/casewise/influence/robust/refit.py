@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import linalg
 
-from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.core.interface import Estimates, Model
-from casewise.influence import dominant
+from casewise.core.estimates import Estimates
+from casewise.core.interface import Model
+from casewise.core.operators import one_unit
 from casewise.influence.robust.restart import is_bent, lost_beside_remote_values, trimmed_afresh
 from casewise.influence.robust.split import Split, rows_of
 from casewise.influence.robust.statistics import as_rows
@@ -26,10 +26,10 @@ def weak_axes(lower: Floats, least: float) -> Floats:
 def _lost_directions(model: Model, rows: Ints, job: Job) -> Floats:
     if is_bent(model) and (lost := lost_beside_remote_values(model, rows, job)) is not None:
         return lost
-    information = model.unit_scores(Members(rows, np.array([0, len(rows)])), job)[1][0]
+    information = model.unit_scores(one_unit(rows), job)[1][0]
     if np.linalg.eigvalsh(information)[-1] < 1 - 1e-6:
         return np.zeros((len(information), 0))
-    return dominant.without(model, rows, job).lost
+    return model.operator.reduced_fit(rows, job).lost
 
 
 def needed_for(model: Model, units: Units, out: Ints, lost: Floats, job: Job) -> Ints:
@@ -65,7 +65,7 @@ def fit_without(model: Model, rows: Ints, job: Job) -> tuple[Model, Estimates] |
     if is_bent(model) and (fresh := trimmed_afresh(model, rows, job)):
         return fresh
     clean = model.trimmed(rows, job)
-    return None if clean is None else (clean, clean.estimates())
+    return None if clean is None else (clean, clean.as_estimates())
 
 
 def refit_inside(whole: Split, inside: Bools, found: Floats, job: Job) -> tuple[Split | str, Bools]:
@@ -74,9 +74,9 @@ def refit_inside(whole: Split, inside: Bools, found: Floats, job: Job) -> tuple[
     inside, needed = inside.copy(), np.zeros(len(inside), bool)
     if inside.all():
         return whole, needed
-    if model.scale.absorbed:
+    if model.absorbed_effects is not None:
         out = _nearest_first(inside, found)
-        needed[out[model.anchors_among(units.take(out))]] = True
+        needed[out[model.absorbed_effects.anchors_among(units.take(out))]] = True
         if (inside := inside | needed).all():
             return whole, needed
     lost = _lost_directions(model, rows_of(units, ~inside), job)

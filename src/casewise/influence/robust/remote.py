@@ -16,8 +16,9 @@ from casewise._grouping import Members, members_of, offsets_of
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
 from casewise.core.capabilities import Capability
+from casewise.core.estimates import Estimates
 from casewise.core.extremes import RemoteValues
-from casewise.core.interface import BaseModel, Estimates, Model
+from casewise.core.interface import BaseModel, Model
 from casewise.influence.batches import each_alone
 from casewise.influence.far_rows import HARMFUL_MOVE
 from casewise.influence.nulls.law import ScreenOptions
@@ -97,7 +98,7 @@ class Harm:
 
 def _deletes_exactly(model: BaseModel) -> bool:
     """Tell whether a lone row's own p-value is exact, however far out the row is."""
-    return model.can(Capability.EXACT_STEP) and not model.can(Capability.OWN_STEPS)
+    return model.can(Capability.EXACT_STEP) and model.null_law.is_exact
 
 
 def least_by_unit(units: Units, rows: Ints, values: Floats) -> Floats:

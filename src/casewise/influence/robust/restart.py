@@ -12,8 +12,8 @@ from scipy import linalg
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.core.basis import Coordinates
-from casewise.core.capabilities import Capability
-from casewise.core.interface import Estimates, Model
+from casewise.core.estimates import Estimates
+from casewise.core.interface import Model
 from casewise.core.linked import LinkedRows
 from casewise.core.triangles import invert_lower, triangle
 
@@ -43,8 +43,8 @@ def lost_beside_remote_values(model: Model, members: Ints, job: Job) -> Floats |
     rank, remote = model.scale.rank, model.sample.remote
     if (linked := _other_rows(model, members, job)) is not None:
         design = linked.design
-    elif model.can(Capability.WHITENED_ROWS):
-        design = model.other_rows(members, np.eye(rank + 1, rank), job)
+    elif model.whitened is not None:
+        design = model.whitened.other_rows(members, np.eye(rank + 1, rank), job)
     else:
         # Beside a gross value, a subtraction of information would find every direction lost.
         return np.zeros((rank, 0)) if remote and remote.is_gross.any() else None
@@ -55,18 +55,18 @@ def lost_beside_remote_values(model: Model, members: Ints, job: Job) -> Floats |
 def trimmed_afresh(model: Model, members: Ints, job: Job) -> tuple[Model, Estimates] | None:
     """Fit the other rows from least squares on their linked responses, as a first fit starts.
 
-    The estimates are in coordinates that start from the model's, as `held_at` needs them. A model
-    without a link needs no start, and gives None.
+    The estimates are in coordinates that start from the model's, as `evaluate_at` needs them. A
+    model without a link needs no start, and gives None.
     """
     rows = _other_rows(model, members, job)
     if rows is None or len(rows.y) <= model.scale.rank:
         return None
     start = _least_squares_start(model, rows)
-    moved = model.held_at(start, np.arange(model.n_obs), job)
+    moved = model.evaluate_at(start, np.arange(model.n_obs), job)
     clean = replace(moved, sample=model.sample).trimmed(members, job)  # type: ignore[type-var]
     if clean is None:
         return None
-    estimates = clean.estimates()
+    estimates = clean.as_estimates()
     further = estimates.coordinates.lower, estimates.change
     return clean, replace(estimates, coordinates=moved_twice(model.coordinates, start, *further))
 
@@ -92,5 +92,5 @@ def _least_squares_start(model: Model, rows: LinkedRows) -> Estimates:
     lower = np.eye(rank + 1)
     lower[:rank, :rank] = triangle(rows.design * roots[:, None]).T
     return replace(
-        model.estimates(), coordinates=model.coordinates.moved(np.eye(rank), lower, change)
+        model.as_estimates(), coordinates=model.coordinates.moved(np.eye(rank), lower, change)
     )

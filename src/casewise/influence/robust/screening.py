@@ -214,7 +214,7 @@ def robust_result(
 
 def masked(model: Model, units: Units, cd: Lazy, job: Job) -> Bools:
     """The units that a clean fit would start without: for the model's summary, a sign."""
-    normal = model.can(Capability.GAUSSIAN | Capability.TRIMMING)
+    normal = model.null_law.is_normal and model.can(Capability.TRIMMING)
     with job.again() as quiet:
         usable = normal and model.scale.rank <= MOST_SEARCHED
         start = Start.of(model, units, cd(), quiet) if usable else None

@@ -8,7 +8,8 @@ import numpy as np
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
-from casewise.core.interface import Estimates, Model
+from casewise.core.estimates import Estimates
+from casewise.core.interface import Model
 from casewise.influence.contrasts import basis_for
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
 from casewise.influence.nulls.peers import Peers
@@ -17,6 +18,7 @@ from casewise.influence.robust.statistics import (
     has_one_direction,
     near_normal_scores,
     statistics,
+    whitened_rows,
 )
 from casewise.influence.screening import measure
 from casewise.influence.units import Units
@@ -40,7 +42,7 @@ class Side:
         return measure(self.model, self.units, settings, peers, job, self.added)[1]
 
     def rows(self, job: Job) -> Floats:
-        rows, index = self.model.unit_rows(self.units.whole(), job)
+        rows, index = whitened_rows(self.model, self.units.whole(), job)
         return rows[index]
 
     def among(self, chosen: Bools) -> "Side":
@@ -57,7 +59,7 @@ class Split:
     @classmethod
     def whole(cls, model: Model, units: Units) -> "Split":
         inside = np.ones(len(units.live), bool)
-        return cls(inside, model.estimates(), (Side(inside, model, units, None),))
+        return cls(inside, model.as_estimates(), (Side(inside, model, units, None),))
 
     @classmethod
     def of(
@@ -119,9 +121,9 @@ def added_side(
     if model.separates(some.whole()):
         rows = np.zeros(len(known), bool)
         rows[some.whole().rows] = True
-        held = model.held_at(estimates, np.flatnonzero(rows), job)
+        held = model.evaluate_at(estimates, np.flatnonzero(rows), job)
         return Side(chosen, held, _renumbered(units, chosen, rows), estimates)
-    held = model.held_at(estimates, np.arange(len(known)), job)
+    held = model.evaluate_at(estimates, np.arange(len(known)), job)
     return Side(chosen, held.given(known, job), some, estimates)
 
 

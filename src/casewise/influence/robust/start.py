@@ -13,7 +13,6 @@ import numpy as np
 from casewise._kernels.robust import concentration
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.core.capabilities import Capability
 from casewise.core.interface import Model
 from casewise.influence.robust.statistics import (
     SEED,
@@ -22,6 +21,7 @@ from casewise.influence.robust.statistics import (
     near_normal_scores,
     some_of,
     thinned,
+    whitened_rows,
 )
 from casewise.influence.units import Units
 
@@ -153,11 +153,11 @@ class Start:
             return None
         sample = units.among(some_of(known, max(SECOND_SAMPLE, 10 * p), statistics))
         rows, offsets = as_rows(model, sample, job)
-        fixed = scale.known is not None and not model.can(Capability.GAUSSIAN)
+        fixed = scale.known is not None and not model.null_law.is_normal
         ends = search(rows, offsets, fixed / scale.divisor, job)
         change, variance = (None, np.inf) if ends is None else (ends.changes[0], ends.variances[0])
         centres = spreads = None
-        if len(rows) > len(sample.live) or not model.can(Capability.WHITENED_ROWS):
+        if len(rows) > len(sample.live) or model.whitened is None:
             # Shifted clusters inflate a variance of their own, and hide behind it in one direction.
             design, starts = rows[:, :-1], offsets[:-1]
             resid = rows[:, -1] - (0 if change is None else design @ change)
@@ -184,7 +184,7 @@ class Start:
         found, single = np.empty(count, bool), has_single_rows(model, units)
         for batch in job.batches("starting", count, 20.0 if single else 30.0 * p * p):
             if single:
-                rows, index = model.unit_rows(units.part(batch), job)
+                rows, index = whitened_rows(model, units.part(batch), job)
                 own = rows[index[0] : index[-1] + 1] if units.members is None else rows[index]
                 found[batch] = np.abs(own @ np.append(-change, 1)) <= sd * (cutoff + 1)
                 continue

@@ -1,13 +1,13 @@
 """A unit's distance on one scale for all sizes: chi-square with 1 df, if the model is true."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from casewise._grouping import Members
 from casewise._runtime import Job, chunks
 from casewise._types import Floats, Ints
-from casewise.core.capabilities import Capability
 from casewise.core.interface import Model
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
 from casewise.influence.units import Units
@@ -30,7 +30,7 @@ def statistics(task: ScreeningTask) -> Floats:
     weights, offsets = task.solved.weights, task.solved.weight_offsets
     assert weights is not None
     assert offsets is not None
-    found, scale = np.empty(len(task.cd)), task.model.scale
+    found, scale, law = np.empty(len(task.cd)), task.model.scale, task.model.null_law
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         for part in chunks(len(found)):
             cd, own = task.cd[part], np.abs(weights[offsets[part.start] : offsets[part.stop]])
@@ -38,8 +38,8 @@ def statistics(task: ScreeningTask) -> Floats:
                 lost = 0 if task.solved.lost_effects is None else task.solved.lost_effects[part]
                 left = (scale.df - task.units.sizes[part] + lost) / scale.divisor
                 cd = cd * np.where(left > 0, left, np.nan) / task.solved.rest_share[part]
-            if task.model.can(Capability.RISK_SETS):
-                cd = cd * deviance_ratios(task.model, task.units.part(part))
+            ratios = law.normalising_ratios(task.model, partial(task.units.part, part))
+            cd = cd if ratios is None else cd * ratios
             if len(own) == len(cd):
                 found[part] = cd / own
             else:
@@ -50,26 +50,11 @@ def statistics(task: ScreeningTask) -> Floats:
     return np.minimum(found, LARGEST, out=found)
 
 
-def deviance_ratios(model: Model, units: Members) -> Floats:
-    """The deviance of each unit's count of events, over its Pearson statistic.
-
-    An early event had little time at risk, and so is far out by its own information, though it is
-    common. This puts it on a par with an equally rare survivor.
-    """
-    from scipy import special
-
-    observed, expected = model.event_counts(units)
-    gaps = (observed - expected) / np.maximum(expected, 1e-300)
-    near = np.abs(gaps) < 1e-4
-    gaps = np.where(near, 1.0, np.minimum(gaps, 1e100))
-    return np.where(near, 1.0, 2 * (special.xlogy(1 + gaps, 1 + gaps) - gaps) / gaps**2)
-
-
 def near_normal_scores(model: Model, units: Members, job: Job) -> tuple[Floats, Floats]:
     """`unit_scores`, for a judgement by the normal law."""
     scores, information = model.unit_scores(units, job)
-    if model.can(Capability.RISK_SETS):
-        scores *= np.sqrt(deviance_ratios(model, units))[:, None]
+    if (ratios := model.null_law.normalising_ratios(model, lambda: units)) is not None:
+        scores *= np.sqrt(ratios)[:, None]
     return scores, information
 
 
@@ -108,23 +93,26 @@ def _is_a_row_each(units: Units) -> bool:
 
 
 def has_single_rows(model: Model, units: Units) -> bool:
-    return _is_a_row_each(units) and model.can(Capability.WHITENED_ROWS)
+    return _is_a_row_each(units) and model.whitened is not None
 
 
 def has_one_direction(model: Model, units: Units) -> bool:
-    """Whether each unit is a single response, and not a cluster, a curve or a vector of scores.
-
-    Risk sets take up any shift of a unit's level, so no direction of theirs can hide one.
-    """
-    if model.can(Capability.RISK_SETS):
+    """Tell whether each unit is a single response, and not a cluster, a curve or a vector."""
+    if model.null_law.has_one_direction:
         return True
     return has_single_rows(model, units) or (_is_a_row_each(units) and model.has_clusters)
+
+
+def whitened_rows(model: Model, units: Members, job: Job) -> tuple[Floats, Ints]:
+    """Return the `unit_rows` of a model that is known to have them."""
+    assert model.whitened is not None
+    return model.whitened.unit_rows(units, job)
 
 
 def as_rows(model: Model, units: Units, job: Job) -> tuple[Floats, Ints]:
     """The fewest rows [Q e] that have each unit's score and information, and their offsets."""
     if has_single_rows(model, units):
-        rows, index = model.unit_rows(units.whole(), job)
+        rows, index = whitened_rows(model, units.whole(), job)
         return rows[index], np.arange(len(index) + 1)
     found, counts = [], []
     for batch in job.batches("starting", len(units.live), 2e3 + 30.0 * model.scale.rank**3):

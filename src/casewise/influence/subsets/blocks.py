@@ -12,10 +12,8 @@ from casewise._kernels.subsets.downdate import Walker
 from casewise._options import check_integer
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
-from casewise.core.capabilities import Capability
-from casewise.core.interface import Model
+from casewise.core.interface import Model, WhitenedModel
 from casewise.core.triangles import triangle
-from casewise.influence import dominant
 from casewise.influence.one_step import OneStep, one_step
 from casewise.influence.units import Units
 
@@ -57,16 +55,10 @@ def check_measurable(model: Model) -> None:
         raise InputError("The fit is perfect, so deleting a set changes nothing.")
 
 
-def separating(model: Model, units: Units, job: Job) -> Model | None:
-    """The model, or the same with further coefficients, if either separates the units."""
-    members = units.whole()
-    return model if model.separates(members) else model.as_coefficients(members, job)
-
-
 def build_blocks(given: Model, units: Units, contrasts: Floats | None, job: Job) -> Blocks:
-    """Units that share risk sets are taken as if they did not."""
+    """Units whose terms add only approximately are taken as if they added exactly."""
     check_measurable(given)
-    model = given if given.can(Capability.RISK_SETS) else separating(given, units, job)
+    model = given if given.operator.approximately_additive else given.separating(units.whole(), job)
     if model is None:
         raise InputError(given.inseparable(units.noun))
     if model.scale.rank > given.scale.rank:
@@ -74,8 +66,8 @@ def build_blocks(given: Model, units: Units, contrasts: Floats | None, job: Job)
         contrasts = first if contrasts is None else first @ contrasts
     alone = one_step(model, units, contrasts, job)
     usable = (units.all_status(alone.status) == _status.OK).view(np.uint8)
-    noise = dominant.noise_of(model)
-    if not model.can(Capability.WHITENED_ROWS):
+    noise = model.operator.noise
+    if (whitened := model.whitened) is None:
         rows, offsets = _factored_scores(model, units, job)
         return Blocks(rows, offsets, usable, False, contrasts, noise, alone)
     p, count = model.scale.rank, len(units.status)
@@ -85,12 +77,12 @@ def build_blocks(given: Model, units: Units, contrasts: Floats | None, job: Job)
         offsets = offsets_of(units.spread(np.minimum(units.sizes, p), 1))
     whole = len(units.live) == count == model.scale.rows
     if units.members is None and whole and not alone.remainders:
-        rows, _ = model.unit_rows(units.part(slice(0, count)), job)
+        rows, _ = whitened.unit_rows(units.part(slice(0, count)), job)
     else:
         rows = np.zeros((offsets[-1], p + 1))
         for batch in job.batches("reducing", len(units.live), units.sizes * (200.0 + p * p)):
-            _reduce(model, units.part(batch), rows, offsets[units.live[batch]], job)
-    fixed = [_rows_in_no_unit(model, units, job)]
+            _reduce(whitened, units.part(batch), rows, offsets[units.live[batch]], job)
+    fixed = [_rows_in_no_unit(whitened, units, job)]
     for unit, remainder in alone.remainders.items():
         if remainder.lost.size and alone.status[unit] == _status.OK:
             line = units.live[unit]
@@ -121,7 +113,7 @@ def _factored_scores(model: Model, units: Units, job: Job) -> tuple[Floats, Ints
     return rows.reshape(-1, p + 1), p * np.arange(count + 1)
 
 
-def _reduce(model: Model, members: Members, out: Floats, starts: Ints, job: Job) -> None:
+def _reduce(model: WhitenedModel, members: Members, out: Floats, starts: Ints, job: Job) -> None:
     """Rotate each unit's rows into at most p. What is left over holds no information."""
     rows, index = model.unit_rows(members, job)
     sizes, p = members.sizes, out.shape[1] - 1
@@ -133,7 +125,7 @@ def _reduce(model: Model, members: Members, out: Floats, starts: Ints, job: Job)
         out[starts[chosen, None] + np.arange(stack.shape[1])] = stack
 
 
-def _rows_in_no_unit(model: Model, units: Units, job: Job) -> Floats:
+def _rows_in_no_unit(model: WhitenedModel, units: Units, job: Job) -> Floats:
     width = model.scale.rank + 1
     if (len(units.live) if units.members is None else len(units.members.rows)) == model.scale.rows:
         return np.empty((0, width))

@@ -10,7 +10,6 @@ from casewise._kernels.subsets import enumeration
 from casewise._memory import check_fits
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, model_of
 from casewise.core.interface import Model
 from casewise.influence.contrasts import contrast_basis
@@ -86,7 +85,7 @@ def all_subsets(
     )
     with Job(threads, progress) as job:
         basis = contrast_basis(fit, contrasts)
-        if model.can(Capability.RISK_SETS):
+        if model.operator.approximately_additive:
             return _one_by_one(model, units, size, basis, np.empty(total), job)
         blocks = build_blocks(model, units, basis, job)
         if size == 1:

@@ -125,7 +125,7 @@ def search(
             job.report("searching, time used", share)
             return share < 1
 
-        if not (shared := model.can(Capability.RISK_SETS)):
+        if not (shared := model.operator.approximately_additive):
             found = _by_branching(blocks, size, top, keep_going, job)
         elif shared_sets.can_measure_all(model, units, size, limit):
             every = (units.live[some] for some in shared_sets.every_subset(len(units.live), size))

@@ -12,8 +12,9 @@ from casewise._types import Floats, Ints
 from casewise.core.basis import Coordinates, orthonormalise, orthonormalise_in_place
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design
-from casewise.core.interface import Estimates, Scale
+from casewise.core.estimates import Estimates, Scale
 from casewise.core.triangles import PERFECT, NoColumnsError
+from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.absorbed.model import AbsorbedModel
 from casewise.models.absorbed.projection import Projection, pattern_of
 
@@ -21,8 +22,7 @@ from casewise.models.absorbed.projection import Projection, pattern_of
 ROUNDINGS = 1e4
 LEAST_SQUARES = (
     Capability.IN_MEMORY
-    | Capability.WHITENED_ROWS
-    | Capability.GAUSSIAN
+    | Capability.NULL_LAW
     | Capability.EXACT_STEP
     | Capability.REFIT
     | Capability.TRIMMING
@@ -90,8 +90,9 @@ class AbsorbedLinearModel(AbsorbedModel, tag="absorbed linear model"):
     converged = True
     variance_names = ("residual",)
     capabilities = LEAST_SQUARES
+    null_law = ExactLaw()
 
-    def without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
         both = np.column_stack([self.rows[:, :-1] @ directions, self.rows[:, -1]])
         rows, projection = self.rest(members, both)
         scale = scale_of_rest(self.scale, len(rows), directions.shape[1], projection)
@@ -107,8 +108,8 @@ class AbsorbedLinearModel(AbsorbedModel, tag="absorbed linear model"):
             scale=scale,
         ).keeping(projection)
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
-        columns = estimates.turned(self.rows[rows], self.coordinates.resid_norm, job)
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
+        columns = estimates.rotate_rows(self.rows[rows], self.coordinates.resid_norm, job)
         coordinates, scale = estimates.coordinates, estimates.scale
         return self.only(rows, columns=columns, coordinates=coordinates, scale=scale)
 

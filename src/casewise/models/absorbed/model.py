@@ -1,6 +1,5 @@
 """What the models with absorbed effects share. One with instruments may have no such effects."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -15,7 +14,9 @@ from casewise._text import counted, printable
 from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import Coordinates
 from casewise.core.design import Sample
-from casewise.core.interface import Lazy, Model, Scale
+from casewise.core.estimates import Scale
+from casewise.core.interface import DeletedUnits, Lazy, WhitenedModel
+from casewise.core.operators import RowOperator, StepOutput
 from casewise.models.absorbed.projection import TOO_UNEVEN, Projection, not_singletons
 from casewise.models.crossed.pattern import Pattern, parents_of
 
@@ -23,22 +24,8 @@ MOST_AS_COEFFICIENTS, MOST_ENTRIES = 1000, 50_000_000
 LEAST_SHARE = 1e-6  # of a level's weight, that a unit must leave for it to be subtracted
 
 
-def _leading(columns: Floats, rank: int, job: Job) -> Floats:
-    """A nearly orthonormal basis of columns that have this rank."""
-    n, width = columns.shape
-    gram, basis = np.zeros((width, width)), np.empty((n, rank))
-    for rows in job.batches("spanning the shared effects", n, 1 + width**2 / 20):
-        gram += columns[rows].T @ columns[rows]
-    values, axes = (own[..., width - rank :] for own in np.linalg.eigh(gram))
-    if (values < 1e-14).any():
-        raise InputError(TOO_UNEVEN)
-    for rows in job.batches("spanning the shared effects", n, 1 + width**2 / 20):
-        basis[rows] = columns[rows] @ (axes / np.sqrt(values))
-    return basis
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AbsorbedModel(Model):
+class AbsorbedModel(WhitenedModel):
     """Its `columns` are weighted, and have the effects taken off. The last ones are [Q e]."""
 
     pattern: Pattern | None
@@ -47,7 +34,7 @@ class AbsorbedModel(Model):
     sample: Sample
     coordinates: Coordinates
     scale: Scale
-    # A model that is `held_at` another fit has yet to take off the effects, fitted to these rows.
+    # A model that is evaluated at another fit has yet to take off the effects of these rows.
     held: bool = False
     known: Bools | None = None
     clusters = None
@@ -88,7 +75,9 @@ class AbsorbedModel(Model):
             return self.columns
         return self.projection.take_off(self.columns.copy(), self._z)
 
-    def whitened(self, units: Members, columns: Floats, job: Job) -> tuple[Floats, Ints | None]:
+    def whitened_rows(
+        self, units: Members, columns: Floats, job: Job
+    ) -> tuple[Floats, Ints | None]:
         """The units' rows of residual `columns`, given the others, and the effects' rank lost."""
         rows = columns[units.rows]
         if self.pattern is None:
@@ -144,11 +133,15 @@ class AbsorbedModel(Model):
         return np.ascontiguousarray(self.resid[:, -self.scale.rank - 1 :])
 
     def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
-        return self.rows_and_losses(units, job)[:2]
+        return self.whitened_rows(units, self.rows, job)[0], np.arange(len(units.rows))
 
-    def rows_and_losses(self, units: Members, job: Job) -> tuple[Floats, Ints, Ints | None]:
-        rows, lost = self.whitened(units, self.rows, job)
-        return rows, np.arange(len(rows)), lost
+    @property
+    def operator(self) -> "AbsorbedOperator":
+        return AbsorbedOperator(self)
+
+    @property
+    def absorbed_effects(self) -> "SharedEffects | None":
+        return None if self.pattern is None else SharedEffects(self, self.pattern)
 
     def rest(self, members: Ints, columns: Floats) -> tuple[Floats, Projection | None]:
         """The other rows of weighted `columns`, with the effects taken off again."""
@@ -170,67 +163,12 @@ class AbsorbedModel(Model):
     def independent(self, units: Members) -> bool:
         return True
 
-    def finest_levels(self) -> Ints | None:
-        return None if self.pattern is None else self.pattern.codes[0]
-
-    def shared_effects(self, units: Members) -> int:
-        if self.pattern is None:
-            return 0
-        return int(~np.fromiter(self.pattern.nested_in(units), bool) @ self.pattern.levels)
-
-    def as_coefficients(self, units: Members, job: Job) -> Self | None:
-        """The effects that units share become further columns of Q."""
-        assert self.pattern is not None
-        pattern, roots = self.pattern, self.roots
-        own, levels = np.fromiter(pattern.nested_in(units), bool), np.array(pattern.levels)
-        count = int(levels[~own].sum())
-        if count > MOST_AS_COEFFICIENTS or count * self.n_obs > MOST_ENTRIES:
-            return None
-        dummies = (
-            np.hstack(
-                [pattern.codes[f][:, None] == np.arange(levels[f]) for f in np.flatnonzero(~own)]
-            )
-            * roots[:, None]
-        )
-        dummies /= np.maximum(np.linalg.norm(dummies, axis=0), 1e-300)
-        inner, k = None, self.projection.rank
-        if own.any():
-            nested = Pattern(pattern.codes[own], tuple(levels[own].tolist()), (1,) * own.sum(), 1)
-            inner = Projection(nested, roots)
-            k -= inner.rank
-        basis = dummies
-        for _ in range(2):  # the second pass removes what rounding left of the first
-            job.report("spanning the shared effects", 0)
-            basis = _leading(basis if inner is None else inner.take_off(basis), k, job)
-        p, lower = self.scale.rank, self.coordinates.lower
-        places = [*range(p), -1]
-        wider, uncentre = np.eye(p + k + 1), np.zeros((len(self.coordinates.uncentre), p + k + 1))
-        wider[np.ix_(places, places)], uncentre[:, places] = lower, self.coordinates.uncentre
-        return replace(
-            self,
-            pattern=None,
-            columns=np.column_stack([self.rows[:, :-1], basis, self.rows[:, -1]]),
-            coordinates=replace(self.coordinates, lower=wider, uncentre=uncentre),
-            scale=replace(self.scale, rank=p + k, absorbed=self.scale.absorbed - k),
-        )
-
     def inseparable(self, noun: str) -> str:
         return (
             f"These {noun}s share absorbed effects, which this must then hold as coefficients. It"
             f" can hold {MOST_AS_COEFFICIENTS:,}, and {MOST_ENTRIES:,} entries of their dummies."
             " Use whole levels of the largest factor, or deletion(fit, subsets=...)."
         )
-
-    def anchors_among(self, units: Members) -> Ints:
-        """With no row of a level left, none of them could be told to disagree."""
-        found, owners = np.zeros(len(units), bool), units.owners
-        for codes in () if self.pattern is None else self.pattern.codes:
-            sizes, own = np.bincount(codes), codes[units.rows]
-            first, last = np.zeros((2, len(sizes)), np.intp)
-            first[own[::-1]], last[own] = owners[::-1], owners
-            emptied = np.bincount(own[~found[owners]], minlength=len(sizes)) == sizes
-            found[first[emptied & (first != last)]] = True
-        return np.flatnonzero(found)
 
     def given(self, known: Bools, job: Job) -> Self:
         return replace(self, known=known.copy(), held=True)
@@ -239,39 +177,15 @@ class AbsorbedModel(Model):
         pattern = self.pattern.take(rows) if self.pattern else None
         return replace(self, pattern=pattern, sample=self.sample.only(rows), held=True, **changes)  # type: ignore[arg-type]
 
-    def score_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
-        return self.rows, units.rows
-
-    def hat_values(self, job: Job) -> Floats:
-        return super().hat_values(job) + (0 if self.pattern is None else self.projection.leverages)
-
     @cached_property
-    def _not_singletons(self) -> Bools | None:
+    def not_singletons(self) -> Bools | None:
         return None if self.pattern is None else not_singletons(self.pattern)
 
-    def small_sample_counts(self, clusters: Members | None) -> tuple[int, int, int]:
-        """As in fixest: singletons count for nothing, nor do effects nested in the clusters."""
-        kept, scale = self._not_singletons, self.scale
-        if self.pattern is None or kept is None:
-            return super().small_sample_counts(clusters)
-        rows, absorbed = int(kept.sum()), scale.absorbed - int((~kept).sum())
-        if clusters is None:
-            return rows, rows, scale.rank + absorbed
-        owners = np.empty(self.n_obs, np.intp)
-        owners[clusters.rows] = clusters.owners
-        others = [
-            np.count_nonzero(np.bincount(codes[kept])) - 1
-            for codes, levels in zip(self.pattern.codes, self.pattern.levels, strict=True)
-            if parents_of(codes[kept], owners[kept], levels) is None
-        ]
-        count = int(np.count_nonzero(np.bincount(owners[kept])))
-        return rows, count, scale.rank + min(absorbed, 1 + int(sum(others)))
-
-    def own_columns(self, units: Callable[[], Members], job: Job) -> dict[str, Lazy]:
+    def extra_columns(self, deleted: DeletedUnits, job: Job) -> dict[str, Lazy]:
         def hat_values() -> Floats:
             with job.again() as quiet:
-                own = units()
-                return np.add.reduceat(self.hat_values(quiet)[own.rows], own.offsets[:-1])
+                units, leverages = deleted.members(), self.operator.hat_values(quiet)
+                return np.add.reduceat(leverages[units.rows], units.offsets[:-1])
 
         return {} if self.pattern is None else {"total_leverage": hat_values}
 
@@ -280,7 +194,7 @@ class AbsorbedModel(Model):
         return self.factors
 
     def describe(self) -> str:
-        text, kept = super().describe(), self._not_singletons
+        text, kept = super().describe(), self.not_singletons
         if kept is None:
             return text
         used = (np.bincount(self.sample.used(own.codes)) for own in self.factors)
@@ -290,3 +204,116 @@ class AbsorbedModel(Model):
         )
         alone = f", with {counted(int((~kept).sum()), 'singleton')}" * (not kept.all())
         return f"{text}, absorbing {listed}{alone}"
+
+
+@dataclass(frozen=True, eq=False)
+class AbsorbedOperator(RowOperator):
+    """Also counts the effects that go with a unit, and their part in each row's leverage."""
+
+    model: AbsorbedModel
+
+    def delete(self, units: Members, out: StepOutput, job: Job) -> Ints | None:
+        rows, lost = self.model.whitened_rows(units, self.model.rows, job)
+        out.delete_by_rows(rows, np.arange(len(rows)), units, job)
+        return lost
+
+    def score_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
+        return self.model.rows, units.rows
+
+    def hat_values(self, job: Job) -> Floats:
+        of_effects = 0 if self.model.pattern is None else self.model.projection.leverages
+        return super().hat_values(job) + of_effects
+
+
+@dataclass(frozen=True, eq=False)
+class SharedEffects:
+    """The seam's `AbsorbedEffects`, which says what each method is for."""
+
+    model: AbsorbedModel
+    pattern: Pattern
+
+    @property
+    def finest_levels(self) -> Ints:
+        return np.asarray(self.pattern.codes[0])
+
+    def count_shared(self, units: Members) -> int:
+        return int(~np.fromiter(self.pattern.nested_in(units), bool) @ self.pattern.levels)
+
+    def as_coefficients(self, units: Members, job: Job) -> AbsorbedModel | None:
+        """The effects that units share become further columns of Q, if least squares fits them."""
+        model, pattern, roots = self.model, self.pattern, self.model.roots
+        if not model.operator.in_rows:
+            return None
+        own, levels = np.fromiter(pattern.nested_in(units), bool), np.array(pattern.levels)
+        count = int(levels[~own].sum())
+        if count > MOST_AS_COEFFICIENTS or count * model.n_obs > MOST_ENTRIES:
+            return None
+        dummies = (
+            np.hstack(
+                [pattern.codes[f][:, None] == np.arange(levels[f]) for f in np.flatnonzero(~own)]
+            )
+            * roots[:, None]
+        )
+        dummies /= np.maximum(np.linalg.norm(dummies, axis=0), 1e-300)
+        inner, k = None, model.projection.rank
+        if own.any():
+            nested = Pattern(pattern.codes[own], tuple(levels[own].tolist()), (1,) * own.sum(), 1)
+            inner = Projection(nested, roots)
+            k -= inner.rank
+        basis = dummies
+        for _ in range(2):  # the second pass removes what rounding left of the first
+            job.report("spanning the shared effects", 0)
+            basis = _leading(basis if inner is None else inner.take_off(basis), k, job)
+        p, lower = model.scale.rank, model.coordinates.lower
+        places = [*range(p), -1]
+        wider, uncentre = np.eye(p + k + 1), np.zeros((len(model.coordinates.uncentre), p + k + 1))
+        wider[np.ix_(places, places)], uncentre[:, places] = lower, model.coordinates.uncentre
+        return replace(
+            model,
+            pattern=None,
+            columns=np.column_stack([model.rows[:, :-1], basis, model.rows[:, -1]]),
+            coordinates=replace(model.coordinates, lower=wider, uncentre=uncentre),
+            scale=replace(model.scale, rank=p + k, absorbed=model.scale.absorbed - k),
+        )
+
+    def anchors_among(self, units: Members) -> Ints:
+        """With no row of a level left, none of them could be told to disagree."""
+        found, owners = np.zeros(len(units), bool), units.owners
+        for codes in self.pattern.codes:
+            sizes, own = np.bincount(codes), codes[units.rows]
+            first, last = np.zeros((2, len(sizes)), np.intp)
+            first[own[::-1]], last[own] = owners[::-1], owners
+            emptied = np.bincount(own[~found[owners]], minlength=len(sizes)) == sizes
+            found[first[emptied & (first != last)]] = True
+        return np.flatnonzero(found)
+
+    def small_sample_counts(self, clusters: Members | None) -> tuple[int, int, int]:
+        """As in fixest: singletons count for nothing, nor do effects nested in the clusters."""
+        kept, scale = self.model.not_singletons, self.model.scale
+        assert kept is not None
+        rows, absorbed = int(kept.sum()), scale.absorbed - int((~kept).sum())
+        if clusters is None:
+            return rows, rows, scale.rank + absorbed
+        owners = np.empty(self.model.n_obs, np.intp)
+        owners[clusters.rows] = clusters.owners
+        others = [
+            np.count_nonzero(np.bincount(codes[kept])) - 1
+            for codes, levels in zip(self.pattern.codes, self.pattern.levels, strict=True)
+            if parents_of(codes[kept], owners[kept], levels) is None
+        ]
+        count = int(np.count_nonzero(np.bincount(owners[kept])))
+        return rows, count, scale.rank + min(absorbed, 1 + int(sum(others)))
+
+
+def _leading(columns: Floats, rank: int, job: Job) -> Floats:
+    """A nearly orthonormal basis of columns that have this rank."""
+    n, width = columns.shape
+    gram, basis = np.zeros((width, width)), np.empty((n, rank))
+    for rows in job.batches("spanning the shared effects", n, 1 + width**2 / 20):
+        gram += columns[rows].T @ columns[rows]
+    values, axes = (own[..., width - rank :] for own in np.linalg.eigh(gram))
+    if (values < 1e-14).any():
+        raise InputError(TOO_UNEVEN)
+    for rows in job.batches("spanning the shared effects", n, 1 + width**2 / 20):
+        basis[rows] = columns[rows] @ (axes / np.sqrt(values))
+    return basis

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -16,10 +16,11 @@ from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import orthonormalise_in_place, unit_grams
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design
+from casewise.core.estimates import Estimates, Scale
 from casewise.core.family import Family, checked_response, mean_kurtosis
-from casewise.core.interface import Estimates, Scale
 from casewise.core.linked import LinkedRows
 from casewise.core.triangles import invert_lower, triangle
+from casewise.influence.nulls.recentred import ScoreDraws, SimulatedModel
 from casewise.models.absorbed.linear import Absorbed
 from casewise.models.absorbed.model import AbsorbedModel
 from casewise.models.absorbed.projection import Projection, SingularEffectsError
@@ -149,7 +150,7 @@ def maximise(
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
+class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson model"):
     """The linear model on the working weights and Pearson residuals."""
 
     x: Floats  # Q before it is weighted, up to the effects
@@ -160,11 +161,7 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
     parent_eta: Floats | None = None  # of a `trimmed` fit: at every row that it was cut from
     family: Family = POISSON
     capabilities = (
-        Capability.IN_MEMORY
-        | Capability.WHITENED_ROWS
-        | Capability.REFIT
-        | Capability.SIMULATE_UNITS
-        | Capability.TRIMMING
+        Capability.IN_MEMORY | Capability.REFIT | Capability.NULL_LAW | Capability.TRIMMING
     )
     _shapes: ClassVar = AbsorbedModel._shapes | {"x": "n p", "y": "n", "prior": "n", "eta": "n"}
 
@@ -218,11 +215,11 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
         )  # fmt: skip
         return refit.keeping(projection), found
 
-    def without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
         found = self._fitted(members, directions, self.y, job)
         return found and found[0]
 
-    def simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
+    def fit_simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
         if self.family.quasi:
             seed = int(rng.integers(2**63))
             y = glm.draw_sample(self.family.codes, self.eta, self.prior, seed, self.dispersion)
@@ -263,11 +260,11 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
             eta += np.log(np.where(free, counts, 1) / np.where(free, means, 1))[codes]
         return replace(refit, parent_eta=eta).keeping(refit.projection)
 
-    def estimates(self) -> Estimates:
-        return replace(super().estimates(), variances=self.parent_eta)
+    def as_estimates(self) -> Estimates:
+        return replace(super().as_estimates(), variances=self.parent_eta)
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
-        lower, eta = estimates.coordinates.lower, estimates.variances[rows]
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
+        lower, eta = estimates.coordinates.lower, cast(Floats, estimates.variances)[rows]
         x, y, prior = self.x[rows] @ invert_lower(lower[:-1, :-1]).T, self.y[rows], self.prior[rows]
         columns = working_columns(x, y, prior, _within_range(y, eta))[0]
         columns[:, -1] /= lower[-1, -1]
@@ -293,18 +290,9 @@ class AbsorbedPoissonModel(AbsorbedModel, tag="absorbed poisson model"):
         some = self.roots > 0
         return self.family.residual_steps(self.eta[some], self.prior[some], self.dispersion)
 
-    def draw_scores(
-        self,
-        units: Members,
-        new: bool,
-        ratios: Floats,
-        axes: Floats,
-        streams: Ints,
-        seed: int,
-        out: Floats,
-        job: Job,
-    ) -> None:
+    def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
         """A score is Q'e over the unit's own counts, plus a normal part from the effects' error."""
+        ratios, axes, streams, seed, out, _ = draws
         whitened, index = self.unit_rows(units, job)
         own = self.rows[units.rows]
         if self.known is not None:  # only a single row's own part is known from what is whitened

@@ -8,28 +8,57 @@ where V has the first stage's residuals, and e = W g + r. With
 deleting I takes X_I'X_I - T_VV from the information, and has the score X_I'e_I - T_Vr.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 from scipy import linalg
 
 from casewise._grouping import Members
+from casewise._kernels.deletion import solve
 from casewise._runtime import Job
 from casewise._stored.checks import damaged
 from casewise._types import Floats, Ints
 from casewise.core.basis import unit_grams
-from casewise.core.capabilities import Capability
-from casewise.core.interface import Estimates, ExactSteps, Lazy
+from casewise.core.estimates import Estimates
+from casewise.core.interface import DeletedUnits, Lazy
+from casewise.core.operators import ReducedFit, StepOutput, by_subtraction, inflations, one_unit
 from casewise.core.triangles import PERFECT, invert_lower, triangle
+from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.absorbed.linear import LEAST_SQUARES, scale_of_rest
-from casewise.models.absorbed.model import AbsorbedModel
+from casewise.models.absorbed.model import AbsorbedModel, AbsorbedOperator
 
 LOST = 1e-10  # of an instrument's sum of squares
 UNIDENTIFIED = 1e-7  # of a column's length, that the instruments explain
 ROUNDING = 1e-13
+
+
+class TwoStageLaw(ExactLaw):
+    is_exact = False  # it takes the errors to be independent of the endogenous columns
+
+
+class ExactSteps(NamedTuple):
+    """Each unit's terms. Its information may be indefinite, and is not its score's covariance."""
+
+    scores: Floats
+    information: Floats
+    score_cov: Floats
+    rest: Floats  # the other rows' residual sum of squares is [step, 1]' rest [step, 1]
+    lost: Ints | None  # the rank that the unit takes from any absorbed effects
+
+    def null_weights(self, contrasts: Floats | None, added: bool) -> Floats:
+        """Return the eigenvalues of each step's covariance, the largest first."""
+        spreads = inflations(self.information, added)
+        spreads = spreads if contrasts is None else spreads @ contrasts
+        values = np.linalg.eigvalsh(spreads.mT @ self.score_cov @ spreads)[:, ::-1]
+        rounding = 1e-13 * np.abs(self.information).max(axis=(1, 2))
+        return np.where(values > np.maximum(1e-12 * values[:, 0], rounding)[:, None], values, 0.0)
+
+    def write_weights(self, out: StepOutput, added: bool) -> None:
+        if out.weights is not None and out.weight_offsets is not None:
+            first, last = out.weight_offsets[[0, -1]]
+            out.weights[first:last] = self.null_weights(out.contrasts, added).ravel()
 
 
 class Stages(NamedTuple):
@@ -81,7 +110,8 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
     turn: Floats | None = None  # of a refit: from its parent's columns to its own
     converged = True
     variance_names = ("residual",)
-    capabilities = LEAST_SQUARES | Capability.OWN_STEPS
+    capabilities = LEAST_SQUARES
+    null_law = TwoStageLaw()
 
     def _restored(self) -> None:
         super()._restored()
@@ -102,8 +132,9 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
     def separates(self, units: Members) -> bool:
         return False
 
-    def as_coefficients(self, units: Members, job: Job) -> None:
-        return None
+    @property
+    def operator(self) -> "TwoStageOperator":
+        return TwoStageOperator(self)
 
     def inseparable(self, noun: str) -> str:
         return (
@@ -131,7 +162,7 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
 
     def exact_steps(self, units: Members, job: Job) -> ExactSteps:
         (W, resid, Xe), p = self.selectors, self.scale.rank
-        rows, lost = self.whitened(units, self.resid, job)
+        rows, lost = self.whitened_rows(units, self.resid, job)
         squares, across, _ = self._residual_grams(units, rows, W, resid, job)
         grams = unit_grams(
             rows @ np.hstack([W[:, :p], Xe]), np.arange(len(rows)), units.offsets, job
@@ -153,12 +184,7 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
         own = self.resid @ self.selectors[2]
         return np.asarray(own.T @ own)
 
-    def hat_values(self, job: Job) -> Floats:
-        """As in AER: how a row's fitted value moves with its response."""
-        V = self.columns[:, len(self.pulls) : -self.scale.rank - 1]
-        return np.asarray(super().hat_values(job) + np.einsum("ij,ij->i", V, self.rows[:, :-1]))
-
-    def without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
         W, _, Xe = self.selectors
         chosen = np.column_stack([W, Xe[:, :-1] @ directions, Xe[:, -1]])
         columns, projection = self.rest(members, self.columns @ chosen)
@@ -178,11 +204,11 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
             turn=chosen @ found.turn,
         ).keeping(projection)
 
-    def estimates(self) -> Estimates:
-        return replace(super().estimates(), variances=(self.turn, self.pulls))
+    def as_estimates(self) -> Estimates:
+        return replace(super().as_estimates(), variances=(self.turn, self.pulls))
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
-        turn, pulls = estimates.variances
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
+        turn, pulls = cast(tuple[Floats, Floats], estimates.variances)
         return self.only(
             rows, columns=self.columns[rows] @ turn, pulls=pulls, endogenous=0,
             coordinates=estimates.coordinates, scale=estimates.scale,
@@ -217,7 +243,7 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
         found = np.empty(len(units))
         for batch in job.batches("first stage", len(units), 100.0 * units.sizes * W.size**0.5):
             some, sums = units.part(batch), []
-            rows, lost = self.whitened(some, self.columns, job)
+            rows, lost = self.whitened_rows(some, self.columns, job)
             for total, pair in zip(
                 self.first_stage_squares, ((exogenous, restricted), (W, full)), strict=True
             ):
@@ -229,9 +255,51 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
             found[batch] = ratios.min(axis=1) / (excluded - lost_after + lost_before)
         return found
 
-    def own_columns(self, units: Callable[[], Members], job: Job) -> dict[str, Lazy]:
+    def extra_columns(self, deleted: DeletedUnits, job: Job) -> dict[str, Lazy]:
         def first_stage_f() -> Floats:
             with job.again() as quiet:
-                return self._first_stage_f(units(), quiet)
+                return self._first_stage_f(deleted.members(), quiet)
 
-        return super().own_columns(units, job) | {"first_stage_f": first_stage_f}
+        return super().extra_columns(deleted, job) | {"first_stage_f": first_stage_f}
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStageOperator(AbsorbedOperator):
+    """Takes the model's exact steps, which the second stage's rows only approximate."""
+
+    model: TwoStageModel
+    in_rows = False
+
+    def delete(self, units: Members, out: StepOutput, job: Job) -> Ints | None:
+        exact, measures = self.model.exact_steps(units, job), out.measures
+        steps = np.zeros(exact.scores.shape) if out.steps is None else out.steps
+        out._replace(steps=steps, weights=None, weight_offsets=None).delete_by_scores(
+            *exact[:2], job
+        )
+        ends = np.column_stack([steps, np.ones(len(steps))])
+        ends[np.isnan(measures[solve.DISTANCE])] = 0.0
+        measures[solve.REST_SHARE] = np.einsum("ui,uij,uj->u", ends, exact.rest, ends)
+        exact.write_weights(out, added=False)
+        return exact.lost
+
+    def add(self, units: Members, out: StepOutput, job: Job) -> None:
+        exact = self.model.exact_steps(units, job)
+        out.add_by_scores(exact.scores, exact.information, job)
+        exact.write_weights(out, added=True)
+
+    def reduced_fit(self, rows: Ints, job: Job) -> ReducedFit:
+        """The null law's weights stand, as they already allow for what is lost."""
+        exact = self.model.exact_steps(one_unit(rows), job)
+        reduced = by_subtraction(exact.scores[0], exact.information[0])
+        end = np.append(reduced.step, 1)
+        rest_share = max(float(end @ exact.rest[0] @ end), 0.0)
+        return replace(reduced, rest_share=rest_share, gives_null_law=False)
+
+    def step_terms(self, units: Members, job: Job) -> tuple[Floats, Floats]:
+        return self.model.exact_steps(units, job)[:2]
+
+    def hat_values(self, job: Job) -> Floats:
+        """Return how each row's fitted value moves with its response, as AER does."""
+        model = self.model
+        V = model.columns[:, len(model.pulls) : -model.scale.rank - 1]
+        return np.asarray(super().hat_values(job) + np.einsum("ij,ij->i", V, model.rows[:, :-1]))

@@ -264,15 +264,14 @@ def _cohort(
         offset = _within_strata(design.offset[:, None], positions, firsts, entry < exit)[0]
     weights = np.ones(len(order)) if design.weights is None else design.weights[positions]
     parts = (weights, entry, exit, event[order].view(np.uint8), order, opening, efron)
-    # Least squares needs a response, and any that X does not reproduce will do.
-    filler, every = np.random.default_rng(0).random(len(order)), np.arange(len(order))
+    every = np.arange(len(order))
     while True:
         if not X.any():
             raise InputError(
                 "No covariate differs among the rows at risk at any event, so there is nothing to"
                 " estimate. Add one that varies within the strata."
             )
-        rows, coordinates = orthonormalise(X, filler, every, None, job, np.append(removed, 0))
+        rows, coordinates = orthonormalise(X, None, every, None, job, np.append(removed, 0))
         rows[:, -1] = offset[:, 0]
         cohort = Cohort(rows, *parts, None if starts is None else times[order])
         # Without starts, every row of a stratum that is at risk at all is so at its first event.

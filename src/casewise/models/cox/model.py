@@ -1,9 +1,8 @@
 """What the diagnostics ask of a Cox model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import linalg
@@ -17,28 +16,24 @@ from casewise._types import Bools, Bytes, Floats, Ints
 from casewise.core.basis import Coordinates, divide
 from casewise.core.capabilities import Capability
 from casewise.core.design import Sample
-from casewise.core.interface import Estimates, Lazy, Model, Refits, Scale
+from casewise.core.estimates import Estimates, Refits, Scale
+from casewise.core.interface import DeletedUnits, Lazy
 from casewise.core.intersections import intersect
 from casewise.core.linked import LinkedRows
+from casewise.core.operators import DeletionOperator
+from casewise.influence.nulls.recentred import ScoreDraws
 from casewise.models.cox.cohort import Cohort, RiskSets
 from casewise.models.cox.histories import Histories
+from casewise.models.cox.null_law import SurvivalModel
+from casewise.models.cox.operator import RiskSetOperator
 from casewise.models.cox.periods import without_time_trend
 from casewise.models.glm.scoring import score
 
-COX = (
-    Capability.IN_MEMORY
-    | Capability.REFIT
-    | Capability.WARM_REFITS
-    | Capability.VARIANCE_SCORES
-    | Capability.SIMULATE_UNITS
-    | Capability.TRIMMING
-    | Capability.RISK_SETS
-)
 LEAST_INFORMATION = 1e-12  # as a share of the fit's. Less than that is rounding
 
 
 @dataclass(frozen=True, eq=False)
-class CoxModel(Model, tag="cox model"):
+class CoxModel(SurvivalModel, tag="cox model"):
     cohort: Cohort  # settled: eta is the fit's, and x has the identity for its information
     sample: Sample
     clusters: Grouping | None
@@ -48,7 +43,13 @@ class CoxModel(Model, tag="cox model"):
     converged: bool
     separated: bool
     known: Bools | None = None  # after `given`
-    capabilities: ClassVar = COX
+    capabilities = (
+        Capability.IN_MEMORY
+        | Capability.NULL_LAW
+        | Capability.REFIT
+        | Capability.VARIANCE_SCORES
+        | Capability.TRIMMING
+    )
     variance_names = ()
     _shapes: ClassVar = {
         "scale.rank": "=p",
@@ -87,11 +88,12 @@ class CoxModel(Model, tag="cox model"):
     def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         return self.sets.unit_terms(units, job)
 
-    def score_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
-        return self.sets.residuals[0], units.rows
+    @property
+    def operator(self) -> DeletionOperator:
+        return RiskSetOperator(self, self.sets)
 
-    def risk_shares(self) -> Floats:
-        return self.sets.residuals[2]
+    def refitter(self, count: int, job: Job) -> Self:
+        return self
 
     def event_counts(self, units: Members) -> tuple[Floats, Floats]:
         (observed, expected), rows, starts = self._counts, units.rows, units.offsets[:-1]
@@ -102,27 +104,23 @@ class CoxModel(Model, tag="cox model"):
         cohort, places = self.cohort, self.cohort.places
         return cohort.event[places].astype(float), self.sets.residuals[1] / cohort.weights[places]
 
-    def own_columns(self, units: Callable[[], Members], job: Job) -> dict[str, Lazy]:
-        return {"martingale_resid": lambda: np.subtract(*self.event_counts(units()))}
+    def extra_columns(self, deleted: DeletedUnits, job: Job) -> dict[str, Lazy]:
+        return {"martingale_resid": lambda: np.subtract(*self.event_counts(deleted.members()))}
 
-    def to_first_order(self, units: Members, job: Job) -> "Model":
+    def to_first_order(self, units: Members, job: Job) -> "FirstOrder":
         own = {own.name: getattr(self, own.name) for own in fields(CoxModel)}
         return FirstOrder(**own, whole=self, of_units=Histories.of(self.sets, units, job))
 
-    def draw_scores(
-        self,
-        units: Members,
-        new: bool,
-        ratios: Floats,
-        axes: Floats,
-        streams: Ints,
-        seed: int,
-        out: Floats,
-        job: Job,
-    ) -> None:
+    def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
         histories = self.histories
         histories.compiled.draw_scores(
-            histories.places(units), units.offsets, axes, streams, seed, out, job.threads
+            histories.places(units),
+            units.offsets,
+            draws.axes,
+            draws.streams,
+            draws.seed,
+            draws.out,
+            job.threads,
         )
 
     def linear_predictor(self) -> Floats:
@@ -138,18 +136,7 @@ class CoxModel(Model, tag="cox model"):
         design, weights = cohort.rows[places, :-1], cohort.weights[places]
         return LinkedRows.independent(cohort.family, events[rows], weights, logs, design, 1.0)
 
-    def without(self, members: Ints, directions: Floats, job: Job) -> "CoxModel | None":
-        refit = self._without(members, directions, job)
-        return None if refit is None or refit.separated else refit
-
-    def trimmed(self, members: Ints, job: Job) -> "CoxModel | None":
-        """An infinite coefficient counts as a failure unless the whole sample has one too."""
-        refit = self._without(members, np.eye(self.scale.rank), job)
-        if refit is not None and refit.separated and not self.separated:
-            return replace(refit, converged=False)
-        return refit
-
-    def _without(self, members: Ints, directions: Floats, job: Job) -> "CoxModel | None":
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> "CoxModel | None":
         kept = np.ones(self.n_obs, bool)
         kept[members] = False
         rest = self.cohort.only(kept)
@@ -160,7 +147,7 @@ class CoxModel(Model, tag="cox model"):
         sample = self.sample.without(members)
         return fit_cohort(rest, self.coordinates, directions, sample, self.clusters, job)
 
-    def simulated(self, rng: np.random.Generator, job: Job) -> "CoxModel | None":
+    def fit_simulated(self, rng: np.random.Generator, job: Job) -> "CoxModel | None":
         cohort, every = self.cohort, np.eye(self.scale.rank)
         outcomes = self.histories.compiled.draw_sample(cohort.order, int(rng.integers(2**63)))
         drawn = cohort.with_outcomes(*outcomes)
@@ -169,7 +156,7 @@ class CoxModel(Model, tag="cox model"):
         refit = fit_cohort(drawn, self.coordinates, every, self.sample, self.clusters, job)
         return None if refit.separated else refit
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "CoxModel":
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> "CoxModel":
         kept = np.zeros(self.n_obs, bool)
         kept[rows] = True
         held = self.cohort.only(kept)
@@ -218,7 +205,10 @@ class FirstOrder(CoxModel):
 
     whole: CoxModel = field(kw_only=True)
     of_units: Histories = field(kw_only=True)
-    capabilities: ClassVar = COX & ~Capability.RISK_SETS
+
+    @property
+    def operator(self) -> DeletionOperator:
+        return DeletionOperator(self)
 
     @property
     def histories(self) -> Histories:

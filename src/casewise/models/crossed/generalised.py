@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -13,13 +13,14 @@ from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.core.basis import unit_grams
 from casewise.core.batches import held_predictors
-from casewise.core.capabilities import Capability
 from casewise.core.design import Design
+from casewise.core.estimates import Estimates, Scale
 from casewise.core.family import Family, checked_response
-from casewise.core.interface import Estimates, Model, Scale
+from casewise.core.interface import Model
 from casewise.core.intersections import variance_ratios
 from casewise.core.linked import LinkedRows
 from casewise.core.triangles import invert_lower
+from casewise.influence.nulls.recentred import ScoreDraws, SimulatedModel
 from casewise.models.crossed import predictive
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.deviance import Deviance
@@ -33,7 +34,7 @@ from casewise.models.crossed.laplace import (
     X,
     Y,
 )
-from casewise.models.crossed.model import CrossedModel
+from casewise.models.crossed.model import CROSSED, CrossedModel, Variances
 from casewise.models.crossed.optimiser import (
     Correction,
     best_of,
@@ -113,37 +114,19 @@ class Linearised:
         rows = self.working.whiten(units, job)
         return unit_grams(rows, np.arange(len(rows)), units.offsets, job)
 
-    def draw(
-        self,
-        units: Members,
-        ratios: Floats,
-        axes: Floats,
-        streams: Ints,
-        seed: int,
-        out: Floats,
-        job: Job,
-    ) -> None:
+    def draw(self, units: Members, draws: ScoreDraws, job: Job) -> None:
         at = self.laplace
-        predictive.draw_scores(
-            at.family, at.data.columns, np.sqrt(at.expected), self.working, units, ratios, axes,
-            streams, seed, out, job,
-        )  # fmt: skip
+        roots = np.sqrt(at.expected)
+        predictive.draw_scores(at.family, at.data.columns, roots, self.working, units, draws, job)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
+class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
     """Its columns are those of `laplace`. A step is that of the linear model at the modes."""
 
     family: Family
     _added: dict[bytes, Linearised] = field(default_factory=dict, init=False)
-    capabilities = (
-        Capability.IN_MEMORY
-        | Capability.REFIT
-        | Capability.SIMULATE_UNITS
-        | Capability.NEW_CLUSTERS
-        | Capability.TRIMMING
-        | Capability.BATCHES
-    )
+    capabilities = CROSSED
     _shapes: ClassVar = CrossedModel._shapes | {"coordinates.rank": "=p", "data.columns": "n p+3"}
 
     @property
@@ -169,7 +152,7 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
     def _refitted_shapes(self, units: Members, job: Job, chosen: Ints) -> Floats:
         some, every = units.take(chosen), np.eye(self.scale.rank)
         each = np.split(some.rows, some.offsets[1:-1])
-        refits = (self.without(rows, every, job.again()) for rows in each)
+        refits = (self.fit_without(rows, every, job.again()) for rows in each)
         return np.array([own.family.shape if own and own.converged else np.nan for own in refits])
 
     def deviance(self) -> LaplaceDeviance:
@@ -230,24 +213,14 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
         batch, clusters = super().as_new_clusters(sets)
         return replace(batch, known=None), clusters
 
-    def draw_scores(
-        self,
-        units: Members,
-        new: bool,
-        ratios: Floats,
-        axes: Floats,
-        streams: Ints,
-        seed: int,
-        out: Floats,
-        job: Job,
-    ) -> None:
-        model, units = self.as_new_clusters(units) if new else (self, units)
+    def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
+        model, units = self.as_new_clusters(units) if draws.as_new_clusters else (self, units)
         if model.known is None:
-            model._whole.draw(units, ratios, axes, streams, seed, out, job)
+            model._whole.draw(units, draws, job)
             return
         for u, rows in enumerate(np.split(units.rows, units.offsets[1:-1])):
-            own, (alone, unit) = slice(u, u + 1), model._with_known(rows)
-            alone.draw(unit, ratios[own], axes[own], streams[own], seed, out[own], job)
+            alone, unit = model._with_known(rows)
+            alone.draw(unit, draws.part(slice(u, u + 1)), job)
 
     @cached_property
     def _correction(self) -> Correction:
@@ -259,7 +232,7 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
     def _eta(self) -> Floats:
         return self.laplace.eta + self.laplace.random
 
-    def without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
         rest = self.rest(members)
         if rest is None or len(rest[0]) <= directions.shape[1]:
             return None
@@ -282,7 +255,7 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
         quiet = replace(self, data=replace(self.data, columns=columns))
         return CrossedModel.trimmed(quiet, members, job)
 
-    def simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
+    def fit_simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
         columns = self.data.columns.copy()
         eta, prior = columns[:, ETA] + self.random_part(rng), columns[:, PRIOR].copy()
         if (y := drawn_response(self.family, eta, prior, rng)) is None:
@@ -326,18 +299,19 @@ class CrossedGlmmModel(CrossedModel, tag="crossed glmm model"):
             ratios = np.append(ratios, shape_ratios(np.array([shape]), self.family.shape))
         return max(displacement, 0), distance, ratios
 
-    def estimates(self) -> Estimates:
-        found = super().estimates()
+    def as_estimates(self) -> Estimates:
+        found = super().as_estimates()
         shape = (self.family.shape,) * self.estimates_shape
-        return replace(found, variances=found.variances + shape)
+        return replace(found, variances=cast(Variances, found.variances) + shape)
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
-        held = super().held_at(estimates, rows, job)
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
+        held = super().evaluate_at(estimates, rows, job)
         if not self.estimates_shape:
             return held
-        return replace(held, family=replace(self.family, shape=estimates.variances[-1]))
+        _, _, *shapes = cast(Variances, estimates.variances)
+        return replace(held, family=replace(self.family, shape=shapes[0]))
 
-    def turned(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:
+    def rotate_columns(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:
         return moved(columns, estimates.change, estimates.coordinates.lower)
 
     def batch_rows(self, design: Design, pattern: Pattern, z: Floats, job: Job) -> CrossedRows:

@@ -13,10 +13,11 @@ from casewise.core.basis import divide, orthonormal_rest, orthonormalise_in_plac
 from casewise.core.batches import held_rows
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design
-from casewise.core.interface import Estimates, Refits, Scale
+from casewise.core.estimates import Estimates, Refits, Scale
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.deviance import Deviance
 from casewise.models.crossed.model import (
+    CROSSED,
     FEW_LEVELS,
     CrossedModel,
     further_starts,
@@ -77,13 +78,11 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
         "data.columns": "n p+1",
     }
 
-    @cached_property
-    def capabilities(self) -> Capability:
-        own = Capability.IN_MEMORY | Capability.WHITENED_ROWS | Capability.GAUSSIAN
-        own |= Capability.REFIT | Capability.NEW_CLUSTERS | Capability.TRIMMING
-        own |= Capability.BATCHES | Capability.SATTERTHWAITE
+    capabilities = CROSSED | Capability.SATTERTHWAITE
+
+    def refitter(self, count: int, job: Job) -> Self | None:
         squares = np.einsum("ij,ij->j", self.data.columns, self.data.columns)
-        return own if squares.max() > MOST_CANCELLATION else own | Capability.WARM_REFITS
+        return None if squares.max() > MOST_CANCELLATION else self
 
     @property
     def variance_names(self) -> tuple[str, ...]:
@@ -111,7 +110,7 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
         modes = self._effects.modes(self.data.columns[:, -1:])[:, 0]
         return self.effects_from(self.coordinates.resid_norm * modes)
 
-    def without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
         scale, rest = self.scale.without(len(members), directions.shape[1]), self.rest(members)
         if scale.df < 1 or rest is None or not self.terms.leave_a_residual(rest[2]):
             return None
@@ -120,7 +119,7 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
         refit = self._refitted(data, lower, directions, scale, job)
         return refit and replace(refit, sample=self.sample.without(members))
 
-    def simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
+    def fit_simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
         y = (self.random_part(rng) + rng.standard_normal(self.n_obs)) / np.sqrt(self.scale.divisor)
         columns = np.column_stack([self.data.columns[:, :-1], y])
         lower, directions = orthonormalise_in_place(columns, 0, job), np.eye(self.scale.rank)
@@ -143,11 +142,11 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
             converged=found.converged,
         )
 
-    def turned(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:
-        return estimates.turned(columns, self.coordinates.resid_norm, job)
+    def rotate_columns(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:
+        return estimates.rotate_rows(columns, self.coordinates.resid_norm, job)
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
-        return replace(super().held_at(estimates, rows, job), scale=estimates.scale)
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
+        return replace(super().evaluate_at(estimates, rows, job), scale=estimates.scale)
 
     def batch_rows(self, design: Design, pattern: Pattern, z: Floats, job: Job) -> CrossedRows:
         if (roots := design.root_weights()) is not None:

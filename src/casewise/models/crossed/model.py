@@ -1,8 +1,9 @@
 """What the linear and the generalised model with several terms share."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from casewise._text import printable
 from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import Coordinates
 from casewise.core.batches import estimable
+from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
-from casewise.core.interface import Estimates, Model
+from casewise.core.estimates import Estimates
+from casewise.core.interface import Model
 from casewise.models.balance import balancing_turn, root_before
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
@@ -37,6 +40,17 @@ def further_starts(terms: Terms, cost: float, most_levels: int) -> list[Floats]:
         np.arange(blocks.size) - blocks.first
     )
     return starts + list(shapes @ shapes.mT * np.resize([10.0, 1e3], len(shapes))[:, None, None])
+
+
+CROSSED = (
+    Capability.IN_MEMORY
+    | Capability.NULL_LAW
+    | Capability.REFIT
+    | Capability.TRIMMING
+    | Capability.BATCHES
+)
+# The root, the input rows of the fit, and then any estimated shape.
+Variances = tuple[Floats, Ints, *tuple[float, ...]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -149,24 +163,26 @@ class CrossedModel(Model):
             self, data=replace(data, z=z), root=np.eye(len(turn)), turn=turn,
             terms=replace(self.terms, to_random=self.to_random @ turn),
         )  # fmt: skip
-        return balanced.without(members, np.eye(self.scale.rank), job)
+        return balanced.fit_without(members, np.eye(self.scale.rank), job)
 
-    def estimates(self) -> Estimates:
+    def as_estimates(self) -> Estimates:
         """A unit that is left out is a draw from the smallest factor that lost a whole level."""
         counts = [np.count_nonzero(own) for own in self.sizes if not own.all()]
         count = int(min(counts, default=len(self.sizes[self.unit_factor])))
         variances = (root_before(self.turn, self.root), self.sample.positions)
-        return replace(super().estimates(), clusters=count, variances=variances)
+        return replace(super().as_estimates(), clusters=count, variances=variances)
 
-    def turned(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:
+    @abstractmethod
+    def rotate_columns(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:
         """In place: some rows' columns, at the estimates of a `trimmed` fit."""
-        raise NotImplementedError
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
-        (root, positions, *_), fitted = estimates.variances, self.fitted
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
+        (root, positions, *_), fitted = cast(Variances, estimates.variances), self.fitted
         if fitted is not None:
-            fitted = fitted.held_at(estimates, fitted.sample.positions.searchsorted(positions), job)
-        data, columns = self.data, self.turned(self.data.columns[rows], estimates, job)
+            fitted = fitted.evaluate_at(
+                estimates, fitted.sample.positions.searchsorted(positions), job
+            )
+        data, columns = self.data, self.rotate_columns(self.data.columns[rows], estimates, job)
         return replace(
             self,
             data=CrossedRows(data.pattern.take(rows), data.z[rows], columns),
@@ -179,10 +195,10 @@ class CrossedModel(Model):
     def given(self, known: Bools, job: Job) -> Self:
         return replace(self, known=known.copy())
 
-    def batch_rows(self, design: Design, pattern: Pattern, z: Floats, job: Job) -> CrossedRows:
-        raise NotImplementedError
+    @abstractmethod
+    def batch_rows(self, design: Design, pattern: Pattern, z: Floats, job: Job) -> CrossedRows: ...
 
-    def holding(self, batch: Design, job: Job) -> Self:
+    def evaluate_batch(self, batch: Design, job: Job) -> Self:
         design = estimable(batch, self.coordinates)
         groupings = tuple(term.groups for term in design.terms)
         return replace(

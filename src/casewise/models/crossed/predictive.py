@@ -11,6 +11,7 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.core.family import Family
+from casewise.influence.nulls.recentred import ScoreDraws
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.laplace import ETA, PRIOR, Y
 from casewise.models.glmm.likelihood import GlmmData
@@ -26,14 +27,11 @@ def draw_scores(
     roots: Floats,
     working: Conditional,
     units: Members,
-    ratios: Floats,
-    axes: Floats,
-    streams: Ints,
-    seed: int,
-    out: Floats,
+    draws: ScoreDraws,
     job: Job,
 ) -> None:
-    """`roots` are those of the `working` model's weights. The rest is as in `Model.draw_scores`."""
+    """Draw the units' scores, given the `roots` of the `working` model's weights."""
+    ratios, axes, streams, seed, out, _ = draws
     normal = (units.sizes > NORMAL_BEYOND) | working.is_stiff(units)  # which takes large counts
     if normal.any():
         chosen = units.take(np.flatnonzero(normal))

@@ -1,8 +1,8 @@
 """What the diagnostics ask of a generalised linear model."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import ClassVar
+from functools import cache, cached_property
+from typing import ClassVar, Self, cast
 
 import numpy as np
 from scipy import linalg
@@ -22,11 +22,15 @@ from casewise.core.basis import (
 from casewise.core.batches import estimable, held_predictors
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
+from casewise.core.estimates import Estimates, Refits, Scale
 from casewise.core.family import Family, checked_response, mean_kurtosis
-from casewise.core.interface import Estimates, IndependentRows, Model, Refits, Scale
+from casewise.core.interface import DeletedUnits, Lazy, Model
 from casewise.core.linked import LinkedRows
 from casewise.core.perturbations import Perturbation, of_covariates
+from casewise.influence.nulls.law import NullLaw
+from casewise.influence.nulls.recentred import ScoreDraws
 from casewise.models.glm.joint import JointLikelihood
+from casewise.models.glm.null_law import ExponentialFamilyModel, null_law_of
 from casewise.models.glm.scoring import GlmData, Scored, score
 from casewise.models.shape import MOST_REFITS, ShapeScores, shape_ratios
 
@@ -35,7 +39,7 @@ DRAGGING, REFIT_BUDGET = 0.5, 3e8  # a row's share in its own mean; nanoseconds
 
 
 @dataclass(frozen=True, eq=False)
-class GlmModel(IndependentRows, tag="glm model"):
+class GlmModel(ExponentialFamilyModel, tag="glm model"):
     """The linear model on the working weights and Pearson residuals."""
 
     data: GlmData
@@ -59,11 +63,17 @@ class GlmModel(IndependentRows, tag="glm model"):
 
     @property
     def capabilities(self) -> Capability:
-        own = Capability.IN_MEMORY | Capability.REFIT | Capability.WARM_REFITS
-        own |= of_family(self.data.family) | Capability.PERTURBATIONS | Capability.TRIMMING
-        own |= Capability.BATCHES
+        own = Capability.IN_MEMORY | Capability.NULL_LAW | Capability.REFIT | Capability.TRIMMING
+        own |= Capability.PERTURBATIONS | Capability.BATCHES
         estimated = self.scale.known is None or self.data.family.free_shape
         return own if estimated else own | Capability.VARIANCE_SCORES
+
+    @property
+    def null_law(self) -> NullLaw:
+        return null_law_of(self.data.family)
+
+    def refitter(self, count: int, job: Job) -> Self:
+        return self
 
     @property
     def variance_names(self) -> tuple[str, ...]:
@@ -73,11 +83,7 @@ class GlmModel(IndependentRows, tag="glm model"):
     def dispersion(self) -> float:
         return 1.0 if self.scale.known else self.coordinates.resid_norm**2 / self.scale.divisor
 
-    def without(self, members: Ints, directions: Floats, job: Job) -> "GlmModel | None":
-        refit = self._without(members, directions, job)
-        return None if refit is None or refit.separated else refit
-
-    def _without(self, members: Ints, directions: Floats, job: Job) -> "GlmModel | None":
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> "GlmModel | None":
         if self.scale.rows - len(members) <= directions.shape[1]:
             return None
         kept = np.delete(np.arange(self.scale.rows), members)
@@ -85,21 +91,18 @@ class GlmModel(IndependentRows, tag="glm model"):
             kept, self.data.y[kept], directions, self.sample.without(members), job
         )
 
-    def trimmed(self, members: Ints, job: Job) -> "GlmModel | None":
-        """Separation counts as a failure unless the whole sample has it too."""
-        refit = self._without(members, np.eye(self.scale.rank), job)
-        if refit is not None and refit.separated and not self.separated:
-            return replace(refit, converged=False)
-        return refit
-
-    def estimates(self) -> Estimates:
+    def as_estimates(self) -> Estimates:
         family = self.data.family
-        return replace(super().estimates(), variances=family.shape if family.free_shape else None)
+        return replace(
+            super().as_estimates(), variances=family.shape if family.free_shape else None
+        )
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GlmModel":
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GlmModel":
         data = self.data
         parts = (data.rows, data.scales, data.y, data.prior, data.eta)
-        family = replace(data.family, shape=estimates.variances or data.family.shape)
+        family = replace(
+            data.family, shape=cast(float | None, estimates.variances) or data.family.shape
+        )
         held, lower = GlmData(family, *(own[rows] for own in parts)), estimates.coordinates.lower
         held.hold(estimates.change, job)
         lower = linalg.block_diag(lower[:-1, :-1], lower[-1:, -1:])
@@ -112,7 +115,7 @@ class GlmModel(IndependentRows, tag="glm model"):
             scale=estimates.scale,
         )
 
-    def holding(self, batch: Design, job: Job) -> "GlmModel":
+    def evaluate_batch(self, batch: Design, job: Job) -> "GlmModel":
         data, sample = glm_batch(self.data.family, self.coordinates, batch, job)
         return replace(self, data=data, sample=sample)
 
@@ -125,9 +128,9 @@ class GlmModel(IndependentRows, tag="glm model"):
         y, prior, eta = (values[rows] for values in (data.y, data.prior, data.eta))
         return LinkedRows.independent(data.family, y, prior, eta, design, self.dispersion)
 
-    def simulated(self, rng: np.random.Generator, job: Job) -> "GlmModel | None":
+    def fit_simulated(self, rng: np.random.Generator, job: Job) -> "GlmModel | None":
         data, n = self.data, self.scale.rows
-        if self.can(Capability.GAUSSIAN):
+        if self.null_law.is_normal:
             y = self._moments()[0] + rng.standard_normal(n) / np.sqrt(data.prior / self.dispersion)
         else:
             seed = int(rng.integers(2**63))
@@ -217,8 +220,29 @@ class GlmModel(IndependentRows, tag="glm model"):
         mean, _, _, deviance = self._moments()
         return np.asarray(np.copysign(np.sqrt(self.data.prior * deviance), self.data.y - mean))
 
-    def total_deviance(self) -> float:
-        return self.deviance
+    def extra_columns(self, deleted: DeletedUnits, job: Job) -> dict[str, Lazy]:
+        """Define the rows' residuals as R does for a GLM, from the deviance residuals."""
+        if deleted.residuals is None:
+            return {}
+        (pearson, odds), deviance = deleted.residuals, cache(self.deviance_residuals)
+        scale = self.scale
+        dispersion = self.coordinates.resid_norm**2 / scale.divisor
+
+        @cache
+        def deleted_sd() -> Floats:
+            left = self.deviance - deviance() ** 2 * (1 + odds())
+            return np.asarray(np.sqrt(left / (scale.df - 1)))
+
+        def student() -> Floats:
+            squares = deviance() ** 2 + dispersion * pearson() ** 2 * odds() / (1 + odds())
+            signed = np.copysign(np.sqrt(squares), deviance())
+            return np.asarray(signed / (1 if scale.known else deleted_sd()))
+
+        return {
+            "standard_resid": lambda: deviance() * np.sqrt((1 + odds()) / dispersion),
+            "student_resid": student,
+            "dffits": lambda: deviance() * np.sqrt(odds() * (1 + odds())) / deleted_sd(),
+        }
 
     def excess_kurtosis(self, rows: Ints | slice) -> Floats:
         data = self.data
@@ -274,21 +298,12 @@ class GlmModel(IndependentRows, tag="glm model"):
         pulls = -data.scales[rows] * np.einsum("ij,ij->i", data.rows[rows, :-1], found.changes)
         return rows[found.converged], pulls[found.converged]
 
-    def draw_scores(
-        self,
-        units: Members,
-        new: bool,
-        ratios: Floats,
-        axes: Floats,
-        streams: Ints,
-        seed: int,
-        out: Floats,
-        job: Job,
-    ) -> None:
+    def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
         data = self.data
         kernel.draw_scores(
-            data.family.codes, data.rows, data.eta, data.prior, self.dispersion * ratios,
-            units.rows, units.offsets, axes, streams, seed, out, job.threads,
+            data.family.codes, data.rows, data.eta, data.prior, self.dispersion * draws.ratios,
+            units.rows, units.offsets, draws.axes, draws.streams, draws.seed, draws.out,
+            job.threads,
         )  # fmt: skip
 
     def perturbation(self, scheme: str, by_sd: bool, job: Job) -> tuple[Model, Perturbation]:
@@ -333,12 +348,6 @@ def glm_batch(
     data.hold(np.zeros(coordinates.rank), job)
     data.rows[:, -1] /= coordinates.resid_norm or np.inf
     return data, design.sample
-
-
-def of_family(family: Family) -> Capability:
-    """What a GLM's rows can do, wherever they are."""
-    own = Capability.WHITENED_ROWS | Capability.EXPONENTIAL_FAMILY | Capability.SIMULATE_UNITS
-    return own | Capability.GAUSSIAN if family.name == "gaussian" else own
 
 
 def _maximise(data: GlmData, skipped: Members | None, job: Job) -> tuple[Scored, Floats | None]:

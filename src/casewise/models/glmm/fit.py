@@ -17,7 +17,8 @@ from casewise.models.glm.fit import glm_model
 from casewise.models.glm.model import GlmModel
 from casewise.models.glm.scoring import GlmData
 from casewise.models.glmm.likelihood import GlmmData
-from casewise.models.glmm.model import GlmmModel, maximise
+from casewise.models.glmm.model import GlmmModel
+from casewise.models.glmm.optimum import maximise
 
 LINKS = {
     "binomial": ("logit", "probit", "cloglog"),

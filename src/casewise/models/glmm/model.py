@@ -2,89 +2,30 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
-from casewise import _status
 from casewise._errors import warn_of
 from casewise._grouping import Grouping, Members, renumbered
 from casewise._kernels.families import glm
 from casewise._runtime import Job
-from casewise._stored import Stored
 from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import Coordinates
 from casewise.core.batches import estimable, held_clusters, held_predictors
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
+from casewise.core.estimates import Estimates, Scale
 from casewise.core.family import Family, checked_response
-from casewise.core.interface import Estimates, Model, Refits, Scale
-from casewise.core.intersections import intersect, known_members, variance_ratios
+from casewise.core.intersections import intersect, known_members
 from casewise.core.linked import LinkedRows
 from casewise.core.triangles import invert_lower
+from casewise.influence.nulls.recentred import ScoreDraws, SimulatedModel
 from casewise.models.balance import balancing_turn, root_before
-from casewise.models.glmm.likelihood import RUNAWAY, GlmmData, Likelihood
+from casewise.models.glmm.likelihood import GlmmData
+from casewise.models.glmm.optimum import GlmmSolution, maximise, starting_points
 from casewise.models.glmm.refit import GlmmRefitter
-from casewise.models.shape import MOST_MIXED_REFITS, ShapeScores, shape_ratios
-
-ZERO_SD = 1e-5  # on the scale of the linear predictor
-# The gradient in a root vanishes at zero, so no search starts there.
-LEAST_START = 0.2
-
-
-@dataclass(frozen=True, eq=False)
-class GlmmSolution(Stored, tag="glmm optimum"):
-    data: GlmmData  # settled: the change is zero, and x has the identity for its information
-    point: Floats
-    modes: Floats
-    information: Floats  # of all parameters
-    value: float  # the log-likelihood less the saturated model's, but for a free shape's part
-    converged: bool
-
-    @property
-    def root(self) -> Floats:
-        return np.asarray(self.data.roots(self.point[None])[0])
-
-
-def maximise(data: GlmmData, root: Floats, job: Job) -> tuple[GlmmSolution, Floats, Floats]:
-    """The optimum, the change in the coefficients, and their information's factor (with a 1)."""
-    p, q = data.x.shape[1], len(root)
-    likelihood = Likelihood(data, np.zeros((len(data.members), q)), None, job)
-    points, only = _starts(data, root, 1), np.zeros(1, np.intp)
-    for _ in range(2):  # again with the true information, as BFGS can stop on a poor guess
-        likelihood.at(points, only, keep_modes=True)
-        guess = likelihood.information(points, only, points.shape[1], central=False)[0]
-        points, values, converged = likelihood.maximise(points, guess)
-    entries = points[0, p : p + q * (q + 1) // 2]
-    entries[np.abs(entries) < ZERO_SD] = 0.0
-    if data.shape is not None:
-        points[:, -1] = data.shape.settled(points[:, -1])
-        data = replace(data, family=data.shape.family_at(points[0, -1]))
-    information = likelihood.information(points, only, points.shape[1], central=True)[0]
-    bounded = np.isfinite(information).all() and (
-        np.linalg.eigvalsh(information[:p, :p])[0] > RUNAWAY**-2
-    )
-    lower, turn = np.eye(p + 1), np.eye(points.shape[1])
-    if bounded:
-        lower[:p, :p] = np.linalg.cholesky(information[:p, :p])
-    turn[:p, :p] = invert_lower(lower[:p, :p])
-    change = points[0, :p].copy()
-    points[0, :p] = 0.0
-    settled = replace(data, x=data.x @ turn[:p, :p].T, eta=data.eta + data.x @ change)
-    optimum = GlmmSolution(
-        settled, points[0], likelihood.modes, turn @ information @ turn.T, float(values[0]),
-        bool(converged[0] and bounded),
-    )  # fmt: skip
-    return optimum, change, lower
-
-
-def _starts(data: GlmmData, root: Floats, count: int) -> Floats:
-    lifted = root.copy()
-    small = np.flatnonzero(np.abs(np.diag(root)) < LEAST_START / 10)
-    lifted[small, small] = LEAST_START
-    shape = [] if data.shape is None else [data.shape.start()]
-    start = np.concatenate([np.zeros(data.x.shape[1]), lifted[np.tril_indices(len(root))], shape])
-    return np.tile(start, (count, 1))
+from casewise.models.shape import MOST_MIXED_REFITS, ShapeScores
 
 
 def drawn_response(
@@ -97,7 +38,7 @@ def drawn_response(
 
 
 @dataclass(frozen=True, eq=False)
-class GlmmModel(Model, tag="glmm model"):
+class GlmmModel(SimulatedModel, tag="glmm model"):
     optimum: GlmmSolution
     cluster_of: Ints
     to_random: Floats  # Z @ to_random = z
@@ -111,9 +52,7 @@ class GlmmModel(Model, tag="glmm model"):
     capabilities = (
         Capability.IN_MEMORY
         | Capability.REFIT
-        | Capability.WARM_REFITS
-        | Capability.SIMULATE_UNITS
-        | Capability.NEW_CLUSTERS
+        | Capability.NULL_LAW
         | Capability.TRIMMING
         | Capability.BATCHES
     )
@@ -182,28 +121,18 @@ class GlmmModel(Model, tag="glmm model"):
     def new_cluster_information(self, sets: Members, job: Job) -> Floats:
         return self.unit_scores(sets, job, new=True)[1]
 
-    def draw_scores(
-        self,
-        units: Members,
-        new: bool,
-        ratios: Floats,
-        axes: Floats,
-        streams: Ints,
-        seed: int,
-        out: Floats,
-        job: Job,
-    ) -> None:
-        rows, offsets, given, unit_offsets = self.touched(units, new)
+    def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
+        rows, offsets, given, unit_offsets = self.touched(units, draws.as_new_clusters)
         if self.sorts_draws:
             pieces = Members(rows, offsets).owners
             is_own = np.arange(len(rows)) >= (offsets[:-1] + given)[pieces]
             rows = rows[self.linked_rows(rows, job).order_within(2 * pieces + is_own)]
         self.optimum.data.compiled().draw_scores(
-            self.optimum.root, rows, offsets, given, unit_offsets, axes, streams, seed, out,
-            job.threads, ratios,
+            self.optimum.root, rows, offsets, given, unit_offsets, draws.axes, draws.streams,
+            draws.seed, draws.out, job.threads, draws.ratios,
         )  # fmt: skip
 
-    def in_draw_order(self, units: Members, job: Job) -> tuple[Model, Members]:
+    def in_draw_order(self, units: Members, job: Job) -> tuple[SimulatedModel, Members]:
         """Part of a cluster is drawn with the rest of it, so the model must sort those rows too."""
         return replace(self, sorts_draws=True), units
 
@@ -236,10 +165,10 @@ class GlmmModel(Model, tag="glmm model"):
     def _refitted_shapes(self, units: Members, job: Job, chosen: Ints) -> Floats:
         shape = self.optimum.data.shape
         assert shape is not None
-        _, points, converged = self.maximised(units.take(chosen), job.again())
+        _, points, converged = GlmmRefitter(self).maximised(units.take(chosen), job.again())
         return np.where(converged, shape.shapes(points[:, -1]), np.nan)
 
-    def without(self, members: Ints, directions: Floats, job: Job) -> "GlmmModel | None":
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> "GlmmModel | None":
         data, kept = self.optimum.data, np.delete(np.arange(len(self.cluster_of)), members)
         rest, _, cluster_of = renumbered(self.cluster_of[kept], len(data.members))
         if len(rest) < 2 or len(kept) <= directions.shape[1]:
@@ -254,7 +183,7 @@ class GlmmModel(Model, tag="glmm model"):
             sample=self.sample.without(members),
         )
 
-    def simulated(self, rng: np.random.Generator, job: Job) -> "GlmmModel | None":
+    def fit_simulated(self, rng: np.random.Generator, job: Job) -> "GlmmModel | None":
         data = self.optimum.data
         effects = rng.standard_normal(self.optimum.modes.shape) @ self.optimum.root.T
         eta = data.eta + (data.z * effects[self.cluster_of]).sum(axis=1)
@@ -270,20 +199,20 @@ class GlmmModel(Model, tag="glmm model"):
     def trimmed(self, members: Ints, job: Job) -> "GlmmModel | None":
         model, data = self, self.optimum.data
         if (turn := balancing_turn(data.z, members, [slice(None)])) is not None:
-            point = _starts(data, np.zeros(turn.shape), 1)[0]
+            point = starting_points(data, np.zeros(turn.shape), 1)[0]
             start = replace(self.optimum, data=replace(data, z=data.z @ turn), point=point)
             model = replace(self, optimum=start, to_random=self.to_random @ turn, turn=turn)
-        return model.without(members, np.eye(self.scale.rank), job)
+        return model.fit_without(members, np.eye(self.scale.rank), job)
 
-    def estimates(self) -> Estimates:
+    def as_estimates(self) -> Estimates:
         count, point = len(self.optimum.modes), self.optimum.point.copy()
         entries = root_before(self.turn, self.optimum.root)[np.tril_indices(len(self.to_random))]
         point[self.scale.rank :][: len(entries)] = entries
         if self.estimates_shape:  # whose coordinate depends on the rows
             point = np.append(point[:-1], self.optimum.data.family.shape)
-        return replace(super().estimates(), clusters=count, variances=point)
+        return replace(super().as_estimates(), clusters=count, variances=point)
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GlmmModel":
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GlmmModel":
         data, x = self.optimum.data, self.optimum.data.x[rows]
         members, present, cluster_of = renumbered(self.cluster_of[rows], len(data.members))
         data = replace(
@@ -291,7 +220,7 @@ class GlmmModel(Model, tag="glmm model"):
             y=data.y[rows], prior=data.prior[rows], eta=data.eta[rows] + x @ estimates.change,
             members=members,
         )  # fmt: skip
-        modes, point = self.optimum.modes[present], estimates.variances
+        modes, point = self.optimum.modes[present], cast(Floats, estimates.variances)
         if data.shape is not None:
             family = replace(data.family, shape=float(point[-1]))
             point = np.append(point[:-1], data.shape.coordinate(family.shape))
@@ -304,7 +233,7 @@ class GlmmModel(Model, tag="glmm model"):
             coordinates=estimates.coordinates,
         )
 
-    def holding(self, batch: Design, job: Job) -> "GlmmModel":
+    def evaluate_batch(self, batch: Design, job: Job) -> "GlmmModel":
         design, data = estimable(batch, self.coordinates), self.optimum.data
         assert design.groups is not None
         y, prior, doubts = checked_response(data.family, design)
@@ -337,46 +266,8 @@ class GlmmModel(Model, tag="glmm model"):
         point = np.append(-step, refit.optimum.point[refit.scale.rank :])
         if (shape := self.optimum.data.shape) is not None:
             point[-1] = shape.coordinate(refit.optimum.data.family.shape)
-        losses = GlmmRefitter(self).losses(point[None], job)
-        found = self.compared(np.ones(1, bool), point[None], np.zeros(0), losses)
+        found = GlmmRefitter(self).compared(np.ones(1, bool), point[None], np.zeros(0), job)
         return found.likelihood_displacement[0], found.cd_variance[0], found.variance_ratios[0]
-
-    def refit_cost(self, sizes: Ints) -> Floats:
-        return GlmmRefitter(self).refit_cost(sizes)
-
-    def refit(self, units: Members, job: Job) -> Refits:
-        return GlmmRefitter(self).refit(units, job)
 
     def refitter(self, count: int, job: Job) -> GlmmRefitter:
         return GlmmRefitter.for_many(self, count, job)
-
-    def maximised(self, units: Members, job: Job) -> tuple[Likelihood, Floats, Bools]:
-        optimum, data = self.optimum, self.optimum.data
-        likelihood = Likelihood(data, optimum.modes, units, job)
-        points, _, converged = likelihood.maximise(
-            _starts(data, optimum.root, len(units)), optimum.information
-        )
-        points[~converged] = optimum.point
-        if data.shape is not None:
-            points[:, -1] = data.shape.settled(points[:, -1])
-        return likelihood, points, converged
-
-    def compared(self, converged: Bools, points: Floats, cov: Floats, losses: Floats) -> Refits:
-        optimum, p = self.optimum, self.scale.rank
-        roots, root = optimum.data.roots(points), optimum.root
-        # A column of a root and its negative give the same covariance.
-        roots *= np.where((roots * root).sum(axis=1) < 0, -1.0, 1.0)[:, None, :]
-        change = (roots - root)[:, *np.tril_indices(len(root))]
-        ratios = variance_ratios(self.to_random, root, roots)
-        if (shape := optimum.data.shape) is not None:
-            change = np.column_stack([change, points[:, -1] - optimum.point[-1]])
-            shapes = shape_ratios(shape.shapes(points[:, -1]), shape.family.shape)
-            ratios = np.column_stack([ratios, shapes])
-        return Refits(
-            np.where(converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8),
-            -points[:, :p],
-            cov,
-            np.maximum(2 * losses, 0),
-            np.einsum("ua,ab,ub->u", change, optimum.information[p:, p:], change),
-            ratios,
-        )

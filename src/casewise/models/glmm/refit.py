@@ -5,7 +5,7 @@ and a refit integrates only its own clusters. One that moves far integrates them
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -13,22 +13,39 @@ from casewise import _status
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.core.interface import Refits
-from casewise.core.intersections import intersect
+from casewise.core.estimates import Refits, Scale
+from casewise.core.intersections import intersect, variance_ratios
 from casewise.models.glmm.interpolant import Interpolant, interpolate
 from casewise.models.glmm.likelihood import RUNAWAY, Likelihood, Objective, positive_inverse
-
-if TYPE_CHECKING:
-    from casewise.models.glmm.model import GlmmModel
+from casewise.models.glmm.optimum import GlmmSolution, starting_points
+from casewise.models.shape import shape_ratios
 
 LEAST_CLUSTERS = 100
 POINTS_PER_REFIT = 2  # that the interpolant may take; a plain refit takes six or more
 
 
+class ClusteredModel(Protocol):
+    """What the refits need to know of the model."""
+
+    @property
+    def optimum(self) -> GlmmSolution: ...
+
+    @property
+    def cluster_of(self) -> Ints: ...
+
+    @property
+    def to_random(self) -> Floats: ...
+
+    @property
+    def scale(self) -> Scale: ...
+
+    def touched(self, units: Members, new: bool) -> tuple[Ints, Ints, Ints, Ints]: ...
+
+
 class OwnTerms:
     """What each unit adds to the log-likelihood of the other rows."""
 
-    def __init__(self, model: "GlmmModel", units: Members, job: Job) -> None:
+    def __init__(self, model: ClusteredModel, units: Members, job: Job) -> None:
         self.data, self.units, self.job = model.optimum.data, units, job
         self.compiled, self.touched = self.data.compiled(), model.touched(units, False)
         rows, offsets, _, _ = self.touched
@@ -62,11 +79,11 @@ class NearObjective(Objective):
 
 @dataclass(frozen=True)
 class GlmmRefitter:
-    model: "GlmmModel"
+    model: ClusteredModel
     interpolant: Interpolant | None = None
 
     @classmethod
-    def for_many(cls, model: "GlmmModel", count: int, job: Job) -> "GlmmRefitter":
+    def for_many(cls, model: ClusteredModel, count: int, job: Job) -> "GlmmRefitter":
         optimum, clusters = model.optimum, model.optimum.data.members
         if min(len(clusters), count) < LEAST_CLUSTERS:
             return cls(model)
@@ -109,11 +126,43 @@ class GlmmRefitter:
         values, axes = np.linalg.eigh(information)
         cov = axes / np.maximum(values, RUNAWAY**-2)[:, None, :] @ axes.mT
         converged &= values[:, 0] > RUNAWAY**-2
-        refits = model.compared(converged, points, cov, self.losses(points, job))
+        refits = self.compared(converged, points, cov, job)
         pieces = intersect(units, model.cluster_of, model.optimum.data.members)
         left = len(model.optimum.modes) - pieces.sum_by_unit(pieces.whole.astype(float))
         refits.status[left < 2] = _status.NOT_ESTIMABLE
         return refits
+
+    def maximised(self, units: Members, job: Job) -> tuple[Likelihood, Floats, Bools]:
+        optimum, data = self.model.optimum, self.model.optimum.data
+        likelihood = Likelihood(data, optimum.modes, units, job)
+        points, _, converged = likelihood.maximise(
+            starting_points(data, optimum.root, len(units)), optimum.information
+        )
+        points[~converged] = optimum.point
+        if data.shape is not None:
+            points[:, -1] = data.shape.settled(points[:, -1])
+        return likelihood, points, converged
+
+    def compared(self, converged: Bools, points: Floats, cov: Floats, job: Job) -> Refits:
+        """Compare the optimum of each refit with the full fit."""
+        optimum, p = self.model.optimum, self.model.scale.rank
+        roots, root = optimum.data.roots(points), optimum.root
+        # A column of a root and its negative give the same covariance.
+        roots *= np.where((roots * root).sum(axis=1) < 0, -1.0, 1.0)[:, None, :]
+        change = (roots - root)[:, *np.tril_indices(len(root))]
+        ratios = variance_ratios(self.model.to_random, root, roots)
+        if (shape := optimum.data.shape) is not None:
+            change = np.column_stack([change, points[:, -1] - optimum.point[-1]])
+            shapes = shape_ratios(shape.shapes(points[:, -1]), shape.family.shape)
+            ratios = np.column_stack([ratios, shapes])
+        return Refits(
+            np.where(converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8),
+            -points[:, :p],
+            cov,
+            np.maximum(2 * self.losses(points, job), 0),
+            np.einsum("ua,ab,ub->u", change, optimum.information[p:, p:], change),
+            ratios,
+        )
 
     def losses(self, points: Floats, job: Job) -> Floats:
         """Of the full data's log-likelihood."""
@@ -127,7 +176,7 @@ class GlmmRefitter:
         return losses
 
     def _plain(self, units: Members, job: Job) -> tuple[Floats, Bools, Floats]:
-        likelihood, points, converged = self.model.maximised(units, job)
+        likelihood, points, converged = self.maximised(units, job)
         problems, p = np.arange(len(units)), self.model.scale.rank
         return points, converged, likelihood.information(points, problems, p, central=False)
 

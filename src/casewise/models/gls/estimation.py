@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 from casewise._kernels.correlated import patterns as kernel
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.core.interface import Scale
+from casewise.core.estimates import Scale
 from casewise.core.triangles import condition_of, invert_lower, triangle
 from casewise.models.gls.condensed import Whitened, by_gap, by_size
 from casewise.models.gls.structures import Autoregressive, Exchangeable, Structure, Unstructured

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -13,15 +13,17 @@ from casewise.core.basis import Coordinates, divide, orthonormal_rest
 from casewise.core.batches import estimable, held_rows
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
-from casewise.core.interface import Estimates, Model, Scale
+from casewise.core.estimates import Estimates, Scale
+from casewise.core.interface import WhitenedModel
 from casewise.core.intersections import Intersections, intersect
+from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.gls.batches import carried_over
 from casewise.models.gls.estimation import estimate, profile_at
 from casewise.models.gls.structures import Autoregressive, Structure, Tabulated, Unstructured
 
 
 @dataclass(frozen=True, eq=False)
-class GlsModel(Model, tag="gls model"):
+class GlsModel(WhitenedModel, tag="gls model"):
     """`rows` and the structure are sorted by cluster and time."""
 
     rows: Floats  # orthonormal once whitened
@@ -36,6 +38,7 @@ class GlsModel(Model, tag="gls model"):
     variance_names: tuple[str, ...]
     known: Bools | None = None  # after `given`, in the order of `rows`
     levels: Array | None = None  # the times that an unstructured table stands for
+    null_law = ExactLaw()
     _renamed: ClassVar = {"pulled": None}
     _shapes: ClassVar = {
         "scale.rank": "=p",
@@ -53,7 +56,7 @@ class GlsModel(Model, tag="gls model"):
 
     @property
     def capabilities(self) -> Capability:
-        own = Capability.IN_MEMORY | Capability.WHITENED_ROWS | Capability.GAUSSIAN
+        own = Capability.IN_MEMORY | Capability.NULL_LAW
         own |= Capability.REFIT | Capability.TRIMMING | Capability.BATCHES
         return own | Capability.EXACT_STEP if self._is_known else own
 
@@ -90,7 +93,7 @@ class GlsModel(Model, tag="gls model"):
         linked = (self.structure.parameters != 0)[np.ix_(times, times)]
         return not (linked & (owners[:, None] != owners)).any()
 
-    def without(self, members: Ints, directions: Floats, job: Job) -> "GlsModel | None":
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> "GlsModel | None":
         scale, kept = self.scale.without(len(members), directions.shape[1]), self._kept(members)
         if scale.df < 1:
             return None
@@ -110,7 +113,7 @@ class GlsModel(Model, tag="gls model"):
             sample=self.sample.without(members),
         )
 
-    def simulated(self, rng: np.random.Generator, job: Job) -> "GlsModel":
+    def fit_simulated(self, rng: np.random.Generator, job: Job) -> "GlsModel":
         noise = rng.standard_normal((len(self.rows), 1)) / np.sqrt(self.scale.divisor)
         drawn, p = (
             np.column_stack([self.rows[:, :-1], self.structure.colour(noise)]),
@@ -122,28 +125,30 @@ class GlsModel(Model, tag="gls model"):
             self, **fitted_fields(rows, self.structure.afresh(), coordinates, self.scale, job)
         )
 
-    def estimates(self) -> Estimates:
+    def as_estimates(self) -> Estimates:
         if self._is_known:
-            return super().estimates()
+            return super().as_estimates()
         serial = isinstance(self.structure, Autoregressive)
         clusters = 0 if serial else len(self.structure.members)
         bare = self.structure.on(np.zeros(1, np.intp))
-        return replace(super().estimates(), clusters=clusters, variances=bare)
+        return replace(super().as_estimates(), clusters=clusters, variances=bare)
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GlsModel":
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GlsModel":
         kept = np.sort(self.place_of[rows])
         structure = self.structure.on(kept)
+        if not self._is_known:
+            structure = structure.as_in(cast(Structure, estimates.variances))
         return replace(
             self,
-            rows=estimates.turned(self.rows[kept], self.coordinates.resid_norm, job),
+            rows=estimates.rotate_rows(self.rows[kept], self.coordinates.resid_norm, job),
             place_of=kept.searchsorted(self.place_of[rows]),
-            structure=structure if self._is_known else structure.as_in(estimates.variances),
+            structure=structure,
             sample=self.sample.only(rows),
             coordinates=estimates.coordinates,
             scale=estimates.scale,
         )
 
-    def holding(self, batch: Design, job: Job) -> "GlsModel":
+    def evaluate_batch(self, batch: Design, job: Job) -> "GlsModel":
         design = estimable(batch, self.coordinates)
         design, order, structure = carried_over(self.structure, self.levels, design)
         return replace(

@@ -1,7 +1,7 @@
 """Potthoff and Roy's growth curve model: E[Y] = X B T', with rows that share one covariance."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 from scipy import linalg
@@ -24,9 +24,11 @@ from casewise.core.arguments import BatchReader, Columns, by_name
 from casewise.core.basis import Coordinates, orthonormalise
 from casewise.core.capabilities import Capability
 from casewise.core.design import Sample, row_name
+from casewise.core.estimates import KNOWN_SCALE_DF, Estimates, Scale
 from casewise.core.extremes import Column, find_remote_values
-from casewise.core.interface import KNOWN_SCALE_DF, Estimates, Model, Scale
+from casewise.core.interface import Model
 from casewise.core.triangles import invert_lower, triangle
+from casewise.influence.nulls.exact import ExactLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,9 +164,10 @@ class GrowthModel(Model, tag="growth model"):
     coordinates: Coordinates
     clusters = None
     converged = True
+    null_law = ExactLaw()
     capabilities = (
         Capability.IN_MEMORY
-        | Capability.GAUSSIAN
+        | Capability.NULL_LAW
         | Capability.REFIT
         | Capability.TRIMMING
         | Capability.BATCHES
@@ -216,14 +219,14 @@ class GrowthModel(Model, tag="growth model"):
         information = np.asarray(np.kron(shares, np.eye(white.shape[1])), np.float64)
         return scores.reshape(len(units), -1), information
 
-    def without(self, members: Ints, directions: Floats, job: Job) -> "GrowthModel | None":
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> "GrowthModel | None":
         between = np.delete(self.layout.between, members, axis=0)
         if directions.shape[1] < len(directions) or len(between) <= between.shape[1]:
             return None
         layout = replace(self.layout, between=between, sample=self.sample.without(members))
         return self._refitted(layout, np.delete(self.resid, members, axis=0))
 
-    def simulated(self, rng: np.random.Generator, job: Job) -> "GrowthModel | None":
+    def fit_simulated(self, rng: np.random.Generator, job: Job) -> "GrowthModel | None":
         noise = rng.standard_normal(self.resid.shape) @ np.linalg.cholesky(self.layout.cov).T
         return self._refitted(self.layout, noise)
 
@@ -255,17 +258,18 @@ class GrowthModel(Model, tag="growth model"):
         q, k = self.layout.within.shape
         return self.df - q + 1, self.df * (self.df - 1) / max(self.df - q + k - 1, 1)
 
-    def estimates(self) -> Estimates:
+    def as_estimates(self) -> Estimates:
         df, divisor = self.added_scale()
-        return replace(super().estimates(), df=df, divisor=divisor, variances=self.layout.cov)
+        return replace(super().as_estimates(), df=df, divisor=divisor, variances=self.layout.cov)
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GrowthModel":
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GrowthModel":
         layout, lower = self.layout, estimates.coordinates.lower[:-1, :-1]
         k, between = layout.within.shape[1], layout.between[rows]
+        cov = cast(Floats, estimates.variances)
         # The factor is a Kronecker product, of the one for X and the one for T.
-        turn = invert_lower(lower[::k, ::k] * _whitener(layout.within, estimates.variances)[0, 0]).T
+        turn = invert_lower(lower[::k, ::k] * _whitener(layout.within, cov)[0, 0]).T
         held = replace(
-            layout.with_cov(estimates.variances),
+            layout.with_cov(cov),
             between=between @ turn,
             to_rows=layout.to_rows @ turn,
             sample=self.sample.only(rows),
@@ -273,7 +277,7 @@ class GrowthModel(Model, tag="growth model"):
         resid = self.resid[rows] - between @ estimates.change.reshape(-1, k) @ layout.within.T
         return replace(self, layout=held, resid=resid, coordinates=estimates.coordinates)
 
-    def holding(self, batch: Subjects, job: Job) -> "GrowthModel":
+    def evaluate_batch(self, batch: Subjects, job: Job) -> "GrowthModel":
         layout, coef = self.layout, self.coordinates.coef().reshape(len(self.layout.to_rows), -1)
         curves = layout.within @ np.linalg.solve(layout.to_columns, coef.T)
         Y, X = batch.sample.used(batch.Y), batch.sample.used(batch.X)

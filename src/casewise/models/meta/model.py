@@ -1,9 +1,8 @@
 """What the diagnostics ask of a meta-analysis."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import ClassVar
+from functools import cache, cached_property, partial
+from typing import ClassVar, Self, cast
 
 import numpy as np
 
@@ -16,17 +15,13 @@ from casewise.core.basis import Coordinates
 from casewise.core.batches import estimable, held_predictors
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample, row_name
-from casewise.core.interface import (
-    KNOWN_SCALE_DF,
-    Estimates,
-    IndependentRows,
-    Lazy,
-    Refits,
-    Scale,
-)
+from casewise.core.estimates import KNOWN_SCALE_DF, Estimates, Refits, Scale
+from casewise.core.interface import DeletedUnits, IndependentRows, Lazy
+from casewise.core.sandwich import KNAPP_HARTUNG
 from casewise.core.triangles import invert_lower, triangle
 from casewise.models.meta import heterogeneity
 from casewise.models.meta.elimination import Solved
+from casewise.models.meta.null_law import HeterogeneousLaw
 from casewise.models.meta.sums import Sums
 
 
@@ -48,15 +43,13 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
     unimodal: bool
     least_df: int = 0  # that a refit must keep: Knapp and Hartung's errors need one
     variance_names = ("tau2",)
+    null_law = HeterogeneousLaw()
     capabilities = (
         Capability.IN_MEMORY
-        | Capability.WHITENED_ROWS
-        | Capability.GAUSSIAN
+        | Capability.NULL_LAW
         | Capability.REFIT
-        | Capability.WARM_REFITS
         | Capability.TRIMMING
         | Capability.BATCHES
-        | Capability.HETEROGENEITY
     )
     _shapes: ClassVar = {
         "scale.rank": "=p",
@@ -93,6 +86,9 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
                 )
             parts.append(self.sums.solve(between[batch], some))
         return between, converged, Solved(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def refitter(self, count: int, job: Job) -> Self:
+        return self
 
     def refit_cost(self, sizes: Ints) -> Floats:
         width, count = self.scale.rank + 2, len(self.x)
@@ -136,14 +132,31 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
         ratios = 1 + (between - self.tau2) * weights
         return ratios, np.clip(2 * precision * (ratios / weights) ** 2, 1e-3, KNOWN_SCALE_DF)
 
-    def own_columns(self, units: Callable[[], Members], job: Job) -> dict[str, Lazy]:
+    def extra_columns(self, deleted: DeletedUnits, job: Job) -> dict[str, Lazy]:
         def weight() -> Floats:
-            weights, own = 1 / (self.variances + self.tau2), units()
-            return np.asarray(np.add.reduceat(weights[own.rows], own.offsets[:-1]) / weights.sum())
+            weights, units = 1 / (self.variances + self.tau2), deleted.members()
+            return np.asarray(
+                np.add.reduceat(weights[units.rows], units.offsets[:-1]) / weights.sum()
+            )
 
-        return {"weight": weight}
+        if deleted.refits is None:
+            return {"weight": weight}
+        status, estimates, errors, vcov = deleted.refits()
+        columns, mean_square = self._refit_columns(deleted.members(), job)
 
-    def refit_columns(self, units: Members, job: Job) -> tuple[dict[str, Lazy], Lazy]:
+        def se() -> Floats:
+            scaled = errors * np.sqrt(mean_square())[:, None] if vcov == KNAPP_HARTUNG else errors
+            return np.where(np.isnan(estimates), np.nan, scaled)
+
+        def if_refitted(compute: Lazy) -> Floats:
+            return np.where(status == _status.OK, compute(), np.nan)
+
+        refitted = {name: partial(if_refitted, compute) for name, compute in columns.items()}
+        return {"estimate_without": estimates.view, "se_without": se, **refitted, "weight": weight}
+
+    def _refit_columns(self, units: Members, job: Job) -> tuple[dict[str, Lazy], Lazy]:
+        """Return the columns of a leave-one-out table, and each refit's residual mean square."""
+
         @cache
         def refits() -> tuple[Floats, Solved, Solved]:
             with job.again() as quiet:
@@ -187,7 +200,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
             return np.asarray(1 - df / np.maximum(common.squares, df))
         return between / (between + df / np.maximum(common.trace, 1e-300))
 
-    def without(self, members: Ints, directions: Floats, job: Job) -> "MetaModel | None":
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> "MetaModel | None":
         kept = np.delete(np.arange(len(self.x)), members)
         if len(kept) < directions.shape[1] + self.least_df:
             return None
@@ -196,7 +209,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
             Sums(*parts, self.tau2, self.effects[kept]), directions, self.sample.without(members)
         )
 
-    def simulated(self, rng: np.random.Generator, job: Job) -> "MetaModel":
+    def fit_simulated(self, rng: np.random.Generator, job: Job) -> "MetaModel":
         resid = rng.standard_normal(len(self.x)) * np.sqrt(self.variances + self.tau2)
         sums = replace(self.sums, resid=resid, effects=self.linear_predictor() + resid)
         return self._refitted(sums, np.eye(self.scale.rank), self.sample)
@@ -204,16 +217,16 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
     def _refitted(self, sums: Sums, directions: Floats, sample: Sample) -> "MetaModel":
         return fit_studies(sums, self.method, self.coordinates, directions, sample)
 
-    def estimates(self) -> Estimates:
+    def as_estimates(self) -> Estimates:
         """A robust screen judges by the degrees of freedom of a typical study's variance."""
         typical = float(np.median(self.variances)) + self.tau2
         df = int(np.clip(2 * self.precision * typical**2, 1, KNOWN_SCALE_DF))
         return replace(
-            super().estimates(), df=df, divisor=df, variances=(self.tau2, self.precision)
+            super().as_estimates(), df=df, divisor=df, variances=(self.tau2, self.precision)
         )
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "MetaModel":
-        x, (tau2, precision) = self.x[rows], estimates.variances
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> "MetaModel":
+        x, (tau2, precision) = self.x[rows], cast(tuple[float, float], estimates.variances)
         return replace(
             self, x=x @ invert_lower(estimates.coordinates.lower[:-1, :-1]).T,
             effects=self.effects[rows],
@@ -222,7 +235,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
             coordinates=estimates.coordinates, scale=estimates.scale,
         )  # fmt: skip
 
-    def holding(self, batch: Design, job: Job) -> "MetaModel":
+    def evaluate_batch(self, batch: Design, job: Job) -> "MetaModel":
         design = estimable(batch, self.coordinates)
         x, fitted = held_predictors(design, self.coordinates)
         resid, variances = design.used(design.y) - fitted, checked_variances(design)

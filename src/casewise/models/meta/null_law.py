@@ -6,17 +6,29 @@ that are all alike, that is the t test of the studentised residual.
 """
 
 from dataclasses import replace
+from typing import Protocol, cast
 
 import numpy as np
 
-from casewise.core.interface import KNOWN_SCALE_DF, Model
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Floats
+from casewise.core.estimates import KNOWN_SCALE_DF
+from casewise.core.interface import Model
 from casewise.influence.nulls.exact import ExactLaw, ExactSampler
 from casewise.influence.nulls.law import NullSummary, ScreeningTask
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.units import Units
 
 
+class HasHeterogeneity(Protocol):
+    def variance_changes(self, units: Members, added: bool, job: Job) -> tuple[Floats, Floats]:
+        """Return each unit's variance by the other rows over that by the fit, and its df."""
+
+
 class HeterogeneousLaw(ExactLaw):
+    is_exact = False
+
     def tail_bound(self, model: Model, units: Units) -> None:
         """The exact law's is no bound, as an outlier's own variance is smaller here."""
 
@@ -29,7 +41,7 @@ class HeterogeneousLaw(ExactLaw):
         found = super().evaluate(task)
         if task.known_p_value is not None or not len(task.cd):
             return found
-        ratios, df = task.model.variance_changes(
+        ratios, df = cast(HasHeterogeneity, task.model).variance_changes(
             task.units.whole(), task.added is not None, task.job
         )
         cd = task.cd / ratios

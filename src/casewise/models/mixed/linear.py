@@ -1,5 +1,6 @@
 """What a linear mixed model can do from its profiled likelihood, however many terms it has."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
@@ -9,16 +10,20 @@ from casewise import _status
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Bytes, Floats
-from casewise.core.interface import Model, Refits
+from casewise.core.estimates import Refits
+from casewise.core.interface import WhitenedModel
 from casewise.core.intersections import variance_ratios
 from casewise.core.triangles import invert_lowers
+from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.mixed.satterthwaite import satterthwaite_df
 
 Profile = Callable[[Floats, Job], tuple[Floats, Floats]]
 
 
-class LinearMixed(Model):
+class LinearMixed(WhitenedModel):
     """V, the relative covariance of y, is I plus that of z's effects, which have this `root`."""
+
+    null_law = ExactLaw()
 
     if TYPE_CHECKING:
 
@@ -36,13 +41,13 @@ class LinearMixed(Model):
         """The root has a block for each."""
         return [slice(None)]
 
+    @abstractmethod
     def profile(self, roots: Floats, job: Job) -> tuple[Floats, Floats]:
         """For each root: log det V, and the Cholesky factor of [Q e]' inv(V) [Q e]."""
-        raise NotImplementedError
 
+    @abstractmethod
     def variance_distance(self, changes: Floats, scale_changes: Floats, job: Job) -> Floats:
         """In the expected information, for changes in root @ root.T and in log scale."""
-        raise NotImplementedError
 
     def satterthwaite_df(self, job: Job) -> Floats:
         if not self.converged or self.coordinates.resid_norm == 0:

@@ -1,7 +1,7 @@
 """What the diagnostics ask of a linear mixed model."""
 
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from casewise.core.basis import Coordinates, orthonormal_rest, unit_grams
 from casewise.core.batches import estimable, held_clusters, held_rows
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
-from casewise.core.interface import BaseModel, Estimates, Model, Refits, Scale
+from casewise.core.estimates import Estimates, Scale
+from casewise.core.interface import BaseModel, Model
 from casewise.core.intersections import are_clusters, intersect, known_members
 from casewise.core.perturbations import (
     Perturbation,
@@ -23,14 +24,13 @@ from casewise.core.perturbations import (
 )
 from casewise.models.mixed import variances
 from casewise.models.mixed.factors import ClusterFactors, factorise, modes_of
-from casewise.models.mixed.linear import LinearMixed
 from casewise.models.mixed.local import MixedDerivatives
 from casewise.models.mixed.optimum import maximise, profile_of
-from casewise.models.mixed.refit import MixedRefitter
+from casewise.models.mixed.refit import OneTermModel
 
 
 @dataclass(frozen=True, eq=False)
-class MixedModel(LinearMixed, tag="mixed model"):
+class MixedModel(OneTermModel, tag="mixed model"):
     data: ClusterFactors
     cluster_of: Ints  # for each row, its set in data.members
     to_random: Floats  # Z @ to_random = data.z
@@ -47,12 +47,9 @@ class MixedModel(LinearMixed, tag="mixed model"):
     )  # once computed
     capabilities = (
         Capability.IN_MEMORY
-        | Capability.WHITENED_ROWS
-        | Capability.GAUSSIAN
+        | Capability.NULL_LAW
         | Capability.REFIT
-        | Capability.WARM_REFITS
         | Capability.VARIANCE_SCORES
-        | Capability.NEW_CLUSTERS
         | Capability.PERTURBATIONS
         | Capability.TRIMMING
         | Capability.BATCHES
@@ -93,7 +90,7 @@ class MixedModel(LinearMixed, tag="mixed model"):
     def separates(self, units: Members) -> bool:
         return bool(intersect(units, self.cluster_of, self.data.members).whole.all())
 
-    def without(self, members: Ints, directions: Floats, job: Job) -> "MixedModel | None":
+    def fit_without(self, members: Ints, directions: Floats, job: Job) -> "MixedModel | None":
         scale = self.scale.without(len(members), directions.shape[1])
         rest, _, cluster_of = renumbered(
             np.delete(self.cluster_of, members), len(self.data.members)
@@ -105,7 +102,7 @@ class MixedModel(LinearMixed, tag="mixed model"):
         sample = self.sample.without(members)
         return refit and replace(refit, cluster_of=cluster_of, sample=sample)
 
-    def simulated(self, rng: np.random.Generator, job: Job) -> "MixedModel | None":
+    def fit_simulated(self, rng: np.random.Generator, job: Job) -> "MixedModel | None":
         data = self.data
         effects = rng.standard_normal((len(data.members), len(data.root))) @ data.root.T
         y = (data.z * effects[self.cluster_of]).sum(axis=1) + rng.standard_normal(len(data.z))
@@ -136,24 +133,24 @@ class MixedModel(LinearMixed, tag="mixed model"):
             converged=found.converged,
         )
 
-    def estimates(self) -> Estimates:
+    def as_estimates(self) -> Estimates:
         count = len(self.data.members)
-        return replace(super().estimates(), clusters=count, variances=self.data.root)
+        return replace(super().as_estimates(), clusters=count, variances=self.data.root)
 
-    def held_at(self, estimates: Estimates, rows: Ints, job: Job) -> "MixedModel":
+    def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> "MixedModel":
         z = self.data.z[rows]
-        turned = estimates.turned(self.data.rows[rows], self.coordinates.resid_norm, job)
+        turned = estimates.rotate_rows(self.data.rows[rows], self.coordinates.resid_norm, job)
         members, _, cluster_of = renumbered(self.cluster_of[rows], len(self.data.members))
         return replace(
             self,
-            data=ClusterFactors(z, turned, members, None, None, estimates.variances),
+            data=ClusterFactors(z, turned, members, None, None, cast(Floats, estimates.variances)),
             cluster_of=cluster_of,
             sample=self.sample.only(rows),
             coordinates=estimates.coordinates,
             scale=estimates.scale,
         )
 
-    def holding(self, batch: Design, job: Job) -> "MixedModel":
+    def evaluate_batch(self, batch: Design, job: Job) -> "MixedModel":
         held = mixed_batch(self, self.to_random, self.data.root, batch, job)
         return replace(held, variance_names=self.variance_names)
 
@@ -186,15 +183,6 @@ class MixedModel(LinearMixed, tag="mixed model"):
         totals = self.variance_totals(job)
         return variances.unit_scores(self.data, pieces, totals, self.scale.count, job)
 
-    def refit_cost(self, sizes: Ints) -> Floats:
-        return MixedRefitter(self).refit_cost(sizes)
-
-    def refit(self, units: Members, job: Job) -> Refits:
-        return MixedRefitter(self).refit(units, job)
-
-    def refitter(self, count: int, job: Job) -> MixedRefitter:
-        return MixedRefitter.for_many(self, count, job)
-
     @property
     def root(self) -> Floats:
         return self.data.root
@@ -216,7 +204,7 @@ class MixedModel(LinearMixed, tag="mixed model"):
         response_sd = response_spread(model.coordinates, model.sample, model.data.rows)
         if model.scale.unbiased:
             as_ml = replace(model, scale=replace(model.scale, unbiased=False))
-            refit = as_ml.without(np.zeros(0, np.intp), np.eye(model.scale.rank), job)
+            refit = as_ml.fit_without(np.zeros(0, np.intp), np.eye(model.scale.rank), job)
             if refit is None or not refit.converged:
                 raise InputError("Local influence needs the ML fit, and that does not converge.")
             model = refit

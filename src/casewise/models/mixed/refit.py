@@ -6,7 +6,6 @@ series, and a refit costs no more than its own clusters. One that moves far sums
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,25 +13,34 @@ from casewise._grouping import Members
 from casewise._kernels.mixed import mixed_optimum
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
-from casewise.core.interface import Refits
+from casewise.core.estimates import Refits
 from casewise.core.intersections import Intersections, intersect
+from casewise.models.mixed.factors import ClusterFactors
+from casewise.models.mixed.linear import LinearMixed
 from casewise.models.mixed.optimum import refit_starts
 from casewise.models.mixed.series import Series, expand, passes_for, usual_order
-
-if TYPE_CHECKING:
-    from casewise.models.mixed.model import MixedModel
 
 PASSES = 5  # over the clusters, in a refit
 
 
+class OneTermModel(LinearMixed):
+    """A linear mixed model with one random term, as far as its refits need to know it."""
+
+    data: ClusterFactors
+    cluster_of: Ints
+
+    def refitter(self, count: int, job: Job) -> "MixedRefitter":
+        return MixedRefitter.for_many(self, count, job)
+
+
 @dataclass
 class MixedRefitter:
-    model: "MixedModel"
+    model: OneTermModel
     series: Series | None = None
     plain_passes: int = 0  # for the refits beyond this series' reach
 
     @classmethod
-    def for_many(cls, model: "MixedModel", count: int, job: Job) -> "MixedRefitter":
+    def for_many(cls, model: OneTermModel, count: int, job: Job) -> "MixedRefitter":
         refitter = cls(model)
         order = usual_order(*refitter._dimensions)
         if order and passes_for(order, *refitter._dimensions) < count:

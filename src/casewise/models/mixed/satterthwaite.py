@@ -12,7 +12,7 @@ import numpy as np
 from casewise._runtime import chunks
 from casewise._types import Floats
 from casewise.core.basis import Coordinates
-from casewise.core.interface import Scale
+from casewise.core.estimates import Scale
 
 NUDGE = 0.002  # of a cluster's whole standard deviation
 Profile = Callable[[Floats], tuple[Floats, Floats]]

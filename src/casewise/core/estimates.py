@@ -1,0 +1,91 @@
+"""The small records that cross the seam: a fit's scale, its estimates, and its refits."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from casewise._runtime import Job
+from casewise._stored import Stored
+from casewise._types import Bytes, Floats
+from casewise.core.basis import Coordinates, in_coordinates
+
+KNOWN_SCALE_DF = 10**12  # a known scale is the limit of one estimated ever better
+
+
+@dataclass(frozen=True, eq=False)
+class Scale(Stored, tag="scale"):
+    """The dispersion is the residual sum of squares over `divisor`."""
+
+    rows: int
+    rank: int
+    unbiased: bool
+    known: float | None = None  # the divisor, where the dispersion is not estimated
+    absorbed: int = 0  # parameters that cost degrees of freedom, but are no coefficients
+
+    @property
+    def df(self) -> int:
+        return self.rows - self.rank - self.absorbed
+
+    @property
+    def count(self) -> int:
+        """The divisor that estimates the dispersion."""
+        return self.df if self.unbiased else self.rows
+
+    @property
+    def divisor(self) -> float:
+        return self.count if self.known is None else self.known
+
+    def without(self, rows: int, rank: int) -> "Scale":
+        return replace(self, rows=self.rows - rows, rank=rank)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates(Stored, tag="estimates"):
+    """A fit without its rows: all that other units need to be tested against it, as additions."""
+
+    coordinates: Coordinates
+    scale: Scale
+    converged: bool
+    metric_root: Floats | None
+    # An added unit's cd is divisor * sum(w * z**2) / chi2(df), if the model is Gaussian.
+    df: int
+    divisor: float
+    clusters: int = 0  # how many there were, if a variance between them was estimated
+    variances: object = None  # only the model that made them reads them, and it states their type
+
+    @property
+    def df_between(self) -> float:
+        """A variance between clusters has only the degrees of freedom that they give it."""
+        return self.clusters - min(self.scale.rank, self.clusters // 2) or np.inf
+
+    def null_scale(self, of_rows: bool) -> tuple[int, float]:
+        """Return the degrees of freedom and the divisor of an added row's or cluster's law."""
+        df = self.df if of_rows else int(min(self.df, self.df_between))
+        return df, self.divisor * df / self.df
+
+    # The rest is for a fit to some of a model's rows, whose coordinates start from that model's.
+
+    @property
+    def change(self) -> Floats:
+        """The fit has moved by Q @ change."""
+        lower = self.coordinates.lower
+        return np.asarray(linalg.solve_triangular(lower[:-1, :-1].T, lower[-1, :-1]))
+
+    def rotate_rows(self, rows: Floats, resid_norm: float, job: Job) -> Floats:
+        """Put rows [Q e] of a linear model with that norm into these coordinates, in place."""
+        lower = self.coordinates.lower.copy()
+        lower[-1] /= resid_norm
+        return in_coordinates(rows, lower, job)
+
+
+@dataclass(frozen=True, eq=False)
+class Refits:
+    """The model fitted without each of some units, in the full model's coordinates."""
+
+    status: Bytes
+    steps: Floats  # units x rank: the full fit less this one
+    cov: Floats  # units x rank x rank, where the full fit has the identity
+    likelihood_displacement: Floats
+    cd_variance: Floats
+    variance_ratios: Floats

@@ -1,0 +1,132 @@
+"""The null law of a generalised linear model, of which much has a closed form."""
+
+from abc import abstractmethod
+from typing import cast
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._types import Floats, Ints
+from casewise.core.family import Family
+from casewise.core.interface import BaseModel, IndependentRows
+from casewise.core.operators import inflations
+from casewise.influence.nulls import sequential
+from casewise.influence.nulls.bootstrap import bootstrap
+from casewise.influence.nulls.exact import ExactLaw
+from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask
+from casewise.influence.nulls.recentred import (
+    RecentredSampler,
+    SimulatedModel,
+    as_student,
+    dispersion_df,
+    with_others_dispersion,
+)
+from casewise.influence.one_step import one_step
+
+# The other rows' kurtosis matters only in small samples, and costs units x rows.
+OTHERS_BUDGET = 3e8
+
+
+def null_law_of(family: Family) -> NullLaw:
+    return ExactLaw() if family.name == "gaussian" else ExponentialFamilyLaw()
+
+
+class ExponentialFamilyModel(IndependentRows, SimulatedModel):
+    """What that law needs to know of the rows."""
+
+    @abstractmethod
+    def excess_kurtosis(self, rows: Ints | slice) -> Floats: ...
+
+    @abstractmethod
+    def residual_variances(self) -> Floats | None:
+        """Return the variances of the rows' Pearson residuals, or None if all are 1."""
+
+    @abstractmethod
+    def row_tails(self, rows: Ints, odds: Floats, ratios: Floats) -> Floats:
+        """Return the chance of a residual as large as each row's, whose leverage has these odds."""
+
+
+class ExponentialFamilyLaw(NullLaw):
+    """Independent rows give the moments, and a single row's tail, in closed form."""
+
+    draws_units = needs_kurtosis = True
+
+    def is_closed_form(self, replicates: int, single_rows: bool) -> bool:
+        return single_rows and not replicates
+
+    def evaluate(self, task: ScreeningTask) -> NullSummary:
+        model, count = cast(ExponentialFamilyModel, task.model), len(task.cd)
+        sampler = RecentredSampler(task, np.ones(count), task.cd)
+        moments, several = _moments(task), task.units.sizes > 1
+        first = bootstrap(task, sampler, moments) if task.replicates else None
+        columns = first.columns if first else {}
+        if task.known_p_value is not None:
+            return NullSummary(*moments, task.known_p_value, columns)
+        if (others := with_others_dispersion(task)) is not None:
+            task, sampler, first = others.task, others, None
+        p_value = _row_tails(
+            task, model, sampler.ratios, np.flatnonzero(~several & ~np.isnan(task.cd))
+        )
+        if several.any():
+            first = first or bootstrap(task, sampler, moments)
+            p_value[several] = sequential.p_values(task, sampler, first, several)[several]
+        if model.scale.known is None or model.estimates_shape:
+            p_value = as_student(p_value, dispersion_df(task, sampler.ratios))
+        return NullSummary(*moments, p_value, columns)
+
+
+def _row_tails(
+    task: ScreeningTask, model: ExponentialFamilyModel, ratios: Floats, single: Ints
+) -> Floats:
+    p_value = np.full(len(task.cd), np.nan)
+    plain = task.solved
+    if task.contrasts is not None and task.added is None:
+        plain = one_step(task.model, task.units, None, task.job)
+    odds = np.expm1(np.nan_to_num(plain.log_det))
+    for batch in task.job.batches("p-values", len(single), 1000.0):
+        chosen = single[batch]
+        p_value[chosen] = model.row_tails(
+            task.units.take(chosen).rows, odds[chosen], ratios[chosen]
+        )
+    p_value[task.cd == 0] = 1.0
+    return p_value
+
+
+def counts_others(model: BaseModel, units: int, contrasts: int) -> bool:
+    return units * model.scale.rows * model.scale.rank * contrasts <= OTHERS_BUDGET
+
+
+def _shrunk(design: Floats, members: Members, task: ScreeningTask) -> Floats:
+    """Each row q of an added unit as inv(I + s) q."""
+    if len(members) == len(design):
+        return np.asarray(design / (1 + np.einsum("ij,ij->i", design, design))[:, None])
+    shrinks = inflations(task.model.unit_scores(members, task.job)[1], added=True)
+    parts = np.split(design, members.offsets[1:-1])
+    return np.concatenate([part @ shrink for part, shrink in zip(parts, shrinks, strict=True)])
+
+
+def _moments(task: ScreeningTask) -> tuple[Floats, Floats]:
+    """cd is a form e'We in independent residuals, so kurtosis adds sum(W[i, i]^2 k[i])."""
+    model, units, job = cast(ExponentialFamilyModel, task.model), task.units, task.job
+    kurtosis, p = model.excess_kurtosis, model.scale.rank
+    seen = np.eye(p) if task.contrasts is None else task.contrasts
+    variance, spreads = 2 * task.weight_sums(2), model.residual_variances()
+    factors = np.ones(len(variance))
+    for batch in job.batches("moments", len(variance), units.sizes * 20.0 * p):
+        members = units.part(batch)
+        rows, index = model.unit_rows(members, job)
+        own = rows[index, :-1] if task.contrasts is None else rows[index, :-1] @ seen
+        if task.added is not None:
+            own = _shrunk(rows[index, :-1], members, task) @ seen
+        shares, starts = np.einsum("ij,ij->i", own, own), members.offsets[:-1]
+        variance[batch] += np.add.reduceat(kurtosis(members.rows) * shares**2, starts)
+        if spreads is not None:  # the unit's rows then count by their mean variance
+            total = np.maximum(np.add.reduceat(shares, starts), 1e-300)
+            factors[batch] = np.add.reduceat(shares * spreads[members.rows], starts) / total
+    if task.added is None and counts_others(model, task.peers.count, seen.shape[1]):
+        for batch in job.batches("moments", len(variance), 20.0 * model.scale.rows * seen.shape[1]):
+            members = units.part(batch)
+            information = model.unit_scores(members, job)[1]
+            spans = information @ inflations(information) @ seen
+            variance[batch] += task.peers.others_kurtosis(model, kurtosis, members, spans, job)
+    return factors * task.weight_sums(1), factors * np.sqrt(np.maximum(variance, 0))

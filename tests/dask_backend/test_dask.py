@@ -216,7 +216,10 @@ def test_ranks_over_partitions(adjust):
         (lambda t: cw.fit("y ~ xx", t), "Did you mean 'x'"),
         (lambda t: cw.fit("y ~ x", t, weights=np.ones(9)), "name of a column"),
         (lambda t: cw.fit("count ~ x + (1 | g)", t, family="poisson"), "must be Gaussian"),
-        (lambda t: cw.fit("y ~ x", t, correlation="ar1"), "no correlation"),
+        (
+            lambda t: cw.fit("y ~ x", t, correlation="ar1"),
+            "cannot fit a model with correlated errors",
+        ),
         (lambda t: cw.fit("y ~ x", t[t.x > 99]), "no row is complete"),
         (lambda t: cw.search(cw.fit("y ~ x", t), 2), "Only deletion and screen"),
         (lambda t: cw.deletion(cw.fit("y ~ x", t), subsets=[[0]]), "no subsets"),

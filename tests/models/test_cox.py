@@ -212,7 +212,7 @@ def test_times_that_differ_by_rounding_are_tied():
         ("Surv(time, status) ~ pspline(age)", "pspline.*penalised"),
         ("Surv(time, status) ~ ridge(age, sex)", "ridge.*penalised"),
         ("Surv(time, status) ~ tt(age)", "tt.*time transforms"),
-        ("Surv(time, status) ~ age + (1 | inst)", "no random terms"),
+        ("Surv(time, status) ~ age + (1 | inst)", "random term.*cannot be used in a Cox model"),
         ("Surv(time, status) ~ 1", "needs a covariate"),
         ("Surv(time, status) ~ strata(sex)", "needs a covariate"),
         ("Surv(time, status) ~ sex + strata(sex)", "nothing to estimate"),
@@ -243,9 +243,9 @@ def test_a_start_and_a_stop_are_both_dates_or_neither():
 
 def test_options_of_other_models_are_refused():
     for options in ({"family": "poisson"}, {"ties": "exact"}, {"variances": "age"}):
-        with pytest.raises(cw.InputError, match=r"family|ties"):
+        with pytest.raises(cw.InputError, match=r"(family or link|ties|variances) cannot be used"):
             cw.fit("Surv(time, status) ~ age", LUNG, **options)
-    with pytest.raises(cw.InputError, match="ties is for a Cox model"):
+    with pytest.raises(cw.InputError, match="ties cannot be used.*fit a Cox model by"):
         cw.fit("time ~ age", LUNG, ties="efron")
     with pytest.raises(cw.InputError, match="in memory"):
         cw.fit("Surv(time, status) ~ age", partitioned(LUNG))

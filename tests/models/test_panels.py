@@ -299,7 +299,7 @@ def test_a_refit_that_separates_further_rows():
         ("y ~ d | d ~ z", {}, "d is endogenous"),
         ("y ~ x | d ~ 1", {}, "no list of endogenous terms or instruments"),
         ("y ~ x | I(2 * x) ~ z", {}, "cannot be told from the other"),
-        ("count ~ x | d ~ z", {"family": "poisson"}, "for a linear model"),
+        ("count ~ x | d ~ z", {"family": "poisson"}, "cannot be used in two-stage"),
         ("w ~ x | a", {"family": "gamma"}, "Add them as dummies"),
         ("I(0 * count) ~ x | a", {"family": "poisson"}, "zero on every row"),
         ("y ~ 1 | a", {}, "absorbed effects alone"),
@@ -307,7 +307,7 @@ def test_a_refit_that_separates_further_rows():
         ("y ~ x | a - c", {}, "has a minus"),
         ("y ~ x | a[d]", {}, "Varying slopes"),
         ("y ~ x + (1 | b) | a", {}, "cannot be used with absorbed"),
-        ("y ~ x | a", {"correlation": "ar1"}, "no correlation"),
+        ("y ~ x | a", {"correlation": "ar1"}, "absorbed effect cannot be used"),
         ("y ~ x | nowhere", {}, "nowhere"),
     ],
 )
@@ -324,7 +324,7 @@ def test_what_is_too_large_is_refused_with_its_size():
         cw.fit_linear(y, x, absorb={"a": a, "b": b})
     with pytest.raises(cw.InputError, match="It can hold 1,000"):
         cw.search(cw.fit_linear(y, x, absorb=a), 2)
-    with pytest.raises(cw.InputError, match="no absorbed effects"):
+    with pytest.raises(cw.InputError, match="absorbed effect cannot be used with a Dask"):
         cw.fit("y ~ x | a", partitioned(panel(), [70]))
 
 

@@ -3,22 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
-from casewise._errors import InputError, require
+from casewise._errors import require
 from casewise._options import check_flag
 from casewise._runtime import Job
-from casewise.core.family import choose_family
-from casewise.core.fit import Fit, with_doubts, with_vcov
-from casewise.core.sandwich import checked_vcov
+from casewise.core.fit import Fit, with_doubts
+from casewise.core.kinds import FitRequest
 from casewise.dask_backend import is_dask
 from casewise.frontends.formula.survival import check_specials, is_survival
 from casewise.frontends.formula.terms import supported_formula
-from casewise.models.absorbed.instruments import estimate_iv
-from casewise.models.cox.fit import estimate_cox
-from casewise.models.glm.fit import estimate_glm
-from casewise.models.gls.fit import estimate_gls
-from casewise.models.linear import estimate_linear
-from casewise.models.meta.fit import estimate_meta
-from casewise.models.mixed.fit import estimate_mixed
+from casewise.models.registry import choose_kind
 
 
 def fit(
@@ -132,88 +125,40 @@ def fit(
     from casewise.frontends.formula.doubts import formula_doubts
     from casewise.frontends.formula.reading import assemble, read, with_joined_clusters
 
-    reml, chosen = check_flag(reml, "reml"), choose_family(family, link, shape)
+    options = {
+        "nodes": nodes, "correlation": correlation, "restrictions": restrictions, "ties": ties,
+        "tau2": tau2, "vcov": vcov,
+    }  # fmt: skip
+    request = FitRequest(family, link, shape, check_flag(reml, "reml"), options)
     safe, parsed = check_flag(safe, "safe"), supported_formula(formula)
-    mixed, instrumented = bool(parsed.random), parsed.instruments is not None
-    if (parsed.absorbed or instrumented) and (correlation is not None or restrictions is not None):
-        raise InputError("Absorbed effects and instruments take no correlation or restrictions.")
-    if instrumented and not chosen.linear:
-        raise InputError(f"Instruments are for a linear model, and this is {chosen}.")
-    if correlation is not None and (mixed or not chosen.linear):
-        raise InputError(
-            "correlation is for Gaussian models with no (x | g) term. Use one or the other."
-        )
-    if correlation is None and (groups is not None or times is not None):
-        raise InputError("groups and times need a correlation. For a mixed model, add (1 | g).")
-    if nodes is not None and chosen.linear:
-        raise InputError("nodes is for mixed models that are not Gaussian. Leave it out.")
-    if nodes is not None and not mixed:
-        raise InputError("nodes is for mixed models. Add a term such as (1 | g), or leave it out.")
-    if restrictions is not None and (mixed or correlation is not None or not chosen.linear):
-        raise InputError("restrictions are for a linear model with independent errors.")
-    if (survival := is_survival(parsed)) and not (
-        chosen.linear and correlation is None and restrictions is None
-    ):
-        raise InputError("A Cox model takes no family, link, correlation or restrictions.")
+    numbers = {"weights": weights, "offset": offset, "variances": variances}
+    labellings = {"groups": groups, "times": times}
+    parts = {
+        "survival": is_survival(parsed), "random": parsed.random, "absorbed": parsed.absorbed,
+        "instruments": parsed.instruments is not None,
+    }  # fmt: skip
+    given = [name for name, value in (options | numbers | labellings).items() if value is not None]
+    given += [name for name, present in parts.items() if present]
+    kind = choose_kind(request, given)
     check_specials(parsed)
-    if ties is not None and not survival:
-        raise InputError("ties is for a Cox model, whose response is Surv(time, status).")
-    if (meta := variances is not None) and not (
-        chosen.linear
-        and not (survival or mixed or instrumented or parsed.absorbed)
-        and all(own is None for own in (weights, correlation, restrictions))
-    ):
-        raise InputError(
-            "variances makes it a meta-analysis, which takes moderators alone: no family, weights,"
-            " correlation or restrictions, and no bar or Surv in the formula. Multilevel and"
-            " multivariate meta-analyses are not supported."
-        )
-    if tau2 is not None and not meta:
-        raise InputError("tau2 is for a meta-analysis. Give the studies' variances too.")
     with Job(threads, progress) as job:
-        options = {"weights": weights, "offset": offset} | (
-            {"variances": variances} if meta else {}
-        )
         if is_dask(data):
-            from casewise.dask_backend.fitting import fit_partitions
+            from casewise.dask_backend.fitting import check_inputs, fit_partitions
 
-            if correlation is not None or restrictions is not None or nodes is not None:
-                raise InputError("A Dask table takes no correlation, restrictions or nodes.")
-            if survival or meta:
-                what = "A meta-analysis" if meta else "A Cox model"
-                raise InputError(f"{what} needs its rows in memory. Pass data.compute().")
-            if parsed.absorbed or instrumented or vcov is not None:
-                raise InputError(
-                    "A Dask table takes no absorbed effects, instruments or vcov. Pass"
-                    " data.compute()."
-                )
-            return fit_partitions(formula, data, chosen, options, reml, job, threads or 1, safe)
-        labellings, binomial = {"groups": groups, "times": times}, chosen.name == "binomial"
-        reading = read(formula, data, options, labellings, safe=safe)
+            check_inputs(kind, given)
+            chosen, numbers = request.exponential_family, {"weights": weights, "offset": offset}
+            return fit_partitions(formula, data, chosen, numbers, reml, job, threads or 1, safe)
+        reading = read(formula, data, numbers, labellings, safe=safe)
+        binomial = not kind.links and request.exponential_family.name == "binomial"
 
         def estimate() -> Fit:
-            design = assemble(reading, binomial, job.threads)
-            asked = with_joined_clusters(vcov, design.sample.table)
-            if survival:
-                return estimate_cox(design, "efron" if ties is None else ties, asked, job)
+            design = assemble(reading, binomial, job.threads, has_levels=kind.has_levels)
+            joined = {"vcov": with_joined_clusters(vcov, design.sample.table)}
+            fitted = kind.estimate(design, replace(request, options=options | joined), job)
             matrix = {} if isinstance(correlation, str) else {"correlation": correlation}
-            given = options | labellings | matrix
-            reader = FormulaReader.of(formula, reading, design, given, binomial)
-            if meta:
-                method = ("REML" if reml else "ML") if tau2 is None else tau2
-                return replace(estimate_meta(design, method, asked, job), _reader=reader)
-            errors = checked_vcov(asked, design.sample)
-            if instrumented:
-                return estimate_iv(design, errors, job)
-            found: Fit
-            if correlation is not None:
-                found = estimate_gls(design, correlation, reml, job)
-            elif restrictions is not None:
-                found = estimate_linear(design, job, restrictions)
-            elif mixed:
-                found = estimate_mixed(design, chosen, reml, nodes, job)
-            else:
-                found = estimate_glm(design, chosen, job)
-            return with_vcov(replace(found, _reader=reader), errors, job)
+            inputs = numbers | labellings | matrix
+            reader = FormulaReader.of(formula, reading, design, inputs, binomial, kind.has_levels)
+            return replace(fitted, _reader=reader)
 
-        return with_doubts(estimate, formula_doubts(parsed, reading, chosen.linear))
+        linear = not kind.links and request.exponential_family.linear
+        return with_doubts(estimate, formula_doubts(parsed, reading, linear))

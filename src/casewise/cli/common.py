@@ -17,12 +17,12 @@ from casewise._errors import InputError, require
 from casewise._grouping import name_parts
 from casewise._options import check_integer, option_column
 from casewise.cli import cluster
-from casewise.core.family import FAMILIES
 from casewise.core.sandwich import KNAPP_HARTUNG, OF_CLUSTERS, OF_ROWS
 from casewise.frontends.files import read_table
 from casewise.frontends.formula.syntax import Brackets, Node
 from casewise.frontends.formula.terms import Formula, supported_formula
 from casewise.frontends.request import SETTLE_ORDER, Dialect, NameOrExpression
+from casewise.models.registry import FAMILY_NAMES
 from casewise.results.export import check_new_folder
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     add_data(parser)
     parser.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + (1 | g)"')
     model = parser.add_argument_group("the model")
-    model.add_argument("--family", default="gaussian", help=f"{', '.join(FAMILIES)} (gaussian)")
+    model.add_argument("--family", default="gaussian", help=f"{', '.join(FAMILY_NAMES)} (gaussian)")
     model.add_argument("--link", help="such as probit; the default suits the family")
     model.add_argument("--shape", type=float, help="of the negative binomial (estimated)")
     model.add_argument("--nodes", type=int, metavar="N", help="of the quadrature; 1 is Laplace")

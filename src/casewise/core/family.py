@@ -226,22 +226,24 @@ class Family(Stored, tag="family"):
         return np.asarray(np.minimum(law.cdf(low) + law.sf(high), 1.0))
 
 
-def choose_family(family: object, link: object, shape: object) -> Family:
-    def plain(name: object) -> object:
-        if not isinstance(name, str):
-            return name
-        text = "_".join(name.lower().replace(".", " ").replace("-", " ").split())
-        return "inverse_squared" if text == "1/mu^2" else text
+def plain_name(name: object) -> object:
+    """Spell a family or a link as casewise does, if it is text."""
+    if not isinstance(name, str):
+        return name
+    text = "_".join(name.lower().replace(".", " ").replace("-", " ").split())
+    return "inverse_squared" if text == "1/mu^2" else text
 
-    if isinstance(family, str) and plain(family) == "quasi":
+
+def choose_family(family: object, link: object, shape: object) -> Family:
+    if isinstance(family, str) and plain_name(family) == "quasi":
         raise InputError(
             "family='quasi' needs a variance, which the family's name gives here. Use"
             " 'quasipoisson' for mu, 'quasibinomial' for mu(1-mu), 'gamma' for mu^2, or"
             " 'inverse_gaussian' for mu^3."
         )
-    name = check_choice(plain(family), "family", FAMILIES)
+    name = check_choice(plain_name(family), "family", FAMILIES)
     links = FAMILIES[name]
-    chosen = links[0] if link is None else check_choice(plain(link), f"The {name} link", links)
+    chosen = links[0] if link is None else check_choice(plain_name(link), f"The {name} link", links)
     if shape is not None and name != "negative_binomial":
         raise InputError(
             f"shape is for family='negative_binomial', and this is {name}. Leave it out."

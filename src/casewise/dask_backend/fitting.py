@@ -1,5 +1,6 @@
 """Fit whichever model a formula describes, on a Dask table."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -11,6 +12,7 @@ from casewise._similar_labels import label_doubts
 from casewise.core.design import Design
 from casewise.core.family import Family
 from casewise.core.fit import Fit, checked_scale, with_doubts
+from casewise.core.kinds import FORMULA_PARTS, ModelKind
 from casewise.dask_backend.estimates import LinearEstimates
 from casewise.dask_backend.extremes import ColumnSummary, extremes_of, joined
 from casewise.dask_backend.glm import estimate_glm, start_triangles
@@ -26,6 +28,17 @@ from casewise.frontends.formula.names import columns_asked
 from casewise.frontends.formula.reading import model_terms
 from casewise.frontends.formula.terms import supported_formula
 from casewise.models.linear import linear_fit
+
+ON_DASK = frozenset({"family", "random", "weights", "offset"})
+
+
+def check_inputs(kind: ModelKind, given: Collection[str]) -> None:
+    """Refuse a model, or an input of one, that needs its rows in memory."""
+    if kind.links or not kind.needs <= ON_DASK:
+        raise InputError(f"On a Dask table, casewise cannot fit {kind.title}. Pass data.compute().")
+    for name in sorted(set(given) - ON_DASK):
+        subject = FORMULA_PARTS.get(name, name)
+        raise InputError(f"{subject} cannot be used with a Dask table. Pass data.compute().")
 
 
 def fit_partitions(

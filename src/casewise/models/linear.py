@@ -20,6 +20,7 @@ from casewise.core.design import Design, DesignSummary, Sample, prepare
 from casewise.core.estimates import Scale
 from casewise.core.fit import Fit, checked_scale, covariance, gaussian_loglik, with_vcov
 from casewise.core.interface import BaseModel, IndependentRows, Model
+from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
 from casewise.core.perturbations import (
     Perturbation,
     dense_perturbation,
@@ -318,3 +319,17 @@ def _of_prior(stacked: Stacked, scale: Scale) -> dict[str, Any]:
         "compatibility_p_value": float(special.chdtrc(df, statistic)),
         "prior_share": float((stacked.rows[-k:, :-1] ** 2).sum() / scale.rank),
     }
+
+
+LEAST_SQUARES = ModelKind(
+    title="a linear model",
+    how="leaving out the family and any random term or correlation",
+    needs=frozenset(),
+    takes=REGRESSION | {"absorbed", "restrictions"},
+    estimate=then_robust_errors(
+        lambda design, request, job: estimate_linear(design, job, request.options["restrictions"])
+    ),
+    remedies=dict.fromkeys(
+        ("groups", "times"), "Give a correlation too, or for a mixed model add (1 | g)."
+    ),
+)

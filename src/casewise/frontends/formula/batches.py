@@ -30,10 +30,17 @@ class FormulaReader(BatchReader, tag="formula reader"):
     safe: bool
     schema: DesignSchema
     learnt: Learnt
+    has_levels: bool = False  # whether the response is numbered by its levels
 
     @classmethod
     def of(
-        cls, formula: str, reading: Reading, design: Design, given: dict[str, Any], binomial: bool
+        cls,
+        formula: str,
+        reading: Reading,
+        design: Design,
+        given: dict[str, Any],
+        binomial: bool,
+        has_levels: bool,
     ) -> "FormulaReader":
         frame, scope = reading.frame, reading.frame.scope
         assert isinstance(scope, FitScope)
@@ -44,7 +51,9 @@ class FormulaReader(BatchReader, tag="formula reader"):
         }
         schema = DesignSchema(frame.levels, design.names, design.z_names, frame.all_levels)
         columns = tuple(scope.frame.columns)
-        return cls(formula, columns, options, binomial, scope.safe, schema, scope.learnt())
+        return cls(
+            formula, columns, options, binomial, scope.safe, schema, scope.learnt(), has_levels
+        )
 
     def read(self, new: Any, job: Job) -> Design:
         data, options = self._parts(new)
@@ -73,7 +82,7 @@ class FormulaReader(BatchReader, tag="formula reader"):
             if key in frame.values and (own := frame.values[key]).labelled:
                 frame.values[key] = among(own, levels, scope.unseen, frame.variables[key].label)
         frame.complete &= ~scope.unseen
-        design = assemble(reading, self.binomial, job.threads, self.schema)
+        design = assemble(reading, self.binomial, job.threads, self.schema, self.has_levels)
         return with_new_levels(replace(design, correlation=correlation), scope.unseen | scope.lost)
 
     def _option_columns(self, text: str, option: str, in_batch: Collection[Any]) -> list[str]:

@@ -228,15 +228,23 @@ def _model_frame(
 
 
 def assemble(
-    reading: Reading, binomial: bool, threads: int, schema: DesignSchema | None = None
+    reading: Reading,
+    binomial: bool,
+    threads: int,
+    schema: DesignSchema | None = None,
+    has_levels: bool = False,
 ) -> Design:
+    """Make the design. A response that `has_levels` and is labels is numbered in their order."""
     terms, frame, vectors = reading.terms, reading.frame, dict(reading.vectors)
     table, trials = frame.scope.frame, None
     if frame.complete.any():
         frame.check()
         vectors |= {name: frame.numbers(variable) for name, variable in reading.computed.items()}
         X, x_names, stages = _covariates(frame, terms, schema)
-        if terms.specials is None:
+        if has_levels and frame.values[terms.response.key].labelled:
+            codes, levels, _ = frame.factor(terms.response.key, schema)
+            y, stages["outcomes"] = np.where(frame.complete, codes, np.nan), tuple(levels)
+        elif terms.specials is None:
             y, trials = _response(frame, terms.response, binomial, schema)
         else:
             y, stages = _follow_up(frame, terms.response, terms.specials)

@@ -28,11 +28,6 @@ def is_survival(formula: Formula) -> bool:
 
 def check_specials(formula: Formula) -> None:
     """Each must be in a Cox model, and a variable of its own."""
-    if is_survival(formula) and (formula.random or formula.absorbed or formula.instruments):
-        raise InputError(
-            "A Cox model takes no random terms, absorbed effects or instruments. Use strata(g) for"
-            " a baseline hazard in each group, or cluster(g) for robust errors."
-        )
     if syntax.function_name(formula.response) == "Surv2":
         raise InputError("Surv2 is for multi-state outcomes, which are not supported. Use Surv.")
     sides = [formula.fixed, formula.endogenous, formula.instruments]

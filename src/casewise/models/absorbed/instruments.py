@@ -16,6 +16,7 @@ from casewise._types import Floats
 from casewise.core.basis import Coordinates
 from casewise.core.design import Design, Source, prepare
 from casewise.core.fit import Fit, covariance, with_vcov
+from casewise.core.kinds import REGRESSION, ModelKind
 from casewise.core.sandwich import Vcov, checked_vcov, sandwich_of
 from casewise.core.triangles import NoColumnsError
 from casewise.models.absorbed.linear import Absorbed, AbsorbedLinearModel
@@ -225,3 +226,14 @@ def _wald(model: TwoStageModel, vcov: Vcov, job: Job) -> Floats:
         regular = lengths[-1] > 1e-7 * lengths[0]
         found.append(np.mean((slopes @ axes / lengths) ** 2) if regular else np.nan)
     return np.array(found)
+
+
+TWO_STAGE = ModelKind(
+    title="two-stage least squares",
+    how="naming instruments, as in y ~ x | price ~ tax",
+    needs=frozenset({"instruments"}),
+    takes=REGRESSION | {"absorbed"},
+    estimate=lambda design, request, job: estimate_iv(
+        design, checked_vcov(request.options["vcov"], design.sample), job
+    ),
+)

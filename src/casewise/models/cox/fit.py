@@ -21,6 +21,7 @@ from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import Coordinates, orthonormalise
 from casewise.core.design import Design, Source, prepare, row_name
 from casewise.core.fit import Fit, checked_scale, covariance, with_vcov
+from casewise.core.kinds import REGRESSION, FitRequest, ModelKind
 from casewise.core.sandwich import Vcov, checked_vcov
 from casewise.models.cox.cohort import Cohort, risk_sets, time_ranks
 from casewise.models.cox.model import CoxModel, fit_cohort
@@ -356,3 +357,21 @@ def _doubts(model: CoxModel, names: tuple[str, ...], start: Coordinates) -> tupl
             " missing.",
         )
     return notes + ("The fit did not converge.",) * (not model.converged)
+
+
+def _from_request(design: Design, request: FitRequest, job: Job) -> CoxFit:
+    ties = request.options["ties"]
+    return estimate_cox(design, "efron" if ties is None else ties, request.options["vcov"], job)
+
+
+COX = ModelKind(
+    title="a Cox model",
+    how="making the response Surv(time, status)",
+    needs=frozenset({"survival"}),
+    takes=REGRESSION | {"ties"},
+    estimate=_from_request,
+    remedies=dict.fromkeys(
+        ("random", "absorbed", "instruments"),
+        "Use strata(g) for a baseline hazard in each group, or cluster(g) for robust errors.",
+    ),
+)

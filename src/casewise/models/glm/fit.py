@@ -23,6 +23,7 @@ from casewise.core.family import (
 )
 from casewise.core.fit import Fit, checked_scale, covariance, with_vcov
 from casewise.core.interface import BaseModel
+from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
 from casewise.core.sandwich import checked_vcov
 from casewise.models.absorbed.poisson import absorbed_poisson_model
 from casewise.models.glm.model import GlmModel, fit_from_eta
@@ -294,3 +295,14 @@ def no_start(family: Family) -> InputError:
         f"No coefficients were found that give possible means with the {family.link} link."
         " Add an intercept, or use the log link."
     )
+
+
+GENERALISED_LINEAR = ModelKind(
+    title="a generalised linear model",
+    how="giving a family",
+    needs=frozenset({"family"}),
+    takes=REGRESSION | {"absorbed"},
+    estimate=then_robust_errors(
+        lambda design, request, job: estimate_glm(design, request.exponential_family, job)
+    ),
+)

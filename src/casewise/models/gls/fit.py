@@ -16,6 +16,7 @@ from casewise.core.basis import orthonormalise
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, prepare
 from casewise.core.fit import Fit, checked_scale, covariance, gaussian_loglik, with_vcov
+from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
 from casewise.core.sandwich import checked_vcov
 from casewise.models.gls.layout import in_order, known_matrix, times_of
 from casewise.models.gls.model import GlsModel, fitted_fields
@@ -248,3 +249,16 @@ def _structure(design: Design, kind: str, correlation: Any) -> tuple[Ints, Struc
             " Use 'ar1', or coarser times."
         )
     return order, Unstructured(cluster_of, times, np.eye(len(levels))), levels
+
+
+CORRELATED_ERRORS = ModelKind(
+    title="a model with correlated errors",
+    how="giving a correlation",
+    needs=frozenset({"correlation"}),
+    takes=REGRESSION | {"groups", "times"},
+    estimate=then_robust_errors(
+        lambda design, request, job: estimate_gls(
+            design, request.options["correlation"], request.reml, job
+        )
+    ),
+)

@@ -18,6 +18,7 @@ from casewise.core.basis import orthonormalise
 from casewise.core.batches import DesignArrays
 from casewise.core.design import Design, prepare
 from casewise.core.fit import Fit, checked_scale, covariance, with_vcov
+from casewise.core.kinds import FitRequest, ModelKind
 from casewise.core.sandwich import KNAPP_HARTUNG, Vcov, checked_vcov
 from casewise.models.meta.heterogeneity import METHODS
 from casewise.models.meta.model import MetaModel, checked_variances, fit_studies
@@ -202,3 +203,21 @@ def _loglik(model: MetaModel, sums: Sums, size: float) -> float:
     reml, rank = model.method == "REML", model.scale.rank
     value = sums.solve(np.array([model.tau2]), None).loglik(reml)[0] + reml * rank * np.log(size)
     return float(value - (model.n_obs - reml * rank) * np.log(2 * np.pi) / 2)
+
+
+def _from_request(design: Design, request: FitRequest, job: Job) -> MetaFit:
+    tau2, by_default = request.options["tau2"], "REML" if request.reml else "ML"
+    return estimate_meta(design, by_default if tau2 is None else tau2, request.options["vcov"], job)
+
+
+META_ANALYSIS = ModelKind(
+    title="a meta-analysis",
+    how="giving the studies' variances",
+    needs=frozenset({"variances"}),
+    takes=frozenset({"offset", "tau2", "vcov"}),
+    estimate=_from_request,
+    remedies={
+        "weights": "The variances weigh the studies, so leave it out.",
+        "random": "Multilevel meta-analyses are not supported, so leave it out.",
+    },
+)

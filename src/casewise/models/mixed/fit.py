@@ -14,6 +14,7 @@ from casewise.core.basis import orthonormalise
 from casewise.core.design import Design, prepare
 from casewise.core.family import Family, binomial_response, choose_family
 from casewise.core.fit import checked_scale, with_vcov
+from casewise.core.kinds import REGRESSION, FitRequest, ModelKind, then_robust_errors
 from casewise.core.sandwich import checked_vcov
 from casewise.models.crossed.fit import crossed_glmm_fit, crossed_linear_fit
 from casewise.models.glmm.fit import checked_nodes, glmm_model
@@ -194,3 +195,25 @@ def gaussian_fit(design: Design, reml: bool, job: Job, held: Floats | None = Non
 
     random = RandomPart(random_names, to_random, found.data.root, found.log_det)
     return mixed_fit(design, model, random, labels, absorbed)
+
+
+@then_robust_errors
+def _from_request(design: Design, request: FitRequest, job: Job) -> MixedFit:
+    nodes = request.options["nodes"]
+    return estimate_mixed(design, request.exponential_family, request.reml, nodes, job)
+
+
+LINEAR_MIXED = ModelKind(
+    title="a linear mixed model",
+    how="adding a term such as (1 | g)",
+    needs=frozenset({"random"}),
+    takes=REGRESSION,
+    estimate=_from_request,
+)
+GENERALISED_MIXED = ModelKind(
+    title="a generalised linear mixed model",
+    how="giving a family and a term such as (1 | g)",
+    needs=frozenset({"random", "family"}),
+    takes=REGRESSION | {"nodes"},
+    estimate=_from_request,
+)

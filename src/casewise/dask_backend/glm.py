@@ -13,6 +13,7 @@ from casewise._types import Floats
 from casewise.core.design import Design
 from casewise.core.family import Family, RowKind, checked_response
 from casewise.core.fit import Fit, checked_scale
+from casewise.core.newton import score
 from casewise.core.quasi import WHOLE
 from casewise.core.triangles import triangle
 from casewise.dask_backend.estimates import GlmEstimates, GlmStart
@@ -22,7 +23,6 @@ from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.source import PartitionedDesign
 from casewise.models.glm.fit import glm_fit, is_possible, no_start, start_target
 from casewise.models.glm.model import glm_scale
-from casewise.models.glm.scoring import score
 from casewise.models.glm.separation import separation_note
 
 
@@ -130,7 +130,7 @@ def estimate_glm(source: PartitionedDesign, first: Parts, family: Family, job: J
         checked_scale(totals, begun, unbiased=True)
         start = GlmStart(family, constant, centring, begun)
         likelihood = PartitionedLikelihood(family, totals.rows, partial(_evaluated, source, start))
-        if is_possible(likelihood, begun.rank, job):
+        if is_possible(likelihood, family, begun.rank, job):
             break
     else:
         raise no_start(family)

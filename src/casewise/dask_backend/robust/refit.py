@@ -11,6 +11,7 @@ from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.core.design import Sample
 from casewise.core.estimates import Estimates
+from casewise.core.newton import score
 from casewise.core.triangles import PERFECT, triangle
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionUnits
 from casewise.dask_backend.estimates import GLM_VALUES, GlmEstimates
@@ -22,7 +23,7 @@ from casewise.influence.robust.restart import moved_twice
 from casewise.influence.robust.statistics import as_rows, whitened_rows
 from casewise.influence.units import Units
 from casewise.models.glm.model import GlmModel, glm_scale
-from casewise.models.glm.scoring import GlmData, score
+from casewise.models.glm.scoring import GlmData
 from casewise.models.linear import LinearModel
 
 

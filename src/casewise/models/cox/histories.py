@@ -8,9 +8,9 @@ from casewise._grouping import Members
 from casewise._kernels.survival import cox, cox_draws
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.newton import score
 from casewise.models.cox.cohort import Cohort, RiskSets
 from casewise.models.cox.periods import in_time, without_time_trend
-from casewise.models.glm.scoring import score
 
 CENSORED_EACH = 5  # for each coefficient; with fewer, the censoring is taken not to depend on them
 

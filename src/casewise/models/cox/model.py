@@ -20,6 +20,7 @@ from casewise.core.estimates import Estimates, Refits, Scale
 from casewise.core.interface import DeletedUnits, Lazy
 from casewise.core.intersections import intersect
 from casewise.core.linked import LinkedRows
+from casewise.core.newton import score
 from casewise.core.operators import DeletionOperator
 from casewise.influence.nulls.recentred import ScoreDraws
 from casewise.models.cox.cohort import Cohort, RiskSets
@@ -27,7 +28,6 @@ from casewise.models.cox.histories import Histories
 from casewise.models.cox.null_law import SurvivalModel
 from casewise.models.cox.operator import RiskSetOperator
 from casewise.models.cox.periods import without_time_trend
-from casewise.models.glm.scoring import score
 
 LEAST_INFORMATION = 1e-12  # as a share of the fit's. Less than that is rounding
 

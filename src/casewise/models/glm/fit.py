@@ -24,10 +24,11 @@ from casewise.core.family import (
 from casewise.core.fit import Fit, checked_scale, covariance, with_vcov
 from casewise.core.interface import BaseModel
 from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
+from casewise.core.newton import Scorable
 from casewise.core.sandwich import checked_vcov
 from casewise.models.absorbed.poisson import absorbed_poisson_model
 from casewise.models.glm.model import GlmModel, fit_from_eta
-from casewise.models.glm.scoring import GlmData, Scorable
+from casewise.models.glm.scoring import GlmData
 from casewise.models.glm.separation import describe_separation
 from casewise.models.linear import estimate_linear
 from casewise.models.shape import POISSON_LIMIT, describe_shape, standard_error
@@ -250,7 +251,7 @@ def glm_model(design: Design, family: Family, job: Job) -> tuple[GlmModel, tuple
         rows, coordinates = orthonormalise(design.X, target, design.sample.positions, None, job)
         checked_scale(design, coordinates, unbiased=True)
         data = at_start(design, family, y, prior, target, rows, coordinates.resid_norm)
-        if is_possible(data, coordinates.rank, job):
+        if is_possible(data, family, coordinates.rank, job):
             model = fit_from_eta(data, coordinates, np.eye(coordinates.rank), design.sample, job)
             if model.separated:
                 doubts += (describe_separation(model, design.names, coordinates, job),)
@@ -284,8 +285,8 @@ def at_start(
     return GlmData(family, rows, np.ones(len(y)), y, prior, eta)
 
 
-def is_possible(data: Scorable, rank: int, job: Job) -> bool:
-    return data.family.link in ("logit", "probit", "cloglog") or bool(
+def is_possible(data: Scorable, family: Family, rank: int, job: Job) -> bool:
+    return family.link in ("logit", "probit", "cloglog") or bool(
         np.isfinite(data.evaluate(np.zeros((1, rank)), None, job, measure=False)[0][0])
     )
 

@@ -8,7 +8,8 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.core.family import Family
-from casewise.models.glm.scoring import GlmData, Scored, score
+from casewise.core.newton import Scored, score
+from casewise.models.glm.scoring import GlmData
 from casewise.models.shape import LONGEST_STEP, ShapeLikelihood
 
 FEW_ROWS = 6  # for each parameter

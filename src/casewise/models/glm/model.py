@@ -26,12 +26,13 @@ from casewise.core.estimates import Estimates, Refits, Scale
 from casewise.core.family import Family, checked_response, mean_kurtosis
 from casewise.core.interface import DeletedUnits, Lazy, Model
 from casewise.core.linked import LinkedRows
+from casewise.core.newton import Scored, score
 from casewise.core.perturbations import Perturbation, of_covariates
 from casewise.influence.nulls.law import NullLaw
 from casewise.influence.nulls.recentred import ScoreDraws
 from casewise.models.glm.joint import JointLikelihood
 from casewise.models.glm.null_law import ExponentialFamilyModel, null_law_of
-from casewise.models.glm.scoring import GlmData, Scored, score
+from casewise.models.glm.scoring import GlmData
 from casewise.models.shape import MOST_REFITS, ShapeScores, shape_ratios
 
 EDGE = 1e-9

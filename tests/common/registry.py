@@ -7,7 +7,7 @@ from support import partitioned
 
 import casewise as cw
 from casewise import reference
-from common import counts, dense, meta, survival, walk_through
+from common import counts, dense, equations, meta, ridge, survival
 from common.data import COEFFICIENTS, WIDE
 from common.entry import Entry, X, Z
 
@@ -366,10 +366,10 @@ BUILT_IN = [
     Entry("dask-mixed", OTHERS_ON_DASK, on_dask(f"{FORMULA} + (x | g)"), of_random_effects, 1e-6),
     *counts.ENTRIES,
 ]
-EXAMPLE = Entry(
+RIDGE = Entry(
     "ridge",
-    "Ridge regression, the example in the manual",
-    lambda r: walk_through.fit_ridge(r.y, X(r), 8.0),
+    "Ridge regression, on the seam itself",
+    lambda r: ridge.fit_ridge(r.y, X(r), 8.0),
     lambda r, fit: dense.ridge(r.y, X(r), 8.0),
 )
-ENTRIES = [*BUILT_IN, EXAMPLE]
+ENTRIES = [*BUILT_IN, RIDGE, *equations.ENTRIES]

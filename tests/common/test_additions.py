@@ -65,7 +65,8 @@ def test_an_addition_against_its_definition(entry, contrasts):
     C = np.random.default_rng(0).standard_normal((p, contrasts)) if contrasts else None
     found = one_step_in(held, units(sets), estimates, C, Job())
     C = np.eye(p) if C is None else C
-    for k, (f, s) in enumerate(zip(*held.operator.step_terms(members(sets), Job()), strict=True)):
+    terms = held.operator.step_terms(members(sets), Job(), added=True)
+    for k, (f, s) in enumerate(zip(*terms, strict=True)):
         step = C.T @ np.linalg.solve(np.eye(p) + s, f)
         weights = found.weights[found.weight_offsets[k] : found.weight_offsets[k + 1]]
         spread = C.T @ np.linalg.solve(np.eye(p) + s, s) @ C

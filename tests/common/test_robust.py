@@ -16,7 +16,7 @@ from common.data import WIDE, table
 ROBUST = {"null": "robust", "replicates": 0, "rng": 0}
 BAD = [f"c{k}" for k in range(0, 130, 26)]
 # A yes/no outcome cannot be far out.
-BOUNDED = ("logistic", "glmm-logistic")
+BOUNDED = ("logistic", "glmm-logistic", "ridge-logistic")
 
 
 @cache
@@ -56,7 +56,7 @@ def test_the_clean_fit_is_a_fit_to_the_units_inside(entry):
         assert (found.p_value >= own.p_value * (1 - 1000 * entry.rtol)).all()
 
 
-@on_models(Capability.TRIMMING, Capability.GAUSSIAN)
+@on_models(Capability.TRIMMING, "is_gaussian")
 def test_the_models_own_p_value_is_kept(entry):
     rows, fit, result = spoilt(entry)
     own = gathered(cw.screen(fit, by=clusters(fit, rows), replicates=0, rng=0))

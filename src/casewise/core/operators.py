@@ -152,8 +152,8 @@ class DeletionOperator:
 
     # The rest is for robust errors.
 
-    def step_terms(self, units: Members, job: Job) -> tuple[Floats, Floats]:
-        """Return the score and the information that give each unit's step."""
+    def step_terms(self, units: Members, job: Job, added: bool = False) -> tuple[Floats, Floats]:
+        """Return the score and the symmetric information that give each unit's step."""
         return self.model.unit_scores(units, job)
 
     def cluster_terms(self, clusters: Members, job: Job) -> tuple[Floats, Floats]:

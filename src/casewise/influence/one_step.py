@@ -22,7 +22,7 @@ LEAST_REST = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class OneStep:
-    """For each live unit. See `_kernels/deletion/solve.pyx` for the measures."""
+    """Each live unit's one-step deletion. `_kernels/deletion/solve.pyx` defines the measures."""
 
     status: Bytes
     measures: Floats
@@ -79,16 +79,16 @@ def one_step(
     steps: bool = False,
     weights: bool = False,
 ) -> OneStep:
-    """`contrasts` is the C of `contrasts.basis_for`."""
+    """Delete each live unit. `contrasts` is the matrix that `contrasts.basis_for` gives."""
     if contrasts is None or model.metric_root is None:
         return _solve(model, units, contrasts, job, steps, weights)
     # The distance and its null law are in the metric. The other measures are in the information.
-    found = _solve(model, units, span_of(model, contrasts), job, steps, False)
+    solved = _solve(model, units, span_of(model, contrasts), job, steps, False)
     size = float(np.linalg.norm(contrasts, 2))  # the kernel's cut-offs are for a size of 1
-    own = _solve(model, units, contrasts / size, job, False, weights)
-    found.distance[:] = np.where(found.status == _status.OK, own.distance * size**2, np.nan)
-    scaled = None if own.weights is None else own.weights * size**2
-    return replace(found, weights=scaled, weight_offsets=own.weight_offsets)
+    in_metric = _solve(model, units, contrasts / size, job, False, weights)
+    solved.distance[:] = np.where(solved.status == _status.OK, in_metric.distance * size**2, np.nan)
+    scaled = None if in_metric.weights is None else in_metric.weights * size**2
+    return replace(solved, weights=scaled, weight_offsets=in_metric.weight_offsets)
 
 
 def _solve(
@@ -167,13 +167,12 @@ def _record(
     solved.rest_share[unit] = remainder.rest_share if model.scale.known is None else 1.0
     if remainder.gives_null_law and solved.weights is not None:
         assert solved.weight_offsets is not None
-        own = solved.weights[solved.weight_offsets[unit] : solved.weight_offsets[unit + 1]]
-        own[:] = 0
-        own[: len(weights)] = weights
+        places = solved.weights[solved.weight_offsets[unit] : solved.weight_offsets[unit + 1]]
+        places[:] = np.pad(weights, (0, len(places)))[: len(places)]
 
 
 def changes_in_coef(model: Model, steps: Floats, solved: OneStep) -> Floats:
-    """dfbeta, with NaN for each coefficient that a unit leaves without an estimate."""
+    """Return dfbeta, with NaN for each coefficient that a unit leaves without an estimate."""
     coordinates = model.coordinates
     to_coef = coordinates.to_coef()
     changes = steps @ (coordinates.resid_norm * to_coef.T)

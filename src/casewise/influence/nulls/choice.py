@@ -8,7 +8,8 @@ from casewise.influence.nulls.whole_sample import WholeSampleLaw, by_refitting
 
 
 def choose_null_law(model: BaseModel, refit: bool, conditional: bool) -> NullLaw:
-    law = WholeSampleLaw(by_refitting, True) if refit else model.null_law
+    simulates = refit and model.can(capabilities.Capability.NULL_LAW)
+    law = WholeSampleLaw(by_refitting, True) if simulates else model.null_law
     if conditional:
         return law
     model.require(capabilities.UNCONDITIONAL)

@@ -295,7 +295,7 @@ class TwoStageOperator(AbsorbedOperator):
         rest_share = max(float(end @ exact.rest[0] @ end), 0.0)
         return replace(reduced, rest_share=rest_share, gives_null_law=False)
 
-    def step_terms(self, units: Members, job: Job) -> tuple[Floats, Floats]:
+    def step_terms(self, units: Members, job: Job, added: bool = False) -> tuple[Floats, Floats]:
         return self.model.exact_steps(units, job)[:2]
 
     def hat_values(self, job: Job) -> Floats:

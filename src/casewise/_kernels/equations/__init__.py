@@ -1,0 +1,1 @@
+"""This kernel serves any model that is given by its estimating equations."""

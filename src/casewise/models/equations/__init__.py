@@ -1,0 +1,1 @@
+"""One generic model, which derives every diagnostic from estimating equations."""

@@ -1,0 +1,81 @@
+"""Fitting a model that is given by its estimating equations."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from casewise._errors import InputError, listing, warn_of
+from casewise._runtime import Job
+from casewise._types import Floats
+from casewise.core.aliases import Aliases
+from casewise.core.basis import Coordinates, orthonormalise
+from casewise.core.batches import DesignArrays
+from casewise.core.design import Design
+from casewise.core.fit import Fit, checked_scale, covariance
+from casewise.models.equations.definition import EquationRows, Equations
+from casewise.models.equations.model import EquationsModel
+from casewise.models.equations.solver import penalty_rows
+
+RUNNING_OFF = 1e3  # so many times its error at the start marks a coefficient as infinite
+
+
+def _starting_coordinates(
+    equations: Equations, rows: EquationRows, job: Job
+) -> tuple[Coordinates, tuple[Aliases | None, ...]]:
+    """Make the predictors' designs orthonormal together, and leave out any aliased column."""
+    (n, m), aliases = rows.X.shape, list[Aliases | None]()
+    loadings = equations.loadings(m)
+    penalty, stacked = equations.penalty(loadings.shape[2]), list[Floats]()
+    for columns in equations.matrices(m):
+        design = orthonormalise(rows.X[:, columns], None, np.arange(n), None, job)[1]
+        kept = design.kept
+        stacked += list(np.linalg.solve(design.to_coef()[kept], loadings[:, columns][:, kept]))
+        aliases.append(design.aliases if penalty is None else None)
+    stack = np.vstack(stacked if penalty is None else [*stacked, penalty_rows(penalty)])
+    joint = orthonormalise(stack, None, np.arange(len(stack)), None, job)[1]
+    to_coef = joint.to_coef()
+    uncentre = np.column_stack([to_coef, equations.start(rows) + 0 * to_coef[:, 0]])
+    return Coordinates(np.eye(joint.rank + 1), joint.kept, uncentre, 1.0), tuple(aliases)
+
+
+def fit_equations(
+    equations: Equations, design: Design, title: str, job: Job, doubts: tuple[str, ...] = ()
+) -> Fit:
+    """Solve the equations on a design's rows. `doubts` about the input join the fit's warning."""
+    rows, names = equations.rows(design), equations.names(design)
+    start, aliases = _starting_coordinates(equations, rows, job)
+    scale = checked_scale(design, start, unbiased=True)
+    unfitted = EquationsModel(
+        equations, rows, design.sample, start, replace(scale, known=1.0), aliases
+    )
+    try:
+        model = unfitted.refitted(rows, np.eye(start.rank), False, job)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "The equations do not determine every coefficient. Leave out a covariate."
+        ) from None
+    notes = doubts + start.doubts(names)
+    if model.separated:
+        errors = [np.linalg.norm(each.to_coef(), axis=1) for each in (start, model.coordinates)]
+        ratios = np.nan_to_num(errors[1] / errors[0])
+        infinite = np.array(names, object)[ratios >= min(RUNNING_OFF, ratios.max())]
+        notes += (
+            f"The responses are separated, so the estimate of {listing(infinite)} is infinite, and"
+            " its standard error means nothing. Merge the rare levels, or leave out that term.",
+        )
+    elif not model.converged:
+        notes += ("The fit did not converge, so no influence can be measured.",)
+    warn_of(notes)
+    logliks, arguments = model.terms.logliks, design.sample.arguments
+    return Fit(
+        coef=model.coordinates.coef(),
+        cov=covariance(model),
+        names=names,
+        loglik=np.nan if logliks is None else float(logliks.sum()),
+        converged=model.converged and not model.separated,
+        formula=design.formula,
+        notes=notes,
+        _title=title,
+        _model=model,
+        _reader=None if arguments is None else DesignArrays(arguments),
+    )

@@ -1,0 +1,102 @@
+"""The deletion operators of a model that is given by its estimating equations."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from casewise._grouping import Members
+from casewise._runtime import Job
+from casewise._types import Floats, Ints
+from casewise.core.operators import (
+    SCORE_NOISE,
+    DeletionOperator,
+    HasScores,
+    ReducedFit,
+    StepOutput,
+    by_subtraction,
+    one_unit,
+)
+
+LOST = (100 * SCORE_NOISE) ** 2  # of the Jacobian in some direction, as in `by_subtraction`
+
+
+class HasEquations(HasScores, Protocol):
+    @property
+    def predictors(self) -> int: ...
+
+    def unit_equations(self, units: Members, job: Job) -> tuple[Floats, Floats]: ...
+
+    def factored_rows(self, rows: Ints, job: Job) -> Floats: ...
+
+
+@dataclass(frozen=True, eq=False)
+class FactoredOperator(DeletionOperator):
+    """Takes each row as k whitened rows, so that its step is a k x k solve."""
+
+    model: HasEquations
+
+    def null_ranks(self, sizes: Ints, most: int) -> Ints:
+        return np.minimum(self.model.predictors * sizes, most)
+
+    @property
+    def matrix_cost(self) -> int:
+        return 100 * self.model.predictors * self.model.coordinates.rank
+
+    def rows(self, units: Members, job: Job) -> tuple[Floats, Ints, Members]:
+        rows = self.model.factored_rows(units.rows, job)
+        index = np.arange(len(rows))
+        return rows, index, Members(index, self.model.predictors * units.offsets)
+
+    def delete(self, units: Members, out: StepOutput, job: Job) -> None:
+        out.delete_by_rows(*self.rows(units, job), job)
+
+    def add(self, units: Members, out: StepOutput, job: Job) -> None:
+        out.add_by_rows(*self.rows(units, job), job)
+
+
+@dataclass(frozen=True, eq=False)
+class JacobianOperator(DeletionOperator):
+    """Solves with a Jacobian that need not be symmetric.
+
+    The step is exact for it. The leverage, and the measures of what a deletion does to the
+    covariance, are those of its symmetric part.
+    """
+
+    model: HasEquations
+    approximately_additive = True
+
+    def step_terms(self, units: Members, job: Job, added: bool = False) -> tuple[Floats, Floats]:
+        """Return symmetric terms that give each unit's true step, or NaN if it has none."""
+        (scores, jacobians), identity = (
+            self.model.unit_equations(units, job),
+            np.eye(self.model.coordinates.rank),
+        )
+        sign = 1 if added else -1
+        rest, information = identity + sign * jacobians, symmetric_part(jacobians)
+        heavy = np.flatnonzero(~(np.einsum("uij,uij->u", jacobians, jacobians) < 0.5))
+        singular = heavy[np.linalg.svd(np.nan_to_num(rest[heavy]), compute_uv=False)[:, -1] < LOST]
+        rest[singular], scores[singular] = identity, np.nan
+        steps = np.linalg.solve(rest, scores[:, :, None])
+        return ((identity + sign * information) @ steps)[:, :, 0], information
+
+    def delete(self, units: Members, out: StepOutput, job: Job) -> None:
+        out.delete_by_scores(*self.step_terms(units, job), job)
+
+    def add(self, units: Members, out: StepOutput, job: Job) -> None:
+        out.add_by_scores(*self.step_terms(units, job, added=True), job)
+
+    def reduced_fit(self, rows: Ints, job: Job) -> ReducedFit:
+        (score,), (jacobian,) = self.model.unit_equations(one_unit(rows), job)
+        left, values, right = np.linalg.svd(np.eye(len(score)) - jacobian)
+        kept = values > LOST
+        excess = by_subtraction(score, symmetric_part(jacobian[None])[0]).excess_root
+        step = score @ left[:, kept] / values[kept] @ right[kept]
+        return ReducedFit(step, excess, right[~kept].T, 1.0)
+
+
+def symmetric_part(jacobians: Floats) -> Floats:
+    """Return each unit's symmetric part, with the absolute values of its eigenvalues."""
+    usable = np.isfinite(jacobians).all(axis=(1, 2), keepdims=True)
+    values, axes = np.linalg.eigh(np.where(usable, jacobians + jacobians.mT, 0.0) / 2)
+    return np.where(usable, axes * np.abs(values)[:, None] @ axes.mT, np.nan)

@@ -11,7 +11,8 @@ from support import close, close_overall, partitioned, same_tables, survey_table
 import casewise as cw
 from casewise.cli import main
 from casewise.dask_backend import ranking, shards
-from casewise.dask_backend.robust import clean, sample
+from casewise.dask_backend.robust import sample
+from casewise.influence.robust import rule
 
 ROBUST = {"null": "robust", "replicates": 0, "rng": 0}
 N = 12_000
@@ -204,8 +205,8 @@ def test_a_lost_rank_is_reported(monkeypatch, rows, contrasts):
 
 
 def test_a_clean_fit_that_does_not_settle_is_reported(sampled, monkeypatch):
-    monkeypatch.setattr(clean, "MOST_ROUNDS", 1)
-    monkeypatch.setattr(clean, "UNSETTLED_SHARE", -1)
+    monkeypatch.setattr(rule, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(rule, "UNSETTLED_SHARE", -1)
     with pytest.warns(cw.FitWarning, match="does not settle"):
         assert "does not settle" in str(screened("heavy ~ x", large_table()))
 

@@ -241,8 +241,8 @@ def test_a_perfect_clean_fit_is_reported():
 
 
 def test_a_clean_fit_that_does_not_settle_is_reported(monkeypatch):
-    monkeypatch.setattr("casewise.influence.robust.clean.MOST_ROUNDS", 2)
-    monkeypatch.setattr("casewise.influence.robust.clean._has_settled", lambda *_: False)
+    monkeypatch.setattr("casewise.influence.robust.rule.MOST_ROUNDS", 2)
+    monkeypatch.setattr("casewise.influence.robust.rule._has_settled", lambda *_: False)
     with pytest.warns(cw.FitWarning, match="does not settle.*without 10 rows"):
         robust(cw.fit("Y ~ .", cw.datasets.hbk()))
 

@@ -42,6 +42,9 @@ MOVED: dict[str, dict[str, str]] = {
     "casewise.influence.nulls.recentred": {
         "ExponentialFamilyLaw": "models.glm.null_law.ExponentialFamilyLaw"
     },
+    "casewise.dask_backend.screening": {
+        name: f"dask_backend.p_values.{name}" for name in ("PartitionScreen", "_lines")
+    },
     "casewise.frontends.formula": {"Agreed": "frontends.formula.DesignSchema"},
     "casewise.frontends.fit": {"fit": "api.fit.fit"},
     "casewise.influence.deletion": {"deletion": "api.deletion.deletion"},
@@ -66,8 +69,8 @@ MOVED: dict[str, dict[str, str]] = {
     "casewise.frontends.partitioned.model": {"DaskModel": "dask_backend.model.DaskModel"},
     "casewise.frontends.partitioned.places": {"Place": "dask_backend.places.Place"},
     "casewise.frontends.partitioned.screening": {
-        "Found": "dask_backend.screening.PartitionScreen",
-        "_lines": "dask_backend.screening._lines",
+        "Found": "dask_backend.p_values.PartitionScreen",
+        "_lines": "dask_backend.p_values._lines",
     },
     "casewise.frontends.partitioned.shards": {
         "Shard": "dask_backend.shards.Shard",

@@ -26,6 +26,7 @@ from casewise.dask_backend.table import FIRST_ROW, LABEL, DaskResult, Lines, Res
 from casewise.influence.contrasts import contrast_basis
 from casewise.influence.deletion import MATRICES, OneStepMeasures, in_order
 from casewise.influence.report import Lazy, about, on_all_lines
+from casewise.influence.robust.unit_values import UnitValues
 from casewise.influence.units import RESTRICTIONS, ROWS, Units, labelled, rows_of
 from casewise.results.deletion import DeletionResult
 from casewise.results.table import About
@@ -105,16 +106,16 @@ class PartitionedUnits:
     others: Parts
     clusters: int  # of the column that keeps rows together, or 0
 
-    def map(self, work: Callable[..., Any], *more: Parts) -> Parts:
+    def map(self, work: Callable[..., Any], *more: UnitValues) -> Parts:
         """work(local, job, *more), once `settle` has run."""
         return self.shards.map(partial(self.runner, work), self.others, *more)
 
-    def persisted(self, label: str, work: Callable[..., Any], *more: Parts) -> Parts:
+    def persisted(self, label: str, work: Callable[..., Any], *more: UnitValues) -> Parts:
         """The same, kept on the workers. A partition with a dominant unit runs again."""
         return self.reported(label, work, _nothing, *more)[0]
 
     def reported(
-        self, label: str, work: Callable[..., Any], report: Callable[[Any], Any], *more: Parts
+        self, label: str, work: Callable[..., Any], report: Callable[[Any], Any], *more: UnitValues
     ) -> tuple[Parts, list[Any]]:
         """And on the client, a small `report` of each part."""
         self.job.report(label, 0)

@@ -22,6 +22,7 @@ from dask.optimization import cull
 from dask.task_spec import DataNode, Task, TaskRef
 
 from casewise._runtime import chunks
+from casewise.influence.robust.unit_values import UnitValues
 
 Places = Sequence[Sequence[int]]
 FAN_IN = 16  # the most parts that one task of a reduction holds
@@ -74,7 +75,7 @@ def _nothing(part: Any) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Parts:
+class Parts(UnitValues):
     graph: dict[Any, Any]
     keys: list[Any]
 
@@ -101,7 +102,7 @@ class Parts:
             self.graph | others.graph, [new.get(k, own) for k, own in enumerate(self.keys)]
         )
 
-    def map(self, function: Callable[..., Any], *others: "Parts") -> "Parts":
+    def map(self, function: Callable[..., Any], *others: Any) -> "Parts":
         """function(part, *other parts). A list of one part is shared by all."""
         graph, keys = dict(self.graph), _keys(_name(function), len(self))
         for other in others:

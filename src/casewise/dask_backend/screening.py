@@ -1,324 +1,37 @@
-"""`screen` on partitions, with the multiplicity adjustment and the random streams of the whole."""
+"""Run `screen` on a Dask table, under the model's own null law or the robust one."""
 
-from dataclasses import dataclass, replace
-from functools import partial
-from operator import add, itemgetter
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
-import numpy as np
-
-from casewise._errors import InputError
-from casewise._grouping import Members
 from casewise._runtime import Job
-from casewise._types import Array, Bools, Floats, Ints
-from casewise.core.estimates import Estimates
 from casewise.core.fit import Fit
-from casewise.core.interface import BaseModel, Model, WhitenedModel
-from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionUnits, partitioned_units
-from casewise.dask_backend.graph import Parts
+from casewise.dask_backend.diagnostics import partitioned_units
 from casewise.dask_backend.model import DaskModel
-from casewise.dask_backend.ranking import ranked
-from casewise.dask_backend.table import DaskResult, Lines, ResultBuilder
-from casewise.influence.contrasts import measured
+from casewise.dask_backend.p_values import adjusted_result, screened_partitions
+from casewise.dask_backend.robust.remote import RemoteUnits
+from casewise.dask_backend.robust.sample import draw_sample
+from casewise.dask_backend.robust.screening import screen_robustly, unmasked
+from casewise.dask_backend.table import DaskResult, ResultBuilder
+from casewise.influence.mass import hiding_mass
 from casewise.influence.nulls.law import ScreenOptions
-from casewise.influence.nulls.peers import LEAST_LIMIT, Peers, RowKurtosis, draw_limit, shares_of
-from casewise.influence.ranks import rounded
-from casewise.influence.report import Lazy
-from casewise.influence.screening import Arrays, measure, screen_columns, screened
-from casewise.models.glm.model import GlmModel
-from casewise.models.glm.null_law import counts_others
+from casewise.influence.screening import data_facts
 from casewise.results.screen import ScreenResult
-
-POOLED = ("quantile_pooled", "quantile_pooled_robust")
-MOST_FOURTH_MOMENTS = 40  # coefficients; the tensor has the fourth power of that
-
-
-@dataclass(frozen=True, eq=False)
-class GlobalSummary:
-    """What each partition is told of all the units and rows."""
-
-    count: int
-    several_weights: bool = False
-    mean_kurtosis: float = np.nan
-    fourth_moments: Floats | None = None
-    limit: float = LEAST_LIMIT
-
-
-class PartitionPeers(Peers):
-    """It answers from a summary, and notes what has to be finished with the other partitions."""
-
-    def __init__(self, model: Model, whole: GlobalSummary, ranks: Floats | None) -> None:
-        super().__init__(model, whole.count)
-        self.whole, self._ranks = whole, ranks
-        self.first_limit, self.mean_kurtosis = whole.limit, whole.mean_kurtosis
-        self.tallies: list[Array] = []
-        self.active, self.unbeaten = np.zeros(0, np.intp), 0
-
-    def ranks(self, cd: Floats) -> Ints:
-        assert self._ranks is not None
-        return np.nan_to_num(self._ranks - 1).astype(np.intp)
-
-    def any_has(self, several_weights: Bools) -> bool:
-        return self.whole.several_weights
-
-    def pooled_shares(self, tally: Array, buckets: Array) -> Floats:
-        self.tallies.append(tally)
-        return buckets
-
-    def next_limit(self, active: Ints, unbeaten: int, alpha: float, adjust: str) -> float:
-        self.active, self.unbeaten = active, unbeaten
-        return self.first_limit
-
-    def others_kurtosis(
-        self, model: WhitenedModel, kurtosis: RowKurtosis, units: Members, spans: Floats, job: Job
-    ) -> Floats:
-        assert self.whole.fourth_moments is not None
-        forms = spans @ spans.mT
-        flat = forms.reshape(len(forms), -1)
-        rows, index = model.unit_rows(units, job)
-        own = np.einsum("ij,ijk->ik", rows[index, :-1], spans[units.owners])
-        fourths = kurtosis(units.rows) * (own**2).sum(axis=1) ** 2
-        of_own = np.add.reduceat(fourths, units.offsets[:-1])
-        return np.asarray((flat @ self.whole.fourth_moments * flat).sum(axis=1) - of_own)
-
-
-class PartitionDistances(NamedTuple):
-    keys: Array  # each live unit's distance, and its position to break a tie
-    known: int
-    several_weights: bool
-    kurtosis: float
-
-
-def _measure(settings: ScreenOptions, local: PartitionUnits, job: Job) -> PartitionDistances:
-    model, units = local.model, local.units
-    kurtosis = 0.0
-    if model and settings.law.needs_kurtosis:
-        kurtosis = cast(GlmModel, model).mean_kurtosis * model.n_obs
-    if model is None or not len(units.live):
-        return PartitionDistances(np.zeros(0, complex), 0, False, float(kurtosis))
-    _, task = measure(model, units, settings, Peers(model, len(units.live)), job, local.added)
-    keys = rounded(task.cd) + 1j * local.positions[units.live]
-    known = int(np.count_nonzero(~np.isnan(task.cd)))
-    return PartitionDistances(keys, known, bool(task.several_weights().any()), float(kurtosis))
-
-
-def _keys(part: PartitionDistances) -> Array:
-    return part.keys
-
-
-def _sums(part: PartitionDistances) -> list[float]:
-    return [len(part.keys), *part[1:]]
-
-
-def _fourth_moments(local: PartitionUnits, job: Job) -> Floats | float:
-    if local.model is None:
-        return 0.0
-    model, count = cast(GlmModel, local.model), local.model.n_obs
-    rows, index = model.unit_rows(Members(np.arange(count), np.arange(count + 1)), job)
-    total: Floats | float = 0.0
-    for batch in job.batches("moments", count, 100.0 * model.scale.rank**2):
-        q = rows[index[batch], :-1]
-        pairs = (q[:, :, None] * q[:, None, :]).reshape(len(q), -1)
-        total = total + pairs.T * model.excess_kurtosis(batch) @ pairs
-    return total
-
-
-class SideTotals(NamedTuple):
-    """Of the units on one side of a clean fit, where those are screened apart from the others."""
-
-    estimates: Estimates
-    added: bool
-    rows: int
-    units: int  # on both sides
-
-
-def _whole(
-    fit: Fit, units: PartitionedUnits, settings: ScreenOptions, side: SideTotals | None
-) -> tuple[GlobalSummary, Parts]:
-    """With the units' ranks, if there are draws. A pass is spent on this only where needed."""
-    estimates = side.estimates if side else units.runner.estimates
-    scale, contrasts = estimates.scale, measured(fit._model, settings.contrasts)
-    no_ranks = Parts.of_values([None])
-    undrawn = settings.law.is_closed_form(settings.replicates, units.runner.noun == "row")
-    if undrawn and not settings.law.needs_kurtosis:
-        return GlobalSummary(0), no_ranks
-    if undrawn and scale.known is not None:
-        whole, ranks = GlobalSummary(fit.n_obs), no_ranks
-    else:
-        parts, sums = units.reported("deleting", partial(_measure, settings), _sums)
-        count, known, several, kurtosis = np.sum(sums, axis=0).tolist()
-        count, rows = (side.units, side.rows) if side else (count, scale.rows)
-        whole = GlobalSummary(int(count), several > 0, kurtosis / rows)
-        ranks = no_ranks if undrawn else ranked(parts.map(_keys), int(known)).persist()
-    deleted = settings.law.needs_kurtosis and not (side and side.added)
-    if not deleted or not counts_others(cast(BaseModel, estimates), whole.count, contrasts):
-        return whole, ranks
-    if scale.rank > MOST_FOURTH_MOMENTS:
-        raise InputError(
-            f"With so few rows for {scale.rank} coefficients, each unit's null law needs all the"
-            " rows. Fit the computed table."
-        )
-    return replace(
-        whole, fourth_moments=np.asarray(sum(units.map(_fourth_moments).compute()))
-    ), ranks
-
-
-class PartitionScreen(NamedTuple):
-    local: PartitionUnits  # without its model
-    values: Arrays
-    tallies: list[Array]
-    active: Ints
-    unbeaten: int
-
-
-def _screen(
-    settings: ScreenOptions,
-    whole: GlobalSummary,
-    local: PartitionUnits,
-    job: Job,
-    ranks: Floats | None,
-) -> PartitionScreen:
-    bare = replace(local, units=local.units.without_members(), model=None)
-    if local.model is None or not len(local.units.live):
-        return PartitionScreen(
-            bare, {"cd": np.zeros(0), "p_value": np.zeros(0)}, [], np.zeros(0, np.intp), 0
-        )
-    peers = PartitionPeers(local.model, whole, ranks)
-    values = screened(local.model, local.units, settings, peers, job, added=local.added)
-    return PartitionScreen(bare, values, peers.tallies, peers.active, peers.unbeaten)
-
-
-def _draw_further(
-    settings: ScreenOptions,
-    whole: GlobalSummary,
-    local: PartitionUnits,
-    job: Job,
-    ranks: Floats,
-    found: PartitionScreen,
-) -> PartitionScreen:
-    """The few units whose p-values are still open draw their streams again, and go on."""
-    assert local.model is not None
-    peers, p_value = (
-        PartitionPeers(local.model, whole, ranks[found.active]),
-        found.values["p_value"].copy(),
-    )
-    active_units = local.units.among(found.active)
-    again = screened(local.model, active_units, settings, peers, job, added=local.added)
-    p_value[found.active] = again["p_value"]
-    values, active = found.values | {"p_value": p_value}, found.active[peers.active]
-    return found._replace(values=values, active=active, unbeaten=peers.unbeaten)
-
-
-def _counts(found: PartitionScreen) -> list[int]:
-    known = int(np.count_nonzero(~np.isnan(found.values["cd"])))
-    return [len(found.active), found.unbeaten, known, len(found.tallies)]
-
-
-def _tallies(found: PartitionScreen) -> Array | int:
-    return np.array(found.tallies) if found.tallies else 0
-
-
-def _p_values(found: PartitionScreen) -> Array:
-    return found.values["p_value"]
-
-
-def _distances(found: PartitionScreen) -> Array:
-    return rounded(found.values["cd"])
-
-
-def pooled(found: PartitionScreen, tallies: Any) -> Arrays:
-    """Its values, with the pooled quantiles finished from all the partitions' tallies."""
-    values = dict(found.values)
-    for name, tally in zip(POOLED, tallies if found.tallies else (), strict=False):
-        values[name] = shares_of(tally, values[name])
-    return values
-
-
-def _lines(
-    alpha: float,
-    count: int,
-    known: int,
-    found: PartitionScreen,
-    adjusted: Floats,
-    up_to: Floats,
-    tallies: Any,
-) -> Lines:
-    if "status" not in found.values:
-        return found.local.idle_lines()
-    values = pooled(found, tallies)
-    among: dict[str, Lazy] = {
-        "p_adjusted": adjusted.view,
-        "flagged": lambda: adjusted <= alpha,
-        "quantile_raw": lambda: (up_to - 1) / (known - 1 or np.nan),
-    }
-    status, columns = values.pop("status"), {name: own.view for name, own in values.items()}
-    return found.local.lines(status, screen_columns(columns, among, count))
-
-
-class Screened(NamedTuple):
-    parts: Parts  # each partition's `PartitionScreen`
-    known: int  # the units that have a distance
-    drawn: bool
-
-    @classmethod
-    def of(cls, parts: Parts, counts: list[list[int]] | None = None) -> "Screened":
-        *_, known, tallies = np.sum(counts or parts.map(_counts).compute(), axis=0).tolist()
-        return cls(parts, known, tallies > 0)
-
-    def tallies(self) -> Parts:
-        return (
-            self.parts.map(_tallies).reduced(add).persist() if self.drawn else Parts.of_values([0])
-        )
-
-    def adjusted(self, adjust: str) -> Parts:
-        return ranked(self.parts.map(_p_values), self.known, adjust)
-
-
-def screened_partitions(
-    fit: Fit, units: PartitionedUnits, settings: ScreenOptions, side: SideTotals | None = None
-) -> Screened:
-    """With every p-value drawn to its end."""
-    whole, ranks = _whole(fit, units, settings, side)
-    found, counts = units.reported("screening", partial(_screen, settings, whole), _counts, ranks)
-    while True:
-        active, unbeaten, *_ = np.array(counts).T
-        limit = draw_limit(whole.count, int(unbeaten.sum()), settings.alpha, settings.adjust)
-        if not active.any() or limit <= whole.limit:
-            return Screened.of(found, counts)
-        whole, waiting = replace(whole, limit=limit), np.flatnonzero(active).tolist()
-        further = units.map(partial(_draw_further, settings, whole), ranks, found)
-        found = found.replacing(waiting, further.only(waiting).persist())
-        counts = found.map(_counts).compute()
-
-
-def _pair(adjusted: Floats, up_to: Floats) -> tuple[Floats, Floats]:
-    return adjusted, up_to
-
-
-def adjusted_result(
-    fit: Fit, form: ResultBuilder, found: Screened, adjusted: Parts, settings: ScreenOptions
-) -> DaskResult:
-    both = adjusted.map(_pair, ranked(found.parts.map(_distances), found.known)).persist()
-    count = measured(fit._model, settings.contrasts)
-    lines_of = partial(_lines, settings.alpha, count, found.known)
-    ranks = both.map(itemgetter(0)), both.map(itemgetter(1))
-    lines = found.parts.map(lines_of, *ranks, found.tallies())
-    return DaskResult(form, lines, lines, lines.map(form.summary).persist())
 
 
 def screen(
     fit: Fit, by: Any, subsets: Any, settings: ScreenOptions, options: dict[str, Any], job: Job
 ) -> DaskResult:
-    from casewise.dask_backend.robust import screening as robust
-
     if options["null"] == "robust":
-        return robust.screen_robustly(fit, by, subsets, settings, options, job)
-    model = cast(DaskModel, fit._model)
-    if model.has_remote_values or (model.mass and model.null_law.is_normal):
-        units, found, facts = robust.screen_with_extremes(fit, by, subsets, settings, job)
-    else:
-        units, facts = partitioned_units(fit, by, subsets, job), {}
-        found = screened_partitions(fit, units, settings)
+        return screen_robustly(fit, by, subsets, settings, options, job)
+    model, facts = cast(DaskModel, fit._model), {}
+    needs_sample = model.has_remote_values or bool(model.mass and model.null_law.is_normal)
+    units = partitioned_units(fit, by, subsets, job, fitted=needs_sample)
+    sample = draw_sample(model, units) if needs_sample else None
+    screened = screened_partitions(fit, units, settings)
+    if sample is not None:
+        remote = RemoteUnits.of(units, sample)
+        screened = unmasked(fit, units, remote, screened, settings)
+        sampled, totals = (remote.sampled, remote.totals()) if remote else (None, None)
+        facts = data_facts(sampled, hiding_mass(sample.model, sample.units), totals)
     job.report("adjusting", 0)
     form = ResultBuilder(ScreenResult, units.about(fit, options, **facts), ())
-    return adjusted_result(fit, form, found, found.adjusted(settings.adjust), settings)
+    return adjusted_result(fit, form, screened, screened.adjusted(settings.adjust), settings)

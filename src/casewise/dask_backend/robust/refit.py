@@ -1,30 +1,41 @@
 """The fit to the units inside, from each partition's triangle."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
+from operator import attrgetter
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from casewise._grouping import Members, offsets_of
+from casewise._grouping import offsets_of
 from casewise._runtime import Job
-from casewise._types import Bools, Floats, Ints
-from casewise.core.design import Sample
+from casewise._types import Bools, Floats
 from casewise.core.estimates import Estimates
 from casewise.core.newton import score
+from casewise.core.operators import one_unit
 from casewise.core.triangles import PERFECT, triangle
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionUnits
 from casewise.dask_backend.estimates import GLM_VALUES, GlmEstimates
 from casewise.dask_backend.glm import PartitionedLikelihood, glm_factor
 from casewise.dask_backend.graph import Parts
-from casewise.dask_backend.robust.split import TrimmedFit, held_inside, known_rows
-from casewise.influence.robust.refit import DIVERGED, NO_VARIANCE, needed_for, weak_axes
+from casewise.dask_backend.robust.split import TrimmedFit, held_inside
+from casewise.influence.robust.refit import (
+    DIVERGED,
+    NO_VARIANCE,
+    TOO_FEW,
+    Refitter,
+    first_informing,
+    marked,
+    outside_in_order,
+    weak_axes,
+)
 from casewise.influence.robust.restart import moved_twice
+from casewise.influence.robust.split import known_rows
 from casewise.influence.robust.statistics import as_rows, whitened_rows
-from casewise.influence.units import Units
+from casewise.influence.robust.unit_values import UnitValues
 from casewise.models.glm.model import GlmModel, glm_scale
 from casewise.models.glm.scoring import GlmData
-from casewise.models.linear import LinearModel
 
 
 class Start(NamedTuple):
@@ -62,14 +73,10 @@ def _whitened(variances: Any, local: PartitionUnits, job: Job, inside: Bools) ->
     at = replace(model.as_estimates(), coordinates=unmoved, variances=variances)
     if (held := held_inside(model, local.units, inside, at, job)) is None:
         return None
-    sets = held.cluster_members if held.has_clusters else _as_one(held.n_obs)
+    sets = held.cluster_members if held.has_clusters else one_unit(np.arange(held.n_obs))
     rows = whitened_rows(held, sets, job)[0]
     known = held.n_obs if local.units.counts is None else _true_rows(local, inside)
     return _Rows(triangle(rows), known, len(sets) * held.has_clusters)
-
-
-def _as_one(count: int) -> Members:
-    return Members(np.arange(count), np.array([0, count]))
 
 
 def _true_rows(local: PartitionUnits, inside: Bools) -> int:
@@ -114,7 +121,7 @@ def _weighted(
 
 
 def _glm_fit(
-    units: PartitionedUnits, full: GlmEstimates, inside: Parts, count: int, start: Start
+    units: PartitionedUnits, full: GlmEstimates, inside: UnitValues, count: int, start: Start
 ) -> Estimates:
     """Separation counts as a failure unless the whole table has it too."""
     family, rank = full.start.family, full.scale.rank
@@ -147,82 +154,80 @@ def _gaussian_fit(units: PartitionedUnits, rows: _Rows, start: Estimates) -> Est
 
 
 class _Candidate(NamedTuple):
-    statistic: float
-    position: int
-    place: int  # among its partition's live units
+    """A unit outside the fit that informs a lost direction."""
+
+    ranking: float
+    position: int  # in the table
     rows: Floats
+    partition: int
+    place: int  # among its partition's live units
 
 
 def _candidates(
-    lost: Floats, local: PartitionUnits, job: Job, inside: Bools, statistics: Floats
+    lost: Floats, local: PartitionUnits, job: Job, inside: Bools, ranking: Floats, partition: int
 ) -> list[_Candidate]:
     if local.model is None or inside.all():
         return []
-    out, units = np.flatnonzero(~inside), local.units
-    out = out[np.argsort(statistics[out], kind="stable")]
+    out, positions = outside_in_order(inside, ranking), local.positions[local.units.live]
+    rows, offsets = as_rows(local.model, local.units.among(out), job)
     return [
         _Candidate(
-            statistics[place],
-            local.positions[units.live[place]],
-            place,
-            as_rows(local.model, units.among(np.array([place])), job)[0],
+            ranking[out[k]], positions[out[k]], rows[offsets[k] : offsets[k + 1]], partition, out[k]
         )
-        for place in needed_for(local.model, units, out, lost, job).tolist()
+        for k in first_informing(rows, offsets, lost)
     ]
 
 
-def _needed_units(
-    units: PartitionedUnits, lost: Floats, inside: Parts, statistics: Parts
-) -> list[Ints]:
-    """For each partition, those of the least outlying units that inform the lost directions."""
-    each: list[list[_Candidate]] = units.map(
-        partial(_candidates, lost), inside, statistics
-    ).compute()
-    found = sorted(
-        ((own, k) for k, some in enumerate(each) for own in some), key=lambda c: c[0][:2]
-    )
-    if found:
-        rows, full = np.concatenate([own.rows for own, _ in found]), units.runner.estimates
-        sample = Sample(np.zeros(len(rows), np.uint8), np.arange(len(rows)), None, None)
-        members = Members(sample.positions, offsets_of(np.array([len(c.rows) for c, _ in found])))
-        live = np.arange(len(found))
-        among = Units("unit", "unit", None, np.zeros(len(live), np.uint8), live, members)
-        model = LinearModel(rows, sample, full.coordinates, full.scale)
-        found = [found[at] for at in needed_for(model, among, live, lost, units.job)]
-    return [np.array([own.place for own, k in found if k == j], np.intp) for j in range(len(each))]
+@dataclass(eq=False)
+class PartitionedRefitter(Refitter[TrimmedFit]):
+    """Fits some of a table's units. A mixed model's variance ratios stay those of the start."""
+
+    units: PartitionedUnits
+    start: Start
+
+    def __post_init__(self) -> None:
+        self.full = full_fit(self.units)
+        self._last_read: dict[UnitValues, _Rows | None] = {}
+
+    def _rows(self, inside: UnitValues) -> _Rows | None:
+        """Return the triangle of the rows inside, or None if they are too few to fit."""
+        if inside not in self._last_read:  # so the check of the rank and the fit share one pass
+            whitened = partial(_whitened, self.start.estimates.variances)
+            self._last_read = {inside: _merged(self.units.map(whitened, inside))}
+        rows, rank = self._last_read[inside], self.full.estimates.scale.rank
+        return rows if rows and rows.size > rank and rows.clusters != 1 else None
+
+    def lost_directions(self, inside: UnitValues) -> Floats:
+        rows = self._rows(inside)
+        return np.zeros((0, 0)) if rows is None else weak_axes(rows.upper.T, self.start.least_kept)
+
+    def informing(self, lost: Floats, inside: UnitValues, ranking: UnitValues) -> UnitValues:
+        """Choose again among the units that each partition would choose by itself."""
+        numbers = range(len(self.units.shards))
+        each = self.units.map(partial(_candidates, lost), inside, ranking, Parts.of_values(numbers))
+        chosen = sorted(chain(*each.compute()), key=attrgetter("ranking", "position"))
+        if chosen:
+            rows = [unit.rows for unit in chosen]
+            offsets = offsets_of(np.array(list(map(len, rows))))
+            chosen = [chosen[k] for k in first_informing(np.concatenate(rows), offsets, lost)]
+        places = [[unit.place for unit in chosen if unit.partition == k] for k in numbers]
+        return inside.map(marked, Parts.of_values(places))
+
+    def attempt(self, inside: UnitValues) -> TrimmedFit | str | Floats:
+        if (rows := self._rows(inside)) is None:
+            return TOO_FEW
+        if (lost := self.lost_directions(inside)).size:
+            return lost
+        if isinstance(full := self.units.runner.estimates, GlmEstimates):
+            clean = _glm_fit(self.units, full, inside, rows.size, self.start)
+        else:
+            clean = _gaussian_fit(self.units, rows, self.start.estimates)
+        if clean.coordinates.resid_norm == 0:
+            return NO_VARIANCE
+        if clean.converged:
+            return TrimmedFit(clean, inside)
+        return weak_axes(clean.coordinates.lower, DIVERGED)
 
 
-def _with(marks: Bools, places: Ints) -> Bools:
-    marks = marks.copy()
-    marks[places] = True
-    return marks
-
-
-def refit(
-    units: PartitionedUnits, inside: Parts, statistics: Parts, start: Start
-) -> tuple[TrimmedFit | str, Parts]:
-    """The fit to the units inside, or why there is none; and the units that it needed besides.
-
-    A mixed model's variance ratios stay those of `start`.
-    """
-    full, needed = units.runner.estimates, inside.map(np.zeros_like)
-    for _ in range(4):
-        rows = _merged(units.map(partial(_whitened, start.estimates.variances), inside))
-        if rows is not None and rows.size == full.scale.rows:
-            return TrimmedFit(full.as_estimates(), None), needed
-        if rows is None or rows.size <= full.scale.rank or rows.clusters == 1:
-            return "has too few units", needed
-        if not (lost := weak_axes(rows.upper.T, start.least_kept)).size:
-            if isinstance(full, GlmEstimates):
-                clean = _glm_fit(units, full, inside, rows.size, start)
-            else:
-                clean = _gaussian_fit(units, rows, start.estimates)
-            if clean.coordinates.resid_norm == 0:
-                return NO_VARIANCE, needed
-            if clean.converged:
-                return TrimmedFit(clean, inside), needed
-            if not (lost := weak_axes(clean.coordinates.lower, DIVERGED)).size:
-                break
-        places = Parts.of_values(_needed_units(units, lost, inside, statistics))
-        inside, needed = (own.map(_with, places).persist() for own in (inside, needed))
-    return "does not converge", needed
+def full_fit(units: PartitionedUnits) -> TrimmedFit:
+    return TrimmedFit(units.runner.estimates.as_estimates(), None)

@@ -17,7 +17,13 @@ from casewise.dask_backend.robust.sample import UnitSample
 from casewise.dask_backend.shards import Shard
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.robust.refit import fit_without
-from casewise.influence.robust.remote import Harm, harm_of_adding, refitted_moves, sets_of_ties
+from casewise.influence.robust.remote import (
+    Harm,
+    harm_of_adding,
+    refitted_moves,
+    sets_of_ties,
+    units_holding,
+)
 
 
 class _InUnits(NamedTuple):
@@ -31,10 +37,8 @@ class _InUnits(NamedTuple):
 def _in_units(runner: PartitionRunner, extent: Extent, shard: Shard) -> _InUnits:
     with Job(runner.threads) as job:
         units, remote = runner.local(shard, None, job).units, shard.remote_values(extent)
-    members = units.whole()
-    held = np.flatnonzero(np.isin(members.rows, remote.rows))
-    values = remote.take(remote.rows.searchsorted(members.rows[held]))
-    return _InUnits(values, members.offsets.searchsorted(held, "right") - 1, len(units.live))
+    owners, places = units_holding(units, remote.rows)
+    return _InUnits(remote.take(places), owners, len(units.live))
 
 
 def _holding(part: _InUnits) -> Bools:

@@ -15,11 +15,13 @@ from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
 from casewise.core.extremes import Extent
 from casewise.core.interface import Model
+from casewise.core.operators import single_rows
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionRunner, first_rows
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.shards import Shard, join
 from casewise.influence.robust.statistics import whitened_rows
+from casewise.influence.robust.unit_values import UnitValues
 from casewise.influence.units import Units
 
 ROWS, MOST_NUMBERS = 100_000, 5_000_000  # to aim at; fewer rows if they are very wide
@@ -79,8 +81,8 @@ class _Sampler:
 
     def _rows(self, shard: Shard, used: Ints, model: Model, job: Job) -> tuple[Bools, Bools]:
         """Of the rows used: those to take, and those of a cluster that was drawn at random."""
-        draws, singly = _uniform(shard.positions[used]), np.arange(len(used) + 1)
-        leverage = _leverages(model, Members(singly[:-1], singly), job)
+        draws = _uniform(shard.positions[used])
+        leverage = _leverages(model, single_rows(len(used)), job)
         at_random, remote = draws < self.loose_share, self._remote_rows(shard, draws)
         kept = at_random | (draws < PER_COEFFICIENT * leverage) | remote
         if shard.groups is None:
@@ -130,7 +132,7 @@ class UnitSample:
     places: list[Ints]
     order: Ints
 
-    def gathered(self, values: Parts) -> list[Array]:
+    def gathered(self, values: UnitValues) -> list[Array]:
         """From a tuple of arrays for each partition's live units."""
         found = values.map(_at, Parts.of_values(self.places)).compute()
         return [np.concatenate(own)[self.order] for own in zip(*found, strict=True)]

@@ -10,18 +10,11 @@ from casewise._types import Bools, Floats
 from casewise.core.estimates import Estimates
 from casewise.core.interface import Model
 from casewise.dask_backend.diagnostics import PartitionedUnits, PartitionRunner, PartitionUnits
-from casewise.dask_backend.estimates import DaskEstimates
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.shards import Shard
-from casewise.influence.robust.split import Side, Split, added_side, rows_of
+from casewise.influence.robust.split import Side, Split, added_side, known_rows
+from casewise.influence.robust.unit_values import UnitValues
 from casewise.influence.units import Units
-
-
-def known_rows(model: Model, units: Units, inside: Bools) -> Bools:
-    """A row that is in no unit stays in every fit."""
-    known = np.ones(model.n_obs, bool)
-    known[rows_of(units, ~inside)] = False
-    return known
 
 
 def held_inside(
@@ -36,24 +29,23 @@ class TrimmedFit:
     """A fit to the units `inside`, in coordinates that start from the full fit's."""
 
     estimates: Estimates
-    inside: Parts | None  # Bools of each partition's live units; None for the full fit itself
+    inside: UnitValues | None  # marks the live units; None for the full fit itself
 
     def both_sides(self, whole: PartitionedUnits) -> PartitionedUnits:
-        """Work on them is given a `PartitionSplit`."""
+        """Return the units such that work on a partition is given its `PartitionSplit`."""
         none = Parts.of_values([None])
-        runner = _SplitRunner(*self._runner_fields(whole))
+        runner = _SplitRunner(**vars(whole.runner), clean=self.estimates)
         shards = whole.shards.map(_marked, self.inside or none, none)
         return replace(whole, shards=shards, runner=runner, others=none)
 
-    def one_side(self, whole: PartitionedUnits, added: bool, chosen: Parts) -> PartitionedUnits:
-        """The chosen units, which are all outside the fit if they are `added`, or all in it."""
+    def one_side(
+        self, whole: PartitionedUnits, added: bool, chosen: UnitValues
+    ) -> PartitionedUnits:
+        """Return the chosen units, which are all outside the fit if `added`, and else all in it."""
         assert self.inside is not None
-        runner = _SideRunner(*self._runner_fields(whole), added)
+        runner = _SideRunner(**vars(whole.runner), clean=self.estimates, added=added)
         shards = whole.shards.map(_marked, self.inside, chosen)
         return replace(whole, shards=shards, runner=runner, others=Parts.of_values([None]))
-
-    def _runner_fields(self, whole: PartitionedUnits) -> tuple[DaskEstimates, str, int, Estimates]:
-        return whole.runner.estimates, whole.runner.noun, whole.runner.threads, self.estimates
 
 
 def split_at(

@@ -17,34 +17,36 @@ from casewise.dask_backend.robust.split import PartitionSplit, TrimmedFit, split
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
 from casewise.influence.nulls.peers import Peers, RowKurtosis
 from casewise.influence.report import Lazy
-from casewise.influence.robust.clean import FewDraws, own_p_values
+from casewise.influence.robust.clean import FewDraws, model_p_values
+from casewise.influence.robust.rule import Anchors, border_at
 from casewise.influence.robust.screening import with_hidden_shifts
 from casewise.influence.robust.split import Side, Split, or_in_one_direction
-from casewise.influence.robust.start import TAKE_BACK
 from casewise.influence.robust.statistics import overall, statistics
 from casewise.influence.robust.trend import covariate
+from casewise.influence.robust.unit_values import UnitValues
 
 LOCAL_ROUNDS = 3
 STREAMS_APART = 2**40  # more than any table's rows
 
 
 class Statistics(NamedTuple):
-    """Of one partition's live units."""
+    """The `UnitStatistics` of one partition's live units, and what the result needs besides."""
 
     inside: Bools
-    overall: Floats  # about all the coefficients
-    raised: Floats  # the same, or for a unit outside, its largest in one direction
-    asked: Floats  # that again, about the contrasts
-    most: Floats  # the largest p-value that it allows, if it was raised far
-    own: Floats  # the model's own p-value where it may keep a unit in the fit; elsewhere 0
+    overall: Floats
+    raised: Floats
+    asked: Floats  # like `raised`, but about the contrasts
+    most: Floats  # the largest p-value allowed to a unit whose statistic was raised far
+    by_model: Floats  # the model's own p-value where that may keep a unit in the fit; elsewhere 0
     fitted: Floats
 
+    def model_p_values(self, chosen: Bools) -> Floats:
+        return np.where(chosen, self.by_model, 0)
 
-def least_border() -> float:
-    """No unit with a smaller statistic is left out."""
-    from scipy import special
 
-    return float(special.chdtri(1, TAKE_BACK))
+def counts_inside(part: Statistics) -> list[int]:
+    """Count a partition's live units, and those of them that are inside the fit."""
+    return [len(part.inside), int(np.count_nonzero(part.inside))]
 
 
 class _PlacedPeers(FewDraws):
@@ -84,8 +86,8 @@ def _of_split(
     if settings.contrasts is not None:
         raised = or_in_one_direction(split, found, ~split.inside, None, job)
     sides = [_PlacedSide(s.chosen, s.model, s.units, s.added, positions) for s in split.sides]
-    far = (found > least_border()) & trims
-    own = own_p_values(replace(split, sides=tuple(sides)), far, overall(settings), job)
+    far = (found > border_at()) & trims
+    own = model_p_values(replace(split, sides=tuple(sides)), far, overall(settings), job)
     return Statistics(split.inside, found, raised, asked, bounds["p_value"](), own, fitted)
 
 
@@ -122,11 +124,16 @@ def _against_rival(
 
 
 def statistics_with_rival(
-    units: PartitionedUnits, rival: TrimmedFit, tested: Parts, found: Parts, settings: ScreenOptions
-) -> Parts:
-    """Those `found`, but for the `tested` units, which are added to the rival fit."""
+    units: PartitionedUnits,
+    anchors: Anchors[TrimmedFit],
+    at_fit: UnitValues,
+    settings: ScreenOptions,
+) -> UnitValues:
+    """Replace the tested anchors' statistics by those of adding them to the rival fit."""
+    if anchors.rival is None or anchors.tested is None:
+        return at_fit
     work = partial(_against_rival, settings)
-    return rival.both_sides(units).persisted("clean fit", work, tested, found)
+    return anchors.rival.both_sides(units).persisted("clean fit", work, anchors.tested, at_fit)
 
 
 def _as_added(
@@ -144,7 +151,7 @@ def _as_added(
     split = added(np.ones(len(units.live), bool))
     # A row is taken given its cluster's others. An outlier swamps those, until it is set aside.
     for _ in range(0 if model.separates(units.whole()) else LOCAL_ROUNDS):
-        split = added(~(split.statistics(settings, job) > least_border()))
+        split = added(~(split.statistics(settings, job) > border_at()))
     return _of_split(split, local.positions[units.live], np.zeros(0), settings, True, job)
 
 

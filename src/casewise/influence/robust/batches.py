@@ -16,7 +16,12 @@ from casewise.influence.ranks import rejected
 from casewise.influence.robust.causes import too_many_small
 from casewise.influence.robust.law import RobustLaw, detrended, law_key
 from casewise.influence.robust.remote import harm_of_adding, remote_facts, robust_bounds
-from casewise.influence.robust.screening import robust_columns, robust_result, with_hidden_shifts
+from casewise.influence.robust.screening import (
+    APART_RATE,
+    robust_columns,
+    robust_result,
+    with_hidden_shifts,
+)
 from casewise.influence.robust.split import Side, Split
 from casewise.influence.screening import screened_lazily
 from casewise.influence.units import ROWS
@@ -61,7 +66,7 @@ def screen_batch_robustly(
     columns = robust_columns(found, law, statistics, ~outside, robust_bounds(harm, units, law))
     columns["p_value_model"] = by_the_model
     p_values, batch = columns["p_value"](), describe_batch(held)
-    rest = p_values[~rejected(p_values, "fdr", 0.05) & ~np.isnan(p_values)]
+    rest = p_values[~rejected(p_values, "fdr", APART_RATE) & ~np.isnan(p_values)]
     if drift := too_many_small(rest, "batch's unflagged"):
         law = replace(law, causes={"a change since the fit": drift} | law.causes)
     facts = remote_facts(remote, harm) | {"batch": batch}

@@ -36,10 +36,12 @@ def likely_causes(
     names: Sequence[str],
     job: Job,
 ) -> dict[str, str]:
-    """Each cause, with its evidence in words.
+    """Return each likely cause of a misfit, with its evidence in words.
 
-    `statistics` is NaN for the units that stand apart. `p_values` are the clean fit's own.
+    `statistics` is NaN for the units that stand apart. `p_values` are those of the model's own law
+    at the clean fit, and `names` are those of all the coefficients.
     """
+    names = [names[column] for column in model.coordinates.kept]
     if law.mass is not None:
         return {law.mass.cause: law.mass.evidence}
     chosen = sampled(statistics, MOST_SCORED)

@@ -1,6 +1,8 @@
 """The clean fit: from a start, take back every unit that agrees, and fit again until none moves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,19 +13,16 @@ from casewise.core.interface import Model
 from casewise.influence.mass import hiding_mass
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
-from casewise.influence.nulls.student import two_sided_tail
-from casewise.influence.robust.refit import refit_inside
+from casewise.influence.robust.refit import MemoryRefitter
 from casewise.influence.robust.remote import Harm, harm_to_fit, holding, holding_harm
+from casewise.influence.robust.rule import Anchors, Evidence, Trimmer, find_anchors, settled_fit
 from casewise.influence.robust.split import Split, or_in_one_direction
-from casewise.influence.robust.start import TAKE_BACK, Start, consistency, have_far_residuals
+from casewise.influence.robust.start import Start, have_far_residuals
 from casewise.influence.robust.statistics import overall, statistics, thinned
+from casewise.influence.robust.unit_values import InMemory, UnitValues, only_part
 from casewise.influence.screening import null_summary
 from casewise.influence.units import Units
 
-# Units are left out only if they are also too many for chance, at this false discovery rate. A
-# true model then mostly keeps all its units, and a rare outcome is not trimmed away.
-DISCOVERY_RATE = 0.2
-MOST_ROUNDS = 30  # after half of them no more units leave, which ends any cycle
 CONFIRMING_DRAWS = 1000
 
 
@@ -31,7 +30,7 @@ CONFIRMING_DRAWS = 1000
 class CleanFit:
     split: Split
     statistics: Floats  # about all the coefficients
-    anchors: Bools  # the units that it keeps only for its rank
+    anchors: Anchors[Split]
     failure: str  # empty if there is none
     harm: Harm | None = None  # the remote values that are kept out of it, if any was tested
     coded: int = 0  # the units with a harmful value that it could not do without
@@ -44,9 +43,12 @@ class FewDraws(Peers):
         return self.first_limit
 
 
-def own_p_values(split: Split, chosen: Bools, settings: ScreenOptions, job: Job) -> Floats:
-    """By the model's own law, where that is not normal and can tell; elsewhere 0."""
-    found = np.zeros(len(chosen))
+def model_p_values(split: Split, chosen: Bools, settings: ScreenOptions, job: Job) -> Floats:
+    """Return the chosen units' p-values by the model's own law, and 0 for the other units.
+
+    A p-value is also 0 if that law is normal, or has too few draws to tell.
+    """
+    result = np.zeros(len(chosen))
     for side in split.sides:
         if side.model.null_law.is_normal or not (side.chosen & chosen).any():
             continue
@@ -54,44 +56,45 @@ def own_p_values(split: Split, chosen: Bools, settings: ScreenOptions, job: Job)
         task = some.task(settings, job, FewDraws(some.model, len(chosen)))
         p_values = np.nan_to_num(null_summary(task).p_value)
         floor = settings.law.least_p_value(task, CONFIRMING_DRAWS)
-        found[some.chosen] = np.where(p_values > floor, p_values, 0)
-    return found
+        result[some.chosen] = np.where(p_values > floor, p_values, 0)
+    return result
 
 
-def inflation(statistics: Floats) -> float:
-    """Of the units inside, beyond the model's variance, as with overdispersed counts."""
-    known = thinned(statistics, 50_000)
-    known = known[~np.isnan(known)]
-    return max(1.0, min(known.mean(), float(np.median(known)) / 0.455)) if len(known) else 1.0
+class _Statistics(NamedTuple):
+    """The `UnitStatistics` of all the units, whose p-values are drawn only when asked for."""
+
+    inside: Bools
+    overall: Floats
+    raised: Floats
+    model_p_values: Callable[[Bools], Floats]
 
 
-def _outliers(
-    split: Split, found: Floats, raised: Floats, settings: ScreenOptions, job: Job
-) -> tuple[Bools, float]:
-    """The units that do not agree with this fit, and the statistic at the border.
+@dataclass(eq=False)
+class _MemoryTrimmer(MemoryRefitter, Trimmer[Split]):
+    settings: ScreenOptions
+    barred: UnitValues
+    may_leave: UnitValues
+    at_full_fit: Floats | None  # the statistics there, if they are known already
 
-    The model's own law can excuse a large distance, but not a statistic that was only `raised`.
-    """
-    from scipy import special
+    def _overall(self, split: Split) -> Floats:
+        if split is self.full and self.at_full_fit is not None:
+            return self.at_full_fit
+        return split.statistics(self.settings, self.job)
 
-    count = int(np.count_nonzero(~np.isnan(found)))
-    df = split.estimates.null_scale(split.sides[0].units.noun == "row")[0]
-    level = min(TAKE_BACK, DISCOVERY_RATE * float(np.mean(~split.inside)))
-    variance = inflation(found[split.inside]) / (consistency(level) if level else 1.0)
-    border = variance * float(special.chdtri(1, TAKE_BACK))
-    suspects = np.flatnonzero(raised > border)
-    p_values = np.maximum(
-        two_sided_tail(raised[suspects] / variance, df),
-        own_p_values(split, found > border, settings, job)[suspects],
-    )
-    order = np.lexsort([-raised[suspects], p_values])[: max(count - 1, 0) // 2]
-    limits = np.minimum(DISCOVERY_RATE * np.arange(1, len(order) + 1) / max(count, 1), TAKE_BACK)
-    out = suspects[order[: np.flatnonzero(p_values[order] <= limits).max(initial=-1) + 1]]
-    outliers = np.zeros(len(found), bool)
-    outliers[out] = True
-    if len(out):
-        border = variance * float(special.chdtri(1, limits[len(out) - 1]))
-    return outliers, border
+    def measure(self, fit: Split) -> Evidence:
+        barred, about_all = only_part(self.barred), self._overall(fit)
+        free = np.where(barred, np.nan, about_all) if barred.any() else about_all
+        raised = or_in_one_direction(fit, free, ~fit.inside & ~barred, None, self.job)
+        by_model = partial(model_p_values, fit, settings=self.settings, job=self.job)
+        measured = InMemory(_Statistics(fit.inside, about_all, raised, by_model))
+        df = fit.estimates.null_scale(self.units.noun == "row")[0]
+        return Evidence(measured, free[fit.inside], float(np.mean(~fit.inside)), df)
+
+    def full_fit_statistics(self) -> UnitValues:
+        return InMemory(self._overall(self.full))
+
+    def ranks(self, keys: UnitValues, count: int) -> UnitValues:
+        return InMemory(np.argsort(np.argsort(only_part(keys), kind="stable")) + 1)
 
 
 def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floats, Bools, Bools]:
@@ -109,7 +112,7 @@ def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floa
     agree = near if 2 * near.sum() > len(near) else agree
     if side.model.scale.known is not None:
         # A rare outcome is far out by the normal law, which the start assumes, but not by its own.
-        own = own_p_values(whole, ~agree, settings, job)
+        own = model_p_values(whole, ~agree, settings, job)
         rare = np.flatnonzero(own > 0.01 / len(found))
         agree[rare] |= own[rare] > 5 * special.chdtrc(1, found[rare])
     # A sample can miss a group that is small but far away.
@@ -119,24 +122,6 @@ def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floa
     if 2 * np.count_nonzero(agree & ~extreme) <= len(agree):
         extreme[:] = False
     return found, (agree if 2 * agree.sum() > len(agree) else whole.inside) & ~extreme, extreme
-
-
-def _with_anchors_tested(
-    whole: Split, split: Split, anchors: Bools, found: Floats, job: Job
-) -> Split:
-    """Against a fit with their next best rivals in their place, as either side may be sound."""
-    anchors_last = np.where(anchors, np.inf, found)
-    swapped, _ = refit_inside(whole, split.inside & ~anchors, anchors_last, job)
-    if isinstance(swapped, str) or not (tested := anchors & ~swapped.inside).any():
-        return split
-    sides = [side.among(~tested) for side in split.sides if (side.chosen & ~tested).any()]
-    return replace(split, sides=(*sides, swapped.sides[-1].among(tested)))
-
-
-def _has_settled(moved: Floats, border: float, inside: Bools) -> bool:
-    """A refit for a few more units at the border would change nothing that matters."""
-    few = len(moved) <= min(len(inside) / 100, np.count_nonzero(~inside) / 4)
-    return bool(few and ((border / 2 < moved) & (moved < 2 * border)).all())
 
 
 class _Beginning(NamedTuple):
@@ -152,7 +137,8 @@ def _beginning(
     """Search for a start at a fit that the units `apart` have not bent, if there is such a fit."""
     base, count = whole, len(apart)
     if apart.any():
-        refit, _ = refit_inside(whole, ~apart, np.zeros(count), job.again())
+        refitter = MemoryRefitter(whole, job.again())
+        refit = refitter.refit(InMemory(~apart), InMemory(np.zeros(count))).fit
         base = whole if isinstance(refit, str) or not refit.inside.any() else refit
     rest = base.sides[0]
     if trims:
@@ -175,38 +161,29 @@ def _beginning(
 def _settled_fit(
     whole: Split, barred: Bools, wild: Bools, trims: bool, settings: ScreenOptions, job: Job
 ) -> CleanFit:
-    """The `barred` units never join. The `wild` start outside, and unless `trims`, no others do."""
+    """Find a start, and run the rounds from it.
+
+    The `barred` units never join. The `wild` ones start outside, and unless `trims` is true, they
+    alone may leave.
+    """
     base, at_first, inside, high = _beginning(whole, barred | wild, trims, settings, job)
-    barred, none = barred & ~base.inside, np.zeros(len(barred), bool)
-    split, found, outliers, failure = base, at_first, none, "does not settle"
-    for done in range(MOST_ROUNDS):
-        job.report("clean fit", done / MOST_ROUNDS)
-        refit, needed = refit_inside(whole, inside, found, job.again())
-        if isinstance(refit, str) and done:
-            failure = refit
-            break
-        # A start that cannot be fitted is no verdict on the units.
-        split, high = (base, none) if isinstance(refit, str) else (refit, high)
-        found = at_first if split is whole is base else split.statistics(settings, job.again())
-        free = np.where(barred, np.nan, found) if barred.any() else found
-        raised = or_in_one_direction(split, free, ~split.inside & ~barred, None, job.again())
-        outliers, border = _outliers(split, free, raised, settings, job.again())
-        outliers = (outliers if trims else outliers & wild) | barred
-        inside = ~outliers | needed | (split.inside if done >= MOST_ROUNDS // 2 else none)
-        if done == 0 and (inside & high & ~split.inside).any():
-            # Those of high leverage that agree come back first, and then test the others.
-            inside &= split.inside | high
-        elif _has_settled(raised[inside != split.inside], border, split.inside):
-            failure = ""
-            break
-    if (untested := split.inside & np.isnan(found)).any():
-        untested &= ~np.isnan(
-            at_first if base is whole else whole.statistics(settings, job.again())
-        )
-    if (anchors := untested | split.inside & needed & outliers).any():
-        split = _with_anchors_tested(whole, split, anchors, found, job.again())
-        found = split.statistics(settings, job.again())
-    return CleanFit(split, found, anchors, failure)
+    trimmer = _MemoryTrimmer(
+        whole,
+        job.again(),
+        settings,
+        barred=InMemory(barred & ~base.inside),
+        may_leave=InMemory(wild | trims),
+        at_full_fit=at_first if base is whole else None,
+    )
+    last = settled_fit(trimmer, InMemory(inside), InMemory(at_first), job, base, InMemory(high))
+    assert not isinstance(last, str)
+    anchors, split = find_anchors(trimmer, last), last.fit
+    if anchors.rival is None or anchors.tested is None:
+        return CleanFit(split, only_part(last.statistics).overall, anchors, last.failure)
+    tested = only_part(anchors.tested)
+    sides = [side.among(~tested) for side in split.sides if (side.chosen & ~tested).any()]
+    split = replace(split, sides=(*sides, anchors.rival.sides[-1].among(tested)))
+    return CleanFit(split, split.statistics(settings, job.again()), anchors, last.failure)
 
 
 def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> CleanFit:

@@ -1,5 +1,6 @@
 """What a robust screen learns once from a fit's units, and then holds any unit to."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from casewise._runtime import Job
 from casewise._stored import Stored
-from casewise._types import Bools, Floats
+from casewise._types import Bools, Floats, Ints
 from casewise.core.estimates import Estimates
 from casewise.core.interface import BaseModel, Model
 from casewise.core.masses import ResponseMass
@@ -109,16 +110,35 @@ def step_of(split: Split) -> float:
 
 
 def learn_law(
-    model: Model, units: Units, split: Split, statistics: Floats, contrasts: Floats | None, job: Job
+    model: Model,
+    units: Units,
+    split: Split,
+    statistics: Floats,
+    contrasts: Floats | None,
+    job: Job,
+    table_histogram: Callable[[Trend | None, bool], Ints] | None = None,
 ) -> RobustLaw:
-    if (mass := hiding_mass(model, units)) and (
-        counts := histogram(statistics[split.inside])
-    ).any():
+    """Learn the trend in the statistics' scale, and their upper tail.
+
+    If the units are a sample, the main tail is still learnt from the whole table. For that,
+    `table_histogram(trend, inside_only)` bins the table's detrended statistics.
+    """
+
+    def binned(trend: Trend | None, inside_only: bool) -> Ints:
+        if table_histogram is not None:
+            return table_histogram(trend, inside_only)
+        values = detrended(trend, statistics, model, units)
+        return histogram(values[split.inside] if inside_only else values)
+
+    if (mass := hiding_mass(model, units)) and (counts := binned(None, True)).any():
         return RobustLaw(split.estimates, None, observed_tail(counts), mass=mass)
-    if np.count_nonzero(~np.isnan(statistics)) < LEAST_UNITS:
+    enough = np.count_nonzero(~np.isnan(statistics)) >= LEAST_UNITS
+    trend = trend_of(model, units, split.inside, statistics) if enough else None
+    if (counts := binned(trend, False)).sum() < LEAST_UNITS:
         return RobustLaw(split.estimates, None, None)
-    trend = trend_of(model, units, split.inside, statistics)
-    tail = learn_tail(histogram(detrended(trend, statistics, model, units)), step=step_of(split))
-    if other := heaviest_direction(model, units, split, statistics, contrasts, trend, job):
+    tail = learn_tail(counts, step=step_of(split))
+    if enough and (
+        other := heaviest_direction(model, units, split, statistics, contrasts, trend, job)
+    ):
         tail = tail.or_heavier(other)
     return RobustLaw(split.estimates, trend, tail)

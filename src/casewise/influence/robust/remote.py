@@ -25,9 +25,10 @@ from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.robust.law import RobustLaw
-from casewise.influence.robust.refit import fit_without, refit_inside
+from casewise.influence.robust.refit import MemoryRefitter, fit_without
 from casewise.influence.robust.split import Side, Split, rows_of
 from casewise.influence.robust.statistics import overall, statistics
+from casewise.influence.robust.unit_values import InMemory, only_part
 from casewise.influence.screening import null_summary
 from casewise.influence.units import Units
 
@@ -101,23 +102,29 @@ def _deletes_exactly(model: BaseModel) -> bool:
     return model.can(Capability.EXACT_STEP) and model.null_law.is_exact
 
 
+def units_holding(units: Units, rows: Ints) -> tuple[Ints, Ints]:
+    """Pair the units with the ascending rows that they hold, as places among each."""
+    if units.members is None:
+        return rows, np.arange(len(rows))
+    held = np.flatnonzero(np.isin(units.members.rows, rows))
+    owners = units.members.offsets.searchsorted(held, "right") - 1
+    return owners, rows.searchsorted(units.members.rows[held])
+
+
 def least_by_unit(units: Units, rows: Ints, values: Floats) -> Floats:
     """Give each unit the least value among these ascending rows, or infinity if it holds none."""
-    least = np.full(len(units.live), np.inf)
-    if units.members is None:
-        least[rows] = values
-    elif len(rows):
-        held = np.flatnonzero(np.isin(units.members.rows, rows))
-        owners = units.members.offsets.searchsorted(held, "right") - 1
-        np.minimum.at(least, owners, values[rows.searchsorted(units.members.rows[held])])
+    least, (owners, places) = np.full(len(units.live), np.inf), units_holding(units, rows)
+    with np.errstate(invalid="ignore"):  # a missing value stays missing
+        np.minimum.at(least, owners, values[places])
     return least
 
 
 def holding(units: Units, values: RemoteValues | None) -> Bools:
     """Mark the units that hold any of these values."""
-    if values is None or not len(values.rows):
-        return np.zeros(len(units.live), bool)
-    return np.isfinite(least_by_unit(units, values.rows, np.zeros(len(values.rows))))
+    marks = np.zeros(len(units.live), bool)
+    if values is not None and len(values.rows):
+        marks[units_holding(units, values.rows)[0]] = True
+    return marks
 
 
 def holding_harm(units: Units, harm: Harm | None) -> Bools:
@@ -195,7 +202,9 @@ def harm_to_fit(
     sets = sets_of_ties(suspects, np.setdiff1d(leaving, suspects.rows))
     none = np.zeros(len(sets.live), bool)
     last_to_return = np.where(sets.live < len(suspects.ties()[1]), 1.0, 0.0)
-    split, needed = refit_inside(Split.whole(model, sets), none, last_to_return, job)
+    refitter = MemoryRefitter(Split.whole(model, sets), job)
+    refit = refitter.refit(InMemory(none), InMemory(last_to_return))
+    split, needed = refit.fit, only_part(refit.needed)
     if isinstance(split, str) or split.inside.all():
         return _harm(suspects, None, settings, job, None, needed)
     outside = rows_of(sets, ~split.inside)

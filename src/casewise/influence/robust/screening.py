@@ -33,6 +33,7 @@ from casewise.influence.screening import capped, ranked_columns, screened_lazily
 from casewise.influence.units import RESTRICTIONS, Units, model_and_units
 from casewise.results.robust import STATISTIC, RobustScreenResult
 
+APART_RATE = 0.05  # the false discovery rate of the units that the search for causes leaves out
 DIRECTION_SHARE = 0.1
 MOST_SEARCHED = 50  # coefficients, for the sign of masking that a summary gives unasked
 
@@ -53,19 +54,11 @@ def screen_robustly(
     own, statistics = found["p_value"](), detrended(law.trend, statistics, model, units)
     most = robust_bounds(clean.harm, units, law)
     columns = robust_columns(found, law, statistics, split.inside, most)
-    apart = rejected(columns["p_value"](), "fdr", 0.05) & ~split.inside
+    apart = rejected(columns["p_value"](), "fdr", APART_RATE) & ~split.inside
     rest = np.where(apart | barred, np.nan, clean.statistics)
-    names = [fit.names[column] for column in model.coordinates.kept]
-    count, inside = len(split.inside), int(np.count_nonzero(split.inside))
-    law = replace(
-        law,
-        causes=likely_causes(model, units, split, law, rest, own, names, job),
-        doubts=doubts_of(
-            clean.failure, count - inside, int(clean.anchors.sum()), clean.coded, units.noun
-        ),
-        inside=inside,
-        count=count,
-    )
+    causes = likely_causes(model, units, split, law, rest, own, fit.names, job)
+    law = replace(law, causes=causes, count=len(split.inside), inside=int(split.inside.sum()))
+    law = with_doubts(law, clean.failure, clean.anchors.number, clean.coded, units.noun)
     fit._robust_laws[law_key(model, by, subsets, settings.contrasts)] = law
     warn_of(law.doubts)
     columns["p_value_model"] = _model_p_values(
@@ -159,8 +152,9 @@ def _model_p_values(
     return computed
 
 
-def doubts_of(failure: str, left_out: int, anchors: int, coded: int, noun: str) -> tuple[str, ...]:
-    found = []
+def with_doubts(law: RobustLaw, failure: str, anchors: int, coded: int, noun: str) -> RobustLaw:
+    """Add a warning for each way in which the clean fit falls short."""
+    found, left_out = [], law.count - law.inside
     if failure:
         used = f"an earlier one, without {counted(left_out, noun)}" if left_out else "the full fit"
         found.append(
@@ -179,7 +173,7 @@ def doubts_of(failure: str, left_out: int, anchors: int, coded: int, noun: str) 
             f" supports. Where the only {noun}s that inform a coefficient disagree, any may be the"
             " sound one, so each is tested against another, if that can be fitted."
         )
-    return tuple(found)
+    return replace(law, doubts=tuple(found))
 
 
 def robust_facts(fit: Fit, law: RobustLaw) -> dict[str, Any]:

@@ -66,8 +66,7 @@ class Split:
         cls, model: Model, units: Units, inside: Bools, clean: Model, estimates: Estimates, job: Job
     ) -> "Split":
         """`clean` holds the rows that are in no unit outside, at the `estimates`."""
-        known = np.ones(model.n_obs, bool)
-        known[rows_of(units, ~inside)] = False
+        known = known_rows(model, units, inside)
         sides = (
             [Side(inside, clean, _renumbered(units, inside, known), None)] if inside.any() else []
         )
@@ -98,6 +97,13 @@ def rows_of(units: Units, chosen: Bools) -> Ints:
     if units.members is None:
         return np.flatnonzero(chosen)
     return np.sort(units.members.rows[np.repeat(chosen, units.members.sizes)])
+
+
+def known_rows(model: Model, units: Units, inside: Bools) -> Bools:
+    """Mark the rows of the fit to the units inside. A row that is in no unit is in every fit."""
+    known = np.ones(model.n_obs, bool)
+    known[rows_of(units, ~inside)] = False
+    return known
 
 
 def _renumbered(units: Units, chosen: Bools, rows: Bools) -> Units:

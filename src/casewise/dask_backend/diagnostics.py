@@ -17,7 +17,7 @@ from casewise.core.fit import Fit
 from casewise.core.interface import Model, WhitenedModel
 from casewise.core.triangles import triangle
 from casewise.dask_backend.estimates import DaskEstimates, NeedsOthersError, sample_of
-from casewise.dask_backend.graph import Parts
+from casewise.dask_backend.graph import Parts, nothing
 from casewise.dask_backend.model import DaskModel
 from casewise.dask_backend.shards import Shard, ShardMaker, label_index
 from casewise.dask_backend.shuffle import plan_shuffle
@@ -35,7 +35,7 @@ NEEDS_OTHERS = "needs the other partitions"
 
 
 def first_rows(shard: Shard) -> Ints:
-    """Where in the whole table each cluster first appears."""
+    """Return the place in the whole table where each cluster first appears."""
     assert shard.groups is not None
     seen = np.maximum.accumulate(shard.groups.codes)
     return shard.positions[seen.searchsorted(np.arange(len(shard.groups.labels)))]
@@ -97,7 +97,7 @@ class PartitionRunner:
 
 @dataclass(eq=False)
 class PartitionedUnits:
-    """The units of a diagnostic, with each whole in one partition."""
+    """The units of a diagnostic, each of which lies wholly in one partition."""
 
     shards: Parts
     runner: PartitionRunner
@@ -107,33 +107,37 @@ class PartitionedUnits:
     clusters: int  # of the column that keeps rows together, or 0
 
     def map(self, work: Callable[..., Any], *more: UnitValues) -> Parts:
-        """work(local, job, *more), once `settle` has run."""
+        """Run work(local, job, *more) on each partition.
+
+        A dominant unit needs the other partitions' rows, so `persisted` or `reported` must run
+        first.
+        """
         return self.shards.map(partial(self.runner, work), self.others, *more)
 
     def persisted(self, label: str, work: Callable[..., Any], *more: UnitValues) -> Parts:
-        """The same, kept on the workers. A partition with a dominant unit runs again."""
-        return self.reported(label, work, _nothing, *more)[0]
+        """Run the work and keep its results. A partition with a dominant unit runs again."""
+        return self.reported(label, work, nothing, *more)[0]
 
     def reported(
         self, label: str, work: Callable[..., Any], report: Callable[[Any], Any], *more: UnitValues
     ) -> tuple[Parts, list[Any]]:
-        """And on the client, a small `report` of each part."""
+        """Do as `persisted` does, and also fetch a small `report` of each result."""
         self.job.report(label, 0)
-        found = self.map(work, *more).persist()
-        reports = found.map(partial(_report, report)).compute()
-        waiting = [k for k, own in enumerate(reports) if _is_waiting(own)]
+        results = self.map(work, *more).persist()
+        reports = results.map(partial(_report, report)).compute()
+        waiting = [k for k, message in enumerate(reports) if _is_waiting(message)]
         if not waiting:
-            return found, reports
+            return results, reports
         uppers = self.triangles()
         others: list[Floats | None] = [None] * len(uppers)
         for k in waiting:
             others[k] = triangle(np.concatenate([*uppers[:k], *uppers[k + 1 :], uppers[k][:0]]))
         self.others = Parts.of_values(others)
-        found = found.replacing(waiting, self.map(work, *more).only(waiting).persist())
-        return found, found.map(partial(_report, report)).compute()
+        results = results.replacing(waiting, self.map(work, *more).only(waiting).persist())
+        return results, results.map(partial(_report, report)).compute()
 
     def triangles(self) -> list[Floats]:
-        """For each partition, a triangle with the cross-products of its whitened [Q e]."""
+        """Return for each partition a triangle with the cross-products of its whitened [Q e]."""
         none = np.zeros((0, self.runner.estimates.scale.rank + 1))
         each = self.shards.map(partial(self.runner, _upper), Parts.of_values([none])).compute()
         return [none if upper is None else upper for upper in each]
@@ -144,16 +148,12 @@ class PartitionedUnits:
         return about(fit, units, options, **facts)
 
 
-def _is_waiting(found: object) -> bool:
-    return isinstance(found, str)
+def _is_waiting(result: object) -> bool:
+    return isinstance(result, str)
 
 
-def _report(report: Callable[[Any], Any], found: Any) -> Any:
-    return found if _is_waiting(found) else report(found)
-
-
-def _nothing(found: Any) -> None:
-    return None
+def _report(report: Callable[[Any], Any], result: Any) -> Any:
+    return result if _is_waiting(result) else report(result)
 
 
 def _upper(local: PartitionUnits, job: Job) -> Floats | None:
@@ -168,17 +168,19 @@ def _upper(local: PartitionUnits, job: Job) -> Floats | None:
 def partitioned_units(
     fit: Fit, by: Any, subsets: Any, job: Job, fitted: bool = False
 ) -> PartitionedUnits:
-    """`fitted` is for work that needs the models' `linear_predictor`."""
+    """Bring each unit into one partition. `fitted` keeps the rows' `linear_predictor`."""
     model = cast(DaskModel, fit._model)
-    source, estimates, own = model.source, model.estimates, model.cluster_column
+    source, estimates, cluster = model.source, model.estimates, model.cluster_column
     if subsets is not None:
         model.require(capabilities.SETS)
     if by is RESTRICTIONS:
         model.require(capabilities.BY_RESTRICTIONS)
     named = None if by is None or by is ROWS else check_column(source.table, by, "by")
-    if own is not None and named not in (None, own):
-        raise InputError(f"On Dask, a mixed model's units are its clusters ({own}) or its rows.")
-    column, rows = own or named, by is ROWS or (own or named) is None
+    if cluster is not None and named not in (None, cluster):
+        raise InputError(
+            f"On Dask, a mixed model's units are its clusters ({cluster}) or its rows."
+        )
+    column, rows = cluster or named, by is ROWS or (cluster or named) is None
     values = estimates.values_and_fitted if fitted else estimates.values
     make = ShardMaker(source.recipe, values, model.extent if model.has_remote_values else None)
     clusters = 0
@@ -201,9 +203,10 @@ def partitioned_units(
 
 
 def _check_same_design(model: DaskModel, units: PartitionedUnits) -> None:
-    """The oldest pickles were fitted with Python's reading of the formula, and hold no rows.
+    """Refuse an old pickle whose formula now gives another design.
 
-    If R's reading gives the same rows, they are orthonormal in the stored coordinates.
+    The oldest pickles were fitted with Python's reading of the formula, and hold no rows. If R's
+    reading gives the same rows, they are orthonormal in the stored coordinates.
     """
     rows = np.concatenate(units.triangles())
     rows = rows if model.coordinates.resid_norm else rows[:, :-1]
@@ -236,11 +239,9 @@ def _summarised(
 
 
 def deletion(fit: Fit, by: Any, subsets: Any, options: dict[str, Any], job: Job) -> DaskResult:
-    """Nothing but the summary is kept, as each line depends on its own partition alone."""
-    basis, units = (
-        contrast_basis(fit, options["contrasts"]),
-        partitioned_units(fit, by, subsets, job),
-    )
+    """Run `deletion`. Only the summary is kept, as each partition can rebuild its own lines."""
+    basis = contrast_basis(fit, options["contrasts"])
+    units = partitioned_units(fit, by, subsets, job)
     lines_of = partial(_deleted, fit.se, basis, options["method"] == "refit")
     form = ResultBuilder(
         DeletionResult, units.about(fit, options, variance_names=("residual",)), MATRICES

@@ -1,4 +1,4 @@
-"""The models of a Dask table. Each holds a few small matrices, and can rebuild any partition's."""
+"""The estimates of a Dask fit. They are a few small matrices that rebuild any partition's model."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -42,15 +42,15 @@ class _AmongOthers:
     def other_rows(self, members: Ints, directions: Floats, job: Job) -> Floats:
         if self.others is None:
             raise NeedsOthersError
-        own = cast(WhitenedModel, super()).other_rows(members, directions, job)
-        return np.concatenate([own, self.others @ directions])
+        local = cast(WhitenedModel, super()).other_rows(members, directions, job)
+        return np.concatenate([local, self.others @ directions])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Condensable(_AmongOthers):
-    """Its rows may be triangles that stand in for those of large clusters."""
+    """A partition's model, in which a triangle may stand in for the rows of a large cluster."""
 
-    counts: Ints  # the rows that each stands for
+    counts: Ints  # the number of the table's rows that each row stands for
     fitted: Floats | None  # at the full fit, if the shard carries them
 
     def linear_predictor(self) -> Floats:
@@ -127,7 +127,7 @@ class DaskEstimates(Stored):
     def values(self, design: Design, job: Job) -> Values: ...
 
     def values_and_fitted(self, design: Design, job: Job) -> Values:
-        """A row's fitted value cannot be had from it once it is weighted, or condensed."""
+        """Add each row's fitted value, which is lost once the row is weighted or condensed."""
         values = self.values(design, job)
         if not self.condensable:
             return values
@@ -170,7 +170,7 @@ class LinearEstimates(DaskEstimates, tag="dask linear estimates"):
 
 
 def clusters_in(shard: Shard) -> tuple[Members, Ints, Ints]:
-    """The members of the clusters that keep a row, their codes, and each row's among them."""
+    """Return the members and codes of the clusters that keep a row, and each row's cluster."""
     assert shard.groups is not None
     return renumbered(shard.groups.codes[shard.status == _status.OK], len(shard.groups.labels))
 
@@ -229,7 +229,7 @@ class GlmStart(Stored, tag="dask glm start"):
 class GlmEstimates(DaskEstimates, tag="dask glm estimates"):
     start: GlmStart
     change: Floats
-    lower: Floats  # of the weighted rows there
+    lower: Floats  # the Cholesky factor of the weighted rows at the estimates
     deviance: float
     separated: bool
     mean_kurtosis: float = np.nan  # if the dispersion is estimated

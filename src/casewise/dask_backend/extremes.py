@@ -1,4 +1,4 @@
-"""The extent of a table's columns and any mass in its response, from its partitions' summaries."""
+"""Find the extent of a table's columns and any mass in its response, from partitions' summaries."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -80,7 +80,7 @@ class TableExtremes(NamedTuple):
 
 
 def extremes_of(summary: ColumnSummary) -> TableExtremes:
-    """A table that the sample holds whole gets the answer that it would get in memory."""
+    """Return the table's extremes. If the sample holds it whole, they are those found in memory."""
     columns, every = summary.columns(summary.sample), np.arange(len(summary.turns))
     extent = Extent.of_values(columns)
     remote = extent.remote_values(columns, every)

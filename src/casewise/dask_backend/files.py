@@ -1,4 +1,4 @@
-"""Parquet files as a Dask table, read as the command line reads one file."""
+"""Read Parquet files as a Dask table, in the way that the command line reads one file."""
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -76,18 +76,18 @@ class Reader:
         return frame.set_axis(pd.RangeIndex(piece.start, piece.start + len(frame)))
 
     def survey(self, names: list[str], piece: Piece) -> dict[str, list[Any]]:
-        """A label's levels, or a text's witnesses."""
-        found: dict[str, list[Any]] = {}
+        """Return the levels of each label column, and the witnesses of each text's spelling."""
+        seen: dict[str, list[Any]] = {}
         with _in_file(piece.path):
             frame = piece.read(names)
             frame.index += piece.line
             for name in names:
                 if name in self.labels:
-                    own = columns.convert_stored(frame[[name]], [name], self.dialect, [])[name]
-                    found[name] = own.cat.categories[: MOST_SHARED_LEVELS + 1].tolist()
+                    factor = columns.convert_stored(frame[[name]], [name], self.dialect, [])[name]
+                    seen[name] = factor.cat.categories[: MOST_SHARED_LEVELS + 1].tolist()
                 elif columns.is_text(frame[name]):
-                    found[name] = columns.stored_witnesses(frame[name], self.dialect, piece.path)
-        return found
+                    seen[name] = columns.stored_witnesses(frame[name], self.dialect, piece.path)
+        return seen
 
 
 @contextmanager
@@ -105,12 +105,12 @@ def read_parquet_files(
     dialect: Dialect,
     optional: Collection[str] = (),
 ) -> tuple[Any, list[str]]:
-    """Rows are labelled from 0 through all the files, in the order of their names."""
+    """Return the table and notes on it. Rows are numbered from 0, in the files' order."""
     notes: list[str] = []
     pieces, kinds = _pieces(find_files(pattern, notes), Wanted.of(wanted, labels, optional))
     if not pieces:
         raise InputError(f"{pattern} has no rows.")
-    factors = [name for name, own in kinds.items() if "factor key" in own]
+    factors = [name for name, stored_as in kinds.items() if "factor key" in stored_as]
     reader = _agreed(Reader(list(kinds), {*labels, *factors}, dialect), pieces, kinds, notes)
     like = reader.read(pieces[0], notes)[:0]
     with dask.config.set({"dataframe.convert-string": False}):  # it would make text of any object
@@ -123,78 +123,84 @@ def read_parquet_files(
 def _pieces(
     files: dict[str, Keys], wanted: Wanted
 ) -> tuple[list[Piece], dict[str, dict[str, str]]]:
-    """And for each column, each kind that it is stored as, with the first file that does so."""
+    """Cut the files into pieces, and record the kinds that each column is stored as.
+
+    Each kind comes with the first file that has it.
+    """
     pieces: list[Piece] = []
     kinds: dict[str, dict[str, str]] = {}
     start = 0
     for path, keys in files.items():
         with _in_file(path), reading("Parquet"), open_parquet(path) as file:
             about, stored = file.metadata, _stored_kinds(file.schema_arrow, keys)
-            found = stored_names([name for name, _ in stored], wanted)
-        if pieces and found.keys() != kinds.keys():
+            in_file = stored_names([name for name, _ in stored], wanted)
+        if pieces and in_file.keys() != kinds.keys():
             raise InputError(f"{path} and {pieces[0].path} have different columns.")
         kind_of = dict(stored)
-        names = {name: own for name, own in found.items() if not kind_of[own].endswith("key")}
-        given = {name: keys[own] for name, own in found.items() if name not in names}
-        for name, own in found.items() if about.num_rows else ():
-            kinds.setdefault(name, {}).setdefault(kind_of[own], path)
+        names = {name: raw for name, raw in in_file.items() if not kind_of[raw].endswith("key")}
+        given = {name: keys[raw] for name, raw in in_file.items() if name not in names}
+        for name, raw in in_file.items() if about.num_rows else ():
+            kinds.setdefault(name, {}).setdefault(kind_of[raw], path)
         room, line = 0, 1
         for number in range(about.num_row_groups):
             rows = about.row_group(number).num_rows
-            if rows and rows * len(found) > room:
+            if rows and rows * len(in_file) > room:
                 pieces.append(Piece(path, names, given, [], start, line))
                 room = PARTITION_CELLS
             if rows:
                 pieces[-1].row_groups.append(number)
-            start, line, room = start + rows, line + rows, room - rows * len(found)
+            start, line, room = start + rows, line + rows, room - rows * len(in_file)
     return pieces, kinds
 
 
+def _kind_of(arrow_type: Any) -> str:
+    return next((kind for kind, tests in KINDS.items() if any(t(arrow_type) for t in tests)), "")
+
+
 def _stored_kinds(schema: Any, keys: Keys) -> list[tuple[str, str]]:
-    """Each column's name and kind. pandas records where a folder's key stood, and as what."""
-    stored = [
-        (own.name, next((k for k, tests in KINDS.items() if any(t(own.type) for t in tests)), ""))
-        for own in schema
-    ]
+    """Return each column's name and kind. pandas records a folder key's place and type."""
+    stored = [(entry.name, _kind_of(entry.type)) for entry in schema]
     about = (schema.pandas_metadata or {}).get("columns", [])
-    places = {own["name"]: place for place, own in enumerate(about)}
-    factors = {own["name"] for own in about if own["pandas_type"] == "categorical"}
+    places = {entry["name"]: place for place, entry in enumerate(about)}
+    factors = {entry["name"] for entry in about if entry["pandas_type"] == "categorical"}
     given = [(k, "factor key" if k in factors else "key") for k in keys if k not in schema.names]
     if not given:
         return stored
-    return sorted([*stored, *given], key=lambda column: places.get(column[0], len(about)))
+    return sorted([*stored, *given], key=lambda entry: places.get(entry[0], len(about)))
 
 
 def _agreed(
     reader: Reader, pieces: list[Piece], kinds: dict[str, dict[str, str]], notes: list[str]
 ) -> Reader:
     dialect, labels = reader.dialect, reader.labels
-    for name, own in kinds.items():
-        clash = [kind for kind in own if kind in ("numbers", "dates", "durations", "logicals")]
+    for name, stored in kinds.items():
+        clash = [kind for kind in stored if kind in ("numbers", "dates", "durations", "logicals")]
         if len(clash) > 1:
-            one, other = (f"{kind} in {own[kind]}" for kind in clash[:2])
+            one, other = (f"{kind} in {stored[kind]}" for kind in clash[:2])
             raise InputError(f"Column {name!r} holds {one}, and {other}. Give it one type.")
     texts = [name for name in kinds if name not in labels and kinds[name].keys() & {"text", "key"}]
     factors = [name for name in kinds if name in labels and "categories" not in kinds[name]]
     seen: dict[str, list[Witness]] = {name: [] for name in texts}
-    found: dict[str, set[str]] = {name: set() for name in factors}
+    distinct: dict[str, set[str]] = {name: set() for name in factors}
     # One piece goes first, as it mostly shows that a label has too many levels to go on with.
     for start, stop in pairwise([0, *range(1, len(pieces), SURVEYED_AT_ONCE), len(pieces)]):
-        work = partial(reader.survey, [*seen, *found])
+        work = partial(reader.survey, [*seen, *distinct])
         for survey in (
-            Parts.of_values(pieces[start:stop]).map(work).compute() if seen or found else ()
+            Parts.of_values(pieces[start:stop]).map(work).compute() if seen or distinct else ()
         ):
             for name in seen:
                 seen[name] += survey.get(name, [])
-            for name in found:
-                found[name].update(survey[name])
-        found = {name: own for name, own in found.items() if len(own) <= MOST_SHARED_LEVELS}
+            for name in distinct:
+                distinct[name].update(survey[name])
+        distinct = {
+            name: values for name, values in distinct.items() if len(values) <= MOST_SHARED_LEVELS
+        }
     spellings = {
-        name: columns.stored_spelling(name, own, dialect, notes, "text" in kinds[name])
-        for name, own in seen.items()
+        name: columns.stored_spelling(name, witnesses, dialect, notes, "text" in kinds[name])
+        for name, witnesses in seen.items()
     }
     levels = {
-        name: columns.sorted_levels(list(own), dialect.decimal or ".", dialect.date_order)
-        for name, own in found.items()
+        name: columns.sorted_levels(list(values), dialect.decimal or ".", dialect.date_order)
+        for name, values in distinct.items()
     }
     return replace(reader, spellings=spellings, levels=levels)

@@ -18,7 +18,7 @@ from casewise.dask_backend.extremes import ColumnSummary, extremes_of, joined
 from casewise.dask_backend.glm import estimate_glm, start_triangles
 from casewise.dask_backend.graph import Parts
 from casewise.dask_backend.least_squares import fixed_part, least_squares, triangles
-from casewise.dask_backend.lost_types import with_own_types
+from casewise.dask_backend.lost_types import with_restored_types
 from casewise.dask_backend.mixed.factors import reduce_partition
 from casewise.dask_backend.mixed.fit import estimate_mixed
 from casewise.dask_backend.model import DaskModel
@@ -51,7 +51,7 @@ def fit_partitions(
     threads: int,
     safe: bool,
 ) -> Fit:
-    """`threads` are those of each task."""
+    """Fit a formula to a Dask table. Each task uses `threads` threads."""
     factors = (parsed := supported_formula(formula)).clusters
     if factors and not family.linear:
         raise InputError("On a Dask table, a mixed model must be Gaussian with the identity link.")
@@ -63,7 +63,7 @@ def fit_partitions(
     job.report("reading the table", 0)
     terms, labels = model_terms(formula, tuple(table.columns)), columns_asked(parsed).labels
     read = tuple(dict.fromkeys([*terms.columns, *columns_of_options(table, options)]))
-    table, binomial = with_own_types(table, read, labels), family.name == "binomial"
+    table, binomial = with_restored_types(table, read, labels), family.name == "binomial"
     work = partial(_with_summary, _first_pass(bool(factors), family), table.npartitions)
     source, reader, both = open_source(formula, table, options, binomial, threads, safe, work)
     doubts = power_doubts(terms)

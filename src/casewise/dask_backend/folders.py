@@ -1,4 +1,4 @@
-"""The Parquet files that a folder or a pattern stands for."""
+"""Find the Parquet files that a folder or a pattern stands for."""
 
 import glob
 import os
@@ -17,26 +17,26 @@ NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
 def find_files(pattern: str, notes: list[str]) -> dict[str, Keys]:
-    """In the order of their names, with part.2 before part.10."""
+    """Return the files and their folders' keys in order of name, with part.2 before part.10."""
     root, matches = Path(pattern), [Path(pattern)]
     if not root.exists():
         fixed = list(takewhile(lambda part: not set("*?[") & set(part), root.parts))
         asked = any(map(_is_hidden, root.parts[len(fixed) :]))
         root, matches = Path(*fixed), list(map(Path, glob.glob(pattern, recursive=True)))
         matches = [m for m in matches if asked or not any(map(_is_hidden, m.parts[len(fixed) :]))]
-    found, seen = set(), set[Path]()
+    paths, seen = set(), set[Path]()
     for match in matches:
-        found |= set(_files_in(match, seen, notes)) if match.is_dir() else {match}
-    if not found:
+        paths |= set(_files_in(match, seen, notes)) if match.is_dir() else {match}
+    if not paths:
         raise InputError(f"{pattern} matches no Parquet file.")
     return {
         str(path.absolute()): _keys(path.relative_to(root).parts[:-1])
-        for path in sorted(found, key=_natural)
+        for path in sorted(paths, key=_natural)
     }
 
 
 def _is_hidden(name: str) -> bool:
-    """As are a writer's markers and unfinished files: _SUCCESS, _temporary, .part-0.crc."""
+    """Tell whether this is a writer's marker or unfinished file, like _SUCCESS or .part-0.crc."""
     return name.startswith(".") or (name.startswith("_") and "=" not in name)
 
 

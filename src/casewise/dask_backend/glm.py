@@ -1,4 +1,4 @@
-"""A GLM on a Dask table: one pass over the partitions for each scoring step."""
+"""Fit a GLM to a Dask table, with one pass over the partitions for each scoring step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -51,10 +51,10 @@ class PartitionedLikelihood:
         newton: bool = False,
     ) -> tuple[Floats, Floats]:
         job.report("scoring", 0)
-        found = self.on_partitions(changes, measure, newton).compute()
+        by_partition = self.on_partitions(changes, measure, newton).compute()
         with np.errstate(all="ignore"):  # an impossible mean shows in the deviance
             deviances, grams = (
-                np.sum(own, axis=0) for own in zip(*filter(None, found), strict=True)
+                np.sum(terms, axis=0) for terms in zip(*filter(None, by_partition), strict=True)
             )
         return deviances, grams
 
@@ -62,11 +62,9 @@ class PartitionedLikelihood:
 def _evaluate(
     start: GlmStart, changes: Floats, measure: bool, newton: bool, design: Design, job: Job
 ) -> tuple[Floats, Floats] | None:
-    return (
-        start.data(design, job).evaluate(changes, None, job, measure, newton)
-        if design.rows
-        else None
-    )
+    if not design.rows:
+        return None
+    return start.data(design, job).evaluate(changes, None, job, measure, newton)
 
 
 def _evaluated(source: PartitionedDesign, start: GlmStart, *at: Any) -> Parts:
@@ -74,7 +72,7 @@ def _evaluated(source: PartitionedDesign, start: GlmStart, *at: Any) -> Parts:
 
 
 def glm_factor(upper: Floats, rounding: float, separated: bool) -> Floats:
-    """From the triangle of the weighted rows. A residual within `rounding` of zero becomes zero."""
+    """Return the lower factor of the weighted rows, with a residual within `rounding` zeroed."""
     lower = upper.T.copy()
     lower[np.diag_indices(len(lower))] = np.maximum(lower.diagonal(), 1e-150)
     if not separated and lower[-1, -1] <= rounding:
@@ -123,7 +121,7 @@ def _kurtosis_sum(
 
 
 def estimate_glm(source: PartitionedDesign, first: Parts, family: Family, job: Job) -> Fit:
-    """`first` has each partition's `start_triangles`, from the response and not a constant."""
+    """Fit the GLM. `first` holds each partition's `start_triangles` of the linked response."""
     for constant in (False, True):
         uppers = source.map(partial(start_triangles, family, True)) if constant else first
         totals, ((centring, begun),) = least_squares(source, uppers, job, weighted=False)
@@ -134,12 +132,9 @@ def estimate_glm(source: PartitionedDesign, first: Parts, family: Family, job: J
             break
     else:
         raise no_start(family)
-    found = score(likelihood, np.zeros((1, begun.rank)), None, job)
-    change, deviance, separated = (
-        found.changes[0],
-        float(found.deviances[0]),
-        bool(found.separated[0]),
-    )
+    solution = score(likelihood, np.zeros((1, begun.rank)), None, job)
+    change, deviance = solution.changes[0], float(solution.deviances[0])
+    separated = bool(solution.separated[0])
     dispersion = family.likelihood_dispersion(totals.rows, totals.weight, deviance)
     each = source.map(partial(_at_estimates, start, change, dispersion)).compute()
     parts: list[_PartitionFit] = list(filter(None, each))
@@ -155,7 +150,7 @@ def estimate_glm(source: PartitionedDesign, first: Parts, family: Family, job: J
         sums = source.map(partial(_kurtosis_sum, start, change, pearson)).compute()
         kurtosis = sum(sums) / totals.rows
     estimates = GlmEstimates(
-        coordinates, scale, found.usable(), start, change, lower, deviance, separated, kurtosis
+        coordinates, scale, solution.usable(), start, change, lower, deviance, separated, kurtosis
     )
     doubts = [
         f"In partition {k}: {part.doubts[0]}" for k, part in enumerate(each) if part and part.doubts

@@ -51,7 +51,7 @@ def _flattened(lists: list[Sequence[Any]]) -> list[Any]:
 
 
 def _detached(value: Any) -> Any:
-    """With no array that is a view of something much larger, which Dask would not count.
+    """Copy any array that is a view of something much larger, which Dask would not count.
 
     All the arrays of a value that has been spilled or sent are views of one buffer.
     """
@@ -60,7 +60,7 @@ def _detached(value: Any) -> Any:
         most = isinstance(base, np.ndarray) and base.base is None and base.size <= 2 * value.size
         return value if most else value.copy()
     if isinstance(value, dict):
-        return {name: _detached(own) for name, own in value.items()}
+        return {name: _detached(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return getattr(value, "_make", type(value))(map(_detached, value))
     return value
@@ -70,7 +70,7 @@ def _step(key: Any, function: Callable[..., Any], *arguments: Any) -> Task:
     return Task(key, _detached, Task(key, function, *arguments))
 
 
-def _nothing(part: Any) -> None:
+def nothing(part: Any) -> None:
     return None
 
 
@@ -86,7 +86,7 @@ class Parts(UnitValues):
 
     @classmethod
     def of_values(cls, values: Sequence[Any]) -> "Parts":
-        """They go into the graph, and so outlive a worker, as scattered data would not."""
+        """Put the values in the graph, where they outlive a worker, unlike scattered data."""
         keys = _keys("given", len(values))
         return cls({k: DataNode(k, value) for k, value in zip(keys, values, strict=True)}, keys)
 
@@ -99,11 +99,11 @@ class Parts(UnitValues):
     def replacing(self, places: Sequence[int], others: "Parts") -> "Parts":
         new = dict(zip(places, others.keys, strict=True))
         return Parts(
-            self.graph | others.graph, [new.get(k, own) for k, own in enumerate(self.keys)]
+            self.graph | others.graph, [new.get(k, key) for k, key in enumerate(self.keys)]
         )
 
     def map(self, function: Callable[..., Any], *others: Any) -> "Parts":
-        """function(part, *other parts). A list of one part is shared by all."""
+        """Apply function(part, *other parts) to each part. An other with one part is shared."""
         graph, keys = dict(self.graph), _keys(_name(function), len(self))
         for other in others:
             graph |= other.graph
@@ -112,7 +112,7 @@ class Parts(UnitValues):
         return Parts(graph, keys)
 
     def _argument(self, place: int) -> Any:
-        """What a task is given for this part: the value or the work itself, or else its key."""
+        """Return what a task is given for this part: its value, its work, or else its key."""
         key = self.keys[place % len(self)]
         node, shared = self.graph[key], len(self) == 1
         if isinstance(node, DataNode):
@@ -133,11 +133,11 @@ class Parts(UnitValues):
         return Parts(self.graph | tasks, keys)
 
     def together(self) -> "Parts":
-        """One part: the list of them all, which had better be small."""
+        """Gather all the parts into a single part, which is their list and should be small."""
         return self._grouped([slice(None)])
 
     def reduced(self, combine: Callable[[Any, Any], Any]) -> "Parts":
-        """One part: them all, combined in their order by a tree that depends on their count."""
+        """Combine all the parts into one, in their order, by a tree that their count fixes."""
         parts = self
         while len(parts) > 1:
             parts = parts._grouped(list(chunks(len(parts), FAN_IN))).map(partial(reduce, combine))
@@ -146,10 +146,10 @@ class Parts(UnitValues):
     def _picked(self, wanted: Sequence[Sequence[tuple[int, int | slice]]]) -> "Parts":
         """Part j of the result is the list of self[k][index], for each (k, index) of wanted[j]."""
         graph, keys = dict(self.graph), _keys("received", len(wanted))
-        uses = Counter(k for own in wanted for k, _ in own)
-        for j, (key, own) in enumerate(zip(keys, wanted, strict=True)):
-            pieces = [(f"casewise-piece-{key[0][-32:]}", j, k) for k, _ in own]
-            for piece, (k, index) in zip(pieces, own, strict=True):
+        uses = Counter(k for picks in wanted for k, _ in picks)
+        for j, (key, picks) in enumerate(zip(keys, wanted, strict=True)):
+            pieces = [(f"casewise-piece-{key[0][-32:]}", j, k) for k, _ in picks]
+            for piece, (k, index) in zip(pieces, picks, strict=True):
                 source = self._argument(k) if uses[k] == 1 else TaskRef(self.keys[k])
                 graph[piece] = _step(piece, getitem, source, index)
             graph[key] = Task(key, _listed, *map(TaskRef, pieces))
@@ -157,10 +157,10 @@ class Parts(UnitValues):
 
     def exchange(self, sources: Places) -> "Parts":
         """Part j of the result is the list of self[k][j], for each k of sources[j]."""
-        return self._picked([[(k, j) for k in own] for j, own in enumerate(sources)])
+        return self._picked([[(k, j) for k in senders] for j, senders in enumerate(sources)])
 
     def to_all(self, count: int) -> "Parts":
-        """The same from every part, each a list, to each of `count`.
+        """Exchange between all: each part is a list, whose item j goes to part j of `count`.
 
         Many pieces go in bundles through relays, each of which joins a run of the sources to a run
         of the targets. There are as many relays as the fewer of those, so none holds more than
@@ -173,7 +173,7 @@ class Parts(UnitValues):
         if len(self) * len(targets) + len(sources) * count + relays >= len(self) * count:
             return self.exchange([range(len(self))] * count)
         bundles = self._picked(
-            [[(k, to) for k in range(own.start, own.stop)] for to in targets for own in sources]
+            [[(k, to) for k in range(run.start, run.stop)] for to in targets for run in sources]
         )
         wanted = [
             [(c * len(sources) + r, j) for r in range(len(sources))]
@@ -183,7 +183,7 @@ class Parts(UnitValues):
         return bundles.map(_transposed)._picked(wanted).map(_flattened)
 
     def compute(self) -> list[Any]:
-        """Not by `dask.compute`, which would first collect all the parts on one worker."""
+        """Fetch the parts directly, as `dask.compute` would first collect them on one worker."""
         get = dask.base.get_scheduler(collections=[self])
         return list(get(self.__dask_graph__(), self.keys))
 
@@ -192,9 +192,9 @@ class Parts(UnitValues):
         return kept
 
     def finish(self) -> "Parts":
-        """Kept, and waited for, so that what follows does not compete with it for memory."""
+        """Persist the parts and wait for them, so that later work does not compete for memory."""
         kept = self.persist()
-        kept.map(_nothing).compute()
+        kept.map(nothing).compute()
         return kept
 
     # Dask's collection protocol.
@@ -223,7 +223,7 @@ class Parts(UnitValues):
 
 
 def _persisted(values: dict[Any, Any], keys: list[Any], **_: Any) -> Parts:
-    """A cluster returns futures, and a local scheduler the values themselves."""
+    """Rebuild `Parts` from a cluster's futures, or from a local scheduler's values."""
     graph = {
         key: value if isinstance(value, TaskRef) else DataNode(key, value)
         for key, value in dict(values).items()

@@ -1,4 +1,4 @@
-"""For each cluster, the one partition in which its rows are brought together.
+"""Choose for each cluster the one partition in which its rows are brought together.
 
 Most tables keep a cluster's rows side by side. Only a partition's head, the cluster that it starts
 with, can then have begun in another, and it goes there.
@@ -7,6 +7,7 @@ with, can then have begun in another, and it goes there.
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,21 +29,21 @@ class Head(NamedTuple):
 
 
 class PartitionLabels(NamedTuple):
-    """In order of appearance. They stay on the workers."""
+    """A partition's clusters in order of appearance. These stay on the workers."""
 
     labels: Any
     sizes: Ints
-    head: Head | None  # unless it is long
+    head: Head | None  # None if it is too long for the client to hold
 
 
 class Homes(NamedTuple):
-    """Of one partition's clusters."""
+    """The destinations of one partition's clusters."""
 
     # Where each goes, in order of appearance, as far as the last that leaves. It is None where the
     # client would have to hold more than the head's.
     targets: Ints | None
     moves: dict[int, int]  # the rows that go to each partition, this one included
-    staying: int  # clusters
+    staying: int  # the number of clusters that stay
 
 
 class _Outline(NamedTuple):
@@ -81,7 +82,10 @@ def _outline(room: int, plain: Sequence[str], part: PartitionLabels) -> _Outline
 
 
 def _extremes(labels: Any) -> tuple[list[int], list[tuple[Any, Any]]]:
-    """Their places, and their keys. Text is also put in order of length, as s9 comes before s10."""
+    """Return the places of the least and greatest labels, and their keys in each order.
+
+    Text is also ordered by length first, as s9 comes before s10.
+    """
     text = labels.inferred_type == "string"
     if not text and labels.dtype.kind not in "biufmM":
         return [], []
@@ -89,9 +93,9 @@ def _extremes(labels: Any) -> tuple[list[int], list[tuple[Any, Any]]]:
     ranges = [tuple(labels[ends].tolist())]
     if text:
         lengths = labels.str.len().to_numpy()
-        short, long = (np.flatnonzero(lengths == own) for own in (lengths.min(), lengths.max()))
+        short, long = (np.flatnonzero(lengths == size) for size in (lengths.min(), lengths.max()))
         ends += [int(short[labels[short].argmin()]), int(long[labels[long].argmax()])]
-        ranges.append(tuple((len(own), own) for own in labels[ends[2:]].tolist()))
+        ranges.append(tuple((len(label), label) for label in labels[ends[2:]].tolist()))
     return ends, ranges
 
 
@@ -103,42 +107,45 @@ def _are_apart(ranges: list[tuple[Any, Any]]) -> bool:
 
 
 def _from_outlines(outlines: list[_Outline]) -> list[Homes] | None:
-    """Where the partitions' ranges of labels at most touch, only their ends can be shared."""
-    orders = zip(*(own.ranges for own in outlines if own.clusters), strict=False)
+    """Find the homes from the labels' ranges alone, or return None if that cannot be done.
+
+    Where the partitions' ranges at most touch, only the labels at their ends can be shared.
+    """
+    orders = zip(*(outline.ranges for outline in outlines if outline.clusters), strict=False)
     if not any(_are_apart(list(ranges)) for ranges in orders):
         return None
-    homes = []
-    for number, chosen in enumerate(_choose([(own.ends, own.clusters > 0) for own in outlines])):
+    homes, choices = [], _choose([(outline.ends, outline.clusters > 0) for outline in outlines])
+    for number, chosen in enumerate(choices):
         if (chosen[1:] != number).any():
             return None
-        own, targets = outlines[number], _as_far_as_leaving(chosen, number)
-        moves = {int(to): own.head_rows for to in targets}
-        moves[number] = own.rows - sum(moves.values())
-        homes.append(Homes(targets, moves, own.clusters - len(targets)))
+        outline, targets = outlines[number], _as_far_as_leaving(chosen, number)
+        moves = {int(to): outline.head_rows for to in targets}
+        moves[number] = outline.rows - sum(moves.values())
+        homes.append(Homes(targets, moves, outline.clusters - len(targets)))
     return homes
 
 
 def find_homes(labels: Parts, plain: Sequence[str]) -> tuple[Parts, list[Homes], list[Head | None]]:
-    """From each partition's `PartitionLabels`: all its targets, and what the client keeps.
+    """Return each partition's targets, and the `Homes` and heads that the client keeps.
 
-    The `plain` columns serve only as labels.
+    `labels` holds each partition's `PartitionLabels`. The `plain` columns serve only as labels.
     """
     count = len(labels)
     outlines: list[_Outline] = labels.map(partial(_outline, HEAD_BYTES // count, plain)).compute()
-    heads, targets = [own.head for own in outlines], None
+    heads, targets = [outline.head for outline in outlines], None
     if (homes := _from_outlines(outlines)) is None:
-        buckets = ranking.bucket_count(sum(own.clusters for own in outlines), count)
+        buckets = ranking.bucket_count(sum(outline.clusters for outline in outlines), count)
         answers = labels.map(partial(_by_bucket, buckets)).to_all(buckets).map(_choose)
         numbers = Parts.of_values(range(count))
-        found = answers.to_all(count).map(_destinations, labels, numbers).persist()
-        homes = found.map(_light).compute()
-        if any(own.targets is None for own in homes):
-            targets = found.map(_targets).finish()
-    return targets or Parts.of_values([own.targets for own in homes]), homes, heads
+        destinations = answers.to_all(count).map(_destinations, labels, numbers).persist()
+        homes = destinations.map(_light).compute()
+        if any(home.targets is None for home in homes):
+            targets = destinations.map(attrgetter("targets")).finish()
+    return targets or Parts.of_values([home.targets for home in homes]), homes, heads
 
 
 def _hashes(labels: Any) -> Ints:
-    """A number may be an integer in one partition, and a float in another that has a NaN."""
+    """Hash the labels, with numbers as floats, since a NaN makes a partition's integers floats."""
     plain = labels.to_numpy(float) + 0.0 if labels.dtype.kind in "biuf" else labels.to_numpy(object)
     return np.asarray(pd.util.hash_array(plain, categorize=False) >> np.uint64(1), np.intp)
 
@@ -150,25 +157,28 @@ def _bucket_places(buckets: int, labels: Any) -> list[Ints]:
 
 
 def _by_bucket(buckets: int, part: PartitionLabels) -> list[tuple[Any, bool]]:
-    """The labels for each, and whether the first of them is the head."""
-    return [(part.labels[own], 0 in own[:1]) for own in _bucket_places(buckets, part.labels)]
+    """Return each bucket's labels, and whether the first of them is the partition's head."""
+    return [(part.labels[at], 0 in at[:1]) for at in _bucket_places(buckets, part.labels)]
 
 
 def _choose(pieces: list[tuple[Any, bool]]) -> list[Ints]:
-    """A label that is the head of all its partitions but one goes to that one, and one that is the
-    head of all to the first. Any other goes to one picked by its hash, which spreads the load."""
+    """Choose the partition for each label of each partition's piece.
+
+    A label that is the head of all its partitions but one goes to that one, and one that is the
+    head of all goes to the first. Any other goes to one picked by its hash, which spreads the load.
+    """
     each, headed = zip(*pieces, strict=True)
-    labels, lengths = joined_labels(each), np.array([len(own) for own in each])
-    found, partition = group(pd.Series(labels), ""), np.repeat(np.arange(len(each)), lengths)
-    members, _ = members_of(found.codes, len(found.labels))
+    labels, lengths = joined_labels(each), np.array([len(piece) for piece in each])
+    merged, partition = group(pd.Series(labels), ""), np.repeat(np.arange(len(each)), lengths)
+    members, _ = members_of(merged.codes, len(merged.labels))
     firsts, inner = members.offsets[:-1], np.ones(len(labels), bool)
     inner[(lengths.cumsum() - lengths)[np.array(headed)]] = False
     chosen = members.rows[firsts]
-    chosen[found.codes[inner]] = np.flatnonzero(inner)
-    spread = np.flatnonzero(np.bincount(found.codes[inner], minlength=len(firsts)) > 1)
+    chosen[merged.codes[inner]] = np.flatnonzero(inner)
+    spread = np.flatnonzero(np.bincount(merged.codes[inner], minlength=len(firsts)) > 1)
     picks = (_hashes(labels[chosen[spread]]) >> 24) % members.sizes[spread]
     chosen[spread] = members.rows[firsts[spread] + picks]
-    return np.split(partition[chosen][found.codes], lengths.cumsum()[:-1])
+    return np.split(partition[chosen][merged.codes], lengths.cumsum()[:-1])
 
 
 def _as_far_as_leaving(targets: Ints, number: int) -> Ints:
@@ -182,10 +192,6 @@ def _destinations(answers: list[Ints], part: PartitionLabels, number: int) -> Ho
     moves = {int(to): int(rows[to]) for to in np.flatnonzero(rows)}
     staying = int(np.count_nonzero(targets == number))
     return Homes(_as_far_as_leaving(targets, number), moves, staying)
-
-
-def _targets(homes: Homes) -> Ints | None:
-    return homes.targets
 
 
 def _light(homes: Homes) -> Homes:

@@ -1,4 +1,4 @@
-"""Least squares on a Dask table, from one triangle for each partition."""
+"""Solve least squares on a Dask table, from one triangular factor for each partition."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ Problem = Callable[[Design], tuple[Floats, Floats, Floats | None]]
 
 @dataclass(frozen=True)
 class Totals:
-    """An `DesignSummary` of the whole design."""
+    """The `DesignSummary` of the whole table's design."""
 
     names: tuple[str, ...]
     formula: str | None
@@ -52,7 +52,7 @@ class Centred(NamedTuple):
     rows: Floats
 
     def about(self, other: Centring) -> Floats:
-        """The rows under another centring."""
+        """Return the rows under another centring."""
         if other.intercept is None:
             return self.rows
         with np.errstate(over="ignore", invalid="ignore"):  # `Centring.coordinates` notices
@@ -61,7 +61,7 @@ class Centred(NamedTuple):
 
 
 class Triangles(NamedTuple):
-    """Of some partitions: a triangle for each problem if they have rows, and what `Totals` adds."""
+    """The triangle of each problem in some partitions, if they have rows, and sums for `Totals`."""
 
     uppers: list[Centred]
     sums: Floats
@@ -70,24 +70,25 @@ class Triangles(NamedTuple):
         if not self.uppers or not other.uppers:
             return Triangles(self.uppers or other.uppers, self.sums + other.sums)
         uppers = [
-            own._replace(rows=triangle(np.concatenate([own.rows, theirs.about(own.centring)])))
-            for own, theirs in zip(self.uppers, other.uppers, strict=True)
+            ours._replace(rows=triangle(np.concatenate([ours.rows, theirs.about(ours.centring)])))
+            for ours, theirs in zip(self.uppers, other.uppers, strict=True)
         ]
         return Triangles(uppers, self.sums + other.sums)
 
 
 def centred_rows(problems: list[Problem], design: Design) -> list[Centred]:
-    """Each about its own centre. Only the formula's intercept is constant in all partitions."""
-    found, at = [], design.sample.positions
+    """Centre a partition's rows of each problem about their own centre.
+
+    That needs the formula's intercept, the only column that is surely constant in all partitions.
+    """
+    centred, at = [], design.sample.positions
     for problem, names in zip(
         problems if design.rows else (), (design.names, design.z_names), strict=False
     ):
-        own = names[0] == "Intercept" and "Intercept" not in design.sample.table
+        has_intercept = names[0] == "Intercept" and "Intercept" not in design.sample.table
         X, y, roots = problem(design)
-        centring, rows = (
-            Centring.of(X, y, at, 0 if own else None),
-            np.empty((len(at), X.shape[1] + 1)),
-        )
+        centring = Centring.of(X, y, at, 0 if has_intercept else None)
+        rows = np.empty((len(at), X.shape[1] + 1))
         with np.errstate(over="ignore", invalid="ignore"):
             for some in chunks(len(at), CACHED_NUMBERS // rows.shape[1] + 1):
                 used = some if len(at) == len(y) else at[some]
@@ -95,12 +96,12 @@ def centred_rows(problems: list[Problem], design: Design) -> list[Centred]:
                 rows[some, -1] = y[used] - centring.shift[-1]
                 if roots is not None:
                     rows[some] *= roots[some, None]
-        found.append(Centred(centring, rows))
-    return found
+        centred.append(Centred(centring, rows))
+    return centred
 
 
 def _upper(rows: Floats, job: Job) -> Floats:
-    """By Cholesky's method, which is faster, where squaring the condition number is harmless."""
+    """Return the rows' triangle, by Cholesky's faster method wherever that is accurate."""
     gram = weighted_gram(rows, None, job)
     if np.isfinite(gram).all() and gram.diagonal().min() > 1e-280:
         lower, failed = linalg.lapack.dpotrf(gram, lower=True)
@@ -117,7 +118,7 @@ def triangles_of(centred: list[Centred], design: Design, job: Job) -> Triangles:
     left_out = [np.count_nonzero(design.sample.status == code) for code in codes]
     weight = design.rows if design.weights is None else design.used(design.weights).sum()
     return Triangles(
-        [own._replace(rows=_upper(own.rows, job)) for own in centred],
+        [problem._replace(rows=_upper(problem.rows, job)) for problem in centred],
         np.array([design.rows, *left_out, weight, design.log_weights()]),
     )
 
@@ -129,7 +130,7 @@ def triangles(problems: list[Problem], design: Design, job: Job) -> Triangles:
 def least_squares(
     source: PartitionedDesign, parts: Parts, job: Job, weighted: bool = True
 ) -> tuple[Totals, list[tuple[Centring, Coordinates]]]:
-    """From each partition's `Triangles`."""
+    """Join the partitions' `Triangles`, and return the totals and each problem's coordinates."""
     job.report("least squares", 0)
     ((uppers, sums),) = parts.reduced(Triangles.joined).compute()
     if not uppers:

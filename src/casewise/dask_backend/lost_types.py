@@ -70,9 +70,10 @@ RESTORERS: dict[str, tuple[Callable[[Any], Any], str]] = {
 
 
 class Restored(Elemwise):
-    """One step for all the columns, past which Dask still reads only those that are asked for.
+    """A step of a Dask expression that restores all the columns' types at once.
 
-    With `assign`, its optimiser fails on a table that was categorised.
+    Dask still reads only the columns that are asked for. With `assign` instead, its optimiser fails
+    on a table that was categorised.
     """
 
     _parameters = ["frame", "restorers"]  # noqa: RUF012
@@ -82,19 +83,22 @@ class Restored(Elemwise):
     def operation(frame: Any, restorers: dict[str, Callable[[Any], Any]]) -> Any:
         if frame.ndim == 1:
             return restorers[frame.name](frame) if frame.name in restorers else frame
-        return frame.assign(**{n: own(frame[n]) for n, own in restorers.items() if n in frame})
+        return frame.assign(**{n: undo(frame[n]) for n, undo in restorers.items() if n in frame})
 
     @cached_property
     def _meta(self) -> Any:  # Dask's own way would have it restore made-up text
         return self.operation(self.frame._meta, self.restorers)
 
 
-def with_own_types(table: Any, variables: Collection[str], labels: Collection[str]) -> Any:
-    """`variables` are the columns that the formula reads, and `labels` serve only as such."""
+def with_restored_types(table: Any, variables: Collection[str], labels: Collection[str]) -> Any:
+    """Return the table with its columns' lost types restored.
+
+    `variables` are the columns that the formula reads, and `labels` are those used only as labels.
+    """
     if not table.columns.is_unique:
         return table
     used = [n for n in table.columns if n in variables and n not in labels]
-    texts = [name for name, own in table.dtypes.items() if isinstance(own, pd.StringDtype)]
+    texts = [name for name, dtype in table.dtypes.items() if isinstance(dtype, pd.StringDtype)]
     restored: dict[str, Callable[[Any], Any]] = {}
     doubtful = set[str]()
     for node in table.expr.walk() if texts else ():
@@ -114,8 +118,8 @@ def with_own_types(table: Any, variables: Collection[str], labels: Collection[st
                     restored[heir] = restore
     _warn_of_text(table, [name for name in used if name in doubtful & set(texts) - set(restored)])
     for name in used:  # so that the partitions' levels can be put in one order
-        own = table.dtypes[name]
-        if isinstance(own, pd.ArrowDtype) and is_dictionary(own.pyarrow_dtype):
+        dtype = table.dtypes[name]
+        if isinstance(dtype, pd.ArrowDtype) and is_dictionary(dtype.pyarrow_dtype):
             restored[name] = unpacked
     read = any(type(node).__name__.startswith("ReadParquet") for node in table.expr.walk())
     for name in set(labels) & set(table.columns) if read else ():
@@ -127,7 +131,7 @@ def with_own_types(table: Any, variables: Collection[str], labels: Collection[st
 
 
 def _hides_types(node: Any) -> bool:
-    """A table that was persisted or optimised has lost its past, and a lone series has no name."""
+    """Tell whether a step hides the earlier types, as a persisted table or a lone series does."""
     step = type(node).__name__
     return step.startswith(("FromGraph", "Fused")) or (
         step.startswith(CONVERTERS) and node.ndim < 2
@@ -135,7 +139,7 @@ def _hides_types(node: Any) -> bool:
 
 
 def _objects(node: Any, used: list[str]) -> dict[str, Any]:
-    """Values of the columns of objects that this step of a Dask expression turns into text."""
+    """Return values of each column of objects that this step of an expression turns into text."""
     step = type(node).__name__
     if step.startswith("FromPandas") and node.pyarrow_strings_enabled and node.ndim == 2:
         frame = node.frame._data
@@ -147,11 +151,13 @@ def _objects(node: Any, used: list[str]) -> dict[str, Any]:
 
 
 def _object_columns(table: Any) -> list[str]:
-    return [n for n, own in table.dtypes.items() if isinstance(n, str) and own == np.dtype(object)]
+    return [
+        n for n, kind in table.dtypes.items() if isinstance(n, str) and kind == np.dtype(object)
+    ]
 
 
 def _samples(table: Any, names: list[str], used: list[str]) -> dict[str, Any]:
-    """Each column's first values. Only for one that is `used` does it look beyond one partition."""
+    """Return each column's first values. Only a `used` one is sought beyond the first partition."""
     first = table[names].partitions[0].compute() if names else {}
     samples = {name: _head(first[name]) for name in names}
     for name in names:
@@ -171,7 +177,7 @@ def _kind(values: Any) -> str:
 
 
 def _heirs(table: Any, node: Any, name: str, like: str, texts: list[str]) -> list[str]:
-    """The columns that are text only because that one was made so, whatever they are now called.
+    """Name the columns that are text only because this step made the column `name` text.
 
     The table is not rebuilt on the true types, as a filter on the text would keep other rows.
     """
@@ -183,13 +189,13 @@ def _heirs(table: Any, node: Any, name: str, like: str, texts: list[str]) -> lis
             if computes and _texts(step.substitute(node, typed)) < _texts(step):
                 return []  # as text, 2 + 2 is 22
         types = table.expr.substitute(node, typed)._meta.dtypes
-        return [own for own in texts if types[own] == typed._meta.dtypes[name]]
+        return [column for column in texts if types[column] == typed._meta.dtypes[name]]
     return []
 
 
 def _texts(step: Any) -> int:
     types = step._meta.dtypes if step.ndim == 2 else [getattr(step._meta, "dtype", None)]
-    return sum(isinstance(own, pd.StringDtype) for own in types)
+    return sum(isinstance(dtype, pd.StringDtype) for dtype in types)
 
 
 def _warn_of_text(table: Any, names: list[str]) -> None:
@@ -204,7 +210,7 @@ def _warn_of_text(table: Any, names: list[str]) -> None:
 
 
 def _exact(labels: Any) -> Any:
-    """Dask reads a partition's integers as floats if one is missing, which merges long ones."""
+    """Refuse long integer labels that Dask has read as floats, which merges some of them."""
     if labels.dtype.kind == "f" and (labels.abs() >= 2**53).any():
         raise InputError(
             f"Column {labels.name!r} has long integers that lost digits, being read as floats."

@@ -1,4 +1,4 @@
-"""What a fit on a Dask table holds in place of its rows."""
+"""The model that a fit on a Dask table holds, which has estimates but no rows."""
 
 from dataclasses import dataclass
 from typing import cast

@@ -1,4 +1,4 @@
-"""`screen` on partitions, with the multiplicity adjustment and the random streams of the whole."""
+"""Compute each partition's p-values, with the random streams and adjustment of the whole table."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -44,7 +44,7 @@ class GlobalSummary:
 
 
 class PartitionPeers(Peers):
-    """It answers from a summary, and notes what has to be finished with the other partitions."""
+    """Answers for the other units from a summary, and records what must be finished with them."""
 
     def __init__(self, model: Model, whole: GlobalSummary, ranks: Floats | None) -> None:
         super().__init__(model, whole.count)
@@ -75,10 +75,10 @@ class PartitionPeers(Peers):
         forms = spans @ spans.mT
         flat = forms.reshape(len(forms), -1)
         rows, index = model.unit_rows(units, job)
-        own = np.einsum("ij,ijk->ik", rows[index, :-1], spans[units.owners])
-        fourths = kurtosis(units.rows) * (own**2).sum(axis=1) ** 2
-        of_own = np.add.reduceat(fourths, units.offsets[:-1])
-        return np.asarray((flat @ self.whole.fourth_moments * flat).sum(axis=1) - of_own)
+        projected = np.einsum("ij,ijk->ik", rows[index, :-1], spans[units.owners])
+        fourths = kurtosis(units.rows) * (projected**2).sum(axis=1) ** 2
+        of_members = np.add.reduceat(fourths, units.offsets[:-1])
+        return np.asarray((flat @ self.whole.fourth_moments * flat).sum(axis=1) - of_members)
 
 
 class PartitionDistances(NamedTuple):
@@ -119,18 +119,18 @@ def _fourth_moments(local: PartitionUnits, job: Job) -> Floats | float:
 
 
 class SideTotals(NamedTuple):
-    """Of the units on one side of a clean fit, where those are screened apart from the others."""
+    """The totals of one side of a clean fit, whose units are screened apart from the others."""
 
     estimates: Estimates
     added: bool
     rows: int
-    units: int  # on both sides
+    units: int  # on both sides together
 
 
 def _whole(
     fit: Fit, units: PartitionedUnits, settings: ScreenOptions, side: SideTotals | None
 ) -> tuple[GlobalSummary, Parts]:
-    """With the units' ranks, if there are draws. A pass is spent on this only where needed."""
+    """Summarise all the units, and rank them if there are draws. A pass is spent only if needed."""
     estimates = side.estimates if side else units.runner.estimates
     scale, contrasts = estimates.scale, measured(fit._model, settings.contrasts)
     no_ranks = Parts.of_values([None])
@@ -153,13 +153,12 @@ def _whole(
             f"With so few rows for {scale.rank} coefficients, each unit's null law needs all the"
             " rows. Fit the computed table."
         )
-    return replace(
-        whole, fourth_moments=np.asarray(sum(units.map(_fourth_moments).compute()))
-    ), ranks
+    moments = np.asarray(sum(units.map(_fourth_moments).compute()))
+    return replace(whole, fourth_moments=moments), ranks
 
 
 class PartitionScreen(NamedTuple):
-    local: PartitionUnits  # without its model
+    local: PartitionUnits  # without its model, which is large
     values: Arrays
     tallies: list[Array]
     active: Ints
@@ -189,42 +188,40 @@ def _draw_further(
     local: PartitionUnits,
     job: Job,
     ranks: Floats,
-    found: PartitionScreen,
+    screen: PartitionScreen,
 ) -> PartitionScreen:
-    """The few units whose p-values are still open draw their streams again, and go on."""
+    """Draw more replicates for the few units whose p-values are still undecided."""
     assert local.model is not None
-    peers, p_value = (
-        PartitionPeers(local.model, whole, ranks[found.active]),
-        found.values["p_value"].copy(),
-    )
-    active_units = local.units.among(found.active)
+    peers = PartitionPeers(local.model, whole, ranks[screen.active])
+    p_value = screen.values["p_value"].copy()
+    active_units = local.units.among(screen.active)
     again = screened(local.model, active_units, settings, peers, job, added=local.added)
-    p_value[found.active] = again["p_value"]
-    values, active = found.values | {"p_value": p_value}, found.active[peers.active]
-    return found._replace(values=values, active=active, unbeaten=peers.unbeaten)
+    p_value[screen.active] = again["p_value"]
+    values, active = screen.values | {"p_value": p_value}, screen.active[peers.active]
+    return screen._replace(values=values, active=active, unbeaten=peers.unbeaten)
 
 
-def _counts(found: PartitionScreen) -> list[int]:
-    known = int(np.count_nonzero(~np.isnan(found.values["cd"])))
-    return [len(found.active), found.unbeaten, known, len(found.tallies)]
+def _counts(screen: PartitionScreen) -> list[int]:
+    known = int(np.count_nonzero(~np.isnan(screen.values["cd"])))
+    return [len(screen.active), screen.unbeaten, known, len(screen.tallies)]
 
 
-def _tallies(found: PartitionScreen) -> Array | int:
-    return np.array(found.tallies) if found.tallies else 0
+def _tallies(screen: PartitionScreen) -> Array | int:
+    return np.array(screen.tallies) if screen.tallies else 0
 
 
-def _p_values(found: PartitionScreen) -> Array:
-    return found.values["p_value"]
+def _p_values(screen: PartitionScreen) -> Array:
+    return screen.values["p_value"]
 
 
-def _distances(found: PartitionScreen) -> Array:
-    return rounded(found.values["cd"])
+def _distances(screen: PartitionScreen) -> Array:
+    return rounded(screen.values["cd"])
 
 
-def pooled(found: PartitionScreen, tallies: Any) -> Arrays:
-    """Its values, with the pooled quantiles finished from all the partitions' tallies."""
-    values = dict(found.values)
-    for name, tally in zip(POOLED, tallies if found.tallies else (), strict=False):
+def pooled(screen: PartitionScreen, tallies: Any) -> Arrays:
+    """Return a partition's values, with its pooled quantiles finished from all the tallies."""
+    values = dict(screen.values)
+    for name, tally in zip(POOLED, tallies if screen.tallies else (), strict=False):
         values[name] = shares_of(tally, values[name])
     return values
 
@@ -233,21 +230,21 @@ def _lines(
     alpha: float,
     count: int,
     known: int,
-    found: PartitionScreen,
+    screen: PartitionScreen,
     adjusted: Floats,
     up_to: Floats,
     tallies: Any,
 ) -> Lines:
-    if "status" not in found.values:
-        return found.local.idle_lines()
-    values = pooled(found, tallies)
+    if "status" not in screen.values:
+        return screen.local.idle_lines()
+    values = pooled(screen, tallies)
     among: dict[str, Lazy] = {
         "p_adjusted": adjusted.view,
         "flagged": lambda: adjusted <= alpha,
         "quantile_raw": lambda: (up_to - 1) / (known - 1 or np.nan),
     }
-    status, columns = values.pop("status"), {name: own.view for name, own in values.items()}
-    return found.local.lines(status, screen_columns(columns, among, count))
+    status, columns = values.pop("status"), {name: column.view for name, column in values.items()}
+    return screen.local.lines(status, screen_columns(columns, among, count))
 
 
 class Screened(NamedTuple):
@@ -272,18 +269,18 @@ class Screened(NamedTuple):
 def screened_partitions(
     fit: Fit, units: PartitionedUnits, settings: ScreenOptions, side: SideTotals | None = None
 ) -> Screened:
-    """With every p-value drawn to its end."""
+    """Screen every partition, and draw further until each p-value is decided."""
     whole, ranks = _whole(fit, units, settings, side)
-    found, counts = units.reported("screening", partial(_screen, settings, whole), _counts, ranks)
+    screens, counts = units.reported("screening", partial(_screen, settings, whole), _counts, ranks)
     while True:
         active, unbeaten, *_ = np.array(counts).T
         limit = draw_limit(whole.count, int(unbeaten.sum()), settings.alpha, settings.adjust)
         if not active.any() or limit <= whole.limit:
-            return Screened.of(found, counts)
+            return Screened.of(screens, counts)
         whole, waiting = replace(whole, limit=limit), np.flatnonzero(active).tolist()
-        further = units.map(partial(_draw_further, settings, whole), ranks, found)
-        found = found.replacing(waiting, further.only(waiting).persist())
-        counts = found.map(_counts).compute()
+        further = units.map(partial(_draw_further, settings, whole), ranks, screens)
+        screens = screens.replacing(waiting, further.only(waiting).persist())
+        counts = screens.map(_counts).compute()
 
 
 def _pair(adjusted: Floats, up_to: Floats) -> tuple[Floats, Floats]:
@@ -291,11 +288,11 @@ def _pair(adjusted: Floats, up_to: Floats) -> tuple[Floats, Floats]:
 
 
 def adjusted_result(
-    fit: Fit, form: ResultBuilder, found: Screened, adjusted: Parts, settings: ScreenOptions
+    fit: Fit, form: ResultBuilder, units: Screened, adjusted: Parts, settings: ScreenOptions
 ) -> DaskResult:
-    both = adjusted.map(_pair, ranked(found.parts.map(_distances), found.known)).persist()
+    both = adjusted.map(_pair, ranked(units.parts.map(_distances), units.known)).persist()
     count = measured(fit._model, settings.contrasts)
-    lines_of = partial(_lines, settings.alpha, count, found.known)
+    lines_of = partial(_lines, settings.alpha, count, units.known)
     ranks = both.map(itemgetter(0)), both.map(itemgetter(1))
-    lines = found.parts.map(lines_of, *ranks, found.tallies())
+    lines = units.parts.map(lines_of, *ranks, units.tallies())
     return DaskResult(form, lines, lines, lines.map(form.summary).persist())

@@ -1,4 +1,4 @@
-"""Where each partition's rows stand in the table, and the check that every pass reads the same."""
+"""Record each partition's place in the table, and check that every pass reads the same rows."""
 
 import zlib
 from collections.abc import Iterator, Sequence
@@ -37,9 +37,9 @@ def fingerprint(frame: Any) -> Fingerprint:
 
 
 def _checksum(values: Any, folded: bool = True) -> int:
-    """A CRC of the sums along both axes of the column's words, which is far faster than of them.
+    """Return a CRC of the row and column sums of the values' words, laid out as a matrix.
 
-    No change to fewer than four words leaves those sums as they were.
+    That is far faster than a CRC of the words, and any change to fewer than four alters the sums.
     """
     if not (isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"):
         values = pd.util.hash_pandas_object(values, index=False, categorize=values.dtype != object)
@@ -59,36 +59,39 @@ def _check_count(before: int, now: int) -> None:
 
 @dataclass(frozen=True)
 class Place:
-    """Of a partition."""
+    """A partition's place in the table, with the checksums of its columns."""
 
     number: int
     start: int
     rows: int
     checksums: dict[str, int]
 
-    def check(self, found: Fingerprint) -> None:
+    def check(self, now: Fingerprint) -> None:
         with in_partition(self.number):
-            _check_count(self.rows, found.rows)
+            _check_count(self.rows, now.rows)
             for name, before in self.checksums.items():
-                if found.checksums[name] != before:
+                if now.checksums[name] != before:
                     raise InputError(f"Column {name!r} has changed, or its order has. {SAME_ROWS}")
 
     @contextmanager
     def reading(self, frame: Any) -> Iterator[None]:
-        """Around each use of the partition's rows."""
-        now = {name: _checksum(frame[name], own >= FOLDED) for name, own in self.checksums.items()}
+        """Check that the partition's rows are unchanged, and name it in any error in their use."""
+        now = {name: _checksum(frame[name], old >= FOLDED) for name, old in self.checksums.items()}
         self.check(Fingerprint(len(frame), now))
         with in_partition(self.number):
             yield
 
 
-def places_of(found: Sequence[Fingerprint], earlier: Sequence[Place] = ()) -> tuple[Place, ...]:
-    """The `earlier` checksums still hold, unless Dask has cut the table anew for other columns."""
-    sizes, before = [part.rows for part in found], [place.rows for place in earlier]
+def places_of(prints: Sequence[Fingerprint], earlier: Sequence[Place] = ()) -> tuple[Place, ...]:
+    """Return each partition's place.
+
+    The `earlier` checksums still hold, unless Dask has cut the table anew for other columns.
+    """
+    sizes, before = [part.rows for part in prints], [place.rows for place in earlier]
     if earlier:
         _check_count(sum(before), sum(sizes))
     starts = np.cumsum([0, *sizes]).tolist()
     return tuple(
         Place(k, starts[k], rows, checksums | (earlier[k].checksums if sizes == before else {}))
-        for k, (rows, checksums) in enumerate(found)
+        for k, (rows, checksums) in enumerate(prints)
     )

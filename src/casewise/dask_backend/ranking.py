@@ -1,4 +1,4 @@
-"""Ranks and adjusted p-values over all partitions, by a sample sort."""
+"""Rank values and adjust p-values over all the partitions, by a sample sort."""
 
 from functools import partial
 from itertools import pairwise
@@ -18,7 +18,7 @@ GOLDEN = (5**0.5 - 1) / 2
 
 
 class Distinct(NamedTuple):
-    """Ties are counted, not repeated, so that no bucket fills with one value."""
+    """A partition's distinct values. Ties are counted, so that no bucket fills with one value."""
 
     values: Array
     counts: Ints
@@ -26,7 +26,7 @@ class Distinct(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """Those of one partition that fall in one bucket."""
+    """The values of one partition that fall in one bucket."""
 
     values: Array
     counts: Ints
@@ -34,12 +34,12 @@ class Piece(NamedTuple):
 
 
 def bucket_count(total: int, partitions: int) -> int:
-    """A bucket may be as large as the mean partition."""
+    """Choose the number of buckets, of which there are never more than partitions."""
     return min(max(-(-total // BUCKET), 1), partitions)
 
 
 def ranked(values: Parts, total: int, adjust: str | None = None) -> Parts:
-    """For each value, how many of all are up to it; or with `adjust`, its adjusted p-value.
+    """Count the values up to each value, or with `adjust`, return each adjusted p-value.
 
     `total` counts the values that are not NaN. Complex values sort by real, then imaginary part.
     """
@@ -55,14 +55,17 @@ def ranked(values: Parts, total: int, adjust: str | None = None) -> Parts:
 
 def _distinct(values: Array) -> Distinct:
     known = ~np.isnan(values)
-    found, inverse, counts = np.unique(values[known], return_inverse=True, return_counts=True)
-    place_of = np.full(len(values), len(found))
+    distinct, inverse, counts = np.unique(values[known], return_inverse=True, return_counts=True)
+    place_of = np.full(len(values), len(distinct))
     place_of[known] = inverse
-    return Distinct(found, counts, place_of)
+    return Distinct(distinct, counts, place_of)
 
 
 def _sample(count: int, part: Distinct, number: int) -> tuple[Array, Floats]:
-    """Each partition starts elsewhere, or like ones would all give the same quantiles."""
+    """Take values at even steps, with their weights.
+
+    Each partition starts elsewhere, as similar ones would otherwise all give the same quantiles.
+    """
     step = len(part.values) // count + 1
     some = part.values[int(number * GOLDEN % 1 * step) :: step]
     return some, np.full(len(some), float(step))
@@ -89,17 +92,20 @@ def _cut(part: Distinct, borders: Array) -> list[Piece]:
 
 
 def _answer(pieces: list[Piece], total: int, adjust: str | None) -> list[Floats]:
-    """For each partition's piece, and last the bucket's extreme, which carries to the others."""
+    """Return the ranks or adjusted p-values of each partition's piece of a bucket.
+
+    The last item is the bucket's extreme adjusted p-value, which carries over to the other buckets.
+    """
     given, repeats, below = zip(*pieces, strict=True)
     values, inverse = np.unique(np.concatenate(given), return_inverse=True)
     counts = np.bincount(inverse, np.concatenate(repeats), len(values))
-    found = sum(below) + counts.cumsum().astype(float)
+    results = sum(below) + counts.cumsum().astype(float)
     end = float(adjust != "holm")
     if adjust is not None and len(values):
-        found = adjust_ascending(values, found - counts, found, total, adjust, end)
-        end = found[-1 if adjust == "holm" else 0]
-    cuts = np.cumsum([len(own) for own in given])[:-1]
-    return [*(found[own] for own in np.split(inverse, cuts)), np.array(end)]
+        results = adjust_ascending(values, results - counts, results, total, adjust, end)
+        end = results[-1 if adjust == "holm" else 0]
+    cuts = np.cumsum([len(piece) for piece in given])[:-1]
+    return [*(results[places] for places in np.split(inverse, cuts)), np.array(end)]
 
 
 def _end(answers: list[Floats]) -> float:

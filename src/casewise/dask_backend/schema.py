@@ -1,4 +1,4 @@
-"""What must be schema before each partition can build its own rows of one design."""
+"""Agree on the columns' types and the factors' levels, so that all partitions build one design."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ HOLDS = {"text": "labels", "factor": "labels", "logical": "logicals"}
 
 @dataclass(frozen=True)
 class Levels:
-    """Of one factor in one partition."""
+    """The levels of one factor in one partition."""
 
     variable: Variable
     declared: list[Any]  # in their order
@@ -31,7 +31,7 @@ class Levels:
 
 @dataclass(frozen=True)
 class PartitionSchema:
-    """One partition."""
+    """One partition's count of complete rows, its columns' types, and its factors' levels."""
 
     complete: int
     kinds: dict[str, str]
@@ -49,25 +49,25 @@ def survey(reading: Reading) -> PartitionSchema:
     levels = {
         key: Levels(
             frame.variables[key],
-            list(own.levels),
-            [own.levels[code] for code in np.flatnonzero(vectors.occurring(own))],
+            list(vector.levels),
+            [vector.levels[code] for code in np.flatnonzero(vectors.occurring(vector))],
             frame.used_levels(key),
-            own.pending,
+            vector.pending,
         )
-        for key, own in frame.values.items()
-        if own.labelled
+        for key, vector in frame.values.items()
+        if vector.labelled
     }
     types = {name: ColumnType.of(frame.scope.columns[name]) for name in kinds}
     return PartitionSchema(int(frame.complete.sum()), kinds, levels, types)
 
 
 def column_types(parts: Sequence[PartitionSchema]) -> dict[str, ColumnType]:
-    """Of the whole table."""
+    """Return each column's type in the whole table."""
     types = {}
     for name in {name: None for part in parts for name in part.types}:
-        found = [part.types[name] for part in parts if name in part.types]
-        levels = _in_order(list({own.levels: None for own in found}))
-        types[name] = ColumnType.of(replace(found[0], levels=tuple(levels)))
+        by_partition = [part.types[name] for part in parts if name in part.types]
+        levels = _in_order(list({column_type.levels: None for column_type in by_partition}))
+        types[name] = ColumnType.of(replace(by_partition[0], levels=tuple(levels)))
     return types
 
 
@@ -84,21 +84,21 @@ def agree(parts: Sequence[PartitionSchema]) -> DesignSchema:
                 )
     levels, all_levels = {}, {}
     for key in {key: None for part in parts for key in part.levels}:
-        found = [part.levels[key] for part in parts if key in part.levels]
-        used = {level for own in found for level in own.used}
-        check_levels(found[0].variable, len(used))
-        with computing(found[0].variable):
-            all_levels[key] = _all_levels(found)
+        by_partition = [part.levels[key] for part in parts if key in part.levels]
+        used = {level for factor in by_partition for level in factor.used}
+        check_levels(by_partition[0].variable, len(used))
+        with computing(by_partition[0].variable):
+            all_levels[key] = _all_levels(by_partition)
         levels[key] = [level for level in all_levels[key] if level in used]
     return DesignSchema(levels, all_levels=all_levels)
 
 
-def _all_levels(found: list[Levels]) -> list[Any]:
-    levels = _in_order(list({tuple(own.declared): None for own in found}))
-    occurring = {level for own in found for level in own.occurring}
+def _all_levels(by_partition: list[Levels]) -> list[Any]:
+    levels = _in_order(list({tuple(factor.declared): None for factor in by_partition}))
+    occurring = {level for factor in by_partition for level in factor.occurring}
     if len(set(map(vectors.level_text, occurring))) < len(occurring):
         raise vectors.TermError("two levels differ by rounding alone. Round them first")
-    for step in max((own.pending for own in found), key=len):
+    for step in max((factor.pending for factor in by_partition), key=len):
         if step is None:
             levels = [level for level in levels if level in occurring]
         else:
@@ -107,7 +107,7 @@ def _all_levels(found: list[Levels]) -> list[Any]:
 
 
 def _in_order(orders: list[tuple[Any, ...]]) -> list[Any]:
-    """Sorted, unless the categories give another order."""
+    """Merge the partitions' levels. They are sorted, unless the categories give another order."""
     listed = list({level: None for order in orders for level in order})
     for key in (None, float):
         try:

@@ -20,12 +20,12 @@ from casewise.dask_backend.source import DesignSpec
 
 Values = dict[str, Array]
 LEAST_CONDENSED = 200  # rows beyond the width, so that the loop over clusters is short
-REMOTE = "remote"  # among a shard's values: the column of each row's remote value or -1, and it
+REMOTE = "remote"  # the key for each row's remote value, stored as [its column or -1, the value]
 
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """`values` are of the rows used, and the rest is of all the input rows."""
+    """Some rows of the table. `values` covers the rows in the fit, and the other fields all."""
 
     values: Values
     status: Bytes
@@ -37,7 +37,7 @@ class Shard:
         return sum(values.nbytes for values in self.values.values()) + 25 * len(self.status)
 
     def remote_values(self, extent: Extent) -> RemoteValues:
-        """Its maker must have had this extent."""
+        """Return the remote values that a `ShardMaker` with this extent has marked."""
         columns, values = self.values.get(REMOTE, np.zeros((0, 2))).T
         rows = np.flatnonzero(columns >= 0)
         return RemoteValues(extent, rows, columns[rows].astype(np.intp), values[rows])
@@ -57,26 +57,26 @@ class Shard:
         )
 
     def condensed(self) -> "Shard":
-        """With each large cluster's Gaussian rows replaced by a triangle of the same products."""
+        """Replace each large cluster's Gaussian rows by a triangle with the same cross-products."""
         assert self.groups is not None
         if not self.values:
             return self
-        values = {name: own.copy() for name, own in self.values.items()}
+        values = {name: array.copy() for name, array in self.values.items()}
         z, rows, counts = (values[name] for name in ("z", "rows", "counts"))
         used, q = np.flatnonzero(self.status == _status.OK), z.shape[1]
         members, _ = members_of(self.groups.codes[used], len(self.groups.labels))
         kept, width = np.ones(len(self.status), bool), q + rows.shape[1]
         for cluster in np.flatnonzero(members.sizes > width + LEAST_CONDENSED):
-            own = members.rows[members.offsets[cluster] : members.offsets[cluster + 1]]
-            own = own[values[REMOTE][own, 0] < 0] if REMOTE in values else own
-            if len(own) <= width:
+            at = members.rows[members.offsets[cluster] : members.offsets[cluster + 1]]
+            at = at[values[REMOTE][at, 0] < 0] if REMOTE in values else at
+            if len(at) <= width:
                 continue
-            upper = triangle(np.column_stack([z[own], rows[own]]))
-            z[own[:width]], rows[own[:width]] = upper[:, :q], upper[:, q:]
+            upper = triangle(np.column_stack([z[at], rows[at]]))
+            z[at[:width]], rows[at[:width]] = upper[:, :q], upper[:, q:]
             if "fitted" in values:
-                values["fitted"][own] = np.average(values["fitted"][own], weights=counts[own])
-            counts[own[0]] += counts[own[width:]].sum()
-            kept[used[own[width:]]] = False
+                values["fitted"][at] = np.average(values["fitted"][at], weights=counts[at])
+            counts[at[0]] += counts[at[width:]].sum()
+            kept[used[at[width:]]] = False
         return replace(self, values=values).take(kept)
 
     def in_table_order(self) -> "Shard":
@@ -86,13 +86,13 @@ class Shard:
 
 
 def _in_order(groups: Grouping, codes: Ints) -> Grouping:
-    """With only the labels that occur, in order of appearance."""
-    found = group(np.where(codes < 0, np.nan, codes), "")
-    return Grouping(groups.name, found.codes, groups.labels[found.labels.astype(np.intp)])
+    """Keep only the labels that occur among these codes, in order of appearance."""
+    occurring = group(np.where(codes < 0, np.nan, codes), "")
+    return Grouping(groups.name, occurring.codes, groups.labels[occurring.labels.astype(np.intp)])
 
 
 def _of_whole(groups: Grouping, codes: Ints) -> Grouping:
-    """The same for the codes of whole clusters, which keep their order."""
+    """Do as `_in_order` does, but faster, for whole clusters, whose order cannot change."""
     present = np.zeros(len(groups.labels) + 1, bool)
     present[codes] = True
     renumbered = np.append(present[:-1].cumsum(), 0) - 1
@@ -110,7 +110,7 @@ class ShardMaker:
             return self.of_rows(frame, place, np.arange(place.rows), None)
 
     def of_rows(self, frame: Any, place: Place, rows: Ints, labels: Grouping | None) -> Shard:
-        """The rows are of whole clusters, and `labels` are of the whole frame."""
+        """Make a shard of some rows, which form whole clusters. `labels` covers the whole frame."""
         if len(rows) < len(frame):
             last = len(rows) and rows[0] == len(frame) - len(rows)  # which need no copy
             chosen = slice(rows[0], None) if last else rows
@@ -130,7 +130,7 @@ class ShardMaker:
 
 
 def joined_labels(parts: Sequence[Any]) -> Any:
-    """As one index. An empty part has no say in its type."""
+    """Join labels into one index. An empty part has no say in its type."""
     first, *rest = [part for part in parts if len(part)] or parts[:1]
     return first.append(rest) if rest else first
 
@@ -140,7 +140,7 @@ def label_index(labels: Array) -> Any:
 
 
 def join(shards: list[Shard]) -> Shard:
-    """The shards are in the order of their partitions."""
+    """Join shards, which must be in the order of their partitions."""
     first, *rest = shards = [shard for shard in shards if len(shard.status)] or shards[:1]
     if not rest:
         return first
@@ -156,7 +156,7 @@ def join(shards: list[Shard]) -> Shard:
 
 
 def _joined_groups(groups: list[Grouping]) -> Grouping:
-    merged = group(pd.Series(joined_labels([label_index(own.labels) for own in groups])), "")
-    codes = np.split(merged.codes, np.cumsum([len(own.labels) for own in groups])[:-1])
-    each = [np.append(new, -1)[own.codes] for new, own in zip(codes, groups, strict=True)]
+    merged = group(pd.Series(joined_labels([label_index(part.labels) for part in groups])), "")
+    codes = np.split(merged.codes, np.cumsum([len(part.labels) for part in groups])[:-1])
+    each = [np.append(new, -1)[part.codes] for new, part in zip(codes, groups, strict=True)]
     return Grouping(groups[0].name, np.concatenate(each), merged.labels)

@@ -26,17 +26,20 @@ GROWTH, LEAST_ROOM = 4, 2_000_000
 @dataclass(frozen=True, eq=False)
 class ShufflePlan:
     frames: Parts
-    targets: Parts  # those of each partition's `Homes`
+    targets: Parts  # each partition's `Homes.targets`
     sources: list[list[int]]  # for each partition, the others that send it rows
-    heads: dict[int, Head] | None  # of the senders, if those are all that they send
-    most_rows: int  # that gather in one partition
+    heads: dict[int, Head] | None  # the senders' heads, if they send no other rows
+    most_rows: int  # the most that gather in one partition
     places: tuple[Place, ...]
     name: str
     clusters: int
 
     def shards(self, make: ShardMaker, condense: bool) -> Parts:
-        """Rows that move go first, in a pass of their own, unless the client holds them. No whole
-        partition then waits in memory for another to be read."""
+        """Make each partition's shard of whole clusters.
+
+        Rows that move go first, in a pass of their own, unless the client holds them. No whole
+        partition then waits in memory for another to be read.
+        """
         room = max(GROWTH * max(place.rows for place in self.places), LEAST_ROOM)
         if not condense and self.most_rows > room:
             raise InputError(
@@ -45,22 +48,26 @@ class ShufflePlan:
                 " large."
             )
         mover = _Shuffler(make, self.name, condense)
-        own = Parts.of_values(self.places), self.targets
+        routes = Parts.of_values(self.places), self.targets
         if self.heads is None:
-            arrived = self.frames.map(mover.send, *own).exchange(self.sources).finish()
+            arrived = self.frames.map(mover.send, *routes).exchange(self.sources).finish()
         else:
             sent = [[(self.heads[k], self.places[k]) for k in into] for into in self.sources]
             arrived = Parts.of_values(sent).map(mover.of_heads)
-        return self.frames.map(mover.receive, *own, arrived)
+        return self.frames.map(mover.receive, *routes, arrived)
 
     def gathered(self, shards: Parts) -> Parts:
-        """The same for shards that cost little to make, with a partition's labels in its order."""
-        own = Parts.of_values(range(len(shards))), self.targets
-        return shards.map(_with_arrivals, *own, shards.map(_leaving, *own).exchange(self.sources))
+        """Bring whole clusters together from shards that are cheap to make.
+
+        Each shard must have its partition's labels, in their order.
+        """
+        routes = Parts.of_values(range(len(shards))), self.targets
+        arrivals = shards.map(_leaving, *routes).exchange(self.sources)
+        return shards.map(_with_arrivals, *routes, arrivals)
 
 
 def _goes_to(labels: Grouping | None, targets: Ints, number: int) -> Ints:
-    """For each row. One with no label stays."""
+    """Return the partition that each row goes to. A row with no label stays."""
     assert labels is not None
     staying = np.full(len(labels.labels) + 1 - len(targets), number)
     return np.append(targets, staying)[labels.codes]
@@ -89,7 +96,7 @@ class _Shuffler:
     condense: bool
 
     def _shard(self, frame: Any, place: Place, targets: Ints, staying: bool) -> tuple[Shard, Ints]:
-        """Of the rows that stay, or that leave; and where each of them goes."""
+        """Make a shard of the rows that stay, or of those that leave, and say where each goes."""
         with place.reading(frame):
             labels = group(frame[self.name], self.name)
             goes_to = _goes_to(labels, targets, place.number)
@@ -112,32 +119,33 @@ class _Shuffler:
 
 
 def plan_shuffle(source: PartitionedDesign, name: str, labels: Parts | None = None) -> ShufflePlan:
-    """`labels` has each partition's `PartitionLabels`, if the fit's first pass found them.
+    """Plan how to bring together the clusters of the column `name`.
 
-    The plan is then kept for the diagnostics, unless part of it lives on the workers.
+    `labels` holds each partition's `PartitionLabels`, if the fit's first pass found them. The plan
+    is then kept for the diagnostics, unless part of it lives on the workers.
     """
     if name in source.plans:
         kept: ShufflePlan = source.plans[name]
         return kept
     frames, places, of_fit = source.frames([name]), source.places, labels is not None
     if labels is None:
-        found = frames.map(partial(_read_labels, name)).persist()
-        places = places_of(found.map(itemgetter(1)).compute(), source.places)
-        labels = found.map(itemgetter(0))
+        read = frames.map(partial(_read_labels, name)).persist()
+        places = places_of(read.map(itemgetter(1)).compute(), source.places)
+        labels = read.map(itemgetter(0))
     asked = columns_asked(supported_formula(source.recipe.formula))
     plain = [name] * (name in asked.labels or name not in source.columns)
     targets, homes, heads = find_homes(labels, plain)
     sources: list[list[int]] = [[] for _ in homes]
     gathering = np.zeros(len(homes), np.intp)
-    for k, own in enumerate(homes):
-        for to, rows in own.moves.items():
+    for k, home in enumerate(homes):
+        for to, rows in home.moves.items():
             sources[to] += [k] * (to != k)
             gathering[to] += rows
-    light, senders = all(own.targets is not None for own in homes), {*chain(*sources)}
+    light, senders = all(home.targets is not None for home in homes), {*chain(*sources)}
     held = {k: head for k in senders if (head := heads[k]) is not None}
     plan = ShufflePlan(
         frames, targets, sources, held if light and len(held) == len(senders) else None,
-        int(gathering.max()), places, name, sum(own.staying for own in homes),
+        int(gathering.max()), places, name, sum(home.staying for home in homes),
     )  # fmt: skip
     if of_fit and light:
         source.plans[name] = plan

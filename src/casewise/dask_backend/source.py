@@ -31,13 +31,13 @@ class _Survey(NamedTuple):
 
     schema: PartitionSchema
     fingerprint: Fingerprint
-    assumed: DesignSchema | None  # under which the work was done, unless it could not be
+    assumed: DesignSchema | None  # the schema that the work assumed, or None if the work failed
     answer: Any
 
 
 @dataclass(frozen=True, eq=False)
 class DesignSpec(Stored, tag="dask recipe"):
-    """It goes to every task, so it holds no data."""
+    """The recipe for a partition's design. It goes to every task, so it holds no data."""
 
     formula: str
     options: dict[str, str | None]
@@ -48,21 +48,21 @@ class DesignSpec(Stored, tag="dask recipe"):
     _renamed: ClassVar = {"agreed": "schema"}
 
     def read(self, frame: Any, labels: Grouping | None = None) -> Reading:
-        """A mixed model's clusters are the `labels`, if they have been coded already."""
+        """Read the formula on a frame. `labels` are a mixed model's clusters, if coded already."""
         coded = {"groups": labels} if labels and supported_formula(self.formula).clusters else {}
         return read(self.formula, frame, self.options, coded, safe=self.safe, partial=True)
 
     def survey(self, work: Work, frame: Any, number: int) -> _Survey:
-        """The work is done at once, as if the partition's levels were those of the whole table."""
+        """Survey a partition, and do the work as if its levels were those of the whole table."""
         with in_partition(number), Job(self.threads) as job:
             reading = self.read(frame)
-            found = _Survey(survey(reading), fingerprint(frame), None, None)
+            surveyed = _Survey(survey(reading), fingerprint(frame), None, None)
             with suppress(InputError):  # a real fault shows when the work is done again
-                own = agree([found.schema])
-                design = assemble(reading, self.binomial, job.threads, own)
-                own = replace(own, names=design.names, z_names=design.z_names)
-                return found._replace(assumed=own, answer=work(design, job))
-            return found
+                assumed = agree([surveyed.schema])
+                design = assemble(reading, self.binomial, job.threads, assumed)
+                assumed = replace(assumed, names=design.names, z_names=design.z_names)
+                return surveyed._replace(assumed=assumed, answer=work(design, job))
+            return surveyed
 
     def run(self, work: Work, frame: Any, place: Place) -> Any:
         with place.reading(frame):
@@ -80,7 +80,7 @@ class PartitionedDesign(Stored, tag="dask design"):
     columns: tuple[str, ...]  # those that the model reads
     recipe: DesignSpec
     places: tuple[Place, ...]
-    plans: dict[str, Any] = field(default_factory=dict, init=False)  # of shuffles, once found
+    plans: dict[str, Any] = field(default_factory=dict, init=False)  # shuffles, by column
 
     def frames(self, also: Sequence[str] = ()) -> Parts:
         return Parts.of_table(self.table[list(dict.fromkeys([*self.columns, *also]))])
@@ -114,7 +114,7 @@ def open_source(
     safe: bool,
     work: Work,
 ) -> tuple[PartitionedDesign, FormulaReader, Parts]:
-    """With the reader of batches, which are in memory, and each partition's answer to `work`.
+    """Return the table's design, a reader for batches, and each partition's answer to `work`.
 
     That takes one pass, and a second over only the partitions that lack a level.
     """
@@ -150,8 +150,8 @@ def open_source(
     answers = surveys.map(_answer, Parts.of_values(source.places))
     if again := [
         k
-        for k, own in enumerate(assumed)
-        if not _same_levels(own, schema) or (own.names, own.z_names) != (names, z_names)
+        for k, local in enumerate(assumed)
+        if not _same_levels(local, schema) or (local.names, local.z_names) != (names, z_names)
     ]:
         answers = answers.replacing(again, source.map(work).only(again)).persist()
     given = {name: value for name, value in options.items() if value is not None}
@@ -160,15 +160,15 @@ def open_source(
     return source, reader, answers
 
 
-def _answer(found: _Survey, place: Place) -> Any:
-    """A survey that was lost with its worker has been done again, perhaps on other rows."""
-    place.check(found.fingerprint)
-    return found.answer
+def _answer(surveyed: _Survey, place: Place) -> Any:
+    """Return the work's answer after a check, as a lost survey may be redone on other rows."""
+    place.check(surveyed.fingerprint)
+    return surveyed.answer
 
 
-def _same_levels(own: DesignSchema | None, agreed: DesignSchema) -> bool:
-    """By their text, as 1, 1.0 and True are equal but name their columns differently."""
-    return own is not None and repr((own.levels, own.all_levels)) == repr(
+def _same_levels(assumed: DesignSchema | None, agreed: DesignSchema) -> bool:
+    """Compare levels by their text, as 1, 1.0 and True are equal but name different columns."""
+    return assumed is not None and repr((assumed.levels, assumed.all_levels)) == repr(
         (agreed.levels, agreed.all_levels)
     )
 

@@ -1,6 +1,7 @@
 """The result of a diagnostic on a Dask table."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
     from casewise.dask_backend.graph import Parts
 
-# One partition's lines. With no live unit it has only these two, `size` and the status.
+# One partition's lines. With no live unit it has only FIRST_ROW, LABEL, `size` and the status.
 Lines = dict[str, Any]
 FIRST_ROW, LABEL = "first_row", "_label"
 OF_WHOLE = ("verdict", "causes", "coef", "clean_coef", "tail", "tail_df")  # they need no lines
@@ -42,7 +43,7 @@ def _filled(lines: Lines, like: Lines) -> Lines:
 
 
 def _joined(parts: list[Lines]) -> Lines:
-    """In the order of the table."""
+    """Join the partitions' lines in the order of the table."""
     from casewise.dask_backend.shards import joined_labels
 
     like = max(parts, key=len)
@@ -58,7 +59,7 @@ def _joined(parts: list[Lines]) -> Lines:
 class PartitionSummary(NamedTuple):
     counts: dict[str, int]
     best: Lines
-    labels: Any  # the first, for their type
+    labels: Any  # only the first label, which gives their type
     first_rows: Array | None  # of the clusters; they stay on the workers
 
 
@@ -72,7 +73,7 @@ def _count_before(rows: Array, first_rows: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ResultBuilder:
-    """Makes in-memory results of lines."""
+    """Builds an in-memory result from some lines."""
 
     kind: type[Result]
     about: About
@@ -154,13 +155,13 @@ class DaskResult:
 
         self._form, self._lines, self._detailed = form, lines, detailed
         self._first_rows = summaries.map(attrgetter("first_rows"))
-        found: list[PartitionSummary] = summaries.map(_light).compute()
-        self._totals: dict[str, int] = {}
-        for summary in found:
-            for name, count in summary.counts.items():
-                self._totals[name] = self._totals.get(name, 0) + count
-        self._best = _joined([summary.best for summary in found])
-        labels = joined_labels([summary.labels for summary in found])
+        by_partition: list[PartitionSummary] = summaries.map(_light).compute()
+        totals = Counter[str]()
+        for summary in by_partition:
+            totals.update(summary.counts)
+        self._totals = dict(totals)
+        self._best = _joined([summary.best for summary in by_partition])
+        labels = joined_labels([summary.labels for summary in by_partition])
         like = _take(self._best, np.zeros(0, np.intp)) | {LABEL: labels[:0]}
         self._layout = _Layout(like, form.about.label_name, form.hidden)
 
@@ -179,7 +180,7 @@ class DaskResult:
         return iter(self.columns)
 
     def __getitem__(self, name: str) -> Any:
-        """The column as a Dask series."""
+        """Return the column as a Dask series."""
         if name not in (*self.columns, FIRST_ROW):
             raise KeyError(f"There is no column {name!r}. {suggestion(name, self.columns)}")
         return self.to_dask()[name]
@@ -196,7 +197,7 @@ class DaskResult:
 
     @property
     def _has_matrices(self) -> bool:
-        """Those are only in the detailed lines."""
+        """Whether the result has matrix columns, which only the detailed lines hold."""
         return any(name not in self._best for name in self._form.hidden)
 
     def _counts(self) -> dict[str, int]:
@@ -213,7 +214,7 @@ class DaskResult:
         return self._form.result(lines, told=told, totals=self._totals).top(count)
 
     def _excerpt(self, lines: Lines, count: int) -> Result:
-        """With their positions in the whole result."""
+        """Return the most notable of these lines, with their positions in the whole result."""
         best = self._most_notable(lines, count)
         places = lines[FIRST_ROW][best.positions]
         if self._form.about.noun != "row":

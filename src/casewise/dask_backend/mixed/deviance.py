@@ -25,14 +25,17 @@ Sums = list[Floats]
 
 
 class WeightedFactors(NamedTuple):
-    """Each stands for `counts` clusters with its R, whose T together have its cross-products."""
+    """Factors [R T] that each stand for `counts` clusters with the same R.
+
+    The cross-products of a factor's T are the sum of those clusters'.
+    """
 
     factors: Floats
     counts: Floats
 
     @classmethod
     def of(cls, factors: Floats, count: float = 1.0) -> "WeightedFactors":
-        """Each cluster, so many times over."""
+        """Let each cluster stand for `count` clusters like itself."""
         if count != 1:
             q = factors.shape[1]
             factors = np.concatenate([factors[:, :, :q], factors[:, :, q:] * count**0.5], axis=2)
@@ -44,21 +47,21 @@ class WeightedFactors(NamedTuple):
 
     @classmethod
     def merged(cls, factors: Floats) -> "WeightedFactors":
-        """Any number of clusters with one R become as many as T has entries, and nothing is lost.
+        """Merge the clusters that share an R into as many as T has entries, which loses nothing.
 
         Under a random intercept without weights, all the clusters of one size have one R.
         """
         (count, q, _), entries = factors.shape, factors[0, :, len(factors[0]) :].size
         designs = np.ascontiguousarray(factors[:, :, :q]).reshape(count, -1)
-        found = group(designs.view(f"V{designs[0].nbytes}")[:, 0], "")
-        members, _ = members_of(found.codes, len(found.labels))
+        by_design = group(designs.view(f"V{designs[0].nbytes}")[:, 0], "")
+        members, _ = members_of(by_design.codes, len(by_design.labels))
         many = members.sizes > max(entries, LEAST_MERGED)
-        parts = [cls.of(factors[~many[found.codes]])]
+        parts = [cls.of(factors[~many[by_design.codes]])]
         for design in np.flatnonzero(many).tolist():
-            own = factors.take(members.part(slice(design, design + 1)).rows, axis=0)
-            few = own[:entries].copy()
-            few[:, :, q:] = triangle(own[:, :, q:].reshape(-1, entries)).reshape(entries, q, -1)
-            parts.append(cls(few, np.full(entries, len(own) / entries)))
+            alike = factors.take(members.part(slice(design, design + 1)).rows, axis=0)
+            few = alike[:entries].copy()
+            few[:, :, q:] = triangle(alike[:, :, q:].reshape(-1, entries)).reshape(entries, q, -1)
+            parts.append(cls(few, np.full(entries, len(alike) / entries)))
         return cls.joined(parts)
 
 
@@ -69,9 +72,10 @@ def added(one: Sums, other: Sums) -> Sums:
 def _block_sums(
     factors: Floats, counts: Floats, axes: Floats, lengths: Floats, metric: Floats
 ) -> Sums:
-    """log det V, and the sums of A, S, vec(U) vec(U)' and vec(S) vec(2 U metric' metric U' - S)'.
+    """Return the sums over some clusters that give the deviance and its derivatives.
 
-    The clusters are the last axis, along which NumPy is fast.
+    They are those of log det V, A, S, vec(U) vec(U)' and vec(S) vec(2 U metric' metric U' - S)'.
+    The work has the clusters on its last axis, along which NumPy is fast.
     """
     count, q, _ = factors.shape
     work = np.empty((q, q + factors.shape[2], count))  # [I + R D R', R, T]
@@ -99,7 +103,7 @@ def _sums(axes: Floats, lengths: Floats, metric: Floats, clusters: WeightedFacto
 
 
 def _profile_sums(roots: Floats, filler: Floats, clusters: WeightedFactors) -> Sums:
-    """The `filler` keeps these clusters' part of A positive definite."""
+    """Sum log det V and A at each root. The `filler` keeps this part of A positive definite."""
     (factors, counts), q = clusters, roots.shape[1]
     log_dets, lowers = profile_of(factors, filler, roots, 1)
     loaded = factors[counts != 1, :, :q] @ roots[:, None]
@@ -139,7 +143,7 @@ class Deviance:
         return np.append(np.full(len(self.within) - 1, float(self.reml)), self.divisor)
 
     def at(self, root: Floats, near: Floats) -> Point:
-        """One term of the Hessian takes A's factor from a point `near` this one."""
+        """Evaluate the deviance. One term of the Hessian uses `near`, A's factor nearby."""
         self.job.report("finding the variances", 0)
         axes, lengths, _ = np.linalg.svd(root)
         whole = np.hypot(1, lengths)
@@ -153,7 +157,7 @@ class Deviance:
         return Point(axes, lengths, float(deviance), lower, sums)
 
     def derivatives(self, point: Point) -> tuple[Floats, Floats]:
-        """The gradient and Hessian, in the lower triangle of a change to diag(lengths)."""
+        """Return the gradient and Hessian in the lower triangle of a change to diag(lengths)."""
         (_, _, s, uu, sj), q, width = point.sums, len(point.axes), len(self.within)
         inverse, multiplicities = invert_lower(point.lower), self._multiplicities
         blocks = uu.reshape(q, width, q, width).transpose(0, 2, 1, 3)
@@ -169,7 +173,7 @@ class Deviance:
         return point.lengths[j] * slope[i, j], hessian
 
     def profile(self, lower: Floats, roots: Floats) -> tuple[Floats, Floats]:
-        """As `profile_of` gives it for the rows divided by `lower`, which is A's factor nearby."""
+        """Return what `profile_of` gives for the rows divided by `lower`, A's factor nearby."""
         filler = FILLER * lower @ lower.T
         log_dets, grams = self.summed(partial(_profile_sums, self.stretch * roots, filler))
         if not np.isfinite(log_dets).all():

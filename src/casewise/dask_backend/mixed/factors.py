@@ -1,4 +1,4 @@
-"""Each cluster's factor, from one pass over the table.
+"""Compute each cluster's factor in one pass over the table.
 
 A partition factors its own piece of each cluster, in coordinates of its own. A factor's q rows then
 stand for the piece: they turn into the table's coordinates, and move to the cluster's partition,
@@ -48,12 +48,12 @@ class ReducedPartition(NamedTuple):
 
 
 def _random_part(design: Design) -> tuple[Floats, Floats, Floats | None]:
-    """Any response will do, as only the design's columns are kept."""
+    """Pose the random design as a least-squares problem, whose response is never used."""
     assert design.Z is not None
     return design.Z, design.y, design.root_weights()
 
 
-def _to_own_basis(rows: Floats, upper: Floats, job: Job) -> Floats:
+def _to_local_basis(rows: Floats, upper: Floats, job: Job) -> Floats:
     """Make the rows all but orthonormal, in place, and return the triangle that undoes that.
 
     A column may be aliased in this partition alone, so each is given a pivot of rounding's size.
@@ -65,7 +65,10 @@ def _to_own_basis(rows: Floats, upper: Floats, job: Job) -> Floats:
 
 
 def _as_shard(groups: Grouping, present: Ints, factors: Floats, sizes: Ints) -> Shard:
-    """A cluster with no row in the fit keeps an unused one, as it may first appear there."""
+    """Lay the factors out as the rows of a shard.
+
+    A cluster with no row in the fit keeps an unused one, as it may first appear in this partition.
+    """
     count, (_, q, _) = len(groups.labels), factors.shape
     kept, counts = np.ones((len(factors), q), bool), np.zeros((len(factors), q), np.intp)
     kept[:, 1:], counts[:, 0] = factors[:, 1:].any(axis=2), sizes
@@ -82,11 +85,11 @@ def _pieces(design: Design, centred: list[Centred], uppers: list[Centred], job: 
     groups, none = design.groups, np.zeros(0, np.intp)
     assert groups is not None
     # Data that overflow are refused once the triangles are joined.
-    if not centred or not all(np.isfinite(own.rows).all() for own in uppers):
+    if not centred or not all(np.isfinite(factor.rows).all() for factor in uppers):
         return Pieces(_as_shard(groups, none, np.zeros((0, 1, 1)), none), np.zeros((0, 0)), [])
     bases = [
-        upper._replace(rows=_to_own_basis(own.rows, upper.rows, job))
-        for own, upper in zip(centred, uppers, strict=True)
+        upper._replace(rows=_to_local_basis(problem.rows, upper.rows, job))
+        for problem, upper in zip(centred, uppers, strict=True)
     ]
     members, present = members_of(design.used(groups.codes), len(groups.labels))
     z = np.ascontiguousarray(centred[1].rows[:, :-1])
@@ -95,7 +98,7 @@ def _pieces(design: Design, centred: list[Centred], uppers: list[Centred], job: 
 
 
 def reduce_partition(design: Design, job: Job) -> ReducedPartition:
-    """All that a fit needs of a partition."""
+    """Reduce a partition to all that the fit needs of it."""
     assert design.groups is not None
     centred = centred_rows([fixed_part, _random_part], design)
     triangles, sample = triangles_of(centred, design, job), design.sample
@@ -104,7 +107,7 @@ def reduce_partition(design: Design, job: Job) -> ReducedPartition:
 
 
 class Clusters(NamedTuple):
-    """Those that have a row in the fit, of one partition or of several."""
+    """The clusters that have a row in the fit, from one partition or from several."""
 
     factors: Floats
     labels: Any
@@ -143,8 +146,8 @@ class TableBasis:
     def _changes(self, pieces: Pieces) -> list[Floats]:
         with Job(self.threads) as job:
             return [
-                in_coordinates(own.about(centring).take([*to.kept, -1], axis=1), to.lower, job)
-                for own, (centring, to) in zip(pieces.bases, self.parts, strict=True)
+                in_coordinates(basis.about(centring).take([*to.kept, -1], axis=1), to.lower, job)
+                for basis, (centring, to) in zip(pieces.bases, self.parts, strict=True)
             ]
 
     def shard(self, pieces: Pieces, place: Place) -> Shard:
@@ -153,11 +156,11 @@ class TableBasis:
             return shard
         (fixed, random), values = self._changes(pieces), shard.values
         with Job(self.threads):
-            turned = {"z": values["z"] @ random[:-1, :-1], "rows": values["rows"] @ fixed}
-        return replace(shard, values=values | turned)
+            rotated = {"z": values["z"] @ random[:-1, :-1], "rows": values["rows"] @ fixed}
+        return replace(shard, values=values | rotated)
 
     def clusters(self, shard: Shard, pieces: Pieces) -> tuple[Clusters | None, ClusterTotals]:
-        """Of a shard that holds whole clusters, with what its partition's own `pieces` left."""
+        """Factor a shard's whole clusters, and add the within-cluster products of its `pieces`."""
         clusters, totals = whole_clusters(self.parts[0][1].rank + 1, self.threads, shard)
         if pieces.bases:
             change = self._changes(pieces)[0]

@@ -1,4 +1,4 @@
-"""Fitting it: on the client while the clusters' factors are few, and else where they lie."""
+"""Fit a linear mixed model: on the client if the clusters are few, and else on the workers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -54,13 +54,13 @@ class _Factored(NamedTuple):
 
     @property
     def stretch(self) -> float:
-        """To z'z = clusters * I."""
+        """The factor that scales the random design so that z'z = clusters * I."""
         return float(np.sqrt(self.totals.clusters))
 
     def gathered(self) -> Clusters:
-        found = joined_clusters(self.clusters.compute())
-        found.factors[:, :, : found.factors.shape[1]] *= self.stretch
-        return found
+        clusters = joined_clusters(self.clusters.compute())
+        clusters.factors[:, :, : clusters.factors.shape[1]] *= self.stretch
+        return clusters
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +73,12 @@ class _Problem:
     job: Job
 
     def factored(self, pieces: Parts) -> _Factored:
-        """From the first pass's `Pieces`."""
+        """Factor the clusters from the `Pieces` of the first pass."""
         shards = pieces.map(self.basis.shard, Parts.of_values(self.plan.places))
         return _Factored.of(self.plan.gathered(shards).map(self.basis.clusters, pieces))
 
     def refactored(self, total: Floats) -> _Factored:
-        """From the rows once more, divided by `total`."""
+        """Read the rows again, divide them by `total`, and factor the clusters."""
         self.job.report("factoring the clusters", 0)
         centring, plain = self.basis.parts[0]
         values = partial(gaussian_values, centring, plain.divided_by(total), self.to_random)
@@ -87,7 +87,7 @@ class _Problem:
 
 
 class _Optimum(NamedTuple):
-    total: Floats  # the orthonormal rows over this are those of the fit
+    total: Floats  # dividing the orthonormal rows by this factor gives the fit's rows
     root: Floats
     log_det: float
     converged: bool
@@ -103,11 +103,11 @@ def _on_client(problem: _Problem, first: _Factored, clusters: Clusters) -> _Opti
         return again.gathered().factors, again.totals.within
 
     scale, job = problem.scale, problem.job
-    found = optimise_variances(factors_in, scale.rank + 1, scale.count, scale.unbiased, job)
-    factors, within = found.divided(job)
+    optimum = optimise_variances(factors_in, scale.rank + 1, scale.count, scale.unbiased, job)
+    factors, within = optimum.divided(job)
     profile = partial(profile_of, factors, within, threads=job.threads)
     held = clusters._replace(factors=factors)
-    return _Optimum(found.total, found.root, found.log_det, found.converged, profile, held)
+    return _Optimum(optimum.total, optimum.root, optimum.log_det, optimum.converged, profile, held)
 
 
 def _on_part(work: Callable[[WeightedFactors], Sums], clusters: Clusters | None) -> Sums:
@@ -121,7 +121,10 @@ def _summed(clusters: Parts, work: Callable[[WeightedFactors], Sums]) -> Sums:
 
 
 def _digest(step: int, room: int, clusters: Clusters | None) -> tuple[WeightedFactors, bool] | None:
-    """One factor for `step` clusters, or `room` in all; and whether they are exact, or a sample."""
+    """Shrink a partition's clusters to one factor in `step`, or to `room` factors if that is more.
+
+    Returns them, and whether they are exact. If not, they are a sample.
+    """
     if clusters is None:
         return None
     factors, sample = clusters.factors, clusters.factors[::step]
@@ -135,18 +138,14 @@ def _digest(step: int, room: int, clusters: Clusters | None) -> tuple[WeightedFa
 def _minimum(
     problem: _Problem, factored: _Factored, most: int, root: Floats
 ) -> tuple[Deviance, Point, bool]:
-    """The client starts on a digest of the clusters. Unless that is exact, the workers go on, with
-    a round of sums for each step."""
-    step, within, scale = (
-        -(-factored.totals.clusters // most),
-        factored.totals.within,
-        problem.scale,
-    )
-    found = filter(
-        None,
-        factored.clusters.map(partial(_digest, step, most // len(factored.clusters))).compute(),
-    )
-    digests, exact = zip(*found, strict=True)
+    """Minimise the deviance, starting on the client with a digest of the clusters.
+
+    Unless the digest is exact, the workers go on, with one round of sums for each step.
+    """
+    step, room = -(-factored.totals.clusters // most), most // len(factored.clusters)
+    within, scale = factored.totals.within, problem.scale
+    by_partition = filter(None, factored.clusters.map(partial(_digest, step, room)).compute())
+    digests, exact = zip(*by_partition, strict=True)
     digest, identity = WeightedFactors.joined(list(digests)), np.eye(len(within))
     deviance = Deviance(
         lambda work: work(digest), factored.stretch, within + RIDGE * identity * (not all(exact)),
@@ -176,7 +175,7 @@ def _on_workers(problem: _Problem, first: _Factored, most: int) -> _Optimum:
 def estimate_mixed(
     source: PartitionedDesign, reduced: Parts, name: str, reml: bool, job: Job
 ) -> Fit:
-    """From each partition's `ReducedPartition`."""
+    """Fit the model from each partition's `ReducedPartition`."""
     totals, parts = least_squares(source, reduced.map(attrgetter("triangles")), job)
     (centring, plain), (_, of_random) = parts
     scale, recipe = checked_scale(totals, plain, unbiased=reml), source.recipe
@@ -194,22 +193,22 @@ def estimate_mixed(
     held = first.gathered() if count <= most else None
     absorbed = mixed.absorbed_doubts(held.factors) if held and count < width else ()
     if plain.resid_norm == 0:
-        found = _Optimum(np.eye(width), np.zeros((q, q)), 0.0, True, None, held)
+        optimum = _Optimum(np.eye(width), np.zeros((q, q)), 0.0, True, None, held)
     else:
-        found = _on_client(problem, first, held) if held else _on_workers(problem, first, most)
-    coordinates, to_random = plain.divided_by(found.total), unscaled * first.stretch
+        optimum = _on_client(problem, first, held) if held else _on_workers(problem, first, most)
+    coordinates, to_random = plain.divided_by(optimum.total), unscaled * first.stretch
     df = np.full(len(totals.names), np.nan)
-    if found.profile and found.converged:
-        df = satterthwaite_df(found.profile, found.root, [slice(None)], coordinates, scale)
+    if optimum.profile and optimum.converged:
+        df = satterthwaite_df(optimum.profile, optimum.root, [slice(None)], coordinates, scale)
 
     estimates = MixedEstimates(
-        coordinates, scale, found.converged, centring, to_random, found.root, count
+        coordinates, scale, optimum.converged, centring, to_random, optimum.root, count
     )
     model = DaskModel(source, estimates, in_clusters(totals.describe(), count, name), name)
-    random = RandomPart(effects, to_random, found.root, found.log_det)
-    labels = np.asarray(found.clusters.labels if found.clusters else [])
+    random = RandomPart(effects, to_random, optimum.root, optimum.log_det)
+    labels = np.asarray(optimum.clusters.labels if optimum.clusters else [])
     fit = replace(mixed_fit(totals, model, random, labels, absorbed), _df=df)
     warn_of(fit.notes)
-    if found.clusters is None:
+    if optimum.clusters is None:
         return without_clusters(fit)
-    return replace(fit, _effects=predicted_effects(found.clusters.factors, estimates))
+    return replace(fit, _effects=predicted_effects(optimum.clusters.factors, estimates))

@@ -1,4 +1,8 @@
-"""Newton's method on a `Deviance`, by the steps of `_kernels/mixed/mixed_optimum.pyx`."""
+"""Minimise a `Deviance` by Newton's method, with the steps of `_kernels/mixed/mixed_optimum.pyx`.
+
+That kernel needs all the clusters at hand. `core.newton` needs a positive definite information,
+which the variances lack at a saddle.
+"""
 
 import numpy as np
 
@@ -12,7 +16,7 @@ UNBOUNDED_SD = 1e10
 
 
 def _direction(gradient: Floats, hessian: Floats, radius: float) -> tuple[Floats, float, bool]:
-    """The step, Newton's decrement, and whether this is a saddle, off which the step then moves."""
+    """Return the step, Newton's decrement, and whether the step leaves a saddle point."""
     values, vectors = np.linalg.eigh(hessian)
     # Data that do not identify a variance leave a flat direction, which is left alone.
     floor, slopes = 1e-10 * max(1.0, np.abs(values).max()), vectors.T @ gradient
@@ -23,7 +27,7 @@ def _direction(gradient: Floats, hessian: Floats, radius: float) -> tuple[Floats
 
 
 def minimise(deviance: Deviance, root: Floats, lower: Floats) -> tuple[Point, bool]:
-    """From a start, and about A's factor there. Returns the minimum, and whether it was reached."""
+    """Return the minimum and whether it was reached. `lower` is about A's factor at `root`."""
     point, previous, radius = deviance.at(root, lower), np.inf, 1.0
     hidden = max(NEAR, ROUNDING * deviance.divisor)  # a gain that rounding can hide
     for steps in range(MAX_STEPS):

@@ -19,14 +19,14 @@ from casewise.models.mixed.result import MixedFit, RandomTerm, TermLabels
 
 
 def joined_clusters(parts: Sequence[Clusters | None]) -> Clusters:
-    """In order of first appearance."""
+    """Join the partitions' clusters in order of first appearance."""
     factors, labels, positions = zip(*filter(None, parts), strict=True)
     order = np.argsort(joined := np.concatenate(positions), kind="stable")
     return Clusters(np.concatenate(factors)[order], joined_labels(labels)[order], joined[order])
 
 
 def predicted_effects(factors: Floats, estimates: MixedEstimates) -> Floats:
-    """Of the factors, only R and the last column are needed."""
+    """Predict the random effects. Only each factor's R and its last column are needed."""
     to_effects = estimates.coordinates.resid_norm * estimates.to_random @ estimates.root
     return modes_of(factors, estimates.root) @ to_effects.T
 
@@ -40,7 +40,7 @@ def _of_residuals(threads: int, shard: Shard) -> Clusters | None:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _LazyMixedFit(MixedFit, tag="dask mixed fit"):
-    """`groups` and `random_terms` read the table again when first asked for."""
+    """A mixed fit that reads the table again when `groups` or `random_terms` is first used."""
 
     groups: ClassVar[Array] = property(  # type: ignore[misc, assignment]
         lambda self: self.random_terms[0].labels
@@ -65,7 +65,7 @@ class _LazyMixedFit(MixedFit, tag="dask mixed fit"):
 
 
 def without_clusters(fit: MixedFit) -> MixedFit:
-    """From a fit whose `groups` are empty."""
-    given: dict[str, Any] = {own.name: getattr(fit, own.name) for own in fields(_LazyMixedFit)}
+    """Turn a fit whose `groups` are empty into one that reads them when asked."""
+    given: dict[str, Any] = {f.name: getattr(fit, f.name) for f in fields(_LazyMixedFit)}
     given["_terms"] = (TermLabels(fit._model.cluster_name, fit.random_names, fit.groups),)
     return _LazyMixedFit(**given)

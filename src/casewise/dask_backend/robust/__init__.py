@@ -1,1 +1,1 @@
-"""The robust null on partitions: a clean fit that starts from a sample, and a tail from bins."""
+"""The robust null on a Dask table, whose clean fit starts from a sample on the client."""

@@ -1,4 +1,4 @@
-"""The clean fit of a Dask table: that of a sample, refined until few units change sides."""
+"""Find the clean fit of a Dask table, by refining that of a sample until few units change sides."""
 
 from dataclasses import dataclass, replace
 from operator import attrgetter
@@ -58,7 +58,7 @@ class PartitionedCleanFit:
 def partitioned_clean_fit(
     units: PartitionedUnits, sample: UnitSample, remote: RemoteUnits | None, settings: ScreenOptions
 ) -> PartitionedCleanFit:
-    """Unless the sample is the whole table, no unit with a remote value is in the clean fit."""
+    """Find the clean fit. It holds no unit with a remote value, unless the sample is complete."""
     if sample.complete:
         return _in_memory(units, sample, settings)
     full, failure = full_fit(units), ""
@@ -85,9 +85,8 @@ def harm_to_table(
         return harm_to_fit(sample.model, sample.units, remote.sampled, None, settings, job)
     if (start := _start(sample, None, job)) is None:
         return None
-    fit = (
-        PartitionedRefitter(units, start).refit(~remote.marks, remote.marks.map(np.zeros_like)).fit
-    )
+    alike = remote.marks.map(np.zeros_like)
+    fit = PartitionedRefitter(units, start).refit(~remote.marks, alike).fit
     if isinstance(fit, str) or fit.inside is None:
         return None
     return remote.harm_to(fit.estimates, remote.sampled, settings, job)

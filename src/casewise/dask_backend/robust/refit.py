@@ -1,4 +1,4 @@
-"""The fit to the units inside, from each partition's triangle."""
+"""Fit the units inside the clean fit, from one triangular factor for each partition."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -44,7 +44,7 @@ class Start(NamedTuple):
     estimates: Estimates
     inside: Bools
     failure: str
-    least_kept: float  # of a direction's length, for the rows inside to have full rank
+    least_kept: float  # a direction is lost if the rows inside keep less of its length than this
     is_origin: bool  # whether to work in its coordinates, as a remote value spoils the full fit's
 
 
@@ -56,16 +56,16 @@ class _Rows(NamedTuple):
 
 
 def _merged(parts: Parts) -> _Rows | None:
-    found = list(filter(None, parts.compute()))
-    if not found:
+    filled = list(filter(None, parts.compute()))
+    if not filled:
         return None
-    uppers, counts, clusters, roundings = zip(*found, strict=True)
+    uppers, counts, clusters, roundings = zip(*filled, strict=True)
     upper = triangle(np.concatenate(uppers))
     return _Rows(upper, sum(counts), sum(clusters), float(np.hypot.reduce(roundings)))
 
 
 def _whitened(variances: Any, local: PartitionUnits, job: Job, inside: Bools) -> _Rows | None:
-    """The rows inside, in the full fit's coordinates."""
+    """Return the triangle of a partition's rows inside, in the full fit's coordinates."""
     if (model := local.model) is None:
         return None
     identity = np.eye(model.scale.rank + 1)
@@ -80,7 +80,7 @@ def _whitened(variances: Any, local: PartitionUnits, job: Job, inside: Bools) ->
 
 
 def _true_rows(local: PartitionUnits, inside: Bools) -> int:
-    """Large clusters may be condensed, and some rows may be in no unit."""
+    """Count the table's rows in the fit, as clusters may be condensed and rows in no unit."""
     assert local.model is not None
     return int(local.units.sizes[inside].sum()) + local.model.n_obs - len(local.units.whole().rows)
 
@@ -95,7 +95,7 @@ def _glm_data(
     if origin is not None:
         return model.evaluate_at(origin, np.flatnonzero(known), job).data
     parts = (getattr(model.data, name) for name in GLM_VALUES)
-    return GlmData(model.data.family, *(own[known] for own in parts))
+    return GlmData(model.data.family, *(column[known] for column in parts))
 
 
 def _evaluate(
@@ -123,14 +123,14 @@ def _weighted(
 def _glm_fit(
     units: PartitionedUnits, full: GlmEstimates, inside: UnitValues, count: int, start: Start
 ) -> Estimates:
-    """Separation counts as a failure unless the whole table has it too."""
+    """Fit a GLM to the rows inside. Separation is a failure, unless the whole table has it too."""
     family, rank = full.start.family, full.scale.rank
     origin = start.estimates if start.is_origin else None
     likelihood = PartitionedLikelihood(
         family, count, lambda *at: units.map(partial(_evaluate, origin, *at), inside)
     )
-    found = score(likelihood, start.estimates.change[None] * (origin is None), None, units.job)
-    change, separated = found.changes[0], bool(found.separated[0])
+    solution = score(likelihood, start.estimates.change[None] * (origin is None), None, units.job)
+    change, separated = solution.changes[0], bool(solution.separated[0])
     rows = _merged(units.map(partial(_weighted, origin, change), inside))
     assert rows is not None
     lower = glm_factor(rows.upper, rows.rounding, separated)
@@ -139,7 +139,7 @@ def _glm_fit(
     else:
         coordinates = moved_twice(full.coordinates, origin, lower, change)
     scale = glm_scale(family, count, coordinates)
-    converged = found.usable() and (full.separated or not separated)
+    converged = solution.usable() and (full.separated or not separated)
     return Estimates(coordinates, scale, converged, None, scale.df, scale.divisor)
 
 

@@ -95,6 +95,6 @@ class RemoteUnits:
         return self.parts.map(partial(_bounds, harm.values, p_values))
 
     def totals(self) -> Ints:
-        """For each sampled value, count the table's rows that hold it."""
+        """Count the table's rows that hold each sampled value."""
         (counts,) = self.parts.map(partial(_totals, self.sampled)).reduced(add).compute()
         return np.asarray(counts[self.sampled.places_among(self.sampled)])

@@ -44,8 +44,8 @@ def _leverages(model: Model, sets: Members, job: Job) -> Floats:
 
 class _Piece(NamedTuple):
     shard: Shard
-    places: Ints  # of its units, among the partition's live ones
-    positions: Ints  # of those in the table
+    places: Ints  # the drawn units' places among the partition's live ones
+    positions: Ints  # their places in the table
     at_random: Bools
     sizes: Ints
 
@@ -53,8 +53,8 @@ class _Piece(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class _Sampler:
     runner: PartitionRunner
-    share: float  # of the clusters
-    loose_share: float  # of the rows that are in none
+    share: float  # the share of the clusters to draw
+    loose_share: float  # the share to draw of the rows that are in no cluster
     largest: int  # about the most rows to take from a cluster
     extent: Extent | None
     most_remote: int
@@ -80,7 +80,7 @@ class _Sampler:
         return self.runner.estimates.condensable and self.runner.noun != "row"
 
     def _rows(self, shard: Shard, used: Ints, model: Model, job: Job) -> tuple[Bools, Bools]:
-        """Of the rows used: those to take, and those of a cluster that was drawn at random."""
+        """Mark the used rows to take, and those of them that were drawn at random."""
         draws = _uniform(shard.positions[used])
         leverage = _leverages(model, single_rows(len(used)), job)
         at_random, remote = draws < self.loose_share, self._remote_rows(shard, draws)
@@ -91,10 +91,11 @@ class _Sampler:
         if not len(clusters):
             return kept, at_random
         rows, owners = clusters.rows, clusters.owners
-        own = _uniform(first_rows(shard)[present])
-        chosen = own < np.maximum(self.share, PER_COEFFICIENT * _leverages(model, clusters, job))
+        cluster_draws = _uniform(first_rows(shard)[present])
+        by_leverage = PER_COEFFICIENT * _leverages(model, clusters, job)
+        chosen = cluster_draws < np.maximum(self.share, by_leverage)
         chosen |= np.logical_or.reduceat(remote[rows], clusters.offsets[:-1])
-        at_random[rows], kept[rows] = (own < self.share)[owners], chosen[owners]
+        at_random[rows], kept[rows] = (cluster_draws < self.share)[owners], chosen[owners]
         if not self._condenses:
             shares = np.maximum(
                 self.largest / clusters.sizes[owners], PER_COEFFICIENT * leverage[rows]
@@ -117,12 +118,12 @@ class _Sampler:
 
 
 def _at(values: tuple[Array, ...], places: Ints) -> list[Array]:
-    return [own[places] for own in values]
+    return [array[places] for array in values]
 
 
 @dataclass(frozen=True, eq=False)
 class UnitSample:
-    """Its arrays are of its live units, in the order of the table."""
+    """The sampled units. Each array has an entry for each live one, in the table's order."""
 
     model: Model  # at the full fit, so its rows are orthonormal only if it is complete
     units: Units
@@ -133,13 +134,13 @@ class UnitSample:
     order: Ints
 
     def gathered(self, values: UnitValues) -> list[Array]:
-        """From a tuple of arrays for each partition's live units."""
-        found = values.map(_at, Parts.of_values(self.places)).compute()
-        return [np.concatenate(own)[self.order] for own in zip(*found, strict=True)]
+        """Fetch the sampled units' entries, given a tuple of arrays for each partition's units."""
+        by_partition = values.map(_at, Parts.of_values(self.places)).compute()
+        return [np.concatenate(pieces)[self.order] for pieces in zip(*by_partition, strict=True)]
 
     def scattered(self, values: Array) -> Parts:
-        """To each partition its own, which are all if the sample is complete."""
-        cuts = np.cumsum([len(own) for own in self.places])[:-1]
+        """Send each partition the values of its sampled units."""
+        cuts = np.cumsum([len(places) for places in self.places])[:-1]
         return Parts.of_values(np.split(values[np.argsort(self.order)], cuts))
 
 

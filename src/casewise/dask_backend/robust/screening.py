@@ -1,4 +1,4 @@
-"""`screen` with the robust null, on partitions."""
+"""Run `screen` with the robust null, on a Dask table."""
 
 from dataclasses import replace
 from functools import partial
@@ -35,11 +35,7 @@ from casewise.dask_backend.table import DaskResult, ResultBuilder
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.report import Lazy
 from casewise.influence.robust.causes import likely_causes
-from casewise.influence.robust.law import (
-    RobustLaw,
-    law_key,
-    learn_law,
-)
+from casewise.influence.robust.law import RobustLaw, law_key, learn_law
 from casewise.influence.robust.remote import holding_harm, may_mask, remote_facts
 from casewise.influence.robust.screening import (
     APART_RATE,
@@ -79,10 +75,10 @@ def screen_robustly(
         bounds = remote.bounds(harm, harm.robust_p_values(law, count))
     by_model = unmasked(fit, units, remote, by_model, settings)
     parts = against_clean.map(partial(_with_tail, law), clean.statistics, by_model.parts, bounds)
-    found = Screened.of(parts.persist())
+    screened = Screened.of(parts.persist())
 
     job.report("adjusting", 0)
-    adjusted = found.adjusted("fdr").finish()
+    adjusted = screened.adjusted("fdr").finish()
     p_values, apart = sample.gathered(against_clean.map(_p_values_and_apart, adjusted))
     rest = np.where(apart & ~split.inside, np.nan, overall)
     causes = likely_causes(sample.model, sampled_units, split, law, rest, p_values, fit.names, job)
@@ -94,9 +90,9 @@ def screen_robustly(
     heading = units.about(fit, options, **robust_facts(fit, law), **facts)
     heading = replace(heading, notes=heading.notes + law.doubts)
     if settings.adjust != "fdr":
-        adjusted = found.adjusted(settings.adjust)
+        adjusted = screened.adjusted(settings.adjust)
     form = ResultBuilder(RobustScreenResult, heading, (STATISTIC,))
-    return adjusted_result(fit, form, found, adjusted, settings)
+    return adjusted_result(fit, form, screened, adjusted, settings)
 
 
 def unmasked(
@@ -120,8 +116,8 @@ def _capped(screen: PartitionScreen, bounds: Floats) -> PartitionScreen:
     return screen._replace(values=values | {"p_value": capped(values["p_value"], bounds)})
 
 
-def _unless_bounded(found: Statistics, bounds: Floats) -> Statistics:
-    return found._replace(asked=np.where(np.isinf(bounds), found.asked, np.nan))
+def _unless_bounded(part: Statistics, bounds: Floats) -> Statistics:
+    return part._replace(asked=np.where(np.isinf(bounds), part.asked, np.nan))
 
 
 def _screened_sides(
@@ -132,7 +128,7 @@ def _screened_sides(
     count: int,
     settings: ScreenOptions,
 ) -> Parts:
-    """Each partition's values against the clean fit, by the model's own law."""
+    """Screen each partition's units against the clean fit, by the model's own law."""
     if (inside := clean.fit.inside) is None:
         return by_model.parts.map(pooled, by_model.tallies())
     sides = [(clean.fit, False, inside), (clean.fit, True, ~inside)]
@@ -143,27 +139,28 @@ def _screened_sides(
     for trimmed, added, chosen in sides:
         kept = trimmed.estimates.scale.rows
         totals = SideTotals(trimmed.estimates, added, fit.n_obs - kept if added else kept, count)
-        found = screened_partitions(fit, trimmed.one_side(units, added, chosen), settings, totals)
-        each.append(found.parts.map(_placed, found.tallies(), chosen))
+        side = trimmed.one_side(units, added, chosen)
+        screened = screened_partitions(fit, side, settings, totals)
+        each.append(screened.parts.map(_placed, screened.tallies(), chosen))
     return each[0].map(_joined, *each[1:])
 
 
-def _placed(found: PartitionScreen, tallies: Any, chosen: Bools) -> tuple[Bools, Arrays]:
-    return chosen, pooled(found, tallies)
+def _placed(screen: PartitionScreen, tallies: Any, chosen: Bools) -> tuple[Bools, Arrays]:
+    return chosen, pooled(screen, tallies)
 
 
 def _joined(*sides: tuple[Bools, Arrays]) -> Arrays:
     filled = [side for side in sides if side[0].any()] or sides[:1]
     chosen, like = filled[0]
-    joined = {name: np.empty(len(chosen), own.dtype) for name, own in like.items()}
+    joined = {name: np.empty(len(chosen), column.dtype) for name, column in like.items()}
     for chosen, values in filled:
-        for name, own in joined.items():
-            own[chosen] = values[name]
+        for name, column in joined.items():
+            column[chosen] = values[name]
     return joined
 
 
-def _with_hidden_shifts(values: Arrays, found: Statistics) -> Arrays:
-    return values | {"p_value": np.minimum(values["p_value"], found.most)}
+def _with_hidden_shifts(values: Arrays, part: Statistics) -> Arrays:
+    return values | {"p_value": np.minimum(values["p_value"], part.most)}
 
 
 def _sample_at_clean_fit(
@@ -183,12 +180,10 @@ def _sample_at_clean_fit(
     return units, split, overall, asked
 
 
-def _detrended(trend: Trend | None, found: Statistics, screen: PartitionScreen) -> Floats:
+def _detrended(trend: Trend | None, part: Statistics, screen: PartitionScreen) -> Floats:
     if trend is None:
-        return found.asked
-    return found.asked / trend.at(
-        np.log(screen.local.units.sizes) if trend.by_size else found.fitted
-    )
+        return part.asked
+    return part.asked / trend.at(np.log(screen.local.units.sizes) if trend.by_size else part.fitted)
 
 
 def _histogram(
@@ -208,14 +203,14 @@ def _table_histogram(
 def _with_tail(
     law: RobustLaw,
     values: Arrays,
-    found: Statistics,
+    part: Statistics,
     by_model: PartitionScreen,
     bounds: Floats | None,
 ) -> PartitionScreen:
-    if len(found.inside):
-        lazy: dict[str, Lazy] = {name: own.view for name, own in values.items()}
-        statistics = _detrended(law.trend, found, by_model)
-        columns = robust_columns(lazy, law, statistics, found.inside, bounds)
+    if len(part.inside):
+        lazy: dict[str, Lazy] = {name: column.view for name, column in values.items()}
+        statistics = _detrended(law.trend, part, by_model)
+        columns = robust_columns(lazy, law, statistics, part.inside, bounds)
         values = {name: get() for name, get in columns.items()}
         values["p_value_model"] = by_model.values["p_value"]
     return by_model._replace(values=values, tallies=[])

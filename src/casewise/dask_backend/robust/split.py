@@ -1,4 +1,4 @@
-"""A partition's units on the two sides of a clean fit."""
+"""Divide a partition's units between the inside and the outside of a clean fit."""
 
 from dataclasses import dataclass, replace
 from typing import cast
@@ -51,7 +51,10 @@ class TrimmedFit:
 def split_at(
     model: Model, units: Units, inside: Bools | None, estimates: Estimates, job: Job
 ) -> tuple[Split, Model | None]:
-    """With the model of the rows in the fit, if any are here. `inside` is None for the full fit."""
+    """Split the units, and return also the model of the fit's rows, if any are here.
+
+    `inside` is None for the full fit.
+    """
     if inside is None:
         every = np.ones(len(units.live), bool)
         return Split(every, estimates, (Side(every, model, units, None),)), model
@@ -63,7 +66,7 @@ def split_at(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PartitionSplit(PartitionUnits):
-    """Its `model` has the rows in the clean fit, which other partitions' dominant units need."""
+    """A partition's split. Its `model` has the clean rows, which dominant units elsewhere need."""
 
     full: Model | None
     split: Split | None  # None if no unit is live
@@ -81,7 +84,7 @@ def _marked(shard: Shard, inside: Bools | None, chosen: Bools | None) -> _Marked
 
 @dataclass(frozen=True, eq=False)
 class _SplitRunner(PartitionRunner):
-    """`others` are in the clean fit's coordinates, and pass to the model that is held there."""
+    """Gives work a `PartitionSplit`. The `others` must be in the clean fit's coordinates."""
 
     clean: Estimates
 

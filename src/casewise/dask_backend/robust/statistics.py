@@ -1,4 +1,4 @@
-"""One pass: each unit's statistic against a fit."""
+"""Compute each unit's statistic against a fit, in one pass over the table."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -50,7 +50,7 @@ def counts_inside(part: Statistics) -> list[int]:
 
 
 class _PlacedPeers(FewDraws):
-    """A unit's place in the table numbers its random stream, however the table is cut."""
+    """Numbers each unit's random stream by its place in the table, however the table is cut."""
 
     def __init__(self, model: Model, positions: Ints) -> None:
         super().__init__(model, STREAMS_APART)
@@ -62,7 +62,7 @@ class _PlacedPeers(FewDraws):
     def others_kurtosis(
         self, model: WhitenedModel, kurtosis: RowKurtosis, units: Members, spans: Floats, job: Job
     ) -> Floats:
-        """Only the p-values are read, and they owe it nothing."""
+        """Return zeros, as only the p-values are read and they do not depend on this."""
         return np.zeros(len(units))
 
 
@@ -77,18 +77,18 @@ class _PlacedSide(Side):
 def _of_split(
     split: Split, positions: Ints, fitted: Floats, settings: ScreenOptions, trims: bool, job: Job
 ) -> Statistics:
-    found = asked = split.statistics(overall(settings), job)
+    about_all = asked = split.statistics(overall(settings), job)
     if settings.contrasts is not None:
         asked = split.statistics(settings, job)
-    unbounded: dict[str, Lazy] = {"p_value": np.full(len(found), np.inf).view}
+    unbounded: dict[str, Lazy] = {"p_value": np.full(len(about_all), np.inf).view}
     asked, bounds = with_hidden_shifts(split, asked, unbounded, settings, job)
     raised = asked
     if settings.contrasts is not None:
-        raised = or_in_one_direction(split, found, ~split.inside, None, job)
+        raised = or_in_one_direction(split, about_all, ~split.inside, None, job)
     sides = [_PlacedSide(s.chosen, s.model, s.units, s.added, positions) for s in split.sides]
-    far = (found > border_at()) & trims
-    own = model_p_values(replace(split, sides=tuple(sides)), far, overall(settings), job)
-    return Statistics(split.inside, found, raised, asked, bounds["p_value"](), own, fitted)
+    far = (about_all > border_at()) & trims
+    by_model = model_p_values(replace(split, sides=tuple(sides)), far, overall(settings), job)
+    return Statistics(split.inside, about_all, raised, asked, bounds["p_value"](), by_model, fitted)
 
 
 def _of_none() -> Statistics:
@@ -107,20 +107,24 @@ def _at_fit(settings: ScreenOptions, trims: bool, local: PartitionUnits, job: Jo
 def statistics_at(
     units: PartitionedUnits, fit: TrimmedFit, settings: ScreenOptions, trims: bool
 ) -> Parts:
-    """`trims` is whether they may yet decide which units are left out."""
+    """Return each partition's `Statistics` against a fit.
+
+    `trims` says whether they may yet decide which units leave, which needs the model's own
+    p-values.
+    """
     return fit.both_sides(units).persisted("clean fit", partial(_at_fit, settings, trims))
 
 
 def _against_rival(
-    settings: ScreenOptions, local: PartitionUnits, job: Job, tested: Bools, found: Statistics
+    settings: ScreenOptions, local: PartitionUnits, job: Job, tested: Bools, part: Statistics
 ) -> Statistics:
     split = cast(PartitionSplit, local).split
     if split is None or not tested.any():
-        return found
-    side, both = split.sides[-1].among(tested), (found.overall.copy(), found.asked.copy())
-    for values, own in zip(both, (overall(settings), settings), strict=True):
-        values[tested] = statistics(side.task(own, job))
-    return found._replace(overall=both[0], asked=both[1])
+        return part
+    side, both = split.sides[-1].among(tested), (part.overall.copy(), part.asked.copy())
+    for values, options in zip(both, (overall(settings), settings), strict=True):
+        values[tested] = statistics(side.task(options, job))
+    return part._replace(overall=both[0], asked=both[1])
 
 
 def statistics_with_rival(
@@ -158,5 +162,5 @@ def _as_added(
 def statistics_as_added(
     units: PartitionedUnits, start: Estimates, settings: ScreenOptions
 ) -> Parts:
-    """Every unit as an addition to the fit of a sample."""
+    """Return each partition's `Statistics`, with every unit added to the fit of a sample."""
     return units.persisted("clean fit", partial(_as_added, start, overall(settings)))

@@ -1,4 +1,4 @@
-"""A batch against the clean fit and the tail that were learnt from a fit's own units."""
+"""Screen a batch against the clean fit and the tail that were learnt from a fit's own units."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -38,7 +38,10 @@ def screen_batch_robustly(
     job: Job,
     learn: Callable[[], object],
 ) -> RobustScreenResult:
-    """`learn` screens the fit's own units, which leaves their law with the fit."""
+    """Screen new rows with the robust null.
+
+    If the fit has no law yet, `learn` screens the fit's own units, which stores one.
+    """
     held, units, given = batch_of(fit, new, by, subsets, job)
     law = _law(fit, by, subsets, settings, learn)
     at_clean_fit, outside = held, np.ones(len(units.live), bool)
@@ -47,11 +50,11 @@ def screen_batch_robustly(
     model = each_alone(at_clean_fit, units, job)
     split = Split(~outside, law.estimates, (Side(outside, model, units, law.estimates),))
     peers = BatchPeers(fit, model, len(outside))
-    status, found = screened_lazily(model, units, settings, job, law.estimates, peers)
+    status, values = screened_lazily(model, units, settings, job, law.estimates, peers)
     statistics = np.zeros(0)
     if held.n_obs:
         statistics = split.statistics(settings, job)
-        statistics, found = with_hidden_shifts(split, statistics, found, settings, job)
+        statistics, values = with_hidden_shifts(split, statistics, values, settings, job)
         statistics = detrended(law.trend, statistics, held, units)
 
     def by_the_model() -> Floats:
@@ -63,7 +66,7 @@ def screen_batch_robustly(
     if (extent := fit._model.extent) is not None and held.n_obs:
         remote = extent.remote_values(given.columns(), held.sample.positions)
         harm = harm_of_adding(at_clean_fit, remote.suspects(), law.estimates, settings, job)
-    columns = robust_columns(found, law, statistics, ~outside, robust_bounds(harm, units, law))
+    columns = robust_columns(values, law, statistics, ~outside, robust_bounds(harm, units, law))
     columns["p_value_model"] = by_the_model
     p_values, batch = columns["p_value"](), describe_batch(held)
     rest = p_values[~rejected(p_values, "fdr", APART_RATE) & ~np.isnan(p_values)]

@@ -1,4 +1,4 @@
-"""Whether the units that do not stand apart follow the model, and if not, the likely cause."""
+"""Decide whether the units that do not stand apart follow the model, and if not, why."""
 
 from collections.abc import Sequence
 
@@ -47,23 +47,23 @@ def likely_causes(
     chosen = sampled(statistics, MOST_SCORED)
     if np.count_nonzero(chosen) < LEAST_UNITS:
         return {}
-    squares, found = statistics[chosen], dict[str, str]()
+    squares, causes = statistics[chosen], dict[str, str]()
     outcome = _without_dispersion(model, job)
     if single := has_single_rows(model, units):
         rows = split.joined_among(chosen, lambda side: side.rows(job))
         if model.scale.known is not None and outcome is None:
-            found |= _overdispersion(squares, law)
+            causes |= _overdispersion(squares, law)
         elif model.scale.known is None:
-            found |= _unequal_variance(squares, rows[:, :-1], law, names)
+            causes |= _unequal_variance(squares, rows[:, :-1], law, names)
         if model.null_law.is_normal:
-            found |= _skew(np.copysign(squares, rows[:, -1]), "residuals")
+            causes |= _skew(np.copysign(squares, rows[:, -1]), "residuals")
     else:
         scores = standard_scores(split, chosen, None, job)
-        found |= _between_units(scores, model, units, law, names, outcome)
-    own = p_values[~np.isnan(statistics) & ~np.isnan(p_values)]
-    if found:  # each of those makes the tail heavy too
-        return found
-    if crowded := too_many_small(own, "model's"):
+        causes |= _between_units(scores, model, units, law, names, outcome)
+    of_rest = p_values[~np.isnan(statistics) & ~np.isnan(p_values)]
+    if causes:  # each of these causes makes the tail heavy too
+        return causes
+    if crowded := too_many_small(of_rest, "model's"):
         if outcome is not None:
             return {outcome if units.sizes.max() == 1 else CORRELATED: crowded}
         return {"overdispersion" if _is_of_counts(model) else "heavy tails": crowded}
@@ -75,8 +75,8 @@ def likely_causes(
 
 
 def too_many_small(p_values: Floats, whose: str) -> str:
-    """The evidence in words, if there is any."""
-    level = crowded_level(len(p_values), {own: int((p_values < own).sum()) for own in MISFIT})
+    """Describe an excess of small p-values in words, or return "" if there is none."""
+    level = crowded_level(len(p_values), {cut: int((p_values < cut).sum()) for cut in MISFIT})
     if level is None:
         return ""
     share = f"{np.mean(p_values < level):.1%} of the {whose} p-values"
@@ -96,7 +96,7 @@ def _without_dispersion(model: Model, job: Job) -> str | None:
 
 
 def _excess_variance(squares: Floats, normal: bool) -> tuple[Floats, Bools]:
-    """For each column of squares that should have mean 1: its mean, and whether that is more."""
+    """Return the mean of each column of squares, and whether it is evidently above 1."""
     from scipy import special
 
     known = ~np.isnan(squares)
@@ -122,7 +122,10 @@ def _overdispersion(squares: Floats, law: RobustLaw) -> dict[str, str]:
 def _unequal_variance(
     squares: Floats, design: Floats, law: RobustLaw, names: Sequence[str]
 ) -> dict[str, str]:
-    """By the trend, or else by Koenker's test on ranks of each axis of the design."""
+    """Look for unequal variance in the trend, and then along each axis of the design.
+
+    The second test is Koenker's, between the two halves of the axis.
+    """
     if law.trend is not None and law.trend.ratio > LEAST_RATIO:
         how = f"the variance changes {law.trend.ratio:.2g}-fold with the fitted value"
         return {"unequal variance": how}
@@ -164,8 +167,8 @@ def _between_units(
     # Heavy tails raise the mean too, as the clean fit trims them, but not the median.
     typical = np.array(
         [
-            np.median(own[~np.isnan(own)] ** 2) if ok else 0
-            for own, ok in zip(scores.T, evident, strict=True)
+            np.median(column[~np.isnan(column)] ** 2) if ok else 0
+            for column, ok in zip(scores.T, evident, strict=True)
         ]
     )
     evident &= np.minimum(ratios, typical / 0.455) > LEAST_DISPERSION

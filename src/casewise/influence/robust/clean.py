@@ -1,4 +1,4 @@
-"""The clean fit: from a start, take back every unit that agrees, and fit again until none moves."""
+"""Find the clean fit in memory: choose where it starts, and keep harmful values out of it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -98,37 +98,41 @@ class _MemoryTrimmer(MemoryRefitter, Trimmer[Split]):
 
 
 def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floats, Bools, Bools]:
-    """The full fit's statistics, the units to start with, and those left out only for leverage."""
+    """Choose the units that start inside the clean fit.
+
+    Returns the full fit's statistics, those units, and the ones left out for their leverage alone.
+    """
     from scipy import special
 
     (side,) = whole.sides
     task = side.task(settings, job)
-    known = ~np.isnan(found := statistics(task))
+    known = ~np.isnan(at_full_fit := statistics(task))
     if not known.any():
-        return found, whole.inside, known
-    start = Start.of(side.model, side.units, found, job)
+        return at_full_fit, whole.inside, known
+    start = Start.of(side.model, side.units, at_full_fit, job)
     agree = whole.inside if start is None else start.agrees(side.model, side.units, job) | ~known
     near = agree & ~(have_far_residuals(side.model, side.units) & known)
     agree = near if 2 * near.sum() > len(near) else agree
     if side.model.scale.known is not None:
         # A rare outcome is far out by the normal law, which the start assumes, but not by its own.
-        own = model_p_values(whole, ~agree, settings, job)
-        rare = np.flatnonzero(own > 0.01 / len(found))
-        agree[rare] |= own[rare] > 5 * special.chdtrc(1, found[rare])
+        by_model = model_p_values(whole, ~agree, settings, job)
+        rare = np.flatnonzero(by_model > 0.01 / len(at_full_fit))
+        agree[rare] |= by_model[rare] > 5 * special.chdtrc(1, at_full_fit[rare])
     # A sample can miss a group that is small but far away.
     each = task.solved.leverage / side.units.sizes
     high = side.model.null_law.high_leverage
     extreme = agree & known & (each > high * np.median(thinned(each, 10_000)))
     if 2 * np.count_nonzero(agree & ~extreme) <= len(agree):
         extreme[:] = False
-    return found, (agree if 2 * agree.sum() > len(agree) else whole.inside) & ~extreme, extreme
+    inside = agree if 2 * agree.sum() > len(agree) else whole.inside
+    return at_full_fit, inside & ~extreme, extreme
 
 
 class _Beginning(NamedTuple):
     base: Split  # the fit from which the start was searched
-    statistics: Floats  # against it, and infinite for the units outside it
+    statistics: Floats  # against that fit, and infinite for the units outside it
     inside: Bools
-    high_leverage: Bools  # the units that start outside only for that
+    high_leverage: Bools  # the units that start outside for their leverage alone
 
 
 def _beginning(
@@ -145,11 +149,8 @@ def _beginning(
         alone = whole if base is whole else Split.whole(rest.model, rest.units)
         start = _first_inside(alone, settings, job)
     else:
-        start = (
-            statistics(rest.task(settings, job)),
-            rest.chosen[rest.chosen],
-            np.zeros(rest.count, bool),
-        )
+        every = np.ones(rest.count, bool)
+        start = statistics(rest.task(settings, job)), every, ~every
     if base is whole:
         return _Beginning(base, *start)
     spread = _Beginning(base, np.full(count, np.inf), *np.zeros((2, count), bool))
@@ -187,7 +188,11 @@ def _settled_fit(
 
 
 def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> CleanFit:
-    """Harmful remote values are kept out of it, and it never selects on a mass in the response."""
+    """Fit the units that agree with each other.
+
+    Harmful remote values are kept out. If the response has a mass, units are not trimmed by their
+    distances, as that would select on the mass.
+    """
     settings, whole = overall(settings), Split.whole(model, units)
     trims, remote = hiding_mass(model, units) is None, model.sample.remote
     wild = holding(units, remote and remote.in_responses())

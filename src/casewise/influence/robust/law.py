@@ -1,4 +1,4 @@
-"""What a robust screen learns once from a fit's units, and then holds any unit to."""
+"""The law that a robust screen learns once from a fit's units, and then judges any unit by."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -38,7 +38,10 @@ class RobustLaw(Stored, tag="robust law"):
 
 
 def law_key(model: BaseModel, by: Any, subsets: Any, contrasts: Floats | None) -> tuple[str, bytes]:
-    """Under which a fit keeps a law. Of units given by labels or positions, it keeps the last."""
+    """Return the key under which a fit keeps a law.
+
+    Units that are given by labels or by positions share one key, so only the last such law is kept.
+    """
     if subsets is not None:
         units = "subsets"
     elif by is ROWS or (by is None and not model.has_clusters):
@@ -49,7 +52,7 @@ def law_key(model: BaseModel, by: Any, subsets: Any, contrasts: Floats | None) -
 
 
 def detrended(trend: Trend | None, statistics: Floats, model: Model, units: Units) -> Floats:
-    """`model` has the units' rows at the full fit."""
+    """Divide the statistics by their trend. `model` holds the units' rows at the full fit."""
     if trend is None:
         return statistics
     values = covariate(model, units, trend.by_size)
@@ -83,7 +86,7 @@ def heaviest_direction(
     trend: Trend | None,
     job: Job,
 ) -> LearntTail | None:
-    """The tail of the units' scores in one direction, if they have several.
+    """Learn the tail of the units' scores in their heaviest direction, if they have several.
 
     Where only one has a heavy tail, as a cluster's effect may, the others hide it in the body of
     the statistics. It would then come as a surprise at the very top.
@@ -98,13 +101,13 @@ def heaviest_direction(
     if not (usable.any() and (np.fmin.reduce(squares, axis=1) < 0.99 * largest).any()):
         return None
     inside = split.inside[chosen]
-    own = squares[:, np.argmax(np.nansum(squares[inside] ** 2, axis=0) * usable)]
+    heaviest = squares[:, np.argmax(np.nansum(squares[inside] ** 2, axis=0) * usable)]
     # An outlier in another direction spills over into this one, by any amount.
-    return learn_tail(histogram(own[inside | (own >= 0.99 * largest)]), DIRECTION_CAUTION)
+    return learn_tail(histogram(heaviest[inside | (heaviest >= 0.99 * largest)]), DIRECTION_CAUTION)
 
 
 def step_of(split: Split) -> float:
-    """What one more count typically adds to the root of a unit's statistic."""
+    """Return what one more count typically adds to the root of a unit's statistic."""
     side = split.sides[0]
     return float(np.median(side.model.residual_steps()) / np.sqrt(np.median(side.units.sizes)))
 

@@ -1,4 +1,4 @@
-"""The fit to the units inside, with any others that it needs for its rank."""
+"""Fit the units inside the clean fit, together with any others that its rank needs."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -96,7 +96,10 @@ def marked(like: Bools, places: Ints) -> Bools:
 
 
 def _has_run_off(model: Model, clean: Model) -> bool:
-    """As a mixed model of a rare outcome does, when the clusters with an event are left out."""
+    """Tell whether the clean fit's linear predictor has run off towards infinity.
+
+    A mixed model of a rare outcome does that when the clusters with an event are left out.
+    """
     if model.scale.known is None or not model.has_clusters or is_bent(model):
         return False
     before, after = model.linear_predictor(), clean.linear_predictor()

@@ -1,4 +1,4 @@
-"""Whether the remote values of a sample do harm.
+"""Test whether the remote values of a sample do harm.
 
 A row with a miscoded covariate can disagree with the other rows no more significantly than their
 own slope differs from zero, and a heavy tail would excuse that. So a remote value that moves the
@@ -51,8 +51,8 @@ class Harm:
         """Add the striking values that another test found harmful, for the robust null alone."""
         added = other.values.is_striking & ~np.isin(other.values.rows, self.values.rows)
         rows, columns, values, evidence, moves = (
-            np.append(own, others[added])
-            for own, others in zip(self._arrays(), other._arrays(), strict=True)
+            np.append(ours, others[added])
+            for ours, others in zip(self._arrays(), other._arrays(), strict=True)
         )
         order = np.argsort(rows)
         every = RemoteValues(self.values.extent, rows, columns, values).take(order)
@@ -149,10 +149,11 @@ def _harm(
     move_by_refit: Callable[[int], float] | None = None,
     has_own_term: Bools | None = None,
 ) -> Harm:
-    """`side` adds to a fit those of the `sets_of_ties` that it can do without.
+    """Decide which of the suspect values move a fit.
 
-    `move_by_refit` gives the squared distance by which taking in one set really moves that fit.
-    `has_own_term` marks the sets without which it would lose rank.
+    `side` adds to the fit those of the `sets_of_ties` that it can do without. `move_by_refit` gives
+    the squared distance by which taking in one set really moves the fit. `has_own_term` marks the
+    sets without which it would lose rank.
     """
     numbers, counts = suspects.ties()
     count = len(counts) if side is None else len(side.chosen)
@@ -215,7 +216,10 @@ def harm_to_fit(
 def refitted_moves(
     model: Model, sets: Units, outside: Ints, without: Callable[[], Estimates | None], job: Job
 ) -> Callable[[int], float] | None:
-    """Make a function for `_harm`, given the fit `without` the rows that are `outside`."""
+    """Make the `move_by_refit` of `_harm`, or return None if one step is exact already.
+
+    `without` gives the estimates of the fit that lacks the rows `outside`.
+    """
 
     def move(number: int) -> float:
         others = np.setdiff1d(outside, sets.take(np.array([number])).rows)
@@ -266,7 +270,7 @@ def may_mask(model: BaseModel, remote: RemoteValues | None, settings: ScreenOpti
 
 
 def model_bounds(model: Model, units: Units, settings: ScreenOptions, job: Job) -> Floats | None:
-    """Do as `robust_bounds` does, under the model's own law, which has no heavy tail."""
+    """Give each unit the least p-value of its harmful values under the model's own law."""
     if not may_mask(model, model.sample.remote, settings):
         return None
     harm = harm_to_fit(model, units, model.sample.remote, None, settings, job)

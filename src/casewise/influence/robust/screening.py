@@ -1,4 +1,4 @@
-"""`screen` with the robust null, in memory."""
+"""Run `screen` with the robust null, in memory."""
 
 from dataclasses import replace
 from functools import cache, partial
@@ -46,23 +46,23 @@ def screen_robustly(
     split, statistics = clean.split, clean.statistics
     if settings.contrasts is not None:
         statistics = split.statistics(settings, job)
-    status, found = screened_sides(split, settings, job)
-    statistics, found = with_hidden_shifts(split, statistics, found, settings, job)
+    status, values = screened_sides(split, settings, job)
+    statistics, values = with_hidden_shifts(split, statistics, values, settings, job)
     barred = holding_harm(units, clean.harm)
     sound = np.where(barred, np.nan, statistics) if barred.any() else statistics
     law = learn_law(model, units, split, sound, settings.contrasts, job)
-    own, statistics = found["p_value"](), detrended(law.trend, statistics, model, units)
+    at_clean_fit, statistics = values["p_value"](), detrended(law.trend, statistics, model, units)
     most = robust_bounds(clean.harm, units, law)
-    columns = robust_columns(found, law, statistics, split.inside, most)
+    columns = robust_columns(values, law, statistics, split.inside, most)
     apart = rejected(columns["p_value"](), "fdr", APART_RATE) & ~split.inside
     rest = np.where(apart | barred, np.nan, clean.statistics)
-    causes = likely_causes(model, units, split, law, rest, own, fit.names, job)
+    causes = likely_causes(model, units, split, law, rest, at_clean_fit, fit.names, job)
     law = replace(law, causes=causes, count=len(split.inside), inside=int(split.inside.sum()))
     law = with_doubts(law, clean.failure, clean.anchors.number, clean.coded, units.noun)
     fit._robust_laws[law_key(model, by, subsets, settings.contrasts)] = law
     warn_of(law.doubts)
     columns["p_value_model"] = _model_p_values(
-        model, units, settings, job, len(split.sides) == 1, own
+        model, units, settings, job, len(split.sides) == 1, at_clean_fit
     )
     facts = remote_facts(model.sample.remote, clean.harm)
     return robust_result(fit, units, status, columns, law, settings, options, **facts)
@@ -88,8 +88,8 @@ def _model_and_units(fit: Fit, by: Any, subsets: Any) -> tuple[Model, Units]:
 def screened_sides(
     split: Split, settings: ScreenOptions, job: Job
 ) -> tuple[Bytes, dict[str, Lazy]]:
-    """Every live unit against the clean fit, by the model's own law."""
-    found = {
+    """Screen every live unit against the clean fit, by the model's own law."""
+    by_side = {
         id(side): screened_lazily(
             side.model, side.units, settings, job, side.added, Peers(side.model, len(split.inside))
         )
@@ -97,42 +97,44 @@ def screened_sides(
     }
 
     def column(name: str) -> Array:
-        return split.joined(lambda side: found[id(side)][1][name]())
+        return split.joined(lambda side: by_side[id(side)][1][name]())
 
-    status = split.joined(lambda side: found[id(side)][0])
-    names = found[id(split.sides[0])][1]
+    status = split.joined(lambda side: by_side[id(side)][0])
+    names = by_side[id(split.sides[0])][1]
     return status, {name: cache(partial(column, name)) for name in names}
 
 
 def with_hidden_shifts(
-    split: Split, statistics: Floats, found: dict[str, Lazy], settings: ScreenOptions, job: Job
+    split: Split, statistics: Floats, columns: dict[str, Lazy], settings: ScreenOptions, job: Job
 ) -> tuple[Floats, dict[str, Lazy]]:
-    """A unit outside the fit can be far out for one coefficient, and the others drown that in cd.
+    """Raise the statistics, and lower the p-values, of units that are far out in one direction.
 
-    It is then tested on that one too, at a small part of the level.
+    For a unit outside the fit, the other coefficients can drown one large shift in cd. It is then
+    tested on that coefficient too, at a small part of the level.
     """
     raised = or_in_one_direction(split, statistics, ~split.inside, settings.contrasts, job)
     hidden = np.flatnonzero(raised > 2 * statistics)
     if not len(hidden):
-        return raised, found
-    p_value, (df, _) = found["p_value"]().copy(), split.estimates.null_scale(of_rows=False)
+        return raised, columns
+    p_value, (df, _) = columns["p_value"]().copy(), split.estimates.null_scale(of_rows=False)
     alone = np.maximum(two_sided_tail(raised[hidden], df) / DIRECTION_SHARE, np.finfo(float).tiny)
     p_value[hidden] = np.minimum(p_value[hidden], alone)
-    return raised, found | {"p_value": p_value.view}
+    return raised, columns | {"p_value": p_value.view}
 
 
 def robust_columns(
-    found: dict[str, Lazy], law: RobustLaw, statistics: Floats, inside: Bools, most: Floats | None
+    columns: dict[str, Lazy], law: RobustLaw, statistics: Floats, inside: Bools, most: Floats | None
 ) -> dict[str, Lazy]:
-    """The p-value is the larger of two, because the learnt tail alone flags any rare outcome.
+    """Add the robust screen's columns, and give each unit the larger of its two p-values.
 
-    A unit with a harmful remote value has a p-value of at `most` that value's.
+    The learnt tail alone would flag any rare outcome, so the model's law must agree. `most` caps
+    the p-value of each unit that has a harmful remote value.
     """
-    p_value = found["p_value"]()
+    p_value = columns["p_value"]()
     if law.tail is not None:
         p_value = np.fmax(p_value, law.tail(statistics))
     p_value = capped(p_value, most)
-    return found | {
+    return columns | {
         "p_value": p_value.view,
         "in_clean_fit": inside.view,
         STATISTIC: statistics.view,
@@ -140,13 +142,13 @@ def robust_columns(
 
 
 def _model_p_values(
-    model: Model, units: Units, settings: ScreenOptions, job: Job, same: bool, own: Floats
+    model: Model, units: Units, settings: ScreenOptions, job: Job, is_full: bool, at_clean: Floats
 ) -> Lazy:
     def computed() -> Floats:
         with job.again() as quiet:
-            p_values = (
-                own if same else screened_lazily(model, units, settings, quiet)[1]["p_value"]()
-            )
+            p_values = at_clean
+            if not is_full:
+                p_values = screened_lazily(model, units, settings, quiet)[1]["p_value"]()
             return capped(p_values, model_bounds(model, units, settings, quiet))
 
     return computed
@@ -154,26 +156,26 @@ def _model_p_values(
 
 def with_doubts(law: RobustLaw, failure: str, anchors: int, coded: int, noun: str) -> RobustLaw:
     """Add a warning for each way in which the clean fit falls short."""
-    found, left_out = [], law.count - law.inside
+    doubts, left_out = [], law.count - law.inside
     if failure:
         used = f"an earlier one, without {counted(left_out, noun)}" if left_out else "the full fit"
-        found.append(
+        doubts.append(
             f"The clean fit {failure}, so the screen uses {used}. Outliers may still mask"
             " each other."
         )
     if coded:
         remedy = "" if noun == "row" else " Give by=casewise.ROWS, to leave out those rows alone."
-        found.append(
+        doubts.append(
             f"The clean fit keeps {counted(coded, noun)} with a harmful remote value, because the"
             f" other {noun}s cannot be fitted by themselves.{remedy}"
         )
     if anchors:
-        found.append(
+        doubts.append(
             f"The clean fit would lose rank without {counted(anchors, noun)} that no other"
             f" supports. Where the only {noun}s that inform a coefficient disagree, any may be the"
             " sound one, so each is tested against another, if that can be fitted."
         )
-    return replace(law, doubts=tuple(found))
+    return replace(law, doubts=tuple(doubts))
 
 
 def robust_facts(fit: Fit, law: RobustLaw) -> dict[str, Any]:
@@ -207,7 +209,7 @@ def robust_result(
 
 
 def masked(model: Model, units: Units, cd: Lazy, job: Job) -> Bools:
-    """The units that a clean fit would start without: for the model's summary, a sign."""
+    """Mark the units that a clean fit would start without, as a sign of masking for a summary."""
     normal = model.null_law.is_normal and model.can(Capability.TRIMMING)
     with job.again() as quiet:
         usable = normal and model.scale.rank <= MOST_SEARCHED

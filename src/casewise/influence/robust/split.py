@@ -26,7 +26,7 @@ from casewise.influence.units import Units
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """Units that are all deleted from their model, or all `added` to a fit."""
+    """Some units that are all deleted from their model, or all `added` to a fit."""
 
     chosen: Bools  # among all the live units
     model: Model
@@ -46,8 +46,8 @@ class Side:
         return rows[index]
 
     def among(self, chosen: Bools) -> "Side":
-        own = np.flatnonzero(chosen[self.chosen])
-        return replace(self, chosen=chosen & self.chosen, units=self.units.among(own))
+        places = np.flatnonzero(chosen[self.chosen])
+        return replace(self, chosen=chosen & self.chosen, units=self.units.among(places))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class Split:
     def of(
         cls, model: Model, units: Units, inside: Bools, clean: Model, estimates: Estimates, job: Job
     ) -> "Split":
-        """`clean` holds the rows that are in no unit outside, at the `estimates`."""
+        """Split the units, given the model `clean` of the fit's rows at its `estimates`."""
         known = known_rows(model, units, inside)
         sides = (
             [Side(inside, clean, _renumbered(units, inside, known), None)] if inside.any() else []
@@ -75,12 +75,12 @@ class Split:
         return cls(inside, estimates, tuple(sides))
 
     def joined(self, values: Callable[[Side], Array]) -> Array:
-        found = [values(side) for side in self.sides]
-        if len(found) == 1:
-            return found[0]
-        joined = np.empty((len(self.inside), *found[0].shape[1:]), found[0].dtype)
-        for side, own in zip(self.sides, found, strict=True):
-            joined[side.chosen] = own
+        by_side = [values(side) for side in self.sides]
+        if len(by_side) == 1:
+            return by_side[0]
+        joined = np.empty((len(self.inside), *by_side[0].shape[1:]), by_side[0].dtype)
+        for side, of_side in zip(self.sides, by_side, strict=True):
+            joined[side.chosen] = of_side
         return joined
 
     def joined_among(self, chosen: Bools, values: Callable[[Side], Array]) -> Array:
@@ -93,7 +93,7 @@ class Split:
 
 
 def rows_of(units: Units, chosen: Bools) -> Ints:
-    """Ascending."""
+    """Return the chosen units' rows in ascending order."""
     if units.members is None:
         return np.flatnonzero(chosen)
     return np.sort(units.members.rows[np.repeat(chosen, units.members.sizes)])
@@ -107,7 +107,7 @@ def known_rows(model: Model, units: Units, inside: Bools) -> Bools:
 
 
 def _renumbered(units: Units, chosen: Bools, rows: Bools) -> Units:
-    """The chosen units, in a model of just those rows."""
+    """Return the chosen units, numbered for a model that holds only the marked rows."""
     if units.members is None:
         count = int(np.count_nonzero(chosen))
         return Units(
@@ -122,7 +122,7 @@ def _renumbered(units: Units, chosen: Bools, rows: Bools) -> Units:
 def added_side(
     model: Model, units: Units, chosen: Bools, estimates: Estimates, known: Bools, job: Job
 ) -> Side:
-    """Each of these units given the `known` rows alone, so that no outlier swamps another unit."""
+    """Condition each chosen unit on the `known` rows alone, so that no outlier swamps another."""
     some = units.among(np.flatnonzero(chosen))
     if model.separates(some.whole()):
         rows = np.zeros(len(known), bool)
@@ -134,9 +134,10 @@ def added_side(
 
 
 def standard_scores(split: Split, chosen: Bools, contrasts: Floats | None, job: Job) -> Floats:
-    """Of the chosen units, with a column of variance 1 for each axis of the fit's coordinates.
+    """Return the chosen units' scores on each axis of the fit, scaled to variance 1.
 
-    Axis j is coefficient j's, given the earlier ones. NaN where a unit has no say on it.
+    Axis j belongs to coefficient j, given the earlier ones. A score is NaN where the unit has no
+    information on the axis.
     """
     basis, divisor = basis_for(split.estimates, contrasts), split.estimates.scale.divisor
     basis = np.eye(split.estimates.scale.rank) if basis is None else basis
@@ -149,17 +150,17 @@ def standard_scores(split: Split, chosen: Bools, contrasts: Floats | None, job: 
 
 
 def or_in_one_direction(
-    split: Split, found: Floats, chosen: Bools, contrasts: Floats | None, job: Job
+    split: Split, usual: Floats, chosen: Bools, contrasts: Floats | None, job: Job
 ) -> Floats:
     """Raise the chosen units' statistics to their largest squared score, less the cost of choosing.
 
     In a large cluster's distance the slopes outweigh the intercept, and would hide its shift.
     """
     if not chosen.any() or all(has_one_direction(side.model, side.units) for side in split.sides):
-        return found
-    squares, raised = standard_scores(split, chosen, contrasts, job) ** 2, found.copy()
+        return usual
+    squares, raised = standard_scores(split, chosen, contrasts, job) ** 2, usual.copy()
     largest = np.fmax.reduce(squares, axis=1) - 2 * np.log(squares.shape[1])
-    raised[chosen] = np.where(largest > found[chosen], np.minimum(largest, LARGEST), found[chosen])
+    raised[chosen] = np.where(largest > usual[chosen], np.minimum(largest, LARGEST), usual[chosen])
     return raised
 
 
@@ -167,7 +168,7 @@ def _standard_scores(side: Side, batch: slice, basis: Floats, job: Job) -> Float
     with np.errstate(all="ignore"):  # a unit that overflows has no say on any axis
         scores, information = near_normal_scores(side.model, side.units.part(batch), job)
         seen = information @ basis
-        own, absorbed = (seen * basis).sum(axis=1), (seen * seen).sum(axis=1)
-        variances = own - absorbed if side.added is None else own + absorbed
-        informed = variances > 1e-9 * np.maximum(own, 1e-3 * own.max(axis=1, keepdims=True))
+        direct, absorbed = (seen * basis).sum(axis=1), (seen * seen).sum(axis=1)
+        variances = direct - absorbed if side.added is None else direct + absorbed
+        informed = variances > 1e-9 * np.maximum(direct, 1e-3 * direct.max(axis=1, keepdims=True))
         return np.asarray(scores @ basis / np.sqrt(np.where(informed, variances, np.nan)))

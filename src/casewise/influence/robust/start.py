@@ -1,4 +1,4 @@
-"""Where a clean fit starts: the units that agree, with the variances and weights of the full fit.
+"""Find where a clean fit starts: the units that agree, at the full fit's variances and weights.
 
 This is Rousseeuw and Van Driessen's FAST-LTS, but for how the starts' ends are compared. The
 trimmed sum of squares prefers a tight group of high leverage, with a third of the good units, to
@@ -37,14 +37,17 @@ FAR = 3.5  # robust standard deviations, of the scores for one coefficient
 
 
 def consistency(level: float) -> float:
-    """The variance of a normal law without its two tails of that chance."""
+    """Return the variance of a standard normal law whose tails beyond this level are cut off."""
     from scipy import special
 
     return float(special.chdtr(3, special.chdtri(1, level)) / (1 - level))
 
 
 def _cutoffs(p: int) -> Floats:
-    """Of a unit's excess, for each df: a t's quantile, widened for a prediction's usual error."""
+    """Return, for each df, the largest excess of a unit that agrees with a fit.
+
+    It is a quantile of Student's t less 1, widened for the usual error of a prediction.
+    """
     from scipy import special
 
     df = np.maximum(np.arange(200), 1)
@@ -54,7 +57,7 @@ def _cutoffs(p: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Ends:
-    """Where the starts led, the best first."""
+    """The fits to which the starts led, with the best first."""
 
     inside: Bools
     changes: Floats
@@ -91,7 +94,7 @@ def settle(
 
 
 def _small_starts(count: int, rows: int, p: int) -> Bools:
-    """Enough that some are likely to be free of outliers, as far as the budget goes."""
+    """Draw enough minimal starts for some to be free of outliers, as far as the budget goes."""
     each = int(np.ceil(p * count / rows))
     wanted = min(20 / 0.7 ** min(each, 50), MOST_STARTS, START_BUDGET / (rows * p * p))
     draws = np.random.default_rng(SEED).random((int(max(wanted, LEAST_STARTS)), count))
@@ -99,9 +102,10 @@ def _small_starts(count: int, rows: int, p: int) -> Bools:
 
 
 def _large_starts(rows: Floats, offsets: Ints) -> Bools:
-    """All units, those of low leverage, and those on the short side of the design's greatest skew.
+    """Return starts of many units, for when no small start is likely to be free of outliers.
 
-    They stand in for the small starts where there are too many coefficients for one to be clean.
+    They are all the units, those of low leverage, and those on the short side of the direction in
+    which the design is most skewed.
     """
     means = np.add.reduceat(rows[:, :-1], offsets[:-1]) / np.diff(offsets)[:, None]
     leverage = np.add.reduceat((rows[:, :-1] ** 2).sum(axis=1), offsets[:-1]) / np.diff(offsets)
@@ -117,36 +121,34 @@ def _large_starts(rows: Floats, offsets: Ints) -> Bools:
 
 
 def search(rows: Floats, offsets: Ints, least_variance: float, job: Job) -> Ends | None:
-    """None unless some units disagree with the others by more than chance."""
+    """Return the best ends, or None unless some units disagree by more than chance."""
     count, p = len(offsets) - 1, rows.shape[1] - 1
     if count < LEAST_UNITS or len(rows) < 2 * p + 2:
         return None
     few = min(count, max(FIRST_SAMPLE, 5 * p))
     best = settle(rows, offsets, _large_starts(rows, offsets), CONCENTRATIONS, least_variance, job)
     if p <= MOST_FOR_SMALL_STARTS:
-        first, starts = (
-            (rows[: offsets[few]], offsets[: few + 1]),
-            _small_starts(few, offsets[few], p),
-        )
+        first = rows[: offsets[few]], offsets[: few + 1]
+        starts = _small_starts(few, offsets[few], p)
         ends = settle(*first, starts, CONCENTRATIONS, least_variance, job)
         finalists = np.pad(ends.inside[:FINALISTS], ((0, 0), (0, count - few)))
         other = settle(rows, offsets, finalists, 0, least_variance, job)
-        best = max(best, other, key=lambda own: own.gains[0])
+        best = max(best, other, key=lambda end: end.gains[0])
     return best if best.gains[0] > 0 else None
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """What a sample of the units agrees on. Any unit can be held to it."""
+    """The fit on which a sample of the units agrees. Any other unit can be tested against it."""
 
     change: Floats | None
     variance: float
-    centres: Floats | None  # of the standardised scores, where some are far out
+    centres: Floats | None  # of the standardised scores; None unless some are far out
     spreads: Floats | None
 
     @classmethod
     def of(cls, model: Model, units: Units, statistics: Floats, job: Job) -> "Start | None":
-        """None if the sample agrees with the full fit."""
+        """Search a sample of the units, and return None if it agrees with the full fit."""
         p, scale = model.scale.rank, model.scale
         known = np.flatnonzero(~np.isnan(statistics))
         if len(known) < LEAST_UNITS:
@@ -181,27 +183,30 @@ class Start:
         p, count = model.scale.rank, len(units.live)
         change = np.zeros(p) if self.change is None else self.change
         cutoff, sd = _cutoffs(p)[min(max(int(units.sizes.sum()) // 2, 1), 199)], self.variance**0.5
-        found, single = np.empty(count, bool), has_single_rows(model, units)
+        agreeing, single = np.empty(count, bool), has_single_rows(model, units)
         for batch in job.batches("starting", count, 20.0 if single else 30.0 * p * p):
             if single:
                 rows, index = whitened_rows(model, units.part(batch), job)
-                own = rows[index[0] : index[-1] + 1] if units.members is None else rows[index]
-                found[batch] = np.abs(own @ np.append(-change, 1)) <= sd * (cutoff + 1)
+                of_batch = rows[index[0] : index[-1] + 1] if units.members is None else rows[index]
+                agreeing[batch] = np.abs(of_batch @ np.append(-change, 1)) <= sd * (cutoff + 1)
                 continue
             scores, information = near_normal_scores(model, units.part(batch), job)
             scores, diagonals = scores - information @ change, np.einsum("uii->ui", information)
             trace, size = diagonals.sum(axis=1), np.einsum("uij,uij->u", information, information)
             with np.errstate(divide="ignore", invalid="ignore"):
                 squares = np.einsum("ui,ui->u", scores, scores) * trace / size
-                found[batch] = ~(np.sqrt(squares) / sd - trace / np.sqrt(size) > cutoff)
+                agreeing[batch] = ~(np.sqrt(squares) / sd - trace / np.sqrt(size) > cutoff)
             if self.centres is not None and self.spreads is not None:
                 gaps = np.abs(_standardised(scores, diagonals) - self.centres)
-                found[batch] &= (gaps <= FAR * self.spreads).all(axis=1)
-        return found
+                agreeing[batch] &= (gaps <= FAR * self.spreads).all(axis=1)
+        return agreeing
 
 
 def _centres_and_spreads(values: Floats) -> tuple[Floats, Floats]:
-    """Of each column. A large group to one side inflates the first answer, so there are more."""
+    """Return a robust centre and standard deviation for each column.
+
+    A large group to one side inflates the first estimates, so they are repeated without far values.
+    """
     near = values
     for _ in range(3):
         centres = np.nanmedian(near, axis=0)
@@ -211,7 +216,11 @@ def _centres_and_spreads(values: Floats) -> tuple[Floats, Floats]:
 
 
 def have_far_residuals(model: Model, units: Units) -> Bools:
-    """A wild value inflates the variance of its time, which then gets no weight in any score."""
+    """Mark the units with a marginal residual that is far out.
+
+    Scores would miss them, as a wild value inflates the variance of its time, which then gets no
+    weight.
+    """
     resid = model.marginal_residuals()
     if resid is None:
         return np.zeros(len(units.live), bool)

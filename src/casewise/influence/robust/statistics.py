@@ -1,4 +1,4 @@
-"""A unit's distance on one scale for all sizes: chi-square with 1 df, if the model is true."""
+"""Put units' distances on one scale, which is chi-square with 1 df if the model is true."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,40 +18,41 @@ LARGEST = 1e100  # for a unit that leaves the others a perfect fit
 
 
 def overall(settings: ScreenOptions) -> ScreenOptions:
-    """A clean fit is about all the coefficients, and owes nothing to a seed or the rows' order."""
+    """Return the settings of a clean fit: all the coefficients, with no regard to seed or order."""
     return replace(settings, contrasts=None, replicates=0, key=SEED, order_free=True)
 
 
 def statistics(task: ScreeningTask) -> Floats:
-    """With the scale of the other units, so that it is the same in a fit as outside it.
+    """Return each unit's statistic, or NaN if it has no distance that could vary.
 
-    NaN for a unit that has no distance, or none that could vary.
+    The scale is estimated from the other units, so a unit has the same statistic in a fit as
+    outside.
     """
     weights, offsets = task.solved.weights, task.solved.weight_offsets
     assert weights is not None
     assert offsets is not None
-    found, scale, law = np.empty(len(task.cd)), task.model.scale, task.model.null_law
+    result, scale, law = np.empty(len(task.cd)), task.model.scale, task.model.null_law
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        for part in chunks(len(found)):
-            cd, own = task.cd[part], np.abs(weights[offsets[part.start] : offsets[part.stop]])
+        for part in chunks(len(result)):
+            cd, of_part = task.cd[part], np.abs(weights[offsets[part.start] : offsets[part.stop]])
             if task.added is None and scale.known is None:
                 lost = 0 if task.solved.lost_effects is None else task.solved.lost_effects[part]
                 left = (scale.df - task.units.sizes[part] + lost) / scale.divisor
                 cd = cd * np.where(left > 0, left, np.nan) / task.solved.rest_share[part]
             ratios = law.normalising_ratios(task.model, partial(task.units.part, part))
             cd = cd if ratios is None else cd * ratios
-            if len(own) == len(cd):
-                found[part] = cd / own
+            if len(of_part) == len(cd):
+                result[part] = cd / of_part
             else:
-                found[part] = _of_several(cd, own, offsets[part] - offsets[part.start])
+                result[part] = _of_several(cd, of_part, offsets[part] - offsets[part.start])
     if (far := task.far) is not None:
-        in_one_step = np.where(far.overflowing, 0.0, found[far.places])
-        found[far.places] = np.fmax(in_one_step, far.statistics)
-    return np.minimum(found, LARGEST, out=found)
+        in_one_step = np.where(far.overflowing, 0.0, result[far.places])
+        result[far.places] = np.fmax(in_one_step, far.statistics)
+    return np.minimum(result, LARGEST, out=result)
 
 
 def near_normal_scores(model: Model, units: Members, job: Job) -> tuple[Floats, Floats]:
-    """`unit_scores`, for a judgement by the normal law."""
+    """Return the `unit_scores`, rescaled so that the normal law can judge them."""
     scores, information = model.unit_scores(units, job)
     if (ratios := model.null_law.normalising_ratios(model, lambda: units)) is not None:
         scores *= np.sqrt(ratios)[:, None]
@@ -59,11 +60,14 @@ def near_normal_scores(model: Model, units: Members, job: Job) -> tuple[Floats, 
 
 
 def _of_several(cd: Floats, weights: Floats, starts: Ints) -> Floats:
-    """By the chi-square that has two of the law's cumulants, or in the upper tail three."""
+    """Convert distances whose null law has several weights to the scale of one df.
+
+    The law is matched by a scaled chi-square on two cumulants, or in the upper tail on three.
+    """
     from scipy import special
 
     powers = (weights, weights * weights, weights * weights * weights)
-    first, second, third = (np.add.reduceat(own, starts) for own in powers)
+    first, second, third = (np.add.reduceat(power, starts) for power in powers)
     unit = np.where(cd > first + np.sqrt(2 * second), third / second, second / first)
     df = second / unit**2
     squares = np.maximum((cd - first) / unit + df, 0)  # a distance of 0 can round below it
@@ -110,11 +114,11 @@ def whitened_rows(model: Model, units: Members, job: Job) -> tuple[Floats, Ints]
 
 
 def as_rows(model: Model, units: Units, job: Job) -> tuple[Floats, Ints]:
-    """The fewest rows [Q e] that have each unit's score and information, and their offsets."""
+    """Return the fewest rows [Q e] with each unit's score and information, and their offsets."""
     if has_single_rows(model, units):
         rows, index = whitened_rows(model, units.whole(), job)
         return rows[index], np.arange(len(index) + 1)
-    found, counts = [], []
+    blocks, counts = [], []
     for batch in job.batches("starting", len(units.live), 2e3 + 30.0 * model.scale.rank**3):
         scores, information = near_normal_scores(model, units.part(batch), job)
         shares, axes = np.linalg.eigh(information)
@@ -122,6 +126,7 @@ def as_rows(model: Model, units: Units, job: Job) -> tuple[Floats, Ints]:
         kept[:, -1] = True
         roots = np.sqrt(np.maximum(shares[kept], 1e-300))[:, None]
         along = np.einsum("ui,uij->uj", scores, axes)[kept][:, None]
-        found.append(np.hstack([axes.mT[kept] * roots, np.where(roots > 1e-100, along / roots, 0)]))
+        residuals = np.where(roots > 1e-100, along / roots, 0)
+        blocks.append(np.hstack([axes.mT[kept] * roots, residuals]))
         counts.append(kept.sum(axis=1))
-    return np.concatenate(found), np.append(0, np.concatenate(counts).cumsum())
+    return np.concatenate(blocks), np.append(0, np.concatenate(counts).cumsum())

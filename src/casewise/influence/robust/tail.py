@@ -29,7 +29,7 @@ FEW_UNITS, STEEPEST_PRIOR = 200, 14
 WINDOW_SHARE, MOST_WINDOW = 0.75, 3000
 RESTART_PRIOR, RESTART_RATIO, LEAST_RESTART = 0.05, 4, 10
 LEVEL = 0.05  # of the test that leaves units out of the fit, whatever the screen's own
-DETACHED = 0.01  # the level of the test that they do not continue a power tail
+DETACHED = 0.01  # the level of the test that the top units do not continue a power tail
 # In a large sample any hump passes that test, as the zeros of overdispersed counts do. So those
 # just below must also be at most this share of all.
 VALLEY = 0.04
@@ -49,13 +49,13 @@ class LearntTail(Stored, tag="learnt tail"):
     _shapes: ClassVar = {"log_tails": "edges"}
 
     def __call__(self, statistics: Floats) -> Floats:
-        """The chance of a statistic as large as each."""
+        """Return the chance of a statistic at least as large as each of these."""
         places = _places(statistics)
         bins, slopes = np.nan_to_num(places).astype(np.intp), np.diff(self.log_tails)
         return np.asarray(np.exp(self.log_tails[bins] + (places - bins) * slopes[bins]))
 
     def or_heavier(self, other: "LearntTail") -> "LearntTail":
-        heavier = min(self, other, key=lambda own: own.df)
+        heavier = min(self, other, key=lambda tail: tail.df)
         return replace(heavier, log_tails=np.maximum(self.log_tails, other.log_tails))
 
 
@@ -65,13 +65,13 @@ def _places(statistics: Floats) -> Floats:
 
 
 def histogram(statistics: Floats) -> Ints:
-    """Those of the parts of a sample add up. NaNs take no part."""
+    """Count the statistics in each bin, leaving out NaNs. The counts of partitions add up."""
     return np.bincount(_places(statistics[~np.isnan(statistics)]).astype(np.intp), minlength=BINS)
 
 
 @cache
 def _tables() -> tuple[Floats, Floats]:
-    """For each nu: F(1, nu)'s tail from the first shift on, and each bin's log chance."""
+    """Tabulate F(1, nu)'s tail from the first shift on, and its bins' log chances, for each nu."""
     from scipy import special
 
     roots = np.exp(WIDTH * (FIRST_SHIFT + np.arange(SHIFTS + BINS + 1)) / 2)
@@ -80,7 +80,7 @@ def _tables() -> tuple[Floats, Floats]:
 
 
 def log_prior(units: int) -> Floats:
-    """A few dozen units can rule out no tail, so for them the prior leans to the model."""
+    """Return the log prior of nu. It leans to the model for few units, which rule out no tail."""
     rate = min(1 + (FEW_UNITS / units) ** 3, STEEPEST_PRIOR)
     prior = np.gradient(INVERSE_DF) * np.exp(-rate * INVERSE_DF)
     prior *= (1 - NORMAL_PRIOR) / prior.sum()
@@ -90,7 +90,7 @@ def log_prior(units: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Of a law that is truncated to the bins start:stop. Its arrays are nu x shifts."""
+    """The posterior of a law truncated to the bins start:stop. Its arrays are nu x shifts."""
 
     start: int
     stop: int
@@ -101,16 +101,17 @@ class Posterior:
     @classmethod
     def of(cls, counts: Ints, start: int, stop: int) -> "Posterior":
         (tails, log_chances), span = _tables(), stop - start
-        own = counts[start : start + np.flatnonzero(counts[start:stop])[-1] + 1].astype(float)
-        loglik = np.array([np.correlate(law[: len(own) + SHIFTS - 1], own) for law in log_chances])
+        window = counts[start : start + np.flatnonzero(counts[start:stop])[-1] + 1].astype(float)
+        reach = len(window) + SHIFTS - 1
+        loglik = np.array([np.correlate(law[:reach], window) for law in log_chances])
         # This floor is above that of the chances, so a law that underflows is an unlikely one.
         masses = np.maximum(tails[:, :SHIFTS] - tails[:, span : span + SHIFTS], 1e-200)
-        log_joint = loglik - own.sum() * np.log(masses) + log_prior(counts.sum())
-        return cls(start, stop, int(own.sum()), log_joint, masses)
+        log_joint = loglik - window.sum() * np.log(masses) + log_prior(counts.sum())
+        return cls(start, stop, int(window.sum()), log_joint, masses)
 
     @cached_property
     def _relative(self) -> Floats:
-        """With zeros for the negligible, whose products would be slow subnormal numbers."""
+        """The posterior over its maximum, with tiny values zeroed to avoid slow subnormals."""
         below = self.log_joint - self.log_joint.max()
         return np.asarray(np.exp(np.maximum(below, -40)) * (below > -40))
 
@@ -123,7 +124,11 @@ class Posterior:
         return np.asarray(self._relative.sum(axis=1) / self._relative.sum())
 
     def tails(self, others: int, edges: slice) -> Floats:
-        """At edges from `start` on. These bins hold their share of the `others` below `stop`."""
+        """Return the posterior mean of the tail at these edges, from `start` on.
+
+        `others` counts all the units below `stop`, of which this law's bins hold their observed
+        share.
+        """
         tails, span = _tables()[0], self.stop - self.start
         total = self.masses * (others / self.count) + tails[:, span : span + SHIFTS]
         weights = self._relative / self._relative.sum() / total
@@ -140,27 +145,28 @@ def _from_each_on(counts: Ints) -> Ints:
 
 
 def _posteriors(counts: Ints, stop: int) -> Mixture:
-    """Of the units below `stop`: one law for the whole window, and each restart, with weights."""
+    """Fit the units below `stop` by one law for the whole window and by each restart.
+
+    Each law is returned with its posterior weight.
+    """
     from scipy import special
 
     above = _from_each_on(counts[:stop])
     size = min(WINDOW_SHARE * above[0], MOST_WINDOW)
     whole = Posterior.of(counts, int(np.count_nonzero(above >= size)) - 1, stop)
-    found, evidence = [whole], [whole.log_evidence]
+    laws, evidence = [whole], [whole.log_evidence]
     while (size := size / RESTART_RATIO) >= LEAST_RESTART:
-        if (start := int(np.count_nonzero(above >= size)) - 1) > found[-1].start:
-            lower, upper = (
-                Posterior.of(counts, whole.start, start),
-                Posterior.of(counts, start, stop),
-            )
+        if (start := int(np.count_nonzero(above >= size)) - 1) > laws[-1].start:
+            lower = Posterior.of(counts, whole.start, start)
+            upper = Posterior.of(counts, start, stop)
             split = special.betaln(upper.count + 1, lower.count + 1) + np.log(RESTART_PRIOR)
-            found.append(upper)
+            laws.append(upper)
             evidence.append(upper.log_evidence + lower.log_evidence + split)
-    return list(zip(special.softmax(evidence), found, strict=True))
+    return list(zip(special.softmax(evidence), laws, strict=True))
 
 
 def _is_detached(counts: Ints, filled: Ints, above: Ints) -> Bools:
-    """Whether too few units lie just below each bin for those from it on to be their tail.
+    """Tell for each filled bin whether too few units lie just below for it to be their tail.
 
     In a power tail with Hill's index h, 1 / e of the units beyond y / exp(h) are beyond y. The
     index is taken to be at most 1, which is that of a t with two degrees of freedom.
@@ -176,7 +182,7 @@ def _is_detached(counts: Ints, filled: Ints, above: Ints) -> Bools:
 
 
 def _cuts(counts: Ints) -> Ints:
-    """Ascending, the bins from which on the units may stand apart."""
+    """Return, in ascending order, the bins from which on the units may stand apart."""
     from scipy import special
 
     total, filled = counts.sum(), np.flatnonzero(counts)
@@ -191,14 +197,17 @@ def _cuts(counts: Ints) -> Ints:
     return np.sort(filled[kept][order[np.unique(classes[order], return_index=True)[1]]])
 
 
-def _df_weights(found: Mixture) -> Floats:
-    return np.asarray(sum(weight * own.df_weights for weight, own in found))
+def _df_weights(mixture: Mixture) -> Floats:
+    return np.asarray(sum(weight * law.df_weights for weight, law in mixture))
 
 
-def _with_margin(tails: Floats, found: Mixture, total: int, caution: float) -> Floats:
-    """It is for the few largest units. To flag many falsely, the tail must be 20 times too low."""
+def _with_margin(tails: Floats, mixture: Mixture, total: int, caution: float) -> Floats:
+    """Raise the far tail by a margin of safety, which fades as more units are expected beyond.
+
+    Only the few largest units need it. To flag many falsely, the tail must be 20 times too low.
+    """
     # With few units the posterior's own spread does the margin's work.
-    heaviness = float(_df_weights(found) @ INVERSE_DF) * total / (total + FEW_UNITS)
+    heaviness = float(_df_weights(mixture) @ INVERSE_DF) * total / (total + FEW_UNITS)
     margin = LEAST_MARGIN + caution * HEAVY_MARGIN * heaviness
     return np.asarray(tails * (1 + (margin - 1) / (1 + total * tails / MARGIN_FADES)))
 
@@ -206,10 +215,10 @@ def _with_margin(tails: Floats, found: Mixture, total: int, caution: float) -> F
 def _first_apart(counts: Ints, caution: float) -> int | None:
     total = counts.sum()
     for cut in _cuts(counts).tolist():
-        others, found = int(counts[:cut].sum()), _posteriors(counts, cut)
-        tail = sum(weight * own.tails(others, slice(cut, cut + 1)) for weight, own in found)
+        others, mixture = int(counts[:cut].sum()), _posteriors(counts, cut)
+        tail = sum(weight * law.tails(others, slice(cut, cut + 1)) for weight, law in mixture)
         if (
-            _with_margin(np.asarray(tail), found, total, caution)[0]
+            _with_margin(np.asarray(tail), mixture, total, caution)[0]
             <= LEVEL * (total - others) / total
         ):
             return int(cut)
@@ -217,7 +226,7 @@ def _first_apart(counts: Ints, caution: float) -> int | None:
 
 
 def _spread(counts: Ints, step: float) -> Ints:
-    """Each root evenly over a step, as the gap between two whole numbers is no evidence."""
+    """Spread each statistic's root evenly over one step, as gaps between counts are no evidence."""
     roots, filled = np.exp(EDGES / 2), np.flatnonzero(counts)
     centres = np.exp((EDGES[filled] + WIDTH / 2) / 2)
     below = np.clip((roots[:, None] - centres) / step + 0.5, 0, 1)
@@ -227,19 +236,23 @@ def _spread(counts: Ints, step: float) -> Ints:
 
 
 def learn_tail(counts: Ints, caution: float = 1.0, step: float = 0.0) -> LearntTail:
-    """`caution` multiplies a heavy tail's margin. The statistics' roots may come in `step`s."""
+    """Learn the tail from a histogram of the statistics.
+
+    `caution` multiplies the margin of a heavy tail. `step` is the spacing of the statistics' roots,
+    if they are discrete.
+    """
     counts = _spread(counts, step) if step else counts
     stop = _first_apart(counts, caution) or BINS
-    others, found = int(counts[:stop].sum()), _posteriors(counts, stop)
+    others, mixture = int(counts[:stop].sum()), _posteriors(counts, stop)
     seen = _from_each_on(counts[:stop]) / others
     tails = sum(
-        weight * np.append(seen[: own.start], own.tails(others, slice(own.start, BINS + 1)))
-        for weight, own in found
+        weight * np.append(seen[: law.start], law.tails(others, slice(law.start, BINS + 1)))
+        for weight, law in mixture
     )
     tails = np.maximum(np.minimum.accumulate(np.minimum(tails, 1)), TINY)
-    log_tails = np.log(np.minimum(_with_margin(tails, found, counts.sum(), caution), 1))
+    log_tails = np.log(np.minimum(_with_margin(tails, mixture, counts.sum(), caution), 1))
     # A restart with a wide scale has a light tail of its own, but does not make the whole light.
-    df = min(_df(_df_weights(found)), _df(found[0][1].df_weights))
+    df = min(_df(_df_weights(mixture)), _df(mixture[0][1].df_weights))
     return LearntTail(log_tails, np.array([np.exp(EDGES[::5]), tails[::5]]), df)
 
 

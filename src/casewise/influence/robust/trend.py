@@ -1,4 +1,4 @@
-"""How the statistics' scale changes with a unit's size, or with its fitted value."""
+"""Learn how the statistics' scale changes with a unit's size, or with its fitted value."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -11,7 +11,7 @@ from casewise.core.interface import Model
 from casewise.influence.units import Units
 
 LEAST_STRATUM, MOST_STRATA = 50, 8
-LEAST_INSIDE = 10  # in a stratum, or it may be one of outliers
+LEAST_INSIDE = 10  # units in a stratum, as with fewer it may consist of outliers
 LEVEL = 1e-3  # of the test that there is a trend at all
 CUTOFF = 9.0  # times a stratum's scale
 
@@ -28,7 +28,7 @@ def covariate(model: Model, units: Units, by_size: bool) -> Floats | None:
 
 @dataclass(frozen=True, eq=False)
 class Trend(Stored, tag="scale trend"):
-    """Linear between its knots in the logarithm, and flat beyond them."""
+    """A scale whose logarithm is linear between the knots, and flat beyond them."""
 
     by_size: bool
     knots: Floats
@@ -44,7 +44,10 @@ class Trend(Stored, tag="scale trend"):
 
 
 def _scale(statistics: Floats, inside: Bools) -> float:
-    """The mean of those that are not far above it. It climbs a slope, but does not cross a gap."""
+    """Return the mean of the statistics that are not far above that mean.
+
+    The iteration climbs a long tail, but does not cross a gap to the outliers.
+    """
     ordered, scale = np.sort(statistics), float(statistics[inside].mean())
     means = ordered.cumsum() / np.arange(1, len(ordered) + 1)
     for _ in range(30):
@@ -54,7 +57,7 @@ def _scale(statistics: Floats, inside: Bools) -> float:
 
 
 def learn_trend(values: Floats, statistics: Floats, inside: Bools, by_size: bool) -> Trend | None:
-    """None unless the units inside the clean fit show one, as outliers must not make it."""
+    """Return the trend, or None unless the units inside show one, as outliers must not make it."""
     from scipy import special
 
     count = min(len(values) // (2 * LEAST_STRATUM), MOST_STRATA)
@@ -76,6 +79,6 @@ def learn_trend(values: Floats, statistics: Floats, inside: Bools, by_size: bool
     if special.chdtrc(len(kept) - 1, (sums[kept] ** 2 / sizes[kept]).sum() / roots.var()) > LEVEL:
         return None
     members = [strata == stratum for stratum in kept]
-    logs = np.log([_scale(statistics[own], inside[own]) for own in members])
-    knots = np.array([np.median(values[own]) for own in members])
+    logs = np.log([_scale(statistics[marks], inside[marks]) for marks in members])
+    knots = np.array([np.median(values[marks]) for marks in members])
     return Trend(by_size, knots, logs - np.average(logs, weights=sizes[kept]))

@@ -62,7 +62,7 @@ def test_the_factor_its_solves_and_its_inverse(seed):
     Z, found = dense(data), Conditional(data)
     M = Z.T @ Z + np.eye(Z.shape[1])
     close(found.log_det, np.linalg.slogdet(M)[1], 1e-12)
-    close_overall(found.modes(data.columns), np.linalg.solve(M, Z.T @ data.columns), 1e-11)
+    close_overall(found.effects_of(data.columns), np.linalg.solve(M, Z.T @ data.columns), 1e-11)
     close(found.leverages, np.diag(Z @ np.linalg.solve(M, Z.T)), 1e-10)
     stacked = found.stacked(data.columns)
     close_overall(stacked.T @ stacked, gram(data, slice(None)), 1e-11)

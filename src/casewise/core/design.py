@@ -19,6 +19,9 @@ from casewise.core.arguments import Arguments, Columns
 from casewise.core.extremes import Column, RemoteValues, find_remote_values
 from casewise.core.masses import ResponseMass, find_mass
 
+# An input's name, its value on each row, and any titles of its columns for messages.
+RowInput = tuple[str, Floats | Grouping, Sequence[str] | None]
+
 
 @dataclass(frozen=True)
 class Source:
@@ -135,18 +138,11 @@ class Design:
     sample: Sample
     formula: str | None
     response: str
-    times: Grouping | None
-    correlation: Any = None  # a batch's own known matrix
-    terms: tuple[Term, ...] = ()  # in place of `groups` and `Z`, if there are several
-    absorbed: tuple[Grouping, ...] = ()
-    instruments: Floats | None = None  # the excluded ones
-    endogenous: int = 0  # so many of X's last columns
-    # Of a survival model, whose y is the time:
-    status: Floats | None = None
-    start: Floats | None = None
-    strata: Grouping | None = None
-    variances: Floats | None = None  # of a meta-analysis
-    variables: tuple[Column, ...] = ()  # as in `Source`
+    terms: tuple[Term, ...]  # in place of `groups` and `Z`, if there are several
+    absorbed: tuple[Grouping, ...]
+    inputs: Mapping[str, Any]  # what only some models take, by the name that `prepare` got it under
+    variables: tuple[Column, ...]  # as in `Source`
+    correlation: Any = None  # a batch's known matrix, which its reader adds after `prepare`
 
     def without(self, marks: Bools, reason: int) -> "Design":
         """The `marks` are of the rows used."""
@@ -168,8 +164,8 @@ class Design:
         """List the inputs in which a value could be miscoded, with the response first."""
         columns = [Column(self.response, self.y, True)]
         columns += [Column(*pair, False) for pair in zip(self.names, self.X.T, strict=True)]
-        if self.instruments is not None:
-            columns += [Column("an instrument", values, False) for values in self.instruments.T]
+        if (instruments := self.inputs.get("instruments")) is not None:
+            columns += [Column("an instrument", values, False) for values in instruments.T]
         if self.offset is not None:
             columns.append(Column("the offset", self.offset, True))
         if self.sample.arguments and self.sample.arguments.trials and self.weights is not None:
@@ -236,129 +232,79 @@ def prepare(
     least_rows: int = 2,
     **numbers: Any,
 ) -> Design:
-    """`numbers` are a model's own vectors, under their names in `Design`."""
-    source = source or Source()
-    numbers = {name: own for name, own in numbers.items() if own is not None}
-    vectors: dict[str, Any] = {name: as_vector(own, name) for name, own in numbers.items()}
-    by_term: dict[str, Any] = {}
-    columns: tuple[tuple[str, Columns | None], ...] = ()
-    if isinstance(groups, Mapping) or isinstance(Z, Mapping):
-        named = _named_terms(groups, Z)
-        groups, Z = (None, None) if len(named) > 1 else next(iter(named.values()))
-        if len(named) > 1:
-            terms, by_term, columns = _terms_of(named)
-        else:
-            by_term = {f"groups[{next(iter(named))!r}]": groups}
-            groups = replace(group(groups, "groups"), name=next(iter(named)))
-    _check_room(X, Z, *(term.Z for term in terms))
-    response, design = as_vector(y, source.response), as_matrix(X, "X")
-    random = None if Z is None else as_matrix(Z, "Z")
-    prior = None if weights is None else as_vector(weights, "weights")
-    known = None if offset is None else as_vector(offset, "offset")
-    grouping = None if groups is None else group(groups, "groups")
-    codes = None if grouping is None else grouping.codes
-    when = None if times is None else group(times, "times")
-    arrays = {"X": design, "Z": random, "weights": prior, "offset": known, "groups": codes}
-    arrays["times"] = None if when is None else when.codes
-    layers = None if strata is None else group(strata, "strata")
-    arrays |= vectors | {"strata": None if layers is None else layers.codes}
-    absorbed, by_factor = _absorbed(absorb)
-    excluded = arrays["instruments"] = (
-        None if instruments is None else as_matrix(instruments, "instruments")
-    )
-    arrays |= {title: own.codes for title, own in zip(by_factor, absorbed, strict=True)}
-    for term in terms:
-        arrays[f"groups[{term.groups.name!r}]"] = term.groups.codes
-        arrays[f"Z[{term.groups.name!r}]"] = term.Z
-    for name, array in arrays.items():
-        if array is not None:
-            check_length(len(array), name, len(response), source.response)
-    index = shared_index(
-        source.index, y=y, X=X, Z=Z, weights=weights, offset=offset, groups=groups, times=times,
-        instruments=instruments, strata=strata, **numbers, **by_term, **by_factor,
-    )  # fmt: skip
-    names = column_names(X, design.shape[1], names, "x")
-    z_names = () if random is None else column_names(Z, random.shape[1], z_names, "z")
+    """Check a fit's arguments, and leave out the rows that have a missing value or no weight.
 
-    missing = np.zeros(len(response), bool) if codes is None else codes < 0
-    for labels in filter(None, [when, layers, *absorbed, *(term.groups for term in terms)]):
-        missing |= labels.codes < 0
-    randoms = [(random, z_names), *((term.Z, term.names) for term in terms)]
-    ranges = {}
-    for name, values, titles in (
-        ("y", response, [source.response]),
-        ("X", design, [f"X column {n!r}" if source.formula is None else n for n in names]),
-        *(
-            ("Z", own, [f"Z column {n!r}" if source.formula is None else n for n in titles])
-            for own, titles in randoms
-        ),
-        (
-            "instruments",
-            excluded,
-            instrument_names or ["instruments"] * (0 if excluded is None else excluded.shape[1]),
-        ),
-        ("weights", prior, ["weights"]),
-        ("offset", known, ["offset"]),
-        *((name, own, [name]) for name, own in vectors.items()),
-    ):
-        if values is not None and len(values):
-            gaps, ranges[name] = _scan(values.reshape(len(values), -1), titles, index, threads)
-            missing |= gaps
+    `numbers` are any further inputs of a model, each a vector or a `Grouping`. They are checked
+    like the rest, and go into `Design.inputs`, as do `times`, `strata`, the excluded `instruments`
+    and `endogenous`, which counts the last columns of X that those are for.
+    """
+    source = source or Source()
+    groups, Z, named_terms, term_arguments, term_columns = _named_terms(groups, Z)
+    terms = named_terms or tuple(terms)
+    _check_room(X, Z, *(term.Z for term in terms))
+    response, matrix = as_vector(y, source.response), as_matrix(X, "X")
+    optional = {"groups": groups, "Z": Z, "weights": weights, "offset": offset, "times": times}
+    given = optional | numbers | {"instruments": instruments, "strata": strata}
+    inputs = {name: _read(value, name) for name, value in given.items() if value is not None}
+    absorbed, factor_arguments = _absorbed(absorb)
+    names = column_names(X, matrix.shape[1], names, "x")
+    z_names = () if Z is None else column_names(Z, inputs["Z"].shape[1], z_names, "z")
+
+    def titled(argument: str, columns: Sequence[str]) -> list[str]:
+        return [f"{argument} column {n!r}" if source.formula is None else n for n in columns]
+
+    titles = {"Z": titled("Z", z_names), "instruments": instrument_names}
+    by_row: list[RowInput] = [("y", response, [source.response]), ("X", matrix, titled("X", names))]
+    by_row += [(name, value, titles.get(name)) for name, value in inputs.items()]
+    by_row += [(name, factor, []) for name, factor in zip(factor_arguments, absorbed, strict=True)]
+    for term in terms:
+        by_row.append((f"groups[{term.groups.name!r}]", term.groups, []))
+        if term.Z is not None:
+            by_row.append((f"Z[{term.groups.name!r}]", term.Z, titled("Z", term.names)))
+    for name, value, _ in by_row:
+        length = len(value.codes if isinstance(value, Grouping) else value)
+        check_length(length, name, len(response), source.response)
+    index = shared_index(source.index, y=y, X=X, **given, **term_arguments, **factor_arguments)
+    missing, ranges = _missing_and_ranges(by_row, len(response), index, threads)
+    prior = _prior_weights(inputs.pop("weights", None), trials, index)
 
     status = np.zeros(len(response), np.uint8)
-    if prior is not None and (prior < 0).any():
-        row = int(np.argmax(prior < 0))
-        raise InputError(
-            f"weights is negative ({prior[row]:g}) at {row_name(row, index)}."
-            " Use weights of at least 0; a weight of 0 leaves the row out."
-        )
-    if trials is not None:
-        prior = trials if prior is None else trials * prior
     if prior is not None:
         status[prior == 0] = _status.ZERO_WEIGHT
     status[missing] = _status.MISSING
     positions = np.flatnonzero(status == _status.OK) if status.any() else np.arange(len(status))
     roots = None if prior is None else np.sqrt(prior[positions])
-    optional = {"groups": groups, "Z": Z, "weights": weights, "offset": offset, "times": times}
-    optional |= numbers
-    some = design[positions[:: len(positions) // 512 + 1]]
+    some = matrix[positions[:: len(positions) // 512 + 1]]
     arguments = Arguments(
         Columns.of(X, len(names)),
         None if Z is None else Columns.of(Z, len(z_names)),
-        tuple(name for name, value in optional.items() if value is not None),
+        tuple(name for name, value in (optional | numbers).items() if value is not None),
         trials is not None,
         outcomes,
-        columns,
+        term_columns,
         tuple(np.flatnonzero((some == some[:1]).all(axis=0) & some.any(axis=0)).tolist()),
     )
     sample = Sample(status, positions, index, source.table, roots, arguments=arguments)
     if len(sample.positions) < least_rows:
         raise InputError(f"Too few rows: there are {sample.describe()}. Supply more complete rows.")
+    Z, offset, groups = (inputs.pop(name, None) for name in ("Z", "offset", "groups"))
+    if instruments is not None:
+        inputs["endogenous"] = endogenous
     prepared = Design(
-        response,
-        design,
-        random,
-        prior,
-        known,
-        names,
-        z_names,
-        grouping,
-        sample,
-        source.formula,
-        source.response,
-        when,
-        terms=tuple(terms),
-        absorbed=absorbed,
-        instruments=excluded,
-        endogenous=endogenous,
-        strata=layers,
-        variables=source.variables,
-        **vectors,
-    )
+        response, matrix, Z, prior, offset, names, z_names, groups, sample, source.formula,
+        source.response, terms, absorbed, inputs, source.variables,
+    )  # fmt: skip
     if not least_rows:  # a batch or a partition is too small a part to tell what is remote
         return prepared
     searched = [ranges[name] for name in ("y", "X", "instruments", "offset") if name in ranges]
     return replace(prepared, sample=sample.surveyed(prepared.columns(), np.hstack(searched)))
+
+
+def _read(value: Any, name: str) -> Any:
+    """Convert an optional input to labels, a matrix or a vector."""
+    if name in ("groups", "times", "strata") or isinstance(value, Grouping):
+        return group(value, name)
+    return as_matrix(value, name) if name in ("Z", "instruments") else as_vector(value, name)
 
 
 def _absorbed(absorb: Any) -> tuple[tuple[Grouping, ...], dict[str, Any]]:
@@ -368,12 +314,20 @@ def _absorbed(absorb: Any) -> tuple[tuple[Grouping, ...], dict[str, Any]]:
     if not isinstance(absorb, Mapping):
         return (group(absorb, "absorb"),), {"absorb": absorb}
     given = {f"absorb[{name!r}]": labels for name, labels in absorb.items()}
-    pairs = zip(absorb, given.items(), strict=True)
-    return tuple(replace(group(own, title), name=str(name)) for name, (title, own) in pairs), given
+    pairs = zip(absorb, given, strict=True)
+    return tuple(replace(group(absorb[key], title), name=str(key)) for key, title in pairs), given
 
 
-def _named_terms(groups: Any, Z: Any) -> dict[str, tuple[Any, Any]]:
-    """Each term's labels and design, as they were given."""
+def _named_terms(
+    groups: Any, Z: Any
+) -> tuple[Any, Any, tuple[Term, ...], dict[str, Any], tuple[tuple[str, Columns | None], ...]]:
+    """Read `groups` and `Z` if they are dicts.
+
+    Returns the groups and Z of a single term, or else several terms; then the dicts' entries by
+    their titles, and the columns that a batch must bring for each of several terms.
+    """
+    if not isinstance(groups, Mapping) and not isinstance(Z, Mapping):
+        return groups, Z, (), {}, ()
     advice = "Pass groups={'a': labels, 'b': labels}, and Z={'a': matrix} for any that has slopes."
     if not isinstance(groups, Mapping) or not isinstance(Z, Mapping | None):
         raise InputError(f"Only one of groups and Z is a dict. {advice}")
@@ -381,22 +335,29 @@ def _named_terms(groups: Any, Z: Any) -> dict[str, tuple[Any, Any]]:
         raise InputError(f"groups needs at least one name, and each must be text. {advice}")
     if unknown := [name for name in Z or () if name not in groups]:
         raise InputError(f"Z has {listing(unknown)}, which groups lacks. {advice}")
-    return {name: (labels, (Z or {}).get(name)) for name, labels in groups.items()}
-
-
-def _terms_of(
-    named: dict[str, tuple[Any, Any]],
-) -> tuple[list[Term], dict[str, Any], tuple[tuple[str, Columns | None], ...]]:
-    """With the arguments by their titles, and what a batch must bring."""
     terms, given, columns = [], dict[str, Any](), []
-    for name, (labels, Z) in named.items():
-        of_labels, of_Z = f"groups[{name!r}]", f"Z[{name!r}]"
-        matrix = None if Z is None else as_matrix(Z, of_Z)
-        titles = () if matrix is None else column_names(Z, matrix.shape[1], None, "z")
+    for name, labels in groups.items():
+        of_labels, of_Z, slopes = f"groups[{name!r}]", f"Z[{name!r}]", (Z or {}).get(name)
+        if len(groups) == 1:
+            return replace(group(labels, "groups"), name=name), slopes, (), {of_labels: labels}, ()
+        matrix = None if slopes is None else as_matrix(slopes, of_Z)
+        titles = () if matrix is None else column_names(slopes, matrix.shape[1], None, "z")
         terms.append(Term(replace(group(labels, of_labels), name=name), matrix, titles))
-        columns.append((name, None if Z is None else Columns.of(Z, len(titles))))
-        given |= {of_labels: labels, of_Z: Z}
-    return terms, given, tuple(columns)
+        columns.append((name, None if slopes is None else Columns.of(slopes, len(titles))))
+        given |= {of_labels: labels, of_Z: slopes}
+    return None, None, tuple(terms), given, tuple(columns)
+
+
+def _prior_weights(weights: Floats | None, trials: Floats | None, index: Any) -> Floats | None:
+    if weights is None:
+        return trials
+    if (weights < 0).any():
+        row = int(np.argmax(weights < 0))
+        raise InputError(
+            f"weights is negative ({weights[row]:g}) at {row_name(row, index)}."
+            " Use weights of at least 0; a weight of 0 leaves the row out."
+        )
+    return weights if trials is None else trials * weights
 
 
 def _check_room(*designs: Any) -> None:
@@ -411,18 +372,23 @@ def _check_room(*designs: Any) -> None:
         )
 
 
-def _scan(values: Floats, titles: list[str], index: Any, threads: int) -> tuple[Bools, Floats]:
-    """Return the rows that have a missing value, and each column's least and greatest value."""
-    marks = np.zeros(len(values), np.uint8)
-    ranges = basis.scan(values, marks, threads if values.size > 1_000_000 else 1)
-    if not marks.any():
-        return marks.view(bool), ranges
-    suspects = np.flatnonzero(marks.view(bool))
-    infinite = np.argwhere(np.isinf(values[suspects]))
-    if len(infinite):
-        row, column = suspects[infinite[0, 0]], infinite[0, 1]
-        raise InputError(
-            f"{titles[column]} is infinite at {row_name(int(row), index)}."
-            " Correct the value, or set it to NaN to leave the row out."
-        )
-    return marks.view(bool), ranges
+def _missing_and_ranges(
+    inputs: list[RowInput], count: int, index: Any, threads: int
+) -> tuple[Bools, dict[str, Floats]]:
+    """Mark the rows that lack a value, find each column's range, and refuse an infinite value."""
+    missing, ranges = np.zeros(count, bool), {}
+    for name, value, titles in inputs if count else ():
+        if isinstance(value, Grouping):
+            missing |= value.codes < 0
+            continue
+        values, marks = value.reshape(count, -1), np.zeros(count, np.uint8)
+        ranges[name] = basis.scan(values, marks, threads if values.size > 1_000_000 else 1)
+        suspects = np.flatnonzero(marks.view(bool))
+        if len(suspects) and len(infinite := np.argwhere(np.isinf(values[suspects]))):
+            row, column = int(suspects[infinite[0, 0]]), infinite[0, 1]
+            raise InputError(
+                f"{titles[column] if titles else name} is infinite at {row_name(row, index)}."
+                " Correct the value, or set it to NaN to leave the row out."
+            )
+        missing[suspects] = True
+    return missing, ranges

@@ -1,5 +1,6 @@
 """Newton's method with step halving, on many sets of rows at once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -117,6 +118,24 @@ def score(
         history[:, moved] = decrement[better], history[0, moved]
         shares[active] = np.where(better, 1.0, shares[active] / 2)
     return Scored(changes, deviances, converged, separated, sizes)
+
+
+def halve_step(
+    deviance_at: Callable[[Floats], float],
+    start: Floats,
+    step: Floats,
+    limit: float,
+    tries: int,
+    too_long: float = 1.0,
+) -> tuple[float, float]:
+    """Halve a step until the deviance is within `limit`. Return its last share and deviance.
+
+    The first try is the step divided by `too_long`.
+    """
+    for share in 0.5 ** np.arange(tries) / too_long:
+        if (deviance := deviance_at(start + share * step)) <= limit:
+            break
+    return share, deviance
 
 
 def _newton(grams: Floats) -> tuple[Floats, Floats]:

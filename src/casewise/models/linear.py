@@ -18,7 +18,7 @@ from casewise.core.batches import estimable, held_rows
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, DesignSummary, Sample, prepare
 from casewise.core.estimates import Scale
-from casewise.core.fit import Fit, checked_scale, covariance, gaussian_loglik, with_vcov
+from casewise.core.fit import Fit, checked_scale, gaussian_loglik, with_vcov
 from casewise.core.interface import BaseModel, IndependentRows, Model
 from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
 from casewise.core.perturbations import (
@@ -32,18 +32,11 @@ from casewise.core.sandwich import checked_vcov
 from casewise.core.triangles import invert_lower
 from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.absorbed.linear import absorbed_linear_model
+from casewise.models.common import REFITTABLE, fit_fields
 from casewise.models.restricted import Prior, PriorRows, Restrictions, Stacked, stack
 
-LINEAR = (
-    Capability.IN_MEMORY
-    | Capability.NULL_LAW
-    | Capability.EXACT_STEP
-    | Capability.REFIT
-    | Capability.VARIANCE_SCORES
-    | Capability.PERTURBATIONS
-    | Capability.TRIMMING
-    | Capability.BATCHES
-)
+LINEAR = REFITTABLE | Capability.EXACT_STEP | Capability.BATCHES
+LINEAR |= Capability.VARIANCE_SCORES | Capability.PERTURBATIONS
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,11 +109,8 @@ class LinearModel(IndependentRows, tag="linear model"):
             return self, Perturbation(rows, resid, sizes, information, (1 - resid**2) / 2, "rows")
         roots = root_weights(self.sample)
         if scheme == "response":
-            gains = (
-                roots
-                * (response_spread(self.coordinates, self.sample, rows) if by_sd else 1.0)
-                / sd
-            )
+            spread = response_spread(self.coordinates, self.sample, rows) if by_sd else 1.0
+            gains = roots * spread / sd
             return self, Perturbation(rows, gains, sizes, information, -gains * resid, "rows")
         pulls = roots * resid / sd
         covariates = of_covariates(self.coordinates, rows, 1 / roots, pulls, sd, by_sd, job)
@@ -285,19 +275,10 @@ def linear_fit(
     notes = coordinates.doubts(design.names)
     warn_of(notes)
     log_det = 2 * np.log(stacked.prior.lower.diagonal()).sum() if stacked else 0.0
-    common: dict[str, Any] = {
-        "coef": coordinates.coef(),
-        "cov": covariance(model),
-        "names": design.names,
-        "loglik": gaussian_loglik(
-            coordinates.resid_norm, scale.rows, log_det - design.log_weights()
-        ),
-        "converged": True,
-        "formula": design.formula,
-        "notes": notes,
-        "residual_variance": coordinates.resid_norm * coordinates.resid_norm / scale.df,
-        "_model": model,
-    }
+    common = fit_fields(model, design.names, design.formula, notes)
+    norm, log_det = coordinates.resid_norm, log_det - design.log_weights()
+    common["loglik"] = gaussian_loglik(norm, scale.rows, log_det)
+    common["residual_variance"] = norm * norm / scale.df
     if stacked is None:
         return LinearFit(**common, _title="Linear model")
     title = f"Linear model with {counted(scale.rows - design.rows, 'restriction')}"

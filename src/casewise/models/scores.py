@@ -24,6 +24,7 @@ from casewise.core.perturbations import Perturbation, dense_perturbation
 from casewise.core.triangles import invert_lower
 from casewise.influence.nulls.law import MeanOnly, NullLaw
 from casewise.influence.nulls.whole_sample import WholeSampleLaw, by_simulated_scores
+from casewise.models.common import SIZES, at_estimates, unit_sums
 
 Simulate = Callable[[np.random.Generator], ArrayLike]
 
@@ -56,23 +57,13 @@ class GivenScores(Model, tag="given scores"):
     )
     null_law: ClassVar[NullLaw] = MeanOnly()
     variance_names = ()
-    _shapes: ClassVar = {
-        "scale.rank": "=p",
-        "coordinates.rank": "=p",
-        "sample.positions": "n",
-        "scores": "n p",
-        "information": "n p p",
-    }
+    _shapes: ClassVar = SIZES | {"scores": "n p", "information": "n p p"}
 
     def separates(self, units: Members) -> bool:
         return True
 
     def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
-        starts = units.offsets[:-1]
-        return (
-            np.add.reduceat(self.scores[units.rows], starts),
-            np.add.reduceat(self.information[units.rows], starts),
-        )
+        return unit_sums(self.scores, units), unit_sums(self.information, units)
 
     def trimmed(self, members: Ints, job: Job) -> "GivenScores | None":
         """One Newton step, which is all that scores and information allow."""
@@ -91,18 +82,12 @@ class GivenScores(Model, tag="given scores"):
         return replace(self.evaluate_at(estimates, kept, job), sample=self.sample.without(members))
 
     def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GivenScores":
-        inverse, information = (
-            invert_lower(estimates.coordinates.lower[:-1, :-1]),
-            self.information[rows],
-        )
-        return replace(
-            self,
-            scores=(self.scores[rows] - information @ estimates.change) @ inverse.T,
-            information=inverse @ information @ inverse.T,
-            logliks=self.logliks[rows],
-            sample=self.sample.only(rows),
-            coordinates=estimates.coordinates,
-            scale=estimates.scale,
+        inverse = invert_lower(estimates.coordinates.lower[:-1, :-1])
+        information, logliks = self.information[rows], self.logliks[rows]
+        scores = (self.scores[rows] - information @ estimates.change) @ inverse.T
+        information = inverse @ information @ inverse.T
+        return at_estimates(
+            self, estimates, rows, scores=scores, information=information, logliks=logliks
         )
 
     def evaluate_batch(self, batch: ScoredUnits, job: Job) -> "GivenScores":
@@ -254,14 +239,8 @@ def from_scores(
     inverse = invert_lower(lower[:q, :q])
     whitened = inverse @ ((blocks + blocks.mT) / 2) @ inverse.T
     coordinates = Coordinates(lower, np.arange(q), np.eye(q, q + 1), 1.0)
-    parts = (
-        given @ inverse.T,
-        whitened,
-        sample,
-        coordinates,
-        Scale(len(given), q, True, 1.0),
-        logliks,
-    )
+    scale = Scale(len(given), q, True, 1.0)
+    parts = (given @ inverse.T, whitened, sample, coordinates, scale, logliks)
     model = GivenScores(*parts) if simulate is None else SimulatedScores(*parts, simulate)
     distance = float(np.linalg.norm(model.scores.sum(axis=0)))
     notes = (

@@ -10,10 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casewise._grouping import Members
+from casewise._kernels.families import glm
 from casewise._kernels.families.dispersion import saturated_sums, shape_scores
 from casewise._text import number
 from casewise._types import Bools, Floats, Ints
 from casewise.core.family import Family, tally
+from casewise.models.common import unit_sums
 
 POISSON_LIMIT = (
     "The counts show no overdispersion, so the shape is infinite and this is the Poisson fit."
@@ -26,6 +28,7 @@ LARGE_CHANGE = 0.05
 # takes a small sample.
 WILD, SMALL_SAMPLE = 20, 2000
 MOST_REFITS, MOST_MIXED_REFITS = 200, 10  # for such units, in one screen
+Refit = Callable[[Ints], Floats]  # gives the estimated shape without each of the units chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,9 +158,7 @@ class ShapeScores:
             wild = y > WILD * max(np.quantile(y, 0.9, method="lower"), family.counts)
         return cls(shape, scores, information, total, float(np.sqrt(np.mean(effects**2))), wild)
 
-    def without(
-        self, units: Members, refit: Callable[[Ints], Floats], most: int, rough: bool = False
-    ) -> Floats:
+    def without(self, units: Members, refit: Refit, most: int, rough: bool = False) -> Floats:
         """For each unit, the other rows' alpha over all the rows'.
 
         `refit` gives the shapes without the units that lower it much, of which it takes `most`.
@@ -165,15 +166,23 @@ class ShapeScores:
         """
         if np.isinf(self.shape) or not len(units):
             return np.ones(len(units))
-        starts = units.offsets[:-1]
-        rest = self.total - np.add.reduceat(self.information[units.rows], starts)
-        changes = -np.add.reduceat(self.scores[units.rows], starts)
+        rest = self.total - unit_sums(self.information, units)
+        changes = -unit_sums(self.scores, units)
         changes /= np.maximum(rest, abs(self.total) / 4)
         ratios = np.ones(len(units)) if rough else np.clip(1 + changes * self.shape, 0.5, 2)
-        changes -= np.logical_or.reduceat(self.wild[units.rows], starts) * 1e3 / self.effect
+        wild = np.logical_or.reduceat(self.wild[units.rows], units.offsets[:-1])
+        changes -= wild * 1e3 / self.effect
         large = np.flatnonzero(changes * self.effect < -LARGE_CHANGE)
         if len(large):
             large = np.sort(large[np.argsort(changes[large], kind="stable")[:most]])
             found = self.shape / refit(large)
             ratios[large] = np.where(np.isnan(found), ratios[large], found)
         return ratios
+
+
+def mixed_shapes_without(
+    family: Family, y: Floats, prior: Floats, eta: Floats, units: Members, refit: Refit
+) -> Floats:
+    """Apply `ShapeScores.without` to a mixed model. `eta` includes the predicted effects."""
+    scores = ShapeScores.of(family, y, prior, glm.moments(family.codes, y, eta)[0])
+    return scores.without(units, refit, MOST_MIXED_REFITS, rough=True)

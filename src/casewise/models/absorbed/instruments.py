@@ -15,12 +15,13 @@ from casewise._text import counted, number, printable
 from casewise._types import Floats
 from casewise.core.basis import Coordinates
 from casewise.core.design import Design, Source, prepare
-from casewise.core.fit import Fit, covariance, with_vcov
+from casewise.core.fit import Fit, with_vcov
 from casewise.core.kinds import REGRESSION, ModelKind
 from casewise.core.sandwich import Vcov, checked_vcov, sandwich_of
 from casewise.core.triangles import NoColumnsError
 from casewise.models.absorbed.linear import Absorbed, AbsorbedLinearModel
 from casewise.models.absorbed.two_stage import TwoStageModel, two_stages
+from casewise.models.common import fit_fields
 
 WEAK = 10.0  # Staiger and Stock's rule of thumb
 
@@ -142,9 +143,8 @@ def fit_iv(
 
 
 def estimate_iv(design: Design, vcov: Vcov | None, job: Job) -> IVFit:
-    assert design.instruments is not None
     roots, y = design.root_weights(), design.response_less_offset()
-    absorbed, first = Absorbed.of(design, roots), len(design.names) - design.endogenous
+    absorbed, first = Absorbed.of(design, roots), len(design.names) - design.inputs["endogenous"]
     rows, coordinates = absorbed.orthonormalise(design, design.X, y, roots, job)
     names = tuple(design.names[k] for k in coordinates.kept if k >= first)
     if not names:
@@ -152,7 +152,7 @@ def estimate_iv(design: Design, vcov: Vcov | None, job: Job) -> IVFit:
             f"The endogenous {listing(design.names[first:])} cannot be told from the other"
             " covariates and effects. Leave those out."
         )
-    every = np.hstack([design.X[:, :first], design.instruments])
+    every = np.hstack([design.X[:, :first], design.inputs["instruments"]])
     try:
         basis = absorbed.orthonormalise(design, every, y, roots, job)[0][:, :-1]
     except NoColumnsError:
@@ -186,20 +186,17 @@ def estimate_iv(design: Design, vcov: Vcov | None, job: Job) -> IVFit:
         )
     warn_of(notes)
     fit = IVFit(
-        coef=model.coordinates.coef(), cov=covariance(model), names=design.names, loglik=np.nan,
-        converged=True, formula=design.formula, notes=notes, endogenous=names,
+        **fit_fields(model, design.names, design.formula, notes), loglik=np.nan, endogenous=names,
         residual_variance=model.coordinates.resid_norm**2 / scale.df, first_stage_f=each,
-        cragg_donald=jointly, _title="Two-stage least squares", _model=model,
+        cragg_donald=jointly, _title="Two-stage least squares",
     )  # fmt: skip
     return with_vcov(fit, vcov, job)
 
 
 def _strength(model: TwoStageModel) -> tuple[Floats, float]:
     """Infinite where the instruments leave no residual."""
-    (restricted, full), ratio = (
-        model.first_stage_squares,
-        model.first_stage_df / model.first_stage[3],
-    )
+    restricted, full = model.first_stage_squares
+    ratio = model.first_stage_df / model.first_stage[3]
     largest = linalg.eigh(full, restricted, eigvals_only=True)[-1]
     shares = np.append(full.diagonal() / restricted.diagonal(), largest)
     with np.errstate(divide="ignore"):
@@ -218,10 +215,8 @@ def _wald(model: TwoStageModel, vcov: Vcov, job: Job) -> Floats:
             columns=np.column_stack([instruments, model.columns @ resid]),
             coordinates=plain, scale=replace(model.scale, rank=count),
         ).keeping(model.projection if model.pattern else None)  # fmt: skip
-        root, slopes = (
-            sandwich_of(stage, vcov, job).root[-excluded:],
-            (with_excluded @ W)[-excluded:],
-        )
+        root = sandwich_of(stage, vcov, job).root[-excluded:]
+        slopes = (with_excluded @ W)[-excluded:]
         axes, lengths, _ = np.linalg.svd(root, full_matrices=False)
         regular = lengths[-1] > 1e-7 * lengths[0]
         found.append(np.mean((slopes @ axes / lengths) ** 2) if regular else np.nan)

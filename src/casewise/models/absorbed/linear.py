@@ -17,16 +17,11 @@ from casewise.core.triangles import PERFECT, NoColumnsError
 from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.absorbed.model import AbsorbedModel
 from casewise.models.absorbed.projection import Projection, pattern_of
+from casewise.models.common import REFITTABLE
 
 # What the effects leave of a column is rounding if it is within this many roundings of its length.
 ROUNDINGS = 1e4
-LEAST_SQUARES = (
-    Capability.IN_MEMORY
-    | Capability.NULL_LAW
-    | Capability.EXACT_STEP
-    | Capability.REFIT
-    | Capability.TRIMMING
-)
+LEAST_SQUARES = REFITTABLE | Capability.EXACT_STEP
 
 
 class Absorbed(NamedTuple):
@@ -99,22 +94,14 @@ class AbsorbedLinearModel(AbsorbedModel, tag="absorbed linear model"):
         if scale.df < 1:
             return None
         lower = orthonormalise_in_place(rows, 10 * PERFECT, job)
-        return replace(
-            self,
-            pattern=projection.pattern if projection else None,
-            columns=rows,
-            sample=self.sample.without(members),
-            coordinates=self.coordinates.refitted(directions, lower),
-            scale=scale,
-        ).keeping(projection)
+        coordinates = self.coordinates.refitted(directions, lower)
+        return self.refitted(
+            members, projection, columns=rows, coordinates=coordinates, scale=scale
+        )
 
     def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
         columns = estimates.rotate_rows(self.rows[rows], self.coordinates.resid_norm, job)
-        coordinates, scale = estimates.coordinates, estimates.scale
-        return self.only(rows, columns=columns, coordinates=coordinates, scale=scale)
-
-    def linear_predictor(self) -> Floats:
-        return self.coordinates.fitted(self.rows, self.sample.root_weights)
+        return self.only(estimates, rows, columns=columns)
 
 
 def absorbed_linear_model(design: Design, job: Job) -> AbsorbedLinearModel:

@@ -14,10 +14,11 @@ from casewise._text import counted, printable
 from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import Coordinates
 from casewise.core.design import Sample
-from casewise.core.estimates import Scale
+from casewise.core.estimates import Estimates, Scale
 from casewise.core.interface import DeletedUnits, Lazy, WhitenedModel
 from casewise.core.operators import RowOperator, StepOutput
 from casewise.models.absorbed.projection import TOO_UNEVEN, Projection, not_singletons
+from casewise.models.common import at_estimates, unit_sums
 from casewise.models.crossed.pattern import Pattern, parents_of
 
 MOST_AS_COEFFICIENTS, MOST_ENTRIES = 1000, 50_000_000
@@ -173,9 +174,19 @@ class AbsorbedModel(WhitenedModel):
     def given(self, known: Bools, job: Job) -> Self:
         return replace(self, known=known.copy(), held=True)
 
-    def only(self, rows: Ints, **changes: object) -> Self:
+    def refitted(self, members: Ints, projection: Projection | None, **changes: object) -> Self:
+        """Return the model without these rows, given the other rows' projection and fields."""
+        pattern, sample = projection.pattern if projection else None, self.sample.without(members)
+        refit = replace(self, pattern=pattern, sample=sample, **changes)  # type: ignore[arg-type]
+        return refit.keeping(projection)
+
+    def only(self, estimates: Estimates, rows: Ints, **changes: object) -> Self:
+        """Finish `evaluate_at`. The effects are taken off these rows when they are first read."""
         pattern = self.pattern.take(rows) if self.pattern else None
-        return replace(self, pattern=pattern, sample=self.sample.only(rows), held=True, **changes)  # type: ignore[arg-type]
+        return at_estimates(self, estimates, rows, pattern=pattern, held=True, **changes)
+
+    def linear_predictor(self) -> Floats:
+        return self.coordinates.fitted(self.rows, self.sample.root_weights)
 
     @cached_property
     def not_singletons(self) -> Bools | None:
@@ -184,8 +195,7 @@ class AbsorbedModel(WhitenedModel):
     def extra_columns(self, deleted: DeletedUnits, job: Job) -> dict[str, Lazy]:
         def hat_values() -> Floats:
             with job.again() as quiet:
-                units, leverages = deleted.members(), self.operator.hat_values(quiet)
-                return np.add.reduceat(leverages[units.rows], units.offsets[:-1])
+                return unit_sums(self.operator.hat_values(quiet), deleted.members())
 
         return {} if self.pattern is None else {"total_leverage": hat_values}
 
@@ -248,12 +258,8 @@ class SharedEffects:
         count = int(levels[~own].sum())
         if count > MOST_AS_COEFFICIENTS or count * model.n_obs > MOST_ENTRIES:
             return None
-        dummies = (
-            np.hstack(
-                [pattern.codes[f][:, None] == np.arange(levels[f]) for f in np.flatnonzero(~own)]
-            )
-            * roots[:, None]
-        )
+        shared = [pattern.codes[f][:, None] == np.arange(levels[f]) for f in np.flatnonzero(~own)]
+        dummies = np.hstack(shared) * roots[:, None]
         dummies /= np.maximum(np.linalg.norm(dummies, axis=0), 1e-300)
         inner, k = None, model.projection.rank
         if own.any():

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
@@ -14,16 +14,17 @@ from casewise._kernels.families import glm
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import orthonormalise_in_place, unit_grams
-from casewise.core.capabilities import Capability
 from casewise.core.design import Design
 from casewise.core.estimates import Estimates, Scale
 from casewise.core.family import Family, checked_response, mean_kurtosis
 from casewise.core.linked import LinkedRows
+from casewise.core.newton import halve_step
 from casewise.core.triangles import invert_lower, triangle
 from casewise.influence.nulls.recentred import ScoreDraws, SimulatedModel
 from casewise.models.absorbed.linear import Absorbed
 from casewise.models.absorbed.model import AbsorbedModel
 from casewise.models.absorbed.projection import Projection, SingularEffectsError
+from casewise.models.common import REFITTABLE
 from casewise.models.crossed.pattern import Pattern
 
 POISSON = Family("poisson", "log")
@@ -118,11 +119,8 @@ def maximise(
     """
     eta = np.where(in_empty_levels(pattern, y), SEPARATED, eta)
     change, effects = np.zeros(x.shape[1]), np.zeros((pattern.firsts[-1], 1))
-    deviance, references, ones = (
-        deviance_of(y, prior, eta),
-        None,
-        np.ones((len(y), len(pattern.levels))),
-    )
+    deviance_at, ones = partial(deviance_of, y, prior), np.ones((len(y), len(pattern.levels)))
+    deviance, references = deviance_at(eta), None
     for done in range(MOST_STEPS):
         job.report("fitting", done / (done + 5))
         columns, roots = working_columns(x, y, prior, eta)
@@ -135,15 +133,13 @@ def maximise(
         move = np.where(roots > 0, x @ step + pattern.predict(ones, moved)[:, 0], 0.0)
         if move.min() < -0.5 and max(move.max(), -move[y > 0].min()) < 1e-5:
             eta, references = np.where(move < -1e-2, SEPARATED, eta), None
-            deviance = deviance_of(y, prior, eta)
+            deviance = deviance_at(eta)
             continue
         longest = np.abs(move).max()
-        for share in 0.5 ** np.arange(30) / max(longest / 5, 1):
-            tried = deviance_of(y, prior, eta + share * move)
-            if tried <= deviance * (1 + 1e-10) or longest < 1e-3:
-                break
+        tries = 1 if longest < 1e-3 else 30  # the gain from so short a step is lost in rounding
+        limit, too_long = deviance * (1 + 1e-10), max(longest / 5, 1)
+        share, deviance = halve_step(deviance_at, eta, move, limit, tries, too_long)
         eta, change, effects = eta + share * move, change + share * step, effects + share * moved
-        deviance = tried
         if longest**2 < SETTLED / 1000:  # as the next step would be about this one's square
             return Maximum(eta, change, effects, True)
     return Maximum(eta, change, effects, False)
@@ -160,9 +156,7 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
     converged: bool
     parent_eta: Floats | None = None  # of a `trimmed` fit: at every row that it was cut from
     family: Family = POISSON
-    capabilities = (
-        Capability.IN_MEMORY | Capability.REFIT | Capability.NULL_LAW | Capability.TRIMMING
-    )
+    capabilities = REFITTABLE
     _shapes: ClassVar = AbsorbedModel._shapes | {"x": "n p", "y": "n", "prior": "n", "eta": "n"}
 
     @cached_property
@@ -208,12 +202,12 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
         x = x @ invert_lower(lower[:-1, :-1]).T
         if start is not None:
             lower, found = start.in_parent(lower, found)
-        refit = replace(
-            self, pattern=pattern, columns=columns, sample=self.sample.without(members),
-            coordinates=self.coordinates.moved(directions, lower, found.change), scale=scale,
-            x=x, y=y[kept], prior=prior, eta=found.eta, converged=found.converged,
+        refit = self.refitted(
+            members, projection, columns=columns, scale=scale, x=x, y=y[kept], prior=prior,
+            coordinates=self.coordinates.moved(directions, lower, found.change), eta=found.eta,
+            converged=found.converged,
         )  # fmt: skip
-        return refit.keeping(projection), found
+        return refit, found
 
     def fit_without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
         found = self._fitted(members, directions, self.y, job)
@@ -268,10 +262,7 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
         x, y, prior = self.x[rows] @ invert_lower(lower[:-1, :-1]).T, self.y[rows], self.prior[rows]
         columns = working_columns(x, y, prior, _within_range(y, eta))[0]
         columns[:, -1] /= lower[-1, -1]
-        return self.only(
-            rows, columns=columns, coordinates=estimates.coordinates, scale=estimates.scale, x=x,
-            y=y, prior=prior, eta=eta,
-        )  # fmt: skip
+        return self.only(estimates, rows, columns=columns, x=x, y=y, prior=prior, eta=eta)
 
     def linear_predictor(self) -> Floats:
         return np.asarray(np.maximum(self.eta, self.eta[self.eta > SEPARATED].min()))

@@ -9,12 +9,13 @@ from scipy import linalg
 
 from casewise._errors import InputError
 from casewise._grouping import Grouping, Members, offsets_of, renumbered
-from casewise._kernels.crossed import blocked, blocked_units
+from casewise._kernels.crossed import blocked
 from casewise._memory import check_fits
 from casewise._runtime import Job, chunks
 from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import unit_grams
 from casewise.core.design import Sample
+from casewise.models.crossed.factor import EffectsFactor
 from casewise.models.crossed.pattern import Pattern, parents_of
 
 LOST = 1e-9  # as in the kernel
@@ -46,7 +47,7 @@ def pattern_of(factors: Sequence[Grouping], sample: Sample) -> Pattern:
     return Pattern(np.array([codes for _, codes in kept]), levels, (1,) * len(kept), 1)
 
 
-class Projection:
+class Projection(EffectsFactor):
     """Off the dummies D, with row i weighted by roots[i]^2, which may be zero.
 
     M = D'WD is singular. It gets a positive diagonal at one reference effect for each of its null
@@ -67,7 +68,7 @@ class Projection:
             block = self._dense(self.factored)
             block[dense, dense] += diagonal[dense]
             if linalg.lapack.dpotrf(block.T, clean=False, overwrite_a=True)[1]:
-                raise SingularEffectsError(TOO_UNEVEN)
+                raise self.breakdown()
 
     def loadings(self, roots: Floats) -> Floats:
         return np.repeat(roots[:, None] / self.unit, len(self.pattern.levels), axis=1)
@@ -101,11 +102,8 @@ class Projection:
         _, order, rank, _ = linalg.lapack.dpstrf(block.T, tol=LOST / 10, overwrite_a=True)
         return np.append(empty, first + np.sort(order[rank * (largest > LOST) :] - 1))
 
-    def effects_of(self, columns: Floats) -> Floats:
-        """Of weighted columns."""
-        effects = self.pattern.project(self.z, columns)
-        self.layout.solve(self.factored, effects)
-        return effects
+    def breakdown(self) -> InputError:
+        return SingularEffectsError(TOO_UNEVEN)
 
     def take_off(self, columns: Floats, z: Floats | None = None) -> Floats:
         """In place. Rows of no weight here are predicted by their `z`.
@@ -118,34 +116,9 @@ class Projection:
         return columns
 
     @cached_property
-    def inverse(self) -> Floats:
-        inverse = self.factored.copy()
-        self.layout.invert(inverse)
-        return inverse
-
-    def leverages_at(self, rows: Ints | slice, z: Floats) -> Floats:
-        out = np.empty(len(z))
-        self.layout.quadratic_forms(self.pattern.effects[rows], z, self.inverse, out)
-        return out
-
-    @cached_property
     def leverages(self) -> Floats:
         found = self.leverages_at(slice(None), self.z)
         return np.where(found < 1 - LOST, found, 1.0)
-
-    def _whiten(self, z: Floats, units: Members, rows: Floats, lost: Ints | None, job: Job) -> None:
-        sizes, dense = units.sizes.astype(float), self.pattern.dense
-        cost = 1000 + sizes * (100 + np.minimum(sizes * dense, dense**2))
-        for batch in job.batches("deleting", len(units), cost):
-            status = blocked_units.whiten(
-                self.layout, self.factored, self.inverse, self.pattern.effects, z, units.rows,
-                units.offsets[batch.start : batch.stop + 1], lost is None, rows, job.threads,
-                None if lost is None else lost[batch],
-            )  # fmt: skip
-            if status == blocked_units.NO_MEMORY:
-                raise MemoryError("There is no memory for a unit's absorbed effects.")
-            if status == blocked_units.NOT_POSITIVE:
-                raise SingularEffectsError(TOO_UNEVEN)
 
     def deleted(self, units: Members, rows: Floats, job: Job) -> tuple[Floats, Ints]:
         """In place: the units' residual `rows`, whitened; and the rank that each takes along."""
@@ -154,7 +127,7 @@ class Projection:
             rows *= (1 / np.sqrt(np.where(left > 0, left, np.inf)))[:, None]
             return rows, (left == 0).astype(np.intp)
         lost = np.empty(len(units), np.intp)
-        self._whiten(self.z, units, rows, lost, job)
+        self.whiten_in_place(self.z, units, rows, False, lost, job)
         return rows, lost
 
     @cached_property
@@ -170,7 +143,7 @@ class Projection:
         for some in chunks(len(others), max(2**22 // count, 1)):
             chosen, columns = others[some], np.zeros((count, some.stop - some.start))
             columns[self.references[chosen], np.arange(len(chosen))] = self.penalties[chosen]
-            self.layout.solve(self.factored, columns)
+            self.solve(columns)
             effects, places = np.nonzero(np.abs(columns) > 1e-6)
             found.append((effects, chosen[places], columns[effects, places]))
         effects, directions, entries = map(np.concatenate, zip(*found, strict=True))
@@ -208,7 +181,7 @@ class Projection:
             both = np.hstack([np.zeros((len(some.rows), width)), rows[chosen]])
             at = (np.cumsum(chosen) - 1)[places[mine]]
             both[at, columns[mine]] = values[mine] * z[units.rows[places[mine]], 0]
-            self._whiten(z, some, both, None, job)
+            self.whiten_in_place(z, some, both, True, None, job)
             rows[chosen] = _without_first(both, width, some, job)
         return rows
 

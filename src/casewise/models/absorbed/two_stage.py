@@ -76,10 +76,8 @@ def two_stages(columns: Floats, count: int, shrinkage: float = 1.0) -> Stages | 
     """
     upper, p = triangle(columns), columns.shape[1] - count - 1
     left, values, right = np.linalg.svd(upper[:count, :count])
-    seen, least = (
-        values > max(LOST**0.5 / shrinkage, ROUNDING),
-        max(UNIDENTIFIED / shrinkage, ROUNDING),
-    )
+    seen = values > max(LOST**0.5 / shrinkage, ROUNDING)
+    least = max(UNIDENTIFIED / shrinkage, ROUNDING)
     projected = left[:, seen].T @ upper[:count, count:]
     lengths = np.linalg.norm(upper[:, count:-1], axis=0)
     if seen.sum() < p or linalg.svdvals(projected[:, :-1] / lengths)[-1] < least:
@@ -192,30 +190,19 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
         shrinkage = self.sample.remote.furthest_among(members) if self.sample.remote else 1.0
         if scale.df < 1 or (found := two_stages(columns, W.shape[1], shrinkage)) is None:
             return None
-        return replace(
-            self,
-            pattern=projection.pattern if projection else None,
-            columns=columns @ found.turn,
-            sample=self.sample.without(members),
-            scale=scale,
-            pulls=found.pulls,
-            endogenous=0,
-            coordinates=self.coordinates.refitted(directions, found.lower),
+        return self.refitted(
+            members, projection, columns=columns @ found.turn, scale=scale, pulls=found.pulls,
+            coordinates=self.coordinates.refitted(directions, found.lower), endogenous=0,
             turn=chosen @ found.turn,
-        ).keeping(projection)
+        )  # fmt: skip
 
     def as_estimates(self) -> Estimates:
         return replace(super().as_estimates(), variances=(self.turn, self.pulls))
 
     def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
         turn, pulls = cast(tuple[Floats, Floats], estimates.variances)
-        return self.only(
-            rows, columns=self.columns[rows] @ turn, pulls=pulls, endogenous=0,
-            coordinates=estimates.coordinates, scale=estimates.scale,
-        )  # fmt: skip
-
-    def linear_predictor(self) -> Floats:
-        return self.coordinates.fitted(self.rows, self.sample.root_weights)
+        columns = self.columns[rows] @ turn
+        return self.only(estimates, rows, columns=columns, pulls=pulls, endogenous=0)
 
     @cached_property
     def first_stage(self) -> tuple[Floats, Floats, Floats, int]:

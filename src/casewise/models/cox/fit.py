@@ -20,9 +20,10 @@ from casewise._text import counted, number
 from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import Coordinates, orthonormalise
 from casewise.core.design import Design, Source, prepare, row_name
-from casewise.core.fit import Fit, checked_scale, covariance, with_vcov
+from casewise.core.fit import Fit, checked_scale, with_vcov
 from casewise.core.kinds import REGRESSION, FitRequest, ModelKind
 from casewise.core.sandwich import Vcov, checked_vcov
+from casewise.models.common import fit_fields
 from casewise.models.cox.cohort import Cohort, risk_sets, time_ranks
 from casewise.models.cox.model import CoxModel, fit_cohort
 
@@ -181,8 +182,8 @@ def events_of(status: Floats, name: str, index: Any) -> Floats:
 def estimate_cox(design: Design, ties: object, vcov: object, job: Job) -> CoxFit:
     chosen = check_choice(ties.lower() if isinstance(ties, str) else ties, "ties", TIES)
     event = np.ones(len(design.y), bool)
-    if design.status is not None:
-        event = events_of(design.status, "status", design.sample.index) == 1
+    if "status" in design.inputs:
+        event = events_of(design.inputs["status"], "status", design.sample.index) == 1
     design, times, notes = _with_time_at_risk(design)
     if not design.used(event).any():
         raise InputError(
@@ -194,22 +195,13 @@ def estimate_cox(design: Design, ties: object, vcov: object, job: Job) -> CoxFit
     every = np.eye(coordinates.rank)
     model = fit_cohort(cohort, coordinates, every, design.sample, design.groups, job)
     notes += _doubts(model, design.names, coordinates)
-    if design.strata is not None:
-        notes += grouping_doubts(design.strata, design.sample.positions)
+    if "strata" in design.inputs:
+        notes += grouping_doubts(design.inputs["strata"], design.sample.positions)
     warn_of(notes)
-    fit = CoxFit(
-        coef=model.coordinates.coef(),
-        cov=covariance(model),
-        names=design.names,
-        loglik=model.loglik,
-        converged=model.converged and not model.separated,
-        formula=design.formula,
-        notes=notes,
-        ties=chosen,
-        n_events=model.events,
-        _title=f"Cox model ({chosen.title()}'s ties)",
-        _model=model,
-    )
+    fields = fit_fields(model, design.names, design.formula, notes)
+    fields["converged"] = model.converged and not model.separated
+    title = f"Cox model ({chosen.title()}'s ties)"
+    fit = CoxFit(**fields, loglik=model.loglik, ties=chosen, n_events=model.events, _title=title)
     return with_vcov(fit, errors if model.converged or vcov is not None else None, job)
 
 
@@ -226,9 +218,9 @@ def _errors(design: Design, vcov: object) -> Vcov | None:
 def _with_time_at_risk(design: Design) -> tuple[Design, Ints, tuple[str, ...]]:
     """Without the rows that have none; and the others' ranks of [start stop], or of [stop]."""
     stops = design.used(design.y)
-    if design.start is None:
+    if "start" not in design.inputs:
         return design, time_ranks(stops)[:, None], ()
-    starts, sample = design.used(design.start), design.sample
+    starts, sample = design.used(design.inputs["start"]), design.sample
     times = time_ranks(np.column_stack([starts, stops]).ravel()).reshape(-1, 2)
 
     def first(marks: Bools) -> str:
@@ -252,9 +244,9 @@ def _cohort(
 ) -> tuple[Cohort, Coordinates]:
     """At coefficients of zero, with orthonormal columns that the risk sets all inform."""
     strata = None
-    if design.strata is not None:
-        strata = renumbered(design.used(design.strata.codes), len(design.strata.labels))[2]
-    starts = times[:, 0] if design.start is not None else None
+    if (labels := design.inputs.get("strata")) is not None:
+        strata = renumbered(design.used(labels.codes), len(labels.labels))[2]
+    starts = times[:, 0] if "start" in design.inputs else None
     entry, exit, opening = risk_sets(starts, times[:, -1], event, strata)
     order = members_of(exit, len(opening))[0].rows
     entry, exit, positions = entry[order], exit[order], design.sample.positions[order]

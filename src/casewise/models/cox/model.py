@@ -7,12 +7,11 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import linalg
 
-from casewise import _status
 from casewise._grouping import Grouping, Members, renumbered
 from casewise._kernels.survival.cox import MOST_ETA
 from casewise._runtime import Job, chunks
 from casewise._text import counted
-from casewise._types import Bools, Bytes, Floats, Ints
+from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import Coordinates, divide
 from casewise.core.capabilities import Capability
 from casewise.core.design import Sample
@@ -23,6 +22,15 @@ from casewise.core.linked import LinkedRows
 from casewise.core.newton import score
 from casewise.core.operators import DeletionOperator
 from casewise.influence.nulls.recentred import ScoreDraws
+from casewise.models.common import (
+    REFITTABLE,
+    SIZES,
+    Comparisons,
+    at_estimates,
+    only_comparison,
+    refit_status,
+    unit_sums,
+)
 from casewise.models.cox.cohort import Cohort, RiskSets
 from casewise.models.cox.histories import Histories
 from casewise.models.cox.null_law import SurvivalModel
@@ -43,20 +51,9 @@ class CoxModel(SurvivalModel, tag="cox model"):
     converged: bool
     separated: bool
     known: Bools | None = None  # after `given`
-    capabilities = (
-        Capability.IN_MEMORY
-        | Capability.NULL_LAW
-        | Capability.REFIT
-        | Capability.VARIANCE_SCORES
-        | Capability.TRIMMING
-    )
+    capabilities = REFITTABLE | Capability.VARIANCE_SCORES
     variance_names = ()
-    _shapes: ClassVar = {
-        "scale.rank": "=p",
-        "coordinates.rank": "=p",
-        "sample.positions": "n",
-        "cohort.rows": "n p+1",
-    }
+    _shapes: ClassVar = SIZES | {"cohort.rows": "n p+1"}
 
     @cached_property
     def sets(self) -> RiskSets:
@@ -96,8 +93,8 @@ class CoxModel(SurvivalModel, tag="cox model"):
         return self
 
     def event_counts(self, units: Members) -> tuple[Floats, Floats]:
-        (observed, expected), rows, starts = self._counts, units.rows, units.offsets[:-1]
-        return np.add.reduceat(observed[rows], starts), np.add.reduceat(expected[rows], starts)
+        observed, expected = self._counts
+        return unit_sums(observed, units), unit_sums(expected, units)
 
     @cached_property
     def _counts(self) -> tuple[Floats, Floats]:
@@ -108,8 +105,8 @@ class CoxModel(SurvivalModel, tag="cox model"):
         return {"martingale_resid": lambda: np.subtract(*self.event_counts(deleted.members()))}
 
     def to_first_order(self, units: Members, job: Job) -> "FirstOrder":
-        own = {own.name: getattr(self, own.name) for own in fields(CoxModel)}
-        return FirstOrder(**own, whole=self, of_units=Histories.of(self.sets, units, job))
+        values = {entry.name: getattr(self, entry.name) for entry in fields(CoxModel)}
+        return FirstOrder(**values, whole=self, of_units=Histories.of(self.sets, units, job))
 
     def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
         histories = self.histories
@@ -161,15 +158,9 @@ class CoxModel(SurvivalModel, tag="cox model"):
         kept[rows] = True
         held = self.cohort.only(kept)
         _settle(held, estimates.change, estimates.coordinates.lower, job)
-        return replace(
-            self,
-            cohort=held,
-            sample=self.sample.only(rows),
-            clusters=self.clusters
-            and replace(self.clusters, codes=self.sample.used(self.clusters.codes)[rows]),
-            coordinates=estimates.coordinates,
-            scale=estimates.scale,
-        )
+        clusters = self.clusters
+        clusters = clusters and replace(clusters, codes=self.sample.used(clusters.codes)[rows])
+        return at_estimates(self, estimates, rows, cohort=held, clusters=clusters)
 
     def given(self, known: Bools, job: Job) -> "CoxModel":
         return replace(self, known=known)
@@ -183,20 +174,19 @@ class CoxModel(SurvivalModel, tag="cox model"):
         changes = found.changes * found.converged[:, None]
         information = cohort.evaluate(changes, units, job)[1][:, :p, :p]
         information[~found.converged] = np.eye(p)
-        status = np.where(found.converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8)
         uninformed = np.linalg.eigvalsh(information)[:, 0] < LEAST_INFORMATION
-        status[uninformed], information[uninformed] = _status.NOT_ESTIMABLE, np.eye(p)
+        information[uninformed] = np.eye(p)
         cov = np.asarray(np.linalg.pinv(information, hermitian=True), float)
-        return self._compared(status, -changes, cov, job)
+        status = refit_status(found.converged, ~uninformed)
+        return Refits(status, -changes, cov, *self._compared(-changes, job))
 
     def compare(self, refit: "CoxModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
-        found = self._compared(np.zeros(1, np.uint8), step[None], np.zeros(0), job)
-        return found.likelihood_displacement[0], 0.0, np.zeros(0)
+        return only_comparison(self._compared(step[None], job))
 
-    def _compared(self, status: Bytes, steps: Floats, cov: Floats, job: Job) -> Refits:
+    def _compared(self, steps: Floats, job: Job) -> Comparisons:
         deviances, _ = self.cohort.evaluate(-steps, None, job, measure=False)
-        displacement, count = np.maximum(deviances + 2 * self.loglik, 0), len(steps)
-        return Refits(status, steps, cov, displacement, np.zeros(count), np.zeros((count, 0)))
+        displacements = np.maximum(deviances + 2 * self.loglik, 0)
+        return displacements, np.zeros(len(steps)), np.zeros((len(steps), 0))
 
 
 @dataclass(frozen=True, eq=False)

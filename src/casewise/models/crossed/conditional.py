@@ -6,10 +6,10 @@ import numpy as np
 
 from casewise._errors import InputError
 from casewise._grouping import Members
-from casewise._kernels.crossed import blocked_units
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.core.triangles import EPS
+from casewise.models.crossed.factor import EffectsFactor
 from casewise.models.crossed.pattern import CrossedRows
 
 PRECISION = 1e-8
@@ -19,7 +19,7 @@ TOO_PRECISE = (
 )
 
 
-class Conditional:
+class Conditional(EffectsFactor):
     """`data` is `loaded`, so that its columns have the covariance V = I + Z Z'.
 
     M = Z'Z + I is over the `known` rows. By default those are all, and a unit is deleted from
@@ -35,19 +35,8 @@ class Conditional:
         self.layout.add_rows(self.pattern.effects, self.z, None, self.factored)
         self.log_det = self.layout.factor(self.factored)  # of V, and NaN if that failed
 
-    @cached_property
-    def inverse(self) -> Floats:
-        inverse = self.factored.copy()
-        self.layout.invert(inverse)
-        return inverse
-
-    def solve(self, right: Floats) -> Floats:
-        """inv(M) right, in place."""
-        self.layout.solve(self.factored, right)
-        return right
-
-    def modes(self, columns: Floats) -> Floats:
-        return self.solve(self.pattern.project(self.z, columns))
+    def breakdown(self) -> InputError:
+        return InputError(TOO_PRECISE)
 
     def less_effects(self, columns: Floats, modes: Floats) -> Floats:
         resid = self.pattern.predict(self.data.z, -modes)
@@ -56,19 +45,17 @@ class Conditional:
 
     @cached_property
     def resid(self) -> Floats:
-        return self.less_effects(self.data.columns, self.modes(self.data.columns))
+        return self.less_effects(self.data.columns, self.effects_of(self.data.columns))
 
     def stacked(self, columns: Floats) -> Floats:
         """Rows with the Gram matrix columns' inv(V) columns, found with no cancellation."""
-        modes = self.modes(columns)
+        modes = self.effects_of(columns)
         return np.vstack([self.less_effects(columns, modes), modes])
 
     @cached_property
     def leverages(self) -> Floats:
         """The diagonal of Z inv(M) Z'."""
-        out = np.empty(len(self.z))
-        self.layout.quadratic_forms(self.pattern.effects, self.data.z, self.inverse, out)
-        return out
+        return self.leverages_at(slice(None), self.data.z)
 
     def is_stiff(self, units: Members) -> Bools:
         """Whether a unit's effects so outweigh its errors that inv(M) has too few digits for it."""
@@ -101,7 +88,7 @@ class Conditional:
 
     @cached_property
     def _gram(self) -> Floats:
-        modes = self.modes(self.data.columns)
+        modes = self.effects_of(self.data.columns)
         resid = self.resid if self.known is None else self.resid[self.known]
         return np.asarray(resid.T @ resid + modes.T @ modes)
 
@@ -119,17 +106,6 @@ class Conditional:
         """
         if len(rows) == len(units):
             rows /= np.sqrt(self._row_variances(units.rows))[:, None]
-            return rows
-        sizes = units.sizes.astype(float)
-        cost = 1000 + sizes * (100 + np.minimum(sizes * self.pattern.dense, self.pattern.dense**2))
-        for batch in job.batches("deleting", len(units), cost):
-            status = blocked_units.whiten(
-                self.layout, self.factored, self.inverse, self.pattern.effects, self.data.z,
-                units.rows, units.offsets[batch.start : batch.stop + 1], self.added, rows,
-                job.threads,
-            )  # fmt: skip
-            if status == blocked_units.NO_MEMORY:
-                raise MemoryError("There is no memory for a unit's random effects.")
-            if status == blocked_units.NOT_POSITIVE:
-                raise InputError(TOO_PRECISE)
+        else:
+            self.whiten_in_place(self.data.z, units, rows, self.added, None, job)
         return rows

@@ -6,21 +6,19 @@ from typing import ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
-from casewise._errors import warn_of
 from casewise._grouping import Members
-from casewise._kernels.families import glm
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.core.basis import unit_grams
-from casewise.core.batches import held_predictors
 from casewise.core.design import Design
 from casewise.core.estimates import Estimates, Scale
-from casewise.core.family import Family, checked_response
+from casewise.core.family import Family
 from casewise.core.interface import Model
 from casewise.core.intersections import variance_ratios
 from casewise.core.linked import LinkedRows
 from casewise.core.triangles import invert_lower
 from casewise.influence.nulls.recentred import ScoreDraws, SimulatedModel
+from casewise.models.common import batch_columns
 from casewise.models.crossed import predictive
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.deviance import Deviance
@@ -35,18 +33,12 @@ from casewise.models.crossed.laplace import (
     Y,
 )
 from casewise.models.crossed.model import CROSSED, CrossedModel, Variances
-from casewise.models.crossed.optimiser import (
-    Correction,
-    best_of,
-    correction_at,
-    differences,
-    minimise,
-)
+from casewise.models.crossed.optimiser import Correction, correction_at, differences, minimise
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
 from casewise.models.glmm.likelihood import FEW_CLUSTERS
 from casewise.models.glmm.model import drawn_response
-from casewise.models.shape import MOST_MIXED_REFITS, ShapeScores, shape_ratios
+from casewise.models.shape import mixed_shapes_without, shape_ratios
 
 # A standard error that has grown by this factor belongs to a coefficient on its way to infinity.
 RUNAWAY = 1e3
@@ -80,7 +72,7 @@ def maximise(
         alone = [np.diag(terms.blocks.first == first) for first in np.unique(terms.blocks.first)]
         covs += [0 * covs[0], *(WIDE_VARIANCE * term for term in [*alone, np.eye(len(root))])]
         free += [deviance.free(np.zeros(p), shape) for shape in [1.0] + [10.0] * (len(alone) + 1)]
-    found = best_of(minimise(deviance, np.array(covs), np.array(free), job, known), len(covs))
+    found = minimise(deviance, np.array(covs), np.array(free), job, known)
     root, (change, family), lower = found.roots[0], deviance.settled(found.free[0]), np.eye(p + 1)
     last = deviance.at(0, root, deviance.free(change, family.shape), SETTLED)
     bounded = last.found and np.linalg.eigvalsh(information := last.information())[0] > RUNAWAY**-2
@@ -143,11 +135,8 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
 
     def shapes_without(self, units: Members, job: Job) -> Floats:
         y, prior = self.data.columns[:, Y].copy(), self.data.columns[:, PRIOR]
-        mean = glm.moments(self.family.codes, y, self._eta)[0]
-        scores = ShapeScores.of(self.family, y, prior, mean)
-        return scores.without(
-            units, partial(self._refitted_shapes, units, job), MOST_MIXED_REFITS, True
-        )
+        refit = partial(self._refitted_shapes, units, job)
+        return mixed_shapes_without(self.family, y, prior, self._eta, units, refit)
 
     def _refitted_shapes(self, units: Members, job: Job, chosen: Ints) -> Floats:
         some, every = units.take(chosen), np.eye(self.scale.rank)
@@ -315,9 +304,7 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
         return moved(columns, estimates.change, estimates.coordinates.lower)
 
     def batch_rows(self, design: Design, pattern: Pattern, z: Floats, job: Job) -> CrossedRows:
-        y, prior, doubts = checked_response(self.family, design)
-        warn_of(doubts)
-        columns = np.column_stack([*held_predictors(design, self.coordinates), y, prior])
+        columns = np.column_stack(batch_columns(self.family, design, self.coordinates))
         return CrossedRows(pattern, z, columns)
 
     def linear_predictor(self) -> Floats:

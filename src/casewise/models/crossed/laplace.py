@@ -14,6 +14,7 @@ from scipy import linalg
 from casewise._kernels.families import glm
 from casewise._types import Floats, Ints
 from casewise.core.family import Family
+from casewise.core.newton import halve_step
 from casewise.core.triangles import EPS
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.covariance import Blocks
@@ -48,8 +49,7 @@ class Laplace:
             at_zero = self.modes, self.penalised
             score, observed, *_ = self._terms(start)[1]
             pull = data.pattern.project(data.z, (score + observed * start)[:, None])
-            self._move_to(self._weighted(observed).solve(pull))
-            if not self.penalised < at_zero[1]:
+            if not self._move_to(self._weighted(observed).solve(pull)) < at_zero[1]:
                 self._move_to(at_zero[0])
         self.found = self._search(tolerance)
 
@@ -58,11 +58,13 @@ class Laplace:
         terms = glm.shaped_terms if self.family.shape else glm.working_terms
         return terms(self.family.codes, columns[:, Y], columns[:, PRIOR], self.eta + random)
 
-    def _move_to(self, modes: Floats) -> None:
+    def _move_to(self, modes: Floats) -> float:
+        """Take these modes, and return the penalised deviance there."""
         self.modes, self.random = modes, self.data.pattern.predict(self.data.z, modes)[:, 0]
         deviance, terms = self._terms(self.random)
         (self.score, self.observed, self.expected, self.slope), self.in_alpha = terms[:4], terms[4:]
         self.penalised = deviance + float(np.vdot(modes, modes))
+        return self.penalised
 
     def _weighted(self, weights: Floats) -> Conditional:
         return Conditional(replace(self.data, z=self.data.z * np.sqrt(weights)[:, None]))
@@ -76,11 +78,8 @@ class Laplace:
             decrement = float(np.vdot(step, pull))
             if not np.isfinite(decrement + self.newton.log_det + self.penalised):
                 return False
-            modes, before = self.modes, self.penalised
-            for share in 0.5 ** np.arange(40):
-                self._move_to(modes + share * step)
-                if self.penalised <= before + 1e-9 * (1 + abs(before)):
-                    break
+            limit = self.penalised + 1e-9 * (1 + abs(self.penalised))
+            halve_step(self._move_to, self.modes, step, limit, 40)
             if decrement < tolerance or last / 4 < decrement < 1e-9:  # or rounding has stalled it
                 return True
             last = decrement

@@ -14,15 +14,11 @@ from casewise.core.batches import held_rows
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design
 from casewise.core.estimates import Estimates, Refits, Scale
+from casewise.models.common import SIZES
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.deviance import Deviance
-from casewise.models.crossed.model import (
-    CROSSED,
-    FEW_LEVELS,
-    CrossedModel,
-    further_starts,
-)
-from casewise.models.crossed.optimiser import Correction, best_of, correction_at, minimise
+from casewise.models.crossed.model import CROSSED, FEW_LEVELS, CrossedModel, further_starts
+from casewise.models.crossed.optimiser import Correction, correction_at, minimise
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
 from casewise.models.mixed.linear import LinearMixed
@@ -51,7 +47,7 @@ def maximise(
     if not held:
         deviance = Deviance.of(terms.blocks, data, scale.count, scale.unbiased, job)
         starts = np.array([start @ start.T, *further_starts(terms, deviance.cost, FEW_LEVELS)])
-        found = best_of(minimise(deviance, starts, np.zeros((len(starts), 0)), job), len(starts))
+        found = minimise(deviance, starts, np.zeros((len(starts), 0)), job)
         root, converged = found.roots[0], bool(found.converged[0])
         del deviance
     effects = Conditional(data.loaded(root))
@@ -72,12 +68,7 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
 
     scale: Scale
     log_det: float  # of the relative covariance of y
-    _shapes: ClassVar = CrossedModel._shapes | {
-        "scale.rank": "=p",
-        "coordinates.rank": "=p",
-        "data.columns": "n p+1",
-    }
-
+    _shapes: ClassVar = CrossedModel._shapes | SIZES | {"data.columns": "n p+1"}
     capabilities = CROSSED | Capability.SATTERTHWAITE
 
     def refitter(self, count: int, job: Job) -> Self | None:
@@ -107,7 +98,7 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
         return Conditional(rest).stacked(rest.columns @ directions)
 
     def predicted_effects(self) -> list[Floats]:
-        modes = self._effects.modes(self.data.columns[:, -1:])[:, 0]
+        modes = self._effects.effects_of(self.data.columns[:, -1:])[:, 0]
         return self.effects_from(self.coordinates.resid_norm * modes)
 
     def fit_without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
@@ -197,8 +188,7 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
         starts, count = self._refit_starts, len(units)
         deviance = replace(self._deviance, job=job, units=units, starts=len(starts))
         covs = np.tile(starts, (count, 1, 1))
-        found = minimise(deviance, covs, np.zeros((len(covs), 0)), job, self._correction)
-        found = best_of(found, len(starts))
+        found = minimise(deviance, covs, np.zeros((len(covs), 0)), job, self._correction, count)
         log_dets, lowers = deviance.profile(found.roots, len(starts) * np.arange(count))
         converged = found.converged & np.isfinite(log_dets)
         converged &= lowers[:, -1, -1] ** 2 > LEAST_RESIDUAL * deviance.products[-1]

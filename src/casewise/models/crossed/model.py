@@ -18,6 +18,7 @@ from casewise.core.design import Design, Sample
 from casewise.core.estimates import Estimates
 from casewise.core.interface import Model
 from casewise.models.balance import balancing_turn, root_before
+from casewise.models.common import REFITTABLE
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
 
@@ -42,13 +43,7 @@ def further_starts(terms: Terms, cost: float, most_levels: int) -> list[Floats]:
     return starts + list(shapes @ shapes.mT * np.resize([10.0, 1e3], len(shapes))[:, None, None])
 
 
-CROSSED = (
-    Capability.IN_MEMORY
-    | Capability.NULL_LAW
-    | Capability.REFIT
-    | Capability.TRIMMING
-    | Capability.BATCHES
-)
+CROSSED = REFITTABLE | Capability.BATCHES
 # The root, the input rows of the fit, and then any estimated shape.
 Variances = tuple[Floats, Ints, *tuple[float, ...]]
 

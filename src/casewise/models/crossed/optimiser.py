@@ -67,7 +67,6 @@ class Iterates:
 class Minima(NamedTuple):
     roots: Floats  # with a column of zeros for each dimension lost
     free: Floats
-    values: Floats
     converged: Bools
 
 
@@ -114,9 +113,14 @@ def covariances(blocks: Blocks, frames: Floats, points: Floats) -> Floats:
 
 
 def minimise(
-    criterion: Criterion, covs: Floats, free: Floats, job: Job, known: Correction | None = None
+    criterion: Criterion,
+    covs: Floats,
+    free: Floats,
+    job: Job,
+    known: Correction | None = None,
+    runs: int = 1,
 ) -> Minima:
-    """Problem u starts at covs[u] and free[u]."""
+    """Search from each covs[u] and free[u], and return the best of each of so many equal runs."""
     blocks, m, count = criterion.blocks, len(criterion.blocks), len(covs)
     now = evaluated(criterion, np.arange(count), covs, free, FLOOR)
     corrections = np.zeros_like(now.curvatures)
@@ -160,7 +164,12 @@ def minimise(
     variances, axes = blocks.eigh(covariances(blocks, now.frames, now.points))
     lost = variances <= np.maximum(now.floors / 100, 1e-13 * variances[:, blocks.last])
     roots = axes * np.sqrt(np.where(lost, 0, variances))[:, None]
-    return Minima(roots, now.points[:, m:], now.values, converged)
+    # A later start must be better by more than rounding.
+    values = np.nan_to_num(now.values, nan=np.inf) + 1e-3 * ~converged
+    starts = count // runs
+    best = (values.reshape(runs, starts) + 1e-6 * np.arange(starts)).argmin(axis=1)
+    best += starts * np.arange(runs)
+    return Minima(roots[best], now.points[best, m:], converged[best])
 
 
 def _convex_model(
@@ -246,11 +255,3 @@ def correction_at(criterion: Criterion, cov: Floats, free: Floats) -> Correction
     """At a full fit's optimum, so that its refits start with nearly the right curvature."""
     here, hessian = differences(criterion, cov, free)
     return Correction(here.inverses[0], np.nan_to_num(hessian - here.curvatures[0]))
-
-
-def best_of(found: Minima, starts: int) -> Minima:
-    """Of each run of so many problems. A later start must be better by more than rounding."""
-    values = np.nan_to_num(found.values, nan=np.inf).reshape(-1, starts)
-    values = values + 1e-3 * ~found.converged.reshape(-1, starts) + 1e-6 * np.arange(starts)
-    chosen = values.argmin(axis=1) + starts * np.arange(len(values))
-    return Minima(*(own[chosen] for own in found))

@@ -17,6 +17,7 @@ from casewise._types import Floats
 from casewise.core.fit import Fit, covariance, gaussian_loglik, model_of
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.units import choose_units
+from casewise.models.common import refit_status
 from casewise.models.crossover.model import (
     NAMES,
     TO_COEF,
@@ -109,7 +110,7 @@ class CrossoverFit(Fit, tag="crossover fit"):
             **{name: getattr(found, name) for name in ("likelihood_displacement", *MATRICES)},
         }
         units = choose_units(model_of(self), None)
-        status = np.where(found.converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8)
+        status = refit_status(found.converged)
         facts = about(self, units, {"weight": weight}, closed_form=found.closed_form)
         return PerturbationResult._of(
             on_all_lines(units, status, values), facts, ("size", "sequence", *MATRICES)
@@ -148,10 +149,8 @@ class CrossoverFit(Fit, tag="crossover fit"):
         >>> round(result.upper, 3), result.equivalent, result.deciders.tolist()
         (1.267, False, ['h'])
         """
-        level, bounds = (
-            check_probability(level, "level"),
-            as_floats(np.atleast_1d(limits), "limits"),
-        )
+        level = check_probability(level, "level")
+        bounds = as_floats(np.atleast_1d(limits), "limits")
         if bounds.shape != (2,) or not 0 <= bounds[0] < 1 < bounds[1]:
             raise InputError(
                 f"limits is {limits!r}. Give two ratios around 1, such as (0.8, 1.25)."
@@ -172,7 +171,7 @@ class CrossoverFit(Fit, tag="crossover fit"):
             level,
         )
         verdict, verdicts = (
-            (bounds[0] <= found[1]) & (found[2] <= bounds[1]) for found in (whole, each)
+            (bounds[0] <= lower) & (upper <= bounds[1]) for _, lower, upper in (whole, each)
         )
         values = {
             "ratio_without": each[0].view,

@@ -82,15 +82,10 @@ def _sides(given: Grouping, two: tuple[Any, ...], name: str) -> Ints:
 def _checked(
     y: Any, subject: Any, period: Any, treatment: Any, log: bool
 ) -> tuple[Floats, Any, Grouping, Grouping, Grouping]:
-    values, index = (
-        as_vector(y, "y"),
-        shared_index(None, y=y, subject=subject, period=period, treatment=treatment),
-    )
-    who, when, what = (
-        group(subject, "subject"),
-        group(period, "period"),
-        group(treatment, "treatment"),
-    )
+    values = as_vector(y, "y")
+    index = shared_index(None, y=y, subject=subject, period=period, treatment=treatment)
+    who, when = group(subject, "subject"), group(period, "period")
+    what = group(treatment, "treatment")
     for name, labels in (("subject", who), ("period", when), ("treatment", what)):
         check_length(len(labels.codes), name, len(values), "y")
     if (bad := np.isinf(values) | (log & (values <= 0))).any():

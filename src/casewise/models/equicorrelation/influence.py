@@ -14,10 +14,11 @@ from casewise._stored import Stored
 from casewise._text import number
 from casewise._types import Floats
 from casewise.core.arguments import Columns
-from casewise.core.fit import Fit, covariance
+from casewise.core.fit import Fit
 from casewise.core.triangles import invert_lower, triangle
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.units import choose_units
+from casewise.models.common import fit_fields
 from casewise.models.equicorrelation.model import (
     EquicorrelationArrays,
     EquicorrelationModel,
@@ -221,16 +222,10 @@ def fit_equicorrelation(Y: ArrayLike) -> EquicorrelationFit:
         model = equicorrelation_model(Y, job)
     cov = model.layout.cov
     return EquicorrelationFit(
-        coef=model.coordinates.coef(),
-        cov=covariance(model),
-        names=column_names(Y, len(cov), None, "y"),
+        **fit_fields(model, column_names(Y, len(cov), None, "y"), None, ()),
         loglik=model.loglik(),
-        converged=True,
-        formula=None,
-        notes=(),
         variance=float(cov[0, 0]),
         correlation=float(cov[0, 1] / cov[0, 0]),
         _title=f"Equicorrelation model of {len(cov):,} variables",
-        _model=model,
         _reader=EquicorrelationArrays(Columns.of(Y, len(cov))),
     )

@@ -21,12 +21,13 @@ from casewise.core.family import (
     choose_family,
     dispersion_remarks,
 )
-from casewise.core.fit import Fit, checked_scale, covariance, with_vcov
+from casewise.core.fit import Fit, checked_scale, with_vcov
 from casewise.core.interface import BaseModel
 from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
 from casewise.core.newton import Scorable
 from casewise.core.sandwich import checked_vcov
 from casewise.models.absorbed.poisson import absorbed_poisson_model
+from casewise.models.common import fit_fields
 from casewise.models.glm.model import GlmModel, fit_from_eta
 from casewise.models.glm.scoring import GlmData
 from casewise.models.glm.separation import describe_separation
@@ -163,35 +164,17 @@ def estimate_glm(design: Design, family: Family, job: Job) -> Fit:
     if family.linear:
         return estimate_linear(design, job)
     if design.absorbed:
-        own, design, doubts = absorbed_poisson_model(design, family, job)
-        notes, loglik = (
-            own.coordinates.doubts(design.names),
-            family.loglik(own.y, own.prior, own.deviance),
-        )
-        return glm_fit(
-            design,
-            own,
-            family,
-            notes + doubts,
-            False,
-            own.deviance,
-            loglik,
-            RowKind.of(own.y, own.prior),
-        )
+        absorbed, design, doubts = absorbed_poisson_model(design, family, job)
+        notes, deviance = absorbed.coordinates.doubts(design.names) + doubts, absorbed.deviance
+        loglik = family.loglik(absorbed.y, absorbed.prior, deviance)
+        rows = RowKind.of(absorbed.y, absorbed.prior)
+        return glm_fit(design, absorbed, family, notes, False, deviance, loglik, rows)
     model, notes = glm_model(design, family, job)
     data, family = model.data, model.data.family
     loglik = family.loglik(data.y, data.prior, model.deviance)
     notes += (POISSON_LIMIT,) * (family.shape == np.inf)
-    found = glm_fit(
-        design,
-        model,
-        family,
-        notes,
-        model.separated,
-        model.deviance,
-        loglik,
-        RowKind.of(data.y, data.prior),
-    )
+    rows = RowKind.of(data.y, data.prior)
+    found = glm_fit(design, model, family, notes, model.separated, model.deviance, loglik, rows)
     if not family.free_shape:
         return found
     return replace(found, _shape_se=standard_error(family.shape, model.shape_scores.total))
@@ -215,14 +198,11 @@ def glm_fit(
     # The negative binomial's shape is not estimated with absorbed effects, or on Dask.
     has_alternative = family.name == "poisson" and not model.scale.absorbed
     remedy += ", as does 'negative_binomial' for a table in memory." if has_alternative else "."
+    fields = fit_fields(model, design.names, design.formula, notes)
+    fields["converged"] = model.converged and not separated
     return GLMFit(
-        coef=model.coordinates.coef(),
-        cov=covariance(model),
-        names=design.names,
+        **fields,
         loglik=loglik,
-        converged=model.converged and not separated,
-        formula=design.formula,
-        notes=notes,
         family=family.title,
         link=family.link,
         deviance=deviance,
@@ -230,7 +210,6 @@ def glm_fit(
         shape=family.shape or None,
         _title=f"Generalised linear model ({family})",
         _remarks=dispersion_remarks(family, rows, pearson, model.scale.df, remedy),
-        _model=model,
     )
 
 

@@ -8,28 +8,36 @@ import numpy as np
 from scipy import linalg
 
 from casewise import _status
-from casewise._errors import warn_of
 from casewise._grouping import Members
 from casewise._kernels.families import glm as kernel
 from casewise._runtime import Job
-from casewise._types import Bytes, Floats, Ints
+from casewise._types import Floats, Ints
 from casewise.core.basis import (
     Coordinates,
     in_coordinates,
     orthonormalise_in_place,
     weighted_gram,
 )
-from casewise.core.batches import estimable, held_predictors
+from casewise.core.batches import estimable
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
 from casewise.core.estimates import Estimates, Refits, Scale
-from casewise.core.family import Family, checked_response, mean_kurtosis
+from casewise.core.family import Family, mean_kurtosis
 from casewise.core.interface import DeletedUnits, Lazy, Model
 from casewise.core.linked import LinkedRows
 from casewise.core.newton import Scored, score
 from casewise.core.perturbations import Perturbation, of_covariates
 from casewise.influence.nulls.law import NullLaw
 from casewise.influence.nulls.recentred import ScoreDraws
+from casewise.models.common import (
+    REFITTABLE,
+    SIZES,
+    Comparisons,
+    at_estimates,
+    batch_columns,
+    only_comparison,
+    refit_status,
+)
 from casewise.models.glm.joint import JointLikelihood
 from casewise.models.glm.null_law import ExponentialFamilyModel, null_law_of
 from casewise.models.glm.scoring import GlmData
@@ -51,12 +59,7 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
     converged: bool
     separated: bool
     schemes = ("weights", "covariates")
-    _shapes: ClassVar = {
-        "scale.rank": "=p",
-        "coordinates.rank": "=p",
-        "sample.positions": "n",
-        "data.rows": "n p+1",
-    }
+    _shapes: ClassVar = SIZES | {"data.rows": "n p+1"}
 
     @property
     def rows(self) -> Floats:
@@ -64,10 +67,9 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
 
     @property
     def capabilities(self) -> Capability:
-        own = Capability.IN_MEMORY | Capability.NULL_LAW | Capability.REFIT | Capability.TRIMMING
-        own |= Capability.PERTURBATIONS | Capability.BATCHES
+        always = REFITTABLE | Capability.PERTURBATIONS | Capability.BATCHES
         estimated = self.scale.known is None or self.data.family.free_shape
-        return own if estimated else own | Capability.VARIANCE_SCORES
+        return always if estimated else always | Capability.VARIANCE_SCORES
 
     @property
     def null_law(self) -> NullLaw:
@@ -108,13 +110,7 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         held.hold(estimates.change, job)
         lower = linalg.block_diag(lower[:-1, :-1], lower[-1:, -1:])
         in_coordinates(held.rows, lower, job)
-        return replace(
-            self,
-            data=held,
-            sample=self.sample.only(rows),
-            coordinates=estimates.coordinates,
-            scale=estimates.scale,
-        )
+        return at_estimates(self, estimates, rows, data=held)
 
     def evaluate_batch(self, batch: Design, job: Job) -> "GlmModel":
         data, sample = glm_batch(self.data.family, self.coordinates, batch, job)
@@ -150,8 +146,7 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
     def compare(self, refit: "GlmModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
         ratios, family = np.array([refit.dispersion / self.dispersion]), refit.data.family
         shapes = np.array([family.shape]) if family.free_shape else None
-        found = self._compared(np.zeros(1, np.uint8), step[None], np.zeros(0), ratios, shapes, job)
-        return found.likelihood_displacement[0], found.cd_variance[0], found.variance_ratios[0]
+        return only_comparison(self._compared(step[None], ratios, shapes, job))
 
     def refit_cost(self, sizes: Ints) -> Floats:
         p = self.scale.rank
@@ -159,8 +154,7 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
 
     def refit(self, units: Members, job: Job) -> Refits:
         scale, (found, shapes) = self.scale, _maximise(self.data, units, job)
-        status = np.where(found.converged, _status.OK, _status.NOT_CONVERGED)
-        status = np.where(units.sizes < scale.df, status, _status.NOT_ESTIMABLE).astype(np.uint8)
+        status = refit_status(found.converged, units.sizes < scale.df)
         good = status == _status.OK
         if shapes is not None:
             shapes[~good] = self.data.family.shape
@@ -171,17 +165,11 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
             ratios = grams[:, -1, -1] / np.maximum(scale.df - units.sizes, 1) / self.dispersion
         cov = ratios[:, None, None] * np.linalg.pinv(grams[:, :-1, :-1], hermitian=True)
         steps = -found.changes * good[:, None] / self.coordinates.resid_norm
-        return self._compared(status, steps, cov, ratios, shapes, job)
+        return Refits(status, steps, cov, *self._compared(steps, ratios, shapes, job))
 
     def _compared(
-        self,
-        status: Bytes,
-        steps: Floats,
-        cov: Floats,
-        ratios: Floats,
-        shapes: Floats | None,
-        job: Job,
-    ) -> Refits:
+        self, steps: Floats, ratios: Floats, shapes: Floats | None, job: Job
+    ) -> Comparisons:
         """The likelihood displacement holds a dispersion, and follows a shape."""
         changes = -steps * self.coordinates.resid_norm
         rises = self.data.sums(changes, shapes, None, job, measure=False)[0] - self.deviance
@@ -192,8 +180,7 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
             rises -= 2 * (saturated[0, :-1] - saturated[0, -1])
             cd_variance = self.shape_scores.total * (1 / shapes - 1 / full) ** 2
             ratios = shape_ratios(shapes, full)
-        displacements = np.maximum(rises, 0) / self.dispersion
-        return Refits(status, steps, cov, displacements, cd_variance, ratios[:, None])
+        return np.maximum(rises, 0) / self.dispersion, cd_variance, ratios[:, None]
 
     @cached_property
     def shape_scores(self) -> ShapeScores:
@@ -312,14 +299,10 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         data, p, sd = self.data, self.scale.rank, np.sqrt(self.dispersion)
         observed = kernel.observed_shares(data.family.codes, data.y, data.eta)
         information = np.eye(p + 1)
-        information[:p, :p] = (
-            weighted_gram(data.rows, np.sqrt(np.maximum(observed, 0)), job)
-            - (
-                weighted_gram(data.rows, np.sqrt(np.maximum(-observed, 0)), job)
-                if observed.min() < 0
-                else 0
-            )
-        )[:p, :p]
+        gram = weighted_gram(data.rows, np.sqrt(np.maximum(observed, 0)), job)
+        if observed.min() < 0:
+            gram = gram - weighted_gram(data.rows, np.sqrt(np.maximum(-observed, 0)), job)
+        information[:p, :p] = gram[:p, :p]
         resid, sizes = data.rows[:, -1] * np.sqrt(self.scale.divisor), np.append(np.ones(p), 0)
         if scheme == "weights":
             deviances = self.deviance_residuals() ** 2 / self.dispersion
@@ -342,9 +325,7 @@ def glm_batch(
     Such a row keeps its linear predictor, by which it is judged, and has no weight.
     """
     design = estimable(batch, coordinates)
-    y, prior, doubts = checked_response(family, design)
-    warn_of(doubts)
-    x, eta = held_predictors(design, coordinates)
+    x, eta, y, prior = batch_columns(family, design, coordinates)
     data = GlmData(family, np.column_stack([x, y]), np.ones(len(y)), y, prior, eta)
     data.hold(np.zeros(coordinates.rank), job)
     data.rows[:, -1] /= coordinates.resid_norm or np.inf

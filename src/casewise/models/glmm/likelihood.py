@@ -71,6 +71,11 @@ class GlmmData(Stored, tag="glmm data"):
         free = self.family.free_shape
         return ShapeLikelihood.of(self.family, self.y, self.prior) if free else None
 
+    def take(self, rows: Ints, members: Members, x: Floats, eta: Floats) -> "GlmmData":
+        """Return these rows, whose clusters, design and linear predictor are given."""
+        z, y, prior = self.z[rows], self.y[rows], self.prior[rows]
+        return GlmmData(self.family, x, z, y, prior, eta, members, self.nodes)
+
     @property
     def row_cost(self) -> float:
         return 50 * float(4 + self.nodes ** self.z.shape[1])

@@ -6,26 +6,26 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from casewise._errors import warn_of
 from casewise._grouping import Grouping, Members, renumbered
 from casewise._kernels.families import glm
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import Coordinates
-from casewise.core.batches import estimable, held_clusters, held_predictors
+from casewise.core.batches import estimable, held_clusters
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
 from casewise.core.estimates import Estimates, Scale
-from casewise.core.family import Family, checked_response
+from casewise.core.family import Family
 from casewise.core.intersections import intersect, known_members
 from casewise.core.linked import LinkedRows
 from casewise.core.triangles import invert_lower
 from casewise.influence.nulls.recentred import ScoreDraws, SimulatedModel
 from casewise.models.balance import balancing_turn, root_before
+from casewise.models.common import REFITTABLE, batch_columns, only_comparison
 from casewise.models.glmm.likelihood import GlmmData
 from casewise.models.glmm.optimum import GlmmSolution, maximise, starting_points
 from casewise.models.glmm.refit import GlmmRefitter
-from casewise.models.shape import MOST_MIXED_REFITS, ShapeScores
+from casewise.models.shape import mixed_shapes_without
 
 
 def drawn_response(
@@ -49,13 +49,7 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
     known: Members | None = None  # after `given`, for each cluster
     turn: Floats | None = None  # of a `trimmed` fit: its z is its parent's z times this
     sorts_draws: bool = False  # after `in_draw_order`
-    capabilities = (
-        Capability.IN_MEMORY
-        | Capability.REFIT
-        | Capability.NULL_LAW
-        | Capability.TRIMMING
-        | Capability.BATCHES
-    )
+    capabilities = REFITTABLE | Capability.BATCHES
     _shapes: ClassVar = {
         "coordinates.rank": "=p",
         "sample.positions": "n",
@@ -88,12 +82,8 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
     def touched(self, units: Members, new: bool) -> tuple[Ints, Ints, Ints, Ints]:
         """The clusters that each unit touches, as `Data.scores` takes them."""
         if new:
-            return (
-                units.rows,
-                units.offsets,
-                np.zeros(len(units), np.intp),
-                np.arange(len(units) + 1),
-            )
+            none_given = np.zeros(len(units), np.intp)
+            return units.rows, units.offsets, none_given, np.arange(len(units) + 1)
         pieces = intersect(units, self.cluster_of, self.optimum.data.members)
         if self.known is not None:
             first, last = self.known.take(pieces.cluster), pieces.members
@@ -155,12 +145,9 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
         return np.asarray(data.eta + (data.z * effects).sum(axis=1))
 
     def shapes_without(self, units: Members, job: Job) -> Floats:
-        data = self.optimum.data
-        mean = glm.moments(data.family.codes, data.y, self.given_effects)[0]
-        scores = ShapeScores.of(data.family, data.y, data.prior, mean)
-        return scores.without(
-            units, partial(self._refitted_shapes, units, job), MOST_MIXED_REFITS, True
-        )
+        data, refit = self.optimum.data, partial(self._refitted_shapes, units, job)
+        eta = self.given_effects
+        return mixed_shapes_without(data.family, data.y, data.prior, eta, units, refit)
 
     def _refitted_shapes(self, units: Members, job: Job, chosen: Ints) -> Floats:
         shape = self.optimum.data.shape
@@ -173,15 +160,9 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
         rest, _, cluster_of = renumbered(self.cluster_of[kept], len(data.members))
         if len(rest) < 2 or len(kept) <= directions.shape[1]:
             return None
-        data = replace(
-            data, x=data.x[kept] @ directions, z=data.z[kept], y=data.y[kept],
-            prior=data.prior[kept], eta=data.eta[kept], members=rest,
-        )  # fmt: skip
-        return replace(
-            self._refitted(data, directions, job),
-            cluster_of=cluster_of,
-            sample=self.sample.without(members),
-        )
+        data = data.take(kept, rest, data.x[kept] @ directions, data.eta[kept])
+        refit = self._refitted(data, directions, job)
+        return replace(refit, cluster_of=cluster_of, sample=self.sample.without(members))
 
     def fit_simulated(self, rng: np.random.Generator, job: Job) -> "GlmmModel | None":
         data = self.optimum.data
@@ -215,11 +196,8 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
     def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GlmmModel":
         data, x = self.optimum.data, self.optimum.data.x[rows]
         members, present, cluster_of = renumbered(self.cluster_of[rows], len(data.members))
-        data = replace(
-            data, x=x @ invert_lower(estimates.coordinates.lower[:-1, :-1]).T, z=data.z[rows],
-            y=data.y[rows], prior=data.prior[rows], eta=data.eta[rows] + x @ estimates.change,
-            members=members,
-        )  # fmt: skip
+        rotated = x @ invert_lower(estimates.coordinates.lower[:-1, :-1]).T
+        data = data.take(rows, members, rotated, data.eta[rows] + x @ estimates.change)
         modes, point = self.optimum.modes[present], cast(Floats, estimates.variances)
         if data.shape is not None:
             family = replace(data.family, shape=float(point[-1]))
@@ -236,9 +214,7 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
     def evaluate_batch(self, batch: Design, job: Job) -> "GlmmModel":
         design, data = estimable(batch, self.coordinates), self.optimum.data
         assert design.groups is not None
-        y, prior, doubts = checked_response(data.family, design)
-        warn_of(doubts)
-        x, eta = held_predictors(design, self.coordinates)
+        x, eta, y, prior = batch_columns(data.family, design, self.coordinates)
         z, members, cluster_of = held_clusters(design, self.to_random)
         data = replace(data, x=x, z=z, y=y, prior=np.array(prior), eta=eta, members=members)
         return replace(
@@ -266,8 +242,7 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
         point = np.append(-step, refit.optimum.point[refit.scale.rank :])
         if (shape := self.optimum.data.shape) is not None:
             point[-1] = shape.coordinate(refit.optimum.data.family.shape)
-        found = GlmmRefitter(self).compared(np.ones(1, bool), point[None], np.zeros(0), job)
-        return found.likelihood_displacement[0], found.cd_variance[0], found.variance_ratios[0]
+        return only_comparison(GlmmRefitter(self).compared(point[None], job))
 
     def refitter(self, count: int, job: Job) -> GlmmRefitter:
         return GlmmRefitter.for_many(self, count, job)

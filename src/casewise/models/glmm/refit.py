@@ -9,12 +9,12 @@ from typing import Protocol
 
 import numpy as np
 
-from casewise import _status
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.core.estimates import Refits, Scale
 from casewise.core.intersections import intersect, variance_ratios
+from casewise.models.common import Comparisons, refit_status
 from casewise.models.glmm.interpolant import Interpolant, interpolate
 from casewise.models.glmm.likelihood import RUNAWAY, Likelihood, Objective, positive_inverse
 from casewise.models.glmm.optimum import GlmmSolution, starting_points
@@ -42,7 +42,7 @@ class ClusteredModel(Protocol):
     def touched(self, units: Members, new: bool) -> tuple[Ints, Ints, Ints, Ints]: ...
 
 
-class OwnTerms:
+class UnitTerms:
     """What each unit adds to the log-likelihood of the other rows."""
 
     def __init__(self, model: ClusteredModel, units: Members, job: Job) -> None:
@@ -65,15 +65,15 @@ class OwnTerms:
 class NearObjective(Objective):
     """Without each unit. A problem that once leaves the interpolant's reach has no value again."""
 
-    def __init__(self, whole: Interpolant, own: OwnTerms) -> None:
-        self.whole, self.own, self.data, self.job = whole, own, own.data, own.job
-        self.strayed = np.zeros(len(own.units), bool)
-        self.cost = len(own.touched[0]) / len(own.units) * own.data.row_cost
+    def __init__(self, whole: Interpolant, terms: UnitTerms) -> None:
+        self.whole, self.unit_terms, self.data, self.job = whole, terms, terms.data, terms.job
+        self.strayed = np.zeros(len(terms.units), bool)
+        self.cost = len(terms.touched[0]) / len(terms.units) * terms.data.row_cost
 
     def at(self, points: Floats, problems: Ints, keep_modes: bool = False) -> tuple[Floats, Floats]:
         self.strayed[problems[~self.whole.covers(points)]] = True
         points = np.where(self.strayed[problems, None], self.whole.centre, points)
-        (values, gradients), own = self.whole.at(points), self.own.at(points, problems)
+        (values, gradients), own = self.whole.at(points), self.unit_terms.at(points, problems)
         return np.where(self.strayed[problems], -np.inf, values - own[0]), gradients - own[1]
 
 
@@ -97,7 +97,7 @@ class GlmmRefitter:
             return gradients
 
         centres = np.tile(optimum.point, (len(clusters), 1))
-        scores = OwnTerms(model, clusters, job).at(centres, np.arange(len(clusters)))[1]
+        scores = UnitTerms(model, clusters, job).at(centres, np.arange(len(clusters)))[1]
         covariance, most = positive_inverse(optimum.information), POINTS_PER_REFIT * count
         return cls(model, interpolate(gradients_at, optimum.point, covariance, scores, most))
 
@@ -126,11 +126,10 @@ class GlmmRefitter:
         values, axes = np.linalg.eigh(information)
         cov = axes / np.maximum(values, RUNAWAY**-2)[:, None, :] @ axes.mT
         converged &= values[:, 0] > RUNAWAY**-2
-        refits = self.compared(converged, points, cov, job)
         pieces = intersect(units, model.cluster_of, model.optimum.data.members)
         left = len(model.optimum.modes) - pieces.sum_by_unit(pieces.whole.astype(float))
-        refits.status[left < 2] = _status.NOT_ESTIMABLE
-        return refits
+        status, steps = refit_status(converged, left >= 2), -points[:, : model.scale.rank]
+        return Refits(status, steps, cov, *self.compared(points, job))
 
     def maximised(self, units: Members, job: Job) -> tuple[Likelihood, Floats, Bools]:
         optimum, data = self.model.optimum, self.model.optimum.data
@@ -143,7 +142,7 @@ class GlmmRefitter:
             points[:, -1] = data.shape.settled(points[:, -1])
         return likelihood, points, converged
 
-    def compared(self, converged: Bools, points: Floats, cov: Floats, job: Job) -> Refits:
+    def compared(self, points: Floats, job: Job) -> Comparisons:
         """Compare the optimum of each refit with the full fit."""
         optimum, p = self.model.optimum, self.model.scale.rank
         roots, root = optimum.data.roots(points), optimum.root
@@ -155,14 +154,8 @@ class GlmmRefitter:
             change = np.column_stack([change, points[:, -1] - optimum.point[-1]])
             shapes = shape_ratios(shape.shapes(points[:, -1]), shape.family.shape)
             ratios = np.column_stack([ratios, shapes])
-        return Refits(
-            np.where(converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8),
-            -points[:, :p],
-            cov,
-            np.maximum(2 * self.losses(points, job), 0),
-            np.einsum("ua,ab,ub->u", change, optimum.information[p:, p:], change),
-            ratios,
-        )
+        distances = np.einsum("ua,ab,ub->u", change, optimum.information[p:, p:], change)
+        return np.maximum(2 * self.losses(points, job), 0), distances, ratios
 
     def losses(self, points: Floats, job: Job) -> Floats:
         """Of the full data's log-likelihood."""
@@ -182,7 +175,7 @@ class GlmmRefitter:
 
     def _near(self, whole: Interpolant, units: Members, job: Job) -> tuple[Floats, Bools, Floats]:
         optimum, p = self.model.optimum, self.model.scale.rank
-        objective = NearObjective(whole, OwnTerms(self.model, units, job))
+        objective = NearObjective(whole, UnitTerms(self.model, units, job))
         starts, problems = np.tile(optimum.point, (len(units), 1)), np.arange(len(units))
         points, _, converged = objective.maximise(starts, optimum.information)
         # In all parameters: a variance of 0 has no gradient, even where it is no longer a maximum.

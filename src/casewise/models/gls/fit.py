@@ -15,9 +15,10 @@ from casewise._types import Array, Floats, Ints
 from casewise.core.basis import orthonormalise
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, prepare
-from casewise.core.fit import Fit, checked_scale, covariance, gaussian_loglik, with_vcov
+from casewise.core.fit import Fit, checked_scale, gaussian_loglik, with_vcov
 from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
 from casewise.core.sandwich import checked_vcov
+from casewise.models.common import fit_fields
 from casewise.models.gls.layout import in_order, known_matrix, times_of
 from casewise.models.gls.model import GlsModel, fitted_fields
 from casewise.models.gls.structures import (
@@ -185,19 +186,13 @@ def estimate_gls(design: Design, correlation: Any, reml: bool, job: Job) -> GLSF
     warn_of(notes)
     log_det = model.log_det - design.log_weights() + reml * coordinates.log_det
     return GLSFit(
-        coef=coordinates.coef(),
-        cov=covariance(model),
-        names=design.names,
+        **fit_fields(model, design.names, design.formula, notes),
         loglik=gaussian_loglik(coordinates.resid_norm, scale.count, log_det),
-        converged=model.converged,
-        formula=design.formula,
-        notes=notes,
         structure=kind,
         times=levels,
         reml=reml,
         **_estimates(model),
         _title=f"Linear model with {kind} correlation ({'REML' if reml else 'ML'})",
-        _model=model,
     )
 
 
@@ -223,7 +218,7 @@ def _structure(design: Design, kind: str, correlation: Any) -> tuple[Ints, Struc
     positions = design.sample.positions
     n = len(positions)
     if kind == "known":
-        if design.times is not None:
+        if "times" in design.inputs:
             raise InputError(
                 "times has no meaning beside a known correlation matrix. Leave it out."
             )

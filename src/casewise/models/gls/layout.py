@@ -35,16 +35,16 @@ def in_order(design: Design, times: Floats) -> tuple[Ints, Ints, Floats]:
 
 def times_of(design: Design, kind: str) -> tuple[Floats, Array | None, bool]:
     """Of the rows used; any unstructured times that they count; and whether they count days."""
-    if design.times is None:
+    if (times := design.inputs.get("times")) is None:
         codes = cluster_codes(design)
         order = np.argsort(codes, kind="stable")
         values = np.empty(len(codes), np.intp)
         values[order] = np.arange(len(codes)) - codes[order].searchsorted(codes[order])
     else:
-        labels = design.times.labels
+        labels = times.labels
         if kind == "ar1" and (dates := as_times(labels, "times")) is not None:
             labels = dates
-        values = labels[design.times.codes]
+        values = labels[times.codes]
     values = values[design.sample.positions]
     try:
         if kind != "ar1":

@@ -17,6 +17,7 @@ from casewise.core.estimates import Estimates, Scale
 from casewise.core.interface import WhitenedModel
 from casewise.core.intersections import Intersections, intersect
 from casewise.influence.nulls.exact import ExactLaw
+from casewise.models.common import REFITTABLE, SIZES, at_estimates
 from casewise.models.gls.batches import carried_over
 from casewise.models.gls.estimation import estimate, profile_at
 from casewise.models.gls.structures import Autoregressive, Structure, Tabulated, Unstructured
@@ -40,10 +41,7 @@ class GlsModel(WhitenedModel, tag="gls model"):
     levels: Array | None = None  # the times that an unstructured table stands for
     null_law = ExactLaw()
     _renamed: ClassVar = {"pulled": None}
-    _shapes: ClassVar = {
-        "scale.rank": "=p",
-        "coordinates.rank": "=p",
-        "sample.positions": "n",
+    _shapes: ClassVar = SIZES | {
         "rows": "n p+1",
         "place_of": "n <n",
         "structure.times": "n",
@@ -56,9 +54,8 @@ class GlsModel(WhitenedModel, tag="gls model"):
 
     @property
     def capabilities(self) -> Capability:
-        own = Capability.IN_MEMORY | Capability.NULL_LAW
-        own |= Capability.REFIT | Capability.TRIMMING | Capability.BATCHES
-        return own | Capability.EXACT_STEP if self._is_known else own
+        always = REFITTABLE | Capability.BATCHES
+        return always | Capability.EXACT_STEP if self._is_known else always
 
     @property
     def _is_known(self) -> bool:
@@ -115,10 +112,8 @@ class GlsModel(WhitenedModel, tag="gls model"):
 
     def fit_simulated(self, rng: np.random.Generator, job: Job) -> "GlsModel":
         noise = rng.standard_normal((len(self.rows), 1)) / np.sqrt(self.scale.divisor)
-        drawn, p = (
-            np.column_stack([self.rows[:, :-1], self.structure.colour(noise)]),
-            self.scale.rank,
-        )
+        p = self.scale.rank
+        drawn = np.column_stack([self.rows[:, :-1], self.structure.colour(noise)])
         rows, lower = orthonormal_rest(drawn, np.zeros(0, np.intp), np.eye(p), job)
         coordinates = self.coordinates.refitted(np.eye(p), lower)
         return replace(
@@ -138,14 +133,10 @@ class GlsModel(WhitenedModel, tag="gls model"):
         structure = self.structure.on(kept)
         if not self._is_known:
             structure = structure.as_in(cast(Structure, estimates.variances))
-        return replace(
-            self,
-            rows=estimates.rotate_rows(self.rows[kept], self.coordinates.resid_norm, job),
-            place_of=kept.searchsorted(self.place_of[rows]),
-            structure=structure,
-            sample=self.sample.only(rows),
-            coordinates=estimates.coordinates,
-            scale=estimates.scale,
+        rotated = estimates.rotate_rows(self.rows[kept], self.coordinates.resid_norm, job)
+        places = kept.searchsorted(self.place_of[rows])
+        return at_estimates(
+            self, estimates, rows, rows=rotated, place_of=places, structure=structure
         )
 
     def evaluate_batch(self, batch: Design, job: Job) -> "GlsModel":

@@ -15,9 +15,10 @@ from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._types import Array, Bools, Floats, Ints
 from casewise.core.arguments import Columns
-from casewise.core.fit import Fit, covariance
+from casewise.core.fit import Fit
 from casewise.influence.report import estimates, plain
 from casewise.influence.units import rows_of
+from casewise.models.common import fit_fields
 from casewise.models.growth import hypotheses
 from casewise.models.growth.measures import CD, LOSS, Deleter, Downdate, checked_contrasts
 from casewise.models.growth.model import (
@@ -126,14 +127,12 @@ class _Deletions:
                     _mask(cells, len(sample.status), len(layout.cov))[sample.positions]
                 )
             else:
-                chosen = (
-                    None
-                    if subjects is None
-                    else _positions(subjects, "subjects", len(sample.status))
-                )
-                used = None if chosen is None else np.flatnonzero(np.isin(sample.positions, chosen))
-                if chosen is not None and used is not None and len(chosen) and not len(used):
-                    raise InputError("Those subjects are incomplete, and so not in the fit.")
+                used = None
+                if subjects is not None:
+                    chosen = _positions(subjects, "subjects", len(sample.status))
+                    used = np.flatnonzero(np.isin(sample.positions, chosen))
+                    if len(chosen) and not len(used):
+                        raise InputError("Those subjects are incomplete, and so not in the fit.")
                 downdate = deleter.rectangle(used, _time_mask(times, len(layout.cov)))
         return _deletion(deleter, downdate)
 
@@ -240,10 +239,8 @@ class _Deletions:
         [(12,), (10,)]
         """
         deleter = self._deleter(C, D)
-        (q, p), criteria = (
-            deleter.layout.within.shape,
-            ("distance", "information_loss")[deleter.model is None :],
-        )
+        q, p = deleter.layout.within.shape
+        criteria = ("distance", "information_loss")[deleter.model is None :]
         criterion = (
             criteria[0] if criterion is None else check_choice(criterion, "criterion", criteria)
         )
@@ -477,20 +474,15 @@ def fit_growth(
         model, _ = solve_growth(layout, responses, None if cov is None else _known(cov, layout))
     coef, left_out = model.coordinates.coef(), len(layout.sample.status) - len(responses)
     remark = f"{left_out:,} incomplete subject(s) are left out. fit_gls can use their other times."
+    names = tuple(f"{row}:{column}" for row in layout.names[0] for column in layout.names[1])
     return GrowthFit(
-        coef=coef,
-        cov=covariance(model),
-        names=tuple(f"{row}:{column}" for row in layout.names[0] for column in layout.names[1]),
+        **fit_fields(model, names, None, ()),
         loglik=model.loglik(),
-        converged=True,
-        formula=None,
-        notes=(),
         coef_matrix=coef.reshape(len(layout.to_rows), -1),
         row_cov=model.layout.cov,
         row_cov_ml=model.ml_cov(),
         _title="Growth curve model",
         _remarks=(remark,) * bool(left_out),
-        _model=model,
         _reader=GrowthArrays(
             Columns.of(Y, len(layout.times)),
             Columns.of(X, len(layout.to_rows)),

@@ -29,6 +29,7 @@ from casewise.core.extremes import Column, find_remote_values
 from casewise.core.interface import Model
 from casewise.core.triangles import invert_lower, triangle
 from casewise.influence.nulls.exact import ExactLaw
+from casewise.models.common import REFITTABLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,13 +166,7 @@ class GrowthModel(Model, tag="growth model"):
     clusters = None
     converged = True
     null_law = ExactLaw()
-    capabilities = (
-        Capability.IN_MEMORY
-        | Capability.NULL_LAW
-        | Capability.REFIT
-        | Capability.TRIMMING
-        | Capability.BATCHES
-    )
+    capabilities = REFITTABLE | Capability.BATCHES
     _shapes: ClassVar = {
         "layout.sample.positions": "n",
         "layout.between": "n m",

@@ -17,9 +17,10 @@ from casewise.core.arguments import by_name
 from casewise.core.basis import orthonormalise
 from casewise.core.batches import DesignArrays
 from casewise.core.design import Design, prepare
-from casewise.core.fit import Fit, checked_scale, covariance, with_vcov
+from casewise.core.fit import Fit, checked_scale, with_vcov
 from casewise.core.kinds import FitRequest, ModelKind
 from casewise.core.sandwich import KNAPP_HARTUNG, Vcov, checked_vcov
+from casewise.models.common import fit_fields
 from casewise.models.meta.heterogeneity import METHODS
 from casewise.models.meta.model import MetaModel, checked_variances, fit_studies
 from casewise.models.meta.sums import Sums
@@ -175,19 +176,13 @@ def estimate_meta(design: Design, tau2: object, vcov: object, job: Job) -> MetaF
     notes += ("The variance between studies did not converge.",) * (not model.converged)
     warn_of(notes)
     fit = MetaFit(
-        coef=model.coordinates.coef(),
-        cov=covariance(model),
-        names=design.names,
+        **fit_fields(replace(model, least_df=int(by_knha)), design.names, design.formula, notes),
         loglik=_loglik(model, sums, size),
-        converged=model.converged,
-        formula=design.formula,
-        notes=notes,
         tau2=model.tau2,
         i2=float(model.i2(np.array([model.tau2]), common)[0]),
         q=float(common.squares[0]),
         q_p_value=float(special.chdtrc(common.df[0], common.squares[0])),
         _title=f"Meta-analysis ({_kind(model)})",
-        _model=replace(model, least_df=int(by_knha)),
     )
     return with_vcov(fit, errors, job)
 

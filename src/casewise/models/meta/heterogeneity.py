@@ -6,6 +6,7 @@ import numpy as np
 
 from casewise._grouping import Members
 from casewise._types import Bools, Floats, Ints
+from casewise.models.common import unit_sums
 from casewise.models.meta.elimination import Solved
 from casewise.models.meta.sums import LEAST_SHARE, REACH, Sums
 
@@ -91,7 +92,7 @@ def _others(values: Floats, gone: Members | None) -> Floats:
     total: Floats = values.sum(axis=0)[None]
     if gone is None:
         return total
-    left = total - np.add.reduceat(values[gone.rows], gone.offsets[:-1])
+    left = total - unit_sums(values, gone)
     cancelled = (np.abs(left) < LEAST_SHARE * np.abs(total)).reshape(len(gone), -1).any(axis=1)
     for unit in np.flatnonzero(cancelled):
         left[unit] = np.delete(values, gone.take(np.array([unit])).rows, axis=0).sum(axis=0)

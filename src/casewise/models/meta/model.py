@@ -19,6 +19,15 @@ from casewise.core.estimates import KNOWN_SCALE_DF, Estimates, Refits, Scale
 from casewise.core.interface import DeletedUnits, IndependentRows, Lazy
 from casewise.core.sandwich import KNAPP_HARTUNG
 from casewise.core.triangles import invert_lower, triangle
+from casewise.models.common import (
+    REFITTABLE,
+    SIZES,
+    Comparisons,
+    at_estimates,
+    only_comparison,
+    refit_status,
+    unit_sums,
+)
 from casewise.models.meta import heterogeneity
 from casewise.models.meta.elimination import Solved
 from casewise.models.meta.null_law import HeterogeneousLaw
@@ -44,22 +53,8 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
     least_df: int = 0  # that a refit must keep: Knapp and Hartung's errors need one
     variance_names = ("tau2",)
     null_law = HeterogeneousLaw()
-    capabilities = (
-        Capability.IN_MEMORY
-        | Capability.NULL_LAW
-        | Capability.REFIT
-        | Capability.TRIMMING
-        | Capability.BATCHES
-    )
-    _shapes: ClassVar = {
-        "scale.rank": "=p",
-        "coordinates.rank": "=p",
-        "sample.positions": "n",
-        "x": "n p",
-        "effects": "n",
-        "resid": "n",
-        "variances": "n",
-    }
+    capabilities = REFITTABLE | Capability.BATCHES
+    _shapes: ClassVar = SIZES | {"x": "n p", "effects": "n", "resid": "n", "variances": "n"}
 
     @cached_property
     def rows(self) -> Floats:
@@ -99,17 +94,16 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
 
     def refit(self, units: Members, job: Job) -> Refits:
         between, converged, found = self._estimated_without(units, job)
-        status = np.where(converged, _status.OK, _status.NOT_CONVERGED).astype(np.uint8)
-        status[found.df + self.scale.rank != self.scale.rows - units.sizes] = _status.NOT_ESTIMABLE
-        status[found.df < self.least_df] = _status.NOT_ESTIMABLE
+        full_rank = found.df + self.scale.rank == self.scale.rows - units.sizes
+        status = refit_status(converged, full_rank & (found.df >= self.least_df))
         steps = -found.changes / self.coordinates.resid_norm
         return Refits(status, steps, found.cov, *self._compared(found.changes, between))
 
     def compare(self, refit: "MetaModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
-        found = self._compared(-step[None] * self.coordinates.resid_norm, np.array([refit.tau2]))
-        return found[0][0], found[1][0], found[2][0]
+        changes = -step[None] * self.coordinates.resid_norm
+        return only_comparison(self._compared(changes, np.array([refit.tau2])))
 
-    def _compared(self, changes: Floats, between: Floats) -> tuple[Floats, Floats, Floats]:
+    def _compared(self, changes: Floats, between: Floats) -> Comparisons:
         found = self.sums.solve(np.append(self.tau2, between), None)
         logliks, gaps = found.loglik(self.method != "ML"), changes - found.changes[1:]
         distances = np.einsum("ui,uij,uj->u", gaps, found.information[1:], gaps)
@@ -134,10 +128,8 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
 
     def extra_columns(self, deleted: DeletedUnits, job: Job) -> dict[str, Lazy]:
         def weight() -> Floats:
-            weights, units = 1 / (self.variances + self.tau2), deleted.members()
-            return np.asarray(
-                np.add.reduceat(weights[units.rows], units.offsets[:-1]) / weights.sum()
-            )
+            weights = 1 / (self.variances + self.tau2)
+            return np.asarray(unit_sums(weights, deleted.members()) / weights.sum())
 
         if deleted.refits is None:
             return {"weight": weight}
@@ -227,12 +219,10 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
 
     def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> "MetaModel":
         x, (tau2, precision) = self.x[rows], cast(tuple[float, float], estimates.variances)
-        return replace(
-            self, x=x @ invert_lower(estimates.coordinates.lower[:-1, :-1]).T,
-            effects=self.effects[rows],
-            resid=self.resid[rows] - x @ estimates.change, variances=self.variances[rows],
-            tau2=tau2, precision=precision, sample=self.sample.only(rows),
-            coordinates=estimates.coordinates, scale=estimates.scale,
+        return at_estimates(
+            self, estimates, rows, x=x @ invert_lower(estimates.coordinates.lower[:-1, :-1]).T,
+            effects=self.effects[rows], resid=self.resid[rows] - x @ estimates.change,
+            variances=self.variances[rows], tau2=tau2, precision=precision,
         )  # fmt: skip
 
     def evaluate_batch(self, batch: Design, job: Job) -> "MetaModel":
@@ -246,8 +236,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
 
 
 def checked_variances(design: Design) -> Floats:
-    assert design.variances is not None
-    variances = np.array(design.used(design.variances))
+    variances = np.array(design.used(design.inputs["variances"]))
     if (bad := variances <= 0).any():
         row = row_name(int(design.sample.positions[np.argmax(bad)]), design.sample.index)
         raise InputError(

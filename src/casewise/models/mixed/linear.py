@@ -9,12 +9,13 @@ import numpy as np
 from casewise import _status
 from casewise._grouping import Members
 from casewise._runtime import Job
-from casewise._types import Bools, Bytes, Floats
+from casewise._types import Bools, Floats
 from casewise.core.estimates import Refits
 from casewise.core.interface import WhitenedModel
 from casewise.core.intersections import variance_ratios
 from casewise.core.triangles import invert_lowers
 from casewise.influence.nulls.exact import ExactLaw
+from casewise.models.common import Comparisons, only_comparison, refit_status
 from casewise.models.mixed.satterthwaite import satterthwaite_df
 
 Profile = Callable[[Floats, Job], tuple[Floats, Floats]]
@@ -60,9 +61,7 @@ class LinearMixed(WhitenedModel):
     def compare(self, refit: Self, step: Floats, job: Job) -> tuple[float, float, Floats]:
         variances = [m.coordinates.resid_norm**2 / m.scale.divisor for m in (refit, self)]
         ratios, roots = np.array([variances[0] / variances[1]]), refit.root[None]
-        status, no_cov = np.zeros(1, np.uint8), np.zeros(0)
-        found = self._measured(status, roots, step[None], no_cov, ratios, self.profile, job)
-        return found.likelihood_displacement[0], found.cd_variance[0], found.variance_ratios[0]
+        return only_comparison(self._compared(roots, step[None], ratios, self.profile, job))
 
     def refits_at(
         self,
@@ -78,9 +77,7 @@ class LinearMixed(WhitenedModel):
 
         A `profile` is a quicker way to the model's own.
         """
-        status = np.where(converged, _status.OK, _status.NOT_CONVERGED)
-        possible = possible & (units.sizes < self.scale.df)
-        status = np.where(possible, status, _status.NOT_ESTIMABLE).astype(np.uint8)
+        status = refit_status(converged, possible & (units.sizes < self.scale.df))
         # Stand-ins keep the algebra quiet for the failed units, whose values are never shown.
         good = status == _status.OK
         lowers = np.where(good[:, None, None], lowers, np.eye(lowers.shape[1]))
@@ -91,27 +88,18 @@ class LinearMixed(WhitenedModel):
         spread = invert_lowers(lowers[:, :-1, :-1])
         steps = -np.einsum("uk,ukp->up", lowers[:, -1, :-1], spread)
         cov = ratios[:, None, None] * (spread.mT @ spread)
-        return self._measured(status, roots, steps, cov, ratios, profile or self.profile, job)
+        comparisons = self._compared(roots, steps, ratios, profile or self.profile, job)
+        return Refits(status, steps, cov, *comparisons)
 
-    def _measured(
-        self,
-        status: Bytes,
-        roots: Floats,
-        steps: Floats,
-        cov: Floats,
-        ratios: Floats,
-        profile: Profile,
-        job: Job,
-    ) -> Refits:
+    def _compared(
+        self, roots: Floats, steps: Floats, ratios: Floats, profile: Profile, job: Job
+    ) -> Comparisons:
         relative = variance_ratios(self.to_random, self.root, roots)
         changes = ratios[:, None, None] * (roots @ roots.mT - self.root @ self.root.T)
-        return Refits(
-            status=status,
-            steps=steps,
-            cov=cov,
-            likelihood_displacement=self._displacement(*profile(roots, job), steps, ratios),
-            cd_variance=self.variance_distance(changes, ratios - 1, job),
-            variance_ratios=ratios[:, None] * np.column_stack([relative, np.ones(len(roots))]),
+        return (
+            self._displacement(*profile(roots, job), steps, ratios),
+            self.variance_distance(changes, ratios - 1, job),
+            ratios[:, None] * np.column_stack([relative, np.ones(len(roots))]),
         )
 
     def _displacement(

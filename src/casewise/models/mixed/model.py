@@ -22,6 +22,7 @@ from casewise.core.perturbations import (
     response_spread,
     root_weights,
 )
+from casewise.models.common import REFITTABLE, SIZES, at_estimates
 from casewise.models.mixed import variances
 from casewise.models.mixed.factors import ClusterFactors, factorise, modes_of
 from casewise.models.mixed.local import MixedDerivatives
@@ -42,24 +43,12 @@ class MixedModel(OneTermModel, tag="mixed model"):
     variance_names: tuple[str, ...]
     converged: bool
     known_of: Ints | None = None  # after `given`: each cluster's place in data.factors, or -1
-    _totals: list[variances.VarianceTotals] = field(
-        default_factory=list, init=False
-    )  # once computed
-    capabilities = (
-        Capability.IN_MEMORY
-        | Capability.NULL_LAW
-        | Capability.REFIT
-        | Capability.VARIANCE_SCORES
-        | Capability.PERTURBATIONS
-        | Capability.TRIMMING
-        | Capability.BATCHES
-        | Capability.SATTERTHWAITE
-    )
+    # The totals are kept here once they have been computed.
+    _totals: list[variances.VarianceTotals] = field(default_factory=list, init=False)
+    capabilities = REFITTABLE | Capability.BATCHES | Capability.SATTERTHWAITE
+    capabilities |= Capability.VARIANCE_SCORES | Capability.PERTURBATIONS
     schemes = ("weights", "response")
-    _shapes: ClassVar = {
-        "scale.rank": "=p",
-        "coordinates.rank": "=p",
-        "sample.positions": "n",
+    _shapes: ClassVar = SIZES | {
         "data.rows": "n p+1",
         "data.members.offsets": "g+1",
         "cluster_of": "n <g",
@@ -141,14 +130,8 @@ class MixedModel(OneTermModel, tag="mixed model"):
         z = self.data.z[rows]
         turned = estimates.rotate_rows(self.data.rows[rows], self.coordinates.resid_norm, job)
         members, _, cluster_of = renumbered(self.cluster_of[rows], len(self.data.members))
-        return replace(
-            self,
-            data=ClusterFactors(z, turned, members, None, None, cast(Floats, estimates.variances)),
-            cluster_of=cluster_of,
-            sample=self.sample.only(rows),
-            coordinates=estimates.coordinates,
-            scale=estimates.scale,
-        )
+        data = ClusterFactors(z, turned, members, None, None, cast(Floats, estimates.variances))
+        return at_estimates(self, estimates, rows, data=data, cluster_of=cluster_of)
 
     def evaluate_batch(self, batch: Design, job: Job) -> "MixedModel":
         held = mixed_batch(self, self.to_random, self.data.root, batch, job)

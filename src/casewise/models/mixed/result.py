@@ -14,8 +14,9 @@ from casewise._types import Array, Floats
 from casewise.core.capabilities import Capability
 from casewise.core.design import DesignSummary
 from casewise.core.family import Family
-from casewise.core.fit import Fit, covariance, gaussian_loglik
+from casewise.core.fit import Fit, gaussian_loglik
 from casewise.core.interface import BaseModel
+from casewise.models.common import fit_fields
 from casewise.models.shape import POISSON_LIMIT, describe_shape
 
 
@@ -197,13 +198,8 @@ def mixed_fit(
     root = random.to_random @ random.root
     log_det = random.log_det - design.log_weights() + reml * coordinates.log_det
     return MixedFit(
-        coef=coordinates.coef(),
-        cov=covariance(model),
-        names=design.names,
+        **fit_fields(model, design.names, design.formula, notes),
         loglik=gaussian_loglik(coordinates.resid_norm, scale.count, log_det),
-        converged=model.converged,
-        formula=design.formula,
-        notes=notes,
         family="gaussian",
         link="identity",
         nodes=None,
@@ -214,7 +210,6 @@ def mixed_fit(
         reml=reml,
         singular=singular,
         _title=f"Linear mixed model ({'REML' if reml else 'ML'})",
-        _model=model,
         _terms=random.terms,
     )
 
@@ -238,13 +233,8 @@ def glmm_fit(
     warn_of(notes)
     root = random.to_random @ random.root
     return MixedFit(
-        coef=model.coordinates.coef(),
-        cov=covariance(model),
-        names=design.names,
+        **fit_fields(model, design.names, design.formula, notes),
         loglik=loglik,
-        converged=model.converged,
-        formula=design.formula,
-        notes=notes,
         family=family.name,
         link=family.link,
         nodes=nodes,
@@ -258,7 +248,6 @@ def glmm_fit(
         _shape_se=shape_se,
         _title=f"Mixed model ({family}, {'Laplace' if nodes == 1 else f'{nodes} nodes'})",
         _remarks=remarks,
-        _model=model,
         _terms=random.terms,
     )
 

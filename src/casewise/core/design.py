@@ -73,7 +73,7 @@ class Sample(Stored, tag="sample"):
         return replace(self, status=status, positions=positions, root_weights=roots, remote=remote)
 
     def only(self, rows: Ints) -> "Sample":
-        """These of the model's rows, as if no other had been given."""
+        """Return a sample of these of the model's rows, as if no other had been given."""
         roots = None if self.root_weights is None else self.root_weights[rows]
         status, positions = np.zeros(len(rows), np.uint8), np.arange(len(rows))
         return Sample(status, positions, None, None, roots, self.noun)
@@ -145,7 +145,7 @@ class Design:
     correlation: Any = None  # a batch's known matrix, which its reader adds after `prepare`
 
     def without(self, marks: Bools, reason: int) -> "Design":
-        """The `marks` are of the rows used."""
+        """Leave out the marked rows. There is one mark for each row that is used so far."""
         if not marks.any():
             return self
         return replace(self, sample=self.sample.without(np.flatnonzero(marks), reason))
@@ -308,7 +308,7 @@ def _read(value: Any, name: str) -> Any:
 
 
 def _absorbed(absorb: Any) -> tuple[tuple[Grouping, ...], dict[str, Any]]:
-    """With the arguments by their titles."""
+    """Return the factors to absorb, and the arguments that gave them, by their titles."""
     if absorb is None:
         return (), {}
     if not isinstance(absorb, Mapping):
@@ -361,7 +361,7 @@ def _prior_weights(weights: Floats | None, trials: Floats | None, index: Any) ->
 
 
 def _check_room(*designs: Any) -> None:
-    """A fit keeps the designs, the response and a few vectors, and several square matrices."""
+    """Refuse a fit whose designs, vectors and square matrices would not fit in memory."""
     shapes: list[Any] = [getattr(design, "shape", ()) for design in designs]
     if len(shapes[0]) == 2:
         n, width = shapes[0][0], sum(shape[1] for shape in shapes if len(shape) == 2)

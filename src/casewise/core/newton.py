@@ -11,7 +11,7 @@ from casewise._runtime import Job
 from casewise._types import Bools, Floats
 
 MAX_STEPS = 200
-# Of the decrement, which is the squared distance to the optimum in standard errors.
+# Thresholds for the decrement: the squared distance to the optimum, in standard errors.
 SETTLED, NEAR, CREEPING = 1e-20, 1e-6, 1e-9
 
 
@@ -56,14 +56,19 @@ class Scorable(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Scored:
+    """The point at which Newton's method stopped on each problem, and why it stopped."""
+
     changes: Floats
     deviances: Floats
     converged: Bools
     separated: Bools
-    sizes: Floats  # of a row's deviance
+    sizes: Floats  # the scale of one row's deviance
 
     def usable(self) -> bool:
-        """Where only some rows are separated, the others' diagnostics are near their limit."""
+        """Tell whether the first problem's fit can be diagnosed.
+
+        If only some rows are separated, the diagnostics of the others are near their limit.
+        """
         some = self.deviances[0] > 1e-4 * self.sizes[0]
         return bool(self.converged[0] or (self.separated[0] and some))
 
@@ -71,7 +76,10 @@ class Scored:
 def score(
     data: Scorable, starts: Floats, skipped: Members | None, job: Job, rank: int | None = None
 ) -> Scored:
-    """The first `rank` entries of a point are coefficients."""
+    """Minimise the deviance from each start, with problem k leaving out the rows of unit k.
+
+    The first `rank` entries of a point are coefficients, which separation can send to infinity.
+    """
     # Under another link, Fisher scoring is slow, and can circle the optimum for ever.
     count, newton = len(starts), not data.family.canonical
     changes = starts.copy()
@@ -139,6 +147,7 @@ def halve_step(
 
 
 def _newton(grams: Floats) -> tuple[Floats, Floats]:
+    """Return each Newton step and its decrement, with tiny eigenvalues raised to a floor."""
     information, gradient = grams[:, :-1, :-1], grams[:, :-1, -1]
     usable = np.asarray(np.isfinite(grams).all(axis=(1, 2)))
     values, axes = np.linalg.eigh(np.where(usable[:, None, None], information, 0.0))

@@ -118,7 +118,7 @@ class LinearModel(IndependentRows, tag="linear model"):
 
 
 def linear_batch(fitted: BaseModel, batch: Design, job: Job) -> LinearModel:
-    """It has no prior, which is part of the fit."""
+    """Evaluate a batch's rows. They come without a prior, which belongs to the fit."""
     design, coordinates = estimable(batch, fitted.coordinates), fitted.coordinates
     return LinearModel(
         held_rows(design, coordinates, job), design.sample, coordinates, fitted.scale

@@ -10,7 +10,7 @@ from casewise._types import Floats, Ints
 
 
 class Monomials(NamedTuple):
-    """In order of degree, from the constant."""
+    """The monomials in order of degree, starting with the constant."""
 
     exponents: Ints  # terms x variables
     parents: Ints  # terms x variables: the term whose exponent of that variable is one less
@@ -21,7 +21,7 @@ class Monomials(NamedTuple):
         return np.asarray(self.exponents.sum(axis=1))
 
     def at(self, points: Floats) -> Floats:
-        """points x terms."""
+        """Return the monomials' values, as points x terms."""
         powers = np.ones((len(self.exponents), len(points)))
         for first, stop in itertools.pairwise(self.ends):
             variables = self.exponents[first:stop].argmax(axis=1)
@@ -33,14 +33,14 @@ class Monomials(NamedTuple):
 @lru_cache(maxsize=16)
 def monomials(variables: int, degree: int) -> Monomials:
     products = [
-        own
+        product
         for length in range(degree + 1)
-        for own in itertools.combinations_with_replacement(range(variables), length)
+        for product in itertools.combinations_with_replacement(range(variables), length)
     ]
-    place = {own: at for at, own in enumerate(products)}
+    place = {product: at for at, product in enumerate(products)}
     exponents, parents = np.zeros((2, len(products), variables), np.intp)
-    for at, own in enumerate(products):
-        for k, variable in enumerate(own):
+    for at, product in enumerate(products):
+        for k, variable in enumerate(product):
             exponents[at, variable] += 1
-            parents[at, variable] = place[own[:k] + own[k + 1 :]]
+            parents[at, variable] = place[product[:k] + product[k + 1 :]]
     return Monomials(exponents, parents, np.bincount(exponents.sum(axis=1)).cumsum())

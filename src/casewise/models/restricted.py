@@ -133,7 +133,7 @@ def _read(given: Any, names: tuple[str, ...]) -> tuple[Floats, Floats, Floats, b
 
 
 def _matrix(R: Any, names: tuple[str, ...]) -> tuple[Floats, Array]:
-    """With a label for each restriction."""
+    """Return R as a matrix on all the coefficients, and a label for each restriction."""
 
     def places(chosen: list[Any]) -> Floats:
         for name in chosen:
@@ -174,7 +174,7 @@ class PriorRows(WhitenedModel):
         return Sample(np.zeros(count, np.uint8), np.arange(count), self.prior.labels, None)
 
     def _axes(self, restrictions: Ints) -> Floats:
-        """The combination of the whitened rows that carries each restriction's own news."""
+        """Return the combination of whitened rows that each restriction adds to the others."""
         columns = invert_lower(self.prior.lower)[:, restrictions]
         return np.asarray(columns / np.linalg.norm(columns, axis=0))
 

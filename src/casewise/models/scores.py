@@ -66,7 +66,7 @@ class GivenScores(Model, tag="given scores"):
         return unit_sums(self.scores, units), unit_sums(self.information, units)
 
     def trimmed(self, members: Ints, job: Job) -> "GivenScores | None":
-        """One Newton step, which is all that scores and information allow."""
+        """Take one Newton step, which is all that scores and information allow."""
         kept, p = np.delete(np.arange(self.scale.rows), members), self.scale.rank
         information, lower = self.information[kept].sum(axis=0), np.eye(p + 1)
         try:
@@ -113,7 +113,7 @@ class SimulatedScores(GivenScores, tag="simulated scores"):
     null_law = WholeSampleLaw(by_simulated_scores, conditional=True)
 
     def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> GivenScores:
-        """`simulate` still returns every input row, so the sample keeps their places."""
+        """Keep the rows' places in the input, as `simulate` still returns every input row."""
         others = np.delete(np.arange(len(self.scores)), rows)
         return replace(
             super().evaluate_at(estimates, rows, job), sample=self.sample.without(others)
@@ -140,8 +140,8 @@ class ScoreArrays(BatchReader, tag="score arrays"):
     def read(self, new: Any, job: Job) -> ScoredUnits:
         given = by_name(new, ["scores", "information"], ["simulate"] * self.simulated)
         scores = self.scores.matched(given["scores"], "scores")
-        own = Columns.of(given["scores"], scores.shape[1]).labels
-        if own and self.scores.labels and own != self.scores.labels:
+        labels = Columns.of(given["scores"], scores.shape[1]).labels
+        if labels and self.scores.labels and labels != self.scores.labels:
             raise InputError(
                 "The batch's scores have the fit's columns in another order. Reorder them, and"
                 " information with them."

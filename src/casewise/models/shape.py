@@ -20,7 +20,7 @@ from casewise.models.common import unit_sums
 POISSON_LIMIT = (
     "The counts show no overdispersion, so the shape is infinite and this is the Poisson fit."
 )
-# In the coordinate of `ShapeLikelihood`. The gradient vanishes at 0, so no search starts there.
+# These are values of the shape's coordinate. Its gradient vanishes at 0, so no search starts there.
 AT_LIMIT, LEAST_START, LONGEST_STEP = 1e-4, 0.3, 1.0
 # One step is poor for a unit that takes this share of a typical row's variance with it.
 LARGE_CHANGE = 0.05
@@ -54,7 +54,7 @@ class ShapeLikelihood:
         return cls(family, y, prior, values, weights, float(values @ weights / weights.sum()) or 1)
 
     def alphas(self, t: Floats) -> tuple[Floats, Floats, Floats]:
-        """With the first two derivatives."""
+        """Return alpha at each t, and its first two derivatives."""
         t = np.clip(t, -100, 100)
         if self.family.name == "gamma":
             return np.exp(2 * t), 2 * np.exp(2 * t), 4 * np.exp(2 * t)
@@ -75,53 +75,58 @@ class ShapeLikelihood:
         return t if self.family.name == "gamma" or t > LEAST_START / 10 else LEAST_START
 
     def settled(self, t: Floats) -> Floats:
-        """The end of a search, on the limit if it is next to it."""
+        """Put the end of a search on the Poisson limit, if it is next to that."""
         return t if self.family.name == "gamma" else np.where(np.abs(t) < AT_LIMIT, 0, np.abs(t))
 
     def family_at(self, t: float) -> Family:
         return replace(self.family, shape=float(self.shapes(np.array([t]))[0]))
 
     def log_likelihood(self, value: float) -> float:
-        """At the family's shape, from -deviance / 2 with the value of `saturated`."""
-        own = self.saturated(np.array([1 / self.family.shape]))[0, 0]
-        return self.family.loglik(self.y, self.prior, -2 * (value - own))
+        """Return the log-likelihood at the family's shape, given -deviance / 2 plus `saturated`."""
+        saturated = self.saturated(np.array([1 / self.family.shape]))[0, 0]
+        return self.family.loglik(self.y, self.prior, -2 * (value - saturated))
 
     def standard_error(self, information: float) -> float:
-        """Of the family's shape, from the information for its coordinate."""
+        """Return the shape's standard error, given the information for its coordinate."""
         shape = self.family.shape
         slope = self.alphas(np.array([self.coordinate(shape)]))[1][0]
         return standard_error(shape, information / slope**2 if slope else np.nan)
 
     def only_zeros(self, skipped: Members | None) -> Bools:
-        """Without each unit."""
+        """Tell whether every response is zero, without each of any `skipped` units."""
         count = np.count_nonzero(self.y)
         if skipped is None:
             return np.array([not count])
-        own = np.add.reduceat(self.y[skipped.rows] > 0, skipped.offsets[:-1], dtype=np.intp)
-        return np.asarray(own == count)
+        skipped_count = np.add.reduceat(
+            self.y[skipped.rows] > 0, skipped.offsets[:-1], dtype=np.intp
+        )
+        return np.asarray(skipped_count == count)
 
     def saturated(self, alphas: Floats, skipped: Members | None = None) -> Floats:
-        """3 x points: the value, and two derivatives in alpha. Point k lacks unit k's rows."""
+        """Return the shape's own term and its two derivatives in alpha, as 3 x points.
+
+        Point k lacks the rows of unit k.
+        """
         kind, first = self.family.kind, np.zeros(len(alphas), np.intp)
-        found = saturated_sums(
+        totals = saturated_sums(
             kind, self.values, self.weights, first, first + len(self.values), alphas
         )
-        return found if skipped is None else found - self.own_saturated(alphas, skipped)
+        return totals if skipped is None else totals - self.saturated_of_units(alphas, skipped)
 
-    def own_saturated(self, alphas: Floats, units: Members) -> Floats:
-        """The same of unit k's rows alone."""
+    def saturated_of_units(self, alphas: Floats, units: Members) -> Floats:
+        """Return what `saturated` does, for the rows of unit k alone at point k."""
         y, prior, offsets = self.y[units.rows], self.prior[units.rows], units.offsets
         return saturated_sums(self.family.kind, y, prior, offsets[:-1], offsets[1:], alphas)
 
 
 def shape_ratios(shapes: Floats, full: float) -> Floats:
-    """Two Poisson limits are the same shape."""
+    """Divide each shape by the full fit's. Two Poisson limits have the ratio 1."""
     with np.errstate(invalid="ignore"):
         return np.where(shapes == full, 1.0, shapes / full)
 
 
 def standard_error(shape: float, information: float) -> float:
-    """From the information for alpha. NaN where that is no maximum."""
+    """Return a shape's standard error from the information for alpha, or NaN at no maximum."""
     return shape * shape / information**0.5 if information > 0 and shape < np.inf else np.nan
 
 
@@ -159,7 +164,7 @@ class ShapeScores:
         return cls(shape, scores, information, total, float(np.sqrt(np.mean(effects**2))), wild)
 
     def without(self, units: Members, refit: Refit, most: int, rough: bool = False) -> Floats:
-        """For each unit, the other rows' alpha over all the rows'.
+        """Return the other rows' alpha over that of all the rows, for each unit.
 
         `refit` gives the shapes without the units that lower it much, of which it takes `most`.
         The scores may be so `rough` that they serve only to pick those.
@@ -175,8 +180,8 @@ class ShapeScores:
         large = np.flatnonzero(changes * self.effect < -LARGE_CHANGE)
         if len(large):
             large = np.sort(large[np.argsort(changes[large], kind="stable")[:most]])
-            found = self.shape / refit(large)
-            ratios[large] = np.where(np.isnan(found), ratios[large], found)
+            refitted = self.shape / refit(large)
+            ratios[large] = np.where(np.isnan(refitted), ratios[large], refitted)
         return ratios
 
 

@@ -165,7 +165,7 @@ def estimate_iv(design: Design, vcov: Vcov | None, job: Job) -> IVFit:
         )
     scale, columns = absorbed.scale(design, coordinates.rank), np.hstack([basis, rows])
     absorbed.scale(design, basis.shape[1])
-    if (found := two_stages(columns, basis.shape[1])) is None:
+    if (stages := two_stages(columns, basis.shape[1])) is None:
         raise InputError(
             f"Too few instruments: some combination of {listing(names)} is unrelated to all of"
             " them. Supply others."
@@ -173,8 +173,8 @@ def estimate_iv(design: Design, vcov: Vcov | None, job: Job) -> IVFit:
     model = TwoStageModel(
         pattern=absorbed.projection.pattern if absorbed.projection else None,
         factors=absorbed.factors,
-        columns=columns @ found.turn, sample=design.sample, scale=scale, pulls=found.pulls,
-        coordinates=coordinates.divided_by(found.lower), endogenous=len(names),
+        columns=columns @ stages.turn, sample=design.sample, scale=scale, pulls=stages.pulls,
+        coordinates=coordinates.divided_by(stages.lower), endogenous=len(names),
     ).keeping(absorbed.projection)  # fmt: skip
     each, jointly = _strength(model)
     each = each if vcov is None else _wald(model, vcov, job)
@@ -194,19 +194,20 @@ def estimate_iv(design: Design, vcov: Vcov | None, job: Job) -> IVFit:
 
 
 def _strength(model: TwoStageModel) -> tuple[Floats, float]:
-    """Infinite where the instruments leave no residual."""
+    """Return each first-stage F, and Cragg and Donald's. A perfect first stage gives infinity."""
     restricted, full = model.first_stage_squares
     ratio = model.first_stage_df / model.first_stage[3]
     largest = linalg.eigh(full, restricted, eigvals_only=True)[-1]
     shares = np.append(full.diagonal() / restricted.diagonal(), largest)
     with np.errstate(divide="ignore"):
-        found = ratio * (1 / np.where(shares > 1e-24, shares, 0.0) - 1)
-    return found[:-1], float(found[-1])
+        statistics = ratio * (1 / np.where(shares > 1e-24, shares, 0.0) - 1)
+    return statistics[:-1], float(statistics[-1])
 
 
 def _wald(model: TwoStageModel, vcov: Vcov, job: Job) -> Floats:
+    """Return each endogenous column's first-stage F, by Wald's test with this covariance."""
     _, restricted, full, excluded = model.first_stage
-    W, found = model.selectors[0], []
+    W, statistics = model.selectors[0], []
     count, instruments = W.shape[1], model.columns @ W
     plain = Coordinates(np.eye(count + 1), np.arange(count), np.eye(count, count + 1), 1.0)
     for with_excluded, resid in zip(restricted.T, full.T, strict=True):
@@ -219,8 +220,8 @@ def _wald(model: TwoStageModel, vcov: Vcov, job: Job) -> Floats:
         slopes = (with_excluded @ W)[-excluded:]
         axes, lengths, _ = np.linalg.svd(root, full_matrices=False)
         regular = lengths[-1] > 1e-7 * lengths[0]
-        found.append(np.mean((slopes @ axes / lengths) ** 2) if regular else np.nan)
-    return np.array(found)
+        statistics.append(np.mean((slopes @ axes / lengths) ** 2) if regular else np.nan)
+    return np.array(statistics)
 
 
 TWO_STAGE = ModelKind(

@@ -40,7 +40,7 @@ class Absorbed(NamedTuple):
     def orthonormalise(
         self, design: Design, X: Floats, y: Floats, roots: Floats | None, job: Job
     ) -> tuple[Floats, Coordinates]:
-        """[Q e] of what the effects leave of X and y, which are of the input's length."""
+        """Return [Q e] of what the effects leave of X and y, which have the input's length."""
         if self.projection is None:
             return orthonormalise(X, y, design.sample.positions, roots, job)
         columns = np.empty((design.rows, X.shape[1] + 1))

@@ -27,7 +27,7 @@ LEAST_SHARE = 1e-6  # of a level's weight, that a unit must leave for it to be s
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AbsorbedModel(WhitenedModel):
-    """Its `columns` are weighted, and have the effects taken off. The last ones are [Q e]."""
+    """A model whose weighted `columns` have the effects taken off. The last ones are [Q e]."""
 
     pattern: Pattern | None
     factors: tuple[Grouping, ...]  # as they were given
@@ -51,7 +51,7 @@ class AbsorbedModel(WhitenedModel):
 
     @property
     def roots(self) -> Floats:
-        """Of the rows' weights."""
+        """The square roots of the rows' weights."""
         roots = self.sample.root_weights
         return np.ones(self.n_obs) if roots is None else roots
 
@@ -61,7 +61,7 @@ class AbsorbedModel(WhitenedModel):
         return Projection(self.pattern, self.roots * (1 if self.known is None else self.known))
 
     def keeping(self, projection: Projection | None) -> Self:
-        """Spares factoring again."""
+        """Cache a projection that is already factored, and return this model."""
         if projection is not None:
             vars(self)["projection"] = projection
         return self
@@ -79,7 +79,7 @@ class AbsorbedModel(WhitenedModel):
     def whitened_rows(
         self, units: Members, columns: Floats, job: Job
     ) -> tuple[Floats, Ints | None]:
-        """The units' rows of residual `columns`, given the others, and the effects' rank lost."""
+        """Return the units' whitened rows of `columns`, and the effects' rank lost with each."""
         rows = columns[units.rows]
         if self.pattern is None:
             return rows, None
@@ -114,7 +114,7 @@ class AbsorbedModel(WhitenedModel):
         return factors
 
     def _outweighing(self, units: Members) -> list[int]:
-        """The units that hold nearly all of some level's weight, but not all of its rows."""
+        """Return the units that hold nearly all of some level's weight, but not all of its rows."""
         heavy: set[int] = set()
         for codes, totals, counts in self._level_weights:
             weights = self.roots[units.rows] ** 2
@@ -130,7 +130,7 @@ class AbsorbedModel(WhitenedModel):
 
     @cached_property
     def rows(self) -> Floats:
-        """[Q e], not whitened."""
+        """The columns [Q e], before any unit is whitened."""
         return np.ascontiguousarray(self.resid[:, -self.scale.rank - 1 :])
 
     def unit_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
@@ -145,7 +145,7 @@ class AbsorbedModel(WhitenedModel):
         return None if self.pattern is None else SharedEffects(self, self.pattern)
 
     def rest(self, members: Ints, columns: Floats) -> tuple[Floats, Projection | None]:
-        """The other rows of weighted `columns`, with the effects taken off again."""
+        """Return the other rows of weighted `columns`, with the effects taken off again."""
         kept = np.delete(np.arange(self.n_obs), members)
         if self.pattern is None or not len(kept):
             return columns[kept], None
@@ -207,10 +207,10 @@ class AbsorbedModel(WhitenedModel):
         text, kept = super().describe(), self.not_singletons
         if kept is None:
             return text
-        used = (np.bincount(self.sample.used(own.codes)) for own in self.factors)
+        used = (np.bincount(self.sample.used(factor.codes)) for factor in self.factors)
         listed = " and ".join(
-            f"{printable(own.name)} ({np.count_nonzero(sizes):,})"
-            for own, sizes in zip(self.factors, used, strict=True)
+            f"{printable(factor.name)} ({np.count_nonzero(sizes):,})"
+            for factor, sizes in zip(self.factors, used, strict=True)
         )
         alone = f", with {counted(int((~kept).sum()), 'singleton')}" * (not kept.all())
         return f"{text}, absorbing {listed}{alone}"
@@ -218,7 +218,7 @@ class AbsorbedModel(WhitenedModel):
 
 @dataclass(frozen=True, eq=False)
 class AbsorbedOperator(RowOperator):
-    """Also counts the effects that go with a unit, and their part in each row's leverage."""
+    """A row operator that also counts the effects lost with a unit, and their leverage."""
 
     model: AbsorbedModel
 
@@ -237,7 +237,7 @@ class AbsorbedOperator(RowOperator):
 
 @dataclass(frozen=True, eq=False)
 class SharedEffects:
-    """The seam's `AbsorbedEffects`, which says what each method is for."""
+    """The implementation of `AbsorbedEffects`, which documents each method."""
 
     model: AbsorbedModel
     pattern: Pattern
@@ -250,20 +250,27 @@ class SharedEffects:
         return int(~np.fromiter(self.pattern.nested_in(units), bool) @ self.pattern.levels)
 
     def as_coefficients(self, units: Members, job: Job) -> AbsorbedModel | None:
-        """The effects that units share become further columns of Q, if least squares fits them."""
+        """Make the effects that units share further columns of Q, if least squares fits them."""
         model, pattern, roots = self.model, self.pattern, self.model.roots
         if not model.operator.in_rows:
             return None
-        own, levels = np.fromiter(pattern.nested_in(units), bool), np.array(pattern.levels)
-        count = int(levels[~own].sum())
+        is_nested, levels = np.fromiter(pattern.nested_in(units), bool), np.array(pattern.levels)
+        count = int(levels[~is_nested].sum())
         if count > MOST_AS_COEFFICIENTS or count * model.n_obs > MOST_ENTRIES:
             return None
-        shared = [pattern.codes[f][:, None] == np.arange(levels[f]) for f in np.flatnonzero(~own)]
+        shared = [
+            pattern.codes[f][:, None] == np.arange(levels[f]) for f in np.flatnonzero(~is_nested)
+        ]
         dummies = np.hstack(shared) * roots[:, None]
         dummies /= np.maximum(np.linalg.norm(dummies, axis=0), 1e-300)
         inner, k = None, model.projection.rank
-        if own.any():
-            nested = Pattern(pattern.codes[own], tuple(levels[own].tolist()), (1,) * own.sum(), 1)
+        if is_nested.any():
+            nested = Pattern(
+                pattern.codes[is_nested],
+                tuple(levels[is_nested].tolist()),
+                (1,) * is_nested.sum(),
+                1,
+            )
             inner = Projection(nested, roots)
             k -= inner.rank
         basis = dummies
@@ -283,18 +290,21 @@ class SharedEffects:
         )
 
     def anchors_among(self, units: Members) -> Ints:
-        """With no row of a level left, none of them could be told to disagree."""
-        found, owners = np.zeros(len(units), bool), units.owners
+        """Find one unit to keep in each level that would be emptied.
+
+        With no row of a level left, none of its units could be seen to disagree with the rest.
+        """
+        is_anchor, owners = np.zeros(len(units), bool), units.owners
         for codes in self.pattern.codes:
-            sizes, own = np.bincount(codes), codes[units.rows]
+            sizes, levels = np.bincount(codes), codes[units.rows]
             first, last = np.zeros((2, len(sizes)), np.intp)
-            first[own[::-1]], last[own] = owners[::-1], owners
-            emptied = np.bincount(own[~found[owners]], minlength=len(sizes)) == sizes
-            found[first[emptied & (first != last)]] = True
-        return np.flatnonzero(found)
+            first[levels[::-1]], last[levels] = owners[::-1], owners
+            emptied = np.bincount(levels[~is_anchor[owners]], minlength=len(sizes)) == sizes
+            is_anchor[first[emptied & (first != last)]] = True
+        return np.flatnonzero(is_anchor)
 
     def small_sample_counts(self, clusters: Members | None) -> tuple[int, int, int]:
-        """As in fixest: singletons count for nothing, nor do effects nested in the clusters."""
+        """Count as fixest does, without singletons or effects nested in the clusters."""
         kept, scale = self.model.not_singletons, self.model.scale
         assert kept is not None
         rows, absorbed = int(kept.sum()), scale.absorbed - int((~kept).sum())
@@ -312,12 +322,12 @@ class SharedEffects:
 
 
 def _leading(columns: Floats, rank: int, job: Job) -> Floats:
-    """A nearly orthonormal basis of columns that have this rank."""
+    """Return a nearly orthonormal basis of columns that have this rank."""
     n, width = columns.shape
     gram, basis = np.zeros((width, width)), np.empty((n, rank))
     for rows in job.batches("spanning the shared effects", n, 1 + width**2 / 20):
         gram += columns[rows].T @ columns[rows]
-    values, axes = (own[..., width - rank :] for own in np.linalg.eigh(gram))
+    values, axes = (part[..., width - rank :] for part in np.linalg.eigh(gram))
     if (values < 1e-14).any():
         raise InputError(TOO_UNEVEN)
     for rows in job.batches("spanning the shared effects", n, 1 + width**2 / 20):

@@ -40,7 +40,7 @@ def deviance_of(y: Floats, prior: Floats, eta: Floats) -> float:
 
 
 def working_columns(x: Floats, y: Floats, prior: Floats, eta: Floats) -> tuple[Floats, Floats]:
-    """The weighted design with the Pearson residuals, and the weights' roots."""
+    """Return the weighted design with the Pearson residuals, and the weights' roots."""
     mean = np.exp(np.where(y > 0, np.maximum(eta, LEAST_ETA), eta))
     roots = np.sqrt(prior * mean)
     resid = prior * (y - mean) / np.where(roots > 0, roots, np.inf)
@@ -55,14 +55,14 @@ def _within_range(y: Floats, eta: Floats) -> Floats:
 
 
 def in_empty_levels(pattern: Pattern, weights: Floats) -> Bools:
-    """The rows that have a level whose weights are all zero."""
+    """Return the rows that have a level whose weights are all zero."""
     return np.asarray(
-        np.any([np.bincount(own, weights)[own] == 0 for own in pattern.codes], axis=0)
+        np.any([np.bincount(codes, weights)[codes] == 0 for codes in pattern.codes], axis=0)
     )
 
 
 def _matching_totals(pattern: Pattern, y: Floats, prior: Floats, eta: Floats) -> Floats:
-    """Each factor's effects in turn give its levels their observed totals, without overflow.
+    """Shift each factor's effects in turn so that its levels fit their observed totals.
 
     A gross covariate can put one row's `eta` far beyond the reach of Newton's steps.
     """
@@ -70,7 +70,9 @@ def _matching_totals(pattern: Pattern, y: Floats, prior: Floats, eta: Floats) ->
         peaks = np.full(codes.max() + 1, -np.inf)
         np.maximum.at(peaks, codes, eta)
         eta = eta - peaks[codes]
-        observed, fitted = (np.bincount(codes, prior * own)[codes] for own in (y, np.exp(eta)))
+        observed, fitted = (
+            np.bincount(codes, prior * values)[codes] for values in (y, np.exp(eta))
+        )
         eta += np.log(observed / fitted)
     return eta
 
@@ -78,7 +80,7 @@ def _matching_totals(pattern: Pattern, y: Floats, prior: Floats, eta: Floats) ->
 class Maximum(NamedTuple):
     eta: Floats
     change: Floats
-    effects: Floats  # their change
+    effects: Floats  # the change in the absorbed effects
     converged: bool
 
 
@@ -101,18 +103,18 @@ class _Rescaled(NamedTuple):
             return None  # a coefficient is lost, as the refit will find
         return cls(within @ invert_lower(upper.T).T, upper, effects)
 
-    def in_parent(self, lower: Floats, found: Maximum) -> tuple[Floats, Maximum]:
+    def in_parent(self, lower: Floats, maximum: Maximum) -> tuple[Floats, Maximum]:
         """Express a fit to this design in terms of the design as it was."""
-        change, lower = invert_lower(self.upper.T).T @ found.change, lower.copy()
+        change, lower = invert_lower(self.upper.T).T @ maximum.change, lower.copy()
         lower[:-1, :-1] = self.upper.T @ lower[:-1, :-1]
-        effects = found.effects - self.effects @ change[:, None]
-        return lower, found._replace(change=change, effects=effects)
+        effects = maximum.effects - self.effects @ change[:, None]
+        return lower, maximum._replace(change=change, effects=effects)
 
 
 def maximise(
     pattern: Pattern, x: Floats, y: Floats, prior: Floats, eta: Floats, job: Job
 ) -> Maximum:
-    """From an `eta` that the model can give.
+    """Maximise the likelihood by Newton's method, from an `eta` that the model can give.
 
     Rows are separated if some direction lowers their means, which should be zero, and moves no
     other row. Newton's step becomes that direction once the other rows have settled.
@@ -190,8 +192,8 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
         remote = self.sample.remote
         start = _Rescaled.of(pattern, x) if remote and remote.furthest_among(members) > 1 else None
         x = x if start is None else start.x
-        found = maximise(pattern, x, y[kept], prior, self.eta[kept], job)
-        columns, roots = working_columns(x, y[kept], prior, found.eta)
+        maximum = maximise(pattern, x, y[kept], prior, self.eta[kept], job)
+        columns, roots = working_columns(x, y[kept], prior, maximum.eta)
         projection = Projection(pattern, roots)
         floor = _rounding(self.family, y[kept], prior)
         lower = orthonormalise_in_place(projection.take_off(columns), floor, job)
@@ -201,17 +203,17 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
             return None
         x = x @ invert_lower(lower[:-1, :-1]).T
         if start is not None:
-            lower, found = start.in_parent(lower, found)
+            lower, maximum = start.in_parent(lower, maximum)
         refit = self.refitted(
             members, projection, columns=columns, scale=scale, x=x, y=y[kept], prior=prior,
-            coordinates=self.coordinates.moved(directions, lower, found.change), eta=found.eta,
-            converged=found.converged,
+            coordinates=self.coordinates.moved(directions, lower, maximum.change), eta=maximum.eta,
+            converged=maximum.converged,
         )  # fmt: skip
-        return refit, found
+        return refit, maximum
 
     def fit_without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
-        found = self._fitted(members, directions, self.y, job)
-        return found and found[0]
+        fitted = self._fitted(members, directions, self.y, job)
+        return fitted and fitted[0]
 
     def fit_simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
         if self.family.quasi:
@@ -219,11 +221,14 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
             y = glm.draw_sample(self.family.codes, self.eta, self.prior, seed, self.dispersion)
         else:
             y = rng.poisson(self.roots**2) / self.prior
-        found = self._fitted(np.zeros(0, np.intp), np.eye(self.scale.rank), y, job)
-        return found and found[0]
+        fitted = self._fitted(np.zeros(0, np.intp), np.eye(self.scale.rank), y, job)
+        return fitted and fitted[0]
 
     def compare(self, refit: Self, step: Floats, job: Job) -> tuple[float, float, Floats]:
-        """The displacement has the effects fitted again to all the rows, or else is NaN."""
+        """Compare a refit.
+
+        The displacement refits the effects to all rows, or is NaN if that fails.
+        """
         assert self.pattern is not None
         eta = self.eta - self.x @ step * self.coordinates.resid_norm
         eta = _matching_totals(self.pattern, self.y, self.prior, eta)
@@ -242,14 +247,14 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
         assert self.pattern is not None
         if (fitted := self._fitted(members, np.eye(self.scale.rank), self.y, job)) is None:
             return None
-        (refit, found), pattern = fitted, self.pattern
-        effects = pattern.predict(np.ones(pattern.codes.T.shape), found.effects)[:, 0]
-        eta, known = self.eta + self.x @ found.change + effects, np.zeros(self.n_obs)
+        (refit, maximum), pattern = fitted, self.pattern
+        effects = pattern.predict(np.ones(pattern.codes.T.shape), maximum.effects)[:, 0]
+        eta, known = self.eta + self.x @ maximum.change + effects, np.zeros(self.n_obs)
         eta[np.delete(np.arange(self.n_obs), members)] = refit.eta
         known[np.delete(np.arange(self.n_obs), members)] = refit.roots
         for codes in pattern.codes:  # a level that the refit lacks is fitted to its own rows
             means = np.exp(np.minimum(eta, -LEAST_ETA))
-            counts, means = (np.bincount(codes, self.prior * own) for own in (self.y, means))
+            counts, means = (np.bincount(codes, self.prior * values) for values in (self.y, means))
             free = (np.bincount(codes, known) == 0) & (counts > 0) & (means > 0)
             eta += np.log(np.where(free, counts, 1) / np.where(free, means, 1))[codes]
         return replace(refit, parent_eta=eta).keeping(refit.projection)
@@ -268,7 +273,7 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
         return np.asarray(np.maximum(self.eta, self.eta[self.eta > SEPARATED].min()))
 
     def linked_rows(self, rows: Ints, job: Job) -> LinkedRows:
-        """The error of a row's absorbed effects counts as a random effect's variance does."""
+        """Count the error of a row's absorbed effects like a random effect's variance."""
         assert self.pattern is not None
         roots, projection = self.roots[rows], self.projection
         design = self.rows[rows, :-1] / np.where(roots > 0, roots, np.inf)[:, None]
@@ -282,19 +287,19 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
         return self.family.residual_steps(self.eta[some], self.prior[some], self.dispersion)
 
     def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
-        """A score is Q'e over the unit's own counts, plus a normal part from the effects' error."""
+        """Draw Q'e over each unit's own counts, plus a normal part for the effects' error."""
         ratios, axes, streams, seed, out, _ = draws
         whitened, index = self.unit_rows(units, job)
-        own = self.rows[units.rows]
+        direct = self.rows[units.rows]
         if self.known is not None:  # only a single row's own part is known from what is whitened
             single = np.repeat(units.sizes == 1, units.sizes)[:, None]
-            own = single * whitened**2 / np.where(own != 0, own, np.inf)
+            direct = single * whitened**2 / np.where(direct != 0, direct, np.inf)
         eta = np.maximum(self.eta[units.rows], -300)
         glm.draw_scores(
-            self.family.codes, own, eta, self.prior[units.rows], self.dispersion * ratios, index,
+            self.family.codes, direct, eta, self.prior[units.rows], self.dispersion * ratios, index,
             units.offsets, axes, streams, seed, out, job.threads,
         )  # fmt: skip
-        total, part = (unit_grams(rows, index, units.offsets, job) for rows in (whitened, own))
+        total, part = (unit_grams(rows, index, units.offsets, job) for rows in (whitened, direct))
         values, vectors = np.linalg.eigh(axes @ (total - part)[:, :-1, :-1] @ axes.mT)
         values[values < 1e-10 * np.einsum("uii->u", total[:, :-1, :-1])[:, None]] = 0.0
         roots = vectors * np.sqrt(values)[:, None] @ vectors.mT
@@ -305,7 +310,7 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
 
 
 def _rounding(family: Family, y: Floats, prior: Floats) -> float:
-    """Pearson residuals no longer than this estimate no dispersion."""
+    """Return the length of Pearson residuals below which no dispersion can be estimated."""
     return 1e-10 * float(np.sqrt(prior @ y)) * family.quasi
 
 
@@ -317,7 +322,7 @@ def _scale(family: Family, rows: int, lower: Floats, projection: Projection) -> 
 def absorbed_poisson_model(
     design: Design, family: Family, job: Job
 ) -> tuple[AbsorbedPoissonModel, Design, tuple[str, ...]]:
-    """With the design less its separated rows, and the doubts of the response."""
+    """Return the model, the design without separated rows, and any doubts about the response."""
     if (family.name, family.link) != ("poisson", "log"):
         raise InputError(
             "Effects can be absorbed in a linear model, or a Poisson or quasi-Poisson one with the"
@@ -335,19 +340,19 @@ def absorbed_poisson_model(
     eta, x = design.used(start) - rows[:, -1] * coordinates.resid_norm, rows[:, :-1]
     separated = in_empty_levels(pattern, y)
     if not separated.any():
-        found = maximise(pattern, x, y, prior, eta, job)
-        separated = found.eta == SEPARATED
+        maximum = maximise(pattern, x, y, prior, eta, job)
+        separated = maximum.eta == SEPARATED
     if separated.any():  # without them, other columns may be aliased
         return absorbed_poisson_model(design.without(separated, _status.SEPARATED), family, job)
     absorbed.scale(design, coordinates.rank)
-    columns, roots = working_columns(x, y, prior, found.eta)
+    columns, roots = working_columns(x, y, prior, maximum.eta)
     projection = Projection(pattern, roots, absorbed.projection.references)
     lower = orthonormalise_in_place(projection.take_off(columns), _rounding(family, y, prior), job)
     model = AbsorbedPoissonModel(
         pattern=pattern, factors=absorbed.factors, columns=columns, sample=design.sample,
-        coordinates=coordinates.moved(np.eye(coordinates.rank), lower, found.change),
+        coordinates=coordinates.moved(np.eye(coordinates.rank), lower, maximum.change),
         scale=_scale(family, design.rows, lower, projection), x=x @ invert_lower(lower[:-1, :-1]).T,
-        y=y, prior=prior, eta=found.eta, converged=found.converged,
+        y=y, prior=prior, eta=maximum.eta, converged=maximum.converged,
         family=family.of_response(y, prior),
     )  # fmt: skip
     return model.keeping(projection), design, doubts

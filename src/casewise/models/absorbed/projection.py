@@ -28,14 +28,17 @@ TOO_UNEVEN = (
 
 
 class SingularEffectsError(InputError, np.linalg.LinAlgError):
-    """It is bad input to a fit, and a numerical failure of a refit."""
+    """The effects cannot be told apart: bad input to a fit, and a numerical failure in a refit."""
 
 
 def pattern_of(factors: Sequence[Grouping], sample: Sample) -> Pattern:
-    """The largest first. A factor that another is nested in adds nothing, and is left out."""
-    coded = [renumbered(sample.used(own.codes), len(own.labels))[1:] for own in factors]
+    """Return the factors' pattern, with the largest first.
+
+    A factor that another is nested in adds nothing, and is left out.
+    """
+    coded = [renumbered(sample.used(factor.codes), len(factor.labels))[1:] for factor in factors]
     kept: list[tuple[int, Ints]] = []
-    for present, codes in sorted(coded, key=lambda own: -len(own[0])):
+    for present, codes in sorted(coded, key=lambda pair: -len(pair[0])):
         if all(parents_of(finer, codes, count) is None for count, finer in kept):
             kept.append((len(present), codes))
     levels, dense = tuple(count for count, _ in kept), sum(count for count, _ in kept[1:])
@@ -48,7 +51,7 @@ def pattern_of(factors: Sequence[Grouping], sample: Sample) -> Pattern:
 
 
 class Projection(EffectsFactor):
-    """Off the dummies D, with row i weighted by roots[i]^2, which may be zero.
+    """The projection off the dummies D, where row i has the weight roots[i]^2, or zero.
 
     M = D'WD is singular. It gets a positive diagonal at one reference effect for each of its null
     directions, and its inverse is then a generalised inverse of D'WD.
@@ -78,7 +81,10 @@ class Projection(EffectsFactor):
         return values[len(values) - order**2 :].reshape(order, order)
 
     def _eliminated(self, z: Floats) -> tuple[Floats, Floats]:
-        """With the dense block's diagonal before that. An effect with no weight gets 1 there."""
+        """Return D'WD with the first factor eliminated, and the dense block's original diagonal.
+
+        An effect with no weight gets 1 on the diagonal.
+        """
         values = np.zeros(self.layout.size(0))
         self.layout.add_rows(self.pattern.effects, z, None, values)
         pivots = offsets_of(1 + self.pattern.touched[0])[:-1]
@@ -106,9 +112,10 @@ class Projection(EffectsFactor):
         return SingularEffectsError(TOO_UNEVEN)
 
     def take_off(self, columns: Floats, z: Floats | None = None) -> Floats:
-        """In place. Rows of no weight here are predicted by their `z`.
+        """Subtract the fitted effects from `columns` in place.
 
-        The second pass removes what rounding left of the first, in a badly connected graph.
+        Rows with no weight here are predicted by their `z`. The second pass removes what rounding
+        left of the first, in a badly connected graph.
         """
         for _ in range(2):
             effects = self.effects_of(columns)
@@ -117,11 +124,11 @@ class Projection(EffectsFactor):
 
     @cached_property
     def leverages(self) -> Floats:
-        found = self.leverages_at(slice(None), self.z)
-        return np.where(found < 1 - LOST, found, 1.0)
+        values = self.leverages_at(slice(None), self.z)
+        return np.where(values < 1 - LOST, values, 1.0)
 
     def deleted(self, units: Members, rows: Floats, job: Job) -> tuple[Floats, Ints]:
-        """In place: the units' residual `rows`, whitened; and the rank that each takes along."""
+        """Whiten the units' residual `rows` in place, and also return the rank lost with each."""
         if len(rows) == len(units):
             left = 1 - self.leverages[units.rows]
             rows *= (1 / np.sqrt(np.where(left > 0, left, np.inf)))[:, None]
@@ -132,37 +139,40 @@ class Projection(EffectsFactor):
 
     @cached_property
     def _null_directions(self) -> tuple[Members, Floats]:
-        """For each effect, the null directions of D'WD that it is in, and its entries there."""
+        """The null directions of D'WD that each effect is in, and its entries in them."""
         count, roots = int(self.pattern.firsts[-1]), self.z[:, 0]
         if roots.max() > UNEVEN * roots.min(initial=np.inf, where=roots > 0):
             # Weights change no direction, but such uneven ones would blur its zeros.
             return Projection(self.pattern, np.sign(roots), self.references)._null_directions
         weights = self.pattern.project(self.z, self.z[:, :1])[self.references, 0]
         empty, others = np.flatnonzero(weights == 0), np.flatnonzero(weights > 0)
-        found = [(self.references[empty], empty, np.ones(len(empty)))]
+        parts = [(self.references[empty], empty, np.ones(len(empty)))]
         for some in chunks(len(others), max(2**22 // count, 1)):
             chosen, columns = others[some], np.zeros((count, some.stop - some.start))
             columns[self.references[chosen], np.arange(len(chosen))] = self.penalties[chosen]
             self.solve(columns)
             effects, places = np.nonzero(np.abs(columns) > 1e-6)
-            found.append((effects, chosen[places], columns[effects, places]))
-        effects, directions, entries = map(np.concatenate, zip(*found, strict=True))
+            parts.append((effects, chosen[places], columns[effects, places]))
+        effects, directions, entries = map(np.concatenate, zip(*parts, strict=True))
         order, sizes = np.argsort(effects, kind="stable"), np.bincount(effects, minlength=count)
         return Members(directions[order], offsets_of(sizes)), entries[order]
 
     def _undetermined(self, rows: Ints) -> tuple[Ints, Ints, Floats]:
-        """The entries of D @ null directions on these rows: their places, columns and values."""
+        """Return the places, columns and values of D @ null directions on these rows."""
         (directions, entries), effects = self._null_directions, self.pattern.effects[rows]
-        own = replace(directions, rows=np.arange(len(entries))).take(effects.ravel())
-        keys = own.owners // effects.shape[1] * len(self.references) + directions.rows[own.rows]
+        touched = replace(directions, rows=np.arange(len(entries))).take(effects.ravel())
+        keys = (
+            touched.owners // effects.shape[1] * len(self.references)
+            + directions.rows[touched.rows]
+        )
         keys, places = np.unique(keys, return_inverse=True)
-        values = np.bincount(places, entries[own.rows], len(keys))
+        values = np.bincount(places, entries[touched.rows], len(keys))
         seen = np.abs(values) > 1e-6
         places, columns = np.divmod(keys[seen], len(self.references))
         return places, columns, np.asarray(values[seen], float)
 
     def added(self, z: Floats, units: Members, rows: Floats, job: Job) -> Floats:
-        """In place: the prediction errors of units that have no weight here, whitened.
+        """Whiten, in place, the prediction errors of units that have no weight here.
 
         What these rows leave undetermined, such as a new level's effect, is fitted to each unit.
         """
@@ -187,7 +197,7 @@ class Projection(EffectsFactor):
 
 
 def _without_first(rows: Floats, width: int, units: Members, job: Job) -> Floats:
-    """In each unit, the residuals of the other columns on the first `width`."""
+    """Regress the other columns on the first `width` within each unit, and return the residuals."""
     if not width:
         return rows
     grams = unit_grams(rows, np.arange(len(rows)), units.offsets, job)
@@ -203,10 +213,10 @@ def _without_first(rows: Floats, width: int, units: Members, job: Job) -> Floats
 
 
 def not_singletons(pattern: Pattern) -> Bools:
-    """The rows left after taking away, again and again, those alone in a level."""
+    """Mark the rows that are left after repeatedly dropping those alone in a level."""
     rows, codes = np.arange(pattern.codes.shape[1]), pattern.codes
     kept = np.ones(len(rows), bool)
-    while (alone := np.any([np.bincount(own)[own] == 1 for own in codes], axis=0)).any():
+    while (alone := np.any([np.bincount(factor)[factor] == 1 for factor in codes], axis=0)).any():
         kept[rows[alone]] = False
         rows, codes = rows[~alone], codes[:, ~alone]
     return kept

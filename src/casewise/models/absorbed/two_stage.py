@@ -62,17 +62,18 @@ class ExactSteps(NamedTuple):
 
 
 class Stages(NamedTuple):
-    """Of the columns [instruments, X, y] that it was found from."""
+    """The two stages of a fit, in terms of the columns [instruments, X, y] that it was given."""
 
-    turn: Floats  # those @ turn = [the other instruments, V, Q, e]
+    turn: Floats  # columns @ turn = [the other instruments, V, Q, e]
     lower: Floats  # [X y] = [Q + V, e] @ lower.T
     pulls: Floats  # e's coefficients on the other instruments
 
 
 def two_stages(columns: Floats, count: int, shrinkage: float = 1.0) -> Stages | None:
-    """The first `count` are instruments of at most unit length. None if they are too few.
+    """Fit both stages, or return None if the instruments do not identify the coefficients.
 
-    Leaving out a remote value may have divided a column's length by the `shrinkage`.
+    The first `count` columns are the instruments, of at most unit length. Leaving out a remote
+    value may have divided a column's length by the `shrinkage`.
     """
     upper, p = triangle(columns), columns.shape[1] - count - 1
     left, values, right = np.linalg.svd(upper[:count, :count])
@@ -100,7 +101,7 @@ def two_stages(columns: Floats, count: int, shrinkage: float = 1.0) -> Stages | 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TwoStageModel(AbsorbedModel, tag="two-stage model"):
-    """Its columns are [the other instruments, V, Q, e]. Its `rows` are the second stage's."""
+    """A model with the columns [the other instruments, V, Q, e]. Its `rows` are [Q e]."""
 
     pulls: Floats
     # The last so many coefficients, in a fit to all the rows. The others are their own instruments.
@@ -118,7 +119,7 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
 
     @cached_property
     def selectors(self) -> tuple[Floats, Floats, Floats]:
-        """What takes the columns to W, which has Q first, to [V r], and to [X e]."""
+        """The matrices that take the columns to W, which has Q first, to [V r], and to [X e]."""
         k, p = len(self.pulls), self.scale.rank
         others, V, Q, e = np.split(np.eye(k + 2 * p + 1), [k, k + p, k + 2 * p], axis=1)
         return (
@@ -143,15 +144,21 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
     def _residual_grams(
         self, units: Members, rows: Floats, W: Floats, of: Floats, job: Job
     ) -> tuple[Floats, Floats, Ints]:
-        """With A = inv(I -+ W_I W_I'): of_I' A of_I and W_I' A of_I, and the rank that W loses."""
+        """Return R' A R, W_I' A R and the rank that W loses, for each unit I.
+
+        R is the unit's `rows @ of`, and A is inv(I - W_I W_I'), or inv(I + W_I W_I') for an added
+        unit.
+        """
         sign, count = -1 if self.known is None else 1, W.shape[1]
-        own, resid = rows @ W, rows @ of
+        instruments, resid = rows @ W, rows @ of
         if len(rows) == len(units):
-            left = 1 + sign * np.einsum("ij,ij->i", own, own)
+            left = 1 + sign * np.einsum("ij,ij->i", instruments, instruments)
             scaled = resid / np.where(left > LOST, left, np.inf)[:, None]
-            across = own[:, : self.scale.rank, None] * scaled[:, None]
+            across = instruments[:, : self.scale.rank, None] * scaled[:, None]
             return resid[:, :, None] * scaled[:, None], across, (left <= LOST).astype(np.intp)
-        grams = unit_grams(np.hstack([own, resid]), np.arange(len(rows)), units.offsets, job)
+        grams = unit_grams(
+            np.hstack([instruments, resid]), np.arange(len(rows)), units.offsets, job
+        )
         values, axes = np.linalg.eigh(np.eye(count) + sign * grams[:, :count, :count])
         inverse = axes / np.where(values > LOST, values, np.inf)[:, None] @ axes.mT
         across = inverse @ grams[:, :count, count:]
@@ -179,8 +186,8 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
 
     @cached_property
     def _totals(self) -> Floats:
-        own = self.resid @ self.selectors[2]
-        return np.asarray(own.T @ own)
+        Xe = self.resid @ self.selectors[2]
+        return np.asarray(Xe.T @ Xe)
 
     def fit_without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
         W, _, Xe = self.selectors
@@ -188,12 +195,12 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
         columns, projection = self.rest(members, self.columns @ chosen)
         scale = scale_of_rest(self.scale, len(columns), directions.shape[1], projection)
         shrinkage = self.sample.remote.furthest_among(members) if self.sample.remote else 1.0
-        if scale.df < 1 or (found := two_stages(columns, W.shape[1], shrinkage)) is None:
+        if scale.df < 1 or (stages := two_stages(columns, W.shape[1], shrinkage)) is None:
             return None
         return self.refitted(
-            members, projection, columns=columns @ found.turn, scale=scale, pulls=found.pulls,
-            coordinates=self.coordinates.refitted(directions, found.lower), endogenous=0,
-            turn=chosen @ found.turn,
+            members, projection, columns=columns @ stages.turn, scale=scale, pulls=stages.pulls,
+            coordinates=self.coordinates.refitted(directions, stages.lower), endogenous=0,
+            turn=chosen @ stages.turn,
         )  # fmt: skip
 
     def as_estimates(self) -> Estimates:
@@ -206,18 +213,26 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
 
     @cached_property
     def first_stage(self) -> tuple[Floats, Floats, Floats, int]:
-        """What takes the columns to the exogenous ones, and to the endogenous' residuals on those
-        alone and on all the instruments; and how many are excluded."""
+        """Three matrices that select from the columns, and the number of excluded instruments.
+
+        They give the exogenous covariates, the endogenous covariates' residuals on those alone, and
+        their residuals on all the instruments.
+        """
         (W, resid, _), first = self.selectors, self.scale.rank - self.endogenous
-        own = self.coordinates.lower[first:-1, :-1].T
-        own = own / np.abs(own).max(axis=0)
-        full = resid[:, :-1] @ own
-        return W[:, :first], full + W[:, first : len(own)] @ own[first:], full, W.shape[1] - first
+        loadings = self.coordinates.lower[first:-1, :-1].T
+        loadings = loadings / np.abs(loadings).max(axis=0)
+        full = resid[:, :-1] @ loadings
+        return (
+            W[:, :first],
+            full + W[:, first : len(loadings)] @ loadings[first:],
+            full,
+            W.shape[1] - first,
+        )
 
     @cached_property
     def first_stage_squares(self) -> tuple[Floats, Floats]:
-        """Of those two residuals."""
-        restricted, full = (self.columns @ own for own in self.first_stage[1:3])
+        """The endogenous residuals' cross-products, without and with the excluded instruments."""
+        restricted, full = (self.columns @ selector for selector in self.first_stage[1:3])
         return restricted.T @ restricted, full.T @ full
 
     @property
@@ -225,9 +240,9 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
         return self.scale.df - len(self.pulls)
 
     def _first_stage_f(self, units: Members, job: Job) -> Floats:
-        """The least of the endogenous terms' F statistics, without each unit."""
+        """Return the least of the endogenous terms' F statistics, without each unit."""
         (exogenous, restricted, full, excluded), W = self.first_stage, self.selectors[0]
-        found = np.empty(len(units))
+        least = np.empty(len(units))
         for batch in job.batches("first stage", len(units), 100.0 * units.sizes * W.size**0.5):
             some, sums = units.part(batch), []
             rows, lost = self.whitened_rows(some, self.columns, job)
@@ -239,8 +254,8 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
             (before, lost_before), (after, lost_after) = sums
             df = self.first_stage_df - some.sizes + lost_after + (0 if lost is None else lost)
             ratios = (before - after) / np.maximum(after, 0) * np.where(df > 0, df, np.nan)[:, None]
-            found[batch] = ratios.min(axis=1) / (excluded - lost_after + lost_before)
-        return found
+            least[batch] = ratios.min(axis=1) / (excluded - lost_after + lost_before)
+        return least
 
     def extra_columns(self, deleted: DeletedUnits, job: Job) -> dict[str, Lazy]:
         def first_stage_f() -> Floats:
@@ -275,7 +290,7 @@ class TwoStageOperator(AbsorbedOperator):
         exact.write_weights(out, added=True)
 
     def reduced_fit(self, rows: Ints, job: Job) -> ReducedFit:
-        """The null law's weights stand, as they already allow for what is lost."""
+        """Fit without these rows. The null law's weights already allow for what is lost."""
         exact = self.model.exact_steps(one_unit(rows), job)
         reduced = by_subtraction(exact.scores[0], exact.information[0])
         end = np.append(reduced.step, 1)

@@ -23,7 +23,7 @@ DOMINANT = 0.9  # of the information in some direction
 
 
 def time_ranks(times: Floats) -> Ints:
-    """Counting the distinct ones from 0."""
+    """Rank the distinct times from 0. Times that differ only by rounding share a rank."""
     order = np.argsort(times)
     ordered, ranks = times[order], np.empty(len(times), np.intp)
     sizes = np.maximum(np.abs(ordered[1:]), np.median(np.abs(ordered[:: len(times) // 999 + 1])))
@@ -34,7 +34,10 @@ def time_ranks(times: Floats) -> Ints:
 def risk_sets(
     starts: Ints | None, stops: Ints, event: Bools, strata: Ints | None
 ) -> tuple[Ints, Ints, Bytes]:
-    """From ranks of times: each row's entry and exit, and which sets open a stratum."""
+    """Return the risk sets at which each row enters and exits, and which sets open a stratum.
+
+    `starts` and `stops` are ranks of times.
+    """
     if strata is None:
         is_event = np.zeros(int(stops.max()) + 1, bool)
         is_event[stops[event]] = True
@@ -48,9 +51,9 @@ def risk_sets(
     keys = keys[np.append(True, keys[1:] > keys[:-1])]
 
     def latest(ranks: Ints) -> Ints:
-        order, found = np.argsort(own := first + ranks), np.empty(len(ranks), np.intp)
-        found[order] = keys.searchsorted(own[order], "right") - 1  # in order, it stays in cache
-        return found
+        order, sets = np.argsort(wanted := first + ranks), np.empty(len(ranks), np.intp)
+        sets[order] = keys.searchsorted(wanted[order], "right") - 1  # in order, it stays in cache
+        return sets
 
     entry = keys.searchsorted(openings)[strata] if starts is None else latest(starts)
     return entry, latest(stops), (keys % span == 0).view(np.uint8)
@@ -84,7 +87,7 @@ class Cohort(Stored, tag="cohort"):
     }
 
     def __post_init__(self) -> None:
-        """Not frozen yet: the fit settles its rows in place."""
+        """Leave the arrays writable, as the fit updates the rows in place."""
 
     def _restored(self) -> None:
         spans = self.exit - self.entry
@@ -98,7 +101,7 @@ class Cohort(Stored, tag="cohort"):
 
     @cached_property
     def places(self) -> Ints:
-        """Of the model's rows."""
+        """The place in the cohort of each of the model's rows."""
         places = np.empty(self.count, np.intp)
         places[self.order] = np.arange(self.count)
         return places
@@ -120,7 +123,7 @@ class Cohort(Stored, tag="cohort"):
         measure: bool = True,
         newton: bool = False,
     ) -> tuple[Floats, Floats]:
-        """At each change: -2 log partial likelihood, and the information beside the gradient."""
+        """Return -2 log partial likelihood and [information, gradient] at each change."""
         (n, width), count = self.rows.shape, len(changes)
         skipped = skipped or Members(np.zeros(0, np.intp), np.zeros(count + 1, np.intp))
         rows = (
@@ -138,7 +141,7 @@ class Cohort(Stored, tag="cohort"):
         return -2 * values, grams
 
     def out_of_range(self) -> bool:
-        """Whether an event shares its risk set with another row whose eta is cut off alike."""
+        """Tell whether an event shares its risk set with another row whose eta is cut off alike."""
         for side in (self.rows[:, -1] >= kernel.MOST_ETA, self.rows[:, -1] <= -kernel.MOST_ETA):
             entry, exit = np.sort(self.entry[side]), self.exit[side]
             sets = exit[self.event[side] == 1]
@@ -147,7 +150,7 @@ class Cohort(Stored, tag="cohort"):
         return False
 
     def only(self, kept: Bools) -> "Cohort":
-        """These of the model's rows. The sets stay, though some may have no event left."""
+        """Keep these of the model's rows. The risk sets stay, even if they have no event left."""
         taken = self.take(np.flatnonzero(kept[self.order]))
         return replace(taken, order=(np.cumsum(kept, dtype=np.intp) - 1)[taken.order])
 
@@ -164,7 +167,7 @@ class Cohort(Stored, tag="cohort"):
 
 
 class RiskSets:
-    """At the cohort's own linear predictor: of the `known` rows, or else of all."""
+    """The sums over the risk sets at the cohort's eta, of the `known` rows or else of all."""
 
     def __init__(self, cohort: Cohort, known: Bools | None) -> None:
         self.cohort, self.known, self.added = cohort, known, known is not None
@@ -175,7 +178,7 @@ class RiskSets:
 
     @cached_property
     def residuals(self) -> tuple[Floats, Floats, Floats]:
-        """For the model's rows: score residuals as [q e], expected events, and shares of risk."""
+        """The model's rows' score residuals as [q e], expected events, and shares of risk."""
         cohort = self.cohort
         rows, sums = np.empty(cohort.rows.shape), np.empty((cohort.count, 2))
         self.compiled.residuals(
@@ -185,10 +188,10 @@ class RiskSets:
 
     @cached_property
     def tree(self) -> cox_units.RiskTree:
-        own = self.cohort
+        cohort = self.cohort
         return cox_units.RiskTree(
-            own.rows, own.weights, self.risks, own.entry, own.exit, own.event, self.table,
-            self.means, self.added,
+            cohort.rows, cohort.weights, self.risks, cohort.entry, cohort.exit, cohort.event,
+            self.table, self.means, self.added,
         )  # fmt: skip
 
     def score_residuals(self, units: Members) -> Floats:
@@ -197,7 +200,10 @@ class RiskSets:
         return scores if len(scores) == len(units) else np.add.reduceat(scores, units.offsets[:-1])
 
     def unit_terms(self, units: Members, job: Job) -> tuple[Floats, Floats]:
-        """What a dominant unit leaves must be exact, to tell which coefficients it takes along."""
+        """Return each unit's score and information.
+
+        Those of a dominant unit are exact, to tell which coefficients are lost with it.
+        """
         scores, information = self._terms(units, TOLERANCE, job)
         heavy = np.flatnonzero(np.einsum("uii->u", information) > DOMINANT)
         if not self.added and len(heavy):
@@ -208,7 +214,7 @@ class RiskSets:
 
     @cached_property
     def _excess(self) -> Floats:
-        """Of all the rows' information, which takes tied events as one set, over Efron's."""
+        """How far the information with tied events taken as one set exceeds Efron's."""
         count = self.cohort.count
         total = self._terms(Members(np.arange(count), np.array([0, count])), 0.0, Job(1))[1][0]
         return np.asarray(total - np.eye(len(total)))
@@ -226,8 +232,8 @@ class RiskSets:
             )  # fmt: skip
         for unit in np.flatnonzero(swamps):
             job.report("deleting", unit / len(units))
-            own, others = units.take(np.array([unit])), np.ones(cohort.count, bool)
-            others[own.rows] = False
-            added = RiskSets(cohort, others)._terms(own, tolerance, job.again())
+            alone, others = units.take(np.array([unit])), np.ones(cohort.count, bool)
+            others[alone.rows] = False
+            added = RiskSets(cohort, others)._terms(alone, tolerance, job.again())
             scores[unit], information[unit] = added
         return scores, information

@@ -55,11 +55,11 @@ class CoxFit(Fit, tag="cox fit"):
     @cached_property
     def dfbeta_residuals(self) -> Floats:
         model = cast(CoxModel, self._model)
-        found = np.full((len(model.sample.status), len(self.coef)), np.nan)
+        dfbeta = np.full((len(model.sample.status), len(self.coef)), np.nan)
         with Job():
             rows, to_coef = model.sets.residuals[0], model.coordinates.to_coef()
-            found[model.sample.positions] = rows[:, :-1] * rows[:, -1:] @ to_coef.T
-        return cast(Floats, freeze(found))
+            dfbeta[model.sample.positions] = rows[:, :-1] * rows[:, -1:] @ to_coef.T
+        return cast(Floats, freeze(dfbeta))
 
     def _estimate_cells(self) -> dict[str, list[str]]:
         with np.errstate(over="ignore"):
@@ -166,14 +166,14 @@ def _status_numbers(status: Any) -> Any:
 
 
 def events_of(status: Floats, name: str, index: Any) -> Floats:
-    """R's codings as 0 and 1."""
+    """Convert a status in any of R's codings to 0 for censoring and 1 for an event."""
     events = status - (np.fmax.reduce(status, initial=0) == 2 and not (status == 0).any())
     if (bad := (events != 0) & (events != 1) & ~np.isnan(events)).any():
         values = np.unique(status[~np.isnan(status)])
         raise InputError(
             f"{name} is {status[np.argmax(bad)]:g} at {row_name(int(np.argmax(bad)), index)}, and"
-            f" has the values {listing(f'{own:g}' for own in values)}. It must be 0 and 1, or 1 and"
-            " 2, with the event last. Multi-state outcomes are not supported: for one kind of"
+            f" has the values {listing(f'{value:g}' for value in values)}. It must be 0 and 1, or 1"
+            " and 2, with the event last. Multi-state outcomes are not supported: for one kind of"
             " event, use a comparison such as status == 2."
         )
     return np.asarray(events)
@@ -206,7 +206,7 @@ def estimate_cox(design: Design, ties: object, vcov: object, job: Job) -> CoxFit
 
 
 def _errors(design: Design, vcov: object) -> Vcov | None:
-    """By default, as R's coxph chooses."""
+    """Choose the kind of standard errors. The default is that of R's coxph."""
     if vcov is not None:
         return checked_vcov(vcov, design.sample)
     if design.groups is not None:
@@ -216,7 +216,11 @@ def _errors(design: Design, vcov: object) -> Vcov | None:
 
 
 def _with_time_at_risk(design: Design) -> tuple[Design, Ints, tuple[str, ...]]:
-    """Without the rows that have none; and the others' ranks of [start stop], or of [stop]."""
+    """Leave out the rows that have no time at risk.
+
+    Returns the design, the other rows' ranks of [start stop] or of [stop], and a note on any that
+    were left out.
+    """
     stops = design.used(design.y)
     if "start" not in design.inputs:
         return design, time_ranks(stops)[:, None], ()
@@ -242,7 +246,7 @@ def _with_time_at_risk(design: Design) -> tuple[Design, Ints, tuple[str, ...]]:
 def _cohort(
     design: Design, event: Bools, times: Ints, efron: bool, job: Job
 ) -> tuple[Cohort, Coordinates]:
-    """At coefficients of zero, with orthonormal columns that the risk sets all inform."""
+    """Build the cohort at coefficients of zero, from the columns that the risk sets inform."""
     strata = None
     if (labels := design.inputs.get("strata")) is not None:
         strata = renumbered(design.used(labels.codes), len(labels.labels))[2]
@@ -279,11 +283,12 @@ def _cohort(
 def _within_strata(
     X: Floats, positions: Ints, firsts: Ints, at_risk: Bools
 ) -> tuple[Floats, Floats]:
-    """These rows less a central one of their stratum, and the length that each column loses.
+    """Centre these rows on a central row of their stratum.
 
-    A row that is never at risk becomes zero, as it has no say.
+    Also returns the length that each column loses. A row that is never at risk becomes zero, as it
+    has no say.
     """
-    found, sizes = np.empty((len(positions), X.shape[1])), np.diff(firsts, append=len(positions))
+    centred, sizes = np.empty((len(positions), X.shape[1])), np.diff(firsts, append=len(positions))
     owners = np.repeat(np.arange(len(firsts)), sizes)
     # Taking off a real row leaves zeros of any combination of columns that is constant there.
     centres = X[positions[firsts + sizes - 1]]
@@ -291,21 +296,24 @@ def _within_strata(
         central = small[_nearest_their_means(X[positions[small]], owners[small])]
         centres[owners[central]] = X[positions[central]]
     for stratum in np.flatnonzero(sizes >= SMALL_STRATUM):
-        own = np.arange(firsts[stratum], firsts[stratum] + sizes[stratum])
-        own = own[at_risk[own]]
-        if len(sample := X[positions[own[:: len(own) // 200 + 1]]]):
+        members = np.arange(firsts[stratum], firsts[stratum] + sizes[stratum])
+        members = members[at_risk[members]]
+        if len(sample := X[positions[members[:: len(members) // 200 + 1]]]):
             gaps = np.abs(sample - np.median(sample, axis=0))
             typical = np.maximum(gaps.mean(axis=0), 1e-300)
             centres[stratum] = sample[np.argmin((gaps / typical).sum(axis=1))]
-    for some in chunks(len(found), 4096):
-        own_centres = centres[0] if len(centres) == 1 else centres[owners[some]]
-        np.subtract(X[positions[some]], own_centres, out=found[some])
-    found[~at_risk] = 0
-    return found, np.hypot.reduce(centres * np.sqrt(sizes)[:, None], initial=0)
+    for some in chunks(len(centred), 4096):
+        row_centres = centres[0] if len(centres) == 1 else centres[owners[some]]
+        np.subtract(X[positions[some]], row_centres, out=centred[some])
+    centred[~at_risk] = 0
+    return centred, np.hypot.reduce(centres * np.sqrt(sizes)[:, None], initial=0)
 
 
 def _nearest_their_means(X: Floats, owners: Ints) -> Ints:
-    """One row for each run of owners. About a wild row, all the others' risks would vanish."""
+    """Pick the row nearest the mean in each run of owners.
+
+    Centred on a wild row, all the other rows' risks would vanish.
+    """
     firsts = np.flatnonzero(np.diff(owners, prepend=-1))
     sizes = np.diff(firsts, append=len(owners))
     gaps = np.abs(X - np.repeat(np.add.reduceat(X, firsts) / sizes[:, None], sizes, axis=0))
@@ -314,7 +322,7 @@ def _nearest_their_means(X: Floats, owners: Ints) -> Ints:
 
 
 def _uninformed(cohort: Cohort, job: Job) -> list[int]:
-    """The columns that within each risk set the earlier ones reproduce, as a function of time."""
+    """List the columns that the earlier ones reproduce within every risk set."""
     p = cohort.rows.shape[1] - 1
     plain = replace(cohort, weights=np.ones(cohort.count))
     left, lost = plain.evaluate(np.zeros((1, p)), None, job)[1][0, :p, :p], []
@@ -329,8 +337,8 @@ def _uninformed(cohort: Cohort, job: Job) -> list[int]:
 
 def _doubts(model: CoxModel, names: tuple[str, ...], start: Coordinates) -> tuple[str, ...]:
     notes = tuple(
-        own.replace("other columns", "other columns or the baseline hazard")
-        for own in model.coordinates.doubts(names)
+        doubt.replace("other columns", "other columns or the baseline hazard")
+        for doubt in model.coordinates.doubts(names)
     )
     if model.separated:
         growth = np.hypot.reduce(model.coordinates.to_coef(), axis=1, initial=0)

@@ -17,7 +17,7 @@ CENSORED_EACH = 5  # for each coefficient; with fewer, the censoring is taken no
 
 @dataclass(frozen=True, eq=False)
 class Histories:
-    """See `_kernels/survival/cox_draws.pyx`."""
+    """The follow-up and censoring from which `_kernels/survival/cox_draws.pyx` simulates."""
 
     cohort: Cohort
     compiled: cox_draws.Histories
@@ -25,7 +25,10 @@ class Histories:
 
     @classmethod
     def of(cls, sets: RiskSets, units: Members | None, job: Job) -> "Histories":
-        """Units are subjects, each with one history, if no two rows of one overlap in time."""
+        """Model the histories.
+
+        A unit is one subject's history if no two of its rows overlap in time.
+        """
         continued = None if units is None else _continued(sets.cohort, units)
         cohort, ends = without_time_trend(sets.cohort, None if continued is None else units)
         sets = sets if cohort is sets.cohort else RiskSets(cohort, sets.known)
@@ -49,7 +52,7 @@ class Histories:
 
 
 def _continued(cohort: Cohort, units: Members) -> Bools | None:
-    """The rows that another of their subject's follows. None unless the units are subjects."""
+    """Mark the rows that their subject's next row follows, if the units are subjects."""
     if cohort.times is None or len(units.rows) == len(units):
         return None
     places, same = in_time(cohort, units), np.diff(units.owners) == 0
@@ -63,7 +66,7 @@ def _continued(cohort: Cohort, units: Members) -> Bools | None:
 def _censoring(
     cohort: Cohort, continued: Bools | None, ends: Bools, job: Job
 ) -> tuple[Floats, Floats]:
-    """A Cox model of its own, on the same covariates: its hazard at each set, and each row's risk.
+    """Fit a Cox model to the censoring, and return its hazard at each set and each row's risk.
 
     An infinite coefficient only says that some are never censored, so it may stop where it will.
     """

@@ -170,14 +170,14 @@ class CoxModel(SurvivalModel, tag="cox model"):
 
     def refit(self, units: Members, job: Job) -> Refits:
         cohort, p = self.cohort, self.scale.rank
-        found = score(cohort, np.zeros((len(units), p)), units, job)
-        changes = found.changes * found.converged[:, None]
+        solution = score(cohort, np.zeros((len(units), p)), units, job)
+        changes = solution.changes * solution.converged[:, None]
         information = cohort.evaluate(changes, units, job)[1][:, :p, :p]
-        information[~found.converged] = np.eye(p)
+        information[~solution.converged] = np.eye(p)
         uninformed = np.linalg.eigvalsh(information)[:, 0] < LEAST_INFORMATION
         information[uninformed] = np.eye(p)
         cov = np.asarray(np.linalg.pinv(information, hermitian=True), float)
-        status = refit_status(found.converged, ~uninformed)
+        status = refit_status(solution.converged, ~uninformed)
         return Refits(status, -changes, cov, *self._compared(-changes, job))
 
     def compare(self, refit: "CoxModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
@@ -191,7 +191,7 @@ class CoxModel(SurvivalModel, tag="cox model"):
 
 @dataclass(frozen=True, eq=False)
 class FirstOrder(CoxModel):
-    """Its units' scores are as a simulation has them: the risk sets do not give way to them."""
+    """A Cox model whose units' scores hold the risk sets fixed, as a simulation does."""
 
     whole: CoxModel = field(kw_only=True)
     of_units: Histories = field(kw_only=True)
@@ -212,7 +212,7 @@ class FirstOrder(CoxModel):
 
 
 def _settle(cohort: Cohort, change: Floats, lower: Floats, job: Job) -> None:
-    """In place: move eta by `change`, and divide x by the factor of its information."""
+    """Move eta by `change`, and divide x by the factor of its information, in place."""
     for some in chunks(cohort.count, 4096):
         cohort.rows[some, -1] = cohort.rows[some] @ np.append(change, 1)
     divide(cohort.rows, linalg.block_diag(lower[:-1, :-1], np.ones((1, 1))), job)
@@ -226,10 +226,10 @@ def fit_cohort(
     clusters: Grouping | None,
     job: Job,
 ) -> CoxModel:
-    """Fit from the cohort's eta, where the coefficients are the parent's. Takes its rows over."""
+    """Fit from the cohort's eta, where the coefficients are the parent's. Overwrites its rows."""
     p = directions.shape[1]
-    found = score(cohort, np.zeros((1, p)), None, job)
-    change, separated = found.changes[0], bool(found.separated[0])
+    solution = score(cohort, np.zeros((1, p)), None, job)
+    change, separated = solution.changes[0], bool(solution.separated[0])
     (deviance,), (gram,) = cohort.evaluate(change[None], None, job)
     # On the way to an infinite coefficient, the information on it sinks into rounding.
     values, axes = np.linalg.eigh(np.nan_to_num(gram[:p, :p]))
@@ -238,7 +238,7 @@ def fit_cohort(
         gram[:p, :p] if values[0] > floor else axes * np.maximum(values, floor) @ axes.T
     )
     _settle(cohort, change, lower, job)
-    converged = bool(found.converged[0] and values[0] > floor) and not cohort.out_of_range()
+    converged = bool(solution.converged[0] and values[0] > floor) and not cohort.out_of_range()
     usable = converged or (separated and abs(deviance) > 1e-4)
     return CoxModel(
         cohort, sample, clusters, parent.moved(directions, lower, change),

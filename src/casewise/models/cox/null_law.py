@@ -23,7 +23,7 @@ from casewise.influence.one_step import one_step
 
 
 class SurvivalModel(SimulatedModel):
-    """What that law needs to know of the units."""
+    """What `EventTimeLaw` needs to know of a model's units."""
 
     @property
     def null_law(self) -> "EventTimeLaw":

@@ -13,7 +13,7 @@ from casewise.models.cox.cohort import RiskSets
 
 # Below this leverage and share of the risk, a row's score residual gives its step as nearly.
 SLIGHT = 1e-3
-FEW_ROWS = 5000  # which gain no time by that
+FEW_ROWS = 5000  # with no more rows than this, that shortcut saves no time
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class RiskSetOperator(DeletionOperator):
         return ResidualOperator(self.model, self.sets) if many_rows else self
 
     def score_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
-        """A row's score residual has all of the row's leverage along it."""
+        """Return the score residuals, each of which carries all of its row's leverage."""
         return self.sets.residuals[0], units.rows
 
     def cluster_terms(self, clusters: Members, job: Job) -> tuple[Floats, Floats]:

@@ -18,14 +18,14 @@ MEDIAN_STEPS = 8  # each one divides the pull of a gross row by about the number
 
 
 def in_time(cohort: Cohort, units: Members) -> Ints:
-    """The places of each unit's rows in the cohort, in the order of their starts."""
+    """Return the places of each unit's rows in the cohort, in the order of their starts."""
     assert cohort.times is not None
     places = cohort.places[units.rows]
     return places[np.lexsort([cohort.times[places, 0], units.owners])]
 
 
 def without_time_trend(cohort: Cohort, subjects: Members | None) -> tuple[Cohort, Bools]:
-    """An equivalent cohort that has no such trend, and the sets at which every history ends.
+    """Return an equivalent cohort with no shared trend, and the sets at which all histories end.
 
     Where `subjects` go on from one period to the next, the typical one's covariates stay the same.
     Where none does, nothing relates the two periods, so a history ends with the first.
@@ -61,7 +61,7 @@ def without_time_trend(cohort: Cohort, subjects: Members | None) -> tuple[Cohort
 
 
 def _spatial_medians(rows: Floats, owners: Ints, count: int) -> Floats:
-    """The centre of each owner's rows [x eta], by Weiszfeld's steps. It is zero if there are none.
+    """Return the centre of each owner's rows [x eta] by Weiszfeld's steps, or 0 if it has none.
 
     A mean would follow a miscoded value, and a median of each column would depend on their order.
     """

@@ -20,7 +20,7 @@ TOO_PRECISE = (
 
 
 class Conditional(EffectsFactor):
-    """`data` is `loaded`, so that its columns have the covariance V = I + Z Z'.
+    """The effects given some rows of `loaded` data, whose covariance is V = I + Z Z'.
 
     M = Z'Z + I is over the `known` rows. By default those are all, and a unit is deleted from
     them. Otherwise it is added to them.
@@ -48,7 +48,7 @@ class Conditional(EffectsFactor):
         return self.less_effects(self.data.columns, self.effects_of(self.data.columns))
 
     def stacked(self, columns: Floats) -> Floats:
-        """Rows with the Gram matrix columns' inv(V) columns, found with no cancellation."""
+        """Return rows whose Gram matrix is columns' inv(V) columns, without cancellation."""
         modes = self.effects_of(columns)
         return np.vstack([self.less_effects(columns, modes), modes])
 
@@ -58,7 +58,7 @@ class Conditional(EffectsFactor):
         return self.leverages_at(slice(None), self.data.z)
 
     def is_stiff(self, units: Members) -> Bools:
-        """Whether a unit's effects so outweigh its errors that inv(M) has too few digits for it."""
+        """Mark the units whose effects so outweigh their errors that inv(M) has too few digits."""
         z, dense = self.data.z[units.rows], self.pattern.dense
         weights = np.add.reduceat(np.einsum("ij,ij->i", z, z), units.offsets[:-1])
         typical = np.median(self.inverse[-(dense**2) :: dense + 1]) if dense else 0.0
@@ -71,7 +71,7 @@ class Conditional(EffectsFactor):
         return np.asarray(1 + self.leverages[rows] * (1 if self.added else -1))
 
     def whiten(self, units: Members, job: Job) -> Floats:
-        """For each unit, as many rows as it has, with its Gram matrix given the other rows."""
+        """Return rows for each unit that have its Gram matrix given the other rows."""
         stiff = self.is_stiff(units)
         if not stiff.any():
             return self.divided(units, self.resid[units.rows], job)
@@ -80,10 +80,10 @@ class Conditional(EffectsFactor):
             some = units.take(plain)
             rows[np.repeat(~stiff, units.sizes)] = self.divided(some, self.resid[some.rows], job)
         for u in np.flatnonzero(stiff):
-            own = slice(*units.offsets[u : u + 2])
-            values, axes = np.linalg.eigh(self._gram_afresh(units.rows[own]))
-            found = (axes * np.sqrt(np.maximum(values, 0))).T[::-1][: own.stop - own.start]
-            rows[own][: len(found)] = found
+            span = slice(*units.offsets[u : u + 2])
+            values, axes = np.linalg.eigh(self._gram_afresh(units.rows[span]))
+            root = (axes * np.sqrt(np.maximum(values, 0))).T[::-1][: span.stop - span.start]
+            rows[span][: len(root)] = root
         return rows
 
     @cached_property
@@ -93,14 +93,14 @@ class Conditional(EffectsFactor):
         return np.asarray(resid.T @ resid + modes.T @ modes)
 
     def _gram_afresh(self, rows: Ints) -> Floats:
-        """From a factor of its own."""
+        """Return a unit's Gram matrix by factoring M again, without or with its rows."""
         known = np.ones(len(self.z), bool) if self.known is None else self.known.copy()
         known[rows] = self.added
         other = Conditional(self.data, known)._gram
         return np.nan_to_num(other - self._gram) * (1 if self.added else -1)
 
     def divided(self, units: Members, rows: Floats, job: Job) -> Floats:
-        """In place: each unit's `rows` over the root of its residuals' covariance.
+        """Divide each unit's `rows`, in place, by the root of its residuals' covariance.
 
         Of a unit with more rows than columns, only the Gram matrix is kept.
         """

@@ -12,7 +12,7 @@ MOST_NEWTON_STEPS = 12
 
 
 class Blocks:
-    """k x k matrices with a block for each term, whose factor has so many `levels`.
+    """The layout of k x k matrices with a block for each term, whose factor has so many `levels`.
 
     As a vector, a matrix is its blocks' lower triangles, weighted so that lengths are kept.
     """
@@ -20,7 +20,7 @@ class Blocks:
     def __init__(self, widths: Sequence[int], levels: Sequence[int]) -> None:
         ends = offsets_of(np.array(widths))
         self.slices = [slice(*pair) for pair in pairwise(ends)]
-        self.wide = [own for own in self.slices if own.stop - own.start > 1]
+        self.wide = [block for block in self.slices if block.stop - block.start > 1]
         self.levels = np.repeat(np.array(levels, float), widths)  # for each column
         self.first, self.last = np.repeat(ends[:-1], widths), np.repeat(ends[1:] - 1, widths)
         self.size = len(self.first)
@@ -34,21 +34,24 @@ class Blocks:
         return matrices[..., self.i, self.j] * self.weights
 
     def matrix(self, vectors: Floats) -> Floats:
-        """Entries beyond the blocks' own are passed over."""
+        """Turn vectors into symmetric matrices, ignoring any entries after those of the blocks."""
         out = np.zeros((len(vectors), self.size, self.size))
         out[:, self.i, self.j] = out[:, self.j, self.i] = vectors[:, : len(self)] / self.weights
         return out
 
     def eigh(self, matrices: Floats) -> tuple[Floats, Floats]:
-        """Of each block, the least first."""
+        """Return each block's eigenvalues in ascending order, and its eigenvectors."""
         values = np.einsum("uii->ui", matrices).copy()
         axes = np.zeros(matrices.shape) + np.eye(self.size)
-        for own in self.wide:
-            values[:, own], axes[:, own, own] = np.linalg.eigh(matrices[:, own, own])
+        for block in self.wide:
+            values[:, block], axes[:, block, block] = np.linalg.eigh(matrices[:, block, block])
         return values, axes
 
     def congruence(self, turns: Floats, more: int = 0) -> Floats:
-        """K with vector(N X N') = K vector(X), for each N. It leaves `more` entries as they are."""
+        """Return K with vector(N X N') = K vector(X), for each N.
+
+        It leaves `more` further entries as they are.
+        """
         i, j, m = self.i, self.j, len(self)
         by_i, by_j = turns[:, i], turns[:, j]
         out = np.zeros((len(turns), m + more, m + more)) + np.eye(m + more)
@@ -57,7 +60,7 @@ class Blocks:
         return out
 
     def nearest(self, vectors: Floats) -> tuple[Floats, Floats, Floats]:
-        """The nearest that are positive semi-definite, with their own eigenvalues and axes."""
+        """Return the nearest positive semi-definite matrices, and the originals' eigensystems."""
         values, axes = self.eigh(self.matrix(vectors))
         nearest = vectors.copy()
         nearest[:, : len(self)] = self.vector(axes * np.maximum(values, 0)[:, None] @ axes.mT)
@@ -75,7 +78,7 @@ def gains_of(steps: Floats, gradients: Floats, hessians: Floats) -> Floats:
 def constrained_minimum(
     blocks: Blocks, points: Floats, gradients: Floats, hessians: Floats
 ) -> Floats:
-    """Of each convex quadratic about its point, over the positive semi-definite matrices."""
+    """Minimise each convex quadratic about its point over the positive semi-definite matrices."""
     free = points - np.linalg.solve(hessians, gradients[:, :, None])[:, :, 0]
     outside = np.flatnonzero((blocks.eigh(blocks.matrix(free))[0] < 0).any(axis=1))
     if len(outside):
@@ -86,7 +89,7 @@ def constrained_minimum(
 
 
 def _on_the_boundary(blocks: Blocks, points: Floats, gradients: Floats, hessians: Floats) -> Floats:
-    """Semismooth Newton for the matrix whose positive part is the minimum.
+    """Find the matrix whose positive part is the minimum, by a semismooth Newton's method.
 
     Its negative part is then minus the gradient there. That search can cycle, so the best is kept,
     of which the first is a safe step along the gradient.
@@ -97,16 +100,16 @@ def _on_the_boundary(blocks: Blocks, points: Floats, gradients: Floats, hessians
     most = gains_of(best - points, gradients, hessians)
     active, whole = np.arange(len(points)), points - gradients
     for _ in range(MOST_NEWTON_STEPS):
-        found, values, axes = blocks.nearest(whole)
-        steps, own = found - points[active], hessians[active]
-        gains = gains_of(steps, gradients[active], own)
-        misses = gradients[active] + times(own, steps) + whole - found
+        positive, values, axes = blocks.nearest(whole)
+        steps, bends = positive - points[active], hessians[active]
+        gains = gains_of(steps, gradients[active], bends)
+        misses = gradients[active] + times(bends, steps) + whole - positive
         going = (misses**2).sum(axis=1) > 1e-10 * (steps**2).sum(axis=1) + 1e-22
         better = (gains > most[active]) | ~going
-        best[active[better]], most[active[better]] = found[better], gains[better]
+        best[active[better]], most[active[better]] = positive[better], gains[better]
         if not going.any():
             break
-        active, values, own = active[going], values[going], own[going]
+        active, values, bends = active[going], values[going], bends[going]
         first, second = values[:, blocks.i], values[:, blocks.j]
         slopes = np.ones((len(active), count))
         slopes[:, : len(blocks)] = (np.maximum(first, 0) + np.maximum(second, 0)) / (
@@ -114,6 +117,6 @@ def _on_the_boundary(blocks: Blocks, points: Floats, gradients: Floats, hessians
         )
         turn = blocks.congruence(axes[going], count - len(blocks))
         kept = turn * slopes[:, None] @ turn.mT
-        jacobian = own @ kept + np.eye(count) - kept
+        jacobian = bends @ kept + np.eye(count) - kept
         whole = whole[going] - np.linalg.solve(jacobian, misses[going, :, None])[:, :, 0]
     return best

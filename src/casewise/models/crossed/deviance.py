@@ -19,7 +19,7 @@ NO_ROWS = Members(np.zeros(0, np.intp), np.zeros(2, np.intp))
 
 @dataclass(frozen=True, eq=False)
 class Deviance:
-    """`data` has the columns [X y]. Problem u is without the rows of units[u // starts]."""
+    """The deviance of `data` with the columns [X y]. Problem u leaves out units[u // starts]."""
 
     blocks: Blocks
     data: CrossedRows
@@ -63,13 +63,13 @@ class Deviance:
             kernel.evaluate(
                 data.pattern.layout, self.products, data.pattern.effects, data.z, data.columns,
                 units.rows, units.offsets[batch.start : batch.stop + 1], roots[batch],
-                divisors[batch], self.reml, pairs, *(own[batch] for own in outputs),
+                divisors[batch], self.reml, pairs, *(output[batch] for output in outputs),
                 work[: job.threads],
             )  # type: ignore[call-arg]  # fmt: skip
         return [divisors, *outputs]
 
     def profile(self, roots: Floats, problems: Ints | None = None) -> tuple[Floats, Floats]:
-        """log det V, and the factor of [X y]' inv(V) [X y]. Both are NaN on failure."""
+        """Return log det V and the factor of [X y]' inv(V) [X y]. Both are NaN on failure."""
         problems = np.zeros(len(roots), np.intp) if problems is None else problems
         _, log_dets, lowers, *_ = self._evaluate(problems, roots, None)
         return log_dets, lowers
@@ -94,10 +94,11 @@ class Deviance:
         )
 
     def information(self, cov: Floats) -> tuple[Floats, Floats, Floats]:
-        """Twice the expected information of the vector of X, where cov = frame X frame'.
+        """Return twice the expected information for the vector of X, where cov = frame X frame'.
 
-        With that of X and the logarithm of the residual variance, and the frame's inverse. They
-        are the derivatives of log det V, which is the deviance at a divisor of zero.
+        Also returns that between X and the logarithm of the residual variance, and the frame's
+        inverse. The first two are derivatives of log det V, which is the deviance at a divisor of
+        zero.
         """
         of_log_det = replace(self, divisor=0.0, reml=False)
         here, hessian = differences(of_log_det, cov, np.zeros(0))

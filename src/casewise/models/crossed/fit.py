@@ -23,14 +23,14 @@ from casewise.models.mixed.terms import check_sizes, root_of
 def _random_part(model: CrossedModel, log_det: float) -> RandomPart:
     terms = model.terms
     each = zip(terms.groupings, terms.names, terms.labels, strict=True)
-    labels = tuple(TermLabels(grouping.name, names, own) for grouping, names, own in each)
+    labels = tuple(TermLabels(grouping.name, names, levels) for grouping, names, levels in each)
     return RandomPart(terms.titles, terms.to_random, model.root, log_det, labels)
 
 
 def crossed_linear_fit(
     design: Design, reml: bool, job: Job, held: Floats | None = None
 ) -> MixedFit:
-    """`held` is the effects' covariance over the residual variance, to keep as it is."""
+    """Fit a linear model. `held` fixes the effects' covariance over the residual variance."""
     root_weights = design.root_weights()
     terms, pattern, z = terms_of(design, root_weights, job)
     for grouping, names, factor in zip(terms.groupings, terms.names, terms.factor_of, strict=True):
@@ -46,15 +46,15 @@ def crossed_linear_fit(
     if held is not None:
         start = root_of(held, terms.to_random, terms.blocks.slices)
     if coordinates.resid_norm == 0:
-        found = linear.Solution(data, np.eye(scale.rank + 1), 0 * start, 0.0, True)
+        solution = linear.Solution(data, np.eye(scale.rank + 1), 0 * start, 0.0, True)
     else:
-        found = linear.maximise(terms, data, scale, start, job, held is not None)
+        solution = linear.maximise(terms, data, scale, start, job, held is not None)
     model = linear.CrossedLinearModel(
-        terms=terms, data=found.data, root=found.root, sample=design.sample,
-        clusters=terms.groupings[terms.unit], coordinates=coordinates.divided_by(found.lower),
-        converged=found.converged, scale=scale, log_det=found.log_det,
+        terms=terms, data=solution.data, root=solution.root, sample=design.sample,
+        clusters=terms.groupings[terms.unit], coordinates=coordinates.divided_by(solution.lower),
+        converged=solution.converged, scale=scale, log_det=solution.log_det,
     )  # fmt: skip
-    random = _random_part(model, found.log_det)
+    random = _random_part(model, solution.log_det)
     return mixed_fit(design, model, random, terms.labels[terms.unit], doubts)
 
 
@@ -76,22 +76,22 @@ def crossed_glmm_fit(design: Design, family: Family, nodes: object, job: Job) ->
     start *= scale
     first = Laplace(family, data.loaded(start), rows.eta, None, NEAR)
     lower = np.eye(p + 1)
-    if first.found:
+    if first.converged:
         lower[:p, :p] = np.linalg.cholesky(first.information())
     data = CrossedRows(pattern, z, generalised.moved(data.columns.copy(), np.zeros(p), lower))
-    found = generalised.maximise(terms, family, data, start, job, first.eta + first.random)
-    change = linalg.solve_triangular(lower[:p, :p].T, found.change)
+    solution = generalised.maximise(terms, family, data, start, job, first.eta + first.random)
+    change = linalg.solve_triangular(lower[:p, :p].T, solution.change)
     model = generalised.CrossedGlmmModel(
-        terms=terms, data=found.data, root=found.root, sample=design.sample,
-        clusters=terms.groupings[terms.unit], converged=found.converged, family=found.family,
-        coordinates=plain.coordinates.moved(np.eye(p), lower @ found.lower, change),
+        terms=terms, data=solution.data, root=solution.root, sample=design.sample,
+        clusters=terms.groupings[terms.unit], converged=solution.converged, family=solution.family,
+        coordinates=plain.coordinates.moved(np.eye(p), lower @ solution.lower, change),
     )  # fmt: skip
     at, error, deviance = model.laplace, None, model.deviance()
     if deviance.shape is not None:
         error = deviance.shape.standard_error(model.shape_information[1])
     return glmm_fit(
-        design, model, _random_part(model, np.nan), terms.labels[terms.unit], found.family, 1,
-        found.family.loglik(rows.y, rows.prior, at.value),
+        design, model, _random_part(model, np.nan), terms.labels[terms.unit], solution.family, 1,
+        solution.family.loglik(rows.y, rows.prior, at.value),
         doubts + unidentified_doubts(terms, pattern, z),
         overdispersion(family, rows, at.eta + at.random, model.scale.df), error,
     )  # fmt: skip

@@ -64,7 +64,10 @@ def maximise(
     eta: Floats | None = None,
     known: Correction | None = None,
 ) -> Solution:
-    """From this root, and a guess at the whole linear predictor. x's information is near I."""
+    """Maximise the likelihood from this root, and any guess at the whole linear predictor.
+
+    The information for x must be near the identity.
+    """
     p, deviance = data.columns.shape[1] - 3, LaplaceDeviance(terms.blocks, family, data, eta)
     covs, free = [root @ root.T], [deviance.free(np.zeros(p))]
     if family.free_shape and terms.blocks.levels.max() <= FEW_CLUSTERS:
@@ -72,19 +75,21 @@ def maximise(
         alone = [np.diag(terms.blocks.first == first) for first in np.unique(terms.blocks.first)]
         covs += [0 * covs[0], *(WIDE_VARIANCE * term for term in [*alone, np.eye(len(root))])]
         free += [deviance.free(np.zeros(p), shape) for shape in [1.0] + [10.0] * (len(alone) + 1)]
-    found = minimise(deviance, np.array(covs), np.array(free), job, known)
-    root, (change, family), lower = found.roots[0], deviance.settled(found.free[0]), np.eye(p + 1)
+    minima = minimise(deviance, np.array(covs), np.array(free), job, known)
+    root, (change, family), lower = minima.roots[0], deviance.settled(minima.free[0]), np.eye(p + 1)
     last = deviance.at(0, root, deviance.free(change, family.shape), SETTLED)
-    bounded = last.found and np.linalg.eigvalsh(information := last.information())[0] > RUNAWAY**-2
+    bounded = (
+        last.converged and np.linalg.eigvalsh(information := last.information())[0] > RUNAWAY**-2
+    )
     if bounded:
         lower[:p, :p] = np.linalg.cholesky(information)
     columns = moved(data.columns.copy(), change, lower)
-    converged = bool(found.converged[0] and bounded)
+    converged = bool(minima.converged[0] and bounded)
     return Solution(replace(data, columns=columns), change, lower, root, converged, family)
 
 
 def moved(columns: Floats, change: Floats, lower: Floats) -> Floats:
-    """In place."""
+    """Move eta by `change`, and divide x by the factor of its information, in place."""
     columns[:, ETA] += columns[:, X] @ change
     columns[:, X] = columns[:, X] @ invert_lower(lower[:-1, :-1]).T
     return columns
@@ -101,7 +106,7 @@ class Linearised:
         return Conditional(self.laplace.working_rows())
 
     def grams(self, units: Members, job: Job) -> Floats:
-        if not self.laplace.found:
+        if not self.laplace.converged:
             return np.full((len(units), *[self.laplace.data.columns.shape[1] - 2] * 2), np.nan)
         rows = self.working.whiten(units, job)
         return unit_grams(rows, np.arange(len(rows)), units.offsets, job)
@@ -114,7 +119,7 @@ class Linearised:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
-    """Its columns are those of `laplace`. A step is that of the linear model at the modes."""
+    """A model with the columns of `Laplace`. A step is that of the linear model at the modes."""
 
     family: Family
     _added: dict[bytes, Linearised] = field(default_factory=dict, init=False)
@@ -142,14 +147,16 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
         some, every = units.take(chosen), np.eye(self.scale.rank)
         each = np.split(some.rows, some.offsets[1:-1])
         refits = (self.fit_without(rows, every, job.again()) for rows in each)
-        return np.array([own.family.shape if own and own.converged else np.nan for own in refits])
+        return np.array(
+            [refit.family.shape if refit and refit.converged else np.nan for refit in refits]
+        )
 
     def deviance(self) -> LaplaceDeviance:
         return LaplaceDeviance(self.terms.blocks, self.family, self.data, self._eta)
 
     @cached_property
     def shape_information(self) -> tuple[float, float]:
-        """For its coordinate: with the other parameters held, and with them estimated."""
+        """The information for the shape's coordinate, with the rest held and with it estimated."""
         deviance = self.deviance()
         free = deviance.free(np.zeros(self.scale.rank), self.family.shape)
         here, hessian = differences(deviance, self.root @ self.root.T, free)
@@ -174,17 +181,17 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
         return self.effects_from(self.laplace.modes[:, 0])
 
     def _with_known(self, rows: Ints) -> tuple[Linearised, Members]:
-        """An added unit has modes of its own, so it is measured with the known rows alone."""
+        """Linearise the known rows with one added unit, whose modes depend on no other unit."""
         assert self.known is not None
-        found = self._added.get(rows.tobytes())
-        if found is None:
-            own = self.data.take(np.append(rows, np.flatnonzero(self.known)))
-            found = Linearised(self.family, self.loaded_with_fit(own))
-            data = found.laplace.data
+        linearised = self._added.get(rows.tobytes())
+        if linearised is None:
+            together = self.data.take(np.append(rows, np.flatnonzero(self.known)))
+            linearised = Linearised(self.family, self.loaded_with_fit(together))
+            data = linearised.laplace.data
             size = 8 * (data.z.nbytes + data.columns.nbytes + 8 * data.pattern.layout.size(0))
             if size * len(self._added) < KEPT_BYTES:
-                self._added[rows.tobytes()] = found
-        return found, Members(np.arange(len(rows)), np.array([0, len(rows)]))
+                self._added[rows.tobytes()] = linearised
+        return linearised, Members(np.arange(len(rows)), np.array([0, len(rows)]))
 
     def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         if self.known is None:
@@ -198,7 +205,7 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
         return np.ascontiguousarray(grams[:, -1, :-1]), np.ascontiguousarray(grams[:, :-1, :-1])
 
     def as_new_clusters(self, sets: Members) -> tuple[Self, Members]:
-        """Many are wanted, and only their law, so they are measured side by side."""
+        """Treat the sets as new clusters, measured together as only their law is wanted."""
         batch, clusters = super().as_new_clusters(sets)
         return replace(batch, known=None), clusters
 
@@ -230,11 +237,11 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
         columns = np.hstack([columns[:, X] @ directions, columns[:, ETA:]])
         data, eta = CrossedRows(pattern, self.data.z[kept], columns), self._eta[kept]
         known = self._correction if whole and 10 * len(members) < self.n_obs else None
-        found = maximise(self.terms, self.family, data, self.root, job, eta, known)
-        return replace(self._refitted(found, directions), sample=self.sample.without(members))
+        solution = maximise(self.terms, self.family, data, self.root, job, eta, known)
+        return replace(self._refitted(solution, directions), sample=self.sample.without(members))
 
     def trimmed(self, members: Ints, job: Job) -> Model | None:
-        """Spare the start the leaving rows, whose means may be absurd at other coefficients."""
+        """Neutralise the leaving rows first, as their means may be absurd at other coefficients."""
         if self.sample.remote is None or not len(self.sample.remote.rows):
             return super().trimmed(members, job)
         columns = self.data.columns.copy()
@@ -251,19 +258,19 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
             return None
         columns[:, Y] = y
         data = replace(self.data, columns=columns)
-        found = maximise(self.terms, self.family, data, self.root, job, eta)
-        return self._refitted(found, np.eye(self.scale.rank))
+        solution = maximise(self.terms, self.family, data, self.root, job, eta)
+        return self._refitted(solution, np.eye(self.scale.rank))
 
-    def _refitted(self, found: Solution, directions: Floats) -> Self:
-        coordinates = self.coordinates.moved(directions, found.lower, found.change)
+    def _refitted(self, solution: Solution, directions: Floats) -> Self:
+        coordinates = self.coordinates.moved(directions, solution.lower, solution.change)
         return replace(
-            self, data=found.data, root=found.root, coordinates=coordinates,
-            converged=found.converged, family=found.family,
+            self, data=solution.data, root=solution.root, coordinates=coordinates,
+            converged=solution.converged, family=solution.family,
         )  # fmt: skip
 
     @cached_property
     def _information(self) -> tuple[Floats, Floats, Floats]:
-        """The linear model's, for which any response will do."""
+        """The variances' information in the working model, for which any response will do."""
         roots = np.sqrt(self.laplace.expected)[:, None]
         working = CrossedRows(
             self.data.pattern, self.data.z * roots, self.data.columns[:, :1] * roots
@@ -275,23 +282,25 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
         deviance, shape = self.deviance(), refit.family.shape
         there = deviance.at(0, refit.root, deviance.free(-step, shape), NEAR)
         displacement = deviance.value(there) - deviance.value(self.laplace)
-        if self.family.link == "inverse" and not there.found:  # a deleted row's mean is impossible
+        if (
+            self.family.link == "inverse" and not there.converged
+        ):  # a deleted row's mean is impossible
             displacement = np.inf
         information, _, inverse = self._information
         change = inverse @ (refit.root @ refit.root.T - self.root @ self.root.T) @ inverse.T
         change = self.terms.blocks.vector(change)
         ratios = variance_ratios(self.to_random, self.root, refit.root[None])[0]
         distance = max(float(change @ information @ change) / 2, 0)
-        if (own := deviance.shape) is not None:
-            gap = own.coordinate(shape) - own.coordinate(self.family.shape)
+        if (of_shape := deviance.shape) is not None:
+            gap = of_shape.coordinate(shape) - of_shape.coordinate(self.family.shape)
             distance += max(self.shape_information[0], 0) * gap**2
             ratios = np.append(ratios, shape_ratios(np.array([shape]), self.family.shape))
         return max(displacement, 0), distance, ratios
 
     def as_estimates(self) -> Estimates:
-        found = super().as_estimates()
+        estimates = super().as_estimates()
         shape = (self.family.shape,) * self.estimates_shape
-        return replace(found, variances=cast(Variances, found.variances) + shape)
+        return replace(estimates, variances=cast(Variances, estimates.variances) + shape)
 
     def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
         held = super().evaluate_at(estimates, rows, job)

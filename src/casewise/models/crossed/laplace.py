@@ -25,12 +25,12 @@ from casewise.models.shape import LONGEST_STEP, ShapeLikelihood
 X, ETA, Y, PRIOR = slice(-3), -3, -2, -1  # the columns; eta is without the random effects
 MOST_STEPS = 100
 ABSURD_DEVIANCE = 1e6  # for each row
-# Of Newton's decrement: enough for a step of the search, and for the fit that it ends at.
+# Newton's decrement must fall below these during the search, and for the fit that it ends at.
 NEAR, SETTLED = 1e-13, 1e-20
 
 
 class Laplace:
-    """`data` is `loaded`. `start` is a guess at each row's random part."""
+    """The approximation at the modes of `loaded` data. `start` guesses each row's random part."""
 
     def __init__(
         self,
@@ -51,7 +51,7 @@ class Laplace:
             pull = data.pattern.project(data.z, (score + observed * start)[:, None])
             if not self._move_to(self._weighted(observed).solve(pull)) < at_zero[1]:
                 self._move_to(at_zero[0])
-        self.found = self._search(tolerance)
+        self.converged = self._search(tolerance)
 
     def _terms(self, random: Floats) -> tuple[float, Floats]:
         columns = self.data.columns
@@ -92,7 +92,7 @@ class Laplace:
 
     @property
     def value(self) -> float:
-        return self.penalised + self.effects.log_det if self.found else np.nan
+        return self.penalised + self.effects.log_det if self.converged else np.nan
 
     @cached_property
     def _drift(self) -> tuple[Floats, Floats]:
@@ -108,11 +108,11 @@ class Laplace:
         return np.asarray(self.score + (self.observed * moved - direct) / 2)
 
     def by_alpha(self) -> tuple[float, float]:
-        """The same in 1 / shape, less the saturated model's; and a rough information for it."""
-        own, score, observed = self.in_alpha
+        """Return the gradient in 1 / shape, less the saturated model's, and a rough information."""
+        direct, score, observed = self.in_alpha
         moved = self.data.pattern.predict(self.data.z, self._drift[1])[:, 0]
         leverages, shape = self.effects.leverages, self.family.shape
-        slope = own.sum() - (leverages @ (observed / self.expected) + moved @ score) / 2
+        slope = direct.sum() - (leverages @ (observed / self.expected) + moved @ score) / 2
         # That of a normal variance, from how alpha moves its logarithm.
         gamma = self.family.name == "gamma"
         effects = shape if gamma else 1 / (np.exp(-self.eta - self.random) + 1 / shape)
@@ -120,7 +120,7 @@ class Laplace:
         return float(slope), float(information)
 
     def working_rows(self) -> CrossedRows:
-        """The weighted [x, residual] of a linear mixed model that has this gradient."""
+        """Return the weighted [x, residual] of a linear mixed model that has this gradient."""
         data, roots = self.data, np.sqrt(self.expected)
         modes = self.modes - self._drift[1] / 2
         resid = data.pattern.predict(data.z, modes)[:, 0] + self.by_eta / self.expected
@@ -128,25 +128,28 @@ class Laplace:
         return CrossedRows(data.pattern, data.z * roots[:, None], columns)
 
     def information(self) -> Floats:
-        """The coefficients', in that model."""
+        """Return the coefficients' information in the working linear mixed model."""
         rows = self.effects.stacked(self.data.columns[:, X] * np.sqrt(self.expected)[:, None])
         return rows.T @ rows
 
     def by_covariance(self, blocks: Blocks) -> tuple[Floats, Floats, Floats, Floats]:
-        """The gradient, curvature, traces and squares of `Derivatives`."""
+        """Return the gradient, curvature, traces and squares of `Derivatives`."""
         pattern, effects = self.data.pattern, self.effects
-        modes, drift = (pattern.by_level(own[:, 0]) for own in (self.modes, self._drift[1]))
+        modes, drift = (pattern.by_level(part[:, 0]) for part in (self.modes, self._drift[1]))
         squares, across = np.zeros((2, blocks.size, blocks.size))
         moved, first = np.zeros((pattern.firsts[-1], len(blocks))), 0
-        for own, other, out in zip(
+        for level_modes, level_drift, out in zip(
             modes, drift, np.split(moved, pattern.firsts[1:-1]), strict=True
         ):
-            block = slice(first, first + own.shape[1])
-            squares[block, block], across[block, block] = own.T @ own, own.T @ other
+            block = slice(first, first + level_modes.shape[1])
+            squares[block, block], across[block, block] = (
+                level_modes.T @ level_modes,
+                level_modes.T @ level_drift,
+            )
             entries = np.flatnonzero((blocks.i >= first) & (blocks.i < block.stop))
             i, j = blocks.i[entries] - first, blocks.j[entries] - first
-            by_level = out.reshape(*own.shape, len(blocks))
-            by_level[:, i, entries], by_level[:, j, entries] = own[:, j], own[:, i]
+            by_level = out.reshape(*level_modes.shape, len(blocks))
+            by_level[:, i, entries], by_level[:, j, entries] = level_modes[:, j], level_modes[:, i]
             first = block.stop
         moved /= blocks.weights
         traces = pattern.layout.sum_blocks(effects.inverse)
@@ -159,9 +162,9 @@ class Laplace:
 
 
 class LaplaceDeviance:
-    """The free parameters are a change in the coefficients, and then any free shape's coordinate.
+    """The approximate deviance of all the rows, as a `Criterion` for the optimiser.
 
-    Every problem is of all the rows.
+    The free parameters are a change in the coefficients, and then any free shape's coordinate.
     """
 
     def __init__(
@@ -174,23 +177,23 @@ class LaplaceDeviance:
         self.stretch = float(np.sqrt(prior.sum()))  # so that the shape's information is near 1
 
     def free(self, change: Floats, shape: float | None = None) -> Floats:
-        """With no shape, that of the family, as the start of a search."""
+        """Return the free parameters. With no shape given, start a search from the family's."""
         if self.shape is None:
             return change
         t = self.shape.start() if shape is None else self.shape.coordinate(shape)
         return np.append(change, t * self.stretch)
 
     def settled(self, free: Floats) -> tuple[Floats, Family]:
-        """The change and the family at the end of a search."""
+        """Return the change and the family at the end of a search."""
         if self.shape is None:
             return free, self.family
         return free[:-1], self.shape.family_at(self.shape.settled(free[-1:] / self.stretch)[0])
 
-    def value(self, found: Laplace) -> float:
+    def value(self, laplace: Laplace) -> float:
         if self.shape is None:
-            return found.value
-        own = self.shape.saturated(np.array([1 / found.family.shape]))[0, 0]
-        return found.value - 2 * float(own)
+            return laplace.value
+        saturated = self.shape.saturated(np.array([1 / laplace.family.shape]))[0, 0]
+        return laplace.value - 2 * float(saturated)
 
     def at(self, problem: int, root: Floats, free: Floats, tolerance: float) -> Laplace:
         columns, family = self.data.columns, self.family
@@ -200,30 +203,30 @@ class LaplaceDeviance:
         # The modes take up most of a change in the coefficients, so it is their sum that is kept.
         start = self.latest.get(problem, self.start)
         start = None if start is None else start - eta
-        found = Laplace(family, self.data.loaded(root), eta, start, tolerance)
-        if found.found:
-            self.latest[problem] = eta + found.random
-        return found
+        laplace = Laplace(family, self.data.loaded(root), eta, start, tolerance)
+        if laplace.converged:
+            self.latest[problem] = eta + laplace.random
+        return laplace
 
     def derivatives(self, problems: Ints, roots: Floats, free: Floats) -> Derivatives:
         count, size, k = len(roots), len(self.blocks) + free.shape[1], self.blocks.size
         shapes = ((), (), (size,), (size, size), (k,), (k,))
         out = Derivatives(*(np.full((count, *shape), np.nan) for shape in shapes))
         for u, problem in enumerate(problems.tolist()):
-            found = self.at(problem, roots[u], free[u], NEAR)
-            if np.isnan(found.value):
+            laplace = self.at(problem, roots[u], free[u], NEAR)
+            if np.isnan(laplace.value):
                 continue
-            gradient, curvature, out.traces[u], out.squares[u] = found.by_covariance(self.blocks)
-            out.values[u], columns = self.value(found), self.data.columns
-            # Of the terms that cancel in a row's deviance.
-            sizes = {"gamma": found.family.shape, "negative_binomial": np.abs(found.score)}.get(
+            gradient, curvature, out.traces[u], out.squares[u] = laplace.by_covariance(self.blocks)
+            out.values[u], columns = self.value(laplace), self.data.columns
+            # These are the sizes of the terms that cancel in a row's deviance.
+            sizes = {"gamma": laplace.family.shape, "negative_binomial": np.abs(laplace.score)}.get(
                 self.family.name, columns[:, Y]
             )
-            out.noise[u] = 30 * EPS * (found.value + np.sum(sizes * columns[:, PRIOR])) + 1e-6
-            gradients = [gradient, -2 * found.by_eta @ columns[:, X]]
-            curvatures = [curvature, 2 * found.information()]
+            out.noise[u] = 30 * EPS * (laplace.value + np.sum(sizes * columns[:, PRIOR])) + 1e-6
+            gradients = [gradient, -2 * laplace.by_eta @ columns[:, X]]
+            curvatures = [curvature, 2 * laplace.information()]
             if self.shape is not None:
-                rise, information = self._by_shape(self.shape, found, free[u, -1] / self.stretch)
+                rise, information = self._by_shape(self.shape, laplace, free[u, -1] / self.stretch)
                 gradients.append(np.array([-2 * rise / self.stretch]))
                 curvatures.append(np.array([[2 * information / self.stretch**2]]))
             out.gradients[u] = np.concatenate(gradients)
@@ -231,10 +234,10 @@ class LaplaceDeviance:
         return out
 
     @staticmethod
-    def _by_shape(shape: ShapeLikelihood, found: Laplace, t: float) -> tuple[float, float]:
-        """The log-likelihood's slope in t, and a curvature that bounds the step."""
+    def _by_shape(shape: ShapeLikelihood, laplace: Laplace, t: float) -> tuple[float, float]:
+        """Return the log-likelihood's slope in t, and a curvature that bounds the step."""
         alphas, slopes, bends = shape.alphas(np.array([t]))
-        first, information = found.by_alpha()
+        first, information = laplace.by_alpha()
         first += shape.saturated(alphas)[1, 0]
         rise = first * slopes[0]
         curvature = information * slopes[0] ** 2 + max(-first, 0) * bends[0]

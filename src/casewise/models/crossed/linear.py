@@ -42,13 +42,13 @@ class Solution(NamedTuple):
 def maximise(
     terms: Terms, data: CrossedRows, scale: Scale, start: Floats, job: Job, held: bool = False
 ) -> Solution:
-    """From the covariance start @ start.T, or `held` there."""
+    """Maximise the likelihood from the covariance start @ start.T, or keep that if it is `held`."""
     root, converged = start, True
     if not held:
         deviance = Deviance.of(terms.blocks, data, scale.count, scale.unbiased, job)
         starts = np.array([start @ start.T, *further_starts(terms, deviance.cost, FEW_LEVELS)])
-        found = minimise(deviance, starts, np.zeros((len(starts), 0)), job)
-        root, converged = found.roots[0], bool(found.converged[0])
+        minima = minimise(deviance, starts, np.zeros((len(starts), 0)), job)
+        root, converged = minima.roots[0], bool(minima.converged[0])
         del deviance
     effects = Conditional(data.loaded(root))
     if np.isnan(effects.log_det):  # least squares always can be had
@@ -64,7 +64,7 @@ def maximise(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
-    """Its columns are the weighted [Q e], and its z is weighted too."""
+    """A model whose columns are the weighted [Q e], and whose z is weighted too."""
 
     scale: Scale
     log_det: float  # of the relative covariance of y
@@ -122,15 +122,15 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
     ) -> Self | None:
         if lower[-1, -1] == 0:
             return None
-        found = maximise(self.terms, data, scale, self.root, job)
+        solution = maximise(self.terms, data, scale, self.root, job)
         return replace(
             self,
-            data=found.data,
-            root=found.root,
-            log_det=found.log_det,
-            coordinates=self.coordinates.refitted(directions, lower @ found.lower),
+            data=solution.data,
+            root=solution.root,
+            log_det=solution.log_det,
+            coordinates=self.coordinates.refitted(directions, lower @ solution.lower),
             scale=scale,
-            converged=found.converged,
+            converged=solution.converged,
         )
 
     def rotate_columns(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:
@@ -165,9 +165,9 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
 
     def variance_distance(self, changes: Floats, scale_changes: Floats, job: Job) -> Floats:
         between, with_scale, inverse = self._information
-        own = self.terms.blocks.vector(inverse @ changes @ inverse.T)
-        by_scale = scale_changes * (2 * own @ with_scale + self.n_obs * scale_changes)
-        return np.asarray(np.maximum((own @ between * own).sum(axis=1) + by_scale, 0) / 2)
+        entries = self.terms.blocks.vector(inverse @ changes @ inverse.T)
+        by_scale = scale_changes * (2 * entries @ with_scale + self.n_obs * scale_changes)
+        return np.asarray(np.maximum((entries @ between * entries).sum(axis=1) + by_scale, 0) / 2)
 
     @cached_property
     def _correction(self) -> Correction:
@@ -175,7 +175,7 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
 
     @cached_property
     def _refit_starts(self) -> Floats:
-        """The full fit's optimum is near, unless one of very few levels held it there."""
+        """The covariances to start a refit from: the full fit's, and more if the levels are few."""
         cost = self.data.pattern.cost(self.scale.rank + 1)
         others = further_starts(self.terms, cost, REFIT_LEVELS)
         return np.array([self.root @ self.root.T, *others])
@@ -188,16 +188,16 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
         starts, count = self._refit_starts, len(units)
         deviance = replace(self._deviance, job=job, units=units, starts=len(starts))
         covs = np.tile(starts, (count, 1, 1))
-        found = minimise(deviance, covs, np.zeros((len(covs), 0)), job, self._correction, count)
-        log_dets, lowers = deviance.profile(found.roots, len(starts) * np.arange(count))
-        converged = found.converged & np.isfinite(log_dets)
+        minima = minimise(deviance, covs, np.zeros((len(covs), 0)), job, self._correction, count)
+        log_dets, lowers = deviance.profile(minima.roots, len(starts) * np.arange(count))
+        converged = minima.converged & np.isfinite(log_dets)
         converged &= lowers[:, -1, -1] ** 2 > LEAST_RESIDUAL * deviance.products[-1]
         return self.refits_at(
-            units, self._leaves_enough(units), converged, found.roots, lowers, job
+            units, self._leaves_enough(units), converged, minima.roots, lowers, job
         )
 
     def _leaves_enough(self, units: Members) -> Bools:
-        """What a fit demands of each term: two levels, and one with more rows than effects."""
+        """Tell whether each term keeps two levels, and one with more rows than effects."""
         enough, pattern = np.ones(len(units), bool), self.data.pattern
         for factor, names in zip(self.terms.factor_of, self.terms.names, strict=True):
             sizes = self.sizes[factor]

@@ -29,7 +29,7 @@ OTHER_STARTS = (0.01, 300.0)
 
 
 def further_starts(terms: Terms, cost: float, most_levels: int) -> list[Floats]:
-    """Covariances of z's effects."""
+    """Return more covariances of z's effects to search from, if they are needed and cheap."""
     blocks = terms.blocks
     if blocks.levels.min() > most_levels or cost > CHEAP:
         return []
@@ -92,7 +92,7 @@ class CrossedModel(Model):
 
     @cached_property
     def sizes(self) -> list[Ints]:
-        """Of each factor's levels."""
+        """The number of rows in each level of each factor."""
         return list(map(self.data.pattern.sizes, range(len(self.terms.crossed))))
 
     def describe(self) -> str:
@@ -118,13 +118,13 @@ class CrossedModel(Model):
             " subsets=...)."
         )
 
-    def loaded_with_fit(self, own: CrossedRows) -> CrossedRows:
-        """These rows, and after them any of a fit's."""
-        own = own.loaded(self.root)
-        return own if self.fitted is None else own.joined(self.fitted.data.loaded(self.root))
+    def loaded_with_fit(self, rows: CrossedRows) -> CrossedRows:
+        """Return these rows `loaded` by the root, followed by any rows of the fit."""
+        rows = rows.loaded(self.root)
+        return rows if self.fitted is None else rows.joined(self.fitted.data.loaded(self.root))
 
     def rest(self, members: Ints) -> tuple[Ints, Pattern, list[Ints]] | None:
-        """The other rows, their pattern and their levels' sizes. None if a factor has one level."""
+        """Return the other rows, their pattern and level sizes, or None if one level is left."""
         kept = np.delete(np.arange(self.n_obs), members)
         pattern = self.data.pattern.take(kept) if len(members) else self.data.pattern
         sizes = list(map(pattern.sizes, range(len(pattern.levels))))
@@ -134,7 +134,7 @@ class CrossedModel(Model):
         return 2e7 + 25 * self.data.pattern.cost(self.coordinates.rank + 1)
 
     def random_part(self, rng: np.random.Generator) -> Floats:
-        """Each row's share of fresh effects."""
+        """Draw fresh effects, and return their part in each row's linear predictor."""
         effects = rng.standard_normal((self.data.pattern.firsts[-1], 1))
         return self.data.pattern.predict(self.data.z @ self.root, effects)[:, 0]
 
@@ -143,8 +143,8 @@ class CrossedModel(Model):
         ends = np.cumsum(pattern.widths)
         return self.terms.in_own_units(
             [
-                own @ self.root[end - own.shape[1] : end, end - own.shape[1] : end].T
-                for own, end in zip(pattern.by_level(modes), ends, strict=True)
+                values @ self.root[end - values.shape[1] : end, end - values.shape[1] : end].T
+                for values, end in zip(pattern.by_level(modes), ends, strict=True)
             ]
         )
 
@@ -161,15 +161,15 @@ class CrossedModel(Model):
         return balanced.fit_without(members, np.eye(self.scale.rank), job)
 
     def as_estimates(self) -> Estimates:
-        """A unit that is left out is a draw from the smallest factor that lost a whole level."""
-        counts = [np.count_nonzero(own) for own in self.sizes if not own.all()]
+        """Count as clusters the levels of the smallest factor that lost a whole level."""
+        counts = [np.count_nonzero(sizes) for sizes in self.sizes if not sizes.all()]
         count = int(min(counts, default=len(self.sizes[self.unit_factor])))
         variances = (root_before(self.turn, self.root), self.sample.positions)
         return replace(super().as_estimates(), clusters=count, variances=variances)
 
     @abstractmethod
     def rotate_columns(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:
-        """In place: some rows' columns, at the estimates of a `trimmed` fit."""
+        """Move some rows' columns to the estimates of a `trimmed` fit, in place."""
 
     def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
         (root, positions, *_), fitted = cast(Variances, estimates.variances), self.fitted
@@ -206,12 +206,12 @@ class CrossedModel(Model):
         )
 
     def as_new_clusters(self, sets: Members) -> tuple[Self, Members]:
-        """Copies of these rows, as a batch with a cluster for each set, and those clusters."""
+        """Copy these rows into a batch with a cluster for each set. Return both."""
         rows, shared = self.data.take(sets.rows), bool(self.terms.crossed.any())
         codes, levels = rows.pattern.codes.copy(), list(rows.pattern.levels)
         for f in np.flatnonzero(~self.terms.crossed):
-            keys, own = np.unique(sets.owners * levels[f] + codes[f], return_inverse=True)
-            codes[f], levels[f] = own + shared * levels[f], len(keys) + shared * levels[f]
+            keys, new_codes = np.unique(sets.owners * levels[f] + codes[f], return_inverse=True)
+            codes[f], levels[f] = new_codes + shared * levels[f], len(keys) + shared * levels[f]
         batch = replace(
             self,
             data=replace(rows, pattern=Pattern(codes, tuple(levels), rows.pattern.widths)),

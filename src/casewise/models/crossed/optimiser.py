@@ -26,7 +26,10 @@ NUDGE = 1e-4
 
 
 class Derivatives(NamedTuple):
-    """Of a deviance at the covariance root (I + E) root': in the vector of E, then the free."""
+    """A deviance's derivatives at the covariance root (I + E) root'.
+
+    They are in the vector of E, and then in the free parameters.
+    """
 
     values: Floats  # NaN where there is none
     noise: Floats  # their rounding error
@@ -45,7 +48,11 @@ class Criterion(Protocol):
 
 @dataclass
 class Iterates:
-    """Each in its own frame, where the covariance is frame X frame' and the information near I."""
+    """The searches' points.
+
+    Each has a frame in which its information is near the identity. The covariance is frame X
+    frame'.
+    """
 
     points: Floats  # the vector of X, and the free parameters
     frames: Floats
@@ -57,11 +64,11 @@ class Iterates:
     curvatures: Floats
 
     def __getitem__(self, chosen: Ints | Bools) -> "Iterates":
-        return Iterates(*(getattr(self, own.name)[chosen] for own in fields(self)))
+        return Iterates(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
     def __setitem__(self, chosen: Ints, other: "Iterates") -> None:
-        for own in fields(self):
-            getattr(self, own.name)[chosen] = getattr(other, own.name)
+        for field in fields(self):
+            getattr(self, field.name)[chosen] = getattr(other, field.name)
 
 
 class Minima(NamedTuple):
@@ -84,15 +91,15 @@ def evaluated(
     variances, axes = blocks.eigh(covs)
     variances = np.maximum(variances, 0)
     lifted = np.maximum(variances, floors)
-    found = criterion.derivatives(problems, axes * np.sqrt(lifted)[:, None], free)
+    slopes = criterion.derivatives(problems, axes * np.sqrt(lifted)[:, None], free)
     # A level's whole variance is that of its effect over this share.
     largest = 1e3 * (1 + variances.max(axis=1, keepdims=True))
-    shares = np.fmin(np.fmax(found.traces / blocks.levels, lifted / largest), 1.0)
+    shares = np.fmin(np.fmax(slopes.traces / blocks.levels, lifted / largest), 1.0)
     stretch = 1 / np.sqrt(shares * np.sqrt(blocks.levels))
-    by_entry, to_expected = np.ones((2, *found.gradients.shape))
+    by_entry, to_expected = np.ones((2, *slopes.gradients.shape))
     by_entry[:, :m] = stretch[:, blocks.i] * stretch[:, blocks.j]
     # The average information is the expected, times the modes' squares over their expectation.
-    excess = found.squares / (shares * blocks.levels) + LEAST_CURVATURE
+    excess = slopes.squares / (shares * blocks.levels) + LEAST_CURVATURE
     to_expected[:, :m] = np.sqrt(2 / (excess[:, blocks.i] + excess[:, blocks.j]))
     both, lengths = by_entry * to_expected, np.sqrt(lifted) * stretch
     points = np.where(blocks.i == blocks.j, (variances / lengths**2)[:, blocks.i], 0.0)
@@ -101,10 +108,10 @@ def evaluated(
         axes * lengths[:, None],
         axes.mT / lengths[:, :, None],
         FLOOR * np.maximum(lifted * (1 / shares - 1), 1e-6)[:, blocks.first],
-        found.values,
-        found.noise,
-        found.gradients * by_entry,
-        found.curvatures * both[:, :, None] * both[:, None],
+        slopes.values,
+        slopes.noise,
+        slopes.gradients * by_entry,
+        slopes.curvatures * both[:, :, None] * both[:, None],
     )
 
 
@@ -175,7 +182,7 @@ def minimise(
 def _convex_model(
     blocks: Blocks, now: Iterates, corrections: Floats, damping: Floats
 ) -> tuple[Floats, Floats]:
-    """Gradients and positive definite Hessians, which near an optimum give Newton's step.
+    """Return gradients and positive definite Hessians, which near an optimum give Newton's step.
 
     On the boundary the true Hessian may be indefinite. So a variance that rests on zero is held
     there, and the price of turning the others' axes towards it moves into the curvature.
@@ -202,13 +209,13 @@ def _convex_model(
     return gradients, axes * values[:, None] @ axes.mT
 
 
-def _is_finite(found: Iterates) -> Bools:
-    total = found.values + found.gradients.sum(axis=1) + found.curvatures.sum(axis=(1, 2))
+def _is_finite(iterates: Iterates) -> Bools:
+    total = iterates.values + iterates.gradients.sum(axis=1) + iterates.curvatures.sum(axis=(1, 2))
     return np.asarray(np.isfinite(total))
 
 
 def _between(blocks: Blocks, old: Iterates, new: Iterates) -> tuple[Floats, Floats, Floats]:
-    """In the new frame: the way to the old one, the step, and the change in the gradient."""
+    """Return the map between two frames, and in the new one the step and the gradient's change."""
     m = len(blocks)
     turn = blocks.congruence(old.inverses @ new.frames, old.points.shape[1] - m)
     steps = new.points - old.points
@@ -218,7 +225,7 @@ def _between(blocks: Blocks, old: Iterates, new: Iterates) -> tuple[Floats, Floa
 
 
 def _secant(blocks: Blocks, old: Iterates, new: Iterates, corrections: Floats) -> Floats:
-    """The symmetric update of rank one, skipped where it would be unstable."""
+    """Apply the symmetric update of rank one, except where it would be unstable."""
     turn, steps, changes = _between(blocks, old, new)
     corrections = turn.mT @ corrections @ turn
     between = (new.curvatures + turn.mT @ old.curvatures @ turn) / 2
@@ -230,7 +237,7 @@ def _secant(blocks: Blocks, old: Iterates, new: Iterates, corrections: Floats) -
 
 
 def differences(criterion: Criterion, cov: Floats, free: Floats) -> tuple[Iterates, Floats]:
-    """Problem 0 at one point, and its Hessian in that frame, by differences of the gradient."""
+    """Evaluate problem 0 at one point, with its Hessian by differences of the gradient."""
     blocks, m, first = criterion.blocks, len(criterion.blocks), np.zeros(1, np.intp)
     here = evaluated(criterion, first, cov[None], free[None], FLOOR)
     count = here.points.shape[1]
@@ -252,6 +259,6 @@ def differences(criterion: Criterion, cov: Floats, free: Floats) -> tuple[Iterat
 
 
 def correction_at(criterion: Criterion, cov: Floats, free: Floats) -> Correction:
-    """At a full fit's optimum, so that its refits start with nearly the right curvature."""
+    """Measure the correction at a full fit's optimum, so that refits start with its curvature."""
     here, hessian = differences(criterion, cov, free)
     return Correction(here.inverses[0], np.nan_to_num(hessian - here.curvatures[0]))

@@ -20,7 +20,7 @@ COPIES = 4
 
 
 def parents_of(inner: Ints, outer: Ints, levels: int) -> Ints | None:
-    """The `outer` code of each of the `inner` levels, or None if one of them has two."""
+    """Return the `outer` code of each of the `inner` levels, or None if one of them has two."""
     parents = np.zeros(levels, np.intp)
     for rows in (slice(FIRST_LOOK), slice(None)):
         parents[inner[rows]] = outer[rows]
@@ -30,7 +30,7 @@ def parents_of(inner: Ints, outer: Ints, levels: int) -> Ints | None:
 
 
 def elimination_order(codes: Sequence[Ints], levels: Sequence[int], widths: Sequence[int]) -> Ints:
-    """First the chain of nested factors with the most effects, which leaves the least dense."""
+    """Order the factors with the largest nested chain first, which leaves the least dense block."""
     chains: list[list[int]] = []  # the best that ends at each factor
 
     def effects(chain: list[int]) -> int:
@@ -73,24 +73,24 @@ class Pattern(Stored, tag="crossed pattern"):
 
     @cached_property
     def effects(self) -> Ints:
-        """For each row, the effect behind each column of z."""
+        """The number of the effect behind each entry of z."""
         effects, column = np.empty((self.codes.shape[1], sum(self.widths)), np.intp), 0
         for codes, width, first in zip(self.codes, self.widths, self.firsts, strict=False):
-            own = effects[:, column : column + width]
-            np.add((codes * width)[:, None], first + np.arange(width), out=own)
+            block = effects[:, column : column + width]
+            np.add((codes * width)[:, None], first + np.arange(width), out=block)
             column += width
         return effects
 
     @cached_property
     def _parents(self) -> list[Ints]:
-        """Of each factor but the last of the chain, which is as long as the nesting goes on."""
-        found: list[Ints] = []
+        """The parent of each level, for each factor of the nested chain but the last."""
+        chain: list[Ints] = []
         for f in range(min(len(self.levels), self.most_nested, blocked.MOST_NESTED) - 1):
             parents = parents_of(self.codes[f], self.codes[f + 1], self.levels[f])
             if parents is None:
                 break
-            found.append(parents)
-        return found
+            chain.append(parents)
+        return chain
 
     @property
     def depth(self) -> int:
@@ -98,29 +98,29 @@ class Pattern(Stored, tag="crossed pattern"):
 
     @property
     def dense(self) -> int:
-        """The effects that are not in the chain."""
+        """The number of effects that are not in the chain."""
         return int(self.firsts[-1] - self.firsts[self.depth])
 
     @cached_property
     def touched(self) -> tuple[Ints, Ints]:
-        """For each level of the chain: how many dense effects it shares a row with, and which."""
+        """How many dense effects share a row with each level of the chain, and which they are."""
         depth, dense = self.depth, self.dense
         if not dense:
             return np.zeros(sum(self.levels), np.intp), np.zeros(0, np.intp)
-        own = self.effects[:, sum(self.widths[:depth]) :] - self.firsts[depth]
+        others = self.effects[:, sum(self.widths[:depth]) :] - self.firsts[depth]
         nodes, counts, columns = self.codes[0][:, None], [], []
         for f in range(depth):
-            keys = np.sort(nodes * dense + own, axis=None)
-            nodes, own = np.divmod(keys[np.diff(keys, prepend=-1) > 0], dense)
+            keys = np.sort(nodes * dense + others, axis=None)
+            nodes, others = np.divmod(keys[np.diff(keys, prepend=-1) > 0], dense)
             counts.append(np.bincount(nodes, minlength=self.levels[f]))
-            columns.append(own)
+            columns.append(others)
             nodes = self._parents[f][nodes] if f + 1 < depth else nodes
         return np.concatenate(counts), np.concatenate(columns)
 
     @cached_property
     def layout(self) -> blocked.Layout:
         (counts, columns), ends = self.touched, np.cumsum(self.levels)
-        parents = [own + ends[f] for f, own in enumerate(self._parents)]
+        parents = [codes + ends[f] for f, codes in enumerate(self._parents)]
         return blocked.Layout(
             self.depth, self.levels, self.widths, np.concatenate([*parents, [0]]),
             offsets_of(counts), columns,
@@ -135,7 +135,7 @@ class Pattern(Stored, tag="crossed pattern"):
         )
 
     def cost(self, columns: int) -> float:
-        """Rough nanoseconds for one factorisation, with so many further columns."""
+        """Return the rough nanoseconds for one factorisation, with so many further columns."""
         depth, size = self.depth, self.dense + columns
         widths = np.repeat(self.widths[:depth], self.levels[:depth])
         lengths = np.minimum(self.touched[0] + columns + sum(self.widths[:depth]), size / 3 + 9)
@@ -151,7 +151,7 @@ class Pattern(Stored, tag="crossed pattern"):
         return all(self.nested_in(units))
 
     def nested_in(self, units: Members) -> Iterator[bool]:
-        """Whether each factor is."""
+        """Tell for each factor whether it is nested in these units."""
         owners = np.full(self.codes.shape[1], -1, np.intp)
         owners[units.rows] = units.owners
         return (
@@ -160,19 +160,19 @@ class Pattern(Stored, tag="crossed pattern"):
         )
 
     def project(self, z: Floats, columns: Floats) -> Floats:
-        """Z' columns, where Z[i, effects[i]] = z[i]."""
+        """Return Z' @ columns, where Z[i, effects[i]] = z[i]."""
         out = np.zeros((self.firsts[-1], columns.shape[1]))
         blocked.project(self.effects, z, np.ascontiguousarray(columns), out)
         return out
 
     def predict(self, z: Floats, modes: Floats) -> Floats:
-        """Z modes."""
+        """Return Z @ modes."""
         out = np.zeros((len(z), modes.shape[1]))
         blocked.predict(self.effects, z, modes, out)
         return out
 
     def by_level(self, values: Floats) -> list[Floats]:
-        """A value for each effect, as a matrix of levels x width for each factor."""
+        """Split a value for each effect into a matrix of levels x width for each factor."""
         parts = np.split(values, self.firsts[1:-1])
         return [part.reshape(-1, width) for part, width in zip(parts, self.widths, strict=True)]
 
@@ -192,16 +192,21 @@ class CrossedRows(Stored, tag="crossed rows"):
         return CrossedRows(self.pattern.take(rows), self.z[rows], self.columns[rows])
 
     def loaded(self, root: Floats) -> "CrossedRows":
-        """With a z whose effects are independent, and of variance 1."""
+        """Multiply z by the root, so that its effects are independent and have variance 1."""
         return replace(self, z=self.z @ root)
 
     def joined(self, other: "CrossedRows") -> "CrossedRows":
-        """Two sets of `loaded` rows, of which this has all the levels. The factors may move."""
-        own = self.pattern
-        codes = np.hstack([own.codes, other.pattern.codes])
-        order = elimination_order(list(codes), own.levels, own.widths)
-        moved = np.argsort(np.repeat(np.argsort(order), own.widths), kind="stable")
-        levels, widths = (tuple(values[f] for f in order) for values in (own.levels, own.widths))
+        """Join two sets of `loaded` rows, of which this has all the levels.
+
+        The factors may be reordered.
+        """
+        first = self.pattern
+        codes = np.hstack([first.codes, other.pattern.codes])
+        order = elimination_order(list(codes), first.levels, first.widths)
+        moved = np.argsort(np.repeat(np.argsort(order), first.widths), kind="stable")
+        levels, widths = (
+            tuple(values[f] for f in order) for values in (first.levels, first.widths)
+        )
         pattern = Pattern(codes[order], levels, widths)
         pattern.check_room()
         return CrossedRows(

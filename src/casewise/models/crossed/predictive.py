@@ -81,11 +81,11 @@ def _of_one_size(
     out = np.empty((*axes.shape[:2], draws))
     for q in np.unique(counts).tolist():
         some = np.flatnonzero(counts == q)
-        own, count, p = rows[some].ravel(), len(some), x.shape[2]
-        members = Members(np.arange(len(own)), size * np.arange(count + 1))
+        chosen, count, p = rows[some].ravel(), len(some), x.shape[2]
+        members = Members(np.arange(len(chosen)), size * np.arange(count + 1))
         local = GlmmData(
             family, x[some].reshape(-1, p), loadings[some, :, :q].reshape(-1, q).copy(),
-            columns[own, Y], columns[own, PRIOR], eta[some].ravel(), members, 1,
+            columns[chosen, Y], columns[chosen, PRIOR], eta[some].ravel(), members, 1,
         ).compiled()  # fmt: skip
         each = (np.eye(q), members.rows, members.offsets, np.zeros(count, np.intp))
         scores, drawn = np.zeros((count, p)), np.empty((count, *out.shape[1:]))
@@ -95,7 +95,7 @@ def _of_one_size(
             ratios[some],
         )  # fmt: skip
         # A draw of the observed responses must tie with them, though the scores differ a little.
-        local_score, score = (axes[some] @ own[:, :, None] for own in (scores, observed[some]))
+        local_score, score = (axes[some] @ part[:, :, None] for part in (scores, observed[some]))
         ties = ((drawn - local_score) ** 2).sum(axis=1) <= 1e-12 * (local_score**2).sum(axis=1)
         out[some] = np.where(ties[:, None], score, drawn)
     return out

@@ -22,7 +22,10 @@ from casewise.models.mixed.terms import ABSORBED, check_several, random_design
 
 @dataclass(frozen=True, eq=False)
 class Terms(Stored, tag="random terms"):
-    """In the user's order. Terms that split the rows alike share a factor of the `Pattern`."""
+    """The random terms, in the user's order.
+
+    Terms that split the rows alike share a factor of the `Pattern`.
+    """
 
     groupings: tuple[Grouping, ...]
     names: tuple[tuple[str, ...], ...]
@@ -52,19 +55,19 @@ class Terms(Stored, tag="random terms"):
         return int(np.argmax(self.factor_of == factor))
 
     def leave_a_residual(self, sizes: list[Ints]) -> bool:
-        """Whether each term has a level with more rows than effects. `sizes` are by factor."""
+        """Tell whether each term has a level with more rows than effects. `sizes` are by factor."""
         pairs = zip(self.factor_of, self.names, strict=True)
         return all(sizes[factor].max() > len(names) for factor, names in pairs)
 
     def in_own_units(self, by_factor: list[Floats]) -> list[Floats]:
-        """From each factor's levels x columns of z, to each term's levels x columns of Z."""
-        factors = np.repeat(np.arange(len(by_factor)), [own.shape[1] for own in by_factor])
+        """Convert each factor's effects for z into each term's effects for its Z."""
+        factors = np.repeat(np.arange(len(by_factor)), [effects.shape[1] for effects in by_factor])
         turns = np.split(self.to_random, np.cumsum(list(map(len, self.names)))[:-1])
         pairs = zip(self.factor_of, turns, strict=True)
         return [by_factor[f] @ turn[:, factors == f].T for f, turn in pairs]
 
     def of_batch(self, design: Design, fitted: Pattern) -> tuple[Pattern, Floats]:
-        """Its pattern, and its z with no weights.
+        """Return a batch's pattern, and its z without weights.
 
         Where factors are crossed, the fit's levels come first. The default units are always new,
         and so is all that is nested in them.
@@ -72,9 +75,9 @@ class Terms(Stored, tag="random terms"):
         codes, levels = [], []
         for factor, crossed in enumerate(self.crossed):
             first, *others = np.flatnonzero(self.factor_of == factor)
-            own, labels = _levels_used(design.terms[first], design)
+            level_of, labels = _levels_used(design.terms[first], design)
             for other in others:
-                if not _split_alike(own, _levels_used(design.terms[other], design)[0]):
+                if not _split_alike(level_of, _levels_used(design.terms[other], design)[0]):
                     names = [self.groupings[t].name for t in (first, other)]
                     raise InputError(
                         f"{listing(names)} are one factor in the fit, but two in the batch. Fit"
@@ -85,7 +88,7 @@ class Terms(Stored, tag="random terms"):
                 places = places_among(labels, self.labels[first], self.groupings[first].name)
             before, new = fitted.levels[factor] * self.crossed.any(), places < 0
             places[new] = before + np.arange(new.sum())
-            codes.append(places[own])
+            codes.append(places[level_of])
             levels.append(max(int(before + new.sum()), 1))
         z = np.zeros((0, len(self.to_random)))
         if design.rows:
@@ -112,34 +115,36 @@ def _split_alike(first: Ints, second: Ints) -> bool:
 def terms_of(
     design: Design, root_weights: Floats | None, job: Job
 ) -> tuple[Terms, Pattern, Floats]:
-    """With the rows' pattern, and their z."""
+    """Return a design's terms, the pattern of its rows, and their z."""
     codes: list[Ints] = []
     factor_of, labels = [], []
     for term in design.terms:
-        own, present = _levels_used(term, design)
+        level_of, present = _levels_used(term, design)
         check_several(len(present), term.groups.name)
-        factor = next((f for f, known in enumerate(codes) if _split_alike(own, known)), len(codes))
+        factor = next(
+            (f for f, known in enumerate(codes) if _split_alike(level_of, known)), len(codes)
+        )
         if factor == len(codes):
-            codes.append(own)
+            codes.append(level_of)
         else:
-            present = present[parents_of(codes[factor], own, len(present))]
+            present = present[parents_of(codes[factor], level_of, len(present))]
         factor_of.append(factor)
         labels.append(present)
     zs, turns, names = zip(
         *(
-            random_design(design, term.Z, term.names, root_weights, len(own), job)
-            for term, own in zip(design.terms, labels, strict=True)
+            random_design(design, term.Z, term.names, root_weights, len(used), job)
+            for term, used in zip(design.terms, labels, strict=True)
         ),
         strict=True,
     )
     levels = [len(labels[factor_of.index(f)]) for f in range(len(codes))]
     widths = np.bincount(factor_of, list(map(len, names))).astype(int).tolist()
     nested = np.array(
-        [[own is outer or _is_nested(own, outer) for outer in codes] for own in codes]
+        [[inner is outer or _is_nested(inner, outer) for outer in codes] for inner in codes]
     )
     unit = max(np.flatnonzero(nested.sum(axis=1) == 1).tolist(), key=levels.__getitem__)
     order = elimination_order(codes, levels, widths)
-    counts, effects = (tuple(own[f] for f in order) for own in (levels, widths))
+    counts, effects = (tuple(sizes[f] for f in order) for sizes in (levels, widths))
     pattern = Pattern(np.array([codes[f] for f in order]), counts, effects)
     pattern.check_room()
     places = np.argsort(order)[factor_of]
@@ -152,11 +157,11 @@ def terms_of(
 
 
 def unidentified_doubts(terms: Terms, pattern: Pattern, z: Floats) -> tuple[str, ...]:
-    """As for (1 | g) + (x | g), which give the intercept two variances."""
+    """Warn of terms that overlap, as (1 | g) + (x | g) give the intercept two variances."""
     blocks, factors = terms.blocks, np.repeat(np.arange(len(pattern.widths)), pattern.widths)
     for factor in np.flatnonzero(np.bincount(terms.factor_of) > 1).tolist():
-        own, gram = np.flatnonzero(factors == factor), np.eye(blocks.size)
-        gram[np.ix_(own, own)] = z[:, own].T @ z[:, own] / pattern.levels[factor]
+        columns, gram = np.flatnonzero(factors == factor), np.eye(blocks.size)
+        gram[np.ix_(columns, columns)] = z[:, columns].T @ z[:, columns] / pattern.levels[factor]
         if np.linalg.eigvalsh(blocks.congruence(gram[None])[0])[0] < 1e-10:
             name = terms.groupings[terms.first_of(factor)].name
             return (
@@ -167,15 +172,15 @@ def unidentified_doubts(terms: Terms, pattern: Pattern, z: Floats) -> tuple[str,
 
 
 def absorbed_doubts(terms: Terms, pattern: Pattern, z: Floats, design: Floats) -> tuple[str, ...]:
-    """The `design` is orthonormal. It takes a fixed effect for each level of a factor."""
+    """Warn if the orthonormal `design` has a fixed effect for each level of a factor."""
     p = design.shape[1]
     if min(pattern.levels) > p:
         return ()
     overlaps = np.split(pattern.project(z, design), pattern.firsts[1:-1])
     grams = linalg.block_diag(
         *(
-            np.einsum("lap,lbp->ab", *[own.reshape(levels, -1, p)] * 2) / levels
-            for own, levels in zip(overlaps, pattern.levels, strict=True)
+            np.einsum("lap,lbp->ab", *[overlap.reshape(levels, -1, p)] * 2) / levels
+            for overlap, levels in zip(overlaps, pattern.levels, strict=True)
         )
     )
     return (ABSORBED,) * bool(terms.blocks.eigh(grams[None])[0].max() > 1 - 1e-9)

@@ -99,19 +99,19 @@ class CrossoverFit(Fit, tag="crossover fit"):
             )
         if np.abs(matrix).max() > 1e6:
             raise InputError("weight is above 1e6, where the other subjects are lost in rounding.")
-        trial, found = self._trial, _PerturbedFits(self._trial, matrix)
+        trial, perturbed = self._trial, _PerturbedFits(self._trial, matrix)
         subject = self.subject_variance if self.subject_variance > 0 else np.nan
         values: dict[str, Lazy] = {
             "sequence": lambda: trial.sequence.astype(float),
             "resid_sum": trial.resid[:, 0].copy,
             "resid_diff": trial.resid[:, 1].copy,
-            "vre": lambda: found.variances[:, 1] / trial.variances[1],
-            "vrr": lambda: (found.variances[:, 0] - found.variances[:, 1]) / 4 / subject,
-            **{name: getattr(found, name) for name in ("likelihood_displacement", *MATRICES)},
+            "vre": lambda: perturbed.variances[:, 1] / trial.variances[1],
+            "vrr": lambda: (perturbed.variances[:, 0] - perturbed.variances[:, 1]) / 4 / subject,
+            **{name: getattr(perturbed, name) for name in ("likelihood_displacement", *MATRICES)},
         }
         units = choose_units(model_of(self), None)
-        status = refit_status(found.converged)
-        facts = about(self, units, {"weight": weight}, closed_form=found.closed_form)
+        status = refit_status(perturbed.converged)
+        facts = about(self, units, {"weight": weight}, closed_form=perturbed.closed_form)
         return PerturbationResult._of(
             on_all_lines(units, status, values), facts, ("size", "sequence", *MATRICES)
         )
@@ -156,17 +156,17 @@ class CrossoverFit(Fit, tag="crossover fit"):
                 f"limits is {limits!r}. Give two ratios around 1, such as (0.8, 1.25)."
             )
         trial = self._trial
-        own, counts = trial.counts[trial.sequence], trial.counts.astype(float)
+        sizes, counts = trial.counts[trial.sequence], trial.counts.astype(float)
         whole = self._interval(
             self.coef, (1 / counts).sum(), trial.squares[1], counts.sum() - 2, level
         )
         if not np.isfinite(whole).all():
             raise InputError("The reference's mean is not above 0, so there is no ratio.")
-        shifts = np.einsum("ick,ik->ci", TO_COEF[trial.sequence], trial.resid) / (own - 1)
+        shifts = np.einsum("ick,ik->ci", TO_COEF[trial.sequence], trial.resid) / (sizes - 1)
         each = self._interval(
             self.coef[:, None] - shifts,
-            (1 / counts).sum() + 1 / (own * (own - 1)),
-            np.maximum(trial.squares[1] - trial.resid[:, 1] ** 2 * own / (own - 1), 0),
+            (1 / counts).sum() + 1 / (sizes * (sizes - 1)),
+            np.maximum(trial.squares[1] - trial.resid[:, 1] ** 2 * sizes / (sizes - 1), 0),
             counts.sum() - 3,
             level,
         )
@@ -225,9 +225,12 @@ class _PerturbedFits:
                 self.shift = resid * (gain - 1) / (gain + self.others)
             else:
                 self.shift = np.einsum("ijk,ik->ij", self._sensitivity(self.variances), resid)
-            own = (resid - self.shift) @ self.weight.T
+            weighted = (resid - self.shift) @ self.weight.T
             squares = trial.squares - resid**2 + self.shift * (2 * resid + self.others * self.shift)
-            before, self.variances = self.variances, np.maximum(squares + own**2, 1e-300) / count
+            before, self.variances = (
+                self.variances,
+                np.maximum(squares + weighted**2, 1e-300) / count,
+            )
             self.converged = self.closed_form | (np.abs(self.variances / before - 1) < 1e-13).all(
                 axis=1
             )
@@ -236,30 +239,30 @@ class _PerturbedFits:
         self.shift[~self.converged] = self.variances[~self.converged] = np.nan
 
     def _informations(self, variances: Floats) -> tuple[Floats, Floats]:
-        """On the sequence's means: of a plain subject, and of the weighted one."""
+        """Return a plain subject's information on its sequence's means, and a weighted one's."""
         plain = np.eye(2) / variances[..., None]
         return plain, self.weight.T @ plain @ self.weight
 
     def _mean_cov(self, variances: Floats) -> Floats:
-        plain, own = self._informations(variances)
-        total = self.others[:, :, None] * plain + own
+        plain, weighted = self._informations(variances)
+        total = self.others[:, :, None] * plain + weighted
         adjugate = total[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])
         return np.asarray(
             adjugate / (total[:, 0, 0] * total[:, 1, 1] - total[:, 0, 1] ** 2)[:, None, None]
         )
 
     def _sensitivity(self, variances: Floats) -> Floats:
-        """The shift of the means, for each unit of the subject's residual."""
-        plain, own = self._informations(variances)
-        return np.asarray(self._mean_cov(variances) @ (own - plain))
+        """Return the shift of the means for each unit of the subject's residual."""
+        plain, weighted = self._informations(variances)
+        return np.asarray(self._mean_cov(variances) @ (weighted - plain))
 
     @cached_property
     def _to_coef(self) -> Floats:
         return TO_COEF[self.trial.sequence]
 
     def _cov_change(self, variances: Floats) -> Floats:
-        trial, own, other = self.trial, self._to_coef, TO_COEF[1 - self.trial.sequence]
-        after = own @ self._mean_cov(variances) @ own.mT
+        trial, same, other = self.trial, self._to_coef, TO_COEF[1 - self.trial.sequence]
+        after = same @ self._mean_cov(variances) @ same.mT
         after += other * (variances / trial.counts[1 - trial.sequence, None])[:, None, :] @ other.mT
         before = (TO_COEF * (trial.variances / trial.counts[:, None])[:, None, :] @ TO_COEF.mT).sum(
             axis=0
@@ -276,7 +279,7 @@ class _PerturbedFits:
         return self._cov_change(self.trial.variances)
 
     def delta_beta_cov(self) -> Floats:
-        """In the perturbed model, W times the subject's errors has the usual covariance."""
+        """Return the change's covariance, if W times the errors has the usual covariance."""
         if abs(np.linalg.det(self.weight)) < 1e-300:
             return np.full((len(self.shift), 4, 4), np.nan)
         inverse, others = np.linalg.inv(self.weight), self.others[:, :, None]

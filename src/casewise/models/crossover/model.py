@@ -48,7 +48,7 @@ class Trial(Stored, tag="crossover trial"):
 
     @property
     def variances(self) -> Floats:
-        """ML, of a subject's sum and difference."""
+        """The ML variances of a subject's sum and difference."""
         return self.squares / len(self.resid)
 
 
@@ -75,7 +75,7 @@ class CrossoverArrays(BatchReader, tag="crossover arrays"):
 
 
 def _sides(given: Grouping, two: tuple[Any, ...], name: str) -> Ints:
-    """0 or 1 for each row, and -1 where it has neither label."""
+    """Return which of two labels each row has, as 0 or 1, or -1 if it has neither."""
     return np.append(places_among(given.labels, two, name), -1)[given.codes]
 
 
@@ -96,7 +96,7 @@ def _checked(
 
 
 def _complete_pairs(values: Floats, who: Grouping, second: Ints, test: Ints) -> Ints:
-    """For each subject that has both, the rows of its two periods."""
+    """Return the rows of the two periods, for each subject that has both."""
     rows = np.flatnonzero((who.codes >= 0) & (second >= 0) & (test >= 0))
     for name, side in (("period", second), ("treatment", test)):
         twice = np.bincount(2 * who.codes[rows] + side[rows]) > 1
@@ -134,7 +134,7 @@ def _design(
 def crossover_model(
     y: Any, subject: Any, period: Any, treatment: Any, reference: Any, log: bool, job: Job
 ) -> tuple[GlsModel, Trial, CrossoverArrays, tuple[str, ...]]:
-    """The model, the trial, the reader of its batches, and remarks on how the input was read."""
+    """Return the model, the trial, the reader of its batches, and remarks on the input."""
     values, index, who, when, what = _checked(y, subject, period, treatment, log)
     later, periods, remarks = _second_period(period, when, who)
     treatments = _treatments(_two(what, who, "treatment"), reference)
@@ -183,7 +183,7 @@ def _dates_of(when: Grouping) -> Array | None:
 
 
 def _is_later(dates: Array, when: Grouping, who: Grouping) -> Bools:
-    """Whether each row is after its subject's earliest."""
+    """Tell whether each row is after its subject's earliest."""
     rows = np.flatnonzero((when.codes >= 0) & (who.codes >= 0))
     earliest = np.full(len(who.labels), dates.max())
     np.minimum.at(earliest, who.codes[rows], dates[when.codes[rows]])
@@ -193,9 +193,9 @@ def _is_later(dates: Array, when: Grouping, who: Grouping) -> Bools:
 def _second_period(
     period: Any, when: Grouping, who: Grouping
 ) -> tuple[Bools, tuple[Any, ...], list[str]]:
-    """Which rows are in it: by a categorical's own order, else by date, number or text.
+    """Mark the rows of the second period: by a categorical's order, else by date, number or text.
 
-    And the periods in order, unless they are dates, and a remark where the order is a guess.
+    Also returns the periods in order, unless they are dates, and a remark if the order is a guess.
     """
     categorical = str(getattr(period, "dtype", "")) == "category"
     dates = None if categorical else as_times(when.labels, "period")
@@ -212,11 +212,11 @@ def _second_period(
         guessed = isinstance(labels[0], str)
     first = int(keys[1] < keys[0])
     if categorical:
-        own = getattr(period, "cat", period)
-        places = own.categories.get_indexer(when.labels)
+        accessor = getattr(period, "cat", period)
+        places = accessor.categories.get_indexer(when.labels)
         # Categories that were merely sorted as text put Day 15 first.
         as_text = places[first] > places[1 - first] and str(labels[first]) > str(labels[1 - first])
-        guessed = as_text and not own.ordered
+        guessed = as_text and not accessor.ordered
         first = int(places[1] < places[0])
     remark = (
         f"Period {when.labels[first]} is taken to come before {when.labels[1 - first]}."
@@ -227,7 +227,7 @@ def _second_period(
 
 
 def _treatments(what: Grouping, reference: Any) -> tuple[Any, Any]:
-    """The reference, and then the test."""
+    """Return the labels of the reference and of the test treatment."""
     labels = what.labels.tolist()
     texts = list(map(str, labels))
     if reference not in labels and str(reference) not in texts:

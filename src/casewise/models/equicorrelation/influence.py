@@ -81,7 +81,7 @@ class EquicorrelationFit(Fit, tag="equicorrelation fit"):
         return [f"Variance {number(self.variance)}, correlation {number(self.correlation)}"]
 
     def _factor(self) -> tuple[Floats, float]:
-        """Of n S, and log T."""
+        """Return the triangular factor of n S, and log T."""
         resid = self._model.resid
         n, p = resid.shape
         if n <= p:
@@ -136,16 +136,18 @@ class EquicorrelationFit(Fit, tag="equicorrelation fit"):
             along, across = spreads(self._model.resid)
             of_test, facts = self._test_influence(along, across)
         squares = along + across
-        own = (p * along - (1 + (p - 1) * self.correlation) * squares) / (p * (p - 1) * variance)
+        empirical = (p * along - (1 + (p - 1) * self.correlation) * squares) / (
+            p * (p - 1) * variance
+        )
         left = variance - squares / ((n - 1) * p)
         shrink = variance / np.where(left > 1e-12 * variance, left, np.nan)
         values: dict[str, Lazy] = {
             "eif_variance": lambda: squares / p - variance,
             "sif_variance": lambda: n / (n - 1) * squares / p - variance,
             "dif_variance": lambda: n / (n - 1) * ((n + 1) / (n - 1) * squares / p - variance),
-            "eif_correlation": own.view,
-            "sif_correlation": lambda: shrink * own,
-            "dif_correlation": lambda: n / (n - 1) * shrink**2 * own,
+            "eif_correlation": empirical.view,
+            "sif_correlation": lambda: shrink * empirical,
+            "dif_correlation": lambda: n / (n - 1) * shrink**2 * empirical,
         }
         units = choose_units(self._model, None)
         status = np.where(np.isnan(shrink), _status.NOT_ESTIMABLE, _status.OK).astype(np.uint8)
@@ -156,7 +158,10 @@ class EquicorrelationFit(Fit, tag="equicorrelation fit"):
     def _test_influence(
         self, along: Floats, across: Floats
     ) -> tuple[dict[str, Lazy], dict[str, object]]:
-        """Deleting a row scales each of three determinants by 1 less its share of that one."""
+        """Return the rows' influence on the test, and the test's own result.
+
+        Deleting a row scales each of three determinants by 1 less its share of that one.
+        """
         resid = self._model.resid
         (n, p), refusal = resid.shape, ""
         try:

@@ -20,7 +20,7 @@ from casewise.models.growth.model import (
 
 
 def spreads(centred: Floats) -> tuple[Floats, Floats]:
-    """Each row's squared length along the vector of ones, and across it."""
+    """Return each row's squared length along the vector of ones, and across it."""
     means = np.einsum("ij->i", centred) / centred.shape[1]
     across = centred - means[:, None]
     return centred.shape[1] * means**2, np.einsum("ij,ij->i", across, across)
@@ -39,7 +39,7 @@ class EquicorrelationModel(GrowthModel, tag="equicorrelation model"):
     """A growth curve model with one group, a free mean at each time, and this covariance."""
 
     def null_scale(self, largest: int) -> tuple[int, float]:
-        """Its two estimated variances count as one scale."""
+        """Count the two estimated variances as one scale."""
         return self.resid.size - self.resid.shape[1], self.resid.size
 
     def added_scale(self) -> tuple[int, float]:

@@ -174,10 +174,10 @@ def estimate_glm(design: Design, family: Family, job: Job) -> Fit:
     loglik = family.loglik(data.y, data.prior, model.deviance)
     notes += (POISSON_LIMIT,) * (family.shape == np.inf)
     rows = RowKind.of(data.y, data.prior)
-    found = glm_fit(design, model, family, notes, model.separated, model.deviance, loglik, rows)
+    fit = glm_fit(design, model, family, notes, model.separated, model.deviance, loglik, rows)
     if not family.free_shape:
-        return found
-    return replace(found, _shape_se=standard_error(family.shape, model.shape_scores.total))
+        return fit
+    return replace(fit, _shape_se=standard_error(family.shape, model.shape_scores.total))
 
 
 def glm_fit(
@@ -214,7 +214,7 @@ def glm_fit(
 
 
 def glm_model(design: Design, family: Family, job: Job) -> tuple[GlmModel, tuple[str, ...]]:
-    """The fit starts from least squares on the linked response, or else on its linked mean.
+    """Fit from least squares on the linked response, or else on a constant.
 
     If the model is separated, the last of its doubts says where.
     """
@@ -255,7 +255,7 @@ def at_start(
     rows: Floats,
     resid_norm: float,
 ) -> GlmData:
-    """Takes `target` over. `rows` are the orthonormal [X target]."""
+    """Return the rows at the start, from the orthonormal `rows` [X target]. Overwrites `target`."""
     eta = design.used(target)
     for some in chunks(len(eta)):
         eta[some] -= rows[some, -1] * resid_norm

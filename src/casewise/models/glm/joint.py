@@ -17,7 +17,7 @@ FEW_ROWS = 6  # for each parameter
 
 @dataclass(frozen=True, eq=False)
 class JointLikelihood:
-    """A point is a change in the coefficients, and then the shape's coordinate."""
+    """The likelihood in a change of the coefficients, followed by the shape's coordinate."""
 
     data: GlmData
     shape: ShapeLikelihood
@@ -42,15 +42,15 @@ class JointLikelihood:
         measure: bool = True,
         newton: bool = False,
     ) -> tuple[Floats, Floats]:
-        """As `GlmData.evaluate`, with -2 log-likelihood, less a constant, for the deviance."""
+        """Evaluate as `GlmData` does, with -2 log-likelihood, less a constant, as the deviance."""
         t, changes, p = changes[:, -1], np.ascontiguousarray(changes[:, :-1]), changes.shape[1] - 1
         alphas, slopes, bends = self.shape.alphas(t)
-        own, first, second = self.shape.saturated(alphas, skipped)
+        saturated, first, second = self.shape.saturated(alphas, skipped)
         deviances, plain, borders = self.data.sums(
             changes, self.shape.shapes(t), skipped, job, measure, newton
         )
         if not measure:
-            return deviances - 2 * own, plain
+            return deviances - 2 * saturated, plain
         with np.errstate(all="ignore"):  # an impossible mean shows in the deviance
             first, across = first + borders[:, -1], borders[:, :p] * slopes[:, None]
             curvature = (borders[:, p] - second) * slopes**2 - first * bends
@@ -66,24 +66,24 @@ class JointLikelihood:
         grams[:, :p, :p], grams[:, :p, -1] = plain[:, :p, :p], plain[:, :p, p]
         grams[:, p, :p] = grams[:, :p, p] = across
         grams[:, p, p], grams[:, p, -1] = curvature, first * slopes
-        return deviances - 2 * own, grams
+        return deviances - 2 * saturated, grams
 
     def maximise(self, skipped: Members | None, job: Job) -> tuple[Scored, Floats]:
-        """From the data's own point, without each unit: the coefficients' part, and the shapes."""
+        """Maximise without each unit, and return the coefficients' solution and the shapes."""
         p = self.data.rows.shape[1] - 1
         starts = np.zeros((1 if skipped is None else len(skipped), p + 1))
         starts[:, -1] = self.shape.start()
-        found = score(self, starts, skipped, job, p)
+        best = score(self, starts, skipped, job, p)
         # With few rows, the limit and a finite shape can both be maxima.
         for shape in (np.inf, 1.0) if self.count <= FEW_ROWS * (p + 1) else ():
             starts[:, -1] = self.shape.coordinate(shape)
             other = score(self, starts, skipped, job, p)
-            better = other.converged & (other.deviances < found.deviances - 1e-6)
-            for ours, theirs in zip(vars(found).values(), vars(other).values(), strict=True):
+            better = other.converged & (other.deviances < best.deviances - 1e-6)
+            for ours, theirs in zip(vars(best).values(), vars(other).values(), strict=True):
                 ours[better] = theirs[better]
         empty = self.shape.only_zeros(skipped)  # which a shape of 0 fits, whatever the means
-        found.converged[empty], found.separated[empty] = False, True
-        t = self.shape.settled(found.changes[:, -1])
-        shapes, changes = self.shape.shapes(t), np.ascontiguousarray(found.changes[:, :-1])
+        best.converged[empty], best.separated[empty] = False, True
+        t = self.shape.settled(best.changes[:, -1])
+        shapes, changes = self.shape.shapes(t), np.ascontiguousarray(best.changes[:, :-1])
         deviances = self.data.sums(changes, shapes, skipped, job, measure=False)[0]
-        return replace(found, changes=changes, deviances=deviances), shapes
+        return replace(best, changes=changes, deviances=deviances), shapes

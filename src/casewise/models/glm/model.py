@@ -106,7 +106,7 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         family = replace(
             data.family, shape=cast(float | None, estimates.variances) or data.family.shape
         )
-        held, lower = GlmData(family, *(own[rows] for own in parts)), estimates.coordinates.lower
+        held, lower = GlmData(family, *(part[rows] for part in parts)), estimates.coordinates.lower
         held.hold(estimates.change, job)
         lower = linalg.block_diag(lower[:-1, :-1], lower[-1:, -1:])
         in_coordinates(held.rows, lower, job)
@@ -153,24 +153,24 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         return np.full(len(sizes), 5.0 * (self.scale.rows * (40 + p * (2 + p / 10)) + 100 * p * p))
 
     def refit(self, units: Members, job: Job) -> Refits:
-        scale, (found, shapes) = self.scale, _maximise(self.data, units, job)
-        status = refit_status(found.converged, units.sizes < scale.df)
+        scale, (solution, shapes) = self.scale, _maximise(self.data, units, job)
+        status = refit_status(solution.converged, units.sizes < scale.df)
         good = status == _status.OK
         if shapes is not None:
             shapes[~good] = self.data.family.shape
-        grams = self.data.sums(found.changes * good[:, None], shapes, units, job)[1]
+        grams = self.data.sums(solution.changes * good[:, None], shapes, units, job)[1]
         grams = np.where(good[:, None, None], grams, np.eye(scale.rank + 1))
         ratios = np.ones(len(units))
         if scale.known is None:
             ratios = grams[:, -1, -1] / np.maximum(scale.df - units.sizes, 1) / self.dispersion
         cov = ratios[:, None, None] * np.linalg.pinv(grams[:, :-1, :-1], hermitian=True)
-        steps = -found.changes * good[:, None] / self.coordinates.resid_norm
+        steps = -solution.changes * good[:, None] / self.coordinates.resid_norm
         return Refits(status, steps, cov, *self._compared(steps, ratios, shapes, job))
 
     def _compared(
         self, steps: Floats, ratios: Floats, shapes: Floats | None, job: Job
     ) -> Comparisons:
-        """The likelihood displacement holds a dispersion, and follows a shape."""
+        """Compare refits with the full fit. A dispersion is held, but a shape is not."""
         changes = -steps * self.coordinates.resid_norm
         rises = self.data.sums(changes, shapes, None, job, measure=False)[0] - self.deviance
         cd_variance = self.scale.rows / 2 * (ratios - 1) ** 2
@@ -195,8 +195,8 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
             some, shapes = units.take(chosen), np.empty(len(chosen))
             joint = JointLikelihood.of(self.data)
             for batch in job.batches("refitting", len(chosen), self.refit_cost(some.sizes)):
-                found, own = joint.maximise(some.part(batch), job.again())
-                shapes[batch] = np.where(found.converged | found.separated, own, np.nan)
+                solution, estimated = joint.maximise(some.part(batch), job.again())
+                shapes[batch] = np.where(solution.converged | solution.separated, estimated, np.nan)
             return shapes
 
         return self.shape_scores.without(units, refit, MOST_REFITS)
@@ -247,10 +247,11 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         return mean_kurtosis(self.data.family, self.data.eta, self.data.prior, self.dispersion)
 
     def row_tails(self, rows: Ints, odds: Floats, ratios: Floats) -> Floats:
-        """The fit shrinks a residual by sqrt(1 - h), so the mean is moved back by that much.
+        """Return each row's tail probability, with the fit's pull on its mean undone.
 
-        A row that is not in the fit has negative odds. Its residual is stretched, and its mean is
-        moved towards it.
+        The fit shrinks a residual by sqrt(1 - h), so the mean is moved back by that much. A row
+        that is not in the fit has negative odds. Its residual is stretched, and its mean is moved
+        towards it.
         """
         data, family = self.data, self.data.family
         y, eta = data.y[rows], data.eta[rows]
@@ -258,8 +259,8 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         fitted = kernel.moments(family.codes, y, eta)[0]
         if family.free_shape and (odds > 0).any():
             dragging, pulls = self._dragging
-            own = np.flatnonzero(np.isin(rows, dragging) & (odds > 0))
-            working[own] = pulls[dragging.searchsorted(rows[own])] / odds[own]
+            dragged = np.flatnonzero(np.isin(rows, dragging) & (odds > 0))
+            working[dragged] = pulls[dragging.searchsorted(rows[dragged])] / odds[dragged]
         mean, _, variance, _ = kernel.moments(
             family.codes, y, eta - (np.sqrt(1 + odds) - 1) * working
         )
@@ -270,7 +271,7 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
 
     @cached_property
     def _dragging(self) -> tuple[Ints, Floats]:
-        """The rows that make most of their own mean, and by refits, of their linear predictor.
+        """The rows that largely set their own mean, and their pull on it as refits measure it.
 
         One step sees a wild count only as a multiple of that mean, which has a bound.
         """
@@ -282,9 +283,9 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         rows = np.sort(rows[np.lexsort([mean[rows], -data.y[rows]])[:most]])
         if not len(rows):
             return rows, np.zeros(0)
-        found, _ = _maximise(data, Members(rows, np.arange(len(rows) + 1)), Job(1))
-        pulls = -data.scales[rows] * np.einsum("ij,ij->i", data.rows[rows, :-1], found.changes)
-        return rows[found.converged], pulls[found.converged]
+        solution, _ = _maximise(data, Members(rows, np.arange(len(rows) + 1)), Job(1))
+        pulls = -data.scales[rows] * np.einsum("ij,ij->i", data.rows[rows, :-1], solution.changes)
+        return rows[solution.converged], pulls[solution.converged]
 
     def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
         data = self.data
@@ -295,7 +296,7 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         )  # fmt: skip
 
     def perturbation(self, scheme: str, by_sd: bool, job: Job) -> tuple[Model, Perturbation]:
-        """The dispersion is held."""
+        """Perturb the weights or the covariates, with the dispersion held."""
         data, p, sd = self.data, self.scale.rank, np.sqrt(self.dispersion)
         observed = kernel.observed_shares(data.family.codes, data.y, data.eta)
         information = np.eye(p + 1)
@@ -320,7 +321,7 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
 def glm_batch(
     family: Family, coordinates: Coordinates, batch: Design, job: Job
 ) -> tuple[GlmData, Sample]:
-    """Far from the data, some links give a mean that the family cannot have.
+    """Evaluate a batch's rows. Far from the data, some links give an impossible mean.
 
     Such a row keeps its linear predictor, by which it is judged, and has no weight.
     """
@@ -333,36 +334,36 @@ def glm_batch(
 
 
 def _maximise(data: GlmData, skipped: Members | None, job: Job) -> tuple[Scored, Floats | None]:
-    """Without each unit, if there are any. With the shapes, if those are estimated."""
+    """Fit without each of any `skipped` units. Also returns the shapes, if they are estimated."""
     family, shapes = data.family, None
     if family.free_shape:
-        found, shapes = JointLikelihood.of(data).maximise(skipped, job)
+        solution, shapes = JointLikelihood.of(data).maximise(skipped, job)
     else:
         starts = np.zeros((1 if skipped is None else len(skipped), data.rows.shape[1] - 1))
-        found = score(data, starts, skipped, job)
+        solution = score(data, starts, skipped, job)
     if family.counts and family.link == "identity":
         # A mean of 0 has infinite weight, and the last step may have taken it past that.
-        beyond = data.sums(found.changes * (1 + EDGE), shapes, skipped, job, measure=False)[0]
+        beyond = data.sums(solution.changes * (1 + EDGE), shapes, skipped, job, measure=False)[0]
         edge = ~np.isfinite(beyond)
-        found.changes[edge] *= 1 - EDGE
-        found.converged[edge] = False
-    return found, shapes
+        solution.changes[edge] *= 1 - EDGE
+        solution.converged[edge] = False
+    return solution, shapes
 
 
 def fit_from_eta(
     data: GlmData, parent: Coordinates, directions: Floats, sample: Sample, job: Job
 ) -> GlmModel:
-    """Fit from `data.eta`, where the coefficients are the parent's. Takes `data` over."""
-    found, shapes = _maximise(data, None, job)
+    """Fit from `data.eta`, where the coefficients are the parent's. Overwrites `data`."""
+    solution, shapes = _maximise(data, None, job)
     if shapes is not None:
         data = replace(data, family=replace(data.family, shape=float(shapes[0])))
-    change, separated = found.changes[0], bool(found.separated[0])
+    change, separated = solution.changes[0], bool(solution.separated[0])
     data.move(change, job)
     lower = orthonormalise_in_place(data.rows, 0.0 if separated else data.rounding(), job)
     coordinates = parent.moved(directions, lower, change)
     scale = glm_scale(data.family, data.count, coordinates)
     return GlmModel(
-        data, sample, coordinates, scale, float(found.deviances[0]), found.usable(), separated
+        data, sample, coordinates, scale, float(solution.deviances[0]), solution.usable(), separated
     )
 
 

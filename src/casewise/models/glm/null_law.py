@@ -32,7 +32,7 @@ def null_law_of(family: Family) -> NullLaw:
 
 
 class ExponentialFamilyModel(IndependentRows, SimulatedModel):
-    """What that law needs to know of the rows."""
+    """What `ExponentialFamilyLaw` needs to know of a model's rows."""
 
     @abstractmethod
     def excess_kurtosis(self, rows: Ints | slice) -> Floats: ...
@@ -97,7 +97,7 @@ def counts_others(model: BaseModel, units: int, contrasts: int) -> bool:
 
 
 def _shrunk(design: Floats, members: Members, task: ScreeningTask) -> Floats:
-    """Each row q of an added unit as inv(I + s) q."""
+    """Replace each row q of an added unit, whose information is s, with inv(I + s) q."""
     if len(members) == len(design):
         return np.asarray(design / (1 + np.einsum("ij,ij->i", design, design))[:, None])
     shrinks = inflations(task.model.unit_scores(members, task.job)[1], added=True)
@@ -106,7 +106,11 @@ def _shrunk(design: Floats, members: Members, task: ScreeningTask) -> Floats:
 
 
 def _moments(task: ScreeningTask) -> tuple[Floats, Floats]:
-    """cd is a form e'We in independent residuals, so kurtosis adds sum(W[i, i]^2 k[i])."""
+    """Return the null mean and standard deviation of each unit's cd.
+
+    It is a form e'We in independent residuals, so their kurtosis adds sum(W[i, i]^2 k[i]) to its
+    variance.
+    """
     model, units, job = cast(ExponentialFamilyModel, task.model), task.units, task.job
     kurtosis, p = model.excess_kurtosis, model.scale.rank
     seen = np.eye(p) if task.contrasts is None else task.contrasts
@@ -115,10 +119,10 @@ def _moments(task: ScreeningTask) -> tuple[Floats, Floats]:
     for batch in job.batches("moments", len(variance), units.sizes * 20.0 * p):
         members = units.part(batch)
         rows, index = model.unit_rows(members, job)
-        own = rows[index, :-1] if task.contrasts is None else rows[index, :-1] @ seen
+        design = rows[index, :-1] if task.contrasts is None else rows[index, :-1] @ seen
         if task.added is not None:
-            own = _shrunk(rows[index, :-1], members, task) @ seen
-        shares, starts = np.einsum("ij,ij->i", own, own), members.offsets[:-1]
+            design = _shrunk(rows[index, :-1], members, task) @ seen
+        shares, starts = np.einsum("ij,ij->i", design, design), members.offsets[:-1]
         variance[batch] += np.add.reduceat(kurtosis(members.rows) * shares**2, starts)
         if spreads is not None:  # the unit's rows then count by their mean variance
             total = np.maximum(np.add.reduceat(shares, starts), 1e-300)

@@ -28,7 +28,7 @@ class GlmData(Stored, tag="glm data"):
     _shapes: ClassVar = {"rows": "n p+1", "scales": "n", "y": "n", "prior": "n", "eta": "n"}
 
     def __post_init__(self) -> None:
-        """Not frozen yet: the fit settles it in place."""
+        """Leave the arrays writable, as the fit updates them in place."""
 
     @property
     def count(self) -> int:
@@ -42,7 +42,7 @@ class GlmData(Stored, tag="glm data"):
         measure: bool = True,
         newton: bool = False,
     ) -> tuple[Floats, Floats]:
-        """At each change: the deviance, and the Gram matrix of the weighted [design, residual]."""
+        """Return each change's deviance, and the Gram matrix of the weighted [design, residual]."""
         return self.sums(changes, None, skipped, job, measure, newton)[:2]
 
     def sums(
@@ -54,7 +54,7 @@ class GlmData(Stored, tag="glm data"):
         measure: bool = True,
         newton: bool = False,
     ) -> tuple[Floats, Floats, Floats]:
-        """With a shape for each change, also the borders of `kernel.evaluate`."""
+        """Evaluate with any shape for each change, and add the borders of `kernel.evaluate`."""
         (n, width), count = self.rows.shape, len(changes)
         skipped = skipped or Members(np.zeros(0, np.intp), np.zeros(count + 1, np.intp))
         parts = min(fixed_parts(n, 2000, width**2), 16)
@@ -72,7 +72,7 @@ class GlmData(Stored, tag="glm data"):
             return deviances.sum(axis=1), total, borders.sum(axis=1)
 
     def move(self, change: Floats, job: Job) -> None:
-        """In place. `rows` become the weighted [design, residual] there."""
+        """Move eta in place, and make `rows` the weighted [design, residual] there."""
         for batch in job.batches("fitting", self.count, 40.0 + 3 * len(change)):
             kernel.settle(
                 self.family.codes, self.rows[batch], self.scales[batch], self.y[batch],
@@ -90,7 +90,7 @@ class GlmData(Stored, tag="glm data"):
         self.scales[impossible] = WEIGHTLESS
 
     def rounding(self) -> float:
-        """Pearson residuals no longer than this are those of a perfect fit."""
+        """Return the length of Pearson residuals below which the fit is perfect."""
         power = {"gaussian": 2, "gamma": 0, "inverse_gaussian": -1}.get(self.family.name, 1)
         sums = (self.prior[rows] @ self.y[rows] ** power for rows in chunks(self.count))
         return 1e-12 * float(np.sqrt(sum(sums)))

@@ -20,7 +20,7 @@ MOST_ROWS_SHOWN = 5
 def separation_note(
     names: tuple[str, ...], start: Coordinates, step: Floats, rows: str = "some rows are"
 ) -> str:
-    """`step` is the coefficients' next step, and `start` has the unweighted design's scales."""
+    """Word the warning, given the coefficients' next `step` and the unweighted design's `start`."""
     moves = np.abs(step) / np.hypot.reduce(start.to_coef(), axis=1, initial=0)
     infinite = np.array(names, object)[moves > STILL_MOVING]
     subject = "a coefficient is"

@@ -99,12 +99,12 @@ class Start(NamedTuple):
 
     @property
     def unit(self) -> float:
-        """The plain fit's design over this has about the identity for its information."""
+        """The divisor that gives the plain fit's design about the identity for its information."""
         return self.family.shape**0.5 if self.family.name == "gamma" else 1.0
 
 
 def overdispersion(family: Family, rows: GlmData, eta: Floats, df: int) -> tuple[str, ...]:
-    """`eta` includes the random effects."""
+    """Return a remark on any overdispersion at an `eta` that includes the random effects."""
     prior, (mean, _, variance, _) = rows.prior, glm.moments(family.codes, rows.y, eta)
     pearson = float(prior @ ((rows.y - mean) ** 2 / variance))
     return dispersion_remarks(
@@ -121,7 +121,7 @@ def glmm_model(
     random: tuple[Floats, Floats, tuple[str, ...]],
     job: Job,
 ) -> tuple[GlmmModel, float, tuple[str, ...], tuple[str, ...]]:
-    """The model, its log-likelihood, its doubts and its remarks."""
+    """Return the model, its log-likelihood, its doubts and its remarks."""
     assert design.groups is not None
     start, (z, to_random, names) = Start.of(design, family, job), random
     rows, z, to_random = start.plain.data, z * start.scale, to_random * start.scale

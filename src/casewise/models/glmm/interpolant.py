@@ -34,7 +34,7 @@ class Interpolant:
         return np.asarray((((points - self.centre) @ self.scaling) ** 2).sum(axis=1) <= 1)
 
     def at(self, points: Floats) -> tuple[Floats, Floats]:
-        """The rise from the centre, which is the gradient's integral, and the gradient."""
+        """Return the rise from the centre, which is the gradient's integral, and the gradient."""
         moves = points - self.centre
         powers = self.terms.at(moves @ self.scaling)
         means = (powers / (self.terms.degrees + 1)) @ self.coefficients
@@ -48,7 +48,10 @@ def interpolate(
     scores: Floats,
     most_points: int,
 ) -> Interpolant | None:
-    """`scores` are those of the likely deletions. None if no fit would serve most of them."""
+    """Fit the gradient where deletions with these `scores` would move the estimates.
+
+    Returns None if no polynomial would serve most of them.
+    """
     spread = np.linalg.cholesky(covariance)
     moves = -MARGIN * scores @ spread
     moves = moves[np.argsort(-np.linalg.norm(moves, axis=1), kind="stable")]
@@ -77,7 +80,10 @@ def interpolate(
 
 
 def _points(moves: Floats, count: int) -> Floats:
-    """In the unit ball: every third is the next of the `moves`. Fewer are the first of more."""
+    """Return points in the unit ball, of which every third is the next of the `moves`.
+
+    A smaller count gives the first points of a larger one.
+    """
     draws = np.random.default_rng(0).standard_normal((count, moves.shape[1]))
     lengths = np.sqrt((np.arange(1, count + 1) * (5**0.5 - 1) / 2) % 1)  # evenly spread
     points = draws * (lengths / np.linalg.norm(draws, axis=1))[:, None]
@@ -86,7 +92,7 @@ def _points(moves: Floats, count: int) -> Floats:
 
 
 def _least_squares(design: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """The coefficients, and each row's error in the fit to the others."""
+    """Return the coefficients, and each row's error in the fit to the others."""
     q, r = linalg.qr(design, mode="economic")
     along = q.T @ values
     errors = (values - q @ along) / np.maximum(1 - (q**2).sum(axis=1), 1e-12)[:, None]

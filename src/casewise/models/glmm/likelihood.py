@@ -19,7 +19,7 @@ from casewise.models.shape import ShapeLikelihood
 
 MAX_STEPS = 300
 LONGEST_STEP = 2.0  # in the root of the covariance
-# Of the decrement, which is the squared distance to the optimum in standard errors.
+# Thresholds for the decrement: the squared distance to the optimum, in standard errors.
 SETTLED, NEAR = 1e-13, 1e-7
 NUDGE = 1e-5
 # A standard error that has grown by this factor belongs to a coefficient on its way to infinity.
@@ -40,9 +40,10 @@ def gauss_hermite(nodes: int, q: int) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class GlmmData(Stored, tag="glmm data"):
-    """A point is a change in the coefficients from `eta`, and then the root's lower triangle.
+    """The rows of the model, and the layout of its parameters as a point.
 
-    It ends with the coordinate of a free shape.
+    A point is a change in the coefficients from `eta`, then the root's lower triangle, and then the
+    coordinate of any free shape.
     """
 
     family: Family
@@ -89,7 +90,7 @@ class GlmmData(Stored, tag="glmm data"):
     def kernel_arguments(
         self, points: Floats, parts: int
     ) -> tuple[Floats, Floats, Floats | None, Floats]:
-        """The changes, the roots, any shapes, and room for the sums."""
+        """Return the changes, the roots, any shapes, and room for the sums."""
         p, q = self.x.shape[1], self.z.shape[1]
         shapes = None if self.shape is None else self.shape.shapes(points[:, -1])
         sums = np.zeros((len(points), parts, 1 + p + q * q + (shapes is not None)))
@@ -98,14 +99,19 @@ class GlmmData(Stored, tag="glmm data"):
     def from_sums(
         self, sums: Floats, points: Floats, saturated: Callable[[ShapeLikelihood, Floats], Floats]
     ) -> tuple[Floats, Floats]:
-        """The values and the gradients. A free shape adds what `saturated` gives for its alphas."""
+        """Return the values and the gradients.
+
+        A free shape adds what `saturated` gives for its alphas.
+        """
         total, p, q = sums.sum(axis=1), self.x.shape[1], self.z.shape[1]
         gradients = [total[:, 1 : 1 + p], total[:, 1 + p + np.flatnonzero(np.tri(q))]]
         if self.shape is None:
             return total[:, 0], np.column_stack(gradients)
         alphas, slopes, _ = self.shape.alphas(points[:, -1])
-        own, first, _ = saturated(self.shape, alphas)
-        return total[:, 0] + own, np.column_stack([*gradients, (total[:, -1] + first) * slopes])
+        constant, first, _ = saturated(self.shape, alphas)
+        return total[:, 0] + constant, np.column_stack(
+            [*gradients, (total[:, -1] + first) * slopes]
+        )
 
 
 class Objective(ABC):
@@ -117,10 +123,10 @@ class Objective(ABC):
 
     @abstractmethod
     def at(self, points: Floats, problems: Ints, keep_modes: bool = False) -> tuple[Floats, Floats]:
-        """The values and the gradients."""
+        """Return the log-likelihoods and their gradients."""
 
     def information(self, points: Floats, problems: Ints, count: int, central: bool) -> Floats:
-        """For the first `count` parameters, by differences of the exact gradient."""
+        """Return the first `count` parameters' information, by differences of the gradient."""
         nudges = (10 * NUDGE if central else NUDGE) * np.eye(count, points.shape[1])
         nudges = np.concatenate([nudges, -nudges if central else 0 * nudges[:1]])
         slopes = np.empty((len(points), len(nudges), count))
@@ -132,7 +138,10 @@ class Objective(ABC):
         return np.asarray((differences + differences.mT) / 2)
 
     def maximise(self, starts: Floats, information: Floats) -> tuple[Floats, Floats, Bools]:
-        """BFGS from a guess at the information: the points, their values, and their success."""
+        """Run BFGS from a guess at the information.
+
+        Returns the points, their values, and which converged.
+        """
         count, p = len(starts), self.data.x.shape[1]
         points, active = starts.copy(), np.arange(count)
         alone = count == 1  # then the modes can follow the search
@@ -160,7 +169,7 @@ class Objective(ABC):
 
 
 class Likelihood(Objective):
-    """Problem k leaves out the rows of unit k, if there are units."""
+    """The exact likelihood, where problem k leaves out the rows of any unit k."""
 
     def __init__(self, data: GlmmData, modes: Floats, units: Members | None, job: Job) -> None:
         self.data, self.compiled, self.job = data, data.compiled(), job
@@ -184,11 +193,13 @@ class Likelihood(Objective):
                 self.job.threads if work > 5e5 else 1, shapes,
             )  # fmt: skip
         return data.from_sums(
-            sums, points, lambda own, alphas: own.saturated(alphas, units and units.take(problems))
+            sums,
+            points,
+            lambda shape, alphas: shape.saturated(alphas, units and units.take(problems)),
         )
 
     def maximise(self, starts: Floats, information: Floats) -> tuple[Floats, Floats, Bools]:
-        """Where there may be several maxima, each problem gets the highest that some start reaches.
+        """Maximise from several starts where there may be several maxima, and keep the highest.
 
         A wild row, for example, can be put down to its cluster's effect or to a low shape.
         """
@@ -234,6 +245,7 @@ def positive_inverse(information: Floats) -> Floats:
 
 
 def _update(inverses: Floats, chosen: Ints, steps: Floats, changes: Floats) -> None:
+    """Apply the BFGS update to the `chosen` inverses, in place."""
     curvature = (steps * changes).sum(axis=1)
     inverses[chosen[curvature <= 0]] *= 2  # on a convex stretch, stride out
     good = curvature > 0

@@ -31,7 +31,7 @@ from casewise.models.shape import mixed_shapes_without
 def drawn_response(
     family: Family, eta: Floats, prior: Floats, rng: np.random.Generator
 ) -> Floats | None:
-    """None if the effects drawn make a mean impossible, as the inverse link can."""
+    """Draw a response, or return None if a mean is impossible, as it can be by the inverse link."""
     if family.link == "inverse" and eta.min() <= 0:
         return None
     return glm.draw_sample(family.codes, eta, prior, int(rng.integers(2**63)))
@@ -80,7 +80,7 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
         return bool(intersect(units, self.cluster_of, self.optimum.data.members).whole.all())
 
     def touched(self, units: Members, new: bool) -> tuple[Ints, Ints, Ints, Ints]:
-        """The clusters that each unit touches, as `Data.scores` takes them."""
+        """Return the clusters that each unit touches, as `Data.scores` takes them."""
         if new:
             none_given = np.zeros(len(units), np.intp)
             return units.rows, units.offsets, none_given, np.arange(len(units) + 1)
@@ -93,8 +93,10 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
         whole = self.optimum.data.members.take(pieces.cluster)
         rows, n = whole.rows, len(self.cluster_of)
         if not pieces.whole.all():
-            own = np.isin(whole.owners * n + rows, pieces.members.owners * n + pieces.members.rows)
-            rows = rows[np.lexsort([own, whole.owners])]
+            in_unit = np.isin(
+                whole.owners * n + rows, pieces.members.owners * n + pieces.members.rows
+            )
+            rows = rows[np.lexsort([in_unit, whole.owners])]
         return rows, whole.offsets, whole.sizes - pieces.members.sizes, pieces.unit_offsets
 
     def unit_scores(self, units: Members, job: Job, new: bool = False) -> tuple[Floats, Floats]:
@@ -123,7 +125,7 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
         )  # fmt: skip
 
     def in_draw_order(self, units: Members, job: Job) -> tuple[SimulatedModel, Members]:
-        """Part of a cluster is drawn with the rest of it, so the model must sort those rows too."""
+        """Make the model sort its rows too, as part of a cluster is drawn with the rest of it."""
         return replace(self, sorts_draws=True), units
 
     @property
@@ -132,7 +134,7 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
 
     @property
     def shape_information(self) -> float:
-        """For its coordinate, with every other parameter estimated."""
+        """The information for the shape's coordinate, with every other parameter estimated."""
         information = self.optimum.information
         others = np.linalg.pinv(information[:-1, :-1], 1e-9, hermitian=True)
         return float(information[-1, -1] - information[-1, :-1] @ others @ information[:-1, -1])

@@ -30,7 +30,7 @@ class GlmmSolution(Stored, tag="glmm optimum"):
 
 
 def maximise(data: GlmmData, root: Floats, job: Job) -> tuple[GlmmSolution, Floats, Floats]:
-    """The optimum, the change in the coefficients, and their information's factor (with a 1)."""
+    """Return the optimum, the coefficients' change, and their information's bordered factor."""
     p, q = data.x.shape[1], len(root)
     likelihood = Likelihood(data, np.zeros((len(data.members), q)), None, job)
     points, only = starting_points(data, root, 1), np.zeros(1, np.intp)

@@ -58,12 +58,17 @@ class UnitTerms:
             *self.touched, units, changes, roots, self.modes, sums[:, 0], self.job.threads, shapes
         )
         return data.from_sums(
-            sums, points, lambda shape, alphas: shape.own_saturated(alphas, self.units.take(units))
+            sums,
+            points,
+            lambda shape, alphas: shape.saturated_of_units(alphas, self.units.take(units)),
         )
 
 
 class NearObjective(Objective):
-    """Without each unit. A problem that once leaves the interpolant's reach has no value again."""
+    """The interpolated log-likelihood without each unit.
+
+    A problem that once leaves the interpolant's reach has no value from then on.
+    """
 
     def __init__(self, whole: Interpolant, terms: UnitTerms) -> None:
         self.whole, self.unit_terms, self.data, self.job = whole, terms, terms.data, terms.job
@@ -73,8 +78,10 @@ class NearObjective(Objective):
     def at(self, points: Floats, problems: Ints, keep_modes: bool = False) -> tuple[Floats, Floats]:
         self.strayed[problems[~self.whole.covers(points)]] = True
         points = np.where(self.strayed[problems, None], self.whole.centre, points)
-        (values, gradients), own = self.whole.at(points), self.unit_terms.at(points, problems)
-        return np.where(self.strayed[problems], -np.inf, values - own[0]), gradients - own[1]
+        (values, gradients), of_units = self.whole.at(points), self.unit_terms.at(points, problems)
+        return np.where(
+            self.strayed[problems], -np.inf, values - of_units[0]
+        ), gradients - of_units[1]
 
 
 @dataclass(frozen=True)
@@ -121,8 +128,8 @@ class GlmmRefitter:
             far = np.flatnonzero(~converged)
             for batch in job.batches("refitting", len(far), self._plain_cost()):
                 some = far[batch]
-                found = self._plain(units.take(some), job.again())
-                points[some], converged[some], information[some] = found
+                solution = self._plain(units.take(some), job.again())
+                points[some], converged[some], information[some] = solution
         values, axes = np.linalg.eigh(information)
         cov = axes / np.maximum(values, RUNAWAY**-2)[:, None, :] @ axes.mT
         converged &= values[:, 0] > RUNAWAY**-2
@@ -158,7 +165,7 @@ class GlmmRefitter:
         return np.maximum(2 * self.losses(points, job), 0), distances, ratios
 
     def losses(self, points: Floats, job: Job) -> Floats:
-        """Of the full data's log-likelihood."""
+        """Return how far the full data's log-likelihood falls at each point."""
         optimum, losses, far = self.model.optimum, np.empty(len(points)), np.arange(len(points))
         if self.interpolant is not None:
             near = self.interpolant.covers(points)
@@ -178,7 +185,7 @@ class GlmmRefitter:
         objective = NearObjective(whole, UnitTerms(self.model, units, job))
         starts, problems = np.tile(optimum.point, (len(units), 1)), np.arange(len(units))
         points, _, converged = objective.maximise(starts, optimum.information)
-        # In all parameters: a variance of 0 has no gradient, even where it is no longer a maximum.
+        # Check all parameters, as a variance of 0 has no gradient even where it is no maximum.
         information = objective.information(points, problems, points.shape[1], central=False)
         converged &= ~objective.strayed & np.isfinite(information).all(axis=(1, 2))
         converged[converged] = np.linalg.eigvalsh(information[converged])[:, 0] > 0

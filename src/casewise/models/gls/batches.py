@@ -16,7 +16,7 @@ from casewise.models.gls.structures import Autoregressive, Exchangeable, Structu
 def carried_over(
     fitted: Structure, levels: Array | None, design: Design
 ) -> tuple[Design, Ints, Structure]:
-    """The rows on which it is defined, the order that sorts them, and the structure on them."""
+    """Return the rows on which the structure is defined, their order, and the structure on them."""
     n = design.rows
     if not n:
         return design, np.arange(0), replace(fitted, cluster_of=np.arange(0), times=np.zeros(0))
@@ -45,7 +45,7 @@ def carried_over(
 
 
 def _undefined(structure: Structure) -> Bools:
-    """For each cluster. A negative correlation bounds its size, or ties its times to a grid."""
+    """Mark the clusters whose size, or whose times, a negative correlation does not allow."""
     members = structure.members
     if isinstance(structure, Exchangeable):
         return structure.spreads(members.sizes)[1] <= 0

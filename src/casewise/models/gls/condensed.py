@@ -28,17 +28,20 @@ def by_size(structure: Exchangeable, rows: Floats) -> Callable[[Exchangeable], W
 
 def by_gap(structure: Autoregressive, rows: Floats) -> Callable[[Autoregressive], Whitened]:
     pairs, gaps, counts = _pooled(np.hstack([rows, np.roll(rows, 1, axis=0)]), structure.gaps)
-    own, before = (np.ascontiguousarray(half.T) for half in np.hsplit(pairs, 2))
+    current, before = (np.ascontiguousarray(half.T) for half in np.hsplit(pairs, 2))
 
     def whiten(tried: Autoregressive) -> Whitened:
         links, left = tried.across(gaps)
-        return ((own - links * before) / np.sqrt(left)).T, float(counts @ np.log(left))
+        return ((current - links * before) / np.sqrt(left)).T, float(counts @ np.log(left))
 
     return whiten
 
 
 def _pooled(rows: Floats, keys: Array) -> tuple[Floats, Array, Floats]:
-    """Many rows with one key become their triangle. Also each row's key, and how many it counts."""
+    """Replace many rows that share a key by their triangle.
+
+    Also returns each new row's key, and the number of rows that it counts for.
+    """
     kinds, kind_of, counts = np.unique(keys, return_inverse=True, return_counts=True)
     width, alike = rows.shape[1], members_of(kind_of, len(kinds))[0]
     many = counts > 8 * width

@@ -47,7 +47,7 @@ def _deviance(factor: Floats, log_det: float, scale: Scale) -> float:
 
 
 def estimate(structure: Structure, rows: Floats, scale: Scale, job: Job) -> tuple[ProfileFit, bool]:
-    """The fit at the estimates, and whether they are clear of a singular matrix."""
+    """Return the fit at the estimates, and whether they are clear of a singular matrix."""
 
     def deviance(whiten: Callable[[Any], Whitened], tried: Structure) -> float:
         job.report("fitting", 0)
@@ -103,10 +103,10 @@ def _autoregressive(
 
     gaps = structure.gaps[structure.gaps > 0]
     shortest, longest = np.log(gaps.min()), np.log(gaps.max())
-    # From where the shortest gap leaves no correlation, to where the longest leaves all.
+    # The scan runs from no correlation at the shortest gap to a full one at the longest.
     fastest = np.log(-np.log(EDGE)) - shortest
-    found, converged = structure.decaying(np.inf), True
-    least = deviance(found) - 1e-14 * len(structure.times)  # rounding is no correlation
+    fitted, converged = structure.decaying(np.inf), True
+    least = deviance(fitted) - 1e-14 * len(structure.times)  # rounding is no correlation
     for negative in (False, True) if structure.may_alternate() else (False,):
         slowest = np.log(EDGE) - (shortest if negative else longest)
         grid = _grid(slowest, max(slowest, -longest - 4), fastest, fastest)
@@ -116,12 +116,15 @@ def _autoregressive(
         best = lowest(partial(along, negative), grid, values, least)
         if best.value < least:
             least, converged = best.value, bool(values[0] >= best.value + TIE)
-            found = structure.decaying(np.exp(best.place if converged else slowest), negative)
-    return found, converged
+            fitted = structure.decaying(np.exp(best.place if converged else slowest), negative)
+    return fitted, converged
 
 
 def _grid(start: float, low: float, high: float, stop: float) -> Floats:
-    """Fine from `low` to `high`. Beyond them the matrix only tends to its limit."""
+    """Return a grid that is fine from `low` to `high`.
+
+    Beyond them the matrix only tends to its limit.
+    """
     parts = ((start, low, 3 * SPACING), (low, high, SPACING), (high, stop, 3 * SPACING))
     points = [np.linspace(a, b, int(np.ceil((b - a) / gap)), endpoint=False) for a, b, gap in parts]
     return np.concatenate([*points, [stop]])
@@ -134,7 +137,7 @@ def _by_scoring(
     ordered, white, spare = patterns.in_order(rows), np.empty(rows.shape), np.empty(rows.shape)
 
     def profile(tried: Unstructured) -> tuple[ProfileFit, Floats]:
-        """And the inverse roots. It leaves their product with the rows in `white`."""
+        """Return the fit and the inverse roots, and leave the whitened rows in `white`."""
         inverses, log_det = tried.inverse_roots(), patterns.log_det(tried.roots)
         kernel.apply(patterns.layout, inverses, ordered, white)
         lower = _root_of_gram(white)
@@ -173,7 +176,7 @@ def _by_scoring(
 
 
 def _root_of_gram(white: Floats) -> Floats:
-    """By cross-products where they lose few digits, as is usual for rows that were orthonormal."""
+    """Return the rows' lower factor, from their cross-products if those lose few digits."""
     gram = white.T @ white
     lower, failed = lapack.dpotrf(gram, lower=True)
     # The deviance multiplies the last pivot's error by the number of rows.
@@ -183,7 +186,7 @@ def _root_of_gram(white: Floats) -> Floats:
 
 
 def _shortest_solution(information: Floats, gradient: Floats) -> Floats:
-    """Two times that no cluster shares have no information, and their entry stays as it is."""
+    """Solve for the scoring step. The entry of two times that no cluster shares stays as it is."""
     known, step = np.flatnonzero(information.diagonal()), np.zeros(len(gradient))
     matrix = information if len(known) == len(step) else information[np.ix_(known, known)]
     root, failed = lapack.dpotrf(matrix)

@@ -214,7 +214,7 @@ def _estimates(model: GlsModel) -> dict[str, Any]:
 
 
 def _structure(design: Design, kind: str, correlation: Any) -> tuple[Ints, Structure, Array | None]:
-    """The order that sorts the rows used, the structure on them, and any unstructured times."""
+    """Return the order that sorts the rows, the structure on them, and any unstructured times."""
     positions = design.sample.positions
     n = len(positions)
     if kind == "known":

@@ -1,4 +1,4 @@
-"""Where the rows of a model with correlated errors stand: their clusters, times and matrix."""
+"""The clusters, times and known matrix of a model with correlated errors."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ def cluster_codes(design: Design) -> Ints:
 
 
 def in_order(design: Design, times: Floats) -> tuple[Ints, Ints, Floats]:
-    """The order that sorts the rows used by cluster and time, and those two in that order."""
+    """Return the order that sorts the rows by cluster and time, and those two once sorted."""
     positions, codes = design.sample.positions, cluster_codes(design)
     order = np.lexsort([times, codes[positions]])
     cluster_of, times = np.unique(codes[positions][order], return_inverse=True)[1], times[order]
@@ -34,7 +34,7 @@ def in_order(design: Design, times: Floats) -> tuple[Ints, Ints, Floats]:
 
 
 def times_of(design: Design, kind: str) -> tuple[Floats, Array | None, bool]:
-    """Of the rows used; any unstructured times that they count; and whether they count days."""
+    """Return the rows' times, any unstructured levels that they index, and if they are days."""
     if (times := design.inputs.get("times")) is None:
         codes = cluster_codes(design)
         order = np.argsort(codes, kind="stable")

@@ -25,7 +25,7 @@ from casewise.models.gls.structures import Autoregressive, Structure, Tabulated,
 
 @dataclass(frozen=True, eq=False)
 class GlsModel(WhitenedModel, tag="gls model"):
-    """`rows` and the structure are sorted by cluster and time."""
+    """A linear model with correlated errors, whose `rows` are sorted by cluster and time."""
 
     rows: Floats  # orthonormal once whitened
     place_of: Ints  # each of the model's rows in that order
@@ -176,9 +176,9 @@ class GlsModel(WhitenedModel, tag="gls model"):
         change = np.append(self.structure.change_to(refit.structure), ratio - 1)
         ratios = np.array([ratio])
         if isinstance(self.structure, Unstructured):
-            own, other = self.structure.parameters, refit.structure.parameters
-            change = (ratio * other - own)[np.tril_indices(len(own))]
-            ratios = ratio * other.diagonal() / own.diagonal()
+            table, other = self.structure.parameters, refit.structure.parameters
+            change = (ratio * other - table)[np.tril_indices(len(table))]
+            ratios = ratio * other.diagonal() / table.diagonal()
         return (
             max(float(np.nan_to_num(loss, nan=np.inf)), 0.0),
             float(change @ self.structure.information() @ change),
@@ -194,7 +194,7 @@ def fitted_fields(
     job: Job,
     estimated: bool = False,
 ) -> dict[str, Any]:
-    """The fields of a `GlsModel` that depend on the fit. Takes the orthonormal `rows` over."""
+    """Return the fields of a `GlsModel` that depend on the fit. Overwrites `rows`."""
     converged, log_det = True, 0.0
     if coordinates.resid_norm > 0:
         held, converged = (

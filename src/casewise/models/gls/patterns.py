@@ -12,7 +12,7 @@ MOST_BITS = 62
 
 @dataclass(frozen=True, eq=False)
 class Patterns:
-    """What `_kernels/patterns` needs. It does not depend on the table's entries."""
+    """The layout that the kernel needs, which does not depend on the table's entries."""
 
     # For each pattern: its size, its clusters, and where its times, matrix and rows begin.
     layout: Ints
@@ -46,11 +46,11 @@ class Patterns:
 
 
 def patterns_of(members: Members, times: Floats, count: int) -> Patterns:
-    """The times count from 0 to below `count`, and ascend within a cluster."""
-    own = np.arange(count)[times[members.rows].astype(np.intp)]
+    """Group the clusters by their times, which run from 0 to below `count` and ascend in each."""
+    time_of = np.arange(count)[times[members.rows].astype(np.intp)]
     keys = np.arange(len(members))
     if count <= MOST_BITS:  # a larger table is a known matrix, which has one cluster
-        keys = np.bitwise_or.reduceat(np.int64(1) << own, members.offsets[:-1])
+        keys = np.bitwise_or.reduceat(np.int64(1) << time_of, members.offsets[:-1])
     _, examples, kind_of = np.unique(keys, return_index=True, return_inverse=True)
     alike = members_of(kind_of, len(examples))[0]
     sizes, counts = members.sizes[examples], alike.sizes
@@ -59,12 +59,12 @@ def patterns_of(members: Members, times: Floats, count: int) -> Patterns:
     ranks = np.empty_like(kind_of)  # of each cluster in its pattern
     ranks[alike.rows] = np.arange(len(ranks)) - alike.offsets[alike.owners]
     cluster = members.owners
-    kind, place = kind_of[cluster], np.arange(len(own)) - members.offsets[cluster]
-    order, starts, places = np.empty((3, len(own)), np.intp)
+    kind, place = kind_of[cluster], np.arange(len(time_of)) - members.offsets[cluster]
+    order, starts, places = np.empty((3, len(time_of)), np.intp)
     order[firsts[2][kind] + place * counts[kind] + ranks[cluster]] = members.rows
     starts[members.rows], places[members.rows] = firsts[1][kind] + place * sizes[kind], place
-    shown = Members(np.arange(len(own)), members.offsets).take(examples).rows
+    shown = Members(np.arange(len(time_of)), members.offsets).take(examples).rows
     diagonal = (starts + places)[members.rows[shown]]
     return Patterns(
-        np.column_stack([sizes, counts, *firsts]), own[shown], order, starts, places, diagonal
+        np.column_stack([sizes, counts, *firsts]), time_of[shown], order, starts, places, diagonal
     )

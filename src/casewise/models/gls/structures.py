@@ -19,7 +19,7 @@ SHORT_GAP = 30  # in steps of a grid
 
 @dataclass(frozen=True, eq=False)
 class Structure(Stored):
-    """V, and P = inv(V). Methods take `pieces`: ascending rows from one cluster each."""
+    """A correlation matrix V, with P = inv(V). A piece is some ascending rows of one cluster."""
 
     cluster_of: Ints  # ascending, with no number skipped
     times: Floats
@@ -40,38 +40,38 @@ class Structure(Stored):
         return moved
 
     def afresh(self) -> Self:
-        """Where a new estimate starts from."""
+        """Return the structure that a new estimate starts from."""
         return self
 
     def as_in(self, other: Self) -> Self:
-        """These rows, with the correlations of `other`."""
+        """Return the structure on these rows, with the correlations of `other`."""
         return self.at(other.parameters)
 
     def change_to(self, other: Self) -> Floats:
-        """In the parameters that `information` is of."""
+        """Return the change to `other`, in the parameters that `information` is for."""
         return other.parameters - self.parameters
 
     def whiten(self, rows: Floats) -> tuple[Floats, float]:
-        """W @ rows, for a W with W'W = P, and log det V."""
+        """Return W @ rows, for a W with W'W = P, and log det V."""
         raise NotImplementedError
 
     def colour(self, noise: Floats) -> Floats:
-        """inv(W) @ noise."""
+        """Return inv(W) @ noise, which has the covariance V."""
         raise NotImplementedError
 
     def times_precision(self, rows: Floats) -> Floats:
         raise NotImplementedError
 
     def condition(self, pulled: Floats, pieces: Members) -> Floats:
-        """inv(L) @ pulled for each piece I, with L L' = P[I, I]."""
+        """Return inv(L) @ pulled for each piece I, with L L' = P[I, I]."""
         raise NotImplementedError
 
     def whiten_given(self, rows: Floats, pieces: Members, known: Bools) -> Floats:
-        """Each piece, of rows that are not `known`, whitened given its cluster's known rows."""
+        """Whiten each piece of rows that are not `known`, given its cluster's known rows."""
         raise NotImplementedError
 
     def information(self) -> Floats:
-        """Expected, of the parameters and then the logarithm of the scale."""
+        """Return the expected information for the parameters, and then for the log of the scale."""
         return np.array([[len(self.times) / 2]])
 
 
@@ -82,7 +82,7 @@ class Exchangeable(Structure, tag="exchangeable correlation"):
         return -1 / max(int(self.members.sizes.max()) - 1, 1), 1.0
 
     def spreads(self, sizes: Ints) -> tuple[float, Floats]:
-        """V's eigenvalue within a cluster, and along the mean of one of each size."""
+        """Return V's eigenvalue within clusters, and along the mean of one of each size."""
         rho = float(self.parameters[0])
         return 1 - rho, 1 + rho * (sizes - 1)
 
@@ -120,9 +120,9 @@ class Exchangeable(Structure, tag="exchangeable correlation"):
     def information(self) -> Floats:
         within, between = self.spreads(self.members.sizes)
         counts = self.members.sizes - 1
-        own = (counts / within**2 + (counts / between) ** 2).sum()
+        of_rho = (counts / within**2 + (counts / between) ** 2).sum()
         cross = (counts / between - counts / within).sum()
-        return np.asarray(np.array([[own, cross], [cross, len(self.times)]]) / 2)
+        return np.asarray(np.array([[of_rho, cross], [cross, len(self.times)]]) / 2)
 
 
 def _scale_apart(rows: Floats, sets: Members, within: float, between: Floats) -> Floats:
@@ -143,7 +143,7 @@ class Autoregressive(Structure, tag="autoregressive correlation"):
 
     @cached_property
     def gaps(self) -> Floats:
-        """In time from the row before, and 0 at the start of a cluster."""
+        """Each row's time since the row before, or 0 at the start of a cluster."""
         gaps = np.diff(self.times, prepend=0.0)
         gaps[self.members.offsets[:-1]] = 0.0
         return gaps
@@ -153,16 +153,16 @@ class Autoregressive(Structure, tag="autoregressive correlation"):
         return float(self.gaps[self.gaps > 0].min())
 
     def may_alternate(self) -> bool:
-        """A negative correlation needs whole gaps, and shows only at an odd one."""
+        """Tell whether rho can be negative, which needs whole gaps and shows at an odd one."""
         steps = self.gaps / self.step
         return _are_whole(steps) and bool((np.rint(steps) % 2 == 1).any())
 
     def off_grid(self) -> Bools:
-        """Whether each row's gap is no whole number of steps."""
+        """Tell whether each row's gap is no whole number of steps."""
         return ~_is_whole(self.gaps / self.step)
 
     def decaying(self, rate: float, negative: bool = False) -> Self:
-        """With |rho| = exp(-rate), at a step that keeps the parameter's digits from 0 and 1."""
+        """Set |rho| to exp(-rate), at a step that keeps the parameter away from 0 and 1."""
         step = self.step
         if not negative:
             step = max(min(step, max(self._shortest, 1 / rate)), 1e-4 / rate)
@@ -184,7 +184,10 @@ class Autoregressive(Structure, tag="autoregressive correlation"):
         return np.asarray(np.copysign(size, other.parameters) - self.parameters)
 
     def across(self, gaps: Floats) -> tuple[Floats, Floats]:
-        """The correlation over each gap, and the variance that it leaves. A gap of 0 is no link."""
+        """Return the correlation over each gap, and the variance that it leaves.
+
+        A gap of 0 is no link.
+        """
         steps, rho = gaps / self.step, self.parameters[0]
         logs = np.where(gaps > 0, steps * np.log(abs(rho)), -np.inf) if rho else steps - np.inf
         links = np.exp(logs)
@@ -215,7 +218,7 @@ class Autoregressive(Structure, tag="autoregressive correlation"):
         return np.asarray(pulled)
 
     def condition(self, pulled: Floats, pieces: Members) -> Floats:
-        """P is tridiagonal, and so is its part for any rows.
+        """Use that P is tridiagonal, as is its part for any rows.
 
         Its upper factor has a closed form, where elimination would cancel between close times.
         """
@@ -230,34 +233,34 @@ class Autoregressive(Structure, tag="autoregressive correlation"):
         return np.asarray(linalg.solve_banded((0, 1), band, pulled))
 
     def whiten_given(self, rows: Floats, pieces: Members, known: Bools) -> Floats:
-        """A row depends only on the next known one, and on the last that is known or its own."""
-        own, places, last = pieces.rows, np.arange(len(known)), len(known) - 1
-        before = np.maximum.accumulate(np.where(known, places, -1))[own]
-        after = np.minimum.accumulate(np.where(known, places, last + 1)[::-1])[::-1][own]
-        earlier = np.roll(own, 1)
+        """Use that a row depends only on the next known row, and the last known or in its piece."""
+        chosen, places, last = pieces.rows, np.arange(len(known)), len(known) - 1
+        before = np.maximum.accumulate(np.where(known, places, -1))[chosen]
+        after = np.minimum.accumulate(np.where(known, places, last + 1)[::-1])[::-1][chosen]
+        earlier = np.roll(chosen, 1)
         earlier[pieces.offsets[:-1]] = -1
 
         def towards(others: Ints) -> tuple[Floats, Floats, Floats]:
             at = others.clip(0, last)
-            linked = (at == others) & (self.cluster_of[at] == self.cluster_of[own])
-            links, left = self.across(np.abs(self.times[own] - self.times[at]) * linked)
+            linked = (at == others) & (self.cluster_of[at] == self.cluster_of[chosen])
+            links, left = self.across(np.abs(self.times[chosen] - self.times[at]) * linked)
             return links / left, left, rows[at]
 
         back, back_left, from_back = towards(np.maximum(before, earlier))
         ahead, ahead_left, from_ahead = towards(after)
         roots = np.sqrt(1 / back_left + 1 / ahead_left - 1)[:, None]
         pulled = back[:, None] * from_back + ahead[:, None] * from_ahead
-        return np.asarray(rows[own] * roots - pulled / roots)
+        return np.asarray(rows[chosen] * roots - pulled / roots)
 
     def information(self) -> Floats:
         (links, left), steps, rho = self._links, self.gaps / self.step, self.parameters[0]
         slopes = steps * links / rho if rho else 1.0 * (np.abs(steps - 1) < 1e-9)
-        own, cross = (slopes**2 * (1 + links**2) / left**2).sum(), -(slopes * links / left).sum()
-        return np.array([[own, cross], [cross, len(links) / 2]])
+        of_rho, cross = (slopes**2 * (1 + links**2) / left**2).sum(), -(slopes * links / left).sum()
+        return np.array([[of_rho, cross], [cross, len(links) / 2]])
 
 
 def time_step(gaps: Floats) -> float:
-    """The grid that the times lie on, or else their median gap.
+    """Return the grid that the times lie on, or else their median gap.
 
     Any clock has a tick, but whether a long gap has an odd number of them means nothing. So a grid
     counts only if a tenth of the gaps are short on it.
@@ -295,7 +298,7 @@ class Tabulated(Structure, tag="known correlation"):
 
     @cached_property
     def roots(self) -> Floats:
-        """Of each pattern's V, end to end."""
+        """The Cholesky factors of the patterns' V, end to end."""
         patterns, table = self.patterns, np.ascontiguousarray(self.parameters)
         roots = np.zeros(patterns.entries)
         if not kernel.factor(patterns.layout, patterns.times, table, roots):
@@ -338,7 +341,7 @@ class Tabulated(Structure, tag="known correlation"):
         return out
 
     def whiten_given(self, rows: Floats, pieces: Members, known: Bools) -> Floats:
-        """Given the rest, a cluster's unknown rows O have the covariance inv(P[O, O])."""
+        """Use that a cluster's unknown rows O have the covariance inv(P[O, O]), given the rest."""
         entries, starts, places = self.precisions, self.patterns.starts, self.patterns.places
         pulled = self.times_precision(rows)
         unknown = np.flatnonzero(~known)
@@ -348,9 +351,9 @@ class Tabulated(Structure, tag="known correlation"):
         out = np.empty((len(pieces.rows), rows.shape[1]))
         for count in np.unique(sets.sizes[set_of]):
             alike = np.flatnonzero(sets.sizes == count)
-            own = unknown[sets.offsets[alike, None] + np.arange(count)]
-            cov = np.linalg.inv(entries[starts[own][:, :, None] + places[own][:, None, :]])
-            resid, here = cov @ pulled[own], sets.sizes[set_of] == count
+            hidden = unknown[sets.offsets[alike, None] + np.arange(count)]
+            cov = np.linalg.inv(entries[starts[hidden][:, :, None] + places[hidden][:, None, :]])
+            resid, here = cov @ pulled[hidden], sets.sizes[set_of] == count
             for size in np.unique(pieces.sizes[here]):
                 chosen = np.flatnonzero(here & (pieces.sizes == size))
                 at = pieces.offsets[chosen, None] + np.arange(size)
@@ -367,18 +370,21 @@ class Unstructured(Tabulated, tag="unstructured correlation"):
     def information(self) -> Floats:
         """Entries ij and kl have the sum of P[i, k] P[j, l] + P[i, l] P[j, k] over the clusters."""
         count, patterns = len(self.parameters), self.patterns
-        own, crossed, weights = _pairings(count)
+        straight, crossed, weights = _pairings(count)
         products = np.zeros(weights.shape)
         kernel.add_products(patterns.layout, patterns.times, self.precisions, products)
-        return np.asarray(weights * (products.take(own) + products.take(crossed)))
+        return np.asarray(weights * (products.take(straight) + products.take(crossed)))
 
 
 @lru_cache(maxsize=1)
 def _pairings(count: int) -> tuple[Ints, Ints, Floats]:
-    """Where those two terms are among the products. An entry on the diagonal counts half."""
+    """Return the places of the information's two terms among the products, and their weights.
+
+    An entry on the diagonal counts half.
+    """
     i, j = np.tril_indices(count)
     places = np.empty((count, count), np.intp)
     places[i, j] = places[j, i] = np.arange(len(i))
     by_i, by_j, halves = places[i], places[j], np.where(i == j, 0.5, 1.0)
-    own, crossed = len(i) * by_i[:, i] + by_j[:, j], len(i) * by_i[:, j] + by_j[:, i]
-    return own, crossed, np.outer(halves, halves)
+    straight, crossed = len(i) * by_i[:, i] + by_j[:, j], len(i) * by_i[:, j] + by_j[:, i]
+    return straight, crossed, np.outer(halves, halves)

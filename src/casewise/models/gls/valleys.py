@@ -37,10 +37,10 @@ def lowest(
 def _descend(function: Callable[[float], float], low: float, high: float) -> Floor:
     from scipy import optimize
 
-    found = optimize.minimize_scalar(
+    minimum = optimize.minimize_scalar(
         function, bounds=(low, high), method="bounded", options={"xatol": 1e-5}
     )
-    place, middle = float(found.x), float(found.fun)
+    place, middle = float(minimum.x), float(minimum.fun)
     # Values alone place a minimum to half the digits. A wider parabola does better.
     left, right = function(place - NUDGE), function(place + NUDGE)
     if abs(left - right) < left - 2 * middle + right:

@@ -44,7 +44,7 @@ class GrowthTest(Stored, tag="growth test"):
 
 
 def _f_law(deleter: Deleter, model: GrowthModel) -> tuple[float, float, float]:
-    """F's degrees of freedom, and F over the trace. NaN with too few subjects."""
+    """Return F's degrees of freedom, and F over the trace. Too few subjects give NaN."""
     g, v = deleter.rows.basis.shape[1], deleter.columns.basis.shape[1]
     if model.known:
         return g * v, np.inf, 1 / (g * v)
@@ -54,7 +54,7 @@ def _f_law(deleter: Deleter, model: GrowthModel) -> tuple[float, float, float]:
 
 
 def yardstick(deleter: Deleter) -> float:
-    """The 95% point of the Lawley-Hotelling trace, which is on the scale of `distance`."""
+    """Return the 95% point of the Lawley-Hotelling trace, which is on the scale of `distance`."""
     from scipy import special
 
     if deleter.model is None:

@@ -72,7 +72,7 @@ class _Deletions:
     """The deletions that a fit and a design share."""
 
     def _parts(self) -> tuple[Layout, GrowthModel | None, tuple[str, ...], tuple[str, ...]]:
-        """With the heading and the notes of a result."""
+        """Return the layout, any fitted model, and the heading and notes for a result."""
         raise NotImplementedError
 
     def _deleter(self, C: Any, D: Any) -> Deleter:
@@ -174,8 +174,8 @@ class _Deletions:
             if what == "times":
                 each = deleter.times(np.eye(q, dtype=bool))
                 return self._table(deleter, each, "time", layout.times, options)
-            found = deleter.subjects() if what == "subjects" else deleter.cells()
-        spread = [units.spread(measure).ravel() for measure in found]
+            measures = deleter.subjects() if what == "subjects" else deleter.cells()
+        spread = [units.spread(measure).ravel() for measure in measures]
         if what == "subjects":
             return self._table(deleter, spread, "subject", units.labels, options, units.status)
         subjects = np.arange(n) if units.labels is None else units.labels
@@ -257,8 +257,8 @@ class _Deletions:
         least, top = check_flag(least, "least"), check_integer(top, "top", 1)
         measure, sign = CD if criterion == "distance" else LOSS, 1.0 if least else -1.0
         with Job(threads, progress) as job:
-            masks, found = best_time_sets(deleter, free, sizes, measure, sign, top, job)
-        order = np.argsort(sign * found[measure], kind="stable")
+            masks, measures = best_time_sets(deleter, free, sizes, measure, sign, top, job)
+        order = np.argsort(sign * measures[measure], kind="stable")
         sets = list(map(np.flatnonzero, masks[order]))
         labels = np.fromiter(
             (tuple(deleter.layout.times[s].tolist()) for s in sets), object, len(sets)
@@ -277,19 +277,19 @@ class _Deletions:
             "C": C,
             "D": D,
         }
-        return self._table(deleter, found[:, order], "times", labels, options, None, extra)
+        return self._table(deleter, measures[:, order], "times", labels, options, None, extra)
 
     def _table(
         self,
         deleter: Deleter,
-        found: Sequence[Floats] | Floats,
+        measures: Sequence[Floats] | Floats,
         noun: str,
         labels: Any,
         options: dict[str, Any],
         given: Array | None = None,
         extra: dict[str, Any] | None = None,
     ) -> GrowthResult:
-        cd, loss, trace_loss = found
+        cd, loss, trace_loss = measures
         values = dict(extra or {})
         if deleter.model is not None:
             values |= {"distance": lambda: cd * deleter.per_distance, "cd": cd.view}

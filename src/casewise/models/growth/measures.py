@@ -45,7 +45,7 @@ class Contrasts:
         return np.asarray(np.linalg.qr(self.unit)[0])
 
     def contributions(self, pulls: Floats) -> Floats:
-        """What each row of `pulls` adds to the distance, the mean loss and the trace loss."""
+        """Return each row's part in the distance, the mean loss and the trace loss."""
         squares = (pulls @ self.unit) ** 2
         return np.array(
             [((pulls @ self.basis) ** 2).sum(axis=1), squares.mean(axis=1), squares @ self.shares]
@@ -61,14 +61,14 @@ def checked_contrasts(layout: Layout, C: Any, D: Any) -> tuple[Contrasts, Contra
             raise InputError(
                 f"{name} has shape {matrix.shape}. It needs {len(turn)} finite {what}."
             )
-        found = Contrasts(columns, turn.T @ columns)
+        contrasts = Contrasts(columns, turn.T @ columns)
         if not (columns.size and columns.any(axis=0).all()) or (
             given is not None and np.linalg.matrix_rank(columns) < columns.shape[1]
         ):
             raise InputError(
                 f"{name} is not of full rank. Leave out the contrasts that repeat others."
             )
-        return found
+        return contrasts
 
     check_order(C.T if is_pandas(C) else C, "C", layout.names[0])
     check_order(D, "D", layout.names[1])
@@ -77,7 +77,7 @@ def checked_contrasts(layout: Layout, C: Any, D: Any) -> tuple[Contrasts, Contra
 
 @dataclass(frozen=True, eq=False)
 class Downdate:
-    """All NaN if what is left is not estimable."""
+    """The effect of one deletion. It is all NaN if what is left is not estimable."""
 
     change: Floats  # of the whitened B; zero at the design stage
     losses: Floats  # for each element of C B D
@@ -102,7 +102,7 @@ class Deleter:
 
     @property
     def per_distance(self) -> float:
-        """`distance` is in the metric of S, and cd in that of S / (n - m)."""
+        """The ratio of `distance`, in the metric of S, to cd, in that of S / (n - m)."""
         return 1.0 if self.model is None or self.model.known else 1 / self.model.df
 
     def _resid_of(self, subjects: Ints | slice) -> Floats:
@@ -112,7 +112,7 @@ class Deleter:
         return between.T @ self.model.resid[subjects]
 
     def _kept(self, gone: Bools) -> tuple[Floats, Floats]:
-        """The whitened design of the other times, and the map from residuals to their score.
+        """Return the whitened design of the other times, and the map from residuals to their score.
 
         The times that are gone keep rows of zeros, so that masks can be stacked.
         """
@@ -123,8 +123,9 @@ class Deleter:
         return np.asarray(white, float), np.linalg.solve(root.mT, white[..., ::-1, :])
 
     def rectangle(self, subjects: Ints | None, gone: Bools) -> Downdate:
-        """Two small decompositions make the Kronecker system diagonal. `gone` may be a stack.
+        """Delete the same times from some subjects, or from all.
 
+        `gone` may be a stack of masks. Two small decompositions make the Kronecker system diagonal.
         Both are of what is left, so a deletion that leaves little loses no precision.
         """
         white, to_score = self._kept(gone)
@@ -145,7 +146,7 @@ class Deleter:
         return Downdate(change, losses)
 
     def pattern(self, gone: Bools) -> Downdate:
-        """Any cells: a sum of Kronecker terms, one for each distinct row of the mask."""
+        """Delete any cells, by a sum with a Kronecker term for each distinct row of the mask."""
         kinds, kind_of = np.unique(gone, axis=0, return_inverse=True)
         alike, _ = members_of(kind_of.ravel(), len(kinds))
         (_, m), (_, p) = self.layout.between.shape, self.layout.within.shape
@@ -164,40 +165,40 @@ class Deleter:
         return Downdate(change.reshape(m, p), losses.reshape(len(self.rows.variances), -1))
 
     def measures(self, downdate: Downdate) -> Floats:
-        """cd, the mean loss and the trace loss."""
+        """Return cd, the mean loss of information and the trace loss."""
         seen = self.rows.basis.T @ downdate.change @ self.columns.basis
         traced = self.rows.shares @ downdate.losses @ self.columns.shares
         return np.array([(seen**2).sum(axis=(-2, -1)), downdate.losses.mean(axis=(-2, -1)), traced])
 
     def times(self, masks: Bools) -> Floats:
-        """As `measures`, for each set of times deleted from all subjects."""
-        found = np.empty((3, len(masks)))
+        """Return the `measures` of each set of times, deleted from all subjects."""
+        values = np.empty((3, len(masks)))
         for some in chunks(len(masks), 100_000 // masks.shape[1] ** 2 + 1):
-            found[:, some] = self.measures(self.rectangle(None, masks[some]))
-        return found
+            values[:, some] = self.measures(self.rectangle(None, masks[some]))
+        return values
 
     def subjects(self) -> Floats:
-        """As `measures`, for each. One subject's change has rank one."""
+        """Return the `measures` of each subject, whose change has rank one."""
         between = self.layout.between
         left = 1 - np.einsum("ij,ij->i", between, between)
         left[left <= LEAST_SHARE] = np.nan
-        found = self.rows.contributions(between) / left
+        values = self.rows.contributions(between) / left
         if self.model is not None:
-            found[0] *= ((self.model.resid @ (self.layout.pull @ self.columns.basis)) ** 2).sum(
+            values[0] *= ((self.model.resid @ (self.layout.pull @ self.columns.basis)) ** 2).sum(
                 axis=1
             ) / left
-        return np.asarray(found)
+        return np.asarray(values)
 
     def cells(self) -> Floats:
-        """As `measures`, for each subject and time."""
-        between, pull, own = self.layout.between, self.layout.pull, self.precision.diagonal()
-        left = own - np.outer(np.einsum("ij,ij->i", between, between), (pull**2).sum(axis=1))
-        left[left < LEAST_SHARE * own] = np.nan
-        found = (
+        """Return the `measures` of each subject's measurement at each time."""
+        between, pull, diagonal = self.layout.between, self.layout.pull, self.precision.diagonal()
+        left = diagonal - np.outer(np.einsum("ij,ij->i", between, between), (pull**2).sum(axis=1))
+        left[left < LEAST_SHARE * diagonal] = np.nan
+        values = (
             self.rows.contributions(between)[:, :, None]
             * self.columns.contributions(pull)[:, None, :]
         )
-        found /= left
+        values /= left
         if self.model is not None:
-            found[0] *= (self.model.resid @ self.precision) ** 2 / left
-        return np.asarray(found)
+            values[0] *= (self.model.resid @ self.precision) ** 2 / left
+        return np.asarray(values)

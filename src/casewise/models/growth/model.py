@@ -50,7 +50,7 @@ class Layout(Stored, tag="growth layout"):
 
     @property
     def pull(self) -> Floats:
-        """inv(cov) @ within."""
+        """The time design times the precision: inv(cov) @ within."""
         return np.asarray(linalg.cho_solve(linalg.cho_factor(self.cov), self.within))
 
     def with_cov(self, cov: Floats) -> "Layout":
@@ -66,7 +66,7 @@ def _whitener(within: Floats, cov: Floats) -> Floats:
 def prepare_layout(
     Y: Any, X: Any, T: Any, job: Job, noun: str = "subject"
 ) -> tuple[Layout, Floats | None]:
-    """The layout for a unit covariance, and Y's complete rows. Y is None at the design stage."""
+    """Return the layout for a unit covariance, and Y's complete rows. Y is None for a design."""
     between, within = as_matrix(X, "X"), as_matrix(T, "T")
     responses = None if Y is None else as_matrix(Y, "Y")
     index, both = shared_index(None, Y=Y, X=X), between
@@ -124,7 +124,7 @@ class Subjects(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GrowthArrays(BatchReader, tag="growth arrays"):
-    """T may come too, as `growth_matrices` gives it."""
+    """A reader of a batch's Y and X. T may come too, as `growth_matrices` gives it."""
 
     Y: Columns
     X: Columns
@@ -157,7 +157,7 @@ def _orthonormal(
 
 @dataclass(frozen=True, eq=False)
 class GrowthModel(Model, tag="growth model"):
-    """Its rows are subjects, and its coefficients are B's, row after row."""
+    """A model whose rows are subjects, and whose coefficients are B's entries, row after row."""
 
     layout: Layout
     resid: Floats  # Y - X B T'
@@ -192,7 +192,7 @@ class GrowthModel(Model, tag="growth model"):
         return tuple(map(str, self.layout.times))
 
     def null_scale(self, largest: int) -> tuple[int, float]:
-        """A subject's whitened residuals are a row of a random orthonormal frame: a beta law.
+        """Give the beta law of a subject, whose whitened residuals are a row of a random frame.
 
         For sets of subjects only one scale is allowed for, which is conservative.
         """
@@ -200,7 +200,7 @@ class GrowthModel(Model, tag="growth model"):
         return (KNOWN_SCALE_DF, KNOWN_SCALE_DF) if self.known else (df, df)
 
     def cov_for(self, responses: Floats) -> Floats | None:
-        """The covariance for a refit, or None for S."""
+        """Return the covariance for a refit, or None for S."""
         return self.layout.cov if self.known else None
 
     def separates(self, units: Members) -> bool:
@@ -247,7 +247,7 @@ class GrowthModel(Model, tag="growth model"):
         return self.resid
 
     def added_scale(self) -> tuple[int, float]:
-        """A new subject has Hotelling's law, widened as S also weights the times (Rao)."""
+        """Give Hotelling's law of a new subject, widened as S also weights the times (Rao)."""
         if self.known:
             return self.null_scale(1)
         q, k = self.layout.within.shape
@@ -307,7 +307,7 @@ def normal_loglik(resid: Floats, cov: Floats) -> float:
 def solve_growth(
     layout: Layout, responses: Floats, cov: Floats | None
 ) -> tuple[GrowthModel, Floats]:
-    """The model, and its whitened coefficients."""
+    """Return the model, and its whitened coefficients."""
     n, m = len(responses), layout.between.shape[1]
     means = layout.between.T @ responses
     layout = layout.with_cov(

@@ -24,7 +24,7 @@ MAX_ENUMERATED = 500_000
 def best_time_sets(
     deleter: Deleter, free: Ints, sizes: list[int], measure: int, sign: float, top: int, job: Job
 ) -> tuple[Bools, Floats]:
-    """Of each size, the `top` estimable sets of `free` times with the least sign * measure.
+    """Find the `top` estimable sets of `free` times of each size, by the least sign * measure.
 
     Returns them as the rows of a mask, and their `Deleter.measures`.
     """
@@ -57,7 +57,7 @@ def _checked_count(times: int, most: int) -> int:
 
 
 def _recheck(deleter: Deleter, best: Bools, lost: Bools) -> tuple[Floats, Bools, Bools]:
-    """The measures of the best, and the sets of each kind that the elimination misjudged."""
+    """Return the measures of the best, and the sets of each kind that the elimination misjudged."""
     measures = deleter.times(best)
     return measures, best[np.isnan(measures[LOSS])], lost[~np.isnan(deleter.times(lost)[LOSS])]
 
@@ -72,7 +72,7 @@ def _eliminate(
     floor: float,
     job: Job,
 ) -> tuple[Bools, Bools]:
-    """The best sets of each size, and the smallest of those that seem not to be estimable."""
+    """Return the best sets of each size, and the smallest that seem not to be estimable."""
     pull, precision = deleter.layout.pull, deleter.precision
     resid = (deleter.rows.basis.T @ deleter.group_resid @ precision).T
     columns = (
@@ -102,7 +102,7 @@ def _count(times: int, most: int) -> int:
 
 
 def _bundles(times: int, deepest: int) -> tuple[Ints, Array]:
-    """Starts of short walks that between them visit each set once: see `time_sets.search`."""
+    """Return the starts of short walks for `time_sets.search`, which visit each set once."""
     longest = min(max(_count(times, deepest) // 500, SHORTEST_WALK), LONGEST_WALK)
     shapes, sets, undecided = [], [], {0: [0]}
     for first in range(times + 1):
@@ -120,7 +120,7 @@ def _bundles(times: int, deepest: int) -> tuple[Ints, Array]:
 
 
 def _smallest(values: Floats, sets: Array, count: int) -> Ints:
-    """The flat places of the smallest finite values, with ties settled by the sets."""
+    """Return the flat places of the smallest finite values, with ties settled by the sets."""
     order = np.lexsort([sets.ravel(), values.ravel()])
     return order[: min(count, np.count_nonzero(np.isfinite(values)))]
 
@@ -134,15 +134,15 @@ def _masks(sets: Array, free: Ints, q: int) -> Bools:
 def _enumerate(
     deleter: Deleter, free: Ints, sizes: list[int], measure: int, sign: float, top: int, job: Job
 ) -> tuple[Bools, Floats]:
-    """Slow, but from what is left, which keeps twice the digits of an elimination."""
+    """Evaluate every set from what it leaves, which is slow but keeps twice the digits."""
     bits, q = [1 << j for j in range(len(free))], len(deleter.precision)
     best, measures = [], []
     for size in sizes:
         sets = np.fromiter(map(sum, itertools.combinations(bits, size)), np.uint64)
-        found = np.empty((3, len(sets)))
+        values = np.empty((3, len(sets)))
         for batch in job.batches("searching", len(sets), 200.0 * q * q):
-            found[:, batch] = deleter.times(_masks(sets[batch], free, q))
-        places = _smallest(sign * found[measure], sets, top)
+            values[:, batch] = deleter.times(_masks(sets[batch], free, q))
+        places = _smallest(sign * values[measure], sets, top)
         best.append(sets[places])
-        measures.append(found[:, places])
+        measures.append(values[:, places])
     return _masks(np.concatenate(best), free, q), np.hstack(measures)

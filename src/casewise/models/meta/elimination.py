@@ -15,7 +15,7 @@ ROUNDING = 1e-13  # of a column's largest entry. An elimination that leaves less
 
 
 class Solved(NamedTuple):
-    """For each problem. With weights W, P = W - W X inv(X'W X) X'W and the residuals r."""
+    """Each problem's solution, with weights W, residuals r and P = W - W X inv(X'W X) X'W."""
 
     changes: Floats  # in the coefficients
     cov: Floats
@@ -32,7 +32,7 @@ class Solved(NamedTuple):
     log_information: Floats
 
     def loglik(self, reml: bool) -> Floats:
-        """Without its constant."""
+        """Return the log-likelihood, restricted or not, without its constant."""
         return -(self.log_variances + reml * self.log_information + self.squares) / 2
 
 
@@ -62,7 +62,7 @@ def _eliminate(x: Floats, resid: Floats, totals: Floats) -> tuple[Floats, Floats
 
 
 def solve_by_elimination(x: Floats, resid: Floats, totals: Floats) -> Solved:
-    """Each problem has a row of `totals`: the studies' variances, infinite for any left out."""
+    """Solve a problem for each row of `totals`: the studies' variances, infinite if left out."""
     reduced, operations, weights, pivot_variances = _eliminate(x, resid, totals)
     design, to_coef, p = reduced[:, :, :-1], operations[:, :-1, :-1], x.shape[1]
     informed, roots = pivot_variances > 0, np.sqrt(pivot_variances)
@@ -72,7 +72,9 @@ def solve_by_elimination(x: Floats, resid: Floats, totals: Floats) -> Solved:
     changes = cov @ (weighted.mT @ reduced[:, :, -1:])
     left = reduced[:, :, -1:] - design @ changes
     # The blocks of P: among the other studies, between them and the pivots, and among the pivots.
-    second, third = (cov @ (weighted.mT @ own) for own in (weighted, weights[..., None] * weighted))
+    second, third = (
+        cov @ (weighted.mT @ right) for right in (weighted, weights[..., None] * weighted)
+    )
     across = weighted @ cov / np.where(informed, pivot_variances, np.inf)[:, None]
     among_pivots = design.mT @ across * informed[:, :, None]
     # P r, on the other studies and on the pivots; then its contrasts, which give r'P P P r.

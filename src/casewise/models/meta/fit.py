@@ -147,7 +147,7 @@ def fit_meta(
 
 
 def _method(tau2: object) -> tuple[str | None, float]:
-    """With the variance to start from, or to keep."""
+    """Return the estimator of tau2, or None, and the variance to start from or to keep."""
     if isinstance(tau2, str) and tau2.upper() in METHODS:
         return tau2.upper(), 0.0
     if isinstance(tau2, Real) and not isinstance(tau2, bool) and 0 <= float(tau2) < np.inf:
@@ -194,7 +194,11 @@ def _kind(model: MetaModel) -> str:
 
 
 def _loglik(model: MetaModel, sums: Sums, size: float) -> float:
-    """The restricted one is of orthonormal contrasts. `sums` has orthogonal columns of `size`."""
+    """Return the log-likelihood.
+
+    The restricted one is of orthonormal contrasts, and `sums` has orthogonal columns of length
+    `size`.
+    """
     reml, rank = model.method == "REML", model.scale.rank
     value = sums.solve(np.array([model.tau2]), None).loglik(reml)[0] + reml * rank * np.log(size)
     return float(value - (model.n_obs - reml * rank) * np.log(2 * np.pi) / 2)

@@ -19,26 +19,26 @@ PER_DECADE = 4  # points, in the search for a likelihood's highest peak
 FEW = 30  # studies, of which any one can raise a new peak
 
 
-def _equation(found: Solved, method: str) -> tuple[Floats, Floats]:
-    """It falls through zero at the estimate. With its slope."""
+def _equation(solved: Solved, method: str) -> tuple[Floats, Floats]:
+    """Return the estimating function, which falls through zero at the estimate, and its slope."""
     if method == "PM":
-        return found.squares - found.df, -found.squares_2
+        return solved.squares - solved.df, -solved.squares_2
     trace, trace_2 = (
-        (found.trace, found.trace_2) if method == "REML" else (found.total, found.total_2)
+        (solved.trace, solved.trace_2) if method == "REML" else (solved.total, solved.total_2)
     )
-    return found.squares_2 - trace, trace_2 - 2 * found.squares_3
+    return solved.squares_2 - trace, trace_2 - 2 * solved.squares_3
 
 
 def _root(
     sums: Sums, method: str, starts: Floats, lows: Floats | float, gone: Members | None
 ) -> tuple[Floats, Bools]:
-    """Newton's method, kept within a bracket. `lows` are below the roots, or else negative."""
+    """Solve by Newton's method within a bracket. `lows` are below the roots, or else negative."""
     values, least, active = starts.copy(), sums.variances.min(), np.arange(len(starts))
     low, high = np.full(len(starts), lows), np.full(len(starts), np.inf)
     for _ in range(MAX_STEPS):
         at = values[active]
-        found = sums.solve(at, None if gone is None else gone.take(active))
-        height, slope = _equation(found, method)
+        solved = sums.solve(at, None if gone is None else gone.take(active))
+        height, slope = _equation(solved, method)
         below = low[active] = np.where(height > 0, at, low[active])
         above = high[active] = np.where(height > 0, high[active], at)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -49,7 +49,7 @@ def _root(
         inside = (slope < 0) & (below <= tried) & (tried <= above)
         slow = (tried - at > 0.2 * (at + least)) & (above > 3 * (at + least))
         values[active] = np.where(inside, np.maximum(tried, slow * fallback), fallback) * (
-            found.df > 0
+            solved.df > 0
         )
         active = active[np.abs(values[active] - at) > SETTLED * (at + least)]
         if not len(active):
@@ -58,7 +58,7 @@ def _root(
 
 
 def _grid(sums: Sums) -> Floats:
-    """From zero to beyond any peak."""
+    """Return variances from zero to beyond any peak of the likelihood."""
     least = sums.variances.min()
     top = max(4 * float(sums.resid @ sums.resid), sums.variances.max())
     count = int(PER_DECADE * np.log10(10 * top / least)) + 2
@@ -66,11 +66,11 @@ def _grid(sums: Sums) -> Floats:
 
 
 def _peaks(sums: Sums, method: str, gone: Members | None) -> tuple[Floats, Floats, Ints]:
-    """The points of the grid after and before each peak, and the problems that they are of."""
+    """Return the grid's points after and before each peak, and the problem that each belongs to."""
     grid, count = _grid(sums), 1 if gone is None else len(gone)
     each = np.repeat(np.arange(count), len(grid))
-    found = sums.solve(np.tile(grid, count), None if gone is None else gone.take(each))
-    rising = (_equation(found, method)[0] > 0).reshape(count, -1)
+    solved = sums.solve(np.tile(grid, count), None if gone is None else gone.take(each))
+    rising = (_equation(solved, method)[0] > 0).reshape(count, -1)
     falls = np.column_stack([np.ones(count, bool), rising[:, :-1]]) & ~rising
     falls[:, -1] |= ~falls.any(axis=1)
     problems, places = np.nonzero(falls)
@@ -78,7 +78,7 @@ def _peaks(sums: Sums, method: str, gone: Members | None) -> tuple[Floats, Float
 
 
 def _highest(sums: Sums, method: str, gone: Members | None) -> tuple[Floats, Bools, int]:
-    """With the number of peaks in all."""
+    """Return each problem's highest peak, whether it converged, and the total number of peaks."""
     starts, lows, problems = _peaks(sums, method, gone)
     each = None if gone is None else gone.take(problems)
     values, converged = _root(sums, method, starts, lows, each)
@@ -88,7 +88,7 @@ def _highest(sums: Sums, method: str, gone: Members | None) -> tuple[Floats, Boo
 
 
 def _others(values: Floats, gone: Members | None) -> Floats:
-    """The sum over the studies that each unit leaves."""
+    """Return the sum over the studies that each unit leaves."""
     total: Floats = values.sum(axis=0)[None]
     if gone is None:
         return total
@@ -100,7 +100,7 @@ def _others(values: Floats, gone: Members | None) -> Floats:
 
 
 def _unweighted(sums: Sums, gone: Members | None) -> tuple[Solved, float]:
-    """With one variance for all, and that variance."""
+    """Solve with the same variance for every study, and return that variance too."""
     common = float(sums.variances.min() + sums.centre)
     equal = replace(sums, variances=np.full(len(sums.x), common), centre=0.0)
     return equal.solve(np.zeros(1 if gone is None else len(gone)), gone), common
@@ -108,28 +108,28 @@ def _unweighted(sums: Sums, gone: Members | None) -> tuple[Solved, float]:
 
 def _by_moments(sums: Sums, method: str, gone: Members | None) -> Floats:
     if method == "HE":
-        found, common = _unweighted(sums, gone)
+        solved, common = _unweighted(sums, gone)
         seen = _others(sums.x[:, :, None] * (sums.x * sums.variances[:, None])[:, None], gone)
-        expected = _others(sums.variances, gone) - (found.cov * seen).sum(axis=(1, 2)) / common
-        excess, divisor = common * found.squares - expected, found.df * 1.0
+        expected = _others(sums.variances, gone) - (solved.cov * seen).sum(axis=(1, 2)) / common
+        excess, divisor = common * solved.squares - expected, solved.df * 1.0
     elif method == "SJ":
         n = len(sums.x)
         level = np.full((n, 1), np.sqrt(sums.variances.min() / n))
         centred = sums.effects - np.median(sums.effects)
         crude, common = _unweighted(Sums(level, centred, sums.variances, 0.0, centred), gone)
         first = common * crude.squares / (crude.df + 1)
-        found = sums.solve(first, gone)
-        excess, divisor = first * found.squares, found.df * 1.0
+        solved = sums.solve(first, gone)
+        excess, divisor = first * solved.squares, solved.df * 1.0
     else:
-        found = sums.solve(np.zeros(1 if gone is None else len(gone)), gone)
+        solved = sums.solve(np.zeros(1 if gone is None else len(gone)), gone)
         count = _others(np.ones(len(sums.x)), gone)
-        excess = found.squares - (found.df if method == "DL" else count)
-        divisor = found.trace if method == "DL" else found.total
-    return np.asarray(np.maximum(excess, 0) / np.where(found.df > 0, divisor, np.inf))
+        excess = solved.squares - (solved.df if method == "DL" else count)
+        divisor = solved.trace if method == "DL" else solved.total
+    return np.asarray(np.maximum(excess, 0) / np.where(solved.df > 0, divisor, np.inf))
 
 
 def estimate(sums: Sums, method: str) -> tuple[float, bool, bool]:
-    """Whether it converged, and whether it is its equation's only peak."""
+    """Return the estimate, whether it converged, and whether it is the only peak."""
     if method in BY_MOMENTS:
         return float(_by_moments(sums, method, None)[0]), True, True
     values, converged, peaks = _highest(sums, method, None)
@@ -139,7 +139,7 @@ def estimate(sums: Sums, method: str) -> tuple[float, bool, bool]:
 def estimate_without(
     sums: Sums, method: str, gone: Members, unimodal: bool
 ) -> tuple[Floats, Bools]:
-    """From the centre, which is all the studies' estimate."""
+    """Estimate the variance without each unit, starting from the estimate of all the studies."""
     if method in BY_MOMENTS:
         return _by_moments(sums, method, gone), np.ones(len(gone), bool)
     values, converged = _root(sums, method, np.full(len(gone), sums.centre), -1.0, gone)

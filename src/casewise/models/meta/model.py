@@ -93,34 +93,34 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
         return np.asarray((1000.0 + 100 * width**2) * (sizes + 2 + 10 * searched))
 
     def refit(self, units: Members, job: Job) -> Refits:
-        between, converged, found = self._estimated_without(units, job)
-        full_rank = found.df + self.scale.rank == self.scale.rows - units.sizes
-        status = refit_status(converged, full_rank & (found.df >= self.least_df))
-        steps = -found.changes / self.coordinates.resid_norm
-        return Refits(status, steps, found.cov, *self._compared(found.changes, between))
+        between, converged, solved = self._estimated_without(units, job)
+        full_rank = solved.df + self.scale.rank == self.scale.rows - units.sizes
+        status = refit_status(converged, full_rank & (solved.df >= self.least_df))
+        steps = -solved.changes / self.coordinates.resid_norm
+        return Refits(status, steps, solved.cov, *self._compared(solved.changes, between))
 
     def compare(self, refit: "MetaModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
         changes = -step[None] * self.coordinates.resid_norm
         return only_comparison(self._compared(changes, np.array([refit.tau2])))
 
     def _compared(self, changes: Floats, between: Floats) -> Comparisons:
-        found = self.sums.solve(np.append(self.tau2, between), None)
-        logliks, gaps = found.loglik(self.method != "ML"), changes - found.changes[1:]
-        distances = np.einsum("ui,uij,uj->u", gaps, found.information[1:], gaps)
+        solved = self.sums.solve(np.append(self.tau2, between), None)
+        logliks, gaps = solved.loglik(self.method != "ML"), changes - solved.changes[1:]
+        distances = np.einsum("ui,uij,uj->u", gaps, solved.information[1:], gaps)
         return (
             np.maximum(2 * (logliks[0] - logliks[1:]) + distances, 0),
-            (between - self.tau2) ** 2 * found.trace_2[0] / 2,
+            (between - self.tau2) ** 2 * solved.trace_2[0] / 2,
             between[:, None] / (self.tau2 or np.nan),
         )
 
     def variance_changes(self, units: Members, added: bool, job: Job) -> tuple[Floats, Floats]:
         between, precision = np.full(len(units), self.tau2), np.full(len(units), self.precision)
         if self.method is not None and not added:
-            between, _, found = self._estimated_without(units, job)
-            precision = np.where(found.df > 0, found.trace_2 / 2, 0)
+            between, _, solved = self._estimated_without(units, job)
+            precision = np.where(solved.df > 0, solved.trace_2 / 2, 0)
         # Each study counts by its leverage.
-        own, starts = self.rows[units.rows, :-1], units.offsets[:-1]
-        shares = np.einsum("ij,ij->i", own, own) + 1e-300
+        design, starts = self.rows[units.rows, :-1], units.offsets[:-1]
+        shares = np.einsum("ij,ij->i", design, design) + 1e-300
         weights = np.add.reduceat(shares / (self.variances[units.rows] + self.tau2), starts)
         weights /= np.add.reduceat(shares, starts)
         ratios = 1 + (between - self.tau2) * weights
@@ -152,8 +152,8 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
         @cache
         def refits() -> tuple[Floats, Solved, Solved]:
             with job.again() as quiet:
-                between, _, found = self._estimated_without(units, quiet)
-                return between, found, self.sums.solve(np.zeros(len(units)), units)
+                between, _, solved = self._estimated_without(units, quiet)
+                return between, solved, self.sums.solve(np.zeros(len(units)), units)
 
         columns: dict[str, Lazy] = {
             "tau2_without": lambda: refits()[0],
@@ -162,8 +162,8 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
         }
 
         def mean_square() -> Floats:
-            found = refits()[1]
-            return found.squares / np.where(found.df, found.df, np.nan)
+            solved = refits()[1]
+            return solved.squares / np.where(solved.df, solved.df, np.nan)
 
         if len(units.rows) > len(units):
             return columns, mean_square
@@ -172,9 +172,9 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
             return np.asarray((self.x[units.rows] * refits()[1].changes).sum(axis=1))
 
         def student() -> Floats:
-            (between, found, _), x = refits(), self.x[units.rows]
+            (between, solved, _), x = refits(), self.x[units.rows]
             total = (
-                self.variances[units.rows] + between + np.einsum("ui,uij,uj->u", x, found.cov, x)
+                self.variances[units.rows] + between + np.einsum("ui,uij,uj->u", x, solved.cov, x)
             )
             return np.asarray((self.resid[units.rows] - moved()) / np.sqrt(total))
 
@@ -186,7 +186,10 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
         return columns | {"student_resid": student, "dffits": dffits}, mean_square
 
     def i2(self, between: Floats, common: Solved) -> Floats:
-        """The share of the variation that is between studies. `common` is solved with none."""
+        """Return the share of variation that is between studies.
+
+        `common` is the solution at tau2 = 0.
+        """
         df = np.maximum(common.df, 1)
         if self.method is None and self.tau2 == 0:
             return np.asarray(1 - df / np.maximum(common.squares, df))
@@ -210,7 +213,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
         return fit_studies(sums, self.method, self.coordinates, directions, sample)
 
     def as_estimates(self) -> Estimates:
-        """A robust screen judges by the degrees of freedom of a typical study's variance."""
+        """Give a robust screen the degrees of freedom of a typical study's variance."""
         typical = float(np.median(self.variances)) + self.tau2
         df = int(np.clip(2 * self.precision * typical**2, 1, KNOWN_SCALE_DF))
         return replace(
@@ -253,13 +256,13 @@ def fit_studies(
     directions: Floats,
     sample: Sample,
 ) -> MetaModel:
-    """The residuals are from the parent's coefficients. With no method, tau2 is the centre."""
+    """Fit to residuals from the parent's coefficients. With no method, tau2 is the sums' centre."""
     tau2, converged, unimodal = sums.centre, True, True
     if method is not None:
         tau2, converged, unimodal = heterogeneity.estimate(sums, method)
-    found, p = sums.solve(np.array([tau2]), None), directions.shape[1]
+    solved, p = sums.solve(np.array([tau2]), None), directions.shape[1]
     x, resid, roots = sums.x, sums.resid, (sums.variances + tau2) ** -0.5
-    change, lower = found.changes[0], np.eye(p + 1)
+    change, lower = solved.changes[0], np.eye(p + 1)
     resid = resid - x @ change
     # A tiny variance magnifies what rounding leaves of the first pass, so a second removes that.
     for _ in range(2):
@@ -272,6 +275,6 @@ def fit_studies(
     coordinates = replace(parent.moved(directions, lower, change), condition=parent.condition)
     return MetaModel(
         x, sums.effects, resid, sums.variances, tau2, method,
-        np.inf if method is None else max(float(found.trace_2[0]) / 2, 0), sample, coordinates,
+        np.inf if method is None else max(float(solved.trace_2[0]) / 2, 0), sample, coordinates,
         Scale(len(resid), p, True, norm**2), converged, unimodal,
     )  # fmt: skip

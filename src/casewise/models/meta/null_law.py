@@ -30,7 +30,10 @@ class HeterogeneousLaw(ExactLaw):
     is_exact = False
 
     def tail_bound(self, model: Model, units: Units) -> None:
-        """The exact law's is no bound, as an outlier's own variance is smaller here."""
+        """Give no bound.
+
+        The exact law's does not hold, as an outlier's own variance is smaller here.
+        """
 
     def evaluate(self, task: ScreeningTask) -> NullSummary:
         from scipy import special
@@ -38,9 +41,9 @@ class HeterogeneousLaw(ExactLaw):
         if task.added is not None:
             known = replace(task.added, df=KNOWN_SCALE_DF, divisor=KNOWN_SCALE_DF)
             task = replace(task, added=known)
-        found = super().evaluate(task)
+        summary = super().evaluate(task)
         if task.known_p_value is not None or not len(task.cd):
-            return found
+            return summary
         ratios, df = cast(HasHeterogeneity, task.model).variance_changes(
             task.units.whole(), task.added is not None, task.job
         )
@@ -48,5 +51,5 @@ class HeterogeneousLaw(ExactLaw):
         null = ExactSampler(replace(task, cd=cd))
         squares = special.ndtri(np.maximum(null.upper_tail(), 1e-300) / 2) ** 2
         with np.errstate(divide="ignore", invalid="ignore"):  # where the normal tail underflows
-            squares = np.where(squares > 1000, np.fmax(squares, cd / found.mean), squares)
-        return replace(found, p_value=two_sided_tail(squares, df))
+            squares = np.where(squares > 1000, np.fmax(squares, cd / summary.mean), squares)
+        return replace(summary, p_value=two_sided_tail(squares, df))

@@ -35,20 +35,20 @@ class Sums:
 
     @cached_property
     def series(self) -> dict[float, tuple[Floats, float]]:
-        """About the centre, and about zero, where many estimates end."""
-        return {own: self._moments(own) for own in {self.centre, 0.0}}
+        """The series' moments about the centre, and about zero, where many estimates end."""
+        return {point: self._moments(point) for point in {self.centre, 0.0}}
 
     def _moments(self, centre: float) -> tuple[Floats, float]:
-        """Sums of z z' (least / variance)^m, from m = 1; and of the log variances."""
+        """Return the sums of z z' (least / variance)^m from m = 1, and of the log variances."""
         totals, z = self.variances + centre, self.columns
-        ratios, found = totals.min() / totals, np.zeros((TERMS + 3, z.shape[1] ** 2))
+        ratios, moments = totals.min() / totals, np.zeros((TERMS + 3, z.shape[1] ** 2))
         for some in chunks(len(z), 1 + ENTRIES // (z.shape[1] ** 2 + TERMS)):
             powers = np.cumprod(np.broadcast_to(ratios[some], (TERMS + 3, len(z[some]))), axis=0)
-            found += powers @ (z[some, :, None] * z[some, None]).reshape(len(z[some]), -1)
-        return found, float(np.log(totals).sum())
+            moments += powers @ (z[some, :, None] * z[some, None]).reshape(len(z[some]), -1)
+        return moments, float(np.log(totals).sum())
 
     def solve(self, between: Floats, gone: Members | None) -> Solved:
-        """Problem k has the variance between[k], and lacks the studies of unit k."""
+        """Solve each problem k, with the variance between[k] and without unit k's studies."""
         count, width = len(between), self.columns.shape[1]
         grams, logs = np.empty((count, 3, width, width)), np.empty(count)
         sizes, far = np.empty((count, 3, width)), np.ones(count, bool)
@@ -79,7 +79,10 @@ class Sums:
         return (problems[part] for part in chunks(len(problems), 1 + ENTRIES // self.columns.size))
 
     def _totals(self, between: Floats, gone: Members | None, problems: Ints) -> Floats:
-        """Each study's total variance in these problems. It is infinite where one is left out."""
+        """Return each study's total variance in these problems.
+
+        It is infinite where one is left out.
+        """
         totals = self.variances + between[problems, None]
         if gone is not None:
             units = gone.take(problems)
@@ -92,7 +95,8 @@ class Sums:
         powers = np.vander((centre - between) / least, TERMS, increasing=True)
         counts = (np.ones(TERMS), orders + 1.0, (orders + 1.0) * (orders + 2) / 2)
         grams = [
-            powers * own @ moments[m : m + TERMS] / least ** (m + 1) for m, own in enumerate(counts)
+            powers * count @ moments[m : m + TERMS] / least ** (m + 1)
+            for m, count in enumerate(counts)
         ]
         logs = log_total - powers[:, 1:] @ (moments[: TERMS - 1, -1] / orders[1:])
         return np.stack(grams, axis=1).reshape(-1, 3, width, width), logs
@@ -115,7 +119,7 @@ class Sums:
 
 
 def _from_sums(grams: Floats, logs: Floats, sizes: Floats) -> tuple[Solved, Bools]:
-    """The solutions, whose `df` lacks the count of studies, and which of them kept their digits.
+    """Return the solutions, whose `df` lacks the count of studies, and which kept their digits.
 
     `sizes` are the diagonals of `grams` before any studies were subtracted from those.
     """

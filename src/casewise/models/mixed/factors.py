@@ -62,7 +62,7 @@ class ClusterFactors(Stored, tag="mixed data"):
         rows: Floats | None = None,
         added: bool = False,
     ) -> Floats:
-        """`rows` may replace the model's own if every piece is a whole cluster."""
+        """Whiten each piece. Other `rows` may be given if every piece is a whole cluster."""
         rows = self.rows if rows is None else rows
         out = np.empty((len(pieces.rows), rows.shape[1]))
         factors = self.factors if (part_of >= 0).any() else None
@@ -87,7 +87,7 @@ def factorise(z: Floats, rows: Floats, members: Members, job: Job) -> tuple[Floa
 
 
 def modes_of(factors: Floats, root: Floats) -> Floats:
-    """Of each cluster's effects for z @ root, given the last column."""
+    """Return each cluster's predicted effects for z @ root. The last column is the response."""
     loaded = factors[:, :, : len(root)] @ root
     pulls = loaded.mT @ factors[:, :, -1:]
     return np.asarray(np.linalg.solve(np.eye(len(root)) + loaded.mT @ loaded, pulls)[:, :, 0])

@@ -165,7 +165,7 @@ def _generalised(design: Design, family: Family, nodes: object, job: Job) -> Mix
 
 
 def gaussian_fit(design: Design, reml: bool, job: Job, held: Floats | None = None) -> MixedFit:
-    """`held` is a random effects' covariance over the residual variance, to keep as it is."""
+    """Fit a linear model. `held` fixes the effects' covariance over the residual variance."""
     if design.terms:
         return crossed_linear_fit(design, reml, job, held)
     assert design.groups is not None
@@ -183,17 +183,17 @@ def gaussian_fit(design: Design, reml: bool, job: Job, held: Floats | None = Non
         absorbed_doubts(factorise(z, rows, members, job)[0]) if len(members) < rows.shape[1] else ()
     )
     if coordinates.resid_norm == 0:
-        found = at_zero_variance(z, rows, members, job)
+        solution = at_zero_variance(z, rows, members, job)
     else:
         given = None if held is None else root_of(held, to_random)
-        found = maximise(z, rows, members, scale.count, reml, job, given)
-    coordinates = coordinates.divided_by(found.lower)
+        solution = maximise(z, rows, members, scale.count, reml, job, given)
+    coordinates = coordinates.divided_by(solution.lower)
     model = MixedModel(
-        found.data, cluster_of, to_random, found.log_det, design.sample, design.groups,
-        coordinates, scale, (*random_names, "residual"), found.converged,
+        solution.data, cluster_of, to_random, solution.log_det, design.sample, design.groups,
+        coordinates, scale, (*random_names, "residual"), solution.converged,
     )  # fmt: skip
 
-    random = RandomPart(random_names, to_random, found.data.root, found.log_det)
+    random = RandomPart(random_names, to_random, solution.data.root, solution.log_det)
     return mixed_fit(design, model, random, labels, absorbed)
 
 

@@ -22,7 +22,7 @@ Profile = Callable[[Floats, Job], tuple[Floats, Floats]]
 
 
 class LinearMixed(WhitenedModel):
-    """V, the relative covariance of y, is I plus that of z's effects, which have this `root`."""
+    """A model where V, the relative covariance of y, is I + z @ root @ root.T @ z.T."""
 
     null_law = ExactLaw()
 
@@ -39,16 +39,16 @@ class LinearMixed(WhitenedModel):
 
     @property
     def term_columns(self) -> list[slice]:
-        """The root has a block for each."""
+        """The columns of z that belong to each term. The root has a block for each."""
         return [slice(None)]
 
     @abstractmethod
     def profile(self, roots: Floats, job: Job) -> tuple[Floats, Floats]:
-        """For each root: log det V, and the Cholesky factor of [Q e]' inv(V) [Q e]."""
+        """Return log det V and the Cholesky factor of [Q e]' inv(V) [Q e], for each root."""
 
     @abstractmethod
     def variance_distance(self, changes: Floats, scale_changes: Floats, job: Job) -> Floats:
-        """In the expected information, for changes in root @ root.T and in log scale."""
+        """Measure changes in root @ root.T and in the log scale by the expected information."""
 
     def satterthwaite_df(self, job: Job) -> Floats:
         if not self.converged or self.coordinates.resid_norm == 0:
@@ -73,9 +73,9 @@ class LinearMixed(WhitenedModel):
         job: Job,
         profile: Profile | None = None,
     ) -> Refits:
-        """From the optimum without each unit, and the other rows' factor there.
+        """Build the refits from the optimum without each unit, and the other rows' factor there.
 
-        A `profile` is a quicker way to the model's own.
+        A `profile` is a faster equivalent of the model's own.
         """
         status = refit_status(converged, possible & (units.sizes < self.scale.df))
         # Stand-ins keep the algebra quiet for the failed units, whose values are never shown.
@@ -105,7 +105,7 @@ class LinearMixed(WhitenedModel):
     def _displacement(
         self, log_dets: Floats, lowers: Floats, steps: Floats, ratios: Floats
     ) -> Floats:
-        """Twice the full data's loss of log-likelihood, restricted under REML, at each refit."""
+        """Return twice the loss of the full data's REML or ML log-likelihood at each refit."""
         if self.scale.unbiased:
             log_dets += 2 * np.log(np.diagonal(lowers, axis1=1, axis2=2)[:, :-1]).sum(axis=1)
         resid = np.einsum("ui,uij->uj", steps, lowers[:, :-1]) + lowers[:, -1]

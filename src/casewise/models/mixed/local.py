@@ -23,7 +23,7 @@ class MixedDerivatives:
         self.fitted = np.append(np.zeros(self.p), np.sqrt(self.n))  # rows @ fitted is the residual
 
     def _between(self, root: Floats) -> tuple[Floats, Floats]:
-        """Each cluster's [R T] whitened, and its log det V."""
+        """Return each cluster's [R T] whitened, and its log det V."""
         scaled = self.data.factors[:, :, : self.q] @ root
         lower = np.linalg.cholesky(np.eye(self.q) + scaled @ scaled.mT)
         log_det = 2 * np.log(np.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
@@ -32,7 +32,11 @@ class MixedDerivatives:
     def _scores(
         self, root: Floats, combination: Floats, variance: float, within: Floats, sizes: Ints | int
     ) -> Floats:
-        """`within` is the within-cluster Gram matrix times `combination`: by cluster, or in all."""
+        """Return the scores of each cluster, or their total.
+
+        `within` is the within-cluster Gram matrix times `combination`, for each cluster or in
+        total.
+        """
         white, q = self._between(root)[0], self.q
         products = np.einsum("gki,gk->gi", white, white[:, :, q:] @ combination)
         u, design = products[:, :q], white[:, :, :q]
@@ -46,7 +50,7 @@ class MixedDerivatives:
         return np.column_stack([pulled[:, :-1], parts[1], (pulled @ combination - sizes) / 2])
 
     def information(self) -> Floats:
-        """Observed, by central differences of the exact score."""
+        """Return the observed information, by central differences of the exact score."""
 
         def score(point: Floats) -> Floats:
             change = np.zeros((self.q, self.q))
@@ -60,7 +64,7 @@ class MixedDerivatives:
         return np.asarray((differences + differences.T) / 2)
 
     def of_clusters(self) -> tuple[Floats, Floats]:
-        """Each cluster's score, and its log-likelihood."""
+        """Return each cluster's score, and its log-likelihood."""
         data, sizes = self.data, self.data.members.sizes
         rows, tops = data.rows[data.members.rows], data.factors[:, :, self.q :]
         within = np.add.reduceat(rows * (rows @ self.fitted)[:, None], data.members.offsets[:-1])
@@ -70,7 +74,7 @@ class MixedDerivatives:
         return scores, -(sizes * np.log(2 * np.pi) + self._between(self.root)[1] + squares) / 2
 
     def of_responses(self, cluster_of: Ints) -> Floats:
-        """The score's derivative in each weighted response."""
+        """Return the score's derivative in each weighted response."""
         data, q, white = self.data, self.q, self._between(self.root)[0]
         products = white[:, :, :q].mT @ white  # Z' inv(V) [Z X y]
         explained = self.root @ self.root.T @ products
@@ -78,7 +82,7 @@ class MixedDerivatives:
         for k in range(q):
             pulled -= data.z[:, k, None] * explained[cluster_of, k]
         u = (products[:, :, q:] @ self.fitted)[cluster_of]
-        (i, j), own = self.lower, pulled[:, :q]
-        by_root = (own @ self.axes)[:, i] * (u @ self.root)[:, j]
-        by_root += (u @ self.axes)[:, i] * (own @ self.root)[:, j]
+        (i, j), of_z = self.lower, pulled[:, :q]
+        by_root = (of_z @ self.axes)[:, i] * (u @ self.root)[:, j]
+        by_root += (u @ self.axes)[:, i] * (of_z @ self.root)[:, j]
         return np.column_stack([pulled[:, q:-1], by_root, pulled[:, q:] @ self.fitted])

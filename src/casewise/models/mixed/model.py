@@ -112,14 +112,14 @@ class MixedModel(OneTermModel, tag="mixed model"):
         rows, lower = orthonormal_rest(rows, gone, directions, job)
         if lower[-1, -1] == 0:
             return None
-        found = maximise(z, rows, members, scale.count, scale.unbiased, job)
+        solution = maximise(z, rows, members, scale.count, scale.unbiased, job)
         return replace(
             self,
-            data=found.data,
-            log_det=found.log_det,
-            coordinates=self.coordinates.refitted(directions, lower @ found.lower),
+            data=solution.data,
+            log_det=solution.log_det,
+            coordinates=self.coordinates.refitted(directions, lower @ solution.lower),
             scale=scale,
-            converged=found.converged,
+            converged=solution.converged,
         )
 
     def as_estimates(self) -> Estimates:

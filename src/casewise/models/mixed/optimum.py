@@ -41,7 +41,7 @@ def maximise(
     job: Job,
     held: Floats | None = None,
 ) -> MixedSolution:
-    """Takes `rows` over, and turns them into the coordinates of the fit.
+    """Estimate the variances, and overwrite `rows` with their values in the fit's coordinates.
 
     A `held` root is taken as the optimum, without a search.
     """
@@ -53,11 +53,11 @@ def maximise(
         return (pools.factorise if pools else factorise)(z, rows, members, job)
 
     counts = None if pools is None else pools.counts
-    found = optimise_variances(factors_in, rows.shape[1], divisor, reml, job, held, counts)
-    divide(rows, found.last, job, stable=found.ill)
-    factors, within = (None, None) if pools else found.divided(job)
-    data = ClusterFactors(z, rows, members, factors, within, found.root)
-    return MixedSolution(data, found.total, found.log_det, found.converged)
+    optimum = optimise_variances(factors_in, rows.shape[1], divisor, reml, job, held, counts)
+    divide(rows, optimum.last, job, stable=optimum.ill)
+    factors, within = (None, None) if pools else optimum.divided(job)
+    data = ClusterFactors(z, rows, members, factors, within, optimum.root)
+    return MixedSolution(data, optimum.total, optimum.log_det, optimum.converged)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class VarianceOptimum:
     ill: bool
 
     def divided(self, job: Job) -> tuple[Floats, Floats]:
-        """The factors, in place, and `within`, in the coordinates of the fit."""
+        """Return the factors, divided in place, and `within`, in the coordinates of the fit."""
         inverse, factors, q = invert_lower(self.last), self.factors, len(self.root)
         lower = np.eye(factors.shape[2])
         lower[q:, q:] = self.last
@@ -89,9 +89,10 @@ def optimise_variances(
     held: Floats | None = None,
     counts: Floats | None = None,
 ) -> VarianceOptimum:
-    """factors_in(total, last) factors the rows over `total`, of which `last` is the new part.
+    """Search for the variances, and factor the rows again while they are ill-conditioned.
 
-    With `counts`, the factors are stand-ins, as in `Pools`.
+    `factors_in(total, last)` factors the rows over `total`, of which `last` is the new part. With
+    `counts`, the factors are stand-ins, as in `Pools`.
     """
     total, lower, starts = np.eye(width), None, None
     for _ in range(MAX_REFACTORS + 1):
@@ -112,14 +113,14 @@ def optimise_variances(
 
 
 def at_zero_variance(z: Floats, rows: Floats, members: Members, job: Job) -> MixedSolution:
-    """For a perfect fit, which leaves nothing to search for."""
+    """Return the solution of a perfect fit, which leaves nothing to search for."""
     q = z.shape[1]
     data = ClusterFactors(z, rows, members, None, None, np.zeros((q, q)))
     return MixedSolution(data, np.eye(rows.shape[1]), 0.0, True)
 
 
 def refit_starts(data: ClusterFactors) -> Floats:
-    """The full fit's optimum is near, unless one of very few clusters held it there."""
+    """Return the roots to start a refit from: the full fit's, and more if the clusters are few."""
     few = len(data.members) <= VERY_FEW_CLUSTERS
     return np.array([data.root, *(_starts(len(data.root), len(data.members)) if few else [])])
 

@@ -38,16 +38,16 @@ class Pools:
     def factorise(
         self, z: Floats, rows: Floats, members: Members, job: Job
     ) -> tuple[Floats, Floats]:
-        """The stand-ins' factors, and `within`."""
+        """Return the stand-ins' factors, and `within`."""
         width = rows.shape[1]
         grams, within = np.zeros((len(self.sizes), width, width)), np.zeros((width, width))
         for part in chunks(len(members), max(500_000 // width, LEAST_CLUSTERS)):
             job.report("fitting", part.start / len(members))
             some = members.part(part)
-            factors, own = factorise(z, rows, some, job.again())
+            factors, part_within = factorise(z, rows, some, job.again())
             pools, present = members_of(self.sizes.searchsorted(some.sizes), len(self.sizes))
             grams[present] += unit_grams(factors[:, 0], pools.rows, pools.offsets, job)[:, 1:, 1:]
-            within += own
+            within += part_within
         # Scaled, so that a column with little between the clusters keeps its digits.
         norms = np.sqrt(np.diagonal(grams, axis1=1, axis2=2))[:, None, :]
         divisors = np.where(norms > 0, norms, 1.0)

@@ -84,13 +84,13 @@ class MixedRefitter:
             if self.plain_passes < passes_for(longer, *self._dimensions):
                 break
             self._expand(longer, job)
-            found = self._search(self._pieces(units.take(far)), self.series, job)
-            converged[far], roots[far], lowers[far] = found
+            solution = self._search(self._pieces(units.take(far)), self.series, job)
+            converged[far], roots[far], lowers[far] = solution
             far = far[~converged[far]]
         for batch in job.batches("refitting", len(far), self._cost(units.sizes[far], None)):
             some = far[batch]
-            found = self._search(self._pieces(units.take(some)), None, job)
-            converged[some], roots[some], lowers[some] = found
+            solution = self._search(self._pieces(units.take(some)), None, job)
+            converged[some], roots[some], lowers[some] = solution
         possible = self._leaves_enough(pieces)
         return self.model.refits_at(units, possible, converged, roots, lowers, job, self._profile)
 
@@ -125,7 +125,7 @@ class MixedRefitter:
         return converged == 1, roots, lowers
 
     def _leaves_enough(self, pieces: Intersections) -> Bools:
-        """What `fit_mixed` demands: two clusters, one with more rows than random effects."""
+        """Tell whether each unit leaves two clusters, one with more rows than random effects."""
         clusters, q = self.model.data.members, len(self.model.root)
         before = clusters.offsets[pieces.cluster + 1] - clusters.offsets[pieces.cluster]
         shrunk = (before > q) & (before - pieces.members.sizes <= q)

@@ -58,7 +58,7 @@ class TermLabels(Stored, tag="term labels"):
 
 class Predicts(Protocol):
     def predicted_effects(self) -> list[Floats]:
-        """For each term, levels x columns of its Z."""
+        """Return each term's predicted effects, as levels x columns of its Z."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -117,7 +117,9 @@ class MixedFit(Fit, tag="mixed fit"):
         )
         ends = np.cumsum([len(term.names) for term in terms])
         spans = [slice(end - len(term.names), end) for term, end in zip(terms, ends, strict=True)]
-        return [(term, self.random_cov[own, own]) for term, own in zip(terms, spans, strict=True)]
+        return [
+            (term, self.random_cov[span, span]) for term, span in zip(terms, spans, strict=True)
+        ]
 
     @cached_property
     def random_terms(self) -> tuple[RandomTerm, ...]:
@@ -132,8 +134,8 @@ class MixedFit(Fit, tag="mixed fit"):
                 " predicted effects. Fit the model again."
             )
         return tuple(
-            RandomTerm(term.group, term.names, cov, term.labels, own)
-            for (term, cov), own in zip(self._blocks(), effects, strict=True)
+            RandomTerm(term.group, term.names, cov, term.labels, predicted)
+            for (term, cov), predicted in zip(self._blocks(), effects, strict=True)
         )
 
     @cached_property
@@ -141,14 +143,14 @@ class MixedFit(Fit, tag="mixed fit"):
         if not self._model.can(Capability.SATTERTHWAITE):
             return self._df
         with Job() as job:
-            found = self._model.satterthwaite_df(job)
-        found.flags.writeable = False
-        return found
+            df = self._model.satterthwaite_df(job)
+        df.flags.writeable = False
+        return df
 
     def _estimate_cells(self) -> dict[str, list[str]]:
         cells, df = super()._estimate_cells(), self.satterthwaite_df
         if df is not None and self.vcov is None:
-            cells["df"] = [f"{own:.0f}" if own >= 1000 else number(own) for own in df]
+            cells["df"] = [f"{value:.0f}" if value >= 1000 else number(value) for value in df]
         return cells
 
     def _variance_lines(self) -> list[str]:
@@ -168,7 +170,7 @@ class MixedFit(Fit, tag="mixed fit"):
             lines += [f"Correlations{of}: {', '.join(pairs)}"] * bool(pairs)
         if self._shape_se is not None:
             lines.append(describe_shape(self.shape, self._shape_se).capitalize())
-        return lines + [f"Standard deviation: {own}" for own in residual if len(blocks) > 1]
+        return lines + [f"Standard deviation: {text}" for text in residual if len(blocks) > 1]
 
 
 @dataclass(frozen=True, eq=False)

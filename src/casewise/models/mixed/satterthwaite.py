@@ -19,25 +19,25 @@ Profile = Callable[[Floats], tuple[Floats, Floats]]
 
 
 def _nudges(root: Floats, terms: Sequence[slice]) -> tuple[Floats, Floats, Floats]:
-    """The root in its own axes, a small change in each entry that is free, and their sizes."""
+    """Return the root in its own axes, a small change in each free entry, and their sizes."""
     base, nudges, sizes = np.zeros(root.shape), [], []
-    for own in terms:
-        axes, lengths, _ = np.linalg.svd(root[own, own])
+    for term in terms:
+        axes, lengths, _ = np.linalg.svd(root[term, term])
         lengths[lengths <= 1e-12 * lengths[0]] = 0.0
-        base[own, own] = axes * lengths
+        base[term, term] = axes * lengths
         for i, j in zip(*np.tril_indices(len(lengths)), strict=True):
             if lengths[j]:
                 whole = np.hypot(1, lengths[i])
                 sizes.append(min(NUDGE, max(lengths[j] / whole / 20, NUDGE / 4)))
                 nudges.append(np.zeros(root.shape))
-                nudges[-1][own, own][:, j] = axes[:, i] * whole * sizes[-1]
+                nudges[-1][term, term][:, j] = axes[:, i] * whole * sizes[-1]
     return base, np.reshape(nudges, (-1, *root.shape)), np.array(sizes)
 
 
 def satterthwaite_df(
     profile: Profile, root: Floats, terms: Sequence[slice], coordinates: Coordinates, scale: Scale
 ) -> Floats:
-    """profile(roots) gives log det V and the factor of [Q e]' inv(V) [Q e], for each root."""
+    """Return each coefficient's degrees of freedom. `profile` is as in `LinearMixed`."""
     base, nudges, sizes = _nudges(root, terms)
     count, (i, j) = len(nudges), np.tril_indices(len(nudges), -1)
     moves = np.concatenate([nudges, nudges[i] + nudges[j]])
@@ -61,6 +61,6 @@ def satterthwaite_df(
     values, directions = np.linalg.eigh(hessian / np.outer(sizes, sizes))
     seen = values > 1e-5 + 1e-9 * scale.count  # the data do not identify the others
     along = directions[:, seen].T @ ((ahead - behind) / (2 * sizes[:, None]))
-    found = np.full(len(coordinates.uncentre), np.nan)
-    found[coordinates.kept] = 1 / (1 / scale.count + (along**2 / values[seen, None]).sum(axis=0))
-    return found
+    df = np.full(len(coordinates.uncentre), np.nan)
+    df[coordinates.kept] = 1 / (1 / scale.count + (along**2 / values[seen, None]).sum(axis=0))
+    return df

@@ -26,7 +26,7 @@ CHUNK_DOUBLES = 200_000
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """See `_kernels/mixed/mixed_series.pxd`."""
+    """The series' coefficients and reach, as `_kernels/mixed/mixed_series.pxd` describes them."""
 
     coefficients: Floats
     exponents: Ints
@@ -43,12 +43,12 @@ class Series:
 
 
 def radius(degree: int) -> float:
-    """Within it, the terms beyond this degree add about the tolerance to a derivative, at most."""
+    """Return the radius within which higher degrees add at most the tolerance to a derivative."""
     return float((TOLERANCE / (degree + 1)) ** (1 / degree))
 
 
 def passes_for(order: int, clusters: int, q: int, width: int) -> float:
-    """What such a series costs, in passes over the clusters. Infinite if it is too long to use."""
+    """Return such a series' cost in passes over the clusters, or infinity if it is too long."""
     m = q * (q + 1) // 2
     terms = math.comb(m + order, m)
     fits = order <= MOST_ORDER and terms <= min(clusters // 2, MOST_COEFFICIENTS // width**2)
@@ -56,7 +56,7 @@ def passes_for(order: int, clusters: int, q: int, width: int) -> float:
 
 
 def usual_order(clusters: int, q: int, width: int) -> int:
-    """The highest degree that most deletions need, or 0 if no series would serve them."""
+    """Return the highest degree that most deletions need, or 0 if no series would serve them."""
     order = 1
     while (
         radius(order) < USUAL_CHANGE * q / clusters
@@ -67,7 +67,7 @@ def usual_order(clusters: int, q: int, width: int) -> int:
 
 
 def _whitened(factors: Floats, root: Floats) -> tuple[Floats, float]:
-    """Each cluster's [R T] over the root of its covariance, q x length x clusters; log det V."""
+    """Return each cluster's whitened [R T], as q x length x clusters, and log det V."""
     q = len(root)
     rows = np.ascontiguousarray(factors.transpose(1, 2, 0))
     loaded = np.einsum("ikg,kj->ijg", rows[:, :q], root)
@@ -82,7 +82,7 @@ def _whitened(factors: Floats, root: Floats) -> tuple[Floats, float]:
 
 
 def _scaling(triangles: Floats) -> Floats:
-    """L, such that L'L is at least each cluster's S."""
+    """Return an L such that L'L is at least each cluster's S."""
     mean = np.einsum("kig,kjg->ij", triangles, triangles) / triangles.shape[2]
     sizes = np.sqrt(mean.diagonal())
     values, axes = np.linalg.eigh(mean / np.outer(sizes, sizes))
@@ -93,7 +93,7 @@ def _scaling(triangles: Floats) -> Floats:
 
 
 def _coefficients(s: Floats, u: Floats, order: int) -> Floats:
-    """Of the terms from degree 1 on, for some clusters."""
+    """Return some clusters' coefficients of the terms from degree 1 on."""
     q, width, clusters = u.shape
     i, j = np.tril_indices(q)
     exponents, parents, ends = monomials(len(i), order)
@@ -114,7 +114,10 @@ def _coefficients(s: Floats, u: Floats, order: int) -> Floats:
 
 
 def expand(factors: Floats, root: Floats, weights: Floats, order: int, job: Job) -> Series:
-    """About `root`, where A is the identity, whose diagonal has `weights` in the deviance."""
+    """Expand about `root`, where [X y]' inv(V) [X y] is the identity.
+
+    Its diagonal has these `weights` in the deviance.
+    """
     clusters, q, length = factors.shape
     width, m = length - q, q * (q + 1) // 2
     rows, log_det = _whitened(factors, root)

@@ -24,12 +24,12 @@ def check_sizes(largest: int, effects: int, name: str) -> None:
 
 
 def root_of(cov: Floats, to_random: Floats, terms: Sequence[slice] = (slice(None),)) -> Floats:
-    """From a covariance of Z's effects to a root for z's, with a block for each term."""
+    """Turn a covariance of Z's effects into a root for z's, with a block for each term."""
     from_random, root = np.linalg.inv(to_random), np.zeros(cov.shape)
     turned = from_random @ cov @ from_random.T
-    for own in terms:
-        values, axes = np.linalg.eigh(turned[own, own])
-        root[own, own] = axes * np.sqrt(np.where(values > 1e-12, values, 0.0))
+    for term in terms:
+        values, axes = np.linalg.eigh(turned[term, term])
+        root[term, term] = axes * np.sqrt(np.where(values > 1e-12, values, 0.0))
     return root
 
 
@@ -42,7 +42,7 @@ def check_several(clusters: int, name: str) -> None:
 
 
 def clusters_used(groups: Grouping, positions: Ints) -> tuple[Members, Ints, Array]:
-    """The clusters that keep a row: their members, each row's cluster, and their labels."""
+    """Return the members of the clusters that keep a row, each row's cluster, and their labels."""
     codes = groups.codes if len(positions) == len(groups.codes) else groups.codes[positions]
     members, present, codes = renumbered(codes, len(groups.labels), positions)
     check_several(len(present), groups.name)
@@ -58,7 +58,10 @@ def random_design(
     clusters: int,
     job: Job,
 ) -> tuple[Floats, Floats, tuple[str, ...]]:
-    """z = Z @ to_random, with z'z = clusters * I, so that units and origins vanish."""
+    """Return z = Z @ to_random, that matrix, and the effects' names.
+
+    It makes z'z = clusters * I, so that units and origins do not matter.
+    """
     names = names or ("Intercept",)
     if root_weights is None and (Z is None or (Z.shape[1] == 1 and (Z == 1).all())):
         to_random = np.sqrt([[clusters / design.rows]])
@@ -82,7 +85,7 @@ def checked_to_random(coordinates: Coordinates, names: tuple[str, ...], clusters
 
 
 def absorbed_doubts(factors: Floats) -> tuple[str, ...]:
-    """From the factors of orthonormal rows. It takes a fixed effect for each cluster."""
+    """Warn if there is a fixed effect for each cluster, given the factors of orthonormal rows."""
     clusters, q, _ = factors.shape
     overlaps = factors[:, :, :q].mT @ factors[:, :, q:-1]
     if np.linalg.eigvalsh((overlaps @ overlaps.mT).sum(axis=0))[-1] < clusters * (1 - 1e-9):

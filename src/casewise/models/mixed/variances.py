@@ -21,7 +21,7 @@ class VarianceTotals:
     information: Floats
 
     def whitener(self) -> Floats:
-        """W with W' F W = I, in the directions that the data identify."""
+        """Return W with W' information W = I, in the directions that the data identify."""
         scales = np.sqrt(np.diag(self.information))
         scales[scales == 0] = 1.0
         values, vectors = np.linalg.eigh(self.information / np.outer(scales, scales))
@@ -36,7 +36,7 @@ def _cluster_products(data: ClusterFactors, clusters: Ints | slice) -> tuple[Flo
 
 
 def _terms(data: ClusterFactors, zz: Floats, ze: Floats, divisor: int) -> tuple[Floats, Floats]:
-    """Scores and information of sets of rows, less the terms of the residual variance alone."""
+    """Return sets of rows' scores and information, less the residual variance's own terms."""
     q = len(data.root)
     i, j = np.tril_indices(q)
     count = np.where(i == j, 0.5, 1.0)  # an entry off the diagonal stands in D twice
@@ -68,7 +68,10 @@ def totals(data: ClusterFactors, divisor: int, job: Job) -> VarianceTotals:
 def unit_scores(
     data: ClusterFactors, pieces: Intersections, total: VarianceTotals, divisor: int, job: Job
 ) -> tuple[Floats, Floats]:
-    """Of p(unit | other rows): the terms of the clusters that it touches, less what it leaves."""
+    """Return each unit's score and information, given the other rows.
+
+    They are those of the clusters that it touches, less those of the rows that it leaves in them.
+    """
     zz, ze = _cluster_products(data, pieces.cluster)
     scores, information = _terms(data, zz, ze, divisor)
     if not pieces.whole.all():

@@ -1,6 +1,7 @@
 """Refuse at once the work that cannot fit in memory."""
 
 import os
+from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 
@@ -11,18 +12,13 @@ CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 
 def available_bytes() -> int:
     limits = [2**47]  # where the system does not say, no address space is larger
-    try:
+    with suppress(AttributeError, IndexError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        limits.append(
-            1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-        )
-    except (AttributeError, IndexError, OSError, ValueError):
-        pass
+        kilobytes = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]
+        limits.append(1024 * int(kilobytes))
     for path in CONTAINER_LIMITS:
-        try:
+        with suppress(OSError, ValueError):  # the file is absent, or says "max"
             limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):  # absent, or "max"
-            continue
     return min(limits)
 
 

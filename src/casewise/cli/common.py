@@ -352,6 +352,16 @@ def fit_model(args: argparse.Namespace) -> cw.Fit:
     return _fit(read(args, *_model_columns(args, getattr(args, "by", None))), args)
 
 
+def diagnose(diagnostic: Callable[..., Any], args: argparse.Namespace, **options: Any) -> int:
+    """Fit the model, run a diagnostic on it, deliver the result and return the exit status."""
+    if "by" in args:
+        options["by"] = units_of(args)
+    if "contrast" in args:
+        options["contrasts"] = args.contrast
+    deliver(diagnostic(fit_model(args), **options, **running(args)), args)
+    return 0
+
+
 @contextmanager
 def of_batch(args: argparse.Namespace) -> Iterator[None]:
     """With two files, an error must say which it is about."""
@@ -425,12 +435,10 @@ def deliver(
 
 
 def _write(result: cw.Result, path: str, top: int) -> None:
-    match Path(path).suffix.lower():
-        case ".csv":
-            result.to_csv(path)
-        case ".json":
-            result.to_json(path)
-        case ".parquet":
-            result.to_parquet(path)
-        case ".html":
-            result.to_html(path, top=top)
+    suffix = Path(path).suffix.lower()
+    if suffix == ".html":
+        result.to_html(path, top=top)
+    else:
+        {".csv": result.to_csv, ".json": result.to_json, ".parquet": result.to_parquet}[suffix](
+            path
+        )

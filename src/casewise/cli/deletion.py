@@ -29,13 +29,4 @@ def add_to(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    result = cw.deletion(
-        common.fit_model(args),
-        by=common.units_of(args),
-        contrasts=args.contrast,
-        parameters=args.parameters,
-        method=args.method,
-        **common.running(args),
-    )
-    common.deliver(result, args)
-    return 0
+    return common.diagnose(cw.deletion, args, parameters=args.parameters, method=args.method)

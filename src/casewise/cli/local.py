@@ -29,12 +29,8 @@ def add_to(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    result = cw.local_influence(
-        common.fit_model(args),
-        args.scheme,
-        parameters=args.parameters[0] if len(args.parameters) == 1 else args.parameters,
-        scale=None if args.unscaled else "sd",
-        **common.running(args),
+    parameters = args.parameters[0] if len(args.parameters) == 1 else args.parameters
+    scale = None if args.unscaled else "sd"
+    return common.diagnose(
+        cw.local_influence, args, scheme=args.scheme, parameters=parameters, scale=scale
     )
-    common.deliver(result, args)
-    return 0

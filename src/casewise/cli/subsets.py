@@ -45,30 +45,19 @@ def add_to(commands: Any) -> None:
 
 
 def run_subsets(args: argparse.Namespace) -> int:
-    result = cw.search(
-        common.fit_model(args),
-        args.size,
-        top=args.top,
-        by=common.units_of(args),
-        contrasts=args.contrast,
-        time_limit=args.time_limit,
-        **common.running(args),
+    return common.diagnose(
+        cw.search, args, size=args.size, top=args.top, time_limit=args.time_limit
     )
-    common.deliver(result, args)
-    return 0
 
 
 def run_overturn(args: argparse.Namespace) -> int:
-    result = cw.overturn(
-        common.fit_model(args),
-        args.coefficient,
+    return common.diagnose(
+        cw.overturn,
+        args,
+        coefficient=args.coefficient,
         goal=args.goal,
         se=args.se,
         df=args.df,
-        by=common.units_of(args),
         alpha=args.alpha,
         time_limit=args.time_limit,
-        **common.running(args),
     )
-    common.deliver(result, args)
-    return 0

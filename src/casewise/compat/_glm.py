@@ -8,7 +8,7 @@ import numpy as np
 from casewise._options import check_flag
 from casewise._types import Floats
 from casewise.compat._one_step import OneStepInfluence
-from casewise.frontends.statsmodels_input import checked_results
+from casewise.frontends.statsmodels_input import checked_results, in_place
 
 
 class GLMInfluence(OneStepInfluence):
@@ -55,16 +55,10 @@ class GLMInfluence(OneStepInfluence):
         super().__init__(results, np.where(model.var_weights * model.n_trials == 0, 0.0, weights))
         self.resid = np.asarray(results.resid_pearson / np.sqrt(self.scale))
 
-    def _spread(self, values: Floats) -> Floats:
-        if len(values) == self.nobs:
-            return values
-        whole = np.full((self.nobs, *values.shape[1:]), np.nan)
-        whole[self._used] = values
-        return whole
-
     @cached_property
     def hat_matrix_diag(self) -> Floats:
-        return self._spread(np.einsum("ij,ij->i", self._basis, self._basis))
+        leverages = np.einsum("ij,ij->i", self._basis, self._basis)
+        return np.asarray(in_place(self._used, self.nobs, leverages))
 
     @cached_property
     def _slopes(self) -> Floats:
@@ -76,4 +70,5 @@ class GLMInfluence(OneStepInfluence):
     @cached_property
     def d_params(self) -> Floats:
         pulls = np.sign(self._slopes) * self.resid * np.sqrt(self.scale) / self._rest
-        return np.asarray(self._spread(self._basis @ self._to_coef.T) * pulls[:, None])
+        directions = in_place(self._used, self.nobs, self._basis @ self._to_coef.T)
+        return np.asarray(directions * pulls[:, None])

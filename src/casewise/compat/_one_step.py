@@ -19,7 +19,11 @@ if TYPE_CHECKING:
 class OneStepInfluence(Influence):
     """`weights` are each row's information on its linear predictor."""
 
+    # Each subclass supplies these.
     resid: Floats
+    hat_matrix_diag: Floats
+    d_params: Floats
+    _slopes: Floats  # the derivative of each row's mean in its linear predictor
 
     def __init__(self, results: Any, weights: Floats) -> None:
         model = results.model
@@ -44,19 +48,6 @@ class OneStepInfluence(Influence):
     def _kept(self) -> Ints:
         """The columns that are not aliased."""
         return np.flatnonzero(~np.isnan(self._to_coef[:, 0]))
-
-    @cached_property
-    def hat_matrix_diag(self) -> Floats:
-        raise NotImplementedError
-
-    @cached_property
-    def d_params(self) -> Floats:
-        raise NotImplementedError
-
-    @cached_property
-    def _slopes(self) -> Floats:
-        """Of the mean in the linear predictor."""
-        raise NotImplementedError
 
     @cached_property
     def _rest(self) -> Floats:

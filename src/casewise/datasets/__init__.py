@@ -4,6 +4,7 @@ SOURCES.md, beside this file, gives each set's source and terms, which are not c
 """
 
 import csv
+from contextlib import suppress
 from importlib import resources
 
 import numpy as np
@@ -33,10 +34,8 @@ def _load(name: str) -> dict[str, Array]:
 
 def _narrowest(cells: Array) -> Array:
     for dtype in (np.int64, np.float64):
-        try:
+        with suppress(ValueError):
             return cells.astype(dtype)
-        except ValueError:
-            continue
     return cells
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from casewise._dates import DURATION, MOMENT
 from casewise._errors import InputError
+from casewise.frontends.columns import is_text
 
 SECOND = 1_000_000  # every unit here is a number of microseconds
 DAY = 86_400 * SECOND
@@ -50,7 +51,7 @@ def as_displayed(
     counts: "pd.Series[Any]", program: str, display: str, notes: list[str]
 ) -> "pd.Series[Any]":
     """The column as dates or durations if its display format shows it so, and else unchanged."""
-    if pd.api.types.infer_dtype(counts) == "string":
+    if is_text(counts):
         return counts
     if program == "Stata":
         return _from_stata(counts, display, notes)

@@ -23,6 +23,7 @@ from casewise.frontends.statsmodels_input import (
     checked_results,
     design_of,
     family_of,
+    in_place,
     used_positions,
 )
 from casewise.frontends.takeover import SourceReport, compared_with_source
@@ -96,7 +97,7 @@ def from_statsmodels(
         if isinstance(fit, GLMFit):
             doubts += _doubts_of_spread(results, kind, fit)
         if fit.converged:
-            fit = with_vcov(fit, _vcov(results, kind, design), job)
+            fit = with_vcov(fit, _vcov(results, kind), job)
     fit = replace(
         fit,
         coef=theirs if fit.converged and fit.rank == len(theirs) else fit.coef,
@@ -113,10 +114,15 @@ def _fitted_again(results: Any, kind: str, job: Job) -> tuple[Design, Fit]:
     design = design_of(results.model, kind, job.threads, with_dropped=True)
     if kind == "MixedLM":
         return design, _mixed(results, design, job)
-    return design, _plain(results, kind, design, job)
+    if kind != "GLS" or np.ndim(results.model.sigma) < 2:
+        return design, estimate_glm(design, family_of(results, kind), job)
+    used, count = used_positions(results.model)
+    sigma = np.eye(count)
+    sigma[np.ix_(used, used)] = results.model.sigma
+    return design, estimate_gls(design, sigma, True, job)
 
 
-def _vcov(results: Any, kind: str, design: Design) -> Vcov | None:
+def _vcov(results: Any, kind: str) -> Vcov | None:
     cov_type, options = getattr(results, "cov_type", ""), getattr(results, "cov_kwds", None) or {}
     if kind == "MixedLM" or (kind == "GLS" and np.ndim(results.model.sigma) == 2):
         return None
@@ -130,14 +136,13 @@ def _vcov(results: Any, kind: str, design: Design) -> Vcov | None:
     }.get(cov_type.lower())
     if vcov_kind is None or labels.ndim != 1:
         return None
-    clusters, codes = group(labels, "clusters"), np.full(len(design.y), -1, np.intp)
+    clusters = group(labels, "clusters")
     if (clusters.codes < 0).any():
         raise InputError(
             "Some rows have no cluster, and statsmodels has taken them for one. Give each row a"
             " label in groups, or leave those rows out, and fit again."
         )
-    codes[used_positions(results.model)[0]] = clusters.codes
-    return Vcov(vcov_kind, replace(clusters, codes=codes))
+    return Vcov(vcov_kind, in_place(*used_positions(results.model), clusters))
 
 
 def _report(results: Any, kind: str, fit: Fit) -> SourceReport:
@@ -187,16 +192,6 @@ def _reader(model: Any, fit: Fit, design: Design) -> DesignArrays:
 
 def _is_intercept(design: Design, Z: Floats | None) -> bool:
     return Z is None or bool((design.used(Z) == 1).all())
-
-
-def _plain(results: Any, kind: str, design: Design, job: Job) -> Fit:
-    model = results.model
-    if kind != "GLS" or np.ndim(model.sigma) < 2:
-        return estimate_glm(design, family_of(results, kind), job)
-    used, count = used_positions(model)
-    sigma = np.eye(count)
-    sigma[np.ix_(used, used)] = model.sigma
-    return estimate_gls(design, sigma, True, job)
 
 
 def _mixed(results: Any, design: Design, job: Job) -> Fit:

@@ -173,10 +173,8 @@ def _from_long(
     from casewise.frontends.tables import column
 
     values = as_vector(column(frame, response, "response"), repr(response))
-    who, when = (
-        group(column(frame, subject, "subject"), subject),
-        group(column(frame, time, "time"), time),
-    )
+    who = group(column(frame, subject, "subject"), subject)
+    when = group(column(frame, time, "time"), time)
     times = _dated(when.labels, f"time column {time!r}")
     if times.dtype.kind not in "iufmM":
         times = as_vector(times, f"time column {time!r}")
@@ -191,10 +189,8 @@ def _from_long(
             f"{subject} {who.labels[who.codes[row]]} has {time} {times[when.codes[row]]} twice, the"
             f" second time at {row_name(row, index)}. Keep one."
         )
-    Y, own = (
-        np.full((len(who.labels), len(times)), np.nan),
-        np.full((len(who.labels), X.shape[1]), np.nan),
-    )
+    Y = np.full((len(who.labels), len(times)), np.nan)
+    own = np.full((len(who.labels), X.shape[1]), np.nan)
     Y.flat[cells] = values[rows]
     rows = rows[~np.isnan(X[rows, 0])]
     own[who.codes[rows]] = X[rows]

@@ -44,9 +44,8 @@ class NameOrExpression(str):
     def columns(self, header: Sequence[str]) -> Sequence[str]:
         folded = {fold(title) for title in header}
         exact = [title for title in self.titles if title in header]
-        return (exact or [title for title in self.titles if fold(title) in folded])[
-            :1
-        ] or self.parts
+        matching = exact or [title for title in self.titles if fold(title) in folded]
+        return matching[:1] or self.parts
 
 
 def _expressions(names: Collection[str]) -> list[NameOrExpression]:

@@ -1,11 +1,10 @@
 """A statsmodels PHReg as the design of a Cox model."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from casewise._grouping import Grouping, group
+from casewise._grouping import group
 from casewise._types import Floats
 from casewise.core.design import Design, prepare
 from casewise.frontends.statsmodels_input import in_place, source_of, used_positions
@@ -20,11 +19,8 @@ def cox_design(results: Any, threads: int) -> Design:
     def numbers(values: Any) -> Any:
         return None if values is None else in_place(used, count, np.asarray(values, float))
 
-    def labels(values: Any, name: str) -> Grouping | None:
-        if values is None:
-            return None
-        own = group(values, name)
-        return replace(own, codes=in_place(used, count, own.codes, -1))
+    def labels(values: Any, name: str) -> Any:
+        return None if values is None else in_place(used, count, group(values, name))
 
     return prepare(
         numbers(model.endog), numbers(model.exog), names=model.exog_names,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from casewise._errors import InputError
+from casewise._grouping import Grouping
 from casewise._types import Floats, Ints
 from casewise.core.design import Design, Source, Term, prepare
 from casewise.core.family import FAMILIES, Family, choose_family
@@ -28,7 +29,7 @@ DISCRETE = {
 POWER_LINKS = {1: "identity", 0.5: "sqrt", -1: "inverse", -2: "inverse_squared"}
 
 
-def _own_name(value: object) -> str:
+def _class_name(value: object) -> str:
     """By the exact class: GEE, GLSAR and Probit's link are subclasses that mean something else."""
     kind = type(value)
     own = kind.__module__.startswith("statsmodels.")
@@ -47,7 +48,7 @@ def checked_results(
             f"results is a {type(results).__name__}. Pass what statsmodels' fit() returned."
         )
     results = getattr(results, "_results", results)
-    model, kind = results.model, _own_name(results.model)
+    model, kind = results.model, _class_name(results.model)
     if subclasses:
         theirs = (own for own in type(model).__mro__ if own.__module__.startswith("statsmodels."))
         kind = next((own.__name__ for own in theirs), kind)
@@ -91,12 +92,12 @@ def family_of(results: Any, kind: str) -> Family:
         return choose_family("negative_binomial", None, None)
     if kind != "GLM":
         return DISCRETE.get(kind, Family("gaussian", "identity"))
-    theirs, their_link = _own_name(model.family), model.family.link
+    theirs, their_link = _class_name(model.family), model.family.link
     if theirs not in FAMILY_OF:
         raise InputError(
             f"The {theirs} family is not supported. These are: {', '.join(FAMILY_OF)}."
         )
-    name, link = FAMILY_OF[theirs], _own_name(their_link).lower()
+    name, link = FAMILY_OF[theirs], _class_name(their_link).lower()
     if hasattr(their_link, "power") and "." not in link:
         link = POWER_LINKS.get(their_link.power, f"power {their_link.power:g}")
     if link not in FAMILIES[name]:
@@ -140,6 +141,8 @@ def in_place(used: Ints, count: int, values: Any, fill: float = np.nan) -> Any:
     """Values of the model's rows, with `fill` for the rows that it dropped."""
     if values is None or count == len(used):
         return values
+    if isinstance(values, Grouping):
+        return replace(values, codes=in_place(used, count, values.codes, -1))
     whole = np.full((count, *values.shape[1:]), fill)
     whole[used] = values
     return whole
@@ -173,14 +176,7 @@ def design_of(model: Any, kind: str, threads: int, *, with_dropped: bool) -> Des
     placed = partial(in_place, used, count)
     mixed: dict[str, Any] = {}
     if kind == "MixedLM":
-        terms = [
-            Term(
-                replace(own.groups, codes=placed(own.groups.codes, -1)),
-                placed(own.Z),
-                own.names,
-            )
-            for own in random_terms(model)
-        ]
+        terms = [Term(placed(t.groups), placed(t.Z), t.names) for t in random_terms(model)]
         first = {"groups": terms[0].groups, "Z": terms[0].Z, "z_names": terms[0].names}
         mixed = {"terms": terms} if len(terms) > 1 else first
     return prepare(

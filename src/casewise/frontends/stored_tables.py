@@ -13,6 +13,7 @@ from casewise._errors import InputError, reading, require
 from casewise._memory import check_fits
 from casewise.frontends import code_pages, r_data
 from casewise.frontends.arrow import from_arrow
+from casewise.frontends.columns import is_text
 from casewise.frontends.display_formats import as_displayed
 from casewise.frontends.request import Dialect, Wanted
 
@@ -62,10 +63,7 @@ def open_parquet(source: str | io.BytesIO) -> Any:
 
 def _parquet(content: bytes, wanted: Wanted) -> pd.DataFrame:
     source = open_parquet(io.BytesIO(content))
-    names, rows = (
-        stored_names(source.schema_arrow.names, wanted),
-        source.metadata.num_rows,
-    )
+    names, rows = stored_names(source.schema_arrow.names, wanted), source.metadata.num_rows
     check_fits(
         16 * rows * len(names), f"Reading {rows:,} rows", "Give screen or deletion --output FOLDER."
     )
@@ -136,7 +134,7 @@ def _as_western(frame: pd.DataFrame, labels: ValueLabels) -> None:
     """From Latin-1, in place."""
     table = dict(enumerate(code_pages.WESTERN))
     for name, values in frame.items():
-        if pd.api.types.infer_dtype(values) == "string":
+        if is_text(values):
             frame[name] = values.str.translate(table)
     for name, own in labels.items():
         labels[name] = {code: label.translate(table) for code, label in own.items()}
@@ -146,7 +144,7 @@ def _texts(frame: pd.DataFrame, labels: ValueLabels, names: Iterable[Any]) -> It
     for name in names:
         yield name
         yield from labels.get(name, {}).values()
-        if pd.api.types.infer_dtype(frame[name]) == "string":
+        if is_text(frame[name]):
             yield from frame[name].dropna().unique()
 
 

@@ -52,12 +52,10 @@ def read(content: bytes, wanted: Wanted, dialect: Dialect) -> cells.Cells:
 def _choose(sheets: list[Any], name: str | None, wanted: Collection[str]) -> Any:
     by_title = {sheet.title: sheet for sheet in sheets}
     shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
-    matches = {
-        sheet.title: cells.find_header(list(islice(_records(sheet), cells.HEADER_SEARCH)), wanted)[
-            1
-        ]
-        for sheet in (shown if name is None else ())
-    }
+    matches = {}
+    for sheet in shown if name is None else ():
+        sample = list(islice(_records(sheet), cells.HEADER_SEARCH))
+        _, matches[sheet.title] = cells.find_header(sample, wanted)
     return by_title[cells.choose_table(matches, list(by_title), name, "sheets")]
 
 

@@ -43,6 +43,21 @@ class TermList:
     spanned: frozenset[int] | None = None
     doubts: tuple[str, ...] = ()
 
+    @property
+    def used_places(self) -> list[int]:
+        """The places of the variables that are in some term, in ascending order."""
+        return sorted({place for term in self.terms for place in term})
+
+    def computed_and_removed(self) -> tuple[list[Variable], list[str]]:
+        """Return the variables to compute, and the columns that occur only in removed terms."""
+        used, computed, removed = set(self.used_places), [], []
+        for place, variable in enumerate(self.variables):
+            if place in used or not isinstance(variable.node, Name):
+                computed.append(variable)
+            else:  # its type does not matter, as it only decides which rows are complete
+                removed.append(variable.node.text)
+        return [*computed, *self.offsets], removed
+
 
 def expand(
     node: Node, columns: Container[object], dot: Sequence[str], bars: bool = False

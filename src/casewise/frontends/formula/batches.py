@@ -57,10 +57,8 @@ class FormulaReader(BatchReader, tag="formula reader"):
 
     def read(self, new: Any, job: Job) -> Design:
         data, options = self._parts(new)
-        correlation, terms = (
-            options.pop("correlation", None),
-            model_terms(self.formula, self.columns),
-        )
+        correlation = options.pop("correlation", None)
+        terms = model_terms(self.formula, self.columns)
         table, index = tables.snapshot(data, "new")
         named = [
             column

@@ -39,8 +39,7 @@ def formula_doubts(formula: Formula, reading: Reading, linear: bool) -> tuple[st
 
 
 def power_doubts(terms: ModelTerms) -> list[str]:
-    lists = [terms.fixed, *(effects for effects, _ in terms.random), *terms.instrumented]
-    return [doubt for term_list in lists for doubt in term_list.doubts]
+    return [doubt for term_list in terms.term_lists for doubt in term_list.doubts]
 
 
 def _ivreg_doubts(formula: Formula, reading: Reading) -> Iterator[str]:

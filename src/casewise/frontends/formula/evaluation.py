@@ -76,9 +76,8 @@ def _unknown_function(name: str, asked_by: str) -> InputError:
 
 def _spelling(argument: Node) -> str:
     """A column that was only marked as a factor keeps its own name."""
-    inner = (
-        syntax.plain_arguments(argument) if syntax.function_name(argument) == "as.factor" else []
-    )
+    is_marked = syntax.function_name(argument) == "as.factor"
+    inner = syntax.plain_arguments(argument) if is_marked else []
     return label(inner[0] if inner else argument)
 
 

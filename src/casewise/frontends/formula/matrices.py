@@ -78,8 +78,7 @@ class _IndicatorPredictor(_Predictor):
 def design_matrix(
     frame: ModelFrame, terms: TermList, role: str, schema: DesignSchema | None = None
 ) -> tuple[Floats, list[str]]:
-    places = sorted({place for term in terms.terms for place in term})
-    predictors = {place: _predictor(frame, terms.variables[place], schema) for place in places}
+    predictors = {k: _predictor(frame, terms.variables[k], schema) for k in terms.used_places}
     blocks = _blocks(terms, predictors, role)
     intercept = terms.intercept and terms.spanned is None
     if terms.spanned:

@@ -88,22 +88,14 @@ class ColumnsAsked(NamedTuple):
 def columns_asked(formula: Formula | Node) -> ColumnsAsked:
     sides, variables, labels = [formula], list[Node](), list[str]()
     if isinstance(formula, Formula):
-        sides = [formula.fixed, *(term.effects for term in formula.random)]
-        sides += [own for own in (formula.endogenous, formula.instruments) if own is not None]
-        variables = [formula.response]
-        labels = [name for term in formula.random for own in term.factors for name in own]
-        labels += [name for own in formula.absorbed for name in own]
+        sides = [formula.fixed, *(term.effects for term in formula.random), *formula.stages]
+        variables, labels = [formula.response], formula.factor_columns
     outside_dot, removed = {*labels, *(name for v in variables for name in _names(v))}, []
     for side in sides:
         assert not isinstance(side, Formula)
-        terms = expand(side, (), ["."], bars=True)
-        kept = {place for term in terms.terms for place in term}
-        for place, node in enumerate(own.node for own in terms.variables):
-            if place not in kept and isinstance(node, Name):
-                removed.append(node.text)
-            else:
-                variables.append(node)
-        variables += [variable.node for variable in terms.offsets]
+        computed, only_removed = expand(side, (), ["."], bars=True).computed_and_removed()
+        variables += [variable.node for variable in computed]
+        removed += only_removed
     needed, optional = list(labels), list[str]()
     for variable in variables:
         labels += _as_labels(variable)

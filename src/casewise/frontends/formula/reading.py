@@ -27,11 +27,7 @@ from casewise.frontends.formula.labels import label
 from casewise.frontends.formula.matrices import design_matrix
 from casewise.frontends.formula.options import option_variable
 from casewise.frontends.formula.scopes import FitScope
-from casewise.frontends.formula.survival import (
-    Specials,
-    is_survival,
-    without_specials,
-)
+from casewise.frontends.formula.survival import Specials, is_survival, without_specials
 from casewise.frontends.formula.survival_times import check_times
 from casewise.frontends.formula.syntax import Name, Node
 from casewise.frontends.formula.terms import (
@@ -56,6 +52,10 @@ class ModelTerms:
     specials: Specials | None = None  # of a Cox model
 
     @property
+    def term_lists(self) -> list[TermList]:
+        return [self.fixed, *(effects for effects, _ in self.random), *self.instrumented]
+
+    @property
     def factor_columns(self) -> Combination:
         factors = [*(factor for _, factor in self.random), *self.absorbed]
         return tuple(dict.fromkeys(name for factor in factors for name in factor))
@@ -76,13 +76,9 @@ class Reading:
 def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     formula, known = supported_formula(text), frozenset(columns)
     response = Variable.of(formula.response, known)
-    labels = [name for bar in formula.random for factor in bar.factors for name in factor]
-    labels += [name for factor in formula.absorbed for name in factor]
-    stages = [own for own in (formula.endogenous, formula.instruments) if own is not None]
-    taken = {
-        *labels,
-        *(name for own in (response.node, *stages) for name in names.columns_in(own, known)),
-    }
+    labels, stages = formula.factor_columns, formula.stages
+    reserved = [name for node in (response.node, *stages) for name in names.columns_in(node, known)]
+    taken = {*labels, *reserved}
     dot = _dot(formula.fixed, [name for name in columns if name not in taken])
     fixed = expand(formula.fixed, known, dot, bars=True)
     fixed = replace(fixed, intercept=True) if formula.absorbed else fixed  # which they span
@@ -183,8 +179,7 @@ def read_in(
         present &= ~on_row(result.missing)
     for grouping in groupings.values():
         present &= grouping.codes >= 0
-    lists = [terms.fixed, *(effects for effects, _ in terms.random), *terms.instrumented]
-    frame = _model_frame(scope, [terms.response], lists, terms.factor_columns, present)
+    frame = _model_frame(scope, [terms.response], terms.term_lists, terms.factor_columns, present)
     if terms.specials is not None:
         check_times(terms.response.node, scope)
     if isinstance(given := options.get("variances"), str) and "variances" in vectors:
@@ -210,13 +205,9 @@ def _model_frame(
 ) -> ModelFrame:
     variables, removed = list(first), []
     for terms in lists:
-        kept = {place for term in terms.terms for place in term}
-        for place, variable in enumerate(terms.variables):
-            if place in kept or not isinstance(variable.node, Name):
-                variables.append(variable)
-            else:  # of whatever type, as it only has to be there
-                removed.append(variable.node.text)
-        variables += terms.offsets
+        to_compute, only_removed = terms.computed_and_removed()
+        variables += to_compute
+        removed += only_removed
     frame = ModelFrame(scope, variables, [*also, *removed], present)
     # A logical column that the formula also computes with is named as a number throughout.
     nodes = [v.node for v in variables if not isinstance(v.node, Name) or v.node.quoting == "Q"]

@@ -1,12 +1,12 @@
 """The terms of a Cox model that are no covariates: its strata and its clusters."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 from casewise._errors import InputError
 from casewise.frontends.formula import syntax
 from casewise.frontends.formula.algebra import TermList, Variable
 from casewise.frontends.formula.labels import label
-from casewise.frontends.formula.syntax import Node
 from casewise.frontends.formula.terms import Formula
 
 PENALISED = "penalised terms are not supported"
@@ -30,8 +30,7 @@ def check_specials(formula: Formula) -> None:
     """Each must be in a Cox model, and a variable of its own."""
     if syntax.function_name(formula.response) == "Surv2":
         raise InputError("Surv2 is for multi-state outcomes, which are not supported. Use Surv.")
-    sides = [formula.fixed, formula.endogenous, formula.instruments]
-    for node in (own for side in sides if side for own in syntax.walk(side)):
+    for node in chain.from_iterable(map(syntax.walk, (formula.fixed, *formula.stages))):
         name = syntax.function_name(node)
         if name in UNSUPPORTED:
             raise InputError(f"In {label(node)}: {UNSUPPORTED[name]}.")
@@ -50,15 +49,11 @@ class Specials:
     cluster: Variable | None
 
 
-def _is(node: Node, name: str) -> bool:
-    return syntax.function_name(node) == name
-
-
 def without_specials(terms: TermList) -> tuple[TermList, Specials]:
     """Strata stay where they meet a covariate. The baseline hazard is an intercept for each."""
-    used = sorted({place for term in terms.terms for place in term})
+    names = [syntax.function_name(variable.node) for variable in terms.variables]
     strata, clusters = (
-        {place for place in used if _is(terms.variables[place].node, name)}
+        {place for place in terms.used_places if names[place] == name}
         for name in ("strata", "cluster")
     )
     if len(clusters) > 1 or any(len(term) > 1 and clusters & {*term} for term in terms.terms):

@@ -146,6 +146,12 @@ def plain_arguments(call: Node) -> list[Node] | None:
     return plain if len(plain) == len(call.arguments) else None
 
 
+def operators_of(node: Node) -> tuple[str, ...]:
+    if isinstance(node, Chain):
+        return node.operators
+    return (node.operator,) if isinstance(node, Unary) else ()
+
+
 def is_bar(node: Node) -> bool:
     return isinstance(node, Chain) and node.operators[0] in ("|", "||")
 

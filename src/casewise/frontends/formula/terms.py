@@ -7,7 +7,7 @@ from casewise.frontends.formula import syntax
 from casewise.frontends.formula.dialects import check_dialect
 from casewise.frontends.formula.labels import label, source
 from casewise.frontends.formula.parser import parse_expression
-from casewise.frontends.formula.syntax import Chain, Constant, Name, Node, Unary, is_bar, summands
+from casewise.frontends.formula.syntax import Chain, Constant, Name, Node, is_bar, summands
 
 Combination = tuple[str, ...]  # columns, whose combinations of values are the levels
 
@@ -35,6 +35,17 @@ class Formula:
     absorbed_part: Node | None = None  # as it was written
 
     @property
+    def stages(self) -> list[Node]:
+        """The endogenous terms and the instruments, if the formula has them."""
+        return [side for side in (self.endogenous, self.instruments) if side is not None]
+
+    @property
+    def factor_columns(self) -> list[str]:
+        """The columns of the grouping factors and absorbed effects, once for each mention."""
+        factors = [*(factor for term in self.random for factor in term.factors), *self.absorbed]
+        return [name for factor in factors for name in factor]
+
+    @property
     def clusters(self) -> Combination:
         """The first grouping factor, if there is one."""
         return self.random[0].factors[0] if self.random else ()
@@ -54,7 +65,7 @@ def parse_formula(text: object) -> Formula:
     endogenous = parts.pop() if instruments else None
     stages = f" | {source(endogenous)} ~ {source(instruments[0])}" if endogenous else ""
     check_dialect(response, fixed, parts, stages)
-    if len(parts) > 1 or (isinstance(right, Chain) and "||" in right.operators):
+    if len(parts) > 1 or "||" in syntax.operators_of(right):
         raise InputError(
             f"Write each bar in {label(right)!r} in brackets: + (x | g). Absorbed effects and"
             " instruments go last, in this order: y ~ x | firm + year | price ~ tax."
@@ -99,15 +110,11 @@ def _random_term(bar: Node) -> RandomTerm:
 
 def _absorbed(part: Node) -> list[Combination]:
     """fixest reads a lone 0 or 1 as none."""
-    if any(isinstance(own, Chain | Unary) and "-" in _signs(own) for own in syntax.walk(part)):
+    if any("-" in syntax.operators_of(node) for node in syntax.walk(part)):
         raise InputError(f"{label(part)} has a minus. Join the absorbed factors by + alone.")
     if syntax.unbracketed(part) in (Constant(0.0, "0"), Constant(1.0, "1")):
         return []
     return [_combination(own, "^") for own in summands(part)]
-
-
-def _signs(node: Chain | Unary) -> tuple[str, ...]:
-    return node.operators if isinstance(node, Chain) else (node.operator,)
 
 
 def _factors(node: Node) -> tuple[Combination, ...]:

@@ -76,6 +76,14 @@ class Vector(Column):
         """`places` gives each present level's place among the new ones."""
         return replace(self, values=self.lookup(places), levels=tuple(levels))
 
+    def renamed(self, names: Iterable[Any], levels: Iterable[Any]) -> "Vector":
+        """Give each level its name in `names`, and order the result as in `levels`.
+
+        Levels that get the same name are merged. A name that is not in `levels` becomes missing.
+        """
+        place = {level: k for k, level in enumerate(dict.fromkeys(levels))}
+        return self.recoded(list(place), [place.get(name, np.nan) for name in names])
+
     def take(self, rows: Any) -> "Vector":
         undefined = None if self.undefined is None else self.undefined[rows]
         return replace(self, values=self.values[rows], undefined=undefined)
@@ -242,6 +250,27 @@ def distinct(vector: Vector) -> Vector:
     return one_column(vector).with_values("factor", codes, **fields)
 
 
+def crossed(first: Vector, second: Vector) -> Vector:
+    """Cross two factors. Each pair of texts that occurs is a level, the second varying fastest."""
+    first, second = sources = aligned([first, second])
+    count, outer, inner = len(second.levels), *map(level_texts, sources)
+    pairs = distinct(derived(first.values * count + second.values, sources))
+    places = [divmod(int(code), count) for code in pairs.levels]
+    return replace(pairs, levels=tuple((outer[j], inner[k]) for j, k in places))
+
+
+def stacked(columns: Sequence[Vector], names: Iterable[str]) -> Vector:
+    """Join columns of one length into a numeric matrix."""
+    undefined = np.column_stack([column.gaps & ~column.missing for column in columns])
+    return Vector(
+        "number",
+        np.column_stack([column.values for column in columns]),
+        columns=tuple(names),
+        undefined=undefined if undefined.any() else None,
+        partial=columns[0].partial,
+    )
+
+
 def with_levels_at(coded: Vector, kept: Sequence[bool] | Bools) -> Vector:
     """The other levels become missing."""
     levels = [level for level, stays in zip(coded.levels, kept, strict=True) if stays]
@@ -307,9 +336,8 @@ def _meaning(text: str) -> str | None:
 def common_text(vectors: Sequence[Vector]) -> list[Vector]:
     """As text with one set of levels, so that the codes compare as the texts do."""
     texts = [as_text(vector) for vector in vectors]
-    levels = tuple(sorted({level for text in texts for level in text.levels}))
-    place = {level: k for k, level in enumerate(levels)}
-    return [text.recoded(levels, [place[level] for level in text.levels]) for text in texts]
+    levels = sorted({level for text in texts for level in text.levels})
+    return [text.renamed(text.levels, levels) for text in texts]
 
 
 def common_kind(vectors: Sequence[Vector]) -> list[Vector]:

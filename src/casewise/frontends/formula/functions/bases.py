@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -128,10 +128,8 @@ def natural_spline(
     learn: Learner = AFRESH,
 ) -> Vector:
     """Cubic B-splines, held to no curvature at the boundary knots and straight beyond them."""
-    values, whole = (
-        _values(x := vectors.one_column(x), learn),
-        vectors.as_flag(intercept, "intercept"),
-    )
+    values = _values(x := vectors.one_column(x), learn)
+    whole = vectors.as_flag(intercept, "intercept")
     ends = learn(lambda: _boundary(values, Boundary_knots))
     inner = learn(lambda: _inner_knots(values, ends, knots, df, 1 + whole))
     if np.isin(inner, ends).any():
@@ -220,23 +218,24 @@ def b_spline(
     inner = learn(lambda: _inner_knots(values, ends, knots, df, order + whole))
     by_count = knots is None and df is not None and extrapolation is not None
     placing = {"df": len(inner) + order + whole} if by_count else {"knots": inner.tolist()}
-    found = _by_formulaic("bs")(
-        values, degree=order, include_intercept=whole, lower_bound=ends[0], upper_bound=ends[1],
-        extrapolation=beyond, _state=learn(dict), **placing,
+    return _by_formulaic(
+        "bs", x, values, whole, degree=order, include_intercept=whole, lower_bound=ends[0],
+        upper_bound=ends[1], extrapolation=beyond, _state=learn(dict), **placing,
     )  # fmt: skip
-    if not found:
+
+
+def _by_formulaic(
+    name: str, x: Vector, values: Floats, spans_intercept: bool | None, **options: Any
+) -> Vector:
+    """Build the basis with formulaic's transform of this name."""
+    try:
+        columns = TRANSFORMS[name](values, **options)
+    except (ValueError, np.linalg.LinAlgError) as error:
+        raise TermError(str(error).rstrip(".")) from None
+    if not columns:
         raise TermError("the spline has no column")
-    return _basis(x, np.column_stack(list(found.values())), found, spans_intercept=whole)
-
-
-def _by_formulaic(name: str) -> Callable[..., Any]:
-    def call(*arguments: Any, **options: Any) -> Any:
-        try:
-            return TRANSFORMS[name](*arguments, **options)
-        except (ValueError, np.linalg.LinAlgError) as error:
-            raise TermError(str(error).rstrip(".")) from None
-
-    return call
+    rows = np.column_stack(list(columns.values()))
+    return _basis(x, rows, columns, spans_intercept=spans_intercept)
 
 
 def _cubic_spline(name: str) -> None:
@@ -265,8 +264,7 @@ def _cubic_spline(name: str) -> None:
             if word is not None:
                 options[key] = vectors.as_word(word, key) if isinstance(word, Vector) else word
         vectors.check_width(options.get("df", 1), 4 * len(values))
-        found = _by_formulaic(name)(values, _state=learn(dict), **options)
-        return _basis(x, np.column_stack(list(found.values())), found)
+        return _by_formulaic(name, x, values, None, _state=learn(dict), **options)
 
 
 for _name in ("cr", "cs", "cc"):

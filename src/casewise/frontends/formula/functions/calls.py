@@ -10,7 +10,7 @@ from casewise._errors import listing
 from casewise.frontends.formula.vectors import TermError, constant
 
 Implementation = TypeVar("Implementation", bound=Callable[..., Any])
-TRUE, FALSE = constant(True), constant(False)
+TRUE, FALSE, ZERO = constant(True), constant(False), constant(0.0)
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Function:
     carries_over: bool = False
     # Python's stateful transforms learn from the rows that the model uses, and R's from all.
     on_used_rows: bool = False
+    # A call must give at least one value to R's "...".
+    needs_values: bool = False
     # Parameters that take whatever the argument gave, such as NULL or a contrast.
     raw: tuple[str, ...] = ()
 
@@ -43,6 +45,8 @@ class Function:
 
     def call(self, more: list[Any], named: dict[str, Any]) -> Any:
         """`more` are for R's ..., which the parameters before it must precede."""
+        if self.needs_values and not more and all(map(self.is_optional, named)):
+            raise TermError("it needs an argument")
         leading = [p.name for p in self.parameters.values() if p.kind is p.POSITIONAL_OR_KEYWORD]
         first = [named.pop(name) for name in leading] if more else []
         return self.implementation(*first, *more, **named)

@@ -142,12 +142,7 @@ def _relabelled(coded: Vector, labels: Vector) -> Vector:
         texts = [f"{texts[0]}{k + 1}" for k in range(len(coded.levels))]
     if len(texts) != len(coded.levels):
         raise TermError(f"there are {len(texts):,} labels for {len(coded.levels):,} levels")
-    return _merged(coded, texts)
-
-
-def _merged(coded: Vector, texts: list[str]) -> Vector:
-    place = {text: k for k, text in enumerate(dict.fromkeys(texts))}
-    return coded.recoded(list(place), [place[text] for text in texts])
+    return coded.renamed(texts, texts)
 
 
 @function("C", row_wise=True, raw=("contr", "contrasts"))
@@ -166,14 +161,11 @@ def with_contrast(
     coded = as_factor(object) if levels is None else _with_levels(object, levels, learn)
     chosen = contrasts if contr is None else contr
     contrast = None if chosen is None else as_contrast(chosen)
-    counts: dict[str, Any] = {
-        field: vectors.as_count(value, name, 1, MAX_LEVELS)
-        for field, name, value in (
-            ("base_position", "base", base),
-            ("how_many", "how.many", how_many),
-        )
-        if value is not None
-    }
+    counts: dict[str, Any] = {}
+    if base is not None:
+        counts["base_position"] = vectors.as_count(base, "base", 1, MAX_LEVELS)
+    if how_many is not None:
+        counts["how_many"] = vectors.as_count(how_many, "how.many", 1, MAX_LEVELS)
     if counts:
         contrast = replace(contrast or (POLYNOMIAL if coded.ordered else TREATMENT), **counts)
     elif contrast is None and coded.contrast is POLYNOMIAL:
@@ -194,12 +186,7 @@ def dummy(f: Vector, levelsToKeep: Vector | None = None, *, learn: Learner = AFR
     values = np.column_stack([coded.lookup([own == text for own in texts]) for text in kept])
     if len(kept) == 1:
         return coded.with_values("number", values[:, 0])
-    return replace(
-        coded.with_values("number", values[:, 0]),
-        values=values,
-        columns=tuple(kept),
-        undefined=None,
-    )
+    return Vector("number", values, columns=tuple(kept), partial=coded.partial)
 
 
 @function("relevel", row_wise=True)
@@ -212,9 +199,7 @@ def relevel(x: Vector, ref: Vector) -> Vector:
     coded = replace(as_factor(x), contrast=None, named_as_number=False)
     if coded.partial:
         return replace(coded, pending=(*coded.pending, chosen))
-    levels = reference_first(list(coded.levels), chosen)
-    place = {level: k for k, level in enumerate(levels)}
-    return coded.recoded(levels, [place[level] for level in coded.levels])
+    return coded.renamed(coded.levels, reference_first(list(coded.levels), chosen))
 
 
 def reference_first(levels: list[Any], reference: str | int) -> list[Any]:
@@ -226,12 +211,10 @@ def reference_first(levels: list[Any], reference: str | int) -> list[Any]:
     return [levels[place], *levels[:place], *levels[place + 1 :]]
 
 
-@function("interaction", carries_over=True)
+@function("interaction", carries_over=True, needs_values=True)
 def interaction(
     *values: Vector, drop: Vector = FALSE, sep: Vector = DOT, lex_order: Vector = FALSE
 ) -> Vector:
-    if not values:
-        raise TermError("it needs an argument")
     dropping = vectors.as_flag(drop, "drop")
     factors = vectors.aligned([as_factor(value) for value in values])
     # The first factor varies fastest, unless the order is a dictionary's.
@@ -249,7 +232,7 @@ def interaction(
             " occur"
         )
     names = [between.join(parts[::direction]) for parts in product(*texts)]
-    crossed = _merged(vectors.derived(codes, factors, "factor", levels=tuple(names)), names)
+    crossed = vectors.derived(codes, factors, "factor").renamed(names, names)
     return vectors.without_unused(crossed) if dropping else crossed
 
 
@@ -283,7 +266,7 @@ def cut(
     if len(names) != len(edges) - 1:
         raise TermError(f"there are {len(names):,} labels for {len(edges) - 1:,} intervals")
     in_order = vectors.as_flag(ordered_result, "ordered_result")
-    coded = _merged(x.with_values("factor", codes, levels=tuple(names)), names)
+    coded = x.with_values("factor", codes).renamed(names, names)
     return replace(coded, ordered=in_order, contrast=POLYNOMIAL if in_order else None)
 
 
@@ -319,11 +302,7 @@ def hashed(data: Vector, levels: Vector, *, spans_intercept: Vector = FALSE) -> 
     count = vectors.as_count(levels, "levels", 1, MAX_LEVELS)
     coded = data if data.labelled else vectors.distinct(data)
     texts = [str(level) for level in coded.levels]
-    return replace(
-        coded.recoded(
-            range(count), np.asarray(TRANSFORMS["hashed"](texts, count)) if texts else []
-        ),
-        kind="factor",
-        spans_intercept=vectors.as_flag(spans_intercept, "spans_intercept"),
-        keeps_levels=True,
-    )
+    buckets = np.asarray(TRANSFORMS["hashed"](texts, count)) if texts else []
+    coded = coded.recoded(range(count), buckets)
+    spans = vectors.as_flag(spans_intercept, "spans_intercept")
+    return replace(coded, kind="factor", spans_intercept=spans, keeps_levels=True)

@@ -101,7 +101,7 @@ def indicators(
         var, ref = None, var
     first = Choice.of(spelled["factor_var"], ref, keep)
     if var is not None and var.labelled:
-        coded = _crossed(learn.levels(coded), learn.levels(_as_levels(var)))
+        coded = vectors.crossed(learn.levels(coded), learn.levels(_as_levels(var)))
         coding = Indicators((first, Choice.of(spelled["var"], ref2, keep2)))
     elif ref2 is not None or keep2 is not None:
         raise TermError("ref2 and keep2 are for a second factor. Mark a number as one with i.x")
@@ -112,15 +112,6 @@ def indicators(
         coding = Indicators((first,), multiplier, f":{spelled['var']}", empty)
     spans = coding.multiplier is None and all(choice.takes_all for choice in coding.choices)
     return replace(coded, contrast=coding, spans_intercept=spans)
-
-
-def _crossed(first: Vector, second: Vector) -> Vector:
-    """A level for each pair that occurs, with the second factor varying fastest."""
-    first, second = sources = vectors.aligned([first, second])
-    count, outer, inner = len(second.levels), *map(vectors.level_texts, sources)
-    pairs = vectors.distinct(vectors.derived(first.values * count + second.values, sources))
-    places = [divmod(int(code), count) for code in pairs.levels]
-    return replace(pairs, levels=tuple((outer[j], inner[k]) for j, k in places))
 
 
 def _with_multiplier(

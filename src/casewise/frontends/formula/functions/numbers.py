@@ -10,11 +10,10 @@ from scipy import special
 from casewise._labels import DECIMAL, TRUTHS
 from casewise._types import Array, Floats
 from casewise.frontends.formula import operators, vectors
-from casewise.frontends.formula.functions.calls import FALSE, function
+from casewise.frontends.formula.functions.calls import FALSE, ZERO, function
 from casewise.frontends.formula.learning import AFRESH, Learner
-from casewise.frontends.formula.vectors import TermError, Vector, constant, elementwise
+from casewise.frontends.formula.vectors import TermError, Vector, elementwise
 
-ZERO = constant(0.0)
 AS_IN_NUMPY = ("abs", "sign", "floor", "trunc", "sqrt", "exp", "exp2", "expm1", "log2", "log10")
 ANGULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 OF_ONE_NUMBER: dict[str, Callable[..., Array]] = {
@@ -106,10 +105,8 @@ def rounded(x: Vector, digits: Vector = ZERO) -> Vector:
 
 
 def _extreme(name: str, propagating: np.ufunc, ignoring: np.ufunc) -> None:
-    @function(name, row_wise=True)
+    @function(name, row_wise=True, needs_values=True)
     def extreme(*values: Vector, na_rm: Vector = FALSE) -> Vector:
-        if not values:
-            raise TermError("it needs an argument")
         pick = ignoring if vectors.as_flag(na_rm, "na.rm") else propagating
         result = elementwise(lambda *arrays: reduce(pick, arrays), *values)
         return replace(result, kind="date") if values[0].kind == "date" else result
@@ -261,10 +258,9 @@ def sequence(
     return Vector("number", np.linspace(start, stop, count))
 
 
-@function("cbind", row_wise=True)
+@function("cbind", row_wise=True, needs_values=True)
 def bind_columns(*values: Vector, **named: Vector) -> Vector:
-    if not (parts := [vectors.numeric(part) for part in (*values, *named.values())]):
-        raise TermError("it needs an argument")
+    parts = [vectors.numeric(part) for part in (*values, *named.values())]
     if values and named:
         raise TermError("name all the columns, or none")
     width = sum(len(part.columns or " ") for part in parts)
@@ -276,14 +272,7 @@ def bind_columns(*values: Vector, **named: Vector) -> Vector:
             for k in range(len(part.columns or " "))
         ]
     )
-    undefined = np.column_stack([own.gaps & ~own.missing for own in columns])
-    return Vector(
-        "number",
-        np.column_stack([own.values for own in columns]),
-        columns=tuple(named if len(named) == width else map(str, range(1, width + 1))),
-        undefined=undefined if undefined.any() else None,
-        partial=columns[0].partial,
-    )
+    return vectors.stacked(columns, named if len(named) == width else map(str, range(1, width + 1)))
 
 
 def _across(name: str, averages: bool) -> None:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from casewise._types import Floats
 from casewise.frontends.formula import vectors
-from casewise.frontends.formula.functions.calls import FALSE, TRUE, function
+from casewise.frontends.formula.functions.calls import FALSE, TRUE, ZERO, function
 from casewise.frontends.formula.functions.numbers import bind_columns
 from casewise.frontends.formula.learning import AFRESH, Learner
 from casewise.frontends.formula.vectors import TermError, Vector, constant
 
-ZERO, ONE = constant(0.0), constant(1.0)
+ONE = constant(1.0)
 QUARTILES = Vector("number", np.linspace(0, 1, 5))
 
 
@@ -47,10 +47,8 @@ def _of_one(name: str, of: Callable[[Floats], Any], dated: bool = False) -> None
 
 
 def _of_all(name: str, of: Callable[[Floats], Any]) -> None:
-    @function(name)
+    @function(name, needs_values=True)
     def summary(*values: Vector, na_rm: Vector = FALSE) -> Vector:
-        if not values:
-            raise TermError("it needs an argument")
         parts = [_summary(of, part, na_rm, name != "sum") for part in values]
         return replace(
             parts[0], values=np.atleast_1d(of(np.concatenate([p.values for p in parts])))

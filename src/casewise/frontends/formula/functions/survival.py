@@ -2,14 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from casewise.frontends.formula import vectors
-from casewise.frontends.formula.functions.calls import FALSE, function
+from casewise.frontends.formula.functions.calls import FALSE, ZERO, function
 from casewise.frontends.formula.functions.factors import add_na, as_factor
 from casewise.frontends.formula.vectors import TermError, Vector, constant
 
-COMMA, ZERO = constant(", "), constant(0.0)
+COMMA = constant(", ")
 
 
 @function("Surv")
@@ -34,14 +32,12 @@ def survival_times(
     if kind not in (None, "right" if len(times) == 1 else "counting"):
         raise TermError("type is 'right' for a time and a status, or 'counting' with a start")
     shift = vectors.as_number(origin, "origin")
-    parts = vectors.aligned([*map(vectors.numeric, times), status])
-    values = np.column_stack([*(own.values - shift for own in parts[:-1]), parts[-1].values])
-    undefined = np.column_stack([own.gaps & ~own.missing for own in parts])
-    names = ("start", "time", "status")[-len(parts) :]
-    return Vector("number", values, columns=names, undefined=undefined if undefined.any() else None)
+    *times, status = vectors.aligned([*map(vectors.numeric, times), status])
+    columns = [*(replace(part, values=part.values - shift) for part in times), status]
+    return vectors.stacked(columns, ("start", "time", "status")[-len(columns) :])
 
 
-@function("strata")
+@function("strata", needs_values=True)
 def strata(
     *values: Vector,
     na_group: Vector = FALSE,
@@ -50,22 +46,13 @@ def strata(
     **named: Vector,
 ) -> Vector:
     """A level for each combination that occurs, with the last factor varying fastest."""
-    if not values and not named:
-        raise TermError("it needs an argument")
     factors = vectors.aligned([as_factor(own) for own in (*values, *named.values())])
     if vectors.as_flag(na_group, "na.group"):
         factors = [add_na(own) for own in factors]
     first, *others = factors
     for other in others:
-        texts = [vectors.level_texts(own) for own in (first, other)]
-        pairs = vectors.distinct(
-            vectors.derived(first.values * len(other.levels) + other.values, [first, other])
-        )
-        levels = [divmod(int(code), len(other.levels)) for code in pairs.levels]
-        between = vectors.as_word(sep, "sep")
-        first = replace(
-            pairs, levels=tuple(f"{texts[0][j]}{between}{texts[1][k]}" for j, k in levels)
-        )
+        pairs = vectors.crossed(first, other)
+        first = replace(pairs, levels=tuple(map(vectors.as_word(sep, "sep").join, pairs.levels)))
     return replace(first, ordered=False, contrast=None)
 
 

@@ -28,11 +28,9 @@ def substring(x: Vector, start: Vector, stop: Vector) -> Vector:
     return _rewritten(x, lambda text: text[max(first - 1, 0) : last])
 
 
-@function("paste", row_wise=True)
+@function("paste", row_wise=True, needs_values=True)
 def paste(*values: Vector, sep: Vector = SPACE) -> Vector:
     """As in R, a missing value becomes the text NA."""
-    if not values:
-        raise TermError("it needs an argument")
     parts = vectors.aligned([vectors.as_text(vectors.one_column(own)) for own in values])
     between, words = vectors.as_word(sep, "sep"), [(*part.levels, "NA") for part in parts]
     if sum(max(map(len, own)) + len(between) for own in words) > LONGEST_LABEL:
@@ -43,4 +41,4 @@ def paste(*values: Vector, sep: Vector = SPACE) -> Vector:
     return vectors.with_texts(coded, texts)
 
 
-function("paste0", row_wise=True)(lambda *values: paste(*values, sep=constant("")))
+function("paste0", row_wise=True, needs_values=True)(lambda *parts: paste(*parts, sep=constant("")))

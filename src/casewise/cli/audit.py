@@ -1,4 +1,4 @@
-"""`casewise audit`."""
+"""The `casewise audit` command."""
 
 import argparse
 from typing import Any
@@ -21,8 +21,16 @@ def add_to(commands: Any) -> None:
     parser.add_argument(
         "--coefficient", action="append", metavar="NAME", help="audit only this; it can be repeated"
     )
-    parser.add_argument("--alpha", type=float, default=0.05, help="of the tests and flags (0.05)")
-    parser.add_argument("--time-limit", type=float, default=60, metavar="SECONDS", help="(60)")
+    parser.add_argument(
+        "--alpha", type=float, default=0.05, help="the level of the tests and flags (0.05)"
+    )
+    parser.add_argument(
+        "--time-limit",
+        type=float,
+        default=60,
+        metavar="SECONDS",
+        help="the most time to spend (60)",
+    )
     parser.add_argument("--fail-on-flag", action="store_true", help="exit 1 if a unit is flagged")
 
 
@@ -39,5 +47,5 @@ def run(args: argparse.Namespace) -> int:
     args.top = max(args.top, len(result))
     common.deliver(result, args)
     if args.fail_on_flag and result.screen is None:
-        raise InputError(f"--fail-on-flag has no screen to go by. {result.skipped[0]}")
+        raise InputError(f"--fail-on-flag needs a screen, and none was run. {result.skipped[0]}")
     return int(args.fail_on_flag and len(result.flagged_labels) > 0)

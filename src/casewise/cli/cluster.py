@@ -1,4 +1,4 @@
-"""Running a command out of core: on a Dask cluster, or on one that it starts for itself."""
+"""Run a command out of core, on the user's Dask cluster or on a temporary local one."""
 
 import argparse
 import logging
@@ -34,7 +34,7 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
         'DATA may be a folder of Parquet files, or a pattern such as "data/*.parquet".\n'
         "--output may then be a new folder.",
     )
-    cluster.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="a Dask cluster's scheduler")
 
 
 def writes_folder(args: argparse.Namespace) -> bool:
@@ -53,7 +53,7 @@ def is_out_of_core(args: argparse.Namespace) -> bool:
 
 @contextmanager
 def embedded_cluster(workers: int, memory_limit: int | str = "auto") -> Iterator[Any]:
-    """It spills to disk, which Dask's simpler schedulers cannot."""
+    """Start a local cluster. Unlike Dask's simpler schedulers, it can spill to disk."""
     distributed = require("distributed", "dask")
     with (
         tempfile.TemporaryDirectory() as scratch,

@@ -51,8 +51,8 @@ def add_command(
     running.add_argument(
         "--top", type=int, default=10, metavar="N", help="lines to print, or sets to find (10)"
     )
-    running.add_argument("--seed", type=int, default=0, help="for any random draws (0)")
-    running.add_argument("--threads", type=int, metavar="N", help="the default is all")
+    running.add_argument("--seed", type=int, default=0, help="the seed of any random draws (0)")
+    running.add_argument("--threads", type=int, metavar="N", help="the most threads to use (all)")
     running.add_argument("--quiet", action="store_true", help="print no summary and no progress")
     return parser
 
@@ -64,19 +64,19 @@ def add_data(parser: argparse.ArgumentParser) -> None:
         help="text, xlsx, Parquet, R, SAS, SPSS or Stata; - is standard input",
     )
     reading = parser.add_argument_group("reading the file")
-    reading.add_argument("--sheet", metavar="NAME", help="of a workbook; or R's data frame")
+    reading.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or R's data frame")
     reading.add_argument(
         "--header-rows",
         type=int,
         default=1,
         metavar="N",
-        help="of which the first has the names (1)",
+        help="rows in the header; the first has the names (1)",
     )
-    reading.add_argument("--codes", action="store_true", help="values, not their value labels")
-    reading.add_argument("--encoding", help="such as cp1251, where the file does not tell")
+    reading.add_argument("--codes", action="store_true", help="read codes, not their value labels")
+    reading.add_argument("--encoding", help="the text's encoding, such as cp1251")
     reading.add_argument("--delimiter", type=_delimiter, help="one character, or tab")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
-    reading.add_argument("--date-order", choices=ORDERS, help="of dates such as 01/02/2024")
+    reading.add_argument("--date-order", choices=ORDERS, help="how to read a date like 01/02/2024")
     reading.add_argument(
         "--na", action="append", default=[], metavar="TEXT", help="read it as missing, as ? or -999"
     )
@@ -98,18 +98,20 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     model = parser.add_argument_group("the model")
     model.add_argument("--family", default="gaussian", help=f"{', '.join(FAMILY_NAMES)} (gaussian)")
     model.add_argument("--link", help="such as probit; the default suits the family")
-    model.add_argument("--shape", type=float, help="of the negative binomial (estimated)")
-    model.add_argument("--nodes", type=int, metavar="N", help="of the quadrature; 1 is Laplace")
+    model.add_argument("--shape", type=float, help="the negative binomial's shape (estimated)")
+    model.add_argument("--nodes", type=int, metavar="N", help="quadrature nodes; 1 is Laplace")
     model.add_argument("--correlation", choices=["exchangeable", "ar1", "unstructured"])
-    model.add_argument("--groups", metavar="COLUMN", help="within which errors are correlated")
-    model.add_argument("--times", metavar="COLUMN", help="for the correlation")
+    model.add_argument("--groups", metavar="COLUMN", help="groups whose errors are correlated")
+    model.add_argument("--times", metavar="COLUMN", help="the rows' times, for --correlation")
     model.add_argument(
         "--prior", nargs=3, action="append", default=[], metavar=("NAME", "MEAN", "SD"),
         help="prior information on a linear model's coefficient",
     )  # fmt: skip
-    model.add_argument("--ties", choices=["efron", "breslow"], help="in a Cox model (efron)")
+    model.add_argument("--ties", choices=["efron", "breslow"], help="a Cox model's ties (efron)")
     model.add_argument(
-        "--variances", metavar="COLUMN", help='of a meta-analysis, or an expression such as "se^2"'
+        "--variances",
+        metavar="COLUMN",
+        help='the variances of studies, or an expression such as "se^2"',
     )
     model.add_argument(
         "--tau2", type=_tau2, metavar="HOW", help="REML, DL, PM and so on; 0 is a common effect"
@@ -189,7 +191,7 @@ def warn(message: object, *_: object, **__: object) -> None:
 
 
 def check_output(args: argparse.Namespace) -> None:
-    """Before the work, so that none is wasted."""
+    """Check --output and the other running options first, so that no work is wasted."""
     check_integer(args.top, "--top", 0)
     check_integer(args.seed, "--seed", 0)
     if args.threads is not None:
@@ -239,7 +241,7 @@ def read(
     labels: Collection[str],
     optional: Collection[str] = (),
 ) -> Any:
-    """An `optional` name is read only if the file has a column of exactly that name."""
+    """Read DATA. An `optional` name is read only if the file has a column of exactly that name."""
     dialect, labels = _dialect(args), [*labels, *args.factor]
     if cluster.is_out_of_core(args):
         from casewise.dask_backend.files import read_parquet_files
@@ -257,12 +259,12 @@ def read(
 
 
 def as_dates(texts: Collection[str], name: str, args: argparse.Namespace) -> Any:
-    """None unless all of them are spelled as dates."""
+    """Return the texts as dates, or None unless all of them are spelled as dates."""
     return as_times(np.array(list(texts), object), name, args.date_order, SETTLE_ORDER)
 
 
 def dated(labels: Any, args: argparse.Namespace) -> Any:
-    """A column that was read as labels, as dates if it spells them; else None."""
+    """Return a column of labels as dates, or None unless all its labels are spelled as dates."""
     if labels.dtype != "category":
         return None
     levels = labels.cat.categories
@@ -290,7 +292,7 @@ def columns_asked(formula: Formula | Node) -> "ColumnsAsked":
 
 
 def _combinations(units: list[str]) -> list[NameOrExpression]:
-    """The names such as school:class, which join columns unless the file has one so named."""
+    """Pick out names such as school:class, which combine columns unless one has that name."""
     return [
         NameOrExpression.of([text], parts)
         for text in units
@@ -305,7 +307,7 @@ def _parts(combinations: list[NameOrExpression]) -> list[str]:
 def _model_columns(
     args: argparse.Namespace, by: str | None
 ) -> tuple[list[str], list[str], list[str]]:
-    """The wanted, the labels among them, and the optional."""
+    """Return the columns that the model needs, those that are labels, and the optional ones."""
     wanted, optional, labels, removed = columns_asked(supported_formula(args.formula))
     clusters = args.vcov.values() if isinstance(args.vcov, dict) else ()
     units = list(filter(None, [by, args.groups, *clusters]))
@@ -317,7 +319,7 @@ def _model_columns(
         if name in removed or not {name, "."} & {*wanted, args.times}
     ]
     if not cluster.is_out_of_core(args):  # where a level for each row would be costly
-        labels += [own for own in removed if own != args.times]
+        labels += [name for name in removed if name != args.times]
     wanted += [*filter(None, [args.times]), *(name for name in units if name not in joined)]
     for option in ("weights", "offset", "variances"):
         if text := getattr(args, option):
@@ -328,7 +330,7 @@ def _model_columns(
 
 
 def _option_columns(text: str, option: str) -> tuple[list[str], list[str], list[str]]:
-    """Of a numeric option: the columns that must stay numbers, the wanted, and the optional."""
+    """Return a numeric option's columns that must stay numbers, are needed, and are optional."""
     from casewise.frontends.formula.options import as_expression
 
     titles = list(dict.fromkeys([text, option_column(text, option, ())]))
@@ -352,19 +354,9 @@ def fit_model(args: argparse.Namespace) -> cw.Fit:
     return _fit(read(args, *_model_columns(args, getattr(args, "by", None))), args)
 
 
-def diagnose(diagnostic: Callable[..., Any], args: argparse.Namespace, **options: Any) -> int:
-    """Fit the model, run a diagnostic on it, deliver the result and return the exit status."""
-    if "by" in args:
-        options["by"] = units_of(args)
-    if "contrast" in args:
-        options["contrasts"] = args.contrast
-    deliver(diagnostic(fit_model(args), **options, **running(args)), args)
-    return 0
-
-
 @contextmanager
 def of_batch(args: argparse.Namespace) -> Iterator[None]:
-    """With two files, an error must say which it is about."""
+    """Prefix errors with the name of the --new file, so that they say which file is at fault."""
     try:
         yield
     except InputError as error:
@@ -374,7 +366,7 @@ def of_batch(args: argparse.Namespace) -> Iterator[None]:
 
 
 def fit_and_batch(args: argparse.Namespace) -> tuple[cw.Fit, Any]:
-    """--by is of the batch, so DATA need not have its column."""
+    """Fit the model to DATA, and read the --new file. Only that file needs the --by column."""
     if args.data == args.new == "-":
         raise InputError("DATA and --new cannot both be standard input. Name a file for one.")
     if cluster.writes_folder(args):
@@ -410,7 +402,7 @@ def _fit(table: Any, args: argparse.Namespace) -> cw.Fit:
 
 
 def repeatable(words: Sequence[str]) -> list[str]:
-    """The command without the flags that do not change its result."""
+    """Return the command without the flags that do not change its result."""
     kept, skip = ["casewise"], False
     for word in words:
         if not skip and word.partition("=")[0] not in ("--output", "--threads", "--quiet"):

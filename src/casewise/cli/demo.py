@@ -1,4 +1,4 @@
-"""`casewise demo`. It builds its design by hand, so that it needs no extra."""
+"""The `casewise demo` command. It builds its design without a formula, so it needs no extra."""
 
 import argparse
 import textwrap

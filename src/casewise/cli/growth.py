@@ -1,4 +1,4 @@
-"""`casewise growth`."""
+"""The `casewise growth` command."""
 
 import argparse
 from typing import Any
@@ -18,19 +18,23 @@ def add_to(commands: Any) -> None:
         run,
     )
     common.add_data(parser)
-    parser.add_argument("response", nargs="+", metavar="RESPONSE", help="in a wide table, several")
+    parser.add_argument(
+        "response", nargs="+", metavar="RESPONSE", help="a column, or several if wide"
+    )
     parser.add_argument("--subject", metavar="COLUMN")
     clock = parser.add_mutually_exclusive_group(required=True)
-    clock.add_argument("--time", metavar="COLUMN", help="of a long table")
-    clock.add_argument("--at", nargs="+", metavar="TIME", help="of a wide table: numbers or dates")
-    parser.add_argument("--between", default="1", metavar="TERMS", help="for the subjects (1)")
-    parser.add_argument("--degree", type=int, default=1, metavar="N", help="of the curve (1)")
-    parser.add_argument("--origin", default="0", metavar="TIME", help="of the curve (0)")
+    clock.add_argument("--time", metavar="COLUMN", help="a long table's column of times")
+    clock.add_argument("--at", nargs="+", metavar="TIME", help="a wide table's times or dates")
+    parser.add_argument("--between", default="1", metavar="TERMS", help="subjects' covariates (1)")
+    parser.add_argument("--degree", type=int, default=1, metavar="N", help="the curve's degree (1)")
+    parser.add_argument("--origin", default="0", metavar="TIME", help="the curve's time zero (0)")
     common.add_safe(parser)
     what = parser.add_mutually_exclusive_group()
     what.add_argument("--scan", choices=["times", "subjects", "cells"], default="times")
     what.add_argument("--drop", type=int, metavar="N", help="find the N times that matter least")
-    parser.add_argument("--most", action="store_true", help="or those that matter most")
+    parser.add_argument(
+        "--most", action="store_true", help="with --drop, find those that matter most"
+    )
     parser.add_argument("--keep", nargs="+", default=[], metavar="TIME")
     parser.add_argument("--criterion", choices=["distance", "information_loss"], default="distance")
 

@@ -1,4 +1,4 @@
-"""`casewise screen`."""
+"""The `casewise screen` command."""
 
 import argparse
 from typing import Any
@@ -27,11 +27,22 @@ def add_to(commands: Any) -> None:
         default="model",
         help="robust allows for masking and heavy tails (model)",
     )
-    parser.add_argument("--replicates", type=int, default=1000, metavar="N", help="(1000)")
+    parser.add_argument(
+        "--replicates",
+        type=int,
+        default=1000,
+        metavar="N",
+        help="simulations for the p-values (1000)",
+    )
     common.add_method(parser)
     parser.add_argument("--unconditional", action="store_true", help="compare by size alone")
     parser.add_argument("--alpha", type=float, default=0.05, help="the level of a flag (0.05)")
-    parser.add_argument("--adjust", choices=["fdr", "holm"], default="fdr", help="(fdr)")
+    parser.add_argument(
+        "--adjust",
+        choices=["fdr", "holm"],
+        default="fdr",
+        help="the multiple-testing adjustment (fdr)",
+    )
     parser.add_argument("--fail-on-flag", action="store_true", help="exit 1 if a unit is flagged")
 
 
@@ -57,5 +68,5 @@ def run(args: argparse.Namespace) -> int:
         return 0
     counts = result._counts()
     if new is not None and len(result) and not counts["screened"]:
-        raise InputError("--fail-on-flag has nothing to go by: no unit of the batch was screened.")
+        raise InputError("--fail-on-flag cannot decide, as no unit of the batch was screened.")
     return int(counts["flagged"] > 0)

@@ -1,4 +1,4 @@
-"""`casewise crossover` and `casewise equicorrelation`."""
+"""The `casewise crossover` and `casewise equicorrelation` commands."""
 
 import argparse
 from typing import Any
@@ -29,8 +29,8 @@ def add_to(commands: Any) -> None:
         "--weight", nargs="+", type=float, default=[0.9], help="a number (0.9), or W's four by row"
     )
     what.add_argument("--equivalence", action="store_true", help="the verdict without each subject")
-    parser.add_argument("--level", type=float, help="of its interval (0.9)")
-    parser.add_argument("--limits", nargs=2, type=float, help="(0.8 1.25)")
+    parser.add_argument("--level", type=float, help="the confidence level for equivalence (0.9)")
+    parser.add_argument("--limits", nargs=2, type=float, help="the equivalence limits (0.8 1.25)")
 
     parser = common.add_command(
         commands,
@@ -66,7 +66,7 @@ def run_crossover(args: argparse.Namespace) -> int:
 
 
 def _periods(table: Any, args: argparse.Namespace) -> Any:
-    """A factor only if the file stores one: its order is then taken on trust."""
+    """Return the periods. They stay a factor, in its order, only if the file stored one."""
     from casewise.frontends.columns import FROM_TEXT
 
     periods = table[args.period]

@@ -5,7 +5,7 @@ Each public name is loaded when first used. `__init__.pyi` is the one list of th
 
 import lazy_loader
 
-# Now, so that a missing compiled module is an error here, and a later fork is noticed.
+# Import this now, so that a missing compiled module fails here and a later fork is noticed.
 from casewise import _runtime  # noqa: F401
 from casewise._stored import format_1
 

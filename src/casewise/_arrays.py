@@ -1,4 +1,4 @@
-"""Users' arrays, series and frames as float64, with NaN for whatever is missing."""
+"""Convert users' arrays, series and frames to float64, with NaN for missing values."""
 
 from numbers import Number
 from typing import Any
@@ -14,7 +14,7 @@ def is_pandas(value: object) -> bool:
 
 
 def is_missing(value: object) -> bool:
-    """None, NaN, NaT or pandas.NA."""
+    """Tell whether a value is None, NaN, NaT or pandas.NA."""
     try:
         return value is None or bool(value != value)
     except TypeError:  # pandas.NA refuses to be true or false
@@ -22,7 +22,7 @@ def is_missing(value: object) -> bool:
 
 
 def as_floats(value: Any, name: str) -> Floats:
-    """May share memory with `value`, so the caller must neither change it nor keep it."""
+    """Convert to floats. The result may share memory with `value`, so do not change or keep it."""
     if hasattr(value, "toarray"):
         raise InputError(f"{name} is sparse. Pass {name}.toarray().")
     if is_pandas(value) and all(dtype.kind in "biuf" for dtype in _dtypes(value)):
@@ -88,7 +88,7 @@ def check_length(length: int, name: str, expected: int, against: str) -> None:
 
 
 def shared_index(index: Any, **values: object) -> Any:
-    """The index that all the pandas objects among `values` have, or else None.
+    """Return the index that the pandas objects among `values` share, or None if there are none.
 
     Rows are matched by position, so differing indexes would put numbers on the wrong rows.
     """
@@ -96,10 +96,10 @@ def shared_index(index: Any, **values: object) -> Any:
     for name, value in values.items():
         if not is_pandas(value):
             continue
-        own = value.index  # type: ignore[attr-defined]
+        value_index = value.index  # type: ignore[attr-defined]
         if index is None:
-            index, owner = own, name
-        elif not own.equals(index):
+            index, owner = value_index, name
+        elif not value_index.equals(index):
             raise InputError(
                 f"{name} and {owner} have different indexes. Align them, or pass"
                 f" {name}.to_numpy() to match rows by position."
@@ -114,11 +114,11 @@ def check_order(value: Any, name: str, *expected: Any) -> None:
     for axis, labels in zip(value.axes, expected, strict=False):
         if labels is None or len(axis) != len(labels):
             continue
-        own, wanted = list(axis), list(labels)
-        if own != wanted and set(own) == set(wanted):
+        actual, wanted = list(axis), list(labels)
+        if actual != wanted and set(actual) == set(wanted):
             raise InputError(
-                f"{name} has its labels in the order {listing(own)}, and needs {listing(wanted)}."
-                f" Reorder it, or pass {name}.to_numpy() to match by position."
+                f"{name} has its labels in the order {listing(actual)}, and needs"
+                f" {listing(wanted)}. Reorder it, or pass {name}.to_numpy() to match by position."
             )
 
 
@@ -126,8 +126,8 @@ def column_names(matrix: object, count: int, names: Any, prefix: str) -> tuple[s
     if names is None:
         names = getattr(matrix, "column_names", None) or getattr(matrix, "columns", None)
     if names is None:
-        own = getattr(matrix, "name", None)
-        names = [own] if own and count == 1 else [f"{prefix}{j}" for j in range(count)]
+        title = getattr(matrix, "name", None)
+        names = [title] if title and count == 1 else [f"{prefix}{j}" for j in range(count)]
     if isinstance(names, str) or not hasattr(names, "__len__") or len(names) != count:
         raise InputError(f"names must be a list of {count} names, one for each column.")
     texts = tuple(str(name) for name in names)
@@ -138,7 +138,7 @@ def column_names(matrix: object, count: int, names: Any, prefix: str) -> tuple[s
 
 
 def checked_covariance(matrix: Floats, name: str, size: int) -> Floats:
-    """A symmetric copy."""
+    """Check that a matrix is a valid covariance, and return an exactly symmetric copy."""
     if matrix.shape != (size, size):
         raise InputError(f"{name} has shape {matrix.shape}. It must be {(size, size)}.")
     if not np.isfinite(matrix).all():

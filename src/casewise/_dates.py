@@ -1,4 +1,4 @@
-"""Dates however they are held or spelled, with no guess at the order of day and month."""
+"""Read dates of any type or spelling, without guessing the order of day and month."""
 
 import datetime
 import re
@@ -34,7 +34,7 @@ Readings = dict[str, datetime.datetime]
 
 
 def readings(text: str, stated: str | None = None) -> Readings:
-    """The moment in UTC that the text names, under each of the `ORDERS` that gives one.
+    """Return the moment in UTC that the text names under each of the `ORDERS` that is valid.
 
     A spelling that shows its own order, such as 2020-01-13 or 13-Jan-2020, holds under all.
     """
@@ -53,11 +53,11 @@ def readings(text: str, stated: str | None = None) -> Readings:
         shown = "ymd"
     elif middle.isalpha():
         shown = "ymd" if stated == "ymd" and len(last) < 4 else "dmy"
-    found = {}
+    moments = {}
     for order in [shown] if shown else ORDERS:
         with suppress(ValueError, OverflowError):
-            found[order] = _day(*fields[order]) + _time_of_day(*match.groups()[9:])
-    return dict.fromkeys(ORDERS, found[shown]) if shown and found else found
+            moments[order] = _day(*fields[order]) + _time_of_day(*match.groups()[9:])
+    return dict.fromkeys(ORDERS, moments[shown]) if shown and moments else moments
 
 
 def _day(year: str, month: str, day: str) -> datetime.datetime:
@@ -87,26 +87,27 @@ def has_short_year(text: str) -> bool:
 
 
 def choose_order(cells: Mapping[str, str], name: str, stated: str | None, remedy: str) -> str:
-    """The order that reads all of a column. `cells` maps each text to where it stands.
+    """Return the order of day, month and year that reads a whole column.
 
-    Where several orders do, they take the place of {orders} in the `remedy`.
+    `cells` maps each text to a phrase that says where it stands. If several orders are valid and
+    disagree, the error ends with `remedy`, in which they replace {orders}.
     """
-    found = {text: readings(text, stated) for text in cells}
+    readings_of = {text: readings(text, stated) for text in cells}
     misfits = {
-        order: [text for text, own in found.items() if order not in own]
+        order: [text for text, moments in readings_of.items() if order not in moments]
         for order in ([stated] if stated else ORDERS)
     }
     orders = [order for order, texts in misfits.items() if not texts]
     if not orders:
         order = min(misfits, key=lambda order: len(misfits[order]))
         text = misfits[order][0]
-        which = f" in the order {order}" if found[text] else ""
+        which = f" in the order {order}" if readings_of[text] else ""
         raise InputError(
             f"{name} has {text[:40]!r}{cells[text]}, which is not a date{which}. Correct it."
         )
-    for text, own in found.items():
-        if len({own[order] for order in orders}) > 1:
-            ways = " or ".join(f"{own[order].date()} ({order})" for order in orders)
+    for text, moments in readings_of.items():
+        if len({moments[order] for order in orders}) > 1:
+            ways = " or ".join(f"{moments[order].date()} ({order})" for order in orders)
             advice = remedy.format(orders=" or ".join(orders))
             raise InputError(f"{name} has {text!r}{cells[text]}, which may be {ways}. {advice}")
     return orders[0]
@@ -115,7 +116,9 @@ def choose_order(cells: Mapping[str, str], name: str, stated: str | None, remedy
 def as_times(
     values: Array, name: str, stated: str | None = None, remedy: str | None = None
 ) -> Array | None:
-    """Dates as datetime64 in UTC, and durations and clock times as timedelta64; else None.
+    """Convert dates to datetime64 in UTC, and durations or clock times to timedelta64.
+
+    The result is None for any other values.
 
     No value may be missing. Text counts if all of it is spelled as dates.
     """
@@ -149,6 +152,6 @@ def _since_midnight(time: Any) -> Any:
 
 
 def in_days(times: Array) -> Floats:
-    """Of `as_times`: dates from the first of them, and durations as they are."""
+    """Convert the result of `as_times` to days. Dates count from the earliest of them."""
     elapsed = times - times.min() if times.dtype.kind == "M" else times
     return np.asarray(elapsed / np.timedelta64(1, "D"))

@@ -1,4 +1,4 @@
-"""The package's exception and warning."""
+"""The package's exceptions and warning, and the helpers that word their messages."""
 
 import difflib
 import importlib
@@ -11,11 +11,11 @@ from types import FrameType, ModuleType
 
 
 class InputError(ValueError):
-    """Bad input. The message names the argument or column, the row, and the remedy."""
+    """The input is invalid. The message names the argument or column, the row, and the remedy."""
 
 
 class FitWarning(UserWarning):
-    """A doubtful fit: an aliased column, a variance on its boundary, no convergence."""
+    """The fit is doubtful, as with an aliased column, a boundary variance or no convergence."""
 
 
 # Not in the classes' bodies, where `inspect` would then look for their source in the wrong file.
@@ -37,7 +37,7 @@ def postponing_doubts() -> Iterator[list[str]]:
 
 
 def warn_of(doubts: tuple[str, ...]) -> None:
-    """One warning for all of a fit's doubts, attributed to the user's own line."""
+    """Give one warning for all of a fit's doubts, attributed to the user's own line."""
     if not doubts:
         return
     if (postponed := _postponed.get()) is not None:
@@ -57,7 +57,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """The end of a message on an unknown name."""
+    """Return a sentence that suggests the nearest known name, or else lists the names."""
     by_folded = {str(item).casefold(): str(item) for item in known}
     near = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
     if near:
@@ -67,7 +67,7 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 @contextmanager
 def reading(kind: str, remedy: str = "Save it again.") -> Iterator[None]:
-    """Around another library's reader, which fails on a damaged file in any way at all."""
+    """Turn any failure of another library's file reader into an InputError."""
     try:
         yield
     except (InputError, MissingExtraError, MemoryError):

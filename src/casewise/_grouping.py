@@ -1,4 +1,4 @@
-"""Labels as integer codes, and the rows that share each."""
+"""Code labels as integers, and list the rows that share each label."""
 
 import itertools
 import re
@@ -19,7 +19,10 @@ from casewise._types import Array, Ints
 
 @dataclass(frozen=True, eq=False)
 class Grouping(Stored, tag="grouping"):
-    """Row i has labels[codes[i]], or no label where the code is -1. In order of appearance."""
+    """Row i has the label labels[codes[i]], or none if its code is -1.
+
+    The labels are in order of first appearance.
+    """
 
     name: str
     codes: Ints
@@ -32,7 +35,7 @@ class Grouping(Stored, tag="grouping"):
 
 @dataclass(frozen=True, eq=False)
 class Members(Stored, tag="members"):
-    """Set k is rows[offsets[k]:offsets[k + 1]], in ascending order."""
+    """A list of sets of rows. Set k is rows[offsets[k]:offsets[k + 1]], in ascending order."""
 
     rows: Ints
     offsets: Ints
@@ -51,7 +54,7 @@ class Members(Stored, tag="members"):
 
     @property
     def owners(self) -> Ints:
-        """For each entry of `rows`, the set that it is in."""
+        """The number of the set that each entry of `rows` belongs to."""
         return np.repeat(np.arange(len(self)), self.sizes)
 
     def part(self, sets: slice) -> "Members":
@@ -72,9 +75,10 @@ def offsets_of(sizes: Ints) -> Ints:
 
 
 def members_of(codes: Ints, count: int, positions: Ints | None = None) -> tuple[Members, Ints]:
-    """The places that have each code, for the codes that occur, and those codes.
+    """Return the set of places that have each code, and the codes that occur.
 
-    Sorted codes share `positions`, which ascend, if those are just their places.
+    If the codes are sorted and the ascending `positions` are 0, 1, 2 and so on, the result reuses
+    that array to save memory.
     """
     if (offsets := kernel.runs_of(codes, count)) is not None:
         if positions is None or not len(codes) or positions[-1] != len(codes) - 1:
@@ -88,7 +92,7 @@ def members_of(codes: Ints, count: int, positions: Ints | None = None) -> tuple[
 def renumbered(
     codes: Ints, count: int, positions: Ints | None = None
 ) -> tuple[Members, Ints, Ints]:
-    """What `members_of` gives, and for each position its place among the codes that occur."""
+    """Return what `members_of` does, and the codes renumbered to skip those that do not occur."""
     members, present = members_of(codes, count, positions)
     if len(present) == count:
         return members, present, codes
@@ -118,19 +122,22 @@ def group(values: Any, name: str) -> Grouping:
 
 
 def name_parts(name: str) -> list[str]:
-    """The columns in the name of a combination, which fixest writes a^b and lme4 writes a:b."""
+    """Split the name of a combination of columns, which fixest writes a^b and lme4 writes a:b."""
     return [part.strip() for part in re.split("[:^]", name)]
 
 
 def joined_columns(name: str, columns: Container[object]) -> list[str] | None:
-    """The columns that a name such as a^b combines. None if it is a column itself, or unknown."""
+    """Return the columns that a name such as a^b combines.
+
+    The result is None if the name is itself a column, or if one of its parts is not.
+    """
     parts = name_parts(name)
     is_joined = len(parts) > 1 and name not in columns and all(part in columns for part in parts)
     return parts if is_joined else None
 
 
 def group_columns(table: Any, names: Sequence[str]) -> Grouping:
-    """Groups a pandas table's rows by these columns. With several, the labels are tuples."""
+    """Group a pandas table's rows by these columns. With several, the labels are tuples."""
     first, *others = (group(table[name], name) for name in names)
     if not others:
         return first
@@ -146,8 +153,8 @@ def group_columns(table: Any, names: Sequence[str]) -> Grouping:
 
 
 def _title(values: object, name: str) -> str:
-    own = getattr(values, "name", None)
-    return own if isinstance(own, str) and own else name
+    title = getattr(values, "name", None)
+    return title if isinstance(title, str) and title else name
 
 
 def _label_array(values: Any, name: str) -> Array:
@@ -176,7 +183,10 @@ def _label_array(values: Any, name: str) -> Array:
 
 
 def _code_objects(array: Array) -> tuple[Ints, Array]:
-    """By their hashes, whose table the kernel can fetch ahead of need, unless two collide."""
+    """Code Python objects by their hashes, or with a dict if two hashes collide.
+
+    The kernel is faster than a dict, because it can prefetch entries of its hash table.
+    """
     array, hashes = np.ascontiguousarray(array), np.empty(len(array), np.intp)
     kernel.hash_objects(np.frombuffer(array, np.intp), hashes)
     codes, firsts = _encode(hashes)
@@ -189,7 +199,7 @@ def _code_objects(array: Array) -> tuple[Ints, Array]:
 
 
 def _code_bytes(array: Array) -> tuple[Ints, Array]:
-    if array.dtype.kind == "f":  # so that equal numbers have equal bytes, as 0.0 and -0.0 lack
+    if array.dtype.kind == "f":  # adding 0.0 turns -0.0 into 0.0, so equal numbers have equal bytes
         array = np.add(array, 0.0, dtype=array.dtype.type if array.itemsize <= 8 else float)
     codes, firsts = _encode(array)
     return codes, array[firsts]

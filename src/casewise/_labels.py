@@ -1,4 +1,4 @@
-"""Matching a batch's labels to a fit's, which another table may hold as another type."""
+"""Match a batch's labels to a fit's, even if the two tables store them as different types."""
 
 import datetime
 import re
@@ -23,7 +23,7 @@ TRUTHS = {
 
 
 def places_among(labels: Iterable[Any], known: Iterable[Any], name: str) -> Ints:
-    """Each label's place among the `known`, or -1.
+    """Return each label's place among the `known` labels, or -1 if it is not there.
 
     Text matches the number, logical or date that it spells. Two texts match only if they are
     equal, so 007 is not 7, or if they are one whole number, saved as 7 and as 7.0.
@@ -38,18 +38,18 @@ def places_among(labels: Iterable[Any], known: Iterable[Any], name: str) -> Ints
         alike[_meaning(label)].append(place)
     for k in np.flatnonzero(places < 0):
         label = labels[k]
-        found = [
+        candidates = [
             place
             for place in alike.get(_meaning(label), ())
             if not (isinstance(label, str) and isinstance(known[place], str))
             or _without_point(label) == _without_point(known[place])
         ]
-        if len(found) > 1:
+        if len(candidates) > 1:
             raise InputError(
                 f"{name} has {label}, which may be any of the fit's levels"
-                f" {listing(known[place] for place in found)}. Give it as text."
+                f" {listing(known[place] for place in candidates)}. Give it as text."
             )
-        places[k] = found[0] if found else -1
+        places[k] = candidates[0] if candidates else -1
     return places
 
 

@@ -42,7 +42,7 @@ def check_positive(value: object, name: str) -> float:
 
 
 def option_column(value: str, name: str, columns: Container[object]) -> str:
-    """The column that an option names. Variances may be given by their roots, as in "se^2"."""
+    """Return the column that an option names. For variances, "se^2" names the column se."""
     return value.removesuffix("^2") if name == "variances" and value not in columns else value
 
 

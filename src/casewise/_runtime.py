@@ -28,7 +28,7 @@ CPUS = os.cpu_count() or 1
 
 
 class _SingleThreadedBlas:
-    """Holds BLAS to one thread while any call runs, from however many Python threads."""
+    """A counter that holds BLAS to one thread while any Python thread is in a call."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -67,12 +67,12 @@ if hasattr(os, "register_at_fork"):
 
 
 def chunks(count: int, size: int = BATCH_ITEMS) -> Iterator[slice]:
-    """For NumPy expressions whose temporaries should not be of the data's size."""
+    """Split a range into slices, so that NumPy's temporary arrays stay small."""
     return (slice(at, min(at + size, count)) for at in range(0, count, size))
 
 
 def fixed_parts(items: int, least: int, doubles_each: int) -> int:
-    """Into how many partial sums to split some items. It never depends on the thread count."""
+    """Return the number of partial sums for some items. It never depends on the thread count."""
     wanted = min(items // least, 64, max(2, 4_000_000 // doubles_each))
     return 1 << max(wanted, 1).bit_length() - 1
 
@@ -86,7 +86,7 @@ _deadline: ContextVar[float] = ContextVar("deadline", default=float("inf"))
 
 @contextmanager
 def stopping_at(deadline: float) -> Iterator[None]:
-    """Within it, this thread's jobs raise OutOfTimeError between batches, once that is past."""
+    """Make this thread's jobs raise OutOfTimeError between batches once the deadline passes."""
     token = _deadline.set(deadline)
     try:
         yield
@@ -118,13 +118,13 @@ class Job:
             print("\r" + " " * len(self._line), end="\r", file=sys.stderr, flush=True)
 
     def again(self) -> "Job":
-        """A silent job on as many threads: for an inner loop, or a value computed later."""
+        """Return a silent job with as many threads, for an inner loop or a value computed later."""
         return Job(self.threads)
 
     def batches(self, label: str, count: int, cost: float | Array) -> Iterator[slice]:
         """Split `count` items, each of the given cost, into short runs.
 
-        While little work in all is under way, `threads` is 1.
+        If the total cost is small, `threads` is 1 until the last run ends.
         """
         ends = np.cumsum(cost, dtype=np.float64) if isinstance(cost, np.ndarray) else None
         start, threads = 0, self.threads

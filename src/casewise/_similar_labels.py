@@ -25,7 +25,7 @@ _checked: ContextVar[set[str] | None] = ContextVar("checked", default=None)
 
 @contextmanager
 def each_grouping_once() -> Iterator[None]:
-    """Within this, as in the steps of an audit, a grouping's labels are checked only once."""
+    """Check each grouping's labels only once within this block, as an audit's steps need."""
     token = _checked.set(set())
     try:
         yield
@@ -34,7 +34,7 @@ def each_grouping_once() -> Iterator[None]:
 
 
 def grouping_doubts(grouping: Grouping, positions: Ints) -> tuple[str, ...]:
-    """The doubts about the labels on the rows at these positions."""
+    """Return the warnings about similar labels on the rows at these positions."""
     checked = _checked.get()
     if grouping.labels.dtype.kind not in "OU" or grouping.name in (checked or ()):
         return ()
@@ -45,7 +45,7 @@ def grouping_doubts(grouping: Grouping, positions: Ints) -> tuple[str, ...]:
 
 
 def label_doubts(name: str, labels: Collection[Any]) -> tuple[str, ...]:
-    """A warning's text, if some of these distinct labels look alike."""
+    """Return a warning's text if some of these distinct labels look alike."""
     if not (alike := _alike(labels)):
         return ()
     shown = "; ".join(
@@ -59,7 +59,7 @@ def label_doubts(name: str, labels: Collection[Any]) -> tuple[str, ...]:
 
 
 def _alike(labels: Collection[Any]) -> list[list[str]]:
-    """The sets of labels that have one plain form."""
+    """Return the sets of labels that differ only in case, spaces, width or a final full stop."""
     if set(map(type, labels)) == {tuple}:  # the combinations of several columns
         return [
             texts for part in zip(*labels, strict=False) for texts in _alike(dict.fromkeys(part))
@@ -78,7 +78,7 @@ def _alike(labels: Collection[Any]) -> list[list[str]]:
 
 
 def _plain_forms(texts: list[str], keep_case: bool) -> list[str]:
-    """All the labels are changed as one text, which is several times faster than one by one."""
+    """Normalise the labels. They are joined into one text first, which is several times faster."""
     joined = unicodedata.normalize("NFKC", BETWEEN.join([*texts, ""]))
     joined = "".join((joined if keep_case else joined.casefold()).split())
     for stop in ".\u3002":
@@ -87,7 +87,7 @@ def _plain_forms(texts: list[str], keep_case: bool) -> list[str]:
 
 
 def _case_is_meant(texts: list[str]) -> bool:
-    """Whether these look like codes whose case matters: random identifiers, or genotypes."""
+    """Tell whether these look like codes whose case matters, such as random IDs or genotypes."""
     sample = texts[:: len(texts) // SAMPLE + 1]
     odd = sum(ODD_CAPITAL.search(text) is not None for text in sample)
     if odd >= max(5, len(sample) / 10) or (len(sample) > 26 and max(map(len, sample)) == 1):

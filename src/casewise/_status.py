@@ -1,4 +1,4 @@
-"""Why a row or unit has no value, as small codes until a user reads them."""
+"""The codes that say why a row or unit has no value, and their names."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Numbers and tables as text for a person."""
+"""Format numbers and tables for printing."""
 
 import math
 import re
@@ -14,7 +14,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def printable(label: object, most: int = 40) -> str:
-    """A label from the data may be long, or hold characters that a terminal would obey."""
+    """Shorten a label, and escape any control characters that a terminal would obey."""
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
     text = re.sub(r"^(\d{4}-\d\d-\d\d)[T ]00:00:00(\.0+)?$", r"\1", text)
     return text if len(text) <= most else text[: most - 3] + "..."
@@ -31,7 +31,7 @@ def estimate_cells(
 
 
 def table(columns: Mapping[str, Sequence[str]]) -> str:
-    """The first column is set to the left, and the others to the right."""
+    """Lay out a table, with the first column aligned left and the others right."""
     padded = []
     for place, (title, cells) in enumerate(columns.items()):
         width = max(map(len, [title, *cells]))
@@ -40,5 +40,5 @@ def table(columns: Mapping[str, Sequence[str]]) -> str:
 
 
 def some_of(names: list[str], count: int) -> str:
-    """The first few names of `count`."""
+    """Join the first few names, and say how many more of the `count` there are."""
     return ", ".join(names) + (f" and {count - len(names):,} more" if count > len(names) else "")

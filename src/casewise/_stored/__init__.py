@@ -33,7 +33,7 @@ class Stored:
     _tag: ClassVar[str | None] = None
     # A stored name, and the field that it now is: None for one that is no longer kept.
     _renamed: ClassVar[dict[str, str | None]] = {}
-    # What the kernels trust of its arrays, which `checks` holds a pickle to.
+    # The array shapes that the kernels rely on. `checks` verifies them when a pickle is loaded.
     _shapes: ClassVar[dict[str, str]] = {}
 
     def __init_subclass__(cls, tag: str | None = None, **options: Any) -> None:
@@ -51,7 +51,7 @@ class Stored:
 
     def _stored_fields(self) -> dict[str, Any]:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return {own.name: getattr(self, own.name) for own in fields if own.init}
+        return {field.name: getattr(self, field.name) for field in fields if field.init}
 
     def _restored(self) -> None:
         """Rebuild what `_stored_fields` left out, and check what `_shapes` cannot."""

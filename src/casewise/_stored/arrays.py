@@ -1,4 +1,4 @@
-"""Arrays in less room, with no loss. Most integers here are positions, codes or offsets."""
+"""Compress arrays for a pickle, without loss. Most integers are positions, codes or offsets."""
 
 from typing import Any
 
@@ -10,8 +10,8 @@ LEAST = 64  # entries, below which nothing is gained
 
 
 def pack(fields: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The fields that stay as they are, and the packed ones."""
-    packed = {name: own for name, value in fields.items() if (own := _packed(value)) is not None}
+    """Split the fields into those that stay as they are and those that are compressed."""
+    packed = {name: form for name, value in fields.items() if (form := _packed(value)) is not None}
     return {name: value for name, value in fields.items() if name not in packed}, packed
 
 
@@ -32,7 +32,7 @@ def _packed(value: Any) -> tuple[Any, ...] | None:
 
 
 def unpack(packed: dict[str, Any]) -> dict[str, Array]:
-    return {name: _unpacked(own) for name, own in packed.items()}
+    return {name: _unpacked(form) for name, form in packed.items()}
 
 
 def _unpacked(packed: tuple[Any, ...]) -> Array:

@@ -1,4 +1,4 @@
-"""What a pickle is held to, as the kernels trust their input and would read out of bounds."""
+"""Validate unpickled objects, as the kernels trust their input and would read out of bounds."""
 
 import dataclasses
 from operator import attrgetter
@@ -19,27 +19,30 @@ def damaged(kind: type, fault: str) -> ValueError:
 
 
 def completed(kind: type, given: dict[Any, Any]) -> dict[str, Any]:
-    """Every field, of its declared type. One that was added since takes its default."""
-    declared = {own.name: own for own in dataclasses.fields(kind)}
+    """Return every field, after checking its type.
+
+    A field that the pickle lacks gets its default.
+    """
+    declared = {field.name: field for field in dataclasses.fields(kind)}
     if unknown := given.keys() - declared.keys():
         raise damaged(kind, f"there is no field {min(unknown)!r}")
     fields = {}
-    for name, own in declared.items():
-        if name in given and own.init:
+    for name, field in declared.items():
+        if name in given and field.init:
             fields[name] = given[name]
-        elif own.default_factory is not dataclasses.MISSING:
-            fields[name] = own.default_factory()
-        elif own.default is not dataclasses.MISSING:
-            fields[name] = own.default
+        elif field.default_factory is not dataclasses.MISSING:
+            fields[name] = field.default_factory()
+        elif field.default is not dataclasses.MISSING:
+            fields[name] = field.default
         else:
             raise damaged(kind, f"{name} is absent")
-        if not _is_a(fields[name], own.type):
+        if not _is_a(fields[name], field.type):
             raise damaged(kind, f"{name} is of the wrong type")
     return fields
 
 
 def _is_a(value: Any, declared: Any) -> bool:
-    """Arrays and our own classes are checked. For the rest, Python raises errors of its own."""
+    """Check the type of an array or a casewise object. Python itself catches misuse of the rest."""
     if get_origin(declared) in (Union, UnionType):
         return any(_is_a(value, option) for option in get_args(declared))
     if declared in DTYPES:
@@ -49,21 +52,22 @@ def _is_a(value: Any, declared: Any) -> bool:
 
 
 def check_shapes(owner: object, shapes: dict[str, str]) -> None:
-    """{"rows": "n p+1", "cluster_of": "n <g", "scale.rank": "=p"}: each letter is one number.
+    """Check an object's arrays against patterns in which each letter stands for one number.
 
-    An array has those lengths, and after < holds positions below that number. After = is a
-    number itself. An attribute that is None is passed over.
+    In {"rows": "n p+1", "cluster_of": "n <g", "scale.rank": "=p"}, `rows` is n by p + 1,
+    `cluster_of` holds n positions below g, and `scale.rank` equals p. An attribute that is None is
+    skipped.
     """
     sizes: dict[str, int] = {}
     for path, pattern in shapes.items():
         if (value := attrgetter(path)(owner)) is None:
             continue
         lengths, _, bound = pattern.removeprefix("=").partition("<")
-        found = (value,) if pattern.startswith("=") else np.shape(value)
-        fits = len(found) == len(lengths.split())
-        for length, term in zip(found, lengths.split(), strict=False):
+        actual = (value,) if pattern.startswith("=") else np.shape(value)
+        fits = len(actual) == len(lengths.split())
+        for length, term in zip(actual, lengths.split(), strict=False):
             letter, *more = term.split("+")
-            rest = sum(int(own) if own.isdecimal() else sizes[own] for own in more)
+            rest = sum(int(addend) if addend.isdecimal() else sizes[addend] for addend in more)
             fits &= sizes.setdefault(letter, length - rest) == length - rest
         if fits and bound and value.size:
             fits = value.min() >= 0 and value.max() < sizes[bound]

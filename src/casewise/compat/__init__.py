@@ -1,4 +1,4 @@
-"""`get_influence(results)` in place of statsmodels' `results.get_influence()`."""
+"""`get_influence(results)` stands in for statsmodels' `results.get_influence()`."""
 
 from typing import Any
 

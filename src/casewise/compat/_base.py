@@ -1,4 +1,4 @@
-"""What the linear and the generalised measures share."""
+"""The base class of the influence measures for linear and generalised linear models."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -23,7 +23,7 @@ class Influence:
 
     @cached_property
     def cooks_distance(self) -> tuple[Floats, Floats]:
-        """With its upper tail in an F law. That is a yardstick; `screen` gives a p-value."""
+        """Cook's distance and its F tail area, which is only a yardstick and not a p-value."""
         from scipy import special
 
         distances = self._cooks_d()

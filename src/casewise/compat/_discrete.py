@@ -40,11 +40,11 @@ class MLEInfluence(OneStepInfluence):
     resid : ndarray of shape (n,)
         Pearson's residuals, over the root of `scale`.
     resid_studentized, resid_studentized_internal : ndarray of shape (n,)
-        Those over sqrt(1 - h).
+        Those residuals divided by sqrt(1 - h).
     d_linpred, d_fittedvalues : ndarray of shape (n,)
         What `d_params` does to the row's own linear predictor, and to first order its mean.
     d_linpred_scaled, d_fittedvalues_scaled : ndarray of shape (n,)
-        The same in standard errors.
+        The same changes, in standard errors.
     """
 
     def __init__(self, results: Any, observed: bool = True) -> None:

@@ -17,13 +17,12 @@ if TYPE_CHECKING:
 
 
 class OneStepInfluence(Influence):
-    """`weights` are each row's information on its linear predictor."""
+    """The base of the one-step measures.
 
-    # Each subclass supplies these.
+    `weights` holds each row's information on its linear predictor.
+    """
+
     resid: Floats
-    hat_matrix_diag: Floats
-    d_params: Floats
-    _slopes: Floats  # the derivative of each row's mean in its linear predictor
 
     def __init__(self, results: Any, weights: Floats) -> None:
         model = results.model
@@ -48,6 +47,19 @@ class OneStepInfluence(Influence):
     def _kept(self) -> Ints:
         """The columns that are not aliased."""
         return np.flatnonzero(~np.isnan(self._to_coef[:, 0]))
+
+    @cached_property
+    def hat_matrix_diag(self) -> Floats:
+        raise NotImplementedError
+
+    @cached_property
+    def d_params(self) -> Floats:
+        raise NotImplementedError
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        """The derivative of each row's mean with respect to its linear predictor."""
+        raise NotImplementedError
 
     @cached_property
     def _rest(self) -> Floats:

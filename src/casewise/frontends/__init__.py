@@ -1,1 +1,1 @@
-"""Ways in other than arrays: formulas, tables and files."""
+"""Read inputs other than arrays: formulas, tables, files and other libraries' fits."""

@@ -1,4 +1,4 @@
-"""The file inside a gzip, bzip2, xz or zip file."""
+"""Unpack the file inside a gzip, bzip2, xz or zip file."""
 
 import bz2
 import gzip
@@ -23,7 +23,7 @@ READING_COST = 8  # bytes of memory for a byte of the file, once its cells are P
 
 
 def unpack(content: bytes) -> bytes:
-    """Any other content, a workbook included, comes back as it is."""
+    """Return the unpacked content. Anything else, including a workbook, is returned unchanged."""
     with reading("a compressed file"):
         if content.startswith(b"PK\x03\x04") and zipfile.is_zipfile(io.BytesIO(content)):
             content = _only_member(content)
@@ -55,7 +55,7 @@ def _only_member(content: bytes) -> bytes:
 
 
 def _read_all(stream: Any) -> bytes:
-    """The size is checked as it grows, since a small file can unpack to any size."""
+    """Read a stream, checking memory as it grows, since a small file can unpack to any size."""
     content = io.BytesIO()
     with stream:
         while content.write(stream.read(CHUNK)):

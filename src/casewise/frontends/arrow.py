@@ -1,4 +1,4 @@
-"""An Arrow or polars table as a pandas frame."""
+"""Convert an Arrow or polars table to a pandas frame."""
 
 from contextlib import suppress
 from typing import Any
@@ -44,7 +44,7 @@ def _to_pandas(table: Any, is_polars: bool) -> pd.DataFrame:
             continue
         if arrow.types.is_nested(getattr(kind.value_type, "storage_type", kind.value_type)):
             # pandas takes no such categories, as pandas.cut's intervals become in Arrow.
-            plain = [own.dictionary.take(own.indices) for own in table[place].chunks]
+            plain = [chunk.dictionary.take(chunk.indices) for chunk in table[place].chunks]
             values = arrow.chunked_array(plain, kind.value_type)
             table = table.set_column(place, field.with_type(kind.value_type), values)
         elif arrow.types.is_unsigned_integer(kind.index_type):  # older pyarrow needs signed codes

@@ -1,4 +1,4 @@
-"""The variables of the user's own code, for what another library's fit has not kept."""
+"""Look up the variables of the user's code, to recover what another library's fit did not keep."""
 
 import inspect
 from collections.abc import Iterator

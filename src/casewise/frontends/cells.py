@@ -10,7 +10,7 @@ from casewise._errors import InputError, listing, suggestion
 from casewise.frontends.header_rows import Record, skipped_data
 from casewise.frontends.request import Wanted, fold
 
-RowNames = Callable[[list[str], list[Record], list[str]], bool]  # of a header, rows and notes
+RowNames = Callable[[list[str], list[Record], list[str]], bool]  # takes a header, rows and notes
 HEADER_SEARCH = 200
 UNSAVED = "#UNSAVED!"  # a formula that the program which wrote it never worked out
 TOTAL = re.compile(r"(?i)(?:(?:grand )?total[es]?|summ?[ae]?|gesamt|mean|average):?")
@@ -25,7 +25,7 @@ class Cells:
 
 
 def find_header(sample: Sequence[Record], wanted: Collection[str]) -> tuple[int, int]:
-    """The header's place, and how many of the wanted names it has."""
+    """Return the header's place in the sample, and how many of the wanted names it has."""
     folded = {fold(name) for name in wanted}
     filled = [sum(bool(cell.strip()) for cell in cells) for _, cells in sample]
     usual = Counter(filter(None, filled)).most_common(1)[0][0] if any(filled) else 0
@@ -40,7 +40,7 @@ def find_header(sample: Sequence[Record], wanted: Collection[str]) -> tuple[int,
 def choose_table(
     matches: Mapping[str, int], titles: Sequence[str], chosen: str | None, noun: str
 ) -> str:
-    """The title that --sheet has `chosen`, or else the one that `matches` most wanted names."""
+    """Return the title `chosen` with --sheet, or else the one with the most wanted names."""
     if chosen is not None:
         named = [title for title in titles if fold(title) == fold(chosen)]
         if not named:
@@ -59,9 +59,10 @@ def choose_table(
 def collect(
     records: Iterator[Record], wanted: Wanted, header_rows: int, row_names: RowNames | None = None
 ) -> Cells:
-    """Text gives a test for `row_names`, which may add to the notes.
+    """Find the header, and gather the cells of the wanted columns below it.
 
-    A workbook has none. Its rows stop at the last filled cell, and no cell can shift.
+    For a text file, `row_names` tells whether each line starts with a row name, and may add notes.
+    A workbook passes None: its cells cannot shift, and its short rows are padded.
     """
     sample = list(islice(records, HEADER_SEARCH))
     if not any(cell.strip() for _, cells in sample for cell in cells):
@@ -93,7 +94,7 @@ def collect(
         elif len(row) < len(header) or any(map(str.strip, row[widest:])):
             raise InputError(
                 f"Line {line} has {len(row)} cell(s), starting {row[0][:30]!r}, but the header on"
-                f" line {header_line} has {len(header)}. Mend or remove the line. A cell that"
+                f" line {header_line} has {len(header)}. Correct or remove the line. A cell that"
                 " holds the delimiter needs double quotes round it."
             )
         cells.lines.append(line)

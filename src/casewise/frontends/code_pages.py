@@ -1,4 +1,4 @@
-"""The text in a file's bytes. Where it does not say how it is encoded, it is never garbled."""
+"""Decode a file's bytes. If the encoding is unknown, refuse the file rather than garble it."""
 
 import codecs
 import re
@@ -29,7 +29,7 @@ ODD_USED, ODD_ANYWHERE = 0.03, 0.3
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether Windows-1252 is only a guess, which `check_western` must confirm."""
+    """Return the text, and whether Windows-1252 was a guess that `check_western` must confirm."""
     guessed = encoding is None and not content.startswith(tuple(mark for mark, _ in MARKS))
     encoding = encoding or next((name for mark, name in MARKS if content.startswith(mark)), None)
     if encoding is None:
@@ -59,22 +59,22 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
 
 
 def _refuse_damaged_utf8(content: bytes) -> None:
-    """Text with many more good accents than bad bytes is UTF-8, and no code page would suit it."""
+    """Refuse damaged UTF-8, which has more valid non-ASCII characters than invalid bytes."""
     text = content.decode("utf-8", "replace")
     bad = text.count("\ufffd")
     if len(text) - len(text.encode("ascii", "ignore")) > 2 * bad:
         line = text.count("\n", 0, text.index("\ufffd")) + 1
-        lines = [own for own in content.splitlines() if not own.isascii()]
+        lines = [raw for raw in content.splitlines() if not raw.isascii()]
         raise InputError(
-            f"Line {line} has a byte that is not UTF-8. Mend it, or give --encoding."
+            f"Line {line} has a byte that is not UTF-8. Correct it, or give --encoding."
             f"{_likely(lines) if bad > 2 else ''}"
         )
 
 
 def check_western(used: Iterable[str], whole: Iterable[str]) -> list[str]:
-    """Refuse text that was read as Windows-1252 and is not. Else give a note on it.
+    """Refuse text that was wrongly read as Windows-1252, or else return a note on the guess.
 
-    Only the text that is `used` can be garbled, but the `whole` file helps to tell.
+    Only the text that is `used` matters, but the `whole` file helps to judge the encoding.
     """
     used = [text for text in used if not text.isascii()]
     if not used:
@@ -84,7 +84,7 @@ def check_western(used: Iterable[str], whole: Iterable[str]) -> list[str]:
     for words, share in ((needed, ODD_USED), (context, ODD_ANYWHERE)):
         odd = odd_words(words, context)
         if len(odd) > share * len(words):
-            # In a code page of two bytes a character, only these are never the second.
+            # These separators are never the second byte of a two-byte character.
             cells = dict.fromkeys(re.split(r'[\t\r\n",;]', "\n".join(dict.fromkeys(texts))))
             shown = next(cell for cell in cells if odd[0] in cell)
             samples = [
@@ -103,14 +103,14 @@ def check_western(used: Iterable[str], whole: Iterable[str]) -> list[str]:
 
 
 def _likely(samples: list[bytes]) -> str:
-    """The end of a message, with the first sample as each of the likeliest encodings reads it."""
+    """Return a sentence that shows the first sample in each of the likeliest encodings."""
     detector = require("charset_normalizer", "tables")
     sample, merits = b" ".join(samples[:200]), {}
     for name in CODE_PAGES:
-        # One at a time, as it would stop at the first that is good enough.
-        found = detector.from_bytes(sample, cp_isolation=[name], threshold=0.5).best()
-        if found is not None:
-            merits[name] = found.chaos - found.coherence / 5 - found.multi_byte_usage / 5
+        # Try one at a time, as the detector would stop at the first that is good enough.
+        match = detector.from_bytes(sample, cp_isolation=[name], threshold=0.5).best()
+        if match is not None:
+            merits[name] = match.chaos - match.coherence / 5 - match.multi_byte_usage / 5
     readings: dict[str, str] = {}
     for name in sorted(merits, key=lambda name: merits[name] + CODE_PAGES.index(name) / 100):
         readings.setdefault(sample.decode(name, "replace"), name)

@@ -1,4 +1,4 @@
-"""The one place that settles what a column holds, whichever table it came in."""
+"""Decide what type of values a column holds, whichever kind of table it came from."""
 
 import datetime
 from dataclasses import dataclass
@@ -27,11 +27,11 @@ CLASSES = {
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Every kind is held as floats, with NaN where it is missing.
+    """A column of any kind, held as floats with NaN for missing values.
 
-    A logical is 0 or 1, a date counts days from 1970 as in R, and a duration or a time of
-    day is a number of days. Text and factors hold places in `levels`: sorted for text, and a
-    factor's own, used or not.
+    A logical is 0 or 1, a date counts days from 1970 as in R, and a duration or a time of day is a
+    number of days. Text and factors hold places in `levels`. The levels of text are sorted, and a
+    factor keeps its declared levels, used or not.
     """
 
     kind: Kind
@@ -41,7 +41,7 @@ class Column:
 
 
 def settle(values: "pd.Series[Any]", index: Any) -> Column:
-    """`index` labels the rows in a message. The result may share memory with `values`."""
+    """Convert a series to a `Column`, which may share its memory. `index` names rows in errors."""
     if isinstance(values.dtype, pd.ArrowDtype) and values.dtype.kind not in "biufU":
         values = unpacked(values)
     elif isinstance(values.dtype, pd.SparseDtype):
@@ -64,7 +64,7 @@ def settle(values: "pd.Series[Any]", index: Any) -> Column:
 
 
 def unpacked(values: "pd.Series[Any]") -> "pd.Series[Any]":
-    """A column that pandas holds in Arrow's form, as it would come from an Arrow table."""
+    """Convert an Arrow-backed pandas column as if it had come from an Arrow table."""
     table = require("pyarrow", "tables").table({"values": values})
     return pd.Series(from_arrow(table)["values"].array, values.index, name=values.name)
 
@@ -94,13 +94,13 @@ def _coded(kind: Kind, values: "pd.Series[Any]") -> Column:
 
 
 def object_kind(values: "pd.Series[Any]", index: Any) -> str:
-    """NumPy's letter for what a column of Python objects holds, and "O" for other labels."""
+    """Return NumPy's kind letter for a column of Python objects, or "O" for general labels."""
     values = values.dropna()
     if kind := INFERRED.get(pd.api.types.infer_dtype(values)):
         return kind
     types = set(map(type, values))
     for kind, (noun, classes) in CLASSES.items():
-        members = {own for own in types if issubclass(own, classes)}
+        members = {cls for cls in types if issubclass(cls, classes)}
         if members == types and types:
             return kind
         if members:

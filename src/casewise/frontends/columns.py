@@ -1,4 +1,4 @@
-"""A file's columns as numbers, dates, text or factors, with no silent guess."""
+"""Convert a file's columns to numbers, dates, text or factors, and never guess silently."""
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -27,7 +27,10 @@ FROM_TEXT = "labels from text"
 def convert(
     cells: Cells, labels: Collection[str], dialect: Dialect, delimiter: str, notes: list[str]
 ) -> pd.DataFrame:
-    """The `labels` columns stay as typed. The others are numbers or dates if they look it."""
+    """Convert cells to a frame, in which the `labels` columns become factors of the text as typed.
+
+    The other columns become numbers or dates if they look like them.
+    """
     missing = [*MISSING, *dialect.na, *(text.replace(".", POINT) for text in dialect.na)]
     advice = extra_rows_advice(cells.first_rows, missing, dialect.header_rows)
     notes += filter(None, [advice, *cells.notes])
@@ -98,9 +101,9 @@ def convert_stored(
     notes: list[str],
     agreed: Mapping[str, Spelling] | None = None,
 ) -> pd.DataFrame:
-    """For a file that stores types. Its rows are counted as lines, from 1.
+    """Convert the columns of a file that stores types. Messages count its rows as lines, from 1.
 
-    What its text spells may have been `agreed` with other files.
+    `agreed` gives the spelling of text columns, if that was decided over several files.
     """
     typed, from_text = {}, []
     lines = pd.RangeIndex(1, len(frame) + 1)
@@ -140,7 +143,11 @@ def stored_witnesses(values: "pd.Series[Any]", dialect: Dialect, file: str = "")
 def stored_spelling(
     name: str, seen: list[Witness], dialect: Dialect, notes: list[str], typed: bool = True
 ) -> Spelling:
-    """Text is `typed` if the file could have stored numbers instead, as a folder's name cannot."""
+    """Decide what a stored text column spells.
+
+    `typed` is true if the source could have stored numbers instead, which a folder's name cannot.
+    Reading such text as numbers adds a note.
+    """
     decimal = dialect.decimal or spellings.decimal_mark({name: seen})
     spelling = spellings.decide(name, seen, decimal, dialect.date_order, notes)
     if typed and seen and spelling.kind == "number":
@@ -151,7 +158,7 @@ def stored_spelling(
 def without_missing(
     values: "pd.Series[Any]", na: Collection[str], decimal: str = "."
 ) -> "pd.Series[Any]":
-    """A stored value is missing if one of `na` spells it, as -999 does -999.0."""
+    """Make missing each stored value that one of `na` spells, as "-999" spells -999.0."""
     if not na:
         return values
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -162,27 +169,27 @@ def without_missing(
         return values.mask(values.isin(na))
     if values.dtype.kind == "M":
         spelled = [set(_dates.readings(text).values()) for text in na]
-        moments = [own.pop() for own in spelled if len(own) == 1]
+        moments = [candidates.pop() for candidates in spelled if len(candidates) == 1]
         return values.mask(values.dt.tz_localize(None).isin(moments))
     if values.dtype.kind not in "iuf" and pd.api.types.infer_dtype(values) != "decimal":
         return values
     precision = np.float32 if values.dtype == np.float32 else np.float64
-    found = np.isin(settle(values, None).values, np.array(_numbers_in(na, decimal), precision))
-    return values.mask(found) if found.any() else values
+    is_listed = np.isin(settle(values, None).values, np.array(_numbers_in(na, decimal), precision))
+    return values.mask(is_listed) if is_listed.any() else values
 
 
 def _numbers_in(texts: Collection[str], decimal: str) -> list[float]:
-    """Each read as a cell of the file would be, or else with the other decimal mark."""
-    found, rest = list[float](), pd.Series(list(texts), dtype=STRING)
+    """Read the texts that are numbers, with the file's decimal mark or else with the other one."""
+    numbers, rest = list[float](), pd.Series(list(texts), dtype=STRING)
     for mark in (decimal, "." if decimal == "," else ","):
         spelled = rest.str.fullmatch(spellings.number_pattern(mark))
-        found += spellings.numbers(rest[spelled], mark).tolist()
+        numbers += spellings.numbers(rest[spelled], mark).tolist()
         rest = rest[~spelled]
-    return found
+    return numbers
 
 
 def _plain(values: "pd.Series[Any]", notes: list[str]) -> "pd.Series[Any]":
-    """Decimals and durations as a text file would give them."""
+    """Convert decimals and durations to floats, as they would be read from a text file."""
     kind = pd.api.types.infer_dtype(values)
     if kind not in ("decimal", "time", "timedelta", "timedelta64"):
         return values
@@ -194,7 +201,7 @@ def _plain(values: "pd.Series[Any]", notes: list[str]) -> "pd.Series[Any]":
 
 
 def _stored_labels(values: "pd.Series[Any]") -> "pd.Series[Any]":
-    """As a text file would have them: SAS and Stata store 7 as 7.0."""
+    """Convert values to a factor of text. SAS and Stata store 7 as 7.0, which becomes "7"."""
     try:
         factor = values.astype("category")
     except TypeError as error:
@@ -211,7 +218,7 @@ def _stored_labels(values: "pd.Series[Any]") -> "pd.Series[Any]":
 
 
 def _tidy(text: Text) -> Text:
-    """One spelling for labels that look alike."""
+    """Normalise accents and spaces, so that labels that look the same are the same."""
     if text.str.fullmatch("[ -~]*").all():
         return text
     codes, distinct = text.factorize()
@@ -233,7 +240,7 @@ def _factor(text: Text, decimal: str, dialect: Dialect) -> "pd.Series[Any]":
 
 
 def sorted_levels(distinct: Any, decimal: str, date_order: str | None) -> "pd.Index[Any]":
-    """Levels that are all numbers, or all dates, go in that order, as they would in R."""
+    """Sort levels as R would: by value if all are numbers or all are dates, or else as text."""
     levels = pd.Series(distinct, dtype=STRING).sort_values()
     keys = None
     if levels.str.fullmatch(spellings.number_pattern(decimal)).all():

@@ -1,4 +1,4 @@
-"""The cells of a delimited text file, whatever program saved it."""
+"""Read the cells of a delimited text file, whatever program saved it."""
 
 import csv
 import io
@@ -17,7 +17,7 @@ DELIMITERS = ",;\t|"
 
 
 def read(text: str, wanted: Wanted, dialect: Dialect) -> tuple[Cells, str]:
-    """The wanted cells, and the delimiter between them."""
+    """Return the wanted cells, and the delimiter between them."""
     delimiter = dialect.delimiter or choose_delimiter(text, wanted.named, dialect.decimal)
 
     def has_row_names(header: list[str], below: list[Record], notes: list[str]) -> bool:
@@ -59,7 +59,7 @@ def _holds_rows(cell: str, cells: list[str], delimiter: str) -> bool:
 
 
 def _fuses_rows(cells: list[str], delimiter: str) -> bool:
-    """Whether each line would be a whole row if its quotes, such as ditto marks, were text."""
+    """Tell whether each line would be a whole row if its quotes, such as ditto marks, were text."""
     lines = [line for line in delimiter.join(cells).split("\n") if line.strip()]
     if len(lines) < 2 or any(line.count(delimiter) < len(cells) - 1 for line in lines):
         return False
@@ -70,13 +70,13 @@ def _fuses_rows(cells: list[str], delimiter: str) -> bool:
 
 
 def choose_delimiter(text: str, wanted: Collection[str], decimal: str | None) -> str:
-    """The one whose header has the most of the wanted names, then the most regular."""
+    """Choose the delimiter that finds the most wanted names, and then the most regular rows."""
     declared = re.match(r'"?sep=(.)"?\s*[\r\n]', text)
     if declared:
         return declared[1]
 
     def table(delimiter: str) -> tuple[list[list[str]], int]:
-        """The first rows from the header on, and how many of the wanted names it has."""
+        """Return the first rows from the header on, and how many wanted names the header has."""
         sample: list[Record] = []
         with suppress(InputError):  # raised again if this delimiter is chosen
             sample.extend(islice(records(text[:1_000_000], delimiter), HEADER_SEARCH))

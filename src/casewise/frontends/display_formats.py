@@ -1,4 +1,4 @@
-"""Dates and times in SAS, SPSS and Stata, which are counts that only a display format explains."""
+"""Read the dates and times of SAS, SPSS and Stata, which are numbers with a display format."""
 
 import re
 from typing import Any
@@ -12,7 +12,7 @@ from casewise.frontends.columns import is_text
 
 SECOND = 1_000_000  # every unit here is a number of microseconds
 DAY = 86_400 * SECOND
-SAS_ORIGIN, SPSS_ORIGIN = "1960-01-01", "1582-10-14"  # Stata has SAS's
+SAS_ORIGIN, SPSS_ORIGIN = "1960-01-01", "1582-10-14"  # Stata's origin is the same as SAS's
 # The names of formats without their widths, the unit that they count, and the origin. A duration
 # has no origin.
 SAS_FORMATS = (
@@ -50,7 +50,7 @@ LEAP_MONTHS = (
 def as_displayed(
     counts: "pd.Series[Any]", program: str, display: str, notes: list[str]
 ) -> "pd.Series[Any]":
-    """The column as dates or durations if its display format shows it so, and else unchanged."""
+    """Convert a column to dates or durations if its display format shows it as such."""
     if is_text(counts):
         return counts
     if program == "Stata":
@@ -87,13 +87,13 @@ def _from_stata(counts: "pd.Series[Any]", display: str, notes: list[str]) -> "pd
 
 
 def _from_clock(counts: "pd.Series[Any]", unit: int) -> "pd.Series[Any]":
-    """A format that shows only the time of day may also hide the date of a whole moment."""
+    """Read a column shown as times of day. Values beyond a year are taken to include a date."""
     has_dates = (counts.astype(float).abs() * unit > 366 * DAY).any()
     return from_counts(counts, unit, SAS_ORIGIN if has_dates else None)
 
 
 def from_counts(counts: "pd.Series[Any]", unit: int, origin: str | None) -> "pd.Series[Any]":
-    """Counts of `unit` microseconds as dates from `origin`, or as durations if there is none."""
+    """Convert counts of `unit` microseconds to dates from `origin`, or without one to durations."""
     values = counts.to_numpy(float, na_value=np.nan)
     missing = np.isnan(values)
     values = np.where(missing, 0, values)
@@ -104,7 +104,7 @@ def from_counts(counts: "pd.Series[Any]", unit: int, origin: str | None) -> "pd.
             f"Column {counts.name!r} holds dates or times, but {values[beyond[0]]:g} on line"
             f" {beyond[0] + 1} is beyond the years 1 to 9999. Correct it, or make it missing."
         )
-    # The whole units go apart, as a float cannot hold the microseconds of several centuries.
+    # Whole units are scaled separately, as a float cannot hold centuries of microseconds.
     fraction, whole = np.modf(values)
     ticks = whole.astype(np.int64) * unit + np.round(fraction * unit).astype(np.int64)
     elapsed = np.where(missing, np.timedelta64("NaT", "us"), ticks.astype(DURATION))

@@ -1,4 +1,4 @@
-"""The one reader behind every command."""
+"""Read a table from a file of any supported format, for every command."""
 
 import re
 import sys
@@ -43,7 +43,7 @@ def read_table(
     optional: Collection[str] = (),
     may_be_empty: bool = False,
 ) -> tuple["pd.DataFrame", list[str]]:
-    """The wanted columns, under the names asked for, and notes on how they were read.
+    """Return the wanted columns, under the names asked for, and notes on how they were read.
 
     A path of "-" is standard input, and a wanted name of "." is every column. An `optional`
     name is read only if the file has a column of exactly that name.
@@ -64,18 +64,18 @@ def read_table(
     if dialect.header_rows > 1 and kind not in ("text", "xlsx"):
         raise InputError(f"--header-rows is for text or a workbook, and this file is {kind}.")
     if kind == "xlsx":
-        found = workbook.read(content, asked, dialect)
-        return columns.convert(found, labels, dialect, columns.WORKBOOK, notes), notes
+        grid = workbook.read(content, asked, dialect)
+        return columns.convert(grid, labels, dialect, columns.WORKBOOK, notes), notes
     if kind == "text":
-        found, delimiter = _text_cells(content, asked, dialect, notes)
-        return columns.convert(found, labels, dialect, delimiter, notes), notes
+        grid, delimiter = _text_cells(content, asked, dialect, notes)
+        return columns.convert(grid, labels, dialect, delimiter, notes), notes
     frame, value_labels = stored_tables.read(kind, content, asked, labels, dialect, notes)
-    for name, own in () if dialect.codes else value_labels.items():
+    for name, label_of in () if dialect.codes else value_labels.items():
         # A code for "no answer" is no level, whether --na gives the code or its label.
-        unanswered = [code for code, label in own.items() if label in dialect.na]
+        unanswered = [code for code, label in label_of.items() if label in dialect.na]
         values = frame[name].mask(frame[name].isin(unanswered))
         values = columns.without_missing(values, dialect.na, dialect.decimal or ".")
-        frame[name] = stored_tables.with_value_labels(values, own, name in labels, notes)
+        frame[name] = stored_tables.with_value_labels(values, label_of, name in labels, notes)
     return columns.convert_stored(frame, labels, dialect, notes), notes
 
 
@@ -86,18 +86,18 @@ def _text_cells(
 
     text, guessed = code_pages.decode(content, dialect.encoding)
     try:
-        found, delimiter = delimited.read(text, wanted, dialect)
+        grid, delimiter = delimited.read(text, wanted, dialect)
     except InputError:
         if guessed:  # a column may seem absent because its name is garbled
             code_pages.check_western([text], [])
         raise
     if guessed:
-        notes += code_pages.check_western(chain(found.columns, *found.columns.values()), [text])
-    return found, delimiter
+        notes += code_pages.check_western(chain(grid.columns, *grid.columns.values()), [text])
+    return grid, delimiter
 
 
 def _kind(content: bytes) -> str:
-    """By the content, as standard input has no name, and a name can mislead."""
+    """Identify the format by the content, as standard input has no name and a name can mislead."""
     for signature, remedy in UNREAD.items():
         if content.startswith(signature):
             raise InputError(f"The file {remedy}.")

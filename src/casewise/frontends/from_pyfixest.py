@@ -1,4 +1,4 @@
-"""A pyfixest fit as a casewise fit."""
+"""Convert a pyfixest fit to a casewise fit."""
 
 import warnings
 from dataclasses import replace
@@ -121,7 +121,11 @@ def _report(results: Any, fit: Fit) -> SourceReport:
 
 
 def _check_coefficients(fit: Fit, source_coef: Floats) -> None:
-    """With separation there is no maximum to agree on, and the comparison says what differs."""
+    """Refuse the fit if its coefficients differ from pyfixest's.
+
+    The check is skipped without a unique maximum, as under separation. The later comparison then
+    reports what differs.
+    """
     if not fit.converged or fit.rank < len(source_coef):
         return
     tolerance = APART * standard_errors(fit._model) + 1e-9 * np.abs(source_coef).max()

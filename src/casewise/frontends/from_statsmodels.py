@@ -1,4 +1,4 @@
-"""A statsmodels fit as a casewise fit."""
+"""Convert a statsmodels fit to a casewise fit."""
 
 import warnings
 from dataclasses import replace
@@ -92,15 +92,15 @@ def from_statsmodels(
         warnings.catch_warnings(action="ignore", category=FitWarning),
     ):
         design, fit = _fitted_again(results, kind, job)
-        theirs = np.array(results.params[: len(fit.coef)], float)
-        doubts = _doubts_of_distance(_distance(fit, design, theirs)) if fit.converged else ()
+        source_coef = np.array(results.params[: len(fit.coef)], float)
+        doubts = _doubts_of_distance(_distance(fit, design, source_coef)) if fit.converged else ()
         if isinstance(fit, GLMFit):
             doubts += _doubts_of_spread(results, kind, fit)
         if fit.converged:
             fit = with_vcov(fit, _vcov(results, kind), job)
     fit = replace(
         fit,
-        coef=theirs if fit.converged and fit.rank == len(theirs) else fit.coef,
+        coef=source_coef if fit.converged and fit.rank == len(source_coef) else fit.coef,
         notes=fit.notes + doubts,
         _reader=None if kind == "PHReg" else _reader(results.model, fit, design),
     )
@@ -169,23 +169,30 @@ def _report(results: Any, kind: str, fit: Fit) -> SourceReport:
 
 
 def _has_other_information(kind: str, fit: Fit) -> bool:
-    """Whether the observed information on the coefficients differs from the expected."""
-    if isinstance(fit, GLMFit):  # each family's first link is canonical, but for this one
+    """Tell whether the observed information on the coefficients differs from the expected."""
+    if isinstance(fit, GLMFit):  # the first link is canonical, except in the negative binomial
         return fit.family == "negative_binomial" or fit.link != FAMILIES[fit.family][0]
     return kind == "MixedLM"
 
 
 def _reader(model: Any, fit: Fit, design: Design) -> DesignArrays:
-    """A batch is arrays even after a formula, whose terms statsmodels may compute afresh."""
+    """Return the reader of new batches.
+
+    A batch must be arrays even if the fit had a formula, because statsmodels may recompute its
+    terms from the batch.
+    """
     given = model_of(fit).sample.arguments
     assert given is not None
     if model.data.row_labels is not None and np.ndim(model.data.orig_exog) == 2:
         given = replace(given, X=Columns.of(model.data.orig_exog, given.X.count))
     if _is_intercept(design, design.Z):
-        given = replace(given, Z=None, others=tuple(own for own in given.others if own != "Z"))
+        given = replace(given, Z=None, others=tuple(name for name in given.others if name != "Z"))
     terms = tuple(
-        (own.groups.name, None if _is_intercept(design, own.Z) else Columns(len(own.names), None))
-        for own in design.terms
+        (
+            term.groups.name,
+            None if _is_intercept(design, term.Z) else Columns(len(term.names), None),
+        )
+        for term in design.terms
     )
     return DesignArrays(replace(given, terms=terms))
 
@@ -196,10 +203,10 @@ def _is_intercept(design: Design, Z: Floats | None) -> bool:
 
 def _mixed(results: Any, design: Design, job: Job) -> Fit:
     cov = np.reshape(np.asarray(results.cov_re, float), [results.model.k_re] * 2)
-    held = linalg.block_diag(cov, np.diag(results.vcomp)) / results.scale
-    if not np.isfinite(held).all():
+    relative_cov = linalg.block_diag(cov, np.diag(results.vcomp)) / results.scale
+    if not np.isfinite(relative_cov).all():
         raise InputError("The fit's variances are not finite. Fit the model with casewise.fit.")
-    fit = gaussian_fit(design, bool(results.reml), job, held)
+    fit = gaussian_fit(design, bool(results.reml), job, relative_cov)
     gain = gaussian_fit(design, bool(results.reml), job).loglik - fit.loglik
     if not gain > LOOSE_LOGLIK:
         return fit
@@ -210,17 +217,19 @@ def _mixed(results: Any, design: Design, job: Job) -> Fit:
     return replace(fit, notes=(*fit.notes, short))
 
 
-def _distance(fit: Fit, design: Design, theirs: Floats) -> float:
-    """From their coefficients to the maximum, in standard errors."""
+def _distance(fit: Fit, design: Design, source_coef: Floats) -> float:
+    """Return the distance from statsmodels' coefficients to the maximum, in standard errors."""
     model = fit._model
     coordinates, kept = model.coordinates, model.coordinates.kept
-    if not np.isfinite(theirs).all():
+    if not np.isfinite(source_coef).all():
         return np.inf
-    if len(kept) < len(theirs):  # they spread an aliased coefficient over its columns
+    if len(kept) < len(source_coef):  # statsmodels spreads an aliased coefficient
         X = design.used(design.X)
-        theirs = np.asarray(np.linalg.lstsq(X[:, kept], X @ theirs)[0])
-    gap = theirs - fit.coef[kept]
-    if np.abs(gap).max() <= 1e-9 * np.abs(theirs).max():  # a nearly perfect fit has tiny errors
+        source_coef = np.asarray(np.linalg.lstsq(X[:, kept], X @ source_coef)[0])
+    gap = source_coef - fit.coef[kept]
+    if (
+        np.abs(gap).max() <= 1e-9 * np.abs(source_coef).max()
+    ):  # a nearly perfect fit has tiny errors
         return 0.0
     step = np.linalg.norm(np.linalg.solve(coordinates.to_coef()[kept], gap))
     return float(step * np.sqrt(model.scale.divisor) / max(coordinates.resid_norm, 1e-150))
@@ -237,7 +246,7 @@ def _doubts_of_distance(distance: float) -> tuple[str, ...]:
 
 
 def _doubts_of_spread(results: Any, kind: str, fit: GLMFit) -> tuple[str, ...]:
-    """Of their shape or scale."""
+    """Compare statsmodels' shape or scale with ours. Return any warning, or refuse the fit."""
     if kind == "NegativeBinomial" and fit.converged and fit.loglik - results.llf > LOOSE_LOGLIK:
         assert fit.shape is not None
         return (
@@ -246,29 +255,30 @@ def _doubts_of_spread(results: Any, kind: str, fit: GLMFit) -> tuple[str, ...]:
         )
     if kind != "GLM" or not fit.converged:
         return ()
-    model, theirs = results.model, float(results.scale)
+    model, source_scale = results.model, float(results.scale)
     if fit._model.scale.known is not None:
-        if abs(theirs - 1) > 1e-3:
+        if abs(source_scale - 1) > 1e-3:
             raise InputError(
-                f"The fit's scale is {number(theirs)}, and casewise has no quasi-likelihood of the"
-                " negative binomial. Call fit() without scale=."
+                f"The fit's scale is {number(source_scale)}, and casewise has no"
+                " quasi-likelihood of the negative binomial. Call fit() without scale=."
             )
         return ()
-    # They count rows of zero weight in the divisor.
-    if _is_near(theirs * results.df_resid / fit._model.scale.df, fit.dispersion):
+    # statsmodels counts rows of zero weight in the divisor.
+    if _is_near(source_scale * results.df_resid / fit._model.scale.df, fit.dispersion):
         return ()
     if np.any(model.n_trials != 1):
         squares = (model.endog - results.mu) ** 2 / model.family.variance(results.mu)
-        if _is_near(theirs, float(model.var_weights @ squares) / results.df_resid):
+        if _is_near(source_scale, float(model.var_weights @ squares) / results.df_resid):
             return (
-                f"statsmodels' scale, {number(theirs)}, leaves out the trials. The errors here have"
-                f" Pearson's dispersion, {number(fit.dispersion)}, as in R.",
+                f"statsmodels' scale, {number(source_scale)}, leaves out the trials. The errors"
+                f" here have Pearson's dispersion, {number(fit.dispersion)}, as in R.",
             )
     raise InputError(
-        f"The fit's scale is {number(theirs)}, and Pearson's estimate is {number(fit.dispersion)}."
-        " A fixed scale, or scale='dev', is not supported: use scale='X2', or leave it out."
+        f"The fit's scale is {number(source_scale)}, and Pearson's estimate is"
+        f" {number(fit.dispersion)}. A fixed scale, or scale='dev', is not supported: use"
+        " scale='X2', or leave it out."
     )
 
 
-def _is_near(theirs: float, ours: float) -> bool:
-    return abs(theirs - ours) <= 1e-3 * ours + 1e-20
+def _is_near(value: float, target: float) -> bool:
+    return abs(value - target) <= 1e-3 * target + 1e-20

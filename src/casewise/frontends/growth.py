@@ -1,4 +1,4 @@
-"""A growth curve model's matrices from a long or a wide table."""
+"""Build a growth curve model's matrices from a long or a wide table."""
 
 import datetime
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class GrowthMatrices(NamedTuple):
-    """Labelled frames, in the order that `fit_growth` takes them.
+    """A growth curve model's three labelled frames, in the order that `fit_growth` takes them.
 
     Attributes
     ----------
@@ -67,7 +67,7 @@ def growth_matrices(
         The right side of a formula for X, such as ``"0 + treatment"``. Its terms must not change
         within a subject.
     degree : int, default 1
-        Of the polynomial. It must be below the number of times.
+        The degree of the polynomial. It must be below the number of times.
     origin : float or datetime.date, default 0.0
         T holds the powers of ``time - origin``. For times far from 0, such as years, choose an
         origin among them. With dates, it may be a date.
@@ -173,30 +173,31 @@ def _from_long(
     from casewise.frontends.tables import column
 
     values = as_vector(column(frame, response, "response"), repr(response))
-    who = group(column(frame, subject, "subject"), subject)
-    when = group(column(frame, time, "time"), time)
-    times = _dated(when.labels, f"time column {time!r}")
+    subjects = group(column(frame, subject, "subject"), subject)
+    occasions = group(column(frame, time, "time"), time)
+    times = _dated(occasions.labels, f"time column {time!r}")
     if times.dtype.kind not in "iufmM":
         times = as_vector(times, f"time column {time!r}")
-    elif times is not when.labels:  # two spellings or zones may name one time
+    elif times is not occasions.labels:  # two spellings or zones may name one time
         times, places = np.unique(times, return_inverse=True)
-        when = Grouping(time, np.append(places, -1)[when.codes], times)
-    order, rows = np.argsort(times), np.flatnonzero((who.codes >= 0) & (when.codes >= 0))
-    cells = who.codes[rows] * len(times) + when.codes[rows]
+        occasions = Grouping(time, np.append(places, -1)[occasions.codes], times)
+    order, rows = np.argsort(times), np.flatnonzero((subjects.codes >= 0) & (occasions.codes >= 0))
+    cells = subjects.codes[rows] * len(times) + occasions.codes[rows]
     if (repeated := pd.Index(cells).duplicated()).any():
         row = int(rows[np.argmax(repeated)])
         raise InputError(
-            f"{subject} {who.labels[who.codes[row]]} has {time} {times[when.codes[row]]} twice, the"
-            f" second time at {row_name(row, index)}. Keep one."
+            f"{subject} {subjects.labels[subjects.codes[row]]} has {time}"
+            f" {times[occasions.codes[row]]} twice, the second time at {row_name(row, index)}."
+            " Keep one."
         )
-    Y = np.full((len(who.labels), len(times)), np.nan)
-    own = np.full((len(who.labels), X.shape[1]), np.nan)
+    Y = np.full((len(subjects.labels), len(times)), np.nan)
+    between = np.full((len(subjects.labels), X.shape[1]), np.nan)
     Y.flat[cells] = values[rows]
     rows = rows[~np.isnan(X[rows, 0])]
-    own[who.codes[rows]] = X[rows]
-    if (varies := (own[who.codes[rows]] != X[rows]).any(axis=1)).any():
-        label = who.labels[who.codes[rows[np.argmax(varies)]]]
+    between[subjects.codes[rows]] = X[rows]
+    if (varies := (between[subjects.codes[rows]] != X[rows]).any(axis=1)).any():
+        label = subjects.labels[subjects.codes[rows[np.argmax(varies)]]]
         raise InputError(
             f"between changes within {subject} {label}. fit_gls takes such covariates."
         )
-    return Y[:, order], own, times[order], pd.Index(who.labels, name=subject)
+    return Y[:, order], between, times[order], pd.Index(subjects.labels, name=subject)

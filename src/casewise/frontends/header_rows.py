@@ -1,4 +1,4 @@
-"""Headers of several rows, as surveys export them and as tables with a row of units have."""
+"""Detect headers of several rows, such as a survey's export or a row of units gives."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -15,7 +15,7 @@ def _has_figures(row: Record) -> bool:
 
 
 def extra_rows_advice(rows: Sequence[Record], missing: Collection[str], header_rows: int) -> str:
-    """Advice if the first `rows` below the header look like more of it, and else no text."""
+    """Return advice if the first `rows` below the header look like part of it, or else ""."""
     extra = list(takewhile(lambda row: not _has_figures(row), rows))
     if not 0 < len(extra) <= MOST_EXTRA_ROWS:
         return ""
@@ -35,7 +35,7 @@ def extra_rows_advice(rows: Sequence[Record], missing: Collection[str], header_r
 
 
 def skipped_data(skipped: Sequence[Record]) -> list[str]:
-    """A note if a row that --header-rows skips looks like data."""
+    """Return a note if a row that --header-rows skips looks like data."""
     return [
         f"Line {line} holds numbers, but was skipped as a part of the header (see --header-rows)."
         for line, _ in filter(_has_figures, skipped)

@@ -1,4 +1,4 @@
-"""What a pyfixest result holds, read without importing pyfixest."""
+"""Read the data in a pyfixest result, without importing pyfixest."""
 
 import re
 import sys
@@ -33,7 +33,10 @@ OTHER_METHODS = {
 
 @contextmanager
 def private_attributes() -> Iterator[None]:
-    """pyfixest has no public way to its columns, and any version may move them."""
+    """Report a missing private attribute of pyfixest as an unsupported version.
+
+    pyfixest has no public access to its columns, and any version may move them.
+    """
     try:
         yield
     except AttributeError as error:
@@ -85,9 +88,10 @@ def check_results(results: Any) -> None:
 
 
 def _check_no_gaps(results: Any, name: str, option: str, advice: str) -> None:
-    """pyfixest drops the rows that lack this column, and keeps no record that it had any.
+    """Refuse the fit unless the column is known to have had no missing values.
 
-    Only the column's type, or the table itself among the caller's variables, shows there were none.
+    pyfixest drops such rows without a record. Only the column's type, or the original table among
+    the caller's variables, can show that there were none.
     """
     kept = results._data[name]
     if isinstance(kept.dtype, np.dtype) and kept.dtype.kind in "iub":
@@ -113,7 +117,7 @@ def _row_count(results: Any) -> int:
 
 
 def design_of(results: Any, threads: int) -> tuple[Design, Ints]:
-    """The design has a row for each of the table's. The array tells which used row it copies.
+    """Return a design with every row of the original table, and the used row that each copies.
 
     No term is evaluated again, as one such as scale(x) depends on rows that pyfixest has dropped.
     """
@@ -145,7 +149,7 @@ def design_of(results: Any, threads: int) -> tuple[Design, Ints]:
 
 
 def _covariates(results: Any) -> Any:
-    """These are pyfixest's demeaned columns, which give the same model as the original ones.
+    """Return pyfixest's demeaned columns, which give the same model as the original ones.
 
     However early its iterations stop, demeaning takes off only a combination of the fixed effects.
     """
@@ -157,7 +161,7 @@ def _covariates(results: Any) -> Any:
 
 
 def _factors(results: Any, copies: Ints) -> dict[str, Grouping]:
-    """The fixed effects in the formula's order, with the labels that casewise.fit gives them."""
+    """Return the fixed effects in the formula's order, labelled as casewise.fit labels them."""
     if results._fe is None:
         return {}
     # pyfixest holds them in the order of a set, under names such as __fixed_effect__(state_year).

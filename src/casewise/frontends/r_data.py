@@ -1,4 +1,4 @@
-"""A data frame in a file from R's saveRDS or save.
+"""Read a data frame from a file that R's saveRDS or save wrote.
 
 The rdata package parses the file. Its converter is not used, as it would read dates as numbers,
 and fail on a workspace because of objects that the command does not need.
@@ -25,7 +25,7 @@ LATIN_1, UTF_8 = 1 << 2, 1 << 3  # the flags with which R marks a string's encod
 
 @dataclass(frozen=True)
 class RObject:
-    """A parsed object, with the encoding of those strings that carry no mark of their own."""
+    """A parsed R object, with the encoding of any strings that do not declare their own."""
 
     node: Any
     encoding: str
@@ -39,7 +39,7 @@ class RObject:
         return replace(self, node=self.node.attributes).pairs()
 
     def pairs(self) -> dict[str, "RObject"]:
-        """The items of a pairlist, which is how R stores attributes and workspaces."""
+        """Return the items of a pairlist, which is how R stores attributes and workspaces."""
         items, node = {}, self.node
         while node is not None and node.info.type.name == "LIST":
             symbol = node.tag.referenced_object or node.tag
@@ -48,7 +48,7 @@ class RObject:
         return items
 
     def attribute(self, name: str) -> list[Any]:
-        """The values of an attribute, or none if the object lacks it."""
+        """Return the values of an attribute, or an empty list if the object lacks it."""
         attribute = self.attributes.get(name)
         return [] if attribute is None else attribute.values()
 
@@ -73,7 +73,7 @@ class RObject:
 def read(
     content: bytes, wanted: Wanted, dialect: Dialect
 ) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
-    """The wanted columns, and the value labels that haven gave to any of them."""
+    """Return the wanted columns, and the value labels that haven gave to any of them."""
     frames = _data_frames(_parse(content, dialect.encoding))
     sought = {fold(name) for name in wanted.sought}
     matches = {
@@ -124,7 +124,7 @@ def _parse(content: bytes, encoding: str | None) -> RObject:
 
 
 def _data_frames(saved: RObject) -> dict[str, RObject]:
-    """The file holds a data frame, a named list of objects, or a workspace."""
+    """Return the data frames by name. The file holds one, a named list, or a workspace."""
     if "data.frame" in saved.attribute("class"):
         return {"": saved}
     objects = saved.pairs()

@@ -1,4 +1,4 @@
-"""What a command asks of a file: which columns, and how to read them."""
+"""A command's request of a file: which columns to read, and how to read them."""
 
 import shlex
 import unicodedata
@@ -14,13 +14,13 @@ SETTLE_ORDER = "Give --date-order {orders} to settle it."
 
 @dataclass(frozen=True)
 class Dialect:
-    """What a user may have to say about a file. None is worked out from the file."""
+    """The user's options for reading a file. An option that is None is inferred from the file."""
 
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | None = None
-    codes: bool = False  # of a Stata or SPSS file, in place of their labels
+    codes: bool = False  # read a Stata or SPSS file's codes in place of their labels
     na: tuple[str, ...] = ()  # further spellings of a missing value
     date_order: str | None = None
     header_rows: int = 1  # the first has the names, and the others are skipped
@@ -58,7 +58,7 @@ def _possible_columns(names: Collection[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class Wanted:
-    """`optional` columns are read only if the file has exactly that name.
+    """The columns to read. An `optional` one is read only if the file has exactly that name.
 
     A `NameOrExpression` among them says which columns to read in its place.
     """
@@ -66,7 +66,7 @@ class Wanted:
     named: tuple[str, ...]
     everything: bool
     optional: tuple[str, ...]
-    may_be_empty: bool = False  # as a day's batch may
+    may_be_empty: bool = False  # a batch for --new may have no rows
 
     @property
     def sought(self) -> tuple[str, ...]:
@@ -77,14 +77,14 @@ class Wanted:
     def of(
         cls, names: Collection[str], labels: Collection[str], optional: Collection[str]
     ) -> "Wanted":
-        """A name of "." asks for all the other columns too."""
+        """Build the request. A name of "." asks for all the other columns too."""
         possible = _possible_columns(optional)  # the header settles which of these are needed
         labels = [name for name in labels if name not in possible]
         named = tuple(name for name in dict.fromkeys([*names, *labels]) if name != ".")
         return cls(named, "." in names, tuple(optional))
 
     def places(self, header: Sequence[str]) -> dict[str, int]:
-        """Each name's column, in the file's order."""
+        """Return the column number of each wanted name, in the file's order."""
         others = [str(name) for name in self.optional if name in header]
         others += [name for text in _expressions(self.optional) for name in text.columns(header)]
         places = {name: _place(name, header) for name in (*self.named, *others)}
@@ -95,7 +95,7 @@ class Wanted:
 
 
 def as_flag(flag: str, value: str, in_quotes: bool = False) -> str:
-    """The flag and its whole value, as they can be pasted into a shell."""
+    """Return a flag and its value, quoted so that they can be pasted into a shell."""
     word = shlex.quote(value)
     word = f"'{word}'" if in_quotes and word == value else word
     return f"{flag}{'=' if value.startswith('-') else ' '}{word}"
@@ -106,13 +106,13 @@ def fold(name: str) -> str:
 
 
 def _place(name: str, header: Sequence[str]) -> int:
-    """Letter case counts only where it tells two columns apart."""
-    found = [j for j, title in enumerate(header) if title == name]
-    found = found or [j for j, title in enumerate(header) if fold(title) == fold(name)]
-    if not found:
+    """Find a name in the header. Letter case counts only where it tells two columns apart."""
+    places = [j for j, title in enumerate(header) if title == name]
+    places = places or [j for j, title in enumerate(header) if fold(title) == fold(name)]
+    if not places:
         raise InputError(
             f"The file has no column {name!r}. {suggestion(name, filter(None, header))}"
         )
-    if len(found) > 1:
-        raise InputError(f"The file has {len(found)} columns named {name!r}. Rename one.")
-    return found[0]
+    if len(places) > 1:
+        raise InputError(f"The file has {len(places)} columns named {name!r}. Rename one.")
+    return places[0]

@@ -1,4 +1,4 @@
-"""R's write.table starts each line with the row's name, and gives that no cell in the header."""
+"""Detect the row names of R's write.table, which start each line but have no header cell."""
 
 import re
 from collections.abc import Sequence
@@ -12,16 +12,16 @@ QUOTED = re.compile(r'"[^\r\n]*"[\r\n]+"[^"\r\n]*"([,;\t| ])')
 
 
 def could_be_named(header: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
-    """Whether every row has one cell more than the header, and a first cell of its own."""
+    """Tell whether every row has one cell more than the header, and a unique first cell."""
     wider = all(len(row) == len(header) + 1 for row in rows) and any(row[-1] for row in rows)
     return wider and len({row[0] for row in rows} - {""}) == len(rows)
 
 
 def check(rows: Sequence[Sequence[str]], line: int, quoted: bool, guessed_comma: bool) -> list[str]:
-    """Refuse the row names if they may be something else, or give a note if there is some doubt.
+    """Refuse row names that may be something else, or return a note if there is some doubt.
 
-    The first of `rows` is on `line`. Under a `guessed_comma`, which is a delimiter that the user
-    did not give, the extra cell may be the decimals of a number.
+    The first of `rows` is on `line`. `guessed_comma` means that the delimiter is a comma that the
+    user did not give, so the extra cell may be the decimals of a number.
     """
     names = [row[0] for row in rows]
     if quoted and all(name.replace(".", "").isdigit() for name in names):
@@ -45,7 +45,7 @@ def check(rows: Sequence[Sequence[str]], line: int, quoted: bool, guessed_comma:
 
 
 def _may_split_decimals(rows: Sequence[Sequence[str]]) -> bool:
-    """Whether some two neighbouring cells would make a number with a decimal comma in every row."""
+    """Tell whether two neighbouring cells make a number with a decimal comma in every row."""
     number = re.compile(number_pattern(","))
     return any(
         all(number.fullmatch(f"{whole},{decimals}") for whole, decimals in zip(*pair, strict=True))

@@ -1,4 +1,4 @@
-"""What a column of text spells: numbers, logicals, dates, durations or plain text.
+"""Decide whether a column of text spells numbers, logicals, dates, durations or plain text.
 
 The decision needs only one cell of each shape, so the files of a folder can pool theirs.
 """
@@ -62,7 +62,7 @@ NUMBER = Shape.POINT_NUMBER | Shape.COMMA_NUMBER
 
 
 class Witness(NamedTuple):
-    """The first cell of a shape."""
+    """The first cell of one shape in a column, and the number of cells with that shape."""
 
     shape: int
     text: str
@@ -82,7 +82,7 @@ def _grouping_marks(decimal: str) -> str:
 
 
 def number_pattern(decimal: str) -> str:
-    """Arrow, which reads the numbers, knows no digits of other scripts."""
+    """Return the pattern of a number. It has only ASCII digits, as Arrow reads no others."""
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{_grouping_marks(decimal)}[0-9]{{3}})+)"
     digits = rf"(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)"
     return rf"[+\-{MINUS}]?(?:{digits}(?:[eE][+-]?[0-9]+)?|Inf|inf|Infinity)"
@@ -132,48 +132,50 @@ def _other_shapes(text: Text, date_order: str | None) -> Ints:
 
 
 def _date_shape(cell: str, date_order: str | None) -> int:
-    found = _dates.readings(cell, date_order)
-    moments = [found.get(order) for order in _dates.ORDERS]
+    readings = _dates.readings(cell, date_order)
+    moments = [readings.get(order) for order in _dates.ORDERS]
     facts = [moment is None for moment in moments] + [a != b for a, b in combinations(moments, 2)]
     bits = 1 + sum(fact << k for k, fact in enumerate(facts, 1))
     return bits * Shape.DATE + Shape.SHORT_YEAR * _dates.has_short_year(cell)
 
 
 def _iso_dates(text: Text) -> Array:
-    """NaT for any other cell. It is much the faster way, for the usual spelling."""
+    """Parse the cells in ISO format, with NaT for the rest. This is the fast path for dates."""
     iso, dates = _match(text, ISO_DATE), np.full(len(text), "NaT", _dates.MOMENT)
     cells = text[iso].to_numpy(object)  # which pandas parses faster than Arrow's text
-    found = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce", cache=False)
-    dates[iso] = found.tz_localize(None).to_numpy(_dates.MOMENT)
+    parsed = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce", cache=False)
+    dates[iso] = parsed.tz_localize(None).to_numpy(_dates.MOMENT)
     return dates
 
 
 def _cells(seen: Iterable[Witness], shape: int, unless: int = 0) -> int:
-    return sum(own.cells for own in seen if own.shape & shape and not own.shape & unless)
+    return sum(
+        witness.cells for witness in seen if witness.shape & shape and not witness.shape & unless
+    )
 
 
 def decimal_mark(columns: dict[str, list[Witness]], semicolons: bool = False) -> str:
-    """Between `semicolons`, 1.234 is as likely a thousand as not."""
-    seen = [own for column in columns.values() for own in column]
+    """Infer the decimal mark. In a file with `semicolons`, 1.234 may well mean 1234."""
+    seen = [cell for column in columns.values() for cell in column]
     only_point = _cells(seen, Shape.POINT_NUMBER, Shape.COMMA_NUMBER)
     only_comma = _cells(seen, Shape.COMMA_NUMBER, Shape.POINT_NUMBER)
     if only_point or only_comma:
         return "," if only_comma > only_point else "."
     marks = Shape.HAS_COMMA | (Shape.HAS_POINT if semicolons else 0)
     for name, column in columns.items():
-        for own in column:
-            if own.shape & Shape.POINT_NUMBER and own.shape & marks:
+        for cell in column:
+            if cell.shape & Shape.POINT_NUMBER and cell.shape & marks:
                 raise InputError(
-                    f"Column {name!r} has {own.text!r}{own.where}, which reads as two different"
+                    f"Column {name!r} has {cell.text!r}{cell.where}, which reads as two different"
                     " numbers. Give --decimal . or --decimal , to settle it."
                 )
     return "."
 
 
 def check_thousands(columns: dict[str, list[Witness]], refuse: bool) -> list[str]:
-    """Refuse, or give a note, if 1.250 counts as thousands only by another column's 1,2.
+    """Refuse, or return a note, if 1.250 is read as 1250 only because another column has 1,2.
 
-    That column may as well hold lists of codes, unless some cell has both marks, as 1.250,5 has.
+    That other column might hold lists of codes, unless some cell has both marks, as in 1.250,5.
     """
     with_commas = {
         name: cells
@@ -204,7 +206,7 @@ def decide(
     name: str, seen: Sequence[Witness], decimal: str, date_order: str | None, notes: list[str]
 ) -> Spelling:
     number = Shape.POINT_NUMBER if decimal == "." else Shape.COMMA_NUMBER
-    total, numbers = sum(own.cells for own in seen), _cells(seen, number)
+    total, numbers = sum(cell.cells for cell in seen), _cells(seen, number)
     if total and _cells(seen, Shape.PACKED_DATE) == total:
         if date_order == "ymd":
             return Spelling("packed date")
@@ -219,10 +221,10 @@ def decide(
     dates, clocks = _cells(seen, Shape.DATE), _cells(seen, Shape.CLOCK)
     if dates > numbers and (_cells(seen, Shape.DATE, Shape.SHORT_YEAR) or 2 * dates > total):
         _refuse_strays(name, seen, Shape.DATE, "a date")
-        impossible = [own for own in seen if not _dates.readings(own.text, date_order)]
+        impossible = [cell for cell in seen if not _dates.readings(cell.text, date_order)]
         if impossible:
             raise _stray(name, impossible[0], "a date")
-        cells = {own.text: own.where for own in seen}
+        cells = {cell.text: cell.where for cell in seen}
         order = _dates.choose_order(cells, f"Column {name!r}", date_order, SETTLE_ORDER)
         if _cells(seen, Shape.SHORT_YEAR):
             first = _dates.FIRST_SHORT_YEAR
@@ -251,9 +253,9 @@ def decide(
 
 
 def _refuse_strays(name: str, seen: Sequence[Witness], shape: int, kind: str) -> None:
-    for own in seen:
-        if not own.shape & shape:
-            raise _stray(name, own, kind, may_be_missing=bool(shape))
+    for cell in seen:
+        if not cell.shape & shape:
+            raise _stray(name, cell, kind, may_be_missing=bool(shape))
 
 
 def _stray(name: str, cell: Witness, kind: str, may_be_missing: bool = True) -> InputError:
@@ -282,17 +284,17 @@ def dates(text: Text, order: str, date_order: str | None) -> "pd.Series[Any]":
 
 
 def packed_dates(text: Text) -> "pd.Series[Any]":
-    found = pd.to_datetime(text, format="%Y%m%d", errors="coerce")
-    if len(wrong := text[found.isna()]):
+    parsed = pd.to_datetime(text, format="%Y%m%d", errors="coerce")
+    if len(wrong := text[parsed.isna()]):
         raise InputError(
             f"Column {text.name!r} has {wrong.iloc[0]!r} on line {wrong.index[0]}, which is not a"
             " date. Correct it."
         )
-    return found
+    return parsed
 
 
 def durations(text: Text) -> "pd.Series[float]":
-    """In days."""
+    """Convert durations and times of day to numbers of days."""
     fields = text.str.extract(CLOCK).fillna("")
     days, hours, minutes, seconds = (fields[k].replace("", "0").astype(float) for k in (0, 2, 3, 4))
     half = fields[5].str.lower()

@@ -1,4 +1,4 @@
-"""A statsmodels PHReg as the design of a Cox model."""
+"""Build the design of a Cox model from a statsmodels PHReg."""
 
 from typing import Any
 
@@ -31,7 +31,11 @@ def cox_design(results: Any, threads: int) -> Design:
 
 
 def _starts(model: Any) -> Floats | None:
-    """statsmodels has a row at risk at its entry too, so it starts at the time before that."""
+    """Return each row's start time.
+
+    statsmodels counts a row as at risk at its entry time too, so the start is the last observed
+    time before the entry.
+    """
     if model.entry is None:
         return None
     times = np.unique(np.asarray(model.endog, float))

@@ -1,4 +1,4 @@
-"""Whether the frame of a statsmodels formula still holds the model's rows, in their order.
+"""Check that the frame of a statsmodels formula still holds the model's rows, in their order.
 
 statsmodels keeps the user's own frame, which may since have been sorted and renumbered. So each
 term is evaluated again, by the library that first did so, and compared with the model's columns.
@@ -26,7 +26,7 @@ Term = tuple[str, Callable[[pd.DataFrame], pd.DataFrame]]
 def unchanged_table(
     given: Any, model: Any, used: Ints, count: int
 ) -> tuple[pd.DataFrame, Any] | None:
-    """A `snapshot` of the data, if they are a table of `count` rows that gives the model's."""
+    """Return a `snapshot` of the data, or None unless its `count` rows still give the model."""
     try:
         table, index = snapshot(given)
     except InputError:  # a formula can read from any mapping
@@ -55,8 +55,11 @@ def _is_unchanged(frame: pd.DataFrame, model: Any, used: Ints) -> bool:
                 continue
             return False
         places = np.flatnonzero(names.isin(columns.columns))
-        found, own = columns[names[places]].to_numpy(float), stored[:, places]
-        if found.shape != own.shape or not (abs(found - own) <= 1e-13 * abs(own).max(0)).all():
+        actual, expected = columns[names[places]].to_numpy(float), stored[:, places]
+        if (
+            actual.shape != expected.shape
+            or not (abs(actual - expected) <= 1e-13 * abs(expected).max(0)).all()
+        ):
             return False
         by_name = any(scope.get(word) is frame for word in re.findall(r"\w+", text))
         confirmed[places] |= by_name or _needs_columns(evaluate, frame)
@@ -65,7 +68,10 @@ def _is_unchanged(frame: pd.DataFrame, model: Any, used: Ints) -> bool:
 
 
 def _callers_names(frame: pd.DataFrame) -> dict[str, Any]:
-    """For a term that has not kept its own. Other variables may have moved on since the fit."""
+    """Return the caller's functions and modules, for terms that did not keep their namespace.
+
+    Other variables are left out, because they may have changed since the fit.
+    """
     return {"np": np, "pd": pd} | {
         name: value
         for name, value in next(callers_variables(), {}).items()
@@ -78,7 +84,7 @@ def _patsy_terms(model: Any, spec: Any, scope: dict[str, Any], used: Ints) -> It
 
     class OnRowsUsed(patsy.NAAction):  # type: ignore[misc]
         def handle_NA(self, values: list[Any], *_: Any) -> list[Any]:
-            return [own[used] for own in values]
+            return [column[used] for column in values]
 
     def built(info: Any, frame: pd.DataFrame) -> pd.DataFrame:
         frame = _with_codes(info, frame)
@@ -102,13 +108,13 @@ def _patsy_terms(model: Any, spec: Any, scope: dict[str, Any], used: Ints) -> It
 
 
 def _with_codes(info: Any, frame: pd.DataFrame) -> pd.DataFrame:
-    """patsy looks up a factor's levels one row at a time, unless pandas has coded them."""
+    """Make factors categorical, as patsy would otherwise look up their levels row by row."""
     words = re.findall(r"\w+", " ".join(factor.name() for factor in info.factor_infos))
-    for factor, own in info.factor_infos.items():
+    for factor, coding in info.factor_infos.items():
         plain = re.fullmatch(r"(\w+)|C\((\w+)(?:,.*)?\)", factor.name())
         name = plain and (plain[1] or plain[2])
-        if own.type == "categorical" and words.count(name) == 1 and name in frame:
-            levels, frame = pd.Index(own.categories), frame.copy(deep=False)
+        if coding.type == "categorical" and words.count(name) == 1 and name in frame:
+            levels, frame = pd.Index(coding.categories), frame.copy(deep=False)
             frame[name] = pd.Categorical.from_codes(levels.get_indexer(frame[name]), levels)
     return frame
 
@@ -116,30 +122,36 @@ def _with_codes(info: Any, frame: pd.DataFrame) -> pd.DataFrame:
 def _formulaic_terms(model: Any, spec: Any, scope: dict[str, Any], used: Ints) -> Iterator[Term]:
     import formulaic
 
-    def built(own: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    def built(term_spec: Any, frame: pd.DataFrame) -> pd.DataFrame:
         dropped = set(np.delete(np.arange(len(frame)), used).tolist())
         with warnings.catch_warnings():
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)  # a new level
-            return pd.DataFrame(own.get_model_matrix(frame.reset_index(drop=True), scope, dropped))
+            return pd.DataFrame(
+                term_spec.get_model_matrix(frame.reset_index(drop=True), scope, dropped)
+            )
 
     response = getattr(model.data.orig_endog, "model_spec", None)
     if response is None:
         for term in formulaic.Formula(model.data.formula).lhs:
             yield str(term), partial(built, formulaic.ModelSpec(formula=[term]))
-    for own in filter(None, (response, spec)):
-        for term in own.terms:
+    for side in filter(None, (response, spec)):
+        for term in side.terms:
             if term.degree:
-                yield str(term), partial(built, own.subset([term]))
+                yield str(term), partial(built, side.subset([term]))
 
 
 def _quietly(evaluate: Callable[[pd.DataFrame], pd.DataFrame], frame: pd.DataFrame) -> pd.DataFrame:
-    """Whatever a term has to warn of, it did when the model was made."""
+    """Evaluate a term without warnings, since it gave them when the model was made."""
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         return evaluate(frame)
 
 
 def _needs_columns(evaluate: Callable[[pd.DataFrame], pd.DataFrame], frame: pd.DataFrame) -> bool:
-    """A term made of the caller's own arrays agrees with the model, however the frame is sorted."""
+    """Tell whether a term reads the frame.
+
+    A term made of the caller's own arrays agrees with the model however the frame is sorted, so it
+    confirms nothing.
+    """
     try:
         _quietly(evaluate, frame[[]])
     except Exception:

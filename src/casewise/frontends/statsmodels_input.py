@@ -1,4 +1,4 @@
-"""What a statsmodels result holds, read without importing statsmodels."""
+"""Read the data in a statsmodels result, without importing statsmodels."""
 
 from dataclasses import replace
 from functools import partial
@@ -30,16 +30,19 @@ POWER_LINKS = {1: "identity", 0.5: "sqrt", -1: "inverse", -2: "inverse_squared"}
 
 
 def _class_name(value: object) -> str:
-    """By the exact class: GEE, GLSAR and Probit's link are subclasses that mean something else."""
+    """Return the name of the exact class, with its module unless it is from statsmodels.
+
+    isinstance would mislead, as GEE, GLSAR and the probit link are subclasses of other things.
+    """
     kind = type(value)
-    own = kind.__module__.startswith("statsmodels.")
-    return kind.__name__ if own else f"{kind.__module__}.{kind.__name__}"
+    is_statsmodels = kind.__module__.startswith("statsmodels.")
+    return kind.__name__ if is_statsmodels else f"{kind.__module__}.{kind.__name__}"
 
 
 def checked_results(
     results: Any, kinds: tuple[str, ...], subclasses: bool = False
 ) -> tuple[Any, str]:
-    """The results without their pandas wrapper, and which of the `kinds` their model is.
+    """Return the results without their pandas wrapper, and which of the `kinds` their model is.
 
     With `subclasses`, a user's own class counts as the statsmodels one that it extends.
     """
@@ -50,8 +53,8 @@ def checked_results(
     results = getattr(results, "_results", results)
     model, kind = results.model, _class_name(results.model)
     if subclasses:
-        theirs = (own for own in type(model).__mro__ if own.__module__.startswith("statsmodels."))
-        kind = next((own.__name__ for own in theirs), kind)
+        bases = (base for base in type(model).__mro__ if base.__module__.startswith("statsmodels."))
+        kind = next((base.__name__ for base in bases), kind)
     if kind not in kinds:
         raise InputError(f"A {kind} model is not supported. These are: {', '.join(kinds)}.")
     unlike = {
@@ -92,17 +95,17 @@ def family_of(results: Any, kind: str) -> Family:
         return choose_family("negative_binomial", None, None)
     if kind != "GLM":
         return DISCRETE.get(kind, Family("gaussian", "identity"))
-    theirs, their_link = _class_name(model.family), model.family.link
-    if theirs not in FAMILY_OF:
+    family_name, their_link = _class_name(model.family), model.family.link
+    if family_name not in FAMILY_OF:
         raise InputError(
-            f"The {theirs} family is not supported. These are: {', '.join(FAMILY_OF)}."
+            f"The {family_name} family is not supported. These are: {', '.join(FAMILY_OF)}."
         )
-    name, link = FAMILY_OF[theirs], _class_name(their_link).lower()
+    name, link = FAMILY_OF[family_name], _class_name(their_link).lower()
     if hasattr(their_link, "power") and "." not in link:
         link = POWER_LINKS.get(their_link.power, f"power {their_link.power:g}")
     if link not in FAMILIES[name]:
         raise InputError(
-            f"The {link} link is not supported for the {theirs} family. These are:"
+            f"The {link} link is not supported for the {family_name} family. These are:"
             f" {', '.join(FAMILIES[name])}."
         )
     if name == "negative_binomial":
@@ -131,14 +134,14 @@ def offset_of(model: Any, kind: str) -> Floats | None:
 
 
 def used_positions(model: Any) -> tuple[Ints, int]:
-    """Where the model's rows stood in its input, and how long that was."""
+    """Return the positions of the model's rows in its input, and the length of that input."""
     dropped = np.asarray(getattr(model.data, "missing_row_idx", []), np.intp)
     count = len(model.endog) + len(dropped)
     return np.delete(np.arange(count), dropped), count
 
 
 def in_place(used: Ints, count: int, values: Any, fill: float = np.nan) -> Any:
-    """Values of the model's rows, with `fill` for the rows that it dropped."""
+    """Spread values over all `count` input rows, with `fill` on the rows that were not used."""
     if values is None or count == len(used):
         return values
     if isinstance(values, Grouping):
@@ -154,8 +157,8 @@ def source_of(model: Any, used: Ints, count: int) -> Source:
     if (frame := getattr(model.data, "frame", None)) is not None:
         from casewise.frontends.statsmodels_frame import unchanged_table
 
-        if found := unchanged_table(frame, model, used, count):
-            return replace(source, table=found[0], index=found[1])
+        if snapshot := unchanged_table(frame, model, used, count):
+            return replace(source, table=snapshot[0], index=snapshot[1])
     if labels is None or len(used) == count:
         return replace(source, index=labels)
     if np.array_equal(labels, used):

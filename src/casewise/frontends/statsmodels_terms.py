@@ -1,4 +1,4 @@
-"""The random effects and variance components of a MixedLM, as random terms."""
+"""Convert the random effects and variance components of a MixedLM to random terms."""
 
 import re
 from dataclasses import replace
@@ -14,7 +14,7 @@ LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|$)")  # in a column such as C(class)[
 
 
 def random_terms(model: Any) -> list[Term]:
-    """On the model's own rows, in the order of `cov_re` and then `vcomp`."""
+    """Return the random terms on the model's rows, in the order of `cov_re` and then `vcomp`."""
     terms = []
     if model.k_re:
         names = [name.removesuffix(" Var") for name in model.data.exog_re_names or ()]
@@ -28,7 +28,7 @@ def random_terms(model: Any) -> list[Term]:
 
 
 def _component(model: Any, place: int) -> Term:
-    """Each of its columns in each group is a level, with an effect of its own."""
+    """Convert a variance component to a term with a level for each of its columns in each group."""
     spec, n = model.exog_vc, len(model.endog)
     name, codes, z, labels = str(spec.names[place]), np.empty(n, np.intp), np.empty(n), list[Any]()
     for k, label in enumerate(model.group_labels):
@@ -40,11 +40,11 @@ def _component(model: Any, place: int) -> Term:
                 " variance. That is not supported: give each row one level, as 0 + C(level) does."
             )
         titles = list(map(str, spec.colnames[place][k]))
-        levels = [":".join(LEVEL.findall(own)) or own for own in titles]
+        levels = [":".join(LEVEL.findall(title)) or title for title in titles]
         levels = levels if len(set(levels)) == len(levels) else titles
         codes[rows], z[rows] = len(labels) + np.abs(matrix).argmax(axis=1), matrix.sum(axis=1)
-        own = label.item() if isinstance(label, np.generic) else label
-        labels += levels if model.n_groups == 1 else [(own, level) for level in levels]
+        group_label = label.item() if isinstance(label, np.generic) else label
+        labels += levels if model.n_groups == 1 else [(group_label, level) for level in levels]
     groups = group(codes, name)
     groups = replace(groups, labels=np.fromiter(labels, object, len(labels))[groups.labels])
     return Term(groups) if (z == 1).all() else Term(groups, z[:, None], (name,))

@@ -1,4 +1,4 @@
-"""The files that store each column's type: Parquet, R, SAS, SPSS and Stata."""
+"""Read the formats that store each column's type: Parquet, R, SAS, SPSS and Stata."""
 
 import io
 import re
@@ -31,7 +31,7 @@ def read(
     dialect: Dialect,
     notes: list[str],
 ) -> tuple[pd.DataFrame, ValueLabels]:
-    """The `groupings` are the columns that serve only as labels."""
+    """Return the wanted columns and their value labels. The `groupings` serve only as labels."""
     labels: ValueLabels = {}
     with reading(kind):
         if kind == "Parquet":
@@ -46,7 +46,7 @@ def read(
 
 
 def stored_names(header: list[str], wanted: Wanted) -> dict[str, str]:
-    """The file's own name for each wanted column. pandas' unnamed index is none of "everything"."""
+    """Map each wanted column to its name in the file. pandas' unnamed index is left out."""
     titles = ["" if re.fullmatch(r"__index_level_\d+__", name) else name.strip() for name in header]
     return {name: header[j] for name, j in wanted.places(titles).items()}
 
@@ -126,18 +126,18 @@ def _by_readstat(
         )
         for name, stored in names.items()
     }
-    found = {name: labels[own] for name, own in names.items() if own in labels}
-    return pd.DataFrame(columns).infer_objects(), found
+    value_labels = {name: labels[stored] for name, stored in names.items() if stored in labels}
+    return pd.DataFrame(columns).infer_objects(), value_labels
 
 
 def _as_western(frame: pd.DataFrame, labels: ValueLabels) -> None:
-    """From Latin-1, in place."""
+    """Reinterpret text that was read as Latin-1 as Windows-1252, in place."""
     table = dict(enumerate(code_pages.WESTERN))
     for name, values in frame.items():
         if is_text(values):
             frame[name] = values.str.translate(table)
-    for name, own in labels.items():
-        labels[name] = {code: label.translate(table) for code, label in own.items()}
+    for name, label_of in labels.items():
+        labels[name] = {code: label.translate(table) for code, label in label_of.items()}
 
 
 def _texts(frame: pd.DataFrame, labels: ValueLabels, names: Iterable[Any]) -> Iterator[str]:
@@ -155,7 +155,10 @@ def _check_last_row(content: bytes, length: int) -> None:
 
 
 def _check_transport(content: bytes) -> None:
-    """The format records no number of rows, so a reader cannot tell where they end."""
+    """Refuse an XPT file that is cut short or holds several data sets.
+
+    The format does not record the number of rows, so the reader itself cannot tell.
+    """
     if len(content) % XPT_RECORD:
         raise InputError("The XPT file is cut short, or was copied as text. Copy it again.")
     if content.count(b"HEADER RECORD*******MEMB") > 1:
@@ -165,7 +168,10 @@ def _check_transport(content: bytes) -> None:
 def with_value_labels(
     values: "pd.Series[Any]", labels: dict[Any, str], grouping: bool, notes: list[str]
 ) -> "pd.Series[Any]":
-    """A factor if each value has a label. A label on some, such as 99 for "refused", makes none."""
+    """Convert codes to a factor if each has a distinct label.
+
+    A column with labels on only some values, such as 99 for "refused", is left as it is.
+    """
     codes = [code for code in sorted(values.dropna().unique()) if code != ""]
     named = [code for code in codes if code in labels]
     if not named:

@@ -1,4 +1,4 @@
-"""Any table as a private pandas frame, and its columns as a formula needs them."""
+"""Copy any kind of table to a private pandas frame, and look up its columns."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +12,7 @@ from casewise.frontends.arrow import from_arrow
 
 
 def snapshot(data: Any, name: str = "data") -> tuple[pd.DataFrame, Any]:
-    """A frame that later changes to `data` do not reach, and the index to label its rows by."""
+    """Return a frame that later changes to `data` do not affect, and the labels of its rows."""
     if isinstance(data, pd.DataFrame):
         # From pandas 3 a shallow copy is copied on write.
         frame, index = data.copy(deep=int(pd.__version__.split(".")[0]) < 3), data.index.copy()

@@ -1,4 +1,4 @@
-"""How a fit that was taken over differs from what its source library reported.
+"""Describe how a converted fit differs from what its source library reported.
 
 Each difference becomes a sentence of the fit, which every later result prints and exports.
 """
@@ -20,7 +20,7 @@ LEVEL = 0.05
 
 @dataclass(frozen=True)
 class SourceReport:
-    """What the source library reported, in the order of the casewise fit's coefficients."""
+    """The source library's results, in the order of the casewise fit's coefficients."""
 
     library: str
     coef: Floats
@@ -71,7 +71,7 @@ def _other_estimates(fit: Fit, source: SourceReport, differing: Bools) -> list[s
 
 
 def _error_gaps(se: Floats, source_se: Floats, model_se: Floats) -> Floats:
-    """Each is relative, and is infinite where only one library has an error."""
+    """Return the relative gaps between standard errors, infinite where only one library has one."""
     # A robust error can be zero but for rounding, so the model's own sets a floor.
     floor = 1e-6 * np.nan_to_num(model_se)
     agreeing = np.isclose(se, source_se, RELATIVE_TOLERANCE, floor, equal_nan=True)
@@ -94,7 +94,10 @@ def _other_errors(fit: Fit, source: SourceReport, gaps: Floats) -> list[str]:
 
 
 def _other_tests(fit: Fit, source: SourceReport) -> list[str]:
-    """This is said whatever the verdicts, as another level or a refit can lie between the two."""
+    """Return a sentence if the two libraries' tests use different reference distributions.
+
+    It is given even if the verdicts agree, as they may not at another level or after a refit.
+    """
     from scipy import special
 
     dfs = [_test_df(fit), source.test_df]

@@ -1,4 +1,4 @@
-"""Whether text that was read as Windows-1252 looks like a western European language.
+"""Judge whether text that was read as Windows-1252 looks like a western European language.
 
 Detectors of encodings misjudge the few accented words that a table has, so these rules decide.
 """
@@ -36,22 +36,22 @@ SLAVIC, BESIDE_SLAVIC = "[šž]|ý$", "[æèìïðòøù]"
 
 
 def words_in(texts: Iterable[str]) -> list[str]:
-    """The distinct words that have a character beyond ASCII."""
+    """Return the distinct words that have a character beyond ASCII."""
     cells = dict.fromkeys(text for text in texts if not text.isascii())
     return list(dict.fromkeys(word for cell in cells for word in WORD.findall(cell)))
 
 
 def odd_words(words: list[str], context: list[str]) -> list[str]:
-    """Those that no western language would have. `context` is all the words of the text."""
+    """Return the words that no western language would have. `context` is all the text's words."""
     lower = "\n".join(context).lower()
-    suspect = [own for own, rest in COMPANIONS.items() if not re.search(rest, lower, re.M)]
+    suspect = [pattern for pattern, rest in COMPANIONS.items() if not re.search(rest, lower, re.M)]
     if 10 * len(re.findall(SLAVIC, lower, re.M)) > len(context):
         suspect.append(BESIDE_SLAVIC)
     return [
         word
         for word in words
         if not all(map(_is_western, SIGNS.split(word)))
-        or any(re.search(own, word.lower()) for own in suspect)
+        or any(re.search(pattern, word.lower()) for pattern in suspect)
     ]
 
 

@@ -1,4 +1,4 @@
-"""The cells of an xlsx workbook."""
+"""Read the cells of an xlsx workbook."""
 
 import datetime
 import io
@@ -60,16 +60,17 @@ def _choose(sheets: list[Any], name: str | None, wanted: Collection[str]) -> Any
 
 
 def _records(sheet: Any, formulas: Any = None, zeros: bool = False) -> Iterator[Record]:
-    """`formulas` is the same sheet, opened for its formulas in place of their values.
+    """Yield each row that is not blank as text, and mark formulas that have no saved value.
 
-    With `zeros`, a formula's value of 0 only stands in for one.
+    `formulas` is the same sheet, opened for its formulas in place of their values. With `zeros`, a
+    formula's saved value of 0 is only a placeholder.
     """
     from openpyxl.utils import range_boundaries
 
     # The ranges that array formulas fill, whose other cells look like constants
     arrays: list[Any] = []
-    for own in filter(None, (sheet, formulas)):
-        own.reset_dimensions()  # some programs declare too few rows, or a million empty ones
+    for opened in filter(None, (sheet, formulas)):
+        opened.reset_dimensions()  # some programs declare too few rows, or a million empty ones
     twins = repeat(()) if formulas is None else formulas.iter_rows()
     for line, (row, twin) in enumerate(zip(sheet.iter_rows(), twins, strict=False), 1):
         texts = list(map(_text, row))

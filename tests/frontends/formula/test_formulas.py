@@ -189,7 +189,7 @@ def test_later_changes_to_the_table_do_not_reach_the_fit(frame):
         ("y ~ I(x > 0 && w > 1)", "Write &"),
         ("y ~ I(x > 0 and w > 1)", "Write & for and"),
         ("y ~ I(x + c(1, 2))", "joins 2 values with"),
-        ("y ~ I(kind + 1)", "text is no number"),
+        ("y ~ I(kind + 1)", "text is not a number"),
         ("y ~ I(kind > 1)", "compares text with a number"),
         ("y ~ I(factor(kind) > 'a')", "levels in one order"),
         ("y ~ ifelse(x > 0, factor(kind), 'z')", "a factor's codes"),

@@ -13,9 +13,12 @@ from casewise._stored import Stored
 
 @dataclass(frozen=True, eq=False)
 class DesignSchema(Stored, tag="design schema"):
-    """What the partitions of one table share. One may lack a level, or have no complete row."""
+    """The levels and column names that all the partitions of a table share.
 
-    levels: dict[str, list[Any]]  # of each factor, those on the complete rows
+    One partition alone may lack a level, or have no complete row.
+    """
+
+    levels: dict[str, list[Any]]  # each factor's levels on the complete rows
     names: tuple[str, ...] | None = None
     z_names: tuple[str, ...] = ()
     all_levels: dict[str, list[Any]] | None = None  # None in the oldest pickles

@@ -9,11 +9,11 @@ from casewise.frontends.formula.labels import label, source
 from casewise.frontends.formula.syntax import Brackets, Chain, Constant, Items, Name, Node, Unary
 
 MAX_TERMS, MAX_ORDER = 2000, 20
-MAX_PRODUCTS = 1_000_000  # of two terms. Most may be repeats, which MAX_TERMS does not see
+MAX_PRODUCTS = 1_000_000  # counts repeated products of terms too, which MAX_TERMS does not
 OPERATORS = ("+", "-", ":", "*", "/", "^", "%in%")
 
 Term = tuple[int, ...]  # places among the variables, in the order written
-Terms = dict[int, Term]  # each under the bit mask of its variables, so that a:b is b:a
+Terms = dict[int, Term]  # keyed by the bit mask of its variables, so that a:b is b:a
 
 
 @dataclass(frozen=True)
@@ -27,19 +27,23 @@ class Variable:
 
     @property
     def key(self) -> str:
-        """A column may be named like an expression, and is not it."""
+        """A key that tells a column named like an expression from that expression."""
         return f"`{self.label}`" if isinstance(self.node, Name) else self.label
 
 
 @dataclass(frozen=True)
 class TermList:
-    """`variables` are in order of mention. Those of a removed term stay, as they drop rows in R."""
+    """The expanded terms of one part of a formula.
+
+    `variables` are in order of mention. Those of a removed term stay, because their missing values
+    still drop rows, as in R.
+    """
 
     intercept: bool
     terms: tuple[Term, ...]
     variables: tuple[Variable, ...]
     offsets: tuple[Variable, ...]
-    # In a Cox model, the places of strata: they and the intercept give no columns by themselves.
+    # The places of a Cox model's strata. Like its intercept, they give no columns by themselves.
     spanned: frozenset[int] | None = None
     doubts: tuple[str, ...] = ()
 
@@ -62,7 +66,10 @@ class TermList:
 def expand(
     node: Node, columns: Container[object], dot: Sequence[str], bars: bool = False
 ) -> TermList:
-    """`dot` is the columns that "." stands for. With `bars`, random terms are passed over."""
+    """Expand a formula's side into terms.
+
+    `dot` lists the columns that "." stands for. With `bars`, random terms are skipped.
+    """
     state = _Expansion(columns, dot, bars)
     terms = sorted(state.terms(node, True).values(), key=len)
     variables, offsets = tuple(state.variables), tuple(state.offsets.values())
@@ -81,7 +88,7 @@ def _too_many() -> InputError:
 
 
 class _Expansion:
-    """In R a 0 or a 1 is no term. It sets the intercept wherever it stands, and the last wins."""
+    """The state of one expansion. As in R, the last 0 or 1 anywhere decides the intercept."""
 
     def __init__(self, columns: Container[object], dot: Sequence[str], bars: bool) -> None:
         self.columns, self.dot, self.bars = columns, dot, bars
@@ -92,14 +99,14 @@ class _Expansion:
         self.doubts: list[str] = []
 
     def terms(self, node: Node, added: bool) -> Terms:
-        """A node is `added` if nothing but + and brackets lie between it and the ~."""
+        """Expand a node. It is `added` if only + and brackets lie between it and the ~."""
         match node:
             case Constant(0 | 1 as value):
                 self.intercept = bool(value) != self.removing
                 return {}
             case Constant() | Items():
                 raise InputError(
-                    f"{label(node)} is no term. Write a column's name, bare or in"
+                    f"{label(node)} is not a term. Write a column's name, bare or in"
                     " backticks, and arithmetic within I(), as in I(2 * x)."
                 )
             case Name(".", ""):
@@ -112,7 +119,7 @@ class _Expansion:
             case Chain(_, (*_, last)) if last in OPERATORS:
                 return self.chain(node, added)
             case Chain(_, ("~", *_)) | Unary("~"):
-                raise InputError(f"{label(node)} has a ~ too many. Remove it.")
+                raise InputError(f"{label(node)} has an extra ~. Remove it.")
         if syntax.is_bar(node):
             if added and self.bars:
                 return {}
@@ -135,7 +142,10 @@ class _Expansion:
         return 1 << place, (place,)
 
     def offset(self, node: Node, added: bool) -> None:
-        """R would add it whatever its sign or partner, which is never what was meant."""
+        """Record an offset.
+
+        One that is subtracted or in an interaction is refused, as R would add it.
+        """
         arguments = syntax.plain_arguments(node) or []
         if not label(node).startswith("offset"):
             raise InputError(f"R takes {label(node)} for a covariate. Write offset() alone.")
@@ -149,7 +159,7 @@ class _Expansion:
     def chain(self, node: Chain, added: bool) -> Terms:
         # In k %% 2 %in% a, all that comes before the last plain operator is one variable.
         plain = max(
-            (k + 1 for k, own in enumerate(node.operators) if own not in OPERATORS), default=0
+            (k + 1 for k, sign in enumerate(node.operators) if sign not in OPERATORS), default=0
         )
         first = Chain(node.operands[: plain + 1], node.operators[:plain])
         added = added and node.operators[0] in ("+", "-")
@@ -173,7 +183,7 @@ class _Expansion:
             return self.interact(left, right)
         if operator == "%in%":
             return self.interact(left, _as_one(right))
-        if not left:  # so in R, 1 * x and 1 / x have no terms
+        if not left:  # as in R, 1 * x and 1 / x have no terms
             return {}
         if operator == "/":
             return _joined(left, self.interact(_as_one(left), right))
@@ -191,8 +201,8 @@ class _Expansion:
         order = node.value if isinstance(node := syntax.unbracketed(node), Constant) else None
         if not isinstance(order, float) or order < 1 or not order.is_integer():
             raise InputError(
-                f"In a formula, ^ crosses terms, and {label(node)} is no order for"
-                " that. For a power, write it within I(), as in I(x^0.5)."
+                f"In a formula, ^ crosses terms, and {label(node)} is not a valid"
+                " order. For a power, write it within I(), as in I(x^0.5)."
             )
         if order > MAX_ORDER:
             raise InputError(
@@ -205,7 +215,7 @@ class _Expansion:
         return terms
 
     def check_power(self, node: Chain, terms: Terms) -> None:
-        """R crosses x^2 with itself, which leaves x. fixest takes it for a square."""
+        """Warn of x^2, which R reduces to x but fixest takes for a square."""
         base, order = map(syntax.unbracketed, node.operands)
         if list(map(len, terms.values())) == [1] and base != Name(".") and order != Constant(1, ""):
             ((place,),) = terms.values()
@@ -217,14 +227,14 @@ class _Expansion:
 
     def interact(self, left: Terms, right: Terms) -> Terms:
         self.spend(len(left) * len(right))
-        found: Terms = {}
-        for own_mask, own in left.items():
+        products: Terms = {}
+        for term_mask, term in left.items():
             for mask, other in right.items():
-                if own_mask | mask not in found:
-                    self.spend(len(own) + len(other))
-                    found[own_mask | mask] = tuple(dict.fromkeys(own + other))
-            self.limited(found)
-        return found
+                if term_mask | mask not in products:
+                    self.spend(len(term) + len(other))
+                    products[term_mask | mask] = tuple(dict.fromkeys(term + other))
+            self.limited(products)
+        return products
 
     def spend(self, products: int) -> None:
         self.products += products
@@ -238,7 +248,7 @@ class _Expansion:
 
 
 def _joined(left: Terms, right: Terms) -> Terms:
-    """It changes `left`, so that a long sum takes linear time."""
+    """Add the terms of `right` to `left` in place, so that a long sum takes linear time."""
     for mask, term in right.items():
         left.setdefault(mask, term)
     return left

@@ -1,4 +1,4 @@
-"""A batch's table as a design, with the levels, means and knots of the fit."""
+"""Build a design from a batch's table, with the levels, means and knots of the fit."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ LABELLINGS = ("groups", "times")
 @dataclass(frozen=True, eq=False)
 class FormulaReader(BatchReader, tag="formula reader"):
     formula: str
-    columns: tuple[Any, ...]  # all the fit's table had, which settle what . and a name stand for
+    columns: tuple[Any, ...]  # of the fit's table, which decide what "." and each name mean
     options: dict[str, str | None]  # those that were given: a column's name, or None for an array
     binomial: bool
     safe: bool
@@ -40,7 +40,7 @@ class FormulaReader(BatchReader, tag="formula reader"):
         design: Design,
         given: dict[str, Any],
         binomial: bool,
-        has_levels: bool,
+        has_levels: bool = False,
     ) -> "FormulaReader":
         frame, scope = reading.frame, reading.frame.scope
         assert isinstance(scope, FitScope)
@@ -77,14 +77,14 @@ class FormulaReader(BatchReader, tag="formula reader"):
         reading = read_in(scope, terms, options, labellings)
         frame = reading.frame
         for key, levels in self.schema.levels.items():
-            if key in frame.values and (own := frame.values[key]).labelled:
-                frame.values[key] = among(own, levels, scope.unseen, frame.variables[key].label)
+            if key in frame.values and (vector := frame.values[key]).labelled:
+                frame.values[key] = among(vector, levels, scope.unseen, frame.variables[key].label)
         frame.complete &= ~scope.unseen
         design = assemble(reading, self.binomial, job.threads, self.schema, self.has_levels)
         return with_new_levels(replace(design, correlation=correlation), scope.unseen | scope.lost)
 
     def _option_columns(self, text: str, option: str, in_batch: Collection[Any]) -> list[str]:
-        """A name that was a column of the fit's table is never read as an expression."""
+        """Return the columns that an option reads. A column's name is never an expression."""
         if (column := option_column(text, option, in_batch)) in in_batch:
             return [column]
         known = dict.fromkeys([*self.columns, *in_batch])

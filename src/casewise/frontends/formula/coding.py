@@ -1,4 +1,4 @@
-"""Which factors of each term are coded by contrasts, and which by a column for each level.
+"""Decide which factors of each term get contrasts, and which get a column for each level.
 
 A factor's full coding spans its contrasts and a constant. So a term spans a sum of effects, each
 a product of its numeric variables and of the contrasts of some of its factors. An effect is
@@ -14,7 +14,7 @@ Block = tuple[Term, int]  # variables to multiply, and the mask of the factors c
 
 
 def blocks_in_r(terms: TermList, factors: int) -> list[Block]:
-    """R's rule: contrasts, if the term without that factor lies within an earlier one."""
+    """Apply R's rule: a factor gets contrasts if the rest of its term is within an earlier term."""
     masks, blocks = [mask_of(term) for term in terms.terms], []
     earlier = {0}
     for term, mask in zip(terms.terms, masks, strict=True):
@@ -35,10 +35,12 @@ def blocks_in_r(terms: TermList, factors: int) -> list[Block]:
 
 
 def blocks_of_full_rank(terms: TermList, factors: int) -> list[Block]:
-    """Each term adds just the effects that no earlier one spans."""
+    """Code each term so that it adds only the effects that no earlier term spans."""
     spanned, blocks = {0} if terms.intercept else set(), []
     for term in terms.terms:
-        new = [own for own in effects((term, mask_of(term) & factors)) if own not in spanned]
+        new = [
+            effect for effect in effects((term, mask_of(term) & factors)) if effect not in spanned
+        ]
         spanned.update(new)
         for mask, full in _merged(sorted(new, key=int.bit_count), _bits(term, factors)):
             blocks.append((tuple(place for place in term if mask >> place & 1), full))
@@ -51,10 +53,10 @@ def span(blocks: list[Block], intercept: bool) -> set[int]:
 
 def effects(block: Block) -> Iterator[int]:
     term, full = block
-    found = [mask_of(term)]
+    masks = [mask_of(term)]
     for bit in _bits(term, full):
-        found = [own for effect in found for own in (effect, effect ^ bit)]
-    return iter(found)
+        masks = [mask for effect in masks for mask in (effect, effect ^ bit)]
+    return iter(masks)
 
 
 def _bits(term: Term, among: int) -> list[int]:
@@ -62,7 +64,7 @@ def _bits(term: Term, among: int) -> list[int]:
 
 
 def _merged(new: list[int], factor_bits: list[int]) -> list[tuple[int, int]]:
-    """A block, and the same times a factor's contrasts, are one block with that factor in full."""
+    """Merge each block with its product by a factor's contrasts, by coding that factor in full."""
     born: dict[tuple[int, int], int] = {}
     clock = count()
     for mask in new:

@@ -1,4 +1,4 @@
-"""A batch's columns as the fit had them, whatever types the batch's own table gave them."""
+"""Convert a batch's columns to the types that they had in the fit."""
 
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -27,12 +27,18 @@ class ColumnType(Stored, tag="column type"):
 
     @classmethod
     def of(cls, column: "Vector | ColumnType") -> "ColumnType":
-        """Text of more levels than a factor may have is only computed with, and can do without."""
+        """Record a column's type.
+
+        Text with too many levels to be a factor is stored without them.
+        """
         many = column.kind == "text" and len(column.levels) > MAX_LEVELS
         return cls(column.kind, () if many else column.levels, column.ordered)
 
     def matched(self, column: Vector, name: str, index: Any, unseen: Bools) -> Vector:
-        """A level that has no place in the fit's order is marked in `unseen`."""
+        """Convert a batch's column to this type.
+
+        If the type is ordered, the rows with a level that the fit lacked are marked in `unseen`.
+        """
         title = f"Column {name!r}"
         if self.kind in ("text", "factor"):
             return self._labels(column, title, unseen)
@@ -67,13 +73,13 @@ class ColumnType(Stored, tag="column type"):
         coded = vectors.without_unused(column) if column.labelled else _as_labels(column)
         places = places_among(coded.levels, self.levels, title)
         as_text = all(isinstance(level, str) for level in self.levels)
-        own = [
+        batch_levels = [
             self.levels[place] if place >= 0 else vectors.level_text(level) if as_text else level
             for level, place in zip(coded.levels, places, strict=True)
         ]
-        coded = replace(coded, kind=self.kind, levels=tuple(own), ordered=self.ordered)
+        coded = replace(coded, kind=self.kind, levels=tuple(batch_levels), ordered=self.ordered)
         # A further level may yet be merged or compared away, as in g == "a".
-        levels = list(self.levels if self.ordered else dict.fromkeys([*self.levels, *own]))
+        levels = list(self.levels if self.ordered else dict.fromkeys([*self.levels, *batch_levels]))
         return among(coded, sorted(levels) if self.kind == "text" and as_text else levels, unseen)
 
 
@@ -86,7 +92,7 @@ def _as_labels(column: Vector) -> Vector:
 
 
 def _days(levels: tuple[Any, ...], title: str) -> Any:
-    """None unless all are dates."""
+    """Return the levels as days from 1970, or None unless all of them are dates."""
     moments = as_times(np.array(levels, object), title)
     dated = moments is not None and moments.dtype.kind == "M"
     return settle(pd.Series(moments), None).values if dated else None

@@ -1,4 +1,4 @@
-"""Other packages' spellings of absorbed effects and instruments, rewritten for a message."""
+"""Rewrite other packages' spellings of absorbed effects and instruments, for use in messages."""
 
 from collections.abc import Iterable, Sequence
 
@@ -9,7 +9,7 @@ from casewise.frontends.formula.syntax import Chain, Constant, Items, Name, Node
 
 
 def check_dialect(response: Node, fixed: Node, parts: Sequence[Node], instrumented: str) -> None:
-    """Refuses a known spelling of another package, and gives the formula that means the same.
+    """Refuse a known spelling of another package, and give the formula that means the same.
 
     `parts` follow the bars, and `instrumented` is the text of any instruments after those.
     """
@@ -25,13 +25,13 @@ def check_dialect(response: Node, fixed: Node, parts: Sequence[Node], instrument
         return
     if len(parts) == 1 and (advice := from_ivreg(response, fixed, parts[0])):
         raise InputError(
-            f"{source(parts[0])} is no list of factors to absorb. If it lists instruments, as for"
-            f" ivreg, write `{advice}`. Otherwise compute each factor as a column first."
+            f"{source(parts[0])} is not a list of factors to absorb. If it lists instruments, as"
+            f" for ivreg, write `{advice}`. Otherwise compute each factor as a column first."
         )
 
 
 def from_ivreg(response: Node, regressors: Node, instruments: Node) -> str | None:
-    """The meaning of ivreg's y ~ regressors | instruments, unless it would have none."""
+    """Translate ivreg's y ~ regressors | instruments, or return None if it is not a valid model."""
     left, right = (list(syntax.summands(side)) for side in (regressors, instruments))
     removed = _removed(instruments)
     if Name(".") in right:  # as in . - price + tax
@@ -61,7 +61,7 @@ def _removed(side: Node) -> list[Node]:
 
 
 def _may_be_absorbed(part: Node) -> bool:
-    """Whether it has only columns and the calls that label them, with no arithmetic."""
+    """Tell whether a part has only columns and calls such as factor(), with no arithmetic."""
     return not any(
         isinstance(node, Unary)
         or (isinstance(node, Chain) and not {*node.operators} <= {"+", "^", ":"})
@@ -71,7 +71,7 @@ def _may_be_absorbed(part: Node) -> bool:
 
 
 def _from_lfe(head: str, parts: Sequence[Node]) -> str | None:
-    """felm's parts are factors | (endogenous ~ instruments) | clusters, with 0 for none."""
+    """Translate felm's factors | (endogenous ~ instruments) | clusters, where 0 means none."""
     stages = [syntax.unbracketed(part) for part in parts]
     if len(parts) == 1 and _is_two_sided(stages[0]):
         stages.insert(0, Constant(0.0, "0"))
@@ -101,7 +101,7 @@ def _is_two_sided(part: Node) -> bool:
 
 
 def _from_varying_slopes(head: str, part: Node) -> str | None:
-    """In fixest, id[t] is an effect and a slope of t for each id, and id[[t]] the slopes alone."""
+    """Translate fixest's id[t], an effect and a slope for each id, and id[[t]], slopes alone."""
     slopes, absorbed = list[str](), list[str]()
     for term in syntax.summands(part):
         *outer, last = term.operands if isinstance(term, Chain) else (term,)

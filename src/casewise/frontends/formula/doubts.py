@@ -19,7 +19,7 @@ Product = tuple[Variable, ...]  # the variables of one term
 
 
 def formula_doubts(formula: Formula, reading: Reading, linear: bool) -> tuple[str, ...]:
-    """The doubts of a fit in memory. Only a `linear` model could have instruments."""
+    """Return the warnings for a fit in memory. Only a `linear` model could have instruments."""
     terms, frame = reading.terms, reading.frame
     if not frame.complete.any():
         return ()
@@ -43,7 +43,7 @@ def power_doubts(terms: ModelTerms) -> list[str]:
 
 
 def _ivreg_doubts(formula: Formula, reading: Reading) -> Iterator[str]:
-    """A list of instruments repeats a covariate, or has a measurement, where factors would not."""
+    """Warn if the absorbed factors look like instruments: one is a covariate, or is continuous."""
     assert formula.absorbed_part is not None
     after_bar = set(syntax.summands(formula.absorbed_part))
     repeats = not after_bar.isdisjoint(syntax.summands(formula.fixed))
@@ -58,7 +58,7 @@ def _ivreg_doubts(formula: Formula, reading: Reading) -> Iterator[str]:
 
 
 def _is_measured(column: Any) -> bool:
-    """Whether it has fractions, most of them on a row of their own."""
+    """Tell whether a column looks continuous: it has fractions, and mostly distinct values."""
     if column.dtype.kind != "f":
         return False
     values = column.dropna().to_numpy(float)
@@ -66,7 +66,7 @@ def _is_measured(column: Any) -> bool:
 
 
 def _endogenous_doubts(terms: ModelTerms, columns: Collection[Any]) -> Iterator[str]:
-    """A covariate that is computed from all the columns of an endogenous term is endogenous too."""
+    """Warn of a covariate that is computed from all the columns of an endogenous term."""
 
     def inputs(product: Product) -> set[str]:
         return {name for variable in product for name in names.columns_in(variable.node, columns)}

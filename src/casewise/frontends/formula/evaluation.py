@@ -47,7 +47,7 @@ NO_MODEL = {
 
 @contextmanager
 def computing(variable: Variable, in_batch: bool = False) -> Iterator[None]:
-    """Names the variable in an error. NaN and overflow are reported later, with their row."""
+    """Name the variable in any error. NaN and overflow are reported later, with their row."""
     shown = variable.label if len(variable.label) < 200 else f"{variable.label[:200]}..."
     try:
         with np.errstate(all="ignore"):
@@ -67,7 +67,7 @@ def computing(variable: Variable, in_batch: bool = False) -> Iterator[None]:
 
 
 def _unknown_function(name: str, asked_by: str) -> InputError:
-    near = get_close_matches(name, [own for own in FUNCTIONS if "np." not in own], 1, 0.75)
+    near = get_close_matches(name, [known for known in FUNCTIONS if "np." not in known], 1, 0.75)
     advice = f"Did you mean {near[0]!r}? If not, compute" if near else "Compute"
     advice += " the term as a column first."
     what = "one of its functions" + " nor a column's method" * ("." in name)
@@ -75,17 +75,20 @@ def _unknown_function(name: str, asked_by: str) -> InputError:
 
 
 def _spelling(argument: Node) -> str:
-    """A column that was only marked as a factor keeps its own name."""
+    """Return an argument's text. A column that was only marked as a factor keeps its own name."""
     is_marked = syntax.function_name(argument) == "as.factor"
     inner = syntax.plain_arguments(argument) if is_marked else []
     return label(inner[0] if inner else argument)
 
 
 class Scope:
-    """One table, or with `partial` one partition of it. With `safe`, no Python is run."""
+    """The table on which a formula's variables are computed.
+
+    With `partial`, the table is one partition of a larger one. With `safe`, no Python is run.
+    """
 
     in_batch = False
-    option: str | None = None  # whose expression is being computed, if it is not the formula's
+    option: str | None = None  # the option being computed, or None for the formula itself
 
     def __init__(self, frame: pd.DataFrame, index: Any, safe: bool, partial: bool) -> None:
         self.frame, self.index, self.safe, self.partial = frame, index, safe, partial
@@ -98,42 +101,44 @@ class Scope:
 
     def column(self, name: str) -> Vector:
         if name not in self.columns:
-            own = settle(tables.column(self.frame, name, self.option or "The formula"), self.index)
-            self.columns[name] = Vector(**vars(own), partial=self.partial)
+            column = settle(
+                tables.column(self.frame, name, self.option or "The formula"), self.index
+            )
+            self.columns[name] = Vector(**vars(column), partial=self.partial)
         return self.columns[name]
 
     def variable(self, variable: Variable) -> Vector:
-        """With a value for each row."""
+        """Compute a variable, and check that it has a value for each row."""
         node = variable.node
         if isinstance(node, Name):
             return self.column(node.text)
         with computing(variable, self.in_batch):
             if any(syntax.function_name(part) == "i" for part in list(syntax.walk(node))[1:]):
                 raise TermError("i() gives a term's columns, so it cannot go within another call")
-            found = self.vector(value := self.evaluate(node))
-            if len(found.values) != len(self.frame) or found.partial != self.partial:
-                if self.partial and len(found.values) > 1:
+            vector = self.vector(value := self.evaluate(node))
+            if len(vector.values) != len(self.frame) or vector.partial != self.partial:
+                if self.partial and len(vector.values) > 1:
                     raise NeedsAllRowsError
                 advice = "" if self.option else ". If it is part of a sum, put that within I()"
                 raise TermError(
-                    f"it has {len(found.values):,} value(s), and not one for each row{advice}"
+                    f"it has {len(vector.values):,} value(s), and not one for each row{advice}"
                 )
         function = syntax.function_name(node) or ""
         is_python = isinstance(value, PythonValue) or isinstance(node, Brackets)
-        if found.kind == "logical" and (is_python or function.startswith("np.")):
-            return replace(found, kind="number")
-        if found.named_as_logical and function != "I":
-            found = replace(found, named_as_logical=False)
-        return replace(found, named_as_number=True) if function == "ifelse" else found
+        if vector.kind == "logical" and (is_python or function.startswith("np.")):
+            return replace(vector, kind="number")
+        if vector.named_as_logical and function != "I":
+            vector = replace(vector, named_as_logical=False)
+        return replace(vector, named_as_number=True) if function == "ifelse" else vector
 
     def for_option(self, option: str) -> "Scope":
-        """A scope that runs no Python. It shares this one's columns, and what this one learns."""
+        """Return a scope that runs no Python, and shares this one's columns and learnt facts."""
         scope = copy(self)
         scope.safe, scope.option = True, option
         return scope
 
     def waits(self, node: Node) -> bool:
-        """Whether it has Python in it, and so is computed once the rows are known."""
+        """Tell whether a node contains Python, and so must wait until the rows used are known."""
         return any(map(self._is_python, syntax.walk(node)))
 
     def _is_python(self, node: Node) -> bool:
@@ -141,18 +146,18 @@ class Scope:
             function = names.table_function(node)
             return function is None or function.on_used_rows
         if isinstance(node, Name):
-            return names.own_columns(node, self.names) not in ([], [node.text])
+            return names.direct_columns(node, self.names) not in ([], [node.text])
         return isinstance(node, Attribute | PythonCode)
 
     def inputs(self, node: Node) -> Iterator[Vector]:
-        """Of an expression that `waits`: the values for each row that go into it."""
+        """Yield the row-by-row inputs of an expression that `waits`."""
         if not (isinstance(node, Items) or self.waits(node)):
             if not isinstance(value := self.evaluate(node), Vector) or vectors.is_scalar(value):
                 return
             if self.bridge.is_on_rows(value):
                 yield value
                 return
-        yield from map(self.column, names.own_columns(node, self.names))
+        yield from map(self.column, names.direct_columns(node, self.names))
         for child in syntax.children(node):
             yield from self.inputs(child)
 
@@ -165,7 +170,7 @@ class Scope:
             self.for_python = before
 
     def evaluate(self, node: Node) -> Any:
-        """A Vector, a Contrast, None for NULL, a list or tuple of those, or a PythonValue."""
+        """Return a Vector, a Contrast, None, a list or tuple of those, or a PythonValue."""
         match node:
             case Constant(value):
                 return vectors.constant(value)
@@ -191,11 +196,11 @@ class Scope:
                 with self.feeding_python():
                     return self.python(f".{path}").attribute(self.evaluate(target), path)
             case PythonCode(spelling=spelling):
-                bridge, own = self.python(spelling), names.own_columns(node, self.names)
-                return bridge.run(node, {name: self.named(Name(name)) for name in own})
+                bridge, columns = self.python(spelling), names.direct_columns(node, self.names)
+                return bridge.run(node, {name: self.named(Name(name)) for name in columns})
 
     def python(self, what: str) -> Bridge:
-        """The only way to Python."""
+        """Return the bridge to Python, or refuse if `safe`. All Python must go through here."""
         if self.safe:
             raise TermError(
                 f"{what[:60]} is Python, which {self.option or 'safe=True (--safe)'} does not run."
@@ -213,7 +218,7 @@ class Scope:
         return self.python_name(text) or self.column(text)
 
     def python_name(self, text: str) -> PythonValue | None:
-        """A column's attribute, or something of NumPy's or Python's own."""
+        """Look up a column's attribute, or a name from NumPy or Python. Return None if unknown."""
         for column in names.prefixes(text):
             if column in self.names and python.is_method(path := text[len(column) + 1 :]):
                 return self.python(text).attribute(self.named(Name(column)), path)
@@ -228,9 +233,9 @@ class Scope:
             return vectors.concatenated([self.vector(item) for item in value], self.longest)
         if isinstance(value, PythonValue):
             if value.name is not None and (callable(value.value) or "." not in value.name):
-                return self.column(value.name)  # which says that there is none
+                return self.column(value.name)  # this raises the error for an unknown column
             return self.bridge.to_vector(value)
-        raise TermError(f"{'NULL' if value is None else 'a contrast'} stands where values must")
+        raise TermError(f"{'NULL' if value is None else 'a contrast'} was given for values")
 
     def binary(self, sign: str, left: Any, right: Any) -> Any:
         sides = (left, right)
@@ -256,14 +261,14 @@ class Scope:
         return operators.subscript(target, keys)
 
     def among_used(self, chosen: Vector) -> Vector:
-        """x[b] has lost its rows when it reaches Python, too late to leave out the unused."""
+        """Restrict the condition in x[b] to the rows used, before Python loses track of them."""
         if chosen.values.shape != self.bridge.used.shape:
             return chosen
         return chosen.with_values("logical", np.where(self.bridge.used, chosen.values, 0))
 
     def arguments(self, arguments: tuple[syntax.Argument, ...]) -> list[tuple[str | None, Any]]:
         self.check_room(len(arguments))
-        return [(own.name, self.evaluate(own.value) if own.value else None) for own in arguments]
+        return [(arg.name, self.evaluate(arg.value) if arg.value else None) for arg in arguments]
 
     def check_room(self, count: int) -> None:
         rows = len(self.frame)
@@ -273,8 +278,8 @@ class Scope:
 
     def call(self, node: Call) -> Any:
         name = syntax.function_name(node)
-        if (own := names.table_function(node)) is not None:
-            return self.apply(own, self.arguments(node.arguments), node)
+        if (listed := names.table_function(node)) is not None:
+            return self.apply(listed, self.arguments(node.arguments), node)
         if name in NO_MODEL:
             raise TermError(NO_MODEL[name])
         function = self.evaluate(node.function) if name is None else self.python_name(name)
@@ -320,7 +325,7 @@ class Scope:
         return vector
 
     def raw_argument(self, value: Any) -> Any:
-        """A list of lists, a dict or a matrix from Python is a contrast. Others are values."""
+        """Pass a nested list, dict or matrix on as a contrast, and values as a Vector."""
         if value is None or isinstance(value, Contrast):
             return value
         nested = isinstance(value, list | tuple) and any(isinstance(v, list | tuple) for v in value)

@@ -1,4 +1,4 @@
-"""R's model frame: each variable computed on every row, and then the rows that lack none."""
+"""R's model frame, which computes each variable on every row and then finds the complete rows."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -31,9 +31,10 @@ def _present(values: "pd.Series[Any]") -> Bools:
 
 
 class ModelFrame:
-    """`present` marks the rows that have all else that the model needs, such as a weight.
+    """The values of a formula's variables, and the rows on which all of them are present.
 
-    The columns in `also` only have to be there, as the labels of clusters do.
+    `present` marks the rows that have the model's other inputs, such as a weight. The columns in
+    `also`, such as the labels of clusters, are not computed but must not be missing.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class ModelFrame:
         self.scope, self.also = scope, also
         self.variables = {variable.key: variable for variable in variables}
         self.values: dict[str, Vector] = {}
-        self.levels: dict[str, list[Any]] = {}  # of each factor that has been coded, as in a schema
+        self.levels: dict[str, list[Any]] = {}  # the levels used, for each factor coded so far
         self.all_levels: dict[str, list[Any]] = {}
         self.complete = present.copy()
         scope.check_room(len(self.variables))
@@ -62,11 +63,11 @@ class ModelFrame:
             self._compute(variable)
 
     def _compute(self, variable: Variable) -> None:
-        self.values[variable.key] = found = self.scope.variable(variable)
-        self.complete &= ~on_row(found.missing)
+        self.values[variable.key] = vector = self.scope.variable(variable)
+        self.complete &= ~on_row(vector.missing)
 
     def add_option(self, option: str, variable: Variable, values: Vector) -> Variable:
-        """Has an option's computed values checked with the formula's, under the name returned."""
+        """Add an option's values, to be checked with the formula's, and return their variable."""
         named = Variable(Brackets(variable.node), f"{option}={variable.label!r}")
         self.variables[named.key], self.values[named.key] = named, values
         return named
@@ -75,9 +76,9 @@ class ModelFrame:
         return row_name(int(position), self.scope.index)
 
     def check(self) -> None:
-        """Only the complete rows count, as no other enters the model."""
-        for key, found in self.values.items():
-            finite = np.isfinite(found.values)
+        """Refuse NaN or infinite values on the complete rows, as no other row enters the model."""
+        for key, vector in self.values.items():
+            finite = np.isfinite(vector.values)
             if finite.all() or not (bad := on_row(~finite) & self.complete).any():
                 continue
             row, variable = int(np.argmax(bad)), self.variables[key]
@@ -88,7 +89,7 @@ class ModelFrame:
                         " make it missing to leave the row out."
                     )
             raise InputError(
-                f"{variable.label[:200]} is {'NaN' if found.gaps[row].any() else 'infinite'} at"
+                f"{variable.label[:200]} is {'NaN' if vector.gaps[row].any() else 'infinite'} at"
                 f" {self.row(row)}. Change the term, or make the value missing there."
             )
 
@@ -117,8 +118,8 @@ class ModelFrame:
         frame = self.scope.frame
         empty = [
             *(f"column {name!r}" for name in self.also if frame[name].isna().all()),
-            *(f"column {name!r}" for name, own in self.scope.columns.items() if own.gaps.all()),
-            *(self.variables[key].label for key, own in self.values.items() if own.gaps.all()),
+            *(f"column {name!r}" for name, v in self.scope.columns.items() if v.gaps.all()),
+            *(self.variables[key].label for key, v in self.values.items() if v.gaps.all()),
         ]
         cause = (
             f"{empty[0]} is missing on every row" if empty and len(frame) else "no row is complete"
@@ -133,49 +134,49 @@ class ModelFrame:
         return levels
 
     def levels_on_rows(self, key: str) -> list[Any]:
-        """A factor's levels on the complete rows, however many they are."""
-        found = self.values[key]
-        used = vectors.occurring(found, self.complete) | found.keeps_levels
-        return [found.levels[code] for code in np.flatnonzero(used)]
+        """Return a factor's levels on the complete rows, with no limit on their number."""
+        vector = self.values[key]
+        used = vectors.occurring(vector, self.complete) | vector.keeps_levels
+        return [vector.levels[code] for code in np.flatnonzero(used)]
 
     def factor(self, key: str, schema: DesignSchema | None) -> tuple[Ints, list[Any], list[Any]]:
-        """Each row's place among the levels used, those levels, and all the levels."""
-        found, variable = self.values[key], self.variables[key]
-        if found.kind == "logical":
-            return found.codes, [False, True], [False, True]
+        """Return each row's place among the levels used, those levels, and all the levels."""
+        vector, variable = self.values[key], self.variables[key]
+        if vector.kind == "logical":
+            return vector.codes, [False, True], [False, True]
         if schema is None:
-            levels, all_levels = self.used_levels(key), list(found.levels)
+            levels, all_levels = self.used_levels(key), list(vector.levels)
         elif schema.all_levels is None:
             levels = all_levels = self._from_column_levels(key, schema)
         else:
             levels, all_levels = schema.levels.get(key, []), schema.all_levels.get(key, [])
         self.levels[key], self.all_levels[key] = levels, all_levels
         place = {level: k for k, level in enumerate(levels)}
-        codes = np.array([*(place.get(level, -1) for level in found.levels), -1])[found.codes]
+        codes = np.array([*(place.get(level, -1) for level in vector.levels), -1])[vector.codes]
         if (codes[self.complete] < 0).any():
             raise InputError(f"{_title(variable)} has a new level. The table must not change.")
         return codes, levels, all_levels
 
     def _from_column_levels(self, key: str, schema: DesignSchema) -> list[Any]:
-        """The oldest pickles hold the levels of a column, and not of each factor made from it."""
+        """Recover a factor's levels from the oldest pickles, which hold only its column's."""
         column, *_ = names.columns_in(self.variables[key].node, self.scope.names)
-        found, levels = self.values[key], schema.levels.get(column, [])
-        if (used := set(levels)) <= set(found.levels):
-            return [own for own in found.levels if found.keeps_levels or own in used]
+        vector, levels = self.values[key], schema.levels.get(column, [])
+        if (used := set(levels)) <= set(vector.levels):
+            return [level for level in vector.levels if vector.keeps_levels or level in used]
         if self.scope.columns[column].labelled:
             return levels
-        return [int(own) if own % 1 == 0 else own for own in levels]
+        return [int(level) if level % 1 == 0 else level for level in levels]
 
     def numbers(self, variable: Variable, columns: int = 1) -> Floats:
-        """Of a response or an offset, with NaN on the incomplete rows."""
-        found = self.values[variable.key]
-        if found.labelled:
+        """Return the values of a response or an offset, with NaN on the incomplete rows."""
+        vector = self.values[variable.key]
+        if vector.labelled:
             row = int(np.argmax(self.complete))
             raise InputError(
-                f"{_title(variable)} must be numeric, but has {found.levels[found.codes[row]]!r} at"
-                f" {self.row(row)}. Convert it to numbers."
+                f"{_title(variable)} must be numeric, but has {vector.levels[vector.codes[row]]!r}"
+                f" at {self.row(row)}. Convert it to numbers."
             )
-        values = found.values.reshape(len(self.complete), -1)
+        values = vector.values.reshape(len(self.complete), -1)
         if values.shape[1] != columns:
             raise InputError(
                 f"{variable.label} gives {values.shape[1]} columns. It must give one, of numbers."

@@ -1,4 +1,4 @@
-"""An expression as it stands in a coefficient's name.
+"""Print an expression as it appears in a coefficient's name.
 
 Programs pick coefficients by these names, so they follow Python's spelling wherever it has one.
 """
@@ -29,14 +29,14 @@ PYTHON_COMPARISON = 1.5
 
 
 def label(node: Node, columns: Container[object] = ()) -> str:
-    """Of a whole variable. A column alone is known by its bare name."""
+    """Return a variable's label. A column alone is known by its bare name."""
     if isinstance(node, Name) and node.quoting != "Q":
         return node.text
     return _Printer(columns).text(node.inner if isinstance(node, Brackets) else node)
 
 
 def source(node: Node) -> str:
-    """An expression as it can be typed into a formula, for advice."""
+    """Print an expression as it can be typed into a formula, for use in advice."""
     return _Printer((), power="^").text(node)
 
 
@@ -76,8 +76,8 @@ class _Printer:
 
     def arguments(self, arguments: tuple[Argument, ...]) -> str:
         return ", ".join(
-            (f"{own.name}=" if own.name else "") + (self.text(own.value) if own.value else "")
-            for own in arguments
+            (f"{arg.name}=" if arg.name else "") + (self.text(arg.value) if arg.value else "")
+            for arg in arguments
         )
 
     def chain(self, chain: Chain) -> str:
@@ -89,10 +89,10 @@ class _Printer:
         return "".join(parts)
 
     def operand(self, node: Node, around: int, ties_stand: bool) -> str:
-        """Brackets are kept where R needs them, and also where Python would."""
+        """Print an operand, with brackets where R needs them or Python would."""
 
-        def needs(own: float, outer: float) -> bool:
-            return own < outer or (own == outer and not ties_stand)
+        def needs(level: float, outer: float) -> bool:
+            return level < outer or (level == outer and not ties_stand)
 
         def in_python(level: int) -> float:
             return PYTHON_COMPARISON if level == COMPARISON else level
@@ -100,7 +100,7 @@ class _Printer:
         inner = syntax.unbracketed(node)
         if not isinstance(inner, Chain | Unary):
             return self.text(inner)
-        own = inner.precedence if isinstance(inner, Chain) else syntax.UNARY[inner.operator]
+        level = inner.precedence if isinstance(inner, Chain) else syntax.UNARY[inner.operator]
         written = inner is not node
-        kept = needs(own, around) or (written and needs(in_python(own), in_python(around)))
+        kept = needs(level, around) or (written and needs(in_python(level), in_python(around)))
         return f"({self.text(inner)})" if kept else self.text(inner)

@@ -1,4 +1,4 @@
-"""What a function takes from whole columns, such as a mean or knots, and a batch then reuses."""
+"""Record what a function takes from whole columns, such as knots, for reuse on a batch."""
 
 from collections.abc import Callable, Iterable
 from copy import deepcopy
@@ -16,9 +16,10 @@ Fact = TypeVar("Fact")
 
 
 class Learner:
-    """`learn(compute)` gives a fact. They are stored in the order asked, so must be plain data.
+    """The source of a function's facts about whole columns: `learn(compute)` returns one fact.
 
-    `compute` takes its columns through `vectors.whole`, which refuses a part of the table.
+    Facts are stored in the order asked for, and must be plain data. `compute` must read its columns
+    through `vectors.whole`, which refuses a part of the table.
     """
 
     in_batch = False
@@ -27,9 +28,9 @@ class Learner:
         return compute()
 
     def levels(self, coded: Vector, needed: bool = True) -> Vector:
-        """With just the levels that it has in the fit, for a function that counts or orders them.
+        """Give a factor the fit's levels, for a function that counts or orders them.
 
-        Unless they are `needed`, a partition makes do with its own.
+        Unless they are `needed`, a partition uses its own levels.
         """
         self._levels(coded, needed)
         return coded
@@ -38,7 +39,7 @@ class Learner:
         return self(lambda: None if coded.partial and not needed else vectors.whole(coded).levels)
 
     def outside(self, before: Vector, after: Vector) -> None:
-        """A value that has become a gap fell in none of the levels."""
+        """Note the rows that became missing because their value fell in none of the levels."""
 
 
 AFRESH = Learner()
@@ -54,7 +55,10 @@ class Recorder(Learner):
 
 
 class Replayer(Learner):
-    """Marks the rows with a level that is `unseen`, and those that are `lost` for want of one."""
+    """A learner that gives a batch the fit's facts.
+
+    It marks the rows that have a new level in `unseen`, and those that fall in no level in `lost`.
+    """
 
     in_batch = True
 
@@ -77,9 +81,9 @@ class Replayer(Learner):
 
 
 def among(coded: Vector, levels: Iterable[Any], unseen: Bools, name: str = "A term") -> Vector:
-    """With these levels. A row of another becomes a gap, and is marked in `unseen`."""
+    """Recode to these levels. A row with any other becomes missing, and is marked in `unseen`."""
     levels = tuple(levels)
     places = places_among(coded.levels, levels, name)
-    found = coded.recoded(levels, np.where(places < 0, np.nan, places))
-    unseen |= found.gaps & ~coded.gaps
-    return replace(found, pending=())
+    matched = coded.recoded(levels, np.where(places < 0, np.nan, places))
+    unseen |= matched.gaps & ~coded.gaps
+    return replace(matched, pending=())

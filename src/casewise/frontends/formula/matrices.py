@@ -1,4 +1,4 @@
-"""A list of terms as a design matrix, with NaN on the incomplete rows."""
+"""Build the design matrix of a list of terms, with NaN on the incomplete rows."""
 
 import math
 from dataclasses import dataclass, field
@@ -21,7 +21,7 @@ from casewise.frontends.formula.vectors import MAX_COLUMNS, Vector
 
 @dataclass(eq=False)
 class _Predictor:
-    """One variable, ready to give its columns. They are held as rows, each of them contiguous."""
+    """One variable of a design. It returns its columns transposed, so that each is contiguous."""
 
     variable: Variable
     values: Vector
@@ -32,8 +32,8 @@ class _Predictor:
 
     @property
     def spans_intercept(self) -> bool:
-        own = self.values.spans_intercept
-        return self.codes is not None if own is None else own
+        declared = self.values.spans_intercept
+        return self.codes is not None if declared is None else declared
 
     def width(self, full: bool) -> int:
         count = len(self.levels or self.values.columns or " ")
@@ -46,7 +46,7 @@ class _Predictor:
         if self.codes is None:
             if self.values.columns is None:
                 return [label + "[T.True]" * self.values.named_as_logical], self.values.values[None]
-            names = [f"{label}[{own}]" for own in self.values.columns]
+            names = [f"{label}[{column}]" for column in self.values.columns]
             return names[reduced:], self.values.values.T[int(reduced) :]
         with computing(self.variable):
             coded = contrasts.coding(self.contrast, self.levels, self.all_levels, reduced)
@@ -92,15 +92,15 @@ def design_matrix(
     )
     names, parts = (["Intercept"], [np.ones((1, rows))]) if intercept else ([], [])
     for term, full in blocks:
-        own_names, values = _product(
+        term_names, values = _product(
             [predictors[k].columns(bool(full >> k & 1)) for k in term], rows
         )
         if len(term) > 1 and (bad := ~np.isfinite(values) & frame.complete).any():
             column, row = np.argwhere(bad)[0]
             raise InputError(
-                f"{own_names[column]} is infinite at {frame.row(row)}. Rescale its variables."
+                f"{term_names[column]} is infinite at {frame.row(row)}. Rescale its variables."
             )
-        names += own_names
+        names += term_names
         parts.append(values)
     if not names:
         raise InputError(f"The formula's {role} part has no terms. Add one, or an intercept.")
@@ -133,21 +133,23 @@ def _predictor(frame: ModelFrame, variable: Variable, schema: DesignSchema | Non
 
 
 def _blocks(terms: TermList, predictors: dict[int, _Predictor], role: str) -> list[Block]:
-    """Of full rank where that spans what R's coding does, and else R's own."""
-    factors = sum(1 << place for place, own in predictors.items() if own.spans_intercept)
+    """Choose a coding of full rank if it spans the same space as R's, and otherwise R's coding."""
+    factors = sum(
+        1 << place for place, predictor in predictors.items() if predictor.spans_intercept
+    )
     for term in terms.terms:  # which also bounds the work of listing a term's effects
         _check_width(
             math.prod(max(predictors[k].width(True), 1 + (factors >> k & 1)) for k in term), role
         )
     in_r = coding.blocks_in_r(terms, factors)
-    if not any(own.contrast.how_many for own in predictors.values()):
+    if not any(predictor.contrast.how_many for predictor in predictors.values()):
         full_rank = coding.blocks_of_full_rank(terms, factors)
         if coding.span(full_rank, terms.intercept) == coding.span(in_r, terms.intercept):
             return full_rank
     # Here the span depends on the contrasts, so those of an ordered column must be R's too.
-    for own in predictors.values():
-        if own.values.ordered and own.values.contrast is None:
-            own.contrast = contrasts.POLYNOMIAL
+    for predictor in predictors.values():
+        if predictor.values.ordered and predictor.values.contrast is None:
+            predictor.contrast = contrasts.POLYNOMIAL
     return in_r
 
 
@@ -166,10 +168,10 @@ def _check_width(width: int, role: str) -> None:
 
 
 def _product(parts: list[tuple[list[str], Floats]], rows: int) -> tuple[list[str], Floats]:
-    """Every product of a column of each. As in R, the first varies fastest."""
+    """Multiply the parts' columns in every combination. As in R, the first part varies fastest."""
     (names, values), *rest = parts
     for more_names, more in rest:
-        names = [f"{own}:{other}" for other in more_names for own in names]
+        names = [f"{name}:{other}" for other in more_names for name in names]
         with np.errstate(all="ignore"):
             values = (more[:, None] * values).reshape(len(names), rows)
     return names, values

@@ -1,4 +1,4 @@
-"""What the names in an expression stand for: columns, constants, or Python's own."""
+"""Resolve the names in an expression to columns, constants or Python's own names."""
 
 import builtins
 import math
@@ -34,7 +34,7 @@ PYTHON_TYPES = ("bool", "float", "int", "str")  # as in x.astype(int)
 
 
 def table_function(call: Node) -> Function | None:
-    """None if the call is Python's, as are np.log(x, out=z) and sum([x, z])."""
+    """Return the formula function called, or None for Python such as np.log(x, out=z)."""
     name = syntax.function_name(call)
     if name not in FUNCTIONS or not isinstance(call, Call):
         return None
@@ -46,18 +46,18 @@ def table_function(call: Node) -> Function | None:
 
 
 def prefixes(text: str) -> Iterator[str]:
-    """Those that end before a dot, from the longest. x.abs may be a method of the column x."""
+    """Yield the prefixes that end before a dot, longest first, as x.abs may be a method of x."""
     while text := text.rpartition(".")[0]:
         yield text
 
 
 def owner(text: str, columns: Container[object]) -> str | None:
-    """The column that a name is, or is an attribute of."""
-    return next((own for own in (text, *prefixes(text)) if own in columns), None)
+    """Return the column that a name refers to, directly or through an attribute."""
+    return next((name for name in (text, *prefixes(text)) if name in columns), None)
 
 
-def own_columns(node: Node, columns: Container[object]) -> list[str]:
-    """Those that a node names itself, and not through its children."""
+def direct_columns(node: Node, columns: Container[object]) -> list[str]:
+    """Return the columns that a node names itself, and not through its children."""
     match node:
         case Name(text, "") if text not in columns and text in CONSTANTS:
             words = []
@@ -69,15 +69,15 @@ def own_columns(node: Node, columns: Container[object]) -> list[str]:
             words = [text for _, text in names]
         case _:
             words = []
-    return [own for word in words if (own := owner(word, columns)) is not None]
+    return [column for word in words if (column := owner(word, columns)) is not None]
 
 
 def columns_in(node: Node, columns: Container[object]) -> list[str]:
-    return [name for own in syntax.walk(node) for name in own_columns(own, columns)]
+    return [name for part in syntax.walk(node) for name in direct_columns(part, columns)]
 
 
 class ColumnsAsked(NamedTuple):
-    """What to read from a file, before its columns are known."""
+    """The columns to read from a file, worked out before its header is known."""
 
     needed: list[str]  # "." is all the columns
     optional: list[str]  # such as T, which is a constant unless it is a column
@@ -104,8 +104,8 @@ def columns_asked(formula: Formula | Node) -> ColumnsAsked:
             needed += sure
             optional += unsure
     if "." in needed:  # which makes each of the others a covariate too
-        labels = [own for own in labels if own in outside_dot or own in removed]
-    labels = [own for own in set(labels) if labels.count(own) >= needed.count(own) > 0]
+        labels = [name for name in labels if name in outside_dot or name in removed]
+    labels = [name for name in set(labels) if labels.count(name) >= needed.count(name) > 0]
     return ColumnsAsked(
         list(dict.fromkeys(needed + removed)),
         sorted(set(optional)),
@@ -115,19 +115,22 @@ def columns_asked(formula: Formula | Node) -> ColumnsAsked:
 
 
 def _names(node: Node) -> Iterator[str]:
-    return (own.text for own in syntax.walk(node) if isinstance(own, Name))
+    return (part.text for part in syntax.walk(node) if isinstance(part, Name))
 
 
 def _as_labels(node: Node) -> Iterator[str]:
-    """The columns in factor(), unless their levels are matched to values: 1.0 is then 1."""
+    """Yield the columns that serve only as labels, as in factor(g) or strata(g).
+
+    A column whose levels are matched to numbers is left out, because 1.0 must then equal 1.
+    """
     if isinstance(node, Chain) and _has_values(node):
         return
     if isinstance(node, Call) and syntax.function_name(node) in ("strata", "cluster"):
-        yield from (own.text for own in syntax.children(node) if isinstance(own, Name))
+        yield from (part.text for part in syntax.children(node) if isinstance(part, Name))
     if isinstance(node, Call) and syntax.function_name(node) in ("factor", "as.factor", "C"):
         first, *rest = node.arguments or [syntax.Argument(None, None)]
         by_place = (None,) if syntax.function_name(node) == "factor" else ()
-        listed = [own.value for own in rest if own.name in ("levels", "exclude", *by_place)]
+        listed = [arg.value for arg in rest if arg.name in ("levels", "exclude", *by_place)]
         if isinstance(first.value, Name) and not any(v and _has_values(v) for v in listed[:1]):
             yield first.value.text
     for child in syntax.children(node):
@@ -135,8 +138,8 @@ def _as_labels(node: Node) -> Iterator[str]:
 
 
 def _has_values(node: Node) -> bool:
-    """Whether it has numbers or logicals, and no text."""
-    kinds = {type(own.value) for own in syntax.walk(node) if isinstance(own, Constant)}
+    """Tell whether an expression has numeric or logical constants, and no text."""
+    kinds = {type(part.value) for part in syntax.walk(node) if isinstance(part, Constant)}
     return str not in kinds and (float in kinds or not TRUTHS.keys().isdisjoint(_names(node)))
 
 
@@ -153,5 +156,5 @@ def _asked(node: Node, alone: bool) -> tuple[list[str], list[str]]:
             return [column] * (plain and hasattr(pd.Series, method)), list(prefixes(text))
         case PythonCode(names=names):
             words = [text for _, text in names if not hasattr(builtins, text)]
-            return [], [own for text in words for own in (text, *prefixes(text))]
+            return [], [name for text in words for name in (text, *prefixes(text))]
     return [], []

@@ -37,7 +37,7 @@ def unary(sign: str, operand: Vector) -> Vector:
 
 
 def binary(sign: str, left: Vector, right: Vector, longest: int) -> Vector:
-    """`longest` is the most values that a:b may have."""
+    """Apply a binary operator. `longest` is the most values that a:b may have."""
     if sign in ARITHMETIC:
         result = vectors.elementwise(ARITHMETIC[sign], left, right)
         if sign == "*" and _is_truth(left) and _is_truth(right):
@@ -62,7 +62,7 @@ def _is_truth(vector: Vector) -> bool:
 
 
 def _logical(sign: str, left: Vector, right: Vector) -> Vector:
-    """One side can settle it though the other is missing: NA & FALSE is FALSE."""
+    """Apply & or |. One side can decide though the other is missing: NA & FALSE is FALSE."""
     first, second = sides = vectors.aligned([vectors.numeric(left), vectors.numeric(right)])
     decisive = sign == "|"
     settled = np.zeros(first.values.shape, bool)
@@ -74,7 +74,7 @@ def _logical(sign: str, left: Vector, right: Vector) -> Vector:
 
 
 def _comparable(sign: str, left: Vector, right: Vector) -> list[Vector]:
-    """Two vectors whose values compare as these do."""
+    """Convert two vectors so that comparing their numeric values gives R's result."""
     sides = [left, right]
     if not (left.labelled or right.labelled) or left.gaps.all() or right.gaps.all():
         return sides
@@ -96,13 +96,15 @@ def _comparable(sign: str, left: Vector, right: Vector) -> list[Vector]:
             vectors.whole(factors[0])
             raise TermError(f"{level!r} is not one of the levels")
     return [
-        text.with_values("number", text.lookup([place[own] for own in vectors.level_texts(text)]))
+        text.with_values(
+            "number", text.lookup([place[label] for label in vectors.level_texts(text)])
+        )
         for text in texts
     ]
 
 
 def _check_spelling(column: Vector, other: Vector) -> None:
-    """Two columns need not have the same labels."""
+    """Check the spelling of constants only, as two columns need not have the same labels."""
     if column.partial or len(other.values) < len(column.values):
         vectors.check_spelling(column, other)
 
@@ -119,10 +121,10 @@ def as_date(vector: Vector) -> Vector:
 
 
 def _among(values: Vector, table: Vector) -> Vector:
-    """As in R it is never missing: a gap is in the table only if the table has one."""
-    own, listed = (vectors.one_column(side) for side in _comparable("==", values, table))
-    found = np.isin(own.values, listed.values) | (own.gaps & listed.gaps.any())
-    return own.with_values("logical", np.where(own.gaps & ~own.missing, np.nan, found))
+    """Apply %in%. As in R, a missing value gives TRUE if the table has one, and otherwise FALSE."""
+    sought, listed = (vectors.one_column(side) for side in _comparable("==", values, table))
+    is_listed = np.isin(sought.values, listed.values) | (sought.gaps & listed.gaps.any())
+    return sought.with_values("logical", np.where(sought.gaps & ~sought.missing, np.nan, is_listed))
 
 
 def _colon(left: Vector, right: Vector, longest: int) -> Vector:
@@ -143,11 +145,11 @@ def steps(start: float, stop: float, by: float, longest: int) -> Floats:
 
 
 def subscript(target: Vector, indexes: list[Vector | None]) -> Vector:
-    """x[rows], or m[, columns]. Positions count from 1."""
+    """Apply x[rows] or m[, columns]. Positions count from 1."""
     if target.columns and indexes and indexes[-1] is not None and indexes[:-1] in ([], [None]):
         if len(indexes) == 1:  # Python's way, by the column's name
             name = vectors.as_word(vectors.as_text(indexes[-1]), "a column")
-            chosen = np.flatnonzero([own == name for own in target.columns])
+            chosen = np.flatnonzero([column == name for column in target.columns])
         else:
             chosen = _positions(indexes[-1], len(target.columns))
         if not 0 < len(chosen) <= len(target.columns):
@@ -176,7 +178,7 @@ def _positions(index: Vector, length: int) -> Ints:
     places = np.trunc(vectors.as_numbers(index, "a subscript"))
     if index.kind == "logical" or not (np.abs(places) <= length).all() or not length:
         raise TermError(f"the subscript does not fit {length:,} values")
-    if places.tolist() == [0]:  # nothing in R, so Python's first
+    if places.tolist() == [0]:  # R would select nothing, so this means Python's first item
         return np.zeros(1, np.intp)
     if (places > 0).all():
         return places.astype(np.intp) - 1

@@ -11,7 +11,7 @@ from casewise.frontends.formula.parser import parse_expression
 
 
 def as_expression(text: str) -> syntax.Node | None:
-    """The text as an expression, or None if it can only be the name of a column."""
+    """Parse the text as an expression, or return None if it can only be a column's name."""
     # fixest writes weights = ~w. That ~ starts a formula, and is not Python's "not".
     one_sided = text.lstrip().startswith("~")
     try:
@@ -22,7 +22,7 @@ def as_expression(text: str) -> syntax.Node | None:
 
 
 def option_variable(text: str, option: str, columns: Collection[Any]) -> Variable | None:
-    """What an option computes, or None if it names a column. A column's exact name always wins."""
+    """Return what an option computes, or None if it names a column. An exact name always wins."""
     if option_column(text, option, columns) in columns:
         return None
     if (node := as_expression(text)) is not None:
@@ -36,7 +36,7 @@ def option_variable(text: str, option: str, columns: Collection[Any]) -> Variabl
 
 
 def option_columns(text: str, option: str, columns: Collection[Any]) -> list[str]:
-    """The columns that an option reads."""
+    """Return the columns that an option reads."""
     if (variable := option_variable(text, option, columns)) is None:
         return [option_column(text, option, columns)]
     return names.columns_in(variable.node, columns)

@@ -32,7 +32,7 @@ from casewise.frontends.formula.tokens import (
     tokenize,
 )
 
-MAX_HEIGHT = 80  # of the tree, so that no walk over it exhausts the stack
+MAX_HEIGHT = 80  # limits the tree, so that no walk over it exhausts the stack
 CONTRAST_SYMBOLS = ("treatment", "sum", "helmert", "poly", "SAS")
 HINTS = {
     "$": "Name the column alone, as in 'y ~ x', and pass its table as the data.",
@@ -43,7 +43,7 @@ HINTS = {
 
 
 class _NotR(InputError):
-    """Text that R's grammar does not read, and Python's yet may."""
+    """R's grammar cannot read the text, though Python's still may."""
 
 
 def parse_expression(formula: object, what: str = "formula") -> Node:
@@ -68,7 +68,7 @@ def _parsed(formula: str) -> Node:
 def _height(node: Node) -> int:
     level, height = [node], 0
     while level:
-        level, height = [child for own in level for child in syntax.children(own)], height + 1
+        level, height = [child for parent in level for child in syntax.children(parent)], height + 1
     return height
 
 
@@ -77,7 +77,7 @@ def _too_deep() -> InputError:
 
 
 class _Parser:
-    """Precedence climbing. `depth` counts the expressions around the present one."""
+    """A precedence-climbing parser. `depth` counts the expressions around the current one."""
 
     def __init__(self, formula: str) -> None:
         self.formula, self.place = formula, 0
@@ -110,7 +110,7 @@ class _Parser:
         return _NotR(f"The formula cannot be read {where}: {what}. {hint}".strip())
 
     def expression(self, floor: int, depth: int) -> Node:
-        """As far as the operators bind more tightly than `floor`."""
+        """Parse an expression for as long as its operators bind more tightly than `floor`."""
         if depth > MAX_HEIGHT:
             raise _too_deep()
         if (sign := self.operator) in syntax.UNARY:
@@ -182,7 +182,7 @@ class _Parser:
         return node
 
     def arguments(self, depth: int) -> tuple[Argument, ...]:
-        closing, found = CLOSING[self.take().text], []
+        closing, arguments = CLOSING[self.take().text], []
         while self.token.text != closing:
             name, value = None, None
             if self.token.kind in ("name", "quoted") and self.tokens[self.place + 1].text == "=":
@@ -190,12 +190,12 @@ class _Parser:
                 self.take()
             if name is not None or self.token.text != ",":
                 value = self.or_python(self.inner, self.end_of_argument, depth)
-            found.append(Argument(name, value))
+            arguments.append(Argument(name, value))
             if self.token.text != closing:
                 self.expect(",")
-                found += [Argument(None, None)] * (self.token.text == "]")
+                arguments += [Argument(None, None)] * (self.token.text == "]")
         self.take()
-        return tuple(found)
+        return tuple(arguments)
 
     def is_attribute(self, place: int) -> bool:
         token, before = self.tokens[place], self.tokens[place - 1]
@@ -208,7 +208,7 @@ class _Parser:
         return place
 
     def end_of_operand(self, start: int) -> int:
-        """Plain brackets hold the formula's own algebra, and are never Python."""
+        """Return where an operand ends. Plain brackets hold formula algebra, and never Python."""
         token = self.tokens[start]
         if token.kind == "end" or (token.kind == "sign" and token.text not in CLOSING):
             return start
@@ -232,7 +232,7 @@ class _Parser:
 
 
 def _call(function: Node, arguments: tuple[Argument, ...]) -> Node:
-    """Three functions take a word for what it says, and not for its value."""
+    """Build a call. Q, C and i each take an argument as a literal word, without evaluating it."""
     match function, arguments:
         case Name("Q"), [Argument(None, Constant(str(column)))]:
             return Name(column, "Q")
@@ -249,7 +249,7 @@ def _call(function: Node, arguments: tuple[Argument, ...]) -> Node:
 
 
 def _python_code(formula: str, tokens: list[Token]) -> PythonCode | None:
-    """None unless it is a Python expression. As elsewhere, ^ is a power."""
+    """Parse tokens as a Python expression, with ^ as a power. Return None if that fails."""
     aliases: dict[str, str] = {}
     code, end = "", tokens[0].start if tokens else 0
     for token in tokens:

@@ -1,4 +1,4 @@
-"""The Python that a formula may hold unless it is `safe`: NumPy, pandas' methods, any expression.
+"""Run the Python in a formula that is not `safe`: NumPy, pandas' methods, or any expression.
 
 This module alone runs code from a formula. It sees the rows that the model uses, and no others.
 """
@@ -30,7 +30,7 @@ OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "%": opera
 # Nothing of the caller's own is in scope. C() is left out, as its contrast could not be read.
 NAMESPACE: dict[str, Any] = {
     **vars(builtins),
-    **{name: own for name, own in TRANSFORMS.items() if name not in ("C", "hashed", "Q")},
+    **{name: value for name, value in TRANSFORMS.items() if name not in ("C", "hashed", "Q")},
     **OF_ONE_NUMBER,
     "FALSE": False,
     "TRUE": True,
@@ -42,8 +42,8 @@ NAMESPACE: dict[str, Any] = {
 @dataclass(frozen=True)
 class PythonValue:
     value: Any
-    on_rows: bool = False  # it comes of the table's columns
-    name: str | None = None  # if it was only looked up
+    on_rows: bool = False  # it was computed from the table's columns
+    name: str | None = None  # set if the value is a name that was only looked up
 
 
 @contextmanager
@@ -59,7 +59,7 @@ def _running() -> Iterator[None]:
 
 
 def _bounded(apply: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    """Python's integers and sequences can grow until the machine stops."""
+    """Apply an operator, but keep integers and sequences from growing until memory runs out."""
     if isinstance(left, int) and isinstance(right, int):
         rough = np.power(float(left), float(right)) if apply is operator.pow else 0.0
         if not abs(rough) < 2**63:
@@ -76,7 +76,7 @@ def _bounded(apply: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
 
 
 class _Rewrite(ast.NodeTransformer):
-    """Columns with a dot in their name become names, and what can explode goes by `_bounded`."""
+    """A rewriter that aliases dotted column names, and sends **, * and << through `_bounded`."""
 
     BOUNDED = (("pow", ast.Pow), ("mul", ast.Mult), ("lshift", ast.LShift))
 
@@ -97,7 +97,7 @@ class _Rewrite(ast.NodeTransformer):
 
 @dataclass(frozen=True)
 class Bridge:
-    """Carries values between a formula's vectors, on all rows, and Python's, on the `used`."""
+    """A converter between a formula's vectors, on all rows, and Python's, on the `used` rows."""
 
     used: Bools
     partial: bool
@@ -115,15 +115,15 @@ class Bridge:
         if not isinstance(value, Vector):
             return value.value if isinstance(value, PythonValue) else value
         on_rows = self.is_on_rows(value)
-        own = value.take(self.used) if on_rows else value
-        if own.columns:
-            return own.values.copy()
-        series: pd.Series[Any] = pd.Series(own.values, copy=True)
-        if own.labelled:
-            coded = pd.Categorical.from_codes(own.codes, pd.Index(own.levels), own.ordered)
+        vector = value.take(self.used) if on_rows else value
+        if vector.columns:
+            return vector.values.copy()
+        series: pd.Series[Any] = pd.Series(vector.values, copy=True)
+        if vector.labelled:
+            coded = pd.Categorical.from_codes(vector.codes, pd.Index(vector.levels), vector.ordered)
             series = pd.Series(coded.remove_unused_categories())
-        elif own.kind == "logical" and not own.gaps.any():
-            series = series.astype(np.int64 if own.named_as_number else bool)
+        elif vector.kind == "logical" and not vector.gaps.any():
+            series = series.astype(np.int64 if vector.named_as_number else bool)
         if on_rows or len(series) != 1:
             return series if on_rows else series.to_numpy()
         item = series.tolist()[0]
@@ -131,14 +131,14 @@ class Bridge:
             int(item) if isinstance(item, float) and item % 1 == 0 and abs(item) < 2**53 else item
         )
 
-    def to_vector(self, found: PythonValue) -> Vector:
-        about = getattr(found.value, "__formulaic_metadata__", None)
+    def to_vector(self, result: PythonValue) -> Vector:
+        about = getattr(result.value, "__formulaic_metadata__", None)
         with _running():
-            value = getattr(found.value, "__wrapped__", found.value)
-            vector = _as_vector(_in_row_order(value) if found.on_rows else value, about)
+            value = getattr(result.value, "__wrapped__", result.value)
+            vector = _as_vector(_in_row_order(value) if result.on_rows else value, about)
         if vector.gaps.any():
             vector = replace(vector, undefined=vector.gaps)
-        if not found.on_rows or len(vector.values) != np.count_nonzero(self.used):
+        if not result.on_rows or len(vector.values) != np.count_nonzero(self.used):
             return vector
         spread = vector.take(np.maximum(np.cumsum(self.used) - 1, 0))
         spread.values[~self.used] = np.nan
@@ -147,7 +147,7 @@ class Bridge:
         return replace(spread, partial=self.partial)
 
     def _result(self, value: Any, sources: Any, row_wise: bool = False) -> PythonValue:
-        """`value` is a function that gives it, as Dask's refusal must come first."""
+        """Call `value` and wrap its result, after refusing what one partition cannot compute."""
         on_rows = self.is_on_rows(sources)
         if on_rows and self.partial and not row_wise:
             raise NeedsAllRowsError
@@ -160,25 +160,27 @@ class Bridge:
         )
 
     def call(self, function: PythonValue, arguments: list[tuple[str | None, Any]]) -> PythonValue:
-        own, values = function.value, [value for _, value in arguments]
+        callee, values = function.value, [value for _, value in arguments]
         given = [self.to_python(value) for name, value in arguments if name is None]
         named = {name: self.to_python(value) for name, value in arguments if name is not None}
         row_wise = self.partial and self.is_row_wise(function, arguments)
-        return self._result(lambda: own(*given, **named), [function, *values], row_wise)
+        return self._result(lambda: callee(*given, **named), [function, *values], row_wise)
 
     def is_row_wise(self, function: PythonValue, arguments: list[tuple[str | None, Any]]) -> bool:
-        own = function.value
-        is_ufunc = isinstance(own, np.ufunc) and own.signature is None
-        return (is_ufunc or any(own is known for known in ROW_WISE)) and self.are_plain(arguments)
+        callee = function.value
+        is_ufunc = isinstance(callee, np.ufunc) and callee.signature is None
+        return (is_ufunc or any(callee is known for known in ROW_WISE)) and self.are_plain(
+            arguments
+        )
 
     def are_plain(self, arguments: list[tuple[str | None, Any]]) -> bool:
-        """Whether each has a value for each row, or one for all."""
+        """Tell whether each argument has a value for each row, or one value for all rows."""
         return all(
-            self.is_on_rows(own) or np.ndim(self.to_python(own)) == 0 for _, own in arguments
+            self.is_on_rows(value) or np.ndim(self.to_python(value)) == 0 for _, value in arguments
         )
 
     def subscript(self, target: Any, indexes: list[Any]) -> PythonValue:
-        keys = tuple(slice(None) if own is None else self.to_python(own) for own in indexes)
+        keys = tuple(slice(None) if index is None else self.to_python(index) for index in indexes)
         key = keys[0] if len(keys) == 1 else keys
         return self._result(lambda: self.to_python(target)[key], [target, *indexes])
 
@@ -187,7 +189,7 @@ class Bridge:
         return self._result(lambda: _bounded(OPERATORS[sign], *sides), [left, right])
 
     def run(self, node: PythonCode, columns: dict[str, Vector]) -> PythonValue:
-        """`columns` are those that the code names."""
+        """Evaluate Python code, given the `columns` that it names."""
 
         def value() -> Any:
             series = {name: self.to_python(column) for name, column in columns.items()}
@@ -222,7 +224,7 @@ def is_method(path: str) -> bool:
 
 
 def _in_row_order(value: Any) -> Any:
-    """pandas sorts and groups rows, and leaves it to the index to say which is which."""
+    """Restore the order of rows that pandas has sorted or grouped, by their index."""
     if not isinstance(value, pd.Series | pd.DataFrame):
         return value
     rows = value.index.get_level_values(-1)  # after any keys of a groupby
@@ -232,7 +234,7 @@ def _in_row_order(value: Any) -> Any:
 
 
 def _as_vector(value: Any, about: Any) -> Vector:
-    """`about` is what formulaic's transforms say of their columns."""
+    """Convert a Python value to a Vector. `about` is formulaic's metadata on its columns."""
     if isinstance(value, dict):
         value = pd.DataFrame(value)
     if isinstance(value, range) and len(value) > LONGEST_REPEAT:

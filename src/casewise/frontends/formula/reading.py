@@ -1,4 +1,4 @@
-"""A formula and a table as a model's design, with every input row kept in its place."""
+"""Build a model's design from a formula and a table, with every input row kept in its place."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -46,7 +46,7 @@ class ModelTerms:
     response: Variable
     fixed: TermList
     random: tuple[tuple[TermList, Combination], ...]  # independent terms, each with its factor
-    columns: tuple[str, ...]  # all that it reads
+    columns: tuple[str, ...]  # every column that the formula reads
     absorbed: tuple[Combination, ...] = ()
     instrumented: tuple[TermList, ...] = ()  # the endogenous terms and the instruments, if any
     specials: Specials | None = None  # of a Cox model
@@ -63,7 +63,7 @@ class ModelTerms:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """The same with the table's values."""
+    """A formula's terms, together with their values on a table."""
 
     terms: ModelTerms
     frame: ModelFrame
@@ -81,11 +81,11 @@ def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     taken = {*labels, *reserved}
     dot = _dot(formula.fixed, [name for name in columns if name not in taken])
     fixed = expand(formula.fixed, known, dot, bars=True)
-    fixed = replace(fixed, intercept=True) if formula.absorbed else fixed  # which they span
+    fixed = replace(fixed, intercept=True) if formula.absorbed else fixed  # they span one
     specials = None
     if is_survival(formula):
         fixed, specials = without_specials(fixed)
-    instrumented = tuple(_stage(own, known, fixed.intercept) for own in stages)
+    instrumented = tuple(_stage(side, known, fixed.intercept) for side in stages)
     random = tuple(
         (effects, factor)
         for bar in formula.random
@@ -93,11 +93,13 @@ def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
         for effects in _independent(bar, expand(bar.effects, known, dot))
     )
     lists = [fixed, *(effects for effects, _ in random), *instrumented]
-    if response.key in {own.variables[k].key for own in lists for term in own.terms for k in term}:
+    if response.key in {
+        part.variables[k].key for part in lists for term in part.terms for k in term
+    }:
         raise InputError(
             f"{response.label} is on both sides of the formula. Remove it on the right."
         )
-    variables = [response, *(v for own in lists for v in (*own.variables, *own.offsets))]
+    variables = [response, *(v for part in lists for v in (*part.variables, *part.offsets))]
     read = [name for variable in variables for name in names.columns_in(variable.node, known)]
     read = list(dict.fromkeys([*read, *labels]))
     return ModelTerms(
@@ -107,18 +109,18 @@ def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
 
 
 def _stage(side: Node, known: frozenset[Any], intercept: bool) -> TermList:
-    """The endogenous terms or the instruments, whose factors are coded beside that intercept."""
+    """Expand the endogenous terms or the instruments, coded with the model's own intercept."""
     terms = expand(side, known, ())
     if terms.offsets or not terms.terms:
         raise InputError(
-            f"{label(side)} is no list of endogenous terms or instruments. Name at least one, and"
-            " no offset, as in y ~ x | price ~ tax."
+            f"{label(side)} is not a list of endogenous terms or instruments. Name at least one,"
+            " and no offset, as in y ~ x | price ~ tax."
         )
     return replace(terms, intercept=intercept)
 
 
 def _independent(bar: RandomTerm, effects: TermList) -> list[TermList]:
-    """As in lme4, || parts the terms, and not the columns of one such as a factor."""
+    """Split a random term at ||. As in lme4, the columns of one factor stay correlated."""
     if effects.offsets:
         raise InputError(f"{bar.text} has an offset. Add it outside the brackets.")
     if bar.correlated or not effects.terms:
@@ -128,7 +130,7 @@ def _independent(bar: RandomTerm, effects: TermList) -> list[TermList]:
 
 
 def _dot(side: Node, others: Sequence[Any]) -> list[str]:
-    """The columns that "." stands for."""
+    """Return the columns that "." stands for."""
     unnamed = [name for name in others if not isinstance(name, str)]
     if unnamed and Name(".") in syntax.walk(side):
         raise InputError(
@@ -147,10 +149,10 @@ def read(
     safe: bool,
     partial: bool = False,
 ) -> Reading:
-    """`options` are numbers and `labellings` are labels: each an array, a column's name or None.
+    """Compute a formula's variables on a table, which is `partial` if it is one partition.
 
-    An option may also be an expression of columns.
-    A table is `partial` if it is one partition of another.
+    `options` hold numbers and `labellings` hold labels. Each is an array, a column's name or None,
+    and an option may also be an expression of columns.
     """
     table, index = tables.snapshot(data)
     scope = (Scope if partial else FitScope)(table, index, safe, partial)
@@ -189,7 +191,7 @@ def read_in(
 
 
 def _check_errors(given: str, variances: Floats, frame: ModelFrame) -> None:
-    """If the variances are squares of a column, a message must quote that column's own value."""
+    """Refuse a standard error that is not positive, quoting it and not its square."""
     name = option_column(given, "variances", frame.scope.frame.columns)
     if name != given and (bad := (variances <= 0) & frame.complete).any():
         row = int(np.argmax(bad))
@@ -225,7 +227,7 @@ def assemble(
     schema: DesignSchema | None = None,
     has_levels: bool = False,
 ) -> Design:
-    """Make the design. A response that `has_levels` and is labels is numbered in their order."""
+    """Build the design. With `has_levels`, a response of labels is numbered in their order."""
     terms, frame, vectors = reading.terms, reading.frame, dict(reading.vectors)
     table, trials = frame.scope.frame, None
     if frame.complete.any():
@@ -239,7 +241,7 @@ def assemble(
             y, trials = _response(frame, terms.response, binomial, schema)
         else:
             y, stages = _follow_up(frame, terms.response, terms.specials)
-        designs = [design_matrix(frame, own, "random", schema) for own, _ in terms.random]
+        designs = [design_matrix(frame, effects, "random", schema) for effects, _ in terms.random]
         Z, z_names = designs[0] if len(designs) == 1 else (None, [])
         for offset in terms.fixed.offsets:
             vectors["offset"] = vectors.get("offset", 0) + frame.numbers(offset)
@@ -256,10 +258,12 @@ def assemble(
     if len(terms.random) == 1:
         groups = groups or group_columns(table, terms.random[0][1])
     else:
-        factors = {own: group_columns(table, own) for own in {factor for _, factor in terms.random}}
+        factors = {
+            name: group_columns(table, name) for name in {factor for _, factor in terms.random}
+        }
         several = [
-            Term(factors[factor], own, tuple(titles))
-            for (_, factor), (own, titles) in zip_longest(
+            Term(factors[factor], matrix, tuple(titles))
+            for (_, factor), (matrix, titles) in zip_longest(
                 terms.random, designs, fillvalue=(None, ())
             )
         ]
@@ -277,29 +281,37 @@ def assemble(
 def _covariates(
     frame: ModelFrame, terms: ModelTerms, schema: DesignSchema | None
 ) -> tuple[Floats, list[str], dict[str, Any]]:
-    """X, which ends with any endogenous columns, its names, and what else `prepare` then takes."""
+    """Return X, with any endogenous columns last, its names, and more arguments for `prepare`."""
     if not terms.absorbed and not terms.instrumented:
         return *design_matrix(frame, terms.fixed, "fixed", schema), {}
 
-    def columns(own: TermList, with_intercept: bool) -> tuple[Floats, list[str]]:
-        if not own.terms and not (own.intercept and with_intercept):
+    def columns(part: TermList, with_intercept: bool) -> tuple[Floats, list[str]]:
+        if not part.terms and not (part.intercept and with_intercept):
             return np.zeros((len(frame.complete), 0)), []
-        matrix, titles = design_matrix(frame, own, "fixed")
-        first = int(own.intercept and not with_intercept)
+        matrix, titles = design_matrix(frame, part, "fixed")
+        first = int(part.intercept and not with_intercept)
         return matrix[:, first:], titles[first:]
 
     X, titles = columns(terms.fixed, not terms.absorbed)
-    factors = {"^".join(own): group_columns(frame.scope.frame, own) for own in terms.absorbed}
+    factors = {
+        "^".join(factor): group_columns(frame.scope.frame, factor) for factor in terms.absorbed
+    }
     more: dict[str, Any] = {"absorb": factors}
     if terms.instrumented:
-        (last, own), (excluded, theirs) = (columns(own, False) for own in terms.instrumented)
-        if twice := [name for name in own if name in (*titles, *theirs)]:
+        (last, endogenous), (excluded, instruments) = (
+            columns(part, False) for part in terms.instrumented
+        )
+        if twice := [name for name in endogenous if name in (*titles, *instruments)]:
             raise InputError(
                 f"{twice[0]} is endogenous, so it cannot also be a covariate or an instrument."
                 " Write it once, as in y ~ x | price ~ tax."
             )
-        X, titles = np.hstack([X, last]), titles + own
-        more |= {"instruments": excluded, "instrument_names": theirs, "endogenous": len(own)}
+        X, titles = np.hstack([X, last]), titles + endogenous
+        more |= {
+            "instruments": excluded,
+            "instrument_names": instruments,
+            "endogenous": len(endogenous),
+        }
     if not titles:
         raise InputError("The formula has absorbed effects alone. Add a covariate before the bar.")
     return X, titles, more
@@ -308,7 +320,10 @@ def _covariates(
 def right_side_matrix(
     text: str, what: str, table: pd.DataFrame, index: Any, safe: bool
 ) -> tuple[Floats, list[str]]:
-    """Of the argument `what`, which has terms and no response. An incomplete row is NaN."""
+    """Build the matrix of terms with no response, from the argument named `what`.
+
+    An incomplete row is NaN.
+    """
     scope, side = Scope(table, index, safe, False), parse_right_side(text, what)
     terms = expand(side, scope.names, _dot(side, list(table.columns)))
     if terms.offsets:
@@ -323,8 +338,8 @@ def right_side_matrix(
 
 def _option(value: Any, name: str, frame: pd.DataFrame, index: Any) -> Floats:
     if isinstance(value, str):
-        if (own := option_column(value, name, frame.columns)) != value:
-            errors = _option(own, "variances", frame, index)
+        if (column := option_column(value, name, frame.columns)) != value:
+            errors = _option(column, "variances", frame, index)
             return errors * np.abs(errors)  # the sign is kept for `_check_errors`
         return as_vector(tables.column(frame, value, name), f"{name} column {value!r}")
     vector = as_vector(value, name)
@@ -334,7 +349,7 @@ def _option(value: Any, name: str, frame: pd.DataFrame, index: Any) -> Floats:
 
 
 def with_joined_clusters(vcov: Any, table: pd.DataFrame) -> Any:
-    """Replaces clusters that are named as a^b by the pairs of those columns' labels."""
+    """Replace clusters that are named as a^b by the pairs of those columns' labels."""
     if not isinstance(vcov, Mapping):
         return vcov
     resolved = dict(vcov)
@@ -379,11 +394,11 @@ def _response(
 def _follow_up(
     frame: ModelFrame, response: Variable, specials: Specials
 ) -> tuple[Floats, dict[str, Any]]:
-    """A Cox model's times, and what else `prepare` then takes."""
+    """Return a Cox model's times, and more arguments for `prepare`."""
     values = frame.values[response.key]
     more: dict[str, Any] = dict(zip(values.columns or (), values.values.T, strict=True))
     if specials.strata:
-        more["strata"] = strata(*(frame.values[own.key] for own in specials.strata)).values
+        more["strata"] = strata(*(frame.values[stratum.key] for stratum in specials.strata)).values
     if specials.cluster is not None:
         (labels,) = syntax.children(specials.cluster.node)
         if isinstance(labels, Name) and labels.text in frame.scope.names:

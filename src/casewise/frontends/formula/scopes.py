@@ -1,4 +1,4 @@
-"""A fit's scope, which keeps what it takes from whole columns, and a batch's, which reuses that."""
+"""A fit's scope records what it takes from whole columns, and a batch's scope reuses that."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -26,12 +26,12 @@ ROW_WISE_METHODS = (
     "str.len", "str.lower", "str.startswith", "str.strip", "str.upper",
 )  # fmt: skip
 METHOD_OPTIONS = (None, "decimals", "dtype", "inclusive", "lower", "other", "upper", "value")
-LOOKUPS = (np.digitize, np.interp, np.isin, np.nan_to_num)  # of their first argument's values
+LOOKUPS = (np.digitize, np.interp, np.isin, np.nan_to_num)  # row-wise in the first argument
 
 
 @dataclass(frozen=True, eq=False)
 class Learnt(Stored, tag="formula facts"):
-    """All that a formula's terms took from the fit's table, but the levels of its factors."""
+    """Everything that a formula's terms took from the fit's table, except its factors' levels."""
 
     types: dict[str, ColumnType]
     # Expressions such as mean(x): Python's own value, or a dict of a `Vector`'s fields.
@@ -71,20 +71,20 @@ class FitScope(Scope):
         return value
 
     def _summary(self, value: Any) -> Any:
-        """None for what has a value for each row, or may have."""
+        """Return a value to keep for batches, or None if it may have an entry for each row."""
         if isinstance(value, Vector):
             few = value.values.size <= MAX_LEVELS + 1 and len(value.values) != len(self.frame)
             return {name: getattr(value, name) for name in SUMMARY_FIELDS} if few else None
-        own = value.value if isinstance(value, PythonValue) else None
-        if type(own) is np.ndarray and own.size <= MAX_LEVELS + 1:
+        result = value.value if isinstance(value, PythonValue) else None
+        if type(result) is np.ndarray and result.size <= MAX_LEVELS + 1:
             rows = (len(self.frame), np.count_nonzero(self.bridge.used))
-            return own if own.ndim == 0 or len(own) not in rows else None
-        return own if np.isscalar(own) else None
+            return result if result.ndim == 0 or len(result) not in rows else None
+        return result if np.isscalar(result) else None
 
 
 @dataclass(frozen=True)
 class _Method(PythonValue):
-    """Of a column, and known to work on each row alone."""
+    """A column's method that is known to work on each row alone."""
 
     path: str = ""
 
@@ -93,8 +93,8 @@ class BatchBridge(Bridge):
     def attribute(self, target: Any, path: str) -> PythonValue:
         if path not in ROW_WISE_METHODS or not self.is_on_rows(target):
             return super().attribute(target, path)
-        found = super().attribute(PythonValue(self.to_python(target)), path)
-        return _Method(found.value, on_rows=True, path=path)
+        method = super().attribute(PythonValue(self.to_python(target)), path)
+        return _Method(method.value, on_rows=True, path=path)
 
     def is_row_wise(self, function: PythonValue, arguments: list[tuple[str | None, Any]]) -> bool:
         values = [value for _, value in arguments]
@@ -110,7 +110,10 @@ class BatchBridge(Bridge):
 
 
 class BatchScope(Scope):
-    """Its columns are `partial`, so whatever needs all the rows and was not learnt is refused."""
+    """The scope of a batch.
+
+    It refuses whatever needs all the rows and was not learnt in the fit.
+    """
 
     in_batch = True
 
@@ -124,9 +127,9 @@ class BatchScope(Scope):
 
     def column(self, name: str) -> Vector:
         if name not in self.columns:
-            own, fitted = super().column(name), self.learnt.types.get(name)
+            column, fitted = super().column(name), self.learnt.types.get(name)
             self.columns[name] = (
-                fitted.matched(own, name, self.index, self.unseen) if fitted else own
+                fitted.matched(column, name, self.index, self.unseen) if fitted else column
             )
         return self.columns[name]
 

@@ -1,4 +1,4 @@
-"""The terms of a Cox model that are no covariates: its strata and its clusters."""
+"""The terms of a Cox model that are not covariates: its strata and its clusters."""
 
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -27,7 +27,7 @@ def is_survival(formula: Formula) -> bool:
 
 
 def check_specials(formula: Formula) -> None:
-    """Each must be in a Cox model, and a variable of its own."""
+    """Refuse survival terms that are unsupported, misplaced, or used outside a Cox model."""
     if syntax.function_name(formula.response) == "Surv2":
         raise InputError("Surv2 is for multi-state outcomes, which are not supported. Use Surv.")
     for node in chain.from_iterable(map(syntax.walk, (formula.fixed, *formula.stages))):
@@ -50,7 +50,11 @@ class Specials:
 
 
 def without_specials(terms: TermList) -> tuple[TermList, Specials]:
-    """Strata stay where they meet a covariate. The baseline hazard is an intercept for each."""
+    """Separate the strata and the cluster from the covariates.
+
+    Strata stay in the terms if they interact with a covariate. The baseline hazard acts as an
+    intercept for each stratum.
+    """
     names = [syntax.function_name(variable.node) for variable in terms.variables]
     strata, clusters = (
         {place for place in terms.used_places if names[place] == name}

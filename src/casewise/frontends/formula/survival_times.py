@@ -1,4 +1,4 @@
-"""Whether the times in a Cox model's response are dates, which count days from 1970."""
+"""Check whether the times in a Cox model's response are dates, which count days from 1970."""
 
 from collections.abc import Iterator, Set
 
@@ -22,7 +22,7 @@ KEEP_DAYS = KEEP_DATES | {"numeric", "double", "integer", "unclass"}  # as.numer
 
 
 def check_times(response: Node, scope: Scope) -> None:
-    """Refuses a start and a stop of which only one is a date."""
+    """Refuse a start and a stop of which only one is a date, or a status that is a date."""
     arguments = _arguments(response)
     if not {"time2", "event"} <= arguments.keys():
         if "time2" in arguments and _is_date(arguments["time2"], scope):
@@ -50,7 +50,7 @@ def check_times(response: Node, scope: Scope) -> None:
 
 
 def date_doubts(response: Node, scope: Scope) -> Iterator[str]:
-    """A date with no start makes the calendar the time scale, and takes no account of entry."""
+    """Warn of a date with no start, which makes the calendar the time scale and ignores entry."""
     arguments = _arguments(response)
     has_start = {"time2", "event"} <= arguments.keys() or "origin" in arguments
     if "time" in arguments and not has_start and _is_date(arguments["time"], scope):
@@ -71,7 +71,7 @@ def _arguments(response: Node) -> dict[str | None, Node]:
 
 
 def _is_date(node: Node, scope: Scope, keeping: Set[str] = KEEP_DATES) -> bool:
-    """By the expression's form, as Python and arithmetic turn a date into a plain number."""
+    """Tell from its form whether an expression is a date, as computing it can lose that type."""
     if isinstance(node, Brackets):
         return _is_date(node.inner, scope, keeping)
     if isinstance(node, Chain) and node.operators[0] in ("+", "-"):
@@ -84,7 +84,7 @@ def _is_date(node: Node, scope: Scope, keeping: Set[str] = KEEP_DATES) -> bool:
         head = node.function
         name = head.name if isinstance(head, Attribute) else syntax.function_name(node) or ""
         if name.rpartition(".")[2] in keeping:
-            inputs: list[Node] = [*map(syntax.Name, names.own_columns(node, scope.names))]
+            inputs: list[Node] = [*map(syntax.Name, names.direct_columns(node, scope.names))]
             inputs += [head.target] if isinstance(head, Attribute) else []
             return any(_is_date(part, scope, keeping) for part in (*inputs, *syntax.children(node)))
     with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
-# R's, from the loosest. Python's // and % bind as in Python, and its ~ as a minus sign does.
+# R's precedences, loosest first. // and % bind as in Python, and a unary ~ as a minus sign does.
 BINARY = {
     "~": 1,
     **dict.fromkeys(("|", "||"), 2),
@@ -41,7 +41,7 @@ class Unary:
 
 @dataclass(frozen=True)
 class Chain:
-    """Operators of one precedence, applied from the left. So a long sum is not a deep tree."""
+    """A run of operators of one precedence, applied from the left. It keeps a long sum shallow."""
 
     operands: tuple["Node", ...]
     operators: tuple[str, ...]
@@ -77,7 +77,7 @@ class Subscript:
 
 @dataclass(frozen=True)
 class Attribute:
-    """As in (x + 1).abs(). In x.abs() the dot is part of a name, as R has it."""
+    """An attribute, as in (x + 1).abs(). In x.abs() the dot is part of a name, as in R."""
 
     target: "Node"
     name: str
@@ -93,7 +93,7 @@ class Items:
 
 @dataclass(frozen=True)
 class PythonCode:
-    """What only Python's grammar reads, such as a slice or a conditional expression."""
+    """Code that only Python's grammar reads, such as a slice or a conditional expression."""
 
     code: str
     spelling: str
@@ -106,7 +106,7 @@ Node = (
 
 
 def children(node: Node) -> tuple[Node, ...]:
-    """The expressions that it is computed from. A function's name is none."""
+    """Return the expressions that a node is computed from. A function's name is not one."""
     match node:
         case Unary(_, inner) | Brackets(inner) | Attribute(inner):
             return (inner,)
@@ -132,17 +132,17 @@ def unbracketed(node: Node) -> Node:
 
 
 def function_name(node: Node) -> str | None:
-    """Of a call, without a package, as in splines::ns."""
+    """Return the name that a call calls, without a package such as splines::, or else None."""
     if isinstance(node, Call) and isinstance(node.function, Name):
         return node.function.text.rpartition("::")[2]
     return None
 
 
 def plain_arguments(call: Node) -> list[Node] | None:
-    """A call's arguments, unless one is named or empty."""
+    """Return a call's arguments, or None if one is named or empty."""
     if not isinstance(call, Call):
         return None
-    plain = [own.value for own in call.arguments if own.name is None and own.value is not None]
+    plain = [arg.value for arg in call.arguments if arg.name is None and arg.value is not None]
     return plain if len(plain) == len(call.arguments) else None
 
 
@@ -157,7 +157,7 @@ def is_bar(node: Node) -> bool:
 
 
 def summands(node: Node) -> Iterator[Node]:
-    """What is added, through any brackets."""
+    """Yield the terms that are added, looking inside any brackets."""
     match node:
         case Brackets(inner, curly=False) | Unary("+", inner):
             yield from summands(inner)

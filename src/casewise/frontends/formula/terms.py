@@ -14,7 +14,7 @@ Combination = tuple[str, ...]  # columns, whose combinations of values are the l
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """(1 | a/b) has the factors a and a:b."""
+    """One bracketed random term. For example, (1 | a/b) has the factors a and a:b."""
 
     text: str
     effects: Node
@@ -24,10 +24,10 @@ class RandomTerm:
 
 @dataclass(frozen=True)
 class Formula:
-    """y ~ fixed + (random) | absorbed | endogenous ~ instruments."""
+    """The parts of y ~ fixed + (random) | absorbed | endogenous ~ instruments."""
 
     response: Node
-    fixed: Node  # the random terms stand in it still, and `algebra` passes over them
+    fixed: Node  # this still contains the random terms, which `algebra` skips
     random: tuple[RandomTerm, ...]
     absorbed: tuple[Combination, ...]
     endogenous: Node | None
@@ -52,7 +52,7 @@ class Formula:
 
 
 def parse_formula(text: object) -> Formula:
-    """Every form of the language, whether or not they go together."""
+    """Split a formula into its parts, without checking that they can be used together."""
     if isinstance(text, str) and (not text.strip() or text.strip().endswith("~")):
         raise _no_sides(text)
     tree = parse_expression(text)
@@ -74,7 +74,7 @@ def parse_formula(text: object) -> Formula:
         syntax.unbracketed(response),
         fixed,
         tuple(_random_term(bar) for bar in summands(fixed) if is_bar(bar)),
-        tuple(own for part in parts for own in _absorbed(part)),
+        tuple(factor for part in parts for factor in _absorbed(part)),
         endogenous,
         instruments[0] if instruments else None,
         parts[0] if parts else None,
@@ -92,7 +92,7 @@ def supported_formula(text: object) -> Formula:
 
 
 def parse_right_side(text: object, what: str) -> Node:
-    """Terms with no response, after a ~ or not."""
+    """Parse terms that have no response, with or without a leading ~."""
     return parse_expression(text.strip().removeprefix("~") if isinstance(text, str) else text, what)
 
 
@@ -109,12 +109,12 @@ def _random_term(bar: Node) -> RandomTerm:
 
 
 def _absorbed(part: Node) -> list[Combination]:
-    """fixest reads a lone 0 or 1 as none."""
+    """Return the absorbed factors. As in fixest, a lone 0 or 1 means that there are none."""
     if any("-" in syntax.operators_of(node) for node in syntax.walk(part)):
         raise InputError(f"{label(part)} has a minus. Join the absorbed factors by + alone.")
     if syntax.unbracketed(part) in (Constant(0.0, "0"), Constant(1.0, "1")):
         return []
-    return [_combination(own, "^") for own in summands(part)]
+    return [_combination(term, "^") for term in summands(part)]
 
 
 def _factors(node: Node) -> tuple[Combination, ...]:
@@ -129,7 +129,7 @@ def _factors(node: Node) -> tuple[Combination, ...]:
     nested: list[Combination] = []
     for part in node.operands:
         outer = nested[-1] if nested else ()
-        nested += [outer + own for own in _factors(part)]
+        nested += [outer + inner for inner in _factors(part)]
     return tuple(nested)
 
 

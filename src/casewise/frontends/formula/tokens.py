@@ -1,4 +1,4 @@
-"""A formula's text as tokens, within the limits on its size."""
+"""Split a formula's text into tokens, within the limits on its size."""
 
 import re
 from typing import NamedTuple
@@ -31,16 +31,16 @@ class Token(NamedTuple):
 
 
 def tokenize(formula: str) -> tuple[list[Token], dict[int, int]]:
-    """The tokens, and for the place of each opening bracket that of its partner."""
+    """Return the tokens, and a map from each opening bracket's place to its partner's."""
     if len(formula) > MAX_LENGTH:
         raise InputError(
             f"The formula has {len(formula):,} characters, and may have {MAX_LENGTH:,}. Use . for"
             " all the other columns."
         )
     tokens = [
-        Token(str(found.lastgroup), found[0], found.start())
-        for found in _TOKEN.finditer(formula)
-        if found.lastgroup != "space"
+        Token(str(match.lastgroup), match[0], match.start())
+        for match in _TOKEN.finditer(formula)
+        if match.lastgroup != "space"
     ]
     return [*tokens, Token("end", "", len(formula))], _partners(formula, tokens)
 
@@ -71,7 +71,7 @@ def place_of(formula: str, token: Token) -> str:
 
 
 def number_of(text: str) -> tuple[float, str]:
-    """Its value, and its spelling in the name of a coefficient."""
+    """Return a number's value, and its spelling in the name of a coefficient."""
     digits = text.removesuffix("L")
     hexadecimal = digits[:2] in ("0x", "0X")
     if len(digits) < 200 and (hexadecimal or digits.replace("_", "").isdecimal()):

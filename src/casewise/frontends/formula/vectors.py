@@ -1,4 +1,7 @@
-"""The values that a formula computes with: R's vectors, factors and matrices, with their gaps."""
+"""The values that a formula computes with: R's vectors, factors and matrices.
+
+A gap is any NaN. It is either missing in the data, or undefined, as log(-1) is.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -19,16 +22,19 @@ MAX_LEVELS, MAX_COLUMNS = 5000, 10_000
 
 
 class TermError(InputError):
-    """The reason alone. The evaluator adds which expression it was."""
+    """A term cannot be computed.
+
+    The message is only the reason, and the evaluator adds the term.
+    """
 
 
 class NeedsAllRowsError(TermError):
-    """One partition of a table cannot compute it."""
+    """A term cannot be computed from one partition of a table."""
 
 
 @dataclass(frozen=True, eq=False)
 class Vector(Column):
-    """A constant has one entry. A matrix has `columns`, and values of two dimensions."""
+    """A value in a formula. A constant has one entry, and a matrix has `columns` and 2-D values."""
 
     columns: tuple[str, ...] | None = None
     # Where NaN is the fault of a term, as in log(-1), and not a missing value. None is nowhere.
@@ -37,10 +43,10 @@ class Vector(Column):
     of_dates: bool = False  # a factor whose levels count days, and read as dates
     # How it enters a design:
     contrast: Any = None
-    # What awaits the other partitions' levels: one to put first, or None to drop the unused.
+    # Steps that wait for all the partitions' levels: a level to put first, or None to drop unused.
     pending: tuple[str | int | None, ...] = ()
-    spans_intercept: bool | None = None  # None leaves it to the kind
-    keeps_levels: bool = False  # even those that are on no row used
+    spans_intercept: bool | None = None  # None means that only a factor does
+    keeps_levels: bool = False  # it keeps even the levels that no used row has
     named_as_number: bool = False  # a logical is then called b and factor(b)[T.1], with no True
     named_as_logical: bool = False  # a product of logicals is a number, called I(a * b)[T.True]
 
@@ -58,22 +64,25 @@ class Vector(Column):
 
     @cached_property
     def codes(self) -> Ints:
-        """With -1 at the gaps, which picks the last entry of a table that `lookup` extends."""
+        """The integer codes.
+
+        A gap is -1, which picks the NaN that `lookup` appends to its table.
+        """
         return np.where(self.gaps, -1, self.values).astype(np.intp)
 
     def lookup(self, table: Iterable[float] | Floats) -> Floats:
-        """A number for each level, on every row."""
+        """Return each row's entry in a table that has a number for each level."""
         return np.append(np.asarray(table, float), np.nan)[self.codes]
 
     def with_values(self, kind: Kind, values: Array, **fields: Any) -> "Vector":
-        """The same rows, with other values."""
-        own = np.asarray(values, float)
-        undefined = None if self.undefined is None else self.undefined & np.isnan(own)
+        """Return a vector for the same rows, with other values."""
+        floats = np.asarray(values, float)
+        undefined = None if self.undefined is None else self.undefined & np.isnan(floats)
         fields = {"columns": self.columns} | fields
-        return Vector(kind, own, undefined=undefined, partial=self.partial, **fields)
+        return Vector(kind, floats, undefined=undefined, partial=self.partial, **fields)
 
     def recoded(self, levels: Sequence[Any], places: Iterable[float] | Floats) -> "Vector":
-        """`places` gives each present level's place among the new ones."""
+        """Change to new `levels`. `places` gives each current level's place among them."""
         return replace(self, values=self.lookup(places), levels=tuple(levels))
 
     def renamed(self, names: Iterable[Any], levels: Iterable[Any]) -> "Vector":
@@ -102,7 +111,7 @@ def described(vector: Vector) -> str:
 def numeric(vector: Vector) -> Vector:
     if vector.labelled and not vector.gaps.all():
         raise TermError(
-            f"{described(vector)} is no number. Compare it with ==, or take its codes with"
+            f"{described(vector)} is not a number. Compare it with ==, or take its codes with"
             " as.numeric(). Read dates with as.Date()"
         )
     return vector
@@ -112,7 +121,7 @@ def one_column(vector: Vector) -> Vector:
     if vector.columns is None:
         return vector
     if len(vector.columns) > 1:
-        raise TermError(f"a matrix of {len(vector.columns)} columns stands where one is needed")
+        raise TermError(f"a matrix of {len(vector.columns)} columns was given where one is needed")
     return column_of(vector, 0)
 
 
@@ -131,7 +140,7 @@ def is_scalar(vector: Vector) -> bool:
 
 
 def as_numbers(vector: Vector, name: str) -> Floats:
-    """An option's values, which are the same for every row."""
+    """Return the numbers of a constant argument, such as knots."""
     if whole(vector).labelled or vector.columns or vector.gaps.any():
         raise TermError(f"{name} must be numbers, with none missing")
     return vector.values
@@ -164,27 +173,32 @@ def as_word(vector: Vector, name: str) -> str:
 
 def check_width(columns: int, rows: int) -> None:
     if columns > MAX_COLUMNS:
-        raise TermError(f"it has more than {MAX_COLUMNS:,} columns, the most that a design may")
+        raise TermError(f"it has more than {MAX_COLUMNS:,} columns, the limit for a design")
     check_fits(
         32 * columns * rows, f"A term of {rows:,} rows and {columns:,} columns", "Use fewer."
     )
 
 
 def aligned(vectors: Sequence[Vector]) -> list[Vector]:
-    """Of one shape, by repeating a constant or a single column. R's recycling goes no further."""
+    """Broadcast to one shape, by repeating a constant or a column.
+
+    R's other recycling is refused.
+    """
     long = [vector for vector in vectors if not is_scalar(vector)]
     if len({vector.partial for vector in long}) > 1:
         raise NeedsAllRowsError
     if len(lengths := {len(vector.values) for vector in long}) > 1:
-        raise TermError(f"it joins {min(lengths):,} values with {max(lengths):,}. Match them")
+        raise TermError(
+            f"it joins {min(lengths):,} values with {max(lengths):,}. Use equal lengths"
+        )
     matrices = [vector for vector in long if vector.columns]
     if len({vector.values.shape for vector in matrices}) > 1:
         raise TermError("it joins matrices of different widths")
     model = (matrices or long or vectors)[0]
 
     def spread(values: Array) -> Array:
-        own = values[:, None] if values.ndim < model.values.ndim else values
-        return np.broadcast_to(own, model.values.shape)
+        shaped = values[:, None] if values.ndim < model.values.ndim else values
+        return np.broadcast_to(shaped, model.values.shape)
 
     return [
         vector
@@ -203,7 +217,7 @@ def aligned(vectors: Sequence[Vector]) -> list[Vector]:
 def derived(
     values: Array, sources: Sequence[Vector], kind: Kind = "number", **fields: Any
 ) -> Vector:
-    """A result row by row, which is undefined where it is NaN and no source is missing."""
+    """Wrap a row-by-row result. It is undefined where it is NaN and no source is missing."""
     undefined = np.isnan(values := np.asarray(values, float))
     for source in sources if undefined.any() else ():
         missing = source.missing
@@ -218,13 +232,13 @@ def elementwise(function: Callable[..., Array], *vectors: Vector) -> Vector:
 
 
 def keeping_gaps(truth: Array, sources: Sequence[Vector], kind: Kind = "logical") -> Vector:
-    """A result that has a gap wherever a source has."""
+    """Wrap a result, with a gap wherever a source has one."""
     gaps = np.logical_or.reduce([source.gaps for source in sources])
     return derived(np.where(gaps, np.nan, truth), sources, kind)
 
 
 def level_text(level: Any) -> str:
-    """As R's as.character has it, by which R compares a level with anything else."""
+    """Spell a level as R's as.character does. R compares levels by this text."""
     if isinstance(level, bool | np.bool_):
         return str(level).upper()
     if isinstance(level, bytes):  # as some programs store text in Parquet
@@ -238,7 +252,7 @@ def level_text(level: Any) -> str:
 
 
 def distinct(vector: Vector) -> Vector:
-    """Numbers as a factor with a level for each value, in ascending order."""
+    """Convert numbers to a factor with a level for each value, in ascending order."""
     codes, values = pd.factorize(one_column(vector).values + 0.0, sort=True)
     if (values == np.rint(values)).all() and (np.abs(values[np.isfinite(values)]) >= 2**53).any():
         raise TermError("these numbers are too long to be told apart. Make them text")
@@ -272,13 +286,13 @@ def stacked(columns: Sequence[Vector], names: Iterable[str]) -> Vector:
 
 
 def with_levels_at(coded: Vector, kept: Sequence[bool] | Bools) -> Vector:
-    """The other levels become missing."""
+    """Keep the levels that `kept` marks, and make the others missing."""
     levels = [level for level, stays in zip(coded.levels, kept, strict=True) if stays]
     return coded.recoded(levels, np.where(kept, np.cumsum(kept) - 1, np.nan))
 
 
 def occurring(coded: Vector, rows: Any = slice(None)) -> Bools:
-    """For each level, whether it is on one of these rows."""
+    """Tell for each level whether it occurs on these rows."""
     return np.bincount(coded.codes[rows] + 1, minlength=len(coded.levels) + 1)[1:] > 0
 
 
@@ -293,8 +307,8 @@ def as_text(vector: Vector) -> Vector:
 
 def level_texts(coded: Vector) -> list[str]:
     return [
-        level_text(_date(own) if coded.of_dates and not isinstance(own, str) else own)
-        for own in coded.levels
+        level_text(_date(level) if coded.of_dates and not isinstance(level, str) else level)
+        for level in coded.levels
     ]
 
 
@@ -302,17 +316,17 @@ def _date(days: float) -> Any:
     try:
         return pd.Timestamp(round(days * 86400), unit="s")
     except (OverflowError, ValueError):
-        raise TermError(f"{days:g} days from 1970 is no date") from None
+        raise TermError(f"{days:g} days from 1970 is not a valid date") from None
 
 
 def with_texts(coded: Vector, texts: Sequence[str]) -> Vector:
-    """Text that says `texts` for the levels of `coded`."""
+    """Return a text vector in which `texts` replace the levels of `coded`."""
     place = {text: k for k, text in enumerate(sorted(set(texts)))}
     return coded.with_values("text", coded.lookup([place[t] for t in texts]), levels=tuple(place))
 
 
 def check_spelling(labels: Vector, sought: Vector) -> None:
-    """Labels match as text, so 1 would miss the label 1.0, and TRUE the label T."""
+    """Refuse a value that misses a label only by its spelling, as 1 misses "1.0" and TRUE "T"."""
     if not labels.labelled or sought.partial or sought.columns:
         return
     if labels.partial and labels.kind == "text" and sought.labelled:
@@ -321,9 +335,9 @@ def check_spelling(labels: Vector, sought: Vector) -> None:
     absent = set(as_text(sought).levels).difference(texts)
     by_meaning = {meaning: text for text in absent if (meaning := _meaning(text)) is not None}
     for text in texts if by_meaning else ():
-        if (own := by_meaning.get(_meaning(text) or "")) is not None:
+        if (written := by_meaning.get(_meaning(text) or "")) is not None:
             raise TermError(
-                f"no label is {own!r:.60}, though one is {text!r:.60}. Write it so, in quotes"
+                f"no label is {written!r:.60}, though one is {text!r:.60}. Write it so, in quotes"
             )
 
 
@@ -334,15 +348,15 @@ def _meaning(text: str) -> str | None:
 
 
 def common_text(vectors: Sequence[Vector]) -> list[Vector]:
-    """As text with one set of levels, so that the codes compare as the texts do."""
+    """Convert to text with one set of levels, so that the codes compare as the texts do."""
     texts = [as_text(vector) for vector in vectors]
     levels = sorted({level for text in texts for level in text.levels})
     return [text.renamed(text.levels, levels) for text in texts]
 
 
 def common_kind(vectors: Sequence[Vector]) -> list[Vector]:
-    """As R coerces them to join them: logicals to numbers, and anything to text."""
-    known = [own for own in vectors if own.labelled or not own.gaps.all()] or vectors
+    """Coerce vectors as R does to join them: logicals to numbers, and anything to text."""
+    known = [vector for vector in vectors if vector.labelled or not vector.gaps.all()] or vectors
     if any(vector.kind == "factor" for vector in known):
         raise TermError(
             "R would take a factor's codes here, and not its labels. Say which, with as.numeric()"

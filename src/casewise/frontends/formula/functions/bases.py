@@ -1,4 +1,7 @@
-"""Polynomials and splines. They are built on the values that are there, and keep the gaps."""
+"""Polynomials and splines.
+
+They are built on the values present, and missing values stay missing.
+"""
 
 import itertools
 import math
@@ -21,17 +24,20 @@ TWENTIETH = constant(0.05)
 
 
 def _values(x: Vector, learn: Learner) -> Floats:
-    """Where a batch has none, one of the fit's stands in, as the basis still needs its columns."""
-    none = learn.in_batch and x.gaps.all()
-    values = np.zeros(0) if none else known(x if learn.in_batch else vectors.whole(x))
+    """Return the values present.
+
+    If a batch has none, one of the fit's stands in to give columns.
+    """
+    is_empty = learn.in_batch and x.gaps.all()
+    values = np.zeros(0) if is_empty else known(x if learn.in_batch else vectors.whole(x))
     spare = learn(lambda: values[:1].copy())
     if not np.isfinite(values).all():
         raise TermError("a value is infinite. Correct it, or make it missing")
-    return spare if none else values
+    return spare if is_empty else values
 
 
 def _basis(x: Vector, rows: Floats, names: Iterable[object], **fields: Any) -> Vector:
-    """`rows` are those where x has a value."""
+    """Wrap a basis as a matrix. `rows` has a row for each value of x that is present."""
     values = np.full((len(x.values), rows.shape[1]), np.nan)
     values[~x.gaps] = rows
     return vectors.derived(values, [x], columns=tuple(map(str, names)), **fields)
@@ -50,12 +56,10 @@ def poly(
     order = 1 if degree is None else vectors.as_count(degree, "degree", 1, MAX_DEGREE)
     if len(more) >= MAX_VARIABLES or any(map(vectors.is_scalar, more)):
         raise TermError(f"it takes up to {MAX_VARIABLES} columns, and then degree = by name")
-    variables = vectors.aligned([vectors.numeric(vectors.one_column(own)) for own in (x, *more)])
+    variables = vectors.aligned([vectors.numeric(vectors.one_column(v)) for v in (x, *more)])
     vectors.check_width(math.comb(len(variables) + order, order) - 1, len(variables[0].values))
     is_raw = vectors.as_flag(raw, "raw")
-    powers = [
-        _powers(own, order) if is_raw else _orthogonal(own, order, learn) for own in variables
-    ]
+    powers = [_powers(v, order) if is_raw else _orthogonal(v, order, learn) for v in variables]
     return _products(powers, order) if more else powers[0]
 
 
@@ -77,15 +81,18 @@ def _orthogonal(x: Vector, order: int, learn: Learner) -> Vector:
 
 
 def _products(powers: list[Vector], order: int) -> Vector:
-    """All of total degree up to `order`. As in R, the first variable's degree varies fastest."""
+    """Return all products of total degree up to `order`.
+
+    As in R, the first degree varies fastest.
+    """
     count = len(powers)
     # Each choice of `count` places among count + order splits at most `order` into that many.
     splits = itertools.combinations(range(count + order), count)
     degrees = [tuple(np.diff((-1, *places)) - 1) for places in splits][1:]
-    degrees.sort(key=lambda own: own[::-1])
+    degrees.sort(key=lambda exponents: exponents[::-1])
     values = np.ones((len(powers[0].values), len(degrees)))
-    for column, own in zip(values.T, degrees, strict=True):
-        for power, degree in zip(powers, own, strict=True):
+    for column, exponents in zip(values.T, degrees, strict=True):
+        for power, degree in zip(powers, exponents, strict=True):
             if degree:
                 column *= power.values[:, degree - 1]
     sources = [vectors.column_of(power, 0) for power in powers]
@@ -103,7 +110,7 @@ def _boundary(values: Floats, given: Vector | None) -> Floats:
 def _inner_knots(
     values: Floats, ends: Floats, knots: Vector | None, df: Vector | None, without_knots: int
 ) -> Floats:
-    """As given, or at quantiles, so many that the basis has `df` columns."""
+    """Return the given knots, or enough knots at quantiles to give the basis `df` columns."""
     if knots is not None:
         inner = np.sort(vectors.as_numbers(knots, "knots"))
         if len(inner) > MAX_KNOTS or ((inner < ends[0]) | (inner > ends[1])).any():
@@ -127,14 +134,14 @@ def natural_spline(
     *,
     learn: Learner = AFRESH,
 ) -> Vector:
-    """Cubic B-splines, held to no curvature at the boundary knots and straight beyond them."""
+    """Build cubic B-splines with no curvature at the boundary knots, and linear beyond them."""
     values = _values(x := vectors.one_column(x), learn)
-    whole = vectors.as_flag(intercept, "intercept")
+    has_intercept = vectors.as_flag(intercept, "intercept")
     ends = learn(lambda: _boundary(values, Boundary_knots))
-    inner = learn(lambda: _inner_knots(values, ends, knots, df, 1 + whole))
+    inner = learn(lambda: _inner_knots(values, ends, knots, df, 1 + has_intercept))
     if np.isin(inner, ends).any():
         raise TermError("a knot falls on the boundary, as many values are tied. Use a lower df")
-    rows = _natural(values, ends, inner, whole)
+    rows = _natural(values, ends, inner, has_intercept)
     return _basis(x, rows, range(1, rows.shape[1] + 1))
 
 
@@ -149,9 +156,12 @@ def natural_spline_by_knots(
     *,
     learn: Learner = AFRESH,
 ) -> Vector:
-    """survival's: each coefficient is the value at a knot, less any at the first."""
+    """Build survival's nsk basis, whose coefficients are the spline's values at the knots.
+
+    Without an intercept, they are differences from the value at the first knot.
+    """
     values = _values(x := vectors.one_column(x), learn)
-    whole = vectors.as_flag(intercept, "intercept")
+    has_intercept = vectors.as_flag(intercept, "intercept")
 
     def all_knots() -> Floats:
         if Boundary_knots is None:
@@ -165,7 +175,10 @@ def natural_spline_by_knots(
             ends = _boundary(values, Boundary_knots)
         if knots is None:
             return np.unique(
-                [*ends, *(_inner_knots(values, ends, None, df, 1 + whole) if len(ends) else ())]
+                [
+                    *ends,
+                    *(_inner_knots(values, ends, None, df, 1 + has_intercept) if len(ends) else ()),
+                ]
             )
         inner = _inner_knots(values, np.array([-np.inf, np.inf]), knots, None, 1)
         return np.unique([*ends[:1][ends[:1] < inner[0]], *inner, *ends[1:][ends[1:] > inner[-1]]])
@@ -173,16 +186,18 @@ def natural_spline_by_knots(
     if len(places := learn(all_knots)) < 2:
         raise TermError("a spline needs two different boundary knots")
     rows, at_knots = (
-        _natural(own, places[[0, -1]], places[1:-1], True) for own in (values, places)
+        _natural(points, places[[0, -1]], places[1:-1], True) for points in (values, places)
     )
-    rows = np.asarray(np.linalg.solve(at_knots.T, rows.T).T[:, 1 - whole :], float)
+    rows = np.asarray(np.linalg.solve(at_knots.T, rows.T).T[:, 1 - has_intercept :], float)
     return _basis(x, rows, range(1, rows.shape[1] + 1))
 
 
-def _natural(values: Floats, ends: Floats, inner: Floats, whole: bool) -> Floats:
+def _natural(values: Floats, ends: Floats, inner: Floats, has_intercept: bool) -> Floats:
     from scipy.interpolate import BSpline
 
-    splines = BSpline(np.sort([*ends.repeat(4), *inner]), np.eye(len(inner) + 4)[:, 1 - whole :], 3)
+    splines = BSpline(
+        np.sort([*ends.repeat(4), *inner]), np.eye(len(inner) + 4)[:, 1 - has_intercept :], 3
+    )
     nearest = values.clip(*ends)
     rows = splines(nearest) + (values - nearest)[:, None] * splines(nearest, nu=1)
     straight = np.linalg.qr(splines(ends, nu=2).T, mode="complete")[0][:, 2:]
@@ -204,7 +219,10 @@ def b_spline(
     extrapolation: Vector | None = None,
     learn: Learner = AFRESH,
 ) -> Vector:
-    """From `include_intercept` on are formulaic's spellings, under which it places the knots."""
+    """Build a B-spline basis. The keyword-only arguments are formulaic's spellings.
+
+    Given `df` and `extrapolation`, formulaic places the knots itself.
+    """
     values = _values(x := vectors.one_column(x), learn)
     order = vectors.as_count(degree, "degree", 0, MAX_SPLINE_DEGREE)
     whole = vectors.as_flag(intercept, "intercept") or vectors.as_flag(
@@ -239,7 +257,7 @@ def _by_formulaic(
 
 
 def _cubic_spline(name: str) -> None:
-    """formulaic's natural and cyclic splines, which are mgcv's."""
+    """Register one of formulaic's natural or cyclic cubic splines, which follow mgcv."""
 
     @function(name, on_used_rows=True, carries_over=True, raw=("constraints",))
     def spline(

@@ -1,4 +1,4 @@
-"""Entering a function in the table, and matching a call's arguments to it as R does."""
+"""Register a formula's functions, and match a call's arguments to them as R does."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ TRUE, FALSE, ZERO = constant(True), constant(False), constant(0.0)
 
 @dataclass(frozen=True)
 class Function:
-    """Its parameters have R's names, with _ for a dot. Each argument arrives as a `Vector`.
+    """A formula function. Its parameters have R's names, with _ for a dot, and receive `Vector`s.
 
     A keyword-only parameter `longest` is given the most values that a constant may have. One
     called `learn` is given a `Learner`, through which it must take whatever needs all the rows.
@@ -23,7 +23,7 @@ class Function:
     """
 
     implementation: Callable[..., Any]
-    # Unless set, it is refused on one partition's rows. If set, it checks with `whole`.
+    # It works on one partition's rows, and calls `whole` on any argument that needs all rows.
     row_wise: bool = False
     # Though not `row_wise`, it can be computed on a batch.
     carries_over: bool = False
@@ -44,7 +44,7 @@ class Function:
         )
 
     def call(self, more: list[Any], named: dict[str, Any]) -> Any:
-        """`more` are for R's ..., which the parameters before it must precede."""
+        """Call the function. `more` holds the arguments for R's "..."."""
         if self.needs_values and not more and all(map(self.is_optional, named)):
             raise TermError("it needs an argument")
         leading = [p.name for p in self.parameters.values() if p.kind is p.POSITIONAL_OR_KEYWORD]
@@ -52,10 +52,15 @@ class Function:
         return self.implementation(*first, *more, **named)
 
     def match(self, arguments: Sequence[tuple[str | None, Any]]) -> list[tuple[str | None, Any]]:
-        """By name or its unique start, then by place. Those for R's ... come with no name."""
-        own = [p for p in self.parameters.values() if p.name not in ("longest", "learn", "spelled")]
-        names = [p.name for p in own if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-        kinds = {p.kind for p in own}
+        """Match arguments by name or unique prefix, then by position.
+
+        Those for "..." get no name.
+        """
+        parameters = [
+            p for p in self.parameters.values() if p.name not in ("longest", "learn", "spelled")
+        ]
+        names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        kinds = {p.kind for p in parameters}
         named: dict[str, Any] = {}
         for given, value in arguments:
             if given is not None:
@@ -64,7 +69,7 @@ class Function:
                     raise TermError(f"{given} is given twice")
                 named[name] = value
         plain = [value for given, value in arguments if given is None]
-        for parameter in own:
+        for parameter in parameters:
             if parameter.kind is parameter.POSITIONAL_OR_KEYWORD and parameter.name not in named:
                 if plain:
                     named[parameter.name] = plain.pop(0)
@@ -77,7 +82,7 @@ class Function:
 
 def _parameter(given: str, names: list[str], any_name: bool) -> str:
     name = {"from": "from_"}.get(given, given.replace(".", "_"))
-    near = [name] if name in names else [own for own in names if own.startswith(name)]
+    near = [name] if name in names else [full for full in names if full.startswith(name)]
     if len(near) == 1:
         return near[0]
     if any_name and name not in ("", "longest"):

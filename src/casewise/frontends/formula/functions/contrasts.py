@@ -1,4 +1,4 @@
-"""How a factor's levels become columns. The matrices and their names are formulaic's."""
+"""Turn a factor's levels into columns. The matrices and their names come from formulaic."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,7 +13,7 @@ from casewise.frontends.formula.functions.calls import FUNCTIONS, Function
 from casewise.frontends.formula.vectors import TermError, Vector, level_text
 
 MAX_POLYNOMIAL_LEVELS = 95  # as in R, beyond which the columns are rounding error
-# Each with its class and its options, in their order.
+# Each kind of contrast has formulaic's class, and its options in positional order.
 KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "treatment": (formulaic.TreatmentContrasts, ("base",)),
     "SAS": (formulaic.SASContrasts, ("base",)),
@@ -45,7 +45,7 @@ TREATMENT, POLYNOMIAL = Contrast("treatment"), Contrast("poly")
 
 @dataclass(frozen=True)
 class Coding:
-    """Level k has the row matrix[k]. With no matrix, each column marks one of `marked`."""
+    """A factor's columns. Level k has the row matrix[k], or each column marks one of `marked`."""
 
     suffixes: list[str]
     marked: list[int]
@@ -77,7 +77,7 @@ def as_contrast(value: Any) -> Contrast:
 
 
 def coding(contrast: Contrast, levels: list[Any], all_levels: list[Any], reduced: bool) -> Coding:
-    """`levels` are those on the rows used. A coding that is not `reduced` spans the intercept."""
+    """Code the `levels` on the rows used. A coding that is not `reduced` spans the intercept."""
     if not reduced and contrast.custom is None:
         return Coding([f"[{level}]" for level in levels], list(range(len(levels))))
     try:
@@ -128,7 +128,7 @@ def _resolved(contrast: Contrast, levels: list[Any], all_levels: list[Any]) -> A
 
 
 def _as_in_r(contrast: Contrast, count: int) -> Contrast:
-    """R's functions take the number of levels first, and then a base by its position."""
+    """Interpret R's arguments: first the number of levels, and then a base by its position."""
     options, given = dict(contrast.options), list(contrast.given)
     first = options.pop("n") if "n" in options else given.pop(0) if given else None
     if not contrast.counts_levels or first is None or first.labelled:
@@ -144,7 +144,9 @@ def _as_in_r(contrast: Contrast, count: int) -> Contrast:
 
 
 def _options(contrast: Contrast, names: tuple[str, ...]) -> dict[str, Vector]:
-    options = {{"reference": "base"}.get(key, key): own for key, own in contrast.options.items()}
+    options = {
+        {"reference": "base"}.get(key, key): value for key, value in contrast.options.items()
+    }
     if len(contrast.given) > len(names) or not set(options) <= set(names[len(contrast.given) :]):
         raise TermError(f"contr.{contrast.kind} takes {listing(names) or 'no option'}")
     return dict(zip(names, contrast.given, strict=False)) | options

@@ -24,7 +24,7 @@ NA, DOT, THREE = Vector("logical", np.array([np.nan])), constant("."), constant(
 
 @function("as.factor", row_wise=True)
 def as_factor(x: Vector) -> Vector:
-    """As in R, numbers that agree to 15 digits are one level."""
+    """Convert to a factor. As in R, numbers that agree to 15 digits are one level."""
     if x.kind == "factor":
         return x
     if x.kind == "text":
@@ -36,7 +36,7 @@ def as_factor(x: Vector) -> Vector:
     near = np.flatnonzero(np.diff(values) <= 1e-14 * np.abs(values[1:]))
     first = np.ones(len(values), bool)
     first[near + 1] = [level_text(values[k]) != level_text(values[k + 1]) for k in near]
-    levels = [int(own) if own.is_integer() else own for own in values[first].tolist()]
+    levels = [int(value) if value.is_integer() else value for value in values[first].tolist()]
     return coded.recoded(levels, np.cumsum(first) - 1)
 
 
@@ -115,12 +115,12 @@ def add_na(x: Vector, ifany: Vector = FALSE, *, learn: Learner = AFRESH) -> Vect
 def _texts(values: Vector) -> list[str]:
     text = vectors.as_text(vectors.whole(values))
     if text.gaps.any():
-        raise TermError("a level or label is missing. To give the gaps a level, use addNA()")
+        raise TermError("a level or label is missing. To make missing a level, use addNA()")
     return [text.levels[code] for code in text.codes]
 
 
 def _with_levels(x: Vector, levels: Vector, learn: Learner) -> Vector:
-    """A value that is not among them becomes missing."""
+    """Make a factor with the given levels. A value that is not among them becomes missing."""
     texts = _texts(levels)
     place = {text: k for k, text in enumerate(texts)}
     if len(place) < len(texts):
@@ -128,15 +128,15 @@ def _with_levels(x: Vector, levels: Vector, learn: Learner) -> Vector:
     if x.kind == "logical" and levels.kind == "number":
         x = replace(x, kind="number")
     vectors.check_spelling(x, levels)
-    own, listed = vectors.as_text(x), as_factor(levels)
+    as_text, listed = vectors.as_text(x), as_factor(levels)
     names = [listed.levels[code] for code in listed.codes]
-    coded = own.recoded(names, [place.get(text, np.nan) for text in own.levels])
+    coded = as_text.recoded(names, [place.get(text, np.nan) for text in as_text.levels])
     learn.outside(x, coded)
     return replace(coded, kind="factor", of_dates=listed.of_dates)
 
 
 def _relabelled(coded: Vector, labels: Vector) -> Vector:
-    """Levels that get one label are merged."""
+    """Rename the levels. Levels that get the same label are merged."""
     texts = _texts(labels)
     if len(texts) == 1 != len(coded.levels):
         texts = [f"{texts[0]}{k + 1}" for k in range(len(coded.levels))]
@@ -157,7 +157,7 @@ def with_contrast(
     spans_intercept: Vector = TRUE,
     learn: Learner = AFRESH,
 ) -> Vector:
-    """The last three are formulaic's spellings."""
+    """Set a factor's contrast. `contrasts`, `levels` and `spans_intercept` come from formulaic."""
     coded = as_factor(object) if levels is None else _with_levels(object, levels, learn)
     chosen = contrasts if contr is None else contr
     contrast = None if chosen is None else as_contrast(chosen)
@@ -176,14 +176,14 @@ def with_contrast(
 
 @function("dummy", row_wise=True)
 def dummy(f: Vector, levelsToKeep: Vector | None = None, *, learn: Learner = AFRESH) -> Vector:
-    """lme4's: a column of 0 and 1 for each of those levels, or for all but the first."""
+    """Make a 0/1 column for each listed level, or for all but the first, as lme4's dummy does."""
     coded = learn.levels(as_factor(f))
     texts = vectors.level_texts(coded)
     kept = texts[1:] if levelsToKeep is None else _texts(levelsToKeep)
     if not kept or not set(kept) <= set(texts):
         raise TermError(f"it needs at least one of the levels, which are {listing(texts)}")
     vectors.check_width(len(kept), len(coded.values))
-    values = np.column_stack([coded.lookup([own == text for own in texts]) for text in kept])
+    values = np.column_stack([coded.lookup([level == text for level in texts]) for text in kept])
     if len(kept) == 1:
         return coded.with_values("number", values[:, 0])
     return Vector("number", values, columns=tuple(kept), partial=coded.partial)
@@ -193,7 +193,7 @@ def dummy(f: Vector, levelsToKeep: Vector | None = None, *, learn: Learner = AFR
 def relevel(x: Vector, ref: Vector) -> Vector:
     if x.ordered or not (x.labelled or x.gaps.all()):
         raise TermError("it needs a factor with no order. Use relevel(factor(x, ordered = F), ...)")
-    if x.of_dates and ref.labelled and all(isinstance(own, Real) for own in x.levels):
+    if x.of_dates and ref.labelled and all(isinstance(level, Real) for level in x.levels):
         ref = vectors.as_text(replace(operators.as_date(ref), kind="number"))
     chosen = vectors.as_word(ref, "ref") if ref.labelled else vectors.as_count(ref, "ref", 1, 2**31)
     coded = replace(as_factor(x), contrast=None, named_as_number=False)
@@ -203,7 +203,7 @@ def relevel(x: Vector, ref: Vector) -> Vector:
 
 
 def reference_first(levels: list[Any], reference: str | int) -> list[Any]:
-    """`reference` is a level's text, or its position from 1."""
+    """Move the reference level to the front. It is given by its text, or its position from 1."""
     texts = [level_text(level) for level in levels]
     if reference not in (texts if isinstance(reference, str) else range(1, len(texts) + 1)):
         raise TermError(f"ref is {reference!r}, and the levels are {listing(texts)}")
@@ -220,12 +220,12 @@ def interaction(
     # The first factor varies fastest, unless the order is a dictionary's.
     direction = 1 if vectors.as_flag(lex_order, "lex.order") else -1
     codes = np.zeros(len(factors[0].values))
-    for own in factors[::direction]:
-        codes = codes * len(own.levels) + own.values
-    texts = [[level_text(level) for level in own.levels] for own in factors[::direction]]
+    for part in factors[::direction]:
+        codes = codes * len(part.levels) + part.values
+    texts = [[level_text(level) for level in part.levels] for part in factors[::direction]]
     between = vectors.as_word(sep, "sep")
-    count = math.prod(max(len(own), 1) for own in texts)
-    longest = sum(max(map(len, own), default=0) + len(between) + 1 for own in texts)
+    count = math.prod(max(len(labels), 1) for labels in texts)
+    longest = sum(max(map(len, labels), default=0) + len(between) + 1 for labels in texts)
     if count > MAX_COMBINATIONS or count * longest > 200 * MAX_COMBINATIONS:
         raise TermError(
             "its factors have too many combinations of levels. paste(a, b) has only those that"
@@ -248,7 +248,7 @@ def cut(
     *,
     learn: Learner = AFRESH,
 ) -> Vector:
-    """A value outside the breaks becomes missing."""
+    """Cut numbers into intervals. A value outside the breaks becomes missing."""
     if x.kind == "date":
         raise TermError("it does not take dates. Cut as.numeric() of them, which counts days")
     x = vectors.numeric(vectors.one_column(x))
@@ -283,7 +283,7 @@ def _edges(x: Vector, breaks: Vector) -> Floats:
 
 
 def _intervals(edges: Floats, to_right: bool, closed: bool, digits: int) -> list[str]:
-    """With as many more digits as it takes to tell the breaks apart."""
+    """Name the intervals, with more than `digits` digits if the breaks would look the same."""
     for shown in range(digits, 23):
         texts = [f"{edge + 0.0:.{shown}g}".replace("inf", "Inf") for edge in edges]
         if len(set(texts)) == len(texts):
@@ -298,11 +298,11 @@ def _intervals(edges: Floats, to_right: bool, closed: bool, digits: int) -> list
 
 @function("hashed", carries_over=True)
 def hashed(data: Vector, levels: Vector, *, spans_intercept: Vector = FALSE) -> Vector:
-    """formulaic's hashing of many labels into a few."""
+    """Hash many labels into a few levels, as formulaic does."""
     count = vectors.as_count(levels, "levels", 1, MAX_LEVELS)
     coded = data if data.labelled else vectors.distinct(data)
     texts = [str(level) for level in coded.levels]
-    buckets = np.asarray(TRANSFORMS["hashed"](texts, count)) if texts else []
+    buckets = np.asarray(TRANSFORMS["hashed"](texts, count) if texts else [])
     coded = coded.recoded(range(count), buckets)
     spans = vectors.as_flag(spans_intercept, "spans_intercept")
     return replace(coded, kind="factor", spans_intercept=spans, keeps_levels=True)

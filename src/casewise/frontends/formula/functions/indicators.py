@@ -16,7 +16,7 @@ from casewise.frontends.formula.vectors import TermError, Vector, level_text
 
 @dataclass(frozen=True)
 class Choice:
-    """Which levels of one factor get a column."""
+    """The choice of which levels of one factor get a column."""
 
     name: str
     references: tuple[str, ...] = ()
@@ -44,7 +44,7 @@ class Choice:
 
 @dataclass(frozen=True, eq=False)
 class Indicators:
-    """Stands in for a factor's contrast. With two `choices`, each level is a pair of texts."""
+    """The coding of i(), used as a contrast. With two `choices`, each level is a pair of texts."""
 
     choices: tuple[Choice, ...]
     multiplier: Floats | None = None
@@ -52,7 +52,7 @@ class Indicators:
     empty: tuple[Any, ...] = ()  # the levels on whose rows the multiplier is always 0
 
     def names(self, levels: list[Any], all_levels: list[Any]) -> dict[int, str]:
-        """The name of each column, under its level's place among those used."""
+        """Return the name of each column, keyed by its level's place among those used."""
         used, known = (
             [level if len(self.choices) > 1 else (level_text(level),) for level in some]
             for some in (levels, all_levels)
@@ -79,7 +79,7 @@ def _texts(values: Vector) -> tuple[str, ...]:
 
 
 def _as_levels(values: Vector) -> Vector:
-    """Dates become text, as that is how ref gives them, and it sorts in their order."""
+    """Convert to a factor. Dates become ISO text, which matches `ref` and sorts in date order."""
     coded = as_factor(values)
     return as_factor(vectors.as_text(coded)) if coded.of_dates else coded
 
@@ -117,7 +117,7 @@ def indicators(
 def _with_multiplier(
     coded: Vector, var: Vector, learn: Learner
 ) -> tuple[Vector, Floats, tuple[Any, ...]]:
-    """The factor with the multiplier's gaps, the multiplier, and the levels where it is all 0."""
+    """Return the factor with the multiplier's gaps, the multiplier, and its all-zero levels."""
     coded, var = sources = vectors.aligned([coded, vectors.one_column(var)])
     both = vectors.keeping_gaps(coded.values, sources, "factor")
     coded = replace(coded, values=both.values, undefined=both.undefined)

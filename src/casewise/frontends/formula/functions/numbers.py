@@ -36,13 +36,13 @@ def _enter(name: str, of_number: Callable[..., Array]) -> None:
 
 
 def _enter_ufunc(name: str, ufunc: np.ufunc) -> None:
-    """A missing value stays one, whatever NumPy makes of NaN."""
+    """Register a NumPy ufunc. A missing value stays missing, whatever NumPy makes of NaN."""
 
     def apply(*arguments: Vector) -> Vector:
         if len(arguments) != ufunc.nin:
             raise TermError(f"it takes {ufunc.nin} argument(s)")
         sources = vectors.aligned([vectors.numeric(argument) for argument in arguments])
-        values = ufunc(*(own.values for own in sources))
+        values = ufunc(*(source.values for source in sources))
         return vectors.keeping_gaps(
             values, sources, "logical" if values.dtype == bool else "number"
         )
@@ -57,9 +57,9 @@ def _takes_floats(ufunc: np.ufunc) -> bool:
 
 for _name, _of_number in OF_ONE_NUMBER.items():
     _enter(_name, _of_number)
-for _name, _own in vars(np).items():
-    if isinstance(_own, np.ufunc) and _takes_floats(_own):
-        _enter_ufunc(_name, _own)
+for _name, _member in vars(np).items():
+    if isinstance(_member, np.ufunc) and _takes_floats(_member):
+        _enter_ufunc(_name, _member)
 
 
 @function("I", "identity", row_wise=True)
@@ -91,7 +91,7 @@ def atan2(y: Vector, x: Vector) -> Vector:
 
 @function("round", row_wise=True)
 def rounded(x: Vector, digits: Vector = ZERO) -> Vector:
-    """To the nearer of the two neighbours as stored, and to the even one in a tie."""
+    """Round as R does: to the nearer neighbour as stored, and to the even one in a tie."""
     places = vectors.as_count(digits, "digits", -300, 300)
 
     def nearer(values: Floats) -> Floats:
@@ -124,7 +124,7 @@ def exclusive_or(x: Vector, y: Vector) -> Vector:
 
 @function("ifelse", row_wise=True)
 def ifelse(test: Vector, yes: Vector, no: Vector) -> Vector:
-    """A gap in the branch that a row does not take does not reach it."""
+    """Choose between two values. A missing value in the branch that is not taken has no effect."""
     named_as_number = yes.named_as_number or no.named_as_number
     test, yes, no = vectors.aligned([vectors.numeric(test), *vectors.common_kind([yes, no])])
     holds = test.values != 0
@@ -151,7 +151,7 @@ def is_finite(x: Vector) -> Vector:
 
 @function("as.numeric", "as.double", row_wise=True)
 def as_numeric(x: Vector, *, learn: Learner = AFRESH) -> Vector:
-    """Text is read as numbers. Text with no number in it is a factor, and gives its codes."""
+    """Convert to numbers. Text with no number in it counts as a factor, and gives its codes."""
     if not x.labelled or x.gaps.all():
         return vectors.one_column(x).with_values("number", x.values.ravel())
     spelled = learn(lambda: _spelled(vectors.whole(x)))
@@ -159,12 +159,12 @@ def as_numeric(x: Vector, *, learn: Learner = AFRESH) -> Vector:
         coded = learn.levels(vectors.without_unused(x) if x.kind == "text" else x)
         return coded.with_values("number", coded.values + 1)
     if spelled == "logicals":
-        found = as_numeric(as_logical(x))
+        numbers = as_numeric(as_logical(x))
     else:
-        parsed = [float(own) if DECIMAL.fullmatch(str(own)) else np.nan for own in x.levels]
-        found = x.with_values("number", x.lookup(parsed))
-    learn.outside(x, found)
-    return found
+        parsed = [float(text) if DECIMAL.fullmatch(str(text)) else np.nan for text in x.levels]
+        numbers = x.with_values("number", x.lookup(parsed))
+    learn.outside(x, numbers)
+    return numbers
 
 
 def _spelled(x: Vector) -> str:

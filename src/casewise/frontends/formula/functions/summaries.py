@@ -26,7 +26,7 @@ def known(x: Vector) -> Floats:
 
 
 def quantiles(values: Floats, shares: Floats) -> Floats:
-    """R's default, in R's own arithmetic: `cut` compares the data with these exactly."""
+    """Compute R's default quantiles in R's arithmetic, as `cut` compares data with them exactly."""
     ordered, places = np.sort(values), 1 + (len(values) - 1) * shares
     low, high = ordered[np.floor(places).astype(int) - 1], ordered[np.ceil(places).astype(int) - 1]
     weights = places - np.floor(places)
@@ -56,7 +56,7 @@ def _of_all(name: str, of: Callable[[Floats], Any]) -> None:
 
 
 def _mean(values: Floats) -> float:
-    """With a correction, as in R, so that the mean of equal values is that value."""
+    """Compute the mean with R's correction, so that the mean of equal values is that value."""
     rough = values.mean()
     return float(rough + (values - rough).mean() if np.isfinite(rough) else rough)
 
@@ -91,7 +91,7 @@ def mean(x: Vector, trim: Vector = ZERO, na_rm: Vector = FALSE) -> Vector:
 def quantile(
     x: Vector, probs: Vector = QUARTILES, na_rm: Vector = FALSE, names: Vector = TRUE
 ) -> Vector:
-    vectors.as_flag(names, "names")  # no vector here has any
+    vectors.as_flag(names, "names")  # it is only checked, as no vector here has names
     shares = vectors.as_numbers(probs, "probs")
     if not ((shares >= 0) & (shares <= 1)).all():
         raise TermError("probs must be from 0 to 1")
@@ -100,7 +100,7 @@ def quantile(
 
 @function("rank")
 def rank(x: Vector, na_last: Vector = TRUE) -> Vector:
-    """Ties share their mean rank."""
+    """Rank the values. Ties share their mean rank."""
     x = vectors.numeric(vectors.one_column(x))
     keeps = na_last.labelled and vectors.as_word(na_last, "na.last") == "keep"
     if x.gaps.any() and not keeps:
@@ -110,13 +110,13 @@ def rank(x: Vector, na_last: Vector = TRUE) -> Vector:
 
 @function("ave")
 def group_means(x: Vector, *groups: Vector) -> Vector:
-    coded = [own if own.labelled else vectors.distinct(own) for own in groups]
-    x, *factors = vectors.aligned([vectors.one_column(own) for own in (vectors.numeric(x), *coded)])
-    if any(own.gaps.any() for own in factors):
+    coded = [group if group.labelled else vectors.distinct(group) for group in groups]
+    x, *factors = vectors.aligned([vectors.one_column(v) for v in (vectors.numeric(x), *coded)])
+    if any(factor.gaps.any() for factor in factors):
         raise TermError("a group is missing, where R would give the value itself. Use addNA()")
     if x.undefined is not None and x.undefined.any():
         raise TermError("a value is NaN. Change the term")
-    keys = [own.values for own in factors] or [np.zeros(len(x.values))]
+    keys = [factor.values for factor in factors] or [np.zeros(len(x.values))]
     return Vector("number", pd.Series(x.values).groupby(keys).transform("mean").to_numpy())
 
 
@@ -134,7 +134,7 @@ def scaled(
     *,
     learn: Learner = AFRESH,
 ) -> Vector:
-    """Each of `center` and `scale` is TRUE, FALSE, or the number to use."""
+    """Centre and scale. Each of `center` and `scale` is TRUE, FALSE, or the number to use."""
     spare = vectors.as_number(ddof, "ddof")
 
     def amount(option: Vector, name: str, measure: Callable[[Floats], float], of: Vector) -> float:

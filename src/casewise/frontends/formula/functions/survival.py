@@ -18,8 +18,8 @@ def survival_times(
     type: Vector | None = None,
     origin: Vector = ZERO,
 ) -> Vector:
-    """The columns time and status, after start if there is one. The fit reads the status."""
-    given = [vectors.one_column(own) for own in (time, time2, event) if own is not None]
+    """Return the columns start (if given), time and status. The fit interprets the status."""
+    given = [vectors.one_column(part) for part in (time, time2, event) if part is not None]
     *times, status = given if len(given) > 1 else [*given, constant(1.0)]
     kind = None if type is None else vectors.as_word(type, "type")
     if kind == "mstate" or status.labelled:
@@ -45,10 +45,10 @@ def strata(
     sep: Vector = COMMA,
     **named: Vector,
 ) -> Vector:
-    """A level for each combination that occurs, with the last factor varying fastest."""
-    factors = vectors.aligned([as_factor(own) for own in (*values, *named.values())])
+    """Make a level for each combination that occurs, with the last factor varying fastest."""
+    factors = vectors.aligned([as_factor(value) for value in (*values, *named.values())])
     if vectors.as_flag(na_group, "na.group"):
-        factors = [add_na(own) for own in factors]
+        factors = [add_na(factor) for factor in factors]
     first, *others = factors
     for other in others:
         pairs = vectors.crossed(first, other)

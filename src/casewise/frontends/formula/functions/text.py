@@ -30,13 +30,15 @@ def substring(x: Vector, start: Vector, stop: Vector) -> Vector:
 
 @function("paste", row_wise=True, needs_values=True)
 def paste(*values: Vector, sep: Vector = SPACE) -> Vector:
-    """As in R, a missing value becomes the text NA."""
-    parts = vectors.aligned([vectors.as_text(vectors.one_column(own)) for own in values])
+    """Join values as text. As in R, a missing value becomes the text NA."""
+    parts = vectors.aligned([vectors.as_text(vectors.one_column(value)) for value in values])
     between, words = vectors.as_word(sep, "sep"), [(*part.levels, "NA") for part in parts]
-    if sum(max(map(len, own)) + len(between) for own in words) > LONGEST_LABEL:
+    if sum(max(map(len, labels)) + len(between) for labels in words) > LONGEST_LABEL:
         raise TermError(f"it may give labels of more than {LONGEST_LABEL:,} characters")
     rows, codes = np.unique([part.codes for part in parts], axis=1, return_inverse=True)
-    texts = [between.join(own[k] for own, k in zip(words, row, strict=True)) for row in rows.T]
+    texts = [
+        between.join(labels[k] for labels, k in zip(words, row, strict=True)) for row in rows.T
+    ]
     coded = Vector("text", codes.ravel().astype(float), tuple(texts), partial=parts[0].partial)
     return vectors.with_texts(coded, texts)
 

@@ -162,14 +162,11 @@ class Auditor:
             )
             flagged = found.flagged()
             whole = found if self.in_memory else flagged
-            if whole._totals()["screened"]:
+            if screened := whole._totals()["screened"]:
                 break
         self.facts |= {"flagged": flagged, "doubts": whole._about.notes, "screened_for": contrasts}
-        self.facts |= {
-            "screened": whole._totals()["screened"],
-            "causes": whole._about.facts["causes"],
-        }
-        if not self.facts["screened"]:
+        self.facts |= {"screened": screened, "causes": whole._about.facts["causes"]}
+        if not screened:
             raise Skipped(f"no {self.units.noun} has a p-value")
         self.screen = whole
 

@@ -56,10 +56,20 @@ UNCONDITIONAL = Feature(
     "conditional=False needs replicates, and this model cannot be simulated. If it is from_scores',"
     " give that a simulate=.",
 )
+ROBUST_NULL = Feature(
+    '`null="robust"`',
+    (Capability.TRIMMING,),
+    "casewise cannot fit this model to some of its rows, so it has no robust null law.",
+)
 OVERTURN = Feature(
     "`overturn`",
     (Capability.REFIT,),
     "casewise cannot fit this model again, so it cannot confirm a set.",
+)
+SATTERTHWAITE_TESTS = Feature(
+    '`df="satterthwaite"`',
+    (Capability.SATTERTHWAITE,),
+    "df='satterthwaite' is for a linear mixed model in memory. Leave it out.",
 )
 LOCAL_INFLUENCE = Feature(
     "`local_influence`", (Capability.PERTURBATIONS,), "This model has no local influence yet."
@@ -67,28 +77,7 @@ LOCAL_INFLUENCE = Feature(
 BY_RESTRICTIONS = Feature(
     "`by=RESTRICTIONS`", (Capability.RESTRICTIONS,), "by is RESTRICTIONS, but this fit has none."
 )
-ROBUST_NULL = Feature(
-    '`null="robust"`',
-    (Capability.TRIMMING,),
-    "casewise cannot fit this model to some of its rows, so it has no robust null law.",
-)
 NEW_BATCHES = Feature(
     "`new=`", (Capability.BATCHES,), "casewise cannot test further rows against this model."
 )
-SATTERTHWAITE_TESTS = Feature(
-    '`df="satterthwaite"`',
-    (Capability.SATTERTHWAITE,),
-    "df='satterthwaite' is for a linear mixed model in memory. Leave it out.",
-)
-FEATURES = (
-    SETS,
-    REFITS,
-    ALL_PARAMETERS,
-    UNCONDITIONAL,
-    ROBUST_NULL,
-    OVERTURN,
-    SATTERTHWAITE_TESTS,
-    LOCAL_INFLUENCE,
-    BY_RESTRICTIONS,
-    NEW_BATCHES,
-)
+FEATURES = tuple(value for value in globals().values() if isinstance(value, Feature))

@@ -82,17 +82,14 @@ class Lattice(NamedTuple):
 def _poisson_tails(low: Floats, high: Floats, mean: Floats, size: Floats, spread: Floats) -> Floats:
     from scipy import special
 
-    found, plain, mean = np.empty(len(low)), spread == 1, mean * size
-    below, above, own = low[plain], high[plain], mean[plain]
-    found[plain] = special.gammainc(above, own) + np.where(
-        below < 0, 0, special.gammaincc(below + 1, own)
-    )
-    below, above, own = low[~plain], high[~plain], spread[~plain]
-    shape = mean[~plain] / (own - 1)
-    found[~plain] = special.betainc(above, shape, 1 - 1 / own) + np.where(
-        below < 0, 0, special.betainc(shape, below + 1, 1 / own)
-    )
-    return found
+    lower, upper = np.empty((2, len(low)))
+    plain, mean = spread == 1, mean * size
+    lower[plain] = special.gammaincc(low[plain] + 1, mean[plain])
+    upper[plain] = special.gammainc(high[plain], mean[plain])
+    shape, chance = mean[~plain] / (spread[~plain] - 1), 1 / spread[~plain]
+    lower[~plain] = special.betainc(shape, low[~plain] + 1, chance)
+    upper[~plain] = special.betainc(high[~plain], shape, 1 - chance)
+    return np.asarray(upper + np.where(low < 0, 0, lower))
 
 
 def _binomial_tails(

@@ -161,9 +161,9 @@ def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
     # Without a small-sample factor, a likelihood's test stays a z test, as in R and statsmodels.
     plain = clusters is None or (vcov.kind == "CRV0" and np.isinf(model.test_df))
     df = model.test_df if plain else count - 1
-    touched = np.einsum("ja,ab,jb->j", unit_axes(model), lost, unit_axes(model)) > 1e-10
-    root = axes * np.sqrt(np.maximum(values, 0))
-    ratios = np.linalg.norm(unit_axes(model) @ root, axis=1) * np.sqrt(model.scale.divisor)
+    directions, root = unit_axes(model), axes * np.sqrt(np.maximum(values, 0))
+    touched = np.einsum("ja,ab,jb->j", directions, lost, directions) > 1e-10
+    ratios = np.linalg.norm(directions @ root, axis=1) * np.sqrt(model.scale.divisor)
     return Sandwich(vcov, root, float(df), touched | is_infinite(model, ratios), leverage)
 
 

@@ -113,13 +113,15 @@ def local_influence(
             parts["curvature_coefficients"] = Curvature(nudge, whole[:, :p], job, chosen.gram)
             parts["curvature_variances"] = Curvature(nudge, whole[:, p:], job, chosen.gram)
 
-    curvature, slope_max = cache(chosen.by_unit), 2 * _slope_length(nudge)
+    across = 1.0 if nudge.covariates is None else nudge.covariates.scales * nudge.covariates.coef
+    slope_max = 2 * float(np.linalg.norm(nudge.slope) * np.linalg.norm(across))
+    curvature = cache(chosen.by_unit)
     values: dict[str, Lazy] = {
         "direction": chosen.direction,
         "curvature": curvature,
         "conformal": lambda: curvature() / np.linalg.norm(chosen.curvatures),
-        "slope": lambda: _slope(nudge),
-        "slope_direction": lambda: _slope(nudge, 2 / slope_max),
+        "slope": lambda: np.multiply.outer(nudge.slope, across),
+        "slope_direction": lambda: np.multiply.outer(nudge.slope, across * (2 / slope_max)),
         **{name: part.by_unit for name, part in parts.items()},
     }
     by = {"rows": ROWS, "clusters": None, "restrictions": RESTRICTIONS}[nudge.unit]
@@ -137,17 +139,6 @@ def local_influence(
     if refitted:
         told = replace(told, notes=(*told.notes, "Local influence is at the ML fit, not REML's."))
     return LocalResult._of(columns, told, hidden=["size"])
-
-
-def _slope(nudge: Perturbation, factor: float = 1.0) -> Floats:
-    if nudge.covariates is None:
-        return nudge.slope * factor
-    return np.outer(nudge.slope, nudge.covariates.scales * nudge.covariates.coef * factor)
-
-
-def _slope_length(nudge: Perturbation) -> float:
-    across = 1.0 if nudge.covariates is None else nudge.covariates.scales * nudge.covariates.coef
-    return float(np.linalg.norm(nudge.slope) * np.linalg.norm(across))
 
 
 class Curvature:
@@ -174,10 +165,8 @@ class Curvature:
         own = weighted_gram(nudge.rows, nudge.gains, self.job) * np.outer(nudge.sizes, nudge.sizes)
         if covariates is None:
             return np.asarray(own)
-        axes, coef = (
-            covariates.axes * covariates.scales[:, None],
-            covariates.coef * covariates.scales,
-        )
+        axes = covariates.axes * covariates.scales[:, None]
+        coef = covariates.coef * covariates.scales
         cross = np.outer(coef @ axes, (covariates.pulls * nudge.gains) @ nudge.rows * nudge.sizes)
         squares = covariates.pulls @ covariates.pulls
         return np.asarray(squares * axes.T @ axes - cross - cross.T + coef @ coef * own)

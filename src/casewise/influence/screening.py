@@ -165,23 +165,20 @@ def measure(
 
     They are deleted from the model, unless it only holds them at the fit that they are `added` to.
     """
-    if added is not None:
-        basis = basis_for(added, settings.contrasts)
+    fit = model if added is None else added
+    basis, far = basis_for(fit, settings.contrasts), None
+    if added is None:
+        solved = one_step(model, units, basis, job, weights=True)
+    else:
         far = far_units(model, units, added, job)
         far = far and far.seen_by(basis)
         solved = one_step_in(model, units, added, basis, job, far)
-        cd = added.scale.divisor * solved.distance
-        task = ScreeningTask(
-            model, units, settings, basis, solved, cd, peers, job, None, added, far
-        )
-        return solved.status, task
-    basis = basis_for(model, settings.contrasts)
-    solved = one_step(model, units, basis, job, weights=True)
-    status, cd = solved.status, model.scale.divisor * solved.distance
-    if settings.refit:
+    status, cd = solved.status, fit.scale.divisor * solved.distance
+    if settings.refit:  # which `screen` refuses for added units
         status, refitted = refit_all(model, units, basis, solved, job)
         cd = refitted["cd"]
-    return status, ScreeningTask(model, units, settings, basis, solved, cd, peers, job)
+    task = ScreeningTask(model, units, settings, basis, solved, cd, peers, job, None, added, far)
+    return status, task
 
 
 def null_summary(task: ScreeningTask) -> NullSummary:

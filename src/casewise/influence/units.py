@@ -1,7 +1,7 @@
 """What gets deleted: rows, clusters, labelled sets or listed subsets."""
 
 import enum
-from collections.abc import Set
+from collections.abc import Iterator, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,11 +57,9 @@ class Units:
     def sizes(self) -> Ints:
         if self.counts is not None:
             return self.counts
-        return (
-            np.broadcast_to(np.intp(1), len(self.live))
-            if self.members is None
-            else self.members.sizes
-        )
+        if self.members is None:
+            return np.broadcast_to(np.intp(1), len(self.live))
+        return self.members.sizes
 
     def part(self, batch: slice) -> Members:
         if self.members is None:
@@ -110,6 +108,14 @@ class Units:
         status = self.status.copy()
         status[self.live] = live_status
         return status
+
+
+def stacks_by_size(offsets: Ints) -> Iterator[tuple[Ints, Ints]]:
+    """Yield the units of each size, and the places of their rows as a units x size matrix."""
+    sizes = np.diff(offsets)
+    for size in np.unique(sizes).tolist():
+        chosen = np.flatnonzero(sizes == size)
+        yield chosen, offsets[chosen, None] + np.arange(size)
 
 
 def rows_of(sample: Sample, noun: str) -> Units:

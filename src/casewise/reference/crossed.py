@@ -6,10 +6,11 @@ A term is a pair: a label for each row, and its design Z.
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from casewise._types import Array, Floats
-from casewise.reference.gaussian import fit_gls
+from casewise.reference.gaussian import Estimates, fit_gls
+from casewise.reference.generalised import maximise
 
 Terms = Sequence[tuple[Array, Floats]]
 # From the linear predictor to each row's log-density, its slope, and its expected information.
@@ -35,16 +36,14 @@ def fit_crossed(
 ) -> tuple[float, Floats, list[Floats]]:
     """The log-likelihood, the coefficients, and each term's covariance."""
 
-    def cov(entries: Floats) -> Floats:
-        return np.diag(1 / weights) + shared_cov(terms, _covs(terms, entries))
-
-    def loss(entries: Floats, /) -> float:
-        return -fit_gls(y, X, cov(entries), reml=reml).loglik
+    def at(entries: Floats) -> Estimates:
+        V = np.diag(1 / weights) + shared_cov(terms, _covs(terms, entries))
+        return fit_gls(y, X, V, reml=reml)
 
     start = np.concatenate([np.eye(Z.shape[1])[np.tril_indices(Z.shape[1])] for _, Z in terms])
-    entries = optimize.minimize(loss, start, jac="3-point", options={"gtol": 1e-7}).x
-    found = fit_gls(y, X, cov(entries), reml=reml)
-    return found.loglik, found.coef, [found.scale * own for own in _covs(terms, entries)]
+    entries = maximise(lambda point: at(point).loglik, start)
+    best = at(entries)
+    return best.loglik, best.coef, [best.scale * cov for cov in _covs(terms, entries)]
 
 
 def laplace(density: Density, eta: Floats, shared: Floats) -> tuple[float, Floats]:

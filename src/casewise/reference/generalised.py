@@ -62,6 +62,11 @@ def one_step(
     """A Newton step from `coef` on the log-likelihood of the rows that each subset leaves."""
     total = derivatives(loglik_of(np.arange(n)), coef)[1]
     left = [derivatives(loglik_of(np.setdiff1d(np.arange(n), own)), coef) for own in subsets]
+    return step_measures(total, left)
+
+
+def step_measures(total: Floats, left: Sequence[tuple[Floats, Floats]]) -> dict[str, Floats]:
+    """Measure each Newton step, given the score and information that each deletion leaves."""
     changes = np.array([-np.linalg.solve(information, score) for score, information in left])
     return {
         "dfbeta": changes,

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from casewise._types import Array, Floats, Ints
 from casewise.reference.gaussian import Estimates, compare, fit_gls, loglik, others
+from casewise.reference.generalised import maximise
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,7 @@ def fit_mixed(
         held = fit_gls(y, X, V, reml=reml)
         return MixedEstimates(**vars(held), random_cov=held.scale * root @ root.T)
 
-    def loss(entries: Floats, /) -> float:
-        return -at(entries).loglik
-
-    start: Floats = np.eye(Z.shape[1])[lower]
-    found = optimize.minimize(loss, start, jac="3-point", options={"gtol": 1e-7})
-    return at(found.x)
+    return at(maximise(lambda entries: at(entries).loglik, np.eye(Z.shape[1])[lower]))
 
 
 def _information(groups: Array, Z: Floats, weights: Floats, variances: Floats) -> Floats:

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import integrate, optimize, stats
+from scipy import optimize, stats
 
 from casewise._types import Bools, Floats, Ints
+from casewise.reference.gaussian import positive_chance
 
 
 def addition(
@@ -25,14 +26,8 @@ def addition(
     root = np.linalg.cholesky(L.T @ before @ V @ before.T @ L)
     change = np.linalg.solve(root, L.T @ (estimator(np.union1d(inside, subset)) - before))
     cd, weights = ((change @ y) ** 2).sum() / variance, np.linalg.eigvalsh(change @ V @ change.T)
-    values = np.append(weights, np.full(df, -cd / df)) / weights.max()
-
-    def integrand(log_u: float) -> float:
-        scaled = values * np.exp(log_u)
-        return float(np.sin(np.arctan(scaled).sum() / 2) * np.exp(-np.log1p(scaled**2).sum() / 4))
-
-    area = integrate.quad(integrand, -30, 30, epsabs=1e-11, epsrel=1e-11, limit=2000)[0]
-    return {"cd": cd, "null_mean": weights.sum() * df / (df - 2), "p_value": 0.5 + area / np.pi}
+    p_value = positive_chance(np.append(weights, np.full(df, -cd / df)))
+    return {"cd": cd, "null_mean": weights.sum() * df / (df - 2), "p_value": p_value}
 
 
 def settle(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casewise._types import Array, Bools, Floats, Ints
+from casewise.reference.generalised import step_measures
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,4 @@ def unit_terms(cohort: Cohort, coef: Floats, rows: Ints) -> tuple[Floats, Floats
 def deletion(cohort: Cohort, coef: Floats, subsets: Sequence[Ints]) -> dict[str, Floats]:
     total = likelihood(cohort, coef)[2]
     terms = [unit_terms(cohort, coef, rows) for rows in subsets]
-    changes = np.array([np.linalg.solve(total - own, score) for score, own in terms])
-    return {
-        "dfbeta": changes,
-        "cd": ((changes @ total) * changes).sum(axis=1),
-        "leverage": np.array([np.trace(np.linalg.solve(total, own)) for _, own in terms]),
-    }
+    return step_measures(total, [(-score, total - information) for score, information in terms])

@@ -8,7 +8,7 @@ from casewise._text import counted, number, printable
 from casewise._types import Array
 from casewise.results.plots import analyses
 from casewise.results.plots.canvas import Plot
-from casewise.results.table import Result, fact
+from casewise.results.table import Result, fact, per_line
 
 PERTURBED = {
     "weights": "weights",
@@ -93,12 +93,7 @@ class GrowthResult(Result, tag="growth result"):
     _exported = ("yardstick",)
 
     yardstick = fact(float)
-
-    @property
-    def subsets(self) -> Array:
-        if "subsets" not in self._values:
-            raise AttributeError("Only search_times gives subsets.")
-        return self._value("subsets")
+    subsets = per_line[Array](np.asarray, "Only search_times gives subsets.")
 
     def _measure(self) -> str:
         default = "distance" if "distance" in self else "information_loss"

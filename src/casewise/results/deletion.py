@@ -34,12 +34,9 @@ class DeletionResult(Result, tag="deletion result"):
     variance_names = fact(tuple[str, ...])
     dfbeta = per_line[Floats](np.asarray)
     dfbetas = per_line[Floats](np.asarray)
-
-    @property
-    def variance_ratios(self) -> Floats:
-        if "variance_ratios" not in self._values:
-            raise AttributeError("variance_ratios needs deletion(fit, method='refit').")
-        return self._value("variance_ratios")
+    variance_ratios = per_line[Floats](
+        np.asarray, "variance_ratios needs deletion(fit, method='refit')."
+    )
 
     def _plots(self) -> list[Plot]:
         if "estimate_without" not in self:

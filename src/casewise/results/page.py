@@ -10,7 +10,7 @@ from html import escape
 from typing import Any
 
 from casewise._errors import require
-from casewise._text import estimate_cells, printable
+from casewise._text import estimate_cells
 from casewise._version import __version__
 from casewise.results import glossary
 from casewise.results.plots.canvas import FIGURE, Plot
@@ -66,30 +66,6 @@ def listed(texts: Sequence[str]) -> str:
 
 def finding(texts: Iterable[str]) -> str:
     return f'<div class="finding">{tagged("p", texts)}</div>'
-
-
-def report(
-    kind: str,
-    *,
-    verdict: Iterable[str],
-    model: Iterable[str],
-    facts: Mapping[str, Any],
-    figures: Iterable[str],
-    cells: Mapping[str, Sequence[str]] | None,
-    notes: Iterable[str],
-    label_name: str,
-    options: Mapping[str, Any],
-) -> str:
-    title, call, caveats = glossary.KINDS[kind]
-    sections = {
-        "Finding": finding(verdict),
-        "Model": tagged("p", model) + estimates(facts),
-        "Plots": "\n".join(figures),
-        "Top units": units(cells) if cells else "<p>There are none.</p>",
-        "Caveats": listed([*notes, *caveats, glossary.NO_REASON_TO_DELETE]),
-        "How to repeat this": repeat(facts, f"{call}, by {printable(label_name)}", options),
-    }
-    return document(title, sections)
 
 
 def document(title: str, sections: Mapping[str, str]) -> str:

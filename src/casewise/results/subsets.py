@@ -62,30 +62,27 @@ class SearchResult(Result, tag="search result"):
         return distances.SEARCH
 
     def _finding(self) -> list[str]:
-        sets = f"{counted(self._about.options['size'], self._about.noun)}"
+        sets = counted(self._about.options["size"], self._about.noun)
+        leading = f"These sets of {sets} move {self._subject()} most"
         if not len(self):
             lines = [f"No set of {sets} was found that leaves the model estimable."]
         elif self.certified:
-            lines = [f"These sets of {sets} move {self._subject()} most. That is proved."]
+            lines = [f"{leading}. That is proved."]
         elif why := self._about.facts.get("why_unproved"):
             lines = [
-                f"These sets of {sets} move {self._subject()} most of those that could be measured."
-                f" That is not proved of all sets, as {why}. Check the most extreme values."
+                f"{leading} of those that could be measured. That is not proved of all sets, as"
+                f" {why}. Check the most extreme values."
             ]
         elif self._about.facts.get("shortlisted"):
             lines = [
-                f"These sets of {sets} move {self._subject()} most of those that lead to first"
-                " order. That is not proved of all sets: they are too many to measure."
+                f"{leading} of those that lead to first order. That is not proved of all sets:"
+                " they are too many to measure."
             ]
         else:
-            bound = (
-                self.upper_bound * self["cooks_d"][0] / self["cd"][0] if self["cd"][0] else np.inf
-            )
-            reach = f"No set has a Cook's distance above {number(bound, 3)}."
-            lines = [
-                f"Time ran out. These sets of {sets} move {self._subject()} most of those seen,"
-                f" but that is not proved. {reach if np.isfinite(bound) else ''}".strip()
-            ]
+            cd, cooks_d = self["cd"][0], self["cooks_d"][0]
+            lines = [f"Time ran out. {leading} of those seen, but that is not proved."]
+            if cd and np.isfinite(bound := self.upper_bound * cooks_d / cd):
+                lines[0] += f" No set has a Cook's distance above {number(bound, 3)}."
         if self.one_step:
             lines.append("The distance searched is the one-step value; a refit may rank otherwise.")
         if self.not_estimable:
@@ -95,6 +92,13 @@ class SearchResult(Result, tag="search result"):
                 " the model is not estimable."
             )
         return [*lines, "Sets chosen for their influence have no ordinary p-value."]
+
+
+class of_refit(fact[float]):
+    """A read-only attribute that comes from the refit without the whole set."""
+
+    def _read(self, result: Result) -> Any:
+        return result._about.facts["end"][self.name]
 
 
 class OverturnResult(Result, tag="overturn result"):
@@ -126,6 +130,9 @@ class OverturnResult(Result, tag="overturn result"):
     found = fact(bool)
     minimal = fact(bool)
     removed = per_line[Ints](np.asarray)
+    estimate = of_refit(float)
+    se = of_refit(float)
+    p_value = of_refit(float)
 
     @property
     def lower_bound(self) -> int:
@@ -138,18 +145,6 @@ class OverturnResult(Result, tag="overturn result"):
     @property
     def size(self) -> int:
         return len(self._table)
-
-    @property
-    def estimate(self) -> float:
-        return float(self._about.facts["end"]["estimate"])
-
-    @property
-    def se(self) -> float:
-        return float(self._about.facts["end"]["se"])
-
-    @property
-    def p_value(self) -> float:
-        return float(self._about.facts["end"]["p_value"])
 
     @property
     def path(self) -> Floats:
@@ -180,19 +175,19 @@ class OverturnResult(Result, tag="overturn result"):
             "reverse": "makes it significant with the other sign",
         }[options["goal"]]
         opening = f"{options['coefficient']} is {state(facts['start'])}."
-        if "lower_bound" in facts:
+        bounded = "lower_bound" in facts  # an older pickle has no bound, and prints as it did
+        if bounded and options["goal"] == "sign":
+            change = "changes the sign"
+        if not self.found:
+            tried = counted(facts["tried"], noun)
+            none = f"{opening} No set was found whose removal {change}, in removing up to {tried}."
+            if bounded:
+                return [none, self._bound()]
+            return [f"{none} That does not prove that there is none."]
+        if bounded:
             removing = f"Removing {self.size:,} of {counted(facts['of'], noun)}"
-            change = change.replace("its sign", "the sign") if options["goal"] == "sign" else change
-            if not self.found:
-                none = f"No set was found whose removal {change}, in removing up to"
-                return [f"{opening} {none} {counted(facts['tried'], noun)}.", self._bound()]
             refit = f"{opening} Without the set, a refit gives {state(facts['end'])}."
             return [f"{removing} {change}. {self._bound()}", refit]
-        if not self.found:
-            return [
-                f"{opening} No set was found whose removal {change}, in removing up to"
-                f" {counted(facts['tried'], noun)}. That does not prove that there is none."
-            ]
         return [
             f"{opening} Removing {counted(self.size, noun)} of {facts['of']:,} {change}: a refit"
             f" gives {state(facts['end'])}.",

@@ -73,7 +73,12 @@ class fact(Generic[Value]):
 class per_line(fact[Value]):
     """The same for an array with an entry for each line, which is not among the columns."""
 
+    def __init__(self, kind: Callable[[Any], Value], if_absent: str | None = None) -> None:
+        self.kind, self.if_absent = kind, if_absent
+
     def _read(self, result: "Result") -> Array:
+        if self.if_absent and self.name not in result._values:
+            raise AttributeError(self.if_absent)
         return result._value(self.name)
 
 
@@ -324,18 +329,19 @@ class Result(Stored):
         plots = [plot for plot in self._applicable_plots().values() if plot.in_report(whole)]
         # If no line has a value, the cause lies with the fit, and the notes give it.
         lost = whole._lost_names(page.LOST_NAMED) if whole._totals().get("ok") != 0 else {}
-        report = page.report(
-            self._kind,
-            verdict=[*whole._finding(), *(glossary.LOST[why].format(lost[why]) for why in lost)],
-            model=about.model,
-            facts=about.facts,
-            figures=[page.figure(plot, self.plot) for plot in plots],
-            cells=shown._cells() if len(shown) else None,
-            notes=[*about.notes, *whole._left_out()],
-            label_name=about.label_name,
-            options=about.options,
-        )
-        return export.deliver(report, path)
+        verdict = [*whole._finding(), *(glossary.LOST[why].format(lost[why]) for why in lost)]
+        title, call, caveats = glossary.KINDS[self._kind]
+        notes = [*about.notes, *whole._left_out(), *caveats, glossary.NO_REASON_TO_DELETE]
+        call += f", by {printable(about.label_name)}"
+        sections = {
+            "Finding": page.finding(verdict),
+            "Model": page.tagged("p", about.model) + page.estimates(about.facts),
+            "Plots": "\n".join(page.figure(plot, self.plot) for plot in plots),
+            "Top units": page.units(shown._cells()) if len(shown) else "<p>There are none.</p>",
+            "Caveats": page.listed(notes),
+            "How to repeat this": page.repeat(about.facts, call, about.options),
+        }
+        return export.deliver(page.document(title, sections), path)
 
     def _plots(self) -> list[Plot]:
         """Of the whole table. The first that applies is the default."""

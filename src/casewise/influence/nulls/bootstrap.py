@@ -37,6 +37,20 @@ def standardise(cd: Floats, centre: Floats, spread: Floats) -> Floats:
     return (cd - centre) / np.where(spread > 0, spread, np.nan)
 
 
+def replicate_columns(
+    cd: Floats, median: Floats, mstd: Floats, quantile: Floats, pooled: Floats, robust: Floats
+) -> dict[str, Floats]:
+    """Name the columns that summarise replicates. `robust` is pooled by the median and mstd."""
+    return {
+        "null_median": median,
+        "null_mstd": mstd,
+        "scaled_robust": standardise(cd, median, mstd),
+        "quantile_own": quantile,
+        "quantile_pooled": pooled,
+        "quantile_pooled_robust": robust,
+    }
+
+
 def exceeding(draws: Floats, cd: Floats) -> Bools:
     return draws >= cd[:, None] * (1 - 1e-9)  # a tie counts, whatever the rounding
 
@@ -90,14 +104,8 @@ def bootstrap(
         robust_pool.add(units, draws, observed, median, mstd)
     if not task.replicates:
         return ReplicateSummary(mean, sd, exceedances, {})
-    columns = {
-        "null_median": summary[0],
-        "null_mstd": summary[1],
-        "scaled_robust": standardise(cd, summary[0], summary[1]),
-        "quantile_own": summary[2],
-        "quantile_pooled": pool.shares(task.peers),
-        "quantile_pooled_robust": robust_pool.shares(task.peers),
-    }
+    shares = pool.shares(task.peers), robust_pool.shares(task.peers)
+    columns = replicate_columns(cd, summary[0], summary[1], summary[2], *shares)
     return ReplicateSummary(mean, sd, exceedances, columns)
 
 

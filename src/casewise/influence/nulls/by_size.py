@@ -138,7 +138,5 @@ class UnconditionalLaw(NullLaw):
     def evaluate(self, task: ScreeningTask) -> NullSummary:
         sampler = SizeSampler(task)
         summary = bootstrap(task, sampler, None)
-        p_value = sequential.p_values(
-            task, sampler, summary, np.ones(len(task.cd), bool), MOST_DRAWS
-        )
+        p_value = sequential.p_values(task, sampler, summary, most=MOST_DRAWS)
         return NullSummary(summary.mean, summary.sd, p_value, summary.columns)

@@ -12,7 +12,7 @@ import numpy as np
 from casewise._kernels.nulls import null_draws, null_tail
 from casewise._types import Array, Floats, Ints
 from casewise.core.interface import Model
-from casewise.influence.nulls.bootstrap import MSTD_PER_MAD, bootstrap, standardise
+from casewise.influence.nulls.bootstrap import MSTD_PER_MAD, bootstrap, replicate_columns
 from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask, TailBound
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.units import Units
@@ -150,20 +150,11 @@ class ExactLaw(NullLaw):
         mean, sd = null.mean(), null.sd()
         p_value = null.upper_tail() if task.known_p_value is None else task.known_p_value
         if task.replicates == 0:
-            return NullSummary(mean, sd, p_value, {})
-        if task.peers.any_has(null.several_weights):
-            return NullSummary(
-                mean, sd, p_value, bootstrap(task, null, (mean, sd), exact=True).columns
-            )
-        # Units of one weight all have one law but for its scale, so pooling changes nothing.
-        median, mstd = null.median_and_mstd()
-        pooled = np.where(sd == 0, np.nan, 1 - p_value)
-        drawn = {
-            "null_median": median,
-            "null_mstd": mstd,
-            "scaled_robust": standardise(task.cd, median, mstd),
-            "quantile_own": np.where(sd == 0, 1.0, pooled),
-            "quantile_pooled": pooled,
-            "quantile_pooled_robust": pooled,
-        }
+            drawn = {}
+        elif task.peers.any_has(null.several_weights):
+            drawn = bootstrap(task, null, (mean, sd), exact=True).columns
+        else:  # units of one weight all have one law but for its scale, so pooling changes nothing
+            pooled = np.where(sd == 0, np.nan, 1 - p_value)
+            quantiles = np.where(sd == 0, 1.0, pooled)
+            drawn = replicate_columns(task.cd, *null.median_and_mstd(), quantiles, pooled, pooled)
         return NullSummary(mean, sd, p_value, drawn)

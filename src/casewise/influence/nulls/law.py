@@ -77,12 +77,11 @@ class ScreeningTask:
         assert offsets is not None
         sums = np.empty(len(self.cd))
         for part in chunks(len(sums)):
-            own = weights[offsets[part.start] : offsets[part.stop]]
-            own = own**power if power else (own > 0).astype(float)
-            single = len(weights) == len(sums)
-            sums[part] = (
-                own if single else np.add.reduceat(own, offsets[part] - offsets[part.start])
-            )
+            terms = weights[offsets[part.start] : offsets[part.stop]]
+            terms = terms**power if power else (terms > 0).astype(float)
+            if len(weights) != len(sums):
+                terms = np.add.reduceat(terms, offsets[part] - offsets[part.start])
+            sums[part] = terms
         sums[np.isnan(self.cd)] = np.nan
         return sums
 

@@ -125,13 +125,12 @@ class SimulatedLaw(NullLaw):
         summary = first = bootstrap(task, sampler, None)
         if (others := with_others_dispersion(task)) is not None:
             # Only the units with another dispersion draw again, and as often as the rest.
-            own, moved = replace(others.task, settings=task.settings), others.ratios != 1
-            sampler, some = replace(others, task=own), np.where(moved, own.cd, np.nan)
-            again = bootstrap(
-                replace(own, cd=some), sampler, (summary.mean, summary.sd)
-            ).exceedances
+            rescaled, moved = replace(others.task, settings=task.settings), others.ratios != 1
+            sampler = replace(others, task=rescaled)
+            redrawn = replace(rescaled, cd=np.where(moved, rescaled.cd, np.nan))
+            again = bootstrap(redrawn, sampler, (summary.mean, summary.sd)).exceedances
             first = replace(summary, exceedances=np.where(moved, again, summary.exceedances))
-        p_value = sequential.p_values(sampler.task, sampler, first, np.ones(len(task.cd), bool))
+        p_value = sequential.p_values(sampler.task, sampler, first)
         if task.model.scale.known is None:
             p_value = as_student(p_value, dispersion_df(task, sampler.ratios))
         if task.added is not None and task.added.clusters and task.units.noun != "row":

@@ -19,7 +19,7 @@ def p_values(
     task: ScreeningTask,
     sampler: Sampler,
     first: ReplicateSummary,
-    wanted: Bools,
+    wanted: Bools | bool = True,
     most: float = np.inf,
 ) -> Floats:
     counts, drawn, blocks = first.exceedances.copy(), task.first_draws, 1

@@ -3,6 +3,7 @@
 import numpy as np
 
 from casewise._types import Floats
+from casewise.core.interface import Model
 from casewise.influence.overturning.by_refits import RemovalPath
 from casewise.influence.overturning.coefficient_test import CoefficientTest, Retest
 from casewise.influence.overturning.exchange import Exchange, Goal, Plan
@@ -13,15 +14,13 @@ TRUSTED = 0.85  # of a long plan, where the error's change is known only to firs
 
 def _goal(test: CoefficientTest, now: Retest, regression: Regression) -> Goal:
     """z has the sign of the present estimate, which may no longer be that of the first."""
-    assert now.model is not None
-    assert now.units is not None
-    side, costs = test.sign * np.sign(regression.scale), now.units.sizes
+    model, units = now.fitted
+    side, costs = test.sign * np.sign(regression.scale), units.sizes
     if test.goal == "sign":
         return Goal(side, 0.0, lambda most: np.zeros(most + 1), np.ascontiguousarray(costs))
     sign = 1.0 if test.gaining or test.goal == "reverse" else -1.0
     signed, size = (side, 0.0) if test.goal == "reverse" else (0.0, -sign)
     if test.exact_gains:
-        model = now.model
         if not test.of_rows:
             costs = costs - test.deletions(now).lost_rank()
         return Goal(signed, size, lambda most: sign * test.thresholds(most, model), costs.copy())
@@ -31,14 +30,12 @@ def _goal(test: CoefficientTest, now: Retest, regression: Regression) -> Goal:
     return Goal(signed, size, lambda most: np.full(most + 1, threshold), costs.copy(), factors)
 
 
-def _along(test: CoefficientTest, now: Retest, regression: Regression, plan: Plan) -> Floats:
+def _along(test: CoefficientTest, model: Model, regression: Regression, plan: Plan) -> Floats:
     """The estimate and its error after each step."""
-    assert now.model is not None
-    assert now.units is not None
     zz, zr, rr, _ = plan.path.T
     estimates, errors = regression.scale * (regression.estimate + zr / zz), np.full(len(zz), np.nan)
     if test.has_own_error and test.of_rows:
-        divisors = now.model.scale.divisor - np.arange(1, len(zz) + 1)
+        divisors = model.scale.divisor - np.arange(1, len(zz) + 1)
         variances = np.maximum(rr - zr**2 / zz, 0) / (zz * np.maximum(divisors, 1))
         errors = abs(regression.scale) * np.sqrt(variances)
     return np.array([estimates, errors])
@@ -48,29 +45,28 @@ def search(test: CoefficientTest, first: Regression) -> tuple[RemovalPath, bool]
     """With whether it is to be trusted: it lost no precision, and each refit was as it expected."""
     removal, most = RemovalPath.empty(test), test.most
     regression: Regression | None = first
-    trusted, share = True, TRUSTED
+    (model, left), trusted, share = test.start.fitted, True, TRUSTED
     while regression is not None:
         test.job.report("removing, share of the limit", len(removal.removed) / max(most, 1))
         now, reduced = removal.last, regression.reduced
-        assert now.units is not None
         exchange = Exchange(reduced, _goal(test, now, reduced), most - len(removal.removed))
         plan = exchange.shortest()
         trusted &= not plan.doubtful
         if not len(plan.removed):
             break
         count = len(plan.removed) if test.exact_gains else max(int(share * len(plan.removed)), 1)
-        units = now.units.live[plan.removed[:count]].tolist()
+        units = left.live[plan.removed[:count]].tolist()
         outcome = test.without(removal.removed + units)
         if outcome.model is None:
             return removal, False
         if outcome.reached and not test.exact_gains and count > 1:
             share /= 2
             continue
-        estimates, errors = _along(test, now, reduced, plan)[:, : count - 1]
+        estimates, errors = _along(test, model, reduced, plan)[:, : count - 1]
         removal.extend(units, estimates, errors, outcome)
         if outcome.reached or len(removal.removed) >= most or outcome.is_perfect:
             break
         trusted &= not (test.exact_gains and plan.reached)
-        assert outcome.units is not None
-        regression = regression_of(outcome.model, outcome.units.whole(), test.position, test.job)
+        model, left = outcome.fitted
+        regression = regression_of(model, left.whole(), test.position, test.job)
     return removal, trusted

@@ -43,6 +43,13 @@ class Retest:
         return {"estimate": self.estimate, "se": self.se, "p_value": self.p_value}
 
     @property
+    def fitted(self) -> tuple[Model, Units]:
+        """The model and the units of a refit that succeeded."""
+        assert self.model is not None
+        assert self.units is not None
+        return self.model, self.units
+
+    @property
     def reached(self) -> bool:
         return self.margin < 0
 
@@ -87,9 +94,9 @@ class CoefficientTest:
         model.require(capabilities.OVERTURN)
         self.members, self.df = units.whole(), df
         self.of_rows = len(self.members.rows) == len(self.members)
-        self.separate, robust = model.separates(self.members), vcov is not None
+        self.separate = model.separates(self.members)
         plain = model.can(Capability.EXACT_STEP)
-        self.has_own_error = not robust and model.covariance_root is None
+        self.has_own_error = not self.robust and model.covariance_root is None
         self.exact_gains = plain and (goal == "sign" or self.has_own_error)
         self.refit_cost = (1e6 + model.scale.rows * model.scale.rank * 50) * (1 if plain else 5)
         self.refit_cost += model.effects_cost()
@@ -157,9 +164,9 @@ class CoefficientTest:
         signed = self.sign * estimate
         if self.goal == "sign":
             return signed
-        return (
-            signed + critical * se if self.goal == "reverse" else np.abs(estimate) - critical * se
-        )
+        if self.goal == "reverse":
+            return signed + critical * se
+        return np.abs(estimate) - critical * se
 
     def without(self, removed: list[int]) -> Retest:
         full, gone = self.model, np.sort(self.members.take(np.array(removed, np.intp)).rows)
@@ -271,15 +278,12 @@ class CoefficientTest:
         )
 
     def deletions(self, now: Retest) -> OneStep:
-        assert now.model is not None
-        assert now.units is not None
-        return one_step(now.model, now.units, self.axis(now.model)[0], self.job, steps=True)
+        model, units = now.fitted
+        return one_step(model, units, self.axis(model)[0], self.job, steps=True)
 
     def variance_ratios(self, now: Retest, solved: OneStep) -> Floats:
         """The estimate's variance without each unit, over that with it."""
-        model, units = now.model, now.units
-        assert model is not None
-        assert units is not None
+        model, units = now.fitted
         assert solved.steps is not None
         if self.robust:
             return self._robust_ratio(model, units, self.axis(model)[0], solved.steps)
@@ -291,9 +295,7 @@ class CoefficientTest:
 
     def gains(self, now: Retest) -> Floats:
         """How much nearer the goal each live unit's deletion would come. NaN if it cannot go."""
-        model, units, solved = now.model, now.units, self.deletions(now)
-        assert model is not None
-        assert units is not None
+        (model, units), solved = now.fitted, self.deletions(now)
         assert solved.steps is not None
         (axis, length), ratio = self.axis(model), self.variance_ratios(now, solved)
         critical: Floats | float = now.critical
@@ -337,19 +339,15 @@ class CoefficientTest:
         """The estimate after each of these units in turn, with the variances held."""
         if not self.separate:  # then each further set would cost as much as a refit
             return np.full(len(chosen), np.nan)
-        model, units = now.model, now.units
-        assert model is not None
-        assert units is not None
+        model, units = now.fitted
         axis, length = self.axis(model)
         p, estimates = len(axis), np.empty(len(chosen))
         members = units.take(units.live.searchsorted(chosen))
         score, information = np.zeros(p), np.zeros((p, p))
         for batch in self.job.batches("path", len(chosen), members.sizes * 100.0 * p * p):
             scores, informations = model.unit_scores(members.part(batch), self.job)
-            scores, informations = (
-                score + scores.cumsum(axis=0),
-                information + informations.cumsum(axis=0),
-            )
+            scores = score + scores.cumsum(axis=0)
+            informations = information + informations.cumsum(axis=0)
             # The ridge is below rounding, but lets a direction that the axis ignores be lost.
             steps = np.linalg.solve((1 + 1e-14) * np.eye(p) - informations, scores[:, :, None])
             estimates[batch] = now.estimate - length * (axis.T @ steps)[:, 0, 0]

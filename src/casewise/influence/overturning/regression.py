@@ -13,6 +13,7 @@ from casewise.core.capabilities import Capability
 from casewise.core.interface import Model
 from casewise.core.perturbations import root_weights
 from casewise.core.triangles import triangle
+from casewise.influence.units import stacks_by_size
 
 ALONE = 1 - 1e-9  # a row with more leverage than this alone informs a direction
 MOST_WORK = 1e10  # the rows times the squared columns, with shared effects among those
@@ -127,22 +128,19 @@ class Regression:
         sizes, width = np.diff(self.offsets), self.columns.shape[1]
         ends = offsets_of(np.minimum(sizes, width - 2) + 2)
         columns = np.zeros((ends[-1], width))
-        for size in np.unique(sizes).tolist():
-            chosen = np.flatnonzero(sizes == size)
-            block = _rotated(self.columns[self.offsets[chosen, None] + np.arange(size)], self.noise)
+        for chosen, places in stacks_by_size(self.offsets):
+            block = _rotated(self.columns[places], self.noise)
             columns[ends[chosen, None] + np.arange(block.shape[1])] = block
         kept = np.abs(columns).max(axis=1) > self.noise
         kept[ends[:-1]] = True
         columns = np.vstack([columns[kept], self.columns[self.offsets[-1] :]])
-        found = replace(self, columns=columns, offsets=offsets_of(kept.astype(np.intp))[ends])
+        rotated = replace(self, columns=columns, offsets=offsets_of(kept.astype(np.intp))[ends])
         # A direction that a unit alone informs goes with it, and moves nothing else.
-        alone = found.hats > ALONE
-        if (
-            alone.any()
-            and np.abs((spare := found.fitting_exactly(alone)).pair - found.pair).max() < 1e-10
-        ):
-            return spare.reduced
-        return found
+        if (alone := rotated.hats > ALONE).any():
+            spare = rotated.fitting_exactly(alone)
+            if np.abs(spare.pair - rotated.pair).max() < 1e-10:
+                return spare.reduced
+        return rotated
 
 
 def _rotated(blocks: Floats, noise: float) -> Floats:
@@ -163,11 +161,8 @@ def why_no_regression(model: Model, members: Members) -> str | None:
         return None
     if not model.independent(members):
         return "the units are correlated"
-    shared = (
-        model.absorbed_effects.count_shared(_unshared(model, members)[0])
-        if model.absorbed_effects
-        else 0
-    )
+    effects = model.absorbed_effects
+    shared = effects.count_shared(_unshared(model, members)[0]) if effects else 0
     if shared and model.n_obs * (shared + model.scale.rank) ** 2 > MOST_WORK:
         return f"the units share {shared:,} absorbed effects, which is too many"
     return None

@@ -15,6 +15,7 @@ from casewise._kernels.overturning import residual_bound as kernel
 from casewise._types import Floats, Ints
 from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.regression import Levels, Regression
+from casewise.influence.units import stacks_by_size
 
 RADII = np.array([1, 0.7, 0.5, 0.35, 0.25, 0.17, 0.11, 0.06, 0.025, 0])
 MOST_SHARE = 0.999  # of a direction's information, beyond which rounding is not allowed for
@@ -86,13 +87,12 @@ class LevelTerms:
 
 def _squared_norms(rows: Floats, offsets: Ints) -> Floats:
     """Each block's largest squared singular value."""
-    sizes, found = np.diff(offsets), np.zeros(len(offsets) - 1)
-    for size in np.unique(sizes).tolist() if rows.shape[1] else ():
-        chosen = np.flatnonzero(sizes == size)
-        blocks = rows[offsets[chosen, None] + np.arange(size)]
-        grams = blocks @ blocks.mT if size < rows.shape[1] else blocks.mT @ blocks
-        found[chosen] = np.linalg.eigvalsh(grams)[:, -1]
-    return np.maximum(found, 0)
+    squares = np.zeros(len(offsets) - 1)
+    for chosen, places in stacks_by_size(offsets) if rows.shape[1] else ():
+        blocks = rows[places]
+        grams = blocks @ blocks.mT if places.shape[1] < rows.shape[1] else blocks.mT @ blocks
+        squares[chosen] = np.linalg.eigvalsh(grams)[:, -1]
+    return np.maximum(squares, 0)
 
 
 class Geometry:

@@ -1,7 +1,7 @@
 """Units as blocks of rows whose scores and information simply add."""
 
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from casewise._types import Bytes, Floats, Ints
 from casewise.core.interface import Model, WhitenedModel
 from casewise.core.triangles import triangle
 from casewise.influence.one_step import OneStep, one_step
-from casewise.influence.units import Units
+from casewise.influence.units import Units, stacks_by_size
 
 AnyWalker = TypeVar("AnyWalker", bound=Walker)
 
@@ -36,6 +36,14 @@ class Blocks:
         count = self.rows.shape[1] - 1 if self.contrasts is None else self.contrasts.shape[1]
         origins = np.full(count, origin)
         return kind(self.rows, self.offsets, self.usable, self.contrasts, origins, self.noise, size)
+
+
+class BestSets(NamedTuple):
+    subsets: Ints
+    distances: Floats
+    visited: int
+    not_estimable: int
+    unseen: float = 0.0  # a bound on the distances of the subsets that were not ruled out
 
 
 def check_size(size: object, units: Units) -> int:
@@ -116,11 +124,10 @@ def _factored_scores(model: Model, units: Units, job: Job) -> tuple[Floats, Ints
 def _reduce(model: WhitenedModel, members: Members, out: Floats, starts: Ints, job: Job) -> None:
     """Rotate each unit's rows into at most p. What is left over holds no information."""
     rows, index = model.unit_rows(members, job)
-    sizes, p = members.sizes, out.shape[1] - 1
-    for size in np.unique(sizes):
-        chosen = np.flatnonzero(sizes == size)
-        stack = rows[index[members.offsets[chosen, None] + np.arange(size)]]
-        if size > p:
+    p = out.shape[1] - 1
+    for chosen, places in stacks_by_size(members.offsets):
+        stack = rows[index[places]]
+        if stack.shape[1] > p:
             stack = np.asarray(np.linalg.qr(stack, mode="r"))[:, :p]
         out[starts[chosen, None] + np.arange(stack.shape[1])] = stack
 

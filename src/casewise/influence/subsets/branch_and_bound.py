@@ -178,8 +178,7 @@ class BranchAndBound:
         least, count, first, tight = 0.8 * typical, 4 * POOL, 0, False
         while True:
             count = max(count, int(np.count_nonzero(reaches >= least)))
-            order = largest(reaches, count + 1)
-            core, tail = order[:count], reaches[order[count:]].max(initial=-np.inf)
+            core, tail = node.furthest(count)
             vectors = brancher.pulls(depth, units[core])[1] * gains[core, None]
             search = SumSearch(brancher, depth, change, units[core], vectors, errors[core], tail)
             strong = int(np.count_nonzero(reaches[core] >= 0.85 * typical))

@@ -34,6 +34,11 @@ class Node(NamedTuple):
     errors: Floats
     reaches: Floats
 
+    def furthest(self, count: int) -> tuple[Ints, float]:
+        """Return the candidates that reach furthest, and the longest reach among the rest."""
+        order = largest(self.reaches, count + 1)
+        return order[:count], self.reaches[order[count:]].max(initial=-np.inf)
+
 
 class Directions:
     """Offers the `brancher` every way to complete the node that may beat its bar.
@@ -98,14 +103,12 @@ class Directions:
 
     def _fetch(self, count: int) -> None:
         """The candidates that reach furthest. Each keeps its place, whatever the count."""
-        depth, _, units, gains, errors, reaches = self.node
-        order = largest(reaches, count + 1)
-        core = order[:count]
+        depth, _, units, gains, errors, _ = self.node
+        core, tail = self.node.furthest(count)
         change, pulls, _ = self.brancher.pulls(depth, units[core])
         self.units, self.change = units[core], change / self.scale
         self.vectors = pulls * (gains[core, None] / self.scale)
-        self.errors = errors[core] / self.scale
-        self.tail = reaches[order[count:]].max(initial=-np.inf) / self.scale
+        self.errors, self.tail = errors[core] / self.scale, tail / self.scale
 
     def _spacing(self) -> float:
         """The typical gap between successive values along a direction, about the m-th."""

@@ -136,9 +136,8 @@ def _one_by_one(
     done = 0
     for some in shared_sets.every_subset(len(units.status), size):
         job.report("subsets", done / len(out))
-        out[done : (done := done + len(some))] = shared_sets.distances(
-            model, units, some, basis, job
-        )
+        out[done : done + len(some)] = shared_sets.distances(model, units, some, basis, job)
+        done += len(some)
     return out
 
 

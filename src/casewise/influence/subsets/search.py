@@ -2,21 +2,20 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from casewise import _status
 from casewise._options import check_integer, check_positive
 from casewise._runtime import Job
-from casewise._types import Floats, Ints
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, model_of
 from casewise.influence.contrasts import contrast_basis
 from casewise.influence.report import about
 from casewise.influence.rounding import SWAMPED, is_swamped
 from casewise.influence.subsets import shared_sets
-from casewise.influence.subsets.blocks import Blocks, build_blocks, check_size
+from casewise.influence.subsets.blocks import BestSets, Blocks, build_blocks, check_size
 from casewise.influence.subsets.branch_and_bound import MARGIN, BranchAndBound
 from casewise.influence.units import choose_units
 from casewise.results.subsets import SearchResult
@@ -25,21 +24,13 @@ from casewise.results.table import SHOWN
 MAX_SIZE = 1000  # the search recurses once for each member
 
 
-class Found(NamedTuple):
-    subsets: Ints
-    distances: Floats
-    visited: int
-    not_estimable: int
-    unseen: float  # a bound on the distances of the subsets that were not ruled out
-
-
 def _by_branching(
     blocks: Blocks, size: int, top: int, keep_going: Callable[[], bool], job: Job
-) -> Found:
+) -> BestSets:
     proof = BranchAndBound(blocks, size, top, keep_going, threads=job.threads)
     proof.run()
     ranking = proof.ranking()
-    return Found(
+    return BestSets(
         np.array([subset for _, subset in ranking], np.intp).reshape(-1, size),
         np.array([length for length, _ in ranking]) ** 2,
         proof.brancher.visited,
@@ -126,21 +117,19 @@ def search(
             return share < 1
 
         if not (shared := model.operator.approximately_additive):
-            found = _by_branching(blocks, size, top, keep_going, job)
+            best = _by_branching(blocks, size, top, keep_going, job)
         elif shared_sets.can_measure_all(model, units, size, limit):
             every = (units.live[some] for some in shared_sets.every_subset(len(units.live), size))
-            found = Found(*shared_sets.best_of(model, units, every, top, basis, job), 0.0)
+            best = shared_sets.best_of(model, units, every, top, basis, job)
         else:
             short = _by_branching(blocks, size, 10 * top + shared_sets.SPARE, keep_going, job)
-            best = Found(
-                *shared_sets.best_of(model, units, [short.subsets], top, basis, job), np.inf
-            )
-            found = best._replace(visited=short.visited)
+            best = shared_sets.best_of(model, units, [short.subsets], top, basis, job)
+            best = best._replace(visited=short.visited, unseen=np.inf)
         if swamped := is_swamped(model, units, size, job):
-            found = found._replace(unseen=np.inf)
+            best = best._replace(unseen=np.inf)
 
-    subsets, divisor = found.subsets, model.scale.divisor
-    cd = divisor * found.distances
+    subsets, divisor = best.subsets, model.scale.divisor
+    cd = divisor * best.distances
     own = divisor * units.spread(blocks.alone.distance)[subsets].sum(axis=1)
     labels = subsets if units.labels is None else np.asarray(units.labels)[subsets]
     values = {
@@ -154,12 +143,12 @@ def search(
     named = needed[:SHOWN] if units.labels is None else np.asarray(units.labels[needed[:SHOWN]])
     facts = {
         "indispensable": (named, len(needed)),
-        "certified": found.unseen == 0,
+        "certified": best.unseen == 0,
         "why_unproved": SWAMPED if swamped else None,
-        "shortlisted": shared and found.unseen > 0,
-        "upper_bound": max(float(cd.max(initial=0)), divisor * found.unseen),
-        "visited": found.visited,
-        "not_estimable": found.not_estimable,
+        "shortlisted": shared and best.unseen > 0,
+        "upper_bound": max(float(cd.max(initial=0)), divisor * best.unseen),
+        "visited": best.visited,
+        "not_estimable": best.not_estimable,
         "one_step": not model.can(Capability.EXACT_STEP),
     }
     return SearchResult._of(

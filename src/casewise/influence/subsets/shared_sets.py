@@ -14,6 +14,7 @@ from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.core.interface import Model
 from casewise.influence.one_step import one_step
+from casewise.influence.subsets.blocks import BestSets
 from casewise.influence.units import Units
 
 AT_ONCE = 20_000  # subsets
@@ -56,7 +57,7 @@ def best_of(
     top: int,
     contrasts: Floats | None,
     job: Job,
-) -> tuple[Ints, Floats, int, int]:
+) -> BestSets:
     """The best subsets and their distances; how many were seen, and how many not estimable."""
     best, largest, seen, lost = list[Ints](), np.zeros(0), 0, 0
     for some in candidates:
@@ -66,4 +67,4 @@ def best_of(
         subsets, found = np.concatenate([*best, some]), np.append(largest, found)
         order = np.argsort(-found, kind="stable")[: min(top, np.count_nonzero(~np.isnan(found)))]
         best, largest = [subsets[order]], found[order]
-    return best[0], largest, seen, lost
+    return BestSets(best[0], largest, seen, lost)

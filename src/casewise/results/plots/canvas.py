@@ -18,6 +18,7 @@ FIGURE: dict[str, Any] = {"figsize": (6.8, 4.2), "layout": "constrained"}
 # From Okabe and Ito's palette, which the colour-blind can tell apart.
 BLUE, RED, GREEN, PINK, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#555555"
 BAND = "#D5DCE3"
+GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1.5}
 SERIES = ((BLUE, "o"), (RED, "s"), (GREEN, "^"), (PINK, "D"))
 MOST_LABELS, UNFLAGGED_LABELS, LABEL_LENGTH = 20, 3, 24
 CROWD = 5000  # more points are drawn smaller, and as an image
@@ -106,17 +107,11 @@ class Canvas:
         self._points.append(np.column_stack([x[::step], y[::step]]))
 
     def guide(self, x: Any, y: Any, key: str | None = None, **options: Any) -> None:
-        look: dict[str, Any] = {
-            "color": GREY,
-            "linewidth": 1,
-            "linestyle": "--",
-            "zorder": 1.5,
-        } | options
+        look = GUIDE | {"linewidth": 1, "linestyle": "--"} | options
         self.keys += self.ax.plot(x, y, label=key, **look)[: key is not None]
 
     def level(self, y: float, key: str | None = None, **options: Any) -> None:
-        look: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1.5} | options
-        line = self.ax.axhline(y, label=key, **look)
+        line = self.ax.axhline(y, label=key, **(GUIDE | options))
         self.keys += [line] * (key is not None)
 
     def label(

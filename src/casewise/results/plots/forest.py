@@ -16,7 +16,7 @@ def _forest(
     from scipy import special
 
     ax, sizes = canvas.ax, table["size"]
-    estimates, errors = (table[f"{own}_without"][:, place] for own in ("estimate", "se"))
+    estimates, errors = table["estimate_without"][:, place], table["se_without"][:, place]
     lines = np.flatnonzero(np.isfinite(estimates))
     some = f", the {MOST_LINES} that move it most" if len(lines) > MOST_LINES else ""
     lines = np.sort(lines[np.argsort(-np.abs(estimates - estimate)[lines])[:MOST_LINES]])
@@ -28,13 +28,8 @@ def _forest(
     )
     ax.axvline(estimate, color="white", linewidth=1.2)
     changed = np.sign(middles) * (np.abs(middles) > reaches) != np.sign(estimate) * (low * high > 0)
-    ax.hlines(
-        places,
-        middles - reaches,
-        middles + reaches,
-        [RED if own else BLUE for own in changed],
-        lw=1.2,
-    )
+    colours = [RED if differs else BLUE for differs in changed]
+    ax.hlines(places, middles - reaches, middles + reaches, colours, lw=1.2)
     canvas.dots(middles[~changed], places[~changed], "without one")
     if changed.any():
         canvas.dots(middles[changed], places[changed], "the verdict changes", 1)

@@ -1,4 +1,4 @@
-"""Labels as codes by hashing, and rows by code with a counting sort: linear time, no copy."""
+"""These kernels code labels by hashing, and sort rows by code, in linear time and with no copy."""
 
 import numpy as np
 
@@ -41,7 +41,7 @@ cdef inline Py_ssize_t find(
     const Py_ssize_t* table, Py_ssize_t slots, const unsigned char* labels,
     const unsigned char* key, Py_ssize_t width,
 ) noexcept nogil:
-    """The slot that holds the key's code, or the empty one where it belongs."""
+    """Return the slot that holds the key's code, or the empty one where it belongs."""
     cdef Py_ssize_t slot = hash_of(key, width) & (slots - 1)
     while table[slot] >= 0 and not equal(labels + table[slot] * width, key, width):
         slot = (slot + 1) & (slots - 1)
@@ -51,7 +51,7 @@ cdef inline Py_ssize_t find(
 cdef inline bint precedes(
     const unsigned char* first, const unsigned char* second, Py_ssize_t width
 ) noexcept nogil:
-    """In the order of whole numbers of this width, or else of text."""
+    """Compare two keys as integers if they have an integer's width, and otherwise as text."""
     if width == 8:
         return (<const int64_t*>first)[0] < (<const int64_t*>second)[0]
     if width == 4:
@@ -62,7 +62,7 @@ cdef inline bint precedes(
 cdef Py_ssize_t encode_ascending(
     const unsigned char* keys, Py_ssize_t n, Py_ssize_t width, Py_ssize_t* codes
 ) noexcept nogil:
-    """Sorted keys need no table. Returns how many are distinct, or 0 if they are not sorted."""
+    """Code sorted keys without a table. Return the number of codes, or 0 if they are unsorted."""
     cdef Py_ssize_t code = 0, i
     codes[0] = 0
     for i in range(1, n):
@@ -85,7 +85,7 @@ cdef inline void look_ahead(
 
 
 def encode(const unsigned char[:, ::1] keys, Py_ssize_t[::1] codes):
-    """Number the distinct rows of `keys` in order of appearance. Returns where each first is."""
+    """Number the distinct rows of `keys` in order of appearance. Return each one's first row."""
     cdef Py_ssize_t n = keys.shape[0], width = keys.shape[1], count = 0, i = 0, slots = 0
     cdef Py_ssize_t slot, code
     cdef Py_ssize_t[::1] table, places
@@ -127,7 +127,7 @@ def encode(const unsigned char[:, ::1] keys, Py_ssize_t[::1] codes):
 
 
 def hash_objects(const Py_ssize_t[::1] addresses, Py_ssize_t[::1] hashes):
-    """`addresses` is the memory of an array of objects."""
+    """Hash each object of an array, given the objects' addresses."""
     cdef Py_ssize_t n = addresses.shape[0], i
     for i in range(n):
         fetch(<const void*>addresses[min(i + 2 * AHEAD, n - 1)])
@@ -137,7 +137,7 @@ def hash_objects(const Py_ssize_t[::1] addresses, Py_ssize_t[::1] hashes):
 def match_labels(
     const Py_ssize_t[::1] addresses, const Py_ssize_t[::1] labels, const Py_ssize_t[::1] codes
 ):
-    """Whether each object is, or equals, the one at labels[its code]."""
+    """Tell whether every object is, or equals, the one at labels[its code]."""
     cdef Py_ssize_t n = addresses.shape[0], i, soon
     for i in range(n):
         fetch(&labels[codes[min(i + 2 * AHEAD, n - 1)]])
@@ -153,7 +153,7 @@ def match_labels(
 
 
 def runs_of(const Py_ssize_t[:] codes, Py_ssize_t count):
-    """Where each code starts, and then the end, if they ascend from 0 with no gap. Else None."""
+    """Return the offsets of the codes' runs if they ascend from 0 with no gap, or else None."""
     cdef Py_ssize_t n = codes.shape[0], i = 0, code = -1
     offsets = np.empty(count + 1, np.intp)
     cdef Py_ssize_t[::1] starts = offsets
@@ -167,7 +167,7 @@ def runs_of(const Py_ssize_t[:] codes, Py_ssize_t count):
 
 
 def sort_by_code(const Py_ssize_t[:] codes, Py_ssize_t count):
-    """np.argsort(codes, kind="stable") without the negative codes, and how many have each."""
+    """Return the stable argsort of the codes that are not negative, and the count of each."""
     cdef Py_ssize_t i
     sizes = np.zeros(count, np.intp)
     cdef Py_ssize_t[::1] tally = sizes

@@ -51,7 +51,7 @@ cdef extern from "simd.h":
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
-    # Two sums, as one would wait on its own additions.
+    # Two partial sums run in parallel, whereas one would wait for each of its additions.
     cdef double even = 0, odd = 0
     cdef Py_ssize_t i
     for i in range(n // 2):

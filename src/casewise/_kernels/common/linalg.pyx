@@ -26,7 +26,7 @@ cdef enum:
     # Up to these sizes a plain loop is done before the library has checked its arguments.
     INLINE_ORDER = 24
     INLINE_PRODUCT = 64
-    # Up to these, it spends longer on its lock and on packing than on the product.
+    # Up to these sizes, the library spends longer on its lock and on packing than on the product.
     SMALL_SIDE = 128
     FEW_ROWS = 8
     TRANSPOSED = 1024
@@ -46,7 +46,7 @@ cdef void multiply(
     bint transpose_a, bint transpose_b, Py_ssize_t m, Py_ssize_t n, Py_ssize_t k,
     const double* a, Py_ssize_t lda, const double* b, Py_ssize_t ldb, double keep, double* out,
 ) noexcept nogil:
-    """out = A @ B + keep * out, where A is m x k and B is k x n after any transposing."""
+    """Set out = A @ B + keep * out, where A is m x k and B is k x n after any transposing."""
     cdef blas_int m_ = m, n_ = n, k_ = k, lda_ = lda, ldb_ = ldb
     cdef double one = 1, total
     cdef Py_ssize_t i, j, t
@@ -77,7 +77,7 @@ cdef void multiply(
 cdef void add_gram(
     const double* a, Py_ssize_t rows, Py_ssize_t cols, Py_ssize_t lda, double* out
 ) noexcept nogil:
-    """out += A.T @ A, for a symmetric out."""
+    """Add A.T @ A to the symmetric `out`."""
     add_gram_fetching(a, rows, cols, lda, out, NULL)
 
 
@@ -85,7 +85,7 @@ cdef void add_gram_fetching(
     const double* a, Py_ssize_t rows, Py_ssize_t cols, Py_ssize_t lda, double* out,
     const double* ahead,
 ) noexcept nogil:
-    """`ahead` is NULL, or a hint of where as many rows will be read next."""
+    """Do `add_gram`, and prefetch as many rows from `ahead`, unless that is NULL."""
     cdef blas_int n = cols, k = rows, lda_ = lda
     cdef double one = 1
     cdef Py_ssize_t i, j
@@ -105,7 +105,7 @@ cdef void times_upper(
     const double* a, Py_ssize_t rows, Py_ssize_t n, const double* upper, double* out,
     const double* ahead,
 ) noexcept nogil:
-    """out = A @ U, for a rows x n A and an upper triangular U. `ahead` is as above."""
+    """Set out = A @ U, for a rows x n A and an upper triangular U. `ahead` is prefetched."""
     if n <= CW_NARROW and cw_has_vectors():
         cw_times_upper(a, rows, n, upper, out, ahead)
     else:
@@ -113,7 +113,10 @@ cdef void times_upper(
 
 
 cdef bint cholesky(double* a, Py_ssize_t n) noexcept nogil:
-    """Replace A's lower triangle by L, with L @ L.T = A. False unless A is positive definite."""
+    """Replace A's lower triangle by its Cholesky factor.
+
+    Return False unless A is positive definite.
+    """
     cdef blas_int n_ = n, info = 0
     cdef Py_ssize_t i, j
     cdef double pivot
@@ -134,7 +137,7 @@ cdef bint cholesky(double* a, Py_ssize_t n) noexcept nogil:
 cdef void solve_lower(
     const double* lower, Py_ssize_t n, double* b, Py_ssize_t cols
 ) noexcept nogil:
-    """B = inv(L) @ B, for an n x cols B."""
+    """Set B = inv(L) @ B, for an n x cols B."""
     cdef blas_int n_ = n, cols_ = cols
     cdef double one = 1, inverse
     cdef Py_ssize_t i, j
@@ -157,7 +160,7 @@ cdef void solve_lower(
 
 
 cdef void solve_upper(const double* lower, Py_ssize_t n, double* b) noexcept nogil:
-    """b = inv(L.T) @ b, for a vector b."""
+    """Set b = inv(L.T) @ b, for a vector b."""
     cdef Py_ssize_t i
     for i in range(n - 1, -1, -1):
         b[i] *= 1 / lower[i * n + i]  # which need not wait for b
@@ -192,7 +195,7 @@ cdef Py_ssize_t solve_semidefinite(
 cdef void solve_upper_many(
     const double* lower, Py_ssize_t n, double* b, Py_ssize_t cols
 ) noexcept nogil:
-    """B = inv(L.T) @ B, for an n x cols B."""
+    """Set B = inv(L.T) @ B, for an n x cols B."""
     cdef blas_int n_ = n, cols_ = cols
     cdef double one = 1
     if cols == 1:
@@ -204,7 +207,7 @@ cdef void solve_upper_many(
 cdef void update_lower(
     double sign, const double* a, Py_ssize_t rows, Py_ssize_t cols, double* out
 ) noexcept nogil:
-    """The lower triangle of out += sign * A.T @ A."""
+    """Add sign * A.T @ A to the lower triangle of `out`."""
     cdef blas_int n = cols, k = rows
     cdef double one = 1
     if rows and cols:
@@ -212,7 +215,7 @@ cdef void update_lower(
 
 
 cdef void invert_factor(double* lower, Py_ssize_t n) noexcept nogil:
-    """L = inv(L), in the lower triangle."""
+    """Invert the lower triangular L in place."""
     cdef blas_int n_ = n, info = 0
     if n:
         dtrtri(b"U", b"N", &n_, lower, &n_, &info)
@@ -233,7 +236,7 @@ cdef void gram_of_lower(double* lower, Py_ssize_t n) noexcept nogil:
 cdef void divide_rows(
     const double* lower, Py_ssize_t n, double* b, Py_ssize_t rows
 ) noexcept nogil:
-    """B = B @ inv(L.T), for a rows x n B."""
+    """Set B = B @ inv(L.T), for a rows x n B."""
     cdef blas_int n_ = n, rows_ = rows
     cdef double one = 1
     dtrsm(b"L", b"U", b"T", b"N", &n_, &rows_, &one, <double*>lower, &n_, b, &n_)
@@ -242,7 +245,7 @@ cdef void divide_rows(
 cdef void tridiagonalise(
     double* a, Py_ssize_t n, double* diagonal, double* below, double* work
 ) noexcept nogil:
-    """Householder's reduction of a symmetric A, from its last row upwards."""
+    """Make a symmetric A tridiagonal by Householder reflections, from its last row upwards."""
     cdef Py_ssize_t i, j, k
     cdef double norm, half_square, correction
     cdef double* v
@@ -266,7 +269,7 @@ cdef void tridiagonalise(
 
 
 cdef bint eigenvalues(double* a, Py_ssize_t n, double* values, double* work) noexcept nogil:
-    """The eigenvalues of a symmetric A, ascending. Destroys A."""
+    """Find the eigenvalues of a symmetric A, in ascending order. This destroys A."""
     cdef blas_int n_ = n, size = WORK_PER_ROW * n, info = 0
     if n > INLINE_ORDER:
         dsyev(b"N", b"U", &n_, a, &n_, values, work, &size, &info)
@@ -277,14 +280,14 @@ cdef bint eigenvalues(double* a, Py_ssize_t n, double* values, double* work) noe
 
 
 cdef bint eigenvectors(double* a, Py_ssize_t n, double* values, double* work) noexcept nogil:
-    """As `eigenvalues`, and row i of A becomes eigenvector i."""
+    """Find the eigenvalues of a symmetric A, and replace its row i by eigenvector i."""
     cdef blas_int n_ = n, size = WORK_PER_ROW * n, info = 0
     dsyev(b"V", b"U", &n_, a, &n_, values, work, &size, &info)
     return info == 0
 
 
 cdef bint left_singular(double* a, Py_ssize_t n, double* values, double* work) noexcept nogil:
-    """A square A's singular values, descending. Column i of A becomes left vector i."""
+    """Find a square A's singular values, descending, and replace its column i by left vector i."""
     cdef blas_int n_ = n, size = WORK_PER_ROW * n, info = 0
     cdef double angle, cosine, sine
     if n == 1:

@@ -29,7 +29,7 @@ CW_TARGET CW_INLINE void CW_NAME(tile)(int height, int vectors, ptrdiff_t cols, 
         CW_NAME(store_first)(out + i * ldo + v * CW_DOUBLES, cols - v * CW_DOUBLES, sums[i][v]);
 }
 
-/* The first tile of so many rows and cols: up to CW_HEIGHT x 8. */
+/* Compute the first tile of a product with so many rows and cols: up to CW_HEIGHT x 8. */
 CW_TARGET CW_INLINE void CW_NAME(first_tile)(ptrdiff_t rows, ptrdiff_t cols, ptrdiff_t depth,
                                              const double *a, ptrdiff_t a_row, ptrdiff_t a_col,
                                              const double *b, ptrdiff_t ldb, int keep, double *out,

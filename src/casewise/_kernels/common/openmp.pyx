@@ -1,4 +1,4 @@
-"""What the OpenMP runtime offers, if the build has one."""
+"""This module reports what the OpenMP runtime offers, if the build has one."""
 
 cdef extern from *:
     """
@@ -17,5 +17,5 @@ AVAILABLE = CW_OPENMP
 
 
 def default_threads():
-    """Follows OMP_NUM_THREADS, CPU affinity and threadpoolctl."""
+    """Return OpenMP's thread count, which follows OMP_NUM_THREADS, affinity and threadpoolctl."""
     return omp_get_max_threads()

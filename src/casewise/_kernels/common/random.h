@@ -18,7 +18,7 @@ CW_INLINE uint64_t cw_bits(uint64_t key, uint64_t position)
     return z ^ (z >> 31);
 }
 
-/* The two halves of n outputs. A loop of its own keeps each loop's dependency chain short. */
+/* Split n outputs into halves. A separate loop keeps each loop's dependency chain short. */
 CW_INLINE void cw_fill_bits(uint32_t *restrict high, uint32_t *restrict low, ptrdiff_t n,
                             uint64_t key, uint64_t position)
 {
@@ -30,7 +30,7 @@ CW_INLINE void cw_fill_bits(uint32_t *restrict high, uint32_t *restrict low, ptr
     }
 }
 
-/* In (0, 1], with steps of 5e-10 near 0. */
+/* Return a uniform variate in (0, 1], with steps of 5e-10 near 0. */
 CW_INLINE float cw_uniform(uint32_t bits)
 {
     return (float)(int32_t)(bits >> 1) * 0x1p-31f + 0x1p-32f;

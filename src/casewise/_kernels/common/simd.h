@@ -27,7 +27,7 @@
 #define CW_PREFETCH(address)
 #endif
 
-/* For a loop whose count is a constant once inlined. Given a number, clang would unroll it before. */
+/* Unroll a loop whose count is constant once inlined. Given a number, clang unrolls too early. */
 #if defined(__clang__)
 #define CW_UNROLLED _Pragma("clang loop unroll(full)")
 #else
@@ -39,7 +39,7 @@
 #define CW_EACH_LANE(l) _Pragma("omp simd") for (ptrdiff_t l = 0; l < CW_LANES; l++)
 #define CW_AHEAD 512 /* doubles to prefetch by; the hardware's own prefetching stops at each page */
 
-/* Only a hint, so the n values may lie beyond the array. */
+/* Prefetch n values. This is only a hint, so they may lie beyond the array. */
 CW_INLINE void cw_prefetch(const double *a, ptrdiff_t n)
 {
     for (ptrdiff_t j = 0; j < n; j += 8)

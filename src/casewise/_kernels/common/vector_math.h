@@ -47,7 +47,7 @@ CW_INLINE double cw_odd_series(double t, int terms)
     return 1 + t * (sums[1] + t * sums[0]);
 }
 
-/* For x from 1e-307 to 1e307. */
+/* Return log(x), for x from 1e-307 to 1e307. */
 CW_INLINE double cw_ln(double x)
 {
     double k = cw_exponent(x * 1.4142135623730951), m = x * cw_power_of_two(-k);
@@ -61,7 +61,7 @@ CW_INLINE double cw_ln_one_plus(double x)
     return cw_ln(sum) + (x - (sum - 1)) / sum;
 }
 
-/* For |x| up to 700. */
+/* Return exp(x), for |x| up to 700. */
 CW_INLINE double cw_exp(double x)
 {
     double k = (x * 1.4426950408889634 + CW_ROUNDER) - CW_ROUNDER;
@@ -76,7 +76,7 @@ CW_INLINE double cw_exp(double x)
     return (1 + (r + r * r * (even + r * odd))) * cw_power_of_two(k);
 }
 
-/* As atan2, but -0 counts as 0. They must not both be zero. */
+/* Return atan2(y, x), but with -0 taken as 0. y and x must not both be zero. */
 CW_INLINE double cw_angle(double y, double x)
 {
     double up = fabs(y), across = fabs(x);
@@ -89,7 +89,7 @@ CW_INLINE double cw_angle(double y, double x)
     return y < 0 ? -angle : angle;
 }
 
-/* To an absolute error of about 1e-16 |angle|. */
+/* Find the sine and the cosine, to an absolute error of about 1e-16 |angle|. */
 CW_INLINE void cw_sine_cosine(double angle, double *sine, double *cosine)
 {
     double turns = angle * (0.5 / CW_PI), half = CW_PI * (turns - ((turns + CW_ROUNDER) - CW_ROUNDER));

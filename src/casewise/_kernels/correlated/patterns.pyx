@@ -21,7 +21,7 @@ cdef enum:
 
 def factor(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times, const double[:, ::1] table,
            double[::1] roots):
-    """Cholesky factors of table[times, times], into zeros. False unless all exist."""
+    """Put each Cholesky factor of table[times, times] in the zeroed `roots`. Tell if all exist."""
     cdef Py_ssize_t k, i, j, size
     cdef const Py_ssize_t* own
     cdef double* root
@@ -38,7 +38,7 @@ def factor(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times, const d
 
 
 def invert(const Py_ssize_t[:, ::1] layout, double[::1] roots):
-    """L = inv(L)."""
+    """Invert each pattern's factor L in place."""
     cdef Py_ssize_t k
     with nogil:
         for k in range(layout.shape[0]):
@@ -46,7 +46,7 @@ def invert(const Py_ssize_t[:, ::1] layout, double[::1] roots):
 
 
 def square(const Py_ssize_t[:, ::1] layout, double[::1] lowers):
-    """L = L.T @ L."""
+    """Replace each pattern's lower triangular L by L.T @ L."""
     cdef Py_ssize_t k
     with nogil:
         for k in range(layout.shape[0]):
@@ -55,7 +55,7 @@ def square(const Py_ssize_t[:, ::1] layout, double[::1] lowers):
 
 def solve(const Py_ssize_t[:, ::1] layout, const double[::1] roots, double[:, ::1] rows,
           bint twice):
-    """rows = inv(L) @ rows, or inv(L @ L.T) @ rows."""
+    """Multiply each pattern's rows by inv(L), or by inv(L @ L.T) if `twice`."""
     cdef Py_ssize_t k, width
     cdef const double* root
     cdef double* own
@@ -70,7 +70,7 @@ def solve(const Py_ssize_t[:, ::1] layout, const double[::1] roots, double[:, ::
 
 def apply(const Py_ssize_t[:, ::1] layout, const double[::1] matrices, const double[:, ::1] rows,
           double[:, ::1] out):
-    """out = matrix @ rows."""
+    """Set out = matrix @ rows, for each pattern."""
     cdef Py_ssize_t k, size, width
     with nogil:
         for k in range(layout.shape[0]):
@@ -81,7 +81,7 @@ def apply(const Py_ssize_t[:, ::1] layout, const double[::1] matrices, const dou
 
 def add_scores(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times,
                const double[::1] inverses, const double[:, ::1] white, double[:, ::1] out):
-    """out[times, times] += W.T @ (white @ white.T - I) @ W, for each cluster and W = inv(L)."""
+    """Add W.T @ (white @ white.T - I) @ W to out[times, times], for each cluster and W = inv(L)."""
     cdef Py_ssize_t k, i, j, size, width
     cdef double[:, ::1] work = np.empty((2, out.shape[0] * out.shape[0]))
     cdef double* middle = &work[0, 0]
@@ -106,8 +106,11 @@ def add_scores(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times,
 
 def add_products(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times,
                  const double[::1] matrices, double[:, ::1] out):
-    """out += outer(v, v) for each cluster, where v is the table's lower triangle, by rows, with the
-    cluster's matrix at its own times and zeros elsewhere."""
+    """Add outer(v, v) to `out` for each cluster.
+
+    v is the table's lower triangle, by rows, with the cluster's matrix at its own times and zeros
+    elsewhere.
+    """
     cdef Py_ssize_t k, i, j, size, held = 0, length = out.shape[0]
     cdef double[:, ::1] work = np.empty((AT_ONCE, length))
     cdef const double* matrix
@@ -129,9 +132,9 @@ def add_products(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times,
 
 def condition(const double[::1] entries, const Py_ssize_t[::1] starts, const Py_ssize_t[::1] places,
               const Py_ssize_t[::1] offsets, double[:, ::1] rows):
-    """rows = inv(L) @ rows for each piece, where (L @ L.T)[i, j] is entries[starts[i] + places[j]].
+    """Multiply each piece's rows by inv(L), and tell whether every L exists.
 
-    False unless every L exists.
+    (L @ L.T)[i, j] is entries[starts[i] + places[j]].
     """
     cdef Py_ssize_t k, i, j, first, size, most = np.diff(offsets).max(initial=1)
     cdef double[::1] root = np.empty(most * most)

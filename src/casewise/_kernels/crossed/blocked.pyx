@@ -38,7 +38,7 @@ cdef enum:
 
 cdef class Layout:
     def __init__(self, depth, levels, widths, parents, starts, columns):
-        """`levels` and `widths` are of each factor, of which the first `depth` are the chain."""
+        """Take each factor's number of levels and its width. The first `depth` are the chain."""
         roles = [np.zeros(0, np.intp)]
         self.shape.depth, self.shape.k, self.shape.first_node[0] = depth, sum(widths), 0
         for f in range(depth):
@@ -67,7 +67,7 @@ cdef class Layout:
         self, const Py_ssize_t[:, ::1] effects, const double[:, ::1] z,
         const double[:, ::1] rows, double[::1] values,
     ):
-        """Adds the cross-products of [Z rows], where Z[i, effects[i]] = z[i].
+        """Add the cross-products of [Z rows] to `values`, where Z[i, effects[i]] = z[i].
 
         `rows` may be None.
         """
@@ -82,7 +82,7 @@ cdef class Layout:
                 add_row(&s, &values[0], &effects[i, 0], &z[i, 0], row, 1)
 
     def factor(self, double[::1] values):
-        """From A to the factor of A + I. Returns its log-determinant, or NaN if there is none."""
+        """Replace A by the factor of A + I. Return log det(A + I), or NaN if there is no factor."""
         cdef Shape s = self.with_columns(0)
         cdef double[::1] work = np.empty(work_size(&s))
         cdef double log_det
@@ -92,28 +92,28 @@ cdef class Layout:
         return log_det
 
     def eliminate(self, double[::1] values):
-        """From M to the chain's part of L, and its Schur complement in the dense block."""
+        """Replace M by the chain's part of L, with the Schur complement in the dense block."""
         cdef Shape s = self.with_columns(0)
         cdef double[::1] work = np.empty(work_size(&s))
         with nogil:
             eliminate(&s, &values[0], &work[0])
 
     def solve(self, const double[::1] values, double[:, ::1] b):
-        """b = inv(M) @ b, from the factor."""
+        """Set b = inv(M) @ b, where `values` holds M's factor."""
         cdef Shape s = self.with_columns(0)
         with nogil:
             forward(&s, &values[0], &b[0, 0], b.shape[1])
             backward(&s, &values[0], &b[0, 0], b.shape[1])
 
     def invert(self, double[::1] values):
-        """From the factor to inv(M) on its pattern."""
+        """Replace M's factor by the entries of inv(M) on the same pattern."""
         cdef Shape s = self.with_columns(0)
         cdef double[::1] work = np.empty(work_size(&s))
         with nogil:
             invert(&s, &values[0], NULL, &work[0])
 
     def sum_blocks(self, const double[::1] values):
-        """k x k: for each factor, the sum over its levels of I less their diagonal block."""
+        """Sum I less the diagonal block over each factor's levels, into a k x k matrix."""
         cdef Shape s = self.with_columns(0)
         cdef double[:, ::1] out = np.empty((s.k, s.k))
         sum_blocks(self, &s, &values[0], &out[0, 0])
@@ -123,7 +123,7 @@ cdef class Layout:
         self, const Py_ssize_t[:, ::1] effects, const double[:, ::1] z, const double[::1] values,
         double[::1] out,
     ):
-        """out[i] = Z[i] @ M @ Z[i]."""
+        """Set out[i] = Z[i] @ M @ Z[i]."""
         cdef Shape s = self.with_columns(0)
         cdef Py_ssize_t i
         with nogil:
@@ -135,7 +135,7 @@ def project(
     const Py_ssize_t[:, ::1] effects, const double[:, ::1] z, const double[:, ::1] rows,
     double[:, ::1] out,
 ):
-    """out += Z.T @ rows."""
+    """Add Z.T @ rows to `out`."""
     cdef Py_ssize_t i, t
     with nogil:
         for i in range(z.shape[0]):
@@ -147,7 +147,7 @@ def predict(
     const Py_ssize_t[:, ::1] effects, const double[:, ::1] z, const double[:, ::1] modes,
     double[:, ::1] out,
 ):
-    """out += Z @ modes."""
+    """Add Z @ modes to `out`."""
     cdef Py_ssize_t i, t
     with nogil:
         for i in range(z.shape[0]):
@@ -156,7 +156,7 @@ def predict(
 
 
 def references(const Py_ssize_t[:, ::1] effects, const double[:, ::1] z, Py_ssize_t count):
-    """Of two factors of one effect each: the last effect of each connected group of rows.
+    """Return the last effect of each connected group of rows, for two factors of one effect each.
 
     A row whose z is zero connects nothing, and an effect with no row is a group of its own.
     """
@@ -178,7 +178,7 @@ cdef inline Py_ssize_t top(Py_ssize_t* parents, Py_ssize_t at) noexcept nogil:
 
 
 cdef void lay_out(Shape* s) noexcept nogil:
-    """Fills in what follows from q, first_node, starts and w."""
+    """Fill in the rest of the shape from its q, first_node, starts and w."""
     cdef Py_ssize_t f, levels, touched
     s.ahead[s.depth] = s.first_effect[0] = s.base[0] = 0
     for f in range(s.depth - 1, -1, -1):
@@ -195,7 +195,7 @@ cdef Py_ssize_t work_size(const Shape* s) noexcept nogil:
 
 
 cdef void add_identity(const Shape* s, double* values) noexcept nogil:
-    """For the effects, and not the further columns."""
+    """Add 1 to the diagonal entry of each effect, but not of the further columns."""
     cdef Py_ssize_t f, node, t
     cdef Panel own
     for f in range(s.depth):
@@ -263,7 +263,7 @@ cdef double quadratic_form(
 
 
 cdef inline bint is_crowded(const Shape* s, const Panel* own) noexcept nogil:
-    """Whether BLAS on the whole dense block beats a loop over the panel's part of it."""
+    """Tell whether BLAS on the whole dense block beats a loop over the panel's part of it."""
     return 3 * (own.m + s.w) >= s.d + s.w >= 12
 
 
@@ -288,7 +288,7 @@ cdef void pass_on(
     const Shape* s, double* values, Py_ssize_t f, Py_ssize_t node, double sign,
     Py_ssize_t* waiting, double* work,
 ) noexcept nogil:
-    """Adds sign * panel' panel to all that follows the node. Some rows are left `waiting`."""
+    """Add sign * panel' panel to all that follows the node. Some rows are left `waiting`."""
     cdef Py_ssize_t size = s.d + s.w, g, t, e, i, j, offset
     cdef Py_ssize_t* places = <Py_ssize_t*>(work + WAITING * size)
     cdef Panel own = panel_of(s, values, f, node), above
@@ -325,7 +325,7 @@ cdef void pass_on(
 
 
 cdef double eliminate(const Shape* s, double* values, double* work) noexcept nogil:
-    """As `factor`, but the dense block is left as the chain's Schur complement."""
+    """Factor the chain's part of M, and leave the dense block as its Schur complement."""
     cdef Py_ssize_t size = s.d + s.w, waiting = 0, f, node, t, u
     cdef double* tail = values + s.base[s.depth]
     cdef double* row
@@ -349,7 +349,7 @@ cdef double eliminate(const Shape* s, double* values, double* work) noexcept nog
 
 
 cdef double factor(const Shape* s, double* values, double* work) noexcept nogil:
-    """From M to L. Returns the effects' log-determinant, or NaN unless M is positive definite."""
+    """Replace M by L. Return the effects' log determinant, or NaN if M is not positive definite."""
     cdef Py_ssize_t size = s.d + s.w, t
     cdef double* tail = values + s.base[s.depth]
     cdef double log_det = eliminate(s, values, work)
@@ -361,7 +361,7 @@ cdef double factor(const Shape* s, double* values, double* work) noexcept nogil:
 
 
 cdef void unfactor(const Shape* s, double* values, double* work) noexcept nogil:
-    """From L's panels, and the Schur complement that they leave in the dense block, back to M."""
+    """Rebuild M from L's panels and the Schur complement in the dense block."""
     cdef Py_ssize_t waiting = 0, f, node, t, u
     cdef double* row
     cdef Panel own
@@ -391,7 +391,7 @@ cdef inline void substitute(
     bint backwards, const Shape* s, const Panel* own, Py_ssize_t f, Py_ssize_t node, Py_ssize_t t,
     double* b, Py_ssize_t n,
 ) noexcept nogil:
-    """One effect's step of a triangular solve."""
+    """Take one effect's step of a triangular solve."""
     cdef const double* row = own.values + t * own.length
     cdef double* mine = b + (own.effect + t) * n
     cdef double* dense = b + s.first_effect[s.depth] * n
@@ -426,13 +426,13 @@ cdef void forward_chain(
 
 
 cdef void forward(const Shape* s, const double* values, double* b, Py_ssize_t n) noexcept nogil:
-    """B = inv(L) @ B, for a B of n columns."""
+    """Set B = inv(L) @ B, for a B of n columns."""
     forward_chain(s, values, b, n)
     solve_lower(values + s.base[s.depth], s.d + s.w, b + s.first_effect[s.depth] * n, n)
 
 
 cdef void backward(const Shape* s, const double* values, double* b, Py_ssize_t n) noexcept nogil:
-    """B = inv(L.T) @ B."""
+    """Set B = inv(L.T) @ B."""
     cdef Py_ssize_t f, node, t
     cdef Panel own
     solve_upper_many(values + s.base[s.depth], s.d + s.w, b + s.first_effect[s.depth] * n, n)
@@ -446,7 +446,7 @@ cdef void backward(const Shape* s, const double* values, double* b, Py_ssize_t n
 cdef void times_dense(
     const Shape* s, const double* tail, const Panel* own, const double* row, double* out
 ) noexcept nogil:
-    """out = the dense block @ row, on the panel's columns."""
+    """Set `out` to the dense block times `row`, on the panel's columns."""
     cdef Py_ssize_t i, j
     cdef const double* other
     cdef double total, entry
@@ -466,7 +466,8 @@ cdef void times_dense(
 cdef void invert_panel(
     const Shape* s, double* values, Py_ssize_t f, Py_ssize_t node, double* y, Py_ssize_t* places
 ) noexcept nogil:
-    """Takahashi's recurrence. y has the panel's shape, and its product with the dense block."""
+    """Invert one panel by Takahashi's recurrence. y comes in as its product with the dense block.
+    """
     cdef Panel own = panel_of(s, values, f, node), above
     cdef Py_ssize_t q = own.q, length = own.length, last = own.ahead + own.m, g, t, e, i, offset
     cdef const double* row
@@ -505,7 +506,7 @@ cdef void invert_panel(
 cdef void invert(
     const Shape* s, double* values, const double* root_weights, double* work
 ) noexcept nogil:
-    """From L to inv(L.T) @ C @ inv(L), where C is I but for the w columns' weights."""
+    """Replace L by inv(L.T) @ C @ inv(L), where C is I but for the w columns' weights."""
     cdef Py_ssize_t size = s.d + s.w, f, first, stop, node, t, i, count
     cdef double* tail = values + s.base[s.depth]
     cdef double* crowded = take(&work, (WAITING + s.k) * size)

@@ -34,7 +34,7 @@ from casewise._kernels.common.linalg cimport add_gram, add_scaled, clear, copy, 
 cdef inline Py_ssize_t turn(
     Layout layout, const double* root, Py_ssize_t role, const double* entries, double* out
 ) noexcept nogil:
-    """One level's entries times its block of the root. Returns how many they are."""
+    """Multiply one level's entries by its block of the root, and return their number."""
     cdef Py_ssize_t k = layout.shape.k, q = layout.widths[role], i
     root += role * (k + 1)
     if q == 1:
@@ -50,7 +50,7 @@ cdef inline void turn_rows(
     const double* block, Py_ssize_t k, Py_ssize_t q, double* rows, Py_ssize_t stride,
     Py_ssize_t length, double* work,
 ) noexcept nogil:
-    """rows = block.T @ rows."""
+    """Set rows = block.T @ rows."""
     cdef Py_ssize_t t, e
     if q == 1:
         multiply_by(rows, block[0], length)
@@ -67,7 +67,7 @@ cdef void scale(
     Layout layout, const Shape* s, const double* products, const double* root, double* values,
     double* work,
 ) noexcept nogil:
-    """From the cross-products of [Z X y] to those of [Z S, X, y]."""
+    """Turn the cross-products of [Z X y] into those of [Z S, X, y]."""
     cdef Py_ssize_t size = s.d + s.w, level = 0, f, node, t, i, role, q, stop
     cdef const double* source
     cdef double* row
@@ -105,7 +105,7 @@ cdef inline void place_modes(
     const double* modes, Py_ssize_t role, Py_ssize_t q, const Py_ssize_t* pairs, Py_ssize_t m,
     double* out, double* squares,
 ) noexcept nogil:
-    """For one level: out[:, a] = E_a @ modes, where E_a has 1 at pair a and at its mirror."""
+    """Set one level's out[:, a] = E_a @ modes, where E_a has 1 at pair a and at its mirror."""
     cdef Py_ssize_t a, i, j
     for a in range(m):
         i, j = pairs[2 * a] - role, pairs[2 * a + 1] - role
@@ -119,7 +119,7 @@ cdef void average_information(
     Layout layout, const Shape* s, const double* values, const Py_ssize_t* pairs, Py_ssize_t m,
     double* squares, double* out, double* work,
 ) noexcept nogil:
-    """Gilmour, Thompson and Cullis's stand-in for the Hessian, over the divisor."""
+    """Find Gilmour, Thompson and Cullis's approximate Hessian, divided by the divisor."""
     cdef Py_ssize_t n = order(s), chain = s.first_effect[s.depth], at = 0, f, role
     cdef double* modes = take(&work, n)
     clear(modes, n * (m + 1))
@@ -154,7 +154,7 @@ cdef void remove_row(
 
 
 def workspace(Layout layout, Py_ssize_t w, Py_ssize_t m):
-    """The doubles that each thread needs."""
+    """Return the number of doubles that each thread needs."""
     cdef Shape s = layout.with_columns(w)
     return stored(&s) + w + max(work_size(&s), order(&s) * (m + 1))
 
@@ -167,7 +167,7 @@ def evaluate(
     double[:, :, ::1] gradients, double[:, ::1] squares, double[:, :, ::1] curvatures,
     double[:, ::1] work,
 ):
-    """Problem u is at roots[u], without the rows members[offsets[u]:offsets[u + 1]].
+    """Evaluate each problem u at roots[u], without the rows members[offsets[u]:offsets[u + 1]].
 
     It gets the effects' log-determinant, which is NaN on failure, and the factor of [X y]. Unless
     `pairs` is None it also gets the gradient in E, what the modes' squares take from its diagonal,

@@ -66,7 +66,7 @@ cdef struct Unit:
     double* out
     double sign  # -1 to delete it, and 1 to add it
     Py_ssize_t* lost  # the rank that it takes from absorbed effects, or NULL for random ones
-    # Its own part of the model, numbered afresh:
+    # The unit's part of the model, numbered afresh:
     Shape shape
     Py_ssize_t* nodes
     Py_ssize_t* dense
@@ -89,7 +89,7 @@ cdef Py_ssize_t make_unique(Py_ssize_t* values, Py_ssize_t n) noexcept nogil:
 
 
 cdef Py_ssize_t find_nodes(Unit* unit, const Shape* s, const Py_ssize_t* effects) noexcept nogil:
-    """Returns how many entries of `columns` they have."""
+    """List the nodes that the unit touches, and return their number of entries in `columns`."""
     cdef Py_ssize_t entries = 0, f, i, count, node
     cdef Py_ssize_t* own
     for f in range(s.depth):
@@ -109,7 +109,7 @@ cdef Py_ssize_t find_nodes(Unit* unit, const Shape* s, const Py_ssize_t* effects
 cdef void renumber(
     Unit* unit, const Shape* s, const Py_ssize_t* effects, Py_ssize_t* pool, Py_ssize_t* places
 ) noexcept nogil:
-    """`places` has -1 for each dense effect, before and after."""
+    """Number the unit's part of the model afresh. `places` must be all -1, and is left so."""
     cdef Shape* own = &unit.shape
     cdef Py_ssize_t count = own.first_node[s.depth], f, i, j, node, level, role
     cdef Py_ssize_t* parents = pool
@@ -169,9 +169,9 @@ cdef void gather(
 
 
 cdef void add_chain_products(const Shape* s, const double* panels, double* gram) noexcept nogil:
-    """Once the chain is eliminated, each of its effects stands for minus its panel's dense part.
+    """Extend `gram` from the dense effects' inner products, in its last corner, to all effects'.
 
-    `gram` has the dense effects' inner products in its last corner, and gets those of all.
+    Once the chain is eliminated, each of its effects stands for minus its panel's dense part.
     """
     cdef Py_ssize_t n = order(s), chain = s.first_effect[s.depth], f, node, t, i, e
     cdef const double* row
@@ -296,7 +296,7 @@ cdef Py_ssize_t forward_singular(
 
 
 cdef void square_root(double* gram, Py_ssize_t w, double* out, double* floors) noexcept nogil:
-    """Rows with this Gram matrix, by a pivoted Cholesky factorisation."""
+    """Fill `out` with rows that have this Gram matrix, by a pivoted Cholesky factorisation."""
     cdef Py_ssize_t i, j, best
     cdef double* row
     for j in range(w):
@@ -314,7 +314,7 @@ cdef void square_root(double* gram, Py_ssize_t w, double* out, double* floors) n
 
 
 cdef bint prefers_rows(const Unit* unit) noexcept nogil:
-    """By rough nanoseconds. The other way needs room for w rows."""
+    """Tell whether `by_rows` is the cheaper way, or the unit is too small for `by_effects`."""
     cdef const Shape* s = &unit.shape
     cdef double r = unit.size, n = order(s), d = s.d, entries = 0, updates = 0, m
     cdef Py_ssize_t f, node
@@ -386,7 +386,7 @@ def whiten(
     const Py_ssize_t[::1] offsets, bint added, double[:, ::1] rows, int threads,
     Py_ssize_t[::1] lost=None,
 ):
-    """In place: `rows` has a residual for each of `members`. Returns the worst status.
+    """Whiten `rows`, which holds the residuals of `members`, in place. Return the worst status.
 
     A unit of at most as many rows as columns is divided by a Cholesky factor. A larger one may
     get any rows that have the same Gram matrix. Absorbed effects need `lost`, for each unit.

@@ -50,7 +50,10 @@ cdef double NEGLIGIBLE = 1e-22
 
 
 cdef bint begin(Task* task, Py_ssize_t unit, double* square, Py_ssize_t order) noexcept nogil:
-    """`square` has the eigenvalues of s, and is replaced by the factor of I + it."""
+    """Store the leverage and log_det from `square`, which has the eigenvalues of s.
+
+    It is replaced by the Cholesky factor of I + square.
+    """
     cdef Py_ssize_t j
     cdef double log_det = 0
     store(task, unit, LEVERAGE, trace(square, order))
@@ -68,7 +71,7 @@ cdef void finish(
     Task* task, Py_ssize_t unit, double distance, double* spread, Py_ssize_t order, double share,
     double* pool,
 ) noexcept nogil:
-    """`spread` has the eigenvalues of N."""
+    """Store the distance and the null law's weights. `spread` has the eigenvalues of N."""
     cdef double* values = take(&pool, order)
     cdef Py_ssize_t first = task.weight_offsets[unit], j
     cdef double value
@@ -99,7 +102,7 @@ cdef void add_few_rows(
     Task* task, Py_ssize_t unit, const double* rows, const Py_ssize_t* index, Py_ssize_t k,
     double* pool,
 ) noexcept nogil:
-    """With k < p rows Q, work on the k x k side: inv(I + s) s = B'B, for B = inv(L) Q."""
+    """Add k < p rows Q by k x k algebra: inv(I + s) s = B'B, for B = inv(L) Q."""
     cdef Py_ssize_t p = task.p, c = task.c, i
     cdef double* design = take(&pool, k * p)
     cdef double* seen = design
@@ -198,7 +201,9 @@ def from_rows(
     const double[:, ::1] contrasts, double[:, :] out, double[::1] weights,
     const Py_ssize_t[::1] weight_offsets, int threads,
 ):
-    """Unit u has [Q e] = rows[index[offsets[u]:offsets[u + 1]]], f = Q.T @ e and s = Q.T @ Q.
+    """Add each unit u, which has the rows [Q e] = rows[index[offsets[u]:offsets[u + 1]]].
+
+    Its score is f = Q.T @ e, and its information s = Q.T @ Q.
 
     Its LEVERAGE is trace(s), its DISTANCE |C' step|^2 and its LOG_DET -log det(I + s). N's
     eigenvalues go in descending order into `weights`, which must hold zeros. `contrasts` may be
@@ -218,7 +223,7 @@ def from_scores(
     const double[:, ::1] contrasts, double[:, :] out, double[::1] weights,
     const Py_ssize_t[::1] weight_offsets, int threads,
 ):
-    """As `from_rows`, given each unit's f and s."""
+    """Add each unit, given its score f and information s. The output is that of `from_rows`."""
     cdef Py_ssize_t p = scores.shape[1], unit
     cdef Task task = make_task(p, 1, contrasts, out, None, weights, weight_offsets)
     cdef double[:, ::1] work = workspace(p, threads)

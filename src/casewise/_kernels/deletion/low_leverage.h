@@ -2,8 +2,8 @@
 #include "spectra.h"
 #include "vector_math.h"
 
-/* With L L' = I + sign a, which is at least half the identity: squares = |inv(L) b|^2, log_det is
-   that of inv(L L'), and b becomes inv(L L') b. Each lane has its own a and b. */
+/* Solve with L L' = I + sign a, which is at least half the identity. squares gets |inv(L) b|^2,
+   log_det that of inv(L L'), and b becomes inv(L L') b. Each lane has its own a and b. */
 CW_CLONES static void cw_solve_low(const double *matrices, double sign, ptrdiff_t n, double *sides,
                                    double *restrict squares, double *restrict log_det)
 {

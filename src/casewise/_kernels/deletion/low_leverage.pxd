@@ -78,7 +78,7 @@ cdef inline bint may_queue(Task* task, Py_ssize_t order) noexcept nogil:
 
 
 cdef inline bint joins(Task* task, Queue* queue, Py_ssize_t unit, double leverage) noexcept nogil:
-    """Whether the unit, whose matrix is in the next lane, keeps that lane.
+    """Queue the unit whose matrix is in the next lane if its leverage is low, and tell if it was.
 
     Below a leverage of a half nothing cancels, and N need not be formed.
     """
@@ -91,7 +91,7 @@ cdef inline bint joins(Task* task, Queue* queue, Py_ssize_t unit, double leverag
 
 
 cdef inline void flush_weights(Task* task, Queue* queue, Py_ssize_t order) noexcept nogil:
-    """N has the eigenvalue v / (1 + sign v) for each v of s."""
+    """Store the eigenvalues of N, which are v / (1 + sign v) for each eigenvalue v of s."""
     cdef double values[CW_MOST_ORDER * CW_MATRICES]
     cdef double inverses[CW_MATRICES]
     cdef double leverage, share
@@ -178,7 +178,7 @@ cdef inline Py_ssize_t queues_work(Py_ssize_t p) noexcept nogil:
 
 
 cdef inline double* open_queues(Queue* queues, Py_ssize_t p, double* pool) noexcept nogil:
-    """One for each order up to CW_MOST_ORDER. Returns the rest of the pool."""
+    """Open a queue for each order up to CW_MOST_ORDER, and return the rest of the pool."""
     cdef Py_ssize_t order
     pool = on_line(pool)
     for order in range(min(p, CW_MOST_ORDER) + 1):

@@ -114,7 +114,7 @@ cdef void finish(
 cdef void solve_single_rows(
     Task* task, Py_ssize_t first, const double* rows, const Py_ssize_t* index, Py_ssize_t n
 ) noexcept nogil:
-    """The n units from `first` on, which have one row each."""
+    """Delete the n units from `first` on, which have one row each."""
     cdef Py_ssize_t p = task.p, i, j, k
     cdef cw_single_rows found
     cdef double seen, projection
@@ -145,7 +145,7 @@ cdef void solve_few_rows(
     Task* task, Py_ssize_t unit, const double* rows, const Py_ssize_t* index, Py_ssize_t k,
     double* pool,
 ) noexcept nogil:
-    """With k < p rows Q, work on the k x k side: inv(I - s) = I + B'B, B = inv(L) Q."""
+    """Delete k < p rows Q by k x k algebra: inv(I - s) = I + B'B, for B = inv(L) Q."""
     cdef Py_ssize_t p = task.p, c = task.c, i
     cdef double* design = take(&pool, k * p)
     cdef double* seen = design
@@ -185,7 +185,7 @@ cdef void solve_dense(
     Task* task, Py_ssize_t unit, const double* score, const double* information,
     double own_share, double* pool,
 ) noexcept nogil:
-    """Work on the p x p side. inv(I - s) - I = s + s inv(I - s) s has no cancellation."""
+    """Delete a unit by p x p algebra. inv(I - s) - I = s + s inv(I - s) s has no cancellation."""
     cdef Py_ssize_t p = task.p, c = task.c
     cdef double* factor = take(&pool, p * p)
     cdef double* excess = take(&pool, p * p)
@@ -287,7 +287,9 @@ def from_rows(
     const double[:, ::1] contrasts, double[:, :] out, double[:, ::1] steps,
     double[::1] weights, const Py_ssize_t[::1] weight_offsets, int threads,
 ):
-    """Unit u has [Q e] = rows[index[offsets[u]:offsets[u + 1]]], f = Q.T @ e and s = Q.T @ Q.
+    """Delete each unit u, which has the rows [Q e] = rows[index[offsets[u]:offsets[u + 1]]].
+
+    Its score is f = Q.T @ e, and its information s = Q.T @ Q.
 
     `contrasts`, `steps` and `weights` may be None. A unit's weights are in descending order.
     """
@@ -305,7 +307,7 @@ def from_scores(
     const double[:, ::1] contrasts, double[:, :] out, double[:, ::1] steps,
     double[::1] weights, const Py_ssize_t[::1] weight_offsets, int threads,
 ):
-    """As `from_rows`, given each unit's f and s. REST_SHARE has no meaning here."""
+    """Delete each unit, given its score f and information s. REST_SHARE has no meaning here."""
     cdef Py_ssize_t p = scores.shape[1], unit
     cdef Task task = make_task(p, -1, contrasts, out, steps, weights, weight_offsets)
     cdef double[:, ::1] work = workspace(p, threads)
@@ -319,7 +321,7 @@ def grams(
     const double[:, ::1] rows, const Py_ssize_t[::1] index, const Py_ssize_t[::1] offsets,
     double[:, :, ::1] out, int threads,
 ):
-    """out[u] = own.T @ own, for own = rows[index[offsets[u]:offsets[u + 1]]]."""
+    """Set out[u] to the Gram matrix of rows[index[offsets[u]:offsets[u + 1]]]."""
     cdef Py_ssize_t width = rows.shape[1], unit
     cdef double[:, ::1] work = np.empty((threads, BLOCK * width))
     for unit in prange(out.shape[0], nogil=True, num_threads=threads, schedule="guided"):

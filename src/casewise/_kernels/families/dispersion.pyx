@@ -24,7 +24,7 @@ cdef struct Derivatives:
 
 
 cdef inline Derivatives stirling_error(double u) noexcept nogil:
-    """What Stirling's formula lacks of log Gamma(1 / u), with its derivatives in u."""
+    """Return log Gamma(1 / u) less Stirling's formula, with its derivatives in u."""
     cdef double x = 1 / u if u > 1.0 / 16 else 16, at = x, v, t, step
     cdef Derivatives lifted = Derivatives(0, 0, 0), own
     while at < 16:  # where the series is good to rounding. These derivatives are in x
@@ -49,7 +49,7 @@ cdef inline Derivatives stirling_error(double u) noexcept nogil:
 
 
 cdef inline Derivatives saturated_negative_binomial(double y, double alpha) noexcept nogil:
-    """Less the Poisson's."""
+    """Return the saturated log-likelihood less the Poisson's, with its derivatives in alpha."""
     cdef double r = 1 / (1 + alpha * y)
     cdef Derivatives own = stirling_error(alpha * r), base = stirling_error(alpha)
     return Derivatives(
@@ -60,7 +60,7 @@ cdef inline Derivatives saturated_negative_binomial(double y, double alpha) noex
 
 
 cdef inline Derivatives saturated_gamma(double alpha) noexcept nogil:
-    """Less -log(y sqrt(2 pi))."""
+    """Return the saturated log-likelihood plus log(y sqrt(2 pi)), with its derivatives in alpha."""
     cdef Derivatives base = stirling_error(alpha)
     return Derivatives(
         -log(alpha) / 2 - base.value, -0.5 / alpha - base.first,
@@ -76,7 +76,7 @@ def saturated_sums(
     int kind, const double[::1] y, const double[::1] weights, const Py_ssize_t[::1] starts,
     const Py_ssize_t[::1] stops, const double[::1] alphas,
 ):
-    """3 x points: the weighted sums of `saturated` over y[starts[k]:stops[k]], at alphas[k]."""
+    """Sum `saturated` and its derivatives, weighted, over y[starts[k]:stops[k]] at alphas[k]."""
     cdef double[:, ::1] out = np.zeros((3, alphas.shape[0]))
     cdef Py_ssize_t k, i
     cdef Derivatives own
@@ -91,7 +91,7 @@ def saturated_sums(
 
 
 def shape_scores(int kind, const double[::1] y, const double[::1] mean, double alpha):
-    """2 x rows: the score and the observed information for alpha, which is 1 / shape."""
+    """Return each row's score and observed information for alpha = 1 / shape, as 2 x rows."""
     cdef double[:, ::1] out = np.empty((2, y.shape[0]))
     cdef Derivatives small[TABULATED]  # most counts are, and they cost most
     cdef Derivatives own
@@ -116,7 +116,7 @@ def shape_scores(int kind, const double[::1] y, const double[::1] mean, double a
 cdef double sum_chances(
     double start, int way, double trials, double a, double b
 ) noexcept nogil:
-    """Of a beta-binomial law, from `start` up or down until the rest is negligible."""
+    """Sum a beta-binomial law's chances from `start`, up or down, until the rest is negligible."""
     if way < 0:
         return sum_chances(trials - start, 1, trials, b, a)
     if start > trials:
@@ -136,7 +136,7 @@ def beta_binomial_tails(
     const double[::1] low, const double[::1] high, const double[::1] trials, const double[::1] a,
     const double[::1] b,
 ):
-    """The chance of a count of at most `low`, or at least `high`. Those lie about the mean."""
+    """Return the chance of a count up to `low` or from `high`, on either side of the mean."""
     cdef double[::1] out = np.empty(low.shape[0])
     cdef Py_ssize_t i
     for i in range(low.shape[0]):  # with the GIL, as lgamma writes a global

@@ -48,7 +48,8 @@ CW_INLINE double cw_mean_of_log(double eta)
     return cw_exp(eta < -300 ? -300 : eta > 300 ? 300 : eta);
 }
 
-/* No term grows with the count, or with the shape, so neither costs digits. */
+/* Evaluate a negative binomial row. No term grows with the count or the shape, so no digits are
+   lost. */
 CW_INLINE cw_shaped cw_negative_binomial_at(double mean, double y, double alpha)
 {
     double own = 1 + alpha * y, fitted = 1 + alpha * mean, shrink = 1 / fitted, gap = y - mean;
@@ -70,7 +71,7 @@ CW_INLINE cw_shaped cw_negative_binomial_at(double mean, double y, double alpha)
                        score * score * (score * h_slope - 2 * h * mean) * shrink};
 }
 
-/* `ratio` is y over the mean. */
+/* Evaluate a gamma row, where `ratio` is y over the mean. */
 CW_INLINE cw_shaped cw_gamma_at(double ratio, double shape)
 {
     double half = shape * (ratio - 1 - cw_ln(ratio > 1e-300 ? ratio : 1e-300));

@@ -36,7 +36,7 @@ cdef struct Mean:
 
 
 cdef inline bint in_vector_form(const Family* family) noexcept nogil:
-    """Whether family.h has it as a `cw_canonical`."""
+    """Tell whether family.h has this family and link as a `cw_canonical`."""
     return family.link == LOGIT or (family.kind == POISSON and family.link == LOG)
 
 
@@ -45,7 +45,7 @@ cdef inline double clip(double value, double low, double high) noexcept nogil:
 
 
 cdef inline Mean mean_at(int link, double eta) noexcept nogil:
-    """eta is clipped only where the mean or its complement would underflow."""
+    """Return the mean and its derivatives. eta is clipped only to prevent an underflow."""
     cdef Mean m
     cdef double t
     if link == LOGIT:
@@ -116,7 +116,7 @@ cdef inline double y_log_ratio(double y, double mean) noexcept nogil:
 
 
 cdef inline double deviance(const Family* family, double y, Mean m) noexcept nogil:
-    """Infinite for a mean that the family cannot have."""
+    """Return the unit deviance, which is infinite for a mean that the family cannot have."""
     cdef double gap = y - m.value
     if family.kind == GAUSSIAN:
         return gap * gap
@@ -146,7 +146,7 @@ cdef inline bint has_shape(const Family* family) noexcept nogil:
 
 
 cdef inline Curved curved_at(const Family* family, double y, double eta) noexcept nogil:
-    """Of the negative binomial with the log link, or the gamma with the log or the inverse."""
+    """Evaluate a negative binomial row (log link), or a gamma row (log or inverse link)."""
     cdef double mean = mean_at(family.link, eta).value, k = family.shape, shrink
     cdef cw_shaped at
     cdef Curved row

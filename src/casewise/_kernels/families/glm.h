@@ -46,8 +46,9 @@ CW_CLONES static void cw_score(int logistic, double *eta, const double *y, const
         cw_score_rows(0, eta, y, prior, factors, resid, n);
 }
 
-/* The same for the negative binomial with the log link. For `newton`, see `evaluate`. `by_alpha`
-   gets three runs of n: the log-likelihood's two derivatives, and the log variance's first. */
+/* Do as cw_score_rows for the negative binomial with the log link. For `newton`, see `evaluate`.
+   `by_alpha` gets three runs of n: the log-likelihood's two derivatives, and the log variance's
+   first. */
 CW_CLONES static void cw_score_counts(double alpha, int newton, double *restrict eta, const double *y,
                                       const double *prior, double *restrict factors,
                                       double *restrict resid, double *restrict by_alpha, ptrdiff_t n)

@@ -64,7 +64,7 @@ cdef inline double weigh(
     const Family* family, double y, double prior, Mean mean, const double* x, double scale,
     Py_ssize_t p, double* out,
 ) noexcept nogil:
-    """out = [root of the working weight * scale * x, working residual]. Returns that root."""
+    """Set out = [root * scale * x, working residual], and return the working weight's root."""
     cdef double precision = sqrt(prior / variance(family, mean))
     cdef double root = precision * fabs(mean.slope)
     cdef Py_ssize_t j
@@ -78,7 +78,7 @@ cdef double add_block(
     Block* block, const double* rows, Py_ssize_t p, const double* change, bint newton,
     double* gram, double* border, double* work,
 ) noexcept nogil:
-    """Returns the block's deviance, and empties it. `gram` and `border` may be NULL."""
+    """Add the block's terms, empty it, and return its deviance. `gram` and `border` may be NULL."""
     cdef const Family* family = &block.family
     cdef Py_ssize_t n = block.count, i
     cdef double resid[BLOCK]
@@ -126,7 +126,9 @@ def evaluate(
     bint newton, double[:, :, :, ::1] grams, double[:, ::1] deviances, int threads,
     const double[::1] shapes=None, double[:, :, ::1] borders=None,
 ):
-    """At eta + scales * (rows[:, :-1] @ changes[k]), less the ascending skipped rows of point k.
+    """Evaluate each point k, at eta + scales * (rows[:, :-1] @ changes[k]).
+
+    Each point leaves out its `skipped` rows, which must ascend.
 
     Adds the Gram matrix of the weighted [design, residual] to grams[k], and the deviance to
     deviances[k], in fixed parts. `grams` may be None. For `newton`, the design is weighted by
@@ -184,7 +186,7 @@ def settle(
 
 
 def moments(Family family, const double[::1] y, const double[::1] eta):
-    """For each row: the mean, its complement, the variance function, and the unit deviance."""
+    """Return each row's mean, 1 - mean, variance function and unit deviance."""
     cdef double[:, ::1] out = np.empty((4, eta.shape[0]))
     cdef Py_ssize_t i
     cdef Mean mean
@@ -197,7 +199,7 @@ def moments(Family family, const double[::1] y, const double[::1] eta):
 
 
 def observed_shares(Family family, const double[::1] y, const double[::1] eta):
-    """Each row's observed information over its expected. It is 1 under the canonical link."""
+    """Return each row's observed information over its expected: 1 under the canonical link."""
     cdef double[::1] out = np.empty(eta.shape[0])
     cdef Py_ssize_t i
     with nogil:
@@ -207,9 +209,10 @@ def observed_shares(Family family, const double[::1] y, const double[::1] eta):
 
 
 def working_terms(Family family, const double[:] y, const double[:] prior, const double[:] eta):
-    """The deviance, and each row's score, observed and expected information, and that one's slope.
+    """Return the deviance, and four terms for each row, all in eta.
 
-    All are in eta. An information is kept off zero, so that one can divide by it.
+    They are the score, the observed and the expected information, and the slope of the last. The
+    informations are kept above zero, so that one can divide by them.
     """
     cdef double[:, ::1] out = np.empty((4, eta.shape[0]))
     cdef Py_ssize_t i
@@ -233,7 +236,7 @@ def working_terms(Family family, const double[:] y, const double[:] prior, const
 
 
 def shaped_terms(Family family, const double[:] y, const double[:] prior, const double[:] eta):
-    """As `working_terms`, for a mixed model with a shape, where all information is the observed.
+    """Return `working_terms` for a mixed model with a shape, with observed information throughout.
 
     Three more rows have the slopes in 1 / shape: of -deviance / 2, the score and the information.
     """
@@ -300,7 +303,7 @@ def draw_scores(
     const double[:, :, ::1] axes, const Py_ssize_t[::1] streams, uint64_t seed,
     double[:, :, ::1] out, int threads,
 ):
-    """out[u, j] = axes[u, j] @ Q.T @ e, over unit u's rows, for simulated Pearson residuals e."""
+    """Set out[u, j] = axes[u, j] @ Q.T @ e on unit u's rows, for simulated Pearson residuals e."""
     cdef Py_ssize_t n = out.shape[2], u
     cdef double[:, ::1] work = np.empty((threads, n + 8))
     for u in prange(out.shape[0], nogil=True, num_threads=threads, schedule="guided"):

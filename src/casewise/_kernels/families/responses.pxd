@@ -29,7 +29,7 @@ cdef extern from "numpy/random/distributions.h" nogil:
 cdef inline double draw_quasi(
     const Family* family, double mean, double prior, double dispersion, Stream* stream
 ) noexcept nogil:
-    """The spread and the size are those of `Lattice.of`."""
+    """Draw a quasi family's response, with the spread and the size of `Lattice.of`."""
     cdef bint fractional = family.whole == NOTHING
     if family.whole == RESPONSES:
         prior, dispersion = 1, dispersion / prior
@@ -50,14 +50,14 @@ cdef inline double draw_quasi(
         count = draw_binomial(stream, size, mean)
     if fractional or dispersion >= 1:
         return count / size
-    # To a whole count, so that it can tie with the response, and at random, to keep the mean.
+    # Round to a whole count, so that it can tie with the response, and at random to keep the mean.
     return floor(count * prior / size + next_uniform(stream)) / prior
 
 
 cdef inline double draw_response(
     const Family* family, double mean, double prior, double dispersion, Stream* stream
 ) noexcept nogil:
-    """The dispersion divides a free shape, and otherwise the weight: trials, exposure or shape."""
+    """Draw one response. The dispersion divides a free shape, and otherwise the prior weight."""
     if family.quasi:
         return draw_quasi(family, mean, prior, dispersion, stream)
     cdef double precision = 1 if family.free_shape else prior / dispersion, trials

@@ -22,12 +22,12 @@ cdef enum:
     CACHE_SIZE = 256  # totals of a cluster's counts
     MOST_TRIES = 1000  # for effects that give possible means
 
-# In standard errors. Central differences of the exact gradient then have an error near 1e-9.
+# The step is in standard errors. Central differences of the gradient then err by about 1e-9.
 cdef double STEP = 1e-4
 
 
 cdef class Data:
-    """The linear predictor is eta + x @ change + z @ root @ u, for a cluster's u ~ N(0, I)."""
+    """The rows of a model with the predictor eta + x @ change + z @ root @ u, for u ~ N(0, I)."""
 
     cdef Family family
     cdef const double[:, ::1] x, z, nodes
@@ -58,7 +58,7 @@ cdef class Data:
         self, Cluster* cluster, const Py_ssize_t* rows, Py_ssize_t size, const unsigned char* skip,
         const double* change, const double* root, double sign, double* total,
     ) noexcept nogil:
-        """Its log-likelihood and gradient, from a start at cluster.mode. `skip` may be NULL."""
+        """Add a cluster's log-likelihood and gradient, from cluster.mode. `skip` may be NULL."""
         cdef Py_ssize_t p = self.p, q = self.q, at = 0, i, j
         empty(cluster)
         for i in range(size):
@@ -81,7 +81,7 @@ cdef class Data:
         const unsigned char[:, ::1] skipped, const Py_ssize_t[::1] skip_of, double[:, ::1] modes,
         bint keep_modes, double[:, :, ::1] out, int threads, const double[::1] shapes=None,
     ):
-        """Adds to out[k], in fixed parts, the log-likelihood at point k and its gradient.
+        """Add the log-likelihood at point k and its gradient to out[k], in fixed parts.
 
         The rows marked in skipped[skip_of[k]] are left out. `modes` are where to start. With a
         shape for each point, the gradient ends with the slope in 1 / shape.
@@ -116,7 +116,7 @@ cdef class Data:
         const Py_ssize_t[::1] unit_of, const double[:, ::1] changes, const double[:, :, ::1] roots,
         const double[:, ::1] modes, double[:, ::1] out, int threads, const double[::1] shapes=None,
     ):
-        """As `evaluate`, for unit unit_of[k] given the other rows. The units are as in `scores`."""
+        """Evaluate unit unit_of[k] at point k, given the other rows. See `scores` for the units."""
         cdef Py_ssize_t p = self.p, q = self.q, most = np.diff(offsets).max(), k, g
         cdef double[:, ::1] work = np.empty((threads, cluster_work(most, q) + 2 + p + q * q))
         cdef bint shaped = shapes is not None
@@ -168,7 +168,7 @@ cdef class Data:
         const Py_ssize_t[::1] staying, const Py_ssize_t[::1] unit_offsets, double[:, ::1] scores,
         double[:, :, ::1] information, int threads,
     ):
-        """Adds each unit's score and information, given the other rows.
+        """Add each unit's score and information, given the other rows.
 
         Unit u touches clusters unit_offsets[u]:unit_offsets[u + 1]. Cluster g is
         rows[offsets[g]:offsets[g + 1]], of which the first staying[g] are not the unit's.
@@ -190,7 +190,7 @@ cdef class Data:
         const double* root, const double* axes, Py_ssize_t m, Stream* stream, double* out,
         Py_ssize_t n, double ratio, double* pool,
     ) noexcept nogil:
-        """Adds n simulated scores, along the m axes, to the rows of `out`."""
+        """Add n simulated scores, along the m axes, to the rows of `out`."""
         cdef Py_ssize_t q = self.q, i, j, r, slot
         cdef double* along = take(&pool, size * m)
         cdef double* effects = take(&pool, q)
@@ -262,7 +262,7 @@ cdef class Data:
         const double[:, :, ::1] axes, const Py_ssize_t[::1] streams, uint64_t seed,
         double[:, :, ::1] out, int threads, const double[::1] ratios,
     ):
-        """As `scores`, along axes[u], on responses simulated with fresh random effects.
+        """Draw each unit's scores along axes[u], on responses simulated with fresh random effects.
 
         They are drawn with a free shape over ratios[u], and scored with the shape itself.
         """
@@ -293,7 +293,7 @@ cdef inline void reshape(Cluster* cluster, double shape) noexcept nogil:
 
 
 cdef void draw_effects(const Cluster* cluster, Stream* stream, double* effects) noexcept nogil:
-    """The inverse link has only the effects that leave every mean positive."""
+    """Draw normal effects. Under the inverse link, try again until every mean is positive."""
     cdef Py_ssize_t q = cluster.q, i
     cdef bint possible
     cdef int _try
@@ -308,7 +308,7 @@ cdef void draw_effects(const Cluster* cluster, Stream* stream, double* effects) 
 
 
 cdef inline Stream fresh_stream() noexcept nogil:
-    """An assignment in a prange is what makes a variable private to the thread."""
+    """Return a stream, as only an assignment in a prange makes a variable private to the thread."""
     cdef Stream stream
     stream.position = 0
     return stream

@@ -26,8 +26,8 @@ CW_INLINE double cw_terms_of(int logistic, double *restrict slope, const double 
     return cw_sum_of_eight(sums);
 }
 
-/* `slope` comes in as the linear predictor. Returns the deviance. Every array has room up to the
-   next multiple of 8. */
+/* Fill the rows' terms, and return the deviance. `slope` comes in as the linear predictor. Every
+   array has room up to the next multiple of 8. */
 CW_CLONES static double cw_canonical_terms(int logistic, double *slope, const double *y,
                                            const double *prior, double *expected,
                                            double *expected_slope, ptrdiff_t n)
@@ -54,7 +54,7 @@ CW_INLINE double cw_node_dot(const double *a, const double *b)
     return cw_sum_of_eight(terms);
 }
 
-/* `slope` comes in as the linear predictor. */
+/* Evaluate one row at eight nodes. `slope` comes in as the linear predictor. */
 CW_INLINE void cw_row_at_nodes(int logistic, double y, double prior, double *restrict slope,
                                double *restrict height)
 {
@@ -65,7 +65,7 @@ CW_INLINE void cw_row_at_nodes(int logistic, double y, double prior, double *res
     }
 }
 
-/* The same for a family with a shape, and the log link. */
+/* Do as cw_row_at_nodes, for a family with a shape and the log link. */
 CW_INLINE void cw_shaped_at_nodes(int gamma, double shape, double y, double prior,
                                   double *restrict slope, double *restrict height,
                                   double *restrict by_alpha)
@@ -79,7 +79,7 @@ CW_INLINE void cw_shaped_at_nodes(int gamma, double shape, double y, double prio
     }
 }
 
-/* As `sum_nodes` in quadrature.pyx, for the first CW_LANES of them. */
+/* Do as `sum_nodes` in quadrature.pyx, for the first CW_LANES nodes. */
 CW_CLONES static double cw_sum_nodes(const cw_node_sums *of, const double *nodes,
                                      const double *log_weights, ptrdiff_t count)
 {

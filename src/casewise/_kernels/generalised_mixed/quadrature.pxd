@@ -16,7 +16,7 @@ cdef struct Cluster:
     double* loadings  # size x q
     double* y
     double* prior
-    # The mode of u: a start going in.
+    # The mode of u. On entry it is the start of the search.
     double* mode
     # Derivatives of the log-likelihood in eta and in the loadings.
     double* by_eta

@@ -111,7 +111,7 @@ cdef inline void gradient_at(
 cdef inline double log_integrand(
     Cluster* cluster, const double* u, Terms* terms, bint curved, double* gradient
 ) noexcept nogil:
-    """h(u) and its gradient. Fills terms.slope, and the other terms if `curved`."""
+    """Return h(u), and fill its gradient, terms.slope, and the other terms if `curved`."""
     cdef Py_ssize_t q = cluster.q, n = cluster.size, i, j
     cdef double value = -dot(u, u, q) / 2
     copy(terms.slope, cluster.eta, n)
@@ -131,7 +131,8 @@ cdef inline double log_integrand(
 
 
 cdef double general_terms(Cluster* cluster, Terms* terms, bint curved) noexcept nogil:
-    """terms.slope comes in as the linear predictor. Returns the deviance."""
+    """Fill the rows' terms, and return the deviance. terms.slope comes in as the linear predictor.
+    """
     cdef Py_ssize_t i
     cdef double total = 0, gap, ratio, spread, widening, prior
     cdef Mean mean
@@ -155,7 +156,7 @@ cdef double general_terms(Cluster* cluster, Terms* terms, bint curved) noexcept 
 
 
 cdef double shaped_terms(Cluster* cluster, Terms* terms, bint curved) noexcept nogil:
-    """As `general_terms`."""
+    """Do as `general_terms` for a family with a shape, and add the derivatives in 1 / shape."""
     cdef Py_ssize_t i
     cdef double total = 0, prior
     cdef Curved row
@@ -174,7 +175,7 @@ cdef double shaped_terms(Cluster* cluster, Terms* terms, bint curved) noexcept n
 
 
 cdef void make_possible(Cluster* cluster) noexcept nogil:
-    """Under the inverse link, move the start until every row's mean is positive."""
+    """Move the start until every row's mean is positive, as the inverse link needs."""
     cdef Py_ssize_t q = cluster.q, i
     cdef const double* loading
     cdef double eta
@@ -207,7 +208,7 @@ cdef inline bint factor(Cluster* cluster, const double* weights, double* out) no
 cdef double find_mode(
     Cluster* cluster, Terms* terms, double* observed, double* pool
 ) noexcept nogil:
-    """Newton's method on the concave h. Leaves the terms, and their factor, at the mode."""
+    """Maximise the concave h by Newton's method. Leave the terms and their factor at the mode."""
     cdef Py_ssize_t q = cluster.q
     cdef double* step = take(&pool, q)
     cdef double* gradient = take(&pool, q)
@@ -238,7 +239,7 @@ cdef double find_mode(
 
 
 cdef double sum_nodes(Cluster* cluster, const Terms* at_mode, cw_node_sums* sums) noexcept nogil:
-    """The nodes' total weight. Adds up their slopes, slopes x u, gradients and node x gradient."""
+    """Sum the nodes' slopes, slopes x u, gradients and node x gradient. Return the total weight."""
     cdef Py_ssize_t q = cluster.q, n = cluster.size, i, j, k
     cdef double* pool = sums.work
     cdef Terms terms = Terms(
@@ -275,7 +276,7 @@ cdef double sum_nodes(Cluster* cluster, const Terms* at_mode, cw_node_sums* sums
 
 
 cdef double integrate(Cluster* cluster) noexcept nogil:
-    """The log-likelihood less that of the saturated model, or -inf if no mode was found."""
+    """Return the log-likelihood less that of the saturated model, or -inf if no mode was found."""
     cdef Py_ssize_t q = cluster.q, n = cluster.size, count = cluster.rule.count, i, j, k = 0
     cdef double* pool = cluster.pool
     cdef Py_ssize_t room = n + 7  # for whole vectors

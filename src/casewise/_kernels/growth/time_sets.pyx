@@ -72,7 +72,7 @@ cdef inline void record(
 cdef inline int delete_time(
     Walk* walk, double* state, Py_ssize_t j, Py_ssize_t size, uint64_t added, int live
 ) noexcept nogil:
-    """Fills the next state, of sets of that size. `live` has a bit for each estimable lane."""
+    """Fill the next state, whose sets have this size. `live` has a bit for each estimable lane."""
     cdef bint complete = size >= walk.size, wanted = complete and walk.wanted[size]
     cdef double bar = -INFINITY
     cdef int lane

@@ -30,7 +30,7 @@ def load(
     Py_ssize_t watched, double constant, const double[:, ::1] inverse, double[:, ::1] out,
     double[:, :, ::1] grams, Py_ssize_t parts, int threads,
 ):
-    """out = (([X[:, columns] y][positions] - shift) * root_weights[:, None]) @ inverse.
+    """Set out = (([X[:, columns] y][positions] - shift) * root_weights[:, None]) @ inverse.
 
     `inverse` is upper triangular.
     grams.sum(0) += out.T @ out. Any of `root_weights`, `inverse`, `out` and `grams` may be None.
@@ -81,7 +81,7 @@ def divide(
     double[:, ::1] rows, const double[:, ::1] lower, const double[:, ::1] inverse,
     double[:, :, ::1] grams, Py_ssize_t parts, int threads,
 ):
-    """rows = rows @ inv(lower.T), in place. Unless it is None, grams.sum(0) += rows.T @ rows.
+    """Set rows = rows @ inv(lower.T), and add their Gram matrix to `grams` unless that is None.
 
     `inverse` is inv(lower.T), or None to substitute: slower, but stable at any condition number.
     """

@@ -91,7 +91,7 @@ cdef inline double whiten_cluster(
     Criterion* model, Py_ssize_t q, const double* factor, double* t, double* s, double* u,
     double* pool,
 ) noexcept nogil:
-    """Fill t, with t't the cluster's part of A, and S and U. Returns sqrt(det V)."""
+    """Fill S, U, and t with t't the cluster's part of A. Return sqrt(det V)."""
     cdef Py_ssize_t w = model.width, length = q + w, i, j, k
     cdef double* r = pool
     cdef double* chol = pool + q * q
@@ -232,7 +232,7 @@ cdef bint sum_by_series(Criterion* model) noexcept nogil:
 
 
 cdef bint reparametrise(Criterion* model, const double* root) noexcept nogil:
-    """Turn to D's eigenvectors, where a zero variance is a regular point of the search.
+    """Rotate to D's eigenvectors, where a zero variance is a regular point of the search.
 
     The axes are stretched so that a unit step is modest whether a variance is 0 or 1e8.
     """
@@ -252,7 +252,9 @@ cdef bint reparametrise(Criterion* model, const double* root) noexcept nogil:
 
 
 cdef bint evaluate(Criterion* model, const double* root) noexcept nogil:
-    """False, with an infinite deviance, where A is not positive definite, or a series fails.
+    """Evaluate the deviance at `root`, and tell whether it is finite.
+
+    It is infinite where A is not positive definite, or a series fails.
 
     One Hessian term takes `metric` from the previous call, which saves a pass over the clusters
     and leaves the deviance and the gradient exact.
@@ -293,12 +295,12 @@ cdef bint evaluate(Criterion* model, const double* root) noexcept nogil:
 
 
 cdef inline double multiplicity(Criterion* model, Py_ssize_t i) noexcept nogil:
-    """How often log L[i, i]^2 counts in the deviance."""
+    """Return the weight of log L[i, i]^2 in the deviance."""
     return model.divisor if i == model.width - 1 else <double>model.reml
 
 
 cdef double curvature(Criterion* model, const double* a, const double* b) noexcept nogil:
-    """Minus the second derivative of the terms in L, for changes a and b to a unit A."""
+    """Return minus the second derivative of the terms in L, for changes a and b to a unit A."""
     cdef Py_ssize_t w = model.width, p = w - 1, i
     cdef double total = model.divisor * (
         2 * dot(a + p * w, b + p * w, p) + a[w * w - 1] * b[w * w - 1]
@@ -310,7 +312,10 @@ cdef double curvature(Criterion* model, const double* a, const double* b) noexce
 
 
 cdef void differentiate(Criterion* model) noexcept nogil:
-    """Entry (i, j) of the change to diag(lengths) moves D by lengths[j] (e_i e_j' + e_j e_i')."""
+    """Fill the gradient and the Hessian, for a lower triangular change to diag(lengths).
+
+    Entry (i, j) of that change moves D by lengths[j] (e_i e_j' + e_j e_i').
+    """
     cdef Py_ssize_t q = model.q, w = model.width, m = q * (q + 1) // 2, qq = q * q
     cdef Py_ssize_t i, j, k, t, a, b, r, c
     cdef Sums sums = sums_of(model, 0)

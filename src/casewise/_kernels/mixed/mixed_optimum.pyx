@@ -45,9 +45,9 @@ cdef enum Status:
 cdef double TOLERANCE = 1e-15
 cdef double NEAR = 1e-6
 cdef double TIE = 1e-7
-# A standard deviation this small beside the residual's is the boundary itself.
+# A standard deviation below this multiple of the residual's is taken as zero.
 cdef double ZERO_SD = 1e-6
-# One this large means no residual variance, where the deviance falls for ever.
+# Above this multiple there is no residual variance, and the deviance falls for ever.
 cdef double UNBOUNDED_SD = 1e10
 
 
@@ -101,7 +101,7 @@ cdef double newton_direction(
 
 
 cdef Status newton_step(Newton* search) noexcept nogil:
-    """One step from the point last evaluated, halved until the deviance falls."""
+    """Take one step from the point last evaluated, halved until the deviance falls."""
     cdef Criterion* model = &search.model
     cdef Py_ssize_t q = model.q, i, j
     cdef double* pool = search.pool
@@ -167,7 +167,7 @@ cdef void write_optimum(Criterion* model, double* root, double* lower) noexcept 
 cpdef bint improves(
     double deviance, bint converged, double best, bint best_converged
 ) noexcept nogil:
-    """The same minimum, found again, is no gain, unless only now has the search converged."""
+    """Tell whether a minimum beats the best, or ties with it and is the first to converge."""
     return deviance < best - TIE or (deviance < best + TIE and converged and not best_converged)
 
 
@@ -193,7 +193,7 @@ cdef Criterion make_criterion(
 
 
 cdef Series view_series(series):
-    """Of a `models.mixed.series.Series`, which must outlive the view."""
+    """Return a view of a `models.mixed.series.Series`, which must outlive the view."""
     cdef const double[:, ::1] coefficients = series.coefficients, scaling = series.scaling
     cdef const double[:, ::1] centre = series.centre, sj = series.sj
     cdef const Py_ssize_t[:, ::1] exponents = series.exponents, parents = series.parents
@@ -234,7 +234,7 @@ def evaluate_at(
     double[:, :, ::1] lowers, double[::1] log_dets, int threads,
     const double[::1] counts=None, series=None,
 ):
-    """For each root, the Cholesky factor of [X y]' inv(V) [X y], and log det V.
+    """Fill the Cholesky factor of [X y]' inv(V) [X y], and log det V, at each root.
 
     The factors' `series` takes their place, and gives an infinite log det beyond its reach.
     """

@@ -80,7 +80,7 @@ cdef void factor_run(
     Data* data, const Py_ssize_t* members, const Py_ssize_t* offsets, Py_ssize_t clusters,
     double* factors, double* within, double* pool,
 ) noexcept nogil:
-    """Small clusters' rows wait for each other, as a Gram matrix of a few is slow."""
+    """Factor a run of clusters. Small ones share a block, as a Gram matrix of few rows is slow."""
     cdef Py_ssize_t width = data.width, size = data.q * (data.q + width), held = 0, g, count
     cdef Py_ssize_t first = offsets[0], fetched = first, end = offsets[clusters]
     cdef double* block = take(&pool, 2 * CW_TURNED * width)
@@ -104,7 +104,7 @@ def factor_clusters(
     const Py_ssize_t[::1] offsets, double[:, :, ::1] factors, double[:, :, ::1] within,
     int threads,
 ):
-    """Cluster g is members[offsets[g]:offsets[g + 1]]. Adds to `within`, one matrix a part."""
+    """Factor each cluster g, members[offsets[g]:offsets[g + 1]]. `within` has a matrix a part."""
     cdef Data data = Data(&z[0, 0], &rows[0, 0], z.shape[1], rows.shape[1])
     cdef Py_ssize_t clusters = factors.shape[0], parts = within.shape[0], part, first
     cdef double[:, ::1] work = np.empty((threads, factor_work(&data)))
@@ -120,7 +120,7 @@ def factor_clusters(
 cdef inline void load_row(
     Data* data, const double* root, Py_ssize_t position, double* row
 ) noexcept nogil:
-    """row = [z @ root, x, y]"""
+    """Set row = [z @ root, x, y]."""
     cdef Py_ssize_t q = data.q, i
     clear(row, q)
     for i in range(q):

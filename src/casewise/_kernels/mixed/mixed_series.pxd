@@ -47,7 +47,7 @@ cdef inline void fill_powers(
     const Series* series, Py_ssize_t m, Py_ssize_t terms, const double* change, double* powers,
     double* slopes,
 ) noexcept nogil:
-    """Each term's product of powers, and in m x terms its derivatives."""
+    """Fill each term's product of powers, and its derivatives as m x terms."""
     cdef Py_ssize_t term, e, exponent
     cdef double parent
     powers[0] = 1
@@ -60,7 +60,7 @@ cdef inline void fill_powers(
 
 
 cdef inline void fill_chain_rule(Py_ssize_t q, const double* axes, double* out) noexcept nogil:
-    """From derivatives by the variables, to those by an entry of D in these axes."""
+    """Fill the matrix from derivatives in the variables to those in D's entries in these axes."""
     cdef Py_ssize_t i, j, a, b
     for i in range(q):
         for j in range(i + 1):
@@ -76,7 +76,9 @@ cdef inline double* sum_series(
     const Series* series, Py_ssize_t q, Py_ssize_t width, const double* given_axes,
     const double* lengths, bint derivatives, double* sj, double* pool,
 ) noexcept nogil:
-    """Rows like the coefficients': the sums, then any derivatives. NULL beyond the series' reach.
+    """Return the sums and then any derivatives, or NULL beyond the series' reach.
+
+    Each is a row like those of the coefficients.
 
     Adds to `sj` its value at the centre, which slows Newton's method a little and moves no optimum.
     """

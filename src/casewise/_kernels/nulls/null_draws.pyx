@@ -52,10 +52,10 @@ def draw(
     const Py_ssize_t[::1] streams, Py_ssize_t df, double scale, uint64_t seed,
     double[:, ::1] out, int threads, bint added=False,
 ):
-    """Row k of `out` gets draws of scale * sum(w * z[:len(w)]**2) / sum(z**2).
+    """Fill row k of `out` with draws of scale * sum(w * z[:len(w)]**2) / sum(z**2).
 
-    z is df standard normals from stream streams[k], and w is the weights of unit units[k].
-    If the units are `added`, the normals above the line are others than those below it.
+    z is df standard normals from stream streams[k], and w is the weights of unit units[k]. If the
+    units are `added`, the numerator's normals are independent of the denominator's.
     """
     cdef Py_ssize_t n = out.shape[1], k, first
     cdef float[:, ::1] sums = np.empty((threads, 2 * n + 16), np.float32)
@@ -72,10 +72,10 @@ def recentre(
     const double[:, ::1] observed, const double[::1] cd, const Py_ssize_t[::1] streams,
     uint64_t seed, double[:, ::1] out, int threads,
 ):
-    """out[u] = |metric[u] @ (scores[u] + spreads[u, :, None] * normals)|^2. Spoils `scores`.
+    """Set out[u] = |metric[u] @ (scores[u] + spreads[u, :, None] * normals)|^2.
 
-    `metric` may be None. Unless `observed` is, a replicate that repeats the observed score is a
-    tie, and gets the observed `cd` whatever the noise.
+    This overwrites `scores`. `metric` and `observed` may be None. A replicate that repeats the
+    `observed` score is a tie, and gets the observed `cd` whatever the noise.
     """
     cdef Py_ssize_t m = scores.shape[1], n = scores.shape[2], u, j, k, r
     cdef bint turned = metric is not None, tied = observed is not None

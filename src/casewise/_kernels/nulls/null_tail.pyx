@@ -1,12 +1,12 @@
 """The upper tail of a Gaussian model's null law, with small relative error at any depth.
 
-P(sum(w z^2) / chi2(df) >= x), where the chi-square includes the m squares above it, is the chance
+P(sum(w z^2) / chi2(df) >= x), where the chi-square includes those m squares, is the chance
 that sum((w - x) z^2) - x chi2(df - m) is positive. With M that sum's moment generating function,
 the chance is the integral of M(t) / (2 pi i t) up any line right of zero. On the contour through
 the saddle point the integrand starts at its peak and hardly oscillates, so nothing cancels. A
 sinh spacing makes it decay exponentially, and the trapezoid rule then converges exponentially.
 
-For a unit that is `added` to a fit, the chi-square is independent of the squares above it.
+For a unit that is `added` to a fit, the chi-square is independent of the numerator.
 """
 
 import numpy as np
@@ -44,7 +44,7 @@ cdef struct QuadraticForm:
 cdef inline void derivatives(
     QuadraticForm* form, double t, double* first, double* second
 ) noexcept nogil:
-    """The first two derivatives of log(M(t) / t)."""
+    """Fill the first two derivatives of log(M(t) / t)."""
     cdef double term = form.rest / (1 - form.rest * t)
     cdef Py_ssize_t j
     first[0] = form.half_rest * term - 1 / t
@@ -56,7 +56,7 @@ cdef inline void derivatives(
 
 
 cdef double saddlepoint(QuadraticForm* form, double edge, double* second) noexcept nogil:
-    """The minimum of M(t) / |t| between zero and the nearest singularity, at `edge`."""
+    """Return the t that minimises M(t) / |t|, between zero and the singularity at `edge`."""
     cdef double low = min(0.0, edge), high = max(0.0, edge), t = edge / 2, first, moved
     cdef int _step
     if edge < 0:
@@ -79,7 +79,7 @@ cdef double saddlepoint(QuadraticForm* form, double edge, double* second) noexce
 cdef double sum_nodes(
     QuadraticForm* form, double pole, double bend, double first, double spacing
 ) noexcept nogil:
-    """NaN if the integrand grows, which a bent contour can make it do."""
+    """Sum the integrand over the nodes. Return NaN if it grows, as it can on a bent contour."""
     cdef double growths[CW_NODES]
     cdef double values[CW_NODES]
     cdef double sizes[CW_NODES]
@@ -160,7 +160,7 @@ def upper_tails(
     const double[::1] weights, const Py_ssize_t[::1] offsets, Py_ssize_t df,
     const double[::1] x, double[::1] out, int threads, bint added=False,
 ):
-    """Unit u has the descending weights[offsets[u]:offsets[u + 1]]. A NaN in x gives NaN."""
+    """Fill each unit's tail at x, or NaN. Its weights[offsets[u]:offsets[u + 1]] must descend."""
     cdef double[:, ::1] work = np.empty((threads, np.diff(offsets).max() + 8))
     cdef Py_ssize_t unit
     for unit in prange(x.shape[0], nogil=True, num_threads=threads, schedule="static"):

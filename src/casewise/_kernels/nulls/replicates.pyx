@@ -24,7 +24,7 @@ cdef enum:
 
 
 cdef double median(const double* values, Py_ssize_t n) noexcept nogil:
-    """Of non-negative values, by narrowing on counts.
+    """Return the median of non-negative values, by counting those below each trial value.
 
     A dozen vector passes with no branch beat a quickselect's mispredictions.
     """
@@ -65,7 +65,7 @@ def summarise(
     const double[:, ::1] draws, const double[::1] observed, double[::1] medians,
     double[::1] deviations, double[::1] shares, int threads,
 ):
-    """For each row: its median, its median absolute deviation, and its share <= observed."""
+    """Find each row's median, its median absolute deviation, and its share up to `observed`."""
     cdef Py_ssize_t n = draws.shape[1], k
     cdef double[:, ::1] work = np.empty((threads, n + 8))
     for k in prange(draws.shape[0], nogil=True, num_threads=threads, schedule="static"):

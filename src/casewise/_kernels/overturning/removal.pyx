@@ -34,13 +34,15 @@ cdef extern from "removal.h" nogil:
 
 
 cdef class Remover:
-    """It takes over `columns`, which is (d + 2) x rows: the other columns, whitened; z; and r.
+    """A fit from which units are removed and put back.
 
-    Unit u has the rows offsets[u]:offsets[u + 1], and `sides` of 1 if it is in the fit, else -1.
-    Only single rows have `levels`, whose `weights` sum the squared `loadings` of their rows in the
-    fit. The margin is weights of the estimate and of its size, plus a threshold times the error.
-    That is thresholds[lost], where `lost` sums the `costs` of the removed units. With `factors`,
-    the error is not the model's, but `error` times those of the units removed from now on.
+    It takes over `columns`, which is (d + 2) x rows: the other columns, whitened; z; and r. Unit u
+    has the rows offsets[u]:offsets[u + 1], and `sides` of 1 if it is in the fit, else -1. Only
+    single rows have `levels`, whose `weights` sum the squared `loadings` of their rows in the fit.
+
+    The margin is a weighted sum of the estimate and its size, plus thresholds[lost] times the
+    error, where `lost` sums the `costs` of the removed units. With `factors`, the error is not the
+    model's, but `error` times the factors of the units removed from now on.
     """
 
     cdef double[:, ::1] columns, inverse, factors
@@ -92,7 +94,7 @@ cdef class Remover:
                 self.blocks[i] += self.loadings[i] * self.loadings[i] / self.weights[self.levels[i]]
 
     cdef void _add_to_blocks(self, const double* cross, double factor) noexcept nogil:
-        """Only the lower triangle of each unit's block of H is kept."""
+        """Add factor * outer(cross) to the lower triangle of each unit's block of H."""
         cdef Py_ssize_t u, a, size
         cdef const double* own
         for u in range(self.units):
@@ -146,7 +148,7 @@ cdef class Remover:
         self.error *= self.factors[<Py_ssize_t>(side < 0), u]
 
     cdef double _threshold(self, Py_ssize_t lost) noexcept nogil:
-        """Infinite where no degree of freedom is left."""
+        """Return the threshold after losing so many degrees of freedom, or inf if none is left."""
         if lost >= self.thresholds.shape[0]:
             return INFINITY
         return self.error * self.thresholds[max(lost, 0)]
@@ -156,7 +158,7 @@ cdef class Remover:
         return cw_margin(f, f.zz, f.zr, f.rr, self._threshold(self.lost))
 
     cdef double _margin_after(self, Py_ssize_t u, double side) noexcept nogil:
-        """Eliminates the unit's rows from I - side H, bordered by their z and r."""
+        """Return the margin after moving a unit, by eliminating its rows from I - side H."""
         cdef Py_ssize_t first = self.offsets[u], size = self.offsets[u + 1] - first, a, b, c
         cdef double* block = &self.work[0]
         cdef double* z = block + size * size
@@ -199,7 +201,7 @@ cdef class Remover:
     cdef Py_ssize_t _best(
         self, double side, const Py_ssize_t* held, Py_ssize_t count, double record
     ) noexcept nogil:
-        """The unit whose move leaves the least margin. The `held` ones must beat the `record`."""
+        """Find the unit whose move leaves the least margin. A `held` one must beat `record`."""
         cdef Py_ssize_t k
         self._fill_margins(side)
         for k in range(count):
@@ -212,7 +214,7 @@ cdef class Remover:
         return self._margin()
 
     def margins_without(self):
-        """After removing each unit. Infinite if it has gone, or cannot."""
+        """Return the margin after removing each unit, or inf if it has gone or cannot go."""
         with nogil:
             self._fill_margins(1)
         return np.array(self.margins[: self.units])
@@ -235,7 +237,7 @@ cdef class Remover:
         return count
 
     def exchange(self, Py_ssize_t patience, Py_ssize_t tenure, double[::1] best):
-        """A tabu search for fewer units that leave a negative margin, whose `sides` go in `best`.
+        """Search by tabu swaps for fewer units with a negative margin. Their `sides` go in `best`.
 
         It swaps a removed unit for another, and moves neither again for `tenure` swaps. It stops
         after `patience` swaps that set no record. Returns how many swaps it made.

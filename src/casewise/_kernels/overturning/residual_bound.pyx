@@ -40,7 +40,7 @@ def largest_sums(
     const double[::1] values, const Py_ssize_t[::1] offsets, const Py_ssize_t[::1] places,
     double[::1] out,
 ):
-    """Run j of `out`, by `places`, sums the 1, 2, ... largest of run j of `values`."""
+    """Fill run j of `out`, by `places`, with the sums of the 1, 2, ... largest values of run j."""
     cdef Py_ssize_t j, i, n, size
     cdef double* own
     with nogil:
@@ -55,7 +55,7 @@ def largest_sums(
 
 
 def concave_slopes(const double[::1] sums, const Py_ssize_t[::1] places, double[::1] out):
-    """The steps of the least concave function above each run of `sums`, which starts from zero."""
+    """Fill the steps of the least concave function above each run of `sums`, starting from zero."""
     cdef Py_ssize_t j, i, first, start, k
     cdef double slope
     with nogil:
@@ -94,10 +94,11 @@ def multipliers(
     const double[::1] sizes, const double[::1] debits, const double[::1] reaches,
     const double[::1] spreads, double count, double[::1] out,
 ):
-    """A unit whose fit moves by s gains (size + s)^2 - debit - price, if that is positive.
+    """Find the multiple of its squared move to charge each unit.
 
-    `out` gets the slope at s = spread of that gain's concave hull in s^2, for s up to the reach.
-    The price is that at which `count` units are expected to gain.
+    A unit whose fit moves by s gains (size + s)^2 - debit - price, if that is positive. `out` gets
+    the slope at s = spread of that gain's concave hull in s^2, for s up to the reach. The price is
+    that at which `count` units are expected to gain.
     """
     cdef Py_ssize_t n = sizes.shape[0], i
     cdef double low = 0, high = 0, price

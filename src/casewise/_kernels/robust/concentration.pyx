@@ -1,4 +1,4 @@
-"""From many starts, find the units that agree with each other about a least-squares fit.
+"""These kernels find, from many starts, the units that agree about a least-squares fit.
 
 A unit is some rows [Q e], and a change b leaves it the squares |e - Q b|^2. With k rows its excess
 is sqrt(squares / variance) - sqrt(k), whose upper tail is much the same for every k.
@@ -52,7 +52,7 @@ cdef struct Work:
 
 
 cdef double select(double* values, Py_ssize_t n, Py_ssize_t k) noexcept nogil:
-    """The value of rank k, from 0. Spoils `values`."""
+    """Return the value of rank k, counting from 0. This reorders `values`."""
     cdef Py_ssize_t low = 0, high = n, below, above, i
     cdef double pivot, value
     while high - low > 1:
@@ -93,7 +93,7 @@ cdef void measure(Problem* problem, Work* work) noexcept nogil:
 
 
 cdef Py_ssize_t refit(Problem* problem, Work* work, const unsigned char* inside) noexcept nogil:
-    """Step to the fit of the units inside, and measure all there. Returns their rows."""
+    """Fit the units inside, measure all units at that fit, and return the number of rows inside."""
     cdef Py_ssize_t p = problem.p, width = p + 1, count = 0, u, i
     for u in range(problem.units):
         for i in range(problem.offsets[u], problem.offsets[u + 1] if inside[u] else 0):
@@ -122,7 +122,7 @@ cdef double squares_of(Problem* problem, Work* work, const unsigned char* inside
 
 
 cdef double least_excess(Problem* problem, Work* work, double sd) noexcept nogil:
-    """Find every excess, and the one that the least number of units reach."""
+    """Fill every unit's excess, and return the largest among the `least` best units."""
     cdef Py_ssize_t u
     for u in range(problem.units):
         work.excess[u] = work.lengths[u] - sd * work.roots[u]
@@ -178,7 +178,9 @@ def settle(
     double consistency, const double[::1] cutoffs, double[:, ::1] changes, double[::1] squares,
     int threads,
 ):
-    """Unit u is rows[offsets[u]:offsets[u + 1]]. Each row of `inside` is a start, and then its end.
+    """Replace each start, a row of `inside`, by the set of units at which it settles.
+
+    Unit u is rows[offsets[u]:offsets[u + 1]].
 
     At least `least` units are kept. One is taken back if its excess is at most cutoffs[df], with
     the variance taken as squares / (consistency * df), or as `least_variance` if that is more.

@@ -132,7 +132,7 @@ CW_INLINE void cw_select_top(double (*restrict held)[8], ptrdiff_t depth, const 
     }
 }
 
-/* `work` has 8 (m + 8) doubles. */
+/* Return the largest value, and the sums of the top m and m - 1. `work` has 8 (m + 8) doubles. */
 CW_CLONES static cw_top cw_top_of(const double *values, ptrdiff_t n, ptrdiff_t m, double *work)
 {
     double(*held)[8] = (double(*)[8])work;

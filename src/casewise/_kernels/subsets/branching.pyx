@@ -50,7 +50,7 @@ cdef double POLL_WORK = 3e6  # rough nanoseconds
 
 
 cdef inline Py_ssize_t room_for(Py_ssize_t n) noexcept nogil:
-    """Doubles for n candidates, where a block of eight may start at any of them."""
+    """Count the doubles for n candidates, where a block of eight may start at any of them."""
     return CW_COLUMNS * ((n + 14) // 8 * 8) + 7
 
 
@@ -78,7 +78,7 @@ cdef class Brancher(Walker):
     """
 
     def prepare(self, host, Py_ssize_t spare):
-        """`spare` units are copies of candidates, which only the count of subsets needs."""
+        """Set the host and the buffers. `spare` counts candidates' copies, for counting subsets."""
         cdef Py_ssize_t p = self.p, width = self.p + self.c + 1
         self.host, self.spare, self.size = host, spare, self.states.shape[0] - 1
         self.subset = np.empty(self.size, np.intp)
@@ -98,7 +98,7 @@ cdef class Brancher(Walker):
         return 0
 
     cdef int offer(self) except -1 nogil:
-        """The path's complete subset."""
+        """Offer the path's complete subset to the host, if it reaches the bar."""
         if sqrt(self.distance(self.size, &self.change[0])) >= self.bar:
             with gil:
                 self.host.offer(np.asarray(self.subset), np.asarray(self.change))
@@ -107,7 +107,10 @@ cdef class Brancher(Walker):
         return self.poll(5.0 * self.p * self.p + 100)
 
     cdef void measure(self, Py_ssize_t depth, Candidates* of, double* vectors) noexcept nogil:
-        """Keeps each candidate's Z'r, if given the room."""
+        """Measure the candidates at this depth.
+
+        `vectors` gets each one's Z'r, unless it is NULL.
+        """
         cdef Py_ssize_t first = 0, done
         self.transform(depth, &self.matrix[0])
         self.distance(depth, &self.change[0])
@@ -120,7 +123,7 @@ cdef class Brancher(Walker):
     cdef Py_ssize_t measure_rows(
         self, Candidates* of, Py_ssize_t first, bint unturned
     ) noexcept nogil:
-        """A block of candidates, or none unless each is one row.
+        """Measure a block of single rows, and return their number, or 0 if a candidate is larger.
 
         The root of a large sample is most of its search, and there the transform is the identity.
         """
@@ -147,7 +150,7 @@ cdef class Brancher(Walker):
     cdef Py_ssize_t measure_units(
         self, Candidates* of, Py_ssize_t first, double* vectors
     ) noexcept nogil:
-        """As many candidates as fill a block."""
+        """Measure as many candidates as fill a block, and return their number."""
         cdef Py_ssize_t p = self.p, c = self.c, width = p + c + 1, last = first, held = 0
         cdef Py_ssize_t size, k, i, j
         cdef double* vector = &self.vector[0]
@@ -276,7 +279,7 @@ cdef class Brancher(Walker):
         return 0
 
     def follow(self, const Py_ssize_t[::1] units, Py_ssize_t start=0):
-        """Set the path from `start`, and offer it if complete. False if it is not estimable."""
+        """Set the path from `start`, and offer it if complete. Tell whether it is estimable."""
         cdef Py_ssize_t depth
         for depth in range(start, start + units.shape[0]):
             self.subset[depth] = units[depth - start]
@@ -287,7 +290,7 @@ cdef class Brancher(Walker):
         return True
 
     def pulls(self, Py_ssize_t depth, const Py_ssize_t[::1] units):
-        """At that depth of the path: the change d, and each unit's Z'r and bound on g."""
+        """Return the change d at this depth of the path, and each unit's Z'r and bound on g."""
         cdef double[:, ::1] vectors = np.empty((units.shape[0], self.c))
         cdef double[::1] memory = np.empty(room_for(units.shape[0]))
         cdef Candidates of = as_candidates(&units[0], units.shape[0], &memory[0])
@@ -296,7 +299,7 @@ cdef class Brancher(Walker):
         return np.array(self.change), np.asarray(vectors), leverage
 
     def search(self, const Py_ssize_t[::1] units, Py_ssize_t depth=0):
-        """All ways to complete the path from that depth."""
+        """Search all ways to complete the path from this depth."""
         cdef double[::1] memory = np.empty(room_for(units.shape[0]))
         cdef Candidates of = as_candidates(&units[0], units.shape[0], &memory[0])
         self.spent = 0

@@ -75,8 +75,8 @@ static cw_cone cw_cone_of(const cw_task *task, double threshold)
     return (cw_cone){norm, cosine < 1 ? cosine : 1, along / norm, threshold, INFINITY};
 }
 
-/* Those of the candidates `from` whose value can pass the tail's somewhere in the cone in hand.
-   They take c + 4 columns of `room`. */
+/* Keep the candidates of `from` whose value can pass the tail's somewhere in the present cone. They
+   take c + 4 columns of `room`. */
 CW_CLONES static cw_field cw_sift(cw_task *task, const cw_cone *cone, const cw_field *from,
                                   float *room)
 {
@@ -260,7 +260,7 @@ static void cw_leave_open(cw_task *task, double threshold)
     cone[2 * c] = threshold;
 }
 
-/* The cone in hand, whose centre is a step along `axis` from that of the field's values. */
+/* Search the present cone, whose centre is a step along `axis` from that of the field's values. */
 static void cw_descend(cw_task *task, ptrdiff_t level, double threshold, cw_field field,
                        ptrdiff_t axis, double step)
 {
@@ -288,7 +288,7 @@ static void cw_descend(cw_task *task, ptrdiff_t level, double threshold, cw_fiel
     if (++field.splits > 3 && field.sifts < CW_SIFTS &&
         1 - cone.cosine * cone.cosine > task->shrinkage * (1 - needed * needed))
         field = cw_sift(task, &cone, &field, field.values + field.stride);
-    /* The widest side. Of equal ones, that which subtends the widest angle. */
+    /* Split the widest side. Among equal ones, take that which subtends the widest angle. */
     for (ptrdiff_t j = axis = 0; j < of->c; j++)
         if (task->half[j] > task->half[axis] ||
             (task->half[j] == task->half[axis] && fabs(task->centre[j]) < fabs(task->centre[axis])))
@@ -301,7 +301,7 @@ static void cw_descend(cw_task *task, ptrdiff_t level, double threshold, cw_fiel
     task->centre[axis] = centre, task->half[axis] = 2 * half;
 }
 
-/* In doubles. */
+/* Return the number of doubles that one cone's search needs. */
 static ptrdiff_t cw_cone_room(const cw_sums *of)
 {
     return (CW_SIFTS * (of->c + 4) + CW_LEVELS + 3) * of->stride / 2 + (of->m + 4) * (of->c + 4) +

@@ -32,9 +32,10 @@ LOST_CONTRAST = CONTRAST_TOLERANCE
 
 
 cdef class Walker:
-    """Unit u is rows[offsets[u]:offsets[u + 1]]; any rows after the last are never deleted.
+    """A path of deletions, in which unit u is rows[offsets[u]:offsets[u + 1]].
 
-    The distance is |origin + contrasts.T @ d|^2, where `contrasts` may be None.
+    Any rows after the last unit are never deleted. The distance is |origin + contrasts.T @ d|^2,
+    where `contrasts` may be None.
     """
 
     def __init__(self, rows, offsets, usable, contrasts, origin, double noise, Py_ssize_t size):
@@ -51,7 +52,7 @@ cdef class Walker:
         self.refining = np.empty((2 * (self.p + 1) + BLOCK, self.p + 1))
 
     cdef bint descend(self, Py_ssize_t depth, Py_ssize_t unit) noexcept nogil:
-        """Fill the state at depth + 1. False if what is measured is then not estimable."""
+        """Delete a unit, into the state at depth + 1. Tell whether the contrasts stay estimable."""
         cdef Py_ssize_t p = self.p, row, i
         cdef double* root = &self.states[depth + 1, 0]
         cdef double* step = root + p * p
@@ -98,7 +99,9 @@ cdef class Walker:
         return True
 
     cdef double reread(self, Py_ssize_t depth, Py_ssize_t row, double* resid) noexcept nogil:
-        """A row's leverage times its pivot, and times its residual, from the other rows.
+        """Return a row's leverage times its pivot, and put leverage times residual in `resid`.
+
+        Both are found from the other rows.
 
         The hat matrix is a projection, which gives both as sums with no cancellation.
         """
@@ -164,18 +167,18 @@ cdef class Walker:
             copy(out, vector, self.p)
 
     cdef double distance(self, Py_ssize_t depth, double* change) noexcept nogil:
-        """Fills the c values of `change`, whose squared length it is."""
+        """Fill the c values of `change` at this depth, and return their squared length."""
         self.project(&self.states[depth, self.p * self.p], change)
         add_scaled(change, 1, &self.origin[0], self.c)
         return dot(change, change, self.c)
 
     cdef double inflation(self, Py_ssize_t depth) noexcept nogil:
-        """At least the largest eigenvalue of T T', as none is below 1."""
+        """Return an upper bound on the largest eigenvalue of T T', of which none is below 1."""
         cdef const double* root = &self.states[depth, 0]
         return max(dot(root, root, self.p * self.p) - (self.p - 1), 1.0)
 
     cdef void transform(self, Py_ssize_t depth, double* out) noexcept nogil:
-        """The (p + 1) x (p + c + 1) matrix that takes a row [q e] to its present [w z r].
+        """Fill the (p + 1) x (p + c + 1) matrix that takes a row [q e] to its present [w z r].
 
         w = T'q is the row whitened again, z = C'T w is how its residual r pulls on the contrasts.
         """

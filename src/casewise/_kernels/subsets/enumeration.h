@@ -93,9 +93,9 @@ CW_INLINE void cw_first_of_three(cw_triples of, ptrdiff_t i, double most_inflati
     }
 }
 
-/* As cw_pairs, for the second member j and all later rows. The last of those goes before `end`, and
-   up to 7 values before the first are overwritten, so that every load is of one cache line.
-   A doubt sets a sign in `signs`. */
+/* Do as cw_pairs, for the second member j and all later rows. The last of those goes before `end`,
+   and up to 7 values before the first are overwritten, so that every load is of one cache line. A
+   doubt sets a sign in `signs`. */
 CW_INLINE void cw_last_of_three(cw_triples of, const double *first, ptrdiff_t j,
                                 double *restrict end, uint64_t *restrict signs)
 {

@@ -37,12 +37,12 @@ cdef enum:
 
 
 cdef inline Py_ssize_t padded(Py_ssize_t n) noexcept nogil:
-    """An odd number of cache lines, so that the table's rows fall in different sets."""
+    """Round n up to an odd number of cache lines, so that rows fall in different cache sets."""
     return 8 * ((n + 7) // 8 | 1)
 
 
 cdef ending_on_lines(Py_ssize_t count, Py_ssize_t n):
-    """Zeros, in rows that each end with a cache line. The last n are used, and 7 more read."""
+    """Return zeros in rows that each end on a cache line. The last n are used, and 7 more read."""
     cdef Py_ssize_t stride = padded(n + 7)
     memory = np.zeros(count * stride + 7)
     return memory[-memory.ctypes.data % 64 // 8:][:count * stride].reshape(count, stride)
@@ -72,7 +72,7 @@ cdef class Enumerator(Walker):
         self.change = np.empty(self.c)
 
     def use_hat_matrix(self, Enumerator other):
-        """For triples of rows, with one contrast at most. `other` may have the matrix already."""
+        """Prepare for triples of rows, with at most one contrast. `other` shares its hat matrix."""
         cdef Py_ssize_t n = self.units, first = padded(n + 7) - n
         cdef cw_triples* of = &self.triples
         if other is self:
@@ -109,7 +109,7 @@ cdef class Enumerator(Walker):
         self.known = min(self.known, depth)
 
     cdef void advance(self, Py_ssize_t depth) noexcept nogil:
-        """To the next subset that differs at or before `depth`."""
+        """Move to the next subset that differs at or before `depth`."""
         cdef Py_ssize_t later
         while depth > 0 and self.subset[depth] == self.units - self.size + depth:
             depth -= 1
@@ -118,7 +118,7 @@ cdef class Enumerator(Walker):
             self.subset[later] = self.subset[later - 1] + 1
 
     cdef void columns_of_table(self, double* out) noexcept nogil:
-        """One row for each of w, y, r and u in the table of cw_pairs, to be applied to [q e].
+        """Fill the matrix that takes a row [q e] to its w, y, r and u in the table of cw_pairs.
 
         With no contrasts z = T w, and T'T - I has a rank of at most the rows deleted so far. Its
         pivoted Cholesky factor then gives a y that is much shorter than z.
@@ -218,7 +218,7 @@ cdef class Enumerator(Walker):
         return count
 
     cdef void fill_triples(self, double* out, Py_ssize_t skipped, Py_ssize_t count) noexcept nogil:
-        """`fill_pairs` from the hat matrix."""
+        """Do the work of `fill_pairs` for triples, from the hat matrix."""
         cdef Py_ssize_t second = self.subset[1], k
         cdef Py_ssize_t stop = self.units - 1 - second - skipped
         if not cw_fill_triples(&self.triples, self.subset[0], second, skipped, out, count,
@@ -249,7 +249,7 @@ cdef class Enumerator(Walker):
 
 
 def fill(list enumerators, const Py_ssize_t[:, ::1] starts, Py_ssize_t chunk, double[::1] out):
-    """Chunk k of `out` begins at the subset starts[k]. There is an enumerator for each thread."""
+    """Fill chunk k of `out` from the subset starts[k] on. Each thread has its own enumerator."""
     cdef Py_ssize_t k, threads = len(enumerators)
     cdef void** own = <void**>malloc(threads * sizeof(void*))
     if own == NULL:

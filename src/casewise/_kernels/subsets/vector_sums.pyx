@@ -46,7 +46,7 @@ CROWDED, SHORT = CW_CROWDED, CW_SHORT
 
 
 cdef inline void keep_largest(double* largest, Py_ssize_t m, double value) noexcept nogil:
-    """`largest` holds the m largest values so far, in descending order."""
+    """Insert a value into `largest`, which holds the m largest so far, in descending order."""
     cdef Py_ssize_t place = m - 1
     if not value > largest[place]:
         return
@@ -68,7 +68,7 @@ cdef class SumSearch:
     cdef public Py_ssize_t begun
 
     def __init__(self, Brancher brancher, Py_ssize_t depth, change, units, vectors, errors, tail):
-        """`tail` is -inf if there are no other candidates."""
+        """Tabulate the bounds on the sums. `tail` is -inf if there are no other candidates."""
         self.brancher, self.depth, self.m = brancher, depth, brancher.size - depth
         self.units, self.tail, self.short_of = units, tail, INFINITY
         self.n, self.c = vectors.shape
@@ -88,7 +88,7 @@ cdef class SumSearch:
         self.squares = np.empty((self.m + 1, CW_BLOCK))
 
     cdef update_help(self):
-        """What can be added to |sum + x[j]|, with r more to choose after j."""
+        """Tabulate the most that can be added to |sum + x[j]|, with r more to choose after j."""
         self.help = np.asarray(self.most)[:, 1:] + np.asarray(self.errors)
 
     def tighten(self, Py_ssize_t count, double error):
@@ -191,7 +191,7 @@ cdef class SumSearch:
 
 
 cdef class ConeSearch:
-    """The same question, by the direction of the sum. See cones.h. Lengths must be near 1."""
+    """A search for the longest sum by its direction. See cones.h. Lengths must be near 1."""
 
     cdef cw_sums of
     cdef object arrays

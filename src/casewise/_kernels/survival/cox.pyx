@@ -41,13 +41,13 @@ cdef enum:
 cdef struct Details:
     double* table
     double* means  # sets x p
-    # Of tied events: the means that go with RATE and EVENT_RATE, less `means`, times those rates.
+    # For tied events: the means that go with RATE and EVENT_RATE, less `means`, times those rates.
     double* shifts
 
 
 cdef inline void add_over(double* tree, Py_ssize_t count, Py_ssize_t first, Py_ssize_t stop,
                           double risk, const double* row, Py_ssize_t p) noexcept nogil:
-    """To the nodes that cover these sets. Node j has the children 2 j and 2 j + 1."""
+    """Add a row to the nodes that cover these sets. Node j has the children 2 j and 2 j + 1."""
     first, stop = first + count, stop + count
     while first < stop:
         if first & 1:
@@ -77,7 +77,7 @@ cdef inline void sum_upwards(double* tree, Py_ssize_t count, Py_ssize_t width) n
 
 
 cdef class Cohort:
-    """`rows` are [x eta], and a change is counted from that eta."""
+    """The rows [x eta] of a Cox model. A change in the coefficients is counted from that eta."""
 
     cdef const double[:, ::1] rows
     cdef const double[::1] weights
@@ -98,7 +98,7 @@ cdef class Cohort:
 
     cdef double find_risks(self, const double* change, const Py_ssize_t* skipped,
                            Py_ssize_t skips, double* risks) noexcept nogil:
-        """Returns the events' weighted sum of eta. A row that is skipped, or weightless, gets 0."""
+        """Fill the risks, 0 for a skipped row, and return the events' weighted sum of eta."""
         cdef Py_ssize_t first, i, skip = 0, stop = 0
         cdef double total = 0, part
         while stop < self.n:
@@ -116,7 +116,7 @@ cdef class Cohort:
         return total
 
     cdef void sum_late(self, const double* risks, double* tree) noexcept nogil:
-        """The tree's leaves get the late rows' sums, but for their own events."""
+        """Put the late rows' sums in the tree's leaves, leaving out each row at its own event."""
         cdef Py_ssize_t i, width = self.p + 1
         clear(tree, 2 * self.count * width)
         for i in range(self.n):
@@ -128,7 +128,7 @@ cdef class Cohort:
 
     cdef double sweep(self, const double* risks, double* rates, double* gram, Details* details,
                       double* pool) noexcept nogil:
-        """Returns the weighted sum of the sets' log risks. Adds their means' squares to `gram`.
+        """Return the weighted sum of the sets' log risks, and add their means' squares to `gram`.
 
         `rates` gets RATE and EVENT_RATE of each set. `gram` or `details` may be NULL.
         """
@@ -216,7 +216,7 @@ cdef class Cohort:
 
     cdef void add_rows(self, const double* risks, const double* rates, double* gram,
                        double* gradient, double* pool) noexcept nogil:
-        """Each row's x x' by its expected events, and its x by the observed less those."""
+        """Add each row's x x' times its expected events, and x times its observed less expected."""
         cdef Py_ssize_t p = self.p, i = 0, k, j, waiting = 0
         cdef double* block = take(&pool, BLOCK * p)
         cdef double* part = take(&pool, p + 1)
@@ -268,7 +268,7 @@ cdef class Cohort:
     def evaluate(self, const double[:, ::1] changes, const Py_ssize_t[::1] skipped,
                  const Py_ssize_t[::1] skip_offsets, double[::1] values, double[:, :, ::1] grams,
                  int threads):
-        """At each change, less its ascending skipped rows: the log partial likelihood.
+        """Fill the log partial likelihood at each change, without its ascending skipped rows.
 
         `grams` is None, or zeros that get the information, bordered by the gradient.
         """
@@ -283,7 +283,7 @@ cdef class Cohort:
                                 &grams[k, 0, 0] if measure else NULL, &work[threadid(), 0])
 
     def risk_sets(self):
-        """The table of the sets, their means, and their shifts."""
+        """Return the table of the risk sets, their means, and their shifts."""
         cdef double[::1] work = np.empty(self.work()), change = np.zeros(self.p)
         cdef double[:, ::1] table = np.empty((self.count, COLUMNS))
         cdef double[:, ::1] means = np.zeros((self.count, self.p))
@@ -297,7 +297,7 @@ cdef class Cohort:
 
     cdef void exposure(self, const double* line, const double* mean, const double* shift,
                        double rate, double* out) noexcept nogil:
-        """out += rate * [mean, 1, |mean|^2, 1 / SIZE], with any shift."""
+        """Add rate * [mean, 1, |mean|^2, 1 / SIZE] to `out`, with any shift for ties."""
         cdef Py_ssize_t p = self.p
         cw_add_row(out, rate, mean, p)
         if line[EVENT_RATE] < line[RATE]:
@@ -308,7 +308,7 @@ cdef class Cohort:
     def residuals(self, const double[:, ::1] table, const double[:, ::1] means,
                   const double[:, :, ::1] shifts, const double[::1] risks,
                   const Py_ssize_t[::1] order, double[:, ::1] out, double[:, ::1] sums):
-        """Row i's score residual, as q * e in out[order[i]] = [q e], where |q|^2 is its leverage.
+        """Put row i's score residual q * e in out[order[i]] = [q e], where |q|^2 is its leverage.
 
         sums[order[i]] gets its expected events, and its mean share of the risk, or that at its
         event if that is more.
@@ -355,7 +355,7 @@ cdef class Cohort:
 
 
 def risks_of(const double[:, ::1] rows, const double[::1] weights):
-    """weights * exp(eta), as the sweeps have it."""
+    """Return weights * exp(eta), by the same arithmetic as the sweeps."""
     cdef Py_ssize_t n = rows.shape[0], p = rows.shape[1] - 1
     cdef double[::1] risks = np.empty(n + 8), change = np.zeros(p)
     cw_predictors(&risks[0], &rows[0, 0], &change[0], n, p)

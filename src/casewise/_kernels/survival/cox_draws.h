@@ -20,8 +20,8 @@ CW_CLONES static void cw_exponential_pairs(double *restrict out, ptrdiff_t n, ui
     }
 }
 
-/* For each pair of levels, the first set from `first` to `last` at which either sum of hazards is
-   above its own, or else `last`. */
+/* Find, for each pair of levels, the first set from `first` to `last` at which either sum of
+   hazards is above its level, or else `last`. */
 CW_INLINE void cw_first_ends(Py_ssize_t *restrict stops, const double *levels, ptrdiff_t n,
                              const double *hazards, const double *censoring, ptrdiff_t first,
                              ptrdiff_t last)

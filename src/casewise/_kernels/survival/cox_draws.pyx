@@ -43,7 +43,7 @@ cdef inline double exponential(Stream* stream) noexcept nogil:
 
 cdef inline Py_ssize_t first_above(const double* sums, Py_ssize_t first, Py_ssize_t last,
                                    double level) noexcept nogil:
-    """The first from `first` to `last` that is above the level, or else `last`."""
+    """Return the first place from `first` to `last` whose sum is above the level, or `last`."""
     cdef Py_ssize_t count = last - first + 1, half
     while count > 1:
         half = count // 2
@@ -53,8 +53,11 @@ cdef inline Py_ssize_t first_above(const double* sums, Py_ssize_t first, Py_ssiz
 
 
 cdef class Histories:
-    """`hazards` and `censoring` are sums up to each set within its stratum, whose `last` set is
-    given. `exposures` has those of RATE * [mean, 1]. Censoring at a set follows its events."""
+    """The fitted hazards, from which histories are simulated.
+
+    `hazards` and `censoring` are sums up to each set within its stratum, whose `last` set is given.
+    `exposures` has such sums of RATE * [mean, 1]. Censoring at a set follows its events.
+    """
 
     cdef const double[:, ::1] rows, table, means, exposures
     cdef const double[::1] weights, risks, hazards, censoring, censoring_risks
@@ -65,7 +68,7 @@ cdef class Histories:
 
     def __init__(self, rows, weights, risks, entry, exit, event, table, means, exposures, hazards,
                  censoring, censoring_risks, last, bint by_unit, bint recurrent):
-        """A unit's rows are one history if `by_unit`, and else each is its own."""
+        """Take a unit's rows as one history if `by_unit`, and otherwise each row as a history."""
         self.rows, self.weights, self.risks, self.event = rows, weights, risks, event
         self.entry, self.exit, self.table, self.means = entry, exit, table, means
         self.exposures, self.hazards, self.last = exposures, hazards, last
@@ -97,8 +100,11 @@ cdef class Histories:
 
     cdef inline void find_ends(self, Py_ssize_t i, bint is_last, double* pairs, Py_ssize_t n,
                                Py_ssize_t* stops) noexcept nogil:
-        """The row's last set, for each of n pairs of exponentials. Those become the sums of hazards
-        at which it fails, and is censored. One that was never at risk stays so."""
+        """Find the row's last set, for each of n pairs of exponential variates.
+
+        Each pair becomes the sums of hazards at which the row fails and is censored. A row that was
+        never at risk stays so.
+        """
         cdef Py_ssize_t first = self.entry[i], last = self.exit[i], r
         cdef double to_failure = self.weights[i] / self.risks[i]
         cdef double to_censoring = 1 / self.censoring_risks[i]
@@ -125,7 +131,7 @@ cdef class Histories:
 
     cdef void add_separate_rows(self, const Py_ssize_t* rows, Py_ssize_t size, uint64_t key,
                                 Py_ssize_t n, double* scores) noexcept nogil:
-        """Each takes one pair whatever befalls it, so the n replicates need not wait in turn."""
+        """Simulate each row as a history. Each takes one pair, so replicates run in parallel."""
         cdef double pairs[2 * AT_ONCE]
         cdef Py_ssize_t stops[AT_ONCE]
         cdef Py_ssize_t first = 0, count, j, r
@@ -172,7 +178,7 @@ cdef class Histories:
     def draw_scores(self, const Py_ssize_t[::1] members, const Py_ssize_t[::1] offsets,
                     const double[:, :, ::1] axes, const Py_ssize_t[::1] streams, uint64_t seed,
                     double[:, :, ::1] out, int threads):
-        """out[u, j] = axes[u, j] @ score, on simulated histories of unit u."""
+        """Set out[u, j] = axes[u, j] @ score, on simulated histories of unit u."""
         cdef Py_ssize_t n = out.shape[2], u
         cdef double[:, ::1] work = np.empty((threads, (n + 1) * self.p + 8))
         for u in prange(out.shape[0], nogil=True, num_threads=threads, schedule="guided"):
@@ -181,7 +187,7 @@ cdef class Histories:
                            n, &work[threadid(), 0])
 
     def observed_scores(self, const Py_ssize_t[::1] members, const Py_ssize_t[::1] offsets):
-        """By the same arithmetic, so that a simulated history can tie with the real one."""
+        """Return the observed scores by the simulation's arithmetic, so that the two can tie."""
         cdef double[:, ::1] out = np.zeros((offsets.shape[0] - 1, self.p))
         cdef Py_ssize_t u, j
         with nogil:
@@ -192,7 +198,7 @@ cdef class Histories:
         return np.asarray(out)
 
     def draw_sample(self, const Py_ssize_t[::1] order, uint64_t seed):
-        """Each row's exit and event, as a history of its own. `order` numbers their streams."""
+        """Draw each row's exit and event, as a history of its own. `order` numbers the streams."""
         cdef Py_ssize_t[::1] exits = np.empty(order.shape[0], np.intp)
         cdef unsigned char[::1] events = np.empty(order.shape[0], np.uint8)
         cdef double pair[2]
@@ -205,7 +211,7 @@ cdef class Histories:
 
 
 def running_sums(double[:, ::1] values, const unsigned char[::1] opening):
-    """In place, down each column, afresh from each stratum's opening."""
+    """Sum down each column in place, starting again at each stratum's opening."""
     cdef Py_ssize_t k
     with nogil:
         for k in range(1, values.shape[0]):

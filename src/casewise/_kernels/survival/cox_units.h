@@ -10,8 +10,8 @@ CW_CLONES static void cw_add_multiple(double *restrict out, double factor, const
         out[i] += factor * a[i];
 }
 
-/* Of a unit's deletion, in n sets that have none of its events. A set with no mass gets zeros.
-   Returns whether the unit leaves more than `least` of every set with mass. */
+/* Fill the weights of a unit's deletion, in n sets that have none of its events. A set with no mass
+   gets zeros. Returns whether the unit leaves more than `least` of every set with mass. */
 CW_CLONES static int cw_set_weights(double *restrict to_score, double *restrict roots,
                                     const double *masses, const double *sizes, ptrdiff_t step,
                                     ptrdiff_t n, double risk, double least)

@@ -63,7 +63,7 @@ cdef inline void add_square(double* out, double factor, const double* x,
 
 
 cdef class RiskTree:
-    """The sets hold the units, unless those are `added`."""
+    """A tree of sums over the risk sets. The sets hold the units, unless those are `added`."""
 
     cdef const double[:, ::1] rows, table, means
     cdef const double[::1] weights, risks
@@ -139,7 +139,7 @@ cdef class RiskTree:
         self.add_gaps(unit, mean, &to_score, &root, 1)
 
     cdef void add_set(self, Unit* unit, Py_ssize_t k, double events) noexcept nogil:
-        """`events` is the weight of the unit's own there."""
+        """Add the unit's terms for set k, in which its own events have the weight `events`."""
         cdef double mass = self.table[k, MASS], size = self.table[k, SIZE], share, left
         if self.added:
             mass, share = mass + events, unit.risk / (size + unit.risk)
@@ -156,7 +156,7 @@ cdef class RiskTree:
             unit.swamps = True
 
     cdef void add_run(self, Unit* unit, Py_ssize_t first, Py_ssize_t stop) noexcept nogil:
-        """As `add_set` on each, where the unit has no event."""
+        """Add the terms for a run of sets in which the unit has no event."""
         cdef double to_score[BLOCK]
         cdef double roots[BLOCK]
         cdef Py_ssize_t count, k
@@ -177,7 +177,7 @@ cdef class RiskTree:
 
     cdef void add_sets(self, Unit* unit, Py_ssize_t first, Py_ssize_t stop, Py_ssize_t at,
                        Py_ssize_t low, Py_ssize_t high) noexcept nogil:
-        """The sets from first to stop, as far as they are under the node of those low to high."""
+        """Add the terms for the sets first:stop under the node `at`, which covers low:high."""
         cdef const double* node = &self.nodes[at, 0]
         cdef double risk = unit.risk, rate = node[TOTAL_RATE], left, mean_left
         cdef double sign = 1 if self.added else -1
@@ -218,7 +218,7 @@ cdef class RiskTree:
 
     cdef void restart(self, Unit* unit, const Py_ssize_t* rows, Py_ssize_t size,
                       Py_ssize_t k) noexcept nogil:
-        """With those of these rows that are at risk both in set k and in the next."""
+        """Sum the unit afresh, from its rows that are at risk both in set k and in the next."""
         cdef Py_ssize_t j
         unit.risk = unit.peak = 0
         clear(unit.sums, self.p)
@@ -229,7 +229,7 @@ cdef class RiskTree:
 
     cdef void add_exits(self, Unit* unit, const Py_ssize_t* rows, const uint64_t* keys,
                         Py_ssize_t count, Py_ssize_t k, bint alone) noexcept nogil:
-        """Set k, and these rows, which are at risk there for the last time."""
+        """Enrol the rows that are last at risk in set k, and add that set's terms."""
         cdef double events = 0, tied = 1
         cdef Py_ssize_t j, i
         if not self.added and self.table[k, MASS]:
@@ -252,7 +252,10 @@ cdef class RiskTree:
 
     cdef bint add_unit(self, const Py_ssize_t* rows, Py_ssize_t size, double tolerance,
                        double* score, double* information, double* pool) noexcept nogil:
-        """Back through time. A key is a set's number, then 1 for an entry, then the row's place."""
+        """Add one unit's terms, going back through time, and tell whether it swamps a set.
+
+        A key is a set's number, then 1 for an entry, then the row's place.
+        """
         cdef Py_ssize_t p = self.p, count = 0, at = 0, j, k, first
         cdef Unit unit = Unit(0, 0, 0, 0, 0, tolerance, take(&pool, p), take(&pool, p * p),
                               take(&pool, 2 * BLOCK * p), score, information, False)
@@ -286,7 +289,9 @@ cdef class RiskTree:
     def add_terms(self, const Py_ssize_t[::1] members, const Py_ssize_t[::1] offsets,
                   double[:, ::1] scores, double[:, :, ::1] information, unsigned char[::1] swamps,
                   double tolerance, int threads):
-        """Unless the units are added, `scores` comes in as the sums of their score residuals.
+        """Add each unit's terms to `scores` and `information`.
+
+        Unless the units are added, `scores` comes in as the sums of their score residuals.
 
         P may vary by `tolerance`, relative to what it leaves, among sets that are taken together.
         A unit `swamps` if it has all but a trace of the risk at another row's event. Its terms are

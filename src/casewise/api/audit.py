@@ -1,4 +1,4 @@
-"""One call that asks of a model whether its findings hold."""
+"""The `audit` call asks whether a model's findings hold."""
 
 import re
 import time
@@ -96,7 +96,7 @@ def audit(
 
 
 def _chosen(fit: Fit, coefficients: Any) -> tuple[list[str], list[str]]:
-    """The coefficients to audit; and the others, if they were not asked for by name."""
+    """Return the coefficients to audit, and the slopes that the default choice leaves out."""
     if coefficients is not None:
         single = isinstance(coefficients, str) or not np.iterable(coefficients)
         names = [coefficients] if single else list(coefficients)

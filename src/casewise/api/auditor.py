@@ -84,7 +84,7 @@ class Auditor:
 
     @contextmanager
     def step(self, title: str, name: str | None = None) -> Iterator[float]:
-        """It gives its own deadline."""
+        """Yield a deadline for one step, and record the reason if the step is skipped."""
         now = time.monotonic()
         try:
             with stopping_at(deadline := now + (self.deadline - now) / 2):
@@ -140,7 +140,7 @@ class Auditor:
         return self.fit._sandwich.df if self.fit._sandwich else self.fit._model.test_df
 
     def _check(self, feature: capabilities.Feature | None = None) -> None:
-        """Raises the reason why a step cannot start."""
+        """Raise `Skipped`, with the reason, if a step cannot start."""
         model = self.fit._model
         if not model.converged:
             raise Skipped("the fit did not converge")
@@ -155,13 +155,13 @@ class Auditor:
     def _screen(self) -> None:
         self._check(capabilities.ROBUST_NULL)
         options = {name: self.options[name] for name in ("alpha", "rng")}
-        # A table on Dask is not read for the units' losses beforehand, so it gets a second try.
+        # On Dask it is not known beforehand which coefficients a deletion loses, so try twice.
         for contrasts in [self._estimable_names()] if self.in_memory else [None, self.names]:
-            found = screen(
+            result = screen(
                 self.fit, by=self.by, contrasts=contrasts, null="robust", **options, **self.running
             )
-            flagged = found.flagged()
-            whole = found if self.in_memory else flagged
+            flagged = result.flagged()
+            whole = result if self.in_memory else flagged
             if screened := whole._totals()["screened"]:
                 break
         self.facts |= {"flagged": flagged, "doubts": whole._about.notes, "screened_for": contrasts}
@@ -171,10 +171,10 @@ class Auditor:
         self.screen = whole
 
     def _estimable_names(self) -> list[str] | None:
-        """The audited coefficients to screen, or None if the screen can measure all the fit's.
+        """Return the audited coefficients to screen, or None to screen all the fit's.
 
-        A unit with a dummy or a trend of its own has no distance on all the coefficients. It is
-        still worth screening if it has more rows than it takes coefficients along.
+        A unit with its own dummy or trend has no distance on all the coefficients together. It is
+        still worth screening if it has more rows than the coefficients that it alone informs.
         """
         model, units = model_of(self.fit), self.units
         if (units.sizes == 1).all():
@@ -194,7 +194,7 @@ class Auditor:
         return names if remainders and names else None
 
     def _span(self, place: int) -> Floats | None:
-        """One coefficient's direction in the model's coordinates."""
+        """Return one coefficient's direction in the model's coordinates."""
         model = self.fit._model
         return contrast_span(
             model, np.eye(len(self.fit.names))[model.coordinates.kept, place, None]
@@ -228,56 +228,56 @@ class Auditor:
     def _delete(self, line: int) -> None:
         self._check()
         name, place = self.names[line], self.places[line]
-        found = deletion(self.fit, by=self.by, contrasts=name, **self.running)
+        deleted = deletion(self.fit, by=self.by, contrasts=name, **self.running)
         if self.in_memory:
-            changes = found.dfbeta[:, place]
-            needed = found._lost().get("not estimable", np.zeros(0, np.intp))
+            changes = deleted.dfbeta[:, place]
+            needed = deleted._lost().get("not estimable", np.zeros(0, np.intp))
             top = needed[0] if len(needed) else int(np.nanargmax(np.abs(changes)))
-            label, change = np.asarray(found.labels[top : top + 1]).tolist()[0], changes[top]
+            label, change = np.asarray(deleted.labels[top : top + 1]).tolist()[0], changes[top]
             if len(needed):
                 why = f"{self.units.name} {printable(label)} alone informs it"
                 self.skipped.append(("the estimate without that unit", name, why))
         else:
-            best = found.top(1)
+            best = deleted.top(1)
             if not len(best):
                 raise Skipped(f"no {self.units.noun} can be spared")
             label, change = best.labels.tolist()[0], best.dfbeta[0, place]
         self.columns["top_unit"][line] = label
         self.columns["estimate_without_top_unit"][line] = self.fit.coef[place] - change
         with self.step("the jackknife error", name):
-            error = self._jackknife(found, name, place)
+            error = self._jackknife(deleted, name, place)
             if is_infinite(self.fit._model, error / standard_errors(self.fit._model)[place]):
                 raise Skipped("the coefficient is infinite")
             self.columns["se_jackknife"][line] = error
 
-    def _jackknife(self, found: Any, name: str, place: int) -> float:
-        """By the clusters of a `vcov`, where the units are rows."""
+    def _jackknife(self, deleted: Any, name: str, place: int) -> float:
+        """Return the jackknife error. If the units are rows, it uses any clusters of the `vcov`."""
         fit, count, by = self.fit, None, self.by
         if not self.in_memory:
             if fit._model.has_clusters and self.units.name != fit._model.cluster_name:
                 raise Skipped("the units may be correlated")
-            if found._totals.get("not estimable"):
+            if deleted._totals.get("not estimable"):
                 raise Skipped("one unit alone informs it")
-            count = found._totals["ok"]
-            return float(fit.se[place] * np.sqrt(found["cd"].sum().compute() * (1 - 1 / count)))
+            count = deleted._totals["ok"]
+            return float(fit.se[place] * np.sqrt(deleted["cd"].sum().compute() * (1 - 1 / count)))
         if fit._sandwich and fit._sandwich.vcov.clusters and self.units.noun == "row":
             by = clusters = fit._sandwich.vcov.clusters
             count = len(fit._sandwich.vcov.members(model_of(fit).sample)[0])
-            found = deletion(fit, by=clusters, contrasts=name, **self.running)
+            deleted = deletion(fit, by=clusters, contrasts=name, **self.running)
             self.facts["jackknife_by"] = clusters.name
         elif self._in_no_unit:
             raise Skipped("some rows have no label")
         elif not self._independent:
             raise Skipped(f"the {self.units.noun}s are correlated")
-        if found._lost():
+        if deleted._lost():
             raise Skipped("one unit alone informs it")
-        changes = found.dfbeta[:, place]
+        changes = deleted.dfbeta[:, place]
         self._check_refits(by, changes, place)
         count = count or np.count_nonzero(~np.isnan(changes))
         return float(np.hypot.reduce(np.nan_to_num(changes)) * np.sqrt(1 - 1 / count))
 
     def _check_refits(self, by: Any, changes: Floats, place: int) -> None:
-        """One step is finite even where the refit runs off, so the largest steps are refitted."""
+        """Refit the largest steps, as one step is finite even where the estimate is infinite."""
         model = model_of(self.fit)
         if model.null_law.is_normal or not model.can(Capability.REFIT):
             return
@@ -293,7 +293,7 @@ class Auditor:
                 raise Skipped(f"a refit finds no finite estimate without one of the {units.noun}s")
 
     def _stays_finite(self, rows: Ints, place: int) -> bool:
-        """Whether the separation that these rows' removal causes spares this coefficient."""
+        """Tell whether this coefficient stays finite when removing the rows causes separation."""
         model = model_of(self.fit)
         refit = model.fit_without(rows, np.eye(model.scale.rank), self.job)
         if refit is None or not refit.separated:
@@ -322,12 +322,13 @@ class Auditor:
             model = model_of(self.fit)
             if not model.null_law.is_normal:
                 raise Skipped("it needs a model with normal errors")
-            if (own := regression()) is None:
+            if (partialled := regression()) is None:
                 raise Skipped(why_no_regression(model, self.units.whole()))
-            if own.units < 4:
-                raise Skipped(f"there are only {counted(own.units, self.units.noun)}")
+            if partialled.units < 4:
+                raise Skipped(f"there are only {counted(partialled.units, self.units.noun)}")
             rng = np.random.default_rng([self.options["rng"], self.places[line]])
-            self.columns["p_fragility"][line] = chance_p_value(own, model.scale.df, rng, self.job)
+            p_value = chance_p_value(partialled, model.scale.df, rng, self.job)
+            self.columns["p_fragility"][line] = p_value
 
     def _smallest(self, line: int, goal: str, regression: Regression | None) -> None:
         fit, name, alpha = self.fit, self.names[line], self.options["alpha"]
@@ -340,13 +341,13 @@ class Auditor:
         options = {"coefficient": name, "goal": goal, "se": fit.vcov or "model", "alpha": alpha}
 
         def record(best: smallest.Smallest) -> None:
-            self.overturns[name, goal] = found = result_of(fit, self.units, options, test, best)
-            self.columns[f"{goal}_size"][line] = found.size if found.found else np.nan
-            self.columns[f"{goal}_bound"][line] = found.lower_bound
+            self.overturns[name, goal] = result = result_of(fit, self.units, options, test, best)
+            self.columns[f"{goal}_size"][line] = result.size if result.found else np.nan
+            self.columns[f"{goal}_bound"][line] = result.lower_bound
 
         record(best := smallest.search(test, regression))
         with self.step(f"part of the bound for its {goal}", name) as deadline:
-            # It stops a little early, and so keeps what it has proved.
+            # The proof stops before the step's deadline, so that what it has proved is kept.
             effort = Effort(self.job, 0.8 * deadline + 0.2 * time.monotonic())
             record(smallest.proved(test, regression, best, effort, EXHAUSTIVE_SHARE))
             if not effort.in_time:

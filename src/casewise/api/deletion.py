@@ -1,4 +1,4 @@
-"""How far deleting each unit moves the fit."""
+"""The `deletion` call measures how far deleting each unit moves the fit."""
 
 from typing import Any, cast
 

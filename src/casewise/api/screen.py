@@ -1,4 +1,4 @@
-"""Whether each unit moves the fit more than chance would for a unit like it."""
+"""The `screen` call tests whether each unit moves the fit more than chance would."""
 
 from dataclasses import replace
 from functools import partial
@@ -192,7 +192,7 @@ def _screen_own_units(
 
 
 def seed_and_key(rng: Any) -> tuple[int, int]:
-    """A whole-number seed that repeats the run, whatever `rng` was, and the kernels' key."""
+    """Return an integer seed that repeats the run, and the key of the kernels' random streams."""
     generator = check_rng(rng)
     seed = int(rng) if isinstance(rng, int | np.integer) else int(generator.integers(2**53))
     return seed, int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])

@@ -15,7 +15,10 @@ SLACK = 1e-7  # of the spread of a relation's terms
 
 @dataclass(frozen=True, eq=False)
 class Aliases(Stored, tag="aliases"):
-    """X @ relations is zero on the fit's rows. A row where it is not has no fitted value."""
+    """The relations X @ relations = 0 of a fit's rows.
+
+    A row that breaks one has no fitted value.
+    """
 
     relations: Floats
     spreads: Floats  # of each relation's terms
@@ -26,7 +29,7 @@ class Aliases(Stored, tag="aliases"):
     def of(
         cls, upper: Floats, kept: Ints, intercept: int | None, shift: Floats, total_weight: float
     ) -> "Aliases | None":
-        """`upper` is the triangle of [X y] less `shift` times its `intercept` column."""
+        """Find the relations, from the triangle of [X y] less `shift` times the intercept."""
         p, rank = len(upper) - 1, len(kept)
         aliased = np.delete(np.arange(p), kept)
         if not len(aliased):
@@ -41,7 +44,7 @@ class Aliases(Stored, tag="aliases"):
         return cls(relations, spreads, sizes)
 
     def broken_by(self, X: Floats) -> Bools:
-        """A relation's own rounding grows with a row's distance from the data."""
+        """Mark the rows that break a relation. The tolerance grows with distance from the data."""
         reach = (np.abs(X) / np.where(self.sizes > 0, self.sizes, np.inf)).max(axis=1)
         allowed = ALIASED * np.abs(X) @ np.abs(self.relations)
         allowed += np.outer(SLACK + ALIASED * reach, self.spreads)

@@ -1,4 +1,4 @@
-"""What a fit was given, and so what a batch of further rows must bring."""
+"""A record of a fit's arguments, which a batch of further rows must match."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,13 +15,13 @@ class BatchReader(Stored):
     """Validates a batch as its fit validated its own input."""
 
     def read(self, new: Any, job: Job) -> Any:
-        """What the model's `evaluate_batch` takes."""
+        """Validate a batch, and return it in the form that the model's `evaluate_batch` takes."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
 class Columns(Stored, tag="matrix columns"):
-    """Of a matrix that a fit was given."""
+    """The number and the labels of the columns of a matrix that a fit was given."""
 
     count: int
     labels: tuple[str, ...] | None  # if it came as a table
@@ -33,22 +33,24 @@ class Columns(Stored, tag="matrix columns"):
 
     @property
     def titles(self) -> tuple[str, ...] | None:
-        """For messages. Labels that repeat are of no use there."""
+        """The labels to use in messages, or None if any repeats."""
         return self.labels if len(set(self.labels or ())) == self.count else None
 
     def matched(self, given: Any, name: str) -> Floats:
-        """A batch's matrix in this order: by name if both have names, and else by position."""
+        """Put a batch's columns in this order: by name if both have names, and else by position."""
         matrix = as_matrix(given, name)
-        own, wanted = Columns.of(given, matrix.shape[1]).labels, self.labels
-        if own is not None and wanted is not None and own != wanted:
-            if sorted(own) != sorted(wanted) or len(set(own)) < len(own):
-                absent = [label for label in wanted if label not in own]
-                fault = f"lacks {listing(absent)}" if absent else f"has the columns {listing(own)}"
+        names, wanted = Columns.of(given, matrix.shape[1]).labels, self.labels
+        if names is not None and wanted is not None and names != wanted:
+            if sorted(names) != sorted(wanted) or len(set(names)) < len(names):
+                absent = [label for label in wanted if label not in names]
+                fault = (
+                    f"lacks {listing(absent)}" if absent else f"has the columns {listing(names)}"
+                )
                 raise InputError(
                     f"The batch's {name} {fault}, and the fit's had {listing(wanted)}. Give it the"
                     " same columns, or pass an array to match them by position."
                 )
-            return matrix[:, [own.index(label) for label in wanted]]
+            return matrix[:, [names.index(label) for label in wanted]]
         if matrix.shape[1] != self.count:
             raise InputError(
                 f"The batch's {name} has shape {matrix.shape}, and the fit's had {self.count}"
@@ -59,7 +61,7 @@ class Columns(Stored, tag="matrix columns"):
 
 @dataclass(frozen=True, eq=False)
 class Arguments(Stored, tag="design arguments"):
-    """Of a fit to y and X."""
+    """The arguments of a fit to y and X."""
 
     X: Columns
     Z: Columns | None
@@ -73,9 +75,10 @@ class Arguments(Stored, tag="design arguments"):
 def by_name(
     new: Any, positional: Sequence[str], needed: Sequence[str], optional: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """`new` is a tuple of the `positional` arguments, a dict by name, or the one then the other.
+    """Return a batch's arguments by name.
 
-    The `optional` may follow by position too.
+    `new` is a tuple of the `positional` arguments, a dict by name, or such a tuple that ends in a
+    dict. The `optional` arguments may follow by position too.
     """
     listed = [*positional, *(name for name in needed if name not in positional)]
     rest = ", ".join(f"{name!r}: ..." for name in listed[len(positional) :])
@@ -94,14 +97,14 @@ def by_name(
     places = [*positional, *optional]
     if len(values) > len(places):
         raise InputError(f"new has {len(values)} parts, which is too many. {advice}")
-    found = dict(zip(places, values, strict=False))
+    given = dict(zip(places, values, strict=False))
     for name, value in named.items():
-        if name in found:
+        if name in given:
             raise InputError(f"new has {name} twice. {advice}")
         if value is not None and name not in (*listed, *optional):
             raise InputError(f"new has {name!r}, which the fit was not given. {advice}")
-        found[name] = value
+        given[name] = value
     for name in listed:
-        if found.get(name) is None:
+        if given.get(name) is None:
             raise InputError(f"The fit was given {name}, so the batch needs its own. {advice}")
-    return {name: value for name, value in found.items() if value is not None}
+    return {name: value for name, value in given.items() if value is not None}

@@ -34,7 +34,7 @@ CHOLESKY_CONDITION = 1e5
 
 @dataclass(frozen=True, eq=False)
 class Coordinates(Stored, tag="coordinates"):
-    """How orthonormal columns [Q e] stand to the centred, weighted [X y] = [Q e] @ lower.T."""
+    """The map from orthonormal [Q e] to the centred, weighted [X y] = [Q e] @ lower.T."""
 
     lower: Floats
     kept: Ints  # the columns of X that are not aliased
@@ -53,7 +53,7 @@ class Coordinates(Stored, tag="coordinates"):
 
     @property
     def log_det(self) -> float:
-        """Of X'X."""
+        """The log determinant of X'X."""
         return 2 * float(np.log(np.diag(self.lower)[:-1]).sum())
 
     def coef(self) -> Floats:
@@ -61,16 +61,16 @@ class Coordinates(Stored, tag="coordinates"):
         return np.asarray(self.uncentre @ np.append(centred, 1.0))
 
     def to_coef(self) -> Floats:
-        """The p x rank matrix T with Q = X @ T. The rows of aliased columns are NaN."""
+        """Return the p x rank matrix T with Q = X @ T. The rows of aliased columns are NaN."""
         return self.uncentre[:, :-1] @ invert_lower(self.lower[:-1, :-1]).T
 
     def fitted(self, rows: Floats, root_weights: Floats | None) -> Floats:
-        """X @ coef on these rows [Q e], less the value at the centre of the design."""
+        """Return X @ coef on these rows [Q e], less its value at the centre of the design."""
         values = rows[:, :-1] @ self.lower[-1, :-1]
         return values if root_weights is None else values / root_weights
 
     def centred(self, X: Floats, y: Floats) -> Floats:
-        """Further rows [X y], in the columns that `lower` is of."""
+        """Return further rows [X y] in the centred columns that `lower` factors."""
         rows = X[:, self.kept] @ self.uncentre[self.kept]
         rows[:, -1] = y - rows[:, -1]
         return rows
@@ -79,29 +79,32 @@ class Coordinates(Stored, tag="coordinates"):
         return replace(self, lower=self.lower @ lower)
 
     def refitted(self, directions: Floats, lower: Floats) -> "Coordinates":
-        """Of a fit to some of the rows [Q @ directions, e], whose factor is `lower`."""
+        """Return the coordinates of a refit to [Q @ directions, e], whose factor is `lower`."""
         scaled = np.vstack([lower[:-1], lower[-1] * self.resid_norm])
         uncentre = np.column_stack([self.to_coef() @ directions, self.coef()])
         condition = self.condition * float(np.linalg.cond(lower[:-1, :-1]))
         return Coordinates(scaled, self.kept, uncentre, condition, self.aliases)
 
     def moved(self, directions: Floats, lower: Floats, change: Floats) -> "Coordinates":
-        """Of a fit that has moved by Q @ directions @ change, whose weighted rows have `lower`."""
+        """Return the coordinates of a fit that has moved by Q @ directions @ change.
+
+        `lower` is the factor of its newly weighted rows.
+        """
         total = lower.copy()
         total[-1, :-1] = change @ lower[:-1, :-1]
         return replace(self.refitted(directions, lower), lower=total)
 
     def doubts(self, names: tuple[str, ...]) -> tuple[str, ...]:
         aliased = np.delete(np.array(names, object), self.kept)
-        found = []
+        notes = []
         if len(aliased):
-            found.append(
+            notes.append(
                 f"Aliased with other columns, and left out with a NaN coefficient:"
                 f" {listing(aliased)}."
             )
         if self.resid_norm == 0:
-            found.append("The fit is perfect, so no distance can be scaled by its residuals.")
-        return tuple(found)
+            notes.append("The fit is perfect, so no distance can be scaled by its residuals.")
+        return tuple(notes)
 
 
 @dataclass(frozen=True)
@@ -143,7 +146,7 @@ class _Columns:
         return _offsets(self.shift, self.total_weight()) + removed
 
     def multiples(self) -> Floats:
-        """The shifts, as multiples of the intercept's column."""
+        """Return the shifts as multiples of the intercept's column."""
         constant = 1.0 if self.intercept is None else self.X[self.positions[0], self.intercept]
         return self.shift / constant
 
@@ -152,7 +155,7 @@ class _Columns:
 
 
 def _offsets(shift: Floats, total_weight: float) -> Floats:
-    """The length that centring took from each column, whose rounding stays in it."""
+    """Return the length that centring took from each column, whose rounding error remains."""
     return np.asarray(np.abs(shift) * np.sqrt(total_weight))
 
 
@@ -212,7 +215,7 @@ def orthonormalise(
 def divide(
     rows: Floats, lower: Floats, job: Job, *, stable: bool = False, measure: bool = False
 ) -> Floats:
-    """rows = rows @ inv(lower.T), in place. Returns the new Gram matrix if asked to measure."""
+    """Set rows = rows @ inv(lower.T) in place. Return the new Gram matrix if asked to measure."""
     n, width = rows.shape
     lower = np.ascontiguousarray(lower)
     inverse = None if stable else np.ascontiguousarray(invert_lower(lower).T)
@@ -226,7 +229,7 @@ def divide(
 def orthonormal_rest(
     rows: Floats, members: Ints, directions: Floats, job: Job
 ) -> tuple[Floats, Floats]:
-    """The other rows of [Q @ directions, e] made orthonormal again, and their factor."""
+    """Orthonormalise [Q @ directions, e] without these rows. Return it with its factor."""
     rest = rows.take(np.delete(np.arange(len(rows)), members), axis=0)  # twice as fast as a mask
     if directions.shape[1] < len(directions):
         rest = np.column_stack([rest[:, :-1] @ directions, rest[:, -1]])
@@ -234,7 +237,10 @@ def orthonormal_rest(
 
 
 def orthonormalise_in_place(rows: Floats, rounding: float, job: Job) -> Floats:
-    """For rows of full rank and modest size. A residual within `rounding` of zero becomes zero."""
+    """Orthonormalise rows of full rank and modest size, and return their factor.
+
+    A residual within `rounding` of zero becomes zero.
+    """
     lower, condition = _safe_cholesky(weighted_gram(rows, None, job), np.zeros(1))
     if lower is None or condition > ONE_PASS_CONDITION:
         lower = triangle(rows).T.copy()
@@ -249,7 +255,7 @@ def orthonormalise_in_place(rows: Floats, rounding: float, job: Job) -> Floats:
 
 
 def weighted_gram(rows: Floats, factors: Floats | None, job: Job) -> Floats:
-    """The Gram matrix of rows * factors[:, None]."""
+    """Return the Gram matrix of rows * factors[:, None]."""
     n, p = len(rows), rows.shape[1] - 1
     if p == 0:
         scaled = rows if factors is None else rows * factors[:, None]
@@ -262,7 +268,7 @@ def weighted_gram(rows: Floats, factors: Floats | None, job: Job) -> Floats:
 
 
 def unit_grams(rows: Floats, index: Ints, offsets: Ints, job: Job) -> Floats:
-    """Of rows[index[offsets[u]:offsets[u + 1]]], for each unit u."""
+    """Return the Gram matrix of rows[index[offsets[u]:offsets[u + 1]]], for each unit u."""
     grams = np.empty((len(offsets) - 1, rows.shape[1], rows.shape[1]))
     solve.grams(rows, index, offsets, grams, job.threads)
     return grams
@@ -277,7 +283,7 @@ def _partial_grams(n: int, width: int) -> Floats:
 
 
 def _centrings(X: Floats, y: Floats, positions: Ints) -> Iterator[tuple[int | None, Floats]]:
-    """Each column that looks constant, with the shifts that it could absorb; then no shift.
+    """Yield each column that looks constant, with shifts that it could absorb; and then no shift.
 
     Any central value will do. One from the data keeps whole numbers exact.
     """
@@ -290,7 +296,7 @@ def _centrings(X: Floats, y: Floats, positions: Ints) -> Iterator[tuple[int | No
 
 
 def _safe_cholesky(gram: Floats, offsets: Floats) -> tuple[Floats | None, float]:
-    """The factor and its condition number, unless a column may be aliased or out of range."""
+    """Return the factor and its condition, or None if a column may be aliased or out of range."""
     squares = gram.diagonal()
     if np.isfinite(gram).all() and squares.min() > 1e-280:
         lower, failed = linalg.lapack.dpotrf(gram, lower=True)
@@ -325,7 +331,7 @@ def _upper(columns: _Columns, job: Job) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Centring(Stored, tag="centring"):
-    """`orthonormalise` in steps, for rows that come a partition at a time. An intercept is 1."""
+    """The steps of `orthonormalise`, for rows that come in partitions. An intercept must be 1."""
 
     intercept: int | None
     shift: Floats
@@ -341,7 +347,7 @@ class Centring(Stored, tag="centring"):
         return _Columns(X, y, at, roots, kept, None, self.shift[[*kept, -1]])
 
     def upper(self, X: Floats, y: Floats, at: Ints, roots: Floats | None, job: Job) -> Floats:
-        """One partition's triangle. Stack them, and take the `triangle` of that."""
+        """Return one partition's triangle. The `triangle` of their stack is that of all rows."""
         return _upper(self._columns(X, y, at, roots, np.arange(X.shape[1])), job)
 
     def coordinates(self, upper: Floats, total_weight: float) -> Coordinates:
@@ -363,7 +369,7 @@ class Centring(Stored, tag="centring"):
 
 
 def in_coordinates(rows: Floats, lower: Floats, job: Job) -> Floats:
-    """In place. The last pivot is zero in a perfect fit, and then so is e."""
+    """Divide rows by the factor in place. In a perfect fit the last pivot is zero, and so is e."""
     perfect, usable = lower[-1, -1] == 0, lower.copy()
     usable[-1, -1] += perfect
     divide(rows, usable, job, stable=condition_of(usable) > ONE_PASS_CONDITION)

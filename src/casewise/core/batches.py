@@ -1,4 +1,4 @@
-"""Further rows of a model of y and X: reading them from arrays, and in a fit's coordinates."""
+"""Batches of further rows of y and X are read here, and put in a fit's coordinates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -24,20 +24,20 @@ class DesignArrays(BatchReader, tag="design arrays"):
     arguments: Arguments
 
     def read(self, new: Any, job: Job) -> Design:
-        own = self.arguments
-        given = self._of_terms(new) if own.terms else self._of_one_term(new)
+        fitted = self.arguments
+        given = self._of_terms(new) if fitted.terms else self._of_one_term(new)
         correlation, index = given.pop("correlation", None), shared_index(None, **given)
-        given["X"] = own.X.matched(given["X"], "X")
-        if own.Z is not None:
-            given["Z"] = own.Z.matched(given["Z"], "Z")
-        for name, columns in own.terms:
+        given["X"] = fitted.X.matched(given["X"], "X")
+        if fitted.Z is not None:
+            given["Z"] = fitted.Z.matched(given["Z"], "Z")
+        for name, columns in fitted.terms:
             if columns is not None:
                 title, Z = f"Z[{name!r}]", given["Z"][name]
                 index = shared_index(index, **{title: Z})
                 given["Z"][name] = columns.matched(Z, title)
         given["y"], trials, unseen = self._response(given["y"])
         design = prepare(
-            **given, trials=trials, names=own.X.titles, z_names=own.Z and own.Z.titles,
+            **given, trials=trials, names=fitted.X.titles, z_names=fitted.Z and fitted.Z.titles,
             source=Source(index=index), least_rows=0, threads=job.threads,
         )  # fmt: skip
         return with_new_levels(replace(design, correlation=correlation), unseen)
@@ -47,19 +47,19 @@ class DesignArrays(BatchReader, tag="design arrays"):
         return by_name(new, ["y", "X", *["groups"] * ("groups" in others)], others)
 
     def _of_terms(self, new: Any) -> dict[str, Any]:
-        own = self.arguments
+        fitted = self.arguments
         if isinstance(new, tuple) and len(new) == 3 and isinstance(new[2], Mapping):
             new = new if isinstance(new[2].get("groups"), Mapping) else (*new, {})
-        wanted = {"groups": [name for name, _ in own.terms]}
-        wanted["Z"] = [name for name, columns in own.terms if columns is not None]
-        given = by_name(new, ["y", "X", "groups"], [*own.others, *["Z"] * bool(wanted["Z"])])
+        wanted = {"groups": [name for name, _ in fitted.terms]}
+        wanted["Z"] = [name for name, columns in fitted.terms if columns is not None]
+        given = by_name(new, ["y", "X", "groups"], [*fitted.others, *["Z"] * bool(wanted["Z"])])
         for argument, names in wanted.items():
-            found = given.get(argument, {})
-            if not isinstance(found, Mapping) or set(found) != set(names):
+            by_term = given.get(argument, {})
+            if not isinstance(by_term, Mapping) or set(by_term) != set(names):
                 raise InputError(
                     f"The fit's {argument} was a dict of {listing(names)}, so the batch's must be."
                 )
-            given[argument] = {name: found[name] for name in names}
+            given[argument] = {name: by_term[name] for name in names}
         return given
 
     def _response(self, y: Any) -> tuple[Any, Floats | None, Bools | None]:
@@ -78,7 +78,7 @@ class DesignArrays(BatchReader, tag="design arrays"):
 
 
 def with_new_levels(design: Design, unseen: Bools | None) -> Design:
-    """Gives the reason for which these input rows have no values."""
+    """Give the status "new level" to the missing rows that hold a level the fit never saw."""
     if unseen is None or not unseen.any():
         return design
     sample = design.sample
@@ -88,7 +88,7 @@ def with_new_levels(design: Design, unseen: Bools | None) -> Design:
 
 
 def estimable(design: Design, coordinates: Coordinates) -> Design:
-    """Without the rows whose mean depends on a coefficient that the fit could not estimate."""
+    """Leave out the rows whose mean depends on a coefficient that the fit could not estimate."""
     if coordinates.aliases is None:
         return design
     broken = coordinates.aliases.broken_by(design.used(design.X))
@@ -96,7 +96,7 @@ def estimable(design: Design, coordinates: Coordinates) -> Design:
 
 
 def held_rows(design: Design, coordinates: Coordinates, job: Job) -> Floats:
-    """The weighted [Q e] of a linear model."""
+    """Return a batch's weighted [Q e] at a linear model's estimates."""
     rows = coordinates.centred(design.used(design.X), design.used(design.response_less_offset()))
     if (roots := design.root_weights()) is not None:
         rows *= roots[:, None]
@@ -104,7 +104,7 @@ def held_rows(design: Design, coordinates: Coordinates, job: Job) -> Floats:
 
 
 def held_predictors(design: Design, coordinates: Coordinates) -> tuple[Floats, Floats]:
-    """The design in these coordinates, with no weights, and the linear predictor."""
+    """Return a batch's unweighted design in these coordinates, and its linear predictor."""
     X, kept = design.used(design.X)[:, coordinates.kept], coordinates.kept
     eta = X @ coordinates.coef()[kept]
     if design.offset is not None:
@@ -113,7 +113,7 @@ def held_predictors(design: Design, coordinates: Coordinates) -> tuple[Floats, F
 
 
 def held_clusters(design: Design, to_random: Floats) -> tuple[Floats, Members, Ints]:
-    """The random effects' design, with no weights, the clusters' members, and each row's."""
+    """Return a batch's unweighted random-effects design, its clusters, and each row's cluster."""
     assert design.groups is not None
     Z = np.ones((design.rows, 1)) if design.Z is None else design.used(design.Z)
     codes = design.sample.used(design.groups.codes)

@@ -24,7 +24,7 @@ class Capability(enum.Flag):
 
 @dataclass(frozen=True)
 class Feature:
-    """It needs at least one capability from each of `needs`."""
+    """Something that a user may ask for. It needs at least one capability from each of `needs`."""
 
     title: str
     needs: tuple[Capability, ...]
@@ -53,8 +53,8 @@ ALL_PARAMETERS = Feature(
 UNCONDITIONAL = Feature(
     "`conditional=False`",
     (Capability.IN_MEMORY, Capability.NULL_LAW),
-    "conditional=False needs replicates, and this model cannot be simulated. If it is from_scores',"
-    " give that a simulate=.",
+    "conditional=False needs replicates, and this model cannot be simulated. For a fit from"
+    " from_scores, pass simulate= to that.",
 )
 ROBUST_NULL = Feature(
     '`null="robust"`',
@@ -80,4 +80,5 @@ BY_RESTRICTIONS = Feature(
 NEW_BATCHES = Feature(
     "`new=`", (Capability.BATCHES,), "casewise cannot test further rows against this model."
 )
+# docs/limits.md lists them in this order.
 FEATURES = tuple(value for value in globals().values() if isinstance(value, Feature))

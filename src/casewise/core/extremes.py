@@ -48,7 +48,7 @@ def looks_like_a_code(values: Floats) -> Bools:
 
 @dataclass(frozen=True, eq=False)
 class Extent(Stored, tag="extent"):
-    """How far each column's ordinary values reach on either side of its median."""
+    """The distances that each column's ordinary values reach on either side of its median."""
 
     names: tuple[str, ...]
     is_response: Bools
@@ -232,7 +232,7 @@ def _response_gap(ordered: Floats) -> float:
 
 
 def _may_have_a_gap(values: Floats, median: float, reaches: Floats, gap: float) -> bool:
-    """Look among the values beyond a sample's reaches, which are few to sort."""
+    """Look for a gap among the values beyond a sample's reaches, which are few to sort."""
     if np.isinf(reaches).any():
         return True
     beyond = values[(values < median - reaches[0]) | (values > median + reaches[1])]
@@ -247,7 +247,7 @@ def _may_have_a_gap(values: Floats, median: float, reaches: Floats, gap: float) 
 
 
 def _medians_and_reaches(ordered: Floats, gaps: Floats) -> tuple[Floats, Floats]:
-    """Take each line of `ordered` as a sorted column, which ends at its innermost wide gap."""
+    """Return each sorted row's median, and its reach on each side up to the first wide gap."""
     (width, count), lines = ordered.shape, np.arange(len(ordered))
     medians, half = ordered[:, (count - 1) // 2], count // 2 + 1
     with np.errstate(over="ignore"):

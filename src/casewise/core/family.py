@@ -38,12 +38,12 @@ MOST_TALLIED = 1 << 16
 
 @dataclass(frozen=True)
 class Family(Stored, tag="family"):
-    name: str  # of a quasi family, that of the one whose variance it multiplies
+    name: str  # for a quasi family, the name of the family whose variance it multiplies
     link: str
     shape: float = 0.0  # infinite at the negative binomial's Poisson limit
     free_shape: bool = False  # then the shape is an estimate, or a start for one
     quasi: bool = False
-    whole: str = "nothing"  # in a quasi family's responses
+    whole: str = "nothing"  # what is a whole number in a quasi family's responses; see quasi.WHOLE
 
     @property
     def title(self) -> str:
@@ -105,7 +105,7 @@ class Family(Stored, tag="family"):
             return np.asarray(links[self.link]())
 
     def start(self, y: Floats, prior: Floats) -> Floats:
-        """A linear predictor near the response, but off the edge of the means."""
+        """Return a linear predictor near the response, with its mean inside the valid range."""
         if self.name == "binomial":
             half = 0.5 * (min(y.mean(), 1 - y.mean()) or 1.0) if self.quasi else 0.5
             return self.to_eta((prior * y + half) / (prior + 2 * half))
@@ -115,17 +115,17 @@ class Family(Stored, tag="family"):
         return np.where(np.isfinite(eta), eta, self.to_eta(np.array(np.abs(y).mean() or 1.0)))
 
     def saturated(self, y: Floats, prior: Floats, dispersion: float) -> Floats:
-        """Each row's log-likelihood at a mean equal to its response, weighted as R weights it."""
+        """Return each row's log-likelihood at a mean equal to its response, weighted as in R."""
         from scipy.special import betaln, gammaln, xlogy
 
         if self.quasi:  # which has a likelihood only up to a constant
             return np.zeros(len(y))
         if self.name == "binomial":
-            found, some = np.zeros(len(y)), (y > 0) & (y < 1)
+            logliks, some = np.zeros(len(y)), (y > 0) & (y < 1)
             y, trials = y[some], prior[some]
             ways = -betaln(trials * y + 1, trials * (1 - y) + 1) - np.log(trials + 1)
-            found[some] = ways + trials * (xlogy(y, y) + xlogy(1 - y, 1 - y))
-            return found
+            logliks[some] = ways + trials * (xlogy(y, y) + xlogy(1 - y, 1 - y))
+            return logliks
         if self.name == "gaussian":
             return np.asarray(-np.log(2 * np.pi * dispersion / prior) / 2)
         k = self.shape or 1 / dispersion
@@ -143,7 +143,7 @@ class Family(Stored, tag="family"):
         return np.asarray(prior * each)
 
     def loglik(self, y: Floats, prior: Floats, deviance: float) -> float:
-        """As R's logLik has it, with the deviance over the rows for an unknown dispersion."""
+        """Return R's logLik, which takes an unknown dispersion as the deviance over the rows."""
         dispersion = self.likelihood_dispersion(len(y), float(prior.sum()), deviance)
         return self.loglik_at(y, prior, deviance, dispersion)
 
@@ -162,7 +162,7 @@ class Family(Stored, tag="family"):
         return float(sum(sums) - deviance / dispersion / 2)
 
     def precision(self, prior: Floats, dispersion: Floats | float) -> Floats:
-        """Trials, exposure or shape. Where a shape is estimated, a weight says nothing of those."""
+        """Return each row's trials, exposure or shape. It is 1 if the shape is estimated."""
         return np.ones(len(prior)) if self.free_shape else prior / dispersion
 
     def excess_kurtosis(self, eta: Floats, prior: Floats, dispersion: float = 1.0) -> Floats:
@@ -172,16 +172,17 @@ class Family(Stored, tag="family"):
         precision = self.precision(prior, dispersion)
         if self.name == "binomial":
             return np.asarray((1 / variance - 6) / np.maximum(np.rint(precision), 1))
-        own = {"gamma": 6.0, "inverse_gaussian": 15 * mean, "poisson": 1 / variance}.get(self.name)
-        return np.asarray((1 / variance + 6 / self.shape if own is None else own) / precision)
+        kurtoses = {"gamma": 6.0, "inverse_gaussian": 15 * mean, "poisson": 1 / variance}
+        kurtosis = kurtoses[self.name] if self.name in kurtoses else 1 / variance + 6 / self.shape
+        return np.asarray(kurtosis / precision)
 
     def kurtosis_sum(self, eta: Floats, prior: Floats, dispersion: float) -> float:
-        """As far as it bears on the error of an estimated dispersion."""
+        """Sum the rows' excess kurtosis, clipped for counts, for the error of a dispersion."""
         each = self.excess_kurtosis(eta, prior, dispersion)
         return float((np.clip(each, -1.5, MOST_KURTOSIS) if self.counts else each).sum())
 
     def residual_steps(self, eta: Floats, prior: Floats, dispersion: float) -> Floats:
-        """Between each row's possible Pearson residuals."""
+        """Return the gap between each row's possible Pearson residuals, or 0 if continuous."""
         variance = glm.moments(self.codes, eta, eta)[2]
         discrete = self.whole != "nothing" if self.quasi else self.counts
         steps = prior if self.free_shape or self.whole == "responses" else 1.0
@@ -190,7 +191,7 @@ class Family(Stored, tag="family"):
     def two_sided_tail(
         self, y: Floats, mean: Floats, prior: Floats, dispersion: Floats | float = 1.0
     ) -> Floats:
-        """The chance of a response at least as far from the mean, on either side.
+        """Return the chance of a response at least as far from the mean, on either side.
 
         The dispersion divides a free shape.
         """
@@ -200,8 +201,8 @@ class Family(Stored, tag="family"):
         if self.name == "binomial":
             precision = np.maximum(np.rint(precision), 1)
             if (precision == 1).all() and ((y == 0) | (y == 1)).all():
-                own = np.where(y == 1, mean, 1 - mean)  # the other outcome is as far, or nearer
-                return np.where(own < 0.5 - 1e-9, own, 1.0)
+                chance = np.where(y == 1, mean, 1 - mean)  # the other outcome is as far, or nearer
+                return np.where(chance < 0.5 - 1e-9, chance, 1.0)
         from scipy import stats
 
         shape: Floats | float = self.shape
@@ -265,7 +266,7 @@ def mean_kurtosis(family: Family, eta: Floats, prior: Floats, dispersion: float)
 
 
 def tally(y: Floats, prior: Floats) -> tuple[Floats, Floats]:
-    """The distinct counts, and the weight of each."""
+    """Return the distinct counts, and the total weight of each."""
     if y.max() < MOST_TALLIED and ((counts := y.astype(np.intp)) == y).all():
         weights = np.bincount(counts, prior)
         return np.flatnonzero(weights).astype(float), weights[weights > 0].astype(float)
@@ -274,9 +275,9 @@ def tally(y: Floats, prior: Floats) -> tuple[Floats, Floats]:
 
 
 def binomial_response(y: Any, name: str) -> tuple[Any, Floats | None, tuple[Any, ...]]:
-    """Proportions from two labels or from [successes, failures], with any trials.
+    """Turn two labels, or [successes, failures], into proportions.
 
-    And the labels, if it had any, of which the last is a success.
+    Returns the proportions, any trials, and any labels, of which the last is a success.
     """
     if np.ndim(y) == 2 and np.shape(y)[1] == 2:
         counts = as_floats(y, name)
@@ -304,7 +305,7 @@ def binomial_response(y: Any, name: str) -> tuple[Any, Floats | None, tuple[Any,
 
 
 def _like(original: Any, values: Floats) -> Any:
-    """Under the original's index, if it has one, so that the rows keep their labels."""
+    """Give the values the original's index, if it has one, so that the rows keep their labels."""
     if not is_pandas(original):
         return values
     import pandas as pd
@@ -313,7 +314,7 @@ def _like(original: Any, values: Floats) -> Any:
 
 
 def checked_response(family: Family, design: Design) -> tuple[Floats, Floats, tuple[str, ...]]:
-    """Copies of the response and the prior weights on the rows used, and any doubts of them."""
+    """Return copies of the response and prior weights on the rows used, and any warnings."""
     y = np.array(design.used(design.y))
     ones = np.broadcast_to(1.0, len(y))  # which take no memory
     prior = ones if design.weights is None else np.array(design.used(design.weights))
@@ -348,12 +349,12 @@ def checked_response(family: Family, design: Design) -> tuple[Floats, Floats, tu
 
 
 def is_yes_no(y: Floats) -> bool:
-    """A first look at a few rows spares reading most other responses."""
+    """Tell whether y is all 0 or 1. Its first rows settle most other responses quickly."""
     return all(((some == 0) | (some == 1)).all() for some in (y[:100], y))
 
 
 class RowKind(NamedTuple):
-    """What a remark on dispersion must know of a model's rows."""
+    """The facts about a model's rows that decide the wording of a remark on dispersion."""
 
     yes_no: bool
     weighted: bool  # whether any row counts as more than one

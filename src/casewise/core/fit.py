@@ -1,4 +1,4 @@
-"""What every fit shows its user."""
+"""The `Fit` that a user sees, and the steps that finish every fit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -98,7 +98,7 @@ class Fit(Stored, tag="fit"):
 
     @cached_property
     def _described(self) -> str:
-        """Once, as it counts the rows, and each batch's result repeats it."""
+        """The line about the data, cached because it counts the rows and each batch repeats it."""
         return self._data_line()
 
     def _data_line(self) -> str:
@@ -108,7 +108,7 @@ class Fit(Stored, tag="fit"):
         cells = estimate_cells(self.names, self.coef, self.se)
         if self.cluster_leverage is not None:
             cells["effective clusters"] = [
-                f"{own:,.1f}" for own in self.cluster_leverage.effective_clusters
+                f"{count:,.1f}" for count in self.cluster_leverage.effective_clusters
             ]
         return cells
 
@@ -166,7 +166,7 @@ def _error_root(model: BaseModel) -> Floats:
 
 
 def standard_errors(model: BaseModel) -> Floats:
-    """Not from `covariance`, whose entries overflow or vanish at half the range."""
+    """Return the model's standard errors, without squaring, which could overflow or vanish."""
     lengths = np.hypot.reduce(_error_root(model), axis=1, initial=0)
     return np.asarray(lengths * (model.coordinates.resid_norm / np.sqrt(model.scale.divisor)))
 
@@ -177,7 +177,7 @@ def _sandwich_root(model: BaseModel, sandwich: Sandwich) -> Floats:
 
 
 def with_doubts(estimate: Callable[[], AnyFit], doubts: tuple[str, ...]) -> AnyFit:
-    """Adds doubts about the input to a fit's notes, or to its refusal, which they may explain."""
+    """Run a fit, and add warnings about its input to its notes, or to an error they may explain."""
     try:
         with postponing_doubts() as of_fit:
             fit = estimate()
@@ -190,7 +190,7 @@ def with_doubts(estimate: Callable[[], AnyFit], doubts: tuple[str, ...]) -> AnyF
 
 
 def with_vcov(fit: AnyFit, vcov: Vcov | None, job: Job) -> AnyFit:
-    """The last step of a fit in memory, where all its groups and clusters are known."""
+    """Finish a fit in memory: check the labels of its groups, and add any robust covariance."""
     model = model_of(fit)
     groupings = [*model.groupings, *filter(None, [vcov.clusters if vcov else None])]
     # A column may both group the rows and cluster the errors, and is reported once.
@@ -205,7 +205,10 @@ def with_vcov(fit: AnyFit, vcov: Vcov | None, job: Job) -> AnyFit:
     if vcov is None:
         return fit
     if model.can(Capability.RESTRICTIONS):
-        raise InputError("A prior's rows have no robust errors. Leave out vcov, or restrictions.")
+        raise InputError(
+            "vcov cannot be combined with restrictions, because a prior is not a sampled"
+            " observation. Leave out vcov, or restrictions."
+        )
     if not model.converged:
         raise InputError("The fit did not converge, so it has no robust errors. Leave out vcov.")
     sandwich, notes = sandwich_of(model, vcov, job), tuple[str, ...]()
@@ -228,7 +231,10 @@ def covariance(model: BaseModel) -> Floats:
 
 
 def gaussian_loglik(resid_norm: float, divisor: int, log_det: float) -> float:
-    """With the residual variance profiled out. Infinite for a perfect fit."""
+    """Return the log-likelihood with the variance profiled out.
+
+    It is infinite for a perfect fit.
+    """
     if resid_norm == 0:
         return np.inf
     log_variance = 2 * np.log(resid_norm) - np.log(divisor)

@@ -1,4 +1,4 @@
-"""What the models with clusters share: units cut at the clusters' borders, and variances."""
+"""The models with clusters use these to cut units at the clusters' borders."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from casewise._types import Bools, Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Intersections:
-    """Each piece is what one unit takes from one cluster."""
+    """Units cut into pieces. A piece is the rows that one unit takes from one cluster."""
 
     members: Members
     cluster: Ints
@@ -44,20 +44,20 @@ def intersect(units: Members, cluster_of: Ints, clusters: Members) -> Intersecti
 
 
 def are_clusters(units: Members, cluster_of: Ints, clusters: Members) -> bool:
-    """Whether the units are a run of the clusters, in their order. Quicker than `intersect`."""
+    """Tell whether the units are consecutive whole clusters. This is quicker than `intersect`."""
     first = int(cluster_of[units.rows[0]]) if len(units.rows) else 0
     run = clusters.part(slice(first, first + len(units)))
     return np.array_equal(run.offsets, units.offsets) and np.array_equal(run.rows, units.rows)
 
 
 def known_members(clusters: Members, known: Bools) -> Members:
-    """Each cluster's known rows, which may be none."""
+    """Return each cluster's known rows, which may be none."""
     kept = known[clusters.rows]
     sizes = np.bincount(clusters.owners[kept], minlength=len(clusters))
     return Members(clusters.rows[kept], offsets_of(sizes))
 
 
 def variance_ratios(to_random: Floats, root: Floats, roots: Floats) -> Floats:
-    """Each random effect's variance at `roots`, over that at `root`; NaN where that is zero."""
+    """Divide each random effect's variance at `roots` by that at `root`, or give NaN for 0."""
     full = ((to_random @ root) ** 2).sum(axis=1)
     return np.asarray(((to_random @ roots) ** 2).sum(axis=2) / np.where(full > 0, full, np.nan))

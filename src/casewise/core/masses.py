@@ -26,7 +26,7 @@ class ResponseMass(Stored, tag="response mass"):
 
     @property
     def cause(self) -> str:
-        """Name it among the causes of a wrong model."""
+        """The name of this mass among the causes of a wrong model."""
         return "a response with few values" if self.distinct else "a mass at one value"
 
     @property
@@ -52,7 +52,7 @@ class ResponseMass(Stored, tag="response mass"):
 
 
 def find_mass(name: str, values: Floats) -> ResponseMass | None:
-    """Describe the response if it is such a one. A sample rules most responses out."""
+    """Describe a response with few values or a large mass. A sample rules most responses out."""
     if len(values) < LEAST_ROWS:
         return None
     seen, counts = np.unique(values[:: len(values) // SAMPLED + 1], return_counts=True)

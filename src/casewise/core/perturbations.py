@@ -1,4 +1,4 @@
-"""What local influence needs of each model: Delta, the observed information J, and the slope h."""
+"""Local influence needs Delta, the observed information J and the slope h of each model."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,10 @@ from casewise.core.design import Sample
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """Covariate j of row i has Delta = scales[j] * (pulls[i] * axes[j] - coef[j] * row i's own)."""
+    """The terms of a perturbation of the covariates.
+
+    Covariate j of row i has Delta = scales[j] * (pulls[i] * axes[j] - coef[j] * row i's Delta).
+    """
 
     pulls: Floats
     axes: Floats
@@ -23,7 +26,7 @@ class Covariates:
 
 @dataclass(frozen=True, eq=False)
 class Perturbation:
-    """The parameters are the whitened coefficients, and then any variances.
+    """One scheme's derivatives, in the whitened coefficients and then any variances.
 
     Unit i has Delta = gains[i] * rows[i] * sizes, so the model's own rows serve, uncopied. A size
     of 0 marks a column that is no parameter. For covariates, the slope is scales * coef * slope[i].
@@ -52,7 +55,7 @@ def root_weights(sample: Sample) -> Floats:
 
 
 def response_spread(coordinates: Coordinates, sample: Sample, rows: Floats) -> float:
-    """Of the response less any offset. The last row of the factor gives it back, centred."""
+    """Return the standard deviation of the response less any offset, rebuilt from [Q e]."""
     return float(np.std(rows @ coordinates.lower[-1] / root_weights(sample), ddof=1))
 
 
@@ -76,7 +79,7 @@ def of_covariates(
 
 
 def _column_sds(rows: Floats, unweight: Floats, to_design: Floats, job: Job) -> Floats:
-    """Of the design, rebuilt a batch at a time; 0 for a constant or a column of 0s and 1s."""
+    """Return the design's standard deviations, with 0 for a constant or a column of 0s and 1s."""
     p, n = len(to_design), len(rows)
     centre, sums, squares = unweight[0] * rows[0, :p] @ to_design, np.zeros(p), np.zeros(p)
     dummies = np.arange(p)

@@ -30,7 +30,7 @@ def whole_in(y: Floats, prior: Floats, binomial: bool) -> str:
 
 
 class Lattice(NamedTuple):
-    """A response times `size` is a count, with `spread` times the family's own variance."""
+    """A response times `size` is a count, with `spread` times the family's usual variance."""
 
     binomial: bool
     size: Floats
@@ -52,7 +52,7 @@ class Lattice(NamedTuple):
         return cls(binomial, size, spread, None if whole == "nothing" else counts)
 
     def excess_kurtosis(self, variance: Floats) -> Floats:
-        """`variance` is the family's variance function."""
+        """Return each row's excess kurtosis, given the family's variance function at its mean."""
         n, spread = self.size, self.spread
         if not self.binomial:
             return np.asarray((6 * spread * (spread - 1) + 1) / (spread * n * variance))
@@ -63,7 +63,7 @@ class Lattice(NamedTuple):
         return np.asarray(factor * (rare / variance + common) - 3)
 
     def two_sided_tail(self, y: Floats, mean: Floats) -> Floats:
-        """The chance of a response at least as far from the mean, on either side."""
+        """Return the chance of a response at least as far from the mean, on either side."""
         low, high, half = mean - np.abs(y - mean), mean + np.abs(y - mean), 0.5 / self.size
         if self.counts is not None:  # ties count, and a fraction is its nearer neighbour
             slack, count = 1e-9 * (1 + self.counts * high), np.rint(y * self.counts)
@@ -73,10 +73,10 @@ class Lattice(NamedTuple):
             half = np.maximum(half, 0.5 / self.counts)
         # A point of the lattice stands for all that is within half a step of it.
         low, high = np.floor((low + half) * self.size), np.ceil((high - half) * self.size)
-        found, apart = np.ones(len(y)), high - low > 1
+        chances, apart = np.ones(len(y)), high - low > 1
         tails = _binomial_tails if self.binomial else _poisson_tails
-        found[apart] = tails(*(own[apart] for own in (low, high, mean, self.size, self.spread)))
-        return np.minimum(found, 1.0)
+        chances[apart] = tails(*(arg[apart] for arg in (low, high, mean, self.size, self.spread)))
+        return np.minimum(chances, 1.0)
 
 
 def _poisson_tails(low: Floats, high: Floats, mean: Floats, size: Floats, spread: Floats) -> Floats:
@@ -97,20 +97,20 @@ def _binomial_tails(
 ) -> Floats:
     from scipy import special
 
-    found, mean = np.empty(len(low)), np.minimum(mean, 1 - 1e-16)
+    tails, mean = np.empty(len(low)), np.minimum(mean, 1 - 1e-16)
     plain = spread == 1
-    below, above, n, own = (values[plain] for values in (low, high, size, mean))
-    found[plain] = np.where(above > n, 0, special.betainc(above, n - above + 1, own)) + np.where(
-        below < 0, 0, special.betainc(n - below, below + 1, 1 - own)
+    below, above, n, chance = (values[plain] for values in (low, high, size, mean))
+    tails[plain] = np.where(above > n, 0, special.betainc(above, n - above + 1, chance)) + np.where(
+        below < 0, 0, special.betainc(n - below, below + 1, 1 - chance)
     )
     wide = ~plain & (spread * size * mean * (1 - mean) > MOST_SUMMED)
-    below, above, n, own = (values[wide] for values in (low, high, size, mean))
-    a, b = (n / spread[wide] - 1) * np.array([own, 1 - own])
-    found[wide] = special.betainc(a, b, np.maximum(below + 0.5, 0) / n) + special.betainc(
+    below, above, n, chance = (values[wide] for values in (low, high, size, mean))
+    a, b = (n / spread[wide] - 1) * np.array([chance, 1 - chance])
+    tails[wide] = special.betainc(a, b, np.maximum(below + 0.5, 0) / n) + special.betainc(
         b, a, np.maximum(n - above + 0.5, 0) / n
     )
     rest = ~(plain | wide)
-    below, above, n, own = (values[rest] for values in (low, high, size, mean))
-    a, b = (n - spread[rest]) / (spread[rest] - 1) * np.array([own, 1 - own])
-    found[rest] = beta_binomial_tails(below, above, n, a, b)
-    return found
+    below, above, n, chance = (values[rest] for values in (low, high, size, mean))
+    a, b = (n - spread[rest]) / (spread[rest] - 1) * np.array([chance, 1 - chance])
+    tails[rest] = beta_binomial_tails(below, above, n, a, b)
+    return tails

@@ -34,7 +34,7 @@ class Vcov(Stored, tag="vcov"):
     clusters: Grouping | None = None
 
     def members(self, sample: Sample) -> tuple[Members, Ints]:
-        """Of the clusters that keep a row, and their codes."""
+        """Return the rows and the codes of the clusters that have a row in the fit."""
         assert self.clusters is not None
         return members_of(sample.used(self.clusters.codes), len(self.clusters.labels))
 
@@ -66,7 +66,7 @@ def checked_vcov(vcov: object, sample: Sample) -> Vcov | None:
 def _column(name: str, sample: Sample) -> Any:
     if sample.table is None:
         raise InputError(
-            f"vcov names {name!r}, but this fit is of arrays. Pass a label for each row."
+            f"vcov names {name!r}, but this fit was made from arrays. Pass a label for each row."
         )
     if name not in sample.table:
         advice = ONE_WAY if "+" in name else suggestion(name, sample.table)
@@ -119,7 +119,7 @@ class Sandwich(Stored, tag="sandwich"):
 
 
 def unit_axes(model: Model) -> Floats:
-    """Each coefficient's direction in the model's coordinates."""
+    """Return each coefficient's direction in the model's coordinates."""
     to_coef = model.coordinates.to_coef()
     lengths = np.hypot.reduce(to_coef, axis=1)[:, None]  # 0 for one that a refit has lost
     return np.asarray(to_coef / np.where(lengths == 0, 1, lengths))
@@ -168,7 +168,7 @@ def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
 
 
 def is_infinite(model: BaseModel, error_ratios: Floats) -> Bools:
-    """Which coefficients are infinite, given their robust errors over the model's own.
+    """Mark the infinite coefficients, given their robust errors divided by the model's own.
 
     On the way to infinity the scores vanish faster than the information. A robust error then looks
     ordinary, though the model's own is huge.
@@ -177,25 +177,25 @@ def is_infinite(model: BaseModel, error_ratios: Floats) -> Bools:
 
 
 def _of_rows(model: Model, order: int, job: Job) -> tuple[Floats, Floats]:
-    """The scores' Gram matrix, and that of the directions that a row alone informs."""
+    """Return the Gram matrices of the rows' scores, and of the directions that one row informs."""
     rows, index = model.operator.score_rows(single_rows(model.n_obs), job)
     meat, lost = np.zeros((2, model.scale.rank, model.scale.rank))
     left = 1 - model.operator.hat_values(job) if order > 1 else np.ones(len(index))
     if order == 2 and (left < -LOST).any():
         raise InputError("A row's hat value is above 1, so HC2 does not exist. Use HC1 or HC3.")
     for some in chunks(len(index)):
-        own, alone = rows[index[some]], np.abs(left[some]) <= LOST
+        block, alone = rows[index[some]], np.abs(left[some]) <= LOST
         sizes = np.where(alone, np.inf, np.abs(left[some])) ** (max(order - 1, 0) / 2)
-        scores = own[:, :-1] * (own[:, -1] / sizes)[:, None]
+        scores = block[:, :-1] * (block[:, -1] / sizes)[:, None]
         meat += scores.T @ scores
-        lost += own[alone, :-1].T @ own[alone, :-1]
+        lost += block[alone, :-1].T @ block[alone, :-1]
     return meat, lost
 
 
 def _of_clusters(
     model: Model, clusters: Members, jackknife: bool, job: Job
 ) -> tuple[Floats, Floats, Floats]:
-    """As `_of_rows`, with the partial leverages."""
+    """Return the two Gram matrices of `_of_rows` for clusters, and their partial leverages."""
     p, axes = model.scale.rank, unit_axes(model)
     (meat, lost), shares = np.zeros((2, p, p)), np.empty((len(clusters), len(axes)))
     for batch in job.batches("errors", len(clusters), 1e3 + 3.0 * p * p * (clusters.sizes + p)):
@@ -211,7 +211,7 @@ def _of_clusters(
 
 
 def _steps(scores: Floats, information: Floats) -> tuple[Floats, Floats]:
-    """Of each deletion, in the directions that it leaves; and the Gram matrix of the others."""
+    """Return each deletion's step, and the Gram matrix of the directions that deletions lose."""
     rest, steps = np.eye(scores.shape[1]) - information, np.empty(scores.shape)
     light = np.einsum("uij,uij->u", information, information) < 0.5
     steps[light] = np.linalg.solve(rest[light], scores[light, :, None])[:, :, 0]

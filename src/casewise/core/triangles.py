@@ -19,12 +19,12 @@ class NoColumnsError(InputError):
 
 
 def invert_lower(lower: Floats) -> Floats:
-    """The pivots must not be zero."""
+    """Invert a lower triangular matrix, whose pivots must not be zero."""
     return np.asarray(linalg.lapack.dtrtri(lower, lower=True)[0])
 
 
 def triangle(matrix: Floats) -> Floats:
-    """The square R of a QR decomposition, with no negative pivot."""
+    """Return the square R of a QR decomposition, with no negative pivot."""
     width = matrix.shape[1]
     upper = np.zeros((width, width))
     if matrix.size:
@@ -34,7 +34,7 @@ def triangle(matrix: Floats) -> Floats:
 
 
 def invert_lowers(lowers: Floats) -> Floats:
-    """Of a stack. NumPy's `inv` is several times slower on many small ones."""
+    """Invert a stack of lower triangles. NumPy's `inv` is several times slower on small ones."""
     count, order, _ = lowers.shape
     if count < 10 * order:
         return np.asarray(np.linalg.inv(lowers))
@@ -47,7 +47,7 @@ def invert_lowers(lowers: Floats) -> Floats:
 
 
 def condition_of(lower: Floats) -> float:
-    """Of the matrix with its columns scaled to one length, as a change of units costs nothing."""
+    """Estimate the condition number with unit-length columns, as their scale costs no precision."""
     with np.errstate(over="ignore"):
         inverse = np.abs(invert_lower(lower / np.hypot.reduce(lower, axis=1)[:, None]))
         # Both are upper bounds on the inverse's 2-norm.
@@ -58,7 +58,7 @@ def condition_of(lower: Floats) -> float:
 def without_aliased(
     upper: Floats, offsets: Floats, intercept: int | None
 ) -> tuple[Ints, Floats, bool]:
-    """The columns that are not aliased, their factor, and whether they fit y perfectly."""
+    """Return the columns that are not aliased, their factor, and whether they fit y perfectly."""
     if not np.isfinite(upper).all():
         raise InputError("The data overflow double precision. Rescale the largest columns.")
     kept, perfect = _independent_columns(upper, offsets, intercept)
@@ -71,10 +71,10 @@ def without_aliased(
 
 
 def _first_aliased(upper: Floats, noise: Floats, earlier: Floats) -> int | None:
-    """The first column that the ones before it reproduce to within rounding.
+    """Find the first column that the ones before it reproduce to within rounding.
 
-    `upper` is what columns already kept leave of these. `earlier` holds the coefficients on those,
-    each times that column's noise.
+    `upper` is the triangle of these columns' residuals on the columns already kept. `earlier` holds
+    their coefficients on the kept columns, each times that column's noise.
     """
     plain = np.flatnonzero(np.diag(upper) <= noise)
     stop = int(plain[0]) if len(plain) else len(upper)
@@ -106,14 +106,14 @@ def _independent_columns(
         if rank:
             coefficients = linalg.solve_triangular(work[:rank, kept], work[:rank, block])
             earlier = noise[kept, None] * coefficients
-        own = list(range(len(left)))
-        while own:
-            aliased = _first_aliased(triangle(left[:, own]), noise[block][own], earlier[:, own])
+        rest = list(range(len(left)))
+        while rest:
+            aliased = _first_aliased(triangle(left[:, rest]), noise[block][rest], earlier[:, rest])
             if aliased is None:
                 break
-            del own[aliased]
-        kept += [start + place for place in own]
-        if own and block.stop < p:
+            del rest[aliased]
+        kept += [start + place for place in rest]
+        if rest and block.stop < p:
             (reflectors, scales), _ = linalg.qr(work[rank:, kept[rank:]], mode="raw")
             work[rank:, start:] = linalg.lapack.dormqr(
                 "L", "T", reflectors, scales, work[rank:, start:], BLOCK * (p + 2 * BLOCK)

@@ -13,7 +13,7 @@ from casewise.influence.far_rows import FarUnits
 from casewise.influence.one_step import OneStep, unit_cost
 from casewise.influence.units import Units
 
-# With more leverage, the identity that stands for the fit is lost in rounding beside the unit.
+# Beside a unit with more leverage than this, the fit's own information is lost in rounding.
 DOMINANT = 1e8
 
 
@@ -25,10 +25,11 @@ def one_step_in(
     job: Job,
     far: FarUnits | None = None,
 ) -> OneStep:
-    """`model` holds the units' rows at the estimates `to`. The scale owes them nothing.
+    """Measure the step by which adding each unit would move the fit `to`.
 
-    The leverage is relative to the fit's information, so it can exceed 1, and the log_det is
-    negative. Those of the `far` units that overflow are measured by their furthest row.
+    `model` holds the units' rows at those estimates, and they add nothing to the scale. The
+    leverage is relative to the fit's information, so it can exceed 1, and log_det is negative. A
+    `far` unit whose mean overflows is measured by its furthest row.
     """
     count, p, operator = len(units.live), to.scale.rank, model.operator
     most = p if contrasts is None else contrasts.shape[1]

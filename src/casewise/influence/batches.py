@@ -53,7 +53,7 @@ def _reader(fit: Fit) -> BatchReader:
 
 
 def each_alone(model: Model, units: Units, job: Job) -> Model:
-    """No unit is taken given the batch's other rows, so a bad one cannot swamp its neighbours."""
+    """Return a model that judges each unit alone, so a bad one cannot swamp its neighbours."""
     # Listed subsets may overlap, and `separates` is for disjoint units.
     if not len(units.live) or (units.noun != "subset" and model.separates(units.whole())):
         return model
@@ -61,7 +61,7 @@ def each_alone(model: Model, units: Units, job: Job) -> Model:
 
 
 class BatchPeers(Peers):
-    """How well a dispersion was estimated depends on the fit's rows, and not on the batch's."""
+    """The peers of a batch, which take the dispersion's precision from the fit's rows."""
 
     def __init__(self, fit: Fit, model: Model, count: int) -> None:
         super().__init__(model, count)
@@ -107,7 +107,7 @@ def screen_batch(
     held, units, _ = batch_of(fit, new, by, subsets, job)
     model, added = each_alone(held, units, job), fit._model.as_estimates()
     peers = BatchPeers(fit, model, len(units.live))
-    status, found = screened_lazily(model, units, settings, job, added, peers)
-    values = ranked_columns(found, fit._model, settings)
+    status, columns = screened_lazily(model, units, settings, job, added, peers)
+    values = ranked_columns(columns, fit._model, settings)
     heading = about(fit, units, options, batch=describe_batch(held))
     return ScreenResult._of(on_all_lines(units, status, values), heading)

@@ -1,4 +1,4 @@
-"""The combinations of coefficients that a distance is about."""
+"""Contrasts are the combinations of coefficients that a distance measures."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -27,7 +27,7 @@ def contrast_basis(fit: Fit, contrasts: Any) -> Floats | None:
 
 
 def contrast_matrix(fit: Fit, contrasts: Any, argument: str = "contrasts") -> Floats | None:
-    """With a row for each coefficient that is not aliased."""
+    """Return the checked contrasts, with a row for each coefficient that is not aliased."""
     if contrasts is None:
         return None
     matrix = _as_matrix(fit, contrasts, argument)
@@ -40,12 +40,15 @@ def contrast_matrix(fit: Fit, contrasts: Any, argument: str = "contrasts") -> Fl
         )
     matrix = matrix[np.ix_(coordinates.kept, matrix.any(axis=0))]
     if matrix.size == 0:
-        raise InputError("contrasts is zero. Give at least one contrast that is not.")
+        raise InputError("contrasts is zero. Give at least one nonzero contrast.")
     return matrix
 
 
 def basis_for(model: BaseModel | Estimates, matrix: Floats | None) -> Floats | None:
-    """The C of cd = divisor |C' step|^2. It is orthonormal unless the model has its own metric."""
+    """Return the C of cd = divisor |C' step|^2.
+
+    It is orthonormal unless the model has its own metric.
+    """
     span, root = contrast_span(model, matrix), model.metric_root
     if root is None or span is None:
         return span if root is None else np.ascontiguousarray(root)
@@ -55,24 +58,24 @@ def basis_for(model: BaseModel | Estimates, matrix: Floats | None) -> Floats | N
 
 
 def span_of(model: BaseModel, basis: Floats | None) -> Floats | None:
-    """The same directions made orthonormal, for the measures that compare covariances."""
+    """Orthonormalise a basis of contrasts, for the measures that compare covariances."""
     if basis is None or model.metric_root is None:
         return basis
     return np.ascontiguousarray(np.linalg.qr(basis)[0])
 
 
 def contrast_span(model: BaseModel | Estimates, matrix: Floats | None) -> Floats | None:
-    """Orthonormal columns, in the model's coordinates, that span the contrasts."""
+    """Return orthonormal columns that span the contrasts in the model's coordinates."""
     if matrix is None:
         return None
     coordinates = model.coordinates
-    turned = coordinates.to_coef()[coordinates.kept].T @ matrix
-    left, values, _ = np.linalg.svd(turned / np.hypot.reduce(turned, axis=0), full_matrices=False)
+    axes = coordinates.to_coef()[coordinates.kept].T @ matrix
+    left, values, _ = np.linalg.svd(axes / np.hypot.reduce(axes, axis=0), full_matrices=False)
     return np.ascontiguousarray(left[:, values > 1e-13 * values[0]])
 
 
 def measured(model: BaseModel, matrix: Floats | None) -> int:
-    """How many independent combinations a distance is about."""
+    """Count the independent combinations of coefficients that a distance measures."""
     basis = basis_for(model, matrix)
     return model.scale.rank if basis is None else basis.shape[1]
 

@@ -28,7 +28,7 @@ MATRICES = ("dfbeta", "dfbetas", "variance_ratios")
 def delete_units(
     fit: Fit, by: Any, subsets: Any, options: dict[str, Any], job: Job
 ) -> DeletionResult:
-    """`options` are the contrasts, parameters and method of `deletion`."""
+    """Run `deletion` in memory. `options` holds its contrasts, parameters and method."""
     model, units = model_and_units(fit, by, subsets)
     refit, basis = needs_refits(model, options["method"]), contrast_basis(fit, options["contrasts"])
     held = OneStepMeasures.of(standard_errors(base_model_of(fit)), model, units, basis, job)
@@ -52,7 +52,7 @@ def delete_units(
 
 
 def _tests(fit: Fit) -> dict[str, Any]:
-    """The full fit's, of the kind of `se_without`."""
+    """Return the full fit's standard errors and df, of the same kind as `se_without`."""
     if fit._sandwich and fit.vcov == KNAPP_HARTUNG:
         return {"model_se": fit.se, "test_df": fit._sandwich.df}
     return {"model_se": standard_errors(fit._model), "test_df": np.inf}
@@ -96,7 +96,7 @@ class OneStepMeasures:
 
     @cached_property
     def variance_ratio(self) -> Floats:
-        """The residual variance without the unit, over that with it."""
+        """The residual variance without each unit, divided by that of the full fit."""
         scale = self.model.scale
         if scale.known is not None:
             return self.solved.rest_share
@@ -180,23 +180,26 @@ class OneStepMeasures:
 def _with_variances(
     model: Model, units: Units, status: Bytes, values: Columns, job: Job
 ) -> tuple[Bytes, Columns, int]:
-    """Expected information keeps the variances apart from the coefficients, so distances add."""
+    """Add the variance parameters' part to cd and leverage, and count those parameters.
+
+    The expected information has no cross terms with the coefficients, so the distances add.
+    """
     measures = np.empty((kernel.MEASURES, len(units.live)))
     count = 0
     for batch in job.batches("variances", len(units.live), 2000.0 + 200.0 * units.sizes):
-        if (found := model.variance_scores(units.part(batch), job)) is None:
+        if (terms := model.variance_scores(units.part(batch), job)) is None:
             return status, values, 0
-        scores, information = found
+        scores, information = terms
         kernel.from_scores(
             scores, information, None, measures[:, batch], None, None, None, job.threads
         )
         count = scores.shape[1]
-    own = values["cd_variance"]() if "cd_variance" in values else measures[kernel.DISTANCE]
-    status = np.where((status == _status.OK) & np.isnan(own), _status.NOT_ESTIMABLE, status)
+    cd_variance = values["cd_variance"]() if "cd_variance" in values else measures[kernel.DISTANCE]
+    status = np.where((status == _status.OK) & np.isnan(cd_variance), _status.NOT_ESTIMABLE, status)
     cd, leverage = values["cd"], values["leverage"]
     combined: Columns = {
-        "cd": lambda: cd() + own,
+        "cd": lambda: cd() + cd_variance,
         "leverage": lambda: leverage() + measures[kernel.LEVERAGE],
-        "cd_variance": lambda: np.where(status == _status.OK, own, np.nan),
+        "cd_variance": lambda: np.where(status == _status.OK, cd_variance, np.nan),
     }
     return status.astype(np.uint8), values | combined, count

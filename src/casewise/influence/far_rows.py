@@ -28,7 +28,7 @@ LOGARITHMIC = ("log", "logit", "probit", "cloglog")
 
 @dataclass(frozen=True, eq=False)
 class FarUnits:
-    """The added units that have such a row, each measured by its furthest."""
+    """The added units that have a far row. Each is measured by its furthest row."""
 
     places: Ints  # among the live units
     statistics: Floats  # chi-square with one degree of freedom, if the model is true
@@ -38,7 +38,7 @@ class FarUnits:
     overflowing: Bools  # whether the model cannot measure or simulate the unit by itself
 
     def take_over(self, distances: Floats) -> None:
-        """Count as overflowing, in place, the units to which one step gives no such distance."""
+        """Mark as overflowing, in place, the units to which one step gives no positive distance."""
         seen = self.statistics > 0
         self.overflowing[seen & ~(distances > 0)] = True
         # A mean that underflows leaves no information, and its Pearson residual has no bound.
@@ -55,7 +55,7 @@ class FarUnits:
 
 
 def far_units(model: Model, units: Units, added: Estimates, job: Job) -> FarUnits | None:
-    """Return None if no unit has a far row, as in a model without a link function."""
+    """Find the units with a far row. Return None if there is none, or the model has no link."""
     members, parts = units.whole(), []
     if not added.converged or added.coordinates.resid_norm == 0:
         return None
@@ -99,7 +99,7 @@ def _error_variances(rows: LinkedRows) -> Floats:
 
 
 def _doubtful(rows: LinkedRows) -> Ints:
-    """A row cannot move the fit by more than its score at the fit would, or than its deviance."""
+    """Find the rows that may be far. Its score and its deviance both bound a row's move."""
     deviances = rows.deviances(rows.eta)
     with np.errstate(all="ignore"):
         most = np.fmin(_error_variances(rows) * rows.scores(rows.eta) ** 2, deviances)

@@ -135,14 +135,18 @@ def local_influence(
         "curvatures": chosen.curvatures.tolist(),
     }
     options = {"scheme": scheme, "parameters": parameters, "scale": scale}
-    told = about(fit, units, options, **facts)
+    heading = about(fit, units, options, **facts)
     if refitted:
-        told = replace(told, notes=(*told.notes, "Local influence is at the ML fit, not REML's."))
-    return LocalResult._of(columns, told, hidden=["size"])
+        note = "Local influence is at the ML fit, not REML's."
+        heading = replace(heading, notes=(*heading.notes, note))
+    return LocalResult._of(columns, heading, hidden=["size"])
 
 
 class Curvature:
-    """B = Delta' W W' Delta has the eigenvalues of the small matrix W' Delta Delta' W."""
+    """The curvature of the likelihood displacement, for some parameters of interest.
+
+    B = Delta' W W' Delta has the same nonzero eigenvalues as the small W' Delta Delta' W.
+    """
 
     def __init__(
         self, nudge: Perturbation, interest: Floats, job: Job, gram: Floats | None = None
@@ -151,7 +155,9 @@ class Curvature:
         self.gram = self._gram() if gram is None else gram
         values, axes = np.linalg.eigh(nudge.information)
         if values[0] < -1e-6 * values[-1]:
-            raise InputError("The observed information is not positive: the fit is no maximum.")
+            raise InputError(
+                "The observed information is not positive definite, so the fit is no maximum."
+            )
         # A direction with no information, as at a double zero variance, has no Delta either.
         half = axes / np.sqrt(np.where(values > 1e-10 * values[-1], values, np.inf))
         left, lengths, _ = np.linalg.svd(half.T @ interest, full_matrices=False)
@@ -162,17 +168,18 @@ class Curvature:
 
     def _gram(self) -> Floats:
         nudge, covariates = self.nudge, self.nudge.covariates
-        own = weighted_gram(nudge.rows, nudge.gains, self.job) * np.outer(nudge.sizes, nudge.sizes)
+        row_gram = weighted_gram(nudge.rows, nudge.gains, self.job)
+        row_gram *= np.outer(nudge.sizes, nudge.sizes)
         if covariates is None:
-            return np.asarray(own)
+            return np.asarray(row_gram)
         axes = covariates.axes * covariates.scales[:, None]
         coef = covariates.coef * covariates.scales
         cross = np.outer(coef @ axes, (covariates.pulls * nudge.gains) @ nudge.rows * nudge.sizes)
         squares = covariates.pulls @ covariates.pulls
-        return np.asarray(squares * axes.T @ axes - cross - cross.T + coef @ coef * own)
+        return np.asarray(squares * axes.T @ axes - cross - cross.T + coef @ coef * row_gram)
 
     def _by_batch(self, fill: Callable[[slice, Floats], Floats], matrix: Floats) -> Floats:
-        """fill(batch, its units' own Delta @ matrix), so that no temporary is the data's size."""
+        """Collect fill(batch, its rows @ matrix) by batches, to keep the temporaries small."""
         nudge, covariates = self.nudge, self.nudge.covariates
         n, matrix = len(nudge.gains), matrix * nudge.sizes[:, None]
         out = np.empty(n if covariates is None else (n, len(covariates.coef)))
@@ -184,25 +191,25 @@ class Curvature:
     def by_unit(self) -> Floats:
         gains, covariates = self.nudge.gains, self.nudge.covariates
 
-        def fill(batch: slice, own: Floats) -> Floats:
-            squares = 2 * np.einsum("ij,ij->i", own, own) * gains[batch] ** 2
+        def fill(batch: slice, projected: Floats) -> Floats:
+            squares = 2 * np.einsum("ij,ij->i", projected, projected) * gains[batch] ** 2
             if covariates is None:
                 return np.asarray(squares)
             axes = covariates.axes @ self.root * covariates.scales[:, None]
             coef, pulls = covariates.coef * covariates.scales, covariates.pulls[batch]
-            own *= (pulls * gains[batch])[:, None]
+            projected *= (pulls * gains[batch])[:, None]
             across = np.array([coef**2, 2 * (axes**2).sum(axis=1)])
-            total = np.column_stack([squares, pulls**2]) @ across - own @ (4 * axes.T * coef)
+            total = np.column_stack([squares, pulls**2]) @ across - projected @ (4 * axes.T * coef)
             return np.asarray(np.maximum(total, 0))
 
         return self._by_batch(fill, self.root)
 
     def direction(self) -> Floats:
-        """Of length 1, with its largest entry positive."""
+        """Return the unit direction of largest curvature, with its largest entry positive."""
         gains, covariates = self.nudge.gains, self.nudge.covariates
 
-        def fill(batch: slice, own: Floats) -> Floats:
-            along = own[:, 0] * gains[batch]
+        def fill(batch: slice, projected: Floats) -> Floats:
+            along = projected[:, 0] * gains[batch]
             if covariates is None:
                 return along
             across = (

@@ -1,4 +1,4 @@
-"""When a mass in the response would pass for the clean data, and the other values for outliers."""
+"""A mass in the response can pass for the clean data, and the other values for outliers."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def unforeseen_mass(model: Model) -> ResponseMass | None:
 
 
 def hiding_mass(model: Model, units: Units) -> ResponseMass | None:
-    """Return that mass if leaving out these units by their distances would select on it."""
+    """Return an unforeseen mass if trimming units by their distances would keep mainly it."""
     if (mass := unforeseen_mass(model)) is None or not len(units.live):
         return None
     return mass if mass.share ** np.median(units.sizes) >= LEAST_SHARE_OF_UNITS else None

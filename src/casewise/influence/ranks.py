@@ -1,4 +1,4 @@
-"""What a unit's value is among the others'. NaNs take no part, and stay NaN."""
+"""Ranks and adjusted p-values among the units. NaNs take no part, and stay NaN."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ def _ascending(values: Floats) -> Ints:
 
 
 def rounded(values: Floats) -> Floats:
-    """To 36 bits, so that like units tie, whatever the order in which their sums were taken."""
+    """Round to 36 bits, so that like units tie whatever the order of their sums."""
     fractions, exponents = np.frexp(values)
     return np.asarray(np.ldexp(np.rint(fractions * 2.0**36), exponents - 36))
 
@@ -19,9 +19,10 @@ def rounded(values: Floats) -> Floats:
 def adjust_ascending(
     p_values: Floats, below: Array, up_to: Array, count: int, method: str, carried: float
 ) -> Floats:
-    """A run of all `count` p-values, given how many are below each, and how many up to it.
+    """Adjust a sorted run of the `count` p-values.
 
-    `carried` is the adjusted value of the run's neighbour: before it for "holm", else after it.
+    `below` and `up_to` count the p-values below each, and up to it. `carried` is the adjusted value
+    of the run's neighbour: the one before it for "holm", and otherwise the one after it.
     """
     if method == "holm":
         return np.minimum(np.maximum.accumulate(np.maximum(p_values * (count - below), carried)), 1)
@@ -29,20 +30,23 @@ def adjust_ascending(
 
 
 def adjust_p_values(p_values: Floats, method: str, count: int | None = None) -> Floats:
-    """Benjamini and Hochberg's "fdr", or "holm". They may be the smallest of a larger `count`."""
+    """Adjust by Benjamini-Hochberg ("fdr") or "holm".
+
+    These may be the smallest of `count` tests.
+    """
     order, holm = _ascending(p_values), method == "holm"
     adjusted, carried = np.full(len(p_values), np.nan), float(not holm)
     for run in list(chunks(len(order)))[:: 1 if holm else -1]:
         below = np.arange(run.start, run.stop)
-        own = adjust_ascending(
+        values = adjust_ascending(
             p_values[order[run]], below, below + 1, count or len(order), method, carried
         )
-        adjusted[order[run]], carried = own, own[-1 if holm else 0]
+        adjusted[order[run]], carried = values, values[-1 if holm else 0]
     return adjusted
 
 
 def rejected(p_values: Floats, method: str, alpha: float) -> Bools:
-    """adjust_p_values(...) <= alpha, from sorting only those that can pass."""
+    """Return adjust_p_values(...) <= alpha, sorting only the p-values that can pass."""
     passed = p_values <= alpha
     count = len(p_values) - int(np.count_nonzero(np.isnan(p_values)))
     for _ in range(3):  # the k that pass are all below alpha k / count, by either method
@@ -62,7 +66,7 @@ def share_of_others_up_to(values: Floats) -> Floats:
 
 
 def largest(values: Floats, count: int) -> Ints:
-    """Positions in descending order of value. Ties go by position, whatever the count."""
+    """Return the positions of the largest values, in descending order. Ties go by position."""
     chosen = np.arange(len(values))
     if 0 < count < len(values):
         chosen = np.flatnonzero(values >= np.partition(values, -count)[-count])

@@ -27,7 +27,11 @@ def needs_refits(model: BaseModel, method: object) -> bool:
 def refit_all(
     model: Model, units: Units, contrasts: Floats | None, held: OneStep, job: Job
 ) -> tuple[Bytes, dict[str, Floats]]:
-    """`held` tells which units are estimable, and which are too dominant for a warm start."""
+    """Refit the model without each unit, and return the statuses and the measures.
+
+    The one-step result `held` tells which units are estimable, and which are too dominant for a
+    warm start.
+    """
     count = len(units.live)
     widths = {
         "steps": (model.scale.rank,),
@@ -44,8 +48,9 @@ def refit_all(
     def record(chosen: Ints, refits: Refits) -> None:
         status[chosen] = refits.status
         good = refits.status == _status.OK
-        for name, found in _measures(refits, contrasts, span, to_coef, model.scale.divisor).items():
-            values[name][chosen[good]] = found[good]
+        measures = _measures(refits, contrasts, span, to_coef, model.scale.divisor)
+        for name, measure in measures.items():
+            values[name][chosen[good]] = measure[good]
 
     waiting = np.flatnonzero(status == _status.OK)
     dominant = np.isin(waiting, list(held.remainders))
@@ -72,7 +77,7 @@ def refit_all(
 
 
 def refit_or_status(model: Model, members: Ints, directions: Floats, job: Job) -> Model | int:
-    """The model fitted to the other rows alone, or the status that says why there is none."""
+    """Fit the model without these rows, or return the status that says why that fails."""
     try:
         refit = model.fit_without(members, directions, job)
     except np.linalg.LinAlgError:
@@ -83,7 +88,7 @@ def refit_or_status(model: Model, members: Ints, directions: Floats, job: Job) -
 
 
 def _afresh(model: Model, members: Ints, directions: Floats, job: Job) -> Refits | int:
-    """One refit in the full model's coordinates, or the status that says why there is none."""
+    """Return one refit in the full model's coordinates, or the status that says why it fails."""
     refit = refit_or_status(model, members, directions, job)
     if isinstance(refit, int):
         return refit
@@ -103,15 +108,15 @@ def _afresh(model: Model, members: Ints, directions: Floats, job: Job) -> Refits
 
 
 def _in_metric(steps: Floats, cov: Floats) -> tuple[Floats, Floats]:
-    """step' inv(cov) step, and det(cov)."""
+    """Return step' inv(cov) step and det(cov), for each refit."""
     count, order = steps.shape
     near = ((cov - np.eye(order)) ** 2).sum(axis=(1, 2)) < 0.25
     variances, along = np.empty((count, order)), np.empty((count, order))
-    lower, own = np.linalg.cholesky(cov[near]), steps[near]
+    lower, solved = np.linalg.cholesky(cov[near]), steps[near]
     pivots = np.diagonal(lower, axis1=1, axis2=2)
     for j in range(order - 1):
-        own[:, j + 1 :] -= lower[:, j + 1 :, j] * (own[:, j] / pivots[:, j])[:, None]
-    variances[near], along[near] = pivots**2, own
+        solved[:, j + 1 :] -= lower[:, j + 1 :, j] * (solved[:, j] / pivots[:, j])[:, None]
+    variances[near], along[near] = pivots**2, solved
     # Without a dominant unit one variance dwarfs the others, so the correlations are decomposed.
     sds = np.sqrt(np.abs(np.diagonal(cov[~near], axis1=1, axis2=2)).clip(1e-300))
     values, axes = np.linalg.eigh(cov[~near] / sds[:, :, None] / sds[:, None])

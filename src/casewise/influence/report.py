@@ -1,4 +1,4 @@
-"""From values for the live units to the makings of a result."""
+"""These helpers turn the live units' values into a result's columns and heading."""
 
 from collections.abc import Mapping, Set
 from functools import partial
@@ -25,13 +25,13 @@ def basic_columns(cd: Lazy, leverage: Lazy, count: int) -> dict[str, Lazy]:
 
 
 def on_all_lines(units: Units, status: Bytes, values: Mapping[str, Lazy]) -> dict[str, Lazy]:
-    """Adds `size` and `status`, and lines for the units that have no row in the model."""
+    """Add the columns `size` and `status`, and lines for units that have no row in the model."""
 
     def spread(compute: Lazy) -> Array:
         # A deletion can leave a perfect fit. The docs give the infinities and NaNs that follow.
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            found = compute()
-        return units.spread(found, False if found.dtype == bool else np.nan)
+            column = compute()
+        return units.spread(column, False if column.dtype == bool else np.nan)
 
     return {
         "size": lambda: np.ascontiguousarray(units.spread(units.sizes, 0)),
@@ -60,7 +60,7 @@ def estimates(fit: Fit) -> dict[str, Any]:
 
 
 def plain(value: Any) -> Any:
-    """As JSON can hold it, and beyond the reach of later changes to the user's object."""
+    """Copy an option into a form that JSON can hold, and that the user cannot later change."""
     if value is None or isinstance(value, str):
         return value
     if is_pandas(value) and value.index.inferred_type == "string":

@@ -1,4 +1,4 @@
-"""When rounding in the full fit forbids a proof about the data without some of its units.
+"""Checks for rounding in the full fit that would make a proof about a refit unsound.
 
 A refit starts from the full fit's orthonormal rows. Beside a huge weight or a gross value, those
 keep few digits of what the other rows say, or none. A proof must not take that for a finding.
@@ -23,7 +23,7 @@ MOST_UNEVEN = 1e10  # the ratio of root weights at which absorbed effects can se
 
 
 def hidden_length(model: Model, lost: Floats) -> float:
-    """How much of the directions that seem to be lost could be left in the other rows, unseen.
+    """Bound the length that seemingly lost directions could still have in the other rows.
 
     In orthonormal rows, a column with one gross value looks like that row's dummy. Only its length
     in the data's units tells them apart. Large units can therefore withhold a proof needlessly.
@@ -38,7 +38,7 @@ def hidden_length(model: Model, lost: Floats) -> float:
 
 
 def is_swamped(model: Model, units: Units, size: int, job: Job) -> bool:
-    """Whether some set of up to `size` units may seem to take a direction along, and not do so."""
+    """Tell whether rounding could make a set of up to `size` units seem to lose a direction."""
     rank, roots = model.scale.rank, model.sample.root_weights
     if roots is not None and roots.max() > MOST_UNEVEN * roots.min():
         return True
@@ -54,7 +54,7 @@ def is_swamped(model: Model, units: Units, size: int, job: Job) -> bool:
 
 
 def error_of_refit(model: Model, refit: Model, position: int) -> float:
-    """A rough bound on the rounding in one of a refit's coefficients, and in its test's limits."""
+    """Roughly bound the rounding error in a refit's coefficient, and in its test's limits."""
     before, after = model.coordinates, refit.coordinates
     lower, length = (
         after.lower,

@@ -44,9 +44,10 @@ def screen_units(
     masked: Callable[[Model, Units, Lazy, Job], Bools],
     unmask: Callable[[Model, Units, ScreenOptions, Job], Floats | None],
 ) -> ScreenResult:
-    """`masked` looks for signs of masking, if the summary is ever read.
+    """Screen the fit's own units under the model's null law.
 
-    `unmask` bounds the p-values of any units whose remote values a deletion cannot see.
+    `masked` looks for signs of masking, if the summary is ever read. `unmask` bounds the p-values
+    of any units whose remote values a deletion cannot see.
     """
     model, units = model_and_units(fit, by, subsets)
     count, bound, most = len(units.live), None, unmask(model, units, settings, job.again())
@@ -54,10 +55,10 @@ def screen_units(
     if plain and count > _chunk(model, count):
         bound = settings.law.tail_bound(model, units)
     if bound is None:
-        status, found = screened_lazily(model, units, settings, job)
+        status, columns = screened_lazily(model, units, settings, job)
         if most is not None:
-            found["p_value"] = capped(found["p_value"](), most).view
-        values = ranked_columns(found, model, settings)
+            columns["p_value"] = capped(columns["p_value"](), most).view
+        values = ranked_columns(columns, model, settings)
     else:
         status, values = _flags_before_p_values(model, units, settings, bound, most, job)
     if subsets is None:
@@ -91,9 +92,9 @@ def _flags_before_p_values(
     most: Floats | None,
     job: Job,
 ) -> tuple[Bytes, dict[str, Lazy]]:
-    """The null laws wait until they are read. The flags need only a few of them.
+    """Return columns in which the flags need few p-values, and the rest wait until read.
 
-    A unit that the adjustment passes over at its bound is passed over at its p-value too, and
+    A unit that is not rejected at its lower bound is not rejected at its p-value either, and
     changes no other unit's verdict.
     """
     count = len(units.live)
@@ -104,13 +105,13 @@ def _flags_before_p_values(
         solved = one_step(model, units.among(part), None, job.again())
         status[part], leverage[part] = solved.status, solved.leverage
         cd[part] = model.scale.divisor * solved.distance
-    found_first: dict[str, Lazy] = {"cd": cd.view, "leverage": leverage.view}
+    distances: dict[str, Lazy] = {"cd": cd.view, "leverage": leverage.view}
     laws: dict[str, Lazy] = {}
 
     def of_law(name: str) -> Array:
         if not laws:
             with job.again() as quiet:
-                laws.update(screened_lazily(model, units, settings, quiet, spared=found_first)[1])
+                laws.update(screened_lazily(model, units, settings, quiet, spared=distances)[1])
         return capped(laws[name](), most) if name == "p_value" else laws[name]()
 
     def flagged() -> Bools:
@@ -125,32 +126,32 @@ def _flags_before_p_values(
         return rejected(capped(p_values, most), settings.adjust, settings.alpha)
 
     later = {name: partial(of_law, name) for name in ("null_mean", "null_sd", "p_value")}
-    return status, ranked_columns(found_first | later, model, settings) | {"flagged": flagged}
+    return status, ranked_columns(distances | later, model, settings) | {"flagged": flagged}
 
 
 def ranked_columns(
-    found: Mapping[str, Lazy], model: BaseModel, settings: ScreenOptions
+    columns: Mapping[str, Lazy], model: BaseModel, settings: ScreenOptions
 ) -> dict[str, Lazy]:
     among = {
-        "p_adjusted": lambda: adjust_p_values(found["p_value"](), settings.adjust),
-        "flagged": lambda: rejected(found["p_value"](), settings.adjust, settings.alpha),
-        "quantile_raw": lambda: share_of_others_up_to(found["cd"]()),
+        "p_adjusted": lambda: adjust_p_values(columns["p_value"](), settings.adjust),
+        "flagged": lambda: rejected(columns["p_value"](), settings.adjust, settings.alpha),
+        "quantile_raw": lambda: share_of_others_up_to(columns["cd"]()),
     }
-    return screen_columns(found, among, measured(model, settings.contrasts))
+    return screen_columns(columns, among, measured(model, settings.contrasts))
 
 
 def screen_columns(
-    found: Mapping[str, Lazy], among: Mapping[str, Lazy], count: int
+    columns: Mapping[str, Lazy], among: Mapping[str, Lazy], count: int
 ) -> dict[str, Lazy]:
-    """In their order. `among` has those that rank a unit among all the others."""
-    cd, mean, sd = found["cd"], found["null_mean"], found["null_sd"]
-    first = basic_columns(cd, found["leverage"], count) | {
+    """Put a screen's columns in order. `among` has those that rank a unit among the others."""
+    cd, mean, sd = columns["cd"], columns["null_mean"], columns["null_sd"]
+    first = basic_columns(cd, columns["leverage"], count) | {
         "null_mean": mean,
         "null_sd": sd,
         "scaled": lambda: standardise(cd(), mean(), sd()),
-        "p_value": found["p_value"],
+        "p_value": columns["p_value"],
     }
-    return {**first, **among, **found}
+    return {**first, **among, **columns}
 
 
 def measure(
@@ -161,9 +162,9 @@ def measure(
     job: Job,
     added: Estimates | None = None,
 ) -> tuple[Bytes, ScreeningTask]:
-    """The live units' status, and their distances with what a null law needs.
+    """Return the live units' statuses, and a task with their distances for the null law.
 
-    They are deleted from the model, unless it only holds them at the fit that they are `added` to.
+    The units are deleted from the model, unless `added` gives a fit to which they are added.
     """
     fit = model if added is None else added
     basis, far = basis_for(fit, settings.contrasts), None
@@ -206,22 +207,22 @@ def screened(
     p_value: Floats | None = None,
     added: Estimates | None = None,
 ) -> Arrays:
-    """For the live units. A `p_value` that is given is not computed again."""
+    """Return a screen's columns for the live units. A given `p_value` is not computed again."""
     status, task = measure(model, units, settings, peers, job, added)
-    found = null_summary(replace(task, known_p_value=p_value))
+    summary = null_summary(replace(task, known_p_value=p_value))
     return {
         "status": status,
         "cd": task.cd,
         "leverage": task.solved.leverage.copy(),
-        "null_mean": found.mean,
-        "null_sd": found.sd,
-        "p_value": np.clip(found.p_value, np.finfo(float).tiny, 1.0),
-        **found.drawn,
+        "null_mean": summary.mean,
+        "null_sd": summary.sd,
+        "p_value": np.clip(summary.p_value, np.finfo(float).tiny, 1.0),
+        **summary.drawn,
     }
 
 
 def _chunk(model: Model, count: int) -> int:
-    """The units in about a fortieth of the rows."""
+    """Return the number of units to screen at once, which hold about a fortieth of the rows."""
     rows = max(model.n_obs, 1)
     return int(np.clip(count // 40, max(LEAST_CHUNK * count // rows, 64), 4 * LEAST_CHUNK))
 
@@ -235,10 +236,10 @@ def screened_lazily(
     peers: Peers | None = None,
     spared: Collection[str] = (),
 ) -> tuple[Bytes, dict[str, Lazy]]:
-    """A chunk of units at a time where that is possible, so that the temporaries stay small.
+    """Screen the units, a chunk at a time where possible, so that the temporaries stay small.
 
-    With a line for each row, the columns would outweigh the data. Those that the verdict does
-    not need are then computed when first read. The caller has the `spared` ones already.
+    With a line for each row, the columns would outweigh the data. Those that the verdict does not
+    need are then computed when first read. The caller has the `spared` ones already.
     """
     count, rows = len(units.live), units.members is None
     peers, parts = peers or Peers(model, count), list(chunks(count, _chunk(model, count)))
@@ -247,16 +248,16 @@ def screened_lazily(
     each = 32 if whole else 4 if rows else 8
     check_fits(8 * (each * count + 2 * weights), f"Screening {count:,} units", "Use a Dask table.")
     if whole:
-        found = screened(model, units, settings, peers, job, added=added)
-        return found.pop("status"), {name: values.view for name, values in found.items()}
+        arrays = screened(model, units, settings, peers, job, added=added)
+        return arrays.pop("status"), {name: values.view for name, values in arrays.items()}
 
     def gather(wanted: Callable[[str], bool], job: Job, p_value: Floats | None = None) -> Arrays:
         columns: Arrays = {}
         for part in parts:
             job.report("screening", part.start / count)
             known = None if p_value is None else p_value[part]
-            own = screened(model, units.among(part), settings, peers, job.again(), known, added)
-            for name, values in own.items():
+            chunk = screened(model, units.among(part), settings, peers, job.again(), known, added)
+            for name, values in chunk.items():
                 if name not in columns:
                     columns[name] = np.empty(count * wanted(name), values.dtype)
                 if wanted(name):

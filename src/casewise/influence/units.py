@@ -1,4 +1,4 @@
-"""What gets deleted: rows, clusters, labelled sets or listed subsets."""
+"""The units to delete: rows, clusters, labelled sets or listed subsets."""
 
 import enum
 from collections.abc import Iterator, Set
@@ -29,7 +29,7 @@ from casewise.core.interface import Model
 
 
 class By(enum.Enum):
-    """For `by=`: single rows, or the restrictions of a prior."""
+    """The special values of `by=`: single rows, or the restrictions of a prior."""
 
     ROWS = "rows"
     RESTRICTIONS = "restrictions"
@@ -43,7 +43,7 @@ ROWS, RESTRICTIONS = By.ROWS, By.RESTRICTIONS
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """A result has a line for every unit. Only the live ones have a row in the model."""
+    """The units of a result, each with a line. The live ones are those with a row in the model."""
 
     noun: str
     name: str  # the title of the labels
@@ -70,14 +70,14 @@ class Units:
         return self.members.part(batch)
 
     def among(self, chosen: slice | Ints) -> "Units":
-        """Some of the live units, with no line for any other."""
+        """Return some of the live units, with no line for any other."""
         members = self.part(chosen) if isinstance(chosen, slice) else self.take(chosen)
         counts = None if self.counts is None else self.counts[chosen]
         status, live = np.zeros(len(members), np.uint8), np.arange(len(members))
         return Units(self.noun, self.name, None, status, live, members, counts)
 
     def without_members(self) -> "Units":
-        """Enough to lay out the lines, and lighter to keep."""
+        """Drop the units' rows, and keep only what lays out a result's lines."""
         return self if self.members is None else replace(self, members=None, counts=self.sizes)
 
     def whole(self) -> Members:
@@ -89,7 +89,7 @@ class Units:
         return self.members.take(chosen)
 
     def joined(self, subsets: Ints) -> Members:
-        """Each line of these live units as one set."""
+        """Join the live units in each row of `subsets` into one set of rows."""
         members = self.take(subsets.ravel())
         joint = Members(members.rows, np.ascontiguousarray(members.offsets[:: subsets.shape[1]]))
         return Members(joint.rows[np.lexsort([joint.rows, joint.owners])], joint.offsets)
@@ -178,7 +178,7 @@ def _grouping(model: Model, by: Any, of: str) -> Grouping:
 
 
 def labelled(sample: Sample, grouping: Grouping, noun: str, known: Members | None = None) -> Units:
-    """`known` is the members of the live units, if the model has them already."""
+    """Make a unit of each label. `known` gives the live units' rows, if the model has them."""
     count = len(grouping.labels)
     if known is None:
         members, live = members_of(sample.used(grouping.codes), count, sample.positions)
@@ -190,7 +190,7 @@ def labelled(sample: Sample, grouping: Grouping, noun: str, known: Members | Non
 
 
 def _idle_status(count: int, live: Ints, owners: Ints, row_status: Bytes) -> Bytes:
-    """A unit with no row in the model has its rows' status: of several, the last of these."""
+    """Give a unit with no row in the model its rows' status. Later reasons below take priority."""
     status = np.full(count + 1, _status.MISSING, np.uint8)  # the extra one takes owner -1
     idle = np.flatnonzero(row_status > _status.MISSING)
     for reason in (

@@ -32,14 +32,14 @@ def gamma(shape: float, mean: Mean = np.exp) -> LogDensity:
 
 
 def slope(function: Mean, eta: Floats) -> Floats:
-    """By a complex step, which is exact to rounding."""
+    """Differentiate by a complex step, which is exact to rounding."""
     return np.asarray(function(eta + 1e-30j).imag / 1e-30)
 
 
 def curved(
     log_density: LogDensity, y: Floats, weights: Floats | float = 1.0
 ) -> Callable[[Floats], tuple[Floats, Floats, Floats]]:
-    """As `crossed.laplace` takes a density, with the observed information."""
+    """Return a density in the form that `crossed.laplace` takes, with the observed information."""
 
     def logs(eta: Floats) -> Floats:
         return weights * log_density(y, eta)
@@ -54,7 +54,7 @@ def curved(
 def fit_negative_binomial(
     y: Floats, X: Floats, weights: Floats, offset: Floats, start: Floats, mean: Mean = np.exp
 ) -> tuple[Floats, float, float]:
-    """The coefficients, the shape and the log-likelihood, by a search of the shape's profile."""
+    """Return the coefficients, shape and log-likelihood, by searching the shape's profile."""
 
     def profile(log_shape: float) -> tuple[float, Floats]:
         terms = curved(negative_binomial(np.exp(log_shape), mean), y, weights)
@@ -76,7 +76,7 @@ def fit_negative_binomial(
 def fit_quasi(
     y: Floats, X: Floats, weights: Floats, start: Floats, mean: Mean, variance: Mean
 ) -> tuple[Floats, Floats, float]:
-    """The root of the quasi-score, its covariance, and Pearson's dispersion."""
+    """Return the root of the quasi-score, its covariance, and Pearson's dispersion."""
 
     def score(coef: Floats) -> Floats:
         fitted = mean(X @ coef)
@@ -90,7 +90,7 @@ def fit_quasi(
 
 
 def overdispersed_chances(mean: float, dispersion: float, trials: int | None) -> Floats:
-    """Of 0, 1, 2 and so on, for a count whose variance is so many times Poisson's or binomial."""
+    """Return the chances of 0, 1, 2, ... for an overdispersed Poisson or binomial count."""
     if trials is None:
         size = mean / (dispersion - 1)
         return np.asarray(stats.nbinom.pmf(np.arange(20_000), size, 1 / dispersion))

@@ -18,7 +18,7 @@ Density = Callable[[Floats], tuple[Floats, Floats, Floats]]
 
 
 def shared_cov(terms: Terms, covs: Sequence[Floats]) -> Floats:
-    """The covariance that the random effects give the rows."""
+    """Return the covariance that the random effects give the rows."""
     pairs = zip(terms, covs, strict=True)
     return np.asarray(sum((g[:, None] == g) * (Z @ cov @ Z.T) for (g, Z), cov in pairs))
 
@@ -34,7 +34,7 @@ def _covs(terms: Terms, entries: Floats) -> list[Floats]:
 def fit_crossed(
     y: Floats, X: Floats, terms: Terms, weights: Floats, *, reml: bool = True
 ) -> tuple[float, Floats, list[Floats]]:
-    """The log-likelihood, the coefficients, and each term's covariance."""
+    """Return the maximised log-likelihood, the coefficients, and each term's covariance."""
 
     def at(entries: Floats) -> Estimates:
         V = np.diag(1 / weights) + shared_cov(terms, _covs(terms, entries))
@@ -47,7 +47,7 @@ def fit_crossed(
 
 
 def laplace(density: Density, eta: Floats, shared: Floats) -> tuple[float, Floats]:
-    """The approximate log-likelihood, and the rows' expected information at the mode.
+    """Return Laplace's log-likelihood, and the rows' expected information at the mode.
 
     The rows' random parts are shared @ pull, and the mode is where the pull is their slope.
     """
@@ -65,10 +65,10 @@ def laplace(density: Density, eta: Floats, shared: Floats) -> tuple[float, Float
 
 
 def working_model(density: Density, eta: Floats, shared: Floats) -> tuple[Floats, Floats]:
-    """The residuals and covariance of the linear model with that likelihood's gradient."""
+    """Return the residuals and covariance of the linear model with Laplace's gradient."""
     ends = [
-        [laplace(density, eta + h, shared)[0] for h in (own, -own)]
-        for own in 1e-4 * np.eye(len(eta))
+        [laplace(density, eta + h, shared)[0] for h in (nudge, -nudge)]
+        for nudge in 1e-4 * np.eye(len(eta))
     ]
     V = shared + np.diag(1 / laplace(density, eta, shared)[1])
     return V @ np.subtract(*np.transpose(ends)) / 2e-4, V

@@ -26,7 +26,7 @@ def loglik(y: Floats, X: Floats, cov: Floats, coef: Floats, reml: bool) -> float
 
 
 def fit_gls(y: Floats, X: Floats, V: Floats, *, reml: bool = True) -> Estimates:
-    """Generalised least squares. `reml` sets the scale's divisor and the kind of likelihood."""
+    """Fit by generalised least squares. `reml` sets the scale's divisor and the likelihood."""
     root = np.linalg.cholesky(V)
     white_X, white_y = np.linalg.solve(root, X), np.linalg.solve(root, y)
     inverse = np.linalg.pinv(white_X)
@@ -45,19 +45,19 @@ def others(n: int, subset: Ints) -> Ints:
 def compare(
     full: Estimates, refits: list[Estimates], contrasts: Floats | None
 ) -> dict[str, Floats]:
-    """The distances between a fit and each of its refits."""
+    """Return the distances between a fit and each of its refits."""
     L = np.eye(len(full.coef)) if contrasts is None else contrasts
     changes = np.array([full.coef - refit.coef for refit in refits])
     seen, cov = changes @ L, L.T @ full.cov @ L
     covs = [L.T @ refit.cov @ L for refit in refits]
     cd = np.array([change @ np.linalg.solve(cov, change) for change in seen])
-    deleted = [d @ np.linalg.solve(own, d) for d, own in zip(seen, covs, strict=True)]
+    deleted = [d @ np.linalg.solve(after, d) for d, after in zip(seen, covs, strict=True)]
     return {
         "dfbeta": changes,
         "cd": cd,
         "cooks_d": cd / L.shape[1],
         "mdffits": np.array(deleted) / L.shape[1],
-        "covratio": np.array([np.linalg.det(np.linalg.solve(cov, own)) for own in covs]),
+        "covratio": np.array([np.linalg.det(np.linalg.solve(cov, after)) for after in covs]),
     }
 
 
@@ -74,19 +74,19 @@ def deletion(
     full = fit_gls(y, X, V, reml=reml)
     kept = [others(len(y), subset) for subset in subsets]
     refits = [fit_gls(y[rows], X[rows], V[np.ix_(rows, rows)], reml=reml) for rows in kept]
-    found = compare(full, refits, contrasts)
+    measures = compare(full, refits, contrasts)
     ratios = np.array([refit.scale / full.scale for refit in refits])
     left = [np.trace(np.linalg.solve(refit.cov, full.cov)) for refit in refits] * ratios
-    return found | {
+    return measures | {
         "leverage": X.shape[1] - left,
-        "dfbetas": found["dfbeta"] / np.sqrt(np.outer(ratios, np.diag(full.cov))),
+        "dfbetas": measures["dfbeta"] / np.sqrt(np.outer(ratios, np.diag(full.cov))),
     }
 
 
 def _quadratic_forms(
     X: Floats, V: Floats, subset: Ints, contrasts: Floats | None, reml: bool
 ) -> tuple[Floats, Floats]:
-    """A and B with cd = z'Az / z'Bz for the standard normal z behind the response."""
+    """Return A and B with cd = z'Az / z'Bz, for the standard normal z behind the response."""
     (n, p), root = X.shape, np.linalg.cholesky(V)
     L = np.eye(p) if contrasts is None else contrasts
 
@@ -111,7 +111,7 @@ def null_draws(
     contrasts: Floats | None = None,
     reml: bool = True,
 ) -> Floats:
-    """Subsets x replicates: cd on whole responses simulated from the model."""
+    """Return cd on whole responses simulated from the model, as subsets x replicates."""
     z = rng.standard_normal((len(X), replicates))
     forms = (_quadratic_forms(X, V, subset, contrasts, reml) for subset in subsets)
     return np.array([(z * (A @ z)).sum(axis=0) / (z * (B @ z)).sum(axis=0) for A, B in forms])
@@ -126,13 +126,13 @@ def null_tail(
     contrasts: Floats | None = None,
     reml: bool = True,
 ) -> float:
-    """P(cd is at least this), by Imhof's integral. Its error is absolute, about 1e-10."""
+    """Return the chance of at least this cd, by Imhof's integral, to about 1e-10 absolute."""
     A, B = _quadratic_forms(X, V, subset, contrasts, reml)
     return positive_chance(np.asarray(np.linalg.eigvalsh(A - cd * B), float))
 
 
 def positive_chance(values: Floats) -> float:
-    """Of a sum of squared normals with these weights."""
+    """Return the chance that a sum of squared normals with these weights is positive."""
     values = values / np.abs(values).max()
 
     def integrand(log_u: float) -> float:
@@ -144,13 +144,13 @@ def positive_chance(values: Floats) -> float:
 
 
 def screen(cd: Floats, draws: Floats, mean: Floats, sd: Floats) -> dict[str, Floats]:
-    """The columns of `casewise.screen` that summarise replicates, from units x replicates."""
+    """Return the columns of `casewise.screen` that summarise draws of units x replicates."""
     median = np.median(draws, axis=1)
     mstd = 1.4826 * np.median(np.abs(draws - median[:, None]), axis=1)
 
     def pooled(centre: Floats, spread: Floats) -> Floats:
         everyone = (draws - centre[:, None]) / spread[:, None]
-        return np.array([(everyone <= own).mean() for own in (cd - centre) / spread])
+        return np.array([(everyone <= scaled).mean() for scaled in (cd - centre) / spread])
 
     return {
         "null_median": median,
@@ -173,7 +173,7 @@ def all_subsets(
     contrasts: Floats | None = None,
     reml: bool = True,
 ) -> Floats:
-    """cd without every `size` of the units; NaN where the contrasts are no longer estimable."""
+    """Return cd without each set of `size` units, or NaN where the contrasts are not estimable."""
     full = fit_gls(y, X, V, reml=reml)
     L = np.eye(X.shape[1]) if contrasts is None else contrasts
     distances = []

@@ -16,7 +16,7 @@ LogDensity = Callable[[Floats, Floats], Floats]
 
 
 def marginal_loglik(log_density: LogDensity, y: Floats, eta: Floats, loadings: Floats) -> float:
-    """Of one cluster with the predictor eta + loadings @ u, summed over a plain grid in u."""
+    """Return one cluster's log-likelihood at eta + loadings @ u, by summing over a grid in u."""
     q = loadings.shape[1]
     line = np.linspace(-7, 7, 281 if q == 1 else 57)
     grid = np.array(np.meshgrid(*[line] * q)).reshape(q, -1)
@@ -29,7 +29,7 @@ def mixed_loglik(
     log_density: LogDensity, y: Floats, eta: Floats, groups: Array, loadings: Floats
 ) -> float:
     clusters = (groups == label for label in np.unique(groups))
-    return sum(marginal_loglik(log_density, y[own], eta[own], loadings[own]) for own in clusters)
+    return sum(marginal_loglik(log_density, y[at], eta[at], loadings[at]) for at in clusters)
 
 
 def gradient(value: Callable[[Floats], float], point: Floats) -> Floats:
@@ -38,7 +38,7 @@ def gradient(value: Callable[[Floats], float], point: Floats) -> Floats:
 
 
 def derivatives(value: Callable[[Floats], float], point: Floats) -> tuple[Floats, Floats]:
-    """The gradient and the negative Hessian, by central differences."""
+    """Return the gradient and the negative Hessian, by central differences."""
     nudges, second = NUDGE * np.eye(len(point)), np.empty((len(point), len(point)))
     for (i, a), (j, b) in itertools.combinations_with_replacement(enumerate(nudges), 2):
         across = value(point + a - b) + value(point - a + b)
@@ -59,9 +59,9 @@ def one_step(
     n: int,
     subsets: Sequence[Ints],
 ) -> dict[str, Floats]:
-    """A Newton step from `coef` on the log-likelihood of the rows that each subset leaves."""
+    """Take a Newton step from `coef` on the log-likelihood of the rows that each subset leaves."""
     total = derivatives(loglik_of(np.arange(n)), coef)[1]
-    left = [derivatives(loglik_of(np.setdiff1d(np.arange(n), own)), coef) for own in subsets]
+    left = [derivatives(loglik_of(np.setdiff1d(np.arange(n), rows)), coef) for rows in subsets]
     return step_measures(total, left)
 
 
@@ -76,7 +76,7 @@ def step_measures(total: Floats, left: Sequence[tuple[Floats, Floats]]) -> dict[
 
 
 def recentred_draws(simulate: Callable[[], Floats], information: Floats, replicates: int) -> Floats:
-    """Units x replicates: the one-step cd on whole samples of units' scores, re-centred."""
+    """Return the one-step cd on whole samples of re-centred scores, as units x replicates."""
     total, draws = information.sum(axis=0), []
     for _ in range(replicates):
         scores = simulate()

@@ -11,7 +11,7 @@ def residual_products(Y: Floats, X: Floats) -> Floats:
 
 
 def fit(Y: Floats, X: Floats, T: Floats, S: Floats, kept: Bools) -> tuple[Floats, Floats]:
-    """B from the kept cells alone, and the covariance of its rows laid end to end."""
+    """Estimate B from the kept cells, and return it with the covariance of its flattened rows."""
     root = np.linalg.cholesky(np.kron(np.eye(len(Y)), S)[np.ix_(kept.ravel(), kept.ravel())])
     design = np.linalg.solve(root, np.kron(X, T)[kept.ravel()])
     lengths = np.linalg.norm(design, axis=0)

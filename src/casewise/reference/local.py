@@ -14,7 +14,7 @@ Loglik = Callable[[Floats, Floats], float]
 
 
 def _newton(value: Callable[[Floats], float], point: Floats) -> Floats:
-    """From so near the maximum, one Hessian serves every step."""
+    """Maximise by Newton's method, from so near the maximum that one Hessian serves every step."""
     information = derivatives(value, point)[1]
     for _ in range(4 if len(point) else 0):
         point = point + np.linalg.solve(information, gradient(value, point))
@@ -22,7 +22,7 @@ def _newton(value: Callable[[Floats], float], point: Floats) -> Floats:
 
 
 def displacement(loglik: Loglik, theta: Floats, w: Floats, interest: Sequence[int]) -> float:
-    """Twice the loss at the perturbed estimates, with the other parameters profiled out."""
+    """Return the likelihood displacement at w, with the other parameters profiled out."""
     moved = _newton(lambda point: loglik(point, w), theta)
     others = np.delete(np.arange(len(theta)), interest)
 
@@ -35,14 +35,14 @@ def displacement(loglik: Loglik, theta: Floats, w: Floats, interest: Sequence[in
 
 
 def curvature(loglik: Loglik, theta: Floats, step: Floats, interest: Sequence[int]) -> float:
-    """The displacement's second difference over a short step, for each unit of its length."""
+    """Return the displacement's second derivative along a short step, by differences."""
     theta = _newton(lambda point: loglik(point, 0 * step), theta)
     both = sum(displacement(loglik, theta, side * step, interest) for side in (-1, 1))
     return both / float((step**2).sum())
 
 
 def slope(loglik: Loglik, theta: Floats, step: Floats) -> float:
-    """Twice the maximised log-likelihood's first difference over a short step."""
+    """Return twice the maximised log-likelihood's slope along a short step, by differences."""
 
     def best(w: Floats) -> float:
         return loglik(_newton(lambda point: loglik(point, w), theta), w)

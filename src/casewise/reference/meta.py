@@ -12,7 +12,7 @@ def projection(X: Floats, variances: Floats) -> Floats:
 
 
 def loglik(y: Floats, X: Floats, variances: Floats, reml: bool) -> float:
-    """Up to a constant, at the best coefficients for these total variances."""
+    """Return the profile log-likelihood at these total variances, up to a constant."""
     log_det = reml * np.linalg.slogdet(X.T / variances @ X)[1]
     return float(-(np.log(variances).sum() + log_det + y @ projection(X, variances) @ y) / 2)
 
@@ -42,13 +42,13 @@ def tau2(y: Floats, X: Floats, sampling: Floats, method: str) -> float:
     falls = np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0))
     roots = [optimize.brentq(slope, grid[k], grid[k + 1], xtol=1e-300, rtol=1e-15) for k in falls]
     peaks = roots + [0.0] * bool(slopes[0] <= 0)
-    return float(max(peaks, key=lambda own: loglik(y, X, sampling + own, method == "REML")))
+    return float(max(peaks, key=lambda peak: loglik(y, X, sampling + peak, method == "REML")))
 
 
 def fit(
     y: Floats, X: Floats, sampling: Floats, method: str | float
 ) -> tuple[Floats, Floats, float]:
-    """The coefficients, their covariance, and the variance between studies."""
+    """Return the coefficients, their covariance, and the variance between studies."""
     between = tau2(y, X, sampling, method) if isinstance(method, str) else method
     weighted = X.T / (sampling + between)
     cov = np.asarray(np.linalg.inv(weighted @ X), float)
@@ -56,10 +56,10 @@ def fit(
 
 
 def p_value(y: Floats, X: Floats, sampling: Floats, method: str, rows: Ints, cd: float) -> float:
-    """Of these studies' one-step distance, by the variance that the others give them."""
+    """Return the p-value of these studies' one-step distance, with tau2 from the other studies."""
     others = np.delete(np.arange(len(y)), rows)
     totals, rest = (
-        sampling + tau2(y[own], X[own], sampling[own], method) for own in (slice(None), others)
+        sampling + tau2(y[kept], X[kept], sampling[kept], method) for kept in (slice(None), others)
     )
     information = X.T / totals @ X
     leverage = np.diag(X @ np.linalg.solve(information, X.T))[rows] / totals[rows]
@@ -73,7 +73,7 @@ def p_value(y: Floats, X: Floats, sampling: Floats, method: str, rows: Ints, cd:
 
 
 def _weighted_chi_square_tail(weights: Floats, value: float) -> float:
-    """Ruben's mixture of chi-squares."""
+    """Return the tail of a weighted sum of chi-squares, by Ruben's mixture."""
     least, count = weights.min(), 5000
     sums = ((1 - least / weights) ** np.arange(1, count)[:, None]).sum(axis=1)
     shares = np.full(count, np.sqrt(least / weights).prod())

@@ -20,7 +20,7 @@ class MixedEstimates(Estimates):
 
 
 def response_cov(groups: Array, Z: Floats, weights: Floats, variances: Floats) -> Floats:
-    """`variances` is the lower triangle of the random effects' covariance, then the residual's."""
+    """Return var(y). `variances` is the random covariance's lower triangle, then the residual's."""
     lower = np.zeros((Z.shape[1],) * 2)
     lower[np.tril_indices(len(lower))] = variances[:-1]
     shared = Z @ (lower + np.tril(lower, -1).T) @ Z.T
@@ -43,7 +43,7 @@ def fit_mixed(
 
 
 def _information(groups: Array, Z: Floats, weights: Floats, variances: Floats) -> Floats:
-    """Expected information. The covariance is linear in the variances, so its slopes are plain."""
+    """Return the variances' expected information. The covariance is linear in them."""
     cov = response_cov(groups, Z, weights, variances)
     slopes = [response_cov(groups, Z, weights, unit) for unit in np.eye(len(variances))]
     solved = np.array([np.linalg.solve(cov, slope) for slope in slopes])
@@ -65,14 +65,14 @@ def refit_mixed(
     full = fit_mixed(y, X, groups, Z, weights, reml=reml)
     kept = [others(len(y), subset) for subset in subsets]
     refits = [fit_mixed(y[k], X[k], groups[k], Z[k], weights[k], reml=reml) for k in kept]
-    found = compare(full, list(refits), contrasts)
+    measures = compare(full, list(refits), contrasts)
     changes = np.array([refit.variances - full.variances for refit in refits])
     information = _information(groups, Z, weights, full.variances)
     covs = [response_cov(groups, Z, weights, refit.variances) for refit in refits]
     logliks = [loglik(y, X, cov, r.coef, reml) for cov, r in zip(covs, refits, strict=True)]
     diagonals = np.array([np.append(np.diag(r.random_cov), r.scale) for r in (full, *refits)])
-    return found | {
-        "dfbetas": found["dfbeta"] / np.sqrt([np.diag(refit.cov) for refit in refits]),
+    return measures | {
+        "dfbetas": measures["dfbeta"] / np.sqrt([np.diag(refit.cov) for refit in refits]),
         "likelihood_displacement": 2 * (full.loglik - np.array(logliks)),
         "cd_variance": ((changes @ information) * changes).sum(axis=1),
         "variance_ratios": diagonals[1:] / diagonals[0],
@@ -87,7 +87,7 @@ def variance_step(
     variances: Floats,
     subsets: Sequence[Ints],
 ) -> dict[str, Floats]:
-    """The variances' part of cd and leverage: one scoring step with and one without each subset."""
+    """Return the variances' part of cd and leverage, by a scoring step without each subset."""
 
     def step_and_information(rows: Ints) -> tuple[Floats, Floats]:
         def value(point: Floats) -> float:
@@ -102,6 +102,6 @@ def variance_step(
     step, total = step_and_information(np.arange(len(resid)))
     deleted = [step_and_information(others(len(resid), subset)) for subset in subsets]
     return {
-        "cd_variance": np.array([(step - own) @ total @ (step - own) for own, _ in deleted]),
+        "cd_variance": np.array([(step - rest) @ total @ (step - rest) for rest, _ in deleted]),
         "leverage": np.array([np.trace(np.linalg.solve(total, total - F)) for _, F in deleted]),
     }

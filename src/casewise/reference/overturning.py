@@ -12,7 +12,7 @@ from casewise._types import Bools, Floats, Ints
 
 
 class Tests(NamedTuple):
-    """For each set. NaN where the coefficient or its error cannot be estimated."""
+    """The test without each set. It is NaN where the coefficient or its error is not estimable."""
 
     estimate: Floats
     se: Floats
@@ -21,7 +21,7 @@ class Tests(NamedTuple):
 
 @dataclass(frozen=True)
 class Finding:
-    """Of the first column of X. `units` and any `clusters` and `factors` count from 0."""
+    """A test of the first column of X. `units` and any `clusters` and `factors` count from 0."""
 
     y: Floats
     X: Floats
@@ -38,7 +38,7 @@ class Finding:
         return present[:, self.units]
 
     def tests(self, sets: Sequence[Sequence[int]]) -> Tests:
-        """The sets are of one size."""
+        """Refit and test without each set. The sets must have one size."""
         kept = self.kept_without(sets)
         roots = np.sqrt(self.weights) * kept
         design = np.hstack([self.X, *map(_dummies, self.factors)])
@@ -83,16 +83,16 @@ class Finding:
         return np.where(G > 1, factor * ((scores @ within) ** 2).sum(axis=1), np.nan), G - 1.0
 
     def margins(self, sets: Sequence[Sequence[int]], goal: str) -> Floats:
-        """Negative where removing the set reaches the goal."""
-        full, found = self.tests([[]]), self.tests(sets)
-        signed, reach = np.sign(full.estimate) * found.estimate, found.critical * found.se
+        """Return each set's margin, which is negative where removing the set reaches the goal."""
+        full, refits = self.tests([[]]), self.tests(sets)
+        signed, reach = np.sign(full.estimate) * refits.estimate, refits.critical * refits.se
         if goal == "significance":
             side = np.sign(np.abs(full.estimate) - full.critical * full.se)
-            return np.asarray(side * (np.abs(found.estimate) - reach))
+            return np.asarray(side * (np.abs(refits.estimate) - reach))
         return np.asarray(signed + reach * (goal == "reverse"))
 
     def smallest(self, goal: str, most: int) -> int | None:
-        """The size of the smallest set that reaches the goal, if it is at most `most`."""
+        """Return the size of the smallest set that reaches the goal, if it is at most `most`."""
         for size in range(1, most + 1):
             sets = list(itertools.combinations(range(self.units.max() + 1), size))
             if (self.margins(sets, goal) < 0).any():
@@ -100,7 +100,7 @@ class Finding:
         return None
 
     def greedy(self, goal: str, most: int) -> list[int]:
-        """Each unit is the one that leaves the least margin."""
+        """Remove, one at a time, the unit that leaves the least margin."""
         removed: list[int] = []
         while len(removed) < most and not self.margins([removed], goal)[0] < 0:
             others = [unit for unit in range(self.units.max() + 1) if unit not in removed]
@@ -114,7 +114,7 @@ def _dummies(codes: Ints) -> Floats:
 
 
 def largest_fall(column: Floats, others: Floats, units: Ints, debits: Floats, size: int) -> float:
-    """Of its residual sum of squares on the others, less the debits, over the sets of a size."""
+    """Return the most that `size` units lower the column's residual sum of squares, less debits."""
     sets = np.array(list(itertools.combinations(range(len(debits)), size)))
     kept = (units[:, None] != sets[:, None]).all(axis=2)
     X, y = others * kept[:, :, None], column * kept

@@ -8,7 +8,7 @@ from casewise._types import Array, Floats, Ints
 
 
 def dummies(factors: Sequence[Array], rows: int) -> Floats:
-    columns = [own[:, None] == np.unique(own) for own in factors]
+    columns = [labels[:, None] == np.unique(labels) for labels in factors]
     return np.hstack([np.zeros((rows, 0)), *columns])
 
 
@@ -17,9 +17,9 @@ def _hat(matrix: Floats) -> Floats:
 
 
 def estimator(X: Floats, D: Floats, W: Floats, kept: Ints) -> tuple[Floats, Floats, int]:
-    """On the `kept` rows, with the dummies D and the instruments W, all weighted already.
+    """Return the maps from y to the coefficients and to the residuals, and the residual df.
 
-    Returns what takes y to the coefficients and to the residuals, and the degrees of freedom.
+    It fits the `kept` rows, with the dummies D and the instruments W, all weighted already.
     """
     within = np.eye(len(kept)) - _hat(D[kept])
     design, select = within @ X[kept], np.eye(len(X))[kept]
@@ -29,21 +29,21 @@ def estimator(X: Floats, D: Floats, W: Floats, kept: Ints) -> tuple[Floats, Floa
 
 
 def fit(y: Floats, X: Floats, D: Floats, W: Floats, kept: Ints) -> tuple[Floats, Floats, float]:
-    """The coefficients, their covariance, and the residual variance."""
+    """Return the coefficients, their covariance, and the residual variance."""
     to_coef, to_resid, df = estimator(X, D, W, kept)
     variance = float(((to_resid @ y) ** 2).sum() / df)
     return to_coef @ y, variance * to_coef @ to_coef.T, variance
 
 
 def null_weights(X: Floats, D: Floats, W: Floats, gone: Ints) -> Floats:
-    """The eigenvalues of the change's covariance, relative to the coefficients' own."""
+    """Return the eigenvalues of the change's covariance, relative to that of the coefficients."""
     every = np.arange(len(X))
     full, rest = (estimator(X, D, W, kept)[0] for kept in (every, np.delete(every, gone)))
     return np.linalg.eigvals(np.linalg.solve(full @ full.T, (full - rest) @ (full - rest).T)).real
 
 
 def poisson(y: Floats, design: Floats, offset: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The coefficients of least length, and the means. No row may be separated."""
+    """Return the minimum-norm coefficients, and the means. No row may be separated."""
     eta = np.log(y + 0.5)
     for _ in range(60):
         roots = np.sqrt(weights * np.exp(eta))
@@ -54,7 +54,7 @@ def poisson(y: Floats, design: Floats, offset: Floats, weights: Floats) -> tuple
 
 
 def sandwich(to_coef: Floats, resid: Floats, clusters: Array) -> Floats:
-    """With no small-sample factor."""
+    """Return the cluster-robust covariance, with no small-sample factor."""
     return np.asarray(
         to_coef @ ((clusters[:, None] == clusters) * np.outer(resid, resid)) @ to_coef.T
     )

@@ -16,9 +16,9 @@ def addition(
     L = np.eye(X.shape[1]) if contrasts is None else contrasts
 
     def estimator(rows: Ints) -> Floats:
-        weighted, found = np.linalg.solve(V[np.ix_(rows, rows)], X[rows]), np.zeros(X.T.shape)
-        found[:, rows] = np.linalg.solve(weighted.T @ X[rows], weighted.T)
-        return found
+        weighted, to_coef = np.linalg.solve(V[np.ix_(rows, rows)], X[rows]), np.zeros(X.T.shape)
+        to_coef[:, rows] = np.linalg.solve(weighted.T @ X[rows], weighted.T)
+        return to_coef
 
     before, df = estimator(inside), len(inside) - X.shape[1]
     resid = (y - X @ before @ y)[inside]
@@ -74,7 +74,7 @@ def settle(
 def tail_posterior(
     counts: Ints, edges: Floats, scales: Floats, dfs: Floats, prior: Floats, others: int, at: float
 ) -> tuple[float, float]:
-    """The log evidence for c F(1, nu), truncated to the bins, and the mean chance beyond `at`.
+    """Return the log evidence for c F(1, nu) within the bins, and the mean chance beyond `at`.
 
     `prior` is dfs x scales. The bins hold their share of the `others` below the last edge.
     """

@@ -11,7 +11,7 @@ from casewise.reference.generalised import step_measures
 
 @dataclass(frozen=True)
 class Cohort:
-    """A row is at risk after its start, and up to its stop."""
+    """Survival data, in which a row is at risk after its start and up to its stop."""
 
     start: Floats
     stop: Floats
@@ -23,12 +23,12 @@ class Cohort:
     efron: bool = True
 
     def without(self, rows: Ints) -> "Cohort":
-        arrays = {name: own for name, own in vars(self).items() if name != "efron"}
-        rest = {name: np.delete(own, rows, axis=0) for name, own in arrays.items()}
+        arrays = {name: array for name, array in vars(self).items() if name != "efron"}
+        rest = {name: np.delete(array, rows, axis=0) for name, array in arrays.items()}
         return replace(self, **rest)
 
     def event_times(self, coef: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """At each: the rows' weighted events, and for each of the events the rows' risks."""
+        """Yield each time's weighted events, and the rows' risks at each of its tied events."""
         risks = self.weights * np.exp(self.X @ coef + self.offset)
         for stratum, time in set(
             zip(self.strata[self.status], self.stop[self.status], strict=True)
@@ -40,15 +40,15 @@ class Cohort:
 
 
 def likelihood(cohort: Cohort, coef: Floats) -> tuple[float, Floats, Floats]:
-    """The log partial likelihood, each row's score residual, and the information."""
+    """Return the log partial likelihood, each row's score residual, and the information."""
     X = cohort.X
     value, residuals, information = 0.0, np.zeros(X.shape), np.zeros((len(coef), len(coef)))
     for events, risks in cohort.event_times(coef):
         value += float(events @ (X @ coef + cohort.offset))
-        for own in risks:
-            mass, shares = events.sum() / len(risks), own / own.sum()
+        for risk in risks:
+            mass, shares = events.sum() / len(risks), risk / risk.sum()
             centred = X - shares @ X
-            value -= mass * np.log(own.sum())
+            value -= mass * np.log(risk.sum())
             residuals += (events / len(risks) - mass * shares)[:, None] * centred
             information += mass * (centred.T * shares) @ centred
     return value, residuals, information
@@ -68,7 +68,7 @@ def fit(cohort: Cohort) -> Floats:
 
 
 def unit_terms(cohort: Cohort, coef: Floats, rows: Ints) -> tuple[Floats, Floats]:
-    """The score and the information that go with these rows, as they leave every risk set.
+    """Return the score and the information that are lost as these rows leave every risk set.
 
     The counts at each event time are taken as Poisson, with a rate of their own, which is found
     again without the rows. Under Efron's ties the first-order part is still the score residuals'.

@@ -7,13 +7,13 @@ from casewise.reference.generalised import derivatives, maximise
 
 
 def crossover_design(test_first: Floats) -> Floats:
-    """Subjects x periods x coefficients, as Hao, von Rosen and von Rosen's (1)."""
+    """Return subjects x periods x coefficients, as in Hao, von Rosen and von Rosen's (1)."""
     sides = np.where(test_first, 1.0, -1.0)
     return np.array([[[1, k / 2, k * side / 2, side / 4] for k in (1, -1)] for side in sides])
 
 
 def crossover_loglik(pairs: Floats, design: Floats, theta: Floats) -> float:
-    """`theta` is the four coefficients, the subject variance and the residual variance."""
+    """Return the log-likelihood at four coefficients, the subject variance and the residual's."""
     resid, cov = pairs - design @ theta[:4], theta[4] + theta[5] * np.eye(2)
     if np.linalg.eigvalsh(cov)[0] <= 0:
         return -1e10
@@ -24,7 +24,7 @@ def crossover_loglik(pairs: Floats, design: Floats, theta: Floats) -> float:
 def perturbed_crossover(
     pairs: Floats, design: Floats, subject: int, weight: Floats, start: Floats
 ) -> tuple[Floats, Floats]:
-    """The ML estimates with one subject weighted, and that model's design."""
+    """Return the ML estimates with one subject weighted, and that model's design."""
     pairs, design = pairs.copy(), design.copy()
     pairs[subject], design[subject] = weight @ pairs[subject], weight @ design[subject]
 
@@ -37,7 +37,7 @@ def perturbed_crossover(
 
 
 def equicorrelation(Y: Floats, masses: Floats) -> Floats:
-    """The variance, the correlation and T of the distribution with these masses on the rows."""
+    """Return the variance, correlation and T of the distribution with these masses on the rows."""
     centred, p = Y - masses @ Y, Y.shape[1]
     S = centred.T * masses @ centred
     variance = np.trace(S) / p
@@ -47,7 +47,7 @@ def equicorrelation(Y: Floats, masses: Floats) -> Floats:
 
 
 def equicorrelation_influence(Y: Floats) -> dict[str, Floats]:
-    """Rows x [variance, correlation, T], for each version of the influence function."""
+    """Return rows x [variance, correlation, T], for each version of the influence function."""
     n = len(Y)
     points, every = np.eye(n), np.full(n, 1 / n)
     others = (1 - points) / (n - 1)
@@ -60,5 +60,5 @@ def equicorrelation_influence(Y: Floats) -> dict[str, Floats]:
         "eif": np.array([towards(every, point) for point in points]),
         "sif": (n - 1)
         * np.array([equicorrelation(Y, every) - equicorrelation(Y, o) for o in others]),
-        "dif": np.array([towards(own, point) for own, point in zip(others, points, strict=True)]),
+        "dif": np.array([towards(rest, point) for rest, point in zip(others, points, strict=True)]),
     }

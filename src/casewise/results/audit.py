@@ -64,7 +64,7 @@ class AuditResult(Result, tag="audit result"):
 
     @property
     def skipped(self) -> tuple[str, ...]:
-        """Steps that were skipped for one reason, and for the same coefficients, share a line."""
+        """A sentence for each group of steps skipped for one reason and the same coefficients."""
         names_of: dict[tuple[str, str], list[str]] = {}
         for step, name, why in self._about.facts["skipped"]:
             names_of.setdefault((step, why), []).extend([printable(name)] * (name is not None))
@@ -104,9 +104,9 @@ class AuditResult(Result, tag="audit result"):
         flagged = None if self.screen is None else self._about.facts["flagged"]
         sets = {
             name: {
-                goal: [export.plain_label(label) for label in found.labels] if found.found else None
+                goal: list(map(export.plain_label, result.labels)) if result.found else None
                 for goal in GOALS
-                if (found := facts["overturns"].get((name, goal))) is not None
+                if (result := facts["overturns"].get((name, goal))) is not None
             }
             for name in self.labels.tolist()
         }
@@ -143,7 +143,7 @@ class AuditResult(Result, tag="audit result"):
             "jackknife": numbers("se_jackknife"),
             **(without if len(self.flagged_labels) else {}),
             "moved most by": [
-                "-" if own is None else printable(own, 24) for own in self["top_unit"]
+                "-" if unit is None else printable(unit, 24) for unit in self["top_unit"]
             ],
             **{goal: [self._range(goal, line) for line in range(len(self))] for goal in GOALS},
             "chance": numbers("p_fragility", 2),
@@ -185,10 +185,10 @@ class AuditResult(Result, tag="audit result"):
         return [text, *self._of_unflagged_moves()]
 
     def _of_unflagged_moves(self) -> list[str]:
-        """The screen allows for a unit's covariates, so it passes one that they make dominant."""
+        """Name a unit that moves an estimate far, but which its covariates keep unflagged."""
         flagged, units = set(self.flagged_labels.tolist()), self["top_unit"]
         moves = np.abs(self["estimate_without_top_unit"] - self["estimate"]) / self["se"]
-        moves = np.where([own in flagged for own in units], 0, np.nan_to_num(moves))
+        moves = np.where([unit in flagged for unit in units], 0, np.nan_to_num(moves))
         if not (moves > LARGE_MOVE).any():
             return []
         line = int(np.argmax(moves))
@@ -216,8 +216,8 @@ class AuditResult(Result, tag="audit result"):
         name, sign = self.labels[line], self["sign_size"][line]
         of = next(iter(self.overturns.values()))._about.facts["of"]
         change = "ends its significance" if significant[line] else "makes it significant"
-        found = [(sizes[line], change), (sign, "changes its sign")]
-        (first, does), *others = [pair for pair in found if not np.isnan(pair[0])]
+        changes = [(sizes[line], change), (sign, "changes its sign")]
+        (first, does), *others = [pair for pair in changes if not np.isnan(pair[0])]
         also = "".join(f", and removing {size:,.0f} {what}" for size, what in others)
         if not significant.any():
             opening = (
@@ -231,7 +231,7 @@ class AuditResult(Result, tag="audit result"):
         return [" ".join([text, *self._of_chance()])]
 
     def _of_chance(self) -> list[str]:
-        """With Holm's allowance for the number of coefficients."""
+        """Report the tests of fragility, with Holm's allowance for the number of coefficients."""
         p_values, noun = self["p_fragility"], self._about.noun
         order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
         if not len(order):
@@ -251,8 +251,8 @@ class AuditResult(Result, tag="audit result"):
         ]
 
     def _trivial_bounds(self) -> list[str]:
-        found = self._about.facts["overturns"].values()
-        reasons = dict.fromkeys(own._about.facts["why_trivial"] for own in found if not own.minimal)
+        unproved = [result for result in self.overturns.values() if not result.minimal]
+        reasons = dict.fromkeys(result._about.facts["why_trivial"] for result in unproved)
         return [
             f"Bounds are trivial, or come from trying each set, as {why}." for why in reasons if why
         ]

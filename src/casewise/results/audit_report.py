@@ -72,7 +72,7 @@ def report(audit: Any, top: int) -> str:
         "Caveats": page.listed([*about.notes, *caveats, glossary.NO_REASON_TO_DELETE]),
         "How to repeat this": page.repeat(facts, call, {}) + _call(audit),
     }
-    return page.document(title, {name: own for name, own in sections.items() if own})
+    return page.document(title, {name: content for name, content in sections.items() if content})
 
 
 def _call(audit: Result) -> str:
@@ -89,9 +89,11 @@ def _figures(audit: Result) -> list[str]:
     screen = facts["screen"]
     if screen is not None and not screen._is_excerpt:
         figures.append(page.figure(screen._applicable_plots()["index"], screen.plot))
-    paths = [own for (_, goal), own in facts["overturns"].items() if goal == "sign" and own.found]
-    for found in sorted(paths, key=len)[:MOST_PATHS]:
-        figures.append(page.figure(found._applicable_plots()["path"], found.plot))
+    paths = [
+        path for (_, goal), path in facts["overturns"].items() if goal == "sign" and path.found
+    ]
+    for overturn in sorted(paths, key=len)[:MOST_PATHS]:
+        figures.append(page.figure(overturn._applicable_plots()["path"], overturn.plot))
     return figures
 
 
@@ -107,12 +109,11 @@ def _flagged(audit: Result, top: int) -> str:
 
 def _sets(audit: Result, top: int) -> str:
     lines = []
-    for (name, goal), found in audit._about.facts["overturns"].items():
-        if found.found:
-            units = some_of([printable(label) for label in found.labels[:top]], found.size)
-            refit = (
-                f"{number(found.estimate)} (SE {number(found.se)}, p = {number(found.p_value, 2)})"
-            )
+    for (name, goal), result in audit._about.facts["overturns"].items():
+        if result.found:
+            units = some_of([printable(label) for label in result.labels[:top]], result.size)
+            se, p_value = number(result.se), number(result.p_value, 2)
+            refit = f"{number(result.estimate)} (SE {se}, p = {p_value})"
             text = f"without {audit._about.facts['unit_name']} {units}, it is {refit}."
             lines.append(f"<li><b>{escape(printable(name))}</b>, {goal}: {escape(text)}</li>")
     return f"<ul>{''.join(lines)}</ul>" * bool(lines)

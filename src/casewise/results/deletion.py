@@ -45,8 +45,8 @@ class DeletionResult(Result, tag="deletion result"):
         first = next(iter(named)) if isinstance(named, list | dict) else named
         estimated = np.flatnonzero(~np.isnan(facts["coef"]))
         place = self.names.index(first) if first in self.names else int(estimated[-1])
-        own = (self.names[place], place, facts["coef"][place], facts["model_se"][place])
-        return [forest(*own, facts["test_df"]), *distances.DELETION]
+        coefficient = (self.names[place], place, facts["coef"][place], facts["model_se"][place])
+        return [forest(*coefficient, facts["test_df"]), *distances.DELETION]
 
     def _finding(self) -> list[str]:
         about, first, count = self._about, self.top(1), self._totals()["lines"]

@@ -32,7 +32,7 @@ def deliver(text: str, path: str | os.PathLike[str] | None) -> str | None:
 
 
 def escaped(label: object) -> str:
-    """A lone surrogate, which no file can hold as UTF-8, is spelled out, as in \\udce9."""
+    """Return a label as text, with any lone surrogate spelled out, as UTF-8 cannot hold one."""
     return str(label).encode(errors="backslashreplace").decode()
 
 
@@ -58,7 +58,7 @@ def check_new_folder(path: str | os.PathLike[str]) -> None:
 
 @contextmanager
 def whole_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A draft to fill, which takes the name only if all goes well."""
+    """Yield a draft folder to fill, which takes the name only if all goes well."""
     check_new_folder(path)
     target = Path(path).resolve()
 
@@ -74,7 +74,7 @@ def whole_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 @contextmanager
 def _draft_of(target: Path, create: Callable[[Path], None]) -> Iterator[Path]:
-    """A hidden file or folder, which replaces `target` if all goes well.
+    """Yield a hidden file or folder, which replaces `target` if all goes well.
 
     A writer holds a lock on its draft, and the system releases it when the writer dies. So a draft
     of the same target that is not locked was abandoned, and is removed.
@@ -99,7 +99,7 @@ def _draft_of(target: Path, create: Callable[[Path], None]) -> Iterator[Path]:
 
 @contextmanager
 def _lock(path: Path, exclusive: bool) -> Iterator[None]:
-    """An exclusive lock fails at once if the path has any other. A shared lock waits."""
+    """Lock a path. An exclusive lock fails at once if there is any other; a shared one waits."""
     if os.name != "posix":
         raise OSError("This system has no flock.")
     import fcntl
@@ -120,7 +120,7 @@ def _remove(draft: Path) -> None:
 
 
 def _copy_permissions(target: Path, draft: Path) -> None:
-    """The target may not exist, and some file systems have no owners or modes."""
+    """Copy the target's owner and mode, if it exists and its file system has them."""
     with suppress(OSError):
         old = target.stat()
         if hasattr(os, "chown"):
@@ -151,7 +151,7 @@ def _json_number(value: Any) -> Any:
 
 
 def _inert(label: Any) -> Any:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    """Put an apostrophe before a label that a spreadsheet would run as a formula."""
     if isinstance(label, list):
         label = ":".join(map(str, label))
     if not isinstance(label, str) or not label.startswith(("=", "+", "-", "@", "\t", "\r")):

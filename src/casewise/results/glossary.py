@@ -1,4 +1,4 @@
-"""What a reader of a report is told about its kind of result, and about its columns."""
+"""The text with which a report explains its kind of result and its columns."""
 
 NO_REASON_TO_DELETE = (
     "Influence is no proof of an error, and no reason to delete a unit. Check its data, and report"
@@ -6,7 +6,7 @@ NO_REASON_TO_DELETE = (
 )
 CHOSEN = "The units were chosen for their effect, so the usual tests do not hold without them."
 HELD = "Distances hold any variances and correlations at their estimates, unless refitted."
-# Of the units that have no value, by their status.
+# What a report says of the units that have no value, by their status.
 LOST = {
     "not estimable": "Not estimable, and so not ranked: {}. The other data alone cannot give the"
     " estimates, as happens at a leverage of 1. Such a unit can matter more than any that is"

@@ -96,7 +96,7 @@ def units(cells: Mapping[str, Sequence[str]]) -> str:
 
 
 def figure(plot: Plot, draw: Callable[..., object], inches: float | None = None) -> str:
-    """What ``draw(plot.kind, ax=ax)`` draws, over the plot's caption."""
+    """Return what ``draw(plot.kind, ax=ax)`` draws as an HTML figure, with the plot's caption."""
     matplotlib = require("matplotlib", "plot")
     from matplotlib.figure import Figure
 

@@ -65,12 +65,12 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
         return f"about as heavy as a t with {df} of freedom"
 
     def _cells(self) -> dict[str, list[str]]:
-        return {title: own for title, own in super()._cells().items() if "rank" not in title}
+        return {title: cells for title, cells in super()._cells().items() if "rank" not in title}
 
     def _heading(self) -> dict[str, Any]:
         names = ("verdict", "causes", "coef", "clean_coef", "tail", "tail_df")
-        own = {name: getattr(self, name) for name in names}
-        return super()._heading() | {"kind": "screen", "names": self._about.facts["names"]} | own
+        heading = super()._heading() | {"kind": "screen", "names": self._about.facts["names"]}
+        return heading | {name: getattr(self, name) for name in names}
 
     def _plots(self) -> list[Plot]:
         curve = self._about.facts["tail_curve"]

@@ -139,7 +139,7 @@ class ScreenResult(Result, tag="screen result"):
 
 
 def crowded_level(count: int, small: dict[float, int]) -> float | None:
-    """The first level that far too many of `count` p-values are below, given how many are."""
+    """Return the first level with far too many of `count` p-values below it, if there is one."""
     from scipy import special
 
     for level, least_share in MISFIT.items():

@@ -53,7 +53,7 @@ class SearchResult(Result, tag="search result"):
         return ", ".join(map(printable, label))
 
     def _lost_names(self, most: int) -> dict[str, str]:
-        """No set that holds one of these units has a line."""
+        """Name the units that the fit cannot do without. No set that holds one has a line."""
         names, count = self._about.facts.get("indispensable", ((), 0))
         text = some_of([printable(name) for name in names[:most]], count)
         return {"not estimable": f"{self._about.label_name} {text}"} if count else {}

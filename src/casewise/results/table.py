@@ -36,7 +36,7 @@ _CELL_TEXT: dict[str, Callable[[Any], str]] = {
 
 @dataclass(frozen=True, eq=False)
 class About(Stored, tag="result heading"):
-    """What a table is of."""
+    """The description of a table: its model, its units, and the options and facts of its call."""
 
     model: tuple[str, ...]
     notes: tuple[str, ...]
@@ -71,7 +71,7 @@ class fact(Generic[Value]):
 
 
 class per_line(fact[Value]):
-    """The same for an array with an entry for each line, which is not among the columns."""
+    """A read-only attribute with an entry for each line, which is not among the columns."""
 
     def __init__(self, kind: Callable[[Any], Value], if_absent: str | None = None) -> None:
         self.kind, self.if_absent = kind, if_absent
@@ -126,7 +126,7 @@ class Result(Stored):
         return freeze(value)  # type: ignore[no-any-return]
 
     def _stored_fields(self) -> dict[str, Any]:
-        """Every column computed, but for the names of the statuses, which their codes give."""
+        """Compute every column for a pickle, except the statuses' names, which their codes give."""
         spared = ["status"] * (STATUS_CODES in self._values)
         values = {name: self._value(name) for name in self._values if name not in spared}
         return super()._stored_fields() | {"_values": values}
@@ -182,7 +182,7 @@ class Result(Stored):
 
     @property
     def _is_excerpt(self) -> bool:
-        """Of a larger table, whose other lines are not at hand. Its summary comes with it."""
+        """Whether these lines, with its summary, come from a larger table that is not at hand."""
         return "told" in self._about.facts
 
     def _from_command(self, command: list[str], seed: int) -> Self:
@@ -190,7 +190,10 @@ class Result(Stored):
         return replace(self, _about=replace(self._about, facts=facts))
 
     def _ranking(self) -> tuple[Array, ...]:
-        """Sort keys that put the most notable line first. The first is NaN for a line with none."""
+        """Return sort keys that put the most notable line first.
+
+        NaN in the first key omits a line.
+        """
         return (-self["cd"],)
 
     def _top_lines(self, n: int) -> Ints:
@@ -234,7 +237,7 @@ class Result(Stored):
         return self._value(name)[lines]
 
     def _flat(self) -> dict[str, Array]:
-        """The columns, with each n x p one as p."""
+        """Return the columns, with each n x p column split into p."""
         flat = {}
         for name, values in dict(self).items():
             if values.ndim == 1:
@@ -344,7 +347,7 @@ class Result(Stored):
         return export.deliver(page.document(title, sections), path)
 
     def _plots(self) -> list[Plot]:
-        """Of the whole table. The first that applies is the default."""
+        """List the plots of the whole table. The first that applies is the default."""
         raise NotImplementedError
 
     def _applicable_plots(self) -> dict[str, Plot]:
@@ -397,14 +400,14 @@ class Result(Stored):
         }
 
     def _finding(self) -> list[str]:
-        """The verdict on the whole table, in paragraphs."""
+        """Return the verdict on the whole table, in paragraphs."""
         raise NotImplementedError
 
     def _label_text(self, label: Any) -> str:
         return printable(label)
 
     def _cells(self) -> dict[str, list[str]]:
-        """The printed columns of a table from `top`."""
+        """Return the printed columns of a table from `top`."""
         cells = {self._about.label_name: list(map(self._label_text, self.labels))}
         for name in filter(self.__contains__, self._shown):
             text = _CELL_TEXT.get(self[name].dtype.kind, lambda value: number(value, self._digits))
@@ -417,7 +420,7 @@ class Result(Stored):
         return np.asarray(self["status"] == _status.NAMES[code])
 
     def _counts(self) -> dict[str, int]:
-        """What the summary says of all the lines. The counts of a table's parts add up."""
+        """Count the lines of each kind for the summary. The counts of a table's parts add up."""
         counts = {"lines": len(self)}
         for code, name in enumerate(_status.NAMES.tolist() if "status" in self else ()):
             counts[name] = int(np.count_nonzero(self._has_status(code)))
@@ -428,19 +431,19 @@ class Result(Stored):
 
     def _left_out(self) -> list[str]:
         totals = self._totals()
-        found = [
+        reasons = [
             f"{counted(totals[reason], self._about.noun)} ({reason})"
             for reason in sorted(_status.NAMES[1:].tolist())
             if totals.get(reason)
         ]
-        lines = [f"No value for {', '.join(found)}: see the status column."] if found else []
+        lines = [f"No value for {', '.join(reasons)}: see the status column."] if reasons else []
         deleted = "batch" not in self._about.facts and self._subject() == "the fit"
         if deleted and totals.get("not estimable") == totals["lines"] > 0:
             lines.append("If each has a coefficient of its own, name the others as contrasts.")
         return lines
 
     def _lost(self) -> dict[str, Ints]:
-        """The lines that are in the fit, but without which there is none, under each status."""
+        """Return, by status, the lines whose deletion leaves no estimable or converged fit."""
         codes = (_status.NOT_ESTIMABLE, _status.NOT_CONVERGED) if "status" in self else ()
         lost = {str(_status.NAMES[code]): np.flatnonzero(self._has_status(code)) for code in codes}
         return {status: lines for status, lines in lost.items() if len(lines)}
@@ -450,7 +453,7 @@ class Result(Stored):
         return self._label_text(line if index is None else np.asarray(index[line : line + 1])[0])
 
     def _lost_names(self, most: int) -> dict[str, str]:
-        """Under each status, the first few, as in "row 3, 8 and 5 more"."""
+        """Name the first few lost lines of each status, as in "row 3, 8 and 5 more"."""
         return {
             status: f"{self._about.label_name} "
             + some_of([self._line_name(line) for line in lines[:most].tolist()], len(lines))

@@ -18,7 +18,7 @@ BUFFER_DRAWS = 1 << 17  # one megabyte: it stays in cache from drawing to counti
 
 class Sampler(Protocol):
     def cost(self, units: Ints) -> Floats:
-        """Rough nanoseconds for one draw of each."""
+        """Return the rough nanoseconds that one draw takes for each unit."""
 
     def draw(self, units: Ints, blocks: Ints, out: Floats) -> None:
         """Fill row k of `out` with replicates of cd for units[k]. Blocks are independent."""
@@ -33,7 +33,7 @@ class ReplicateSummary:
 
 
 def standardise(cd: Floats, centre: Floats, spread: Floats) -> Floats:
-    """NaN where the null law has no spread."""
+    """Centre and scale cd. The result is NaN where the null law has no spread."""
     return (cd - centre) / np.where(spread > 0, spread, np.nan)
 
 
@@ -58,7 +58,7 @@ def exceeding(draws: Floats, cd: Floats) -> Bools:
 def in_batches(
     sampler: Sampler, units: Ints, blocks: Ints, count: int, label: str, job: Job
 ) -> Iterator[tuple[slice, Floats]]:
-    """`count` draws for each of the units, in one buffer that is used again."""
+    """Yield `count` draws for each unit, a batch at a time. Each batch overwrites the last."""
     most = max(BUFFER_DRAWS // count, job.threads)
     buffer, ends = np.empty((min(most, len(units)), count)), count * sampler.cost(units).cumsum()
     start = 0
@@ -78,7 +78,7 @@ def bootstrap(
     moments: tuple[Floats, Floats] | None,
     exact: bool = False,
 ) -> ReplicateSummary:
-    """Each unit's draws are summarised as they are made. Unknown moments come from them too."""
+    """Draw and summarise each unit's replicates. They also give the moments, if none are passed."""
     cd, job = task.cd, task.job
     order = np.flatnonzero(~np.isnan(cd))
     mean, sd = np.full((2, len(cd)), np.nan) if moments is None else moments
@@ -93,13 +93,13 @@ def bootstrap(
             sd[units] = np.where(spread > 1e-12 * mean[units], spread, 0.0)
         if not exact:
             exceedances[units] = np.count_nonzero(exceeding(draws, observed), axis=1)
-        median, mstd, own = found = np.empty((3, len(units)))
-        kernel.summarise(draws, observed, median, mstd, own, job.threads)
+        median, mstd, quantiles = statistics = np.empty((3, len(units)))
+        kernel.summarise(draws, observed, median, mstd, quantiles, job.threads)
         mstd *= MSTD_PER_MAD
         if exact:
             constant = sd[units] == 0  # any spread in these draws is rounding
-            mstd[constant], own[constant] = 0.0, 1.0
-        summary[:, units] = found
+            mstd[constant], quantiles[constant] = 0.0, 1.0
+        summary[:, units] = statistics
         pool.add(units, draws, observed, mean[units], sd[units])
         robust_pool.add(units, draws, observed, median, mstd)
     if not task.replicates:
@@ -110,7 +110,7 @@ def bootstrap(
 
 
 class Pool:
-    """Where each unit's standardised cd falls among all units' standardised draws.
+    """A tally that ranks each unit's standardised cd among all units' standardised draws.
 
     Values within (1 + |value|)^2 / 32768 of each other may count as tied. That is below the
     Monte Carlo error, and spares keeping the draws, or making them again, until all are ranked.
@@ -122,9 +122,9 @@ class Pool:
         self.buckets = np.full(count, -1, np.int32)
 
     def add(self, units: Ints, draws: Floats, cd: Floats, centre: Floats, spread: Floats) -> None:
-        own = np.empty(len(units), np.int32)
-        kernel.tally(draws, cd, centre, spread, self.tallies, self.pending, own, len(self.tallies))
-        self.buckets[units] = own
+        bins = np.empty(len(units), np.int32)
+        kernel.tally(draws, cd, centre, spread, self.tallies, self.pending, bins, len(self.tallies))
+        self.buckets[units] = bins
 
     def shares(self, peers: Peers) -> Floats:
         return peers.pooled_shares((self.tallies + self.pending).sum(axis=0), self.buckets)

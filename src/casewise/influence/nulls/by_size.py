@@ -30,20 +30,21 @@ class HasRandomEffects(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class SizeSampler:
-    """Units of one size share their draws."""
+    """Draws the unconditional null law. Units of one size share their draws."""
 
     task: ScreeningTask
     kept: dict[tuple[int, int], Floats] = field(default_factory=dict)
 
     @cached_property
     def clusters(self) -> Members | None:
-        """The model's own, if they are the units."""
+        """The model's clusters if they are the units being screened, and otherwise None."""
         model, members = self.task.model, self.task.units.members
         if model.clusters is None or members is None:
             return None
-        own = model.cluster_members
-        ours, given = (np.sort(sets.rows[sets.offsets[:-1]]) for sets in (own, members))
-        return own if np.array_equal(ours, given) and len(members.rows) == len(own.rows) else None
+        clusters = model.cluster_members
+        ours, given = (np.sort(sets.rows[sets.offsets[:-1]]) for sets in (clusters, members))
+        same = np.array_equal(ours, given) and len(members.rows) == len(clusters.rows)
+        return clusters if same else None
 
     @cached_property
     def cluster_information(self) -> Floats:
@@ -81,12 +82,12 @@ class SizeSampler:
         mixed = model if self.clusters and isinstance(model, HasRandomEffects) else None
         rows, sources = self._rows(size, count, mixed is not None, rng)
         members = Members(np.sort(rows).ravel(), size * np.arange(count + 1))
-        turn = np.eye(model.scale.rank)
+        root = np.eye(model.scale.rank)
         if mixed is not None:  # each takes the place of the cluster that it came from
             information = mixed.new_cluster_information(members, task.job)
-            values, vectors = np.linalg.eigh(turn - self.cluster_information[sources] + information)
-            turn = vectors / np.sqrt(np.maximum(values, 1e-12))[:, None, :] @ vectors.mT
-            information = turn @ information @ turn
+            values, vectors = np.linalg.eigh(root - self.cluster_information[sources] + information)
+            root = vectors / np.sqrt(np.maximum(values, 1e-12))[:, None, :] @ vectors.mT
+            information = root @ information @ root
         else:
             information = model.unit_scores(members, task.job)[1]
         axes = Axes.of(information, most_axes(task, members))
@@ -96,7 +97,12 @@ class SizeSampler:
         else:
             streams, scores = rng.integers(2**62, size=count), np.empty((*axes.shares.shape, 1))
             wanted = ScoreDraws(
-                np.ones(count), axes.vectors @ turn, streams, task.seed, scores, mixed is not None
+                np.ones(count),
+                axes.vectors @ root,
+                streams,
+                task.seed,
+                scores,
+                mixed is not None,
             )
             cast(SimulatedModel, model).draw_scores(members, wanted, task.job)
             out = np.empty((count, 1))
@@ -112,7 +118,10 @@ class SizeSampler:
     def _rows(
         self, size: int, count: int, new: bool, rng: np.random.Generator
     ) -> tuple[Ints, Ints]:
-        """Distinct rows where possible: repeats would shrink the spread within a small cluster."""
+        """Draw `count` sets of rows, and return them with any clusters that they came from.
+
+        A set's rows are distinct where possible, as repeats would shrink a small cluster's spread.
+        """
         clusters, n = self.clusters, len(self.task.model.sample.positions)
         if clusters is None:
             if size == 1:
@@ -122,7 +131,7 @@ class SizeSampler:
         sizes = clusters.sizes
         least = min(size, np.sort(sizes)[-LEAST_SOURCES:][0]) if new else size
         sources = rng.choice(np.flatnonzero(sizes >= least), count)
-        places = [np.resize(rng.permutation(own), size) for own in sizes[sources]]
+        places = [np.resize(rng.permutation(available), size) for available in sizes[sources]]
         return clusters.rows[clusters.offsets[sources, None] + places], sources
 
     def _gaussian(self, axes: Axes, metric: Floats | None, rng: np.random.Generator) -> Floats:

@@ -2,7 +2,7 @@
 
 cd / divisor is distributed as sum(w * z[:len(w)]**2) / sum(z**2), for df standard normals z and
 the unit's weights w. With one weight that is a scaled beta law. For a unit added to the fit,
-the normals above the line are others than those below it, and one weight gives an F law.
+the numerator's normals are independent of the denominator's, and one weight gives an F law.
 """
 
 from functools import cached_property, partial
@@ -18,13 +18,13 @@ from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.units import Units
 
 MOST_BOUNDED_WEIGHTS = 16  # with more, the bound settles too few units to repay its pass
-LOG_RISK = 40.0  # the chi-square below the line exceeds its bound with a chance of exp(-this)
+LOG_RISK = 40.0  # the denominator's chi-square exceeds its bound with a chance of exp(-this)
 
 
 def least_upper_tail(ranks: Array, df: int, divisor: float, cd: Floats, leverage: Floats) -> Floats:
-    """At most the tail, for any `ranks` weights whose sum is at least the leverage.
+    """Return a lower bound on the tail, for any `ranks` weights that sum to at least the leverage.
 
-    Up to its mean, the sum above the line has its least tail with one weight, and from twice its
+    Up to its mean, the numerator has its least tail with one weight, and from twice its
     mean with equal ones (Roosta-Khorasani, Szekely and Ascher 2015).
     """
     from scipy import special
@@ -102,7 +102,7 @@ class ExactSampler:
             return two_sided_tail(df * share / np.maximum(rest, 0), df)
 
     def median_and_mstd(self) -> tuple[Floats, Floats]:
-        """For units of one weight."""
+        """Return the exact null median and scaled MAD, for units that have one weight."""
         from scipy import optimize, special
 
         median, deviation = 1.0, 0.0

@@ -1,4 +1,4 @@
-"""A null law: what it is given, and what it returns."""
+"""The base class of the null laws, with its input and its output."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from casewise.influence.units import Units
 # With no replicates asked for, a simulated law still needs some for its moments and p-values.
 LEAST_REPLICATES = 250
 
-TailBound = Callable[[Floats, Floats], Floats]  # from cd and leverage, to at most the p-value
+TailBound = Callable[[Floats, Floats], Floats]  # (cd, leverage) to a lower bound on the p-value
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class ScreenOptions:
 
 @dataclass(frozen=True, eq=False)
 class ScreeningTask:
-    """What is being screened. Arrays are for the live units."""
+    """The units to screen, and all that their null law needs. Arrays are for the live units."""
 
     model: Model
     units: Units
@@ -66,7 +66,7 @@ class ScreeningTask:
         return self.replicates or LEAST_REPLICATES
 
     def gaussian_scale(self) -> tuple[int, float]:
-        """The df and the divisor of the exact law."""
+        """Return the degrees of freedom and the divisor of the exact law."""
         if self.added is not None:
             return self.added.null_scale(self.units.noun == "row")
         return self.model.null_scale(int(self.units.sizes.max(initial=1)))
@@ -103,17 +103,17 @@ class NullLaw(ABC):
     is_normal = False  # whether the whitened residuals are normal
     is_exact = False  # whether it is also exact for a single row, with any variances held
     draws_units = False  # whether it simulates each unit's response by itself
-    needs_kurtosis = False  # of all the rows, which a partition must then be told
+    needs_kurtosis = False  # whether a partition must be told the mean kurtosis of all rows
     # The robust screen reads the next three.
     has_one_direction = False  # whether no shift of a unit can hide among its several scores
     high_leverage = 10.0  # a row with so many times the median starts outside the clean fit
-    surprises: str | None = None  # what too many small p-values are, if not overdispersion
+    surprises: str | None = None  # the cause of too many small p-values, if not overdispersion
 
     @abstractmethod
     def evaluate(self, task: ScreeningTask) -> NullSummary: ...
 
     def is_closed_form(self, replicates: int, single_rows: bool) -> bool:
-        """Whether it draws nothing. Then units can be screened apart, a chunk at a time."""
+        """Tell whether the law draws nothing, so that units can be screened a chunk at a time."""
         return False
 
     def tail_bound(self, model: Model, units: Units) -> TailBound | None:
@@ -125,7 +125,7 @@ class NullLaw(ABC):
         return 0.0 if self.is_closed_form(0, task.units.sizes.max() == 1) else 1.5 / most_draws
 
     def normalising_ratios(self, model: Model, units: Callable[[], Members]) -> Floats | None:
-        """Return factors for the units' squared scores, if those are far from normal without."""
+        """Return any factors needed to bring the units' scores nearer to normal."""
         return None
 
     def unconditional(self) -> "NullLaw | None":

@@ -1,4 +1,4 @@
-"""What one unit's verdict takes from the other units and rows."""
+"""The quantities that one unit's p-value takes from the other units and rows."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -16,7 +16,7 @@ LEAST_LIMIT = 20_000  # draws for a p-value
 
 
 def draw_limit(count: int, unbeaten: int, alpha: float, adjust: str) -> float:
-    """Far enough that the units with no exceedance at all pass the adjustment, with room."""
+    """Return enough draws for the units with no exceedance to pass the adjustment, with room."""
     sharing = 1 if adjust == "holm" else max(unbeaten, 1)
     return max(3 * count / (alpha * sharing), LEAST_LIMIT)
 
@@ -31,7 +31,7 @@ RowKurtosis = Callable[[Ints | slice], Floats]  # gives some rows' excess kurtos
 
 
 class Peers:
-    """Here they are all in memory. A partition of a Dask table answers from what it was told."""
+    """The other units, all in memory. A Dask partition has a subclass that is given the totals."""
 
     first_limit: float = LEAST_LIMIT
 
@@ -39,7 +39,7 @@ class Peers:
         self.model, self.count = model, count
 
     def ranks(self, cd: Floats) -> Ints:
-        """To number the random streams: neither the rows' order nor the labels change them."""
+        """Rank the units by cd, so that their random streams ignore row order and labels."""
         ranks = np.empty(len(cd), np.intp)
         ranks[np.argsort(rounded(cd), kind="stable")] = np.arange(len(cd))
         return ranks
@@ -60,7 +60,7 @@ class Peers:
     def others_kurtosis(
         self, model: WhitenedModel, kurtosis: RowKurtosis, units: Members, spans: Floats, job: Job
     ) -> Floats:
-        """For each unit, sum kurtosis * |q @ span|^4 over the rows q that it lacks."""
+        """Sum kurtosis * |q @ span|^4, for each unit, over the rows q that are not in it."""
         p = model.scale.rank
         design = model.other_rows(np.zeros(0, np.intp), np.eye(p + 1, p), job)
         diagonals = ((design @ spans) ** 2).sum(axis=2)

@@ -41,7 +41,7 @@ class ScoreDraws(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Axes:
-    """For each unit, the eigenvectors of its information, as rows, and their eigenvalues."""
+    """The eigenvectors of each unit's information, as rows, and their eigenvalues."""
 
     vectors: Floats
     shares: Floats
@@ -74,7 +74,7 @@ class RecentredSampler:
         return self.task.peers.ranks(self.ranked)
 
     def cost(self, units: Ints) -> Floats:
-        """Of one draw. A piece of a cluster needs the whole cluster simulated, and integrated."""
+        """Return the cost of one draw. Part of a cluster needs the whole cluster simulated."""
         rows = self.task.model.whitened
         return (30.0 if rows else 300.0) * self.task.units.sizes[units] + (0 if rows else 3000)
 
@@ -101,7 +101,7 @@ class RecentredSampler:
         )  # fmt: skip
 
     def _axes(self, members: Members) -> tuple[Axes, Floats]:
-        """With each unit's observed score along them."""
+        """Return each unit's axes, and its observed score along them."""
         model, job = self.task.model, self.task.job
         if model.whitened and len(members.rows) == len(members):
             rows, index = model.whitened.unit_rows(members, job)
@@ -161,7 +161,7 @@ class SimulatedModel(Model):
         return False
 
     def shapes_without(self, units: Members, job: Job) -> Floats:
-        """Return that shape over the one that the other rows give, for each unit."""
+        """Return the fit's shape divided by that of the other rows, for each unit."""
         return np.ones(len(units))
 
 
@@ -171,13 +171,16 @@ def _others_df(task: ScreeningTask) -> Ints:
 
 
 def with_others_dispersion(task: ScreeningTask) -> RecentredSampler | None:
-    """An outlier inflates a dispersion or lowers a shape, and would hide. Use the other rows'."""
+    """Return a sampler that uses the dispersion or shape of each unit's other rows, if needed.
+
+    An outlier inflates a dispersion or lowers a shape, and would otherwise hide itself.
+    """
     model, settings = cast(SimulatedModel, task.model), replace(task.settings, replicates=0)
     if model.scale.known is None:
         ratios = task.solved.rest_share * model.scale.df / np.maximum(_others_df(task), 1)
         ratios = np.clip(ratios, 1e-12, None)
-        own = replace(task, cd=task.cd / ratios, settings=settings)
-        return RecentredSampler(own, np.nan_to_num(ratios, nan=1.0), task.cd)
+        rescaled = replace(task, cd=task.cd / ratios, settings=settings)
+        return RecentredSampler(rescaled, np.nan_to_num(ratios, nan=1.0), task.cd)
     if not model.estimates_shape or task.added is not None:
         return None
     live, ratios = np.flatnonzero(~np.isnan(task.cd)), np.ones(len(task.cd))
@@ -186,7 +189,7 @@ def with_others_dispersion(task: ScreeningTask) -> RecentredSampler | None:
 
 
 def dispersion_df(task: ScreeningTask, ratios: Floats) -> Floats:
-    """Those of a chi-square that is as variable as Pearson's statistic."""
+    """Return the degrees of freedom of a chi-square as variable as Pearson's statistic."""
     kurtosis = task.peers.mean_kurtosis
     # A light tail does not grow lighter with the dispersion.
     kurtoses = kurtosis * ratios if kurtosis > 0 else kurtosis
@@ -194,7 +197,7 @@ def dispersion_df(task: ScreeningTask, ratios: Floats) -> Floats:
 
 
 def as_student(p_value: Floats, df: float | Floats) -> Floats:
-    """Allow for an estimated variance, as t does beside the normal."""
+    """Allow for an estimated variance, by turning a normal p-value into that of a t test."""
     from scipy import special
 
     normal = special.ndtri(np.maximum(p_value, 1e-300) / 2)

@@ -23,7 +23,7 @@ def p_values(
     most: float = np.inf,
 ) -> Floats:
     counts, drawn, blocks = first.exceedances.copy(), task.first_draws, 1
-    found = np.where(np.isnan(task.cd), np.nan, (counts + 1) / (drawn + 1))
+    tails = np.where(np.isnan(task.cd), np.nan, (counts + 1) / (drawn + 1))
     active = np.flatnonzero(wanted & (counts < ENOUGH) & ~np.isnan(task.cd))
     limit, settings = min(task.peers.first_limit, most), task.settings
     while len(active):
@@ -34,17 +34,18 @@ def p_values(
                 break
         more = int(np.ceil(min(drawn, limit - drawn, AT_ONCE / len(active)) / BLOCK))
         for some in chunks(len(active), AT_ONCE // BLOCK):
-            own = active[some]
-            running = counts[own, None] + _exceedances(task, sampler, own, blocks + np.arange(more))
-            stops, counts[own] = drawn + 1 + (running < ENOUGH).sum(axis=1), running[:, -1]
-            still_open = (counts[own] + 1) / (drawn + more * BLOCK + 1)
-            found[own] = np.where(counts[own] >= ENOUGH, ENOUGH / stops, still_open)
+            units = active[some]
+            running = _exceedances(task, sampler, units, blocks + np.arange(more))
+            running += counts[units, None]
+            stops, counts[units] = drawn + 1 + (running < ENOUGH).sum(axis=1), running[:, -1]
+            still_open = (counts[units] + 1) / (drawn + more * BLOCK + 1)
+            tails[units] = np.where(counts[units] >= ENOUGH, ENOUGH / stops, still_open)
         drawn, blocks, active = drawn + more * BLOCK, blocks + more, active[counts[active] < ENOUGH]
-    return found
+    return tails
 
 
 def _exceedances(task: ScreeningTask, sampler: Sampler, active: Ints, blocks: Ints) -> Ints:
-    """For each unit, the running count through these blocks of its stream."""
+    """Return each unit's running count of exceedances through these blocks of its stream."""
     units, numbers = np.tile(active, len(blocks)), np.repeat(blocks, len(active))
     beyond = np.empty((len(units), BLOCK), bool)
     for batch, draws in in_batches(sampler, units, numbers, BLOCK, "p-values", task.job):

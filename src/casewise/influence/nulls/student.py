@@ -8,7 +8,7 @@ LARGE_DF = 20_000
 
 
 def two_sided_tail(squares: Floats, df: float | Floats) -> Floats:
-    """P(T^2 >= squares).
+    """Return P(T^2 >= squares) for Student's T.
 
     With many degrees of freedom, Hill's (1970) expansion turns T into a normal to about 1e-12 at
     any depth, in a tenth of the time that the incomplete beta function takes.

@@ -46,10 +46,10 @@ def by_simulated_scores(task: ScreeningTask) -> Replicate:
 
     def replicate(rng: np.random.Generator) -> Floats:
         scores = simulator.simulate_scores(rng)
-        own = np.add.reduceat(scores[members.rows], members.offsets[:-1])
+        unit_scores = np.add.reduceat(scores[members.rows], members.offsets[:-1])
         # The fit's own units are not at hand for added ones, but their sum is about normal.
         total = scores.sum(axis=0) if task.added is None else rng.standard_normal(scores.shape[1])
-        steps = np.einsum("ucp,up->uc", to_step, own - information @ total)
+        steps = np.einsum("ucp,up->uc", to_step, unit_scores - information @ total)
         return np.asarray((steps**2).sum(axis=1))
 
     return replicate
@@ -98,9 +98,9 @@ class WholeSampleLaw(NullLaw):
         if not conditional and len(seen):
             sizes = task.units.sizes[seen]
             alike, _ = members_of(sizes, int(sizes.max()) + 1)
-            for own in np.split(seen[alike.rows], alike.offsets[1:-1]):
-                pooled[own] = _tails_among(draws[own], task.cd[own])
-                draws[own] = draws[rng.choice(own, count), np.arange(count)]
+            for peers in np.split(seen[alike.rows], alike.offsets[1:-1]):
+                pooled[peers] = _tails_among(draws[peers], task.cd[peers])
+                draws[peers] = draws[rng.choice(peers, count), np.arange(count)]
         summary = bootstrap(task, StoredReplicates(draws), None)
         p_value = np.where(np.isnan(task.cd), np.nan, (summary.exceedances + 1) / (count + 1))
         # A unit beyond all its own replicates is ranked among other units' too.
@@ -109,14 +109,15 @@ class WholeSampleLaw(NullLaw):
 
 
 def _pooled_tails(task: ScreeningTask, draws: Floats) -> Floats:
-    """Valid on average over the units, which is what the adjustments need.
+    """Rank each unit's standardised cd among all units' standardised draws.
 
-    The scale is the theoretical one, as a sample's would hide how far a rare event can reach.
+    These p-values are valid on average over the units, which is what the adjustments need. The
+    scale is the theoretical one, as a sample's would hide how far a rare event can reach.
     """
     mean, spread, tails = task.weight_sums(1), np.sqrt(task.weight_sums(2)), np.ones(len(draws))
-    own = spread > 0
-    scaled = (draws[own] - mean[own, None]) / spread[own, None]
-    tails[own] = _tails_among(scaled, (task.cd[own] - mean[own]) / spread[own])
+    varying = spread > 0
+    scaled = (draws[varying] - mean[varying, None]) / spread[varying, None]
+    tails[varying] = _tails_among(scaled, (task.cd[varying] - mean[varying]) / spread[varying])
     return tails
 
 

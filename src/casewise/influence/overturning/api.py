@@ -1,4 +1,4 @@
-"""A smallest set whose removal overturns a finding."""
+"""The `overturn` call finds a smallest set whose removal overturns a finding."""
 
 import time
 from dataclasses import replace
@@ -99,7 +99,7 @@ def overturn(
         base_model_of(fit).require(capabilities.SATTERTHWAITE_TESTS)
         if se == "robust" or fit.vcov:
             raise InputError(
-                "df='satterthwaite' is for the model's own errors, and not robust ones."
+                "df='satterthwaite' is for the model's own errors, not robust ones. Leave out df."
             )
     model = model_of(fit)
     position = coefficient_position(fit, coefficient, "coefficient")
@@ -123,24 +123,24 @@ def overturn(
         if best.found:
             best = replace(best, removal=smallest.with_errors(test, best.removal))
     options = {"coefficient": coefficient, "goal": goal, "se": fit.vcov or se, "alpha": alpha}
-    options |= {name: own for name, own in {"df": df, "time_limit": time_limit}.items() if own}
+    options |= {name: value for name, value in (("df", df), ("time_limit", time_limit)) if value}
     return result_of(fit, units, options, test, best)
 
 
 def result_of(
     fit: Fit, units: Units, options: dict[str, Any], test: CoefficientTest, best: smallest.Smallest
 ) -> OverturnResult:
-    removal, found = best.removal, best.found
-    removed = units.live[np.array(removal.removed if found else [], np.intp)]
-    path = np.array(removal.path if found else removal.path[:1])
+    removal, reached = best.removal, best.found
+    removed = units.live[np.array(removal.removed if reached else [], np.intp)]
+    path = np.array(removal.path if reached else removal.path[:1])
     facts = {
-        "found": found,
+        "found": reached,
         "minimal": best.minimal,
         "lower_bound": best.lower_bound,
         "why_trivial": best.why_trivial,
         "tried": len(removal.removed),
         "start": test.start.summary(),
-        "end": (removal.last if found else test.start).summary(),
+        "end": (removal.last if reached else test.start).summary(),
         "of": len(units.live),
         "in_no_unit": test.model.n_obs - len(test.members.rows),
     }

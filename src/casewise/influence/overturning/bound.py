@@ -1,4 +1,4 @@
-"""How many units can be removed, whichever they are, with no goal reached. See docs/methods.md.
+"""A proof that no set of up to so many units reaches the goal. See docs/methods.md.
 
 A goal is not reached while a linear function of the Gram matrix of z and r is positive. That is the
 residual sum of squares of one column, less that of another. The second can only be less than with
@@ -44,13 +44,13 @@ def _why_no_error_bound(test: CoefficientTest) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """The sum of `form` times the Gram matrix, plus the `rest`, is positive."""
+    """The claim that sum(`form` * the Gram matrix of z and r) + `rest` stays positive."""
 
     form: Floats
     rest: Linear | None = None
 
     def columns(self, turn: float) -> Floats:
-        """Two combinations of z and r, with form = outer(first) - outer(second)."""
+        """Return two combinations of z and r, with form = outer(first) - outer(second)."""
         values, axes = np.linalg.eigh(self.form)
         plain = (axes * np.sqrt(np.maximum(values * [-1, 1], 0))).T[::-1]
         return np.asarray(np.cosh(turn) * plain + np.sinh(turn) * plain[::-1])
@@ -73,7 +73,7 @@ class Proof:
         return self.regression.by_unit(z * (r + self.regression.estimate * z))
 
     def safe(self, known: int, most: int) -> int:
-        """No set of so many units, or fewer, reaches the goal. From the `known` up to `most`."""
+        """Return the largest size, from `known` to `most`, up to which no set reaches the goal."""
         regression, effort = self.regression, self.effort
         effort.work = min(MOST_WORK, ITERATIONS * iteration_cost(*regression.others.shape))
         if most > 50:  # beyond this, some set takes nearly all that is known of some direction
@@ -100,7 +100,10 @@ class Proof:
         return low
 
     def _geometries(self, size: int) -> Iterator[Geometry]:
-        """More effects can only lower a residual sum of squares, and they can make it safer."""
+        """Yield geometries in which more and more high-leverage rows have their own effects.
+
+        More effects can only lower a residual sum of squares, so the bound holds, and may improve.
+        """
         regression = self.regression
         plain_rows = self.test.of_rows and regression.levels is None
         may_have_rare = plain_rows and regression.hats.max() * size > 0.5
@@ -113,8 +116,8 @@ class Proof:
             count = int(exact.sum())
             if count > tried and (limit == ALONE or count <= max(len(exact) // 20, 4)):
                 tried = count
-                own = regression.fitting_exactly(exact).reduced if count else regression
-                yield Geometry(own, size)
+                widened = regression.fitting_exactly(exact).reduced if count else regression
+                yield Geometry(widened, size)
 
     def _attempt(self, geometry: Geometry, known: int) -> int:
         size, goal = geometry.most, self.test.goal
@@ -125,29 +128,29 @@ class Proof:
             return self._holds(geometry, self._significant(geometry, rows_removed), known)
         below = self._error_from_below(geometry, rows_removed)
         forms = [below.form + self.shift, *[below.form - self.shift] * self.test.gaining]
-        found = size
+        proved = size
         for form in forms[::-1]:
-            found = min(found, self._holds(geometry, Condition(form, below.rest), known))
-            if found <= known:
+            proved = min(proved, self._holds(geometry, Condition(form, below.rest), known))
+            if proved <= known:
                 break
         if goal == "reverse":
-            found = max(found, self._holds(geometry, Condition(self.shift), max(found, known)))
-        return found
+            proved = max(proved, self._holds(geometry, Condition(self.shift), max(proved, known)))
+        return proved
 
     def _falls(self, geometry: Geometry, with_moves: bool) -> Falls:
-        found = []
+        falls = []
         for moves in (False, True)[: 1 + with_moves]:
-            for given, own in zip(self.regression.pair, geometry.regression.pair, strict=True):
+            for given, short in zip(self.regression.pair, geometry.regression.pair, strict=True):
                 debits = self.regression.by_unit(given**2) * moves
-                trimming = Trimming(geometry, own, debits)
-                fall = max(trimming.falls()[-1] + given @ given - own @ own, 0)
-                found.append(min(fall + trimming.rounding, 1.0))
+                trimming = Trimming(geometry, short, debits)
+                fall = max(trimming.falls()[-1] + given @ given - short @ short, 0)
+                falls.append(min(fall + trimming.rounding, 1.0))
         share = 1.0
         if with_moves and self.regression.levels is None:
             plain = geometry.regression is self.regression
-            own = geometry if plain else Geometry(self.regression, geometry.most)
-            share = min(own.information.gains[-1] + 1e-6, 1.0)
-        return Falls(found[0], found[1], found[-2], found[-1], share)
+            unwidened = geometry if plain else Geometry(self.regression, geometry.most)
+            share = min(unwidened.information.gains[-1] + 1e-6, 1.0)
+        return Falls(falls[0], falls[1], falls[-2], falls[-1], share)
 
     def _significant(self, geometry: Geometry, rows_removed: int) -> Condition:
         likely = largest(self._first_order, geometry.most)
@@ -172,7 +175,7 @@ class Proof:
         return Condition(self.test.thresholds(0)[0] * np.sqrt(least) / (1 + least) * np.eye(2))
 
     def _holds(self, geometry: Geometry, condition: Condition, known: int) -> int:
-        """For up to so many units. It need be right only where that is more than `known`."""
+        """Return the size up to which the condition holds. It is reliable only above `known`."""
         if condition.rest and not np.isfinite(condition.rest.constant):
             return 0
         middle = self._balanced(condition, geometry.most)
@@ -182,14 +185,14 @@ class Proof:
             for side in (step, -step):
                 while best < min(geometry.most, self.enough) and self.effort.spend(cost):
                     columns = condition.columns(middle + side)
-                    found = self._holds_at(geometry, columns, condition.rest, max(best, known))
-                    if found <= best:
+                    proved = self._holds_at(geometry, columns, condition.rest, max(best, known))
+                    if proved <= best:
                         break
-                    best, middle = found, middle + side
+                    best, middle = proved, middle + side
         return best
 
     def _balanced(self, condition: Condition, size: int) -> float:
-        """The split that leaves the first column least where it is largest."""
+        """Choose the split of the form that minimises the first column's largest squares."""
         pair, turns = self.regression.pair, np.linspace(-2, 2, 17)
         stride = pair.shape[1] // 20_000 + 1
         count = min(max(2 * size // stride, 10), pair[0, ::stride].size)

@@ -13,7 +13,7 @@ TRUSTED = 0.85  # of a long plan, where the error's change is known only to firs
 
 
 def _goal(test: CoefficientTest, now: Retest, regression: Regression) -> Goal:
-    """z has the sign of the present estimate, which may no longer be that of the first."""
+    """State the test's goal for z, whose sign is the present estimate's and may have changed."""
     model, units = now.fitted
     side, costs = test.sign * np.sign(regression.scale), units.sizes
     if test.goal == "sign":
@@ -31,7 +31,7 @@ def _goal(test: CoefficientTest, now: Retest, regression: Regression) -> Goal:
 
 
 def _along(test: CoefficientTest, model: Model, regression: Regression, plan: Plan) -> Floats:
-    """The estimate and its error after each step."""
+    """Return the estimate and its standard error after each step of the plan."""
     zz, zr, rr, _ = plan.path.T
     estimates, errors = regression.scale * (regression.estimate + zr / zz), np.full(len(zz), np.nan)
     if test.has_own_error and test.of_rows:
@@ -42,7 +42,10 @@ def _along(test: CoefficientTest, model: Model, regression: Regression, plan: Pl
 
 
 def search(test: CoefficientTest, first: Regression) -> tuple[RemovalPath, bool]:
-    """With whether it is to be trusted: it lost no precision, and each refit was as it expected."""
+    """Return a removal path, and whether to trust it.
+
+    It is trusted if no precision was lost, and each refit agreed with the downdates.
+    """
     removal, most = RemovalPath.empty(test), test.most
     regression: Regression | None = first
     (model, left), trusted, share = test.start.fitted, True, TRUSTED

@@ -30,7 +30,7 @@ class RemovalPath:
         return cls(removed, path, last)
 
     def extend(self, units: list[int], estimates: Floats, errors: Floats, last: Retest) -> None:
-        """The `estimates` and `errors` are of all but the last of the units."""
+        """Append the units. `estimates` and `errors` cover all but the last, which has a refit."""
         self.path += [*zip(estimates.tolist(), errors.tolist(), strict=True)]
         self.path.append((last.estimate, last.se))
         self.removed, self.last = self.removed + units, last
@@ -63,7 +63,7 @@ def greedy(test: CoefficientTest) -> RemovalPath:
 
 
 def _remove_together(test: CoefficientTest, removal: RemovalPath, chosen: Ints) -> bool:
-    """False, with nothing done, if together they overshoot or cannot be spared."""
+    """Remove the chosen units at once, unless that reaches the goal or leaves no fit."""
     outcome = test.without([*removal.removed, *chosen.tolist()])
     if outcome.model is None or outcome.reached:
         return False
@@ -73,7 +73,7 @@ def _remove_together(test: CoefficientTest, removal: RemovalPath, chosen: Ints) 
 
 
 def pruned(test: CoefficientTest, removal: RemovalPath) -> RemovalPath:
-    """Less each unit that the set can do without."""
+    """Put back each unit that the set does not need in order to reach the goal."""
     kept = removal.removed
     for unit in removal.removed[:-1]:
         fewer = [other for other in kept if other != unit]

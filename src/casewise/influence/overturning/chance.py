@@ -1,4 +1,4 @@
-"""Whether a few units move an estimate further than they would with normal errors.
+"""A test of whether a few units move an estimate further than they would with normal errors.
 
 Each replicate has the same design, estimate and standard error: its residuals are normal draws,
 projected off the design and scaled to the same length. The same search runs on the data and on
@@ -21,7 +21,10 @@ AT_ONCE = 8
 
 
 def _residuals(regression: Regression, df: int, rng: np.random.Generator) -> Iterator[Floats]:
-    """Rows that no column touches only add to the length, so one chi-square stands for them."""
+    """Yield normal residuals of length 1, orthogonal to the design.
+
+    Rows that no column touches only add to the length, so one chi-square stands for them.
+    """
     design, levels = regression.columns[:, :-1], regression.levels
     touched = regression.hats + regression.pair[0] ** 2 > regression.noise**2
     if levels is not None:
@@ -34,12 +37,12 @@ def _residuals(regression: Regression, df: int, rng: np.random.Generator) -> Ite
         draws -= (draws @ design) @ design.T
         if levels is not None:
             draws = levels.taken_off(draws.T).T
-        for own in draws:
-            yield own / np.sqrt(own @ own + (rng.chisquare(unseen) if unseen > 0 else 0))
+        for resid in draws:
+            yield resid / np.sqrt(resid @ resid + (rng.chisquare(unseen) if unseen > 0 else 0))
 
 
 class Crossing:
-    """How many units a greedy search removes to move the estimate so far, interpolated."""
+    """Counts the units that a greedy search removes to move the estimate by `shift`."""
 
     def __init__(self, regression: Regression, shift: float, pilot: Floats) -> None:
         self.regression, self.most = replace(regression, estimate=shift), regression.units // 2
@@ -73,13 +76,13 @@ def most_replicates(regression: Regression) -> int:
 
 
 def chance_p_value(regression: Regression, df: int, rng: np.random.Generator, job: Job) -> float:
-    """Of so few units as the data need. Ties count against a small one."""
+    """Return the chance that normal errors need as few units as the data do. Ties count."""
     regression = regression.reduced
     draws, most, as_few = _residuals(regression, df, rng), most_replicates(regression), 0
     shift = min(regression.estimate, MOST_ERRORS / np.sqrt(df))
     crossing = Crossing(regression, shift, next(draws))
     observed = crossing(regression.pair[1]) * (1 + 1e-9)
-    # So many as fragile as the data end the test early, as in Besag and Clifford's.
+    # As in Besag and Clifford's test, it stops once so many replicates are as fragile as the data.
     enough = max((most + 1) // 20, 10)
     for count in range(1, most + 1):
         job.report("simulating", count / most)

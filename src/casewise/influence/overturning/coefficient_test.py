@@ -55,12 +55,12 @@ class Retest:
 
     @property
     def is_perfect(self) -> bool:
-        """Then no further deletion changes it."""
+        """Whether the refit is perfect, so that no further deletion changes it."""
         return self.model is not None and self.model.coordinates.resid_norm == 0
 
 
 def by_units(model: Model, units: Units) -> Vcov:
-    """What se="robust" stands for."""
+    """Return the covariance that se="robust" stands for: HC1 for rows, and otherwise CRV1."""
     members = units.whole()
     if not model.independent(members):
         raise InputError(
@@ -113,7 +113,7 @@ class CoefficientTest:
             self.start = replace(self.start, margin=-self.start.margin)
 
     def reversing(self, most: int) -> "CoefficientTest":
-        """Significance is gained with the other sign too. This looks for so many units there."""
+        """Return a test that seeks significance with the other sign, in at most `most` units."""
         other, start = copy.copy(self), self.start
         other.goal, other.gaining, other.most = "reverse", False, min(most, self.most)
         other.start = replace(start, margin=abs(start.estimate) + start.critical * start.se)
@@ -121,7 +121,7 @@ class CoefficientTest:
 
     @cached_property
     def has_bounds(self) -> bool:
-        """Whether branch and bound can be had, and soon."""
+        """Whether branch and bound is possible, and cheap to prepare."""
         if self.separate or self.model.scale.absorbed * self.model.n_obs > BOUNDED_ENTRIES:
             return self.separate
         return self.model.separating(self.members, self.job) is not None
@@ -140,9 +140,9 @@ class CoefficientTest:
         return np.asarray(-special.stdtrit(dfs, self.alpha / 2), np.float64)
 
     def thresholds(self, most: int, model: Model | None = None) -> Floats:
-        """The critical value over the root of the divisor, on losing 0, 1, ... degrees of freedom.
+        """Return critical value / sqrt(divisor), after losing 0, 1, ... degrees of freedom.
 
-        It stops at `most`, or when one is left. Beyond a few hundred, most are interpolated.
+        The list ends at `most`, or when one is left. Beyond a few hundred, most are interpolated.
         """
         model = model or self.model
         lost = np.arange(min(most, model.scale.df - 1) + 1)
@@ -153,7 +153,7 @@ class CoefficientTest:
         return np.asarray(critical / np.sqrt(model.scale.divisor - lost))
 
     def axis(self, model: Model) -> tuple[Floats, float]:
-        """The coefficient as a contrast, and how far it moves for a unit step along that."""
+        """Return the coefficient as a unit contrast, and its change for a unit step along that."""
         direction = model.coordinates.to_coef()[self.position]
         length = float(np.hypot.reduce(direction, initial=0))
         return (direction / length)[:, None], length * model.coordinates.resid_norm
@@ -204,7 +204,7 @@ class CoefficientTest:
         return outcome
 
     def screening_cost(self, size: int) -> float:
-        """Of `may_reach`, for a set of so many units. 0 if only `without` can tell."""
+        """Return the cost of `may_reach` for a set of this size, or 0 if it is of no use."""
         model = self.model
         by_z = self.has_own_error and self.df is None and np.isinf(model.test_df)
         if self.refitter is None or not (by_z or self.goal == "sign"):
@@ -214,7 +214,7 @@ class CoefficientTest:
         return cost if 20 * cost < self.refit_cost else 0.0
 
     def may_reach_alone(self) -> Ints:
-        """The single units that exact gains do not rule out, or that leave those few digits."""
+        """Return the single units that exact gains do not rule out, allowing for rounding."""
         solved = self.deletions(self.start)
         doubtful = self.gains(self.start) > self.start.margin * (1 - 1e-6)
         for unit, remainder in solved.remainders.items():
@@ -227,25 +227,25 @@ class CoefficientTest:
         return rounding.is_swamped(self.model, self.units, size, self.job)
 
     def may_reach(self, subsets: Ints) -> Bools:
-        """By the model's own refits of many sets at once, which leave the doubtful to `without`."""
+        """Mark the sets that the model's quick refits do not rule out, for `without` to judge."""
         model, sets, job = self.model, self.units.joined(subsets), self.job.again()
         plain = np.flatnonzero(np.linalg.eigvalsh(model.unit_scores(sets, job)[1])[:, -1] < 0.999)
-        found = np.ones(len(sets), bool)
+        possible = np.ones(len(sets), bool)
         if len(plain):
             assert self.refitter is not None
             axis, length = self.axis(model)
             try:
                 refits = self.refitter.refit(sets.take(plain), job)
             except np.linalg.LinAlgError:
-                return found
+                return possible
             estimates = self.start.estimate - length * (refits.steps @ axis[:, 0])
             errors = length * np.sqrt(
                 np.abs(axis.T @ refits.cov @ axis)[:, 0, 0] / model.scale.divisor
             )
             margins = self._margin(estimates, errors, self.start.critical)
             clear = margins > 1e-3 * np.maximum(errors, self.start.se)
-            found[plain] = ~clear | (refits.status != _status.OK)
-        return found
+            possible[plain] = ~clear | (refits.status != _status.OK)
+        return possible
 
     def _outcome(self, model: Model, left: Ints, members: Members | None) -> Retest:
         from scipy import special
@@ -282,7 +282,7 @@ class CoefficientTest:
         return one_step(model, units, self.axis(model)[0], self.job, steps=True)
 
     def variance_ratios(self, now: Retest, solved: OneStep) -> Floats:
-        """The estimate's variance without each unit, over that with it."""
+        """Return the estimate's variance without each unit, divided by its present variance."""
         model, units = now.fitted
         assert solved.steps is not None
         if self.robust:
@@ -294,7 +294,7 @@ class CoefficientTest:
         return np.asarray(np.exp(solved.log_det) * solved.rest_share * divisor / left)
 
     def gains(self, now: Retest) -> Floats:
-        """How much nearer the goal each live unit's deletion would come. NaN if it cannot go."""
+        """Return how much each unit's deletion nears the goal, or NaN if it cannot be deleted."""
         (model, units), solved = now.fitted, self.deletions(now)
         assert solved.steps is not None
         (axis, length), ratio = self.axis(model), self.variance_ratios(now, solved)
@@ -311,7 +311,7 @@ class CoefficientTest:
         return gains
 
     def _robust_ratio(self, model: Model, units: Units, axis: Floats, steps: Floats) -> Floats:
-        """The sandwich variance without each unit over that with it, to first order."""
+        """Return the ratios of `variance_ratios` for a sandwich variance, to first order."""
         assert self.vcov is not None
         members, every = units.whole(), single_rows(model.n_obs)
         clusters = self.vcov.members(model.sample)[0] if self.vcov.clusters else every
@@ -329,14 +329,14 @@ class CoefficientTest:
         spread = scores[cluster_of]
         by_residuals = steps @ (design.T @ (spread * pulls))
         by_design = pulls * (design @ (design.T @ (spread * rows[:, -1])))
-        own = pieces.sum_rows((pulls * rows[:, -1])[pieces.members.rows])
+        piece_scores = pieces.sum_rows((pulls * rows[:, -1])[pieces.members.rows])
         moved = 2 * pieces.sum_rows(by_design[pieces.members.rows])
-        moved += own * (own - 2 * scores[pieces.cluster])
+        moved += piece_scores * (piece_scores - 2 * scores[pieces.cluster])
         change = 2 * by_residuals + pieces.sum_by_unit(moved)
         return np.asarray(1 + change / max(float(scores @ scores), TINY))
 
     def estimates_along(self, now: Retest, chosen: Ints) -> Floats:
-        """The estimate after each of these units in turn, with the variances held."""
+        """Return the estimate after each of these units goes in turn, with the variances held."""
         if not self.separate:  # then each further set would cost as much as a refit
             return np.full(len(chosen), np.nan)
         model, units = now.fitted

@@ -1,4 +1,4 @@
-"""How much work a search or a proof may do."""
+"""The limit on the work of a search or a proof."""
 
 import time
 from dataclasses import dataclass
@@ -8,9 +8,9 @@ from casewise._runtime import Job
 
 @dataclass(eq=False)
 class Effort:
-    """By default each stage has a fixed amount of work, so no result depends on the machine.
+    """A budget of work, which by default is fixed so that no result depends on the machine.
 
-    A `thorough` one goes on until the deadline.
+    A `thorough` effort goes on until the deadline.
     """
 
     job: Job
@@ -23,13 +23,13 @@ class Effort:
         return time.monotonic() < self.deadline
 
     def can_afford(self, work: float) -> bool:
-        """Whether to start on something that is of no use unless it is finished."""
+        """Tell whether to start on work that is of no use unless it is finished."""
         return work <= self.work or (
             self.thorough and work < 4e9 * (self.deadline - time.monotonic())
         )
 
     def spend(self, work: float) -> bool:
-        """Whether to do it."""
+        """Charge this work to the budget, and tell whether it may be done."""
         if work > self.work and not self.thorough:
             return False
         self.work -= work

@@ -14,14 +14,14 @@ from casewise.influence.ranks import largest
 ONE_AT_A_TIME = 40  # with more than this still to remove, a search in batches takes a quarter
 MOST_SINGLE_STEPS = 2000
 POOL = 20_000  # units. Of more, only those with the largest first-order gains are looked at
-# In multiplications: of all the single steps, and of the swaps that may fail to set a record.
+# The multiplications allowed for all the single steps, and for swaps that find no smaller set.
 STEPS_WORK, SWAPS_WORK = 1e8, 1e7
 TENURES = (3, 8)
 
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """It is reached when its margin is negative. See `Remover` for the terms."""
+    """A goal, which is reached when its margin is negative. See `Remover` for the terms."""
 
     signed_weight: float
     size_weight: float
@@ -42,7 +42,7 @@ class Plan:
 
 
 def count_to_reach(gains: Floats, total: float) -> int | None:
-    """How few of them sum to more than the total."""
+    """Count the fewest gains that sum to more than the total. Return None if all fall short."""
     for count in (2 * MOST_SINGLE_STEPS, len(gains)):
         some = gains if count >= len(gains) else np.partition(gains, -count)[-count:]
         enough = np.cumsum(-np.sort(-some)) > total
@@ -77,9 +77,10 @@ class Exchange:
         return np.sort(largest(gains, max(POOL, 5 * needed)))
 
     def remover(self, removed: Ints, candidates: Ints, gone: int = 0) -> Remover | None:
-        """Once those have been `removed`, which include the first `gone` of the candidates.
+        """Return a kernel for the candidates, at the fit without the `removed` units.
 
-        None if that leaves too little of some direction.
+        The first `gone` candidates are among the removed. The result is None if the removal leaves
+        too little information on some direction.
         """
         regression, goal, levels = self.regression, self.goal, self.regression.levels
         members, rows = regression.rows_of(candidates), regression.rows_of(removed).rows
@@ -110,7 +111,7 @@ class Exchange:
         )  # fmt: skip
 
     def _steps(self, removed: Ints, candidates: Ints) -> Plan:
-        """From the `removed` on. It lists only the further ones."""
+        """Take greedy steps from the fit without the `removed`, and return the further units."""
         remover = self.remover(removed, candidates)
         order = np.empty(min(len(candidates), self.most - len(removed)), np.intp)
         path = np.empty((len(order), 4))
@@ -119,12 +120,15 @@ class Exchange:
         return Plan(candidates[order[:count]], path[:count], self.doubtful)
 
     def _width(self) -> float:
-        """Multiplications for each candidate, in one step."""
+        """Return the multiplications that each candidate costs in one step."""
         rows = self.regression.offsets[-1] / self.regression.units
         return float(rows**2 * (self.regression.columns.shape[1] + rows**2 / 3))
 
     def greedy(self, at_once: int, work: float = STEPS_WORK) -> tuple[Ints, Plan]:
-        """The units that went in batches, while over `at_once` seemed needed; and the steps."""
+        """Return the units removed in batches, and then the plan of single steps.
+
+        Batches go on while more than `at_once` units seem to be needed.
+        """
         removed = np.zeros(0, np.intp)
         remover = self.remover(removed, self.pool)
         assert remover is not None
@@ -146,7 +150,7 @@ class Exchange:
         return removed, self._steps(removed, shortlist)
 
     def _swapped(self, removed: Ints, tenure: int) -> Ints:
-        """No more units than the `removed`, which reach the goal."""
+        """Try swaps to shrink a set that reaches the goal. The result is never larger."""
         remover = self.remover(removed, others := np.setdiff1d(self.pool, removed, True))
         if remover is None or not len(others):
             return removed
@@ -161,18 +165,21 @@ class Exchange:
         return np.append(fixed, candidates[sides < 0])
 
     def in_order(self, removed: Ints) -> Plan:
-        """Each next is the one of them that helps most, among the next so many."""
+        """Order a set so that each unit is the one that helps most, among the next so many."""
         parts: list[Plan] = []
         for first in range(0, len(removed), MOST_SINGLE_STEPS):
             some = removed[first : first + MOST_SINGLE_STEPS]
             parts.append(self._steps(removed[:first], some))
             if len(parts[-1].removed) < len(some):
                 break
-        order, paths = ([getattr(part, own) for part in parts] for own in ("removed", "path"))
+        order, paths = ([getattr(part, field) for part in parts] for field in ("removed", "path"))
         return Plan(np.concatenate(order), np.vstack(paths), self.doubtful)
 
     def shortest(self) -> Plan:
-        """It ends short of the goal if `most` units, or all of its shortlist, did not reach it."""
+        """Return the shortest plan found.
+
+        It may miss the goal, if `most` or the shortlist is spent.
+        """
         batches, steps = self.greedy(MOST_SINGLE_STEPS)
         first = self.in_order(np.append(batches, steps.removed)) if len(batches) else steps
         if len(first.removed) < 2:

@@ -16,11 +16,11 @@ from casewise.influence.subsets.shared_sets import every_subset
 POLL_COST = 6.7e6  # of branch and bound's work between two looks at the clock
 FEW = 10
 
-Outcome = tuple[int, RemovalPath | None]  # no smaller set reaches the goal; and one that does
+Outcome = tuple[int, RemovalPath | None]  # a lower bound on the size, and any set of that size
 
 
 def smallest(test: CoefficientTest, sizes: range, effort: Effort) -> Outcome:
-    """All sizes below these have been ruled out."""
+    """Try every set of each size in turn. All smaller sizes must have been ruled out."""
     if sizes and sizes.start == 1 and test.exact_gains and effort.in_time:
         ruled_out = True
         for unit in test.may_reach_alone().tolist():
@@ -33,7 +33,7 @@ def smallest(test: CoefficientTest, sizes: range, effort: Effort) -> Outcome:
     if not sizes or not effort.in_time:
         return sizes.start, None
     if test.goal == "sign" and test.exact_gains and not test.is_swamped(sizes.stop - 1):
-        # Shared effects weaken its bounds, so that it does not close a wide gap.
+        # Shared effects weaken branch and bound, which then cannot rule out many sizes.
         near = test.separate or sizes.start <= FEW or len(sizes) <= sizes.stop / 4
         hopeful = near and sizes.stop <= ONE_AT_A_TIME
         if (hopeful or (effort.thorough and sizes.start < ONE_AT_A_TIME)) and test.has_bounds:
@@ -60,7 +60,7 @@ def smallest(test: CoefficientTest, sizes: range, effort: Effort) -> Outcome:
 
 
 def _by_branching(test: CoefficientTest, sizes: range, effort: Effort) -> Outcome:
-    """On the change in the coefficient."""
+    """Rule out each size by branch and bound on the change in the coefficient."""
     axis, length = test.axis(test.model)
     blocks = build_blocks(test.model, test.units, test.sign * axis, test.job)
     needed = abs(test.start.estimate) / length

@@ -1,4 +1,4 @@
-"""Dummies that so few rows have that a set could take them all, as levels for the bound."""
+"""Dummies with so few rows that a set could remove them all, which the bound treats as levels."""
 
 import numpy as np
 
@@ -11,32 +11,32 @@ MOST_SPLITS = 3  # a dummy may cut so many of the levels so far, each at the pri
 
 
 def _supports(test: CoefficientTest) -> list[Bools]:
-    """Of each other column; and where a run of them are a factor's dummies, of its first level."""
+    """Mark the nonzero rows of each other column, and the rows of each factor's base level."""
     model, kept = test.model, test.model.coordinates.kept
     rows, index = model.operator.score_rows(test.members, test.job)
     to_design = np.linalg.pinv(model.coordinates.to_coef()[kept], rtol=0)
-    found: list[Bools] = []
+    supports: list[Bools] = []
     run = np.zeros(len(index), bool)
     for column in to_design.T[kept != test.position]:
         sizes = np.abs(rows[:, :-1] @ column)[index]
-        found.append(own := sizes > 1e-9 * sizes.max())
-        if (run & own).any():
-            found.append(~run)
-            run = own
+        supports.append(support := sizes > 1e-9 * sizes.max())
+        if (run & support).any():
+            supports.append(~run)
+            run = support
         else:
-            run = run | own
-    return [*found, ~run]
+            run = run | support
+    return [*supports, ~run]
 
 
 def rare_levels(test: CoefficientTest, most_rows: int) -> Levels | None:
-    """Whatever they are, the bound stays a bound: they only have to be good guesses."""
+    """Guess the rare levels. A poor guess weakens the bound, but never makes it wrong."""
     rows = test.members.rows
     if len(rows) < test.model.scale.rows:
         return None
     codes, count = np.full(len(rows), -1, np.intp), 0
-    supports = [(size, own) for own in _supports(test) if 0 < (size := own.sum()) <= most_rows]
-    for size, own in sorted(supports, key=lambda pair: pair[0]):
-        met, places = np.unique(codes[own], return_inverse=True)
+    supports = [(size, mask) for mask in _supports(test) if 0 < (size := mask.sum()) <= most_rows]
+    for size, mask in sorted(supports, key=lambda pair: pair[0]):
+        met, places = np.unique(codes[mask], return_inverse=True)
         if len(met) <= MOST_SPLITS + 1 and (size < len(rows) / 3 or (len(met) == 1 and count)):
-            codes[own], count = count + places, count + len(met)
+            codes[mask], count = count + places, count + len(met)
     return Levels.of(codes, root_weights(test.model.sample)[rows]) if count else None

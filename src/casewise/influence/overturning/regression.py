@@ -57,7 +57,7 @@ class Levels:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Its `columns` are orthonormal, and orthogonal to any levels: the d others, then z and r.
+    """A fit as orthonormal `columns`, orthogonal to any levels: the d others, then z and r.
 
     The response is r + estimate * z, and the estimate is not negative. Unit u has the rows
     offsets[u]:offsets[u + 1], and any later rows belong to none. Only single rows have levels.
@@ -89,7 +89,7 @@ class Regression:
 
     @cached_property
     def pair(self) -> Floats:
-        """z and r, each in a row of its own."""
+        """The columns z and r, as two contiguous rows."""
         return np.ascontiguousarray(self.columns[:, -2:].T)
 
     def by_unit(self, values: Floats, join: np.ufunc = np.add) -> Floats:
@@ -102,7 +102,7 @@ class Regression:
         return Members(np.arange(self.offsets[-1]), self.offsets).take(units)
 
     def absorbing(self, levels: Levels) -> "Regression":
-        """With these effects too, which must span any that it has. z and r are then shorter."""
+        """Absorb these effects, which must span any present ones. That shortens z and r."""
         columns = levels.taken_off(levels.taken_off(self.columns))
         basis = columns[:, :-2]
         for cut in (100 * self.noise, 0.5) if basis.size else ():
@@ -114,15 +114,15 @@ class Regression:
         return replace(self, columns=np.hstack([basis, pair]), levels=levels)
 
     def fitting_exactly(self, rows: Bools) -> "Regression":
-        """With an effect for each of these rows, which leaves them zero."""
+        """Give each of these rows its own effect, which makes the row zero."""
         levels = self.levels or Levels(np.full(len(rows), -1), np.zeros(len(rows)), 0)
         codes = np.where(rows, levels.count + np.cumsum(rows), levels.codes)
-        found = self.absorbing(Levels.of(codes, np.where(rows, 1.0, levels.loadings)))
-        return found if self.levels else replace(found, levels=None)
+        widened = self.absorbing(Levels.of(codes, np.where(rows, 1.0, levels.loadings)))
+        return widened if self.levels else replace(widened, levels=None)
 
     @cached_property
     def reduced(self) -> "Regression":
-        """Each unit's rows rotated into few, which are orthogonal in the other columns."""
+        """The same regression, with each unit rotated into few rows, orthogonal in `others`."""
         if self.single_rows:
             return self
         sizes, width = np.diff(self.offsets), self.columns.shape[1]
@@ -153,7 +153,7 @@ def _rotated(blocks: Floats, noise: float) -> Floats:
 
 
 def why_no_regression(model: Model, members: Members) -> str | None:
-    """With any variances held, as they are for a Gaussian model."""
+    """Say why the model is not least squares with any variances held, or return None."""
     least_squares = model.null_law.is_normal or model.can(Capability.EXACT_STEP)
     if not (least_squares and model.operator.in_rows):
         return "the model is not fitted by least squares in one stage"
@@ -169,7 +169,7 @@ def why_no_regression(model: Model, members: Members) -> str | None:
 
 
 def _unshared(model: Model, members: Members) -> tuple[Members, Ints | None]:
-    """Single rows keep one factor as their levels, and so need only the others as columns."""
+    """Return the blocks that keep their effects: for single rows, the finest factor's levels."""
     if model.absorbed_effects is None or not len(members) == len(members.rows) == model.n_obs:
         return members, None
     codes = model.absorbed_effects.finest_levels
@@ -190,13 +190,14 @@ def regression_of(model: Model, members: Members, position: int, job: Job) -> Re
         if codes is not None:
             levels = Levels.of(codes[members.rows], root_weights(model.sample)[members.rows])
     axis = np.append(sign * direction / length, np.zeros(wide.scale.rank - len(direction)))
-    turn = linalg.block_diag(np.column_stack([linalg.null_space(axis[None]), axis]), np.eye(1))
+    rotation = linalg.block_diag(np.column_stack([linalg.null_space(axis[None]), axis]), np.eye(1))
     rows, index = wide.operator.score_rows(members, job)
     in_order = len(index) == len(rows) and bool((index[1:] > index[:-1]).all())
-    columns = (rows if in_order else rows[index]) @ turn
+    columns = (rows if in_order else rows[index]) @ rotation
     if len(index) < model.scale.rows:
         assert wide.whitened is not None
-        columns = np.vstack([columns, triangle(wide.whitened.other_rows(members.rows, turn, job))])
+        in_no_unit = wide.whitened.other_rows(members.rows, rotation, job)
+        columns = np.vstack([columns, triangle(in_no_unit)])
     scale = sign * length * model.coordinates.resid_norm
     return Regression(
         columns, members.offsets, levels, float(estimate / scale), scale, model.operator.noise

@@ -24,7 +24,7 @@ MOST_MOVES = 60
 
 
 def largest_sums(values: Floats, most: int) -> Floats:
-    """Of at most 0, 1, ... `most` of them."""
+    """Return the largest sum of at most k values, for k = 0, 1, ... `most`."""
     if len(values) > most:
         values = np.partition(values, -most)[-most:]
     sums = np.zeros(most + 1)
@@ -42,12 +42,12 @@ class LevelTerms:
         self.rows, self.offsets = levels.members.rows, levels.members.offsets
         sizes, self.noise = levels.members.sizes, regression.noise
         counts = np.minimum(sizes, most)
-        self.places, self.owners = offsets_of(counts), np.repeat(np.arange(len(sizes)), counts)
+        self.places, self.termsers = offsets_of(counts), np.repeat(np.arange(len(sizes)), counts)
         self.loadings = levels.loadings[self.rows]
         taken = self.sums(self.loadings**2)
         self.root_left = np.sqrt(np.maximum(1 - taken - 1e-12, 1e-200))
-        self.partial = np.arange(len(taken)) - self.places[self.owners] + 1 < sizes[self.owners]
-        squares = _squared_norms(regression.others[self.rows], self.offsets)[self.owners]
+        self.partial = np.arange(len(taken)) - self.places[self.termsers] + 1 < sizes[self.termsers]
+        squares = _squared_norms(regression.others[self.rows], self.offsets)[self.termsers]
         hats = regression.hats[self.rows]
         pulls = self.loadings * np.sqrt(hats)
         pulled = np.minimum(self.sums(pulls), self.totals(pulls) + self.sums(-pulls))
@@ -62,10 +62,10 @@ class LevelTerms:
         return out
 
     def totals(self, values: Floats) -> Floats:
-        return np.asarray(np.add.reduceat(values, self.offsets[:-1])[self.owners])
+        return np.asarray(np.add.reduceat(values, self.offsets[:-1])[self.termsers])
 
     def of_column(self, column: Floats, debits: Floats) -> tuple[Floats, Floats, Floats]:
-        """What the effect takes up; the root of the whole fall; and the fall less the debits."""
+        """Bound what the effect takes up, the root of the whole fall, and the fall less debits."""
         pulls, squares = self.loadings * column, column**2
         total, pulled = self.totals(squares), np.maximum(self.sums(pulls), self.sums(-pulls))
         kept = np.sqrt(np.maximum(total + self.sums(-squares), 0) + 1e-15 * total)
@@ -76,7 +76,7 @@ class LevelTerms:
         return moved, np.sqrt(fall), net
 
     def slopes(self, terms: tuple[Floats, Floats, Floats], gains: Floats, radius: float) -> Floats:
-        """The largest k of these bound what k rows of any levels gain."""
+        """Return slopes whose k largest bound the gain from k rows of any levels."""
         moved, root, net = terms
         by_rows = self.sums(gains) + (moved + radius * self.moved) ** 2
         whole = net + radius * (2 * root * np.sqrt(self.share) + radius * self.share)
@@ -86,7 +86,7 @@ class LevelTerms:
 
 
 def _squared_norms(rows: Floats, offsets: Ints) -> Floats:
-    """Each block's largest squared singular value."""
+    """Return each block's largest squared singular value."""
     squares = np.zeros(len(offsets) - 1)
     for chosen, places in stacks_by_size(offsets) if rows.shape[1] else ():
         blocks = rows[places]
@@ -96,7 +96,7 @@ def _squared_norms(rows: Floats, offsets: Ints) -> Floats:
 
 
 class Geometry:
-    """What the bounds for all columns share. The regression is `reduced`."""
+    """The terms that the bounds for all columns share. The regression must be `reduced`."""
 
     def __init__(self, regression: Regression, most: int) -> None:
         self.regression, self.most, levels = regression, most, regression.levels
@@ -114,14 +114,14 @@ class Geometry:
 
     @cached_property
     def information(self) -> "Shell":
-        """Its gains are the most that k units hold of the information on any direction."""
+        """A shell whose gains bound the share of any direction's information that k units hold."""
         nothing = np.zeros(len(self.reaches))
         return Shell(Gains(self, nothing, nothing, nothing), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """A unit whose fit moves by s gains at most (size + s)^2 - debit."""
+    """One column's terms: a unit whose fit moves by s gains at most (size + s)^2 - debit."""
 
     geometry: Geometry
     column: Floats  # of the rows that have a level
@@ -147,13 +147,13 @@ class Gains:
 
     @cached_property
     def floor(self) -> float:
-        """Enough units without a level gain this much at any radius, so no lesser one matters."""
+        """A gain that `most` units without a level reach at any radius. No lesser gain matters."""
         free, most = slice(self.geometry.in_levels, None), self.geometry.most
         gains = self.sizes[free] ** 2 - self.debits[free]
         return max(float(np.partition(gains, -most)[-most]), 0.0) if len(gains) > most else 0.0
 
     def summed(self, gains: Floats, radius: float) -> Floats:
-        """Of the rows that have a level, and then of any other units."""
+        """Bound the total gain of 0, 1, ... units. `gains` lists the rows with a level first."""
         levels, count = self.geometry.levels, self.geometry.in_levels
         if levels is not None:
             gains = np.append(levels.slopes(self.level_terms, gains[:count], radius), gains[count:])
@@ -161,27 +161,27 @@ class Gains:
 
 
 class Shell:
-    """`gains[k]` is at least G(radius) for k units."""
+    """The bounds at one radius: `gains[k]` is at least G(radius) for k units."""
 
-    def __init__(self, own: Gains, radius: float, wider: "Shell | None" = None) -> None:
-        self.own, self.radius, geometry = own, radius, own.geometry
+    def __init__(self, terms: Gains, radius: float, wider: "Shell | None" = None) -> None:
+        self.terms, self.radius, geometry = terms, radius, terms.geometry
         among = slice(None) if wider is None else wider.active
-        gains = (own.sizes[among] + radius * geometry.reaches[among]) ** 2 - own.debits[among]
-        matters = gains >= own.floor * (1 - 1e-9)
+        gains = (terms.sizes[among] + radius * geometry.reaches[among]) ** 2 - terms.debits[among]
+        matters = gains >= terms.floor * (1 - 1e-9)
         matters[: geometry.in_levels] = True
         kept = np.flatnonzero(matters)
         self.active: Ints = kept if wider is None else wider.active[kept]
-        self.gains = own.summed(gains[kept], radius)
+        self.gains = terms.summed(gains[kept], radius)
         self.tried: set[int] = set()
 
     def tighten(self, size: int, wanted: float, effort: Effort) -> None:
-        """Not every unit can move by its whole reach at once, as the squared moves sum to R^2.
+        """Lower the bounds, by using the fact that the units' squared moves sum to at most R^2.
 
-        Each is charged a multiple of its squared move, and the charges sum to at most R^2 times
-        an eigenvalue. Any multiples give a bound; these approach the best for `size` units.
+        Each unit is charged a multiple of its squared move, and the charges sum to at most R^2
+        times an eigenvalue. Any multiples give a bound; these approach the best for `size` units.
         """
         self.tried.add(size)
-        own, geometry, radius = self.own, self.own.geometry, self.radius
+        terms, geometry, radius = self.terms, self.terms.geometry, self.radius
         regression, direction = geometry.regression, geometry.direction
         if not radius or not len(direction) or not len(self.active):
             return
@@ -191,7 +191,7 @@ class Shell:
         if not effort.spend(cost):
             return
         rows, counts = regression.others[members.rows], members.sizes
-        sizes, debits = own.sizes[self.active], own.debits[self.active]
+        sizes, debits = terms.sizes[self.active], terms.debits[self.active]
         reaches, mean = radius * geometry.reaches[self.active], np.zeros(direction.shape)
         latest, multiples = np.zeros((2, len(units)))
         for step in range(ITERATIONS * (3 if effort.thorough else 1)):
@@ -204,14 +204,14 @@ class Shell:
             weight = max(1 / (step + 1), 0.5 if step < ITERATIONS else 0.15)
             multiples += weight * (latest - multiples)
             mean += weight * (charged - mean)
-            turned = charged @ direction @ charged
-            if not 0 < np.trace(turned) < np.inf:
+            power = charged @ direction @ charged
+            if not 0 < np.trace(power) < np.inf:
                 break
-            direction = 0.97 * turned / np.trace(turned) + 0.03 * np.eye(len(turned)) / len(turned)
+            direction = 0.97 * power / np.trace(power) + 0.03 * np.eye(len(power)) / len(power)
             if step % 3 == 2:
                 moves = np.minimum(reaches, sizes / np.maximum(multiples - 1, 1e-150))
                 moves = np.where(multiples > 1, moves, reaches)
-                gains = own.summed((sizes + moves) ** 2 - multiples * moves**2 - debits, radius)
+                gains = terms.summed((sizes + moves) ** 2 - multiples * moves**2 - debits, radius)
                 most = np.linalg.eigvalsh(mean)[-1] * (1 + 1e-9)
                 self.gains = np.fmin(self.gains, gains + most * radius**2)
                 if self.gains[size] < wanted:
@@ -229,19 +229,19 @@ class Trimming:
     """Upper bounds on the fall in a column's residual sum of squares, less the units' debits."""
 
     def __init__(self, geometry: Geometry, column: Floats, debits: Floats) -> None:
-        self.geometry, self.own = geometry, Gains.of(geometry, column, debits)
+        self.geometry, self.terms = geometry, Gains.of(geometry, column, debits)
         gross = Gains.of(geometry, column, np.minimum(debits, 0))
         self.lengths = np.sqrt(gross.summed(gross.sizes**2 - gross.debits, 0.0))
         share = min(geometry.information.gains[-1], 0.8)
         self.shells: list[Shell] = []  # the widest first
         for radius in RADII * (self.lengths[-1] / (1 - np.sqrt(share)) + 1e-100):
-            self.shells.append(Shell(self.own, radius, self.shells[-1] if self.shells else None))
+            self.shells.append(Shell(self.terms, radius, self.shells[-1] if self.shells else None))
         self.rounding = max(1e-9, 1e4 * geometry.regression.noise)
 
     def _pieces(self, sizes: slice) -> Floats:
-        """The most of G(R) - R^2 beyond the widest radius, and then between each two."""
-        radii = np.array([[own.radius] for own in self.shells])
-        gains = np.array([own.gains[sizes] for own in self.shells]) + self.rounding * radii**2
+        """Return the maximum of G(R) - R^2 beyond the widest radius, and between each two radii."""
+        radii = np.array([[shell.radius] for shell in self.shells])
+        gains = np.array([shell.gains[sizes] for shell in self.shells]) + self.rounding * radii**2
         slopes = (gains[:-1] - gains[1:]) / (radii[:-1] - radii[1:])
         worst = np.clip(slopes / 2, radii[1:], radii[:-1])
         between = gains[1:] + slopes * (worst - radii[1:]) - worst**2
@@ -253,12 +253,12 @@ class Trimming:
         return np.asarray(np.nan_to_num(np.vstack([beyond, between]), nan=np.inf, posinf=np.inf))
 
     def falls(self) -> Floats:
-        """For at most 0, 1, ... units."""
-        found = self._pieces(slice(None)).max(axis=0)
-        return np.minimum.accumulate(found[::-1])[::-1]
+        """Return the bound on the fall from removing at most 0, 1, ... units."""
+        bounds = self._pieces(slice(None)).max(axis=0)
+        return np.minimum.accumulate(bounds[::-1])[::-1]
 
     def stays_below(self, limit: float, size: int, effort: Effort) -> bool:
-        """Try to prove it for `size` units, by tightening whichever piece is worst."""
+        """Try to prove that `size` units' fall is below `limit`, by tightening the worst piece."""
         information = self.geometry.information
         for _ in range(MOST_MOVES):
             pieces = self._pieces(slice(size, size + 1))[:, 0]
@@ -271,10 +271,10 @@ class Trimming:
             elif pieces[0] == np.inf:
                 break
             elif not worst:
-                self.shells.insert(0, Shell(self.own, 1.4 * self.shells[0].radius))
+                self.shells.insert(0, Shell(self.terms, 1.4 * self.shells[0].radius))
             else:
                 wide, narrow = ends = self.shells[worst - 1 : worst + 1]
-                shell = max(ends, key=lambda own: own.gains[size] - own.radius**2)
+                shell = max(ends, key=lambda end: end.gains[size] - end.radius**2)
                 wanted = limit + shell.radius**2 - (wide.radius - narrow.radius) ** 2 / 8
                 if shell.gains[size] >= wanted and size not in shell.tried:
                     shell.tighten(size, wanted, effort)
@@ -284,5 +284,5 @@ class Trimming:
                     middle = (wide.radius + narrow.radius) / 2
                     if not narrow.radius < middle < wide.radius:
                         break
-                    self.shells.insert(worst, Shell(self.own, middle, wide))
+                    self.shells.insert(worst, Shell(self.terms, middle, wide))
         return False

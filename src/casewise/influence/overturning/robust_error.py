@@ -19,7 +19,7 @@ from casewise.influence.overturning.regression import Regression
 
 
 class Falls(NamedTuple):
-    """The most that k units take: of z'z and r'r; and of those, by moving the other columns."""
+    """Bounds on what k units take from z'z and r'r, and on the part due to moving other columns."""
 
     z: float
     r: float
@@ -47,14 +47,14 @@ def why_unbounded(test: CoefficientTest) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class RobustError:
-    """Its bounds are on the critical value, times the error, times z'z."""
+    """Bounds the product of the critical value, the robust error and z'z."""
 
     test: CoefficientTest
     regression: Regression  # not reduced
 
     @cached_property
     def _clusters(self) -> Ints | None:
-        """Of the regression's rows."""
+        """The cluster of each of the regression's rows, or None if the errors have no clusters."""
         assert self.test.vcov is not None
         if self.test.vcov.clusters is None:
             return None
@@ -77,7 +77,7 @@ class RobustError:
 
     @cached_property
     def _pieces(self) -> tuple[Ints, Ints, Floats]:
-        """What each unit has of each cluster's score: the unit, the cluster, and that part."""
+        """Each unit's part of each cluster's score, as the unit, the cluster and the part."""
         parts, owners = np.prod(self.regression.pair, axis=0), self.test.members.owners
         if self._clusters is None:
             return owners, np.arange(len(parts)), parts
@@ -87,17 +87,21 @@ class RobustError:
 
     @cached_property
     def _norms(self) -> tuple[Floats, Floats, float, float]:
-        """Over the clusters: the longest z and r; what a move of length 1 does to their products
-        with it; the root of the largest leverage; and the length of the sums of z^2."""
+        """Four norms over the clusters, from which `_remainder` is made.
+
+        They are the longest z and r in a cluster; the most that a move of length 1 changes the
+        clusters' products with z and r; the root of the largest cluster leverage; and the length of
+        the clusters' sums of z^2.
+        """
         others, pair = self.regression.others, self.regression.pair
         squares = self._by_cluster(pair.T**2)
-        sums = (self._by_cluster(others * own[:, None]) for own in pair)
-        turns = [np.linalg.eigvalsh(own.T @ own).max(initial=0) for own in sums]
+        sums = (self._by_cluster(others * column[:, None]) for column in pair)
+        turns = [np.linalg.eigvalsh(products.T @ products).max(initial=0) for products in sums]
         reach = np.sqrt(self._by_cluster(self.regression.hats).max())
         return np.sqrt(squares.max(axis=0)), np.sqrt(turns), reach, np.linalg.norm(squares[:, 0])  # type: ignore[return-value]
 
     def _remainder(self, falls: Falls) -> float:
-        """The most that refitting changes the length of the scores."""
+        """Bound the change that refitting makes to the length of the clusters' scores."""
         if not falls.z < 1:
             return np.inf
         longest, turns, reach, squares = self._norms
@@ -109,11 +113,11 @@ class RobustError:
             crossed = np.minimum(crossed, (turns + cut * np.sqrt(whole * falls.share)) * changes)
             both = min(both, reach * changes[1] * moved[0])
         shift = np.sqrt(whole.prod()) / (1 - falls.z)
-        own = shift * (squares + 2 * longest[0] * moved[1] + falls.moved_z)
-        return float(crossed.sum() + both + own)
+        by_estimate = shift * (squares + 2 * longest[0] * moved[1] + falls.moved_z)
+        return float(crossed.sum() + both + by_estimate)
 
     def _multipliers(self, rows_removed: int, falls: Falls) -> tuple[float, float]:
-        """The least and the most of the critical value times the root of the factor."""
+        """Bound the critical value times the root of the small-sample factor, on both sides."""
         test, model, vcov = self.test, self.test.model, self.test.vcov
         assert vcov is not None
         clusters = vcov.members(model.sample)[0] if vcov.clusters else None
@@ -135,7 +139,7 @@ class RobustError:
         return low, high
 
     def upper(self, size: int, rows_removed: int, falls: Falls, likely: Ints) -> Linear:
-        """It is tightest for the `likely` set."""
+        """Return an upper bound that is linear in the removed units, and tightest for `likely`."""
         (units, clusters, parts), scores = self._pieces, self._scores
         # The parts that go from a cluster sum to no more than those of one sign, or `size` of them.
         sides, totals = 2 * clusters + (parts > 0), np.zeros(2 * len(scores))

@@ -48,19 +48,19 @@ def search(test: CoefficientTest, regression: Regression | None) -> Smallest:
 
 
 def _searched(test: CoefficientTest, regression: Regression | None) -> RemovalPath:
-    refits, found = int(REFIT_BUDGET / test.refit_cost), []
+    refits, paths = int(REFIT_BUDGET / test.refit_cost), []
     if regression is not None:
         removal, trusted = by_downdates.search(test, regression)
         cheap = refits > by_refits.SHORTLIST * ONE_AT_A_TIME
         if trusted and (test.exact_gains or not cheap):
             return removal
         if removal.last.reached and (trusted or len(removal.removed) <= ONE_AT_A_TIME):
-            found.append(removal if trusted else RemovalPath.along(test, removal.removed))
-    found.insert(0, by_refits.greedy(test))
-    for place, own in enumerate(found):
-        if own.last.reached and 2 < len(own.removed) <= min(refits // 2, ONE_AT_A_TIME):
-            found[place] = by_refits.pruned(test, own)
-    return min(found, key=lambda own: (not own.last.reached, len(own.removed)))
+            paths.append(removal if trusted else RemovalPath.along(test, removal.removed))
+    paths.insert(0, by_refits.greedy(test))
+    for place, path in enumerate(paths):
+        if path.last.reached and 2 < len(path.removed) <= min(refits // 2, ONE_AT_A_TIME):
+            paths[place] = by_refits.pruned(test, path)
+    return min(paths, key=lambda path: (not path.last.reached, len(path.removed)))
 
 
 def proved(
@@ -70,23 +70,31 @@ def proved(
     effort: Effort,
     budget: float = 1.0,
 ) -> Smallest:
-    """The `budget` is the share of the usual work to spend on trying every set."""
-    removal, found, lower, reason = known.removal, known.found, known.lower_bound, known.why_trivial
+    """Raise the lower bound.
+
+    `budget` is the share of the usual work to spend on trying every set.
+    """
+    removal, reached, lower, reason = (
+        known.removal,
+        known.found,
+        known.lower_bound,
+        known.why_trivial,
+    )
     count = len(test.units.live)
-    size = len(removal.removed) if found else count
+    size = len(removal.removed) if reached else count
     if regression is not None and reason is None and size > lower:
         if test.is_swamped(size - 1):
             reason = SWAMPED
         else:
             lower = Proof(test, regression, effort).safe(lower - 1, size - 1) + 1
-    effort.work = budget * REFIT_BUDGET * (1 if found else 0.1)
-    sizes = range(lower, size if found else max(test.most + 1, lower))
+    effort.work = budget * REFIT_BUDGET * (1 if reached else 0.1)
+    sizes = range(lower, size if reached else max(test.most + 1, lower))
     lower, smaller = exhaustive.smallest(test, sizes, effort)
     return Smallest(smaller or removal, lower, reason)
 
 
 def with_errors(test: CoefficientTest, removal: RemovalPath) -> RemovalPath:
-    """Refits give the last steps their errors, where downdates could not."""
+    """Fill in, by refits, the errors that downdates could not give for a path's last steps."""
     size, path = len(removal.removed), list(removal.path)
     most = ONE_AT_A_TIME if size <= ONE_AT_A_TIME else int(0.1 * REFIT_BUDGET / test.refit_cost)
     for count in range(max(size - min(most, ONE_AT_A_TIME), 1), size):

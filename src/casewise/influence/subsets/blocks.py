@@ -22,7 +22,7 @@ AnyWalker = TypeVar("AnyWalker", bound=Walker)
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """See `Walker`. There is a block for every line of the unit table, usable or not."""
+    """The input of a `Walker`, with a block for every line of the unit table, usable or not."""
 
     rows: Floats
     offsets: Ints
@@ -64,7 +64,7 @@ def check_measurable(model: Model) -> None:
 
 
 def build_blocks(given: Model, units: Units, contrasts: Floats | None, job: Job) -> Blocks:
-    """Units whose terms add only approximately are taken as if they added exactly."""
+    """Reduce the units to blocks. Terms that add only approximately are taken to add exactly."""
     check_measurable(given)
     model = given if given.operator.approximately_additive else given.separating(units.whole(), job)
     if model is None:
@@ -101,7 +101,10 @@ def build_blocks(given: Model, units: Units, contrasts: Floats | None, job: Job)
 
 
 def _factored_scores(model: Model, units: Units, job: Job) -> tuple[Floats, Ints]:
-    """p rows [Q e] for each unit, with Q'Q its information and Q'e its score; then the rest's."""
+    """Return p rows [Q e] for each unit, with Q'Q its information and Q'e its score.
+
+    A last block holds the information and the score that belong to no unit.
+    """
     p, count = model.scale.rank, len(units.status)
     scores, information = model.unit_scores(units.whole(), job)
     scores = np.append(scores, [-scores.sum(axis=0)], axis=0)
@@ -114,7 +117,7 @@ def _factored_scores(model: Model, units: Units, job: Job) -> tuple[Floats, Ints
             " has no bound. Use the expected information, or deletion(fit, subsets=...)."
         )
     along = (scores[:, None, :] @ axes)[:, 0]
-    # A score needs some information to ride on. This little changes no distance.
+    # Q'e can give a score only where Q is not zero. So small a floor changes no distance.
     roots = np.sqrt(np.maximum(shares, 1e-18))
     rows = np.zeros((count + 1, p, p + 1))
     rows[[*units.live, count]] = np.dstack([axes.mT * roots[:, :, None], along / roots])

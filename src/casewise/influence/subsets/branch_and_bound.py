@@ -125,7 +125,10 @@ class BranchAndBound:
         self.singular += math.comb(left, to_choose)
 
     def _guess(self) -> None:
-        """Sets that pull one way, then exchanges. A high bar from the start prunes the most."""
+        """Start from sets that pull one way, and then swap members.
+
+        An early high bar prunes most.
+        """
         origin, pulls, leverage = self.brancher.pulls(0, self.pool)
         pulls /= np.maximum(1 - leverage, 0.01)[:, None]
         directions = pulls[:STARTS] + origin
@@ -154,7 +157,7 @@ class BranchAndBound:
     def linear_search(
         self, path: Ints, units: Ints, gains: Floats, errors: Floats, reaches: Floats
     ) -> None:
-        """By members, or by directions once that promises to be quicker."""
+        """Complete a path by the search over members, or over directions if that looks quicker."""
         brancher, depth = self.brancher, len(path)
         node = Node(depth, self.size - depth, units, gains, errors, reaches)
         brancher.follow(path)
@@ -172,7 +175,7 @@ class BranchAndBound:
         self._by_members(node, change, NO_LIMIT)  # if time is up, this bounds what is left
 
     def _by_members(self, node: Node, change: Floats, visits: int) -> bool:
-        """False if it ran out of visits. It sorts only the candidates that reach furthest."""
+        """Search the sums of the candidates that reach furthest. Return False if visits run out."""
         brancher, (depth, m, units, gains, errors, reaches) = self.brancher, node
         typical, last = (brancher.bar - np.linalg.norm(change)) / m, brancher.visited + visits
         least, count, first, tight = 0.8 * typical, 4 * POOL, 0, False
@@ -196,7 +199,7 @@ class BranchAndBound:
 
 
 def _without_spare_copies(blocks: Blocks, usable: Ints, pool: Ints, most: int) -> Ints:
-    """A few copies of a row fill any list of the best. More would only multiply the ties."""
+    """Keep at most `most` copies of a row. More would only add ties to the list of the best."""
 
     def copy_numbers(units: Ints) -> Ints:
         rows = blocks.rows[units]

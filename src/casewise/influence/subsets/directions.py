@@ -60,14 +60,14 @@ class Directions:
         return self.brancher.bar / self.scale
 
     def expected_cones(self) -> float:
-        """In rough proportion to the cost: the sphere's area over that which a probe rules out."""
+        """Estimate the cones to search: the sphere's area over that which a probe rules out."""
         c = len(self.change)
         cosines = np.clip((self.sums * self.probes).sum(axis=1) / self.bar, 0.5, 0.95)
         sides = 2 * np.sqrt((1 - cosines**2) / c)
         return float(2 * math.pi ** (c / 2) / math.gamma(c / 2) * np.mean(sides ** (1 - c)))
 
     def search(self, keep_going: Callable[[], bool], threads: int) -> bool:
-        """True once all is proved. False if time ran out, or if too many sets nearly tie."""
+        """Search all directions. Return False if time runs out, or too many sets nearly tie."""
         m, c, spacing, haste = self.m, len(self.change), self._spacing(), HASTE
         threshold = float(np.partition(self.vectors @ self.longest, -m)[-m])
         least = (threshold - 1.5 * m * spacing) * self.scale
@@ -102,7 +102,7 @@ class Directions:
         return True
 
     def _fetch(self, count: int) -> None:
-        """The candidates that reach furthest. Each keeps its place, whatever the count."""
+        """Load the candidates that reach furthest. Each keeps its place, whatever the count."""
         depth, _, units, gains, errors, _ = self.node
         core, tail = self.node.furthest(count)
         change, pulls, _ = self.brancher.pulls(depth, units[core])
@@ -111,13 +111,13 @@ class Directions:
         self.errors, self.tail = errors[core] / self.scale, tail / self.scale
 
     def _spacing(self) -> float:
-        """The typical gap between successive values along a direction, about the m-th."""
+        """Return the typical gap between the sorted values along a direction, near the m-th."""
         m, later = self.m, min(3 * self.m, len(self.units))
         values = np.partition(self.probes @ self.vectors.T, (-later, -m))
         return max(float(np.median(values[:, -m] - values[:, -later])) / m, 0.02 / m**2)
 
     def _best_sets(self, directions: Floats) -> tuple[Ints, Floats]:
-        """For each direction, the m candidates that go furthest along it, and their sum."""
+        """Return the m candidates that go furthest along each direction, and their sum."""
         chosen = np.argpartition(directions @ self.vectors.T, -self.m)[:, -self.m :]
         return chosen, self.vectors[chosen].sum(axis=1) + self.change
 
@@ -137,7 +137,7 @@ class Directions:
         return np.asarray(directions[lengths.argmax()] / (lengths.max() or 1))
 
     def _exchanges(self, members: Ints) -> tuple[Ints, Floats]:
-        """The sets with an outsider in place of one of the weakest members, and their sums."""
+        """Return the sets that swap a weak member for an outsider, and their sums."""
         total = self.vectors[members].sum(axis=0) + self.change
         values = self.vectors @ total
         others = np.setdiff1d(largest(values, self.m + OUTSIDERS), members)
@@ -148,7 +148,7 @@ class Directions:
         return sets.reshape(-1, self.m), sums.reshape(-1, len(total))
 
     def _offer(self, sets: Ints, sums: Floats) -> list[tuple[float, tuple[int, ...]]]:
-        """Returns those that were new and might have beaten the bar, each with its bound."""
+        """Offer the new sets that might beat the bar, and return each with its bound."""
         bounds = np.linalg.norm(sums, axis=1) + self.errors[sets].sum(axis=1)
         fresh = []
         for k in largest(bounds, len(bounds)):

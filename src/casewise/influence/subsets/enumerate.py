@@ -122,7 +122,7 @@ def _suits_hat_matrix(blocks: Blocks, size: int) -> bool:
 
 
 def _on_huge_pages(count: int) -> Floats:
-    """Empty. Else its two ends would be on small pages, which cost many times as much to fill."""
+    """Allocate an array aligned to huge pages, as small pages cost many times as much to fill."""
     if count < 4 * HUGE_PAGE:
         return np.empty(count)
     memory = np.empty(count + 3 * HUGE_PAGE)
@@ -142,12 +142,15 @@ def _one_by_one(
 
 
 def _combinations(count: int, size: int) -> int:
-    """Exact, unless it is far beyond any memory, where the digits would take long to find."""
+    """Count the subsets. A count far beyond any memory is understated, as it is slow to find."""
     return math.comb(count, min(size, count - size, 200))
 
 
 def _subset_at(rank: int, count: int, size: int) -> list[int]:
-    """Counted from the end, a rank is a sum of binomial coefficients, one for each member."""
+    """Return the subset with this lexicographic rank.
+
+    Counted from the end, a rank is a sum of binomial coefficients, one for each member.
+    """
     behind, subset = math.comb(count, size) - 1 - rank, []
     for left in range(size, 0, -1):
         after = bisect_right(range(count), behind, key=lambda n: math.comb(n, left)) - 1

@@ -130,12 +130,12 @@ def search(
 
     subsets, divisor = best.subsets, model.scale.divisor
     cd = divisor * best.distances
-    own = divisor * units.spread(blocks.alone.distance)[subsets].sum(axis=1)
+    apart = divisor * units.spread(blocks.alone.distance)[subsets].sum(axis=1)
     labels = subsets if units.labels is None else np.asarray(units.labels)[subsets]
     values = {
         "cd": cd,
         "cooks_d": cd / (fit.rank if basis is None else basis.shape[1]),
-        "synergy": cd / np.where(own > 0, own, np.nan),
+        "synergy": cd / np.where(apart > 0, apart, np.nan),
         "subsets": subsets,
     }
     options = {"size": size, "top": top, "contrasts": contrasts, "time_limit": time_limit}

@@ -30,7 +30,7 @@ def can_measure_all(model: Model, units: Units, size: int, limit: float) -> bool
 
 
 def every_subset(count: int, size: int, at_once: int = AT_ONCE) -> Iterator[Ints]:
-    """In lexicographic order, some at a time."""
+    """Yield all subsets of a size in lexicographic order, `at_once` at a time."""
     members = itertools.chain.from_iterable(itertools.combinations(range(count), size))
     while len(some := np.fromiter(itertools.islice(members, at_once * size), np.intp)):
         yield some.reshape(-1, size)
@@ -39,15 +39,15 @@ def every_subset(count: int, size: int, at_once: int = AT_ONCE) -> Iterator[Ints
 def distances(
     model: Model, units: Units, subsets: Ints, contrasts: Floats | None, job: Job
 ) -> Floats:
-    """Of subsets of the table's lines. NaN if not estimable, or if a member is not in the fit."""
+    """Measure subsets of the table's lines. NaN marks one not estimable, or not all in the fit."""
     places = units.spread(np.arange(len(units.live)), -1)[subsets]
-    found, live = np.full(len(subsets), np.nan), (places >= 0).all(axis=1)
+    lengths, live = np.full(len(subsets), np.nan), (places >= 0).all(axis=1)
     if live.any():
         joint = units.joined(places[live])
         status, lines = np.zeros(len(joint), np.uint8), np.arange(len(joint))
         sets = Units("subset", "subset", None, status, lines, joint)
-        found[live] = one_step(model, sets, contrasts, job.again()).distance
-    return found
+        lengths[live] = one_step(model, sets, contrasts, job.again()).distance
+    return lengths
 
 
 def best_of(
@@ -58,13 +58,13 @@ def best_of(
     contrasts: Floats | None,
     job: Job,
 ) -> BestSets:
-    """The best subsets and their distances; how many were seen, and how many not estimable."""
+    """Measure every candidate subset, and keep the `top` most influential."""
     best, largest, seen, lost = list[Ints](), np.zeros(0), 0, 0
     for some in candidates:
         job.report("searching", 0)
-        found = distances(model, units, some, contrasts, job)
-        seen, lost = seen + len(some), lost + int(np.isnan(found).sum())
-        subsets, found = np.concatenate([*best, some]), np.append(largest, found)
-        order = np.argsort(-found, kind="stable")[: min(top, np.count_nonzero(~np.isnan(found)))]
-        best, largest = [subsets[order]], found[order]
+        values = distances(model, units, some, contrasts, job)
+        seen, lost = seen + len(some), lost + int(np.isnan(values).sum())
+        subsets, values = np.concatenate([*best, some]), np.append(largest, values)
+        order = np.argsort(-values, kind="stable")[: min(top, np.count_nonzero(~np.isnan(values)))]
+        best, largest = [subsets[order]], values[order]
     return BestSets(best[0], largest, seen, lost)

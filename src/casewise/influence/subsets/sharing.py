@@ -20,7 +20,7 @@ Call = tuple[str, tuple[Any, ...]]  # a method of the search's host, and its arg
 
 
 class Recorder:
-    """One thread's brancher, and a host for it that only notes what it is told."""
+    """One thread's brancher, with a host that records its calls for the main search to replay."""
 
     def __init__(self, brancher: Brancher, spare: int) -> None:
         self.brancher, self.spare, self.calls = brancher, spare, list[Call]()
@@ -50,13 +50,16 @@ class Recorder:
         return True
 
     def catch_up(self) -> None:
-        """No branch of its own is too wide to defer."""
+        """Do nothing, as every branch that a recorder meets is small enough to defer."""
 
 
 def shared(
     waiting: list[Branch], recorders: list[Recorder], bar: Callable[[], float]
 ) -> Iterator[list[Call]]:
-    """Each batch's calls. It takes the last of those `waiting`, to which the caller may add."""
+    """Search the last `waiting` branches in batches, and yield each batch's calls.
+
+    The caller may add more branches between batches.
+    """
 
     def work(recorder: Recorder) -> None:
         while True:
@@ -64,16 +67,16 @@ def shared(
                 k, branch = batch.pop()
             except IndexError:
                 return
-            found[k] = recorder.search(branch, held)
+            recorded[k] = recorder.search(branch, fixed_bar)
 
     with ThreadPoolExecutor(len(recorders)) as pool:
         while waiting:
             count = AT_ONCE if sum(len(units) for _, units in waiting) < MOST_WAITING else 1
-            batch, held = list(enumerate(waiting[-count:])), bar()
-            found: list[list[Call]] = [[] for _ in batch]
+            batch, fixed_bar = list(enumerate(waiting[-count:])), bar()
+            recorded: list[list[Call]] = [[] for _ in batch]
             del waiting[-count:]
             others = [pool.submit(work, recorder) for recorder in recorders[1 : len(batch)]]
             work(recorders[0])
             for other in others:
                 other.result()
-            yield [call for calls in found for call in calls]
+            yield [call for calls in recorded for call in calls]

@@ -28,7 +28,7 @@ TOP = 0.96  # of the axes, where a unit with no value is marked
 
 
 class Table(Protocol):
-    """All that a plot may ask of a result."""
+    """The part of a result that a plot may use."""
 
     def __getitem__(self, name: str) -> Array: ...
     def __contains__(self, name: object) -> bool: ...
@@ -51,7 +51,7 @@ class Plot:
 
 
 def largest(merit: Array, count: int) -> Ints:
-    """The places of the largest values, in descending order. NaN is never among them."""
+    """Return the places of the largest values, in descending order, leaving out NaN."""
     places = np.flatnonzero(~np.isnan(merit))
     if len(places) > count:
         places = places[np.argpartition(-merit[places], count)[:count]]
@@ -86,7 +86,7 @@ class Canvas:
         self.ax.set_ylabel(printable(y, 80), **PLAIN)
 
     def index(self, y: str) -> Floats:
-        """Titles for a plot along the table, and each line's place."""
+        """Title the axes of an index plot, and return each line's place along it."""
         self.titles(f"{self.label_name}, by place in the table", y)
         self.ax.locator_params(axis="x", integer=True, nbins=6)
         self.ax.xaxis.set_major_formatter("{x:,.0f}")
@@ -107,7 +107,7 @@ class Canvas:
         self._points.append(np.column_stack([x[::step], y[::step]]))
 
     def guide(self, x: Any, y: Any, key: str | None = None, **options: Any) -> None:
-        look = GUIDE | {"linewidth": 1, "linestyle": "--"} | options
+        look: dict[str, Any] = GUIDE | {"linewidth": 1, "linestyle": "--"} | options
         self.keys += self.ax.plot(x, y, label=key, **look)[: key is not None]
 
     def level(self, y: float, key: str | None = None, **options: Any) -> None:
@@ -123,7 +123,7 @@ class Canvas:
                 self._labels.append(Label(float(x[line]), float(y[line]), text))
 
     def units(self, x: Array, y: Array) -> None:
-        """A dot for each line. The flagged are marked and labelled, or else the most notable."""
+        """Draw a dot for each line. Label the flagged lines, or else the most notable."""
         self.along = x
         self.dots(x, y)
         flagged = self.table["flagged"] if "flagged" in self.table else np.zeros(0, bool)
@@ -137,7 +137,7 @@ class Canvas:
         self.label(x, y, np.append(lines, highest[: MOST_LABELS - len(lines)]))
 
     def bars(self, values: Floats, lines: Ints, title: str, key: str | None = None) -> None:
-        """From the top down, each with its line's label."""
+        """Draw a labelled horizontal bar for each of these lines, from the top down."""
         places = np.arange(len(lines))
         drawn = self.ax.barh(places, values[lines], height=0.6, color=BLUE, label=key)
         self.keys += [drawn] * (key is not None)
@@ -146,7 +146,7 @@ class Canvas:
         self.titles(title, self.label_name)
 
     def _mark_lost(self) -> None:
-        """A unit that the fit cannot do without has no dot, and may be the one that matters."""
+        """Mark the units whose deletion leaves no fit. They have no dot, yet may matter most."""
         ax, lost = self.ax, self.table._lost()
         for status, names in self.table._lost_names(LOST_IN_KEY).items():
             lines = lost.get(status, np.zeros(0, np.intp))

@@ -23,7 +23,7 @@ def _index(canvas: Canvas, table: Table) -> None:
 
 
 def _null_band(canvas: Canvas, mean: Floats, sd: Floats) -> None:
-    """Up to the 95% point of a gamma law with each unit's null mean and variance."""
+    """Shade up to the 95% point of a gamma law with each unit's null mean and variance."""
     from scipy import special
 
     edges = np.linspace(0, len(mean), min(len(mean), BAND_STEPS) + 1).astype(np.intp)
@@ -63,7 +63,7 @@ def _qq(canvas: Canvas, table: Table) -> None:
 
 
 def _laws(statistics: Floats, curve: Floats | None, canvas: Canvas, table: Table) -> None:
-    """A half-normal plot. `curve` has statistics, and their learnt chances."""
+    """Draw a half-normal plot. `curve` holds statistics and their learnt tail probabilities."""
     from scipy import special
 
     ax, count = canvas.ax, np.count_nonzero(~np.isnan(statistics))

@@ -20,8 +20,8 @@ def _forest(
     lines = np.flatnonzero(np.isfinite(estimates))
     some = f", the {MOST_LINES} that move it most" if len(lines) > MOST_LINES else ""
     lines = np.sort(lines[np.argsort(-np.abs(estimates - estimate)[lines])[:MOST_LINES]])
-    reach, own = (-special.stdtrit(df - lost, 0.025) for lost in (0, sizes[lines]))
-    middles, reaches, places = estimates[lines], own * errors[lines], np.arange(len(lines))
+    reach, criticals = (-special.stdtrit(df - lost, 0.025) for lost in (0, sizes[lines]))
+    middles, reaches, places = estimates[lines], criticals * errors[lines], np.arange(len(lines))
     low, high = estimate - float(reach) * se, estimate + float(reach) * se
     canvas.keys.append(
         ax.axvspan(low, high, color=BAND, lw=0, label="with all, and the model's 95% interval")

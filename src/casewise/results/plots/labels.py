@@ -26,7 +26,7 @@ class Label(NamedTuple):
 
 
 def place_labels(ax: "Axes", labels: list[Label], points: Floats) -> None:
-    """Each in turn takes the nearest free place, so put the most important first."""
+    """Put each label in turn in the nearest free place, so the most important should be first."""
     to_points = 72 / ax.figure.dpi
     dots = ax.transData.transform(points[np.isfinite(points).all(axis=1)]) * to_points
     low, high = ax.bbox.get_points() * to_points

@@ -36,11 +36,11 @@ def _residuals(sequence: Floats | None, canvas: Canvas, table: Table) -> None:
 
 
 def _several(canvas: Canvas, title: str, series: dict[str, Floats]) -> None:
-    """Along the table, with each of the leading lines labelled at its furthest point."""
+    """Draw several series in one index plot, and label the leading lines at their extremes."""
     places, values = canvas.index(title), np.array(list(series.values()))
     canvas.level(0)
-    for style, (key, own) in enumerate(series.items()):
-        canvas.dots(places, own, key, style, alpha=0.8)
+    for style, (key, column) in enumerate(series.items()):
+        canvas.dots(places, column, key, style, alpha=0.8)
     furthest = values[np.abs(np.nan_to_num(values)).argmax(axis=0), np.arange(len(places))]
     canvas.label(places, furthest, largest(np.abs(furthest), UNFLAGGED_LABELS))
 

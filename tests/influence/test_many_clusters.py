@@ -13,7 +13,7 @@ from casewise._kernels.mixed import mixed_optimum
 from casewise._kernels.nulls import null_tail
 from casewise._runtime import Job
 from casewise.influence.nulls import exact
-from casewise.models.glmm.model import GlmmModel
+from casewise.models.glmm.refit import GlmmRefitter
 from casewise.models.mixed import pooling, series
 from casewise.models.mixed.optimum import profile_of
 
@@ -68,7 +68,7 @@ def test_the_series_keeps_within_its_bound(seed, q, order):
 def against_plain_refits(fit, monkeypatch, **options):
     """Returns the result, and how many of its refits summed all the clusters."""
     kind, plain = type(fit._model), []
-    search, maximised = mixed_optimum.refit, GlmmModel.maximised
+    search, maximised = mixed_optimum.refit, GlmmRefitter.maximised
 
     def linear(*arguments):
         plain.append(len(arguments[-3]) * (arguments[-1] is None))
@@ -80,11 +80,12 @@ def against_plain_refits(fit, monkeypatch, **options):
 
     with monkeypatch.context() as patch:
         patch.setattr(mixed_optimum, "refit", linear)
-        patch.setattr(GlmmModel, "maximised", generalised)
+        patch.setattr(GlmmRefitter, "maximised", generalised)
         result = cw.deletion(fit, method="refit", **options)
     same_tables(cw.deletion(fit, method="refit", threads=1, **options), result, 0)
     with monkeypatch.context() as patch:
-        patch.setattr(kind, "refitter", lambda model, count, job: model)
+        prepared = kind.refitter
+        patch.setattr(kind, "refitter", lambda model, count, job: prepared(model, 0, job))
         expected = cw.deletion(fit, method="refit", **options)
     assert set(result["status"]) == set(expected["status"]) == {"ok"}
     # Each search ends within about 3e-7 standard errors of its maximum.

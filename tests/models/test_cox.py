@@ -243,11 +243,11 @@ def test_a_start_and_a_stop_are_both_dates_or_neither():
 
 def test_options_of_other_models_are_refused():
     for options in ({"family": "poisson"}, {"ties": "exact"}, {"variances": "age"}):
-        with pytest.raises(cw.InputError, match=r"(family or link|ties|variances) cannot be used"):
+        with pytest.raises(cw.InputError, match=r"family|ties|variances cannot be used"):
             cw.fit("Surv(time, status) ~ age", LUNG, **options)
     with pytest.raises(cw.InputError, match="ties cannot be used.*fit a Cox model by"):
         cw.fit("time ~ age", LUNG, ties="efron")
-    with pytest.raises(cw.InputError, match="in memory"):
+    with pytest.raises(cw.InputError, match="On a Dask table, casewise cannot fit a Cox"):
         cw.fit("Surv(time, status) ~ age", partitioned(LUNG))
     with pytest.raises(cw.InputError, match="which is the event"):
         cw.fit_cox([1, 2, 3], ["dead", "alive", "dead"], [1, 0, 2])
@@ -405,13 +405,13 @@ def test_no_refit_is_estimable_without_the_only_event():
 def test_a_refit_that_fails_rules_nothing_out(monkeypatch):
     fit = cw.fit("Surv(time, status) ~ sex", LUNG[:40], vcov="HC1")
     assert cw.overturn(fit, "sex", goal="significance").lower_bound > 1
-    plain = CoxModel.without
+    plain = CoxModel.fit_without
 
     def failing(model, members, *others):
         refit = plain(model, members, *others)
         return replace(refit, converged=False) if members.tolist() == [3] else refit
 
-    monkeypatch.setattr(CoxModel, "without", failing)
+    monkeypatch.setattr(CoxModel, "fit_without", failing)
     assert cw.overturn(fit, "sex", goal="significance").lower_bound == 1
 
 

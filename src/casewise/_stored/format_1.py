@@ -31,6 +31,10 @@ MOVED_MODULES = {
         "influence.crossover": "models.crossover.influence",
         "influence.equicorrelation": "models.equicorrelation.influence",
         "influence.growth": "models.growth",
+        **{
+            f"influence.growth.{name}": f"models.growth.{name}"
+            for name in ("hypotheses", "measures", "time_search")
+        },
         "influence.growth.api": "models.growth.influence",
     }.items()
 }

@@ -9,7 +9,7 @@ import casewise as cw
 from casewise import reference
 from casewise.reference import counts, panels
 from common import dense
-from common.data import true_x
+from common.data import or_code, true_x
 from common.entry import Entry, X, Z
 
 ESTIMATED, MIXED = "GLM, estimated dispersion", "Generalised linear mixed"
@@ -23,9 +23,8 @@ def uniform(rows):
 
 def overdispersed(rows, effects=0.0):
     """Poisson counts about the gamma amounts, which makes them negative binomial."""
-    return pd.Series(
-        stats.poisson.ppf(uniform(rows), 4 * rows.amount * np.exp(effects)), rows.index
-    )
+    counts = stats.poisson.ppf(uniform(rows), 4 * rows.amount * np.exp(effects))
+    return or_code(pd.Series(counts, rows.index), rows)
 
 
 def amounts(rows, effects):
@@ -34,7 +33,7 @@ def amounts(rows, effects):
     With the table's shape of 3, a wild row is within the tail that the robust screen learns.
     """
     own = stats.gamma.ppf(uniform(rows), 12) * np.exp(0.3 * true_x(rows)) / 12
-    return own.where(rows.amount < 50, rows.amount) * np.exp(effects)
+    return or_code(own.where(rows.amount < 50, rows.amount) * np.exp(effects), rows)
 
 
 def of_clusters(rows):

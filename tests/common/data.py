@@ -61,6 +61,11 @@ def true_x(rows):
     return rows.get("true_x", rows.x)
 
 
+def or_code(response, rows):
+    """A response that is made from other columns must hold a test's code as it was planted."""
+    return rows.code.fillna(response) if "code" in rows else response
+
+
 def rows_of(rows, labels):
     """The positions of the rows that these labels of rows, clusters or sites stand for."""
     return np.flatnonzero(rows.index.isin(labels) | rows.g.isin(labels) | rows.site.isin(labels))

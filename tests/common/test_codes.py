@@ -19,7 +19,7 @@ from common.data import table
 from common.registry import ENTRIES
 
 CODES = (99, 999, 9999, -999, 1e9)
-COLUMNS = {"response": ["y", "count", "amount", "level", "y1"], "covariate": ["x"]}
+COLUMNS = {"response": ["y", "count", "amount", "level", "y1", "code"], "covariate": ["x"]}
 OPTIONS = {"replicates": 0, "rng": 0}
 NEGLIGIBLE = 1e-4  # two p-values below this are not compared, as a simulation stops near it
 
@@ -27,7 +27,7 @@ NEGLIGIBLE = 1e-4  # two p-values below this are not compared, as a simulation s
 @cache
 def sound_rows(entry):
     rows = table(100, (max(entry.sizes[0], 2), entry.sizes[1]))
-    return rows.assign(true_x=rows.x)
+    return rows.assign(true_x=rows.x, code=np.nan)
 
 
 def planted(entry, share):
@@ -55,7 +55,7 @@ def unless_out_of_range(call):
         with doubts_allowed():
             return call()
     except cw.InputError as error:
-        if "negative" not in str(error) and "above 0" not in str(error):
+        if not any(cause in str(error) for cause in ("negative", "above 0", "before its start")):
             raise
         return None
 
@@ -154,6 +154,16 @@ def test_a_code_in_the_fit_is_caught(entry, place, share):
 @seeing_values(Capability.BATCHES)
 def test_a_code_in_a_batch_is_caught(entry):
     check_batch(entry, "covariate", 0.02, 9999, "clusters")
+
+
+@pytest.mark.slow
+@seeing_values(Capability.IN_MEMORY, Capability.REFIT)
+@pytest.mark.parametrize("code", [99_999, 1e9])
+def test_a_gross_covariate_is_not_taken_for_a_lost_coefficient(entry, code):
+    rows, coded = with_code(entry, "covariate", 0.0, code), planted(entry, 0.0)
+    with doubts_allowed():
+        result = cw.deletion(entry.fit(rows), by=cw.ROWS)
+    assert result["status"][coded] != "not estimable"
 
 
 def test_the_codes_do_harm():

@@ -354,3 +354,32 @@ def test_a_long_tail_on_dask_is_not_remote(sampled):
     table = pd.DataFrame({"x": [*tail[::2], *tail[1::2]], "y": np.sin(np.arange(20_000))})
     assert remote_in(tail[::40])
     assert not cw.fit("y ~ x", partitioned(table, [10_000]))._model.has_remote_values
+
+
+def test_a_row_that_leaves_the_others_no_digits_gets_the_step_of_a_refit():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=200), "status": 1})
+    data["time"] = rng.exponential(np.exp(-data.x))
+    data.loc[0, ["x", "time"]] = [1e9, data.time.median()]
+    fit, rest = (cw.fit("Surv(time, status) ~ x", rows) for rows in (data, data[1:]))
+    close(cw.deletion(fit).dfbeta[0], fit.coef - rest.coef, 1e-6)
+
+
+def test_a_rare_outcome_at_a_mildly_remote_value_is_not_taken_for_a_code():
+    rng, flagged = np.random.default_rng(0), 0
+    for _ in range(60):
+        X = np.column_stack([np.ones(30), rng.lognormal(size=(30, 2))])
+        y = 1.0 * (rng.logistic(0.3 * X[:, 1] - 0.5) > 0)
+        with doubts_allowed():
+            result = cw.screen(cw.fit_glm(y, X, "binomial"), null="robust", replicates=0, rng=0)
+        flagged += result["flagged"].any()
+    assert flagged <= 3
+
+
+def test_a_summary_names_the_variable_and_not_its_basis():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(20, 60, 300), "y": rng.normal(size=300)})
+    data.loc[:2, "x"] = 1e6
+    assert "x is 1000000 in 3 rows" in " ".join(
+        str(cw.screen(cw.fit("y ~ poly(x, 2)", data))).split()
+    )

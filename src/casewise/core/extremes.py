@@ -110,7 +110,9 @@ class RemoteValues(Stored, tag="remote values"):
 
     def one_for_each_row(self) -> "RemoteValues":
         """Keep a row's plain code rather than its square or product, or else its furthest value."""
-        order = np.lexsort([-self.ratios, ~looks_like_a_code(self.values), self.rows])
+        # A raw variable is named in place of a basis column that is about as far out.
+        ratios = self.ratios * np.where(self.extent.gaps[self.columns] == GROSS_RATIO, 1000, 1)
+        order = np.lexsort([-ratios, ~looks_like_a_code(self.values), self.rows])
         return self.take(order[np.unique(self.rows[order], return_index=True)[1]])
 
     def without(self, members: Ints) -> "RemoteValues":

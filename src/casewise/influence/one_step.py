@@ -14,6 +14,7 @@ from casewise._types import Bytes, Floats, Ints
 from casewise.core.interface import Model
 from casewise.core.operators import ReducedFit, StepOutput
 from casewise.influence.contrasts import span_of
+from casewise.influence.robust.restart import without_gross_value
 from casewise.influence.units import Units
 
 # With less than this share of the residual sum of squares left, subtraction loses too much.
@@ -125,7 +126,10 @@ def _solve(
         doubtful = np.flatnonzero(np.isnan(solved.distance) | (solved.rest_share < LEAST_REST))
         for done, unit in enumerate(doubtful):
             job.report("dominant units", done / len(doubtful))
-            remainder = model.operator.reduced_fit(units.take(np.array([unit])).rows, job)
+            rows = units.take(np.array([unit])).rows
+            remainder = model.operator.reduced_fit(rows, job)
+            if remainder.lost.size:
+                remainder = without_gross_value(model, rows, job) or remainder
             _record(model, solved, int(unit), remainder, contrasts)
     failed = np.flatnonzero(solved.status != _status.OK)
     solved.measures[kernel.LEVERAGE + 1 :, failed] = np.nan

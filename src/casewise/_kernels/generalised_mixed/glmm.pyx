@@ -6,9 +6,23 @@ from cython.parallel cimport prange, threadid
 from libc.math cimport INFINITY, NAN, fmax, rint
 from libc.stdint cimport int64_t, uint64_t
 
-from casewise._kernels.families.family cimport BINOMIAL, INVERSE, LOG, LOGIT, Family, has_shape, mean_at
+from casewise._kernels.families.family cimport (
+    BINOMIAL,
+    INVERSE,
+    LOG,
+    LOGIT,
+    Family,
+    has_shape,
+    mean_at,
+)
 from casewise._kernels.common.linalg cimport add_scaled, clear, copy, dot, take
-from casewise._kernels.generalised_mixed.quadrature cimport Cluster, Rule, attach, cluster_work, integrate
+from casewise._kernels.generalised_mixed.quadrature cimport (
+    Cluster,
+    Rule,
+    attach,
+    cluster_work,
+    integrate,
+)
 from casewise._kernels.families.responses cimport draw_response
 from casewise._kernels.common.variates cimport (
     Stream,

@@ -9,7 +9,13 @@ import numpy as np
 from cython.parallel cimport prange, threadid
 from libc.math cimport isfinite
 
-from casewise._kernels.common.linalg cimport add_gram, add_gram_fetching, copy, divide_rows, times_upper
+from casewise._kernels.common.linalg cimport (
+    add_gram,
+    add_gram_fetching,
+    copy,
+    divide_rows,
+    times_upper,
+)
 
 
 cdef extern from "basis.h" nogil:

@@ -13,12 +13,16 @@ from casewise.core.interface import Model, WhitenedModel
 from casewise.influence.ranks import rounded
 
 LEAST_LIMIT = 20_000  # draws for a p-value
+# A gross value bends a fit until every unit is beyond its draws, which in a mixed model are slow.
+LIMIT_IF_BENT = 1000
 
 
-def draw_limit(count: int, unbeaten: int, alpha: float, adjust: str) -> float:
+def draw_limit(
+    count: int, unbeaten: int, alpha: float, adjust: str, least: float = LEAST_LIMIT
+) -> float:
     """Return enough draws for the units with no exceedance to pass the adjustment, with room."""
     sharing = 1 if adjust == "holm" else max(unbeaten, 1)
-    return max(3 * count / (alpha * sharing), LEAST_LIMIT)
+    return max(3 * count / (alpha * sharing), least)
 
 
 class HasKurtosis(Protocol):
@@ -36,7 +40,9 @@ class Peers:
     first_limit: float = LEAST_LIMIT
 
     def __init__(self, model: Model, count: int) -> None:
-        self.model, self.count = model, count
+        self.model, self.count, remote = model, count, model.sample.remote
+        if model.has_clusters and model.whitened is None and remote and remote.is_gross.any():
+            self.first_limit = min(self.first_limit, LIMIT_IF_BENT)
 
     def ranks(self, cd: Floats) -> Ints:
         """Rank the units by cd, so that their random streams ignore row order and labels."""
@@ -51,7 +57,7 @@ class Peers:
         return shares_of(tally, buckets)
 
     def next_limit(self, active: Ints, unbeaten: int, alpha: float, adjust: str) -> float:
-        return draw_limit(self.count, unbeaten, alpha, adjust)
+        return draw_limit(self.count, unbeaten, alpha, adjust, self.first_limit)
 
     @cached_property
     def mean_kurtosis(self) -> float:

@@ -92,14 +92,15 @@ class Harm:
             by_law = null_summary(self.sets.task(undrawn, job, peers)).p_value
             by_law = by_law[self.values.take(self.stepped).ties()[0]]
             p_values[self.stepped] = np.fmin(p_values[self.stepped], by_law)
-        numbers, counts = self.values.ties()
-        is_masked = (counts[numbers] > _deletes_exactly(model)) & ~np.isnan(p_values)
+        is_masked = _may_hide(model, self.values) & ~np.isnan(p_values)
         return np.where(is_masked, np.maximum(p_values, TINY), np.inf)
 
 
-def _deletes_exactly(model: BaseModel) -> bool:
-    """Tell whether a lone row's own p-value is exact, however far out the row is."""
-    return model.can(Capability.EXACT_STEP) and model.null_law.is_exact
+def _may_hide(model: BaseModel, values: RemoteValues) -> Bools:
+    """Mark all but the lone rows whose own p-value is exact, and has not lost its digits."""
+    (numbers, counts), exact = values.ties(), model.null_law.is_exact
+    exact &= model.can(Capability.EXACT_STEP)
+    return np.asarray((counts[numbers] > exact) | (values.ratios > DIGITS_LOST))
 
 
 def units_holding(units: Units, rows: Ints) -> tuple[Ints, Ints]:
@@ -148,12 +149,13 @@ def _harm(
     job: Job,
     move_by_refit: Callable[[int], float] | None = None,
     has_own_term: Bools | None = None,
+    fit_failed: bool = False,
 ) -> Harm:
     """Decide which of the suspect values move a fit.
 
     `side` adds to the fit those of the `sets_of_ties` that it can do without. `move_by_refit` gives
     the squared distance by which taking in one set really moves the fit. `has_own_term` marks the
-    sets without which it would lose rank.
+    sets without which it would lose rank. If the user's `fit_failed`, any gross value is blamed.
     """
     numbers, counts = suspects.ties()
     count = len(counts) if side is None else len(side.chosen)
@@ -171,11 +173,14 @@ def _harm(
         for number in list(dict.fromkeys(furthest_first))[:MOST_REFITS]:
             moves[number] = evidence[number] = move_by_refit(number)
     # A gross value that leaves no fit to test it against is judged by its distance alone.
-    untested = np.isnan(evidence[numbers]) & suspects.is_gross
+    untested = (np.isnan(evidence[numbers]) | fit_failed) & suspects.is_gross
     if has_own_term is not None:
         # Unless rounding has taken the rank, the model gives these rows a coefficient on purpose.
         untested &= ~has_own_term[numbers] | (suspects.ratios > DIGITS_LOST)
     evidence, moves = np.where(untested, suspects.ratios, [evidence[numbers], moves[numbers]])
+    if side is not None and not side.model.null_law.is_normal:
+        # A rare outcome is far out by the normal law, so only a striking value is held to that.
+        evidence = np.where(suspects.is_striking, evidence, 0 * evidence)
     harmful = (moves > HARMFUL_MOVE**2) & ~np.isnan(evidence)
     sets = side.among(stepped) if side is not None and stepped.any() else None
     kept = suspects.take(harmful)
@@ -210,7 +215,7 @@ def harm_to_fit(
         return _harm(suspects, None, settings, job, None, needed)
     outside = rows_of(sets, ~split.inside)
     by_refit = refitted_moves(model, sets, outside, lambda: split.estimates, job)
-    return _harm(suspects, split.sides[-1], settings, job, by_refit, needed)
+    return _harm(suspects, split.sides[-1], settings, job, by_refit, needed, not model.converged)
 
 
 def refitted_moves(
@@ -266,7 +271,7 @@ def may_mask(model: BaseModel, remote: RemoteValues | None, settings: ScreenOpti
     usual_law = settings.conditional and not settings.refit and model.can(Capability.TRIMMING)
     if remote is None or not len(remote.rows) or not usual_law:
         return False
-    return bool((remote.ties()[1] > _deletes_exactly(model)).any())
+    return bool(_may_hide(model, remote).any())
 
 
 def model_bounds(model: Model, units: Units, settings: ScreenOptions, job: Job) -> Floats | None:

@@ -12,9 +12,11 @@ from scipy import linalg
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.core.basis import Coordinates
+from casewise.core.capabilities import Capability
 from casewise.core.estimates import Estimates
 from casewise.core.interface import Model
 from casewise.core.linked import LinkedRows
+from casewise.core.operators import ReducedFit
 from casewise.core.triangles import invert_lower, triangle
 
 # A direction is lost if the other rows keep less of it than this, over the furthest value's ratio.
@@ -94,3 +96,31 @@ def _least_squares_start(model: Model, rows: LinkedRows) -> Estimates:
     return replace(
         model.as_estimates(), coordinates=model.coordinates.moved(np.eye(rank), lower, change)
     )
+
+
+def without_gross_value(model: Model, members: Ints, job: Job) -> ReducedFit | None:
+    """Refit without a unit whose gross value makes the other rows' information look lost.
+
+    Returns None if the unit holds no such value, or if the other rows really lack a direction.
+    """
+    remote = model.sample.remote
+    if remote is None or not remote.is_gross[np.isin(remote.rows, members)].any():
+        return None
+    lost = (
+        lost_beside_remote_values(model, members, job) if model.can(Capability.TRIMMING) else None
+    )
+    if lost is None or lost.size:
+        return None
+    try:
+        refit = trimmed_afresh(model, members, job)
+        if refit is None and (trimmed := model.trimmed(members, job)) is not None:
+            refit = trimmed, trimmed.as_estimates()
+    except np.linalg.LinAlgError:
+        return None
+    if refit is None or not refit[0].converged:
+        return None
+    coordinates, unit = refit[1].coordinates, model.coordinates.resid_norm
+    axes, lengths, _ = np.linalg.svd(invert_lower(coordinates.lower[:-1, :-1]).T)
+    excess_root = axes * np.sqrt(np.maximum(lengths**2 - 1, 0))
+    rest_share = (coordinates.resid_norm / unit) ** 2
+    return ReducedFit(-refit[1].change / unit, excess_root, axes[:, :0], rest_share)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import textwrap
 import tracemalloc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -175,3 +176,18 @@ def test_work_that_cannot_fit_is_refused_with_its_size():
     rows = 10**11
     with pytest.raises(cw.InputError, match="rows and 10 columns needs 11,200.0 GB"):
         cw.fit_linear(np.broadcast_to(1.0, rows), np.broadcast_to(1.0, (rows, 10)))
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_fit_is_freed_without_the_garbage_collector(family):
+    """A reference cycle would keep its rows, and the next fit would need fresh memory."""
+    rng = np.random.default_rng(0)
+    gc.disable()
+    try:
+        fit = cw.fit_glm(rng.poisson(3, 50), np.vander(rng.uniform(size=50), 2), family)
+        model = weakref.ref(fit._model)
+        assert len(cw.deletion(fit)["student_resid"]) == len(cw.screen(fit, rng=0)["p_value"])
+        del fit
+        assert model() is None
+    finally:
+        gc.enable()

@@ -139,7 +139,7 @@ def test_one_refit_that_breaks_down_loses_no_other_line(monkeypatch):
 
         return call
 
-    for name in ("refit", "without"):
+    for name in ("refit", "fit_without"):
         monkeypatch.setattr(GlmModel, name, failing(getattr(GlmModel, name)))
     result = cw.deletion(fit, method="refit")
     assert result["status"].tolist() == ["ok"] * 4 + ["not converged"] + ["ok"] * 15

@@ -297,7 +297,7 @@ def test_a_refit_that_separates_further_rows():
         ("y ~ x | d ~ I(2 * x)", {}, "Too few instruments: 0 excluded"),
         ("y ~ 1 | a | d ~ sqrt(a)", {}, "Too few instruments: 0 excluded"),
         ("y ~ d | d ~ z", {}, "d is endogenous"),
-        ("y ~ x | d ~ 1", {}, "no list of endogenous terms or instruments"),
+        ("y ~ x | d ~ 1", {}, "not a list of endogenous terms or instruments"),
         ("y ~ x | I(2 * x) ~ z", {}, "cannot be told from the other"),
         ("count ~ x | d ~ z", {"family": "poisson"}, "cannot be used in two-stage"),
         ("w ~ x | a", {"family": "gamma"}, "Add them as dummies"),

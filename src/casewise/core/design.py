@@ -1,7 +1,8 @@
 """The validated inputs of a fit, and the record of which rows it uses."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -22,6 +23,8 @@ from casewise.core.masses import ResponseMass, find_mass
 # An input's name, its value on each row, and any titles of its columns for messages.
 RowInput = tuple[str, Floats | Grouping, Sequence[str] | None]
 
+MOST_DEFERRED = 200_000  # numbers that a fit copies, so as to survey them only if it is asked to
+
 
 @dataclass(frozen=True)
 class Source:
@@ -35,6 +38,22 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
+class Survey(Stored, tag="survey"):
+    """The remote values in a fit's raw columns, and any mass in its response."""
+
+    remote: RemoteValues | None
+    mass: ResponseMass | None = None
+
+    @classmethod
+    def of(cls, columns: Sequence[Column], positions: Ints, ranges: Floats) -> "Survey":
+        """Search these columns, of which the first is the response."""
+        remote, responses = find_remote_values(columns, positions, ranges), columns[0].values
+        if len(positions) - len(remote.rows) < len(responses):
+            responses = responses[np.delete(positions, remote.rows)]
+        return cls(remote, find_mass(columns[0].name, responses))
+
+
+@dataclass(frozen=True, eq=False)
 class Sample(Stored, tag="sample"):
     """Ties the rows that a model holds to the rows that the user gave."""
 
@@ -45,9 +64,23 @@ class Sample(Stored, tag="sample"):
     root_weights: Floats | None = None  # of the rows used
     noun: str = "row"
     arguments: Arguments | None = None
-    remote: RemoteValues | None = None  # None if the columns were not searched
-    mass: ResponseMass | None = None
+    # None if the columns were not searched. A function stands for a survey that is yet to be made.
+    survey: Survey | Callable[[], Survey] | None = None
     _shapes: ClassVar = {"status": "all", "positions": "n <all", "root_weights": "n"}
+
+    def _surveyed(self) -> Survey:
+        return self.survey() if callable(self.survey) else self.survey or Survey(None)
+
+    @property
+    def remote(self) -> RemoteValues | None:
+        return self._surveyed().remote
+
+    @property
+    def mass(self) -> ResponseMass | None:
+        return self._surveyed().mass
+
+    def _stored_fields(self) -> dict[str, Any]:
+        return super()._stored_fields() | {"survey": self.survey and self._surveyed()}
 
     def _restored(self) -> None:
         rows = np.zeros(0) if self.remote is None else self.remote.rows
@@ -59,18 +92,19 @@ class Sample(Stored, tag="sample"):
 
         `ranges` has the least and greatest values of the first columns, as far as they are known.
         """
-        remote = find_remote_values(columns, self.positions, ranges)
-        responses = self.used(columns[0].values)
-        responses = np.delete(responses, remote.rows) if len(remote.rows) else responses
-        return replace(self, remote=remote, mass=find_mass(columns[0].name, responses))
+        if len(columns) * len(self.status) > MOST_DEFERRED:
+            return replace(self, survey=Survey.of(columns, self.positions, ranges))
+        # The search would cost as much as a small fit, and only some diagnostics need it.
+        copies = [column._replace(values=column.values.copy()) for column in columns]
+        return replace(self, survey=cache(partial(Survey.of, copies, self.positions, ranges)))
 
     def without(self, members: Ints, reason: int = _status.MISSING) -> "Sample":
         status = self.status.copy()
         status[self.positions[members]] = reason
         roots = None if self.root_weights is None else np.delete(self.root_weights, members)
         positions, remote = np.delete(self.positions, members), self.remote
-        remote = remote and remote.without(members)
-        return replace(self, status=status, positions=positions, root_weights=roots, remote=remote)
+        survey = None if remote is None else Survey(remote.without(members), self.mass)
+        return replace(self, status=status, positions=positions, root_weights=roots, survey=survey)
 
     def only(self, rows: Ints) -> "Sample":
         """Return a sample of these of the model's rows, as if no other had been given."""

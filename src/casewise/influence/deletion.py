@@ -139,7 +139,8 @@ class OneStepMeasures:
         deleted = DeletedUnits(self.units.whole, self.residuals, refits)
         return self.model.extra_columns(deleted, self.job)
 
-    @cached_property
+    # Not cached, as its closures would then keep the rows alive in a reference cycle.
+    @property
     def residuals(self) -> RowResiduals | None:
         """The units' residuals, if each unit is one independent, whitened row."""
         model = self.model.whitened

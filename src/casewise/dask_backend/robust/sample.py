@@ -13,6 +13,7 @@ from casewise import _status
 from casewise._grouping import Members, members_of
 from casewise._runtime import Job
 from casewise._types import Array, Bools, Floats, Ints
+from casewise.core.design import Survey
 from casewise.core.extremes import Extent
 from casewise.core.interface import Model
 from casewise.core.operators import single_rows
@@ -163,7 +164,7 @@ def draw_sample(fitted: DaskModel, units: PartitionedUnits) -> UnitSample:
     assert local.model is not None
     rows = int(shard.values["counts"].sum()) if "counts" in shard.values else local.model.n_obs
     remote = None if fitted.extent is None else shard.remote_values(fitted.extent)
-    drawn = replace(local.model.sample, remote=remote, mass=fitted.mass)
+    drawn = replace(local.model.sample, survey=Survey(remote, fitted.mass))
     model = replace(local.model, scale=replace(scale, rows=rows), sample=drawn)  # type: ignore[type-var]
     complete = rows == scale.rows
     return UnitSample(

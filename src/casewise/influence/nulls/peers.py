@@ -37,12 +37,15 @@ RowKurtosis = Callable[[Ints | slice], Floats]  # gives some rows' excess kurtos
 class Peers:
     """The other units, all in memory. A Dask partition has a subclass that is given the totals."""
 
-    first_limit: float = LEAST_LIMIT
-
     def __init__(self, model: Model, count: int) -> None:
-        self.model, self.count, remote = model, count, model.sample.remote
-        if model.has_clusters and model.whitened is None and remote and remote.is_gross.any():
-            self.first_limit = min(self.first_limit, LIMIT_IF_BENT)
+        self.model, self.count = model, count
+
+    @cached_property
+    def first_limit(self) -> float:
+        """The draws that a unit may have for its p-value, before the adjustment asks for more."""
+        is_slow = self.model.has_clusters and self.model.whitened is None
+        remote = self.model.sample.remote if is_slow else None
+        return LIMIT_IF_BENT if remote and remote.is_gross.any() else LEAST_LIMIT
 
     def ranks(self, cd: Floats) -> Ints:
         """Rank the units by cd, so that their random streams ignore row order and labels."""

@@ -33,6 +33,7 @@ from casewise.influence.screening import null_summary
 from casewise.influence.units import Units
 
 MOST_REFITS = 3  # that confirm a striking value to be harmless
+CONFIRMED = 1e-3  # the p-value that a value which is not striking needs by a law that is not normal
 DIGITS_LOST = 1e7  # the ratio of a value whose square leaves the other rows no digits
 TINY = float(np.finfo(float).tiny)
 
@@ -178,9 +179,12 @@ def _harm(
         # Unless rounding has taken the rank, the model gives these rows a coefficient on purpose.
         untested &= ~has_own_term[numbers] | (suspects.ratios > DIGITS_LOST)
     evidence, moves = np.where(untested, suspects.ratios, [evidence[numbers], moves[numbers]])
-    if side is not None and not side.model.null_law.is_normal:
-        # A rare outcome is far out by the normal law, so only a striking value is held to that.
-        evidence = np.where(suspects.is_striking, evidence, 0 * evidence)
+    mild = ~suspects.is_striking & stepped[numbers]
+    if side is not None and mild.any() and not side.model.null_law.is_normal:
+        # A rare outcome is far out by the normal law, so the model's own law must agree.
+        chances, task = np.zeros(count), side.among(stepped).task(overall(settings), job)
+        chances[stepped] = null_summary(task).p_value
+        evidence[mild & ~(chances[numbers] < CONFIRMED)] = 0.0
     harmful = (moves > HARMFUL_MOVE**2) & ~np.isnan(evidence)
     sets = side.among(stepped) if side is not None and stepped.any() else None
     kept = suspects.take(harmful)

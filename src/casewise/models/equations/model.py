@@ -82,13 +82,15 @@ class EquationsModel(SimulatedModel, tag="equations model"):
     def null_law(self) -> NullLaw:
         return SimulatedLaw() if self.can(Capability.NULL_LAW) else MeanOnly()
 
-    @cached_property
+    @property
     def operator(self) -> DeletionOperator:
         if self.left is not None:
             return JacobianOperator(self)
-        return (FactoredOperator if kernel.all_semidefinite(*self.terms[:2]) else DeletionOperator)(
-            self
-        )
+        return FactoredOperator(self) if self._is_concave else DeletionOperator(self)
+
+    @cached_property
+    def _is_concave(self) -> bool:
+        return kernel.all_semidefinite(*self.terms[:2])
 
     @cached_property
     def coef(self) -> Floats:

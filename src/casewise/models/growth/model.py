@@ -23,7 +23,7 @@ from casewise._types import Array, Floats, Ints
 from casewise.core.arguments import BatchReader, Columns, by_name
 from casewise.core.basis import Coordinates, orthonormalise
 from casewise.core.capabilities import Capability
-from casewise.core.design import Sample, row_name
+from casewise.core.design import Sample, Survey, row_name
 from casewise.core.estimates import KNOWN_SCALE_DF, Estimates, Scale
 from casewise.core.extremes import Column, find_remote_values
 from casewise.core.interface import Model
@@ -90,7 +90,7 @@ def prepare_layout(
     )
     if responses is not None:
         columns = Subjects(responses, between, sample).columns(names[0])
-        sample = replace(sample, remote=find_remote_values(columns, sample.positions))
+        sample = replace(sample, survey=Survey(find_remote_values(columns, sample.positions)))
     rows, to_rows = _orthonormal(between, sample.positions, "X", names[0], job)
     curves, to_columns = _orthonormal(within, np.arange(len(within)), "T", names[1], job)
     labels = getattr(Y, "columns", getattr(T, "index", None))

@@ -15,8 +15,8 @@ from common.data import WIDE, table
 
 ROBUST = {"null": "robust", "replicates": 0, "rng": 0}
 BAD = [f"c{k}" for k in range(0, 130, 26)]
-# A yes/no outcome cannot be far out.
-BOUNDED = ("logistic", "glmm-logistic", "ridge-logistic")
+# An outcome with few levels cannot be far out.
+BOUNDED = ("logistic", "glmm-logistic", "ridge-logistic", "ordinal", "ordinal-cloglog")
 
 
 @cache
@@ -84,7 +84,7 @@ def test_a_unit_outside_the_clean_fit_is_tested_as_a_batch_would_be(entry, monke
 @on_models(Capability.TRIMMING, Capability.REFIT)
 def test_one_bad_row_does_not_swamp_its_cluster(entry):
     if entry.name in BOUNDED:
-        pytest.skip("a yes/no outcome cannot be far out")
+        pytest.skip("an outcome with few levels cannot be far out")
     rows = table(60, (max(entry.sizes[0], 2), entry.sizes[1]))
     if entry.name == "poisson":  # the table's counts have cluster effects, which it lacks
         rows["count"] = np.random.default_rng(0).poisson(np.exp(0.6 + 0.3 * rows.x))

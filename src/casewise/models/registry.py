@@ -13,9 +13,11 @@ from casewise.models.gls.fit import CORRELATED_ERRORS
 from casewise.models.linear import LEAST_SQUARES
 from casewise.models.meta.fit import META_ANALYSIS
 from casewise.models.mixed.fit import GENERALISED_MIXED, LINEAR_MIXED
+from casewise.models.ordinal import ORDINAL
 
 # The first model whose needs are all given is the one that is fitted.
 KINDS = (
+    ORDINAL,
     COX,
     META_ANALYSIS,
     TWO_STAGE,

@@ -12,6 +12,7 @@ from casewise.reference import (  # noqa: F401
     growth,
     local,
     meta,
+    ordinal,
     overturning,
     panels,
     robust,

@@ -105,7 +105,8 @@ class ExactSampler:
         """Return the exact null median and scaled MAD, for units that have one weight."""
         from scipy import optimize, special
 
-        median, deviation = 1.0, 0.0
+        # SciPy keeps its function in a reference cycle, so that must not refer to the rows.
+        median, deviation, added = 1.0, 0.0, self.added
         if self.added or self.df > 1:
             shape = (0.5, (self.df - 1 + self.added) / 2)
             median = float(special.betaincinv(*shape, 0.5))
@@ -113,7 +114,7 @@ class ExactSampler:
 
             def excess(reach: float) -> float:
                 ends = median * np.array([1 - reach, 1 + reach])
-                low, high = special.betainc(*shape, np.minimum(ends / (1 + self.added * ends), 1))
+                low, high = special.betainc(*shape, np.minimum(ends / (1 + added * ends), 1))
                 return float(high - low - 0.5)
 
             deviation = median * optimize.brentq(excess, 0, 1, xtol=1e-14)

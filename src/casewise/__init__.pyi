@@ -3,14 +3,17 @@ from ._errors import FitWarning, InputError
 from ._version import __version__
 from .api.audit import audit
 from .api.deletion import deletion
+from .api.estimate import estimate
 from .api.fit import fit
 from .api.screen import screen
 from .core.fit import Fit
 from .core.sandwich import ClusterLeverage
+from .core.targets import Target
 from .dask_backend.table import DaskResult
 from .frontends.from_pyfixest import from_pyfixest
 from .frontends.from_statsmodels import from_statsmodels
 from .frontends.growth import GrowthMatrices, growth_matrices
+from .influence.leave_one_out import leave_one_out
 from .influence.local import local_influence
 from .influence.overturning.api import overturn
 from .influence.subsets.enumerate import all_subsets
@@ -43,6 +46,7 @@ from .models.scores import from_scores
 from .results.analyses import GrowthResult, LocalResult
 from .results.audit import AuditResult
 from .results.deletion import DeletionResult
+from .results.estimates import EstimateResult, LeaveOneOutResult
 from .results.robust import RobustScreenResult
 from .results.screen import ScreenResult
 from .results.subsets import OverturnResult, SearchResult
@@ -62,6 +66,7 @@ __all__ = [
     "EquicorrelationResult",
     "EquicorrelationTest",
     "EquivalenceResult",
+    "EstimateResult",
     "Fit",
     "FitWarning",
     "GLMFit",
@@ -74,6 +79,7 @@ __all__ = [
     "GrowthTest",
     "IVFit",
     "InputError",
+    "LeaveOneOutResult",
     "LinearFit",
     "LocalResult",
     "MetaFit",
@@ -87,12 +93,14 @@ __all__ = [
     "RobustScreenResult",
     "ScreenResult",
     "SearchResult",
+    "Target",
     "__version__",
     "all_subsets",
     "audit",
     "compat",
     "datasets",
     "deletion",
+    "estimate",
     "fit",
     "fit_cox",
     "fit_crossover",
@@ -109,6 +117,7 @@ __all__ = [
     "from_statsmodels",
     "growth_design",
     "growth_matrices",
+    "leave_one_out",
     "local_influence",
     "overturn",
     "reference",

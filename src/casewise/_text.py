@@ -9,6 +9,21 @@ def number(value: float, digits: int = 4) -> str:
     return "NaN" if math.isnan(value) else f"{value:.{digits}g}"
 
 
+def p_value_text(p_value: float, alpha: float = 0.05) -> str:
+    """Give two digits, or as many more as show which side of `alpha` a p-value is on."""
+    if math.isnan(p_value):
+        return "-"
+    texts = (f"{p_value:.{digits}g}" for digits in range(2, 17))
+    return next(
+        (
+            text
+            for text in texts
+            if float(text) != alpha and (float(text) < alpha) == (p_value < alpha)
+        ),
+        f"{alpha:g}",
+    )
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

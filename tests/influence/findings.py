@@ -7,6 +7,8 @@ import numpy as np
 
 import casewise as cw
 from casewise._runtime import Job
+from casewise.core.targets import bind_one
+from casewise.core.wald import WaldTest
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.units import choose_units
 from casewise.reference.overturning import Finding
@@ -75,4 +77,6 @@ def fitted(finding):
 def coefficient_test(fit, by, goal):
     vcov = fit._sandwich.vcov if fit._sandwich else None
     units = choose_units(fit._model, by)
-    return CoefficientTest(fit._model, units, 0, goal, vcov, None, 0.05, Job(1))
+    return CoefficientTest(
+        fit._model, units, bind_one(fit, fit.names[0], "name"), goal, WaldTest(vcov), Job(1)
+    )

@@ -19,6 +19,8 @@ from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, model_of, standard_errors
 from casewise.core.sandwich import is_infinite
+from casewise.core.targets import bind_one
+from casewise.core.wald import WaldTest
 from casewise.influence.contrasts import contrast_span
 from casewise.influence.one_step import one_step
 from casewise.influence.overturning import smallest
@@ -331,17 +333,15 @@ class Auditor:
             self.columns["p_fragility"][line] = p_value
 
     def _smallest(self, line: int, goal: str, regression: Regression | None) -> None:
-        fit, name, alpha = self.fit, self.names[line], self.options["alpha"]
-        model, vcov = model_of(fit), fit._sandwich.vcov if fit._sandwich else None
+        fit, name = self.fit, self.names[line]
+        wald, target = WaldTest.of(fit, None, 0, self.options["alpha"]), bind_one(fit, name, "name")
         try:
-            place = int(self.places[line])
-            test = CoefficientTest(model, self.units, place, goal, vcov, None, alpha, self.job)
+            test = CoefficientTest(model_of(fit), self.units, target, goal, wald, self.job)
         except InputError:
             raise Skipped("it has no robust error") from None
-        options = {"coefficient": name, "goal": goal, "se": fit.vcov or "model", "alpha": alpha}
 
         def record(best: smallest.Smallest) -> None:
-            self.overturns[name, goal] = result = result_of(fit, self.units, options, test, best)
+            self.overturns[name, goal] = result = result_of(fit, test, best)
             self.columns[f"{goal}_size"][line] = result.size if result.found else np.nan
             self.columns[f"{goal}_bound"][line] = result.lower_bound
 

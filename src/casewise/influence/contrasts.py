@@ -6,20 +6,13 @@ from typing import Any
 import numpy as np
 
 from casewise._arrays import as_matrix, is_pandas
-from casewise._errors import InputError, suggestion
+from casewise._errors import InputError
 from casewise._types import Floats
 from casewise.core.estimates import Estimates
 from casewise.core.fit import Fit, base_model_of
 from casewise.core.interface import BaseModel
+from casewise.core.targets import coefficient_position
 from casewise.core.triangles import triangle
-
-
-def coefficient_position(fit: Fit, name: object, argument: str) -> int:
-    if name not in fit.names:
-        raise InputError(
-            f"{argument} names {name!r}, which is not a coefficient. {suggestion(name, fit.names)}"
-        )
-    return fit.names.index(name)
 
 
 def contrast_basis(fit: Fit, contrasts: Any) -> Floats | None:

@@ -48,6 +48,8 @@ KINDS = {
         "casewise.deletion",
         ("A distance grows with a unit's size, and has no fixed cut-off.", HELD),
     ),
+    "estimate": ("What are the estimates?", "casewise.estimate", ()),
+    "leave_one_out": ("Does the finding rest on one unit?", "casewise.leave_one_out", ()),
     "search": ("Which sets together move the fit most?", "casewise.search", (HELD,)),
     "overturn": ("What would overturn the finding?", "casewise.overturn", (CHOSEN,)),
     "local_influence": (

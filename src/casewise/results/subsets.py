@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from casewise._text import counted, number, printable, some_of
+from casewise._text import counted, number, p_value_text, printable, some_of
 from casewise._types import Array, Floats, Ints
 from casewise.results.plots import distances
 from casewise.results.plots.canvas import Plot
@@ -165,7 +165,7 @@ class OverturnResult(Result, tag="overturn result"):
         def state(values: dict[str, float]) -> str:
             return (
                 f"{number(values['estimate'])} ({options['se']} SE {number(values['se'])},"
-                f" p = {number(values['p_value'], 2)})"
+                f" p = {p_value_text(values['p_value'], options['alpha'])})"
             )
 
         significant = facts["start"]["p_value"] < options["alpha"]
@@ -178,6 +178,11 @@ class OverturnResult(Result, tag="overturn result"):
         bounded = "lower_bound" in facts  # an older pickle has no bound, and prints as it did
         if bounded and options["goal"] == "sign":
             change = "changes the sign"
+        if null_value := options.get("null_value"):
+            change = change.replace("changes the sign", f"takes it across {number(null_value)}")
+            change = change.replace(
+                "with the other sign", f"on the other side of {number(null_value)}"
+            )
         if not self.found:
             tried = counted(facts["tried"], noun)
             none = f"{opening} No set was found whose removal {change}, in removing up to {tried}."
@@ -187,7 +192,8 @@ class OverturnResult(Result, tag="overturn result"):
         if bounded:
             removing = f"Removing {self.size:,} of {counted(facts['of'], noun)}"
             refit = f"{opening} Without the set, a refit gives {state(facts['end'])}."
-            return [f"{removing} {change}. {self._bound()}", refit]
+            tests = [f"The p-values are by {facts['test']}."] if "test" in facts else []
+            return [f"{removing} {change}. {self._bound()}", " ".join([refit, *tests])]
         return [
             f"{opening} Removing {counted(self.size, noun)} of {facts['of']:,} {change}: a refit"
             f" gives {state(facts['end'])}.",

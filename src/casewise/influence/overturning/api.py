@@ -6,30 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from casewise._errors import InputError
-from casewise._options import check_choice, check_positive, check_probability
+from casewise._options import check_choice, check_positive
 from casewise._runtime import Job
-from casewise.core import capabilities
-from casewise.core.fit import Fit, base_model_of, model_of
-from casewise.influence.contrasts import coefficient_position, contrast_basis
+from casewise.core.fit import Fit, model_of
+from casewise.core.targets import bind_one
+from casewise.core.wald import WaldTest, robust_satterthwaite
 from casewise.influence.overturning import smallest
 from casewise.influence.overturning.coefficient_test import CoefficientTest, by_units
 from casewise.influence.overturning.effort import Effort
 from casewise.influence.report import about
 from casewise.influence.subsets.blocks import check_measurable
-from casewise.influence.units import Units, choose_units
+from casewise.influence.units import choose_units
 from casewise.results.subsets import OverturnResult
 
 
 def overturn(
     fit: Fit,
-    coefficient: str,
+    coefficient: Any,
     *,
     goal: str = "sign",
     se: str = "model",
     df: str | None = None,
     by: Any = None,
     alpha: float = 0.05,
+    null_value: float = 0,
     time_limit: float | None = None,
     threads: int | None = None,
     progress: bool | None = None,
@@ -40,8 +40,9 @@ def overturn(
     ----------
     fit : Fit
         A fitted model, of n input rows. It cannot be on a Dask table, or from `from_scores`.
-    coefficient : str
-        One of ``fit.names``.
+    coefficient : str, dict or Target
+        A coefficient's name, weights by name, or what `contrast`, `effect` or `prediction`
+        returned. Only a fixed combination of coefficients has the proved bound.
     goal : {"sign", "significance", "reverse"}, default "sign"
         "sign" changes its sign. "significance" makes it lose significance, or gain it if it has
         none. "reverse" makes it significant with the other sign.
@@ -55,6 +56,9 @@ def overturn(
         The units, as in `deletion`.
     alpha : float, default 0.05
         The level of the two-sided test.
+    null_value : float, default 0
+        The value that the target is tested against, such as a margin of non-inferiority. The goal
+        "sign" then means crossing it.
     time_limit : float, optional
         Seconds from the call's start, until which to go on tightening `lower_bound`. The search
         for a set always runs to its end. The default is a fixed amount of work, of a second or so.
@@ -94,27 +98,19 @@ def overturn(
     (array([5, 4]), -0.75, 2)
     """
     start = time.monotonic()
-    if df is not None:
-        check_choice(df, "df", ("satterthwaite",))
-        base_model_of(fit).require(capabilities.SATTERTHWAITE_TESTS)
-        if se == "robust" or fit.vcov:
-            raise InputError(
-                "df='satterthwaite' is for the model's own errors, not robust ones. Leave out df."
-            )
-    model = model_of(fit)
-    position = coefficient_position(fit, coefficient, "coefficient")
+    wald = WaldTest.of(fit, df, null_value, alpha)
+    if df is not None and se == "robust":
+        raise robust_satterthwaite()
+    model, target = model_of(fit), bind_one(fit, coefficient, "coefficient")
     check_choice(goal, "goal", ("sign", "significance", "reverse"))
     check_choice(se, "se", ("model", "robust"))
-    alpha = check_probability(alpha, "alpha")
     units = choose_units(model, by)
-    contrast_basis(fit, [coefficient])  # refuses an aliased one
     check_measurable(model)
     deadline = None if time_limit is None else start + check_positive(time_limit, "time_limit")
     with Job(threads, progress) as job:
-        vcov = fit._sandwich.vcov if fit._sandwich else None
-        if vcov is None and se == "robust":
-            vcov = by_units(model, units)
-        test = CoefficientTest(model, units, position, goal, vcov, df, alpha, job)
+        if wald.vcov is None and se == "robust":
+            wald = replace(wald, vcov=by_units(model, units))
+        test = CoefficientTest(model, units, target, goal, wald, job)
         regression = smallest.exact_regression(test)
         best = smallest.search(test, regression)
         best = smallest.proved(test, regression, best, Effort(job, deadline or np.inf))
@@ -122,14 +118,21 @@ def overturn(
             best = smallest.proved(test, regression, best, Effort(job, deadline, thorough=True))
         if best.found:
             best = replace(best, removal=smallest.with_errors(test, best.removal))
-    options = {"coefficient": coefficient, "goal": goal, "se": fit.vcov or se, "alpha": alpha}
-    options |= {name: value for name, value in (("df", df), ("time_limit", time_limit)) if value}
-    return result_of(fit, units, options, test, best)
+    limit = {"time_limit": time_limit} if time_limit else {}
+    return result_of(fit, test, best, se, **limit)
 
 
 def result_of(
-    fit: Fit, units: Units, options: dict[str, Any], test: CoefficientTest, best: smallest.Smallest
+    fit: Fit, test: CoefficientTest, best: smallest.Smallest, se: str = "model", **more: Any
 ) -> OverturnResult:
+    units, wald = test.units, test.wald
+    options: dict[str, Any] = {
+        "coefficient": test.target.name,
+        "goal": test.goal,
+        "se": fit.vcov or se,
+    }
+    asked = {"alpha": wald.alpha, "df": wald.df, "null_value": wald.null_value}
+    options |= {name: value for name, value in asked.items() if value} | more
     removal, reached = best.removal, best.found
     removed = units.live[np.array(removal.removed if reached else [], np.intp)]
     path = np.array(removal.path if reached else removal.path[:1])
@@ -139,12 +142,13 @@ def result_of(
         "lower_bound": best.lower_bound,
         "why_trivial": best.why_trivial,
         "tried": len(removal.removed),
-        "start": test.start.summary(),
-        "end": (removal.last if reached else test.start).summary(),
+        "start": test.start.summary(wald.null_value),
+        "test": wald.describe(test.start.df),
+        "end": (removal.last if reached else test.start).summary(wald.null_value),
         "of": len(units.live),
         "in_no_unit": test.model.n_obs - len(test.members.rows),
     }
-    values = {"estimate": path[1:, 0], "se": path[1:, 1], "removed": removed}
+    values = {"estimate": path[1:, 0] + wald.null_value, "se": path[1:, 1], "removed": removed}
     return OverturnResult._of(
         {name: column.view for name, column in values.items()},
         about(fit, units, options, **facts).of_lines(

@@ -31,6 +31,8 @@ TURN = 0.3  # the step of the search for the best split into two columns
 def why_trivial(test: CoefficientTest) -> str | None:
     if not test.model.can(Capability.EXACT_STEP):
         return "the model is not least squares with fixed weights"
+    if not test.is_linear:
+        return "the target is not a fixed combination of the coefficients"
     if reason := why_no_regression(test.model, test.members):
         return reason
     return None if test.goal in ("sign", "reverse") else _why_no_error_bound(test)

@@ -10,13 +10,16 @@ from casewise import _status
 from casewise._errors import InputError
 from casewise._grouping import Grouping, Members
 from casewise._runtime import Job
+from casewise._text import printable
 from casewise._types import Bools, Floats, Ints
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.interface import Model, Refitter
 from casewise.core.intersections import intersect
 from casewise.core.operators import one_unit, single_rows
-from casewise.core.sandwich import TooFewError, Vcov, sandwich_of
+from casewise.core.sandwich import Vcov
+from casewise.core.targets import BoundTarget, LinearTarget, as_coefficient
+from casewise.core.wald import WaldTest
 from casewise.influence import rounding
 from casewise.influence.one_step import LEAST_REST, OneStep, one_step
 from casewise.influence.refit import refit_or_status
@@ -38,9 +41,11 @@ class Retest:
     p_value: float = np.nan
     margin: float = np.inf  # how far the goal still is, in the coefficient's units
     conclusive: bool = True  # false if the refit failed, or rounding could change its verdict
+    df: float = np.nan
+    status: int = _status.NOT_ESTIMABLE
 
-    def summary(self) -> dict[str, float]:
-        return {"estimate": self.estimate, "se": self.se, "p_value": self.p_value}
+    def summary(self, null_value: float) -> dict[str, float]:
+        return {"estimate": self.estimate + null_value, "se": self.se, "p_value": self.p_value}
 
     @property
     def fitted(self) -> tuple[Model, Units]:
@@ -78,26 +83,28 @@ def by_units(model: Model, units: Units) -> Vcov:
 
 
 class CoefficientTest:
+    """A target and its test, as units are removed.
+
+    The target, less its null value, is the coefficient at `position` of `model`. So every estimate
+    here is counted from the null value.
+    """
+
     def __init__(
-        self,
-        model: Model,
-        units: Units,
-        position: int,
-        goal: str,
-        vcov: Vcov | None,
-        df: str | None,
-        alpha: float,
-        job: Job,
+        self, model: Model, units: Units, target: BoundTarget, goal: str, wald: WaldTest, job: Job
     ) -> None:
-        self.model, self.units, self.position, self.job = model, units, position, job
-        self.goal, self.vcov, self.robust, self.alpha = goal, vcov, vcov is not None, alpha
         model.require(capabilities.OVERTURN)
-        self.members, self.df = units.whole(), df
+        self.target, self.count = target, len(model.coordinates.uncentre)
+        model, position = as_coefficient(model, target, self.count, wald.null_value)
+        self.model, self.units, self.position, self.job = model, units, position, job
+        self.goal, self.wald, self.vcov, self.robust = goal, wald, wald.vcov, wald.vcov is not None
+        self.members, self.df, self.alpha = units.whole(), wald.df, wald.alpha
+        self.is_linear = isinstance(target, LinearTarget)
         self.of_rows = len(self.members.rows) == len(self.members)
         self.separate = model.separates(self.members)
         plain = model.can(Capability.EXACT_STEP)
         self.has_own_error = not self.robust and model.covariance_root is None
-        self.exact_gains = plain and (goal == "sign" or self.has_own_error)
+        self.is_exact = plain and self.is_linear
+        self.exact_gains = self.is_exact and (goal == "sign" or self.has_own_error)
         self.refit_cost = (1e6 + model.scale.rows * model.scale.rank * 50) * (1 if plain else 5)
         self.refit_cost += model.effects_cost()
         self.sign = 1.0 if model.coordinates.coef()[position] >= 0 else -1.0
@@ -105,10 +112,10 @@ class CoefficientTest:
         self.start = self._outcome(model, np.arange(len(units.live)), units.members)
         if self.start.model is None:
             raise InputError(
-                f"This coefficient has no robust standard error: there are too few {units.noun}s,"
-                " or one alone informs it."
+                f"{printable(target.name)} has no robust standard error: there are too few"
+                f" {units.noun}s, or one alone informs it."
             )
-        if goal == "significance" and self.start.p_value >= alpha:
+        if goal == "significance" and self.start.p_value >= wald.alpha:
             self.gaining = True
             self.start = replace(self.start, margin=-self.start.margin)
 
@@ -177,11 +184,21 @@ class CoefficientTest:
                 return self._refitted(removed, gone, np.eye(full.scale.rank))
         remainder, outcome = full.operator.reduced_fit(gone, self.job), Retest()
         hidden = rounding.hidden_length(full, remainder.lost)
-        if remainder.keeps(self.axis(full)[0]) and hidden < rounding.HIDDEN_FROM_REFIT:
+        if (
+            remainder.keeps(self.axis(self._tangent(full, gone))[0])
+            and hidden < rounding.HIDDEN_FROM_REFIT
+        ):
             outcome = self._refitted(removed, gone, remainder.kept_directions())
         return (
             replace(outcome, conclusive=False) if hidden > rounding.HIDDEN_FROM_PROOF else outcome
         )
+
+    def _tangent(self, model: Model, leaving: Ints | None = None) -> Model:
+        """Take the target's tangent again at a model's estimates, unless it is linear."""
+        if self.is_linear:
+            return model
+        positions = None if leaving is None else np.delete(model.sample.positions, leaving)
+        return as_coefficient(model, self.target, self.count, self.wald.null_value, positions)[0]
 
     def _refitted(self, removed: list[int], gone: Ints, directions: Floats) -> Retest:
         full = self.model
@@ -189,12 +206,12 @@ class CoefficientTest:
         if isinstance(model, int):
             # Least squares has no refit only for want of rows. Another model may have run off.
             too_few = full.can(Capability.EXACT_STEP) or full.n_obs - len(gone) <= len(directions.T)
-            return Retest(conclusive=model == _status.NOT_ESTIMABLE and too_few)
+            return Retest(conclusive=model == _status.NOT_ESTIMABLE and too_few, status=model)
         left, members = np.delete(np.arange(len(self.members)), removed), None
         if self.units.members is not None:
             kept = self.members.take(left)
             members = Members(kept.rows - gone.searchsorted(kept.rows), kept.offsets)
-        outcome = self._outcome(model, left, members)
+        outcome = self._outcome(model := self._tangent(model), left, members)
         if outcome.model is None:
             return outcome
         error = rounding.error_of_refit(full, model, self.position)
@@ -207,7 +224,7 @@ class CoefficientTest:
         """Return the cost of `may_reach` for a set of this size, or 0 if it is of no use."""
         model = self.model
         by_z = self.has_own_error and self.df is None and np.isinf(model.test_df)
-        if self.refitter is None or not (by_z or self.goal == "sign"):
+        if not self.is_linear or self.refitter is None or not (by_z or self.goal == "sign"):
             return 0.0
         rows = np.array([round(size * float(self.units.sizes.mean()))])
         cost = 2.0 * float(self.refitter.refit_cost(rows)[0])
@@ -250,23 +267,11 @@ class CoefficientTest:
     def _outcome(self, model: Model, left: Ints, members: Members | None) -> Retest:
         from scipy import special
 
-        axis, length = self.axis(model)
-        scale = model.scale
-        root, df = model.covariance_root, model.test_df
-        variance = (1 if root is None else ((axis.T @ root) ** 2).sum()) / scale.divisor
-        if self.df is not None:
-            df = float(model.satterthwaite_df(self.job)[self.position])
         estimate = model.coordinates.coef()[self.position]
-        if self.vcov is not None:
-            untested = Retest(conclusive=self.goal != "sign" or self.sign * estimate >= 0)
-            try:
-                sandwich = sandwich_of(model, self.vcov, self.job)
-            except TooFewError:
-                return untested
-            if sandwich.lost[self.position]:
-                return untested
-            variance, df = float(((axis.T @ sandwich.root) ** 2).sum()), sandwich.df
-        se, critical = length * np.sqrt(variance), -special.stdtrit(df, self.alpha / 2)
+        if (tested := self.wald.error_and_df(model, self.position, self.job)) is None:
+            return Retest(conclusive=self.goal != "sign" or self.sign * estimate >= 0)
+        se, df = tested
+        critical = -special.stdtrit(df, self.alpha / 2)
         return Retest(
             model,
             replace(self.units, live=left, members=members),
@@ -274,7 +279,9 @@ class CoefficientTest:
             float(se),
             float(critical),
             float(2 * special.stdtr(df, -abs(estimate) / se)) if se > 0 else np.nan,
-            float(self._margin(estimate, se, float(critical))),
+            float(self._margin(estimate, np.asarray(se), float(critical))),
+            df=df,
+            status=_status.OK,
         )
 
     def deletions(self, now: Retest) -> OneStep:
@@ -305,6 +312,12 @@ class CoefficientTest:
             )
             critical = self.critical(dfs.astype(float))[places]
         estimates = now.estimate - length * (solved.steps @ axis[:, 0])
+        coef, positions = (
+            np.nan_to_num(model.coordinates.coef()[: self.count]),
+            model.sample.positions,
+        )
+        if (falls := self.target.changes_by_leaving(coef, positions, units.whole())) is not None:
+            estimates -= falls
         margins = self._margin(estimates, now.se * np.sqrt(np.maximum(ratio, 0)), critical)
         gains = np.full(len(self.members), np.nan)
         gains[units.live] = now.margin - margins
@@ -337,7 +350,9 @@ class CoefficientTest:
 
     def estimates_along(self, now: Retest, chosen: Ints) -> Floats:
         """Return the estimate after each of these units goes in turn, with the variances held."""
-        if not self.separate:  # then each further set would cost as much as a refit
+        if not (
+            self.separate and self.is_linear
+        ):  # then each further set would cost as much as a refit
             return np.full(len(chosen), np.nan)
         model, units = now.fitted
         axis, length = self.axis(model)

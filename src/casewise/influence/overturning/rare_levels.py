@@ -17,7 +17,8 @@ def _supports(test: CoefficientTest) -> list[Bools]:
     to_design = np.linalg.pinv(model.coordinates.to_coef()[kept], rtol=0)
     supports: list[Bools] = []
     run = np.zeros(len(index), bool)
-    for column in to_design.T[kept != test.position]:
+    weights = test.target.at(np.zeros(test.count), None)[1]
+    for column in to_design.T[weights[kept] == 0]:
         sizes = np.abs(rows[:, :-1] @ column)[index]
         supports.append(support := sizes > 1e-9 * sizes.max())
         if (run & support).any():

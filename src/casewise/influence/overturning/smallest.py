@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casewise.core.capabilities import Capability
 from casewise.influence.overturning import by_downdates, by_refits, exhaustive
 from casewise.influence.overturning.bound import Proof, why_trivial
 from casewise.influence.overturning.by_refits import RemovalPath
@@ -33,8 +32,9 @@ class Smallest:
 
 
 def exact_regression(test: CoefficientTest) -> Regression | None:
-    exact = test.model.can(Capability.EXACT_STEP)
-    return regression_of(test.model, test.members, test.position, test.job) if exact else None
+    if not test.is_exact:
+        return None
+    return regression_of(test.model, test.members, test.position, test.job)
 
 
 def search(test: CoefficientTest, regression: Regression | None) -> Smallest:

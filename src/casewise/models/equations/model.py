@@ -64,7 +64,11 @@ class EquationsModel(SimulatedModel, tag="equations model"):
 
     def _restored(self) -> None:
         k, m, p = self.equations.loadings(self.rows.X.shape[1]).shape
-        fits = (m, k, p) == (self.rows.X.shape[1], self.rows.offsets.shape[1], len(self.coef))
+        fits = (m, k, p) == (
+            self.rows.X.shape[1],
+            self.rows.offsets.shape[1],
+            len(self.coordinates.uncentre),
+        )
         if not fits or (self.left is not None and self.left.shape != self.basis.shape):
             raise damaged(EquationsModel, "the equations do not fit the rest")
 
@@ -94,12 +98,13 @@ class EquationsModel(SimulatedModel, tag="equations model"):
 
     @cached_property
     def coef(self) -> Floats:
-        """The coefficients, with 0 for any that is aliased."""
-        return np.nan_to_num(self.coordinates.coef())
+        """The coefficients, with 0 for any that is aliased, and without any target after them."""
+        return np.nan_to_num(self.coordinates.coef())[: len(self.basis)]
 
     @cached_property
     def basis(self) -> Floats:
-        return np.nan_to_num(self.coordinates.to_coef())
+        count = self.equations.loadings(self.rows.X.shape[1]).shape[2]
+        return np.nan_to_num(self.coordinates.to_coef())[:count]
 
     @cached_property
     def terms(self) -> RowTerms:

@@ -42,7 +42,8 @@ def satterthwaite_df(
     count, (i, j) = len(nudges), np.tril_indices(len(nudges), -1)
     moves = np.concatenate([nudges, nudges[i] + nudges[j]])
     roots = base + np.concatenate([np.zeros((1, *root.shape)), moves, -moves])
-    axes = coordinates.to_coef()[coordinates.kept]
+    axes = coordinates.to_coef()
+    axes = axes[estimated := np.abs(axes).max(axis=1) > 0]  # a target may follow the coefficients
     axes /= np.abs(axes).max(axis=1, keepdims=True)
     deviances, log_variances = np.empty(len(roots)), np.empty((len(roots), len(axes)))
     for some in chunks(len(roots), max(2**22 // len(axes) ** 2, 1)):
@@ -62,5 +63,5 @@ def satterthwaite_df(
     seen = values > 1e-5 + 1e-9 * scale.count  # the data do not identify the others
     along = directions[:, seen].T @ ((ahead - behind) / (2 * sizes[:, None]))
     df = np.full(len(coordinates.uncentre), np.nan)
-    df[coordinates.kept] = 1 / (1 / scale.count + (along**2 / values[seen, None]).sum(axis=0))
+    df[estimated] = 1 / (1 / scale.count + (along**2 / values[seen, None]).sum(axis=0))
     return df

@@ -115,7 +115,7 @@ def _path(
     if bound > 1:
         safe = f"proved: no set of fewer than {bound:,} can"
         canvas.keys.append(ax.axvspan(0, bound - 0.5, color=GREEN, alpha=0.12, lw=0, label=safe))
-    canvas.level(0)
+    canvas.level(options.get("null_value", 0))
     canvas.guide(steps, path, color=BLUE, linestyle="-")
     canvas.dots(steps, path, "estimate")
     canvas.label(steps[1:], path[1:], np.arange(min(len(table), MOST_LABELS // 2)))

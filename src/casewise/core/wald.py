@@ -1,0 +1,93 @@
+"""The Wald test of one coefficient, which every call that tests a target shares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from casewise._errors import InputError
+from casewise._options import check_choice, check_probability
+from casewise._runtime import Job
+from casewise._text import number, printable
+from casewise._types import Floats
+from casewise.core import capabilities
+from casewise.core.fit import Fit, base_model_of
+from casewise.core.interface import Model
+from casewise.core.sandwich import TooFewError, Vcov, sandwich_of
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """A two-sided test: its covariance, its degrees of freedom, its null value and its level."""
+
+    vcov: Vcov | None = None  # None for the model's own covariance
+    df: str | None = None  # "satterthwaite", or None for those that go with the covariance
+    null_value: float = 0.0
+    alpha: float = 0.05
+
+    @classmethod
+    def of(cls, fit: Fit, df: object, null_value: object, alpha: object) -> "WaldTest":
+        """Check a user's options, and take the fit's own `vcov`."""
+        model = base_model_of(fit)
+        if df is not None:
+            check_choice(df, "df", ("satterthwaite",))
+            model.require(capabilities.SATTERTHWAITE_TESTS)
+            if fit.vcov:
+                raise robust_satterthwaite()
+        if not isinstance(null_value, int | float | np.number) or not np.isfinite(null_value):
+            raise InputError(f"null_value is {null_value!r:.60}. Pass a finite number.")
+        vcov = fit._sandwich.vcov if fit._sandwich else None
+        kind = None if df is None else str(df)
+        return cls(vcov, kind, float(null_value), check_probability(alpha, "alpha"))
+
+    def error_and_df(self, model: Model, position: int, job: Job) -> tuple[float, float] | None:
+        """Return a coefficient's error and degrees of freedom, or None if it has no error."""
+        direction = model.coordinates.to_coef()[position]
+        length = float(np.hypot.reduce(direction, initial=0))
+        axis, root, df = direction / length, model.covariance_root, model.test_df
+        variance = (1 if root is None else ((axis @ root) ** 2).sum()) / model.scale.divisor
+        if self.df is not None:
+            df = float(model.satterthwaite_df(job)[position])
+        if self.vcov is not None:
+            try:
+                sandwich = sandwich_of(model, self.vcov, job)
+            except TooFewError:
+                return None
+            if sandwich.lost[position]:
+                return None
+            variance, df = float(((axis @ sandwich.root) ** 2).sum()), sandwich.df
+        return float(length * model.coordinates.resid_norm * np.sqrt(variance)), df
+
+    def columns(self, estimates: Floats, errors: Floats, dfs: Floats) -> dict[str, Floats]:
+        """Add the intervals and the p-values to these estimates."""
+        from scipy import special
+
+        reaches = -special.stdtrit(dfs, self.alpha / 2) * errors
+        sizes = np.abs(estimates - self.null_value) / np.where(errors > 0, errors, np.nan)
+        return {
+            "estimate": estimates,
+            "se": errors,
+            "df": dfs,
+            "lower": estimates - reaches,
+            "upper": estimates + reaches,
+            "p_value": 2 * special.stdtr(dfs, -sizes),
+        }
+
+    def describe(self, df: float) -> str:
+        """Name the test in words that can follow "by", given the full fit's degrees of freedom."""
+        law = "a z test" if np.isinf(df) else f"a t test on {df:,.0f} degrees of freedom"
+        if self.df is not None:
+            law = "a t test with Satterthwaite's degrees of freedom"
+        errors = "the model's own errors"
+        if self.vcov is not None:
+            clusters = self.vcov.clusters
+            errors = f"{self.vcov.kind} errors" + (
+                f" by {printable(clusters.name)}" if clusters else ""
+            )
+        against = f", against {number(self.null_value)}" * bool(self.null_value)
+        return f"{law}{' and' if self.df else ' with'} {errors}{against}"
+
+
+def robust_satterthwaite() -> InputError:
+    return InputError(
+        "df='satterthwaite' is for the model's own errors, not robust ones. Leave out df."
+    )

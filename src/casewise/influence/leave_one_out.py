@@ -1,0 +1,136 @@
+"""The `leave_one_out` call estimates one target again without each unit."""
+
+from typing import Any
+
+import numpy as np
+
+from casewise import _status
+from casewise._errors import InputError
+from casewise._runtime import Job
+from casewise._types import Bytes, Floats
+from casewise.core import capabilities
+from casewise.core.capabilities import Capability
+from casewise.core.fit import Fit, base_model_of, model_of
+from casewise.core.targets import BoundTarget, bind_one
+from casewise.core.wald import WaldTest
+from casewise.influence.overturning.coefficient_test import CoefficientTest
+from casewise.influence.refit import refit_all
+from casewise.influence.report import about, on_all_lines
+from casewise.influence.subsets.blocks import check_measurable
+from casewise.influence.units import Units, choose_units
+from casewise.results.estimates import LeaveOneOutResult
+
+MOST_COST = 1e13  # rough nanoseconds of refits, which is some hours
+
+
+def leave_one_out(
+    fit: Fit,
+    target: Any,
+    *,
+    by: Any = None,
+    df: str | None = None,
+    alpha: float = 0.05,
+    null_value: float = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> LeaveOneOutResult:
+    """Estimate a target again without each unit, as in the usual table of sensitivity.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fitted model, of n input rows in memory. Its `vcov` is computed again for each refit.
+    target : str, dict or Target
+        A coefficient's name, weights by name, or what `contrast`, `effect` or `prediction`
+        returned.
+    by : str, array_like of shape (n,) or ROWS, optional
+        The units, as in `deletion`.
+    df : {"satterthwaite"}, optional
+        Use each refit's Satterthwaite degrees of freedom. The default is the fit's own t or z test.
+    alpha : float, default 0.05
+        The intervals cover ``1 - alpha``, and the summary judges significance at this level.
+    null_value : float, default 0
+        The value that the two-sided p-values test, such as a margin of non-inferiority.
+    threads : int, optional
+        The most threads to use. The default is all that OpenMP offers. No result depends on it.
+    progress : bool, optional
+        Whether to show progress on standard error. The default does on a terminal, after 1 s.
+
+    Returns
+    -------
+    LeaveOneOutResult
+        A line for each unit, with the `estimate`, `se`, `df`, `lower`, `upper` and `p_value` that
+        the analysis gives without it. Its `plot` is a forest plot.
+
+    Notes
+    -----
+    Each line is a real refit [1]_, in which every variance is estimated again, and the unit's rows
+    leave any average that the target takes. Knots, centres and levels stay those of the full fit.
+
+    References
+    ----------
+    .. [1] Viechtbauer, W. and Cheung, M. W.-L. (2010). Outlier and influence diagnostics for
+       meta-analysis. Research Synthesis Methods 1, 112-125.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> fit = cw.fit("distance ~ age + Sex + (1 | Subject)", cw.datasets.dental())
+    >>> result = cw.leave_one_out(fit, "age")
+    >>> result["estimate"].min().round(3), result["estimate"].max().round(3)
+    (np.float64(0.611), np.float64(0.679))
+    """
+    base_model_of(fit).require(capabilities.OVERTURN)
+    test, bound = WaldTest.of(fit, df, null_value, alpha), bind_one(fit, target, "target")
+    units = choose_units(model_of(fit), by)
+    check_measurable(model_of(fit))
+    with Job(threads, progress) as job:
+        return without_each(fit, bound, units, test, job)
+
+
+def without_each(
+    fit: Fit, target: BoundTarget, units: Units, wald: WaldTest, job: Job
+) -> LeaveOneOutResult:
+    test = CoefficientTest(model_of(fit), units, target, "sign", wald, job)
+    together = test.is_linear and test.has_own_error and wald.df is None
+    status, (estimates, errors, dfs) = _all_together(test) if together else _one_by_one(test)
+    columns = wald.columns(estimates + wald.null_value, errors, dfs)
+    start = np.array([[test.start.estimate + wald.null_value], [test.start.se], [test.start.df]])
+    full = {name: float(column[0]) for name, column in wald.columns(*start).items()}
+    options = {"target": target.name, "df": wald.df, "alpha": wald.alpha}
+    options["null_value"] = wald.null_value
+    heading = about(fit, units, options, full=full, test=wald.describe(test.start.df))
+    values = on_all_lines(units, status, {name: column.view for name, column in columns.items()})
+    return LeaveOneOutResult._of(values, heading)
+
+
+def _all_together(test: CoefficientTest) -> tuple[Bytes, Floats]:
+    """Use the deletion operator where one step is exact, and otherwise the model's refitter."""
+    model, units, start = test.model, test.units, test.start
+    (axis, length), solved = test.axis(model), test.deletions(start)
+    dfs = model.test_df - units.sizes + solved.lost_rank().astype(float)
+    if model.can(Capability.EXACT_STEP):
+        assert solved.steps is not None
+        spare = model.scale.df - units.sizes + solved.lost_rank()
+        status = np.where(spare > 0, solved.status, _status.NOT_ESTIMABLE).astype(np.uint8)
+        changes = length * (solved.steps @ axis[:, 0])
+        errors = start.se * np.sqrt(test.variance_ratios(start, solved))
+    else:
+        status, refits = refit_all(model, units, axis, solved, test.job)
+        changes, errors = refits["dfbeta"][:, test.position], refits["se"][:, test.position]
+    return status, np.where(status == _status.OK, [start.estimate - changes, errors, dfs], np.nan)
+
+
+def _one_by_one(test: CoefficientTest) -> tuple[Bytes, Floats]:
+    count, noun = len(test.units.live), test.units.noun
+    if count * test.refit_cost > MOST_COST:
+        raise InputError(
+            f"Refitting without each of {count:,} {noun}s would take hours. Give by= for fewer,"
+            " larger units, or use casewise.deletion, which takes one step for each."
+        )
+    status, lines = np.zeros(count, np.uint8), np.full((3, count), np.nan)
+    for unit in range(count):
+        test.job.report("refitting", unit / count)
+        refit = test.without([unit])
+        status[unit], lines[:, unit] = refit.status, (refit.estimate, refit.se, refit.df)
+    return status, lines

@@ -4,6 +4,15 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
+UNIT_NOUNS = (
+    "animal", "bank", "batch", "block", "center", "centre", "chick", "child", "city", "class",
+    "clinic", "company", "country", "county", "customer", "district", "family", "farm", "firm",
+    "herd", "hospital", "household", "individual", "industry", "item", "judge", "lab", "litter",
+    "market", "mouse", "participant", "patient", "person", "player", "plot", "province", "pupil",
+    "rat", "region", "respondent", "sample", "school", "site", "state", "store", "student", "study",
+    "subject", "teacher", "team", "tree", "trial", "user", "village", "worker", "year",
+)  # fmt: skip
+
 
 def number(value: float, digits: int = 4) -> str:
     return "NaN" if math.isnan(value) else f"{value:.{digits}g}"
@@ -24,8 +33,27 @@ def p_value_text(p_value: float, alpha: float = 0.05) -> str:
     )
 
 
+def plural(noun: str) -> str:
+    if re.search("[^aeiou]y$", noun):
+        return f"{noun[:-1]}ies"
+    return {"child": "children", "mouse": "mice"}.get(noun) or noun + (
+        "es" if noun.endswith(("s", "ch")) else "s"
+    )
+
+
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,} {noun if count == 1 else plural(noun)}"
+
+
+def noun_for(column: object, default: str) -> str:
+    """Say what a column labels, such as "patient" for PATIENT_ID, if its name is a known noun."""
+    name = re.sub(r"[ ._]?(id|code|name|no|num|number)$", "", str(column).lower())
+    return next((noun for noun in UNIT_NOUNS if name in (noun, plural(noun))), default)
+
+
+def listed(names: Sequence[str]) -> str:
+    """Join all these names, as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def printable(label: object, most: int = 40) -> str:

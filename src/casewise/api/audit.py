@@ -1,32 +1,29 @@
 """The `audit` call asks whether a model's findings hold."""
 
-import re
 import time
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from casewise._errors import InputError
-from casewise._options import check_positive, check_probability
+from casewise._options import check_positive
 from casewise._runtime import Job
 from casewise._similar_labels import each_grouping_once
+from casewise.api.audit_lines import chosen_lines
 from casewise.api.auditor import Auditor
 from casewise.api.screen import seed_and_key
-from casewise.core.fit import Fit, base_model_of
-from casewise.influence.contrasts import contrast_matrix
+from casewise.core.fit import Fit
+from casewise.core.wald import WaldTest
 from casewise.results.audit import AuditResult
-
-INTERCEPTS = ("Intercept", "(Intercept)", "const")
-LONGEST_RUN, MOST_AUDITED = 5, 10
 
 
 def audit(
     fit: Fit,
     *,
     coefficients: str | Sequence[str] | None = None,
+    targets: Any = None,
     by: Any = None,
+    df: str | None = None,
     alpha: float = 0.05,
     time_limit: float | None = 60,
     rng: Any = 0,
@@ -40,10 +37,14 @@ def audit(
     fit : Fit
         Any fitted model, of n input rows. What it cannot do is skipped, and listed.
     coefficients : str or sequence of str, optional
-        Among ``fit.names``. The default is the first ten, leaving out the intercept, aliased
-        columns, and any term with more than five dummies.
+        Among ``fit.names``. With no `targets` either, the default is all but the intercept, aliased
+        columns, and factors with so many dummies that they look like a nuisance.
+    targets : str, dict, Target or a sequence of them, optional
+        The numbers that you publish, as in `estimate`. Their lines follow any `coefficients`.
     by : str, array_like of shape (n,) or ROWS, optional
-        The units, as in `deletion`.
+        The units, as in `deletion`. With clustered errors, the verdict covers the clusters too.
+    df : {"satterthwaite"}, optional
+        Test with Satterthwaite's degrees of freedom. The default is the fit's own t or z test.
     alpha : float, default 0.05
         The level of each coefficient's test, and the false discovery rate of the flags.
     time_limit : float or None, default 60
@@ -58,7 +59,7 @@ def audit(
     Returns
     -------
     AuditResult
-        A line for each coefficient. Its `screen` has the units, and its `overturns` the sets.
+        A line for each target. Its `screen` has the units, and its `overturns` the sets.
 
     Notes
     -----
@@ -81,35 +82,18 @@ def audit(
     ['Saudi.Arabia', 'Libya']
     """
     start = time.monotonic()
-    base_model_of(fit)
-    names, passed_over = _chosen(fit, coefficients)
+    test = WaldTest.of(fit, df, 0, alpha)
+    lines = chosen_lines(fit, coefficients, targets)
     limit = np.inf if time_limit is None else check_positive(time_limit, "time_limit")
-    options = {
-        "coefficients": None if coefficients is None else names,
-        "alpha": check_probability(alpha, "alpha"),
+    names = [target.name for target in lines.targets]
+    options: dict[str, Any] = {
+        "coefficients": None if coefficients is None or targets is not None else names,
+        "alpha": test.alpha,
         "time_limit": time_limit,
         "rng": seed_and_key(rng)[0],
     }
+    options |= {"targets": names} if targets is not None else {}
+    options |= {"df": df} if df is not None else {}
     with Job(threads, progress) as job, each_grouping_once():
         running = {"threads": threads, "progress": progress}
-        return Auditor(fit, names, by, options, start + limit, running, job).run(passed_over)
-
-
-def _chosen(fit: Fit, coefficients: Any) -> tuple[list[str], list[str]]:
-    """Return the coefficients to audit, and the slopes that the default choice leaves out."""
-    if coefficients is not None:
-        single = isinstance(coefficients, str) or not np.iterable(coefficients)
-        names = [coefficients] if single else list(coefficients)
-        if not all(isinstance(name, str) for name in names):
-            raise InputError(f"coefficients is {coefficients!r:.60}. Pass names from fit.names.")
-        contrast_matrix(fit, names, "coefficients")  # refuses an unknown or aliased one
-        return list(dict.fromkeys(map(str, names))), []
-    # Formulas name a level in brackets, and pyfixest after two colons.
-    terms = [re.sub(r"\[.*?\](?=:|$)|::[^:]*", "[]", name) for name in fit.names]
-    arguments = getattr(getattr(fit._model, "sample", None), "arguments", None)
-    constant = arguments.constant if arguments and arguments.X.count == len(terms) else ()
-    runs, estimated = Counter(terms), fit._model.coordinates.kept.tolist()
-    slopes = [k for k in estimated if k not in constant and fit.names[k] not in INTERCEPTS]
-    short = [k for k in slopes if runs[terms[k]] <= LONGEST_RUN]
-    names = [fit.names[k] for k in (short or slopes or estimated)[:MOST_AUDITED]]
-    return names, [fit.names[k] for k in slopes if fit.names[k] not in names]
+        return Auditor(fit, lines, by, test, options, start + limit, running, job).run()

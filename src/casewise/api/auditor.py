@@ -1,27 +1,32 @@
 """The steps of an audit. Each fills in its columns, or says why it did not."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from casewise import _status
 from casewise._errors import InputError
 from casewise._runtime import Job, OutOfTimeError, stopping_at
 from casewise._text import counted, printable
-from casewise._types import Floats, Ints
+from casewise._types import Bools, Floats, Ints
+from casewise.api.audit_lines import Lines
 from casewise.api.deletion import deletion
+from casewise.api.estimate import estimate_columns
 from casewise.api.screen import screen
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, model_of, standard_errors
+from casewise.core.interface import Model
 from casewise.core.sandwich import is_infinite
-from casewise.core.targets import bind_one
+from casewise.core.targets import LinearTarget, as_coefficient, coefficients_of
 from casewise.core.wald import WaldTest
-from casewise.influence.contrasts import contrast_span
+from casewise.influence.contrasts import basis_for, contrast_span
+from casewise.influence.leave_one_out import partial_leverages, without_each
 from casewise.influence.one_step import one_step
 from casewise.influence.overturning import smallest
 from casewise.influence.overturning.api import result_of
@@ -34,12 +39,20 @@ from casewise.influence.refit import refit_or_status
 from casewise.influence.report import about
 from casewise.influence.units import By, Units, choose_units
 from casewise.results.audit import COLUMNS, GOALS, AuditResult
+from casewise.results.robust import STATISTIC
 from casewise.results.subsets import OverturnResult
+from casewise.results.table import NAMED
+from casewise.results.verdict import FEW_EFFECTIVE, most_fragile
 
 EXHAUSTIVE_SHARE = 0.1  # of the work that `overturn` spends on trying every set
 # A unit whose removal makes a coefficient infinite moves it by about a standard error in one step.
 MOST_REFITS, LEAST_MOVE = 3, 0.25
 RUN_OFF = 100.0  # a standard error that grows by this factor is that of an infinite coefficient
+MANY_UNITS = 200  # from which the robust screen learns a heavy tail well enough to be believed
+MOST_INFORMATION = 0.75  # the share of a target's that its named units hold
+SURE_IN_ANY_SAMPLE = 1e-9  # a z test's p-value that two degrees of freedom would leave below 5%
+# The refits without each unit are for so many targets, lines or rough nanoseconds at the most.
+MOST_REFITTED, MOST_LINES, REFITS_COST = 4, 100_000, 3e9
 IN_MEMORY_ONLY = "the fit's rows are not in memory"
 
 
@@ -51,16 +64,19 @@ class Auditor:
     def __init__(
         self,
         fit: Fit,
-        names: list[str],
+        lines: Lines,
         by: Any,
+        wald: WaldTest,
         options: dict[str, Any],
         deadline: float,
         running: dict[str, Any],
         job: Job,
     ) -> None:
-        self.fit, self.names, self.by, self.options = fit, names, by, options
+        self.fit, self.lines, self.by, self.wald, self.options = fit, lines, by, wald, options
+        self.targets, self.names = lines.targets, [target.name for target in lines.targets]
+        names = self.names
         self.deadline, self.running, self.job = deadline, running, job
-        self.places = np.array([fit.names.index(name) for name in names])
+        self.gradients = np.array([t.at(coefficients_of(fit), None)[1] for t in self.targets])
         self.in_memory = fit._model.can(Capability.IN_MEMORY)
         self.columns = {name: np.full(len(names), np.nan) for name in COLUMNS}
         self.columns["top_unit"] = np.full(len(names), None, object)
@@ -96,26 +112,30 @@ class Auditor:
         except Skipped as reason:
             self.skipped.append((title, name, str(reason)))
 
-    def run(self, passed_over: list[str]) -> AuditResult:
+    def run(self) -> AuditResult:
         from scipy import special
 
-        fit, units = self.fit, self.units
-        estimates, errors = fit.coef[self.places], fit.se[self.places]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            p_values = 2 * special.stdtr(self._df, -np.abs(estimates / errors))
-        self.columns |= {"estimate": estimates, "se": errors, "p_value": p_values}
-        if np.isnan(estimates).any():
+        fit, units, every = self.fit, self.units, range(len(self.names))
+        self.columns |= estimate_columns(fit, self.targets, self.wald, self.job)
+        if np.isnan(self.columns["estimate"]).any():
             self.skipped.append(("the estimates", None, "the fit was given none"))
         with self.step("the units that stand apart"):
             self._screen()
         if self.screen is not None:
             with self.step("the estimates without the flagged units"):
                 self._without_flagged()
-        for line, name in enumerate(self.names):
-            with self.step("the unit that moves it most", name):
+        with self.step("the count of the units behind each estimate"):
+            self._units_behind()
+        with self.step("the small-sample test"):
+            self._small_sample()
+        for line in every:
+            with self.step("the unit that moves it most", self.names[line]):
                 self._delete(line)
-        for line in range(len(self.names)):
+        for line in every:
             self._overturn(line)
+        for line in self._told_lines():
+            self._by_broad_units(line)
+        df, passed_over = self.columns["df"][0], self.lines.passed_over
         facts = self.facts | {
             "screen": self.screen,
             "overturns": self.overturns,
@@ -125,7 +145,9 @@ class Auditor:
             "vcov": fit.vcov,
             "in_no_unit": self._in_no_unit,
             "of": len(units.live),
-            "critical": float(-special.stdtrit(self._df, self.options["alpha"] / 2)),
+            "critical": float(-special.stdtrit(df, self.wald.alpha / 2)),
+            "test": self.wald.describe(df),
+            "noun": self._row_noun if units.noun == "row" else units.noun,
             "by": repr(self.by) if self.by is None or isinstance(self.by, str | By) else "labels",
         }
         heading = about(fit, units, self.options, **facts).of_lines(np.array(self.names))
@@ -138,8 +160,106 @@ class Auditor:
         return self.fit.n_obs - int(self.units.sizes.sum()) if self.in_memory else 0
 
     @property
-    def _df(self) -> float:
-        return self.fit._sandwich.df if self.fit._sandwich else self.fit._model.test_df
+    def _row_noun(self) -> str:
+        return "study" if hasattr(self.fit, "tau2") else "row"
+
+    @cached_property
+    def _clusters(self) -> Units | None:
+        """The clusters of the fit's errors, unless those are the audit's own units."""
+        clusters = self.wald.vcov and self.wald.vcov.clusters
+        if not clusters:
+            return None
+        units = choose_units(model_of(self.fit), clusters)
+        same = self.units.members is not None and np.array_equal(
+            units.whole().rows, self.units.whole().rows
+        )
+        return None if same and np.array_equal(units.sizes, self.units.sizes) else units
+
+    def _widened(self, line: int) -> tuple[Model, int]:
+        """Return the model with this line's tangent as a coefficient, and that one's place."""
+        target, gradient = self.targets[line], self.gradients[line]
+        tangent = (
+            target if isinstance(target, LinearTarget) else LinearTarget(target.name, gradient)
+        )
+        return as_coefficient(model_of(self.fit), tangent, len(gradient), 0.0)
+
+    def _units_behind(self) -> None:
+        """Count the units that in effect inform each target, by their partial leverages."""
+        if not self.in_memory:
+            return
+        self._check()
+        model, units = model_of(self.fit), self._clusters or self.units
+        if not len(units.live) or not (self.wald.vcov or model.independent(units.whole())):
+            return
+        behind = self.facts["behind"] = {}
+        for line, name in enumerate(self.names):
+            axis = self._span(line)
+            assert axis is not None
+            shares = partial_leverages(model, units, axis[:, 0], self.job)
+            self.columns["effective_units"][line] = effective = 1 / (shares @ shares)
+            if effective < FEW_EFFECTIVE:
+                order = largest(shares, NAMED)
+                order = order[: np.cumsum(shares[order]).searchsorted(MOST_INFORMATION) + 1]
+                rest = model.operator.reduced_fit(units.take(order[:1]).rows, self.job)
+                order = order[:1] if (alone := not rest.keeps(axis)) else order
+                lines = units.live[order]
+                behind[name] = {
+                    "labels": lines if units.labels is None else np.asarray(units.labels[lines]),
+                    "share": float(shares[order].sum()),
+                    "alone": alone,
+                    "of": len(units.live),
+                    "unit_name": units.name,
+                    "noun": self._row_noun if units.noun == "row" else "cluster",
+                    "clustered": bool(self.wald.vcov and self.wald.vcov.clusters),
+                }
+
+    def _small_sample(self) -> None:
+        """Note the findings that Satterthwaite's degrees of freedom would not call significant."""
+        p_values, wald = self.columns["p_value"], self.wald
+        near = np.flatnonzero((p_values < wald.alpha) & (p_values > SURE_IN_ANY_SAMPLE))
+        if (
+            wald.vcov
+            or wald.df
+            or not len(near)
+            or not self.fit._model.can(Capability.SATTERTHWAITE)
+        ):
+            return
+        self._check()
+        targets, small = [self.targets[line] for line in near], replace(wald, df="satterthwaite")
+        again = estimate_columns(self.fit, targets, small, self.job)["p_value"]
+        self.facts["small_sample"] = {
+            target.name: float(p_value)
+            for target, p_value in zip(targets, again, strict=True)
+            if p_value >= wald.alpha
+        }
+
+    def _told_lines(self) -> list[int]:
+        """Choose the lines that the verdict or the report will say most about."""
+        columns, count = self.columns, len(self.names)
+        first = most_fragile(columns["p_value"], columns["significance_size"], self.wald.alpha)
+        return list(range(count)) if count <= MOST_REFITTED else [first]
+
+    def _by_broad_units(self, line: int) -> None:
+        """Refit without each cluster of the errors, or else each unit, if that is quick."""
+        name, model = self.names[line], self.fit._model
+        if (
+            not capabilities.OVERTURN.is_open(model.capabilities)
+            or (name, "sign") not in self.overturns
+        ):
+            return
+        units = self._clusters or self.units
+        for goal in GOALS if self._clusters else ():
+            with self.step(f"the set of clusters that changes its {goal}", name):
+                sets = self.facts.setdefault("cluster_overturns", {})
+                self._smallest(line, goal, units, partial(sets.__setitem__, (name, goal)))
+        with self.step("the refits without each unit", name):
+            test = self._test(line, "sign", units)
+            exact = test.is_exact and test.has_own_error and test.df is None
+            if (exact and len(units.live) <= MOST_LINES) or len(
+                units.live
+            ) * test.refit_cost <= REFITS_COST:
+                refits = without_each(self.fit, self.targets[line], units, self.wald, self.job)
+                self.facts.setdefault("refits", {})[name] = refits
 
     def _check(self, feature: capabilities.Feature | None = None) -> None:
         """Raise `Skipped`, with the reason, if a step cannot start."""
@@ -158,7 +278,12 @@ class Auditor:
         self._check(capabilities.ROBUST_NULL)
         options = {name: self.options[name] for name in ("alpha", "rng")}
         # On Dask it is not known beforehand which coefficients a deletion loses, so try twice.
-        for contrasts in [self._estimable_names()] if self.in_memory else [None, self.names]:
+        for lines in (
+            [self._estimable_lines()] if self.in_memory else [None, range(len(self.names))]
+        ):
+            names = None if lines is None else [self.names[line] for line in lines]
+            plain = names is None or set(names) <= set(self.fit.names)
+            contrasts = names if plain else self.gradients[list(lines or ())].T
             result = screen(
                 self.fit, by=self.by, contrasts=contrasts, null="robust", **options, **self.running
             )
@@ -166,14 +291,21 @@ class Auditor:
             whole = result if self.in_memory else flagged
             if screened := whole._totals()["screened"]:
                 break
-        self.facts |= {"flagged": flagged, "doubts": whole._about.notes, "screened_for": contrasts}
+        self.facts |= {"flagged": flagged, "doubts": whole._about.notes, "screened_for": names}
         self.facts |= {"screened": screened, "causes": whole._about.facts["causes"]}
         if not screened:
             raise Skipped(f"no {self.units.noun} has a p-value")
-        self.screen = whole
+        self.screen, told = whole, whole._about.facts
+        self.facts["mass_advice"] = told.get("mass_advice", "")
+        if told.get("harmful_values"):
+            self.facts["harmful_values"] = f"{told['harmful_values']} Check that it is no code."
+        elif self.in_memory and screened < MANY_UNITS:
+            self.facts["beyond_heavy_tails"] = _beyond_heavy_tails(whole._value(STATISTIC))[
+                flagged.positions
+            ]
 
-    def _estimable_names(self) -> list[str] | None:
-        """Return the audited coefficients to screen, or None to screen all the fit's.
+    def _estimable_lines(self) -> list[int] | None:
+        """Return the lines whose targets to screen, or None to screen all the coefficients.
 
         A unit with its own dummy or trend has no distance on all the coefficients together. It is
         still worth screening if it has more rows than the coefficients that it alone informs.
@@ -188,19 +320,17 @@ class Auditor:
             for unit, rest in solved.remainders.items()
             if rest.lost.size and spare_rows[unit] > 0
         ]
-        names = [
-            name
-            for name, place in zip(self.names, self.places, strict=True)
-            if all(rest.keeps(self._span(place)) for rest in remainders)
+        lines = [
+            line
+            for line in range(self.lines.leading)
+            if all(rest.keeps(self._span(line)) for rest in remainders)
         ]
-        return names if remainders and names else None
+        return lines if remainders and lines else None
 
-    def _span(self, place: int) -> Floats | None:
-        """Return one coefficient's direction in the model's coordinates."""
+    def _span(self, line: int) -> Floats | None:
+        """Return the direction of one line's target in the model's coordinates."""
         model = self.fit._model
-        return contrast_span(
-            model, np.eye(len(self.fit.names))[model.coordinates.kept, place, None]
-        )
+        return contrast_span(model, self.gradients[line, model.coordinates.kept, None])
 
     def _without_flagged(self) -> None:
         flagged, fit = self.facts["flagged"], self.fit
@@ -218,85 +348,107 @@ class Auditor:
             if isinstance(refit, int):
                 raise Skipped("the model cannot be fitted without them")
             changes = refit.coordinates.coef() - before.coef()
-        for line, place in enumerate(self.places):
-            if rest.keeps(self._span(place)):
-                self.columns["estimate_without_flagged"][line] = fit.coef[place] + changes[place]
+        coef, positions = (
+            coefficients_of(fit) + np.nan_to_num(changes),
+            np.delete(model.sample.positions, gone),
+        )
+        for line, target in enumerate(self.targets):
+            value, gradient = target.at(coef, positions)
+            if rest.keeps(contrast_span(model, gradient[before.kept, None])):
+                self.columns["estimate_without_flagged"][line] = value
             else:
                 why = "they alone inform it"
                 self.skipped.append(
                     ("the estimate without the flagged units", self.names[line], why)
                 )
 
+    def _changes(self, line: int, units: Units) -> tuple[Floats, Bools]:
+        """Return each live unit's one-step change in a target, and whether it alone informs it."""
+        model, place = self._widened(line)
+        basis = basis_for(model, self.gradients[line, model.coordinates.kept, None])
+        solved = one_step(model, units, basis, self.job, steps=True)
+        assert solved.steps is not None
+        direction = model.coordinates.to_coef()[place] * model.coordinates.resid_norm
+        falls = self.targets[line].changes_by_leaving(
+            coefficients_of(self.fit), model.sample.positions, units.whole()
+        )
+        changes = solved.steps @ direction + (0 if falls is None else falls)
+        return changes, solved.status == _status.NOT_ESTIMABLE
+
     def _delete(self, line: int) -> None:
         self._check()
-        name, place = self.names[line], self.places[line]
-        deleted = deletion(self.fit, by=self.by, contrasts=name, **self.running)
+        name, gradient = self.names[line], self.gradients[line]
         if self.in_memory:
-            changes = deleted.dfbeta[:, place]
-            needed = deleted._lost().get("not estimable", np.zeros(0, np.intp))
-            top = needed[0] if len(needed) else int(np.nanargmax(np.abs(changes)))
-            label, change = np.asarray(deleted.labels[top : top + 1]).tolist()[0], changes[top]
-            if len(needed):
-                why = f"{self.units.name} {printable(label)} alone informs it"
+            units = self.units
+            changes, needed = self._changes(line, units)
+            top = int(np.argmax(needed) if needed.any() else np.nanargmax(np.abs(changes)))
+            at = units.live[top : top + 1]
+            label, change = (
+                np.asarray(at if units.labels is None else units.labels[at]).tolist()[0],
+                changes[top],
+            )
+            if needed.any():
+                why = f"{units.name} {printable(label)} alone informs it"
                 self.skipped.append(("the estimate without that unit", name, why))
+            jackknife = partial(self._jackknife, line, changes, needed)
         else:
-            best = deleted.top(1)
-            if not len(best):
+            deleted = deletion(self.fit, by=self.by, contrasts=gradient, **self.running)
+            if not len(best := deleted.top(1)):
                 raise Skipped(f"no {self.units.noun} can be spared")
-            label, change = best.labels.tolist()[0], best.dfbeta[0, place]
+            label, change = (
+                best.labels.tolist()[0],
+                best.dfbeta[0, gradient != 0] @ gradient[gradient != 0],
+            )
+            jackknife = partial(self._jackknife_on_dask, line, deleted)
         self.columns["top_unit"][line] = label
-        self.columns["estimate_without_top_unit"][line] = self.fit.coef[place] - change
+        self.columns["estimate_without_top_unit"][line] = self.columns["estimate"][line] - change
         with self.step("the jackknife error", name):
-            error = self._jackknife(deleted, name, place)
-            if is_infinite(self.fit._model, error / standard_errors(self.fit._model)[place]):
-                raise Skipped("the coefficient is infinite")
-            self.columns["se_jackknife"][line] = error
+            self.columns["se_jackknife"][line] = jackknife()
 
-    def _jackknife(self, deleted: Any, name: str, place: int) -> float:
+    def _jackknife_on_dask(self, line: int, deleted: Any) -> float:
+        model = self.fit._model
+        if model.has_clusters and self.units.name != model.cluster_name:
+            raise Skipped("the units may be correlated")
+        if deleted._totals.get("not estimable"):
+            raise Skipped("one unit alone informs it")
+        squares = deleted["cd"].sum().compute() * (1 - 1 / deleted._totals["ok"])
+        return float(self.columns["se"][line] * np.sqrt(squares))
+
+    def _jackknife(self, line: int, changes: Floats, needed: Bools) -> float:
         """Return the jackknife error. If the units are rows, it uses any clusters of the `vcov`."""
-        fit, count, by = self.fit, None, self.by
-        if not self.in_memory:
-            if fit._model.has_clusters and self.units.name != fit._model.cluster_name:
-                raise Skipped("the units may be correlated")
-            if deleted._totals.get("not estimable"):
-                raise Skipped("one unit alone informs it")
-            count = deleted._totals["ok"]
-            return float(fit.se[place] * np.sqrt(deleted["cd"].sum().compute() * (1 - 1 / count)))
-        if fit._sandwich and fit._sandwich.vcov.clusters and self.units.noun == "row":
-            by = clusters = fit._sandwich.vcov.clusters
-            count = len(fit._sandwich.vcov.members(model_of(fit).sample)[0])
-            deleted = deletion(fit, by=clusters, contrasts=name, **self.running)
-            self.facts["jackknife_by"] = clusters.name
+        units = self.units
+        if self._clusters and units.noun == "row":
+            changes, needed = self._changes(line, units := self._clusters)
+            self.facts["jackknife_by"] = units.name
         elif self._in_no_unit:
             raise Skipped("some rows have no label")
         elif not self._independent:
-            raise Skipped(f"the {self.units.noun}s are correlated")
-        if deleted._lost():
+            raise Skipped(f"the {units.noun}s are correlated")
+        if needed.any():
             raise Skipped("one unit alone informs it")
-        changes = deleted.dfbeta[:, place]
-        self._check_refits(by, changes, place)
-        count = count or np.count_nonzero(~np.isnan(changes))
-        return float(np.hypot.reduce(np.nan_to_num(changes)) * np.sqrt(1 - 1 / count))
+        model, place = self._widened(line)
+        self._check_refits(model, units, changes, place)
+        error = float(np.hypot.reduce(changes) * np.sqrt(1 - 1 / len(changes)))
+        if is_infinite(model, error / standard_errors(model)[place]):
+            raise Skipped("the coefficient is infinite")
+        return error
 
-    def _check_refits(self, by: Any, changes: Floats, place: int) -> None:
+    def _check_refits(self, model: Model, units: Units, changes: Floats, place: int) -> None:
         """Refit the largest steps, as one step is finite even where the estimate is infinite."""
-        model = model_of(self.fit)
         if model.null_law.is_normal or not model.can(Capability.REFIT):
             return
-        units, errors = choose_units(model, by), standard_errors(model)
-        moves = np.abs(changes[units.live]) / errors[place]
+        moves = np.abs(changes) / standard_errors(model)[place]
         for unit in largest(moves, MOST_REFITS):
             if moves[unit] < LEAST_MOVE:
                 continue
             rows = units.take(np.array([unit])).rows
             rest = model.operator.reduced_fit(rows, self.job)
             refit = refit_or_status(model, rows, rest.kept_directions(), self.job)
-            if isinstance(refit, int) and not self._stays_finite(rows, place):
+            if isinstance(refit, int) and not self._stays_finite(model, rows, place):
                 raise Skipped(f"a refit finds no finite estimate without one of the {units.noun}s")
 
-    def _stays_finite(self, rows: Ints, place: int) -> bool:
+    def _stays_finite(self, model: Model, rows: Ints, place: int) -> bool:
         """Tell whether this coefficient stays finite when removing the rows causes separation."""
-        model = model_of(self.fit)
         refit = model.fit_without(rows, np.eye(model.scale.rank), self.job)
         if refit is None or not refit.separated:
             return False
@@ -308,47 +460,71 @@ class Auditor:
         return model_of(self.fit).independent(self.units.whole())
 
     def _overturn(self, line: int) -> None:
-        name, place = self.names[line], int(self.places[line])
+        name, target = self.names[line], self.targets[line]
 
         @cache
         def regression() -> Regression | None:
-            return regression_of(model_of(self.fit), self.units.whole(), place, self.job)
+            model, place = self._widened(line)
+            return regression_of(model, self.units.whole(), place, self.job)
+
+        def record(goal: str, result: OverturnResult) -> None:
+            self.overturns[name, goal] = result
+            self.columns[f"{goal}_size"][line] = result.size if result.found else np.nan
+            self.columns[f"{goal}_bound"][line] = result.lower_bound
 
         for goal in GOALS:
             with self.step(f"the set that changes its {goal}", name):
                 self._check(capabilities.OVERTURN)
-                exact = self.fit._model.can(Capability.EXACT_STEP)
-                self._smallest(line, goal, regression() if exact else None)
+                self._smallest(line, goal, self.units, partial(record, goal), regression)
         with self.step("the test of fragility", name):
             self._check(capabilities.SETS)
             model = model_of(self.fit)
             if not model.null_law.is_normal:
                 raise Skipped("it needs a model with normal errors")
+            if not isinstance(target, LinearTarget):
+                raise Skipped("it needs a fixed combination of the coefficients")
             if (partialled := regression()) is None:
                 raise Skipped(why_no_regression(model, self.units.whole()))
             if partialled.units < 4:
                 raise Skipped(f"there are only {counted(partialled.units, self.units.noun)}")
-            rng = np.random.default_rng([self.options["rng"], self.places[line]])
+            rng = np.random.default_rng([self.options["rng"], self._widened(line)[1]])
             p_value = chance_p_value(partialled, model.scale.df, rng, self.job)
             self.columns["p_fragility"][line] = p_value
 
-    def _smallest(self, line: int, goal: str, regression: Regression | None) -> None:
-        fit, name = self.fit, self.names[line]
-        wald, target = WaldTest.of(fit, None, 0, self.options["alpha"]), bind_one(fit, name, "name")
+    def _test(self, line: int, goal: str, units: Units) -> CoefficientTest:
         try:
-            test = CoefficientTest(model_of(fit), self.units, target, goal, wald, self.job)
+            return CoefficientTest(
+                model_of(self.fit), units, self.targets[line], goal, self.wald, self.job
+            )
         except InputError:
             raise Skipped("it has no robust error") from None
 
-        def record(best: smallest.Smallest) -> None:
-            self.overturns[name, goal] = result = result_of(fit, test, best)
-            self.columns[f"{goal}_size"][line] = result.size if result.found else np.nan
-            self.columns[f"{goal}_bound"][line] = result.lower_bound
-
-        record(best := smallest.search(test, regression))
-        with self.step(f"part of the bound for its {goal}", name) as deadline:
+    def _smallest(
+        self,
+        line: int,
+        goal: str,
+        units: Units,
+        record: Callable[[OverturnResult], None],
+        shared: Callable[[], Regression | None] | None = None,
+    ) -> None:
+        """Record a set as soon as it is found, and again with its bound."""
+        test = self._test(line, goal, units)
+        regression = shared() if shared and test.is_exact else smallest.exact_regression(test)
+        record(result_of(self.fit, test, best := smallest.search(test, regression)))
+        with self.step(f"part of the bound for its {goal}", self.names[line]) as deadline:
             # The proof stops before the step's deadline, so that what it has proved is kept.
             effort = Effort(self.job, 0.8 * deadline + 0.2 * time.monotonic())
-            record(smallest.proved(test, regression, best, effort, EXHAUSTIVE_SHARE))
+            best = smallest.proved(test, regression, best, effort, EXHAUSTIVE_SHARE)
+            record(result_of(self.fit, test, best))
             if not effort.in_time:
                 raise OutOfTimeError
+
+
+def _beyond_heavy_tails(statistics: Floats) -> Bools:
+    """Mark the units that would stand out even from a t law with three degrees of freedom."""
+    from scipy import special
+
+    sizes = np.sqrt(statistics)
+    spread = np.nanmedian(sizes) / special.stdtrit(3, 0.75)
+    limit = special.stdtrit(3, 1 - 0.025 / np.count_nonzero(~np.isnan(sizes)))
+    return np.asarray(sizes > spread * limit)

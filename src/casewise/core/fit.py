@@ -68,6 +68,7 @@ class Fit(Stored, tag="fit"):
     # What each robust screen has learnt, so that no batch has to learn it again.
     _robust_laws: dict[tuple[str, bytes], Any] = field(default_factory=dict)
     _sandwich: Sandwich | None = None
+    _intercepts: tuple[int, ...] = ()  # the coefficients that stand for one, if it has several
 
     @property
     def se(self) -> Floats:

@@ -11,8 +11,10 @@ from casewise._types import Bytes, Floats
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, base_model_of, model_of
+from casewise.core.interface import Model
 from casewise.core.targets import BoundTarget, bind_one
 from casewise.core.wald import WaldTest
+from casewise.influence.one_step import unit_cost
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.refit import refit_all
 from casewise.influence.report import about, on_all_lines
@@ -134,3 +136,16 @@ def _one_by_one(test: CoefficientTest) -> tuple[Bytes, Floats]:
         refit = test.without([unit])
         status[unit], lines[:, unit] = refit.status, (refit.estimate, refit.se, refit.df)
     return status, lines
+
+
+def partial_leverages(model: Model, units: Units, axis: Floats, job: Job) -> Floats:
+    """Return each independent unit's share of the information along one axis of the model."""
+    shares = np.empty(len(units.live))
+    for batch in job.batches("leverages", len(shares), unit_cost(units, len(axis))):
+        members = units.part(batch)
+        if model.whitened is None:
+            shares[batch] = model.operator.cluster_terms(members, job)[1] @ axis @ axis
+        else:
+            rows, index = model.operator.score_rows(members, job)
+            shares[batch] = np.add.reduceat((rows[index, :-1] @ axis) ** 2, members.offsets[:-1])
+    return np.asarray(np.abs(shares) / np.abs(shares).sum())

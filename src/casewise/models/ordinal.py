@@ -5,7 +5,7 @@ own level, each less x'b.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -165,7 +165,8 @@ def _estimate(design: Design, request: FitRequest, job: Job) -> Fit:
     covariates = np.flatnonzero(np.array(design.names) != "Intercept")
     equations = CumulativeLink(link, values, labels, covariates)
     title = f"Ordinal regression ({link} link)"
-    return fit_equations(equations, design, title, job, _doubts(design, labels))
+    fit = fit_equations(equations, design, title, job, _doubts(design, labels))
+    return replace(fit, _intercepts=tuple(range(len(values) - 1)))
 
 
 ORDINAL = ModelKind(

@@ -1,0 +1,356 @@
+"""The sentences of an audit's verdict, and the notes that go with them.
+
+A verdict leads with whatever makes the usual test invalid. It then says how few units overturn the
+finding, and last whether any unit stands apart. It blames the data only where the evidence would
+hold under heavy tails too.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from casewise._text import (
+    counted,
+    listed,
+    noun_for,
+    number,
+    p_value_text,
+    plural,
+    printable,
+    some_of,
+)
+from casewise._types import Array, Ints
+from casewise.results.subsets import OverturnResult, unlabelled
+from casewise.results.table import NAMED, Result
+
+FEW_UNITS = 20  # for a screen to show much
+FEW_EFFECTIVE = 5  # units behind a target, for its error to be trusted
+SMALL_SET = 5  # units, which a sentence then names
+MOST_TOLD = 2  # targets that get sentences of their own
+LARGE_MOVE = 2  # standard errors
+BETWEEN_UNITS = ("a missing random effect", "a missing slope", "correlation within units")
+# Each cause that makes the model's own errors wrong, and the `vcov` that allows for it.
+REMEDIES = dict.fromkeys(("unequal variance", "overdispersion"), "vcov='HC3'")
+REMEDIES |= dict.fromkeys(BETWEEN_UNITS, "a clustered vcov")
+SHAPES = ("heavy tails", "skew")  # which no test of a large sample minds
+
+
+class Verdict:
+    """Reads a whole `AuditResult`. One that an earlier casewise stored lacks some of the facts."""
+
+    def __init__(self, audit: Result) -> None:
+        self.audit, self.facts = audit, audit._about.facts
+        self.alpha: float = audit._about.options["alpha"]
+        self.unit_name: str = printable(self.facts["unit_name"])
+        self.noun = noun_for(self.facts["unit_name"], self.facts.get("noun", audit._about.noun))
+        self.significant = audit["p_value"] < self.alpha
+        self.flagged: Array = np.zeros(0, object)
+        if self.facts["screen"] is not None:
+            self.flagged = self.facts["flagged"].labels
+
+    def name(self, line: int) -> str:
+        return printable(self.audit.labels[line], 80)
+
+    def units(self, labels: Sequence[Any] | Array, unit_name: str | None = None) -> str:
+        """Name some units, as in "state 5 and 9", so that no label can pass for a count."""
+        names = [printable(label) for label in labels[:NAMED]]
+        joined = listed(names) if len(names) == len(labels) else some_of(names, len(labels))
+        is_number = all(
+            name.lstrip("-").replace(".", "", 1).isdigit() or len(name) < 4 for name in names
+        )
+        return f"{unit_name or self.unit_name} {joined}" if is_number else joined
+
+    def interval(self, line: int) -> tuple[float, float]:
+        if "lower" in self.audit:
+            return self.audit["lower"][line], self.audit["upper"][line]
+        estimate, reach = (
+            self.audit["estimate"][line],
+            self.facts["critical"] * self.audit["se"][line],
+        )
+        return estimate - reach, estimate + reach
+
+    @property
+    def told(self) -> list[int]:
+        """The lines that get sentences: all if they are few, and otherwise the most fragile."""
+        audit = self.audit
+        if len(audit) <= MOST_TOLD:
+            return list(range(len(audit)))
+        return [most_fragile(audit["p_value"], audit["significance_size"], self.alpha)]
+
+    def sentences(self) -> list[str]:
+        """Return the verdict, in paragraphs."""
+        thin = self._thin_lines()
+        paragraphs = [*unlabelled(self.facts["in_no_unit"]), self._few_behind(thin)]
+        if len(self.audit) > MOST_TOLD:
+            paragraphs.append(self._overview())
+        paragraphs += [self._of_target(line) for line in self.told if not self.is_void(line)]
+        paragraphs += [self._small_sample(), self._standing_apart(), self._unallowed_causes()]
+        return [text for text in paragraphs if text]
+
+    # What makes the test invalid.
+
+    def _behind(self, line: int) -> dict[str, Any]:
+        return dict(self.facts.get("behind", {}).get(self.audit.labels[line], {}))
+
+    def is_void(self, line: int) -> bool:
+        """Tell whether a robust error rests on one unit, so that no count of units means much."""
+        return bool(self._behind(line).get("alone") and self.facts["vcov"])
+
+    def _thin_lines(self) -> list[int]:
+        if "behind" not in self.facts:
+            return []
+        effective = self.audit["effective_units"]
+        thin = [line for line, count in enumerate(effective) if count < FEW_EFFECTIVE]
+        # Among many lines, a rare level that shows nothing is no finding to warn of.
+        thin = [line for line in thin if len(self.audit) <= MOST_TOLD or self.significant[line]]
+        return sorted(thin, key=lambda line: effective[line])
+
+    def _few_behind(self, thin: list[int]) -> str:
+        if not thin:
+            return ""
+        line, behind, vcov = thin[0], self._behind(thin[0]), self.facts["vcov"]
+        unit_name = printable(behind["unit_name"])
+        noun, units = noun_for(unit_name, behind["noun"]), self.units(behind["labels"], unit_name)
+        estimate = f"The estimate of {self.name(line)}, {number(self.audit['estimate'][line])},"
+        error = "clustered error" if behind["clustered"] else "robust error"
+        if behind["alone"]:
+            text = f"{estimate} rests on {units} alone: without that {noun} there is none."
+            invalid = f" So its {error} is not valid, and neither are its interval and p-value."
+        else:
+            effective, of = self.audit["effective_units"][line], counted(behind["of"], noun)
+            text = (
+                f"{estimate} rests on about {effective:.1f} of its {of}, with"
+                f" {behind['share']:.0%} of the information in {units}."
+            )
+            invalid = (
+                f" That is too few for its {error}, so its interval and p-value are unreliable."
+            )
+        others = [self.name(other) for other in thin[1:]]
+        verb = "rests" if len(others) == 1 else "rest"
+        also = f" {some_of(others[:3], len(others))} also {verb} on few {plural(noun)}."
+        return text + invalid * bool(vcov and vcov != "knha") + also * bool(others)
+
+    def _small_sample(self) -> str:
+        differing = self.facts.get("small_sample", {})
+        if not differing:
+            return ""
+        told = [
+            f"{printable(name, 80)} (p = {p_value_text(p_value, self.alpha)})"
+            for name, p_value in differing.items()
+        ]
+        return (
+            f"With Satterthwaite's degrees of freedom, which suit a small sample better,"
+            f" {some_of(told[:3], len(told))} {'is' if len(told) == 1 else 'are'} not significant."
+            " Give df='satterthwaite' to audit that test."
+        )
+
+    # How few units overturn a finding.
+
+    def _overview(self) -> str:
+        count, level = int(self.significant.sum()), f"{100 * self.alpha:g}%"
+        what = "targets" if self.audit._about.options.get("targets") else "coefficients"
+        if not count:
+            none = f"None of the {len(self.audit)} {what} is significant at {level}."
+            return f"{none} This comes nearest:"
+        verb, which = ("is", "") if count == 1 else ("are", " This is the most fragile:")
+        return f"{count} of the {len(self.audit)} {what} {verb} significant at {level}.{which}"
+
+    def removal(self, result: OverturnResult) -> str:
+        """Word a set as "2 of 105 countries (Libya and Saudi.Arabia)"."""
+        about = result._about
+        noun = (
+            self.noun
+            if about.label_name == self.facts["unit_name"]
+            else noun_for(about.label_name, "cluster")
+        )
+        named = f" ({self.units(result.labels, printable(about.label_name))})" * (
+            result.size <= SMALL_SET
+        )
+        return f"{result.size:,} of {counted(about.facts['of'], noun)}{named}"
+
+    def _removals(self, sets: dict[tuple[str, str], OverturnResult], line: int) -> str:
+        name = self.audit.labels[line]
+        change = "ends its significance" if self.significant[line] else "makes it significant"
+        effects = {"significance": change, "sign": "changes its sign"}
+        results = {effects[goal]: sets[name, goal] for goal in effects if (name, goal) in sets}
+        told = [
+            f"removing {self.removal(result)} {effect}"
+            for effect, result in results.items()
+            if result.found
+        ]
+        if not told and results:
+            result = next(iter(results.values()))
+            noun = noun_for(
+                result._about.label_name,
+                self.noun if sets is self.facts["overturns"] else "cluster",
+            )
+            what = " or ".join(results)
+            return f"No set of up to half of the {plural(noun)} was found whose removal {what}."
+        text = ", and ".join(told)
+        return f"{text[:1].upper()}{text[1:]}." * bool(text)
+
+    def _of_target(self, line: int) -> str:
+        audit, (low, high) = self.audit, self.interval(line)
+        opening = (
+            f"{self.name(line)} is {number(audit['estimate'][line])} ({100 * (1 - self.alpha):g}%"
+            f" interval {number(low, 3)} to {number(high, 3)}, p ="
+            f" {p_value_text(audit['p_value'][line], self.alpha)})."
+        )
+        sentences = [
+            opening * (not np.isnan(audit["estimate"][line])),
+            self._without_each(line),
+            self._removals(self.facts.get("cluster_overturns", {}), line),
+            self._removals(self.facts["overturns"], line),
+            self._chance(line),
+        ]
+        return " ".join(filter(None, sentences))
+
+    def _without_each(self, line: int) -> str:
+        refits = self.facts.get("refits", {}).get(self.audit.labels[line])
+        if refits is None or np.isnan(refits["estimate"]).all():
+            return ""
+        about, estimates = refits._about, refits["estimate"]
+        noun = (
+            self.noun
+            if about.label_name == self.facts["unit_name"]
+            else noun_for(about.label_name, "cluster")
+        )
+        ends = (number(end(estimates), 3) for end in (np.nanmin, np.nanmax))
+        lost = sum(map(len, refits._lost().values()))
+        unknown = f", but for {counted(lost, noun)} without which there is no estimate" * bool(lost)
+        return f"Without any one {noun}, it is from {' to '.join(ends)}{unknown}."
+
+    @property
+    def chance_is_credible(self) -> bool:
+        """Whether normal, independent errors are a fair standard for these data."""
+        screen = self.facts["screen"]
+        return screen is not None and not (self.facts["vcov"] or self.facts["causes"])
+
+    def _chance(self, line: int) -> str:
+        p_values, sets = self.audit["p_fragility"], self.facts["overturns"]
+        results = [
+            result
+            for (name, _), result in sets.items()
+            if name == self.audit.labels[line] and result.found
+        ]
+        if np.isnan(p_values[line]) or not results:
+            return ""
+        if p_values[line] * np.count_nonzero(~np.isnan(p_values)) > self.alpha:
+            usual = "That is usual for an estimate of this precision."
+            return usual * bool(self.chance_is_credible and p_values[line] > self.alpha)
+        # Heavy tails also make the test small, so it needs units that stand apart to blame.
+        apart = set(self.confirmed.tolist())
+        if any(apart.intersection(result.labels[:SMALL_SET].tolist()) for result in results):
+            units = plural(self.noun)
+            return f"That is fewer than chance would give, because of {units} that stand apart."
+        return ""
+
+    # Which units stand apart.
+
+    @property
+    def confirmed(self) -> Array:
+        """The flagged units that a heavy tail would not explain."""
+        return (
+            self.flagged[self.facts.get("beyond_heavy_tails", slice(None))]
+            if len(self.flagged)
+            else self.flagged
+        )
+
+    def _standing_apart(self) -> str:
+        facts = self.facts
+        if facts["screen"] is None:
+            return self._unflagged_move()
+        total = counted(facts["screened"], self.noun)
+        total += " that can be screened" * (facts["screened"] < facts["of"])
+        if not len(self.flagged):
+            text = f"None of {total} stands apart from the others."
+            text += " So few can show little." * (facts["screened"] < FEW_UNITS)
+        elif not len(self.confirmed):
+            verb = "are" if len(self.flagged) > 1 else "is"
+            text = (
+                f"The most unusual of {total} {verb} {self.units(self.flagged)}. Among so few,"
+                " heavy tails or unequal variances would give the like."
+            )
+        else:
+            verb = "stand" if len(self.flagged) > 1 else "stands"
+            text = f"{len(self.flagged):,} of {total} {verb} apart: {self.units(self.flagged)}."
+        if len(self.flagged):
+            text = " ".join(filter(None, [text, facts.get("in_common"), self._without_flagged()]))
+        return " ".join(filter(None, [text, facts.get("harmful_values"), self._unflagged_move()]))
+
+    def _without_flagged(self) -> str:
+        audit = self.audit
+        without = audit["estimate_without_flagged"]
+        if np.isnan(moves := np.abs(without - audit["estimate"]) / audit["se"]).all():
+            return ""
+        line, them = int(np.nanargmax(moves)), "them" if len(self.flagged) > 1 else "it"
+        return (
+            f"Without {them}, {self.name(line)} goes from {number(audit['estimate'][line])} to"
+            f" {number(without[line])}{'' if self.facts['refitted'] else ', in one step'}, a move of"
+            f" {moves[line]:.1f} standard errors."
+        )
+
+    def _unflagged_move(self) -> str:
+        """Name a unit that moves an estimate far, but which its covariates keep unflagged."""
+        audit, flagged = self.audit, set(self.flagged.tolist())
+        moves = np.abs(audit["estimate_without_top_unit"] - audit["estimate"]) / audit["se"]
+        spared = [
+            unit in flagged or self.is_void(line) for line, unit in enumerate(audit["top_unit"])
+        ]
+        if not ((moves := np.where(spared, 0, np.nan_to_num(moves))) > LARGE_MOVE).any():
+            return ""
+        line = int(np.argmax(moves))
+        return (
+            f"Though it is not flagged, {self.unit_name} {printable(audit['top_unit'][line])} alone"
+            f" moves {self.name(line)} by {moves[line]:.1f} standard errors, in one step."
+            " Check its covariates."
+        )
+
+    def _unallowed_causes(self) -> str:
+        """Name what the screen saw and the fit's errors do not allow for, with the remedy."""
+        vcov, told = self.facts["vcov"] or "", []
+        for cause in self.facts.get("causes", ()):
+            is_allowed = vcov.startswith("CRV") or (
+                vcov.startswith("HC") and cause not in BETWEEN_UNITS
+            )
+            if cause in REMEDIES and not is_allowed:
+                told.append(
+                    f"The data show {cause}, which these standard errors do not allow for, and"
+                    f" {REMEDIES[cause]} would."
+                )
+            elif cause not in (*REMEDIES, *SHAPES) and not vcov:
+                told.append(f"The data show {cause}. {self.facts.get('mass_advice', '')}".strip())
+        return " ".join(told)
+
+    def notes(self) -> list[str]:
+        """Return what a reader needs beside the verdict: the test, and what was left out."""
+        facts, notes = self.facts, []
+        if "test" in facts:
+            notes.append(f"Each p-value is by {facts['test']}.")
+        if measured := facts.get("screened_for"):
+            names = some_of([printable(name) for name in measured[:NAMED]], len(measured))
+            notes.append(
+                f"The screen measures only {names}, because some {self.noun} alone informs another"
+                " coefficient."
+            )
+        if others := [printable(name) for name in facts["passed_over"][:3]]:
+            notes.append(f"Not audited by default: {some_of(others, len(facts['passed_over']))}.")
+        if len(self.flagged) or any(result.found for result in facts["overturns"].values()):
+            notes.append(
+                f"A fragile finding is not a false one, and an unusual {self.noun} is not an error."
+            )
+        return notes
+
+
+def most_fragile(p_values: Array, sizes: Array, alpha: float) -> int:
+    """Find the significant line that the fewest units overturn, or else the nearest to that."""
+    significant = p_values < alpha
+    order: Ints = np.lexsort(
+        [
+            np.where(significant, -p_values, p_values),
+            np.where(significant, np.nan_to_num(sizes, nan=np.inf), 0),
+            ~significant,
+        ]
+    )
+    return int(order[0])

@@ -23,16 +23,16 @@ def factor(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times, const d
            double[::1] roots):
     """Put each Cholesky factor of table[times, times] in the zeroed `roots`. Tell if all exist."""
     cdef Py_ssize_t k, i, j, size
-    cdef const Py_ssize_t* own
+    cdef const Py_ssize_t* visits
     cdef double* root
     cdef bint positive = True
     with nogil:
         for k in range(layout.shape[0]):
-            size, own = layout[k, SIZE], &times[layout[k, FIRST_TIME]]
+            size, visits = layout[k, SIZE], &times[layout[k, FIRST_TIME]]
             root = &roots[layout[k, FIRST_ENTRY]]
             for i in range(size):
                 for j in range(i + 1):
-                    root[i * size + j] = table[own[i], own[j]]
+                    root[i * size + j] = table[visits[i], visits[j]]
             positive = positive and cholesky(root, size)
     return positive
 
@@ -58,14 +58,14 @@ def solve(const Py_ssize_t[:, ::1] layout, const double[::1] roots, double[:, ::
     """Multiply each pattern's rows by inv(L), or by inv(L @ L.T) if `twice`."""
     cdef Py_ssize_t k, width
     cdef const double* root
-    cdef double* own
+    cdef double* block
     with nogil:
         for k in range(layout.shape[0]):
-            root, own = &roots[layout[k, FIRST_ENTRY]], &rows[layout[k, FIRST_ROW], 0]
+            root, block = &roots[layout[k, FIRST_ENTRY]], &rows[layout[k, FIRST_ROW], 0]
             width = layout[k, COUNT] * rows.shape[1]
-            solve_lower(root, layout[k, SIZE], own, width)
+            solve_lower(root, layout[k, SIZE], block, width)
             if twice:
-                solve_upper_many(root, layout[k, SIZE], own, width)
+                solve_upper_many(root, layout[k, SIZE], block, width)
 
 
 def apply(const Py_ssize_t[:, ::1] layout, const double[::1] matrices, const double[:, ::1] rows,
@@ -88,12 +88,12 @@ def add_scores(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times,
     cdef double* half = &work[1, 0]
     cdef const double* inverse
     cdef const double* rows
-    cdef const Py_ssize_t* own
+    cdef const Py_ssize_t* visits
     with nogil:
         for k in range(layout.shape[0]):
             size, width = layout[k, SIZE], layout[k, COUNT] * white.shape[1]
             inverse, rows = &inverses[layout[k, FIRST_ENTRY]], &white[layout[k, FIRST_ROW], 0]
-            own = &times[layout[k, FIRST_TIME]]
+            visits = &times[layout[k, FIRST_TIME]]
             multiply(False, True, size, size, width, rows, width, rows, width, 0, middle)
             for i in range(size):
                 middle[i * size + i] -= layout[k, COUNT]
@@ -101,7 +101,7 @@ def add_scores(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times,
             multiply(True, False, size, size, size, inverse, size, half, size, 0, middle)
             for i in range(size):
                 for j in range(size):
-                    out[own[i], own[j]] += middle[i * size + j]
+                    out[visits[i], visits[j]] += middle[i * size + j]
 
 
 def add_products(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times,
@@ -114,16 +114,18 @@ def add_products(const Py_ssize_t[:, ::1] layout, const Py_ssize_t[::1] times,
     cdef Py_ssize_t k, i, j, size, held = 0, length = out.shape[0]
     cdef double[:, ::1] work = np.empty((AT_ONCE, length))
     cdef const double* matrix
-    cdef const Py_ssize_t* own
+    cdef const Py_ssize_t* visits
     cdef double weight
     with nogil:
         for k in range(layout.shape[0]):
             size, weight = layout[k, SIZE], sqrt(layout[k, COUNT])
-            matrix, own = &matrices[layout[k, FIRST_ENTRY]], &times[layout[k, FIRST_TIME]]
+            matrix, visits = &matrices[layout[k, FIRST_ENTRY]], &times[layout[k, FIRST_TIME]]
             clear(&work[held, 0], length)
             for i in range(size):
                 for j in range(i + 1):
-                    work[held, own[i] * (own[i] + 1) // 2 + own[j]] = weight * matrix[i * size + j]
+                    work[held, visits[i] * (visits[i] + 1) // 2 + visits[j]] = (
+                        weight * matrix[i * size + j]
+                    )
             held += 1
             if held == AT_ONCE or k == layout.shape[0] - 1:
                 add_gram(&work[0, 0], held, length, length, &out[0, 0])

@@ -197,12 +197,12 @@ cdef Py_ssize_t work_size(const Shape* s) noexcept nogil:
 cdef void add_identity(const Shape* s, double* values) noexcept nogil:
     """Add 1 to the diagonal entry of each effect, but not of the further columns."""
     cdef Py_ssize_t f, node, t
-    cdef Panel own
+    cdef Panel panel
     for f in range(s.depth):
         for node in range(s.first_node[f], s.first_node[f + 1]):
-            own = panel_of(s, values, f, node)
-            for t in range(own.q):
-                own.values[t * own.length + t] += 1
+            panel = panel_of(s, values, f, node)
+            for t in range(panel.q):
+                panel.values[t * panel.length + t] += 1
     for t in range(s.d):
         values[s.base[s.depth] + t * (s.d + s.w + 1)] += 1
 
@@ -216,17 +216,17 @@ cdef void add_row(
     cdef double* tail = values + s.base[s.depth]
     cdef double* target
     cdef const double* mine
-    cdef Panel own
+    cdef Panel panel
     for f in range(s.depth):
-        own, mine = panel_of(s, values, f, node_of(s, effects, f)), z + chain - s.ahead[f]
-        for t in range(own.q):
-            target = own.values + t * own.length
-            add_scaled(target, sign * mine[t], mine, own.ahead)
-            add_scaled(target + own.ahead + own.m, sign * mine[t], row, s.w)
+        panel, mine = panel_of(s, values, f, node_of(s, effects, f)), z + chain - s.ahead[f]
+        for t in range(panel.q):
+            target = panel.values + t * panel.length
+            add_scaled(target, sign * mine[t], mine, panel.ahead)
+            add_scaled(target + panel.ahead + panel.m, sign * mine[t], row, s.w)
         for j in range(chain, s.k):
-            at = own.ahead + place_of(effects[j] - skip, own.columns, own.m)
-            for t in range(own.q):
-                own.values[t * own.length + at] += sign * mine[t] * z[j]
+            at = panel.ahead + place_of(effects[j] - skip, panel.columns, panel.m)
+            for t in range(panel.q):
+                panel.values[t * panel.length + at] += sign * mine[t] * z[j]
     for t in range(chain, s.k):
         target = tail + (effects[t] - skip) * size
         for j in range(chain, s.k):
@@ -245,16 +245,16 @@ cdef double quadratic_form(
     cdef const double* row
     cdef const double* mine
     cdef double total = 0
-    cdef Panel own
+    cdef Panel panel
     for f in range(s.depth):
-        own, mine = panel_of(s, values, f, node_of(s, effects, f)), z + chain - s.ahead[f]
-        for t in range(own.q):
-            row = own.values + t * own.length
-            total += mine[t] * (2 * dot(row, mine, own.ahead) - dot(row, mine, own.q))
+        panel, mine = panel_of(s, values, f, node_of(s, effects, f)), z + chain - s.ahead[f]
+        for t in range(panel.q):
+            row = panel.values + t * panel.length
+            total += mine[t] * (2 * dot(row, mine, panel.ahead) - dot(row, mine, panel.q))
         for j in range(chain, s.k):
-            at = own.ahead + place_of(effects[j] - skip, own.columns, own.m)
-            for t in range(own.q):
-                total += 2 * mine[t] * z[j] * own.values[t * own.length + at]
+            at = panel.ahead + place_of(effects[j] - skip, panel.columns, panel.m)
+            for t in range(panel.q):
+                total += 2 * mine[t] * z[j] * panel.values[t * panel.length + at]
     for t in range(chain, s.k):
         row = values + s.base[s.depth] + (effects[t] - skip) * s.d
         for j in range(chain, s.k):
@@ -262,26 +262,26 @@ cdef double quadratic_form(
     return total
 
 
-cdef inline bint is_crowded(const Shape* s, const Panel* own) noexcept nogil:
+cdef inline bint is_crowded(const Shape* s, const Panel* panel) noexcept nogil:
     """Tell whether BLAS on the whole dense block beats a loop over the panel's part of it."""
-    return 3 * (own.m + s.w) >= s.d + s.w >= 12
+    return 3 * (panel.m + s.w) >= s.d + s.w >= 12
 
 
-cdef inline void spread(const Shape* s, const Panel* own, Py_ssize_t t,
+cdef inline void spread(const Shape* s, const Panel* panel, Py_ssize_t t,
                         double* out) noexcept nogil:
-    cdef const double* row = own.values + t * own.length + own.ahead
+    cdef const double* row = panel.values + t * panel.length + panel.ahead
     cdef Py_ssize_t i
     clear(out, s.d)
-    for i in range(own.m):
-        out[own.columns[i]] = row[i]
-    copy(out + s.d, row + own.m, s.w)
+    for i in range(panel.m):
+        out[panel.columns[i]] = row[i]
+    copy(out + s.d, row + panel.m, s.w)
 
 
-cdef inline void find_places(const Panel* own, const Panel* above,
+cdef inline void find_places(const Panel* panel, const Panel* above,
                              Py_ssize_t* places) noexcept nogil:
     cdef Py_ssize_t i
-    for i in range(own.m):
-        places[i] = above.ahead + place_of(own.columns[i], above.columns, above.m)
+    for i in range(panel.m):
+        places[i] = above.ahead + place_of(panel.columns[i], above.columns, above.m)
 
 
 cdef void pass_on(
@@ -291,37 +291,37 @@ cdef void pass_on(
     """Add sign * panel' panel to all that follows the node. Some rows are left `waiting`."""
     cdef Py_ssize_t size = s.d + s.w, g, t, e, i, j, offset
     cdef Py_ssize_t* places = <Py_ssize_t*>(work + WAITING * size)
-    cdef Panel own = panel_of(s, values, f, node), above
+    cdef Panel panel = panel_of(s, values, f, node), above
     cdef double* tail = values + s.base[s.depth]
     cdef double* target
     cdef const double* row
     cdef double share
     for g in range(f + 1, s.depth):
         node = s.parents[node]
-        above, offset = panel_of(s, values, g, node), own.ahead - s.ahead[g]
-        find_places(&own, &above, places)
-        for t in range(own.q):
-            row = own.values + t * own.length
+        above, offset = panel_of(s, values, g, node), panel.ahead - s.ahead[g]
+        find_places(&panel, &above, places)
+        for t in range(panel.q):
+            row = panel.values + t * panel.length
             for e in range(above.q):
                 target, share = above.values + e * above.length, sign * row[offset + e]
                 add_scaled(target, share, row + offset, above.ahead)
-                for i in range(own.m):
-                    target[places[i]] += share * row[own.ahead + i]
-                add_scaled(target + above.ahead + above.m, share, row + own.ahead + own.m, s.w)
-    for t in range(own.q):
-        if is_crowded(s, &own):
-            spread(s, &own, t, work + waiting[0] * size)
+                for i in range(panel.m):
+                    target[places[i]] += share * row[panel.ahead + i]
+                add_scaled(target + above.ahead + above.m, share, row + panel.ahead + panel.m, s.w)
+    for t in range(panel.q):
+        if is_crowded(s, &panel):
+            spread(s, &panel, t, work + waiting[0] * size)
             waiting[0] = (waiting[0] + 1) % WAITING
             if not waiting[0]:
                 update_lower(sign, work, WAITING, size, tail)
             continue
-        row = own.values + t * own.length + own.ahead
-        for i in range(own.m + s.w):
-            target = tail + size * (own.columns[i] if i < own.m else s.d + i - own.m)
+        row = panel.values + t * panel.length + panel.ahead
+        for i in range(panel.m + s.w):
+            target = tail + size * (panel.columns[i] if i < panel.m else s.d + i - panel.m)
             share = sign * row[i]
-            for j in range(min(i + 1, own.m)):
-                target[own.columns[j]] += share * row[j]
-            add_scaled(target + s.d, share, row + own.m, i + 1 - own.m)
+            for j in range(min(i + 1, panel.m)):
+                target[panel.columns[j]] += share * row[j]
+            add_scaled(target + s.d, share, row + panel.m, i + 1 - panel.m)
 
 
 cdef double eliminate(const Shape* s, double* values, double* work) noexcept nogil:
@@ -330,19 +330,20 @@ cdef double eliminate(const Shape* s, double* values, double* work) noexcept nog
     cdef double* tail = values + s.base[s.depth]
     cdef double* row
     cdef double log_det = 0
-    cdef Panel own
+    cdef Panel panel
     for f in range(s.depth):
         for node in range(s.first_node[f], s.first_node[f + 1]):
-            own = panel_of(s, values, f, node)
-            for t in range(own.q):
-                row = own.values + t * own.length
+            panel = panel_of(s, values, f, node)
+            for t in range(panel.q):
+                row = panel.values + t * panel.length
                 if not row[t] > 0:
                     return NAN
                 log_det += log(row[t])
                 clear(row, t)
-                multiply_by(row + t, 1 / sqrt(row[t]), own.length - t)
-                for u in range(t + 1, own.q):
-                    add_scaled(own.values + u * own.length + u, -row[u], row + u, own.length - u)
+                multiply_by(row + t, 1 / sqrt(row[t]), panel.length - t)
+                for u in range(t + 1, panel.q):
+                    add_scaled(panel.values + u * panel.length + u, -row[u], row + u,
+                               panel.length - u)
             pass_on(s, values, f, node, -1, &waiting, work)
     update_lower(-1, work, waiting, size, tail)
     return log_det
@@ -364,17 +365,17 @@ cdef void unfactor(const Shape* s, double* values, double* work) noexcept nogil:
     """Rebuild M from L's panels and the Schur complement in the dense block."""
     cdef Py_ssize_t waiting = 0, f, node, t, u
     cdef double* row
-    cdef Panel own
+    cdef Panel panel
     for f in range(s.depth - 1, -1, -1):
         for node in range(s.first_node[f], s.first_node[f + 1]):
             pass_on(s, values, f, node, 1, &waiting, work)
-            own = panel_of(s, values, f, node)
-            for u in range(own.q - 1, -1, -1):
-                row = own.values + u * own.length
-                multiply_by(row + u, row[u], own.length - u)
+            panel = panel_of(s, values, f, node)
+            for u in range(panel.q - 1, -1, -1):
+                row = panel.values + u * panel.length
+                multiply_by(row + u, row[u], panel.length - u)
                 for t in range(u):
-                    add_scaled(row + u, own.values[t * own.length + u],
-                               own.values + t * own.length + u, own.length - u)
+                    add_scaled(row + u, panel.values[t * panel.length + u],
+                               panel.values + t * panel.length + u, panel.length - u)
     update_lower(1, work, waiting, s.d + s.w, values + s.base[s.depth])
 
 
@@ -388,27 +389,27 @@ cdef inline void exchange(
 
 
 cdef inline void substitute(
-    bint backwards, const Shape* s, const Panel* own, Py_ssize_t f, Py_ssize_t node, Py_ssize_t t,
+    bint backwards, const Shape* s, const Panel* panel, Py_ssize_t f, Py_ssize_t node, Py_ssize_t t,
     double* b, Py_ssize_t n,
 ) noexcept nogil:
     """Take one effect's step of a triangular solve."""
-    cdef const double* row = own.values + t * own.length
-    cdef double* mine = b + (own.effect + t) * n
+    cdef const double* row = panel.values + t * panel.length
+    cdef double* mine = b + (panel.effect + t) * n
     cdef double* dense = b + s.first_effect[s.depth] * n
     cdef Py_ssize_t g, i, first
     if not backwards:
         multiply_by(mine, 1 / row[t], n)
-    for i in range(t + 1, own.q):
-        exchange(backwards, mine, row[i], b + (own.effect + i) * n, n)
+    for i in range(t + 1, panel.q):
+        exchange(backwards, mine, row[i], b + (panel.effect + i) * n, n)
     for g in range(f + 1, s.depth):
         node = s.parents[node]
         first = s.first_effect[g] + (node - s.first_node[g]) * s.q[g]
         for i in range(s.q[g]):
-            exchange(backwards, mine, row[own.ahead - s.ahead[g] + i], b + (first + i) * n, n)
-    for i in range(own.m):
-        exchange(backwards, mine, row[own.ahead + i], dense + own.columns[i] * n, n)
+            exchange(backwards, mine, row[panel.ahead - s.ahead[g] + i], b + (first + i) * n, n)
+    for i in range(panel.m):
+        exchange(backwards, mine, row[panel.ahead + i], dense + panel.columns[i] * n, n)
     for i in range(s.w):
-        exchange(backwards, mine, row[own.ahead + own.m + i], dense + (s.d + i) * n, n)
+        exchange(backwards, mine, row[panel.ahead + panel.m + i], dense + (s.d + i) * n, n)
     if backwards:
         multiply_by(mine, 1 / row[t], n)
 
@@ -417,12 +418,12 @@ cdef void forward_chain(
     const Shape* s, const double* values, double* b, Py_ssize_t n
 ) noexcept nogil:
     cdef Py_ssize_t f, node, t
-    cdef Panel own
+    cdef Panel panel
     for f in range(s.depth):
         for node in range(s.first_node[f], s.first_node[f + 1]):
-            own = panel_of(s, values, f, node)
-            for t in range(own.q):
-                substitute(False, s, &own, f, node, t, b, n)
+            panel = panel_of(s, values, f, node)
+            for t in range(panel.q):
+                substitute(False, s, &panel, f, node, t, b, n)
 
 
 cdef void forward(const Shape* s, const double* values, double* b, Py_ssize_t n) noexcept nogil:
@@ -434,33 +435,33 @@ cdef void forward(const Shape* s, const double* values, double* b, Py_ssize_t n)
 cdef void backward(const Shape* s, const double* values, double* b, Py_ssize_t n) noexcept nogil:
     """Set B = inv(L.T) @ B."""
     cdef Py_ssize_t f, node, t
-    cdef Panel own
+    cdef Panel panel
     solve_upper_many(values + s.base[s.depth], s.d + s.w, b + s.first_effect[s.depth] * n, n)
     for f in range(s.depth - 1, -1, -1):
         for node in range(s.first_node[f], s.first_node[f + 1]):
-            own = panel_of(s, values, f, node)
-            for t in range(own.q - 1, -1, -1):
-                substitute(True, s, &own, f, node, t, b, n)
+            panel = panel_of(s, values, f, node)
+            for t in range(panel.q - 1, -1, -1):
+                substitute(True, s, &panel, f, node, t, b, n)
 
 
 cdef void times_dense(
-    const Shape* s, const double* tail, const Panel* own, const double* row, double* out
+    const Shape* s, const double* tail, const Panel* panel, const double* row, double* out
 ) noexcept nogil:
     """Set `out` to the dense block times `row`, on the panel's columns."""
     cdef Py_ssize_t i, j
     cdef const double* other
     cdef double total, entry
-    for i in range(own.m + s.w):
-        other = tail + (s.d + s.w) * (own.columns[i] if i < own.m else s.d + i - own.m)
+    for i in range(panel.m + s.w):
+        other = tail + (s.d + s.w) * (panel.columns[i] if i < panel.m else s.d + i - panel.m)
         total = 0
-        for j in range(min(i, own.m)):
-            entry = other[own.columns[j]]
+        for j in range(min(i, panel.m)):
+            entry = other[panel.columns[j]]
             total += entry * row[j]
             out[j] += entry * row[i]
-        if i < own.m:
-            out[i] = total + other[own.columns[i]] * row[i]
+        if i < panel.m:
+            out[i] = total + other[panel.columns[i]] * row[i]
         else:
-            out[i] = total + dot(other + s.d, row + own.m, s.w)
+            out[i] = total + dot(other + s.d, row + panel.m, s.w)
 
 
 cdef void invert_panel(
@@ -468,39 +469,40 @@ cdef void invert_panel(
 ) noexcept nogil:
     """Invert one panel by Takahashi's recurrence. y comes in as its product with the dense block.
     """
-    cdef Panel own = panel_of(s, values, f, node), above
-    cdef Py_ssize_t q = own.q, length = own.length, last = own.ahead + own.m, g, t, e, i, offset
+    cdef Panel panel = panel_of(s, values, f, node), above
+    cdef Py_ssize_t q = panel.q, length = panel.length, last = panel.ahead + panel.m
+    cdef Py_ssize_t g, t, e, i, offset
     cdef const double* row
     cdef const double* other
     cdef double* out
     cdef double total, share
     for g in range(f + 1, s.depth):
         node = s.parents[node]
-        above, offset = panel_of(s, values, g, node), own.ahead - s.ahead[g]
-        find_places(&own, &above, places)
+        above, offset = panel_of(s, values, g, node), panel.ahead - s.ahead[g]
+        find_places(&panel, &above, places)
         for t in range(q):
-            row, out = own.values + t * length, y + t * length
+            row, out = panel.values + t * length, y + t * length
             for e in range(above.q):
                 other, share = above.values + e * above.length, row[offset + e]
                 total = dot(other, row + offset, above.ahead)
                 add_scaled(out + offset + above.q, share, other + above.q, above.ahead - above.q)
-                for i in range(own.m):
-                    total += other[places[i]] * row[own.ahead + i]
-                    out[own.ahead + i] += share * other[places[i]]
+                for i in range(panel.m):
+                    total += other[places[i]] * row[panel.ahead + i]
+                    out[panel.ahead + i] += share * other[places[i]]
                 other += above.ahead + above.m
                 add_scaled(out + last, share, other, s.w)
                 out[offset + e] += total + dot(other, row + last, s.w)
     for t in range(q):
         out = y + t * length
         for e in range(q - 1, -1, -1):
-            row = own.values + e * length
+            row = panel.values + e * length
             out[e] = -((t == e) + dot(out + e + 1, row + e + 1, length - e - 1)) / row[e]
     for t in range(q - 1, -1, -1):
-        row, out = own.values + t * length, y + t * length
+        row, out = panel.values + t * length, y + t * length
         for e in range(t + 1, q):
             add_scaled(out, row[e], y + e * length, length)
         multiply_by(out, -1 / row[t], length)
-    copy(own.values, y, q * length)
+    copy(panel.values, y, q * length)
 
 
 cdef void invert(
@@ -513,7 +515,7 @@ cdef void invert(
     cdef double* products = take(&work, (WAITING + s.k) * size)
     cdef double* y = take(&work, s.k * (size + s.k))
     cdef double* out
-    cdef Panel own
+    cdef Panel panel
     invert_factor(tail, size)
     for t in range(s.w):
         multiply_by(tail + (s.d + t) * size, root_weights[t], s.d + t + 1)
@@ -523,24 +525,25 @@ cdef void invert(
         while stop < s.first_node[f + 1]:
             first, count = stop, 0
             while stop < min(s.first_node[f + 1], first + 16 * WAITING) and count < WAITING:
-                own, stop = panel_of(s, values, f, stop), stop + 1
-                for t in range(own.q * is_crowded(s, &own)):
-                    spread(s, &own, t, crowded + count * size)
+                panel, stop = panel_of(s, values, f, stop), stop + 1
+                for t in range(panel.q * is_crowded(s, &panel)):
+                    spread(s, &panel, t, crowded + count * size)
                     count += 1
             if count:
                 multiply(False, False, count, size, size, crowded, size, tail, size, 0, products)
             count = 0
             for node in range(first, stop):
-                own = panel_of(s, values, f, node)
-                for t in range(own.q):
-                    clear(y + t * own.length, own.ahead)
-                    out = y + t * own.length + own.ahead
-                    if not is_crowded(s, &own):
-                        times_dense(s, tail, &own, own.values + t * own.length + own.ahead, out)
+                panel = panel_of(s, values, f, node)
+                for t in range(panel.q):
+                    clear(y + t * panel.length, panel.ahead)
+                    out = y + t * panel.length + panel.ahead
+                    if not is_crowded(s, &panel):
+                        times_dense(s, tail, &panel,
+                                    panel.values + t * panel.length + panel.ahead, out)
                         continue
-                    for i in range(own.m):
-                        out[i] = products[count * size + own.columns[i]]
-                    copy(out + own.m, products + count * size + s.d, s.w)
+                    for i in range(panel.m):
+                        out[i] = products[count * size + panel.columns[i]]
+                    copy(out + panel.m, products + count * size + s.d, s.w)
                     count += 1
                 invert_panel(s, values, f, node, y, <Py_ssize_t*>work)
 
@@ -549,15 +552,15 @@ cdef void sum_blocks(Layout layout, const Shape* s, const double* values,
                      double* out) noexcept nogil:
     cdef Py_ssize_t size = s.d + s.w, level = 0, f, node, t, e, at, q
     cdef const double* tail = values + s.base[s.depth]
-    cdef Panel own
+    cdef Panel panel
     clear(out, s.k * s.k)
     for f in range(s.depth):
         at = (s.ahead[0] - s.ahead[f]) * (s.k + 1)
         for node in range(s.first_node[f], s.first_node[f + 1]):
-            own = panel_of(s, values, f, node)
-            for t in range(own.q):
-                for e in range(own.q):
-                    out[at + t * s.k + e] += (t == e) - own.values[t * own.length + e]
+            panel = panel_of(s, values, f, node)
+            for t in range(panel.q):
+                for e in range(panel.q):
+                    out[at + t * s.k + e] += (t == e) - panel.values[t * panel.length + e]
     while level < s.d:
         at, q = layout.roles[level] * (s.k + 1), layout.widths[layout.roles[level]]
         for t in range(q):

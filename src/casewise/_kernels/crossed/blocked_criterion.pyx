@@ -71,21 +71,22 @@ cdef void scale(
     cdef Py_ssize_t size = s.d + s.w, level = 0, f, node, t, i, role, q, stop
     cdef const double* source
     cdef double* row
-    cdef Panel own
+    cdef Panel panel
     for f in range(s.depth):
         role = s.ahead[0] - s.ahead[f]
         for node in range(s.first_node[f], s.first_node[f + 1]):
-            own = panel_of(s, values, f, node)
-            for t in range(own.q):
-                row, i = own.values + t * own.length, 0
+            panel = panel_of(s, values, f, node)
+            for t in range(panel.q):
+                row, i = panel.values + t * panel.length, 0
                 source = products + (row - values)
-                while i < own.ahead:
+                while i < panel.ahead:
                     i += turn(layout, root, role + i, source + i, row + i)
-                while i < own.ahead + own.m:
-                    i += turn(layout, root, layout.roles[own.columns[i - own.ahead]], source + i,
-                              row + i)
+                while i < panel.ahead + panel.m:
+                    i += turn(layout, root, layout.roles[panel.columns[i - panel.ahead]],
+                              source + i, row + i)
                 copy(row + i, source + i, s.w)
-            turn_rows(root + role * (s.k + 1), s.k, own.q, own.values, own.length, own.length, work)
+            turn_rows(root + role * (s.k + 1), s.k, panel.q, panel.values, panel.length,
+                      panel.length, work)
     values, products = values + s.base[s.depth], products + s.base[s.depth]
     while level < size:
         q = layout.widths[layout.roles[level]] if level < s.d else 1

@@ -91,18 +91,18 @@ cdef Py_ssize_t make_unique(Py_ssize_t* values, Py_ssize_t n) noexcept nogil:
 cdef Py_ssize_t find_nodes(Unit* unit, const Shape* s, const Py_ssize_t* effects) noexcept nogil:
     """List the nodes that the unit touches, and return their number of entries in `columns`."""
     cdef Py_ssize_t entries = 0, f, i, count, node
-    cdef Py_ssize_t* own
+    cdef Py_ssize_t* touched
     for f in range(s.depth):
-        own, count = unit.nodes + unit.shape.first_node[f], 0
+        touched, count = unit.nodes + unit.shape.first_node[f], 0
         for i in range(unit.size):
             node = node_of(s, effects + unit.members[i] * s.k, f)
-            if not count or node != own[count - 1]:
-                own[count] = node
+            if not count or node != touched[count - 1]:
+                touched[count] = node
                 count += 1
-        count = make_unique(own, count)
+        count = make_unique(touched, count)
         unit.shape.first_node[f + 1] = unit.shape.first_node[f] + count
         for i in range(count):
-            entries += s.starts[own[i] + 1] - s.starts[own[i]]
+            entries += s.starts[touched[i] + 1] - s.starts[touched[i]]
     return entries
 
 
@@ -110,43 +110,43 @@ cdef void renumber(
     Unit* unit, const Shape* s, const Py_ssize_t* effects, Py_ssize_t* pool, Py_ssize_t* places
 ) noexcept nogil:
     """Number the unit's part of the model afresh. `places` must be all -1, and is left so."""
-    cdef Shape* own = &unit.shape
-    cdef Py_ssize_t count = own.first_node[s.depth], f, i, j, node, level, role
+    cdef Shape* part = &unit.shape
+    cdef Py_ssize_t count = part.first_node[s.depth], f, i, j, node, level, role
     cdef Py_ssize_t* parents = pool
     cdef Py_ssize_t* starts = pool + count
     cdef Py_ssize_t* columns = starts + count + 1
     cdef const Py_ssize_t* row
-    own.d = starts[0] = 0
-    for i in range(own.first_node[s.depth - 1], count):  # the top nodes touch all that others do
+    part.d = starts[0] = 0
+    for i in range(part.first_node[s.depth - 1], count):  # the top nodes touch all that others do
         for j in range(s.starts[unit.nodes[i]], s.starts[unit.nodes[i] + 1]):
             if places[s.columns[j]] < 0:
-                places[s.columns[j]], unit.dense[own.d] = 0, s.columns[j]
-                own.d += 1
-    make_unique(unit.dense, own.d)
-    for j in range(own.d):
+                places[s.columns[j]], unit.dense[part.d] = 0, s.columns[j]
+                part.d += 1
+    make_unique(unit.dense, part.d)
+    for j in range(part.d):
         places[unit.dense[j]] = j
     for f in range(s.depth):
-        for i in range(own.first_node[f], own.first_node[f + 1]):
+        for i in range(part.first_node[f], part.first_node[f + 1]):
             node = unit.nodes[i]
             starts[i + 1] = starts[i] + s.starts[node + 1] - s.starts[node]
             for j in range(starts[i + 1] - starts[i]):
                 columns[starts[i] + j] = places[s.columns[s.starts[node] + j]]
             if f + 1 < s.depth:
                 parents[i] = place_of(s.parents[node], unit.nodes, count)
-    own.parents, own.starts, own.columns = parents, starts, columns
-    lay_out(own)
+    part.parents, part.starts, part.columns = parents, starts, columns
+    lay_out(part)
     for i in range(unit.size):
         row = effects + unit.members[i] * s.k
         for f in range(s.depth):
-            level = place_of(node_of(s, row, f), unit.nodes, count) - own.first_node[f]
+            level = place_of(node_of(s, row, f), unit.nodes, count) - part.first_node[f]
             role = s.ahead[0] - s.ahead[f]
             for j in range(s.q[f]):
-                unit.effects[i * s.k + role + j] = own.first_effect[f] + level * s.q[f] + j
+                unit.effects[i * s.k + role + j] = part.first_effect[f] + level * s.q[f] + j
         for j in range(s.ahead[0], s.k):
             unit.effects[i * s.k + j] = (
-                own.first_effect[s.depth] + places[row[j] - s.first_effect[s.depth]]
+                part.first_effect[s.depth] + places[row[j] - s.first_effect[s.depth]]
             )
-    for j in range(own.d):
+    for j in range(part.d):
         places[unit.dense[j]] = -1
 
 
@@ -154,17 +154,17 @@ cdef void gather(
     const Unit* unit, const Shape* s, const double* factored, const double* inverse,
     double* panels, double* dense, Py_ssize_t stride,
 ) noexcept nogil:
-    cdef const Shape* own = &unit.shape
+    cdef const Shape* part = &unit.shape
     cdef const double* row
     cdef Py_ssize_t f, i, j
     cdef Panel panel
     for f in range(s.depth):
-        for i in range(own.first_node[f], own.first_node[f + 1]):
+        for i in range(part.first_node[f], part.first_node[f + 1]):
             panel = panel_of(s, factored, f, unit.nodes[i])
-            copy(panel_of(own, panels, f, i).values, panel.values, panel.q * panel.length)
-    for i in range(own.d):
+            copy(panel_of(part, panels, f, i).values, panel.values, panel.q * panel.length)
+    for i in range(part.d):
         row = inverse + s.base[s.depth] + unit.dense[i] * s.d
-        for j in range(own.d):
+        for j in range(part.d):
             dense[i * stride + j] = row[unit.dense[j]]
 
 
@@ -177,19 +177,19 @@ cdef void add_chain_products(const Shape* s, const double* panels, double* gram)
     cdef const double* row
     cdef double* out
     cdef int side
-    cdef Panel own
+    cdef Panel panel
     # First the products with the dense effects, and then from those the others.
     for side in range(2):
         for f in range(s.depth):
             for node in range(s.first_node[f], s.first_node[f + 1]):
-                own = panel_of(s, panels, f, node)
-                for t in range(own.q):
-                    row, e = own.values + t * own.length + own.ahead, own.effect + t
+                panel = panel_of(s, panels, f, node)
+                for t in range(panel.q):
+                    row, e = panel.values + t * panel.length + panel.ahead, panel.effect + t
                     out = gram + e * n + (0 if side else chain)
                     clear(out, e + 1 if side else s.d)
-                    for i in range(own.m):
+                    for i in range(panel.m):
                         add_scaled(out, -row[i],
-                                   gram + (chain + own.columns[i]) * n + (0 if side else chain),
+                                   gram + (chain + panel.columns[i]) * n + (0 if side else chain),
                                    e + 1 if side else s.d)
                     for i in range(e if side else s.d):
                         gram[(i if side else chain + i) * n + e] = out[i]
@@ -203,18 +203,18 @@ cdef int by_rows(Unit* unit, const double* panels, double* gram, double* work) n
     cdef double* product = take(&work, n)
     cdef double* mine
     cdef double total
-    cdef Panel own
+    cdef Panel panel
     add_chain_products(s, panels, gram)
     for i in range(r):
         mine = solved + i * k
         copy(mine, unit.z + unit.members[i] * k, k)
         for f in range(s.depth):
-            own = panel_of(s, panels, f, node_of(s, unit.effects + i * k, f))
+            panel = panel_of(s, panels, f, node_of(s, unit.effects + i * k, f))
             role = s.ahead[0] - s.ahead[f]
-            for t in range(own.q):
-                mine[role + t] /= own.values[t * own.length + t]
+            for t in range(panel.q):
+                mine[role + t] /= panel.values[t * panel.length + t]
                 add_scaled(mine + role + t + 1, -mine[role + t],
-                           own.values + t * own.length + t + 1, own.ahead - t - 1)
+                           panel.values + t * panel.length + t + 1, panel.ahead - t - 1)
         clear(product, n)
         for t in range(k):
             add_scaled(product, mine[t], gram + unit.effects[i * k + t] * n, n)
@@ -277,13 +277,13 @@ cdef Py_ssize_t forward_singular(
     cdef Py_ssize_t chain = s.first_effect[1], lost = s.d, i, j
     cdef double* tail = values + s.base[1]
     cdef double* roots = take(&work, s.d)
-    cdef Panel own
+    cdef Panel panel
     for i in range(chain):
-        own = panel_of(s, values, 0, i)
-        if own.values[0] <= LOST * before[i]:
-            clear(own.values, own.length)
+        panel = panel_of(s, values, 0, i)
+        if panel.values[0] <= LOST * before[i]:
+            clear(panel.values, panel.length)
             clear(b + i * w, w)
-            own.values[0] = 1
+            panel.values[0] = 1
             lost += 1
     eliminate(s, values, work)
     forward_chain(s, values, b, w)

@@ -178,16 +178,17 @@ cdef void add_many_rows(
 cdef void add_run(Task* task, Py_ssize_t start, Py_ssize_t stop, double* pool) noexcept nogil:
     cdef Queue queues[CW_MOST_ORDER + 1]
     cdef Py_ssize_t p = task.p, unit, size
-    cdef const Py_ssize_t* own
+    cdef const Py_ssize_t* members
     pool = open_queues(queues, p, pool)
     for unit in range(start, stop):
-        own, size = task.index + task.offsets[unit], task.offsets[unit + 1] - task.offsets[unit]
+        members, size = task.index + task.offsets[unit], task.offsets[unit + 1] - task.offsets[unit]
         if size == 1:
-            add_row(task, unit, task.rows + own[0] * (p + 1), pool)
+            add_row(task, unit, task.rows + members[0] * (p + 1), pool)
         elif size >= p:
-            add_many_rows(task, queues, unit, task.rows, own, size, pool)
-        elif not (may_queue(task, size) and queue_few_rows(task, queues + size, unit, own, size)):
-            add_few_rows(task, unit, task.rows, own, size, pool)
+            add_many_rows(task, queues, unit, task.rows, members, size, pool)
+        elif not (may_queue(task, size)
+                  and queue_few_rows(task, queues + size, unit, members, size)):
+            add_few_rows(task, unit, task.rows, members, size, pool)
         flush_if_full(task, queues, min(size, p), pool)
     close_queues(task, queues, pool)
 

@@ -260,19 +260,20 @@ cdef void solve_run(Task* task, Py_ssize_t start, Py_ssize_t stop, double* pool)
     cdef Queue queues[CW_MOST_ORDER + 1]
     cdef Py_ssize_t p = task.p, unit = start, size, count
     cdef const Py_ssize_t* offsets = task.offsets
-    cdef const Py_ssize_t* own
+    cdef const Py_ssize_t* members
     pool = open_queues(queues, p, pool)
     while unit < stop:
-        own, size, count = task.index + offsets[unit], offsets[unit + 1] - offsets[unit], 1
+        members, size, count = task.index + offsets[unit], offsets[unit + 1] - offsets[unit], 1
         if size == 1:
             while (count < min(<Py_ssize_t>CW_BLOCK, stop - unit)
                    and offsets[unit + count + 1] - offsets[unit + count] == 1):
                 count += 1
-            solve_single_rows(task, unit, task.rows, own, count)
+            solve_single_rows(task, unit, task.rows, members, count)
         elif size >= p:
-            solve_many_rows(task, queues, unit, own, size, pool)
-        elif not (may_queue(task, size) and queue_few_rows(task, queues + size, unit, own, size)):
-            solve_few_rows(task, unit, task.rows, own, size, pool)
+            solve_many_rows(task, queues, unit, members, size, pool)
+        elif not (may_queue(task, size)
+                  and queue_few_rows(task, queues + size, unit, members, size)):
+            solve_few_rows(task, unit, task.rows, members, size, pool)
         flush_if_full(task, queues, min(size, p), pool)
         unit += count
     close_queues(task, queues, pool)

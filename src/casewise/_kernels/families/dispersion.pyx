@@ -26,7 +26,7 @@ cdef struct Derivatives:
 cdef inline Derivatives stirling_error(double u) noexcept nogil:
     """Return log Gamma(1 / u) less Stirling's formula, with its derivatives in u."""
     cdef double x = 1 / u if u > 1.0 / 16 else 16, at = x, v, t, step
-    cdef Derivatives lifted = Derivatives(0, 0, 0), own
+    cdef Derivatives lifted = Derivatives(0, 0, 0), series
     while at < 16:  # where the series is good to rounding. These derivatives are in x
         step = log1p(1 / at)
         lifted.value += (at + 0.5) * step - 1
@@ -35,15 +35,15 @@ cdef inline Derivatives stirling_error(double u) noexcept nogil:
         at += 1
     v = 1 / at if at > x else u
     t = v * v
-    own.value = v * (1.0 / 12 - t * (1.0 / 360 - t * (1.0 / 1260 - t * (1.0 / 1680 - t / 1188))))
-    own.first = 1.0 / 12 - t * (1.0 / 120 - t * (1.0 / 252 - t * (1.0 / 240 - t / 132)))
-    own.second = -v * (1.0 / 60 - t * (1.0 / 63 - t * (1.0 / 40 - t * 2 / 33)))
+    series.value = v * (1.0 / 12 - t * (1.0 / 360 - t * (1.0 / 1260 - t * (1.0 / 1680 - t / 1188))))
+    series.first = 1.0 / 12 - t * (1.0 / 120 - t * (1.0 / 252 - t * (1.0 / 240 - t / 132)))
+    series.second = -v * (1.0 / 60 - t * (1.0 / 63 - t * (1.0 / 40 - t * 2 / 33)))
     if at == x:
-        return own
-    lifted.first -= t * own.first
-    lifted.second += t * v * (2 * own.first + v * own.second)
+        return series
+    lifted.first -= t * series.first
+    lifted.second += t * v * (2 * series.first + v * series.second)
     return Derivatives(
-        lifted.value + own.value, -x * x * lifted.first,
+        lifted.value + series.value, -x * x * lifted.first,
         x * x * x * (2 * lifted.first + x * lifted.second),
     )
 
@@ -51,11 +51,11 @@ cdef inline Derivatives stirling_error(double u) noexcept nogil:
 cdef inline Derivatives saturated_negative_binomial(double y, double alpha) noexcept nogil:
     """Return the saturated log-likelihood less the Poisson's, with its derivatives in alpha."""
     cdef double r = 1 / (1 + alpha * y)
-    cdef Derivatives own = stirling_error(alpha * r), base = stirling_error(alpha)
+    cdef Derivatives at_y = stirling_error(alpha * r), base = stirling_error(alpha)
     return Derivatives(
-        own.value - base.value - log1p(alpha * y) / 2,
-        own.first * r * r - base.first - y * r / 2,
-        (own.second * r - 2 * y * own.first) * r * r * r - base.second + (y * r) ** 2 / 2,
+        at_y.value - base.value - log1p(alpha * y) / 2,
+        at_y.first * r * r - base.first - y * r / 2,
+        (at_y.second * r - 2 * y * at_y.first) * r * r * r - base.second + (y * r) ** 2 / 2,
     )
 
 
@@ -79,14 +79,14 @@ def saturated_sums(
     """Sum `saturated` and its derivatives, weighted, over y[starts[k]:stops[k]] at alphas[k]."""
     cdef double[:, ::1] out = np.zeros((3, alphas.shape[0]))
     cdef Py_ssize_t k, i
-    cdef Derivatives own
+    cdef Derivatives term
     with nogil:
         for k in range(alphas.shape[0]):
             for i in range(starts[k], stops[k]):
-                own = saturated(kind, y[i], alphas[k])
-                out[0, k] += weights[i] * own.value
-                out[1, k] += weights[i] * own.first
-                out[2, k] += weights[i] * own.second
+                term = saturated(kind, y[i], alphas[k])
+                out[0, k] += weights[i] * term.value
+                out[1, k] += weights[i] * term.first
+                out[2, k] += weights[i] * term.second
     return np.asarray(out)
 
 
@@ -94,7 +94,7 @@ def shape_scores(int kind, const double[::1] y, const double[::1] mean, double a
     """Return each row's score and observed information for alpha = 1 / shape, as 2 x rows."""
     cdef double[:, ::1] out = np.empty((2, y.shape[0]))
     cdef Derivatives small[TABULATED]  # most counts are, and they cost most
-    cdef Derivatives own
+    cdef Derivatives term
     cdef Py_ssize_t n = y.shape[0], i
     with nogil:
         for i in range(TABULATED):
@@ -103,13 +103,13 @@ def shape_scores(int kind, const double[::1] y, const double[::1] mean, double a
             cw_shape_terms(kind == GAMMA, &y[0], &mean[0], alpha, &out[0, 0], &out[1, 0], n)
         for i in range(n):
             if kind == GAMMA:
-                own = small[0]
+                term = small[0]
             elif y[i] < TABULATED and y[i] == <int>y[i]:
-                own = small[<int>y[i]]
+                term = small[<int>y[i]]
             else:
-                own = saturated(kind, y[i], alpha)
-            out[0, i] += own.first
-            out[1, i] -= own.second
+                term = saturated(kind, y[i], alpha)
+            out[0, i] += term.first
+            out[1, i] -= term.second
     return np.asarray(out)
 
 

@@ -281,9 +281,9 @@ cdef class Data:
         They are drawn with a free shape over ratios[u], and scored with the shape itself.
         """
         cdef Py_ssize_t most = np.diff(offsets).max(), m = out.shape[1], n = out.shape[2], u, g
-        cdef Py_ssize_t own = cluster_work(most, self.q)
+        cdef Py_ssize_t reserved = cluster_work(most, self.q)
         cdef double[:, ::1] work = np.empty(
-            (threads, own + (most + CACHE_SIZE + 1) * (m + self.q + 2))
+            (threads, reserved + (most + CACHE_SIZE + 1) * (m + self.q + 2))
         )
         cdef Cluster cluster
         cdef Stream stream
@@ -295,7 +295,7 @@ cdef class Data:
             for g in range(unit_offsets[u], unit_offsets[u + 1]):
                 self.draw_cluster(&cluster, &rows[offsets[g]], offsets[g + 1] - offsets[g],
                                   staying[g], &root[0, 0], &axes[u, 0, 0], m, &stream,
-                                  &out[u, 0, 0], n, ratios[u], &work[threadid(), own])
+                                  &out[u, 0, 0], n, ratios[u], &work[threadid(), reserved])
 
 
 cdef inline void empty(Cluster* cluster) noexcept nogil:

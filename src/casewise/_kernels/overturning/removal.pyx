@@ -69,8 +69,8 @@ cdef class Remover:
             gram[0, 0], gram[0, 1], gram[1, 1], estimate, signed_weight, size_weight,
             factors is None,
         )
-        own = np.ones(self.units) if factors is None else factors
-        self.factors = np.array([own, 1 / own])
+        unit_factors = np.ones(self.units) if factors is None else factors
+        self.factors = np.array([unit_factors, 1 / unit_factors])
         sizes = np.diff(offsets)
         self.single = (sizes == 1).all() and (costs == 1).all()
         self.starts = np.append(0, np.cumsum(sizes**2))
@@ -96,22 +96,22 @@ cdef class Remover:
     cdef void _add_to_blocks(self, const double* cross, double factor) noexcept nogil:
         """Add factor * outer(cross) to the lower triangle of each unit's block of H."""
         cdef Py_ssize_t u, a, size
-        cdef const double* own
+        cdef const double* part
         for u in range(self.units):
-            own, size = cross + self.offsets[u], self.offsets[u + 1] - self.offsets[u]
+            part, size = cross + self.offsets[u], self.offsets[u + 1] - self.offsets[u]
             for a in range(size):
-                add_scaled(&self.blocks[self.starts[u] + a * size], factor * own[a], own, a + 1)
+                add_scaled(&self.blocks[self.starts[u] + a * size], factor * part[a], part, a + 1)
 
     cdef void _move_row(self, Py_ssize_t j, double side) noexcept nogil:
         cdef Py_ssize_t d = self.d, a, i, level
-        cdef double* own = &self.work[0]
-        cdef double* solved = own + d
+        cdef double* moved_row = &self.work[0]
+        cdef double* solved = moved_row + d
         cdef double* cross = &self.cross[0]
         cdef double z = self.columns[d, j], r = self.columns[d + 1, j], before, after, scale
         for a in range(d):
-            own[a] = self.columns[a, j]
+            moved_row[a] = self.columns[a, j]
         for a in range(d):
-            solved[a] = dot(&self.inverse[a, 0], own, d)
+            solved[a] = dot(&self.inverse[a, 0], moved_row, d)
         cw_crosses(cross, &self.columns[0, 0], self.rows, solved, d)
         if self.levels is not None:
             level = self.levels[j]
@@ -122,7 +122,7 @@ cdef class Remover:
                     scale = self.loadings[i] * self.loadings[j]
                     cross[i] += scale / before
                     for a in range(d):
-                        self.columns[a, i] += side * scale / after * own[a]
+                        self.columns[a, i] += side * scale / after * moved_row[a]
         scale = side / (1 - side * cross[j])
         for a in range(d):
             add_scaled(&self.inverse[a, 0], scale * solved[a], solved, d)

@@ -42,16 +42,16 @@ def largest_sums(
 ):
     """Fill run j of `out`, by `places`, with the sums of the 1, 2, ... largest values of run j."""
     cdef Py_ssize_t j, i, n, size
-    cdef double* own
+    cdef double* sums
     with nogil:
         for j in range(offsets.shape[0] - 1):
-            own, n, size = &out[places[j]], offsets[j + 1] - offsets[j], places[j + 1] - places[j]
+            sums, n, size = &out[places[j]], offsets[j + 1] - offsets[j], places[j + 1] - places[j]
             if n <= min(<Py_ssize_t>CW_MOST_RANKED, 16 * size):
-                cw_largest(&values[offsets[j]], n, own, size)
+                cw_largest(&values[offsets[j]], n, sums, size)
             else:
-                largest_by_heap(&values[offsets[j]], n, own, size)
+                largest_by_heap(&values[offsets[j]], n, sums, size)
             for i in range(1, size):
-                own[i] += own[i - 1]
+                sums[i] += sums[i - 1]
 
 
 def concave_slopes(const double[::1] sums, const Py_ssize_t[::1] places, double[::1] out):

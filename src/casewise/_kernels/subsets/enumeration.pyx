@@ -56,7 +56,7 @@ cdef class Enumerator(Walker):
     cdef double scale
     cdef Py_ssize_t[::1] subset
     cdef double[::1] table, matrix, change, excess
-    cdef double[:, ::1] shared, own  # what `triples` points to
+    cdef double[:, ::1] shared, triple_table  # what `triples` points to
     cdef cw_triples triples
 
     def prepare(self, bint single_rows, double scale):
@@ -84,8 +84,8 @@ cdef class Enumerator(Walker):
             if self.contrasted:
                 used[n + 2] = design @ np.asarray(self.contrasts)[:, 0]
             self.shared = shared
-        self.shared, self.own = other.shared, ending_on_lines(CW_TRIPLE_ARRAYS, n)
-        of.n, of.stride, of.table = n, first + n, &self.own[0, first]
+        self.shared, self.triple_table = other.shared, ending_on_lines(CW_TRIPLE_ARRAYS, n)
+        of.n, of.stride, of.table = n, first + n, &self.triple_table[0, first]
         of.hat, of.leverage = &self.shared[0, first], &self.shared[n, first]
         of.resid, of.pull = &self.shared[n + 1, first], NULL
         if self.contrasted:
@@ -251,13 +251,13 @@ cdef class Enumerator(Walker):
 def fill(list enumerators, const Py_ssize_t[:, ::1] starts, Py_ssize_t chunk, double[::1] out):
     """Fill chunk k of `out` from the subset starts[k] on. Each thread has its own enumerator."""
     cdef Py_ssize_t k, threads = len(enumerators)
-    cdef void** own = <void**>malloc(threads * sizeof(void*))
-    if own == NULL:
+    cdef void** by_thread = <void**>malloc(threads * sizeof(void*))
+    if by_thread == NULL:
         raise MemoryError
     for k in range(threads):
-        own[k] = <void*>enumerators[k]
+        by_thread[k] = <void*>enumerators[k]
     for k in prange(starts.shape[0], nogil=True, num_threads=threads, schedule="dynamic"):
-        (<Enumerator>own[threadid()]).fill(
+        (<Enumerator>by_thread[threadid()]).fill(
             &starts[k, 0], &out[k * chunk], min(chunk, out.shape[0] - k * chunk)
         )
-    free(own)
+    free(by_thread)

@@ -61,7 +61,7 @@ cdef class SumSearch:
     cdef Py_ssize_t depth, m, n, c, stride
     cdef const Py_ssize_t[::1] units
     cdef double[:, ::1] vectors, most, help, sums, squares
-    cdef double[::1] own, errors, reaches
+    cdef double[::1] square_norms, errors, reaches
     cdef double tail
     cdef long long last_visit
     cdef public double short_of
@@ -76,7 +76,8 @@ cdef class SumSearch:
         squares = np.einsum("ij,ij->i", vectors, vectors)
         padded = np.zeros((self.c + 2, self.stride))
         padded[:, :self.n] = np.vstack([vectors.T, squares, errors])
-        self.vectors, self.own, self.errors = padded[:self.c], padded[self.c], padded[self.c + 1]
+        self.vectors, self.errors = padded[:self.c], padded[self.c + 1]
+        self.square_norms = padded[self.c]
         reaches = np.append(np.sqrt(squares) + errors, np.full(CW_BLOCK + self.m + 1, tail))
         self.reaches = reaches = np.maximum.accumulate(reaches[::-1])[::-1].copy()
         most = np.zeros((self.m + 1, self.stride + 1))
@@ -108,7 +109,7 @@ cdef class SumSearch:
                 best[r] = self.most[r, count] ** 2
         with nogil:
             for j in range(count - 1, -1, -1):
-                norm = sqrt(self.own[j])
+                norm = sqrt(self.square_norms[j])
                 for r in range(m):
                     largest[r] = norm * self.tail if self.tail >= 0 else -INFINITY
                 k = j + 1
@@ -126,7 +127,7 @@ cdef class SumSearch:
                     products = 0
                     for k in range(r - 1):
                         products += largest[k]
-                    best[r] = max(best[r], best[r - 1] + self.own[j] + 2 * products)
+                    best[r] = max(best[r], best[r - 1] + self.square_norms[j] + 2 * products)
                     if best[r] >= 0:
                         self.most[r, j] = min(self.most[r, j], sqrt(best[r]) + r * error)
         self.update_help()
@@ -157,7 +158,7 @@ cdef class SumSearch:
         cdef double length = sqrt(max(square, 0.0))
         while j < self.n and length + error + self.most[r, j] >= self.brancher.bar:
             if cw_extend(squares, &self.vectors[0, j], self.stride, self.c, total, square,
-                         &self.own[j], &self.help[r - 1, j], self.brancher.bar - error):
+                         &self.square_norms[j], &self.help[r - 1, j], self.brancher.bar - error):
                 for k in range(j, min(j + CW_BLOCK, self.n)):
                     if squares[k - j] == -1:
                         continue

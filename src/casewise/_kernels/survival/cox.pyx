@@ -194,7 +194,7 @@ cdef class Cohort:
         cdef double* line = details.table + k * COLUMNS
         cdef double* mean = details.means + k * p
         cdef double* shifts = details.shifts + 2 * k * p
-        cdef double size = others[p] + failing[p], left, inverse, own
+        cdef double size = others[p] + failing[p], left, inverse, mean_part
         line[MASS], line[RATE], line[EVENT_RATE] = mass, rates[0], rates[1]
         line[SIZE], line[HAZARD] = mass / rates[0] if events else size, 0
         for tie in range(events):
@@ -207,10 +207,10 @@ cdef class Cohort:
             left = 1 - <double>tie / events
             inverse = 1 / (others[p] + left * failing[p])
             for j in range(p):
-                own = inverse * (others[j] + left * failing[j]) / events
-                mean[j] += own
-                shifts[j] += mass * inverse * own
-                shifts[p + j] += mass * inverse * left * own
+                mean_part = inverse * (others[j] + left * failing[j]) / events
+                mean[j] += mean_part
+                shifts[j] += mass * inverse * mean_part
+                shifts[p + j] += mass * inverse * left * mean_part
         add_scaled(shifts, -rates[0], mean, p)
         add_scaled(shifts + p, -rates[1], mean, p)
 
@@ -317,7 +317,7 @@ cdef class Cohort:
         cdef double[:, ::1] tree = np.zeros((2 * self.count * self.any_late + 2, width))
         cdef double[:, ::1] work = np.zeros((2, width))
         cdef double* before = &work[0, 0]
-        cdef double* own = &work[1, 0]
+        cdef double* exposed = &work[1, 0]
         cdef const double* x
         cdef double* score
         cdef double leverage, length, events
@@ -331,25 +331,28 @@ cdef class Cohort:
                     clear(before, width)
                 while i < self.n and self.exit[i] == k:
                     if self.opening[self.entry[i]]:
-                        copy(own, before, width)
+                        copy(exposed, before, width)
                     else:
-                        sum_over(&tree[0, 0], self.count, self.entry[i] + 1, k, width, own)
+                        sum_over(&tree[0, 0], self.count, self.entry[i] + 1, k, width, exposed)
                     if self.entry[i] < k:
                         self.exposure(&table[k, 0], &means[k, 0], &shifts[k, self.event[i], 0],
-                                      table[k, RATE + self.event[i]], own)
+                                      table[k, RATE + self.event[i]], exposed)
                     x, score = &self.rows[i, 0], &out[order[i], 0]
                     events = self.event[i] * self.weights[i]
                     for j in range(p):
                         score[j] = (events * (x[j] - means[k, j])
-                                    - risks[i] * (own[p] * x[j] - own[j]))
-                    leverage = risks[i] * (own[p] * dot(x, x, p) - 2 * dot(x, own, p) + own[p + 1])
+                                    - risks[i] * (exposed[p] * x[j] - exposed[j]))
+                    leverage = risks[i] * (exposed[p] * dot(x, x, p) - 2 * dot(x, exposed, p)
+                                           + exposed[p + 1])
                     leverage, length = sqrt(max(leverage, 1e-100)), sqrt(dot(score, score, p))
                     score[0], score[p] = score[0] if length else 1, length / leverage
                     for j in range(p):
                         score[j] *= leverage / length if length else leverage
-                    sums[order[i], 0] = risks[i] * own[p]
-                    sums[order[i], 1] = risks[i] * max(own[p + 2] / own[p] if own[p] else 0,
-                                                       1 / table[k, SIZE] if events else 0)
+                    sums[order[i], 0] = risks[i] * exposed[p]
+                    sums[order[i], 1] = risks[i] * max(
+                        exposed[p + 2] / exposed[p] if exposed[p] else 0,
+                        1 / table[k, SIZE] if events else 0,
+                    )
                     i += 1
                 self.exposure(&table[k, 0], &means[k, 0], &shifts[k, 0, 0], table[k, RATE], before)
 

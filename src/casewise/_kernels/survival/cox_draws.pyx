@@ -146,18 +146,18 @@ cdef class Histories:
             first += count
 
     cdef void add_recurrences(self, Py_ssize_t i, Stream* stream, double* score,
-                              double* own) noexcept nogil:
+                              double* row_score) noexcept nogil:
         cdef double first = self.hazards[self.entry[i]], span = self.hazards[self.exit[i]] - first
         cdef double expected = span * self.risks[i] / self.weights[i]
         cdef double thinning = max(expected / MOST_EVENTS, 1), time = exponential(stream)
-        clear(own, self.p)
-        self.add_exposure(i, self.exit[i], own)
+        clear(row_score, self.p)
+        self.add_exposure(i, self.exit[i], row_score)
         while time < expected / thinning:
             self.add_event(i, first_above(&self.hazards[0], self.entry[i], self.exit[i],
                                           first + span * time * thinning / expected),
-                           self.weights[i] * thinning, own)
+                           self.weights[i] * thinning, row_score)
             time += exponential(stream)
-        add_scaled(score, 1 / sqrt(thinning), own, self.p)
+        add_scaled(score, 1 / sqrt(thinning), row_score, self.p)
 
     cdef void draw_unit(self, const Py_ssize_t* rows, Py_ssize_t size, uint64_t key,
                         const double* axes, Py_ssize_t m, double* out, Py_ssize_t n,

@@ -1,4 +1,4 @@
-"""The small records that cross the seam: a fit's scale, its estimates, and its refits."""
+"""A model hands these records to the diagnostics: a fit's scale, its estimates, and its refits."""
 
 from dataclasses import dataclass, replace
 
@@ -19,7 +19,7 @@ class Scale(Stored, tag="scale"):
 
     rows: int
     rank: int
-    unbiased: bool
+    unbiased: bool  # whether an estimated dispersion divides by `df`, and not by `rows`
     known: float | None = None  # the divisor, where the dispersion is not estimated
     absorbed: int = 0  # parameters that cost degrees of freedom, but are no coefficients
 
@@ -42,13 +42,14 @@ class Scale(Stored, tag="scale"):
 
 @dataclass(frozen=True, eq=False)
 class Estimates(Stored, tag="estimates"):
-    """A fit without its rows: all that other units need to be tested against it, as additions."""
+    """The estimates are a fit without its rows, and suffice to test units that are added to it."""
 
     coordinates: Coordinates
     scale: Scale
     converged: bool
     metric_root: Floats | None
-    # An added unit's cd is divisor * sum(w * z**2) / chi2(df), if the model is Gaussian.
+    # An added unit's cd is divisor * sum(w * z**2) / chi2(df), if the model is Gaussian. The z are
+    # independent standard normals, and the weights w come from the unit's information.
     df: int
     divisor: float
     clusters: int = 0  # how many there were, if a variance between them was estimated
@@ -56,7 +57,7 @@ class Estimates(Stored, tag="estimates"):
 
     @property
     def df_between(self) -> float:
-        """A variance between clusters has only the degrees of freedom that they give it."""
+        """The degrees of freedom of a variance between clusters, or infinity if there is none."""
         return self.clusters - min(self.scale.rank, self.clusters // 2) or np.inf
 
     def null_scale(self, of_rows: bool) -> tuple[int, float]:
@@ -64,16 +65,20 @@ class Estimates(Stored, tag="estimates"):
         df = self.df if of_rows else int(min(self.df, self.df_between))
         return df, self.divisor * df / self.df
 
-    # The rest is for a fit to some of a model's rows, whose coordinates start from that model's.
+    # The methods below are for a fit to some of a model's rows. Its coordinates map to that model's
+    # orthonormal design Q and scaled residual e, and not to the original X and y.
 
     @property
     def change(self) -> Floats:
-        """The fit has moved by Q @ change."""
+        """The fitted values differ from those of the whole model by Q @ change."""
         lower = self.coordinates.lower
         return np.asarray(linalg.solve_triangular(lower[:-1, :-1].T, lower[-1, :-1]))
 
     def rotate_rows(self, rows: Floats, resid_norm: float, job: Job) -> Floats:
-        """Put rows [Q e] of a linear model with that norm into these coordinates, in place."""
+        """Put a linear model's rows [Q e] into these coordinates, in place.
+
+        `resid_norm` is the norm of that model's residuals, by which e was scaled.
+        """
         lower = self.coordinates.lower.copy()
         lower[-1] /= resid_norm
         return in_coordinates(rows, lower, job)

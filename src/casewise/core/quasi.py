@@ -1,10 +1,11 @@
-"""The law that stands in for a quasi family's, which has only a mean and a variance.
+"""A quasi family has only a mean and a variance, so a full law must stand in for its p-values.
 
-It is the negative binomial, or the beta-binomial, with those two moments: the commonest reasons
-for overdispersion, and heavier in the tail than most. An underdispersed response is a Poisson or
-binomial count on a finer lattice. One that is no whole count has a lattice so fine that its law
-is nearly a gamma or beta, but can still give a 0. The kernels draw from the same laws, in
-_kernels/families/responses.pxd.
+That law is the negative binomial, or the beta-binomial, with those two moments. These describe the
+commonest causes of overdispersion, and have heavier tails than most. The law's lattice is the set
+of values that it can give, which are the multiples of 1 / size. An underdispersed response is taken
+as a Poisson or binomial count on a finer lattice. A response that is not a whole count gets a
+lattice so fine that its law is nearly a gamma or beta, but can still give a 0. The kernels draw
+from the same laws, in _kernels/families/responses.pxd.
 """
 
 from typing import NamedTuple
@@ -14,13 +15,19 @@ import numpy as np
 from casewise._kernels.families.dispersion import beta_binomial_tails
 from casewise._types import Floats
 
-# What is whole on every row, from the weakest claim to the strongest.
+# These name what is a whole number on every row, from the weakest claim to the strongest. A count
+# is a response times its prior weight.
 WHOLE = ("nothing", "counts", "responses")
+# A spread is a count's variance over the Poisson's or the binomial's. Responses that are not counts
+# get FRACTIONAL_SPREAD, and a spread of up to LEAST_SPREAD is taken as 1.
 FRACTIONAL_SPREAD, LEAST_SPREAD, MOST_SPREAD = 8.0, 1.001, 100.0
-MOST_SUMMED = 1e5  # of a count's variance. Beyond it, a beta law is as good as the sum
+# A beta-binomial's tails are summed up to this variance. Beyond it, a beta law is as good.
+MOST_SUMMED = 1e5
 
 
 def whole_in(y: Floats, prior: Floats, binomial: bool) -> str:
+    """Return the strongest claim in `WHOLE` that these responses and prior weights meet."""
+
     def whole(values: Floats) -> bool:
         return bool((np.abs(values - np.rint(values)) <= 1e-6 * np.minimum(values, 1)).all())
 
@@ -39,6 +46,7 @@ class Lattice(NamedTuple):
 
     @classmethod
     def of(cls, binomial: bool, whole: str, prior: Floats, dispersion: Floats | float) -> "Lattice":
+        """Choose each row's size and spread, so that its variance has about this dispersion."""
         counts = np.ones(len(prior)) if whole == "responses" else prior
         dispersion = dispersion * counts / prior
         spread = np.clip(dispersion, 1, MOST_SPREAD)

@@ -15,8 +15,10 @@ SAME_ROWS = (
     "Each pass must read the same rows in the same order, which merge, shuffle and set_index do"
     " not promise. Persist the table, or write it to files."
 )
-FOLD = 1021  # words in a row; odd, so that flipping every sign changes each row's sum
-FOLDED = 1 << 32  # marks such a checksum, as older pickles hold a plain CRC
+# `_checksum` folds a column's 64-bit words into a matrix that is FOLD wide. The width is odd, so
+# that flipping every sign changes the sum of each row of that matrix.
+FOLD = 1021
+FOLDED = 1 << 32  # is added to a folded checksum, to tell it from an older pickle's plain CRC
 
 
 @contextmanager
@@ -39,7 +41,8 @@ def fingerprint(frame: Any) -> Fingerprint:
 def _checksum(values: Any, folded: bool = True) -> int:
     """Return a CRC of the row and column sums of the values' words, laid out as a matrix.
 
-    That is far faster than a CRC of the words, and any change to fewer than four alters the sums.
+    That is far faster than a CRC of the words themselves, and any change to fewer than four words
+    alters the sums.
     """
     if not (isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"):
         values = pd.util.hash_pandas_object(values, index=False, categorize=values.dtype != object)

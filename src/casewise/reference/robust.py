@@ -1,4 +1,4 @@
-"""Parts of the robust screen: additions by refitting, concentration steps, a tail's posterior."""
+"""These are slow, direct versions of parts of the robust screen, for the tests to compare with."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,7 +12,11 @@ from casewise.reference.gaussian import positive_chance
 def addition(
     y: Floats, X: Floats, V: Floats, inside: Ints, subset: Ints, contrasts: Floats | None = None
 ) -> dict[str, float]:
-    """Add the subset to the fit of the rows inside, with V held. The p-value is by Imhof."""
+    """Measure how far adding the rows `subset` moves the fit of the rows `inside`.
+
+    The fit is by generalised least squares, with var(y) proportional to the fixed V. Returns the
+    distance cd, its null mean, and its p-value by Imhof's method.
+    """
     L = np.eye(X.shape[1]) if contrasts is None else contrasts
 
     def estimator(rows: Ints) -> Floats:
@@ -44,7 +48,9 @@ def settle(
 ) -> tuple[Bools, Floats]:
     """Concentrate on the `least` best units, then take back all within the cut-off, repeatedly.
 
-    Returns the units inside, and their least-squares coefficients.
+    A concentration step refits to the `least` units whose residuals are smallest for their size.
+    `cutoffs` is indexed by the residual degrees of freedom, and `consistency` corrects the variance
+    for the trimming. Returns the units inside, and their least-squares coefficients.
     """
     sizes = np.array([len(unit) for unit in units])
 
@@ -54,6 +60,7 @@ def settle(
         return coef, np.array([np.linalg.norm(y[unit] - X[unit] @ coef) for unit in units])
 
     def typical(lengths: Floats) -> float:
+        # The median of a chi-square with k degrees of freedom is roughly k - 0.545.
         return float(np.sort(lengths / np.sqrt(sizes - 0.545))[least - 1])
 
     inside, (coef, lengths) = start, fit(start)
@@ -76,7 +83,10 @@ def tail_posterior(
 ) -> tuple[float, float]:
     """Return the log evidence for c F(1, nu) within the bins, and the mean chance beyond `at`.
 
-    `prior` is dfs x scales. The bins hold their share of the `others` below the last edge.
+    The statistics that lie between successive `edges` number `counts`. Their law is c times an F
+    with 1 and nu degrees of freedom, where nu is one of `dfs`, c is one of `scales`, and `prior`
+    has a probability for each pair. `others` counts all the statistics below the last edge,
+    including those below the first, and so says what share of the whole the bins hold.
     """
     joint, tails = np.empty((2, *prior.shape))
     for place, df in enumerate(dfs):
@@ -94,7 +104,11 @@ def tail_posterior(
 
 
 def remote_rows(values: Floats, gap: float, most_share: float) -> list[int]:
-    """Walk outwards from the median, and return the rows beyond the first gap that few pass."""
+    """Walk outwards from the median on each side, and return the rows beyond the first wide gap.
+
+    A gap is wide if the distance from the median grows more than `gap` times across it. It counts
+    only if one row, or at most `most_share` of the rows, lies beyond it.
+    """
     median = sorted(values)[(len(values) - 1) // 2]
     distinct = sorted({abs(value - median) for value in values} - {0.0})
     rows = []
@@ -114,7 +128,9 @@ def likelihood_ratio_of_adding(
 ) -> tuple[float, float]:
     """Add one row to a fit whose linear predictor there is normal, by a search along that line.
 
-    Returns the likelihood-ratio statistic, and the fit's squared move in its own errors.
+    The fit predicts `eta` for the row, with that `variance`, and the row's `deviance` is least at
+    `best_eta`. Returns the likelihood-ratio statistic, and the square of the number of standard
+    errors by which the prediction moves.
     """
     low, high = sorted([best_eta, min(max(eta, best_eta - 200), best_eta + 200)])
 

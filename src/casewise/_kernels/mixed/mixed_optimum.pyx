@@ -1,4 +1,10 @@
-"""Newton's method on a linear mixed model's deviance: for the fit, and for each deletion."""
+"""Minimise a linear mixed model's deviance by Newton's method, for the fit and for each deletion.
+
+The search is over `root`, where root root' is the covariance of the q random effects over the
+residual variance. mixed_criterion.pyx defines the deviance, and its pxd file describes `lower` and
+`metric`. mixed_rows.pyx defines `factors` and `within`. A `series` is a power series that replaces
+the sum over the clusters near one root. A piece is the rows that a unit has in one cluster.
+"""
 
 import numpy as np
 
@@ -53,7 +59,7 @@ cdef double UNBOUNDED_SD = 1e10
 
 cdef struct Newton:
     Criterion model
-    double previous  # decrement
+    double previous  # the decrement at the step before
     double radius  # of the trust region; it grows while whole steps succeed, to turn a long axis
     int steps
     double* pool
@@ -155,6 +161,7 @@ cdef Status newton_start(Newton* search, const double* root) noexcept nogil:
 
 
 cdef void write_optimum(Criterion* model, double* root, double* lower) noexcept nogil:
+    """Copy out the point last evaluated, with any negligible standard deviation set to zero."""
     cdef Py_ssize_t q = model.q, i, j
     for i in range(q):
         for j in range(q):
@@ -266,10 +273,10 @@ cdef bint refit_one(
     Criterion full, Deletion* deletion, Py_ssize_t first, Py_ssize_t stop, const double* starts,
     Py_ssize_t count, double* factors, double* root, double* lower, double* pool,
 ) noexcept nogil:
-    """Refit without pieces first to stop.
+    """Refit without the pieces first:stop from each of `count` starts. Tell if the best converged.
 
-    With a series, `factors` has room for the pieces' clusters as they were, and as they are left.
-    Without, it is a private copy of all, and is left as found.
+    With a series, `factors` has room for the pieces' clusters before and after the deletion.
+    Without one, it is this thread's copy of every cluster's factor, and is left as it was found.
     """
     cdef Py_ssize_t w = full.width, size = full.q * (full.q + w), piece, g, members, skips, i
     cdef double* within = take(&pool, w * w)
@@ -302,7 +309,7 @@ cdef bint refit_one(
                        deletion.piece_members + deletion.piece_offsets[piece], skips,
                        after, within, rotating)
     add_scaled(within, -1, removed, w * w)
-    # The full fit has A = I, so its metric is a warm start that costs nothing.
+    # The full fit has [X y]' inv(V) [X y] = I, so its metric is a warm start that costs nothing.
     for i in range(w):
         search.model.metric[i * w + i] = sqrt(full.divisor) if i == w - 1 else <double>full.reml
     for i in range(count):

@@ -1,6 +1,8 @@
-"""A sample of a table's units, as one model in the client's memory.
+"""Draw a sample of a Dask table's units for the robust screen, as one model in the client's memory.
 
-Whether a row is drawn depends on its place in the table, and not on how the table is cut.
+A unit is drawn at random, or for its leverage, or because it holds a remote value: one that lies
+far beyond the rest of its column. A row's random number depends on its place in the table, and not
+on how the table is cut. A unit is live if the fit uses any of its rows.
 """
 
 from dataclasses import dataclass, replace
@@ -25,8 +27,11 @@ from casewise.influence.robust.statistics import whitened_rows
 from casewise.influence.robust.unit_values import UnitValues
 from casewise.influence.units import Units
 
-ROWS, MOST_NUMBERS = 100_000, 5_000_000  # to aim at; fewer rows if they are very wide
-LEAST_CLUSTERS = 2000  # even if they must be condensed or thinned
+# The sample aims at ROWS rows, or at fewer if their design would hold more than MOST_NUMBERS.
+ROWS, MOST_NUMBERS = 100_000, 5_000_000
+# It aims at this many clusters or more, even if each must then be condensed (replaced by fewer rows
+# with the same cross-products) or thinned (cut to a sample of its rows).
+LEAST_CLUSTERS = 2000
 # Units are also drawn by their leverage, about so many for each coefficient. So the sample misses
 # no rare level, and no small group that is far from the others.
 PER_COEFFICIENT = 30
@@ -34,6 +39,7 @@ REMOTE_ROWS, LEAST_REMOTE_ROWS = 5000, 20  # to draw from the whole table, and f
 
 
 def _uniform(positions: Ints) -> Floats:
+    """Hash each place in the table to a number that is uniform between 0 and 1."""
     return np.asarray(pd.util.hash_array(positions.astype(np.int64), categorize=False) / 2.0**64)
 
 
@@ -44,6 +50,8 @@ def _leverages(model: Model, sets: Members, job: Job) -> Floats:
 
 
 class _Piece(NamedTuple):
+    """A piece is one partition's part of the sample."""
+
     shard: Shard
     places: Ints  # the drawn units' places among the partition's live ones
     positions: Ints  # their places in the table
@@ -53,6 +61,8 @@ class _Piece(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Sampler:
+    """The sampler is called on each partition, and draws that partition's piece."""
+
     runner: PartitionRunner
     share: float  # the share of the clusters to draw
     loose_share: float  # the share to draw of the rows that are in no cluster
@@ -128,11 +138,11 @@ class UnitSample:
 
     model: Model  # at the full fit, so its rows are orthonormal only if it is complete
     units: Units
-    complete: bool
-    at_random: Bools  # the others were drawn for their leverage
+    complete: bool  # whether the sample stands for every row of the fit
+    at_random: Bools  # the others were drawn for their leverage or for a remote value
     sizes: Ints  # in the table, where a cluster may have more rows than here
-    places: list[Ints]
-    order: Ints
+    places: list[Ints]  # for each partition, the drawn units' places among its live ones
+    order: Ints  # sorts the units from the partitions' order into the table's
 
     def gathered(self, values: UnitValues) -> list[Array]:
         """Fetch the sampled units' entries, given a tuple of arrays for each partition's units."""
@@ -146,6 +156,7 @@ class UnitSample:
 
 
 def draw_sample(fitted: DaskModel, units: PartitionedUnits) -> UnitSample:
+    """Draw units from every partition, and join them in one model at the full fit's estimates."""
     runner, job = units.runner, units.job
     scale, clusters = runner.estimates.scale, max(units.clusters, 1)
     wanted = max(min(ROWS, MOST_NUMBERS // scale.rank), 20 * scale.rank)

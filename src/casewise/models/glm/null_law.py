@@ -1,4 +1,8 @@
-"""The null law of a generalised linear model, of which much has a closed form."""
+"""Give the null law of a unit's distance cd in a generalised linear model.
+
+The law's mean and standard deviation have a closed form, and so has the p-value of a single row.
+The p-value of a unit of several rows is simulated.
+"""
 
 from abc import abstractmethod
 from typing import cast
@@ -23,7 +27,8 @@ from casewise.influence.nulls.recentred import (
 )
 from casewise.influence.one_step import one_step
 
-# The other rows' kurtosis matters only in small samples, and costs units x rows.
+# The kurtosis of the rows outside a unit adds to the variance of its cd. That matters only in small
+# samples, so it is left out when units x rows x coefficients x contrasts exceeds this budget.
 OTHERS_BUDGET = 3e8
 
 
@@ -43,7 +48,11 @@ class ExponentialFamilyModel(IndependentRows, SimulatedModel):
 
     @abstractmethod
     def row_tails(self, rows: Ints, odds: Floats, ratios: Floats) -> Floats:
-        """Return the chance of a residual as large as each row's, whose leverage has these odds."""
+        """Return the chance of a residual as large as each row's.
+
+        `odds` is h / (1 - h), for the row's leverage h, and is negative for a row that is added to
+        the fit. `ratios` is the dispersion to judge the row by, over the fit's.
+        """
 
 
 class ExponentialFamilyLaw(NullLaw):
@@ -78,6 +87,10 @@ class ExponentialFamilyLaw(NullLaw):
 def _row_tails(
     task: ScreeningTask, model: ExponentialFamilyModel, ratios: Floats, single: Ints
 ) -> Floats:
+    """Return p-values for the units `single`, which have one row each.
+
+    Any other unit gets NaN, unless its cd is 0.
+    """
     p_value = np.full(len(task.cd), np.nan)
     plain = task.solved
     if task.contrasts is not None and task.added is None:
@@ -93,6 +106,7 @@ def _row_tails(
 
 
 def counts_others(model: BaseModel, units: int, contrasts: int) -> bool:
+    """Tell whether the kurtosis of the rows outside each unit is cheap enough to include."""
     return units * model.scale.rows * model.scale.rank * contrasts <= OTHERS_BUDGET
 
 
@@ -108,8 +122,8 @@ def _shrunk(design: Floats, members: Members, task: ScreeningTask) -> Floats:
 def _moments(task: ScreeningTask) -> tuple[Floats, Floats]:
     """Return the null mean and standard deviation of each unit's cd.
 
-    It is a form e'We in independent residuals, so their kurtosis adds sum(W[i, i]^2 k[i]) to its
-    variance.
+    A cd is a quadratic form e'We in independent residuals e, so their excess kurtosis k adds
+    sum(W[i, i]^2 k[i]) to the variance that normal residuals would give it.
     """
     model, units, job = cast(ExponentialFamilyModel, task.model), task.units, task.job
     kurtosis, p = model.excess_kurtosis, model.scale.rank

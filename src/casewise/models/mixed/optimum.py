@@ -1,4 +1,10 @@
-"""The variances that maximise a linear mixed model's likelihood."""
+"""Find the variances that maximise a linear mixed model's likelihood.
+
+`z` is the design of the random effects, and `rows` is [X y]. A `root` gives the effects' covariance
+over the residual variance, as root @ root.T. To divide the rows by a triangle L is to replace them
+by rows @ inv(L.T). They are divided until [X y]' inv(V) [X y] is the identity, which puts them in
+the fit's coordinates. `_kernels/mixed/mixed_rows.pyx` defines `factors` and `within`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,12 +20,13 @@ from casewise.core.triangles import invert_lower
 from casewise.models.mixed.factors import ClusterFactors, factorise
 from casewise.models.mixed.pooling import Pools
 
-# The Gram matrices lose this squared. Beyond it the rows are factored again in better coordinates.
+# Rounding in a Gram matrix grows with the square of the rows' condition number. Beyond this
+# condition number, the rows are divided and then factored again.
 REFACTOR_CONDITION = 100.0
 MAX_REFACTORS = 3
 # With few clusters the likelihood can have several maxima, and extra starts cost little.
 FEW_CLUSTERS = 300
-START = 1.5
+START = 1.5  # the first search starts from this multiple of the identity as its root
 VERY_FEW_CLUSTERS = 25
 OTHER_STARTS = (0.0, 20.0)
 
@@ -64,12 +71,12 @@ def maximise(
 class VarianceOptimum:
     factors: Floats  # these two are of the rows before their division by `last`
     within: Floats
-    last: Floats
-    total: Floats  # of all the divisions
+    last: Floats  # the triangle that the rows have still to be divided by
+    total: Floats  # the product of all the triangles, including `last`
     root: Floats
     log_det: float
     converged: bool
-    ill: bool
+    ill: bool  # whether `last` is ill-conditioned
 
     def divided(self, job: Job) -> tuple[Floats, Floats]:
         """Return the factors, divided in place, and `within`, in the coordinates of the fit."""
@@ -91,8 +98,9 @@ def optimise_variances(
 ) -> VarianceOptimum:
     """Search for the variances, and factor the rows again while they are ill-conditioned.
 
-    `factors_in(total, last)` factors the rows over `total`, of which `last` is the new part. With
-    `counts`, the factors are stand-ins, as in `Pools`.
+    `factors_in(total, last)` returns `factors` and `within` for the original rows divided by
+    `total`. `last` is the triangle that `total` has gained since the call before, or None at first.
+    With `counts`, each factor stands in for so many clusters, as in `Pools`.
     """
     total, lower, starts = np.eye(width), None, None
     for _ in range(MAX_REFACTORS + 1):
@@ -140,6 +148,7 @@ def _starts(q: int, clusters: int) -> list[Floats]:
 def profile_of(
     factors: Floats, within: Floats, roots: Floats, threads: int, counts: Floats | None = None
 ) -> tuple[Floats, Floats]:
+    """Return log det V, and the Cholesky factor of [X y]' inv(V) [X y], at each root."""
     lowers, log_dets = np.empty((len(roots), *within.shape)), np.empty(len(roots))
     mixed_optimum.evaluate_at(factors, within, roots, lowers, log_dets, threads, counts)
     return log_dets, lowers
@@ -148,6 +157,7 @@ def profile_of(
 def _at(
     factors: Floats, within: Floats, counts: Floats | None, root: Floats
 ) -> tuple[bool, float, Floats, Floats]:
+    """Return what `_best` does, but at this root and without a search."""
     log_dets, lowers = profile_of(factors, within, root[None], 1, counts)
     usable = bool(np.isfinite(log_dets[0]))
     return usable, float(log_dets[0]), root, lowers[0] if usable else np.eye(len(within))
@@ -162,6 +172,7 @@ def _best(
     starts: list[Floats],
     job: Job,
 ) -> tuple[bool, float, Floats, Floats]:
+    """Search from each start, and return (converged, log det V, root, lower) for the best."""
     parts = fixed_parts(len(factors), 2000, (factors.shape[1] * len(within)) ** 2)
     best = None
     lowest = np.inf

@@ -22,6 +22,8 @@ def p_value_text(p_value: float, alpha: float = 0.05) -> str:
     """Give two digits, or as many more as show which side of `alpha` a p-value is on."""
     if math.isnan(p_value):
         return "-"
+    if p_value < 1e-300:
+        return "<1e-300"
     texts = (f"{p_value:.{digits}g}" for digits in range(2, 17))
     return next(
         (
@@ -31,6 +33,12 @@ def p_value_text(p_value: float, alpha: float = 0.05) -> str:
         ),
         f"{alpha:g}",
     )
+
+
+def p_value_clause(p_value: float, alpha: float = 0.05) -> str:
+    """Word a p-value for a sentence, as in "p = 0.012"."""
+    text = p_value_text(p_value, alpha)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
 
 
 def plural(noun: str) -> str:

@@ -42,7 +42,7 @@ from casewise.results.audit import COLUMNS, GOALS, AuditResult
 from casewise.results.robust import STATISTIC
 from casewise.results.subsets import OverturnResult
 from casewise.results.table import NAMED
-from casewise.results.verdict import FEW_EFFECTIVE, most_fragile
+from casewise.results.verdict import FEW_EFFECTIVE, beyond_a_gap, most_fragile
 
 EXHAUSTIVE_SHARE = 0.1  # of the work that `overturn` spends on trying every set
 # A unit whose removal makes a coefficient infinite moves it by about a standard error in one step.
@@ -53,6 +53,7 @@ MOST_INFORMATION = 0.75  # the share of a target's that its named units hold
 SURE_IN_ANY_SAMPLE = 1e-9  # a z test's p-value that two degrees of freedom would leave below 5%
 # The refits without each unit are for so many targets, lines or rough nanoseconds at the most.
 MOST_REFITTED, MOST_LINES, REFITS_COST = 4, 100_000, 3e9
+TIE = 1e-9
 IN_MEMORY_ONLY = "the fit's rows are not in memory"
 
 
@@ -300,9 +301,8 @@ class Auditor:
         if told.get("harmful_values"):
             self.facts["harmful_values"] = f"{told['harmful_values']} Check that it is no code."
         elif self.in_memory and screened < MANY_UNITS:
-            self.facts["beyond_heavy_tails"] = _beyond_heavy_tails(whole._value(STATISTIC))[
-                flagged.positions
-            ]
+            statistics, alpha = whole._value(STATISTIC), self.wald.alpha
+            self.facts["beyond_heavy_tails"] = beyond_a_gap(statistics, flagged.positions, alpha)
 
     def _estimable_lines(self) -> list[int] | None:
         """Return the lines whose targets to screen, or None to screen all the coefficients.
@@ -387,6 +387,9 @@ class Auditor:
                 np.asarray(at if units.labels is None else units.labels[at]).tolist()[0],
                 changes[top],
             )
+            moves = np.abs(changes)
+            if not needed.any() and np.count_nonzero(moves > (1 - TIE) * moves[top]) > NAMED:
+                self.facts.setdefault("tied", []).append(name)
             if needed.any():
                 why = f"{units.name} {printable(label)} alone informs it"
                 self.skipped.append(("the estimate without that unit", name, why))
@@ -518,13 +521,3 @@ class Auditor:
             record(result_of(self.fit, test, best))
             if not effort.in_time:
                 raise OutOfTimeError
-
-
-def _beyond_heavy_tails(statistics: Floats) -> Bools:
-    """Mark the units that would stand out even from a t law with three degrees of freedom."""
-    from scipy import special
-
-    sizes = np.sqrt(statistics)
-    spread = np.nanmedian(sizes) / special.stdtrit(3, 0.75)
-    limit = special.stdtrit(3, 1 - 0.025 / np.count_nonzero(~np.isnan(sizes)))
-    return np.asarray(sizes > spread * limit)

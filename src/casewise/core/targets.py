@@ -82,7 +82,8 @@ def weighted_sum(fit: Fit, weights: Mapping[Any, Any], argument: str) -> LinearT
         for name, weight in zip(weights, values, strict=True)
         if weight
     ]
-    return LinearTarget(" ".join(terms).removeprefix("+ "), combination)
+    name = " ".join(terms).removeprefix("+ ")
+    return LinearTarget(f"-{name[2:]}" if name.startswith("- ") else name, combination)
 
 
 def coefficients_of(fit: Fit) -> Floats:

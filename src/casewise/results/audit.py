@@ -15,7 +15,7 @@ from casewise.results.plots.canvas import Plot
 from casewise.results.robust import RobustScreenResult
 from casewise.results.subsets import OverturnResult
 from casewise.results.table import NAMED, SHOWN, Result
-from casewise.results.verdict import Verdict
+from casewise.results.verdict import SMALL_SET, Verdict
 
 GOALS = ("sign", "significance")
 COLUMNS = (
@@ -132,15 +132,12 @@ class AuditResult(Result, tag="audit result"):
 
     def _range(self, goal: str, line: int, noun: str) -> str:
         size, bound = self[f"{goal}_size"][line], self[f"{goal}_bound"][line]
+        if np.isnan(bound):
+            return "-"
+        # A weak bound would read as if so few units might do it.
         if np.isnan(size):
-            return (
-                "-"
-                if np.isnan(bound)
-                else "none found"
-                if bound == 1
-                else f"over {counted(int(bound) - 1, noun)}"
-            )
-        least = "" if size == bound else "at most " if bound == 1 else f"{bound:,.0f} to "
+            return f"over {counted(int(bound) - 1, noun)}" if bound > SMALL_SET else "none found"
+        least = "" if size == bound else f"{bound:,.0f} to " if 2 * bound > size else "at most "
         return least + counted(int(size), noun)
 
     def _cells(self) -> dict[str, list[str]]:
@@ -149,6 +146,7 @@ class AuditResult(Result, tag="audit result"):
         def numbers(values: Iterable[float], digits: int = 4) -> list[str]:
             return ["-" if np.isnan(value) else number(value, digits) for value in values]
 
+        tied = self._about.facts.get("tied", ())  # no one of many equal units is worth naming
         ends = [numbers(verdict.interval(line), 3) for line in lines]
         cells = {
             "estimate": numbers(self["estimate"]),
@@ -160,7 +158,8 @@ class AuditResult(Result, tag="audit result"):
             if len(verdict.flagged)
             else [],
             "most influential": [
-                "-" if unit is None else verdict.units([unit]) for unit in self["top_unit"]
+                "-" if unit is None or name in tied else verdict.units([unit])
+                for name, unit in zip(self.labels, self["top_unit"], strict=True)
             ],
             **{
                 f"to change {goal}": [
@@ -170,9 +169,9 @@ class AuditResult(Result, tag="audit result"):
             },
         }
         # A count of units says nothing of a test that is not valid.
-        for line, place in enumerate(lines):
-            for title in list(cells)[1:3] + list(cells)[-2:-1] if verdict.is_void(place) else ():
-                cells[title][line] = "not valid"
+        for line in (line for line, place in enumerate(lines) if verdict.is_void(place)):
+            for place, column in enumerate(list(cells.values())[1:]):
+                column[line : line + 1] = ["not valid" if place < 2 else "-"] * bool(column)
         shown = {title: column for title, column in cells.items() if set(column) - {"-"}}
         return {"": [printable(name) for name in self.labels], **shown}
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from casewise._text import counted, number, p_value_text, printable, some_of
+from casewise._text import counted, number, p_value_clause, p_value_text, printable, some_of
 from casewise._types import Array, Bools
 from casewise.results.plots.canvas import Plot
 from casewise.results.plots.forest import of_refits, of_targets
@@ -94,7 +94,7 @@ class LeaveOneOutResult(Result, tag="leave-one-out result"):
         opening = (
             f"With all the data, {printable(about.options['target'])} is {number(full['estimate'])}"
             f" ({100 * (1 - alpha):g}% interval {number(full['lower'], 3)} to"
-            f" {number(full['upper'], 3)}, p = {p_value_text(full['p_value'], alpha)}), by"
+            f" {number(full['upper'], 3)}, {p_value_clause(full['p_value'], alpha)}), by"
             f" {about.facts['test']}."
         )
         if not (known := ~np.isnan(estimates)).any():

@@ -15,12 +15,12 @@ from casewise._text import (
     listed,
     noun_for,
     number,
-    p_value_text,
+    p_value_clause,
     plural,
     printable,
     some_of,
 )
-from casewise._types import Array, Ints
+from casewise._types import Array, Bools, Floats, Ints
 from casewise.results.subsets import OverturnResult, unlabelled
 from casewise.results.table import NAMED, Result
 
@@ -53,13 +53,16 @@ class Verdict:
         return printable(self.audit.labels[line], 80)
 
     def units(self, labels: Sequence[Any] | Array, unit_name: str | None = None) -> str:
-        """Name some units, as in "state 5 and 9", so that no label can pass for a count."""
+        """Name some units, as in "states 5 and 9", so that no label can pass for a count."""
         names = [printable(label) for label in labels[:NAMED]]
         joined = listed(names) if len(names) == len(labels) else some_of(names, len(labels))
         is_number = all(
             name.lstrip("-").replace(".", "", 1).isdigit() or len(name) < 4 for name in names
         )
-        return f"{unit_name or self.unit_name} {joined}" if is_number else joined
+        unit_name = unit_name or self.unit_name
+        if len(labels) > 1 and noun_for(unit_name, "row") == unit_name:
+            unit_name = plural(unit_name)
+        return f"{unit_name} {joined}" if is_number else joined
 
     def interval(self, line: int) -> tuple[float, float]:
         if "lower" in self.audit:
@@ -136,7 +139,7 @@ class Verdict:
         if not differing:
             return ""
         told = [
-            f"{printable(name, 80)} (p = {p_value_text(p_value, self.alpha)})"
+            f"{printable(name, 80)} ({p_value_clause(p_value, self.alpha)})"
             for name, p_value in differing.items()
         ]
         return (
@@ -154,7 +157,8 @@ class Verdict:
             none = f"None of the {len(self.audit)} {what} is significant at {level}."
             return f"{none} This comes nearest:"
         verb, which = ("is", "") if count == 1 else ("are", " This is the most fragile:")
-        return f"{count} of the {len(self.audit)} {what} {verb} significant at {level}.{which}"
+        share = "All" if count == len(self.audit) else f"{count} of the"
+        return f"{share} {len(self.audit)} {what} {verb} significant at {level}.{which}"
 
     def removal(self, result: OverturnResult) -> str:
         """Word a set as "2 of 105 countries (Libya and Saudi.Arabia)"."""
@@ -174,11 +178,12 @@ class Verdict:
         change = "ends its significance" if self.significant[line] else "makes it significant"
         effects = {"significance": change, "sign": "changes its sign"}
         results = {effects[goal]: sets[name, goal] for goal in effects if (name, goal) in sets}
-        told = [
-            f"removing {self.removal(result)} {effect}"
-            for effect, result in results.items()
-            if result.found
-        ]
+        effects_of: dict[str, list[str]] = {}
+        for effect, result in results.items():
+            if result.found:
+                same = [other for other in results.values() if _same_set(result, other)]
+                effects_of.setdefault(self.removal(same[0]), []).append(effect)
+        told = [f"removing {units} {' and '.join(does)}" for units, does in effects_of.items()]
         if not told and results:
             result = next(iter(results.values()))
             noun = noun_for(
@@ -194,8 +199,8 @@ class Verdict:
         audit, (low, high) = self.audit, self.interval(line)
         opening = (
             f"{self.name(line)} is {number(audit['estimate'][line])} ({100 * (1 - self.alpha):g}%"
-            f" interval {number(low, 3)} to {number(high, 3)}, p ="
-            f" {p_value_text(audit['p_value'][line], self.alpha)})."
+            f" interval {number(low, 3)} to {number(high, 3)},"
+            f" {p_value_clause(audit['p_value'][line], self.alpha)})."
         )
         sentences = [
             opening * (not np.isnan(audit["estimate"][line])),
@@ -268,10 +273,9 @@ class Verdict:
             text += " So few can show little." * (facts["screened"] < FEW_UNITS)
         elif not len(self.confirmed):
             verb = "are" if len(self.flagged) > 1 else "is"
-            text = (
-                f"The most unusual of {total} {verb} {self.units(self.flagged)}. Among so few,"
-                " heavy tails or unequal variances would give the like."
-            )
+            text = f"The most unusual of {total} {verb} {self.units(self.flagged)}."
+            if not (self._moves_without_flagged > LARGE_MOVE).any():
+                text += " Among so few, heavy tails or unequal variances could explain that."
         else:
             verb = "stand" if len(self.flagged) > 1 else "stands"
             text = f"{len(self.flagged):,} of {total} {verb} apart: {self.units(self.flagged)}."
@@ -279,16 +283,21 @@ class Verdict:
             text = " ".join(filter(None, [text, facts.get("in_common"), self._without_flagged()]))
         return " ".join(filter(None, [text, facts.get("harmful_values"), self._unflagged_move()]))
 
-    def _without_flagged(self) -> str:
+    @property
+    def _moves_without_flagged(self) -> Floats:
         audit = self.audit
-        without = audit["estimate_without_flagged"]
-        if np.isnan(moves := np.abs(without - audit["estimate"]) / audit["se"]).all():
+        return np.asarray(abs(audit["estimate_without_flagged"] - audit["estimate"]) / audit["se"])
+
+    def _without_flagged(self) -> str:
+        audit, moves = self.audit, self._moves_without_flagged
+        if np.isnan(moves).all():
             return ""
+        without = audit["estimate_without_flagged"]
         line, them = int(np.nanargmax(moves)), "them" if len(self.flagged) > 1 else "it"
         return (
             f"Without {them}, {self.name(line)} goes from {number(audit['estimate'][line])} to"
-            f" {number(without[line])}{'' if self.facts['refitted'] else ', in one step'}, a move of"
-            f" {moves[line]:.1f} standard errors."
+            f" {number(without[line])}{'' if self.facts['refitted'] else ', in one step'}, a move"
+            f" of {moves[line]:.1f} standard errors."
         )
 
     def _unflagged_move(self) -> str:
@@ -311,6 +320,8 @@ class Verdict:
         """Name what the screen saw and the fit's errors do not allow for, with the remedy."""
         vcov, told = self.facts["vcov"] or "", []
         for cause in self.facts.get("causes", ()):
+            if any(note.lower().startswith(cause) for note in self.audit._about.notes):
+                continue  # the fit has said so, with its remedy
             is_allowed = vcov.startswith("CRV") or (
                 vcov.startswith("HC") and cause not in BETWEEN_UNITS
             )
@@ -336,11 +347,18 @@ class Verdict:
             )
         if others := [printable(name) for name in facts["passed_over"][:3]]:
             notes.append(f"Not audited by default: {some_of(others, len(facts['passed_over']))}.")
-        if len(self.flagged) or any(result.found for result in facts["overturns"].values()):
-            notes.append(
-                f"A fragile finding is not a false one, and an unusual {self.noun} is not an error."
-            )
+        few = max(SMALL_SET, facts["of"] // 100)
+        sets = [*facts["overturns"].items(), *facts.get("cluster_overturns", {}).items()]
+        findings = [self.audit.labels[line] for line in np.flatnonzero(self.significant)]
+        if any(name in findings and each.found and each.size <= few for (name, _), each in sets):
+            notes.append("A fragile finding is not a false one.")
+        if len(self.flagged):
+            notes.append(f"An unusual {self.noun} is not an error, so check it before you drop it.")
         return notes
+
+
+def _same_set(one: OverturnResult, other: OverturnResult) -> bool:
+    return other.found and np.array_equal(np.sort(one.positions), np.sort(other.positions))
 
 
 def most_fragile(p_values: Array, sizes: Array, alpha: float) -> int:
@@ -354,3 +372,19 @@ def most_fragile(p_values: Array, sizes: Array, alpha: float) -> int:
         ]
     )
     return int(order[0])
+
+
+def beyond_a_gap(statistics: Floats, flagged: Ints, alpha: float) -> Bools:
+    """Mark the flagged units that lie beyond a gap too wide for a heavy tail.
+
+    In a tail that falls as any power, k times the logarithm of the k-th largest value over the next
+    has the same exponential law for every k. So each gap is compared with those below it.
+    """
+    ordered = -np.sort(-statistics[statistics > 0])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gaps = np.arange(1, len(ordered)) * np.log(ordered[:-1] / ordered[1:])
+        for place in reversed(range(min(len(flagged), len(gaps) - 1))):
+            below = gaps[place + 1 :][: max(3, len(ordered) // 5)]
+            if (1 + gaps[place] / below.sum()) ** -len(below) < alpha / len(flagged):
+                return np.asarray(statistics[flagged] >= ordered[place])
+    return np.zeros(len(flagged), bool)

@@ -67,6 +67,9 @@ def _remove_together(test: CoefficientTest, removal: RemovalPath, chosen: Ints) 
     outcome = test.without([*removal.removed, *chosen.tolist()])
     if outcome.model is None or outcome.reached:
         return False
+    if test.goal == "significance" and not test.gaining and test.sign * outcome.estimate < 0:
+        # The step leapt over the estimates that are not significant.
+        return len(chosen) > 1 and _remove_together(test, removal, chosen[: len(chosen) // 2])
     between = test.estimates_along(removal.last, chosen[:-1])
     removal.extend(chosen.tolist(), between, np.full(len(between), np.nan), outcome)
     return True

@@ -68,7 +68,7 @@ def add_to(commands: Any) -> None:
         "--se", choices=["model", "robust"], default="model", help="the standard errors (model)"
     )
     parser.add_argument(
-        "--df", choices=["satterthwaite"], help="a t test, in a linear mixed model (a z test)"
+        "--df", choices=["satterthwaite"], help="a t test, for random effects or correlated errors"
     )
     parser.add_argument("--alpha", type=float, default=0.05, help="the test's level (0.05)")
     parser.add_argument(

@@ -69,7 +69,8 @@ OVERTURN = Feature(
 SATTERTHWAITE_TESTS = Feature(
     '`df="satterthwaite"`',
     (Capability.SATTERTHWAITE,),
-    "df='satterthwaite' is for a linear mixed model in memory. Leave it out.",
+    "df='satterthwaite' is for a linear model with random effects or correlated errors, in memory."
+    " Leave it out.",
 )
 LOCAL_INFLUENCE = Feature(
     "`local_influence`", (Capability.PERTURBATIONS,), "This model has no local influence yet."

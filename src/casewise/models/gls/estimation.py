@@ -14,6 +14,7 @@ from casewise._types import Floats
 from casewise.core.estimates import Scale
 from casewise.core.triangles import condition_of, invert_lower, triangle
 from casewise.models.gls.condensed import Whitened, by_gap, by_size
+from casewise.models.gls.curvature import derivatives
 from casewise.models.gls.structures import Autoregressive, Exchangeable, Structure, Unstructured
 from casewise.models.gls.valleys import lowest
 
@@ -21,6 +22,7 @@ EDGE = 1e-9  # how near its bounds a correlation may come, as a share of their d
 SPACING = 0.5  # of the scans, in logarithms. Each term of a deviance bends over about 1
 TIE = 1e-7  # deviances this close differ by the rounding of a nearly singular matrix
 MAX_STEPS = 500
+SCORING_STEPS = 100  # with few clusters scoring can crawl, so Newton's method then takes over
 MILD = 50  # a condition number, whose square the cross-products lose
 
 
@@ -153,7 +155,13 @@ def _by_scoring(
         scores = np.zeros(structure.parameters.shape)
         kernel.add_scores(patterns.layout, patterns.times, inverses, turned, scores)
         gradient = (scores - np.diag(scores.diagonal()) / 2)[lower_part]
-        step = _shortest_solution(structure.information(), gradient)
+        information = structure.information()
+        if steps >= SCORING_STEPS:
+            observed = derivatives(structure, rows @ invert_lower(now.lower).T, scale, job)[0] / 2
+            shared = np.flatnonzero(information.diagonal())
+            if not lapack.dpotrf(observed[np.ix_(shared, shared)])[1]:
+                information = observed
+        step = _shortest_solution(information, gradient)
         decrement = step @ gradient
         if decrement < 1e-16:
             return now, True

@@ -20,6 +20,7 @@ from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.common import REFITTABLE, SIZES, at_estimates
 from casewise.models.gls.batches import carried_over
 from casewise.models.gls.estimation import estimate, profile_at
+from casewise.models.gls.satterthwaite import of_one_correlation, of_unstructured
 from casewise.models.gls.structures import Autoregressive, Structure, Tabulated, Unstructured
 
 
@@ -54,12 +55,22 @@ class GlsModel(WhitenedModel, tag="gls model"):
 
     @property
     def capabilities(self) -> Capability:
-        always = REFITTABLE | Capability.BATCHES
+        always = REFITTABLE | Capability.BATCHES | Capability.SATTERTHWAITE
         return always | Capability.EXACT_STEP if self._is_known else always
 
     @property
     def _is_known(self) -> bool:
         return type(self.structure) is Tabulated
+
+    def satterthwaite_df(self, job: Job) -> Floats:
+        structure, coordinates = self.structure, self.coordinates
+        if not self.converged or coordinates.resid_norm == 0:
+            return np.full(len(coordinates.uncentre), np.nan)
+        if self._is_known:
+            return np.where(np.isnan(coordinates.coef()), np.nan, self.scale.df)
+        if isinstance(structure, Unstructured):
+            return of_unstructured(structure, self.rows, coordinates, self.scale, job)
+        return of_one_correlation(structure, self.rows, coordinates, self.scale)
 
     def _pieces(self, units: Members) -> Intersections:
         places = self.place_of[units.rows]

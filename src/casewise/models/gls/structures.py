@@ -368,11 +368,17 @@ class Unstructured(Tabulated, tag="unstructured correlation"):
     """The table is estimated. Its lower triangle is the parameters, and takes in the scale."""
 
     def information(self) -> Floats:
-        """Entries ij and kl have the sum of P[i, k] P[j, l] + P[i, l] P[j, k] over the clusters."""
+        return self.paired(self.precisions)
+
+    def paired(self, matrices: Floats) -> Floats:
+        """Sum P[i, k] P[j, l] + P[i, l] P[j, k] over the clusters, for the entries ij and kl.
+
+        `matrices` has a symmetric P for each pattern, end to end.
+        """
         count, patterns = len(self.parameters), self.patterns
         straight, crossed, weights = _pairings(count)
         products = np.zeros(weights.shape)
-        kernel.add_products(patterns.layout, patterns.times, self.precisions, products)
+        kernel.add_products(patterns.layout, patterns.times, matrices, products)
         return np.asarray(weights * (products.take(straight) + products.take(crossed)))
 
 

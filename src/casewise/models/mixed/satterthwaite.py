@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from casewise._runtime import chunks
-from casewise._types import Floats
+from casewise._types import Bools, Floats
 from casewise.core.basis import Coordinates
 from casewise.core.estimates import Scale
 
@@ -38,13 +38,29 @@ def satterthwaite_df(
     profile: Profile, root: Floats, terms: Sequence[slice], coordinates: Coordinates, scale: Scale
 ) -> Floats:
     """Return each coefficient's degrees of freedom. `profile` is as in `LinearMixed`."""
-    base, nudges, sizes = _nudges(root, terms)
-    count, (i, j) = len(nudges), np.tril_indices(len(nudges), -1)
-    moves = np.concatenate([nudges, nudges[i] + nudges[j]])
-    roots = base + np.concatenate([np.zeros((1, *root.shape)), moves, -moves])
+    return by_differences(profile, *_nudges(root, terms), coordinates, scale)
+
+
+def coefficient_axes(coordinates: Coordinates) -> tuple[Floats, Bools]:
+    """Return the directions of the coefficients that are estimated, and mark which those are."""
     axes = coordinates.to_coef()
     axes = axes[estimated := np.abs(axes).max(axis=1) > 0]  # a target may follow the coefficients
-    axes /= np.abs(axes).max(axis=1, keepdims=True)
+    return axes / np.abs(axes).max(axis=1, keepdims=True), estimated
+
+
+def by_differences(
+    profile: Profile,
+    base: Floats,
+    nudges: Floats,
+    sizes: Floats,
+    coordinates: Coordinates,
+    scale: Scale,
+) -> Floats:
+    """Find the degrees of freedom by nudging the parameters either way from their estimates."""
+    count, (i, j) = len(nudges), np.tril_indices(len(nudges), -1)
+    moves = np.concatenate([nudges, nudges[i] + nudges[j]])
+    roots = base + np.concatenate([np.zeros((1, *base.shape)), moves, -moves])
+    axes, estimated = coefficient_axes(coordinates)
     deviances, log_variances = np.empty(len(roots)), np.empty((len(roots), len(axes)))
     for some in chunks(len(roots), max(2**22 // len(axes) ** 2, 1)):
         log_dets, lowers = profile(roots[some])

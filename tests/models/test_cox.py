@@ -296,7 +296,7 @@ def test_a_row_with_no_time_at_risk_is_left_out_with_a_warning():
 def test_clusters_are_the_default_units_and_give_z_tests():
     fit = fitted(CASES["pairs"])
     assert cw.deletion(fit).labels.tolist() == r_data("retinopathy").id.unique().tolist()
-    assert "CRV0 by id, for z tests" in str(fit)
+    assert "by a z test with CRV0 errors by id" in str(fit)
     close(fit.cluster_leverage.partial_leverage.sum(axis=0), np.ones(3), 1e-12)
     assert cw.fit(fit.formula, r_data("retinopathy"), vcov="iid").vcov is None
 

@@ -68,7 +68,7 @@ def test_satterthwaites_df(name):
         assert " df" not in str(fit).splitlines()[3]
     else:
         close(fit.satterthwaite_df, expected, 2e-4)
-        assert str(fit).splitlines()[3].split() == ["estimate", "se", "df"]
+        assert str(fit).splitlines()[3].endswith("Satterthwaite df")
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if CASES[name]["refits"]])

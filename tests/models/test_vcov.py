@@ -213,7 +213,7 @@ def test_no_distance_changes_and_a_pickle_keeps_the_errors():
     assert not np.allclose(fit.se, plain.se, 0.01)
     same_tables(cw.deletion(fit), cw.deletion(plain), 1e-14)
     close(cw.deletion(fit).dfbetas, cw.deletion(plain).dfbetas, 1e-14)
-    assert f"CRV3 by a, for t tests on {data.a.nunique() - 1} degrees of freedom" in str(fit)
+    assert f"t test on {data.a.nunique() - 1} degrees of freedom with CRV3 errors by a" in str(fit)
 
 
 def test_partial_leverage_and_the_effective_clusters():

@@ -7,6 +7,7 @@ import gzip
 import io
 import os
 import pickle
+import re
 from dataclasses import dataclass
 from operator import attrgetter
 from pathlib import Path
@@ -52,14 +53,19 @@ def in_this_thread():
         yield
 
 
+def same_print(printed, stored):
+    """A fit prints all that it did. It has gained columns since, and words its test anew."""
+    (heading, cells, rest), before = printed.split("\n\n", 2), stored.split("\n\n", 2)
+    assert heading == before[0]
+    for line, old in zip(cells.splitlines()[1:], before[1].splitlines()[1:], strict=True):
+        assert line.split()[:3] == old.split()[:3]
+        assert set(old.split()) <= set(line.split())
+    assert rest.endswith(re.sub(r"^Standard errors: .*\n", "", before[2]))
+
+
 def check(content):
     for name, case in content["cases"].items():
-        printed = str(case["fit"])
-        if "  df\n" in printed and "  df\n" not in case["printed"]:  # a column added since
-            heading, cells, rest = printed.split("\n\n", 2)
-            cells = "\n".join(line.rsplit(maxsplit=1)[0] for line in cells.splitlines())
-            printed = "\n\n".join([heading, cells, rest])
-        assert printed == case["printed"]
+        same_print(str(case["fit"]), case["printed"])
         again = write.diagnostics(case["fit"], name)
         assert again.keys() == case["results"].keys()
         for title, result in case["results"].items():

@@ -11,8 +11,7 @@ from casewise._errors import InputError, listing, postponing_doubts, warn_of
 from casewise._runtime import Job
 from casewise._similar_labels import grouping_doubts
 from casewise._stored import Stored
-from casewise._text import estimate_cells, table
-from casewise._types import Floats
+from casewise._types import Bools, Floats
 from casewise.core import capabilities
 from casewise.core.arguments import BatchReader
 from casewise.core.basis import Coordinates
@@ -69,6 +68,8 @@ class Fit(Stored, tag="fit"):
     _robust_laws: dict[tuple[str, bytes], Any] = field(default_factory=dict)
     _sandwich: Sandwich | None = None
     _intercepts: tuple[int, ...] = ()  # the coefficients that stand for one, if it has several
+    _ratio_name: str = ""  # of exp(coef), such as "odds ratio", if a reader expects to see that
+    _baselines: tuple[int, ...] = ()  # the coefficients that give no ratio, such as thresholds
 
     @property
     def se(self) -> Floats:
@@ -105,13 +106,15 @@ class Fit(Stored, tag="fit"):
     def _data_line(self) -> str:
         return self._model.describe()
 
-    def _estimate_cells(self) -> dict[str, list[str]]:
-        cells = estimate_cells(self.names, self.coef, self.se)
-        if self.cluster_leverage is not None:
-            cells["effective clusters"] = [
-                f"{count:,.1f}" for count in self.cluster_leverage.effective_clusters
-            ]
-        return cells
+    def _ratios(self) -> tuple[str, Bools] | None:
+        """Name exp(coef), and mark the coefficients of which it is such a ratio."""
+        if not self._ratio_name:
+            return None
+        return self._ratio_name, ~np.isin(np.arange(len(self.coef)), self._baselines)
+
+    def _printed_df(self) -> Floats | None:
+        """Return Satterthwaite's degrees of freedom, if they are to be printed."""
+        return None
 
     def _likelihood_lines(self) -> list[str]:
         return [f"Log-likelihood {self.loglik:.3f}"]
@@ -120,13 +123,13 @@ class Fit(Stored, tag="fit"):
         return []
 
     def __repr__(self) -> str:
+        from casewise.core.printed import coefficient_lines
+
         return "\n".join(
             [
                 *self._heading(),
                 "",
-                table(self._estimate_cells()),
-                "",
-                *([self._sandwich.describe()] if self._sandwich else []),
+                *coefficient_lines(self),
                 *self._variance_lines(),
                 *self._likelihood_lines(),
                 *self.notes,

@@ -11,7 +11,6 @@ from casewise._errors import InputError, suggestion
 from casewise._grouping import Grouping, Members, group, members_of
 from casewise._runtime import Job, chunks
 from casewise._stored import Stored
-from casewise._text import printable
 from casewise._types import Array, Bools, Floats, Ints
 from casewise.core.design import Sample, row_name
 from casewise.core.interface import BaseModel, Model
@@ -110,12 +109,6 @@ class Sandwich(Stored, tag="sandwich"):
     df: float
     lost: Bools  # the coefficients that are infinite or that one unit alone informs
     leverage: ClusterLeverage | None
-
-    def describe(self) -> str:
-        clusters = self.vcov.clusters
-        by = "" if clusters is None else f" by {printable(clusters.name)}"
-        law = "z tests" if np.isinf(self.df) else f"t tests on {self.df:,.0f} degrees of freedom"
-        return f"Standard errors: {self.vcov.kind}{by}, for {law}"
 
 
 def unit_axes(model: Model) -> Floats:

@@ -11,7 +11,7 @@ from casewise._errors import InputError, warn_of
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._stored.checks import damaged
-from casewise._text import counted, number
+from casewise._text import counted, number, p_value_text
 from casewise._types import Floats, Ints
 from casewise.core.basis import Coordinates, orthonormal_rest, orthonormalise
 from casewise.core.batches import estimable, held_rows
@@ -165,10 +165,11 @@ class RestrictedFit(LinearFit, tag="restricted fit"):
     prior_share: float
 
     def _variance_lines(self) -> list[str]:
+        p_value = self.compatibility_p_value
         return [
             *super()._variance_lines(),
             f"The prior gives {self.prior_share:.1%} of the information. Its compatibility with"
-            f" the data has p = {number(self.compatibility_p_value, 2)}",
+            f" the data has p = {'NaN' if np.isnan(p_value) else p_value_text(p_value)}",
         ]
 
 

@@ -16,7 +16,7 @@ from casewise._options import check_choice
 from casewise._runtime import Job, chunks
 from casewise._similar_labels import grouping_doubts
 from casewise._stored import freeze
-from casewise._text import counted, number
+from casewise._text import counted
 from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import Coordinates, orthonormalise
 from casewise.core.design import Design, Source, prepare, row_name
@@ -61,9 +61,8 @@ class CoxFit(Fit, tag="cox fit"):
             dfbeta[model.sample.positions] = rows[:, :-1] * rows[:, -1:] @ to_coef.T
         return cast(Floats, freeze(dfbeta))
 
-    def _estimate_cells(self) -> dict[str, list[str]]:
-        with np.errstate(over="ignore"):
-            return super()._estimate_cells() | {"hazard ratio": [*map(number, np.exp(self.coef))]}
+    def _ratios(self) -> tuple[str, Bools]:
+        return "hazard ratio", np.ones(len(self.coef), bool)
 
     def _likelihood_lines(self) -> list[str]:
         return [f"Log partial likelihood {self.loglik:.3f}"]

@@ -12,7 +12,7 @@ from casewise._arrays import as_floats
 from casewise._errors import InputError, warn_of
 from casewise._options import check_flag, check_probability
 from casewise._runtime import Job
-from casewise._text import number
+from casewise._text import number, p_value_text
 from casewise._types import Floats
 from casewise.core.fit import Fit, covariance, gaussian_loglik, model_of
 from casewise.influence.report import Lazy, about, on_all_lines
@@ -59,9 +59,15 @@ class CrossoverFit(Fit, tag="crossover fit"):
         return f"{first:,} subjects had {test} first, and {second:,} the reference, {reference}"
 
     def _variance_lines(self) -> list[str]:
+        from scipy import special
+
+        df = len(self._trial.resid) - 2
+        p_value = 2 * special.stdtr(df, -abs(self.coef[2]) / self.treatment_se)
         return [
+            f"The usual t test of treatment, on {df:,} degrees of freedom, has the standard error"
+            f" {number(self.treatment_se)} and p = {p_value_text(p_value)}.",
             f"Variances: subject {number(self.subject_variance)},"
-            f" residual {number(self.residual_variance)}"
+            f" residual {number(self.residual_variance)}",
         ]
 
     def perturb(self, weight: ArrayLike = 0.9) -> PerturbationResult:

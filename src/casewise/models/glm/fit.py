@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from casewise._errors import InputError, warn_of
 from casewise._runtime import Job, chunks
 from casewise._text import number
-from casewise._types import Floats
+from casewise._types import Bools, Floats
 from casewise.core.basis import orthonormalise
 from casewise.core.design import Design, DesignSummary, prepare
 from casewise.core.family import (
@@ -32,6 +32,7 @@ from casewise.models.glm.model import GlmModel, fit_from_eta
 from casewise.models.glm.scoring import GlmData
 from casewise.models.glm.separation import describe_separation
 from casewise.models.linear import estimate_linear
+from casewise.models.ratios import ratios_of
 from casewise.models.shape import POISSON_LIMIT, describe_shape, standard_error
 
 
@@ -61,6 +62,9 @@ class GLMFit(Fit, tag="glm fit"):
     def _restored(self) -> None:
         if self.shape is None and isinstance(self._model, GlmModel):  # an older pickle lacks it
             vars(self)["shape"] = self._model.data.family.shape or None
+
+    def _ratios(self) -> tuple[str, Bools] | None:
+        return ratios_of(self, self.family, self.link)
 
     def _variance_lines(self) -> list[str]:
         spread = f"dispersion {number(self.dispersion)}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ from casewise.models.gls.structures import (
 )
 
 MAX_TIMES = 50
+PRINTED_WORK = 3e8  # for degrees of freedom that take about a quarter of a second
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,6 +54,10 @@ class GLSFit(Fit, tag="gls fit"):
         For "unstructured", the times that those rows and columns stand for.
     reml : bool
         Whether the estimates are REML's.
+    satterthwaite_df : ndarray of shape (p,)
+        Each coefficient's degrees of freedom, by Satterthwaite's approximation. A known matrix has
+        its residual ones. NaN for an aliased column, for one whose variance an unstructured table
+        does not identify, and if the fit did not converge.
     """
 
     structure: str
@@ -61,9 +67,29 @@ class GLSFit(Fit, tag="gls fit"):
     reml: bool
     lag: float | None = None
 
+    @cached_property
+    def satterthwaite_df(self) -> Floats:
+        with Job() as job:
+            df = self._model.satterthwaite_df(job)
+        df.flags.writeable = False
+        return df
+
+    @property
+    def _has_slow_df(self) -> bool:
+        if self.times is None:
+            return self.structure != "known" and self.n_obs * (self.rank + 30) ** 2 > PRINTED_WORK
+        count = len(self.times)
+        return (self.n_obs + count**3) * count * (self.rank + count) ** 2 / 10 > PRINTED_WORK
+
+    def _printed_df(self) -> Floats | None:
+        is_exact = self.structure == "known" and np.isfinite(self._model.test_df)
+        return None if is_exact or self._has_slow_df else self.satterthwaite_df
+
     def _variance_lines(self) -> list[str]:
         sds = ", ".join(number(sd) for sd in np.sqrt(np.atleast_1d(self.residual_variance)))
         lines = [f"Residual standard deviation {sds}"]
+        if self._has_slow_df and self.vcov is None:
+            lines.insert(0, "For Satterthwaite's t test, call estimate with df='satterthwaite'.")
         if isinstance(self.correlation, float):
             apart = "" if self.lag is None else f" at a lag of {self.lag:g}"
             if self.lag is not None and 0.999 < self.correlation < 1:  # which prints as about 1

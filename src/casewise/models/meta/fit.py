@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from casewise._arrays import as_vector
 from casewise._errors import InputError, listing, warn_of
 from casewise._runtime import Job
-from casewise._text import number
+from casewise._text import number, p_value_text
 from casewise._types import Floats
 from casewise.core.arguments import by_name
 from casewise.core.basis import orthonormalise
@@ -51,7 +51,7 @@ class MetaFit(Fit, tag="meta-analysis fit"):
         return [
             f"Between studies: variance {number(self.tau2)}, I2 {self.i2:.1%}",
             f"Cochran's Q {number(self.q)} on {self.n_obs - self.rank:,} degrees of freedom,"
-            f" p = {number(self.q_p_value, 2)}",
+            f" p = {p_value_text(self.q_p_value)}",
         ]
 
 

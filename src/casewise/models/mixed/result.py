@@ -10,13 +10,14 @@ from casewise._errors import InputError, warn_of
 from casewise._runtime import Job
 from casewise._stored import Stored
 from casewise._text import number, printable
-from casewise._types import Array, Floats
+from casewise._types import Array, Bools, Floats
 from casewise.core.capabilities import Capability
 from casewise.core.design import DesignSummary
 from casewise.core.family import Family
 from casewise.core.fit import Fit, gaussian_loglik
 from casewise.core.interface import BaseModel
 from casewise.models.common import fit_fields
+from casewise.models.ratios import ratios_of
 from casewise.models.shape import POISSON_LIMIT, describe_shape
 
 
@@ -147,11 +148,11 @@ class MixedFit(Fit, tag="mixed fit"):
         df.flags.writeable = False
         return df
 
-    def _estimate_cells(self) -> dict[str, list[str]]:
-        cells, df = super()._estimate_cells(), self.satterthwaite_df
-        if df is not None and self.vcov is None:
-            cells["df"] = [f"{value:.0f}" if value >= 1000 else number(value) for value in df]
-        return cells
+    def _printed_df(self) -> Floats | None:
+        return self.satterthwaite_df
+
+    def _ratios(self) -> tuple[str, Bools] | None:
+        return ratios_of(self, self.family, self.link)
 
     def _variance_lines(self) -> list[str]:
         blocks, lines = self._blocks(), []

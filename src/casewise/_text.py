@@ -5,12 +5,13 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 
 UNIT_NOUNS = (
-    "animal", "bank", "batch", "block", "center", "centre", "chick", "child", "city", "class",
-    "clinic", "company", "country", "county", "customer", "district", "family", "farm", "firm",
-    "herd", "hospital", "household", "individual", "industry", "item", "judge", "lab", "litter",
-    "market", "mouse", "participant", "patient", "person", "player", "plot", "province", "pupil",
-    "rat", "region", "respondent", "sample", "school", "site", "state", "store", "student", "study",
-    "subject", "teacher", "team", "tree", "trial", "user", "village", "worker", "year",
+    "animal", "bank", "batch", "block", "brood", "center", "centre", "chick", "child", "city",
+    "class", "clinic", "company", "country", "county", "customer", "district", "dog", "family",
+    "farm", "firm", "herd", "hospital", "household", "individual", "industry", "item", "judge",
+    "lab", "litter", "market", "mouse", "nest", "participant", "patient", "person", "pig", "plant",
+    "plate", "player", "plot", "province", "pupil", "rat", "rater", "region", "respondent",
+    "sample", "school", "site", "state", "store", "student", "study", "subject", "tank", "teacher",
+    "team", "tree", "trial", "user", "village", "worker", "year",
 )  # fmt: skip
 
 

@@ -45,8 +45,8 @@ def test_every_number_is_that_of_a_refit(countries):
     assert line.p_fragility == 0.001
     assert result.skipped == ()
     for text in (
-        "4 of 101 rows stand apart",
-        f"{OIL}: removing 1 of 101 rows ends its significance, and removing 2 changes its sign",
+        "4 of 101 countries stand apart",
+        "Removing 1 of 101 countries (Saudi.Arabia) ends its significance, and removing 2 of 101",
         "A fragile finding is not a false one",
     ):
         assert text in words(result)
@@ -62,7 +62,7 @@ def test_a_clustered_fit_is_tested_and_jackknifed_by_its_clusters():
         found = cw.overturn(fit, "log(price)", goal="significance", by=by)
         assert result["significance_size"][0] == found.size
         close(result["p_value"][0], found._about.facts["start"]["p_value"], 1e-9)
-        assert ("The jackknife is by state" in words(result)) == (by is None)
+        assert ("The jackknife is by state" in result.to_html()) == (by is None)
 
 
 def test_which_coefficients_it_takes():
@@ -125,7 +125,8 @@ def test_a_coefficient_that_one_row_alone_informs():
     result = cw.audit(cw.fit_linear(rng.normal(size=40), X))
     assert result["top_unit"][1] == 7
     assert np.isnan(result["se_jackknife"]).tolist() == [False, True]
-    assert "row 7 alone informs it" in words(result)
+    assert "row 7 alone informs it" in " ".join(result.skipped)
+    assert "rests on row 7 alone" in words(result)
 
 
 def test_a_perfect_fit_is_skipped():
@@ -238,8 +239,9 @@ def test_rows_with_no_label_are_named_first(countries):
 
 def test_a_trivial_bound_is_explained(countries):
     result = cw.audit(cw.fit("I(infant > 60) ~ log(income)", countries, family="binomial"))
-    for text in (words(result), result.to_html()):
-        assert "trivial, or come from trying each set, as the model is not least squares" in text
+    assert "at most" in words(result)
+    text = result.to_html()
+    assert "trivial, or come from trying each set, as the model is not least squares" in text
     assert "casewise.audit(fit, by=None, coefficients=None, alpha=0.05" in text
 
 

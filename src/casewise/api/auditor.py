@@ -22,6 +22,7 @@ from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, model_of, standard_errors
 from casewise.core.interface import Model
+from casewise.core.operators import single_rows
 from casewise.core.sandwich import is_infinite
 from casewise.core.targets import LinearTarget, as_coefficient, coefficients_of
 from casewise.core.wald import WaldTest
@@ -297,12 +298,24 @@ class Auditor:
         if not screened:
             raise Skipped(f"no {self.units.noun} has a p-value")
         self.screen, told = whole, whole._about.facts
+        if self.in_memory and self.facts["causes"]:
+            self.facts["remedies"] = self._robust_errors()
         self.facts["mass_advice"] = told.get("mass_advice", "")
         if told.get("harmful_values"):
             self.facts["harmful_values"] = f"{told['harmful_values']} Check that it is no code."
         elif self.in_memory and screened < MANY_UNITS:
             statistics, alpha = whole._value(STATISTIC), self.wald.alpha
             self.facts["beyond_heavy_tails"] = beyond_a_gap(statistics, flagged.positions, alpha)
+
+    def _robust_errors(self) -> dict[str, str]:
+        """Return a `vcov` that this fit would accept, and one that is clustered by its units."""
+        model, units, remedies = model_of(self.fit), self.units, {}
+        if units.noun != "row" and not self._in_no_unit and self._independent:
+            column = repr(units.name) if units.name != units.noun else "labels"
+            remedies = dict.fromkeys(("any", "units"), f"{{'CRV1': {column}}}")
+        if model.independent(single_rows(model.n_obs)):
+            remedies["any"] = "'HC3'"
+        return remedies
 
     def _estimable_lines(self) -> list[int] | None:
         """Return the lines whose targets to screen, or None to screen all the coefficients.

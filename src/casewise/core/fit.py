@@ -69,7 +69,6 @@ class Fit(Stored, tag="fit"):
     _sandwich: Sandwich | None = None
     _intercepts: tuple[int, ...] = ()  # the coefficients that stand for one, if it has several
     _ratio_name: str = ""  # of exp(coef), such as "odds ratio", if a reader expects to see that
-    _baselines: tuple[int, ...] = ()  # the coefficients that give no ratio, such as thresholds
 
     @property
     def se(self) -> Floats:
@@ -110,7 +109,7 @@ class Fit(Stored, tag="fit"):
         """Name exp(coef), and mark the coefficients of which it is such a ratio."""
         if not self._ratio_name:
             return None
-        return self._ratio_name, ~np.isin(np.arange(len(self.coef)), self._baselines)
+        return self._ratio_name, ~np.isin(np.arange(len(self.coef)), self._intercepts)
 
     def _printed_df(self) -> Floats | None:
         """Return Satterthwaite's degrees of freedom, if they are to be printed."""

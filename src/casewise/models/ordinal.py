@@ -166,13 +166,8 @@ def _estimate(design: Design, request: FitRequest, job: Job) -> Fit:
     equations = CumulativeLink(link, values, labels, covariates)
     title = f"Ordinal regression ({link} link)"
     fit = fit_equations(equations, design, title, job, _doubts(design, labels))
-<<<<<<< HEAD
-    return replace(fit, _intercepts=tuple(range(len(values) - 1)))
-=======
-    if link != "logit" or not len(covariates):
-        return fit
-    return replace(fit, _ratio_name="odds ratio", _baselines=tuple(range(len(values) - 1)))
->>>>>>> 6e619e9 (Print a fit's intervals, p-values and ratios)
+    ratio = "odds ratio" if link == "logit" and len(covariates) else ""
+    return replace(fit, _ratio_name=ratio, _intercepts=tuple(range(len(values) - 1)))
 
 
 ORDINAL = ModelKind(

@@ -30,9 +30,7 @@ SMALL_SET = 5  # units, which a sentence then names
 MOST_TOLD = 2  # targets that get sentences of their own
 LARGE_MOVE = 2  # standard errors
 BETWEEN_UNITS = ("a missing random effect", "a missing slope", "correlation within units")
-# Each cause that makes the model's own errors wrong, and the `vcov` that allows for it.
-REMEDIES = dict.fromkeys(("unequal variance", "overdispersion"), "vcov='HC3'")
-REMEDIES |= dict.fromkeys(BETWEEN_UNITS, "a clustered vcov")
+OF_VARIANCE = ("unequal variance", "overdispersion", *BETWEEN_UNITS)  # a `vcov` can allow for them
 SHAPES = ("heavy tails", "skew")  # which no test of a large sample minds
 
 
@@ -123,7 +121,7 @@ class Verdict:
         else:
             effective, of = self.audit["effective_units"][line], counted(behind["of"], noun)
             text = (
-                f"{estimate} rests on about {effective:.1f} of its {of}, with"
+                f"{estimate} rests in effect on {effective:.1f} of its {of}, with"
                 f" {behind['share']:.0%} of the information in {units}."
             )
             invalid = (
@@ -221,7 +219,11 @@ class Verdict:
             if about.label_name == self.facts["unit_name"]
             else noun_for(about.label_name, "cluster")
         )
-        ends = (number(end(estimates), 3) for end in (np.nanmin, np.nanmax))
+        low, high = np.nanmin(estimates), np.nanmax(estimates)
+        digits = next(
+            (count for count in (3, 4, 5) if number(low, count) != number(high, count)), 6
+        )
+        ends = number(low, digits), number(high, digits)
         lost = sum(map(len, refits._lost().values()))
         unknown = f", but for {counted(lost, noun)} without which there is no estimate" * bool(lost)
         return f"Without any one {noun}, it is from {' to '.join(ends)}{unknown}."
@@ -325,12 +327,12 @@ class Verdict:
             is_allowed = vcov.startswith("CRV") or (
                 vcov.startswith("HC") and cause not in BETWEEN_UNITS
             )
-            if cause in REMEDIES and not is_allowed:
-                told.append(
-                    f"The data show {cause}, which these standard errors do not allow for, and"
-                    f" {REMEDIES[cause]} would."
-                )
-            elif cause not in (*REMEDIES, *SHAPES) and not vcov:
+            if cause in OF_VARIANCE and not is_allowed:
+                remedies = self.facts.get("remedies", {})
+                remedy = remedies.get("units") if cause in BETWEEN_UNITS else remedies.get("any")
+                text = f"The data show {cause}, which these standard errors do not allow for."
+                told.append(text + f" A fit with vcov={remedy} would." * bool(remedy))
+            elif cause not in (*OF_VARIANCE, *SHAPES) and not vcov:
                 told.append(f"The data show {cause}. {self.facts.get('mass_advice', '')}".strip())
         return " ".join(told)
 

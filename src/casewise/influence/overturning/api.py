@@ -50,8 +50,8 @@ def overturn(
         The standard error of the test. "robust" is HC1 for rows, and cluster-robust for any other
         units, which must be independent. A fit with a `vcov` is tested by that, whichever is given.
     df : {"satterthwaite"}, optional
-        For a linear mixed model, a t test with Satterthwaite's degrees of freedom, found again in
-        each refit. By default a model with clusters has a z test.
+        For a linear mixed model or correlated errors, a t test with Satterthwaite's degrees of
+        freedom, found again in each refit. By default such a model has a z test.
     by : str, array_like of shape (n,) or ROWS, optional
         The units, as in `deletion`.
     alpha : float, default 0.05

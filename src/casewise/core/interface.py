@@ -291,6 +291,13 @@ class Model(BaseModel):
         """Return each row's fitted value up to a constant, with which its spread might change."""
         return None
 
+    def design_rows(self) -> tuple[Floats, Floats | None] | None:
+        """Return the design in these coordinates, and any factors that undo its rows' weights.
+
+        The result is None if the model's rows no longer give the design.
+        """
+        return None
+
     def linked_rows(self, rows: Ints, job: Job) -> LinkedRows | None:
         """Return these rows without the fit's weights, or None if the model has no link."""
         return None

@@ -14,6 +14,7 @@ from casewise.dask_backend.table import DaskResult, ResultBuilder
 from casewise.influence.mass import hiding_mass
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.screening import data_facts
+from casewise.results.in_common import Description
 from casewise.results.screen import ScreenResult
 
 
@@ -33,5 +34,7 @@ def screen(
         sampled, totals = (remote.sampled, remote.totals()) if remote else (None, None)
         facts = data_facts(sampled, hiding_mass(sample.model, sample.units), totals)
     job.report("adjusting", 0)
-    form = ResultBuilder(ScreenResult, units.about(fit, options, **facts), ())
+    form = ResultBuilder(
+        ScreenResult, units.about(fit, options, description=Description(), **facts), ()
+    )
     return adjusted_result(fit, form, screened, screened.adjusted(settings.adjust), settings)

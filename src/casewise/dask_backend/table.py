@@ -27,7 +27,8 @@ if TYPE_CHECKING:
 # One partition's lines. With no live unit it has only FIRST_ROW, LABEL, `size` and the status.
 Lines = dict[str, Any]
 FIRST_ROW, LABEL = "first_row", "_label"
-OF_WHOLE = ("verdict", "causes", "coef", "clean_coef", "tail", "tail_df")  # they need no lines
+# These need no lines. `in_common` only says why it cannot be had.
+OF_WHOLE = ("verdict", "causes", "coef", "clean_coef", "tail", "tail_df", "in_common")
 
 
 def _take(lines: Lines, chosen: Array) -> Lines:

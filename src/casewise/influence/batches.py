@@ -16,6 +16,7 @@ from casewise.core.capabilities import Capability
 from casewise.core.design import Design
 from casewise.core.fit import Fit, base_model_of, model_of
 from casewise.core.interface import Model, in_clusters
+from casewise.influence.in_common import description
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import HasKurtosis, Peers
 from casewise.influence.report import about, on_all_lines
@@ -109,5 +110,6 @@ def screen_batch(
     peers = BatchPeers(fit, model, len(units.live))
     status, columns = screened_lazily(model, units, settings, job, added, peers)
     values = ranked_columns(columns, fit._model, settings)
-    heading = about(fit, units, options, batch=describe_batch(held))
+    shared = description(fit, held, units)
+    heading = about(fit, units, options, batch=describe_batch(held), description=shared)
     return ScreenResult._of(on_all_lines(units, status, values), heading)

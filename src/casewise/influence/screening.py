@@ -18,6 +18,7 @@ from casewise.core.masses import ResponseMass
 from casewise.influence.additions import one_step_in
 from casewise.influence.contrasts import basis_for, measured
 from casewise.influence.far_rows import far_units
+from casewise.influence.in_common import description
 from casewise.influence.mass import hiding_mass
 from casewise.influence.nulls.bootstrap import standardise
 from casewise.influence.nulls.law import NullSummary, ScreeningTask, ScreenOptions, TailBound
@@ -65,7 +66,8 @@ def screen_units(
         values[MASKED] = partial(masked, model, units, values["cd"], job)
     lines = on_all_lines(units, status, values)
     remote, mass = model.sample.remote, hiding_mass(model, units)
-    heading = about(fit, units, options, **data_facts(remote, mass))
+    facts = data_facts(remote, mass)
+    heading = about(fit, units, options, description=description(fit, model, units), **facts)
     return ScreenResult._of(lines, heading, hidden=[MASKED])
 
 

@@ -77,6 +77,10 @@ class LinearModel(IndependentRows, tag="linear model"):
     def evaluate_batch(self, batch: Design, job: Job) -> Model:
         return linear_batch(self, batch, job)
 
+    def design_rows(self) -> tuple[Floats, Floats | None]:
+        roots = self.sample.root_weights
+        return self.rows[: self.n_obs, :-1], None if roots is None else 1 / roots
+
     def linear_predictor(self) -> Floats:
         return self.coordinates.fitted(self.rows[: self.n_obs], self.sample.root_weights)
 

@@ -50,6 +50,11 @@ KINDS = {
     ),
     "estimate": ("What are the estimates?", "casewise.estimate", ()),
     "leave_one_out": ("Does the finding rest on one unit?", "casewise.leave_one_out", ()),
+    "in_common": (
+        "What do the units have in common?",
+        "the result's in_common",
+        ("A condition describes the units. It is no test, and need not be the cause.",),
+    ),
     "search": ("Which sets together move the fit most?", "casewise.search", (HELD,)),
     "overturn": ("What would overturn the finding?", "casewise.overturn", (CHOSEN,)),
     "local_influence": (

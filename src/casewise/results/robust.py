@@ -8,12 +8,11 @@ from casewise._text import counted, number, printable
 from casewise._types import Floats
 from casewise.results.plots import distances
 from casewise.results.plots.canvas import Plot
-from casewise.results.screen import IF_A_CODE, ScreenResult
+from casewise.results.screen import IF_A_CODE, MANY, ScreenResult
 from casewise.results.table import fact
 
 STATISTIC = "_statistic"  # a hidden value: what the tail was learnt from
 NOTHING, APART, WRONG = "nothing unusual", "units stand apart", "wrong model"
-MANY = 0.1  # of the units
 MOVED_NAMED = 6  # of the coefficients
 
 
@@ -91,7 +90,8 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
                 totals["flagged"]
             )
             seen = f"The model looks wrong. Likely cause: {likely}.{rest * bool(self.tail)}"
-        elif totals["flagged"] > max(MANY * totals["screened"], 20):
+        elif totals["flagged"] > max(MANY * totals["screened"], 20) and not self._is_large_group():
+            # A result that was stored before there was `in_common` prints as it did.
             seen = f"They stand apart. So many may be a kind of {noun} that the model overlooks."
         elif totals["flagged"]:
             several = totals["flagged"] > 1

@@ -4,25 +4,28 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from casewise._text import counted, number, printable, some_of
-from casewise._types import Array
+from casewise._text import counted, p_value_text, printable, some_of
+from casewise._types import Array, Ints
+from casewise.results.in_common import DESCRIPTION, Described
 from casewise.results.plots import distances
 from casewise.results.plots.canvas import Plot
-from casewise.results.table import NAMED, Result
+from casewise.results.table import NAMED
 
 MISFIT = {0.05: 0.075, 0.01: 0.018, 0.001: 0.004}  # a level, and the share below it that matters
+LEAST_GROUP, MANY = 5, 0.1  # flags that are a large group: so many, and over this share of all
 MASKED = "_masked"  # a hidden value: the units that a clean fit would start without
 REMEDY = 'null="robust" (--null robust) allows for heavy tails and masking.'
 IF_A_CODE = "If that is a code for a missing value, set it to NaN and fit again."
 
 
-class ScreenResult(Result, tag="screen result"):
+class ScreenResult(Described, tag="screen result"):
     """Each unit's distance beside its null law. See `Result` for the table itself.
 
     `top` orders by `p_value`.
     """
 
     _kind = "screen"
+    _adjective = "flagged"
     _shown: ClassVar[tuple[str, ...]] = (
         "size",
         "cooks_d",
@@ -38,7 +41,12 @@ class ScreenResult(Result, tag="screen result"):
         return self["p_value"], -self["scaled"]
 
     def _cells(self) -> dict[str, list[str]]:
-        cells = super()._cells()
+        cells, alpha = super()._cells(), self._about.options["alpha"]
+        for name in {"p_value", "p_value_model", "p_adjusted"} & cells.keys():
+            cells[name] = [
+                p_value_text(value, alpha) if float(text) == alpha else text
+                for text, value in zip(cells[name], self[name], strict=True)
+            ]
         if self._is_excerpt:
             return cells
         for title, name in (("raw rank", "cd"), ("scaled rank", "scaled")):
@@ -72,6 +80,24 @@ class ScreenResult(Result, tag="screen result"):
         """
         return self.top(int(np.count_nonzero(self["flagged"])))
 
+    def _chosen(self) -> Ints:
+        return np.flatnonzero(self["flagged"])
+
+    def _is_large_group(self) -> bool:
+        """Tell whether too many units are flagged to be outliers. An old result never says so."""
+        totals = self._table._totals()
+        many = totals["flagged"] >= LEAST_GROUP and totals["flagged"] > MANY * totals["screened"]
+        return many and DESCRIPTION in self._about.facts
+
+    def _large_group_advice(self) -> str:
+        """Say what so many flags mean and what to try, or "" if they are few."""
+        if not self._is_large_group():
+            return ""
+        meaning = "So many point to a second population or a missing term, not to stray outliers."
+        if conditions := self._conditions():
+            return f"{meaning} {conditions[0].remedy}"
+        return f"{meaning} Look for a variable that sets them apart, and add it to the model."
+
     def _plots(self) -> list[Plot]:
         return distances.SCREEN
 
@@ -94,17 +120,20 @@ class ScreenResult(Result, tag="screen result"):
         )
         screened = counted(totals["screened"], about.noun)
         names = [printable(label) for label in self.top(min(flagged, NAMED) or 1).labels]
-        if flagged:
-            verdict = (
-                f"{flagged:,} of {screened} {'move' if flagged > 1 else 'moves'} {claim}:"
-                f" {about.label_name} {some_of(names, flagged)}."
-            )
+        listed = f"{about.label_name} {some_of(names, flagged)}"
+        counts = f"{flagged:,} of {screened} {'move' if flagged > 1 else 'moves'} {claim}"
+        if advice := self._large_group_advice():
+            verdict = [f"{counts}.", self._in_common_sentence(), advice]
+            verdict.append(f"From the most notable, they are {listed}.")
+        elif flagged:
+            verdict = [f"{counts}: {listed}.", self._in_common_sentence()]
         else:
-            verdict = (
+            nearest = p_value_text(np.nanmin(self["p_value"]), options["alpha"])
+            verdict = [
                 f"None of {screened} moves {claim}. The nearest is {about.label_name} {names[0]},"
-                f" with p = {number(np.nanmin(self['p_value']), 2)} before adjustment."
-            )
-        return [verdict, *self._advice(totals), *self._of_remote_values()]
+                f" with p = {nearest} before adjustment."
+            ]
+        return [*filter(None, verdict), *self._advice(totals), *self._of_remote_values()]
 
     def _of_remote_values(self) -> list[str]:
         striking = self._about.facts.get("striking_values")

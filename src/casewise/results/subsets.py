@@ -6,9 +6,10 @@ import numpy as np
 
 from casewise._text import counted, number, p_value_text, printable, some_of
 from casewise._types import Array, Floats, Ints
+from casewise.results.in_common import DESCRIPTION, Described
 from casewise.results.plots import distances
 from casewise.results.plots.canvas import Plot
-from casewise.results.table import Result, fact, per_line
+from casewise.results.table import NAMED, Result, fact, per_line
 
 
 def unlabelled(rows: int) -> list[str]:
@@ -101,7 +102,7 @@ class of_refit(fact[float]):
         return result._about.facts["end"][self.name]
 
 
-class OverturnResult(Result, tag="overturn result"):
+class OverturnResult(Described, tag="overturn result"):
     """A line for each unit removed, in order, with the `estimate` and `se` once it has gone.
 
     Attributes
@@ -124,6 +125,7 @@ class OverturnResult(Result, tag="overturn result"):
     """
 
     _kind = "overturn"
+    _adjective = "removed"
     _shown = ("estimate", "se")
     _exported = ("found", "minimal", "start", "end")
 
@@ -193,12 +195,25 @@ class OverturnResult(Result, tag="overturn result"):
             removing = f"Removing {self.size:,} of {counted(facts['of'], noun)}"
             refit = f"{opening} Without the set, a refit gives {state(facts['end'])}."
             tests = [f"The p-values are by {facts['test']}."] if "test" in facts else []
-            return [f"{removing} {change}. {self._bound()}", " ".join([refit, *tests])]
+            verdict = f"{removing} {change}. {self._bound()}{self._members()}"
+            return [*filter(None, [verdict, self._in_common_sentence()]), " ".join([refit, *tests])]
         return [
             f"{opening} Removing {counted(self.size, noun)} of {facts['of']:,} {change}: a refit"
             f" gives {state(facts['end'])}.",
             "No smaller set does." if self.minimal else "A smaller set may exist.",
         ]
+
+    def _chosen(self) -> Ints:
+        return self.removed
+
+    def _members(self) -> str:
+        """Name the units of a small set. An older pickle prints as it did."""
+        if self.size > NAMED or DESCRIPTION not in self._about.facts:
+            return ""
+        *first, last = (self._line_name(line) for line in range(self.size))
+        return (
+            f" The set is {self._about.label_name} {', '.join(first)}{' and ' * bool(first)}{last}."
+        )
 
     def _left_out(self) -> list[str]:
         return unlabelled(self._about.facts.get("in_no_unit", 0))

@@ -49,6 +49,7 @@ from casewise.influence.robust.trend import Trend
 from casewise.influence.robust.unit_values import UnitValues
 from casewise.influence.screening import Arrays, capped
 from casewise.influence.units import Units
+from casewise.results.in_common import Description
 from casewise.results.robust import STATISTIC, RobustScreenResult
 
 
@@ -87,7 +88,9 @@ def screen_robustly(
     fit._robust_laws[law_key(fit._model, by, subsets, settings.contrasts)] = law
     warn_of(law.doubts)
     facts = remote_facts(remote.sampled, harm, remote.totals()) if remote else {}
-    heading = units.about(fit, options, **robust_facts(fit, law), **facts)
+    heading = units.about(
+        fit, options, description=Description(), **robust_facts(fit, law), **facts
+    )
     heading = replace(heading, notes=heading.notes + law.doubts)
     if settings.adjust != "fdr":
         adjusted = screened.adjusted(settings.adjust)

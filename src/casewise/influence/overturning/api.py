@@ -11,6 +11,7 @@ from casewise._runtime import Job
 from casewise.core.fit import Fit, model_of
 from casewise.core.targets import bind_one
 from casewise.core.wald import WaldTest, robust_satterthwaite
+from casewise.influence.in_common import description
 from casewise.influence.overturning import smallest
 from casewise.influence.overturning.coefficient_test import CoefficientTest, by_units
 from casewise.influence.overturning.effort import Effort
@@ -146,6 +147,7 @@ def result_of(
         "test": wald.describe(test.start.df),
         "end": (removal.last if reached else test.start).summary(wald.null_value),
         "of": len(units.live),
+        "description": description(fit, test.model, units),
         "in_no_unit": test.model.n_obs - len(test.members.rows),
     }
     values = {"estimate": path[1:, 0] + wald.null_value, "se": path[1:, 1], "removed": removed}

@@ -11,6 +11,7 @@ from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.core.fit import Fit
 from casewise.influence.batches import BatchPeers, batch_of, describe_batch, each_alone
+from casewise.influence.in_common import description
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.ranks import rejected
 from casewise.influence.robust.causes import too_many_small
@@ -72,7 +73,10 @@ def screen_batch_robustly(
     rest = p_values[~rejected(p_values, "fdr", APART_RATE) & ~np.isnan(p_values)]
     if drift := too_many_small(rest, "batch's unflagged"):
         law = replace(law, causes={"a change since the fit": drift} | law.causes)
-    facts = remote_facts(remote, harm) | {"batch": batch}
+    facts = remote_facts(remote, harm) | {
+        "batch": batch,
+        "description": description(fit, held, units),
+    }
     return robust_result(fit, units, status, columns, law, settings, options, **facts)
 
 

@@ -13,6 +13,7 @@ from casewise._types import Array, Bools, Bytes, Floats
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit
 from casewise.core.interface import Model
+from casewise.influence.in_common import description
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.nulls.student import two_sided_tail
@@ -64,7 +65,8 @@ def screen_robustly(
     columns["p_value_model"] = _model_p_values(
         model, units, settings, job, len(split.sides) == 1, at_clean_fit
     )
-    facts = remote_facts(model.sample.remote, clean.harm)
+    facts: dict[str, Any] = {"description": description(fit, model, units)}
+    facts |= remote_facts(model.sample.remote, clean.harm)
     return robust_result(fit, units, status, columns, law, settings, options, **facts)
 
 

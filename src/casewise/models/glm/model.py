@@ -116,6 +116,9 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         data, sample = glm_batch(self.data.family, self.coordinates, batch, job)
         return replace(self, data=data, sample=sample)
 
+    def design_rows(self) -> tuple[Floats, Floats | None]:
+        return self.data.rows[:, :-1], self.data.scales
+
     def linear_predictor(self) -> Floats:
         return self.data.eta
 

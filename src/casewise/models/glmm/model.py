@@ -230,6 +230,9 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
     def given(self, known: Bools, job: Job) -> "GlmmModel":
         return replace(self, known=known_members(self.optimum.data.members, known))
 
+    def design_rows(self) -> tuple[Floats, Floats | None]:
+        return self.optimum.data.x, None
+
     def linear_predictor(self) -> Floats:
         return self.optimum.data.eta
 

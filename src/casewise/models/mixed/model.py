@@ -149,6 +149,10 @@ class MixedModel(OneTermModel, tag="mixed model"):
     def marginal_residuals(self) -> Floats:
         return self.data.rows[:, -1:]
 
+    def design_rows(self) -> tuple[Floats, Floats | None]:
+        roots = self.sample.root_weights
+        return self.data.rows[:, :-1], None if roots is None else 1 / roots
+
     def linear_predictor(self) -> Floats:
         return self.coordinates.fitted(self.data.rows, self.sample.root_weights)
 

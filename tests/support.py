@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 
 import casewise as cw
+from casewise.results.in_common import Description
 
 ORACLE = Path(__file__).parent / "oracle"
 CLI_FORMULA = "y ~ x + région + (1 | id)"
@@ -74,6 +75,15 @@ def same_tables(actual, expected, rtol=1e-9, lines=slice(None)):
             close(actual[name][lines], expected[name], rtol)
         else:
             np.testing.assert_array_equal(actual[name][lines], expected[name], err_msg=name)
+
+
+def undescribed(result):
+    """Drop what a screen's flags have in common, which only a fit in memory can tell."""
+    facts = result._about.facts
+    if "description" not in facts:
+        return result
+    about = replace(result._about, facts=facts | {"description": Description()})
+    return replace(result, _about=about)
 
 
 def read(result, name):

@@ -10,7 +10,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from support import close, doubts_allowed, partitioned, same_tables, survey_table
+from support import close, doubts_allowed, partitioned, same_tables, survey_table, undescribed
 
 import casewise as cw
 from casewise.dask_backend import ranking, shards, shuffle
@@ -46,7 +46,9 @@ def same_results(result, expected):
     same_tables(found, expected, 1e-9)
     # Only in memory does a summary look for masking, in place of its usual caveat.
     advice = r"(There are signs of masking|That assumes the model).*?and\smasking\."
-    texts = [re.sub(advice, "", str(own), flags=re.DOTALL) for own in (result, expected)]
+    texts = [
+        re.sub(advice, "", str(own), flags=re.DOTALL) for own in (result, undescribed(expected))
+    ]
     assert texts[0].split("\n\n")[:2] == texts[1].split("\n\n")[:2]
 
 

@@ -6,7 +6,7 @@ import dask
 import numpy as np
 import pandas as pd
 import pytest
-from support import close, close_overall, partitioned, same_tables, survey_table
+from support import close, close_overall, partitioned, same_tables, survey_table, undescribed
 
 import casewise as cw
 from casewise.cli import main
@@ -87,7 +87,7 @@ def test_a_small_table_gives_the_in_memory_answer(model, cuts):
         result, expected = (cw.screen(own, null="robust", rng=1, **asked) for own in (fit, whole))
         assert result.columns == expected.columns
         same_tables(result.compute(), expected, rtol)
-        assert str(result).split("\n\n")[:2] == str(expected).split("\n\n")[:2]
+        assert str(result).split("\n\n")[:2] == str(undescribed(expected)).split("\n\n")[:2]
         for name in ("verdict", "causes", "tail"):
             assert getattr(result, name) == getattr(expected, name)
         close(result.clean_coef, expected.clean_coef, rtol)

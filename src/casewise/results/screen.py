@@ -4,7 +4,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from casewise._text import counted, p_value_text, printable, some_of
+from casewise._text import counted, number, p_value_text, printable, some_of
 from casewise._types import Array, Ints
 from casewise.results.in_common import DESCRIPTION, Described
 from casewise.results.plots import distances
@@ -41,12 +41,9 @@ class ScreenResult(Described, tag="screen result"):
         return self["p_value"], -self["scaled"]
 
     def _cells(self) -> dict[str, list[str]]:
-        cells, alpha = super()._cells(), self._about.options["alpha"]
+        cells = super()._cells()
         for name in {"p_value", "p_value_model", "p_adjusted"} & cells.keys():
-            cells[name] = [
-                p_value_text(value, alpha) if float(text) == alpha else text
-                for text, value in zip(cells[name], self[name], strict=True)
-            ]
+            cells[name] = [self._p_text(value, self._digits) for value in self[name]]
         if self._is_excerpt:
             return cells
         for title, name in (("raw rank", "cd"), ("scaled rank", "scaled")):
@@ -58,6 +55,13 @@ class ScreenResult(Described, tag="screen result"):
             ]
         cells["flagged"] = cells.pop("flagged")
         return cells
+
+    def _p_text(self, p_value: float, digits: int) -> str:
+        """Round a p-value, but not onto the level or past it. An older pickle prints as it did."""
+        text, alpha = number(p_value, digits), self._about.options["alpha"]
+        misleads = float(text) == alpha or (float(text) < alpha) != (p_value < alpha)
+        is_new = DESCRIPTION in self._about.facts
+        return p_value_text(p_value, alpha) if misleads and is_new else text
 
     def _counts(self) -> dict[str, int]:
         p_value, varying = self["p_value"], self["null_sd"] > 0
@@ -96,7 +100,10 @@ class ScreenResult(Described, tag="screen result"):
         meaning = "So many point to a second population or a missing term, not to stray outliers."
         if conditions := self._conditions():
             return f"{meaning} {conditions[0].remedy}"
-        return f"{meaning} Look for a variable that sets them apart, and add it to the model."
+        return (
+            f"{meaning} Add any variable that sets them apart, or else try another family or"
+            " another scale for the response."
+        )
 
     def _plots(self) -> list[Plot]:
         return distances.SCREEN
@@ -128,7 +135,7 @@ class ScreenResult(Described, tag="screen result"):
         elif flagged:
             verdict = [f"{counts}: {listed}.", self._in_common_sentence()]
         else:
-            nearest = p_value_text(np.nanmin(self["p_value"]), options["alpha"])
+            nearest = self._p_text(np.nanmin(self["p_value"]), 2)
             verdict = [
                 f"None of {screened} moves {claim}. The nearest is {about.label_name} {names[0]},"
                 f" with p = {nearest} before adjustment."

@@ -208,7 +208,7 @@ class OverturnResult(Described, tag="overturn result"):
 
     def _members(self) -> str:
         """Name the units of a small set. An older pickle prints as it did."""
-        if self.size > NAMED or DESCRIPTION not in self._about.facts:
+        if not 0 < self.size <= NAMED or DESCRIPTION not in self._about.facts:
             return ""
         *first, last = (self._line_name(line) for line in range(self.size))
         return (

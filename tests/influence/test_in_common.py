@@ -5,6 +5,7 @@ import itertools
 import json
 import math
 import pickle
+import re
 import weakref
 from dataclasses import replace
 from pathlib import Path
@@ -134,6 +135,16 @@ def test_each_kind_of_column(name):
     values, marks, text = KINDS[name]
     table = noise(**{name: values}, lists=[[1]] * 600, empty=np.nan, nothing=None)
     assert [condition.text for condition in described(table, marks)] == [f"{name} is {text}"]
+
+
+@pytest.mark.parametrize("name", ["year", "depth", "age", "treated"])
+def test_the_suggested_term_marks_the_set(name):
+    values, marks, _ = KINDS[name]
+    table = noise(**{f"the {name}": values}).assign(marked=1.0 * marks)
+    condition = next(c for c in described(table, marks) if c.column != "marked")
+    term = re.search(r"I\(.*\)|factor\(.*\)", condition.remedy)[0]
+    with doubts_allowed():
+        assert cw.fit(f"marked ~ {term}", table).coef == pytest.approx([0, 1], abs=1e-9)
 
 
 def test_an_index_of_dates_is_preferred_to_a_number_that_says_the_same():

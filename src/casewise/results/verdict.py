@@ -191,7 +191,13 @@ class Verdict:
             what = " or ".join(results)
             return f"No set of up to half of the {plural(noun)} was found whose removal {what}."
         text = ", and ".join(told)
-        return f"{text[:1].upper()}{text[1:]}." * bool(text)
+        if not text:
+            return ""
+        first = next(result for result in results.values() if result.found)
+        shared = first._in_common_sentence()
+        if shared and len(told) > 1:
+            shared = shared.replace(f"The {first._adjective} ", "The first set's ", 1)
+        return f"{text[:1].upper()}{text[1:]}. {shared}".rstrip()
 
     def _of_target(self, line: int) -> str:
         audit, (low, high) = self.audit, self.interval(line)
@@ -232,7 +238,9 @@ class Verdict:
     def chance_is_credible(self) -> bool:
         """Whether normal, independent errors are a fair standard for these data."""
         screen = self.facts["screen"]
-        return screen is not None and not (self.facts["vcov"] or self.facts["causes"])
+        if screen is None or len(self.flagged):
+            return False
+        return not (self.facts["vcov"] or self.facts["causes"])
 
     def _chance(self, line: int) -> str:
         p_values, sets = self.audit["p_fragility"], self.facts["overturns"]
@@ -244,13 +252,13 @@ class Verdict:
         if np.isnan(p_values[line]) or not results:
             return ""
         if p_values[line] * np.count_nonzero(~np.isnan(p_values)) > self.alpha:
-            usual = "That is usual for an estimate of this precision."
+            usual = "Sets of that size are usual for an estimate of this precision."
             return usual * bool(self.chance_is_credible and p_values[line] > self.alpha)
         # Heavy tails also make the test small, so it needs units that stand apart to blame.
         apart = set(self.confirmed.tolist())
         if any(apart.intersection(result.labels[:SMALL_SET].tolist()) for result in results):
             units = plural(self.noun)
-            return f"That is fewer than chance would give, because of {units} that stand apart."
+            return f"It takes fewer than chance would give, because of {units} that stand apart."
         return ""
 
     # Which units stand apart.
@@ -271,19 +279,25 @@ class Verdict:
         total = counted(facts["screened"], self.noun)
         total += " that can be screened" * (facts["screened"] < facts["of"])
         if not len(self.flagged):
-            text = f"None of {total} stands apart from the others."
-            text += " So few can show little." * (facts["screened"] < FEW_UNITS)
-        elif not len(self.confirmed):
-            verb = "are" if len(self.flagged) > 1 else "is"
-            text = f"The most unusual of {total} {verb} {self.units(self.flagged)}."
-            if not (self._moves_without_flagged > LARGE_MOVE).any():
-                text += " Among so few, heavy tails or unequal variances could explain that."
+            told = [f"None of {total} stands apart from the others."]
+            told.append("So few can show little." * (facts["screened"] < FEW_UNITS))
         else:
-            verb = "stand" if len(self.flagged) > 1 else "stands"
-            text = f"{len(self.flagged):,} of {total} {verb} apart: {self.units(self.flagged)}."
-        if len(self.flagged):
-            text = " ".join(filter(None, [text, facts.get("in_common"), self._without_flagged()]))
-        return " ".join(filter(None, [text, facts.get("harmful_values"), self._unflagged_move()]))
+            told = [*self._of_flagged(total), self._without_flagged()]
+        return " ".join(filter(None, [*told, facts.get("harmful_values"), self._unflagged_move()]))
+
+    def _of_flagged(self, total: str) -> list[str]:
+        flagged, count = self.facts["flagged"], len(self.flagged)
+        shared, units = flagged._in_common_sentence(), self.units(self.flagged)
+        if shared or len(self.confirmed):
+            # A description says more than a long list of labels.
+            named = "" if shared and count > NAMED else f": {units}"
+            opening = f"{count:,} of {total} {'stand' if count > 1 else 'stands'} apart{named}."
+            return [opening, shared, flagged._large_group_advice()]
+        excuse = "Among so few, heavy tails or unequal variances could explain that."
+        return [
+            f"The most unusual of {total} {'are' if count > 1 else 'is'} {units}.",
+            excuse * (not (self._moves_without_flagged > LARGE_MOVE).any()),
+        ]
 
     @property
     def _moves_without_flagged(self) -> Floats:
@@ -295,7 +309,8 @@ class Verdict:
         if np.isnan(moves).all():
             return ""
         without = audit["estimate_without_flagged"]
-        line, them = int(np.nanargmax(moves)), "them" if len(self.flagged) > 1 else "it"
+        line, count = int(np.nanargmax(moves)), len(self.flagged)
+        them = f"those {count:,}" if count > 1 else "it"
         return (
             f"Without {them}, {self.name(line)} goes from {number(audit['estimate'][line])} to"
             f" {number(without[line])}{'' if self.facts['refitted'] else ', in one step'}, a move"
@@ -351,7 +366,8 @@ class Verdict:
             notes.append(f"Not audited by default: {some_of(others, len(facts['passed_over']))}.")
         few = max(SMALL_SET, facts["of"] // 100)
         sets = [*facts["overturns"].items(), *facts.get("cluster_overturns", {}).items()]
-        findings = [self.audit.labels[line] for line in np.flatnonzero(self.significant)]
+        lines = [line for line in np.flatnonzero(self.significant) if not self.is_void(line)]
+        findings = self.audit.labels[lines].tolist()
         if any(name in findings and each.found and each.size <= few for (name, _), each in sets):
             notes.append("A fragile finding is not a false one.")
         if len(self.flagged):

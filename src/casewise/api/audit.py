@@ -9,6 +9,7 @@ import numpy as np
 from casewise._options import check_positive
 from casewise._runtime import Job
 from casewise._similar_labels import each_grouping_once
+from casewise._source import sources
 from casewise.api.audit_lines import chosen_lines
 from casewise.api.auditor import Auditor
 from casewise.api.screen import seed_and_key
@@ -96,4 +97,7 @@ def audit(
     options |= {"df": df} if df is not None else {}
     with Job(threads, progress) as job, each_grouping_once():
         running = {"threads": threads, "progress": progress}
-        return Auditor(fit, lines, by, test, options, start + limit, running, job).run()
+        auditor = Auditor(fit, lines, by, test, options, start + limit, running, job)
+        given = {"by": by, "coefficients": coefficients}
+        auditor.facts["given"] = sources(given if targets is None else given | {"targets": targets})
+        return auditor.run()

@@ -42,7 +42,7 @@ from casewise.influence.units import By, Units, choose_units
 from casewise.results.audit import COLUMNS, GOALS, AuditResult
 from casewise.results.robust import STATISTIC
 from casewise.results.subsets import OverturnResult
-from casewise.results.table import NAMED
+from casewise.results.table import NAMED, SHOWN
 from casewise.results.verdict import FEW_EFFECTIVE, beyond_a_gap, most_fragile
 
 EXHAUSTIVE_SHARE = 0.1  # of the work that `overturn` spends on trying every set
@@ -403,6 +403,13 @@ class Auditor:
             moves = np.abs(changes)
             if not needed.any() and np.count_nonzero(moves > (1 - TIE) * moves[top]) > NAMED:
                 self.facts.setdefault("tied", []).append(name)
+            most = largest(np.where(needed, np.inf, np.abs(changes)), SHOWN)
+            self.facts.setdefault("most_moving", {})[name] = (
+                np.asarray(
+                    units.live[most] if units.labels is None else units.labels[units.live[most]]
+                ),
+                np.where(needed[most], np.nan, self.columns["estimate"][line] - changes[most]),
+            )
             if needed.any():
                 why = f"{units.name} {printable(label)} alone informs it"
                 self.skipped.append(("the estimate without that unit", name, why))

@@ -6,6 +6,7 @@ from typing import Any
 from casewise._errors import require
 from casewise._options import check_flag
 from casewise._runtime import Job
+from casewise._source import sources
 from casewise.core.fit import Fit, with_doubts
 from casewise.core.kinds import FitRequest
 from casewise.dask_backend import is_dask
@@ -141,13 +142,20 @@ def fit(
     given += [name for name, present in parts.items() if present]
     kind = choose_kind(request, given)
     check_specials(parsed)
+    asked = {
+        "formula": formula, "family": None if family == "gaussian" else family, "link": link,
+        "shape": shape, "reml": None if reml else False, **numbers, **options, **labellings,
+        "safe": safe or None,
+    }  # fmt: skip
+    call = sources({name: value for name, value in asked.items() if value is not None})
     with Job(threads, progress) as job:
         if is_dask(data):
             from casewise.dask_backend.fitting import check_inputs, fit_partitions
 
             check_inputs(kind, given)
             chosen, numbers = request.exponential_family, {"weights": weights, "offset": offset}
-            return fit_partitions(formula, data, chosen, numbers, reml, job, threads or 1, safe)
+            fitted = fit_partitions(formula, data, chosen, numbers, reml, job, threads or 1, safe)
+            return replace(fitted, _call=call)
         reading = read(formula, data, numbers, labellings, safe=safe)
         binomial = not kind.links and request.exponential_family.name == "binomial"
 
@@ -158,7 +166,7 @@ def fit(
             matrix = {} if isinstance(correlation, str) else {"correlation": correlation}
             inputs = numbers | labellings | matrix
             reader = FormulaReader.of(formula, reading, design, inputs, binomial, kind.has_levels)
-            return replace(fitted, _reader=reader)
+            return replace(fitted, _reader=reader, _call=call)
 
         linear = not kind.links and request.exponential_family.linear
         return with_doubts(estimate, formula_doubts(parsed, reading, linear))

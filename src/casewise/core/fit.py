@@ -67,6 +67,7 @@ class Fit(Stored, tag="fit"):
     # What each robust screen has learnt, so that no batch has to learn it again.
     _robust_laws: dict[tuple[str, bytes], Any] = field(default_factory=dict)
     _sandwich: Sandwich | None = None
+    _call: dict[str, str] | None = None  # the source of each argument given to `fit`, but the data
     _intercepts: tuple[int, ...] = ()  # the coefficients that stand for one, if it has several
     _ratio_name: str = ""  # of exp(coef), such as "odds ratio", if a reader expects to see that
 

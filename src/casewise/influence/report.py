@@ -51,7 +51,7 @@ def about(fit: Fit, units: Units, options: dict[str, Any], **facts: Any) -> Abou
         index=units.labels,
         count=len(units.status),
         options=options,
-        facts=estimates(fit) | facts,
+        facts=estimates(fit) | {"fit_call": fit._call} | facts,
     )
 
 

@@ -1,132 +1,198 @@
 """An audit as one page, which an author could attach to a paper."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from html import escape
 from typing import Any
 
 import numpy as np
 
-from casewise._text import number, printable, some_of
-from casewise.results import glossary, page
-from casewise.results.table import Result
+from casewise._source import sources
+from casewise._text import counted, number, p_value_text, plural, printable, some_of
+from casewise._types import Ints
+from casewise.results import audit_paragraphs, glossary, page
+from casewise.results.audit_paragraphs import noun_of, sets_of
+from casewise.results.plots import audit as plots
+from casewise.results.plots.canvas import Canvas, Plot
+from casewise.results.table import NAMED, Result
+from casewise.results.verdict import SMALL_SET, Verdict, most_fragile
 
-MOST_PATHS = 3
-KEY = {
-    "se": "by the model, or by the robust errors that the fit asked for",
-    "jackknife": "the standard error from deleting each unit in turn",
-    "unflagged": "the estimate without the units that stand apart",
-    "moved most by": "the one unit whose deletion moves the estimate most",
-    "sign": "the fewest units whose removal changes it. A range runs from the proved bound to the"
-    " smallest set found",
-    "significance": "the same for losing significance, or for gaining it where there is none",
-    "chance": "how often normal errors would leave the estimate as fragile, before any allowance"
-    " for the number of coefficients",
-}
+MOST_REFITS, MOST_STEPS = 25, 10  # lines of a forest plot
 METHODS = {
     "screen": (
-        "Units that stand apart. The model is fitted to the majority of units that agree with each"
-        " other, so that outliers cannot hide one another. Each unit's influence on that fit is"
-        " compared with that of a unit like it, and with a tail learnt from the data. The flags"
-        " hold the false discovery rate at {level}."
+        "To find the units that stand apart, the model is fitted to the majority that agree with"
+        " each other, so that outliers cannot hide one another. Each unit's influence on that fit"
+        " is compared with that of a unit like it, and with a tail learnt from the data."
     ),
     "deletion": (
-        "The jackknife, and the unit that moves an estimate most. Each unit is deleted in turn."
-        " That is exact for least squares; other models take one step, with any variances held."
+        "The most influential unit is the one whose deletion moves the estimate most. That is"
+        " exact for least squares. Other models take one step from the fit, with any variances"
+        " held."
     ),
     "overturn": (
-        "The fewest units. A greedy search removes the unit that helps most, again and again, and"
-        " a real refit confirms its set. Tests are two-sided, at {level}, with {errors}. For least"
-        " squares the bound is a proof that no smaller set will do. For other models it shows only"
-        " how far every set was tried."
+        "To find a small set, a search removes the unit that helps most, again and again, and a"
+        " refit confirms the set. A count given as a range runs from a proved lower bound to the"
+        ' smallest set found. Where it says "at most", a smaller set may exist.'
     ),
     "chance": (
-        "Chance. Any finding near its threshold falls to a few units, so one search is run on the"
-        " data and on simulated data with normal errors, and the same design, estimate and"
-        " standard error. It counts the units needed to move the estimate to zero, or by four"
-        " standard errors if that is less. The verdict allows for the number of coefficients by"
-        " Holm's method."
+        "Any finding near its threshold falls to a few units. To judge what is usual, the search is"
+        " also run on simulated data with normal errors, and with the same design, estimate and"
+        " standard error."
     ),
 }
 
 
 def report(audit: Any, top: int) -> str:
-    about, cells = audit._about, audit._cells()
+    about, verdict, cells = audit._about, Verdict(audit), audit._cells()
     facts, (title, call, caveats) = about.facts, glossary.KINDS["audit"]
-    key = "".join(f"<b>{name}</b>: {KEY[name]}.<br>" for name in cells if name in KEY)
     left_out = [*audit.skipped, *audit._trivial_bounds()]
     if others := [printable(name) for name in facts["passed_over"]]:
         left_out.append(f"Not audited by default: {some_of(others[:20], len(others))}.")
-    by = (
-        [f"The jackknife is by {printable(facts['jackknife_by'])}."]
-        if "jackknife_by" in facts
-        else []
+    names = {"": [printable(name, 200) for name in audit.labels]}
+    del cells[""]
+    tests = {k: cells.pop(k) for k in list(cells) if k in ("estimate", "p") or "interval" in k}
+    leading = most_fragile(audit["p_value"], audit["significance_size"], verdict.alpha)
+    lines = sorted(verdict.told, key=lambda line: line != leading)
+    figures = [_forest(verdict, line) for line in lines] + _figures(verdict, lines)
+    figures = [figure for figure in figures if figure]
+    opening = page.finding([*about.notes, *audit._finding()]) + page.wide(names | tests)
+    opening += (
+        f'<div class="key">{page.tagged("p", [*about.model, " ".join(verdict.notes())])}</div>'
     )
+    paragraphs = [audit_paragraphs.methods(verdict), audit_paragraphs.results(verdict)]
+    arguments = {"by": facts["by"], **sources(audit.options), **facts.get("given", {})}
     sections = {
-        "Verdict": page.finding(audit._finding()) + page.tagged("p", about.model),
-        "Coefficients": f'{page.wide(cells)}<p class="key">{key}</p>',
-        "Pictures": "\n".join(_figures(audit)),
-        "Units that stand apart": _flagged(audit, top),
-        "The smallest sets found": _sets(audit, top),
+        "Verdict": f'<div class="first"><div>{opening}</div>{"".join(figures[:1])}</div>',
+        "For a paper": f"<blockquote>{page.tagged('p', filter(None, paragraphs))}</blockquote>",
+        "Coefficients": page.wide(names | cells) * bool(cells),
+        "Pictures": "\n".join(figures[1:]),
+        "Units that stand apart": _flagged(verdict, top),
+        "The smallest sets found": _sets(verdict, top),
         "Not done": page.listed(left_out),
         "The whole fit": page.estimates(facts),
-        "Methods": page.tagged("p", [*_methods(audit), *by]),
-        "Caveats": page.listed([*about.notes, *caveats, glossary.NO_REASON_TO_DELETE]),
-        "How to repeat this": page.repeat(facts, call, {}) + _call(audit),
+        "Methods": page.tagged("p", _methods(verdict)),
+        "Caveats": page.listed([*caveats, glossary.NO_REASON_TO_DELETE]),
+        "How to repeat this": page.repeat(facts, call, {}, arguments),
     }
     return page.document(title, {name: content for name, content in sections.items() if content})
 
 
-def _call(audit: Result) -> str:
-    facts = audit._about.facts
-    options = "".join(f", {name}={value!r}" for name, value in audit.options.items())
-    code = page.tagged("pre", [f"casewise.audit(fit, by={facts['by']}{options})"])
-    return code * ("command" not in facts)
-
-
-def _figures(audit: Result) -> list[str]:
-    facts = audit._about.facts
-    plots, inches = audit._applicable_plots().values(), 1.5 + 0.45 * len(audit)
-    figures = [page.figure(plot, audit.plot, inches) for plot in plots]
-    screen = facts["screen"]
-    if screen is not None and not screen._is_excerpt:
-        figures.append(page.figure(screen._applicable_plots()["index"], screen.plot))
-    paths = [
-        path for (_, goal), path in facts["overturns"].items() if goal == "sign" and path.found
+def _named(verdict: Verdict, line: int, unit_name: str) -> set[Any]:
+    """Collect the labels of one kind of unit that the verdict names for a target."""
+    facts = verdict.facts
+    groups = [
+        result.labels
+        for _, result in sets_of(verdict, line)
+        if result._about.label_name == unit_name and result.size <= SMALL_SET
+        if not verdict.is_void(line)
     ]
-    for overturn in sorted(paths, key=len)[:MOST_PATHS]:
-        figures.append(page.figure(overturn._applicable_plots()["path"], overturn.plot))
+    behind = facts.get("behind", {}).get(verdict.audit.labels[line])
+    groups += [behind["labels"]] if behind and behind["unit_name"] == unit_name else []
+    groups += [verdict.flagged[:NAMED]] * (unit_name == facts["unit_name"])
+    return {label for labels in groups for label in labels.tolist()}
+
+
+def _among(labels: Any, named: Collection[Any]) -> Ints:
+    return np.flatnonzero([label in named for label in labels.tolist()])
+
+
+def _drawn(result: Result, plot: Plot, labelled: Ints | None, inches: float | None = None) -> str:
+    def draw(_: str, ax: Any) -> None:
+        canvas = Canvas(ax, result, result._about.label_name, labelled)
+        plot.draw(canvas, result)
+        canvas.finish()
+
+    return page.figure(plot, draw, inches)
+
+
+def _forest(verdict: Verdict, line: int) -> str:
+    """Draw a target without each unit: by refits, or where those cost too much, by one step."""
+    audit, facts, name = verdict.audit, verdict.facts, verdict.audit.labels[line]
+    estimate, is_void = audit["estimate"][line], verdict.is_void(line)
+    if (refits := facts.get("refits", {}).get(name)) is not None:
+        unit_name, noun, most = refits._about.label_name, noun_of(verdict, refits), MOST_REFITS
+        labels, lost = refits.labels, np.zeros(len(refits), bool)
+        values = np.array([refits[column] for column in ("estimate", "lower", "upper")])
+        for lines in refits._lost().values():
+            lost[lines] = True
+        total, how = int(np.count_nonzero(lost | ~np.isnan(values[0]))), "refitted"
+    elif name in facts.get("most_moving", {}) and not np.isnan(estimate):
+        unit_name, noun, most = facts["unit_name"], verdict.noun, MOST_STEPS
+        labels, middles = facts["most_moving"][name]
+        values, lost = np.vstack([middles, np.full((2, len(labels)), np.nan)]), np.isnan(middles)
+        total, how = facts["of"], "by one step from the fit,"
+    else:
+        return ""
+    full = np.array([estimate, *verdict.interval(line)])
+    if is_void:
+        full[1:], values[1:] = np.nan, np.nan
+    named = np.zeros(len(labels), bool)
+    named[_among(labels, _named(verdict, line, unit_name))] = True
+    forest = plots.Forest(labels, values, lost, named, full).of_most(most)
+    level = f"{100 * (1 - verdict.alpha):g}% interval"
+    shown = len(forest.labels)
+    caption = [
+        f"The estimate of {verdict.name(line)}, {how} without each {noun} in turn.",
+        f"These are the {shown} of {counted(total, noun)} that matter most." * (shown < total),
+        f"The verdict names the {plural(noun)} in bold." * bool(forest.named.any()),
+        "No interval is drawn, as the standard error is not valid." * is_void,
+    ]
+    plot = Plot(
+        "forest",
+        lambda canvas, _: forest.draw(canvas, verdict.name(line), unit_name, level),
+        " ".join(filter(None, caption)),
+    )
+    return _drawn(audit, plot, None, max(3, 1.3 + 0.21 * shown))
+
+
+def _figures(verdict: Verdict, lines: list[int]) -> list[str]:
+    """Draw those other plots that show more than the tables do."""
+    audit, screen, figures = verdict.audit, verdict.facts["screen"], []
+    if len(audit) > 1 and not any(map(verdict.is_void, range(len(audit)))):
+        plot = audit._applicable_plots()["estimates"]
+        figures.append(_drawn(audit, plot, None, 1.5 + 0.45 * len(audit)))
+    if len(verdict.flagged) and not screen._is_excerpt:
+        figures.append(page.figure(screen._applicable_plots()["index"], screen.plot))
+    for line in lines:
+        paths = [path for goal, path in sets_of(verdict, line) if goal == "sign" and path.size > 1]
+        for path in [] if verdict.is_void(line) else paths[:1]:
+            plot, named = path._plots()[0], _named(verdict, line, path._about.label_name)
+            caption = f"Removing {verdict.removal(path)} changes the sign. This is {plot.caption}"
+            figures.append(_drawn(path, replace(plot, caption=caption), _among(path.labels, named)))
     return figures
 
 
-def _flagged(audit: Result, top: int) -> str:
-    facts = audit._about.facts
-    if facts["screen"] is None:
+def _flagged(verdict: Verdict, top: int) -> str:
+    if not len(verdict.flagged) or not top:
         return ""
-    flagged = facts["flagged"]
-    told = flagged._about.facts.get("told") or flagged._table._finding()
-    cells = flagged.top(top)._cells() if len(flagged) and top else None
-    return page.tagged("p", told) + (page.units(cells) if cells else "")
+    count = len(verdict.flagged)
+    some = [f"These are the first {top:,} of {counted(count, verdict.noun)}."] * (top < count)
+    return page.tagged("p", some) + page.units(verdict.facts["flagged"].top(top)._cells())
 
 
-def _sets(audit: Result, top: int) -> str:
-    lines = []
-    for (name, goal), result in audit._about.facts["overturns"].items():
-        if result.found:
-            units = some_of([printable(label) for label in result.labels[:top]], result.size)
-            se, p_value = number(result.se), number(result.p_value, 2)
-            refit = f"{number(result.estimate)} (SE {se}, p = {p_value})"
-            text = f"without {audit._about.facts['unit_name']} {units}, it is {refit}."
-            lines.append(f"<li><b>{escape(printable(name))}</b>, {goal}: {escape(text)}</li>")
-    return f"<ul>{''.join(lines)}</ul>" * bool(lines)
+def _sets(verdict: Verdict, top: int) -> str:
+    items = []
+    for line in range(len(verdict.audit)):
+        is_void = verdict.is_void(line)
+        for goal, result in sets_of(verdict, line):
+            if not result.found or (is_void and goal == "significance"):
+                continue
+            labels = some_of([printable(label) for label in result.labels[:top]], result.size)
+            units = counted(result.size, noun_of(verdict, result))
+            units += f" ({printable(result._about.label_name)} {labels})" * bool(top)
+            test = f" (SE {number(result.se)}, p = {p_value_text(result.p_value, verdict.alpha)})"
+            text = f"without {units}, it is {number(result.estimate)}{test * (not is_void)}."
+            items.append(f"<li><b>{escape(verdict.name(line))}</b>, {goal}: {escape(text)}</li>")
+    return f"<ul>{''.join(items)}</ul>" * bool(items)
 
 
-def _methods(audit: Result) -> list[str]:
-    facts = audit._about.facts
+def _methods(verdict: Verdict) -> list[str]:
+    audit, facts = verdict.audit, verdict.facts
+    may_speak = verdict.chance_is_credible or len(verdict.confirmed)
     done = {
         "screen": facts["screen"] is not None,
         "deletion": any(unit is not None for unit in audit["top_unit"]),
         "overturn": bool(facts["overturns"]),
-        "chance": not np.isnan(audit["p_fragility"]).all(),
+        "chance": may_speak and not np.isnan(audit["p_fragility"]).all(),
     }
-    errors = f"{facts['vcov']} errors" if facts["vcov"] else "the model's own errors"
-    level = f"{100 * audit.options['alpha']:g}%"
-    return [text.format(level=level, errors=errors) for name, text in METHODS.items() if done[name]]
+    return [text for name, text in METHODS.items() if done[name]]

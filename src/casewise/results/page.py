@@ -29,6 +29,18 @@ th:first-child, td:first-child { text-align: left; padding-left: 0 }
 figure { margin: 1.5rem 0; break-inside: avoid }
 img { width: 100%; max-width: 46rem }
 figcaption, .key { font-size: .9rem; color: #555 }
+blockquote { margin: 0; padding: 0 1rem; border-left: 4px solid #ddd }
+.first td:first-child { overflow-wrap: anywhere }
+.first table { width: 100%; margin-top: 1rem }
+.first .key p { margin: .4rem 0 }
+@media screen and (min-width: 1100px) {
+  body:has(.first) { max-width: 75rem; margin-top: 1rem }
+  body:has(.first) > :is(p, ul, pre, blockquote, figure) { max-width: 52rem }
+  body:has(.first) h1 + h2 { margin-top: 0 }
+  .first { display: grid; grid-template-columns: 1fr 1fr; gap: 2rem }
+  .first > * { min-width: 0; margin: 0 }
+  .first .finding p { margin: .6rem 0 }
+}
 pre { background: #f5f5f5; padding: .7rem; white-space: pre-wrap }
 @media print {
   body { font-size: 10pt; max-width: none; margin: 0; padding: 0 }
@@ -43,7 +55,21 @@ pre { background: #f5f5f5; padding: .7rem; white-space: pre-wrap }
 """
 # The page may load nothing and run nothing, whatever a label holds.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+# What each variable in a printed call must hold, unless it holds that argument as it was given.
+VARIABLES = {
+    "data": "the same table",
+    "fit": "the same model, fitted as it was for this report",
+    "weights": "each row's weight",
+    "offset": "each row's offset",
+    "variances": "each study's sampling variance",
+    "groups": "each row's group",
+    "times": "each row's time",
+    "correlation": "the correlation matrix of the errors",
+    "clusters": "each row's cluster, for the standard errors",
+    "labels": "the label of each row's unit",
+}
 LOST_NAMED = 10  # of the units with no value
+CODE_WIDTH = 100
 _SAVING = threading.Lock()  # matplotlib takes the SVG options from its global settings only
 
 
@@ -115,11 +141,41 @@ def figure(plot: Plot, draw: Callable[..., object], inches: float | None = None)
     )
 
 
-def repeat(facts: Mapping[str, Any], call: str, options: Mapping[str, Any]) -> str:
+def repeat(
+    facts: Mapping[str, Any],
+    call: str,
+    options: Mapping[str, Any],
+    arguments: Mapping[str, str] | None = None,
+) -> str:
+    """Give the code of the fit, and then the call: as code if its `arguments` are all known."""
+    opening = f"With casewise {__version__}, run this"
     if "command" in facts:
-        how, text = "run this on the same data", shlex.join(facts["command"])
-    else:
-        how = f"fit the model above, and call {call}"
-        text = ",\n".join(f"{name}={value!r}" for name, value in options.items())
-    code = tagged("pre", [text]) if text else ""
-    return tagged("p", [f"With casewise {__version__}, {how}{':' if text else '.'}"]) + code
+        command = tagged("pre", [shlex.join(facts["command"])])
+        return tagged("p", [f"{opening} on the same data:"]) + command
+    of_fit, lines = dict(facts.get("fit_call") or {}), ["import casewise", ""]
+    variables = ["data" if of_fit else "fit"]
+    if of_fit:
+        lines.append(_code("fit = casewise.fit", [of_fit.pop("formula"), "data"], of_fit))
+    if arguments is not None:
+        lines.append(_code(f"result = {call}", ["fit"], arguments))
+    for name, source in (*of_fit.items(), *(arguments or {}).items()):
+        variables += [source] * (source in (name, "labels"))
+        variables += ["clusters"] * source.endswith(" clusters}")
+    holds = [
+        f"The variable {name} must hold {VARIABLES.get(name, 'that argument as it was given')}."
+        for name in variables
+    ]
+    code = tagged("p", [" ".join([f"{opening} code.", *holds])]) + tagged("pre", ["\n".join(lines)])
+    if arguments is not None:
+        return code
+    text = ",\n".join(f"{name}={value!r}" for name, value in options.items())
+    how = "Then" if of_fit else f"With casewise {__version__}, fit the model above, and"
+    then = tagged("p", [f"{how} call {call}{':' if text else '.'}"])
+    return code * bool(of_fit) + then + tagged("pre", [text] * bool(text))
+
+
+def _code(function: str, leading: list[str], named: Mapping[str, str]) -> str:
+    parts = [*leading, *(f"{name}={source}" for name, source in named.items())]
+    if len(line := f"{function}({', '.join(parts)})") <= CODE_WIDTH:
+        return line
+    return "\n".join([f"{function}(", *(f"    {part}," for part in parts), ")"])

@@ -1,12 +1,60 @@
-"""The plots of an audit, with a line for each coefficient."""
+"""The plots of an audit: those with a line for each target, and its report's forest."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from casewise._types import Floats
-from casewise.results.plots.canvas import BAND, BLUE, RED, Canvas, Plot, Table
+from casewise._text import printable
+from casewise._types import Array, Bools, Floats
+from casewise.results.plots.canvas import BAND, BLUE, GREY, MOST_LABELS, RED, Canvas, Plot, Table
+from casewise.results.plots.forest import Intervals
 from casewise.results.plots.labels import PLAIN
+
+
+class Forest(NamedTuple):
+    """One target without each of some units. An interval is NaN where there is none to draw."""
+
+    labels: Array
+    values: Floats  # the estimates, the lower ends and the upper ends
+    lost: Bools  # without which there is no estimate
+    named: Bools  # by the verdict
+    full: Floats
+
+    @property
+    def changed(self) -> Bools:
+        differs = Intervals(*self.values).verdicts(0) != Intervals(*self.full).verdicts(0)
+        return np.asarray(differs & ~np.isnan(self.values[1]))
+
+    def of_most(self, most: int) -> "Forest":
+        """Keep the lines that matter most, in the order of their estimates."""
+        moves = np.abs(self.values[0] - self.full[0])
+        lines = np.lexsort([-moves, ~self.changed, ~self.lost, ~self.named])
+        lines = lines[(self.lost | ~np.isnan(moves))[lines]][:most]
+        lines = lines[np.lexsort([self.values[0, lines], ~self.lost[lines]])]
+        parts = self.values[:, lines], self.lost[lines], self.named[lines]
+        return Forest(self.labels[lines], *parts, self.full)
+
+    def draw(self, canvas: Canvas, name: str, unit_name: str, level: str) -> None:
+        ax, places, changed = canvas.ax, np.arange(len(self.labels)), self.changed
+        (middles, lows, highs), (estimate, low, high) = self.values, self.full
+        canvas.keys.append(ax.axvline(estimate, color=GREY, lw=1, label="with all the data"))
+        if np.isfinite(low):
+            canvas.keys.append(ax.axvspan(low, high, color=BAND, lw=0, label=f"its {level}"))
+        ax.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
+        ax.hlines(places, lows, highs, [RED if differs else BLUE for differs in changed], lw=1.2)
+        canvas.dots(middles[~changed], places[~changed], "without one")
+        if changed.any():
+            canvas.dots(middles[changed], places[changed], "the test's result changes", 1)
+        for place in places[self.lost & np.isnan(middles)]:
+            where = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "center"}
+            ax.text(0.5, place, "no estimate without it", color=RED, **where)
+        ax.set_yticks(places, [printable(label, 30) for label in self.labels], **PLAIN)
+        for text, is_named in zip(ax.get_yticklabels(), self.named, strict=True):
+            text.set_fontweight("bold" if is_named else "normal")
+        ax.set_ylim(len(places) - 0.3, -0.7)
+        ax.use_sticky_edges = False
+        canvas.titles(name, f"{unit_name} left out")
 
 
 def _lines(canvas: Canvas, table: Table, title: str) -> Floats:
@@ -34,6 +82,9 @@ def _estimates(critical: float, canvas: Canvas, table: Table) -> None:
             canvas.dots(moved, places + offset, key, style, markersize=7)
             for line in range(len(table)):
                 canvas.guide([full[line], moved[line]], places[line] + [0, offset], linestyle="-")
+    moved, units = table["estimate_without_top_unit"] / errors, table["top_unit"]
+    lines = np.arange(min(len(table), MOST_LABELS))
+    canvas.label(moved, places - 0.14, lines, lambda line: printable(units[line]))
 
 
 def _fragility(noun: str, canvas: Canvas, table: Table) -> None:

@@ -1,0 +1,212 @@
+"""An audit in the words of a paper: a paragraph of methods, and one of results."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from casewise._text import counted, listed, noun_for, number, p_value_text, plural, printable
+from casewise._version import __version__
+from casewise.results.subsets import OverturnResult
+from casewise.results.table import Result
+from casewise.results.verdict import BETWEEN_UNITS, FEW_EFFECTIVE, SHAPES, SMALL_SET, Verdict
+
+INPUTS = {
+    "weights": "the weights were",
+    "offset": "the offset was",
+    "variances": "the sampling variances were",
+    "times": "the times were",
+}
+# The summaries' short names for the standard errors, and a paper's.
+ERRORS = {
+    r"the model's own errors": "model-based standard errors",
+    r"(CRV\d) errors by": r"cluster-robust standard errors (\1), clustered by",
+    r"(HC\d) errors": r"heteroskedasticity-robust standard errors (\1)",
+    r"knha errors": "the Knapp-Hartung adjustment",
+}
+
+
+def noun_of(verdict: Verdict, result: Result) -> str:
+    """Name the units of a part of the audit, which are its own or the clusters of its errors."""
+    name = result._about.label_name
+    return verdict.noun if name == verdict.facts["unit_name"] else noun_for(name, "cluster")
+
+
+def sets_of(verdict: Verdict, line: int) -> list[tuple[str, OverturnResult]]:
+    """List a target's searches with their goals, the clusters' first."""
+    name, facts = verdict.audit.labels[line], verdict.facts
+    return [
+        (goal, sets[name, goal])
+        for sets in (facts.get("cluster_overturns", {}), facts["overturns"])
+        for goal in ("significance", "sign")
+        if (name, goal) in sets
+    ]
+
+
+def methods(verdict: Verdict) -> str:
+    facts, level = verdict.facts, f"{100 * verdict.alpha:g}%"
+    test = facts.get("test", "")
+    for short, long in ERRORS.items():
+        test = re.sub(short, long, test)
+    sentences = [_model(verdict), f"Each p-value is two-sided, and is from {test}." * bool(test)]
+    steps = []
+    for refits in list(facts.get("refits", {}).values())[:1]:
+        steps.append(f"We refitted the model without each {noun_of(verdict, refits)} in turn.")
+    searches = [*facts.get("cluster_overturns", {}).values(), *facts["overturns"].values()]
+    if nouns := list(dict.fromkeys(plural(noun_of(verdict, result)) for result in searches)):
+        steps.append(
+            f"We searched for the smallest set of {', and of '.join(nouns)}{',' * (len(nouns) > 1)}"
+            f" whose removal would change an estimate's sign or its significance at the {level}"
+            " level, and confirmed each set by refitting."
+        )
+    if facts["screen"] is not None:
+        steps.append(
+            f"We screened the {plural(verdict.noun)} for outliers against a robust fit, at a false"
+            f" discovery rate of {level}."
+        )
+    software = f"The sensitivity analysis used casewise {__version__}."
+    return " ".join(filter(None, [*sentences, *steps, software * bool(steps)]))
+
+
+def _model(verdict: Verdict) -> str:
+    heading, rows = verdict.audit._about.model[:2]
+    title, _, formula = heading.partition(": ")
+    title = title.removeprefix("A ") + " regression" * title.endswith("squares")
+    if not title.startswith(("Cox", "Poisson")):
+        title = title[:1].lower() + title[1:]
+    call = verdict.facts.get("fit_call") or {}
+    inputs = [
+        f"{words} {'supplied' if call[name] == name else 'given by ' + call[name].strip(chr(39))}"
+        for name, words in INPUTS.items()
+        if name in call
+    ]
+    text = f"We fitted {'an' if title[:1] in 'aeiou' else 'a'} {title} to {rows}."
+    details = listed([f"the formula was {formula}"] * bool(formula) + inputs)
+    return f"{text} {details[:1].upper()}{details[1:]}." if details else text
+
+
+def results(verdict: Verdict) -> str:
+    audit, facts, told = verdict.audit, verdict.facts, verdict.told
+    if any(why == "the fit did not converge" for *_, why in facts["skipped"]):
+        return "The fit did not converge, so its estimates and tests are not reliable."
+    sentences = []
+    if len(told) < len(audit):
+        valid = [line for line in range(len(audit)) if not verdict.is_void(line)]
+        count = int(verdict.significant[valid].sum())
+        sentences.append(
+            f"Of the {len(audit)} estimates that we examined, {count or 'none'}"
+            f" {'were' if count > 1 else 'was'} significant at the {100 * verdict.alpha:g}% level,"
+            " with no adjustment for multiple tests."
+        )
+        if void := [verdict.name(line) for line in range(len(audit)) if line not in valid]:
+            sentences.append(f"That count leaves out {listed(void)}, for want of a valid test.")
+        if count != 1:
+            which = "most fragile of them" if count else "nearest to significance"
+            sentences.append(f"The {which} was {verdict.name(told[0])}.")
+    for line in told:
+        sentences += _of_target(verdict, line)
+    if len(verdict.flagged) or not all(map(verdict.is_void, told)):
+        sentences += _of_screen(verdict)
+    return " ".join(filter(None, sentences))
+
+
+def _of_target(verdict: Verdict, line: int) -> list[str]:
+    audit, facts, label = verdict.audit, verdict.facts, verdict.audit.labels[line]
+    if np.isnan(audit["estimate"][line]):
+        return []
+    opening = f"The estimate of {printable(label, 200)} was {number(audit['estimate'][line], 3)}"
+    behind = facts.get("behind", {}).get(label)
+    rests = _rests(verdict, line, behind) if behind else ""
+    if verdict.is_void(line):
+        return [
+            f"{opening}. {rests} Its {'cluster-' * behind['clustered']}robust standard error is"
+            " therefore not valid, so we report no confidence interval or p-value."
+        ]
+    if np.isnan(audit["p_value"][line]):
+        return [f"{opening}, and it had no test.", rests]
+    low, high = (number(end, 3) for end in verdict.interval(line))
+    opening += (
+        f" ({100 * (1 - verdict.alpha):g}% confidence interval {low} to {high}, p ="
+        f" {p_value_text(audit['p_value'][line], verdict.alpha)})."
+    )
+    if behind and facts["vcov"] not in (None, "knha"):
+        doubt = "That is too few for a robust standard error, so the interval and p-value are"
+        return [opening, rests, f"{doubt} not reliable."]
+    if (p_value := facts.get("small_sample", {}).get(label)) is not None:
+        opening += (
+            " With Satterthwaite's degrees of freedom it was not significant"
+            f" (p = {p_value_text(p_value, verdict.alpha)})."
+        )
+    removals = [_removal(verdict, line, *each) for each in sets_of(verdict, line)]
+    return [opening, rests, _without_each(verdict, line), *removals]
+
+
+def _rests(verdict: Verdict, line: int, behind: dict[str, Any]) -> str:
+    unit_name = printable(behind["unit_name"])
+    noun, units = noun_for(unit_name, behind["noun"]), verdict.units(behind["labels"], unit_name)
+    if behind["alone"]:
+        return f"It rests on one {noun} alone ({units}), without which it cannot be estimated."
+    effective = verdict.audit["effective_units"][line]
+    text = f"In effect it rests on about {effective:.1f} of the {counted(behind['of'], noun)}."
+    return text * bool(effective < FEW_EFFECTIVE)
+
+
+def _without_each(verdict: Verdict, line: int) -> str:
+    refits = verdict.facts.get("refits", {}).get(verdict.audit.labels[line])
+    if refits is None or np.isnan(refits["estimate"]).all():
+        return ""
+    noun, was = noun_of(verdict, refits), verdict.significant[line]
+    low, high = (number(end(refits["estimate"]), 3) for end in (np.nanmin, np.nanmax))
+    tested = ~np.isnan(refits["p_value"])
+    changed = refits.labels[tested & ((refits["p_value"] < verdict.alpha) != was)]
+    among = f"the {counted(int(tested.sum()), 'refit')}"
+    outcome = f"was significant in {'all' if was else 'none'} of {among}"
+    if len(changed):
+        outcome = f"{'lost' if was else 'reached'} significance in {len(changed):,} of {among}"
+    lost = sum(map(len, refits._lost().values()))
+    return (
+        f"With each {noun} left out in turn, it ranged from {low} to {high}, and {outcome}."
+        + f" Another {counted(lost, 'refit')} gave no estimate or no test." * bool(lost)
+    )
+
+
+def _removal(verdict: Verdict, line: int, goal: str, result: OverturnResult) -> str:
+    change = "ended its significance" if verdict.significant[line] else "made it significant"
+    change = "changed its sign" if goal == "sign" else change
+    noun, bound = noun_of(verdict, result), result.lower_bound
+    if not result.found:
+        return f"Our search found no set of {plural(noun)} whose removal {change}."
+    least = f", and no set of fewer than {bound:,} can" if bound > 1 else ", and fewer might do so"
+    least = ", and no smaller set can" if result.minimal else least
+    return f"Removing {verdict.removal(result)} {change}{least * (result.size > 1)}."
+
+
+def _of_screen(verdict: Verdict) -> list[str]:
+    audit, facts, flagged = verdict.audit, verdict.facts, verdict.flagged
+    if facts["screen"] is None:
+        return []
+    total = f"the {counted(facts['screened'], verdict.noun)}"
+    total += " that it could test" * (facts["screened"] < facts["of"])
+    named = f" ({verdict.units(flagged)})" * (0 < len(flagged) <= SMALL_SET)
+    count = f"{len(flagged):,}" if len(flagged) else "none"
+    sentences = [f"The screen for outliers flagged {count} of {total}{named}."]
+    if len(flagged):
+        them, without = "them" if len(flagged) > 1 else "it", audit["estimate_without_flagged"]
+        about = "" if facts.get("refitted") else "about "
+        values = [
+            f"{verdict.name(line)} was {about}{number(without[line], 3)}"
+            for line in verdict.told
+            if not np.isnan(without[line])
+        ]
+        sentences.append(f"Without {them}, {listed(values)}." * bool(values))
+        if not len(verdict.confirmed):
+            sentences.append("Heavy tails or unequal variances could explain that flagging.")
+        sentences.append(f"We kept {them} in the main analysis.")
+    vcov = facts["vcov"] or ""
+    causes = [
+        cause
+        for cause in facts.get("causes", ())
+        if cause not in SHAPES and (not vcov or (vcov.startswith("HC") and cause in BETWEEN_UNITS))
+    ]
+    doubt = f"The data showed {listed(causes)}, which the standard errors do not allow for."
+    return [*sentences, doubt * bool(causes)]

@@ -1,4 +1,4 @@
-"""An audit in the words of a paper: a paragraph of methods, and one of results."""
+"""An audit in the words of a paper: a paragraph of methods, and then the results."""
 
 import re
 from typing import Any
@@ -48,6 +48,11 @@ def methods(verdict: Verdict) -> str:
     test = facts.get("test", "")
     for short, long in ERRORS.items():
         test = re.sub(short, long, test)
+    if all(map(verdict.is_void, range(len(verdict.audit)))):
+        return (
+            f"{_model(verdict)} The planned test was {test}. We checked how many units inform each"
+            f" estimate with casewise {__version__}."
+        )
     sentences = [_model(verdict), f"Each p-value is two-sided, and is from {test}." * bool(test)]
     steps = []
     for refits in list(facts.get("refits", {}).values())[:1]:
@@ -85,10 +90,11 @@ def _model(verdict: Verdict) -> str:
     return f"{text} {details[:1].upper()}{details[1:]}." if details else text
 
 
-def results(verdict: Verdict) -> str:
+def results(verdict: Verdict) -> list[str]:
+    """Write a paragraph for each target that the verdict tells of."""
     audit, facts, told = verdict.audit, verdict.facts, verdict.told
     if any(why == "the fit did not converge" for *_, why in facts["skipped"]):
-        return "The fit did not converge, so its estimates and tests are not reliable."
+        return ["The fit did not converge, so its estimates and tests are not reliable."]
     sentences = []
     if len(told) < len(audit):
         valid = [line for line in range(len(audit)) if not verdict.is_void(line)]
@@ -103,11 +109,13 @@ def results(verdict: Verdict) -> str:
         if count != 1:
             which = "most fragile of them" if count else "nearest to significance"
             sentences.append(f"The {which} was {verdict.name(told[0])}.")
-    for line in told:
-        sentences += _of_target(verdict, line)
-    if len(verdict.flagged) or not all(map(verdict.is_void, told)):
-        sentences += _of_screen(verdict)
-    return " ".join(filter(None, sentences))
+    paragraphs = [_of_target(verdict, line) for line in told]
+    paragraphs[0][:0] = sentences
+    if len(verdict.flagged):
+        paragraphs.append(_of_screen(verdict))
+    elif not all(map(verdict.is_void, told)):
+        paragraphs[-1] += _of_screen(verdict)
+    return [" ".join(filter(None, paragraph)) for paragraph in paragraphs]
 
 
 def _of_target(verdict: Verdict, line: int) -> list[str]:
@@ -152,9 +160,12 @@ def _rests(verdict: Verdict, line: int, behind: dict[str, Any]) -> str:
 
 
 def _without_each(verdict: Verdict, line: int) -> str:
-    refits = verdict.facts.get("refits", {}).get(verdict.audit.labels[line])
+    audit, facts, name = verdict.audit, verdict.facts, verdict.audit.labels[line]
+    refits = facts.get("refits", {}).get(name)
     if refits is None or np.isnan(refits["estimate"]).all():
-        return ""
+        move = abs(audit["estimate_without_top_unit"][line] - audit["estimate"][line])
+        text = f"In a one-step approximation, leaving out any one {verdict.noun} moved it by"
+        return f"{text} about {number(move, 2)} at most." * bool(np.isfinite(move))
     noun, was = noun_of(verdict, refits), verdict.significant[line]
     low, high = (number(end(refits["estimate"]), 3) for end in (np.nanmin, np.nanmax))
     tested = ~np.isnan(refits["p_value"])
@@ -163,6 +174,8 @@ def _without_each(verdict: Verdict, line: int) -> str:
     outcome = f"was significant in {'all' if was else 'none'} of {among}"
     if len(changed):
         outcome = f"{'lost' if was else 'reached'} significance in {len(changed):,} of {among}"
+        named = verdict.units(changed, printable(refits._about.label_name))
+        outcome += f" (those without {named})" * (1 < len(changed) <= SMALL_SET)
     lost = sum(map(len, refits._lost().values()))
     return (
         f"With each {noun} left out in turn, it ranged from {low} to {high}, and {outcome}."
@@ -176,7 +189,8 @@ def _removal(verdict: Verdict, line: int, goal: str, result: OverturnResult) -> 
     noun, bound = noun_of(verdict, result), result.lower_bound
     if not result.found:
         return f"Our search found no set of {plural(noun)} whose removal {change}."
-    least = f", and no set of fewer than {bound:,} can" if bound > 1 else ", and fewer might do so"
+    least = f", and no set of fewer than {bound:,} can"
+    least = least if bound > 1 else ", though a smaller set may exist"
     least = ", and no smaller set can" if result.minimal else least
     return f"Removing {verdict.removal(result)} {change}{least * (result.size > 1)}."
 

@@ -1,19 +1,19 @@
 """An audit as one page, which an author could attach to a paper."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from html import escape
 from typing import Any
 
 import numpy as np
 
 from casewise._source import sources
-from casewise._text import counted, number, p_value_text, plural, printable, some_of
+from casewise._text import counted, listed, number, p_value_text, plural, printable, some_of
 from casewise._types import Ints
 from casewise.results import audit_paragraphs, glossary, page
 from casewise.results.audit_paragraphs import noun_of, sets_of
 from casewise.results.plots import audit as plots
-from casewise.results.plots.canvas import Canvas, Plot
+from casewise.results.plots.canvas import Canvas, Plot, Table
+from casewise.results.subsets import OverturnResult
 from casewise.results.table import NAMED, Result
 from casewise.results.verdict import SMALL_SET, Verdict, most_fragile
 
@@ -59,8 +59,10 @@ def report(audit: Any, top: int) -> str:
     opening += (
         f'<div class="key">{page.tagged("p", [*about.model, " ".join(verdict.notes())])}</div>'
     )
-    paragraphs = [audit_paragraphs.methods(verdict), audit_paragraphs.results(verdict)]
+    paragraphs = [audit_paragraphs.methods(verdict), *audit_paragraphs.results(verdict)]
     arguments = {"by": facts["by"], **sources(audit.options), **facts.get("given", {})}
+    void = [verdict.name(line) for line in range(len(audit)) if verdict.is_void(line)]
+    invalid = [f"The standard error is not valid for {listed(void)}."]
     sections = {
         "Verdict": f'<div class="first"><div>{opening}</div>{"".join(figures[:1])}</div>',
         "For a paper": f"<blockquote>{page.tagged('p', filter(None, paragraphs))}</blockquote>",
@@ -69,7 +71,7 @@ def report(audit: Any, top: int) -> str:
         "Units that stand apart": _flagged(verdict, top),
         "The smallest sets found": _sets(verdict, top),
         "Not done": page.listed(left_out),
-        "The whole fit": page.estimates(facts),
+        "The whole fit": page.estimates(facts) + page.tagged("p", invalid * bool(void)),
         "Methods": page.tagged("p", _methods(verdict)),
         "Caveats": page.listed([*caveats, glossary.NO_REASON_TO_DELETE]),
         "How to repeat this": page.repeat(facts, call, {}, arguments),
@@ -155,11 +157,24 @@ def _figures(verdict: Verdict, lines: list[int]) -> list[str]:
         figures.append(page.figure(screen._applicable_plots()["index"], screen.plot))
     for line in lines:
         paths = [path for goal, path in sets_of(verdict, line) if goal == "sign" and path.size > 1]
-        for path in [] if verdict.is_void(line) else paths[:1]:
-            plot, named = path._plots()[0], _named(verdict, line, path._about.label_name)
-            caption = f"Removing {verdict.removal(path)} changes the sign. This is {plot.caption}"
-            figures.append(_drawn(path, replace(plot, caption=caption), _among(path.labels, named)))
+        if paths and not verdict.is_void(line):
+            figures.append(_path(verdict, line, paths[0]))
     return figures
+
+
+def _path(verdict: Verdict, line: int, path: OverturnResult) -> str:
+    unit_name, noun, plot = path._about.label_name, noun_of(verdict, path), path._plots()[0]
+    named = _among(path.labels, _named(verdict, line, unit_name))
+
+    def draw(canvas: Canvas, table: Table) -> None:
+        plot.draw(canvas, table)
+        canvas.titles(f"{plural(noun)} removed", "estimate")
+
+    caption = (
+        f"The estimate of {verdict.name(line)}, as {verdict.removal(path)} are removed in turn"
+        " until its sign changes."
+    ) + f" A label is the {printable(unit_name)} that has just gone." * bool(len(named))
+    return _drawn(path, Plot("path", draw, caption), named)
 
 
 def _flagged(verdict: Verdict, top: int) -> str:
@@ -173,15 +188,14 @@ def _flagged(verdict: Verdict, top: int) -> str:
 def _sets(verdict: Verdict, top: int) -> str:
     items = []
     for line in range(len(verdict.audit)):
-        is_void = verdict.is_void(line)
-        for goal, result in sets_of(verdict, line):
-            if not result.found or (is_void and goal == "significance"):
+        for goal, result in [] if verdict.is_void(line) else sets_of(verdict, line):
+            if not result.found:
                 continue
             labels = some_of([printable(label) for label in result.labels[:top]], result.size)
             units = counted(result.size, noun_of(verdict, result))
             units += f" ({printable(result._about.label_name)} {labels})" * bool(top)
             test = f" (SE {number(result.se)}, p = {p_value_text(result.p_value, verdict.alpha)})"
-            text = f"without {units}, it is {number(result.estimate)}{test * (not is_void)}."
+            text = f"without {units}, it is {number(result.estimate)}{test}."
             items.append(f"<li><b>{escape(verdict.name(line))}</b>, {goal}: {escape(text)}</li>")
     return f"<ul>{''.join(items)}</ul>" * bool(items)
 

@@ -38,6 +38,7 @@ blockquote { margin: 0; padding: 0 1rem; border-left: 4px solid #ddd }
   body:has(.first) > :is(p, ul, pre, blockquote, figure) { max-width: 52rem }
   body:has(.first) h1 + h2 { margin-top: 0 }
   .first { display: grid; grid-template-columns: 1fr 1fr; gap: 2rem }
+  .first ~ figure img { max-width: 40rem }
   .first > * { min-width: 0; margin: 0 }
   .first .finding p { margin: .6rem 0 }
 }

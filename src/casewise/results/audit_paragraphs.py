@@ -69,6 +69,10 @@ def methods(verdict: Verdict) -> str:
             f"We screened the {plural(verdict.noun)} for outliers against a robust fit, at a false"
             f" discovery rate of {level}."
         )
+    if steps and verdict.noun == "group" != facts["unit_name"]:
+        steps.append(f"The groups were given by {verdict.unit_name}.")
+    if steps and (rows := facts["in_no_unit"]):
+        steps.append(f"We never removed the {counted(rows, 'row')} with no {verdict.noun}.")
     software = f"The sensitivity analysis used casewise {__version__}."
     return " ".join(filter(None, [*sentences, *steps, software * bool(steps)]))
 
@@ -189,7 +193,7 @@ def _removal(verdict: Verdict, line: int, goal: str, result: OverturnResult) -> 
     noun, bound = noun_of(verdict, result), result.lower_bound
     if not result.found:
         return f"Our search found no set of {plural(noun)} whose removal {change}."
-    least = f", and no set of fewer than {bound:,} can"
+    least = f", and no {f'single {noun}' if bound == 2 else f'set of fewer than {bound:,}'} can"
     least = least if bound > 1 else ", though a smaller set may exist"
     least = ", and no smaller set can" if result.minimal else least
     return f"Removing {verdict.removal(result)} {change}{least * (result.size > 1)}."

@@ -193,7 +193,9 @@ def _sets(verdict: Verdict, top: int) -> str:
                 continue
             labels = some_of([printable(label) for label in result.labels[:top]], result.size)
             units = counted(result.size, noun_of(verdict, result))
-            units += f" ({printable(result._about.label_name)} {labels})" * bool(top)
+            if not labels[:1].isalpha():  # so that a label cannot pass for a count
+                labels = f"{printable(result._about.label_name)} {labels}"
+            units += f" ({labels})" * bool(top)
             test = f" (SE {number(result.se)}, p = {p_value_text(result.p_value, verdict.alpha)})"
             text = f"without {units}, it is {number(result.estimate)}{test}."
             items.append(f"<li><b>{escape(verdict.name(line))}</b>, {goal}: {escape(text)}</li>")

@@ -47,11 +47,11 @@ class Forest(NamedTuple):
         if changed.any():
             canvas.dots(middles[changed], places[changed], "the test's result changes", 1)
         for place in places[self.lost & np.isnan(middles)]:
-            where = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "center"}
-            ax.text(0.5, place, "no estimate without it", color=RED, **where)
+            where, text = ax.get_yaxis_transform(), "no estimate without it"
+            ax.text(0.5, place, text, color=RED, transform=where, ha="center", va="center")
         ax.set_yticks(places, [printable(label, 30) for label in self.labels], **PLAIN)
-        for text, is_named in zip(ax.get_yticklabels(), self.named, strict=True):
-            text.set_fontweight("bold" if is_named else "normal")
+        for tick, is_named in zip(ax.get_yticklabels(), self.named, strict=True):
+            tick.set_fontweight("bold" if is_named else "normal")
         ax.set_ylim(len(places) - 0.3, -0.7)
         ax.use_sticky_edges = False
         canvas.titles(name, f"{unit_name} left out")

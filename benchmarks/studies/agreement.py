@@ -39,6 +39,7 @@ COMPARISONS = [
         "Satterthwaite's degrees of freedom",
         "models/test_crossed_against_r.py::test_satterthwaites_df",
     ),
+    ("mmrm", "The same, for correlated errors", "models/test_satterthwaite.py::test_mmrm"),
     (
         "pyfixest",
         "Absorbed effects, instruments and their errors",

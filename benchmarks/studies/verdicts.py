@@ -18,8 +18,8 @@ import casewise as cw
 CASTLE = Path(__file__).parents[3] / "shared" / "data" / "castle_doctrine.csv"
 DRAWS = 100
 ACCUSATIONS = {
-    "Units stand apart": r"(?<!None of )\b\d[\d,]* of [^.]* stands? apart[:.]|no code|Though it is",
-    "Fewer than chance": r"fewer than chance",
+    "Units stand apart": r"stands? apart[:.]|no code|Though it is",
+    "Fewer than chance": r"than chance would",
     "The errors are wrong": r"The data show|unreliable|not valid",
 }
 
@@ -69,12 +69,13 @@ ERRORS = {
     "t with 3 df": (t3, {}),
     "Log-normal": (skewed, {}),
     "Unequal variances, HC3": (unequal, {"vcov": "HC3"}),
+    "Unequal variances, the model's errors": (unequal, {}),
     "Clusters of 10, CRV1": (clustered, {"vcov": {"CRV1": "group"}}),
 }
 CLEAN = {
     f"{name}, {n:,} rows": partial(regression, n, errors, **options)
     for name, (errors, options) in ERRORS.items()
-    for n in (100, 300, 2000)
+    for n in (100, 1000)
 } | {
     f"Placebo laws, {weighting}, by {unit}": partial(placebo, by, weights)
     for weighting, weights in (("unweighted", None), ("weighted", "popwt"))
@@ -83,7 +84,7 @@ CLEAN = {
 PLANTED = {
     f"{name}, {n:,} rows": partial(regression, n, ERRORS[name][0], planted=3, **ERRORS[name][1])
     for name in ("Normal", "Clusters of 10, CRV1")
-    for n in (100, 2000)
+    for n in (100, 1000)
 }
 
 
@@ -112,7 +113,7 @@ def accused(name):
 
 def named(name):
     outcomes = [
-        ({0, 1, 2} <= set(audit.flagged_labels[:5].tolist()), "stand apart:" in text)
+        ({0, 1, 2} <= set(audit.flagged_labels[:5].tolist()), "stand apart" in text)
         for text, audit in verdicts(PLANTED[name], len(name))
     ]
     return [name, *map(percent, np.transpose(outcomes))]

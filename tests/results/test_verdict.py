@@ -11,7 +11,7 @@ import casewise as cw
 from casewise._text import noun_for, p_value_clause, p_value_text
 from casewise.results.verdict import beyond_a_gap
 
-ACCUSATION = r"stands? apart[:.]|fewer than chance|The data show|unreliable|not valid"
+ACCUSATION = r"stands? apart[:.]|than chance would|The data show|unreliable|not valid"
 
 
 def words(result):
@@ -178,5 +178,5 @@ def test_a_large_flagged_group_is_described_and_not_listed():
     data = r_data("Grunfeld")
     five = ["General Motors", "US Steel", "General Electric", "Chrysler", "Westinghouse"]
     text = words(cw.audit(cw.fit("invest ~ value + capital", data[data.firm.isin(five)])))
-    assert "of 100 rows stand apart. The flagged rows have this in common: firm is" in text
+    assert "of 100 rows stand apart. Those rows have this in common: firm is" in text
     assert "a second population or a missing term" in text

@@ -204,9 +204,8 @@ class Auditor:
                 order = order[: np.cumsum(shares[order]).searchsorted(MOST_INFORMATION) + 1]
                 rest = model.operator.reduced_fit(units.take(order[:1]).rows, self.job)
                 order = order[:1] if (alone := not rest.keeps(axis)) else order
-                lines = units.live[order]
                 behind[name] = {
-                    "labels": lines if units.labels is None else np.asarray(units.labels[lines]),
+                    "labels": units.labels_of(order),
                     "share": float(shares[order].sum()),
                     "alone": alone,
                     "of": len(units.live),
@@ -394,22 +393,13 @@ class Auditor:
         if self.in_memory:
             units = self.units
             changes, needed = self._changes(line, units)
-            top = int(np.argmax(needed) if needed.any() else np.nanargmax(np.abs(changes)))
-            at = units.live[top : top + 1]
-            label, change = (
-                np.asarray(at if units.labels is None else units.labels[at]).tolist()[0],
-                changes[top],
-            )
-            moves = np.abs(changes)
-            if not needed.any() and np.count_nonzero(moves > (1 - TIE) * moves[top]) > NAMED:
+            moves = np.where(needed, np.inf, np.nan_to_num(np.abs(changes), nan=-1))
+            most = largest(moves, SHOWN)
+            labels, without = units.labels_of(most), self.columns["estimate"][line] - changes[most]
+            label, change = labels.tolist()[0], changes[most[0]]
+            self.facts.setdefault("most_moving", {})[name] = (labels, without)
+            if np.count_nonzero(moves > (1 - TIE) * moves[most[0]]) > NAMED:
                 self.facts.setdefault("tied", []).append(name)
-            most = largest(np.where(needed, np.inf, np.abs(changes)), SHOWN)
-            self.facts.setdefault("most_moving", {})[name] = (
-                np.asarray(
-                    units.live[most] if units.labels is None else units.labels[units.live[most]]
-                ),
-                np.where(needed[most], np.nan, self.columns["estimate"][line] - changes[most]),
-            )
             if needed.any():
                 why = f"{units.name} {printable(label)} alone informs it"
                 self.skipped.append(("the estimate without that unit", name, why))

@@ -80,6 +80,11 @@ class Units:
         """Drop the units' rows, and keep only what lays out a result's lines."""
         return self if self.members is None else replace(self, members=None, counts=self.sizes)
 
+    def labels_of(self, chosen: Ints) -> Array:
+        """Return the labels of some of the live units."""
+        lines = self.live[chosen]
+        return np.asarray(lines if self.labels is None else self.labels[lines])
+
     def whole(self) -> Members:
         return self.part(slice(0, len(self.live)))
 

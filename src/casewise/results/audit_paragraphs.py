@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from casewise._text import counted, listed, noun_for, number, p_value_text, plural, printable
+from casewise._text import counted, listed, noun_for, number, p_value_clause, plural, printable
 from casewise._version import __version__
 from casewise.results.subsets import OverturnResult
-from casewise.results.table import Result
-from casewise.results.verdict import BETWEEN_UNITS, FEW_EFFECTIVE, SHAPES, SMALL_SET, Verdict
+from casewise.results.verdict import FEW_EFFECTIVE, SMALL_SET, Verdict
 
 INPUTS = {
     "weights": "the weights were",
@@ -26,23 +25,6 @@ ERRORS = {
 }
 
 
-def noun_of(verdict: Verdict, result: Result) -> str:
-    """Name the units of a part of the audit, which are its own or the clusters of its errors."""
-    name = result._about.label_name
-    return verdict.noun if name == verdict.facts["unit_name"] else noun_for(name, "cluster")
-
-
-def sets_of(verdict: Verdict, line: int) -> list[tuple[str, OverturnResult]]:
-    """List a target's searches with their goals, the clusters' first."""
-    name, facts = verdict.audit.labels[line], verdict.facts
-    return [
-        (goal, sets[name, goal])
-        for sets in (facts.get("cluster_overturns", {}), facts["overturns"])
-        for goal in ("significance", "sign")
-        if (name, goal) in sets
-    ]
-
-
 def methods(verdict: Verdict) -> str:
     facts, level = verdict.facts, f"{100 * verdict.alpha:g}%"
     test = facts.get("test", "")
@@ -56,9 +38,9 @@ def methods(verdict: Verdict) -> str:
     sentences = [_model(verdict), f"Each p-value is two-sided, and is from {test}." * bool(test)]
     steps = []
     for refits in list(facts.get("refits", {}).values())[:1]:
-        steps.append(f"We refitted the model without each {noun_of(verdict, refits)} in turn.")
+        steps.append(f"We refitted the model without each {verdict.noun_of(refits)} in turn.")
     searches = [*facts.get("cluster_overturns", {}).values(), *facts["overturns"].values()]
-    if nouns := list(dict.fromkeys(plural(noun_of(verdict, result)) for result in searches)):
+    if nouns := list(dict.fromkeys(plural(verdict.noun_of(result)) for result in searches)):
         steps.append(
             f"We searched for the smallest set of {', and of '.join(nouns)}{',' * (len(nouns) > 1)}"
             f" whose removal would change an estimate's sign or its significance at the {level}"
@@ -138,8 +120,8 @@ def _of_target(verdict: Verdict, line: int) -> list[str]:
         return [f"{opening}, and it had no test.", rests]
     low, high = (number(end, 3) for end in verdict.interval(line))
     opening += (
-        f" ({100 * (1 - verdict.alpha):g}% confidence interval {low} to {high}, p ="
-        f" {p_value_text(audit['p_value'][line], verdict.alpha)})."
+        f" ({100 * (1 - verdict.alpha):g}% confidence interval {low} to {high},"
+        f" {p_value_clause(audit['p_value'][line], verdict.alpha)})."
     )
     if behind and facts["vcov"] not in (None, "knha"):
         doubt = "That is too few for a robust standard error, so the interval and p-value are"
@@ -147,9 +129,9 @@ def _of_target(verdict: Verdict, line: int) -> list[str]:
     if (p_value := facts.get("small_sample", {}).get(label)) is not None:
         opening += (
             " With Satterthwaite's degrees of freedom it was not significant"
-            f" (p = {p_value_text(p_value, verdict.alpha)})."
+            f" ({p_value_clause(p_value, verdict.alpha)})."
         )
-    removals = [_removal(verdict, line, *each) for each in sets_of(verdict, line)]
+    removals = [_removal(verdict, line, *each) for each in verdict.sets_of(line)]
     return [opening, rests, _without_each(verdict, line), *removals]
 
 
@@ -170,7 +152,7 @@ def _without_each(verdict: Verdict, line: int) -> str:
         move = abs(audit["estimate_without_top_unit"][line] - audit["estimate"][line])
         text = f"In a one-step approximation, leaving out any one {verdict.noun} moved it by"
         return f"{text} about {number(move, 2)} at most." * bool(np.isfinite(move))
-    noun, was = noun_of(verdict, refits), verdict.significant[line]
+    noun, was = verdict.noun_of(refits), verdict.significant[line]
     low, high = (number(end(refits["estimate"]), 3) for end in (np.nanmin, np.nanmax))
     tested = ~np.isnan(refits["p_value"])
     changed = refits.labels[tested & ((refits["p_value"] < verdict.alpha) != was)]
@@ -190,7 +172,7 @@ def _without_each(verdict: Verdict, line: int) -> str:
 def _removal(verdict: Verdict, line: int, goal: str, result: OverturnResult) -> str:
     change = "ended its significance" if verdict.significant[line] else "made it significant"
     change = "changed its sign" if goal == "sign" else change
-    noun, bound = noun_of(verdict, result), result.lower_bound
+    noun, bound = verdict.noun_of(result), result.lower_bound
     if not result.found:
         return f"Our search found no set of {plural(noun)} whose removal {change}."
     least = f", and no {f'single {noun}' if bound == 2 else f'set of fewer than {bound:,}'} can"
@@ -220,11 +202,6 @@ def _of_screen(verdict: Verdict) -> list[str]:
         if not len(verdict.confirmed):
             sentences.append("Heavy tails or unequal variances could explain that flagging.")
         sentences.append(f"We kept {them} in the main analysis.")
-    vcov = facts["vcov"] or ""
-    causes = [
-        cause
-        for cause in facts.get("causes", ())
-        if cause not in SHAPES and (not vcov or (vcov.startswith("HC") and cause in BETWEEN_UNITS))
-    ]
+    causes = verdict.unallowed_causes
     doubt = f"The data showed {listed(causes)}, which the standard errors do not allow for."
     return [*sentences, doubt * bool(causes)]

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from casewise._source import sources
-from casewise._text import counted, listed, number, p_value_text, plural, printable, some_of
+from casewise._text import counted, listed, number, p_value_clause, plural, printable, some_of
 from casewise._types import Ints
 from casewise.results import audit_paragraphs, glossary, page
-from casewise.results.audit_paragraphs import noun_of, sets_of
 from casewise.results.plots import audit as plots
 from casewise.results.plots.canvas import Canvas, Plot, Table
 from casewise.results.subsets import OverturnResult
@@ -84,7 +83,7 @@ def _named(verdict: Verdict, line: int, unit_name: str) -> set[Any]:
     facts = verdict.facts
     groups = [
         result.labels
-        for _, result in sets_of(verdict, line)
+        for _, result in verdict.sets_of(line)
         if result._about.label_name == unit_name and result.size <= SMALL_SET
         if not verdict.is_void(line)
     ]
@@ -112,7 +111,7 @@ def _forest(verdict: Verdict, line: int) -> str:
     audit, facts, name = verdict.audit, verdict.facts, verdict.audit.labels[line]
     estimate, is_void = audit["estimate"][line], verdict.is_void(line)
     if (refits := facts.get("refits", {}).get(name)) is not None:
-        unit_name, noun, most = refits._about.label_name, noun_of(verdict, refits), MOST_REFITS
+        unit_name, noun, most = refits._about.label_name, verdict.noun_of(refits), MOST_REFITS
         labels, lost = refits.labels, np.zeros(len(refits), bool)
         values = np.array([refits[column] for column in ("estimate", "lower", "upper")])
         for lines in refits._lost().values():
@@ -156,14 +155,14 @@ def _figures(verdict: Verdict, lines: list[int]) -> list[str]:
     if len(verdict.flagged) and not screen._is_excerpt:
         figures.append(page.figure(screen._applicable_plots()["index"], screen.plot))
     for line in lines:
-        paths = [path for goal, path in sets_of(verdict, line) if goal == "sign" and path.size > 1]
+        paths = [path for goal, path in verdict.sets_of(line) if goal == "sign" and path.size > 1]
         if paths and not verdict.is_void(line):
             figures.append(_path(verdict, line, paths[0]))
     return figures
 
 
 def _path(verdict: Verdict, line: int, path: OverturnResult) -> str:
-    unit_name, noun, plot = path._about.label_name, noun_of(verdict, path), path._plots()[0]
+    unit_name, noun, plot = path._about.label_name, verdict.noun_of(path), path._plots()[0]
     named = _among(path.labels, _named(verdict, line, unit_name))
 
     def draw(canvas: Canvas, table: Table) -> None:
@@ -188,15 +187,15 @@ def _flagged(verdict: Verdict, top: int) -> str:
 def _sets(verdict: Verdict, top: int) -> str:
     items = []
     for line in range(len(verdict.audit)):
-        for goal, result in [] if verdict.is_void(line) else sets_of(verdict, line):
+        for goal, result in [] if verdict.is_void(line) else verdict.sets_of(line):
             if not result.found:
                 continue
             labels = some_of([printable(label) for label in result.labels[:top]], result.size)
-            units = counted(result.size, noun_of(verdict, result))
+            units = counted(result.size, verdict.noun_of(result))
             if not labels[:1].isalpha():  # so that a label cannot pass for a count
                 labels = f"{printable(result._about.label_name)} {labels}"
             units += f" ({labels})" * bool(top)
-            test = f" (SE {number(result.se)}, p = {p_value_text(result.p_value, verdict.alpha)})"
+            test = f" (SE {number(result.se)}, {p_value_clause(result.p_value, verdict.alpha)})"
             text = f"without {units}, it is {number(result.estimate)}{test}."
             items.append(f"<li><b>{escape(verdict.name(line))}</b>, {goal}: {escape(text)}</li>")
     return f"<ul>{''.join(items)}</ul>" * bool(items)

@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from casewise._text import counted, number, p_value_clause, p_value_text, printable, some_of
+from casewise._text import (
+    counted,
+    noun_for,
+    number,
+    p_value_clause,
+    p_value_text,
+    printable,
+    some_of,
+)
 from casewise._types import Array, Bools
 from casewise.results.plots.canvas import Plot
 from casewise.results.plots.forest import of_refits, of_targets
@@ -101,7 +109,7 @@ class LeaveOneOutResult(Result, tag="leave-one-out result"):
             return [opening]
         low, high = np.nanargmin(estimates), np.nanargmax(estimates)
         spread = (
-            f"Without each of {counted(int(known.sum()), about.noun)} in turn, it runs from"
+            f"Without each of {counted(int(known.sum()), noun_for(unit, about.noun))} in turn, it runs from"
             f" {number(estimates[low])} (without {unit} {printable(self.labels[low])}) to"
             f" {number(estimates[high])} (without {unit} {printable(self.labels[high])})."
         )

@@ -28,6 +28,7 @@ FEW_UNITS = 20  # for a screen to show much
 FEW_EFFECTIVE = 5  # units behind a target, for its error to be trusted
 SMALL_SET = 5  # units, which a sentence then names
 MOST_TOLD = 2  # targets that get sentences of their own
+LARGE_SHARE = 0.15  # of the units
 LARGE_MOVE = 2  # standard errors
 BETWEEN_UNITS = ("a missing random effect", "a missing slope", "correlation within units")
 OF_VARIANCE = ("unequal variance", "overdispersion", *BETWEEN_UNITS)  # a `vcov` can allow for them
@@ -62,6 +63,21 @@ class Verdict:
             unit_name = plural(unit_name)
         return f"{unit_name} {joined}" if is_number else joined
 
+    def noun_of(self, part: Result) -> str:
+        """Name the units of a part of the audit: its own, or the clusters of its errors."""
+        name = part._about.label_name
+        return self.noun if name == self.facts["unit_name"] else noun_for(name, "cluster")
+
+    def sets_of(self, line: int) -> list[tuple[str, OverturnResult]]:
+        """List a target's searches with their goals, the clusters' first."""
+        name = self.audit.labels[line]
+        return [
+            (goal, sets[name, goal])
+            for sets in (self.facts.get("cluster_overturns", {}), self.facts["overturns"])
+            for goal in ("significance", "sign")
+            if (name, goal) in sets
+        ]
+
     def interval(self, line: int) -> tuple[float, float]:
         if "lower" in self.audit:
             return self.audit["lower"][line], self.audit["upper"][line]
@@ -86,7 +102,7 @@ class Verdict:
         if len(self.audit) > MOST_TOLD:
             paragraphs.append(self._overview())
         paragraphs += [self._of_target(line) for line in self.told if not self.is_void(line)]
-        paragraphs += [self._small_sample(), self._standing_apart(), self._unallowed_causes()]
+        paragraphs += [self._small_sample(), self._standing_apart(), self._causes()]
         return [text for text in paragraphs if text]
 
     # What makes the test invalid.
@@ -160,16 +176,11 @@ class Verdict:
 
     def removal(self, result: OverturnResult) -> str:
         """Word a set as "2 of 105 countries (Libya and Saudi.Arabia)"."""
-        about = result._about
-        noun = (
-            self.noun
-            if about.label_name == self.facts["unit_name"]
-            else noun_for(about.label_name, "cluster")
-        )
-        named = f" ({self.units(result.labels, printable(about.label_name))})" * (
-            result.size <= SMALL_SET
-        )
-        return f"{result.size:,} of {counted(about.facts['of'], noun)}{named}"
+        about, noun = result._about, self.noun_of(result)
+        size = f"{result.size:,} of {counted(about.facts['of'], noun)}"
+        if result.size > SMALL_SET:
+            return size
+        return f"{size} ({self.units(result.labels, printable(about.label_name))})"
 
     def _removals(self, sets: dict[tuple[str, str], OverturnResult], line: int) -> str:
         name = self.audit.labels[line]
@@ -183,21 +194,22 @@ class Verdict:
                 effects_of.setdefault(self.removal(same[0]), []).append(effect)
         told = [f"removing {units} {' and '.join(does)}" for units, does in effects_of.items()]
         if not told and results:
-            result = next(iter(results.values()))
-            noun = noun_for(
-                result._about.label_name,
-                self.noun if sets is self.facts["overturns"] else "cluster",
-            )
+            noun = self.noun_of(next(iter(results.values())))
             what = " or ".join(results)
             return f"No set of up to half of the {plural(noun)} was found whose removal {what}."
         text = ", and ".join(told)
         if not text:
             return ""
         first = next(result for result in results.values() if result.found)
-        shared = first._in_common_sentence()
-        if shared and len(told) > 1:
-            shared = shared.replace(f"The {first._adjective} ", "The first set's ", 1)
+        # A large set is bound to hold the extremes of some covariate, and that tells nothing.
+        is_news = first.size <= max(SMALL_SET, LARGE_SHARE * first._about.facts["of"])
+        is_news &= set(first.labels.tolist()) != set(self.flagged.tolist())
+        shared = self._in_common(first, f"Those {first.size:,}") if is_news else ""
         return f"{text[:1].upper()}{text[1:]}. {shared}".rstrip()
+
+    def _in_common(self, units: Any, subject: str) -> str:
+        _, verb, rest = units._in_common_sentence().partition(" have this in common")
+        return f"{subject} {plural(self.noun_of(units))}{verb}{rest}" * bool(verb)
 
     def _of_target(self, line: int) -> str:
         audit, (low, high) = self.audit, self.interval(line)
@@ -219,12 +231,7 @@ class Verdict:
         refits = self.facts.get("refits", {}).get(self.audit.labels[line])
         if refits is None or np.isnan(refits["estimate"]).all():
             return ""
-        about, estimates = refits._about, refits["estimate"]
-        noun = (
-            self.noun
-            if about.label_name == self.facts["unit_name"]
-            else noun_for(about.label_name, "cluster")
-        )
+        noun, estimates = self.noun_of(refits), refits["estimate"]
         low, high = np.nanmin(estimates), np.nanmax(estimates)
         digits = next(
             (count for count in (3, 4, 5) if number(low, count) != number(high, count)), 6
@@ -258,7 +265,7 @@ class Verdict:
         apart = set(self.confirmed.tolist())
         if any(apart.intersection(result.labels[:SMALL_SET].tolist()) for result in results):
             units = plural(self.noun)
-            return f"It takes fewer than chance would give, because of {units} that stand apart."
+            return f"It falls to fewer {units} than chance would give, because some stand apart."
         return ""
 
     # Which units stand apart.
@@ -287,7 +294,7 @@ class Verdict:
 
     def _of_flagged(self, total: str) -> list[str]:
         flagged, count = self.facts["flagged"], len(self.flagged)
-        shared, units = flagged._in_common_sentence(), self.units(self.flagged)
+        shared, units = self._in_common(flagged, "Those"), self.units(self.flagged)
         if shared or len(self.confirmed):
             # A description says more than a long list of labels.
             named = "" if shared and count > NAMED else f": {units}"
@@ -333,23 +340,31 @@ class Verdict:
             " Check its covariates."
         )
 
-    def _unallowed_causes(self) -> str:
-        """Name what the screen saw and the fit's errors do not allow for, with the remedy."""
-        vcov, told = self.facts["vcov"] or "", []
-        for cause in self.facts.get("causes", ()):
+    @property
+    def unallowed_causes(self) -> list[str]:
+        """What the screen saw to be wrong with the model, and the fit's errors do not allow for."""
+        vcov = self.facts["vcov"] or ""
+        return [
+            cause
+            for cause in self.facts.get("causes", ())
+            if cause not in SHAPES
+            and (not vcov or (vcov.startswith("HC") and cause in BETWEEN_UNITS))
+        ]
+
+    def _causes(self) -> str:
+        told, remedies = [], self.facts.get("remedies", {})
+        for cause in self.unallowed_causes:
             if any(note.lower().startswith(cause) for note in self.audit._about.notes):
                 continue  # the fit has said so, with its remedy
-            is_allowed = vcov.startswith("CRV") or (
-                vcov.startswith("HC") and cause not in BETWEEN_UNITS
-            )
-            if cause in OF_VARIANCE and not is_allowed:
-                remedies = self.facts.get("remedies", {})
-                remedy = remedies.get("units") if cause in BETWEEN_UNITS else remedies.get("any")
-                text = f"The data show {cause}, which these standard errors do not allow for."
-                told.append(text + f" A fit with vcov={remedy} would." * bool(remedy))
-            elif cause not in (*OF_VARIANCE, *SHAPES) and not vcov:
-                told.append(f"The data show {cause}. {self.facts.get('mass_advice', '')}".strip())
-        return " ".join(told)
+            if cause in OF_VARIANCE:
+                remedy = remedies.get("units" if cause in BETWEEN_UNITS else "any")
+                told += [
+                    f"The data show {cause}, which these standard errors do not allow for.",
+                    f"A fit with vcov={remedy} would." * bool(remedy),
+                ]
+            else:
+                told += [f"The data show {cause}.", self.facts.get("mass_advice", "")]
+        return " ".join(filter(None, told))
 
     def notes(self) -> list[str]:
         """Return what a reader needs beside the verdict: the test, and what was left out."""

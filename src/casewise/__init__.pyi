@@ -6,6 +6,7 @@ from .api.deletion import deletion
 from .api.estimate import estimate
 from .api.fit import fit
 from .api.screen import screen
+from .api.targets import contrast, effect, prediction
 from .core.fit import Fit
 from .core.sandwich import ClusterLeverage
 from .core.targets import Target
@@ -98,8 +99,10 @@ __all__ = [
     "all_subsets",
     "audit",
     "compat",
+    "contrast",
     "datasets",
     "deletion",
+    "effect",
     "estimate",
     "fit",
     "fit_cox",
@@ -120,6 +123,7 @@ __all__ = [
     "leave_one_out",
     "local_influence",
     "overturn",
+    "prediction",
     "reference",
     "screen",
     "search",

@@ -8,6 +8,7 @@ from casewise._runtime import Job
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, base_model_of
+from casewise.influence.contrasts import with_bound_targets
 from casewise.influence.deletion import delete_units
 from casewise.influence.refit import needs_refits
 from casewise.results.deletion import DeletionResult
@@ -35,9 +36,10 @@ def deletion(
         the restrictions of a prior. The default is the model's clusters if it has any, else rows.
     subsets : sequence of array_like of int, optional
         In place of `by`, each unit's 0-based input positions. The sets may overlap.
-    contrasts : str, sequence of str, dict or array_like of shape (p, k), optional
+    contrasts : str, sequence of str, dict, array_like of shape (p, k) or Target, optional
         Coefficient names, weights by name as in ``{"a": 1, "b": -1}``, or a matrix with a column
-        for each contrast. The distances then measure only these.
+        for each contrast. The distances then measure only these. For a target, `cd` measures its
+        whole change, as the unit's rows leave any average; on Dask, its gradient.
     parameters : {"coefficients", "all"}, default "coefficients"
         "all" adds the variance parameters to `cd`, `cooks_d`, `leverage` and `perturbation`. It
         takes no `contrasts`, and a model that lacks its variances' scores refuses it.
@@ -55,7 +57,8 @@ def deletion(
         A line for each unit, with the columns `size`, `cd`, `cooks_d`, `leverage`, `perturbation`,
         `mdffits`, `covratio` and `status`, and the matrices `dfbeta` and `dfbetas`. The rows of a
         linear model or GLM add `standard_resid`, `student_resid` and `dffits`. A refit adds
-        `likelihood_displacement` and `cd_variance`. A fit on a Dask table gives a `DaskResult`.
+        `likelihood_displacement` and `cd_variance`. A target adds `target_change` and
+        `target_without`. A fit on a Dask table gives a `DaskResult`, which lacks those two.
 
     Notes
     -----
@@ -97,6 +100,7 @@ def deletion(
         if contrasts is not None:
             raise InputError("contrasts picks coefficients, so parameters must be 'coefficients'.")
         model.require(capabilities.ALL_PARAMETERS)
+    contrasts = with_bound_targets(fit, contrasts)
     options = {"contrasts": contrasts, "parameters": parameters, "method": method}
     with Job(threads, progress) as job:
         if model.can(Capability.IN_MEMORY):

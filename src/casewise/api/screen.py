@@ -12,7 +12,7 @@ from casewise._runtime import Job
 from casewise.core.capabilities import ROBUST_NULL, Capability
 from casewise.core.fit import Fit, base_model_of
 from casewise.influence.batches import check_options, screen_batch
-from casewise.influence.contrasts import contrast_matrix
+from casewise.influence.contrasts import contrast_matrix, with_bound_targets
 from casewise.influence.nulls.choice import choose_null_law
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.refit import needs_refits
@@ -59,9 +59,10 @@ def screen(
         the restrictions of a prior. The default is the model's clusters if it has any, else rows.
     subsets : sequence of array_like of int, optional
         In place of `by`, each unit's 0-based input positions. The sets may overlap.
-    contrasts : str, sequence of str, dict or array_like of shape (p, k), optional
+    contrasts : str, sequence of str, dict, array_like of shape (p, k) or Target, optional
         Coefficient names, weights by name as in ``{"a": 1, "b": -1}``, or a matrix with a column
-        for each contrast. The distances then measure only these.
+        for each contrast. The distances then measure only these. A target stands for its gradient,
+        with the rows of any average held.
     null : {"model", "robust"}, default "model"
         "model" takes the model to be true. "robust" is for real data: it tests each unit against
         a clean fit, which outliers cannot mask, and against a tail learnt from the other units.
@@ -148,6 +149,7 @@ def screen(
     if robust and (refit or not conditional):
         other = "method='refit'" if refit else "conditional=False"
         raise InputError(f"null='robust' cannot be used with {other}. Leave one of them out.")
+    contrasts = with_bound_targets(fit, contrasts)
     settings = ScreenOptions(
         contrasts=contrast_matrix(fit, contrasts),
         refit=refit,

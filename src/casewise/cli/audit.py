@@ -5,7 +5,7 @@ from typing import Any
 
 import casewise as cw
 from casewise._errors import InputError
-from casewise.cli import common
+from casewise.cli import common, targets
 
 
 def add_to(commands: Any) -> None:
@@ -21,6 +21,8 @@ def add_to(commands: Any) -> None:
     parser.add_argument(
         "--coefficient", action="append", metavar="NAME", help="audit only this; it can be repeated"
     )
+    targets.add_flags(parser)
+    targets.add_df(parser)
     parser.add_argument(
         "--alpha", type=float, default=0.05, help="the level of the tests and flags (0.05)"
     )
@@ -35,13 +37,16 @@ def add_to(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    fit = common.fit_model(args)
+    asked = {"targets": targets.targets_of(args, fit), "df": args.df}
     result = cw.audit(
-        common.fit_model(args),
+        fit,
         coefficients=args.coefficient,
         by=common.units_of(args),
         alpha=args.alpha,
         time_limit=args.time_limit,
         rng=args.seed,
+        **{name: value for name, value in asked.items() if value},
         **common.running(args),
     )
     args.top = max(args.top, len(result))

@@ -162,12 +162,6 @@ def add_units(parser: argparse.ArgumentParser) -> None:
     units.add_argument("--rows", action="store_true", help="delete single rows of a mixed model")
 
 
-def add_contrasts(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--contrast", action="append", metavar="NAME", help="measure only this coefficient"
-    )
-
-
 def add_method(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--method",

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import casewise as cw
-from casewise.cli import cluster, common
+from casewise.cli import cluster, common, targets
 from casewise.influence.local import SCHEMES
 
 
@@ -20,7 +20,7 @@ def add_to(commands: Any) -> None:
     common.add_model(parser)
     cluster.add_cluster(parser)
     common.add_units(parser)
-    common.add_contrasts(parser)
+    targets.add_flags(parser)
     common.add_method(parser)
     parser.add_argument(
         "--parameters",
@@ -38,7 +38,7 @@ def add_to(commands: Any) -> None:
     )
     common.add_model(parser)
     common.add_units(parser)
-    common.add_contrasts(parser)
+    targets.add_flags(parser)
     parser.add_argument("--size", type=int, required=True, metavar="N", help="units in a set")
     parser.add_argument(
         "--time-limit",
@@ -51,13 +51,14 @@ def add_to(commands: Any) -> None:
     parser = common.add_command(
         commands,
         "overturn",
-        "find a small set whose removal overturns a coefficient",
+        "find a small set whose removal overturns a coefficient or another target",
         'trial.csv "profit ~ treatment" --coefficient treatment --goal reverse',
         run_overturn,
     )
     common.add_model(parser)
     common.add_units(parser)
-    parser.add_argument("--coefficient", required=True, metavar="NAME")
+    parser.add_argument("--coefficient", metavar="NAME")
+    targets.add_flags(parser)
     parser.add_argument(
         "--goal",
         choices=["sign", "significance", "reverse"],
@@ -67,10 +68,7 @@ def add_to(commands: Any) -> None:
     parser.add_argument(
         "--se", choices=["model", "robust"], default="model", help="the standard errors (model)"
     )
-    parser.add_argument(
-        "--df", choices=["satterthwaite"], help="a t test, for random effects or correlated errors"
-    )
-    parser.add_argument("--alpha", type=float, default=0.05, help="the test's level (0.05)")
+    targets.add_test(parser)
     parser.add_argument(
         "--time-limit",
         type=float,
@@ -103,9 +101,10 @@ def _diagnose(diagnostic: Callable[..., Any], args: argparse.Namespace, **option
     """Fit the model, run a diagnostic on it, deliver the result and return the exit status."""
     if "by" in args:
         options["by"] = common.units_of(args)
+    fit = common.fit_model(args)
     if "contrast" in args:
-        options["contrasts"] = args.contrast
-    common.deliver(diagnostic(common.fit_model(args), **options, **common.running(args)), args)
+        options["contrasts"] = targets.targets_of(args, fit) or None
+    common.deliver(diagnostic(fit, **options, **common.running(args)), args)
     return 0
 
 
@@ -118,16 +117,17 @@ def run_subsets(args: argparse.Namespace) -> int:
 
 
 def run_overturn(args: argparse.Namespace) -> int:
-    return _diagnose(
-        cw.overturn,
-        args,
-        coefficient=args.coefficient,
+    result = cw.overturn(
+        *targets.fit_and_target(args),
+        by=common.units_of(args),
         goal=args.goal,
         se=args.se,
-        df=args.df,
-        alpha=args.alpha,
         time_limit=args.time_limit,
+        **targets.test_of(args),
+        **common.running(args),
     )
+    common.deliver(result, args)
+    return 0
 
 
 def run_local(args: argparse.Namespace) -> int:

@@ -5,7 +5,7 @@ from typing import Any
 
 import casewise as cw
 from casewise._errors import InputError
-from casewise.cli import cluster, common
+from casewise.cli import cluster, common, targets
 
 
 def add_to(commands: Any) -> None:
@@ -20,7 +20,7 @@ def add_to(commands: Any) -> None:
     cluster.add_cluster(parser)
     parser.add_argument("--new", metavar="FILE", help="test its rows against the fit to DATA")
     common.add_units(parser)
-    common.add_contrasts(parser)
+    targets.add_flags(parser)
     parser.add_argument(
         "--null",
         choices=["model", "robust"],
@@ -48,12 +48,13 @@ def add_to(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     fit, new = (common.fit_model(args), None) if args.new is None else common.fit_and_batch(args)
+    contrasts = targets.targets_of(args, fit) or None
     with common.of_batch(args):
         result = cw.screen(
             fit,
             new=new,
             by=common.units_of(args),
-            contrasts=args.contrast,
+            contrasts=contrasts,
             null=args.null,
             replicates=args.replicates,
             method=args.method,

@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from casewise._arrays import as_matrix
 from casewise._errors import InputError, listing
 from casewise._runtime import Job
 from casewise._stored import Stored
-from casewise._types import Floats
+from casewise._types import Bools, Floats
+
+if TYPE_CHECKING:
+    from casewise.core.design import Sample
 
 
 class BatchReader(Stored):
@@ -17,6 +20,18 @@ class BatchReader(Stored):
     def read(self, new: Any, job: Job) -> Any:
         """Validate a batch, and return it in the form that the model's `evaluate_batch` takes."""
         raise NotImplementedError
+
+    def to_predict(
+        self, table: Any, sample: "Sample | None", has_offset: bool
+    ) -> tuple[Floats, Bools]:
+        """Return the design of rows with no response, and mark those that lack a value.
+
+        The last column is the offset, apart from any that the caller has as an array.
+        """
+        raise InputError(
+            "This fit does not hold what a prediction needs. Use casewise.contrast, or fit the"
+            " model with casewise.fit."
+        )
 
 
 @dataclass(frozen=True, eq=False)

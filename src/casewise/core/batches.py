@@ -15,7 +15,7 @@ from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.core.arguments import Arguments, BatchReader, by_name
 from casewise.core.basis import Coordinates, in_coordinates
-from casewise.core.design import Design, Source, prepare
+from casewise.core.design import Design, Sample, Source, prepare
 from casewise.core.family import binomial_response
 
 
@@ -41,6 +41,15 @@ class DesignArrays(BatchReader, tag="design arrays"):
             source=Source(index=index), least_rows=0, threads=job.threads,
         )  # fmt: skip
         return with_new_levels(replace(design, correlation=correlation), unseen)
+
+    def to_predict(
+        self, table: Any, sample: Sample | None, has_offset: bool
+    ) -> tuple[Floats, Bools]:
+        if table is None or has_offset != ("offset" in self.arguments.others):
+            form = "(X, {'offset': ...})" if "offset" in self.arguments.others else "X alone"
+            raise InputError(f"This fit was made from arrays, so predict takes {form}.")
+        X = self.arguments.X.matched(table, "X")
+        return np.column_stack([X, np.zeros(len(X))]), np.isnan(X).any(axis=1)
 
     def _of_one_term(self, new: Any) -> dict[str, Any]:
         others = self.arguments.others

@@ -19,6 +19,7 @@ from casewise.core.capabilities import Capability
 from casewise.core.design import DesignSummary
 from casewise.core.estimates import Scale
 from casewise.core.interface import BaseModel, Model
+from casewise.core.predictions import predict
 from casewise.core.sandwich import ClusterLeverage, Sandwich, Vcov, sandwich_of
 
 AnyFit = TypeVar("AnyFit", bound="Fit")
@@ -94,6 +95,33 @@ class Fit(Stored, tag="fit"):
     @property
     def rank(self) -> int:
         return self._model.scale.rank
+
+    def predict(self, table: Any = None, *, scale: str = "response") -> Floats:
+        """Predict each row's mean, with any random effects at 0.
+
+        Parameters
+        ----------
+        table : table or array_like of shape (m, p), optional
+            Rows with the columns that the fixed terms use; for a fit from arrays, rows of X. The
+            default is every input row of a formula's fit. If the fit's offset was an array, pass
+            ``(table, {"offset": values})``.
+        scale : {"response", "link"}, default "response"
+            Whether to give the mean, or the linear predictor. Both include any offset.
+
+        Returns
+        -------
+        ndarray of shape (m,)
+            NaN for a row that lacks a value, and with a `FitWarning` for any other that the fit
+            cannot predict. An ordinal model's means have a column for the chance of each level.
+
+        Examples
+        --------
+        >>> import casewise as cw
+        >>> fit = cw.fit("distance ~ age + (1 | Subject)", cw.datasets.dental())
+        >>> fit.predict({"age": [8, 14]}).round(2)
+        array([22.04, 26.  ])
+        """
+        return predict(self._model, self._reader, self.coef, table, scale)
 
     def _heading(self) -> list[str]:
         return [self._title + (f": {self.formula}" if self.formula else ""), self._described]

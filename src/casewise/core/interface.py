@@ -37,6 +37,7 @@ from casewise.core.extremes import Extent
 from casewise.core.linked import LinkedRows
 from casewise.core.operators import DeletionOperator, RowOperator, terms_of_rows
 from casewise.core.perturbations import Perturbation
+from casewise.core.predictors import Predictor
 
 if TYPE_CHECKING:
     from casewise.influence.nulls.law import NullLaw
@@ -132,6 +133,11 @@ class BaseModel(Stored):
     @property
     def covariance_root(self) -> Floats | None:
         """A rank x k root of the reported covariance, for any k."""
+        return None
+
+    @property
+    def predictor(self) -> Predictor | None:
+        """How a row of the design gives a prediction, or None if the model has no design."""
         return None
 
     @property

@@ -10,7 +10,9 @@ import numpy as np
 from casewise._arrays import as_vector
 from casewise._errors import InputError, listing, suggestion
 from casewise._grouping import Members
+from casewise._runtime import Job
 from casewise._stored import Stored
+from casewise._text import printable
 from casewise._types import Floats, Ints
 from casewise.core.fit import Fit, base_model_of
 from casewise.core.interface import Model
@@ -31,6 +33,16 @@ class BoundTarget(Stored):
         The units' rows are places among `positions`. A target that averages nothing gives None.
         """
         return None
+
+    def values_without(
+        self, coef: Floats, changes: Floats, positions: Ints, units: Members, job: Job
+    ) -> Floats:
+        """Return the value without each unit, where `coef` falls by that unit's row of `changes`.
+
+        The unit's rows, which are places among `positions`, leave any average.
+        """
+        rests = (np.delete(positions, rows) for rows in np.split(units.rows, units.offsets[1:-1]))
+        return np.array([self.at(*pair)[0] for pair in zip(coef - changes, rests, strict=True)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +113,8 @@ def bind_targets(fit: Fit, targets: Any, argument: str) -> list[BoundTarget]:
     for target in targets if several else [targets]:
         if isinstance(target, Target):
             bound += target._bind(fit)
+        elif isinstance(target, BoundTarget):
+            bound.append(target)
         elif isinstance(target, str | Mapping):
             weights = {target: 1.0} if isinstance(target, str) else target
             bound.append(weighted_sum(fit, weights, argument))
@@ -112,13 +126,27 @@ def bind_targets(fit: Fit, targets: Any, argument: str) -> list[BoundTarget]:
     if not bound:
         raise InputError(f"{argument} is empty. Give at least one target.")
     for target in bound:
-        gradient = target.at(coefficients_of(fit), None)[1]
+        value, gradient = target.at(coefficients_of(fit), None)
         if len(aliased := np.setdiff1d(np.flatnonzero(gradient), coordinates.kept)):
+            raise aliased_error(fit.names[aliased[0]], argument)
+        if not np.isfinite([value, *gradient]).all() and np.isfinite(coefficients_of(fit)).all():
             raise InputError(
-                f"{argument} uses {fit.names[aliased[0]]!r}, which is aliased and has no estimate."
-                " Leave it out."
+                f"{printable(target.name)} has no finite value or slope at the fit's estimates."
+                " Choose a target that is defined there."
+            )
+        if not gradient.any():
+            raise InputError(
+                f"{printable(target.name)} is {value:g} whatever the coefficients are, so it has no"
+                " standard error. Choose another target; for an effect, name two values that the"
+                " formula tells apart, as in at={'x': [first, second]}."
             )
     return bound
+
+
+def aliased_error(name: str, argument: str) -> InputError:
+    return InputError(
+        f"{argument} uses {name!r}, which is aliased and has no estimate. Leave it out."
+    )
 
 
 def bind_one(fit: Fit, target: Any, argument: str) -> BoundTarget:

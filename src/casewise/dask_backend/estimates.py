@@ -17,6 +17,7 @@ from casewise.core.design import Design, Sample
 from casewise.core.estimates import Estimates, Scale
 from casewise.core.family import Family, checked_response
 from casewise.core.interface import BaseModel, Model, WhitenedModel
+from casewise.core.predictors import Predictor
 from casewise.dask_backend.shards import Shard, Values
 from casewise.influence.nulls.exact import ExactLaw
 from casewise.influence.nulls.law import NullLaw
@@ -111,6 +112,10 @@ class DaskEstimates(Stored):
     @property
     def capabilities(self) -> Capability:
         return Capability.NULL_LAW | Capability.TRIMMING | Capability.BATCHES
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor()
 
     @property
     def null_law(self) -> NullLaw:
@@ -234,6 +239,10 @@ class GlmEstimates(DaskEstimates, tag="dask glm estimates"):
     separated: bool
     mean_kurtosis: float = np.nan  # if the dispersion is estimated
     condensable = False
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor(self.start.family.link)
 
     @property
     def null_law(self) -> NullLaw:

@@ -12,6 +12,7 @@ from casewise.core.estimates import Estimates, Scale
 from casewise.core.extremes import Extent
 from casewise.core.interface import BaseModel, Model
 from casewise.core.masses import ResponseMass
+from casewise.core.predictors import Predictor
 from casewise.dask_backend.estimates import DaskEstimates, GlmEstimates
 from casewise.dask_backend.source import PartitionedDesign
 from casewise.influence.nulls.law import NullLaw
@@ -61,6 +62,10 @@ class DaskModel(BaseModel, tag="dask model"):
     @property
     def capabilities(self) -> Capability:
         return self.estimates.capabilities
+
+    @property
+    def predictor(self) -> Predictor:
+        return self.estimates.predictor
 
     @property
     def null_law(self) -> NullLaw:

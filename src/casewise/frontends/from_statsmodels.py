@@ -19,6 +19,7 @@ from casewise.core.family import FAMILIES
 from casewise.core.fit import Fit, model_of, with_vcov
 from casewise.core.sandwich import OF_ROWS, Vcov
 from casewise.frontends.statsmodels_cox import cox_design
+from casewise.frontends.statsmodels_formula import StatsmodelsFormula
 from casewise.frontends.statsmodels_input import (
     checked_results,
     design_of,
@@ -102,7 +103,7 @@ def from_statsmodels(
         fit,
         coef=source_coef if fit.converged and fit.rank == len(source_coef) else fit.coef,
         notes=fit.notes + doubts,
-        _reader=None if kind == "PHReg" else _reader(results.model, fit, design),
+        _reader=StatsmodelsFormula.of(_reader(results.model, fit, design), design),
     )
     return compared_with_source(fit, _report(results, kind, fit))
 

@@ -7,12 +7,33 @@ import numpy as np
 
 from casewise._arrays import as_matrix, is_pandas
 from casewise._errors import InputError
-from casewise._types import Floats
+from casewise._types import Floats, Ints
 from casewise.core.estimates import Estimates
 from casewise.core.fit import Fit, base_model_of
 from casewise.core.interface import BaseModel
-from casewise.core.targets import coefficient_position
+from casewise.core.targets import (
+    BoundTarget,
+    Target,
+    aliased_error,
+    bind_targets,
+    coefficient_position,
+    coefficients_of,
+)
 from casewise.core.triangles import triangle
+
+
+def has_targets(contrasts: Any) -> bool:
+    items = contrasts if isinstance(contrasts, list | tuple) else [contrasts]
+    return any(isinstance(item, Target | BoundTarget) for item in items)
+
+
+def with_bound_targets(fit: Fit, contrasts: Any) -> Any:
+    """Bind contrasts that hold a target, so that they have names. Return any others as they are."""
+    return bind_targets(fit, contrasts, "contrasts") if has_targets(contrasts) else contrasts
+
+
+def gradients_of(targets: list[BoundTarget], coef: Floats, positions: Ints | None) -> Floats:
+    return np.column_stack([target.at(coef, positions)[1] for target in targets])
 
 
 def contrast_basis(fit: Fit, contrasts: Any) -> Floats | None:
@@ -27,10 +48,7 @@ def contrast_matrix(fit: Fit, contrasts: Any, argument: str = "contrasts") -> Fl
     coordinates = fit._model.coordinates
     aliased = np.setdiff1d(np.flatnonzero(matrix.any(axis=1)), coordinates.kept)
     if len(aliased):
-        raise InputError(
-            f"{argument} uses {fit.names[aliased[0]]!r}, which is aliased and has no estimate."
-            " Leave it out."
-        )
+        raise aliased_error(fit.names[aliased[0]], argument)
     matrix = matrix[np.ix_(coordinates.kept, matrix.any(axis=0))]
     if matrix.size == 0:
         raise InputError("contrasts is zero. Give at least one nonzero contrast.")
@@ -74,6 +92,8 @@ def measured(model: BaseModel, matrix: Floats | None) -> int:
 
 
 def _as_matrix(fit: Fit, contrasts: Any, argument: str) -> Floats:
+    if has_targets(contrasts):
+        return gradients_of(bind_targets(fit, contrasts, argument), coefficients_of(fit), None)
     p = len(fit.names)
     if isinstance(contrasts, str):
         contrasts = [contrasts]

@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 
 from casewise import _status
+from casewise._grouping import Members
 from casewise._kernels.deletion import solve as kernel
 from casewise._runtime import Job
 from casewise._types import Bytes, Floats
-from casewise.core.fit import Fit, base_model_of, standard_errors
+from casewise.core.fit import Fit, base_model_of, model_of, standard_errors
 from casewise.core.interface import DeletedUnits, Model, RefittedUnits, RowResiduals
 from casewise.core.sandwich import KNAPP_HARTUNG
-from casewise.influence.contrasts import contrast_basis
+from casewise.core.targets import coefficients_of
+from casewise.influence.contrasts import contrast_basis, has_targets
 from casewise.influence.one_step import OneStep, changes_in_coef, one_step
 from casewise.influence.refit import needs_refits, refit_all
 from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
-from casewise.influence.units import Units, model_and_units
+from casewise.influence.target_changes import TargetChanges
+from casewise.influence.units import RESTRICTIONS, Units, model_and_units
 from casewise.results.deletion import DeletionResult
 
 Columns = dict[str, Lazy]
@@ -31,15 +34,32 @@ def delete_units(
     """Run `deletion` in memory. `options` holds its contrasts, parameters and method."""
     model, units = model_and_units(fit, by, subsets)
     refit, basis = needs_refits(model, options["method"]), contrast_basis(fit, options["contrasts"])
-    held = OneStepMeasures.of(standard_errors(base_model_of(fit)), model, units, basis, job)
-    status, values = held.solved.status, held.columns(options["method"] == "refit" and not refit)
+    se, targets = standard_errors(base_model_of(fit)), None
+    if has_targets(options["contrasts"]):
+        # A restriction is no row, so nothing leaves an average with it.
+        no_rows = Members(np.zeros(0, np.intp), np.zeros(len(units.live) + 1, np.intp))
+        leaving, positions = units.whole(), model_of(fit).sample.positions
+        targets = TargetChanges(
+            model, options["contrasts"], coefficients_of(fit), positions,
+            no_rows if by is RESTRICTIONS else leaving,
+        )  # fmt: skip
+    solved = one_step(model, units, basis, job, steps=targets is not None)
+    if targets is not None:
+        targets.reconsider(solved)
+    held, steps = OneStepMeasures(se, model, units, basis, solved, job), solved.steps
+    status, values = solved.status, held.columns(options["method"] == "refit" and not refit)
     refits = None
     if refit:
-        status, refitted = refit_all(model, units, basis, held.solved, job)
-        errors, changes = refitted.pop("se"), refitted["dfbeta"]
+        status, refitted = refit_all(model, units, basis, solved, job, targets is not None)
+        errors, changes, steps = refitted.pop("se"), refitted["dfbeta"], refitted.pop("steps", None)
         values |= {name: refitted[name].view for name in refitted}
         refits = partial(_refitted_units, fit, status, changes, errors)
     values |= held.extra_columns(refits)
+    if targets is not None:
+        assert steps is not None
+        assert basis is not None
+        status, of_targets = targets.columns(status, steps, basis, job)
+        values |= of_targets
     count = held.count
     if options["parameters"] == "all":
         status, values, extra = _with_variances(model, units, status, values, job)
@@ -108,6 +128,8 @@ class OneStepMeasures:
 
     @cached_property
     def dfbeta(self) -> Floats:
+        if self.solved.steps is not None:
+            return changes_in_coef(self.model, self.solved.steps, self.solved)
         with self.job.again() as job:
             solved = one_step(self.model, self.units, self.contrasts, job, steps=True)
             assert solved.steps is not None

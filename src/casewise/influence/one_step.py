@@ -130,7 +130,7 @@ def _solve(
             remainder = model.operator.reduced_fit(rows, job)
             if remainder.lost.size:
                 remainder = without_gross_value(model, rows, job) or remainder
-            _record(model, solved, int(unit), remainder, contrasts)
+            record_remainder(model, solved, int(unit), remainder, contrasts)
     failed = np.flatnonzero(solved.status != _status.OK)
     solved.measures[kernel.LEVERAGE + 1 :, failed] = np.nan
     if solved.steps is not None:
@@ -145,7 +145,7 @@ def unit_cost(units: Units, p: int) -> float | Floats:
     return np.asarray(300 + sizes * (100 + 5 * p) + np.minimum(sizes, p) * p * (sizes + 3 * p) / 3)
 
 
-def _record(
+def record_remainder(
     model: Model,
     solved: OneStep,
     unit: int,

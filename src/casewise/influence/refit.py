@@ -25,12 +25,17 @@ def needs_refits(model: BaseModel, method: object) -> bool:
 
 
 def refit_all(
-    model: Model, units: Units, contrasts: Floats | None, held: OneStep, job: Job
+    model: Model,
+    units: Units,
+    contrasts: Floats | None,
+    held: OneStep,
+    job: Job,
+    steps: bool = False,
 ) -> tuple[Bytes, dict[str, Floats]]:
     """Refit the model without each unit, and return the statuses and the measures.
 
     The one-step result `held` tells which units are estimable, and which are too dominant for a
-    warm start.
+    warm start. With `steps`, the measures include each refit's step.
     """
     count = len(units.live)
     widths = {
@@ -71,7 +76,9 @@ def refit_all(
         else:
             status[unit] = refits
 
-    values["dfbeta"] = changes_in_coef(model, values.pop("steps"), held)
+    values["dfbeta"] = changes_in_coef(
+        model, values["steps"] if steps else values.pop("steps"), held
+    )
     values["dfbetas"] = values["dfbeta"] / values["se"]
     return status, values
 

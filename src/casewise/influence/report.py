@@ -11,6 +11,7 @@ from casewise._arrays import is_pandas
 from casewise._types import Array, Bytes
 from casewise.core.fit import Fit
 from casewise.core.interface import Lazy as Lazy
+from casewise.core.targets import BoundTarget, Target
 from casewise.influence.units import Units
 from casewise.results.table import STATUS_CODES, About
 
@@ -63,6 +64,10 @@ def plain(value: Any) -> Any:
     """Copy an option into a form that JSON can hold, and that the user cannot later change."""
     if value is None or isinstance(value, str):
         return value
+    if isinstance(value, Target | BoundTarget):
+        return value.name if isinstance(value, BoundTarget) else repr(value)
+    if isinstance(value, list | tuple) and any(isinstance(v, Target | BoundTarget) for v in value):
+        return [plain(item) for item in value]
     if is_pandas(value) and value.index.inferred_type == "string":
         value = dict(zip(value.index, value.to_numpy(float), strict=True))
     if isinstance(value, Mapping):

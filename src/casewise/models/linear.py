@@ -28,6 +28,7 @@ from casewise.core.perturbations import (
     response_spread,
     root_weights,
 )
+from casewise.core.predictors import IDENTITY
 from casewise.core.sandwich import checked_vcov
 from casewise.core.triangles import invert_lower
 from casewise.influence.nulls.exact import ExactLaw
@@ -48,6 +49,7 @@ class LinearModel(IndependentRows, tag="linear model"):
     prior: Prior | None = None  # whose rows come last, and belong to no unit
     converged = True
     null_law = ExactLaw()
+    predictor = IDENTITY
     variance_names = ("residual",)
     _shapes: ClassVar = {
         "scale.rank": "=p",

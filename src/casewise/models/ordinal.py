@@ -15,11 +15,14 @@ from casewise._errors import InputError
 from casewise._options import check_choice
 from casewise._runtime import Job
 from casewise._text import printable
-from casewise._types import Floats, Ints
+from casewise._types import Bools, Floats, Ints
+from casewise.core.aliases import Aliases
+from casewise.core.basis import Coordinates
 from casewise.core.design import Design
 from casewise.core.family import plain_name
 from casewise.core.fit import Fit
 from casewise.core.kinds import REGRESSION, FitRequest, ModelKind, then_robust_errors
+from casewise.core.predictors import Outcome, Predictor
 from casewise.models.equations.definition import EquationRows, RowTerms, SimulatedEquations
 from casewise.models.equations.fit import fit_equations
 
@@ -68,6 +71,33 @@ def link_named(name: str) -> Link:
     )
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LevelChances(Predictor, tag="level chances"):
+    """Its link gives the chance of being above a threshold, from x'b less that threshold."""
+
+    labels: tuple[str, ...]
+    covariates: Ints
+    aliases: Aliases | None  # of the levels' dummies and the covariates
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        cuts = len(self.labels) - 1
+        return [
+            Outcome(label, float(k == 0), ((1, k - 1),) * (k > 0) + ((-1, k),) * (k < cuts))
+            for k, label in enumerate(self.labels)
+        ]
+
+    def by_coefficient(self, design: Floats) -> Floats:
+        thresholds = np.zeros((len(design), len(self.labels) - 1))
+        return np.hstack([thresholds, design[:, [*self.covariates, -1]]])
+
+    def unestimable(self, rows: Floats, coordinates: Coordinates, are_changes: bool) -> Bools:
+        if self.aliases is None:
+            return np.zeros(len(rows), bool)
+        first_level = np.full(len(rows), float(not are_changes))
+        return self.aliases.broken_by(np.column_stack([first_level, rows[:, :-1]]))
+
+
 @dataclass(frozen=True, eq=False)
 class CumulativeLink(SimulatedEquations, tag="cumulative link"):
     """X has a dummy for each level, and then the covariates. The thresholds come first."""
@@ -100,6 +130,12 @@ class CumulativeLink(SimulatedEquations, tag="cumulative link"):
         loadings[0, :cuts, :cuts] = loadings[1, 1 : cuts + 1, :cuts] = np.eye(cuts)
         loadings[:, cuts + 1 :, cuts:] = -np.eye(len(self.covariates))
         return loadings
+
+    def predictor(self, aliases: tuple[Aliases | None, ...]) -> Predictor:
+        link = "loglog" if self.link == "cloglog" else self.link  # the others are symmetric
+        return LevelChances(
+            link, labels=self.labels, covariates=self.covariates, aliases=aliases[0]
+        )
 
     def start(self, rows: EquationRows) -> Floats:
         totals = np.bincount(rows.y.astype(np.intp), rows.weights, len(self.values))

@@ -28,7 +28,17 @@ class DeletionResult(Result, tag="deletion result"):
     """
 
     _kind = "deletion"
-    _shown = ("size", "cd", "cooks_d", "leverage", "mdffits", "covratio", "tau2_without")
+    _shown = (
+        "size",
+        "cd",
+        "cooks_d",
+        "leverage",
+        "mdffits",
+        "covratio",
+        "tau2_without",
+        "target_change",
+        "target_without",
+    )
 
     names = fact(tuple[str, ...])
     variance_names = fact(tuple[str, ...])

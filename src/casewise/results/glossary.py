@@ -85,6 +85,8 @@ KINDS = {
 }
 
 COLUMNS = {
+    "target_change": "the target, less its value without the unit",
+    "target_without": "the target without the unit",
     "size": "how many rows, or times, are deleted",
     "cd": "the squared change in the estimates, in standard errors",
     "cooks_d": "Cook's distance: the mean squared change in the estimates, in standard errors",

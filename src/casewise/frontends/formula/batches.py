@@ -8,9 +8,10 @@ from casewise._errors import InputError, suggestion
 from casewise._grouping import joined_columns
 from casewise._options import option_column
 from casewise._runtime import Job
+from casewise._types import Bools, Floats
 from casewise.core.arguments import BatchReader
 from casewise.core.batches import with_new_levels
-from casewise.core.design import Design
+from casewise.core.design import Design, Sample
 from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema
 from casewise.frontends.formula.learning import among
@@ -31,6 +32,7 @@ class FormulaReader(BatchReader, tag="formula reader"):
     schema: DesignSchema
     learnt: Learnt
     has_levels: bool = False  # whether the response is numbered by its levels
+    offset: Floats | None = None  # if the fit was given one as an array
 
     @classmethod
     def of(
@@ -51,9 +53,18 @@ class FormulaReader(BatchReader, tag="formula reader"):
         }
         schema = DesignSchema(frame.levels, design.names, design.z_names, frame.all_levels)
         columns = tuple(scope.frame.columns)
+        offset = reading.vectors["offset"].copy() if options.get("offset", "") is None else None
+        learnt = scope.learnt()
         return cls(
-            formula, columns, options, binomial, scope.safe, schema, scope.learnt(), has_levels
+            formula, columns, options, binomial, scope.safe, schema, learnt, has_levels, offset
         )
+
+    def to_predict(
+        self, table: Any, sample: Sample | None, has_offset: bool
+    ) -> tuple[Floats, Bools]:
+        from casewise.frontends.formula.predictions import RightSide
+
+        return RightSide(self).to_predict(table, sample, has_offset)
 
     def read(self, new: Any, job: Job) -> Design:
         data, options = self._parts(new)

@@ -11,7 +11,7 @@ from casewise._options import check_integer, check_positive
 from casewise._runtime import Job
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, model_of
-from casewise.influence.contrasts import contrast_basis
+from casewise.influence.contrasts import contrast_basis, with_bound_targets
 from casewise.influence.report import about
 from casewise.influence.rounding import SWAMPED, is_swamped
 from casewise.influence.subsets import shared_sets
@@ -62,9 +62,10 @@ def search(
         How many subsets to return.
     by : str, array_like of shape (n,) or ROWS, optional
         The units, as in `deletion`. They must be independent, so they cannot split a cluster.
-    contrasts : str, sequence of str, dict or array_like of shape (p, k), optional
+    contrasts : str, sequence of str, dict, array_like of shape (p, k) or Target, optional
         Coefficient names, weights by name as in ``{"a": 1, "b": -1}``, or a matrix with a column
-        for each contrast. The distances then measure only these.
+        for each contrast. The distances then measure only these. A target stands for its gradient,
+        with the rows of any average held.
     time_limit : float or None, default 60.0
         Seconds, or None for no limit. At the limit the result is the best so far, and is not
         `certified`.
@@ -108,6 +109,7 @@ def search(
     top = check_integer(top, "top", 1)
     limit = np.inf if time_limit is None else check_positive(time_limit, "time_limit")
     with Job(threads, progress) as job:
+        contrasts = with_bound_targets(fit, contrasts)
         basis = contrast_basis(fit, contrasts)
         blocks = build_blocks(model, units, basis, job)
 

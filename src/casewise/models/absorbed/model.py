@@ -17,12 +17,19 @@ from casewise.core.design import Sample
 from casewise.core.estimates import Estimates, Scale
 from casewise.core.interface import DeletedUnits, Lazy, WhitenedModel
 from casewise.core.operators import RowOperator, StepOutput
+from casewise.core.predictors import Predictor
 from casewise.models.absorbed.projection import TOO_UNEVEN, Projection, not_singletons
 from casewise.models.common import at_estimates, unit_sums
 from casewise.models.crossed.pattern import Pattern, parents_of
 
 MOST_AS_COEFFICIENTS, MOST_ENTRIES = 1000, 50_000_000
 LEAST_SHARE = 1e-6  # of a level's weight, that a unit must leave for it to be subtracted
+
+NO_BASELINE = (
+    "Absorbed effects are not estimated, so this fit has no predictions, and has effects only on"
+    " the link scale. Use casewise.effect(..., scale='link'), or write each absorbed column as a"
+    " term, such as factor(firm)."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,6 +55,10 @@ class AbsorbedModel(WhitenedModel):
             fits &= set(self.pattern.widths) == {1}
         if not fits:
             raise damaged(type(self), "the columns do not fit the rest")
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor(no_baseline=NO_BASELINE if self.factors else None)
 
     @property
     def roots(self) -> Floats:

@@ -19,6 +19,7 @@ from casewise.core.estimates import Estimates, Scale
 from casewise.core.family import Family, checked_response, mean_kurtosis
 from casewise.core.linked import LinkedRows
 from casewise.core.newton import halve_step
+from casewise.core.predictors import Predictor
 from casewise.core.triangles import invert_lower, triangle
 from casewise.influence.nulls.recentred import ScoreDraws, SimulatedModel
 from casewise.models.absorbed.linear import Absorbed
@@ -160,6 +161,10 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
     family: Family = POISSON
     capabilities = REFITTABLE
     _shapes: ClassVar = AbsorbedModel._shapes | {"x": "n p", "y": "n", "prior": "n", "eta": "n"}
+
+    @property
+    def predictor(self) -> Predictor:
+        return replace(super().predictor, link=self.family.link)
 
     @cached_property
     def roots(self) -> Floats:

@@ -21,6 +21,7 @@ from casewise.core.intersections import intersect
 from casewise.core.linked import LinkedRows
 from casewise.core.newton import score
 from casewise.core.operators import DeletionOperator
+from casewise.core.predictors import Predictor
 from casewise.influence.nulls.recentred import ScoreDraws
 from casewise.models.common import (
     REFITTABLE,
@@ -54,6 +55,15 @@ class CoxModel(SurvivalModel, tag="cox model"):
     capabilities = REFITTABLE | Capability.VARIANCE_SCORES
     variance_names = ()
     _shapes: ClassVar = SIZES | {"cohort.rows": "n p+1"}
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor(
+            "log",
+            "A Cox model leaves the baseline hazard free, so it has no predictions, and has effects"
+            " only on the link scale. Use casewise.effect(..., scale='link'), which is a log"
+            " hazard ratio.",
+        )
 
     @cached_property
     def sets(self) -> RiskSets:

@@ -16,6 +16,7 @@ from casewise.core.family import Family
 from casewise.core.interface import Model
 from casewise.core.intersections import variance_ratios
 from casewise.core.linked import LinkedRows
+from casewise.core.predictors import Predictor
 from casewise.core.triangles import invert_lower
 from casewise.influence.nulls.recentred import ScoreDraws, SimulatedModel
 from casewise.models.common import batch_columns
@@ -125,6 +126,10 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
     _added: dict[bytes, Linearised] = field(default_factory=dict, init=False)
     capabilities = CROSSED
     _shapes: ClassVar = CrossedModel._shapes | {"coordinates.rank": "=p", "data.columns": "n p+3"}
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor(self.family.link)
 
     @property
     def scale(self) -> Scale:

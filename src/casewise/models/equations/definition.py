@@ -8,7 +8,9 @@ import numpy as np
 
 from casewise._stored import Stored
 from casewise._types import Floats, Ints
+from casewise.core.aliases import Aliases
 from casewise.core.design import Design
+from casewise.core.predictors import Predictor
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +73,10 @@ class Equations(Stored):
 
     def start(self, rows: EquationRows) -> Floats:
         return np.zeros(self.loadings(rows.X.shape[1]).shape[2])
+
+    def predictor(self, aliases: tuple[Aliases | None, ...]) -> Predictor | None:
+        """Say how a row of the design gives a prediction. `aliases` are those of `matrices`."""
+        return None
 
     def penalty(self, coefficients: int) -> Floats | None:
         """Return the symmetric matrix of a quadratic penalty, which belongs to no row."""

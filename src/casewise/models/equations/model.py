@@ -21,6 +21,7 @@ from casewise.core.estimates import Estimates, Scale
 from casewise.core.interface import Model
 from casewise.core.operators import DeletionOperator, single_rows, terms_of_rows
 from casewise.core.perturbations import Perturbation, dense_perturbation
+from casewise.core.predictors import Predictor
 from casewise.core.triangles import invert_lower
 from casewise.influence.nulls.law import MeanOnly, NullLaw
 from casewise.influence.nulls.recentred import ScoreDraws, SimulatedLaw, SimulatedModel
@@ -81,6 +82,10 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         if isinstance(self.equations, SimulatedEquations):
             offered |= Capability.NULL_LAW
         return offered
+
+    @property
+    def predictor(self) -> Predictor | None:
+        return self.equations.predictor(self.aliases)
 
     @property
     def null_law(self) -> NullLaw:

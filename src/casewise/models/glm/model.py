@@ -27,6 +27,7 @@ from casewise.core.interface import DeletedUnits, Lazy, Model
 from casewise.core.linked import LinkedRows
 from casewise.core.newton import Scored, score
 from casewise.core.perturbations import Perturbation, of_covariates
+from casewise.core.predictors import Predictor
 from casewise.influence.nulls.law import NullLaw
 from casewise.influence.nulls.recentred import ScoreDraws
 from casewise.models.common import (
@@ -60,6 +61,10 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
     separated: bool
     schemes = ("weights", "covariates")
     _shapes: ClassVar = SIZES | {"data.rows": "n p+1"}
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor(self.data.family.link)
 
     @property
     def rows(self) -> Floats:

@@ -18,6 +18,7 @@ from casewise.core.estimates import Estimates, Scale
 from casewise.core.family import Family
 from casewise.core.intersections import intersect, known_members
 from casewise.core.linked import LinkedRows
+from casewise.core.predictors import Predictor
 from casewise.core.triangles import invert_lower
 from casewise.influence.nulls.recentred import ScoreDraws, SimulatedModel
 from casewise.models.balance import balancing_turn, root_before
@@ -59,6 +60,10 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
         "optimum.modes": "g q",
         "cluster_of": "n <g",
     }
+
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor(self.optimum.data.family.link)
 
     @property
     def converged(self) -> bool:

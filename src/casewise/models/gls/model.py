@@ -16,6 +16,7 @@ from casewise.core.design import Design, Sample
 from casewise.core.estimates import Estimates, Scale
 from casewise.core.interface import WhitenedModel
 from casewise.core.intersections import Intersections, intersect
+from casewise.core.predictors import IDENTITY
 from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.common import REFITTABLE, SIZES, at_estimates
 from casewise.models.gls.batches import carried_over
@@ -41,6 +42,7 @@ class GlsModel(WhitenedModel, tag="gls model"):
     known: Bools | None = None  # after `given`, in the order of `rows`
     levels: Array | None = None  # the times that an unstructured table stands for
     null_law = ExactLaw()
+    predictor = IDENTITY
     _renamed: ClassVar = {"pulled": None}
     _shapes: ClassVar = SIZES | {
         "rows": "n p+1",

@@ -17,6 +17,7 @@ from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample, row_name
 from casewise.core.estimates import KNOWN_SCALE_DF, Estimates, Refits, Scale
 from casewise.core.interface import DeletedUnits, IndependentRows, Lazy
+from casewise.core.predictors import IDENTITY
 from casewise.core.sandwich import KNAPP_HARTUNG
 from casewise.core.triangles import invert_lower, triangle
 from casewise.models.common import (
@@ -53,6 +54,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
     least_df: int = 0  # that a refit must keep: Knapp and Hartung's errors need one
     variance_names = ("tau2",)
     null_law = HeterogeneousLaw()
+    predictor = IDENTITY
     capabilities = REFITTABLE | Capability.BATCHES
     _shapes: ClassVar = SIZES | {"x": "n p", "effects": "n", "resid": "n", "variances": "n"}
 

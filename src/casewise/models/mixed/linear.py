@@ -13,6 +13,7 @@ from casewise._types import Bools, Floats
 from casewise.core.estimates import Refits
 from casewise.core.interface import WhitenedModel
 from casewise.core.intersections import variance_ratios
+from casewise.core.predictors import IDENTITY
 from casewise.core.triangles import invert_lowers
 from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.common import Comparisons, only_comparison, refit_status
@@ -25,6 +26,7 @@ class LinearMixed(WhitenedModel):
     """A model where V, the relative covariance of y, is I + z @ root @ root.T @ z.T."""
 
     null_law = ExactLaw()
+    predictor = IDENTITY
 
     if TYPE_CHECKING:
 

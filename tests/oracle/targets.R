@@ -46,7 +46,9 @@ over_levels <- function(fit, request, rows, more) {
   variable <- request$variable
   chances <- isTRUE(inherits(fit, "clm") && request$scale == "response")
   if (chances) more$mode <- "prob"
-  if (request$scale == "response" && !chances) more$regrid <- "response"
+  # With no link, regrid changes nothing, and would cost a short difference its digits.
+  has_link <- inherits(fit, c("glm", "glmerMod"))
+  if (request$scale == "response" && has_link) more$regrid <- "response"
   common <- c(list(fit, at = request$at, data = rows), more)
   is_slope <- !is.null(variable) && is.null(request$at[[variable]]) &&
     is.numeric(rows[[variable]]) && length(unique(rows[[variable]])) > 7
@@ -130,9 +132,13 @@ add(both("Machines", "score ~ Machine + (1 | Worker) + (1 | Worker:Machine)",
 fit <- lme4::glmer(cbind(incidence, size - incidence) ~ factor(period) + (1 | herd), cbpp, binomial,
   nAGQ = 9, control = lme4::glmerControl("bobyqa", tolPwrss = 1e-12)
 )
+# casewise's covariance inverts the curvature in the coefficients, with the herds' variance held.
+held <- 2 * solve(fit@optinfo$derivs$Hessian[-1, -1])
+dimnames(held) <- dimnames(vcov(fit))
 add(both("cbpp", "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)", fit,
   list(family = "binomial", nodes = 9),
-  to_rows = fixed_only, requests = list(ask("period"), ask("period", scale = "link"), ask())
+  to_rows = c(fixed_only, list(vcov = held)), to_levels = list(vcov. = held),
+  requests = list(ask("period"), ask("period", scale = "link"), ask())
 ))
 add(both("Orthodont", "distance ~ age * Sex",
   nlme::gls(distance ~ age * Sex, Orthodont, nlme::corAR1(form = ~ 1 | Subject)),

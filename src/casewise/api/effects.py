@@ -156,7 +156,7 @@ class Binding:
         changes = self._changes(at.get(self.variable or ""))
         others = {name: values for name, values in at.items() if name != self.variable}
         outcomes = [Outcome()] if self.fitted.link == "identity" else self.fitted.predictor.outcomes
-        count = math.prod(map(len, [changes, outcomes, *others.values()]))
+        count = len(changes) * len(outcomes) * math.prod(map(len, others.values()))
         if count > MOST_TARGETS:
             raise InputError(f"That makes {count:,} targets. Choose fewer values with at=.")
         settings = itertools.product(*others.values())

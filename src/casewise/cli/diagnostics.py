@@ -117,8 +117,10 @@ def run_subsets(args: argparse.Namespace) -> int:
 
 
 def run_overturn(args: argparse.Namespace) -> int:
+    fit, target = targets.fit_and_target(args)
     result = cw.overturn(
-        *targets.fit_and_target(args),
+        fit,
+        target,
         by=common.units_of(args),
         goal=args.goal,
         se=args.se,

@@ -138,7 +138,7 @@ class RowAverage(BoundTarget, tag="row average"):
         value, gradient, hessian = 0.0, 0 * coef, np.zeros((len(coef) if order == 2 else 1,) * 2)
         for some in self._chunks(len(rows)):
             for sign, design, slopes in self.terms:
-                X, D = design.matrix(rows[some]), slopes and slopes.matrix(rows[some])
+                X, D = design.matrix(rows[some]), slopes.matrix(rows[some]) if slopes else None
                 eta, first = X @ coef, int(D is not None)
                 rises = 1.0 if D is None else D @ coef
                 with np.errstate(all="ignore"):

@@ -49,7 +49,7 @@ class DesignArrays(BatchReader, tag="design arrays"):
             form = "(X, {'offset': ...})" if "offset" in self.arguments.others else "X alone"
             raise InputError(f"This fit was made from arrays, so predict takes {form}.")
         X = self.arguments.X.matched(table, "X")
-        return np.column_stack([X, np.zeros(len(X))]), np.isnan(X).any(axis=1)
+        return np.column_stack([X, np.zeros(len(X))]), np.asarray(np.isnan(X).any(axis=1))
 
     def _of_one_term(self, new: Any) -> dict[str, Any]:
         others = self.arguments.others

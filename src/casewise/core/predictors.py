@@ -26,7 +26,7 @@ def inverse_link(link: str, eta: Floats, order: int = 0) -> Floats:
         return np.exp(eta)
     if link == "loglog":  # the mirror image of cloglog
         mirrored = inverse_link("cloglog", -eta, order)
-        return (-1) ** (order + 1) * mirrored + (order == 0)
+        return np.asarray((-1) ** (order + 1) * mirrored + (order == 0))
     if link == "cloglog":
         eta = np.minimum(eta, 50)
     if order == 0:
@@ -37,7 +37,7 @@ def inverse_link(link: str, eta: Floats, order: int = 0) -> Floats:
         density = special.expit(eta) * special.expit(-eta)
         slope, bend = -np.tanh(eta / 2), -2 * density
     elif link == "probit":
-        density, slope, bend = np.exp(-eta * eta / 2) / np.sqrt(2 * np.pi), -eta, -1.0
+        density, slope, bend = np.exp(-eta * eta / 2) / np.sqrt(2 * np.pi), -eta, -np.ones(1)
     else:
         density, slope, bend = np.exp(eta - np.exp(eta)), -np.expm1(eta), -np.exp(eta)
     return np.asarray(density * (1 if order == 1 else slope if order == 2 else slope**2 + bend))

@@ -9,7 +9,7 @@ from casewise._errors import InputError
 from casewise._grouping import Members
 from casewise._runtime import Job, chunks
 from casewise._stored import Stored
-from casewise._types import Floats, Ints
+from casewise._types import Bools, Floats, Ints
 from casewise.core.averages import LinearRows, RowAverage, Term, leaving_mean
 from casewise.core.basis import Coordinates
 from casewise.core.expansions import Smooth
@@ -120,7 +120,7 @@ def _taken(columns: Columns, rows: Ints | slice) -> Columns:
 def _design_slopes(fitted: FittedFormula, columns: Columns, name: str, spread: float) -> Floats:
     """Differentiate the design in one column. A row's step shrinks until the design is straight."""
 
-    def differences(rows: Ints, step: float) -> tuple[Floats, Floats, Floats]:
+    def differences(rows: Ints, step: float) -> tuple[Floats, Floats, Bools]:
         some, values = _taken(columns, rows), columns[name].values[rows]
         steps = np.maximum(step, 1e-12 * np.abs(values))
         points = (values - steps, values, values + steps)

@@ -180,3 +180,38 @@ def test_a_large_flagged_group_is_described_and_not_listed():
     text = words(cw.audit(cw.fit("invest ~ value + capital", data[data.firm.isin(five)])))
     assert "of 100 rows stand apart. Those rows have this in common: firm is" in text
     assert "a second population or a missing term" in text
+
+
+def test_a_margin_is_the_same_as_a_shifted_response():
+    data = r_data("stackloss").rename(columns={"stack.loss": "y", "Air.Flow": "x"})
+    result = cw.audit(cw.fit("y ~ x", data), null_value=0.7)
+    shifted = cw.audit(cw.fit("I(y - 0.7 * x) ~ x", data))
+    close(result["estimate"], shifted["estimate"] + 0.7, 1e-10)
+    for column in ("p_value", "sign_size", "sign_bound", "significance_size", "se_jackknife"):
+        close(result[column], shifted[column], 1e-8)
+    assert abs(result["p_fragility"][0] - shifted["p_fragility"][0]) < 0.25
+    for text in (words(result), result.to_html()):
+        assert "against 0.7" in text
+        assert "takes it across 0.7" in text
+        assert "its sign" not in text.replace("its significance", "")
+
+
+def test_a_ratio_says_what_it_is_tested_against():
+    fit = cw.fit("yi ~ 1", r_data("bcg"), variances="vi")
+    ratio = cw.contrast("exp(Intercept)", name="risk ratio")
+    text = words(cw.audit(fit, targets=ratio))
+    assert "against 0)" in text
+    assert "give null_value=1" in text
+    assert "null_value" not in words(cw.audit(fit, targets=ratio, null_value=1))
+
+
+def test_an_effect_is_audited_as_its_refits_give_it():
+    data, target = r_data("mtcars"), cw.effect("wt")
+    result = cw.audit(cw.fit("mpg ~ wt * hp", data), targets=target)
+    rest = data.drop(result.overturns["slope of wt", "sign"].labels)
+    assert (
+        result["estimate"][0] < 0 < cw.estimate(cw.fit("mpg ~ wt * hp", rest), target)["estimate"]
+    )
+    rest = cw.estimate(cw.fit("mpg ~ wt * hp", data.drop(result["top_unit"][0])), target)
+    assert abs(result["estimate_without_top_unit"][0] - rest["estimate"][0]) < 0.05 * result["se"]
+    assert "targets=casewise.effect(&#x27;wt&#x27;)" in result.to_html()

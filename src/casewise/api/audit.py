@@ -25,6 +25,7 @@ def audit(
     targets: Any = None,
     by: Any = None,
     df: str | None = None,
+    null_value: float = 0,
     alpha: float = 0.05,
     time_limit: float | None = 60,
     rng: Any = 0,
@@ -46,6 +47,9 @@ def audit(
         The units, as in `deletion`. With clustered errors, the verdict covers the clusters too.
     df : {"satterthwaite"}, optional
         Test with Satterthwaite's degrees of freedom. The default is the fit's own t or z test.
+    null_value : float, default 0
+        The value that each test is against, such as 1 for a ratio, or a margin of non-inferiority.
+        The goal "sign" is then to cross it.
     alpha : float, default 0.05
         The level of each coefficient's test, and the false discovery rate of the flags.
     time_limit : float or None, default 60
@@ -83,7 +87,7 @@ def audit(
     ['Saudi.Arabia', 'Libya']
     """
     start = time.monotonic()
-    test = WaldTest.of(fit, df, 0, alpha)
+    test = WaldTest.of(fit, df, null_value, alpha)
     lines = chosen_lines(fit, coefficients, targets)
     limit = np.inf if time_limit is None else check_positive(time_limit, "time_limit")
     names = [target.name for target in lines.targets]
@@ -95,6 +99,7 @@ def audit(
     }
     options |= {"targets": names} if targets is not None else {}
     options |= {"df": df} if df is not None else {}
+    options |= {"null_value": test.null_value} if test.null_value else {}
     with Job(threads, progress) as job, each_grouping_once():
         running = {"threads": threads, "progress": progress}
         auditor = Auditor(fit, lines, by, test, options, start + limit, running, job)

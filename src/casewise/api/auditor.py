@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -147,6 +147,7 @@ class Auditor:
             "vcov": fit.vcov,
             "in_no_unit": self._in_no_unit,
             "of": len(units.live),
+            "without_effects": self._without_effects(),
             "critical": float(-special.stdtrit(df, self.wald.alpha / 2)),
             "test": self.wald.describe(df),
             "noun": self._row_noun if units.noun == "row" else units.noun,
@@ -156,6 +157,17 @@ class Auditor:
         notes = tuple(dict.fromkeys(heading.notes + self.facts.get("doubts", ())))
         values = {name: self.columns[name].view for name in COLUMNS}
         return AuditResult._of(values, replace(heading, label_name="coefficient", notes=notes))
+
+    def _without_effects(self) -> dict[str, float]:
+        """Evaluate at zero coefficients, which shows a target, such as a ratio, that is not 0."""
+        zeros = np.zeros(len(self.fit.names))
+        curved = [target for target in self.targets if not isinstance(target, LinearTarget)]
+        values = {}
+        for target in curved:
+            # A user's function, or a ratio of coefficients, may have no value there.
+            with suppress(InputError, ArithmeticError, ValueError), np.errstate(all="ignore"):
+                values[target.name] = target.at(zeros, None)[0]
+        return {name: value for name, value in values.items() if 1e-9 < abs(value) < np.inf}
 
     @cached_property
     def _in_no_unit(self) -> int:
@@ -183,7 +195,7 @@ class Auditor:
         tangent = (
             target if isinstance(target, LinearTarget) else LinearTarget(target.name, gradient)
         )
-        return as_coefficient(model_of(self.fit), tangent, len(gradient), 0.0)
+        return as_coefficient(model_of(self.fit), tangent, len(gradient), self.wald.null_value)
 
     def _units_behind(self) -> None:
         """Count the units that in effect inform each target, by their partial leverages."""

@@ -22,10 +22,7 @@ def add_to(commands: Any) -> None:
         "--coefficient", action="append", metavar="NAME", help="audit only this; it can be repeated"
     )
     targets.add_flags(parser)
-    targets.add_df(parser)
-    parser.add_argument(
-        "--alpha", type=float, default=0.05, help="the level of the tests and flags (0.05)"
-    )
+    targets.add_test(parser, "the level of the tests and flags")
     parser.add_argument(
         "--time-limit",
         type=float,
@@ -38,15 +35,14 @@ def add_to(commands: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     fit = common.fit_model(args)
-    asked = {"targets": targets.targets_of(args, fit), "df": args.df}
     result = cw.audit(
         fit,
         coefficients=args.coefficient,
         by=common.units_of(args),
-        alpha=args.alpha,
+        targets=targets.targets_of(args, fit) or None,
         time_limit=args.time_limit,
         rng=args.seed,
-        **{name: value for name, value in asked.items() if value},
+        **targets.test_of(args),
         **common.running(args),
     )
     args.top = max(args.top, len(result))

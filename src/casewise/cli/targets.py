@@ -36,15 +36,11 @@ def _setting(text: str) -> tuple[str, list[str]]:
     return name, [value.strip() for value in next(csv.reader([values], skipinitialspace=True))]
 
 
-def add_df(parser: argparse.ArgumentParser) -> None:
+def add_test(parser: argparse.ArgumentParser, level: str = "the test's level") -> None:
     parser.add_argument(
         "--df", choices=["satterthwaite"], help="a small-sample t test (the fit's own test)"
     )
-
-
-def add_test(parser: argparse.ArgumentParser) -> None:
-    add_df(parser)
-    parser.add_argument("--alpha", type=float, default=0.05, help="the test's level (0.05)")
+    parser.add_argument("--alpha", type=float, default=0.05, help=f"{level} (0.05)")
     parser.add_argument(
         "--null-value", type=float, default=0, metavar="X", help="the value that is tested (0)"
     )

@@ -104,7 +104,8 @@ class AuditResult(Result, tag="audit result"):
         return (self.positions.astype(float),)
 
     def _plots(self) -> list[Plot]:
-        return plots.audit(self._about.facts["critical"], self._about.noun)
+        about = self._about
+        return plots.audit(about.facts["critical"], about.options.get("null_value", 0), about.noun)
 
     def _heading(self) -> dict[str, Any]:
         facts, whole = self._about.facts, self._table
@@ -147,6 +148,8 @@ class AuditResult(Result, tag="audit result"):
             return ["-" if np.isnan(value) else number(value, digits) for value in values]
 
         tied = self._about.facts.get("tied", ())  # no one of many equal units is worth naming
+        titles = {goal: f"to change {goal}" for goal in GOALS}
+        titles |= {"sign": f"to cross {number(verdict.null_value)}"} if verdict.null_value else {}
         ends = [numbers(verdict.interval(line), 3) for line in lines]
         cells = {
             "estimate": numbers(self["estimate"]),
@@ -162,9 +165,7 @@ class AuditResult(Result, tag="audit result"):
                 for name, unit in zip(self.labels, self["top_unit"], strict=True)
             ],
             **{
-                f"to change {goal}": [
-                    self._range(goal, line, verdict.noun) for line in range(len(self))
-                ]
+                titles[goal]: [self._range(goal, line, verdict.noun) for line in range(len(self))]
                 for goal in reversed(GOALS)
             },
         }

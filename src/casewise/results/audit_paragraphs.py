@@ -36,14 +36,14 @@ def methods(verdict: Verdict) -> str:
             f" estimate with casewise {__version__}."
         )
     sentences = [_model(verdict), f"Each p-value is two-sided, and is from {test}." * bool(test)]
-    steps = []
+    steps, side = [], f"side of {number(verdict.null_value)}" if verdict.null_value else "sign"
     for refits in list(facts.get("refits", {}).values())[:1]:
         steps.append(f"We refitted the model without each {verdict.noun_of(refits)} in turn.")
     searches = [*facts.get("cluster_overturns", {}).values(), *facts["overturns"].values()]
     if nouns := list(dict.fromkeys(plural(verdict.noun_of(result)) for result in searches)):
         steps.append(
             f"We searched for the smallest set of {', and of '.join(nouns)}{',' * (len(nouns) > 1)}"
-            f" whose removal would change an estimate's sign or its significance at the {level}"
+            f" whose removal would change an estimate's {side} or its significance at the {level}"
             " level, and confirmed each set by refitting."
         )
     if facts["screen"] is not None:
@@ -121,7 +121,7 @@ def _of_target(verdict: Verdict, line: int) -> list[str]:
     low, high = (number(end, 3) for end in verdict.interval(line))
     opening += (
         f" ({100 * (1 - verdict.alpha):g}% confidence interval {low} to {high},"
-        f" {p_value_clause(audit['p_value'][line], verdict.alpha)})."
+        f" {verdict.test(line)})."
     )
     if behind and facts["vcov"] not in (None, "knha"):
         doubt = "That is too few for a robust standard error, so the interval and p-value are"
@@ -171,7 +171,7 @@ def _without_each(verdict: Verdict, line: int) -> str:
 
 def _removal(verdict: Verdict, line: int, goal: str, result: OverturnResult) -> str:
     change = "ended its significance" if verdict.significant[line] else "made it significant"
-    change = "changed its sign" if goal == "sign" else change
+    change = verdict.crossing("changed", "took") if goal == "sign" else change
     noun, bound = verdict.noun_of(result), result.lower_bound
     if not result.found:
         return f"Our search found no set of {plural(noun)} whose removal {change}."

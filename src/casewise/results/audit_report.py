@@ -129,7 +129,7 @@ def _forest(verdict: Verdict, line: int) -> str:
         full[1:], values[1:] = np.nan, np.nan
     named = np.zeros(len(labels), bool)
     named[_among(labels, _named(verdict, line, unit_name))] = True
-    forest = plots.Forest(labels, values, lost, named, full).of_most(most)
+    forest = plots.Forest(labels, values, lost, named, full, verdict.null_value).of_most(most)
     level = f"{100 * (1 - verdict.alpha):g}% interval"
     shown = len(forest.labels)
     caption = [
@@ -171,7 +171,7 @@ def _path(verdict: Verdict, line: int, path: OverturnResult) -> str:
 
     caption = (
         f"The estimate of {verdict.name(line)}, as {verdict.removal(path)} are removed in turn"
-        " until its sign changes."
+        f" until that {verdict.crossing('changes', 'takes')}."
     ) + f" A label is the {printable(unit_name)} that has just gone." * bool(len(named))
     return _drawn(path, Plot("path", draw, caption), named)
 

@@ -41,6 +41,7 @@ class Verdict:
     def __init__(self, audit: Result) -> None:
         self.audit, self.facts = audit, audit._about.facts
         self.alpha: float = audit._about.options["alpha"]
+        self.null_value: float = audit._about.options.get("null_value", 0.0)
         self.unit_name: str = printable(self.facts["unit_name"])
         self.noun = noun_for(self.facts["unit_name"], self.facts.get("noun", audit._about.noun))
         self.significant = audit["p_value"] < self.alpha
@@ -62,6 +63,17 @@ class Verdict:
         if len(labels) > 1 and noun_for(unit_name, "row") == unit_name:
             unit_name = plural(unit_name)
         return f"{unit_name} {joined}" if is_number else joined
+
+    def test(self, line: int) -> str:
+        """Word a p-value, with the value that it is against if a reader could mistake that."""
+        text = p_value_clause(self.audit["p_value"][line], self.alpha)
+        may_mislead = self.audit.labels[line] in self.facts.get("without_effects", {})
+        return text + f" against {number(self.null_value)}" * bool(self.null_value or may_mislead)
+
+    def crossing(self, changes: str, takes: str) -> str:
+        """Word the goal "sign", given these two verbs in the tense of the sentence."""
+        across = f"{takes} it across {number(self.null_value)}"
+        return across if self.null_value else f"{changes} its sign"
 
     def noun_of(self, part: Result) -> str:
         """Name the units of a part of the audit: its own, or the clusters of its errors."""
@@ -185,7 +197,7 @@ class Verdict:
     def _removals(self, sets: dict[tuple[str, str], OverturnResult], line: int) -> str:
         name = self.audit.labels[line]
         change = "ends its significance" if self.significant[line] else "makes it significant"
-        effects = {"significance": change, "sign": "changes its sign"}
+        effects = {"significance": change, "sign": self.crossing("changes", "takes")}
         results = {effects[goal]: sets[name, goal] for goal in effects if (name, goal) in sets}
         effects_of: dict[str, list[str]] = {}
         for effect, result in results.items():
@@ -216,7 +228,7 @@ class Verdict:
         opening = (
             f"{self.name(line)} is {number(audit['estimate'][line])} ({100 * (1 - self.alpha):g}%"
             f" interval {number(low, 3)} to {number(high, 3)},"
-            f" {p_value_clause(audit['p_value'][line], self.alpha)})."
+            f" {self.test(line)})."
         )
         sentences = [
             opening * (not np.isnan(audit["estimate"][line])),
@@ -371,6 +383,8 @@ class Verdict:
         facts, notes = self.facts, []
         if "test" in facts:
             notes.append(f"Each p-value is by {facts['test']}.")
+        if not self.null_value and 1 in facts.get("without_effects", {}).values():
+            notes.append("To test a ratio against 1, give null_value=1.")
         if measured := facts.get("screened_for"):
             names = some_of([printable(name) for name in measured[:NAMED]], len(measured))
             notes.append(

@@ -20,11 +20,12 @@ class Forest(NamedTuple):
     lost: Bools  # without which there is no estimate
     named: Bools  # by the verdict
     full: Floats
+    null_value: float
 
     @property
     def changed(self) -> Bools:
-        differs = Intervals(*self.values).verdicts(0) != Intervals(*self.full).verdicts(0)
-        return np.asarray(differs & ~np.isnan(self.values[1]))
+        each, full = (Intervals(*of).verdicts(self.null_value) for of in (self.values, self.full))
+        return np.asarray((each != full) & ~np.isnan(self.values[1]))
 
     def of_most(self, most: int) -> "Forest":
         """Keep the lines that matter most, in the order of their estimates."""
@@ -33,7 +34,7 @@ class Forest(NamedTuple):
         lines = lines[(self.lost | ~np.isnan(moves))[lines]][:most]
         lines = lines[np.lexsort([self.values[0, lines], ~self.lost[lines]])]
         parts = self.values[:, lines], self.lost[lines], self.named[lines]
-        return Forest(self.labels[lines], *parts, self.full)
+        return Forest(self.labels[lines], *parts, self.full, self.null_value)
 
     def draw(self, canvas: Canvas, name: str, unit_name: str, level: str) -> None:
         ax, places, changed = canvas.ax, np.arange(len(self.labels)), self.changed
@@ -41,7 +42,7 @@ class Forest(NamedTuple):
         canvas.keys.append(ax.axvline(estimate, color=GREY, lw=1, label="with all the data"))
         if np.isfinite(low):
             canvas.keys.append(ax.axvspan(low, high, color=BAND, lw=0, label=f"its {level}"))
-        ax.axvline(0, color=GREY, linewidth=0.8, linestyle="--")
+        ax.axvline(self.null_value, color=GREY, linewidth=0.8, linestyle="--")
         ax.hlines(places, lows, highs, [RED if differs else BLUE for differs in changed], lw=1.2)
         canvas.dots(middles[~changed], places[~changed], "without one")
         if changed.any():
@@ -66,23 +67,24 @@ def _lines(canvas: Canvas, table: Table, title: str) -> Floats:
     return places
 
 
-def _estimates(critical: float, canvas: Canvas, table: Table) -> None:
+def _estimates(critical: float, null_value: float, canvas: Canvas, table: Table) -> None:
     ax, errors = canvas.ax, np.where(table["se"] > 0, table["se"], np.nan)
-    places = _lines(canvas, table, "estimate, over the full fit's standard error")
+    less = f" less {null_value:g}" * bool(null_value)
+    places = _lines(canvas, table, f"estimate{less}, over the full fit's standard error")
     canvas.keys.append(ax.axvspan(-critical, critical, color=BAND, lw=0, label="not significant"))
     ax.axvline(0, color="white", linewidth=1)
-    full = table["estimate"] / errors
+    full = (table["estimate"] - null_value) / errors
     canvas.dots(full, places, "all the data", markersize=8, zorder=3)
     for style, name, key, offset in (
         (2, "estimate_without_top_unit", "without the unit that moves it most", -0.14),
         (1, "estimate_without_flagged", "without the flagged", 0.14),
     ):
-        moved = table[name] / errors
+        moved = (table[name] - null_value) / errors
         if (np.abs(moved - full) > 0).any():
             canvas.dots(moved, places + offset, key, style, markersize=7)
             for line in range(len(table)):
                 canvas.guide([full[line], moved[line]], places[line] + [0, offset], linestyle="-")
-    moved, units = table["estimate_without_top_unit"] / errors, table["top_unit"]
+    moved, units = (table["estimate_without_top_unit"] - null_value) / errors, table["top_unit"]
     lines = np.arange(min(len(table), MOST_LABELS))
     canvas.label(moved, places - 0.14, lines, lambda line: printable(units[line]))
 
@@ -105,11 +107,11 @@ def _fragility(noun: str, canvas: Canvas, table: Table) -> None:
     ax.tick_params(axis="x", which="minor", labelbottom=False)
 
 
-def audit(critical: float, noun: str) -> list[Plot]:
+def audit(critical: float, null_value: float, noun: str) -> list[Plot]:
     return [
         Plot(
             "estimates",
-            partial(_estimates, critical),
+            partial(_estimates, critical, null_value),
             "Each estimate with all the data, and without the units that matter most. The band is"
             " by the full fit's error, which a refit would change.",
         ),

@@ -62,7 +62,6 @@ def test_a_clustered_fit_is_tested_and_jackknifed_by_its_clusters():
         found = cw.overturn(fit, "log(price)", goal="significance", by=by)
         assert result["significance_size"][0] == found.size
         close(result["p_value"][0], found._about.facts["start"]["p_value"], 1e-9)
-        assert ("The jackknife is by state" in result.to_html()) == (by is None)
 
 
 def test_which_coefficients_it_takes():

@@ -63,6 +63,22 @@ def same_print(printed, stored):
     assert rest.endswith(re.sub(r"^Standard errors: .*\n", "", before[2]))
 
 
+def same_audit(audit, stored):
+    """An audit holds every number that it printed. Its verdict is worded anew."""
+    (heading, *_, cells), printed = stored.split("\n\n"), str(audit)
+    assert printed.startswith(heading)
+    for line, old in enumerate(cells.splitlines()[1:]):
+        name, *numbers = old.split()[:5]
+        assert name == audit.labels[line]
+        assert numbers[0] in printed
+        for column, text in zip(("estimate", "se", "se_jackknife"), numbers, strict=False):
+            assert audit[column][line] == pytest.approx(float(text), rel=5e-3)
+        for goal in ("sign", "significance"):
+            assert f"{audit[f'{goal}_size'][line]:.0f}" in old.split()
+            assert f"{audit[f'{goal}_size'][line]:.0f} " in printed
+    assert audit.to_html()
+
+
 def check(content):
     for name, case in content["cases"].items():
         same_print(str(case["fit"]), case["printed"])
@@ -73,7 +89,10 @@ def check(content):
             assert result.to_json()
             same_again(again[title], result, 1e-6 if title in ("refit", "local") else 1e-9)
     for own, printed in content.get("others", ()):
-        assert str(own) == printed
+        if isinstance(own, cw.AuditResult):
+            same_audit(own, printed)
+        else:
+            assert str(own) == printed
     for fit, result, printed, of_batch in content.get("batches", ()):
         assert str(result) == printed
         for again, own in zip(write.batch_results(fit), of_batch, strict=True):

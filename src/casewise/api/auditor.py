@@ -444,7 +444,6 @@ class Auditor:
         units = self.units
         if self._clusters and units.noun == "row":
             changes, needed = self._changes(line, units := self._clusters)
-            self.facts["jackknife_by"] = units.name
         elif self._in_no_unit:
             raise Skipped("some rows have no label")
         elif not self._independent:

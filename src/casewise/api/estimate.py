@@ -7,7 +7,13 @@ import numpy as np
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.core.fit import Fit, base_model_of, model_of
-from casewise.core.targets import BoundTarget, as_coefficient, bind_targets, coefficients_of
+from casewise.core.targets import (
+    BoundTarget,
+    LinearTarget,
+    as_coefficient,
+    bind_targets,
+    coefficients_of,
+)
 from casewise.core.wald import WaldTest
 from casewise.influence.report import about
 from casewise.influence.units import Units
@@ -85,10 +91,14 @@ def estimate_columns(
         root = model.covariance_root
         roots = (roots if root is None else roots @ root) / np.sqrt(model.scale.divisor)
     errors = np.hypot.reduce(roots, axis=1, initial=0)
+    stated = fit.se  # which a coefficient keeps to the last digit
+    for line, target in enumerate(targets):
+        if isinstance(target, LinearTarget) and target.position is not None:
+            errors[line] = stated[target.position]
     dfs = np.full(len(targets), float(sandwich.df if sandwich else model.test_df))
     # A combination can have a robust error although one of its coefficients has none.
     doubtful = gradients[:, sandwich.lost].any(axis=1) if sandwich else np.zeros(len(dfs), bool)
-    for line in np.flatnonzero(doubtful | (test.df is not None)):
+    for line in np.flatnonzero(doubtful | (test.df is not None)).tolist():
         widened, place = as_coefficient(model_of(fit), targets[line], len(fit.names), 0.0)
         errors[line], dfs[line] = test.error_and_df(widened, place, job) or (np.nan, dfs[line])
     return test.columns(values, errors, dfs)

@@ -35,13 +35,18 @@ def data_columns(model: Model, formula: str | None, names: tuple[str, ...]) -> I
             yield DataColumn(grouping.name, grouping, True, False)
         yield from _design_columns(model, names)
     else:
-        response, terms = _names_in(formula or "", set(table.columns))
+        response, terms = _names_in(formula or "", set(table))
         for name, values in table.items():
-            if name not in response:
-                yield DataColumn(str(name), values, name in terms or "." in terms, True)
+            if name in response:
+                continue
+            column = values
+            if not is_pandas(values):  # the demo has a dict of arrays, as it runs without pandas
+                is_number = values.dtype.kind in "iuf"
+                column = model.sample.used(1.0 * values) if is_number else group(values, name)
+            yield DataColumn(str(name), column, name in terms or "." in terms, True)
     for level, name in enumerate(getattr(index, "names", ())):
         values = index.get_level_values(level)
-        is_new = table is None or name not in table.columns
+        is_new = table is None or name not in table
         if is_new and (name is not None or values.inferred_type in ("datetime64", "period")):
             yield DataColumn(str(name or "the date"), values.to_series(), False, False)
 

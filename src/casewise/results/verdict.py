@@ -395,7 +395,9 @@ class Verdict:
             notes.append(f"Not audited by default: {some_of(others, len(facts['passed_over']))}.")
         few = max(SMALL_SET, facts["of"] // 100)
         sets = [*facts["overturns"].items(), *facts.get("cluster_overturns", {}).items()]
-        lines = [line for line in np.flatnonzero(self.significant) if not self.is_void(line)]
+        lines = [
+            line for line in np.flatnonzero(self.significant).tolist() if not self.is_void(line)
+        ]
         findings = self.audit.labels[lines].tolist()
         if any(name in findings and each.found and each.size <= few for (name, _), each in sets):
             notes.append("A fragile finding is not a false one.")

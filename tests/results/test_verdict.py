@@ -215,3 +215,17 @@ def test_an_effect_is_audited_as_its_refits_give_it():
     rest = cw.estimate(cw.fit("mpg ~ wt * hp", data.drop(result["top_unit"][0])), target)
     assert abs(result["estimate_without_top_unit"][0] - rest["estimate"][0]) < 0.05 * result["se"]
     assert "targets=casewise.effect(&#x27;wt&#x27;)" in result.to_html()
+
+
+@pytest.mark.parametrize("others", ["", " + x"])
+def test_an_event_study_of_one_state_claims_no_significant_lag(others):
+    data = panel(1)
+    data["lag"] = np.where(data.law > 0, data.year, 0)
+    data["x"] = np.random.default_rng(1).normal(size=len(data))
+    fit = cw.fit(f"y ~ factor(lag){others} | state + year", data, vcov={"CRV1": "state"})
+    result = cw.audit(fit)
+    assert (result["p_value"] < 0.05).sum() > 1
+    assert "rests on State0 alone" in result._finding()[0]
+    assert "are significant" not in words(result)
+    assert ("1 coefficient with a valid test" in words(result)) == bool(others)
+    assert "not valid" in result.to_html()

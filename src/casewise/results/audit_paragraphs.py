@@ -83,7 +83,7 @@ def results(verdict: Verdict) -> list[str]:
         return ["The fit did not converge, so its estimates and tests are not reliable."]
     sentences = []
     if len(told) < len(audit):
-        valid = [line for line in range(len(audit)) if not verdict.is_void(line)]
+        valid = verdict.tested
         count = int(verdict.significant[valid].sum())
         sentences.append(
             f"Of the {len(audit)} estimates that we examined, {count or 'none'}"

@@ -105,13 +105,20 @@ class Verdict:
         audit = self.audit
         if len(audit) <= MOST_TOLD:
             return list(range(len(audit)))
-        return [most_fragile(audit["p_value"], audit["significance_size"], self.alpha)]
+        lines = self.tested or list(range(len(audit)))
+        p_values, sizes = audit["p_value"][lines], audit["significance_size"][lines]
+        return [lines[most_fragile(p_values, sizes, self.alpha)]]
+
+    @property
+    def tested(self) -> list[int]:
+        """The lines whose test is not void."""
+        return [line for line in range(len(self.audit)) if not self.is_void(line)]
 
     def sentences(self) -> list[str]:
         """Return the verdict, in paragraphs."""
         thin = self._thin_lines()
         paragraphs = [*unlabelled(self.facts["in_no_unit"]), self._few_behind(thin)]
-        if len(self.audit) > MOST_TOLD:
+        if len(self.audit) > MOST_TOLD and self.tested:
             paragraphs.append(self._overview())
         paragraphs += [self._of_target(line) for line in self.told if not self.is_void(line)]
         paragraphs += [self._small_sample(), self._standing_apart(), self._causes()]
@@ -132,7 +139,8 @@ class Verdict:
         effective = self.audit["effective_units"]
         thin = [line for line, count in enumerate(effective) if count < FEW_EFFECTIVE]
         # Among many lines, a rare level that shows nothing is no finding to warn of.
-        thin = [line for line in thin if len(self.audit) <= MOST_TOLD or self.significant[line]]
+        if len(self.audit) > MOST_TOLD:
+            thin = [line for line in thin if self.significant[line] or self.is_void(line)]
         return sorted(thin, key=lambda line: effective[line])
 
     def _few_behind(self, thin: list[int]) -> str:
@@ -177,14 +185,15 @@ class Verdict:
     # How few units overturn a finding.
 
     def _overview(self) -> str:
-        count, level = int(self.significant.sum()), f"{100 * self.alpha:g}%"
-        what = "targets" if self.audit._about.options.get("targets") else "coefficients"
+        count, level = int(self.significant[self.tested].sum()), f"{100 * self.alpha:g}%"
+        what = "target" if self.audit._about.options.get("targets") else "coefficient"
+        what = counted(len(self.tested), what)
+        what += " with a valid test" * (len(self.tested) < len(self.audit))
         if not count:
-            none = f"None of the {len(self.audit)} {what} is significant at {level}."
-            return f"{none} This comes nearest:"
+            return f"None of the {what} is significant at {level}. This comes nearest:"
         verb, which = ("is", "") if count == 1 else ("are", " This is the most fragile:")
-        share = "All" if count == len(self.audit) else f"{count} of the"
-        return f"{share} {len(self.audit)} {what} {verb} significant at {level}.{which}"
+        share = "All" if count == len(self.tested) > 1 else f"{count} of the"
+        return f"{share} {what} {verb} significant at {level}.{which}"
 
     def removal(self, result: OverturnResult) -> str:
         """Word a set as "2 of 105 countries (Libya and Saudi.Arabia)"."""
@@ -395,10 +404,7 @@ class Verdict:
             notes.append(f"Not audited by default: {some_of(others, len(facts['passed_over']))}.")
         few = max(SMALL_SET, facts["of"] // 100)
         sets = [*facts["overturns"].items(), *facts.get("cluster_overturns", {}).items()]
-        lines = [
-            line for line in np.flatnonzero(self.significant).tolist() if not self.is_void(line)
-        ]
-        findings = self.audit.labels[lines].tolist()
+        findings = [self.audit.labels[line] for line in self.tested if self.significant[line]]
         if any(name in findings and each.found and each.size <= few for (name, _), each in sets):
             notes.append("A fragile finding is not a false one.")
         if len(self.flagged):

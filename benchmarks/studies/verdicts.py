@@ -18,7 +18,7 @@ import casewise as cw
 CASTLE = Path(__file__).parents[3] / "shared" / "data" / "castle_doctrine.csv"
 DRAWS = 100
 ACCUSATIONS = {
-    "Units stand apart": r"stands? apart[:.]|no code|Though it is",
+    "Units stand apart": r"stands? apart[:.]|not a code|Though it is",
     "Fewer than chance": r"than chance would",
     "The errors are wrong": r"The data show|unreliable|not valid",
 }

@@ -229,3 +229,9 @@ def test_an_event_study_of_one_state_claims_no_significant_lag(others):
     assert "are significant" not in words(result)
     assert ("1 coefficient with a valid test" in words(result)) == bool(others)
     assert "not valid" in result.to_html()
+
+
+def test_a_heavy_tail_is_mentioned_where_it_keeps_the_screen_from_flagging():
+    result = cw.audit(regression(lambda rng, n: rng.standard_t(2, n), 0, n=1000))
+    assert not len(result.flagged_labels)
+    assert f"heavy tails, and row {result.screen.top(1).labels[0]} is the most" in words(result)

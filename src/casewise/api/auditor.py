@@ -55,6 +55,7 @@ SURE_IN_ANY_SAMPLE = 1e-9  # a z test's p-value that two degrees of freedom woul
 # The refits without each unit are for so many targets, lines or rough nanoseconds at the most.
 MOST_REFITTED, MOST_LINES, REFITS_COST = 4, 100_000, 3e9
 TIE = 1e-9
+CODE_ADVICE = "Check that it is not a code for a missing value."
 IN_MEMORY_ONLY = "the fit's rows are not in memory"
 
 
@@ -313,7 +314,7 @@ class Auditor:
             self.facts["remedies"] = self._robust_errors()
         self.facts["mass_advice"] = told.get("mass_advice", "")
         if told.get("harmful_values"):
-            self.facts["harmful_values"] = f"{told['harmful_values']} Check that it is no code."
+            self.facts["harmful_values"] = f"{told['harmful_values']} {CODE_ADVICE}"
         elif self.in_memory and screened < MANY_UNITS:
             statistics, alpha = whole._value(STATISTIC), self.wald.alpha
             self.facts["beyond_heavy_tails"] = beyond_a_gap(statistics, flagged.positions, alpha)

@@ -28,10 +28,12 @@ FEW_UNITS = 20  # for a screen to show much
 FEW_EFFECTIVE = 5  # units behind a target, for its error to be trusted
 SMALL_SET = 5  # units, which a sentence then names
 MOST_TOLD = 2  # targets that get sentences of their own
+LEAST_COVERED = 0.8  # of an overturning set, by a description that the verdict gives
 LARGE_SHARE = 0.15  # of the units
 LARGE_MOVE = 2  # standard errors
 BETWEEN_UNITS = ("a missing random effect", "a missing slope", "correlation within units")
 OF_VARIANCE = ("unequal variance", "overdispersion", *BETWEEN_UNITS)  # a `vcov` can allow for them
+MISSING_TERM = "The model may lack a term."
 SHAPES = ("heavy tails", "skew")  # which no test of a large sample minds
 
 
@@ -225,6 +227,8 @@ class Verdict:
         # A large set is bound to hold the extremes of some covariate, and that tells nothing.
         is_news = first.size <= max(SMALL_SET, LARGE_SHARE * first._about.facts["of"])
         is_news &= set(first.labels.tolist()) != set(self.flagged.tolist())
+        best = (first._conditions() or [None])[0] if is_news else None
+        is_news = best is not None and best.in_set >= LEAST_COVERED * first.size
         shared = self._in_common(first, f"Those {first.size:,}") if is_news else ""
         return f"{text[:1].upper()}{text[1:]}. {shared}".rstrip()
 
@@ -307,11 +311,19 @@ class Verdict:
         total = counted(facts["screened"], self.noun)
         total += " that can be screened" * (facts["screened"] < facts["of"])
         if not len(self.flagged):
-            told = [f"None of {total} stands apart from the others."]
+            told = [f"None of {total} stands apart from the others{self._heavy_tail()}."]
             told.append("So few can show little." * (facts["screened"] < FEW_UNITS))
         else:
             told = [*self._of_flagged(total), self._without_flagged()]
         return " ".join(filter(None, [*told, facts.get("harmful_values"), self._unflagged_move()]))
+
+    def _heavy_tail(self) -> str:
+        """Qualify a screen that flags nothing only because it allows for a heavy tail."""
+        screen = self.facts["screen"]
+        if "heavy tails" not in self.facts.get("causes", ()) or screen._is_excerpt:
+            return ""
+        furthest = self.units(screen.top(1).labels)
+        return f", but the errors have heavy tails, and {furthest} is the most extreme"
 
     def _of_flagged(self, total: str) -> list[str]:
         flagged, count = self.facts["flagged"], len(self.flagged)
@@ -322,9 +334,10 @@ class Verdict:
             opening = f"{count:,} of {total} {'stand' if count > 1 else 'stands'} apart{named}."
             return [opening, shared, flagged._large_group_advice()]
         excuse = "Among so few, heavy tails or unequal variances could explain that."
+        is_harmless = not (self._moves_without_flagged > LARGE_MOVE).any()
         return [
             f"The most unusual of {total} {'are' if count > 1 else 'is'} {units}.",
-            excuse * (not (self._moves_without_flagged > LARGE_MOVE).any()),
+            flagged._large_group_advice() or excuse * is_harmless,
         ]
 
     @property
@@ -379,12 +392,14 @@ class Verdict:
                 continue  # the fit has said so, with its remedy
             if cause in OF_VARIANCE:
                 remedy = remedies.get("units" if cause in BETWEEN_UNITS else "any")
+                # A negative binomial is overdispersed by design, so that word would mislead.
+                seen = "more variation than the model expects" * (cause == "overdispersion")
                 told += [
-                    f"The data show {cause}, which these standard errors do not allow for.",
-                    f"A fit with vcov={remedy} would." * bool(remedy),
+                    f"The data show {seen or cause}, which these standard errors do not allow for.",
+                    f"A fit with vcov={remedy} would." * bool(remedy and not self._thin_lines()),
                 ]
             else:
-                told += [f"The data show {cause}.", self.facts.get("mass_advice", "")]
+                told += [f"The data show {cause}.", self.facts.get("mass_advice") or MISSING_TERM]
         return " ".join(filter(None, told))
 
     def notes(self) -> list[str]:

@@ -227,8 +227,8 @@ class Verdict:
         # A large set is bound to hold the extremes of some covariate, and that tells nothing.
         is_news = first.size <= max(SMALL_SET, LARGE_SHARE * first._about.facts["of"])
         is_news &= set(first.labels.tolist()) != set(self.flagged.tolist())
-        best = (first._conditions() or [None])[0] if is_news else None
-        is_news = best is not None and best.in_set >= LEAST_COVERED * first.size
+        conditions = first._conditions() if is_news else None
+        is_news = bool(conditions and conditions[0].in_set >= LEAST_COVERED * first.size)
         shared = self._in_common(first, f"Those {first.size:,}") if is_news else ""
         return f"{text[:1].upper()}{text[1:]}. {shared}".rstrip()
 

@@ -8,7 +8,7 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 "$ci/install.sh" env "$source"
-env/bin/casewise demo | grep -q "4 of 101 rows stand apart"
+env/bin/casewise demo | grep -q "4 of 101 countries stand apart"
 env/bin/python - <<'PYTHON'
 import importlib.util
 from pathlib import Path

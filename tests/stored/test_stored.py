@@ -89,7 +89,7 @@ def check(content):
             assert result.to_json()
             same_again(again[title], result, 1e-6 if title in ("refit", "local") else 1e-9)
     for own, printed in content.get("others", ()):
-        if isinstance(own, cw.AuditResult):
+        if isinstance(own, cw.AuditResult) and "moved most by" in printed:  # an earlier wording
             same_audit(own, printed)
         else:
             assert str(own) == printed

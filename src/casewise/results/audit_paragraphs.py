@@ -8,7 +8,7 @@ import numpy as np
 from casewise._text import counted, listed, noun_for, number, p_value_clause, plural, printable
 from casewise._version import __version__
 from casewise.results.subsets import OverturnResult
-from casewise.results.verdict import FEW_EFFECTIVE, SMALL_SET, Verdict
+from casewise.results.verdict import SMALL_SET, Verdict
 
 INPUTS = {
     "weights": "the weights were",
@@ -30,7 +30,7 @@ def methods(verdict: Verdict) -> str:
     test = facts.get("test", "")
     for short, long in ERRORS.items():
         test = re.sub(short, long, test)
-    if all(map(verdict.is_void, range(len(verdict.audit)))):
+    if not verdict.tested:
         return (
             f"{_model(verdict)} The planned test was {test}. We checked how many units inform each"
             f" estimate with casewise {__version__}."
@@ -141,8 +141,7 @@ def _rests(verdict: Verdict, line: int, behind: dict[str, Any]) -> str:
     if behind["alone"]:
         return f"It rests on one {noun} alone ({units}), without which it cannot be estimated."
     effective = verdict.audit["effective_units"][line]
-    text = f"In effect it rests on about {effective:.1f} of the {counted(behind['of'], noun)}."
-    return text * bool(effective < FEW_EFFECTIVE)
+    return f"In effect it rests on about {effective:.1f} of the {counted(behind['of'], noun)}."
 
 
 def _without_each(verdict: Verdict, line: int) -> str:

@@ -149,7 +149,7 @@ def _forest(verdict: Verdict, line: int) -> str:
 def _figures(verdict: Verdict, lines: list[int]) -> list[str]:
     """Draw those other plots that show more than the tables do."""
     audit, screen, figures = verdict.audit, verdict.facts["screen"], []
-    if len(audit) > 1 and not any(map(verdict.is_void, range(len(audit)))):
+    if len(verdict.tested) == len(audit) > 1:
         plot = audit._applicable_plots()["estimates"]
         figures.append(_drawn(audit, plot, None, 1.5 + 0.45 * len(audit)))
     if len(verdict.flagged) and not screen._is_excerpt:

@@ -1,1 +1,1 @@
-"""These kernels and headers serve all the others: linear algebra, vectors, threads and grouping."""
+"""The `common` kernels and headers give the others linear algebra, vectors and threads."""

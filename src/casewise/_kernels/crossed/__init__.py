@@ -1,1 +1,1 @@
-"""These kernels serve models with several grouping factors, random or absorbed."""
+"""The `crossed` kernels serve models with several grouping factors, random or absorbed."""

@@ -1,1 +1,1 @@
-"""These kernels delete each unit from a fit, or add it to one."""
+"""The `deletion` kernels delete each unit from a fit, or add it to one."""

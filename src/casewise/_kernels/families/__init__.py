@@ -1,1 +1,1 @@
-"""These kernels serve generalised linear models, with their links and shapes."""
+"""The `families` kernels serve generalised linear models, with their links and shapes."""

@@ -1,1 +1,1 @@
-"""These kernels serve generalised linear mixed models with one random term."""
+"""The `generalised_mixed` kernels serve generalised linear mixed models with one random term."""

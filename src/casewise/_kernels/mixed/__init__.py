@@ -1,1 +1,1 @@
-"""These kernels serve linear mixed models with one random term."""
+"""The `mixed` kernels serve linear mixed models with one random term."""

@@ -1,1 +1,1 @@
-"""These kernels give the null law of a unit's distance."""
+"""The `nulls` kernels give the null law of a unit's distance."""

@@ -1,1 +1,1 @@
-"""These kernels find a set that overturns a result, and bound its size."""
+"""The `overturning` kernels find a set that overturns a result, and bound its size."""

@@ -1,1 +1,1 @@
-"""These kernels enumerate and search sets of units."""
+"""The `subsets` kernels enumerate and search sets of units."""

@@ -1,1 +1,1 @@
-"""These kernels serve the Cox model."""
+"""The `survival` kernels serve the Cox model."""

@@ -1,4 +1,4 @@
-"""These kernels code labels by hashing, and sort rows by code, in linear time and with no copy."""
+"""The grouping kernels hash labels and sort rows by code, in linear time and with no copy."""
 
 import numpy as np
 

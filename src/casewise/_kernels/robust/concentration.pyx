@@ -1,4 +1,4 @@
-"""These kernels find, from many starts, the units that agree about a least-squares fit.
+"""The concentration kernels find, from many starts, the units that agree on a least-squares fit.
 
 A unit is some rows [Q e], and a change b leaves it the squares |e - Q b|^2. With k rows its excess
 is sqrt(squares / variance) - sqrt(k), whose upper tail is much the same for every k.

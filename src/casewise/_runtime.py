@@ -94,6 +94,11 @@ def stopping_at(deadline: float) -> Iterator[None]:
         _deadline.reset(token)
 
 
+def seconds_left() -> float:
+    """Return the time until the deadline of `stopping_at`, which is infinite if there is none."""
+    return _deadline.get() - time.monotonic()
+
+
 class Job:
     """The threads and progress line of one public call. Use it in a `with` block."""
 

@@ -11,6 +11,7 @@ from support import close, shared, study
 import casewise as cw
 from casewise.influence.overturning import by_refits, smallest
 from casewise.influence.overturning.exchange import Exchange, Goal
+from casewise.influence.overturning.paths import Shortest
 from casewise.reference.overturning import Finding
 from influence.findings import awkward, coefficient_test, fitted
 
@@ -203,7 +204,7 @@ def test_downdates_find_no_larger_a_set_than_refits_and_often_a_smaller(goal):
         finding = awkward(seed, (60, 160), plain_errors=True)
         test = coefficient_test(*fitted(finding), goal)
         plain, found = (
-            by_refits.greedy(test),
+            by_refits.Greedy(test, by_refits.Pace.CAREFUL, Shortest(test)).run(),
             smallest.search(test, smallest.exact_regression(test)),
         )
         if found.found:

@@ -34,7 +34,9 @@ from casewise.influence.overturning.api import result_of
 from casewise.influence.overturning.chance import chance_p_value
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.effort import Effort
+from casewise.influence.overturning.quick_refits import QuickRefits
 from casewise.influence.overturning.regression import Regression, regression_of, why_no_regression
+from casewise.influence.overturning.simulated_chance import simulated_p_values, why_no_simulation
 from casewise.influence.ranks import largest
 from casewise.influence.refit import refit_or_status
 from casewise.influence.report import about
@@ -56,6 +58,7 @@ SURE_IN_ANY_SAMPLE = 1e-9  # a z test's p-value that two degrees of freedom woul
 MOST_REFITTED, MOST_LINES, REFITS_COST = 4, 100_000, 3e9
 TIE = 1e-9
 CODE_ADVICE = "Check that it is not a code for a missing value."
+FRAGILITY, OUT_OF_TIME = "the test of fragility", "time ran out"
 IN_MEMORY_ONLY = "the fit's rows are not in memory"
 
 
@@ -87,6 +90,9 @@ class Auditor:
         self.overturns: dict[tuple[str, str], OverturnResult] = {}
         self.screen: Any = None
         self.facts: dict[str, Any] = {}
+        self.to_simulate: list[int] = []
+        self._last_test: tuple[Any, ...] = ()
+        self._quick_refits: dict[Units, QuickRefits] = {}
 
     @cached_property
     def units(self) -> Units:
@@ -103,15 +109,17 @@ class Auditor:
             noun = name = "row"
         return Units(noun, name, None, np.zeros(0, np.uint8), none, None)
 
+    def _next_deadline(self) -> float:
+        return (time.monotonic() + self.deadline) / 2
+
     @contextmanager
     def step(self, title: str, name: str | None = None) -> Iterator[float]:
         """Yield a deadline for one step, and record the reason if the step is skipped."""
-        now = time.monotonic()
         try:
-            with stopping_at(deadline := now + (self.deadline - now) / 2):
+            with stopping_at(deadline := self._next_deadline()):
                 yield deadline
         except OutOfTimeError:
-            self.skipped.append((title, name, "time ran out"))
+            self.skipped.append((title, name, OUT_OF_TIME))
         except Skipped as reason:
             self.skipped.append((title, name, str(reason)))
 
@@ -136,6 +144,7 @@ class Auditor:
                 self._delete(line)
         for line in every:
             self._overturn(line)
+        self._simulated_fragility()
         for line in self._told_lines():
             self._by_broad_units(line)
         df, passed_over = self.columns["df"][0], self.lines.passed_over
@@ -501,28 +510,55 @@ class Auditor:
             with self.step(f"the set that changes its {goal}", name):
                 self._check(capabilities.OVERTURN)
                 self._smallest(line, goal, self.units, partial(record, goal), regression)
-        with self.step("the test of fragility", name):
+        with self.step(FRAGILITY, name):
             self._check(capabilities.SETS)
-            model = model_of(self.fit)
-            if not model.null_law.is_normal:
-                raise Skipped("it needs a model with normal errors")
+            model, members = model_of(self.fit), self.units.whole()
+            if not model.null_law.is_normal and (why := why_no_simulation(model, members)):
+                raise Skipped(why)
             if not isinstance(target, LinearTarget):
                 raise Skipped("it needs a fixed combination of the coefficients")
+            if len(members) < 4:
+                raise Skipped(f"there are only {counted(len(members), self.units.noun)}")
+            if not model.null_law.is_normal:
+                self.to_simulate.append(line)
+                return
             if (partialled := regression()) is None:
-                raise Skipped(why_no_regression(model, self.units.whole()))
-            if partialled.units < 4:
-                raise Skipped(f"there are only {counted(partialled.units, self.units.noun)}")
+                raise Skipped(why_no_regression(model, members))
             rng = np.random.default_rng([self.options["rng"], self._widened(line)[1]])
             p_value = chance_p_value(partialled, model.scale.df, rng, self.job)
             self.columns["p_fragility"][line] = p_value
 
+    def _simulated_fragility(self) -> None:
+        """Test the lines of a model without normal errors together, as they share replicates."""
+        if not (lines := self.to_simulate):
+            return
+        model, p_values = model_of(self.fit), self.columns["p_fragility"]
+        to_coef = self.gradients[lines] @ np.nan_to_num(model.coordinates.to_coef())
+        lengths = np.hypot.reduce(to_coef, axis=1)
+        shifts = self.columns["estimate"][lines] - self.wald.null_value
+        axes = to_coef.T * (np.where(shifts < 0, -1, 1) / lengths)
+        errors = lengths * model.coordinates.resid_norm / np.sqrt(model.scale.divisor)
+        seed = int(np.random.default_rng(self.options["rng"]).integers(2**63))
+        with suppress(OutOfTimeError), stopping_at(self._next_deadline()):
+            for place, p_value in simulated_p_values(
+                model, self.units.whole(), axes, np.abs(shifts) / errors, seed, self.job
+            ):
+                p_values[lines[place]] = p_value
+        late = [line for line in lines if np.isnan(p_values[line])]
+        self.skipped += [(FRAGILITY, self.names[line], OUT_OF_TIME) for line in late]
+
     def _test(self, line: int, goal: str, units: Units) -> CoefficientTest:
-        try:
-            return CoefficientTest(
-                model_of(self.fit), units, self.targets[line], goal, self.wald, self.job
-            )
-        except InputError:
-            raise Skipped("it has no robust error") from None
+        """Return a line's test. Its goals share their first steps, and all lines their refits."""
+        if self._last_test[:2] != (line, units):
+            try:
+                test = CoefficientTest(
+                    model_of(self.fit), units, self.targets[line], goal, self.wald, self.job
+                )
+            except InputError:
+                raise Skipped("it has no robust error") from None
+            test.quick_refits = self._quick_refits.setdefault(units, test.quick_refits)
+            self._last_test = (line, units, test)
+        return self._last_test[2].with_goal(goal)
 
     def _smallest(
         self,
@@ -535,7 +571,11 @@ class Auditor:
         """Record a set as soon as it is found, and again with its bound."""
         test = self._test(line, goal, units)
         regression = shared() if shared and test.is_exact else smallest.exact_regression(test)
-        record(result_of(self.fit, test, best := smallest.search(test, regression)))
+        record(result_of(self.fit, test, best := smallest.search(test, regression, False)))
+        if not best.finished:
+            self.skipped.append(
+                (f"part of the search for its {goal}", self.names[line], OUT_OF_TIME)
+            )
         with self.step(f"part of the bound for its {goal}", self.names[line]) as deadline:
             # The proof stops before the step's deadline, so that what it has proved is kept.
             effort = Effort(self.job, 0.8 * deadline + 0.2 * time.monotonic())

@@ -30,6 +30,7 @@ from casewise._text import counted
 from casewise._types import Array, Bools, Bytes, Floats, Ints
 from casewise.core.basis import Coordinates
 from casewise.core.batches import estimable, held_rows
+from casewise.core.canonical import CanonicalRows
 from casewise.core.capabilities import Capability, Feature
 from casewise.core.design import Sample
 from casewise.core.estimates import Estimates, Refits, Scale
@@ -306,6 +307,10 @@ class Model(BaseModel):
 
     def linked_rows(self, rows: Ints, job: Job) -> LinkedRows | None:
         """Return these rows without the fit's weights, or None if the model has no link."""
+        return None
+
+    def canonical_rows(self) -> CanonicalRows | None:
+        """Return the rows, if the model is a logistic or Poisson regression and no more."""
         return None
 
     def marginal_residuals(self) -> Floats | None:

@@ -236,6 +236,40 @@ cdef class Remover:
                 count += 1
         return count
 
+    def crossings(self, const double[:, ::1] residuals, Py_ssize_t most, double[::1] out):
+        """Count the removals that reach the goal, with any `residuals` in turn for r.
+
+        The last removal counts in part, by how much of its gain was needed. A search that does not
+        reach the goal in `most` gives minus its margin. The fit is left as it was.
+        """
+        cdef double[:, ::1] columns = self.columns.copy(), inverse = self.inverse.copy()
+        cdef double[::1] blocks = self.blocks.copy(), sides = self.sides.copy()
+        cdef double[::1] weights = None if self.levels is None else self.weights.copy()
+        cdef cw_finding finding = self.finding
+        cdef Py_ssize_t lost = self.lost, k, count, unit
+        cdef double before = 0
+        with nogil:
+            for k in range(out.shape[0]):
+                if residuals is not None:
+                    copy(&self.columns[self.d + 1, 0], &residuals[k, 0], self.rows)
+                count = 0
+                while count < most and self._margin() >= 0:
+                    unit, before = self._best(1, NULL, 0, 0), self._margin()
+                    if unit < 0 or self._margin_after(unit, 1) == INFINITY:
+                        break
+                    self._move(unit)
+                    count += 1
+                out[k] = -self._margin()
+                if out[k] > 0:
+                    out[k] = count - 1 + before / (before + out[k]) if count else 0
+                copy(&self.columns[0, 0], &columns[0, 0], (self.d + 2) * self.rows)
+                copy(&self.inverse[0, 0], &inverse[0, 0], (self.d + 1) * (self.d + 1))
+                copy(&self.blocks[0], &blocks[0], blocks.shape[0])
+                copy(&self.sides[0], &sides[0], self.units)
+                if self.levels is not None:
+                    copy(&self.weights[0], &weights[0], weights.shape[0])
+                self.finding, self.lost = finding, lost
+
     def exchange(self, Py_ssize_t patience, Py_ssize_t tenure, double[::1] best):
         """Search by tabu swaps for fewer units with a negative margin. Their `sides` go in `best`.
 

@@ -149,6 +149,10 @@ class SimulatedModel(Model):
     def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
         """Fill `draws.out` with the units' scores on simulated responses."""
 
+    def to_first_order(self, units: Members, job: Job) -> "SimulatedModel":
+        """Return a model whose scores for these units are on the footing of its simulated ones."""
+        return self
+
     def in_draw_order(self, units: Members, job: Job) -> "tuple[SimulatedModel, Members]":
         """Return arguments with which `draw_scores` draws alike, however the rows were sorted."""
         if len(units.rows) == len(units) or (rows := self.linked_rows(units.rows, job)) is None:

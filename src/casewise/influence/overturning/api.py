@@ -2,12 +2,14 @@
 
 import time
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from casewise._options import check_choice, check_positive
 from casewise._runtime import Job
+from casewise._types import Floats
 from casewise.core.fit import Fit, model_of
 from casewise.core.targets import bind_one
 from casewise.core.wald import WaldTest, robust_satterthwaite
@@ -117,10 +119,10 @@ def overturn(
         best = smallest.proved(test, regression, best, Effort(job, deadline or np.inf))
         if deadline is not None and not best.minimal:
             best = smallest.proved(test, regression, best, Effort(job, deadline, thorough=True))
-        if best.found:
-            best = replace(best, removal=smallest.with_errors(test, best.removal))
-    limit = {"time_limit": time_limit} if time_limit else {}
-    return result_of(fit, test, best, se, **limit)
+        result = result_of(fit, test, best, se, **{"time_limit": time_limit} if time_limit else {})
+        for column in result.columns:  # once they are computed, it lets go of the fit's rows
+            result[column]
+    return result
 
 
 def result_of(
@@ -136,7 +138,13 @@ def result_of(
     options |= {name: value for name, value in asked.items() if value} | more
     removal, reached = best.removal, best.found
     removed = units.live[np.array(removal.removed if reached else [], np.intp)]
-    path = np.array(removal.path if reached else removal.path[:1])
+
+    @cache
+    def path() -> Floats:
+        """Refit the path's steps when they are first read, which an audit's summary never does."""
+        with test.job.again() as job:
+            return removal.completed(test.run_by(job))[1:] if reached else np.zeros((0, 2))
+
     facts = {
         "found": reached,
         "minimal": best.minimal,
@@ -150,9 +158,13 @@ def result_of(
         "description": description(fit, test.model, units),
         "in_no_unit": test.model.n_obs - len(test.members.rows),
     }
-    values = {"estimate": path[1:, 0] + wald.null_value, "se": path[1:, 1], "removed": removed}
+    values = {
+        "estimate": lambda: path()[:, 0] + wald.null_value,
+        "se": lambda: path()[:, 1],
+        "removed": removed.view,
+    }
     return OverturnResult._of(
-        {name: column.view for name, column in values.items()},
+        values,
         about(fit, units, options, **facts).of_lines(
             removed if units.labels is None else units.labels[removed]
         ),

@@ -17,6 +17,7 @@ from casewise.influence.overturning import robust_error
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.exchange import count_to_reach
+from casewise.influence.overturning.likelihood_bound import why_no_likelihood_bound
 from casewise.influence.overturning.rare_levels import rare_levels
 from casewise.influence.overturning.regression import ALONE, Regression, why_no_regression
 from casewise.influence.overturning.residual_bound import Geometry, Trimming, iteration_cost
@@ -29,10 +30,13 @@ TURN = 0.3  # the step of the search for the best split into two columns
 
 
 def why_trivial(test: CoefficientTest) -> str | None:
-    if not test.model.can(Capability.EXACT_STEP):
-        return "the model is not least squares with fixed weights"
+    exact = test.model.can(Capability.EXACT_STEP)
+    if not exact and test.model.canonical_rows() is None:
+        return "the model is not a least-squares, logistic or Poisson regression of fixed weights"
     if not test.is_linear:
         return "the target is not a fixed combination of the coefficients"
+    if not exact:
+        return why_no_likelihood_bound(test)
     if reason := why_no_regression(test.model, test.members):
         return reason
     return None if test.goal in ("sign", "reverse") else _why_no_error_bound(test)

@@ -4,9 +4,9 @@ import numpy as np
 
 from casewise._types import Floats
 from casewise.core.interface import Model
-from casewise.influence.overturning.by_refits import RemovalPath
 from casewise.influence.overturning.coefficient_test import CoefficientTest, Retest
 from casewise.influence.overturning.exchange import Exchange, Goal, Plan
+from casewise.influence.overturning.paths import RemovalPath
 from casewise.influence.overturning.regression import Regression, regression_of
 
 TRUSTED = 0.85  # of a long plan, where the error's change is known only to first order
@@ -65,8 +65,8 @@ def search(test: CoefficientTest, first: Regression) -> tuple[RemovalPath, bool]
         if outcome.reached and not test.exact_gains and count > 1:
             share /= 2
             continue
-        estimates, errors = _along(test, model, reduced, plan)[:, : count - 1]
-        removal.extend(units, estimates, errors, outcome)
+        between = _along(test, model, reduced, plan)[:, : count - 1]
+        removal = removal.extended(units, outcome, between)
         if outcome.reached or len(removal.removed) >= most or outcome.is_perfect:
             break
         trusted &= not (test.exact_gains and plan.reached)

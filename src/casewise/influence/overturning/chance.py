@@ -6,18 +6,20 @@ each replicate, so the data's rank is an exact p-value, however good the search 
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from casewise._runtime import Job
-from casewise._types import Floats
+from casewise._types import Bools, Floats, Ints
 from casewise.influence.overturning.exchange import Exchange, Goal, count_to_reach
 from casewise.influence.overturning.regression import Regression
 from casewise.influence.ranks import largest
 
 MOST_ERRORS = 4.0  # a larger estimate is moved only so far, which keeps the search short
-AT_ONCE = 8
+AT_ONCE, CACHED_ENTRIES = 8, 200_000
+MOST_SINGLY = 100  # if more units seem needed, the search takes them in batches
+WHOLE_WORK = 5e5  # the multiplications with which a search looks at every unit, and not at a pool
 
 
 def _residuals(regression: Regression, df: int, rng: np.random.Generator) -> Iterator[Floats]:
@@ -48,45 +50,85 @@ class Crossing:
         self.regression, self.most = replace(regression, estimate=shift), regression.units // 2
         self.pulls = regression.pair[0] / np.maximum(1 - regression.hats, 0.01)
         needed = count_to_reach(regression.by_unit(self.pulls * pilot), shift) or self.most
-        self.pool = min(regression.units, max(300, 3 * needed))
+        few = needed * regression.columns.size < WHOLE_WORK
+        self.pool = regression.units if few else min(regression.units, max(300, 3 * needed))
+        self.in_batches = needed > MOST_SINGLY
         self.goal = Goal(1.0, 0.0, lambda most: np.zeros(most + 1), np.ones(self.pool, np.intp))
 
-    def __call__(self, resid: Floats) -> float:
-        whole, units = self.regression, np.arange(self.pool)
-        if self.pool < whole.units:
-            units = np.sort(largest(whole.by_unit(self.pulls * resid), self.pool))
-        members = whole.rows_of(units)
+    def __call__(self, residuals: Floats) -> Floats:
+        """Search with each row of `residuals`. One that falls short counts more than all units."""
+        if self.pool == self.regression.units and not self.in_batches:
+            return self._counts(self._exchange(self.regression), np.zeros(0, np.intp), residuals)
+        return np.concatenate([self._of_pool(resid) for resid in residuals])
+
+    def _exchange(self, regression: Regression) -> Exchange:
+        return Exchange(regression, self.goal, min(self.most, self.pool))
+
+    def _of_pool(self, resid: Floats) -> Floats:
+        """Search among the units that have the largest gains to first order."""
+        whole = self.regression
+        members = whole.rows_of(np.sort(largest(whole.by_unit(self.pulls * resid), self.pool)))
         columns = whole.columns[members.rows]
         columns[:, -1] = resid[members.rows]
         levels = whole.levels and whole.levels.take(members.rows)
         some = replace(whole, columns=columns, offsets=members.offsets, levels=levels)
-        exchange = Exchange(some, self.goal, min(self.most, self.pool))
-        batches, steps = exchange.greedy(100, 1e5)
-        start = exchange.remover(batches, exchange.pool[:1]) if len(batches) else None
-        margins = np.append(start.margin if start else whole.estimate, steps.path[:, -1])
-        if not steps.reached:
-            return float(whole.units + margins[-1] / max(whole.estimate, 1e-300))
-        share = margins[-2] / (margins[-2] - margins[-1])
-        return float(len(batches) + len(margins) - 2 + share)
+        exchange = self._exchange(some)
+        batches = exchange.batches(MOST_SINGLY)[0] if self.in_batches else np.zeros(0, np.intp)
+        return self._counts(exchange, batches, None)
+
+    def _counts(self, exchange: Exchange, removed: Ints, residuals: Floats | None) -> Floats:
+        """Go on a unit at a time from the `removed`, with these residuals or else its own."""
+        rest = np.delete(exchange.pool, removed)
+        remover = exchange.remover(removed, rest)
+        assert remover is not None
+        counts = np.empty(1 if residuals is None else len(residuals))
+        remover.crossings(residuals, exchange.most - len(removed), counts)
+        short = self.regression.units - counts / max(self.regression.estimate, 1e-300)
+        return np.where(counts > 0, counts + len(removed), short)
 
 
-def most_replicates(regression: Regression) -> int:
-    entries = regression.columns.size
+def most_replicates(entries: int) -> int:
     return 999 if entries < 20_000 else 199 if entries < 2_000_000 else 99
+
+
+@dataclass(eq=False)
+class SequentialTest:
+    """Besag and Clifford's test, which stops once so many replicates are as extreme as the data."""
+
+    most: int
+    drawn: int = 0
+    extreme: int = 0
+
+    @property
+    def enough(self) -> int:
+        return max((self.most + 1) // 20, 10)
+
+    def add(self, are_extreme: Bools) -> None:
+        counts = self.extreme + are_extreme[: self.most - self.drawn].cumsum()
+        used = min(int(counts.searchsorted(self.enough)) + 1, len(counts))
+        self.drawn, self.extreme = self.drawn + used, int(counts[used - 1])
+
+    @property
+    def is_over(self) -> bool:
+        return self.extreme == self.enough or self.drawn == self.most
+
+    @property
+    def p_value(self) -> float:
+        stopped = self.extreme == self.enough
+        return self.extreme / self.drawn if stopped else (self.extreme + 1) / (self.drawn + 1)
 
 
 def chance_p_value(regression: Regression, df: int, rng: np.random.Generator, job: Job) -> float:
     """Return the chance that normal errors need as few units as the data do. Ties count."""
     regression = regression.reduced
-    draws, most, as_few = _residuals(regression, df, rng), most_replicates(regression), 0
-    shift = min(regression.estimate, MOST_ERRORS / np.sqrt(df))
-    crossing = Crossing(regression, shift, next(draws))
-    observed = crossing(regression.pair[1]) * (1 + 1e-9)
-    # As in Besag and Clifford's test, it stops once so many replicates are as fragile as the data.
-    enough = max((most + 1) // 20, 10)
-    for count in range(1, most + 1):
-        job.report("simulating", count / most)
-        as_few += crossing(next(draws)) <= observed
-        if as_few == enough:
-            return enough / count
-    return (as_few + 1) / (most + 1)
+    draws, entries = _residuals(regression, df, rng), regression.columns.size
+    crossing = Crossing(
+        regression, min(regression.estimate, MOST_ERRORS / np.sqrt(df)), next(draws)
+    )
+    observed = crossing(regression.pair[1:])[0] * (1 + 1e-9)
+    test = SequentialTest(most_replicates(entries))
+    while not test.is_over:
+        job.report("simulating", test.drawn / test.most)
+        count = min(test.enough - test.extreme + test.drawn // 4, CACHED_ENTRIES // entries + 1)
+        test.add(crossing(np.array([next(draws) for _ in range(count)])) <= observed)
+    return test.p_value

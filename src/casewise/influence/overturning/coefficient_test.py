@@ -3,6 +3,7 @@
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from casewise._text import printable
 from casewise._types import Bools, Floats, Ints
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
-from casewise.core.interface import Model, Refitter
+from casewise.core.interface import Model
 from casewise.core.intersections import intersect
 from casewise.core.operators import one_unit, single_rows
 from casewise.core.sandwich import Vcov
@@ -22,6 +23,7 @@ from casewise.core.targets import BoundTarget, LinearTarget, as_coefficient
 from casewise.core.wald import WaldTest
 from casewise.influence import rounding
 from casewise.influence.one_step import LEAST_REST, OneStep, one_step
+from casewise.influence.overturning.quick_refits import QuickRefits
 from casewise.influence.refit import refit_or_status
 from casewise.influence.units import Units
 
@@ -64,6 +66,13 @@ class Retest:
         return self.model is not None and self.model.coordinates.resid_norm == 0
 
 
+class Gains(NamedTuple):
+    """What one step says of each unit of the full fit, at some refit."""
+
+    values: Floats  # how much its deletion nears the goal, or -inf if it cannot be deleted
+    shares: Floats  # roughly, of the information on the target
+
+
 def by_units(model: Model, units: Units) -> Vcov:
     """Return the covariance that se="robust" stands for: HC1 for rows, and otherwise CRV1."""
     members = units.whole()
@@ -96,7 +105,12 @@ class CoefficientTest:
         self.target, self.count = target, len(model.coordinates.uncentre)
         model, position = as_coefficient(model, target, self.count, wald.null_value)
         self.model, self.units, self.position, self.job = model, units, position, job
-        self.goal, self.wald, self.vcov, self.robust = goal, wald, wald.vcov, wald.vcov is not None
+        self.goal, self.wald, self.vcov, self.robust = (
+            "sign",
+            wald,
+            wald.vcov,
+            wald.vcov is not None,
+        )
         self.members, self.df, self.alpha = units.whole(), wald.df, wald.alpha
         self.is_linear = isinstance(target, LinearTarget)
         self.of_rows = len(self.members.rows) == len(self.members)
@@ -104,7 +118,6 @@ class CoefficientTest:
         plain = model.can(Capability.EXACT_STEP)
         self.has_own_error = not self.robust and model.covariance_root is None
         self.is_exact = plain and self.is_linear
-        self.exact_gains = self.is_exact and (goal == "sign" or self.has_own_error)
         self.refit_cost = (1e6 + model.scale.rows * model.scale.rank * 50) * (1 if plain else 5)
         self.refit_cost += model.effects_cost()
         self.sign = 1.0 if model.coordinates.coef()[position] >= 0 else -1.0
@@ -115,15 +128,31 @@ class CoefficientTest:
                 f"{printable(target.name)} has no robust standard error: there are too few"
                 f" {units.noun}s, or one alone informs it."
             )
-        if goal == "significance" and self.start.p_value >= wald.alpha:
-            self.gaining = True
-            self.start = replace(self.start, margin=-self.start.margin)
+        self.quick_refits = QuickRefits(model, units)
+        self._first_steps: list[OneStep] = []  # a list, so that copies with other goals share it
+        self._aim(goal)
+
+    def _aim(self, goal: str) -> None:
+        start, self.goal = self.start, goal
+        self.gaining = goal == "significance" and start.p_value >= self.alpha
+        self.exact_gains = self.is_exact and (goal == "sign" or self.has_own_error)
+        margin = self._margin(np.asarray(start.estimate), np.asarray(start.se), start.critical)
+        self.start = replace(start, margin=float(margin))
+
+    def with_goal(self, goal: str) -> "CoefficientTest":
+        other = copy.copy(self)
+        other._aim(goal)
+        return other
 
     def reversing(self, most: int) -> "CoefficientTest":
         """Return a test that seeks significance with the other sign, in at most `most` units."""
-        other, start = copy.copy(self), self.start
-        other.goal, other.gaining, other.most = "reverse", False, min(most, self.most)
-        other.start = replace(start, margin=abs(start.estimate) + start.critical * start.se)
+        other = self.with_goal("reverse")
+        other.most = min(most, self.most)
+        return other
+
+    def run_by(self, job: Job) -> "CoefficientTest":
+        other = copy.copy(self)
+        other.job = job
         return other
 
     @cached_property
@@ -132,10 +161,6 @@ class CoefficientTest:
         if self.separate or self.model.scale.absorbed * self.model.n_obs > BOUNDED_ENTRIES:
             return self.separate
         return self.model.separating(self.members, self.job) is not None
-
-    @cached_property
-    def refitter(self) -> Refitter | None:
-        return self.model.refitter(0, self.job)
 
     @property
     def independent_rows(self) -> bool:
@@ -222,18 +247,16 @@ class CoefficientTest:
 
     def screening_cost(self, size: int) -> float:
         """Return the cost of `may_reach` for a set of this size, or 0 if it is of no use."""
-        model = self.model
-        by_z = self.has_own_error and self.df is None and np.isinf(model.test_df)
-        if not self.is_linear or self.refitter is None or not (by_z or self.goal == "sign"):
+        by_z = self.has_own_error and self.df is None and np.isinf(self.model.test_df)
+        if not self.is_linear or not (by_z or self.goal == "sign"):
             return 0.0
-        rows = np.array([round(size * float(self.units.sizes.mean()))])
-        cost = 2.0 * float(self.refitter.refit_cost(rows)[0])
+        cost = self.quick_refits.cost(size, self.job)
         return cost if 20 * cost < self.refit_cost else 0.0
 
     def may_reach_alone(self) -> Ints:
         """Return the single units that exact gains do not rule out, allowing for rounding."""
         solved = self.deletions(self.start)
-        doubtful = self.gains(self.start) > self.start.margin * (1 - 1e-6)
+        doubtful = self.gains(self.start).values > self.start.margin * (1 - 1e-6)
         for unit, remainder in solved.remainders.items():
             doubtful[unit] |= not remainder.lost.size or remainder.rest_share < LEAST_REST
             hidden = rounding.hidden_length(self.model, remainder.lost)
@@ -245,20 +268,13 @@ class CoefficientTest:
 
     def may_reach(self, subsets: Ints) -> Bools:
         """Mark the sets that the model's quick refits do not rule out, for `without` to judge."""
-        model, sets, job = self.model, self.units.joined(subsets), self.job.again()
-        plain = np.flatnonzero(np.linalg.eigvalsh(model.unit_scores(sets, job)[1])[:, -1] < 0.999)
-        possible = np.ones(len(sets), bool)
-        if len(plain):
-            assert self.refitter is not None
-            axis, length = self.axis(model)
-            try:
-                refits = self.refitter.refit(sets.take(plain), job)
-            except np.linalg.LinAlgError:
-                return possible
+        plain, refits = self.quick_refits.without(subsets, self.job)
+        possible = np.ones(len(subsets), bool)
+        if refits is not None:
+            axis, length = self.axis(self.model)
             estimates = self.start.estimate - length * (refits.steps @ axis[:, 0])
-            errors = length * np.sqrt(
-                np.abs(axis.T @ refits.cov @ axis)[:, 0, 0] / model.scale.divisor
-            )
+            variances = np.abs(refits.cov @ axis[:, 0] @ axis[:, 0]) / self.model.scale.divisor
+            errors = length * np.sqrt(variances)
             margins = self._margin(estimates, errors, self.start.critical)
             clear = margins > 1e-3 * np.maximum(errors, self.start.se)
             possible[plain] = ~clear | (refits.status != _status.OK)
@@ -286,7 +302,11 @@ class CoefficientTest:
 
     def deletions(self, now: Retest) -> OneStep:
         model, units = now.fitted
-        return one_step(model, units, self.axis(model)[0], self.job, steps=True)
+        if model is self.model and self._first_steps:
+            return self._first_steps[0]
+        solved = one_step(model, units, self.axis(model)[0], self.job, steps=True)
+        self._first_steps += [solved] * (model is self.model)
+        return solved
 
     def variance_ratios(self, now: Retest, solved: OneStep) -> Floats:
         """Return the estimate's variance without each unit, divided by its present variance."""
@@ -300,28 +320,44 @@ class CoefficientTest:
         left = np.maximum(divisor - units.sizes + model.scale.unbiased * solved.lost_rank(), 1)
         return np.asarray(np.exp(solved.log_det) * solved.rest_share * divisor / left)
 
-    def gains(self, now: Retest) -> Floats:
-        """Return how much each unit's deletion nears the goal, or NaN if it cannot be deleted."""
+    def gains(self, now: Retest) -> Gains:
         (model, units), solved = now.fitted, self.deletions(now)
         assert solved.steps is not None
-        (axis, length), ratio = self.axis(model), self.variance_ratios(now, solved)
-        critical: Floats | float = now.critical
+        ratios = np.ones(1) if self.goal == "sign" else self.variance_ratios(now, solved)
+        critical = None
         if model.can(Capability.EXACT_STEP) and not self.robust and model.clusters is None:
             dfs, places = np.unique(
                 model.scale.df - units.sizes + solved.lost_rank(), return_inverse=True
             )
             critical = self.critical(dfs.astype(float))[places]
-        estimates = now.estimate - length * (solved.steps @ axis[:, 0])
-        coef, positions = (
-            np.nan_to_num(model.coordinates.coef()[: self.count]),
-            model.sample.positions,
-        )
-        if (falls := self.target.changes_by_leaving(coef, positions, units.whole())) is not None:
-            estimates -= falls
-        margins = self._margin(estimates, now.se * np.sqrt(np.maximum(ratio, 0)), critical)
-        gains = np.full(len(self.members), np.nan)
-        gains[units.live] = now.margin - margins
+        falls = None
+        if not self.is_linear:
+            coef = np.nan_to_num(model.coordinates.coef()[: self.count])
+            falls = self.target.changes_by_leaving(coef, model.sample.positions, units.whole())
+        margins = self.margins(now, solved.steps, ratios, critical, falls)
+        gains = Gains(np.full(len(self.members), -np.inf), np.zeros(len(self.members)))
+        gains.values[units.live] = np.fmax(now.margin - margins, -np.inf)
+        gains.shares[units.live] = solved.log_det
         return gains
+
+    def margins(
+        self,
+        now: Retest,
+        steps: Floats,
+        ratios: Floats,
+        critical: Floats | None = None,
+        falls: Floats | None = None,
+    ) -> Floats:
+        """Predict the margin after each step from a refit, given the ratios of the variances."""
+        model = now.fitted[0]
+        axis, length = self.axis(model)
+        estimates = now.estimate - length * (steps @ axis[:, 0]) - (0 if falls is None else falls)
+        if self.goal != "sign" and not self.robust and (rows := model.canonical_rows()):
+            # The step also changes the other rows' weights, and so the error.
+            slope = model.coordinates.resid_norm * rows.information_slope(axis[:, 0])
+            ratios = ratios * np.exp((steps @ slope).clip(-2, 2))
+        errors = now.se * np.sqrt(np.maximum(ratios, 0))
+        return self._margin(estimates, errors, now.critical if critical is None else critical)
 
     def _robust_ratio(self, model: Model, units: Units, axis: Floats, steps: Floats) -> Floats:
         """Return the ratios of `variance_ratios` for a sandwich variance, to first order."""
@@ -349,11 +385,7 @@ class CoefficientTest:
         return np.asarray(1 + change / max(float(scores @ scores), TINY))
 
     def estimates_along(self, now: Retest, chosen: Ints) -> Floats:
-        """Return the estimate after each of these units goes in turn, with the variances held."""
-        if not (
-            self.separate and self.is_linear
-        ):  # then each further set would cost as much as a refit
-            return np.full(len(chosen), np.nan)
+        """Return the least-squares estimate after each of these separate units goes in turn."""
         model, units = now.fitted
         axis, length = self.axis(model)
         p, estimates = len(axis), np.empty(len(chosen))

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from casewise._runtime import Job
 
+REFIT_BUDGET = 2e9  # for each way of finding a smaller set or ruling it out: about a second
+
 
 @dataclass(eq=False)
 class Effort:

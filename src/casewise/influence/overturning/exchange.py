@@ -124,10 +124,10 @@ class Exchange:
         rows = self.regression.offsets[-1] / self.regression.units
         return float(rows**2 * (self.regression.columns.shape[1] + rows**2 / 3))
 
-    def greedy(self, at_once: int, work: float = STEPS_WORK) -> tuple[Ints, Plan]:
-        """Return the units removed in batches, and then the plan of single steps.
+    def batches(self, at_once: int) -> tuple[Ints, Floats, int]:
+        """Remove batches while more than `at_once` units seem to be needed.
 
-        Batches go on while more than `at_once` units seem to be needed.
+        Returns the units removed, the gains of the pool's units, and how many still seem needed.
         """
         removed = np.zeros(0, np.intp)
         remover = self.remover(removed, self.pool)
@@ -145,8 +145,13 @@ class Exchange:
             if (after := self.remover(more, self.pool)) is None or not 0 <= after.margin < np.inf:
                 break
             removed, remover = more, after
-        room = max(int(work / (max(needed, 1) * self._width())), 3 * needed, 50)
-        shortlist = np.sort(self.pool[largest(gains, min(room, usable))])
+        return removed, gains, needed
+
+    def greedy(self, at_once: int) -> tuple[Ints, Plan]:
+        """Return the units removed in batches, and then the plan of single steps."""
+        removed, gains, needed = self.batches(at_once)
+        room = max(int(STEPS_WORK / (max(needed, 1) * self._width())), 3 * needed, 50)
+        shortlist = np.sort(self.pool[largest(gains, min(room, int(np.isfinite(gains).sum())))])
         return removed, self._steps(removed, shortlist)
 
     def _swapped(self, removed: Ints, tenure: int) -> Ints:

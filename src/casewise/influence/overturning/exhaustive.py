@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from casewise._runtime import BATCH_COST
-from casewise.influence.overturning.by_refits import RemovalPath
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.exchange import ONE_AT_A_TIME
+from casewise.influence.overturning.paths import RemovalPath
 from casewise.influence.subsets.blocks import build_blocks
 from casewise.influence.subsets.branch_and_bound import BranchAndBound
 from casewise.influence.subsets.shared_sets import every_subset

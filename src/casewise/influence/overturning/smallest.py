@@ -4,16 +4,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casewise.influence.overturning import by_downdates, by_refits, exhaustive
+from casewise._runtime import OutOfTimeError
+from casewise.influence.overturning import by_downdates, by_refits, exhaustive, swaps
 from casewise.influence.overturning.bound import Proof, why_trivial
-from casewise.influence.overturning.by_refits import RemovalPath
+from casewise.influence.overturning.by_refits import Greedy, Pace
 from casewise.influence.overturning.coefficient_test import CoefficientTest
-from casewise.influence.overturning.effort import Effort
+from casewise.influence.overturning.effort import REFIT_BUDGET, Effort
 from casewise.influence.overturning.exchange import ONE_AT_A_TIME
+from casewise.influence.overturning.likelihood_bound import LikelihoodProof
+from casewise.influence.overturning.paths import RemovalPath, Shortest
 from casewise.influence.overturning.regression import Regression, regression_of
 from casewise.influence.rounding import SWAMPED
 
-REFIT_BUDGET = 2e9  # for each way of finding a smaller set or ruling it out: about a second
+POOR_GUIDE = 0.5  # with this relative error in a predicted gain, only refits show a needless unit
+MUCH_INFORMATION = 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +25,7 @@ class Smallest:
     removal: RemovalPath  # which may not reach the goal
     lower_bound: int
     why_trivial: str | None  # why the bound is only what trying sets one by one has shown
+    finished: bool = True  # false if time ran out, so that the set may be far from the smallest
 
     @property
     def found(self) -> bool:
@@ -37,30 +42,70 @@ def exact_regression(test: CoefficientTest) -> Regression | None:
     return regression_of(test.model, test.members, test.position, test.job)
 
 
-def search(test: CoefficientTest, regression: Regression | None) -> Smallest:
-    removal = _searched(test, regression)
-    most = len(removal.removed) - 1 if removal.last.reached else test.most
-    if test.gaining and most:
-        other = _searched(test.reversing(most), regression)
-        removal = other if other.last.reached else removal
-    removal.last = replace(removal.last, model=None, units=None)  # its rows are a copy of the data
-    return Smallest(removal, 1, why_trivial(test))
+def search(test: CoefficientTest, regression: Regression | None, careful: bool = True) -> Smallest:
+    """Find a small set. If `careful`, the slowest search runs too wherever refits are cheap.
+
+    If time runs out, the result is any set that has reached the goal by then.
+    """
+    shortest, finished = Shortest(test), True
+    try:
+        _search(test, regression, careful, shortest)
+        most = len(shortest.path.removed) - 1 if shortest.path.last.reached else test.most
+        if test.gaining and most:
+            _search(test.reversing(most), regression, careful, shortest)
+    except OutOfTimeError:
+        if not shortest.path.last.reached:
+            raise
+        finished = False
+    last = replace(shortest.path.last, model=None, units=None)  # its rows are a copy of the data
+    return Smallest(replace(shortest.path, last=last), 1, why_trivial(test), finished)
 
 
-def _searched(test: CoefficientTest, regression: Regression | None) -> RemovalPath:
-    refits, paths = int(REFIT_BUDGET / test.refit_cost), []
-    if regression is not None:
-        removal, trusted = by_downdates.search(test, regression)
-        cheap = refits > by_refits.SHORTLIST * ONE_AT_A_TIME
-        if trusted and (test.exact_gains or not cheap):
-            return removal
-        if removal.last.reached and (trusted or len(removal.removed) <= ONE_AT_A_TIME):
-            paths.append(removal if trusted else RemovalPath.along(test, removal.removed))
-    paths.insert(0, by_refits.greedy(test))
-    for place, path in enumerate(paths):
-        if path.last.reached and 2 < len(path.removed) <= min(refits // 2, ONE_AT_A_TIME):
-            paths[place] = by_refits.pruned(test, path)
-    return min(paths, key=lambda path: (not path.last.reached, len(path.removed)))
+def _search(
+    test: CoefficientTest, regression: Regression | None, careful: bool, shortest: Shortest
+) -> None:
+    cheap = REFIT_BUDGET / test.refit_cost > by_refits.SHORTLIST * ONE_AT_A_TIME
+    if regression is None:
+        path = _by_refits(test, Pace.QUICK, shortest)
+        if cheap and careful:
+            _by_refits(test, Pace.CAREFUL, shortest)
+        elif cheap and _takes_much_information(test, path):
+            _by_refits(test, Pace.STEPWISE, shortest)
+        return
+    path, trusted = by_downdates.search(test, regression)
+    if trusted and (test.exact_gains or not cheap):
+        shortest.offer(path)
+        return
+    if path.last.reached:  # a refit has confirmed that, even if the steps before it are in doubt
+        path = shortest.offer(path if trusted else RemovalPath.along(test, path.removed, path.last))
+        _prune(test, path, shortest)
+    _by_refits(test, Pace.CAREFUL, shortest)
+
+
+def _by_refits(test: CoefficientTest, pace: Pace, shortest: Shortest) -> RemovalPath:
+    greedy = Greedy(test, pace, shortest)
+    path = first = greedy.run()
+    if pace is Pace.CAREFUL:
+        _prune(test, path, shortest)
+    if not test.is_exact and swaps.MOST_REFITS * test.refit_cost < REFIT_BUDGET:
+        path = swaps.swapped(test, path, greedy.surprise, shortest)
+    if greedy.surprise > POOR_GUIDE and (pace is not Pace.CAREFUL or path is not first):
+        _prune(test, path, shortest)
+    return path
+
+
+def _prune(test: CoefficientTest, path: RemovalPath, shortest: Shortest) -> None:
+    most = min(REFIT_BUDGET / test.refit_cost / 2, ONE_AT_A_TIME)
+    if path.last.reached and 2 < len(path.removed) <= most:
+        by_refits.pruned(test, path, shortest)
+
+
+def _takes_much_information(test: CoefficientTest, path: RemovalPath) -> bool:
+    """Tell whether a small set holds so much of some direction that long steps may have misled."""
+    if not (path.last.reached and 2 < len(path.removed) <= ONE_AT_A_TIME):
+        return False
+    information = test.model.unit_scores(test.units.joined(np.array([path.removed])), test.job)[1]
+    return bool(np.linalg.eigvalsh(information[0])[-1] > MUCH_INFORMATION)
 
 
 def proved(
@@ -82,23 +127,13 @@ def proved(
     )
     count = len(test.units.live)
     size = len(removal.removed) if reached else count
-    if regression is not None and reason is None and size > lower:
+    if reason is None and size > lower and (regression is not None or not test.is_exact):
         if test.is_swamped(size - 1):
             reason = SWAMPED
         else:
-            lower = Proof(test, regression, effort).safe(lower - 1, size - 1) + 1
+            proof = Proof(test, regression, effort) if regression else LikelihoodProof(test, effort)
+            lower = proof.safe(lower - 1, size - 1) + 1
     effort.work = budget * REFIT_BUDGET * (1 if reached else 0.1)
     sizes = range(lower, size if reached else max(test.most + 1, lower))
     lower, smaller = exhaustive.smallest(test, sizes, effort)
-    return Smallest(smaller or removal, lower, reason)
-
-
-def with_errors(test: CoefficientTest, removal: RemovalPath) -> RemovalPath:
-    """Fill in, by refits, the errors that downdates could not give for a path's last steps."""
-    size, path = len(removal.removed), list(removal.path)
-    most = ONE_AT_A_TIME if size <= ONE_AT_A_TIME else int(0.1 * REFIT_BUDGET / test.refit_cost)
-    for count in range(max(size - min(most, ONE_AT_A_TIME), 1), size):
-        if np.isnan(path[count][1]):
-            refit = test.without(removal.removed[:count])
-            path[count] = (refit.estimate, refit.se)
-    return RemovalPath(removal.removed, path, removal.last)
+    return Smallest(smaller or removal, lower, reason, known.finished)

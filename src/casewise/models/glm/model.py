@@ -19,6 +19,7 @@ from casewise.core.basis import (
     weighted_gram,
 )
 from casewise.core.batches import estimable
+from casewise.core.canonical import CanonicalRows
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
 from casewise.core.estimates import Estimates, Refits, Scale
@@ -132,6 +133,15 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         design = data.rows[rows, :-1] * data.scales[rows, None]
         y, prior, eta = (values[rows] for values in (data.y, data.prior, data.eta))
         return LinkedRows.independent(data.family, y, prior, eta, design, self.dispersion)
+
+    def canonical_rows(self) -> CanonicalRows | None:
+        data, family = self.data, self.data.family
+        if (family.name, family.link) not in (("binomial", "logit"), ("poisson", "log")):
+            return None
+        is_logistic = family.name == "binomial"
+        return CanonicalRows(
+            data.rows[:, :-1], data.scales, data.eta, data.y, data.prior, is_logistic
+        )
 
     def fit_simulated(self, rng: np.random.Generator, job: Job) -> "GlmModel | None":
         data, n = self.data, self.scale.rows

@@ -105,7 +105,9 @@ def group(values: Any, name: str) -> Grouping:
     if isinstance(values, Grouping):
         return values
     try:
-        if is_pandas(values) and values.ndim == 1:
+        if is_pandas(values) and values.ndim == 1 and values.dtype == np.int64:
+            codes, labels = _code_bytes(values.values)
+        elif is_pandas(values) and values.ndim == 1:
             codes, labels = map(np.array, values.factorize())
         else:
             array = _label_array(values, name)

@@ -22,6 +22,7 @@ from casewise.core.aliases import Aliases
 from casewise.core.triangles import (
     EPS,
     PERFECT,
+    condition_number,
     condition_of,
     invert_lower,
     triangle,
@@ -57,8 +58,12 @@ class Coordinates(Stored, tag="coordinates"):
         return 2 * float(np.log(np.diag(self.lower)[:-1]).sum())
 
     def coef(self) -> Floats:
-        centred = linalg.solve_triangular(self.lower[:-1, :-1].T, self.lower[-1, :-1])
-        return np.asarray(self.uncentre @ np.append(centred, 1.0))
+        # The last unknown is 1, which leaves the centred coefficients with their signs reversed.
+        upper, last = self.lower.T.copy("F"), np.zeros(len(self.lower))
+        upper[-1, -1] = last[-1] = 1.0
+        centred = linalg.blas.dtrsv(upper, last)
+        centred[:-1] *= -1
+        return np.asarray(self.uncentre @ centred)
 
     def to_coef(self) -> Floats:
         """Return the p x rank matrix T with Q = X @ T. The rows of aliased columns are NaN."""
@@ -82,7 +87,7 @@ class Coordinates(Stored, tag="coordinates"):
         """Return the coordinates of a refit to [Q @ directions, e], whose factor is `lower`."""
         scaled = np.vstack([lower[:-1], lower[-1] * self.resid_norm])
         uncentre = np.column_stack([self.to_coef() @ directions, self.coef()])
-        condition = self.condition * float(np.linalg.cond(lower[:-1, :-1]))
+        condition = self.condition * condition_number(lower[:-1, :-1])
         return Coordinates(scaled, self.kept, uncentre, condition, self.aliases)
 
     def moved(self, directions: Floats, lower: Floats, change: Floats) -> "Coordinates":
@@ -95,9 +100,9 @@ class Coordinates(Stored, tag="coordinates"):
         return replace(self.refitted(directions, lower), lower=total)
 
     def doubts(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        aliased = np.delete(np.array(names, object), self.kept)
         notes = []
-        if len(aliased):
+        if len(self.kept) < len(names):
+            aliased = np.delete(np.array(names, object), self.kept)
             notes.append(
                 f"Aliased with other columns, and left out with a NaN coefficient:"
                 f" {listing(aliased)}."

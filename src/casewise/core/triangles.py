@@ -46,6 +46,12 @@ def invert_lowers(lowers: Floats) -> Floats:
     return np.ascontiguousarray(inverses.transpose(2, 0, 1))
 
 
+def condition_number(matrix: Floats) -> float:
+    """Return what `np.linalg.cond` does, in a fraction of its time on a small matrix."""
+    values = linalg.lapack.dgesdd(matrix, compute_uv=False)[1]
+    return float(values[0]) / float(values[-1]) if values[-1] > 0 else np.inf
+
+
 def condition_of(lower: Floats) -> float:
     """Estimate the condition number with unit-length columns, as their scale costs no precision."""
     with np.errstate(over="ignore"):

@@ -4,7 +4,7 @@ import datetime
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -55,6 +55,8 @@ def settle(values: "pd.Series[Any]", index: Any) -> Column:
         return Column("logical" if kind == "b" else "number", _floats(values))
     if kind == "c":
         raise InputError(f"Column {values.name!r} is complex. Use real numbers.")
+    if kind == "U" or isinstance(values.dtype, pd.StringDtype):
+        return _text(values)
     try:
         return _coded("text", values.astype("category"))
     except (TypeError, NotImplementedError) as error:
@@ -70,6 +72,8 @@ def unpacked(values: "pd.Series[Any]") -> "pd.Series[Any]":
 
 
 def _floats(values: "pd.Series[Any]") -> Floats:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+        return np.asarray(values.values, np.float64)
     if values.dtype == object:
         values = values.where(values.notna(), np.nan)
     return np.asarray(values.to_numpy(np.float64, na_value=np.nan))
@@ -88,9 +92,19 @@ def _days(values: "pd.Series[Any]") -> Floats:
 
 
 def _coded(kind: Kind, values: "pd.Series[Any]") -> Column:
-    codes = values.cat.codes.to_numpy()
-    levels = tuple(values.cat.categories.tolist())
-    return Column(kind, np.where(codes < 0, np.nan, codes), levels, bool(values.cat.ordered))
+    held = cast("pd.Categorical[Any]", values.array)
+    levels = tuple(held.categories.tolist())
+    return Column(kind, np.where(held.codes < 0, np.nan, held.codes), levels, bool(held.ordered))
+
+
+def _text(values: "pd.Series[Any]") -> Column:
+    """Code a column of strings. Making it categorical would cost as much as a small fit."""
+    codes, distinct = values.array.factorize()
+    labels = np.asarray(distinct).tolist()
+    order = sorted(range(len(labels)), key=labels.__getitem__)
+    places = np.full(len(labels) + 1, np.nan)  # the last is for the code -1
+    places[order] = np.arange(len(labels))
+    return Column("text", places.take(codes), tuple(labels[k] for k in order))
 
 
 def object_kind(values: "pd.Series[Any]", index: Any) -> str:

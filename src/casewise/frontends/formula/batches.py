@@ -52,11 +52,10 @@ class FormulaReader(BatchReader, tag="formula reader"):
             if value is not None
         }
         schema = DesignSchema(frame.levels, design.names, design.z_names, frame.all_levels)
-        columns = tuple(scope.frame.columns)
         offset = reading.vectors["offset"].copy() if options.get("offset", "") is None else None
         learnt = scope.learnt()
         return cls(
-            formula, columns, options, binomial, scope.safe, schema, learnt, has_levels, offset
+            formula, scope.titles, options, binomial, scope.safe, schema, learnt, has_levels, offset
         )
 
     def to_predict(

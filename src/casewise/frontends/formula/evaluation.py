@@ -92,7 +92,8 @@ class Scope:
 
     def __init__(self, frame: pd.DataFrame, index: Any, safe: bool, partial: bool) -> None:
         self.frame, self.index, self.safe, self.partial = frame, index, safe, partial
-        self.names = frozenset(frame.columns)
+        self.titles = tuple(np.asarray(frame.columns, object))  # quicker than iterating over them
+        self.names = frozenset(self.titles)
         self.columns: dict[str, Vector] = {}
         self.bridge = Bridge(np.ones(len(frame), bool), partial)
         self.longest = max(len(frame), LEAST_LONGEST)

@@ -27,7 +27,7 @@ def on_row(marks: Bools) -> Bools:
 def _present(values: "pd.Series[Any]") -> Bools:
     if values.dtype.kind == "f":  # an Arrow or nullable column may hold NaN beside null
         return ~np.isnan(as_vector(values, str(values.name)))
-    return np.asarray(values.notna())
+    return ~np.asarray(values.array.isna())
 
 
 class ModelFrame:

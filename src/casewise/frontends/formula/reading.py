@@ -156,7 +156,7 @@ def read(
     """
     table, index = tables.snapshot(data)
     scope = (Scope if partial else FitScope)(table, index, safe, partial)
-    return read_in(scope, model_terms(formula, tuple(table.columns)), options, labellings)
+    return read_in(scope, model_terms(formula, scope.titles), options, labellings)
 
 
 def read_in(

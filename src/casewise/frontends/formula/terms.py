@@ -1,6 +1,7 @@
 """The parts of a model formula: response, fixed and random terms, absorbed effects, instruments."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 from casewise._errors import InputError
 from casewise.frontends.formula import syntax
@@ -81,8 +82,11 @@ def parse_formula(text: object) -> Formula:
     )
 
 
+_parse_once = lru_cache(maxsize=64)(parse_formula)
+
+
 def supported_formula(text: object) -> Formula:
-    formula = parse_formula(text)
+    formula = _parse_once(text) if isinstance(text, str) else parse_formula(text)
     if formula.random and (formula.absorbed or formula.instruments is not None):
         raise InputError(
             f"{formula.random[0].text} cannot be used with absorbed effects or instruments. Write"

@@ -16,7 +16,7 @@ from casewise._kernels.mixed import mixed_optimum
 from casewise._runtime import Job, fixed_parts
 from casewise._types import Floats
 from casewise.core.basis import divide
-from casewise.core.triangles import invert_lower
+from casewise.core.triangles import condition_number, invert_lower
 from casewise.models.mixed.factors import ClusterFactors, factorise
 from casewise.models.mixed.pooling import Pools
 
@@ -47,10 +47,11 @@ def maximise(
     reml: bool,
     job: Job,
     held: Floats | None = None,
+    starts: list[Floats] | None = None,
 ) -> MixedSolution:
     """Estimate the variances, and overwrite `rows` with their values in the fit's coordinates.
 
-    A `held` root is taken as the optimum, without a search.
+    A `held` root is taken as the optimum, without a search. Any `starts` replace the usual ones.
     """
     pools = Pools.of(z, members, rows.shape[1])
 
@@ -60,7 +61,9 @@ def maximise(
         return (pools.factorise if pools else factorise)(z, rows, members, job)
 
     counts = None if pools is None else pools.counts
-    optimum = optimise_variances(factors_in, rows.shape[1], divisor, reml, job, held, counts)
+    optimum = optimise_variances(
+        factors_in, rows.shape[1], divisor, reml, job, held, counts, starts
+    )
     divide(rows, optimum.last, job, stable=optimum.ill)
     factors, within = (None, None) if pools else optimum.divided(job)
     data = ClusterFactors(z, rows, members, factors, within, optimum.root)
@@ -95,6 +98,7 @@ def optimise_variances(
     job: Job,
     held: Floats | None = None,
     counts: Floats | None = None,
+    starts: list[Floats] | None = None,
 ) -> VarianceOptimum:
     """Search for the variances, and factor the rows again while they are ill-conditioned.
 
@@ -102,7 +106,7 @@ def optimise_variances(
     `total`. `last` is the triangle that `total` has gained since the call before, or None at first.
     With `counts`, each factor stands in for so many clusters, as in `Pools`.
     """
-    total, lower, starts = np.eye(width), None, None
+    total, lower = np.eye(width), None
     for _ in range(MAX_REFACTORS + 1):
         factors, within = factors_in(total, lower)
         clusters = len(factors) if counts is None else int(counts.sum())
@@ -112,7 +116,7 @@ def optimise_variances(
             if held is None
             else _at(factors, within, counts, held)
         )
-        ill = bool(np.linalg.cond(lower) > REFACTOR_CONDITION)
+        ill = condition_number(lower) > REFACTOR_CONDITION
         total, starts = total @ lower, [root]
         if not ill:
             break
@@ -127,10 +131,11 @@ def at_zero_variance(z: Floats, rows: Floats, members: Members, job: Job) -> Mix
     return MixedSolution(data, np.eye(rows.shape[1]), 0.0, True)
 
 
-def refit_starts(data: ClusterFactors) -> Floats:
+def refit_starts(root: Floats, clusters: int) -> Floats:
     """Return the roots to start a refit from: the full fit's, and more if the clusters are few."""
-    few = len(data.members) <= VERY_FEW_CLUSTERS
-    return np.array([data.root, *(_starts(len(data.root), len(data.members)) if few else [])])
+    return np.array(
+        [root, *(_starts(len(root), clusters) if clusters <= VERY_FEW_CLUSTERS else [])]
+    )
 
 
 def _starts(q: int, clusters: int) -> list[Floats]:

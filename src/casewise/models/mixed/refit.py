@@ -59,7 +59,7 @@ class MixedRefitter:
 
     @cached_property
     def starts(self) -> Floats:
-        return refit_starts(self.model.data)
+        return refit_starts(self.model.root, len(self.model.data.members))
 
     def _pass_cost(self, series: Series | None) -> float:
         clusters, q, length = self.model.data.factors.shape

@@ -9,7 +9,7 @@ from timing import seconds, warm_free_memory
 
 from casewise._runtime import Job
 
-PEERS = ("numpy", "scipy", "statsmodels", "interlace-lme", "mixedlm", "pyfixest")
+PEERS = ("numpy", "scipy", "statsmodels", "interlace-lme", "mixedlm", "glmm", "pyfixest")
 HEADER = ["Work", "Peer", "casewise", "Peer's time", "Ratio (range)", "Target", "At 10x the size"]
 RACES = []
 CACHED_SECONDS = 0.01  # shorter work needs little memory, and would only lose the processor's cache

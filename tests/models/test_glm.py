@@ -95,7 +95,7 @@ def test_the_quadratures_gradient_is_that_of_its_value(family, nodes, q):
 
 @pytest.mark.parametrize("nodes", [1, 3, 15])
 def test_standard_errors_keep_their_digits_with_very_many_trials(nodes):
-    """They are differences of a gradient, in which a mode's error is multiplied by the trials."""
+    """In the likelihood's derivatives, a mode's error is multiplied by the trials."""
     rng, groups, trials = np.random.default_rng(0), np.arange(400) // 16, np.full(400, 100_000)
     X = np.c_[np.ones(400), rng.standard_normal(400)]
     y = rng.binomial(trials, special.expit(X[:, 1] + 6 * rng.standard_normal(25)[groups])) / trials

@@ -65,7 +65,7 @@ kernels = {
   'families': ['glm', 'dispersion'],
   'equations': ['equation_rows'],
   'mixed': ['mixed_criterion', 'mixed_optimum', 'mixed_rows'],
-  'generalised_mixed': ['glmm', 'quadrature'],
+  'generalised_mixed': ['glmm', 'quadrature', 'curvature', 'bfgs'],
   'crossed': ['blocked', 'blocked_criterion', 'blocked_units'],
   'correlated': ['patterns'],
   'survival': ['cox', 'cox_draws', 'cox_units'],

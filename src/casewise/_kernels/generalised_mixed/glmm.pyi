@@ -25,6 +25,7 @@ class Data:
         out: Floats,
         threads: int,
         shapes: Floats | None = None,
+        information: Floats | None = None,
     ) -> None: ...
     def evaluate_units(
         self,
@@ -50,7 +51,9 @@ class Data:
         scores: Floats,
         information: Floats,
         threads: int,
+        diagonal: Floats | None = None,
     ) -> None: ...
+    def sample_rows(self, root: Floats, rows: Ints, nodes: Floats, shifts: Floats) -> Floats: ...
     def draw_scores(
         self,
         root: Floats,

@@ -6,9 +6,29 @@ CW_INLINE double cw_sum_of_eight(const double *a)
     return ((a[0] + a[4]) + (a[2] + a[6])) + ((a[1] + a[5]) + (a[3] + a[7]));
 }
 
-CW_INLINE double cw_terms_of(int logistic, double *restrict slope, const double *y,
+enum { CW_POISSON, CW_PROPORTION, CW_BINARY };
+
+/* Do as cw_logistic_at for a response of 0 or 1, with one logarithm that waits for no division. */
+CW_INLINE cw_canonical cw_binary_at(double eta, double y)
+{
+    double sign = 2 * y - 1, against = -sign * eta;
+    double odds = cw_exp(against < -600 ? -600 : against > 600 ? 600 : against);
+    double sum = 1 + odds, hit = 1 / sum, miss = odds * hit;
+    double deviance = 2 * (cw_ln(sum) + (odds - (sum - 1)) * hit); /* with what the sum rounded off */
+    return (cw_canonical){hit * miss, sign * (miss - hit), sign * miss,
+                          eta == eta ? deviance : INFINITY};
+}
+
+CW_INLINE cw_canonical cw_canonical_at(int form, double eta, double y)
+{
+    return form == CW_BINARY ? cw_binary_at(eta, y)
+           : form == CW_PROPORTION ? cw_logistic_at(eta, y) : cw_poisson_at(eta, y);
+}
+
+CW_INLINE double cw_terms_of(int form, double *restrict slope, const double *y,
                              const double *prior, double *restrict expected,
-                             double *restrict expected_slope, ptrdiff_t n)
+                             double *restrict observed, double *restrict expected_slope,
+                             ptrdiff_t n)
 {
     double sums[8] = {0};
     for (ptrdiff_t first = 0; first < n; first += 8)
@@ -17,10 +37,10 @@ CW_INLINE double cw_terms_of(int logistic, double *restrict slope, const double 
             ptrdiff_t i = first + k;
             double eta = slope[i], response = y[i], weight = prior[i];
             eta = i < n ? eta : 0, response = i < n ? response : 0, weight = i < n ? weight : 0;
-            cw_canonical at = logistic ? cw_logistic_at(eta, response) : cw_poisson_at(eta, response);
+            cw_canonical at = cw_canonical_at(form, eta, response);
             sums[k] += weight * at.deviance;
             slope[i] = weight * at.gap;
-            expected[i] = weight * at.variance;
+            expected[i] = observed[i] = weight * at.variance;
             expected_slope[i] = weight * at.variance * at.variance_slope;
         }
     return cw_sum_of_eight(sums);
@@ -29,11 +49,16 @@ CW_INLINE double cw_terms_of(int logistic, double *restrict slope, const double 
 /* Fill the rows' terms, and return the deviance. `slope` comes in as the linear predictor. Every
    array has room up to the next multiple of 8. */
 CW_CLONES static double cw_canonical_terms(int logistic, double *slope, const double *y,
-                                           const double *prior, double *expected,
+                                           const double *prior, double *expected, double *observed,
                                            double *expected_slope, ptrdiff_t n)
 {
-    return logistic ? cw_terms_of(1, slope, y, prior, expected, expected_slope, n)
-                    : cw_terms_of(0, slope, y, prior, expected, expected_slope, n);
+    int binary = 1;
+    if (!logistic)
+        return cw_terms_of(CW_POISSON, slope, y, prior, expected, observed, expected_slope, n);
+    for (ptrdiff_t i = 0; i < n; i++)
+        binary &= (y[i] == 0) | (y[i] == 1);
+    return binary ? cw_terms_of(CW_BINARY, slope, y, prior, expected, observed, expected_slope, n)
+                  : cw_terms_of(CW_PROPORTION, slope, y, prior, expected, observed, expected_slope, n);
 }
 
 typedef struct {
@@ -55,11 +80,11 @@ CW_INLINE double cw_node_dot(const double *a, const double *b)
 }
 
 /* Evaluate one row at eight nodes. `slope` comes in as the linear predictor. */
-CW_INLINE void cw_row_at_nodes(int logistic, double y, double prior, double *restrict slope,
+CW_INLINE void cw_row_at_nodes(int form, double y, double prior, double *restrict slope,
                                double *restrict height)
 {
     CW_EACH_LANE(l) {
-        cw_canonical at = logistic ? cw_logistic_at(slope[l], y) : cw_poisson_at(slope[l], y);
+        cw_canonical at = cw_canonical_at(form, slope[l], y);
         height[l] -= prior * at.deviance / 2;
         slope[l] = prior * at.gap;
     }
@@ -109,19 +134,17 @@ CW_CLONES static double cw_sum_nodes(const cw_node_sums *of, const double *nodes
             CW_EACH_LANE(l) sum[l] += of->loadings[i * q + j] * u[j][l];
         memcpy(slope[i], sum, sizeof sum);
     }
-    for (ptrdiff_t i = 0; i < n; i++) /* a constant response lets the compiler drop a logarithm */
+    for (ptrdiff_t i = 0; i < n; i++)
         if (of->gamma)
             cw_shaped_at_nodes(1, of->shape, of->y[i], of->prior[i], slope[i], height, by_alpha);
         else if (of->shape > 0)
             cw_shaped_at_nodes(0, of->shape, of->y[i], of->prior[i], slope[i], height, by_alpha);
         else if (!of->logistic)
-            cw_row_at_nodes(0, of->y[i], of->prior[i], slope[i], height);
-        else if (of->y[i] == 0)
-            cw_row_at_nodes(1, 0, of->prior[i], slope[i], height);
-        else if (of->y[i] == 1)
-            cw_row_at_nodes(1, 1, of->prior[i], slope[i], height);
+            cw_row_at_nodes(CW_POISSON, of->y[i], of->prior[i], slope[i], height);
+        else if ((of->y[i] == 0) | (of->y[i] == 1))
+            cw_row_at_nodes(CW_BINARY, of->y[i], of->prior[i], slope[i], height);
         else
-            cw_row_at_nodes(1, of->y[i], of->prior[i], slope[i], height);
+            cw_row_at_nodes(CW_PROPORTION, of->y[i], of->prior[i], slope[i], height);
     CW_EACH_LANE(l) weight[l] = height[l] > -700 ? cw_exp(height[l] > -700 ? height[l] : 0) : 0;
     *of->by_alpha += cw_node_dot(weight, by_alpha);
     for (ptrdiff_t i = 0; i < n; i++)

@@ -7,6 +7,19 @@ cdef struct Rule:
     Py_ssize_t count
 
 
+cdef struct Terms:
+    # For each row: the derivative of its log-density in eta, its observed and expected
+    # information, and the derivative of the last.
+    double* slope
+    double* observed
+    double* expected
+    double* expected_slope
+    # With a shape, the derivatives in 1 / shape: of the first two, and of the whole log-density.
+    double* slope_by_alpha
+    double* observed_by_alpha
+    double by_alpha
+
+
 cdef struct Cluster:
     Family family
     Rule rule
@@ -22,9 +35,21 @@ cdef struct Cluster:
     double* by_eta
     double* by_loadings
     double by_alpha  # and in 1 / shape, if the family has one
+    # What `integrate` leaves behind for the second derivatives.
+    Terms at_mode
+    double* observed  # the Cholesky factor of the observed information in u
+    double* lower  # L, the factor of the expected information
+    double* moment  # a change dH in L L' is worth -trace(inv(L') moment inv(L) dH) / 2
+    double* drift  # a change dg in the gradient at the mode is worth drift @ dg
+    double log_sum  # of the nodes' weighted integrands
     double* pool
 
 
 cdef Py_ssize_t cluster_work(Py_ssize_t most_rows, Py_ssize_t q) noexcept nogil
 cdef void attach(Cluster* cluster, Py_ssize_t most_rows, double* pool) noexcept nogil
+cdef Terms take_terms(double** pool, Py_ssize_t rows) noexcept nogil
+cdef double row_terms(Cluster* cluster, Terms* terms, bint curved) noexcept nogil
+cdef double log_integrand(
+    Cluster* cluster, const double* u, Terms* terms, bint curved, double* gradient
+) noexcept nogil
 cdef double integrate(Cluster* cluster) noexcept nogil

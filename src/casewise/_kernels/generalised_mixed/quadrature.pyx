@@ -7,7 +7,7 @@ as they move. So it is exact for any number of them, Laplace's one included.
 A family with a shape has the observed information in place of the expected, as in glmmTMB.
 """
 
-from libc.math cimport INFINITY, exp, log
+from libc.math cimport INFINITY, exp, fabs, log, sqrt
 
 from casewise._kernels.families.family cimport (
     GAMMA,
@@ -31,6 +31,7 @@ from casewise._kernels.common.linalg cimport (
     clear,
     copy,
     dot,
+    multiply_by,
     solve_lower,
     solve_upper,
     take,
@@ -39,7 +40,8 @@ from casewise._kernels.common.linalg cimport (
 
 cdef extern from "quadrature.h" nogil:
     double cw_canonical_terms(bint logistic, double* slope, const double* y, const double* prior,
-                              double* expected, double* expected_slope, Py_ssize_t n)
+                              double* expected, double* observed, double* expected_slope,
+                              Py_ssize_t n)
     enum:
         CW_LANES
     ctypedef struct cw_node_sums:
@@ -72,6 +74,15 @@ cdef Py_ssize_t cluster_work(Py_ssize_t most_rows, Py_ssize_t q) noexcept nogil:
     return (most_rows + 7) * (2 * q + 10 + CW_LANES) + 6 * q * q + (10 + 2 * CW_LANES) * q + 8
 
 
+cdef Terms take_terms(double** pool, Py_ssize_t rows) noexcept nogil:
+    cdef Py_ssize_t room = rows + 7  # for whole vectors
+    cdef double* first = take(pool, 6 * room)
+    return Terms(
+        first, first + room, first + 2 * room, first + 3 * room, first + 4 * room, first + 5 * room,
+        0,
+    )
+
+
 cdef void attach(Cluster* cluster, Py_ssize_t most_rows, double* pool) noexcept nogil:
     cluster.eta = take(&pool, most_rows)
     cluster.loadings = take(&pool, most_rows * cluster.q)
@@ -80,20 +91,12 @@ cdef void attach(Cluster* cluster, Py_ssize_t most_rows, double* pool) noexcept 
     cluster.mode = take(&pool, cluster.q)
     cluster.by_eta = take(&pool, most_rows)
     cluster.by_loadings = take(&pool, most_rows * cluster.q)
+    cluster.at_mode = take_terms(&pool, most_rows)
+    cluster.observed = take(&pool, cluster.q * cluster.q)
+    cluster.lower = take(&pool, cluster.q * cluster.q)
+    cluster.moment = take(&pool, cluster.q * cluster.q)
+    cluster.drift = take(&pool, cluster.q)
     cluster.pool = pool
-
-
-cdef struct Terms:
-    # For each row: the derivative of its log-density in eta, its observed and expected
-    # information, and the derivative of the last.
-    double* slope
-    double* observed
-    double* expected
-    double* expected_slope
-    # With a shape, the derivatives in 1 / shape: of the first two, and of the whole log-density.
-    double* slope_by_alpha
-    double* observed_by_alpha
-    double by_alpha
 
 
 cdef inline void gradient_at(
@@ -108,31 +111,36 @@ cdef inline void gradient_at(
         out[j] = total
 
 
-cdef inline double log_integrand(
+cdef double log_integrand(
     Cluster* cluster, const double* u, Terms* terms, bint curved, double* gradient
 ) noexcept nogil:
     """Return h(u), and fill its gradient, terms.slope, and the other terms if `curved`."""
     cdef Py_ssize_t q = cluster.q, n = cluster.size, i, j
-    cdef double value = -dot(u, u, q) / 2
-    copy(terms.slope, cluster.eta, n)
+    cdef const double* base = cluster.eta
+    cdef double value, effect
     for j in range(q):
+        effect = u[j]
         for i in range(n):
-            terms.slope[i] += cluster.loadings[i * q + j] * u[j]
-    if in_vector_form(&cluster.family):
-        value -= cw_canonical_terms(cluster.family.link == LOGIT, terms.slope, cluster.y,
-                                    cluster.prior, terms.expected, terms.expected_slope, n) / 2
-        copy(terms.observed, terms.expected, n if curved else 0)
-    elif has_shape(&cluster.family):
-        value -= shaped_terms(cluster, terms, curved) / 2
-    else:
-        value -= general_terms(cluster, terms, curved) / 2
+            terms.slope[i] = base[i] + cluster.loadings[i * q + j] * effect
+        base = terms.slope
+    value = -(dot(u, u, q) + row_terms(cluster, terms, curved)) / 2
     gradient_at(cluster, u, terms.slope, gradient)
     return value
 
 
-cdef double general_terms(Cluster* cluster, Terms* terms, bint curved) noexcept nogil:
+cdef double row_terms(Cluster* cluster, Terms* terms, bint curved) noexcept nogil:
     """Fill the rows' terms, and return the deviance. terms.slope comes in as the linear predictor.
     """
+    if in_vector_form(&cluster.family):
+        return cw_canonical_terms(cluster.family.link == LOGIT, terms.slope, cluster.y,
+                                  cluster.prior, terms.expected, terms.observed,
+                                  terms.expected_slope, cluster.size)
+    if has_shape(&cluster.family):
+        return shaped_terms(cluster, terms, curved)
+    return general_terms(cluster, terms, curved)
+
+
+cdef double general_terms(Cluster* cluster, Terms* terms, bint curved) noexcept nogil:
     cdef Py_ssize_t i
     cdef double total = 0, gap, ratio, spread, widening, prior
     cdef Mean mean
@@ -145,9 +153,8 @@ cdef double general_terms(Cluster* cluster, Terms* terms, bint curved) noexcept 
         if curved:
             widening = variance_slope(&cluster.family, mean)
             terms.expected[i] = prior * ratio * mean.slope
-            terms.observed[i] = max(
-                terms.expected[i] - prior * gap * (mean.bend / spread - ratio * ratio * widening),
-                0.0,
+            terms.observed[i] = prior * max(
+                ratio * mean.slope - gap * (mean.bend / spread - ratio * ratio * widening), 0.0
             )
             terms.expected_slope[i] = prior * ratio * (
                 2 * mean.bend - mean.slope * ratio * widening
@@ -156,7 +163,7 @@ cdef double general_terms(Cluster* cluster, Terms* terms, bint curved) noexcept 
 
 
 cdef double shaped_terms(Cluster* cluster, Terms* terms, bint curved) noexcept nogil:
-    """Do as `general_terms` for a family with a shape, and add the derivatives in 1 / shape."""
+    """Do as `row_terms` for a family with a shape, and add the derivatives in 1 / shape."""
     cdef Py_ssize_t i
     cdef double total = 0, prior
     cdef Curved row
@@ -195,14 +202,45 @@ cdef void make_possible(Cluster* cluster) noexcept nogil:
 
 
 cdef inline bint factor(Cluster* cluster, const double* weights, double* out) noexcept nogil:
-    cdef Py_ssize_t q = cluster.q, i, j
-    clear(out, q * q)
+    cdef Py_ssize_t q = cluster.q, i, j, k
+    cdef double total
     for j in range(q):
-        out[j * q + j] = 1
-        for i in range(cluster.size):
-            add_scaled(out + j * q, weights[i] * cluster.loadings[i * q + j],
-                       cluster.loadings + i * q, j + 1)
-    return cholesky(out, q)
+        for k in range(j + 1):
+            total, out[k * q + j] = j == k, 0
+            for i in range(cluster.size):
+                total += weights[i] * cluster.loadings[i * q + j] * cluster.loadings[i * q + k]
+            out[j * q + k] = total
+    if q > 1:
+        return cholesky(out, q)
+    out[0] = sqrt(out[0])
+    return out[0] > 0
+
+
+cdef inline void solve(const double* lower, Py_ssize_t q, double* b) noexcept nogil:
+    """Set b = inv(L L') b."""
+    if q == 1:
+        b[0] /= lower[0] * lower[0]
+    else:
+        solve_lower(lower, q, b, 1)
+        solve_upper(lower, q, b)
+
+
+cdef inline bint is_observed(const Cluster* cluster) noexcept nogil:
+    """Tell whether the rule's information is the observed one."""
+    return in_vector_form(&cluster.family) or has_shape(&cluster.family)
+
+
+cdef inline double with_bend(
+    const Cluster* cluster, const Terms* terms, double step, double root
+) noexcept nogil:
+    """Correct Newton's step for one effect by the third derivative, so that it cubes the error."""
+    cdef const double* loadings = cluster.loadings
+    cdef double bend = 0
+    cdef Py_ssize_t i
+    for i in range(cluster.size):
+        bend += terms.expected_slope[i] * loadings[i] * loadings[i] * loadings[i]
+    bend *= step / (2 * root * root)
+    return step * (1 - bend) if fabs(bend) < 0.25 else step
 
 
 cdef double find_mode(
@@ -221,11 +259,12 @@ cdef double find_mode(
         if not factor(cluster, terms.observed, observed):
             break
         copy(step, gradient, q)
-        solve_lower(observed, q, step, 1)
-        gain = dot(step, step, q)
+        solve(observed, q, step)
+        gain = dot(step, gradient, q)
         if gain < 1e-24:
             return value
-        solve_upper(observed, q, step)
+        if q == 1 and gain < 0.1 and is_observed(cluster):
+            step[0] = with_bend(cluster, terms, step[0], observed[0])
         before, share = value, 1
         add_scaled(cluster.mode, 1, step, q)
         value = log_integrand(cluster, cluster.mode, terms, True, gradient)
@@ -242,9 +281,7 @@ cdef double sum_nodes(Cluster* cluster, const Terms* at_mode, cw_node_sums* sums
     """Sum the nodes' slopes, slopes x u, gradients and node x gradient. Return the total weight."""
     cdef Py_ssize_t q = cluster.q, n = cluster.size, i, j, k
     cdef double* pool = sums.work
-    cdef Terms terms = Terms(
-        take(&pool, n + 7), NULL, take(&pool, n + 7), take(&pool, n + 7), NULL, NULL, 0
-    )
+    cdef Terms terms = take_terms(&pool, n)
     cdef double* u = take(&pool, q)
     cdef double* gradient = take(&pool, q)
     cdef const double* node
@@ -279,74 +316,109 @@ cdef double integrate(Cluster* cluster) noexcept nogil:
     """Return the log-likelihood less that of the saturated model, or -inf if no mode was found."""
     cdef Py_ssize_t q = cluster.q, n = cluster.size, count = cluster.rule.count, i, j, k = 0
     cdef double* pool = cluster.pool
-    cdef Py_ssize_t room = n + 7  # for whole vectors
-    cdef Terms terms = Terms(
-        take(&pool, room), take(&pool, room), take(&pool, room), take(&pool, room),
-        take(&pool, room), take(&pool, room), 0,
-    )
-    cdef double* observed = take(&pool, q * q)
-    cdef double* lower = take(&pool, q * q)
-    cdef double* moment = take(&pool, q * q)
-    cdef double* u = take(&pool, q)
-    cdef double* gradient = take(&pool, q)
-    cdef double* drift = take(&pool, q)  # what a move of the mode is worth
-    cdef double* by_information = pool  # the part of each row's by_eta that acts through L
-    cdef const double* loading
-    cdef double peak = find_mode(cluster, &terms, observed, pool), total = 0, weight, value
+    cdef Terms* terms = &cluster.at_mode
+    cdef double* lower = cluster.lower
+    cdef double* moment = cluster.moment
+    cdef double* drift = cluster.drift
+    cdef double peak = find_mode(cluster, terms, cluster.observed, pool), total = 0, value
     cdef cw_node_sums sums = cw_node_sums(
         cluster.family.link == LOGIT, n, q, cluster.eta, cluster.loadings, cluster.y, cluster.prior,
         cluster.mode, lower, peak, cluster.by_eta, cluster.by_loadings, drift, moment, pool,
         cluster.family.kind == GAMMA, cluster.family.shape, &cluster.by_alpha,
     )
-    cdef bint shaped = has_shape(&cluster.family)
-    cluster.by_alpha = 0
+    cluster.by_alpha, cluster.log_sum = 0, -INFINITY
     clear(cluster.by_eta, n)
     clear(cluster.by_loadings, n * q)
-    if not (peak > -INFINITY and factor(cluster, terms.expected, lower)):
+    if not peak > -INFINITY:
+        return -INFINITY
+    if is_observed(cluster):
+        copy(lower, cluster.observed, q * q)
+    elif not factor(cluster, terms.expected, lower):
         return -INFINITY
     clear(moment, q * q)
     clear(drift, q)
-    if count >= FEWEST_FOR_LANES and cluster.family.link in (LOGIT, LOG):
+    if count == 1:  # Laplace's node is the mode, where the gradient offsets the mode's error
+        total, cluster.by_alpha = 1, terms.by_alpha
+        gradient_at(cluster, cluster.mode, terms.slope, drift)
+        copy(cluster.by_eta, terms.slope, n)
+        for j in range(q):
+            for i in range(n):
+                cluster.by_loadings[i * q + j] = cluster.mode[j] * terms.slope[i]
+    elif count >= FEWEST_FOR_LANES and cluster.family.link in (LOGIT, LOG):
         while k < count:
             total += cw_sum_nodes(
                 &sums, cluster.rule.nodes + k * q, cluster.rule.log_weights + k, count - k
             )
             k += CW_LANES
     else:
-        total = sum_nodes(cluster, &terms, &sums)
-    for i in range(q):
-        solve_lower(lower, q, moment + i * q, 1)
-
-    # A change dH in the information moves the value by -trace(inv(L') moment inv(L) dH) / 2.
-    value = peak + log(total)
-    cluster.by_alpha /= total
+        total = sum_nodes(cluster, terms, &sums)
+    if count > 1:
+        peak += log(total)
+        cluster.by_alpha /= total
+        multiply_by(cluster.by_eta, 1 / total, n)
+        multiply_by(cluster.by_loadings, 1 / total, n * q)
+        for i in range(q):
+            solve_lower(lower, q, moment + i * q, 1)
+    value = cluster.log_sum = peak
     for i in range(q):
         value -= log(lower[i * q + i])
         drift[i] /= total
         for j in range(i + 1):
             moment[i * q + j] = moment[j * q + i] = moment[i * q + j] / total + (i == j)
-    for i in range(n):
-        loading = cluster.loadings + i * q
-        copy(gradient, loading, q)
-        solve_lower(lower, q, gradient, 1)
-        for j in range(q):
-            u[j] = dot(moment + j * q, gradient, q)
-        solve_upper(lower, q, u)
-        by_information[i] = -terms.expected_slope[i] * dot(loading, u, q) / 2
-        add_scaled(drift, by_information[i], loading, q)
-        if shaped:
-            cluster.by_alpha -= terms.observed_by_alpha[i] * dot(loading, u, q) / 2
-        for j in range(q):
-            cluster.by_loadings[i * q + j] = (
-                cluster.by_loadings[i * q + j] / total - terms.expected[i] * u[j]
-            )
-    solve_lower(observed, q, drift, 1)
-    solve_upper(observed, q, drift)
-    for i in range(n):
-        weight = by_information[i] - terms.observed[i] * dot(cluster.loadings + i * q, drift, q)
-        cluster.by_eta[i] = cluster.by_eta[i] / total + weight
-        add_scaled(cluster.by_loadings + i * q, weight, cluster.mode, q)
-        add_scaled(cluster.by_loadings + i * q, terms.slope[i], drift, q)
-        if shaped:
-            cluster.by_alpha += terms.slope_by_alpha[i] * dot(cluster.loadings + i * q, drift, q)
+    follow_nodes(cluster)
     return value
+
+
+cdef void follow_nodes(Cluster* cluster) noexcept nogil:
+    """Add the parts of the derivatives that act through L and through the mode."""
+    cdef Py_ssize_t q = cluster.q, n = cluster.size, i, j, k
+    cdef double* pool = cluster.pool
+    cdef double* worth = take(&pool, q * q)  # inv(L') moment inv(L)
+    cdef double* spread = take(&pool, n)  # loading' worth loading, for each row
+    cdef double* along = take(&pool, n)
+    cdef double* by_mode = take(&pool, n)  # the part of by_eta that is added here
+    cdef const double* loadings = cluster.loadings
+    cdef Terms terms = cluster.at_mode
+    cdef double total, entry, pull
+    copy(worth, cluster.moment, q * q)
+    for j in range(q):
+        solve_upper(cluster.lower, q, worth + j * q)
+    for j in range(q):
+        for k in range(j):
+            worth[j * q + k], worth[k * q + j] = worth[k * q + j], worth[j * q + k]
+    clear(spread, n)
+    for j in range(q):
+        solve_upper(cluster.lower, q, worth + j * q)
+        project_loadings(cluster, worth + j * q, along)
+        for i in range(n):
+            spread[i] += along[i] * loadings[i * q + j]
+            cluster.by_loadings[i * q + j] -= terms.expected[i] * along[i]
+    for j in range(q):
+        total = 0
+        for i in range(n):
+            total += terms.expected_slope[i] * spread[i] * loadings[i * q + j]
+        cluster.drift[j] -= total / 2
+    solve(cluster.observed, q, cluster.drift)
+    project_loadings(cluster, cluster.drift, along)
+    for i in range(n):
+        by_mode[i] = -terms.expected_slope[i] * spread[i] / 2 - terms.observed[i] * along[i]
+    add_scaled(cluster.by_eta, 1, by_mode, n)
+    for j in range(q):
+        entry, pull = cluster.mode[j], cluster.drift[j]
+        for i in range(n):
+            cluster.by_loadings[i * q + j] += by_mode[i] * entry + terms.slope[i] * pull
+    if has_shape(&cluster.family):
+        cluster.by_alpha += (
+            dot(terms.slope_by_alpha, along, n) - dot(terms.observed_by_alpha, spread, n) / 2
+        )
+
+
+cdef inline void project_loadings(Cluster* cluster, const double* on, double* out) noexcept nogil:
+    cdef Py_ssize_t q = cluster.q, i, j
+    cdef double entry = on[0]
+    for i in range(cluster.size):
+        out[i] = cluster.loadings[i * q] * entry
+    for j in range(1, q):
+        entry = on[j]
+        for i in range(cluster.size):
+            out[i] += cluster.loadings[i * q + j] * entry

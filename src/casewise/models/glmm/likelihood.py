@@ -4,12 +4,13 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import ClassVar
 
 import numpy as np
 
 from casewise._grouping import Members
+from casewise._kernels.generalised_mixed import bfgs
 from casewise._kernels.generalised_mixed import glmm as kernel
 from casewise._runtime import Job, fixed_parts
 from casewise._stored import Stored
@@ -17,10 +18,7 @@ from casewise._types import Bools, Bytes, Floats, Ints
 from casewise.core.family import Family
 from casewise.models.shape import ShapeLikelihood
 
-MAX_STEPS = 300
-LONGEST_STEP = 2.0  # in the root of the covariance
-# Thresholds for the decrement: the squared distance to the optimum, in standard errors.
-SETTLED, NEAR = 1e-13, 1e-7
+NEAR = 1e-7  # a gain in the log-likelihood that rounding can hide
 NUDGE = 1e-5
 # A standard error that has grown by this factor belongs to a coefficient on its way to infinity.
 RUNAWAY = 1e4
@@ -36,6 +34,12 @@ def gauss_hermite(nodes: int, q: int) -> tuple[Floats, Floats]:
     grid = np.array(list(itertools.product(range(nodes), repeat=q)))
     log_weights = np.log(weights / weights.sum()) + points**2 / 2
     return points[grid], log_weights[grid].sum(axis=1)
+
+
+@cache
+def lower_places(q: int) -> Ints:
+    """Return the places of the lower triangle in a flattened q x q matrix."""
+    return np.flatnonzero(np.tri(q))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,15 +81,19 @@ class GlmmData(Stored, tag="glmm data"):
         z, y, prior = self.z[rows], self.y[rows], self.prior[rows]
         return GlmmData(self.family, x, z, y, prior, eta, members, self.nodes)
 
-    @property
+    @cached_property
     def row_cost(self) -> float:
-        return 50 * float(4 + self.nodes ** self.z.shape[1])
+        """The rough nanoseconds that one row adds to an evaluation of the likelihood."""
+        q, in_lanes = self.z.shape[1], self.family.link in ("logit", "log")
+        of_mode = 25 if in_lanes and not self.family.shape else 150
+        of_clusters = 200 * len(self.members) / max(len(self.y), 1)
+        return float((of_mode + of_clusters) * q + (5 if in_lanes else 50) * self.nodes**q)
 
     def roots(self, points: Floats) -> Floats:
-        q = self.z.shape[1]
-        roots = np.zeros((len(points), q, q))
-        roots[:, *np.tril_indices(q)] = points[:, self.x.shape[1] :][:, : q * (q + 1) // 2]
-        return roots
+        p, q = self.x.shape[1], self.z.shape[1]
+        roots = np.zeros((len(points), q * q))
+        roots[:, lower_places(q)] = points[:, p : p + q * (q + 1) // 2]
+        return roots.reshape(-1, q, q)
 
     def kernel_arguments(
         self, points: Floats, parts: int
@@ -104,9 +112,9 @@ class GlmmData(Stored, tag="glmm data"):
         A free shape adds what `saturated` gives for its alphas.
         """
         total, p, q = sums.sum(axis=1), self.x.shape[1], self.z.shape[1]
-        gradients = [total[:, 1 : 1 + p], total[:, 1 + p + np.flatnonzero(np.tri(q))]]
+        gradients = [total[:, 1 : 1 + p], total[:, 1 + p :].take(lower_places(q), axis=1)]
         if self.shape is None:
-            return total[:, 0], np.column_stack(gradients)
+            return total[:, 0], np.concatenate(gradients, axis=1)
         alphas, slopes, _ = self.shape.alphas(points[:, -1])
         constant, first, _ = saturated(self.shape, alphas)
         return total[:, 0] + constant, np.column_stack(
@@ -126,46 +134,32 @@ class Objective(ABC):
         """Return the log-likelihoods and their gradients."""
 
     def information(self, points: Floats, problems: Ints, count: int, central: bool) -> Floats:
-        """Return the first `count` parameters' information, by differences of the gradient."""
-        nudges = (10 * NUDGE if central else NUDGE) * np.eye(count, points.shape[1])
+        """Return the first `count` parameters' information."""
+        rows = self.differences(points, problems, 0, count, central)
+        return np.asarray((rows + rows.mT) / 2)
+
+    def differences(
+        self, points: Floats, problems: Ints, first: int, count: int, central: bool
+    ) -> Floats:
+        """Return that information's rows from `first` on, by differences of the gradient."""
+        nudges = (10 * NUDGE if central else NUDGE) * np.eye(count, points.shape[1])[first:]
         nudges = np.concatenate([nudges, -nudges if central else 0 * nudges[:1]])
-        slopes = np.empty((len(points), len(nudges), count))
+        slopes, rows = np.empty((len(points), len(nudges), count)), count - first
         for batch in self.job.batches("fitting", len(nudges), len(points) * self.cost):
             moved = (points[:, None] + nudges[batch]).reshape(-1, points.shape[1])
             gradients = self.at(moved, np.repeat(problems, len(nudges[batch])))[1]
             slopes[:, batch] = gradients[:, :count].reshape(len(points), -1, count)
-        differences = (slopes[:, count:] - slopes[:, :count]) / (20 * NUDGE if central else NUDGE)
-        return np.asarray((differences + differences.mT) / 2)
+        return (slopes[:, rows:] - slopes[:, :rows]) / (20 * NUDGE if central else NUDGE)
 
     def maximise(self, starts: Floats, information: Floats) -> tuple[Floats, Floats, Bools]:
         """Run BFGS from a guess at the information.
 
         Returns the points, their values, and which converged.
         """
-        count, p = len(starts), self.data.x.shape[1]
-        points, active = starts.copy(), np.arange(count)
-        alone = count == 1  # then the modes can follow the search
-        values, gradients = self.at(points, active, alone)
-        inverses = positive_inverse(information) * np.ones((count, 1, 1))
-        converged, shares = np.zeros(count, bool), np.ones(count)
-        for _ in range(MAX_STEPS):
-            steps = np.einsum("uij,uj->ui", inverses[active], gradients[active])
-            decrement = (steps * gradients[active]).sum(axis=1)
-            converged[active] = (decrement < SETTLED) & np.isfinite(values[active])
-            going = ~converged[active] & (shares[active] > 1e-10) & np.isfinite(values[active])
-            active, steps, decrement = active[going], steps[going], decrement[going]
-            if not len(active):
-                break
-            longest = np.maximum(np.abs(steps[:, p:]).max(axis=1) / LONGEST_STEP, 1.0)
-            steps *= (shares[active] / longest)[:, None]
-            tried, slopes = self.at(points[active] + steps, active, alone)
-            better = tried > values[active] - np.where(decrement < NEAR, NEAR, 0.0)
-            shares[active] = np.where(better, 1.0, shares[active] / 4)
-            moved = active[better]
-            _update(inverses, moved, steps[better], gradients[moved] - slopes[better])
-            points[moved] += steps[better]
-            values[moved], gradients[moved] = tried[better], slopes[better]
-        return points, values, converged
+        inverses = positive_inverse(information) * np.ones((len(starts), 1, 1))
+        at = partial(self.at, keep_modes=len(starts) == 1)  # then the modes can follow the search
+        starts, inverses = np.ascontiguousarray(starts), np.ascontiguousarray(inverses)
+        return bfgs.maximise(at, starts, inverses, self.data.x.shape[1], NEAR)
 
 
 class Likelihood(Objective):
@@ -178,25 +172,57 @@ class Likelihood(Objective):
         if units:
             self.skipped[units.owners, units.rows] = 1
         self.cost = len(data.members.rows) * data.row_cost
+        self.parts = min(fixed_parts(len(data.y), 250, data.x.shape[1] ** 2), 16)
+        # The point that the modes are for, and its sums. A search starts where the last one ended.
+        self.last: tuple[object, Floats] | None = None
 
-    def at(self, points: Floats, problems: Ints, keep_modes: bool = False) -> tuple[Floats, Floats]:
-        data, units = self.data, self.units
-        parts = min(fixed_parts(len(data.y), 250, data.x.shape[1]), 16)
-        changes, roots, shapes, sums = data.kernel_arguments(points, parts)
+    def _sums(
+        self, points: Floats, problems: Ints, keep_modes: bool, information: Floats | None = None
+    ) -> Floats:
+        data, key = self.data, (points.tobytes(), problems[0]) if keep_modes else None
+        if information is None and key and self.last and key == self.last[0]:
+            return self.last[1]
+        changes, roots, shapes, sums = data.kernel_arguments(points, self.parts)
         # Not `batches`, whose borders would move with the number of points, and the rounding too.
         for first in range(0, len(data.members), 8192):
+            self.job.report("fitting", first / len(data.members))
             offsets = data.members.offsets[first : first + 8193]
-            work = len(points) * (offsets[-1] - offsets[0]) * data.row_cost
+            work = len(points) * int(offsets[-1] - offsets[0]) * data.row_cost
             self.compiled.evaluate(
                 data.members.rows, offsets, changes, roots, self.skipped, problems,
                 self.modes[first : first + 8192], keep_modes, sums,
-                self.job.threads if work > 5e5 else 1, shapes,
+                self.job.threads if work > 1e5 else 1, shapes, information,
             )  # fmt: skip
+        if key:
+            self.last = key, sums
+        return sums
+
+    def at(self, points: Floats, problems: Ints, keep_modes: bool = False) -> tuple[Floats, Floats]:
+        data, units, sums = self.data, self.units, self._sums(points, problems, keep_modes)
         return data.from_sums(
             sums,
             points,
             lambda shape, alphas: shape.saturated(alphas, units and units.take(problems)),
         )
+
+    def information(self, points: Floats, problems: Ints, count: int, central: bool) -> Floats:
+        """Take the coefficients' block from the kernel, and only the rest from differences."""
+        p, information = self.data.x.shape[1], np.empty((len(points), count, count))
+        for batch in self.job.batches("fitting", len(points), self.cost * (3 + p / 20)):
+            blocks = np.zeros((batch.stop - batch.start, self.parts, p, p))
+            self._sums(points[batch], problems[batch], len(points) == 1, blocks)
+            information[batch, :p, :p] = blocks.sum(axis=1)
+        if count > p:
+            information[:, p:] = self.differences(points, problems, p, count, central)
+            information[:, :p, p:] = information[:, p:, :p].mT
+        return np.asarray((information + information.mT) / 2)
+
+    @property
+    def has_rivals(self) -> bool:
+        """Whether the likelihood may well have several maxima."""
+        data = self.data
+        several = data.z.shape[1] > 1 or data.shape is not None
+        return several and len(data.members) - (self.units is not None) <= FEW_CLUSTERS
 
     def maximise(self, starts: Floats, information: Floats) -> tuple[Floats, Floats, Bools]:
         """Maximise from several starts where there may be several maxima, and keep the highest.
@@ -204,18 +230,17 @@ class Likelihood(Objective):
         A wild row, for example, can be put down to its cluster's effect or to a low shape.
         """
         points, values, converged = super().maximise(starts, information)
-        fewest = len(self.data.members) - (self.units is not None)
-        if fewest > FEW_CLUSTERS or starts.shape[1] == self.data.x.shape[1] + 1:
+        if not self.has_rivals:
             return points, values, converged
         problems, modes = np.arange(len(starts)), self.modes
         for others in self._other_starts(starts):
-            self.modes = np.zeros(modes.shape)  # a single problem's search changes them
+            self.modes, self.last = np.zeros(modes.shape), None  # a single search changes them
             guesses = self.information(others, problems, starts.shape[1], central=False)
             ends, heights, settled = super().maximise(others, np.nan_to_num(guesses))
             higher = settled & ~(heights < values + np.where(converged, 10 * NEAR, -10 * NEAR))
             points[higher], values[higher], converged[higher] = ends[higher], heights[higher], True
             modes = self.modes if higher.all() else modes
-        self.modes = modes
+        self.modes, self.last = modes, None
         return points, values, converged
 
     def _other_starts(self, starts: Floats) -> Iterator[Floats]:
@@ -242,14 +267,3 @@ class Likelihood(Objective):
 def positive_inverse(information: Floats) -> Floats:
     values, axes = np.linalg.eigh(information)
     return np.asarray(axes / np.maximum(np.abs(values), 1e-3)[..., None, :] @ axes.mT)
-
-
-def _update(inverses: Floats, chosen: Ints, steps: Floats, changes: Floats) -> None:
-    """Apply the BFGS update to the `chosen` inverses, in place."""
-    curvature = (steps * changes).sum(axis=1)
-    inverses[chosen[curvature <= 0]] *= 2  # on a convex stretch, stride out
-    good = curvature > 0
-    chosen, steps, changes = chosen[good], steps[good], changes[good]
-    scaled = steps / curvature[good, None]
-    turn = np.eye(steps.shape[1]) - scaled[:, :, None] * changes[:, None, :]
-    inverses[chosen] = turn @ inverses[chosen] @ turn.mT + scaled[:, :, None] * steps[:, None, :]

@@ -6,7 +6,7 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from casewise._grouping import Grouping, Members, renumbered
+from casewise._grouping import Grouping, Members, members_of, renumbered
 from casewise._kernels.families import glm
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
@@ -26,6 +26,13 @@ from casewise.models.common import REFITTABLE, batch_columns, only_comparison
 from casewise.models.glmm.likelihood import GlmmData
 from casewise.models.glmm.optimum import GlmmSolution, maximise, starting_points
 from casewise.models.glmm.refit import GlmmRefitter
+from casewise.models.glmm.skeleton import (
+    LEAST_PIECES,
+    LEAST_ROWS,
+    Skeleton,
+    checked_terms,
+    skeletons_of,
+)
 from casewise.models.shape import mixed_shapes_without
 
 
@@ -107,13 +114,58 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
     def unit_scores(self, units: Members, job: Job, new: bool = False) -> tuple[Floats, Floats]:
         data, p = self.optimum.data, self.scale.rank
         scores, information = np.zeros((len(units), p)), np.zeros((len(units), p, p))
+        places = np.arange(len(units))
+        if not new and data.members.sizes.max() >= LEAST_ROWS:
+            units, places = self._add_by_skeletons(units, scores, information, job)
         sizes = data.members.sizes[self.cluster_of[units.rows[units.offsets[:-1]]]] + units.sizes
-        for batch in job.batches("deleting", len(units), sizes * data.row_cost * p):
-            data.compiled().scores(
-                self.optimum.root, *self.touched(units.part(batch), new), scores[batch],
-                information[batch], job.threads,
-            )  # fmt: skip
+        for batch in job.batches("deleting", len(units), sizes * data.row_cost * (6 + p / 10)):
+            some = places[batch]
+            sums = scores[some], information[some]
+            touched = self.touched(units.part(batch), new)
+            data.compiled().scores(self.optimum.root, *touched, *sums, job.threads)
+            scores[some], information[some] = sums
         return scores, (information + information.mT) / 2
+
+    @cached_property
+    def _skeletons(self) -> dict[int, tuple[Skeleton, ...]]:
+        """The skeletons built so far, by cluster. Later batches of units use them again."""
+        return {}
+
+    def _add_by_skeletons(
+        self, units: Members, scores: Floats, information: Floats, job: Job
+    ) -> tuple[Members, Ints]:
+        """Add the terms of the units' small pieces of large clusters.
+
+        Returns the other rows of the units that have any, and those units' places.
+        """
+        data, root, p = self.optimum.data, self.optimum.root, self.scale.rank
+        clusters, sign = (data.members, -1.0) if self.known is None else (self.known, 1.0)
+        pieces = intersect(units, self.cluster_of, data.members)
+        least = np.maximum(LEAST_PIECES * pieces.members.sizes, LEAST_ROWS)
+        small = np.flatnonzero(clusters.sizes[pieces.cluster] >= least)
+        if len(small) < LEAST_PIECES:
+            return units, np.arange(len(units))
+        owners = np.repeat(np.arange(len(units)), np.diff(pieces.unit_offsets))
+        left = np.ones(len(owners), bool)
+        by_cluster, present = members_of(pieces.cluster[small], len(clusters))
+        shares = np.split(small[by_cluster.rows], by_cluster.offsets[1:-1])
+        for cluster, chosen in zip(present.tolist(), shares, strict=True):
+            if cluster not in self._skeletons:
+                rows = clusters.part(slice(cluster, cluster + 1)).rows
+                self._skeletons[cluster] = skeletons_of(data, root, rows, job.again())
+            if not (skeletons := self._skeletons[cluster]):
+                continue
+            sizes = len(skeletons[-1].rows) + pieces.members.sizes[chosen]
+            for batch in job.batches("deleting", len(chosen), sizes * (8 * data.row_cost + p * p)):
+                some = pieces.members.take(chosen[batch])
+                score, matrix, sound = checked_terms(skeletons, data, root, some, sign, job)
+                done = chosen[batch][sound]
+                scores[owners[done]] += score[sound]
+                information[owners[done]] += matrix[sound]
+                left[done] = False
+        rest = pieces.members.take(np.flatnonzero(left))
+        places, firsts = np.unique(owners[left], return_index=True)
+        return Members(rest.rows, rest.offsets[np.append(firsts, len(rest))]), places
 
     def new_cluster_information(self, sets: Members, job: Job) -> Floats:
         return self.unit_scores(sets, job, new=True)[1]
@@ -164,11 +216,13 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
 
     def fit_without(self, members: Ints, directions: Floats, job: Job) -> "GlmmModel | None":
         data, kept = self.optimum.data, np.delete(np.arange(len(self.cluster_of)), members)
-        rest, _, cluster_of = renumbered(self.cluster_of[kept], len(data.members))
+        rest, present, cluster_of = renumbered(self.cluster_of[kept], len(data.members))
         if len(rest) < 2 or len(kept) <= directions.shape[1]:
             return None
         data = data.take(kept, rest, data.x[kept] @ directions, data.eta[kept])
-        refit = self._refitted(data, directions, job)
+        information = self.optimum.information_along(directions)
+        modes = None if information is None else self.optimum.modes[present]
+        refit = self._refitted(data, directions, job, modes, information)
         return replace(refit, cluster_of=cluster_of, sample=self.sample.without(members))
 
     def fit_simulated(self, rng: np.random.Generator, job: Job) -> "GlmmModel | None":
@@ -179,8 +233,15 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
             return None
         return self._refitted(replace(data, y=y), np.eye(self.scale.rank), job)
 
-    def _refitted(self, data: GlmmData, directions: Floats, job: Job) -> "GlmmModel":
-        optimum, change, lower = maximise(data, self.optimum.root, job)
+    def _refitted(
+        self,
+        data: GlmmData,
+        directions: Floats,
+        job: Job,
+        modes: Floats | None = None,
+        information: Floats | None = None,
+    ) -> "GlmmModel":
+        optimum, change, lower = maximise(data, self.optimum.root, job, modes, information)
         coordinates = self.coordinates.moved(directions, lower, change)
         return replace(self, optimum=optimum, coordinates=coordinates)
 

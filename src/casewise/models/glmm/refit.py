@@ -21,6 +21,7 @@ from casewise.models.glmm.optimum import GlmmSolution, starting_points
 from casewise.models.shape import shape_ratios
 
 LEAST_CLUSTERS = 100
+PASSES = 10  # over the rows, in a refit with its information
 POINTS_PER_REFIT = 2  # that the interpolant may take; a plain refit takes six or more
 
 
@@ -109,15 +110,14 @@ class GlmmRefitter:
         return cls(model, interpolate(gradients_at, optimum.point, covariance, scores, most))
 
     def _plain_cost(self) -> float:
-        # Understated, so that enough refits share a batch to spread NumPy's overhead.
-        return len(self.model.cluster_of) * self.model.optimum.data.row_cost * 3
+        return len(self.model.cluster_of) * self.model.optimum.data.row_cost * PASSES
 
     def refit_cost(self, sizes: Ints) -> Floats:
         if self.interpolant is None:
             return np.full(len(sizes), self._plain_cost())
         rows = sizes + len(self.model.cluster_of) / len(self.model.optimum.modes)
         terms = self.interpolant.coefficients.size
-        return np.asarray(rows * self.model.optimum.data.row_cost * 3 + 20 * terms)
+        return np.asarray(rows * self.model.optimum.data.row_cost * 2 * PASSES + 20 * terms)
 
     def refit(self, units: Members, job: Job) -> Refits:
         model = self.model

@@ -67,19 +67,29 @@ class Conditional(EffectsFactor):
             return np.asarray(errors > PRECISION * self._row_variances(units.rows))
         return np.asarray(errors * (1 + weights * (not self.added)) > PRECISION)
 
+    def _is_vast(self, units: Members) -> bool:
+        """Tell whether this is one set so large that factoring M again is the quicker way."""
+        rows, dense, total = len(units.rows), self.pattern.dense, len(self.z)
+        if len(units) > 1 or rows < max(dense, total / 100):
+            return False
+        return self.pattern.cost(0) + 150 * total < dense**3 / 19
+
     def _row_variances(self, rows: Ints) -> Floats:
         return np.asarray(1 + self.leverages[rows] * (1 if self.added else -1))
 
     def whiten(self, units: Members, job: Job) -> Floats:
         """Return rows for each unit that have its Gram matrix given the other rows."""
-        stiff = self.is_stiff(units)
-        if not stiff.any():
+        afresh = np.ones(1, bool) if self._is_vast(units) else self.is_stiff(units)
+        if not afresh.any():
             return self.divided(units, self.resid[units.rows], job)
-        rows, plain = np.zeros((len(units.rows), self.resid.shape[1])), np.flatnonzero(~stiff)
+        rows, plain = (
+            np.zeros((len(units.rows), self.data.columns.shape[1])),
+            np.flatnonzero(~afresh),
+        )
         if len(plain):
             some = units.take(plain)
-            rows[np.repeat(~stiff, units.sizes)] = self.divided(some, self.resid[some.rows], job)
-        for u in np.flatnonzero(stiff):
+            rows[np.repeat(~afresh, units.sizes)] = self.divided(some, self.resid[some.rows], job)
+        for u in np.flatnonzero(afresh):
             span = slice(*units.offsets[u : u + 2])
             values, axes = np.linalg.eigh(self._gram_afresh(units.rows[span]))
             root = (axes * np.sqrt(np.maximum(values, 0))).T[::-1][: span.stop - span.start]

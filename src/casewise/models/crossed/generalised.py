@@ -54,6 +54,7 @@ class Solution(NamedTuple):
     root: Floats
     converged: bool
     family: Family
+    random: Floats | None  # each row's random part at the modes, if those were found
 
 
 def maximise(
@@ -86,7 +87,8 @@ def maximise(
         lower[:p, :p] = np.linalg.cholesky(information)
     columns = moved(data.columns.copy(), change, lower)
     converged = bool(minima.converged[0] and bounded)
-    return Solution(replace(data, columns=columns), change, lower, root, converged, family)
+    data, random = replace(data, columns=columns), last.random if last.converged else None
+    return Solution(data, change, lower, root, converged, family, random)
 
 
 def moved(columns: Floats, change: Floats, lower: Floats) -> Floats:
@@ -99,8 +101,8 @@ def moved(columns: Floats, change: Floats, lower: Floats) -> Floats:
 class Linearised:
     """Rows at their modes, as a linear mixed model of known scale."""
 
-    def __init__(self, family: Family, data: CrossedRows) -> None:
-        self.laplace = Laplace(family, data, data.columns[:, ETA])
+    def __init__(self, family: Family, data: CrossedRows, start: Floats | None = None) -> None:
+        self.laplace = Laplace(family, data, data.columns[:, ETA], start)
 
     @cached_property
     def working(self) -> Conditional:
@@ -124,6 +126,7 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
 
     family: Family
     _added: dict[bytes, Linearised] = field(default_factory=dict, init=False)
+    _random: Floats | None = field(default=None, init=False)  # a refit's, to find its modes from
     capabilities = CROSSED
     _shapes: ClassVar = CrossedModel._shapes | {"coordinates.rank": "=p", "data.columns": "n p+3"}
 
@@ -176,7 +179,7 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
 
     @cached_property
     def _whole(self) -> Linearised:
-        return Linearised(self.family, self.loaded_with_fit(self.data))
+        return Linearised(self.family, self.loaded_with_fit(self.data), self._random)
 
     @property
     def laplace(self) -> Laplace:
@@ -241,9 +244,11 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
         columns = self.data.columns[kept]
         columns = np.hstack([columns[:, X] @ directions, columns[:, ETA:]])
         data, eta = CrossedRows(pattern, self.data.z[kept], columns), self._eta[kept]
-        known = self._correction if whole and 10 * len(members) < self.n_obs else None
+        known = self._correction if whole and self.are_few(members) else None
         solution = maximise(self.terms, self.family, data, self.root, job, eta, known)
-        return replace(self._refitted(solution, directions), sample=self.sample.without(members))
+        refit = replace(self._refitted(solution, directions), sample=self.sample.without(members))
+        vars(refit)["_random"] = solution.random
+        return refit
 
     def trimmed(self, members: Ints, job: Job) -> Model | None:
         """Neutralise the leaving rows first, as their means may be absurd at other coefficients."""

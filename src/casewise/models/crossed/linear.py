@@ -17,7 +17,13 @@ from casewise.core.estimates import Estimates, Refits, Scale
 from casewise.models.common import SIZES
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.deviance import Deviance
-from casewise.models.crossed.model import CROSSED, FEW_LEVELS, CrossedModel, further_starts
+from casewise.models.crossed.model import (
+    CROSSED,
+    FEW_LEVELS,
+    VERY_FEW_LEVELS,
+    CrossedModel,
+    further_starts,
+)
 from casewise.models.crossed.optimiser import Correction, correction_at, minimise
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
@@ -40,14 +46,24 @@ class Solution(NamedTuple):
 
 
 def maximise(
-    terms: Terms, data: CrossedRows, scale: Scale, start: Floats, job: Job, held: bool = False
+    terms: Terms,
+    data: CrossedRows,
+    scale: Scale,
+    start: Floats,
+    job: Job,
+    held: bool = False,
+    known: Correction | None = None,
 ) -> Solution:
-    """Maximise the likelihood from the covariance start @ start.T, or keep that if it is `held`."""
+    """Maximise the likelihood from the covariance start @ start.T, or keep that if it is `held`.
+
+    If the start is the optimum of nearly the same rows, the curvature there is `known`.
+    """
     root, converged = start, True
     if not held:
         deviance = Deviance.of(terms.blocks, data, scale.count, scale.unbiased, job)
-        starts = np.array([start @ start.T, *further_starts(terms, deviance.cost, FEW_LEVELS)])
-        minima = minimise(deviance, starts, np.zeros((len(starts), 0)), job)
+        others = further_starts(terms, deviance.cost, VERY_FEW_LEVELS if known else FEW_LEVELS)
+        starts = np.array([start @ start.T, *others])
+        minima = minimise(deviance, starts, np.zeros((len(starts), 0)), job, known)
         root, converged = minima.roots[0], bool(minima.converged[0])
         del deviance
     effects = Conditional(data.loaded(root))
@@ -107,8 +123,16 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
             return None
         columns, lower = orthonormal_rest(self.data.columns, members, directions, job)
         data = CrossedRows(rest[1], self.data.z[rest[0]], columns)
-        refit = self._refitted(data, lower, directions, scale, job)
+        known = self._correction if self._changes_little(members, directions) else None
+        refit = self._refitted(data, lower, directions, scale, job, known)
         return refit and replace(refit, sample=self.sample.without(members))
+
+    def _changes_little(self, members: Ints, directions: Floats) -> bool:
+        """Tell whether a refit can take its curvature from this fit, and need not search afar."""
+        if self.turn is not None or directions.shape[1] < len(directions):
+            return False
+        resid, gone = self.data.columns[:, -1], self.data.columns[members, -1]
+        return self.are_few(members) and bool(5 * gone @ gone < resid @ resid)
 
     def fit_simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
         y = (self.random_part(rng) + rng.standard_normal(self.n_obs)) / np.sqrt(self.scale.divisor)
@@ -118,11 +142,17 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
         return self._refitted(data, lower, directions, self.scale, job)
 
     def _refitted(
-        self, data: CrossedRows, lower: Floats, directions: Floats, scale: Scale, job: Job
+        self,
+        data: CrossedRows,
+        lower: Floats,
+        directions: Floats,
+        scale: Scale,
+        job: Job,
+        known: Correction | None = None,
     ) -> Self | None:
         if lower[-1, -1] == 0:
             return None
-        solution = maximise(self.terms, data, scale, self.root, job)
+        solution = maximise(self.terms, data, scale, self.root, job, known=known)
         return replace(
             self,
             data=solution.data,

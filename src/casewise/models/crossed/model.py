@@ -123,6 +123,10 @@ class CrossedModel(Model):
         rows = rows.loaded(self.root)
         return rows if self.fitted is None else rows.joined(self.fitted.data.loaded(self.root))
 
+    def are_few(self, members: Ints) -> bool:
+        """Tell whether a fit without these rows is likely to be near this one."""
+        return 10 * len(members) < self.n_obs
+
     def rest(self, members: Ints) -> tuple[Ints, Pattern, list[Ints]] | None:
         """Return the other rows, their pattern and level sizes, or None if one level is left."""
         kept = np.delete(np.arange(self.n_obs), members)

@@ -142,7 +142,11 @@ class Pattern(Stored, tag="crossed pattern"):
         return float(widths @ (40 + lengths**2 / 2) + size**2 * (2 + size / 100))
 
     def take(self, rows: Ints) -> "Pattern":
-        return replace(self, codes=self.codes.take(rows, axis=1))
+        """Take some rows. Their cross-products fit in this layout, which most of them reuse."""
+        pattern = replace(self, codes=self.codes.take(rows, axis=1))
+        if len(rows) > 0.8 * self.codes.shape[1]:
+            vars(pattern).update(_parents=self._parents, touched=self.touched, layout=self.layout)
+        return pattern
 
     def sizes(self, factor: int) -> Ints:
         return np.bincount(self.codes[factor], minlength=self.levels[factor])

@@ -70,7 +70,7 @@ def refit_all(
         job.report("refitting", done / len(waiting))
         chosen, remainder = np.array([unit]), held.remainders.get(unit)
         directions = np.eye(model.scale.rank) if remainder is None else remainder.kept_directions()
-        refits = _afresh(model, units.take(chosen).rows, directions, job.again())
+        refits = refit_afresh(model, units.take(chosen).rows, directions, job.again())
         if isinstance(refits, Refits):
             record(chosen, refits)
         else:
@@ -94,7 +94,7 @@ def refit_or_status(model: Model, members: Ints, directions: Floats, job: Job) -
     return refit if refit.converged else _status.NOT_CONVERGED
 
 
-def _afresh(model: Model, members: Ints, directions: Floats, job: Job) -> Refits | int:
+def refit_afresh(model: Model, members: Ints, directions: Floats, job: Job) -> Refits | int:
     """Return one refit in the full model's coordinates, or the status that says why it fails."""
     refit = refit_or_status(model, members, directions, job)
     if isinstance(refit, int):

@@ -29,6 +29,15 @@ class Monomials(NamedTuple):
             powers[first:stop] = powers[parents] * points.T[variables]
         return powers.T
 
+    def gradients(self, coefficients: Floats, points: Floats) -> Floats:
+        """Return the gradient of the polynomial coefficients[:, u] at points[u], for each u."""
+        powers, gradients = self.at(points).T, np.empty(points.shape)
+        for variable, exponents in enumerate(self.exponents.T):
+            terms = np.flatnonzero(exponents)
+            lower = powers[self.parents[terms, variable]]
+            gradients[:, variable] = exponents[terms] @ (coefficients[terms] * lower)
+        return gradients
+
 
 @lru_cache(maxsize=16)
 def monomials(variables: int, degree: int) -> Monomials:

@@ -17,4 +17,5 @@ def whiten(
     rows: Floats,
     threads: int,
     lost: Ints | None = None,
+    log_dets: Floats | None = None,
 ) -> int: ...

@@ -17,7 +17,7 @@ can then leave it singular, and the inverses are generalised ones.
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport isnan, sqrt
+from libc.math cimport isnan, log, sqrt
 from libc.stdlib cimport free, malloc, qsort
 
 from casewise._kernels.crossed.blocked cimport (
@@ -66,6 +66,7 @@ cdef struct Unit:
     double* out
     double sign  # -1 to delete it, and 1 to add it
     Py_ssize_t* lost  # the rank that it takes from absorbed effects, or NULL for random ones
+    double log_det  # what it adds to that of M, for random effects
     # The unit's part of the model, numbered afresh:
     Shape shape
     Py_ssize_t* nodes
@@ -196,6 +197,15 @@ cdef void add_chain_products(const Shape* s, const double* panels, double* gram)
                     gram[e * n + e] = gram[e * n + e] + 1 if side else 0
 
 
+cdef double log_det_of(const double* triangle, Py_ssize_t n, Py_ssize_t stride) noexcept nogil:
+    """Return the log determinant of the matrix that has this Cholesky factor."""
+    cdef double total = 0
+    cdef Py_ssize_t i
+    for i in range(n):
+        total += log(triangle[i * stride + i])
+    return 2 * total
+
+
 cdef int by_rows(Unit* unit, const double* panels, double* gram, double* work) noexcept nogil:
     cdef const Shape* s = &unit.shape
     cdef Py_ssize_t n = order(s), r = unit.size, k = s.k, f, i, j, t, role
@@ -228,6 +238,7 @@ cdef int by_rows(Unit* unit, const double* panels, double* gram, double* work) n
         return DONE
     if not cholesky(work, r):
         return NOT_POSITIVE
+    unit.log_det = log_det_of(work, r, r)
     solve_lower(work, r, unit.out, unit.w)
     return DONE
 
@@ -240,8 +251,14 @@ cdef int by_effects(Unit* unit, double* values, double* work) noexcept nogil:
     cdef double* gram = take(&work, w * w)
     cdef double* before = take(&work, n)
     cdef const double* z
+    cdef Panel panel
     if not cholesky(tail, s.d):
         return NOT_POSITIVE
+    unit.log_det = log_det_of(tail, s.d, s.d)
+    for t in range(s.depth):
+        for i in range(s.first_node[t], s.first_node[t + 1]):
+            panel = panel_of(s, values, t, i)
+            unit.log_det -= log_det_of(panel.values, panel.q, panel.length)
     invert_factor(tail, s.d)
     gram_of_lower(tail, s.d)
     unfactor(s, values, work)
@@ -258,9 +275,10 @@ cdef int by_effects(Unit* unit, double* values, double* work) noexcept nogil:
             add_scaled(b + unit.effects[i * s.k + t] * w, z[t], unit.out + i * w, w)
     if unit.lost != NULL:
         unit.lost[0] = forward_singular(s, values, before, b, w, work)
-    elif isnan(factor(s, values, work)):
-        return NOT_POSITIVE
     else:
+        unit.log_det += factor(s, values, work)
+        if isnan(unit.log_det):
+            return NOT_POSITIVE
         forward(s, values, b, w)
     add_gram(b, n, w, w, gram)
     multiply_by(gram, -unit.sign, w * w)
@@ -384,14 +402,16 @@ def whiten(
     Layout layout, const double[::1] factored, const double[::1] inverse,
     const Py_ssize_t[:, ::1] effects, const double[:, ::1] z, const Py_ssize_t[::1] members,
     const Py_ssize_t[::1] offsets, bint added, double[:, ::1] rows, int threads,
-    Py_ssize_t[::1] lost=None,
+    Py_ssize_t[::1] lost=None, double[::1] log_dets=None,
 ):
     """Whiten `rows`, which holds the residuals of `members`, in place. Return the worst status.
 
     A unit of at most as many rows as columns is divided by a Cholesky factor. A larger one may
-    get any rows that have the same Gram matrix. Absorbed effects need `lost`, for each unit.
+    get any rows that have the same Gram matrix. Absorbed effects need `lost`, for each unit. For
+    random ones, any `log_dets` get each unit's change in log det M.
     """
     cdef Py_ssize_t* losses = NULL if lost is None else &lost[0]
+    cdef double* changes = NULL if log_dets is None else &log_dets[0]
     cdef Shape s = layout.with_columns(0)
     cdef Py_ssize_t[:, ::1] places = np.full((threads, 2 * s.d + 1), -1, np.intp)
     cdef int[::1] status = np.zeros(offsets.shape[0], np.intc)
@@ -402,4 +422,6 @@ def whiten(
                         &z[0, 0], &rows[offsets[u], 0], 1 if added else -1, losses, u)
         status[u] = whiten_unit(&unit, &s, &factored[0], &inverse[0], &effects[0, 0],
                                 &places[threadid(), 0])
+        if changes != NULL:
+            changes[u] = unit.log_det
     return int(np.max(status))

@@ -8,6 +8,7 @@ from casewise._errors import InputError
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
+from casewise.core.basis import unit_grams
 from casewise.core.triangles import EPS
 from casewise.models.crossed.factor import EffectsFactor
 from casewise.models.crossed.pattern import CrossedRows
@@ -44,8 +45,12 @@ class Conditional(EffectsFactor):
         return resid
 
     @cached_property
+    def _modes(self) -> Floats:
+        return self.effects_of(self.data.columns)
+
+    @cached_property
     def resid(self) -> Floats:
-        return self.less_effects(self.data.columns, self.effects_of(self.data.columns))
+        return self.less_effects(self.data.columns, self._modes)
 
     def stacked(self, columns: Floats) -> Floats:
         """Return rows whose Gram matrix is columns' inv(V) columns, without cancellation."""
@@ -96,11 +101,20 @@ class Conditional(EffectsFactor):
             rows[span][: len(root)] = root
         return rows
 
+    def without(self, units: Members, job: Job) -> tuple[Floats, Floats]:
+        """Return log det V and the columns' Gram matrix without each unit, and then with all.
+
+        No unit may be stiff.
+        """
+        changes = np.zeros(len(units) + 1)
+        rows = self.divided(units, self.resid[units.rows], job, changes[:-1])
+        grams = unit_grams(rows, np.arange(len(rows)), np.append(units.offsets, len(rows)), job)
+        return self.log_det + changes, self._gram - grams
+
     @cached_property
     def _gram(self) -> Floats:
-        modes = self.effects_of(self.data.columns)
         resid = self.resid if self.known is None else self.resid[self.known]
-        return np.asarray(resid.T @ resid + modes.T @ modes)
+        return np.asarray(resid.T @ resid + self._modes.T @ self._modes)
 
     def _gram_afresh(self, rows: Ints) -> Floats:
         """Return a unit's Gram matrix by factoring M again, without or with its rows."""
@@ -109,13 +123,19 @@ class Conditional(EffectsFactor):
         other = Conditional(self.data, known)._gram
         return np.nan_to_num(other - self._gram) * (1 if self.added else -1)
 
-    def divided(self, units: Members, rows: Floats, job: Job) -> Floats:
+    def divided(
+        self, units: Members, rows: Floats, job: Job, log_dets: Floats | None = None
+    ) -> Floats:
         """Divide each unit's `rows`, in place, by the root of its residuals' covariance.
 
-        Of a unit with more rows than columns, only the Gram matrix is kept.
+        Of a unit with more rows than columns, only the Gram matrix is kept. Any `log_dets` get
+        the log determinants of those covariances.
         """
         if len(rows) == len(units):
-            rows /= np.sqrt(self._row_variances(units.rows))[:, None]
+            variances = self._row_variances(units.rows)
+            rows /= np.sqrt(variances)[:, None]
+            if log_dets is not None:
+                np.log(variances, out=log_dets)
         else:
-            self.whiten_in_place(self.data.z, units, rows, self.added, None, job)
+            self.whiten_in_place(self.data.z, units, rows, self.added, None, job, log_dets)
         return rows

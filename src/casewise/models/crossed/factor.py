@@ -45,9 +45,13 @@ class EffectsFactor:
         raise NotImplementedError
 
     def whiten_in_place(
-        self, z: Floats, units: Members, rows: Floats, added: bool, lost: Ints | None, job: Job
-    ) -> None:
-        """Whiten each unit's residual `rows`. `lost` gets the rank that M loses with each unit."""
+        self, z: Floats, units: Members, rows: Floats, added: bool, lost: Ints | None, job: Job,
+        log_dets: Floats | None = None,
+    ) -> None:  # fmt: skip
+        """Whiten each unit's residual `rows`.
+
+        `lost` gets the rank that M loses with each unit, and `log_dets` the change in log det M.
+        """
         sizes, pattern = units.sizes.astype(float), self.pattern
         cost = 1000 + sizes * (100 + np.minimum(sizes * pattern.dense, pattern.dense**2))
         for batch in job.batches("deleting", len(units), cost):
@@ -55,6 +59,7 @@ class EffectsFactor:
                 pattern.layout, self.factored, self.inverse, pattern.effects, z, units.rows,
                 units.offsets[batch.start : batch.stop + 1], added, rows, job.threads,
                 None if lost is None else lost[batch],
+                None if log_dets is None else log_dets[batch],
             )  # fmt: skip
             if status == blocked_units.NO_MEMORY:
                 raise MemoryError("There is no memory for a unit's random or absorbed effects.")

@@ -34,6 +34,7 @@ from casewise.models.crossed.laplace import (
     Y,
 )
 from casewise.models.crossed.model import CROSSED, CrossedModel, Variances
+from casewise.models.crossed.nested import NestedRefitter
 from casewise.models.crossed.optimiser import Correction, correction_at, differences, minimise
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
@@ -288,6 +289,17 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
         deviance = Deviance.of(self.terms.blocks, working, 0, False, Job(1))
         return deviance.information(self.root @ self.root.T)
 
+    def refitter(self, count: int, job: Job) -> NestedRefitter | None:
+        return NestedRefitter.for_many(self, count, job)
+
+    def variance_changes(self, roots: Floats) -> tuple[Floats, Floats]:
+        """Return the distance of the effects' covariance at each root, and its variance ratios."""
+        information, _, inverse = self._information
+        changes = inverse @ (roots @ roots.mT - self.root @ self.root.T) @ inverse.T
+        changes = self.terms.blocks.vector(changes)
+        distances = np.maximum((changes @ information * changes).sum(axis=1) / 2, 0)
+        return distances, variance_ratios(self.to_random, self.root, roots)
+
     def compare(self, refit: Self, step: Floats, job: Job) -> tuple[float, float, Floats]:
         deviance, shape = self.deviance(), refit.family.shape
         there = deviance.at(0, refit.root, deviance.free(-step, shape), NEAR)
@@ -296,11 +308,7 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
             self.family.link == "inverse" and not there.converged
         ):  # a deleted row's mean is impossible
             displacement = np.inf
-        information, _, inverse = self._information
-        change = inverse @ (refit.root @ refit.root.T - self.root @ self.root.T) @ inverse.T
-        change = self.terms.blocks.vector(change)
-        ratios = variance_ratios(self.to_random, self.root, refit.root[None])[0]
-        distance = max(float(change @ information @ change) / 2, 0)
+        (distance,), (ratios,) = self.variance_changes(refit.root[None])
         if (of_shape := deviance.shape) is not None:
             gap = of_shape.coordinate(shape) - of_shape.coordinate(self.family.shape)
             distance += max(self.shape_information[0], 0) * gap**2

@@ -107,6 +107,18 @@ class Laplace:
         moved = self.data.pattern.predict(self.data.z, drift)[:, 0]
         return np.asarray(self.score + (self.observed * moved - direct) / 2)
 
+    def by_loadings(self) -> Floats:
+        """Return the gradient of the log-likelihood in each entry of the loaded z."""
+        z, places, form = self.data.z, self.data.pattern.effects, self.effects.leverages_at
+        slopes = self.by_eta[:, None] * self.modes[places, 0]
+        slopes -= self.score[:, None] / 2 * self._drift[1][places, 0]
+        for column, axis in zip(slopes.T, np.eye(z.shape[1]), strict=True):
+            # This difference of quadratic forms is four times an entry of inv(M) z.
+            column -= (
+                self.expected / 4 * (form(slice(None), z + axis) - form(slice(None), z - axis))
+            )
+        return np.asarray(slopes)
+
     def by_alpha(self) -> tuple[float, float]:
         """Return the gradient in 1 / shape, less the saturated model's, and a rough information."""
         direct, score, observed = self.in_alpha
@@ -127,9 +139,13 @@ class Laplace:
         columns = np.column_stack([data.columns[:, X], resid]) * roots[:, None]
         return CrossedRows(data.pattern, data.z * roots[:, None], columns)
 
+    def stacked_design(self) -> Floats:
+        """Return a line for each row and each effect, whose Gram matrix is the `information`."""
+        return self.effects.stacked(self.data.columns[:, X] * np.sqrt(self.expected)[:, None])
+
     def information(self) -> Floats:
         """Return the coefficients' information in the working linear mixed model."""
-        rows = self.effects.stacked(self.data.columns[:, X] * np.sqrt(self.expected)[:, None])
+        rows = self.stacked_design()
         return rows.T @ rows
 
     def by_covariance(self, blocks: Blocks) -> tuple[Floats, Floats, Floats, Floats]:

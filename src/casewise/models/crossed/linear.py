@@ -1,5 +1,6 @@
 """What the diagnostics ask of a linear mixed model with several terms."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
@@ -7,7 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._runtime import Job
+from casewise._runtime import BATCH_COST, BATCH_ITEMS, Job
 from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import divide, orthonormal_rest, orthonormalise_in_place
 from casewise.core.batches import held_rows
@@ -24,6 +25,7 @@ from casewise.models.crossed.model import (
     CrossedModel,
     further_starts,
 )
+from casewise.models.crossed.nodes import NearOptima, near_optima, units_at_once
 from casewise.models.crossed.optimiser import Correction, correction_at, minimise
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
@@ -210,11 +212,66 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
         others = further_starts(self.terms, cost, REFIT_LEVELS)
         return np.array([self.root @ self.root.T, *others])
 
-    def refit_cost(self, sizes: Ints) -> Floats:
+    @cached_property
+    def _has_one_maximum(self) -> bool:
+        """Whether the full data lead from each of a refit's starts to the same optimum."""
+        starts = self._refit_starts
+        if len(starts) == 1:
+            return True
+        minima = minimise(
+            self._deviance, starts, np.zeros((len(starts), 0)), Job(1), runs=len(starts)
+        )
+        changes = minima.roots @ minima.roots.mT - starts[0]
+        distances = self.variance_distance(changes, np.zeros(len(starts)), Job(1))
+        return bool(minima.converged.all() and distances.max() < 1e-4)
+
+    def _plain_cost(self, sizes: Ints) -> Floats:
         each = self.data.pattern.cost(self.scale.rank + 1) + 100.0 * sizes
         return np.asarray(15 * len(self._refit_starts) * each)
 
+    def _units_at_once(self, sizes: Ints) -> int:
+        most = units_at_once(self._deviance, sizes, float(self._plain_cost(sizes).sum()))
+        return min(most, BATCH_ITEMS) if most and self._has_one_maximum else 0
+
+    def refit_cost(self, sizes: Ints) -> Floats:
+        """Understate the cost of units that share nodes, so that they come in large batches."""
+        if not (most := self._units_at_once(sizes)):
+            return self._plain_cost(sizes)
+        batches = math.ceil(len(sizes) / most)
+        return np.full(len(sizes), BATCH_COST / (math.ceil(len(sizes) / batches) + 0.5))
+
     def refit(self, units: Members, job: Job) -> Refits:
+        count, width = len(units), self.scale.rank + 1
+        converged, roots = np.zeros(count, bool), np.empty((count, *self.root.shape))
+        log_dets, (lowers, full) = np.empty(count), np.empty((2, count, width, width))
+        if (near := self._near_optima(units, job)) is not None:
+            served, converged[near.served] = near.served, True
+            _, roots[served], lowers[served], log_dets[served], full[served] = near
+        far = np.flatnonzero(~converged)
+        for batch in job.batches("refitting", len(far), self._plain_cost(units.sizes[far])):
+            some = far[batch]
+            converged[some], roots[some], lowers[some] = self._optima(units.take(some), job.again())
+
+        def profile(roots: Floats, job: Job) -> tuple[Floats, Floats]:
+            if len(far):
+                log_dets[far], full[far] = self.profile(roots[far], job)
+            return log_dets, full
+
+        possible = self._leaves_enough(units)
+        return self.refits_at(units, possible, converged, roots, lowers, job, profile)
+
+    def _near_optima(self, units: Members, job: Job) -> NearOptima | None:
+        if not self._units_at_once(units.sizes):
+            return None
+        plain = np.flatnonzero(~self._effects.is_stiff(units))
+        if not self._units_at_once(units.sizes[plain]):
+            return None
+        deviance, cost = replace(self._deviance, job=job), self._plain_cost(units.sizes[plain])
+        near = near_optima(deviance, self.root, units.take(plain), float(cost.sum()))
+        return near and near._replace(served=plain[near.served])
+
+    def _optima(self, units: Members, job: Job) -> tuple[Bools, Floats, Floats]:
+        """Search without each unit in turn. Return its success, its root and the factor there."""
         starts, count = self._refit_starts, len(units)
         deviance = replace(self._deviance, job=job, units=units, starts=len(starts))
         covs = np.tile(starts, (count, 1, 1))
@@ -222,9 +279,7 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
         log_dets, lowers = deviance.profile(minima.roots, len(starts) * np.arange(count))
         converged = minima.converged & np.isfinite(log_dets)
         converged &= lowers[:, -1, -1] ** 2 > LEAST_RESIDUAL * deviance.products[-1]
-        return self.refits_at(
-            units, self._leaves_enough(units), converged, minima.roots, lowers, job
-        )
+        return converged, minima.roots, lowers
 
     def _leaves_enough(self, units: Members) -> Bools:
         """Tell whether each term keeps two levels, and one with more rows than effects."""

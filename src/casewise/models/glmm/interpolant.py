@@ -38,7 +38,7 @@ class Interpolant:
         moves = points - self.centre
         powers = self.terms.at(moves @ self.scaling)
         means = (powers / (self.terms.degrees + 1)) @ self.coefficients
-        return (means * moves).sum(axis=1), powers @ self.coefficients
+        return (means[:, : moves.shape[1]] * moves).sum(axis=1), powers @ self.coefficients
 
 
 def interpolate(
@@ -50,7 +50,8 @@ def interpolate(
 ) -> Interpolant | None:
     """Fit the gradient where deletions with these `scores` would move the estimates.
 
-    Returns None if no polynomial would serve most of them.
+    Any further columns of the gradients are fitted to the same tolerance, in their own units.
+    Returns None if no polynomial would serve most of the deletions.
     """
     spread = np.linalg.cholesky(covariance)
     moves = -MARGIN * scores @ spread
@@ -61,14 +62,15 @@ def interpolate(
     for _ in range(SHRINKINGS + 1):
         if not radius > lengths[len(lengths) // 2] or math.comb(len(centre) + 2, 2) > most:
             break
-        inside, changes = moves[lengths <= radius] / radius, np.zeros((0, len(centre)))
+        inside, changes = moves[lengths <= radius] / radius, slope[:0]
         while True:
             terms = monomials(len(centre), degree)
-            points = _points(inside, POINTS_PER_TERM * len(terms.exponents))
+            points = ball_points(inside, POINTS_PER_TERM * len(terms.exponents))
             more = gradients_at(centre + radius * points[len(changes) :] @ spread.T) - slope
             changes = np.vstack([changes, more])
             coefficients, errors = _least_squares(terms.at(points)[:, 1:], changes)
-            error = float(np.linalg.norm(errors @ spread, axis=1).max())
+            errors[:, : len(centre)] = errors[:, : len(centre)] @ spread
+            error = float(np.linalg.norm(errors, axis=1).max())
             if error <= TOLERANCE:
                 scaling = np.linalg.inv(spread).T / radius
                 return Interpolant(centre, scaling, terms, np.vstack([slope, coefficients]))
@@ -79,7 +81,7 @@ def interpolate(
     return None
 
 
-def _points(moves: Floats, count: int) -> Floats:
+def ball_points(moves: Floats, count: int) -> Floats:
     """Return points in the unit ball, of which every third is the next of the `moves`.
 
     A smaller count gives the first points of a larger one.

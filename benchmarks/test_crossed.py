@@ -9,6 +9,7 @@ from peers import r_table, timed_in_r
 from problems import tenfold
 
 import casewise as cw
+from casewise._runtime import Job
 
 RATINGS = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
 READING = (
@@ -114,6 +115,63 @@ def test_refits_beside_lme4(race, name):
     )
     found = pd.DataFrame(ours.dfbeta, ours.labels).loc[labels]
     np.testing.assert_allclose(found, -np.array(theirs), atol=1e-2 * found.abs().max(axis=None))
+
+
+def pupils(schools):
+    """Twenty to a school, in three classes, each marked by one of 50 examiners."""
+    rng, n = np.random.default_rng(0), 20 * schools
+    school, room, marker = (rng.integers(count, size=n) for count in (schools, 3, 50))
+    x, effects = rng.standard_normal(n), rng.standard_normal((4, 3 * schools)) / 2
+    eta = x / 2 + effects[0, school] + effects[1, school] * x + effects[2, 3 * school + room]
+    y, passed = eta + effects[3, marker] + rng.standard_normal(n), eta > rng.logistic(size=n)
+    columns = {"y": y, "passed": 1 * passed, "x": x}
+    return pd.DataFrame(columns | {"school": school, "room": room, "marker": marker})
+
+
+@pytest.mark.parametrize(
+    ("kind", "formula", "family"),
+    [
+        ("crossed", "y ~ x + (1 | school) + (1 | marker)", "gaussian"),
+        ("`(x \\|\\| g)`", "y ~ x + (x || school)", "gaussian"),
+        ("nested and logistic", "passed ~ x + (1 | school/room)", "binomial"),
+    ],
+)
+def test_many_refits_beside_one_fit(race, kind, formula, family):
+    def refits(rows):
+        fit = cw.fit(formula, rows, family=family)
+        return lambda: cw.deletion(afresh(fit), by="school", method="refit")
+
+    data = pupils(3000)
+    ours, fit = race(
+        f"Refit without each of 3,000 clusters, {kind}",
+        refits(data),
+        "`cw.fit`, once",
+        partial(cw.fit, formula, data, family=family),
+        0.05,
+        tenth=refits(pupils(300)),
+        rounds=2,
+        peer_rounds=2,
+    )
+    for unit in np.argsort(-ours["cd"])[[0, 20, 1000]]:
+        plain = cw.fit(formula, data[data.school != ours.labels[unit]], family=family)
+        np.testing.assert_allclose(ours.dfbetas[unit], (fit.coef - plain.coef) / plain.se, 0, 1e-6)
+
+
+def test_a_refit_without_a_set_beside_a_cold_fit(race):
+    def refit(data):
+        model, rows = cw.fit(RATINGS, data)._model, np.flatnonzero(data.s.cat.codes % 30 == 0)
+        return lambda: model.fit_without(rows, np.eye(2), Job()).coordinates.coef()
+
+    data = ratings()
+    ours, cold = race(
+        "Refit without 100 students, as `overturn` does, InstEval",
+        refit(data),
+        "`cw.fit` of the other rows",
+        partial(cw.fit, RATINGS, data[data.s.cat.codes % 30 > 0]),
+        None,
+        tenth=refit(data[: len(data) // 10]),
+    )
+    np.testing.assert_allclose((ours - cold.coef) / cold.se, 0, 0, 1e-6)
 
 
 def afresh(fit):

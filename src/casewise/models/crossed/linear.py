@@ -264,8 +264,6 @@ class CrossedLinearModel(CrossedModel, LinearMixed, tag="crossed linear model"):
         if not self._units_at_once(units.sizes):
             return None
         plain = np.flatnonzero(~self._effects.is_stiff(units))
-        if not self._units_at_once(units.sizes[plain]):
-            return None
         deviance, cost = replace(self._deviance, job=job), self._plain_cost(units.sizes[plain])
         near = near_optima(deviance, self.root, units.take(plain), float(cost.sum()))
         return near and near._replace(served=plain[near.served])

@@ -33,7 +33,7 @@ class Chart:
     def roots(self, points: Floats) -> Floats:
         upper = np.zeros((len(points), *self.axes.shape))
         upper[:, self.blocks.j, self.blocks.i] = points
-        return self.axes @ upper
+        return np.asarray(self.axes @ upper)
 
     def settled_roots(self, points: Floats) -> Floats:
         """Return the roots at optima, where a variance that has rested on zero is exactly that."""

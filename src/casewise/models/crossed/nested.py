@@ -76,7 +76,9 @@ class Copies:
         places, present = members_of(numbers, 2 * len(whole))
         rows = np.append(whole.rows, whole.rows[left])[places.rows]
         owners = pieces.unit_offsets.searchsorted(present // 2, "right") - 1
-        return cls(model, chart, Members(rows, places.offsets), owners, 1.0 - 2 * (present % 2))
+        return cls(
+            model, chart, Members(rows, places.offsets), owners, np.where(present % 2, -1.0, 1.0)
+        )
 
     def _summed(self, by_copy: Floats) -> Floats:
         return np.add.reduceat(by_copy * self.signs[:, None], self.firsts)
@@ -146,7 +148,7 @@ class NestedRefitter:
             gradients_at, centre, spread @ spread.T, scores, POINTS_PER_REFIT * count
         )
         cluster_of = present.searchsorted(pattern.codes[-1])
-        return whole and cls(model, chart, clusters, cluster_of, spread, whole)
+        return None if whole is None else cls(model, chart, clusters, cluster_of, spread, whole)
 
     def refit_cost(self, sizes: Ints) -> Floats:
         rows = sizes + self.model.n_obs / len(self.clusters)
@@ -192,7 +194,7 @@ class NestedRefitter:
             return np.where(outside[:, None], np.nan, gradients @ self.spread)
 
         moves, _, good = climb(gradients_at, len(units), size)
-        served = np.flatnonzero(good)
+        served = np.flatnonzero(good & copies.latest.converged)
         points = whole.centre + moves[served] @ self.spread.T
         rises, information = whole.at(points)
         information = information[:, size:]
@@ -201,7 +203,8 @@ class NestedRefitter:
         information = information.reshape(-1, p, p)
         kept = np.linalg.eigvalsh(information)[:, 0] > LEAST_CURVATURE
         points, roots = points[kept], self.chart.settled_roots(points[kept, p:])
+        cov = np.asarray(np.linalg.inv(information[kept]), float)
         return served[kept], Refits(
-            np.zeros(len(points), np.uint8), -points[:, :p], np.linalg.inv(information[kept]),
+            np.zeros(len(points), np.uint8), -points[:, :p], cov,
             np.maximum(-2 * rises[kept], 0), *model.variance_changes(roots),
         )  # fmt: skip

@@ -14,6 +14,7 @@ from scipy import linalg
 
 from casewise._grouping import Members
 from casewise._types import Floats, Ints
+from casewise.core.triangles import invert_lower
 from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.covariance import times
 from casewise.models.crossed.deviance import Deviance
@@ -22,11 +23,13 @@ from casewise.models.glmm.interpolant import MARGIN, MOST_TERMS, ball_points
 from casewise.models.monomials import monomials
 
 TOLERANCE = 1e-6  # in standard errors, of what the highest degree adds. The error is far less
-MOST_DEGREE = 10
+MOST_DEGREE = 12
+USUAL_GAIN = 50.0  # in precision, from one more degree
 CANDIDATES = 4000
 PILOT = 1e-3  # of a chart's sizes: the radius of the nodes that find each unit's first step
 # Rounding would swamp the gradient among nodes that are closer than both of these.
 NARROWEST_ERRORS, NARROWEST_SIZES = 0.3, 0.01
+WIDEST_SIZES = 0.15  # a polynomial converges too slowly for a longer move
 KEPT_DOUBLES = 2**24
 
 
@@ -49,19 +52,20 @@ def usual_degree(count: int) -> int:
     return min(math.ceil(math.log(TOLERANCE) / math.log(3 / max(count, 4))) + 1, MOST_DEGREE)
 
 
-def node_cost(deviance: Deviance, sizes: Ints) -> float:
-    """Return the rough nanoseconds that one node takes, for units of these sizes."""
+def node_cost(deviance: Deviance, sizes: Ints, links: Floats | Ints) -> float:
+    """Return the rough nanoseconds that one node takes, for units of these sizes and `links`."""
     (rows, width), k = deviance.data.columns.shape, deviance.blocks.size
-    shared = np.minimum(sizes, deviance.data.pattern.dense).astype(float)
-    each = 300 + width**2 * (10 + width / 5) + shared * (10 * sizes + shared**2 / 20)
+    shared = np.minimum(links, deviance.data.pattern.dense).astype(float)
+    each = 300 + width**2 * (10 + width / 5) + shared * (2 * shared + links / 6)
+    each += np.minimum(sizes, shared) ** 3 / 20
     by_row = (rows + sizes.sum()) * (25 * k + width * (2 * k + width / 4))
     return float(2e5 + 3 * deviance.data.pattern.cost(0) + by_row + each.sum())
 
 
 def units_at_once(deviance: Deviance, sizes: Ints, plain_cost: float) -> int:
-    """Count the units that should share nodes, or return 0 if plain refits are as quick."""
+    """Count the units that might share nodes, or return 0 if plain refits are as quick."""
     nodes = node_count(len(deviance.blocks), usual_degree(len(sizes)))
-    if nodes > MOST_TERMS or 2 * nodes * node_cost(deviance, sizes) > plain_cost:
+    if nodes > MOST_TERMS or 2 * nodes * node_cost(deviance, sizes, sizes) > plain_cost:
         return 0
     return KEPT_DOUBLES // max(nodes, deviance.data.columns.shape[1] ** 2)
 
@@ -75,7 +79,7 @@ def _leja(size: int, degree: int) -> tuple[Floats, Floats]:
     points = np.vstack([np.zeros(size), ball_points(np.zeros((0, size)), CANDIDATES)])
     powers = monomials(size, degree).at(points)
     chosen = np.argsort(linalg.lu(powers, p_indices=True)[0])[: powers.shape[1]]
-    return points[chosen], np.linalg.inv(powers[chosen])
+    return points[chosen], np.asarray(np.linalg.inv(powers[chosen]), float)
 
 
 def _highest_part(size: int, degree: int) -> Floats:
@@ -107,7 +111,7 @@ class Nodes:
         log_dets, grams = Conditional(self.deviance.data.loaded(root)).without(self.units, job)
         dominant = ~(((grams - grams[-1]) ** 2).sum(axis=(1, 2)) < 0.25)
         log_dets[dominant], grams[dominant] = np.nan, grams[-1]
-        return log_dets, np.linalg.cholesky(grams)
+        return log_dets, np.asarray(np.linalg.cholesky(grams), float)
 
     def values(self, degree: int) -> Floats:
         """Return the log-likelihoods at this degree's nodes, less those at the centre."""
@@ -187,26 +191,31 @@ def near_optima(
 ) -> NearOptima | None:
     """Find the optima that nodes around `root` give precisely, while that saves `plain_cost`."""
     chart, size = Chart(deviance.blocks, root), len(deviance.blocks)
+    links, degree = deviance.data.pattern.links(units), usual_degree(len(units))
+    affordable = plain_cost / node_cost(deviance, units.sizes, links)  # nodes
+    if 2 * node_count(size, degree) > affordable:
+        return None
     if (first := _first_steps(deviance, chart, units)) is None:
         return None
-    spread, moves = first
-    moves = moves[np.linalg.norm(moves, axis=1) < 1]
+    (spread, moves), relative = first, first[0] / chart.sizes[:, None]
+    lengths = np.linalg.norm([moves, moves @ relative.T / WIDEST_SIZES], axis=2)
+    moves = moves[lengths.max(axis=0) < 1]
     if 2 * len(moves) < len(units):
         return None
-    refits_per_node = node_cost(deviance, units.sizes) / plain_cost * len(units)
-    degree = usual_degree(len(units))
+    refits_per_node = len(units) / affordable
     left_out = min(int(node_count(size, degree) * refits_per_node / 8), len(moves) // 10)
-    reach = _reach(moves, spread / chart.sizes[:, None], left_out)
+    reach = _reach(moves, relative, left_out)
     nodes, degree = Nodes(deviance, chart, units, spread @ reach), max(degree - 1, 3)
+    before = np.inf
     while True:
-        points, errors = _maxima(nodes, degree, np.linalg.inv(reach))
-        now, more = node_count(size, degree), node_count(size, degree + 1)
-        pays = (more - now) * refits_per_node < np.count_nonzero(errors >= TOLERANCE)
-        if (
-            not pays
-            or degree == MOST_DEGREE
-            or more > min(MOST_TERMS, len(units) / refits_per_node)
-        ):
+        points, errors = _maxima(nodes, degree, invert_lower(reach))
+        failing, typical = errors[errors >= TOLERANCE], np.nanmedian(np.append(errors, 1.0))
+        gain = float(np.clip(before / max(typical, 1e-30), 2, USUAL_GAIN))
+        excess = np.median(failing) / TOLERANCE if len(failing) else 1.0
+        needed = degree + 1 + int(math.log(excess, gain))
+        terms = node_count(size, needed)
+        pays = (terms - node_count(size, degree)) * refits_per_node < len(failing)
+        if not pays or needed > MOST_DEGREE or terms > min(MOST_TERMS, 1.5 * affordable):
             served = np.flatnonzero(errors < TOLERANCE)
             return nodes.optima(degree, served, points[served])
-        degree += 1
+        degree, before = degree + 1, typical

@@ -141,6 +141,14 @@ class Pattern(Stored, tag="crossed pattern"):
         lengths = np.minimum(self.touched[0] + columns + sum(self.widths[:depth]), size / 3 + 9)
         return float(widths @ (40 + lengths**2 / 2) + size**2 * (2 + size / 100))
 
+    def links(self, units: Members) -> Floats:
+        """Count the pairs of a dense effect and a top level of the chain that each unit touches."""
+        top = self.depth - 1
+        keys = np.unique(units.owners * self.levels[top] + self.codes[top, units.rows])
+        owners, nodes = np.divmod(keys, self.levels[top])
+        counts = self.touched[0][sum(self.levels[:top]) + nodes]
+        return np.asarray(np.bincount(owners, counts, len(units)), float)
+
     def take(self, rows: Ints) -> "Pattern":
         """Take some rows. Their cross-products fit in this layout, which most of them reuse."""
         pattern = replace(self, codes=self.codes.take(rows, axis=1))

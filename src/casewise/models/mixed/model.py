@@ -26,10 +26,8 @@ from casewise.models.common import REFITTABLE, SIZES, at_estimates
 from casewise.models.mixed import variances
 from casewise.models.mixed.factors import ClusterFactors, factorise, modes_of
 from casewise.models.mixed.local import MixedDerivatives
-from casewise.models.mixed.optimum import maximise, profile_of, refit_starts
+from casewise.models.mixed.optimum import maximise, profile_of
 from casewise.models.mixed.refit import OneTermModel
-
-LEAST_KEPT = 0.8  # of the squared residuals, for a refit to start from the fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,10 +112,7 @@ class MixedModel(OneTermModel, tag="mixed model"):
         rows, lower = orthonormal_rest(rows, gone, directions, job)
         if lower[-1, -1] == 0:
             return None
-        # Without much of the residual variation, the optimum may be far from the fit's.
-        near = self.converged and len(gone) > 0 and lower[-1, -1] ** 2 > LEAST_KEPT
-        starts = list(refit_starts(self.root, len(members))) if near else None
-        solution = maximise(z, rows, members, scale.count, scale.unbiased, job, starts=starts)
+        solution = maximise(z, rows, members, scale.count, scale.unbiased, job)
         return replace(
             self,
             data=solution.data,

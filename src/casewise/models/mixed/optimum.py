@@ -47,11 +47,10 @@ def maximise(
     reml: bool,
     job: Job,
     held: Floats | None = None,
-    starts: list[Floats] | None = None,
 ) -> MixedSolution:
     """Estimate the variances, and overwrite `rows` with their values in the fit's coordinates.
 
-    A `held` root is taken as the optimum, without a search. Any `starts` replace the usual ones.
+    A `held` root is taken as the optimum, without a search.
     """
     pools = Pools.of(z, members, rows.shape[1])
 
@@ -61,9 +60,7 @@ def maximise(
         return (pools.factorise if pools else factorise)(z, rows, members, job)
 
     counts = None if pools is None else pools.counts
-    optimum = optimise_variances(
-        factors_in, rows.shape[1], divisor, reml, job, held, counts, starts
-    )
+    optimum = optimise_variances(factors_in, rows.shape[1], divisor, reml, job, held, counts)
     divide(rows, optimum.last, job, stable=optimum.ill)
     factors, within = (None, None) if pools else optimum.divided(job)
     data = ClusterFactors(z, rows, members, factors, within, optimum.root)
@@ -98,7 +95,6 @@ def optimise_variances(
     job: Job,
     held: Floats | None = None,
     counts: Floats | None = None,
-    starts: list[Floats] | None = None,
 ) -> VarianceOptimum:
     """Search for the variances, and factor the rows again while they are ill-conditioned.
 
@@ -106,7 +102,7 @@ def optimise_variances(
     `total`. `last` is the triangle that `total` has gained since the call before, or None at first.
     With `counts`, each factor stands in for so many clusters, as in `Pools`.
     """
-    total, lower = np.eye(width), None
+    total, lower, starts = np.eye(width), None, None
     for _ in range(MAX_REFACTORS + 1):
         factors, within = factors_in(total, lower)
         clusters = len(factors) if counts is None else int(counts.sum())

@@ -11,7 +11,7 @@ from casewise.core.targets import bind_one
 from casewise.core.wald import WaldTest
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.units import choose_units
-from casewise.reference.overturning import Finding
+from casewise.reference.overturning import CountFinding, Finding
 
 
 def codes(values):
@@ -56,6 +56,42 @@ def awkward(seed, units=(8, 28), plain_errors=False):
     now, wanted = finding.tests([[]]), rng.choice([-1, 1]) * rng.uniform(0.1, 5.5)
     shift = np.nan_to_num(wanted * now.se - now.estimate)
     return replace(finding, y=y + shift * X[0] + 1e-6 * rng.standard_normal(n) * (seed % 2))
+
+
+def awkward_counts(seed, units=(8, 26)):
+    """A logistic or Poisson finding. Its rows carry from next to no information to a great deal."""
+    rng = np.random.default_rng(seed)
+    count, clustered, is_logistic = rng.integers(*units), rng.random() < 0.35, rng.random() < 0.6
+    sizes = rng.integers(1, rng.integers(2, 7), count) if clustered else np.ones(count, int)
+    owners = codes(rng.permutation(np.repeat(np.arange(count), sizes)))
+    n = len(owners)
+    X = [column(rng, n) for _ in range(rng.choice([1, 1, 1, 2, 2, 3]))]
+    X = [values / (values.std() or 1) for values in X]
+    if rng.random() < 0.15:  # a rare dummy
+        X.append(1.0 * np.isin(owners, rng.choice(count, rng.integers(2, 6))))
+    X = np.column_stack(X + [np.ones(n)] * (rng.random() < 0.8))
+    trials = np.ceil(rng.lognormal(rng.choice([-9, 1, 2, 3, 5]), rng.choice([0, 0, 0.7]), n))
+    size = rng.choice([1, 3, 6, 12]) / np.sqrt(trials.sum())  # the larger ones near separation
+    eta = (X @ rng.normal(0, [2 * size, *[0.5] * (X.shape[1] - 1)])).clip(-8, 8)
+    eta += rng.choice([0, 0, 1]) * rng.standard_normal(n) / np.sqrt(trials)
+    if is_logistic:
+        y = rng.binomial(trials.astype(int), 1 / (1 + np.exp(-eta))) / trials
+    else:
+        y = rng.poisson(trials * np.exp(eta.clip(max=4))) / trials
+    return CountFinding(y, X, trials, owners, is_logistic=is_logistic)
+
+
+def fitted_counts(finding):
+    """The fit and its `by`, or None if some coefficient is not finite."""
+    family = "binomial" if finding.is_logistic else "poisson"
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            fit = cw.fit_glm(finding.y, finding.X, family, weights=finding.weights)
+        except cw.InputError:
+            return None
+    if not (fit.converged and np.isfinite(fit.coef).all() and abs(fit.coef[0]) > 1e-9):
+        return None
+    return fit, None if finding.units.max() + 1 == len(finding.y) else finding.units
 
 
 def fitted(finding):

@@ -1,4 +1,4 @@
-"""Overturning a least-squares coefficient, by a refit with dummies for every set."""
+"""Overturning a least-squares, logistic or Poisson coefficient, by a refit for every set."""
 
 import itertools
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from casewise._types import Bools, Floats, Ints
 
@@ -107,6 +107,41 @@ class Finding:
             margins = self.margins([[*removed, unit] for unit in others], goal)
             removed.append(others[int(np.nanargmin(margins))])
         return removed
+
+
+@dataclass(frozen=True)
+class CountFinding(Finding):
+    """The same test in a logistic or a Poisson regression. `weights` are the prior weights."""
+
+    is_logistic: bool = True
+
+    def refits(self, sets: Sequence[Sequence[int]], held: bool = False) -> tuple[Floats, Floats]:
+        """Return the coefficients and the information without each set, or NaN if infinite.
+
+        If the first coefficient is `held`, it is 0.
+        """
+        weights, X = self.weights * self.kept_without(sets), self.X[:, int(held) :]
+        coef, ridge = np.zeros((len(sets), X.shape[1])), 1e-300 * np.eye(X.shape[1])
+        for _ in range(80):
+            eta = coef @ X.T
+            means = special.expit(eta) if self.is_logistic else np.exp(eta.clip(max=300))
+            variances = means * special.expit(-eta) if self.is_logistic else means
+            information = (X.T * (weights * variances)[:, None]) @ X + ridge
+            scores = (weights * (self.y - means)) @ X
+            steps = (np.linalg.pinv(information, 1e-13, True) @ scores[:, :, None])[:, :, 0]
+            longest = (np.abs(steps @ X.T) * (weights > 0)).max(axis=1, initial=0)
+            coef += steps / np.maximum(longest / 2, 1)[:, None]
+            if longest.max() < 1e-10:
+                break
+        scales = np.sqrt(np.einsum("sii->si", information))
+        least = np.linalg.eigvalsh(information / scales[:, :, None] / scales[:, None])
+        coef[(longest > 1e-6) | (least.min(axis=1, initial=1) < 1e-10)] = np.nan
+        return np.hstack([np.zeros((len(sets), int(held))), coef]), information
+
+    def tests(self, sets: Sequence[Sequence[int]]) -> Tests:
+        coef, information = self.refits(sets)
+        errors = np.sqrt(np.abs(np.linalg.pinv(information, 1e-15, True)[:, 0, 0]))
+        return Tests(coef[:, 0], errors, np.full(len(sets), stats.norm.isf(self.alpha / 2)))
 
 
 def _dummies(codes: Ints) -> Floats:

@@ -32,7 +32,9 @@ TURN = 0.3  # the step of the search for the best split into two columns
 def why_trivial(test: CoefficientTest) -> str | None:
     exact = test.model.can(Capability.EXACT_STEP)
     if not exact and test.model.canonical_rows() is None:
-        return "the model is not a least-squares, logistic or Poisson regression of fixed weights"
+        return (
+            "the model is not least squares with fixed weights, or a plain logistic or Poisson one"
+        )
     if not test.is_linear:
         return "the target is not a fixed combination of the coefficients"
     if not exact:

@@ -71,10 +71,10 @@ class Shortest:
         self.path = RemovalPath.empty(test)
 
     def offer(self, path: RemovalPath) -> RemovalPath:
-        """Keep the shortest path that reaches the goal, or else the one that has tried most."""
+        """Keep the latest of the shortest paths that reach the goal, or else the longest path."""
         size, best = len(path.removed), len(self.path.removed)
         if self.path.last.reached:
-            self.path = path if path.last.reached and size < best else self.path
+            self.path = path if path.last.reached and size <= best else self.path
         elif path.last.reached or size > best:
             self.path = path
         return path

@@ -6,3 +6,4 @@ OK, MISSING, ZERO_WEIGHT, NOT_ESTIMABLE, NOT_CONVERGED, NEW_LEVEL, SEPARATED = r
 NAMES = np.array(
     ["ok", "missing", "zero weight", "not estimable", "not converged", "new level", "separated"]
 )
+UNSETTLED = 255  # a refitter leaves such a unit to be fitted afresh, so no result has this status

@@ -57,7 +57,7 @@ py.extension_module(
 kernels = {
   'common': ['linalg', 'openmp', 'grouping'],
   'least_squares': ['basis'],
-  'deletion': ['solve', 'additions'],
+  'deletion': ['solve', 'additions', 'small_systems'],
   'nulls': ['null_draws', 'null_tail', 'replicates'],
   'robust': ['concentration'],
   'subsets': ['downdate', 'branching', 'enumeration', 'vector_sums'],

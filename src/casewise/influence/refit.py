@@ -1,11 +1,13 @@
 """Deletion with every parameter estimated again."""
 
 import numpy as np
+from scipy import linalg
 
 from casewise import _status
+from casewise._kernels.deletion.small_systems import solve_each
 from casewise._memory import check_fits
 from casewise._options import check_choice
-from casewise._runtime import Job
+from casewise._runtime import Job, chunks
 from casewise._types import Bytes, Floats, Ints
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
@@ -15,6 +17,8 @@ from casewise.core.triangles import EPS, invert_lower
 from casewise.influence.contrasts import span_of
 from casewise.influence.one_step import OneStep, changes_in_coef
 from casewise.influence.units import Units
+
+MOST_IN_LANES = 48  # LAPACK is faster on larger matrices
 
 
 def needs_refits(model: BaseModel, method: object) -> bool:
@@ -66,6 +70,7 @@ def refit_all(
                 record(plain[batch], refitter.refit(units.take(plain[batch]), job.again()))
             except np.linalg.LinAlgError:  # one unit's failure must not lose the others
                 waiting = np.append(waiting, plain[batch])
+        waiting = np.append(waiting, np.flatnonzero(status == _status.UNSETTLED))
     for done, unit in enumerate(map(int, waiting)):
         job.report("refitting", done / len(waiting))
         chosen, remainder = np.array([unit]), held.remainders.get(unit)
@@ -117,20 +122,25 @@ def refit_afresh(model: Model, members: Ints, directions: Floats, job: Job) -> R
 def _in_metric(steps: Floats, cov: Floats) -> tuple[Floats, Floats]:
     """Return step' inv(cov) step and det(cov), for each refit."""
     count, order = steps.shape
-    near = ((cov - np.eye(order)) ** 2).sum(axis=(1, 2)) < 0.25
-    variances, along = np.empty((count, order)), np.empty((count, order))
-    lower, solved = np.linalg.cholesky(cov[near]), steps[near]
-    pivots = np.diagonal(lower, axis1=1, axis2=2)
-    for j in range(order - 1):
-        solved[:, j + 1 :] -= lower[:, j + 1 :, j] * (solved[:, j] / pivots[:, j])[:, None]
-    variances[near], along[near] = pivots**2, solved
+    flat = np.ascontiguousarray(cov).reshape(count, -1)
+    near = np.vecdot(flat, flat) - 2 * flat[:, :: order + 1].sum(axis=1) + order < 0.25
+    if order <= MOST_IN_LANES:
+        solved, pivots = solve_each(flat, steps)
+    else:
+        solved, pivots = np.ones((2, count, order))
+        lower = np.linalg.cholesky(cov[near])
+        pivots[near] = np.diagonal(lower, axis1=1, axis2=2) ** 2
+        for unit, factor in zip(np.flatnonzero(near), lower, strict=True):
+            solved[unit] = linalg.cho_solve((factor.T, False), steps[unit], check_finite=False)
     # Without a dominant unit one variance dwarfs the others, so the correlations are decomposed.
     sds = np.sqrt(np.abs(np.diagonal(cov[~near], axis1=1, axis2=2)).clip(1e-300))
     values, axes = np.linalg.eigh(cov[~near] / sds[:, :, None] / sds[:, None])
     # A refit with almost no residual variance can make them singular to rounding.
-    variances[~near] = np.maximum(values, EPS) * sds**2
-    along[~near] = ((steps[~near] / sds)[:, None, :] @ axes)[:, 0] * sds
-    return (along**2 / variances).sum(axis=1), variances.prod(axis=1)
+    pivots[~near], solved[~near] = np.maximum(values, EPS) * sds**2, 0.0
+    along = ((steps[~near] / sds)[:, None, :] @ axes)[:, 0] * sds
+    lengths = np.vecdot(steps, solved)
+    lengths[~near] = (along**2 / pivots[~near]).sum(axis=1)
+    return lengths, pivots.prod(axis=1)
 
 
 def _measures(
@@ -149,5 +159,15 @@ def _measures(
         "cd_variance": refits.cd_variance,
         "variance_ratios": refits.variance_ratios,
         "steps": refits.steps,
-        "se": np.sqrt(np.abs(((to_coef @ refits.cov) * to_coef).sum(axis=2)) / divisor),
+        "se": np.sqrt(np.abs(_variances(refits.cov, to_coef)) / divisor),
     }
+
+
+def _variances(cov: Floats, to_coef: Floats) -> Floats:
+    """Return the diagonal of to_coef @ cov @ to_coef', for each refit."""
+    (count, order, _), columns = cov.shape, np.ascontiguousarray(to_coef.T)
+    variances = np.empty((count, len(to_coef)))
+    for part in chunks(count, max(30_000 // to_coef.size, 1)):
+        halves = (cov[part].reshape(-1, order) @ columns).reshape(-1, *columns.shape)
+        variances[part] = np.einsum("uij,ij->uj", halves, columns)
+    return variances

@@ -19,6 +19,23 @@ def evaluate(
     shapes: Floats | None = None,
     borders: Floats | None = None,
 ) -> None: ...
+def exact_sums(
+    family: _Family,
+    rows: Floats,
+    scales: Floats,
+    y: Floats,
+    prior: Floats,
+    eta: Floats,
+    changes: Floats,
+    shapes: Floats | None,
+    index: Ints,
+    starts: Ints,
+    stops: Ints,
+    grams: Floats,
+    deviances: Floats,
+    borders: Floats,
+    threads: int,
+) -> None: ...
 def settle(
     family: _Family,
     rows: Floats,

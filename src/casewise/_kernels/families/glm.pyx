@@ -24,7 +24,9 @@ from casewise._kernels.families.family cimport (
     variance,
     variance_slope,
 )
-from casewise._kernels.common.linalg cimport add_gram_fetching, add_scaled, clear, dot, prefetch
+from casewise._kernels.common.linalg cimport (
+    add_gram_fetching, add_scaled, clear, dot, multiply, prefetch,
+)
 from casewise._kernels.families.responses cimport draw_response
 from casewise._kernels.common.variates cimport Stream, open_stream
 
@@ -76,13 +78,17 @@ cdef inline double weigh(
 
 cdef double add_block(
     Block* block, const double* rows, Py_ssize_t p, const double* change, bint newton,
-    double* gram, double* border, double* work,
+    double* gram, double* border, double* work, double* observed=NULL,
 ) noexcept nogil:
-    """Add the block's terms, empty it, and return its deviance. `gram` and `border` may be NULL."""
+    """Add the block's terms, empty it, and return its deviance. `gram` and `border` may be NULL.
+
+    Any `observed` gains the observed information, exactly. That needs twice the `work`.
+    """
     cdef const Family* family = &block.family
     cdef Py_ssize_t n = block.count, i
     cdef double resid[BLOCK]
     cdef double by_alpha[3 * BLOCK]
+    cdef double shares[BLOCK]
     cdef cw_shaped at
     cdef double total = 0, root, precision
     cdef Mean mean
@@ -92,6 +98,8 @@ cdef double add_block(
     elif family.kind == NEGATIVE_BINOMIAL and family.link == LOG:
         cw_score_counts(1 / family.shape, newton, block.eta, block.y, block.prior, block.factors,
                         resid, by_alpha, n)
+        for i in range(n if observed != NULL else 0):
+            shares[i] = (1 + block.y[i] / family.shape) * (1 - by_alpha[2 * n + i] / family.shape)
     else:
         for i in range(n):
             mean = mean_at(family.link, block.eta[i])
@@ -101,7 +109,9 @@ cdef double add_block(
                 by_alpha[n + i] = block.prior[i] * at.by_alpha_twice
                 by_alpha[2 * n + i] = mean.value / (1 + mean.value / family.shape)
             block.eta[i] = block.prior[i] * deviance(family, block.y[i], mean)
-            root = sqrt(fmax(observed_share(family, block.y[i], mean), 1e-3)) if newton else 1
+            if newton or observed != NULL:
+                shares[i] = observed_share(family, block.y[i], mean)
+            root = sqrt(fmax(shares[i], 1e-3)) if newton else 1
             precision = sqrt(block.prior[i] / variance(family, mean))
             block.factors[i] *= precision * fabs(mean.slope) * root
             resid[i] = copysign(precision, mean.slope) * residual(family, block.y[i], mean) / root
@@ -110,6 +120,12 @@ cdef double add_block(
     if gram != NULL:
         cw_weigh(work, rows, block.index, block.factors, resid, n, p)
         add_gram_fetching(work, n, p + 1, p + 1, gram, rows + (block.index[n - 1] + 1) * (p + 1))
+    if observed != NULL:
+        for i in range(n):
+            block.factors[i] *= shares[i]
+        cw_weigh(work + BLOCK * (p + 1), rows, block.index, block.factors, resid, n, p)
+        multiply(True, False, p + 1, p + 1, n, work, p + 1, work + BLOCK * (p + 1), p + 1, 1,
+                 observed)
     if border != NULL:
         for i in range(n):
             add_scaled(border, resid[i] * by_alpha[2 * n + i], work + i * (p + 1), p)
@@ -171,6 +187,45 @@ def evaluate(
                     &borders[k, part, 0] if measure and shaped else NULL, &work[threadid(), 0],
                 )
         deviances[k, part] += total
+
+
+def exact_sums(
+    Family family, const double[:, ::1] rows, const double[::1] scales, const double[::1] y,
+    const double[:] prior, const double[::1] eta, const double[:, ::1] changes,
+    const double[::1] shapes, const Py_ssize_t[::1] index, const Py_ssize_t[::1] starts,
+    const Py_ssize_t[::1] stops, double[:, :, :, ::1] grams, double[::1] deviances,
+    double[:, ::1] borders, int threads,
+):
+    """Fill in the sums of `evaluate` at each point k, over the rows index[starts[k]:stops[k]].
+
+    If grams[k] has a second matrix, that gets the observed information. The borders start at 0.
+    """
+    cdef Py_ssize_t p = rows.shape[1] - 1, kinds = grams.shape[1], k, at, i
+    cdef bint shaped = shapes is not None
+    cdef double[:, ::1] work = np.empty((threads, 2 * BLOCK * (p + 1)))
+    cdef unsigned char[:, ::1] blocks = np.zeros((threads, sizeof(Block) + 64), np.uint8)
+    cdef Block* block
+    cdef double total
+    for k in prange(changes.shape[0], nogil=True, num_threads=threads, schedule="static"):
+        block = <Block*>&blocks[threadid(), 0]
+        block.family = family
+        if shaped:
+            block.family.shape = shapes[k]
+        clear(&grams[k, 0, 0, 0], kinds * (p + 1) * (p + 1))
+        total = 0
+        for at in range(starts[k], stops[k]):
+            i = index[at]
+            block.index[block.count] = i
+            block.eta[block.count], block.factors[block.count] = eta[i], scales[i]
+            block.y[block.count], block.prior[block.count] = y[i], prior[i]
+            block.count = block.count + 1
+            if block.count == BLOCK or at == stops[k] - 1:
+                total = total + add_block(
+                    block, &rows[0, 0], p, &changes[k, 0], False, &grams[k, 0, 0, 0],
+                    &borders[k, 0] if shaped else NULL, &work[threadid(), 0],
+                    &grams[k, 1, 0, 0] if kinds == 2 else NULL,
+                )
+        deviances[k] = total
 
 
 def settle(

@@ -18,7 +18,7 @@ from casewise.core.basis import Coordinates
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
 from casewise.core.estimates import Estimates, Scale
-from casewise.core.interface import Model
+from casewise.core.interface import Model, Refitter
 from casewise.core.operators import DeletionOperator, single_rows, terms_of_rows
 from casewise.core.perturbations import Perturbation, dense_perturbation
 from casewise.core.predictors import Predictor
@@ -42,6 +42,8 @@ from casewise.models.equations.solver import (
     unit_sums,
     weighted_terms,
 )
+from casewise.models.equations.sums import EquationSums
+from casewise.models.expansion import expanding
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,14 +118,14 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         terms = weighted_terms(self.equations, self.rows, self.coef)
         if not self.added or self.left is not None:
             return terms
-        return lengthened(self.equations, self.rows, self.coef, self._maps[0], terms)
+        return lengthened(self.equations, self.rows, self.coef, self.maps[0], terms)
 
     @property
     def predictors(self) -> int:
         return int(self.rows.offsets.shape[1])
 
     @cached_property
-    def _maps(self) -> tuple[Floats, Floats | None]:
+    def maps(self) -> tuple[Floats, Floats | None]:
         left = None if self.left is None else design_map(self.equations, self.rows, self.left)
         return design_map(self.equations, self.rows, self.basis), left
 
@@ -132,7 +134,7 @@ class EquationsModel(SimulatedModel, tag="equations model"):
 
     def unit_equations(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         """Return each unit's sums of the equations and of their Jacobian."""
-        sums = unit_sums(self.rows.X, self.terms, *self._maps, units, job)
+        sums = unit_sums(self.rows.X, self.terms, *self.maps, units, job)
         return np.ascontiguousarray(sums[:, :, -1]), sums[:, :, :-1]
 
     def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
@@ -148,11 +150,11 @@ class EquationsModel(SimulatedModel, tag="equations model"):
     def factored_rows(self, rows: Ints, job: Job) -> Floats:
         """Return k rows [Q e] for each of these, which have its score and its information."""
         factored = np.empty((len(rows) * self.predictors, self.scale.rank + 1))
-        kernel.whiten(self.rows.X, *self.terms[:2], self._maps[0], rows, factored, job.threads)
+        kernel.whiten(self.rows.X, *self.terms[:2], self.maps[0], rows, factored, job.threads)
         return factored
 
     def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
-        equations, (right, left) = cast(SimulatedEquations, self.equations), self._maps
+        equations, (right, left) = cast(SimulatedEquations, self.equations), self.maps
         draw_scores(equations, self.rows, self.coef, right if left is None else left, units, draws)
 
     def in_draw_order(self, units: Members, job: Job) -> tuple[SimulatedModel, Members]:
@@ -195,6 +197,10 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         afresh = bent and directions.shape[1] == len(directions)
         refit = self.refitted(self.rows.take(kept), directions, afresh, job)
         return replace(refit, sample=self.sample.without(members))
+
+    def refitter(self, count: int, job: Job) -> Refitter | None:
+        regular = self.converged and not self.separated
+        return expanding(EquationSums(self), count, None) if regular else None
 
     def trimmed(self, members: Ints, job: Job) -> Model | None:
         try:

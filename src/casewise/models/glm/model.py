@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import ClassVar, Self, cast
+from typing import ClassVar, cast
 
 import numpy as np
 from scipy import linalg
@@ -24,7 +24,7 @@ from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
 from casewise.core.estimates import Estimates, Refits, Scale
 from casewise.core.family import Family, mean_kurtosis
-from casewise.core.interface import DeletedUnits, Lazy, Model
+from casewise.core.interface import DeletedUnits, Lazy, Model, Refitter
 from casewise.core.linked import LinkedRows
 from casewise.core.newton import Scored, score
 from casewise.core.perturbations import Perturbation, of_covariates
@@ -40,9 +40,11 @@ from casewise.models.common import (
     only_comparison,
     refit_status,
 )
+from casewise.models.expansion import expanding
 from casewise.models.glm.joint import JointLikelihood
 from casewise.models.glm.null_law import ExponentialFamilyModel, null_law_of
 from casewise.models.glm.scoring import GlmData
+from casewise.models.glm.sums import GlmSums
 from casewise.models.shape import MOST_REFITS, ShapeScores, shape_ratios
 
 EDGE = 1e-9
@@ -81,8 +83,9 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
     def null_law(self) -> NullLaw:
         return null_law_of(self.data.family)
 
-    def refitter(self, count: int, job: Job) -> Self:
-        return self
+    def refitter(self, count: int, job: Job) -> Refitter | None:
+        regular = self.converged and not self.separated and self.coordinates.resid_norm > 0
+        return expanding(GlmSums(self), count, self) if regular else self
 
     @property
     def variance_names(self) -> tuple[str, ...]:
@@ -191,14 +194,19 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         """Compare refits with the full fit. A dispersion is held, but a shape is not."""
         changes = -steps * self.coordinates.resid_norm
         rises = self.data.sums(changes, shapes, None, job, measure=False)[0] - self.deviance
-        cd_variance = self.scale.rows / 2 * (ratios - 1) ** 2
         if shapes is not None:
             full = self.data.family.shape
             saturated = JointLikelihood.of(self.data).shape.saturated(1 / np.append(shapes, full))
             rises -= 2 * (saturated[0, :-1] - saturated[0, -1])
-            cd_variance = self.shape_scores.total * (1 / shapes - 1 / full) ** 2
-            ratios = shape_ratios(shapes, full)
-        return np.maximum(rises, 0) / self.dispersion, cd_variance, ratios[:, None]
+        return np.maximum(rises, 0) / self.dispersion, *self.variance_changes(ratios, shapes)
+
+    def variance_changes(self, ratios: Floats, shapes: Floats | None) -> tuple[Floats, Floats]:
+        """Return cd_variance and the variance ratios, from the dispersion's ratios or the shapes."""
+        if shapes is None:
+            return self.scale.rows / 2 * (ratios - 1) ** 2, ratios[:, None]
+        full = self.data.family.shape
+        cd_variance = self.shape_scores.total * (1 / shapes - 1 / full) ** 2
+        return cd_variance, shape_ratios(shapes, full)[:, None]
 
     @cached_property
     def shape_scores(self) -> ShapeScores:

@@ -10,6 +10,7 @@ the largest moves that pass and at ordinary ones. A unit that fails is polished 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,7 +34,8 @@ MARGIN = 2.0  # over the largest multiple that was measured
 NOISE = 1e-9  # of the finite differences
 ORDINARY_PROBES, LARGEST_PROBES = 8, 3
 LEAST_PIVOT = 0.05  # with less information left, a subtraction is not trusted
-MOST_STEPS = 6
+HOPELESS = 1e-2  # the size of an error with which `rough_rest` gives not even a start
+MOST_STEPS = 8
 LEAST_UNITS = 100
 MOST_COEFFICIENTS = 20_000_000
 CHUNK_DOUBLES = 60_000
@@ -46,6 +48,15 @@ class Sums(NamedTuple):
     scores: Floats  # points x q
     matrices: Floats  # the q x q Jacobian, flattened, and then whatever else a refit needs
 
+    def less(self, lost: "Sums") -> "Sums":
+        """Take off the scores and the matrices of `lost`, which is overwritten."""
+        matrices = np.subtract(self.matrices, lost.matrices, out=lost.matrices)
+        return Sums(self.logliks, self.scores - lost.scores, matrices)
+
+    def misses(self, other: "Sums") -> Floats:
+        gaps = np.hstack([self.matrices - other.matrices, self.scores - other.scores])
+        return np.asarray(np.linalg.norm(gaps, axis=1))
+
 
 class Solved(NamedTuple):
     """The maximum without each unit."""
@@ -54,6 +65,12 @@ class Solved(NamedTuple):
     inverses: Floats  # of the other rows' Jacobian
     extras: Floats  # the other rows' `matrices`, after the Jacobian
     displacements: Floats
+
+    def without_variances(self, cov: Floats) -> Refits:
+        """Return the refits of a model that has no other parameters, and whose steps are points."""
+        count = len(cov)
+        none = np.zeros(count), np.zeros((count, 0))
+        return Refits(np.zeros(count, np.uint8), -self.points, cov, self.displacements, *none)
 
 
 class Summable(ABC):
@@ -67,21 +84,31 @@ class Summable(ABC):
     width: int  # of `matrices`
     rows: int
     row_cost: float  # in nanoseconds
+    profiled = 0  # the last entries of a point, which a likelihood displacement maximises over
 
     @abstractmethod
     def totals(self, points: Floats, job: Job) -> Sums:
         """Return the exact sums over all the rows at each point."""
 
     @abstractmethod
-    def of_units(self, units: Members, points: Floats, job: Job) -> Sums:
-        """Return what the totals at point k lose with unit k, or NaN if that is not to be had."""
+    def rest(self, units: Members, points: Floats, whole: Sums, job: Job) -> Sums:
+        """Return the score and the matrices at point k without unit k, given the `whole` there."""
+
+    def rough_rest(
+        self, units: Members, points: Floats, whole: Sums, moves: Floats, job: Job
+    ) -> tuple[Sums, Floats]:
+        """Approximate `rest` if that is slow, and give the sizes of the errors, up to a multiple.
+
+        `moves` are the sizes of the moves to the points.
+        """
+        return self.rest(units, points, whole, job), np.zeros(len(units))
 
     @abstractmethod
     def refits(self, solved: Solved, units: Members) -> tuple[Refits, Bools]:
         """Return the refits at these maxima, and mark those that the model accepts."""
 
     def unit_cost(self, sizes: Ints) -> Floats:
-        """Return the rough nanoseconds of `of_units` for each unit of these sizes."""
+        """Return the rough nanoseconds of `rough_rest` for each unit of these sizes."""
         return 200 + self.row_cost * sizes
 
 
@@ -136,13 +163,37 @@ def expanding(sums: Summable, count: int, plain: Refitter | None) -> Refitter | 
     return ExpandedRefitter(sums, count, terms, plain) if pays and fits else plain
 
 
+@dataclass
+class Gauge:
+    """The multiple of an error's size that the error is measured not to exceed."""
+
+    multiple: float = LEAST_MULTIPLE
+    largest_probed: float = 0.0
+
+    def passes(self, sizes: Floats) -> Bools:
+        return self.multiple * sizes <= TOLERANCE
+
+    def measure(self, sizes: Floats, errors_of: Callable[[Ints], Floats]) -> None:
+        """Raise the multiple, until no size passes that is twice the largest that was probed."""
+        while True:
+            passing = np.flatnonzero(self.passes(sizes) & (sizes > 0))
+            if not len(passing) or sizes[passing].max() < 2 * self.largest_probed:
+                return
+            probes = passing[np.argsort(sizes[passing], kind="stable")[-LARGEST_PROBES:]]
+            if not self.largest_probed:
+                probes = np.union1d(probes, passing[:: len(passing) // ORDINARY_PROBES + 1])
+            errors, probed = np.nan_to_num(errors_of(probes), nan=1.0) - NOISE, sizes[probes]
+            self.multiple = max(self.multiple, MARGIN * float((errors / probed).max()))
+            self.largest_probed = probed[self.passes(probed)].max(initial=self.largest_probed)
+
+
 class ExpandedRefitter:
-    """It expands at its first refit. A unit that it cannot settle goes to `plain`, if there is one."""
+    """It expands at its first refit. A unit that it cannot settle goes to any `plain` refitter."""
 
     def __init__(self, sums: Summable, count: int, terms: int, plain: Refitter | None) -> None:
         self.sums, self.count, self.terms, self.plain = sums, count, terms, plain
         self.polynomial: Polynomial | None = None
-        self.multiple, self.largest_probed = LEAST_MULTIPLE, 0.0
+        self.of_polynomial, self.of_rest = Gauge(), Gauge()
 
     def refit_cost(self, sizes: Ints) -> Floats:
         sums = self.sums
@@ -155,23 +206,13 @@ class ExpandedRefitter:
             np.empty((count, q)), np.empty((count, q, q)),
             np.empty((count, self.sums.width - q * q)), np.empty(count),
         )  # fmt: skip
-        cubes = np.empty(count)
         with np.errstate(all="ignore"):  # a unit whose sums are not finite is not settled
-            polynomial = self.polynomial = self.polynomial or Polynomial.of(self.sums, job)
-            for part in chunks(count, max(CHUNK_DOUBLES // self.sums.width, 64)):
-                job.report("refitting", part.start / count)
-                some, into = units.part(part), Solved(*(values[part] for values in solved))
-                into.points[:] = self._starts(polynomial, some, job)
-                cubes[part] = self._newton(polynomial, some, into, False, job)
-            self._measure_remainder(polynomial, solved.points, cubes, job)
-            rough = np.flatnonzero(np.isfinite(cubes) & (self.multiple * cubes > TOLERANCE))
-            if len(rough):
-                into = Solved(*(values[rough] for values in solved))
-                cubes[rough] = self._newton(polynomial, units.take(rough), into, True, job)
-                for values, polished in zip(solved, into, strict=True):
-                    values[rough] = polished
+            self.polynomial = self.polynomial or Polynomial.of(self.sums, job)
+            settled = self._solve(self.polynomial, units, solved, job)
+            if self.sums.profiled:
+                settled &= self._profile(self.polynomial, solved, settled, job)
             refits, accepted = self.sums.refits(solved, units)
-        unsettled = np.flatnonzero(~(accepted & np.isfinite(cubes)))
+        unsettled = np.flatnonzero(~(settled & accepted))
         for values in vars(refits).values():
             values[unsettled] = 0
         refits.cov[unsettled] = np.eye(refits.cov.shape[1])
@@ -184,61 +225,122 @@ class ExpandedRefitter:
                     values[unsettled[batch]] = getattr(others, name)
         return refits
 
-    def _starts(self, polynomial: Polynomial, units: Members, job: Job) -> Floats:
-        """Take one step from the fit, and correct it for the bend in the score."""
-        centre, q = polynomial.centre, self.sums.order
-        lost = self.sums.of_units(units, np.zeros((len(units), q)), job)
-        rest = np.subtract(centre.matrices, lost.matrices, out=lost.matrices)
-        points = solve_each(rest, centre.scores - lost.scores)[0]
-        return np.asarray(points - polynomial.products(points) @ polynomial.bends)
+    def _solve(self, polynomial: Polynomial, units: Members, solved: Solved, job: Job) -> Bools:
+        """Fill `solved`, and mark the units that are settled."""
+        sums, (cubes, doubts) = self.sums, np.empty((2, len(units)))
+        each = max(CHUNK_DOUBLES // (sums.width * int(units.sizes.mean())), 16)
+        for part in chunks(len(units), each):
+            job.report("refitting", part.start / len(units))
+            some, into = units.part(part), Solved(*(values[part] for values in solved))
+            into.points[:], hopeless = self._starts(polynomial, some, job)
+            cubes[part], doubts[part] = self._newton(polynomial, some, into, False, job)
+            into.points[hopeless], doubts[part][hopeless] = 0.0, np.inf
+        self._measure(polynomial, units, solved.points, cubes, doubts, job)
+        settled = self.of_polynomial.passes(cubes) & self.of_rest.passes(doubts)
+        rough = np.flatnonzero(~settled & ~np.isnan(doubts))
+        for part in chunks(len(rough), each):
+            job.report("refitting", part.start / len(rough))
+            chosen = rough[part]
+            into = Solved(*(values[chosen] for values in solved))
+            cubes = self._newton(polynomial, units.take(chosen), into, True, job)[0]
+            settled[chosen] = np.isfinite(cubes)
+            for values, polished in zip(solved, into, strict=True):
+                values[chosen] = polished
+        return settled
+
+    def _starts(self, polynomial: Polynomial, units: Members, job: Job) -> tuple[Floats, Bools]:
+        """Take one step from the fit, corrected for the score's bend, or mark that hopeless."""
+        points, moves = np.zeros((len(units), self.sums.order)), np.zeros(len(units))
+        rest, doubts = self.sums.rough_rest(units, points, polynomial.centre, moves, job)
+        points, hopeless = solve_each(rest.matrices, rest.scores)[0], ~(doubts < HOPELESS)
+        points -= polynomial.products(points) @ polynomial.bends
+        points[hopeless] = np.nan
+        return points, hopeless
+
+    def _whole(self, polynomial: Polynomial, points: Floats, job: Job) -> Sums:
+        """Return the sums of all the rows, which are exact where the polynomial does not pass."""
+        whole, cubes = polynomial.at(points)
+        self._measure_polynomial(polynomial, points, cubes, job)
+        if len(far := np.flatnonzero(~self.of_polynomial.passes(cubes))):
+            for values, exact in zip(whole, self.sums.totals(points[far], job), strict=True):
+                values[far] = exact
+        return whole
 
     def _newton(
-        self, polynomial: Polynomial, units: Members, solved: Solved, exact: bool, job: Job
+        self, polynomial: Polynomial, units: Members, solved: Solved, polish: bool, job: Job
     ) -> Floats:
-        """Move each point to its maximum, on the polynomial or on `exact` sums, and fill `solved`.
+        """Move each point to its maximum, and fill `solved`. To `polish` is to trust no rough sum.
 
-        Returns the cube of each move's size, or NaN for a unit that is not settled.
+        Returns the sizes of the errors of the polynomial and of the rest, or NaN if not settled.
         """
-        q, cubes = self.sums.order, np.full(len(units), np.nan)
+        q, sizes = self.sums.order, np.full((2, len(units)), np.nan)
         active = np.flatnonzero(np.vecdot(solved.points, solved.points) < FURTHEST**2)
         for _ in range(MOST_STEPS):
             if not len(active):
                 break
             every = len(active) == len(units)  # then a slice saves copies
-            lines = slice(None) if every else active
-            points = solved.points[lines]
-            whole, sizes = (self.sums.totals(points, job), 0.0) if exact else polynomial.at(points)
-            lost = self.sums.of_units(units if every else units.take(active), points, job)
-            rest = np.subtract(whole.matrices, lost.matrices, out=lost.matrices)
-            inverses = solved.inverses[lines]
-            steps, pivots = solve_each(rest, whole.scores - lost.scores, inverses)
+            lines, some = (slice(None), units) if every else (active, units.take(active))
+            points, inverses = solved.points[lines], solved.inverses[lines]
+            if polish:
+                whole, (cubes, doubts) = self._whole(polynomial, points, job), np.zeros((2, 1))
+                rest = self.sums.rest(some, points, whole, job)
+            else:
+                whole, cubes = polynomial.at(points)
+                rest, doubts = self.sums.rough_rest(some, points, whole, np.cbrt(cubes), job)
+            steps, pivots = solve_each(rest.matrices, rest.scores, inverses)
             if not every:
                 solved.inverses[lines] = inverses
             falls = polynomial.centre.logliks - whole.logliks - np.vecdot(whole.scores, steps)
             points = points + steps
-            solved.points[lines], solved.extras[lines] = points, rest[:, q * q :]
+            solved.points[lines], solved.extras[lines] = points, rest.matrices[:, q * q :]
             solved.displacements[lines] = np.maximum(2 * falls, 0)
             sound = (pivots > LEAST_PIVOT).all(axis=1) & (np.vecdot(points, points) < FURTHEST**2)
             settled = np.vecdot(steps, steps) < SETTLED**2
-            cubes[lines] = np.where(sound & settled, sizes, np.nan)
+            sizes[:, lines] = np.where(sound & settled, [cubes, doubts], np.nan)
             active = active[sound & ~settled]
-        return cubes
+        return sizes
 
-    def _measure_remainder(
+    def _measure_polynomial(
         self, polynomial: Polynomial, points: Floats, cubes: Floats, job: Job
     ) -> None:
-        """Raise the multiple, until no move passes that is much larger than one that was probed."""
-        while True:
-            passing = np.flatnonzero(self.multiple * cubes <= TOLERANCE)
-            if not len(passing) or cubes[passing].max() < 2 * self.largest_probed:
-                return
-            probes = passing[np.argsort(cubes[passing], kind="stable")[-LARGEST_PROBES:]]
-            if not self.largest_probed:
-                probes = np.union1d(probes, passing[:: len(passing) // ORDINARY_PROBES + 1])
-            exact, near = self.sums.totals(points[probes], job), polynomial.at(points[probes])[0]
-            misses = np.hstack([exact.matrices - near.matrices, exact.scores - near.scores])
-            errors = np.nan_to_num(np.linalg.norm(misses, axis=1), nan=np.inf) - NOISE
-            sizes = cubes[probes] + 1e-300
-            self.multiple = max(self.multiple, MARGIN * float((errors / sizes).max()))
-            passed = sizes[self.multiple * sizes <= TOLERANCE]
-            self.largest_probed = max(self.largest_probed, passed.max(initial=1e-300))
+        def errors_of(probes: Ints) -> Floats:
+            return self.sums.totals(points[probes], job).misses(polynomial.at(points[probes])[0])
+
+        self.of_polynomial.measure(cubes, errors_of)
+
+    def _measure(
+        self,
+        polynomial: Polynomial,
+        units: Members,
+        points: Floats,
+        cubes: Floats,
+        doubts: Floats,
+        job: Job,
+    ) -> None:
+        def errors_of(probes: Ints) -> Floats:
+            given = units.take(probes), points[probes], self.sums.totals(points[probes], job)
+            rough = self.sums.rough_rest(*given, np.cbrt(cubes[probes]), job)[0]
+            return rough.misses(self.sums.rest(*given, job))
+
+        self._measure_polynomial(polynomial, points, cubes, job)
+        self.of_rest.measure(doubts, errors_of)
+
+    def _profile(self, polynomial: Polynomial, solved: Solved, settled: Bools, job: Job) -> Bools:
+        """Take the displacements again, at the maximum of all the rows over the last entries."""
+        done, last = np.zeros(len(settled), bool), slice(-self.sums.profiled, None)
+        for part in chunks(len(done), max(CHUNK_DOUBLES // self.sums.width, 16)):
+            job.report("refitting", part.start / len(done))
+            active = part.start + np.flatnonzero(settled[part])
+            points = solved.points[active]
+            points[:, last] = 0.0
+            for _ in range(MOST_STEPS):
+                if not len(active):
+                    break
+                whole = self._whole(polynomial, points, job)
+                gains = np.vecdot(whole.scores[:, last], whole.scores[:, last])
+                falls = polynomial.centre.logliks - whole.logliks
+                solved.displacements[active] = np.maximum(2 * falls - gains, 0)
+                points[:, last] += whole.scores[:, last]
+                done[active] = gains < 1e-8
+                active, points = active[~done[active]], points[~done[active]]
+        return done

@@ -28,6 +28,17 @@ class Cohort:
         grams: Floats | None,
         threads: int,
     ) -> None: ...
+    def add_losses(
+        self,
+        changes: Floats,
+        owners: Ints,
+        strata: Ints,
+        first_sets: Ints,
+        first_rows: Ints,
+        skipped: Ints,
+        skip_offsets: Ints,
+        grams: Floats,
+    ) -> None: ...
     def risk_sets(self) -> tuple[Floats, Floats, Floats]: ...
     def residuals(
         self,

@@ -282,6 +282,31 @@ cdef class Cohort:
                                 skip_offsets[k + 1] - skip_offsets[k],
                                 &grams[k, 0, 0] if measure else NULL, &work[threadid(), 0])
 
+    def add_losses(self, const double[:, ::1] changes, const Py_ssize_t[::1] owners,
+                   const Py_ssize_t[::1] strata, const Py_ssize_t[::1] first_sets,
+                   const Py_ssize_t[::1] first_rows, const Py_ssize_t[::1] skipped,
+                   const Py_ssize_t[::1] skip_offsets, double[:, :, ::1] grams):
+        """Add what each of these strata loses with its skipped rows to its owner's gram.
+
+        The entries, the exits and the skipped rows must count from the start of their stratum.
+        """
+        cdef Cohort part = Cohort.__new__(Cohort)
+        cdef Py_ssize_t size = (self.p + 1) * (self.p + 1), k, first, stop, without
+        cdef double[::1] work = np.empty(size + self.work())
+        part.p, part.efron, part.any_late = self.p, self.efron, self.any_late
+        for k in range(strata.shape[0]):
+            first, stop = first_rows[strata[k]], first_rows[strata[k] + 1]
+            part.rows, part.weights = self.rows[first:stop], self.weights[first:stop]
+            part.entry, part.exit = self.entry[first:stop], self.exit[first:stop]
+            part.event, part.n = self.event[first:stop], stop - first
+            part.opening = self.opening[first_sets[strata[k]]:first_sets[strata[k] + 1]]
+            part.count = part.opening.shape[0]
+            for without in range(2):
+                clear(&work[0], size)
+                part.at(&changes[owners[k], 0], &skipped[skip_offsets[k]],
+                        without * (skip_offsets[k + 1] - skip_offsets[k]), &work[0], &work[size])
+                add_scaled(&grams[owners[k], 0, 0], 1 - 2 * without, &work[0], size)
+
     def risk_sets(self):
         """Return the table of the risk sets, their means, and their shifts."""
         cdef double[::1] work = np.empty(self.work()), change = np.zeros(self.p)

@@ -17,16 +17,19 @@ from casewise.core.basis import orthonormalise_in_place, unit_grams
 from casewise.core.design import Design
 from casewise.core.estimates import Estimates, Scale
 from casewise.core.family import Family, checked_response, mean_kurtosis
+from casewise.core.interface import Refitter
 from casewise.core.linked import LinkedRows
 from casewise.core.newton import halve_step
 from casewise.core.predictors import Predictor
 from casewise.core.triangles import invert_lower, triangle
 from casewise.influence.nulls.recentred import ScoreDraws, SimulatedModel
+from casewise.models.absorbed.conditional import ConditionalSums
 from casewise.models.absorbed.linear import Absorbed
 from casewise.models.absorbed.model import AbsorbedModel
 from casewise.models.absorbed.projection import Projection, SingularEffectsError
 from casewise.models.common import REFITTABLE
 from casewise.models.crossed.pattern import Pattern
+from casewise.models.expansion import expanding
 
 POISSON = Family("poisson", "log")
 MOST_STEPS = 200
@@ -219,6 +222,10 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
     def fit_without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
         fitted = self._fitted(members, directions, self.y, job)
         return fitted and fitted[0]
+
+    def refitter(self, count: int, job: Job) -> Refitter | None:
+        regular = self.converged and not self.family.quasi
+        return expanding(ConditionalSums(self), count, None) if regular else None
 
     def fit_simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
         if self.family.quasi:

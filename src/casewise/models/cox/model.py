@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -16,7 +16,7 @@ from casewise.core.basis import Coordinates, divide
 from casewise.core.capabilities import Capability
 from casewise.core.design import Sample
 from casewise.core.estimates import Estimates, Refits, Scale
-from casewise.core.interface import DeletedUnits, Lazy
+from casewise.core.interface import DeletedUnits, Lazy, Refitter
 from casewise.core.intersections import intersect
 from casewise.core.linked import LinkedRows
 from casewise.core.newton import score
@@ -37,6 +37,8 @@ from casewise.models.cox.histories import Histories
 from casewise.models.cox.null_law import SurvivalModel
 from casewise.models.cox.operator import RiskSetOperator
 from casewise.models.cox.periods import without_time_trend
+from casewise.models.cox.sums import CoxSums
+from casewise.models.expansion import expanding
 
 LEAST_INFORMATION = 1e-12  # as a share of the fit's. Less than that is rounding
 
@@ -99,8 +101,9 @@ class CoxModel(SurvivalModel, tag="cox model"):
     def operator(self) -> DeletionOperator:
         return RiskSetOperator(self, self.sets)
 
-    def refitter(self, count: int, job: Job) -> Self:
-        return self
+    def refitter(self, count: int, job: Job) -> Refitter | None:
+        regular = self.converged and not self.separated
+        return expanding(CoxSums(self.cohort), count, self) if regular else self
 
     def event_counts(self, units: Members) -> tuple[Floats, Floats]:
         observed, expected = self._counts

@@ -43,11 +43,12 @@ class EquationSums(Summable):
             totals.matrices[:, : p * p] += (pulls.T @ model.basis).ravel()
         return totals
 
-    def of_units(self, units: Members, points: Floats, job: Job) -> Sums:
+    def rest(self, units: Members, points: Floats, whole: Sums, job: Job) -> Sums:
         rows = self.model.rows.take(units.rows)
         designs = (rows.X @ self.model.maps[0]).reshape(len(rows), -1, self.order)
         offsets = rows.offsets + np.einsum("iap,ip->ia", designs, points[units.owners])
-        return self._sums(replace(rows, offsets=offsets), self.model.coef, units.offsets, job)
+        moved = replace(rows, offsets=offsets)
+        return whole.less(self._sums(moved, self.model.coef, units.offsets, job))
 
     def _sums(self, rows: EquationRows, coef: Floats, offsets: Ints, job: Job) -> Sums:
         (right, left), runs = self.model.maps, Members(np.arange(len(rows)), offsets)
@@ -63,12 +64,9 @@ class EquationSums(Summable):
         return Sums(np.add.reduceat(logliks, offsets[:-1]), sums[:, :, -1], flat)
 
     def refits(self, solved: Solved, units: Members) -> tuple[Refits, Bools]:
-        count, cov = len(units), solved.inverses
-        accepted = self.rows - units.sizes > self.order
+        cov, accepted = solved.inverses, self.rows - units.sizes > self.order
         if self.model.left is not None:
             meat = solved.extras.reshape(cov.shape)
             accepted &= np.einsum("uii->u", meat) > self.order - 0.5  # so no direction is lost
             cov = cov @ meat @ cov.mT
-        none = np.zeros(count), np.zeros((count, 0))
-        status = np.zeros(count, np.uint8)
-        return Refits(status, -solved.points, cov, solved.displacements, *none), accepted
+        return solved.without_variances(cov), accepted

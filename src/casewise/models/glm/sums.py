@@ -58,8 +58,9 @@ class GlmSums(Summable):
             parts.append(self._sums(points[batch], every, *spans, None, job.threads))
         return Sums(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def of_units(self, units: Members, points: Floats, job: Job) -> Sums:
-        return self._sums(points, units.rows, units.offsets[:-1], units.offsets[1:], units, 1)
+    def rest(self, units: Members, points: Floats, whole: Sums, job: Job) -> Sums:
+        spans = units.offsets[:-1], units.offsets[1:]
+        return whole.less(self._sums(points, units.rows, *spans, units, 1))
 
     def _sums(
         self,

@@ -52,7 +52,8 @@ class Refitter(Protocol):
     def refit_cost(self, sizes: Ints) -> Floats:
         """Return the rough nanoseconds that each unit of these sizes will take."""
 
-    def refit(self, units: Members, job: Job) -> Refits: ...
+    def refit(self, units: Members, job: Job) -> Refits:
+        """Refit without each unit. One with the status UNSETTLED is left to `fit_without`."""
 
 
 class AbsorbedEffects(Protocol):
@@ -226,6 +227,13 @@ class Model(BaseModel):
 
     def refitter(self, count: int, job: Job) -> Refitter | None:
         """Prepare for about so many refits, or return None if `fit_without` is the only way."""
+        return None
+
+    def robust_refitter(self, clusters: Members | None, count: int) -> Refitter | None:
+        """Return a refitter whose `cov` is the sandwich of these clusters, or else of the rows.
+
+        It has no small-sample factor. The result is None if `fit_without` is the only way.
+        """
         return None
 
     @abstractmethod

@@ -126,6 +126,20 @@ def small_sample_counts(model: Model, clusters: Members | None) -> tuple[int, in
     return scale.rows, len(clusters) if clusters else scale.rows, scale.rows - scale.df
 
 
+def small_sample_factor(
+    kind: str, rows: Ints | int, clusters: Ints | int, parameters: int
+) -> Floats | float:
+    if kind in ("HC1", "CRV1"):
+        return clusters / (clusters - 1) * (rows - 1) / (rows - parameters)
+    return (clusters - 1) / clusters if kind == "CRV3" else 1.0
+
+
+def counts_clusters(vcov: Vcov, model: Model) -> bool:
+    """Tell whether a test's degrees of freedom are the clusters less one, or else the model's."""
+    # Without a small-sample factor, a likelihood's test stays a z test, as in R and statsmodels.
+    return vcov.clusters is not None and not (vcov.kind == "CRV0" and np.isinf(model.test_df))
+
+
 def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
     if vcov.kind == KNAPP_HARTUNG:  # those of least squares, with the scale estimated after all
         if (left := model.scale.df) < 1:
@@ -142,18 +156,16 @@ def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
     rows, count, parameters = small_sample_counts(model, clusters)
     if count < 2 or rows <= parameters:
         raise TooFewError(f"vcov={vcov.kind!r} needs two clusters, and more rows than parameters.")
-    leverage, factor = None, count / (count - 1) * (rows - 1) / (rows - parameters)
+    leverage = None
     if clusters is None:
         meat, lost = _of_rows(model, int(vcov.kind[-1]), job)
     else:
         assert vcov.clusters is not None
         meat, lost, shares = _of_clusters(model, clusters, vcov.kind == "CRV3", job)
         leverage = ClusterLeverage(vcov.clusters.labels[present], clusters.sizes, shares)
-    meat *= {"HC1": factor, "CRV1": factor, "CRV3": (count - 1) / count}.get(vcov.kind, 1.0)
+    meat *= small_sample_factor(vcov.kind, rows, count, parameters)
     values, axes = np.linalg.eigh(meat)
-    # Without a small-sample factor, a likelihood's test stays a z test, as in R and statsmodels.
-    plain = clusters is None or (vcov.kind == "CRV0" and np.isinf(model.test_df))
-    df = model.test_df if plain else count - 1
+    df = count - 1 if counts_clusters(vcov, model) else model.test_df
     directions, root = unit_axes(model), axes * np.sqrt(np.maximum(values, 0))
     touched = np.einsum("ja,ab,jb->j", directions, lost, directions) > 1e-10
     ratios = np.linalg.norm(directions @ root, axis=1) * np.sqrt(model.scale.divisor)

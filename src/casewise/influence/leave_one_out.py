@@ -12,6 +12,8 @@ from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, base_model_of, model_of
 from casewise.core.interface import Model
+from casewise.core.intersections import intersect
+from casewise.core.sandwich import Vcov, counts_clusters, small_sample_factor
 from casewise.core.targets import BoundTarget, bind_one
 from casewise.core.wald import WaldTest
 from casewise.influence.one_step import unit_cost
@@ -23,6 +25,7 @@ from casewise.influence.units import Units, choose_units
 from casewise.results.estimates import LeaveOneOutResult
 
 MOST_COST = 1e13  # rough nanoseconds of refits, which is some hours
+PLAIN_SANDWICHES = ("HC0", "HC1", "CRV0", "CRV1")  # the others depend on every unit's leverage
 
 
 def leave_one_out(
@@ -124,18 +127,48 @@ def _all_together(test: CoefficientTest) -> tuple[Bytes, Floats]:
 
 
 def _one_by_one(test: CoefficientTest) -> tuple[Bytes, Floats]:
+    """Fit afresh without each unit that a refitter with robust errors does not settle."""
     count, noun = len(test.units.live), test.units.noun
-    if count * test.refit_cost > MOST_COST:
+    status, lines = np.full(count, _status.UNSETTLED, np.uint8), np.full((3, count), np.nan)
+    if test.is_linear and test.vcov is not None and test.vcov.kind in PLAIN_SANDWICHES:
+        _with_sandwiches(test, test.vcov, status, lines)
+    waiting = np.flatnonzero(status == _status.UNSETTLED).tolist()
+    if len(waiting) * test.refit_cost > MOST_COST:
         raise InputError(
             f"Refitting without each of {count:,} {noun}s would take hours. Give by= for fewer,"
             " larger units, or use casewise.deletion, which takes one step for each."
         )
-    status, lines = np.zeros(count, np.uint8), np.full((3, count), np.nan)
-    for unit in range(count):
-        test.job.report("refitting", unit / count)
+    for done, unit in enumerate(waiting):
+        test.job.report("refitting", done / len(waiting))
         refit = test.without([unit])
         status[unit], lines[:, unit] = refit.status, (refit.estimate, refit.se, refit.df)
     return status, lines
+
+
+def _with_sandwiches(test: CoefficientTest, vcov: Vcov, status: Bytes, lines: Floats) -> None:
+    """Fill in the units that the model's robust refitter settles, if it has one."""
+    model, members, job = test.model, test.members, test.job
+    clusters = None if vcov.clusters is None else vcov.members(model.sample)[0]
+    if (refitter := model.robust_refitter(clusters, len(members))) is None:
+        return
+    rows = counts = model.scale.rows - members.sizes
+    if clusters is not None:
+        cluster_of = np.empty(model.n_obs, np.intp)
+        cluster_of[clusters.rows] = clusters.owners
+        pieces = intersect(members, cluster_of, clusters)
+        counts = len(clusters) - pieces.sum_by_unit(pieces.whole * 1.0).astype(np.intp)
+    enough, (axis, length) = (counts > 1) & (rows > model.scale.rank), test.axis(model)
+    for batch in job.batches("refitting", len(members), refitter.refit_cost(members.sizes)):
+        refits = refitter.refit(members.part(batch), job.again())
+        status[batch] = np.where(enough[batch], refits.status, _status.UNSETTLED)
+        lines[0, batch] = test.start.estimate - length * (refits.steps @ axis[:, 0])
+        lines[1, batch] = refits.cov @ axis[:, 0] @ axis[:, 0] / model.scale.divisor
+    good = status == _status.OK
+    rows, counts = rows[good], counts[good]
+    factors = small_sample_factor(vcov.kind, rows, counts, model.scale.rank)
+    lines[1, good] = length * np.sqrt(lines[1, good] * factors)
+    by_clusters = counts_clusters(vcov, model)
+    lines[2, good] = counts - 1 if by_clusters else model.test_df - members.sizes[good]
 
 
 def partial_leverages(model: Model, units: Units, axis: Floats, job: Job) -> Floats:

@@ -24,10 +24,10 @@ from casewise._types import Bools, Floats, Ints
 from casewise.core.estimates import Refits
 from casewise.core.interface import Refitter
 
-# These three are in standard errors.
-SPACING = 2e-3  # of the finite differences
+# These two are in standard errors.
+LEAST_SPACING = 2e-3  # of the finite differences, which is otherwise a tenth of a usual move
 SETTLED = 3e-7  # after so short a step, the sums need not be taken again
-FURTHEST = 2.0  # a longer move is left to a search that halves its steps
+LARGEST_SIZE = 1.0  # a move that changes the information more is left to a search that halves steps
 TOLERANCE = 5e-7  # of the remainder, in the Frobenius norm. An error changes by half of that
 LEAST_MULTIPLE = 0.1  # as for one row, with an exponential weight, that alone informs a coefficient
 MARGIN = 2.0  # over the largest multiple that was measured
@@ -121,21 +121,25 @@ class Polynomial:
     bends: Floats  # pairs x q: the score's terms of second order
 
     @classmethod
-    def of(cls, sums: Summable, job: Job) -> "Polynomial":
-        q = sums.order
+    def of(cls, sums: Summable, units: Members, job: Job) -> "Polynomial":
+        """Expand the sums, on the scale by which these units move the fit."""
+        q, some = sums.order, units.take(np.arange(0, len(units), len(units) // 5 + 1))
+        centre = sums.totals(np.zeros((1, q)), job)
+        scores = sums.rest(some, np.zeros((len(some), q)), centre, job).scores
+        spacing = max(LEAST_SPACING, float(np.median(np.linalg.norm(scores, axis=1))) / 10)
         first, second = np.triu_indices(q)
-        axes, same = SPACING * np.eye(q), first == second
+        axes, same = spacing * np.eye(q), first == second
         corners = np.where(same[:, None], -axes[first], axes[first] + axes[second])
-        exact = sums.totals(np.vstack([np.zeros(q), axes, corners]), job)
-        ups, quadratic = np.split(exact.matrices[1:] - exact.matrices[0], [q])
-        linear = (ups - quadratic[same]) / (2 * SPACING)
+        changes = sums.totals(np.vstack([axes, corners]), job).matrices
+        changes -= centre.matrices
+        ups, quadratic = np.split(changes, [q])
+        linear = (ups - quadratic[same]) / (2 * spacing)
         quadratic[same] = (quadratic[same] + 5 * ups) / 2
         quadratic -= ups[first]
         quadratic -= ups[second]
         slopes = linear[:, : q * q].reshape(q, q, q)
         bends = slopes[first, :, second] * np.where(same, 0.5, 1.0)[:, None]
-        centre = Sums(*(part[:1].copy() for part in exact))
-        return cls(centre, linear, quadratic / SPACING**2, (first, second), bends)
+        return cls(centre, linear, quadratic / spacing**2, (first, second), bends)
 
     def products(self, points: Floats) -> Floats:
         columns = np.ascontiguousarray(points.T)
@@ -152,7 +156,9 @@ class Polynomial:
         logliks = loglik + np.vecdot(points, score - first / 2 - second / 3 - third / 4)
         quadratic += linear
         quadratic += matrix
-        return Sums(logliks, score - first - second - third, quadratic), squares**1.5
+        # The score's remainder is the Jacobian's times a quarter of the move.
+        cubes = squares**1.5 * np.maximum(np.sqrt(np.vecdot(points, points)) / 4, 1)
+        return Sums(logliks, score - first - second - third, quadratic), cubes
 
 
 def expanding(sums: Summable, count: int, plain: Refitter | None) -> Refitter | None:
@@ -207,7 +213,7 @@ class ExpandedRefitter:
             np.empty((count, self.sums.width - q * q)), np.empty(count),
         )  # fmt: skip
         with np.errstate(all="ignore"):  # a unit whose sums are not finite is not settled
-            self.polynomial = self.polynomial or Polynomial.of(self.sums, job)
+            self.polynomial = self.polynomial or Polynomial.of(self.sums, units, job)
             settled = self._solve(self.polynomial, units, solved, job)
             if self.sums.profiled:
                 settled &= self._profile(self.polynomial, solved, settled, job)
@@ -257,14 +263,14 @@ class ExpandedRefitter:
         points[hopeless] = np.nan
         return points, hopeless
 
-    def _whole(self, polynomial: Polynomial, points: Floats, job: Job) -> Sums:
-        """Return the sums of all the rows, which are exact where the polynomial does not pass."""
-        whole, cubes = polynomial.at(points)
+    def _correct(
+        self, polynomial: Polynomial, points: Floats, whole: Sums, cubes: Floats, job: Job
+    ) -> None:
+        """Put exact sums in `whole` where the polynomial does not pass."""
         self._measure_polynomial(polynomial, points, cubes, job)
         if len(far := np.flatnonzero(~self.of_polynomial.passes(cubes))):
             for values, exact in zip(whole, self.sums.totals(points[far], job), strict=True):
                 values[far] = exact
-        return whole
 
     def _newton(
         self, polynomial: Polynomial, units: Members, solved: Solved, polish: bool, job: Job
@@ -274,18 +280,19 @@ class ExpandedRefitter:
         Returns the sizes of the errors of the polynomial and of the rest, or NaN if not settled.
         """
         q, sizes = self.sums.order, np.full((2, len(units)), np.nan)
-        active = np.flatnonzero(np.vecdot(solved.points, solved.points) < FURTHEST**2)
+        active = np.flatnonzero(np.isfinite(solved.points.sum(axis=1)))
         for _ in range(MOST_STEPS):
             if not len(active):
                 break
             every = len(active) == len(units)  # then a slice saves copies
             lines, some = (slice(None), units) if every else (active, units.take(active))
             points, inverses = solved.points[lines], solved.inverses[lines]
+            whole, cubes = polynomial.at(points)
+            near = cubes < LARGEST_SIZE
             if polish:
-                whole, (cubes, doubts) = self._whole(polynomial, points, job), np.zeros((2, 1))
-                rest = self.sums.rest(some, points, whole, job)
+                self._correct(polynomial, points, whole, np.where(near, cubes, 0.0), job)
+                rest, doubts = self.sums.rest(some, points, whole, job), np.zeros(len(some))
             else:
-                whole, cubes = polynomial.at(points)
                 rest, doubts = self.sums.rough_rest(some, points, whole, np.cbrt(cubes), job)
             steps, pivots = solve_each(rest.matrices, rest.scores, inverses)
             if not every:
@@ -294,7 +301,7 @@ class ExpandedRefitter:
             points = points + steps
             solved.points[lines], solved.extras[lines] = points, rest.matrices[:, q * q :]
             solved.displacements[lines] = np.maximum(2 * falls, 0)
-            sound = (pivots > LEAST_PIVOT).all(axis=1) & (np.vecdot(points, points) < FURTHEST**2)
+            sound = near & (pivots > LEAST_PIVOT).all(axis=1) & np.isfinite(steps.sum(axis=1))
             settled = np.vecdot(steps, steps) < SETTLED**2
             sizes[:, lines] = np.where(sound & settled, [cubes, doubts], np.nan)
             active = active[sound & ~settled]
@@ -336,7 +343,8 @@ class ExpandedRefitter:
             for _ in range(MOST_STEPS):
                 if not len(active):
                     break
-                whole = self._whole(polynomial, points, job)
+                whole, cubes = polynomial.at(points)
+                self._correct(polynomial, points, whole, cubes, job)
                 gains = np.vecdot(whole.scores[:, last], whole.scores[:, last])
                 falls = polynomial.centre.logliks - whole.logliks
                 solved.displacements[active] = np.maximum(2 * falls - gains, 0)

@@ -1,8 +1,8 @@
 """Poisson regression with absorbed effects as a partial likelihood, for refits in linear time.
 
 With the effects of one factor at their maximum, the likelihood is Cox's by Breslow's ties. Each
-level is a stratum with one risk set, and a count is the weight of an event. The effects of any other
-factors are further coefficients, so they must be few.
+level is a stratum with one risk set, and a count is the weight of an event. The effects of any
+other factors are further coefficients, so they must be few.
 """
 
 from functools import cached_property

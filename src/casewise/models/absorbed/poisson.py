@@ -224,7 +224,11 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
         return fitted and fitted[0]
 
     def refitter(self, count: int, job: Job) -> Refitter | None:
-        regular = self.converged and not self.family.quasi
+        assert self.pattern is not None
+        # A refit may have separated rows or empty levels, and is then only fitted afresh.
+        sizes = np.bincount(self.pattern.codes[0], minlength=self.pattern.levels[0])
+        full = sizes.all() and np.isfinite(self.eta).all()
+        regular = self.converged and not self.family.quasi and full
         return expanding(ConditionalSums(self), count, None) if regular else None
 
     def fit_simulated(self, rng: np.random.Generator, job: Job) -> Self | None:

@@ -41,6 +41,7 @@ from casewise.models.cox.sums import CoxSums
 from casewise.models.expansion import expanding
 
 LEAST_INFORMATION = 1e-12  # as a share of the fit's. Less than that is rounding
+LEAST_EXPANDED = 500  # refits. Fewer are quicker without the series over the risk sets
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +103,8 @@ class CoxModel(SurvivalModel, tag="cox model"):
         return RiskSetOperator(self, self.sets)
 
     def refitter(self, count: int, job: Job) -> Refitter | None:
-        regular = self.converged and not self.separated
-        return expanding(CoxSums(self.cohort), count, self) if regular else self
+        pays = count >= LEAST_EXPANDED and self.converged and not self.separated
+        return expanding(CoxSums(self.cohort), count, self) if pays else self
 
     def event_counts(self, units: Members) -> tuple[Floats, Floats]:
         observed, expected = self._counts

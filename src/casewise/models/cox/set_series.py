@@ -9,6 +9,8 @@ A function of the change is held as a jet, which is the matrix [[Hessian, gradie
 value]]. The jet of a row's risk is that risk times [x 1]'[x 1].
 """
 
+from typing import Any
+
 import numpy as np
 
 from casewise._grouping import Members, members_of, offsets_of
@@ -120,7 +122,8 @@ class SetSeries:
         cuts = np.unique(np.concatenate([entries, exits, exits - event]))
         firsts, stops = cuts.searchsorted(entries), cuts.searchsorted(exits)
         pairs = np.where(self.covered[cohort.exit[places]], stops - firsts, np.inf)
-        declined = np.bincount(owners, pairs, count) > cohort.count
+        # Such a unit's runs would cost more than a pass, or its stratum has no series.
+        declined = np.bincount(owners, pairs, count) > cohort.count / 4
         offsets = offsets_of(lengths := (stops - firsts) * ~declined[owners])
         runs = np.arange(offsets[-1]) + np.repeat(firsts - offsets[:-1], lengths)
         covering = sparse.csc_array((np.ones(len(runs)), runs, offsets), (len(cuts), len(places)))
@@ -201,11 +204,11 @@ class SetSeries:
         return terms - rest[0], np.column_stack([lost, lost * self.cubes[sets], rounding])
 
 
-def _summing(targets: Ints, sources: Ints, shape: tuple[int, int]) -> Floats:
+def _summing(targets: Ints, sources: Ints, shape: tuple[int, int]) -> Any:
     """Return the sparse matrix that adds each source's line to its target's."""
     from scipy import sparse
 
-    return sparse.csr_array((np.ones(len(targets)), (targets, sources)), shape)  # type: ignore[no-any-return]
+    return sparse.csr_array((np.ones(len(targets)), (targets, sources)), shape)
 
 
 def _shift(jets: Floats, changes: Floats) -> None:

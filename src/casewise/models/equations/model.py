@@ -44,6 +44,7 @@ from casewise.models.equations.solver import (
 )
 from casewise.models.equations.sums import EquationSums
 from casewise.models.expansion import expanding
+from casewise.models.sandwiched import Sandwiched
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,8 +200,18 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         return replace(refit, sample=self.sample.without(members))
 
     def refitter(self, count: int, job: Job) -> Refitter | None:
-        regular = self.converged and not self.separated
-        return expanding(EquationSums(self), count, None) if regular else None
+        if self.left is not None:  # then the model's own covariance is the sandwich
+            return self.robust_refitter(None, count)
+        return expanding(EquationSums(self), count, None) if self._is_regular else None
+
+    def robust_refitter(self, clusters: Members | None, count: int) -> Refitter | None:
+        if not self._is_regular:
+            return None
+        return expanding(Sandwiched(EquationSums(self), clusters), count, None)
+
+    @property
+    def _is_regular(self) -> bool:
+        return self.converged and not self.separated
 
     def trimmed(self, members: Ints, job: Job) -> Model | None:
         try:

@@ -45,6 +45,7 @@ from casewise.models.glm.joint import JointLikelihood
 from casewise.models.glm.null_law import ExponentialFamilyModel, null_law_of
 from casewise.models.glm.scoring import GlmData
 from casewise.models.glm.sums import GlmSums
+from casewise.models.sandwiched import Sandwiched
 from casewise.models.shape import MOST_REFITS, ShapeScores, shape_ratios
 
 EDGE = 1e-9
@@ -83,9 +84,17 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
     def null_law(self) -> NullLaw:
         return null_law_of(self.data.family)
 
+    @property
+    def _is_regular(self) -> bool:
+        return self.converged and not self.separated and self.coordinates.resid_norm > 0
+
     def refitter(self, count: int, job: Job) -> Refitter | None:
-        regular = self.converged and not self.separated and self.coordinates.resid_norm > 0
-        return expanding(GlmSums(self), count, self) if regular else self
+        return expanding(GlmSums(self), count, self) if self._is_regular else self
+
+    def robust_refitter(self, clusters: Members | None, count: int) -> Refitter | None:
+        if not self._is_regular:
+            return None
+        return expanding(Sandwiched(GlmSums(self), clusters), count, None)
 
     @property
     def variance_names(self) -> tuple[str, ...]:
@@ -201,7 +210,7 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         return np.maximum(rises, 0) / self.dispersion, *self.variance_changes(ratios, shapes)
 
     def variance_changes(self, ratios: Floats, shapes: Floats | None) -> tuple[Floats, Floats]:
-        """Return cd_variance and the variance ratios, from the dispersion's ratios or the shapes."""
+        """Return cd_variance and the variance ratios, from the dispersions or the shapes."""
         if shapes is None:
             return self.scale.rows / 2 * (ratios - 1) ** 2, ratios[:, None]
         full = self.data.family.shape

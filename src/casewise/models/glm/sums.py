@@ -11,14 +11,15 @@ from casewise._kernels.families import glm as kernel
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.core.estimates import Refits
-from casewise.models.expansion import Solved, Summable, Sums
+from casewise.models.expansion import LEAST_PIVOT, Solved, Sums
+from casewise.models.sandwiched import RowSums
 from casewise.models.shape import ShapeLikelihood
 
 if TYPE_CHECKING:
     from casewise.models.glm.model import GlmModel
 
 
-class GlmSums(Summable):
+class GlmSums(RowSums):
     """A point is a change in the coefficients, and then in any estimated alpha = 1 / shape.
 
     After the observed information, `matrices` has the expected one if that differs, and then at
@@ -28,7 +29,7 @@ class GlmSums(Summable):
 
     def __init__(self, model: "GlmModel") -> None:
         family, p = model.data.family, model.scale.rank
-        self.model, self.family, self.rows = model, family, model.scale.rows
+        self.model, self.family, self.rows, self.rank = model, family, model.scale.rows, p
         self.at_limit = family.free_shape and np.isinf(family.shape)
         self.order = p + (family.free_shape and not self.at_limit)
         self.width = self.order**2 + p * p * (not family.canonical)
@@ -58,9 +59,8 @@ class GlmSums(Summable):
             parts.append(self._sums(points[batch], every, *spans, None, job.threads))
         return Sums(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def rest(self, units: Members, points: Floats, whole: Sums, job: Job) -> Sums:
-        spans = units.offsets[:-1], units.offsets[1:]
-        return whole.less(self._sums(points, units.rows, *spans, units, 1))
+    def of_units(self, units: Members, points: Floats, job: Job) -> Sums:
+        return self._sums(points, units.rows, units.offsets[:-1], units.offsets[1:], units, 1)
 
     def _sums(
         self,
@@ -116,17 +116,24 @@ class GlmSums(Summable):
         data = self.model.data
         return float((data.eta / (data.scales * np.linalg.norm(data.rows[:, :-1], axis=1))).min())
 
+    def bread(self, solved: Solved) -> Floats:
+        """Invert the expected information, or give NaN if too little of it is left."""
+        if self.family.canonical:
+            return solved.inverses
+        inverses = np.empty((len(solved.points), self.rank, self.rank))
+        pivots = solve_each(solved.extras, solved.points[:, : self.rank], inverses)[1]
+        inverses[(pivots < LEAST_PIVOT).any(axis=1)] = np.nan
+        return inverses
+
     def refits(self, solved: Solved, units: Members) -> tuple[Refits, Bools]:
-        model, count, p = self.model, len(units), self.model.scale.rank
-        changes, cov, ratios = self.sd * solved.points[:, :p], solved.inverses, np.ones(count)
+        model, count, cov = self.model, len(units), self.bread(solved)
+        changes, ratios = self.sd * solved.points[:, : self.rank], np.ones(count)
         accepted = (units.sizes < model.scale.df) & (np.vecdot(changes, changes) < self._reach**2)
-        if not self.family.canonical:
-            cov = np.empty((count, p, p))
-            accepted &= (solve_each(solved.extras, changes, cov)[1] > 0.05).all(axis=1)
+        accepted &= np.isfinite(cov[:, 0, 0])
         if model.scale.known is None:
             ratios = solved.extras[:, -1] * model.scale.df / (model.scale.df - units.sizes)
             accepted &= solved.extras[:, -1] > 0.5
-            cov *= ratios[:, None, None]
+            cov = cov * ratios[:, None, None]
         shapes = None
         if self.family.free_shape:
             shapes = 1 / self._alphas(solved.points)

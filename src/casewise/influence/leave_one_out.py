@@ -156,7 +156,7 @@ def _with_sandwiches(test: CoefficientTest, vcov: Vcov, status: Bytes, lines: Fl
         cluster_of = np.empty(model.n_obs, np.intp)
         cluster_of[clusters.rows] = clusters.owners
         pieces = intersect(members, cluster_of, clusters)
-        counts = len(clusters) - pieces.sum_by_unit(pieces.whole * 1.0).astype(np.intp)
+        counts = len(clusters) - pieces.sum_by_unit(pieces.whole.astype(float)).astype(np.intp)
     enough, (axis, length) = (counts > 1) & (rows > model.scale.rank), test.axis(model)
     for batch in job.batches("refitting", len(members), refitter.refit_cost(members.sizes)):
         refits = refitter.refit(members.part(batch), job.again())

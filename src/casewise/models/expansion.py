@@ -11,6 +11,7 @@ the largest moves that pass and at ordinary ones. A unit that fails is polished 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -223,9 +224,11 @@ class ExpandedRefitter:
             values[unsettled] = 0
         refits.cov[unsettled] = np.eye(refits.cov.shape[1])
         refits.status[unsettled] = _status.UNSETTLED
-        if self.plain is not None:
-            costs = self.plain.refit_cost(units.sizes[unsettled])
-            for batch in job.batches("refitting", len(unsettled), costs):
+        if self.plain is None:
+            return refits
+        costs = self.plain.refit_cost(units.sizes[unsettled])
+        for batch in job.batches("refitting", len(unsettled), costs):
+            with suppress(np.linalg.LinAlgError):  # which leaves these few unsettled
                 others = self.plain.refit(units.take(unsettled[batch]), job.again())
                 for name, values in vars(refits).items():
                     values[unsettled[batch]] = getattr(others, name)

@@ -23,7 +23,7 @@ from casewise.core.newton import halve_step
 from casewise.core.predictors import Predictor
 from casewise.core.triangles import invert_lower, triangle
 from casewise.influence.nulls.recentred import ScoreDraws, SimulatedModel
-from casewise.models.absorbed.conditional import ConditionalSums
+from casewise.models.absorbed.conditional import ConditionalSums, QuasiConditionalSums
 from casewise.models.absorbed.linear import Absorbed
 from casewise.models.absorbed.model import AbsorbedModel
 from casewise.models.absorbed.projection import Projection, SingularEffectsError
@@ -227,9 +227,10 @@ class AbsorbedPoissonModel(AbsorbedModel, SimulatedModel, tag="absorbed poisson 
         assert self.pattern is not None
         # A refit may have separated rows or empty levels, and is then only fitted afresh.
         sizes = np.bincount(self.pattern.codes[0], minlength=self.pattern.levels[0])
-        full = sizes.all() and np.isfinite(self.eta).all()
-        regular = self.converged and not self.family.quasi and full
-        return expanding(ConditionalSums(self), count, None) if regular else None
+        if not (self.converged and self.dispersion and sizes.all() and np.isfinite(self.eta).all()):
+            return None
+        kind = QuasiConditionalSums if self.family.quasi else ConditionalSums
+        return expanding(kind(self), count, None)
 
     def fit_simulated(self, rng: np.random.Generator, job: Job) -> Self | None:
         if self.family.quasi:

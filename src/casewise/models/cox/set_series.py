@@ -60,6 +60,7 @@ class SetSeries:
         members, present = members_of(sets, self.sets)
         jets = np.zeros((self.sets, len(self.upper[0])))
         for part in chunks(len(present), CHUNK_DOUBLES // self.unpacked.size + 1):
+            job.report("refitting", 0.0)
             some = members.part(part)
             jets[present[part]] = unit_grams(weighted, some.rows, some.offsets, job)[:, *self.upper]
         return jets
@@ -194,7 +195,7 @@ class SetSeries:
             _shift(failing, changes)
         terms, rounding = _log_risks(at_risk, failing, masses, ties)
         odds = jets[:, -1, -1] / np.abs(at_risk[:, -1, -1] - jets[:, -1, -1])
-        ties = ties - tallies[:, 1]
+        ties = ties - tallies[:, 1].astype(np.intp)
         left = np.where(ties > 0, masses - tallies[:, 0], 0.0)
         rest = _log_risks(
             at_risk - jets, None if failing is None else failing - of_events, left, ties
@@ -235,7 +236,7 @@ def _composed(at_risk: Floats, failing: Floats | None, slopes: Slopes) -> Floats
 
 
 def _log_risks(
-    at_risk: Floats, failing: Floats | None, masses: Floats, ties: Floats | Ints
+    at_risk: Floats, failing: Floats | None, masses: Floats, ties: Ints
 ) -> tuple[Floats, Floats]:
     """Return the jets of m log S, or of Efron's mean of log(S - E j / t), and their rounding."""
     from scipy import special

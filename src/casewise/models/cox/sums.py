@@ -47,10 +47,11 @@ class CohortSums(Summable):
     def unit_cost(self, sizes: Ints) -> Floats:
         stratum = self.rows / (len(self._strata[0]) - 1)
         exactly = 4 * np.minimum(sizes * stratum, self.rows) * self.row_cost
-        return np.minimum(sizes * (2e3 + 40.0 * self.width) if self._spans else np.inf, exactly)
+        by_series = sizes * (6e3 + 60.0 * self.width) if self._spans else np.inf
+        return np.asarray(np.minimum(by_series, exactly))
 
     def _as_sums(self, logliks: Floats, grams: Floats) -> Sums:
-        matrices = np.ascontiguousarray(grams[:, :-1, :-1]).reshape(len(grams), self.width)
+        matrices = np.ascontiguousarray(grams[:, :-1, :-1]).reshape(len(grams), -1)
         return Sums(logliks, grams[:, :-1, -1].copy(), matrices)
 
     def totals(self, points: Floats, job: Job) -> Sums:

@@ -122,7 +122,7 @@ def test_refits_are_plain_refits(formula, family, options, by, monkeypatch):
 @pytest.mark.parametrize(
     ("formula", "family", "by"),
     [
-        ("grade ~ x + z", "ordinal", None),
+        pytest.param("grade ~ x + z", "ordinal", None, marks=pytest.mark.slow),
         ("grade ~ x + rare", "ordinal", "trio"),
         ("count ~ x + z | site", "poisson", "trio"),
         ("count ~ x + offset(z) | firm + year", "poisson", None),
@@ -202,6 +202,7 @@ def test_leave_one_out_with_any_plain_sandwich(formula, family, vcov, by, monkey
         ("count ~ x + z | year", "poisson"),
     ],
 )
+@pytest.mark.slow
 def test_many_rows_need_few_passes_and_match_real_fits(formula, family, monkeypatch):
     data, polished, newton = table(20_000), [], expansion.ExpandedRefitter._newton
     fit = fitted(formula, data, family=family)

@@ -74,7 +74,8 @@ class QuasiConditionalSums(ConditionalSums):
 
     def unit_cost(self, sizes: Ints) -> Floats:
         level = self.rows / self.pattern.levels[0]
-        return super().unit_cost(sizes) + np.minimum(sizes * level, self.rows) * 2 * self.row_cost
+        touched = np.minimum(sizes * level, self.rows)
+        return np.asarray(super().unit_cost(sizes) + 2 * self.row_cost * touched)
 
     def _terms(self, places: Ints | slice, changes: Floats) -> Floats:
         """Return each row's weighted count, mean, and squared count over its mean."""
@@ -82,12 +83,14 @@ class QuasiConditionalSums(ConditionalSums):
         rows, weights = cohort.rows[places], cohort.weights[places]
         ratios = np.exp(rows[:, -1] + np.vecdot(rows[:, :-1], changes))
         counts = weights * cohort.event[places]
-        return np.column_stack([counts, weights * ratios, np.where(counts > 0, counts / ratios, 0)])
+        squares = np.where(counts > 0, counts / ratios, 0.0)
+        return np.asarray(np.column_stack([counts, weights * ratios, squares]))
 
     def _pearson(self, terms: Floats, offsets: Ints) -> Floats:
         """Return the share of the fit's statistic in each run of rows, with its effect refitted."""
         counts, means, squares = np.add.reduceat(terms, offsets[:-1]).T
-        return np.where(counts > 0, squares * means / counts - counts, 0.0) / self.model.scale.df
+        statistics = np.where(counts > 0, squares * means / counts - counts, 0.0)
+        return np.asarray(statistics / self.model.scale.df)
 
     def _pieces(self, units: Members) -> Intersections:
         return intersect(units, self.pattern.codes[0], self.levels)

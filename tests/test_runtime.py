@@ -1,5 +1,6 @@
 """Progress, interruption, memory, threads and imports."""
 
+import copy
 import gc
 import signal
 import subprocess
@@ -37,7 +38,7 @@ def python(code):
 @pytest.mark.parametrize(
     "call",
     [
-        "cw.screen(fit, replicates=10**6, progress=True)",
+        "cw.screen(fit, replicates=10**6, progress=True).to_pandas()",
         "cw.deletion(fit, method='refit', progress=True)",
     ],
 )
@@ -65,12 +66,19 @@ def test_progress_goes_to_standard_error_and_only_on_request(capsys):
     assert err.endswith(" \r")
 
 
+def test_replicates_that_were_put_off_show_their_progress(capsys):
+    result = cw.screen(study(0).mixed(), progress=True)
+    assert "replicates" not in capsys.readouterr().err
+    result["null_median"]
+    assert "casewise: replicates" in capsys.readouterr().err
+
+
 def test_memory_does_not_grow_with_the_replicates():
     fit = study(1, clusters=2000).mixed()
 
     def peak(replicates):
         tracemalloc.start()
-        cw.screen(fit, replicates=replicates)
+        dict(cw.screen(fit, replicates=replicates))
         found = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return found
@@ -83,7 +91,8 @@ def test_calls_from_several_python_threads():
     before = threadpoolctl.threadpool_info()
     with ThreadPoolExecutor(4) as pool:
         first, *others = pool.map(
-            lambda _: cw.screen(cw.fit_mixed(data.y, data.X, data.groups), rng=0), range(6)
+            lambda _: copy.copy(cw.screen(cw.fit_mixed(data.y, data.X, data.groups), rng=0)),
+            range(6),
         )
     for other in others:
         same_tables(other, first, 0)
@@ -126,7 +135,7 @@ def test_repeated_calls_do_not_grow_memory():
     def calls(count):
         for seed in range(count):
             fit = cw.fit_mixed(data.y, data.X, data.groups)
-            cw.screen(fit, replicates=0 if seed % 10 else 20, rng=seed)
+            dict(cw.screen(fit, replicates=0 if seed % 10 else 20, rng=seed))
         gc.collect()
         # It holds on to a varying number of names.
         (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
@@ -147,7 +156,7 @@ def test_a_fit_and_its_screening_need_at_most_twice_the_design(model):
     tracemalloc.start()
     with doubts_allowed():
         fit = cw.fit_mixed(y, X, groups) if model in ("mixed", "pairs") else cw.fit_glm(y, X, model)
-    cw.screen(fit, replicates=0)["flagged"]
+    cw.screen(fit)["flagged"]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert X.nbytes < peak < 2 * X.nbytes
@@ -170,6 +179,25 @@ def test_a_long_adjustment_and_its_flags(adjust):
     expected = multipletests(p_values, method={"fdr": "fdr_bh", "holm": "holm"}[adjust])
     close(adjust_p_values(p_values, adjust), expected[1], 1e-12)
     np.testing.assert_array_equal(rejected(p_values, adjust, 0.05), expected[0])
+
+
+@pytest.mark.parametrize("adjust", ["fdr", "holm"])
+@pytest.mark.parametrize("count", [0, 1, 2, 50, 140_000])
+def test_adjusting_ties_gaps_and_the_edges_of_bins(adjust, count):
+    rng = np.random.default_rng(count)
+    p_values = np.where(
+        rng.random(count) < 0.5, rng.random(count) ** 3, rng.integers(9, size=count) / 8
+    )
+    p_values[rng.random(count) < 0.1] = np.nan
+    expected, known = p_values.copy(), ~np.isnan(p_values)
+    if known.any():
+        order = np.flatnonzero(known)[np.argsort(p_values[known])]
+        ordered, ranks = p_values[order], np.arange(1, len(order) + 1)
+        if adjust == "holm":
+            expected[order] = np.maximum.accumulate(ordered * ranks[::-1]).clip(max=1)
+        else:
+            expected[order] = np.minimum.accumulate((ordered * (len(order) / ranks))[::-1])[::-1]
+    np.testing.assert_array_equal(adjust_p_values(p_values, adjust), expected)
 
 
 def test_work_that_cannot_fit_is_refused_with_its_size():

@@ -126,6 +126,12 @@ class Job:
         """Return a silent job with as many threads, for an inner loop or a value computed later."""
         return Job(self.threads)
 
+    def later(self) -> "Job":
+        """Return a job for work that this call puts off, which shows progress as this one does."""
+        job = Job(self.threads, self._progress)
+        job._quiet_for = self._quiet_for
+        return job
+
     def batches(self, label: str, count: int, cost: float | Array) -> Iterator[slice]:
         """Split `count` items, each of the given cost, into short runs.
 

@@ -46,6 +46,21 @@ def test_equal_weights_give_the_beta_law(m, rest):
             assert tail(np.ones(m), m + rest, x) == pytest.approx(law.sf(x), rel=1e-8, abs=0)
 
 
+@pytest.mark.parametrize("m", [1, 2, 3, 7, 16, 17])
+@pytest.mark.parametrize("df", [19_999, 20_000, 10**9])
+@pytest.mark.parametrize("added", [False, True])
+def test_the_body_of_a_large_sample_keeps_ten_digits(m, df, added):
+    """These tails come from the contour that all units share, down to 0.001."""
+    shape = m / 2, (df if added else df - m) / 2
+    x = stats.chi2(m).isf(np.append(np.geomspace(1e-4, 0.5, 40), 1 - np.geomspace(1e-12, 0.5, 40)))
+    x, tails = x / df, np.empty(80)
+    null_tail.upper_tails(np.ones(80 * m), m * np.arange(81), df, x, tails, 1, added)
+    with mpmath.workdps(40):
+        shares = [mpmath.mpf(value) / (1 + added * mpmath.mpf(value)) for value in x]
+        exact = [1 - mpmath.betainc(*shape, 0, share, regularized=True) for share in shares]
+    np.testing.assert_allclose(tails, np.array(exact, float), 1e-10)
+
+
 @given(seed=st.integers(0, 10**6))
 def test_paired_weights_give_a_sum_of_powers(seed):
     """Each pair of squares is exponential, and the tail is then a finite sum."""

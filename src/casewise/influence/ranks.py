@@ -34,15 +34,32 @@ def adjust_p_values(p_values: Floats, method: str, count: int | None = None) -> 
 
     These may be the smallest of `count` tests.
     """
-    order, holm = _ascending(p_values), method == "holm"
-    adjusted, carried = np.full(len(p_values), np.nan), float(not holm)
-    for run in list(chunks(len(order)))[:: 1 if holm else -1]:
+    ordered, holm = np.sort(p_values), method == "holm"
+    known, carried = int(ordered.searchsorted(np.inf)), float(not holm)
+    # Most p-values share their adjusted value with the next, so each is looked up among the steps.
+    # That spares the order of the units, which costs four times as much as the sorted values.
+    ends, steps = [np.zeros(0)], [np.array([np.nan])]
+    for run in list(chunks(known))[:: 1 if holm else -1]:
         below = np.arange(run.start, run.stop)
-        values = adjust_ascending(
-            p_values[order[run]], below, below + 1, count or len(order), method, carried
-        )
-        adjusted[order[run]], carried = values, values[-1 if holm else 0]
-    return adjusted
+        values = adjust_ascending(ordered[run], below, below + 1, count or known, method, carried)
+        last, place = np.append(values[1:] != values[:-1], True), -1 if holm else 0
+        carried = values[place]
+        ends.insert(place, ordered[run][last])
+        steps.insert(place, values[last])
+    end_of, adjusted, bins = (
+        np.concatenate(ends),
+        np.concatenate(steps),
+        1 << known.bit_length() // 2 + 3,
+    )
+    # A bin of p-values that lies within one step needs no search. The last bin takes NaN too.
+    firsts = end_of.searchsorted(np.arange(bins + 2) / bins)
+    of_bin = np.where(firsts[:-1] == firsts[1:], adjusted[firsts[:-1]], np.nan)
+    for part in chunks(len(ordered)):
+        values = of_bin[(bins * np.fmin(p_values[part], 1)).astype(np.intp)]
+        unsure = np.flatnonzero(np.isnan(values))
+        values[unsure] = adjusted[end_of.searchsorted(p_values[part][unsure])]
+        ordered[part] = values
+    return ordered
 
 
 def rejected(p_values: Floats, method: str, alpha: float) -> Bools:

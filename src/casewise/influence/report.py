@@ -25,7 +25,7 @@ def basic_columns(cd: Lazy, leverage: Lazy, count: int) -> dict[str, Lazy]:
     }
 
 
-def on_all_lines(units: Units, status: Bytes, values: Mapping[str, Lazy]) -> dict[str, Lazy]:
+def on_all_lines(units: Units, status: Bytes | Lazy, values: Mapping[str, Lazy]) -> dict[str, Lazy]:
     """Add the columns `size` and `status`, and lines for units that have no row in the model."""
 
     def spread(compute: Lazy) -> Array:
@@ -34,11 +34,14 @@ def on_all_lines(units: Units, status: Bytes, values: Mapping[str, Lazy]) -> dic
             column = compute()
         return units.spread(column, False if column.dtype == bool else np.nan)
 
+    def codes() -> Bytes:
+        return units.all_status(status() if callable(status) else status)
+
     return {
         "size": lambda: np.ascontiguousarray(units.spread(units.sizes, 0)),
         **{name: partial(spread, compute) for name, compute in values.items()},
-        STATUS_CODES: lambda: units.all_status(status),
-        "status": lambda: _status.NAMES.take(units.all_status(status)),
+        STATUS_CODES: codes,
+        "status": lambda: _status.NAMES.take(codes()),
     }
 
 

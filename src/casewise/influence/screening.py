@@ -1,8 +1,8 @@
 """Screening in memory: each unit's distance, its null law, and its rank among the others."""
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import replace
-from functools import cache, partial
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,8 @@ from casewise.influence.contrasts import basis_for, measured
 from casewise.influence.far_rows import far_units
 from casewise.influence.in_common import description
 from casewise.influence.mass import hiding_mass
-from casewise.influence.nulls.bootstrap import standardise
-from casewise.influence.nulls.law import NullSummary, ScreeningTask, ScreenOptions, TailBound
+from casewise.influence.nulls.bootstrap import REPLICATE_COLUMNS, standardise
+from casewise.influence.nulls.law import NullSummary, ReplicateColumns, ScreeningTask, ScreenOptions
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.one_step import one_step
 from casewise.influence.ranks import adjust_p_values, rejected, share_of_others_up_to
@@ -32,7 +32,9 @@ from casewise.results.screen import MASKED, ScreenResult
 
 Arrays = dict[str, Array]
 LEAST_CHUNK = 30_000  # rows
-FIRST = ("status", "cd", "p_value")
+MOST_KEPT = 250_000  # rows, whose units' null laws are kept until their replicates are drawn
+COLUMNS = ("status", "cd", "leverage", "null_mean", "null_sd", "p_value")
+VERDICT = ("status", "cd", "p_value")
 
 
 def screen_units(
@@ -51,20 +53,16 @@ def screen_units(
     of any units whose remote values a deletion cannot see.
     """
     model, units = model_and_units(fit, by, subsets)
-    count, bound, most = len(units.live), None, unmask(model, units, settings, job.again())
-    plain = not settings.replicates and settings.contrasts is None
-    if plain and count > _chunk(model, count):
-        bound = settings.law.tail_bound(model, units)
-    if bound is None:
-        status, columns = screened_lazily(model, units, settings, job)
-        if most is not None:
-            columns["p_value"] = capped(columns["p_value"](), most).view
-        values = ranked_columns(columns, model, settings)
-    else:
-        status, values = _flags_before_p_values(model, units, settings, bound, most, job)
+    most = unmask(model, units, settings, job.again())
+    screening = Screening.of(model, units, settings, job)
+    columns = screening.lazy_columns()
+    if most is not None:
+        columns["p_value"] = cache(lambda: capped(screening.column("p_value"), most))
+    values = ranked_columns(columns, model, settings)
+    values["flagged"] = partial(screening.flagged, most)
     if subsets is None:
         values[MASKED] = partial(masked, model, units, values["cd"], job)
-    lines = on_all_lines(units, status, values)
+    lines = on_all_lines(units, partial(screening.column, "status"), values)
     remote, mass = model.sample.remote, hiding_mass(model, units)
     facts = data_facts(remote, mass)
     heading = about(fit, units, options, description=description(fit, model, units), **facts)
@@ -86,51 +84,6 @@ def capped(p_values: Floats, most: Floats | None) -> Floats:
     return p_values if most is None else np.where(np.isinf(most), p_values, np.fmin(p_values, most))
 
 
-def _flags_before_p_values(
-    model: Model,
-    units: Units,
-    settings: ScreenOptions,
-    bound: TailBound,
-    most: Floats | None,
-    job: Job,
-) -> tuple[Bytes, dict[str, Lazy]]:
-    """Return columns in which the flags need few p-values, and the rest wait until read.
-
-    A unit that is not rejected at its lower bound is not rejected at its p-value either, and
-    changes no other unit's verdict.
-    """
-    count = len(units.live)
-    check_fits(8 * 12 * count, f"Screening {count:,} units", "Use a Dask table.")
-    status, cd, leverage = np.empty(count, np.uint8), np.empty(count), np.empty(count)
-    for part in chunks(count, _chunk(model, count)):
-        job.report("screening", part.start / count)
-        solved = one_step(model, units.among(part), None, job.again())
-        status[part], leverage[part] = solved.status, solved.leverage
-        cd[part] = model.scale.divisor * solved.distance
-    distances: dict[str, Lazy] = {"cd": cd.view, "leverage": leverage.view}
-    laws: dict[str, Lazy] = {}
-
-    def of_law(name: str) -> Array:
-        if not laws:
-            with job.again() as quiet:
-                laws.update(screened_lazily(model, units, settings, quiet, spared=distances)[1])
-        return capped(laws[name](), most) if name == "p_value" else laws[name]()
-
-    def flagged() -> Bools:
-        if laws:
-            return rejected(of_law("p_value"), settings.adjust, settings.alpha)
-        p_values = capped(bound(cd, leverage), most)
-        doubtful = rejected(p_values, settings.adjust, settings.alpha)
-        doubtful[units.sizes.argmax()] = True  # a model's `null_scale` may depend on it
-        with job.again() as quiet:
-            some = units.among(np.flatnonzero(doubtful))
-            p_values[doubtful] = screened_lazily(model, some, settings, quiet)[1]["p_value"]()
-        return rejected(capped(p_values, most), settings.adjust, settings.alpha)
-
-    later = {name: partial(of_law, name) for name in ("null_mean", "null_sd", "p_value")}
-    return status, ranked_columns(distances | later, model, settings) | {"flagged": flagged}
-
-
 def ranked_columns(
     columns: Mapping[str, Lazy], model: BaseModel, settings: ScreenOptions
 ) -> dict[str, Lazy]:
@@ -150,7 +103,8 @@ def screen_columns(
     first = basic_columns(cd, columns["leverage"], count) | {
         "null_mean": mean,
         "null_sd": sd,
-        "scaled": lambda: standardise(cd(), mean(), sd()),
+        # The mean is asked for first, as the pass that finds it keeps the other two.
+        "scaled": lambda: standardise(centre=mean(), spread=sd(), cd=cd()),
         "p_value": columns["p_value"],
     }
     return {**first, **among, **columns}
@@ -197,7 +151,18 @@ def null_summary(task: ScreeningTask) -> NullSummary:
     mean[overflowing] = task.weight_sums(1)[overflowing]
     sd[overflowing], p_value[overflowing] = np.sqrt(2) * mean[overflowing], 1.0
     p_value[far.places] = np.fmin(p_value[far.places], far.p_values)
-    return NullSummary(mean, sd, p_value, summary.drawn)
+    drawn = summary.drawn and np.errstate(all="ignore")(summary.drawn)
+    return NullSummary(mean, sd, p_value, drawn)
+
+
+def _evaluated(
+    status: Bytes, task: ScreeningTask, **known: Any
+) -> tuple[Arrays, ReplicateColumns | None]:
+    """Return the `COLUMNS` of measured units, and a way to get those that summarise replicates."""
+    summary = null_summary(replace(task, **known))
+    p_value = np.clip(summary.p_value, np.finfo(float).tiny, 1.0)
+    values = status, task.cd, task.solved.leverage.copy(), summary.mean, summary.sd, p_value
+    return dict(zip(COLUMNS, values, strict=True)), summary.drawn
 
 
 def screened(
@@ -206,27 +171,155 @@ def screened(
     settings: ScreenOptions,
     peers: Peers,
     job: Job,
-    p_value: Floats | None = None,
     added: Estimates | None = None,
 ) -> Arrays:
-    """Return a screen's columns for the live units. A given `p_value` is not computed again."""
-    status, task = measure(model, units, settings, peers, job, added)
-    summary = null_summary(replace(task, known_p_value=p_value))
-    return {
-        "status": status,
-        "cd": task.cd,
-        "leverage": task.solved.leverage.copy(),
-        "null_mean": summary.mean,
-        "null_sd": summary.sd,
-        "p_value": np.clip(summary.p_value, np.finfo(float).tiny, 1.0),
-        **summary.drawn,
-    }
+    """Return all of a screen's columns for the live units, at once."""
+    columns, drawn = _evaluated(*measure(model, units, settings, peers, job, added))
+    return columns | (drawn(job) if drawn else {})
 
 
 def _chunk(model: Model, count: int) -> int:
     """Return the number of units to screen at once, which hold about a fortieth of the rows."""
     rows = max(model.n_obs, 1)
     return int(np.clip(count // 40, max(LEAST_CHUNK * count // rows, 64), 4 * LEAST_CHUNK))
+
+
+@dataclass(eq=False)
+class Screening:
+    """The columns of a screen for the live units. No value depends on the order of reading.
+
+    Replicates are drawn when a column needs them. Many units are screened a chunk at a time where
+    the law allows it, so that the temporaries stay small, and not until a column is read.
+    """
+
+    model: Model
+    units: Units
+    settings: ScreenOptions
+    job: Job
+    added: Estimates | None
+    peers: Peers
+    parts: list[slice]
+    known: Arrays = field(default_factory=dict)
+    drawn: ReplicateColumns | None = None  # from a null law of all the units that is still held
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        units: Units,
+        settings: ScreenOptions,
+        job: Job,
+        added: Estimates | None = None,
+        peers: Peers | None = None,
+    ) -> "Screening":
+        count, rows, law = len(units.live), units.members is None, settings.law
+        parts = list(chunks(count, _chunk(model, count)))
+        screening = cls(model, units, settings, job, added, peers or Peers(model, count), parts)
+        # Draws need all the units together, and a small screen saves little by finding them twice.
+        kept = screening.draws and (added is not None or (not rows and model.n_obs <= MOST_KEPT))
+        if len(parts) <= 1 or kept or not law.allows_chunks(model, settings.replicates, rows):
+            screening.parts = []
+            screening.known, screening.drawn = screening._whole(job)
+        else:
+            screening._check_room(4 if rows else 12)
+        return screening
+
+    @property
+    def draws(self) -> bool:
+        return not self.settings.law.is_closed_form(
+            self.settings.replicates, self.units.members is None
+        )
+
+    @cached_property
+    def largest(self) -> int:
+        return 1 if self.units.members is None else int(self.units.sizes.max(initial=1))
+
+    def lazy_columns(self) -> dict[str, Lazy]:
+        replicated = self.settings.replicates if self.parts else self.drawn
+        names = COLUMNS[1:] + (REPLICATE_COLUMNS if replicated else ())
+        return {name: partial(self.column, name) for name in names}
+
+    def column(self, name: str) -> Array:
+        drawn = self.drawn  # which another thread may drop, once it has stored the columns
+        if name not in self.known:
+            with self.job.later() as job:
+                if name in COLUMNS:
+                    # With a line for each row, all the columns would outweigh the data.
+                    is_lean = self.units.members is None and name in VERDICT
+                    self._gather(VERDICT if is_lean else COLUMNS, job)
+                elif drawn is None and not self.draws:
+                    self._gather(COLUMNS + REPLICATE_COLUMNS, job)
+                else:
+                    if drawn is None:
+                        columns, drawn = self._whole(job)
+                        self.known = columns | self.known
+                    assert drawn is not None
+                    self.known, self.drawn = drawn(job) | self.known, None
+        return self.known[name]
+
+    def flagged(self, most: Floats | None) -> Bools:
+        """Flag the units, with few p-values if those are still unknown and the law has a bound.
+
+        A unit that is not rejected at its lower bound is not rejected at its p-value either, and
+        changes no other unit's verdict. `most` caps the p-values.
+        """
+        settings, bound = self.settings, None
+        if "p_value" not in self.known and settings.contrasts is None:
+            bound = settings.law.tail_bound(self.model, self.units)
+        if bound is None:
+            p_values = self.column("p_value")
+        else:
+            with self.job.later() as job:
+                p_values = capped(bound(*self._distances(job)), most)
+                doubtful = np.flatnonzero(rejected(p_values, settings.adjust, settings.alpha))
+                for part in chunks(len(doubtful), self.parts[0].stop):
+                    job.report("p-values", part.start / len(doubtful))
+                    p_values[doubtful[part]] = self._of(doubtful[part], job.again())[0]["p_value"]
+        return rejected(capped(p_values, most), settings.adjust, settings.alpha)
+
+    def _check_room(self, each: int, weights: int = 0) -> None:
+        count = len(self.units.live)
+        needed = 8 * (each * count + 2 * weights)
+        check_fits(needed, f"Screening {count:,} units", "Use a Dask table.")
+
+    def _of(self, chosen: slice | Ints | None, job: Job) -> tuple[Arrays, ReplicateColumns | None]:
+        """Screen the chosen units, or else all. Known p-values are not computed again."""
+        units, p_value = self.units, self.known.get("p_value")
+        if chosen is not None:
+            units, p_value = units.among(chosen), None if p_value is None else p_value[chosen]
+        measures = measure(self.model, units, self.settings, self.peers, job, self.added)
+        return _evaluated(*measures, known_p_value=p_value, largest=self.largest)
+
+    def _whole(self, job: Job) -> tuple[Arrays, ReplicateColumns | None]:
+        self._check_room(32, int(np.minimum(self.units.sizes, self.model.scale.rank).sum()))
+        return self._of(None, job)
+
+    def _gather(self, names: Iterable[str], job: Job) -> None:
+        count = len(self.units.live)
+        wanted = [name for name in names if name not in self.known]
+        columns = {
+            name: np.empty(count, np.uint8 if name == "status" else float) for name in wanted
+        }
+        for part in self.parts:
+            job.report("screening", part.start / count)
+            chunk, drawn = self._of(part, job.again())
+            if drawn and columns.keys() - chunk:
+                chunk |= drawn(job.again())
+            for name, values in columns.items():
+                values[part] = chunk[name]
+        self.known = columns | self.known
+
+    def _distances(self, job: Job) -> tuple[Floats, Floats]:
+        """Find each unit's cd and leverage, without its null law."""
+        count = len(self.units.live)
+        status, cd, leverage = np.empty(count, np.uint8), np.empty(count), np.empty(count)
+        for part in self.parts:
+            job.report("screening", part.start / count)
+            solved = one_step(self.model, self.units.among(part), None, job.again())
+            status[part], leverage[part] = solved.status, solved.leverage
+            cd[part] = self.model.scale.divisor * solved.distance
+        self.known = {"status": status, "cd": cd, "leverage": leverage} | self.known
+        return cd, leverage
 
 
 def screened_lazily(
@@ -236,44 +329,7 @@ def screened_lazily(
     job: Job,
     added: Estimates | None = None,
     peers: Peers | None = None,
-    spared: Collection[str] = (),
 ) -> tuple[Bytes, dict[str, Lazy]]:
-    """Screen the units, a chunk at a time where possible, so that the temporaries stay small.
-
-    With a line for each row, the columns would outweigh the data. Those that the verdict does not
-    need are then computed when first read. The caller has the `spared` ones already.
-    """
-    count, rows = len(units.live), units.members is None
-    peers, parts = peers or Peers(model, count), list(chunks(count, _chunk(model, count)))
-    whole = len(parts) <= 1 or not settings.law.is_closed_form(settings.replicates, rows)
-    weights = whole * int(np.minimum(units.sizes, model.scale.rank).sum())
-    each = 32 if whole else 4 if rows else 8
-    check_fits(8 * (each * count + 2 * weights), f"Screening {count:,} units", "Use a Dask table.")
-    if whole:
-        arrays = screened(model, units, settings, peers, job, added=added)
-        return arrays.pop("status"), {name: values.view for name, values in arrays.items()}
-
-    def gather(wanted: Callable[[str], bool], job: Job, p_value: Floats | None = None) -> Arrays:
-        columns: Arrays = {}
-        for part in parts:
-            job.report("screening", part.start / count)
-            known = None if p_value is None else p_value[part]
-            chunk = screened(model, units.among(part), settings, peers, job.again(), known, added)
-            for name, values in chunk.items():
-                if name not in columns:
-                    columns[name] = np.empty(count * wanted(name), values.dtype)
-                if wanted(name):
-                    columns[name][part] = values
-        return columns
-
-    first = gather(lambda name: name not in spared and (name in FIRST or not rows), job)
-
-    @cache
-    def rest() -> Arrays:
-        with job.again() as quiet:
-            return gather(lambda name: name not in FIRST, quiet, first["p_value"])
-
-    def column(name: str) -> Array:
-        return first[name] if len(first[name]) else rest()[name]
-
-    return first["status"], {name: partial(column, name) for name in first if name != "status"}
+    """Screen the units, and return their statuses and their columns. The p-values are ready."""
+    screening = Screening.of(model, units, settings, job, added, peers)
+    return screening.column("status"), screening.lazy_columns()

@@ -36,9 +36,10 @@ class ScreenResult(Described, tag="screen result"):
     )
 
     def _ranking(self) -> tuple[Array, ...]:
+        scaled = self["scaled"]  # first, as the pass that finds it finds the p-values too
         if np.isnan(self["p_value"]).all():
             return super()._ranking()
-        return self["p_value"], -self["scaled"]
+        return self["p_value"], -scaled
 
     def _cells(self) -> dict[str, list[str]]:
         cells = super()._cells()
@@ -47,8 +48,9 @@ class ScreenResult(Described, tag="screen result"):
         if self._is_excerpt:
             return cells
         for title, name in (("raw rank", "cd"), ("scaled rank", "scaled")):
-            descending = np.sort(-self._table[name])
-            ranks = descending.searchsorted(-self[name]) + 1
+            column = self._table[name]
+            larger = column[column > np.fmin.reduce(self[name], initial=np.inf)]
+            ranks = np.sort(-larger).searchsorted(-self[name]) + 1
             cells[title] = [
                 "-" if np.isnan(value) else f"{rank:,}"
                 for rank, value in zip(ranks, self[name], strict=True)
@@ -64,7 +66,7 @@ class ScreenResult(Described, tag="screen result"):
         return p_value_text(p_value, alpha) if misleads and is_new else text
 
     def _counts(self) -> dict[str, int]:
-        p_value, varying = self["p_value"], self["null_sd"] > 0
+        varying, p_value = self["null_sd"] > 0, self["p_value"]
         marks = {
             "measured": ~np.isnan(self["cd"]),
             "screened": ~np.isnan(p_value),

@@ -198,7 +198,10 @@ class Result(Stored):
 
     def _top_lines(self, n: int) -> Ints:
         keys = self._ranking()
-        lines = np.flatnonzero(~np.isnan(keys[0]))
+        # Among every so many lines, the nth is a bound that leaves few of all the lines to sort.
+        some = keys[0][:: max(int((len(self) / max(n, 1)) ** 0.5 / 4), 1)]
+        most = np.partition(some, n - 1)[n - 1] if 0 < n <= len(some) else np.nan
+        lines = np.flatnonzero(~np.isnan(keys[0]) if np.isnan(most) else keys[0] <= most)
         if 0 < n < len(lines):
             lines = lines[keys[0][lines] <= np.partition(keys[0][lines], n - 1)[n - 1]]
         return lines[np.lexsort([key[lines] for key in reversed(keys)])[:n]]

@@ -1,4 +1,4 @@
-/* The innermost loop of null_tail.pyx. */
+/* The innermost loops of null_tail.pyx. */
 #include "vector_math.h"
 
 #define CW_NODES 16
@@ -59,5 +59,44 @@ CW_CLONES static void cw_nodes(double *restrict value, double *restrict size,
         double first = cosh[k] * along - bend * y[k] * up, second = -bend * y[k] * along - cosh[k] * up;
         size[k] = norm * (fabs(first) + fabs(second));
         value[k] = norm * (first * cosine - second * sine);
+    }
+}
+
+#define CW_FIXED_NODES 24
+
+/* A contour that many units share: its points u, and the factor of the integrand that is common. */
+typedef struct {
+    double u_real[CW_FIXED_NODES], u_imag[CW_FIXED_NODES];
+    double real[CW_FIXED_NODES], imag[CW_FIXED_NODES];
+} cw_contour;
+
+/* The real part of that factor over sqrt(prod(1 + a u)), at each point. No point is below the axis. */
+CW_CLONES static void cw_fixed_nodes(double *restrict value, const cw_contour *restrict on,
+                                     const double *restrict a, ptrdiff_t m)
+{
+    double real[CW_FIXED_NODES], imag[CW_FIXED_NODES], sign[CW_FIXED_NODES];
+    for (int k = 0; k < CW_FIXED_NODES; k++) {
+        real[k] = sign[k] = 1;
+        imag[k] = 0;
+    }
+    for (ptrdiff_t j = 0; j < m; j++) {
+        /* The root changes sign whenever the product crosses the negative axis. */
+        double crossing = a[j] > 0 ? 1 : -1;
+#pragma omp simd
+        for (int k = 0; k < CW_FIXED_NODES; k++) {
+            double along = 1 + a[j] * on->u_real[k], up = a[j] * on->u_imag[k], before = imag[k];
+            imag[k] = real[k] * up + before * along;
+            real[k] = real[k] * along - before * up;
+            double crossed = (imag[k] < 0 ? 1.0 : 0.0) - (before < 0 ? 1.0 : 0.0);
+            sign[k] = crossed == crossing ? -sign[k] : sign[k];
+        }
+    }
+#pragma omp simd
+    for (int k = 0; k < CW_FIXED_NODES; k++) {
+        /* The root is (along + i up) / sqrt(2 sum). */
+        double size = sqrt(real[k] * real[k] + imag[k] * imag[k]), sum = size + fabs(real[k]);
+        double along = real[k] < 0 ? fabs(imag[k]) : sum;
+        double up = real[k] < 0 ? (imag[k] < 0 ? -sum : sum) : imag[k];
+        value[k] = sign[k] * (on->real[k] * along + on->imag[k] * up) / (size * sqrt(2 * sum));
     }
 }

@@ -6,24 +6,37 @@ the chance is the integral of M(t) / (2 pi i t) up any line right of zero. On th
 the saddle point the integrand starts at its peak and hardly oscillates, so nothing cancels. A
 sinh spacing makes it decay exponentially, and the trapezoid rule then converges exponentially.
 
+In a large sample most tails are not small, and need only a small absolute error. With u = -t x df,
+the chi-square's factor is then the same for every unit, and one parabola in u serves them all. Its
+nodes need no logarithm or sine, and so cost a tenth as much.
+
 For a unit that is `added` to a fit, the chi-square is independent of the numerator.
 """
 
 import numpy as np
 
 from cython.parallel cimport prange, threadid
-from libc.math cimport INFINITY, M_PI, NAN, exp, fabs, log, log1p, sqrt
+from libc.math cimport INFINITY, M_PI, NAN, atan2, cos, exp, fabs, log, log1p, sin, sqrt
 
 
 cdef extern from "null_tail.h" nogil:
     enum:
         CW_NODES
+        CW_FIXED_NODES
+    ctypedef struct cw_contour:
+        double u_real[CW_FIXED_NODES]
+        double u_imag[CW_FIXED_NODES]
+        double real[CW_FIXED_NODES]
+        double imag[CW_FIXED_NODES]
+    void cw_fixed_nodes(double* value, const cw_contour* on, const double* a, Py_ssize_t m)
     void cw_nodes(double* value, double* size, const double* growth, const double* a,
                   Py_ssize_t m, double rest, double half_rest, double pole, double bend)
 
 cdef enum:
     MAX_HALVINGS = 9
     MAX_SADDLE_STEPS = 200
+    LEAST_FIXED_DF = 20_000
+    MOST_FIXED_WEIGHTS = 16  # beyond which the parabola's ends are no longer negligible
 
 cdef double FIRST_SPACING = 0.25
 cdef double REACH = 120  # of the sinh's argument, where the slowest decay is below 1e-26
@@ -32,6 +45,9 @@ cdef double NEGLIGIBLE = 1e-11
 cdef double AGREEMENT = 1e-6
 # Bending right turns the chi-square's factor from an oscillation into a decay.
 cdef double BEND = 0.5
+# The parabola is VERTEX (1 + i s)^2, for s in even steps. Its error is about 1e-14.
+cdef double VERTEX = 3, FIXED_SPACING = 0.145
+cdef double LEAST_FIXED_TAIL = 1e-3
 
 
 cdef struct QuadraticForm:
@@ -113,8 +129,43 @@ cdef double integrate(QuadraticForm* form, double pole, double bend) noexcept no
     return NAN
 
 
+cdef void lay_parabola(cw_contour* contour, double df) noexcept nogil:
+    """Fill the nodes u, and their weights (1 - 2 u / df)^(-df / 2) du / (2 pi i u), both halves."""
+    cdef double s, along, up, size, angle
+    cdef int k
+    for k in range(CW_FIXED_NODES):
+        s = k * FIXED_SPACING
+        contour.u_real[k], contour.u_imag[k] = VERTEX * (1 - s * s), VERTEX * 2 * s
+        along, up = -2 * contour.u_real[k] / df, -2 * contour.u_imag[k] / df
+        size = exp(-df / 4 * log1p(along * (2 + along) + up * up)) / sqrt(1 + s * s)
+        size *= FIXED_SPACING / M_PI * (2 if k else 1)
+        angle = -df / 2 * atan2(up, 1 + along) - atan2(s, 1)
+        contour.real[k], contour.imag[k] = size * cos(angle), size * sin(angle)
+
+
+cdef double tail_on_parabola(
+    const cw_contour* contour, const double* weights, Py_ssize_t m, double shift, double scale
+) noexcept nogil:
+    """Return the tail, or NaN if it is small or if half of the nodes give another answer."""
+    cdef double a[MOST_FIXED_WEIGHTS]
+    cdef double values[CW_FIXED_NODES]
+    cdef double even = 0, odd = 0, tail
+    cdef Py_ssize_t j
+    for j in range(m):
+        a[j] = (weights[j] - shift) * scale
+    if not a[0] < 1e6:  # the product could overflow
+        return NAN
+    cw_fixed_nodes(values, contour, a, m)
+    for j in range(0, CW_FIXED_NODES, 2):
+        even += values[j]
+        odd += values[j + 1]
+    tail = 1 - even - odd
+    return min(tail, 1.0) if tail > LEAST_FIXED_TAIL and fabs(even - odd) < AGREEMENT * tail else NAN
+
+
 cdef double upper_tail(
-    const double* weights, Py_ssize_t m, Py_ssize_t df, bint added, double x, double* work
+    const double* weights, Py_ssize_t m, Py_ssize_t df, bint added, double x,
+    const cw_contour* parabolas, double* work,
 ) noexcept nogil:
     cdef QuadraticForm form
     cdef double mean, lowest, t, second, width, log_peak, integral = NAN, product = 1
@@ -128,6 +179,10 @@ cdef double upper_tail(
         return 1
     if x == INFINITY or (x >= weights[0] and not added):
         return 0
+    if parabolas != NULL and m <= MOST_FIXED_WEIGHTS:
+        integral = tail_on_parabola(parabolas + m, weights, m, 0 if added else x, 2 / (x * (df - m)))
+        if integral == integral:
+            return integral
     form = QuadraticForm(work, m, -x / weights[0], (df - m) / 2.0)
     mean = form.rest * (df - m)
     for j in range(m):
@@ -161,10 +216,16 @@ def upper_tails(
     const double[::1] x, double[::1] out, int threads, bint added=False,
 ):
     """Fill each unit's tail at x, or NaN. Its weights[offsets[u]:offsets[u + 1]] must descend."""
-    cdef double[:, ::1] work = np.empty((threads, np.diff(offsets).max() + 8))
-    cdef Py_ssize_t unit
+    cdef Py_ssize_t unit, m, most = np.diff(offsets).max()
+    cdef double[:, ::1] work = np.empty((threads, most + 8))
+    cdef cw_contour by_count[MOST_FIXED_WEIGHTS + 1]
+    cdef cw_contour* parabolas = NULL
+    if df >= LEAST_FIXED_DF:
+        parabolas = by_count
+        for m in range(1, min(most, <Py_ssize_t>MOST_FIXED_WEIGHTS) + 1):
+            lay_parabola(parabolas + m, df if added else df - m)
     for unit in prange(x.shape[0], nogil=True, num_threads=threads, schedule="static"):
         out[unit] = x[unit] if x[unit] != x[unit] else upper_tail(
             &weights[offsets[unit]], offsets[unit + 1] - offsets[unit], df, added, x[unit],
-            &work[threadid(), 0],
+            parabolas, &work[threadid(), 0],
         )

@@ -9,10 +9,18 @@ import numpy as np
 from casewise._kernels.nulls import replicates as kernel
 from casewise._runtime import BATCH_COST, Job
 from casewise._types import Bools, Floats, Ints
-from casewise.influence.nulls.law import ScreeningTask
+from casewise.influence.nulls.law import ReplicateColumns, ScreeningTask
 from casewise.influence.nulls.peers import Peers
 
 MSTD_PER_MAD = 1.4826
+REPLICATE_COLUMNS = (
+    "null_median",
+    "null_mstd",
+    "scaled_robust",
+    "quantile_own",
+    "quantile_pooled",
+    "quantile_pooled_robust",
+)
 BUFFER_DRAWS = 1 << 17  # one megabyte: it stays in cache from drawing to counting
 
 
@@ -31,6 +39,10 @@ class ReplicateSummary:
     exceedances: Ints  # not counted for a Gaussian model's exact law
     columns: dict[str, Floats]
 
+    @property
+    def drawn(self) -> ReplicateColumns | None:
+        return (lambda job: self.columns) if self.columns else None
+
 
 def standardise(cd: Floats, centre: Floats, spread: Floats) -> Floats:
     """Centre and scale cd. The result is NaN where the null law has no spread."""
@@ -41,14 +53,8 @@ def replicate_columns(
     cd: Floats, median: Floats, mstd: Floats, quantile: Floats, pooled: Floats, robust: Floats
 ) -> dict[str, Floats]:
     """Name the columns that summarise replicates. `robust` is pooled by the median and mstd."""
-    return {
-        "null_median": median,
-        "null_mstd": mstd,
-        "scaled_robust": standardise(cd, median, mstd),
-        "quantile_own": quantile,
-        "quantile_pooled": pooled,
-        "quantile_pooled_robust": robust,
-    }
+    values = median, mstd, standardise(cd, median, mstd), quantile, pooled, robust
+    return dict(zip(REPLICATE_COLUMNS, values, strict=True))
 
 
 def exceeding(draws: Floats, cd: Floats) -> Bools:

@@ -148,4 +148,4 @@ class UnconditionalLaw(NullLaw):
         sampler = SizeSampler(task)
         summary = bootstrap(task, sampler, None)
         p_value = sequential.p_values(task, sampler, summary, most=MOST_DRAWS)
-        return NullSummary(summary.mean, summary.sd, p_value, summary.columns)
+        return NullSummary(summary.mean, summary.sd, p_value, summary.drawn)

@@ -5,11 +5,13 @@ the unit's weights w. With one weight that is a scaled beta law. For a unit adde
 the numerator's normals are independent of the denominator's, and one weight gives an F law.
 """
 
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from casewise._kernels.nulls import null_draws, null_tail
+from casewise._runtime import Job
 from casewise._types import Array, Floats, Ints
 from casewise.core.interface import Model
 from casewise.influence.nulls.bootstrap import MSTD_PER_MAD, bootstrap, replicate_columns
@@ -62,6 +64,7 @@ class ExactSampler:
         df = self.df - 2 * self.added
         return self._total * (self.divisor / df if df > 0 else np.nan)
 
+    @cached_property
     def sd(self) -> Floats:
         df, squares = self.df, self.task.weight_sums(2)
         if self.added:
@@ -88,7 +91,7 @@ class ExactSampler:
         single = np.flatnonzero(~several & (self._total > 0))
         for batch in job.batches("p-values", len(single), 500.0):
             tails[single[batch]] = self._t_test(single[batch])
-        tails[(self.sd() == 0) | (self._total == 0)] = 1.0  # ties count as exceedances
+        tails[(self.sd == 0) | (self._total == 0)] = 1.0  # ties count as exceedances
         return tails
 
     def _t_test(self, units: Ints) -> Floats:
@@ -148,14 +151,16 @@ class ExactLaw(NullLaw):
 
     def evaluate(self, task: ScreeningTask) -> NullSummary:
         null = ExactSampler(task)
-        mean, sd = null.mean(), null.sd()
+        mean, sd = null.mean(), null.sd
         p_value = null.upper_tail() if task.known_p_value is None else task.known_p_value
-        if task.replicates == 0:
-            drawn = {}
-        elif task.peers.any_has(null.several_weights):
-            drawn = bootstrap(task, null, (mean, sd), exact=True).columns
-        else:  # units of one weight all have one law but for its scale, so pooling changes nothing
+
+        def drawn(job: Job) -> dict[str, Floats]:
+            if task.peers.any_has(null.several_weights):
+                later = replace(task, job=job)
+                return bootstrap(later, ExactSampler(later), (mean, sd), exact=True).columns
+            # Units of one weight all have one law but for its scale, so pooling changes nothing.
             pooled = np.where(sd == 0, np.nan, 1 - p_value)
             quantiles = np.where(sd == 0, 1.0, pooled)
-            drawn = replicate_columns(task.cd, *null.median_and_mstd(), quantiles, pooled, pooled)
-        return NullSummary(mean, sd, p_value, drawn)
+            return replicate_columns(task.cd, *null.median_and_mstd(), quantiles, pooled, pooled)
+
+        return NullSummary(mean, sd, p_value, drawn if task.replicates else None)

@@ -20,6 +20,7 @@ from casewise.influence.units import Units
 LEAST_REPLICATES = 250
 
 TailBound = Callable[[Floats, Floats], Floats]  # (cd, leverage) to a lower bound on the p-value
+ReplicateColumns = Callable[[Job], dict[str, Floats]]  # draws them, unless the p-values needed them
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,7 @@ class ScreeningTask:
     known_p_value: Floats | None = None
     added: Estimates | None = None  # the fit, if the units are not in it but added to it
     far: FarUnits | None = None  # the added units that one step cannot measure
+    largest: int = 1  # the most rows of a unit, among any others that are screened with these
 
     @property
     def replicates(self) -> int:
@@ -69,7 +71,7 @@ class ScreeningTask:
         """Return the degrees of freedom and the divisor of the exact law."""
         if self.added is not None:
             return self.added.null_scale(self.units.noun == "row")
-        return self.model.null_scale(int(self.units.sizes.max(initial=1)))
+        return self.model.null_scale(int(self.units.sizes.max(initial=self.largest)))
 
     def weight_sums(self, power: int) -> Floats:
         weights, offsets = self.solved.weights, self.solved.weight_offsets
@@ -78,7 +80,8 @@ class ScreeningTask:
         sums = np.empty(len(self.cd))
         for part in chunks(len(sums)):
             terms = weights[offsets[part.start] : offsets[part.stop]]
-            terms = terms**power if power else (terms > 0).astype(float)
+            if power != 1:
+                terms = terms**power if power else (terms > 0).astype(float)
             if len(weights) != len(sums):
                 terms = np.add.reduceat(terms, offsets[part] - offsets[part.start])
             sums[part] = terms
@@ -94,7 +97,7 @@ class NullSummary:
     mean: Floats
     sd: Floats
     p_value: Floats
-    drawn: dict[str, Floats]  # the columns that summarise replicates
+    drawn: ReplicateColumns | None  # None if there are no such columns
 
 
 class NullLaw(ABC):
@@ -113,8 +116,12 @@ class NullLaw(ABC):
     def evaluate(self, task: ScreeningTask) -> NullSummary: ...
 
     def is_closed_form(self, replicates: int, single_rows: bool) -> bool:
-        """Tell whether the law draws nothing, so that units can be screened a chunk at a time."""
+        """Tell whether the law draws nothing."""
         return False
+
+    def allows_chunks(self, model: Model, replicates: int, single_rows: bool) -> bool:
+        """Tell whether the moments and p-values can be found for a chunk of units at a time."""
+        return self.is_closed_form(0, single_rows)
 
     def tail_bound(self, model: Model, units: Units) -> TailBound | None:
         """Return a bound on a deletion's p-value, if one costs far less than the tail itself."""
@@ -138,4 +145,4 @@ class MeanOnly(NullLaw):
 
     def evaluate(self, task: ScreeningTask) -> NullSummary:
         unknown = np.full(len(task.cd), np.nan)
-        return NullSummary(task.weight_sums(1), unknown, unknown, {})
+        return NullSummary(task.weight_sums(1), unknown, unknown, None)

@@ -135,7 +135,7 @@ class SimulatedLaw(NullLaw):
             p_value = as_student(p_value, dispersion_df(task, sampler.ratios))
         if task.added is not None and task.added.clusters and task.units.noun != "row":
             p_value = as_student(p_value, task.added.df_between)
-        return NullSummary(summary.mean, summary.sd, p_value, summary.columns)
+        return NullSummary(summary.mean, summary.sd, p_value, summary.drawn)
 
 
 class SimulatedModel(Model):

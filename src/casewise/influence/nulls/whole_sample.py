@@ -105,7 +105,7 @@ class WholeSampleLaw(NullLaw):
         p_value = np.where(np.isnan(task.cd), np.nan, (summary.exceedances + 1) / (count + 1))
         # A unit beyond all its own replicates is ranked among other units' too.
         p_value = np.where(summary.exceedances == 0, np.minimum(p_value, pooled), p_value)
-        return NullSummary(summary.mean, summary.sd, p_value, summary.columns)
+        return NullSummary(summary.mean, summary.sd, p_value, summary.drawn)
 
 
 def _pooled_tails(task: ScreeningTask, draws: Floats) -> Floats:

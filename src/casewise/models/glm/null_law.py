@@ -5,19 +5,22 @@ The p-value of a unit of several rows is simulated.
 """
 
 from abc import abstractmethod
+from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import numpy as np
 
 from casewise._grouping import Members
+from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.core.family import Family
-from casewise.core.interface import BaseModel, IndependentRows
+from casewise.core.interface import BaseModel, IndependentRows, Model
 from casewise.core.operators import inflations
 from casewise.influence.nulls import sequential
 from casewise.influence.nulls.bootstrap import bootstrap
 from casewise.influence.nulls.exact import ExactLaw
-from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask
+from casewise.influence.nulls.law import NullLaw, NullSummary, ReplicateColumns, ScreeningTask
 from casewise.influence.nulls.recentred import (
     RecentredSampler,
     SimulatedModel,
@@ -63,25 +66,40 @@ class ExponentialFamilyLaw(NullLaw):
     def is_closed_form(self, replicates: int, single_rows: bool) -> bool:
         return single_rows and not replicates
 
+    def allows_chunks(self, model: Model, replicates: int, single_rows: bool) -> bool:
+        """Keep the units together if they share a budget of refits for a shape, and draws too."""
+        return single_rows and not (replicates and cast(SimulatedModel, model).estimates_shape)
+
     def evaluate(self, task: ScreeningTask) -> NullSummary:
-        model, count = cast(ExponentialFamilyModel, task.model), len(task.cd)
-        sampler = RecentredSampler(task, np.ones(count), task.cd)
-        moments, several = _moments(task), task.units.sizes > 1
-        first = bootstrap(task, sampler, moments) if task.replicates else None
-        columns = first.columns if first else {}
+        model, several = cast(ExponentialFamilyModel, task.model), task.units.sizes > 1
+        moments = _moments(task)
+        drawn: ReplicateColumns | None
+        drawn = partial(_replicate_columns, task, moments) if task.replicates else None
         if task.known_p_value is not None:
-            return NullSummary(*moments, task.known_p_value, columns)
-        if (others := with_others_dispersion(task)) is not None:
-            task, sampler, first = others.task, others, None
+            return NullSummary(*moments, task.known_p_value, drawn)
+        sampler = with_others_dispersion(task) or _plain_sampler(task)
+        task = sampler.task
         p_value = _row_tails(
             task, model, sampler.ratios, np.flatnonzero(~several & ~np.isnan(task.cd))
         )
         if several.any():
-            first = first or bootstrap(task, sampler, moments)
+            first = bootstrap(task, sampler, moments)
             p_value[several] = sequential.p_values(task, sampler, first, several)[several]
+            drawn = first.drawn or drawn
         if model.scale.known is None or model.estimates_shape:
             p_value = as_student(p_value, dispersion_df(task, sampler.ratios))
-        return NullSummary(*moments, p_value, columns)
+        return NullSummary(*moments, p_value, drawn)
+
+
+def _plain_sampler(task: ScreeningTask) -> RecentredSampler:
+    return RecentredSampler(task, np.ones(len(task.cd)), task.cd)
+
+
+def _replicate_columns(
+    task: ScreeningTask, moments: tuple[Floats, Floats], job: Job
+) -> dict[str, Floats]:
+    task = replace(task, job=job)
+    return bootstrap(task, _plain_sampler(task), moments).columns
 
 
 def _row_tails(

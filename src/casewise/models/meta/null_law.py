@@ -29,6 +29,10 @@ class HasHeterogeneity(Protocol):
 class HeterogeneousLaw(ExactLaw):
     is_exact = False
 
+    def allows_chunks(self, model: Model, replicates: int, single_rows: bool) -> bool:
+        """Keep sets together, as their quantiles need the normal law's p-values, and not these."""
+        return single_rows or not replicates
+
     def tail_bound(self, model: Model, units: Units) -> None:
         """Give no bound.
 

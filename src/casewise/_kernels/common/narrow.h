@@ -18,6 +18,8 @@
 
 CW_TARGET CW_INLINE __m256d cw_load_first_avx2(const double *a, ptrdiff_t count)
 {
+    if (__builtin_constant_p(count) && count >= 4)
+        return _mm256_loadu_pd(a);
     __m256i mask = _mm256_cmpgt_epi64(_mm256_set1_epi64x(count), _mm256_setr_epi64x(0, 1, 2, 3));
     return _mm256_maskload_pd(a, mask);
 }

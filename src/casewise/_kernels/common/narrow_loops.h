@@ -35,14 +35,16 @@ CW_TARGET CW_INLINE void CW_NAME(first_tile)(ptrdiff_t rows, ptrdiff_t cols, ptr
                                              const double *b, ptrdiff_t ldb, int keep, double *out,
                                              ptrdiff_t ldo, uintptr_t next, ptrdiff_t step)
 {
-#define CW_TILE(height, vectors) \
+#define CW_TILE(height, vectors, cols) \
     CW_NAME(tile)(height, vectors, cols, depth, a, a_row, a_col, b, ldb, keep, out, ldo, next, step)
 #define CW_CASE(height) \
     case height: \
-        if (CW_DOUBLES < 8 && cols > CW_DOUBLES) \
-            CW_TILE(height, 2); \
+        if (CW_DOUBLES < 8 && height > 3 && cols >= 8) /* AVX2's masks are not free */ \
+            CW_TILE(height, 2, 8); \
+        else if (CW_DOUBLES < 8 && cols > CW_DOUBLES) \
+            CW_TILE(height, 2, cols); \
         else \
-            CW_TILE(height, 1); \
+            CW_TILE(height, 1, cols); \
         break
     switch (rows < CW_HEIGHT ? rows : CW_HEIGHT) {
         CW_CASE(1); CW_CASE(2); CW_CASE(3); CW_CASE(4); CW_CASE(5); CW_CASE(6);
@@ -61,10 +63,15 @@ CW_TARGET static void CW_NAME(add_gram)(const double *a, ptrdiff_t rows, ptrdiff
         tiles += (width - left + CW_HEIGHT - 1) / CW_HEIGHT;
     ptrdiff_t step = ahead ? 8 * width / tiles + 1 : 0;
     uintptr_t next = (uintptr_t)(ahead ? ahead : a);
-    for (ptrdiff_t left = 0; left < width; left += 8)
-        for (ptrdiff_t top = left; top < width; top += CW_HEIGHT, next += rows * step)
-            CW_NAME(first_tile)(width - top, width - left, rows, a + top, 1, lda, a + left, lda, 1,
+    for (ptrdiff_t left = 0; left < width; left += 8) {
+        /* The tiles' heights are about equal, as a low one would wait for its own sums. */
+        int count = (int)(width - left + CW_HEIGHT - 1) / CW_HEIGHT, height;
+        for (ptrdiff_t top = left; count; count--, top += height, next += rows * step) {
+            height = count > 1 ? (int)(width - top) / count : (int)(width - top);
+            CW_NAME(first_tile)(height, width - left, rows, a + top, 1, lda, a + left, lda, 1,
                                 out + top * width + left, width, next, step);
+        }
+    }
     for (ptrdiff_t i = 8; i < width; i++)
         for (ptrdiff_t j = 0; j < i - i % 8; j++)
             out[j * width + i] = out[i * width + j];
@@ -81,24 +88,46 @@ CW_TARGET static void CW_NAME(product)(ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, co
                                 keep, out + top * n + left, n, (uintptr_t)b, 0);
 }
 
-/* out = a @ upper, a tile's rows at a time. Their copy has fixed offsets, which free the registers. */
+/* Four rows of a @ upper, on up to three vectors of columns from `left`. Only `first` columns of
+   the first vector are right, and the next store covers the rest. Each vector's sum ends at the
+   diagonal. `vectors` is a constant once inlined. */
+CW_TARGET CW_INLINE void CW_NAME(stairs)(int vectors, ptrdiff_t left, ptrdiff_t first,
+                                         const double *a, ptrdiff_t width, const double *upper,
+                                         double *out)
+{
+    CW_VECTOR sums[4][3], some[3];
+    const ptrdiff_t at[3] = {left, left + first, left + first + CW_DOUBLES};
+    CW_UP_TO(i, 4) CW_UP_TO(v, vectors) sums[i][v] = CW_OP(setzero)();
+    CW_UP_TO(done, vectors)
+        for (ptrdiff_t t = done ? CW_DOUBLES : left + first; t; t--, a++, upper += width) {
+            CW_UP_TO(v, vectors) if (v >= done) some[v] = CW_OP(loadu)(upper + at[v]);
+            CW_UP_TO(i, 4) {
+                CW_VECTOR factor = CW_OP(set1)(a[i * width]);
+                CW_UP_TO(v, vectors)
+                    if (v >= done) sums[i][v] = CW_OP(fmadd)(factor, some[v], sums[i][v]);
+            }
+        }
+    CW_UP_TO(i, 4) CW_UP_TO(v, vectors) CW_OP(storeu)(out + i * width + at[v], sums[i][v]);
+}
+
+/* out = a @ upper. The vector that is not full comes first, where the sums are shortest. */
 CW_TARGET static void CW_NAME(times_upper)(const double *a, ptrdiff_t rows, ptrdiff_t width,
                                            const double *upper, double *out, const double *ahead)
 {
-    _Alignas(64) double held[CW_HEIGHT][CW_NARROW];
-    ptrdiff_t whole = (width - 1) / 8;
-    ptrdiff_t step = ahead ? 8 * CW_HEIGHT * width / (width + 4 * whole * (whole + 1)) + 1 : 0;
-    uintptr_t next = (uintptr_t)(ahead ? ahead : a);
-    for (; rows >= CW_HEIGHT; rows -= CW_HEIGHT, a += CW_HEIGHT * width, out += CW_HEIGHT * width)
-        for (ptrdiff_t left = 0; left < width; left += 8) {
-            ptrdiff_t depth = left + 8 < width ? left + 8 : width;
-            for (ptrdiff_t j = left; j < depth; j += CW_DOUBLES)
-                CW_UP_TO(i, CW_HEIGHT)
-                    CW_OP(store)(held[i] + j, CW_NAME(load_first)(a + i * width + j, width - j));
-            CW_NAME(first_tile)(CW_HEIGHT, width - left, depth, held[0], CW_NARROW, 1, upper + left,
-                                width, 0, out + left, width, next, step);
-            next += depth * step;
-        }
+    ptrdiff_t first = (width - 1) % CW_DOUBLES + 1, more = (width - 1) / CW_DOUBLES % 3;
+    for (; rows >= 4 && width >= CW_DOUBLES; rows -= 4, a += 4 * width, out += 4 * width) {
+        for (ptrdiff_t j = 0; ahead && j < 4 * width; j += 8)
+            _mm_prefetch((const char *)(ahead + j), _MM_HINT_T1);
+        ahead = ahead ? ahead + 4 * width : NULL;
+        if (more == 0)
+            CW_NAME(stairs)(1, 0, first, a, width, upper, out);
+        else if (more == 1)
+            CW_NAME(stairs)(2, 0, first, a, width, upper, out);
+        else
+            CW_NAME(stairs)(3, 0, first, a, width, upper, out);
+        for (ptrdiff_t left = first + more * CW_DOUBLES; left < width; left += 3 * CW_DOUBLES)
+            CW_NAME(stairs)(3, left, CW_DOUBLES, a, width, upper, out);
+    }
     CW_NAME(product)(rows, width, width, a, width, 1, upper, width, 0, out);
 }
 

@@ -11,11 +11,31 @@ typedef struct {
 CW_CLONES static void cw_read_rows(cw_single_rows *restrict to, const double *rows,
                                    const Py_ssize_t *index, ptrdiff_t n, ptrdiff_t p)
 {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        const double *row = rows + index[i] * (p + 1);
-        cw_prefetch(row + CW_AHEAD, p + 1);
-        to->leverage[i] = to->seen[i] = cw_dot(row, row, p);
-        to->pull[i] = row[p];
+    /* Four rows at a time, whose sums are independent, each in the order of cw_dot. */
+    for (ptrdiff_t first = 0; first < n; first += 4) {
+        const double *row[4];
+        double sums[4][4] = {{0}}, rest[4] = {0};
+        ptrdiff_t j = 0;
+        CW_UNROLLED
+        for (int i = 0; i < 4; i++)
+            row[i] = rows + index[first + i < n ? first + i : first] * (p + 1);
+        cw_prefetch(row[0] + CW_AHEAD, 4 * (p + 1));
+        for (; j + 4 <= p; j += 4)
+            CW_UNROLLED
+            for (int i = 0; i < 4; i++)
+#pragma omp simd
+                for (int k = 0; k < 4; k++)
+                    sums[i][k] += row[i][j + k] * row[i][j + k];
+        for (; j < p; j++)
+            CW_UNROLLED
+            for (int i = 0; i < 4; i++)
+                rest[i] += row[i][j] * row[i][j];
+        CW_UNROLLED
+        for (int i = 0; i < 4; i++) {
+            double sum = rest[i] + (sums[i][0] + sums[i][2]) + (sums[i][1] + sums[i][3]);
+            to->leverage[first + i] = to->seen[first + i] = sum;
+            to->pull[first + i] = row[i][p];
+        }
     }
 }
 

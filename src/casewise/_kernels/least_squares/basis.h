@@ -1,66 +1,92 @@
 /* The vector loops of basis.pyx. */
-#include "vector_math.h"
+#include "simd.h"
 
-/* out[:, :p] = X[positions] - centre, where X's rows are `step` apart and out's are p + 1. */
-CW_CLONES static void cw_centre(double *restrict out, const double *X, ptrdiff_t step,
-                                const Py_ssize_t *positions, const double *centre, ptrdiff_t n,
-                                ptrdiff_t p)
+/* Where a block of rows comes from. `step` and `y_step` count the values between two rows. */
+typedef struct {
+    const double *X, *y, *centre;
+    ptrdiff_t step, y_step, p, watched;
+    double constant;
+} cw_source;
+
+CW_INLINE void cw_subtract_four(double *out, const double *a, const double *b)
 {
+#if defined(__GNUC__) /* which would not make one vector of so short a loop */
+    typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
+    *(four *)out = *(const four *)a - *(const four *)b;
+#else
+    for (int k = 0; k < 4; k++)
+        out[k] = a[k] - b[k];
+#endif
+}
+
+/* cw_centre, for rows of so many runs of 4 columns, of which the last may overlap the one before. */
+CW_INLINE ptrdiff_t cw_centre_runs(ptrdiff_t runs, double *restrict out, cw_source from,
+                                   const Py_ssize_t *positions, ptrdiff_t n)
+{
+    const double *restrict centre = from.centre;
+    ptrdiff_t others = 0, p = from.p;
     for (ptrdiff_t i = 0; i < n; i++, out += p + 1) {
-        const double *row = X + positions[i] * step;
-        ptrdiff_t j = 0;
-        cw_prefetch(row + CW_AHEAD, p);
-        for (; j + 4 <= p; j += 4)
-#pragma omp simd
-            for (int k = 0; k < 4; k++)
-                out[j + k] = row[j + k] - centre[j + k];
-        for (int k = 0; k < 3 && j + k < p; k++)
-            out[j + k] = row[j + k] - centre[j + k];
-    }
-}
-
-/* Adding 1 to an exponent of all ones carries into the top bit. */
-CW_INLINE uint64_t cw_carry(double x)
-{
-    return (cw_to_bits(x) & 0x7FF0000000000000u) + 0x0010000000000000u;
-}
-
-/* Widens each range low[k], high[k] to take in the values at k, k + width and so on. */
-CW_CLONES static void cw_widen(const double *restrict values, ptrdiff_t n, ptrdiff_t step,
-                               ptrdiff_t width, double *restrict low, double *restrict high)
-{
-    for (ptrdiff_t first = 0; first < n; first += width) {
-        ptrdiff_t count = n - first < width ? n - first : width;
-        if (step == 1) {
-#pragma omp simd
-            for (ptrdiff_t k = 0; k < count; k++) {
-                double value = values[first + k];
-                low[k] = value < low[k] ? value : low[k];
-                high[k] = value > high[k] ? value : high[k];
-            }
-            continue;
+        const double *restrict row = from.X + positions[i] * from.step;
+        for (ptrdiff_t run = 0; run < runs; run++) {
+            ptrdiff_t j = run < runs - 1 ? 4 * run : p - 4;
+            if (run % 2 == 0)
+                CW_PREFETCH(row + j + CW_AHEAD);
+            cw_subtract_four(out + j, row + j, centre + j);
         }
-        for (ptrdiff_t k = 0; k < count; k++) {
+        for (ptrdiff_t j = 0; !runs && j < 3 && j < p; j++)
+            out[j] = row[j] - centre[j];
+        out[p] = from.y[positions[i] * from.y_step] - centre[p];
+        others += row[from.watched] != from.constant;
+    }
+    return others;
+}
+
+/* out = [X y][positions] - centre. Returns how often the watched column differs from the constant.
+   The usual widths get loops of their own, with no inner loop left. */
+CW_CLONES static ptrdiff_t cw_centre(double *restrict out, const cw_source *from,
+                                     const Py_ssize_t *positions, ptrdiff_t n)
+{
+#define CW_RUNS(runs) \
+    case runs: return cw_centre_runs(runs, out, *from, positions, n)
+    ptrdiff_t runs = from->p < 4 ? 0 : (from->p + 3) / 4;
+    switch (runs) {
+        CW_RUNS(0); CW_RUNS(1); CW_RUNS(2); CW_RUNS(3); CW_RUNS(4); CW_RUNS(5); CW_RUNS(6);
+    }
+    return cw_centre_runs(runs, out, *from, positions, n);
+}
+
+/* Widens each range low[k], high[k] to take in the values at k, k + width and so on, and returns
+   whether all of them are finite. The width is a multiple of 8. */
+CW_CLONES static int cw_widen(const double *restrict values, ptrdiff_t n, ptrdiff_t step,
+                              ptrdiff_t width, double *restrict low, double *restrict high)
+{
+    double zeros[8] = {0}; /* or NaN, once a value is not finite */
+    ptrdiff_t first = 0;
+    for (; step == 1 && first + 4 * width <= n; first += 4 * width)
+        for (ptrdiff_t j = 0; j < width; j += 8) {
+            const double *some = values + first + j;
+            cw_prefetch(values + first + 4 * j + 4 * width + CW_AHEAD, 32);
+#pragma omp simd
+            for (int k = 0; k < 8; k++) {
+                double least = low[j + k], most = high[j + k], zero = 0;
+                CW_UNROLLED
+                for (int i = 0; i < 4; i++) {
+                    double value = some[i * width + k];
+                    least = value < least ? value : least;
+                    most = value > most ? value : most;
+                    zero += value * 0;
+                }
+                low[j + k] = least, high[j + k] = most, zeros[k] += zero;
+            }
+        }
+    for (; first < n; first += width)
+        for (ptrdiff_t k = 0; k < width && first + k < n; k++) {
             double value = values[(first + k) * step];
             low[k] = value < low[k] ? value : low[k];
             high[k] = value > high[k] ? value : high[k];
+            zeros[k % 8] += value * 0;
         }
-    }
-}
-
-CW_CLONES static int cw_all_finite(const double *values, ptrdiff_t n, ptrdiff_t step)
-{
-    uint64_t carries[8] = {0};
-    ptrdiff_t i = 0;
-    for (; step == 1 && i + 8 <= n; i += 8) {
-        CW_PREFETCH(values + i + CW_AHEAD);
-#pragma omp simd
-        for (int k = 0; k < 8; k++)
-            carries[k] |= cw_carry(values[i + k]);
-    }
-    for (; i < n; i++)
-        carries[0] |= cw_carry(values[i * step]);
     for (int k = 1; k < 8; k++)
-        carries[0] |= carries[k];
-    return !(carries[0] >> 63);
+        zeros[0] += zeros[k];
+    return zeros[0] == 0;
 }

@@ -19,15 +19,29 @@ from casewise._kernels.common.linalg cimport (
 
 
 cdef extern from "basis.h" nogil:
-    void cw_centre(double* out, const double* X, Py_ssize_t step, const Py_ssize_t* positions,
-                   const double* centre, Py_ssize_t n, Py_ssize_t p)
-    bint cw_all_finite(const double* values, Py_ssize_t n, Py_ssize_t step)
-    void cw_widen(const double* values, Py_ssize_t n, Py_ssize_t step, Py_ssize_t width,
+    ctypedef struct cw_source:
+        const double* X
+        const double* y
+        const double* centre
+        Py_ssize_t step, y_step, p, watched
+        double constant
+    Py_ssize_t cw_centre(double* out, const cw_source* source, const Py_ssize_t* positions,
+                         Py_ssize_t n)
+    bint cw_widen(const double* values, Py_ssize_t n, Py_ssize_t step, Py_ssize_t width,
                   double* low, double* high)
 
 cdef enum:
     BLOCK = 128  # rows that stay in cache from one step to the next
-    LANES = 16  # separate ranges for each column, which fill whole vectors
+    LANES = 8  # separate ranges for each column, which fill whole vectors
+
+
+cdef inline void centre_column(
+    double* out, Py_ssize_t width, const double* column, Py_ssize_t step,
+    const Py_ssize_t* positions, Py_ssize_t n, double centre,
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i * width] = column[positions[i] * step] - centre
 
 
 def load(
@@ -43,16 +57,19 @@ def load(
     Returns whether column `watched` of X equals `constant` on these rows, which would otherwise
     cost a pass of its own.
     """
-    cdef Py_ssize_t n = positions.shape[0], width = shift.shape[0]
-    cdef Py_ssize_t part, first, count, stop, i, j, source, others = 0
+    cdef Py_ssize_t n = positions.shape[0], width = shift.shape[0], p = width - 1
+    cdef Py_ssize_t part, first, count, stop, i, j, others = 0
     cdef bint weighted = root_weights is not None, turn = inverse is not None
     cdef bint keep = out is not None, measure = grams is not None
-    cdef bint plain = X.shape[1] == width - 1 and X.strides[1] == sizeof(double)
+    cdef bint plain = X.shape[1] == p and X.strides[1] == sizeof(double)
     cdef double[:, ::1] work = np.empty((threads, BLOCK * width))
     cdef const double* ahead
     cdef const double* centre = &shift[0]
     cdef double* block
     cdef double* row
+    cdef cw_source whole = cw_source(
+        &X[0, 0], &y[0], centre, X.strides[0] // 8, y.strides[0] // 8, p, watched, constant
+    )
     for part in prange(parts, nogil=True, num_threads=threads, schedule="static"):
         first = n * part // parts
         stop = n * (part + 1) // parts
@@ -60,20 +77,20 @@ def load(
             count = min(<Py_ssize_t>BLOCK, stop - first)
             block = &out[first, 0] if keep and not turn else &work[threadid(), 0]
             if plain:
-                cw_centre(block, &X[0, 0], X.strides[0] // 8, &positions[first], centre, count,
-                          width - 1)
-            for i in range(count):
-                source = positions[first + i]
-                others += X[source, watched] != constant
+                others += cw_centre(block, &whole, &positions[first], count)
+            else:
+                for j in range(p):
+                    centre_column(block + j, width, &X[0, columns[j]], whole.step,
+                                  &positions[first], count, centre[j])
+                centre_column(block + p, width, &y[0], whole.y_step, &positions[first], count,
+                              centre[p])
+                for i in range(first, first + count):
+                    others += X[positions[i], watched] != constant
+            for i in range(count if weighted else 0):
                 row = block + i * width
-                if not plain:
-                    for j in range(width - 1):
-                        row[j] = X[source, columns[j]] - centre[j]
-                row[width - 1] = y[source] - centre[width - 1]
-                if weighted:
-                    for j in range(width):
-                        row[j] = row[j] * root_weights[first + i]
-            ahead = &X[source, 0] + width - 1 if plain else NULL
+                for j in range(width):
+                    row[j] = row[j] * root_weights[first + i]
+            ahead = &X[positions[first + count - 1], 0] + p if plain else NULL
             if turn:
                 times_upper(block, count, width, &inverse[0, 0], &out[first, 0], ahead)
                 block, ahead = &out[first, 0], NULL
@@ -125,23 +142,18 @@ def scan(const double[:, :] X, unsigned char[::1] nonfinite, int threads):
     cdef double[:, ::1] highs = np.full((threads, LANES * p), -np.inf)
     cdef double* low
     cdef double* high
-    cdef bint finite
     for block in prange((n + BLOCK - 1) // BLOCK, nogil=True, num_threads=threads,
                         schedule="static"):
         first = block * BLOCK
         count = min(<Py_ssize_t>BLOCK, n - first)
         low, high = &lows[threadid(), 0], &highs[threadid(), 0]
-        if by_rows:
-            finite = cw_all_finite(&X[first, 0], count * p, 1)
-            cw_widen(&X[first, 0], count * p, 1, LANES * p, low, high)
-            if finite:
-                continue
+        if by_rows and cw_widen(&X[first, 0], count * p, 1, LANES * p, low, high):
+            continue
         for j in range(p):
-            if not cw_all_finite(&X[first, j], count, row_step):
+            if by_rows or not cw_widen(&X[first, j], count, row_step, LANES, low + j * LANES,
+                                       high + j * LANES):
                 for i in range(first, first + count):
                     nonfinite[i] = nonfinite[i] | (not isfinite(X[i, j]))
-            if not by_rows:
-                cw_widen(&X[first, j], count, row_step, LANES, low + j * LANES, high + j * LANES)
     ends = np.array([lows, highs])
     if not by_rows:
         ends = ends.reshape(2, threads, p, LANES).swapaxes(2, 3)

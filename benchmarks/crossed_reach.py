@@ -16,11 +16,11 @@ def measured(y, X, groups):
     start = time.perf_counter()
     fit = cw.fit_mixed(y, X, groups)
     middle = time.perf_counter()
-    flags = cw.screen(fit, replicates=0)["flagged"]
+    str(result := cw.screen(fit))
     end, peak = time.perf_counter(), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert fit.converged
-    assert flags.mean() < 0.01
+    assert result["flagged"].mean() < 0.01
     return [f"{middle - start:.3g} s", f"{end - middle:.3g} s", f"{peak / 1e6:,.0f} MB"]
 
 

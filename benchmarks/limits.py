@@ -32,7 +32,7 @@ from casewise.models.glmm.likelihood import Likelihood
 from casewise.models.mixed.factors import factorise
 
 CORES = os.cpu_count()
-NODES = 64  # nominal, of one p-value's integral
+NODES = 24  # of one p-value's integral
 ROW_TERMS = 110  # nominal, for a row at a node: an exponential, two logarithms and the rest
 
 
@@ -121,7 +121,7 @@ def design_kernels(read, written, flops, job):
         "Their exact p-values",
         ExactSampler(task).upper_tail,
         "DGEMM",
-        1e5 * NODES * (12 * 10 + 200) / flops,
+        1e5 * NODES * (9 * 10 + 20) / flops,
     )
 
     task = screening(5, 10_000, job)
@@ -129,7 +129,7 @@ def design_kernels(read, written, flops, job):
     draws = best(lambda: list(bootstrap.in_batches(null, units, 0 * units, 1000, "", job)))
     yield (
         "The bootstrap of 1e4 clusters, 1,000 times",
-        lambda: bootstrap.bootstrap(task, null, (null.mean(), null.sd()), exact=True),
+        lambda: bootstrap.bootstrap(task, null, (null.mean(), null.sd), exact=True),
         "Its draws", draws,
     )  # fmt: skip
 

@@ -1,4 +1,4 @@
-"""Time and memory of a fit and `screen(replicates=0)`, at a size and at a tenth of it.
+"""Time and memory of a fit and `print(cw.screen(fit))`, at a size and at a tenth of it.
 
     python benchmarks/scale.py [CASE ...]
     python benchmarks/scale.py --beyond-32-bits
@@ -85,7 +85,8 @@ def work(case, y, X, groups):
         fit = cw.fit_mixed(y, X, groups, Z=X[:, :2] if case.slope else None)
     else:
         fit = cw.fit_glm(y, X, case.model, link="log" if case.model == "gamma" else None)
-    result = cw.screen(fit, by=groups if case.by_cluster else None, replicates=0, rng=0)
+    result = cw.screen(fit, by=groups if case.by_cluster else None, rng=0)
+    assert "more than chance" in " ".join(str(result).split())
     assert fit.converged
     assert result["flagged"].sum() < 10
     assert np.mean(result["p_value"] < 0.05) < 0.06
@@ -134,7 +135,7 @@ def main(names):
         print(*rows[case.title], file=sys.stderr)
     header = ["Work", "Rows", "Seconds", "Over a tenth of the rows", "Peak extra memory over X"]
     about = (
-        f"`python benchmarks/scale.py` fits, screens and reads the flags and p-values, on"
+        f"`python benchmarks/scale.py` fits a model and runs `print(cw.screen(fit))`, on"
         f" {machine()}. Unless stated, p = 10 and a cluster has 10 rows."
     )
     publish("scale.md", "scale", about, table(header, rows.values()))

@@ -9,15 +9,19 @@ import casewise as cw
 sm = pytest.importorskip("statsmodels.api")
 
 
-def test_fit_and_cooks_distance(race):
+@pytest.mark.parametrize("copy", [True, False])
+def test_fit_and_cooks_distance(race, copy):
+    def distances(y, X):
+        return cw.deletion(cw.fit_linear(y, X, copy=copy))["cooks_d"]
+
     y, X = regression(1_000_000, 20)
     ours, theirs = race(
-        "`fit_linear` and `cooks_d`, 1e6 x 20",
-        lambda: cw.deletion(cw.fit_linear(y, X))["cooks_d"],
+        f"`fit_linear{'' if copy else '(copy=False)'}` and `cooks_d`, 1e6 x 20",
+        partial(distances, y, X),
         "statsmodels",
         lambda: sm.OLS(y, X).fit().get_influence().cooks_distance[0],
         30,
-        tenth=lambda: cw.deletion(cw.fit_linear(y[:100_000], X[:100_000]))["cooks_d"],
+        tenth=partial(distances, y[:100_000], X[:100_000]),
     )
     np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-18)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from peers import r_table, timed_in_r
-from problems import clustered, tenfold
+from problems import clustered, regression, tenfold
 from timing import idle
 
 import casewise as cw
@@ -25,26 +25,47 @@ def refits(larger=False):
     return lambda: cw.deletion(fit, method="refit")["cooks_d"]
 
 
-@pytest.mark.parametrize("paused", [False, True])
-def test_fit_and_flags_beside_least_squares(race, paused):
-    def flags(y, X, groups):
+@pytest.mark.parametrize(("power", "paused"), [(5, False), (6, False), (6, True)])
+def test_fit_and_printed_screen_beside_least_squares(race, power, paused):
+    def printed(y, X, groups):
         fit = cw.fit_mixed(y, X, groups)
-        return fit.coef, fit.se, np.flatnonzero(cw.screen(fit, replicates=0)["flagged"])
+        return fit.coef, fit.se, str(cw.screen(fit))
 
-    (y, X, groups), tenth = clustered(1_000_000, 10), clustered(100_000, 10)
+    (y, X, groups), tenth = clustered(10**power, 10), clustered(10**power // 10, 10)
     y[50:60] += 9 * X[50:60, 1]
-    (coef, se, flagged), theirs = race(
-        'Mixed fit and `screen(replicates=0)["flagged"]`, 1e7 x 10 in 1e6 clusters'
+    (coef, se, text), theirs = race(
+        f"Mixed fit and `print(cw.screen(fit))`, 1e{power + 1} x 10 in 1e{power} clusters"
         + ", after a pause" * paused,
-        partial(flags, y, X, groups),
+        partial(printed, y, X, groups),
         "One `numpy.linalg.lstsq`",
         lambda: np.linalg.lstsq(X, y)[0],
-        1.33,
-        tenth=partial(flags, *tenth),
-        **({"before": idle, "rounds": 3} if paused else {"peer_rounds": 7}),
+        0.667,
+        tenth=partial(printed, *tenth),
+        **({"before": idle, "rounds": 3} if paused else {"rounds": 5, "peer_rounds": 5}),
     )
-    assert flagged.tolist() == [5]
+    assert f"1 of {10**power:,} clusters moves the fit" in text
+    assert "5%): cluster 5." in " ".join(text.split())
     assert (np.abs(coef - theirs) < 5 * se).all()
+
+
+def test_printed_screen_of_rows_beside_least_squares(race):
+    def printed(y, X):
+        fit = cw.fit_linear(y, X)
+        return fit.coef, str(cw.screen(fit))
+
+    y, X = regression(1_000_000, 10)
+    y[5] += 12
+    (coef, text), theirs = race(
+        "`fit_linear` and `print(cw.screen(fit))`, 1e6 x 10, by row",
+        partial(printed, y, X),
+        "One `numpy.linalg.lstsq`",
+        lambda: np.linalg.lstsq(X, y)[0],
+        None,
+        tenth=partial(printed, y[:100_000], X[:100_000]),
+        rounds=5,
+    )
+    assert "5%): row 5." in " ".join(text.split())
+    np.testing.assert_allclose(coef, theirs, 1e-9)
 
 
 def test_many_refits_beside_one_fit(race):

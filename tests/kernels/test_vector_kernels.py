@@ -200,6 +200,20 @@ def test_narrow_products_at_every_edge_of_their_tiles(p):
         np.testing.assert_array_equal(grams[0], grams[0].T)
 
 
+@pytest.mark.parametrize("order", ["C", "F"])
+@pytest.mark.parametrize("p", [1, 3, 8, 21])
+def test_the_scan_finds_a_gap_at_any_place(p, order):
+    rng = np.random.default_rng(p)
+    for row in range(0, 300, 7):
+        X, marks = (
+            np.array(1e308 * rng.uniform(-1, 1, (300, p)), order=order),
+            np.zeros(300, np.uint8),
+        )
+        X[row, row % p] = (np.nan, np.inf, -np.inf)[row % 3]
+        np.testing.assert_array_equal(basis.scan(X, marks, 2), [np.nanmin(X, 0), np.nanmax(X, 0)])
+        assert np.flatnonzero(marks).tolist() == [row]
+
+
 def test_single_rows_do_not_depend_on_their_place():
     rows = np.random.default_rng(0).normal(size=(150, 6)) * np.geomspace(1e-9, 0.2, 150)[:, None]
     out, steps, weights = solved(rows, np.arange(151))

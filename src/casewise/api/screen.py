@@ -69,8 +69,9 @@ def screen(
     method : {"one-step", "refit"}, default "one-step"
         "refit" estimates everything again for each deletion, in each replicate.
     replicates : int, default 1000
-        Draws from each unit's null law, for the robust and quantile columns. 0 leaves those
-        out, apart from `quantile_raw`. A simulated p-value still draws what it needs.
+        Draws from each unit's null law, for the robust and quantile columns. In memory they are
+        drawn when one of those is first read. 0 leaves those out, apart from `quantile_raw`. A
+        simulated p-value still draws what it needs.
     conditional : bool, default True
         False redraws each unit's covariates too, so that its null law depends on its size alone.
     alpha : float, default 0.05

@@ -17,7 +17,7 @@ from casewise._kernels.deletion import solve
 from casewise._kernels.least_squares import basis as kernel
 from casewise._runtime import Job, fixed_parts
 from casewise._stored import Stored
-from casewise._types import Floats, Ints
+from casewise._types import Array, Floats, Ints
 from casewise.core.aliases import Aliases
 from casewise.core.triangles import (
     EPS,
@@ -113,7 +113,7 @@ class Coordinates(Stored, tag="coordinates"):
 
 
 @dataclass(frozen=True)
-class _Columns:
+class CentredColumns:
     """The centred, weighted [X[:, kept] y] on the rows used, read from the input when needed."""
 
     X: Floats
@@ -126,21 +126,34 @@ class _Columns:
     removed: Floats | None = None  # the length that each column lost before it came here
 
     def read(
-        self, job: Job, out: Floats | None, inverse: Floats | None = None, measure: bool = True
+        self,
+        job: Job,
+        out: Floats | None,
+        inverse: Floats | None = None,
+        measure: bool = True,
+        checksums: Array | None = None,
     ) -> tuple[Floats, bool]:
-        """Fill `out`, if given. Returns its Gram matrix, and whether the intercept is constant."""
-        n, width = len(self.positions), len(self.shift)
+        """Fill `out`, if given. Returns its Gram matrix, and whether the intercept is constant.
+
+        `kernel.load` explains the checksums, and an `out` of two columns.
+        """
+        n, width, size = len(self.positions), len(self.shift), kernel.BLOCK
         grams, watched, constant = _partial_grams(n, width), self.intercept or 0, True
-        for batch in job.batches("fitting", n, _row_cost(width)):
+        for blocks in job.batches("fitting", -(-n // size), size * _row_cost(width)):
+            batch = slice(size * blocks.start, size * blocks.stop)
             constant &= kernel.load(
                 self.X, self.y, self.positions[batch], self.kept, self.shift,
                 None if self.root_weights is None else self.root_weights[batch],
                 watched, self.X[self.positions[0], watched], inverse,
                 None if out is None else out[batch], grams if measure else None, len(grams),
-                job.threads,
+                job.threads, None if checksums is None else checksums[blocks],
             )  # fmt: skip
         with np.errstate(over="ignore", invalid="ignore"):  # `_safe_cholesky` notices
             return grams.sum(axis=0), constant or self.intercept is None
+
+    def part(self, rows: slice) -> "CentredColumns":
+        roots = None if self.root_weights is None else self.root_weights[rows]
+        return replace(self, positions=self.positions[rows], root_weights=roots)
 
     def total_weight(self) -> float:
         roots = self.root_weights
@@ -172,6 +185,30 @@ def _uncentre(p: int, kept: Ints, intercept: int | None, shift: Floats) -> Float
     return matrix
 
 
+def first_factor(
+    X: Floats,
+    y: Floats | None,
+    positions: Ints,
+    root_weights: Floats | None,
+    job: Job,
+    removed: Floats | None = None,
+    checksums: Array | None = None,
+) -> tuple[CentredColumns, Floats | None, float]:
+    """Centre the columns, and return them with what `_safe_cholesky` makes of their Gram matrix."""
+    response, kept = np.zeros(len(X)) if y is None else y, np.arange(X.shape[1])
+    for intercept, shift in list(_centrings(X, response, positions))[
+        0 if removed is None else -1 :
+    ]:
+        columns = CentredColumns(
+            X, response, positions, root_weights, kept, intercept, shift, removed
+        )
+        gram, centred = columns.read(job, None, checksums=checksums)
+        if centred:
+            break
+    gram[-1, -1] += y is None
+    return columns, *_safe_cholesky(gram, columns.offsets())
+
+
 def orthonormalise(
     X: Floats,
     y: Floats | None,
@@ -185,15 +222,8 @@ def orthonormalise(
     With no response, or in a perfect fit, e and the last pivot are zero. Columns that have had
     lengths `removed` hold that much rounding, and no intercept.
     """
-    perfect, y = y is None, np.zeros(len(X)) if y is None else y
-    for intercept, shift in list(_centrings(X, y, positions))[0 if removed is None else -1 :]:
-        kept = np.arange(X.shape[1])
-        columns = _Columns(X, y, positions, root_weights, kept, intercept, shift, removed)
-        gram, centred = columns.read(job, None)
-        if centred:
-            break
-    gram[-1, -1] += perfect
-    (lower, condition), aliases = _safe_cholesky(gram, columns.offsets()), None
+    perfect, aliases = y is None, None
+    columns, lower, condition = first_factor(X, y, positions, root_weights, job, removed)
     if lower is None:
         columns, lower, perfect, aliases = _by_householder(columns, job)
     single = condition <= ONE_PASS_CONDITION
@@ -266,7 +296,7 @@ def weighted_gram(rows: Floats, factors: Floats | None, job: Job) -> Floats:
         scaled = rows if factors is None else rows * factors[:, None]
         return scaled.T @ scaled
     factors = None if factors is None else np.ascontiguousarray(factors)
-    plain = _Columns(
+    plain = CentredColumns(
         rows[:, :p], rows[:, p], np.arange(n), factors, np.arange(p), None, np.zeros(p + 1)
     )
     return plain.read(job, None)[0]
@@ -312,24 +342,23 @@ def _safe_cholesky(gram: Floats, offsets: Floats) -> tuple[Floats | None, float]
     return None, np.inf
 
 
-def _by_householder(columns: _Columns, job: Job) -> tuple[_Columns, Floats, bool, Aliases | None]:
+def _by_householder(
+    columns: CentredColumns, job: Job
+) -> tuple[CentredColumns, Floats, bool, Aliases | None]:
     upper, intercept = _upper(columns, job), columns.intercept
     kept, lower, perfect = without_aliased(upper, columns.offsets(), intercept)
     aliases = Aliases.of(upper, kept, intercept, columns.multiples(), columns.total_weight())
     return replace(columns, kept=kept, shift=columns.shift[[*kept, -1]]), lower, perfect, aliases
 
 
-def _upper(columns: _Columns, job: Job) -> Floats:
+def _upper(columns: CentredColumns, job: Job) -> Floats:
     n, width = len(columns.positions), len(columns.shift)
     upper = np.zeros((width, width))
     size = max(2048, 4 * width)  # stays in cache, and needs no copy of all the rows
     for first in range(0, n, size):
         job.report("fitting", first / n)
-        some = slice(first, first + size)
-        roots = None if columns.root_weights is None else columns.root_weights[some]
         block = np.empty((min(size, n - first), width))
-        part = replace(columns, positions=columns.positions[some], root_weights=roots)
-        part.read(job.again(), block, measure=False)
+        columns.part(slice(first, first + size)).read(job.again(), block, measure=False)
         upper = triangle(np.concatenate([upper, block]) if first else block)
     return upper
 
@@ -348,8 +377,8 @@ class Centring(Stored, tag="centring"):
 
     def _columns(
         self, X: Floats, y: Floats, at: Ints, roots: Floats | None, kept: Ints
-    ) -> _Columns:
-        return _Columns(X, y, at, roots, kept, None, self.shift[[*kept, -1]])
+    ) -> CentredColumns:
+        return CentredColumns(X, y, at, roots, kept, None, self.shift[[*kept, -1]])
 
     def upper(self, X: Floats, y: Floats, at: Ints, roots: Floats | None, job: Job) -> Floats:
         """Return one partition's triangle. The `triangle` of their stack is that of all rows."""

@@ -264,6 +264,7 @@ def prepare(
     strata: Any = None,
     source: Source | None = None,
     least_rows: int = 2,
+    scans_X: bool = True,
     **numbers: Any,
 ) -> Design:
     """Check a fit's arguments, and leave out the rows that have a missing value or no weight.
@@ -271,6 +272,8 @@ def prepare(
     `numbers` are any further inputs of a model, each a vector or a `Grouping`. They are checked
     like the rest, and go into `Design.inputs`, as do `times`, `strata`, the excluded `instruments`
     and `endogenous`, which counts the last columns of X that those are for.
+
+    Without `scans_X`, the caller must make sure that X is finite, and the sample has no survey.
     """
     source = source or Source()
     groups, Z, named_terms, term_arguments, term_columns = _named_terms(groups, Z)
@@ -299,7 +302,8 @@ def prepare(
         length = len(value.codes if isinstance(value, Grouping) else value)
         check_length(length, name, len(response), source.response)
     index = shared_index(source.index, y=y, X=X, **given, **term_arguments, **factor_arguments)
-    missing, ranges = _missing_and_ranges(by_row, len(response), index, threads)
+    scanned = [entry for entry in by_row if scans_X or entry[0] != "X"]
+    missing, ranges = _missing_and_ranges(scanned, len(response), index, threads)
     prior = _prior_weights(inputs.pop("weights", None), trials, index)
 
     status = np.zeros(len(response), np.uint8)
@@ -328,10 +332,18 @@ def prepare(
         response, matrix, Z, prior, offset, names, z_names, groups, sample, source.formula,
         source.response, terms, absorbed, inputs, source.variables,
     )  # fmt: skip
-    if not least_rows:  # a batch or a partition is too small a part to tell what is remote
+    # A batch or a partition is too small a part to tell what is remote.
+    if not least_rows or not scans_X:
         return prepared
     searched = [ranges[name] for name in ("y", "X", "instruments", "offset") if name in ranges]
     return replace(prepared, sample=sample.surveyed(prepared.columns(), np.hstack(searched)))
+
+
+def survey_of(design: Design, threads: int) -> Survey:
+    """Make the survey that `prepare` left out, as it did not scan X."""
+    inputs: list[RowInput] = [("y", design.y, None), ("X", design.X, None)]
+    ranges = _missing_and_ranges(inputs, len(design.y), None, threads)[1]
+    return Survey.of(design.columns(), design.sample.positions, np.hstack([*ranges.values()]))
 
 
 def _read(value: Any, name: str) -> Any:

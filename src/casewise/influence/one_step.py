@@ -122,7 +122,10 @@ def _solve(
         solved.status[:] = _status.NOT_CONVERGED
     elif model.coordinates.resid_norm == 0:
         solved.status[:] = _status.NOT_ESTIMABLE
-    else:
+    elif (
+        np.isnan(solved.distance.min(initial=0))
+        or not solved.rest_share.min(initial=1) >= LEAST_REST
+    ):
         doubtful = np.flatnonzero(np.isnan(solved.distance) | (solved.rest_share < LEAST_REST))
         for done, unit in enumerate(doubtful):
             job.report("dominant units", done / len(doubtful))

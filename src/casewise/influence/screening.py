@@ -318,7 +318,7 @@ class Screening:
             solved = one_step(self.model, self.units.among(part), None, job.again())
             status[part], leverage[part] = solved.status, solved.leverage
             cd[part] = self.model.scale.divisor * solved.distance
-        self.known = {"status": status, "cd": cd, "leverage": leverage} | self.known
+        self.known = {"status": status, "cd": cd, "leverage": leverage, **self.known}
         return cd, leverage
 
 

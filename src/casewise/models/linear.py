@@ -1,7 +1,8 @@
 """The linear model with independent errors."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,18 +10,21 @@ from numpy.typing import ArrayLike
 
 from casewise._errors import InputError, warn_of
 from casewise._grouping import Members
+from casewise._options import check_flag
 from casewise._runtime import Job
 from casewise._stored.checks import damaged
 from casewise._text import counted, number, p_value_text
 from casewise._types import Floats, Ints
 from casewise.core.basis import Coordinates, orthonormal_rest, orthonormalise
 from casewise.core.batches import estimable, held_rows
+from casewise.core.borrowed import BorrowedRows, BorrowingOperator
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, DesignSummary, Sample, prepare
 from casewise.core.estimates import Scale
 from casewise.core.fit import Fit, checked_scale, gaussian_loglik, with_vcov
 from casewise.core.interface import BaseModel, IndependentRows, Model
 from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
+from casewise.core.operators import RowOperator
 from casewise.core.perturbations import (
     Perturbation,
     dense_perturbation,
@@ -123,6 +127,29 @@ class LinearModel(IndependentRows, tag="linear model"):
         return self, Perturbation(rows, roots / sd, sizes, information, pulls, "rows", covariates)
 
 
+class BorrowingModel(LinearModel):
+    """A linear model whose `rows` may be given as `BorrowedRows`, and are then made when read."""
+
+    _held: Floats | BorrowedRows
+
+    @property
+    def rows(self) -> Floats:
+        return self._held.whole if isinstance(self._held, BorrowedRows) else self._held
+
+    @rows.setter
+    def rows(self, rows: Floats | BorrowedRows) -> None:
+        vars(self)["_held"] = rows
+
+    @property
+    def operator(self) -> RowOperator:
+        if isinstance(self._held, BorrowedRows) and not self._held.is_copied:
+            return BorrowingOperator(self, self._held)
+        return RowOperator(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LinearModel(**self._stored_fields()).__reduce__()
+
+
 def linear_batch(fitted: BaseModel, batch: Design, job: Job) -> LinearModel:
     """Evaluate a batch's rows. They come without a prior, which belongs to the fit."""
     design, coordinates = estimable(batch, fitted.coordinates), fitted.coordinates
@@ -189,6 +216,7 @@ def fit_linear(
     absorb: ArrayLike | Mapping[str, ArrayLike] | None = None,
     vcov: str | Mapping[str, Any] | None = None,
     names: Sequence[str] | None = None,
+    copy: bool = True,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> LinearFit:
@@ -214,6 +242,9 @@ def fit_linear(
         Robust standard errors, or clustered ones as ``{"CRV1": labels}`` or ``{"CRV3": labels}``.
     names : sequence of p str, optional
         The coefficients' names. The default is X's column names, or x0, x1 and so on.
+    copy : bool, default True
+        False has the fit refer to `y` and `X` for as long as it can, which saves time and memory.
+        The results are the same. A later call that reads them raises `InputError` if they changed.
     threads : int, optional
         The most threads to use. The default is all that OpenMP offers. No result depends on it.
     progress : bool, optional
@@ -231,6 +262,10 @@ def fit_linear(
 
     A column that the others reproduce is aliased: its coefficient is NaN, with a `FitWarning`.
     Rows are matched by position, so pandas inputs must share their index.
+
+    With ``copy=False``, the distances of single rows need no copy. Anything else that reads the
+    rows makes one then, as does a pickle. The fit itself makes it if it has `absorb`,
+    `restrictions` or `vcov`, or if the columns of y and X are nearly collinear.
 
     References
     ----------
@@ -252,11 +287,37 @@ def fit_linear(
     array([1.88, 0.58])
     """
     with Job(threads, progress) as job:
-        design = prepare(
-            y, X, weights=weights, offset=offset, absorb=absorb, names=names, threads=job.threads
-        )
+        read = partial(
+            prepare, y, X, weights=weights, offset=offset, absorb=absorb, names=names,
+            threads=job.threads,
+        )  # fmt: skip
+        if not check_flag(copy, "copy") and absorb is restrictions is vcov is None:
+            return _without_a_copy(read, offset is None, job)
+        design = read()
         errors = checked_vcov(vcov, design.sample)
         return with_vcov(estimate_linear(design, job, restrictions), errors, job)
+
+
+def _without_a_copy(read: Callable[..., Design], hopeful: bool, job: Job) -> LinearFit:
+    """Fit with borrowed rows, if one pass is accurate enough.
+
+    A `hopeful` fit first takes X to be complete, which a finite Gram matrix then proves.
+    """
+    design = read(scans_X=not hopeful)
+    if hopeful and design.rows == len(design.y) and (borrowed := BorrowedRows.of(design, job)):
+        sample = replace(design.sample, survey=cache(partial(borrowed.survey, design)))
+        return _borrowing_fit(replace(design, sample=sample), borrowed)
+    design = read() if hopeful else design
+    was_tried = hopeful and design.rows == len(design.y)
+    if not was_tried and (borrowed := BorrowedRows.of(design, job)):
+        return _borrowing_fit(design, borrowed)
+    return estimate_linear(design, job)
+
+
+def _borrowing_fit(design: Design, rows: BorrowedRows) -> LinearFit:
+    scale = checked_scale(design, rows.coordinates, unbiased=True)
+    model = BorrowingModel(rows, design.sample, rows.coordinates, scale)  # type: ignore[arg-type]
+    return linear_fit(design, model)
 
 
 def estimate_linear(design: Design, job: Job, restrictions: Any = None) -> LinearFit:

@@ -54,26 +54,54 @@ CW_TARGET CW_INLINE void CW_NAME(first_tile)(ptrdiff_t rows, ptrdiff_t cols, ptr
     }
 }
 
+/* The diagonal tile of a.T @ a, on 8 columns in two vectors. Its upper right quarter is spared. */
+CW_TARGET CW_INLINE void CW_NAME(corner)(ptrdiff_t rows, const double *a, ptrdiff_t lda, double *out,
+                                         ptrdiff_t ldo, uintptr_t next, ptrdiff_t step)
+{
+    CW_VECTOR sums[12];
+    CW_UP_TO(i, 12) sums[i] = CW_OP(setzero)();
+    for (; rows; rows--, a += lda, next += step) {
+        CW_VECTOR left = CW_OP(loadu)(a), right = CW_OP(loadu)(a + 4);
+        _mm_prefetch((const char *)next, _MM_HINT_T1);
+        CW_UP_TO(i, 8) {
+            CW_VECTOR factor = CW_OP(set1)(a[i]);
+            sums[i] = CW_OP(fmadd)(factor, left, sums[i]);
+            if (i >= 4)
+                sums[i + 4] = CW_OP(fmadd)(factor, right, sums[i + 4]);
+        }
+    }
+    CW_UP_TO(i, 12) {
+        double *to = i < 8 ? out + i * ldo : out + (i - 4) * ldo + 4;
+        CW_OP(storeu)(to, sums[i] + CW_OP(loadu)(to));
+    }
+}
+
 /* out += a.T @ a. */
 CW_TARGET static void CW_NAME(add_gram)(const double *a, ptrdiff_t rows, ptrdiff_t width,
                                         ptrdiff_t lda, double *out, const double *ahead)
 {
+#define CW_CORNER (CW_DOUBLES == 4 && left + 8 <= width)
+#define CW_TILES (int)(width - left - 8 * CW_CORNER + CW_HEIGHT - 1) / CW_HEIGHT
     ptrdiff_t tiles = 0;
     for (ptrdiff_t left = 0; ahead && left < width; left += 8)
-        tiles += (width - left + CW_HEIGHT - 1) / CW_HEIGHT;
+        tiles += CW_CORNER + CW_TILES;
     ptrdiff_t step = ahead ? 8 * width / tiles + 1 : 0;
     uintptr_t next = (uintptr_t)(ahead ? ahead : a);
     for (ptrdiff_t left = 0; left < width; left += 8) {
+        ptrdiff_t top = left;
+        if (CW_CORNER) {
+            CW_NAME(corner)(rows, a + left, lda, out + left * width + left, width, next, step);
+            top += 8, next += rows * step;
+        }
         /* The tiles' heights are about equal, as a low one would wait for its own sums. */
-        int count = (int)(width - left + CW_HEIGHT - 1) / CW_HEIGHT, height;
-        for (ptrdiff_t top = left; count; count--, top += height, next += rows * step) {
+        for (int count = CW_TILES, height; count; count--, top += height, next += rows * step) {
             height = count > 1 ? (int)(width - top) / count : (int)(width - top);
             CW_NAME(first_tile)(height, width - left, rows, a + top, 1, lda, a + left, lda, 1,
                                 out + top * width + left, width, next, step);
         }
     }
-    for (ptrdiff_t i = 8; i < width; i++)
-        for (ptrdiff_t j = 0; j < i - i % 8; j++)
+    for (ptrdiff_t i = CW_DOUBLES; i < width; i++)
+        for (ptrdiff_t j = 0; j < i - i % CW_DOUBLES; j++)
             out[j * width + i] = out[i * width + j];
 }
 

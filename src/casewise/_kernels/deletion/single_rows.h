@@ -11,8 +11,12 @@ typedef struct {
 CW_CLONES static void cw_read_rows(cw_single_rows *restrict to, const double *rows,
                                    const Py_ssize_t *index, ptrdiff_t n, ptrdiff_t p)
 {
+    for (ptrdiff_t i = 0; p == 1 && i < n; i++) {
+        to->leverage[i] = to->seen[i] = rows[2 * index[i]] * rows[2 * index[i]];
+        to->pull[i] = rows[2 * index[i] + 1];
+    }
     /* Four rows at a time, whose sums are independent, each in the order of cw_dot. */
-    for (ptrdiff_t first = 0; first < n; first += 4) {
+    for (ptrdiff_t first = 0; p != 1 && first < n; first += 4) {
         const double *row[4];
         double sums[4][4] = {{0}}, rest[4] = {0};
         ptrdiff_t j = 0;

@@ -265,6 +265,8 @@ cdef void solve_run(Task* task, Py_ssize_t start, Py_ssize_t stop, double* pool)
     while unit < stop:
         members, size, count = task.index + offsets[unit], offsets[unit + 1] - offsets[unit], 1
         if size == 1:
+            if offsets[stop] - offsets[unit] == stop - unit:  # no unit is empty, so all are single
+                count = min(<Py_ssize_t>CW_BLOCK, stop - unit)
             while (count < min(<Py_ssize_t>CW_BLOCK, stop - unit)
                    and offsets[unit + count + 1] - offsets[unit + count] == 1):
                 count += 1

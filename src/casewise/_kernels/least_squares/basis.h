@@ -1,5 +1,5 @@
 /* The vector loops of basis.pyx. */
-#include "simd.h"
+#include "single_rows.h"
 
 /* Where a block of rows comes from. `step` and `y_step` count the values between two rows. */
 typedef struct {
@@ -53,6 +53,49 @@ CW_CLONES static ptrdiff_t cw_centre(double *restrict out, const cw_source *from
         CW_RUNS(0); CW_RUNS(1); CW_RUNS(2); CW_RUNS(3); CW_RUNS(4); CW_RUNS(5); CW_RUNS(6);
     }
     return cw_centre_runs(runs, out, *from, positions, n);
+}
+
+/* out = [|q| e], for each of n rows [q e]. */
+CW_CLONES static void cw_shorten(double *restrict out, const double *rows, ptrdiff_t n, ptrdiff_t p)
+{
+    Py_ssize_t index[CW_BLOCK];
+    cw_single_rows some;
+    for (ptrdiff_t i = 0; i < CW_BLOCK; i++)
+        index[i] = i;
+    for (; n > 0; n -= CW_BLOCK, rows += CW_BLOCK * (p + 1), out += 2 * CW_BLOCK) {
+        ptrdiff_t count = n < CW_BLOCK ? n : CW_BLOCK;
+        cw_read_rows(&some, rows, index, count, p);
+#pragma omp simd
+        for (ptrdiff_t i = 0; i < count; i++) {
+            out[2 * i] = sqrt(some.leverage[i]);
+            out[2 * i + 1] = some.pull[i];
+        }
+    }
+}
+
+#define CW_CHAINS 32
+
+CW_INLINE uint64_t cw_chained(uint64_t state, double value)
+{
+    state += state << 9;
+    return (state ^ state >> 31) + cw_to_bits(value);
+}
+
+/* A checksum that depends on the values' order. Each step can be undone, so a change of one value
+   always shows. */
+CW_CLONES static uint64_t cw_checksum(const double *values, ptrdiff_t n)
+{
+    uint64_t chains[CW_CHAINS], sum = 0;
+    for (int k = 0; k < CW_CHAINS; k++)
+        chains[k] = 0x9E3779B97F4A7C15u * (k + 1);
+    for (; n >= CW_CHAINS; n -= CW_CHAINS, values += CW_CHAINS)
+        for (int k = 0; k < CW_CHAINS; k++)
+            chains[k] = cw_chained(chains[k], values[k]);
+    for (int k = 0; k < CW_CHAINS; k++)
+        sum = sum * 0x9E3779B97F4A7C15u + (chains[k] ^ chains[k] >> 32);
+    for (ptrdiff_t i = 0; i < n; i++)
+        sum = cw_chained(sum, values[i]);
+    return sum;
 }
 
 /* Widens each range low[k], high[k] to take in the values at k, k + width and so on, and returns

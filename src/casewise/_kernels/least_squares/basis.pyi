@@ -1,4 +1,6 @@
-from casewise._types import Bytes, Floats, Ints
+from casewise._types import Array, Bytes, Floats, Ints
+
+BLOCK: int
 
 def load(
     X: Floats,
@@ -14,6 +16,7 @@ def load(
     grams: Floats | None,
     parts: int,
     threads: int,
+    checksums: Array | None = None,
 ) -> bool: ...
 def divide(
     rows: Floats,

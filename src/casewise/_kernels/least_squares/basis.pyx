@@ -8,6 +8,7 @@ import numpy as np
 
 from cython.parallel cimport prange, threadid
 from libc.math cimport isfinite
+from libc.stdint cimport uint64_t
 
 from casewise._kernels.common.linalg cimport (
     add_gram,
@@ -27,12 +28,16 @@ cdef extern from "basis.h" nogil:
         double constant
     Py_ssize_t cw_centre(double* out, const cw_source* source, const Py_ssize_t* positions,
                          Py_ssize_t n)
+    void cw_shorten(double* out, const double* rows, Py_ssize_t n, Py_ssize_t p)
+    uint64_t cw_checksum(const double* values, Py_ssize_t n)
     bint cw_widen(const double* values, Py_ssize_t n, Py_ssize_t step, Py_ssize_t width,
                   double* low, double* high)
 
 cdef enum:
     BLOCK = 128  # rows that stay in cache from one step to the next
     LANES = 8  # separate ranges for each column, which fill whole vectors
+
+globals().update(BLOCK=BLOCK)  # for Python too
 
 
 cdef inline void centre_column(
@@ -48,31 +53,34 @@ def load(
     const double[:, :] X, const double[:] y, const Py_ssize_t[::1] positions,
     const Py_ssize_t[::1] columns, const double[::1] shift, const double[::1] root_weights,
     Py_ssize_t watched, double constant, const double[:, ::1] inverse, double[:, ::1] out,
-    double[:, :, ::1] grams, Py_ssize_t parts, int threads,
+    double[:, :, ::1] grams, Py_ssize_t parts, int threads, uint64_t[::1] checksums=None,
 ):
     """Set out = (([X[:, columns] y][positions] - shift) * root_weights[:, None]) @ inverse.
 
-    `inverse` is upper triangular.
+    `inverse` is upper triangular. With it, an `out` of two columns gets [|q| e] for a wider [q e].
+    Any `checksums` get one for each BLOCK of rows, as those are before the product with `inverse`.
     grams.sum(0) += out.T @ out. Any of `root_weights`, `inverse`, `out` and `grams` may be None.
     Returns whether column `watched` of X equals `constant` on these rows, which would otherwise
     cost a pass of its own.
     """
     cdef Py_ssize_t n = positions.shape[0], width = shift.shape[0], p = width - 1
-    cdef Py_ssize_t part, first, count, stop, i, j, others = 0
+    cdef Py_ssize_t part, first, count, stop, i, j, others = 0, blocks = (n + BLOCK - 1) // BLOCK
     cdef bint weighted = root_weights is not None, turn = inverse is not None
     cdef bint keep = out is not None, measure = grams is not None
     cdef bint plain = X.shape[1] == p and X.strides[1] == sizeof(double)
-    cdef double[:, ::1] work = np.empty((threads, BLOCK * width))
+    cdef bint check = checksums is not None, shorten = keep and out.shape[1] < width
+    cdef double[:, ::1] work = np.empty((threads, (1 + shorten) * BLOCK * width))
     cdef const double* ahead
     cdef const double* centre = &shift[0]
     cdef double* block
+    cdef double* turned
     cdef double* row
     cdef cw_source whole = cw_source(
         &X[0, 0], &y[0], centre, X.strides[0] // 8, y.strides[0] // 8, p, watched, constant
     )
     for part in prange(parts, nogil=True, num_threads=threads, schedule="static"):
-        first = n * part // parts
-        stop = n * (part + 1) // parts
+        first = blocks * part // parts * BLOCK
+        stop = min(blocks * (part + 1) // parts * BLOCK, n)
         while first < stop:
             count = min(<Py_ssize_t>BLOCK, stop - first)
             block = &out[first, 0] if keep and not turn else &work[threadid(), 0]
@@ -91,9 +99,14 @@ def load(
                 for j in range(width):
                     row[j] = row[j] * root_weights[first + i]
             ahead = &X[positions[first + count - 1], 0] + p if plain else NULL
+            if check:
+                checksums[first // BLOCK] = cw_checksum(block, count * width)
             if turn:
-                times_upper(block, count, width, &inverse[0, 0], &out[first, 0], ahead)
-                block, ahead = &out[first, 0], NULL
+                turned = block + BLOCK * width if shorten else &out[first, 0]
+                times_upper(block, count, width, &inverse[0, 0], turned, ahead)
+                block, ahead = turned, NULL
+            if shorten:
+                cw_shorten(&out[first, 0], block, count, p)
             if measure:
                 add_gram_fetching(block, count, width, width, &grams[part, 0, 0], ahead)
             first = first + count

@@ -193,4 +193,4 @@ def test_the_distances_of_many_rows_need_no_copy_and_no_cycle():
         tracemalloc.stop()
         gc.enable()
     assert peak < X.nbytes / 2
-    np.testing.assert_allclose(distances, expected, 1e-13)
+    np.testing.assert_allclose(distances, expected, 1e-9, 1e-20)

@@ -137,7 +137,8 @@ class CentredColumns:
 
         `kernel.load` explains the checksums, and an `out` of two columns.
         """
-        n, width, size = len(self.positions), len(self.shift), kernel.BLOCK
+        n, width = len(self.positions), len(self.shift)
+        size = 1 if checksums is None else kernel.BLOCK  # the rows that must stay together
         grams, watched, constant = _partial_grams(n, width), self.intercept or 0, True
         for blocks in job.batches("fitting", -(-n // size), size * _row_cost(width)):
             batch = slice(size * blocks.start, size * blocks.stop)
@@ -195,17 +196,14 @@ def first_factor(
     checksums: Array | None = None,
 ) -> tuple[CentredColumns, Floats | None, float]:
     """Centre the columns, and return them with what `_safe_cholesky` makes of their Gram matrix."""
-    response, kept = np.zeros(len(X)) if y is None else y, np.arange(X.shape[1])
-    for intercept, shift in list(_centrings(X, response, positions))[
-        0 if removed is None else -1 :
-    ]:
-        columns = CentredColumns(
-            X, response, positions, root_weights, kept, intercept, shift, removed
-        )
+    perfect, y = y is None, np.zeros(len(X)) if y is None else y
+    for intercept, shift in list(_centrings(X, y, positions))[0 if removed is None else -1 :]:
+        kept = np.arange(X.shape[1])
+        columns = CentredColumns(X, y, positions, root_weights, kept, intercept, shift, removed)
         gram, centred = columns.read(job, None, checksums=checksums)
         if centred:
             break
-    gram[-1, -1] += y is None
+    gram[-1, -1] += perfect
     return columns, *_safe_cholesky(gram, columns.offsets())
 
 

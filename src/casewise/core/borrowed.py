@@ -44,7 +44,7 @@ class BorrowedRows:
         return cls(columns, coordinates, inverse, checksums, job)
 
     def read(self, first: int, stop: int, out: Floats | None, job: Job) -> None:
-        """Check the rows of these blocks. Any `out` gets [Q e], or [|q| e] if it has two columns."""
+        """Check these blocks of rows. Any `out` gets [Q e], or [|q| e] if it has two columns."""
         columns = self.columns.part(slice(BLOCK * first, BLOCK * stop))
         checksums = _checksums(len(columns.positions))
         columns.read(job, out, None if out is None else self.inverse, False, checksums)

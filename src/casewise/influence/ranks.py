@@ -46,11 +46,8 @@ def adjust_p_values(p_values: Floats, method: str, count: int | None = None) -> 
         carried = values[place]
         ends.insert(place, ordered[run][last])
         steps.insert(place, values[last])
-    end_of, adjusted, bins = (
-        np.concatenate(ends),
-        np.concatenate(steps),
-        1 << known.bit_length() // 2 + 3,
-    )
+    end_of, adjusted = np.concatenate(ends), np.concatenate(steps)
+    bins = 8 * 2 ** (known.bit_length() // 2)
     # A bin of p-values that lies within one step needs no search. The last bin takes NaN too.
     firsts = end_of.searchsorted(np.arange(bins + 2) / bins)
     of_bin = np.where(firsts[:-1] == firsts[1:], adjusted[firsts[:-1]], np.nan)

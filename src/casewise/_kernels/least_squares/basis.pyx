@@ -64,11 +64,12 @@ def load(
     cost a pass of its own.
     """
     cdef Py_ssize_t n = positions.shape[0], width = shift.shape[0], p = width - 1
-    cdef Py_ssize_t part, first, count, stop, i, j, others = 0, blocks = (n + BLOCK - 1) // BLOCK
+    cdef Py_ssize_t part, first, count, stop, i, j, others = 0
     cdef bint weighted = root_weights is not None, turn = inverse is not None
     cdef bint keep = out is not None, measure = grams is not None
     cdef bint plain = X.shape[1] == p and X.strides[1] == sizeof(double)
     cdef bint check = checksums is not None, shorten = keep and out.shape[1] < width
+    cdef Py_ssize_t size = BLOCK if check else 1, pieces = (n + size - 1) // size
     cdef double[:, ::1] work = np.empty((threads, (1 + shorten) * BLOCK * width))
     cdef const double* ahead
     cdef const double* centre = &shift[0]
@@ -79,8 +80,8 @@ def load(
         &X[0, 0], &y[0], centre, X.strides[0] // 8, y.strides[0] // 8, p, watched, constant
     )
     for part in prange(parts, nogil=True, num_threads=threads, schedule="static"):
-        first = blocks * part // parts * BLOCK
-        stop = min(blocks * (part + 1) // parts * BLOCK, n)
+        first = pieces * part // parts * size
+        stop = min(pieces * (part + 1) // parts * size, n)
         while first < stop:
             count = min(<Py_ssize_t>BLOCK, stop - first)
             block = &out[first, 0] if keep and not turn else &work[threadid(), 0]

@@ -81,7 +81,9 @@ def some_of(chosen: Ints, most: int, key: Floats) -> Ints:
     """Draw a sample, or all of them in a random order, by the ranks of their keys."""
     rng = np.random.default_rng(SEED)
     if len(chosen) <= MOST_SORTED:
-        chosen = chosen[np.argsort(np.log1p(key[chosen]).astype(np.float32), kind="stable")]
+        # A float that is not negative sorts as its bits do. Its place, packed below, breaks ties.
+        bits = np.abs(np.log1p(key[chosen]).astype(np.float32)).view(np.int32).astype(np.int64)
+        chosen = chosen[np.sort(bits << 32 | np.arange(len(chosen))) & 0xFFFFFFFF]
     return (
         rng.choice(chosen, most, replace=False) if len(chosen) > most else rng.permutation(chosen)
     )

@@ -25,11 +25,11 @@ def finding(n, t=8.5):
 
 
 @cache
-def cohort(n):
-    """Ten covariates, with a third of the times censored and none tied."""
+def cohort(n, p=10):
+    """A third of the times are censored, and none is tied."""
     rng = np.random.default_rng(0)
-    X, ends = rng.standard_normal((n, 10)), rng.exponential(2, n)
-    times = rng.exponential(size=n) / np.exp(X.sum(axis=1) / 5)
+    X, ends = rng.standard_normal((n, p)), rng.exponential(2, n)
+    times = rng.exponential(size=n) / np.exp(X.sum(axis=1) / np.sqrt(2.5 * p))
     return 1000 * np.minimum(times, ends), times < ends, X
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from peers import timed_in_r
-from problems import regression
+from problems import cohort, regression
 
 import casewise as cw
 
@@ -72,3 +72,47 @@ def test_against_robustbase(race, peer, power, tmp_path):
         self_timed=True,
     )
     np.testing.assert_allclose(ours[1], theirs, atol=0.02)
+
+
+def logistic(n):
+    rng, (_, X) = np.random.default_rng(3), regression(n, 2)
+    y = rng.logistic(size=n) < X.sum(axis=1) / 2
+    return lambda: cw.fit_glm(y.astype(float), X, family="binomial")
+
+
+def survival(n):
+    data = cohort(n, 2)
+    return lambda: cw.fit_cox(*data)
+
+
+def dummies(n):
+    rng, count = np.random.default_rng(4), n // 40
+    levels, x = rng.integers(count, size=n), rng.standard_normal(n)
+    y = rng.poisson(np.exp(1 + x / 3 + rng.normal(0, 0.5, count)[levels] + rng.normal(0, 0.5, n)))
+    X = np.column_stack([x, np.eye(count)[levels]])
+    return lambda: cw.fit_glm(y, X, family="poisson")
+
+
+@pytest.mark.parametrize(
+    ("title", "problem", "n"),
+    [
+        ("logistic, 5,000 x 2", logistic, 5000),
+        ("Cox, 5,000 x 2", survival, 5000),
+        ("overdispersed Poisson, 6,000 rows with 150 dummies", dummies, 6000),
+    ],
+)
+def test_as_an_audit_runs_it_beside_the_fit(race, title, problem, n):
+    def screened(fitted):
+        return cw.screen(fitted(), null="robust", rng=0).flagged()
+
+    fitted, smaller = problem(n), problem(n // 10)
+    ours, fit = race(
+        f"Fit and robust `screen`, {title}",
+        lambda: screened(fitted),
+        "The fit alone",
+        fitted,
+        0.11,
+        tenth=lambda: screened(smaller),
+    )
+    assert len(ours) <= 1
+    assert np.median(np.abs(ours.clean_coef - fit.coef) / fit.se) < 1

@@ -319,6 +319,8 @@ class Auditor:
         if not screened:
             raise Skipped(f"no {self.units.noun} has a p-value")
         self.screen, told = whole, whole._about.facts
+        if told.get("cut_short"):
+            self.skipped.append(("part of the search for masked units", None, "time ran out"))
         if self.in_memory and self.facts["causes"]:
             self.facts["remedies"] = self._robust_errors()
         self.facts["mass_advice"] = told.get("mass_advice", "")

@@ -14,7 +14,7 @@ from casewise._kernels.families.dispersion import saturated_sums
 from casewise._options import check_choice, check_positive
 from casewise._runtime import chunks
 from casewise._stored import Stored
-from casewise._types import Floats
+from casewise._types import Array, Floats
 from casewise.core.design import Design, row_name
 from casewise.core.quasi import WHOLE, Lattice, whole_in
 
@@ -203,19 +203,6 @@ class Family(Stored, tag="family"):
             if (precision == 1).all() and ((y == 0) | (y == 1)).all():
                 chance = np.where(y == 1, mean, 1 - mean)  # the other outcome is as far, or nearer
                 return np.where(chance < 0.5 - 1e-9, chance, 1.0)
-        from scipy import stats
-
-        shape: Floats | float = self.shape
-        if self.free_shape:  # a larger one is the Poisson, and would cost SciPy its digits
-            shape = 1 / np.maximum(dispersion / self.shape, 1e-8 / (1 + mean))
-        laws: dict[str, Callable[[], Any]] = {
-            "binomial": lambda: stats.binom(precision, mean),
-            "poisson": lambda: stats.poisson(precision * mean),
-            "negative_binomial": lambda: stats.nbinom(precision * shape, shape / (shape + mean)),
-            "gamma": lambda: stats.gamma(precision, scale=mean),
-            "inverse_gaussian": lambda: stats.invgauss(mean / precision, scale=precision**2),
-        }
-        law = laws[self.name]()
         centre, gap = precision * mean, precision * np.abs(y - mean)
         low, high = centre - gap, centre + gap
         if self.known_dispersion:  # ties count, and a fraction counts as its nearer neighbour
@@ -224,7 +211,42 @@ class Family(Stored, tag="family"):
             count = np.rint(precision * y)
             low = np.where(y < mean, np.maximum(low, count), low)
             high = np.where(y > mean, np.minimum(high, count - 1), high)
-        return np.asarray(np.minimum(law.cdf(low) + law.sf(high), 1.0))
+        return np.asarray(np.minimum(self._outside(low, high, mean, precision, dispersion), 1.0))
+
+    def _outside(
+        self, low: Floats, high: Floats, mean: Floats, precision: Floats, dispersion: Floats | float
+    ) -> Floats:
+        """Return the chance that precision x response is at most `low` or above `high`.
+
+        `scipy.stats` would serve for every family, but importing it takes longer than most audits.
+        """
+        from scipy import special
+
+        below: Array
+        above: Array
+        if self.name == "inverse_gaussian":
+            from scipy import stats
+
+            law = stats.invgauss(mean / precision, scale=precision**2)
+            return np.asarray(law.cdf(low) + law.sf(high))
+        if self.name == "gamma":
+            below = special.gammainc(precision, np.maximum(low, 0) / mean)
+            return np.asarray(below + special.gammaincc(precision, high / mean))
+        least, most = np.maximum(low, 0) + 1, np.maximum(high, 0) + 1
+        if self.name == "poisson":
+            below = special.gammaincc(least, precision * mean)
+            above = special.gammainc(most, precision * mean)
+        elif self.name == "binomial":
+            below = special.betainc(precision - low, least, 1 - mean)
+            above = special.betainc(most, precision - high, mean)
+            below[low >= precision], above[high >= precision] = 1.0, 0.0
+        else:
+            shape: Any = self.shape
+            if self.free_shape:  # a larger one is the Poisson, and would cost SciPy its digits
+                shape = 1 / np.maximum(dispersion / self.shape, 1e-8 / (1 + mean))
+            below = special.betainc(precision * shape, least, shape / (shape + mean))
+            above = special.betainc(most, precision * shape, mean / (shape + mean))
+        return np.asarray(np.where(low < 0, 0.0, below) + np.where(high < 0, 1.0, above))
 
 
 def plain_name(name: object) -> object:

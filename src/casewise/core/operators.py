@@ -160,6 +160,15 @@ class DeletionOperator:
         """Return independent clusters' scores and information, with nothing estimated again."""
         return self.model.unit_scores(clusters, job)
 
+    @property
+    def information_cost(self) -> int:
+        """The rough nanoseconds that `information_along` takes for each unit, beyond its rows."""
+        return 0 if self.in_rows else 100 * self.model.coordinates.rank**2
+
+    def information_along(self, clusters: Members, axis: Floats, job: Job) -> Floats:
+        """Return independent clusters' information on one axis."""
+        return np.asarray(self.cluster_terms(clusters, job)[1] @ axis @ axis)
+
     def score_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
         """Return rows [q e] with each row's score q * e and its leverage q'q, and their places."""
         rows = np.empty((len(units.rows), self.model.coordinates.rank + 1))

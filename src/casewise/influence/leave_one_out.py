@@ -174,10 +174,12 @@ def _with_sandwiches(test: CoefficientTest, vcov: Vcov, status: Bytes, lines: Fl
 def partial_leverages(model: Model, units: Units, axis: Floats, job: Job) -> Floats:
     """Return each independent unit's share of the information along one axis of the model."""
     shares = np.empty(len(units.live))
-    for batch in job.batches("leverages", len(shares), unit_cost(units, len(axis))):
+    operator = model.operator.for_units(units.sizes)
+    cost = unit_cost(units, len(axis)) + operator.information_cost
+    for batch in job.batches("leverages", len(shares), cost):
         members = units.part(batch)
         if model.whitened is None:
-            shares[batch] = model.operator.cluster_terms(members, job)[1] @ axis @ axis
+            shares[batch] = operator.information_along(members, axis, job)
         else:
             rows, index = model.operator.score_rows(members, job)
             shares[batch] = np.add.reduceat((rows[index, :-1] @ axis) ** 2, members.offsets[:-1])

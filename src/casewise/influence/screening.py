@@ -211,7 +211,9 @@ class Screening:
         job: Job,
         added: Estimates | None = None,
         peers: Peers | None = None,
+        measures: tuple[Bytes, ScreeningTask] | None = None,
     ) -> "Screening":
+        """Begin the screen. Any `measures` are those of these units, for the same contrasts."""
         count, rows, law = len(units.live), units.members is None, settings.law
         parts = list(chunks(count, _chunk(model, count)))
         screening = cls(model, units, settings, job, added, peers or Peers(model, count), parts)
@@ -219,7 +221,7 @@ class Screening:
         kept = screening.draws and (added is not None or (not rows and model.n_obs <= MOST_KEPT))
         if len(parts) <= 1 or kept or not law.allows_chunks(model, settings.replicates, rows):
             screening.parts = []
-            screening.known, screening.drawn = screening._whole(job)
+            screening.known, screening.drawn = screening._whole(job, measures)
         else:
             screening._check_room(4 if rows else 12)
         return screening
@@ -290,9 +292,13 @@ class Screening:
         measures = measure(self.model, units, self.settings, self.peers, job, self.added)
         return _evaluated(*measures, known_p_value=p_value, largest=self.largest)
 
-    def _whole(self, job: Job) -> tuple[Arrays, ReplicateColumns | None]:
+    def _whole(
+        self, job: Job, measures: tuple[Bytes, ScreeningTask] | None = None
+    ) -> tuple[Arrays, ReplicateColumns | None]:
         self._check_room(32, int(np.minimum(self.units.sizes, self.model.scale.rank).sum()))
-        return self._of(None, job)
+        if measures is None:
+            return self._of(None, job)
+        return _evaluated(*measures, settings=self.settings, peers=self.peers, job=job)
 
     def _gather(self, names: Iterable[str], job: Job) -> None:
         count = len(self.units.live)
@@ -329,7 +335,8 @@ def screened_lazily(
     job: Job,
     added: Estimates | None = None,
     peers: Peers | None = None,
+    measures: tuple[Bytes, ScreeningTask] | None = None,
 ) -> tuple[Bytes, dict[str, Lazy]]:
     """Screen the units, and return their statuses and their columns. The p-values are ready."""
-    screening = Screening.of(model, units, settings, job, added, peers)
+    screening = Screening.of(model, units, settings, job, added, peers, measures)
     return screening.column("status"), screening.lazy_columns()

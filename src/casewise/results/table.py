@@ -197,6 +197,8 @@ class Result(Stored):
         return (-self["cd"],)
 
     def _top_lines(self, n: int) -> Ints:
+        if not n:
+            return np.zeros(0, np.intp)
         keys = self._ranking()
         # Among every so many lines, the nth is a bound that leaves few of all the lines to sort.
         some = keys[0][:: max(int((len(self) / max(n, 1)) ** 0.5 / 4), 1)]

@@ -37,6 +37,8 @@ cdef struct Problem:
     double least_variance, consistency
     const double* cutoffs  # for each number of degrees of freedom
     Py_ssize_t most_df
+    const double* to_sd  # from a unit's typical length
+    bint one_size
 
 
 cdef struct Work:
@@ -45,6 +47,7 @@ cdef struct Work:
     double* roots  # of each unit's size
     double* excess
     double* spare
+    Py_ssize_t* chosen
     double* block
     double* gram
     double* factor
@@ -84,19 +87,23 @@ cdef void measure(Problem* problem, Work* work) noexcept nogil:
     cdef Py_ssize_t width = problem.p + 1, u, first, size
     multiply(False, True, 1, problem.offsets[problem.units], width, work.signed_change, width,
              problem.rows, width, 0, work.resid)
+    if problem.offsets[problem.units] == problem.units:
+        for u in range(problem.units):
+            work.lengths[u] = fabs(work.resid[u])
+        return
     for u in range(problem.units):
         first, size = problem.offsets[u], problem.offsets[u + 1] - problem.offsets[u]
-        if size == 1:
-            work.lengths[u] = fabs(work.resid[first])
-        else:
-            work.lengths[u] = sqrt(dot(work.resid + first, work.resid + first, size))
+        work.lengths[u] = sqrt(dot(work.resid + first, work.resid + first, size))
 
 
 cdef Py_ssize_t refit(Problem* problem, Work* work, const unsigned char* inside) noexcept nogil:
     """Fit the units inside, measure all units at that fit, and return the number of rows inside."""
-    cdef Py_ssize_t p = problem.p, width = p + 1, count = 0, u, i
+    cdef Py_ssize_t p = problem.p, width = p + 1, count = 0, units = 0, u, i
     for u in range(problem.units):
-        for i in range(problem.offsets[u], problem.offsets[u + 1] if inside[u] else 0):
+        work.chosen[units] = u  # without a branch, as in `select`
+        units += inside[u]
+    for u in range(units):
+        for i in range(problem.offsets[work.chosen[u]], problem.offsets[work.chosen[u] + 1]):
             copy(work.block + count * width, problem.rows + i * width, p)
             work.block[count * width + p] = work.resid[i]
             count += 1
@@ -121,11 +128,14 @@ cdef double squares_of(Problem* problem, Work* work, const unsigned char* inside
     return total
 
 
-cdef double least_excess(Problem* problem, Work* work, double sd) noexcept nogil:
-    """Fill every unit's excess, and return the largest among the `least` best units."""
-    cdef Py_ssize_t u
+cdef double excess_limit(Problem* problem, Work* work, double sd, double limit) noexcept nogil:
+    """Fill every unit's excess, and raise the limit until the `least` best units are within it."""
+    cdef Py_ssize_t within = 0, u
     for u in range(problem.units):
         work.excess[u] = work.lengths[u] - sd * work.roots[u]
+        within += work.excess[u] <= limit
+    if within >= problem.least:
+        return limit
     copy(work.spare, work.excess, problem.units)
     return select(work.spare, problem.units, problem.least - 1)
 
@@ -141,8 +151,19 @@ cdef bint choose(Problem* problem, Work* work, double limit, unsigned char* insi
 cdef double typical_sd(Problem* problem, Work* work) noexcept nogil:
     cdef Py_ssize_t u
     for u in range(problem.units):
-        work.spare[u] = work.lengths[u] / sqrt(work.roots[u] * work.roots[u] - 0.545)
+        work.spare[u] = work.lengths[u] * problem.to_sd[u]
     return select(work.spare, problem.units, problem.least - 1)
+
+
+cdef void concentrate(Problem* problem, Work* work, unsigned char* inside) noexcept nogil:
+    """Choose the units of least excess. If all have one size, those are also the shortest."""
+    cdef double sd = typical_sd(problem, work)
+    cdef Py_ssize_t u
+    if problem.one_size:
+        for u in range(problem.units):
+            inside[u] = work.lengths[u] * problem.to_sd[u] <= sd
+    else:
+        choose(problem, work, excess_limit(problem, work, sd, -INFINITY), inside)
 
 
 cdef double from_start(
@@ -155,13 +176,13 @@ cdef double from_start(
     measure(problem, work)
     rows = refit(problem, work, inside)
     for _step in range(problem.concentrations):
-        choose(problem, work, least_excess(problem, work, typical_sd(problem, work)), inside)
+        concentrate(problem, work, inside)
         rows = refit(problem, work, inside)
     sd = typical_sd(problem, work)
     for _step in range(problem.most_steps):
         sd = max(sd, sqrt(problem.least_variance))
         df = min(max(rows - p, 1), problem.most_df)
-        limit = max(sd * problem.cutoffs[df], least_excess(problem, work, sd))
+        limit = excess_limit(problem, work, sd, sd * problem.cutoffs[df])
         if not choose(problem, work, limit, inside) and _step:
             break
         rows = refit(problem, work, inside)
@@ -186,12 +207,14 @@ def settle(
     the variance taken as squares / (consistency * df), or as `least_variance` if that is more.
     """
     cdef Py_ssize_t n = rows.shape[0], width = rows.shape[1], units = inside.shape[1], start
+    sizes = np.diff(offsets)
+    cdef double[::1] roots = np.sqrt(sizes), to_sd = 1 / np.sqrt(sizes - 0.545)
     cdef Problem problem = Problem(
         &rows[0, 0], &offsets[0], units, width - 1, least, concentrations, most_steps,
-        least_variance, consistency, &cutoffs[0], cutoffs.shape[0] - 1,
+        least_variance, consistency, &cutoffs[0], cutoffs.shape[0] - 1, &to_sd[0],
+        sizes.min() == sizes.max(),
     )
-    cdef double[::1] roots = np.sqrt(np.diff(offsets))
-    cdef double[:, ::1] pools = np.empty((threads, (n + 2 * width + 1) * (width + 1) + 3 * units))
+    cdef double[:, ::1] pools = np.empty((threads, (n + 2 * width + 1) * (width + 1) + 4 * units))
     for start in prange(inside.shape[0], nogil=True, num_threads=threads, schedule="dynamic"):
         squares[start] = in_pool(
             &problem, &roots[0], &pools[threadid(), 0], &inside[start, 0], &changes[start, 0]
@@ -208,6 +231,7 @@ cdef double in_pool(
     work.lengths = take(&pool, problem.units)
     work.excess = take(&pool, problem.units)
     work.spare = take(&pool, problem.units)
+    work.chosen = <Py_ssize_t*>take(&pool, problem.units)
     work.block = take(&pool, n * width)
     work.gram = take(&pool, width * width)
     work.factor = take(&pool, width * width)

@@ -90,7 +90,7 @@ class SizeSampler:
             information = root @ information @ root
         else:
             information = model.unit_scores(members, task.job)[1]
-        axes = Axes.of(information, most_axes(task, members))
+        axes = Axes.of(information, most_axes(task.model, members))
         metric = axes.metric(task.contrasts)
         if model.null_law.is_normal:
             draws = self._gaussian(axes, metric, rng)

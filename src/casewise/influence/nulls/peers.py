@@ -7,7 +7,7 @@ from typing import Protocol, cast
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._runtime import Job
+from casewise._runtime import Job, chunks
 from casewise._types import Array, Bools, Floats, Ints
 from casewise.core.interface import Model, WhitenedModel
 from casewise.influence.ranks import rounded
@@ -15,6 +15,8 @@ from casewise.influence.ranks import rounded
 LEAST_LIMIT = 20_000  # draws for a p-value
 # A gross value bends a fit until every unit is beyond its draws, which in a mixed model are slow.
 LIMIT_IF_BENT = 1000
+LEAST_LEFT = 1e-7  # of a sum, after which a subtraction has lost too many digits
+AT_ONCE = 1 << 17  # numbers
 
 
 def draw_limit(
@@ -72,9 +74,26 @@ class Peers:
         """Sum kurtosis * |q @ span|^4, for each unit, over the rows q that are not in it."""
         p = model.scale.rank
         design = model.other_rows(np.zeros(0, np.intp), np.eye(p + 1, p), job)
-        diagonals = ((design @ spans) ** 2).sum(axis=2)
-        diagonals[units.owners, units.rows] = 0
-        return np.asarray(diagonals**2 @ kurtosis(slice(None)))
+        sums, kurtoses = np.zeros(len(units)), kurtosis(slice(None))
+        direct = np.arange(len(units))
+        if p**3 < 4 * min(len(units), len(design)) * spans.shape[2]:
+            # The sum over all the rows is a quadratic form, from which a unit's own are taken off.
+            first, second = np.triu_indices(p)
+            products = design[:, first] * design[:, second] * (1 + (first < second))
+            forms = np.einsum("uic,uic->ui", spans[:, first], spans[:, second])
+            whole = np.einsum("ui,ui->u", forms @ (products.T * kurtoses @ products), forms)
+            terms = np.einsum("ri,ri->r", products[units.rows], forms[units.owners]) ** 2
+            sums = whole - np.add.reduceat(terms * kurtoses[units.rows], units.offsets[:-1])
+            bounds = (forms**2).sum(axis=1) * (np.abs(kurtoses) @ (products**2).sum(axis=1))
+            direct = np.flatnonzero(~(np.abs(sums) > LEAST_LEFT * bounds))
+        for part in chunks(len(direct), 1 + AT_ONCE // (len(design) * spans.shape[2])):
+            job.report("moments", part.start / len(direct))
+            some, seen = units.take(direct[part]), spans[direct[part]].mT
+            projected = (seen.reshape(-1, p) @ design.T).reshape(len(some), -1, len(design))
+            diagonals = np.einsum("ucr,ucr->ur", projected, projected)
+            diagonals[some.owners, some.rows] = 0
+            sums[direct[part]] = diagonals**2 @ kurtoses
+        return sums
 
 
 def shares_of(tally: Array, buckets: Array) -> Floats:

@@ -23,6 +23,8 @@ from casewise.influence.nulls.bootstrap import bootstrap
 from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask
 from casewise.influence.nulls.student import two_sided_tail
 
+WIDE = 20  # coefficients, beyond which a matrix for each unit is avoided where rows can serve
+
 
 class ScoreDraws(NamedTuple):
     """A request for out[u, j] = axes[u, j] @ score, where a unit's scores have the variance s."""
@@ -51,6 +53,21 @@ class Axes:
         shares, vectors = np.linalg.eigh(information)
         return cls(np.ascontiguousarray(vectors.mT[:, -most:]), shares[:, -most:])
 
+    @classmethod
+    def with_scores(cls, model: Model, units: Members, job: Job) -> "tuple[Axes, Floats]":
+        """Return the axes in ascending order, and each unit's score along them."""
+        p, most = model.scale.rank, int(units.sizes.max())
+        if model.whitened and p > WIDE and 2 * most < p:  # its rows are smaller than its matrix
+            rows, index = model.whitened.unit_rows(units, job)
+            padded = np.zeros((len(units), most, p + 1))
+            padded[units.owners, np.arange(len(index)) - units.offsets[units.owners]] = rows[index]
+            left, lengths, vectors = np.linalg.svd(padded[:, :, :-1], full_matrices=False)
+            along = lengths * np.einsum("ui,uij->uj", padded[:, :, -1], left)
+            return cls(vectors[:, ::-1], lengths[:, ::-1] ** 2), along[:, ::-1]
+        scores, information = model.unit_scores(units, job)
+        axes = cls.of(information, most_axes(model, units))
+        return axes, (axes.vectors @ scores[:, :, None])[:, :, 0]
+
     def metric(self, contrasts: Floats | None) -> Floats | None:
         return None if contrasts is None else np.ascontiguousarray((self.vectors @ contrasts).mT)
 
@@ -58,9 +75,9 @@ class Axes:
         return np.asarray(np.abs(self.shares) * np.sqrt(inverse_rest(self.shares)))
 
 
-def most_axes(task: ScreeningTask, members: Members) -> int:
-    p = task.model.scale.rank
-    return min(int(members.sizes.max()), p) if task.model.whitened else p
+def most_axes(model: Model, members: Members) -> int:
+    p = model.scale.rank
+    return min(int(members.sizes.max()), p) if model.whitened else p
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,10 +126,9 @@ class RecentredSampler:
             lengths = np.linalg.norm(design, axis=1, keepdims=True)
             axes = Axes((design / np.maximum(lengths, 1e-300))[:, None], lengths**2)
             return axes, lengths * resid * np.sqrt(model.scale.divisor)
-        scores, information = model.unit_scores(members, job)
-        axes = Axes.of(information, most_axes(self.task, members))
+        axes, along = Axes.with_scores(model, members, job)
         # An eigenvector's sign is arbitrary, and would tie the draws to the rounding.
-        along = (axes.vectors @ scores[:, :, None])[:, :, 0] * np.sqrt(model.scale.divisor)
+        along = along * np.sqrt(model.scale.divisor)
         signs = np.where(along < 0, -1.0, 1.0)
         return Axes(axes.vectors * signs[:, :, None], axes.shares), along * signs
 

@@ -1,19 +1,21 @@
 """Find the clean fit in memory: choose where it starts, and keep harmful values out of it."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from casewise._runtime import Job
+from casewise._runtime import Job, OutOfTimeError, seconds_left, stopping_at
 from casewise._types import Bools, Floats, Ints
 from casewise.core.interface import Model
 from casewise.influence.mass import hiding_mass
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
-from casewise.influence.robust.refit import MemoryRefitter
+from casewise.influence.robust.refit import MemoryRefitter, Refit
 from casewise.influence.robust.remote import Harm, harm_to_fit, holding, holding_harm
 from casewise.influence.robust.rule import Anchors, Evidence, Trimmer, find_anchors, settled_fit
 from casewise.influence.robust.split import Split, or_in_one_direction
@@ -24,6 +26,23 @@ from casewise.influence.screening import null_summary
 from casewise.influence.units import Units
 
 CONFIRMING_DRAWS = 1000
+OUT_OF_TIME = "was cut short by the time limit"
+SEARCH_SHARE = 0.6  # of any time limit. The rest is for testing the units against the fit reached
+
+
+class _Allowance:
+    """The time for the starts and the refits, without which a screen can still be finished."""
+
+    def __init__(self) -> None:
+        self.deadline, self.ran_out = time.monotonic() + SEARCH_SHARE * seconds_left(), False
+
+    @contextmanager
+    def trying(self) -> Iterator[None]:
+        try:
+            with stopping_at(self.deadline):
+                yield
+        except OutOfTimeError:
+            self.ran_out = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +94,12 @@ class _MemoryTrimmer(MemoryRefitter, Trimmer[Split]):
     barred: UnitValues
     may_leave: UnitValues
     at_full_fit: Floats | None  # the statistics there, if they are known already
+    allowance: _Allowance
+
+    def refit(self, inside: UnitValues, ranking: UnitValues) -> Refit[Split]:
+        with self.allowance.trying():
+            return super().refit(inside, ranking)
+        return Refit(OUT_OF_TIME, inside, inside.map(np.zeros_like))
 
     def _overall(self, split: Split) -> Floats:
         if split is self.full and self.at_full_fit is not None:
@@ -97,7 +122,9 @@ class _MemoryTrimmer(MemoryRefitter, Trimmer[Split]):
         return InMemory(np.argsort(np.argsort(only_part(keys), kind="stable")) + 1)
 
 
-def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floats, Bools, Bools]:
+def _first_inside(
+    whole: Split, settings: ScreenOptions, allowance: _Allowance, job: Job
+) -> tuple[Floats, Bools, Bools]:
     """Choose the units that start inside the clean fit.
 
     Returns the full fit's statistics, those units, and the ones left out for their leverage alone.
@@ -109,8 +136,10 @@ def _first_inside(whole: Split, settings: ScreenOptions, job: Job) -> tuple[Floa
     known = ~np.isnan(at_full_fit := statistics(task))
     if not known.any():
         return at_full_fit, whole.inside, known
-    start = Start.of(side.model, side.units, at_full_fit, job)
-    agree = whole.inside if start is None else start.agrees(side.model, side.units, job) | ~known
+    agree = whole.inside
+    with allowance.trying():
+        if start := Start.of(side.model, side.units, at_full_fit, job):
+            agree = start.agrees(side.model, side.units, job) | ~known
     near = agree & ~(have_far_residuals(side.model, side.units) & known)
     agree = near if 2 * near.sum() > len(near) else agree
     if side.model.scale.known is not None:
@@ -136,7 +165,12 @@ class _Beginning(NamedTuple):
 
 
 def _beginning(
-    whole: Split, apart: Bools, trims: bool, settings: ScreenOptions, job: Job
+    whole: Split,
+    apart: Bools,
+    trims: bool,
+    settings: ScreenOptions,
+    allowance: _Allowance,
+    job: Job,
 ) -> _Beginning:
     """Search for a start at a fit that the units `apart` have not bent, if there is such a fit."""
     base, count = whole, len(apart)
@@ -147,7 +181,7 @@ def _beginning(
     rest = base.sides[0]
     if trims:
         alone = whole if base is whole else Split.whole(rest.model, rest.units)
-        start = _first_inside(alone, settings, job)
+        start = _first_inside(alone, settings, allowance, job)
     else:
         every = np.ones(rest.count, bool)
         start = statistics(rest.task(settings, job)), every, ~every
@@ -167,7 +201,8 @@ def _settled_fit(
     The `barred` units never join. The `wild` ones start outside, and unless `trims` is true, they
     alone may leave.
     """
-    base, at_first, inside, high = _beginning(whole, barred | wild, trims, settings, job)
+    allowance = _Allowance()
+    base, at_first, inside, high = _beginning(whole, barred | wild, trims, settings, allowance, job)
     trimmer = _MemoryTrimmer(
         whole,
         job.again(),
@@ -175,16 +210,18 @@ def _settled_fit(
         barred=InMemory(barred & ~base.inside),
         may_leave=InMemory(wild | trims),
         at_full_fit=at_first if base is whole else None,
+        allowance=allowance,
     )
     last = settled_fit(trimmer, InMemory(inside), InMemory(at_first), job, base, InMemory(high))
     assert not isinstance(last, str)
     anchors, split = find_anchors(trimmer, last), last.fit
+    failure = OUT_OF_TIME if allowance.ran_out else last.failure
     if anchors.rival is None or anchors.tested is None:
-        return CleanFit(split, only_part(last.statistics).overall, anchors, last.failure)
+        return CleanFit(split, only_part(last.statistics).overall, anchors, failure)
     tested = only_part(anchors.tested)
     sides = [side.among(~tested) for side in split.sides if (side.chosen & ~tested).any()]
     split = replace(split, sides=(*sides, anchors.rival.sides[-1].among(tested)))
-    return CleanFit(split, split.statistics(settings, job.again()), anchors, last.failure)
+    return CleanFit(split, split.statistics(settings, job.again()), anchors, failure)
 
 
 def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> CleanFit:
@@ -200,7 +237,8 @@ def clean_fit(model: Model, units: Units, settings: ScreenOptions, job: Job) -> 
     harm = harm_to_fit(model, units, suspects, None, settings, job.again())
     barred = holding_harm(units, harm)
     clean = _settled_fit(whole, barred, wild, trims, settings, job)
-    if harm is not None and (outliers := ~(clean.split.inside | barred | wild)).any():
+    outliers = ~(clean.split.inside | barred | wild)
+    if harm is not None and outliers.any() and clean.failure != OUT_OF_TIME:
         # Other outliers may have hidden a remote value's harm, or made a sound one look harmful.
         # A striking value that moves the user's own fit stays harmful all the same.
         again, before = harm_to_fit(model, units, suspects, outliers, settings, job.again()), barred

@@ -20,7 +20,7 @@ from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.ranks import rejected
 from casewise.influence.report import Lazy, about, on_all_lines
 from casewise.influence.robust.causes import likely_causes
-from casewise.influence.robust.clean import clean_fit
+from casewise.influence.robust.clean import OUT_OF_TIME, clean_fit
 from casewise.influence.robust.law import RobustLaw, detrended, law_key, learn_law
 from casewise.influence.robust.remote import (
     holding_harm,
@@ -28,7 +28,7 @@ from casewise.influence.robust.remote import (
     remote_facts,
     robust_bounds,
 )
-from casewise.influence.robust.split import Split, or_in_one_direction
+from casewise.influence.robust.split import Side, Split, or_in_one_direction
 from casewise.influence.robust.start import Start
 from casewise.influence.screening import capped, ranked_columns, screened_lazily
 from casewise.influence.units import RESTRICTIONS, Units, model_and_units
@@ -60,13 +60,15 @@ def screen_robustly(
     causes = likely_causes(model, units, split, law, rest, at_clean_fit, fit.names, job)
     law = replace(law, causes=causes, count=len(split.inside), inside=int(split.inside.sum()))
     law = with_doubts(law, clean.failure, clean.anchors.number, clean.coded, units.noun)
-    fit._robust_laws[law_key(model, by, subsets, settings.contrasts)] = law
+    if not (cut_short := clean.failure == OUT_OF_TIME):
+        fit._robust_laws[law_key(model, by, subsets, settings.contrasts)] = law
     warn_of(law.doubts)
     columns["p_value_model"] = _model_p_values(
         model, units, settings, job, len(split.sides) == 1, at_clean_fit
     )
     facts: dict[str, Any] = {"description": description(fit, model, units)}
     facts |= remote_facts(model.sample.remote, clean.harm)
+    facts |= {"cut_short": True} if cut_short else {}
     return robust_result(fit, units, status, columns, law, settings, options, **facts)
 
 
@@ -91,12 +93,13 @@ def screened_sides(
     split: Split, settings: ScreenOptions, job: Job
 ) -> tuple[Bytes, dict[str, Lazy]]:
     """Screen every live unit against the clean fit, by the model's own law."""
-    by_side = {
-        id(side): screened_lazily(
-            side.model, side.units, settings, job, side.added, Peers(side.model, len(split.inside))
-        )
-        for side in split.sides
-    }
+
+    def screened_side(side: Side) -> tuple[Bytes, dict[str, Lazy]]:
+        peers = Peers(side.model, len(split.inside))
+        kept = side.kept.pop() if side.kept and settings.contrasts is None else None
+        return screened_lazily(side.model, side.units, settings, job, side.added, peers, kept)
+
+    by_side = {id(side): screened_side(side) for side in split.sides}
 
     def column(name: str) -> Array:
         return split.joined(lambda side: by_side[id(side)][1][name]())

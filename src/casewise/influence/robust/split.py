@@ -1,13 +1,13 @@
 """The units inside a fit and outside it, each with the model that measures them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from casewise._grouping import Members
 from casewise._runtime import Job
-from casewise._types import Array, Bools, Floats, Ints
+from casewise._types import Array, Bools, Bytes, Floats, Ints
 from casewise.core.estimates import Estimates
 from casewise.core.interface import Model
 from casewise.influence.contrasts import basis_for
@@ -16,11 +16,13 @@ from casewise.influence.nulls.peers import Peers
 from casewise.influence.robust.statistics import (
     LARGEST,
     has_one_direction,
+    is_wide_with_one_direction,
     near_normal_scores,
+    single_rows_of,
     statistics,
     whitened_rows,
 )
-from casewise.influence.screening import measure
+from casewise.influence.screening import LEAST_CHUNK, measure
 from casewise.influence.units import Units
 
 
@@ -32,6 +34,8 @@ class Side:
     model: Model
     units: Units
     added: Estimates | None
+    # The last measures about all the coefficients, which the final screen need not find again.
+    kept: list[tuple[Bytes, ScreeningTask]] = field(default_factory=list, init=False)
 
     @property
     def count(self) -> int:
@@ -39,7 +43,10 @@ class Side:
 
     def task(self, settings: ScreenOptions, job: Job, peers: Peers | None = None) -> ScreeningTask:
         peers = peers or Peers(self.model, len(self.chosen))
-        return measure(self.model, self.units, settings, peers, job, self.added)[1]
+        measures = measure(self.model, self.units, settings, peers, job, self.added)
+        if settings.contrasts is None and self.count <= LEAST_CHUNK:
+            self.kept[:] = [measures]
+        return measures[1]
 
     def rows(self, job: Job) -> Floats:
         rows, index = whitened_rows(self.model, self.units.whole(), job)
@@ -140,10 +147,11 @@ def standard_scores(split: Split, chosen: Bools, contrasts: Floats | None, job: 
     information on the axis.
     """
     basis, divisor = basis_for(split.estimates, contrasts), split.estimates.scale.divisor
-    basis = np.eye(split.estimates.scale.rank) if basis is None else basis
+    p = split.estimates.scale.rank
 
     def of_side(side: Side) -> Floats:
-        batches = job.batches("scoring", len(side.units.live), 1e3 + 30.0 * len(basis) ** 2)
+        in_rows = side.added is None and is_wide_with_one_direction(side.model, side.units)
+        batches = job.batches("scoring", side.count, 1e3 + 30.0 * (p if in_rows else p * p))
         return np.concatenate([_standard_scores(side, batch, basis, job) for batch in batches])
 
     return np.asarray(split.joined_among(chosen, of_side) * np.sqrt(divisor))
@@ -164,11 +172,20 @@ def or_in_one_direction(
     return raised
 
 
-def _standard_scores(side: Side, batch: slice, basis: Floats, job: Job) -> Floats:
+def _standard_scores(side: Side, batch: slice, basis: Floats | None, job: Job) -> Floats:
     with np.errstate(all="ignore"):  # a unit that overflows has no say on any axis
-        scores, information = near_normal_scores(side.model, side.units.part(batch), job)
-        seen = information @ basis
-        direct, absorbed = (seen * basis).sum(axis=1), (seen * seen).sum(axis=1)
+        model, units = side.model, side.units.part(batch)
+        if side.added is None and is_wide_with_one_direction(model, side.units):
+            rows = single_rows_of(model, units, job)
+            axes = rows[:, :-1] if basis is None else rows[:, :-1] @ basis
+            scores, direct = axes * rows[:, -1:], axes**2
+            absorbed = direct * (rows[:, :-1] ** 2).sum(axis=1, keepdims=True)
+        else:
+            scores, seen = near_normal_scores(model, units, job)
+            if basis is not None:
+                scores, seen = scores @ basis, seen @ basis
+            direct = np.einsum("uii->ui", seen) if basis is None else (seen * basis).sum(axis=1)
+            absorbed = np.einsum("uij,uij->uj", seen, seen)
         variances = direct - absorbed if side.added is None else direct + absorbed
         informed = variances > 1e-9 * np.maximum(direct, 1e-3 * direct.max(axis=1, keepdims=True))
-        return np.asarray(scores @ basis / np.sqrt(np.where(informed, variances, np.nan)))
+        return np.asarray(scores / np.sqrt(np.where(informed, variances, np.nan)))

@@ -7,6 +7,7 @@ variance wins, less what choosing so many units to leave out could gain by chanc
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,7 +19,9 @@ from casewise.influence.robust.statistics import (
     SEED,
     as_rows,
     has_single_rows,
+    is_wide_with_one_direction,
     near_normal_scores,
+    single_rows_of,
     some_of,
     thinned,
     whitened_rows,
@@ -43,6 +46,7 @@ def consistency(level: float) -> float:
     return float(special.chdtr(3, special.chdtri(1, level)) / (1 - level))
 
 
+@lru_cache(maxsize=64)
 def _cutoffs(p: int) -> Floats:
     """Return, for each df, the largest excess of a unit that agrees with a fit.
 
@@ -117,7 +121,8 @@ def _large_starts(rows: Floats, offsets: Ints) -> Bools:
             along = centred @ (along**2 @ centred)
             along /= np.abs(along).max() or 1.0
         keys.append(along)
-    return np.array([key <= np.quantile(key, 0.6) for key in keys])
+    rank = int(0.6 * (len(means) - 1))
+    return np.array([key <= np.partition(key, rank)[rank] for key in keys])
 
 
 def search(rows: Floats, offsets: Ints, least_variance: float, job: Job) -> Ends | None:
@@ -159,7 +164,8 @@ class Start:
         ends = search(rows, offsets, fixed / scale.divisor, job)
         change, variance = (None, np.inf) if ends is None else (ends.changes[0], ends.variances[0])
         centres = spreads = None
-        if len(rows) > len(sample.live) or model.whitened is None:
+        as_whitened = model.whitened is not None or is_wide_with_one_direction(model, units)
+        if len(rows) > len(sample.live) or not as_whitened:
             # Shifted clusters inflate a variance of their own, and hide behind it in one direction.
             design, starts = rows[:, :-1], offsets[:-1]
             resid = rows[:, -1] - (0 if change is None else design @ change)
@@ -184,10 +190,14 @@ class Start:
         change = np.zeros(p) if self.change is None else self.change
         cutoff, sd = _cutoffs(p)[min(max(int(units.sizes.sum()) // 2, 1), 199)], self.variance**0.5
         agreeing, single = np.empty(count, bool), has_single_rows(model, units)
-        for batch in job.batches("starting", count, 20.0 if single else 30.0 * p * p):
-            if single:
-                rows, index = whitened_rows(model, units.part(batch), job)
-                of_batch = rows[index[0] : index[-1] + 1] if units.members is None else rows[index]
+        wide = is_wide_with_one_direction(model, units)
+        for batch in job.batches("starting", count, 20.0 + p if single or wide else 30.0 * p * p):
+            if single or wide:
+                if single and units.members is None:
+                    rows, index = whitened_rows(model, units.part(batch), job)
+                    of_batch = rows[index[0] : index[-1] + 1]
+                else:
+                    of_batch = single_rows_of(model, units.part(batch), job)
                 agreeing[batch] = np.abs(of_batch @ np.append(-change, 1)) <= sd * (cutoff + 1)
                 continue
             scores, information = near_normal_scores(model, units.part(batch), job)
@@ -202,6 +212,13 @@ class Start:
         return agreeing
 
 
+def _medians(values: Floats) -> Floats:
+    """Return each column's median without its NaNs, in a fraction of the time of `np.nanmedian`."""
+    ordered, counts = np.sort(values.T), np.count_nonzero(~np.isnan(values), axis=0)
+    columns = np.arange(len(counts))
+    return np.asarray((ordered[columns, (counts - 1) // 2] + ordered[columns, counts // 2]) / 2)
+
+
 def _centres_and_spreads(values: Floats) -> tuple[Floats, Floats]:
     """Return a robust centre and standard deviation for each column.
 
@@ -209,8 +226,8 @@ def _centres_and_spreads(values: Floats) -> tuple[Floats, Floats]:
     """
     near = values
     for _ in range(3):
-        centres = np.nanmedian(near, axis=0)
-        spreads = 1.4826 * np.nanmedian(np.abs(near - centres), axis=0)
+        centres = _medians(near)
+        spreads = 1.4826 * _medians(np.abs(near - centres))
         near = np.where(np.abs(values - centres) <= 2.8 * spreads, values, np.nan)
     return centres, spreads
 

@@ -10,6 +10,7 @@ from casewise._runtime import Job, chunks
 from casewise._types import Floats, Ints
 from casewise.core.interface import Model
 from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
+from casewise.influence.nulls.recentred import WIDE, Axes
 from casewise.influence.units import Units
 
 SEED = 20_060_112  # of the samples and starts, so that a verdict needs no seed of the user's
@@ -71,7 +72,9 @@ def _of_several(cd: Floats, weights: Floats, starts: Ints) -> Floats:
     unit = np.where(cd > first + np.sqrt(2 * second), third / second, second / first)
     df = second / unit**2
     squares = np.maximum((cd - first) / unit + df, 0)  # a distance of 0 can round below it
-    tails = special.chdtrc(df, squares)
+    # Near the middle of the law, SciPy finds the lower tail many times faster than the upper.
+    tails, far = 1 - special.chdtr(df, squares), squares > df + 2
+    tails[far] = special.chdtrc(df[far], squares[far])
     beyond = squares - df * (1 + np.log(squares / df))  # the deviance, where the tail underflows
     normal = special.ndtri(tails / 2) ** 2
     return np.asarray(np.where(tails > 1e-300, normal, np.fmin(beyond, squares)))
@@ -109,6 +112,24 @@ def has_one_direction(model: Model, units: Units) -> bool:
     return has_single_rows(model, units) or (_is_a_row_each(units) and model.has_clusters)
 
 
+def is_wide_with_one_direction(model: Model, units: Units) -> bool:
+    """Tell whether one row [q e] may stand for each unit, though the model has no whitened rows.
+
+    With many covariates, nearly all of such a unit's information lies along its score.
+    """
+    return model.null_law.has_one_direction and _is_a_row_each(units) and model.scale.rank > WIDE
+
+
+def single_rows_of(model: Model, units: Members, job: Job) -> Floats:
+    """Return a row [q e] for each of these single rows, rescaled as `near_normal_scores` are."""
+    whitened = model.whitened
+    rows, index = (whitened.unit_rows if whitened else model.operator.score_rows)(units, job)
+    rows = rows[index]
+    if (ratios := model.null_law.normalising_ratios(model, lambda: units)) is not None:
+        rows[:, -1] *= np.sqrt(ratios)
+    return rows
+
+
 def whitened_rows(model: Model, units: Members, job: Job) -> tuple[Floats, Ints]:
     """Return the `unit_rows` of a model that is known to have them."""
     assert model.whitened is not None
@@ -117,18 +138,18 @@ def whitened_rows(model: Model, units: Members, job: Job) -> tuple[Floats, Ints]
 
 def as_rows(model: Model, units: Units, job: Job) -> tuple[Floats, Ints]:
     """Return the fewest rows [Q e] with each unit's score and information, and their offsets."""
-    if has_single_rows(model, units):
-        rows, index = whitened_rows(model, units.whole(), job)
-        return rows[index], np.arange(len(index) + 1)
-    blocks, counts = [], []
-    for batch in job.batches("starting", len(units.live), 2e3 + 30.0 * model.scale.rank**3):
-        scores, information = near_normal_scores(model, units.part(batch), job)
-        shares, axes = np.linalg.eigh(information)
-        kept = shares > 1e-9 * shares[:, -1:]
+    if has_single_rows(model, units) or is_wide_with_one_direction(model, units):
+        return single_rows_of(model, units.whole(), job), np.arange(len(units.live) + 1)
+    blocks, counts, p = [], [], model.scale.rank
+    for batch in job.batches("starting", len(units.live), 2e3 + 100.0 * p * p + p**3):
+        axes, along = Axes.with_scores(model, units.part(batch), job)
+        ratios = model.null_law.normalising_ratios(model, partial(units.part, batch))
+        if ratios is not None:
+            along *= np.sqrt(ratios)[:, None]
+        kept = axes.shares > 1e-9 * axes.shares[:, -1:]
         kept[:, -1] = True
-        roots = np.sqrt(np.maximum(shares[kept], 1e-300))[:, None]
-        along = np.einsum("ui,uij->uj", scores, axes)[kept][:, None]
-        residuals = np.where(roots > 1e-100, along / roots, 0)
-        blocks.append(np.hstack([axes.mT[kept] * roots, residuals]))
+        roots = np.sqrt(np.maximum(axes.shares[kept], 1e-300))[:, None]
+        residuals = np.where(roots > 1e-100, along[kept][:, None] / roots, 0)
+        blocks.append(np.hstack([axes.vectors[kept] * roots, residuals]))
         counts.append(kept.sum(axis=1))
     return np.concatenate(blocks), np.append(0, np.concatenate(counts).cumsum())

@@ -23,6 +23,7 @@ WIDTH, LOWEST, BINS = 0.04, -20.0, 1500
 EDGES = LOWEST + WIDTH * np.arange(BINS + 1)
 FIRST_SHIFT, SHIFTS = -90, 180  # in bins, of the window's start over c
 INVERSE_DF = 1.2 * np.linspace(0, 1, 20) ** 2
+DF_STEPS = np.gradient(INVERSE_DF)
 NORMAL_PRIOR = 0.2  # the rest of the prior is exponential in 1 / nu
 FEW_UNITS, STEEPEST_PRIOR = 200, 14
 # With more units the posterior would be sharper than the grid.
@@ -82,7 +83,7 @@ def _tables() -> tuple[Floats, Floats]:
 def log_prior(units: int) -> Floats:
     """Return the log prior of nu. It leans to the model for few units, which rule out no tail."""
     rate = min(1 + (FEW_UNITS / units) ** 3, STEEPEST_PRIOR)
-    prior = np.gradient(INVERSE_DF) * np.exp(-rate * INVERSE_DF)
+    prior = DF_STEPS * np.exp(-rate * INVERSE_DF)
     prior *= (1 - NORMAL_PRIOR) / prior.sum()
     prior[0] += NORMAL_PRIOR
     return np.asarray(np.log(prior / SHIFTS)[:, None])
@@ -133,8 +134,15 @@ class Posterior:
         total = self.masses * (others / self.count) + tails[:, span : span + SHIFTS]
         weights = self._relative / self._relative.sum() / total
         reach = slice(edges.start - self.start, edges.stop - self.start + SHIFTS - 1)
-        laws = np.flatnonzero(weights.any(axis=1))
-        return np.asarray(sum(np.correlate(tails[law, reach], weights[law]) for law in laws))
+        if edges.stop == edges.start + 1:
+            return np.array([(tails[:, reach] * weights).sum()])
+        tails, result = tails[:, reach], np.zeros(edges.stop - edges.start)
+        for law in np.flatnonzero(weights.any(axis=1)):
+            first, last = np.flatnonzero(weights[law])[[0, -1]]
+            result += np.correlate(
+                tails[law, first : last + len(result)], weights[law, first : last + 1]
+            )
+        return result
 
 
 Mixture = list[tuple[float, Posterior]]
@@ -229,9 +237,14 @@ def _spread(counts: Ints, step: float) -> Ints:
     """Spread each statistic's root evenly over one step, as gaps between counts are no evidence."""
     roots, filled = np.exp(EDGES / 2), np.flatnonzero(counts)
     centres = np.exp((EDGES[filled] + WIDTH / 2) / 2)
-    below = np.clip((roots[:, None] - centres) / step + 0.5, 0, 1)
-    below -= np.clip((-roots[:, None] - centres) / step + 0.5, 0, 1)
-    running = np.rint(below[1:-1] @ counts[filled])
+    numbers, sums = (np.append(0, np.cumsum(counts[filled] * centres**power)) for power in (0, 1))
+
+    def below(ends: Floats) -> Floats:
+        first, stop = centres.searchsorted(ends - step / 2), centres.searchsorted(ends + step / 2)
+        partly = (numbers[stop] - numbers[first]) * (ends + step / 2) - (sums[stop] - sums[first])
+        return np.asarray(numbers[first] + partly / step)
+
+    running = np.maximum.accumulate(np.rint(below(roots[1:-1]) - below(-roots[1:-1])))
     return np.asarray(np.diff(running, prepend=0, append=counts.sum()), np.intp)
 
 
@@ -258,7 +271,7 @@ def learn_tail(counts: Ints, caution: float = 1.0, step: float = 0.0) -> LearntT
 
 def _df(weights: Floats) -> float:
     shares = weights.cumsum()
-    low, median = np.interp([0.1, 0.5], shares, INVERSE_DF + np.gradient(INVERSE_DF) / 2)
+    low, median = np.interp([0.1, 0.5], shares, INVERSE_DF + DF_STEPS / 2)
     return float(1 / median) if low > 1 / NORMAL_DF else np.inf
 
 

@@ -52,7 +52,9 @@ def _scale(statistics: Floats, inside: Bools) -> float:
     means = ordered.cumsum() / np.arange(1, len(ordered) + 1)
     for _ in range(30):
         near = int(ordered.searchsorted(CUTOFF * scale, side="right"))
-        scale = means[max(near, LEAST_INSIDE) - 1]
+        before, scale = scale, means[max(near, LEAST_INSIDE) - 1]
+        if scale == before:
+            break
     return max(scale, 1e-6)
 
 

@@ -16,7 +16,7 @@ from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.core.family import Family
 from casewise.core.interface import BaseModel, IndependentRows, Model
-from casewise.core.operators import inflations
+from casewise.core.operators import inflations, inverse_rest
 from casewise.influence.nulls import sequential
 from casewise.influence.nulls.bootstrap import bootstrap
 from casewise.influence.nulls.exact import ExactLaw
@@ -160,9 +160,17 @@ def _moments(task: ScreeningTask) -> tuple[Floats, Floats]:
             total = np.maximum(np.add.reduceat(shares, starts), 1e-300)
             factors[batch] = np.add.reduceat(shares * spreads[members.rows], starts) / total
     if task.added is None and counts_others(model, task.peers.count, seen.shape[1]):
-        for batch in job.batches("moments", len(variance), 20.0 * model.scale.rows * seen.shape[1]):
+        cost = model.scale.rows * seen.shape[1] / 2 + (units.sizes > 1).any() * (100 + p) * p * p
+        for batch in job.batches("moments", len(variance), float(cost)):
             members = units.part(batch)
-            information = model.unit_scores(members, job)[1]
-            spans = information @ inflations(information) @ seen
+            if len(members) == len(members.rows):
+                rows, index = model.unit_rows(members, job)
+                design = rows[index, :-1]
+                inflation = inverse_rest((design**2).sum(axis=1))
+                along = inflation * np.linalg.norm(design @ seen, axis=1)
+                spans = (design * along[:, None])[:, :, None]
+            else:
+                information = model.unit_scores(members, job)[1]
+                spans = information @ inflations(information) @ seen
             variance[batch] += task.peers.others_kurtosis(model, kurtosis, members, spans, job)
     return factors * task.weight_sums(1), factors * np.sqrt(np.maximum(variance, 0))

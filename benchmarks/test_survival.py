@@ -48,3 +48,37 @@ def test_every_deletion_beside_coxphs_residuals(race, tmp_path, n):
         self_timed=True,
     )
     np.testing.assert_allclose(changes[:1000], theirs, 0.02, 1e-6)
+
+
+def test_a_wide_deletion_beside_the_fit(race):
+    data, narrow = cohort(2000, 200), cohort(2000, 20)
+    changes, coef = race(
+        "Cox fit and each row's `dfbeta`, 2,000 x 200",
+        lambda: cw.deletion(cw.fit_cox(*data)).dfbeta,
+        "The fit alone",
+        lambda: cw.fit_cox(*data).coef,
+        0.1,
+        tenth=lambda: cw.deletion(cw.fit_cox(*narrow)).dfbeta,
+        rounds=3,
+    )
+    refit = coef - cw.fit_cox(*(values[1:] for values in data)).coef
+    assert np.linalg.norm(changes[0] - refit) < 0.1 * np.linalg.norm(refit)
+
+
+@pytest.mark.parametrize(("n", "p", "tenth"), [(2000, 200, (2000, 20)), (200_000, 5, (20_000, 5))])
+def test_the_screen_beside_the_fit(race, n, p, tenth):
+    def p_values(data):
+        return cw.screen(cw.fit_cox(*data), rng=0)["p_value"]
+
+    data, smaller = cohort(n, p), cohort(*tenth)
+    ours, fit = race(
+        f"Cox fit and `screen`, {n:,} x {p}",
+        partial(p_values, data),
+        "The fit alone",
+        lambda: cw.fit_cox(*data),
+        0.05,
+        tenth=partial(p_values, smaller),
+        rounds=3,
+    )
+    assert fit.converged
+    assert abs(np.mean(ours < 0.05) - 0.05) < 4 * np.sqrt(0.05 / n)

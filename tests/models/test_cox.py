@@ -138,7 +138,7 @@ def test_slight_rows_take_their_steps_from_their_residuals(late, contrasts, monk
     fit = fit_of(cohort(20_000, 4, late, strata=2))
     quick = cw.deletion(fit, contrasts=contrasts)
     steps, cd = quick.dfbeta, quick["cd"]
-    monkeypatch.setattr("casewise.models.cox.operator.SLIGHT", 0.0)
+    monkeypatch.setattr("casewise.models.cox.operator.WORTH_SAVING", np.inf)
     full = cw.deletion(fit, contrasts=contrasts)
     errors = np.linalg.norm((steps - full.dfbeta) / fit.se, axis=1)
     sizes = np.linalg.norm(full.dfbeta / fit.se, axis=1) + np.sqrt(full["leverage"])

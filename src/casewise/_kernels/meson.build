@@ -68,7 +68,7 @@ kernels = {
   'generalised_mixed': ['glmm', 'quadrature', 'curvature', 'bfgs'],
   'crossed': ['blocked', 'blocked_criterion', 'blocked_units'],
   'correlated': ['patterns'],
-  'survival': ['cox', 'cox_draws', 'cox_units'],
+  'survival': ['cox', 'cox_draws', 'cox_rows', 'cox_tails', 'cox_units'],
   'growth': ['time_sets'],
 }
 headers = include_directories(kernels.keys())

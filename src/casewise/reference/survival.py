@@ -90,3 +90,18 @@ def deletion(cohort: Cohort, coef: Floats, subsets: Sequence[Ints]) -> dict[str,
     total = likelihood(cohort, coef)[2]
     terms = [unit_terms(cohort, coef, rows) for rows in subsets]
     return step_measures(total, [(-score, total - information) for score, information in terms])
+
+
+def row_law(chances: Floats, scores: Floats, observed: Floats, noise: Floats, cd: float) -> Floats:
+    """Return the chance of `cd` or more, and two moments, of |score + z noise|^2 for a normal z.
+
+    The score is one of `scores`, with these chances. One that repeats the `observed` is a tie.
+    """
+    from scipy import stats
+
+    squares, along, size = (scores**2).sum(axis=1), scores @ noise, noise @ noise
+    roots = np.sqrt(np.maximum(along**2 - size * (squares - cd), 0))
+    beyond = stats.norm.sf((roots - along) / size) + stats.norm.sf((roots + along) / size)
+    ties = ((scores - observed) ** 2).sum(axis=1) <= 1e-12 * squares
+    second = (squares + size) ** 2 + 4 * along**2 + 2 * size**2
+    return np.asarray(np.array([np.where(ties, 1, beyond), squares + size, second]) @ chances)

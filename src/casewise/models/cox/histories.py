@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels.survival import cox, cox_draws
+from casewise._kernels.survival import cox, cox_draws, cox_tails
 from casewise._runtime import Job
 from casewise._types import Bools, Floats, Ints
 from casewise.core.newton import score
@@ -22,6 +22,12 @@ class Histories:
     cohort: Cohort
     compiled: cox_draws.Histories
     by_unit: bool
+    sets: RiskSets
+    exposures: Floats  # this and the next two are running sums over the sets
+    hazards: Floats
+    censoring: Floats
+    censoring_risks: Floats
+    bounds: Ints  # of the runs of sets that a history can go through
 
     @classmethod
     def of(cls, sets: RiskSets, units: Members | None, job: Job) -> "Histories":
@@ -45,10 +51,37 @@ class Histories:
             table, sets.means, rates, hazards[:, 0], censoring[:, 0], censoring_risks,
             np.repeat(bounds[1:] - 1, np.diff(bounds)), continued is not None, recurrent,
         )  # fmt: skip
-        return cls(cohort, compiled, continued is not None)
+        sums = rates, hazards[:, 0], censoring[:, 0]
+        return cls(cohort, compiled, continued is not None, sets, *sums, censoring_risks, bounds)
 
     def places(self, units: Members) -> Ints:
         return in_time(self.cohort, units) if self.by_unit else self.cohort.places[units.rows]
+
+    def row_laws(
+        self, rows: Ints, scores: Floats, noise: Floats, cd: Floats, seen: Floats | None, job: Job
+    ) -> Floats:
+        """Sum over each row's outcomes, for the chance of its cd or more, and cd's two moments.
+
+        The rows' `scores` and `noise` are in the directions `seen`, or else in all.
+        """
+        cohort, sets, places = self.cohort, self.sets, self.cohort.places[rows]
+        x, means, exposures = cohort.rows[places, :-1], sets.means, self.exposures
+        if seen is not None:
+            x, means = x @ seen, means @ seen
+            exposures = np.column_stack([exposures[:, :-1] @ seen, exposures[:, -1]])
+        starts, lengths = self.bounds[:-1], np.diff(self.bounds)
+        outcomes = cox_tails.Outcomes(
+            sets.table, means, exposures, self.hazards, self.censoring,
+            np.repeat(starts - (cohort.opening[starts] == 0), lengths),
+            np.repeat(self.bounds[1:] - 1, lengths),
+        )  # fmt: skip
+        of_cohort = cohort.weights, sets.risks, self.censoring_risks, cohort.entry, cohort.exit
+        of_rows = x, scores, noise, cd, *(values[places] for values in of_cohort)
+        laws = np.empty((len(rows), 3))
+        for batch in job.batches("p-values", len(rows), 2000.0 + 100 * x.shape[1]):
+            arrays = [np.ascontiguousarray(values[batch]) for values in of_rows]
+            outcomes.fill(*arrays, laws[batch], job.threads)  # type: ignore[call-arg, arg-type]
+        return laws
 
 
 def _continued(cohort: Cohort, units: Members) -> Bools | None:

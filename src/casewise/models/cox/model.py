@@ -120,7 +120,9 @@ class CoxModel(SurvivalModel, tag="cox model"):
 
     def to_first_order(self, units: Members, job: Job) -> "FirstOrder":
         values = {entry.name: getattr(self, entry.name) for entry in fields(CoxModel)}
-        return FirstOrder(**values, whole=self, of_units=Histories.of(self.sets, units, job))
+        each_row = self.cohort.times is None or len(units.rows) == len(units)
+        histories = self.histories if each_row else Histories.of(self.sets, units, job)
+        return FirstOrder(**values, whole=self, of_units=histories)
 
     def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
         histories = self.histories

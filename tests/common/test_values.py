@@ -16,6 +16,7 @@ from casewise.core.capabilities import (
     SETS,
     Capability,
 )
+from casewise.influence.subsets.branch_and_bound import BranchAndBound
 from casewise.influence.units import choose_units
 from common.calls import adds_up, clusters, gathered, on_models, results_of, separates, weakest
 from common.data import clusters_of, rows_of, some_sets
@@ -147,6 +148,31 @@ def test_search_and_all_subsets_against_deletion(entry, contrasted):
         assert rows_of(rows, found.labels[0]).tolist() == sorted(sets[best[0]])
         assert found.certified
         assert found.one_step == (Capability.EXACT_STEP not in entry.capabilities)
+
+
+def stopped_at_once(proof, *arguments, real=BranchAndBound.__init__, **options):
+    real(proof, *arguments, **options)
+    proof.brancher.stopped = True
+
+
+@pytest.mark.parametrize("count", [0, 1, 2])
+@on_models(SETS)
+def test_a_search_cut_short_is_no_worse_than_greedy(entry, count, monkeypatch):
+    """Time is up from the start, and the guesses are withheld, as they would hide a fault."""
+    fit, rows = entry.fitted, entry.rows
+    L = two_contrasts(fit)[:, :count] if count else None
+    monkeypatch.setattr(BranchAndBound, "_guess", lambda self: None)
+    monkeypatch.setattr(BranchAndBound, "__init__", stopped_at_once)
+    for by, units in ((cw.ROWS, np.arange(len(rows))[:, None]), (rows.g, clusters_of(rows))):
+        if not adds_up(fit, by):
+            continue
+        left, chosen = list(units), np.zeros(0, int)
+        for _ in range(5):
+            sets = [np.append(chosen, unit) for unit in left]
+            distances = cw.deletion(fit, subsets=sets, contrasts=L)["cd"]
+            chosen = np.append(chosen, left.pop(np.nanargmax(distances)))
+        best = cw.search(fit, 5, by=by, contrasts=L, time_limit=1e-9)
+        assert best["cd"][0] >= np.nanmax(distances) * (1 - 1e-6)
 
 
 @on_models(OVERTURN)

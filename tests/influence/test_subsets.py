@@ -131,6 +131,7 @@ def test_branches_shared_among_threads(kind, widest, monkeypatch):
     monkeypatch.setattr(sharing.Recorder, "search", lambda *a: (deferred.append(1), real(*a))[1])
     monkeypatch.setattr(sharing, "BUDGET", 0)
     monkeypatch.setattr(sharing, "MOST_WAITING", 200)
+    monkeypatch.setattr(branch_and_bound.OneContrast, "prove", lambda *_: False)
     monkeypatch.setattr(branch_and_bound, "MOST_TO_DEFER", widest)
     for seed in range(6):
         monkeypatch.setattr(branch_and_bound, "LEAST_FOR_SUMS", [4, 400][seed % 2])
@@ -173,6 +174,8 @@ def test_the_search_for_long_sums_of_vectors(pool, guess, monkeypatch):
         branch_and_bound.BranchAndBound, "linear_search", lambda *a: (calls.append(1), real(*a))[1]
     )
     monkeypatch.setattr(branch_and_bound, "POOL", pool)
+    monkeypatch.setattr(branch_and_bound, "POOL_EACH", 0)
+    monkeypatch.setattr(branch_and_bound.OneContrast, "prove", lambda *_: False)
     monkeypatch.setattr(branch_and_bound, "LEAST_FOR_SUMS", 4)
     monkeypatch.setattr(branch_and_bound, "SMALL_ERROR", 10.0)
     monkeypatch.setattr(branch_and_bound, "PLAIN_VISITS", 0.01)

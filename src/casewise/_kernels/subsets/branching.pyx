@@ -45,6 +45,7 @@ cdef extern from "branching.h" nogil:
 cdef enum:
     BLOCK = 64  # rows
     NARROW = 48  # coefficients
+    SCANNED = 8192  # candidates at once, which stay in the cache
 
 cdef double POLL_WORK = 3e6  # rough nanoseconds
 
@@ -66,6 +67,17 @@ cdef inline Candidates as_candidates(
     )
     memcpy(made.unit, units, n * sizeof(Py_ssize_t))
     return made
+
+
+cdef inline double bound_with(const Candidates* of, Py_ssize_t k, double length) noexcept nogil:
+    """Bound the length of the change, which is now `length`, once candidate k is deleted too."""
+    cdef double leverage = of.root_leverage[k] * of.root_leverage[k], half, squared
+    if not leverage < CW_LARGEST_RHO:
+        return INFINITY
+    half = leverage / (1 - leverage) / 2
+    squared = length * length + (1 + half) * (1 + half) * of.pull[k] * of.pull[k]
+    return (sqrt(squared * (1 + 1e-12) + 2 * (1 + half) * of.along[k])
+            + half * sqrt(of.design[k] * of.resid[k]))
 
 
 cdef class Brancher(Walker):
@@ -194,14 +206,9 @@ cdef class Brancher(Walker):
     cdef int finish(self, Candidates* of, double length) except -1 nogil:
         """Choose the last member."""
         cdef Py_ssize_t k
-        cdef double leverage, half, bound
+        cdef double bound
         for k in range(of.n):
-            leverage, bound = of.root_leverage[k] * of.root_leverage[k], INFINITY
-            if leverage < CW_LARGEST_RHO:
-                half = leverage / (1 - leverage) / 2
-                bound = length * length + (1 + half) * (1 + half) * of.pull[k] * of.pull[k]
-                bound = sqrt(bound * (1 + 1e-12) + 2 * (1 + half) * of.along[k])
-                bound += half * sqrt(of.design[k] * of.resid[k])
+            bound = bound_with(of, k, length)
             if bound < self.bar:
                 continue
             if self.stopped:
@@ -297,6 +304,42 @@ cdef class Brancher(Walker):
         self.measure(depth, &of, &vectors[0, 0])
         leverage = np.square(<double[:of.n]>of.root_leverage)
         return np.array(self.change), np.asarray(vectors), leverage
+
+    def scan(self, Py_ssize_t depth, const Py_ssize_t[::1] units):
+        """Return each unit's d'Z'r at this depth, and a bound on the length without it too.
+
+        The first is the slope of |d|^2 / 2 as the unit's weight falls, even if it is on the path.
+        """
+        cdef Py_ssize_t n = units.shape[0], first, k
+        cdef double[::1] slopes = np.empty(n), bounds = np.empty(n)
+        cdef double[::1] memory = np.empty(room_for(SCANNED))
+        cdef double length = sqrt(self.distance(depth, &self.change[0]))
+        cdef Candidates of
+        for first in range(0, n, SCANNED):
+            of = as_candidates(&units[first], min(<Py_ssize_t>SCANNED, n - first), &memory[0])
+            self.measure(depth, &of, NULL)
+            for k in range(of.n):
+                slopes[first + k], bounds[first + k] = of.along[k], bound_with(&of, k, length)
+        return np.asarray(slopes), np.asarray(bounds)
+
+    def best_next(self, Py_ssize_t depth, const Py_ssize_t[::1] units, const double[::1] bounds):
+        """Return the place of the unit that gives the longest change, or -1 if none is estimable.
+
+        `bounds` are those of `scan`. The path is left as it was, up to this depth.
+        """
+        cdef Py_ssize_t first = np.argmax(bounds), best = -1, i, k
+        cdef double longest = -1, length
+        for i in range(units.shape[0]):
+            k = (first + i) % units.shape[0]
+            if not bounds[k] <= longest and self.descend(depth, units[k]):
+                length = sqrt(self.distance(depth + 1, &self.change[0]))
+                if length > longest:
+                    best, longest = k, length
+        return best
+
+    def change_at(self, Py_ssize_t depth):
+        self.distance(depth, &self.change[0])
+        return np.array(self.change)
 
     def search(self, const Py_ssize_t[::1] units, Py_ssize_t depth=0):
         """Search all ways to complete the path from this depth."""

@@ -85,7 +85,7 @@ def build_blocks(given: Model, units: Units, contrasts: Floats | None, job: Job)
         offsets = offsets_of(units.spread(np.minimum(units.sizes, p), 1))
     whole = len(units.live) == count == model.scale.rows
     if units.members is None and whole and not alone.remainders:
-        rows, _ = whitened.unit_rows(units.part(slice(0, count)), job)
+        rows, _ = whitened.unit_rows(Members(offsets[:-1], offsets), job)
     else:
         rows = np.zeros((offsets[-1], p + 1))
         for batch in job.batches("reducing", len(units.live), units.sizes * (200.0 + p * p)):
@@ -101,7 +101,7 @@ def build_blocks(given: Model, units: Units, contrasts: Floats | None, job: Job)
 
 
 def _factored_scores(model: Model, units: Units, job: Job) -> tuple[Floats, Ints]:
-    """Return p rows [Q e] for each unit, with Q'Q its information and Q'e its score.
+    """Return up to p rows [Q e] for each unit, with Q'Q its information and Q'e its score.
 
     A last block holds the information and the score that belong to no unit.
     """
@@ -121,7 +121,12 @@ def _factored_scores(model: Model, units: Units, job: Job) -> tuple[Floats, Ints
     roots = np.sqrt(np.maximum(shares, 1e-18))
     rows = np.zeros((count + 1, p, p + 1))
     rows[[*units.live, count]] = np.dstack([axes.mT * roots[:, :, None], along / roots])
-    return rows.reshape(-1, p + 1), p * np.arange(count + 1)
+    # A unit of few rows has a low rank, and its other axes hold only rounding.
+    sizes = np.abs(shares), np.abs(along)
+    kept = np.zeros((count + 1, p), bool)
+    kept[[*units.live, count]] = np.any([v > 1e-14 * v.max(axis=1)[:, None] for v in sizes], axis=0)
+    kept[:, -1] = True
+    return rows[kept], offsets_of(kept[:count].sum(axis=1))
 
 
 def _reduce(model: WhitenedModel, members: Members, out: Floats, starts: Ints, job: Job) -> None:

@@ -13,10 +13,15 @@ from casewise.influence.ranks import largest
 from casewise.influence.subsets import sharing
 from casewise.influence.subsets.blocks import Blocks
 from casewise.influence.subsets.directions import MOST_DIMENSIONS, Directions, Node
+from casewise.influence.subsets.one_contrast import OneContrast
+from casewise.influence.subsets.starts import ascend, greedy
 
 # A bound cuts a subset off only if it is this far below the bar, which covers rounding.
 MARGIN = 1e-7
-POOL = 1000  # the strongest units alone, from which the guesses are made
+# The guesses are made from the units that are strongest alone: so many, or so many for each member.
+POOL, POOL_EACH = 1000, 4
+# Larger sets are seldom proved, so the greedy one comes first. A smaller one waits for a time-out.
+MOST_HOPEFUL = 64
 STARTS = 64
 POLISHED = 4
 # With this many candidates, and errors below this share of the bar, a downdate at every node no
@@ -56,13 +61,16 @@ class BranchAndBound:
         usable = np.flatnonzero(blocks.usable.view(bool))
         live = blocks.alone.status == 0
         strength = blocks.alone.distance if live.all() else blocks.alone.distance[live]
-        self.pool = usable[largest(strength, POOL)]
+        pooled = max(POOL, POOL_EACH * size + top)
+        self.pool = usable[largest(strength, pooled)]
         self.candidates = _without_spare_copies(blocks, usable, self.pool, size + top - 1)
         if len(self.candidates) < len(usable):
             self.pool = self.candidates[
-                largest(strength[usable.searchsorted(self.candidates)], POOL)
+                largest(strength[usable.searchsorted(self.candidates)], pooled)
             ]
-        self.singular = math.comb(len(live), size) - math.comb(len(usable), size)
+        self.singular = 0
+        if len(usable) < len(live):
+            self.singular = math.comb(len(live), size) - math.comb(len(usable), size)
         self.blocks, self.spare = blocks, len(usable) - len(self.candidates)
         self.waiting, self.recorders = list[sharing.Branch](), list[sharing.Recorder]()
         self.brancher = self._new_brancher()
@@ -77,12 +85,39 @@ class BranchAndBound:
         return brancher
 
     def run(self) -> None:
-        if len(self.candidates) >= self.size:
+        if len(self.candidates) >= self.size and not self._proves_one_contrast():
             if self.size > 1:
                 self._guess()
+            if self.size > MOST_HOPEFUL:
+                self._start_greedily()
+            if self.size > 1:
+                self._polish()
             self.brancher.search(self.candidates)
             self.catch_up()
+            if self.brancher.stopped and self.size <= MOST_HOPEFUL and not self.origin:
+                self._start_greedily()
         self.brancher.prepare(None, 0)  # or the two would keep each other, and the data, alive
+
+    def _last_length(self) -> float:
+        return self.best[0][0] if len(self.best) == self.top else 0.0
+
+    def _proves_one_contrast(self) -> bool:
+        if self.origin or self.size == 1 or len(self.brancher.change_at(0)) > 1:
+            return False
+        proof = OneContrast(
+            self.brancher, self.blocks, self.size, self.top, self._last_length, self.keep_going
+        )
+        if proved := proof.prove(self.pool, self.candidates):
+            self.singular += proof.not_estimable
+        return proved
+
+    def _start_greedily(self) -> None:
+        """Offer the greedy set and those that improve on it, whatever the time."""
+        rows, width = self.blocks.rows.shape
+        scan_cost = rows * (15 + width**2 / 4) * (1 if self.blocks.single_rows else 4)
+        subset = greedy(self.brancher, self.candidates, self.size, scan_cost, self.keep_going)
+        if subset is not None:
+            self.pool = np.union1d(self.pool, ascend(self.brancher, subset, self.candidates)[1])
 
     def defer(self, path: Ints, units: Ints) -> None:
         self.waiting.append((path, units))
@@ -111,7 +146,7 @@ class BranchAndBound:
         return sorted(self.best, key=lambda entry: (-entry[0], entry[1]))
 
     def offer(self, subset: Ints, change: Floats) -> None:
-        entry = float(np.sqrt(change @ change)), tuple(sorted(subset.tolist()))
+        entry = float(np.sqrt(change @ change)), tuple(np.sort(subset).tolist())
         if entry[1] in self.held or entry[0] < self.floor or (self.origin and change[0] < 0):
             return
         self.held.add(entry[1])
@@ -125,10 +160,7 @@ class BranchAndBound:
         self.singular += math.comb(left, to_choose)
 
     def _guess(self) -> None:
-        """Start from sets that pull one way, and then swap members.
-
-        An early high bar prunes most.
-        """
+        """Start from sets that pull one way. An early high bar prunes most."""
         origin, pulls, leverage = self.brancher.pulls(0, self.pool)
         pulls /= np.maximum(1 - leverage, 0.01)[:, None]
         directions = pulls[:STARTS] + origin
@@ -137,6 +169,9 @@ class BranchAndBound:
             directions = pulls[chosen].sum(axis=1) + origin
         for subset in np.unique(np.sort(chosen), axis=0):
             self.brancher.follow(self.pool[subset])
+
+    def _polish(self) -> None:
+        """Swap the members of the best sets, one at a time."""
         tried: set[tuple[int, ...]] = set()
         while fresh := [s for _, s in self.ranking()[:POLISHED] if s not in tried]:
             tried.add(fresh[0])
@@ -147,12 +182,14 @@ class BranchAndBound:
 
     def _exchange(self, subset: Ints, place: int) -> None:
         others = np.delete(subset, place)
-        self.brancher.follow(others)
+        if not self.brancher.follow(others):
+            return
         change, pulls, leverage = self.brancher.pulls(self.size - 1, self.pool)
         lengths = np.linalg.norm(change + pulls / np.maximum(1 - leverage, 1e-6)[:, None], axis=1)
+        taken = set(others.tolist())
         for unit in self.pool[largest(lengths, self.size + min(self.top, 20))].tolist():
-            if unit not in others:
-                self.brancher.follow(np.append(others, unit))
+            if unit not in taken:
+                self.brancher.follow(np.array([unit]), self.size - 1)
 
     def linear_search(
         self, path: Ints, units: Ints, gains: Floats, errors: Floats, reaches: Floats

@@ -68,7 +68,7 @@ def search(
         with the rows of any average held.
     time_limit : float or None, default 60.0
         Seconds, or None for no limit. At the limit the result is the best so far, and is not
-        `certified`.
+        `certified`. A greedy search is always finished, so the result is no worse than that.
     threads : int, optional
         The most threads to use. The default is all that OpenMP offers. No result depends on it.
     progress : bool, optional
@@ -84,7 +84,8 @@ def search(
     -----
     Outliers can hide each other, so that deleting any one of them changes little [1]_. The search
     is by branch and bound: it skips only the subsets that a bound rules out, so one that ends in
-    time has proved its answer. High leverage weakens the bound, and makes it slower.
+    time has proved its answer. High leverage weakens the bound, and makes it slower. For one
+    contrast, partial sorts prove even large sets, if they are a small share of the sample.
 
     In a Cox model the members share risk sets, and there is no such bound. Every subset is measured
     if they are few enough. Otherwise those that lead to first order are, and nothing is proved.
@@ -125,7 +126,10 @@ def search(
             best = shared_sets.best_of(model, units, every, top, basis, job)
         else:
             short = _by_branching(blocks, size, 10 * top + shared_sets.SPARE, keep_going, job)
-            best = shared_sets.best_of(model, units, [short.subsets], top, basis, job)
+            leading = units.live[np.argsort(-blocks.alone.distance, kind="stable")]
+            greedy = shared_sets.greedy(model, units, leading, size, basis, job)
+            listed = np.unique(np.vstack([short.subsets, greedy]), axis=0)
+            best = shared_sets.best_of(model, units, [listed], top, basis, job)
             best = best._replace(visited=short.visited, unseen=np.inf)
         if swamped := is_swamped(model, units, size, job):
             best = best._replace(unseen=np.inf)

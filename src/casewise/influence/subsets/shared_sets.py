@@ -21,6 +21,7 @@ AT_ONCE = 20_000  # subsets
 ROW_COST = 1e-6  # rough seconds for a row of a subset
 MOST_SECONDS = 5.0  # to measure every subset, unless there is no time limit
 SPARE = 200  # on the shortlist, beyond ten times the number wanted
+GREEDY_ROWS = 300_000  # of all the subsets that the greedy one is chosen from
 
 
 def can_measure_all(model: Model, units: Units, size: int, limit: float) -> bool:
@@ -48,6 +49,24 @@ def distances(
         sets = Units("subset", "subset", None, status, lines, joint)
         lengths[live] = one_step(model, sets, contrasts, job.again()).distance
     return lengths
+
+
+def greedy(
+    model: Model, units: Units, leading: Ints, size: int, contrasts: Floats | None, job: Job
+) -> Ints:
+    """Add the unit that gives the largest distance, `size` times, and return any set as one row.
+
+    It is chosen among as many of the `leading` lines as can be afforded.
+    """
+    affordable = int(2 * GREEDY_ROWS / (size * (size + 1) * float(units.sizes.mean())))
+    left, chosen = leading[:affordable], np.zeros((1, 0), np.intp)
+    if len(left) < size:
+        return np.zeros((0, size), np.intp)
+    while len(chosen) and chosen.shape[1] < size:
+        trials = np.column_stack([np.repeat(chosen, len(left), axis=0), left])
+        chosen = best_of(model, units, [trials], 1, contrasts, job).subsets
+        left = left[~np.isin(left, chosen)]
+    return np.sort(chosen).reshape(-1, size)
 
 
 def best_of(

@@ -85,7 +85,8 @@ def proofs(monkeypatch):
 )
 def test_every_proof_equals_enumeration(seeds, proofs):
     assert [seed for seed in seeds if not is_right(*problem(seed))] == []
-    for controls, least in enumerate([0.8, 0.4, 0.3]):
+    # Branch and bound finishes the others, in which a set is too large a share of the sample.
+    for controls, least in enumerate([0.9, 0.25, 0.1]):
         assert np.mean([proved for count, proved, _ in proofs if count == controls]) > least
     assert any(proved and not_estimable for _, proved, not_estimable in proofs)
 

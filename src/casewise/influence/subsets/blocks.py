@@ -18,6 +18,7 @@ from casewise.influence.one_step import OneStep, one_step
 from casewise.influence.units import Units, stacks_by_size
 
 AnyWalker = TypeVar("AnyWalker", bound=Walker)
+NEGLIGIBLE = 1e-10  # of a unit's largest information, or score, along any axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +123,9 @@ def _factored_scores(model: Model, units: Units, job: Job) -> tuple[Floats, Ints
     rows = np.zeros((count + 1, p, p + 1))
     rows[[*units.live, count]] = np.dstack([axes.mT * roots[:, :, None], along / roots])
     # A unit of few rows has a low rank, and its other axes hold only rounding.
-    sizes = np.abs(shares), np.abs(along)
+    matters = [abs(v) > NEGLIGIBLE * abs(v).max(axis=1)[:, None] for v in (shares, along)]
     kept = np.zeros((count + 1, p), bool)
-    kept[[*units.live, count]] = np.any([v > 1e-14 * v.max(axis=1)[:, None] for v in sizes], axis=0)
+    kept[[*units.live, count]] = matters[0] | matters[1]
     kept[:, -1] = True
     return rows[kept], offsets_of(kept[:count].sum(axis=1))
 

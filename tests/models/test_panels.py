@@ -14,6 +14,8 @@ import casewise as cw
 from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise.cli import main
+from casewise.models.absorbed import factors as absorbed_factors
+from casewise.models.absorbed import narrow
 from casewise.reference import panels
 
 SEEDS = st.integers(0, 10**6)
@@ -167,6 +169,114 @@ def test_each_units_effect_on_the_first_stage(formula, by):
         fitted(formula, data[labels != own]).first_stage_f.min() for own in found.labels[:6]
     ]
     close(found["first_stage_f"][:6], expected, 1e-9)
+
+
+def wide(seed, absorbed):
+    """A fit of 26 coefficients and 30 excluded instruments, from any of its rows; and clusters."""
+    rng = np.random.default_rng(seed)
+    groups = np.repeat(np.arange(130), rng.choice([1, 1, 2, 3, 5, 16], 130))
+    X, Z = rng.standard_t(4, (len(groups), 24)), rng.standard_normal((len(groups), 30))
+    X[:, 5], Z[:, 0] = groups == 7, groups == 9  # a coefficient and an instrument that can be lost
+    error, weights = rng.standard_normal(len(X)), rng.lognormal(size=len(X))
+    D = Z[:, 1:3] + Z[:, 3:5] + error[:, None]
+    y, level = X[:, 0] + D[:, 0] + error + rng.standard_t(3, len(X)), np.arange(len(X)) % 11
+
+    def fit(rows):
+        with doubts_allowed():
+            absorb = level[rows] if absorbed else None
+            return cw.fit_iv(
+                y[rows], X[rows], D[rows], Z[rows], weights=weights[rows], absorb=absorb
+            )
+
+    return fit, groups
+
+
+@pytest.mark.parametrize("contrasts", [None, ["d0"], [f"x{k}" for k in range(6, 24)]])
+@pytest.mark.parametrize("absorbed", [False, True])
+def test_small_units_of_a_wide_design_with_instruments(absorbed, contrasts, monkeypatch):
+    refit, groups = wide(0, absorbed)
+    fit = refit(slice(None))
+
+    def results():
+        for by in (None, groups):
+            deleted = cw.deletion(fit, by=by, contrasts=contrasts)
+            yield deleted.dfbeta
+            yield from (deleted[name] for name in ("cd", "leverage", "mdffits", "covratio"))
+            yield deleted["first_stage_f"]
+            for null in ("model", "robust"):
+                screened = cw.screen(fit, by=by, contrasts=contrasts, null=null, replicates=0)
+                yield from (screened["cd"], screened["p_value"])
+
+    in_spans = list(results())
+    by_cluster = cw.deletion(fit, by=groups, contrasts=contrasts)
+    for cluster in (0, 1, 2, 3, 4, 9):
+        rest = refit(groups != cluster)
+        close_overall(by_cluster.dfbeta[cluster], fit.coef - rest.coef, 1e-9)
+        close(by_cluster["first_stage_f"][cluster], rest.first_stage_f.min(), 1e-9)
+    monkeypatch.setattr(narrow, "COLUMNS_EACH", 100)
+    for values, expected in zip(in_spans, results(), strict=True):
+        np.testing.assert_allclose(values, expected, 1e-6, 1e-11)
+
+
+def years(seed):
+    """Four panels that share no level of a, b or c. A `group` is in all of them."""
+    data = pd.concat([panel(seed + k, 70 + 30 * k).assign(year=k) for k in range(4)])
+    return data.reset_index(drop=True)
+
+
+@pytest.mark.parametrize("least", [1, 12])
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("y ~ x + d | a^year + b^year", "gaussian"),
+        ("y ~ x | a^year + b^year + c^year | d ~ z", "gaussian"),
+        ("count ~ x | a^year + b^year", "poisson"),
+    ],
+)
+def test_effects_in_unconnected_parts_equal_one_block(formula, family, least, monkeypatch):
+    data = years(least)
+    data.loc[3, "w"] = 1e8 if family == "gaussian" else 1  # its levels are predicted from the rest
+
+    def results():
+        fit = fitted(formula, data, family=family, weights="w", vcov={"CRV3": "group"})
+        values = [fit.coef, fit.se, fit._model.scale.df]
+        for by in (None, "a", "group", "year"):
+            deleted = cw.deletion(fit, by=by)
+            values += [deleted.dfbeta, deleted["covratio"], deleted["total_leverage"]]
+            with doubts_allowed():
+                values.append(cw.screen(fit, by=by, null="robust", replicates=0, rng=0)["cd"])
+        values.append(cw.deletion(fit, by="a", method="refit").dfbeta)
+        return values, len(absorbed_factors.parts_of(fit._model.pattern))
+
+    whole, count = results()
+    assert count == 0
+    monkeypatch.setattr(absorbed_factors, "PART", least)
+    in_parts, count = results()
+    assert count > 2
+    for values, expected in zip(in_parts, whole, strict=True):
+        close_overall(values, expected, 1e-6)
+
+
+@pytest.mark.parametrize("weight", [1e8, 1e10])
+def test_a_huge_weight_changes_no_count_of_the_effects_lost(weight):
+    for seed in range(12):
+        data = panel(seed, 70)
+        data.loc[3, "w"] = weight
+        fit = cw.fit("y ~ x | a + b", data, weights="w")
+        deleted = cw.deletion(fit, by="group")
+        refits = [cw.fit(fit.formula, data[data.group != g], weights="w") for g in deleted.labels]
+        close(deleted["covratio"], [rest.cov[0, 0] / fit.cov[0, 0] for rest in refits], 1e-4)
+
+
+def test_effects_too_many_for_one_block_fit_in_parts():
+    rng, rows = np.random.default_rng(0), np.arange(400_000)
+    worker, firm = rows // 4, rows // 20 * 4 + rng.integers(4, size=len(rows))
+    y, x = rng.standard_normal((2, len(rows)))
+    fit = cw.fit_linear(y, x, absorb={"worker": worker, "firm": firm})
+    D = panels.dummies([worker[:20], firm[:20]], 20)
+    within = x[:20] - D @ np.linalg.pinv(D) @ x[:20]
+    leverages = np.diag(D @ np.linalg.pinv(D)) + within**2 * fit.cov[0, 0] / fit.residual_variance
+    close(cw.deletion(fit)["total_leverage"][:20], leverages, 1e-9)
 
 
 def test_a_unit_that_takes_an_instrument_with_it():

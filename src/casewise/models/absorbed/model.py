@@ -18,7 +18,8 @@ from casewise.core.estimates import Estimates, Scale
 from casewise.core.interface import DeletedUnits, Lazy, WhitenedModel
 from casewise.core.operators import RowOperator, StepOutput
 from casewise.core.predictors import Predictor
-from casewise.models.absorbed.projection import TOO_UNEVEN, Projection, not_singletons
+from casewise.models.absorbed.factors import TOO_UNEVEN, pieces_of
+from casewise.models.absorbed.projection import Projection, not_singletons
 from casewise.models.common import at_estimates, unit_sums
 from casewise.models.crossed.pattern import Pattern, parents_of
 
@@ -164,7 +165,9 @@ class AbsorbedModel(WhitenedModel):
         return projection.take_off(columns[kept]), projection
 
     def effects_cost(self) -> float:
-        return 0.0 if self.pattern is None else 1e6 + 4 * self.pattern.cost(0) + 300 * self.n_obs
+        if self.pattern is None:
+            return 0.0
+        return sum(1e6 + 4 * piece.cost(0) for piece in pieces_of(self.pattern)) + 300 * self.n_obs
 
     def other_rows(self, members: Ints, directions: Floats, job: Job) -> Floats:
         return self.rest(members, self.rows @ directions)[0]

@@ -24,9 +24,10 @@ from casewise.core.predictors import Predictor
 from casewise.core.triangles import invert_lower, triangle
 from casewise.influence.nulls.recentred import ScoreDraws, SimulatedModel
 from casewise.models.absorbed.conditional import ConditionalSums, QuasiConditionalSums
+from casewise.models.absorbed.factors import SingularEffectsError
 from casewise.models.absorbed.linear import Absorbed
 from casewise.models.absorbed.model import AbsorbedModel
-from casewise.models.absorbed.projection import Projection, SingularEffectsError
+from casewise.models.absorbed.projection import Projection
 from casewise.models.common import REFITTABLE
 from casewise.models.crossed.pattern import Pattern
 from casewise.models.expansion import expanding

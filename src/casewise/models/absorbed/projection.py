@@ -5,9 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
-from casewise._errors import InputError
 from casewise._grouping import Grouping, Members, offsets_of, renumbered
 from casewise._kernels.crossed import blocked
 from casewise._memory import check_fits
@@ -15,20 +13,11 @@ from casewise._runtime import Job, chunks
 from casewise._types import Bools, Floats, Ints
 from casewise.core.basis import unit_grams
 from casewise.core.design import Sample
-from casewise.models.crossed.factor import EffectsFactor
+from casewise.models.absorbed.factors import LOST, SplitFactor, WholeFactor, parts_of, pieces_of
 from casewise.models.crossed.pattern import Pattern, parents_of
 
-LOST = 1e-9  # as in the kernel
 UNEVEN = 1e3  # the ratio of two rows' root weights
 COPIES = 3  # of the dense block: its factor, its inverse, and one to work on
-TOO_UNEVEN = (
-    "The weights are too uneven for the absorbed effects to be told apart. Leave out the rows whose"
-    " weight is next to nothing."
-)
-
-
-class SingularEffectsError(InputError, np.linalg.LinAlgError):
-    """The effects cannot be told apart: bad input to a fit, and a numerical failure in a refit."""
 
 
 def pattern_of(factors: Sequence[Grouping], sample: Sample) -> Pattern:
@@ -41,75 +30,42 @@ def pattern_of(factors: Sequence[Grouping], sample: Sample) -> Pattern:
     for present, codes in sorted(coded, key=lambda pair: -len(pair[0])):
         if all(parents_of(finer, codes, count) is None for count, finer in kept):
             kept.append((len(present), codes))
-    levels, dense = tuple(count for count, _ in kept), sum(count for count, _ in kept[1:])
+    levels = tuple(count for count, _ in kept)
+    pattern = Pattern(np.array([codes for _, codes in kept]), levels, (1,) * len(kept), 1)
+    orders = [piece.dense for piece in pieces_of(pattern)]
     check_fits(
-        8 * COPIES * dense**2,
-        f"Absorbing {dense:,} levels beyond those of the largest factor",
-        "Exact leverages need a dense matrix of that order. Absorb fewer, or coarser, factors.",
+        8 * COPIES * sum(order**2 for order in orders),
+        f"Absorbing {sum(orders):,} levels beyond those of the largest factor",
+        "Exact leverages need a dense matrix for each connected group of them. Absorb fewer, or"
+        " coarser, factors.",
     )
-    return Pattern(np.array([codes for _, codes in kept]), levels, (1,) * len(kept), 1)
+    return pattern
 
 
-class Projection(EffectsFactor):
-    """The projection off the dummies D, where row i has the weight roots[i]^2, or zero.
-
-    M = D'WD is singular. It gets a positive diagonal at one reference effect for each of its null
-    directions, and its inverse is then a generalised inverse of D'WD.
-    """
+class Projection:
+    """The projection off the dummies D, where row i has the weight roots[i]^2, or zero."""
 
     def __init__(self, pattern: Pattern, roots: Floats, references: Ints | None = None) -> None:
-        self.pattern, self.layout = pattern, pattern.layout
-        self.unit = float(np.sqrt(np.mean(roots**2))) or 1.0
+        self.pattern, self.unit = pattern, float(np.sqrt(np.mean(roots**2))) or 1.0
         self.z = self.loadings(roots)
-        self.references = self._find_references() if references is None else references
+        kind = SplitFactor if parts_of(pattern) else WholeFactor
+        self.factor = kind(pattern, self.z, references)
+        self.references = self.factor.references
         self.rank = int(pattern.firsts[-1]) - len(self.references)
-        self.factored, diagonal = self._eliminated(self.z)
-        dense = self.references[self.references >= pattern.levels[0]] - pattern.levels[0]
-        self.penalties = np.ones(len(self.references))
-        self.penalties[len(self.references) - len(dense) :] = diagonal[dense]
-        if pattern.dense:
-            block = self._dense(self.factored)
-            block[dense, dense] += diagonal[dense]
-            if linalg.lapack.dpotrf(block.T, clean=False, overwrite_a=True)[1]:
-                raise self.breakdown()
 
     def loadings(self, roots: Floats) -> Floats:
         return np.repeat(roots[:, None] / self.unit, len(self.pattern.levels), axis=1)
 
-    def _dense(self, values: Floats) -> Floats:
-        order = self.pattern.dense
-        return values[len(values) - order**2 :].reshape(order, order)
+    def solve(self, right: Floats) -> Floats:
+        """Overwrite `right` with inv(M) @ right, and return it."""
+        return self.factor.solve(right)
 
-    def _eliminated(self, z: Floats) -> tuple[Floats, Floats]:
-        """Return D'WD with the first factor eliminated, and the dense block's original diagonal.
+    def effects_of(self, columns: Floats) -> Floats:
+        """Return the effects that are fitted to each of these weighted columns."""
+        return self.solve(self.pattern.project(self.z, columns))
 
-        An effect with no weight gets 1 on the diagonal.
-        """
-        values = np.zeros(self.layout.size(0))
-        self.layout.add_rows(self.pattern.effects, z, None, values)
-        pivots = offsets_of(1 + self.pattern.touched[0])[:-1]
-        values[pivots[values[pivots] == 0]] = 1.0
-        diagonal = self._dense(values).diagonal().copy()
-        self.layout.eliminate(values)
-        return values, np.where(diagonal > 0, diagonal, 1.0)
-
-    def _find_references(self) -> Ints:
-        pattern, first = self.pattern, self.pattern.levels[0]
-        if len(pattern.levels) == 2:
-            return blocked.references(pattern.effects, self.z, pattern.firsts[-1])
-        empty = np.flatnonzero(np.bincount(pattern.codes[0], self.z[:, 0], first) == 0)
-        if not pattern.dense:
-            return empty
-        values, diagonal = self._eliminated((self.z > 0).astype(float))  # weights change no rank
-        block = self._dense(values)
-        block /= np.sqrt(diagonal)
-        block /= np.sqrt(diagonal)[:, None]
-        largest = block.diagonal().max()
-        _, order, rank, _ = linalg.lapack.dpstrf(block.T, tol=LOST / 10, overwrite_a=True)
-        return np.append(empty, first + np.sort(order[rank * (largest > LOST) :] - 1))
-
-    def breakdown(self) -> InputError:
-        return SingularEffectsError(TOO_UNEVEN)
+    def leverages_at(self, rows: Ints | slice, z: Floats) -> Floats:
+        return self.factor.leverages_at(rows, z)
 
     def take_off(self, columns: Floats, z: Floats | None = None) -> Floats:
         """Subtract the fitted effects from `columns` in place.
@@ -127,29 +83,42 @@ class Projection(EffectsFactor):
         values = self.leverages_at(slice(None), self.z)
         return np.where(values < 1 - LOST, values, 1.0)
 
+    @cached_property
+    def _unweighted(self) -> "Projection | None":
+        """The projection with equal weights, if these are so uneven as to blur its zeros.
+
+        Weights change no rank, and no null direction.
+        """
+        roots = self.z[:, 0]
+        if roots.max() <= UNEVEN * roots.min(initial=np.inf, where=roots > 0):
+            return None
+        return Projection(self.pattern, np.sign(roots), self.references)
+
     def deleted(self, units: Members, rows: Floats, job: Job) -> tuple[Floats, Ints]:
         """Whiten the units' residual `rows` in place, and also return the rank lost with each."""
         if len(rows) == len(units):
             left = 1 - self.leverages[units.rows]
             rows *= (1 / np.sqrt(np.where(left > 0, left, np.inf)))[:, None]
-            return rows, (left == 0).astype(np.intp)
-        lost = np.empty(len(units), np.intp)
-        self.whiten_in_place(self.z, units, rows, False, lost, job)
+            lost = (left == 0).astype(np.intp)
+        else:
+            lost = np.empty(len(units), np.intp)
+            self.factor.whiten_in_place(self.z, units, rows, False, lost, job)
+        if self._unweighted is not None:
+            lost = self._unweighted.deleted(units, np.zeros((len(rows), 1)), job)[1]
         return rows, lost
 
     @cached_property
     def _null_directions(self) -> tuple[Members, Floats]:
         """The null directions of D'WD that each effect is in, and its entries in them."""
-        count, roots = int(self.pattern.firsts[-1]), self.z[:, 0]
-        if roots.max() > UNEVEN * roots.min(initial=np.inf, where=roots > 0):
-            # Weights change no direction, but such uneven ones would blur its zeros.
-            return Projection(self.pattern, np.sign(roots), self.references)._null_directions
+        if self._unweighted is not None:
+            return self._unweighted._null_directions
+        count = int(self.pattern.firsts[-1])
         weights = self.pattern.project(self.z, self.z[:, :1])[self.references, 0]
         empty, others = np.flatnonzero(weights == 0), np.flatnonzero(weights > 0)
         parts = [(self.references[empty], empty, np.ones(len(empty)))]
         for some in chunks(len(others), max(2**22 // count, 1)):
             chosen, columns = others[some], np.zeros((count, some.stop - some.start))
-            columns[self.references[chosen], np.arange(len(chosen))] = self.penalties[chosen]
+            columns[self.references[chosen], np.arange(len(chosen))] = self.factor.penalties[chosen]
             self.solve(columns)
             effects, places = np.nonzero(np.abs(columns) > 1e-6)
             parts.append((effects, chosen[places], columns[effects, places]))
@@ -191,7 +160,7 @@ class Projection(EffectsFactor):
             both = np.hstack([np.zeros((len(some.rows), width)), rows[chosen]])
             at = (np.cumsum(chosen) - 1)[places[mine]]
             both[at, columns[mine]] = values[mine] * z[units.rows[places[mine]], 0]
-            self.whiten_in_place(z, some, both, True, None, job)
+            self.factor.whiten_in_place(z, some, both, True, None, job)
             rows[chosen] = _without_first(both, width, some, job)
         return rows
 

@@ -8,6 +8,7 @@ where V has the first stage's residuals, and e = W g + r. With
 deleting I takes X_I'X_I - T_VV from the information, and has the score X_I'e_I - T_Vr.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self, cast
@@ -28,6 +29,7 @@ from casewise.core.triangles import PERFECT, invert_lower, triangle
 from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.absorbed.linear import LEAST_SQUARES, scale_of_rest
 from casewise.models.absorbed.model import AbsorbedModel, AbsorbedOperator
+from casewise.models.absorbed.narrow import NarrowSpace, is_narrow, of_like_size
 
 LOST = 1e-10  # of an instrument's sum of squares
 UNIDENTIFIED = 1e-7  # of a column's length, that the instruments explain
@@ -44,8 +46,9 @@ class ExactSteps(NamedTuple):
     scores: Floats
     information: Floats
     score_cov: Floats
-    rest: Floats  # the other rows' residual sum of squares is [step, 1]' rest [step, 1]
+    rows: Floats  # the units' whitened [X e], which are never in a narrow space
     lost: Ints | None  # the rank that the unit takes from any absorbed effects
+    space: NarrowSpace | None  # in which the first three are, unless it is the model's
 
     def null_weights(self, contrasts: Floats | None, added: bool) -> Floats:
         """Return the eigenvalues of each step's covariance, the largest first."""
@@ -54,11 +57,6 @@ class ExactSteps(NamedTuple):
         values = np.linalg.eigvalsh(spreads.mT @ self.score_cov @ spreads)[:, ::-1]
         rounding = 1e-13 * np.abs(self.information).max(axis=(1, 2))
         return np.where(values > np.maximum(1e-12 * values[:, 0], rounding)[:, None], values, 0.0)
-
-    def write_weights(self, out: StepOutput, added: bool) -> None:
-        if out.weights is not None and out.weight_offsets is not None:
-            first, last = out.weight_offsets[[0, -1]]
-            out.weights[first:last] = self.null_weights(out.contrasts, added).ravel()
 
 
 class Stages(NamedTuple):
@@ -142,36 +140,46 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
         )
 
     def _residual_grams(
-        self, units: Members, rows: Floats, W: Floats, of: Floats, job: Job
+        self, units: Members, instruments: Floats, resid: Floats, first: int, job: Job
     ) -> tuple[Floats, Floats, Ints]:
-        """Return R' A R, W_I' A R and the rank that W loses, for each unit I.
+        """Return R' A R, the `first` rows of W_I' A R, and the rank that W loses, for each unit I.
 
-        R is the unit's `rows @ of`, and A is inv(I - W_I W_I'), or inv(I + W_I W_I') for an added
-        unit.
+        W_I and R are its `instruments` and `resid`. A is inv(I - W_I W_I'), or inv(I + W_I W_I')
+        for an added unit.
         """
-        sign, count = -1 if self.known is None else 1, W.shape[1]
-        instruments, resid = rows @ W, rows @ of
-        if len(rows) == len(units):
+        sign = -1 if self.known is None else 1
+        if len(resid) == len(units):
             left = 1 + sign * np.einsum("ij,ij->i", instruments, instruments)
             scaled = resid / np.where(left > LOST, left, np.inf)[:, None]
-            across = instruments[:, : self.scale.rank, None] * scaled[:, None]
+            across = instruments[:, :first, None] * scaled[:, None]
             return resid[:, :, None] * scaled[:, None], across, (left <= LOST).astype(np.intp)
+        if is_narrow(units, instruments.shape[1] - first):  # only their inner products count
+            others = NarrowSpace.of(units, [instruments[:, first:]], None)[1][0]
+            instruments = np.hstack([instruments[:, :first], others])
+        count = instruments.shape[1]
         grams = unit_grams(
-            np.hstack([instruments, resid]), np.arange(len(rows)), units.offsets, job
+            np.hstack([instruments, resid]), np.arange(len(resid)), units.offsets, job
         )
         values, axes = np.linalg.eigh(np.eye(count) + sign * grams[:, :count, :count])
         inverse = axes / np.where(values > LOST, values, np.inf)[:, None] @ axes.mT
         across = inverse @ grams[:, :count, count:]
         squares = grams[:, count:, count:] - sign * grams[:, count:, :count] @ across
-        return squares, across[:, : self.scale.rank], np.count_nonzero(values <= LOST, axis=1)
+        return squares, across[:, :first], np.count_nonzero(values <= LOST, axis=1)
 
-    def exact_steps(self, units: Members, job: Job) -> ExactSteps:
-        (W, resid, Xe), p = self.selectors, self.scale.rank
+    def exact_steps(
+        self, units: Members, job: Job, narrow: bool = False, contrasts: Floats | None = None
+    ) -> ExactSteps:
+        """Find the units' terms, if `narrow` in spaces that keep these contrasts apart."""
         rows, lost = self.whitened_rows(units, self.resid, job)
-        squares, across, _ = self._residual_grams(units, rows, W, resid, job)
-        grams = unit_grams(
-            rows @ np.hstack([W[:, :p], Xe]), np.arange(len(rows)), units.offsets, job
-        )
+        k, p = len(self.pulls), self.scale.rank
+        others, V, Q, e = np.split(rows, [k, k + p, k + 2 * p], axis=1)
+        whole, space = np.hstack([Q + V, e]), None
+        if narrow:
+            space, (Q, V) = NarrowSpace.of(units, [Q, V], contrasts)
+            p = Q.shape[1]
+        resid = np.hstack([V, e - others @ self.pulls[:, None]])
+        squares, across, _ = self._residual_grams(units, np.hstack([Q, others]), resid, p, job)
+        grams = unit_grams(np.hstack([Q, Q + V, e]), np.arange(len(rows)), units.offsets, job)
         both = grams[:, p:, p:] - squares
         information = both[:, :-1, :-1]
         # The score's covariance, if the errors are independent of X and of each other.
@@ -181,8 +189,14 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
         else:
             turned = (np.eye(p) + information) @ across[:, :, :-1]
             cov = information + information @ information - turned - turned.mT
-        rest = self._totals - grams[:, p:, p:]
-        return ExactSteps(both[:, :-1, -1].copy(), information.copy(), cov, rest, lost)
+        return ExactSteps(both[:, :-1, -1].copy(), information.copy(), cov, whole, lost, space)
+
+    def rest_shares(self, units: Members, rows: Floats, steps: Floats) -> Floats:
+        """Return the other rows' sum of squared residuals after each step. `rows` are [X e]."""
+        ends = np.column_stack([steps, np.ones(len(steps))])
+        resid = np.einsum("ij,ij->i", rows, ends[units.owners])
+        everything = np.einsum("ij,ij->i", ends @ self._totals, ends)
+        return np.asarray(everything - np.bincount(units.owners, resid**2, len(units)))
 
     @cached_property
     def _totals(self) -> Floats:
@@ -244,17 +258,19 @@ class TwoStageModel(AbsorbedModel, tag="two-stage model"):
         (exogenous, restricted, full, excluded), W = self.first_stage, self.selectors[0]
         least = np.empty(len(units))
         for batch in job.batches("first stage", len(units), 100.0 * units.sizes * W.size**0.5):
-            some, sums = units.part(batch), []
-            rows, lost = self.whitened_rows(some, self.columns, job)
-            for total, pair in zip(
-                self.first_stage_squares, ((exogenous, restricted), (W, full)), strict=True
-            ):
-                squares, _, rank = self._residual_grams(some, rows, *pair, job)
-                sums.append((np.einsum("uii->ui", total - squares), rank))
-            (before, lost_before), (after, lost_after) = sums
-            df = self.first_stage_df - some.sizes + lost_after + (0 if lost is None else lost)
-            ratios = (before - after) / np.maximum(after, 0) * np.where(df > 0, df, np.nan)[:, None]
-            least[batch] = ratios.min(axis=1) / (excluded - lost_after + lost_before)
+            for chosen, some in of_like_size(units.part(batch), W.shape[1]):
+                (rows, lost), sums = self.whitened_rows(some, self.columns, job), []
+                pairs = (exogenous, restricted), (W, full)
+                for total, (given, resid) in zip(self.first_stage_squares, pairs, strict=True):
+                    squares, _, rank = self._residual_grams(
+                        some, rows @ given, rows @ resid, 0, job
+                    )
+                    sums.append((np.einsum("uii->ui", total - squares), rank))
+                (before, lost_before), (after, lost_after) = sums
+                df = self.first_stage_df - some.sizes + lost_after + (0 if lost is None else lost)
+                ratios = (before - after) / np.maximum(after, 0)
+                ratios *= np.where(df > 0, df, np.nan)[:, None]
+                least[batch][chosen] = ratios.min(axis=1) / (excluded - lost_after + lost_before)
         return least
 
     def extra_columns(self, deleted: DeletedUnits, job: Job) -> dict[str, Lazy]:
@@ -272,30 +288,55 @@ class TwoStageOperator(AbsorbedOperator):
     model: TwoStageModel
     in_rows = False
 
+    @property
+    def matrix_cost(self) -> int:
+        p = self.model.scale.rank
+        return min(p**3, 3000 + 200 * p)
+
     def delete(self, units: Members, out: StepOutput, job: Job) -> Ints | None:
-        exact, measures = self.model.exact_steps(units, job), out.measures
-        steps = np.zeros(exact.scores.shape) if out.steps is None else out.steps
-        out._replace(steps=steps, weights=None, weight_offsets=None).delete_by_scores(
-            *exact[:2], job
-        )
-        ends = np.column_stack([steps, np.ones(len(steps))])
-        ends[np.isnan(measures[solve.DISTANCE])] = 0.0
-        measures[solve.REST_SHARE] = np.einsum("ui,uij,uj->u", ends, exact.rest, ends)
-        exact.write_weights(out, added=False)
-        return exact.lost
+        lost = np.zeros(len(units), np.intp)
+        for chosen, some, exact, contrasts in self._in_groups(units, out, False, job):
+            measures, steps = np.empty((solve.MEASURES, len(some))), np.zeros(exact.scores.shape)
+            StepOutput(contrasts, measures, steps, None, None).delete_by_scores(*exact[:2], job)
+            steps[np.isnan(measures[solve.DISTANCE])] = np.nan
+            steps = steps if exact.space is None else exact.space.widened(steps)
+            measures[solve.REST_SHARE] = self.model.rest_shares(some, exact.rows, steps)
+            out.measures[:, chosen] = measures
+            lost[chosen] = 0 if exact.lost is None else exact.lost
+            if out.steps is not None:
+                out.steps[chosen] = steps
+        return lost
 
     def add(self, units: Members, out: StepOutput, job: Job) -> None:
-        exact = self.model.exact_steps(units, job)
-        out.add_by_scores(exact.scores, exact.information, job)
-        exact.write_weights(out, added=True)
+        for chosen, some, exact, contrasts in self._in_groups(units, out, True, job):
+            measures, width = np.full((solve.MEASURES, len(some)), np.nan), exact.scores.shape[1]
+            unused = np.zeros(len(some) * width), width * np.arange(len(some) + 1)  # weights
+            StepOutput(contrasts, measures, None, *unused).add_by_scores(*exact[:2], job)
+            out.measures[:, chosen] = measures
+
+    def _in_groups(
+        self, units: Members, out: StepOutput, added: bool, job: Job
+    ) -> Iterator[tuple[Ints, Members, ExactSteps, Floats | None]]:
+        """Yield the places, rows, terms and contrasts of units of like size, and write the weights.
+
+        A unit's terms lie in the span of its rows of Q and V, so a small one needs no p x p matrix.
+        """
+        width = self.model.scale.rank // (2 if out.contrasts is None else 4)
+        for chosen, some in of_like_size(units, width):
+            exact = self.model.exact_steps(some, job, is_narrow(some, width), out.contrasts)
+            contrasts = out.contrasts if exact.space is None else exact.space.contrasts
+            if out.weights is not None and out.weight_offsets is not None:
+                weights = exact.null_weights(contrasts, added)
+                places = out.weight_offsets[chosen, None] + np.arange(weights.shape[1])
+                out.weights[places] = weights
+            yield chosen, some, exact, contrasts
 
     def reduced_fit(self, rows: Ints, job: Job) -> ReducedFit:
         """Fit without these rows. The null law's weights already allow for what is lost."""
-        exact = self.model.exact_steps(one_unit(rows), job)
+        exact = self.model.exact_steps(unit := one_unit(rows), job)
         reduced = by_subtraction(exact.scores[0], exact.information[0])
-        end = np.append(reduced.step, 1)
-        rest_share = max(float(end @ exact.rest[0] @ end), 0.0)
-        return replace(reduced, rest_share=rest_share, gives_null_law=False)
+        (rest_share,) = self.model.rest_shares(unit, exact.rows, reduced.step[None])
+        return replace(reduced, rest_share=max(float(rest_share), 0.0), gives_null_law=False)
 
     def step_terms(self, units: Members, job: Job, added: bool = False) -> tuple[Floats, Floats]:
         return self.model.exact_steps(units, job)[:2]

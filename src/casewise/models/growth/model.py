@@ -27,6 +27,7 @@ from casewise.core.design import Sample, Survey, row_name
 from casewise.core.estimates import KNOWN_SCALE_DF, Estimates, Scale
 from casewise.core.extremes import Column, find_remote_values
 from casewise.core.interface import Model
+from casewise.core.operators import DeletionOperator, StepOutput
 from casewise.core.triangles import invert_lower, triangle
 from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.common import REFITTABLE
@@ -206,6 +207,10 @@ class GrowthModel(Model, tag="growth model"):
     def separates(self, units: Members) -> bool:
         return True
 
+    @property
+    def operator(self) -> "GrowthOperator":
+        return GrowthOperator(self)
+
     def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         design, starts = self.layout.between[units.rows], units.offsets[:-1]
         white = self.resid[units.rows] @ self.layout.pull
@@ -297,6 +302,35 @@ class GrowthModel(Model, tag="growth model"):
 
     def loglik(self) -> float:
         return normal_loglik(self.resid, self.layout.cov if self.known else self.ml_cov())
+
+
+@dataclass(frozen=True, eq=False)
+class GrowthOperator(DeletionOperator):
+    """Solves by rows for units that have fewer subjects than the design has columns."""
+
+    model: GrowthModel
+
+    def _rows(self, units: Members) -> tuple[Floats, Ints, Members] | None:
+        """Return rows [Q e] that give the units' terms. A subject has one for each curve term."""
+        layout = self.model.layout
+        if units.sizes.max() >= layout.between.shape[1]:
+            return None
+        white = self.model.resid[units.rows] @ layout.pull
+        k, index = white.shape[1], np.arange(white.size)
+        rows = np.column_stack([np.kron(layout.between[units.rows], np.eye(k)), white.ravel()])
+        return rows, index, Members(index, k * units.offsets)
+
+    def delete(self, units: Members, out: StepOutput, job: Job) -> Ints | None:
+        if (rows := self._rows(units)) is None:
+            return super().delete(units, out, job)
+        out.delete_by_rows(*rows, job)
+        return None
+
+    def add(self, units: Members, out: StepOutput, job: Job) -> None:
+        if (rows := self._rows(units)) is None:
+            super().add(units, out, job)
+        else:
+            out.add_by_rows(*rows, job)
 
 
 def normal_loglik(resid: Floats, cov: Floats) -> float:

@@ -34,6 +34,7 @@ bench: .venv/built
 	.venv/bin/python -m pip install --quiet -r benchmarks/requirements.txt
 	.venv/bin/python -m pytest benchmarks --benchmark-quiet --publish
 	.venv/bin/python benchmarks/limits.py
+	.venv/bin/python benchmarks/cliffs.py --publish
 
 bench-avx2:
 	ci/install.sh .venv-avx2 '.[all]' -r ci/test_requirements.txt -r benchmarks/requirements.txt \

@@ -10,6 +10,7 @@ import casewise as cw
 from casewise._runtime import Job
 from casewise.influence.overturning.chance import chance_p_value
 from casewise.influence.overturning.regression import regression_of
+from casewise.influence.overturning.simulated_chance import simulated_p_values
 from casewise.influence.units import choose_units
 
 ERRORS = {
@@ -99,8 +100,85 @@ def power(planted):
     return [count, place, f"{shift:.1f}", percent(found), percent(flags, 0)]
 
 
+def counted(n, formula, draw, covariate=None, size=1, **options):
+    """`draw` gives the response's columns from the linear predictor. Clusters have `size` rows."""
+
+    def sample(rng):
+        x, a = (covariate or (lambda rng, n: rng.standard_normal(n)))(rng, n), rng.normal(size=n)
+        g = np.arange(n) // size
+        eta = 4 * x / (x.std() * n**0.5) + 0.5 * a
+        eta += ("|" in formula) * 0.7 * rng.standard_normal(n)[g]
+        by = "g" if size > 1 else None
+        return cw.fit(formula, {"x": x, "a": a, "g": g, **draw(rng, eta)}, **options), by
+
+    return sample
+
+
+def yes_no(rng, eta):
+    return {"y": 1 * (rng.logistic(eta) > 0)}
+
+
+def counts(rng, eta):
+    return {"y": rng.poisson(np.exp(eta))}
+
+
+def times(rng, eta):
+    times, ends = rng.exponential(np.exp(-eta)), rng.exponential(2, len(eta))
+    return {"t": np.minimum(times, ends), "event": 1 * (times < ends)}
+
+
+def heavy(rng, n):
+    return rng.standard_t(3, n)
+
+
+PLAIN, COX, MIXED = "y ~ x + a", "Surv(t, event) ~ x + a", "y ~ x + a + (1 | g)"
+SIMULATED = {
+    "Logistic, 60 rows": counted(60, PLAIN, yes_no, family="binomial"),
+    "Logistic, 1,000 rows": counted(1000, PLAIN, yes_no, family="binomial"),
+    "Logistic, 1,000 rows, x a t with 3 df": counted(1000, PLAIN, yes_no, heavy, family="binomial"),
+    "Logistic, 1,000 rows, a rare outcome": counted(
+        1000, PLAIN, lambda rng, eta: yes_no(rng, eta - 3), family="binomial"
+    ),
+    "Poisson, 300 rows": counted(300, PLAIN, counts, family="poisson"),
+    "Poisson, 60 groups of 5": counted(300, PLAIN, counts, size=5, family="poisson"),
+    "Negative binomial, 300 rows": counted(
+        300, PLAIN, lambda rng, eta: counts(rng, eta + np.log(rng.gamma(2, 1, len(eta)))),
+        family="negative_binomial",
+    ),
+    "Gamma, 300 rows": counted(
+        300, PLAIN, lambda rng, eta: {"y": rng.gamma(2, np.exp(eta))}, family="gamma", link="log"
+    ),
+    "Logistic, 60 random intercepts": counted(480, MIXED, yes_no, size=8, family="binomial"),
+    "Poisson, 20 random intercepts": counted(160, MIXED, counts, size=8, family="poisson"),
+    "Cox, 60 rows": counted(60, COX, times),
+    "Cox, 500 rows": counted(500, COX, times),
+    "Cox, 500 rows, x a t with 3 df": counted(500, COX, times, heavy),
+    "Cox, 60 groups of 5": counted(300, COX, times, size=5),
+}  # fmt: skip
+
+
+def simulated_p_value(fit, rng, by=None):
+    model, place = fit._model, fit.names.index("x")
+    members, weights = choose_units(model, by).whole(), np.eye(len(fit.names))[[place]]
+    with Job(1) as job:
+        seed = int(rng.integers(2**63))
+        return next(simulated_p_values(model, members, weights, fit.coef[[place]], seed, job))[1]
+
+
+def simulated_level(name, samples=1000):
+    rng, p_values = np.random.default_rng(len(name)), []
+    while len(p_values) < samples:
+        with warnings.catch_warnings(action="ignore", category=cw.FitWarning):
+            fit, by = SIMULATED[name](rng)
+        if fit.converged:
+            p_values.append(simulated_p_value(fit, rng, by))
+    return [name, percent(p_values), percent(p_values, 0.01)]
+
+
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
+        header = ["Simulated from the model", "p <= 0.05", "p <= 0.01"]
+        simulated = table(header, pool.map(simulated_level, SIMULATED))
         levels = table(["Normal errors", "p <= 0.05", "p <= 0.01"], pool.map(level, NORMAL))
         sizes = ["100 rows", "1,000", "10,000"]
         others = table(["Other errors: p <= 0.05", *sizes], pool.map(other_errors, ERRORS))
@@ -113,4 +191,4 @@ if __name__ == "__main__":
         ]
         plans = [(3, 2), (10, 2), (15, 2), (20, 2), (40, 2), (3, 6), (10, 6)]
         powers = table(header, pool.map(power, plans))
-    publish("validation.md", "fragility", levels, others, powers)
+    publish("validation.md", "fragility", levels, simulated, others, powers)

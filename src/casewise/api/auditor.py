@@ -281,7 +281,7 @@ class Auditor:
             if (exact and len(units.live) <= MOST_LINES) or len(
                 units.live
             ) * test.refit_cost <= REFITS_COST:
-                refits = without_each(self.fit, self.targets[line], units, self.wald, self.job)
+                refits = without_each(self.fit, test)
                 self.facts.setdefault("refits", {})[name] = refits
 
     def _check(self, feature: capabilities.Feature | None = None) -> None:
@@ -535,15 +535,11 @@ class Auditor:
         if not (lines := self.to_simulate):
             return
         model, p_values = model_of(self.fit), self.columns["p_fragility"]
-        to_coef = self.gradients[lines] @ np.nan_to_num(model.coordinates.to_coef())
-        lengths = np.hypot.reduce(to_coef, axis=1)
         shifts = self.columns["estimate"][lines] - self.wald.null_value
-        axes = to_coef.T * (np.where(shifts < 0, -1, 1) / lengths)
-        errors = lengths * model.coordinates.resid_norm / np.sqrt(model.scale.divisor)
         seed = int(np.random.default_rng(self.options["rng"]).integers(2**63))
         with suppress(OutOfTimeError), stopping_at(self._next_deadline()):
             for place, p_value in simulated_p_values(
-                model, self.units.whole(), axes, np.abs(shifts) / errors, seed, self.job
+                model, self.units.whole(), self.gradients[lines], shifts, seed, self.job
             ):
                 p_values[lines[place]] = p_value
         late = [line for line in lines if np.isnan(p_values[line])]

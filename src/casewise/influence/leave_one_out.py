@@ -14,7 +14,7 @@ from casewise.core.fit import Fit, base_model_of, model_of
 from casewise.core.interface import Model
 from casewise.core.intersections import intersect
 from casewise.core.sandwich import Vcov, counts_clusters, small_sample_factor
-from casewise.core.targets import BoundTarget, bind_one
+from casewise.core.targets import bind_one
 from casewise.core.wald import WaldTest
 from casewise.influence.one_step import unit_cost
 from casewise.influence.overturning.coefficient_test import CoefficientTest
@@ -86,17 +86,15 @@ def leave_one_out(
     (np.float64(0.611), np.float64(0.679))
     """
     base_model_of(fit).require(capabilities.OVERTURN)
-    test, bound = WaldTest.of(fit, df, null_value, alpha), bind_one(fit, target, "target")
+    wald, bound = WaldTest.of(fit, df, null_value, alpha), bind_one(fit, target, "target")
     units = choose_units(model_of(fit), by)
     check_measurable(model_of(fit))
     with Job(threads, progress) as job:
-        return without_each(fit, bound, units, test, job)
+        return without_each(fit, CoefficientTest(model_of(fit), units, bound, "sign", wald, job))
 
 
-def without_each(
-    fit: Fit, target: BoundTarget, units: Units, wald: WaldTest, job: Job
-) -> LeaveOneOutResult:
-    test = CoefficientTest(model_of(fit), units, target, "sign", wald, job)
+def without_each(fit: Fit, test: CoefficientTest) -> LeaveOneOutResult:
+    target, units, wald = test.target, test.units, test.wald
     together = test.is_linear and test.has_own_error and wald.df is None
     status, (estimates, errors, dfs) = _all_together(test) if together else _one_by_one(test)
     columns = wald.columns(estimates + wald.null_value, errors, dfs)
@@ -121,7 +119,8 @@ def _all_together(test: CoefficientTest) -> tuple[Bytes, Floats]:
         changes = length * (solved.steps @ axis[:, 0])
         errors = start.se * np.sqrt(test.variance_ratios(start, solved))
     else:
-        status, refits = refit_all(model, units, axis, solved, test.job)
+        shared = test.quick_refits if test.quick_refits.exists else None
+        status, refits = refit_all(model, units, axis, solved, test.job, refitter=shared)
         changes, errors = refits["dfbeta"][:, test.position], refits["se"][:, test.position]
     return status, np.where(status == _status.OK, [start.estimate - changes, errors, dfs], np.nan)
 

@@ -12,7 +12,7 @@ from casewise._types import Bytes, Floats, Ints
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.estimates import Refits
-from casewise.core.interface import BaseModel, Model
+from casewise.core.interface import BaseModel, Model, Refitter
 from casewise.core.triangles import EPS, invert_lower
 from casewise.influence.contrasts import span_of
 from casewise.influence.one_step import OneStep, changes_in_coef
@@ -35,11 +35,13 @@ def refit_all(
     held: OneStep,
     job: Job,
     steps: bool = False,
+    refitter: Refitter | None = None,
 ) -> tuple[Bytes, dict[str, Floats]]:
     """Refit the model without each unit, and return the statuses and the measures.
 
     The one-step result `held` tells which units are estimable, and which are too dominant for a
-    warm start. With `steps`, the measures include each refit's step.
+    warm start. With `steps`, the measures include each refit's step. A `refitter` takes the
+    place of the model's own.
     """
     count = len(units.live)
     widths = {
@@ -63,7 +65,8 @@ def refit_all(
 
     waiting = np.flatnonzero(status == _status.OK)
     dominant = np.isin(waiting, list(held.remainders))
-    if (refitter := model.refitter(int(np.count_nonzero(~dominant)), job)) is not None:
+    refitter = refitter or model.refitter(int(np.count_nonzero(~dominant)), job)
+    if refitter is not None:
         plain, waiting = waiting[~dominant], waiting[dominant]
         for batch in job.batches("refitting", len(plain), refitter.refit_cost(units.sizes[plain])):
             try:

@@ -128,7 +128,7 @@ class CoefficientTest:
                 f"{printable(target.name)} has no robust standard error: there are too few"
                 f" {units.noun}s, or one alone informs it."
             )
-        self.quick_refits = QuickRefits(model, units)
+        self.quick_refits = QuickRefits(model, units, job)
         self._first_steps: list[OneStep] = []  # a list, so that copies with other goals share it
         self._aim(goal)
 
@@ -250,8 +250,9 @@ class CoefficientTest:
         by_z = self.has_own_error and self.df is None and np.isinf(self.model.test_df)
         if not self.is_linear or not (by_z or self.goal == "sign"):
             return 0.0
-        cost = self.quick_refits.cost(size, self.job)
-        return cost if 20 * cost < self.refit_cost else 0.0
+        cost = self.quick_refits.cost(size)
+        # The refits without single units are worth more, as an audit reports them too.
+        return cost if (20 if size > 1 else 1) * cost < self.refit_cost else 0.0
 
     def may_reach_alone(self) -> Ints:
         """Return the single units that exact gains do not rule out, allowing for rounding."""
@@ -268,16 +269,21 @@ class CoefficientTest:
 
     def may_reach(self, subsets: Ints) -> Bools:
         """Mark the sets that the model's quick refits do not rule out, for `without` to judge."""
-        plain, refits = self.quick_refits.without(subsets, self.job)
-        possible = np.ones(len(subsets), bool)
-        if refits is not None:
-            axis, length = self.axis(self.model)
-            estimates = self.start.estimate - length * (refits.steps @ axis[:, 0])
-            variances = np.abs(refits.cov @ axis[:, 0] @ axis[:, 0]) / self.model.scale.divisor
-            errors = length * np.sqrt(variances)
-            margins = self._margin(estimates, errors, self.start.critical)
-            clear = margins > 1e-3 * np.maximum(errors, self.start.se)
-            possible[plain] = ~clear | (refits.status != _status.OK)
+        job, possible = self.job.again(), np.ones(len(subsets), bool)
+        plain, sets = self.quick_refits.plain_sets(subsets, job)
+        if not len(plain):
+            return possible
+        try:
+            refits = self.quick_refits.refit(sets, job)
+        except np.linalg.LinAlgError:
+            return possible
+        axis, length = self.axis(self.model)
+        estimates = self.start.estimate - length * (refits.steps @ axis[:, 0])
+        variances = np.abs(refits.cov @ axis[:, 0] @ axis[:, 0]) / self.model.scale.divisor
+        errors = length * np.sqrt(variances)
+        margins = self._margin(estimates, errors, self.start.critical)
+        clear = margins > 1e-3 * np.maximum(errors, self.start.se)
+        possible[plain] = ~clear | (refits.status != _status.OK)
         return possible
 
     def _outcome(self, model: Model, left: Ints, members: Members | None) -> Retest:

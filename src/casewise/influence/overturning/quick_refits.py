@@ -1,9 +1,12 @@
-"""Refits without many small sets, by the model's refitter. They serve every target and goal."""
+"""Refits without many small sets, which an audit's targets and goals share."""
+
+from functools import cached_property
 
 import numpy as np
 
+from casewise._grouping import Members
 from casewise._runtime import Job
-from casewise._types import Ints
+from casewise._types import Floats, Ints
 from casewise.core.estimates import Refits
 from casewise.core.interface import Model, Refitter
 from casewise.influence.units import Units
@@ -13,38 +16,59 @@ MOST_KEPT = 10_000_000  # numbers
 
 
 class QuickRefits:
-    def __init__(self, model: Model, units: Units) -> None:
-        self.model, self.units = model, units
-        self._refitters: list[Refitter | None] = []
-        self._kept: dict[tuple[int, bytes], tuple[Ints, Refits | None]] = {}
+    """A model's refitter, with a memory of its answers."""
+
+    def __init__(self, model: Model, units: Units, job: Job) -> None:
+        self.model, self.units, self.job = model, units, job
+        self._answers: dict[tuple[bytes, bytes], Refits] = {}
+        self._plain_sets: dict[tuple[int, bytes], tuple[Ints, Members]] = {}
         self._room = MOST_KEPT
 
-    def _refitter(self, job: Job) -> Refitter | None:
-        self._refitters = self._refitters or [self.model.refitter(0, job)]
-        return self._refitters[0]
+    @cached_property
+    def _for_few(self) -> Refitter | None:
+        return self.model.refitter(0, self.job)
 
-    def cost(self, size: int, job: Job) -> float:
-        """Return the rough nanoseconds for a set of so many units, or 0 if there is no refitter."""
-        if (refitter := self._refitter(job)) is None:
+    @cached_property
+    def _for_many(self) -> Refitter | None:
+        return self.model.refitter(len(self.units.live), self.job)
+
+    @property
+    def exists(self) -> bool:
+        return self._for_many is not None
+
+    def cost(self, size: int) -> float:
+        """Return the most nanoseconds for a set of so many units, or 0 if there is no refitter."""
+        if self._for_few is None:
             return 0.0
         rows = np.array([round(size * float(self.units.sizes.mean()))])
-        return 2.0 * float(refitter.refit_cost(rows)[0])
+        return 2.0 * float(self._for_few.refit_cost(rows)[0])
 
-    def without(self, subsets: Ints, job: Job) -> tuple[Ints, Refits | None]:
-        """Return the places of the sets that were refitted, and their refits."""
-        if (key := (subsets.shape[1], subsets.tobytes())) in self._kept:
-            return self._kept[key]
-        refitter, sets, refits = self._refitter(job), self.units.joined(subsets), None
-        assert refitter is not None
-        information = self.model.unit_scores(sets, job := job.again())[1]
+    def refit_cost(self, sizes: Ints) -> Floats:
+        assert self._for_many is not None
+        return self._for_many.refit_cost(sizes)
+
+    def refit(self, units: Members, job: Job) -> Refits:
+        assert self._for_many is not None
+        key = units.rows.tobytes(), units.offsets.tobytes()
+        if (refits := self._answers.get(key)) is None:
+            refits = self._for_many.refit(units, job)
+            if self._has_room(refits.cov.size + len(units.rows)):
+                self._answers[key] = refits
+        return refits
+
+    def plain_sets(self, subsets: Ints, job: Job) -> tuple[Ints, Members]:
+        """Return the places and the rows of those sets of units that dominate no direction."""
+        if (key := (subsets.shape[1], subsets.tobytes())) in self._plain_sets:
+            return self._plain_sets[key]
+        sets = self.units.joined(subsets)
+        information = self.model.unit_scores(sets, job)[1]
         light = np.einsum("uij,uij->u", information, information) < DOMINANT**2
         light[~light] = np.linalg.eigvalsh(information[~light])[:, -1] < DOMINANT
-        if len(plain := np.flatnonzero(light)):
-            try:
-                refits = refitter.refit(sets.take(plain), job)
-            except np.linalg.LinAlgError:  # then each of these sets is fitted afresh
-                refits = None
-        self._room -= information.size
-        if self._room > 0:
-            self._kept[key] = plain, refits
-        return plain, refits
+        plain = np.flatnonzero(light), sets.take(np.flatnonzero(light))
+        if self._has_room(subsets.size + len(sets.rows)):
+            self._plain_sets[key] = plain
+        return plain
+
+    def _has_room(self, numbers: int) -> bool:
+        self._room -= numbers
+        return self._room > 0

@@ -116,13 +116,18 @@ def _replicates(
 
 
 def simulated_p_values(
-    model: Model, members: Members, axes: Floats, estimates: Floats, seed: int, job: Job
+    model: Model, members: Members, weights: Floats, shifts: Floats, seed: int, job: Job
 ) -> Iterator[tuple[int, float]]:
-    """Yield each line with its p-value, as soon as that is known. The lines share their replicates.
+    """Yield each target's place with its p-value, once that is known. They share the replicates.
 
-    The columns of `axes` are the targets' unit directions, along which their `estimates`, in
-    standard errors, are positive.
+    A row of `weights` is a target's combination of the coefficients, and its shift is its estimate
+    less the null value.
     """
+    directions = weights @ np.nan_to_num(model.coordinates.to_coef())
+    lengths = np.hypot.reduce(directions, axis=1)
+    axes = directions.T * (np.where(shifts < 0, -1, 1) / lengths)
+    errors = lengths * model.coordinates.resid_norm / np.sqrt(model.scale.divisor)
+    estimates = np.abs(shifts) / errors
     drawing = cast(SimulatedModel, model).to_first_order(members, job)
     scores: _RowScores | _UnitScores
     if drawing.whitened is not None and len(members.rows) == len(members):

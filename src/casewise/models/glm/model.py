@@ -169,7 +169,9 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
         self, kept: Ints, y: Floats, directions: Floats, sample: Sample, job: Job
     ) -> "GlmModel":
         data = self.data
-        rows = np.column_stack([data.rows[kept, :-1] @ directions, y])
+        rows = data.rows.take(kept, axis=0)  # the fit overwrites its last column
+        if not np.array_equal(directions, np.eye(len(directions))):
+            rows = np.column_stack([rows[:, :-1] @ directions, y])
         rest = GlmData(data.family, rows, data.scales[kept], y, data.prior[kept], data.eta[kept])
         return fit_from_eta(rest, self.coordinates, directions, sample, job)
 

@@ -110,9 +110,9 @@ def fitted(finding):
     return fit, None if finding.units.max() + 1 == len(finding.y) else finding.units
 
 
-def coefficient_test(fit, by, goal):
+def coefficient_test(fit, by, goal, name=None):
     vcov = fit._sandwich.vcov if fit._sandwich else None
     units = choose_units(fit._model, by)
     return CoefficientTest(
-        fit._model, units, bind_one(fit, fit.names[0], "name"), goal, WaldTest(vcov), Job(1)
+        fit._model, units, bind_one(fit, name or fit.names[0], "name"), goal, WaldTest(vcov), Job(1)
     )

@@ -111,7 +111,7 @@ def test_a_step_that_runs_out_of_time_leaves_the_rest_theirs(countries, monkeypa
                 clock[0] += 1
                 job.report("screening", 0)
 
-    monkeypatch.setattr("casewise.api.auditor.screen", endless)
+    monkeypatch.setattr("casewise.api.audit_screen.screen", endless)
     result = cw.audit(cw.fit(FORMULA, countries), time_limit=60)
     assert clock[0] == 31
     assert result.skipped == ("Skipped, as time ran out: the units that stand apart.",)

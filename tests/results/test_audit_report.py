@@ -15,7 +15,7 @@ from support import doubts_allowed
 
 import casewise as cw
 from casewise._source import sources
-from casewise.api import auditor
+from casewise.api import audit_sets
 
 
 @pytest.fixture
@@ -158,7 +158,7 @@ def test_an_invalid_test_gets_no_interval_and_no_claim():
 
 
 def test_one_step_stands_in_for_refits_that_cost_too_much(monkeypatch):
-    monkeypatch.setattr(auditor, "REFITS_COST", 0)
+    monkeypatch.setattr(audit_sets, "REFITS_COST", 0)
     data = panel().rename(index="r{}".format)
     result = cw.audit(cw.fit("count ~ x", data, family="poisson"))
     page = result.to_html()

@@ -11,7 +11,8 @@ from casewise._runtime import Job
 from casewise._similar_labels import each_grouping_once
 from casewise._source import sources
 from casewise.api.audit_lines import chosen_lines
-from casewise.api.auditor import Auditor
+from casewise.api.audit_state import Audit
+from casewise.api.auditor import run_audit
 from casewise.api.screen import seed_and_key
 from casewise.core.fit import Fit
 from casewise.core.wald import WaldTest
@@ -53,7 +54,7 @@ def audit(
     alpha : float, default 0.05
         The level of each coefficient's test, and the false discovery rate of the flags.
     time_limit : float or None, default 60
-        Seconds. No step may take over half of those left; one that would is skipped, and listed.
+        Seconds. No step may take over half of those left; one that would is cut short, and listed.
     rng : int or numpy.random.Generator, default 0
         The seed of the simulations.
     threads : int, optional
@@ -70,8 +71,8 @@ def audit(
     -----
     It runs `screen` with the robust null, `deletion`, and `overturn` for each sign and each
     significance, with the fit's `vcov`. Any finding near its threshold falls to a few units [1]_,
-    so it also gives `p_fragility`: how often so few would do with normal errors, and the same
-    design, estimate and standard error. Heavy tails make that small, as outliers do.
+    so it also gives `p_fragility`: how often so few would do in data simulated from the model,
+    with the same design, estimate and standard error. Heavy tails make that small, as outliers do.
 
     References
     ----------
@@ -102,7 +103,7 @@ def audit(
     options |= {"null_value": test.null_value} if test.null_value else {}
     with Job(threads, progress) as job, each_grouping_once():
         running = {"threads": threads, "progress": progress}
-        auditor = Auditor(fit, lines, by, test, options, start + limit, running, job)
+        state = Audit(fit, lines, by, test, options, start + limit, running, job)
         given = {"by": by, "coefficients": coefficients}
-        auditor.facts["given"] = sources(given if targets is None else given | {"targets": targets})
-        return auditor.run()
+        state.facts["given"] = sources(given if targets is None else given | {"targets": targets})
+        return run_audit(state)

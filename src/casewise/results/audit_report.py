@@ -29,13 +29,13 @@ METHODS = {
         " held."
     ),
     "overturn": (
-        "To find a small set, a search removes the unit that helps most, again and again, and a"
+        "To find a small set, a search removes the units that help most, again and again, and a"
         " refit confirms the set. A count given as a range runs from a proved lower bound to the"
         ' smallest set found. Where it says "at most", a smaller set may exist.'
     ),
     "chance": (
         "Any finding near its threshold falls to a few units. To judge what is usual, the search is"
-        " also run on simulated data with normal errors, and with the same design, estimate and"
+        " also run on data simulated from the model, with the same design, estimate and"
         " standard error."
     ),
 }

@@ -268,7 +268,7 @@ class Verdict:
 
     @property
     def chance_is_credible(self) -> bool:
-        """Whether normal, independent errors are a fair standard for these data."""
+        """Whether the model's own errors are a fair standard for these data."""
         screen = self.facts["screen"]
         if screen is None or len(self.flagged):
             return False

@@ -11,6 +11,7 @@ from casewise._options import check_choice, check_positive
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.core.fit import Fit, model_of
+from casewise.core.interface import Lazy
 from casewise.core.targets import bind_one
 from casewise.core.wald import WaldTest, robust_satterthwaite
 from casewise.influence.in_common import description
@@ -79,12 +80,12 @@ def overturn(
     Notes
     -----
     The question is that of [1]_, which ranks the units once, by a linear approximation. Here the
-    unit that helps most is removed, and the rest are ranked afresh. For least squares those steps
-    are exact downdates, and swaps follow them. Other models are fitted again after each.
+    units that help most are removed, and the rest are ranked afresh. For least squares those steps
+    are exact downdates, and other models are fitted again between them. Swaps follow.
 
     No set of fewer than `lower_bound` units reaches the goal. For least squares that is a proof in
-    the manner of [2]_. For other models it is only what trying every set has shown, and often 1.
-    The search gives up at half of the units.
+    the manner of [2]_, and logistic and Poisson models have a proof of their own. Otherwise it is
+    only what trying every set has shown, and often 1. The search gives up at half of the units.
 
     References
     ----------
@@ -120,7 +121,7 @@ def overturn(
         if deadline is not None and not best.minimal:
             best = smallest.proved(test, regression, best, Effort(job, deadline, thorough=True))
         result = result_of(fit, test, best, se, **{"time_limit": time_limit} if time_limit else {})
-        for column in result.columns:  # once they are computed, it lets go of the fit's rows
+        for column in result.columns:  # the path's refits belong to this call
             result[column]
     return result
 
@@ -136,14 +137,14 @@ def result_of(
     }
     asked = {"alpha": wald.alpha, "df": wald.df, "null_value": wald.null_value}
     options |= {name: value for name, value in asked.items() if value} | more
-    removal, reached = best.removal, best.found
+    removal, reached, later = best.removal, best.found, test.detached()
     removed = units.live[np.array(removal.removed if reached else [], np.intp)]
 
     @cache
     def path() -> Floats:
         """Refit the path's steps when they are first read, which an audit's summary never does."""
-        with test.job.again() as job:
-            return removal.completed(test.run_by(job))[1:] if reached else np.zeros((0, 2))
+        with later.job:
+            return removal.completed(later)[1:] if reached else np.zeros((0, 2))
 
     facts = {
         "found": reached,
@@ -158,7 +159,7 @@ def result_of(
         "description": description(fit, test.model, units),
         "in_no_unit": test.model.n_obs - len(test.members.rows),
     }
-    values = {
+    values: dict[str, Lazy] = {
         "estimate": lambda: path()[:, 0] + wald.null_value,
         "se": lambda: path()[:, 1],
         "removed": removed.view,

@@ -150,9 +150,11 @@ class CoefficientTest:
         other.most = min(most, self.most)
         return other
 
-    def run_by(self, job: Job) -> "CoefficientTest":
+    def detached(self) -> "CoefficientTest":
+        """Return a copy for later work, with a job of its own, which holds only the fit."""
         other = copy.copy(self)
-        other.job = job
+        other.job, other._first_steps = self.job.again(), []
+        other.quick_refits = QuickRefits(self.model, self.units, other.job)
         return other
 
     @cached_property

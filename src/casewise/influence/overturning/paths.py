@@ -40,8 +40,9 @@ class RemovalPath:
     def completed(self, test: CoefficientTest) -> Floats:
         """Return the path, with refits for its last steps and interpolation for earlier ones."""
         size, path = len(self.removed), np.array(self.path)
-        most = ONE_AT_A_TIME if size <= ONE_AT_A_TIME else int(0.1 * REFIT_BUDGET / test.refit_cost)
-        refitted = size - min(most, ONE_AT_A_TIME)
+        affordable = REFIT_BUDGET / test.refit_cost * (5 if size <= ONE_AT_A_TIME else 0.1)
+        always = test.is_exact and size <= ONE_AT_A_TIME
+        refitted = size - (size if always else min(int(affordable), ONE_AT_A_TIME))
         for count in range(max(refitted, 1), size):
             if np.isnan(path[count, 1]):
                 refit = test.without(self.removed[:count])

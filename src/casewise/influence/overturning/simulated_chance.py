@@ -43,7 +43,7 @@ class _RowScores:
         self.inflations, self.axes = inverse_rest(self.shares), axes
 
     def drawn_along(self, batch: slice) -> Floats:
-        return self.directions[batch, None]
+        return np.asarray(self.directions[batch, None])
 
     def steps(self, scores: Floats, lines: list[int]) -> Iterator[Floats]:
         """Yield each line's steps as replicates x units, from scores as units x 1 x replicates."""

@@ -135,6 +135,33 @@ def test_models_that_would_be_fitted_afresh(formula, family, by, monkeypatch):
     hold_to_plain_refits(fit, monkeypatch, by)
 
 
+def with_a_hidden_row(formula, family, code, errors):
+    """Row 0 has a code for u, and no weight until u's coefficient falls by so many errors."""
+    data = table(600).assign(u=np.random.default_rng(1).standard_normal(600))
+    data.loc[0, ["yes", "count", "grade", "event", "time"]] = 0, 0, 0, 0, 1.0
+    others = fitted(formula.format(""), data[1:], family)
+    at = others.names.index("u")
+    data["shift"] = data.u * (others.coef[at] - errors * others.se[at])
+    data.loc[0, ["u", "shift"]] = -code, 0.0
+    return fitted(formula.format("+ offset(shift)"), data, family)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "code", "errors"),
+    [
+        ("yes ~ x + z + u {}", "binomial", 9999, 0.1),
+        ("yes ~ x + z + u {}", "binomial", 999999, 0.05),
+        ("count ~ x + z + u {}", "poisson", 999999999, 0.05),
+        pytest.param("count ~ x + z + u {} | site", "poisson", 9999, 0.1, marks=pytest.mark.slow),
+        pytest.param("grade ~ x + z + u {}", "ordinal", 999999, 0.08, marks=pytest.mark.slow),
+        ("Surv(time, event) ~ x + z + u {}", None, 999999, 0.05),
+    ],
+)
+def test_a_deletion_brings_back_a_miscoded_row(formula, family, code, errors, monkeypatch):
+    fit = with_a_hidden_row(formula, family, code, errors)
+    hold_to_plain_refits(fit, monkeypatch, least_settled=0.7)
+
+
 @dataclass(frozen=True)
 class Shrunk(Equations):
     """A location and a log scale, under a penalty. It may hide its likelihood, and skew a score."""

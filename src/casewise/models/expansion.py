@@ -6,13 +6,16 @@ unit's terms off these polynomials, and solves the rest by Newton's method.
 
 The remainder is of third order. For each unit it is taken as a multiple of the cube of the move's
 size, as the polynomial's own terms measure that. The multiple is measured against exact sums, at
-the largest moves that pass and at ordinary ones. A unit that fails is polished on exact sums.
+the largest moves that pass and at ordinary ones. A row with a remote covariate can have no weight
+at the fit and a great one nearby, so the moves that go furthest towards such rows are checked too.
+A unit that fails is polished on exact sums.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +37,11 @@ LEAST_MULTIPLE = 0.1  # as for one row, with an exponential weight, that alone i
 MARGIN = 2.0  # over the largest multiple that was measured
 NOISE = 1e-9  # of the finite differences
 ORDINARY_PROBES, LARGEST_PROBES = 8, 3
+STEEP = 3.0  # times the median slope of a linear predictor
+PARALLEL = 0.99  # the cosine above which the steeper of two rows stands for both
+MOST_STEEP = 4  # directions for each parameter
+# These two are changes in a steep row's linear predictor.
+HARMLESS, SETTLED_PREDICTOR = 0.02, 1e-6
 LEAST_PIVOT = 0.05  # with less information left, a subtraction is not trusted
 HOPELESS = 1e-2  # the size of an error with which `rough_rest` gives not even a start
 MOST_STEPS = 8
@@ -86,6 +94,10 @@ class Summable(ABC):
     rows: int
     row_cost: float  # in nanoseconds
     profiled = 0  # the last entries of a point, which a likelihood displacement maximises over
+
+    @abstractmethod
+    def slopes(self) -> Floats:
+        """Return the gradient of each of the rows' linear predictors, in the leading parameters."""
 
     @abstractmethod
     def totals(self, points: Floats, job: Job) -> Sums:
@@ -194,6 +206,49 @@ class Gauge:
             self.largest_probed = probed[self.passes(probed)].max(initial=self.largest_probed)
 
 
+class SteepRows:
+    """The directions in which some rows' linear predictors change far faster than the others'.
+
+    Such a row may be fitted so well that the polynomial holds no trace of it, until a move brings
+    it back. That error grows with the move along the row's direction, whatever the move's size.
+    """
+
+    def __init__(self, slopes: Floats, order: int) -> None:
+        lengths = np.sqrt(np.vecdot(slopes, slopes))
+        left = np.flatnonzero(lengths > STEEP * np.median(lengths))
+        chosen: list[int] = []
+        while len(left) and len(chosen) < MOST_STEEP * order:
+            chosen.append(row := left[lengths[left].argmax()])
+            left = left[
+                np.abs(slopes[left] @ slopes[row]) < PARALLEL * lengths[left] * lengths[row]
+            ]
+        self.slopes = np.vstack([slopes[chosen], -slopes[chosen]])
+        # In each direction, the longest change that was precise, and the shortest that was not.
+        self.safe, self.unsafe = np.full((2, len(self.slopes)), [[HARMLESS], [np.inf]])
+
+    def changes(self, points: Floats) -> Floats:
+        return np.asarray(self.slopes @ points[:, : self.slopes.shape[1]].T)
+
+    def passes(self, points: Floats, hopeful: Bools, errors_of: Callable[[Ints], Floats]) -> Bools:
+        """Mark the `hopeful` points that go no further, in any direction, than a precise one."""
+        changes = self.changes(points)
+        for k, along in enumerate(changes):
+            while len(
+                doubtful := np.flatnonzero(
+                    hopeful & (along > self.safe[k]) & (along < self.unsafe[k])
+                )
+            ):
+                # The furthest point is tried first. Once one has failed, the search is by halves.
+                place = len(doubtful) - 1 if np.isinf(self.unsafe[k]) else len(doubtful) // 2
+                probe = doubtful[np.argsort(along[doubtful], kind="stable")[[place]]]
+                if errors_of(probe)[0] <= TOLERANCE:
+                    np.maximum(self.safe, changes[:, probe[0]], out=self.safe)
+                else:
+                    self.unsafe[k] = along[probe[0]]
+            hopeful = hopeful & (along <= self.safe[k])
+        return hopeful
+
+
 class ExpandedRefitter:
     """It expands at its first refit. A unit that it cannot settle goes to any `plain` refitter."""
 
@@ -201,6 +256,10 @@ class ExpandedRefitter:
         self.sums, self.count, self.terms, self.plain = sums, count, terms, plain
         self.polynomial: Polynomial | None = None
         self.of_polynomial, self.of_rest = Gauge(), Gauge()
+
+    @cached_property
+    def steep(self) -> SteepRows:
+        return SteepRows(self.sums.slopes(), self.sums.order)
 
     def refit_cost(self, sizes: Ints) -> Floats:
         sums = self.sums
@@ -244,8 +303,9 @@ class ExpandedRefitter:
             into.points[:], hopeless = self._starts(polynomial, some, job)
             cubes[part], doubts[part] = self._newton(polynomial, some, into, False, job)
             into.points[hopeless], doubts[part][hopeless] = 0.0, np.inf
-        self._measure(polynomial, units, solved.points, cubes, doubts, job)
-        settled = self.of_polynomial.passes(cubes) & self.of_rest.passes(doubts)
+        settled = self._is_precise(polynomial, solved.points, cubes, job)
+        self._measure_rest(units, solved.points, cubes, doubts, job)
+        settled &= self.of_rest.passes(doubts)
         rough = np.flatnonzero(~settled & ~np.isnan(doubts))
         for part in chunks(len(rough), each):
             job.report("refitting", part.start / len(rough))
@@ -268,12 +328,16 @@ class ExpandedRefitter:
 
     def _correct(
         self, polynomial: Polynomial, points: Floats, whole: Sums, cubes: Floats, job: Job
-    ) -> None:
-        """Put exact sums in `whole` where the polynomial does not pass."""
-        self._measure_polynomial(polynomial, points, cubes, job)
-        if len(far := np.flatnonzero(~self.of_polynomial.passes(cubes))):
+    ) -> Ints:
+        """Put exact sums in `whole` where the polynomial does not pass, and return those lines.
+
+        A line whose cube is NaN is left as it is.
+        """
+        precise = self._is_precise(polynomial, points, cubes, job)
+        if len(far := np.flatnonzero(~precise & ~np.isnan(cubes))):
             for values, exact in zip(whole, self.sums.totals(points[far], job), strict=True):
                 values[far] = exact
+        return far
 
     def _newton(
         self, polynomial: Polynomial, units: Members, solved: Solved, polish: bool, job: Job
@@ -291,9 +355,9 @@ class ExpandedRefitter:
             lines, some = (slice(None), units) if every else (active, units.take(active))
             points, inverses = solved.points[lines], solved.inverses[lines]
             whole, cubes = polynomial.at(points)
-            near = cubes < LARGEST_SIZE
+            near, far = cubes < LARGEST_SIZE, active[:0]
             if polish:
-                self._correct(polynomial, points, whole, np.where(near, cubes, 0.0), job)
+                far = self._correct(polynomial, points, whole, np.where(near, cubes, np.nan), job)
                 rest, doubts = self.sums.rest(some, points, whole, job), np.zeros(len(some))
             else:
                 rest, doubts = self.sums.rough_rest(some, points, whole, np.cbrt(cubes), job)
@@ -306,33 +370,28 @@ class ExpandedRefitter:
             solved.displacements[lines] = np.maximum(2 * falls, 0)
             sound = near & (pivots > LEAST_PIVOT).all(axis=1) & np.isfinite(steps.sum(axis=1))
             settled = np.vecdot(steps, steps) < SETTLED**2
+            settled[far] &= (self.steep.changes(steps[far]) < SETTLED_PREDICTOR).all(axis=0)
             sizes[:, lines] = np.where(sound & settled, [cubes, doubts], np.nan)
             active = active[sound & ~settled]
         return sizes
 
-    def _measure_polynomial(
-        self, polynomial: Polynomial, points: Floats, cubes: Floats, job: Job
-    ) -> None:
+    def _is_precise(self, polynomial: Polynomial, points: Floats, cubes: Floats, job: Job) -> Bools:
+        """Mark the points at which the polynomial may stand for the exact sums."""
+
         def errors_of(probes: Ints) -> Floats:
             return self.sums.totals(points[probes], job).misses(polynomial.at(points[probes])[0])
 
         self.of_polynomial.measure(cubes, errors_of)
+        return self.steep.passes(points, self.of_polynomial.passes(cubes), errors_of)
 
-    def _measure(
-        self,
-        polynomial: Polynomial,
-        units: Members,
-        points: Floats,
-        cubes: Floats,
-        doubts: Floats,
-        job: Job,
+    def _measure_rest(
+        self, units: Members, points: Floats, cubes: Floats, doubts: Floats, job: Job
     ) -> None:
         def errors_of(probes: Ints) -> Floats:
             given = units.take(probes), points[probes], self.sums.totals(points[probes], job)
             rough = self.sums.rough_rest(*given, np.cbrt(cubes[probes]), job)[0]
             return rough.misses(self.sums.rest(*given, job))
 
-        self._measure_polynomial(polynomial, points, cubes, job)
         self.of_rest.measure(doubts, errors_of)
 
     def _profile(self, polynomial: Polynomial, solved: Solved, settled: Bools, job: Job) -> Bools:

@@ -80,6 +80,9 @@ class Sandwiched(Summable):
             meat += scores.T @ scores
         return meat
 
+    def slopes(self) -> Floats:
+        return self.sums.slopes()
+
     def totals(self, points: Floats, job: Job) -> Sums:
         totals, whiten = self.sums.totals(points, job), self._roots[1]
         meats = [(whiten.T @ self._meat(point, job) @ whiten).ravel() for point in points]

@@ -54,6 +54,9 @@ class CohortSums(Summable):
         matrices = np.ascontiguousarray(grams[:, :-1, :-1]).reshape(len(grams), -1)
         return Sums(logliks, grams[:, :-1, -1].copy(), matrices)
 
+    def slopes(self) -> Floats:
+        return self.cohort.rows[:, :-1]
+
     def totals(self, points: Floats, job: Job) -> Sums:
         deviances, grams = self.cohort.evaluate(points, None, job)
         return self._as_sums(-deviances / 2, grams)

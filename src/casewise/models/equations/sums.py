@@ -26,6 +26,9 @@ class EquationSums(RowSums):
         self.model, self.rows, self.width = model, model.n_obs, p * p
         self.row_cost = model.predictors * (100 + 2 * p + p * p / 5)
 
+    def slopes(self) -> Floats:
+        return np.asarray(self.model.rows.X @ self.model.maps[0]).reshape(-1, self.order)
+
     def totals(self, points: Floats, job: Job) -> Sums:
         model, (count, p) = self.model, points.shape
         totals = Sums(np.zeros(count), np.zeros((count, p)), np.zeros((count, self.width)))

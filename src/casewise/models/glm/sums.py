@@ -52,6 +52,10 @@ class GlmSums(RowSums):
         alphas = 1 / self.family.shape + self._alpha_error * points[:, -1]
         return np.where(alphas > 0, alphas, np.nan)
 
+    def slopes(self) -> Floats:
+        data = self.model.data
+        return (self.sd * data.scales)[:, None] * data.rows[:, :-1]
+
     def totals(self, points: Floats, job: Job) -> Sums:
         every, starts, parts = np.arange(self.rows), np.zeros(len(points), np.intp), []
         for batch in job.batches("refitting", len(points), self.rows * self.row_cost / job.threads):

@@ -151,7 +151,6 @@ def with_a_hidden_row(formula, family, code, errors):
     [
         ("yes ~ x + z + u {}", "binomial", 9999, 0.1),
         ("yes ~ x + z + u {}", "binomial", 999999, 0.05),
-        ("count ~ x + z + u {}", "poisson", 999999999, 0.05),
         pytest.param("count ~ x + z + u {} | site", "poisson", 9999, 0.1, marks=pytest.mark.slow),
         pytest.param("grade ~ x + z + u {}", "ordinal", 999999, 0.08, marks=pytest.mark.slow),
         ("Surv(time, event) ~ x + z + u {}", None, 999999, 0.05),
@@ -160,6 +159,14 @@ def with_a_hidden_row(formula, family, code, errors):
 def test_a_deletion_brings_back_a_miscoded_row(formula, family, code, errors, monkeypatch):
     fit = with_a_hidden_row(formula, family, code, errors)
     hold_to_plain_refits(fit, monkeypatch, least_settled=0.7)
+
+
+def test_short_steps_on_a_steep_row_are_not_convergence(monkeypatch):
+    """One deletion just brings the row back, and Newton's steps are then tiny but many."""
+    given = "count ~ x + z + u {}", "poisson", 99999999
+    clear = with_a_hidden_row(*given, 1.0)
+    longest = cw.deletion(clear, method="refit").dfbeta[:, -1].max() / clear.se[-1]
+    hold_to_plain_refits(with_a_hidden_row(*given, longest - 1e-6), monkeypatch)
 
 
 @dataclass(frozen=True)

@@ -243,7 +243,7 @@ def fit_linear(
     names : sequence of p str, optional
         The coefficients' names. The default is X's column names, or x0, x1 and so on.
     copy : bool, default True
-        False has the fit refer to `y` and `X` for as long as it can, which saves time and memory.
+        If False, the fit copies `y` and `X` only when it must, which saves time and memory.
         A later call that reads them raises `InputError` if they have changed.
     threads : int, optional
         The most threads to use. The default is all that OpenMP offers. No result depends on it.

@@ -1,10 +1,10 @@
 """The proof for one contrast, whose cost hardly grows with the size of the sets.
 
-Let x be the contrast's column of Q, and u the other columns. A set moves the contrast by more than
-the bar just if the other rows give r = e + bar x a negative slope on x. With no u, that says that
-the set's sum of x r passes a threshold, so sorting lists all such sets. Otherwise u is taken out of
-x and r at a good set, and a set that differs from that one has a remainder too, which is at most
-the square of a sum over the units swapped. See docs/methods.md.
+Let x be the contrast's column of Q, and u the other columns. The bar is the change to beat. A set
+beats it if and only if r = e + bar x has a negative coefficient on x in the other rows. With no u,
+that says that the set's sum of x r passes a threshold, so sorting lists all such sets. Otherwise x
+and r are replaced by their residuals on u, fitted without a good set. The condition for another set
+then has a remainder, at most the square of a sum over the units swapped. See docs/methods.md.
 """
 
 import heapq

@@ -68,7 +68,7 @@ def search(
         with the rows of any average held.
     time_limit : float or None, default 60.0
         Seconds, or None for no limit. At the limit the result is the best so far, and is not
-        `certified`. A greedy search is always finished, so the result is no worse than that.
+        `certified`. It is never worse than the set that a greedy search finds.
     threads : int, optional
         The most threads to use. The default is all that OpenMP offers. No result depends on it.
     progress : bool, optional

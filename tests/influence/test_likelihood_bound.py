@@ -93,6 +93,20 @@ def test_each_part_of_the_bound_against_every_subset(seeds):
         assert -1e-9 < value < 0.02, name
 
 
+@pytest.mark.parametrize("code", [30, 300, 9999])
+def test_a_row_that_has_no_weight_at_the_fit_and_may_regain_it(code):
+    checked = 0
+    for finding, (fit, _) in problems(range(40)):
+        X, y, column = finding.X.copy(), finding.y.copy(), fit.coef.size // 2
+        X[0, column], y[0] = -code * np.sign(fit.coef[column]), 0.0
+        if fitted := fitted_counts(finding := replace(finding, X=X, y=y)):
+            for goal in GOALS:
+                safe = proof_of(fitted, goal).safe(0, 2)
+                assert finding.smallest(goal, safe) is None
+                checked += safe > 0
+    assert checked
+
+
 def without_skews(self):
     return np.zeros(len(self.target))
 
@@ -198,13 +212,13 @@ def test_most_of_a_large_samples_set_is_proved(family, goal):
     np.testing.assert_allclose([result.estimate, result.se], [refit.coef[1], refit.se[1]], 0, 1e-9)
 
 
-def test_the_path_between_refits_is_near_the_refits():
+def test_the_path_between_refits_errs_by_less_than_one_units_step():
     y, X = large("binomial")
     result = cw.overturn(fit := cw.fit_glm(y, X, "binomial"), "x1")
     for count in range(5, result.size, 20):
         kept = np.delete(np.arange(len(y)), result.removed[:count])
         refit = cw.fit_glm(y[kept], X[kept], "binomial")
-        assert abs(result.path[count] - refit.coef[1]) < 0.01 * fit.se[1]
+        assert abs(result.path[count] - refit.coef[1]) < fit.coef[1] / result.size
 
 
 def test_a_contrast_against_a_margin_has_the_bound_of_its_own_coefficient():

@@ -58,11 +58,12 @@ class RemovalPath:
         chosen = test.units.among(np.array(self.removed))
         steps = one_step(test.model, chosen, axis, test.job, steps=True).steps
         assert steps is not None
-        curve = np.append(0, np.nan_to_num(steps @ axis[:, 0]).cumsum()) * -length
-        counts, known = np.arange(len(curve)), np.flatnonzero(~np.isnan(estimates))
-        # The gap grows about as the square of the count.
-        gaps = (estimates - estimates[0] - curve)[known] / np.maximum(known, 1)
-        return np.asarray(estimates[0] + curve + counts * np.interp(counts, known, gaps))
+        changes = np.append(0, np.nan_to_num(steps @ axis[:, 0])) * -length
+        curve, known = estimates[0] + changes.cumsum(), ~np.isnan(estimates)
+        # The gap grows about as the square of the distance travelled.
+        travelled = np.abs(changes).cumsum()
+        gaps = (estimates - curve)[known] / np.maximum(travelled[known], 1e-300)
+        return np.asarray(curve + travelled * np.interp(travelled, travelled[known], gaps))
 
 
 class Shortest:

@@ -82,3 +82,25 @@ def test_the_screen_beside_the_fit(race, n, p, tenth):
     )
     assert fit.converged
     assert abs(np.mean(ours < 0.05) - 0.05) < 4 * np.sqrt(0.05 / n)
+
+
+def test_the_bound_on_a_sign_beside_the_fit(race):
+    def trial(n):
+        rng = np.random.default_rng(1)
+        X = rng.standard_normal((n, 5))
+        times = rng.exponential(size=n) / np.exp(X @ [4.5 / np.sqrt(0.6 * n), 0.4, -0.2, 0.1, 0])
+        return np.minimum(times, 1), times < 1, X
+
+    data = trial(100_000)
+    result, coef = race(
+        "`overturn` with its bound, Cox, 1e5 x 5",
+        partial(cw.overturn, cw.fit_cox(*data), "x0"),
+        "The fit alone",
+        lambda: cw.fit_cox(*data).coef,
+        0.02,
+        tenth=partial(cw.overturn, cw.fit_cox(*trial(10_000)), "x0"),
+        rounds=2,
+    )
+    refit = cw.fit_cox(*(np.delete(values, result.removed, axis=0) for values in data))
+    assert refit.coef[0] < 0 < coef[0]
+    assert 0.5 * result.size < result.lower_bound <= result.size

@@ -39,6 +39,7 @@ from casewise.core.linked import LinkedRows
 from casewise.core.operators import DeletionOperator, RowOperator, terms_of_rows
 from casewise.core.perturbations import Perturbation
 from casewise.core.predictors import Predictor
+from casewise.core.risk_rows import RiskRows
 
 if TYPE_CHECKING:
     from casewise.influence.nulls.law import NullLaw
@@ -319,6 +320,10 @@ class Model(BaseModel):
 
     def canonical_rows(self) -> CanonicalRows | None:
         """Return the rows, if the model is a logistic or Poisson regression and no more."""
+        return None
+
+    def risk_rows(self) -> RiskRows | None:
+        """Return the rows, if the model's likelihood is Cox's partial one and no more."""
         return None
 
     def marginal_residuals(self) -> Floats | None:

@@ -31,9 +31,10 @@ TURN = 0.3  # the step of the search for the best split into two columns
 
 def why_trivial(test: CoefficientTest) -> str | None:
     exact = test.model.can(Capability.EXACT_STEP)
-    if not exact and test.model.canonical_rows() is None:
+    if not exact and not (test.model.canonical_rows() or test.model.risk_rows()):
         return (
-            "the model is not least squares with fixed weights, or a plain logistic or Poisson one"
+            "the model is not least squares with fixed weights, or a plain logistic, Poisson or"
+            " Cox one"
         )
     if not test.is_linear:
         return "the target is not a fixed combination of the coefficients"

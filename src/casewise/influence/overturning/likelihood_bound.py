@@ -1,4 +1,4 @@
-"""A proof that no set of up to so many units reaches the goal, in a logistic or Poisson model.
+"""A proof that no set of up to so many units reaches the goal, in a logistic, Poisson or Cox model.
 
 The log-likelihood is concave. So the sign holds if, with the target held at its null value and the
 other coefficients fitted again, the target's score is still positive. Significance holds if the
@@ -10,7 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from casewise._types import Bools
+from casewise.core.canonical import CanonicalRows
 from casewise.influence.overturning.coefficient_test import CoefficientTest
+from casewise.influence.overturning.cox_expansion import CoxExpansion
 from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.exchange import count_to_reach
 from casewise.influence.overturning.expansion import Expansion
@@ -22,6 +24,8 @@ MOST_ATTEMPTS = 8
 def why_no_likelihood_bound(test: CoefficientTest) -> str | None:
     if test.model.separated:
         return "a coefficient is infinite"
+    if test.goal == "significance" and test.model.canonical_rows() is None:
+        return "this model's error has no bound"
     if test.goal == "significance" and not _bounds_error(test):
         return "a robust error has no bound in this model" if test.robust else (
             "the estimated dispersion has no bound"
@@ -38,20 +42,25 @@ class LikelihoodProof:
 
     def __init__(self, test: CoefficientTest, effort: Effort) -> None:
         model, (axis, length) = test.model, test.axis(test.model)
-        rows = model.canonical_rows()
+        rows = model.canonical_rows() or model.risk_rows()
         assert rows is not None
         self.test, self.effort, self.rows, self.axis = test, effort, rows, test.sign * axis[:, 0]
         self.estimate = abs(test.start.estimate) * model.coordinates.resid_norm / length
+        self.bounds_error = isinstance(rows, CanonicalRows) and _bounds_error(test)
         self.units = None if test.units.members is None else test.members
         self.rounding = max(1e-8, 1e4 * model.operator.noise) * (1 + self.estimate)
 
     @cached_property
     def _at_fit(self) -> Expansion:
+        assert isinstance(self.rows, CanonicalRows)
         return Expansion.at_fit(self.rows, self.axis, self.units, self.test.job)
 
     @cached_property
-    def _at_null(self) -> Expansion | None:
-        return Expansion.at_null(self.rows, self.axis, self.estimate, self.units, self.test.job)
+    def _at_null(self) -> Expansion | CoxExpansion | None:
+        where = self.axis, self.estimate, self.units, self.test.job
+        if isinstance(self.rows, CanonicalRows):
+            return Expansion.at_null(self.rows, *where)
+        return CoxExpansion.at_null(self.rows, *where)
 
     def safe(self, known: int, most: int) -> int:
         """Return the largest size, from `known` to `most`, up to which no set reaches the goal."""
@@ -73,7 +82,7 @@ class LikelihoodProof:
     def _first_order_limit(self, most: int) -> int:
         """Return a size beyond which the bounds must fail, as their first terms alone would."""
         test = self.test
-        if test.goal == "sign" or not _bounds_error(test):
+        if test.goal == "sign" or not self.bounds_error:
             if (null := self._at_null) is None:
                 return 0
             return min(most, count_to_reach(null.pulls, null.score) or most)
@@ -86,7 +95,7 @@ class LikelihoodProof:
         if self.test.goal == "significance":
             return self._keeps_verdict(size)
         holds = self._keeps_sign(size)
-        if self.test.goal == "reverse" and _bounds_error(self.test):
+        if self.test.goal == "reverse" and self.bounds_error:
             holds |= self._keeps_verdict(size)
         return holds
 

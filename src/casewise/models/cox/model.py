@@ -22,6 +22,7 @@ from casewise.core.linked import LinkedRows
 from casewise.core.newton import score
 from casewise.core.operators import DeletionOperator
 from casewise.core.predictors import Predictor
+from casewise.core.risk_rows import RiskRows
 from casewise.influence.nulls.recentred import ScoreDraws
 from casewise.models.common import (
     REFITTABLE,
@@ -148,6 +149,15 @@ class CoxModel(SurvivalModel, tag="cox model"):
         logs = np.where(expected[rows] > 0, logs, np.where(events[rows], 0.0, -np.inf))
         design, weights = cohort.rows[places, :-1], cohort.weights[places]
         return LinkedRows.independent(cohort.family, events[rows], weights, logs, design, 1.0)
+
+    def risk_rows(self) -> RiskRows:
+        cohort = self.cohort
+        events, columns = np.flatnonzero(cohort.event), cohort.rows.T
+        passed = np.cumsum(np.bincount(cohort.exit[events], minlength=len(cohort.opening)))
+        return RiskRows(
+            columns[:-1], columns[-1], cohort.weights, passed[cohort.entry], passed[cohort.exit],
+            events, cohort.efron, cohort.places,
+        )  # fmt: skip
 
     def fit_without(self, members: Ints, directions: Floats, job: Job) -> "CoxModel | None":
         kept = np.ones(self.n_obs, bool)

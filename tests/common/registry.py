@@ -166,6 +166,7 @@ OTHERS_ON_DASK = "GLM or linear mixed, on Dask"
 
 BUILT_IN = [
     Entry("linear", LINEAR, lambda r: cw.fit_linear(r.y, X(r)), ordinary),
+    Entry("no copy", LINEAR, lambda r: cw.fit_linear(r.y, X(r), copy=False), ordinary),
     Entry(
         "weighted",
         LINEAR,

@@ -237,7 +237,8 @@ def test_rows_with_no_label_are_named_first(countries):
 
 
 def test_a_trivial_bound_is_explained(countries):
-    result = cw.audit(cw.fit("I(infant > 60) ~ log(income)", countries, family="binomial"))
+    fit = cw.fit("I(infant > 60) ~ log(income)", countries, family="binomial", link="probit")
+    result = cw.audit(fit)
     assert "at most" in words(result)
     text = result.to_html()
     assert "trivial, or come from trying each set, as the model is not least squares" in text

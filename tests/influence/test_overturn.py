@@ -154,7 +154,9 @@ def test_the_summary_gives_the_set_and_the_bound():
 
 def test_other_models_have_the_trivial_bound_and_say_so():
     y, X = weak_effect(0, 2000, 0.2)
-    found = cw.overturn(cw.fit_glm(y > 0, X, "binomial", link="probit"), "x1")
+    probit = cw.fit_glm(y > 0, X, "binomial", link="probit")
+    assert "Each was tried, and no more is proved" in words(cw.overturn(probit, "x1"))
+    found = cw.overturn(probit, "x1", goal="significance", se="robust")
     assert (found.found, found.lower_bound) == (True, 1)
     assert "Only the trivial bound of 1 is proved, as the model is not least" in words(found)
     fit = cw.fit_linear(y, X, vcov={"CRV3": np.arange(2000) // 20})

@@ -144,6 +144,7 @@ def test_one_refit_that_breaks_down_loses_no_other_line(monkeypatch):
     result = cw.deletion(fit, method="refit")
     assert result["status"].tolist() == ["ok"] * 4 + ["not converged"] + ["ok"] * 15
     close(np.delete(result["cd"], 4), np.delete(expected["cd"], 4), 1e-6)
+    monkeypatch.setattr(GlmModel, "canonical_rows", lambda _: None)  # a proof needs no refits
     assert cw.overturn(fit, "x").lower_bound == 1
 
 

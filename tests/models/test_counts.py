@@ -379,7 +379,7 @@ def test_an_outlier_cannot_hide_by_lowering_the_shape(formula, family, monkeypat
             spreads.setdefault(round(ratios[k], 2) < 1, []).append(out[k].var(axis=1).sum())
 
     monkeypatch.setattr(type(fit._model), "draw_scores", watched)
-    assert cw.screen(fit, subsets=[[3, 20]], replicates=20_000, rng=0)["p_value"][0] < 0.05
+    assert dict(cw.screen(fit, subsets=[[3, 20]], replicates=20_000, rng=0))["p_value"][0] < 0.05
     assert np.mean(spreads[True]) < 0.95 * np.mean(spreads[False])
 
 

@@ -148,8 +148,8 @@ def test_a_mixed_model_is_advised_to_cluster():
 def test_a_weak_bound_is_not_printed():
     rng = np.random.default_rng(0)
     x = np.arange(600) % 2
-    fit = cw.fit("y ~ x", {"y": rng.random(600) < 0.3 + 0.2 * x, "x": x}, family="binomial")
-    result = cw.audit(fit)
+    data = {"y": rng.random(600) < 0.3 + 0.2 * x, "x": x}
+    result = cw.audit(cw.fit("y ~ x", data, family="binomial", link="probit"))
     assert f"at most {result['sign_size'][0]:.0f} rows" in words(result)
     assert "most influential" not in words(result)  # scores of rows tie for that
     assert "without flagged" not in words(result)

@@ -5,7 +5,6 @@
 
 import gzip
 import io
-import os
 import pickle
 import re
 from dataclasses import dataclass
@@ -27,19 +26,14 @@ from casewise._stored import arrays
 from stored import write
 
 FOLDER = Path(__file__).parent
-PROCESSOR = Path("/proc/cpuinfo")
-# The pickles come from GCC's code for AVX-512. Another compiler or vector width rounds otherwise.
-SAME_ROUNDING = (
-    PROCESSOR.exists()
-    and "avx512" in PROCESSOR.read_text()
-    and not os.environ.keys() & {"CC", "CASEWISE_OTHER_BUILD"}
-)
 
 
 def same_again(again, stored, rtol=1e-9):
-    if not SAME_ROUNDING:
-        # It shows in draws, which are in single precision, and in a GLMM's central differences.
-        rtol = max(rtol, 1e-5 if "null_mean" in stored.columns else 1e-8)
+    """Compare to the digits that the stored numbers have on any processor and with any compiler."""
+    if "null_mean" in stored.columns:
+        rtol = max(rtol, 1e-5)  # the draws are in single precision
+    elif re.match(r"Mixed model \(.* link", str(stored)):
+        rtol = max(rtol, 1e-8)  # a GLMM's information was stored from central differences
     same_tables(again, stored, rtol)
 
 

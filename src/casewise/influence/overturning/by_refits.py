@@ -132,7 +132,7 @@ class Greedy:
         margin, careful = self.removal.last.margin, self.pace is Pace.CAREFUL
         for unit in shortlist.tolist():
             best = min((outcome.margin for outcome in outcomes.values()), default=np.inf)
-            if best < np.inf and (self.test.exact_gains or best < 0):
+            if best < np.inf and (self.test.exact_gains or (best < 0 and not careful)):
                 break
             doubt = DOUBT * (self.surprise + gains.shares[unit]) * abs(gains.values[shortlist[0]])
             if careful or not margin - gains.values[unit] - doubt >= best:

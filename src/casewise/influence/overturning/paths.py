@@ -10,6 +10,8 @@ from casewise.influence.overturning.coefficient_test import CoefficientTest, Ret
 from casewise.influence.overturning.effort import REFIT_BUDGET
 from casewise.influence.overturning.exchange import ONE_AT_A_TIME
 
+MOST_SPACED = 8
+
 
 @dataclass(frozen=True, eq=False)
 class RemovalPath:
@@ -38,17 +40,22 @@ class RemovalPath:
         return RemovalPath(self.removed + units, path, last)
 
     def completed(self, test: CoefficientTest) -> Floats:
-        """Return the path, with refits for its last steps and interpolation for earlier ones."""
+        """Return the path, with refits for its last steps and for a few of the earlier ones.
+
+        Between those, the estimates are interpolated if the units' steps add.
+        """
         size, path = len(self.removed), np.array(self.path)
         affordable = REFIT_BUDGET / test.refit_cost * (5 if size <= ONE_AT_A_TIME else 0.1)
         always = test.is_exact and size <= ONE_AT_A_TIME
-        refitted = size - (size if always else min(int(affordable), ONE_AT_A_TIME))
-        for count in range(max(refitted, 1), size):
+        first = max(size - (size if always else min(int(affordable), ONE_AT_A_TIME)), 1)
+        spaced = np.linspace(0, first, 2 + min(int(REFIT_BUDGET / test.refit_cost), MOST_SPACED))
+        earlier = [count for count in set(spaced.astype(int).tolist()) if np.isnan(path[count, 0])]
+        for count in [*earlier, *range(first, size)]:
             if np.isnan(path[count, 1]):
                 refit = test.without(self.removed[:count])
                 path[count] = (refit.estimate, refit.se)
-        unknown = np.flatnonzero(np.isnan(path[: max(refitted, 0), 0]))
-        if len(unknown) and not test.is_exact:
+        unknown = np.flatnonzero(np.isnan(path[:first, 0]))
+        if len(unknown) and test.separate and not test.is_exact:
             path[unknown, 0] = self._interpolated(test, path[:, 0])[unknown]
         return path
 

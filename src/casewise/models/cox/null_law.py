@@ -1,8 +1,9 @@
 """The null law of a survival model, from its histories.
 
-A single row's law is a sum over its outcomes. Any other unit is simulated. Such a history meets
-the risk sets as they are, so the real one is put on the same footing before the two are compared.
-Otherwise the last survivor, who is most of the last sets, would often lie beyond every draw.
+In a large sample a single row's law is a sum over its outcomes. Any other unit is simulated. Such a
+history meets the risk sets as they are, so the real one is put on the same footing before the two
+are compared. Otherwise the last survivor, who is most of the last sets, would often lie beyond
+every draw.
 """
 
 from abc import abstractmethod
@@ -28,6 +29,7 @@ from casewise.models.cox.row_terms import RowSums, dots
 # A row is simulated unless little of its information is outside one direction, and the noise from
 # that remainder is a small share of its mean distance.
 MOST_REMAINDER, MOST_NOISE = 0.01, 0.0025
+LEAST_SUMMED = 300  # with fewer rows, simulation is quick, and it approximates less
 MOST_SERIES_ERROR = 0.1  # the series gives only that direction, as the leverage is known
 
 
@@ -106,7 +108,8 @@ def _to_first_order(task: ScreeningTask, chosen: Ints | slice) -> ScreeningTask:
 
 
 def _can_sum(task: ScreeningTask) -> bool:
-    return task.added is None and bool((task.units.sizes == 1).all())
+    many = task.model.n_obs >= LEAST_SUMMED
+    return many and task.added is None and bool((task.units.sizes == 1).all())
 
 
 def _summed(task: ScreeningTask) -> Floats:

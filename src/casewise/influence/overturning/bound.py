@@ -27,6 +27,7 @@ from casewise.influence.ranks import largest
 ITERATIONS, MOST_WORK = 250, 3e8  # the default effort
 ENOUGH = 0.95  # of a large set's size, at which the default effort stops
 TURN = 0.3  # the step of the search for the best split into two columns
+FIRST_TURNS = np.linspace(-2, 2, 17)  # from the best of which that search starts
 
 
 def why_trivial(test: CoefficientTest) -> str | None:
@@ -58,11 +59,14 @@ class Condition:
     form: Floats
     rest: Linear | None = None
 
-    def columns(self, turn: float) -> Floats:
-        """Return two combinations of z and r, with form = outer(first) - outer(second)."""
+    @cached_property
+    def _unturned(self) -> Floats:
         values, axes = np.linalg.eigh(self.form)
-        plain = (axes * np.sqrt(np.maximum(values * [-1, 1], 0))).T[::-1]
-        return np.asarray(np.cosh(turn) * plain + np.sinh(turn) * plain[::-1])
+        return np.asarray((axes * np.sqrt(np.maximum(values * [-1, 1], 0))).T[::-1])
+
+    def columns(self, turn: float | Floats) -> Floats:
+        """Return two combinations of z and r, with form = outer(first) - outer(second)."""
+        return np.asarray(np.cosh(turn) * self._unturned + np.sinh(turn) * self._unturned[::-1])
 
 
 class Proof:
@@ -202,10 +206,10 @@ class Proof:
 
     def _balanced(self, condition: Condition, size: int) -> float:
         """Choose the split of the form that minimises the first column's largest squares."""
-        pair, turns = self.regression.pair, np.linspace(-2, 2, 17)
+        pair, turns = self.regression.pair, FIRST_TURNS
         stride = pair.shape[1] // 20_000 + 1
         count = min(max(2 * size // stride, 10), pair[0, ::stride].size)
-        firsts = np.array([condition.columns(turn)[0] for turn in turns]) @ pair[:, ::stride]
+        firsts = condition.columns(turns[:, None, None])[:, 0] @ pair[:, ::stride]
         return float(turns[np.partition(firsts**2, -count)[:, -count:].sum(axis=1).argmin()])
 
     def _holds_at(

@@ -5,20 +5,19 @@ If the other columns' coefficients move by a, the fall is the sum over the trimm
 |a| = R. It is convex, so bounds at a few radii give one everywhere. See docs/methods.md.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from casewise._grouping import offsets_of
 from casewise._kernels.overturning import residual_bound as kernel
+from casewise._kernels.overturning.residual_bound import Gains, Pieces, Shell
 from casewise._types import Floats, Ints
 from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.regression import Levels, Regression
 from casewise.influence.units import stacks_by_size
 
-RADII = np.array([1, 0.7, 0.5, 0.35, 0.25, 0.17, 0.11, 0.06, 0.025, 0])
-MOST_SHARE = 0.999  # of a direction's information, beyond which rounding is not allowed for
+RADII = (0.7, 0.5, 0.35, 0.25, 0.17, 0.11, 0.06, 0.025, 0)  # as shares of the widest
 ITERATIONS = 9
 MOST_MOVES = 60
 
@@ -113,112 +112,43 @@ class Geometry:
         self.direction = np.eye(width) / max(width, 1)  # the covariance of the worst changes
 
     @cached_property
-    def information(self) -> "Shell":
+    def information(self) -> Shell:
         """A shell whose gains bound the share of any direction's information that k units hold."""
         nothing = np.zeros(len(self.reaches))
-        return Shell(Gains(self, nothing, nothing, nothing), 1.0)
+        return Shell(self._gains(nothing, nothing, nothing), 1.0)
 
-
-@dataclass(frozen=True, eq=False)
-class Gains:
-    """One column's terms: a unit whose fit moves by s gains at most (size + s)^2 - debit."""
-
-    geometry: Geometry
-    column: Floats  # of the rows that have a level
-    sizes: Floats
-    debits: Floats
-
-    @classmethod
-    def of(cls, geometry: Geometry, column: Floats, debits: Floats) -> "Gains":
-        regression, order = geometry.regression, geometry.order
-        if order is not None:
-            column, debits = column[order], debits[order]
+    def gains_of(self, column: Floats, debits: Floats) -> Gains:
+        regression = self.regression
+        if self.order is not None:
+            column, debits = column[self.order], debits[self.order]
         if regression.single_rows:
-            return cls(geometry, column, np.abs(column[: regression.units]), debits)
+            return self._gains(column, np.abs(column[: regression.units]), debits)
         moving, squares = regression.hats > 0, column**2
         sizes = np.sqrt(regression.by_unit(squares * moving))
-        return cls(geometry, column, sizes, debits - regression.by_unit(squares * ~moving))
+        return self._gains(column, sizes, debits - regression.by_unit(squares * ~moving))
 
-    @cached_property
-    def level_terms(self) -> tuple[Floats, Floats, Floats]:
-        levels, count = self.geometry.levels, self.geometry.in_levels
-        assert levels is not None
-        return levels.of_column(self.column[:count], self.debits[:count])
+    def _gains(self, column: Floats, sizes: Floats, debits: Floats) -> Gains:
+        levels, count, most = self.levels, self.in_levels, self.most
+        # `most` units without a level reach the floor at any radius, so no lesser gain matters.
+        floor, least_gains = 0.0, sizes[count:] ** 2 - debits[count:]
+        if len(least_gains) > most:
+            least_gains.partition(-most)
+            floor = max(least_gains[-most], 0.0)
+        slopes = levels and partial(levels.slopes, levels.of_column(column[:count], debits[:count]))
+        return Gains(sizes, debits, self.reaches, most, floor, count, slopes)
 
-    @cached_property
-    def floor(self) -> float:
-        """A gain that `most` units without a level reach at any radius. No lesser gain matters."""
-        free, most = slice(self.geometry.in_levels, None), self.geometry.most
-        gains = self.sizes[free] ** 2 - self.debits[free]
-        return max(float(np.partition(gains, -most)[-most]), 0.0) if len(gains) > most else 0.0
-
-    def summed(self, gains: Floats, radius: float) -> Floats:
-        """Bound the total gain of 0, 1, ... units. `gains` lists the rows with a level first."""
-        levels, count = self.geometry.levels, self.geometry.in_levels
-        if levels is not None:
-            gains = np.append(levels.slopes(self.level_terms, gains[:count], radius), gains[count:])
-        return largest_sums(gains, self.geometry.most)
-
-
-class Shell:
-    """The bounds at one radius: `gains[k]` is at least G(radius) for k units."""
-
-    def __init__(self, terms: Gains, radius: float, wider: "Shell | None" = None) -> None:
-        self.terms, self.radius, geometry = terms, radius, terms.geometry
-        among = slice(None) if wider is None else wider.active
-        gains = (terms.sizes[among] + radius * geometry.reaches[among]) ** 2 - terms.debits[among]
-        matters = gains >= terms.floor * (1 - 1e-9)
-        matters[: geometry.in_levels] = True
-        kept = np.flatnonzero(matters)
-        self.active: Ints = kept if wider is None else wider.active[kept]
-        self.gains = terms.summed(gains[kept], radius)
-        self.tried: set[int] = set()
-
-    def tighten(self, size: int, wanted: float, effort: Effort) -> None:
-        """Lower the bounds, by using the fact that the units' squared moves sum to at most R^2.
-
-        Each unit is charged a multiple of its squared move, and the charges sum to at most R^2
-        times an eigenvalue. Any multiples give a bound; these approach the best for `size` units.
-        """
-        self.tried.add(size)
-        terms, geometry, radius = self.terms, self.terms.geometry, self.radius
-        regression, direction = geometry.regression, geometry.direction
-        if not radius or not len(direction) or not len(self.active):
+    def tighten(self, shell: Shell, size: int, wanted: float, effort: Effort) -> None:
+        """Lower a shell's bounds, until that for `size` units is below `wanted`."""
+        shell.tried.add(size)
+        if not shell.radius or not len(self.direction) or not len(shell.active):
             return
-        units = self.active if geometry.order is None else geometry.order[self.active]
-        members = regression.rows_of(units)
-        cost = iteration_cost(len(members.rows), len(direction))
-        if not effort.spend(cost):
-            return
-        rows, counts = regression.others[members.rows], members.sizes
-        sizes, debits = terms.sizes[self.active], terms.debits[self.active]
-        reaches, mean = radius * geometry.reaches[self.active], np.zeros(direction.shape)
-        latest, multiples = np.zeros((2, len(units)))
-        for step in range(ITERATIONS * (3 if effort.thorough else 1)):
-            spreads = np.einsum("ij,ij->i", rows @ direction, rows)
-            if not regression.single_rows:
-                spreads = np.add.reduceat(spreads, members.offsets[:-1])
-            spreads = np.minimum(radius * np.sqrt(np.abs(spreads)), reaches)
-            kernel.multipliers(sizes, debits, reaches, spreads, size, latest)
-            charged = (rows.T * np.repeat(latest, counts)) @ rows
-            weight = max(1 / (step + 1), 0.5 if step < ITERATIONS else 0.15)
-            multiples += weight * (latest - multiples)
-            mean += weight * (charged - mean)
-            power = charged @ direction @ charged
-            if not 0 < np.trace(power) < np.inf:
-                break
-            direction = 0.97 * power / np.trace(power) + 0.03 * np.eye(len(power)) / len(power)
-            if step % 3 == 2:
-                moves = np.minimum(reaches, sizes / np.maximum(multiples - 1, 1e-150))
-                moves = np.where(multiples > 1, moves, reaches)
-                gains = terms.summed((sizes + moves) ** 2 - multiples * moves**2 - debits, radius)
-                most = np.linalg.eigvalsh(mean)[-1] * (1 + 1e-9)
-                self.gains = np.fmin(self.gains, gains + most * radius**2)
-                if self.gains[size] < wanted:
-                    break
-            if not effort.spend(cost):
-                break
-        geometry.direction = direction
+        units = shell.active if self.order is None else self.order[shell.active]
+        members = self.regression.rows_of(units)
+        cost = iteration_cost(len(members.rows), len(self.direction))
+        if effort.thorough or effort.can_afford(cost):
+            rows = np.ascontiguousarray(self.regression.others[members.rows])
+            steps, spend = ITERATIONS * (3 if effort.thorough else 1), partial(effort.spend, cost)
+            shell.tighten(rows, members.offsets, self.direction, size, wanted, steps, spend)
 
 
 def iteration_cost(rows: int, width: int) -> float:
@@ -229,46 +159,32 @@ class Trimming:
     """Upper bounds on the fall in a column's residual sum of squares, less the units' debits."""
 
     def __init__(self, geometry: Geometry, column: Floats, debits: Floats) -> None:
-        self.geometry, self.terms = geometry, Gains.of(geometry, column, debits)
-        gross = Gains.of(geometry, column, np.minimum(debits, 0))
-        self.lengths = np.sqrt(gross.summed(gross.sizes**2 - gross.debits, 0.0))
-        share = min(geometry.information.gains[-1], 0.8)
-        self.shells: list[Shell] = []  # the widest first
-        for radius in RADII * (self.lengths[-1] / (1 - np.sqrt(share)) + 1e-100):
-            self.shells.append(Shell(self.terms, radius, self.shells[-1] if self.shells else None))
+        self.geometry, self.terms = geometry, geometry.gains_of(column, debits)
+        lengths = np.sqrt(Shell(geometry.gains_of(column, np.minimum(debits, 0)), 0.0).gains)
+        shares = geometry.information.gains
+        widest = float(lengths[-1] / (1 - np.sqrt(min(shares[-1], 0.8)))) + 1e-100
+        self.shells = [Shell(self.terms, widest)]  # the widest first
+        for radius in RADII:
+            self.shells.append(Shell(self.terms, radius * widest, self.shells[-1]))
         self.rounding = max(1e-9, 1e4 * geometry.regression.noise)
-
-    def _pieces(self, sizes: slice) -> Floats:
-        """Return the maximum of G(R) - R^2 beyond the widest radius, and between each two radii."""
-        radii = np.array([[shell.radius] for shell in self.shells])
-        gains = np.array([shell.gains[sizes] for shell in self.shells]) + self.rounding * radii**2
-        slopes = (gains[:-1] - gains[1:]) / (radii[:-1] - radii[1:])
-        worst = np.clip(slopes / 2, radii[1:], radii[:-1])
-        between = gains[1:] + slopes * (worst - radii[1:]) - worst**2
-        lengths, shares = self.lengths[sizes], self.geometry.information.gains[sizes]
-        share = np.minimum(shares, MOST_SHARE) + self.rounding
-        worst = np.maximum(radii[0], lengths * np.sqrt(share) / np.maximum(1 - share, 1e-9))
-        beyond = (lengths + np.sqrt(share) * worst) ** 2 - worst**2
-        beyond[~((shares < MOST_SHARE) & (share < 1))] = np.inf
-        return np.asarray(np.nan_to_num(np.vstack([beyond, between]), nan=np.inf, posinf=np.inf))
+        self._pieces = Pieces(self.shells, lengths, shares, self.rounding)
 
     def falls(self) -> Floats:
         """Return the bound on the fall from removing at most 0, 1, ... units."""
-        bounds = self._pieces(slice(None)).max(axis=0)
-        return np.minimum.accumulate(bounds[::-1])[::-1]
+        return self._pieces.falls()
 
     def stays_below(self, limit: float, size: int, effort: Effort) -> bool:
         """Try to prove that `size` units' fall is below `limit`, by tightening the worst piece."""
-        information = self.geometry.information
+        geometry, information = self.geometry, self.geometry.information
         for _ in range(MOST_MOVES):
-            pieces = self._pieces(slice(size, size + 1))[:, 0]
-            if pieces[worst := int(np.argmax(pieces))] < limit:
+            worst, height = self._pieces.worst(size)
+            if height < limit:
                 return True
             if not effort.spend(3e4):
                 break
             if not worst and information.gains[size] > 0.7 and size not in information.tried:
-                information.tighten(size, 0.7, effort)
-            elif pieces[0] == np.inf:
+                geometry.tighten(information, size, 0.7, effort)
+            elif not worst and height == np.inf:
                 break
             elif not worst:
                 self.shells.insert(0, Shell(self.terms, 1.4 * self.shells[0].radius))
@@ -277,7 +193,7 @@ class Trimming:
                 shell = max(ends, key=lambda end: end.gains[size] - end.radius**2)
                 wanted = limit + shell.radius**2 - (wide.radius - narrow.radius) ** 2 / 8
                 if shell.gains[size] >= wanted and size not in shell.tried:
-                    shell.tighten(size, wanted, effort)
+                    geometry.tighten(shell, size, wanted, effort)
                 elif shell.gains[size] >= limit + shell.radius**2:
                     break
                 else:

@@ -15,6 +15,7 @@ from casewise.influence.subsets.shared_sets import every_subset
 
 POLL_COST = 6.7e6  # of branch and bound's work between two looks at the clock
 FEW = 10
+LEAST_GROWTH = 0.7  # of the last growth in its work from size to size, which is taken to go on
 
 Outcome = tuple[int, RemovalPath | None]  # a lower bound on the size, and any set of that size
 
@@ -68,9 +69,11 @@ def _by_branching(test: CoefficientTest, sizes: range, effort: Effort) -> Outcom
     origin = 10 * needed + 1e-3
     floor = (origin + needed) * (1 - 1e-10) - 100 * blocks.noise  # a refit judges a near miss
     cost = POLL_COST * max(blocks.offsets[-1] / len(blocks.usable) / 3, 1)  # it counts no rows
+    visits, expected = np.inf, 0.0
     for size in sizes:
-        if size > ONE_AT_A_TIME:
+        if size > ONE_AT_A_TIME or not effort.can_afford(expected):
             return size, None
+        before = effort.work
         proof = BranchAndBound(
             blocks, size, 1, lambda: effort.spend(cost), origin=origin, floor=floor
         )
@@ -80,4 +83,6 @@ def _by_branching(test: CoefficientTest, sizes: range, effort: Effort) -> Outcom
             return size, smaller if smaller.last.reached else None
         if proof.brancher.open_bound > 0:
             return size, None
+        growth, visits = proof.brancher.visited / visits, max(proof.brancher.visited, 1)
+        expected = max(before - effort.work - cost, 0) * LEAST_GROWTH * growth
     return sizes.stop, None

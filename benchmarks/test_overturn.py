@@ -37,3 +37,24 @@ def test_audit(race):
     )
     assert not result.skipped
     np.testing.assert_allclose(result["estimate"], coef[1])
+
+
+def test_audit_with_many_dummies(race):
+    def days(n):
+        rng, day = np.random.default_rng(0), np.arange(n) % 340
+        x, effects = rng.standard_normal(n), rng.standard_normal(340)
+        return x + effects[day] + rng.standard_normal(n), np.column_stack([x, np.eye(340)[day]])
+
+    y, X = days(8000)
+    result, coef = race(
+        "`audit` of one coefficient beside 340 dummies, 8,000 rows",
+        partial(cw.audit, cw.fit_linear(y, X), coefficients="x0"),
+        "One `numpy.linalg.lstsq`",
+        lambda: np.linalg.lstsq(X, y)[0],
+        None,
+        tenth=partial(cw.audit, cw.fit_linear(*days(800)), coefficients="x0"),
+        rounds=2,
+    )
+    kept = np.delete(np.arange(len(y)), result.overturns["x0", "sign"].removed)
+    assert not result.skipped
+    assert np.linalg.lstsq(X[kept], y[kept])[0][0] < 0 < coef[0]

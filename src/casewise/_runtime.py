@@ -99,6 +99,12 @@ def seconds_left() -> float:
     return _deadline.get() - time.monotonic()
 
 
+def check_deadline() -> None:
+    """Raise OutOfTimeError if the deadline has passed. It is for a loop that shows no progress."""
+    if time.monotonic() > _deadline.get():
+        raise OutOfTimeError
+
+
 class Job:
     """The threads and progress line of one public call. Use it in a `with` block."""
 
@@ -153,8 +159,7 @@ class Job:
         self.threads = threads
 
     def report(self, label: str, share: float) -> None:
-        if time.monotonic() > _deadline.get():
-            raise OutOfTimeError
+        check_deadline()
         if self._progress and time.monotonic() >= self._next_drawing:
             self._next_drawing = time.monotonic() + REDRAW_SECONDS
             self._line = f"casewise: {label} {share:4.0%}".ljust(len(self._line))

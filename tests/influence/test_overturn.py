@@ -182,7 +182,7 @@ def test_the_kernels_steps_are_those_of_refits(seed):
     regression = smallest.exact_regression(test).reduced
     costs = np.ones(regression.units, np.intp)
     exchange = Exchange(regression, Goal(1.0, 0.0, lambda most: np.zeros(most + 1), costs), 4)
-    plan = exchange.greedy(10**6)[1]
+    plan = exchange.greedy(*exchange.batches(10**6))[1]
     removed, unit = plan.removed.tolist(), abs(regression.scale)
     for count in range(len(removed)):
         close(plan.path[count, 3], finding.margins([removed[: count + 1]], "sign")[0] / unit, 1e-7)

@@ -47,6 +47,27 @@ CW_CLONES static void cw_pivot(double *restrict z, double *restrict r, double *r
         h[i] += by_h * cross[i] * cross[i];
 }
 
+CW_INLINE ptrdiff_t cw_each_margin(double *restrict out, cw_finding f, const double *restrict z,
+                                   const double *restrict r, const double *restrict h,
+                                   const double *restrict sides, const double *restrict factors,
+                                   ptrdiff_t n, double side, double threshold, int own_error)
+{
+    ptrdiff_t doubtful = 0;
+    f.own_error = own_error;
+#pragma omp simd reduction(+ : doubtful)
+    for (ptrdiff_t i = 0; i < n; i++) {
+        /* The Gram matrix times the pivot has the same margin, and needs no division. */
+        double pivot = 1 - side * h[i], zz = f.zz * pivot - side * z[i] * z[i];
+        double zr = f.zr * pivot - side * z[i] * r[i], rr = f.rr * pivot - side * r[i] * r[i];
+        double margin = cw_margin(&f, zz, zr, rr, threshold * factors[i]);
+        int sound = (pivot > CW_LEAST_PIVOT) & (zz > CW_LEAST_PIVOT * pivot);
+        int moves = sides[i] == side;
+        out[i] = (sound & moves & (margin == margin)) ? margin : INFINITY;
+        doubtful += moves & !sound & (z[i] * z[i] + r[i] * r[i] > 1e-24);
+    }
+    return doubtful;
+}
+
 /* The margin after moving each single row whose `sides` is `side`: 1 removes it, and -1 puts it
    back. Infinite for the others. Returns how many were passed over for lack of precision. */
 CW_CLONES static ptrdiff_t cw_row_margins(double *restrict out, const cw_finding *finding,
@@ -55,31 +76,34 @@ CW_CLONES static ptrdiff_t cw_row_margins(double *restrict out, const cw_finding
                                           const double *restrict factors, ptrdiff_t n, double side,
                                           double threshold)
 {
-    const cw_finding f = *finding;
-    ptrdiff_t doubtful = 0;
-#pragma omp simd reduction(+ : doubtful)
-    for (ptrdiff_t i = 0; i < n; i++) {
-        double pivot = 1 - side * h[i], scale = side / pivot;
-        double zz = f.zz - scale * z[i] * z[i], rr = f.rr - scale * r[i] * r[i];
-        double margin = cw_margin(&f, zz, f.zr - scale * z[i] * r[i], rr, threshold * factors[i]);
-        int sound = (pivot > CW_LEAST_PIVOT) & (zz > CW_LEAST_PIVOT), moves = sides[i] == side;
-        out[i] = (sound & moves & (margin == margin)) ? margin : INFINITY;
-        doubtful += moves & !sound & (z[i] * z[i] + r[i] * r[i] > 1e-24);
-    }
-    return doubtful;
+    if (finding->own_error && threshold != 0)
+        return cw_each_margin(out, *finding, z, r, h, sides, factors, n, side, threshold, 1);
+    return cw_each_margin(out, *finding, z, r, h, sides, factors, n, side, threshold, 0);
 }
 
 /* The first place of the least value, or -1 if none is finite. */
 CW_CLONES static ptrdiff_t cw_least(const double *restrict values, ptrdiff_t n)
 {
-    double least = INFINITY;
-#pragma omp simd reduction(min : least)
-    for (ptrdiff_t i = 0; i < n; i++)
+    double lanes[4 * CW_LANES], least = INFINITY;
+    ptrdiff_t whole = n - n % (4 * CW_LANES), first = n;
+    for (int k = 0; k < 4 * CW_LANES; k++)
+        lanes[k] = INFINITY;
+    for (ptrdiff_t i = 0; i < whole; i += 4 * CW_LANES)
+#pragma omp simd
+        for (int k = 0; k < 4 * CW_LANES; k++)
+            lanes[k] = values[i + k] < lanes[k] ? values[i + k] : lanes[k];
+    for (int k = 0; k < 4 * CW_LANES && whole; k++)
+        least = lanes[k] < least ? lanes[k] : least;
+    for (ptrdiff_t i = whole; i < n; i++)
         least = values[i] < least ? values[i] : least;
-    for (ptrdiff_t i = 0; i < n && least < INFINITY; i++)
-        if (values[i] == least)
-            return i;
-    return -1;
+    if (!(least < INFINITY))
+        return -1;
+    for (int k = 0; k < 4 * CW_LANES && whole; k++) /* only a lane that holds it is searched */
+        for (ptrdiff_t i = k; lanes[k] == least && i < whole && i < first; i += 4 * CW_LANES)
+            first = values[i] == least ? i : first;
+    for (ptrdiff_t i = whole; i < first; i++)
+        first = values[i] == least ? i : first;
+    return first;
 }
 
 #endif

@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 from casewise._types import Floats, Ints
 
 class Remover:
@@ -18,6 +20,7 @@ class Remover:
         lost: int,
         factors: Floats | None,
         error: float,
+        poll: Callable[[], None],
     ) -> None: ...
     @property
     def doubtful(self) -> bool: ...

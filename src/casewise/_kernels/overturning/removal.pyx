@@ -12,6 +12,8 @@ from libc.math cimport INFINITY
 
 from casewise._kernels.common.linalg cimport add_scaled, copy, dot
 
+cdef double POLL_WORK = 2e7  # multiplications
+
 
 cdef extern from "removal.h" nogil:
     const double CW_LEAST_PIVOT
@@ -43,6 +45,8 @@ cdef class Remover:
     The margin is a weighted sum of the estimate and its size, plus thresholds[lost] times the
     error, where `lost` sums the `costs` of the removed units. With `factors`, the error is not the
     model's, but `error` times the factors of the units removed from now on.
+
+    A long search calls `poll` now and then, which may raise an exception to end it.
     """
 
     cdef double[:, ::1] columns, inverse, factors
@@ -52,32 +56,40 @@ cdef class Remover:
     cdef Py_ssize_t[::1] starts
     cdef cw_finding finding
     cdef Py_ssize_t d, rows, units, lost
-    cdef double error
+    cdef double error, move_work, work_since_poll
+    cdef object poll
     cdef bint single
     cdef readonly bint doubtful  # some step lost precision, or was passed over as it would
 
     def __init__(
         self, columns, offsets, sides, levels, loadings, weights, gram, double estimate,
         double signed_weight, double size_weight, thresholds, costs, Py_ssize_t lost, factors,
-        double error,
+        double error, poll,
     ):
+        cdef Py_ssize_t u, size, widest = 0
         self.columns, self.offsets, self.sides, self.costs = columns, offsets, sides, costs
         self.levels, self.loadings, self.weights = levels, loadings, weights
         self.d, self.rows, self.units = len(columns) - 2, columns.shape[1], len(sides)
-        self.thresholds, self.lost, self.error = thresholds, lost, error
+        self.thresholds, self.lost, self.error, self.poll = thresholds, lost, error, poll
         self.finding = cw_finding(
             gram[0, 0], gram[0, 1], gram[1, 1], estimate, signed_weight, size_weight,
             factors is None,
         )
-        unit_factors = np.ones(self.units) if factors is None else factors
-        self.factors = np.array([unit_factors, 1 / unit_factors])
-        sizes = np.diff(offsets)
-        self.single = (sizes == 1).all() and (costs == 1).all()
-        self.starts = np.append(0, np.cumsum(sizes**2))
+        self.factors = (
+            np.ones((2, self.units)) if factors is None else np.array([factors, 1 / factors])
+        )
+        self.starts, self.single = np.zeros(self.units + 1, np.intp), True
+        for u in range(self.units):
+            size = self.offsets[u + 1] - self.offsets[u]
+            self.starts[u + 1], widest = self.starts[u] + size * size, max(widest, size)
+            self.single &= size == 1 and self.costs[u] == 1
+        self.move_work = (self.rows + 2.0 * self.d) * (self.d + 20) + self.starts[self.units]
         self.blocks = np.zeros(self.starts[self.units] + 1)
-        self.inverse = np.eye(self.d + 1)
+        self.inverse = np.zeros((self.d + 1, self.d + 1))
+        for u in range(self.d):
+            self.inverse[u, u] = 1
         self.cross, self.margins = np.empty(self.rows + 1), np.empty(self.units + 1)
-        self.work = np.empty(2 * self.d + 2 + (sizes.max(initial=0) + 2) ** 2)
+        self.work = np.empty(2 * self.d + 2 + (widest + 2) * (widest + 2))
         with nogil:
             self._fill_blocks()
 
@@ -138,14 +150,20 @@ cdef class Remover:
         if not (scale < 1e4 and self.finding.zz > 1e-4 and self.finding.rr > 1e-4):
             self.doubtful = True
 
-    cdef void _move(self, Py_ssize_t u) noexcept nogil:
+    cdef int _move(self, Py_ssize_t u) except -1 nogil:
         cdef double side = self.sides[u]
         cdef Py_ssize_t j
         for j in range(self.offsets[u], self.offsets[u + 1]):
             self._move_row(j, side)
+            self.work_since_poll += self.move_work
+            if self.work_since_poll > POLL_WORK:
+                self.work_since_poll = 0
+                with gil:
+                    self.poll()
         self.sides[u] = -side
         self.lost += <Py_ssize_t>side * self.costs[u]
         self.error *= self.factors[<Py_ssize_t>(side < 0), u]
+        return 0
 
     cdef double _threshold(self, Py_ssize_t lost) noexcept nogil:
         """Return the threshold after losing so many degrees of freedom, or inf if none is left."""

@@ -18,7 +18,6 @@ from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.effort import Effort
 from casewise.influence.overturning.exchange import count_to_reach
 from casewise.influence.overturning.likelihood_bound import why_no_likelihood_bound
-from casewise.influence.overturning.rare_levels import rare_levels
 from casewise.influence.overturning.regression import ALONE, Regression, why_no_regression
 from casewise.influence.overturning.residual_bound import Geometry, Trimming, iteration_cost
 from casewise.influence.overturning.robust_error import Falls, Linear, RobustError
@@ -118,10 +117,8 @@ class Proof:
         More effects can only lower a residual sum of squares, so the bound holds, and may improve.
         """
         regression = self.regression
-        plain_rows = self.test.of_rows and regression.levels is None
-        may_have_rare = plain_rows and regression.hats.max() * size > 0.5
-        if may_have_rare and (levels := rare_levels(self.test, 2 * size)):
-            regression = regression.absorbing(levels)
+        if regression.hats.max() * size > 0.5:
+            regression = regression.absorbing_rare(2 * size)
         tried = -1
         for limit in (ALONE, min(0.45, 2 / size), 0.9 / (size + 1)):
             exact = regression.hats > limit
@@ -129,7 +126,7 @@ class Proof:
             count = int(exact.sum())
             if count > tried and (limit == ALONE or count <= max(len(exact) // 20, 4)):
                 tried = count
-                widened = regression.fitting_exactly(exact).reduced if count else regression
+                widened = regression.fitting_highest(exact) if count else regression
                 yield Geometry(widened, size)
 
     def _attempt(self, geometry: Geometry, known: int) -> int:

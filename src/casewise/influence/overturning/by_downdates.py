@@ -1,15 +1,19 @@
 """The search for least squares, which refits only to confirm what exact downdates have found."""
 
+import time
+
 import numpy as np
 
+from casewise._runtime import OutOfTimeError, seconds_left, stopping_at
 from casewise._types import Floats
 from casewise.core.interface import Model
 from casewise.influence.overturning.coefficient_test import CoefficientTest, Retest
 from casewise.influence.overturning.exchange import Exchange, Goal, Plan
-from casewise.influence.overturning.paths import RemovalPath
+from casewise.influence.overturning.paths import RemovalPath, Shortest
 from casewise.influence.overturning.regression import Regression, regression_of
 
 TRUSTED = 0.85  # of a long plan, where the error's change is known only to first order
+PLANNING = 0.8  # of the time that is left. The rest is for a refit of the best set so far
 
 
 def _goal(test: CoefficientTest, now: Retest, regression: Regression) -> Goal:
@@ -41,19 +45,48 @@ def _along(test: CoefficientTest, model: Model, regression: Regression, plan: Pl
     return np.array([estimates, errors])
 
 
-def search(test: CoefficientTest, first: Regression) -> tuple[RemovalPath, bool]:
+def _plan(
+    test: CoefficientTest, removal: RemovalPath, regression: Regression, shortest: Shortest
+) -> Plan:
+    """Plan the rest of a path. If time runs out, offer the best set so far."""
+    now, room = removal.last, test.most - len(removal.removed)
+    exchange = Exchange(regression, _goal(test, now, regression), room)
+    try:
+        with stopping_at(time.monotonic() + PLANNING * seconds_left()):
+            return exchange.shortest()
+    except OutOfTimeError:
+        if exchange.best is not None:
+            units = now.fitted[1].live[exchange.best].tolist()
+            shortest.offer(RemovalPath.along(test, removal.removed + units))
+        raise
+
+
+def search(
+    test: CoefficientTest, first: Regression, shortest: Shortest
+) -> tuple[RemovalPath, bool]:
     """Return a removal path, and whether to trust it.
 
-    It is trusted if no precision was lost, and each refit agreed with the downdates.
+    It is trusted if no precision was lost, and each refit agreed with the downdates. If time runs
+    out, `shortest` is offered the smallest set that a refit has confirmed.
     """
+    confirmed = Shortest(test)
+    try:
+        return _search(test, first, confirmed)
+    except OutOfTimeError:
+        shortest.offer(confirmed.path)
+        raise
+
+
+def _search(
+    test: CoefficientTest, first: Regression, shortest: Shortest
+) -> tuple[RemovalPath, bool]:
     removal, most = RemovalPath.empty(test), test.most
     regression: Regression | None = first
     (model, left), trusted, share = test.start.fitted, True, TRUSTED
     while regression is not None:
         test.job.report("removing, share of the limit", len(removal.removed) / max(most, 1))
-        now, reduced = removal.last, regression.reduced
-        exchange = Exchange(reduced, _goal(test, now, reduced), most - len(removal.removed))
-        plan = exchange.shortest()
+        reduced = regression.reduced.narrowed
+        plan = _plan(test, removal, reduced, shortest)
         trusted &= not plan.doubtful
         if not len(plan.removed):
             break
@@ -63,6 +96,7 @@ def search(test: CoefficientTest, first: Regression) -> tuple[RemovalPath, bool]
         if outcome.model is None:
             return removal, False
         if outcome.reached and not test.exact_gains and count > 1:
+            shortest.offer(RemovalPath.along(test, removal.removed + units, outcome))
             share /= 2
             continue
         between = _along(test, model, reduced, plan)[:, : count - 1]

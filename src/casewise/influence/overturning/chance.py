@@ -7,10 +7,12 @@ each replicate, so the data's rank is an exact p-value, however good the search 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from casewise._runtime import Job
+from casewise._kernels.overturning.removal import Remover
+from casewise._runtime import Job, check_deadline
 from casewise._types import Bools, Floats, Ints
 from casewise.influence.overturning.exchange import Exchange, Goal, count_to_reach
 from casewise.influence.overturning.regression import Regression
@@ -20,6 +22,7 @@ MOST_ERRORS = 4.0  # a larger estimate is moved only so far, which keeps the sea
 AT_ONCE, CACHED_ENTRIES = 8, 200_000
 MOST_SINGLY = 100  # if more units seem needed, the search takes them in batches
 WHOLE_WORK = 5e5  # the multiplications with which a search looks at every unit, and not at a pool
+NO_UNITS = np.zeros(0, np.intp)
 
 
 def _residuals(regression: Regression, df: int, rng: np.random.Generator) -> Iterator[Floats]:
@@ -32,22 +35,26 @@ def _residuals(regression: Regression, df: int, rng: np.random.Generator) -> Ite
     if levels is not None:
         touched |= levels.loadings > 0
     unseen = df - (int(touched.sum()) - design.shape[1] - (levels.count if levels else 0))
+    all_touched = touched.all()
     while True:
+        check_deadline()
         draws = rng.standard_normal((AT_ONCE, len(design)))
-        if not touched.all():
+        if not all_touched:
             draws *= touched
         draws -= (draws @ design) @ design.T
         if levels is not None:
             draws = levels.taken_off(draws.T).T
-        for resid in draws:
-            yield resid / np.sqrt(resid @ resid + (rng.chisquare(unseen) if unseen > 0 else 0))
+        squares = np.vecdot(draws, draws) + (rng.chisquare(unseen, AT_ONCE) if unseen > 0 else 0)
+        draws /= np.sqrt(squares)[:, None]
+        yield from draws
 
 
 class Crossing:
     """Counts the units that a greedy search removes to move the estimate by `shift`."""
 
     def __init__(self, regression: Regression, shift: float, pilot: Floats) -> None:
-        self.regression, self.most = replace(regression, estimate=shift), regression.units // 2
+        self.regression = replace(regression.narrowed, estimate=shift)
+        self.most = regression.units // 2
         self.pulls = regression.pair[0] / np.maximum(1 - regression.hats, 0.01)
         needed = count_to_reach(regression.by_unit(self.pulls * pilot), shift) or self.most
         few = needed * regression.columns.size < WHOLE_WORK
@@ -58,8 +65,13 @@ class Crossing:
     def __call__(self, residuals: Floats) -> Floats:
         """Search with each row of `residuals`. One that falls short counts more than all units."""
         if self.pool == self.regression.units and not self.in_batches:
-            return self._counts(self._exchange(self.regression), np.zeros(0, np.intp), residuals)
+            return self._counts(*self._of_all, 0, residuals)
         return np.concatenate([self._of_pool(resid) for resid in residuals])
+
+    @cached_property
+    def _of_all(self) -> tuple[Remover, int]:
+        exchange = self._exchange(self.regression)
+        return _remover(exchange, NO_UNITS), exchange.most
 
     def _exchange(self, regression: Regression) -> Exchange:
         return Exchange(regression, self.goal, min(self.most, self.pool))
@@ -71,20 +83,26 @@ class Crossing:
         columns = whole.columns[members.rows]
         columns[:, -1] = resid[members.rows]
         levels = whole.levels and whole.levels.take(members.rows)
-        some = replace(whole, columns=columns, offsets=members.offsets, levels=levels)
+        some = replace(whole, columns=columns, offsets=members.offsets, levels=levels, dummies=None)
         exchange = self._exchange(some)
-        batches = exchange.batches(MOST_SINGLY)[0] if self.in_batches else np.zeros(0, np.intp)
-        return self._counts(exchange, batches, None)
+        batches = exchange.batches(MOST_SINGLY)[0] if self.in_batches else NO_UNITS
+        return self._counts(_remover(exchange, batches), exchange.most, len(batches), None)
 
-    def _counts(self, exchange: Exchange, removed: Ints, residuals: Floats | None) -> Floats:
-        """Go on a unit at a time from the `removed`, with these residuals or else its own."""
-        rest = np.delete(exchange.pool, removed)
-        remover = exchange.remover(removed, rest)
-        assert remover is not None
+    def _counts(
+        self, remover: Remover, most: int, removed: int, residuals: Floats | None
+    ) -> Floats:
+        """Go on singly from so many units up to `most`, with these residuals or else its own."""
         counts = np.empty(1 if residuals is None else len(residuals))
-        remover.crossings(residuals, exchange.most - len(removed), counts)
+        remover.crossings(residuals, most - removed, counts)
         short = self.regression.units - counts / max(self.regression.estimate, 1e-300)
-        return np.where(counts > 0, counts + len(removed), short)
+        return np.where(counts > 0, counts + removed, short)
+
+
+def _remover(exchange: Exchange, removed: Ints) -> Remover:
+    rest = np.delete(exchange.pool, removed) if len(removed) else exchange.pool
+    remover = exchange.remover(removed, rest)
+    assert remover is not None
+    return remover
 
 
 def most_replicates(entries: int) -> int:
@@ -121,7 +139,7 @@ class SequentialTest:
 def chance_p_value(regression: Regression, df: int, rng: np.random.Generator, job: Job) -> float:
     """Return the chance that normal errors need as few units as the data do. Ties count."""
     regression = regression.reduced
-    draws, entries = _residuals(regression, df, rng), regression.columns.size
+    draws, entries = _residuals(regression.narrowed, df, rng), regression.columns.size
     crossing = Crossing(
         regression, min(regression.estimate, MOST_ERRORS / np.sqrt(df)), next(draws)
     )

@@ -181,8 +181,9 @@ class CoefficientTest:
         model = model or self.model
         lost = np.arange(min(most, model.scale.df - 1) + 1)
         dfs = float(model.test_df) - lost.astype(np.float64)
-        nodes = np.geomspace(dfs[-1], dfs[0], 300) if dfs[0] < np.inf else dfs[:1]
-        nodes = np.unique(nodes.round())
+        nodes = dfs[::-1] if dfs[0] < np.inf else dfs[:1]
+        if len(nodes) > 300:
+            nodes = np.unique(np.geomspace(dfs[-1], dfs[0], 300).round())
         critical = np.interp(-1 / dfs, -1 / nodes, self.critical(nodes))
         return np.asarray(critical / np.sqrt(model.scale.divisor - lost))
 

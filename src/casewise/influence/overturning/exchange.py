@@ -1,14 +1,16 @@
 """A small set that reaches a goal in least squares: exact greedy steps, and then swaps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from casewise._kernels.overturning.removal import Remover
+from casewise._runtime import check_deadline
 from casewise._types import Floats, Ints
-from casewise.influence.overturning.regression import Regression
+from casewise.core.triangles import invert_lower
+from casewise.influence.overturning.regression import Levels, Regression
 from casewise.influence.ranks import largest
 
 ONE_AT_A_TIME = 40  # with more than this still to remove, a search in batches takes a quarter
@@ -17,6 +19,7 @@ POOL = 20_000  # units. Of more, only those with the largest first-order gains a
 # The multiplications allowed for all the single steps, and for swaps that find no smaller set.
 STEPS_WORK, SWAPS_WORK = 1e8, 1e7
 TENURES = (3, 8)
+IDENTITY = np.eye(2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,7 @@ class Exchange:
     def __init__(self, regression: Regression, goal: Goal, most: int) -> None:
         self.regression, self.goal, self.most = regression, goal, most
         self.doubtful = False
+        self.best: Ints | None = None  # the smallest set so far that reaches the goal
         self.pool = self._pool()
         if len(self.pool) < regression.units:  # its ranking goes stale
             self.most = min(most, len(self.pool) // 2)
@@ -82,33 +86,51 @@ class Exchange:
         The first `gone` candidates are among the removed. The result is None if the removal leaves
         too little information on some direction.
         """
+        check_deadline()
         regression, goal, levels = self.regression, self.goal, self.regression.levels
-        members, rows = regression.rows_of(candidates), regression.rows_of(removed).rows
-        taken, columns = regression.columns[rows], regression.columns[members.rows]
+        members = regression.rows_of(candidates)
+        columns, levels = regression.columns[members.rows], levels and levels.take(members.rows)
+        if (fit := self._without(removed, columns, levels)) is None:
+            return None
+        whitened, weights, gram = fit
+        codes, loadings = (levels.codes, levels.loadings) if levels else (None, None)
+        sides = np.ones(len(candidates))
+        sides[:gone] = -1
+        factors = None if goal.factors is None else goal.factors[candidates]
+        return Remover(
+            whitened, members.offsets, sides, codes, loadings, weights, gram, regression.estimate,
+            goal.signed_weight, goal.size_weight, self.thresholds, goal.costs[candidates],
+            int(goal.costs[removed].sum()), factors,
+            1.0 if goal.factors is None else float(goal.factors[removed].prod()), check_deadline,
+        )  # fmt: skip
+
+    def _without(
+        self, removed: Ints, columns: Floats, levels: Levels | None
+    ) -> tuple[Floats, Floats | None, Floats] | None:
+        """Whiten some rows, which have these `levels`, at the fit without the `removed` units.
+
+        Returns their transpose, what is left of each level, and the Gram matrix of z and r.
+        """
+        regression, weights = self.regression, None
+        if not len(removed):
+            return columns.T.copy(), np.ones(max(levels.count, 1)) if levels else None, IDENTITY
+        rows = regression.rows_of(removed).rows
+        taken = regression.columns[rows]
         gram = np.eye(taken.shape[1]) - taken.T @ taken
-        codes = loadings = weights = None
-        if levels is not None:
-            codes, loadings = levels.codes[members.rows], levels.loadings[members.rows]
-            weights = 1 - levels.take(rows).sums(levels.loadings[rows])
+        if levels is not None and regression.levels is not None:
+            gone = regression.levels.take(rows)
+            weights = 1 - gone.sums(gone.loadings)
             if weights.min() < 1e-6:
                 return None
-            sums = levels.take(rows).sums(taken)
+            sums = gone.sums(taken)
             gram -= sums.T @ (sums / weights[:, None])
-            columns += (loadings / weights[codes])[:, None] * sums[codes]
+            columns += (levels.loadings / weights[levels.codes])[:, None] * sums[levels.codes]
         lower, failed = linalg.lapack.dpotrf(gram, lower=True)
         if failed or lower.diagonal().min() < 1e-3:
             return None
         pair = lower[-2:, -2:].copy()
-        lower[-2:, -2:] = np.eye(2)
-        sides = np.where(np.arange(len(candidates)) < gone, -1.0, 1.0)
-        factors = None if goal.factors is None else goal.factors[candidates]
-        return Remover(
-            linalg.lapack.dtrtri(lower, lower=True)[0] @ columns.T, members.offsets, sides, codes,
-            loadings, weights, pair @ pair.T, regression.estimate, goal.signed_weight,
-            goal.size_weight, self.thresholds, goal.costs[candidates],
-            int(goal.costs[removed].sum()), factors,
-            1.0 if goal.factors is None else float(goal.factors[removed].prod()),
-        )  # fmt: skip
+        lower[-2:, -2:] = IDENTITY
+        return invert_lower(lower) @ columns.T, weights, pair @ pair.T
 
     def _steps(self, removed: Ints, candidates: Ints) -> Plan:
         """Take greedy steps from the fit without the `removed`, and return the further units."""
@@ -147,27 +169,36 @@ class Exchange:
             removed, remover = more, after
         return removed, gains, needed
 
-    def greedy(self, at_once: int) -> tuple[Ints, Plan]:
-        """Return the units removed in batches, and then the plan of single steps."""
-        removed, gains, needed = self.batches(at_once)
+    def greedy(self, removed: Ints, gains: Floats, needed: int) -> tuple[Ints, Plan]:
+        """Go on from `batches`. Return all the units removed, and the plan of the single steps."""
         room = max(int(STEPS_WORK / (max(needed, 1) * self._width())), 3 * needed, 50)
         shortlist = np.sort(self.pool[largest(gains, min(room, int(np.isfinite(gains).sum())))])
-        return removed, self._steps(removed, shortlist)
+        steps = self._steps(removed, shortlist)
+        removed = np.append(removed, steps.removed)
+        return self._noted(removed) if steps.reached else removed, steps
 
-    def _swapped(self, removed: Ints, tenure: int) -> Ints:
-        """Try swaps to shrink a set that reaches the goal. The result is never larger."""
-        remover = self.remover(removed, others := np.setdiff1d(self.pool, removed, True))
-        if remover is None or not len(others):
-            return removed
+    def _noted(self, removed: Ints) -> Ints:
+        if self.best is None or len(removed) < len(self.best):
+            self.best = removed
+        return removed
+
+    def _swapped(self, removed: Ints) -> Iterator[Ints]:
+        """Try swaps to shrink a set that reaches the goal. No set that it yields is larger."""
+        others = np.delete(self.pool, self.pool.searchsorted(removed))
+        if not len(others) or (remover := self.remover(removed, others)) is None:
+            yield removed
+            return
         loose, fixed = removed[-MOST_SINGLE_STEPS // 4 :], removed[: -MOST_SINGLE_STEPS // 4]
         room = max(int(SWAPS_WORK / (100 * self._width())), len(loose))
         candidates = np.append(loose, others[largest(-remover.margins_without(), room)])
-        remover = self.remover(removed, candidates, len(loose))
-        assert remover is not None
-        sides = np.where(np.arange(len(candidates)) < len(loose), -1.0, 1.0)
-        patience = SWAPS_WORK / (2 * len(candidates) * self._width())
-        remover.exchange(int(np.clip(patience, 10, 5 * len(loose))), min(tenure, len(loose)), sides)
-        return np.append(fixed, candidates[sides < 0])
+        affordable = SWAPS_WORK / (2 * len(candidates) * self._width())
+        patience = int(min(max(affordable, 10), 5 * len(loose)))
+        for tenure in dict.fromkeys(min(tenure, len(loose)) for tenure in TENURES):
+            remover = self.remover(removed, candidates, len(loose))
+            assert remover is not None
+            sides = np.where(np.arange(len(candidates)) < len(loose), -1.0, 1.0)
+            remover.exchange(patience, tenure, sides)
+            yield self._noted(np.append(fixed, candidates[sides < 0]))
 
     def in_order(self, removed: Ints) -> Plan:
         """Order a set so that each unit is the one that helps most, among the next so many."""
@@ -185,16 +216,18 @@ class Exchange:
 
         It may miss the goal, if `most` or the shortlist is spent.
         """
-        batches, steps = self.greedy(MOST_SINGLE_STEPS)
-        first = self.in_order(np.append(batches, steps.removed)) if len(batches) else steps
-        if len(first.removed) < 2:
+        # Batches soon give some set, and sometimes get past a dead end of the single steps.
+        batches, starts = self.batches(ONE_AT_A_TIME), []
+        if len(batches[0]):
+            removed, steps = self.greedy(*batches)
+            starts += [removed] * steps.reached
+            batches = self.batches(MOST_SINGLE_STEPS)
+        removed, steps = self.greedy(*batches)
+        first = self.in_order(removed) if len(batches[0]) else steps
+        if len(first.removed) < 2 + first.reached:  # no single unit does better than the first
             return first
-        starts = [first.removed] if first.reached else []
-        # Batches sometimes get past a dead end of the single steps.
-        batches, steps = self.greedy(ONE_AT_A_TIME)
-        if len(batches) and steps.reached:
-            starts.append(np.append(batches, steps.removed))
-        sets = [self._swapped(start, tenure) for start in starts for tenure in TENURES]
+        starts = [first.removed] * first.reached + starts
+        sets = [removed for start in starts for removed in self._swapped(start)]
         for removed in sorted(sets, key=len):
             if first.reached and len(removed) >= len(first.removed):
                 break

@@ -1,43 +1,61 @@
-"""Dummies with so few rows that a set could remove them all, which the bound treats as levels."""
+"""A design's dummies, which the search and the bound can treat as the levels of a factor."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from casewise._types import Bools
-from casewise.core.perturbations import root_weights
-from casewise.influence.overturning.coefficient_test import CoefficientTest
-from casewise.influence.overturning.regression import Levels
+from casewise._runtime import BATCH_COST, check_deadline, chunks
+from casewise._types import Floats, Ints
 
 MOST_SPLITS = 3  # a dummy may cut so many of the levels so far, each at the price of an effect
 
 
-def _supports(test: CoefficientTest) -> list[Bools]:
-    """Mark the nonzero rows of each other column, and the rows of each factor's base level."""
-    model, kept = test.model, test.model.coordinates.kept
-    rows, index = model.operator.score_rows(test.members, test.job)
-    to_design = np.linalg.pinv(model.coordinates.to_coef()[kept], rtol=0)
-    supports: list[Bools] = []
-    run = np.zeros(len(index), bool)
-    weights = test.target.at(np.zeros(test.count), None)[1]
-    for column in to_design.T[weights[kept] == 0]:
-        sizes = np.abs(rows[:, :-1] @ column)[index]
-        supports.append(support := sizes > 1e-9 * sizes.max())
-        if (run & support).any():
-            supports.append(~run)
-            run = support
-        else:
-            run = run | support
-    return [*supports, ~run]
+@dataclass(frozen=True, eq=False)
+class Dummies:
+    """Guesses which rows share an effect. A poor guess can weaken a bound, but not falsify it."""
 
+    design: Floats  # orthonormal, with z last
+    to_coef: Floats  # from the coefficients of that design to the model's
+    roots: Floats  # of the rows' weights
 
-def rare_levels(test: CoefficientTest, most_rows: int) -> Levels | None:
-    """Guess the rare levels. A poor guess weakens the bound, but never makes it wrong."""
-    rows = test.members.rows
-    if len(rows) < test.model.scale.rows:
-        return None
-    codes, count = np.full(len(rows), -1, np.intp), 0
-    supports = [(size, mask) for mask in _supports(test) if 0 < (size := mask.sum()) <= most_rows]
-    for size, mask in sorted(supports, key=lambda pair: pair[0]):
-        met, places = np.unique(codes[mask], return_inverse=True)
-        if len(met) <= MOST_SPLITS + 1 and (size < len(rows) / 3 or (len(met) == 1 and count)):
-            codes[mask], count = count + places, count + len(met)
-    return Levels.of(codes, root_weights(test.model.sample)[rows]) if count else None
+    @cached_property
+    def _supports(self) -> list[Ints]:
+        """The nonzero rows of each column that z leaves out, and of each factor's base level."""
+        columns = np.linalg.pinv(self.to_coef, rtol=0).T
+        columns = columns[np.abs(columns[:, -1]) <= 1e-9 * np.linalg.norm(columns, axis=1)]
+        supports, run = [], np.zeros(len(self.design), bool)
+        for some in chunks(len(columns), int(min(BATCH_COST / self.design.size, 32)) + 1):
+            check_deadline()
+            sizes = np.abs(columns[some] @ self.design.T)
+            for support in sizes > 1e-9 * sizes.max(axis=1)[:, None]:
+                supports.append(support)
+                if (run & support).any():
+                    supports.append(~run)
+                    run = support
+                else:
+                    run = run | support
+        partial = (mask for mask in [*supports, ~run] if mask.any() and not mask.all())
+        return sorted(map(np.flatnonzero, partial), key=len)
+
+    def count(self, most_rows: int) -> int:
+        """Count the dummies that have at most so many rows."""
+        return sum(len(rows) <= most_rows for rows in self._supports)
+
+    def rarest(self, count: int) -> Ints:
+        """Return the levels that so many of the rarest dummies make, or -1 for a row in none."""
+        codes, levels = np.full(len(self.design), -1, np.intp), 0
+        for rows in self._supports[:count]:
+            met, places = np.unique(codes[rows], return_inverse=True)
+            is_small = len(rows) < len(codes) / 3
+            if len(met) <= MOST_SPLITS + 1 and (is_small or (len(met) == 1 and levels)):
+                codes[rows], levels = levels + places, levels + len(met)
+        return codes
+
+    def disjoint(self) -> Ints:
+        """Return the levels of the rarest dummies that share no row, or -1 for a row in none."""
+        codes = np.full(len(self.design), -1, np.intp)
+        for level, rows in enumerate(self._supports):
+            if codes[rows].max() < 0:
+                codes[rows] = level
+        return codes

@@ -1,5 +1,6 @@
 """One coefficient of a least-squares fit, with the other columns partialled out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,16 +8,19 @@ import numpy as np
 from scipy import linalg, sparse
 
 from casewise._grouping import Members, members_of, offsets_of
-from casewise._runtime import Job
+from casewise._runtime import BATCH_COST, Job, check_deadline, chunks
 from casewise._types import Bools, Floats, Ints
 from casewise.core.capabilities import Capability
 from casewise.core.interface import Model
 from casewise.core.perturbations import root_weights
 from casewise.core.triangles import triangle
+from casewise.influence.overturning.rare_levels import Dummies
 from casewise.influence.units import stacks_by_size
 
 ALONE = 1 - 1e-9  # a row with more leverage than this alone informs a direction
 MOST_WORK = 1e10  # the rows times the squared columns, with shared effects among those
+WIDE = 30  # with so many other columns, it pays to look for dummies among them
+MOST_CACHED = 1e7  # entries, of the regressions with more effects that one regression keeps
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +73,7 @@ class Regression:
     estimate: float
     scale: float  # of the coefficient, with its sign, for each unit of `estimate`
     noise: float  # the rounding error in the columns
+    dummies: Dummies | None = None  # only of single rows without levels
 
     @property
     def others(self) -> Floats:
@@ -80,7 +85,8 @@ class Regression:
 
     @cached_property
     def single_rows(self) -> bool:
-        return bool(self.offsets[-1] == self.units and (np.diff(self.offsets) == 1).all())
+        offsets = self.offsets
+        return bool(offsets[-1] == self.units and (offsets[1:] - offsets[:-1] == 1).all())
 
     @cached_property
     def hats(self) -> Floats:
@@ -106,12 +112,13 @@ class Regression:
         columns = levels.taken_off(levels.taken_off(self.columns))
         basis = columns[:, :-2]
         for cut in (100 * self.noise, 0.5) if basis.size else ():
+            check_deadline()
             _, values, right = np.linalg.svd(triangle(basis))
             basis = levels.taken_off(basis @ (right[values > cut].T / values[values > cut]))
             if not basis.size:
                 break
         pair = columns[:, -2:] - basis @ (basis.T @ columns[:, -2:])
-        return replace(self, columns=np.hstack([basis, pair]), levels=levels)
+        return replace(self, columns=np.hstack([basis, pair]), levels=levels, dummies=None)
 
     def fitting_exactly(self, rows: Bools) -> "Regression":
         """Give each of these rows its own effect, which makes the row zero."""
@@ -121,16 +128,70 @@ class Regression:
         return widened if self.levels else replace(widened, levels=None)
 
     @cached_property
+    def _widened(self) -> dict[tuple[str, int], "Regression"]:
+        return {}
+
+    def _cached(self, kind: str, count: int, make: Callable[[], "Regression"]) -> "Regression":
+        """Share a regression with more effects between the sizes and the goals of the proofs."""
+        if (kind, count) not in self._widened:
+            widened = make()
+            if sum(each.columns.size for each in (widened, *self._widened.values())) > MOST_CACHED:
+                return widened
+            self._widened[kind, count] = widened
+        return self._widened[kind, count]
+
+    def fitting_highest(self, rows: Bools) -> "Regression":
+        """Fit these rows exactly, and reduce. They must be the units' rows of highest leverage."""
+        count = int(rows.sum())
+        return self._cached("rows", count, lambda: self.fitting_exactly(rows).reduced)
+
+    def absorbing_rare(self, most_rows: int) -> "Regression":
+        """Absorb the dummies with so few rows that a set could remove them all."""
+        dummies = self.dummies
+        if dummies is None or not (count := dummies.count(most_rows)):
+            return self
+        if (codes := dummies.rarest(count)).max() < 0:
+            return self
+        return self._cached("rare", count, lambda: self.absorbing(Levels.of(codes, dummies.roots)))
+
+    @property
+    def narrowed(self) -> "Regression":
+        """The same rows, with the dummies of a wide regression as levels, which cost far less."""
+        return self._narrowed or self
+
+    @cached_property
+    def _narrowed(self) -> "Regression | None":
+        if self.dummies is None or self.others.shape[1] < WIDE:
+            return None
+        codes, roots = self.dummies.disjoint(), self.dummies.roots
+        guess, tolerance = Levels.of(codes, roots), max(100 * self.noise, 1e-13)
+        sums = guess.sums(self.columns)
+        spanned = np.abs(np.vecdot(sums, sums) - 1) + np.abs(sums[:, -2:]).sum(axis=1) < tolerance
+        if spanned.sum() < self.others.shape[1] / 3:
+            return None
+        check_deadline()
+        levels = Levels.of(np.where(spanned[guess.codes], codes, -1), roots)
+        rest = self.others @ linalg.qr(sums[spanned, :-2].T)[0][:, levels.count :]
+        columns = np.hstack([rest, self.columns[:, -2:]])
+        return replace(self, columns=columns, levels=levels, dummies=None)
+
+    @property
     def reduced(self) -> "Regression":
         """The same regression, with each unit rotated into few rows, orthogonal in `others`."""
-        if self.single_rows:
-            return self
+        return self if self.single_rows else self._reduced
+
+    @cached_property
+    def _reduced(self) -> "Regression":
         sizes, width = np.diff(self.offsets), self.columns.shape[1]
         ends = offsets_of(np.minimum(sizes, width - 2) + 2)
         columns = np.zeros((ends[-1], width))
         for chosen, places in stacks_by_size(self.offsets):
-            block = _rotated(self.columns[places], self.noise)
-            columns[ends[chosen, None] + np.arange(block.shape[1])] = block
+            size = places.shape[1]
+            cost = 1e4 + 3 * size * width * (min(size, width) + 10)
+            for some in chunks(len(chosen), int(BATCH_COST / cost) + 1):
+                check_deadline()
+                block = _rotated(self.columns[places[some]], self.noise)
+                columns[ends[chosen[some], None] + np.arange(block.shape[1])] = block
         kept = np.abs(columns).max(axis=1) > self.noise
         kept[ends[:-1]] = True
         columns = np.vstack([columns[kept], self.columns[self.offsets[-1] :]])
@@ -144,7 +205,10 @@ class Regression:
 
 
 def _rotated(blocks: Floats, noise: float) -> Floats:
-    left, values, _ = np.linalg.svd(blocks[:, :, :-2], full_matrices=False)
+    others = blocks[:, :, :-2]
+    if others.shape[2] > 2 * others.shape[1]:  # a triangle has the same left vectors
+        others = np.asarray(np.linalg.qr(others.mT, mode="r")).mT
+    left, values, _ = np.linalg.svd(others, full_matrices=False)
     left *= (values > noise)[:, None]
     spanned, rest = left.mT @ blocks, np.zeros((len(blocks), 2, blocks.shape[2]))
     upper = np.asarray(np.linalg.qr(blocks[:, :, -2:] - left @ spanned[:, :, -2:], mode="r"))
@@ -190,15 +254,20 @@ def regression_of(model: Model, members: Members, position: int, job: Job) -> Re
         if codes is not None:
             levels = Levels.of(codes[members.rows], root_weights(model.sample)[members.rows])
     axis = np.append(sign * direction / length, np.zeros(wide.scale.rank - len(direction)))
-    rotation = linalg.block_diag(np.column_stack([linalg.null_space(axis[None]), axis]), np.eye(1))
+    rotation = np.eye(len(axis) + 1)
+    rotation[:-1, :-2], rotation[:-1, -2] = np.linalg.svd(axis[None])[2][1:].T, axis
     rows, index = wide.operator.score_rows(members, job)
     in_order = len(index) == len(rows) and bool((index[1:] > index[:-1]).all())
-    columns = (rows if in_order else rows[index]) @ rotation
+    columns, dummies = np.empty((len(index), len(rotation))), None
+    for batch in job.batches("partialling", len(index), 1 + rotation.size / 10):
+        np.matmul(rows[batch if in_order else index[batch]], rotation, out=columns[batch])
     if len(index) < model.scale.rows:
         assert wide.whitened is not None
         in_no_unit = wide.whitened.other_rows(members.rows, rotation, job)
         columns = np.vstack([columns, triangle(in_no_unit)])
+    elif wide is model and levels is None and len(members) == len(columns):
+        to_coef = model.coordinates.to_coef()[model.coordinates.kept] @ rotation[:-1, :-1]
+        dummies = Dummies(columns[:, :-1], to_coef, root_weights(model.sample)[members.rows])
     scale = sign * length * model.coordinates.resid_norm
-    return Regression(
-        columns, members.offsets, levels, float(estimate / scale), scale, model.operator.noise
-    )
+    shift, noise = float(estimate / scale), model.operator.noise
+    return Regression(columns, members.offsets, levels, shift, scale, noise, dummies)

@@ -134,7 +134,9 @@ class Geometry:
         if len(least_gains) > most:
             least_gains.partition(-most)
             floor = max(least_gains[-most], 0.0)
-        slopes = levels and partial(levels.slopes, levels.of_column(column[:count], debits[:count]))
+        slopes = None
+        if levels is not None:
+            slopes = partial(levels.slopes, levels.of_column(column[:count], debits[:count]))
         return Gains(sizes, debits, self.reaches, most, floor, count, slopes)
 
     def tighten(self, shell: Shell, size: int, wanted: float, effort: Effort) -> None:

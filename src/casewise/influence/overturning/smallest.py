@@ -72,7 +72,7 @@ def _search(
         elif cheap and _takes_much_information(test, path):
             _by_refits(test, Pace.STEPWISE, shortest)
         return
-    path, trusted = by_downdates.search(test, regression)
+    path, trusted = by_downdates.search(test, regression, shortest)
     if trusted and (test.exact_gains or not cheap):
         shortest.offer(path)
         return

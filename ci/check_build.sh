@@ -6,7 +6,7 @@ cd "$(dirname "$0")/.."
 kind=$1
 shift
 environment=.venv-$kind
-export OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive CASEWISE_OTHER_BUILD=1
+export OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 install() { ci/install.sh "$environment" -r ci/test_requirements.txt "$@"; }
 case $kind in
 plain) # for another compiler or Python, named by CC and PYTHON

@@ -36,6 +36,7 @@ BATCHES = {
     **dict.fromkeys(("mixed-ml", "exchangeable"), lambda r, fit: (r.y, X(r), r.g)),
     **dict.fromkeys(("ar1", "unstructured"), with_times),
     **dict.fromkeys(("growth", "growth-known"), plain(WIDE)),
+    "no copy": lambda r, fit: {"y": r.y, "X": X(r)},
     "weighted": lambda r, fit: {"y": r.y, "X": X(r), "weights": r.w, "offset": r["shift"]},
     "poisson": plain("count"),
     "logistic": plain("yes"),

@@ -76,10 +76,9 @@ def _estimable_lines(audit: Audit) -> list[int] | None:
     remainders = [
         rest for unit, rest in solved.remainders.items() if rest.lost.size and spare_rows[unit] > 0
     ]
+    spans = [audit.span(line) for line in range(audit.lines.leading)]
     lines = [
-        line
-        for line in range(audit.lines.leading)
-        if all(rest.keeps(audit.span(line)) for rest in remainders)
+        line for line, span in enumerate(spans) if all(rest.keeps(span) for rest in remainders)
     ]
     return lines if remainders and lines else None
 

@@ -64,9 +64,11 @@ def search(test: CoefficientTest, regression: Regression | None, careful: bool =
 def _search(
     test: CoefficientTest, regression: Regression | None, careful: bool, shortest: Shortest
 ) -> None:
-    cheap = REFIT_BUDGET / test.refit_cost > by_refits.SHORTLIST * ONE_AT_A_TIME
+    steps = REFIT_BUDGET / test.refit_cost / by_refits.SHORTLIST  # that a careful search can afford
+    cheap = steps > ONE_AT_A_TIME
     if regression is None:
         path = _by_refits(test, Pace.QUICK, shortest)
+        cheap |= steps > len(path.removed)
         if cheap and careful:
             _by_refits(test, Pace.CAREFUL, shortest)
         elif cheap and _takes_much_information(test, path):

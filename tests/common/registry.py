@@ -164,9 +164,17 @@ UNTIED = (3, 4)  # the two rows of an absorbed level would have one distance
 SEVERAL = "Linear mixed, several terms"
 OTHERS_ON_DASK = "GLM or linear mixed, on Dask"
 
+
+def copied_later(r):
+    """A fit with copy=False, once it has made its copy. `test_no_copy.py` has the time before."""
+    fit = cw.fit_linear(r.y, X(r), copy=False)
+    assert fit._model.rows.size
+    return fit
+
+
 BUILT_IN = [
     Entry("linear", LINEAR, lambda r: cw.fit_linear(r.y, X(r)), ordinary),
-    Entry("no copy", LINEAR, lambda r: cw.fit_linear(r.y, X(r), copy=False), ordinary),
+    Entry("no copy", LINEAR, copied_later, ordinary),
     Entry(
         "weighted",
         LINEAR,

@@ -191,6 +191,23 @@ def test_the_public_answer_brackets_the_smallest_set(seeds):
                 assert not finding.margins([result.removed.tolist()], goal)[0] > 1e-7
 
 
+@pytest.mark.parametrize(
+    ("family", "formula", "variance"),
+    [
+        ("binomial", "cbind(k, 8 - k) ~ x", 1 / 6 + 1 / 18 + 2 / 12),
+        ("poisson", "k ~ x", 1 / 6 + 1 / 12),
+    ],
+)
+def test_a_fit_that_meets_every_row_keeps_its_errors(family, formula, variance):
+    """A log odds ratio or rate ratio has the sum of one over its counts for a variance."""
+    with pytest.warns(cw.FitWarning, match="perfect"):
+        fit = cw.fit(formula, {"k": [2, 4] * 3, "x": [0, 1] * 3}, family=family)
+    errors = [fit.se[1], fit.cov[1, 1] ** 0.5, cw.estimate(fit, "x")["se"][0]]
+    spoilt = cw.fit(formula, {"k": [2, 4] * 3 + [7], "x": [0, 1] * 3 + [0]}, family=family)
+    errors.append(coefficient_test(spoilt, None, "significance", "x").without([6]).se)
+    np.testing.assert_allclose(errors, variance**0.5, 1e-9)
+
+
 def large(family, t=4.5, n=50_000):
     rng = np.random.default_rng(1)
     X = np.column_stack([np.ones(n), rng.standard_normal((n, 3))])

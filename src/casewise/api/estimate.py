@@ -84,11 +84,11 @@ def estimate_columns(
     values, gradients = map(
         np.array, zip(*(t.at(coefficients_of(fit), None) for t in targets), strict=True)
     )
-    roots = gradients @ np.nan_to_num(model.coordinates.to_coef()) * model.coordinates.resid_norm
+    roots = gradients @ np.nan_to_num(model.coordinates.to_coef())
     if sandwich is not None:
-        roots = roots @ sandwich.root
+        roots = roots * model.coordinates.resid_norm @ sandwich.root
     else:
-        root = model.covariance_root
+        root, roots = model.covariance_root, roots * model.step_length
         roots = (roots if root is None else roots @ root) / np.sqrt(model.scale.divisor)
     errors = np.hypot.reduce(roots, axis=1, initial=0)
     stated = fit.se  # which a coefficient keeps to the last digit

@@ -200,7 +200,7 @@ def _error_root(model: BaseModel) -> Floats:
 def standard_errors(model: BaseModel) -> Floats:
     """Return the model's standard errors, without squaring, which could overflow or vanish."""
     lengths = np.hypot.reduce(_error_root(model), axis=1, initial=0)
-    return np.asarray(lengths * (model.coordinates.resid_norm / np.sqrt(model.scale.divisor)))
+    return np.asarray(lengths * (model.step_length / np.sqrt(model.scale.divisor)))
 
 
 def _sandwich_root(model: BaseModel, sandwich: Sandwich) -> Floats:
@@ -257,7 +257,7 @@ def with_vcov(fit: AnyFit, vcov: Vcov | None, job: Job) -> AnyFit:
 
 
 def covariance(model: BaseModel) -> Floats:
-    root = _error_root(model) * model.coordinates.resid_norm
+    root = _error_root(model) * model.step_length
     with np.errstate(over="ignore"):
         return np.asarray(root @ root.T / model.scale.divisor)
 

@@ -148,6 +148,14 @@ class BaseModel(Stored):
         return self.scale.rows
 
     @property
+    def step_length(self) -> float:
+        """What a step of 1 stands for in the model's own errors.
+
+        A known dispersion still gives errors in a perfect fit, whose divisor is then 1.
+        """
+        return self.coordinates.resid_norm or float(self.scale.known is not None)
+
+    @property
     def test_df(self) -> float:
         return np.inf if self.has_clusters or self.scale.known else self.scale.df
 

@@ -55,7 +55,8 @@ class WaldTest:
             if sandwich.lost[position]:
                 return None
             variance, df = float(((axis @ sandwich.root) ** 2).sum()), sandwich.df
-        return float(length * model.coordinates.resid_norm * np.sqrt(variance)), df
+        step = model.step_length if self.vcov is None else model.coordinates.resid_norm
+        return float(length * step * np.sqrt(variance)), df
 
     def columns(self, estimates: Floats, errors: Floats, dfs: Floats) -> dict[str, Floats]:
         """Add the intervals and the p-values to these estimates."""

@@ -160,7 +160,9 @@ cdef double tail_on_parabola(
         even += values[j]
         odd += values[j + 1]
     tail = 1 - even - odd
-    return min(tail, 1.0) if tail > LEAST_FIXED_TAIL and fabs(even - odd) < AGREEMENT * tail else NAN
+    if tail > LEAST_FIXED_TAIL and fabs(even - odd) < AGREEMENT * tail:
+        return min(tail, 1.0)
+    return NAN
 
 
 cdef double upper_tail(
@@ -180,7 +182,9 @@ cdef double upper_tail(
     if x == INFINITY or (x >= weights[0] and not added):
         return 0
     if parabolas != NULL and m <= MOST_FIXED_WEIGHTS:
-        integral = tail_on_parabola(parabolas + m, weights, m, 0 if added else x, 2 / (x * (df - m)))
+        integral = tail_on_parabola(
+            parabolas + m, weights, m, 0 if added else x, 2 / (x * (df - m))
+        )
         if integral == integral:
             return integral
     form = QuadraticForm(work, m, -x / weights[0], (df - m) / 2.0)

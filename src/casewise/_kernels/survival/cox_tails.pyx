@@ -209,7 +209,9 @@ cdef class Outcomes:
         cdef double along = dot(row.score, row.noise, p), gap_along = dot(row.gap, row.noise, p)
         cdef double drift = (exposure * early)**2 * gap / 12
         add_chance(row, chance * failing, event, along + to_event * gap_along, drift + scatter, 0)
-        add_chance(row, chance * (1 - failing), censored, along + to_censoring * gap_along, drift, 0)
+        add_chance(
+            row, chance * (1 - failing), censored, along + to_censoring * gap_along, drift, 0
+        )
         row.reached *= left
         return True
 

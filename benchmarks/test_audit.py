@@ -41,13 +41,13 @@ MODELS = {
         partial(cw.fit, CONTRACEPTION, family="binomial"),
         contraception(), tenfold(contraception(), "district"),
     ),
-    "InstEval": lambda: (partial(cw.fit, RATINGS, reml=False), ratings(), ratings()[:7342]),
+    "InstEval": lambda: (partial(cw.fit, RATINGS, reml=False), ratings(), tenfold(ratings(), "s")),
 }  # fmt: skip
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_audit_beside_the_fit(race, name):
-    fit_to, data, other = MODELS[name]()
+    fit_to, data, more = MODELS[name]()
     fit = fit_to(data)
     count = len(fit.names) - ("Intercept" in fit.names)
     result, _ = race(
@@ -56,7 +56,7 @@ def test_audit_beside_the_fit(race, name):
         f"`cw.fit`, once for each of {count} coefficients" if count > 1 else "`cw.fit`, once",
         partial(fit_to, data),
         0.05,
-        **{"tenfold" if len(other) > len(data) else "tenth": partial(cw.audit, fit_to(other))},
+        tenfold=partial(cw.audit, fit_to(more)),
         share=1 / count,
         rounds=3,
         peer_rounds=7,

@@ -75,7 +75,7 @@ def test_a_refit_beside_a_fresh_fit(race, name):
         return partial(model.fit_without, np.flatnonzero(gone), np.eye(model.scale.rank), Job())
 
     ours, theirs = race(
-        f"Mixed fit without three of {name}'s clusters, from the full fit",
+        f"Mixed fit without three of {name}'s clusters, as `overturn` does",
         refit(data),
         "`cw.fit` on the other rows",
         partial(cw.fit, formula, data[~gone], family=family),

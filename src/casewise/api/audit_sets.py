@@ -13,7 +13,7 @@ from casewise._text import counted
 from casewise.api.audit_state import OUT_OF_TIME, Audit, Skipped
 from casewise.core import capabilities
 from casewise.core.fit import model_of
-from casewise.core.targets import LinearTarget
+from casewise.core.targets import LinearTarget, in_narrowest_model
 from casewise.influence.leave_one_out import without_each
 from casewise.influence.overturning import smallest
 from casewise.influence.overturning.api import result_of
@@ -38,7 +38,7 @@ class SetSteps:
         self.audit = audit
         self._to_simulate: list[int] = []
         self._latest: tuple[int, CoefficientTest] | None = None
-        self._quick_refits: dict[Units, QuickRefits] = {}
+        self._quick_refits: dict[tuple[Units, int], QuickRefits] = {}
 
     def overturn(self, line: int) -> None:
         audit = self.audit
@@ -46,7 +46,7 @@ class SetSteps:
 
         @cache
         def regression() -> Regression | None:
-            model, place = audit.widened(line)
+            model, place = in_narrowest_model(model_of(audit.fit), target, audit.wald.null_value)
             return regression_of(model, audit.units.whole(), place, audit.job)
 
         def record(goal: str, result: OverturnResult) -> None:
@@ -124,7 +124,8 @@ class SetSteps:
                 )
             except InputError:
                 raise Skipped("it has no robust error") from None
-            test.quick_refits = self._quick_refits.setdefault(units, test.quick_refits)
+            key = units, test.model.scale.rank  # a line may have a narrower model than the fit's
+            test.quick_refits = self._quick_refits.setdefault(key, test.quick_refits)
             self._latest = line, test
         return self._latest[1].with_goal(goal)
 

@@ -22,10 +22,11 @@ class Scale(Stored, tag="scale"):
     unbiased: bool  # whether an estimated dispersion divides by `df`, and not by `rows`
     known: float | None = None  # the divisor, where the dispersion is not estimated
     absorbed: int = 0  # parameters that cost degrees of freedom, but are no coefficients
+    responses: int = 1  # how many share the design, and so have an equal part of the rank
 
     @property
     def df(self) -> int:
-        return self.rows - self.rank - self.absorbed
+        return self.rows - self.rank // self.responses - self.absorbed
 
     @property
     def count(self) -> int:

@@ -16,7 +16,7 @@ not the input's.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
@@ -233,6 +233,17 @@ class Model(BaseModel):
             return self
         effects = self.absorbed_effects
         return None if effects is None else effects.as_coefficients(units, job)
+
+    def narrowed_to(self, weights: Floats) -> tuple["Model", Floats]:
+        """Return the simplest model that estimates and tests this sum of the coefficients alike.
+
+        The sum's weights in that model come with it.
+        """
+        return self, weights
+
+    def axis_names(self, names: Sequence[str]) -> list[str]:
+        """Name each of the model's coordinates by the coefficient that it brings in."""
+        return [names[column] for column in self.coordinates.kept]
 
     def refitter(self, count: int, job: Job) -> Refitter | None:
         """Prepare for about so many refits, or return None if `fit_without` is the only way."""

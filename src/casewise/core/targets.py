@@ -155,9 +155,18 @@ def bind_one(fit: Fit, target: Any, argument: str) -> BoundTarget:
         raise InputError(
             f"{argument} stands for {len(bound)} targets: {listing([each.name for each in bound])}."
             " Give one. For the effect of a factor, name two levels, as in"
-            " casewise.effect('arm', at={'arm': ['placebo', 'drug']})."
+            " casewise.effect('arm', at={'arm': ['placebo', 'drug']}). To choose among several"
+            " responses or levels of the response, give outcome=."
         )
     return first
+
+
+def in_narrowest_model(model: Model, target: BoundTarget, null_value: float) -> tuple[Model, int]:
+    """Do as `as_coefficient` does, in the simplest model that gives the target the same test."""
+    if isinstance(target, LinearTarget):
+        model, weights = model.narrowed_to(target.weights)
+        target = replace(target, weights=weights)
+    return as_coefficient(model, target, len(model.coordinates.uncentre), null_value)
 
 
 def as_coefficient(

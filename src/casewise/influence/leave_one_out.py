@@ -111,7 +111,7 @@ def _all_together(test: CoefficientTest) -> tuple[Bytes, Floats]:
     """Use the deletion operator where one step is exact, and otherwise the model's refitter."""
     model, units, start = test.model, test.units, test.start
     (axis, length), solved = test.axis(model), test.deletions(start)
-    dfs = model.test_df - units.sizes + solved.lost_rank().astype(float)
+    dfs = model.test_df - units.sizes + solved.lost_rank() / model.scale.responses
     if model.can(Capability.EXACT_STEP):
         assert solved.steps is not None
         spare = model.scale.df - units.sizes + solved.lost_rank()

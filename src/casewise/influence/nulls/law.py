@@ -107,8 +107,9 @@ class NullLaw(ABC):
     is_exact = False  # whether it is also exact for a single row, with any variances held
     draws_units = False  # whether it simulates each unit's response by itself
     needs_kurtosis = False  # whether a partition must be told the mean kurtosis of all rows
-    # The robust screen reads the next three.
+    # The robust screen reads the next four.
     has_one_direction = False  # whether no shift of a unit can hide among its several scores
+    has_equal_weights = False  # whether a row's several directions count alike in its distance
     high_leverage = 10.0  # a row with so many times the median starts outside the clean fit
     surprises: str | None = None  # the cause of too many small p-values, if not overdispersion
 
@@ -134,6 +135,10 @@ class NullLaw(ABC):
     def normalising_ratios(self, model: Model, units: Callable[[], Members]) -> Floats | None:
         """Return any factors needed to bring the units' scores nearer to normal."""
         return None
+
+    def studentised(self, task: ScreeningTask, statistics: Floats) -> Floats:
+        """Correct the robust screen's statistics, if they depend on several estimated scales."""
+        return statistics
 
     def unconditional(self) -> "NullLaw | None":
         """Return the law's own form for conditional=False, or None if the general one serves."""

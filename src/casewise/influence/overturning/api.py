@@ -156,7 +156,7 @@ def result_of(
         "test": wald.describe(test.start.df),
         "end": (removal.last if reached else test.start).summary(wald.null_value),
         "of": len(units.live),
-        "description": description(fit, test.model, units),
+        "description": description(fit, model_of(fit), units),
         "in_no_unit": test.model.n_obs - len(test.members.rows),
     }
     values: dict[str, Lazy] = {

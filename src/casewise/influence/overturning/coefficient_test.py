@@ -19,7 +19,7 @@ from casewise.core.interface import Model
 from casewise.core.intersections import intersect
 from casewise.core.operators import one_unit, single_rows
 from casewise.core.sandwich import Vcov
-from casewise.core.targets import BoundTarget, LinearTarget, as_coefficient
+from casewise.core.targets import BoundTarget, LinearTarget, as_coefficient, in_narrowest_model
 from casewise.core.wald import WaldTest
 from casewise.influence import rounding
 from casewise.influence.one_step import LEAST_REST, OneStep, one_step
@@ -103,7 +103,7 @@ class CoefficientTest:
     ) -> None:
         model.require(capabilities.OVERTURN)
         self.target, self.count = target, len(model.coordinates.uncentre)
-        model, position = as_coefficient(model, target, self.count, wald.null_value)
+        model, position = in_narrowest_model(model, target, wald.null_value)
         self.model, self.units, self.position, self.job = model, units, position, job
         self.goal, self.wald, self.vcov, self.robust = (
             "sign",

@@ -41,7 +41,7 @@ def likely_causes(
     `statistics` is NaN for the units that stand apart. `p_values` are those of the model's own law
     at the clean fit, and `names` are those of all the coefficients.
     """
-    names = [names[column] for column in model.coordinates.kept]
+    names = model.axis_names(names)
     if law.mass is not None:
         return {law.mass.cause: law.mass.evidence}
     chosen = sampled(statistics, MOST_SCORED)

@@ -15,8 +15,8 @@ from casewise.influence.nulls.law import ScreeningTask, ScreenOptions
 from casewise.influence.nulls.peers import Peers
 from casewise.influence.robust.statistics import (
     LARGEST,
-    has_one_direction,
     is_wide_with_one_direction,
+    may_hide_a_direction,
     near_normal_scores,
     single_rows_of,
     statistics,
@@ -164,7 +164,9 @@ def or_in_one_direction(
 
     In a large cluster's distance the slopes outweigh the intercept, and would hide its shift.
     """
-    if not chosen.any() or all(has_one_direction(side.model, side.units) for side in split.sides):
+    if not chosen.any() or not any(
+        may_hide_a_direction(side.model, side.units) for side in split.sides
+    ):
         return usual
     squares, raised = standard_scores(split, chosen, contrasts, job) ** 2, usual.copy()
     largest = np.fmax.reduce(squares, axis=1) - 2 * np.log(squares.shape[1])

@@ -46,6 +46,7 @@ def statistics(task: ScreeningTask) -> Floats:
                 result[part] = cd / of_part
             else:
                 result[part] = _of_several(cd, of_part, offsets[part] - offsets[part.start])
+    result = law.studentised(task, result)
     if (far := task.far) is not None:
         in_one_step = np.where(far.overflowing, 0.0, result[far.places])
         result[far.places] = np.fmax(in_one_step, far.statistics)
@@ -110,6 +111,12 @@ def has_one_direction(model: Model, units: Units) -> bool:
     if model.null_law.has_one_direction:
         return True
     return has_single_rows(model, units) or (_is_a_row_each(units) and model.has_clusters)
+
+
+def may_hide_a_direction(model: Model, units: Units) -> bool:
+    """Tell whether a unit's distance may give one of its directions too little weight."""
+    is_even = model.null_law.has_equal_weights and _is_a_row_each(units)
+    return not (is_even or has_one_direction(model, units))
 
 
 def is_wide_with_one_direction(model: Model, units: Units) -> bool:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,12 @@ def _right_side(fit: Fit) -> RightSide:
         "Effects and predictions need a formula and its table, which this fit does not hold. Fit"
         " the model with casewise.fit, or use casewise.contrast."
     )
+
+
+def _check_outcome(outcome: str, labels: list[str]) -> None:
+    if outcome not in labels:
+        advice = suggestion(outcome, labels) if labels else "There is only one, so leave it out."
+        raise InputError(f"outcome is {outcome!r}, which this fit does not predict. {advice}")
 
 
 class Binding:
@@ -176,7 +183,9 @@ class Binding:
                 outcome,
             )
 
-    def targets(self, given: Mapping[str, tuple[Any, ...]]) -> list[BoundTarget]:
+    def targets(
+        self, given: Mapping[str, tuple[Any, ...]], outcome: str | None
+    ) -> list[BoundTarget]:
         if self.variable is not None:
             self._check_name(self.variable, "effect")
         for name in given:
@@ -191,14 +200,32 @@ class Binding:
         on_link = self.fitted.link != self.fitted.predictor.link
         over_levels = self.over == "levels" and bool(free)
         note = ", ".join(["link scale"] * on_link + ["over levels"] * over_levels)
-        questions = list(self._questions(at, note))
+        questions, targets = list(self._questions(at, note)), []
+        predictors = self.fitted.predictor.by_response
+        if outcome is not None:
+            labels = dict.fromkeys([*predictors, *(each.outcome.label for each in questions)])
+            _check_outcome(outcome, [label for label in labels if label is not None])
+        for response, predictor in predictors.items():
+            asked = [
+                each if response is None else each._replace(name=f"{each.name} for {response}")
+                for each in questions
+                if outcome in (None, response, each.outcome.label)
+            ]
+            targets += self._answers(replace(self.fitted, predictor=predictor), asked, free)
+        return targets
+
+    def _answers(
+        self, fitted: FittedFormula, questions: list[Question], free: list[str]
+    ) -> list[BoundTarget]:
         if self.over == "rows" and free:
-            scenarios = Scenarios(self.fitted, self.columns, self.positions)
+            scenarios = Scenarios(fitted, self.columns, self.positions)
             averages = map(scenarios.average, questions)
             return [each.as_linear() if each.is_fixed else each for each in averages]
-        return list(self._on_grid(questions, free))
+        return list(self._on_grid(fitted, questions, free))
 
-    def _on_grid(self, questions: list[Question], free: list[str]) -> Iterator[BoundTarget]:
+    def _on_grid(
+        self, fitted: FittedFormula, questions: list[Question], free: list[str]
+    ) -> Iterator[BoundTarget]:
         """Average over the levels of the `free` factors. As in emmeans, two values make one."""
         levels = {
             name: self._levels(name)
@@ -214,9 +241,7 @@ class Binding:
         for name, values in zip(levels, np.meshgrid(*levels.values()), strict=True):
             grid[name] = filled(grid[name], values.ravel(), cells)
         numbers = {name: self.columns[name].values for name in free if name not in levels}
-        scenarios = Scenarios(self.fitted, grid, np.arange(cells))
+        scenarios = Scenarios(fitted, grid, np.arange(cells))
         for question in questions:
-            target = AtMeans(
-                question.name, self.fitted, question, grid, cells, numbers, self.positions
-            )
+            target = AtMeans(question.name, fitted, question, grid, cells, numbers, self.positions)
             yield target.simplified() if numbers else scenarios.average(question).held()

@@ -54,6 +54,7 @@ class Average(Target, tag="effect or prediction"):
     at: dict[str, tuple[Any, ...]]
     scale: str
     over: str
+    outcome: str | None = None
 
     def __repr__(self) -> str:
         at = {
@@ -62,6 +63,7 @@ class Average(Target, tag="effect or prediction"):
         words = [repr(self.variable)] * (self.variable is not None) + [f"at={at!r}"] * bool(at)
         words += [f"scale={self.scale!r}"] * (self.scale != "response")
         words += [f"over={self.over!r}"] * (self.over != "rows")
+        words += [f"outcome={self.outcome!r}"] * (self.outcome is not None)
         return f"casewise.{'prediction' if self.variable is None else 'effect'}({', '.join(words)})"
 
     def _bind(self, fit: Fit) -> list[BoundTarget]:
@@ -72,10 +74,12 @@ class Average(Target, tag="effect or prediction"):
             )
         from casewise.api.effects import Binding
 
-        return Binding(fit, self.variable, self.scale, self.over).targets(self.at)
+        return Binding(fit, self.variable, self.scale, self.over).targets(self.at, self.outcome)
 
 
-def _average(variable: str | None, at: object, scale: object, over: object) -> Average:
+def _average(
+    variable: str | None, at: object, scale: object, over: object, outcome: object
+) -> Average:
     if not isinstance(at, Mapping | None):
         raise InputError(f"at is a {type(at).__name__}. Pass a dict, as in at={{'visit': 7}}.")
     settings = {}
@@ -94,7 +98,7 @@ def _average(variable: str | None, at: object, scale: object, over: object) -> A
         check_choice(scale, "scale", SCALES),
         check_choice(over, "over", ("rows", "levels")),
     )
-    return Average(variable, settings, scale, over)
+    return Average(variable, settings, scale, over, None if outcome is None else str(outcome))
 
 
 def contrast(spec: Any, *, name: str | None = None) -> Target:
@@ -152,6 +156,7 @@ def effect(
     at: Mapping[str, Any] | None = None,
     scale: str = "response",
     over: str = "rows",
+    outcome: str | None = None,
 ) -> Target:
     """Describe the mean change in a formula's prediction when one variable changes.
 
@@ -168,6 +173,9 @@ def effect(
     over : {"rows", "levels"}, default "rows"
         "rows" averages over the fit's rows, each once whatever its weight. "levels" weighs the
         other factors' levels equally, with each number at its mean.
+    outcome : str, optional
+        One response of a ``cbind``, or one level of an ordinal response. The default gives a target
+        for each.
 
     Returns
     -------
@@ -198,11 +206,15 @@ def effect(
     """
     if not isinstance(variable, str):
         raise InputError(f"variable is {variable!r:.60}. Pass the name of one column.")
-    return _average(variable, at, scale, over)
+    return _average(variable, at, scale, over, outcome)
 
 
 def prediction(
-    *, at: Mapping[str, Any] | None = None, scale: str = "response", over: str = "rows"
+    *,
+    at: Mapping[str, Any] | None = None,
+    scale: str = "response",
+    over: str = "rows",
+    outcome: str | None = None,
 ) -> Target:
     """Describe the mean of a formula's predictions, with some columns held at chosen values.
 
@@ -215,6 +227,9 @@ def prediction(
     over : {"rows", "levels"}, default "rows"
         "rows" averages over the fit's rows, each once whatever its weight. "levels" weighs the
         other factors' levels equally, with each number at its mean.
+    outcome : str, optional
+        One response of a ``cbind``, or one level of an ordinal response. The default gives a target
+        for each.
 
     Returns
     -------
@@ -239,4 +254,4 @@ def prediction(
     >>> cw.estimate(fit, cw.prediction(at={"age": [8, 14]}, over="levels"))["estimate"].round(2)
     array([21.91, 25.7 ])
     """
-    return _average(None, at, scale, over)
+    return _average(None, at, scale, over, outcome)

@@ -27,6 +27,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     flags.add_argument("--scale", choices=SCALES, help="of an effect or a prediction (response)")
     flags.add_argument("--over", choices=["rows", "levels"], help="what they average over (rows)")
+    flags.add_argument("--outcome", metavar="NAME", help="their one response, or level (each)")
 
 
 def _setting(text: str) -> tuple[str, list[str]]:
@@ -55,7 +56,7 @@ def targets_of(args: argparse.Namespace, fit: cw.Fit) -> list[Any]:
     at: dict[str, list[str]] = {}
     for name, values in args.at:
         at.setdefault(name, []).extend(values)
-    given = {"at": at, "scale": args.scale, "over": args.over}
+    given = {"at": at, "scale": args.scale, "over": args.over, "outcome": args.outcome}
     options = {name: value for name, value in given.items() if value}
     if options and not args.effect and not args.prediction:
         raise InputError(f"--{next(iter(options))} needs --effect COLUMN or --prediction. Add one.")

@@ -40,16 +40,19 @@ def predict(
             raise InputError("Only an offset can follow the table, as in (table, {'offset': ...}).")
         table, offset = table[0], as_vector(table[1]["offset"], "offset")
     design, absent = reader.to_predict(table, sample, offset is not None)
-    rows, coordinates = predictor.by_coefficient(design), model.coordinates
     if offset is not None:
-        check_length(len(offset), "offset", len(rows), "table")
-        rows[:, -1] += offset
+        check_length(len(offset), "offset", len(design), "table")
+        design[:, -1] += offset
         absent = absent | np.isnan(offset)
+    coordinates, columns = model.coordinates, []
     coef = np.where(np.isin(np.arange(len(coef)), coordinates.kept), coef, 0.0)
-    with np.errstate(all="ignore"):
-        eta = rows @ np.append(coef, 1.0)
-        eta[predictor.unestimable(rows, coordinates, False) | ~np.isfinite(eta)] = np.nan
-        values = eta if scale == "link" else predictor.responses(eta, coef)
+    for each in predictor.by_response.values():
+        rows = each.by_coefficient(design)
+        with np.errstate(all="ignore"):
+            eta = rows @ np.append(coef, 1.0)
+            eta[each.unestimable(rows, coordinates, False) | ~np.isfinite(eta)] = np.nan
+            columns.append(eta if scale == "link" else each.responses(eta, coef))
+    values = columns[0] if len(columns) == 1 else np.column_stack(columns)
     if (failed := np.isnan(values if values.ndim == 1 else values[:, 0]) & ~absent).any():
         doubt = (
             f"The prediction is NaN for {counted(int(failed.sum()), 'row')}, starting at row"

@@ -67,6 +67,11 @@ class Predictor(Stored, tag="predictor"):
     def outcomes(self) -> list[Outcome]:
         return [Outcome()]
 
+    @property
+    def by_response(self) -> dict[str | None, "Predictor"]:
+        """Each response's predictor, under its name if the model has several."""
+        return {None: self}
+
     def by_coefficient(self, design: Floats) -> Floats:
         """Rearrange a design so that it has a column for each coefficient."""
         return design

@@ -38,6 +38,7 @@ from .models.growth.influence import (
     fit_growth,
     growth_design,
 )
+from .models.growth.multivariate_fit import MultivariateFit
 from .models.linear import LinearFit, RestrictedFit, fit_linear
 from .models.meta.fit import MetaFit, fit_meta
 from .models.mixed.fit import fit_mixed
@@ -85,6 +86,7 @@ __all__ = [
     "LocalResult",
     "MetaFit",
     "MixedFit",
+    "MultivariateFit",
     "OverturnResult",
     "PerturbationResult",
     "RandomTerm",

@@ -45,7 +45,8 @@ def fit(
     formula : str
         Such as ``"y ~ x * factor(z) + (x | g)"``. Bar terms make it a mixed model. Absorbed
         effects and instruments follow bars of their own: ``"y ~ x | firm + year | price ~ tax"``.
-        A response such as ``Surv(time, status)`` makes it a Cox model.
+        A response such as ``Surv(time, status)`` makes it a Cox model, and ``cbind(a, b)`` with
+        the default family a multivariate linear model, whose fit is a `MultivariateFit`.
     data : table or dict of array_like
         A pandas, polars, Arrow or Dask table of n rows, or its columns. A row is left out if
         anything that the model uses is missing. A Dask table stays on its workers.
@@ -125,6 +126,7 @@ def fit(
     from casewise.frontends.formula.batches import FormulaReader
     from casewise.frontends.formula.doubts import formula_doubts
     from casewise.frontends.formula.reading import assemble, read, with_joined_clusters
+    from casewise.frontends.formula.responses import has_several_responses
 
     options = {
         "nodes": nodes, "correlation": correlation, "restrictions": restrictions, "ties": ties,
@@ -137,6 +139,7 @@ def fit(
     parts = {
         "survival": is_survival(parsed), "random": parsed.random, "absorbed": parsed.absorbed,
         "instruments": parsed.instruments is not None,
+        "responses": has_several_responses(parsed.response, family),
     }  # fmt: skip
     given = [name for name, value in (options | numbers | labellings).items() if value is not None]
     given += [name for name, present in parts.items() if present]

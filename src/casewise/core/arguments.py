@@ -85,6 +85,7 @@ class Arguments(Stored, tag="design arguments"):
     outcomes: tuple[Any, ...] | None = None  # of a binomial y: its labels, with the success last
     terms: tuple[tuple[str, Columns | None], ...] = ()  # if there were several: each one's Z
     constant: tuple[int, ...] = ()  # the columns of X that look like an intercept
+    responses: Columns | None = None  # of y, if it had several
 
 
 def by_name(

@@ -35,6 +35,10 @@ class DesignArrays(BatchReader, tag="design arrays"):
                 title, Z = f"Z[{name!r}]", given["Z"][name]
                 index = shared_index(index, **{title: Z})
                 given["Z"][name] = columns.matched(Z, title)
+        if fitted.responses is not None:
+            columns_of_y = fitted.responses.matched(given["y"], "y").T
+            given["responses"] = dict(zip(fitted.responses.labels or (), columns_of_y, strict=True))
+            given["y"] = columns_of_y[0]
         given["y"], trials, unseen = self._response(given["y"])
         design = prepare(
             **given, trials=trials, names=fitted.X.titles, z_names=fitted.Z and fitted.Z.titles,

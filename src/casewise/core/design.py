@@ -46,11 +46,13 @@ class Survey(Stored, tag="survey"):
 
     @classmethod
     def of(cls, columns: Sequence[Column], positions: Ints, ranges: Floats) -> "Survey":
-        """Search these columns, of which the first is the response."""
-        remote, responses = find_remote_values(columns, positions, ranges), columns[0].values
-        if len(positions) - len(remote.rows) < len(responses):
-            responses = responses[np.delete(positions, remote.rows)]
-        return cls(remote, find_mass(columns[0].name, responses))
+        """Search these columns. The first is a response, as is any other that may have a mass."""
+        remote = find_remote_values(columns, positions, ranges)
+        is_whole = len(positions) - len(remote.rows) == len(columns[0].values)
+        rows = slice(None) if is_whole else np.delete(positions, remote.rows)
+        responses = [columns[0], *(column for column in columns[1:] if column.may_have_mass)]
+        masses = (find_mass(column.name, column.values[rows]) for column in responses)
+        return cls(remote, next(filter(None, masses), None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +198,9 @@ class Design:
 
     def columns(self) -> list[Column]:
         """List the inputs in which a value could be miscoded, with the response first."""
-        columns = [Column(self.response, self.y, True)]
+        named = self.inputs.get("responses") or {self.response: self.y}
+        first, *others = (Column(name, y, True, may_have_mass=True) for name, y in named.items())
+        columns = [first]
         columns += [Column(*pair, False) for pair in zip(self.names, self.X.T, strict=True)]
         if (instruments := self.inputs.get("instruments")) is not None:
             columns += [Column("an instrument", values, False) for values in instruments.T]
@@ -206,7 +210,7 @@ class Design:
             for name, shares in (("successes", self.y), ("failures", 1 - self.y)):
                 counts = np.round(shares * self.weights, 4)
                 columns.append(Column(f"the number of {name}", counts, True))
-        return [*columns, *self.variables]
+        return [*columns, *others, *(c for c in self.variables if c.name not in named)]
 
     def without_random_slopes_at(self, remote: RemoteValues) -> "Design":
         """Put each column's median in place of these values, in the random terms alone.
@@ -262,6 +266,7 @@ def prepare(
     instrument_names: Any = None,
     endogenous: int = 0,
     strata: Any = None,
+    responses: Mapping[str, Floats] | None = None,
     source: Source | None = None,
     least_rows: int = 2,
     scans_X: bool = True,
@@ -271,7 +276,8 @@ def prepare(
 
     `numbers` are any further inputs of a model, each a vector or a `Grouping`. They are checked
     like the rest, and go into `Design.inputs`, as do `times`, `strata`, the excluded `instruments`
-    and `endogenous`, which counts the last columns of X that those are for.
+    and `endogenous`, which counts the last columns of X that those are for. So do any
+    `responses`, which are the named columns of a response that has several. `y` is their first.
 
     Without `scans_X`, the caller must make sure that X is finite, and the sample has no survey.
     """
@@ -294,6 +300,7 @@ def prepare(
     by_row: list[RowInput] = [("y", response, [source.response]), ("X", matrix, titled("X", names))]
     by_row += [(name, value, titles.get(name)) for name, value in inputs.items()]
     by_row += [(name, factor, []) for name, factor in zip(factor_arguments, absorbed, strict=True)]
+    by_row += [(f"response {name}", value, [name]) for name, value in (responses or {}).items()]
     for term in terms:
         by_row.append((f"groups[{term.groups.name!r}]", term.groups, []))
         if term.Z is not None:
@@ -321,6 +328,7 @@ def prepare(
         outcomes,
         term_columns,
         tuple(np.flatnonzero((some == some[:1]).all(axis=0) & some.any(axis=0)).tolist()),
+        None if responses is None else Columns(len(responses), tuple(responses)),
     )
     sample = Sample(status, positions, index, source.table, roots, arguments=arguments)
     if len(sample.positions) < least_rows:
@@ -328,6 +336,8 @@ def prepare(
     Z, offset, groups = (inputs.pop(name, None) for name in ("Z", "offset", "groups"))
     if instruments is not None:
         inputs["endogenous"] = endogenous
+    if responses is not None:
+        inputs["responses"] = responses
     prepared = Design(
         response, matrix, Z, prior, offset, names, z_names, groups, sample, source.formula,
         source.response, terms, absorbed, inputs, source.variables,

@@ -35,6 +35,7 @@ class Column(NamedTuple):
     is_response: bool  # an offset counts as one, since it shifts the response
     # A formula's raw variable may be as skewed as it likes, as the model sees only its transform.
     is_transformed: bool = False
+    may_have_mass: bool = False  # true of a response itself, and not of its offset or its parts
 
 
 def looks_like_a_code(values: Floats) -> Bools:

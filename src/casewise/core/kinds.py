@@ -14,6 +14,7 @@ from casewise.core.sandwich import checked_vcov
 # A formula's parts, as messages name them. Every other input is one of `fit`'s arguments.
 FORMULA_PARTS = {
     "survival": "A Surv response",
+    "responses": "A cbind of several responses",  # which `Design.inputs` then holds by name
     "random": "A random term such as (1 | g)",
     "absorbed": "An absorbed effect",
     "instruments": "An instrument",

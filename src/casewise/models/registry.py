@@ -10,6 +10,7 @@ from casewise.models.absorbed.instruments import TWO_STAGE
 from casewise.models.cox.fit import COX
 from casewise.models.glm.fit import GENERALISED_LINEAR
 from casewise.models.gls.fit import CORRELATED_ERRORS
+from casewise.models.growth.multivariate_fit import MULTIVARIATE
 from casewise.models.linear import LEAST_SQUARES
 from casewise.models.meta.fit import META_ANALYSIS
 from casewise.models.mixed.fit import GENERALISED_MIXED, LINEAR_MIXED
@@ -18,6 +19,7 @@ from casewise.models.ordinal import ORDINAL
 # The first model whose needs are all given is the one that is fitted.
 KINDS = (
     ORDINAL,
+    MULTIVARIATE,
     COX,
     META_ANALYSIS,
     TWO_STAGE,

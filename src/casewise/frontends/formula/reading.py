@@ -26,6 +26,7 @@ from casewise.frontends.formula.functions.survival import strata
 from casewise.frontends.formula.labels import label
 from casewise.frontends.formula.matrices import design_matrix
 from casewise.frontends.formula.options import option_variable
+from casewise.frontends.formula.responses import response_and_names, response_columns
 from casewise.frontends.formula.scopes import FitScope
 from casewise.frontends.formula.survival import Specials, is_survival, without_specials
 from casewise.frontends.formula.survival_times import check_times
@@ -50,6 +51,7 @@ class ModelTerms:
     absorbed: tuple[Combination, ...] = ()
     instrumented: tuple[TermList, ...] = ()  # the endogenous terms and the instruments, if any
     specials: Specials | None = None  # of a Cox model
+    response_names: tuple[str, ...] = ()  # of its columns, if the response is a cbind
 
     @property
     def term_lists(self) -> list[TermList]:
@@ -75,7 +77,7 @@ class Reading:
 @lru_cache(maxsize=64)
 def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     formula, known = supported_formula(text), frozenset(columns)
-    response = Variable.of(formula.response, known)
+    response, response_names = response_and_names(formula.response, known)
     labels, stages = formula.factor_columns, formula.stages
     reserved = [name for node in (response.node, *stages) for name in names.columns_in(node, known)]
     taken = {*labels, *reserved}
@@ -104,7 +106,7 @@ def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     read = list(dict.fromkeys([*read, *labels]))
     return ModelTerms(
         " ".join(text.split()), response, fixed, random, tuple(read), formula.absorbed,
-        instrumented, specials,
+        instrumented, specials, response_names,
     )  # fmt: skip
 
 
@@ -227,7 +229,10 @@ def assemble(
     schema: DesignSchema | None = None,
     has_levels: bool = False,
 ) -> Design:
-    """Build the design. With `has_levels`, a response of labels is numbered in their order."""
+    """Build the design. With `has_levels`, a response of labels is numbered in their order.
+
+    Unless it is binomial, a cbind gives the design its `responses`, of which y is the first.
+    """
     terms, frame, vectors = reading.terms, reading.frame, dict(reading.vectors)
     table, trials = frame.scope.frame, None
     if frame.complete.any():
@@ -237,6 +242,9 @@ def assemble(
         if has_levels and frame.values[terms.response.key].labelled:
             codes, levels, _ = frame.factor(terms.response.key, schema)
             y, stages["outcomes"] = np.where(frame.complete, codes, np.nan), tuple(levels)
+        elif terms.response_names and not binomial:
+            stages["responses"] = response_columns(frame, terms.response, terms.response_names)
+            y = stages["responses"][terms.response_names[0]]
         elif terms.specials is None:
             y, trials = _response(frame, terms.response, binomial, schema)
         else:
@@ -375,11 +383,14 @@ def _response(
 ) -> tuple[Floats, Floats | None]:
     values, text = frame.values[response.key], response.label
     width = len(values.columns or ())
-    if syntax.function_name(response.node) == "cbind" or (binomial and width == 2):
+    if width > 1 and not binomial:
+        raise InputError(
+            f"{text} gives {width} columns. Give one, or for several normal responses write cbind"
+            " outermost, as in cbind(log(a), log(b))."
+        )
+    if binomial and (width == 2 or syntax.function_name(response.node) == "cbind"):
         if width != 2:
             raise InputError(f"{text} must have two arguments: cbind(successes, failures).")
-        if not binomial:
-            raise InputError(f"{text} is a binomial response. Give family='binomial'.")
         return binomial_response(frame.numbers(response, 2), text)[:2]
     if not (binomial and values.labelled):
         return frame.numbers(response), None

@@ -186,7 +186,7 @@ class GrowthModel(Model, tag="growth model"):
 
     @property
     def df(self) -> int:
-        return len(self.resid) - len(self.layout.to_rows)
+        return len(self.resid) - len(self.layout.between.T)
 
     @property
     def variance_names(self) -> tuple[str, ...]:
@@ -230,7 +230,9 @@ class GrowthModel(Model, tag="growth model"):
         noise = rng.standard_normal(self.resid.shape) @ np.linalg.cholesky(self.layout.cov).T
         return self._refitted(self.layout, noise)
 
-    def _refitted(self, layout: Layout, responses: Floats) -> "GrowthModel | None":
+    def _refitted(
+        self, layout: Layout, responses: Floats, directions: Floats | None = None
+    ) -> "GrowthModel | None":
         upper = triangle(layout.between)
         turn = invert_lower(upper.T).T
         layout = replace(layout, between=layout.between @ turn, to_rows=layout.to_rows @ turn)
@@ -241,11 +243,12 @@ class GrowthModel(Model, tag="growth model"):
         across = _whitener(layout.within, refit.layout.cov)
         lower = linalg.block_diag(np.kron(upper.T, invert_lower(across.T)), np.ones((1, 1)))
         change = (turn @ white @ across.T).ravel()
+        directions = np.eye(len(change)) if directions is None else directions
         return replace(
             self,
             layout=refit.layout,
             resid=refit.resid,
-            coordinates=self.coordinates.moved(np.eye(len(change)), lower, change),
+            coordinates=self.coordinates.moved(directions, lower, change),
         )
 
     def marginal_residuals(self) -> Floats:
@@ -286,9 +289,8 @@ class GrowthModel(Model, tag="growth model"):
 
     def compare(self, refit: "GrowthModel", step: Floats, job: Job) -> tuple[float, float, Floats]:
         layout, other = self.layout, refit.layout.cov
-        moved = (
-            self.resid + layout.between @ step.reshape(len(layout.to_rows), -1) @ layout.within.T
-        )
+        change = step.reshape(layout.between.shape[1], -1)
+        moved = self.resid + layout.between @ change @ layout.within.T
         ml = other if self.known else refit.ml_cov()
         relative = np.linalg.solve(layout.cov, other) - np.eye(len(other))
         return (
@@ -350,7 +352,7 @@ def solve_growth(
     white = means @ layout.pull
     resid = responses - layout.between @ (white @ layout.within.T)
     to_coef = np.kron(layout.to_rows, layout.to_columns)
-    count = len(to_coef)
+    count = white.size
     uncentre = np.column_stack([to_coef, to_coef @ white.ravel()])
     coordinates = Coordinates(np.eye(count + 1), np.arange(count), uncentre, 1.0)
     return GrowthModel(layout, resid, cov is not None, coordinates), white

@@ -43,7 +43,7 @@ bench-avx2:
 	  --publish -k 'cooks_distance or beside_least_squares or beside_one_fit or test_screen.py or triples'
 
 studies: .venv/built
-	cd benchmarks && for study in agreement zhu calibration crossed counts counts_trial panels survival meta vignettes robust real codes in_common overturning verdicts; do \
+	cd benchmarks && for study in agreement zhu calibration crossed counts counts_trial panels survival meta multivariate vignettes robust real codes in_common overturning verdicts; do \
 	  OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 ../.venv/bin/python -m studies.$$study || exit; done
 
 clean:

@@ -27,6 +27,7 @@ from casewise.frontends.statsmodels_input import (
     in_place,
     used_positions,
 )
+from casewise.frontends.statsmodels_multivariate import from_multivariate
 from casewise.frontends.takeover import SourceReport, compared_with_source
 from casewise.models.cox.fit import estimate_cox
 from casewise.models.glm.fit import GLMFit, estimate_glm
@@ -35,7 +36,7 @@ from casewise.models.mixed.fit import gaussian_fit
 
 KINDS = (
     "OLS", "WLS", "GLS", "GLM", "Logit", "Probit", "Poisson", "NegativeBinomial", "MixedLM",
-    "PHReg",
+    "PHReg", "MultivariateLS",
 )  # fmt: skip
 # In standard errors from the maximum: the first is worth a warning, the second is another model.
 LOOSE, WRONG = 0.01, 0.1
@@ -53,7 +54,8 @@ def from_statsmodels(
         A fitted OLS, WLS, GLS, GLM, Logit, Probit, Poisson, NegativeBinomial, MixedLM or PHReg
         [1]_. What casewise cannot represent, such as a penalty, is refused. A binomial or Poisson
         GLM with ``scale="X2"`` has a quasi family. A MixedLM's variance component is a random term
-        of the same name, and must give each row one effect.
+        of the same name, and must give each row one effect. A MultivariateLS is taken too, and
+        gives a `MultivariateFit`.
     threads : int, optional
         The most threads to use. The default is all that OpenMP offers. No result depends on it.
     progress : bool, optional
@@ -87,6 +89,9 @@ def from_statsmodels(
     array([13, 11])
     """
     results, kind = checked_results(results, KINDS)
+    if kind == "MultivariateLS":
+        with Job(threads, progress) as job:
+            return from_multivariate(results, job)
     # The comparison ends with one warning of all the doubts.
     with (
         Job(threads, progress) as job,

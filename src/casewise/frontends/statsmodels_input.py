@@ -78,7 +78,7 @@ def checked_results(
             "Frequency weights (freq_weights) are not supported, as such a row is several cases."
             " Repeat the rows, or use var_weights if a row is a mean."
         )
-    if np.ndim(model.endog) != 1:
+    if np.ndim(model.endog) != 1 and kind != "MultivariateLS":
         raise InputError(f"The response has shape {model.endog.shape}. Fit one column at a time.")
     return results, kind
 

@@ -7,7 +7,17 @@ from support import partitioned
 
 import casewise as cw
 from casewise import reference
-from common import counts, dense, equations, meta, multivariate, ordinal, ridge, survival
+from common import (
+    counts,
+    dense,
+    equations,
+    likelihoods,
+    meta,
+    multivariate,
+    ordinal,
+    ridge,
+    survival,
+)
 from common.data import COEFFICIENTS, WIDE
 from common.entry import Entry, X, Z
 
@@ -375,6 +385,7 @@ BUILT_IN = [
     Entry("dask-mixed", OTHERS_ON_DASK, on_dask(f"{FORMULA} + (x | g)"), of_random_effects, 1e-6),
     *counts.ENTRIES,
     *ordinal.ENTRIES,
+    *likelihoods.ENTRIES,
     *multivariate.ENTRIES,
 ]
 RIDGE = Entry(

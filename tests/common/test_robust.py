@@ -16,7 +16,14 @@ from common.data import WIDE, table
 ROBUST = {"null": "robust", "replicates": 0, "rng": 0}
 BAD = [f"c{k}" for k in range(0, 130, 26)]
 # An outcome with few levels cannot be far out.
-BOUNDED = ("logistic", "glmm-logistic", "ridge-logistic", "ordinal", "ordinal-cloglog")
+BOUNDED = (
+    "logistic",
+    "glmm-logistic",
+    "ridge-logistic",
+    "ordinal",
+    "ordinal-cloglog",
+    "multinomial",
+)
 
 
 @cache
@@ -30,7 +37,8 @@ def spoilt(entry):
         rows[name] += 40 * bad
     rows["count"] += 1500 * bad
     rows["amount"] += 60 * bad
-    fit = entry.fit(rows)
+    with doubts_allowed():  # the planted counts can hide an excess of zeros
+        fit = entry.fit(rows)
     return rows, fit, gathered(cw.screen(fit, by=clusters(fit, rows), **ROBUST))
 
 

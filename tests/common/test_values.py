@@ -233,7 +233,8 @@ def test_screen_agrees_with_deletion_and_with_itself(entry):
             close(result[name], deleted[name], 1e-10)
         cd, p_values = result["cd"], result["p_value"]
         assert (result["null_mean"] > 0).all()
-        close(result["scaled"], (cd - result["null_mean"]) / result["null_sd"], 1e-10)
+        spreads = np.where(result["null_sd"] > 0, result["null_sd"], np.nan)  # 0 if censored early
+        close(result["scaled"], (cd - result["null_mean"]) / spreads, 1e-10)
         close(result["quantile_raw"], (stats.rankdata(cd, "max") - 1) / (len(cd) - 1), 1e-12)
         if not np.isnan(p_values).all():
             close(result["p_adjusted"], stats.false_discovery_control(p_values), 1e-12)

@@ -63,7 +63,7 @@ kernels = {
   'subsets': ['downdate', 'branching', 'enumeration', 'vector_sums'],
   'overturning': ['removal', 'residual_bound'],
   'families': ['glm', 'dispersion'],
-  'equations': ['equation_rows'],
+  'equations': ['equation_rows', 'intervals'],
   'mixed': ['mixed_criterion', 'mixed_optimum', 'mixed_rows'],
   'generalised_mixed': ['glmm', 'quadrature', 'curvature', 'bfgs'],
   'crossed': ['blocked', 'blocked_criterion', 'blocked_units'],

@@ -201,7 +201,7 @@ class Binding:
         over_levels = self.over == "levels" and bool(free)
         note = ", ".join(["link scale"] * on_link + ["over levels"] * over_levels)
         questions, targets = list(self._questions(at, note)), []
-        predictors = self.fitted.predictor.by_response
+        predictors = self.fitted.predictor.by_response("link" if on_link else "response")
         if outcome is not None:
             labels = dict.fromkeys([*predictors, *(each.outcome.label for each in questions)])
             _check_outcome(outcome, [label for label in labels if label is not None])

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from casewise._errors import require
+from casewise._errors import InputError, require
 from casewise._options import check_flag
 from casewise._runtime import Job
 from casewise._source import sources
@@ -11,7 +11,7 @@ from casewise.core.fit import Fit, with_doubts
 from casewise.core.kinds import FitRequest
 from casewise.dask_backend import is_dask
 from casewise.frontends.formula.survival import check_specials, is_survival
-from casewise.frontends.formula.terms import supported_formula
+from casewise.frontends.formula.terms import Extras, supported_formula
 from casewise.models.registry import choose_kind
 
 
@@ -22,6 +22,7 @@ def fit(
     family: str = "gaussian",
     link: str | None = None,
     shape: float | None = None,
+    zero: str | None = None,
     weights: Any = None,
     offset: Any = None,
     reml: bool = True,
@@ -51,11 +52,17 @@ def fit(
         A pandas, polars, Arrow or Dask table of n rows, or its columns. A row is left out if
         anything that the model uses is missing. A Dask table stays on its workers.
     family : str, default "gaussian"
-        As in `fit_glm`. A binomial response may be ``cbind(successes, failures)``.
+        As in `fit_glm`. A binomial response may be ``cbind(successes, failures)``. The
+        families "ordinal" and "multinomial" are for a response of levels, and "weibull",
+        "exponential", "lognormal" and "loglogistic" for a ``Surv`` response, as in R's survreg.
     link : str, optional
         As in `fit_glm`.
     shape : float, optional
-        Of the negative binomial family. The default estimates it.
+        Of the negative binomial family; or of a survival family, where it is 1 over the scale. The
+        default estimates it.
+    zero : str, optional
+        The terms for the chance of a sure zero, such as ``"~ 1"`` or ``"~ z"``. They make a Poisson
+        or negative binomial model zero-inflated.
     weights : str or array_like of shape (n,), optional
         Prior weights, which divide each row's variance. Text is a column's name, or else an
         expression of columns, such as ``"1 / se^2"``. No Python in it is run.
@@ -130,7 +137,7 @@ def fit(
 
     options = {
         "nodes": nodes, "correlation": correlation, "restrictions": restrictions, "ties": ties,
-        "tau2": tau2, "vcov": vcov,
+        "tau2": tau2, "vcov": vcov, "zero": zero,
     }  # fmt: skip
     request = FitRequest(family, link, shape, check_flag(reml, "reml"), options)
     safe, parsed = check_flag(safe, "safe"), supported_formula(formula)
@@ -145,6 +152,8 @@ def fit(
     given += [name for name, present in parts.items() if present]
     kind = choose_kind(request, given)
     check_specials(parsed)
+    if not isinstance(zero, str | None):
+        raise InputError(f"zero is a {type(zero).__name__}. Give terms, as in zero='~ 1' or '~ z'.")
     asked = {
         "formula": formula, "family": None if family == "gaussian" else family, "link": link,
         "shape": shape, "reml": None if reml else False, **numbers, **options, **labellings,
@@ -159,7 +168,8 @@ def fit(
             chosen, numbers = request.exponential_family, {"weights": weights, "offset": offset}
             fitted = fit_partitions(formula, data, chosen, numbers, reml, job, threads or 1, safe)
             return replace(fitted, _call=call)
-        reading = read(formula, data, numbers, labellings, safe=safe)
+        extras = Extras(zero, kind.has_baseline)
+        reading = read(formula, data, numbers, labellings, safe=safe, extras=extras)
         binomial = not kind.links and request.exponential_family.name == "binomial"
 
         def estimate() -> Fit:

@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,8 +20,8 @@ from casewise._options import check_integer, option_column
 from casewise.cli import cluster
 from casewise.core.sandwich import KNAPP_HARTUNG, OF_CLUSTERS, OF_ROWS
 from casewise.frontends.files import read_table
-from casewise.frontends.formula.syntax import Brackets, Node
-from casewise.frontends.formula.terms import Formula, supported_formula
+from casewise.frontends.formula.syntax import Brackets, Chain, Node
+from casewise.frontends.formula.terms import Formula, parse_right_side, supported_formula
 from casewise.frontends.request import SETTLE_ORDER, Dialect, NameOrExpression
 from casewise.models.registry import FAMILY_NAMES
 from casewise.results.export import check_new_folder
@@ -98,7 +99,8 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     model = parser.add_argument_group("the model")
     model.add_argument("--family", default="gaussian", help=f"{', '.join(FAMILY_NAMES)} (gaussian)")
     model.add_argument("--link", help="such as probit; the default suits the family")
-    model.add_argument("--shape", type=float, help="the negative binomial's shape (estimated)")
+    model.add_argument("--shape", type=float, help="a count's or a time's shape (estimated)")
+    model.add_argument("--zero", metavar="TERMS", help='inflate the zeros, by "~ 1" or "~ z"')
     model.add_argument("--nodes", type=int, metavar="N", help="quadrature nodes; 1 is Laplace")
     model.add_argument("--correlation", choices=["exchangeable", "ar1", "unstructured"])
     model.add_argument("--groups", metavar="COLUMN", help="groups whose errors are correlated")
@@ -298,11 +300,20 @@ def _parts(combinations: list[NameOrExpression]) -> list[str]:
     return [part for text in combinations for part in text.parts]
 
 
+def _with_zero(args: argparse.Namespace) -> Formula:
+    """Return a formula that reads the columns of --zero too."""
+    formula = supported_formula(args.formula)
+    if args.zero is None:
+        return formula
+    sides = (formula.fixed, Brackets(parse_right_side(args.zero, "--zero")))
+    return replace(formula, fixed=Chain(sides, ("+",)))
+
+
 def _model_columns(
     args: argparse.Namespace, by: str | None
 ) -> tuple[list[str], list[str], list[str]]:
     """Return the columns that the model needs, those that are labels, and the optional ones."""
-    wanted, optional, labels, removed = columns_asked(supported_formula(args.formula))
+    wanted, optional, labels, removed = columns_asked(_with_zero(args))
     clusters = args.vcov.values() if isinstance(args.vcov, dict) else ()
     units = list(filter(None, [by, args.groups, *clusters]))
     joined = _combinations(units)
@@ -389,6 +400,7 @@ def _fit(table: Any, args: argparse.Namespace) -> cw.Fit:
     return cw.fit(
         args.formula, table, weights=args.weights, offset=args.offset,
         reml=not args.ml, family=args.family, link=args.link, shape=args.shape, nodes=args.nodes,
+        zero=args.zero,
         correlation=args.correlation, groups=args.groups, times=_times(table, args),
         restrictions=_priors(args), ties=args.ties, variances=args.variances, tau2=args.tau2,
         vcov=args.vcov, safe=args.safe, **running(args),

@@ -265,6 +265,7 @@ def prepare(
     instruments: Any = None,
     instrument_names: Any = None,
     endogenous: int = 0,
+    zero_columns: int = 0,
     strata: Any = None,
     responses: Mapping[str, Floats] | None = None,
     source: Source | None = None,
@@ -278,6 +279,7 @@ def prepare(
     like the rest, and go into `Design.inputs`, as do `times`, `strata`, the excluded `instruments`
     and `endogenous`, which counts the last columns of X that those are for. So do any
     `responses`, which are the named columns of a response that has several. `y` is their first.
+    `zero_columns` counts the last columns of X that are for the chance of a sure zero.
 
     Without `scans_X`, the caller must make sure that X is finite, and the sample has no survey.
     """
@@ -336,6 +338,8 @@ def prepare(
     Z, offset, groups = (inputs.pop(name, None) for name in ("Z", "offset", "groups"))
     if instruments is not None:
         inputs["endogenous"] = endogenous
+    if zero_columns:
+        inputs["zero_columns"] = zero_columns
     if responses is not None:
         inputs["responses"] = responses
     prepared = Design(

@@ -20,6 +20,7 @@ FORMULA_PARTS = {
     "instruments": "An instrument",
 }
 REGRESSION = frozenset({"weights", "offset", "vcov"})  # what nearly every model takes
+ZERO_PREFIX = "zero_"  # begins the name of each coefficient that the argument `zero` brings
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class ModelKind:
     # A model with a family of its own lists that family's links, with the default first.
     links: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     has_levels: bool = False  # whether its response may be labels, which `Design.y` then numbers
+    has_baseline: bool = False  # whether a baseline hazard takes the place of its intercept
     remedies: Mapping[str, str] = field(default_factory=dict)  # for inputs that it refuses
 
 

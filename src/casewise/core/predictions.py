@@ -45,13 +45,13 @@ def predict(
         design[:, -1] += offset
         absent = absent | np.isnan(offset)
     coordinates, columns = model.coordinates, []
-    coef = np.where(np.isin(np.arange(len(coef)), coordinates.kept), coef, 0.0)
-    for each in predictor.by_response.values():
+    coef = np.append(np.where(np.isin(np.arange(len(coef)), coordinates.kept), coef, 0.0), 1.0)
+    for each in predictor.by_response(scale).values():
         rows = each.by_coefficient(design)
         with np.errstate(all="ignore"):
-            eta = rows @ np.append(coef, 1.0)
-            eta[each.unestimable(rows, coordinates, False) | ~np.isfinite(eta)] = np.nan
-            columns.append(eta if scale == "link" else each.responses(eta, coef))
+            columns.append(rows @ coef if scale == "link" else each.responses(rows, coef))
+            lost = each.unestimable(rows, coordinates, False) | ~np.isfinite(rows @ coef)
+            columns[-1][lost] = np.nan
     values = columns[0] if len(columns) == 1 else np.column_stack(columns)
     if (failed := np.isnan(values if values.ndim == 1 else values[:, 0]) & ~absent).any():
         doubt = (

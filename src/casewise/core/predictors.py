@@ -50,6 +50,7 @@ class Outcome(NamedTuple):
     constant: float = 0.0
     # Each part has a sign, and the place of any threshold that comes off the linear predictor.
     parts: tuple[tuple[int, int | None], ...] = ((1, None),)
+    masks: Floats | None = None  # of several linear predictors, if it is a share as in `shares`
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +68,8 @@ class Predictor(Stored, tag="predictor"):
     def outcomes(self) -> list[Outcome]:
         return [Outcome()]
 
-    @property
-    def by_response(self) -> dict[str | None, "Predictor"]:
-        """Each response's predictor, under its name if the model has several."""
+    def by_response(self, scale: str) -> dict[str | None, "Predictor"]:
+        """Each response's predictor on this scale, under its name if the model has several."""
         return {None: self}
 
     def by_coefficient(self, design: Floats) -> Floats:
@@ -86,8 +86,9 @@ class Predictor(Stored, tag="predictor"):
         if self.no_baseline is not None:
             raise InputError(self.no_baseline)
 
-    def responses(self, eta: Floats, coef: Floats) -> Floats:
-        """Return each row's mean, or a column for the chance of each level."""
+    def responses(self, rows: Floats, coef: Floats) -> Floats:
+        """Return each row's mean, or a column for the chance of each level. `coef` ends with 1."""
+        eta = rows @ coef
         columns = [
             outcome.constant
             + sum(

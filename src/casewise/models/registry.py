@@ -14,11 +14,17 @@ from casewise.models.growth.multivariate_fit import MULTIVARIATE
 from casewise.models.linear import LEAST_SQUARES
 from casewise.models.meta.fit import META_ANALYSIS
 from casewise.models.mixed.fit import GENERALISED_MIXED, LINEAR_MIXED
+from casewise.models.multinomial import MULTINOMIAL
 from casewise.models.ordinal import ORDINAL
+from casewise.models.parametric_survival import PARAMETRIC_SURVIVAL
+from casewise.models.zero_inflated import ZERO_INFLATED
 
 # The first model whose needs are all given is the one that is fitted.
 KINDS = (
     ORDINAL,
+    MULTINOMIAL,
+    PARAMETRIC_SURVIVAL,
+    ZERO_INFLATED,
     MULTIVARIATE,
     COX,
     META_ANALYSIS,

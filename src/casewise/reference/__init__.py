@@ -10,6 +10,7 @@ from casewise.reference import (  # noqa: F401
     equations,
     generalised,
     growth,
+    likelihoods,
     local,
     meta,
     multivariate,

@@ -11,13 +11,26 @@ def unit_sums(
     out: Floats,
     threads: int,
 ) -> None: ...
+def predictors(X: Floats, weights: Floats, offsets: Floats) -> Floats: ...
+def totals(
+    X: Floats,
+    scores: Floats,
+    jacobians: Floats,
+    weights: Floats,
+    narrow: Floats,
+    starts: Ints,
+    symmetric: bool,
+    out: Floats,
+    threads: int,
+) -> None: ...
 def all_semidefinite(scores: Floats, jacobians: Floats) -> bool: ...
 def whiten(
     X: Floats,
     scores: Floats,
-    jacobians: Floats,
+    information: Floats,
     right: Floats,
     index: Ints,
     out: Floats,
     threads: int,
+    jacobians: Floats | None = None,
 ) -> None: ...

@@ -18,6 +18,7 @@ from casewise.frontends.formula.learning import among
 from casewise.frontends.formula.options import option_columns
 from casewise.frontends.formula.reading import Reading, assemble, model_terms, read_in
 from casewise.frontends.formula.scopes import BatchScope, FitScope, Learnt
+from casewise.frontends.formula.terms import NO_EXTRAS, Extras
 
 LABELLINGS = ("groups", "times")
 
@@ -33,6 +34,7 @@ class FormulaReader(BatchReader, tag="formula reader"):
     learnt: Learnt
     has_levels: bool = False  # whether the response is numbered by its levels
     offset: Floats | None = None  # if the fit was given one as an array
+    extras: Extras = NO_EXTRAS
 
     @classmethod
     def of(
@@ -55,8 +57,9 @@ class FormulaReader(BatchReader, tag="formula reader"):
         offset = reading.vectors["offset"].copy() if options.get("offset", "") is None else None
         learnt = scope.learnt()
         return cls(
-            formula, scope.titles, options, binomial, scope.safe, schema, learnt, has_levels, offset
-        )
+            formula, scope.titles, options, binomial, scope.safe, schema, learnt, has_levels, offset,
+            reading.terms.extras,
+        )  # fmt: skip
 
     def to_predict(
         self, table: Any, sample: Sample | None, has_offset: bool
@@ -68,7 +71,7 @@ class FormulaReader(BatchReader, tag="formula reader"):
     def read(self, new: Any, job: Job) -> Design:
         data, options = self._parts(new)
         correlation = options.pop("correlation", None)
-        terms = model_terms(self.formula, self.columns)
+        terms = model_terms(self.formula, self.columns, self.extras)
         table, index = tables.snapshot(data, "new")
         named = [
             column

@@ -39,12 +39,12 @@ class RightSide(Stored, tag="right side"):
 
     @cached_property
     def terms(self) -> ModelTerms:
-        return model_terms(self.reader.formula, self.reader.columns)
+        return model_terms(self.reader.formula, self.reader.columns, self.reader.extras)
 
     @property
     def parts(self) -> list[TermList]:
         """The terms that have coefficients. Instruments have none."""
-        return [self.terms.fixed, *self.terms.instrumented[:1]]
+        return [self.terms.fixed, *self.terms.instrumented[:1], *filter(None, [self.terms.zero])]
 
     @cached_property
     def offsets(self) -> list[Variable]:
@@ -76,7 +76,8 @@ class RightSide(Stored, tag="right side"):
     @property
     def with_baselines(self) -> list[str]:
         """The columns whose levels each have a baseline that the model does not estimate."""
-        strata = self._read_by(list(self.terms.specials.strata)) if self.terms.specials else []
+        specials = self.terms.specials if self.terms.extras.has_baseline else None
+        strata = self._read_by(list(specials.strata)) if specials else []
         return [*strata, *(name for factor in self.terms.absorbed for name in factor)]
 
     @cached_property
@@ -153,7 +154,9 @@ class RightSide(Stored, tag="right side"):
             return np.full((count, width + 1), np.nan)
         blocks = []
         for place, part in enumerate(self.parts):
-            skipped = int(part.intercept and bool(place or self.terms.absorbed))
+            skipped = int(
+                part.intercept and bool(place or self.terms.absorbed) and not self.terms.zero
+            )
             if part.terms or part.intercept > skipped:
                 blocks.append(design_matrix(frame, part, "fixed", schema)[0].T[skipped:])
         offset = np.where(

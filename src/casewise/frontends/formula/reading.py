@@ -16,23 +16,24 @@ from casewise._options import option_column
 from casewise._types import Bools, Floats
 from casewise.core.design import Design, Source, Term, prepare, row_name
 from casewise.core.family import binomial_response
+from casewise.core.kinds import ZERO_PREFIX
 from casewise.frontends import tables
 from casewise.frontends.formula import DesignSchema, names, syntax
 from casewise.frontends.formula.algebra import TermList, Variable, expand
 from casewise.frontends.formula.evaluation import Scope
 from casewise.frontends.formula.frame import ModelFrame, on_row
-from casewise.frontends.formula.functions.factors import as_factor
-from casewise.frontends.formula.functions.survival import strata
 from casewise.frontends.formula.labels import label
 from casewise.frontends.formula.matrices import design_matrix
 from casewise.frontends.formula.options import option_variable
 from casewise.frontends.formula.responses import response_and_names, response_columns
 from casewise.frontends.formula.scopes import FitScope
 from casewise.frontends.formula.survival import Specials, is_survival, without_specials
-from casewise.frontends.formula.survival_times import check_times
+from casewise.frontends.formula.survival_times import check_times, follow_up
 from casewise.frontends.formula.syntax import Name, Node
 from casewise.frontends.formula.terms import (
+    NO_EXTRAS,
     Combination,
+    Extras,
     RandomTerm,
     parse_right_side,
     supported_formula,
@@ -50,12 +51,15 @@ class ModelTerms:
     columns: tuple[str, ...]  # every column that the formula reads
     absorbed: tuple[Combination, ...] = ()
     instrumented: tuple[TermList, ...] = ()  # the endogenous terms and the instruments, if any
-    specials: Specials | None = None  # of a Cox model
+    specials: Specials | None = None  # of a survival model
     response_names: tuple[str, ...] = ()  # of its columns, if the response is a cbind
+    zero: TermList | None = None  # the terms for the chance of a sure zero
+    extras: Extras = NO_EXTRAS
 
     @property
     def term_lists(self) -> list[TermList]:
-        return [self.fixed, *(effects for effects, _ in self.random), *self.instrumented]
+        others = [*self.instrumented, *filter(None, [self.zero])]
+        return [self.fixed, *(effects for effects, _ in self.random), *others]
 
     @property
     def factor_columns(self) -> Combination:
@@ -75,7 +79,7 @@ class Reading:
 
 
 @lru_cache(maxsize=64)
-def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
+def model_terms(text: str, columns: tuple[Any, ...], extras: Extras = NO_EXTRAS) -> ModelTerms:
     formula, known = supported_formula(text), frozenset(columns)
     response, response_names = response_and_names(formula.response, known)
     labels, stages = formula.factor_columns, formula.stages
@@ -86,7 +90,12 @@ def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     fixed = replace(fixed, intercept=True) if formula.absorbed else fixed  # they span one
     specials = None
     if is_survival(formula):
-        fixed, specials = without_specials(fixed)
+        fixed, specials = without_specials(fixed, extras.has_baseline)
+    zero = (
+        None
+        if extras.zero is None
+        else _zero_terms(extras.zero, known, [n for n in columns if n not in taken])
+    )
     instrumented = tuple(_stage(side, known, fixed.intercept) for side in stages)
     random = tuple(
         (effects, factor)
@@ -94,7 +103,7 @@ def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
         for factor in bar.factors
         for effects in _independent(bar, expand(bar.effects, known, dot))
     )
-    lists = [fixed, *(effects for effects, _ in random), *instrumented]
+    lists = [fixed, *(effects for effects, _ in random), *instrumented, *filter(None, [zero])]
     if response.key in {
         part.variables[k].key for part in lists for term in part.terms for k in term
     }:
@@ -106,8 +115,20 @@ def model_terms(text: str, columns: tuple[Any, ...]) -> ModelTerms:
     read = list(dict.fromkeys([*read, *labels]))
     return ModelTerms(
         " ".join(text.split()), response, fixed, random, tuple(read), formula.absorbed,
-        instrumented, specials, response_names,
+        instrumented, specials, response_names, zero, extras,
     )  # fmt: skip
+
+
+def _zero_terms(text: str, known: frozenset[Any], others: list[Any]) -> TermList:
+    side = parse_right_side(text, "zero")
+    if any(syntax.is_bar(node) or "~" in syntax.operators_of(node) for node in syntax.walk(side)):
+        raise InputError(f"zero is {text!r:.200}. Give plain terms alone, as in zero='~ x + z'.")
+    terms = expand(side, known, _dot(side, others))
+    if terms.offsets or not (terms.terms or terms.intercept):
+        raise InputError(
+            f"zero is {text!r:.200}. It needs a term and takes no offset, as in zero='~ log(t)'."
+        )
+    return terms
 
 
 def _stage(side: Node, known: frozenset[Any], intercept: bool) -> TermList:
@@ -150,6 +171,7 @@ def read(
     *,
     safe: bool,
     partial: bool = False,
+    extras: Extras = NO_EXTRAS,
 ) -> Reading:
     """Compute a formula's variables on a table, which is `partial` if it is one partition.
 
@@ -158,7 +180,7 @@ def read(
     """
     table, index = tables.snapshot(data)
     scope = (Scope if partial else FitScope)(table, index, safe, partial)
-    return read_in(scope, model_terms(formula, scope.titles), options, labellings)
+    return read_in(scope, model_terms(formula, scope.titles, extras), options, labellings)
 
 
 def read_in(
@@ -240,15 +262,16 @@ def assemble(
         vectors |= {name: frame.numbers(variable) for name, variable in reading.computed.items()}
         X, x_names, stages = _covariates(frame, terms, schema)
         if has_levels and frame.values[terms.response.key].labelled:
-            codes, levels, _ = frame.factor(terms.response.key, schema)
-            y, stages["outcomes"] = np.where(frame.complete, codes, np.nan), tuple(levels)
+            codes, used, levels = frame.factor(terms.response.key, schema)
+            places = np.flatnonzero([level in used for level in levels])[codes]
+            y, stages["outcomes"] = np.where(frame.complete, places, np.nan), tuple(levels)
         elif terms.response_names and not binomial:
             stages["responses"] = response_columns(frame, terms.response, terms.response_names)
             y = stages["responses"][terms.response_names[0]]
         elif terms.specials is None:
             y, trials = _response(frame, terms.response, binomial, schema)
         else:
-            y, stages = _follow_up(frame, terms.response, terms.specials)
+            y, stages = follow_up(frame, terms.response, terms.specials, terms.extras.has_baseline)
         designs = [design_matrix(frame, effects, "random", schema) for effects, _ in terms.random]
         Z, z_names = designs[0] if len(designs) == 1 else (None, [])
         for offset in terms.fixed.offsets:
@@ -257,7 +280,8 @@ def assemble(
         raise frame.no_rows()
     else:
         y, x_names, z_names = np.full(len(table), np.nan), list(schema.names), list(schema.z_names)
-        X, designs, stages = np.zeros((len(y), len(x_names))), [], {}
+        X, designs = np.zeros((len(y), len(x_names))), []
+        stages = {} if terms.specials is None else {"status": y}
         Z = np.zeros((len(y), len(z_names))) if z_names else None
         vectors |= dict.fromkeys(reading.computed, y)
     if schema and schema.names and (*x_names, *z_names) != schema.names + schema.z_names:
@@ -290,6 +314,13 @@ def _covariates(
     frame: ModelFrame, terms: ModelTerms, schema: DesignSchema | None
 ) -> tuple[Floats, list[str], dict[str, Any]]:
     """Return X, with any endogenous columns last, its names, and more arguments for `prepare`."""
+    if terms.zero is not None:
+        X, of_counts = design_matrix(frame, terms.fixed, "fixed", schema)
+        Z, of_zeros = design_matrix(frame, terms.zero, "zero", schema)
+        both = [*of_counts, *(ZERO_PREFIX + title for title in of_zeros)]
+        for twice in set(of_counts) & set(both[len(of_counts) :]):
+            raise InputError(f"Two coefficients would be called {twice}. Rename that column.")
+        return np.hstack([X, Z]), both, {"zero_columns": len(of_zeros)}
     if not terms.absorbed and not terms.instrumented:
         return *design_matrix(frame, terms.fixed, "fixed", schema), {}
 
@@ -400,23 +431,3 @@ def _response(
             f"{text} has {len(levels)} distinct label(s), and a binomial response needs two."
         )
     return np.where(frame.complete, codes, np.nan), None
-
-
-def _follow_up(
-    frame: ModelFrame, response: Variable, specials: Specials
-) -> tuple[Floats, dict[str, Any]]:
-    """Return a Cox model's times, and more arguments for `prepare`."""
-    values = frame.values[response.key]
-    more: dict[str, Any] = dict(zip(values.columns or (), values.values.T, strict=True))
-    if specials.strata:
-        more["strata"] = strata(*(frame.values[stratum.key] for stratum in specials.strata)).values
-    if specials.cluster is not None:
-        (labels,) = syntax.children(specials.cluster.node)
-        if isinstance(labels, Name) and labels.text in frame.scope.names:
-            more["groups"] = group(frame.scope.frame[labels.text], labels.text)
-        else:
-            coded = as_factor(frame.values[specials.cluster.key])
-            more["groups"] = group(
-                np.array([*coded.levels, None], object)[coded.codes], label(labels)
-            )
-    return np.where(frame.complete, more.pop("time"), np.nan), more

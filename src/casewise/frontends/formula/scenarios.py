@@ -14,6 +14,7 @@ from casewise.core.averages import LinearRows, RowAverage, Term, leaving_mean
 from casewise.core.basis import Coordinates
 from casewise.core.expansions import Smooth
 from casewise.core.predictors import Outcome, Predictor
+from casewise.core.shares import ShareAverage
 from casewise.core.targets import BoundTarget
 from casewise.frontends.formula.predictions import Columns, RightSide, filled
 
@@ -110,7 +111,12 @@ class Scenarios:
         else:
             terms = [Term(1, slopes or self._checked(self._rows(settings), name))]
         constant = outcome.constant if baseline is None and slope is None else 0.0
-        return RowAverage(name, self.fitted.link, tuple(terms), constant, self.positions)
+        parts = name, self.fitted.link, tuple(terms), constant, self.positions
+        return (
+            RowAverage(*parts)
+            if outcome.masks is None
+            else ShareAverage(*parts, masks=outcome.masks)
+        )
 
 
 def _taken(columns: Columns, rows: Ints | slice) -> Columns:

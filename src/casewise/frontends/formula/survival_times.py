@@ -1,15 +1,23 @@
-"""Check whether the times in a Cox model's response are dates, which count days from 1970."""
+"""Read a survival model's response, and check whether its times are dates."""
 
 from collections.abc import Iterator, Set
+from typing import Any
 
 import numpy as np
 
 from casewise._errors import InputError
+from casewise._grouping import Grouping, group
+from casewise._types import Floats
 from casewise.frontends.formula import names, syntax
+from casewise.frontends.formula.algebra import Variable
 from casewise.frontends.formula.evaluation import Scope
+from casewise.frontends.formula.frame import ModelFrame
 from casewise.frontends.formula.functions import FUNCTIONS
-from casewise.frontends.formula.labels import source
-from casewise.frontends.formula.syntax import Attribute, Brackets, Call, Chain, Node
+from casewise.frontends.formula.functions.factors import as_factor
+from casewise.frontends.formula.functions.survival import strata
+from casewise.frontends.formula.labels import label, source
+from casewise.frontends.formula.survival import Specials
+from casewise.frontends.formula.syntax import Attribute, Brackets, Call, Chain, Name, Node
 from casewise.frontends.formula.vectors import Vector
 
 # The functions and methods, of R, NumPy or pandas, that give a date when they are given one.
@@ -19,6 +27,33 @@ KEEP_DATES = frozenset((
     "combine_first", "ffill", "bfill", "shift",
 ))  # fmt: skip
 KEEP_DAYS = KEEP_DATES | {"numeric", "double", "integer", "unclass"}  # as.numeric() and its like
+
+
+def follow_up(
+    frame: ModelFrame, response: Variable, specials: Specials, has_baseline: bool
+) -> tuple[Floats, dict[str, Any]]:
+    """Return a survival model's times, and more arguments for `prepare`."""
+    values = frame.values[response.key]
+    more: dict[str, Any] = dict(zip(values.columns or (), values.values.T, strict=True))
+    if has_baseline and more.keys() & {"left", "end"}:
+        raise InputError(
+            f"{response.label} has left or interval censoring, and a Cox model has only right"
+            " censoring. Give family='weibull', 'lognormal' or 'loglogistic'."
+        )
+    if specials.strata:
+        coded = strata(*(frame.values[stratum.key] for stratum in specials.strata))
+        named = Grouping("strata", coded.codes, np.array(list(map(str, coded.levels)), object))
+        more["strata"] = coded.values if has_baseline else named  # a scale has its stratum's name
+    if specials.cluster is not None:
+        (labels,) = syntax.children(specials.cluster.node)
+        if isinstance(labels, Name) and labels.text in frame.scope.names:
+            more["groups"] = group(frame.scope.frame[labels.text], labels.text)
+        else:
+            coded = as_factor(frame.values[specials.cluster.key])
+            more["groups"] = group(
+                np.array([*coded.levels, None], object)[coded.codes], label(labels)
+            )
+    return np.where(frame.complete, more.pop("time"), np.nan), more
 
 
 def check_times(response: Node, scope: Scope) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from casewise._errors import InputError
+from casewise._stored import Stored
 from casewise.frontends.formula import syntax
 from casewise.frontends.formula.dialects import check_dialect
 from casewise.frontends.formula.labels import label, source
@@ -50,6 +51,17 @@ class Formula:
     def clusters(self) -> Combination:
         """The first grouping factor, if there is one."""
         return self.random[0].factors[0] if self.random else ()
+
+
+@dataclass(frozen=True)
+class Extras(Stored, tag="formula extras"):
+    """What the rest of a call adds to the meaning of its formula."""
+
+    zero: str | None = None  # the terms for the chance of a sure zero
+    has_baseline: bool = True  # whether a Surv response has a baseline hazard, and so no intercept
+
+
+NO_EXTRAS = Extras()
 
 
 def parse_formula(text: object) -> Formula:

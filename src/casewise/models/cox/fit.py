@@ -369,6 +369,7 @@ COX = ModelKind(
     needs=frozenset({"survival"}),
     takes=REGRESSION | {"ties"},
     estimate=_from_request,
+    has_baseline=True,
     remedies=dict.fromkeys(
         ("random", "absorbed", "instruments"),
         "Use strata(g) for a baseline hazard in each group, or cluster(g) for robust errors.",

@@ -6,7 +6,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from casewise._errors import listing
 from casewise._stored import Stored
+from casewise._stored.checks import damaged
 from casewise._types import Floats, Ints
 from casewise.core.aliases import Aliases
 from casewise.core.design import Design
@@ -18,10 +20,14 @@ class EquationRows(Stored, tag="equation rows"):
     """The n rows that a model uses, for k linear predictors."""
 
     X: Floats  # n x m: the predictors' design matrices side by side, with a shared one given once
-    y: Floats  # NaN in a batch's row whose response the fit does not know
+    y: Floats  # n, or n x c. It is NaN in a batch's row whose response the fit does not know
     weights: Floats  # each multiplies its row's equations
     offsets: Floats  # n x k
-    _shapes: ClassVar = {"X": "n m", "y": "n", "weights": "n", "offsets": "n k"}
+    _shapes: ClassVar = {"X": "n m", "weights": "n", "offsets": "n k"}
+
+    def _restored(self) -> None:
+        if len(self.y) != len(self.X):
+            raise damaged(EquationRows, "y does not fit the rest")
 
     def __len__(self) -> int:
         return len(self.y)
@@ -30,8 +36,31 @@ class EquationRows(Stored, tag="equation rows"):
         return EquationRows(self.X[rows], self.y[rows], self.weights[rows], self.offsets[rows])
 
 
+def row_weights(design: Design) -> Floats:
+    return np.ones(design.rows) if design.weights is None else np.array(design.used(design.weights))
+
+
+def row_offsets(design: Design, predictors: int) -> Floats:
+    """Return the offsets of so many predictors, of which the first has the design's offset."""
+    offsets = np.zeros((predictors, design.rows))
+    if design.offset is not None:
+        offsets[0] = design.used(design.offset)
+    return offsets.T
+
+
+def separate_loadings(matrices: list[slice]) -> Floats:
+    """Return the loadings by which each predictor has one of these runs of columns to itself."""
+    columns = np.arange(matrices[-1].stop)
+    return np.array(
+        [np.diag(1.0 * (run.start <= columns) * (columns < run.stop)) for run in matrices]
+    )
+
+
 class RowTerms(NamedTuple):
-    """Each row's part in the equations, in terms of its own k linear predictors."""
+    """Each row's part in the equations, in terms of its own k linear predictors.
+
+    The arrays may be transposed views. NumPy is much faster along the rows than along k.
+    """
 
     scores: Floats  # n x k
     jacobians: Floats  # n x k x k: minus the derivative of score a by predictor b
@@ -46,19 +75,24 @@ class Equations(Stored):
     where D is a row's k x p derivative of its predictors, and u is its scores.
     """
 
-    discrete: ClassVar[bool] = False  # whether responses are whole numbers from 0, and can separate
+    discrete: ClassVar[bool] = False  # whether responses are whole numbers from 0
+    multimodal: ClassVar[bool] = False  # whether its likelihood can have several maxima
 
     @abstractmethod
     def terms(self, eta: Floats, y: Floats) -> RowTerms:
         """Return the terms of rows with these n x k linear predictors."""
 
+    def information(self, rows: EquationRows, coef: Floats, terms: RowTerms) -> Floats | None:
+        """Return a positive semi-definite stand-in for each weighted Jacobian, if that is not one.
+
+        It gives the leverage and the null law, and never a deletion's step.
+        """
+        return None
+
     def rows(self, design: Design) -> EquationRows:
         """Copy the rows of a fit or a batch. The default has one predictor, with X for design."""
-        ones = np.ones(design.rows)
-        weights = ones if design.weights is None else np.array(design.used(design.weights))
-        offset = 0 * ones if design.offset is None else np.array(design.used(design.offset))
         X, y = np.array(design.used(design.X), order="C"), np.array(design.used(design.y))
-        return EquationRows(X, y, weights, offset[:, None])
+        return EquationRows(X, y, row_weights(design), row_offsets(design, 1))
 
     def names(self, design: Design) -> tuple[str, ...]:
         return design.names
@@ -74,6 +108,17 @@ class Equations(Stored):
     def start(self, rows: EquationRows) -> Floats:
         return np.zeros(self.loadings(rows.X.shape[1]).shape[2])
 
+    def describe(self, rows: EquationRows) -> str:
+        """Say what a summary adds to the count of these rows, such as "165 events"."""
+        return ""
+
+    def separation(self, names: list[str]) -> str:
+        """Word the warning that the coefficients with these names are infinite."""
+        return (
+            f"The responses are separated, so the estimate of {listing(names)} is infinite, and"
+            " its standard error means nothing. Merge the rare levels, or leave out that term."
+        )
+
     def predictor(self, aliases: tuple[Aliases | None, ...]) -> Predictor | None:
         """Say how a row of the design gives a prediction. `aliases` are those of `matrices`."""
         return None
@@ -83,8 +128,23 @@ class Equations(Stored):
         return None
 
 
+class HasNormalResiduals(Equations):
+    """Equations whose scores are so skewed that the robust screen goes by residuals instead."""
+
+    @property
+    def spread_df(self) -> float:
+        """The degrees of freedom of any estimated scale, whose error widens a simulated law."""
+        return np.inf
+
+    @abstractmethod
+    def squared_residuals(self, rows: EquationRows, coef: Floats) -> tuple[Floats, Floats]:
+        """Return each row's squared normal residual, and usual information on its first predictor."""
+
+
 class SimulatedEquations(Equations):
     """The equations of a model that can draw its responses, and so has p-values of its own."""
+
+    response_in_design: ClassVar[bool] = False  # if so, it has its own `with_responses`
 
     @abstractmethod
     def quantiles(self, coef: Floats, rows: EquationRows, chances: Floats) -> Floats:

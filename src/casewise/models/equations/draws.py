@@ -7,7 +7,7 @@ from casewise._runtime import chunks
 from casewise._types import Floats, Ints
 from casewise.influence.nulls.recentred import ScoreDraws
 from casewise.models.equations.definition import EquationRows, SimulatedEquations
-from casewise.models.equations.solver import weighted_terms
+from casewise.models.equations.solver import CHUNK, predictors_at, weighted_terms
 
 AT_ONCE = 2_000_000  # numbers in the scores of one chunk of rows
 
@@ -26,15 +26,27 @@ def _chances(seed: int, streams: Ints, places: Ints, count: int) -> Floats:
     return np.asarray(((_mixed(keys[:, None] + steps) >> np.uint64(12)) + 0.5) / 2.0**52)
 
 
-def _scores_at(
-    equations: SimulatedEquations, rows: EquationRows, coef: Floats, to_design: Floats, y: Floats
+def _scores_along(
+    equations: SimulatedEquations,
+    rows: EquationRows,
+    coef: Floats,
+    to_design: Floats,
+    axes: Floats,
+    y: Floats,
 ) -> Floats:
-    """Return the rows x responses x p scores that each row would have at each of its responses."""
-    copies = rows.take(np.repeat(np.arange(len(y)), y.shape[1]))
-    copies = equations.with_responses(copies, y.ravel())
-    scores = weighted_terms(equations, copies, coef).scores
-    designs = (copies.X @ to_design).reshape(*scores.shape, -1)
-    return np.asarray(np.einsum("ia,iap->ip", scores, designs).reshape(*y.shape, -1))
+    """Return each row's scores at each of its responses, as rows x axes x responses."""
+    (n, count), k, responses = y.shape[:2], rows.offsets.shape[1], y.reshape(-1, *y.shape[2:])
+    if equations.response_in_design:
+        copies = equations.with_responses(rows.take(np.repeat(np.arange(n), count)), responses)
+        scores = weighted_terms(equations, copies, coef).scores
+        designs = (copies.X @ to_design).reshape(n * count, k, -1)
+        return np.asarray(axes @ np.einsum("ia,iap->ip", scores, designs).reshape(n, count, -1).mT)
+    eta = predictors_at(equations, rows, coef).T.repeat(count, axis=1).T
+    with np.errstate(all="ignore"):
+        parts = [equations.terms(eta[some], responses[some]) for some in chunks(len(eta), CHUNK)]
+    scores = np.hstack([terms.scores.T for terms in parts])
+    designs = (rows.X * rows.weights[:, None] @ to_design).reshape(n, k, -1)
+    return np.asarray(axes @ designs.mT @ scores.reshape(k, n, count).swapaxes(0, 1))
 
 
 def draw_scores(
@@ -57,7 +69,7 @@ def draw_scores(
         # Where there are fewer possible responses than draws, each one's score is computed once.
         tabulated = equations.discrete and y.max() < count
         responses = np.tile(np.arange(y.max() + 1), (len(y), 1)) if tabulated else y
-        along = draws.axes[of_unit] @ _scores_at(equations, rows, coef, to_design, responses).mT
+        along = _scores_along(equations, rows, coef, to_design, draws.axes[of_unit], responses)
         if tabulated:
             along = np.take_along_axis(along, y.astype(np.intp)[:, None].repeat(width, 1), 2)
         present, firsts = np.unique(of_unit, return_index=True)

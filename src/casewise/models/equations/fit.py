@@ -1,10 +1,11 @@
 """Fitting a model that is given by its estimating equations."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from casewise._errors import InputError, listing, warn_of
+from casewise._errors import InputError, warn_of
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.core.aliases import Aliases
@@ -16,7 +17,29 @@ from casewise.models.equations.definition import EquationRows, Equations
 from casewise.models.equations.model import EquationsModel
 from casewise.models.equations.solver import penalty_rows
 
+PILOT_ROWS = 4000
 RUNNING_OFF = 1e3  # so many times its error at the start marks a coefficient as infinite
+
+
+def _pilot_rows(rows: EquationRows) -> EquationRows:
+    """Return evenly spaced rows that stand for all, or all of them if they are not many."""
+    stride = len(rows) // max(PILOT_ROWS, 100 * rows.X.shape[1])
+    if stride < 8:
+        return rows
+    some = rows.take(np.arange(0, len(rows), stride))
+    return replace(some, weights=some.weights * stride)
+
+
+def _near_the_answer(unfitted: EquationsModel, job: Job) -> EquationsModel:
+    """Move the start to the maximum on the pilot rows, which saves about half the passes."""
+    if (some := _pilot_rows(unfitted.rows)) is not unfitted.rows:
+        with suppress(np.linalg.LinAlgError):
+            pilot = unfitted.refitted(some, np.eye(unfitted.scale.rank), False, job)
+            if pilot.converged and not pilot.separated:
+                start = unfitted.coordinates
+                uncentre = np.column_stack([start.to_coef(), pilot.coordinates.coef()])
+                return replace(unfitted, coordinates=replace(start, uncentre=uncentre))
+    return unfitted
 
 
 def _starting_coordinates(
@@ -34,7 +57,7 @@ def _starting_coordinates(
     stack = np.vstack(stacked if penalty is None else [*stacked, penalty_rows(penalty)])
     joint = orthonormalise(stack, None, np.arange(len(stack)), None, job)[1]
     to_coef = joint.to_coef()
-    uncentre = np.column_stack([to_coef, equations.start(rows) + 0 * to_coef[:, 0]])
+    uncentre = np.column_stack([to_coef, equations.start(_pilot_rows(rows)) + 0 * to_coef[:, 0]])
     return Coordinates(np.eye(joint.rank + 1), joint.kept, uncentre, 1.0), tuple(aliases)
 
 
@@ -49,7 +72,11 @@ def fit_equations(
         equations, rows, design.sample, start, replace(scale, known=1.0), aliases
     )
     try:
-        model = unfitted.refitted(rows, np.eye(start.rank), False, job)
+        model = _near_the_answer(unfitted, job).refitted(rows, np.eye(start.rank), False, job)
+        # A remote value bends the start, which can then lead to a lower maximum.
+        if equations.multimodal and (remote := design.sample.remote) and len(remote.rows):
+            ordinary = model.fit_without(remote.rows, np.eye(start.rank), job)
+            model = ordinary.if_better(model, rows, job) if ordinary else model
     except np.linalg.LinAlgError:
         raise InputError(
             "The equations do not determine every coefficient. Leave out a covariate."
@@ -59,10 +86,7 @@ def fit_equations(
         errors = [np.linalg.norm(each.to_coef(), axis=1) for each in (start, model.coordinates)]
         ratios = np.nan_to_num(errors[1] / errors[0])
         infinite = np.array(names, object)[ratios >= min(RUNNING_OFF, ratios.max())]
-        notes += (
-            f"The responses are separated, so the estimate of {listing(infinite)} is infinite, and"
-            " its standard error means nothing. Merge the rare levels, or leave out that term.",
-        )
+        notes += (equations.separation(infinite.tolist()),)
     elif not model.converged:
         notes += ("The fit did not converge, so no influence can be measured.",)
     warn_of(notes)

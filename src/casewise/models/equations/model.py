@@ -28,12 +28,19 @@ from casewise.influence.nulls.recentred import ScoreDraws, SimulatedLaw, Simulat
 from casewise.models.equations.definition import (
     EquationRows,
     Equations,
+    HasNormalResiduals,
     RowTerms,
     SimulatedEquations,
 )
 from casewise.models.equations.draws import draw_scores
 from casewise.models.equations.far_rows import lengthened
-from casewise.models.equations.operator import FactoredOperator, JacobianOperator, symmetric_part
+from casewise.models.equations.laws import DrawnByResiduals, UndrawnByResiduals
+from casewise.models.equations.operator import (
+    FactoredOperator,
+    IndefiniteOperator,
+    JacobianOperator,
+    symmetric_part,
+)
 from casewise.models.equations.solver import (
     Problem,
     balanced,
@@ -92,17 +99,24 @@ class EquationsModel(SimulatedModel, tag="equations model"):
 
     @property
     def null_law(self) -> NullLaw:
-        return SimulatedLaw() if self.can(Capability.NULL_LAW) else MeanOnly()
+        is_drawn = self.can(Capability.NULL_LAW)
+        if isinstance(self.equations, HasNormalResiduals):
+            return DrawnByResiduals() if is_drawn else UndrawnByResiduals()
+        return SimulatedLaw() if is_drawn else MeanOnly()
 
     @property
     def operator(self) -> DeletionOperator:
         if self.left is not None:
             return JacobianOperator(self)
-        return FactoredOperator(self) if self._is_concave else DeletionOperator(self)
+        return FactoredOperator(self) if self._stand_in is None else IndefiniteOperator(self)
 
     @cached_property
-    def _is_concave(self) -> bool:
-        return kernel.all_semidefinite(*self.terms[:2])
+    def _stand_in(self) -> Floats | None:
+        """The rows' information in a likelihood, unless their Jacobians can serve as that."""
+        given = self.equations.information(self.rows, self.coef, self._plain_terms)
+        if given is not None or kernel.all_semidefinite(*self._plain_terms[:2]):
+            return given
+        return symmetric_part(self._plain_terms.jacobians)
 
     @cached_property
     def coef(self) -> Floats:
@@ -115,11 +129,17 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         return np.nan_to_num(self.coordinates.to_coef())[:count]
 
     @cached_property
+    def _plain_terms(self) -> RowTerms:
+        return weighted_terms(self.equations, self.rows, self.coef)
+
+    @cached_property
     def terms(self) -> RowTerms:
-        terms = weighted_terms(self.equations, self.rows, self.coef)
+        terms = self._plain_terms
         if not self.added or self.left is not None:
             return terms
-        return lengthened(self.equations, self.rows, self.coef, self.maps[0], terms)
+        positive = terms if self._stand_in is None else terms._replace(jacobians=self._stand_in)
+        far = lengthened(self.equations, self.rows, self.coef, self.maps[0], positive)
+        return terms._replace(scores=far.scores)
 
     @property
     def predictors(self) -> int:
@@ -130,6 +150,9 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         left = None if self.left is None else design_map(self.equations, self.rows, self.left)
         return design_map(self.equations, self.rows, self.basis), left
 
+    def describe(self) -> str:
+        return ", ".join(filter(None, [super().describe(), self.equations.describe(self.rows)]))
+
     def separates(self, units: Members) -> bool:
         return True
 
@@ -139,19 +162,27 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         return np.ascontiguousarray(sums[:, :, -1]), sums[:, :, :-1]
 
     def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
-        if self.added and isinstance(self.operator, FactoredOperator):
+        if self.left is not None:
+            scores, jacobians = self.unit_equations(units, job)
+            return scores, symmetric_part(jacobians)
+        if self.added or self._stand_in is not None:
             # Beside a gross value, only a sum of squares stays positive through rounding.
-            scores, information = terms_of_rows(*self.operator.rows(units, job), job)
+            scores, information = terms_of_rows(*FactoredOperator(self).rows(units, job), job)
             return np.ascontiguousarray(scores), np.ascontiguousarray(information)
         scores, jacobians = self.unit_equations(units, job)
-        if self.left is not None:
-            return scores, symmetric_part(jacobians)
         return scores, (jacobians + jacobians.mT) / 2
 
-    def factored_rows(self, rows: Ints, job: Job) -> Floats:
-        """Return k rows [Q e] for each of these, which have its score and its information."""
+    def factored_rows(self, rows: Ints, job: Job, exact: bool = False) -> Floats:
+        """Return k rows [Q e] for each of these, which have its score and its information.
+
+        With `exact`, they have the step by its Jacobian in place of its score.
+        """
+        (scores, jacobians, _), stand_in = self.terms, self._stand_in
         factored = np.empty((len(rows) * self.predictors, self.scale.rank + 1))
-        kernel.whiten(self.rows.X, *self.terms[:2], self.maps[0], rows, factored, job.threads)
+        kernel.whiten(
+            self.rows.X, scores, jacobians if stand_in is None else stand_in, self.maps[0], rows,
+            factored, job.threads, jacobians if exact else None,
+        )  # fmt: skip
         return factored
 
     def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
@@ -189,6 +220,16 @@ class EquationsModel(SimulatedModel, tag="equations model"):
             added=False,
         )
 
+    def if_better(self, other: Self, rows: EquationRows, job: Job) -> Self:
+        """Fit these rows from the present coefficients, if those already beat the other fit."""
+        here = Problem(self.equations, rows, self.coef, self.basis)
+        objective = here.totals(np.zeros(self.scale.rank), job).objective
+        if objective is None or not objective > other.objective:
+            return other
+        return replace(
+            self.refitted(rows, np.eye(self.scale.rank), False, job), sample=other.sample
+        )
+
     def fit_without(self, members: Ints, directions: Floats, job: Job) -> Self | None:
         kept, remote = np.delete(np.arange(self.n_obs), members), self.sample.remote
         if len(kept) <= directions.shape[1]:
@@ -196,7 +237,9 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         # A fit that a remote value has bent is no guide to the fit without it.
         bent = not self.converged or (remote is not None and remote.furthest_among(members) > 1)
         afresh = bent and directions.shape[1] == len(directions)
-        refit = self.refitted(self.rows.take(kept), directions, afresh, job)
+        refit = self.refitted(rows := self.rows.take(kept), directions, afresh, job)
+        if afresh and self.equations.multimodal:
+            refit = self.if_better(refit, rows, job)
         return replace(refit, sample=self.sample.without(members))
 
     def refitter(self, count: int, job: Job) -> Refitter | None:
@@ -248,7 +291,8 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         )
 
     def evaluate_batch(self, batch: Design, job: Job) -> Self:
-        batch = batch.without(np.isnan(self.equations.rows(batch).y), _status.NEW_LEVEL)
+        unknown = np.isnan(y := self.equations.rows(batch).y)
+        batch = batch.without(unknown if y.ndim == 1 else unknown[:, 0], _status.NEW_LEVEL)
         for columns, aliases in zip(
             self.equations.matrices(self.rows.X.shape[1]), self.aliases, strict=True
         ):

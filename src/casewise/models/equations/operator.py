@@ -17,8 +17,11 @@ from casewise.core.operators import (
     by_subtraction,
     one_unit,
 )
+from casewise.models.equations.far_rows import DOMINANT
 
 LOST = (100 * SCORE_NOISE) ** 2  # of the Jacobian in some direction, as in `by_subtraction`
+# The least eigenvalue of a Jacobian that a step is taken with, without a unit and with one added.
+LEAST_LEFT, LEAST_ADDED = 1e-4, 0.1
 
 
 class HasEquations(HasScores, Protocol):
@@ -27,7 +30,7 @@ class HasEquations(HasScores, Protocol):
 
     def unit_equations(self, units: Members, job: Job) -> tuple[Floats, Floats]: ...
 
-    def factored_rows(self, rows: Ints, job: Job) -> Floats: ...
+    def factored_rows(self, rows: Ints, job: Job, exact: bool = False) -> Floats: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,56 @@ class FactoredOperator(DeletionOperator):
 
     def add(self, units: Members, out: StepOutput, job: Job) -> None:
         out.add_by_rows(*self.rows(units, job), job)
+
+
+@dataclass(frozen=True, eq=False)
+class IndefiniteOperator(FactoredOperator):
+    """Serves a likelihood in which a row's Jacobian may have negative eigenvalues.
+
+    The step is exact for that Jacobian. The leverage, and the measures of what a deletion does to
+    the covariance, go by the row's positive `information`. So does a dominant added unit's step.
+    """
+
+    approximately_additive = True
+
+    def step_terms(self, units: Members, job: Job, added: bool = False) -> tuple[Floats, Floats]:
+        """Return a score with which the information gives the true step, or NaN if that is unsure."""
+        scores, information = self.model.unit_scores(units, job)
+        identity, sign = np.eye(self.model.coordinates.rank), 1 if added else -1
+        rest = identity + sign * (jacobians := self.model.unit_equations(units, job)[1])
+        is_unsure = ~(np.einsum("uij,uij->u", jacobians, jacobians) < 0.5)
+        least = np.linalg.eigvalsh(np.nan_to_num(rest[is_unsure]))[:, 0]
+        is_unsure[is_unsure] = least < (LEAST_ADDED if added else LEAST_LEFT)
+        if added:
+            is_unsure |= ~(np.einsum("uii->u", information) <= DOMINANT)
+        rest[is_unsure] = identity
+        steps = np.linalg.solve(rest, scores[:, :, None])
+        exact = ((identity + sign * information) @ steps)[:, :, 0]
+        return np.where(is_unsure[:, None], scores if added else np.nan, exact), information
+
+    def add(self, units: Members, out: StepOutput, job: Job) -> None:
+        out.add_by_scores(*self.step_terms(units, job, added=True), job)
+
+    def delete(self, units: Members, out: StepOutput, job: Job) -> None:
+        if len(units.rows) > len(units):
+            out.delete_by_scores(*self.step_terms(units, job), job)
+            return
+        rows = self.model.factored_rows(units.rows, job, exact=True)
+        index = np.arange(len(rows))
+        out.delete_by_rows(rows, index, Members(index, self.model.predictors * units.offsets), job)
+
+    def reduced_fit(self, rows: Ints, job: Job) -> ReducedFit:
+        """Where the other rows' likelihood curves upwards, the step climbs, as the fit's do."""
+        (score,), (jacobian,) = self.model.unit_equations(one_unit(rows), job)
+        values, axes = np.linalg.eigh(np.eye(len(score)) - jacobian)
+        kept = np.abs(values) > LOST
+        step = score @ axes[:, kept] / np.abs(values[kept]) @ axes[:, kept].T
+        (information,) = self.model.unit_scores(one_unit(rows), job)[1]
+        shares, own_axes = np.linalg.eigh(information)
+        # A stand-in can claim more than all the information, which the Jacobian then bounds.
+        left = np.maximum(1 - shares, np.abs(values[kept]).min(initial=1) * (shares > 1 - LOST))
+        root = own_axes * np.sqrt(np.maximum(shares, 0) / left)
+        return ReducedFit(step, axes[:, kept] @ (axes[:, kept].T @ root), axes[:, ~kept], 1.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,8 @@
 """Solving estimating equations, in coordinates that keep Newton's method well conditioned."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,23 +11,38 @@ from scipy import linalg
 from casewise._grouping import Members
 from casewise._kernels.equations import equation_rows as kernel
 from casewise._runtime import Job, chunks, fixed_parts
-from casewise._types import Floats
+from casewise._types import Floats, Ints
 from casewise.core.newton import score
 from casewise.core.triangles import invert_lower, triangle
 from casewise.models.equations.definition import EquationRows, Equations, RowTerms
 
-CHUNK = 16_384  # rows, whose temporaries then stay in cache
+CHUNK = 8192  # rows, whose temporaries then stay in cache
+
+
+def predictors_at(equations: Equations, rows: EquationRows, coef: Floats) -> Floats:
+    """Return the n x k linear predictors, with each one's values side by side in memory."""
+    return kernel.predictors(rows.X, equations.loadings(rows.X.shape[1]) @ coef, rows.offsets).T
+
+
+def _in_chunks(
+    equations: Equations, rows: EquationRows, coef: Floats
+) -> Iterator[tuple[slice, Floats]]:
+    """Yield each chunk of the rows, with its linear predictors."""
+    weights = equations.loadings(rows.X.shape[1]) @ coef
+    for part in chunks(len(rows), CHUNK):
+        yield part, kernel.predictors(rows.X[part], weights, rows.offsets[part]).T
 
 
 def weighted_terms(equations: Equations, rows: EquationRows, coef: Floats) -> RowTerms:
-    eta = rows.X @ (equations.loadings(rows.X.shape[1]) @ coef).T + rows.offsets
+    (n, k), logliks = rows.offsets.shape, list[Floats]()
+    scores, jacobians = np.empty((n, k)), np.empty((n, k, k))
     with np.errstate(all="ignore"):  # an impossible point shows in the sums
-        scores, jacobians, logliks = equations.terms(eta, rows.y)
-        return RowTerms(
-            np.ascontiguousarray(scores * rows.weights[:, None]),
-            np.ascontiguousarray(jacobians * rows.weights[:, None, None]),
-            None if logliks is None else logliks * rows.weights,
-        )
+        for part, eta in _in_chunks(equations, rows, coef):
+            terms, weights = equations.terms(eta, rows.y[part]), rows.weights[part]
+            np.multiply(terms.scores.T, weights, out=scores[part].T, order="C")
+            np.multiply(terms.jacobians.T, weights, out=jacobians[part].T, order="C")
+            logliks += [] if terms.logliks is None else [terms.logliks * weights]
+    return RowTerms(scores, jacobians, np.concatenate(logliks) if logliks else None)
 
 
 def design_map(equations: Equations, rows: EquationRows, basis: Floats) -> Floats:
@@ -68,27 +85,46 @@ class Problem:
 
     @property
     def family(self) -> _Traits:
-        return _Traits(self.equations.discrete)
+        return _Traits(self.equations.discrete or self.scaling is None)  # a likelihood may separate
 
     @property
     def count(self) -> int:
         return len(self.rows)
 
+    @cached_property
+    def _narrowed(self) -> tuple[Floats, Ints, Floats]:
+        """Factor each predictor's map into its own few columns, and orthonormal rows of p entries.
+
+        Returns those columns side by side, the place where each predictor's start, and those rows.
+        """
+        columns, turns = [], []
+        for each in self.equations.loadings(self.rows.X.shape[1]) @ self.basis:
+            used = each.any(axis=1) if each.any() else np.arange(len(each)) == 0
+            turn, upper = np.linalg.qr(each[used].T)
+            columns.append(np.eye(len(each))[:, used] @ upper.T)
+            turns.append(turn.T)
+        return np.hstack(columns), np.cumsum([0, *map(len, turns)]), np.vstack(turns)
+
     def totals(self, change: Floats, job: Job) -> Totals:
-        coef, p = self.origin + self.basis @ change, len(change)
-        right = design_map(self.equations, self.rows, self.basis)
-        sums, logliks = np.zeros((p, p + 1)), []
-        for part in chunks(self.count, CHUNK):
-            job.report("fitting", part.start / self.count)
-            rows = self.rows.take(part)
-            terms, parts = (
-                weighted_terms(self.equations, rows, coef),
-                fixed_parts(len(rows), 2000, p * p),
-            )
-            pieces = Members(np.arange(len(rows)), np.arange(parts + 1) * len(rows) // parts)
-            with np.errstate(all="ignore"):
-                sums += unit_sums(rows.X, terms, right, None, pieces, job).sum(axis=0)
-                logliks += [] if terms.logliks is None else [float(terms.logliks.sum())]
+        coef, p, logliks = self.origin + self.basis @ change, len(change), list[float]()
+        narrow, starts, turn = self._narrowed
+        parts = fixed_parts(min(self.count, CHUNK), 1000, len(turn) ** 2)
+        narrow_sums = np.zeros((parts, len(turn), len(turn) + 1))
+        with np.errstate(all="ignore"):  # an impossible point shows in the sums
+            for part, eta in _in_chunks(self.equations, self.rows, coef):
+                job.report("fitting", part.start / self.count)
+                terms, weights = (
+                    self.equations.terms(eta, self.rows.y[part]),
+                    self.rows.weights[part],
+                )
+                logliks += [] if terms.logliks is None else [float(terms.logliks @ weights)]
+                kernel.totals(
+                    self.rows.X[part], *terms[:2], weights, narrow, starts, bool(logliks),
+                    narrow_sums, job.threads,
+                )  # fmt: skip
+            square, values = np.hsplit(narrow_sums.sum(axis=0), [-1])
+            square = np.triu(square) + np.triu(square, 1).T if logliks else square
+            sums = turn.T @ np.hstack([square @ turn, values])
         objective = sum(logliks) if logliks else None
         if (penalty := self.equations.penalty(len(coef))) is not None:
             sums += self.basis.T @ penalty @ np.column_stack([self.basis, -coef])
@@ -113,9 +149,14 @@ class Problem:
             scaled = self.scaling @ np.column_stack([jacobian, values])
             gram = scaled.T @ scaled
             return gram[-1:, -1].copy(), gram[None]
-        # Where the likelihood curves upwards, this still gives a step that climbs.
+        # Where the likelihood curves upwards, this still gives a step that climbs. Where it is
+        # nearly straight, no direction may promise more than there could be to gain.
         curvatures, axes = np.linalg.eigh(jacobian)
-        gram[:-1, :-1], gram[:-1, -1] = axes * np.abs(curvatures) @ axes.T, values
+        least = (values @ axes) ** 2 / (2 * abs(objective) + self.count)
+        gram[:-1, :-1], gram[:-1, -1] = (
+            axes * np.maximum(np.abs(curvatures), least) @ axes.T,
+            values,
+        )
         return np.array([-2 * objective]), gram[None]
 
     def meat_root(self, change: Floats) -> Floats:
@@ -167,7 +208,7 @@ def solve(problem: Problem, job: Job) -> Solution:
     values, axes = np.linalg.eigh(jacobian)
     floor = 1e-14 * max(values[-1], 1e-2)
     lower = np.linalg.cholesky(axes * np.maximum(values, floor) @ axes.T)
-    usable = (converged and values[0] > floor) or (separated and objective < -1e-4)
+    usable = (converged and values[0] > floor) or (separated and abs(objective) > 1e-4)
     return Solution(change, lower, None, objective, bool(usable), separated)
 
 

@@ -39,8 +39,7 @@ class ResponsesPredictor(Predictor, tag="responses predictor"):
     names: tuple[str, ...] = ()
     place: int = 0
 
-    @property
-    def by_response(self) -> dict[str | None, Predictor]:
+    def by_response(self, scale: str) -> dict[str | None, Predictor]:
         return {name: replace(self, place=place) for place, name in enumerate(self.names)}
 
     def by_coefficient(self, design: Floats) -> Floats:

@@ -28,6 +28,7 @@ from .models.equicorrelation.influence import (
     EquicorrelationTest,
     fit_equicorrelation,
 )
+from .models.gee.fit import GEEFit
 from .models.glm.fit import GLMFit, fit_glm
 from .models.gls.fit import GLSFit, fit_gls
 from .models.growth.hypotheses import GrowthTest
@@ -71,6 +72,7 @@ __all__ = [
     "EstimateResult",
     "Fit",
     "FitWarning",
+    "GEEFit",
     "GLMFit",
     "GLSFit",
     "GrowthDeletion",

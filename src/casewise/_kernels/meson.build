@@ -67,7 +67,7 @@ kernels = {
   'mixed': ['mixed_criterion', 'mixed_optimum', 'mixed_rows'],
   'generalised_mixed': ['glmm', 'quadrature', 'curvature', 'bfgs'],
   'crossed': ['blocked', 'blocked_criterion', 'blocked_units'],
-  'correlated': ['patterns'],
+  'correlated': ['patterns', 'gee'],
   'survival': ['cox', 'cox_draws', 'cox_rows', 'cox_tails', 'cox_units'],
   'growth': ['time_sets'],
 }

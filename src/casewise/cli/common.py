@@ -102,7 +102,12 @@ def add_model(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--shape", type=float, help="a count's or a time's shape (estimated)")
     model.add_argument("--zero", metavar="TERMS", help='inflate the zeros, by "~ 1" or "~ z"')
     model.add_argument("--nodes", type=int, metavar="N", help="quadrature nodes; 1 is Laplace")
-    model.add_argument("--correlation", choices=["exchangeable", "ar1", "unstructured"])
+    model.add_argument(
+        "--correlation",
+        choices=["exchangeable", "ar1", "unstructured", "independent", "independence"],
+        metavar="KIND",
+        help="exchangeable, ar1, unstructured or independent; with --family it gives a GEE",
+    )
     model.add_argument("--groups", metavar="COLUMN", help="groups whose errors are correlated")
     model.add_argument("--times", metavar="COLUMN", help="the rows' times, for --correlation")
     model.add_argument(

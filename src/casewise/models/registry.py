@@ -8,6 +8,7 @@ from casewise.core.family import FAMILIES, plain_name
 from casewise.core.kinds import FORMULA_PARTS, FitRequest, ModelKind
 from casewise.models.absorbed.instruments import TWO_STAGE
 from casewise.models.cox.fit import COX
+from casewise.models.gee.fit import GAUSSIAN_GEE, GEE, INDEPENDENT
 from casewise.models.glm.fit import GENERALISED_LINEAR
 from casewise.models.gls.fit import CORRELATED_ERRORS
 from casewise.models.growth.multivariate_fit import MULTIVARIATE
@@ -31,6 +32,8 @@ KINDS = (
     TWO_STAGE,
     GENERALISED_MIXED,
     LINEAR_MIXED,
+    GAUSSIAN_GEE,
+    GEE,
     CORRELATED_ERRORS,
     GENERALISED_LINEAR,
     LEAST_SQUARES,
@@ -49,6 +52,9 @@ def choose_kind(request: FitRequest, given: Collection[str]) -> ModelKind:
         inputs |= set() if request.shape is None else {"shape"}
     else:
         inputs |= set() if request.exponential_family.linear else {"family"}
+        correlation = request.options["correlation"]
+        if isinstance(correlation, str) and correlation in INDEPENDENT:  # only a GEE has that one
+            inputs.add("family")
         kind = next(kind for kind in KINDS if not kind.links and kind.needs <= inputs)
     for name in sorted(inputs - kind.needs - kind.takes):
         raise InputError(_refusal(name, kind))

@@ -8,6 +8,7 @@ from casewise.reference import (  # noqa: F401
     counts,
     crossed,
     equations,
+    gee,
     generalised,
     growth,
     likelihoods,

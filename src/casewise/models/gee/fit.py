@@ -1,0 +1,242 @@
+"""Fitting a marginal model by generalised estimating equations."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casewise._errors import InputError, warn_of
+from casewise._options import check_choice
+from casewise._runtime import Job
+from casewise._text import counted, number, printable
+from casewise._types import Array, Bools, Floats
+from casewise.core.design import Design
+from casewise.core.family import FAMILIES, Family, choose_family, plain_name
+from casewise.core.fit import Fit, with_vcov
+from casewise.core.kinds import REGRESSION, FitRequest, ModelKind
+from casewise.core.sandwich import Vcov, checked_vcov
+from casewise.models.common import fit_fields
+from casewise.models.gee.equations import STRUCTURES, GeeRows
+from casewise.models.gee.model import (
+    GeeModel,
+    clusters_of,
+    count_correlations,
+    fitted_fields,
+    waves_of,
+)
+from casewise.models.glm.fit import glm_model
+from casewise.models.ratios import ratios_of
+
+INDEPENDENT = ("independent", "independence")
+MOST_TIMES = 25
+FEW_CLUSTERS = 40
+SIMPLER = "Use correlation='independent', whose robust errors are valid too"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GEEFit(Fit, tag="gee fit"):
+    """A fit by generalised estimating equations, with the attributes of every `Fit` and these.
+
+    It has no likelihood, so `loglik` is NaN. Its default `vcov` is the sandwich of its groups.
+
+    Attributes
+    ----------
+    family, link : str
+        Their names.
+    structure : {"independent", "exchangeable", "ar1", "unstructured"}
+        The form of the working correlation.
+    correlation : float, ndarray of shape (q, q) or None
+        The estimate. For "ar1" it is that of two consecutive times, and for "independent" it is
+        None. For "unstructured" it is a matrix, with NaN for two times that no group has together.
+    times : ndarray of shape (q,) or None
+        For "unstructured", the times that those rows and columns stand for.
+    dispersion : float
+        The weighted mean of the squared Pearson residuals.
+    """
+
+    family: str
+    link: str
+    structure: str
+    correlation: float | Floats | None
+    times: Array | None
+    dispersion: float
+
+    def _ratios(self) -> tuple[str, Bools] | None:
+        return ratios_of(self, self.family, self.link)
+
+    def _variance_lines(self) -> list[str]:
+        line = f"Dispersion {number(self.dispersion)}"
+        if self.correlation is None or not self.converged:
+            return [line]
+        if isinstance(self.correlation, float):
+            apart = " between consecutive times" * (self.structure == "ar1")
+            return [f"{line}, working correlation {number(self.correlation)}{apart}"]
+        values = self.correlation[np.tril_indices(len(self.correlation), -1)]
+        ends = number(np.nanmin(values)), number(np.nanmax(values))
+        return [f"{line}, working correlations from {ends[0]} to {ends[1]}"]
+
+    def _likelihood_lines(self) -> list[str]:
+        return []
+
+
+def estimate_gee(
+    design: Design, family: Family, correlation: object, vcov: object, job: Job
+) -> GEEFit:
+    rows, levels = _layout(design, family, _structure(correlation))
+    assert design.groups is not None
+    errors = Vcov("CRV0", design.groups) if vcov is None else checked_vcov(vcov, design.sample)
+    # The dispersion is estimated, so a count need not be whole.
+    start, notes = glm_model(design, replace(family, quasi=family.name in ("binomial", "poisson")), job)
+    if start.coordinates.resid_norm == 0:
+        raise InputError(
+            "The fit is perfect, so its residuals have no correlation. Check that no covariate"
+            " holds the response."
+        )
+    rows = replace(rows, y=np.array(start.data.y), prior=np.array(start.data.prior))
+    fields, solution = fitted_fields(start, rows, count_correlations(rows.structure, rows.waves), job)
+    model = GeeModel(**fields, clusters=design.groups, levels=levels)
+    if not model.converged:
+        notes += (
+            f"{_why_unsolved(model, start.converged, solution.wanted)} The estimates shown take the"
+            " rows as independent, and no influence can be measured.",
+        )
+    if (count := len(rows.clusters)) <= model.scale.rank:
+        notes += (
+            f"There are only {count} groups for {counted(model.scale.rank, 'coefficient')}, so the"
+            " robust covariance is singular, and its errors are far too small. Use fewer"
+            " coefficients, or a mixed model.",
+        )
+    warn_of(notes)
+    fit = GEEFit(
+        # The sandwich of a failed fit is that of its start, which did converge.
+        **fit_fields(replace(model, converged=True), design.names, design.formula, notes),
+        loglik=np.nan,
+        family=family.title,
+        link=family.link,
+        structure=rows.structure,
+        correlation=_correlation(model),
+        times=_times(model) if rows.structure == "unstructured" else None,
+        dispersion=float(model.moments[0]),
+        _title=f"GEE ({family}, {rows.structure} working correlation)",
+        _remarks=_remarks(model, design, errors),
+    )
+    return replace(with_vcov(fit, errors, job), converged=model.converged, _model=model)
+
+
+def _structure(correlation: object) -> str:
+    if not isinstance(correlation, str):
+        raise InputError(
+            "A known correlation matrix is for the Gaussian family with the identity link. For a"
+            " GEE, give correlation='exchangeable', 'ar1', 'unstructured' or 'independent'."
+        )
+    spelled = "independent" if correlation in INDEPENDENT else correlation
+    return check_choice(spelled, "correlation", STRUCTURES)
+
+
+def _layout(design: Design, family: Family, structure: str) -> tuple[GeeRows, Array | None]:
+    """Check the groups and times, and return the rows without a fit, and any distinct times."""
+    if design.groups is None:
+        raise InputError("A GEE needs groups: a cluster label for each row.")
+    if family.free_shape:
+        raise InputError(
+            "A GEE does not estimate the negative binomial's shape. Give shape, or use"
+            " family='poisson', whose dispersion is estimated."
+        )
+    (waves, levels), cluster_of = waves_of(design, structure), clusters_of(design)
+    if not cluster_of.any():
+        raise InputError("There is only one group, and a GEE's errors need many. Supply more.")
+    if structure != "independent" and cluster_of.max() + 1 == design.rows:
+        raise InputError(f"No group has two rows, so there is no correlation. {SIMPLER}.")
+    if structure == "unstructured" and waves.max() >= MOST_TIMES:
+        raise InputError(
+            f"There are {waves.max() + 1:,} distinct times, and an unstructured GEE takes"
+            f" {MOST_TIMES}. Use 'ar1', or coarser times."
+        )
+    blank = np.zeros(design.rows)
+    return GeeRows(family, structure, blank[:, None], blank, blank, blank, waves, cluster_of), levels
+
+
+def _times(model: GeeModel) -> Array:
+    return np.arange(model.rows.waves.max() + 1) if model.levels is None else model.levels
+
+
+def _table(values: Floats, size: int) -> Floats:
+    lower = np.zeros((size, size))
+    lower[np.tril_indices(size, -1)] = values
+    return lower + lower.T + np.eye(size)
+
+
+def _correlation(model: GeeModel) -> float | Floats | None:
+    if model.rows.structure == "independent":
+        return None
+    values = np.where((model.total.pairs > 0) & model.converged, model.moments[1:], np.nan)
+    if model.rows.structure == "unstructured":
+        return _table(values, len(_times(model)))
+    return float(values[0])
+
+
+def _why_unsolved(model: GeeModel, started: bool, wanted: Floats) -> str:
+    """Name the cause of a failure, given the correlations that the search last asked for."""
+    rows, invalid = model.rows, "The working correlation is not positive definite:"
+    if model.separated:
+        return "A GEE has no solution then. Merge the rare levels, or leave out that term."
+    if not started:
+        return "The fit did not converge. If the link can give impossible means, try another."
+    point = np.append(model.point[: model.scale.rank + 1], wanted)
+    if np.isfinite(wanted).all() and np.isnan(rows.totals(point[None], Job(1))).any():
+        if rows.structure == "unstructured":
+            times, worst = _times(model), int(np.argmax(np.abs(wanted)))
+            later, earlier = (printable(times[at[worst]]) for at in np.tril_indices(len(times), -1))
+            return (
+                f"{invalid} its estimates contradict each other, and that of the times {earlier}"
+                f" and {later} is {number(wanted[worst])}. Few groups can cause that, as can a"
+                f" variance that changes with time. {SIMPLER}, or try 'exchangeable'."
+            )
+        size = f", too low for a group of {rows.clusters.sizes.max():,} rows" * bool(
+            -1 < wanted[0] < 0
+        )
+        return f"{invalid} its estimate is {number(wanted[0])}{size}. {SIMPLER}."
+    return f"The coefficients and the working correlation did not converge together. {SIMPLER}."
+
+
+def _remarks(model: GeeModel, design: Design, errors: Vcov | None) -> tuple[str, ...]:
+    remarks, structure, count = [], model.rows.structure, len(model.rows.clusters)
+    if count < FEW_CLUSTERS and errors is not None and errors.kind == "CRV0":
+        name = repr(model.clusters.name) if model.clusters.name != "groups" else "labels"
+        remarks.append(
+            f"With only {count} groups, these errors tend to be too small."
+            f" vcov={{'CRV3': {name}}} allows for that."
+        )
+    if structure == "ar1" and model.levels is not None:
+        if (gaps := np.diff(model.levels)).max() > 1.2 * gaps.min():
+            remarks.append(
+                f"The {len(model.levels):,} distinct times are unevenly spaced, but the working"
+                " correlation counts each as one step after the last."
+            )
+    elif structure in ("ar1", "unstructured") and model.levels is None and model.n_obs < len(design.y):
+        remarks.append(
+            "A row that is left out leaves no gap in its group, as no times were given. Give times"
+            " to keep each row at its own visit."
+        )
+    return tuple(remarks)
+
+
+def _of_request(design: Design, request: FitRequest, job: Job) -> GEEFit:
+    if (correlation := request.options["correlation"]) is None:
+        raise InputError(
+            "family='quasigaussian' asks for a GEE, which needs correlation and groups. Give those,"
+            " or leave out family."
+        )
+    name = "gaussian" if plain_name(request.family) == "quasigaussian" else request.family
+    family = choose_family(name, request.link, request.shape)
+    return estimate_gee(design, family, correlation, request.options["vcov"], job)
+
+
+GEE = ModelKind(
+    title="a GEE",
+    how="giving a family and a correlation",
+    needs=frozenset({"family", "correlation"}),
+    takes=REGRESSION | {"groups", "times"},
+    estimate=_of_request,
+)
+# With family="gaussian", a correlation calls for generalised least squares.
+GAUSSIAN_GEE = replace(GEE, links={"quasigaussian": FAMILIES["gaussian"]})

@@ -108,6 +108,7 @@ class NullLaw(ABC):
     draws_units = False  # whether it simulates each unit's response by itself
     needs_kurtosis = False  # whether a partition must be told the mean kurtosis of all rows
     # The robust screen reads the next four.
+    assumes_variances = True  # whether units that vary more than the model says make it wrong
     has_one_direction = False  # whether no shift of a unit can hide among its several scores
     has_equal_weights = False  # whether a row's several directions count alike in its distance
     high_leverage = 10.0  # a row with so many times the median starts outside the clean fit

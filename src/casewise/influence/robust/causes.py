@@ -45,7 +45,7 @@ def likely_causes(
     if law.mass is not None:
         return {law.mass.cause: law.mass.evidence}
     chosen = sampled(statistics, MOST_SCORED)
-    if np.count_nonzero(chosen) < LEAST_UNITS:
+    if np.count_nonzero(chosen) < LEAST_UNITS or not model.null_law.assumes_variances:
         return {}
     squares, causes = statistics[chosen], dict[str, str]()
     outcome = _without_dispersion(model, job)

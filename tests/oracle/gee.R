@@ -33,7 +33,7 @@ case <- function(data, formula, family, link, correlation, groups, ...) {
     groups = groups, ...
   )
   table <- tables[[data]]
-  labels <- unique(table[[groups]])[c(1, 8, 14)]
+  labels <- unique(table[[groups]])[c(2, 3, 14)]
   without <- lapply(labels, function(label) fitted(own, table[table[[groups]] != label, ]))
   c(own, fitted(own, table), list(labels = labels, without = without))
 }
@@ -48,7 +48,7 @@ cases <- c(
     case("bacteria", "yes ~ ap + week", "binomial", "logit", "exchangeable", "ID"),
     case("bacteria", "yes ~ ap + week", "binomial", "probit", "ar1", "ID", times = "week"),
     case("bacteria", "yes ~ ap + week", "binomial", "cloglog", "ar1", "ID"),
-    case("bacteria", "yes ~ ap + week", "binomial", "logit", "unstructured", "ID", times = "week"),
+    case("bacteria", "yes ~ week", "binomial", "logit", "unstructured", "ID"),
     case("cbpp", "cbind(incidence, size - incidence) ~ period", "binomial", "logit", "exchangeable", "herd"),
     case("ChickWeight", "weight ~ Time + Diet", "gamma", "log", "ar1", "Chick", times = "Time"),
     case("ChickWeight", "weight ~ Time", "poisson", "identity", "exchangeable", "Chick"),

@@ -1,5 +1,6 @@
 """Deleting units from a GEE: one Newton step on its stacked equations, or refits in linear time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -69,14 +70,33 @@ class StackedOperator(DeletionOperator):
             return (np.linalg.pinv(rest) @ equations)[:, :p]
 
     def delete(self, units: Members, out: StepOutput, job: Job) -> None:
-        out.delete_by_scores(*self.step_terms(units, job), job)
-        if out.weights is None or out.weight_offsets is None or not self.model.converged:
+        self._fill(StepOutput.delete_by_scores, self.step_terms(units, job), units, out, job)
+        if out.weights is not None and out.weight_offsets is not None:
+            # Through the correlations, a unit moves even a contrast on which it has no information.
+            C = np.eye(self.model.scale.rank) if out.contrasts is None else out.contrasts
+            each_row = (C.T @ self.model.spread.indirect @ C).trace() / self.model.n_obs
+            out.weights[out.weight_offsets[:-1]] += each_row * units.sizes
+
+    def add(self, units: Members, out: StepOutput, job: Job) -> None:
+        self._fill(StepOutput.add_by_scores, self.model.unit_scores(units, job), units, out, job)
+
+    def _fill(
+        self,
+        kernel: Callable[[StepOutput, Floats, Floats, Job], None],
+        terms: tuple[Floats, Floats],
+        units: Members,
+        out: StepOutput,
+        job: Job,
+    ) -> None:
+        """Take the steps. Whole clusters get the null law of the fit's clusters' real spread."""
+        kernel(out, *terms, job)
+        if out.weights is None or out.weight_offsets is None or not self.model.independent(units):
             return
-        # Through the correlations a unit also moves a contrast on which it has no information.
-        indirect = self.model.indirect_cov
-        if out.contrasts is not None:
-            indirect = out.contrasts.T @ indirect @ out.contrasts
-        out.weights[out.weight_offsets[:-1]] += indirect.trace() * units.sizes / self.model.n_obs
+        root = self.model.spread.root
+        widened = root if out.contrasts is None else root @ out.contrasts
+        size, spare = np.linalg.norm(widened, 2), np.empty(out.measures.shape)
+        kernel(out._replace(contrasts=widened / size, measures=spare, steps=None), *terms, job)
+        out.weights[out.weight_offsets[0] : out.weight_offsets[-1]] *= size**2
 
     def reduced_fit(self, rows: Ints, job: Job) -> ReducedFit:
         (score,), (information,) = self.step_terms(one_unit(rows), job)

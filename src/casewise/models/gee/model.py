@@ -25,11 +25,11 @@ from casewise.core.estimates import Estimates, Scale
 from casewise.core.interface import Model, Refitter
 from casewise.core.linked import LinkedRows
 from casewise.core.predictors import Predictor
-from casewise.influence.nulls.law import MeanOnly
 from casewise.models.common import SIZES, at_estimates, batch_columns
 from casewise.models.expansion import expanding
 from casewise.models.gee.deletion import StackedOperator, StackedSums
 from casewise.models.gee.equations import STRUCTURES, GeeRows, Solution, Terms, solve, with_idle_held
+from casewise.models.gee.null_law import LearntLaw, Spread
 from casewise.models.glm.model import GlmModel, fit_from_eta
 from casewise.models.glm.scoring import GlmData
 from casewise.models.gls.layout import in_order, times_of
@@ -48,8 +48,9 @@ class GeeModel(Model, tag="gee model"):
     converged: bool
     separated: bool
     known: Bools | None = None  # after `given`
+    held_spread: Spread | None = None  # of the fit, if these rows are only evaluated at it
     capabilities = Capability.IN_MEMORY | Capability.REFIT | Capability.TRIMMING | Capability.BATCHES
-    null_law = MeanOnly()
+    null_law = LearntLaw()
     _shapes: ClassVar = SIZES | {"rows.x": "n p"}
 
     def _restored(self) -> None:
@@ -95,18 +96,17 @@ class GeeModel(Model, tag="gee model"):
 
     @cached_property
     def errors(self) -> Floats:
-        """The model's errors of the coefficients, and the robust ones of the other parameters."""
-        errors, p = np.linalg.norm(self.influences, axis=0), self.scale.rank
-        errors[:p], errors[p] = 1.0, max(errors[p], 1e-3 * self.moments[0] / np.sqrt(self.n_obs))
-        errors[p + 1 :] = errors[p + 1 :].clip(1e-3 / np.sqrt(self.n_obs))
+        """The model's error of each entry of a point, or a moment's robust one if that is more."""
+        sizes, p = self.rows.clusters.sizes, self.scale.rank
+        pairs = max(sizes @ (sizes - 1) / 2 / max(len(self.moments) - 1, 1), 1)
+        errors = np.linalg.norm(self.influences, axis=0)
+        errors[:p], errors[p] = 1.0, max(errors[p], self.moments[0] * np.sqrt(2 / self.n_obs))
+        errors[p + 1 :] = errors[p + 1 :].clip(1 / np.sqrt(pairs))
         return np.asarray(errors)
 
     @cached_property
-    def indirect_cov(self) -> Floats:
-        """The covariance of the part of the coefficients' error that the scores do not explain."""
-        scores = self.unit_scores(self.rows.clusters, Job(1))[0]
-        indirect = self.influences[:, : self.scale.rank] - scores
-        return np.asarray(indirect.T @ indirect)
+    def spread(self) -> Spread:
+        return self.held_spread or Spread.of(self)
 
     def unit_terms(self, units: Members, full: bool, job: Job) -> Terms:
         points = np.broadcast_to(self.point, (len(units), len(self.point)))
@@ -165,13 +165,17 @@ class GeeModel(Model, tag="gee model"):
         named = self.moments[: len(self.variance_names)]
         return np.vecdot(changes, changes), moments[:, : len(named)] / np.where(named, named, np.nan)
 
+    def residual_steps(self) -> Floats:
+        return self.rows.family.residual_steps(self.rows.eta, self.rows.prior, self.variance)
+
     def as_estimates(self) -> Estimates:
-        return replace(super().as_estimates(), variances=np.append(self.variance, self.moments))
+        held = {"variance": self.variance, "moments": self.moments, "held_spread": self.spread}
+        return replace(super().as_estimates(), clusters=len(self.rows.clusters), variances=held)
 
     def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> "GeeModel":
         moved = self.rows.take(rows).moved(estimates.change, estimates.coordinates.lower[:-1, :-1])
-        held = cast(Floats, estimates.variances)
-        return at_estimates(self, estimates, rows, rows=moved, variance=held[0], moments=held[1:])
+        held = cast(dict[str, Any], estimates.variances)
+        return at_estimates(self, estimates, rows, rows=moved, **held)
 
     def evaluate_batch(self, batch: Design, job: Job) -> "GeeModel":
         design, own = estimable(batch, self.coordinates), self.rows
@@ -182,7 +186,8 @@ class GeeModel(Model, tag="gee model"):
         design, waves = design.without(unseen, _status.NEW_LEVEL), waves[~unseen]
         columns = batch_columns(own.family, design, self.coordinates)
         rows = GeeRows(own.family, own.structure, *map(np.array, columns), waves, clusters_of(design))
-        held = replace(self, rows=rows, sample=design.sample, clusters=cast(Grouping, design.groups))
+        groups = cast(Grouping, design.groups)
+        held = replace(self, rows=rows, sample=design.sample, clusters=groups, held_spread=self.spread)
         if not design.rows:
             return held
         # A cluster's size or times may be such that the fit's correlations give it no covariance.
@@ -226,7 +231,8 @@ def fitted_fields(
     If there is no solution, the fields hold the start, and `converged` is false.
     """
     data, p, norm = start.data, start.scale.rank, start.coordinates.resid_norm
-    rows = replace(rows, x=data.rows[:, :-1] * data.scales[:, None], eta=data.eta)
+    x = data.rows[:, :-1] * data.scales[:, None]
+    rows = replace(rows, family=data.family, x=x, eta=data.eta)
     point = np.concatenate([np.zeros(p), [norm**2 / rows.prior.sum()], np.zeros(correlations)])
     solution = Solution(point, np.eye(p), False, np.zeros(correlations))
     if start.converged and not start.separated:
@@ -241,6 +247,7 @@ def fitted_fields(
         "rows": rows.moved(point[:p], root),
         "moments": point[p:],
         "variance": variance,
+        "held_spread": None,
         "sample": start.sample,
         "coordinates": replace(start.coordinates, lower=lower),
         "scale": Scale(len(rows.y), p, True, 1.0),

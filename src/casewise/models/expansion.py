@@ -296,7 +296,8 @@ class ExpandedRefitter:
     def _solve(self, polynomial: Polynomial, units: Members, solved: Solved, job: Job) -> Bools:
         """Fill `solved`, and mark the units that are settled."""
         sums, (cubes, doubts) = self.sums, np.empty((2, len(units)))
-        each = max(CHUNK_DOUBLES // (sums.width * int(units.sizes.mean())), 16)
+        # Each chunk reads the whole polynomial, so a large one needs more units to repay that.
+        each = max(CHUNK_DOUBLES // (sums.width * int(units.sizes.mean())), 16, self.terms // 10)
         for part in chunks(len(units), each):
             job.report("refitting", part.start / len(units))
             some, into = units.part(part), Solved(*(values[part] for values in solved))

@@ -90,7 +90,7 @@ def feature_calls(entry, fit, rows):
         },
         capabilities.ROBUST_NULL: {
             "robust rows": lambda: cw.screen(fit, by=cw.ROWS, null="robust", **DRAWS),
-            **(robust_clusters if model.capabilities & Capability.NULL_LAW else {}),
+            **(robust_clusters if entry.has_p_values else {}),
         },
         capabilities.OVERTURN: {"overturn": lambda: cw.overturn(fit, weakest(fit), by=by)},
         capabilities.SATTERTHWAITE_TESTS: {

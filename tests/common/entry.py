@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+from casewise.influence.nulls.law import MeanOnly
 from common.data import COEFFICIENTS, table
 
 
@@ -37,6 +38,11 @@ class Entry:
     @property
     def null_law(self):
         return self.fitted._model.null_law
+
+    @property
+    def has_p_values(self):
+        """A model that cannot be simulated may learn them from its units."""
+        return not isinstance(self.null_law, MeanOnly)
 
     @property
     def is_gaussian(self):

@@ -11,6 +11,7 @@ from common import (
     counts,
     dense,
     equations,
+    gee,
     likelihoods,
     meta,
     multivariate,
@@ -387,6 +388,7 @@ BUILT_IN = [
     *ordinal.ENTRIES,
     *likelihoods.ENTRIES,
     *multivariate.ENTRIES,
+    *gee.ENTRIES,
 ]
 RIDGE = Entry(
     "ridge",

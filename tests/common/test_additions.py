@@ -11,6 +11,7 @@ from casewise.influence.additions import one_step_in
 from casewise.influence.one_step import one_step
 from casewise.influence.units import Units
 from casewise.models.absorbed.two_stage import TwoStageOperator
+from casewise.models.gee.deletion import StackedOperator
 from common.calls import on_models
 from common.data import some_sets
 
@@ -73,7 +74,7 @@ def test_an_addition_against_its_definition(entry, contrasts):
         close(found.distance[k], step @ step, 1e-9)
         close(found.leverage[k], np.trace(s), 1e-9)
         close(found.log_det[k], -np.linalg.slogdet(np.eye(p) + s)[1], 1e-9)
-        if isinstance(held.operator, TwoStageOperator):  # whose own tests have their law
+        if isinstance(held.operator, TwoStageOperator | StackedOperator):  # tested by themselves
             continue
         close(weights, np.linalg.eigvalsh(spread)[::-1][: len(weights)], 1e-7)
         close(weights.sum(), np.trace(spread), 1e-9)

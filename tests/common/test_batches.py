@@ -97,9 +97,7 @@ def test_each_value_stays_with_its_label(entry):
     assert list(found.index) == list(gaps.index)
     assert list(found.status) == ["missing" if gone else "ok" for gone in first[::-1]]
     close(found.cd[new.index[~first]], whole.cd[~first], 1e-9)
-    assert found.p_value.notna().sum() == (~first).sum() * bool(
-        entry.capabilities & Capability.NULL_LAW
-    )
+    assert found.p_value.notna().sum() == (~first).sum() * entry.has_p_values
 
 
 @pytest.mark.parametrize("replicates", [0, 40])

@@ -94,9 +94,9 @@ def test_declared_capabilities_have_their_methods(entry):
     for model in models:
         needed = [name for capability in model.capabilities for name in METHODS[capability]]
         assert not [name for name in dir(model) if is_abstract(type(model), name)]
-        assert model.can(Capability.NULL_LAW) != isinstance(model.null_law, MeanOnly)
+        assert not (model.can(Capability.NULL_LAW) and isinstance(model.null_law, MeanOnly))
         if model.can(Capability.REFIT) and not model.can(Capability.EXACT_STEP):
-            needed += ["fit_simulated", "compare"]
+            needed += ["compare", *["fit_simulated"] * model.can(Capability.NULL_LAW)]
         for name in needed:
             inherited = hasattr(Model, name) and getattr(type(model), name) is getattr(Model, name)
             assert not inherited, f"{type(model).__name__} lacks {name}"
@@ -113,9 +113,7 @@ def test_a_feature_works_or_is_refused(entry, feature):
             result = results_of(entry)[name]
             assert len(result)
             assert "status" not in result or set(result["status"]) == {"ok"}
-            p_values = ["p_value"] * bool(
-                name != "batch" or entry.capabilities & Capability.NULL_LAW
-            )
+            p_values = ["p_value"] * (name != "batch" or entry.has_p_values)
             for column in {"cd", *p_values, "estimate", "curvature"} & set(result):
                 assert np.isfinite(result[column]).all()
         return
@@ -133,7 +131,7 @@ def test_a_feature_works_or_is_refused(entry, feature):
 def test_there_are_p_values_just_where_there_is_a_null_law(entry):
     for name in ("screen of rows", "screen of clusters"):
         result = results_of(entry)[name]
-        if entry.capabilities & Capability.NULL_LAW:
+        if entry.has_p_values:
             assert ((result["p_value"] > 0) & (result["p_value"] <= 1)).all()
         else:
             assert np.isnan(result["p_value"]).all()
@@ -152,6 +150,8 @@ def capability_table():
     def p_values(title):
         entries = [entry for entry in BUILT_IN if entry.title == title]
         laws = [entry.null_law for entry in entries if Capability.NULL_LAW in entry.capabilities]
+        if not laws and entries[0].has_p_values:
+            return "Learnt"
         if any(law.is_normal and not law.is_exact for law in laws):
             return "Approximate"
         exact = {law.is_exact for law in laws}

@@ -81,7 +81,7 @@ def lines_of(entry, share, fit, rows, units, **options):
 
 
 def nulls_of(entry):
-    return ("model", "robust") if entry.capabilities & Capability.NULL_LAW else ("robust",)
+    return ("model", "robust") if entry.has_p_values else ("robust",)
 
 
 def check_fit(entry, place, share, code, units):

@@ -23,6 +23,7 @@ BOUNDED = (
     "ordinal",
     "ordinal-cloglog",
     "multinomial",
+    "gee-logistic",
 )
 
 
@@ -84,7 +85,7 @@ def test_a_unit_outside_the_clean_fit_is_tested_as_a_batch_would_be(entry, monke
     close(batch.clean_coef, result.clean_coef, 1e-12)
     if entry.name != "one-series":  # whose own rows are tested given their neighbours
         found, expected = batch.to_pandas(), result.to_pandas().loc[batch.labels]
-        exact = entry.is_gaussian or not entry.capabilities & Capability.NULL_LAW
+        exact = entry.is_gaussian or not entry.has_p_values
         for name in ("cd", "leverage", *["p_value"] * exact):
             close(found[name], expected[name], 1e-7)
 

@@ -20,6 +20,7 @@ from casewise.core.fit import Fit, model_of, with_vcov
 from casewise.core.sandwich import OF_ROWS, Vcov
 from casewise.frontends.statsmodels_cox import cox_design
 from casewise.frontends.statsmodels_formula import StatsmodelsFormula
+from casewise.frontends.statsmodels_gee import fitted_gee
 from casewise.frontends.statsmodels_input import (
     checked_results,
     design_of,
@@ -36,7 +37,7 @@ from casewise.models.mixed.fit import gaussian_fit
 
 KINDS = (
     "OLS", "WLS", "GLS", "GLM", "Logit", "Probit", "Poisson", "NegativeBinomial", "MixedLM",
-    "PHReg", "MultivariateLS",
+    "PHReg", "MultivariateLS", "GEE",
 )  # fmt: skip
 # In standard errors from the maximum: the first is worth a warning, the second is another model.
 LOOSE, WRONG = 0.01, 0.1
@@ -55,7 +56,7 @@ def from_statsmodels(
         [1]_. What casewise cannot represent, such as a penalty, is refused. A binomial or Poisson
         GLM with ``scale="X2"`` has a quasi family. A MixedLM's variance component is a random term
         of the same name, and must give each row one effect. A MultivariateLS is taken too, and
-        gives a `MultivariateFit`.
+        gives a `MultivariateFit`. A GEE gets geepack's estimate of its correlation.
     threads : int, optional
         The most threads to use. The default is all that OpenMP offers. No result depends on it.
     progress : bool, optional
@@ -64,7 +65,7 @@ def from_statsmodels(
     Returns
     -------
     Fit
-        The matching `LinearFit`, `GLMFit`, `GLSFit`, `MixedFit` or `CoxFit`.
+        The matching `LinearFit`, `GLMFit`, `GLSFit`, `MixedFit`, `CoxFit` or `GEEFit`.
 
     Notes
     -----
@@ -99,14 +100,15 @@ def from_statsmodels(
     ):
         design, fit = _fitted_again(results, kind, job)
         source_coef = np.array(results.params[: len(fit.coef)], float)
-        doubts = _doubts_of_distance(_distance(fit, design, source_coef)) if fit.converged else ()
+        is_same = fit.converged and kind != "GEE"  # a GEE has its own checks, errors and estimates
+        doubts = _doubts_of_distance(_distance(fit, design, source_coef)) if is_same else ()
         if isinstance(fit, GLMFit):
             doubts += _doubts_of_spread(results, kind, fit)
-        if fit.converged:
+        if is_same:
             fit = with_vcov(fit, _vcov(results, kind), job)
     fit = replace(
         fit,
-        coef=source_coef if fit.converged and fit.rank == len(source_coef) else fit.coef,
+        coef=source_coef if is_same and fit.rank == len(source_coef) else fit.coef,
         notes=fit.notes + doubts,
         _reader=StatsmodelsFormula.of(_reader(results.model, fit, design), design),
     )
@@ -114,6 +116,8 @@ def from_statsmodels(
 
 
 def _fitted_again(results: Any, kind: str, job: Job) -> tuple[Design, Fit]:
+    if kind == "GEE":
+        return fitted_gee(results, job)
     if kind == "PHReg":
         design = cox_design(results, job.threads)
         return design, estimate_cox(design, results.model.ties, None, job)
@@ -162,7 +166,7 @@ def _report(results: Any, kind: str, fit: Fit) -> SourceReport:
     if results.use_t:
         test_df = float(getattr(results, "df_resid_inference", results.df_resid))
     unsupported = None
-    if cov_type != "nonrobust" and not fit.vcov:
+    if cov_type not in ("nonrobust", "naive") and not fit.vcov:
         two_way = np.squeeze(results.cov_kwds.get("groups", 0)).ndim == 2
         unsupported = f"{'two-way ' * two_way}errors of cov_type={cov_type!r}"
     other_information = _has_other_information(kind, fit)

@@ -73,7 +73,9 @@ def fit(
     nodes : int, optional
         The quadrature's nodes in a mixed model that is not Gaussian, as in `fit_mixed`.
     correlation : {"exchangeable", "ar1", "unstructured"} or array_like of shape (n, n), optional
-        The errors' correlation, as in `fit_gls`. It is for a Gaussian model with no bar term.
+        The errors' correlation, as in `fit_gls`. It is for a model with no bar term. With
+        another family or link, or as "independent", it is the working correlation of a GEE, and a
+        matrix has a row for each time. ``family="quasigaussian"`` gives a Gaussian GEE.
     groups, times : str or array_like of shape (n,), optional
         Each row's cluster and time, for `correlation`, or their columns' names.
     restrictions : Restrictions or dict, optional
@@ -104,7 +106,8 @@ def fit(
     Fit
         A `MixedFit` with a bar term, a `GLSFit` with `correlation`, a `RestrictedFit` with
         `restrictions`, an `IVFit` with instruments, a `CoxFit` with ``Surv``, a `MetaFit` with
-        `variances`, a `GLMFit` with another family or link, and otherwise a `LinearFit`.
+        `variances`, a `GLMFit` with another family or link, and otherwise a `LinearFit`. A GEE is
+        a `GEEFit`.
 
     Notes
     -----

@@ -8,6 +8,7 @@ def sums(
     y: Floats,
     prior: Floats,
     waves: Ints,
+    fixed: Floats | None,
     rows: Ints,
     offsets: Ints,
     starts: Ints,

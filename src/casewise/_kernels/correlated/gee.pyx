@@ -51,6 +51,7 @@ cdef struct Data:
     const double* y
     const double* prior
     const Py_ssize_t* waves
+    const double* fixed  # the unstructured correlations, unless a point has them
 
 
 cdef struct Cluster:
@@ -271,7 +272,7 @@ cdef void sum_clusters(
             inverted = inverted and data.waves[c.rows[i]] == data.waves[last[i]]
         last, last_size = c.rows, c.size
         load(data, &c, point)
-        if not solve(data, &c, point + width, inverted):
+        if not solve(data, &c, point + width if data.k else data.fixed, inverted):
             for i in range(q + p * p):
                 equations[i] = NAN
             return
@@ -282,9 +283,9 @@ cdef void sum_clusters(
             add_scaled(meat + i * p, gram[p * width + i], gram + p * width, p)
         if not full:
             continue
-        if data.structure == UNSTRUCTURED:
+        if data.k and data.structure == UNSTRUCTURED:
             add_table(data, &c, point, equations, pairs, out)
-        elif data.structure != INDEPENDENT:
+        elif data.k:
             add_one_correlation(data, &c, point, equations, pairs, out)
         add_jacobian(data, &c, point, equations, out, block)
     for i in range(width if full else 0):
@@ -294,6 +295,7 @@ cdef void sum_clusters(
 def sums(
     Family family, int structure, const double[:, ::1] x, const double[::1] eta,
     const double[::1] y, const double[::1] prior, const Py_ssize_t[::1] waves,
+    const double[::1] fixed,
     const Py_ssize_t[::1] rows, const Py_ssize_t[::1] offsets, const Py_ssize_t[::1] starts,
     const Py_ssize_t[::1] stops, const double[:, ::1] points, bint full, int threads,
 ):
@@ -316,6 +318,7 @@ def sums(
     data.p, data.k, data.q = p, q - p - 1, q
     data.x, data.eta, data.y = &x[0, 0], &eta[0], &y[0]
     data.prior, data.waves = &prior[0], &waves[0]
+    data.fixed = &fixed[0] if fixed is not None and len(fixed) else NULL
     for line in prange(points.shape[0], nogil=True, schedule="guided", num_threads=threads):
         sum_clusters(
             &data, &rows[0], &offsets[starts[line]], stops[line] - starts[line], &points[line, 0],

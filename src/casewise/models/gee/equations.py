@@ -50,6 +50,7 @@ class GeeRows(Stored, tag="gee rows"):
     prior: Floats
     waves: Ints  # the rank of each row's time
     cluster_of: Ints  # counting from 0, with no gaps
+    fixed: Floats | None = None  # the correlations of an unstructured table, if they are given
     _shapes: ClassVar = dict.fromkeys(("eta", "y", "prior", "waves"), "n") | {
         "x": "n p",
         "cluster_of": "n <n",
@@ -66,10 +67,16 @@ class GeeRows(Stored, tag="gee rows"):
         """Each row's place in its cluster."""
         return np.argsort(self.clusters.rows) - self.clusters.offsets[self.cluster_of]
 
+    @property
+    def correlations(self) -> int:
+        """The number of correlations that these rows' times call for."""
+        last = int(self.waves.max(initial=0))
+        return {"independent": 0, "unstructured": last * (last + 1) // 2}.get(self.structure, 1)
+
     def take(self, rows: Ints) -> "GeeRows":
-        parts = (part[rows] for part in (self.x, self.eta, self.y, self.prior, self.waves))
+        parts = {name: vars(self)[name][rows] for name in ("x", "eta", "y", "prior", "waves")}
         codes = np.unique(self.cluster_of[rows], return_inverse=True)[1]
-        return GeeRows(self.family, self.structure, *parts, cluster_of=codes)  # type: ignore[misc]
+        return replace(self, cluster_of=codes, **parts)
 
     def moved(self, change: Floats, lower: Floats) -> "GeeRows":
         """Count from this change, in coordinates that make lower @ lower.T the identity."""
@@ -89,7 +96,7 @@ class GeeRows(Stored, tag="gee rows"):
     ) -> Floats:
         return kernel.sums(
             self.family.codes, STRUCTURES.index(self.structure), self.x, self.eta, self.y,
-            self.prior, self.waves, runs.rows, runs.offsets, starts, stops,
+            self.prior, self.waves, self.fixed, runs.rows, runs.offsets, starts, stops,
             np.ascontiguousarray(points), full, job.threads,
         )  # fmt: skip
 

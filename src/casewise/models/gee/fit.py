@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casewise._arrays import as_matrix, checked_covariance
 from casewise._errors import InputError, warn_of
 from casewise._options import check_choice
 from casewise._runtime import Job
@@ -14,12 +15,12 @@ from casewise.core.family import FAMILIES, Family, choose_family, plain_name
 from casewise.core.fit import Fit, with_vcov
 from casewise.core.kinds import REGRESSION, FitRequest, ModelKind
 from casewise.core.sandwich import Vcov, checked_vcov
+from casewise.influence.far_rows import LOGARITHMIC
 from casewise.models.common import fit_fields
 from casewise.models.gee.equations import STRUCTURES, GeeRows
 from casewise.models.gee.model import (
     GeeModel,
     clusters_of,
-    count_correlations,
     fitted_fields,
     waves_of,
 )
@@ -42,13 +43,13 @@ class GEEFit(Fit, tag="gee fit"):
     ----------
     family, link : str
         Their names.
-    structure : {"independent", "exchangeable", "ar1", "unstructured"}
+    structure : {"independent", "exchangeable", "ar1", "unstructured", "fixed"}
         The form of the working correlation.
     correlation : float, ndarray of shape (q, q) or None
         The estimate. For "ar1" it is that of two consecutive times, and for "independent" it is
-        None. For "unstructured" it is a matrix, with NaN for two times that no group has together.
+        None. Otherwise it is a matrix, with NaN for two times that no group has together.
     times : ndarray of shape (q,) or None
-        For "unstructured", the times that those rows and columns stand for.
+        For a matrix, the times that its rows and columns stand for.
     dispersion : float
         The weighted mean of the squared Pearson residuals.
     """
@@ -81,7 +82,8 @@ class GEEFit(Fit, tag="gee fit"):
 def estimate_gee(
     design: Design, family: Family, correlation: object, vcov: object, job: Job
 ) -> GEEFit:
-    rows, levels = _layout(design, family, _structure(correlation))
+    structure = _structure(correlation)
+    rows, levels = _layout(design, family, structure, correlation)
     assert design.groups is not None
     errors = Vcov("CRV0", design.groups) if vcov is None else checked_vcov(vcov, design.sample)
     # The dispersion is estimated, so a count need not be whole.
@@ -92,8 +94,9 @@ def estimate_gee(
             " holds the response."
         )
     rows = replace(rows, y=np.array(start.data.y), prior=np.array(start.data.prior))
-    fields, solution = fitted_fields(start, rows, count_correlations(rows.structure, rows.waves), job)
-    model = GeeModel(**fields, clusters=design.groups, levels=levels)
+    fields, solution = fitted_fields(start, rows, rows.correlations * (rows.fixed is None), job)
+    unit = 1.0 if family.link in LOGARITHMIC else float(np.abs(start.data.eta).max()) or 1.0
+    model = GeeModel(**fields, clusters=design.groups, levels=levels, eta_unit=unit)
     if not model.converged:
         notes += (
             f"{_why_unsolved(model, start.converged, solution.wanted)} The estimates shown take the"
@@ -112,27 +115,24 @@ def estimate_gee(
         loglik=np.nan,
         family=family.title,
         link=family.link,
-        structure=rows.structure,
+        structure=structure,
         correlation=_correlation(model),
         times=_times(model) if rows.structure == "unstructured" else None,
         dispersion=float(model.moments[0]),
-        _title=f"GEE ({family}, {rows.structure} working correlation)",
+        _title=f"GEE ({family}, {structure} working correlation)",
         _remarks=_remarks(model, design, errors),
     )
     return replace(with_vcov(fit, errors, job), converged=model.converged, _model=model)
 
 
 def _structure(correlation: object) -> str:
-    if not isinstance(correlation, str):
-        raise InputError(
-            "A known correlation matrix is for the Gaussian family with the identity link. For a"
-            " GEE, give correlation='exchangeable', 'ar1', 'unstructured' or 'independent'."
-        )
+    if np.iterable(correlation) and not isinstance(correlation, str):
+        return "fixed"
     spelled = "independent" if correlation in INDEPENDENT else correlation
     return check_choice(spelled, "correlation", STRUCTURES)
 
 
-def _layout(design: Design, family: Family, structure: str) -> tuple[GeeRows, Array | None]:
+def _layout(design: Design, family: Family, structure: str, correlation: object) -> tuple[GeeRows, Array | None]:
     """Check the groups and times, and return the rows without a fit, and any distinct times."""
     if design.groups is None:
         raise InputError("A GEE needs groups: a cluster label for each row.")
@@ -141,7 +141,9 @@ def _layout(design: Design, family: Family, structure: str) -> tuple[GeeRows, Ar
             "A GEE does not estimate the negative binomial's shape. Give shape, or use"
             " family='poisson', whose dispersion is estimated."
         )
-    (waves, levels), cluster_of = waves_of(design, structure), clusters_of(design)
+    # A fixed matrix is in order of time, so its times must be numbers or dates, as for "ar1".
+    waves, levels = waves_of(design, "ar1" if structure == "fixed" else structure)
+    cluster_of, fixed = clusters_of(design), None
     if not cluster_of.any():
         raise InputError("There is only one group, and a GEE's errors need many. Supply more.")
     if structure != "independent" and cluster_of.max() + 1 == design.rows:
@@ -151,8 +153,21 @@ def _layout(design: Design, family: Family, structure: str) -> tuple[GeeRows, Ar
             f"There are {waves.max() + 1:,} distinct times, and an unstructured GEE takes"
             f" {MOST_TIMES}. Use 'ar1', or coarser times."
         )
-    blank = np.zeros(design.rows)
-    return GeeRows(family, structure, blank[:, None], blank, blank, blank, waves, cluster_of), levels
+    if structure == "fixed":
+        structure, fixed = "unstructured", _fixed(correlation, waves.max() + 1)
+    y = np.zeros(design.rows)
+    return GeeRows(family, structure, y[:, None], y, y, y, waves, cluster_of, fixed), levels
+
+
+def _fixed(correlation: object, times: int) -> Floats:
+    matrix = as_matrix(correlation, "correlation")
+    if matrix.shape != (times, times) or not np.allclose(matrix.diagonal(), 1):
+        raise InputError(
+            f"A GEE's fixed correlation needs a row and a column for each of its {times} times, and"
+            f" ones on the diagonal. This one has shape {matrix.shape}. Correct it, or name a"
+            " structure such as 'exchangeable'."
+        )
+    return np.asarray(checked_covariance(matrix, "correlation", times)[np.tril_indices(times, -1)])
 
 
 def _times(model: GeeModel) -> Array:
@@ -168,6 +183,8 @@ def _table(values: Floats, size: int) -> Floats:
 def _correlation(model: GeeModel) -> float | Floats | None:
     if model.rows.structure == "independent":
         return None
+    if model.rows.fixed is not None:
+        return _table(model.rows.fixed, len(_times(model)))
     values = np.where((model.total.pairs > 0) & model.converged, model.moments[1:], np.nan)
     if model.rows.structure == "unstructured":
         return _table(values, len(_times(model)))
@@ -182,7 +199,7 @@ def _why_unsolved(model: GeeModel, started: bool, wanted: Floats) -> str:
     if not started:
         return "The fit did not converge. If the link can give impossible means, try another."
     point = np.append(model.point[: model.scale.rank + 1], wanted)
-    if np.isfinite(wanted).all() and np.isnan(rows.totals(point[None], Job(1))).any():
+    if len(wanted) and np.isfinite(wanted).all() and np.isnan(rows.totals(point[None], Job(1))).any():
         if rows.structure == "unstructured":
             times, worst = _times(model), int(np.argmax(np.abs(wanted)))
             later, earlier = (printable(times[at[worst]]) for at in np.tril_indices(len(times), -1))

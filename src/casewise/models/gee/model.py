@@ -45,6 +45,7 @@ class GeeModel(Model, tag="gee model"):
     coordinates: Coordinates
     scale: Scale
     levels: Array | None  # the times that the waves stand for, if any were given and matter
+    eta_unit: float  # the linear predictor's size if it has the response's units, and otherwise 1
     converged: bool
     separated: bool
     known: Bools | None = None  # after `given`
@@ -54,9 +55,9 @@ class GeeModel(Model, tag="gee model"):
     _shapes: ClassVar = SIZES | {"rows.x": "n p"}
 
     def _restored(self) -> None:
-        structure, waves = self.rows.structure, self.rows.waves
-        least = count_correlations(structure, waves) if structure in STRUCTURES else np.inf
-        if len(self.moments) <= least or (waves < 0).any():
+        rows = self.rows
+        count = len(self.moments) - 1 or (0 if rows.fixed is None else len(rows.fixed))
+        if rows.structure not in STRUCTURES or count < rows.correlations or (rows.waves < 0).any():
             raise damaged(GeeModel, "the correlations do not fit the rest")
 
     @property
@@ -124,9 +125,7 @@ class GeeModel(Model, tag="gee model"):
         return self.rows.structure == "independent" or self.independent(units)
 
     def linear_predictor(self) -> Floats:
-        """Return it on the scale of a residual, if the link leaves it in the response's units."""
-        is_raw = self.rows.family.link in ("identity", "sqrt")
-        return self.rows.eta / (np.sqrt(self.variance) if is_raw else 1.0)
+        return self.rows.eta / self.eta_unit
 
     def linked_rows(self, rows: Ints, job: Job) -> LinkedRows:
         own = self.rows
@@ -179,13 +178,15 @@ class GeeModel(Model, tag="gee model"):
 
     def evaluate_batch(self, batch: Design, job: Job) -> "GeeModel":
         design, own = estimable(batch, self.coordinates), self.rows
-        waves, levels = waves_of(design, own.structure)
+        waves, levels = waves_of(design, own.structure if own.fixed is None else "ar1")
         if levels is not None and self.levels is not None:
             waves = places_among(levels, self.levels, "times")[waves]
         unseen = (waves < 0) | (waves > own.waves.max()) & (own.structure == "unstructured")
         design, waves = design.without(unseen, _status.NEW_LEVEL), waves[~unseen]
         columns = batch_columns(own.family, design, self.coordinates)
-        rows = GeeRows(own.family, own.structure, *map(np.array, columns), waves, clusters_of(design))
+        x, eta, y, prior = map(np.array, columns)
+        codes = clusters_of(design)
+        rows = replace(own, x=x, eta=eta, y=y, prior=prior, waves=waves, cluster_of=codes)
         groups = cast(Grouping, design.groups)
         held = replace(self, rows=rows, sample=design.sample, clusters=groups, held_spread=self.spread)
         if not design.rows:
@@ -199,11 +200,6 @@ class GeeModel(Model, tag="gee model"):
 
     def given(self, known: Bools, job: Job) -> "GeeModel":
         return replace(self, known=known)
-
-
-def count_correlations(structure: str, waves: Ints) -> int:
-    last = int(waves.max(initial=0))
-    return last * (last + 1) // 2 if structure == "unstructured" else int(structure != "independent")
 
 
 def clusters_of(design: Design) -> Ints:

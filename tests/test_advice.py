@@ -44,6 +44,11 @@ def fit(formula, data=DATA, **options):
     return partial(cw.fit, formula, data, **options)
 
 
+def gee(formula="count ~ x", **options):
+    usual = {"family": "poisson", "correlation": "exchangeable", "groups": "g"}
+    return fit(formula, **usual | options)
+
+
 def simulate(rng):
     return X * rng.normal(size=(96, 1))
 
@@ -57,6 +62,7 @@ MODELS = {
     "mixed counts": fit("count ~ x + (1 | g)", family="poisson"),
     "crossed": fit("y ~ x + p + (1 | g) + (1 | t)"),
     "correlated": fit("y ~ x", correlation="ar1", groups="g"),
+    "gee": gee(),
     "absorbed": fit("y ~ x | g"),
     "absorbed counts": fit("count ~ x | g", family="poisson"),
     "instruments": fit("y ~ x | p ~ z"),
@@ -183,6 +189,22 @@ FORMULAS = [
 ]
 
 OPTIONS = [
+    ("needs correlation and groups", fit("y ~ x", family="quasigaussian"), fit("y ~ x"),
+     fit("y ~ x", family="quasigaussian", correlation="ar1", groups="g")),
+    ("Give shape, or use family='poisson'", gee(family="negative_binomial"), gee(),
+     gee(family="negative_binomial", shape=2)),
+    ("A GEE needs groups", gee(groups=None), gee()),
+    ("so use correlation='independent'", gee(groups="row"),
+     gee(groups="row", correlation="independent")),
+    ("Use 'ar1', or coarser times", gee(correlation="unstructured", times="row"),
+     gee(correlation="ar1", times="row"), gee(correlation="unstructured", times="t")),
+    ("Try 'exchangeable'. correlation='independent' has", gee(correlation="unstructured", groups="t"),
+     gee(groups="t"), gee(correlation="independent", groups="t")),
+    ("or name a structure such as 'exchangeable'", gee(correlation=np.eye(96)), gee(),
+     gee(correlation=np.eye(8))),
+    ("vcov={'CRV3': 'g'} allows for that", gee(), gee(vcov={"CRV3": "g"})),
+    ("Give times to keep each row", gee("count ~ gappy", correlation="ar1"),
+     gee("count ~ gappy", correlation="ar1", times="t")),
     ("'quasipoisson' for mu", fit("time ~ x", family="quasi"),
      fit("time ~ x", family="quasipoisson"), fit("wins / 20 ~ x", family="quasibinomial"),
      fit("time ~ x", family="gamma"), fit("time ~ x", family="inverse_gaussian")),

@@ -65,7 +65,9 @@ def step_errors(fit):
     scores, information = model.unit_scores(model.cluster_members, Job())
     held = np.linalg.solve(np.eye(fit.rank) - information, scores[:, :, None])[:, :, 0]
     steps = np.array([cw.deletion(fit).dfbeta, held @ model.coordinates.to_coef().T])
-    return np.linalg.norm((steps - refits) / fit.se, axis=2) / np.linalg.norm(refits / fit.se, axis=1)
+    return np.linalg.norm((steps - refits) / fit.se, axis=2) / np.linalg.norm(
+        refits / fit.se, axis=1
+    )
 
 
 def line(design):

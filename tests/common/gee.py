@@ -4,7 +4,6 @@ They take the model's own errors, as the common checks compare `deletion` with a
 """
 
 import numpy as np
-from scipy import special
 
 import casewise as cw
 from casewise.reference.gee import Gee
@@ -16,7 +15,6 @@ LAWS = {
     "binomial": (lambda eta: 1 / (1 + np.exp(-eta)), lambda mean: mean * (1 - mean)),
     "poisson": (np.exp, lambda mean: mean),
     "gamma": (np.exp, np.square),
-    "probit": (special.ndtr, lambda mean: mean * (1 - mean)),
 }
 TIMES = np.array([0, 1, 3, 4])
 

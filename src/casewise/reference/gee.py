@@ -50,7 +50,9 @@ class Gee:
             weighted = np.linalg.solve(R * np.outer(sds, sds), D[own])
             of_alpha = np.zeros(len(alpha))
             for i, j in combinations(own, 2):
-                slopes = [self.correlation(a, i, j).imag for a in alpha + 1e-30j * np.eye(len(alpha))]
+                slopes = [
+                    self.correlation(a, i, j).imag for a in alpha + 1e-30j * np.eye(len(alpha))
+                ]
                 gap = r[i] * r[j] - dispersion * self.correlation(alpha, i, j).real
                 of_alpha += w[i] * w[j] * gap * np.array(slopes) * 1e30
             lines.append([*gaps[own] @ weighted, w[own] @ (r[own] ** 2 - dispersion), *of_alpha])

@@ -27,6 +27,10 @@ from casewise.models.gee.equations import Terms, with_idle_held
 if TYPE_CHECKING:
     from casewise.models.gee.model import GeeModel
 
+OVERWHELMING = 1e10  # times the fit's information
+WILD = (
+    2.0  # a step so many times its length from the one that holds the correlations gives way to it
+)
 CHUNK_DOUBLES = 200_000  # of the units' Jacobians
 
 
@@ -46,11 +50,21 @@ class StackedOperator(DeletionOperator):
 
     def step_terms(self, units: Members, job: Job, added: bool = False) -> tuple[Floats, Floats]:
         scores, information = self.model.unit_scores(units, job)
-        if added or not self.model.converged:
+        if added:  # an absurd mean must not make the rest of the information vanish in rounding
+            shrinking = 1 / np.fmax(np.einsum("uii->u", information) / OVERWHELMING, 1)[:, None]
+            return scores * shrinking, information * shrinking[:, None]
+        if not self.model.converged:
             return scores, information
         for part in chunks(len(units), max(CHUNK_DOUBLES // len(self.model.point) ** 2, 1)):
             rest = np.eye(scores.shape[1]) - information[part]
-            scores[part] = (rest @ self._steps(units.part(part), information[part], job))[:, :, 0]
+            steps = self._steps(units.part(part), information[part], job)
+            # Among a few clusters the rest of the Jacobian can be near singular by chance.
+            long = np.flatnonzero(np.linalg.norm(steps, axis=(1, 2)) > 1)
+            held = np.linalg.pinv(rest[long], LOST) @ scores[part][long, :, None]
+            gaps, lengths = np.linalg.norm([steps[long] - held, held], axis=(2, 3))
+            wild = gaps > WILD * np.maximum(lengths, 1)
+            steps[long[wild]] = held[wild]
+            scores[part] = (rest @ steps)[:, :, 0]
         return scores, information
 
     def _steps(self, units: Members, information: Floats, job: Job) -> Floats:

@@ -3,6 +3,7 @@
 A point holds a change in the coefficients, then the dispersion, then the correlations.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -20,6 +21,7 @@ from casewise.core.intersections import Intersections, intersect
 STRUCTURES = ("independent", "exchangeable", "ar1", "unstructured")
 # These are sizes of a step: in standard errors, as a share of the dispersion, or in a correlation.
 SETTLED, ROUNDING, NEAR = 1e-11, 1e-6, 0.05
+EDGE = 1e-6  # correlations so near to those of a singular matrix count as on it
 MOST_STEPS, MOST_SCORING, MOST_HALVINGS = 100, 30, 40
 
 
@@ -160,29 +162,35 @@ def solve(rows: GeeRows, dispersion: float, correlations: int, job: Job) -> Solu
     """
     p, weight = rows.x.shape[1], float(rows.prior.mean())
     point = np.concatenate([np.zeros(p), [dispersion], np.zeros(correlations)])
-    line, last, halvings = rows.totals(point[None], job)[0], np.inf, 0
-    for done in range(MOST_STEPS):
-        terms = Terms.of(line, p, len(point))
-        step = _scoring_step(terms, point)
-        in_errors = np.sqrt(abs(step[:p] @ terms.equations[:p]) / (point[p] * weight))
-        size = np.abs([in_errors, step[p] / point[p], *step[p + 1 :]]).max()
-        wanted = (point + step)[p + 1 :]
-        if size < SETTLED or last / 2 < size < ROUNDING:
-            return Solution(point, terms.information, True, wanted)
-        if size < min(last, NEAR if done < MOST_SCORING else np.inf):
-            jacobian = with_idle_held(terms.jacobian, terms.pairs == 0)
-            scales = np.abs(jacobian.diagonal())
-            step = np.linalg.solve(jacobian / scales[:, None], terms.equations / scales)
-        while not _is_possible(line := rows.totals((point + step)[None], job)[0], point[p] + step[p]):
-            if (halvings := halvings + 1) > MOST_HALVINGS:
-                return Solution(point, terms.information, False, wanted)
-            step /= 2
-        point, last = point + step, size
-    return Solution(point, terms.information, False, wanted)
+    line, last, halvings, wanted = rows.totals(point[None], job)[0], np.inf, 0, point[p + 1 :]
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        for done in range(MOST_STEPS):
+            terms = Terms.of(line, p, len(point))
+            step = _scoring_step(terms, point)
+            in_errors = np.sqrt(abs(step[:p] @ terms.equations[:p]) / (point[p] * weight))
+            size = np.abs([in_errors, step[p] / point[p], *step[p + 1 :]]).max()
+            wanted = (point + step)[p + 1 :]
+            if size < SETTLED or last / 2 < size < ROUNDING:
+                return Solution(point, terms.information, is_definite(rows, point, job), wanted)
+            if size < min(last, NEAR if done < MOST_SCORING else np.inf):
+                jacobian = with_idle_held(terms.jacobian, terms.pairs == 0)
+                scales = np.abs(jacobian.diagonal())
+                step = np.linalg.solve(jacobian / scales[:, None], terms.equations / scales)
+            while halvings < MOST_HALVINGS:
+                line = rows.totals((point + step)[None], job)[0]
+                if point[p] + step[p] > 0 and np.isfinite(line).all():
+                    break
+                step, halvings = step / 2, halvings + 1
+            else:
+                break
+            point, last = point + step, size
+    return Solution(point, np.eye(p), False, wanted)
 
 
-def _is_possible(line: Floats, dispersion: float) -> bool:
-    return bool(dispersion > 0 and np.isfinite(line).all())
+def is_definite(rows: GeeRows, point: Floats, job: Job) -> bool:
+    """Tell whether every cluster's working correlation is positive definite, beyond rounding."""
+    widened = point * np.where(np.arange(len(point)) > rows.x.shape[1], 1 + EDGE, 1)
+    return bool(np.isfinite(rows.totals(widened[None], job)).all())
 
 
 def _scoring_step(terms: Terms, point: Floats) -> Floats:
@@ -190,4 +198,6 @@ def _scoring_step(terms: Terms, point: Floats) -> Floats:
     rise = equations[p] / terms.jacobian[p, p]
     weights = (point[p] + rise) * np.where(terms.pairs > 0, terms.pairs, np.inf)
     of_correlations = (equations[p + 1 :] - rise * terms.jacobian[p + 1 :, p]) / weights
-    return np.concatenate([np.linalg.solve(terms.information, equations[:p]), [rise], of_correlations])
+    return np.concatenate(
+        [np.linalg.solve(terms.information, equations[:p]), [rise], of_correlations]
+    )

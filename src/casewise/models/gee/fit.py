@@ -17,7 +17,7 @@ from casewise.core.kinds import REGRESSION, FitRequest, ModelKind
 from casewise.core.sandwich import Vcov, checked_vcov
 from casewise.influence.far_rows import LOGARITHMIC
 from casewise.models.common import fit_fields
-from casewise.models.gee.equations import STRUCTURES, GeeRows
+from casewise.models.gee.equations import STRUCTURES, GeeRows, is_definite
 from casewise.models.gee.model import (
     GeeModel,
     clusters_of,
@@ -30,7 +30,7 @@ from casewise.models.ratios import ratios_of
 INDEPENDENT = ("independent", "independence")
 MOST_TIMES = 25
 FEW_CLUSTERS = 40
-SIMPLER = "Use correlation='independent', whose robust errors are valid too"
+SIMPLER = "correlation='independent' has valid robust errors, and cannot fail in this way"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -87,7 +87,9 @@ def estimate_gee(
     assert design.groups is not None
     errors = Vcov("CRV0", design.groups) if vcov is None else checked_vcov(vcov, design.sample)
     # The dispersion is estimated, so a count need not be whole.
-    start, notes = glm_model(design, replace(family, quasi=family.name in ("binomial", "poisson")), job)
+    start, notes = glm_model(
+        design, replace(family, quasi=family.name in ("binomial", "poisson")), job
+    )
     if start.coordinates.resid_norm == 0:
         raise InputError(
             "The fit is perfect, so its residuals have no correlation. Check that no covariate"
@@ -132,7 +134,9 @@ def _structure(correlation: object) -> str:
     return check_choice(spelled, "correlation", STRUCTURES)
 
 
-def _layout(design: Design, family: Family, structure: str, correlation: object) -> tuple[GeeRows, Array | None]:
+def _layout(
+    design: Design, family: Family, structure: str, correlation: object
+) -> tuple[GeeRows, Array | None]:
     """Check the groups and times, and return the rows without a fit, and any distinct times."""
     if design.groups is None:
         raise InputError("A GEE needs groups: a cluster label for each row.")
@@ -147,7 +151,7 @@ def _layout(design: Design, family: Family, structure: str, correlation: object)
     if not cluster_of.any():
         raise InputError("There is only one group, and a GEE's errors need many. Supply more.")
     if structure != "independent" and cluster_of.max() + 1 == design.rows:
-        raise InputError(f"No group has two rows, so there is no correlation. {SIMPLER}.")
+        raise InputError("No group has two rows, so use correlation='independent'.")
     if structure == "unstructured" and waves.max() >= MOST_TIMES:
         raise InputError(
             f"There are {waves.max() + 1:,} distinct times, and an unstructured GEE takes"
@@ -199,14 +203,14 @@ def _why_unsolved(model: GeeModel, started: bool, wanted: Floats) -> str:
     if not started:
         return "The fit did not converge. If the link can give impossible means, try another."
     point = np.append(model.point[: model.scale.rank + 1], wanted)
-    if len(wanted) and np.isfinite(wanted).all() and np.isnan(rows.totals(point[None], Job(1))).any():
+    if len(wanted) and np.isfinite(wanted).all() and not is_definite(rows, point, Job(1)):
         if rows.structure == "unstructured":
             times, worst = _times(model), int(np.argmax(np.abs(wanted)))
             later, earlier = (printable(times[at[worst]]) for at in np.tril_indices(len(times), -1))
             return (
                 f"{invalid} its estimates contradict each other, and that of the times {earlier}"
                 f" and {later} is {number(wanted[worst])}. Few groups can cause that, as can a"
-                f" variance that changes with time. {SIMPLER}, or try 'exchangeable'."
+                f" variance that changes with time. Try 'exchangeable'. {SIMPLER}."
             )
         size = f", too low for a group of {rows.clusters.sizes.max():,} rows" * bool(
             -1 < wanted[0] < 0
@@ -229,7 +233,11 @@ def _remarks(model: GeeModel, design: Design, errors: Vcov | None) -> tuple[str,
                 f"The {len(model.levels):,} distinct times are unevenly spaced, but the working"
                 " correlation counts each as one step after the last."
             )
-    elif structure in ("ar1", "unstructured") and model.levels is None and model.n_obs < len(design.y):
+    elif (
+        structure in ("ar1", "unstructured")
+        and model.levels is None
+        and model.n_obs < len(design.y)
+    ):
         remarks.append(
             "A row that is left out leaves no gap in its group, as no times were given. Give times"
             " to keep each row at its own visit."

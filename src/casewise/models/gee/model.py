@@ -4,7 +4,6 @@ Its coordinates are those of the working information, which is the metric of cd.
 covariance belongs to the fit, as its `vcov`.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, cast
@@ -28,7 +27,14 @@ from casewise.core.predictors import Predictor
 from casewise.models.common import SIZES, at_estimates, batch_columns
 from casewise.models.expansion import expanding
 from casewise.models.gee.deletion import StackedOperator, StackedSums
-from casewise.models.gee.equations import STRUCTURES, GeeRows, Solution, Terms, solve, with_idle_held
+from casewise.models.gee.equations import (
+    STRUCTURES,
+    GeeRows,
+    Solution,
+    Terms,
+    solve,
+    with_idle_held,
+)
 from casewise.models.gee.null_law import LearntLaw, Spread
 from casewise.models.glm.model import GlmModel, fit_from_eta
 from casewise.models.glm.scoring import GlmData
@@ -50,7 +56,9 @@ class GeeModel(Model, tag="gee model"):
     separated: bool
     known: Bools | None = None  # after `given`
     held_spread: Spread | None = None  # of the fit, if these rows are only evaluated at it
-    capabilities = Capability.IN_MEMORY | Capability.REFIT | Capability.TRIMMING | Capability.BATCHES
+    capabilities = (
+        Capability.IN_MEMORY | Capability.REFIT | Capability.TRIMMING | Capability.BATCHES
+    )
     null_law = LearntLaw()
     _shapes: ClassVar = SIZES | {"rows.x": "n p"}
 
@@ -162,7 +170,9 @@ class GeeModel(Model, tag="gee model"):
         """Return cd_variance and the variance ratios, for each line of refitted moments."""
         changes = (moments - self.moments) / self.errors[self.scale.rank :]
         named = self.moments[: len(self.variance_names)]
-        return np.vecdot(changes, changes), moments[:, : len(named)] / np.where(named, named, np.nan)
+        return np.vecdot(changes, changes), moments[:, : len(named)] / np.where(
+            named, named, np.nan
+        )
 
     def residual_steps(self) -> Floats:
         return self.rows.family.residual_steps(self.rows.eta, self.rows.prior, self.variance)
@@ -188,7 +198,9 @@ class GeeModel(Model, tag="gee model"):
         codes = clusters_of(design)
         rows = replace(own, x=x, eta=eta, y=y, prior=prior, waves=waves, cluster_of=codes)
         groups = cast(Grouping, design.groups)
-        held = replace(self, rows=rows, sample=design.sample, clusters=groups, held_spread=self.spread)
+        held = replace(
+            self, rows=rows, sample=design.sample, clusters=groups, held_spread=self.spread
+        )
         if not design.rows:
             return held
         # A cluster's size or times may be such that the fit's correlations give it no covariance.
@@ -232,8 +244,7 @@ def fitted_fields(
     point = np.concatenate([np.zeros(p), [norm**2 / rows.prior.sum()], np.zeros(correlations)])
     solution = Solution(point, np.eye(p), False, np.zeros(correlations))
     if start.converged and not start.separated:
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            solution = solve(rows, point[p], correlations, job)
+        solution = solve(rows, point[p], correlations, job)
     point, information = solution[:2] if solution.converged else (point, np.eye(p))
     variance = float(point[p] * rows.prior.mean())
     root, lower = np.linalg.cholesky(information / variance), start.coordinates.lower.copy()

@@ -17,7 +17,6 @@ from casewise._stored import Stored
 from casewise._types import Floats
 from casewise.core.interface import Model
 from casewise.influence.nulls.law import NullLaw, NullSummary, ScreeningTask
-from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.robust.law import LEAST_UNITS
 from casewise.influence.robust.statistics import statistics
 from casewise.influence.robust.tail import histogram, learn_tail
@@ -46,12 +45,17 @@ class Spread(Stored, tag="gee spread"):
         if not model.converged:
             return cls(np.eye(p), np.zeros((p, p)), 0.0)
         scores = model.unit_scores(rows.clusters, Job(1))[0]
-        indirect, (values, axes) = model.influences[:, :p] - scores, np.linalg.eigh(scores.T @ scores)
+        indirect, (values, axes) = (
+            model.influences[:, :p] - scores,
+            np.linalg.eigh(scores.T @ scores),
+        )
         means, _, variances, _ = glm.moments(rows.family.codes, rows.y, rows.eta)
         residuals, sizes = (rows.y - means) * np.sqrt(rows.prior / variances), rows.clusters.sizes
         excess = (unit_sums(residuals, rows.clusters) ** 2).sum() / model.variance - sizes.sum()
         correlation = float(np.clip(excess / max(sizes @ (sizes - 1), 1), 0, 1))
-        return cls(axes * np.sqrt(np.maximum(values, 1)) @ axes.T, indirect.T @ indirect, correlation)
+        return cls(
+            axes * np.sqrt(np.maximum(values, 1)) @ axes.T, indirect.T @ indirect, correlation
+        )
 
 
 def _skewness(model: "GeeModel", units: Members) -> Floats:
@@ -64,7 +68,9 @@ def _skewness(model: "GeeModel", units: Members) -> Floats:
     if family.name in POWERS:
         slopes = POWERS[family.name] * np.abs(means) ** max(POWERS[family.name] - 1, 0)
     else:
-        slopes = np.abs(rests - means) if family.name == "binomial" else 1 + 2 * means / family.shape
+        slopes = (
+            np.abs(rests - means) if family.name == "binomial" else 1 + 2 * means / family.shape
+        )
     second, third = (unit_sums(rows.prior * variances * own, units) for own in (1, slopes))
     pieces = np.diff(rows.pieces(units).unit_offsets)
     inflation = 1 + (units.sizes / pieces - 1) * model.spread.correlation
@@ -85,16 +91,21 @@ class LearntLaw(NullLaw):
         model, members = cast("GeeModel", model), units()
         scores, information = model.unit_scores(members, Job(1))
         with np.errstate(all="ignore"):
+            external = np.ones(1)
             if model.independent(members):
                 scores = scores @ np.linalg.inv(model.spread.root)
-            typical = np.einsum("uij,uij->u", information, information) / np.einsum("uii->u", information)
-            squares = np.vecdot(scores, scores) / typical
+                if model.held_spread is None:  # so that a cluster does not hide in its own spread
+                    external = 1 / (1 - np.vecdot(scores, scores)).clip(
+                        1 / len(model.rows.clusters)
+                    )
+            typical = (information**2).sum(axis=(1, 2)) / np.einsum("uii->u", information)
+            squares = external * np.vecdot(scores, scores) / typical
             shapes = np.minimum(4 / _skewness(model, members) ** 2, 1e12)
             beyond = np.sqrt(squares * shapes)
             tails = special.gammaincc(shapes, shapes + beyond)
             deviances = 2 * (beyond - shapes * np.log1p(beyond / shapes))
             normal = np.where(tails > 1e-300, special.ndtri(tails) ** 2, deviances)
-            return np.asarray(np.fmin(normal / squares, 1.0))
+            return np.asarray(external * np.fmin(normal / squares, 1.0))
 
     def is_closed_form(self, replicates: int, single_rows: bool) -> bool:
         return True
@@ -103,12 +114,18 @@ class LearntLaw(NullLaw):
         return False
 
     def evaluate(self, task: ScreeningTask) -> NullSummary:
+        from scipy import special
+
         values, fit = statistics(task), task.added or task.model.as_estimates()
-        p_values = two_sided_tail(values, fit.null_scale(task.units.noun == "row")[0])
+        first, second = task.weight_sums(1), task.weight_sums(2)
+        df = most = fit.null_scale(task.units.noun == "row")[0]
+        if task.units.noun != "row":  # only the clusters that are like this one show its spread
+            df = np.clip(first / second.clip(1e-300), most / 4, most / 3)
+        p_values = 2 * special.stdtr(df, -np.sqrt(values))
         # The robust screen judges some units at a time, and learns the tail from all of them.
         are_all = task.added is None and len(values) == task.peers.count
         if are_all and (counts := histogram(values)).sum() >= LEAST_UNITS:
             step = np.median(task.model.residual_steps()) / np.sqrt(np.median(task.units.sizes))
             p_values = np.maximum(p_values, learn_tail(counts, step=float(step))(values))
         p_values[np.isnan(values) & ~np.isnan(task.cd)] = 1.0  # such a distance cannot vary
-        return NullSummary(task.weight_sums(1), np.sqrt(2 * task.weight_sums(2)), p_values, None)
+        return NullSummary(first, np.sqrt(2 * second), p_values, None)

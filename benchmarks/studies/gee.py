@@ -90,7 +90,7 @@ def line(design):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cw.FitWarning)
     header = [
-        "Family", "Working correlation", "Clusters", "Samples", "Any false flag", "The same, robust",
-        "Shifted cluster found", "The same, robust", "Error of one step", "With the rest held",
+        "Family", "Working correlation", "Clusters", "Samples", "Any false flag", "If robust",
+        "Shifted cluster found", "If robust", "Error of one step", "With the rest held",
     ]  # fmt: skip
     publish("validation.md", "gee", table(header, [line(design) for design in DESIGNS]))

@@ -175,6 +175,13 @@ def test_the_null_law_has_the_real_spread_under_a_wrong_working_correlation():
     assert (robust.verdict, result["flagged"].sum()) == ("nothing unusual", 0)
 
 
+def test_a_sets_null_law_does_not_depend_on_the_other_sets():
+    fit, cluster = gee(visits(50), correlation="independent"), np.arange(4)
+    alone, beside = (cw.screen(fit, subsets=sets) for sets in ([cluster], [cluster, [9]]))
+    for name in ("null_mean", "p_value"):
+        close(beside[name][0], alone[name][0], 1e-12)
+
+
 def test_the_clusters_of_a_rare_outcome_are_neither_flagged_nor_trimmed():
     fit = gee(visits(300, base=-3.5))
     assert not cw.screen(fit)["flagged"].any()

@@ -9,7 +9,7 @@ from casewise._errors import InputError
 from casewise._grouping import group
 from casewise._runtime import Job
 from casewise._text import number
-from casewise._types import Floats
+from casewise._types import Floats, Ints
 from casewise.core.design import Design, prepare
 from casewise.frontends.statsmodels_input import (
     _class_name,
@@ -82,8 +82,18 @@ def _structure(model: Any) -> str:
     return STRUCTURE_OF[name]
 
 
+def _used_positions(model: Any) -> tuple[Ints, int]:
+    """A GEE from a formula forgets which rows it dropped, so find its rows in its frame."""
+    index = getattr(getattr(model.data, "frame", None), "index", None)
+    if getattr(index, "is_unique", False) and index is not None:
+        places = index.get_indexer(model.data.row_labels)
+        if (np.diff(places, prepend=-1) > 0).all():
+            return places, len(index)
+    return used_positions(model)
+
+
 def _design(model: Any, structure: str, job: Job) -> Design:
-    used, count = used_positions(model)
+    used, count = _used_positions(model)
 
     def numbers(values: Any) -> Any:
         return None if values is None else in_place(used, count, np.asarray(values, float))

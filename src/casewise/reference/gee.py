@@ -44,7 +44,7 @@ class Gee:
         D, r = self.X * self.mean(eta + 1e-30j).imag[:, None] * 1e30, gaps / np.sqrt(variances)
         lines, informations = [], []
         for label in np.unique(self.groups):
-            own = np.flatnonzero(self.groups == label)
+            own = np.flatnonzero(self.groups == label).tolist()
             R = np.array([[self.correlation(alpha, i, j).real for i in own] for j in own])
             sds = np.sqrt(variances[own] / w[own])
             weighted = np.linalg.solve(R * np.outer(sds, sds), D[own])

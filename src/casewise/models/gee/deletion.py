@@ -28,9 +28,7 @@ if TYPE_CHECKING:
     from casewise.models.gee.model import GeeModel
 
 OVERWHELMING = 1e10  # times the fit's information
-WILD = (
-    2.0  # a step so many times its length from the one that holds the correlations gives way to it
-)
+WILD = 2.0  # a step that holds the correlations replaces one so many of its own lengths away
 CHUNK_DOUBLES = 200_000  # of the units' Jacobians
 
 
@@ -79,7 +77,7 @@ class StackedOperator(DeletionOperator):
         rest[heavy, :p, :p] += axes * (shares > 1 - LOST)[:, None] @ axes.mT
         equations = (own.equations / scales)[:, :, None]
         try:
-            return np.linalg.solve(rest, equations)[:, :p]
+            return np.asarray(np.linalg.solve(rest, equations)[:, :p], float)
         except np.linalg.LinAlgError:  # as when a unit is all of the rows
             return (np.linalg.pinv(rest) @ equations)[:, :p]
 
@@ -104,13 +102,18 @@ class StackedOperator(DeletionOperator):
     ) -> None:
         """Take the steps. Whole clusters get the null law of the fit's clusters' real spread."""
         kernel(out, *terms, job)
-        if out.weights is None or out.weight_offsets is None or not self.model.independent(units):
+        if out.weights is None or (offsets := out.weight_offsets) is None:
             return
-        root = self.model.spread.root
+        if not (whole := self.model.rows.are_whole(units)).any():
+            return
+        root, weights = self.model.spread.root, np.zeros(offsets[-1] - offsets[0])
         widened = root if out.contrasts is None else root @ out.contrasts
-        size, spare = np.linalg.norm(widened, 2), np.empty(out.measures.shape)
-        kernel(out._replace(contrasts=widened / size, measures=spare, steps=None), *terms, job)
-        out.weights[out.weight_offsets[0] : out.weight_offsets[-1]] *= size**2
+        size, measures = np.linalg.norm(widened, 2), np.empty(out.measures.shape)
+        kernel(
+            StepOutput(widened / size, measures, None, weights, offsets - offsets[0]), *terms, job
+        )
+        chosen = np.repeat(whole, np.diff(offsets))
+        out.weights[offsets[0] : offsets[-1]][chosen] = size**2 * weights[chosen]
 
     def reduced_fit(self, rows: Ints, job: Job) -> ReducedFit:
         (score,), (information,) = self.step_terms(one_unit(rows), job)
@@ -166,7 +169,7 @@ class StackedSums(Summable):
         model, p, count = self.model, self.rank, len(units)
         information, meat = map(np.ascontiguousarray, np.hsplit(solved.extras, 2))
         steps, cov = -solved.points[:, :p], np.empty((count, p, p))
-        accepted = (solve_each(information, steps, cov)[1] > LEAST_PIVOT).all(axis=1)
+        accepted = solve_each(information, steps, cov)[1].min(axis=1) > LEAST_PIVOT
         moments, prior = self._in_units(solved.points)[:, p:], model.rows.prior
         if self.robust:
             full = solve_each(model.total.meat.reshape(1, -1) / model.variance**2, steps[:1])[1]

@@ -88,10 +88,15 @@ class GeeRows(Stored, tag="gee rows"):
     def pieces(self, units: Members) -> Intersections:
         return intersect(units, self.cluster_of, self.clusters)
 
+    def are_whole(self, units: Members) -> Bools:
+        """Mark the units that split no cluster."""
+        pieces = self.pieces(units)
+        return np.logical_and.reduceat(pieces.whole, pieces.unit_offsets[:-1])
+
     def row_cost(self, q: int) -> float:
         """Return the rough nanoseconds of one row's terms."""
         p = self.x.shape[1]
-        return 40 + p * (p / 2 + 6) + np.sqrt(q - p) * (p + 3)
+        return float(40 + p * (p / 2 + 6) + np.sqrt(q - p) * (p + 3))
 
     def sums(
         self, runs: Members, starts: Ints, stops: Ints, points: Floats, full: bool, job: Job
@@ -119,7 +124,10 @@ class GeeRows(Stored, tag="gee rows"):
     ) -> Floats:
         """Return what unit k adds at point k to the other rows' line, or to the `known` rows'."""
         pieces, job, lines = self.pieces(units), job.again(), []
-        q, sizes = points.shape[1], pieces.sum_by_unit(self.clusters.sizes[pieces.cluster])
+        q, sizes = (
+            points.shape[1],
+            pieces.sum_by_unit(self.clusters.sizes[pieces.cluster].astype(float)),
+        )
         for batch in job.batches("deleting", len(units), 2 * sizes * self.row_cost(q)):
             bounds = pieces.unit_offsets[batch.start : batch.stop + 1]
             some = slice(bounds[0], bounds[-1])
@@ -175,7 +183,7 @@ def solve(rows: GeeRows, dispersion: float, correlations: int, job: Job) -> Solu
             if size < min(last, NEAR if done < MOST_SCORING else np.inf):
                 jacobian = with_idle_held(terms.jacobian, terms.pairs == 0)
                 scales = np.abs(jacobian.diagonal())
-                step = np.linalg.solve(jacobian / scales[:, None], terms.equations / scales)
+                step[:] = np.linalg.solve(jacobian / scales[:, None], terms.equations / scales)
             while halvings < MOST_HALVINGS:
                 line = rows.totals((point + step)[None], job)[0]
                 if point[p] + step[p] > 0 and np.isfinite(line).all():

@@ -87,9 +87,8 @@ def estimate_gee(
     assert design.groups is not None
     errors = Vcov("CRV0", design.groups) if vcov is None else checked_vcov(vcov, design.sample)
     # The dispersion is estimated, so a count need not be whole.
-    start, notes = glm_model(
-        design, replace(family, quasi=family.name in ("binomial", "poisson")), job
-    )
+    quasi = replace(family, quasi=family.name in ("binomial", "poisson"))
+    start, notes = glm_model(design, quasi, job)
     if start.coordinates.resid_norm == 0:
         raise InputError(
             "The fit is perfect, so its residuals have no correlation. Check that no covariate"
@@ -99,7 +98,10 @@ def estimate_gee(
     fields, solution = fitted_fields(start, rows, rows.correlations * (rows.fixed is None), job)
     unit = 1.0 if family.link in LOGARITHMIC else float(np.abs(start.data.eta).max()) or 1.0
     model = GeeModel(**fields, clusters=design.groups, levels=levels, eta_unit=unit)
-    if not model.converged:
+    shown = model
+    if not model.converged:  # it holds its start, whose errors are those of independent rows
+        apart = replace(model.rows, structure="independent")
+        shown = replace(model, rows=apart, moments=model.moments[:1], converged=True)
         notes += (
             f"{_why_unsolved(model, start.converged, solution.wanted)} The estimates shown take the"
             " rows as independent, and no influence can be measured.",
@@ -112,8 +114,7 @@ def estimate_gee(
         )
     warn_of(notes)
     fit = GEEFit(
-        # The sandwich of a failed fit is that of its start, which did converge.
-        **fit_fields(replace(model, converged=True), design.names, design.formula, notes),
+        **fit_fields(shown, design.names, design.formula, notes),
         loglik=np.nan,
         family=family.title,
         link=family.link,
@@ -160,7 +161,14 @@ def _layout(
     if structure == "fixed":
         structure, fixed = "unstructured", _fixed(correlation, waves.max() + 1)
     y = np.zeros(design.rows)
-    return GeeRows(family, structure, y[:, None], y, y, y, waves, cluster_of, fixed), levels
+    rows = GeeRows(family, structure, y[:, None], y, y, y, waves, cluster_of, fixed)
+    gaps = np.diff(waves[rows.clusters.rows])[np.diff(rows.clusters.owners) == 0]
+    if structure == "ar1" and 1 not in gaps:
+        raise InputError(
+            "No group has rows at two consecutive times, which an 'ar1' GEE needs. Leave out times,"
+            " to take each group's rows in their order, or use 'exchangeable'."
+        )
+    return rows, levels
 
 
 def _fixed(correlation: object, times: int) -> Floats:
@@ -212,9 +220,8 @@ def _why_unsolved(model: GeeModel, started: bool, wanted: Floats) -> str:
                 f" and {later} is {number(wanted[worst])}. Few groups can cause that, as can a"
                 f" variance that changes with time. Try 'exchangeable'. {SIMPLER}."
             )
-        size = f", too low for a group of {rows.clusters.sizes.max():,} rows" * bool(
-            -1 < wanted[0] < 0
-        )
+        most = rows.clusters.sizes.max()
+        size = f", too low for a group of {most:,} rows" if -1 < wanted[0] < 0 else ""
         return f"{invalid} its estimate is {number(wanted[0])}{size}. {SIMPLER}."
     return f"The coefficients and the working correlation did not converge together. {SIMPLER}."
 

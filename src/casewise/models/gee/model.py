@@ -107,7 +107,7 @@ class GeeModel(Model, tag="gee model"):
     def errors(self) -> Floats:
         """The model's error of each entry of a point, or a moment's robust one if that is more."""
         sizes, p = self.rows.clusters.sizes, self.scale.rank
-        pairs = max(sizes @ (sizes - 1) / 2 / max(len(self.moments) - 1, 1), 1)
+        pairs = max(float(sizes @ (sizes - 1)) / 2 / max(len(self.moments) - 1, 1), 1)
         errors = np.linalg.norm(self.influences, axis=0)
         errors[:p], errors[p] = 1.0, max(errors[p], self.moments[0] * np.sqrt(2 / self.n_obs))
         errors[p + 1 :] = errors[p + 1 :].clip(1 / np.sqrt(pairs))
@@ -170,9 +170,8 @@ class GeeModel(Model, tag="gee model"):
         """Return cd_variance and the variance ratios, for each line of refitted moments."""
         changes = (moments - self.moments) / self.errors[self.scale.rank :]
         named = self.moments[: len(self.variance_names)]
-        return np.vecdot(changes, changes), moments[:, : len(named)] / np.where(
-            named, named, np.nan
-        )
+        ratios = moments[:, : len(named)] / np.where(named, named, np.nan)
+        return np.vecdot(changes, changes), ratios
 
     def residual_steps(self) -> Floats:
         return self.rows.family.residual_steps(self.rows.eta, self.rows.prior, self.variance)
@@ -251,7 +250,7 @@ def fitted_fields(
     lower[-1] = np.append(lower[-1, :-1] + point[:p], 1.0)
     lower[:, :-1] = lower[:, :-1] @ root
     return {
-        "rows": rows.moved(point[:p], root),
+        "rows": rows.moved(point[:p], np.asarray(root, float)),
         "moments": point[p:],
         "variance": variance,
         "held_spread": None,

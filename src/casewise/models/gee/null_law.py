@@ -45,10 +45,8 @@ class Spread(Stored, tag="gee spread"):
         if not model.converged:
             return cls(np.eye(p), np.zeros((p, p)), 0.0)
         scores = model.unit_scores(rows.clusters, Job(1))[0]
-        indirect, (values, axes) = (
-            model.influences[:, :p] - scores,
-            np.linalg.eigh(scores.T @ scores),
-        )
+        indirect = model.influences[:, :p] - scores
+        values, axes = np.linalg.eigh(scores.T @ scores)
         means, _, variances, _ = glm.moments(rows.family.codes, rows.y, rows.eta)
         residuals, sizes = (rows.y - means) * np.sqrt(rows.prior / variances), rows.clusters.sizes
         excess = (unit_sums(residuals, rows.clusters) ** 2).sum() / model.variance - sizes.sum()
@@ -91,13 +89,11 @@ class LearntLaw(NullLaw):
         model, members = cast("GeeModel", model), units()
         scores, information = model.unit_scores(members, Job(1))
         with np.errstate(all="ignore"):
-            external = np.ones(1)
-            if model.independent(members):
-                scores = scores @ np.linalg.inv(model.spread.root)
-                if model.held_spread is None:  # so that a cluster does not hide in its own spread
-                    external = 1 / (1 - np.vecdot(scores, scores)).clip(
-                        1 / len(model.rows.clusters)
-                    )
+            whole, external = model.rows.are_whole(members), np.ones(len(scores))
+            scores[whole] = scores[whole] @ np.linalg.inv(model.spread.root)
+            if model.held_spread is None:  # a cluster must not hide in its own share of the spread
+                rest = 1 - np.vecdot(scores, scores)[whole]
+                external[whole] = 1 / np.maximum(rest, 1 / len(model.rows.clusters))
             typical = (information**2).sum(axis=(1, 2)) / np.einsum("uii->u", information)
             squares = external * np.vecdot(scores, scores) / typical
             shapes = np.minimum(4 / _skewness(model, members) ** 2, 1e12)

@@ -239,7 +239,10 @@ REFUSED = [
     (lambda f: smf.glm("amount ~ x", f, family=families.Tweedie()).fit(), "Tweedie family"),
     (lambda f: smf.glm("event ~ x", f, family=families.Binomial(links.Cauchy())).fit(), "cauchy"),
     (lambda f: smf.glm("event ~ x", f, family=families.Binomial(links.LogLog())).fit(), "loglog"),
-    (lambda f: smf.gee("y ~ x", "g", f, constraint=(np.eye(2)[1:], [0])).fit(), "constrained GEE"),
+    (
+        lambda f: smf.gee("y ~ x", "g", f, constraint=(np.eye(2)[1:], np.zeros(1))).fit(),
+        "constrained GEE",
+    ),
     (lambda f: smf.glsar("y ~ x", f, rho=1).iterative_fit(), "GLSAR model"),
     (lambda f: smf.quantreg("y ~ x", f).fit(), "QuantReg model"),
     (lambda f: emptied(smf.ols("y ~ x", f).fit()), "remove_data"),

@@ -35,9 +35,10 @@ def test_each_listed_model_is_accepted():
     responses = {"Logit": "event", "Probit": "event", "PHReg": "time"}
     for call in (taken_over, cw.compat.get_influence):
         for name in listed(refusal(unsupported, call)):
-            options = {"groups": "firm"} if name == "MixedLM" else {}
+            options = {"groups": "firm"} if name in ("MixedLM", "GEE") else {}
+            options |= {"data": DATA}
             formula = f"{responses.get(name, 'count')} ~ x"
-            assert call(getattr(sm, name).from_formula(formula, DATA, **options).fit()) is not None
+            assert call(getattr(sm, name).from_formula(formula, **options).fit()) is not None
 
 
 def test_each_listed_family_and_link_is_accepted():

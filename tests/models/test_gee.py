@@ -10,6 +10,7 @@ from common.gee import LAWS, TIMES, point_of
 from support import close, close_overall, doubts_allowed, r_cases, r_data
 
 import casewise as cw
+from casewise.cli import main
 from casewise.models.gee.model import GeeModel
 from casewise.reference.gee import Gee
 
@@ -128,6 +129,23 @@ def test_only_the_quasi_family_makes_a_gaussian_correlation_a_gee():
     data = visits(30)
     assert isinstance(gee(data, "y ~ x", family="gaussian"), cw.GLSFit)
     assert isinstance(gee(data, "y ~ x", family="quasigaussian"), cw.GEEFit)
+
+
+def test_labels_that_two_centres_share_are_joined_with_the_centre():
+    data = visits(60).assign(centre=lambda own: own.g // 30, id=lambda own: own.g % 30)
+    close(gee(data, groups="centre:id").se, gee(data).se, 1e-12)
+
+
+def test_the_command_line(tmp_path, capsys):
+    (data := visits(60)).to_csv(path := tmp_path / "visits.csv")
+    flags = ["--family", "quasigaussian", "--correlation", "ar1", "--groups", "g", "--times", "t"]
+    assert main(["audit", str(path), "y ~ x", *flags]) == 0
+    fit, printed = (
+        gee(data, "y ~ x", family="quasigaussian", correlation="ar1"),
+        capsys.readouterr(),
+    )
+    assert str(fit).splitlines()[0] in printed.out
+    assert f"x is {fit.coef[1]:.4g}" in printed.out
 
 
 def test_a_step_that_is_wild_gives_way():

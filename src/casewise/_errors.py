@@ -9,6 +9,12 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType, ModuleType
 
+# Each refusal of a model that casewise lacks ends with this.
+OTHER_MODELS = (
+    "For any other model, give casewise.from_refit a function that fits it, or give"
+    " casewise.from_equations its estimating equations."
+)
+
 
 class InputError(ValueError):
     """The input is invalid. The message names the argument or column, the row, and the remedy."""

@@ -9,9 +9,11 @@ import numpy as np
 from casewise._errors import InputError
 
 
-def check_choice(value: object, name: str, choices: Collection[str]) -> str:
+def check_choice(value: object, name: str, choices: Collection[str], advice: str = "") -> str:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} is {value!r}. Use {' or '.join(map(repr, choices))}.")
+        raise InputError(
+            f"{name} is {value!r}. Use {' or '.join(map(repr, choices))}. {advice}".rstrip()
+        )
     return value
 
 

@@ -23,7 +23,7 @@ def refusal(results, call=cw.from_statsmodels):
 
 
 def listed(message):
-    return message.partition("These are: ")[2].rstrip(".").split(", ")
+    return message.partition("These are: ")[2].partition(".")[0].split(", ")
 
 
 def poisson(data=DATA, **options):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casewise._arrays import as_floats, is_pandas
-from casewise._errors import InputError
+from casewise._errors import OTHER_MODELS, InputError
 from casewise._grouping import group
 from casewise._kernels.families import glm
 from casewise._kernels.families.dispersion import saturated_sums
@@ -264,7 +264,7 @@ def choose_family(family: object, link: object, shape: object) -> Family:
             " 'quasipoisson' for mu, 'quasibinomial' for mu(1-mu), 'gamma' for mu^2, or"
             " 'inverse_gaussian' for mu^3."
         )
-    name = check_choice(plain_name(family), "family", FAMILIES)
+    name = check_choice(plain_name(family), "family", FAMILIES, OTHER_MODELS)
     links = FAMILIES[name]
     chosen = links[0] if link is None else check_choice(plain_name(link), f"The {name} link", links)
     if shape is not None and name != "negative_binomial":

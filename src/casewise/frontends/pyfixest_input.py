@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from casewise import _status
-from casewise._errors import InputError
+from casewise._errors import OTHER_MODELS, InputError
 from casewise._grouping import Grouping, group
 from casewise._types import Ints
 from casewise.core.design import Design, Source, prepare
@@ -64,7 +64,7 @@ def check_results(results: Any) -> None:
     method = "compression" if kind.__name__ == "FeolsCompressed" else results._method
     if method not in METHODS:
         advice = OTHER_METHODS.get(method, "casewise takes over feols and fepois fits only.")
-        raise InputError(f"A {method} fit is not supported. {advice}")
+        raise InputError(f"A {method} fit is not supported. {advice} {OTHER_MODELS}")
     if results._lean or not results._store_data:
         option = "lean=True" if results._lean else "store_data=False"
         raise InputError(f"results has not kept its data. Fit without {option}.")

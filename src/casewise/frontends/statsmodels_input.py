@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from casewise._errors import InputError
+from casewise._errors import OTHER_MODELS, InputError
 from casewise._grouping import Grouping
 from casewise._types import Floats, Ints
 from casewise.core.design import Design, Source, Term, prepare
@@ -56,7 +56,9 @@ def checked_results(
         bases = (base for base in type(model).__mro__ if base.__module__.startswith("statsmodels."))
         kind = next((base.__name__ for base in bases), kind)
     if kind not in kinds:
-        raise InputError(f"A {kind} model is not supported. These are: {', '.join(kinds)}.")
+        raise InputError(
+            f"A {kind} model is not supported. These are: {', '.join(kinds)}. {OTHER_MODELS}"
+        )
     unlike = {
         "regularised": type(results).__name__.startswith(("Regularized", "L1"))
         or getattr(results, "regularized", False)
@@ -68,7 +70,9 @@ def checked_results(
         or getattr(results, "freepat", None) is not None,
     }  # fmt: skip
     for adjective in filter(unlike.get, unlike):
-        raise InputError(f"A {adjective} fit is not supported. Pass the result of a plain fit().")
+        raise InputError(
+            f"A {adjective} fit is not supported. Pass the result of a plain fit(). {OTHER_MODELS}"
+        )
     if model.endog is None or model.exog is None:
         raise InputError(
             "results has no data. Build and fit the model again, and do not call remove_data()."
@@ -99,6 +103,7 @@ def family_of(results: Any, kind: str) -> Family:
     if family_name not in FAMILY_OF:
         raise InputError(
             f"The {family_name} family is not supported. These are: {', '.join(FAMILY_OF)}."
+            f" {OTHER_MODELS}"
         )
     name, link = FAMILY_OF[family_name], _class_name(their_link).lower()
     if hasattr(their_link, "power") and "." not in link:
@@ -106,7 +111,7 @@ def family_of(results: Any, kind: str) -> Family:
     if link not in FAMILIES[name]:
         raise InputError(
             f"The {link} link is not supported for the {family_name} family. These are:"
-            f" {', '.join(FAMILIES[name])}."
+            f" {', '.join(FAMILIES[name])}. {OTHER_MODELS}"
         )
     if name == "negative_binomial":
         return Family(name, link, 1 / model.family.alpha)

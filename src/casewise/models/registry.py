@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from casewise._errors import InputError
+from casewise._errors import OTHER_MODELS, InputError
 from casewise._options import check_choice
 from casewise.core.family import FAMILIES, plain_name
 from casewise.core.kinds import FORMULA_PARTS, FitRequest, ModelKind
@@ -46,7 +46,7 @@ def choose_kind(request: FitRequest, given: Collection[str]) -> ModelKind:
     """Find the model that the `given` inputs call for, and refuse any that it does not take."""
     inputs, family = set(given), plain_name(request.family)
     if family != "quasi":  # which has advice of its own
-        check_choice(family, "family", FAMILY_NAMES)
+        check_choice(family, "family", FAMILY_NAMES, OTHER_MODELS)
     if isinstance(family, str) and family in OWN_FAMILIES:
         kind = OWN_FAMILIES[family]
         inputs |= set() if request.shape is None else {"shape"}

@@ -117,6 +117,7 @@ class Job:
             progress = sys.stderr is not None and sys.stderr.isatty()
         self._progress = check_flag(progress, "progress")
         self._line = ""
+        self.started = time.monotonic()  # of the public call
 
     def __enter__(self) -> Self:
         _blas.hold()
@@ -130,7 +131,9 @@ class Job:
 
     def again(self) -> "Job":
         """Return a silent job with as many threads, for an inner loop or a value computed later."""
-        return Job(self.threads)
+        job = Job(self.threads)
+        job.started = self.started
+        return job
 
     def later(self) -> "Job":
         """Return a job for work that this call puts off, which shows progress as this one does."""

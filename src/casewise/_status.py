@@ -2,8 +2,17 @@
 
 import numpy as np
 
-OK, MISSING, ZERO_WEIGHT, NOT_ESTIMABLE, NOT_CONVERGED, NEW_LEVEL, SEPARATED = range(7)
+OK, MISSING, ZERO_WEIGHT, NOT_ESTIMABLE, NOT_CONVERGED, NEW_LEVEL, SEPARATED, FAILED = range(8)
 NAMES = np.array(
-    ["ok", "missing", "zero weight", "not estimable", "not converged", "new level", "separated"]
+    [
+        "ok",
+        "missing",
+        "zero weight",
+        "not estimable",
+        "not converged",
+        "new level",
+        "separated",
+        "failed",
+    ]
 )
 UNSETTLED = 255  # a refitter leaves such a unit to be fitted afresh, so no result has this status

@@ -20,6 +20,7 @@ class Capability(enum.Flag):
     TRIMMING = enum.auto()  # it can be fitted to some of its rows, and evaluate the others there
     BATCHES = enum.auto()  # it can evaluate rows that it was not given at its own estimates
     SATTERTHWAITE = enum.auto()
+    RERUNS = enum.auto()  # it has no scores, and can only be run again without some rows
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ SETS = Feature(
 )
 REFITS = Feature(
     '`method="refit"`',
-    (Capability.REFIT | Capability.EXACT_STEP,),
+    (Capability.REFIT | Capability.EXACT_STEP | Capability.RERUNS,),
     "casewise cannot fit this model again. Use method='one-step'.",
 )
 ALL_PARAMETERS = Feature(
@@ -58,12 +59,12 @@ UNCONDITIONAL = Feature(
 )
 ROBUST_NULL = Feature(
     '`null="robust"`',
-    (Capability.TRIMMING,),
+    (Capability.TRIMMING | Capability.RERUNS,),
     "casewise cannot fit this model to some of its rows, so it has no robust null law.",
 )
 OVERTURN = Feature(
     "`overturn`",
-    (Capability.REFIT,),
+    (Capability.REFIT | Capability.RERUNS,),
     "casewise cannot fit this model again, so it cannot confirm a set.",
 )
 SATTERTHWAITE_TESTS = Feature(

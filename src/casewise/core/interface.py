@@ -39,6 +39,7 @@ from casewise.core.linked import LinkedRows
 from casewise.core.operators import DeletionOperator, RowOperator, terms_of_rows
 from casewise.core.perturbations import Perturbation
 from casewise.core.predictors import Predictor
+from casewise.core.reruns import Rerunner
 from casewise.core.risk_rows import RiskRows
 
 if TYPE_CHECKING:
@@ -142,6 +143,16 @@ class BaseModel(Stored):
     def predictor(self) -> Predictor | None:
         """How a row of the design gives a prediction, or None if the model has no design."""
         return None
+
+    @property
+    def rerunner(self) -> Rerunner | None:
+        """With Capability.RERUNS, what takes the place of the scores, the operator and the law."""
+        return None
+
+    @property
+    def error_name(self) -> str:
+        """What a summary calls the errors of `covariance_root`."""
+        return "the model's own errors"
 
     @property
     def n_obs(self) -> int:

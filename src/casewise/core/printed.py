@@ -17,7 +17,7 @@ MOST_NAMED = 5
 def coefficient_lines(fit: Fit) -> list[str]:
     """Lay out the coefficients with the fit's own test, and name that test."""
     sandwich, errors = fit._sandwich, fit.se
-    test = WaldTest(sandwich.vcov if sandwich else None)
+    test = WaldTest(sandwich.vcov if sandwich else None, error_name=fit._model.error_name)
     df = sandwich.df if sandwich else fit._model.test_df
     columns = test.columns(fit.coef, errors, np.full(len(errors), float(df)))
     ends, p_values = np.column_stack([columns["lower"], columns["upper"]]), columns["p_value"]

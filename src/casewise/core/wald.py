@@ -23,6 +23,7 @@ class WaldTest:
     df: str | None = None  # "satterthwaite", or None for those that go with the covariance
     null_value: float = 0.0
     alpha: float = 0.05
+    error_name: str = "the model's own errors"  # for a summary, if there is no `vcov`
 
     @classmethod
     def of(cls, fit: Fit, df: object, null_value: object, alpha: object) -> "WaldTest":
@@ -37,7 +38,9 @@ class WaldTest:
             raise InputError(f"null_value is {null_value!r:.60}. Pass a finite number.")
         vcov = fit._sandwich.vcov if fit._sandwich else None
         kind = None if df is None else str(df)
-        return cls(vcov, kind, float(null_value), check_probability(alpha, "alpha"))
+        return cls(
+            vcov, kind, float(null_value), check_probability(alpha, "alpha"), model.error_name
+        )
 
     def error_and_df(self, model: Model, position: int, job: Job) -> tuple[float, float] | None:
         """Return a coefficient's error and degrees of freedom, or None if it has no error."""
@@ -78,7 +81,7 @@ class WaldTest:
         law = "a z test" if np.isinf(df) else f"a t test on {df:,.0f} degrees of freedom"
         if self.df is not None:
             law = "a t test with Satterthwaite's degrees of freedom"
-        errors = "the model's own errors"
+        errors = self.error_name
         if self.vcov is not None:
             clusters = self.vcov.clusters
             errors = f"{self.vcov.kind} errors" + (

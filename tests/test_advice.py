@@ -37,6 +37,7 @@ DATA, LARGE = table(), table(40_008)
 PARTS = dask.dataframe.from_pandas(DATA.select_dtypes("number"), npartitions=2)
 X, Y, G = np.column_stack([np.ones(96), DATA.x]), DATA.y.to_numpy(), DATA.g.to_numpy()
 SUCCESSES = "cbind(wins, 20 - wins) ~ x"
+DRAWS = iter(LARGE.z)
 PRIOR = {"x": (1, 0.5)}
 
 
@@ -70,6 +71,7 @@ MODELS = {
     "cox": fit("Surv(time, event) ~ x"),
     "meta": fit("y ~ x", variances="v"),
     "scores": partial(cw.from_scores, X * Y[:, None], X[:, :, None] * X[:, None]),
+    "black box": partial(cw.from_refit, lambda rows: {"x": rows.y @ rows.x / len(rows)}, DATA),
     "arrays": partial(cw.fit_linear, Y, X),
     "weights": fit("y ~ x", weights=DATA.v),
     "dummies": fit("y ~ f"),
@@ -380,6 +382,18 @@ DIAGNOSTICS = [
      deletion("dask", by="g"), deletion("linear", subsets=SETS)),
     ("Use 'one-step'", deletion("dask counts", method="refit"),
      deletion("dask counts", method="one-step")),
+    ("give casewise.from_refit a function", fit("y ~ x", family="tweedie"),
+     partial(cw.from_refit, lambda rows: cw.fit_linear(rows.y, rows.x).coef, DATA)),
+    ("Give by= for fewer, larger units", partial(cw.from_refit, np.mean, LARGE.y, time_limit=1),
+     partial(cw.from_refit, np.mean, LARGE.y, by=LARGE.row % 50)),
+    ("return a covariance too", partial(cw.from_refit, np.median, Y),
+     partial(cw.from_refit, lambda y: (np.median(y), 1.57 * y.var() / len(y)), Y)),
+    ("about 20 random buckets", partial(cw.from_refit, np.median, Y),
+     partial(cw.from_refit, np.median, LARGE.y, by=LARGE.row % 20)),
+    ("keep them as columns", partial(cw.from_refit, lambda y: y.mean() + next(DRAWS), Y),
+     partial(cw.from_refit, lambda rows: (rows.y + rows.z).mean(), DATA)),
+    ("as in {'y': y, 'X': X}", partial(cw.from_refit, np.mean, (Y, X)),
+     partial(cw.from_refit, lambda rows: rows["y"] @ rows["X"], {"y": Y, "X": X})),
 ]
 # fmt: on
 

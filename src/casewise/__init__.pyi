@@ -12,6 +12,7 @@ from .core.sandwich import ClusterLeverage
 from .core.targets import Target
 from .dask_backend.table import DaskResult
 from .frontends.from_pyfixest import from_pyfixest
+from .frontends.from_refit import from_refit
 from .frontends.from_statsmodels import from_statsmodels
 from .frontends.growth import GrowthMatrices, growth_matrices
 from .influence.leave_one_out import leave_one_out
@@ -120,6 +121,7 @@ __all__ = [
     "fit_meta",
     "fit_mixed",
     "from_pyfixest",
+    "from_refit",
     "from_scores",
     "from_statsmodels",
     "growth_design",

@@ -42,7 +42,12 @@ class Entry:
     @property
     def has_p_values(self):
         """A model that cannot be simulated may learn them from its units."""
-        return not isinstance(self.null_law, MeanOnly)
+        return not self.has_scores or not isinstance(self.null_law, MeanOnly)
+
+    @property
+    def has_scores(self):
+        """A black box has none, and so no leverage, no null law and no say over missing rows."""
+        return self.fitted._model.rerunner is None
 
     @property
     def is_gaussian(self):

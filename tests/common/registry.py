@@ -16,6 +16,7 @@ from common import (
     meta,
     multivariate,
     ordinal,
+    refits,
     ridge,
     survival,
 )
@@ -389,6 +390,7 @@ BUILT_IN = [
     *likelihoods.ENTRIES,
     *multivariate.ENTRIES,
     *gee.ENTRIES,
+    *refits.ENTRIES,
 ]
 RIDGE = Entry(
     "ridge",

@@ -28,6 +28,7 @@ METHODS = {
     Capability.TRIMMING: ["evaluate_at"],
     Capability.BATCHES: ["evaluate_batch"],
     Capability.SATTERTHWAITE: ["satterthwaite_df"],
+    Capability.RERUNS: ["rerunner"],
 }
 
 
@@ -143,12 +144,14 @@ def test_a_screen_by_refits_has_the_refits_distances(entry):
     by = clusters(entry.fitted, entry.rows, "site")
     result = gathered(cw.screen(entry.fitted, by=by, method="refit", replicates=2, rng=0))
     close(result["cd"], results_of(entry)["refits"]["cd"], 1e-10)
-    assert (result["null_mean"] > 0).all()
+    assert (result["null_mean" if entry.has_scores else "scaled"] > 0).all()
 
 
 def capability_table():
     def p_values(title):
         entries = [entry for entry in BUILT_IN if entry.title == title]
+        if not entries[0].has_scores:
+            return "By a learnt tail"
         laws = [entry.null_law for entry in entries if Capability.NULL_LAW in entry.capabilities]
         if not laws and entries[0].has_p_values:
             return "Learnt"

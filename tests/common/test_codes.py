@@ -142,7 +142,7 @@ def seeing_values(*needs):
 
 def test_only_given_scores_hide_their_values():
     blind = {entry.name for entry in ENTRIES if entry.fitted._model.extent is None}
-    assert blind == {"scores", "simulated-scores"}
+    assert blind == {"scores", "simulated-scores", "black-box"}
 
 
 @seeing_values()

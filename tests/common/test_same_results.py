@@ -96,7 +96,7 @@ def test_other_labels(entry):
     identical(all_results(entry, entry.fit(rows), rows), results_of(entry), numbers | names, rtol)
 
 
-@on_models()
+@on_models("has_scores")
 def test_missing_rows_keep_their_lines(entry):
     rows, clusters = entry.rows.copy(), clusters_of(entry.rows)
     gone = rows.index[[*clusters[1], clusters[0][0], clusters[5][-1]]]

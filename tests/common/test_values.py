@@ -47,7 +47,7 @@ def test_the_fit_against_its_reference(entry):
     close(fit.se, np.sqrt(np.diag(dense.cov)), dense.rtol)
 
 
-@on_models()
+@on_models("has_scores")
 def test_one_step_against_the_reference(entry):
     dense, L = entry.dense, two_contrasts(entry.fitted)
     both = zip(some_deletions(entry), some_deletions(entry, contrasts=L), strict=True)
@@ -118,7 +118,7 @@ def test_all_parameters_add_the_variances_distance(entry):
     assert (result["leverage"] >= plain["leverage"]).all()
 
 
-@on_models(SETS)
+@on_models(SETS, "has_scores")
 def test_units_are_independent_just_where_the_reference_says_so(entry):
     fit, rows = entry.fitted, entry.rows
     linked = entry.dense.linked[: len(rows), : len(rows)]
@@ -178,7 +178,7 @@ def test_a_search_cut_short_is_no_worse_than_greedy(entry, count, monkeypatch):
 @on_models(OVERTURN)
 def test_overturn_is_confirmed_by_a_real_refit(entry):
     fit, rows = entry.fitted, entry.rows
-    if not fit._model.independent(choose_units(fit._model, rows.g).whole()):
+    if entry.has_scores and not fit._model.independent(choose_units(fit._model, rows.g).whole()):
         with pytest.raises(cw.InputError, match="correlated with each other"):
             cw.overturn(fit, weakest(fit), by=rows.g, se="robust")
     found, at = results_of(entry)["overturn"], fit.names.index(weakest(fit))
@@ -204,6 +204,7 @@ def test_an_audit_is_the_other_calls_and_gives_a_reason_for_each_gap(entry):
     assert line["top_unit"] == deleted.labels[np.abs(changes).argmax()]
     close(line["estimate_without_top_unit"], fit.coef[at] - changes[np.abs(changes).argmax()], 1e-9)
     if "jackknife" not in skipped:
+        changes = changes if entry.has_scores else changes - changes.mean()  # as `fit.se` would be
         close(line["se_jackknife"] ** 2, (1 - 1 / len(changes)) * changes @ changes, 1e-8)
     if "overturn" in results:
         assert audit.overturns[weakest(fit), "sign"].found
@@ -218,7 +219,7 @@ def test_an_audit_is_the_other_calls_and_gives_a_reason_for_each_gap(entry):
         assert np.isnan(line[name]) == any(own in skipped for own in step.split("|")), name
 
 
-@on_models()
+@on_models("has_scores")
 def test_screen_agrees_with_deletion_and_with_itself(entry):
     fit, results = entry.fitted, results_of(entry)
     by, L = clusters(fit, entry.rows), two_contrasts(fit)

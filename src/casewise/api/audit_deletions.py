@@ -13,6 +13,7 @@ from casewise.api.deletion import deletion
 from casewise.core.capabilities import Capability
 from casewise.core.fit import model_of, standard_errors
 from casewise.core.interface import Model
+from casewise.core.reruns import Rerunner, jackknife_root
 from casewise.core.sandwich import is_infinite
 from casewise.core.targets import coefficients_of
 from casewise.influence.contrasts import basis_for
@@ -20,6 +21,7 @@ from casewise.influence.leave_one_out import partial_leverages
 from casewise.influence.one_step import one_step
 from casewise.influence.ranks import largest
 from casewise.influence.refit import refit_or_status
+from casewise.influence.reruns import values_without
 from casewise.influence.units import Units
 from casewise.results.table import NAMED, SHOWN
 from casewise.results.verdict import FEW_EFFECTIVE
@@ -33,7 +35,7 @@ TIE = 1e-9
 
 def count_units_behind(audit: Audit) -> None:
     """Count the units that in effect inform each target, by their partial leverages."""
-    if not audit.in_memory:
+    if not audit.in_memory or audit.fit._model.rerunner is not None:
         return
     audit.check()
     model, units = model_of(audit.fit), audit.clusters or audit.units
@@ -67,6 +69,8 @@ def delete_each_unit(audit: Audit, line: int) -> None:
     if audit.in_memory:
         units = audit.units
         changes, needed = _changes(audit, line, units)
+        if np.isnan(changes).all() and not needed.any():
+            raise Skipped(f"no {units.noun} can be spared")
         moves = np.where(needed, np.inf, np.nan_to_num(np.abs(changes), nan=-1))
         most = largest(moves, SHOWN)
         labels, without = units.labels_of(most), audit.columns["estimate"][line] - changes[most]
@@ -95,6 +99,9 @@ def delete_each_unit(audit: Audit, line: int) -> None:
 
 def _changes(audit: Audit, line: int, units: Units) -> tuple[Floats, Bools]:
     """Return each live unit's one-step change in a target, and whether it alone informs it."""
+    if (rerunner := audit.fit._model.rerunner) is not None:
+        values = values_without(rerunner, audit.targets[line], units.whole(), audit.job)[1]
+        return audit.columns["estimate"][line] - values, np.zeros(len(values), bool)
     model, place = audit.widened(line)
     basis = basis_for(model, audit.gradients[line, model.coordinates.kept, None])
     solved = one_step(model, units, basis, audit.job, steps=True)
@@ -126,6 +133,8 @@ def _jackknife(audit: Audit, line: int, changes: Floats, needed: Bools) -> float
         raise Skipped("some rows have no label")
     elif not audit.independent:
         raise Skipped(f"the {units.noun}s are correlated")
+    if (rerunner := audit.fit._model.rerunner) is not None:
+        return _jackknife_of_reruns(audit, line, changes, rerunner)
     if needed.any():
         raise Skipped("one unit alone informs it")
     model, place = audit.widened(line)
@@ -134,6 +143,14 @@ def _jackknife(audit: Audit, line: int, changes: Floats, needed: Bools) -> float
     if is_infinite(model, error / standard_errors(model)[place]):
         raise Skipped("the coefficient is infinite")
     return error
+
+
+def _jackknife_of_reruns(audit: Audit, line: int, changes: Floats, rerunner: Rerunner) -> float:
+    if np.isnan(changes).any():
+        raise Skipped(f"a refit finds no finite estimate without one of the {audit.units.noun}s")
+    if audit.gradients[line, rerunner.too_rough(audit.units.whole(), audit.job)].any():
+        raise Skipped("the estimator is too rough for one")
+    return float(np.linalg.norm(jackknife_root(changes[:, None])))
 
 
 def _check_refits(audit: Audit, model: Model, units: Units, changes: Floats, place: int) -> None:

@@ -7,11 +7,12 @@ from casewise.api.screen import screen
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.fit import model_of
-from casewise.core.operators import single_rows
+from casewise.core.operators import one_unit, single_rows
 from casewise.core.targets import coefficients_of
 from casewise.influence.contrasts import contrast_span
 from casewise.influence.one_step import one_step
 from casewise.influence.refit import refit_or_status
+from casewise.influence.reruns import values_without
 from casewise.results.robust import STATISTIC
 from casewise.results.verdict import beyond_a_gap
 
@@ -91,6 +92,14 @@ def estimate_without_flagged(audit: Audit) -> None:
     audit.check(capabilities.SETS)
     model = model_of(fit)
     gone = np.sort(audit.units.take(audit.units.live.searchsorted(flagged.positions)).rows)
+    if model.rerunner is not None:
+        audit.facts["refitted"] = True
+        for line, target in enumerate(audit.targets):
+            value = values_without(model.rerunner, target, one_unit(gone), audit.job)[1][0]
+            audit.columns["estimate_without_flagged"][line] = value
+        if np.isnan(audit.columns["estimate_without_flagged"]).any():
+            raise Skipped("the model cannot be fitted without them")
+        return
     rest, before = model.operator.reduced_fit(gone, audit.job), model.coordinates
     changes = -before.resid_norm * before.to_coef() @ rest.step
     audit.facts["refitted"] = model.can(Capability.REFIT)

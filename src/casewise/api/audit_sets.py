@@ -110,7 +110,8 @@ class SetSteps:
             test = self._test(line, "sign", units)
             exact = test.is_exact and test.has_own_error and test.df is None
             count = len(units.live)
-            if (exact and count <= MOST_LINES) or count * test.refit_cost <= REFITS_COST:
+            is_known = model.rerunner is not None or (exact and count <= MOST_LINES)
+            if is_known or count * test.refit_cost <= REFITS_COST:
                 refits = without_each(audit.fit, test)
                 audit.facts.setdefault("refits", {})[name] = refits
 

@@ -16,6 +16,7 @@ from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, model_of
 from casewise.core.interface import Model
+from casewise.core.reruns import TooManyRefitsError
 from casewise.core.targets import LinearTarget, as_coefficient, coefficients_of
 from casewise.core.wald import WaldTest
 from casewise.influence.contrasts import contrast_span
@@ -24,6 +25,7 @@ from casewise.results.audit import COLUMNS
 from casewise.results.subsets import OverturnResult
 
 OUT_OF_TIME, IN_MEMORY_ONLY = "time ran out", "the fit's rows are not in memory"
+TOO_MANY_REFITS = "the refits need more time (give by= for fewer units, or a longer time_limit)"
 
 
 class Skipped(Exception):
@@ -79,6 +81,8 @@ class Audit:
         try:
             with stopping_at(deadline := self.next_deadline()):
                 yield deadline
+        except TooManyRefitsError:
+            self.skipped.append((title, name, TOO_MANY_REFITS))
         except OutOfTimeError:
             self.skipped.append((title, name, OUT_OF_TIME))
         except Skipped as reason:

@@ -59,6 +59,7 @@ def deletion(
         linear model or GLM add `standard_resid`, `student_resid` and `dffits`. A refit adds
         `likelihood_displacement` and `cd_variance`. A target adds `target_change` and
         `target_without`. A fit on a Dask table gives a `DaskResult`, which lacks those two.
+        A fit from `from_refit` is always refitted, and has no leverage, nor what needs one.
 
     Notes
     -----

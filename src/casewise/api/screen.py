@@ -20,6 +20,7 @@ from casewise.influence.robust.batches import screen_batch_robustly
 from casewise.influence.robust.remote import model_bounds
 from casewise.influence.robust.screening import masked, screen_robustly
 from casewise.influence.screening import screen_units
+from casewise.influence.tail_screen import screen_by_tail
 from casewise.results.screen import ScreenResult
 
 MAX_REPLICATES = 10_000_000  # one unit's replicates are held, and drawn without a pause
@@ -109,6 +110,9 @@ def screen(
     The p-value is the larger of that and the learnt tail's. It needs ``method="one-step"``,
     ``conditional=True``, and units that share no row.
 
+    A fit from `from_refit` has no null law. Under either `null`, each unit's refit is judged by a
+    tail learnt from the others', and `scaled` is its distance over the median unit's.
+
     Under either null, the rows that share a value far beyond the rest of its column, such as a code
     of 9999, are also tested together against a fit without them.
 
@@ -189,6 +193,8 @@ def _screen_own_units(
         from casewise.dask_backend import screening
 
         return cast(ScreenResult, screening.screen(fit, by, subsets, settings, options, job))
+    if fit._model.rerunner is not None:
+        return screen_by_tail(fit, by, subsets, settings, options, job)
     if options["null"] == "robust":
         return screen_robustly(fit, by, subsets, settings, options, job)
     return screen_units(fit, by, subsets, settings, options, job, masked, model_bounds)

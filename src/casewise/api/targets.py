@@ -11,6 +11,7 @@ from casewise._errors import InputError
 from casewise._options import check_choice
 from casewise.core.fit import Fit, standard_errors
 from casewise.core.functions import FunctionTarget
+from casewise.core.predictions import predictor_of
 from casewise.core.predictors import SCALES
 from casewise.core.targets import BoundTarget, Target, aliased_error, coefficients_of, weighted_sum
 from casewise.frontends.formula.coefficients import read_expression
@@ -68,6 +69,7 @@ class Average(Target, tag="effect or prediction"):
 
     def _bind(self, fit: Fit) -> list[BoundTarget]:
         if fit.formula is None:  # before the import below, which needs pandas
+            predictor_of(fit._model)
             raise InputError(
                 "Effects and predictions need a formula, and this fit was made from arrays. Use"
                 " casewise.contrast or fit.predict(X), or fit the model with casewise.fit."

@@ -64,7 +64,12 @@ def basis_for(model: BaseModel | Estimates, matrix: Floats | None) -> Floats | N
     if root is None or span is None:
         return span if root is None else np.ascontiguousarray(root)
     # The metric G, for contrasts L, gives L inv(L' inv(G) L) L'.
-    upper = triangle(np.asarray(np.linalg.lstsq(root, span)[0]))
+    spread = np.asarray(np.linalg.lstsq(root, span)[0])
+    if root.shape[1] < len(root):  # some combinations have no variance, and so no distance
+        _, lengths, axes = np.linalg.svd(spread, full_matrices=False)
+        if (varies := lengths > 1e-9 * lengths.max(initial=0)).sum() < span.shape[1]:
+            return np.ascontiguousarray(span @ axes[varies].T / lengths[varies])
+    upper = triangle(spread)
     return np.ascontiguousarray(np.linalg.solve(upper.T, span.T).T)
 
 

@@ -19,13 +19,18 @@ from casewise.core.targets import coefficients_of
 from casewise.influence.contrasts import contrast_basis, has_targets
 from casewise.influence.one_step import OneStep, changes_in_coef, one_step
 from casewise.influence.refit import needs_refits, refit_all
-from casewise.influence.report import Lazy, about, basic_columns, on_all_lines
+from casewise.influence.report import Lazy, about, basic_columns, on_all_lines, with_remarks
 from casewise.influence.target_changes import TargetChanges
 from casewise.influence.units import RESTRICTIONS, Units, model_and_units
 from casewise.results.deletion import DeletionResult
 
 Columns = dict[str, Lazy]
 MATRICES = ("dfbeta", "dfbetas", "variance_ratios")
+# The columns that need a unit's information or a likelihood, which refits alone do not give.
+OF_INFORMATION = (
+    "leverage", "perturbation", "mdffits", "covratio", "likelihood_displacement", "cd_variance",
+    "variance_ratios",
+)  # fmt: skip
 
 
 def delete_units(
@@ -64,11 +69,13 @@ def delete_units(
     if options["parameters"] == "all":
         status, values, extra = _with_variances(model, units, status, values, job)
         count += extra
-    return DeletionResult._of(
-        on_all_lines(units, status, in_order(values, count)),
-        hidden=MATRICES,
-        about=about(fit, units, options, variance_names=model.variance_names, **_tests(fit)),
-    )
+    values = in_order(values, count)
+    if model.rerunner is not None:
+        values = {name: column for name, column in values.items() if name not in OF_INFORMATION}
+        options = options | {"method": "refit"}
+    heading = about(fit, units, options, variance_names=model.variance_names, **_tests(fit))
+    lines = on_all_lines(units, status, values)
+    return DeletionResult._of(lines, with_remarks(heading, model, units), hidden=MATRICES)
 
 
 def _tests(fit: Fit) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The `leave_one_out` call estimates one target again without each unit."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,23 @@ from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, base_model_of, model_of
 from casewise.core.interface import Model
 from casewise.core.intersections import intersect
+from casewise.core.reruns import Rerunner, TooManyRefitsError
 from casewise.core.sandwich import Vcov, counts_clusters, small_sample_factor
 from casewise.core.targets import bind_one
 from casewise.core.wald import WaldTest
 from casewise.influence.one_step import unit_cost
 from casewise.influence.overturning.coefficient_test import CoefficientTest
+from casewise.influence.ranks import largest
 from casewise.influence.refit import refit_all
-from casewise.influence.report import about, on_all_lines
+from casewise.influence.report import about, on_all_lines, with_remarks
+from casewise.influence.reruns import EMPTY_SET, refit_and_test
 from casewise.influence.subsets.blocks import check_measurable
 from casewise.influence.units import Units, choose_units
 from casewise.results.estimates import LeaveOneOutResult
 
 MOST_COST = 1e13  # rough nanoseconds of refits, which is some hours
+# A unit that moves the target by so many errors holds about half of its jackknife variance.
+DOMINANT_MOVE, MOST_JACKKNIFED = 0.7, 3
 PLAIN_SANDWICHES = ("HC0", "HC1", "CRV0", "CRV1")  # the others depend on every unit's leverage
 
 
@@ -71,6 +77,7 @@ def leave_one_out(
     -----
     Each line is a real refit [1]_, in which every variance is estimated again, and the unit's rows
     leave any average that the target takes. Knots, centres and levels stay those of the full fit.
+    For a fit from `from_refit` that has jackknife errors, each line's error is approximate.
 
     References
     ----------
@@ -96,15 +103,36 @@ def leave_one_out(
 def without_each(fit: Fit, test: CoefficientTest) -> LeaveOneOutResult:
     target, units, wald = test.target, test.units, test.wald
     together = test.is_linear and test.has_own_error and wald.df is None
-    status, (estimates, errors, dfs) = _all_together(test) if together else _one_by_one(test)
+    facts: dict[str, Any] = {"test": wald.describe(test.start.df)}
+    if (rerunner := test.model.rerunner) is not None:
+        status, (estimates, errors, dfs) = _by_reruns(test, rerunner)
+        facts |= {"approximate_errors": True} if rerunner.jackknifes else {}
+    else:
+        status, (estimates, errors, dfs) = _all_together(test) if together else _one_by_one(test)
     columns = wald.columns(estimates + wald.null_value, errors, dfs)
     start = np.array([[test.start.estimate + wald.null_value], [test.start.se], [test.start.df]])
     full = {name: float(column[0]) for name, column in wald.columns(*start).items()}
     options = {"target": target.name, "df": wald.df, "alpha": wald.alpha}
     options["null_value"] = wald.null_value
-    heading = about(fit, units, options, full=full, test=wald.describe(test.start.df))
+    heading = with_remarks(about(fit, units, options, full=full, **facts), test.model, units)
     values = on_all_lines(units, status, {name: column.view for name, column in columns.items()})
     return LeaveOneOutResult._of(values, heading)
+
+
+def _by_reruns(test: CoefficientTest, rerunner: Rerunner) -> tuple[Bytes, Floats]:
+    """Rerun without each unit. One that sways the others' changes gets a jackknife of its own."""
+    status, *columns = refit_and_test(rerunner, test.target, test.members, test.job)
+    lines = np.array(columns)
+    lines[0] -= test.wald.null_value
+    moves = np.nan_to_num(np.abs(lines[0] - test.start.estimate))
+    for unit in largest(moves, MOST_JACKKNIFED if rerunner.jackknifes else 0):
+        if moves[unit] > DOMINANT_MOVE * test.start.se > 0:
+            rows = test.members.take(np.array([unit])).rows
+            lines[1:, unit] = np.nan  # if there is no time, as the rescaled error may be far out
+            with suppress(TooManyRefitsError):
+                own = refit_and_test(rerunner, test.target, EMPTY_SET, test.job, rows)
+                lines[1:, unit] = own.errors[0], own.dfs[0]
+    return status, lines
 
 
 def _all_together(test: CoefficientTest) -> tuple[Bytes, Floats]:

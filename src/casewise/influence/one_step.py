@@ -13,6 +13,7 @@ from casewise._runtime import Job
 from casewise._types import Bytes, Floats, Ints
 from casewise.core.interface import Model
 from casewise.core.operators import ReducedFit, StepOutput
+from casewise.core.reruns import Rerunner
 from casewise.influence.contrasts import span_of
 from casewise.influence.robust.restart import without_gross_value
 from casewise.influence.units import Units
@@ -81,6 +82,8 @@ def one_step(
     weights: bool = False,
 ) -> OneStep:
     """Delete each live unit. `contrasts` is the matrix that `contrasts.basis_for` gives."""
+    if model.rerunner is not None:
+        return _by_reruns(model, model.rerunner, units, contrasts, job)
     if contrasts is None or model.metric_root is None:
         return _solve(model, units, contrasts, job, steps, weights)
     # The distance and its null law are in the metric. The other measures are in the information.
@@ -90,6 +93,20 @@ def one_step(
     solved.distance[:] = np.where(solved.status == _status.OK, in_metric.distance * size**2, np.nan)
     scaled = None if in_metric.weights is None else in_metric.weights * size**2
     return replace(solved, weights=scaled, weight_offsets=in_metric.weight_offsets)
+
+
+def _by_reruns(
+    model: Model, rerunner: Rerunner, units: Units, contrasts: Floats | None, job: Job
+) -> OneStep:
+    """Take each step from a real refit. The measures that need a unit's information are NaN."""
+    status, estimates = rerunner.estimates(units.whole(), job)
+    measures = np.full((kernel.MEASURES, len(status)), np.nan)
+    steps = as_steps(model, model.coordinates.coef() - estimates)
+    # If every standard error is 0, nothing is measured, and there is no distance.
+    if (measured := steps if contrasts is None else steps @ contrasts).size:
+        measures[kernel.DISTANCE] = (measured**2).sum(axis=1)
+    measures[kernel.REST_SHARE] = 1.0
+    return OneStep(status, measures, steps, None, None, {})
 
 
 def _solve(
@@ -176,6 +193,12 @@ def record_remainder(
         assert solved.weight_offsets is not None
         places = solved.weights[solved.weight_offsets[unit] : solved.weight_offsets[unit + 1]]
         places[:] = np.pad(weights, (0, len(places)))[: len(places)]
+
+
+def as_steps(model: Model, changes: Floats) -> Floats:
+    """Put changes in the coefficients, of which none is aliased, into the model's coordinates."""
+    coordinates = model.coordinates
+    return np.asarray(changes @ np.linalg.inv(coordinates.to_coef() * coordinates.resid_norm).T)
 
 
 def changes_in_coef(model: Model, steps: Floats, solved: OneStep) -> Floats:

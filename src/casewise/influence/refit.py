@@ -25,7 +25,7 @@ def needs_refits(model: BaseModel, method: object) -> bool:
     if check_choice(method, "method", ("one-step", "refit")) == "one-step":
         return False
     model.require(capabilities.REFITS)
-    return not model.can(Capability.EXACT_STEP)
+    return not (model.can(Capability.EXACT_STEP) or model.can(Capability.RERUNS))
 
 
 def refit_all(

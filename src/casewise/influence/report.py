@@ -1,6 +1,7 @@
 """These helpers turn the live units' values into a result's columns and heading."""
 
 from collections.abc import Mapping, Set
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from casewise._arrays import is_pandas
 from casewise._types import Array, Bytes
 from casewise.core.fit import Fit
 from casewise.core.interface import Lazy as Lazy
+from casewise.core.interface import Model
 from casewise.core.targets import BoundTarget, Target
 from casewise.influence.units import Units
 from casewise.results.table import STATUS_CODES, About
@@ -57,6 +59,14 @@ def about(fit: Fit, units: Units, options: dict[str, Any], **facts: Any) -> Abou
         options=options,
         facts=estimates(fit) | {"fit_call": fit._call} | facts,
     )
+
+
+def with_remarks(heading: About, model: Model, units: Units) -> About:
+    """Add what went wrong in these units' reruns to the notes, unless the fit has said it."""
+    if model.rerunner is None:
+        return heading
+    notes = (*heading.notes, *model.rerunner.remarks(units.whole()))
+    return replace(heading, notes=tuple(dict.fromkeys(notes)))
 
 
 def estimates(fit: Fit) -> dict[str, Any]:

@@ -149,7 +149,7 @@ def choose_units(model: Model, by: Any, subsets: Any = None, of: str = "the fit'
         return labelled(sample, model.clusters, "cluster", model.cluster_members)
     if by is None or by is ROWS:
         return rows_of(sample, sample.noun)
-    grouping = _grouping(model, by, of)
+    grouping = grouping_of(sample, by, of, model.groupings)
     if len(sample.status) and not len(grouping.labels):
         raise InputError(f"{grouping.name} is missing on every row. Supply labels.")
     if all(grouping.name != known.name for known in model.groupings):  # the fit checked those
@@ -157,15 +157,15 @@ def choose_units(model: Model, by: Any, subsets: Any = None, of: str = "the fit'
     return labelled(sample, grouping, "group")
 
 
-def _grouping(model: Model, by: Any, of: str) -> Grouping:
-    sample = model.sample
+def grouping_of(sample: Sample, by: Any, of: str, known: tuple[Grouping, ...] = ()) -> Grouping:
+    """Read `by` as labels, as a column's name, or as the name of one of the `known` factors."""
     if not isinstance(by, str):
         grouping = group(by, "by")
         check_length(len(grouping.codes), "by", len(sample.status), of)
         shared_index(sample.index, by=by)
         return grouping
     if sample.table is None or by not in sample.table:
-        for grouping in model.groupings:
+        for grouping in known:
             if sorted(name_parts(by)) == sorted(name_parts(grouping.name)):
                 return grouping
     if sample.table is None:

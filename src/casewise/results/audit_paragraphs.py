@@ -21,6 +21,8 @@ ERRORS = {
     r"the model's own errors": "model-based standard errors",
     r"(CRV\d) errors by": r"cluster-robust standard errors (\1), clustered by",
     r"(HC\d) errors": r"heteroskedasticity-robust standard errors (\1)",
+    r"the function's own errors": "the estimator's own standard errors",
+    r"jackknife errors": "jackknife standard errors",
     r"knha errors": "the Knapp-Hartung adjustment",
 }
 
@@ -47,8 +49,9 @@ def methods(verdict: Verdict) -> str:
             " level, and confirmed each set by refitting."
         )
     if facts["screen"] is not None:
+        standard = "a tail learnt from those refits" if "by_reruns" in facts else "a robust fit"
         steps.append(
-            f"We screened the {plural(verdict.noun)} for outliers against a robust fit, at a false"
+            f"We screened the {plural(verdict.noun)} for outliers against {standard}, at a false"
             f" discovery rate of {level}."
         )
     if steps and verdict.noun == "group" != facts["unit_name"]:
@@ -149,7 +152,8 @@ def _without_each(verdict: Verdict, line: int) -> str:
     refits = facts.get("refits", {}).get(name)
     if refits is None or np.isnan(refits["estimate"]).all():
         move = abs(audit["estimate_without_top_unit"][line] - audit["estimate"][line])
-        text = f"In a one-step approximation, leaving out any one {verdict.noun} moved it by"
+        how = "Leaving" if "by_reruns" in facts else "In a one-step approximation, leaving"
+        text = f"{how} out any one {verdict.noun} moved it by"
         return f"{text} about {number(move, 2)} at most." * bool(np.isfinite(move))
     noun, was = verdict.noun_of(refits), verdict.significant[line]
     low, high = (number(end(refits["estimate"]), 3) for end in (np.nanmin, np.nanmax))
@@ -161,6 +165,7 @@ def _without_each(verdict: Verdict, line: int) -> str:
         outcome = f"{'lost' if was else 'reached'} significance in {len(changed):,} of {among}"
         named = verdict.units(changed, printable(refits._about.label_name))
         outcome += f" (those without {named})" * (1 < len(changed) <= SMALL_SET)
+    outcome += ", by approximate errors" * ("approximate_errors" in refits._about.facts)
     lost = sum(map(len, refits._lost().values()))
     return (
         f"With each {noun} left out in turn, it ranged from {low} to {high}, and {outcome}."

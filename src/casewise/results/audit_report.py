@@ -39,6 +39,13 @@ METHODS = {
         " standard error."
     ),
 }
+METHODS_BY_RERUNS = {
+    "screen": (
+        "To find the units that stand apart, the estimator is run again without each. A unit's"
+        " change in the estimates is compared with a tail learnt from the other units' changes."
+    ),
+    "deletion": "The most influential unit is the one without which the estimate differs most.",
+}
 
 
 def report(audit: Any, top: int) -> str:
@@ -121,7 +128,10 @@ def _forest(verdict: Verdict, line: int) -> str:
         unit_name, noun, most = facts["unit_name"], verdict.noun, MOST_STEPS
         labels, middles = facts["most_moving"][name]
         values, lost = np.vstack([middles, np.full((2, len(labels)), np.nan)]), np.isnan(middles)
-        total, how = facts["of"], "by one step from the fit,"
+        total, how = (
+            facts["of"],
+            "refitted" if "by_reruns" in facts else "by one step from the fit,",
+        )
     else:
         return ""
     full = np.array([estimate, *verdict.interval(line)])
@@ -210,4 +220,5 @@ def _methods(verdict: Verdict) -> list[str]:
         "overturn": bool(facts["overturns"]),
         "chance": may_speak and not np.isnan(audit["p_fragility"]).all(),
     }
-    return [text for name, text in METHODS.items() if done[name]]
+    methods = METHODS | (METHODS_BY_RERUNS if "by_reruns" in facts else {})
+    return [text for name, text in methods.items() if done[name]]

@@ -16,6 +16,11 @@ from casewise.results.plots.canvas import Plot
 from casewise.results.plots.forest import of_refits, of_targets
 from casewise.results.table import NAMED, Result, fact
 
+APPROXIMATE_ERRORS = (
+    "Each estimate is a real refit, but most errors are approximate: they are rescaled from the"
+    " jackknife of all the data. casewise.overturn runs the jackknife again without its set."
+)
+
 
 def _interval_cells(result: Result) -> dict[str, list[str]]:
     alpha = result._about.options["alpha"]
@@ -115,8 +120,9 @@ class LeaveOneOutResult(Result, tag="leave-one-out result"):
             f" {number(estimates[high])} (without {unit} {printable(self.labels[high])})."
         )
         significant = full["p_value"] < alpha
+        tested = ~np.isnan(self["p_value"] + full["p_value"])
         changes = {
-            "It is no longer significant" if significant else "It becomes significant": known
+            "It is no longer significant" if significant else "It becomes significant": tested
             & ((self["p_value"] < alpha) != significant),
             f"It crosses {number(null_value)}" if null_value else "Its sign changes": (
                 (estimates - null_value) * (full["estimate"] - null_value) < 0
@@ -127,8 +133,12 @@ class LeaveOneOutResult(Result, tag="leave-one-out result"):
             for change, lines in changes.items()
             if lines.any()
         ]
-        stays = f"It stays {'significant' if significant else 'short of significance'} at"
+        stays = (
+            f"It stays {'significant' if significant else 'short of significance'} at"
+            f" {100 * alpha:g}% in all of those{' with a test' * bool((known != tested).any())}."
+        )
         return [
             opening,
-            " ".join([spread, *(told or [f"{stays} {100 * alpha:g}% in all of those."])]),
+            " ".join([spread, *(told or [stays] * bool(tested.any()))]),
+            *[APPROXIMATE_ERRORS] * ("approximate_errors" in about.facts),
         ]

@@ -13,6 +13,8 @@ LOST = {
     " ranked.",
     "not converged": "Not converged, and so not ranked: {}. Such a unit can matter more than any"
     " that is ranked.",
+    "failed": "Failed, and so not ranked: {}. The estimator raised an error without it. Such a unit"
+    " can matter more than any that is ranked.",
 }
 
 # Each kind's title, the call that gives it, and its caveats.
@@ -42,6 +44,11 @@ KINDS = {
             "Distances are from a clean fit, of the units that agree with each other. More than"
             " half must.",
         ),
+    ),
+    "tail screen": (
+        "Which units move the estimates far more than the others do?",
+        "casewise.screen",
+        ("Each unit is deleted alone, so several alike can hide each other.",),
     ),
     "deletion": (
         "How far does each unit move the fit?",
@@ -97,6 +104,7 @@ COLUMNS = {
     "mdffits": "Cook's distance with the errors estimated without the unit",
     "covratio": "above 1, the estimates are less precise without the unit",
     "scaled": "how many standard deviations the distance lies above that of a like unit",
+    "times the median": "how far the unit moves the estimates, for its size, over the median unit",
     "p_value": "the chance of so large a distance for a like unit, under the null law",
     "p_value_model": "that chance by the full fit, if the model holds",
     "p_adjusted": "the same, allowing for the number of units screened",

@@ -164,9 +164,11 @@ class OverturnResult(Described, tag="overturn result"):
     def _finding(self) -> list[str]:
         options, facts, noun = self._about.options, self._about.facts, self._about.noun
 
+        kind = facts.get("se_name", options["se"])
+
         def state(values: dict[str, float]) -> str:
             return (
-                f"{number(values['estimate'])} ({options['se']} SE {number(values['se'])},"
+                f"{number(values['estimate'])} ({kind} SE {number(values['se'])},"
                 f" p = {p_value_text(values['p_value'], options['alpha'])})"
             )
 

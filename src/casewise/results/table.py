@@ -449,7 +449,8 @@ class Result(Stored):
 
     def _lost(self) -> dict[str, Ints]:
         """Return, by status, the lines whose deletion leaves no estimable or converged fit."""
-        codes = (_status.NOT_ESTIMABLE, _status.NOT_CONVERGED) if "status" in self else ()
+        failures = _status.NOT_ESTIMABLE, _status.NOT_CONVERGED, _status.FAILED
+        codes = failures if "status" in self else ()
         lost = {str(_status.NAMES[code]): np.flatnonzero(self._has_status(code)) for code in codes}
         return {status: lines for status, lines in lost.items() if len(lines)}
 

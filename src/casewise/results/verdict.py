@@ -219,7 +219,9 @@ class Verdict:
         if not told and results:
             noun = self.noun_of(next(iter(results.values())))
             what = " or ".join(results)
-            return f"No set of up to half of the {plural(noun)} was found whose removal {what}."
+            # Failed refits can end a search by reruns before it has gone half way.
+            among = "" if "by_reruns" in self.facts else "up to half of the "
+            return f"No set of {among}{plural(noun)} was found whose removal {what}."
         text = ", and ".join(told)
         if not text:
             return ""
@@ -313,6 +315,8 @@ class Verdict:
         if not len(self.flagged):
             told = [f"None of {total} stands apart from the others{self._heavy_tail()}."]
             told.append("So few can show little." * (facts["screened"] < FEW_UNITS))
+            if why := facts["screen"]._about.facts.get("why_no_tail"):
+                told[-1] = f"That shows little, as {why} to learn a tail from."
         else:
             told = [*self._of_flagged(total), self._without_flagged()]
         return " ".join(filter(None, [*told, facts.get("harmful_values"), self._unflagged_move()]))
@@ -342,8 +346,12 @@ class Verdict:
 
     @property
     def _moves_without_flagged(self) -> Floats:
-        audit = self.audit
-        return np.asarray(abs(audit["estimate_without_flagged"] - audit["estimate"]) / audit["se"])
+        return self._moves("estimate_without_flagged")
+
+    def _moves(self, column: str) -> Floats:
+        """Return how far a column is from the estimates, in any standard errors that are not 0."""
+        audit, errors = self.audit, self.audit["se"]
+        return np.asarray(abs(audit[column] - audit["estimate"]) / np.where(errors, errors, np.nan))
 
     def _without_flagged(self) -> str:
         audit, moves = self.audit, self._moves_without_flagged
@@ -361,16 +369,16 @@ class Verdict:
     def _unflagged_move(self) -> str:
         """Name a unit that moves an estimate far, but which its covariates keep unflagged."""
         audit, flagged = self.audit, set(self.flagged.tolist())
-        moves = np.abs(audit["estimate_without_top_unit"] - audit["estimate"]) / audit["se"]
+        moves = self._moves("estimate_without_top_unit")
         spared = [
             unit in flagged or self.is_void(line) for line, unit in enumerate(audit["top_unit"])
         ]
         if not ((moves := np.where(spared, 0, np.nan_to_num(moves))) > LARGE_MOVE).any():
             return ""
-        line = int(np.argmax(moves))
+        line, how = int(np.argmax(moves)), ", in one step" * ("by_reruns" not in self.facts)
         return (
             f"Though it is not flagged, {self.unit_name} {printable(audit['top_unit'][line])} alone"
-            f" moves {self.name(line)} by {moves[line]:.1f} standard errors, in one step."
+            f" moves {self.name(line)} by {moves[line]:.1f} standard errors{how}."
             " Check its covariates."
         )
 

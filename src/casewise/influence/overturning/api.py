@@ -18,7 +18,7 @@ from casewise.influence.in_common import description
 from casewise.influence.overturning import smallest
 from casewise.influence.overturning.coefficient_test import CoefficientTest, by_units
 from casewise.influence.overturning.effort import Effort
-from casewise.influence.report import about
+from casewise.influence.report import about, with_remarks
 from casewise.influence.subsets.blocks import check_measurable
 from casewise.influence.units import choose_units
 from casewise.results.subsets import OverturnResult
@@ -129,7 +129,7 @@ def overturn(
 def result_of(
     fit: Fit, test: CoefficientTest, best: smallest.Smallest, se: str = "model", **more: Any
 ) -> OverturnResult:
-    units, wald = test.units, test.wald
+    units, wald, rerunner = test.units, test.wald, test.model.rerunner
     options: dict[str, Any] = {
         "coefficient": test.target.name,
         "goal": test.goal,
@@ -159,6 +159,7 @@ def result_of(
         "description": description(fit, model_of(fit), units),
         "in_no_unit": test.model.n_obs - len(test.members.rows),
     }
+    facts |= {"se_name": "jackknife"} if rerunner and rerunner.jackknifes else {}
     values: dict[str, Lazy] = {
         "estimate": lambda: path()[:, 0] + wald.null_value,
         "se": lambda: path()[:, 1],
@@ -166,7 +167,7 @@ def result_of(
     }
     return OverturnResult._of(
         values,
-        about(fit, units, options, **facts).of_lines(
+        with_remarks(about(fit, units, options, **facts), test.model, units).of_lines(
             removed if units.labels is None else units.labels[removed]
         ),
         hidden=["removed"],

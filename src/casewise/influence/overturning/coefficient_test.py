@@ -76,6 +76,11 @@ class Gains(NamedTuple):
 def by_units(model: Model, units: Units) -> Vcov:
     """Return the covariance that se="robust" stands for: HC1 for rows, and otherwise CRV1."""
     members = units.whole()
+    if model.rerunner is not None:
+        raise InputError(
+            "se='robust' needs scores, which an estimator from from_refit lacks. Use se='model',"
+            " which is the function's own error or else the jackknife's."
+        )
     if not model.independent(members):
         raise InputError(
             f"These {units.noun}s are correlated with each other, or with other rows, and robust"
@@ -119,7 +124,8 @@ class CoefficientTest:
         self.has_own_error = not self.robust and model.covariance_root is None
         self.is_exact = plain and self.is_linear
         self.refit_cost = (1e6 + model.scale.rows * model.scale.rank * 50) * (1 if plain else 5)
-        self.refit_cost += model.effects_cost()
+        # The cost of a rerun is not known, so none is run merely because it seems cheap.
+        self.refit_cost += model.effects_cost() if model.rerunner is None else np.inf
         self.sign = 1.0 if model.coordinates.coef()[position] >= 0 else -1.0
         self.gaining, self.most = False, len(units.live) // 2  # a search gives up there
         self.start = self._outcome(model, np.arange(len(units.live)), units.members)
@@ -136,7 +142,7 @@ class CoefficientTest:
         start, self.goal = self.start, goal
         self.gaining = goal == "significance" and start.p_value >= self.alpha
         self.exact_gains = self.is_exact and (goal == "sign" or self.has_own_error)
-        margin = self._margin(np.asarray(start.estimate), np.asarray(start.se), start.critical)
+        margin = self.margin(np.asarray(start.estimate), np.asarray(start.se), start.critical)
         self.start = replace(start, margin=float(margin))
 
     def with_goal(self, goal: str) -> "CoefficientTest":
@@ -193,7 +199,7 @@ class CoefficientTest:
         length = float(np.hypot.reduce(direction, initial=0))
         return (direction / length)[:, None], length * model.coordinates.resid_norm
 
-    def _margin(self, estimate: Floats, se: Floats, critical: Floats | float) -> Floats:
+    def margin(self, estimate: Floats, se: Floats, critical: Floats | float) -> Floats:
         if self.gaining:
             return critical * se - np.abs(estimate)
         signed = self.sign * estimate
@@ -284,7 +290,7 @@ class CoefficientTest:
         estimates = self.start.estimate - length * (refits.steps @ axis[:, 0])
         variances = np.abs(refits.cov @ axis[:, 0] @ axis[:, 0]) / self.model.scale.divisor
         errors = length * np.sqrt(variances)
-        margins = self._margin(estimates, errors, self.start.critical)
+        margins = self.margin(estimates, errors, self.start.critical)
         clear = margins > 1e-3 * np.maximum(errors, self.start.se)
         possible[plain] = ~clear | (refits.status != _status.OK)
         return possible
@@ -304,7 +310,7 @@ class CoefficientTest:
             float(se),
             float(critical),
             float(2 * special.stdtr(df, -abs(estimate) / se)) if se > 0 else np.nan,
-            float(self._margin(estimate, np.asarray(se), float(critical))),
+            float(self.margin(estimate, np.asarray(se), float(critical))),
             df=df,
             status=_status.OK,
         )
@@ -366,7 +372,7 @@ class CoefficientTest:
             slope = model.coordinates.resid_norm * rows.information_slope(axis[:, 0])
             ratios = ratios * np.exp((steps @ slope).clip(-2, 2))
         errors = now.se * np.sqrt(np.maximum(ratios, 0))
-        return self._margin(estimates, errors, now.critical if critical is None else critical)
+        return self.margin(estimates, errors, now.critical if critical is None else critical)
 
     def _robust_ratio(self, model: Model, units: Units, axis: Floats, steps: Floats) -> Floats:
         """Return the ratios of `variance_ratios` for a sandwich variance, to first order."""

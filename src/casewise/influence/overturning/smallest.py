@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casewise._runtime import OutOfTimeError
-from casewise.influence.overturning import by_downdates, by_refits, exhaustive, swaps
+from casewise.influence.overturning import by_downdates, by_refits, by_reruns, exhaustive, swaps
 from casewise.influence.overturning.bound import Proof, why_trivial
 from casewise.influence.overturning.by_refits import Greedy, Pace
 from casewise.influence.overturning.coefficient_test import CoefficientTest
@@ -47,6 +47,9 @@ def search(test: CoefficientTest, regression: Regression | None, careful: bool =
 
     If time runs out, the result is any set that has reached the goal by then.
     """
+    if (rerunner := test.model.rerunner) is not None:
+        path, finished = by_reruns.search(test, rerunner, careful)
+        return Smallest(path, 1, by_reruns.WHY_TRIVIAL, finished)
     shortest, finished = Shortest(test), True
     try:
         _search(test, regression, careful, shortest)
@@ -137,5 +140,8 @@ def proved(
             lower = proof.safe(lower - 1, size - 1) + 1
     effort.work = budget * REFIT_BUDGET * (1 if reached else 0.1)
     sizes = range(lower, size if reached else max(test.most + 1, lower))
-    lower, smaller = exhaustive.smallest(test, sizes, effort)
+    if (rerunner := test.model.rerunner) is None:
+        lower, smaller = exhaustive.smallest(test, sizes, effort)
+    else:
+        lower, smaller = by_reruns.bounded(test, rerunner, sizes, effort, budget)
     return Smallest(smaller or removal, lower, reason, known.finished)

@@ -25,7 +25,7 @@ FIRST_SHIFT, SHIFTS = -90, 180  # in bins, of the window's start over c
 INVERSE_DF = 1.2 * np.linspace(0, 1, 20) ** 2
 DF_STEPS = np.gradient(INVERSE_DF)
 NORMAL_PRIOR = 0.2  # the rest of the prior is exponential in 1 / nu
-FEW_UNITS, STEEPEST_PRIOR = 200, 14
+FEW_UNITS, STEEPEST_PRIOR, STEEPEST_IF_NONE = 200, 14, 3
 # With more units the posterior would be sharper than the grid.
 WINDOW_SHARE, MOST_WINDOW = 0.75, 3000
 RESTART_PRIOR, RESTART_RATIO, LEAST_RESTART = 0.05, 4, 10
@@ -80,12 +80,12 @@ def _tables() -> tuple[Floats, Floats]:
     return np.maximum(tails, 1e-250), np.log(np.maximum(-np.diff(tails), TINY))
 
 
-def log_prior(units: int) -> Floats:
-    """Return the log prior of nu. It leans to the model for few units, which rule out no tail."""
-    rate = min(1 + (FEW_UNITS / units) ** 3, STEEPEST_PRIOR)
-    prior = DF_STEPS * np.exp(-rate * INVERSE_DF)
-    prior *= (1 - NORMAL_PRIOR) / prior.sum()
-    prior[0] += NORMAL_PRIOR
+def log_prior(units: int, has_model: bool = True) -> Floats:
+    """Return the log prior of nu. It leans to any model for few units, which rule out no tail."""
+    rate = min(1 + (FEW_UNITS / units) ** 3, STEEPEST_PRIOR if has_model else STEEPEST_IF_NONE)
+    prior, normal = DF_STEPS * np.exp(-rate * INVERSE_DF), NORMAL_PRIOR * has_model
+    prior *= (1 - normal) / prior.sum()
+    prior[0] += normal
     return np.asarray(np.log(prior / SHIFTS)[:, None])
 
 
@@ -100,14 +100,15 @@ class Posterior:
     masses: Floats  # the chance of those bins
 
     @classmethod
-    def of(cls, counts: Ints, start: int, stop: int) -> "Posterior":
+    def of(cls, counts: Ints, start: int, stop: int, prior: Floats | None = None) -> "Posterior":
+        prior = log_prior(counts.sum()) if prior is None else prior
         (tails, log_chances), span = _tables(), stop - start
         window = counts[start : start + np.flatnonzero(counts[start:stop])[-1] + 1].astype(float)
         reach = len(window) + SHIFTS - 1
         loglik = np.array([np.correlate(law[:reach], window) for law in log_chances])
         # This floor is above that of the chances, so a law that underflows is an unlikely one.
         masses = np.maximum(tails[:, :SHIFTS] - tails[:, span : span + SHIFTS], 1e-200)
-        log_joint = loglik - window.sum() * np.log(masses) + log_prior(counts.sum())
+        log_joint = loglik - window.sum() * np.log(masses) + prior
         return cls(start, stop, int(window.sum()), log_joint, masses)
 
     @cached_property
@@ -152,7 +153,7 @@ def _from_each_on(counts: Ints) -> Ints:
     return np.cumsum(counts[::-1])[::-1]
 
 
-def _posteriors(counts: Ints, stop: int) -> Mixture:
+def _posteriors(counts: Ints, stop: int, prior: Floats) -> Mixture:
     """Fit the units below `stop` by one law for the whole window and by each restart.
 
     Each law is returned with its posterior weight.
@@ -161,12 +162,12 @@ def _posteriors(counts: Ints, stop: int) -> Mixture:
 
     above = _from_each_on(counts[:stop])
     size = min(WINDOW_SHARE * above[0], MOST_WINDOW)
-    whole = Posterior.of(counts, int(np.count_nonzero(above >= size)) - 1, stop)
+    whole = Posterior.of(counts, int(np.count_nonzero(above >= size)) - 1, stop, prior)
     laws, evidence = [whole], [whole.log_evidence]
     while (size := size / RESTART_RATIO) >= LEAST_RESTART:
         if (start := int(np.count_nonzero(above >= size)) - 1) > laws[-1].start:
-            lower = Posterior.of(counts, whole.start, start)
-            upper = Posterior.of(counts, start, stop)
+            lower = Posterior.of(counts, whole.start, start, prior)
+            upper = Posterior.of(counts, start, stop, prior)
             split = special.betaln(upper.count + 1, lower.count + 1) + np.log(RESTART_PRIOR)
             laws.append(upper)
             evidence.append(upper.log_evidence + lower.log_evidence + split)
@@ -220,10 +221,10 @@ def _with_margin(tails: Floats, mixture: Mixture, total: int, caution: float) ->
     return np.asarray(tails * (1 + (margin - 1) / (1 + total * tails / MARGIN_FADES)))
 
 
-def _first_apart(counts: Ints, caution: float) -> int | None:
+def _first_apart(counts: Ints, caution: float, prior: Floats) -> int | None:
     total = counts.sum()
     for cut in _cuts(counts).tolist():
-        others, mixture = int(counts[:cut].sum()), _posteriors(counts, cut)
+        others, mixture = int(counts[:cut].sum()), _posteriors(counts, cut, prior)
         tail = sum(weight * law.tails(others, slice(cut, cut + 1)) for weight, law in mixture)
         if (
             _with_margin(np.asarray(tail), mixture, total, caution)[0]
@@ -248,15 +249,18 @@ def _spread(counts: Ints, step: float) -> Ints:
     return np.asarray(np.diff(running, prepend=0, append=counts.sum()), np.intp)
 
 
-def learn_tail(counts: Ints, caution: float = 1.0, step: float = 0.0) -> LearntTail:
+def learn_tail(
+    counts: Ints, caution: float = 1.0, step: float = 0.0, has_model: bool = True
+) -> LearntTail:
     """Learn the tail from a histogram of the statistics.
 
     `caution` multiplies the margin of a heavy tail. `step` is the spacing of the statistics' roots,
-    if they are discrete.
+    if they are discrete. With no model behind them, there is less reason to expect a light tail.
     """
     counts = _spread(counts, step) if step else counts
-    stop = _first_apart(counts, caution) or BINS
-    others, mixture = int(counts[:stop].sum()), _posteriors(counts, stop)
+    prior = log_prior(int(counts.sum()), has_model)
+    stop = _first_apart(counts, caution, prior) or BINS
+    others, mixture = int(counts[:stop].sum()), _posteriors(counts, stop, prior)
     seen = _from_each_on(counts[:stop]) / others
     tails = sum(
         weight * np.append(seen[: law.start], law.tails(others, slice(law.start, BINS + 1)))

@@ -22,7 +22,7 @@ GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "zorder": 1.5}
 SERIES = ((BLUE, "o"), (RED, "s"), (GREEN, "^"), (PINK, "D"))
 MOST_LABELS, UNFLAGGED_LABELS, LABEL_LENGTH = 20, 3, 24
 CROWD = 5000  # more points are drawn smaller, and as an image
-LOST_MARKERS = {"not estimable": "^", "not converged": "X"}
+LOST_MARKERS = {"not estimable": "^", "not converged": "X", "failed": "*"}
 LOST_IN_KEY, LOST_LABELS = 3, 10
 TOP = 0.96  # of the axes, where a unit with no value is marked
 

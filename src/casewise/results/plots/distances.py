@@ -141,6 +141,7 @@ PERTURBATION = Plot(
     "perturbation",
     partial(_against, "perturbation", "degree of perturbation"),
     "The degree of perturbation is what a unit's size and covariates alone would make of it.",
+    lambda table: "perturbation" in table,
 )
 DELETION = [
     Plot("index", _index, "How far the fit moves without each unit."),
@@ -174,6 +175,16 @@ SCREEN = [
     ),
     SIZE,
     PERTURBATION,
+]
+TAIL_SCREEN = [
+    DELETION[0],
+    Plot(
+        "scaled",
+        partial(_against, "scaled", "distance for its size, over the median unit's"),
+        "A unit high up moves the fit. One far to the right moves it more than the others do.",
+        _has("scaled"),
+    ),
+    SIZE,
 ]
 SEARCH = [Plot("sets", _sets, "A bar beyond its dot is a set whose members hide each other.")]
 

@@ -1,0 +1,1 @@
+"""An estimator that casewise knows only as a function of the data."""

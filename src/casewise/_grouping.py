@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -138,17 +139,20 @@ def joined_columns(name: str, columns: Container[object]) -> list[str] | None:
     return parts if is_joined else None
 
 
+def pair_codes(first: Ints, second: Ints) -> Ints:
+    """Number the pairs of two codes in order of first appearance, with -1 where either is -1."""
+    both = (first >= 0) & (second >= 0)
+    codes = np.full(len(both), -1, np.intp)
+    codes[both] = group((first * (second.max(initial=0) + 1) + second)[both], "").codes
+    return codes
+
+
 def group_columns(table: Any, names: Sequence[str]) -> Grouping:
     """Group a pandas table's rows by these columns. With several, the labels are tuples."""
     first, *others = (group(table[name], name) for name in names)
     if not others:
         return first
-    codes = first.codes
-    for other in others:
-        both = (codes >= 0) & (other.codes >= 0)
-        keys = (codes * len(other.labels) + other.codes)[both]
-        codes = np.full(len(both), -1, np.intp)
-        codes[both] = group(keys, "").codes
+    codes = reduce(pair_codes, [other.codes for other in others], first.codes)
     rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))  # where each is first
     labels = zip(*(table[name].iloc[rows] for name in names), strict=True)
     return Grouping(":".join(names), codes, np.fromiter(labels, object, len(rows)))

@@ -17,17 +17,21 @@ def sources(arguments: Mapping[str, object]) -> dict[str, str]:
 
 
 def _argument(name: str, value: object) -> str:
-    if name == "vcov" and isinstance(value, Mapping) and len(value) == 1:
-        ((kind, clusters),) = value.items()
-        return (
-            f"{{{str(kind)!r}: {_literal(clusters) if isinstance(clusters, str) else 'clusters'}}}"
-        )
+    if name == "vcov" and isinstance(value, Mapping):
+        entries = (f"{str(key)!r}: {_of_vcov(key, labels)}" for key, labels in value.items())
+        return f"{{{', '.join(entries)}}}"
     if name in OF_ROWS and not isinstance(value, str | Enum | float | int | None):
         return "labels" if name == "by" else name
     try:
         return _literal(value)
     except (ValueError, SyntaxError):
         return name
+
+
+def _of_vcov(key: object, value: object) -> str:
+    if isinstance(value, str | float | int | None):
+        return _literal(value)
+    return str(key) if key in ("strata", "fpc") else "clusters"
 
 
 def _literal(value: object) -> str:

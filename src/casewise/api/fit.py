@@ -7,8 +7,10 @@ from casewise._errors import InputError, require
 from casewise._options import check_flag
 from casewise._runtime import Job
 from casewise._source import sources
+from casewise.core.design import Design
 from casewise.core.fit import Fit, with_doubts
 from casewise.core.kinds import FitRequest
+from casewise.core.sampled import as_sampled
 from casewise.dask_backend import is_dask
 from casewise.frontends.formula.survival import check_specials, is_survival
 from casewise.frontends.formula.terms import Extras, supported_formula
@@ -90,6 +92,9 @@ def fit(
     vcov : {"HC1", "HC2", "HC3"} or dict, optional
         Robust standard errors, or clustered ones as ``{"CRV1": "column"}`` or
         ``{"CRV3": "column"}``, where ``"a^b"`` makes a cluster of each pair of two columns' labels.
+        ``{"CRV1": "firm + year"}`` clusters in two ways. A survey design is
+        ``{"CRV1": "psu", "strata": "stratum"}``, in which either may be None, with an optional
+        ``"fpc"``. Its `weights` are sampling weights.
         They set `cov`, `se` and the tests of `overturn`, and no distance.
         A meta-analysis also takes "knha", and a Cox model's default is as in `fit_cox`.
     safe : bool, default False
@@ -135,7 +140,7 @@ def fit(
         require(module, "tables")
     from casewise.frontends.formula.batches import FormulaReader
     from casewise.frontends.formula.doubts import formula_doubts
-    from casewise.frontends.formula.reading import assemble, read, with_joined_clusters
+    from casewise.frontends.formula.reading import assemble, read
     from casewise.frontends.formula.responses import has_several_responses
 
     options = {
@@ -175,10 +180,12 @@ def fit(
         reading = read(formula, data, numbers, labellings, safe=safe, extras=extras)
         binomial = not kind.links and request.exponential_family.name == "binomial"
 
+        def with_errors(design: Design, errors: object) -> Fit:
+            return kind.estimate(design, replace(request, options=options | {"vcov": errors}), job)
+
         def estimate() -> Fit:
             design = assemble(reading, binomial, job.threads, has_levels=kind.has_levels)
-            joined = {"vcov": with_joined_clusters(vcov, design.sample.table)}
-            fitted = kind.estimate(design, replace(request, options=options | joined), job)
+            fitted = as_sampled(with_errors, design, vcov)
             matrix = {} if isinstance(correlation, str) else {"correlation": correlation}
             inputs = numbers | labellings | matrix
             reader = FormulaReader.of(formula, reading, design, inputs, binomial, kind.has_levels)

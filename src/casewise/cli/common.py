@@ -18,7 +18,7 @@ from casewise._errors import InputError, require
 from casewise._grouping import name_parts
 from casewise._options import check_integer, option_column
 from casewise.cli import cluster
-from casewise.core.sandwich import KNAPP_HARTUNG, OF_CLUSTERS, OF_ROWS
+from casewise.core.sandwich import KNAPP_HARTUNG, OF_CLUSTERS, OF_ROWS, is_survey
 from casewise.frontends.files import read_table
 from casewise.frontends.formula.syntax import Brackets, Chain, Node
 from casewise.frontends.formula.terms import Formula, parse_right_side, supported_formula
@@ -135,8 +135,11 @@ def add_model(parser: argparse.ArgumentParser) -> None:
         "--vcov",
         type=_vcov,
         metavar="KIND",
-        help="HC1, HC2, HC3, CRV1:COLUMN, CRV3:COLUMN, knha or iid",
+        help="HC1, HC2, HC3, CRV1:COLUMN, CRV1:A+B, CRV3:COLUMN, knha or iid",
     )
+    model.add_argument("--strata", metavar="COLUMN", help="the strata of a survey design")
+    model.add_argument("--fpc", metavar="COLUMN", help="a survey's finite population correction")
+    model.add_argument("--survey", action="store_true", help="a survey, though it has no strata")
     model.add_argument("--ml", action="store_true", help="maximum likelihood, not REML")
     add_safe(model)
 
@@ -154,9 +157,19 @@ def _vcov(text: str) -> str | dict[str, str]:
     kind, *column = re.split("[:= ]", text.strip(), maxsplit=1)
     if kind.upper() not in (OF_CLUSTERS if column else OF_ROWS):
         raise argparse.ArgumentTypeError("use HC1, HC2, HC3, CRV1:COLUMN or CRV3:COLUMN")
-    if column and "+" in column[0]:
-        raise argparse.ArgumentTypeError("clusters go one way only")
     return {kind.upper(): column[0]} if column else kind.upper()
+
+
+def _with_design(args: argparse.Namespace) -> str | dict[str, str | None] | None:
+    """Return `fit`'s vcov, from --vcov and the flags of a survey design."""
+    if not (args.survey or args.strata or args.fpc):
+        return args.vcov  # type: ignore[no-any-return]
+    if args.vcov is not None and not (isinstance(args.vcov, dict) and "CRV1" in args.vcov):
+        raise cw.InputError(
+            "A survey design has its own errors. Name its sampling units as --vcov CRV1:COLUMN, or"
+            " leave out --vcov if each row is one."
+        )
+    return (args.vcov or {}) | {"strata": args.strata} | ({"fpc": args.fpc} if args.fpc else {})
 
 
 def add_safe(parser: Any) -> None:
@@ -305,6 +318,10 @@ def _parts(combinations: list[NameOrExpression]) -> list[str]:
     return [part for text in combinations for part in text.parts]
 
 
+def _summands(text: str | None) -> list[str]:
+    return [name.strip() for name in text.split("+")] if text else []
+
+
 def _with_zero(args: argparse.Namespace) -> Formula:
     """Return a formula that reads the columns of --zero too."""
     formula = supported_formula(args.formula)
@@ -319,8 +336,8 @@ def _model_columns(
 ) -> tuple[list[str], list[str], list[str]]:
     """Return the columns that the model needs, those that are labels, and the optional ones."""
     wanted, optional, labels, removed = columns_asked(_with_zero(args))
-    clusters = args.vcov.values() if isinstance(args.vcov, dict) else ()
-    units = list(filter(None, [by, args.groups, *clusters]))
+    ways = _summands("+".join(args.vcov.values()) if isinstance(args.vcov, dict) else None)
+    units = list(filter(None, [by, args.groups, args.strata, *ways]))
     joined = _combinations(units)
     # A covariate keeps its type, even where it labels the units too.
     labels += [
@@ -331,6 +348,7 @@ def _model_columns(
     if not cluster.is_out_of_core(args):  # where a level for each row would be costly
         labels += [name for name in removed if name != args.times]
     wanted += [*filter(None, [args.times]), *(name for name in units if name not in joined)]
+    wanted += _summands(args.fpc)
     for option in ("weights", "offset", "variances"):
         if text := getattr(args, option):
             numbers, named, possible = _option_columns(text, option)
@@ -400,7 +418,8 @@ def fit_and_batch(args: argparse.Namespace) -> tuple[cw.Fit, Any]:
 
 
 def _fit(table: Any, args: argparse.Namespace) -> cw.Fit:
-    if args.vcov is not None and "coefficient" not in args:
+    vcov = _with_design(args)
+    if vcov is not None and not is_survey(vcov) and "coefficient" not in args:
         warn("--vcov sets the coefficients' errors, and changes no distance or p-value of a unit.")
     return cw.fit(
         args.formula, table, weights=args.weights, offset=args.offset,
@@ -408,7 +427,7 @@ def _fit(table: Any, args: argparse.Namespace) -> cw.Fit:
         zero=args.zero,
         correlation=args.correlation, groups=args.groups, times=_times(table, args),
         restrictions=_priors(args), ties=args.ties, variances=args.variances, tau2=args.tau2,
-        vcov=args.vcov, safe=args.safe, **running(args),
+        vcov=vcov, safe=args.safe, **running(args),
     )  # fmt: skip
 
 

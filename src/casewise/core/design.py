@@ -68,6 +68,7 @@ class Sample(Stored, tag="sample"):
     arguments: Arguments | None = None
     # None if the columns were not searched. A function stands for a survey that is yet to be made.
     survey: Survey | Callable[[], Survey] | None = None
+    psus: Grouping | None = None  # a survey's primary sampling units, which `by` can name
     _shapes: ClassVar = {"status": "all", "positions": "n <all", "root_weights": "n"}
 
     def _surveyed(self) -> Survey:
@@ -179,6 +180,8 @@ class Design:
     inputs: Mapping[str, Any]  # what only some models take, by the name that `prepare` got it under
     variables: tuple[Column, ...]  # as in `Source`
     correlation: Any = None  # a batch's known matrix, which its reader adds after `prepare`
+    trials: Floats | None = None  # of a binomial response in two columns. `weights` includes them
+    is_survey: bool = False  # then any other weights are sampling weights, and count no cases
 
     def without(self, marks: Bools, reason: int) -> "Design":
         """Leave out the marked rows. There is one mark for each row that is used so far."""
@@ -344,7 +347,7 @@ def prepare(
         inputs["responses"] = responses
     prepared = Design(
         response, matrix, Z, prior, offset, names, z_names, groups, sample, source.formula,
-        source.response, terms, absorbed, inputs, source.variables,
+        source.response, terms, absorbed, inputs, source.variables, trials=trials,
     )  # fmt: skip
     # A batch or a partition is too small a part to tell what is remote.
     if not least_rows or not scans_X:

@@ -1,6 +1,6 @@
 """The `Fit` that a user sees, and the steps that finish every fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar, cast
@@ -21,6 +21,7 @@ from casewise.core.estimates import Scale
 from casewise.core.interface import BaseModel, Model
 from casewise.core.predictions import predict
 from casewise.core.sandwich import ClusterLeverage, Sandwich, Vcov, sandwich_of
+from casewise.core.survey import SurveyDesign
 
 AnyFit = TypeVar("AnyFit", bound="Fit")
 
@@ -68,6 +69,7 @@ class Fit(Stored, tag="fit"):
     # What each robust screen has learnt, so that no batch has to learn it again.
     _robust_laws: dict[tuple[str, bytes], Any] = field(default_factory=dict)
     _sandwich: Sandwich | None = None
+    _unweighted: "Fit | None" = None  # for a survey: the fit without sampling weights or a vcov
     _call: dict[str, str] | None = None  # the source of each argument given to `fit`, but the data
     _intercepts: tuple[int, ...] = ()  # the coefficients that stand for one, if it has several
     _ratio_name: str = ""  # of exp(coef), such as "odds ratio", if a reader expects to see that
@@ -160,7 +162,7 @@ class Fit(Stored, tag="fit"):
                 "",
                 *coefficient_lines(self),
                 *self._variance_lines(),
-                *self._likelihood_lines(),
+                *(self._likelihood_lines() if self._unweighted is None else ()),
                 *self.notes,
                 *self._remarks,
             ]
@@ -225,7 +227,7 @@ def with_doubts(estimate: Callable[[], AnyFit], doubts: tuple[str, ...]) -> AnyF
 def with_vcov(fit: AnyFit, vcov: Vcov | None, job: Job) -> AnyFit:
     """Finish a fit in memory: check the labels of its groups, and add any robust covariance."""
     model = model_of(fit)
-    groupings = [*model.groupings, *filter(None, [vcov.clusters if vcov else None])]
+    groupings = [*model.groupings, *(vcov.groupings if vcov else ())]
     # A column may both group the rows and cluster the errors, and is reported once.
     doubts = {
         doubt: None
@@ -244,17 +246,38 @@ def with_vcov(fit: AnyFit, vcov: Vcov | None, job: Job) -> AnyFit:
         )
     if not model.converged:
         raise InputError("The fit did not converge, so it has no robust errors. Leave out vcov.")
-    sandwich, notes = sandwich_of(model, vcov, job), tuple[str, ...]()
-    if sandwich.lost.any():
-        noun, names = "cluster" if vcov.clusters else "row", np.array(fit.names)[sandwich.lost]
-        cause = f"One {noun} alone informs {listing(names.tolist())}"
-        if not fit.converged:
-            cause = f"{listing(names.tolist())} is infinite, or is informed by one {noun} alone"
-        notes = (f"{cause}, so the {vcov.kind} error is NaN.",)
-    warn_of(notes)
+    sandwich = sandwich_of(model, vcov, job)
+    warn_of(notes := (*vcov.doubts(), *_doubts_of_errors(fit, sandwich)))
     root = _sandwich_root(model, sandwich)
     with np.errstate(over="ignore"):
-        return replace(fit, cov=root @ root.T, notes=fit.notes + notes, _sandwich=sandwich)
+        return replace(
+            fit, cov=root @ root.T, notes=fit.notes + notes, _sandwich=sandwich,
+            _remarks=fit._remarks + vcov.remarks(),
+            _unweighted=fit if isinstance(vcov, SurveyDesign) else None,
+        )  # fmt: skip
+
+
+def _doubts_of_errors(fit: Fit, sandwich: Sandwich) -> Iterator[str]:
+    vcov, names, cancelled = sandwich.vcov, np.array(fit.names), sandwich.cancelled
+    if sandwich.repaired:
+        yield (
+            "The multi-way covariance had negative eigenvalues, which are set to 0, as in fixest."
+            " That is common with few clusters in one way, and makes the errors less reliable."
+        )
+    if cancelled is not None and cancelled.any():
+        cause = vcov.why_no_variance.format(listing(names[cancelled].tolist()))
+        yield f"{cause}, so the error is NaN."
+    if cancelled is not None and (others := names[sandwich.lost & ~cancelled].tolist()):
+        noun = "cluster" if vcov.clusters else "row"
+        cause = f"One {noun} alone informs {listing(others)}"
+        if not fit.converged:
+            cause = f"{listing(others)} is infinite, or is informed by one {noun} alone"
+        yield f"{cause}, so the {vcov.kind} error is NaN."
+    if sandwich.df < 1:
+        yield (
+            "The design has too few sampling units for so many coefficients, which leaves no"
+            " degrees of freedom. So the intervals and p-values are NaN. Fit fewer terms."
+        )
 
 
 def covariance(model: BaseModel) -> Floats:

@@ -36,6 +36,7 @@ from casewise.core.design import Sample
 from casewise.core.estimates import Estimates, Refits, Scale
 from casewise.core.extremes import Extent
 from casewise.core.linked import LinkedRows
+from casewise.core.meat import Meat
 from casewise.core.operators import DeletionOperator, RowOperator, terms_of_rows
 from casewise.core.perturbations import Perturbation
 from casewise.core.predictors import Predictor
@@ -74,8 +75,8 @@ class AbsorbedEffects(Protocol):
     def anchors_among(self, units: Members) -> Ints:
         """Find the first of these units that has each effect which they alone share."""
 
-    def small_sample_counts(self, clusters: Members | None) -> tuple[int, int, int]:
-        """Count the rows, clusters and parameters in a robust covariance's correction."""
+    def small_sample_counts(self, *ways: Members) -> tuple[int, int, int]:
+        """Count the rows, the fewest clusters of any way, and the parameters, for a correction."""
 
 
 class RowResiduals(NamedTuple):
@@ -260,8 +261,8 @@ class Model(BaseModel):
         """Prepare for about so many refits, or return None if `fit_without` is the only way."""
         return None
 
-    def robust_refitter(self, clusters: Members | None, count: int) -> Refitter | None:
-        """Return a refitter whose `cov` is the sandwich of these clusters, or else of the rows.
+    def robust_refitter(self, meat: Meat | None, count: int) -> Refitter | None:
+        """Return a refitter whose `cov` is the sandwich with this meat, or else that of the rows.
 
         It has no small-sample factor. The result is None if `fit_without` is the only way.
         """

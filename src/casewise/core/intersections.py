@@ -21,6 +21,11 @@ class Intersections:
     def part_of(self) -> Ints:
         return np.where(self.whole, -1, self.cluster)
 
+    @property
+    def owners(self) -> Ints:
+        """The unit that each piece belongs to."""
+        return np.repeat(np.arange(len(self.unit_offsets) - 1), np.diff(self.unit_offsets))
+
     def sum_rows(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.members.offsets[:-1])
 

@@ -1,65 +1,129 @@
 """Robust, clustered and jackknife covariances, for any model whose units are independent."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sized
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from casewise._arrays import check_length, shared_index
+from casewise._arrays import as_vector, check_length, shared_index
 from casewise._errors import InputError, suggestion
-from casewise._grouping import Grouping, Members, group, members_of
+from casewise._grouping import Grouping, Members, group, group_columns, joined_columns
 from casewise._runtime import Job, chunks
 from casewise._stored import Stored
 from casewise._types import Array, Bools, Floats, Ints
 from casewise.core.design import Sample, row_name
 from casewise.core.interface import BaseModel, Model
+from casewise.core.multiway import MultiWay
 from casewise.core.operators import single_rows
+from casewise.core.survey import SurveyDesign, TwoStageDesign
+from casewise.core.vcov import Vcov as Vcov
 
 OF_ROWS, OF_CLUSTERS = ("HC1", "HC2", "HC3"), ("CRV1", "CRV3")
+OF_SURVEYS = ("strata", "fpc")
 KNAPP_HARTUNG = "knha"
-ONE_WAY = "Clusters go one way only."
+MOST_WAYS = 4
 LOST = 1e-9  # with less of a direction's information left, a deletion has taken it all
 VANISHED = 1e-2  # of the model's own error
+CANCELLED = 1e-12  # of a variance before any layer is subtracted
 
 
 class TooFewError(InputError):
     pass
 
 
-@dataclass(frozen=True, eq=False)
-class Vcov(Stored, tag="vcov"):
-    kind: str  # or HC0 or CRV0, which have no small-sample factor
-    clusters: Grouping | None = None
-
-    def members(self, sample: Sample) -> tuple[Members, Ints]:
-        """Return the rows and the codes of the clusters that have a row in the fit."""
-        assert self.clusters is not None
-        return members_of(sample.used(self.clusters.codes), len(self.clusters.labels))
+def is_survey(vcov: object) -> bool:
+    return isinstance(vcov, Mapping) and any(key in vcov for key in OF_SURVEYS)
 
 
 def checked_vcov(vcov: object, sample: Sample) -> Vcov | None:
-    if vcov is None or (isinstance(vcov, str) and vcov in ("iid", *OF_ROWS)):
-        return None if vcov in (None, "iid") else Vcov(str(vcov))
+    if vcov is None or isinstance(vcov, Vcov):
+        return vcov
+    if isinstance(vcov, str) and vcov in ("iid", *OF_ROWS):
+        return None if vcov == "iid" else Vcov(str(vcov))
+    if isinstance(vcov, Mapping) and is_survey(vcov):
+        return _survey(vcov, sample)
     if not isinstance(vcov, Mapping) or len(vcov) != 1 or next(iter(vcov)) not in OF_CLUSTERS:
         shown = repr(list(vcov)) if isinstance(vcov, Mapping) else f"{vcov!r:.60}"
         raise InputError(
             f"vcov is {shown}. Use 'HC1', 'HC2' or 'HC3', or for clusters {{'CRV1': labels}} or"
-            " {'CRV3': labels}, where the labels may be a column's name."
+            " {'CRV3': labels}, where the labels may be a column's name. A survey design is"
+            " {'CRV1': labels, 'strata': labels}."
         )
     ((kind, labels),) = vcov.items()
-    if isinstance(labels, list | tuple) and len(labels) == 2 != len(sample.status):
-        raise InputError(f"vcov's clusters are {labels!r:.60}. {ONE_WAY}")
+    ways = _ways(labels, sample)
+    if len(ways) == 1:
+        return Vcov(kind, _labels(ways[0], "clusters", sample))
+    if kind != "CRV1" or len(ways) > MOST_WAYS:
+        raise InputError(
+            f"vcov has {kind} clusters in {len(ways)} ways. Use 'CRV1', which takes up to"
+            f" {MOST_WAYS} ways, or cluster in one way."
+        )
+    named = [_labels(way, f"clusters {place}", sample) for place, way in enumerate(ways, 1)]
+    return MultiWay.of(kind, named, sample)
+
+
+def _survey(vcov: Mapping[Any, Any], sample: Sample) -> SurveyDesign:
+    if others := [key for key in vcov if key not in ("CRV1", *OF_SURVEYS)]:
+        raise InputError(
+            f"vcov has the key {others[0]!r}. A survey design takes only 'CRV1' for its sampling"
+            " units, 'strata' and 'fpc'."
+        )
+    stages, fpcs = (_ways(vcov.get(key), sample) for key in ("CRV1", "fpc"))
+    if len(stages) != len(fpcs) or len(stages) > 2:
+        raise InputError(
+            "A survey design has one column of sampling units, which is that of its first stage."
+            " A second stage needs an fpc for each, as in {'CRV1': 'a + b', 'fpc': 'm + n'}."
+        )
+    psus = None if stages[0] is None else _labels(stages[0], "clusters", sample)
+    strata = None if vcov.get("strata") is None else _labels(vcov["strata"], "strata", sample)
+    if len(stages) == 1:
+        return SurveyDesign.of(psus, strata, _fpc(fpcs[0], sample), sample)
+    design = TwoStageDesign.of(psus, strata, _fpc(fpcs[0], sample), sample)
+    units = _labels(stages[1], "second stage", sample)
+    second = SurveyDesign.of(units, design.clusters, _fpc(fpcs[1], sample), sample)
+    return replace(design, second=second)
+
+
+def _fpc(given: Any, sample: Sample) -> Floats | None:
+    if given is None or isinstance(given, int | float | np.number):
+        return None if given is None else np.full(len(sample.status), float(given))
+    values = as_vector(_column(given, sample) if isinstance(given, str) else given, "vcov's fpc")
+    _check_rows(given, np.isnan(values), "fpc", sample)
+    return values
+
+
+def _ways(labels: Any, sample: Sample) -> list[Any]:
+    """Split "a + b", a list of names or of arrays, or a table of several columns."""
     if isinstance(labels, str):
-        clusters = group(_column(labels, sample), labels)
+        is_column = sample.table is not None and labels in sample.table
+        return [labels] if is_column else [name.strip() for name in labels.split("+")]
+    if isinstance(labels, list | tuple):
+        is_short = 0 < len(labels) < min(len(sample.status), 2 * MOST_WAYS)
+        return list(labels) if is_short and all(isinstance(w, Sized) for w in labels) else [labels]
+    if getattr(labels, "shape", ())[1:] > (1,):
+        names = getattr(labels, "columns", None)
+        return list(np.asarray(labels).T) if names is None else [labels[name] for name in names]
+    return [labels]
+
+
+def _labels(labels: Any, title: str, sample: Sample) -> Grouping:
+    if not isinstance(labels, str):
+        grouping = group(labels, title)
+    elif sample.table is not None and (joined := joined_columns(labels, sample.table)):
+        grouping = replace(group_columns(sample.table, joined), name=labels)
     else:
-        clusters = group(labels, "clusters")
-        check_length(len(clusters.codes), "vcov's clusters", len(sample.status), "the data")
-        shared_index(sample.index, vcov=labels)
-    if (missing := sample.used(clusters.codes) < 0).any():
+        grouping = group(_column(labels, sample), labels)
+    _check_rows(labels, grouping.codes < 0, grouping.name, sample)
+    return grouping
+
+
+def _check_rows(given: Any, missing: Bools, title: str, sample: Sample) -> None:
+    check_length(len(missing), f"vcov's {title}", len(sample.status), "the data")
+    shared_index(sample.index, vcov=given)
+    if (missing := sample.used(missing)).any():
         row = row_name(int(sample.positions[np.argmax(missing)]), sample.index)
-        raise InputError(f"vcov's {clusters.name} is missing at {row}. Label it, or leave it out.")
-    return Vcov(kind, clusters)
+        raise InputError(f"vcov's {title} is missing at {row}. Label it, or leave it out.")
 
 
 def _column(name: str, sample: Sample) -> Any:
@@ -68,7 +132,7 @@ def _column(name: str, sample: Sample) -> Any:
             f"vcov names {name!r}, but this fit was made from arrays. Pass a label for each row."
         )
     if name not in sample.table:
-        advice = ONE_WAY if "+" in name else suggestion(name, sample.table)
+        advice = suggestion(name, sample.table)
         raise InputError(f"vcov names {name!r}, which is not a column of the data. {advice}")
     return sample.table[name]
 
@@ -109,6 +173,8 @@ class Sandwich(Stored, tag="sandwich"):
     df: float
     lost: Bools  # the coefficients that are infinite or that one unit alone informs
     leverage: ClusterLeverage | None
+    cancelled: Bools | None = None  # those of the lost ones whose layers leave them no variance
+    repaired: bool = False  # whether the meat had a negative variance in some direction
 
 
 def unit_axes(model: Model) -> Floats:
@@ -118,58 +184,43 @@ def unit_axes(model: Model) -> Floats:
     return np.asarray(to_coef / np.where(lengths == 0, 1, lengths))
 
 
-def small_sample_counts(model: Model, clusters: Members | None) -> tuple[int, int, int]:
-    """Count the rows, clusters and parameters in a robust covariance's correction."""
-    if model.absorbed_effects is not None:
-        return model.absorbed_effects.small_sample_counts(clusters)
-    scale = model.scale
-    return scale.rows, len(clusters) if clusters else scale.rows, scale.rows - scale.df
-
-
-def small_sample_factor(
-    kind: str, rows: Ints | int, clusters: Ints | int, parameters: int
-) -> Floats | float:
-    if kind in ("HC1", "CRV1"):
-        return clusters / (clusters - 1) * (rows - 1) / (rows - parameters)
-    return (clusters - 1) / clusters if kind == "CRV3" else 1.0
-
-
-def counts_clusters(vcov: Vcov, model: Model) -> bool:
-    """Tell whether a test's degrees of freedom are the clusters less one, or else the model's."""
-    # Without a small-sample factor, a likelihood's test stays a z test, as in R and statsmodels.
-    return vcov.clusters is not None and not (vcov.kind == "CRV0" and np.isinf(model.test_df))
-
-
 def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
     if vcov.kind == KNAPP_HARTUNG:  # those of least squares, with the scale estimated after all
         if (left := model.scale.df) < 1:
             raise TooFewError("vcov='knha' needs more studies than coefficients.")
         root, none = np.eye(model.scale.rank) / np.sqrt(left), np.zeros(len(unit_axes(model)), bool)
         return Sandwich(vcov, root, float(left), none, None)
-    clusters, present = (None, None) if vcov.clusters is None else vcov.members(model.sample)
-    if not model.independent(clusters or single_rows(model.n_obs)):
+    meat = vcov.meat(model.sample)
+    if not model.independent(meat.cells):
         raise InputError(
             f"vcov={vcov.kind!r} needs independent units, and in this model these are correlated."
             " Give clusters that hold whole levels of every grouping factor, as {'CRV1': labels}."
             " Crossed random effects have no such clusters, so for those leave out vcov."
         )
-    rows, count, parameters = small_sample_counts(model, clusters)
-    if count < 2 or rows <= parameters:
+    (factor,), (df,) = vcov.corrections(model, meat)
+    if np.isnan(factor):
         raise TooFewError(f"vcov={vcov.kind!r} needs two clusters, and more rows than parameters.")
-    leverage = None
-    if clusters is None:
-        meat, lost = _of_rows(model, int(vcov.kind[-1]), job)
-    else:
-        assert vcov.clusters is not None
-        meat, lost, shares = _of_clusters(model, clusters, vcov.kind == "CRV3", job)
+    leverage, lost = None, np.zeros((model.scale.rank,) * 2)
+    if vcov.clusters is not None:
+        clusters, present = vcov.members(model.sample)
+        scores, lost, shares = _of_clusters(model, clusters, vcov.kind == "CRV3", job)
         leverage = ClusterLeverage(vcov.clusters.labels[present], clusters.sizes, shares)
-    meat *= small_sample_factor(vcov.kind, rows, count, parameters)
-    values, axes = np.linalg.eigh(meat)
-    df = count - 1 if counts_clusters(vcov, model) else model.test_df
+        if len(meat.cells) > len(clusters) or (meat.cells.rows != clusters.rows).any():
+            scores = _cell_scores(model, meat.cells, job)
+        matrix, added = meat.matrices(scores)
+    elif len(meat.layers) > 1:
+        matrix, added = meat.matrices(_cell_scores(model, meat.cells, job))
+    else:
+        matrix, lost = _of_rows(model, int(vcov.kind[-1]), job)
+        added = matrix
+    repaired = vcov.repaired(matrix[None], model.coordinates)[0]
+    values, axes = np.linalg.eigh(factor * repaired)
     directions, root = unit_axes(model), axes * np.sqrt(np.maximum(values, 0))
-    touched = np.einsum("ja,ab,jb->j", directions, lost, directions) > 1e-10
+    touched, left, whole = (np.vecdot(directions @ m, directions) for m in (lost, repaired, added))
+    cancelled = (left <= CANCELLED * whole) & bool(vcov.why_no_variance)
     ratios = np.linalg.norm(directions @ root, axis=1) * np.sqrt(model.scale.divisor)
-    return Sandwich(vcov, root, float(df), touched | is_infinite(model, ratios), leverage)
+    none = (touched > 1e-10) | cancelled | is_infinite(model, ratios)
+    return Sandwich(vcov, root, float(df), none, leverage, cancelled, (repaired != matrix).any())
 
 
 def is_infinite(model: BaseModel, error_ratios: Floats) -> Bools:
@@ -197,22 +248,29 @@ def _of_rows(model: Model, order: int, job: Job) -> tuple[Floats, Floats]:
     return meat, lost
 
 
+def _cell_scores(model: Model, cells: Members, job: Job) -> Floats:
+    if len(cells) == len(cells.rows):
+        rows, index = model.operator.score_rows(cells, job)
+        return np.asarray((rows[:, :-1] * rows[:, -1:])[index])
+    return _of_clusters(model, cells, False, job)[0]
+
+
 def _of_clusters(
     model: Model, clusters: Members, jackknife: bool, job: Job
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the two Gram matrices of `_of_rows` for clusters, and their partial leverages."""
+    """Return the clusters' scores or steps, the second matrix of `_of_rows`, and their shares."""
     p, axes = model.scale.rank, unit_axes(model)
-    (meat, lost), shares = np.zeros((2, p, p)), np.empty((len(clusters), len(axes)))
+    lost, shares = np.zeros((p, p)), np.empty((len(clusters), len(axes)))
+    scores = np.empty((len(clusters), p))
     for batch in job.batches("errors", len(clusters), 1e3 + 3.0 * p * p * (clusters.sizes + p)):
         some = clusters.part(batch)
-        scores, information = model.operator.cluster_terms(some, job)
+        scores[batch], information = model.operator.cluster_terms(some, job)
         shares[batch] = ((axes @ information) * axes).sum(axis=2)
         if jackknife:
-            scores, gone = _steps(*model.operator.step_terms(some, job))
+            scores[batch], gone = _steps(*model.operator.step_terms(some, job))
             lost += gone
-        meat += scores.T @ scores
     totals = shares.sum(axis=0)  # 0 for a coefficient that a deletion has left no axis
-    return meat, lost, shares / np.where(totals > 0, totals, 1.0)
+    return scores, lost, shares / np.where(totals > 0, totals, 1.0)
 
 
 def _steps(scores: Floats, information: Floats) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 from casewise._errors import InputError
 from casewise._options import check_choice, check_probability
 from casewise._runtime import Job
-from casewise._text import number, printable
+from casewise._text import number
 from casewise._types import Floats
 from casewise.core import capabilities
 from casewise.core.fit import Fit, base_model_of
@@ -81,12 +81,7 @@ class WaldTest:
         law = "a z test" if np.isinf(df) else f"a t test on {df:,.0f} degrees of freedom"
         if self.df is not None:
             law = "a t test with Satterthwaite's degrees of freedom"
-        errors = self.error_name
-        if self.vcov is not None:
-            clusters = self.vcov.clusters
-            errors = f"{self.vcov.kind} errors" + (
-                f" by {printable(clusters.name)}" if clusters else ""
-            )
+        errors = self.error_name if self.vcov is None else self.vcov.describe()
         against = f", against {number(self.null_value)}" * bool(self.null_value)
         return f"{law}{' and' if self.df else ' with'} {errors}{against}"
 

@@ -10,8 +10,10 @@ from casewise._errors import FitWarning, InputError
 from casewise._grouping import group
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
+from casewise.core.design import Sample
 from casewise.core.family import Family
 from casewise.core.fit import Fit, standard_errors, with_vcov
+from casewise.core.multiway import MultiWay
 from casewise.core.sandwich import OF_CLUSTERS, OF_ROWS, Vcov
 from casewise.frontends.pyfixest_input import check_results, design_of, private_attributes
 from casewise.frontends.takeover import SourceReport, compared_with_source
@@ -47,8 +49,8 @@ def from_pyfixest(results: Any, *, threads: int | None = None, progress: bool | 
     The model is fitted again, from pyfixest's own columns, and refused if the coefficients differ.
     `by` can name the table's columns, and the fixed effects.
 
-    The standard errors and tests are casewise's. Where they differ from pyfixest's, as for CRV3 or
-    two-way clusters, the fit and every result made from it say so.
+    The standard errors and tests are casewise's. Where they differ from pyfixest's, as for CRV3,
+    the fit and every result made from it say so.
 
     References
     ----------
@@ -70,7 +72,7 @@ def from_pyfixest(results: Any, *, threads: int | None = None, progress: bool | 
         with private_attributes():
             check_results(results)
             design, copies = design_of(results, job.threads)
-            vcov = _vcov(results, copies)
+            vcov = _vcov(results, copies, design.sample)
         if results._is_iv:
             fit: Fit = estimate_iv(design, vcov, job)
         else:
@@ -89,13 +91,17 @@ def _kind_of_errors(results: Any) -> str:
     return "HC1" if results._vcov_type_detail == "hetero" else str(results._vcov_type_detail)
 
 
-def _vcov(results: Any, copies: Ints) -> Vcov | None:
+def _vcov(results: Any, copies: Ints, sample: Sample) -> Vcov | None:
     kind = _kind_of_errors(results)
-    if kind in OF_CLUSTERS and len(results._clustervar) == 1:
-        # They need not be in its table, as results.vcov() can take them from another.
-        clusters = group(results._cluster_df.iloc[:, 0], "clusters")
-        return Vcov(kind, replace(clusters, codes=clusters.codes[copies]))
-    return Vcov(kind) if kind in OF_ROWS else None
+    if kind not in OF_CLUSTERS:
+        return Vcov(kind) if kind in OF_ROWS else None
+    # They need not be in its table, as results.vcov() can take them from another.
+    count = len(results._clustervar)
+    given = (group(results._cluster_df.iloc[:, way], "clusters") for way in range(count))
+    ways = [replace(clusters, codes=clusters.codes[copies]) for clusters in given]
+    if count == 1:
+        return Vcov(kind, ways[0])
+    return MultiWay.of(kind, ways, sample) if kind == "CRV1" else None
 
 
 def _report(results: Any, fit: Fit) -> SourceReport:
@@ -108,6 +114,8 @@ def _report(results: Any, fit: Fit) -> SourceReport:
     if results._is_clustered:
         unsupported += f" by {' and '.join(results._clustervar)}"
     cause = "The two libraries use different small-sample factors"
+    if fit._sandwich and fit._sandwich.repaired:
+        cause = "pyfixest leaves a covariance's negative eigenvalues as they are"
     if is_poisson and kind == "CRV3":
         cause += ", and casewise's jackknife takes one step where pyfixest's refits"
     return SourceReport(

@@ -14,9 +14,10 @@ from casewise._text import number
 from casewise._types import Floats
 from casewise.core.arguments import Columns
 from casewise.core.batches import DesignArrays
-from casewise.core.design import Design
+from casewise.core.design import Design, Sample
 from casewise.core.family import FAMILIES
 from casewise.core.fit import Fit, model_of, with_vcov
+from casewise.core.multiway import MultiWay
 from casewise.core.sandwich import OF_ROWS, Vcov
 from casewise.frontends.statsmodels_cox import cox_design
 from casewise.frontends.statsmodels_formula import StatsmodelsFormula
@@ -73,7 +74,7 @@ def from_statsmodels(
     that maximum. Coefficients more than 0.01 standard errors from it give a `FitWarning`, and
     beyond 0.1 they are refused. A MixedLM's variances are kept.
 
-    An HC or one-way cluster ``cov_type`` becomes the fit's `vcov`, and any other gives way to the
+    An HC or cluster ``cov_type`` becomes the fit's `vcov`, and any other gives way to the
     model's own errors. Where the estimates, the standard errors or the tests differ from
     statsmodels', the fit and every result made from it say so.
 
@@ -105,7 +106,7 @@ def from_statsmodels(
         if isinstance(fit, GLMFit):
             doubts += _doubts_of_spread(results, kind, fit)
         if is_same:
-            fit = with_vcov(fit, _vcov(results, kind), job)
+            fit = with_vcov(fit, _vcov(results, kind, design.sample), job)
     fit = replace(
         fit,
         coef=source_coef if is_same and fit.rank == len(source_coef) else fit.coef,
@@ -132,7 +133,7 @@ def _fitted_again(results: Any, kind: str, job: Job) -> tuple[Design, Fit]:
     return design, estimate_gls(design, sigma, True, job)
 
 
-def _vcov(results: Any, kind: str) -> Vcov | None:
+def _vcov(results: Any, kind: str, sample: Sample) -> Vcov | None:
     cov_type, options = getattr(results, "cov_type", ""), getattr(results, "cov_kwds", None) or {}
     if kind == "MixedLM" or (kind == "GLS" and np.ndim(results.model.sigma) == 2):
         return None
@@ -144,15 +145,21 @@ def _vcov(results: Any, kind: str) -> Vcov | None:
         "cluster-crv3": "CRV3",
         "cluster-jk": "CRV3",  # which is nearest, though it has another centre
     }.get(cov_type.lower())
-    if vcov_kind is None or labels.ndim != 1:
+    if vcov_kind is None or labels.ndim not in ((1,) if vcov_kind == "CRV3" else (1, 2)):
         return None
-    clusters = group(labels, "clusters")
-    if (clusters.codes < 0).any():
+    columns = {"clusters": labels}
+    if labels.ndim == 2:
+        columns = {"clusters 1": labels[:, 0], "clusters 2": labels[:, 1]}
+    ways = [group(column, name) for name, column in columns.items()]
+    if any((clusters.codes < 0).any() for clusters in ways):
         raise InputError(
             "Some rows have no cluster, and statsmodels has taken them for one. Give each row a"
             " label in groups, or leave those rows out, and fit again."
         )
-    return Vcov(vcov_kind, in_place(*used_positions(results.model), clusters))
+    ways = [in_place(*used_positions(results.model), clusters) for clusters in ways]
+    if len(ways) == 1:
+        return Vcov(vcov_kind, ways[0])
+    return MultiWay.of(vcov_kind, ways, sample, own_factors=bool(corrected))
 
 
 def _report(results: Any, kind: str, fit: Fit) -> SourceReport:

@@ -95,6 +95,11 @@ class Summable(ABC):
     row_cost: float  # in nanoseconds
     profiled = 0  # the last entries of a point, which a likelihood displacement maximises over
 
+    @property
+    def bending(self) -> float:
+        """How far a move of 1 changes a row's information, if only that makes a remainder."""
+        return np.inf
+
     @abstractmethod
     def slopes(self) -> Floats:
         """Return the gradient of each of the rows' linear predictors, in the leading parameters."""
@@ -132,6 +137,7 @@ class Polynomial:
     quadratic: Floats  # pairs x width
     pairs: tuple[Ints, Ints]
     bends: Floats  # pairs x q: the score's terms of second order
+    bending: float = np.inf
 
     @classmethod
     def of(cls, sums: Summable, units: Members, job: Job) -> "Polynomial":
@@ -152,7 +158,7 @@ class Polynomial:
         quadratic -= ups[second]
         slopes = linear[:, : q * q].reshape(q, q, q)
         bends = slopes[first, :, second] * np.where(same, 0.5, 1.0)[:, None]
-        return cls(centre, linear, quadratic / spacing**2, (first, second), bends)
+        return cls(centre, linear, quadratic / spacing**2, (first, second), bends, sums.bending)
 
     def products(self, points: Floats) -> Floats:
         columns = np.ascontiguousarray(points.T)
@@ -164,13 +170,17 @@ class Polynomial:
         products = self.products(points)
         linear, quadratic = points @ self.linear, products @ self.quadratic
         squares = np.vecdot(linear, linear) + np.sqrt(np.vecdot(quadratic, quadratic))
+        sizes, lengths = np.sqrt(squares), np.sqrt(np.vecdot(points, points))
+        if self.bending < np.inf:
+            of_jacobian = np.linalg.norm(linear[:, : q * q], axis=1)
+            sizes = np.minimum(sizes, np.maximum(self.bending * lengths, of_jacobian))
         first, second = points @ matrix[0, : q * q].reshape(q, q).T, products @ self.bends
         third = np.einsum("uij,uj->ui", quadratic[:, : q * q].reshape(count, q, q), points) / 3
         logliks = loglik + np.vecdot(points, score - first / 2 - second / 3 - third / 4)
         quadratic += linear
         quadratic += matrix
         # The score's remainder is the Jacobian's times a quarter of the move.
-        cubes = squares**1.5 * np.maximum(np.sqrt(np.vecdot(points, points)) / 4, 1)
+        cubes = squares * sizes * np.maximum(lengths / 4, 1)
         return Sums(logliks, score - first - second - third, quadratic), cubes
 
 

@@ -21,9 +21,10 @@ from casewise.core.borrowed import BorrowedRows, BorrowingOperator
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, DesignSummary, Sample, prepare
 from casewise.core.estimates import Scale
-from casewise.core.fit import Fit, checked_scale, gaussian_loglik, with_vcov
-from casewise.core.interface import BaseModel, IndependentRows, Model
+from casewise.core.fit import Fit, checked_scale, gaussian_loglik
+from casewise.core.interface import BaseModel, IndependentRows, Model, Refitter
 from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
+from casewise.core.meat import Meat
 from casewise.core.operators import RowOperator
 from casewise.core.perturbations import (
     Perturbation,
@@ -33,12 +34,15 @@ from casewise.core.perturbations import (
     root_weights,
 )
 from casewise.core.predictors import IDENTITY
-from casewise.core.sandwich import checked_vcov
+from casewise.core.sampled import fit_with_vcov
 from casewise.core.triangles import invert_lower
 from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.absorbed.linear import absorbed_linear_model
 from casewise.models.common import REFITTABLE, fit_fields
+from casewise.models.expansion import expanding
+from casewise.models.linear_sums import LinearSums
 from casewise.models.restricted import Prior, PriorRows, Restrictions, Stacked, stack
+from casewise.models.sandwiched import Sandwiched
 
 LINEAR = REFITTABLE | Capability.EXACT_STEP | Capability.BATCHES
 LINEAR |= Capability.VARIANCE_SCORES | Capability.PERTURBATIONS
@@ -79,6 +83,11 @@ class LinearModel(IndependentRows, tag="linear model"):
         rows, lower = orthonormal_rest(self.rows, members, directions, job)
         coordinates = self.coordinates.refitted(directions, lower)
         return LinearModel(rows, self.sample.without(members), coordinates, scale, self.prior)
+
+    def robust_refitter(self, meat: Meat | None, count: int) -> Refitter | None:
+        if self.coordinates.resid_norm == 0:
+            return None
+        return expanding(Sandwiched(LinearSums(self.rows, self.scale), meat), count, None)
 
     def evaluate_batch(self, batch: Design, job: Job) -> Model:
         return linear_batch(self, batch, job)
@@ -293,9 +302,7 @@ def fit_linear(
         )  # fmt: skip
         if not check_flag(copy, "copy") and absorb is restrictions is vcov is None:
             return _without_a_copy(read, offset is None, job)
-        design = read()
-        errors = checked_vcov(vcov, design.sample)
-        return with_vcov(estimate_linear(design, job, restrictions), errors, job)
+        return fit_with_vcov(lambda own: estimate_linear(own, job, restrictions), read(), vcov, job)
 
 
 def _without_a_copy(read: Callable[..., Design], hopeful: bool, job: Job) -> LinearFit:

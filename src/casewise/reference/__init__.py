@@ -7,6 +7,7 @@ Only the names in `__all__` are public. The other modules serve the tests, and m
 from casewise.reference import (  # noqa: F401
     counts,
     crossed,
+    designs,
     equations,
     gee,
     generalised,

@@ -87,9 +87,8 @@ def _from_lfe(head: str, parts: Sequence[Node]) -> str | None:
         head += f" | {_sum(terms)} ~ {source(instruments)}"
     if not clusters or _is_none(clusters[0]):
         return f"`{head}`"
-    first, *others = (source(node).replace("`", "") for node in syntax.summands(clusters[0]))
-    one_way = ", as clusters go one way only" * bool(others)
-    return f"`{head}`, with vcov={{'CRV1': {first!r}}} or --vcov CRV1:{first}{one_way}"
+    ways = "+".join(source(node).replace("`", "") for node in syntax.summands(clusters[0]))
+    return f"`{head}`, with vcov={{'CRV1': {ways!r}}} or --vcov CRV1:{ways}"
 
 
 def _is_none(part: Node) -> bool:

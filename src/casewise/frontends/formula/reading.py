@@ -1,6 +1,6 @@
 """Build a model's design from a formula and a table, with every input row kept in its place."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import zip_longest
@@ -385,17 +385,6 @@ def _option(value: Any, name: str, frame: pd.DataFrame, index: Any) -> Floats:
     check_length(len(vector), name, len(frame), "data")
     shared_index(index, **{name: value})
     return vector
-
-
-def with_joined_clusters(vcov: Any, table: pd.DataFrame) -> Any:
-    """Replace clusters that are named as a^b by the pairs of those columns' labels."""
-    if not isinstance(vcov, Mapping):
-        return vcov
-    resolved = dict(vcov)
-    for kind, name in vcov.items():
-        if isinstance(name, str) and (joined := joined_columns(name, table.columns)):
-            resolved[kind] = replace(group_columns(table, joined), name=name)
-    return resolved
 
 
 def _labelling(value: Any, name: str, frame: pd.DataFrame, index: Any) -> Grouping:

@@ -17,6 +17,7 @@ from casewise.core.basis import Coordinates
 from casewise.core.design import Design, Source, prepare
 from casewise.core.fit import Fit, with_vcov
 from casewise.core.kinds import REGRESSION, ModelKind
+from casewise.core.sampled import as_sampled
 from casewise.core.sandwich import Vcov, checked_vcov, sandwich_of
 from casewise.core.triangles import NoColumnsError
 from casewise.models.absorbed.linear import Absorbed, AbsorbedLinearModel
@@ -139,7 +140,9 @@ def fit_iv(
             absorb=absorb, weights=weights, offset=offset, names=names, threads=job.threads,
             source=Source(index=shared_index(None, X=X, endogenous=endogenous)),
         )  # fmt: skip
-        return estimate_iv(design, checked_vcov(vcov, design.sample), job)
+        return as_sampled(
+            lambda own, kind: estimate_iv(own, checked_vcov(kind, own.sample), job), design, vcov
+        )
 
 
 def estimate_iv(design: Design, vcov: Vcov | None, job: Job) -> IVFit:

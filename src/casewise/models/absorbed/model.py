@@ -16,6 +16,7 @@ from casewise.core.basis import Coordinates
 from casewise.core.design import Sample
 from casewise.core.estimates import Estimates, Scale
 from casewise.core.interface import DeletedUnits, Lazy, WhitenedModel
+from casewise.core.meat import owner_of_each
 from casewise.core.operators import RowOperator, StepOutput
 from casewise.core.predictors import Predictor
 from casewise.models.absorbed.factors import TOO_UNEVEN, pieces_of
@@ -317,21 +318,20 @@ class SharedEffects:
             is_anchor[first[emptied & (first != last)]] = True
         return np.flatnonzero(is_anchor)
 
-    def small_sample_counts(self, clusters: Members | None) -> tuple[int, int, int]:
+    def small_sample_counts(self, *ways: Members) -> tuple[int, int, int]:
         """Count as fixest does, without singletons or effects nested in the clusters."""
         kept, scale = self.model.not_singletons, self.model.scale
         assert kept is not None
         rows, absorbed = int(kept.sum()), scale.absorbed - int((~kept).sum())
-        if clusters is None:
+        if not ways:
             return rows, rows, scale.rank + absorbed
-        owners = np.empty(self.model.n_obs, np.intp)
-        owners[clusters.rows] = clusters.owners
+        owners = [owner_of_each(clusters)[kept] for clusters in ways]
         others = [
             np.count_nonzero(np.bincount(codes[kept])) - 1
             for codes, levels in zip(self.pattern.codes, self.pattern.levels, strict=True)
-            if parents_of(codes[kept], owners[kept], levels) is None
+            if all(parents_of(codes[kept], way, levels) is None for way in owners)
         ]
-        count = int(np.count_nonzero(np.bincount(owners[kept])))
+        count = min(int(np.count_nonzero(np.bincount(way))) for way in owners)
         return rows, count, scale.rank + min(absorbed, 1 + int(sum(others)))
 
 

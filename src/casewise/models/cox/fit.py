@@ -22,6 +22,7 @@ from casewise.core.basis import Coordinates, orthonormalise
 from casewise.core.design import Design, Source, prepare, row_name
 from casewise.core.fit import Fit, checked_scale, with_vcov
 from casewise.core.kinds import REGRESSION, FitRequest, ModelKind
+from casewise.core.sampled import as_sampled
 from casewise.core.sandwich import Vcov, checked_vcov
 from casewise.models.common import fit_fields
 from casewise.models.cox.cohort import Cohort, risk_sets, time_ranks
@@ -153,7 +154,7 @@ def fit_cox(
             strata=strata, groups=groups, weights=weights, offset=offset, names=names,
             source=Source(response="time"), threads=job.threads,
         )  # fmt: skip
-        return estimate_cox(design, ties, vcov, job)
+        return as_sampled(lambda own, errors: estimate_cox(own, ties, errors, job), design, vcov)
 
 
 def _status_numbers(status: Any) -> Any:

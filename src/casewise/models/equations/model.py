@@ -19,6 +19,7 @@ from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
 from casewise.core.estimates import Estimates, Scale
 from casewise.core.interface import Model, Refitter
+from casewise.core.meat import Meat
 from casewise.core.operators import DeletionOperator, single_rows, terms_of_rows
 from casewise.core.perturbations import Perturbation, dense_perturbation
 from casewise.core.predictors import Predictor
@@ -247,10 +248,10 @@ class EquationsModel(SimulatedModel, tag="equations model"):
             return self.robust_refitter(None, count)
         return expanding(EquationSums(self), count, None) if self._is_regular else None
 
-    def robust_refitter(self, clusters: Members | None, count: int) -> Refitter | None:
+    def robust_refitter(self, meat: Meat | None, count: int) -> Refitter | None:
         if not self._is_regular:
             return None
-        return expanding(Sandwiched(EquationSums(self), clusters), count, None)
+        return expanding(Sandwiched(EquationSums(self), meat), count, None)
 
     @property
     def _is_regular(self) -> bool:

@@ -21,11 +21,11 @@ from casewise.core.family import (
     choose_family,
     dispersion_remarks,
 )
-from casewise.core.fit import Fit, checked_scale, with_vcov
+from casewise.core.fit import Fit, checked_scale
 from casewise.core.interface import BaseModel
 from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
 from casewise.core.newton import Scorable
-from casewise.core.sandwich import checked_vcov
+from casewise.core.sampled import fit_with_vcov
 from casewise.models.absorbed.poisson import absorbed_poisson_model
 from casewise.models.common import fit_fields
 from casewise.models.glm.model import GlmModel, fit_from_eta
@@ -160,13 +160,14 @@ def fit_glm(
             y, X, weights=weights, trials=trials, outcomes=outcomes, offset=offset, names=names,
             absorb=absorb, threads=job.threads,
         )  # fmt: skip
-        errors = checked_vcov(vcov, design.sample)
-        return with_vcov(estimate_glm(design, chosen, job), errors, job)
+        return fit_with_vcov(lambda own: estimate_glm(own, chosen, job), design, vcov, job)
 
 
 def estimate_glm(design: Design, family: Family, job: Job) -> Fit:
     if family.linear:
         return estimate_linear(design, job)
+    if design.is_survey and family.name in ("binomial", "poisson"):
+        family = replace(family, quasi=True)  # which has the same estimates, and counts no trials
     if design.absorbed:
         absorbed, design, doubts = absorbed_poisson_model(design, family, job)
         notes, deviance = absorbed.coordinates.doubts(design.names) + doubts, absorbed.deviance

@@ -26,6 +26,7 @@ from casewise.core.estimates import Estimates, Refits, Scale
 from casewise.core.family import Family, mean_kurtosis
 from casewise.core.interface import DeletedUnits, Lazy, Model, Refitter
 from casewise.core.linked import LinkedRows
+from casewise.core.meat import Meat
 from casewise.core.newton import Scored, score
 from casewise.core.perturbations import Perturbation, of_covariates
 from casewise.core.predictors import Predictor
@@ -91,10 +92,10 @@ class GlmModel(ExponentialFamilyModel, tag="glm model"):
     def refitter(self, count: int, job: Job) -> Refitter | None:
         return expanding(GlmSums(self), count, self) if self._is_regular else self
 
-    def robust_refitter(self, clusters: Members | None, count: int) -> Refitter | None:
+    def robust_refitter(self, meat: Meat | None, count: int) -> Refitter | None:
         if not self._is_regular:
             return None
-        return expanding(Sandwiched(GlmSums(self), clusters), count, None)
+        return expanding(Sandwiched(GlmSums(self), meat), count, None)
 
     @property
     def variance_names(self) -> tuple[str, ...]:

@@ -16,9 +16,9 @@ from casewise._types import Array, Floats, Ints
 from casewise.core.basis import orthonormalise
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, prepare
-from casewise.core.fit import Fit, checked_scale, gaussian_loglik, with_vcov
+from casewise.core.fit import Fit, checked_scale, gaussian_loglik
 from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
-from casewise.core.sandwich import checked_vcov
+from casewise.core.sampled import fit_with_vcov
 from casewise.models.common import fit_fields
 from casewise.models.gls.layout import in_order, known_matrix, times_of
 from casewise.models.gls.model import GlsModel, fitted_fields
@@ -179,8 +179,10 @@ def fit_gls(
             y, X, groups=groups, times=times, weights=weights, offset=offset, names=names,
             threads=job.threads,
         )  # fmt: skip
-        errors, reml = checked_vcov(vcov, design.sample), check_flag(reml, "reml")
-        return with_vcov(estimate_gls(design, correlation, reml, job), errors, job)
+        reml = check_flag(reml, "reml")
+        return fit_with_vcov(
+            lambda own: estimate_gls(own, correlation, reml, job), design, vcov, job
+        )
 
 
 def estimate_gls(design: Design, correlation: Any, reml: bool, job: Job) -> GLSFit:

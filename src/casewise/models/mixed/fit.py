@@ -13,9 +13,9 @@ from casewise._types import Floats
 from casewise.core.basis import orthonormalise
 from casewise.core.design import Design, prepare
 from casewise.core.family import Family, binomial_response, choose_family
-from casewise.core.fit import checked_scale, with_vcov
+from casewise.core.fit import checked_scale
 from casewise.core.kinds import REGRESSION, FitRequest, ModelKind, then_robust_errors
-from casewise.core.sandwich import checked_vcov
+from casewise.core.sampled import fit_with_vcov
 from casewise.models.crossed.fit import crossed_glmm_fit, crossed_linear_fit
 from casewise.models.glmm.fit import checked_nodes, glmm_model
 from casewise.models.mixed.factors import factorise
@@ -134,8 +134,10 @@ def fit_mixed(
             y, X, groups=groups, Z=Z, weights=weights, trials=trials, outcomes=outcomes,
             offset=offset, names=names, threads=job.threads,
         )  # fmt: skip
-        errors, reml = checked_vcov(vcov, design.sample), check_flag(reml, "reml")
-        return with_vcov(estimate_mixed(design, chosen, reml, nodes, job), errors, job)
+        reml = check_flag(reml, "reml")
+        return fit_with_vcov(
+            lambda own: estimate_mixed(own, chosen, reml, nodes, job), design, vcov, job
+        )
 
 
 def estimate_mixed(design: Design, family: Family, reml: bool, nodes: object, job: Job) -> MixedFit:

@@ -13,9 +13,8 @@ from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, base_model_of, model_of
 from casewise.core.interface import Model
-from casewise.core.intersections import intersect
 from casewise.core.reruns import Rerunner, TooManyRefitsError
-from casewise.core.sandwich import Vcov, counts_clusters, small_sample_factor
+from casewise.core.sandwich import Vcov
 from casewise.core.targets import bind_one
 from casewise.core.wald import WaldTest
 from casewise.influence.one_step import unit_cost
@@ -31,7 +30,7 @@ from casewise.results.estimates import LeaveOneOutResult
 MOST_COST = 1e13  # rough nanoseconds of refits, which is some hours
 # A unit that moves the target by so many errors holds about half of its jackknife variance.
 DOMINANT_MOVE, MOST_JACKKNIFED = 0.7, 3
-PLAIN_SANDWICHES = ("HC0", "HC1", "CRV0", "CRV1")  # the others depend on every unit's leverage
+LEAST_VARIANCE = 0.05  # of the fit's. A refitter finds a smaller one with too few digits
 
 
 def leave_one_out(
@@ -157,7 +156,7 @@ def _one_by_one(test: CoefficientTest) -> tuple[Bytes, Floats]:
     """Fit afresh without each unit that a refitter with robust errors does not settle."""
     count, noun = len(test.units.live), test.units.noun
     status, lines = np.full(count, _status.UNSETTLED, np.uint8), np.full((3, count), np.nan)
-    if test.is_linear and test.vcov is not None and test.vcov.kind in PLAIN_SANDWICHES:
+    if test.is_linear and test.vcov is not None and test.vcov.needs_only_scores:
         _with_sandwiches(test, test.vcov, status, lines)
     waiting = np.flatnonzero(status == _status.UNSETTLED).tolist()
     if len(waiting) * test.refit_cost > MOST_COST:
@@ -175,27 +174,18 @@ def _one_by_one(test: CoefficientTest) -> tuple[Bytes, Floats]:
 def _with_sandwiches(test: CoefficientTest, vcov: Vcov, status: Bytes, lines: Floats) -> None:
     """Fill in the units that the model's robust refitter settles, if it has one."""
     model, members, job = test.model, test.members, test.job
-    clusters = None if vcov.clusters is None else vcov.members(model.sample)[0]
-    if (refitter := model.robust_refitter(clusters, len(members))) is None:
+    meat = vcov.meat(model.sample, test.units.input_codes())
+    if (refitter := model.robust_refitter(meat, len(members))) is None:
         return
-    rows = counts = model.scale.rows - members.sizes
-    if clusters is not None:
-        cluster_of = np.empty(model.n_obs, np.intp)
-        cluster_of[clusters.rows] = clusters.owners
-        pieces = intersect(members, cluster_of, clusters)
-        counts = len(clusters) - pieces.sum_by_unit(pieces.whole.astype(float)).astype(np.intp)
-    enough, (axis, length) = (counts > 1) & (rows > model.scale.rank), test.axis(model)
+    (factors, lines[2]), (axis, length) = vcov.corrections(model, meat, members), test.axis(model)
     for batch in job.batches("refitting", len(members), refitter.refit_cost(members.sizes)):
         refits = refitter.refit(members.part(batch), job.again())
-        status[batch] = np.where(enough[batch], refits.status, _status.UNSETTLED)
+        status[batch] = refits.status
         lines[0, batch] = test.start.estimate - length * (refits.steps @ axis[:, 0])
-        lines[1, batch] = refits.cov @ axis[:, 0] @ axis[:, 0] / model.scale.divisor
-    good = status == _status.OK
-    rows, counts = rows[good], counts[good]
-    factors = small_sample_factor(vcov.kind, rows, counts, model.scale.rank)
-    lines[1, good] = length * np.sqrt(lines[1, good] * factors)
-    by_clusters = counts_clusters(vcov, model)
-    lines[2, good] = counts - 1 if by_clusters else model.test_df - members.sizes[good]
+        lines[1, batch] = vcov.repaired(refits.cov, model.coordinates) @ axis[:, 0] @ axis[:, 0]
+    lines[1] = length * np.sqrt(np.maximum(lines[1], 0) * factors / model.scale.divisor)
+    precise = lines[1] > np.sqrt(LEAST_VARIANCE) * test.start.se
+    status[~(precise & meat.foresees(members))] = _status.UNSETTLED
 
 
 def partial_leverages(model: Model, units: Units, axis: Floats, job: Job) -> Floats:

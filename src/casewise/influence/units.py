@@ -52,6 +52,7 @@ class Units:
     live: Ints
     members: Members | None  # of the live units; None if they are the model's rows
     counts: Ints | None = None  # their sizes, where fewer rows stand in for those of a large unit
+    codes: Ints | None = None  # the line of each input row, if the units were given by labels
 
     @property
     def sizes(self) -> Ints:
@@ -60,6 +61,10 @@ class Units:
         if self.members is None:
             return np.broadcast_to(np.intp(1), len(self.live))
         return self.members.sizes
+
+    def input_codes(self) -> Ints:
+        """Return the line of each input row, in the model or not. The units must be disjoint."""
+        return np.arange(len(self.status)) if self.codes is None else self.codes
 
     def part(self, batch: slice) -> Members:
         if self.members is None:
@@ -78,7 +83,9 @@ class Units:
 
     def without_members(self) -> "Units":
         """Drop the units' rows, and keep only what lays out a result's lines."""
-        return self if self.members is None else replace(self, members=None, counts=self.sizes)
+        if self.members is None:
+            return self
+        return replace(self, members=None, counts=self.sizes, codes=None)
 
     def labels_of(self, chosen: Ints) -> Array:
         """Return the labels of some of the live units."""
@@ -154,7 +161,7 @@ def choose_units(model: Model, by: Any, subsets: Any = None, of: str = "the fit'
         raise InputError(f"{grouping.name} is missing on every row. Supply labels.")
     if all(grouping.name != known.name for known in model.groupings):  # the fit checked those
         warn_of(grouping_doubts(grouping, sample.positions))
-    return labelled(sample, grouping, "group")
+    return labelled(sample, grouping, "cluster" if grouping is sample.psus else "group")
 
 
 def grouping_of(sample: Sample, by: Any, of: str, known: tuple[Grouping, ...] = ()) -> Grouping:
@@ -164,6 +171,8 @@ def grouping_of(sample: Sample, by: Any, of: str, known: tuple[Grouping, ...] = 
         check_length(len(grouping.codes), "by", len(sample.status), of)
         shared_index(sample.index, by=by)
         return grouping
+    if sample.psus is not None and by == sample.psus.name:  # whose labels may repeat across strata
+        return sample.psus
     if sample.table is None or by not in sample.table:
         for grouping in known:
             if sorted(name_parts(by)) == sorted(name_parts(grouping.name)):
@@ -191,7 +200,7 @@ def labelled(sample: Sample, grouping: Grouping, noun: str, known: Members | Non
         members, live = known, grouping.codes[sample.positions[known.rows[known.offsets[:-1]]]]
     status = _idle_status(count, live, grouping.codes, sample.status)
     name = noun if grouping.name in ("by", "groups") else grouping.name
-    return Units(noun, name, grouping.labels, status, live, members)
+    return Units(noun, name, grouping.labels, status, live, members, codes=grouping.codes)
 
 
 def _idle_status(count: int, live: Ints, owners: Ints, row_status: Bytes) -> Bytes:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from casewise import _status
 from casewise._errors import InputError
@@ -16,7 +17,6 @@ from casewise._types import Bools, Floats, Ints
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.interface import Model
-from casewise.core.intersections import intersect
 from casewise.core.operators import one_unit, single_rows
 from casewise.core.sandwich import Vcov
 from casewise.core.targets import BoundTarget, LinearTarget, as_coefficient, in_narrowest_model
@@ -45,6 +45,7 @@ class Retest:
     conclusive: bool = True  # false if the refit failed, or rounding could change its verdict
     df: float = np.nan
     status: int = _status.NOT_ESTIMABLE
+    vcov: Vcov | None = None  # as the refit has it
 
     def summary(self, null_value: float) -> dict[str, float]:
         return {"estimate": self.estimate + null_value, "se": self.se, "p_value": self.p_value}
@@ -128,7 +129,7 @@ class CoefficientTest:
         self.refit_cost += model.effects_cost() if model.rerunner is None else np.inf
         self.sign = 1.0 if model.coordinates.coef()[position] >= 0 else -1.0
         self.gaining, self.most = False, len(units.live) // 2  # a search gives up there
-        self.start = self._outcome(model, np.arange(len(units.live)), units.members)
+        self.start = self._outcome(model, np.arange(len(units.live)), units.members, wald)
         if self.start.model is None:
             raise InputError(
                 f"{printable(target.name)} has no robust standard error: there are too few"
@@ -140,6 +141,8 @@ class CoefficientTest:
 
     def _aim(self, goal: str) -> None:
         start, self.goal = self.start, goal
+        if goal != "sign" and start.df < 1:
+            raise InputError("The test has no degrees of freedom. Use goal='sign', or fewer terms.")
         self.gaining = goal == "significance" and start.p_value >= self.alpha
         self.exact_gains = self.is_exact and (goal == "sign" or self.has_own_error)
         margin = self.margin(np.asarray(start.estimate), np.asarray(start.se), start.critical)
@@ -245,7 +248,8 @@ class CoefficientTest:
         if self.units.members is not None:
             kept = self.members.take(left)
             members = Members(kept.rows - gone.searchsorted(kept.rows), kept.offsets)
-        outcome = self._outcome(model := self._tangent(model), left, members)
+        model = self._tangent(model)
+        outcome = self._outcome(model, left, members, self._rerun(removed, directions))
         if outcome.model is None:
             return outcome
         error = rounding.error_of_refit(full, model, self.position)
@@ -253,6 +257,19 @@ class CoefficientTest:
         if np.isnan(outcome.margin) or not (intact or abs(outcome.margin) > error):
             return Retest(conclusive=False)
         return outcome
+
+    def _rerun(self, removed: list[int], directions: Floats) -> WaldTest:
+        """Return the test as a rerun without these units would set it up."""
+        if self.vcov is None:
+            return self.wald
+        coordinates, lines = self.model.coordinates, self.units.live[removed]
+        aliases = np.zeros((coordinates.rank, 0))
+        if directions.shape[1] < coordinates.rank:
+            aliases = coordinates.to_coef()[coordinates.kept] @ linalg.null_space(directions.T)
+        vcov = self.vcov.without(
+            lambda: np.flatnonzero(np.isin(self.units.input_codes(), lines)), aliases
+        )
+        return replace(self.wald, vcov=vcov)
 
     def screening_cost(self, size: int) -> float:
         """Return the cost of `may_reach` for a set of this size, or 0 if it is of no use."""
@@ -295,11 +312,11 @@ class CoefficientTest:
         possible[plain] = ~clear | (refits.status != _status.OK)
         return possible
 
-    def _outcome(self, model: Model, left: Ints, members: Members | None) -> Retest:
+    def _outcome(self, model: Model, left: Ints, members: Members | None, wald: WaldTest) -> Retest:
         from scipy import special
 
         estimate = model.coordinates.coef()[self.position]
-        if (tested := self.wald.error_and_df(model, self.position, self.job)) is None:
+        if (tested := wald.error_and_df(model, self.position, self.job)) is None:
             return Retest(conclusive=self.goal != "sign" or self.sign * estimate >= 0)
         se, df = tested
         critical = -special.stdtrit(df, self.alpha / 2)
@@ -313,6 +330,7 @@ class CoefficientTest:
             float(self.margin(estimate, np.asarray(se), float(critical))),
             df=df,
             status=_status.OK,
+            vcov=wald.vcov,
         )
 
     def deletions(self, now: Retest) -> OneStep:
@@ -328,7 +346,7 @@ class CoefficientTest:
         model, units = now.fitted
         assert solved.steps is not None
         if self.robust:
-            return self._robust_ratio(model, units, self.axis(model)[0], solved.steps)
+            return self._robust_ratio(now, self.axis(model)[0], solved.steps)
         if model.scale.known is not None:
             return np.exp(solved.log_det)
         divisor = model.scale.divisor
@@ -374,30 +392,31 @@ class CoefficientTest:
         errors = now.se * np.sqrt(np.maximum(ratios, 0))
         return self.margin(estimates, errors, now.critical if critical is None else critical)
 
-    def _robust_ratio(self, model: Model, units: Units, axis: Floats, steps: Floats) -> Floats:
+    def _robust_ratio(self, now: Retest, axis: Floats, steps: Floats) -> Floats:
         """Return the ratios of `variance_ratios` for a sandwich variance, to first order."""
-        assert self.vcov is not None
-        members, every = units.whole(), single_rows(model.n_obs)
-        clusters = self.vcov.members(model.sample)[0] if self.vcov.clusters else every
-        cluster_of, place = np.empty((2, model.n_obs), np.intp)
-        cluster_of[clusters.rows], place[clusters.rows] = clusters.owners, every.rows
-        pieces = intersect(members, cluster_of, clusters)
-        if model.whitened is None:
-            scores = model.unit_scores(clusters, self.job)[0] @ axis[:, 0]
-            gone = pieces.sum_by_unit(pieces.whole * scores[pieces.cluster] ** 2)
-            return np.asarray(1 - gone / max(float(scores @ scores), TINY))
-        rows, index = model.operator.score_rows(clusters, self.job)
-        rows = rows[index[place]]
-        design, pulls = rows[:, :-1], rows[:, :-1] @ axis[:, 0]
-        scores = np.asarray(np.bincount(cluster_of, pulls * rows[:, -1]), float)
-        spread = scores[cluster_of]
-        by_residuals = steps @ (design.T @ (spread * pulls))
-        by_design = pulls * (design @ (design.T @ (spread * rows[:, -1])))
-        piece_scores = pieces.sum_rows((pulls * rows[:, -1])[pieces.members.rows])
-        moved = 2 * pieces.sum_rows(by_design[pieces.members.rows])
-        moved += piece_scores * (piece_scores - 2 * scores[pieces.cluster])
-        change = 2 * by_residuals + pieces.sum_by_unit(moved)
-        return np.asarray(1 + change / max(float(scores @ scores), TINY))
+        assert now.vcov is not None
+        model, members = now.fitted[0], now.fitted[1].whole()
+        meat = now.vcov.meat(model.sample, self.units.input_codes())
+        cells, cell_of = meat.cells, meat.layers[0].group_of
+        if model.whitened is None:  # then a cell's score is known, and goes with all of its rows
+            scores, change = model.unit_scores(cells, self.job)[0] @ axis[:, 0], np.zeros(1)
+            pieces, row_scores = meat.layers[0].pieces(members), np.zeros(model.n_obs)
+            firsts = pieces.members.rows[pieces.members.offsets[:-1]]
+            row_scores[firsts] = pieces.whole * scores[pieces.cluster]
+        else:
+            rows, index = model.operator.score_rows(cells, self.job)
+            place = np.empty(model.n_obs, np.intp)
+            place[cells.rows] = index
+            design, resid = np.hsplit(rows[place], [-1])
+            pulls, resid = design @ axis[:, 0], resid[:, 0]
+            row_scores = pulls * resid
+            spread = meat.slopes(scores := np.asarray(np.bincount(cell_of, row_scores), float))
+            by_residuals = steps @ (design.T @ (spread * pulls))
+            by_design = pulls * (design @ (design.T @ (spread * resid)))
+            by_design = np.add.reduceat(by_design[members.rows], members.offsets[:-1])
+            change = 2 * (by_residuals + by_design)
+        change = change - meat.falls(members, scores, row_scores)
+        return np.asarray(1 + change / max(abs(meat.matrix(scores[:, None]).item()), TINY))
 
     def estimates_along(self, now: Retest, chosen: Ints) -> Floats:
         """Return the least-squares estimate after each of these separate units goes in turn."""

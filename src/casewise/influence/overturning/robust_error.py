@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from casewise._types import Floats, Ints
-from casewise.core.sandwich import small_sample_counts
+from casewise.core.vcov import small_sample_counts
 from casewise.influence.overturning.coefficient_test import CoefficientTest
 from casewise.influence.overturning.regression import Regression
 
@@ -38,6 +38,8 @@ class Linear(NamedTuple):
 def why_unbounded(test: CoefficientTest) -> str | None:
     assert test.vcov is not None
     kind, model = test.vcov.kind, test.model
+    if not test.vcov.has_bound:
+        return f"there is no bound for {test.vcov.describe()}"
     if kind == "CRV3" or (kind in ("HC2", "HC3") and model.scale.absorbed):
         return f"the {kind} error{' with absorbed effects' * (kind != 'CRV3')} has no bound"
     if len(test.members.rows) < model.scale.rows or not test.independent_rows:
@@ -121,7 +123,7 @@ class RobustError:
         test, model, vcov = self.test, self.test.model, self.test.vcov
         assert vcov is not None
         clusters = vcov.members(model.sample)[0] if vcov.clusters else None
-        rows, count, parameters = small_sample_counts(model, clusters)
+        rows, count, parameters = small_sample_counts(model, *filter(None, [clusters]))
         df = max(model.scale.df - rows_removed, 1)
         least = 1.0 if model.scale.absorbed else max((rows - rows_removed - 1) / model.scale.df, 1)
         factors = (least, 1 + parameters / df) if vcov.kind[-1] == "1" else (1.0, 1.0)

@@ -14,7 +14,7 @@ from casewise.api.audit_lines import chosen_lines
 from casewise.api.audit_state import Audit
 from casewise.api.auditor import run_audit
 from casewise.api.screen import seed_and_key
-from casewise.core.fit import Fit
+from casewise.core.fit import Fit, model_of
 from casewise.core.wald import WaldTest
 from casewise.results.audit import AuditResult
 
@@ -46,6 +46,7 @@ def audit(
         The numbers that you publish, as in `estimate`. Their lines follow any `coefficients`.
     by : str, array_like of shape (n,) or ROWS, optional
         The units, as in `deletion`. With clustered errors, the verdict covers the clusters too.
+        The default for a survey design is its sampling units.
     df : {"satterthwaite"}, optional
         Test with Satterthwaite's degrees of freedom. The default is the fit's own t or z test.
     null_value : float, default 0
@@ -103,7 +104,13 @@ def audit(
     options |= {"null_value": test.null_value} if test.null_value else {}
     with Job(threads, progress) as job, each_grouping_once():
         running = {"threads": threads, "progress": progress}
-        state = Audit(fit, lines, by, test, options, start + limit, running, job)
+        units = _sampling_units(fit) if by is None else by
+        state = Audit(fit, lines, units, test, options, start + limit, running, job)
         given = {"by": by, "coefficients": coefficients}
         state.facts["given"] = sources(given if targets is None else given | {"targets": targets})
         return run_audit(state)
+
+
+def _sampling_units(fit: Fit) -> str | None:
+    psus = None if fit._unweighted is None else model_of(fit).sample.psus
+    return None if psus is None else psus.name

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from casewise import _status
+from casewise._grouping import Members
 from casewise._text import printable
 from casewise._types import Bools, Floats, Ints
 from casewise.api.audit_state import Audit, Skipped
@@ -142,7 +143,18 @@ def _jackknife(audit: Audit, line: int, changes: Floats, needed: Bools) -> float
     error = float(np.hypot.reduce(changes) * np.sqrt(1 - 1 / len(changes)))
     if is_infinite(model, error / standard_errors(model)[place]):
         raise Skipped("the coefficient is infinite")
-    return error
+    if audit.wald.vcov is None:
+        return error
+    return audit.wald.vcov.jackknife_error(model.sample, error, partial(_of_groups, audit, line))
+
+
+def _of_groups(audit: Audit, line: int, groups: Members) -> Floats:
+    lines = np.arange(len(groups))
+    units = Units("cluster", "cluster", None, np.zeros(len(groups), np.uint8), lines, groups)
+    changes, needed = _changes(audit, line, units)
+    if needed.any():
+        raise Skipped("one unit alone informs it")
+    return changes
 
 
 def _jackknife_of_reruns(audit: Audit, line: int, changes: Floats, rerunner: Rerunner) -> float:

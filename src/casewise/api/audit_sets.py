@@ -60,6 +60,8 @@ class SetSteps:
                 self._smallest(line, goal, audit.units, partial(record, goal), regression)
         with audit.step(FRAGILITY, name):
             audit.check(capabilities.SETS)
+            if audit.fit._unweighted is not None:
+                raise Skipped("its simulation cannot follow a survey design")
             model, members = model_of(audit.fit), audit.units.whole()
             if not model.null_law.is_normal and (why := why_no_simulation(model, members)):
                 raise Skipped(why)
@@ -121,13 +123,15 @@ class SetSteps:
         if self._latest is None or (self._latest[0], self._latest[1].units) != (line, units):
             try:
                 test = CoefficientTest(
-                    model_of(audit.fit), units, audit.targets[line], goal, audit.wald, audit.job
+                    model_of(audit.fit), units, audit.targets[line], "sign", audit.wald, audit.job
                 )
             except InputError:
                 raise Skipped("it has no robust error") from None
             key = units, test.model.scale.rank  # a line may have a narrower model than the fit's
             test.quick_refits = self._quick_refits.setdefault(key, test.quick_refits)
             self._latest = line, test
+        if goal != "sign" and self._latest[1].start.df < 1:
+            raise Skipped("the test has no degrees of freedom")
         return self._latest[1].with_goal(goal)
 
     def _smallest(

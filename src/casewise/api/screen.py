@@ -21,6 +21,8 @@ from casewise.influence.robust.remote import model_bounds
 from casewise.influence.robust.screening import masked, screen_robustly
 from casewise.influence.screening import screen_units
 from casewise.influence.tail_screen import screen_by_tail
+from casewise.influence.survey_screen import allowing_for_design, without_weights
+from casewise.influence.units import model_and_units
 from casewise.results.screen import ScreenResult
 
 MAX_REPLICATES = 10_000_000  # one unit's replicates are held, and drawn without a pause
@@ -112,6 +114,8 @@ def screen(
 
     A fit from `from_refit` has no null law. Under either `null`, each unit's refit is judged by a
     tail learnt from the others', and `scaled` is its distance over the median unit's.
+    A fit with a survey design is screened without its sampling weights, and a unit of several rows
+    must also stand out from the spread of the other units.
 
     Under either null, the rows that share a value far beyond the rest of its column, such as a code
     of 9999, are also tested together against a fit without them.
@@ -195,6 +199,11 @@ def _screen_own_units(
         return cast(ScreenResult, screening.screen(fit, by, subsets, settings, options, job))
     if fit._model.rerunner is not None:
         return screen_by_tail(fit, by, subsets, settings, options, job)
+    if fit._unweighted is not None:
+        plain = without_weights(fit)
+        law = choose_null_law(plain._model, settings.refit, settings.conditional)
+        result = _screen_own_units(plain, by, subsets, replace(settings, law=law), options, job)
+        return allowing_for_design(result, *model_and_units(plain, by, subsets), settings, job)
     if options["null"] == "robust":
         return screen_robustly(fit, by, subsets, settings, options, job)
     return screen_units(fit, by, subsets, settings, options, job, masked, model_bounds)

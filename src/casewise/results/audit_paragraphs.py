@@ -23,6 +23,8 @@ ERRORS = {
     r"(HC\d) errors": r"heteroskedasticity-robust standard errors (\1)",
     r"the function's own errors": "the estimator's own standard errors",
     r"jackknife errors": "jackknife standard errors",
+    r"design-based errors by": "design-based standard errors, with sampling units given by",
+    r"design-based errors": "design-based standard errors",
     r"knha errors": "the Knapp-Hartung adjustment",
 }
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import shlex
 import threading
 import warnings
@@ -67,6 +68,8 @@ VARIABLES = {
     "times": "each row's time",
     "correlation": "the correlation matrix of the errors",
     "clusters": "each row's cluster, for the standard errors",
+    "strata": "each row's stratum",
+    "fpc": "each row's finite population correction",
     "labels": "the label of each row's unit",
 }
 LOST_NAMED = 10  # of the units with no value
@@ -161,7 +164,7 @@ def repeat(
         lines.append(_code(f"result = {call}", ["fit"], arguments))
     for name, source in (*of_fit.items(), *(arguments or {}).items()):
         variables += [source] * (source in (name, "labels"))
-        variables += ["clusters"] * source.endswith(" clusters}")
+        variables += re.findall(r"': (clusters|strata|fpc)[,}]", source) * (name == "vcov")
     holds = [
         f"The variable {name} must hold {VARIABLES.get(name, 'that argument as it was given')}."
         for name in variables

@@ -126,6 +126,8 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
         )
 
     def _of_tail(self) -> str:
+        if self.tail is None and self._about.facts.get("among_peers"):
+            return f"A {self._about.noun} is flagged only if it is far beyond the others' spread."
         if self.tail is None:
             return (
                 f"There are too few {self._about.noun}s to learn a tail from, so the p-values are"

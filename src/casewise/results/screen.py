@@ -167,6 +167,8 @@ class ScreenResult(Described, tag="screen result"):
         hidden = self._value(MASKED) & ~self["flagged"] if MASKED in self._values else False
         if np.count_nonzero(hidden) > 1:
             return [f"There are signs of masking: several {noun}s may hide each other.{remedy}"]
+        if self._about.facts.get("among_peers"):
+            return [f"A {noun} is flagged only if it is far beyond the others' spread."]
         if small[0.05] < 0.01 * count and count >= 200:
             return [
                 "The p-values are very cautious, as those of yes/no outcomes must be: such a unit"

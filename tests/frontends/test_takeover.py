@@ -40,7 +40,7 @@ COV_TYPES = {
     "HC3": ("hc3", None, True),
     "cluster": ("cluster", CLUSTERS, True),
     "uncorrected": ("cluster", CLUSTERS | {"use_correction": False, "df_correction": False}, True),
-    "two-way": ("cluster", {"groups": DATA[["number", "year"]].to_numpy()}, False),
+    "two-way": ("cluster", {"groups": DATA[["number", "year"]].to_numpy()}, True),
     "HAC": ("HAC", {"maxlags": 2}, False),
     "panel": ("hac-panel", CLUSTERS | {"maxlags": 2}, False),
     "groupsum": ("hac-groupsum", {"time": DATA.year.to_numpy(), "maxlags": 2}, False),
@@ -82,6 +82,10 @@ def test_each_statsmodels_fit_with_each_cov_type(model, errors):
         df = getattr(results, "df_resid_inference", results.df_resid) if results.use_t else np.inf
         check_differences_are_told(fit, results.bse, results.pvalues, df, is_supported)
         inexact = model in ("zero weights", "gamma", "Probit", "NegativeBinomial")
+        if errors == "two-way" and is_supported:  # statsmodels does not repair its covariance
+            is_indefinite = np.linalg.eigvalsh(results.cov_params())[0] < 0
+            assert inexact or ("leaves those negative eigenvalues" in str(fit)) == is_indefinite
+            inexact |= is_indefinite
         if is_supported and not inexact and errors != "jackknife":
             close(fit.se, results.bse, 1e-5)
 
@@ -134,8 +138,7 @@ def test_each_pyfixest_fit_with_each_vcov(formula, vcov):
     fit, df = taken_over(results), np.inf if is_poisson else results._df_t
     assert fit.names == tuple(results.coef().index)
     close(fit.coef, results.coef(), 1e-5)
-    is_supported = not is_serial and vcov != "two-way"
-    check_differences_are_told(fit, results.se(), results.pvalue(), df, is_supported)
+    check_differences_are_told(fit, results.se(), results.pvalue(), df, not is_serial)
 
 
 def between_z_and_t():
@@ -146,10 +149,11 @@ def between_z_and_t():
     return smf.ols("y ~ 0 + x", shifted).fit(**options)
 
 
-def two_way_pyfixest():
+def newey_west_pyfixest():
     import pyfixest
 
-    return pyfixest.feols("y ~ x | firm", DATA, vcov={"CRV1": "firm + year"})
+    lags = {"time_id": "year", "panel_id": "number", "lag": 2}
+    return pyfixest.feols("y ~ x | firm", DATA, vcov="NW", vcov_kwargs=lags)
 
 
 @pytest.mark.parametrize(
@@ -159,7 +163,7 @@ def two_way_pyfixest():
             between_z_and_t,
             "'x' is significant in statsmodels but not here: it has p = 0.0898 here and 0.0357",
         ),
-        (two_way_pyfixest, "cannot compute pyfixest's CRV1 errors by firm and year"),
+        (newey_west_pyfixest, "cannot compute pyfixest's NW errors"),
         (
             LIKELIHOODS["Gaussian"]().fit,
             "t tests on 117 degrees of freedom where statsmodels used z",

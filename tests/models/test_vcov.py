@@ -285,7 +285,7 @@ def test_robust_errors_in_overturn_are_those_of_a_vcov():
         ("HC4", "Use 'HC1'"),
         ("CRV1", "Use 'HC1'"),
         ({"HC1": "a"}, "Use 'HC1'"),
-        ({"CRV1": "a + b"}, "one way only"),
+        ({"CRV3": "a + b"}, "cluster in one way"),
         ({"CRV1": "grup"}, "group"),
         ({"CRV1": [1, 2]}, "vcov's clusters"),
         ({"CRV1": np.zeros(160)}, "needs two clusters"),

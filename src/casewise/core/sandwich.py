@@ -220,7 +220,8 @@ def sandwich_of(model: Model, vcov: Vcov, job: Job) -> Sandwich:
     cancelled = (left <= CANCELLED * whole) & bool(vcov.why_no_variance)
     ratios = np.linalg.norm(directions @ root, axis=1) * np.sqrt(model.scale.divisor)
     none = (touched > 1e-10) | cancelled | is_infinite(model, ratios)
-    return Sandwich(vcov, root, float(df), none, leverage, cancelled, (repaired != matrix).any())
+    changed = not np.array_equal(repaired, matrix, equal_nan=True)
+    return Sandwich(vcov, root, float(df), none, leverage, cancelled, changed)
 
 
 def is_infinite(model: BaseModel, error_ratios: Floats) -> Bools:

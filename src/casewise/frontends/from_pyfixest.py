@@ -114,8 +114,6 @@ def _report(results: Any, fit: Fit) -> SourceReport:
     if results._is_clustered:
         unsupported += f" by {' and '.join(results._clustervar)}"
     cause = "The two libraries use different small-sample factors"
-    if fit._sandwich and fit._sandwich.repaired:
-        cause = "pyfixest leaves a covariance's negative eigenvalues as they are"
     if is_poisson and kind == "CRV3":
         cause += ", and casewise's jackknife takes one step where pyfixest's refits"
     return SourceReport(

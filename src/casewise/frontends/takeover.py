@@ -89,6 +89,8 @@ def _other_errors(fit: Fit, source: SourceReport, gaps: Floats) -> list[str]:
         f" for {fit.names[worst]!r}: {number(fit.se[worst])} here and {number(source.se[worst])}"
         " there."
     )
+    if fit._sandwich and fit._sandwich.repaired:
+        return [f"{difference} {source.library} leaves those negative eigenvalues as they are."]
     is_explained = source.cause and not source.unsupported_errors
     return [f"{difference} {source.cause}" if is_explained else difference]
 

@@ -137,8 +137,11 @@ class LeaveOneOutResult(Result, tag="leave-one-out result"):
             f"It stays {'significant' if significant else 'short of significance'} at"
             f" {100 * alpha:g}% in all of those{' with a test' * bool((known != tested).any())}."
         )
+        told = told or [stays] * bool(tested.any())
+        if untested := int(np.count_nonzero(known & np.isnan(self["p_value"]))):
+            told += [f"In {untested:,} of those it has no test."]
         return [
             opening,
-            " ".join([spread, *(told or [stays] * bool(tested.any()))]),
+            " ".join([spread, *told]),
             *[APPROXIMATE_ERRORS] * ("approximate_errors" in about.facts),
         ]

@@ -85,7 +85,8 @@ class LinearModel(IndependentRows, tag="linear model"):
         return LinearModel(rows, self.sample.without(members), coordinates, scale, self.prior)
 
     def robust_refitter(self, meat: Meat | None, count: int) -> Refitter | None:
-        if self.coordinates.resid_norm == 0:
+        # Fresh fits are so quick that an expansion pays only for many more units than usual.
+        if self.coordinates.resid_norm == 0 or count < 2 * self.scale.rank**2:
             return None
         return expanding(Sandwiched(LinearSums(self.rows, self.scale), meat), count, None)
 

@@ -10,6 +10,7 @@ from casewise._memory import available_bytes, check_fits
 from casewise._runtime import BATCH_COST, Job
 from casewise._types import Floats, Ints
 from casewise.core.triangles import EPS
+from casewise.models.crossed.conditional import Conditional
 from casewise.models.crossed.covariance import Blocks
 from casewise.models.crossed.optimiser import Derivatives, differences
 from casewise.models.crossed.pattern import CrossedRows
@@ -48,10 +49,13 @@ class Deviance:
             )
         return cls(blocks, data, products, pattern.cost(width), divisor, reml, job)
 
-    def _evaluate(self, problems: Ints, roots: Floats, pairs: Ints | None) -> list[Floats]:
+    def _evaluate(
+        self, problems: Ints, roots: Floats, pairs: Ints | None, divisors: Floats | None = None
+    ) -> list[Floats]:
         data, count, k, m = self.data, len(roots), self.blocks.size, len(self.blocks)
         units, width = self.units.take(problems // self.starts), data.columns.shape[1]
-        divisors, roots = np.maximum(self.divisor - units.sizes, 0.0), np.ascontiguousarray(roots)
+        divisors = np.maximum(self.divisor - units.sizes, 0.0) if divisors is None else divisors
+        roots = np.ascontiguousarray(roots)
         shapes = ((), (width, width), (k, k), (k,), (m, m))
         outputs = [np.full((count, *shape), np.nan) for shape in shapes]
         each = kernel.workspace(data.pattern.layout, width, m)
@@ -74,10 +78,12 @@ class Deviance:
         _, log_dets, lowers, *_ = self._evaluate(problems, roots, None)
         return log_dets, lowers
 
-    def derivatives(self, problems: Ints, roots: Floats, free: Floats) -> Derivatives:
+    def derivatives(
+        self, problems: Ints, roots: Floats, free: Floats, divisors: Floats | None = None
+    ) -> Derivatives:
         blocks = self.blocks
         divisors, log_dets, lowers, gradients, squares, curvatures = self._evaluate(
-            problems, roots, np.column_stack([blocks.i, blocks.j])
+            problems, roots, np.column_stack([blocks.i, blocks.j]), divisors
         )
         pivots = np.einsum("uii->ui", lowers) ** 2
         logs = np.log(pivots)
@@ -103,3 +109,26 @@ class Deviance:
         of_log_det = replace(self, divisor=0.0, reml=False)
         here, hessian = differences(of_log_det, cov, np.zeros(0))
         return -hessian, here.gradients[0], here.inverses[0]
+
+    # The rest lets many refits share nodes.
+
+    @property
+    def width(self) -> int:
+        return int(self.data.columns.shape[1])
+
+    def without(self, root: Floats, units: Members) -> tuple[Floats, Floats]:
+        return Conditional(self.data.loaded(root)).without(units, self.job)
+
+    def logliks(self, log_dets: Floats, lowers: Floats, sizes: Ints) -> Floats:
+        logs = np.log(np.einsum("uii->ui", lowers))
+        restriction = self.reml * logs[:, :-1].sum(axis=1)
+        return np.asarray(-log_dets / 2 - restriction - (self.divisor - sizes) * logs[:, -1])
+
+    def node_cost(self, sizes: Ints, units: Members | None = None) -> float:
+        (rows, width), k, pattern = self.data.columns.shape, self.blocks.size, self.data.pattern
+        links = sizes if units is None else pattern.links(units)
+        shared = np.minimum(links, pattern.dense).astype(float)
+        each = 300 + width**2 * (10 + width / 5) + shared * (2 * shared + links / 6)
+        each += np.minimum(sizes, shared) ** 3 / 20
+        by_row = (rows + sizes.sum()) * (25 * k + width * (2 * k + width / 4))
+        return float(2e5 + 3 * pattern.cost(0) + by_row + each.sum())

@@ -7,17 +7,16 @@ likelihood. What its highest degree adds at the unit's optimum measures the erro
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg
 
 from casewise._grouping import Members
+from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.core.triangles import invert_lower
-from casewise.models.crossed.conditional import Conditional
-from casewise.models.crossed.covariance import times
-from casewise.models.crossed.deviance import Deviance
+from casewise.models.crossed.covariance import Blocks, times
 from casewise.models.crossed.near import Chart, climb, spread_of
 from casewise.models.glmm.interpolant import MARGIN, MOST_TERMS, ball_points
 from casewise.models.monomials import monomials
@@ -31,6 +30,31 @@ PILOT = 1e-3  # of a chart's sizes: the radius of the nodes that find each unit'
 NARROWEST_ERRORS, NARROWEST_SIZES = 0.3, 0.01
 WIDEST_SIZES = 0.15  # a polynomial converges too slowly for a longer move
 KEPT_DOUBLES = 2**24
+
+
+class Deviance(Protocol):
+    """The deviance of `width` columns [X y], which are orthonormal once whitened at the fit."""
+
+    @property
+    def blocks(self) -> Blocks: ...
+
+    @property
+    def width(self) -> int: ...
+
+    @property
+    def divisor(self) -> float: ...
+
+    @property
+    def job(self) -> Job: ...
+
+    def without(self, root: Floats, units: Members) -> tuple[Floats, Floats]:
+        """Return log det V and the columns' Gram matrix without each unit, and then with all."""
+
+    def logliks(self, log_dets: Floats, lowers: Floats, sizes: Ints) -> Floats:
+        """Return the log-likelihoods without so many rows, given those Gram matrices' factors."""
+
+    def node_cost(self, sizes: Ints, units: Members | None = None) -> float:
+        """Return the rough nanoseconds that one node takes, for units of these sizes."""
 
 
 class NearOptima(NamedTuple):
@@ -52,22 +76,12 @@ def usual_degree(count: int) -> int:
     return min(math.ceil(math.log(TOLERANCE) / math.log(3 / max(count, 4))) + 1, MOST_DEGREE)
 
 
-def node_cost(deviance: Deviance, sizes: Ints, links: Floats | Ints) -> float:
-    """Return the rough nanoseconds that one node takes, for units of these sizes and `links`."""
-    (rows, width), k = deviance.data.columns.shape, deviance.blocks.size
-    shared = np.minimum(links, deviance.data.pattern.dense).astype(float)
-    each = 300 + width**2 * (10 + width / 5) + shared * (2 * shared + links / 6)
-    each += np.minimum(sizes, shared) ** 3 / 20
-    by_row = (rows + sizes.sum()) * (25 * k + width * (2 * k + width / 4))
-    return float(2e5 + 3 * deviance.data.pattern.cost(0) + by_row + each.sum())
-
-
 def units_at_once(deviance: Deviance, sizes: Ints, plain_cost: float) -> int:
     """Count the units that might share nodes, or return 0 if plain refits are as quick."""
     nodes = node_count(len(deviance.blocks), usual_degree(len(sizes)))
-    if nodes > MOST_TERMS or 2 * nodes * node_cost(deviance, sizes, sizes) > plain_cost:
+    if nodes > MOST_TERMS or 2 * nodes * deviance.node_cost(sizes) > plain_cost:
         return 0
-    return KEPT_DOUBLES // max(nodes, deviance.data.columns.shape[1] ** 2)
+    return KEPT_DOUBLES // max(nodes, deviance.width**2)
 
 
 @lru_cache(maxsize=32)
@@ -97,18 +111,15 @@ class Nodes:
 
     def __init__(self, deviance: Deviance, chart: Chart, units: Members, reach: Floats) -> None:
         self.deviance, self.chart, self.units, self.reach = deviance, chart, units, reach
-        self.divisors = deviance.divisor - np.append(units.sizes, 0)
+        self.sizes = np.append(units.sizes, 0)
         self.logliks: list[Floats] = []
         self.kept: list[tuple[Floats, Floats]] = []
 
     def _profile(self, node: Floats) -> tuple[Floats, Floats]:
         """Return log det V, which is NaN for a dominant unit, and the factor of [X y]."""
-        (root,), job = (
-            self.chart.roots((self.chart.centre + self.reach @ node)[None]),
-            self.deviance.job,
-        )
-        job.report("refitting", 0.0)
-        log_dets, grams = Conditional(self.deviance.data.loaded(root)).without(self.units, job)
+        (root,) = self.chart.roots((self.chart.centre + self.reach @ node)[None])
+        self.deviance.job.report("refitting", 0.0)
+        log_dets, grams = self.deviance.without(root, self.units)
         dominant = ~(((grams - grams[-1]) ** 2).sum(axis=(1, 2)) < 0.25)
         log_dets[dominant], grams[dominant] = np.nan, grams[-1]
         return log_dets, np.asarray(np.linalg.cholesky(grams), float)
@@ -117,16 +128,14 @@ class Nodes:
         """Return the log-likelihoods at this degree's nodes, less those at the centre."""
         for node in _leja(len(self.reach), degree)[0][len(self.logliks) :]:
             log_dets, lowers = self._profile(node)
-            logs = np.log(np.einsum("uii->ui", lowers))
-            restriction = self.deviance.reml * logs[:, :-1].sum(axis=1)
-            self.logliks.append(-log_dets / 2 - restriction - self.divisors * logs[:, -1])
+            self.logliks.append(self.deviance.logliks(log_dets, lowers, self.sizes))
             if len(self.logliks) * lowers.size < KEPT_DOUBLES:
                 self.kept.append((log_dets, lowers))
         return np.asarray(np.array(self.logliks) - self.logliks[0])
 
     def optima(self, degree: int, served: Ints, points: Floats) -> NearOptima:
         """Interpolate the profiles at some units' optima, and keep those that are precise."""
-        size, width = len(self.reach), self.deviance.data.columns.shape[1]
+        size, width = len(self.reach), self.deviance.width
         (nodes, inverse), powers = _leja(size, degree), monomials(size, degree).at(points)
         weights, highest = (powers @ inverse).T, (powers @ _highest_part(size, degree)).T
         log_dets = np.zeros(len(served))
@@ -191,8 +200,8 @@ def near_optima(
 ) -> NearOptima | None:
     """Find the optima that nodes around `root` give precisely, while that saves `plain_cost`."""
     chart, size = Chart(deviance.blocks, root), len(deviance.blocks)
-    links, degree = deviance.data.pattern.links(units), usual_degree(len(units))
-    affordable = plain_cost / node_cost(deviance, units.sizes, links)  # nodes
+    degree = usual_degree(len(units))
+    affordable = plain_cost / deviance.node_cost(units.sizes, units)  # nodes
     if 2 * node_count(size, degree) > affordable:
         return None
     if (first := _first_steps(deviance, chart, units)) is None:

@@ -107,7 +107,7 @@ class Audit:
 
     @property
     def row_noun(self) -> str:
-        return "study" if hasattr(self.fit, "tau2") else "row"
+        return self.fit._model.row_noun
 
     @cached_property
     def clusters(self) -> Units | None:

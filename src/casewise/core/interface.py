@@ -102,6 +102,8 @@ class DeletedUnits(NamedTuple):
 class BaseModel(Stored):
     """What a `Fit` holds: the small parts of a fitted model, wherever its rows are."""
 
+    row_noun = "row"  # what a summary calls one of its rows
+
     if TYPE_CHECKING:  # each may be a field, a class attribute or a property
 
         @property

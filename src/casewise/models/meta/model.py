@@ -55,6 +55,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
     variance_names = ("tau2",)
     null_law = HeterogeneousLaw()
     predictor = IDENTITY
+    row_noun = "study"
     capabilities = REFITTABLE | Capability.BATCHES
     _shapes: ClassVar = SIZES | {"x": "n p", "effects": "n", "resid": "n", "variances": "n"}
 

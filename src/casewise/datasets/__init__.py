@@ -19,6 +19,7 @@ __all__ = [
     "hbk",
     "infant_mortality",
     "lung",
+    "recidivism",
     "teacher_expectancy",
 ]
 
@@ -239,6 +240,35 @@ def lung() -> dict[str, Array]:
     165
     """
     return _load("lung")
+
+
+def recidivism() -> dict[str, Array]:
+    """Load 100 effects from 17 studies of reoffending by young people with a mental disorder.
+
+    Returns
+    -------
+    dict of ndarray of shape (100,)
+        `yi` (float), a standardised mean difference from those with no disorder, and `vi` (float),
+        its sampling variance; `study` (int), and `esid` (int), which numbers a study's effects;
+        and `deltype` (str), the kind of offence.
+
+    Notes
+    -----
+    The studies were gathered by Assink and others [1]_. The data have their own terms: see
+    SOURCES.md, beside this module.
+
+    References
+    ----------
+    .. [1] Assink, M. and Wibbelink, C. J. M. (2016). Fitting three-level meta-analytic models in
+       R: a step-by-step tutorial. The Quantitative Methods for Psychology 12, 154-174.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> len(set(cw.datasets.recidivism()["study"]))
+    17
+    """
+    return _load("recidivism")
 
 
 def teacher_expectancy() -> dict[str, Array]:

@@ -10,7 +10,7 @@ import dask.dataframe
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
+from scipy import linalg, sparse
 
 import casewise as cw
 
@@ -70,6 +70,7 @@ MODELS = {
     "prior": fit("y ~ x", restrictions=PRIOR),
     "cox": fit("Surv(time, event) ~ x"),
     "meta": fit("y ~ x", variances="v"),
+    "multilevel": fit("y ~ x + (1 | g/row)", variances="v"),
     "scores": partial(cw.from_scores, X * Y[:, None], X[:, :, None] * X[:, None]),
     "black box": partial(cw.from_refit, lambda rows: {"x": rows.y @ rows.x / len(rows)}, DATA),
     "arrays": partial(cw.fit_linear, Y, X),
@@ -266,6 +267,16 @@ OPTIONS = [
     ("giving the studies' variances", fit("y ~ x", tau2=0), fit("y ~ x", tau2=0, variances="v")),
     ("0 for a common effect, or a positive number", fit("y ~ x", variances="v", tau2="none"),
      *(fit("y ~ x", variances="v", tau2=value) for value in ("DL", "REML", 0, 0.5))),
+    ("Add a random term, such as (1 | study)", fit("y ~ x", variances=np.eye(96) + 0.1),
+     fit("y ~ x + (1 | g)", variances=np.eye(96) + 0.1)),
+    ("block_diag joins", fit("y ~ x + (1 | g)", variances=[np.eye(8) + 0.1] * 12),
+     fit("y ~ x + (1 | g)", variances=linalg.block_diag(*[np.eye(8) + 0.1] * 12))),
+    ("as a matrix, in variances", fit("y ~ x + (1 | g)", variances="v", correlation=np.eye(96)),
+     fit("y ~ x + (1 | g)", variances=np.eye(96))),
+    ("or by ML with reml=False", fit("y ~ x + (1 | g)", variances="v", tau2="ML"),
+     fit("y ~ x + (1 | g)", variances="v", reml=False)),
+    ("Keep one of those terms", fit("y ~ x + (1 | row/t)", variances="v"),
+     fit("y ~ x + (1 | row)", variances="v")),
     ("Use 'HC1', 'HC2' or 'HC3'", fit("y ~ x", vcov="robust"),
      *(fit("y ~ x", vcov=kind) for kind in ("HC1", "HC2", "HC3", {"CRV1": G}, {"CRV3": "g"}))),
     ("whole levels of every grouping factor", fit("y ~ x + (1 | g/f)", vcov="HC1"),

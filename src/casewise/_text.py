@@ -12,6 +12,7 @@ UNIT_NOUNS = (
     "plate", "player", "plot", "province", "pupil", "rat", "rater", "region", "respondent",
     "sample", "school", "site", "state", "store", "student", "study", "subject", "tank", "teacher",
     "team", "tree", "trial", "user", "village", "worker", "year",
+    "article", "experiment", "paper",
 )  # fmt: skip
 
 

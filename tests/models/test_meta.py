@@ -212,7 +212,6 @@ def test_the_forest_plot_draws_each_refits_interval():
         ("yi ~ 1", {"variances": "vi", "tau2": "GENQ"}, "tau2 is 'GENQ'"),
         ("yi ~ 1", {"variances": "vi", "tau2": -1}, "tau2 is -1"),
         ("yi ~ 1", {"variances": "vi", "weights": "vi"}, "weights"),
-        ("yi ~ 1 + (1 | author)", {"variances": "vi"}, "Multilevel"),
         ("yi ~ factor(study)", {"variances": "vi"}, "Too few rows"),
         ("yi ~ 1", {"tau2": 0}, "tau2 cannot be used.*fit a meta-analysis by"),
         ("yi ~ 1", {"vcov": "knha"}, "vcov is 'knha'"),

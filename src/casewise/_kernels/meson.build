@@ -68,6 +68,7 @@ kernels = {
   'generalised_mixed': ['glmm', 'quadrature', 'curvature', 'bfgs'],
   'crossed': ['blocked', 'blocked_criterion', 'blocked_units'],
   'correlated': ['patterns', 'gee'],
+  'meta': ['linked_blocks'],
   'survival': ['cox', 'cox_draws', 'cox_rows', 'cox_tails', 'cox_units'],
   'growth': ['time_sets'],
 }

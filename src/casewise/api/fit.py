@@ -84,9 +84,10 @@ def fit(
         Prior information on a linear model's coefficients, as in `fit_linear`.
     ties : {"efron", "breslow"}, optional
         How a Cox model takes events at the same time. The default is Efron's way.
-    variances : str or array_like of shape (n,), optional
+    variances : str or array_like of shape (n,) or (n, n), optional
         Each study's sampling variance, which makes it a meta-analysis. Text is read as for
-        `weights`, so for a column `se` of standard errors, write ``"se^2"``.
+        `weights`, so for a column `se` of standard errors, write ``"se^2"``. With bar terms it
+        is a multilevel one, and this may be the effects' covariance matrix, dense or sparse.
     tau2 : str or float, optional
         As in `fit_meta`, where 0 gives the common-effect model. The default follows `reml`.
     vcov : {"HC1", "HC2", "HC3"} or dict, optional

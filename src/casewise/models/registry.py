@@ -14,6 +14,7 @@ from casewise.models.gls.fit import CORRELATED_ERRORS
 from casewise.models.growth.multivariate_fit import MULTIVARIATE
 from casewise.models.linear import LEAST_SQUARES
 from casewise.models.meta.fit import META_ANALYSIS
+from casewise.models.meta.multilevel.fit import MULTILEVEL_META_ANALYSIS
 from casewise.models.mixed.fit import GENERALISED_MIXED, LINEAR_MIXED
 from casewise.models.multinomial import MULTINOMIAL
 from casewise.models.ordinal import ORDINAL
@@ -28,6 +29,7 @@ KINDS = (
     ZERO_INFLATED,
     MULTIVARIATE,
     COX,
+    MULTILEVEL_META_ANALYSIS,
     META_ANALYSIS,
     TWO_STAGE,
     GENERALISED_MIXED,

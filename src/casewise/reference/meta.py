@@ -1,9 +1,11 @@
 """Meta-analysis, from the studies' dense projection and a plain search."""
 
-import numpy as np
-from scipy import optimize, stats
+from collections.abc import Sequence
 
-from casewise._types import Floats, Ints
+import numpy as np
+from scipy import linalg, optimize, stats
+
+from casewise._types import Array, Floats, Ints
 
 
 def projection(X: Floats, variances: Floats) -> Floats:
@@ -69,6 +71,92 @@ def p_value(y: Floats, X: Floats, sampling: Floats, method: str, rows: Ints, cd:
     left = X[others].T / totals[others] @ X[others]
     weights = np.linalg.eigvals(np.linalg.solve(left, information)).real - 1
     tail = _weighted_chi_square_tail(weights[weights > 1e-10], cd / ratio)
+    return float(2 * stats.t.sf(stats.norm.isf(tail / 2), df))
+
+
+def between_cov(terms: Sequence[tuple[Array, Floats]], covs: Sequence[Floats]) -> Floats:
+    """Return what random terms, each of labels and a design, add to the effects' covariance."""
+    pairs = zip(terms, covs, strict=True)
+    return np.asarray(sum((g[:, None] == g) * (Z @ cov @ Z.T) for (g, Z), cov in pairs))
+
+
+def _projected(X: Floats, total: Floats) -> Floats:
+    W = np.linalg.inv(total)
+    return np.asarray(W - W @ X @ np.linalg.pinv(X.T @ W @ X) @ X.T @ W)
+
+
+def multilevel_loglik(y: Floats, X: Floats, total: Floats, reml: bool) -> float:
+    """Return the profile log-likelihood. The restricted one is that of orthonormal contrasts."""
+    if reml:
+        K = linalg.null_space(X.T)
+        return float(stats.multivariate_normal(cov=K.T @ total @ K).logpdf(K.T @ y))
+    return float(stats.multivariate_normal(cov=total).logpdf(total @ _projected(X, total) @ y))
+
+
+def multilevel_covs(
+    y: Floats, X: Floats, V: Floats, terms: Sequence[tuple[Array, Floats]], reml: bool
+) -> list[Floats]:
+    """Estimate each term's covariance, by a search over its Cholesky factor."""
+    widths = [Z.shape[1] for _, Z in terms]
+
+    def factors(point: Floats) -> list[Floats]:
+        lowers = [np.zeros((q, q)) for q in widths]
+        ends = np.cumsum([q * (q + 1) // 2 for q in widths])
+        for lower, entries in zip(lowers, np.split(point, ends[:-1]), strict=True):
+            lower[np.tril_indices(len(lower))] = entries
+        return lowers
+
+    def total(point: Floats) -> Floats:
+        return V + between_cov(terms, [lower @ lower.T for lower in factors(point)])
+
+    def gradient(point: Floats) -> Floats:
+        P = _projected(X, total(point))
+        slope = (P if reml else np.linalg.inv(total(point))) - np.outer(P @ y, P @ y)
+        return np.concatenate([
+            (Z.T @ (slope * (g[:, None] == g)) @ Z @ lower)[np.tril_indices(len(lower))]
+            for (g, Z), lower in zip(terms, factors(point), strict=True)
+        ])  # fmt: skip
+
+    def loss(point: Floats) -> float:
+        return -multilevel_loglik(y, X, total(point), reml)
+
+    start = np.concatenate([np.eye(q)[np.tril_indices(q)] for q in widths]) * y.std()
+    searches = [optimize.minimize(loss, size * start, jac=gradient) for size in (1, 0.1)]
+    best = optimize.root(gradient, min(searches, key=lambda own: own.fun).x, tol=1e-13).x
+    return [lower @ lower.T for lower in factors(best)]
+
+
+def multilevel_p_value(
+    y: Floats,
+    X: Floats,
+    V: Floats,
+    terms: Sequence[tuple[Array, Floats]],
+    reml: bool,
+    rows: Ints,
+    cd: float,
+) -> float:
+    """Return the p-value of these effects' one-step distance, with the others' variances."""
+    others = np.delete(np.arange(len(y)), rows)
+    among, rest_terms = np.ix_(others, others), [(g[others], Z[others]) for g, Z in terms]
+    total = V + between_cov(terms, multilevel_covs(y, X, V, terms, reml))
+    rest = V + between_cov(terms, multilevel_covs(y[others], X[others], V[among], rest_terms, reml))
+    # The distance is the quadratic form e' A e in the errors, if the coefficients' own are ignored.
+    weighted, left = np.linalg.solve(total, X).T, np.linalg.solve(total[among], X[others]).T
+    score = weighted.copy()
+    score[:, others] -= left
+    change = np.linalg.solve(left @ X[others], score)
+    A = change.T @ weighted @ X @ change
+    pieces = [
+        (g[:, None] == g) * (np.outer(Z[:, i], Z[:, j]) + np.outer(Z[:, j], Z[:, i]))
+        for g, Z in terms
+        for i, j in zip(*np.tril_indices(Z.shape[1]), strict=True)
+    ]
+    products = [_projected(X[others], rest[among]) @ piece[among] for piece in pieces]
+    information = np.array([[(a * b.T).sum() / 2 for a in products] for b in products])
+    slopes, mean = np.array([(A * piece).sum() for piece in pieces]), (A * rest).sum()
+    df = 2 * mean**2 / (slopes @ np.linalg.solve(information, slopes))
+    weights = np.linalg.eigvals(np.linalg.solve(left @ X[others], weighted @ X)).real - 1
+    tail = _weighted_chi_square_tail(weights[weights > 1e-10], cd * (A * total).sum() / mean)
     return float(2 * stats.t.sf(stats.norm.isf(tail / 2), df))
 
 

@@ -100,7 +100,7 @@ COLUMNS = {
     "leverage": "the share of the information that the unit holds, counted in parameters",
     "total_leverage": "the unit's hat values in the whole model, with the absorbed effects",
     "first_stage_f": "the least first-stage F without the unit, for errors of equal variance",
-    "tau2_without": "the variance between studies without the unit",
+    "tau2_without": "the variance between studies, or of all random terms, without the unit",
     "mdffits": "Cook's distance with the errors estimated without the unit",
     "covratio": "above 1, the estimates are less precise without the unit",
     "scaled": "how many standard deviations the distance lies above that of a like unit",

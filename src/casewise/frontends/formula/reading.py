@@ -24,8 +24,8 @@ from casewise.frontends.formula.evaluation import Scope
 from casewise.frontends.formula.frame import ModelFrame, on_row
 from casewise.frontends.formula.labels import label
 from casewise.frontends.formula.matrices import design_matrix
-from casewise.frontends.formula.options import option_variable
 from casewise.frontends.formula.responses import response_and_names, response_columns
+from casewise.frontends.formula.options import known_variances, option_variable, sampling_matrix
 from casewise.frontends.formula.scopes import FitScope
 from casewise.frontends.formula.survival import Specials, is_survival, without_specials
 from casewise.frontends.formula.survival_times import check_times, follow_up
@@ -76,6 +76,7 @@ class Reading:
     vectors: dict[str, Floats]
     groupings: dict[str, Grouping]
     computed: dict[str, Variable]  # the options that are expressions, whose values `frame` has
+    covariances: Any = None  # a sparse matrix, if the variances were given as its diagonal
 
 
 @lru_cache(maxsize=64)
@@ -188,6 +189,8 @@ def read_in(
 ) -> Reading:
     table, index = scope.frame, scope.index
     vectors, expressions = {}, {}
+    if (covariances := sampling_matrix(options.get("variances"), len(table), index)) is not None:
+        options = options | {"variances": known_variances(covariances)}
     for name, value in options.items():
         if isinstance(value, str) and (variable := option_variable(value, name, table.columns)):
             expressions[name] = variable, scope.for_option(name).variable(variable)
@@ -211,7 +214,7 @@ def read_in(
     if isinstance(given := options.get("variances"), str) and "variances" in vectors:
         _check_errors(given, vectors["variances"], frame)
     computed = {name: frame.add_option(name, *pair) for name, pair in expressions.items()}
-    return Reading(terms, frame, vectors, groupings, computed)
+    return Reading(terms, frame, vectors, groupings, computed, covariances)
 
 
 def _check_errors(given: str, variances: Floats, frame: ModelFrame) -> None:
@@ -300,7 +303,7 @@ def assemble(
             )
         ]
     variables = frame.transformed_columns(terms.response) if frame.complete.any() else ()
-    return prepare(
+    design = prepare(
         y, X, names=x_names, Z=Z, z_names=z_names, trials=trials, threads=threads,
         groups=groups, terms=several, **stages,
         times=reading.groupings.get("times"), weights=vectors.get("weights"),
@@ -308,6 +311,9 @@ def assemble(
         least_rows=0 if schema else 2,
         source=Source(terms.text, terms.response.label, frame.scope.index, table, variables),
     )  # fmt: skip
+    if reading.covariances is None:
+        return design
+    return replace(design, inputs={**design.inputs, "covariances": reading.covariances})
 
 
 def _covariates(

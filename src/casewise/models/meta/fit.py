@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from casewise._arrays import as_vector
 from casewise._errors import InputError, listing, warn_of
 from casewise._runtime import Job
-from casewise._text import number, p_value_text
+from casewise._text import number, p_value_clause
 from casewise._types import Floats
 from casewise.core.arguments import by_name
 from casewise.core.basis import orthonormalise
@@ -22,8 +22,9 @@ from casewise.core.kinds import FitRequest, ModelKind
 from casewise.core.sandwich import KNAPP_HARTUNG, Vcov, checked_vcov
 from casewise.models.common import fit_fields
 from casewise.models.meta.heterogeneity import METHODS
-from casewise.models.meta.model import MetaModel, checked_variances, fit_studies
+from casewise.models.meta.model import MetaModel, fit_studies, independent_variances
 from casewise.models.meta.sums import Sums
+from casewise.models.mixed.result import RandomTerm
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,23 +36,32 @@ class MetaFit(Fit, tag="meta-analysis fit"):
     Attributes
     ----------
     tau2 : float
-        The variance between studies. 0 in a common-effect model.
+        The variance between studies. 0 in a common-effect model. With random terms, it is the
+        variance that they together add to an effect, averaged over the effects.
     i2 : float
-        The share of the variation that is between studies, from 0 to 1.
+        The share of the variation that `tau2` makes up, from 0 to 1. NaN if a random term is more
+        than an intercept, as the share then differs from effect to effect.
     q, q_p_value : float
         Cochran's test that there is none, beyond what the moderators explain.
+    random_terms : tuple of RandomTerm
+        The covariance and predicted effects of each random term of a multilevel model, in the order
+        written. Empty if the formula has none.
     """
 
     tau2: float
     i2: float
     q: float
     q_p_value: float
+    random_terms: tuple[RandomTerm, ...] = ()
+
+    def _heterogeneity_lines(self) -> list[str]:
+        return [f"Between studies: variance {number(self.tau2)}, I2 {self.i2:.1%}"]
 
     def _variance_lines(self) -> list[str]:
         return [
-            f"Between studies: variance {number(self.tau2)}, I2 {self.i2:.1%}",
+            *self._heterogeneity_lines(),
             f"Cochran's Q {number(self.q)} on {self.n_obs - self.rank:,} degrees of freedom,"
-            f" p = {p_value_text(self.q_p_value)}",
+            f" {p_value_clause(self.q_p_value)}",
         ]
 
 
@@ -161,7 +171,7 @@ def _method(tau2: object) -> tuple[str | None, float]:
 def estimate_meta(design: Design, tau2: object, vcov: object, job: Job) -> MetaFit:
     from scipy import special
 
-    (method, start), variances = _method(tau2), checked_variances(design)
+    (method, start), variances = _method(tau2), independent_variances(design)
     by_knha = isinstance(vcov, str) and vcov == KNAPP_HARTUNG
     errors = Vcov(KNAPP_HARTUNG) if by_knha else checked_vcov(vcov, design.sample)
     # Equal weights tell the aliased columns apart from those that a vague study alone informs.
@@ -215,8 +225,5 @@ META_ANALYSIS = ModelKind(
     needs=frozenset({"variances"}),
     takes=frozenset({"offset", "tau2", "vcov"}),
     estimate=_from_request,
-    remedies={
-        "weights": "The variances weigh the studies, so leave it out.",
-        "random": "Multilevel meta-analyses are not supported, so leave it out.",
-    },
+    remedies={"weights": "The variances weigh the studies, so leave it out."},
 )

@@ -116,7 +116,9 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
             between[:, None] / (self.tau2 or np.nan),
         )
 
-    def variance_changes(self, units: Members, added: bool, job: Job) -> tuple[Floats, Floats]:
+    def variance_changes(
+        self, units: Members, added: bool, contrasts: Floats | None, job: Job
+    ) -> tuple[Floats, Floats]:
         between, precision = np.full(len(units), self.tau2), np.full(len(units), self.precision)
         if self.method is not None and not added:
             between, _, solved = self._estimated_without(units, job)
@@ -234,7 +236,7 @@ class MetaModel(IndependentRows, tag="meta-analysis model"):
     def evaluate_batch(self, batch: Design, job: Job) -> "MetaModel":
         design = estimable(batch, self.coordinates)
         x, fitted = held_predictors(design, self.coordinates)
-        resid, variances = design.used(design.y) - fitted, checked_variances(design)
+        resid, variances = design.used(design.y) - fitted, independent_variances(design)
         effects = np.array(design.used(design.response_less_offset()))
         return replace(
             self, x=x, effects=effects, resid=resid, variances=variances, sample=design.sample
@@ -250,6 +252,18 @@ def checked_variances(design: Design) -> Floats:
             " above 0: correct it, or make it missing to leave the study out."
         )
     return variances
+
+
+def independent_variances(design: Design) -> Floats:
+    """Check the variances of a model with no random term, whose studies share no error."""
+    if (matrix := design.inputs.get("covariances")) is not None:
+        used = matrix[design.sample.positions][:, design.sample.positions]
+        if used.count_nonzero() > np.count_nonzero(used.diagonal()):
+            raise InputError(
+                "variances has covariances between effects, which only a multilevel meta-analysis"
+                " takes. Add a random term, such as (1 | study), to the fit's formula."
+            )
+    return checked_variances(design)
 
 
 def fit_studies(

@@ -22,7 +22,9 @@ from casewise.influence.units import Units
 
 
 class HasHeterogeneity(Protocol):
-    def variance_changes(self, units: Members, added: bool, job: Job) -> tuple[Floats, Floats]:
+    def variance_changes(
+        self, units: Members, added: bool, contrasts: Floats | None, job: Job
+    ) -> tuple[Floats, Floats]:
         """Return each unit's variance by the other rows over that by the fit, and its df."""
 
 
@@ -49,7 +51,7 @@ class HeterogeneousLaw(ExactLaw):
         if task.known_p_value is not None or not len(task.cd):
             return summary
         ratios, df = cast(HasHeterogeneity, task.model).variance_changes(
-            task.units.whole(), task.added is not None, task.job
+            task.units.whole(), task.added is not None, task.contrasts, task.job
         )
         cd = task.cd / ratios
         null = ExactSampler(replace(task, cd=cd))

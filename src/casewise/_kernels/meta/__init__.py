@@ -1,0 +1,1 @@
+"""Kernels for multilevel meta-analyses."""

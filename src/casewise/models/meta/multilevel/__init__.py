@@ -1,0 +1,1 @@
+"""Meta-analysis with nested or crossed random terms."""

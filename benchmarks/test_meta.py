@@ -1,7 +1,8 @@
 from functools import partial
 
 import numpy as np
-from peers import timed_in_r
+import pandas as pd
+from peers import r_table, timed_in_r
 
 import casewise as cw
 
@@ -38,3 +39,37 @@ def test_leaving_out_each_study(race):
     )
     for name, own in COLUMNS.items():
         np.testing.assert_allclose(ours[own], theirs[name], 1e-3, 1e-5)
+
+
+ARTICLES = "subset(dat.mccurdy2020, article %in% unique(article)[1:40])"  # with 559 effects
+
+
+def distances(data):
+    """A fit keeps what its refits prepare, so each timing pays for a new fit."""
+    fit = cw.fit("yi ~ condition + (1 | article/id)", data, variances="vi")
+    return cw.deletion(fit, method="refit")["cd"]
+
+
+def test_leaving_out_each_article(race):
+    data, rng = r_table(ARTICLES, "metadat"), np.random.default_rng(0)
+    copies = [
+        data.assign(article=data.article + 1000 * k, yi=data.yi + rng.normal(0, 0.05, len(data)))
+        for k in range(10)
+    ]
+    metafor = timed_in_r(
+        f"fit <- rma.mv(yi ~ condition, vi, random = ~ 1 | article/id, data = {ARTICLES})",
+        "cooks.distance(fit, cluster = match(article, unique(article)))",
+        "unname(value)",
+        "metafor",
+    )
+    ours, theirs = race(
+        "Multilevel meta-analysis: refit without each of 40 articles",
+        partial(distances, data),
+        "metafor's `cooks.distance`",
+        metafor,
+        200,
+        tenfold=partial(distances, pd.concat(copies, ignore_index=True)),
+        peer_rounds=1,
+        self_timed=True,
+    )
+    np.testing.assert_allclose(ours, theirs, 1e-2, 1e-4)

@@ -42,8 +42,12 @@ bench-avx2:
 	OPENBLAS_CORETYPE=Haswell .venv-avx2/bin/python -m pytest benchmarks --benchmark-quiet --avx2 \
 	  --publish -k 'cooks_distance or beside_least_squares or beside_one_fit or test_screen.py or triples'
 
+STUDIES := agreement zhu calibration crossed counts counts_trial likelihoods likelihoods_trial gee \
+  gee_trial panels surveys surveys_trial survival meta multilevel multilevel_trial multivariate \
+  vignettes robust real codes in_common overturning verdicts refits
+
 studies: .venv/built
-	cd benchmarks && for study in agreement zhu calibration crossed counts counts_trial panels survival meta multivariate vignettes robust real codes in_common overturning verdicts; do \
+	cd benchmarks && for study in $(STUDIES); do \
 	  OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 ../.venv/bin/python -m studies.$$study || exit; done
 
 clean:

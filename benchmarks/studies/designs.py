@@ -1,72 +1,158 @@
-"""False flags and power of the screen of a survey with unequal weights and unlike units."""
+"""Simulated studies for each model that `screen` takes."""
 
-import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from publish import publish, table
 from scipy import special
 
 import casewise as cw
 
-SAMPLES, SHIFTED, SHIFT = 100, 20, 8  # the shift is in standard deviations of the units' effects
-FAMILIES = {"Linear": "gaussian", "Logistic": "binomial", "Poisson": "poisson"}
-DESIGNS = {"30 units of 20 to 80 rows": (30, 20, 80), "150 units of 2 to 12 rows": (150, 2, 12)}
-EFFECT = 0.3
+
+@dataclass(frozen=True)
+class Departure:
+    """From the model. The planted unit is the first."""
+
+    planted: int = 0  # its rows
+    shift: float = 0.0
+    heavy: bool = False
+    slope: bool = False
 
 
-def sample(rng, family, count, least, most, shift=0.0):
-    """Strata of two units. The weights vary widely, and follow a covariate."""
-    psu = np.repeat(np.arange(count), rng.integers(least, most + 1, count))
-    x = rng.standard_normal(len(psu)) + rng.standard_normal(count)[psu] / 2
-    z = rng.random(len(psu)) < rng.beta(2, 4, count)[psu]
-    effects = EFFECT * rng.standard_normal(count)
-    effects[0] = EFFECT * shift or effects[0]
-    eta = x / 2 + z / 2 + effects[psu] + rng.standard_normal(count)[psu // 2] * EFFECT / 3
-    if family == "gaussian":
-        y = eta + rng.standard_normal(len(psu))
-    elif family == "poisson":
-        y = rng.poisson(np.exp(eta))
-    else:
-        y = rng.binomial(1, special.expit(eta - 1.5))
-    weights = 30_000 * rng.lognormal(0, 0.8, len(psu)) / (1 + 2 * z)
-    return {"y": y, "x": x, "z": z, "w": weights, "psu": psu, "stratum": psu // 2}
+@dataclass(frozen=True)
+class Draw:
+    """Rows in clusters, and what the departure adds to their linear predictor."""
+
+    rng: np.random.Generator
+    groups: np.ndarray
+    X: np.ndarray
+    extra: np.ndarray
+    heavy: bool
+
+    @classmethod
+    def of(cls, rng, units, sizes, departure):
+        counts = rng.integers(sizes[0], sizes[1] + 1, units)
+        counts[0] = departure.planted or counts[0]
+        groups = np.repeat(np.arange(units), counts)
+        between, within = rng.standard_normal(units)[groups], rng.standard_normal(len(groups))
+        extra = departure.shift * (groups == 0)
+        extra = extra + departure.slope * 0.5 * rng.standard_normal(units)[groups] * within
+        X = np.column_stack([np.ones(len(groups)), between, within])
+        return cls(rng, groups, X, extra, departure.heavy)
+
+    @property
+    def times(self):
+        return np.arange(len(self.groups)) - self.groups.searchsorted(self.groups)
+
+    def effect(self):
+        return self.rng.standard_normal(self.groups[-1] + 1)[self.groups]
+
+    def noise(self):
+        n = len(self.groups)
+        return self.rng.standard_t(3, n) / np.sqrt(3) if self.heavy else self.rng.standard_normal(n)
+
+    def gaussian(self, shared=0.0):
+        return self.X.sum(axis=1) + self.extra + shared * self.effect() + self.noise()
+
+    def generalised(self, family, shared=0.0):
+        """Heavy tails are noise in the linear predictor. Under a log link departures count half."""
+        rng, spread = self.rng, 1.0 if family == "binomial" else 0.5
+        eta = self.X @ [0.3, 0.3, 0.3] + shared * self.effect()
+        eta = eta + spread * (self.extra + self.heavy * np.clip(self.noise(), -10, 10))
+        mean = np.exp(eta + 1)
+        return {
+            "binomial": lambda: rng.binomial(1, special.expit(eta)),
+            "poisson": lambda: rng.poisson(mean),
+            "negative_binomial": lambda: rng.poisson(rng.gamma(4, mean / 4)),
+            "gamma": lambda: rng.gamma(4, mean / 4),
+            "inverse_gaussian": lambda: rng.wald(mean, 20),
+        }[family]()
 
 
-def rates(family, design, rng):
-    def fitted(data):
-        vcov = {"CRV1": "psu", "strata": "stratum"}
-        return cw.fit("y ~ x + z", data, family=family, weights="w", vcov=vcov)
-
-    found, caught = [], []
-    for seed in range(SAMPLES):
-        fit, options = fitted(sample(rng, family, *design)), {"rng": seed, "replicates": 0}
-        rows = cw.screen(fit, **options)
-        units = cw.screen(fit, by="psu", null="robust", **options)  # as `audit` runs it
-        found.append(
-            [np.mean(rows["p_value"] < 0.05), rows["flagged"].any(), units["flagged"].any()]
-        )
-    for seed in range(SHIFTED):
-        fit = fitted(sample(rng, family, *design, SHIFT))
-        caught.append(cw.screen(fit, by="psu", null="robust", rng=seed, replicates=0)["flagged"][0])
-    return [f"{100 * rate:.1f}" for rate in (*np.mean(found, axis=0), np.mean(caught))]
+def linear(draw, **options):
+    return cw.fit_linear(draw.gaussian(), draw.X, **options)
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", cw.FitWarning)
-    rng = np.random.default_rng(0)
-    rows = [
-        [model, title, *rates(family, design, rng)]
-        for model, family in FAMILIES.items()
-        for title, design in DESIGNS.items()
-    ]
-    titles = ["Rows with p < 0.05", "Any row flagged", "Any unit flagged"]
-    publish(
-        "validation.md",
-        "designs",
-        f"Each line is of {SAMPLES} samples, in percent. The weights are lognormal about 30,000,"
-        f" and the units' effects are normal with a standard deviation of {EFFECT}. Rows get the"
-        f" default screen, and units get that of `audit`. The last column is of {SHIFTED} samples"
-        f" in which one unit is shifted by {SHIFT} of those deviations, and gives how often it is"
-        " flagged.",
-        table(["Model", "Design", *titles, "Power"], rows),
+def mixed(draw):
+    return cw.fit_mixed(draw.gaussian(1), draw.X, draw.groups)
+
+
+def with_slope(draw):
+    y = draw.gaussian(1) + 0.7 * draw.effect() * draw.X[:, 2]
+    return cw.fit_mixed(y, draw.X, draw.groups, Z=draw.X[:, [0, 2]])
+
+
+def correlated(structure, draw):
+    y = draw.gaussian(1)
+    if structure == "ar1":
+        errors, times = draw.noise(), draw.times
+        for time in range(1, times.max() + 1):
+            at = np.flatnonzero(times == time)
+            errors[at] = 0.6 * errors[at - 1] + 0.8 * errors[at]
+        y = draw.X.sum(axis=1) + draw.extra + errors
+    return cw.fit_gls(y, draw.X, correlation=structure, groups=draw.groups)
+
+
+def glm(family, draw):
+    link, shape = None if family == "binomial" else "log", 4 if "negative" in family else None
+    return cw.fit_glm(draw.generalised(family), draw.X, family, link=link, shape=shape)
+
+
+def glmm(family, draw):
+    return cw.fit_mixed(draw.generalised(family, 0.7), draw.X, draw.groups, family=family)
+
+
+def wide(draw):
+    return (draw.extra + draw.effect() + draw.noise()).reshape(draw.groups[-1] + 1, -1)
+
+
+def growth(draw):
+    return cw.fit_growth(wide(draw), draw.X[::4, :2], np.vander(np.arange(4), 2))
+
+
+def crossover(draw):
+    treated = (draw.groups + draw.times) % 2
+    return cw.fit_crossover(wide(draw).ravel(), draw.groups, draw.times, treated, reference=0)
+
+
+def given_scores(draw):
+    X = draw.X
+    mean = np.exp(X @ cw.fit_glm(y := draw.generalised("poisson"), X, "poisson").coef)
+    return cw.from_scores(
+        X * (y - mean)[:, None],
+        mean[:, None, None] * X[:, :, None] * X[:, None, :],
+        simulate=lambda rng: X * (rng.poisson(mean) - mean)[:, None],
     )
+
+
+@dataclass(frozen=True)
+class Design:
+    fit: Callable
+    sizes: tuple[int, int] = (1, 10)
+    grouped: bool = False  # the fit knows its own clusters
+
+    def screen(self, rng, units, departure):
+        draw = Draw.of(rng, units, self.sizes, departure)
+        by = None if self.grouped or self.sizes == (1, 1) else draw.groups
+        return cw.screen(self.fit(draw), by=by, replicates=0, rng=rng)
+
+
+FAMILIES = ("binomial", "poisson", "negative_binomial", "gamma", "inverse_gaussian")
+DESIGNS = {
+    "Linear, rows": Design(linear, (1, 1)),
+    "Linear": Design(linear),
+    "Linear, with a prior": Design(partial(linear, restrictions={"x1": (1, 0.2)})),
+    "Mixed": Design(mixed, grouped=True),
+    "Mixed, with a slope": Design(with_slope, grouped=True),
+    "Exchangeable": Design(partial(correlated, "exchangeable"), grouped=True),
+    "AR(1)": Design(partial(correlated, "ar1"), grouped=True),
+    "Unstructured": Design(partial(correlated, "unstructured"), (3, 4), grouped=True),
+    **{f"GLM {name}, rows": Design(partial(glm, name), (1, 1)) for name in FAMILIES},
+    **{f"GLM {name}": Design(partial(glm, name)) for name in FAMILIES},
+    **{f"GLMM {name}": Design(partial(glmm, name), grouped=True) for name in FAMILIES[:2]},
+    "Growth curves": Design(growth, (4, 4), grouped=True),
+    "Cross-over": Design(crossover, (2, 2), grouped=True),
+    "Equicorrelation": Design(lambda draw: cw.fit_equicorrelation(wide(draw)), (4, 4), True),
+    "`from_scores`": Design(given_scores),
+}

@@ -1,8 +1,10 @@
 """The generic model of estimating equations, and its kernel."""
 
+import itertools
 import tracemalloc
 from dataclasses import dataclass
 
+import mpmath
 import numpy as np
 import pytest
 from common import walk_through
@@ -12,6 +14,7 @@ from support import close, close_overall
 
 import casewise as cw
 from casewise._kernels.equations import equation_rows as kernel
+from casewise._kernels.equations import intervals
 from casewise._runtime import Job
 from casewise.core.design import prepare
 from casewise.core.fit import with_vcov
@@ -38,6 +41,91 @@ def test_the_sums_of_units_against_their_definition(k, m, p, two_sided):
     D, E = ((X @ each).reshape(-1, k, p) for each in (right, left if two_sided else right))
     each = E.mT @ np.dstack([jacobians @ D, scores])
     close_overall(sums, [each[rows].sum(axis=0) for rows in np.split(index, offsets[1:-1])], 1e-12)
+
+
+@pytest.mark.parametrize("starts", [[0, 1], [0, 5, 6], [0, 3, 10, 61]])
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_the_totals_against_their_definition(starts, symmetric):
+    k, owners = len(starts) - 1, np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    X, scores, jacobians, narrow, _ = random_rows(k, 7, starts[-1])
+    narrow, weights = np.ascontiguousarray(narrow[:, : starts[-1]]), np.linspace(0.5, 2, 150)
+    found = np.ones((4, starts[-1], starts[-1] + 1))
+    transposed = np.asfortranarray(scores), np.asfortranarray(jacobians)
+    kernel.totals(X, *transposed, weights, narrow, np.array(starts), symmetric, found, 2)
+    D = (X @ narrow)[:, None] * (owners == np.arange(k)[:, None])
+    expected = np.einsum("i,iap,iaq->pq", weights, D, np.dstack([jacobians @ D, scores]))
+    expected[:, :-1] *= (owners[:, None] <= owners) | (not symmetric)
+    close_overall(found.sum(axis=0) - 4, expected, 1e-12)
+
+
+def test_the_predictors_against_their_definition():
+    X, offsets, *_ = random_rows(3, 9, 1)
+    weights = np.arange(27.0).reshape(3, 9) * [[1] * 9, [0, 0, 1, 0, 1, 0, 0, 0, 0], [0] * 9]
+    for given in (offsets, np.asfortranarray(offsets)):
+        close_overall(kernel.predictors(X, weights, given), weights @ X.T + offsets.T, 1e-14)
+
+
+@pytest.mark.parametrize(("k", "rank"), [(2, 1), (2, 2), (3, 3)])
+def test_whitened_rows_can_have_the_step_of_an_indefinite_jacobian(k, rank):
+    X, scores, roots, right, _ = random_rows(k, 4, 5)
+    jacobians, information = roots + roots.mT, roots[:, :, :rank] @ roots[:, :, :rank].mT
+    rows, D = np.empty((150 * k, 6)), (X @ right / 25).reshape(150, k, 5)
+    kernel.whiten(X, scores, information, right / 25, np.arange(150), rows, 2, jacobians)
+    Q, e = np.split(rows.reshape(150, k, 6), [5], axis=2)
+    shares = np.linalg.eigvalsh(D.mT @ jacobians @ D)
+    is_light = (shares**2).sum(axis=1) < 0.25
+    assert 100 < is_light.sum() < 150
+    assert np.isnan(e[~is_light]).all()
+    expected = np.linalg.solve(np.eye(5) - D.mT @ jacobians @ D, D.mT @ scores[:, :, None])
+    found = np.linalg.solve(np.eye(5) - Q.mT @ Q, Q.mT @ e)
+    close_overall(found[is_light], expected[is_light], 1e-9)
+
+
+LAWS = {
+    "logistic": lambda t: 1 / (1 + mpmath.exp(-t)),
+    "normal": mpmath.ncdf,
+    "extreme": lambda t: -mpmath.expm1(-mpmath.exp(t)),
+}
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_the_log_chance_of_an_interval_keeps_its_digits_in_the_tails(law):
+    top = 4.5 if law == "extreme" else 14
+    ends = [-np.inf, -14, -13.9, -2, -0.01, 0, 0.003, 1.2, top - 0.2, top, np.inf]
+    pairs = [pair for pair in itertools.combinations(ends, 2) if np.isfinite(pair).any()]
+    pairs += [(end, end) for end in ends[1:-1]]
+    values, slopes, bends = intervals.log_chances(law, *np.array(pairs, float).T.copy())
+
+    def below(t):
+        return LAWS[law](t) if mpmath.isfinite(t) else int(t > 0)
+
+    with mpmath.workdps(120):
+        for k, (lower, upper) in enumerate(pairs):
+
+            def log_chance(a, b, lower=lower, upper=upper):
+                if lower == upper:
+                    return mpmath.log(mpmath.diff(below, lower + a, h=mpmath.mpf(10) ** -25))
+                return mpmath.log(below(upper + b) - below(lower + a))
+
+            orders = [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)]
+            found = [values[k], *slopes[:, k], *-bends[[0, 0, 1], [0, 1, 1], k]]
+            if lower == upper:
+                orders = [(0, 0), (1, 0), (2, 0)]
+                found = [values[k], slopes[:, k].sum(), -bends[:, :, k].sum()]
+            step = mpmath.mpf(10) ** -12
+            expected = [float(mpmath.diff(log_chance, (0, 0), order, h=step)) for order in orders]
+            np.testing.assert_allclose(found, expected, 1e-10, 1e-13)
+
+
+def test_a_large_fit_starts_from_a_pilot_and_ends_where_it_would_without(monkeypatch):
+    rng, n = np.random.default_rng(0), 40_000
+    X = np.column_stack([np.ones(n), rng.normal(size=n), np.arange(n) % 10_000 == 7])
+    y = rng.gamma(3, np.exp(X @ [2, 0.3, 1]))
+    piloted = [fitted(LogGamma(), y, design) for design in (X, X[:, :2])]  # it lacks the rare rows
+    monkeypatch.setattr("casewise.models.equations.fit.PILOT_ROWS", n)
+    for fit, design in zip(piloted, (X, X[:, :2]), strict=True):
+        plain = fitted(LogGamma(), y, design)
+        close([*fit.coef, *fit.se], [*plain.coef, *plain.se], 1e-9)
 
 
 @pytest.mark.parametrize("rank", [0, 1, 3])

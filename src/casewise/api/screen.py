@@ -20,8 +20,8 @@ from casewise.influence.robust.batches import screen_batch_robustly
 from casewise.influence.robust.remote import model_bounds
 from casewise.influence.robust.screening import masked, screen_robustly
 from casewise.influence.screening import screen_units
-from casewise.influence.tail_screen import screen_by_tail
 from casewise.influence.survey_screen import allowing_for_design, without_weights
+from casewise.influence.tail_screen import screen_by_tail
 from casewise.influence.units import model_and_units
 from casewise.results.screen import ScreenResult
 

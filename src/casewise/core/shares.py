@@ -88,7 +88,7 @@ class SharePredictor(PartsPredictor, tag="share predictor"):
         }
 
     def responses(self, rows: Floats, coef: Floats) -> Floats:
-        columns = [_shares(each.masks * coef @ rows.T)[0] for each in self.outcomes]
+        columns = [_shares(np.asarray(each.masks) * coef @ rows.T)[0] for each in self.outcomes]
         return np.column_stack(columns) if self.labels else columns[0]
 
 

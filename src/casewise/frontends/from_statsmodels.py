@@ -29,6 +29,11 @@ from casewise.frontends.statsmodels_input import (
     in_place,
     used_positions,
 )
+from casewise.frontends.statsmodels_likelihoods import (
+    FAMILY_OF_KIND,
+    converted_estimates,
+    fitted_likelihood,
+)
 from casewise.frontends.statsmodels_multivariate import from_multivariate
 from casewise.frontends.takeover import SourceReport, compared_with_source
 from casewise.models.cox.fit import estimate_cox
@@ -38,7 +43,7 @@ from casewise.models.mixed.fit import gaussian_fit
 
 KINDS = (
     "OLS", "WLS", "GLS", "GLM", "Logit", "Probit", "Poisson", "NegativeBinomial", "MixedLM",
-    "PHReg", "MultivariateLS", "GEE",
+    "PHReg", "MultivariateLS", "GEE", *FAMILY_OF_KIND,
 )  # fmt: skip
 # In standard errors from the maximum: the first is worth a warning, the second is another model.
 LOOSE, WRONG = 0.01, 0.1
@@ -53,11 +58,12 @@ def from_statsmodels(
     Parameters
     ----------
     results : statsmodels results
-        A fitted OLS, WLS, GLS, GLM, Logit, Probit, Poisson, NegativeBinomial, MixedLM or PHReg
-        [1]_. What casewise cannot represent, such as a penalty, is refused. A binomial or Poisson
-        GLM with ``scale="X2"`` has a quasi family. A MixedLM's variance component is a random term
-        of the same name, and must give each row one effect. A MultivariateLS is taken too, and
-        gives a `MultivariateFit`. A GEE gets geepack's estimate of its correlation.
+        A fitted OLS, WLS, GLS, GLM, Logit, Probit, Poisson, NegativeBinomial, MNLogit,
+        OrderedModel, ZeroInflatedPoisson, ZeroInflatedNegativeBinomialP, MixedLM, GEE, PHReg or
+        MultivariateLS [1]_. What casewise cannot represent, such as a penalty, is refused. A
+        binomial or Poisson GLM with ``scale="X2"`` has a quasi family. A MixedLM's variance
+        component is a random term of the same name, and must give each row one effect. A GEE gets
+        geepack's estimate of its correlation.
     threads : int, optional
         The most threads to use. The default is all that OpenMP offers. No result depends on it.
     progress : bool, optional
@@ -66,7 +72,7 @@ def from_statsmodels(
     Returns
     -------
     Fit
-        The matching `LinearFit`, `GLMFit`, `GLSFit`, `MixedFit`, `CoxFit` or `GEEFit`.
+        The same kind of fit that `fit` gives for that model.
 
     Notes
     -----
@@ -100,9 +106,11 @@ def from_statsmodels(
         warnings.catch_warnings(action="ignore", category=FitWarning),
     ):
         design, fit = _fitted_again(results, kind, job)
-        source_coef = np.array(results.params[: len(fit.coef)], float)
+        source_coef = _estimates(results, kind, len(fit.coef))[0].copy()
         is_same = fit.converged and kind != "GEE"  # a GEE has its own checks, errors and estimates
-        doubts = _doubts_of_distance(_distance(fit, design, source_coef)) if is_same else ()
+        doubts = (
+            _doubts_of_distance(_distance(results, fit, design, source_coef)) if is_same else ()
+        )
         if isinstance(fit, GLMFit):
             doubts += _doubts_of_spread(results, kind, fit)
         if is_same:
@@ -119,6 +127,8 @@ def from_statsmodels(
 def _fitted_again(results: Any, kind: str, job: Job) -> tuple[Design, Fit]:
     if kind == "GEE":
         return fitted_gee(results, job)
+    if kind in FAMILY_OF_KIND:
+        return fitted_likelihood(results, kind, job)
     if kind == "PHReg":
         design = cox_design(results, job.threads)
         return design, estimate_cox(design, results.model.ties, None, job)
@@ -162,13 +172,25 @@ def _vcov(results: Any, kind: str, sample: Sample) -> Vcov | None:
     return MultiWay.of(vcov_kind, ways, sample, own_factors=bool(corrected))
 
 
-def _report(results: Any, kind: str, fit: Fit) -> SourceReport:
+def _estimates(results: Any, kind: str, count: int) -> tuple[Floats, Floats, Floats]:
+    """Return statsmodels' coefficients, errors and p-values, in casewise's order."""
+    from scipy import special
+
     # Whatever statsmodels doubts of its own errors shows as a difference from casewise's.
     with warnings.catch_warnings(action="ignore"):
+        if kind in FAMILY_OF_KIND:
+            coef, se = converted_estimates(results, kind)
+            df = results.df_resid if results.use_t else np.inf
+            return coef, se, 2 * special.stdtr(df, -np.abs(coef / se))
         coef, se, p_values = (
-            np.asarray(values, float)[: len(fit.coef)]
+            np.asarray(values, float)[:count]
             for values in (results.params, results.bse, results.pvalues)
         )
+    return coef, se, p_values
+
+
+def _report(results: Any, kind: str, fit: Fit) -> SourceReport:
+    coef, se, p_values = _estimates(results, kind, len(fit.coef))
     cov_type, test_df = getattr(results, "cov_type", "nonrobust"), np.inf
     if results.use_t:
         test_df = float(getattr(results, "df_resid_inference", results.df_resid))
@@ -200,7 +222,8 @@ def _reader(model: Any, fit: Fit, design: Design) -> DesignArrays:
     """
     given = model_of(fit).sample.arguments
     assert given is not None
-    if model.data.row_labels is not None and np.ndim(model.data.orig_exog) == 2:
+    has_table = model.data.row_labels is not None and np.ndim(model.data.orig_exog) == 2
+    if has_table and "zero_columns" not in design.inputs:  # whose X has exog_infl too
         given = replace(given, X=Columns.of(model.data.orig_exog, given.X.count))
     if _is_intercept(design, design.Z):
         given = replace(given, Z=None, others=tuple(name for name in given.others if name != "Z"))
@@ -234,13 +257,15 @@ def _mixed(results: Any, design: Design, job: Job) -> Fit:
     return replace(fit, notes=(*fit.notes, short))
 
 
-def _distance(fit: Fit, design: Design, source_coef: Floats) -> float:
+def _distance(results: Any, fit: Fit, design: Design, source_coef: Floats) -> float:
     """Return the distance from statsmodels' coefficients to the maximum, in standard errors."""
     model = fit._model
     coordinates, kept = model.coordinates, model.coordinates.kept
     if not np.isfinite(source_coef).all():
         return np.inf
     if len(kept) < len(source_coef):  # statsmodels spreads an aliased coefficient
+        if type(results.model).__name__ in FAMILY_OF_KIND:  # which has several predictors
+            return float(np.sqrt(2 * abs(fit.loglik - results.llf)))
         X = design.used(design.X)
         source_coef = np.asarray(np.linalg.lstsq(X[:, kept], X @ source_coef)[0])
     gap = source_coef - fit.coef[kept]

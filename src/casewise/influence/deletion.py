@@ -48,7 +48,9 @@ def delete_units(
             model, options["contrasts"], coefficients_of(fit), positions,
             no_rows if by is RESTRICTIONS else leaving,
         )  # fmt: skip
-    solved = one_step(model, units, basis, job, steps=targets is not None)
+    # Beyond the fast path, a second pass for dfbeta would cost more than keeping the steps.
+    keeps_steps = targets is not None or model.whitened is None
+    solved = one_step(model, units, basis, job, steps=keeps_steps)
     if targets is not None:
         targets.reconsider(solved)
     held, steps = OneStepMeasures(se, model, units, basis, solved, job), solved.steps

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casewise._errors import listing
+from casewise._errors import InputError, listing
 from casewise._options import check_choice
 from casewise._runtime import Job
 from casewise._text import printable
@@ -27,7 +27,7 @@ from casewise.models.equations.definition import (
     row_weights,
 )
 from casewise.models.equations.fit import fit_equations
-from casewise.models.equations.responses import level_numbers, response_levels
+from casewise.models.equations.responses import constant_columns, level_numbers, response_levels
 from casewise.models.equations.solver import predictors_at
 
 MOST_LEVELS = 50  # a row's Jacobian grows with their square
@@ -98,20 +98,26 @@ class Multinomial(SimulatedEquations, tag="multinomial"):
 def _estimate(design: Design, request: FitRequest, job: Job) -> Fit:
     if request.link is not None:
         check_choice(plain_name(request.link), "The multinomial link", ("logit",))
+    if design.offset is not None:
+        raise InputError(
+            "An offset cannot be used in a multinomial regression, as each level would need its"
+            " own. Make it a covariate."
+        )
     values, labels, doubts = response_levels(design, "a multinomial", MOST_LEVELS)
     equations = Multinomial(values, labels, len(design.names))
     fit = fit_equations(equations, design, "Multinomial logistic regression", job, doubts)
-    intercepts = np.flatnonzero(np.tile(np.array(design.names) == "Intercept", len(values) - 1))
-    return replace(fit, _ratio_name="odds ratio", _intercepts=tuple(intercepts.tolist()))
+    firsts = range(0, len(fit.names), len(design.names))
+    intercepts = tuple(first + column for first in firsts for column in constant_columns(design))
+    ratio = "odds ratio" if len(intercepts) < len(fit.names) else ""
+    return replace(fit, _ratio_name=ratio, _intercepts=intercepts)
 
 
 MULTINOMIAL = ModelKind(
     title="a multinomial regression",
     how="giving family='multinomial'",
     needs=frozenset(),
-    takes=REGRESSION - {"offset"},
+    takes=REGRESSION,
     estimate=_estimate,
     links={"multinomial": ("logit",)},
     has_levels=True,
-    remedies={"offset": "Each level would need one of its own. Make it a covariate."},
 )

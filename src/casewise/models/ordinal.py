@@ -123,7 +123,8 @@ class CumulativeLink(SimulatedEquations, tag="cumulative link"):
 
 def _doubts(design: Design, labels: tuple[str, ...]) -> tuple[str, ...]:
     """Doubt the order of plain text."""
-    column, name = design.sample.table.get(design.response), printable(design.response)
+    table, name = design.sample.table, printable(design.response)
+    column = None if table is None else table.get(design.response)
     if column is None or column.dtype.kind in "biuf" or column.dtype.name == "category":
         return ()
     return (

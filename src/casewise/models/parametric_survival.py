@@ -34,7 +34,7 @@ from casewise.models.equations.definition import (
     separate_loadings,
 )
 from casewise.models.equations.fit import fit_equations
-from casewise.models.equations.responses import least_squares, standard_quantiles
+from casewise.models.equations.responses import constant_columns, least_squares, standard_quantiles
 from casewise.models.equations.solver import predictors_at
 
 # Each family's title, and the law of its errors.
@@ -254,11 +254,9 @@ def _estimate(design: Design, request: FitRequest, job: Job) -> Fit:
     fit = fit_equations(equations, design, f"{title} survival regression", job)
     if request.options["vcov"] is None and design.groups is not None and fit.converged:
         vcov = Vcov("CRV0", design.groups)
-    others = [
-        k for k, name in enumerate(fit.names) if name == "Intercept" or k >= len(design.names)
-    ]
+    others = (*constant_columns(design), *range(len(design.names), len(fit.names)))
     ratio = "time ratio" if len(others) < len(fit.names) else ""
-    return with_vcov(replace(fit, _ratio_name=ratio, _intercepts=tuple(others)), vcov, job)
+    return with_vcov(replace(fit, _ratio_name=ratio, _intercepts=others), vcov, job)
 
 
 PARAMETRIC_SURVIVAL = ModelKind(

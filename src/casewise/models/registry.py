@@ -69,7 +69,7 @@ def _refusal(name: str, kind: ModelKind) -> str:
     if name in kind.remedies:
         return f"{refusal} {kind.remedies[name]}"
     if name in FORMULA_PARTS or any(name in other.needs for other in KINDS):
-        return f"{refusal} It calls for another model, so choose one or the other."
+        return f"{refusal} It calls for another model, so choose one or the other. {OTHER_MODELS}"
     if users := [other for other in KINDS if name in other.takes]:
         return f"{refusal} Leave it out, or fit {users[-1].title} by {users[-1].how}."
     return f"{refusal} Leave it out."

@@ -29,7 +29,7 @@ from casewise.models.equations.definition import (
     separate_loadings,
 )
 from casewise.models.equations.fit import fit_equations
-from casewise.models.equations.responses import least_squares
+from casewise.models.equations.responses import constant_columns, least_squares
 from casewise.models.equations.solver import predictors_at
 
 SHAPE = "log(shape)"
@@ -116,8 +116,8 @@ class ZeroInflated(SimulatedEquations, tag="zero inflated"):
             np.zeros(len(shape)),
         ])  # fmt: skip
 
-    def _shapes_of(self, eta: Floats) -> Floats:
-        return np.exp(eta[:, 2].clip(-50, 50)) if self.shape is None else np.array([self.shape])
+    def _shape_at(self, coef: Floats) -> float:
+        return float(np.exp(coef[-1].clip(-50, 50))) if self.shape is None else self.shape
 
     def _count_terms(self, eta: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the count's log chance, its k x n scores and its k x k x n Jacobians."""
@@ -125,9 +125,9 @@ class ZeroInflated(SimulatedEquations, tag="zero inflated"):
 
         (n, k), log_means = eta.shape, eta[:, 0].clip(-200, REACH)
         means, scores, jacobians = np.exp(log_means), np.zeros((k, n)), np.zeros((k, k, n))
-        shapes = self._shapes_of(eta)
+        shapes = np.exp(eta[:, 2].clip(-50, 50)) if self.shape is None else np.array([self.shape])
         # The gamma functions are slow, so they are looked up if the rows share their shape.
-        is_shared = shapes.min() == shapes.max() and y.max() < n
+        is_shared = n > 0 and shapes.min() == shapes.max() and y.max() < n
         values = np.arange(y.max() + 1) if is_shared else np.ascontiguousarray(y)
         places = y.astype(np.intp) if is_shared else slice(None)
         logs = y * log_means - special.gammaln(values + 1)[places]
@@ -170,7 +170,7 @@ class ZeroInflated(SimulatedEquations, tag="zero inflated"):
         eta = predictors_at(self, rows, coef)
         logs, scores, information = self._count_terms(eta, np.zeros(len(eta)))
         (sure, unsure, _), means = _logistic(eta[:, 1]), np.exp(eta[:, 0].clip(-200, REACH))
-        shape = float(self._shapes_of(eta)[0])
+        shape = self._shape_at(coef)
         information[:] = 0.0
         information[0, 0] = unsure * means / (1 + means / shape)
         if self.shape is None:
@@ -189,7 +189,7 @@ class ZeroInflated(SimulatedEquations, tag="zero inflated"):
         eta = predictors_at(self, rows, coef)
         sure, unsure, _ = _logistic(eta[:, 1:2])
         of_counts = ((chances - sure) / np.maximum(unsure, 1e-100)).clip(0, 1 - 1e-15)
-        shape = float(self._shapes_of(eta)[0])
+        shape = self._shape_at(coef)
         means = np.exp(eta[:, 0].clip(-200, REACH))
         return _count_quantiles(of_counts, means, shape if shape < 1e6 else np.inf)
 
@@ -237,11 +237,12 @@ def _estimate(design: Design, request: FitRequest, job: Job) -> Fit:
     shape = np.inf if family.name == "poisson" else request.shape
     last = design.inputs["zero_columns"]
     equations = ZeroInflated(family, len(design.names) - last, last, shape and float(shape))
-    fit = fit_equations(equations, design, f"Zero-inflated {family.title} regression", job)
-    others = np.flatnonzero(np.isin(fit.names, ["Intercept", ZERO_PREFIX + "Intercept", SHAPE]))
-    has_odds = design.names[-1] != ZERO_PREFIX + "Intercept"
-    ratio = "rate or odds ratio" if has_odds else "rate ratio"
-    return replace(fit, _ratio_name=ratio, _intercepts=tuple(others.tolist()))
+    title = "Poisson" if shape == np.inf else "negative binomial"
+    fit = fit_equations(equations, design, f"Zero-inflated {title} regression", job)
+    others = (*constant_columns(design), *range(len(design.names), len(fit.names)))
+    parts = {k < len(design.names) - last for k in range(len(fit.names)) if k not in others}
+    kinds = " or ".join("rate" if is_count else "odds" for is_count in sorted(parts)[::-1])
+    return replace(fit, _ratio_name=kinds and f"{kinds} ratio", _intercepts=others)
 
 
 ZERO_INFLATED = ModelKind(

@@ -1,11 +1,14 @@
 """Each row's log-likelihood in the multinomial, zero-inflated and failure time models."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy import special, stats
 
 from casewise._types import Floats, Ints
 
-TIMES = {
+TIMES: dict[str, Callable[[Floats, Floats], Any]] = {
     "weibull": lambda centre, scale: stats.weibull_min(1 / scale, scale=centre),
     "lognormal": lambda centre, scale: stats.lognorm(scale, scale=centre),
     "loglogistic": lambda centre, scale: stats.fisk(1 / scale, scale=centre),
@@ -25,7 +28,7 @@ def multinomial(coef: Floats, levels: Ints, X: Floats) -> Floats:
 def zero_inflated(
     coef: Floats, y: Floats, X: Floats, Z: Floats, offset: Floats, shape: float = np.inf
 ) -> Floats:
-    """The coefficients are X's, then Z's, and then the logarithm of the shape if it is among them."""
+    """The coefficients are X's, then Z's, and last the logarithm of any estimated shape."""
     of_counts, of_zeros, last = np.split(coef, np.cumsum([X.shape[1], Z.shape[1]]))
     means, sure = np.exp(X @ of_counts + offset), special.expit(Z @ of_zeros)
     shape = np.exp(last[0]) if len(last) else shape

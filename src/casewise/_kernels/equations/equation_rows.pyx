@@ -174,7 +174,8 @@ def totals(
                     cw_scale_rows(weighted + starts[b] - skipped, r + SPARE, designs + starts[b], r,
                                   factors, count, starts[b + 1] - starts[b])
                 for i in range(count):
-                    weighted[i * (r + SPARE) + width - 1] = weights[first + i] * scores[first + i, a]
+                    j = first + i
+                    weighted[i * (r + SPARE) + width - 1] = weights[j] * scores[j, a]
                 multiply(True, False, starts[a + 1] - starts[a], width, count, designs + starts[a],
                          r, weighted, r + SPARE, 1, sums + starts[a] * (r + 1))
             first = first + count

@@ -57,8 +57,8 @@ class FormulaReader(BatchReader, tag="formula reader"):
         offset = reading.vectors["offset"].copy() if options.get("offset", "") is None else None
         learnt = scope.learnt()
         return cls(
-            formula, scope.titles, options, binomial, scope.safe, schema, learnt, has_levels, offset,
-            reading.terms.extras,
+            formula, scope.titles, options, binomial, scope.safe, schema, learnt, has_levels,
+            offset, reading.terms.extras,
         )  # fmt: skip
 
     def to_predict(

@@ -24,8 +24,8 @@ from casewise.frontends.formula.evaluation import Scope
 from casewise.frontends.formula.frame import ModelFrame, on_row
 from casewise.frontends.formula.labels import label
 from casewise.frontends.formula.matrices import design_matrix
-from casewise.frontends.formula.responses import response_and_names, response_columns
 from casewise.frontends.formula.options import known_variances, option_variable, sampling_matrix
+from casewise.frontends.formula.responses import response_and_names, response_columns
 from casewise.frontends.formula.scopes import FitScope
 from casewise.frontends.formula.survival import Specials, is_survival, without_specials
 from casewise.frontends.formula.survival_times import check_times, follow_up
@@ -324,8 +324,8 @@ def _covariates(
         X, of_counts = design_matrix(frame, terms.fixed, "fixed", schema)
         Z, of_zeros = design_matrix(frame, terms.zero, "zero", schema)
         both = [*of_counts, *(ZERO_PREFIX + title for title in of_zeros)]
-        for twice in set(of_counts) & set(both[len(of_counts) :]):
-            raise InputError(f"Two coefficients would be called {twice}. Rename that column.")
+        for name in set(of_counts) & set(both[len(of_counts) :]):
+            raise InputError(f"Two coefficients would be called {name}. Rename that column.")
         return np.hstack([X, Z]), both, {"zero_columns": len(of_zeros)}
     if not terms.absorbed and not terms.instrumented:
         return *design_matrix(frame, terms.fixed, "fixed", schema), {}

@@ -138,7 +138,7 @@ class HasNormalResiduals(Equations):
 
     @abstractmethod
     def squared_residuals(self, rows: EquationRows, coef: Floats) -> tuple[Floats, Floats]:
-        """Return each row's squared normal residual, and usual information on its first predictor."""
+        """Return the rows' squared normal residuals, and usual information on predictor 0."""
 
 
 class SimulatedEquations(Equations):

@@ -69,7 +69,7 @@ class IndefiniteOperator(FactoredOperator):
     approximately_additive = True
 
     def step_terms(self, units: Members, job: Job, added: bool = False) -> tuple[Floats, Floats]:
-        """Return a score with which the information gives the true step, or NaN if that is unsure."""
+        """Return a score with which the information gives the true step, unless that is unsure."""
         scores, information = self.model.unit_scores(units, job)
         identity, sign = np.eye(self.model.coordinates.rank), 1 if added else -1
         rest = identity + sign * (jacobians := self.model.unit_equations(units, job)[1])

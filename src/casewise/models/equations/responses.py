@@ -32,9 +32,10 @@ def response_levels(
             f" needs from 2 to {most}. For a continuous response, leave out the family."
         )
     outcomes = design.sample.arguments and design.sample.arguments.outcomes
-    labels = tuple(str(outcomes[int(value)]) if outcomes else f"{value:.15g}" for value in values)
-    doubts = []
-    if empty := [level for level in map(str, outcomes or ()) if level not in labels]:
+    given = np.arange(len(outcomes)) if outcomes else np.unique(design.y[~np.isnan(design.y)])
+    names = {value: str(outcomes[int(value)]) if outcomes else f"{value:.15g}" for value in given}
+    labels, doubts = tuple(names[value] for value in values), []
+    if empty := [name for value, name in names.items() if value not in values]:
         doubts.append(
             f"No row of the fit has {design.response} at {listing(empty)}, so the model leaves"
             f" {'that level' if len(empty) == 1 else 'those levels'} out."
@@ -45,6 +46,10 @@ def response_levels(
             " missing value, set it to NaN and fit again."
         )
     return values, labels, tuple(doubts)
+
+
+def constant_columns(design: Design) -> tuple[int, ...]:
+    return design.sample.arguments.constant if design.sample.arguments else ()
 
 
 def level_numbers(design: Design, values: Floats) -> Floats:

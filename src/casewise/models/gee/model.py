@@ -23,6 +23,7 @@ from casewise.core.design import Design, Sample
 from casewise.core.estimates import Estimates, Scale
 from casewise.core.interface import Model, Refitter
 from casewise.core.linked import LinkedRows
+from casewise.core.meat import Meat
 from casewise.core.predictors import Predictor
 from casewise.models.common import SIZES, at_estimates, batch_columns
 from casewise.models.expansion import expanding
@@ -143,8 +144,9 @@ class GeeModel(Model, tag="gee model"):
     def refitter(self, count: int, job: Job) -> Refitter | None:
         return expanding(StackedSums(self, robust=False), count, None) if self.converged else None
 
-    def robust_refitter(self, clusters: Members | None, count: int) -> Refitter | None:
-        if not self.converged or clusters is None or len(clusters) != len(self.rows.clusters):
+    def robust_refitter(self, meat: Meat | None, count: int) -> Refitter | None:
+        is_own = meat and len(meat.layers) == 1 and len(meat.cells) == len(self.rows.clusters)
+        if not (self.converged and is_own):
             return None
         return expanding(StackedSums(self, robust=True), count, None)
 

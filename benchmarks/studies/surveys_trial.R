@@ -1,6 +1,6 @@
 # Runs the examples of survey and fixest, and writes each distinct svyglm fit and each multi-way
 # covariance that they compute, with R's answers, and with reruns that leave out some units.
-# Usage: Rscript designs_trial.R answers.json
+# Usage: Rscript surveys_trial.R answers.json
 suppressMessages({library(survey); library(fixest)})
 output <- file.path(normalizePath(dirname(commandArgs(TRUE))), basename(commandArgs(TRUE)))
 setwd(tempdir())

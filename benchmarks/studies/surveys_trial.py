@@ -102,7 +102,7 @@ if __name__ == "__main__":
     others = [case for case in cases if case["fitter"] != "svyglm"]
     publish(
         "validation.md",
-        "designs_trial",
+        "surveys_trial",
         *summary(surveys, "calls of `svyglm`"),
         *summary(others, "multi-way covariances of fixest"),
     )

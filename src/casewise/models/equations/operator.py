@@ -119,18 +119,25 @@ class JacobianOperator(DeletionOperator):
     model: HasEquations
     approximately_additive = True
 
+    def information(self, pulls: Floats, jacobians: Floats, units: Members) -> Floats:
+        """Return the matrices that stand for the variances of units with these scores or steps."""
+        return symmetric_part(jacobians)
+
     def step_terms(self, units: Members, job: Job, added: bool = False) -> tuple[Floats, Floats]:
+        return self.exact_terms(*self.model.unit_equations(units, job), units, added)
+
+    def exact_terms(
+        self, scores: Floats, jacobians: Floats, units: Members, added: bool = False
+    ) -> tuple[Floats, Floats]:
         """Return symmetric terms that give each unit's true step, or NaN if it has none."""
-        (scores, jacobians), identity = (
-            self.model.unit_equations(units, job),
-            np.eye(self.model.coordinates.rank),
-        )
+        identity = np.eye(self.model.coordinates.rank)
         sign = 1 if added else -1
-        rest, information = identity + sign * jacobians, symmetric_part(jacobians)
+        rest = identity + sign * jacobians
         heavy = np.flatnonzero(~(np.einsum("uij,uij->u", jacobians, jacobians) < 0.5))
         singular = heavy[np.linalg.svd(np.nan_to_num(rest[heavy]), compute_uv=False)[:, -1] < LOST]
         rest[singular], scores[singular] = identity, np.nan
-        steps = np.linalg.solve(rest, scores[:, :, None])
+        steps = np.asarray(np.linalg.solve(rest, scores[:, :, None]), np.float64)
+        information = self.information(steps[:, :, 0], jacobians, units)
         return ((identity + sign * information) @ steps)[:, :, 0], information
 
     def delete(self, units: Members, out: StepOutput, job: Job) -> None:

@@ -64,12 +64,12 @@ def basis_for(model: BaseModel | Estimates, matrix: Floats | None) -> Floats | N
     if root is None or span is None:
         return span if root is None else np.ascontiguousarray(root)
     # The metric G, for contrasts L, gives L inv(L' inv(G) L) L'.
-    spread = np.asarray(np.linalg.lstsq(root, span)[0])
-    if root.shape[1] < len(root):  # some combinations have no variance, and so no distance
-        _, lengths, axes = np.linalg.svd(spread, full_matrices=False)
-        if (varies := lengths > 1e-9 * lengths.max(initial=0)).sum() < span.shape[1]:
-            return np.ascontiguousarray(span @ axes[varies].T / lengths[varies])
-    upper = triangle(spread)
+    if root.shape[1] < len(root) and span.shape[1] > 1:
+        # A combination of the contrasts that the metric does not see has no distance.
+        _, cosines, axes = np.linalg.svd(np.linalg.qr(root)[0].T @ span, full_matrices=False)
+        if (seen := cosines > 0.01 * cosines[0]).sum() < span.shape[1]:
+            span = span @ axes[seen].T
+    upper = triangle(np.asarray(np.linalg.lstsq(root, span)[0]))
     return np.ascontiguousarray(np.linalg.solve(upper.T, span.T).T)
 
 

@@ -60,8 +60,8 @@ def plain_calls(fit, rows):
             fit, coefficients=weakest(fit), by=clusters(fit, rows), time_limit=None
         ),
         "deletion of rows": lambda: cw.deletion(fit, by=cw.ROWS, contrasts=fit.names[1:]),
-        "screen of rows": lambda: cw.screen(fit, by=cw.ROWS, **DRAWS),
-        "screen of clusters": lambda: cw.screen(fit, by=clusters(fit, rows), **DRAWS),
+        "screen of rows": lambda: cw.screen(fit, by=cw.ROWS, null="model", **DRAWS),
+        "screen of clusters": lambda: cw.screen(fit, by=clusters(fit, rows), null="model", **DRAWS),
     }
 
 
@@ -105,7 +105,7 @@ def feature_calls(entry, fit, rows):
             "screen of restrictions": lambda: cw.screen(fit, by=cw.RESTRICTIONS, **DRAWS),
         },
         capabilities.NEW_BATCHES: {
-            "batch": lambda: cw.screen(fit, new=as_batch(entry, rows, fit), **DRAWS)
+            "batch": lambda: cw.screen(fit, new=as_batch(entry, rows, fit), null="model", **DRAWS)
         },
     }
 

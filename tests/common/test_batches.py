@@ -35,7 +35,7 @@ def split(entry):
 
 def screened(entry, rows, fit=None, **options):
     fit = fit or split(entry)[0]
-    return cw.screen(fit, new=as_batch(entry, rows, fit), **DRAWS | options)
+    return cw.screen(fit, new=as_batch(entry, rows, fit), null="model", **DRAWS | options)
 
 
 def dense_fit(entry, rows, fit):

@@ -24,6 +24,7 @@ BOUNDED = (
     "ordinal-cloglog",
     "multinomial",
     "gee-logistic",
+    "sklearn-logistic",
 )
 
 
@@ -58,7 +59,7 @@ def test_the_clean_fit_is_a_fit_to_the_units_inside(entry):
     clean = entry.fit(kept)
     close(result.coef, fit.coef, 1e-14)
     close_overall(result.clean_coef, clean.coef, 10 * entry.rtol)
-    own = cw.screen(clean, by=clusters(clean, kept), replicates=0, rng=0).to_pandas()
+    own = cw.screen(clean, by=clusters(clean, kept), null="model", replicates=0, rng=0).to_pandas()
     found = result.to_pandas().loc[own.index]
     close_overall(found.cd, own.cd, 100 * entry.rtol)
     if entry.is_gaussian:

@@ -226,7 +226,10 @@ def test_screen_agrees_with_deletion_and_with_itself(entry):
     for result, units in (
         (results["screen of rows"], {"by": cw.ROWS}),
         (results["screen of clusters"], {"by": by}),
-        (cw.screen(fit, by=by, contrasts=L, replicates=0, rng=0), {"by": by, "contrasts": L}),
+        (
+            cw.screen(fit, by=by, contrasts=L, null="model", replicates=0, rng=0),
+            {"by": by, "contrasts": L},
+        ),
     ):
         result, deleted = gathered(result), gathered(cw.deletion(fit, **units))
         assert result.labels.tolist() == deleted.labels.tolist()

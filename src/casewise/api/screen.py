@@ -22,7 +22,7 @@ from casewise.influence.robust.screening import masked, screen_robustly
 from casewise.influence.screening import screen_units
 from casewise.influence.survey_screen import allowing_for_design, without_weights
 from casewise.influence.tail_screen import screen_by_tail
-from casewise.influence.units import model_and_units
+from casewise.influence.units import RESTRICTIONS, model_and_units
 from casewise.results.screen import ScreenResult
 
 MAX_REPLICATES = 10_000_000  # one unit's replicates are held, and drawn without a pause
@@ -35,7 +35,7 @@ def screen(
     by: Any = None,
     subsets: Any = None,
     contrasts: Any = None,
-    null: str = "model",
+    null: str | None = None,
     method: str = "one-step",
     replicates: int = 1000,
     conditional: bool = True,
@@ -66,9 +66,10 @@ def screen(
         Coefficient names, weights by name as in ``{"a": 1, "b": -1}``, or a matrix with a column
         for each contrast. The distances then measure only these. A target stands for its gradient,
         with the rows of any average held.
-    null : {"model", "robust"}, default "model"
+    null : {"model", "robust"}, optional
         "model" takes the model to be true. "robust" is for real data: it tests each unit against
         a clean fit, which outliers cannot mask, and against a tail learnt from the other units.
+        The default is "model", but a fit from `from_equations` has no law and gets "robust".
     method : {"one-step", "refit"}, default "one-step"
         "refit" estimates everything again for each deletion, in each replicate.
     replicates : int, default 1000
@@ -152,6 +153,9 @@ def screen(
     model = base_model_of(fit)
     seed, key = seed_and_key(rng)
     refit, conditional = needs_refits(model, method), check_flag(conditional, "conditional")
+    if null is None:
+        is_plain = conditional and not refit and subsets is None and by is not RESTRICTIONS
+        null = model.default_null if is_plain else "model"
     robust = check_choice(null, "null", ("model", "robust")) == "robust"
     if robust:
         model.require(ROBUST_NULL)

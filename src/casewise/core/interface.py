@@ -122,6 +122,8 @@ class BaseModel(Stored):
         def null_law(self) -> NullLaw:
             """The law of a unit's one-step distance when nothing is wrong."""
 
+    default_null = "model"  # of `screen`. A model with no law of its own may ask for "robust"
+
     def can(self, capability: Capability) -> bool:
         return capability in self.capabilities
 

@@ -113,10 +113,10 @@ class ScreenResult(Described, tag="screen result"):
     def _finding(self) -> list[str]:
         about, options, totals = self._about, self._about.options, self._totals()
         if not totals["screened"] and totals["measured"]:
-            return [
-                "There are no p-values, as the model cannot be simulated."
-                " Compare cd with null_mean."
-            ]
+            reason = ". Compare cd with null_mean."
+            if options.get("null") == "robust":
+                reason = f", and the {about.noun}s are too few to learn a tail from."
+            return [f"There are no p-values, as the model cannot be simulated{reason}"]
         if not totals["screened"]:
             return [f"No {about.noun} could be screened."]
         flagged = totals["flagged"]

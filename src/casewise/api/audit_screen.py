@@ -55,6 +55,8 @@ def screen_units(audit: Audit) -> None:
 def _robust_errors(audit: Audit) -> dict[str, str]:
     """Return a `vcov` that this fit would accept, and one that is clustered by its units."""
     model, units, remedies = model_of(audit.fit), audit.units, {}
+    if model.can(Capability.RESTRICTIONS):  # a prior's rows have no robust errors
+        return {}
     if units.noun != "row" and not audit.in_no_unit and audit.independent:
         column = repr(units.name) if units.name != units.noun else "labels"
         remedies = dict.fromkeys(("any", "units"), f"{{'CRV1': {column}}}")

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import linalg, sparse
+from sklearn.linear_model import Ridge
 
 import casewise as cw
 
@@ -414,7 +415,38 @@ DIAGNOSTICS = [
 ]
 # fmt: on
 
-ADVICE = [*FORMULAS, *OPTIONS, *ARRAYS, *DIAGNOSTICS]
+
+def straight(theta, rows):
+    return np.column_stack(
+        [resid := rows["y"] - theta[0] - theta[1] * rows["x"], resid * rows["x"]]
+    )
+
+
+def equations(function, start=(0, 0), data=DATA, **options):
+    return partial(cw.from_equations, function, start, data, **options)
+
+
+def centred(rows):
+    return rows.assign(x=rows.x - rows.x.mean())
+
+
+RIDGE = Ridge().fit(X[:70], Y[:70])
+# fmt: off
+DOORS = [
+    ("Return its transpose", equations(lambda t, d: straight(t, d).T), equations(straight)),
+    ("Do that beforehand", equations(lambda t, d: straight(t, centred(d))),
+     equations(straight, data=centred(DATA))),
+    ("leave out jacobian", equations(straight, jacobian=lambda t, d: np.eye(2)),
+     equations(straight)),
+    ("Leave out a redundant parameter",
+     equations(lambda t, d: straight(t, d)[:, [0, 1, 1]], [0] * 3), equations(straight)),
+    ("use casewise.from_equations",
+     partial(cw.from_scores, X, X[:, :, None] * (X + 1)[:, None]), equations(straight)),
+    ("give them to screen as new=(X, y)", partial(cw.from_sklearn, RIDGE, X, Y),
+     lambda: cw.screen(cw.from_sklearn(RIDGE, X[:70], Y[:70]), new=(X[70:], Y[70:]))),
+]
+# fmt: on
+ADVICE = [*FORMULAS, *OPTIONS, *ARRAYS, *DIAGNOSTICS, *DOORS]
 
 
 @pytest.mark.parametrize("line", ADVICE, ids=[line[0] for line in ADVICE])

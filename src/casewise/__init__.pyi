@@ -11,8 +11,10 @@ from .core.fit import Fit
 from .core.sandwich import ClusterLeverage
 from .core.targets import Target
 from .dask_backend.table import DaskResult
+from .frontends.from_equations import from_equations
 from .frontends.from_pyfixest import from_pyfixest
 from .frontends.from_refit import from_refit
+from .frontends.from_sklearn import from_sklearn
 from .frontends.from_statsmodels import from_statsmodels
 from .frontends.growth import GrowthMatrices, growth_matrices
 from .influence.leave_one_out import leave_one_out
@@ -120,9 +122,11 @@ __all__ = [
     "fit_linear",
     "fit_meta",
     "fit_mixed",
+    "from_equations",
     "from_pyfixest",
     "from_refit",
     "from_scores",
+    "from_sklearn",
     "from_statsmodels",
     "growth_design",
     "growth_matrices",

@@ -10,6 +10,7 @@ from casewise import reference
 from common import (
     counts,
     dense,
+    doors,
     equations,
     gee,
     likelihoods,
@@ -391,6 +392,7 @@ BUILT_IN = [
     *multivariate.ENTRIES,
     *gee.ENTRIES,
     *refits.ENTRIES,
+    *doors.ENTRIES,
 ]
 RIDGE = Entry(
     "ridge",

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,8 @@ from casewise.frontends.formula.scenarios import (
     Scenarios,
 )
 from casewise.frontends.formula.vectors import Vector
+from casewise.frontends.sklearn_effects import PipelineSide
+from casewise.frontends.sklearn_input import SklearnReader
 from casewise.frontends.statsmodels_formula import StatsmodelsFormula
 
 MOST_CELLS = 200_000  # of a grid of levels
@@ -46,6 +48,8 @@ def _right_side(fit: Fit) -> RightSide:
         return RightSide(fit._reader)
     if isinstance(fit._reader, StatsmodelsFormula):
         return fit._reader.right_side(model_of(fit).sample)
+    if isinstance(fit._reader, SklearnReader):
+        return cast(RightSide, PipelineSide.of(fit._reader, model_of(fit).sample))
     raise InputError(
         "Effects and predictions need a formula and its table, which this fit does not hold. Fit"
         " the model with casewise.fit, or use casewise.contrast."

@@ -68,7 +68,8 @@ class Average(Target, tag="effect or prediction"):
         return f"casewise.{'prediction' if self.variable is None else 'effect'}({', '.join(words)})"
 
     def _bind(self, fit: Fit) -> list[BoundTarget]:
-        if fit.formula is None:  # before the import below, which needs pandas
+        has_columns = fit.formula is not None or getattr(fit._reader, "inputs", None) is not None
+        if not has_columns:  # before the import below, which needs pandas
             predictor_of(fit._model)
             raise InputError(
                 "Effects and predictions need a formula, and this fit was made from arrays. Use"

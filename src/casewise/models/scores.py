@@ -206,7 +206,8 @@ def from_scores(
     -----
     Deleting a unit with the score f and the information s is one Newton step, ``inv(F - s) @ f``,
     where F is the total information [1]_. casewise cannot fit the model again, so there is no
-    ``method="refit"`` and no `overturn`.
+    ``method="refit"`` and no `overturn`. `from_equations` has both, needs no array of matrices, and
+    takes a Jacobian that is not symmetric.
 
     If the scores put the estimates more than 0.01 standard errors from the maximum, there is a
     `FitWarning`, and `converged` is false.
@@ -264,7 +265,10 @@ def from_scores(
 
 def _check_symmetric(blocks: Floats, sizes: Floats) -> None:
     if (np.abs(blocks - blocks.mT) > 1e-5 * np.outer(sizes, sizes)).any():
-        raise InputError("information is not symmetric. Pass whole matrices.")
+        raise InputError(
+            "information is not symmetric. Pass whole matrices. For estimating equations whose"
+            " Jacobian is not symmetric, use casewise.from_equations."
+        )
 
 
 def _factor(blocks: Floats, sample: Sample) -> Floats:

@@ -1,0 +1,268 @@
+"""`from_sklearn` takes over a linear, logistic or Poisson regression from scikit-learn."""
+
+import warnings
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from casewise._errors import InputError, postponing_doubts, warn_of
+from casewise._runtime import Job
+from casewise._types import Floats
+from casewise.core.design import Design, row_name
+from casewise.core.family import choose_family
+from casewise.core.fit import Fit, model_of, with_vcov
+from casewise.core.predictors import inverse_link
+from casewise.core.sandwich import checked_vcov
+from casewise.frontends.sklearn_input import Settings, SklearnReader, settings_of, unwrapped
+from casewise.models import penalised
+from casewise.models.equations.fit import fit_equations
+from casewise.models.equations.model import EquationsModel
+from casewise.models.glm.fit import estimate_glm
+from casewise.models.linear import estimate_linear
+from casewise.models.own_equations.fit import EquationsFit
+from casewise.models.restricted import Restrictions
+
+LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
+# These are distances from scikit-learn's coefficients to the optimum, in standard errors.
+DOUBTED, WARNED = 0.01, 0.1
+
+
+def from_sklearn(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    sample_weight: Any = None,
+    vcov: Any = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Take over a linear, logistic or Poisson regression that scikit-learn has fitted.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        A ``LinearRegression``, ``Ridge``, ``RidgeCV``, ``PoissonRegressor``, or a binary
+        ``LogisticRegression`` or ``LogisticRegressionCV``, with an L2 penalty or none. It may be
+        the last step of a ``Pipeline``, or the best of a search. It is not changed.
+    X : table, array_like or sparse matrix of n rows
+        What the estimator was fitted to. A table may have further columns, which `by` can name.
+    y : array_like of shape (n,)
+        The response that it was fitted to.
+    sample_weight : array_like of shape (n,), optional
+        The weights that it was fitted with, which scikit-learn does not keep.
+    vcov : {"iid", "HC1", "HC2", "HC3"} or dict, optional
+        As in `fit`. The default is "HC1" for a weighted logistic regression, and for a Poisson
+        response that is no count. Otherwise it is "iid", the model's own covariance.
+    threads : int, optional
+        The most threads to use. The default is all that OpenMP offers. No result depends on it.
+    progress : bool, optional
+        Whether to show progress on standard error. The default does on a terminal, after 1 s.
+
+    Returns
+    -------
+    Fit
+        Any intercept comes first. A batch is ``new=(X, y)``, and `predict` takes rows of X.
+
+    Notes
+    -----
+    The coefficients are the exact optimum of the estimator's own objective, and the fit says how
+    far from that its solver stopped. A refit is scikit-learn's on the other rows, with balanced
+    class weights found again. A pipeline's earlier steps, and a penalty that cross-validation
+    chose, are held.
+
+    A penalised fit's own covariance is the inverse of the penalised information, as if the penalty
+    were a normal prior [1]_. Its tests are of the shrunken coefficients.
+
+    References
+    ----------
+    .. [1] Wood, S. N. (2017). Generalized Additive Models: An Introduction with R, 2nd edition,
+       section 6.10. CRC Press.
+
+    Examples
+    --------
+    >>> import pandas as pd, casewise as cw
+    >>> from sklearn.linear_model import Ridge
+    >>> data = pd.DataFrame(cw.datasets.hbk())
+    >>> X, y = data[["X1", "X2", "X3"]], data["Y"]
+    >>> fit = cw.from_sklearn(Ridge(alpha=10).fit(X, y), X, y)
+    >>> int(cw.deletion(fit)["cd"].argmax())
+    13
+    """
+    steps, final = unwrapped(estimator)
+    settings = settings_of(final, hasattr(estimator, "best_estimator_"))
+    reader = SklearnReader.of(steps, final, X, sample_weight is not None)
+    with Job(threads, progress) as job:
+        design = reader.design(X, y, sample_weight, 2, job)
+        _check_response(design, settings, reader)
+        weights = _class_weights(final, design)
+        has_law = _has_law(design, settings, weights)
+        errors = checked_vcov("HC1" if vcov is None and not has_law else vcov, design.sample)
+        if errors and settings.ridge and settings.family == "gaussian":
+            raise InputError(
+                "vcov cannot be used with Ridge, whose penalty is taken as a prior. Leave it out,"
+                " or write the ridge's equations for casewise.from_equations."
+            )
+        with postponing_doubts():
+            fit = with_vcov(_estimate(design, settings, final, weights, has_law, job), errors, job)
+        notes, remarks = _of_the_solver(fit, design, settings, final, weights)
+    remarks += _of_the_model(settings, final, steps, fit, has_law)
+    warn_of(notes := fit.notes + notes)
+    title = f"{settings.kind} from scikit-learn" + f" ({settings.described})" * bool(settings.ridge)
+    ratio = {"binomial": "odds ratio", "poisson": "rate ratio"}.get(settings.family, "")
+    return replace(
+        fit, notes=notes, _remarks=fit._remarks + remarks, _title=title, _reader=reader,
+        _ratio_name=ratio, _intercepts=(0,) * reader.has_intercept,
+    )  # fmt: skip
+
+
+def _check_response(design: Design, settings: Settings, reader: SklearnReader) -> None:
+    if settings.family == "poisson" and (negative := design.y < 0).any():
+        row = row_name(int(negative.argmax()), design.sample.index)
+        raise InputError(f"y is negative at {row}. Pass the y that the estimator was fitted to.")
+    if reader.classes and np.ptp(design.used(design.y)) == 0:
+        raise InputError("y has one class only. Pass the y that the estimator was fitted to.")
+
+
+def _row_weights(design: Design) -> Floats:
+    return np.ones(design.rows) if design.weights is None else design.used(design.weights)
+
+
+def _class_weights(final: Any, design: Design) -> Floats | None:
+    if (given := getattr(final, "class_weight", None)) is None:
+        return None
+    if given == "balanced":
+        totals = np.bincount(design.used(design.y).astype(np.intp), _row_weights(design), 2)
+        return np.asarray(totals.mean() / totals)
+    return np.array([given.get(label, 1.0) for label in final.classes_], float)
+
+
+def _has_law(design: Design, settings: Settings, class_weights: Floats | None) -> bool:
+    """Tell whether the objective is the likelihood of a law that the responses could follow."""
+    if settings.family == "poisson":
+        counts = design.used(design.y) * _row_weights(design)
+        return bool(np.allclose(counts, counts.round(), 1e-6, 1e-6))
+    is_weighted = class_weights is not None or (_row_weights(design) != 1).any()
+    return settings.family == "gaussian" or not is_weighted
+
+
+def _ridge(settings: Settings, final: Any) -> Floats:
+    ridge = np.full(len(settings.coef), settings.ridge)
+    ridge[: int(final.fit_intercept)] = settings.intercept_ridge
+    return ridge
+
+
+def _estimate(
+    design: Design, settings: Settings, final: Any, weights: Floats | None, has_law: bool, job: Job
+) -> Fit:
+    ridge, family = _ridge(settings, final), settings.family
+    if family == "gaussian" and settings.ridge:
+        slopes = design.names[int(final.fit_intercept) :]
+        prior = Restrictions(slopes, np.zeros(len(slopes)), 1 / ridge[ridge > 0])
+        return estimate_linear(design, job, prior)
+    if has_law and not settings.ridge:
+        return estimate_glm(design, choose_family(family, None, None), job)
+    equations: penalised.Penalised
+    if family == "poisson":
+        kind = penalised.SimulatedPoisson if has_law else penalised.Poisson
+        equations = kind(ridge * _row_weights(design).sum(), ridge)
+    elif has_law:
+        equations = penalised.SimulatedLogistic(ridge, np.ones(2))
+    else:
+        # No estimate depends on this factor. It makes the information about the scores' variance.
+        weights = np.ones(2) if weights is None else weights
+        each = _row_weights(design) * weights[design.used(design.y).astype(np.intp)]
+        factor = each.sum() / (each @ each)
+        equations = penalised.Logistic(factor * ridge, factor * weights)
+    fit = fit_equations(equations, design, "", job)
+    if family == "poisson" or getattr(final, "class_weight", None) == "balanced":
+        assert isinstance(fit._model, EquationsModel)
+        fit = replace(fit, _model=penalised.ReweightedModel.of(fit._model))
+    if not has_law:
+        parts = {field.name: getattr(fit, field.name) for field in fields(fit)}
+        return replace(EquationsFit(**parts), loglik=np.nan)
+    if family == "poisson":
+        from scipy import special
+
+        counts = (exposures := _row_weights(design)) * design.used(design.y)
+        constant = counts @ np.log(exposures) - special.gammaln(counts + 1).sum()
+        return replace(fit, loglik=fit.loglik + float(constant))
+    return fit
+
+
+def _of_the_solver(
+    fit: Fit, design: Design, settings: Settings, final: Any, class_weights: Floats | None
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Say how far from the optimum the solver stopped, as a note or else as a remark."""
+    if not fit.converged:
+        return ("scikit-learn's coefficients are only where its solver stopped.",), ()
+    X, y, weights = design.used(design.X), design.used(design.y), _row_weights(design)
+    optimum, ridge, variance = np.nan_to_num(fit.coef), _ridge(settings, final), 1.0
+    if settings.family == "poisson":
+        ridge = ridge * weights.sum()
+    if class_weights is not None:
+        weights = weights * class_weights[y.astype(np.intp)]
+    if settings.family == "binomial":
+        variance = weights @ weights / weights.sum()
+    elif settings.family == "gaussian":
+        squares = max(model_of(fit).coordinates.resid_norm ** 2, 1e-12 * weights @ y**2, 1e-300)
+        variance = squares / model_of(fit).scale.divisor
+    curvatures = weights * inverse_link(LINKS[settings.family], X @ optimum, 1)
+
+    def distance(coef: Floats) -> float:
+        """Measure by the fitted values, which do not depend on how aliased columns are settled."""
+        gaps = coef - optimum
+        return float(np.sqrt((curvatures @ (X @ gaps) ** 2 + ridge @ gaps**2) / variance))
+
+    away = distance(settings.coef)
+    if away > DOUBTED and not away < 5 * distance(_solved_again(design, final)):
+        raise InputError(
+            f"The estimator's coefficients are {away:.2g} standard errors from the optimum for this"
+            " X and y, and its solver comes much nearer on them, so it was fitted to other data."
+            " Pass the rows that it was fitted to, with any sample_weight. To test other rows, give"
+            " them to screen as new=(X, y). A step such as TargetEncoder, which transforms its own"
+            " rows differently, needs casewise.from_refit."
+        )
+    said = f"scikit-learn's solver stopped {away:.2g} standard errors from the optimum, which is"
+    if away > WARNED:
+        return (f"{said} what this fit gives. To agree, lower tol and raise max_iter.",), ()
+    return (), (f"{said} what this fit gives.",) * (away > 1e-6)
+
+
+def _solved_again(design: Design, final: Any) -> Floats:
+    """Run the same solver on these rows, which tells an early stop from a fit to other data."""
+    from sklearn.base import clone
+
+    X: Any = design.used(design.X)[:, int(final.fit_intercept) :]
+    y = design.used(design.y)
+    labels = final.classes_[y.astype(np.intp)] if hasattr(final, "classes_") else y
+    weights = None if design.weights is None else _row_weights(design)
+    again = clone(final)
+    if getattr(final, "solver_", None):  # "auto" chooses another for sparse rows
+        again.set_params(solver=final.solver_)
+    elif type(final).__name__ == "LinearRegression" and not hasattr(final, "singular_"):
+        from scipy import sparse
+
+        X = sparse.csr_array(X)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return settings_of(again.fit(X, labels, sample_weight=weights), False).coef
+
+
+def _of_the_model(
+    settings: Settings, final: Any, steps: list[Any], fit: Fit, has_law: bool
+) -> tuple[str, ...]:
+    remarks = []
+    if settings.ridge and fit.vcov is None:
+        remarks.append("The errors take the penalty for a prior, and the estimates are shrunken.")
+    elif settings.ridge:
+        remarks.append("The errors leave out the penalty's bias, and the estimates are shrunken.")
+    if not has_law:
+        cause = "The response is no count" if settings.family == "poisson" else "Rows are weighted"
+        remarks.append(f"{cause}, so the model cannot be simulated. Screen with null='robust'.")
+    if settings.intercept_ridge and final.fit_intercept:
+        remarks.append("The intercept is penalised too, as the liblinear solver has it.")
+    held = [f"the fitted {type(step).__name__}" for step in steps]
+    held += ["what cross-validation chose"] * settings.is_chosen
+    return (*remarks, *[f"Every deletion and refit holds {' and '.join(held)}."] * bool(held))

@@ -44,7 +44,7 @@ bench-avx2:
 
 STUDIES := agreement zhu calibration crossed counts counts_trial likelihoods likelihoods_trial gee \
   gee_trial panels surveys surveys_trial survival meta multilevel multilevel_trial multivariate \
-  vignettes robust real codes in_common overturning verdicts refits
+  vignettes robust real codes in_common overturning verdicts refits equations
 
 studies: .venv/built
 	cd benchmarks && for study in $(STUDIES); do \

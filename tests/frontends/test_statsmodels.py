@@ -234,7 +234,7 @@ REFUSED = [
     (lambda f: smf.negativebinomial("count ~ x", f).fit_regularized(disp=0), "regularised"),
     (lambda f: sm.NegativeBinomialP.from_formula("count ~ x", f).fit(disp=0), "BinomialP model"),
     (lambda f: sm.GeneralizedPoisson.from_formula("count ~ x", f).fit(disp=0), "dPoisson model"),
-    (lambda f: sm.ZeroInflatedPoisson.from_formula("count ~ x", f).fit(disp=0), "ZeroInflated"),
+    (lambda f: sm.ZeroInflatedGeneralizedPoisson.from_formula("count ~ x", f).fit(disp=0), "Zero"),
     (lambda f: poisson(f).fit(method="nm", maxiter=2, max_start_irls=0), "did not converge"),
     (lambda f: smf.glm("amount ~ x", f, family=families.Tweedie()).fit(), "Tweedie family"),
     (lambda f: smf.glm("event ~ x", f, family=families.Binomial(links.Cauchy())).fit(), "cauchy"),

@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from statsmodels.base._penalties import L2
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 from support import close, doubts_allowed
 
 import casewise as cw
@@ -32,13 +33,18 @@ def poisson(data=DATA, **options):
 
 def test_each_listed_model_is_accepted():
     unsupported = smf.quantreg("y ~ x", DATA).fit()
-    responses = {"Logit": "event", "Probit": "event", "PHReg": "time"}
+    responses = {"Logit": "event", "Probit": "event", "PHReg": "time", "MNLogit": "kind"}
+    responses |= {"OrderedModel": "kind", "MultivariateLS": "y + amount"}
+    responses |= {"ZeroInflatedNegativeBinomialP": "I(count**2 * (kind > 0))"}
+    responses |= {"ZeroInflatedPoisson": "I(count * (kind > 0))"}
     for call in (taken_over, cw.compat.get_influence):
         for name in listed(refusal(unsupported, call)):
             options = {"groups": "firm"} if name in ("MixedLM", "GEE") else {}
             options |= {"data": DATA}
             formula = f"{responses.get(name, 'count')} ~ x"
-            assert call(getattr(sm, name).from_formula(formula, **options).fit()) is not None
+            model = OrderedModel if name == "OrderedModel" else getattr(sm, name)
+            steps = {"maxiter": 500} if name.startswith(("Zero", "Ordered")) else {}
+            assert call(model.from_formula(formula, **options).fit(**steps)) is not None
 
 
 def test_each_listed_family_and_link_is_accepted():

@@ -219,7 +219,7 @@ def test_times_that_differ_by_rounding_are_tied():
         ("Surv(time, status) ~ age:cluster(inst)", "one cluster"),
         ("Surv(time / 0, status) ~ age", "infinite at row 0"),
         ("Surv2(time, status) ~ age", "multi-state"),
-        ("time ~ age + strata(sex)", "for a Cox model"),
+        ("time ~ age + strata(sex)", "for a survival model"),
         ("age ~ Surv(time, status)", "is a response"),
     ],
 )

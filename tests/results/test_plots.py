@@ -56,6 +56,7 @@ def results():
     results = [
         cw.screen(data.mixed(), rng=0).top(3),
         cw.screen(study(0, clusters=30).linear(), null="robust", rng=0),
+        cw.screen(cw.from_refit(np.mean, data.y)),
         cw.search(linear, 2),
         cw.overturn(linear, "x1"),
         cw.audit(linear),

@@ -71,6 +71,9 @@ def data_of(shape):
         "grade": np.digitize(eta + rng.logistic(size=n), [-1, 0, 1]),
         "time": rng.exponential(size=n) / np.exp(eta),
         "event": rng.random(n) < 0.7,
+        "inflated": rng.poisson(np.exp(1.5 + eta) * rng.gamma(3, 1 / 3, n)) * (rng.random(n) < 0.7),
+        "multilevel": shared + error * (variance + 0.5) ** 0.5,
+        "stratum": g // 10,
     }  # fmt: skip
     return pd.DataFrame(columns | {f"x{j}": column for j, column in enumerate(X.T)})
 
@@ -97,6 +100,14 @@ def from_scores(data):
     coef, design = np.linalg.lstsq(X, data.y)[0], X.to_numpy()
     information = design[:, :, None] * design[:, None]
     return cw.from_scores(X.mul(data.y - design @ coef, axis=0), information, coef=coef)
+
+
+def from_equations(data):
+    def equations(theta, rows):
+        X = covariates(rows).to_numpy()
+        return X * (rows.y.to_numpy() - X @ theta)[:, None]
+
+    return cw.from_equations(equations, dict.fromkeys(covariates(data), 0.0), data, **ONE)
 
 
 def visits(data):
@@ -141,6 +152,17 @@ MODELS = {
     "cross-over": crossover,
     "equicorrelation": lambda data: cw.fit_equicorrelation(visits(data)),
     "scores": from_scores,
+    "multinomial": by_formula("grade ~ X", family="multinomial"),
+    "zero-inflated": by_formula("inflated ~ X", family="negative_binomial", zero="~ z"),
+    "Weibull": by_formula("Surv(time, event) ~ X", family="weibull"),
+    "several responses": by_formula("cbind(y, clustered) ~ X"),
+    "GEE": by_formula(
+        "clustered_yes ~ X", family="binomial", correlation="exchangeable", groups="g"
+    ),
+    "multilevel meta-analysis": by_formula("multilevel ~ X + (1 | g/t)", variances="variance"),
+    "survey": by_formula("y ~ X", weights="variance", vcov={"CRV1": "g", "strata": "stratum"}),
+    "two-way clusters": by_formula("crossed ~ X", vcov={"CRV1": "g + item"}),
+    "own equations": from_equations,
 }  # fmt: skip
 
 

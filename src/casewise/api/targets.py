@@ -177,8 +177,8 @@ def effect(
         "rows" averages over the fit's rows, each once whatever its weight. "levels" weighs the
         other factors' levels equally, with each number at its mean.
     outcome : str, optional
-        One response of a ``cbind``, or one level of an ordinal response. The default gives a target
-        for each.
+        One response of a ``cbind``, or one level of an ordinal or multinomial response. The
+        default gives a target for each.
 
     Returns
     -------
@@ -231,8 +231,8 @@ def prediction(
         "rows" averages over the fit's rows, each once whatever its weight. "levels" weighs the
         other factors' levels equally, with each number at its mean.
     outcome : str, optional
-        One response of a ``cbind``, or one level of an ordinal response. The default gives a target
-        for each.
+        One response of a ``cbind``, or one level of an ordinal or multinomial response. The
+        default gives a target for each.
 
     Returns
     -------

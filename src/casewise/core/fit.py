@@ -114,8 +114,8 @@ class Fit(Stored, tag="fit"):
         -------
         ndarray of shape (m,)
             NaN for a row that lacks a value, and with a `FitWarning` for any other that the fit
-            cannot predict. An ordinal model's means have a column for the chance of each level,
-            and a multivariate model's for each response.
+            cannot predict. An ordinal or multinomial model's means have a column for the chance of
+            each level, and a multivariate model's for each response.
 
         Examples
         --------

@@ -74,6 +74,8 @@ class Binding:
         self.fitted = FittedFormula(self.side, predictor, fit._model.coordinates, link)
         self.positions, columns = sample.positions, self.side.of_fit(sample)[0]
         self.columns = {name: column.take(self.positions) for name, column in columns.items()}
+        weights = sample.sampling_weights
+        self.weights = None if weights is None else sample.used(weights)
 
     def _check_name(self, name: str, argument: str) -> None:
         is_effect = name == self.variable
@@ -223,7 +225,7 @@ class Binding:
     ) -> list[BoundTarget]:
         if self.over == "rows" and free:
             scenarios = Scenarios(fitted, self.columns, self.positions)
-            averages = map(scenarios.average, questions)
+            averages = (replace(scenarios.average(q), weights=self.weights) for q in questions)
             return [each.as_linear() if each.is_fixed else each for each in averages]
         return list(self._on_grid(fitted, questions, free))
 

@@ -174,8 +174,9 @@ def effect(
     scale : {"response", "link"}, default "response"
         Whether the change is in the mean, or in the linear predictor.
     over : {"rows", "levels"}, default "rows"
-        "rows" averages over the fit's rows, each once whatever its weight. "levels" weighs the
-        other factors' levels equally, with each number at its mean.
+        "rows" averages over the fit's rows. Under a survey design each counts by its sampling
+        weight, and otherwise once whatever its weight. "levels" weighs the other factors' levels
+        equally, with each number at its mean.
     outcome : str, optional
         One response of a ``cbind``, or one level of an ordinal or multinomial response. The
         default gives a target for each.
@@ -228,8 +229,9 @@ def prediction(
     scale : {"response", "link"}, default "response"
         Whether to average the mean, or the linear predictor.
     over : {"rows", "levels"}, default "rows"
-        "rows" averages over the fit's rows, each once whatever its weight. "levels" weighs the
-        other factors' levels equally, with each number at its mean.
+        "rows" averages over the fit's rows. Under a survey design each counts by its sampling
+        weight, and otherwise once whatever its weight. "levels" weighs the other factors' levels
+        equally, with each number at its mean.
     outcome : str, optional
         One response of a ``cbind``, or one level of an ordinal or multinomial response. The
         default gives a target for each.

@@ -87,6 +87,7 @@ class RowAverage(BoundTarget, tag="row average"):
     constant: float
     positions: Ints  # the input row behind each of its rows
     rows_leave: bool = True  # false if its rows are a grid of levels, which no deletion changes
+    weights: Floats | None = None  # each row's sampling weight, in a survey
 
     def held(self) -> BoundTarget:
         """Return the same average, with rows that never leave it."""
@@ -94,7 +95,10 @@ class RowAverage(BoundTarget, tag="row average"):
 
     def as_linear(self) -> LinearTarget:
         """Return the same average of one term with no link, as if its rows never changed."""
-        *weights, constant = (column.mean() for column in self.terms[0].rows.columns)
+        *weights, constant = (
+            np.average(column, weights=self.weights if len(column) > 1 else None)
+            for column in self.terms[0].rows.columns
+        )
         return LinearTarget(self.name, np.array(weights), float(constant))
 
     @property
@@ -106,6 +110,11 @@ class RowAverage(BoundTarget, tag="row average"):
         if positions is None or not self.rows_leave or len(positions) == len(self.positions):
             return np.arange(len(self.positions))
         return self.positions.searchsorted(positions)
+
+    def _portions(self, rows: Ints) -> Floats:
+        """Return the part that each of these rows has in their mean."""
+        weights = np.ones(len(rows)) if self.weights is None else self.weights[rows]
+        return np.asarray(weights / weights.sum())
 
     def _chunks(self, count: int, points: int = 1) -> Iterator[slice]:
         return chunks(count, ENTRIES // max(len(self.terms[0].rows.columns), points) + 1)
@@ -128,28 +137,29 @@ class RowAverage(BoundTarget, tag="row average"):
 
     def _means(self, rows: Ints, coefs: Floats) -> Floats:
         widened = np.vstack([coefs.T, np.ones(len(coefs))])
-        parts = (rows[some] for some in self._chunks(len(rows), len(coefs)))
-        sums = (self._values(part, lambda matrix: matrix @ widened).sum(axis=0) for part in parts)
-        return np.asarray(sum(sums) / len(rows))
+        portions, means = self._portions(rows), np.zeros(len(coefs))
+        for some in self._chunks(len(rows), len(coefs)):
+            means += portions[some] @ self._values(rows[some], lambda matrix: matrix @ widened)
+        return means
 
     def _expansion(self, rows: Ints, coef: Floats, order: int) -> tuple[float, Floats, Floats]:
         """Return the mean, its gradient, and if `order` is 2 its Hessian."""
-        coef = np.append(coef, 1.0)
+        coef, portions = np.append(coef, 1.0), self._portions(rows)
         value, gradient, hessian = 0.0, 0 * coef, np.zeros((len(coef) if order == 2 else 1,) * 2)
         for some in self._chunks(len(rows)):
             for sign, design, slopes in self.terms:
                 X, D = design.matrix(rows[some]), slopes.matrix(rows[some]) if slopes else None
                 eta, first = X @ coef, int(D is not None)
                 rises = 1.0 if D is None else D @ coef
+                parts = sign * portions[some]
                 with np.errstate(all="ignore"):
-                    h = [sign * inverse_link(self.link, eta, first + k) for k in range(order + 1)]
+                    h = [parts * inverse_link(self.link, eta, first + k) for k in range(order + 1)]
                     value += float((h[0] * rises).sum())
                     gradient += (h[1] * rises) @ X + (0 if D is None else h[0] @ D)
                     if order == 2:
                         half = X.T * (h[2] * rises / 2) + (0 if D is None else D.T * h[1])
                         hessian += half @ X
-        count, hessian = len(rows), (hessian + hessian.T)[:-1, :-1]
-        return self.constant + value / count, gradient[:-1] / count, hessian / count
+        return self.constant + value, gradient[:-1], (hessian + hessian.T)[:-1, :-1]
 
     def at(self, coef: Floats, positions: Ints | None) -> tuple[float, Floats]:
         return self._expansion(self._rows(positions), coef, 1)[:2]
@@ -157,8 +167,9 @@ class RowAverage(BoundTarget, tag="row average"):
     def changes_by_leaving(self, coef: Floats, positions: Ints, units: Members) -> Floats | None:
         if not self.rows_leave:
             return None
-        values = self.paired(self._rows(positions), coef[None], np.zeros(len(positions), np.intp))
-        return leaving_mean(values, units)
+        rows = self._rows(positions)
+        values, portions = self.paired(rows, coef[None], np.zeros_like(rows)), self._portions(rows)
+        return _falls(values[units.rows] - portions @ values, portions, units)
 
     def values_without(
         self, coef: Floats, changes: Floats, positions: Ints, units: Members, job: Job
@@ -173,8 +184,15 @@ class RowAverage(BoundTarget, tag="row average"):
         if not self.rows_leave:
             return means
         leaving = self.paired(rows[units.rows], coef - changes, owners) - means[owners]
-        rest = np.where(units.sizes < len(rows), len(rows) - units.sizes, np.nan)
-        return np.asarray(means - np.bincount(owners, leaving, len(units)) / rest)
+        falls = _falls(leaving, self._portions(rows), units)
+        return np.where(units.sizes < len(rows), means - falls, np.nan)
+
+
+def _falls(gaps: Floats, portions: Floats, units: Members) -> Floats:
+    """Return how far a weighted mean falls without each unit, given its rows' gaps from it."""
+    gone = portions[units.rows]
+    sums, lost = (np.bincount(units.owners, each, len(units)) for each in (gone * gaps, gone))
+    return np.asarray(sums / np.where(units.sizes < len(portions), 1 - lost, 1))
 
 
 def _row_by_row(coefs: Floats, matrix: Floats) -> Floats:
@@ -183,5 +201,4 @@ def _row_by_row(coefs: Floats, matrix: Floats) -> Floats:
 
 def leaving_mean(values: Floats, units: Members) -> Floats:
     """Return how far the mean of these values falls without each unit's rows."""
-    sums = np.bincount(units.owners, values[units.rows] - values.mean(), len(units))
-    return np.asarray(sums / np.maximum(len(values) - units.sizes, 1))
+    return _falls(values[units.rows] - values.mean(), np.full(len(values), 1 / len(values)), units)

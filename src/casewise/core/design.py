@@ -69,7 +69,10 @@ class Sample(Stored, tag="sample"):
     # None if the columns were not searched. A function stands for a survey that is yet to be made.
     survey: Survey | Callable[[], Survey] | None = None
     psus: Grouping | None = None  # a survey's primary sampling units, which `by` can name
-    _shapes: ClassVar = {"status": "all", "positions": "n <all", "root_weights": "n"}
+    sampling_weights: Floats | None = None  # a survey's, of each input row and without any trials
+    _shapes: ClassVar = {
+        "status": "all", "positions": "n <all", "root_weights": "n", "sampling_weights": "all",
+    }  # fmt: skip
 
     def _surveyed(self) -> Survey:
         return self.survey() if callable(self.survey) else self.survey or Survey(None)

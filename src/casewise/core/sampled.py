@@ -5,13 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from casewise._errors import postponing_doubts
+from casewise._errors import InputError, postponing_doubts
+from casewise._grouping import Grouping
 from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.core.design import Design
 from casewise.core.fit import AnyFit, with_vcov
 from casewise.core.sandwich import checked_vcov, is_survey
 from casewise.core.survey import SurveyDesign
+
+UNEQUAL_IN_GROUPS = (
+    "The sampling weights differ between correlated rows, so this model would not estimate the"
+    " population's coefficients. Leave out correlation, groups and times."
+)
 
 
 def as_sampled(
@@ -28,12 +34,14 @@ def as_sampled(
     assert isinstance(survey, SurveyDesign)
     design = replace(design, sample=replace(design.sample, psus=survey.clusters), is_survey=True)
     if design.weights is None or design.weights is design.trials:
+        survey.require_equal_rates()
         return estimate(design, survey)
-    trials = 1.0 if design.trials is None else design.used(design.trials)
-    mean = np.mean(design.used(design.weights) / trials)
-    fit = estimate(_weighted(design, design.weights / mean), survey)
+    trials = np.ones(len(design.weights)) if design.trials is None else design.trials
+    sampling = design.weights / np.where(trials > 0, trials, 1)
+    mean = design.used(sampling).mean()
+    fit = estimate(_weighted(design, design.weights / mean, sampling / mean), survey)
     with postponing_doubts():  # the weighted fit has given them
-        return replace(fit, _unweighted=estimate(_weighted(design, design.trials), None))
+        return replace(fit, _unweighted=estimate(_weighted(design, design.trials, None), None))
 
 
 def fit_with_vcov(
@@ -48,6 +56,25 @@ def fit_with_vcov(
     return as_sampled(with_errors, design, vcov)
 
 
-def _weighted(design: Design, weights: Floats | None) -> Design:
+def refuse_unequal_sampling(design: Design, groups: Grouping | None, refusal: str) -> None:
+    """Refuse sampling weights that differ within any of these groups, or else that differ at all.
+
+    A model of correlated rows takes its weights for precisions, which correct for no sampling.
+    """
+    if design.sample.sampling_weights is None:
+        return
+    weights = design.used(design.sample.sampling_weights)
+    codes = np.zeros(len(weights), np.intp) if groups is None else design.used(groups.codes)
+    one_of_each = np.empty(codes.max() + 1)
+    one_of_each[codes] = weights
+    if not np.allclose(weights, one_of_each[codes], 1e-6, 0):
+        raise InputError(
+            f"{refusal} The errors of a survey design allow for any correlation within its sampling"
+            " units."
+        )
+
+
+def _weighted(design: Design, weights: Floats | None, sampling: Floats | None) -> Design:
     roots = None if weights is None else np.sqrt(design.used(weights))
-    return replace(design, weights=weights, sample=replace(design.sample, root_weights=roots))
+    sample = replace(design.sample, root_weights=roots, sampling_weights=sampling)
+    return replace(design, weights=weights, sample=sample)

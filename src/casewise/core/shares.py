@@ -113,13 +113,13 @@ class ShareAverage(RowAverage, tag="share average"):
         return total
 
     def _value_and_gradient(self, rows: Ints, coef: Array) -> tuple[Array, Array]:
-        coef = np.append(coef, 1.0)
+        coef, portions = np.append(coef, 1.0), self._portions(rows)
         value, gradients, weights = 0 * coef[0], 0 * self.masks * coef, self.masks * coef
         for some in self._chunks(len(rows)):
             for sign, design, slopes in self.terms:
                 X = design.matrix(rows[some])
                 values, others = _shares(weights @ X.T)
-                values = sign * values
+                values = sign * portions[some] * values
                 by_eta = values * np.vstack([np.ones(len(X)), -others])
                 if slopes:
                     D = slopes.matrix(rows[some])
@@ -128,7 +128,7 @@ class ShareAverage(RowAverage, tag="share average"):
                     values = values * gaps[0]
                     by_eta = by_eta * np.vstack([gaps[0], gaps[0] + gaps[1:]])
                 value, gradients = value + values.sum(), gradients + by_eta @ X
-        return value / len(rows), (gradients * self.masks).sum(axis=0)[:-1] / len(rows)
+        return value, (gradients * self.masks).sum(axis=0)[:-1]
 
     def _expansion(self, rows: Ints, coef: Floats, order: int) -> tuple[float, Floats, Floats]:
         with np.errstate(all="ignore"):

@@ -34,6 +34,10 @@ class SurveyDesign(Vcov, tag="survey design"):
 
     has_bound: ClassVar[bool] = False
     why_no_variance: ClassVar[str] = "The design leaves no sampling variance in {}"
+    why_no_batches: ClassVar[str] = (
+        "A batch has no place in the fit's survey design. Fit the old and new rows together."
+    )
+    why_no_simulation: ClassVar[str] = "its simulation cannot follow a survey design"
 
     @classmethod
     def of(
@@ -68,12 +72,19 @@ class SurveyDesign(Vcov, tag="survey design"):
                     f"vcov's fpc {fault}{where}. For every row, give the number of sampling units"
                     " in its stratum's population, or else give the share of them that was sampled."
                 )
-        if sample.root_weights is None and np.ptp(fractions) > 1e-6 * fractions.max():
+        return design
+
+    def require_equal_rates(self) -> None:
+        """Refuse, for a fit with no weights, an fpc by which the rows' chances differ."""
+        if self.fpc is None:
+            return
+        strata = np.flatnonzero(~np.isnan(self.fpc))
+        fractions = self._fractions(strata, self._counts[strata])
+        if np.ptp(fractions) > 1e-6 * fractions.max():
             raise InputError(
                 "vcov's fpc says that the strata were sampled at different rates, but the fit has"
                 " no weights. Give weights=, as one over each row's chance of being sampled."
             )
-        return design
 
     @property
     def _codes(self) -> tuple[Ints, Ints]:
@@ -180,6 +191,11 @@ class TwoStageDesign(SurveyDesign, tag="two-stage design"):
     @property
     def needs_only_scores(self) -> bool:
         return False
+
+    def require_equal_rates(self) -> None:
+        assert self.second is not None
+        super().require_equal_rates()
+        self.second.require_equal_rates()
 
     def meat(self, sample: Sample, unit_codes: Ints | None = None) -> Meat:
         assert self.second is not None

@@ -28,6 +28,9 @@ class Vcov(Stored, tag="vcov"):
 
     has_bound: ClassVar[bool] = True  # whether the meat is a plain sum of squares, as proofs need
     why_no_variance: ClassVar[str] = ""  # with {} for the names, if the layers can cancel
+    why_no_batches: ClassVar[str] = ""  # the refusal of new=, if there is one
+    why_no_simulation: ClassVar[str] = ""  # why an audit skips its test of fragility, if it does
+    is_joint: ClassVar[bool] = False  # whether `repaired` makes each error depend on all the others
 
     def members(self, sample: Sample) -> tuple[Members, Ints]:
         """Return the rows and the codes of the clusters that have a row in the fit."""

@@ -14,6 +14,7 @@ from casewise.api.audit_lines import chosen_lines
 from casewise.api.audit_state import Audit
 from casewise.api.auditor import run_audit
 from casewise.api.screen import seed_and_key
+from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, model_of
 from casewise.core.wald import WaldTest
 from casewise.results.audit import AuditResult
@@ -112,5 +113,5 @@ def audit(
 
 
 def _sampling_units(fit: Fit) -> str | None:
-    psus = None if fit._unweighted is None else model_of(fit).sample.psus
+    psus = model_of(fit).sample.psus if fit._model.can(Capability.IN_MEMORY) else None
     return None if psus is None else psus.name

@@ -60,8 +60,8 @@ class SetSteps:
                 self._smallest(line, goal, audit.units, partial(record, goal), regression)
         with audit.step(FRAGILITY, name):
             audit.check(capabilities.SETS)
-            if audit.fit._unweighted is not None:
-                raise Skipped("its simulation cannot follow a survey design")
+            if audit.wald.vcov and audit.wald.vcov.why_no_simulation:
+                raise Skipped(audit.wald.vcov.why_no_simulation)
             model, members = model_of(audit.fit), audit.units.whole()
             if not model.null_law.is_normal and (why := why_no_simulation(model, members)):
                 raise Skipped(why)

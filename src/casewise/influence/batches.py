@@ -29,10 +29,8 @@ def batch_of(fit: Fit, new: Any, by: Any, subsets: Any, job: Job) -> tuple[Model
     """Return the batch at the fit's estimates and in its coordinates, its units, and its input."""
     fitted = base_model_of(fit)
     fitted.require(capabilities.NEW_BATCHES)
-    if fit._unweighted is not None:
-        raise InputError(
-            "A batch has no place in the fit's survey design. Fit the old and new rows together."
-        )
+    if fit._sandwich and (why := fit._sandwich.vcov.why_no_batches):
+        raise InputError(why)
     if by is RESTRICTIONS:
         raise InputError("A batch has no restrictions. Leave out by=RESTRICTIONS, or new.")
     if hasattr(new[0] if isinstance(new, tuple) and new else new, "__dask_graph__"):

@@ -14,6 +14,7 @@ from casewise.core.design import Design
 from casewise.core.family import FAMILIES, Family, choose_family, plain_name
 from casewise.core.fit import Fit, with_vcov
 from casewise.core.kinds import REGRESSION, FitRequest, ModelKind
+from casewise.core.sampled import UNEQUAL_IN_GROUPS, refuse_unequal_sampling
 from casewise.core.sandwich import Vcov, checked_vcov
 from casewise.influence.far_rows import LOGARITHMIC
 from casewise.models.common import fit_fields
@@ -85,6 +86,8 @@ def estimate_gee(
     structure = _structure(correlation)
     rows, levels = _layout(design, family, structure, correlation)
     assert design.groups is not None
+    if structure != "independent":
+        refuse_unequal_sampling(design, design.groups, UNEQUAL_IN_GROUPS)
     errors = Vcov("CRV0", design.groups) if vcov is None else checked_vcov(vcov, design.sample)
     # The dispersion is estimated, so a count need not be whole.
     quasi = replace(family, quasi=family.name in ("binomial", "poisson"))

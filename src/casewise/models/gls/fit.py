@@ -18,7 +18,7 @@ from casewise.core.capabilities import Capability
 from casewise.core.design import Design, prepare
 from casewise.core.fit import Fit, checked_scale, gaussian_loglik
 from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
-from casewise.core.sampled import fit_with_vcov
+from casewise.core.sampled import UNEQUAL_IN_GROUPS, fit_with_vcov, refuse_unequal_sampling
 from casewise.models.common import fit_fields
 from casewise.models.gls.layout import in_order, known_matrix, times_of
 from casewise.models.gls.model import GlsModel, fitted_fields
@@ -190,6 +190,7 @@ def estimate_gls(design: Design, correlation: Any, reml: bool, job: Job) -> GLSF
     if not np.iterable(correlation) or isinstance(correlation, str):
         kind = check_choice(correlation, "correlation", ("exchangeable", "ar1", "unstructured"))
     order, structure, levels = _structure(design, kind, correlation)
+    refuse_unequal_sampling(design, design.groups, UNEQUAL_IN_GROUPS)
     roots = design.root_weights()
     rows, coordinates = orthonormalise(
         design.X, design.response_less_offset(), design.sample.positions[order],

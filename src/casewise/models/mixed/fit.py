@@ -15,7 +15,7 @@ from casewise.core.design import Design, prepare
 from casewise.core.family import Family, binomial_response, choose_family
 from casewise.core.fit import checked_scale
 from casewise.core.kinds import REGRESSION, FitRequest, ModelKind, then_robust_errors
-from casewise.core.sampled import fit_with_vcov
+from casewise.core.sampled import fit_with_vcov, refuse_unequal_sampling
 from casewise.models.crossed.fit import crossed_glmm_fit, crossed_linear_fit
 from casewise.models.glmm.fit import checked_nodes, glmm_model
 from casewise.models.mixed.factors import factorise
@@ -141,6 +141,11 @@ def fit_mixed(
 
 
 def estimate_mixed(design: Design, family: Family, reml: bool, nodes: object, job: Job) -> MixedFit:
+    refuse_unequal_sampling(
+        design, None,
+        "A mixed model cannot take sampling weights, as its random effects would need their own."
+        " Leave out the random terms, or the weights.",
+    )  # fmt: skip
     if not family.linear:
         return _generalised(design, family, nodes, job)
     if nodes is not None:

@@ -27,6 +27,7 @@ class MultiWay(Vcov, tag="multi-way vcov"):
     aliases: Floats | None = None  # as `without` was given them
 
     has_bound: ClassVar[bool] = False
+    is_joint: ClassVar[bool] = True
     why_no_variance: ClassVar[str] = "The multi-way variance of {} is not positive"
 
     @classmethod

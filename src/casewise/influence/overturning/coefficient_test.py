@@ -109,7 +109,10 @@ class CoefficientTest:
     ) -> None:
         model.require(capabilities.OVERTURN)
         self.target, self.count = target, len(model.coordinates.uncentre)
-        model, position = in_narrowest_model(model, target, wald.null_value)
+        if wald.vcov and wald.vcov.is_joint:
+            model, position = as_coefficient(model, target, self.count, wald.null_value)
+        else:
+            model, position = in_narrowest_model(model, target, wald.null_value)
         self.model, self.units, self.position, self.job = model, units, position, job
         self.goal, self.wald, self.vcov, self.robust = (
             "sign",

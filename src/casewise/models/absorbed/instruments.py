@@ -157,9 +157,10 @@ def estimate_iv(design: Design, vcov: Vcov | None, job: Job) -> IVFit:
         )
     every = np.hstack([design.X[:, :first], design.inputs["instruments"]])
     try:
-        basis = absorbed.orthonormalise(design, every, y, roots, job)[0][:, :-1]
+        basis, of_basis = absorbed.orthonormalise(design, every, y, roots, job)
+        basis, to_first_stage = basis[:, :-1], of_basis.to_coef()[of_basis.kept]
     except NoColumnsError:
-        basis = rows[:, :0]
+        basis, to_first_stage = rows[:, :0], np.eye(0)
     excluded = basis.shape[1] - coordinates.rank + len(names)
     if excluded < len(names):
         raise InputError(
@@ -180,7 +181,7 @@ def estimate_iv(design: Design, vcov: Vcov | None, job: Job) -> IVFit:
         coordinates=coordinates.divided_by(stages.lower), endogenous=len(names),
     ).keeping(absorbed.projection)  # fmt: skip
     each, jointly = _strength(model)
-    each = each if vcov is None else _wald(model, vcov, job)
+    each = each if vcov is None else _wald(model, basis, to_first_stage, vcov, job)
     notes = model.coordinates.doubts(design.names)
     if (least := np.fmin.reduce([*each, jointly])) < WEAK:
         notes += (
@@ -207,12 +208,17 @@ def _strength(model: TwoStageModel) -> tuple[Floats, float]:
     return statistics[:-1], float(statistics[-1])
 
 
-def _wald(model: TwoStageModel, vcov: Vcov, job: Job) -> Floats:
-    """Return each endogenous column's first-stage F, by Wald's test with this covariance."""
+def _wald(model: TwoStageModel, basis: Floats, to_coef: Floats, vcov: Vcov, job: Job) -> Floats:
+    """Return each endogenous column's first-stage F, by Wald's test with this covariance.
+
+    `to_coef` maps the instruments' orthonormal `basis` to the first stage's coefficients, on whose
+    scale a multi-way covariance is repaired.
+    """
     _, restricted, full, excluded = model.first_stage
     W, statistics = model.selectors[0], []
     count, instruments = W.shape[1], model.columns @ W
-    plain = Coordinates(np.eye(count + 1), np.arange(count), np.eye(count, count + 1), 1.0)
+    uncentre = np.column_stack([to_coef @ (basis.T @ instruments), np.zeros(count)])
+    plain = Coordinates(np.eye(count + 1), np.arange(count), uncentre, 1.0)
     for with_excluded, resid in zip(restricted.T, full.T, strict=True):
         stage = AbsorbedLinearModel(
             pattern=model.pattern, factors=(), sample=model.sample,

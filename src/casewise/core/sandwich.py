@@ -8,7 +8,7 @@ import numpy as np
 
 from casewise._arrays import as_vector, check_length, shared_index
 from casewise._errors import InputError, suggestion
-from casewise._grouping import Grouping, Members, group, group_columns, joined_columns
+from casewise._grouping import Grouping, Members, group, group_columns, joined_columns, name_parts
 from casewise._runtime import Job, chunks
 from casewise._stored import Stored
 from casewise._types import Array, Bools, Floats, Ints
@@ -21,6 +21,10 @@ from casewise.core.vcov import Vcov as Vcov
 
 OF_ROWS, OF_CLUSTERS = ("HC1", "HC2", "HC3"), ("CRV1", "CRV3")
 OF_SURVEYS = ("strata", "fpc")
+OTHER_DESIGNS = (
+    "For replicate weights, calibration or two phases, give casewise.from_refit a function that"
+    " applies them."
+)
 KNAPP_HARTUNG = "knha"
 MOST_WAYS = 4
 LOST = 1e-9  # with less of a direction's information left, a deletion has taken it all
@@ -48,7 +52,7 @@ def checked_vcov(vcov: object, sample: Sample) -> Vcov | None:
         raise InputError(
             f"vcov is {shown}. Use 'HC1', 'HC2' or 'HC3', or for clusters {{'CRV1': labels}} or"
             " {'CRV3': labels}, where the labels may be a column's name. A survey design is"
-            " {'CRV1': labels, 'strata': labels}."
+            f" {{'CRV1': labels, 'strata': labels}}. {OTHER_DESIGNS}"
         )
     ((kind, labels),) = vcov.items()
     ways = _ways(labels, sample)
@@ -67,7 +71,7 @@ def _survey(vcov: Mapping[Any, Any], sample: Sample) -> SurveyDesign:
     if others := [key for key in vcov if key not in ("CRV1", *OF_SURVEYS)]:
         raise InputError(
             f"vcov has the key {others[0]!r}. A survey design takes only 'CRV1' for its sampling"
-            " units, 'strata' and 'fpc'."
+            f" units, 'strata' and 'fpc'. {OTHER_DESIGNS}"
         )
     stages, fpcs = (_ways(vcov.get(key), sample) for key in ("CRV1", "fpc"))
     if len(stages) != len(fpcs) or len(stages) > 2:
@@ -96,8 +100,10 @@ def _fpc(given: Any, sample: Sample) -> Floats | None:
 def _ways(labels: Any, sample: Sample) -> list[Any]:
     """Split "a + b", a list of names or of arrays, or a table of several columns."""
     if isinstance(labels, str):
-        is_column = sample.table is not None and labels in sample.table
-        return [labels] if is_column else [name.strip() for name in labels.split("+")]
+        is_one = (table := sample.table) is not None and (
+            labels in table or all(part in table for part in name_parts(labels))
+        )
+        return [labels] if is_one else [name.strip() for name in labels.split("+")]
     if isinstance(labels, list | tuple):
         is_short = 0 < len(labels) < min(len(sample.status), 2 * MOST_WAYS)
         return list(labels) if is_short and all(isinstance(w, Sized) for w in labels) else [labels]

@@ -15,6 +15,7 @@ from casewise.core.arguments import BatchReader
 from casewise.core.extremes import Column
 from casewise.core.fit import Fit, with_vcov
 from casewise.core.sandwich import checked_vcov
+from casewise.core.survey import SurveyDesign
 from casewise.models.own_equations import data as tables
 from casewise.models.own_equations.fit import (
     columns_of,
@@ -111,7 +112,10 @@ def from_equations(
         empty = model.rows.take(np.zeros(0, np.intp))
         searched = () if model.extent is None else model.extent.names
         reader = FunctionReader(empty, model.solution.theta, tuple(keys), searched)
-        return with_vcov(replace(fit, _reader=reader), checked_vcov(vcov, model.sample), job)
+        errors = checked_vcov(vcov, model.sample)
+        if isinstance(errors, SurveyDesign):  # any sampling weights are the function's to apply
+            model = replace(model, sample=replace(model.sample, psus=errors.clusters))
+        return with_vcov(replace(fit, _model=model, _reader=reader), errors, job)
 
 
 def _read_start(start: Any) -> tuple[Floats, list[Any] | None]:

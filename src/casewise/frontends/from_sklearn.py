@@ -11,8 +11,9 @@ from casewise._runtime import Job
 from casewise._types import Floats
 from casewise.core.design import Design, row_name
 from casewise.core.family import choose_family
-from casewise.core.fit import Fit, model_of, with_vcov
+from casewise.core.fit import Fit, model_of
 from casewise.core.predictors import inverse_link
+from casewise.core.sampled import fit_with_vcov
 from casewise.core.sandwich import checked_vcov
 from casewise.frontends.sklearn_input import Settings, SklearnReader, settings_of, unwrapped
 from casewise.models import penalised
@@ -98,14 +99,24 @@ def from_sklearn(
         _check_response(design, settings, reader)
         weights = _class_weights(final, design)
         has_law = _has_law(design, settings, weights)
-        errors = checked_vcov("HC1" if vcov is None and not has_law else vcov, design.sample)
-        if errors and settings.ridge and settings.family == "gaussian":
+        vcov = "HC1" if vcov is None and not has_law else vcov
+        if settings.ridge and settings.family == "gaussian" and checked_vcov(vcov, design.sample):
             raise InputError(
                 "vcov cannot be used with Ridge, whose penalty is taken as a prior. Leave it out,"
                 " or write the ridge's equations for casewise.from_equations."
             )
+
+        def estimate(own: Design) -> Fit:
+            """Under a survey design the weights are rescaled, and a logistic penalty with them."""
+            scale = _row_weights(own).sum() / _row_weights(design).sum()
+            scale = scale if settings.family == "binomial" else 1.0
+            scaled = settings._replace(
+                ridge=scale * settings.ridge, intercept_ridge=scale * settings.intercept_ridge
+            )
+            return _estimate(own, scaled, final, weights, _has_law(own, settings, weights), job)
+
         with postponing_doubts():
-            fit = with_vcov(_estimate(design, settings, final, weights, has_law, job), errors, job)
+            fit = fit_with_vcov(estimate, design, vcov, job)
         notes, remarks = _of_the_solver(fit, design, settings, final, weights)
     remarks += _of_the_model(settings, final, steps, fit, has_law)
     warn_of(notes := fit.notes + notes)
@@ -206,8 +217,8 @@ def _of_the_solver(
     if settings.family == "binomial":
         variance = weights @ weights / weights.sum()
     elif settings.family == "gaussian":
-        squares = max(model_of(fit).coordinates.resid_norm ** 2, 1e-12 * weights @ y**2, 1e-300)
-        variance = squares / model_of(fit).scale.divisor
+        squares = float(weights @ (y - X @ optimum) ** 2 + ridge @ optimum**2)
+        variance = max(squares, 1e-12 * weights @ y**2, 1e-300) / model_of(fit).scale.divisor
     curvatures = weights * inverse_link(LINKS[settings.family], X @ optimum, 1)
 
     def distance(coef: Floats) -> float:
@@ -258,7 +269,7 @@ def _of_the_model(
         remarks.append("The errors take the penalty for a prior, and the estimates are shrunken.")
     elif settings.ridge:
         remarks.append("The errors leave out the penalty's bias, and the estimates are shrunken.")
-    if not has_law:
+    if not has_law and fit._unweighted is None:
         cause = "The response is no count" if settings.family == "poisson" else "Rows are weighted"
         remarks.append(f"{cause}, so the model cannot be simulated. Screen with null='robust'.")
     if settings.intercept_ridge and final.fit_intercept:

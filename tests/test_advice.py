@@ -46,6 +46,10 @@ def fit(formula, data=DATA, **options):
     return partial(cw.fit, formula, data, **options)
 
 
+def survey(formula, **options):
+    return fit(formula, vcov={"CRV1": "g", "strata": None}, **options)
+
+
 def gee(formula="count ~ x", **options):
     usual = {"family": "poisson", "correlation": "exchangeable", "groups": "g"}
     return fit(formula, **usual | options)
@@ -187,6 +191,11 @@ FORMULAS = [
      fit("y ~ x", vcov={"CRV1": "g", "strata": None})),
     ("Give weights=", fit("y ~ x", vcov={"strata": "event", "fpc": 500}),
      fit("y ~ x", weights="v", vcov={"strata": "event", "fpc": 500})),
+    ("Leave out the random terms, or the weights", survey("y ~ x + (1 | g)", weights="v"),
+     survey("y ~ x", weights="v"), survey("y ~ x + (1 | g)")),
+    ("Leave out correlation, groups and times",
+     survey("y ~ x", weights="v", correlation="ar1", groups="g", times="t"),
+     survey("y ~ x", weights="v")),
     ("Use strata(g)", "Surv(time) ~ x | g", "Surv(time) ~ x + strata(g)"),
     ("such as ns(x, 4)", "Surv(time) ~ pspline(x)", "Surv(time) ~ ns(x, 4)"),
     ("Surv(start, stop, event)", "Surv(time) ~ tt(x)", "Surv(time / 2, time, event) ~ x"),

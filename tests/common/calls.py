@@ -113,7 +113,7 @@ def feature_calls(entry, fit, rows):
 def all_results(entry, fit, rows):
     calls = plain_calls(fit, rows)
     for feature, own in feature_calls(entry, fit, rows).items():
-        calls |= own if feature.is_open(fit._model.capabilities) else {}
+        calls |= own if feature.is_open(entry.capabilities) else {}
     return {name: gathered(call()) for name, call in calls.items()}
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+from casewise.core.capabilities import Capability
 from casewise.influence.nulls.law import MeanOnly
 from common.data import COEFFICIENTS, table
 
@@ -18,6 +19,7 @@ class Entry:
     sizes: tuple[int, int] = (2, 4)  # of the table's clusters
     many: int = 1500  # clusters enough for sums to be split among threads
     batch: Callable | None = None  # from rows and the fit to `new`, unless `batches` has it
+    without_design: "Entry | None" = None
 
     @cached_property
     def rows(self):
@@ -33,7 +35,17 @@ class Entry:
 
     @property
     def capabilities(self):
-        return self.fitted._model.capabilities
+        offered = self.fitted._model.capabilities
+        return offered & ~Capability.BATCHES if self.vcov and self.vcov.why_no_batches else offered
+
+    @property
+    def vcov(self):
+        return self.fitted._sandwich and self.fitted._sandwich.vcov
+
+    @property
+    def screened(self):
+        """The entry whose fit a screen judges. A survey's has no weights and no design."""
+        return self.without_design or self
 
     @property
     def null_law(self):

@@ -10,6 +10,7 @@ from casewise import reference
 from common import (
     counts,
     dense,
+    designs,
     doors,
     equations,
     gee,
@@ -393,6 +394,7 @@ BUILT_IN = [
     *gee.ENTRIES,
     *refits.ENTRIES,
     *doors.ENTRIES,
+    *designs.ENTRIES,
 ]
 RIDGE = Entry(
     "ridge",

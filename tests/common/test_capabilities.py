@@ -11,7 +11,7 @@ import pytest
 from support import close
 
 import casewise as cw
-from casewise.core.capabilities import FEATURES, REFITS, SETS, Capability
+from casewise.core.capabilities import FEATURES, NEW_BATCHES, REFITS, SETS, Capability
 from casewise.core.interface import BaseModel, Model
 from casewise.influence.nulls.law import MeanOnly
 from common.calls import clusters, feature_calls, gathered, on_models, results_of
@@ -125,7 +125,8 @@ def test_a_feature_works_or_is_refused(entry, feature):
     for call in (*calls.values(), *others.get(feature, ())):
         with pytest.raises(cw.InputError) as refused:
             call()
-        assert str(refused.value) == fit._model.refusal(feature)
+        of_design = feature is NEW_BATCHES and entry.vcov and entry.vcov.why_no_batches
+        assert str(refused.value) == (of_design or fit._model.refusal(feature))
 
 
 @on_models()
@@ -143,7 +144,7 @@ def test_there_are_p_values_just_where_there_is_a_null_law(entry):
 def test_a_screen_by_refits_has_the_refits_distances(entry):
     by = clusters(entry.fitted, entry.rows, "site")
     result = gathered(cw.screen(entry.fitted, by=by, method="refit", replicates=2, rng=0))
-    close(result["cd"], results_of(entry)["refits"]["cd"], 1e-10)
+    close(result["cd"], results_of(entry.screened)["refits"]["cd"], 1e-10)
     assert (result["null_mean" if entry.has_scores else "scaled"] > 0).all()
 
 

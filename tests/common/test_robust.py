@@ -54,10 +54,10 @@ def test_a_planted_group_is_found(entry):
 
 @on_models(Capability.TRIMMING, Capability.REFIT)
 def test_the_clean_fit_is_a_fit_to_the_units_inside(entry):
-    rows, fit, result = spoilt(entry)
+    rows, _, result = spoilt(entry)
     kept = rows[rows.g.isin(result.labels[result["in_clean_fit"]])]
-    clean = entry.fit(kept)
-    close(result.coef, fit.coef, 1e-14)
+    clean = entry.screened.fit(kept)
+    close(result.coef, spoilt(entry.screened)[1].coef, 1e-14)
     close_overall(result.clean_coef, clean.coef, 10 * entry.rtol)
     own = cw.screen(clean, by=clusters(clean, kept), null="model", replicates=0, rng=0).to_pandas()
     found = result.to_pandas().loc[own.index]

@@ -1,6 +1,7 @@
 """The numbers, against a dense reference, real refits, and each other."""
 
 import itertools
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -16,8 +17,10 @@ from casewise.core.capabilities import (
     SETS,
     Capability,
 )
+from casewise.core.fit import covariance
 from casewise.influence.subsets.branch_and_bound import BranchAndBound
 from casewise.influence.units import choose_units
+from casewise.reference import designs
 from common.calls import adds_up, clusters, gathered, on_models, results_of, separates, weakest
 from common.data import clusters_of, rows_of, some_sets
 
@@ -76,8 +79,12 @@ def test_restrictions_against_the_reference(entry):
 def test_exact_p_values_against_the_reference(entry):
     for name in ("screen of rows", "screen of clusters"):
         result = results_of(entry)[name]
-        expected = entry.dense.tail(rows_of(entry.rows, result.labels[:1]), result["cd"][0])
-        close(result["p_value"][0], expected, 1e-7)
+        rows = rows_of(entry.rows, result.labels[:1])
+        expected = entry.screened.dense.tail(rows, result["cd"][0])
+        if entry.without_design and len(rows) > 1:  # it must also stand out from its peers
+            assert result["p_value"][0] >= expected * (1 - 1e-7)
+        else:
+            close(result["p_value"][0], expected, 1e-7)
 
 
 @on_models(REFITS)
@@ -103,8 +110,10 @@ def test_against_real_refits(entry):
             if not exact:
                 expected["dfbetas"] = change / refit.se
             if fit._model.covariance_root is None:
-                expected["mdffits"] = change @ np.linalg.solve(refit.cov, change) / len(change)
-                expected["covratio"] = np.linalg.det(np.linalg.solve(fit.cov, refit.cov))
+                # A vcov changes no distance.
+                before, after = (covariance(f._model) if f.vcov else f.cov for f in (fit, refit))
+                expected["mdffits"] = change @ np.linalg.solve(after, change) / len(change)
+                expected["covratio"] = np.linalg.det(np.linalg.solve(before, after))
             for name, value in expected.items():
                 close_overall(read(result, name)[line], value, 10 * entry.rtol)
     assert compared >= 5
@@ -184,7 +193,8 @@ def test_overturn_is_confirmed_by_a_real_refit(entry):
     found, at = results_of(entry)["overturn"], fit.names.index(weakest(fit))
     assert found.found
     for count in {1, found.size}:
-        refit = entry.fit(rows[~rows.g.isin(found.labels[:count])])
+        with doubts_allowed() if entry.vcov else nullcontext():  # few clusters may be left
+            refit = entry.fit(rows[~rows.g.isin(found.labels[:count])])
         step = [found["estimate"][count - 1], found["se"][count - 1]]
         close(step, [refit.coef[at], refit.se[at]], entry.rtol)
     assert (found.estimate, found.se) == (found["estimate"][-1], found["se"][-1])
@@ -203,7 +213,11 @@ def test_an_audit_is_the_other_calls_and_gives_a_reason_for_each_gap(entry):
     changes = deleted.dfbeta[:, at]
     assert line["top_unit"] == deleted.labels[np.abs(changes).argmax()]
     close(line["estimate_without_top_unit"], fit.coef[at] - changes[np.abs(changes).argmax()], 1e-9)
-    if "jackknife" not in skipped:
+    if entry.without_design:
+        sites = rows.groupby("g").site.first()[deleted.labels].to_numpy()
+        expected = designs.stratified(deleted.dfbeta, deleted.labels, sites)[at, at]
+        close(line["se_jackknife"] ** 2, expected, 1e-8)
+    elif "jackknife" not in skipped:
         changes = changes if entry.has_scores else changes - changes.mean()  # as `fit.se` would be
         close(line["se_jackknife"] ** 2, (1 - 1 / len(changes)) * changes @ changes, 1e-8)
     if "overturn" in results:
@@ -222,7 +236,7 @@ def test_an_audit_is_the_other_calls_and_gives_a_reason_for_each_gap(entry):
 @on_models("has_scores")
 def test_screen_agrees_with_deletion_and_with_itself(entry):
     fit, results = entry.fitted, results_of(entry)
-    by, L = clusters(fit, entry.rows), two_contrasts(fit)
+    by, L, screened = clusters(fit, entry.rows), two_contrasts(fit), entry.screened.fitted
     for result, units in (
         (results["screen of rows"], {"by": cw.ROWS}),
         (results["screen of clusters"], {"by": by}),
@@ -231,7 +245,7 @@ def test_screen_agrees_with_deletion_and_with_itself(entry):
             {"by": by, "contrasts": L},
         ),
     ):
-        result, deleted = gathered(result), gathered(cw.deletion(fit, **units))
+        result, deleted = gathered(result), gathered(cw.deletion(screened, **units))
         assert result.labels.tolist() == deleted.labels.tolist()
         for name in ("size", "cd", "cooks_d", "leverage", "perturbation"):
             close(result[name], deleted[name], 1e-10)

@@ -98,6 +98,13 @@ def test_estimates_errors_and_reruns_are_those_of_r(name):
     np.testing.assert_array_equal(result["df"][places], np.maximum(reruns[:, 2], 0))
 
 
+def test_a_two_way_first_stage_f_is_that_of_fixest():
+    for name, instruments in (("one", "year"), ("two", "I(capital^2) + year")):
+        with doubts_allowed():
+            fit = cw.fit(f"invest ~ capital | firm | value ~ {instruments}", FIRMS, **TWO_WAY)
+        close(fit.first_stage_f[0], R["first_stages"][name], 1e-6)
+
+
 def test_the_error_for_sex_in_nhanes_comes_with_no_warning():
     fit = cw.fit(CHOLESTEROL[0], NHANES, **CHOLESTEROL[1])
     assert round(fit.se[-1], 4) == 0.0846
@@ -140,8 +147,15 @@ MODELS = {
     "ordinal": ("grade ~ x + z", {"family": "ordinal"}),
     "instruments": ("y ~ 1 | year | x ~ I(x + z)", {}),
     "cox": ("Surv(exp(y)) ~ x + z", {}),
-    "mixed": ("y ~ x + z + (1 | id)", {}),
-}
+    "mixed": ("y ~ x + z + (1 | id)", {"weights": "7 * (w > 0)"}),
+    "multinomial": ("grade ~ x + z", {"family": "multinomial"}),
+    "zero-inflated": ("I(round(exp(y)) * (year > 1)) ~ x", {"family": "poisson", "zero": "~ 1"}),
+    "weibull": ("Surv(exp(y)) ~ x + z", {"family": "weibull"}),
+    "responses": ("cbind(y, z) ~ x", {}),
+    "gee": ("yes ~ x + z", {"family": "binomial", "correlation": "exchangeable", "groups": "id",
+                            "weights": "id * (w > 0)"}),
+    "meta": ("y ~ x + (1 | id)", {"variances": "1 + year", "weights": None}),
+}  # fmt: skip
 VCOVS = {
     "psus": DESIGN,
     "fpc": DESIGN | {"fpc": 5},
@@ -160,15 +174,16 @@ VCOVS = {
 )
 def test_each_line_of_leave_one_out_is_a_rerun(model, vcov, by):
     data, (formula, options) = sample(), MODELS[model]
-    options = options | {"weights": "w", "vcov": VCOVS[vcov]}
+    options = {"weights": "w", "vcov": VCOVS[vcov]} | options
     with doubts_allowed():
         fit = pickle.loads(pickle.dumps(cw.fit(formula, data, **options)))
-        result = cw.leave_one_out(fit, "x", by=by)
+        target = next(name for name in fit.names if name.endswith("x"))
+        result = cw.leave_one_out(fit, target, by=by)
         live = np.flatnonzero(result["size"])
         assert (result["status"][live] == "ok").all()
         for line in {*live[:: len(live) // 5], *result.top(2).positions}:
             rest = data[(data.index if by is None else data[by]) != result.labels[line]]
-            rerun = cw.estimate(cw.fit(formula, rest, **options), "x")
+            rerun = cw.estimate(cw.fit(formula, rest, **options), target)
             close(lines_of(result)[line], lines_of(rerun)[0], 2e-6)
 
 
@@ -308,6 +323,25 @@ def test_two_way_errors_are_taken_over():
         options["groups"] = groups["groups"][1:]
         rerun = smf.ols(model.formula, data[1:]).fit(cov_type="cluster", cov_kwds=options)
         close(cw.leave_one_out(fit, "value")["se"][0], rerun.bse["value"], 1e-6)
+
+
+@pytest.mark.parametrize("target", [{"y:x": 1}, {"y:x": 1, "z:x": -1}])
+def test_several_responses_are_repaired_together_in_each_deletion(target):
+    data = sample(200, 20, 10)
+    with pytest.warns(cw.FitWarning, match="negative eigenvalues"):
+        fit = cw.fit("cbind(y, z) ~ x + grade", data, vcov={"CRV1": "psu + year"})
+    result = cw.leave_one_out(fit, target, by="stratum")
+    for line, label in enumerate(result.labels):
+        with doubts_allowed():
+            rerun = cw.fit(fit.formula, data[data.stratum != label], vcov={"CRV1": "psu + year"})
+        close(lines_of(result)[line], lines_of(cw.estimate(rerun, target))[0], 1e-6)
+
+
+@pytest.mark.parametrize("labels", ["a+b", "a + b", "a+b^size", "size:a + b"])
+def test_a_plus_in_a_name_does_not_make_two_ways(labels):
+    data = sample().assign(**dict.fromkeys(["a+b", "a + b", "b"], lambda own: own.id), a=0)
+    fits = (cw.fit("y ~ x", data, vcov={"CRV1": own}) for own in (labels, "id"))
+    close(*(fit.cov for fit in fits), 1e-12)
 
 
 def test_the_report_prints_code_that_makes_the_design():

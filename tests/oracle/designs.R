@@ -75,4 +75,31 @@ cases <- c(cases, list(
   three_ways = panel(of_fixest(invest ~ value + capital, ~firm + year + third)),
   repaired = panel(of_fixest(invest ~ I(value / 100) + I(capital / 100) + factor(year)), "I(capital/100)")
 ))
-save_answers(cases, "designs.json", c("survey", "fixest"))
+cases$first_stages <- lapply(
+  list(one = invest ~ capital | firm | value ~ I(year), two = invest ~ capital | firm | value ~ I(capital^2) + I(year)),
+  function(formula) fitstat(feols(formula, Grunfeld, cluster = ~firm + year), "ivwald")[[1]]$stat
+)
+
+one_stage <- function(table) svydesign(~dnum, weights = ~pw, data = table)
+averages <- function(table) {
+  design <- one_stage(transform(table, stype = factor(stype)))
+  fit <- do.call(svyglm, list(I(api00 > 700) ~ meals + stype, design, family = quasibinomial(), control = TIGHT))
+  slopes <- marginaleffects::avg_slopes(fit, wts = "(weights)", numderiv = "richardson")
+  margins <- svypredmeans(do.call(svyglm, list(I(api00 > 700) ~ meals, design, family = quasibinomial(), control = TIGHT)), ~stype)
+  levels <- c("E", "H", "M")
+  list(
+    effects = cbind(slopes$estimate, slopes$std.error),
+    margins = cbind(coef(margins), sqrt(diag(attr(vcov(margins), "parts")[[1]])))[match(levels, names(coef(margins))), ]
+  )
+}
+cases$averages <- list(full = averages(apiclus2), without = averages(subset(apiclus2, dnum != 638)))
+
+line <- function(fit) list(coef = plain(coef(fit)), se = plain(sqrt(diag(vcov(fit)))[names(coef(fit))]))
+cases$ordinal <- line(svyolr(cut(api00, c(0, 600, 800, 1000)) ~ I(meals / 100), one_stage(apiclus2), control = list(reltol = 1e-15)))
+cases$weibull <- line(svysurvreg(Surv(api00, ell > 5) ~ meals, one_stage(apiclus2)))
+# The jackknife's replicates, first as they are, and then each calibrated to the counts of schools.
+replicates <- as.svrepdesign(one_stage(apiclus1), type = "JK1")
+cases$replicates <- c(line(svyglm(scores, replicates)), df = degf(replicates))
+cases$calibrated <- line(svyglm(scores, postStratify(replicates, ~stype, data.frame(stype = c("E", "H", "M"), Freq = c(4421, 755, 1018)))))
+cases$phases <- line(svyglm(scores, twophase(list(~1, ~1), strata = list(NULL, ~stype), subset = ~I(snum %% 4 < ifelse(stype == "E", 2, 3)), data = apistrat)))
+save_answers(cases, "designs.json", c("survey", "fixest", "marginaleffects"))

@@ -9,6 +9,7 @@ from scipy import special
 import casewise as cw
 
 SAMPLES, SHIFTED, SHIFT = 100, 20, 8  # the shift is in standard deviations of the units' effects
+ROW_SAMPLES = 1000  # the screen of rows is quick, and its rates are near the aim
 FAMILIES = {"Linear": "gaussian", "Logistic": "binomial", "Poisson": "poisson"}
 DESIGNS = {"30 units of 20 to 80 rows": (30, 20, 80), "150 units of 2 to 12 rows": (150, 2, 12)}
 EFFECT = 0.3
@@ -37,18 +38,17 @@ def rates(family, design, rng):
         vcov = {"CRV1": "psu", "strata": "stratum"}
         return cw.fit("y ~ x + z", data, family=family, weights="w", vcov=vcov)
 
-    found, caught = [], []
-    for seed in range(SAMPLES):
-        fit, options = fitted(sample(rng, family, *design)), {"rng": seed, "replicates": 0}
-        rows = cw.screen(fit, **options)
-        units = cw.screen(fit, by="psu", null="robust", **options)  # as `audit` runs it
-        found.append(
-            [np.mean(rows["p_value"] < 0.05), rows["flagged"].any(), units["flagged"].any()]
-        )
-    for seed in range(SHIFTED):
-        fit = fitted(sample(rng, family, *design, SHIFT))
-        caught.append(cw.screen(fit, by="psu", null="robust", rng=seed, replicates=0)["flagged"][0])
-    return [f"{100 * rate:.1f}" for rate in (*np.mean(found, axis=0), np.mean(caught))]
+    def flags(seed, shift=0.0):
+        fit = fitted(sample(rng, family, *design, shift))
+        return cw.screen(fit, by="psu", null="robust", rng=seed, replicates=0)["flagged"]
+
+    of_rows = []
+    for seed in range(ROW_SAMPLES):
+        rows = cw.screen(fitted(sample(rng, family, *design)), rng=seed, replicates=0)
+        of_rows.append([np.mean(rows["p_value"] < 0.05), rows["flagged"].any()])
+    clean = np.mean([flags(seed).any() for seed in range(SAMPLES)])
+    caught = np.mean([flags(seed, SHIFT)[0] for seed in range(SHIFTED)])
+    return [f"{100 * rate:.1f}" for rate in (*np.mean(of_rows, axis=0), clean, caught)]
 
 
 if __name__ == "__main__":
@@ -63,10 +63,10 @@ if __name__ == "__main__":
     publish(
         "validation.md",
         "designs",
-        f"Each line is of {SAMPLES} samples, in percent. The weights are lognormal about 30,000,"
-        f" and the units' effects are normal with a standard deviation of {EFFECT}. Rows get the"
-        f" default screen, and units get that of `audit`. The last column is of {SHIFTED} samples"
-        f" in which one unit is shifted by {SHIFT} of those deviations, and gives how often it is"
-        " flagged.",
+        "The rates are in percent. The weights are lognormal about 30,000, and the units' effects"
+        f" are normal with a standard deviation of {EFFECT}. Rows get the default screen, in"
+        f" {ROW_SAMPLES:,} samples. Units get that of `audit`, in {SAMPLES}. The last column is of"
+        f" {SHIFTED} samples in which one unit is shifted by {SHIFT} of those deviations, and gives"
+        " how often it is flagged.",
         table(["Model", "Design", *titles, "Power"], rows),
     )

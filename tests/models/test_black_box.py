@@ -548,3 +548,61 @@ def test_the_smallest_samples(n):
     close(fit.se, [stats.sem(DATA["y"][:n])], 1e-12)
     for result in (cw.screen(fit), cw.leave_one_out(fit, "mean"), cw.audit(fit)):
         assert "nan" not in said(result)
+
+
+@pytest.mark.parametrize("code", [999, 99_999, 1e9])
+@pytest.mark.parametrize(("n", "count"), [(30, 2), (100, 5)])
+def test_equal_codes_do_not_hide_each_other(n, count, code):
+    data = table(n) | {"rating": np.arange(n) % 5 + 1.0}
+    data["y"][:count] = data["rating"][:count] = code
+    for function in (ols, lambda d: d["y"].mean(), lambda d: d["rating"].mean()):
+        flagged = cw.screen(cw.from_refit(function, data))["flagged"]
+        assert np.flatnonzero(flagged).tolist() == list(range(count))
+
+
+def test_a_rare_outcome_is_no_code():
+    assert not cw.screen(cw.from_refit(np.mean, 1.0 * (np.arange(100) < 3)))["flagged"].any()
+
+
+def by_pseudo_inverse(data):
+    X = np.column_stack([np.ones(len(data["y"])), data["x"], data["z"]])
+    return np.linalg.lstsq(X, data["y"])[0]
+
+
+@pytest.mark.parametrize("function", [ols, with_cov, by_pseudo_inverse])
+@pytest.mark.parametrize("size", [2, 3, 6])
+def test_the_rows_of_a_rare_level_are_named_but_not_flagged(function, size):
+    data = table(100) | {"z": 1.0 * (np.arange(100) < size)}
+    result = cw.screen(cw.from_refit(function, data))
+    assert not result["flagged"].any()
+    assert "as in a rare level: row 0, 1" in said(result)
+    data["y"][50] = 999
+    audit = cw.audit(cw.from_refit(function, data), time_limit=5)
+    assert audit.flagged_labels.tolist() == [50]
+    assert "as in a rare level" in said(audit)
+
+
+@pytest.mark.parametrize("codes", [(999, -999), (9999, 5000)])
+def test_gross_values_are_not_taken_for_a_level(codes):
+    data = table(60)
+    data["y"][:2] = codes
+    for second in (lambda d: d["x"].mean(), lambda d: d["y"].std()):
+        fit = cw.from_refit(lambda d, second=second: [d["y"].mean(), second(d)], data)
+        assert np.flatnonzero(cw.screen(fit)["flagged"]).tolist() == [0, 1]
+
+
+def test_a_gross_value_in_a_level_is_flagged_alone():
+    data = table(120)
+    data["y"][7] = 999
+    fit = cw.from_refit(lambda d: np.bincount(d["g"], d["y"]) / np.bincount(d["g"]), data)
+    assert np.flatnonzero(cw.screen(fit)["flagged"]).tolist() == [7]
+
+
+def test_a_summary_says_what_a_jackknife_and_a_learnt_tail_cannot_show():
+    states = sm.datasets.statecrime.load_pandas().data
+    fit = cw.from_refit(ols, {"y": states.murder, "x": states.single, "z": states.poverty})
+    assert "seldom much above 1" in said(cw.deletion(fit))
+    assert "more than chance" not in said(cw.deletion(fit)) + said(cw.screen(fit))
+    verdict = said(cw.audit(fit, coefficients="x"))
+    assert "finds only gross values" in verdict
+    assert "District of Columbia alone moves x" in verdict

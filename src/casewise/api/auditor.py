@@ -63,7 +63,8 @@ def run_audit(audit: Audit) -> AuditResult:
         "noun": audit.row_noun if units.noun == "row" else units.noun,
         "by": repr(audit.by) if audit.by is None or isinstance(audit.by, str | By) else "labels",
     }
-    facts |= {"by_reruns": True} if fit._model.rerunner is not None else {}
+    if (rerunner := fit._model.rerunner) is not None:
+        facts |= {"by_reruns": True, "jackknifed": rerunner.jackknifes == len(units.live)}
     heading = about(fit, units, audit.options, **facts).of_lines(np.array(audit.names))
     notes = tuple(dict.fromkeys(heading.notes + audit.facts.get("doubts", ())))
     values = {name: audit.columns[name].view for name in COLUMNS}

@@ -72,10 +72,12 @@ def delete_units(
         status, values, extra = _with_variances(model, units, status, values, job)
         count += extra
     values = in_order(values, count)
-    if model.rerunner is not None:
+    facts = _tests(fit)
+    if (rerunner := model.rerunner) is not None:
+        facts |= {"by_reruns": True, "jackknifed": rerunner.jackknifes == len(units.live)}
         values = {name: column for name, column in values.items() if name not in OF_INFORMATION}
         options = options | {"method": "refit"}
-    heading = about(fit, units, options, variance_names=model.variance_names, **_tests(fit))
+    heading = about(fit, units, options, variance_names=model.variance_names, **facts)
     lines = on_all_lines(units, status, values)
     return DeletionResult._of(lines, with_remarks(heading, model, units), hidden=MATRICES)
 

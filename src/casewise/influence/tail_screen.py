@@ -4,26 +4,26 @@ The changes in the estimates are put on a scale that a few units cannot inflate,
 of their lengths is learnt as in the robust screen.
 """
 
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from casewise import _status
-from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.core.fit import Fit
-from casewise.core.interface import Model
 from casewise.core.reruns import TooManyRefitsError
 from casewise.influence.contrasts import basis_for
 from casewise.influence.in_common import description
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.one_step import as_steps, one_step
 from casewise.influence.ranks import adjust_p_values, largest, rejected
+from casewise.influence.rare_levels import rare_levels
 from casewise.influence.report import Lazy, about, on_all_lines, with_remarks
 from casewise.influence.reruns import EMPTY_SET
-from casewise.influence.robust.tail import LEVEL, histogram, learn_tail
+from casewise.influence.robust.tail import LEVEL, TINY, histogram, learn_tail
 from casewise.influence.units import model_and_units
 from casewise.results.robust import STATISTIC
 from casewise.results.tail_screen import TailScreenResult
@@ -37,6 +37,7 @@ CHI_SQUARE_MEDIAN = 0.4549
 POWER, DIRECTED_POWER, CAUTION = 1.5, 1.15, 3.0
 MOST_DIRECTED, DIRECTED_BELOW = 20, 0.01  # the units, and the p-values, that get a second test
 MOST_SUSPECTS, LEAST_SUSPECT, LEAST_INFLATION = 3, 6.0, 0.25  # the last two in median distances
+GAP, MOST_BEYOND_GAP = 2.5, 0.2  # a ratio of distances, and a share of the units
 FEW_VALUES, ROUGH = "the refits give too few different values", "the estimator is too rough"
 
 
@@ -44,6 +45,7 @@ class Judged(NamedTuple):
     scaled: Floats  # each unit's distance over the median
     p_values: Floats
     why_no_tail: str = ""
+    levels: Sequence[Ints] = ()  # the units of each rare level
 
 
 def screen_by_tail(
@@ -52,21 +54,26 @@ def screen_by_tail(
     model, units = model_and_units(fit, by, subsets)
     basis = basis_for(model, settings.contrasts)
     solved = one_step(model, units, basis, job, steps=True)
-    assert solved.steps is not None
+    steps, rerunner = solved.steps, model.rerunner
+    assert steps is not None
+    assert rerunner is not None
     basis = np.eye(model.scale.rank) if basis is None else basis
     good = np.flatnonzero(solved.status == _status.OK)
-    members, changes = units.take(good), solved.steps[good] @ basis
+    members, changes = units.take(good), steps[good] @ basis
+
+    def change_without(chosen: Ints, singly: Ints | None = None) -> Floats:
+        sets = EMPTY_SET if singly is None else members.take(singly)
+        estimates = rerunner.estimates(sets, job, np.sort(members.take(chosen).rows))[1]
+        lines = as_steps(model, model.coordinates.coef() - estimates) @ basis
+        return np.asarray(lines[0] if singly is None else lines)
+
     found = judged(changes, members.sizes)
-    if not found.why_no_tail and len(np.unique(members.rows)) == len(members.rows):
-        suspects = _swaying(found, basis.shape[1])
-        with suppress(TooManyRefitsError):  # the p-values so far are valid, if less sharp
-            if (steps := _steps_at_clean_fit(model, members, suspects, job)) is not None:
-                found = judged(steps @ basis, members.sizes)
+    if len(good) >= LEAST_VALUES and len(np.unique(members.rows)) == len(members.rows):
+        found = _sharpened(found, changes, members.sizes, change_without)
         # A quantile regression jumps without some rows, and stays without most. Those jumps are
         # no tail. The check takes refits, so it is left until a flag depends on it.
         if rejected(found.p_values, "fdr", max(LEVEL, settings.alpha)).any():
-            assert model.rerunner is not None
-            rough = model.rerunner.too_rough(units.whole(), job)
+            rough = rerunner.too_rough(units.whole(), job)
             if rough and (settings.contrasts is None or settings.contrasts[rough].any()):
                 found = by_ranks(changes, members.sizes, ROUGH)
     scaled, p_values = np.full((2, len(units.live)), np.nan)
@@ -82,40 +89,58 @@ def screen_by_tail(
         STATISTIC: lambda: scaled**2,
     }
     facts = {"description": description(fit, model, units), "why_no_tail": found.why_no_tail}
+    facts["rare_levels"] = [units.labels_of(good[level]) for level in found.levels]
     heading = about(fit, units, options | {"method": "refit"}, causes={}, **facts)
     lines = on_all_lines(units, solved.status, values)
     return TailScreenResult._of(lines, with_remarks(heading, model, units), hidden=[STATISTIC])
 
 
-def _swaying(found: Judged, width: int) -> Ints:
-    """Find a few unflagged units that may hide by having inflated all the other units' changes."""
-    scaled, p_values, _ = found
-    furthest = largest(scaled, min(MOST_SUSPECTS, len(scaled) // 10))
-    suspects = furthest[scaled[furthest] > LEAST_SUSPECT]
-    inflation = np.linalg.norm(scaled[suspects]) * np.sqrt(width) / len(scaled)
-    is_hidden = not rejected(p_values, "fdr", LEVEL)[suspects].all()
-    return suspects if is_hidden and inflation > LEAST_INFLATION else suspects[:0]
+def _sharpened(
+    found: Judged, changes: Floats, sizes: Ints, change_without: Callable[..., Floats]
+) -> Judged:
+    """Judge again with more refits: for any rare levels, and then for any units that hide.
 
-
-def _steps_at_clean_fit(model: Model, units: Members, suspects: Ints, job: Job) -> Floats | None:
-    """Delete each other unit from a fit without the suspects, and add each of those to that fit.
-
-    The result is None if there is no suspect, or if any of those refits fails.
+    `change_without(chosen)` is the change without those units together. With a second array of
+    units, it has a line for the change without the chosen ones and each of those.
     """
-    rerunner, others = model.rerunner, np.delete(np.arange(len(units)), suspects)
-    if rerunner is None or not len(suspects):
-        return None
+    with suppress(TooManyRefitsError):  # the p-values so far are valid, if less sharp
+        order = largest(found.scaled, np.count_nonzero(found.p_values < LEVEL))
+        if not found.why_no_tail and (levels := rare_levels(changes, order, change_without)):
+            found = judged(changes, sizes, levels)
+        suspects = _swaying(found, changes.shape[1])
+        if not len(suspects) or np.isnan(clean := change_without(suspects)).any():
+            return found
+        # Delete each other unit from the fit without the suspects, and add each suspect to it.
+        others, changes = np.delete(np.arange(len(sizes)), suspects), np.empty_like(changes)
+        changes[others] = change_without(suspects, others) - clean
+        changes[suspects] = [clean - change_without(suspects[suspects != one]) for one in suspects]
+        if np.isnan(changes).any():
+            return found
+        found = judged(changes, sizes, found.levels)
+        # The others may take few values, as on a rating scale. If they vary at all, each suspect
+        # is judged by its ratio to the furthest of them, as `by_ranks` judges a single one.
+        ratios = found.scaled[others].max() / np.maximum(found.scaled[suspects], TINY)
+        if found.why_no_tail and ratios.min() > 1e-12:
+            by_gap = ratios * len(suspects) / len(sizes)
+            found.p_values[suspects] = np.minimum(found.p_values[suspects], by_gap)
+    return found
 
-    def without(chosen: Ints, sets: Members = EMPTY_SET) -> Floats:
-        return rerunner.estimates(sets, job, np.sort(units.take(chosen).rows))[1]
 
-    if np.isnan(clean := without(suspects)).any():
-        return None
-    changes = np.empty((len(units), clean.size))
-    changes[others] = clean - without(suspects, units.take(others))
-    for unit in suspects:
-        changes[unit] = without(suspects[suspects != unit])[0] - clean[0]
-    return None if np.isnan(changes).any() else as_steps(model, changes)
+def _swaying(found: Judged, width: int) -> Ints:
+    """Find the furthest units, if any may hide by having inflated all the other units' changes."""
+    scaled, count = found.scaled, len(found.scaled)
+    order = largest(scaled, int(MOST_BEYOND_GAP * count) + 1)
+    far = np.count_nonzero(scaled[order[: min(MOST_SUSPECTS, count // 10)]] > LEAST_SUSPECT)
+    gaps = np.flatnonzero(scaled[order[:-1]] > GAP * np.maximum(scaled[order[1:]], 1))
+    suspects = order[: max(far, gaps.max(initial=-1) + 1)]
+    inflation = np.linalg.norm(scaled[suspects]) * np.sqrt(width) / count
+    in_level = False
+    for level in found.levels:  # where a gross value inflates the level's own scale
+        first, second = level[largest(scaled[level], 2)]
+        if scaled[first] > GAP * scaled[second]:
+            suspects, in_level = np.union1d(suspects, [first]), True
+    is_hidden = not rejected(found.p_values, "fdr", LEVEL)[suspects].all()
+    return suspects if is_hidden and (inflation > LEAST_INFLATION or in_level) else suspects[:0]
 
 
 def by_ranks(changes: Floats, sizes: Ints, why: str) -> Judged:
@@ -126,13 +151,13 @@ def by_ranks(changes: Floats, sizes: Ints, why: str) -> Judged:
     if not (lengths := np.linalg.norm(changes, axis=1) / np.sqrt(sizes)).any():
         return Judged(lengths, np.ones(len(sizes)), why)
     ordered = np.sort(lengths)
-    shares = 1 - ordered.searchsorted(lengths * (1 - 1e-6)) / len(lengths)
+    shares = (len(lengths) - ordered.searchsorted(lengths * (1 - 1e-6))) / len(lengths)
     if len(lengths) > 2 and 0 < ordered[-2] < (1 - 1e-6) * ordered[-1]:
         shares[np.argmax(lengths)] *= ordered[-2] / ordered[-1]
     return Judged(lengths / np.median(lengths[lengths > 0]), shares, why)
 
 
-def judged(changes: Floats, sizes: Ints) -> Judged:
+def judged(changes: Floats, sizes: Ints, levels: Sequence[Ints] = ()) -> Judged:
     """Learn a tail from the units' changes, if enough of them differ, and judge each by it."""
     if not changes.any():
         return by_ranks(changes, sizes, FEW_VALUES)
@@ -145,6 +170,9 @@ def judged(changes: Floats, sizes: Ints) -> Judged:
     changes = _whitened(per_row, per_row[distinct])
     lengths = np.linalg.norm(changes, axis=1)
     changes /= sizes[:, None] ** _growth(lengths[distinct], sizes[distinct])
+    lengths = np.linalg.norm(changes, axis=1)
+    for level in levels:  # whose typical unit is then as far as the typical unit of all
+        changes[level] /= max(np.median(lengths[level]) / np.median(lengths[distinct]), 1)
     scaled, p_values = _by_learnt_tail(np.linalg.norm(changes, axis=1), distinct, POWER)
     # A heavy tail in one direction, as a skewed covariate gives, hides among the other directions
     # until the very top. So the furthest units must also stand apart in their own directions.
@@ -152,7 +180,7 @@ def judged(changes: Floats, sizes: Ints) -> Judged:
         if p_values[unit] < DIRECTED_BELOW:
             along = _by_learnt_tail(np.abs(changes @ changes[unit]), distinct, DIRECTED_POWER)[1]
             p_values[unit] = max(p_values[unit], along[unit])
-    return Judged(scaled, p_values)
+    return Judged(scaled, p_values, levels=levels)
 
 
 def _by_learnt_tail(lengths: Floats, distinct: Ints, power: float) -> tuple[Floats, Floats]:

@@ -61,10 +61,16 @@ class DeletionResult(Result, tag="deletion result"):
     def _finding(self) -> list[str]:
         about, first, count = self._about, self.top(1), self._totals()["lines"]
         lines = [f"Deleted each of {counted(count, about.noun)} ({about.options['method']})."]
+        standard = "unusual" if "by_reruns" in about.facts else "more than chance"
         if len(first):
             lines[0] += (
                 f" Deleting {about.label_name} {printable(first.labels[0])} moves"
                 f" {self._subject()} most: Cook's distance {number(first['cooks_d'][0], 3)}."
-                " casewise.screen tells whether that is more than chance."
+                f" casewise.screen tells whether that is {standard}."
+            )
+        if about.facts.get("jackknifed"):
+            lines.append(
+                "The distances are in jackknife errors, which a gross value inflates, so cd is"
+                " seldom much above 1."
             )
         return lines

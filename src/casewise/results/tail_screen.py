@@ -10,6 +10,8 @@ from casewise.results.robust import APART, NOTHING
 from casewise.results.screen import ScreenResult
 from casewise.results.table import NAMED, Result
 
+SMALL_LEVEL = 20  # units, among which a gross value may be missed
+
 
 class TailScreenResult(ScreenResult, tag="tail screen result"):
     """A `ScreenResult` in which each unit's refit is judged by the other units' refits."""
@@ -62,8 +64,20 @@ class TailScreenResult(ScreenResult, tag="tail screen result"):
             else f"None of {screened} moves {claim}. The nearest is {about.label_name} {names[0]},"
             f" with p = {self._p_text(np.nanmin(self['p_value']), 2)} before adjustment."
         )
-        told = [verdict, self._in_common_sentence(), self._large_group_advice(), self._meaning()]
-        return list(filter(None, told))
+        told = [verdict, self._in_common_sentence(), self._large_group_advice()]
+        return list(filter(None, [*told, self._rare_levels(), self._meaning()]))
+
+    def _rare_levels(self) -> str:
+        """Name the units that were compared only with each other, where they are very few."""
+        about = self._about
+        levels = [level for level in about.facts.get("rare_levels", ()) if len(level) < SMALL_LEVEL]
+        if not (names := [printable(label) for level in levels for label in level]):
+            return ""
+        return (
+            f"Only a few {plural(about.noun)} inform some of the estimates, as in a rare level:"
+            f" {about.label_name} {some_of(names[:NAMED], len(names))}. Those are judged against"
+            " each other, so even a gross value among them may be missed."
+        )
 
     def _meaning(self) -> str:
         noun, subject = self._about.noun, self._subject()
@@ -74,6 +88,6 @@ class TailScreenResult(ScreenResult, tag="tail screen result"):
             )
         return (
             f"A p-value is the chance that a {noun} moves {subject} so far, by a tail learnt from"
-            " the refits. No model stands behind it, so an unusual covariate or a rare level counts"
-            " as much as an unusual response."
+            " the refits. No model stands behind it, so only gross values are found, and a flag"
+            " may be for an unusual covariate or a rare outcome, with nothing wrong."
         )

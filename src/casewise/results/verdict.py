@@ -317,8 +317,12 @@ class Verdict:
             told.append("So few can show little." * (facts["screened"] < FEW_UNITS))
             if why := facts["screen"]._about.facts.get("why_no_tail"):
                 told[-1] = f"That shows little, as {why} to learn a tail from."
+            elif "by_reruns" in facts:
+                told[-1] = told[-1] or "With no model, the screen finds only gross values."
         else:
             told = [*self._of_flagged(total), self._without_flagged()]
+        if "by_reruns" in facts:
+            told.append(facts["screen"]._rare_levels())
         return " ".join(filter(None, [*told, facts.get("harmful_values"), self._unflagged_move()]))
 
     def _heavy_tail(self) -> str:
@@ -338,11 +342,17 @@ class Verdict:
             opening = f"{count:,} of {total} {'stand' if count > 1 else 'stands'} apart{named}."
             return [opening, shared, flagged._large_group_advice()]
         excuse = "Among so few, heavy tails or unequal variances could explain that."
-        is_harmless = not (self._moves_without_flagged > LARGE_MOVE).any()
+        is_harmless = not (self._moves_without_flagged > self._large_move).any()
         return [
             f"The most unusual of {total} {'are' if count > 1 else 'is'} {units}.",
             flagged._large_group_advice() or excuse * is_harmless,
         ]
+
+    @property
+    def _large_move(self) -> float:
+        """A jackknife error includes the move itself, so no single move is much above one error."""
+        is_capped = self.facts.get("jackknifed") and self.facts["of"] >= FEW_UNITS
+        return float(LARGE_MOVE / np.hypot(1, LARGE_MOVE) if is_capped else LARGE_MOVE)
 
     @property
     def _moves_without_flagged(self) -> Floats:
@@ -373,13 +383,14 @@ class Verdict:
         spared = [
             unit in flagged or self.is_void(line) for line, unit in enumerate(audit["top_unit"])
         ]
-        if not ((moves := np.where(spared, 0, np.nan_to_num(moves))) > LARGE_MOVE).any():
+        if not ((moves := np.where(spared, 0, np.nan_to_num(moves))) > self._large_move).any():
             return ""
         line, how = int(np.argmax(moves)), ", in one step" * ("by_reruns" not in self.facts)
+        how += ", and is the main source of that error" * bool(self.facts.get("jackknifed"))
         return (
             f"Though it is not flagged, {self.unit_name} {printable(audit['top_unit'][line])} alone"
             f" moves {self.name(line)} by {moves[line]:.1f} standard errors{how}."
-            " Check its covariates."
+            f" Check its {'values' if 'by_reruns' in self.facts else 'covariates'}."
         )
 
     @property

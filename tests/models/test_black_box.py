@@ -262,6 +262,34 @@ def test_estimates_that_are_functions_of_each_other():
         close(cw.deletion(fit, contrasts=contrasts)["cooks_d"], cw.deletion(pair)["cooks_d"], 1e-9)
 
 
+@pytest.mark.parametrize("spread", [1, 1e-3])
+def test_a_linear_relation_hides_no_direction_of_nearly_equal_estimates(spread):
+    def means(data):
+        a, b = data["x"].mean(), (data["x"] + spread * data["z"]).mean()
+        return {"a": a, "b": b, "gap": a - b}
+
+    fit = cw.from_refit(means, DATA)
+    close(cw.deletion(fit, contrasts=["a", "b"])["cd"], cw.deletion(fit)["cd"], 1e-6)
+
+
+def test_a_constant_has_no_distance_and_no_test():
+    def shares(data):
+        sums = np.array([(data[name] ** 2).sum() for name in "xyz"])
+        return [*sums / sums.sum(), 3.0]
+
+    with doubts_allowed():
+        fit = cw.from_refit(shares, DATA)
+    total = cw.contrast("x0 + x1 + x2 - 1")
+    for result in (cw.estimate(fit, total), cw.leave_one_out(fit, total)):
+        assert not result["se"].any()
+        assert np.isnan(result["p_value"]).all()
+    for call in (cw.deletion, cw.screen):
+        for constant in (total, "x3"):
+            with pytest.raises(cw.InputError, match="contrasts is a constant"):
+                call(fit, contrasts=constant)
+    assert np.isnan(cw.audit(fit, targets=[total, "x3"])["p_value"]).all()
+
+
 def troubled(data):
     gone, answer = set(DATA["y"][:6]) - set(data["y"]), ols(data)
     if DATA["y"][0] in gone:

@@ -14,7 +14,7 @@ from casewise.core.targets import (
     bind_targets,
     coefficients_of,
 )
-from casewise.core.wald import WaldTest
+from casewise.core.wald import WaldTest, along
 from casewise.influence.report import about
 from casewise.influence.units import Units
 from casewise.results.estimates import EstimateResult
@@ -89,7 +89,7 @@ def estimate_columns(
         roots = roots * model.coordinates.resid_norm @ sandwich.root
     else:
         root, roots = model.covariance_root, roots * model.step_length
-        roots = (roots if root is None else roots @ root) / np.sqrt(model.scale.divisor)
+        roots = (roots if root is None else along(roots, root)) / np.sqrt(model.scale.divisor)
     errors = np.hypot.reduce(roots, axis=1, initial=0)
     stated = fit.se  # which a coefficient keeps to the last digit
     for line, target in enumerate(targets):

@@ -11,6 +11,7 @@ from casewise._types import Bytes, Floats
 from casewise.core.basis import Coordinates, in_coordinates
 
 KNOWN_SCALE_DF = 10**12  # a known scale is the limit of one estimated ever better
+METRIC_SLACK = 0.01  # an angle, wide enough for a parameter that is a curved function of others
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,7 @@ class Estimates(Stored, tag="estimates"):
     divisor: float
     clusters: int = 0  # how many there were, if a variance between them was estimated
     variances: object = None  # only the model that made them reads them, and it states their type
+    metric_slack = METRIC_SLACK
 
     @property
     def df_between(self) -> float:

@@ -33,7 +33,7 @@ from casewise.core.batches import estimable, held_rows
 from casewise.core.canonical import CanonicalRows
 from casewise.core.capabilities import Capability, Feature
 from casewise.core.design import Sample
-from casewise.core.estimates import Estimates, Refits, Scale
+from casewise.core.estimates import METRIC_SLACK, Estimates, Refits, Scale
 from casewise.core.extremes import Extent
 from casewise.core.linked import LinkedRows
 from casewise.core.meat import Meat
@@ -138,6 +138,11 @@ class BaseModel(Stored):
     def metric_root(self) -> Floats | None:
         """A rank x k root of the metric of cd, with independent columns."""
         return None
+
+    @property
+    def metric_slack(self) -> float:
+        """The angle to which the directions that a singular metric leaves out are known."""
+        return METRIC_SLACK
 
     @property
     def covariance_root(self) -> Floats | None:

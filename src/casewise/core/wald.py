@@ -47,7 +47,7 @@ class WaldTest:
         direction = model.coordinates.to_coef()[position]
         length = float(np.hypot.reduce(direction, initial=0))
         axis, root, df = direction / length, model.covariance_root, model.test_df
-        variance = (1 if root is None else ((axis @ root) ** 2).sum()) / model.scale.divisor
+        variance = (1 if root is None else (along(axis, root) ** 2).sum()) / model.scale.divisor
         if self.df is not None:
             df = float(model.satterthwaite_df(job)[position])
         if self.vcov is not None:
@@ -84,6 +84,15 @@ class WaldTest:
         errors = self.error_name if self.vcov is None else self.vcov.describe()
         against = f", against {number(self.null_value)}" * bool(self.null_value)
         return f"{law}{' and' if self.df else ' with'} {errors}{against}"
+
+
+def along(axes: Floats, root: Floats) -> Floats:
+    """Return axes @ root, but 0 where a singular root leaves only rounding, which has no test."""
+    product = axes @ root
+    if root.shape[1] >= len(root):
+        return product
+    size, terms = (np.linalg.norm(x, axis=-1) for x in (product, np.abs(axes) @ np.abs(root)))
+    return np.asarray(product * (size > 1e-10 * terms)[..., None])
 
 
 def robust_satterthwaite() -> InputError:

@@ -21,6 +21,8 @@ from casewise.core.targets import (
 )
 from casewise.core.triangles import triangle
 
+NO_COSINE = 1e-8
+
 
 def has_targets(contrasts: Any) -> bool:
     items = contrasts if isinstance(contrasts, list | tuple) else [contrasts]
@@ -64,10 +66,15 @@ def basis_for(model: BaseModel | Estimates, matrix: Floats | None) -> Floats | N
     if root is None or span is None:
         return span if root is None else np.ascontiguousarray(root)
     # The metric G, for contrasts L, gives L inv(L' inv(G) L) L'.
-    if root.shape[1] < len(root) and span.shape[1] > 1:
+    if root.shape[1] < len(root):
         # A combination of the contrasts that the metric does not see has no distance.
         _, cosines, axes = np.linalg.svd(np.linalg.qr(root)[0].T @ span, full_matrices=False)
-        if (seen := cosines > 0.01 * cosines[0]).sum() < span.shape[1]:
+        if not cosines.max(initial=0) > NO_COSINE:
+            raise InputError(
+                "contrasts is a constant, with a standard error of 0, so it has no distance. Give a"
+                " contrast that depends on the data."
+            )
+        if (seen := cosines > model.metric_slack * cosines[0]).sum() < span.shape[1]:
             span = span @ axes[seen].T
     upper = triangle(np.asarray(np.linalg.lstsq(root, span)[0]))
     return np.ascontiguousarray(np.linalg.solve(upper.T, span.T).T)

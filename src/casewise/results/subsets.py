@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from casewise._text import counted, number, p_value_text, printable, some_of
+from casewise._text import counted, number, p_value_clause, printable, some_of
 from casewise._types import Array, Floats, Ints
 from casewise.results.in_common import DESCRIPTION, Described
 from casewise.results.plots import distances
@@ -169,7 +169,7 @@ class OverturnResult(Described, tag="overturn result"):
         def state(values: dict[str, float]) -> str:
             return (
                 f"{number(values['estimate'])} ({kind} SE {number(values['se'])},"
-                f" p = {p_value_text(values['p_value'], options['alpha'])})"
+                f" {p_value_clause(values['p_value'], options['alpha'])})"
             )
 
         significant = facts["start"]["p_value"] < options["alpha"]

@@ -22,6 +22,7 @@ from casewise.core.interface import DeletedUnits, Lazy, Model
 from casewise.core.operators import single_rows
 from casewise.core.reruns import NO_ROWS, jackknife_root
 from casewise.core.triangles import triangle
+from casewise.core.wald import along
 from casewise.influence.nulls.law import MeanOnly, NullLaw
 from casewise.models.black_box import roughness
 from casewise.models.black_box.runner import Runner
@@ -47,6 +48,7 @@ class BlackBox(Model, tag="black box"):
     root: Floats  # of the estimates' correlations, with independent columns
     df: float
     converged = True
+    metric_slack = 1e-7  # as only exact linear relations make the covariance singular
     capabilities = Capability.IN_MEMORY | Capability.RERUNS
     null_law: ClassVar[NullLaw] = MeanOnly()
     variance_names = ()
@@ -129,6 +131,9 @@ class BlackBox(Model, tag="black box"):
     def errors(
         self, sets: Members, gradients: Floats, job: Job, base: Ints = NO_ROWS
     ) -> tuple[Floats, Floats]:
+        # A constant, such as the sum of some shares, must not be tested on its rounding errors.
+        axes = gradients @ self.coordinates.to_coef()[: self.scale.rank]
+        gradients = gradients * along(axes, self.root).any(axis=1)[:, None]
         if self.jackknifes:
             return self._jackknife_errors(sets, gradients, job, base)
         errors, dfs = np.full((2, len(sets)), np.nan)
@@ -158,14 +163,14 @@ class BlackBox(Model, tag="black box"):
             return np.asarray(np.bincount(owners, of_rows / sizes[met], len(sets)), float)
 
         owners, met = sets.owners, unit_of[sets.rows]
-        along = np.vecdot(parts[met], gradients[owners])
-        squares = ((gradients @ triangle(root).T) ** 2).sum(axis=1) - taken(along**2)
+        own = np.vecdot(parts[met], gradients[owners])
+        squares = ((gradients @ triangle(root).T) ** 2).sum(axis=1) - taken(own**2)
         rest, of_known = len(left) - taken(np.ones(len(met))), len(known) - taken(counts[met])
         pairs, rows = np.unique(owners * len(units) + met, return_counts=True)
         whole = pairs[rows == sizes[pairs % len(units)]] // len(units)
         dfs = len(left) - 1.0 - np.bincount(whole, minlength=len(sets))
         with np.errstate(divide="ignore", invalid="ignore"):
-            squares = np.maximum(squares - taken(along) ** 2 / of_known, 0)
+            squares = np.maximum(squares - taken(own) ** 2 / of_known, 0)
             variances = squares * len(known) / of_known * (len(left) - 1) / (rest - 1)
             enough = (dfs > 0) & (np.minimum(rest, of_known) > 1 + 1e-9)
             return np.where(enough, np.sqrt(variances), np.nan), np.where(enough, dfs, np.nan)

@@ -118,15 +118,21 @@ def test_the_jackknife(by):
 
 @pytest.mark.parametrize("by", [None, "g"])
 def test_a_means_rescaled_jackknife_errors_are_exact(by):
-    fit = cw.from_refit(np.mean, DATA["y"])
-    result = cw.leave_one_out(fit, "mean", by=by and DATA[by])
-    labels = DATA["g"] if by else np.arange(40)
-    rests = [DATA["y"][labels != label] for label in result.labels]
+    data = table(400)
+    result = cw.leave_one_out(cw.from_refit(np.mean, data["y"]), "mean", by=by and data[by])
+    labels = data["g"] if by else np.arange(400)
+    rests = [data["y"][labels != label] for label in result.labels]
     close(result["se"], list(map(stats.sem, rests)), 1e-10)
     close(result["p_value"], [stats.ttest_1samp(rest, 0).pvalue for rest in rests], 1e-8)
     assert "errors are approximate" in said(result)
 
 
+@pytest.fixture
+def too_slow_to_nest(monkeypatch):
+    monkeypatch.setattr("casewise.models.black_box.model.PAIRS_SECONDS", 0)
+
+
+@pytest.mark.usefixtures("too_slow_to_nest")
 def test_a_gross_row_gets_its_own_jackknife_and_the_others_are_near_theirs():
     data = table()
     data["y"][3] = 999
@@ -134,6 +140,25 @@ def test_a_gross_row_gets_its_own_jackknife_and_the_others_are_near_theirs():
     close(errors[3], jackknife(ols, without(data, 3), np.arange(39))[1, 1] ** 0.5, 1e-9)
     real = [jackknife(ols, without(DATA, row), np.arange(39))[1, 1] ** 0.5 for row in range(10)]
     close(cw.leave_one_out(cw.from_refit(ols, DATA), "x")["se"][:10], real, 0.15)
+
+
+@pytest.mark.parametrize(("jackknifed", "by"), [(None, None), ("g", None), ("g", cw.ROWS)])
+def test_few_units_each_get_a_real_jackknife(jackknifed, by):
+    data = table(25)
+    fit = cw.from_refit(ols, data, by=jackknifed)
+    result = cw.leave_one_out(fit, "x", by=by)
+    units = data["g"] if jackknifed and not by else np.arange(25)
+    rests = [without(data, units == label) for label in result.labels]
+    real = [jackknife(ols, rest, rest["g" if jackknifed else "y"])[1, 1] for rest in rests]
+    close(result["se"] ** 2, real, 1e-9)
+    assert "approximate" not in said(result)
+
+
+def test_overturn_finds_any_single_unit_that_leave_one_out_shows():
+    fit = cw.from_refit(ols, DATA)
+    p_values = np.sort(cw.leave_one_out(fit, "x")["p_value"])
+    for alpha, size in ((p_values[-1] * 0.999, 1), (p_values[-1] * 1.001, 2)):
+        assert cw.overturn(fit, "x", goal="significance", alpha=alpha).lower_bound == size
 
 
 @pytest.mark.parametrize("goal", ["sign", "significance"])
@@ -166,6 +191,7 @@ def test_a_bound_is_only_what_every_set_has_shown(seed):
     assert found.minimal == found.found
 
 
+@pytest.mark.usefixtures("too_slow_to_nest")
 def test_a_failed_refit_or_an_approximate_error_proves_nothing():
     def fussy(data):
         return with_cov(data) if DATA["y"][0] in data["y"] else 1 / 0

@@ -31,6 +31,9 @@ class Rerunner(Protocol):
     def jackknifes(self) -> int:
         """How many units the errors' jackknife has, or 0 if the estimator gives its own."""
 
+    def can_jackknife_each(self, units: int) -> bool:
+        """Tell whether it is quick to run the jackknife again without each of so many units."""
+
     def estimates(self, sets: Members, job: Job, base: Ints = NO_ROWS) -> tuple[Bytes, Floats]:
         """Return each refit's status, and its estimates, which are NaN if it failed."""
 

@@ -1,6 +1,5 @@
 """The `leave_one_out` call estimates one target again without each unit."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -76,7 +75,8 @@ def leave_one_out(
     -----
     Each line is a real refit [1]_, in which every variance is estimated again, and the unit's rows
     leave any average that the target takes. Knots, centres and levels stay those of the full fit.
-    For a fit from `from_refit` that has jackknife errors, each line's error is approximate.
+    For a fit from `from_refit` that has jackknife errors, each line's error is approximate if there
+    are over 60 units or the function is slow. The summary then says so.
 
     References
     ----------
@@ -104,8 +104,8 @@ def without_each(fit: Fit, test: CoefficientTest) -> LeaveOneOutResult:
     together = test.is_linear and test.has_own_error and wald.df is None
     facts: dict[str, Any] = {"test": wald.describe(test.start.df)}
     if (rerunner := test.model.rerunner) is not None:
-        status, (estimates, errors, dfs) = _by_reruns(test, rerunner)
-        facts |= {"approximate_errors": True} if rerunner.jackknifes else {}
+        status, (estimates, errors, dfs), is_exact = _by_reruns(test, rerunner)
+        facts |= {} if is_exact else {"approximate_errors": True}
     else:
         status, (estimates, errors, dfs) = _all_together(test) if together else _one_by_one(test)
     columns = wald.columns(estimates + wald.null_value, errors, dfs)
@@ -118,20 +118,31 @@ def without_each(fit: Fit, test: CoefficientTest) -> LeaveOneOutResult:
     return LeaveOneOutResult._of(values, heading)
 
 
-def _by_reruns(test: CoefficientTest, rerunner: Rerunner) -> tuple[Bytes, Floats]:
-    """Rerun without each unit. One that sways the others' changes gets a jackknife of its own."""
+def _by_reruns(test: CoefficientTest, rerunner: Rerunner) -> tuple[Bytes, Floats, bool]:
+    """Rerun without each unit, and tell whether every error is exact.
+
+    Each unit gets a jackknife of its own if that is quick. Otherwise only the few do that sway the
+    other units' changes.
+    """
     status, *columns = refit_and_test(rerunner, test.target, test.members, test.job)
     lines = np.array(columns)
     lines[0] -= test.wald.null_value
-    moves = np.nan_to_num(np.abs(lines[0] - test.start.estimate))
-    for unit in largest(moves, MOST_JACKKNIFED if rerunner.jackknifes else 0):
-        if moves[unit] > DOMINANT_MOVE * test.start.se > 0:
+    if not rerunner.jackknifes:
+        return status, lines, True
+    moves = np.nan_to_num(np.abs(lines[0] - test.start.estimate), nan=-1)
+    order = largest(moves, np.count_nonzero(moves >= 0))
+    dominant = order[(moves[order] > DOMINANT_MOVE * test.start.se) & (test.start.se > 0)]
+    dominant = dominant[:MOST_JACKKNIFED]
+    lines[1:, dominant] = np.nan  # if there is no time, as the rescaled error may be far out
+    chosen = order if rerunner.can_jackknife_each(len(moves)) else dominant
+    try:
+        for unit in chosen:
             rows = test.members.take(np.array([unit])).rows
-            lines[1:, unit] = np.nan  # if there is no time, as the rescaled error may be far out
-            with suppress(TooManyRefitsError):
-                own = refit_and_test(rerunner, test.target, EMPTY_SET, test.job, rows)
-                lines[1:, unit] = own.errors[0], own.dfs[0]
-    return status, lines
+            own = refit_and_test(rerunner, test.target, EMPTY_SET, test.job, rows)
+            lines[1:, unit] = own.errors[0], own.dfs[0]
+    except TooManyRefitsError:
+        return status, lines, False
+    return status, lines, len(chosen) == len(order)
 
 
 def _all_together(test: CoefficientTest) -> tuple[Bytes, Floats]:

@@ -187,7 +187,9 @@ def bounded(
             # A set's jackknife shares each of its refits with as many other sets as it has units.
             each = max(rerunner.jackknifes // (size + 1), 1) if own.is_guided else 1
             refits = math.comb(count, size) * each
-            if refits > max(allowed, count):  # the single units' refits are known already
+            # The single units' refits are those of `leave_one_out`, which must agree with this.
+            is_shared = size == 1 and rerunner.can_jackknife_each(count)
+            if refits > max(allowed, count) and not is_shared:
                 return size, None
             try:
                 ruled_out, smaller = own.every_set(size)

@@ -27,6 +27,7 @@ from casewise.influence.nulls.law import MeanOnly, NullLaw
 from casewise.models.black_box import roughness
 from casewise.models.black_box.runner import Runner
 
+MOST_PAIRS, PAIRS_SECONDS = 60 * 60 / 2, 15.0  # for a jackknife without each unit
 ONLY_REFITS = "An estimator from from_refit is known only by its refits"
 REFUSALS = {
     capabilities.ALL_PARAMETERS: "so it has no other parameters. Return them as estimates too.",
@@ -117,6 +118,10 @@ class BlackBox(Model, tag="black box"):
         if self.runner.has_cov:
             return 0
         return self.n_obs if self.clusters is None else len(self.clusters.labels)
+
+    def can_jackknife_each(self, units: int) -> bool:
+        pairs = units * self.jackknifes / 2  # each refit serves both of its units
+        return 0 < pairs <= MOST_PAIRS and self.runner.seconds_for(pairs) <= PAIRS_SECONDS
 
     @cached_property
     def jackknife_units(self) -> Members:

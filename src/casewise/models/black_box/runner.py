@@ -72,6 +72,9 @@ class Runner(Stored, tag="refit runner"):
             return self.processes
         return max(int(sum(self.client.nthreads().values())), 1)
 
+    def seconds_for(self, refits: float) -> float:
+        return refits * self.seconds / self._workers
+
     def _seconds_left(self, job: Job) -> float:
         return min(job.started + self.time_limit - time.monotonic(), seconds_left())
 
@@ -90,7 +93,7 @@ class Runner(Stored, tag="refit runner"):
                 self.seconds = min(self.seconds, time.monotonic() - start)
         if count * self.seconds > room:
             raise TooManyRefitsError(
-                f"{count:,} refits would take about {_span(count * self.seconds / self._workers)},"
+                f"{count:,} refits would take about {_span(self.seconds_for(count))},"
                 f" which would pass the time limit of {_span(self.time_limit)}. {REMEDY}"
             )
 

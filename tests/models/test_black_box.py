@@ -660,3 +660,8 @@ def test_a_summary_says_what_a_jackknife_and_a_learnt_tail_cannot_show():
     verdict = said(cw.audit(fit, coefficients="x"))
     assert "finds only gross values" in verdict
     assert "District of Columbia alone moves x" in verdict
+
+
+def test_an_audit_of_equations_passes_over_a_constant():
+    fit = cw.from_equations(lambda t, y: np.c_[y - t[0], 0 * y + t[0] + t[1]], [0, 0], DATA["y"])
+    assert "as it is a constant" in said(cw.audit(fit, targets=[cw.contrast([1, 1]), "theta0"]))

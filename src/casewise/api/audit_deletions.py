@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from casewise import _status
+from casewise._errors import InputError
 from casewise._grouping import Members
 from casewise._text import printable
 from casewise._types import Bools, Floats, Ints
@@ -104,7 +105,10 @@ def _changes(audit: Audit, line: int, units: Units) -> tuple[Floats, Bools]:
         values = values_without(rerunner, audit.targets[line], units.whole(), audit.job)[1]
         return audit.columns["estimate"][line] - values, np.zeros(len(values), bool)
     model, place = audit.widened(line)
-    basis = basis_for(model, audit.gradients[line, model.coordinates.kept, None])
+    try:
+        basis = basis_for(model, audit.gradients[line, model.coordinates.kept, None])
+    except InputError:
+        raise Skipped("it is a constant") from None
     solved = one_step(model, units, basis, audit.job, steps=True)
     assert solved.steps is not None
     direction = model.coordinates.to_coef()[place] * model.coordinates.resid_norm

@@ -72,13 +72,13 @@ CLEAN = {
         least_squares,
         lambda rng, n: design(normal(rng, n), rng.lognormal(size=n)),
     ),
-    "Logistic regression": (logistic, outcomes),
-}
-SPOILT = {
     "Least squares, with a level of 3 rows": (
         least_squares,
         lambda rng, n: design(normal(rng, n), normal(rng, n), np.arange(n) < 3),
     ),
+    "Logistic regression": (logistic, outcomes),
+}
+SPOILT = {
     "Least squares, with an error of 10 SD": planted(10),
     "With one of 50 SD": planted(50),
     "With three of 50 SD": planted(50, 50, 50),

@@ -6,6 +6,7 @@ import pickle
 import threading
 import time
 import warnings
+from collections import namedtuple
 from itertools import combinations
 
 import numpy as np
@@ -665,3 +666,19 @@ def test_a_summary_says_what_a_jackknife_and_a_learnt_tail_cannot_show():
 def test_an_audit_of_equations_passes_over_a_constant():
     fit = cw.from_equations(lambda t, y: np.c_[y - t[0], 0 * y + t[0] + t[1]], [0, 0], DATA["y"])
     assert "as it is a constant" in said(cw.audit(fit, targets=[cw.contrast([1, 1]), "theta0"]))
+
+
+@pytest.mark.parametrize("test", [stats.pearsonr, stats.spearmanr, stats.ttest_ind, stats.kruskal])
+def test_a_p_value_is_not_taken_for_a_variance(test):
+    with pytest.raises(cw.InputError, match="'pvalue', would be taken .* result.statistic"):
+        cw.from_refit(lambda d: test(d["x"], d["y"]), DATA)
+    with doubts_allowed():
+        fit = cw.from_refit(lambda d: test(d["x"], d["y"]).statistic, DATA)
+    close(fit.coef, [test(DATA["x"], DATA["y"]).statistic], 1e-12)
+
+
+def test_a_pair_of_numbers_says_how_it_is_read():
+    for pair in (lambda *both: both, namedtuple("Pair", "estimate variance")):
+        fit = cw.from_refit(lambda y, pair=pair: pair(y.mean(), 4.0), DATA["y"])
+        assert fit.se.tolist() == [2.0]
+        assert "second number is taken as the variance" in said(fit)

@@ -29,6 +29,8 @@ from casewise.models.black_box.runner import Runner
 
 LEAST_EIGENVALUE = 1e-13  # of the estimates' correlations, below which a direction is rounding
 SAME = 1e-6  # standard errors, within which two answers are one
+# Nothing else tells a variance from a standard error, or from a second estimate.
+ONE_VARIANCE = "The function's second number is taken as the variance of its first."
 
 
 def from_refit(
@@ -140,6 +142,7 @@ def from_refit(
         converged=True,
         formula=None,
         notes=notes,
+        _remarks=(ONE_VARIANCE,) * (answer.cov is not None and len(coef) == 1),
         _title="A custom estimator",
         _model=model,
     )
@@ -304,8 +307,9 @@ def _unsound_errors(
         return ("Time ran out before the check that the estimator suits a jackknife error.",)
     return (
         f"The jackknife error is 0 for {listing(fixed)}, as every refit gives the same value."
-        " Unless it is a constant, the estimator is too rough for a jackknife error, as a median of"
-        " tied values is. Have the function return a covariance too.",
+        " Check that the function takes its data from its argument. If it does, the estimator is a"
+        " constant, or too rough for a jackknife error, as a median of tied values is. Have the"
+        " function return a covariance too.",
     ) * bool(fixed) + (
         f"The estimator is too rough for a jackknife error, as a median is: the changes in"
         f" {listing(rough)} without single units do not add up to those without several. The"

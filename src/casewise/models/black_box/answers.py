@@ -1,5 +1,6 @@
 """Call the user's function on some rows, and read what it returns."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -41,6 +42,13 @@ def read_answer(value: Any) -> Answer:
     is_listed = isinstance(value, list) and len(value) > 1 and np.ndim(value[1]) == 2
     if not (isinstance(value, tuple) or is_listed):
         return Answer(*_estimates(value), None, np.inf)
+    fields = getattr(value, "_fields", ("", "cov"))  # SciPy's tests return named tuples
+    if len(fields) > 1 and not re.search("cov|var", fields[1].lower()) and np.size(value[1]) == 1:
+        raise InputError(
+            f"The function returned a {type(value).__name__}, whose second item, {fields[1]!r},"
+            f" would be taken for a variance. Return the estimate alone, as in result.{fields[0]},"
+            " or a plain tuple of it and its variance."
+        )
     if len(value) not in (2, 3):
         raise InputError(f"The function returned a tuple of {len(value)} items. {FORMS}")
     names, estimates = _estimates(value[0])

@@ -682,3 +682,13 @@ def test_a_pair_of_numbers_says_how_it_is_read():
         fit = cw.from_refit(lambda y, pair=pair: pair(y.mean(), 4.0), DATA["y"])
         assert fit.se.tolist() == [2.0]
         assert "second number is taken as the variance" in said(fit)
+
+
+@pytest.mark.parametrize("function", [np.nanmean, np.nansum])
+@pytest.mark.parametrize("gross", [[], [0]])
+def test_a_row_that_the_function_ignores_is_never_flagged(function, gross):
+    values = 50 + np.column_stack([DATA["x"], DATA["y"]])
+    values[5:8], values[gross, 0] = np.nan, 9999
+    with doubts_allowed():
+        fit = cw.from_refit(lambda rows: function(rows, axis=0), values)
+    assert np.flatnonzero(cw.screen(fit)["flagged"]).tolist() == gross

@@ -130,7 +130,7 @@ def _by_reruns(test: CoefficientTest, rerunner: Rerunner) -> tuple[Bytes, Floats
     if not rerunner.jackknifes:
         return status, lines, True
     moves = np.nan_to_num(np.abs(lines[0] - test.start.estimate), nan=-1)
-    order = largest(moves, np.count_nonzero(moves >= 0))
+    order = largest(moves, int(np.count_nonzero(moves >= 0)))
     dominant = order[(moves[order] > DOMINANT_MOVE * test.start.se) & (test.start.se > 0)]
     dominant = dominant[:MOST_JACKKNIFED]
     lines[1:, dominant] = np.nan  # if there is no time, as the rescaled error may be far out

@@ -30,6 +30,7 @@ from casewise.results.tail_screen import TailScreenResult
 
 LEAST_VALUES = 10  # distinct changes, to learn a tail from
 TIED = 0.1  # changes nearer than this share of the median, over the number of units, are the same
+UNMOVED = 1e-9  # of the median change
 MOST_SHARE, ITERATIONS = 0.2, 40  # of the variance in its direction, that a unit gives the scale
 CHI_SQUARE_MEDIAN = 0.4549
 # A change is commonly a residual times a covariate, whose tail is heavier than either's. So its
@@ -104,7 +105,7 @@ def _sharpened(
     units, it has a line for the change without the chosen ones and each of those.
     """
     with suppress(TooManyRefitsError):  # the p-values so far are valid, if less sharp
-        order = largest(found.scaled, np.count_nonzero(found.p_values < LEVEL))
+        order = largest(found.scaled, int(np.count_nonzero(found.p_values < LEVEL)))
         if not found.why_no_tail and (levels := rare_levels(changes, order, change_without)):
             found = judged(changes, sizes, levels)
         suspects = _swaying(found, changes.shape[1])
@@ -168,6 +169,8 @@ def judged(changes: Floats, sizes: Ints, levels: Sequence[Ints] = ()) -> Judged:
     if len(distinct) < LEAST_VALUES:
         return by_ranks(changes, sizes, FEW_VALUES)
     changes = _whitened(per_row, per_row[distinct])
+    # A row that the function ignores is not far, even if all the others move the same way.
+    changes[lengths <= UNMOVED * np.median(lengths[distinct])] = 0
     lengths = np.linalg.norm(changes, axis=1)
     changes /= sizes[:, None] ** _growth(lengths[distinct], sizes[distinct])
     lengths = np.linalg.norm(changes, axis=1)

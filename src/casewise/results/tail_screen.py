@@ -10,7 +10,7 @@ from casewise.results.robust import APART, NOTHING
 from casewise.results.screen import ScreenResult
 from casewise.results.table import NAMED, Result
 
-SMALL_LEVEL = 20  # units, among which a gross value may be missed
+SMALL_LEVEL = 10  # units, among which a gross value may be missed
 
 
 class TailScreenResult(ScreenResult, tag="tail screen result"):
@@ -70,7 +70,9 @@ class TailScreenResult(ScreenResult, tag="tail screen result"):
     def _rare_levels(self) -> str:
         """Name the units that were compared only with each other, where they are very few."""
         about = self._about
-        levels = [level for level in about.facts.get("rare_levels", ()) if len(level) < SMALL_LEVEL]
+        levels = [
+            level for level in about.facts.get("rare_levels", ()) if len(level) <= SMALL_LEVEL
+        ]
         if not (names := [printable(label) for level in levels for label in level]):
             return ""
         return (
@@ -89,5 +91,5 @@ class TailScreenResult(ScreenResult, tag="tail screen result"):
         return (
             f"A p-value is the chance that a {noun} moves {subject} so far, by a tail learnt from"
             " the refits. No model stands behind it, so only gross values are found, and a flag"
-            " may be for an unusual covariate or a rare outcome, with nothing wrong."
+            " may be for an unusual covariate, level or outcome, with nothing wrong."
         )

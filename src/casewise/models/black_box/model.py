@@ -138,7 +138,7 @@ class BlackBox(Model, tag="black box"):
     ) -> tuple[Floats, Floats]:
         # A constant, such as the sum of some shares, must not be tested on its rounding errors.
         axes = gradients @ self.coordinates.to_coef()[: self.scale.rank]
-        gradients = gradients * along(axes, self.root).any(axis=1)[:, None]
+        gradients = gradients * along(axes, self.root).any(axis=1, keepdims=True)
         if self.jackknifes:
             return self._jackknife_errors(sets, gradients, job, base)
         errors, dfs = np.full((2, len(sets)), np.nan)

@@ -14,7 +14,7 @@ A unit that fails is polished on exact sums.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -138,6 +138,7 @@ class Polynomial:
     pairs: tuple[Ints, Ints]
     bends: Floats  # pairs x q: the score's terms of second order
     bending: float = np.inf
+    curved: Ints | None = None  # the columns that `quadratic` keeps, if most of them are zero
 
     @classmethod
     def of(cls, sums: Summable, units: Members, job: Job) -> "Polynomial":
@@ -158,7 +159,10 @@ class Polynomial:
         quadratic -= ups[second]
         slopes = linear[:, : q * q].reshape(q, q, q)
         bends = slopes[first, :, second] * np.where(same, 0.5, 1.0)[:, None]
-        return cls(centre, linear, quadratic / spacing**2, (first, second), bends, sums.bending)
+        dense = cls(centre, linear, quadratic / spacing**2, (first, second), bends, sums.bending)
+        if 2 * len(curved := np.flatnonzero(quadratic.any(axis=0))) > sums.width:
+            return dense
+        return replace(dense, quadratic=dense.quadratic.take(curved, axis=1), curved=curved)
 
     def products(self, points: Floats) -> Floats:
         columns = np.ascontiguousarray(points.T)
@@ -169,6 +173,9 @@ class Polynomial:
         (count, q), (loglik, score, matrix) = points.shape, self.centre
         products = self.products(points)
         linear, quadratic = points @ self.linear, products @ self.quadratic
+        if self.curved is not None:
+            kept, quadratic = quadratic, np.zeros_like(linear)
+            quadratic[:, self.curved] = kept
         squares = np.vecdot(linear, linear) + np.sqrt(np.vecdot(quadratic, quadratic))
         sizes, lengths = np.sqrt(squares), np.sqrt(np.vecdot(points, points))
         if self.bending < np.inf:
@@ -190,6 +197,13 @@ def expanding(sums: Summable, count: int, plain: Refitter | None) -> Refitter | 
     pays = max(terms, LEAST_UNITS) <= min(count, sums.rows)
     fits = terms * sums.width <= MOST_COEFFICIENTS
     return ExpandedRefitter(sums, count, terms, plain) if pays and fits else plain
+
+
+def leave_unsettled(refits: Refits, units: Ints | Bools) -> None:
+    """Mark these units for another refit, and give them harmless values until then."""
+    for values in vars(refits).values():
+        values[units] = 0
+    refits.cov[units], refits.status[units] = np.eye(refits.cov.shape[1]), _status.UNSETTLED
 
 
 @dataclass
@@ -289,10 +303,7 @@ class ExpandedRefitter:
                 settled &= self._profile(self.polynomial, solved, settled, job)
             refits, accepted = self.sums.refits(solved, units)
         unsettled = np.flatnonzero(~(settled & accepted))
-        for values in vars(refits).values():
-            values[unsettled] = 0
-        refits.cov[unsettled] = np.eye(refits.cov.shape[1])
-        refits.status[unsettled] = _status.UNSETTLED
+        leave_unsettled(refits, unsettled)
         if self.plain is None:
             return refits
         costs = self.plain.refit_cost(units.sizes[unsettled])

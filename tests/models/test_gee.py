@@ -88,9 +88,11 @@ def test_gaps_weights_and_offsets_against_the_reference(structure):
 
 
 @pytest.mark.parametrize("structure", [*STRUCTURES, "fixed"])
-@pytest.mark.parametrize("by", ["g", "row"])
-def test_many_refits_come_from_the_expansion_and_are_real(structure, by, monkeypatch):
-    data = visits(400).assign(row=np.arange(1600)).sample(frac=0.9, random_state=0)
+@pytest.mark.parametrize("by", ["g", "row", "site"])
+def test_refits_that_start_from_the_fit_are_real(structure, by, monkeypatch):
+    """The sites are too few to repay an expansion, so they take Newton steps on exact sums."""
+    data = visits(400).assign(row=np.arange(1600), site=lambda own: own.g % 40)
+    data = data.sample(frac=0.9, random_state=0)
     correlation = 0.3 + 0.7 * np.eye(4) if structure == "fixed" else structure
     fit = gee(data, correlation=correlation, weights="w")
     monkeypatch.setattr(GeeModel, "fit_without", None)
@@ -102,6 +104,44 @@ def test_many_refits_come_from_the_expansion_and_are_real(structure, by, monkeyp
         close(refits.dfbeta[at] / refits.dfbetas[at], own.se, 1e-6)
         close(refits.variance_ratios[at, 0], real.dispersion / fit.dispersion, 1e-7)
         close(lines["se"][at], real.se[2], 1e-6)
+
+
+def test_many_visits_with_dropouts_are_refitted_without_starting_afresh(monkeypatch):
+    data = visits(150, 7)
+    data = data[data.t < 4 + data.g % 5].sample(frac=1, random_state=0)
+    options = {"formula": "y ~ x + arm", "family": "quasigaussian", "correlation": "unstructured"}
+    fit = gee(data, **options)
+    columns = data.y, data.assign(one=1)[["one", "x", "arm"]], data.g, data.t
+    plain = np.ones(len(data)), np.zeros(len(data)), *LAWS["quasigaussian"], "unstructured"
+    dense, point = Gee(*map(np.asarray, columns), *plain), point_of(fit)
+    close_overall(fit.cov, dense.sandwich(point), 1e-9)
+    steps = cw.deletion(fit)
+    gone = np.flatnonzero(data.g == steps.labels[4])
+    close_overall(steps.dfbeta[4], dense.one_step(point, gone)[:3], 1e-6)
+    monkeypatch.setattr(GeeModel, "fit_without", None)
+    lines = cw.leave_one_out(fit, "x", by=data.g % 75)
+    assert set(lines["status"]) == {"ok"}
+    real = gee(data[data.g % 75 != lines.labels[4]], **options)
+    close([lines["estimate"][4], lines["se"][4]], [real.coef[1], real.se[1]], 1e-7)
+
+
+@pytest.mark.parametrize(
+    "vcov",
+    [
+        {"CRV1": "g"},
+        {"CRV3": "g"},
+        {"CRV1": "site"},
+        {"CRV1": "site + stratum"},
+        {"CRV1": "g", "strata": "stratum"},
+    ],
+    ids=str,
+)
+def test_refits_have_the_errors_of_any_vcov(vcov):
+    data = visits(100).assign(site=lambda own: own.g // 4, stratum=lambda own: own.g % 11)
+    lines = cw.leave_one_out(gee(data, vcov=vcov), "x", by="g" if "CRV1" in vcov else "site")
+    real = cw.estimate(gee(data[data[lines._about.label_name] != 7], vcov=vcov), "x")
+    for name in ("estimate", "se", "df"):
+        close(lines[name][7], real[name][0], 1e-6)
 
 
 @pytest.mark.parametrize("structure", ["ar1", "unstructured"])

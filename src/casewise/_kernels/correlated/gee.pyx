@@ -41,6 +41,9 @@ from casewise._kernels.families.family cimport (
 cdef enum:
     INDEPENDENT, EXCHANGEABLE, AR1, UNSTRUCTURED
 
+cdef enum:
+    BLOCK = 32  # clusters with the same times, whose pairs of rows are summed by matrix products
+
 
 cdef struct Data:
     Family family
@@ -67,6 +70,18 @@ cdef struct Cluster:
     double* design_slopes  # of z / x
     double* work  # three lines
     double* inverse  # of an unstructured R
+
+
+cdef struct Block:
+    # The arrays have a line for each cluster, which is as long as `Cluster`'s whole array.
+    Py_ssize_t count, size
+    const Py_ssize_t* rows  # of any of these clusters
+    double* solved
+    double* residuals  # its last column
+    double* slopes  # [the derivative of w r by the coefficients, w r]
+    double* products
+    double* weights
+    double* work
 
 
 cdef inline Py_ssize_t pair(Py_ssize_t earlier, Py_ssize_t later) noexcept nogil:
@@ -202,33 +217,51 @@ cdef void add_one_correlation(
             jacobian[j * q + at] += c.solved[i * at + j] * of_solved[i]
 
 
+cdef void join(Block* block, const Cluster* c, Py_ssize_t p) noexcept nogil:
+    cdef Py_ssize_t i, j, width = p + 1, first = block.count * c.size
+    cdef double* slopes = block.slopes + first * width
+    copy(block.solved + first * width, c.solved, c.size * width)
+    for i in range(c.size):
+        block.residuals[first + i] = c.solved[i * width + p]
+        block.weights[first + i] = c.weights[i]
+        block.products[first + i] = slopes[i * width + p] = c.products[i]
+        for j in range(p):
+            slopes[i * width + j] = c.product_slopes[i] * c.x[i * p + j]
+    block.count, block.size, block.rows = block.count + 1, c.size, c.rows
+
+
 cdef void add_table(
-    const Data* data, Cluster* c, const double* point, double* equations, double* pairs,
+    const Data* data, Block* block, const double* point, double* equations, double* pairs,
     double* jacobian,
 ) noexcept nogil:
-    cdef Py_ssize_t i, j, a, at, p = data.p, q = data.q, width = p + 1
-    cdef double both, later, earlier
-    for i in range(c.size):
+    """Add a block's terms for each pair of its times, and empty it."""
+    cdef Py_ssize_t i, j, a, at, ij, ji, p = data.p, q = data.q, width = p + 1
+    cdef Py_ssize_t m = block.size, n = block.count, line = m * width
+    cdef double* both = block.work
+    cdef double* slopes = both + m * m
+    cdef double* solved = slopes + m * line
+    if n == 0:
+        return
+    multiply(True, False, m, m, n, block.weights, m, block.weights, m, 0, both)
+    multiply(True, False, m, line, n, block.products, m, block.slopes, line, 0, slopes)
+    multiply(True, False, m, line, n, block.residuals, m, block.solved, line, 0, solved)
+    for i in range(m):
         for j in range(i):
-            at = width + pair(data.waves[c.rows[j]], data.waves[c.rows[i]])
-            both = c.weights[i] * c.weights[j]
-            equations[at] += c.products[i] * c.products[j] - point[p] * point[at] * both
-            pairs[at - width] += both
-            jacobian[at * q + p] += point[at] * both
-            jacobian[at * q + at] += point[p] * both
-            later = c.product_slopes[i] * c.products[j]
-            earlier = c.product_slopes[j] * c.products[i]
+            at = width + pair(data.waves[block.rows[j]], data.waves[block.rows[i]])
+            ij, ji = i * line + j * width, j * line + i * width
+            equations[at] += slopes[ij + p] - point[p] * point[at] * both[i * m + j]
+            pairs[at - width] += both[i * m + j]
+            jacobian[at * q + p] += point[at] * both[i * m + j]
+            jacobian[at * q + at] += point[p] * both[i * m + j]
             for a in range(p):
-                jacobian[at * q + a] -= later * c.x[i * p + a] + earlier * c.x[j * p + a]
-                jacobian[a * q + at] += (
-                    c.solved[i * width + a] * c.solved[j * width + p]
-                    + c.solved[j * width + a] * c.solved[i * width + p]
-                )
+                jacobian[at * q + a] -= slopes[ij + a] + slopes[ji + a]
+                jacobian[a * q + at] += solved[ij + a] + solved[ji + a]
+    block.count = 0
 
 
 cdef void add_jacobian(
     const Data* data, Cluster* c, const double* point, double* equations, double* jacobian,
-    double* block,
+    double* corner,
 ) noexcept nogil:
     """Add the dispersion's equation, and the Jacobian's part that has no correlation in it."""
     cdef Py_ssize_t i, j, p = data.p, q = data.q, width = p + 1
@@ -242,7 +275,7 @@ cdef void add_jacobian(
         for j in range(p):
             left[i * width + j] = -bend * c.x[i * p + j] - slope * c.solved[i * width + j]
         left[i * width + p] *= -2 * slope
-    multiply(True, False, width, p, c.size, left, width, c.x, p, 1, block)
+    multiply(True, False, width, p, c.size, left, width, c.x, p, 1, corner)
 
 
 cdef void sum_clusters(
@@ -253,16 +286,24 @@ cdef void sum_clusters(
     cdef const Py_ssize_t* last = NULL
     cdef bint inverted
     cdef Cluster c
+    cdef Block block
     cdef double* equations = take(&out, q)
     cdef double* information = take(&out, p * p)
     cdef double* meat = take(&out, p * p)
     cdef double* pairs = take(&out, data.k)
     cdef double* gram = take(&work, width * width)
-    cdef double* block = take(&work, width * p)
+    cdef double* corner = take(&work, width * p)
     c.x, c.whitened, c.solved = take(&work, m * p), take(&work, m * width), take(&work, m * width)
     c.weights, c.products, c.product_slopes = take(&work, m), take(&work, m), take(&work, m)
-    c.design_slopes, c.work, c.inverse = take(&work, m), take(&work, 3 * m), work
-    clear(block, width * p)
+    c.design_slopes, c.work, block.count = take(&work, m), take(&work, 3 * m), 0
+    c.inverse = work
+    if data.structure == UNSTRUCTURED and data.k:
+        work += 2 * m * m
+        block.solved = take(&work, BLOCK * m * width)
+        block.residuals, block.slopes = take(&work, BLOCK * m), take(&work, BLOCK * m * width)
+        block.products, block.weights = take(&work, BLOCK * m), take(&work, BLOCK * m)
+        block.work = work
+    clear(corner, width * p)
     for g in range(count):
         c.rows, c.size = rows + offsets[g], offsets[g + 1] - offsets[g]
         if c.size == 0:
@@ -271,6 +312,8 @@ cdef void sum_clusters(
         for i in range(c.size if inverted else 0):
             inverted = inverted and data.waves[c.rows[i]] == data.waves[last[i]]
         last, last_size = c.rows, c.size
+        if block.count == BLOCK or not inverted:
+            add_table(data, &block, point, equations, pairs, out)
         load(data, &c, point)
         if not solve(data, &c, point + width if data.k else data.fixed, inverted):
             for i in range(q + p * p):
@@ -284,12 +327,13 @@ cdef void sum_clusters(
         if not full:
             continue
         if data.k and data.structure == UNSTRUCTURED:
-            add_table(data, &c, point, equations, pairs, out)
+            join(&block, &c, p)
         elif data.k:
             add_one_correlation(data, &c, point, equations, pairs, out)
-        add_jacobian(data, &c, point, equations, out, block)
+        add_jacobian(data, &c, point, equations, out, corner)
+    add_table(data, &block, point, equations, pairs, out)
     for i in range(width if full else 0):
-        copy(out + i * q, block + i * p, p)
+        copy(out + i * q, corner + i * p, p)
 
 
 def sums(
@@ -309,8 +353,9 @@ def sums(
     cdef Data data
     cdef Py_ssize_t p = x.shape[1], q = points.shape[1], m = np.diff(offsets).max(initial=0), line
     cdef double[:, ::1] out = np.zeros((points.shape[0], 2 * (q + p * p) - p - 1 + full * q * q))
+    cdef Py_ssize_t of_table = 2 * m * m + (q > p + 1) * m * (BLOCK + m) * (2 * p + 5)
     cdef double[:, ::1] work = np.empty(
-        (threads, 2 * (p + 1) ** 2 + m * (3 * p + 9) + 2 * m * m * (structure == UNSTRUCTURED) + 16)
+        (threads, 2 * (p + 1) ** 2 + m * (3 * p + 9) + of_table * (structure == UNSTRUCTURED) + 16)
     )
     if m == 0:
         return np.asarray(out)

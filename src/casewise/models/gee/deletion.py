@@ -1,17 +1,14 @@
-"""Deleting units from a GEE: one Newton step on its stacked equations, or refits in linear time."""
+"""Deleting units from a GEE by one Newton step on its stacked equations."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from casewise._grouping import Members
-from casewise._kernels.deletion.small_systems import solve_each
 from casewise._runtime import Job, chunks
-from casewise._types import Bools, Floats, Ints
-from casewise.core.estimates import Refits
+from casewise._types import Floats, Ints
 from casewise.core.operators import (
     DeletionOperator,
     ReducedFit,
@@ -20,9 +17,7 @@ from casewise.core.operators import (
     one_unit,
 )
 from casewise.core.sandwich import LOST
-from casewise.models.common import unit_sums
-from casewise.models.expansion import LEAST_PIVOT, Solved, Summable, Sums
-from casewise.models.gee.equations import Terms, with_idle_held
+from casewise.models.gee.equations import with_idle_held
 
 if TYPE_CHECKING:
     from casewise.models.gee.model import GeeModel
@@ -118,75 +113,3 @@ class StackedOperator(DeletionOperator):
     def reduced_fit(self, rows: Ints, job: Job) -> ReducedFit:
         (score,), (information,) = self.step_terms(one_unit(rows), job)
         return by_subtraction(score, information)
-
-
-class StackedSums(Summable):
-    """A point counts each parameter's errors. The information and the meat follow the Jacobian."""
-
-    def __init__(self, model: "GeeModel", robust: bool) -> None:
-        self.model, self.robust, self.rows = model, robust, model.n_obs
-        self.rank, self.order = model.scale.rank, len(model.point)
-        self.width = self.order**2 + 2 * self.rank**2
-        self.row_cost = model.rows.row_cost(self.order)
-
-    @cached_property
-    def _left(self) -> Floats:
-        """The matrix that makes the Jacobian of all the rows the identity."""
-        jacobian = self.model.total.jacobian * self.model.errors
-        scales = np.abs(jacobian.diagonal())
-        return np.asarray(np.linalg.inv(jacobian / scales[:, None]) / scales)
-
-    def slopes(self) -> Floats:
-        rows = self.model.rows
-        return 0 * rows.x if rows.family.linear else rows.x
-
-    def unit_cost(self, sizes: Ints) -> Floats:
-        return super().unit_cost(sizes) + self.order**3 / 5
-
-    def _in_units(self, points: Floats) -> Floats:
-        return self.model.point + points * self.model.errors
-
-    def _sums(self, terms: Terms) -> Sums:
-        count, variance = len(terms.equations), self.model.variance
-        matrices = (
-            self._left @ (terms.jacobian * self.model.errors),
-            terms.information / variance,
-            terms.meat / variance**2,
-        )
-        flat = np.hstack([matrix.reshape(count, -1) for matrix in matrices])
-        return Sums(np.full(count, np.nan), terms.equations @ self._left.T, flat)
-
-    def totals(self, points: Floats, job: Job) -> Sums:
-        terms = self.model.terms(self.model.rows.totals(self._in_units(points), job.again()))
-        with_idle_held(terms.jacobian, self.model.total.pairs == 0)
-        return self._sums(terms)
-
-    def rest(self, units: Members, points: Floats, whole: Sums, job: Job) -> Sums:
-        lines = self.model.rows.added_by(units, self._in_units(points), True, job)
-        return whole.less(self._sums(self.model.terms(lines)))
-
-    def refits(self, solved: Solved, units: Members) -> tuple[Refits, Bools]:
-        model, p, count = self.model, self.rank, len(units)
-        information, meat = map(np.ascontiguousarray, np.hsplit(solved.extras, 2))
-        steps, cov = -solved.points[:, :p], np.empty((count, p, p))
-        accepted = solve_each(information, steps, cov)[1].min(axis=1) > LEAST_PIVOT
-        moments, prior = self._in_units(solved.points)[:, p:], model.rows.prior
-        if self.robust:
-            full = solve_each(model.total.meat.reshape(1, -1) / model.variance**2, steps[:1])[1]
-            accepted &= (solve_each(meat, steps)[1] > LEAST_PIVOT * full).all(axis=1)
-            cov = cov @ meat.reshape(count, p, p) @ cov
-        else:
-            mean_weights = (prior.sum() - unit_sums(prior, units)) / (self.rows - units.sizes)
-            cov *= (moments[:, 0] * mean_weights / model.variance)[:, None, None]
-        if model.rows.structure == "ar1":
-            accepted &= ~self._takes_a_time(units)
-        status, unknown = np.zeros(count, np.uint8), np.full(count, np.nan)
-        return Refits(status, steps, cov, unknown, *model.moment_changes(moments)), accepted
-
-    def _takes_a_time(self, units: Members) -> Bools:
-        """Mark the units that hold all the rows of a time, without which the ranks change."""
-        waves = self.model.rows.waves
-        sizes = np.bincount(waves)
-        keys, counts = np.unique(units.owners * len(sizes) + waves[units.rows], return_counts=True)
-        owners, times = np.divmod(keys, len(sizes))
-        return np.isin(np.arange(len(units)), owners[counts == sizes[times]])

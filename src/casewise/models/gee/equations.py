@@ -65,6 +65,14 @@ class GeeRows(Stored, tag="gee rows"):
         return Members(order, offsets_of(np.bincount(self.cluster_of)))
 
     @cached_property
+    def _by_times(self) -> Members:
+        """The clusters, in an order that lets those with the same times share their algebra."""
+        if self.structure != "unstructured":
+            return self.clusters
+        patterns = np.bincount(self.cluster_of, 2.0 ** (self.waves % 50))  # a sum stays exact
+        return self.clusters.take(np.argsort(patterns, kind="stable"))
+
+    @cached_property
     def _places(self) -> Ints:
         """Each row's place in its cluster."""
         return np.argsort(self.clusters.rows) - self.clusters.offsets[self.cluster_of]
@@ -96,7 +104,7 @@ class GeeRows(Stored, tag="gee rows"):
     def row_cost(self, q: int) -> float:
         """Return the rough nanoseconds of one row's terms."""
         p = self.x.shape[1]
-        return float(40 + p * (p / 2 + 6) + np.sqrt(q - p) * (p + 3))
+        return float(20 + p * (p / 6 + 2) + np.sqrt(q - p) * (p + 3) / 4)
 
     def sums(
         self, runs: Members, starts: Ints, stops: Ints, points: Floats, full: bool, job: Job
@@ -115,7 +123,7 @@ class GeeRows(Stored, tag="gee rows"):
         for batch in job.batches("fitting", len(points), rows * self.row_cost(q)):
             count, each = len(points[batch]), np.repeat(points[batch], parts, axis=0)
             ends = np.tile(bounds[:-1], count), np.tile(bounds[1:], count)
-            sums = self.sums(self.clusters, *ends, each, True, job)
+            sums = self.sums(self._by_times, *ends, each, True, job)
             lines.append(sums.reshape(count, parts, -1).sum(axis=1))
         return np.concatenate(lines)
 

@@ -26,8 +26,7 @@ from casewise.core.linked import LinkedRows
 from casewise.core.meat import Meat
 from casewise.core.predictors import Predictor
 from casewise.models.common import SIZES, at_estimates, batch_columns
-from casewise.models.expansion import expanding
-from casewise.models.gee.deletion import StackedOperator, StackedSums
+from casewise.models.gee.deletion import StackedOperator
 from casewise.models.gee.equations import (
     STRUCTURES,
     GeeRows,
@@ -37,6 +36,7 @@ from casewise.models.gee.equations import (
     with_idle_held,
 )
 from casewise.models.gee.null_law import LearntLaw, Spread
+from casewise.models.gee.refits import refitter_of
 from casewise.models.glm.model import GlmModel, fit_from_eta
 from casewise.models.glm.scoring import GlmData
 from casewise.models.gls.layout import in_order, times_of
@@ -142,13 +142,12 @@ class GeeModel(Model, tag="gee model"):
         return LinkedRows(*parts, self.variance, np.zeros(len(rows)), 1.0)
 
     def refitter(self, count: int, job: Job) -> Refitter | None:
-        return expanding(StackedSums(self, robust=False), count, None) if self.converged else None
+        return refitter_of(self, count, robust=False)
 
     def robust_refitter(self, meat: Meat | None, count: int) -> Refitter | None:
+        # The cells hold whole clusters, so if they are as many they are the clusters.
         is_own = meat and len(meat.layers) == 1 and len(meat.cells) == len(self.rows.clusters)
-        if not (self.converged and is_own):
-            return None
-        return expanding(StackedSums(self, robust=True), count, None)
+        return refitter_of(self, count, robust=True) if is_own else None
 
     def fit_without(self, members: Ints, directions: Floats, job: Job) -> "GeeModel | None":
         """Fit the other rows as a first fit would, from their GLM and with no correlation."""

@@ -104,7 +104,9 @@ class Greedy:
     def _margins_along(self, chosen: Ints, gains: Gains, end: Retest) -> Floats:
         """Predict the margin as each unit goes, with the gains scaled to meet the refit `end`."""
         start, sums = self.removal.last.margin, np.cumsum(gains.values[chosen])
-        return np.asarray(start - sums * ((start - end.margin) / max(sums[-1], 1e-300)))
+        # Gains that foresaw no progress say nothing of the path, so the units then count equally.
+        shares = sums / sums[-1] if sums[-1] > 0 else np.arange(1, len(sums) + 1) / len(sums)
+        return np.asarray(start - shares * (start - end.margin))
 
     def _refit(self, chosen: Ints, gains: Gains) -> Retest:
         now, predicted = self.removal.last, gains.values[chosen].sum()

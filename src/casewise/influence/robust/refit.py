@@ -12,6 +12,7 @@ from casewise._types import Bools, Floats, Ints
 from casewise.core.estimates import Estimates
 from casewise.core.interface import Model
 from casewise.core.operators import one_unit
+from casewise.influence.far_rows import LOGARITHMIC
 from casewise.influence.robust.restart import is_bent, lost_beside_remote_values, trimmed_afresh
 from casewise.influence.robust.split import Split, rows_of
 from casewise.influence.robust.statistics import as_rows
@@ -102,6 +103,8 @@ def _has_run_off(model: Model, clean: Model) -> bool:
     """
     if model.scale.known is None or not model.has_clusters or is_bent(model):
         return False
+    if model.predictor is not None and model.predictor.link not in LOGARITHMIC:
+        return False  # its linear predictor has the response's units, and so any size
     before, after = model.linear_predictor(), clean.linear_predictor()
     if before is None or after is None:
         return False

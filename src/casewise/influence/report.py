@@ -9,6 +9,7 @@ import numpy as np
 
 from casewise import _status
 from casewise._arrays import is_pandas
+from casewise._text import noun_for
 from casewise._types import Array, Bytes
 from casewise.core.fit import Fit
 from casewise.core.interface import Lazy as Lazy
@@ -58,7 +59,15 @@ def about(fit: Fit, units: Units, options: dict[str, Any], **facts: Any) -> Abou
         count=len(units.status),
         options=options,
         facts=estimates(fit) | {"fit_call": fit._call} | facts,
+        field_noun=_field_noun(fit._model.row_noun, units),
     )
+
+
+def _field_noun(row_noun: str, units: Units) -> str:
+    """Name the units of a model whose rows have a name of their own, as a meta-analysis's do."""
+    if row_noun == "row" or units.noun not in ("row", "cluster", "group"):
+        return ""
+    return row_noun if units.noun == "row" else noun_for(units.name, "")
 
 
 def with_remarks(heading: About, model: Model, units: Units) -> About:

@@ -122,8 +122,12 @@ class GrowthResult(Result, tag="growth result"):
         if not len(first):
             return ["No such deletion leaves the curves estimable."]
         extreme = "least" if about.options.get("least") else "greatest"
-        among = "all such sets" if "criterion" in about.options else counted(len(self), about.noun)
-        which = f"{about.noun} {self._label_text(first.labels[0])}"
+        among = (
+            "all such sets"
+            if "criterion" in about.options
+            else counted(len(self), about.shown_noun)
+        )
+        which = f"{about.shown_noun} {self._label_text(first.labels[0])}"
         if "subject" in self:
             which = f"subject {printable(first['subject'][0])} at {printable(first['time'][0])}"
         lines = [

@@ -60,7 +60,7 @@ class DeletionResult(Result, tag="deletion result"):
 
     def _finding(self) -> list[str]:
         about, first, count = self._about, self.top(1), self._totals()["lines"]
-        lines = [f"Deleted each of {counted(count, about.noun)} ({about.options['method']})."]
+        lines = [f"Deleted each of {counted(count, about.shown_noun)} ({about.options['method']})."]
         standard = "unusual" if "by_reruns" in about.facts else "more than chance"
         if len(first):
             lines[0] += (

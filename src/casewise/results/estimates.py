@@ -113,7 +113,7 @@ class LeaveOneOutResult(Result, tag="leave-one-out result"):
         if not (known := ~np.isnan(estimates)).any():
             return [opening]
         low, high = np.nanargmin(estimates), np.nanargmax(estimates)
-        units = counted(int(known.sum()), noun_for(unit, about.noun))
+        units = counted(int(known.sum()), noun_for(unit, about.shown_noun))
         spread = (
             f"Without each of {units} in turn, it runs from"
             f" {number(estimates[low])} (without {unit} {printable(self.labels[low])}) to"

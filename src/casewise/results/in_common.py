@@ -8,7 +8,7 @@ import numpy as np
 
 from casewise._errors import InputError
 from casewise._stored import Stored
-from casewise._text import counted
+from casewise._text import counted, plural
 from casewise._types import Array, Ints
 from casewise.results.plots.canvas import Plot
 from casewise.results.table import About, Result
@@ -76,9 +76,9 @@ class InCommonResult(Result, tag="in-common result"):
 
     def _finding(self) -> list[str]:
         facts = self._about.facts
-        units = counted(facts["set_size"], f"{facts['adjective']} {self._about.noun}")
+        units = counted(facts["set_size"], f"{facts['adjective']} {self._about.shown_noun}")
         if not facts["set_size"]:
-            return [f"There is no {facts['adjective']} {self._about.noun} to describe."]
+            return [f"There is no {facts['adjective']} {self._about.shown_noun} to describe."]
         if not len(self):
             return [f"No column of the data tells the {units} from the others."]
         return [f"Each condition holds for most of the {units}, and for few others."]
@@ -153,8 +153,9 @@ class Described(Result):
         labels = np.array([condition.text for condition in conditions], object)
         facts = {"set_size": size, "others": others, "adjective": self._adjective}
         heading = About(
-            about.model, about.notes, about.noun, "condition", labels, len(labels), {}, facts
-        )
+            about.model, about.notes, about.noun, "condition", labels, len(labels), {}, facts,
+            about.field_noun,
+        )  # fmt: skip
         return InCommonResult._of({name: values.view for name, values in columns.items()}, heading)
 
     def _in_common_sentence(self) -> str:
@@ -165,6 +166,7 @@ class Described(Result):
         most = f"{best.in_set:,} of the {size:,}" if best.in_set < size else f"all {size:,}"
         few = f"{best.in_others:,}" if best.in_others else "none"
         return (
-            f"The {self._adjective} {self._about.noun}s have this in common: {best.text}. That"
-            f" holds for {'both' if size == 2 else most}, and for {few} of the other {others:,}."
+            f"The {self._adjective} {plural(self._about.shown_noun)} have this in common:"
+            f" {best.text}. That holds for {'both' if size == 2 else most}, and for {few} of the"
+            f" other {others:,}."
         )

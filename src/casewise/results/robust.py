@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from casewise._text import counted, number, printable
+from casewise._text import counted, number, plural, printable
 from casewise._types import Floats
 from casewise.results.plots import distances
 from casewise.results.plots.canvas import Plot
@@ -76,7 +76,7 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
         return distances.robust_screen(self._value(STATISTIC), curve)
 
     def _advice(self, totals: dict[str, int]) -> list[str]:
-        noun, facts = self._about.noun, self._about.facts
+        noun, facts = self._about.shown_noun, self._about.facts
         if advice := facts.get("mass_advice"):
             evidence = facts["causes"][self.causes[-1]]
             return [
@@ -95,7 +95,9 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
             seen = f"They stand apart. So many may be a kind of {noun} that the model overlooks."
         elif totals["flagged"]:
             several = totals["flagged"] > 1
-            seen = f"{'They stand' if several else 'It stands'} apart from the other {noun}s."
+            seen = (
+                f"{'They stand' if several else 'It stands'} apart from the other {plural(noun)}."
+            )
         else:
             seen = "Nothing is unusual."
         return [seen, self._of_clean_fit(), self._of_tail()]
@@ -106,7 +108,7 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
         return [harm] * bool(harmful) + super()._of_remote_values()
 
     def _of_clean_fit(self) -> str:
-        facts, noun = self._about.facts, self._about.noun
+        facts, noun = self._about.facts, self._about.shown_noun
         total = counted(facts["fit_units"], noun)
         if facts["clean_units"] == facts["fit_units"]:
             return f"The clean fit is the full fit, of all {total}."
@@ -130,8 +132,8 @@ class RobustScreenResult(ScreenResult, tag="robust screen result"):
             return f"A {self._about.noun} is flagged only if it is far beyond the others' spread."
         if self.tail is None:
             return (
-                f"There are too few {self._about.noun}s to learn a tail from, so the p-values are"
-                " the clean fit's alone. Heavy tails or skew would flag some."
+                f"There are too few {plural(self._about.shown_noun)} to learn a tail from, so the"
+                " p-values are the clean fit's alone. Heavy tails or skew would flag some."
             )
         return (
             f"The learnt tail is {self.tail}. No test can tell heavy tails from outliers that"

@@ -4,7 +4,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from casewise._text import counted, number, p_value_text, printable, some_of
+from casewise._text import counted, number, p_value_text, plural, printable, some_of
 from casewise._types import Array, Ints
 from casewise.results.in_common import DESCRIPTION, Described
 from casewise.results.plots import distances
@@ -115,10 +115,10 @@ class ScreenResult(Described, tag="screen result"):
         if not totals["screened"] and totals["measured"]:
             reason = ". Compare cd with null_mean."
             if options.get("null") == "robust":
-                reason = f", and the {about.noun}s are too few to learn a tail from."
+                reason = f", and the {plural(about.shown_noun)} are too few to learn a tail from."
             return [f"There are no p-values, as the model cannot be simulated{reason}"]
         if not totals["screened"]:
-            return [f"No {about.noun} could be screened."]
+            return [f"No {about.shown_noun} could be screened."]
         flagged = totals["flagged"]
         control = "false discovery rate" if options["adjust"] == "fdr" else "family-wise error rate"
         like = "leverage" if about.noun == "row" else "size and covariates"
@@ -127,7 +127,7 @@ class ScreenResult(Described, tag="screen result"):
             f"{self._subject()} more than chance would for {'their' if flagged > 1 else 'its'}"
             f" {like} ({control} {100 * options['alpha']:g}%)"
         )
-        screened = counted(totals["screened"], about.noun)
+        screened = counted(totals["screened"], about.shown_noun)
         names = [printable(label) for label in self.top(min(flagged, NAMED) or 1).labels]
         listed = f"{about.label_name} {some_of(names, flagged)}"
         counts = f"{flagged:,} of {screened} {'move' if flagged > 1 else 'moves'} {claim}"
@@ -150,25 +150,28 @@ class ScreenResult(Described, tag="screen result"):
 
     def _advice(self, totals: dict[str, int]) -> list[str]:
         """Say so if far too many p-values are small, or too few, by enough to matter."""
-        noun, count = self._about.noun, totals["varying"]
+        noun, count = self._about.shown_noun, totals["varying"]
         if (mass := self._about.facts.get("mass")) and totals["flagged"]:
             return [f"These p-values assume normal errors, and so mislead here: {mass}"]
         # A result that was stored before there was a robust null prints as it did.
         remedy = f" {REMEDY}" * ("null" in self._about.options)
         small = {level: totals[f"below {level}"] for level in MISFIT}
         if level := crowded_level(count, small):
-            within = "errors that are correlated within groups, " * bool(remedy and noun == "group")
+            by_group = self._about.noun == "group"
+            within = "errors that are correlated within groups, " * bool(remedy and by_group)
             return [
                 f"The p-values are far from uniform: {small[level] / count:.1%} are below"
                 f" {level:g}, where {100 * level:g}% would be. That points to a wrong model"
                 f" ({within}heavy tails, unequal variances, a missing term), not to many bad"
-                f" {noun}s.{remedy}"
+                f" {plural(noun)}.{remedy}"
             ]
         hidden = self._value(MASKED) & ~self["flagged"] if MASKED in self._values else False
         if np.count_nonzero(hidden) > 1:
-            return [f"There are signs of masking: several {noun}s may hide each other.{remedy}"]
+            return [
+                f"There are signs of masking: several {plural(noun)} may hide each other.{remedy}"
+            ]
         if self._about.facts.get("among_peers"):
-            return [f"A {noun} is flagged only if it is far beyond the others' spread."]
+            return [f"A {self._about.noun} is flagged only if it is far beyond the others' spread."]
         if small[0.05] < 0.01 * count and count >= 200:
             return [
                 "The p-values are very cautious, as those of yes/no outcomes must be: such a unit"

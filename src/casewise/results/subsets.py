@@ -63,7 +63,7 @@ class SearchResult(Result, tag="search result"):
         return distances.SEARCH
 
     def _finding(self) -> list[str]:
-        sets = counted(self._about.options["size"], self._about.noun)
+        sets = counted(self._about.options["size"], self._about.shown_noun)
         leading = f"These sets of {sets} move {self._subject()} most"
         if not len(self):
             lines = [f"No set of {sets} was found that leaves the model estimable."]
@@ -158,11 +158,11 @@ class OverturnResult(Described, tag="overturn result"):
     def _plots(self) -> list[Plot]:
         errors = np.append(self._about.facts["start"]["se"], self["se"])
         return distances.overturn(
-            self.path, errors, self.lower_bound, self._about.noun, self.options
+            self.path, errors, self.lower_bound, self._about.shown_noun, self.options
         )
 
     def _finding(self) -> list[str]:
-        options, facts, noun = self._about.options, self._about.facts, self._about.noun
+        options, facts, noun = self._about.options, self._about.facts, self._about.shown_noun
 
         kind = facts.get("se_name", options["se"])
 

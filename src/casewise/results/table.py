@@ -46,6 +46,12 @@ class About(Stored, tag="result heading"):
     count: int
     options: dict[str, Any]
     facts: dict[str, Any]
+    field_noun: str = ""  # such as "study", if the model's field has its own word for a unit
+
+    @property
+    def shown_noun(self) -> str:
+        """What a summary calls a unit."""
+        return self.field_noun or self.noun
 
     def of_lines(self, index: Any) -> "About":
         return replace(self, index=index, count=len(index))
@@ -437,7 +443,7 @@ class Result(Stored):
     def _left_out(self) -> list[str]:
         totals = self._totals()
         reasons = [
-            f"{counted(totals[reason], self._about.noun)} ({reason})"
+            f"{counted(totals[reason], self._about.shown_noun)} ({reason})"
             for reason in sorted(_status.NAMES[1:].tolist())
             if totals.get(reason)
         ]

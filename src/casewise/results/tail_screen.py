@@ -49,12 +49,12 @@ class TailScreenResult(ScreenResult, tag="tail screen result"):
     def _finding(self) -> list[str]:
         about, options, totals = self._about, self._about.options, self._totals()
         if not totals["screened"]:
-            return [f"No {about.noun} could be screened."]
-        flagged, screened = totals["flagged"], counted(totals["screened"], about.noun)
+            return [f"No {about.shown_noun} could be screened."]
+        flagged, screened = totals["flagged"], counted(totals["screened"], about.shown_noun)
         names = [printable(label) for label in self.top(min(flagged, NAMED) or 1).labels]
         control = "false discovery rate" if options["adjust"] == "fdr" else "family-wise error rate"
         claim = (
-            f"{self._subject()} further than the other {plural(about.noun)} would suggest"
+            f"{self._subject()} further than the other {plural(about.shown_noun)} would suggest"
             f" ({control} {100 * options['alpha']:g}%)"
         )
         verdict = (
@@ -82,7 +82,7 @@ class TailScreenResult(ScreenResult, tag="tail screen result"):
         )
 
     def _meaning(self) -> str:
-        noun, subject = self._about.noun, self._subject()
+        noun, subject = self._about.shown_noun, self._subject()
         if why := self._about.facts["why_no_tail"]:
             return (
                 f"No tail was learnt, as {why}. A p-value is only the share of {plural(noun)} that"

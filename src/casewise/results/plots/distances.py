@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from casewise._text import printable
+from casewise._text import plural, printable
 from casewise._types import Floats
 from casewise.results.plots.canvas import BAND, BLUE, GREEN, GREY, MOST_LABELS, Canvas, Plot, Table
 
@@ -119,7 +119,7 @@ def _path(
     canvas.guide(steps, path, color=BLUE, linestyle="-")
     canvas.dots(steps, path, "estimate")
     canvas.label(steps[1:], path[1:], np.arange(min(len(table), MOST_LABELS // 2)))
-    canvas.titles(f"{noun}s removed", str(options["coefficient"]))
+    canvas.titles(f"{plural(noun)} removed", str(options["coefficient"]))
     ax.locator_params(axis="x", integer=True)
 
 

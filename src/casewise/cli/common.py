@@ -106,7 +106,8 @@ def add_model(parser: argparse.ArgumentParser) -> None:
         "--correlation",
         choices=["exchangeable", "ar1", "unstructured", "independent", "independence"],
         metavar="KIND",
-        help="exchangeable, ar1, unstructured or independent; with --family it gives a GEE",
+        help="exchangeable, ar1, unstructured or independent; it gives a GEE with any --family but"
+        " gaussian, for which write quasigaussian",
     )
     model.add_argument("--groups", metavar="COLUMN", help="groups whose errors are correlated")
     model.add_argument("--times", metavar="COLUMN", help="the rows' times, for --correlation")

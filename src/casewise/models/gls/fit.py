@@ -17,7 +17,7 @@ from casewise.core.basis import orthonormalise
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, prepare
 from casewise.core.fit import Fit, checked_scale, gaussian_loglik
-from casewise.core.kinds import REGRESSION, ModelKind, then_robust_errors
+from casewise.core.kinds import REGRESSION, FitRequest, ModelKind, then_robust_errors
 from casewise.core.sampled import UNEQUAL_IN_GROUPS, fit_with_vcov, refuse_unequal_sampling
 from casewise.models.common import fit_fields
 from casewise.models.gls.layout import in_order, known_matrix, times_of
@@ -66,6 +66,7 @@ class GLSFit(Fit, tag="gls fit"):
     times: Array | None
     reml: bool
     lag: float | None = None
+    _resembles_gee: bool = False  # with any other family, its call would have given one
 
     @cached_property
     def satterthwaite_df(self) -> Floats:
@@ -97,6 +98,10 @@ class GLSFit(Fit, tag="gls fit"):
                 apart += f", and 0.5 at a lag of {number(half)}"
             lines.append(f"Correlation {number(self.correlation)}{apart}")
         return lines
+
+    def _likelihood_lines(self) -> list[str]:
+        hint = "This is generalised least squares. A GEE needs family='quasigaussian'."
+        return super()._likelihood_lines() + [hint] * self._resembles_gee
 
 
 def fit_gls(
@@ -275,14 +280,15 @@ def _structure(design: Design, kind: str, correlation: Any) -> tuple[Ints, Struc
     return order, Unstructured(cluster_of, times, np.eye(len(levels))), levels
 
 
+def _of_request(design: Design, request: FitRequest, job: Job) -> GLSFit:
+    fit = estimate_gls(design, request.options["correlation"], request.reml, job)
+    return replace(fit, _resembles_gee=design.groups is not None and fit.structure != "known")
+
+
 CORRELATED_ERRORS = ModelKind(
     title="a model with correlated errors",
     how="giving a correlation",
     needs=frozenset({"correlation"}),
     takes=REGRESSION | {"groups", "times"},
-    estimate=then_robust_errors(
-        lambda design, request, job: estimate_gls(
-            design, request.options["correlation"], request.reml, job
-        )
-    ),
+    estimate=then_robust_errors(_of_request),
 )

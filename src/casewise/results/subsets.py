@@ -196,7 +196,7 @@ class OverturnResult(Described, tag="overturn result"):
         if bounded:
             removing = f"Removing {self.size:,} of {counted(facts['of'], noun)}"
             refit = f"{opening} Without the set, a refit gives {state(facts['end'])}."
-            tests = [f"The p-values are by {facts['test']}."] if "test" in facts else []
+            tests = [f"The full fit has {facts['test']}."] if "test" in facts else []
             verdict = f"{removing} {change}. {self._bound()}{self._members()}"
             return [*filter(None, [verdict, self._in_common_sentence()]), " ".join([refit, *tests])]
         return [

@@ -16,6 +16,7 @@ from casewise.core.aliases import Aliases
 from casewise.core.basis import Coordinates
 from casewise.core.estimates import Estimates, Refits
 from casewise.core.interface import Refitter
+from casewise.core.meat import Meat
 from casewise.core.operators import DeletionOperator
 from casewise.core.predictors import Predictor
 from casewise.models.common import unit_sums
@@ -186,7 +187,7 @@ class BalancingRefitter:
     to_model: Floats
 
     @classmethod
-    def of(cls, model: EquationsModel, clusters: Members | None, count: int) -> Self | None:
+    def of(cls, model: EquationsModel, meat: Meat | None, count: int) -> Self | None:
         rows, (p, rank), old = model.rows, model.basis.shape, model.coordinates
         uncentre = np.zeros((p + 1, rank + 2))
         uncentre[:p, :rank], uncentre[p, rank] = model.basis, len(rows) ** -0.5
@@ -201,7 +202,7 @@ class BalancingRefitter:
             wider = wider.refitted(wider.rows, np.eye(rank + 1), False, Job(1))
         except np.linalg.LinAlgError:
             return None
-        if (inner := wider.robust_refitter(clusters, count)) is None:
+        if (inner := wider.robust_refitter(meat, count)) is None:
             return None
         return cls(inner, np.asarray(np.linalg.solve(model.basis[old.kept], wider.basis[old.kept])))
 
@@ -257,12 +258,12 @@ class ReweightedModel(EquationsModel, tag="reweighted model"):
         usable = isinstance(self.equations, Poisson) and self._is_regular
         return expanding(SharedPenaltySums(self), count, None) if usable else None
 
-    def robust_refitter(self, clusters: Members | None, count: int) -> Refitter | None:
+    def robust_refitter(self, meat: Meat | None, count: int) -> Refitter | None:
         if not self._is_regular:
             return None
         if isinstance(self.equations, Logistic):
-            return BalancingRefitter.of(self, clusters, count)
-        return expanding(Sandwiched(SharedPenaltySums(self), clusters), count, None)
+            return BalancingRefitter.of(self, meat, count)
+        return expanding(Sandwiched(SharedPenaltySums(self), meat), count, None)
 
     def as_estimates(self) -> Estimates:
         return replace(super().as_estimates(), variances=self.equations)

@@ -18,6 +18,7 @@ from casewise.core.design import Sample
 from casewise.core.estimates import Estimates, Scale
 from casewise.core.extremes import Column
 from casewise.core.interface import Model, Refitter
+from casewise.core.meat import Meat
 from casewise.core.operators import StepOutput, single_rows
 from casewise.core.triangles import invert_lower, triangle
 from casewise.influence.nulls.law import MeanOnly, NullLaw
@@ -130,6 +131,7 @@ class FunctionModel(Model, tag="function model"):
     )
     null_law: ClassVar[NullLaw] = StudentisedScores()
     default_null = "robust"
+    error_name = "sandwich errors"
     _shapes: ClassVar = {"scale.rank": "=q", "coordinates.rank": "=q", "solution.axes": "p q"}
 
     def _restored(self) -> None:
@@ -255,8 +257,8 @@ class FunctionModel(Model, tag="function model"):
     def refitter(self, count: int, job: Job) -> Refitter | None:
         return self.robust_refitter(None, count)
 
-    def robust_refitter(self, clusters: Members | None, count: int) -> Refitter | None:
-        return refitter_of(self.rows, self.solution, clusters, count) if self.converged else None
+    def robust_refitter(self, meat: Meat | None, count: int) -> Refitter | None:
+        return refitter_of(self.rows, self.solution, meat, count) if self.converged else None
 
     def fit_simulated(self, rng: np.random.Generator, job: Job) -> None:
         """Estimating functions give no law from which to draw."""

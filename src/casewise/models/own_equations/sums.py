@@ -15,6 +15,7 @@ from casewise._runtime import Job, chunks
 from casewise._types import Bools, Floats, Ints
 from casewise.core.estimates import Refits
 from casewise.core.interface import Refitter
+from casewise.core.meat import Meat
 from casewise.models.expansion import TOLERANCE, ExpandedRefitter, Solved, Sums, expanding
 from casewise.models.own_equations.function import (
     CHUNK,
@@ -24,7 +25,7 @@ from casewise.models.own_equations.function import (
     summed,
 )
 from casewise.models.own_equations.solution import Solution
-from casewise.models.sandwiched import RowSums, Sandwiched
+from casewise.models.sandwiched import LARGE, RowSums, Sandwiched
 
 CALL_COST = 5e4  # rough nanoseconds of calling the function on a few rows
 
@@ -126,27 +127,22 @@ class TangentSums(FunctionSums):
 class FunctionSandwich(Sandwiched):
     sums: FunctionSums
 
-    def __init__(self, rows: RowFunction, solution: Solution, clusters: Members | None) -> None:
-        super().__init__(FunctionSums(rows, solution), clusters)
+    def __init__(self, rows: RowFunction, solution: Solution, meat: Meat | None) -> None:
+        super().__init__(FunctionSums(rows, solution), meat)
         self.tangents = TangentSums(rows, solution)
-        self.rough = Sandwiched(self.tangents, clusters)
+        self.rough = Sandwiched(self.tangents, meat)
 
     @cached_property
-    def _blocks(self) -> list[tuple[RowFunction, Ints | None]]:
-        """The rows in chunks of whole clusters, each with the places where its clusters start."""
-        function, clusters = self.sums.function, self.given
-        if clusters is None:
-            return [(part, None) for part in function.parts()]
-        blocks = map(clusters.part, chunks(len(clusters), int(CHUNK / self.mean_size) + 1))
-        return [(function.take(block.rows), block.offsets[:-1]) for block in blocks]
+    def _blocks(self) -> list[tuple[RowFunction, Ints]]:
+        """The rows in chunks of whole cells, each with the places where its cells start."""
+        cells = self.meat.cells
+        blocks = map(cells.part, chunks(len(cells), int(CHUNK / self.mean_size) + 1))
+        return [(self.sums.function.take(block.rows), block.offsets[:-1]) for block in blocks]
 
-    def _meat(self, point: Floats, job: Job) -> Floats:
-        own, meat = self.sums.solution, np.zeros((self.order,) * 2)
-        for rows, starts in self._blocks:
-            values = rows.values(own.theta + own.axes @ point)
-            scores = (values if starts is None else run_sums(values, starts)) @ own.left
-            meat += scores.T @ scores
-        return meat
+    def _cell_scores(self, point: Floats, job: Job) -> Floats:
+        own = self.sums.solution
+        theta = own.theta + own.axes @ point
+        return np.vstack([run_sums(rows.values(theta), at) @ own.left for rows, at in self._blocks])
 
     def _scores(self, units: Members, points: Floats, job: Job) -> Floats:
         own = self.sums.solution
@@ -154,11 +150,13 @@ class FunctionSandwich(Sandwiched):
         return np.array([rows.total(theta) for rows, theta in pairs]) @ own.left
 
     def hold(self, units: Members) -> None:
-        """Differentiate these units' rows, and the others of their clusters, in one go."""
-        self.rough._roots, rows = self._roots, units.rows
-        if self.given is not None:
-            rows = self.given.take(np.unique(self._cluster_of[rows])).rows
-        self.tangents.hold(rows)
+        """Differentiate these units' rows, and the others of their small groups, in one go."""
+        self.rough.meat, self.rough._at_fit, rows = self.meat, self._at_fit, [units.rows]
+        for layer in self.given.layers if self.given else ():
+            groups = np.unique(layer.group_of[units.rows])
+            small = layer.groups.sizes[groups] <= LARGE * units.sizes.max()
+            rows.append(layer.groups.take(groups[small]).rows)
+        self.tangents.hold(np.concatenate(rows))
 
     def rough_rest(
         self, units: Members, points: Floats, whole: Sums, moves: Floats, job: Job
@@ -167,7 +165,8 @@ class FunctionSandwich(Sandwiched):
             return self.rest(units, points, whole, job), np.zeros(len(units))
         doubts = self.tangents.summed(units)[2] * np.sqrt(np.vecdot(points, points))
         doubts[doubts < 1e-3 * TOLERANCE] = 0.0  # which spares measuring them
-        return self.rough.rest(units, points, whole, job), doubts
+        rest, of_groups = self.rough.rough_rest(units, points, whole, moves, job)
+        return rest, doubts + of_groups
 
     def refits(self, solved: Solved, units: Members) -> tuple[Refits, Bools]:
         (refits, accepted), own = super().refits(solved, units), self.sums.solution
@@ -190,9 +189,9 @@ class FunctionRefitter(ExpandedRefitter):
 
 
 def refitter_of(
-    rows: RowFunction, solution: Solution, clusters: Members | None, count: int
+    rows: RowFunction, solution: Solution, meat: Meat | None, count: int
 ) -> Refitter | None:
-    plan = expanding(FunctionSandwich(rows, solution, clusters), count, None)
+    plan = expanding(FunctionSandwich(rows, solution, meat), count, None)
     if not isinstance(plan, ExpandedRefitter):
         return None
     return FunctionRefitter(plan.sums, count, plan.terms, None)

@@ -107,10 +107,11 @@ class NullLaw(ABC):
     is_exact = False  # whether it is also exact for a single row, with any variances held
     draws_units = False  # whether it simulates each unit's response by itself
     needs_kurtosis = False  # whether a partition must be told the mean kurtosis of all rows
-    # The robust screen reads the next four.
+    # The robust screen reads the next six.
     assumes_variances = True  # whether units that vary more than the model says make it wrong
     has_one_direction = False  # whether no shift of a unit can hide among its several scores
     has_equal_weights = False  # whether a row's several directions count alike in its distance
+    is_guessed = False  # whether no model gives the variances, so that only a learnt tail counts
     high_leverage = 10.0  # a row with so many times the median starts outside the clean fit
     surprises: str | None = None  # the cause of too many small p-values, if not overdispersion
 
@@ -135,6 +136,10 @@ class NullLaw(ABC):
 
     def normalising_ratios(self, model: Model, units: Callable[[], Members]) -> Floats | None:
         """Return any factors needed to bring the units' scores nearer to normal."""
+        return None
+
+    def rare_units(self, model: Model, units: Callable[[], Members]) -> Bools | None:
+        """Mark any units whose outcome is rare but sound, if a guessed law knows of such."""
         return None
 
     def studentised(self, task: ScreeningTask, statistics: Floats) -> Floats:

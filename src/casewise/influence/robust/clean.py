@@ -15,10 +15,11 @@ from casewise.core.interface import Model
 from casewise.influence.mass import hiding_mass
 from casewise.influence.nulls.law import ScreenOptions
 from casewise.influence.nulls.peers import Peers
+from casewise.influence.robust.law import LEAST_UNITS, learn_guessed_tail
 from casewise.influence.robust.refit import MemoryRefitter, Refit
 from casewise.influence.robust.remote import Harm, harm_to_fit, holding, holding_harm
 from casewise.influence.robust.rule import Anchors, Evidence, Trimmer, find_anchors, settled_fit
-from casewise.influence.robust.split import Split, or_in_one_direction
+from casewise.influence.robust.split import Side, Split, or_in_one_direction
 from casewise.influence.robust.start import Start, have_far_residuals
 from casewise.influence.robust.statistics import overall, statistics, thinned
 from casewise.influence.robust.unit_values import InMemory, UnitValues, only_part
@@ -79,6 +80,14 @@ def model_p_values(split: Split, chosen: Bools, settings: ScreenOptions, job: Jo
     return result
 
 
+def _by_learnt_tail(side: Side, statistics: Floats, chosen: Bools) -> Floats:
+    """Stand in for `model_p_values`, as trimming by the normal law would eat up a heavy tail."""
+    result = np.zeros(len(chosen))
+    if chosen.any() and np.count_nonzero(~np.isnan(statistics)) >= LEAST_UNITS:
+        result[chosen] = learn_guessed_tail(side.model, side.units, statistics)(statistics[chosen])
+    return result
+
+
 class _Statistics(NamedTuple):
     """The `UnitStatistics` of all the units, whose p-values are drawn only when asked for."""
 
@@ -111,6 +120,8 @@ class _MemoryTrimmer(MemoryRefitter, Trimmer[Split]):
         free = np.where(barred, np.nan, about_all) if barred.any() else about_all
         raised = or_in_one_direction(fit, free, ~fit.inside & ~barred, None, self.job)
         by_model = partial(model_p_values, fit, settings=self.settings, job=self.job)
+        if (whole := self.full.sides[0]).model.null_law.is_guessed:
+            by_model = partial(_by_learnt_tail, whole, free)
         measured = InMemory(_Statistics(fit.inside, about_all, raised, by_model))
         df = fit.estimates.null_scale(self.units.noun == "row")[0]
         return Evidence(measured, free[fit.inside], float(np.mean(~fit.inside)), df)
@@ -138,7 +149,9 @@ def _first_inside(
         return at_full_fit, whole.inside, known
     agree = whole.inside
     with allowance.trying():
-        if start := Start.of(side.model, side.units, at_full_fit, job):
+        # The search would take the rare outcomes for outliers.
+        searched = side.model.null_law.rare_units(side.model, side.units.whole) is None
+        if searched and (start := Start.of(side.model, side.units, at_full_fit, job)):
             agree = start.agrees(side.model, side.units, job) | ~known
     near = agree & ~(have_far_residuals(side.model, side.units) & known)
     agree = near if 2 * near.sum() > len(near) else agree

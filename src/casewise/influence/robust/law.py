@@ -15,12 +15,15 @@ from casewise.core.masses import ResponseMass
 from casewise.influence.mass import hiding_mass
 from casewise.influence.robust.split import Split, standard_scores
 from casewise.influence.robust.statistics import has_one_direction, some_of
-from casewise.influence.robust.tail import LearntTail, histogram, learn_tail, observed_tail
+from casewise.influence.robust.tail import EDGES, LearntTail, histogram, learn_tail, observed_tail
 from casewise.influence.robust.trend import Trend, covariate, learn_trend
 from casewise.influence.units import ROWS, Units
 
 LEAST_UNITS = 40  # to learn a tail from
 DIRECTION_CAUTION = 3.0  # a cluster's score adds normal noise to its effect, which hides the tail
+# A score is often a product, whose tail is heavier than its body suggests. So a statistic with a
+# guessed variance is raised to a power below 1, and its tail has a wide margin.
+GUESSED_POWER, GUESSED_CAUTION, LEAST_RARE = 0.75, 3.0, 10
 MOST_SAMPLED, MOST_SCORED = 30_000, 5000
 
 
@@ -112,6 +115,21 @@ def step_of(split: Split) -> float:
     return float(np.median(side.model.residual_steps()) / np.sqrt(np.median(side.units.sizes)))
 
 
+def learn_guessed_tail(model: Model, units: Units, statistics: Floats) -> LearntTail:
+    """Learn a tail with no model behind it, and no lighter than that of any rare outcomes."""
+
+    def learnt(values: Floats) -> LearntTail:
+        tail = learn_tail(histogram(values**GUESSED_POWER), GUESSED_CAUTION, has_model=False)
+        curve = tail.curve ** np.array([[1 / GUESSED_POWER], [1]])
+        log_tails = np.interp(GUESSED_POWER * EDGES, EDGES, tail.log_tails)
+        return LearntTail(log_tails, curve, GUESSED_POWER * tail.df)
+
+    tail, rare = learnt(statistics), model.null_law.rare_units(model, units.whole)
+    if rare is None or np.count_nonzero(statistics[rare] > 0) < LEAST_RARE:
+        return tail
+    return tail.or_heavier(learnt(statistics[rare]))
+
+
 def learn_law(
     model: Model,
     units: Units,
@@ -139,7 +157,10 @@ def learn_law(
     trend = trend_of(model, units, split.inside, statistics) if enough else None
     if (counts := binned(trend, False)).sum() < LEAST_UNITS:
         return RobustLaw(split.estimates, None, None)
-    tail = learn_tail(counts, step=step_of(split))
+    if model.null_law.is_guessed:
+        tail = learn_guessed_tail(model, units, detrended(trend, statistics, model, units))
+    else:
+        tail = learn_tail(counts, step=step_of(split))
     if enough and (
         other := heaviest_direction(model, units, split, statistics, contrasts, trend, job)
     ):

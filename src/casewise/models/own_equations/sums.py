@@ -6,6 +6,7 @@ as linear in theta, and the function is called on a unit alone only where that i
 
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -83,11 +84,9 @@ class FunctionSums(RowSums):
     def totals(self, points: Floats, job: Job) -> Sums:
         return self.sums_of(self.function, points, job)
 
-    def each(self, units: Members) -> list[RowFunction]:
-        return [self.function.take(rows) for rows in np.split(units.rows, units.offsets[1:-1])]
-
     def of_units(self, units: Members, points: Floats, job: Job) -> Sums:
-        pairs = zip(self.each(units), points, strict=True)
+        each = map(self.function.take, np.split(units.rows, units.offsets[1:-1]))
+        pairs = zip(each, points, strict=True)
         lines = [self.sums_of(rows, point[None], job) for rows, point in pairs]
         return Sums(*map(np.concatenate, zip(*lines, strict=True)))
 
@@ -145,9 +144,14 @@ class FunctionSandwich(Sandwiched):
         return np.vstack([run_sums(rows.values(theta), at) @ own.left for rows, at in self._blocks])
 
     def _scores(self, units: Members, points: Floats, job: Job) -> Floats:
-        own = self.sums.solution
-        pairs = zip(self.sums.each(units), own.theta + points @ own.axes.T, strict=True)
-        return np.array([rows.total(theta) for rows, theta in pairs]) @ own.left
+        """Call the function once for each run of units that share a point, as a stratum's do."""
+        own, scores = self.sums.solution, np.empty(points.shape)
+        firsts = np.flatnonzero(np.diff(points, axis=0, prepend=np.nan).any(axis=1))
+        for first, stop in pairwise([*firsts, len(units)]):
+            run, theta = units.part(slice(first, stop)), own.theta + own.axes @ points[first]
+            values = [part.values(theta) for part in self.sums.function.take(run.rows).parts()]
+            scores[first:stop] = run_sums(np.vstack(values), run.offsets[:-1]) @ own.left
+        return scores
 
     def hold(self, units: Members) -> None:
         """Differentiate these units' rows, and the others of their small groups, in one go."""

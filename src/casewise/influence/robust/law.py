@@ -1,6 +1,6 @@
 """The law that a robust screen learns once from a fit's units, and then judges any unit by."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,8 +13,8 @@ from casewise.core.estimates import Estimates
 from casewise.core.interface import BaseModel, Model
 from casewise.core.masses import ResponseMass
 from casewise.influence.mass import hiding_mass
-from casewise.influence.robust.split import Split, standard_scores
-from casewise.influence.robust.statistics import has_one_direction, some_of
+from casewise.influence.robust.split import Side, Split, standard_scores
+from casewise.influence.robust.statistics import has_one_direction, near_normal_scores, some_of
 from casewise.influence.robust.tail import EDGES, LearntTail, histogram, learn_tail, observed_tail
 from casewise.influence.robust.trend import Trend, covariate, learn_trend
 from casewise.influence.units import ROWS, Units
@@ -115,19 +115,40 @@ def step_of(split: Split) -> float:
     return float(np.median(side.model.residual_steps()) / np.sqrt(np.median(side.units.sizes)))
 
 
+def _guessed_tail(statistics: Floats, caution: float = GUESSED_CAUTION) -> LearntTail:
+    tail = learn_tail(histogram(statistics**GUESSED_POWER), caution, has_model=False)
+    curve = tail.curve ** np.array([[1 / GUESSED_POWER], [1]])
+    log_tails = np.interp(GUESSED_POWER * EDGES, EDGES, tail.log_tails)
+    return LearntTail(log_tails, curve, GUESSED_POWER * tail.df)
+
+
 def learn_guessed_tail(model: Model, units: Units, statistics: Floats) -> LearntTail:
     """Learn a tail with no model behind it, and no lighter than that of any rare outcomes."""
-
-    def learnt(values: Floats) -> LearntTail:
-        tail = learn_tail(histogram(values**GUESSED_POWER), GUESSED_CAUTION, has_model=False)
-        curve = tail.curve ** np.array([[1 / GUESSED_POWER], [1]])
-        log_tails = np.interp(GUESSED_POWER * EDGES, EDGES, tail.log_tails)
-        return LearntTail(log_tails, curve, GUESSED_POWER * tail.df)
-
-    tail, rare = learnt(statistics), model.null_law.rare_units(model, units.whole)
+    tail, rare = _guessed_tail(statistics), model.null_law.rare_units(model, units.whole)
     if rare is None or np.count_nonzero(statistics[rare] > 0) < LEAST_RARE:
         return tail
-    return tail.or_heavier(learnt(statistics[rare]))
+    return tail.or_heavier(_guessed_tail(statistics[rare]))
+
+
+def furthest_direction(split: Split, statistics: Floats, job: Job) -> LearntTail | None:
+    """Learn the tail of all the units' scores along that of the furthest, on that unit's scale.
+
+    A guessed variance lies along the unit's own score, so `heaviest_direction` would see nothing.
+    """
+    if (p := split.estimates.scale.rank) == 1:
+        return None
+
+    def scores(side: Side) -> Iterator[Floats]:
+        for batch in job.batches("scoring", side.count, 1e3 + 60.0 * p * p):
+            yield near_normal_scores(side.model, side.units.part(batch), job)[0]
+
+    is_furthest = np.arange(len(statistics)) == (furthest := np.nanargmax(statistics))
+    (own,) = split.joined_among(is_furthest, lambda side: next(scores(side)))
+    along = split.joined(lambda side: np.concatenate([some @ own for some in scores(side)]))
+    with np.errstate(all="ignore"):
+        squares = statistics[furthest] * (along / along[furthest]) ** 2
+    squares[np.isnan(statistics)] = np.nan
+    return _guessed_tail(squares, 0.0) if np.count_nonzero(squares > 0) >= LEAST_UNITS else None
 
 
 def learn_law(
@@ -158,11 +179,11 @@ def learn_law(
     if (counts := binned(trend, False)).sum() < LEAST_UNITS:
         return RobustLaw(split.estimates, None, None)
     if model.null_law.is_guessed:
-        tail = learn_guessed_tail(model, units, detrended(trend, statistics, model, units))
+        values = detrended(trend, statistics, model, units)
+        tail = learn_guessed_tail(model, units, values)
+        other = furthest_direction(split, values, job)
     else:
-        tail = learn_tail(counts, step=step_of(split))
-    if enough and (
-        other := heaviest_direction(model, units, split, statistics, contrasts, trend, job)
-    ):
-        tail = tail.or_heavier(other)
-    return RobustLaw(split.estimates, trend, tail)
+        tail, other = learn_tail(counts, step=step_of(split)), None
+        if enough:
+            other = heaviest_direction(model, units, split, statistics, contrasts, trend, job)
+    return RobustLaw(split.estimates, trend, tail.or_heavier(other) if other else tail)

@@ -267,7 +267,8 @@ def _check_symmetric(blocks: Floats, sizes: Floats) -> None:
     if (np.abs(blocks - blocks.mT) > 1e-5 * np.outer(sizes, sizes)).any():
         raise InputError(
             "information is not symmetric. Pass whole matrices. For estimating equations whose"
-            " Jacobian is not symmetric, use casewise.from_equations."
+            " Jacobian is not symmetric, write them as function(theta, data) and use"
+            " casewise.from_equations."
         )
 
 

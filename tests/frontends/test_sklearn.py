@@ -85,11 +85,66 @@ def test_refits_are_scikit_learns(estimator, response, weighted):
             close(without["se"][line], refit.se[-2], 1e-5)
 
 
+@pytest.mark.parametrize(
+    ("C", "intercept", "weighted"), [(0.02, True, False), (0.02, False, True), (np.inf, True, True)]
+)
+def test_three_classes(C, intercept, weighted):
+    def differences(fitted):
+        both = np.column_stack([fitted.intercept_, fitted.coef_])[:, not intercept :]
+        return (both[1:] - both[0]).ravel()
+
+    data = DATA.assign(level=np.array(list("zam"))[np.digitize(DATA.y, [-2, 0])])
+    estimator = lm.LogisticRegression(C=C, fit_intercept=intercept, **TIGHT)
+    fitted, fit = taken_over(estimator, "level", data, weighted)
+    assert fit.names[-2:] == ("z:a", "z:b")
+    close_overall(fit.coef, differences(fitted), 1e-7)
+    close_overall(fit.predict(), fitted.predict_proba(X), 1e-7)
+    assert "solver stopped" not in str(fit)
+    without = cw.leave_one_out(fit, "z:a")
+    for line in (0, np.nanargmax(cw.deletion(fit)["cd"])):
+        again, refit = taken_over(estimator, "level", data.drop(data.index[line]), weighted)
+        close(without["estimate"][line], differences(again)[-2], 1e-6)
+        close(without["se"][line], refit.se[-2], 1e-5)
+    with pytest.raises(cw.InputError, match="fitted to other data"):
+        cw.from_sklearn(fitted, data[:200], data.level[:200])
+
+
+@pytest.mark.parametrize(
+    ("estimator", "response"),
+    [(lm.LogisticRegression(**TIGHT), "event"), (lm.PoissonRegressor(alpha=0.01), "amount")],
+)
+def test_rare_outcomes_are_no_outliers(estimator, response):
+    event = np.arange(400) % 20 == 0
+    data = DATA.assign(event=event, amount=event * np.exp(DATA.b / 2))
+    assert not cw.screen(taken_over(estimator, response, data, True)[1], null="robust")[
+        "flagged"
+    ].any()
+
+
+def test_draws_do_not_follow_the_class_weights():
+    model = taken_over(*CASES[7])[1]._model
+    chances = np.tile(np.linspace(0.005, 0.995, 100), (400, 1))
+    drawn = model.equations.quantiles(model.coef, model.rows, chances)
+    assert abs(drawn.mean() - (DATA.sick == "yes").mean()) < 0.02
+
+
 def test_a_penalised_fits_errors_and_likelihood():
     fit, design = taken_over(*CASES[-2])[1], np.column_stack([np.ones(400), X])
     means = np.exp(design @ fit.coef)
     close(fit.cov, np.linalg.inv(design.T * means @ design + np.diag([0, 400, 400])), 1e-8)
     close(fit.loglik, stats.poisson.logpmf(DATA["count"], means).sum(), 1e-10)
+
+
+@pytest.mark.parametrize("case", [CASES[8], CASES[-2]], ids=["balanced", "Poisson"])
+@pytest.mark.parametrize("vcov", [{"CRV1": "g + h"}, {"CRV1": "g", "strata": "s"}])
+def test_refits_with_a_layered_vcov(case, vcov):
+    def fitted(rows):
+        estimator = clone(case[0]).fit(rows[["a", "b"]], rows[case[1]])
+        return cw.from_sklearn(estimator, rows, rows[case[1]], vcov=vcov)
+
+    data = DATA.assign(h=np.arange(400) % 37, s=DATA.g // 10)
+    without, refit = cw.leave_one_out(fitted(data), "a", by=cw.ROWS), fitted(data[1:])
+    close([without["estimate"][0], without["se"][0]], [refit.coef[1], refit.se[1]], 1e-5)
 
 
 def test_balancing_does_not_make_well_fitted_rows_stand_apart():
@@ -179,7 +234,17 @@ def test_a_fit_to_other_data_is_refused(estimator, response):
         (lambda: lm.Lasso().fit(X, DATA.y), (X, DATA.y), "a Lasso.*from_refit"),
         (lambda: lm.Ridge(positive=True).fit(X, DATA.y), (X, DATA.y), "positive=True"),
         (lambda: lm.Ridge().fit(X, X), (X, X), "2 responses"),
-        (lambda: lm.LogisticRegression().fit(X, DATA.f), (X, DATA.f), "3 classes.*from_refit"),
+        (
+            lambda: lm.LogisticRegression(class_weight="balanced").fit(X, DATA.f),
+            (X, DATA.f),
+            "3 classes, and has class weights.*from_refit",
+        ),
+        (lambda: lm.LogisticRegression().fit(X, DATA.f), (X, DATA.f.replace("r", "q")), "is 'r'"),
+        (
+            lambda: lm.LogisticRegression(class_weight={"no": 0}).fit(X, DATA.sick),
+            (X, DATA.sick),
+            "weight 0",
+        ),
         (
             lambda: lm.LogisticRegression(l1_ratio=1, solver="liblinear").fit(X, DATA.sick),
             (X, DATA.sick),

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from casewise._errors import InputError, postponing_doubts, warn_of
+from casewise._errors import InputError, listing, postponing_doubts, warn_of
 from casewise._runtime import Job
 from casewise._types import Floats
+from casewise.core.capabilities import Capability
 from casewise.core.design import Design, row_name
 from casewise.core.family import choose_family
 from casewise.core.fit import Fit, model_of
@@ -17,6 +18,7 @@ from casewise.core.sampled import fit_with_vcov
 from casewise.core.sandwich import checked_vcov
 from casewise.frontends.sklearn_input import Settings, SklearnReader, settings_of, unwrapped
 from casewise.models import penalised
+from casewise.models.equations.definition import Equations
 from casewise.models.equations.fit import fit_equations
 from casewise.models.equations.model import EquationsModel
 from casewise.models.glm.fit import estimate_glm
@@ -44,9 +46,9 @@ def from_sklearn(
     Parameters
     ----------
     estimator : fitted estimator
-        A ``LinearRegression``, ``Ridge``, ``RidgeCV``, ``PoissonRegressor``, or a binary
-        ``LogisticRegression`` or ``LogisticRegressionCV``, with an L2 penalty or none. It may be
-        the last step of a ``Pipeline``, or the best of a search. It is not changed.
+        A ``LinearRegression``, ``Ridge``, ``RidgeCV``, ``PoissonRegressor``, ``LogisticRegression``
+        or ``LogisticRegressionCV``, with an L2 penalty or none. It may be the last step of a
+        ``Pipeline``, or the best of a search. It is not changed.
     X : table, array_like or sparse matrix of n rows
         What the estimator was fitted to. A table may have further columns, which `by` can name.
     y : array_like of shape (n,)
@@ -64,7 +66,8 @@ def from_sklearn(
     Returns
     -------
     Fit
-        Any intercept comes first. A batch is ``new=(X, y)``, and `predict` takes rows of X.
+        Any intercept comes first. A batch is ``new=(X, y)``, and `predict` takes rows of X. With
+        over two classes, each coefficient is a class's difference from the first class.
 
     Notes
     -----
@@ -98,8 +101,7 @@ def from_sklearn(
         design = reader.design(X, y, sample_weight, 2, job)
         _check_response(design, settings, reader)
         weights = _class_weights(final, design)
-        has_law = _has_law(design, settings, weights)
-        vcov = "HC1" if vcov is None and not has_law else vcov
+        vcov = "HC1" if vcov is None and not _is_likelihood(design, settings, weights) else vcov
         if settings.ridge and settings.family == "gaussian" and checked_vcov(vcov, design.sample):
             raise InputError(
                 "vcov cannot be used with Ridge, whose penalty is taken as a prior. Leave it out,"
@@ -113,18 +115,19 @@ def from_sklearn(
             scaled = settings._replace(
                 ridge=scale * settings.ridge, intercept_ridge=scale * settings.intercept_ridge
             )
-            return _estimate(own, scaled, final, weights, _has_law(own, settings, weights), job)
+            return _estimate(own, scaled, final, weights, job)
 
         with postponing_doubts():
             fit = fit_with_vcov(estimate, design, vcov, job)
         notes, remarks = _of_the_solver(fit, design, settings, final, weights)
-    remarks += _of_the_model(settings, final, steps, fit, has_law)
+    remarks += _of_the_model(settings, final, steps, fit)
     warn_of(notes := fit.notes + notes)
     title = f"{settings.kind} from scikit-learn" + f" ({settings.described})" * bool(settings.ridge)
     ratio = {"binomial": "odds ratio", "poisson": "rate ratio"}.get(settings.family, "")
+    firsts = range(0, len(fit.names), len(design.names))
     return replace(
         fit, notes=notes, _remarks=fit._remarks + remarks, _title=title, _reader=reader,
-        _ratio_name=ratio, _intercepts=(0,) * reader.has_intercept,
+        _ratio_name=ratio, _intercepts=tuple(firsts) * reader.has_intercept,
     )  # fmt: skip
 
 
@@ -132,8 +135,11 @@ def _check_response(design: Design, settings: Settings, reader: SklearnReader) -
     if settings.family == "poisson" and (negative := design.y < 0).any():
         row = row_name(int(negative.argmax()), design.sample.index)
         raise InputError(f"y is negative at {row}. Pass the y that the estimator was fitted to.")
-    if reader.classes and np.ptp(design.used(design.y)) == 0:
-        raise InputError("y has one class only. Pass the y that the estimator was fitted to.")
+    if absent := [c for k, c in enumerate(reader.classes or ()) if k not in design.used(design.y)]:
+        raise InputError(
+            f"No row of y that counts is {listing(absent)}. Pass the y that the estimator was"
+            " fitted to."
+        )
 
 
 def _row_weights(design: Design) -> Floats:
@@ -146,10 +152,13 @@ def _class_weights(final: Any, design: Design) -> Floats | None:
     if given == "balanced":
         totals = np.bincount(design.used(design.y).astype(np.intp), _row_weights(design), 2)
         return np.asarray(totals.mean() / totals)
-    return np.array([given.get(label, 1.0) for label in final.classes_], float)
+    weights = np.array([given.get(label, 1.0) for label in final.classes_], float)
+    if not weights.all():
+        raise InputError("A class has the weight 0, so its odds are infinite. Give it some weight.")
+    return weights
 
 
-def _has_law(design: Design, settings: Settings, class_weights: Floats | None) -> bool:
+def _is_likelihood(design: Design, settings: Settings, class_weights: Floats | None) -> bool:
     """Tell whether the objective is the likelihood of a law that the responses could follow."""
     if settings.family == "poisson":
         counts = design.used(design.y) * _row_weights(design)
@@ -159,38 +168,48 @@ def _has_law(design: Design, settings: Settings, class_weights: Floats | None) -
 
 
 def _ridge(settings: Settings, final: Any) -> Floats:
-    ridge = np.full(len(settings.coef), settings.ridge)
+    ridge = np.full(settings.coef.shape[1], settings.ridge)
     ridge[: int(final.fit_intercept)] = settings.intercept_ridge
     return ridge
 
 
+def _multinomial(ridge: Floats, final: Any) -> penalised.PenalisedMultinomial:
+    labels = tuple(map(str, final.classes_))
+    return penalised.PenalisedMultinomial(
+        np.arange(len(labels), dtype=float), labels, len(ridge), ridge
+    )
+
+
 def _estimate(
-    design: Design, settings: Settings, final: Any, weights: Floats | None, has_law: bool, job: Job
+    design: Design, settings: Settings, final: Any, weights: Floats | None, job: Job
 ) -> Fit:
+    is_likelihood = _is_likelihood(design, settings, weights)
     ridge, family = _ridge(settings, final), settings.family
     if family == "gaussian" and settings.ridge:
         slopes = design.names[int(final.fit_intercept) :]
         prior = Restrictions(slopes, np.zeros(len(slopes)), 1 / ridge[ridge > 0])
         return estimate_linear(design, job, prior)
-    if has_law and not settings.ridge:
+    equations: Equations
+    is_balanced = getattr(final, "class_weight", None) == "balanced"
+    if len(settings.coef) > 1:
+        equations = _multinomial(ridge, final)
+    elif is_likelihood and not settings.ridge:
         return estimate_glm(design, choose_family(family, None, None), job)
-    equations: penalised.Penalised
-    if family == "poisson":
-        kind = penalised.SimulatedPoisson if has_law else penalised.Poisson
-        equations = kind(ridge * _row_weights(design).sum(), ridge)
-    elif has_law:
-        equations = penalised.SimulatedLogistic(ridge, np.ones(2))
+    elif family == "poisson":
+        counts_kind = penalised.SimulatedPoisson if is_likelihood else penalised.Poisson
+        equations = counts_kind(ridge * _row_weights(design).sum(), ridge)
     else:
         # No estimate depends on this factor. It makes the information about the scores' variance.
         weights = np.ones(2) if weights is None else weights
         each = _row_weights(design) * weights[design.used(design.y).astype(np.intp)]
         factor = each.sum() / (each @ each)
-        equations = penalised.Logistic(factor * ridge, factor * weights)
+        kind = penalised.Logistic if is_balanced else penalised.SimulatedLogistic
+        equations = kind(factor * ridge, factor * weights)
     fit = fit_equations(equations, design, "", job)
-    if family == "poisson" or getattr(final, "class_weight", None) == "balanced":
+    if family == "poisson" or is_balanced:
         assert isinstance(fit._model, EquationsModel)
         fit = replace(fit, _model=penalised.ReweightedModel.of(fit._model))
-    if not has_law:
+    if not is_likelihood:
         parts = {field.name: getattr(fit, field.name) for field in fields(fit)}
         return replace(EquationsFit(**parts), loglik=np.nan)
     if family == "poisson":
@@ -209,7 +228,8 @@ def _of_the_solver(
     if not fit.converged:
         return ("scikit-learn's coefficients are only where its solver stopped.",), ()
     X, y, weights = design.used(design.X), design.used(design.y), _row_weights(design)
-    optimum, ridge, variance = np.nan_to_num(fit.coef), _ridge(settings, final), 1.0
+    optimum = np.nan_to_num(fit.coef).reshape(settings.coef.shape)
+    ridge, variance = _ridge(settings, final), 1.0
     if settings.family == "poisson":
         ridge = ridge * weights.sum()
     if class_weights is not None:
@@ -217,14 +237,18 @@ def _of_the_solver(
     if settings.family == "binomial":
         variance = weights @ weights / weights.sum()
     elif settings.family == "gaussian":
-        squares = float(weights @ (y - X @ optimum) ** 2 + ridge @ optimum**2)
+        squares = float(weights @ (y - X @ optimum[0]) ** 2 + ridge @ optimum[0] ** 2)
         variance = max(squares, 1e-12 * weights @ y**2, 1e-300) / model_of(fit).scale.divisor
-    curvatures = weights * inverse_link(LINKS[settings.family], X @ optimum, 1)
+    if len(optimum) > 1:
+        curvatures = _multinomial(ridge, final).terms(X @ optimum.T, y).jacobians
+    else:
+        curvatures = inverse_link(LINKS[settings.family], X @ optimum[0], 1)[:, None, None]
 
     def distance(coef: Floats) -> float:
         """Measure by the fitted values, which do not depend on how aliased columns are settled."""
-        gaps = coef - optimum
-        return float(np.sqrt((curvatures @ (X @ gaps) ** 2 + ridge @ gaps**2) / variance))
+        moves = X @ (gaps := coef - optimum).T
+        squares = weights @ np.einsum("ia,iab,ib->i", moves, curvatures, moves)
+        return float(np.sqrt((squares + (gaps**2 @ ridge).sum()) / variance))
 
     away = distance(settings.coef)
     if away > DOUBTED and not away < 5 * distance(_solved_again(design, final)):
@@ -261,17 +285,17 @@ def _solved_again(design: Design, final: Any) -> Floats:
         return settings_of(again.fit(X, labels, sample_weight=weights), False).coef
 
 
-def _of_the_model(
-    settings: Settings, final: Any, steps: list[Any], fit: Fit, has_law: bool
-) -> tuple[str, ...]:
+def _of_the_model(settings: Settings, final: Any, steps: list[Any], fit: Fit) -> tuple[str, ...]:
     remarks = []
     if settings.ridge and fit.vcov is None:
         remarks.append("The errors take the penalty for a prior, and the estimates are shrunken.")
     elif settings.ridge:
         remarks.append("The errors leave out the penalty's bias, and the estimates are shrunken.")
-    if not has_law and fit._unweighted is None:
-        cause = "The response is no count" if settings.family == "poisson" else "Rows are weighted"
+    if not model_of(fit).can(Capability.NULL_LAW) and fit._unweighted is None:
+        cause = "y is no count" if settings.family == "poisson" else "The classes are balanced"
         remarks.append(f"{cause}, so the model cannot be simulated. Screen with null='robust'.")
+    if len(settings.coef) > 1:
+        remarks.append("Each coefficient is a class's coef_ less that of the first class.")
     if settings.intercept_ridge and final.fit_intercept:
         remarks.append("The intercept is penalised too, as the liblinear solver has it.")
     held = [f"the fitted {type(step).__name__}" for step in steps]

@@ -18,6 +18,7 @@ from casewise._types import Bools, Floats
 from casewise.core.arguments import BatchReader, by_name
 from casewise.core.batches import with_new_levels
 from casewise.core.design import Design, Sample, Source, prepare, row_name
+from casewise.models.multinomial import MOST_LEVELS
 
 TO_REFIT = (
     "Use casewise.from_refit, with a function that fits sklearn.base.clone(estimator) to the rows"
@@ -39,7 +40,7 @@ class Settings(NamedTuple):
     kind: str
     ridge: float  # on each slope, beside the sum of the rows' losses; for Poisson, their mean
     intercept_ridge: float
-    coef: Floats  # with any intercept first
+    coef: Floats  # a line for each linear predictor, with any intercept first
     described: str
     is_chosen: bool  # whether cross-validation chose the penalty
 
@@ -71,12 +72,17 @@ def settings_of(final: Any, is_searched: bool) -> Settings:
         )
     if not hasattr(final, "coef_"):
         raise InputError(f"This {kind} is not fitted. Call estimator.fit(X, y) first.")
-    if len(classes := getattr(final, "classes_", ())) > 2:
-        raise InputError(f"This {kind} has {len(classes)} classes, and not two. {TO_REFIT}")
+    if (classes := len(getattr(final, "classes_", ()))) > MOST_LEVELS:
+        raise InputError(f"This {kind} has over {MOST_LEVELS} classes. {TO_REFIT}")
+    if is_multinomial := classes > 2:
+        one_each = final.solver == "liblinear" or getattr(final, "multi_class", "") == "ovr"
+        if one_each or final.class_weight is not None:
+            what = "fits each class against the rest" if one_each else "has class weights"
+            raise InputError(f"This {kind} has {classes} classes, and {what}. {TO_REFIT}")
     slopes = np.atleast_2d(
         final.coef_.toarray() if hasattr(final.coef_, "toarray") else final.coef_
     )
-    if len(slopes) > 1:
+    if len(slopes) > 1 and not is_multinomial:
         raise InputError(f"This {kind} has {len(slopes)} responses. Fit each of them alone.")
     if getattr(final, "positive", False):
         raise InputError(f"positive=True is a constraint, which is not smooth. {TO_REFIT}")
@@ -89,8 +95,8 @@ def settings_of(final: Any, is_searched: bool) -> Settings:
     else:
         ridge = float(np.ravel(getattr(final, "alpha_", getattr(final, "alpha", 0.0)))[0])
         described = f"alpha = {ridge:.4g}" if ridge else ""
-    intercept = np.ravel(final.intercept_)[: int(final.fit_intercept)]
-    coef = np.append(intercept, slopes[0]).astype(float)
+    coef = np.column_stack([*[np.ravel(final.intercept_)] * int(final.fit_intercept), slopes])
+    coef = (coef[1:] - coef[0] if is_multinomial else coef).astype(float)
     return Settings(kind, ridge, intercept_ridge, coef, described, is_searched or "CV" in kind)
 
 

@@ -1,9 +1,10 @@
-"""Logistic and Poisson regression with a ridge penalty or class weights, as scikit-learn has them.
+"""Logistic, multinomial and Poisson regression with scikit-learn's penalties and class weights.
 
 There a Poisson penalty grows with the total weight, and balanced class weights depend on the
 classes' sizes. A deletion changes both, which `ReweightedModel` allows for.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Self, cast
 
@@ -11,14 +12,16 @@ import numpy as np
 
 from casewise._grouping import Members
 from casewise._runtime import Job
-from casewise._types import Floats, Ints
+from casewise._types import Bools, Floats, Ints
 from casewise.core.aliases import Aliases
 from casewise.core.basis import Coordinates
+from casewise.core.capabilities import Capability
 from casewise.core.estimates import Estimates, Refits
-from casewise.core.interface import Refitter
+from casewise.core.interface import Model, Refitter
 from casewise.core.meat import Meat
 from casewise.core.operators import DeletionOperator
 from casewise.core.predictors import Predictor
+from casewise.influence.nulls.law import MeanOnly, NullLaw
 from casewise.models.common import unit_sums
 from casewise.models.equations.definition import (
     EquationRows,
@@ -29,6 +32,7 @@ from casewise.models.equations.definition import (
 from casewise.models.equations.model import EquationsModel
 from casewise.models.equations.sums import EquationSums
 from casewise.models.expansion import Sums, expanding
+from casewise.models.multinomial import Multinomial
 from casewise.models.sandwiched import Sandwiched
 
 LARGEST_PREDICTOR = 100.0  # beyond which a mean goes on as a straight line, and cannot overflow
@@ -101,10 +105,22 @@ class Logistic(Penalised, tag="penalised logistic"):
 
 
 class SimulatedLogistic(Logistic, SimulatedEquations, tag="simulated penalised logistic"):
+    """Class weights multiply the odds that it fits, so the responses are drawn without them."""
+
     def quantiles(self, coef: Floats, rows: EquationRows, chances: Floats) -> Floats:
         from scipy import special
 
-        return (chances > special.expit(-(rows.X @ coef))[:, None]).astype(float)
+        odds_of_first = np.log(self.class_weights[1] / self.class_weights[0]) - rows.X @ coef
+        return np.asarray(chances > special.expit(odds_of_first)[:, None], float)
+
+
+@dataclass(frozen=True, eq=False)
+class PenalisedMultinomial(Multinomial, tag="penalised multinomial"):
+    ridge: Floats  # on every level's own coefficients, of which these are differences
+
+    def penalty(self, coefficients: int) -> Floats | None:
+        centring = np.eye(len(self.labels) - 1) - 1 / len(self.labels)
+        return np.asarray(np.kron(centring, np.diag(self.ridge))) if self.ridge.any() else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,6 +241,20 @@ class SharedPenaltySums(EquationSums):
         return Sums(sums.logliks, scores, sums.matrices + shares.reshape(len(units), -1))
 
 
+class UnknownSpread(MeanOnly):
+    """The law of responses that cannot be drawn. Where most are 0, the others are no outliers."""
+
+    is_guessed = True
+    assumes_variances = False
+
+    def rare_units(self, model: Model, units: Callable[[], Members]) -> Bools | None:
+        y = cast(EquationsModel, model).rows.y
+        if 2 * np.count_nonzero(is_rare := y != np.median(y)) > len(y):
+            return None
+        members = units()
+        return np.asarray(np.logical_or.reduceat(is_rare[members.rows], members.offsets[:-1]))
+
+
 @dataclass(frozen=True, eq=False)
 class ReweightedModel(EquationsModel, tag="reweighted model"):
     """A model whose penalty or class weights are found again for the rows that are left."""
@@ -235,6 +265,10 @@ class ReweightedModel(EquationsModel, tag="reweighted model"):
     def of(cls, model: EquationsModel) -> Self:
         parts = {field.name: getattr(model, field.name) for field in fields(model)}
         return cls(**parts | {"equations": parts["equations"].at_root(model.rows, model.coef)})
+
+    @property
+    def null_law(self) -> NullLaw:
+        return super().null_law if self.can(Capability.NULL_LAW) else UnknownSpread()
 
     @property
     def operator(self) -> DeletionOperator:

@@ -41,3 +41,68 @@ def doubly_robust(theta, data):
     above, below = treated * (y - with_it), (1 - treated) * (y - without)
     effect = with_it - without + above / chance - below / (1 - chance) - theta[9]
     return np.array([*X.T * (treated - chance), *X.T * above, *X.T * below, effect]).T
+
+
+def covariates(rows, rng):
+    return np.column_stack([np.ones(rows), rng.normal(size=(rows, 2))])
+
+
+def confounded(rows, rng):
+    X = covariates(rows, rng)
+    treated = 1.0 * (rng.random(rows) < expit(X @ [-0.5, 0.8, 0.5]))
+    return {"X": X, "treated": treated, "y": X @ [1, 1, -1] + treated + rng.normal(size=rows)}
+
+
+def inverse_weighted(theta, data):
+    X, treated, y = data["X"], data["treated"], data["y"]
+    chance = expit(X @ theta[:3])
+    means = treated / chance * (y - theta[3]), (1 - treated) / (1 - chance) * (y - theta[4])
+    return np.array([*X.T * (treated - chance), *means]).T
+
+
+def rare_events(rows, rng):
+    X = covariates(rows, rng)
+    return {"X": X, "y": 1.0 * (rng.random(rows) < expit(X @ [-2, 1, 0.5]))}
+
+
+def logistic(theta, data):
+    return data["X"] * (data["y"] - expit(data["X"] @ theta))[:, None]
+
+
+def overdispersed(rows, rng):
+    X = covariates(rows, rng)
+    return {
+        "X": X,
+        "y": 1.0 * rng.poisson(np.exp(X @ [0.5, 0.5, -0.3]) * rng.gamma(3, 1 / 3, rows)),
+    }
+
+
+def quasi_poisson(theta, data):
+    return data["X"] * (data["y"] - np.exp(data["X"] @ theta))[:, None]
+
+
+def endogenous(rows, rng):
+    Z, hidden = covariates(rows, rng), rng.normal(size=rows)
+    X = np.column_stack([Z[:, :2], Z[:, 2] + hidden + rng.normal(size=rows)])
+    return {"Z": Z, "X": X, "y": X @ [1, 1, 1] + 0.7 * (hidden + rng.normal(size=rows))}
+
+
+def instrumental(theta, data):
+    return data["Z"] * (data["y"] - data["X"] @ theta)[:, None]
+
+
+def spending(rows, rng):
+    visits = 1.0 + rng.poisson(3, rows)
+    return {"visits": visits, "y": visits * rng.lognormal(0, 0.6, rows) * (rng.random(rows) < 0.1)}
+
+
+def ratio(theta, data):
+    return data["y"] - theta[0] * data["visits"]
+
+
+def normal(rows, rng):
+    return {"y": rng.normal(size=rows)}
+
+
+def moments(theta, data):
+    return np.column_stack([resid := data["y"] - theta[0], resid**2 - theta[1]])

@@ -431,6 +431,10 @@ def straight(theta, rows):
     )
 
 
+def instrumented(theta, rows):
+    return rows["X"] ** 3 * (rows["y"] - rows["X"] @ theta)[:, None]
+
+
 def equations(function, start=(0, 0), data=DATA, **options):
     return partial(cw.from_equations, function, start, data, **options)
 
@@ -450,7 +454,10 @@ DOORS = [
     ("Leave out a redundant parameter",
      equations(lambda t, d: straight(t, d)[:, [0, 1, 1]], [0] * 3), equations(straight)),
     ("use casewise.from_equations",
-     partial(cw.from_scores, X, X[:, :, None] * (X + 1)[:, None]), equations(straight)),
+     partial(cw.from_scores, X**3 * Y[:, None], X[:, :, None] ** 3 * X[:, None]),
+     equations(instrumented, data={"X": X, "y": Y})),
+    ("Pass a dict such as", equations(lambda t, d: instrumented(t, {"X": X, "y": Y})),
+     equations(instrumented, data={"X": X, "y": Y})),
     ("give them to screen as new=(X, y)", partial(cw.from_sklearn, RIDGE, X, Y),
      lambda: cw.screen(cw.from_sklearn(RIDGE, X[:70], Y[:70]), new=(X[70:], Y[70:]))),
 ]

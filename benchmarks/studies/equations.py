@@ -8,8 +8,8 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import estimators as own
 import numpy as np
-from estimators import curve_equations, doubly_robust, michaelis_menten, observed_study, rates
 from publish import publish, table
 
 import casewise as cw
@@ -34,8 +34,25 @@ FUNCTIONS = {
     "cbind": lambda *columns: np.column_stack(np.broadcast_arrays(*columns)),
 }
 AGREES = 1e-4  # standard errors
-ROWS = 300
-SHIFTS = ((0, 500), (10, 25), (30, 25))  # of one response, each with its number of samples
+# Each has the rows, the size of a unit, the shift of the first response and the number of samples.
+SCREENS = {
+    "300 rows": (300, 1, 0, 200),
+    "5,000 rows": (5000, 1, 0, 40),
+    "60 clusters of 5": (300, 5, 0, 60),
+    "Finds 10 sd": (300, 1, 10, 20),
+    "Finds 30 sd": (300, 1, 30, 20),
+}
+# The last entry is any response with normal errors of sd 1.
+MODELS = {
+    "Michaelis-Menten curve": (own.michaelis_menten, [20, 1], own.rates, "rate"),
+    "Doubly robust effect": (own.doubly_robust, [0] * 10, own.observed_study, "y"),
+    "Inverse weighted means": (own.inverse_weighted, [0] * 5, own.confounded, "y"),
+    "Instrumental variables": (own.instrumental, [0] * 3, own.endogenous, "y"),
+    "Mean and variance": (own.moments, [0, 1], own.normal, "y"),
+    "Logistic, 16% events": (own.logistic, [0] * 3, own.rare_events, None),
+    "Overdispersed counts": (own.quasi_poisson, [0] * 3, own.overdispersed, None),
+    "Ratio, 90% zeros": (own.ratio, [1], own.spending, None),
+}
 
 
 def as_python(case):
@@ -67,7 +84,7 @@ def compared(case):
     # A self-starting model has no start of its own, and gets its estimates to one digit.
     start = case["start"] or [float(f"{value:.0e}") for value in reported]
     try:
-        fit = cw.from_equations(curve_equations(residuals), start, data)
+        fit = cw.from_equations(own.curve_equations(residuals), start, data)
     except cw.InputError as error:
         return "Refused", str(error).split(":")[0], False
     gaps = [np.abs(fit.coef - case.get("coef", reported)) / fit.se]
@@ -84,7 +101,7 @@ def nls_trial():
         if not sys.argv[1:]:
             subprocess.run(["Rscript", Path(__file__).with_name("nls_trial.R"), path], check=True)
         cases = json.loads(path.read_text())
-    rows = [[own["source"], f"`{own['formula']}`", *compared(own)] for own in cases]
+    rows = [[case["source"], f"`{case['formula']}`", *compared(case)] for case in cases]
     agreeing = [row for row in rows if row[2] == "Agrees"]
     summary = (
         f"Of {len(rows)} models, {len(agreeing)} agree, all within"
@@ -96,30 +113,27 @@ def nls_trial():
     publish("validation.md", "nls_trial", summary, table(header, others))
 
 
-def screened(function, start, make, response, by, shift, replicates):
-    """Return the percentage of samples with any flag, or with a flag on a shifted first unit."""
-    count = 0
-    for seed in range(replicates):
-        data = make(ROWS, np.random.default_rng(seed))
-        data[response][0] += shift
-        fit = cw.from_equations(function, start, data)
-        flagged = cw.screen(fit, by=by, replicates=0)["flagged"]
+def screened(function, start, make, response, rows, size, shift, samples):
+    """Return the percentage of samples with any flag, or with a flag on a shifted first row."""
+    if shift and response is None:
+        return "-"
+    count, by = 0, np.arange(rows) // size if size > 1 else None
+    for seed in range(samples):
+        data = make(rows, np.random.default_rng([seed, rows]))
+        if shift:
+            data[response][0] += shift
+        fit = cw.from_equations(function, start, data, threads=1)
+        flagged = cw.screen(fit, by=by, replicates=0, threads=1)["flagged"]
         count += flagged[0] if shift else flagged.any()
-    return f"{100 * count / replicates:.1f}"
+    return f"{100 * count / samples:.1f}"
 
 
 def screens():
-    models = {
-        "Michaelis-Menten curve": (michaelis_menten, [20, 1], rates, "rate"),
-        "Doubly robust effect": (doubly_robust, np.zeros(10), observed_study, "y"),
-    }
     rows = [
-        [name, units, *(screened(*model, by, shift, count) for shift, count in SHIFTS)]
-        for name, model in models.items()
-        for units, by in (("Rows", None), ("Clusters of 5", np.arange(ROWS) // 5))
+        [name, *(screened(*model, *design) for design in SCREENS.values())]
+        for name, model in MODELS.items()
     ]
-    header = ["Model", "Units", "Any flag, sound data", "Finds 10 sd", "Finds 30 sd"]
-    publish("validation.md", "equations_screen", table(header, rows))
+    publish("validation.md", "equations_screen", table(["Model", *SCREENS], rows))
 
 
 if __name__ == "__main__":

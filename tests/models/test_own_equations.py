@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -46,8 +47,8 @@ def table(n=120):
 DATA = table()
 
 
-def study(n):
-    rng = np.random.default_rng(1)
+def study(n, seed=1):
+    rng = np.random.default_rng(seed)
     X = np.column_stack([np.ones(n), rng.normal(size=n)])
     treated = 1.0 * (rng.random(n) < expit(X @ [0.1, 0.8]))
     y = X @ [3, 1] + 0.4 * treated + rng.normal(size=n)
@@ -214,6 +215,69 @@ def test_refits_of_many_rows_are_real_refits(vcov):
         assert np.abs(found - [refit.coef[8], refit.se[8]]).max() < 1e-6 * fit.se[8]
 
 
+@pytest.mark.parametrize(
+    "vcov",
+    [{"CRV1": "large"}, {"CRV1": "g + large"}, {"CRV1": "g", "strata": "s"}, {"strata": "s"}],
+    ids=str,
+)
+def test_refits_with_each_kind_of_meat(vcov):
+    data = study(1000)
+    data |= {"large": np.arange(1000) % 25, "s": data["g"] // 50}
+
+    def effect(theta, rows):
+        resid = rows["y"] - np.exp(rows["X"] @ theta / 4)
+        return np.column_stack([resid, resid * (rows["X"][:, 1] + rows["treated"])])
+
+    result = cw.leave_one_out(
+        cw.from_equations(effect, [4, 1], data, vcov=vcov), "theta1", by=cw.ROWS
+    )
+    for row in (0, result["estimate"].argmax()):
+        refit = cw.from_equations(effect, [4, 1], rest(data, np.arange(1000) != row), vcov=vcov)
+        close([result["estimate"][row], result["se"][row]], [refit.coef[1], refit.se[1]], 1e-6)
+
+
+def test_the_errors_are_named():
+    assert "z test with sandwich errors" in str(cw.from_equations(line, [0, 0], DATA))
+
+
+def of_outcome(outcome, theta, rows):
+    y = rows["y"] == "yes" if outcome == "label" else rows["y"]
+    resid = y - (np.exp if outcome == "amount" else expit)(theta[0] + theta[1] * rows["x"])
+    return np.column_stack([resid, resid * rows["x"]])
+
+
+@pytest.mark.parametrize("by", [None, np.arange(600) // 3], ids=["rows", "clusters"])
+@pytest.mark.parametrize("outcome", ["event", "label", "amount"])
+def test_rare_outcomes_are_no_outliers(outcome, by):
+    equations = partial(of_outcome, outcome)
+    for rng in map(np.random.default_rng, range(3)):
+        x, event = rng.normal(size=600), rng.random(600) < 0.05
+        y = {"label": np.where(event, "yes", "no"), "amount": event * rng.lognormal(size=600)}
+        data = {"x": x, "y": y.get(outcome, event)}
+        fit = pickle.loads(pickle.dumps(cw.from_equations(equations, [0, 0], data)))
+        assert not cw.screen(fit, by=by)["flagged"].any()
+        assert not cw.screen(fit, new=rest(data, np.flatnonzero(event)[:1]))["flagged"].any()
+
+
+@pytest.mark.slow
+def test_a_heavy_tail_in_one_direction_is_learnt():
+    """In a large sample, inverse weights show in one direction of the eight."""
+    fits = (cw.from_equations(doubly_robust, START[:8], study(5000, seed)) for seed in range(20))
+    assert sum(cw.screen(fit)["flagged"].any() for fit in fits) <= 2
+
+
+def test_outliers_that_mask_each_other():
+    data = DATA.assign(y=DATA.y + 12 * (DATA.g < 3))
+    flagged = cw.screen(cw.from_equations(line, [0, 0], data))["flagged"]
+    assert flagged.tolist() == (DATA.g < 3).tolist()
+
+
+@pytest.mark.parametrize("data", [None, (DATA.x, DATA.y), [DATA.x, DATA.y], [DATA[["x"]], DATA.y]])
+def test_unnamed_arrays_are_refused(data):
+    with pytest.raises(cw.InputError, match="Pass a dict such as"):
+        cw.from_equations(lambda theta, rows: rows[1] - theta[0], 0, data)
+
+
 def test_no_matrix_is_kept_for_each_row():
     n, p, rng = 60_000, 16, np.random.default_rng(0)
     data = rng.normal(size=(n, p))
@@ -255,6 +319,12 @@ def test_a_code_is_named_only_in_a_column_that_the_function_uses():
     text = " ".join(str(cw.audit(pickle.loads(pickle.dumps(fit)))).split())
     assert "x is 999 in 2 rows" in text
     assert "junk" not in text
+
+
+def test_a_code_that_leaves_no_root_is_named():
+    y = (DATA.y > 1).astype(float).mask(DATA.index == "r5", 999).mask(DATA.index == "r1")
+    with pytest.raises(cw.InputError, match=r"y is 999 at row 5 \(index 'r5'\)"):
+        cw.from_equations(partial(of_outcome, "event"), [0, 0], DATA.assign(y=y))
 
 
 def test_a_batchs_worse_miscoding_is_never_nearer():
@@ -299,7 +369,7 @@ def separated(theta, rows):
     [
         (lambda t, d: line(t, d).T, [0, 0], "Return its transpose"),
         (lambda t, d: line(t, d).sum(axis=0), [0, 0], "do not sum"),
-        (lambda t, d: line(t, DATA), [0, 0], "Read every column from its argument"),
+        (lambda t, d: line(t, DATA), [0, 0], "arrays from outside. Pass a dict"),
         (lambda t, d: line(t, {"x": DATA.x, "y": d.y}), [0, 0], "but on 20 of them it raised"),
         (lambda t, d: line(t, d.assign(x=d.x - d.x.mean())), [0, 0], "changes with the other rows"),
         (lambda t, d: line(t, d.assign(x=np.log(d.x))), [0, 0], r"first at row 1 \(index 'r1'\)"),
@@ -309,6 +379,9 @@ def separated(theta, rows):
         (lambda t, d: line(t, d)[:, [0, 1, 1]], {"a": 0, "b": 0, "c": 0}, "do not identify 'c':"),
         (separated, {"a": 0, "rare": 0}, r"rare = -\d\d.*separation"),
         (lambda t, d: line(t, d.assign(y=2 * d.x + 1)), [0, 0], "no sampling error"),
+        (lambda t: line(t, DATA), [0, 0], r"must take \(theta, data\). Pass a dict"),
+        (lambda t, d: DATA.y - t[0], 0, "arrays from outside. Pass a dict"),
+        (line, DATA, "order of the arguments"),
         (line, [0, np.nan], "start"),
         (line, {"b": [0, 0]}, "several values under one name"),
         ("line", [0, 0], "function is a str"),

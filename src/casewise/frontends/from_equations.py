@@ -1,5 +1,6 @@
 """`from_equations` takes any estimator that solves a sum of smooth estimating functions."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
@@ -100,6 +101,12 @@ def from_equations(
             raise InputError(
                 f"{name} is a {type(given).__name__}. Pass {name}(theta, data) itself."
             )
+        try:
+            inspect.signature(given).bind(start, data)
+        except TypeError:
+            raise InputError(f"{name} must take (theta, data). {tables.AS_DICT}") from None
+        except ValueError:  # a compiled function may have no signature
+            pass
     values, names = _read_start(start)
     data, count, index = tables.private_copy(data, "data")
     titles = column_names(None, len(values), names, "theta")
@@ -123,6 +130,8 @@ def _read_start(start: Any) -> tuple[Floats, list[Any] | None]:
     given = list(start.values()) if isinstance(start, Mapping) else start
     if isinstance(start, Mapping) and any(map(np.ndim, given)):
         raise InputError("start has several values under one name. Give each a name of its own.")
+    if not isinstance(start, Mapping) and np.shape(given)[1:] > (1,):
+        raise InputError("start is a table. The order of the arguments is function, start, data.")
     values = np.array(as_vector([given] if np.isscalar(given) else given, "start"))
     if not len(values) or not np.isfinite(values).all():
         raise InputError(

@@ -8,6 +8,7 @@ from casewise._arrays import as_floats
 from casewise._errors import InputError, listing
 from casewise._types import Floats, Ints
 from casewise.models.own_equations import search
+from casewise.models.own_equations.data import AS_DICT
 from casewise.models.own_equations.function import RowFunction, Stencil
 from casewise.models.own_equations.search import Found
 from casewise.models.own_equations.solution import CHECKED, Solution
@@ -24,8 +25,8 @@ def values_of_part(rows: RowFunction, chosen: Ints, theta: Floats) -> Floats:
     except Exception as error:
         raise InputError(
             f"function works on all the rows, but on {len(chosen):,} of them it raised"
-            f" {error!r:.200}. It must take any of the rows, so read every column from its"
-            " argument data, and make any dummies or bases beforehand."
+            f" {error!r:.200}. It must use no array of rows from outside, and make no dummies or"
+            f" spline bases itself. {AS_DICT}"
         ) from error
     return some.shaped(returned)
 

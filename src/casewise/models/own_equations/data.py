@@ -11,10 +11,18 @@ from casewise._stored import freeze
 from casewise._types import Array, Bools, Floats, Ints
 
 KINDS = "Pass a pandas, polars or Arrow table, a dict of columns, or an array."
+AS_DICT = (
+    "Pass a dict such as {'X': X, 'y': y}, and read data['X'] and data['y'] in"
+    " function(theta, data), which is called on subsets of the rows."
+)
 
 
 def private_copy(data: Any, name: str) -> tuple[Any, int, Any]:
     """Return a copy that later changes to `data` do not affect, its length and its rows' labels."""
+    if data is None:
+        raise InputError(f"{name} is None. {AS_DICT}")
+    if isinstance(data, tuple) or (isinstance(data, list) and any(map(_is_array, data[:2]))):
+        raise InputError(f"{name} is a {type(data).__name__}, with no names. {AS_DICT}")
     if not isinstance(data, Mapping):
         return (copy := _copied(data, name)), len(copy), copy.index if is_pandas(copy) else None
     copy = {key: _copied(value, f"{name}[{key!r}]") for key, value in data.items()}
@@ -27,6 +35,10 @@ def private_copy(data: Any, name: str) -> tuple[Any, int, Any]:
     return copy, len(titled[first]), shared_index(None, **titled)
 
 
+def _is_array(value: Any) -> bool:
+    return bool(getattr(value, "shape", ()))
+
+
 def _copied(data: Any, name: str) -> Any:
     if hasattr(data, "__dask_graph__"):
         raise InputError(f"{name} is on Dask, and this needs it in memory. Pass {name}.compute().")
@@ -34,7 +46,7 @@ def _copied(data: Any, name: str) -> Any:
         return data.copy()
     if hasattr(data, "__arrow_c_stream__") and hasattr(data, "slice"):
         return data.clone() if hasattr(data, "clone") else data
-    if isinstance(data, tuple) or not np.ndim(data):
+    if not np.ndim(data):
         raise InputError(
             f"{name} is a {type(data).__name__}, which has no rows. {KINDS} Put any constant in"
             " the function itself."

@@ -19,6 +19,7 @@ from casewise.models.common import fit_fields
 from casewise.models.own_equations import checks
 from casewise.models.own_equations import data as tables
 from casewise.models.own_equations.function import RowFunction, Stencil
+from casewise.models.own_equations.law import find_rare_values
 from casewise.models.own_equations.model import FunctionModel
 from casewise.models.own_equations.search import find_root, first_steps
 from casewise.models.own_equations.solution import STAND_IN, Solution, settle, with_spacing
@@ -146,16 +147,28 @@ def fit_function(
     """Solve the equations on the rows that lack no value. Also returns the columns in use."""
     with np.errstate(all="ignore"):  # a search tries impossible points
         rows, sample, keys = _complete_rows(rows, start, index, table)
-        rows, solution, is_saddle = _solve(rows, start, jacobian, job)
+        try:
+            rows, solution, is_saddle = _solve(rows, start, jacobian, job)
+        except InputError as error:
+            if (remote := sample.remote) is None or not len(remote.rows):
+                raise
+            worst = np.abs(remote.values).argmax()
+            row = row_name(int(sample.positions[remote.rows[worst]]), index)
+            raise InputError(
+                f"{error} Also, {remote.extent.names[remote.columns[worst]]} is"
+                f" {remote.values[worst]:g} at {row}, far beyond its other values. If that is a"
+                " code for a missing value, set it to NaN."
+            ) from error
     p = len(start)
     uncentre = np.column_stack([np.diag(solution.errors), solution.theta])
     coordinates = Coordinates(np.eye(p + 1), np.arange(p), uncentre, 1.0)
     model = FunctionModel(
         rows, start, solution, sample, coordinates, Scale(len(rows), p, True, 1.0)
-    )
+    ).solved(solution, np.eye(p))
+    model = replace(model, rare=find_rare_values(model, keys, job))
     notes = (
         "The equations are the gradient of some objective, and this root is a saddle of it, not an"
         " optimum. If you meant an optimum, try another start.",
     ) * is_saddle
-    fields = fit_fields(model.solved(solution, np.eye(p)), rows.names, None, notes)
+    fields = fit_fields(model, rows.names, None, notes)
     return EquationsFit(**fields, loglik=np.nan, _title="Estimating equations"), keys

@@ -15,7 +15,7 @@ from casewise.core.triangles import triangle
 from casewise.models.own_equations import data as tables
 
 CHUNK = 32_768  # rows in one call, which spreads a table's overhead and still stays in cache
-MOST_NUMBERS = 2_000_000  # in the Jacobians of the rows of one call
+MOST_NUMBERS = 1_000_000  # in the Jacobians of the rows of one call
 
 
 class NamedVector(np.ndarray):
@@ -106,8 +106,8 @@ class RowFunction(Stored, tag="row function"):
             advice = "Give one equation for each parameter in start, and do not sum over the rows."
             if values.shape == (p, rows):
                 advice = "Return its transpose, or join the equations with numpy.column_stack."
-            elif values.ndim == 2 and values.shape[1] == p:
-                advice = "Read every column from its argument data, which may be any of the rows."
+            elif values.shape[1:] == (p,) or (values.ndim == p == 1 and len(values) > rows):
+                advice = f"It seems to use arrays from outside. {tables.AS_DICT}"
             raise InputError(
                 f"function returned shape {values.shape} for {rows:,} rows and {p} parameter(s),"
                 f" and must return {(rows, p)}. {advice}"

@@ -1,6 +1,5 @@
 """What the diagnostics ask of a model whose estimating functions are the user's own."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self, cast
 
@@ -21,15 +20,15 @@ from casewise.core.interface import Model, Refitter
 from casewise.core.meat import Meat
 from casewise.core.operators import StepOutput, single_rows
 from casewise.core.triangles import invert_lower, triangle
-from casewise.influence.nulls.law import MeanOnly, NullLaw
+from casewise.influence.nulls.law import NullLaw
 from casewise.models.equations.operator import JacobianOperator, symmetric_part
 from casewise.models.own_equations.function import CHUNK, MOST_NUMBERS, RowFunction, run_sums
+from casewise.models.own_equations.law import GuessedVariances, RareValues
 from casewise.models.own_equations.search import find_root
 from casewise.models.own_equations.solution import Solution, settle
 from casewise.models.own_equations.sums import refitter_of
 
 LEAST_LEVERAGE = 0.7  # of the average, in the variance that a unit's score is judged by
-FILLING = 0.85  # the share of the sandwich, along its own pull, beyond which a unit hides itself
 FAR = 4.0  # the leverage of an added unit beyond which one step may fall short
 OVERFLOW = 1e100
 
@@ -51,7 +50,7 @@ class FunctionOperator(JacobianOperator):
 
     @property
     def matrix_cost(self) -> int:
-        return 500 + 40 * self.model.scale.rank**2
+        return 500 + 55 * self.model.scale.rank**2
 
     def information(self, pulls: Floats, jacobians: Floats, units: Members) -> Floats:
         """Guess each score's variance: as large as the unit's leverage, and along its own pull.
@@ -90,24 +89,6 @@ class FunctionOperator(JacobianOperator):
         return np.concatenate([np.einsum("uii->u", jacobians) for _, jacobians in terms])
 
 
-class StudentisedScores(MeanOnly):
-    def normalising_ratios(self, model: Model, units: Callable[[], Members]) -> Floats | None:
-        """Allow for a unit that makes up most of the sandwich, and so hides behind it.
-
-        Allowing for smaller shares too would flag the rows that inverse weights make heavy.
-        """
-        assert isinstance(model, FunctionModel)
-        if model.added:
-            return None
-        members, own = units(), model.solution
-        parts = model.rows.take(members.rows).parts()
-        scores = np.vstack([part.values(own.theta) @ own.left for part in parts])
-        pulls = run_sums(scores, members.offsets[:-1])
-        along = np.vecdot(scores, pulls[members.owners]) ** 2
-        shares = run_sums(along, members.offsets[:-1]) / np.vecdot(pulls, pulls).clip(1e-300)
-        return np.asarray(1 / np.clip((1 - shares) / (1 - FILLING), 1e-12, 1))
-
-
 @dataclass(frozen=True, eq=False)
 class FunctionModel(Model, tag="function model"):
     """It keeps the data and no derivative, so its memory does not grow with p squared."""
@@ -120,6 +101,7 @@ class FunctionModel(Model, tag="function model"):
     scale: Scale
     converged: bool = True
     added: bool = False  # whether its rows are only evaluated at a fit to other rows
+    rare: tuple[RareValues, ...] = ()
     clusters = None
     variance_names = ()
     capabilities = (
@@ -129,7 +111,7 @@ class FunctionModel(Model, tag="function model"):
         | Capability.TRIMMING
         | Capability.BATCHES
     )
-    null_law: ClassVar[NullLaw] = StudentisedScores()
+    null_law: ClassVar[NullLaw] = GuessedVariances()
     default_null = "robust"
     error_name = "sandwich errors"
     _shapes: ClassVar = {"scale.rank": "=q", "coordinates.rank": "=q", "solution.axes": "p q"}

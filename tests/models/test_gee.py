@@ -107,8 +107,8 @@ def test_refits_that_start_from_the_fit_are_real(structure, by, monkeypatch):
 
 
 def test_many_visits_with_dropouts_are_refitted_without_starting_afresh(monkeypatch):
-    data = visits(150, 7)
-    data = data[data.t < 4 + data.g % 5].sample(frac=1, random_state=0)
+    data = visits(104, 6)
+    data = data[data.t < 4 + data.g % 4].sample(frac=1, random_state=0)
     options = {"formula": "y ~ x + arm", "family": "quasigaussian", "correlation": "unstructured"}
     fit = gee(data, **options)
     columns = data.y, data.assign(one=1)[["one", "x", "arm"]], data.g, data.t
@@ -119,9 +119,9 @@ def test_many_visits_with_dropouts_are_refitted_without_starting_afresh(monkeypa
     gone = np.flatnonzero(data.g == steps.labels[4])
     close_overall(steps.dfbeta[4], dense.one_step(point, gone)[:3], 1e-6)
     monkeypatch.setattr(GeeModel, "fit_without", None)
-    lines = cw.leave_one_out(fit, "x", by=data.g % 75)
+    lines = cw.leave_one_out(fit, "x", by=data.g % 52)
     assert set(lines["status"]) == {"ok"}
-    real = gee(data[data.g % 75 != lines.labels[4]], **options)
+    real = gee(data[data.g % 52 != lines.labels[4]], **options)
     close([lines["estimate"][4], lines["se"][4]], [real.coef[1], real.se[1]], 1e-7)
 
 
@@ -167,7 +167,8 @@ def test_a_fixed_correlation_at_the_estimate_gives_the_same_fit():
 
 def test_only_the_quasi_family_makes_a_gaussian_correlation_a_gee():
     data = visits(30)
-    assert isinstance(gee(data, "y ~ x", family="gaussian"), cw.GLSFit)
+    assert isinstance(other := gee(data, "y ~ x", family="gaussian"), cw.GLSFit)
+    assert "generalised least squares. A GEE needs family='quasigaussian'" in str(other)
     assert isinstance(gee(data, "y ~ x", family="quasigaussian"), cw.GEEFit)
 
 
@@ -311,3 +312,46 @@ def test_what_statsmodels_fits_otherwise_is_refused():
     ):
         with doubts_allowed(), pytest.raises(cw.InputError, match=message):
             cw.from_statsmodels(theirs)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+@pytest.mark.parametrize("unit", [1e-12, 1e9, 1e12])
+def test_no_result_depends_on_the_units_of_the_response(structure, unit):
+    data = r_data("epil").assign(g=lambda own: own.subject, t=lambda own: own.period)
+    options = {"formula": "y ~ lbase + V4", "family": "quasigaussian", "correlation": structure}
+    plain, scaled = (gee(data.assign(y=np.log1p(data.y) * by), **options) for by in (1, unit))
+    close(cw.deletion(scaled)["cd"], cw.deletion(plain)["cd"], 1e-7)
+    close(cw.screen(scaled)["p_value"], cw.screen(plain)["p_value"], 1e-7)
+
+
+def test_an_audit_of_huge_responses_does_not_overflow():
+    data = r_data("epil")
+    options = {"family": "quasigaussian", "groups": "subject", "times": "period"}
+    plain, scaled = (
+        cw.audit(gee(data.assign(y=data.y * by), "y ~ lbase + V4", **options)).to_pandas()
+        for by in (1, 1e12)
+    )
+    counts = plain.columns[plain.columns.str.contains("sign")]
+    assert len(counts)
+    pd.testing.assert_frame_equal(scaled[counts], plain[counts])
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+@pytest.mark.parametrize("code", [999, 99_999, 1e7, 1e9, 1e12])
+def test_a_miscoded_count_never_makes_an_unsolved_fit_look_converged(structure, code):
+    """The code inflates the dispersion, and so every step is short in standard errors."""
+    data = r_data("epil")
+    data = data.assign(y=data.y.mask(data.index == 9, code))
+    with doubts_allowed():
+        fit = gee(
+            data, "y ~ lbase + V4", family="poisson", correlation=structure, groups="subject",
+            times="period",
+        )  # fmt: skip
+    if not fit.converged:
+        assert structure != "independent"
+        assert "no influence can be measured" in fit.notes[-1]
+        return
+    columns = data.y, data.assign(one=1)[["one", "lbase", "V4"]], data.subject, data.period - 1
+    plain = np.ones(len(data)), np.zeros(len(data)), *LAWS["poisson"], structure
+    scores = Gee(*map(np.asarray, columns), *plain).by_cluster(point_of(fit))[0][:, :3]
+    assert (np.abs(scores.sum(axis=0)) < 1e-5 * np.abs(scores).sum(axis=0)).all()

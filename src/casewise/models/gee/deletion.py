@@ -63,7 +63,7 @@ class StackedOperator(DeletionOperator):
     def _steps(self, units: Members, information: Floats, job: Job) -> Floats:
         model, p = self.model, self.model.scale.rank
         own, total = model.unit_terms(units, True, job), model.total
-        scales = np.abs(total.jacobian.diagonal())
+        scales = total.scales(model.moments[0], model.variance)
         rest = (total.jacobian - own.jacobian) / scales[:, None]
         # What a unit alone informs, whether a correlation or a coefficient, is held.
         with_idle_held(rest, total.pairs - own.pairs < LOST * total.pairs)

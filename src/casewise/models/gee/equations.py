@@ -17,10 +17,12 @@ from casewise._stored import Stored
 from casewise._types import Bools, Floats, Ints
 from casewise.core.family import Family
 from casewise.core.intersections import Intersections, intersect
+from casewise.influence.far_rows import LOGARITHMIC
 
 STRUCTURES = ("independent", "exchangeable", "ar1", "unstructured")
 # These are sizes of a step: in standard errors, as a share of the dispersion, or in a correlation.
 SETTLED, ROUNDING, NEAR = 1e-11, 1e-6, 0.05
+STILL = 1e-5  # the most that a settled step changes a linear predictor on a logarithmic scale
 EDGE = 1e-6  # correlations so near to those of a singular matrix count as on it
 MOST_STEPS, MOST_SCORING, MOST_HALVINGS = 100, 30, 40
 
@@ -40,6 +42,12 @@ class Terms(NamedTuple):
         information, meat = (part.reshape(*some, p, p) for part in parts[1:3])
         jacobian = parts[4].reshape(*some, q, parts[4].shape[-1] // q)
         return cls(parts[0], information, meat, parts[3], jacobian)
+
+    def scales(self, dispersion: float, variance: float) -> Floats:
+        """Return a divisor for each equation, so that no pivot depends on the response's units."""
+        errors = np.sqrt(variance / self.information.diagonal())
+        steps = np.concatenate([errors, [dispersion], np.ones(len(self.pairs))])
+        return np.asarray(np.abs(self.jacobian.diagonal()) * steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,11 +194,13 @@ def solve(rows: GeeRows, dispersion: float, correlations: int, job: Job) -> Solu
             in_errors = np.sqrt(abs(step[:p] @ terms.equations[:p]) / (point[p] * weight))
             size = np.abs([in_errors, step[p] / point[p], *step[p + 1 :]]).max()
             wanted = (point + step)[p + 1 :]
-            if size < SETTLED or last / 2 < size < ROUNDING:
+            # One wild residual can inflate the errors so much that every step seems short.
+            moves = np.abs(rows.x @ step[:p]).max() if rows.family.link in LOGARITHMIC else 0.0
+            if (size < SETTLED or last / 2 < size < ROUNDING) and moves < STILL:
                 return Solution(point, terms.information, is_definite(rows, point, job), wanted)
             if size < min(last, NEAR if done < MOST_SCORING else np.inf):
                 jacobian = with_idle_held(terms.jacobian, terms.pairs == 0)
-                scales = np.abs(jacobian.diagonal())
+                scales = terms.scales(point[p], point[p] * weight)
                 step[:] = np.linalg.solve(jacobian / scales[:, None], terms.equations / scales)
             while halvings < MOST_HALVINGS:
                 line = rows.totals((point + step)[None], job)[0]

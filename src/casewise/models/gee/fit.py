@@ -16,7 +16,6 @@ from casewise.core.fit import Fit, with_vcov
 from casewise.core.kinds import REGRESSION, FitRequest, ModelKind
 from casewise.core.sampled import UNEQUAL_IN_GROUPS, refuse_unequal_sampling
 from casewise.core.sandwich import Vcov, checked_vcov
-from casewise.influence.far_rows import LOGARITHMIC
 from casewise.models.common import fit_fields
 from casewise.models.gee.equations import STRUCTURES, GeeRows, is_definite
 from casewise.models.gee.model import (
@@ -99,8 +98,7 @@ def estimate_gee(
         )
     rows = replace(rows, y=np.array(start.data.y), prior=np.array(start.data.prior))
     fields, solution = fitted_fields(start, rows, rows.correlations * (rows.fixed is None), job)
-    unit = 1.0 if family.link in LOGARITHMIC else float(np.abs(start.data.eta).max()) or 1.0
-    model = GeeModel(**fields, clusters=design.groups, levels=levels, eta_unit=unit)
+    model = GeeModel(**fields, clusters=design.groups, levels=levels)
     shown = model
     if not model.converged:  # it holds its start, whose errors are those of independent rows
         apart = replace(model.rows, structure="independent")

@@ -52,7 +52,6 @@ class GeeModel(Model, tag="gee model"):
     coordinates: Coordinates
     scale: Scale
     levels: Array | None  # the times that the waves stand for, if any were given and matter
-    eta_unit: float  # the linear predictor's size if it has the response's units, and otherwise 1
     converged: bool
     separated: bool
     known: Bools | None = None  # after `given`
@@ -98,7 +97,7 @@ class GeeModel(Model, tag="gee model"):
     def influences(self) -> Floats:
         """Each cluster's effect on the point, to first order."""
         job, clusters, jacobian = Job(1), self.rows.clusters, self.total.jacobian
-        scales, count = np.abs(jacobian.diagonal()), len(clusters)
+        scales, count = self.total.scales(self.moments[0], self.variance), len(clusters)
         equations = np.empty((count, len(scales)))
         for batch in job.batches("", count, 100.0 * jacobian.size):
             equations[batch] = self.unit_terms(clusters.part(batch), True, job).equations
@@ -134,7 +133,7 @@ class GeeModel(Model, tag="gee model"):
         return self.rows.structure == "independent" or self.independent(units)
 
     def linear_predictor(self) -> Floats:
-        return self.rows.eta / self.eta_unit
+        return self.rows.eta
 
     def linked_rows(self, rows: Ints, job: Job) -> LinkedRows:
         own = self.rows

@@ -31,13 +31,16 @@ from casewise.models.gee.equations import Terms, with_idle_held
 if TYPE_CHECKING:
     from casewise.models.gee.model import GeeModel
 
+# The refits are precise in the model's own errors, so the robust ones must not be far smaller.
+LEAST_SPREAD = 1e-4
+
 
 def refitter_of(model: "GeeModel", count: int, robust: bool) -> Refitter | None:
     """Return the refitter for so many units, or None if each must be fitted afresh.
 
     With few clusters the equations may have several roots, so a refit then starts as a fit does.
     """
-    if not model.converged:
+    if not (model.converged and model.total.meat.trace() > LEAST_SPREAD * model.variance**2):
         return None
     sums, many = StackedSums(model, robust), len(model.rows.clusters) >= LEAST_UNITS
     return expanding(sums, count, None) or (NewtonRefitter(sums) if many else None)

@@ -57,15 +57,14 @@ def largest_gap(fit, case):
 
 def compared(case):
     """The verdict, its evidence, and the largest gap."""
+    if case["scale_fix"]:
+        return "Refused", "No such argument: `scale.fix`", np.nan
     try:
         fit = fitted(case)
     except cw.InputError as error:
         return "Refused", str(error), np.nan
     if (gap := largest_gap(fit, case)) < AGREES:
         return "Agrees", "", gap
-    if case["scale_fix"]:
-        why = "`scale.fix` holds the dispersion at the GLM's, and casewise estimates it."
-        return "Runs without an argument", f"{why} The largest gap is {gap:.0e}", gap
     return "Differs", f"The largest gap is {gap:.0e}", gap
 
 

@@ -299,7 +299,7 @@ def changed(row, column, value):
         (NESTED, {"variances": pd.DataFrame(V).iloc[:, ::-1]}, "labels in the order"),
         (NESTED, {"variances": "v", "tau2": "DL"}, "tau2 cannot be used in a multilevel"),
         (NESTED, {"variances": "v", "weights": "v"}, "The variances weigh the effects"),
-        (NESTED, {"variances": "v", "vcov": "knha"}, "vcov is 'knha'"),
+        (NESTED, {"variances": "v", "vcov": "knha"}, "is for independent effects.*CRV1"),
         ("y ~ x", {"variances": V}, r"Add a random term, such as \(1 \| study\)"),
         ("y ~ x + (1 | one)", {"variances": "v"}, "one has only one level"),
     ],
@@ -332,3 +332,35 @@ def test_the_command_line(tmp_path):
     assert main(["deletion", *words, "--method", "refit"]) == 0
     expected = cw.deletion(cw.fit(NESTED, DATA, variances="v"), method="refit")
     close(pd.read_csv(tmp_path / "out.csv")["tau2_without"], expected["tau2_without"], 1e-7)
+
+
+def test_the_summaries_speak_of_studies_and_effects():
+    fit = cw.fit("yi ~ 1 + (1 | study/esid)", cw.datasets.recidivism(), variances="vi")
+    for by, count in ((None, "17 studies"), ("study", "17 studies"), (cw.ROWS, "100 effects")):
+        results = (
+            cw.deletion(fit, by=by),
+            cw.screen(fit, by=by),
+            cw.screen(fit, by=by, null="robust"),
+            cw.leave_one_out(fit, "Intercept", by=by),
+        )
+        for result in results:
+            summary = " ".join(str(result).split("\n\n")[1].split())
+            assert count in summary
+            assert not any(word in summary for word in ("studys", "clusters", "groups"))
+    assert "of 17 studies" in str(cw.overturn(fit, "Intercept", goal="significance"))
+
+
+def test_a_studys_variance_has_no_more_degrees_of_freedom_than_the_studies_allow():
+    """With more, the robust screen would trim sound studies, and then flag too many."""
+    with doubts_allowed():
+        estimates = cw.fit(NESTED, effects(8), variances="v")._model.as_estimates()
+    assert estimates.null_scale(of_rows=False)[0] == 6 < estimates.null_scale(of_rows=True)[0]
+
+
+@pytest.mark.parametrize("unit", [1, 1000])
+def test_masked_studies_are_found_whatever_the_units_of_the_effects(unit):
+    data = effects(15)
+    data = data.assign(y=unit * (data.y + 10 * (data.study < 3)), v=unit**2 * data.v)
+    with doubts_allowed():
+        result = cw.screen(cw.fit(NESTED, data, variances="v"), null="robust")
+    assert sorted(result.flagged().labels) == [0, 1, 2]

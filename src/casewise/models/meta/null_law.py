@@ -45,7 +45,7 @@ class HeterogeneousLaw(ExactLaw):
         from scipy import special
 
         if task.added is not None:
-            known = replace(task.added, df=KNOWN_SCALE_DF, divisor=KNOWN_SCALE_DF)
+            known = replace(task.added, df=KNOWN_SCALE_DF, divisor=KNOWN_SCALE_DF, clusters=0)
             task = replace(task, added=known)
         summary = super().evaluate(task)
         if task.known_p_value is not None or not len(task.cd):

@@ -10,8 +10,9 @@ from casewise._text import listed, number, printable
 from casewise._types import Floats
 from casewise.core.basis import orthonormalise
 from casewise.core.design import Design, row_name
-from casewise.core.fit import checked_scale
+from casewise.core.fit import Fit, checked_scale
 from casewise.core.kinds import FitRequest, ModelKind, then_robust_errors
+from casewise.core.sandwich import KNAPP_HARTUNG
 from casewise.core.triangles import invert_lower, triangle
 from casewise.models.common import fit_fields
 from casewise.models.crossed.pattern import CrossedRows
@@ -178,12 +179,21 @@ def _variance_doubts(
     return tuple(notes)
 
 
+def _of_request(design: Design, request: FitRequest, job: Job) -> Fit:
+    if isinstance(vcov := request.options["vcov"], str) and vcov == KNAPP_HARTUNG:
+        raise InputError(
+            "vcov='knha' is for independent effects. For a t test in a multilevel meta-analysis,"
+            " give vcov={'CRV1': labels}, with the column of the studies as the labels."
+        )
+    return then_robust_errors(_estimate)(design, request, job)
+
+
 MULTILEVEL_META_ANALYSIS = ModelKind(
     title="a multilevel meta-analysis",
     how="giving the effects' variances and a term such as (1 | study/effect)",
     needs=frozenset({"variances", "random"}),
     takes=frozenset({"offset", "vcov"}),
-    estimate=then_robust_errors(_estimate),
+    estimate=_of_request,
     remedies={
         "weights": "The variances weigh the effects, so leave it out.",
         "tau2": "Its variances are estimated by REML, or by ML with reml=False, so leave it out.",

@@ -47,6 +47,7 @@ UNIDENTIFIED = 1e-8  # of the information that a variance would have by itself
 # With more levels than this in every factor, or dearer blocks, a refit is taken to estimate the
 # variances as precisely as the fit does.
 MOST_LEVELS, MOST_COST = 100, 3e6
+MOST_KEPT = 16  # batches of refits
 
 
 class Optima(NamedTuple):
@@ -207,7 +208,20 @@ class MultilevelModel(CrossedModel, WhitenedModel, tag="multilevel meta-analysis
         batches = max(math.ceil(len(sizes) / most), 1)
         return np.full(len(sizes), BATCH_COST / (math.ceil(len(sizes) / batches) + 0.5))
 
+    @cached_property
+    def _recent(self) -> dict[bytes, Optima]:
+        return {}
+
     def _optima(self, units: Members, job: Job) -> Optima:
+        """Keep the last searches, as refits, their variances and a screen all ask for the same."""
+        key = np.append(units.offsets, units.rows).tobytes()
+        if (found := self._recent.get(key)) is None:
+            if len(self._recent) >= MOST_KEPT:
+                self._recent.clear()
+            found = self._recent[key] = self._search(units, job)
+        return found
+
+    def _search(self, units: Members, job: Job) -> Optima:
         count, square = len(units), (self.scale.rank + 1,) * 2
         deviance = replace(self.deviance, job=job)
         shapes = (self.root.shape, square, (), square)
@@ -328,7 +342,10 @@ class MultilevelModel(CrossedModel, WhitenedModel, tag="multilevel meta-analysis
     # Other rows at these estimates
 
     def as_estimates(self) -> Estimates:
-        """Give a robust screen the degrees of freedom of a typical effect's variance."""
+        """Give a robust screen the degrees of freedom of a typical effect's variance.
+
+        A study's variance has no more than the number of studies allows.
+        """
         estimates, blocks, cov = super().as_estimates(), self.terms.blocks, self.theta_cov
         slopes = blocks.vector(self.data.z.T @ self.data.z / self.n_obs)
         typical = float(np.median(self.sampling.variances)) + slopes @ self.theta
@@ -338,7 +355,8 @@ class MultilevelModel(CrossedModel, WhitenedModel, tag="multilevel meta-analysis
             (turn,) = blocks.congruence(self.turn[None])
             cov = turn @ cov @ turn.T
         variances = (*cast(tuple[Floats, Ints], estimates.variances), cov)
-        return replace(estimates, df=df, divisor=df, clusters=0, variances=variances)
+        studies = len(self.cluster_members)
+        return replace(estimates, df=df, divisor=df, clusters=studies, variances=variances)
 
     def rotate_columns(self, columns: Floats, estimates: Estimates, job: Job) -> Floats:
         return estimates.rotate_rows(columns, self.coordinates.resid_norm, job)

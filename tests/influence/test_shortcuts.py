@@ -10,7 +10,7 @@ from casewise._grouping import Members
 from casewise._runtime import Job
 from casewise.core.family import Family
 from casewise.influence.nulls.peers import Peers
-from casewise.influence.nulls.recentred import Axes
+from casewise.influence.nulls.recentred import Axes, ScoreDraws
 from casewise.influence.robust import tail
 from casewise.influence.robust.start import _medians
 
@@ -69,6 +69,34 @@ def test_the_axes_of_small_units_in_a_wide_model_give_back_their_terms():
     close(axes.shares, np.linalg.eigvalsh(information)[:, -5:].round(14).clip(0), 1e-9)
     close_overall(axes.vectors.mT * axes.shares[:, None] @ axes.vectors, information, 1e-12)
     close_overall(np.einsum("uj,uji->ui", along, axes.vectors), scores, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("response", "options", "count"),
+    [
+        ("level", {"family": "multinomial"}, 3),
+        ("level", {"family": "ordinal"}, 3),
+        ("level", {"family": "poisson", "zero": "~ a"}, 2),
+        ("Surv(time)", {"family": "weibull"}, 2),
+    ],
+)
+def test_a_rows_few_axes_give_back_its_terms_and_hold_its_draws(response, options, count):
+    rng = np.random.default_rng(2)
+    data = dict(zip("abcd", rng.standard_normal((4, 200)), strict=True))
+    data |= {"level": rng.choice([0, 0, 3, 4, 5], 200), "time": rng.exponential(size=200)}
+    model = cw.fit(f"{response} ~ a + b + c + d", data, **options)._model
+    rows, p = Members(rng.permutation(200)[:30], np.arange(31)), model.scale.rank
+    axes, along = Axes.of_rows(model, rows, Job())
+    scores, information = model.unit_scores(rows, Job())
+    assert axes.vectors.shape == (30, count, p)
+    close_overall(axes.vectors.mT * axes.shares[:, None] @ axes.vectors, information, 1e-10)
+    close_overall(np.einsum("uj,uji->ui", along, axes.vectors), scores, 1e-10)
+    lengths = []
+    for vectors in (axes.vectors, np.tile(np.eye(p), (30, 1, 1))):
+        out = np.empty((*vectors.shape[:2], 50))
+        model.draw_scores(rows, ScoreDraws(np.ones(30), vectors, np.arange(30), 1, out), Job())
+        lengths.append(np.linalg.norm(out, axis=1))
+    close_overall(*lengths, 1e-10)
 
 
 @pytest.mark.parametrize("step", [0.013, 0.7, 30])

@@ -281,6 +281,13 @@ class Model(BaseModel):
     def unit_scores(self, units: Members, job: Job) -> tuple[Floats, Floats]:
         """Return each unit's score and information, given all the other rows."""
 
+    def spanned_rows(self, rows: Ints, job: Job) -> tuple[Floats, Floats] | None:
+        """Return each row's few orthonormal axes, and its k rows [Q e] along them.
+
+        The axes span every score that the row could have. None means that they would not be few.
+        """
+        return None
+
     @abstractmethod
     def separates(self, units: Members) -> bool:
         """Tell whether these disjoint units' scores and information add, as they share nothing."""

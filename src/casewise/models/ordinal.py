@@ -89,6 +89,10 @@ class CumulativeLink(SimulatedEquations, tag="cumulative link"):
         X = np.hstack([np.eye(levels)[y.astype(np.intp)], rows.X[:, levels:]])
         return EquationRows(X, y, rows.weights, rows.offsets)
 
+    def score_directions(self, X: Floats, to_design: Floats, k: int) -> Floats:
+        levels, upper = len(self.values), np.hsplit(to_design, k)[1]
+        return np.asarray(upper[: levels - 1] + (X[:, levels:] @ upper[levels:])[:, None])
+
     def loadings(self, columns: int) -> Floats:
         cuts = len(self.values) - 1
         loadings = np.zeros((2, columns, columns - 1))

@@ -68,6 +68,16 @@ class Axes:
         axes = cls.of(information, most_axes(model, units))
         return axes, (axes.vectors @ scores[:, :, None])[:, :, 0]
 
+    @classmethod
+    def of_rows(cls, model: Model, rows: Members, job: Job) -> "tuple[Axes, Floats]":
+        """Do as `with_scores` for units of one row each, without a p x p matrix if possible."""
+        if (spanned := model.spanned_rows(rows.rows, job)) is None:
+            return cls.with_scores(model, rows, job)
+        span, factored = spanned
+        grams = factored.mT @ factored
+        shares, turns = np.linalg.eigh(grams[:, :-1, :-1])
+        return cls(turns.mT @ span, shares), (grams[:, -1:, :-1] @ turns)[:, 0]
+
     def metric(self, contrasts: Floats | None) -> Floats | None:
         return None if contrasts is None else np.ascontiguousarray((self.vectors @ contrasts).mT)
 
@@ -89,6 +99,11 @@ class RecentredSampler:
     @cached_property
     def ranks(self) -> Ints:
         return self.task.peers.ranks(self.ranked)
+
+    @cached_property
+    def are_rows(self) -> bool:
+        """Whether every unit is one row. A unit's axes must not depend on the others in a batch."""
+        return bool(self.task.units.sizes.max(initial=1) == 1)
 
     def cost(self, units: Ints) -> Floats:
         """Return the cost of one draw. Part of a cluster needs the whole cluster simulated."""
@@ -126,7 +141,7 @@ class RecentredSampler:
             lengths = np.linalg.norm(design, axis=1, keepdims=True)
             axes = Axes((design / np.maximum(lengths, 1e-300))[:, None], lengths**2)
             return axes, lengths * resid * np.sqrt(model.scale.divisor)
-        axes, along = Axes.with_scores(model, members, job)
+        axes, along = (Axes.of_rows if self.are_rows else Axes.with_scores)(model, members, job)
         # An eigenvector's sign is arbitrary, and would tie the draws to the rounding.
         along = along * np.sqrt(model.scale.divisor)
         signs = np.where(along < 0, -1.0, 1.0)

@@ -148,8 +148,9 @@ def as_rows(model: Model, units: Units, job: Job) -> tuple[Floats, Ints]:
     if has_single_rows(model, units) or is_wide_with_one_direction(model, units):
         return single_rows_of(model, units.whole(), job), np.arange(len(units.live) + 1)
     blocks, counts, p = [], [], model.scale.rank
+    find = Axes.of_rows if _is_a_row_each(units) else Axes.with_scores
     for batch in job.batches("starting", len(units.live), 2e3 + 100.0 * p * p + p**3):
-        axes, along = Axes.with_scores(model, units.part(batch), job)
+        axes, along = find(model, units.part(batch), job)
         ratios = model.null_law.normalising_ratios(model, partial(units.part, batch))
         if ratios is not None:
             along *= np.sqrt(ratios)[:, None]

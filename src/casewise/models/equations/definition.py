@@ -105,6 +105,10 @@ class Equations(Stored):
         """Split X into its design matrices. A column is aliased only by others of its own."""
         return [slice(0, columns)]
 
+    def score_directions(self, X: Floats, to_design: Floats, k: int) -> Floats:
+        """Return vectors that span each row's scores at any response: by default, its k designs."""
+        return np.asarray(X @ to_design).reshape(len(X), k, -1)
+
     def start(self, rows: EquationRows) -> Floats:
         return np.zeros(self.loadings(rows.X.shape[1]).shape[2])
 

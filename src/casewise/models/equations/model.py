@@ -186,6 +186,16 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         )  # fmt: skip
         return factored
 
+    def spanned_rows(self, rows: Ints, job: Job) -> tuple[Floats, Floats] | None:
+        if self.left is not None:
+            return None
+        designs = self.equations.score_directions(self.rows.X[rows], self.maps[0], self.predictors)
+        if designs.shape[1] >= self.scale.rank:
+            return None
+        span = np.linalg.qr(designs.mT)[0]
+        factored = self.factored_rows(rows, job).reshape(len(rows), self.predictors, -1)
+        return span.mT, np.concatenate([factored[:, :, :-1] @ span, factored[:, :, -1:]], axis=2)
+
     def draw_scores(self, units: Members, draws: ScoreDraws, job: Job) -> None:
         equations, (right, left) = cast(SimulatedEquations, self.equations), self.maps
         draw_scores(equations, self.rows, self.coef, right if left is None else left, units, draws)

@@ -9,7 +9,7 @@ from casewise import _status
 from casewise._errors import InputError
 from casewise._grouping import Members
 from casewise._text import printable
-from casewise._types import Bools, Floats, Ints
+from casewise._types import Bools, Floats
 from casewise.api.audit_state import Audit, Skipped
 from casewise.api.deletion import deletion
 from casewise.core.capabilities import Capability
@@ -30,7 +30,6 @@ from casewise.results.verdict import FEW_EFFECTIVE
 
 # A unit whose removal makes a coefficient infinite moves it by about a standard error in one step.
 MOST_REFITS, LEAST_MOVE = 3, 0.25
-RUN_OFF = 100.0  # a standard error that grows by this factor is that of an infinite coefficient
 MOST_INFORMATION = 0.75  # the share of a target's that its named units hold
 TIE = 1e-9
 
@@ -179,15 +178,6 @@ def _check_refits(audit: Audit, model: Model, units: Units, changes: Floats, pla
             continue
         rows = units.take(np.array([unit])).rows
         rest = model.operator.reduced_fit(rows, audit.job)
-        refit = refit_or_status(model, rows, rest.kept_directions(), audit.job)
-        if isinstance(refit, int) and not _stays_finite(audit, model, rows, place):
+        axis = model.coordinates.to_coef()[place, :, None]
+        if isinstance(refit_or_status(model, rows, rest.kept_directions(), audit.job, axis), int):
             raise Skipped(f"a refit finds no finite estimate without one of the {units.noun}s")
-
-
-def _stays_finite(audit: Audit, model: Model, rows: Ints, place: int) -> bool:
-    """Tell whether this coefficient stays finite when removing the rows causes separation."""
-    refit = model.fit_without(rows, np.eye(model.scale.rank), audit.job)
-    if refit is None or not refit.separated:
-        return False
-    lengths = [np.linalg.norm(fit.coordinates.to_coef()[place]) for fit in (model, refit)]
-    return bool(lengths[1] < RUN_OFF * lengths[0])

@@ -201,6 +201,10 @@ class BaseModel(Stored):
     def as_estimates(self) -> Estimates:
         """Return the fit without its rows."""
 
+    def has_infinite(self, contrasts: Floats) -> bool:
+        """Tell whether any contrast, in the model's coordinates, is known to be infinite."""
+        return False
+
     # Capability.SATTERTHWAITE
 
     def satterthwaite_df(self, job: Job) -> Floats:

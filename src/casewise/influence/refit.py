@@ -12,6 +12,7 @@ from casewise._types import Bytes, Floats, Ints
 from casewise.core import capabilities
 from casewise.core.capabilities import Capability
 from casewise.core.estimates import Refits
+from casewise.core.fit import standard_errors
 from casewise.core.interface import BaseModel, Model, Refitter
 from casewise.core.triangles import EPS, invert_lower
 from casewise.influence.contrasts import span_of
@@ -19,6 +20,12 @@ from casewise.influence.one_step import OneStep, changes_in_coef
 from casewise.influence.units import Units
 
 MOST_IN_LANES = 48  # LAPACK is faster on larger matrices
+RUN_OFF = 100.0  # a standard error that grows by this factor is that of an infinite coefficient
+WIDEST = 1e4  # times the fit's errors. A wider one would leave no digits in the finite ones
+
+
+class SeparatedRefits(Refits):
+    """Refits in which some coefficient is infinite, though none that is being measured."""
 
 
 def needs_refits(model: BaseModel, method: object) -> bool:
@@ -74,52 +81,88 @@ def refit_all(
             except np.linalg.LinAlgError:  # one unit's failure must not lose the others
                 waiting = np.append(waiting, plain[batch])
         waiting = np.append(waiting, np.flatnonzero(status == _status.UNSETTLED))
+        if contrasts is not None:  # which may stay finite where another coefficient runs off
+            waiting = np.append(waiting, plain[status[plain] == _status.NOT_CONVERGED])
+    ran_off: list[int] = []
     for done, unit in enumerate(map(int, waiting)):
         job.report("refitting", done / len(waiting))
         chosen, remainder = np.array([unit]), held.remainders.get(unit)
         directions = np.eye(model.scale.rank) if remainder is None else remainder.kept_directions()
-        refits = refit_afresh(model, units.take(chosen).rows, directions, job.again())
+        refits = refit_afresh(model, units.take(chosen).rows, directions, job.again(), contrasts)
         if isinstance(refits, Refits):
             record(chosen, refits)
+            ran_off += [unit] * isinstance(refits, SeparatedRefits)
         else:
             status[unit] = refits
 
     values["dfbeta"] = changes_in_coef(
         model, values["steps"] if steps else values.pop("steps"), held
     )
+    for unit in ran_off:
+        infinite = values["se"][unit] > RUN_OFF * standard_errors(model)
+        infinite |= [model.has_infinite(axis[:, None]) for axis in to_coef]
+        if contrasts is None:
+            values["covratio"][unit] = np.nan
+        values["dfbeta"][unit, infinite] = values["se"][unit, infinite] = np.nan
     values["dfbetas"] = values["dfbeta"] / values["se"]
     return status, values
 
 
-def refit_or_status(model: Model, members: Ints, directions: Floats, job: Job) -> Model | int:
-    """Fit the model without these rows, or return the status that says why that fails."""
+def _spread(refit: Model, directions: Floats) -> Floats:
+    """Return a root of a refit's covariance, in the full model's coordinates."""
+    return np.asarray(invert_lower(refit.coordinates.lower[:-1, :-1]) @ directions.T)
+
+
+def refit_or_status(
+    model: Model, members: Ints, directions: Floats, job: Job, contrasts: Floats | None = None
+) -> Model | int:
+    """Fit the model without these rows, or return the status that says why that fails.
+
+    The refit may have an infinite coefficient if the `contrasts` stay finite. With no contrasts,
+    it may have only those that the full fit has too.
+    """
+    if contrasts is not None and model.has_infinite(contrasts):
+        return _status.NOT_ESTIMABLE
     try:
         refit = model.fit_without(members, directions, job)
     except np.linalg.LinAlgError:
         return _status.NOT_CONVERGED
-    if refit is None or refit.separated:
+    if refit is None or (refit.separated and not _stay_finite(contrasts, model, refit, directions)):
         return _status.NOT_ESTIMABLE
     return refit if refit.converged else _status.NOT_CONVERGED
 
 
-def refit_afresh(model: Model, members: Ints, directions: Floats, job: Job) -> Refits | int:
+def _stay_finite(contrasts: Floats | None, model: Model, refit: Model, directions: Floats) -> bool:
+    if not refit.converged or not (model.separated or contrasts is not None):
+        return False
+    spread = _spread(refit, directions)
+    spread = spread if contrasts is None else spread @ linalg.orth(contrasts)
+    return bool(np.linalg.norm(spread, 2) < RUN_OFF)
+
+
+def refit_afresh(
+    model: Model, members: Ints, directions: Floats, job: Job, contrasts: Floats | None = None
+) -> Refits | int:
     """Return one refit in the full model's coordinates, or the status that says why it fails."""
-    refit = refit_or_status(model, members, directions, job)
+    refit = refit_or_status(model, members, directions, job, contrasts)
     if isinstance(refit, int):
         return refit
     if refit.coordinates.resid_norm == 0:
         return _status.NOT_ESTIMABLE
     lower, unit = refit.coordinates.lower, model.coordinates.resid_norm
-    spread = invert_lower(lower[:-1, :-1]) @ directions.T
+    spread = _spread(refit, directions)
     step = -lower[-1, :-1] @ spread / unit
     ratio = (lower[-1, -1] / unit) ** 2 * model.scale.divisor / refit.scale.divisor
     displacement, cd_variance, ratios = model.compare(refit, step, job)
-    if directions.shape[1] < len(directions):  # the full data need the coefficients that were lost
+    # The full data need the coefficients that were lost, or that became infinite.
+    if directions.shape[1] < len(directions) or refit.separated > model.separated:
         displacement = np.nan
+    if refit.separated:
+        _, widths, axes = np.linalg.svd(spread, full_matrices=False)
+        spread = np.minimum(widths, WIDEST)[:, None] * axes
     cov, status = ratio * spread.T @ spread, np.zeros(1, np.uint8)
-    return Refits(
-        status, step[None], cov[None], *map(np.array, ([displacement], [cd_variance], [ratios]))
-    )
+    rest = map(np.array, ([displacement], [cd_variance], [ratios]))
+    return (SeparatedRefits if refit.separated else Refits)(status, step[None], cov[None], *rest)
 
 
 def _in_metric(steps: Floats, cov: Floats) -> tuple[Floats, Floats]:

@@ -242,7 +242,7 @@ class CoefficientTest:
 
     def _refitted(self, removed: list[int], gone: Ints, directions: Floats) -> Retest:
         full = self.model
-        model = refit_or_status(full, gone, directions, self.job)
+        model = refit_or_status(full, gone, directions, self.job, self.axis(full)[0])
         if isinstance(model, int):
             # Least squares has no refit only for want of rows. Another model may have run off.
             too_few = full.can(Capability.EXACT_STEP) or full.n_obs - len(gone) <= len(directions.T)

@@ -14,11 +14,14 @@ from casewise.core.batches import DesignArrays
 from casewise.core.design import Design
 from casewise.core.fit import Fit, checked_scale, covariance
 from casewise.models.equations.definition import EquationRows, Equations
-from casewise.models.equations.model import EquationsModel
+from casewise.models.equations.model import RUNNING_OFF, EquationsModel
 from casewise.models.equations.solver import penalty_rows
 
 PILOT_ROWS = 4000
-RUNNING_OFF = 1e3  # so many times its error at the start marks a coefficient as infinite
+FREQUENCIES = (
+    "If the weights count cases, a deletion, a screen and any vcov still take each row as one unit."
+    " To judge single cases, repeat each row so many times, and leave out weights."
+)
 
 
 def _pilot_rows(rows: EquationRows) -> EquationRows:
@@ -83,8 +86,7 @@ def fit_equations(
         ) from None
     notes = doubts + start.doubts(names)
     if model.separated:
-        errors = [np.linalg.norm(each.to_coef(), axis=1) for each in (start, model.coordinates)]
-        ratios = np.nan_to_num(errors[1] / errors[0])
+        ratios = np.nan_to_num(model.runaways(model.coordinates.to_coef().T))
         infinite = np.array(names, object)[ratios >= min(RUNNING_OFF, ratios.max())]
         notes += (equations.separation(infinite.tolist()),)
     elif not model.converged:

@@ -54,6 +54,8 @@ from casewise.models.equations.sums import EquationSums
 from casewise.models.expansion import expanding
 from casewise.models.sandwiched import Sandwiched
 
+RUNNING_OFF = 1e3  # so many times its usual error marks a coefficient as infinite
+
 
 @dataclass(frozen=True, eq=False)
 class EquationsModel(SimulatedModel, tag="equations model"):
@@ -245,11 +247,11 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         kept, remote = np.delete(np.arange(self.n_obs), members), self.sample.remote
         if len(kept) <= directions.shape[1]:
             return None
-        # A fit that a remote value has bent is no guide to the fit without it.
-        bent = not self.converged or (remote is not None and remote.furthest_among(members) > 1)
+        # A fit that has run off, or that a remote value has bent, is no guide to another.
+        bent = not self._is_regular or (remote is not None and remote.furthest_among(members) > 1)
         afresh = bent and directions.shape[1] == len(directions)
         refit = self.refitted(rows := self.rows.take(kept), directions, afresh, job)
-        if afresh and self.equations.multimodal:
+        if afresh and self.equations.multimodal and not self.separated:
             refit = self.if_better(refit, rows, job)
         return replace(refit, sample=self.sample.without(members))
 
@@ -266,6 +268,19 @@ class EquationsModel(SimulatedModel, tag="equations model"):
     @property
     def _is_regular(self) -> bool:
         return self.converged and not self.separated
+
+    def runaways(self, contrasts: Floats) -> Floats:
+        """Divide each contrast's error by the one that least squares would have on this design."""
+        usual = np.linalg.norm(self._usual_root @ contrasts, axis=0)
+        own = np.linalg.norm(contrasts, axis=0) * np.sqrt(self.rows.weights.mean())
+        return np.asarray(own / usual)
+
+    @cached_property
+    def _usual_root(self) -> Floats:
+        return invert_lower(balanced(self.equations, self.rows, self.basis))
+
+    def has_infinite(self, contrasts: Floats) -> bool:
+        return self.separated and bool((self.runaways(contrasts) >= RUNNING_OFF).any())
 
     def trimmed(self, members: Ints, job: Job) -> Model | None:
         try:

@@ -20,7 +20,7 @@ def responses(rows):
     counts = np.floor(rows["count"] * np.exp(0.5 + 2 * (draws[0] - 0.5)))
     return rows.assign(
         choice=np.where(rows.y.isna(), None, choice),
-        trips=(rows["count"] + 1) * is_kept,
+        trips=or_code((rows["count"] + 1) * is_kept, rows),
         spread_trips=or_code(counts * is_kept, rows),
         died=draws[3] > 0.25,
         latest=rows.amount * np.select([draws[3] < 0.2, draws[3] < 0.5], [np.nan, 1.5], 1),

@@ -84,6 +84,20 @@ class RowResiduals(NamedTuple):
     odds: Lazy  # h / (1 - h), for the row's leverage h
 
 
+class FarRows(NamedTuple):
+    """Added rows that lie so far from a fit that its null law cannot judge them."""
+
+    rows: Ints
+    statistics: Floats  # chi-square with one degree of freedom, if the model is true
+    tested: Floats  # the same, but for an absurd row it makes no allowance for the fit's error
+    steps: Floats  # how far the row moves the fit, in standard errors
+    leverages: Floats
+    overflowing: Bools  # whether the model cannot measure or simulate the row by itself
+
+    def take(self, chosen: Ints | Bools) -> "FarRows":
+        return FarRows._make(values[chosen] for values in self)
+
+
 class RefittedUnits(NamedTuple):
     status: Bytes
     estimates: Floats  # units x coefficients
@@ -367,6 +381,10 @@ class Model(BaseModel):
 
     def linked_rows(self, rows: Ints, job: Job) -> LinkedRows | None:
         """Return these rows without the fit's weights, or None if the model has no link."""
+        return None
+
+    def far_rows(self) -> FarRows | None:
+        """Return any added rows that are far from the fit, if the model has no `linked_rows`."""
         return None
 
     def canonical_rows(self) -> CanonicalRows | None:

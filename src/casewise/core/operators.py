@@ -229,15 +229,20 @@ class RowOperator(DeletionOperator):
 
     def dominant_addition(self, unit: Members, job: Job) -> tuple[Floats, Floats, Floats]:
         rows, index = self.model.unit_rows(unit, job)
-        left, lengths, axes = np.linalg.svd(rows[index, :-1], full_matrices=False)
-        shares, scores = lengths**2, lengths * (rows[index, -1] @ left)
-        return axes, shares, scores / (1 + shares) @ axes
+        return added_steps(rows[index])
 
     def cluster_terms(self, clusters: Members, job: Job) -> tuple[Floats, Floats]:
         return terms_of_rows(*self.score_rows(clusters, job), clusters, job)
 
     def score_rows(self, units: Members, job: Job) -> tuple[Floats, Ints]:
         return self.model.unit_rows(units, job)
+
+
+def added_steps(rows: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the `dominant_addition` of a unit with these rows [Q e], or of a stack of units."""
+    left, lengths, axes = np.linalg.svd(rows[..., :-1], full_matrices=False)
+    shares, scores = lengths**2, lengths * (rows[..., -1:].mT @ left)[..., 0, :]
+    return axes, shares, ((scores / (1 + shares))[..., None, :] @ axes)[..., 0, :]
 
 
 def terms_of_rows(rows: Floats, index: Ints, units: Members, job: Job) -> tuple[Floats, Floats]:

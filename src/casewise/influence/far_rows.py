@@ -11,7 +11,7 @@ import numpy as np
 from casewise._runtime import Job, chunks
 from casewise._types import Bools, Floats, Ints
 from casewise.core.estimates import Estimates
-from casewise.core.interface import Model
+from casewise.core.interface import FarRows, Model
 from casewise.core.linked import LinkedRows
 from casewise.influence.nulls.student import two_sided_tail
 from casewise.influence.units import Units
@@ -55,17 +55,38 @@ class FarUnits:
 
 
 def far_units(model: Model, units: Units, added: Estimates, job: Job) -> FarUnits | None:
-    """Find the units with a far row. Return None if there is none, or the model has no link."""
-    members, parts = units.whole(), []
+    """Find the units with a far row. Return None if there is none, or the model cannot tell."""
+    members = units.whole()
     if not added.converged or added.coordinates.resid_norm == 0:
         return None
-    for part in chunks(len(members.rows)):
-        if (rows := model.linked_rows(members.rows[part], job)) is None:
+    if (found := model.far_rows()) is not None:
+        places = np.flatnonzero(np.isin(members.rows, found.rows))
+        lines = found.rows.searchsorted(members.rows[places])
+        found = found.take(lines)._replace(rows=places)
+    elif (found := _far_by_link(model, members.rows, job)) is None:
+        return None
+    places, statistics, tested, steps, leverages, overflowing = found
+    owners = members.owners[places]
+    far = np.lexsort([-statistics, ~overflowing, owners])
+    if not len(far := far[np.unique(owners[far], return_index=True)[1]]):
+        return None
+    tails = two_sided_tail(np.minimum(tested[far], 1e100), added.df)
+    p_values = np.minimum(tails * units.sizes[owners[far]], 1.0)
+    return FarUnits(
+        owners[far], statistics[far], p_values, steps[far], leverages[far], overflowing[far]
+    )
+
+
+def _far_by_link(model: Model, among: Ints, job: Job) -> FarRows | None:
+    """Find the far rows of a model with a link, as places among these rows."""
+    parts = []
+    for part in chunks(len(among)):
+        if (rows := model.linked_rows(among[part], job)) is None:
             return None
         parts.append(part.start + _doubtful(rows))
     if not parts or not len(doubtful := np.concatenate(parts)):
         return None
-    rows, owners = model.linked_rows(members.rows[doubtful], job), members.owners[doubtful]
+    rows = model.linked_rows(among[doubtful], job)
     assert rows is not None
     errors = _error_variances(rows)
     totals = np.maximum(errors + rows.effect_variances, 1e-300)
@@ -77,20 +98,11 @@ def far_units(model: Model, units: Units, added: Estimates, job: Job) -> FarUnit
     # An absurd row is held to the fit as it stands, so that a worse one never looks better.
     absurd = _absurd(rows) | overflowing & rows.is_inner_count
     tested = np.where(absurd, rows.compromise(rows.effect_variances)[1], statistics)
-    far = np.flatnonzero(harmful | absurd | overflowing)
-    far = far[np.lexsort([-statistics[far], ~overflowing[far], owners[far]])]
-    if not len(far := far[np.unique(owners[far], return_index=True)[1]]):
+    if not (far := harmful | absurd | overflowing).any():
         return None
-    tails = two_sided_tail(np.minimum(tested[far], 1e100), added.df)
     weights = np.fmin(rows.information(rows.eta + moves), 1e100)  # a mean on its edge has no limit
-    return FarUnits(
-        owners[far],
-        statistics[far],
-        np.minimum(tails * units.sizes[owners[far]], 1.0),
-        steps[far],
-        (errors * weights / (1 + weights * rows.effect_variances))[far],
-        overflowing[far],
-    )
+    leverages = errors * weights / (1 + weights * rows.effect_variances)
+    return FarRows(doubtful, statistics, tested, steps, leverages, overflowing).take(far)
 
 
 def _error_variances(rows: LinkedRows) -> Floats:

@@ -89,6 +89,7 @@ class FailureTimes(HasNormalResiduals, tag="failure times"):
     strata: tuple[str, ...]  # one empty label if there are none, and no label if `scale` is given
     scale: float | None
     censored: float  # the status that stands for censoring, which a batch must use too
+    logarithmic = True
 
     def names(self, design: Design) -> tuple[str, ...]:
         return (*design.names, *(SCALE + f"[{label}]" * bool(label) for label in self.strata))

@@ -81,7 +81,7 @@ class ZeroInflated(SimulatedEquations, tag="zero inflated"):
     count_columns: int
     zero_columns: int
     shape: float | None  # None if it is estimated, and infinite for Poisson counts
-    discrete = multimodal = True
+    discrete = logarithmic = multimodal = True
 
     def names(self, design: Design) -> tuple[str, ...]:
         return design.names + (SHAPE,) * (self.shape is None)

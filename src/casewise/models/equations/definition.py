@@ -76,6 +76,7 @@ class Equations(Stored):
     """
 
     discrete: ClassVar[bool] = False  # whether responses are whole numbers from 0
+    logarithmic: ClassVar[bool] = False  # whether predictor 0 is the logarithm of a mean or a time
     multimodal: ClassVar[bool] = False  # whether its likelihood can have several maxima
 
     @abstractmethod

@@ -18,7 +18,7 @@ from casewise.core.basis import Coordinates
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
 from casewise.core.estimates import Estimates, Scale
-from casewise.core.interface import Model, Refitter
+from casewise.core.interface import FarRows, Model, Refitter
 from casewise.core.meat import Meat
 from casewise.core.operators import DeletionOperator, single_rows, terms_of_rows
 from casewise.core.perturbations import Perturbation, dense_perturbation
@@ -34,7 +34,7 @@ from casewise.models.equations.definition import (
     SimulatedEquations,
 )
 from casewise.models.equations.draws import draw_scores
-from casewise.models.equations.far_rows import lengthened
+from casewise.models.equations.far_rows import Moves, dominant_moves, harmful_rows
 from casewise.models.equations.laws import DrawnByResiduals, UndrawnByResiduals
 from casewise.models.equations.operator import (
     FactoredOperator,
@@ -140,9 +140,24 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         terms = self._plain_terms
         if not self.added or self.left is not None:
             return terms
+        scores = terms.scores.copy()  # so that one step is as long as the fit would really move
+        scores[self._moves.rows] *= self._moves.factors[:, None]
+        return terms._replace(scores=scores)
+
+    @cached_property
+    def _moves(self) -> Moves:
+        terms = self._plain_terms
         positive = terms if self._stand_in is None else terms._replace(jacobians=self._stand_in)
-        far = lengthened(self.equations, self.rows, self.coef, self.maps[0], positive)
-        return terms._replace(scores=far.scores)
+        return dominant_moves(self.equations, self.rows, self.coef, self.maps[0], positive)
+
+    def far_rows(self) -> FarRows | None:
+        if not (self.added and self.equations.logarithmic and len(self._moves.rows)):
+            return None
+        return harmful_rows(self.equations, self.rows, self.coef, self._moves)
+
+    @property
+    def default_null(self) -> str:  # type: ignore[override]
+        return "robust" if isinstance(self.null_law, UndrawnByResiduals) else "model"
 
     @property
     def predictors(self) -> int:

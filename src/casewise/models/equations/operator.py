@@ -14,6 +14,7 @@ from casewise.core.operators import (
     HasScores,
     ReducedFit,
     StepOutput,
+    added_steps,
     by_subtraction,
     one_unit,
 )
@@ -56,6 +57,13 @@ class FactoredOperator(DeletionOperator):
 
     def add(self, units: Members, out: StepOutput, job: Job) -> None:
         out.add_by_rows(*self.rows(units, job), job)
+
+    def dominant_addition(self, unit: Members, job: Job) -> tuple[Floats, Floats, Floats]:
+        """Decompose the rows, as their sums of squares would lose all but the largest direction."""
+        rows = self.model.factored_rows(unit.rows, job)
+        return (
+            added_steps(rows) if np.isfinite(rows).all() else super().dominant_addition(unit, job)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Multinomial, zero-inflated and parametric survival models, against R and on awkward input."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -381,3 +382,58 @@ def test_from_the_shell(name, tmp_path, capsys):
     assert main(["audit", str(tmp_path / "rows.csv"), formula, "--by", "g", *flags]) == 0
     expected = cw.fit(formula, pd.read_csv(tmp_path / "rows.csv"), **options)
     assert repr(expected).splitlines()[0] in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "line"),
+    [
+        ("Surv(time, died) ~ x", {"family": "weibull"}, "Scale {e:.4g}, so the shape is {i:.4g}"),
+        ("Surv(time, died) ~ x", {"family": "lognormal"}, "Scale {e:.4g}"),
+        ("Surv(time, died) ~ x", {"family": "weibull", "shape": 2},
+         "Scale fixed at 0.5, so the shape is 2"),
+        ("spread ~ x", {"family": "negative_binomial", "zero": "~ z"}, "Shape {e:.4g}"),
+        ("spread ~ x", {"family": "negative_binomial", "zero": "~ z", "shape": 1},
+         "Shape fixed at 1"),
+    ],
+)  # fmt: skip
+def test_a_scale_or_a_shape_is_printed_as_itself(formula, options, line):
+    fit = cw.fit(formula, sample(300), **options)
+    assert line.format(e=np.exp(fit.coef[-1]), i=np.exp(-fit.coef[-1])) in str(fit).splitlines()
+
+
+@pytest.mark.parametrize(
+    ("terms", "family"), [("1", "poisson"), ("1", "negative_binomial"), ("kid5 + ment", "poisson")]
+)
+def test_pscls_bar_gets_a_warning_whose_remedy_works(terms, family):
+    with pytest.warns(cw.FitWarning, match=re.escape(f"move it to zero='~ {terms}'")):
+        cw.fit(f"art ~ fem + ment | {terms}", ARTICLES, family=family)
+    with doubts_allowed():
+        fit = cw.fit("art ~ fem + ment", ARTICLES, family=family, zero=f"~ {terms}")
+    assert "zero_Intercept" in fit.names
+
+
+def test_weights_that_may_be_frequencies_get_a_remark():
+    data = sample(100)
+    for weights, remarked in ((data.g % 3 + 1, True), (data.g % 3 + 0.5, False)):
+        summary = str(cw.screen(fitted("multinomial", data, weights=weights), rng=0))
+        assert ("If the weights count cases" in summary) == remarked
+
+
+def test_times_that_cannot_be_drawn_are_screened_robustly_by_default():
+    fit = cw.fit("Surv(time, died, type='left') ~ x", sample(200), family="lognormal")
+    assert np.isfinite(cw.screen(fit)["p_value"]).all()
+
+
+@pytest.mark.parametrize("x", [99, 9999, 1e9])
+def test_a_far_count_in_a_batch_moves_the_fit_as_far_as_a_refit_does(x):
+    data = sample(300)
+    fit = fitted("negative_binomial", data)
+    batch = data[:2].assign(x=x, spread=[6, 0])
+    found = cw.screen(fit, new=batch, rng=0)
+    assert found["flagged"].tolist() == [True, False]
+    for line in range(2):
+        with doubts_allowed():
+            change = (
+                fitted("negative_binomial", pd.concat([data, batch.iloc[[line]]])).coef - fit.coef
+            )
+        assert 0.3 < found["cd"][line] / (change @ np.linalg.solve(fit.cov, change)) < 3

@@ -15,6 +15,7 @@ from casewise.dask_backend import is_dask
 from casewise.frontends.formula.survival import check_specials, is_survival
 from casewise.frontends.formula.terms import Extras, supported_formula
 from casewise.models.registry import choose_kind
+from casewise.models.zero_inflated import COUNT_FAMILIES
 
 
 def fit(
@@ -193,4 +194,5 @@ def fit(
             return replace(fitted, _reader=reader, _call=call)
 
         linear = not kind.links and request.exponential_family.linear
-        return with_doubts(estimate, formula_doubts(parsed, reading, linear))
+        counts = not kind.links and request.exponential_family.name in COUNT_FAMILIES
+        return with_doubts(estimate, formula_doubts(parsed, reading, linear, counts))

@@ -73,6 +73,7 @@ class Fit(Stored, tag="fit"):
     _call: dict[str, str] | None = None  # the source of each argument given to `fit`, but the data
     _intercepts: tuple[int, ...] = ()  # the coefficients that stand for one, if it has several
     _ratio_name: str = ""  # of exp(coef), such as "odds ratio", if a reader expects to see that
+    _spread_line: str = ""  # prints a scale or a shape that is fixed, or fitted as its logarithm
 
     @property
     def se(self) -> Floats:
@@ -151,7 +152,7 @@ class Fit(Stored, tag="fit"):
         return [f"Log-likelihood {self.loglik:.3f}"]
 
     def _variance_lines(self) -> list[str]:
-        return []
+        return [self._spread_line] if self._spread_line else []
 
     def __repr__(self) -> str:
         from casewise.core.printed import coefficient_lines

@@ -13,7 +13,7 @@ from casewise._errors import InputError, listing
 from casewise._kernels.equations.intervals import log_chances
 from casewise._options import check_choice, check_positive
 from casewise._runtime import Job
-from casewise._text import counted
+from casewise._text import counted, number, printable
 from casewise._types import Bools, Floats
 from casewise.core.aliases import Aliases
 from casewise.core.design import Design, row_name
@@ -227,6 +227,15 @@ def _scale(request: FitRequest, family: str, design: Design) -> float | None:
     return None if shape is None else 1 / check_positive(shape, "shape")
 
 
+def _scale_line(equations: FailureTimes, coef: Floats) -> str:
+    scales = np.exp(coef[equations.covariates :]) if equations.scale is None else [equations.scale]
+    if len(scales) > 1:
+        pairs = zip(scales, map(printable, equations.strata), strict=True)
+        return "Scale by stratum: " + ", ".join(f"{number(s)} ({label})" for s, label in pairs)
+    line = f"Scale {'' if equations.scale is None else 'fixed at '}{number(scales[0])}"
+    return line + f", so the shape is {number(1 / scales[0])}" * (equations.law != "normal")
+
+
 def _estimate(design: Design, request: FitRequest, job: Job) -> Fit:
     family, inputs = str(plain_name(request.family)), design.inputs
     if request.link is not None:
@@ -257,7 +266,9 @@ def _estimate(design: Design, request: FitRequest, job: Job) -> Fit:
         vcov = Vcov("CRV0", design.groups)
     others = (*constant_columns(design), *range(len(design.names), len(fit.names)))
     ratio = "time ratio" if len(others) < len(fit.names) else ""
-    return with_vcov(replace(fit, _ratio_name=ratio, _intercepts=others), vcov, job)
+    line = _scale_line(equations, fit.coef)
+    fit = replace(fit, _ratio_name=ratio, _intercepts=others, _spread_line=line)
+    return with_vcov(fit, vcov, job)
 
 
 PARAMETRIC_SURVIVAL = ModelKind(

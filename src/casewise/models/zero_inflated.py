@@ -11,7 +11,7 @@ import numpy as np
 from casewise._errors import InputError, listing
 from casewise._kernels.families.dispersion import saturated_sums
 from casewise._runtime import Job
-from casewise._text import counted
+from casewise._text import counted, number
 from casewise._types import Bools, Floats
 from casewise.core.aliases import Aliases
 from casewise.core.design import Design, row_name
@@ -32,6 +32,7 @@ from casewise.models.equations.fit import fit_equations
 from casewise.models.equations.responses import constant_columns, least_squares
 from casewise.models.equations.solver import predictors_at
 
+COUNT_FAMILIES = ("poisson", "negative_binomial")
 SHAPE = "log(shape)"
 REACH = 30.0  # of the log mean, beyond which the log-likelihood goes on as a straight line
 WIDE = 30.0  # the standard deviation of a count, beyond which its law is not tabulated
@@ -222,7 +223,7 @@ class ZeroInflated(SimulatedEquations, tag="zero inflated"):
 @then_robust_errors
 def _estimate(design: Design, request: FitRequest, job: Job) -> Fit:
     family = request.exponential_family
-    if family.name not in ("poisson", "negative_binomial") or family.link != "log":
+    if family.name not in COUNT_FAMILIES or family.link != "log":
         raise InputError(
             "zero is for counts with a log link. Give family='poisson' or 'negative_binomial', and"
             " no link; or leave out zero."
@@ -242,7 +243,13 @@ def _estimate(design: Design, request: FitRequest, job: Job) -> Fit:
     others = (*constant_columns(design), *range(len(design.names), len(fit.names)))
     parts = {k < len(design.names) - last for k in range(len(fit.names)) if k not in others}
     kinds = " or ".join("rate" if is_count else "odds" for is_count in sorted(parts)[::-1])
-    return replace(fit, _ratio_name=kinds and f"{kinds} ratio", _intercepts=others)
+    line = f"Shape {'fixed at ' * bool(shape)}{number(shape or np.exp(fit.coef[-1]))}"
+    return replace(
+        fit,
+        _ratio_name=kinds and f"{kinds} ratio",
+        _intercepts=others,
+        _spread_line=line * (shape != np.inf),
+    )
 
 
 ZERO_INFLATED = ModelKind(

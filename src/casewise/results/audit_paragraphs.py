@@ -68,7 +68,7 @@ def _model(verdict: Verdict) -> str:
     heading, rows = verdict.audit._about.model[:2]
     title, _, formula = heading.partition(": ")
     title = title.removeprefix("A ") + " regression" * title.endswith("squares")
-    if not title.startswith(("Cox", "Poisson")):
+    if not title.startswith(("Cox", "Poisson", "Weibull")):
         title = title[:1].lower() + title[1:]
     call = verdict.facts.get("fit_call") or {}
     inputs = [

@@ -18,8 +18,13 @@ from casewise.frontends.formula.terms import Formula
 Product = tuple[Variable, ...]  # the variables of one term
 
 
-def formula_doubts(formula: Formula, reading: Reading, linear: bool) -> tuple[str, ...]:
-    """Return the warnings for a fit in memory. Only a `linear` model could have instruments."""
+def formula_doubts(
+    formula: Formula, reading: Reading, linear: bool, counts: bool
+) -> tuple[str, ...]:
+    """Return the warnings for a fit in memory.
+
+    Only a `linear` model could have instruments, and only one of `counts` could have sure zeros.
+    """
     terms, frame = reading.terms, reading.frame
     if not frame.complete.any():
         return ()
@@ -28,6 +33,8 @@ def formula_doubts(formula: Formula, reading: Reading, linear: bool) -> tuple[st
         doubts += _endogenous_doubts(terms, frame.scope.names)
     elif terms.absorbed and linear:
         doubts += _ivreg_doubts(formula, reading)
+    elif formula.absorbed_part is not None and counts:
+        doubts += _pscl_doubts(formula, reading)
     # The labels of groups and clusters are checked with the fit, as they are for arrays.
     grouping = {Name(column) for column in terms.factor_columns}
     for key, values in frame.values.items():
@@ -42,13 +49,29 @@ def power_doubts(terms: ModelTerms) -> list[str]:
     return [doubt for term_list in terms.term_lists for doubt in term_list.doubts]
 
 
-def _ivreg_doubts(formula: Formula, reading: Reading) -> Iterator[str]:
-    """Warn if the absorbed factors look like instruments: one is a covariate, or is continuous."""
+def _looks_like_covariates(formula: Formula, reading: Reading) -> bool:
+    """Tell whether some absorbed factor is also a covariate, or is continuous."""
     assert formula.absorbed_part is not None
     after_bar = set(syntax.summands(formula.absorbed_part))
     repeats = not after_bar.isdisjoint(syntax.summands(formula.fixed))
     table = reading.frame.scope.frame
-    if not repeats and not any(_is_measured(table[name]) for name in reading.terms.factor_columns):
+    return repeats or any(_is_measured(table[name]) for name in reading.terms.factor_columns)
+
+
+def _pscl_doubts(formula: Formula, reading: Reading) -> Iterator[str]:
+    assert formula.absorbed_part is not None
+    terms = source(formula.absorbed_part)
+    if terms == "1" or _looks_like_covariates(formula, reading):
+        yield (
+            f"The part after the bar, {terms}, is read as absorbed effects, so this model has no"
+            f" zero inflation. If it is for the zeros, as in pscl, move it to zero='~ {terms}'."
+        )
+
+
+def _ivreg_doubts(formula: Formula, reading: Reading) -> Iterator[str]:
+    """Warn if the absorbed factors look like instruments."""
+    assert formula.absorbed_part is not None
+    if not _looks_like_covariates(formula, reading):
         return
     if advice := from_ivreg(formula.response, formula.fixed, formula.absorbed_part):
         yield (

@@ -345,6 +345,8 @@ def absorbed_poisson_model(
         raise InputError(
             "Effects can be absorbed in a linear model, or a Poisson or quasi-Poisson one with the"
             f" log link, and this is {family}. Add them as dummies, with factor()."
+            + " Terms for zero inflation go in zero=."
+            * (family.name == "negative_binomial")
         )
     y, prior, doubts = checked_response(family, design)
     if not y.any():

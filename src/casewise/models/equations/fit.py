@@ -93,6 +93,7 @@ def fit_equations(
         notes += ("The fit did not converge, so no influence can be measured.",)
     warn_of(notes)
     logliks, arguments = model.terms.logliks, design.sample.arguments
+    are_counts = rows.weights.max() > 1 and (rows.weights == np.rint(rows.weights)).all()
     return Fit(
         coef=model.coordinates.coef(),
         cov=covariance(model),
@@ -102,6 +103,7 @@ def fit_equations(
         formula=design.formula,
         notes=notes,
         _title=title,
+        _remarks=(FREQUENCIES,) * bool(are_counts and design.formula),
         _model=model,
         _reader=None if arguments is None else DesignArrays(arguments),
     )

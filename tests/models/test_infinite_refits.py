@@ -68,3 +68,6 @@ def test_a_separated_fit_has_refits_for_its_finite_coefficients_alone(name):
     assert np.array(fit.names)[np.isnan(changes)].tolist() == [infinite]
     audited = cw.audit(fit, time_limit=1).labels
     assert (finite in audited, infinite in audited) == (True, False)
+    assert "its estimate is infinite" in str(cw.audit(fit, targets=[infinite]).skipped)
+    with pytest.raises(cw.InputError, match="is infinite"):
+        cw.overturn(fit, infinite)

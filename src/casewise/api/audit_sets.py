@@ -144,6 +144,8 @@ class SetSteps:
     ) -> None:
         """Record a set as soon as it is found, and again with its bound."""
         audit, test = self.audit, self._test(line, goal, units)
+        if test.is_infinite:
+            raise Skipped("its estimate is infinite")
         regression = shared() if shared and test.is_exact else smallest.exact_regression(test)
         record(result_of(audit.fit, test, best := smallest.search(test, regression, False)))
         if not best.finished:

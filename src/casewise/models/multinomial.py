@@ -90,7 +90,8 @@ class Multinomial(SimulatedEquations, tag="multinomial"):
         return (
             f"The responses are separated, so the estimate of {listing(names)} is infinite, and"
             " its standard error means nothing. That happens when a level never occurs in some"
-            " group. Merge the rare levels or groups, or leave out that term."
+            " group, or when the covariates tell it from the others perfectly. Merge the rare"
+            " levels or groups, or leave out that term."
         )
 
 

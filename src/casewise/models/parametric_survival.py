@@ -174,7 +174,9 @@ class FailureTimes(HasNormalResiduals, tag="failure times"):
     def describe(self, rows: EquationRows) -> str:
         events = int((rows.y[:, 0] == rows.y[:, 1]).sum())
         bounded = int(np.isfinite(rows.y[:, 1]).sum()) - events
-        return counted(events, "event") + f" and {bounded:,} more at inexact times" * bool(bounded)
+        inexact = f"{counted(bounded, 'event')} known only to an interval"
+        parts = [counted(events, "event")] * bool(events or not bounded) + [inexact] * bool(bounded)
+        return " and ".join(parts)
 
     def separation(self, names: list[str]) -> str:
         return (

@@ -205,6 +205,10 @@ class CoefficientTest:
         length = float(np.hypot.reduce(direction, initial=0))
         return (direction / length)[:, None], length * model.coordinates.resid_norm
 
+    @property
+    def is_infinite(self) -> bool:
+        return self.model.separated and self.model.has_infinite(self.axis(self.model)[0])
+
     def margin(self, estimate: Floats, se: Floats, critical: Floats | float) -> Floats:
         if self.gaining:
             return critical * se - np.abs(estimate)

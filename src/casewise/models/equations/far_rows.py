@@ -90,6 +90,7 @@ def harmful_rows(equations: Equations, rows: EquationRows, coef: Floats, moves: 
     tails = special.chdtrc(moves.shifts.shape[1], distances)
     statistics = np.minimum(special.ndtri(tails / 2) ** 2, distances)
     absurd = (np.abs(moves.shifts[:, 0]) > ABSURD) & (gains > IMPLAUSIBLE_DEVIANCE)
+    absurd &= equations.logarithmic  # a chance, unlike a mean, may be near 0 in a sound row
     far = absurd | (distances > HARMFUL_MOVE**2)
     tested = np.where(absurd, np.maximum(gains, statistics), statistics)
     never = np.zeros(len(far), bool)  # the model can measure any row by itself

@@ -151,7 +151,8 @@ class EquationsModel(SimulatedModel, tag="equations model"):
         return dominant_moves(self.equations, self.rows, self.coef, self.maps[0], positive)
 
     def far_rows(self) -> FarRows | None:
-        if not (self.added and self.equations.logarithmic and len(self._moves.rows)):
+        is_judged = self.equations.logarithmic or self.can(Capability.NULL_LAW)
+        if not (self.added and is_judged and self.left is None and len(self._moves.rows)):
             return None
         return harmful_rows(self.equations, self.rows, self.coef, self._moves)
 

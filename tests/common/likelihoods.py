@@ -72,7 +72,7 @@ def of_right_censored(family):
 
 
 def of_intervals(rows, coef):
-    return of_times("loglogistic", rows, coef, rows.latest.fillna(np.inf).values)
+    return of_times("weibull", rows, coef, rows.latest.fillna(np.inf).values)
 
 
 TERMS, ZEROS, TIMES = "~ x + idle", "Zero-inflated", "Parametric survival"
@@ -96,6 +96,6 @@ ENTRIES = [
     ),
     entry(
         "intervals", f"{TIMES}, with left or interval censoring",
-        f"Surv(amount, latest, type='interval2') {TERMS}", of_intervals, family="loglogistic",
+        f"Surv(amount, latest, type='interval2') {TERMS}", of_intervals, family="weibull",
     ),
 ]  # fmt: skip

@@ -51,3 +51,28 @@ def test_complete_separation_is_of_every_row(data):
 def test_dask_names_the_term(data):
     with pytest.warns(cw.FitWarning, match="the coefficient of 'rare' is infinite"):
         cw.fit("y ~ x + rare", dask.dataframe.from_pandas(data, npartitions=3), family="binomial")
+
+
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [
+        ("y", {"family": "binomial"}),
+        ("y", {"family": "poisson"}),
+        ("y", {"family": "ordinal"}),
+        ("Surv(1 + g + h / 7, y)", {"family": "weibull"}),
+    ],
+)
+def test_refits_give_no_value_for_an_infinite_coefficient_and_keep_the_others(
+    response, options, data
+):
+    data = data.drop(20).assign(never=1.0 * ((data.y == 0) & (data.h == 3)))
+    with pytest.warns(cw.FitWarning, match="'never'"):
+        fit = cw.fit(f"{response} ~ x + never", data, **options)
+        rest = cw.fit(f"{response} ~ x + never", data[data.g > 0], **options)
+    lost, kept = (cw.leave_one_out(fit, name, by="g") for name in ("never", "x"))
+    assert (set(lost["status"]), set(kept["status"])) == ({"not estimable"}, {"ok"})
+    assert kept["estimate"][0] == pytest.approx(rest.coef[fit.names.index("x")], rel=1e-6)
+    changes = cw.deletion(fit, by="g", method="refit").dfbeta
+    assert (np.isnan(changes) == (np.array(fit.names) == "never")).all()
+    with pytest.warns(cw.FitWarning, match="never is infinite, so no set can be confirmed"):
+        assert not cw.overturn(fit, "never").found

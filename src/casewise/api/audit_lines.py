@@ -53,8 +53,6 @@ def _by_default(fit: Fit) -> Lines:
     constant = fit._intercepts or constant
     runs, estimated = Counter(terms), fit._model.coordinates.kept.tolist()
     slopes = [k for k in estimated if k not in constant and fit.names[k] not in INTERCEPTS]
-    to_coef = fit._model.coordinates.to_coef()
-    slopes = [k for k in slopes if not fit._model.has_infinite(to_coef[k, :, None])] or slopes
     short = [k for k in slopes if runs[terms[k]] <= LONGEST_RUN]
     first = (short or slopes or estimated)[:FIRST_LINES]
 

@@ -18,6 +18,7 @@ not the input's.
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -42,11 +43,13 @@ from casewise.core.perturbations import Perturbation
 from casewise.core.predictors import Predictor
 from casewise.core.reruns import Rerunner
 from casewise.core.risk_rows import RiskRows
+from casewise.core.triangles import invert_lower, triangle
 
 if TYPE_CHECKING:
     from casewise.influence.nulls.law import NullLaw
 
 Lazy = Callable[[], Array]
+RUNNING_OFF = 1e3  # so many times its usual error marks a coefficient as infinite
 
 
 class Refitter(Protocol):
@@ -215,10 +218,6 @@ class BaseModel(Stored):
     def as_estimates(self) -> Estimates:
         """Return the fit without its rows."""
 
-    def has_infinite(self, contrasts: Floats) -> bool:
-        """Tell whether any contrast, in the model's coordinates, is known to be infinite."""
-        return False
-
     # Capability.SATTERTHWAITE
 
     def satterthwaite_df(self, job: Job) -> Floats:
@@ -382,6 +381,24 @@ class Model(BaseModel):
     def linked_rows(self, rows: Ints, job: Job) -> LinkedRows | None:
         """Return these rows without the fit's weights, or None if the model has no link."""
         return None
+
+    @cached_property
+    def usual_root(self) -> Floats | None:
+        """Takes a contrast to a vector as long as its error would be in least squares."""
+        if (rows := self.linked_rows(np.arange(self.n_obs), Job(1))) is None:
+            return None
+        return invert_lower(triangle(rows.design).T) / np.sqrt(np.mean(rows.prior))
+
+    def runaways(self, contrasts: Floats) -> Floats:
+        """Divide each contrast's error by the one that least squares would have on this design."""
+        if (root := self.usual_root) is None:
+            return np.zeros(contrasts.shape[1])
+        own, usual = (np.linalg.norm(each, axis=0) for each in (contrasts, root @ contrasts))
+        return np.asarray(own / np.maximum(usual, 1e-300))
+
+    def has_infinite(self, contrasts: Floats) -> bool:
+        """Tell whether any contrast, in the model's coordinates, is known to be infinite."""
+        return self.separated and bool((self.runaways(contrasts) >= RUNNING_OFF).any())
 
     def far_rows(self) -> FarRows | None:
         """Return any added rows that are far from the fit, if the model has no `linked_rows`."""

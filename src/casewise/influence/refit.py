@@ -62,6 +62,8 @@ def refit_all(
     values = {name: np.full((count, *widths.get(name, ())), np.nan) for name in names}
     status, span = held.status.copy(), span_of(model, contrasts)
     to_coef = model.coordinates.to_coef() * model.coordinates.resid_norm
+    if contrasts is not None and model.has_infinite(contrasts):
+        status[status == _status.OK] = _status.NOT_ESTIMABLE
 
     def record(chosen: Ints, refits: Refits) -> None:
         status[chosen] = refits.status
@@ -100,10 +102,11 @@ def refit_all(
     )
     for unit in ran_off:
         infinite = values["se"][unit] > RUN_OFF * standard_errors(model)
-        infinite |= [model.has_infinite(axis[:, None]) for axis in to_coef]
         if contrasts is None:
             values["covratio"][unit] = np.nan
         values["dfbeta"][unit, infinite] = values["se"][unit, infinite] = np.nan
+    infinite = np.array([model.has_infinite(axis[:, None]) for axis in to_coef])
+    values["dfbeta"][:, infinite] = values["se"][:, infinite] = np.nan
     values["dfbetas"] = values["dfbeta"] / values["se"]
     return status, values
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from casewise._errors import InputError
+from casewise._errors import warn_of
 from casewise._options import check_choice, check_positive
 from casewise._runtime import Job
 from casewise._types import Floats
@@ -117,10 +117,11 @@ def overturn(
             wald = replace(wald, vcov=by_units(model, units))
         test = CoefficientTest(model, units, target, goal, wald, job)
         if test.is_infinite:
-            raise InputError(
-                f"The estimate of {target.name} is infinite, so it has no finding to overturn."
-                " Choose a target that is finite, or see fit.notes for a remedy."
+            doubt = (
+                f"The estimate of {target.name} is infinite, so no set can be confirmed. Choose a"
+                " target that is finite, or see fit.notes for a remedy."
             )
+            warn_of((doubt,))
         regression = smallest.exact_regression(test)
         best = smallest.search(test, regression)
         best = smallest.proved(test, regression, best, Effort(job, deadline or np.inf))

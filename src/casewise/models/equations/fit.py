@@ -13,8 +13,9 @@ from casewise.core.basis import Coordinates, orthonormalise
 from casewise.core.batches import DesignArrays
 from casewise.core.design import Design
 from casewise.core.fit import Fit, checked_scale, covariance
+from casewise.core.interface import RUNNING_OFF
 from casewise.models.equations.definition import EquationRows, Equations
-from casewise.models.equations.model import RUNNING_OFF, EquationsModel
+from casewise.models.equations.model import EquationsModel
 from casewise.models.equations.solver import penalty_rows
 
 PILOT_ROWS = 4000

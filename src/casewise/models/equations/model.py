@@ -54,8 +54,6 @@ from casewise.models.equations.sums import EquationSums
 from casewise.models.expansion import expanding
 from casewise.models.sandwiched import Sandwiched
 
-RUNNING_OFF = 1e3  # so many times its usual error marks a coefficient as infinite
-
 
 @dataclass(frozen=True, eq=False)
 class EquationsModel(SimulatedModel, tag="equations model"):
@@ -285,18 +283,10 @@ class EquationsModel(SimulatedModel, tag="equations model"):
     def _is_regular(self) -> bool:
         return self.converged and not self.separated
 
-    def runaways(self, contrasts: Floats) -> Floats:
-        """Divide each contrast's error by the one that least squares would have on this design."""
-        usual = np.linalg.norm(self._usual_root @ contrasts, axis=0)
-        own = np.linalg.norm(contrasts, axis=0) * np.sqrt(self.rows.weights.mean())
-        return np.asarray(own / usual)
-
     @cached_property
-    def _usual_root(self) -> Floats:
-        return invert_lower(balanced(self.equations, self.rows, self.basis))
-
-    def has_infinite(self, contrasts: Floats) -> bool:
-        return self.separated and bool((self.runaways(contrasts) >= RUNNING_OFF).any())
+    def usual_root(self) -> Floats:
+        root = invert_lower(balanced(self.equations, self.rows, self.basis))
+        return np.asarray(root / np.sqrt(self.rows.weights.mean()))
 
     def trimmed(self, members: Ints, job: Job) -> Model | None:
         try:

@@ -1,36 +1,24 @@
 """The count and gamma models of MASS, lme4 and glmmTMB, as they are typed there, beside R."""
 
 import json
-import subprocess
 import sys
-import tempfile
 import warnings
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from publish import publish, table
 
 import casewise as cw
+from studies.trials import data_of, from_r
 
 FAMILIES = {"nbinom2": "negative_binomial", "Gamma": "gamma"}
 # R's defaults stop short of the maximum, by about so much.
 LOGLIK, STANDARD_ERRORS = 1e-3, 0.02
 
 
-def from_r():
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "models.json"
-        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), path], check=True)
-        return json.loads(path.read_text())
-
-
 def fitted(case):
-    data = pd.DataFrame({
-        name: pd.Categorical(own["values"], own["levels"]) if own["levels"] else own["values"]
-        for name, own in case["columns"].items()
-    })  # fmt: skip
+    data = data_of(case)
     family = "negative_binomial" if case["family"].startswith("Negative") else case["family"]
     return cw.fit(
         case["formula"], data, family=FAMILIES.get(family, family), link=case["link"],
@@ -63,7 +51,7 @@ def compared(case):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cw.FitWarning)
-    cases = json.loads(Path(sys.argv[1]).read_text()) if sys.argv[1:] else from_r()
+    cases = json.loads(Path(sys.argv[1]).read_text()) if sys.argv[1:] else from_r(__file__)
     rows = [
         [
             own["source"],

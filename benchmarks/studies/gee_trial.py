@@ -1,33 +1,19 @@
 """The models that geepack's help pages give to geeglm, beside its answers."""
 
-import json
-import subprocess
-import tempfile
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from publish import publish, table
 
 import casewise as cw
+from studies.trials import data_of, from_r
 
 FAMILIES = {"gaussian": "quasigaussian", "Gamma": "gamma"}
 AGREES = 1e-7  # in standard errors, or as a share of an error, or in a correlation
 
 
-def from_r():
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "models.json"
-        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), path], check=True)
-        return json.loads(path.read_text())
-
-
 def fitted(case):
-    data = pd.DataFrame({
-        name: pd.Categorical(own["values"], own["levels"]) if own["levels"] else own["values"]
-        for name, own in case["columns"].items()
-    })  # fmt: skip
+    data = data_of(case)
     return cw.fit(
         case["formula"], data, family=FAMILIES.get(case["family"], case["family"]),
         link=case["link"], correlation=case["matrix"] or case["correlation"],
@@ -69,7 +55,7 @@ def compared(case):
 
 
 if __name__ == "__main__":
-    cases = from_r()
+    cases = from_r(__file__)
     rows = [
         [f"?{own['source']}", own["correlation"], f"`{own['formula']}`", *compared(own)]
         for own in cases

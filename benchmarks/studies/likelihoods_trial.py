@@ -1,18 +1,16 @@
 """The multinomial, zero-inflated and parametric survival models of R's help pages, beside R."""
 
 import json
-import subprocess
 import sys
-import tempfile
 import warnings
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from publish import publish, table
 
 import casewise as cw
+from studies.trials import data_of, from_r
 
 HOMES = {"multinom": "nnet", "zeroinfl": "pscl", "survreg": "survival"}
 OTHER_LAWS = {
@@ -23,18 +21,8 @@ OTHER_LAWS = {
 ESTIMATES, ERRORS = 1e-4, 1e-4
 
 
-def from_r():
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "models.json"
-        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), path], check=True)
-        return json.loads(path.read_text())
-
-
 def fitted(case):
-    data = pd.DataFrame({
-        name: pd.Categorical(own["values"], own["levels"]) if own["levels"] else own["values"]
-        for name, own in case["columns"].items()
-    })  # fmt: skip
+    data = data_of(case)
     (formula, _, zero), given = case["formula"].partition("|"), dict(case["options"])
     options = {"family": "multinomial"}
     if case["fitter"] == "zeroinfl":
@@ -61,8 +49,8 @@ def compared(case):
         name: np.array([own[name] for own in (case, *case["refits"])], float)
         for name in ("coef", "se")
     }
-    # Where a deletion makes an estimate infinite, casewise gives a status, and R a huge number.
-    lost = np.isnan(coefs).all(axis=1) & (np.abs(theirs["coef"] - fit.coef).max(axis=1) > 8)
+    # If a deletion makes an estimate infinite, casewise gives a status, and R a huge number or NA.
+    lost = np.isnan(coefs).all(axis=1) & ~(np.abs(theirs["coef"] - fit.coef) < 8).all(axis=1)
     gain = fit.loglik - case["loglik"]
     apart, ratio = np.abs(coefs - theirs["coef"]) / errors, np.abs(errors / theirs["se"] - 1)
     apart, ratio = apart[~lost], ratio[~lost]
@@ -75,7 +63,7 @@ def compared(case):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cw.FitWarning)
-    cases = json.loads(Path(sys.argv[1]).read_text()) if sys.argv[1:] else from_r()
+    cases = json.loads(Path(sys.argv[1]).read_text()) if sys.argv[1:] else from_r(__file__)
     rows = [
         [own["source"], own["fitter"], f"`{own['formula']}`".replace("|", "\\|"), *compared(own)]
         for own in cases

@@ -2,35 +2,23 @@
 
 import json
 import re
-import subprocess
 import sys
-import tempfile
 import warnings
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from publish import publish, table
 
 import casewise as cw
+from studies.trials import data_of, from_r
 
 TOLERANCE = 1e-5  # of a standard error
 NO_VARIANCE = 1e-9  # an error that R gives as rounding, and casewise as NaN
 
 
-def from_r():
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "models.json"
-        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), path], check=True)
-        return json.loads(path.read_text())
-
-
 def fitted(case):
-    data = pd.DataFrame({
-        name: pd.Categorical(own["values"], own["levels"]) if own["levels"] else own["values"]
-        for name, own in case["columns"].items()
-    })  # fmt: skip
+    data = data_of(case)
     if case["fitter"] == "svyglm":
         vcov = {"CRV1": "psu_", "strata": "stratum_", "fpc": "fpc_" if "fpc_" in data else None}
         vcov |= {"CRV1": "psu_ + ssu_", "fpc": "fpc_ + fpc2_"} if "ssu_" in data else {}
@@ -96,7 +84,7 @@ def summary(cases, title):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cw.FitWarning)
-    cases = json.loads(Path(sys.argv[1]).read_text()) if sys.argv[1:] else from_r()
+    cases = json.loads(Path(sys.argv[1]).read_text()) if sys.argv[1:] else from_r(__file__)
     assert not [case for case in cases if "failed" in case]
     surveys = [case for case in cases if case["fitter"] == "svyglm"]
     others = [case for case in cases if case["fitter"] != "svyglm"]

@@ -68,6 +68,7 @@ def test_refits_give_no_value_for_an_infinite_coefficient_and_keep_the_others(
     data = data.drop(20).assign(never=1.0 * ((data.y == 0) & (data.h == 3)))
     with pytest.warns(cw.FitWarning, match="'never'"):
         fit = cw.fit(f"{response} ~ x + never", data, **options)
+    with pytest.warns(cw.FitWarning, match="'never'"):
         rest = cw.fit(f"{response} ~ x + never", data[data.g > 0], **options)
     lost, kept = (cw.leave_one_out(fit, name, by="g") for name in ("never", "x"))
     assert (set(lost["status"]), set(kept["status"])) == ({"not estimable"}, {"ok"})

@@ -59,6 +59,7 @@ def test_dask_names_the_term(data):
         ("y", {"family": "binomial"}),
         ("y", {"family": "poisson"}),
         ("y", {"family": "ordinal"}),
+        ("Surv(1 + g + h / 7, y)", {}),
         ("Surv(1 + g + h / 7, y)", {"family": "weibull"}),
     ],
 )

@@ -74,11 +74,17 @@ class Scored:
 
 
 def score(
-    data: Scorable, starts: Floats, skipped: Members | None, job: Job, rank: int | None = None
+    data: Scorable,
+    starts: Floats,
+    skipped: Members | None,
+    job: Job,
+    rank: int | None = None,
+    from_infinite: bool = False,
 ) -> Scored:
     """Minimise the deviance from each start, with problem k leaving out the rows of unit k.
 
     The first `rank` entries of a point are coefficients, which separation can send to infinity.
+    A start that is `from_infinite` has such an estimate, and its huge error makes steps look short.
     """
     # Under another link, Fisher scoring is slow, and can circle the optimum for ever.
     count, newton = len(starts), not data.family.canonical
@@ -99,7 +105,7 @@ def score(
         before, earlier = history[:, active]
         with np.errstate(all="ignore"):
             rate = np.where(np.isinf(before), 1.0, np.minimum(decrement / before, 1.0))
-            long = (steps[:, :rank] ** 2).sum(axis=1) > 1e-4
+            long = from_infinite | ((steps[:, :rank] ** 2).sum(axis=1) > 1e-4)
         # Under separation each step gains a fixed share of what is left, and stays long.
         creeping = (decrement < CREEPING * sizes[active]) & (rate > 0.1) & (before > 0.1 * earlier)
         apart = creeping & long & data.family.counts

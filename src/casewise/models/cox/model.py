@@ -104,7 +104,9 @@ class CoxModel(SurvivalModel, tag="cox model"):
         return RiskSetOperator(self, self.sets)
 
     def refitter(self, count: int, job: Job) -> Refitter | None:
-        pays = count >= LEAST_EXPANDED and self.converged and not self.separated
+        if self.separated:  # a batch cannot tell an infinite coefficient from a lost one
+            return None
+        pays = count >= LEAST_EXPANDED and self.converged
         return expanding(CoxSums(self.cohort), count, self) if pays else self
 
     def event_counts(self, units: Members) -> tuple[Floats, Floats]:
@@ -168,7 +170,9 @@ class CoxModel(SurvivalModel, tag="cox model"):
         if directions.shape[1] < len(directions):
             rest = replace(rest, rows=rest.rows @ linalg.block_diag(directions, np.ones((1, 1))))
         sample = self.sample.without(members)
-        return fit_cohort(rest, self.coordinates, directions, sample, self.clusters, job)
+        return fit_cohort(
+            rest, self.coordinates, directions, sample, self.clusters, job, self.separated
+        )
 
     def fit_simulated(self, rng: np.random.Generator, job: Job) -> "CoxModel | None":
         cohort, every = self.cohort, np.eye(self.scale.rank)
@@ -251,10 +255,11 @@ def fit_cohort(
     sample: Sample,
     clusters: Grouping | None,
     job: Job,
+    from_infinite: bool = False,
 ) -> CoxModel:
     """Fit from the cohort's eta, where the coefficients are the parent's. Overwrites its rows."""
     p = directions.shape[1]
-    solution = score(cohort, np.zeros((1, p)), None, job)
+    solution = score(cohort, np.zeros((1, p)), None, job, from_infinite=from_infinite)
     change, separated = solution.changes[0], bool(solution.separated[0])
     (deviance,), (gram,) = cohort.evaluate(change[None], None, job)
     # On the way to an infinite coefficient, the information on it sinks into rounding.

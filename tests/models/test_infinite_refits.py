@@ -66,8 +66,8 @@ def test_a_separated_fit_has_refits_for_its_finite_coefficients_alone(name):
     assert set(cw.leave_one_out(fit, infinite)["status"]) == {"not estimable"}
     changes = cw.deletion(fit, subsets=[[20]], method="refit").dfbeta[0]
     assert np.array(fit.names)[np.isnan(changes)].tolist() == [infinite]
-    audited = cw.audit(fit, time_limit=1).labels
-    assert (finite in audited, infinite in audited) == (True, False)
-    assert "its estimate is infinite" in str(cw.audit(fit, targets=[infinite]).skipped)
-    with pytest.raises(cw.InputError, match="is infinite"):
-        cw.overturn(fit, infinite)
+    audited = cw.audit(fit, targets=[finite, infinite])
+    assert list(audited.labels) == [finite, infinite]
+    assert "its estimate is infinite" in str(audited.skipped)
+    with pytest.warns(cw.FitWarning, match="is infinite, so no set can be confirmed"):
+        assert not cw.overturn(fit, infinite).found

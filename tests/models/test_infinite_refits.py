@@ -69,5 +69,6 @@ def test_a_separated_fit_has_refits_for_its_finite_coefficients_alone(name):
     audited = cw.audit(fit, targets=[finite, infinite])
     assert list(audited.labels) == [finite, infinite]
     assert "its estimate is infinite" in str(audited.skipped)
+    assert [unit is None for unit in audited["top_unit"]] == [False, True]
     with pytest.warns(cw.FitWarning, match="is infinite, so no set can be confirmed"):
         assert not cw.overturn(fit, infinite).found

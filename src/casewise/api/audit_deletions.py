@@ -30,6 +30,7 @@ from casewise.results.verdict import FEW_EFFECTIVE
 
 # A unit whose removal makes a coefficient infinite moves it by about a standard error in one step.
 MOST_REFITS, LEAST_MOVE = 3, 0.25
+INFINITE = "its estimate is infinite"
 MOST_INFORMATION = 0.75  # the share of a target's that its named units hold
 TIE = 1e-9
 
@@ -104,6 +105,9 @@ def _changes(audit: Audit, line: int, units: Units) -> tuple[Floats, Bools]:
         values = values_without(rerunner, audit.targets[line], units.whole(), audit.job)[1]
         return audit.columns["estimate"][line] - values, np.zeros(len(values), bool)
     model, place = audit.widened(line)
+    if model.has_infinite(model.coordinates.to_coef()[place, :, None]):
+        audit.skipped.append(("the jackknife error", audit.names[line], INFINITE))
+        raise Skipped(INFINITE)
     try:
         basis = basis_for(model, audit.gradients[line, model.coordinates.kept, None])
     except InputError:

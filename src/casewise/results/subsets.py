@@ -188,8 +188,8 @@ class OverturnResult(Described, tag="overturn result"):
                 "with the other sign", f"on the other side of {number(null_value)}"
             )
         if not self.found:
-            tried = counted(facts["tried"], noun)
-            none = f"{opening} No set was found whose removal {change}, in removing up to {tried}."
+            tried = f", in removing up to {counted(facts['tried'], noun)}" if facts["tried"] else ""
+            none = f"{opening} No set was found whose removal {change}{tried}."
             if bounded:
                 return [none, self._bound()]
             return [f"{none} That does not prove that there is none."]

@@ -1,6 +1,10 @@
 """The entries for `from_equations`, and for the models that only `from_sklearn` makes."""
 
+import warnings
+
 import numpy as np
+from scipy.linalg import LinAlgWarning
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import casewise as cw
@@ -48,7 +52,10 @@ def taken_over(estimator, response):
         complete = rows.dropna(subset=[response, *SLOPES])
         if (complete[response] < 0).any():
             raise cw.InputError("scikit-learn refuses a negative response.")
-        fitted = estimator().fit(complete[SLOPES], complete[response])
+        with warnings.catch_warnings():  # a code troubles scikit-learn's solver, not casewise
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            warnings.simplefilter("ignore", LinAlgWarning)
+            fitted = estimator().fit(complete[SLOPES], complete[response])
         return cw.from_sklearn(fitted, rows, rows[response])
 
     return fit

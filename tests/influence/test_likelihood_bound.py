@@ -276,3 +276,9 @@ def test_an_experiment_of_two_arms():
     sizes = np.arange(kept)
     assert result.size == np.argmax((kept - sizes) / (total - sizes) < other_kept / other)
     assert result.lower_bound > 0.97 * result.size
+
+
+def test_the_bound_allows_for_a_set_that_leaves_a_saturated_fit():
+    """Rows 0 and 1 alone have a falling rate, and any three rows have a rising one."""
+    fit = cw.fit("k ~ x", {"x": [0, 1, 2, 3], "k": [5, 4, 20, 40]}, family="poisson")
+    assert cw.overturn(fit, "x").lower_bound == 2

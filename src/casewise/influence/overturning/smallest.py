@@ -141,7 +141,19 @@ def proved(
     effort.work = budget * REFIT_BUDGET * (1 if reached else 0.1)
     sizes = range(lower, size if reached else max(test.most + 1, lower))
     if (rerunner := test.model.rerunner) is None:
-        lower, smaller = exhaustive.smallest(test, sizes, effort)
+        tried, smaller = exhaustive.smallest(test, sizes, effort)
+        lower = max(lower, min(tried, _least_saturating(test)))
     else:
         lower, smaller = by_reruns.bounded(test, rerunner, sizes, effort, budget)
     return Smallest(smaller or removal, lower, reason, known.finished)
+
+
+def _least_saturating(test: CoefficientTest) -> int:
+    """Count the fewest units that leave no more rows than coefficients, if that fit has a test.
+
+    With a known dispersion such a fit exists. No refit accepts it, so trying sets proves nothing.
+    """
+    scale, sizes = test.model.scale, np.sort(test.members.sizes)[::-1]
+    if test.is_exact or scale.known is None:
+        return len(sizes) + 1
+    return int(np.searchsorted(sizes.cumsum(), scale.rows - scale.rank)) + 1

@@ -186,3 +186,9 @@ def test_every_code_in_the_fit_is_caught(entry, place, share, units):
 @pytest.mark.parametrize(("share", "units"), [(0.0, "clusters"), (0.02, "rows")])
 def test_every_code_in_a_batch_is_caught(entry, place, share, units):
     check_all_codes(check_batch, entry, place, share, units)
+
+
+def test_codes_that_leave_their_rows_almost_no_information_keep_their_evidence():
+    """At a logit of 400 the rows' information is 1e-172, and its square underflows."""
+    (entry,) = (entry for entry in ENTRIES if entry.name == "sklearn-logistic")
+    assert max(check_fit(entry, "covariate", 0.02, 999, "clusters")) < NEGLIGIBLE

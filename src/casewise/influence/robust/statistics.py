@@ -68,6 +68,12 @@ def _of_several(cd: Floats, weights: Floats, starts: Ints) -> Floats:
     """
     from scipy import special
 
+    # Rows far from the fit can have so little information that its cube would underflow.
+    totals = np.add.reduceat(weights, starts)
+    if (tiny := (totals > 0) & (totals < 1e-50)).any():
+        scales = np.where(tiny, totals, 1.0)
+        cd = np.minimum(cd / scales, 1e300)
+        weights = weights / np.repeat(scales, np.diff(starts, append=len(weights)))
     powers = (weights, weights * weights, weights * weights * weights)
     first, second, third = (np.add.reduceat(power, starts) for power in powers)
     unit = np.where(cd > first + np.sqrt(2 * second), third / second, second / first)

@@ -387,7 +387,7 @@ class Model(BaseModel):
         """Takes a contrast to a vector as long as its error would be in least squares."""
         if (rows := self.linked_rows(np.arange(self.n_obs), Job(1))) is None:
             return None
-        return invert_lower(triangle(rows.design).T) / np.sqrt(np.mean(rows.prior))
+        return np.asarray(invert_lower(triangle(rows.design).T) / np.sqrt(np.mean(rows.prior)))
 
     def runaways(self, contrasts: Floats) -> Floats:
         """Divide each contrast's error by the one that least squares would have on this design."""

@@ -10,6 +10,7 @@ import numpy as np
 from casewise._errors import InputError
 from casewise._runtime import OutOfTimeError, stopping_at
 from casewise._text import counted
+from casewise.api.audit_deletions import INFINITE
 from casewise.api.audit_state import OUT_OF_TIME, Audit, Skipped
 from casewise.core import capabilities
 from casewise.core.fit import model_of
@@ -145,7 +146,7 @@ class SetSteps:
         """Record a set as soon as it is found, and again with its bound."""
         audit, test = self.audit, self._test(line, goal, units)
         if test.is_infinite:
-            raise Skipped("its estimate is infinite")
+            raise Skipped(INFINITE)
         regression = shared() if shared and test.is_exact else smallest.exact_regression(test)
         record(result_of(audit.fit, test, best := smallest.search(test, regression, False)))
         if not best.finished:

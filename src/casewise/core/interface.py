@@ -173,7 +173,10 @@ class BaseModel(Stored):
 
     @property
     def rerunner(self) -> Rerunner | None:
-        """With Capability.RERUNS, what takes the place of the scores, the operator and the law."""
+        """Return what reruns the estimator, if the model has Capability.RERUNS.
+
+        Such a model has no scores, deletion operator or null law, so diagnostics use reruns.
+        """
         return None
 
     @property
@@ -384,7 +387,7 @@ class Model(BaseModel):
 
     @cached_property
     def usual_root(self) -> Floats | None:
-        """Takes a contrast to a vector as long as its error would be in least squares."""
+        """This matrix maps a contrast to a vector as long as its error in least squares."""
         if (rows := self.linked_rows(np.arange(self.n_obs), Job(1))) is None:
             return None
         return np.asarray(invert_lower(triangle(rows.design).T) / np.sqrt(np.mean(rows.prior)))

@@ -20,7 +20,10 @@ ROUNDING = 1e-10  # of the largest eigenvalue
 
 @dataclass(frozen=True, eq=False)
 class MultiWay(Vcov, tag="multi-way vcov"):
-    """Its `clusters` are those of the way that has fewest, as they set the degrees of freedom."""
+    """These errors are clustered in several ways at once.
+
+    `clusters` holds those of the way that has fewest, as they set the degrees of freedom.
+    """
 
     ways: tuple[Grouping, ...] = ()
     own_factors: bool = False  # whether each layer has its own G / (G - 1), as in statsmodels

@@ -63,7 +63,10 @@ def _shares(etas: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SharePredictor(PartsPredictor, tag="share predictor"):
-    """With `labels`, each level after the first has a part. Otherwise the mean has the first."""
+    """This predictor gives a level's chance, or a mean that is mixed with extra zeros.
+
+    With `labels`, each level after the first has a part. Otherwise the mean has the first part.
+    """
 
     labels: tuple[str, ...] = ()
 

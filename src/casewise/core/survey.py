@@ -25,7 +25,10 @@ LONE_RULE = "centred at the grand mean, as by R's survey.lonely.psu = 'adjust'"
 
 @dataclass(frozen=True, eq=False)
 class SurveyDesign(Vcov, tag="survey design"):
-    """Its `clusters` are the PSUs, or None if each row is one."""
+    """These errors follow a survey's strata and primary sampling units (PSUs).
+
+    `clusters` holds the PSUs, or None if each row is one.
+    """
 
     strata: Grouping | None = None
     psu_of: Ints | None = None  # of each input row, or -1 for a row that is outside the design
@@ -215,7 +218,10 @@ class TwoStageDesign(SurveyDesign, tag="two-stage design"):
 
 @dataclass(frozen=True, eq=False)
 class SurveyMeat(Meat):
-    """Its layers are the PSUs and the strata that have a row in the fit."""
+    """This is the meat of a survey design's sandwich covariance.
+
+    Its layers are the PSUs and the strata that have a row in the fit.
+    """
 
     design: SurveyDesign | None = None
     strata: Ints | None = None  # the design's number for each group of the second layer

@@ -183,7 +183,10 @@ class Sandwiched(Summable):
 
     @cached_property
     def _strata(self) -> dict[int, tuple[Ints, Ints, Floats]]:
-        """By layer: each stratum's rows, the large strata, and their groups' squares at the fit."""
+        """Describe the strata of each layer of the sandwich's meat.
+
+        An entry has each stratum's rows, the large strata, and their groups' squares at the fit.
+        """
         known, totals = {}, self.meat.totals(self._at_fit @ self._roots[1])
         for place, layer in enumerate(self.meat.layers):
             if (strata := layer.strata) is not None:

@@ -39,7 +39,10 @@ REFUSALS = {
 
 @dataclass(frozen=True, eq=False)
 class BlackBox(Model, tag="black box"):
-    """Its coordinates count each estimate in standard errors, and it is its own `Rerunner`."""
+    """This model knows an estimator only by running the user's function again.
+
+    Its coordinates count each estimate in standard errors, and it is its own `Rerunner`.
+    """
 
     runner: Runner
     sample: Sample

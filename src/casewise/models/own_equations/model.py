@@ -44,7 +44,10 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FunctionOperator(JacobianOperator):
-    """Its leverage is the trace of the unit's Jacobian, which in least squares is the hat value."""
+    """This operator deletes units from a fit to the user's own equations.
+
+    A unit's leverage is the trace of its Jacobian, which in least squares is the hat value.
+    """
 
     model: "FunctionModel"  # type: ignore[assignment]
 

@@ -2,9 +2,11 @@ from . import compat, datasets, reference
 from ._errors import FitWarning, InputError
 from ._version import __version__
 from .api.audit import audit
+from .api.comparison import comparison
 from .api.deletion import deletion
 from .api.estimate import estimate
 from .api.fit import fit
+from .api.from_matrices import from_matrices
 from .api.screen import screen
 from .api.targets import contrast, effect, prediction
 from .core.fit import Fit
@@ -105,6 +107,7 @@ __all__ = [
     "__version__",
     "all_subsets",
     "audit",
+    "comparison",
     "compat",
     "contrast",
     "datasets",
@@ -123,6 +126,7 @@ __all__ = [
     "fit_meta",
     "fit_mixed",
     "from_equations",
+    "from_matrices",
     "from_pyfixest",
     "from_refit",
     "from_scores",

@@ -48,8 +48,8 @@ def audit(
     by : str, array_like of shape (n,) or ROWS, optional
         The units, as in `deletion`. With clustered errors, the verdict covers the clusters too.
         The default for a survey design is its sampling units.
-    df : {"satterthwaite"}, optional
-        Test with Satterthwaite's degrees of freedom. The default is the fit's own t or z test.
+    df : {"satterthwaite", "normal"}, optional
+        Use Satterthwaite's degrees of freedom, or a z test. The default is the fit's own test.
     null_value : float, default 0
         The value that each test is against, such as 1 for a ratio, or a margin of non-inferiority.
         The goal "sign" is then to cross it.

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casewise._errors import InputError
+from casewise.core.design import INTERCEPTS
 from casewise.core.fit import Fit
 from casewise.core.targets import BoundTarget, Target, bind_targets
 
-INTERCEPTS = ("Intercept", "(Intercept)", "const")
 FIRST_LINES = 10
 # A longer run of dummies is a nuisance, unless it may be the lags of an event study.
 LONGEST_RUN, LONGEST_LAGS = 5, 40
@@ -47,7 +47,7 @@ def chosen_lines(fit: Fit, coefficients: Any, targets: Any) -> Lines:
 
 def _by_default(fit: Fit) -> Lines:
     # Formulas name a level in brackets, and pyfixest after two colons.
-    terms = [re.sub(r"\[.*?\](?=:|$)|::[^:]*", "[]", name) for name in fit.names]
+    terms = fit._term_labels or [re.sub(r"\[.*?\](?=:|$)|::[^:]*", "[]", n) for n in fit.names]
     arguments = getattr(getattr(fit._model, "sample", None), "arguments", None)
     constant = arguments.constant if arguments and arguments.X.count == len(terms) else ()
     constant = fit._intercepts or constant

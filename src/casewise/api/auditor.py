@@ -90,7 +90,10 @@ def _small_sample(audit: Audit) -> None:
     if wald.vcov or wald.df or not len(near) or not audit.fit._model.can(Capability.SATTERTHWAITE):
         return
     audit.check()
-    targets, small = [audit.targets[line] for line in near], replace(wald, df="satterthwaite")
+    targets, small = (
+        [audit.targets[line] for line in near],
+        replace(wald, convention=replace(wald.convention, df="satterthwaite")),
+    )
     again = estimate_columns(audit.fit, targets, small, audit.job)["p_value"]
     audit.facts["small_sample"] = {
         target.name: float(p_value)

@@ -14,7 +14,7 @@ from casewise.core.targets import (
     bind_targets,
     coefficients_of,
 )
-from casewise.core.wald import WaldTest, along
+from casewise.core.wald import LAWS, WaldTest, along
 from casewise.influence.report import about
 from casewise.influence.units import Units
 from casewise.results.estimates import EstimateResult
@@ -37,8 +37,8 @@ def estimate(
     targets : str, dict, Target or a sequence of them, optional
         Coefficients' names, weights by name, or what `contrast`, `effect` and `prediction` return.
         The default is every coefficient that is not aliased.
-    df : {"satterthwaite"}, optional
-        Use Satterthwaite's degrees of freedom. The default is the fit's own t or z test.
+    df : {"satterthwaite", "normal"}, optional
+        Use Satterthwaite's degrees of freedom, or a z test. The default is the fit's own test.
     alpha : float, default 0.05
         The intervals cover ``1 - alpha``.
     null_value : float, default 0
@@ -69,7 +69,7 @@ def estimate(
     test, bound = WaldTest.of(fit, df, null_value, alpha), bind_targets(fit, targets, "targets")
     with Job() as job:
         columns = estimate_columns(fit, bound, test, job)
-    options = {"df": df, "alpha": test.alpha, "null_value": test.null_value}
+    options = {"df": test.df, "alpha": test.alpha, "null_value": test.null_value}
     units = Units("target", "target", None, np.zeros(0, np.uint8), np.zeros(0, np.intp), None)
     heading = about(fit, units, options, test=test.describe(columns["df"][0]))
     heading = heading.of_lines(np.array([target.name for target in bound], object))
@@ -88,17 +88,19 @@ def estimate_columns(
     if sandwich is not None:
         roots = roots * model.coordinates.resid_norm @ sandwich.root
     else:
-        root, roots = model.covariance_root, roots * model.step_length
+        root = model.covariance_root if fit._convention_root is None else fit._convention_root
+        roots = roots * model.step_length
         roots = (roots if root is None else along(roots, root)) / np.sqrt(model.scale.divisor)
     errors = np.hypot.reduce(roots, axis=1, initial=0)
-    stated = fit.se  # which a coefficient keeps to the last digit
-    for line, target in enumerate(targets):
-        if isinstance(target, LinearTarget) and target.position is not None:
-            errors[line] = stated[target.position]
-    dfs = np.full(len(targets), float(sandwich.df if sandwich else model.test_df))
     # A combination can have a robust error although one of its coefficients has none.
-    doubtful = gradients[:, sandwich.lost].any(axis=1) if sandwich else np.zeros(len(dfs), bool)
-    for line in np.flatnonzero(doubtful | (test.df is not None)).tolist():
-        widened, place = as_coefficient(model_of(fit), targets[line], len(fit.names), 0.0)
-        errors[line], dfs[line] = test.error_and_df(widened, place, job) or (np.nan, dfs[line])
+    doubtful = np.flatnonzero(gradients[:, sandwich.lost].any(axis=1)) if sandwich else ()
+    stated, of_coefficients = fit.se, test.coefficient_dfs(fit, job)
+    dfs = np.full(len(targets), of_coefficients[0])
+    for line, target in enumerate(targets):
+        position = target.position if isinstance(target, LinearTarget) else None
+        if position is not None:  # a coefficient keeps its error to the last digit
+            errors[line], dfs[line] = stated[position], of_coefficients[position]
+        if line in doubtful or (position is None and test.df in LAWS):
+            widened, place = as_coefficient(model_of(fit), target, len(fit.names), 0.0)
+            errors[line], dfs[line] = test.error_and_df(widened, place, job) or (np.nan, dfs[line])
     return test.columns(values, errors, dfs)

@@ -7,7 +7,6 @@ from casewise._errors import InputError, require
 from casewise._options import check_flag
 from casewise._runtime import Job
 from casewise._source import sources
-from casewise.core.design import Design
 from casewise.core.fit import Fit, with_doubts
 from casewise.core.kinds import FitRequest
 from casewise.core.sampled import as_sampled
@@ -182,12 +181,9 @@ def fit(
         reading = read(formula, data, numbers, labellings, safe=safe, extras=extras)
         binomial = not kind.links and request.exponential_family.name == "binomial"
 
-        def with_errors(design: Design, errors: object) -> Fit:
-            return kind.estimate(design, replace(request, options=options | {"vcov": errors}), job)
-
         def estimate() -> Fit:
             design = assemble(reading, binomial, job.threads, has_levels=kind.has_levels)
-            fitted = as_sampled(with_errors, design, vcov)
+            fitted = as_sampled(kind.taking_vcov(request, job), design, vcov)
             matrix = {} if isinstance(correlation, str) else {"correlation": correlation}
             inputs = numbers | labellings | matrix
             reader = FormulaReader.of(formula, reading, design, inputs, binomial, kind.has_levels)

@@ -72,7 +72,7 @@ class LinearRows(Stored, tag="linear rows"):
 class Term(NamedTuple):
     """The inverse link of some rows; or its slope, given the `slopes` of those rows."""
 
-    sign: int
+    sign: float  # 1 or -1, over any step that the difference is divided by
     rows: LinearRows
     slopes: LinearRows | None = None
 
@@ -114,7 +114,7 @@ class RowAverage(BoundTarget, tag="row average"):
     def _portions(self, rows: Ints) -> Floats:
         """Return the part that each of these rows has in their mean."""
         weights = np.ones(len(rows)) if self.weights is None else self.weights[rows]
-        return np.asarray(weights / weights.sum())
+        return np.asarray(weights / (weights.sum() or np.nan))  # a whole subgroup may have left
 
     def _chunks(self, count: int, points: int = 1) -> Iterator[slice]:
         return chunks(count, ENTRIES // max(len(self.terms[0].rows.columns), points) + 1)

@@ -23,6 +23,7 @@ from casewise.core.masses import ResponseMass, find_mass
 # An input's name, its value on each row, and any titles of its columns for messages.
 RowInput = tuple[str, Floats | Grouping, Sequence[str] | None]
 
+INTERCEPTS = ("Intercept", "(Intercept)", "const")  # as various programs name one
 MOST_DEFERRED = 200_000  # numbers that a fit copies, so as to survey them only if it is asked to
 
 

@@ -16,6 +16,7 @@ from casewise.core import capabilities
 from casewise.core.arguments import BatchReader
 from casewise.core.basis import Coordinates
 from casewise.core.capabilities import Capability
+from casewise.core.conventions import USUAL, Convention
 from casewise.core.design import DesignSummary
 from casewise.core.estimates import Scale
 from casewise.core.interface import BaseModel, Model
@@ -74,11 +75,14 @@ class Fit(Stored, tag="fit"):
     _intercepts: tuple[int, ...] = ()  # the coefficients that stand for one, if it has several
     _ratio_name: str = ""  # of exp(coef), such as "odds ratio", if a reader expects to see that
     _spread_line: str = ""  # prints a scale or a shape that is fixed, or fitted as its logarithm
+    _convention: Convention = USUAL  # of its tests, if they are another program's
+    _convention_root: Floats | None = None  # of its covariance, if that convention changes it
+    _term_labels: tuple[str, ...] = ()  # the term of each coefficient, if its name does not tell
 
     @property
     def se(self) -> Floats:
         if self._sandwich is None:
-            return standard_errors(self._model)
+            return standard_errors(self._model, self._convention_root)
         return np.asarray(
             np.hypot.reduce(_sandwich_root(self._model, self._sandwich), axis=1, initial=0)
         )
@@ -196,14 +200,17 @@ def checked_scale(
     return scale
 
 
-def _error_root(model: BaseModel) -> Floats:
-    to_coef, root = model.coordinates.to_coef(), model.covariance_root
+def _error_root(model: BaseModel, root: Floats | None) -> Floats:
+    to_coef, root = model.coordinates.to_coef(), model.covariance_root if root is None else root
     return to_coef if root is None else to_coef @ root
 
 
-def standard_errors(model: BaseModel) -> Floats:
-    """Return the model's standard errors, without squaring, which could overflow or vanish."""
-    lengths = np.hypot.reduce(_error_root(model), axis=1, initial=0)
+def standard_errors(model: BaseModel, root: Floats | None = None) -> Floats:
+    """Return the model's standard errors, without squaring, which could overflow or vanish.
+
+    Any `root` stands in for the model's `covariance_root`.
+    """
+    lengths = np.hypot.reduce(_error_root(model, root), axis=1, initial=0)
     return np.asarray(lengths * (model.step_length / np.sqrt(model.scale.divisor)))
 
 
@@ -258,6 +265,38 @@ def with_vcov(fit: AnyFit, vcov: Vcov | None, job: Job) -> AnyFit:
         )  # fmt: skip
 
 
+def with_convention(fit: AnyFit, convention: Convention, job: Job) -> AnyFit:
+    """Have a fit in memory test as another program does."""
+    model, convention = model_of(fit), checked_convention(fit, convention)
+    if convention.errors is None or not model.converged:
+        return replace(fit, _convention=convention)
+    root = convention.covariance_root(model, job)
+    return replace(fit, cov=covariance(model, root), _convention=convention, _convention_root=root)
+
+
+def checked_convention(fit: Fit, convention: Convention) -> Convention:
+    """Refuse rules that this fit cannot follow, and drop any that change nothing."""
+    model = base_model_of(fit)
+    if convention.df == "satterthwaite":
+        model.require(capabilities.SATTERTHWAITE_TESTS)
+        if fit.vcov:
+            raise robust_satterthwaite()
+    if fit.vcov and (convention.errors or convention.df not in (None, "normal")):
+        raise InputError("vcov has its own errors and degrees of freedom. Leave out errors and df.")
+    own = model.test_df if fit._sandwich is None else fit._sandwich.df
+    if own == {"normal": np.inf, "residual": model.scale.df}.get(convention.df or ""):
+        return replace(convention, df=None)
+    if model.rerunner is not None and convention.df == "normal":
+        raise InputError("The function gives its own degrees of freedom. Leave out df.")
+    return convention
+
+
+def robust_satterthwaite() -> InputError:
+    return InputError(
+        "df='satterthwaite' is for the model's own errors, not robust ones. Leave out df."
+    )
+
+
 def _doubts_of_errors(fit: Fit, sandwich: Sandwich) -> Iterator[str]:
     vcov, names, cancelled = sandwich.vcov, np.array(fit.names), sandwich.cancelled
     if sandwich.repaired:
@@ -281,8 +320,8 @@ def _doubts_of_errors(fit: Fit, sandwich: Sandwich) -> Iterator[str]:
         )
 
 
-def covariance(model: BaseModel) -> Floats:
-    root = _error_root(model) * model.step_length
+def covariance(model: BaseModel, root: Floats | None = None) -> Floats:
+    root = _error_root(model, root) * model.step_length
     with np.errstate(over="ignore"):
         return np.asarray(root @ root.T / model.scale.divisor)
 

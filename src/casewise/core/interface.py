@@ -221,6 +221,19 @@ class BaseModel(Stored):
     def as_estimates(self) -> Estimates:
         """Return the fit without its rows."""
 
+    def observed_root(self, job: Job) -> Floats:
+        """Return a `covariance_root` from the observed information of all the parameters."""
+        raise InputError("errors='observed' is for mixed models. Leave it out.")
+
+    def conditional_root(self, job: Job) -> Floats | None:
+        """Return the `covariance_root` of the linear model at a mixed model's predicted effects."""
+        return self.covariance_root
+
+    @property
+    def coefficient_dfs(self) -> Floats:
+        """The degrees of freedom of each coefficient's test, if the model was given those."""
+        raise NotImplementedError
+
     # Capability.SATTERTHWAITE
 
     def satterthwaite_df(self, job: Job) -> Floats:

@@ -1,7 +1,7 @@
 """How a model tells `fit` which inputs call for it, and which others it takes."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -55,6 +55,12 @@ class ModelKind:
     has_levels: bool = False  # whether its response may be labels, which `Design.y` then numbers
     has_baseline: bool = False  # whether a baseline hazard takes the place of its intercept
     remedies: Mapping[str, str] = field(default_factory=dict)  # for inputs that it refuses
+
+    def taking_vcov(self, request: FitRequest, job: Job) -> Callable[[Design, object], Fit]:
+        """Return the estimator as a function of a design and a `vcov`, as `as_sampled` needs."""
+        return lambda design, vcov: self.estimate(
+            design, replace(request, options={**request.options, "vcov": vcov}), job
+        )
 
 
 def then_robust_errors(estimate: Estimator) -> Estimator:

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from casewise._runtime import Job
 from casewise._text import estimate_cells, number, p_value_text, printable, some_of, table
 from casewise._types import Bools, Floats
 from casewise.core.fit import Fit
-from casewise.core.wald import WaldTest
+from casewise.core.wald import LAWS, WaldTest
 
 WIDTH = 100
 SHORT_NAME = 16  # a name no longer than this always shares a line with its numbers
@@ -16,10 +17,9 @@ MOST_NAMED = 5
 
 def coefficient_lines(fit: Fit) -> list[str]:
     """Lay out the coefficients with the fit's own test, and name that test."""
-    sandwich, errors = fit._sandwich, fit.se
-    test = WaldTest(sandwich.vcov if sandwich else None, error_name=fit._model.error_name)
-    df = sandwich.df if sandwich else fit._model.test_df
-    columns = test.columns(fit.coef, errors, np.full(len(errors), float(df)))
+    sandwich, errors, test = fit._sandwich, fit.se, WaldTest.of(fit, None, 0, 0.05)
+    with Job() as job:
+        columns = test.columns(fit.coef, errors, test.coefficient_dfs(fit, job))
     ends, p_values = np.column_stack([columns["lower"], columns["upper"]]), columns["p_value"]
     cells = estimate_cells(fit.names, fit.coef, errors)
     cells["95% interval"] = [
@@ -31,13 +31,19 @@ def coefficient_lines(fit: Fit) -> list[str]:
     if fit.cluster_leverage is not None:
         counts = fit.cluster_leverage.effective_clusters
         cells["effective clusters"] = [f"{count:,.1f}" for count in counts]
-    sentences = [f"Intervals and p-values are by {test.describe(df)}."]
-    if sandwich is None and (dfs := fit._printed_df()) is not None:
-        cells["Satterthwaite df"] = [f"{df:.0f}" if df >= 1000 else number(df) for df in dfs]
+    sentences = [f"Intervals and p-values are by {test.describe(columns['df'][0])}."]
+    if test.df in LAWS:
+        cells["df"] = _df_cells(columns["df"])
+    elif sandwich is None and test.df is None and (dfs := fit._printed_df()) is not None:
+        cells["Satterthwaite df"] = _df_cells(dfs)
         sentences += _other_verdicts(fit, p_values, test.columns(fit.coef, errors, dfs)["p_value"])
     if ratios and _width(cells) > WIDTH:
         del cells["95% interval"]  # the ratio's interval says the same
     return [*_narrow_table(cells), "", *sentences]
+
+
+def _df_cells(dfs: Floats) -> list[str]:
+    return [f"{df:.0f}" if df >= 1000 else number(df) for df in dfs]
 
 
 def _ratio_cells(coef: Floats, ends: Floats, is_ratio: Bools) -> list[str]:

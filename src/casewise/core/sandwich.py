@@ -68,10 +68,10 @@ def checked_vcov(vcov: object, sample: Sample) -> Vcov | None:
 
 
 def _survey(vcov: Mapping[Any, Any], sample: Sample) -> SurveyDesign:
-    if others := [key for key in vcov if key not in ("CRV1", *OF_SURVEYS)]:
+    if others := [key for key in vcov if key not in ("CRV1", *OF_SURVEYS, "sampled")]:
         raise InputError(
             f"vcov has the key {others[0]!r}. A survey design takes only 'CRV1' for its sampling"
-            f" units, 'strata' and 'fpc'. {OTHER_DESIGNS}"
+            f" units, 'strata', 'fpc' and 'sampled'. {OTHER_DESIGNS}"
         )
     stages, fpcs = (_ways(vcov.get(key), sample) for key in ("CRV1", "fpc"))
     if len(stages) != len(fpcs) or len(stages) > 2:
@@ -81,19 +81,24 @@ def _survey(vcov: Mapping[Any, Any], sample: Sample) -> SurveyDesign:
         )
     psus = None if stages[0] is None else _labels(stages[0], "clusters", sample)
     strata = None if vcov.get("strata") is None else _labels(vcov["strata"], "strata", sample)
+    counts = [*_ways(vcov.get("sampled"), sample), None]
+    first, second_stage = (
+        (_numbers(fpc, "fpc", sample), sample, _numbers(count, "sampled", sample))
+        for fpc, count in zip([*fpcs, None], counts[:2], strict=False)
+    )
     if len(stages) == 1:
-        return SurveyDesign.of(psus, strata, _fpc(fpcs[0], sample), sample)
-    design = TwoStageDesign.of(psus, strata, _fpc(fpcs[0], sample), sample)
+        return SurveyDesign.of(psus, strata, *first)
+    design = TwoStageDesign.of(psus, strata, *first)
     units = _labels(stages[1], "second stage", sample)
-    second = SurveyDesign.of(units, design.clusters, _fpc(fpcs[1], sample), sample)
+    second = SurveyDesign.of(units, design.clusters, *second_stage)
     return replace(design, second=second)
 
 
-def _fpc(given: Any, sample: Sample) -> Floats | None:
+def _numbers(given: Any, key: str, sample: Sample) -> Floats | None:
     if given is None or isinstance(given, int | float | np.number):
         return None if given is None else np.full(len(sample.status), float(given))
-    values = as_vector(_column(given, sample) if isinstance(given, str) else given, "vcov's fpc")
-    _check_rows(given, np.isnan(values), "fpc", sample)
+    values = as_vector(_column(given, sample) if isinstance(given, str) else given, f"vcov's {key}")
+    _check_rows(given, np.isnan(values), key, sample)
     return values
 
 

@@ -34,6 +34,7 @@ class SurveyDesign(Vcov, tag="survey design"):
     psu_of: Ints | None = None  # of each input row, or -1 for a row that is outside the design
     stratum_of: Ints | None = None  # of each PSU
     fpc: Floats | None = None  # each stratum's PSUs in the population, or else the share sampled
+    absent: Ints | None = None  # each stratum's PSUs that were sampled, but have no input row
 
     has_bound: ClassVar[bool] = False
     why_no_variance: ClassVar[str] = "The design leaves no sampling variance in {}"
@@ -44,7 +45,12 @@ class SurveyDesign(Vcov, tag="survey design"):
 
     @classmethod
     def of(
-        cls, psus: Grouping | None, strata: Grouping | None, fpc: Floats | None, sample: Sample
+        cls,
+        psus: Grouping | None,
+        strata: Grouping | None,
+        fpc: Floats | None,
+        sample: Sample,
+        sampled: Floats | None = None,
     ) -> Self:
         """Nest the PSUs in the strata. Each argument has a value on every row of the fit."""
         rows = len(sample.status)
@@ -55,7 +61,18 @@ class SurveyDesign(Vcov, tag="survey design"):
         inside, stratum_of = psu_of >= 0, np.zeros(psu_of.max() + 1, np.intp)
         stratum_of[psu_of[inside]] = by_row[inside]
         design = cls("CRV1", psus, strata, psu_of, stratum_of)
+        design = design if sampled is None else design._with_sampled(sampled, by_row, sample)
         return design if fpc is None else design._with_fpc(fpc, by_row, sample)
+
+    def _with_sampled(self, sampled: Floats, by_row: Ints, sample: Sample) -> Self:
+        strata, totals = sample.used(by_row), self._counts.copy()
+        totals[strata] = sample.used(sampled)
+        if (totals < self._counts).any() or (totals[strata] != sample.used(sampled)).any():
+            raise InputError(
+                "vcov's sampled does not fit the design. For every row, give the whole number of"
+                " sampling units that were taken in its stratum."
+            )
+        return replace(self, absent=totals - self._counts)
 
     def _with_fpc(self, fpc: Floats, by_row: Ints, sample: Sample) -> Self:
         strata, values = sample.used(by_row), sample.used(fpc)
@@ -100,7 +117,8 @@ class SurveyDesign(Vcov, tag="survey design"):
         """The number of PSUs in each stratum of the design."""
         psu_of, stratum_of = self._codes
         present = np.bincount(psu_of + 1, minlength=len(stratum_of) + 1)[1:] > 0
-        return np.bincount(stratum_of[present], minlength=stratum_of.max() + 1)
+        counts = np.bincount(stratum_of[present], minlength=stratum_of.max() + 1)
+        return counts if self.absent is None else counts + self.absent
 
     def _fractions(self, strata: Ints, counts: Ints) -> Floats:
         if self.fpc is None:

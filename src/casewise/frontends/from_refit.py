@@ -17,6 +17,7 @@ from casewise._similar_labels import grouping_doubts
 from casewise._text import counted, number
 from casewise._types import Floats
 from casewise.core.basis import Coordinates
+from casewise.core.conventions import Convention
 from casewise.core.design import Sample
 from casewise.core.estimates import Scale
 from casewise.core.fit import Fit, covariance
@@ -38,6 +39,7 @@ def from_refit(
     data: Any,
     *,
     by: Any = None,
+    title: str = "A custom estimator",
     time_limit: float | None = 300,
     processes: int = 1,
     client: Any = None,
@@ -50,13 +52,16 @@ def from_refit(
     function : callable
         ``function(data)`` returns the estimates: a number, an array, or a dict or Series that names
         them. Or it returns the tuple ``(estimates, covariance)``, which has z tests, or
-        ``(estimates, covariance, df)``, which has t tests. Each call gets its own copy of the rows.
+        ``(estimates, covariance, df)``, which has t tests, with one df or one for each estimate.
+        Each call gets its own copy of the rows.
     data : table, dict or ndarray
         A pandas, polars or Arrow table, a dict of columns, or an array, of n rows. The function
         gets the same type, with some rows left out. Any missing values are for it to handle.
     by : str or array_like of shape (n,), optional
         Independent clusters or buckets: the rows that share a value of this column, or of these
         labels. They are the units of the jackknife, and the default of each diagnostic.
+    title : str, default "A custom estimator"
+        What summaries and reports call the model.
     time_limit : float or None, default 300
         Seconds for this call, and for each later call on the fit. Refits that would take longer
         are refused beforehand, or else stopped, with an `InputError`.
@@ -143,7 +148,8 @@ def from_refit(
         formula=None,
         notes=notes,
         _remarks=(ONE_VARIANCE,) * (answer.cov is not None and len(coef) == 1),
-        _title="A custom estimator",
+        _title=str(title),
+        _convention=Convention(None if isinstance(answer.df, float) else "given"),
         _model=model,
     )
 

@@ -54,8 +54,9 @@ def leave_one_out(
         returned.
     by : str, array_like of shape (n,) or ROWS, optional
         The units, as in `deletion`.
-    df : {"satterthwaite"}, optional
-        Use each refit's Satterthwaite degrees of freedom. The default is the fit's own t or z test.
+    df : {"satterthwaite", "normal"}, optional
+        Use each refit's Satterthwaite degrees of freedom, or a z test. The default is the fit's
+        own test.
     alpha : float, default 0.05
         The intervals cover ``1 - alpha``, and the summary judges significance at this level.
     null_value : float, default 0
@@ -194,6 +195,8 @@ def _with_sandwiches(test: CoefficientTest, vcov: Vcov, status: Bytes, lines: Fl
         status[batch] = refits.status
         lines[0, batch] = test.start.estimate - length * (refits.steps @ axis[:, 0])
         lines[1, batch] = vcov.repaired(refits.cov, model.coordinates) @ axis[:, 0] @ axis[:, 0]
+    if test.df == "normal":
+        lines[2] = np.inf
     lines[1] = length * np.sqrt(np.maximum(lines[1], 0) * factors / model.scale.divisor)
     precise = lines[1] > np.sqrt(LEAST_VARIANCE) * test.start.se
     status[~(precise & meat.foresees(members))] = _status.UNSETTLED

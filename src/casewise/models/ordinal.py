@@ -16,7 +16,7 @@ from casewise._text import printable
 from casewise._types import Bools, Floats, Ints
 from casewise.core.aliases import Aliases
 from casewise.core.basis import Coordinates
-from casewise.core.design import Design
+from casewise.core.design import INTERCEPTS, Design
 from casewise.core.family import plain_name
 from casewise.core.fit import Fit
 from casewise.core.kinds import REGRESSION, FitRequest, ModelKind, then_robust_errors
@@ -142,7 +142,7 @@ def _estimate(design: Design, request: FitRequest, job: Job) -> Fit:
     asked = LINKS[0] if request.link is None else plain_name(request.link)
     link = check_choice(asked, "The ordinal link", LINKS)
     values, labels, doubts = response_levels(design, "an ordinal", MOST_LEVELS)
-    covariates = np.flatnonzero(np.array(design.names) != "Intercept")
+    covariates = np.flatnonzero(~np.isin(design.names, INTERCEPTS[:2]))
     equations = CumulativeLink(link, values, labels, covariates)
     title = f"Ordinal regression ({link} link)"
     fit = fit_equations(equations, design, title, job, _doubts(design, labels) + doubts)

@@ -82,7 +82,7 @@ def report(audit: Any, top: int) -> str:
         "Caveats": page.listed([*caveats, glossary.NO_REASON_TO_DELETE]),
         "How to repeat this": page.repeat(facts, call, {}, arguments),
     }
-    return page.document(title, {name: content for name, content in sections.items() if content})
+    return page.document(title, {name: text for name, text in sections.items() if text}, facts)
 
 
 def _named(verdict: Verdict, line: int, unit_name: str) -> set[Any]:
@@ -163,6 +163,7 @@ def _figures(verdict: Verdict, lines: list[int]) -> list[str]:
         plot = audit._applicable_plots()["estimates"]
         figures.append(_drawn(audit, plot, None, 1.5 + 0.45 * len(audit)))
     if len(verdict.flagged) and not screen._is_excerpt:
+        screen = screen._with_facts(first=verdict.facts.get("first", 0))
         figures.append(page.figure(screen._applicable_plots()["index"], screen.plot))
     for line in lines:
         paths = [path for goal, path in verdict.sets_of(line) if goal == "sign" and path.size > 1]

@@ -32,7 +32,7 @@ def _interval_cells(result: Result) -> dict[str, list[str]]:
     return {
         "estimate": cells("estimate", 4),
         "se": cells("se", 3),
-        **({"df": cells("df", 3)} if result._about.options["df"] else {}),
+        **({} if result._about.options["df"] in (None, "normal") else {"df": cells("df", 3)}),
         f"{100 * (1 - alpha):g}% interval": [f"{low} to {high}" for low, high in ends],
         "p_value": [p_value_text(p_value, alpha) for p_value in result["p_value"]],
     }

@@ -7,7 +7,7 @@ import shlex
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from html import escape
+from html import escape, unescape
 from typing import Any
 
 from casewise._errors import require
@@ -72,6 +72,7 @@ VARIABLES = {
     "fpc": "each row's finite population correction",
     "labels": "the label of each row's unit",
 }
+PROSE = re.compile(r"(?:(?<=<p>)|(?<=<li>))[^<]+")
 LOST_NAMED = 10  # of the units with no value
 CODE_WIDTH = 100
 _SAVING = threading.Lock()  # matplotlib takes the SVG options from its global settings only
@@ -98,8 +99,10 @@ def finding(texts: Iterable[str]) -> str:
     return f'<div class="finding">{tagged("p", texts)}</div>'
 
 
-def document(title: str, sections: Mapping[str, str]) -> str:
+def document(title: str, sections: Mapping[str, str], facts: Mapping[str, Any]) -> str:
     body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in sections.items())
+    if reword := facts.get("reword"):
+        body = PROSE.sub(lambda text: escape(reword(unescape(text[0]))), body)
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">\n'
@@ -153,6 +156,8 @@ def repeat(
 ) -> str:
     """Give the code of the fit, and then the call: as code if its `arguments` are all known."""
     opening = f"With casewise {__version__}, run this"
+    if "code" in facts:
+        return tagged("p", [f"{opening} code on the same data."]) + tagged("pre", [facts["code"]])
     if "command" in facts:
         command = tagged("pre", [shlex.join(facts["command"])])
         return tagged("p", [f"{opening} on the same data:"]) + command

@@ -192,8 +192,48 @@ class Result(Stored):
         return "told" in self._about.facts
 
     def _from_command(self, command: list[str], seed: int) -> Self:
-        facts = self._about.facts | {"command": command, "seed": seed}
-        return replace(self, _about=replace(self._about, facts=facts))
+        return self._with_facts(command=command, seed=seed)
+
+    def _with_facts(self, **facts: Any) -> Self:
+        return replace(self, _about=replace(self._about, facts=self._about.facts | facts))
+
+    def translated(self, reword: Callable[[str], str], code: str, *, first: int = 0) -> Self:
+        """Copy the result for a user of another language, whose `summary` and report it words.
+
+        Parameters
+        ----------
+        reword : callable
+            It is given each paragraph, and returns that with the language's own names for calls.
+        code : str
+            The code that repeats the analysis, which ends the report.
+        first : int, default 0
+            The number from which a plot counts the lines.
+
+        Returns
+        -------
+        Result
+            With the same table.
+        """
+        return self._with_facts(
+            reword=reword, code=str(code), first=check_integer(first, "first", 0)
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """Give the parts of the printed form, for a front-end that lays them out itself.
+
+        Returns
+        -------
+        dict
+            "model" is the lines of the heading, "paragraphs" is the finding in words, and "table"
+            has the cells of each printed column. "unit_name" says what the units' labels are.
+        """
+        (paragraphs, cells), about = self._display(), self._about
+        return {
+            "model": list(about.model),
+            "paragraphs": list(map(about.facts.get("reword", str), paragraphs)),
+            "table": cells or {},
+            "unit_name": about.facts.get("unit_name", about.label_name),
+        }
 
     def _ranking(self) -> tuple[Array, ...]:
         """Return sort keys that put the most notable line first.
@@ -355,7 +395,7 @@ class Result(Stored):
             "Caveats": page.listed(notes),
             "How to repeat this": page.repeat(about.facts, call, about.options),
         }
-        return export.deliver(page.document(title, sections), path)
+        return export.deliver(page.document(title, sections, about.facts), path)
 
     def _plots(self) -> list[Plot]:
         """List the plots of the whole table. The first that applies is the default."""
@@ -391,7 +431,8 @@ class Result(Stored):
         plots = self._applicable_plots()
         if kind is not None and (not isinstance(kind, str) or kind not in plots):
             raise InputError(f"kind is {kind!r}. This result has {listing(plots)}.")
-        canvas = Canvas(ax, self._table, self._about.label_name, self._lines)
+        first = self._about.facts.get("first", 0)
+        canvas = Canvas(ax, self._table, self._about.label_name, self._lines, first)
         plots[kind or next(iter(plots))].draw(canvas, self._table)
         canvas.finish()
         return canvas.ax

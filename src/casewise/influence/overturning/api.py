@@ -11,10 +11,11 @@ from casewise._errors import warn_of
 from casewise._options import check_choice, check_positive
 from casewise._runtime import Job
 from casewise._types import Floats
-from casewise.core.fit import Fit, model_of
+from casewise.core.conventions import USUAL
+from casewise.core.fit import Fit, model_of, robust_satterthwaite
 from casewise.core.interface import Lazy
 from casewise.core.targets import bind_one
-from casewise.core.wald import WaldTest, robust_satterthwaite
+from casewise.core.wald import WaldTest
 from casewise.influence.in_common import description
 from casewise.influence.overturning import smallest
 from casewise.influence.overturning.coefficient_test import CoefficientTest, by_units
@@ -54,9 +55,10 @@ def overturn(
     se : {"model", "robust"}, default "model"
         The standard error of the test. "robust" is HC1 for rows, and cluster-robust for any other
         units, which must be independent. A fit with a `vcov` is tested by that, whichever is given.
-    df : {"satterthwaite"}, optional
+    df : {"satterthwaite", "normal"}, optional
         For a linear mixed model or correlated errors, a t test with Satterthwaite's degrees of
-        freedom, found again in each refit. By default such a model has a z test.
+        freedom, found again in each refit. By default such a model has a z test, which "normal"
+        gives any model.
     by : str, array_like of shape (n,) or ROWS, optional
         The units, as in `deletion`.
     alpha : float, default 0.05
@@ -104,7 +106,7 @@ def overturn(
     """
     start = time.monotonic()
     wald = WaldTest.of(fit, df, null_value, alpha)
-    if df is not None and se == "robust":
+    if df == "satterthwaite" and se == "robust":
         raise robust_satterthwaite()
     model, target = model_of(fit), bind_one(fit, coefficient, "coefficient")
     check_choice(goal, "goal", ("sign", "significance", "reverse"))
@@ -114,7 +116,8 @@ def overturn(
     deadline = None if time_limit is None else start + check_positive(time_limit, "time_limit")
     with Job(threads, progress) as job:
         if wald.vcov is None and se == "robust":
-            wald = replace(wald, vcov=by_units(model, units))
+            convention = wald.convention if df == "normal" else USUAL
+            wald = replace(wald, vcov=by_units(model, units), convention=convention)
         test = CoefficientTest(model, units, target, goal, wald, job)
         if test.is_infinite:
             doubt = (

@@ -125,8 +125,9 @@ class CoefficientTest:
         self.of_rows = len(self.members.rows) == len(self.members)
         self.separate = model.separates(self.members)
         plain = model.can(Capability.EXACT_STEP)
-        self.has_own_error = not self.robust and model.covariance_root is None
-        self.is_exact = plain and self.is_linear
+        is_usual = wald.convention.keeps_bounds
+        self.has_own_error = is_usual and not self.robust and model.covariance_root is None
+        self.is_exact = is_usual and plain and self.is_linear
         self.refit_cost = (1e6 + model.scale.rows * model.scale.rank * 50) * (1 if plain else 5)
         # The cost of a rerun is not known, so none is run merely because it seems cheap.
         self.refit_cost += model.effects_cost() if model.rerunner is None else np.inf

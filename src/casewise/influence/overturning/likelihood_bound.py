@@ -27,6 +27,8 @@ def why_no_likelihood_bound(test: CoefficientTest) -> str | None:
     if test.goal == "significance" and test.model.canonical_rows() is None:
         return "this model's error has no bound"
     if test.goal == "significance" and not _bounds_error(test):
+        if not test.wald.convention.keeps_bounds and not test.robust:
+            return "this fit's test has no bound"
         return "a robust error has no bound in this model" if test.robust else (
             "the estimated dispersion has no bound"
         )  # fmt: skip

@@ -28,12 +28,12 @@ class Answer(NamedTuple):
     names: tuple[str, ...] | None
     estimates: Floats
     cov: Floats | None
-    df: float
+    df: float | Floats  # of all the estimates, or of each
 
 
 # A refit's status, estimates, covariance, degrees of freedom, and its error or first warning. It is
 # a plain tuple, so that a pickle names no class.
-Outcome = tuple[int, Floats | None, Floats | None, float, str]
+Outcome = tuple[int, Floats | None, Floats | None, float | Floats, str]
 
 
 def read_answer(value: Any) -> Answer:
@@ -53,12 +53,18 @@ def read_answer(value: Any) -> Answer:
         raise InputError(f"The function returned a tuple of {len(value)} items. {FORMS}")
     names, estimates = _estimates(value[0])
     cov, df = _covariance(value[1], names, len(estimates)), value[2] if value[2:] else np.inf
-    if not isinstance(df, Real) or not float(df) > 0:
+    return Answer(names, estimates, cov, _degrees_of_freedom(df, len(estimates)))
+
+
+def _degrees_of_freedom(given: Any, count: int) -> float | Floats:
+    is_numeric = isinstance(given, Real) or np.asarray(given).dtype.kind in "iuf"
+    dfs = np.array(given, float).ravel() if is_numeric else np.zeros(0)
+    if len(dfs) not in (1, count) or not (dfs > 0).all():
         raise InputError(
-            f"The function returned {df!r:.60} as the degrees of freedom, after the covariance."
-            " Return one positive number there, or nothing for a z test."
+            f"The function returned {given!r:.60} as the degrees of freedom, after the covariance."
+            " Return one positive number there, or one for each estimate, or nothing for a z test."
         )
-    return Answer(names, estimates, cov, float(df))
+    return float(dfs[0]) if len(dfs) == 1 else dfs
 
 
 def _floats(value: Any) -> Floats:
@@ -171,6 +177,7 @@ class Task:
         if names and self.names and names != self.names:
             order = [names.index(name) for name in self.names]
             estimates, cov = estimates[order], None if cov is None else cov[np.ix_(order, order)]
+            df = df if isinstance(df, float) else df[order]
         if not np.isfinite(estimates).all():
             return _lost("an estimate is NaN or infinite")
         if cov is not None and not (np.isfinite(cov).all() and cov.diagonal().min() >= 0):

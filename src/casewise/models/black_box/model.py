@@ -15,6 +15,7 @@ from casewise._types import Bytes, Floats, Ints
 from casewise.core import capabilities
 from casewise.core.basis import Coordinates
 from casewise.core.capabilities import Capability, Feature
+from casewise.core.conventions import least_df
 from casewise.core.design import Sample
 from casewise.core.estimates import Scale
 from casewise.core.fit import Fit
@@ -50,7 +51,7 @@ class BlackBox(Model, tag="black box"):
     coordinates: Coordinates
     scale: Scale
     root: Floats  # of the estimates' correlations, with independent columns
-    df: float
+    df: float | Floats  # of all the estimates, or of each
     converged = True
     metric_slack = 1e-7  # as only exact linear relations make the covariance singular
     capabilities = Capability.IN_MEMORY | Capability.RERUNS
@@ -67,7 +68,11 @@ class BlackBox(Model, tag="black box"):
 
     @property
     def test_df(self) -> float:
-        return self.df
+        return float(np.min(self.df))
+
+    @property
+    def coefficient_dfs(self) -> Floats:
+        return np.broadcast_to(self.df, self.scale.rank)
 
     @property
     def error_name(self) -> str:
@@ -148,7 +153,8 @@ class BlackBox(Model, tag="black box"):
         for line, (_, _, cov, df, _) in enumerate(self.runner.run(sets, job, base)):
             if cov is not None:
                 errors[line] = np.sqrt(np.maximum(gradients[line] @ cov @ gradients[line], 0))
-                dfs[line] = df
+                weights = gradients[line] * np.sqrt(cov.diagonal())
+                dfs[line] = least_df(np.broadcast_to(df, len(cov)), weights)
         return errors, dfs
 
     def _jackknife_errors(

@@ -39,7 +39,7 @@ from casewise.models.crossed.optimiser import Correction, correction_at, differe
 from casewise.models.crossed.pattern import CrossedRows, Pattern
 from casewise.models.crossed.terms import Terms
 from casewise.models.glmm.likelihood import FEW_CLUSTERS
-from casewise.models.glmm.model import drawn_response
+from casewise.models.glmm.model import drawn_response, marginal_root
 from casewise.models.shape import mixed_shapes_without, shape_ratios
 
 # A standard error that has grown by this factor belongs to a coefficient on its way to infinity.
@@ -166,17 +166,28 @@ class CrossedGlmmModel(CrossedModel, SimulatedModel, tag="crossed glmm model"):
     @cached_property
     def shape_information(self) -> tuple[float, float]:
         """The information for the shape's coordinate, with the rest held and with it estimated."""
-        deviance = self.deviance()
+        information = self._observed_information()
+        if not np.isfinite(information).all():
+            return np.nan, np.nan
+        last, stretch = self.scale.rank, self.deviance().stretch
+        others = np.delete(np.arange(len(information)), last)
+        across, inner = information[last, others], information[np.ix_(others, others)]
+        held = information[last, last]
+        left = held - across @ np.linalg.pinv(inner, 1e-9, hermitian=True) @ across
+        return held * stretch**2, left * stretch**2
+
+    def _observed_information(self) -> Floats:
+        """Return the information of the coefficients, any shape, and the variances above 0."""
+        deviance, blocks = self.deviance(), self.terms.blocks
         free = deviance.free(np.zeros(self.scale.rank), self.family.shape)
         here, hessian = differences(deviance, self.root @ self.root.T, free)
-        if not np.isfinite(hessian).all():
-            return np.nan, np.nan
-        blocks, moving = self.terms.blocks, np.ones(len(hessian) - 1, bool)
         resting = here.points[0, : len(blocks)][blocks.i == blocks.j] < 1e-4
-        moving[: len(blocks)] = ~(resting[blocks.i] | resting[blocks.j])
-        across, inner = hessian[-1, :-1][moving], hessian[:-1, :-1][np.ix_(moving, moving)]
-        left = hessian[-1, -1] - across @ np.linalg.pinv(inner, 1e-9, hermitian=True) @ across
-        return hessian[-1, -1] * deviance.stretch**2 / 2, left * deviance.stretch**2 / 2
+        moving = np.flatnonzero(~(resting[blocks.i] | resting[blocks.j]))
+        order = np.append(np.arange(len(blocks), len(hessian)), moving)
+        return np.asarray(hessian[np.ix_(order, order)] / 2)
+
+    def observed_root(self, job: Job) -> Floats:
+        return marginal_root(self._observed_information(), self.scale.rank)
 
     @cached_property
     def _whole(self) -> Linearised:

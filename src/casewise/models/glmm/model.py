@@ -36,6 +36,17 @@ from casewise.models.glmm.skeleton import (
 from casewise.models.shape import mixed_shapes_without
 
 
+def marginal_root(information: Floats, count: int) -> Floats:
+    """Return a root of the first parameters' covariance, with all the others estimated too."""
+    if not np.isfinite(information).all():
+        return np.full((count, count), np.nan)
+    values, axes = np.linalg.eigh(information[count:, count:])
+    seen = values > 1e-9 * values.max(initial=0)  # the data do not identify the others
+    shared = information[:count, count:] @ axes[:, seen] / np.sqrt(values[seen])
+    values, axes = np.linalg.eigh(information[:count, :count] - shared @ shared.T)
+    return np.asarray(axes / np.sqrt(np.where(values > 0, values, np.nan)))
+
+
 def drawn_response(
     family: Family, eta: Floats, prior: Floats, rng: np.random.Generator
 ) -> Floats | None:
@@ -195,6 +206,21 @@ class GlmmModel(SimulatedModel, tag="glmm model"):
         information = self.optimum.information
         others = np.linalg.pinv(information[:-1, :-1], 1e-9, hermitian=True)
         return float(information[-1, -1] - information[-1, :-1] @ others @ information[:-1, -1])
+
+    def observed_root(self, job: Job) -> Floats:
+        return marginal_root(self.optimum.information, self.scale.rank)
+
+    def conditional_root(self, job: Job) -> Floats:
+        data, rows = self.optimum.data, self.optimum.data.members.rows
+        weights = self.linked_rows(np.arange(self.n_obs), job).information(self.given_effects)
+        roots, starts = np.sqrt(weights[rows, None]), data.members.offsets[:-1]
+        x, z = data.x[rows] * roots, data.z[rows] @ self.optimum.root * roots
+        across, within = (
+            np.stack([np.add.reduceat(column[:, None] * other, starts) for column in z.T], axis=1)
+            for other in (x, z)
+        )
+        explained = across.mT @ np.linalg.solve(within + np.eye(z.shape[1]), across)
+        return marginal_root(x.T @ x - explained.sum(axis=0), x.shape[1])
 
     @cached_property
     def given_effects(self) -> Floats:

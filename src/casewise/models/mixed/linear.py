@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from casewise.core.predictors import IDENTITY
 from casewise.core.triangles import invert_lowers
 from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.common import Comparisons, only_comparison, refit_status
-from casewise.models.mixed.satterthwaite import satterthwaite_df
+from casewise.models.mixed.satterthwaite import observed_root, satterthwaite_df
 
 Profile = Callable[[Floats, Job], tuple[Floats, Floats]]
 
@@ -59,6 +60,10 @@ class LinearMixed(WhitenedModel):
             lambda roots: self.profile(roots, job), self.root, self.term_columns, self.coordinates,
             self.scale,
         )  # fmt: skip
+
+    def observed_root(self, job: Job) -> Floats:
+        profile = partial(self.profile, job=job)
+        return observed_root(profile, self.root, self.term_columns, self.scale)
 
     def compare(self, refit: Self, step: Floats, job: Job) -> tuple[float, float, Floats]:
         variances = [m.coordinates.resid_norm**2 / m.scale.divisor for m in (refit, self)]

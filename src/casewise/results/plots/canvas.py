@@ -62,7 +62,7 @@ class Canvas:
     """One axes, on which the whole table is drawn. The `asked` lines, if any, are labelled."""
 
     def __init__(
-        self, ax: "Axes | None", table: Table, label_name: str, asked: Ints | None
+        self, ax: "Axes | None", table: Table, label_name: str, asked: Ints | None, first: int = 0
     ) -> None:
         if ax is None:
             require("matplotlib", "plot")
@@ -70,6 +70,7 @@ class Canvas:
         elif not hasattr(ax, "annotate"):
             raise InputError(f"ax is a {type(ax).__name__}. Pass one matplotlib Axes.")
         self.ax, self.table, self.label_name = ax, table, label_name
+        self._first = first  # the place of the first line
         self._asked = None if asked is None else asked[:MOST_LABELS]
         self._labels: list[Label] = []
         self._points: list[Floats] = []
@@ -90,7 +91,7 @@ class Canvas:
         self.titles(f"{self.label_name}, by place in the table", y)
         self.ax.locator_params(axis="x", integer=True, nbins=6)
         self.ax.xaxis.set_major_formatter("{x:,.0f}")
-        self.along = np.arange(float(len(self.table)))
+        self.along = self._first + np.arange(float(len(self.table)))
         return self.along
 
     def dots(

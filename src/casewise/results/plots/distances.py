@@ -18,11 +18,11 @@ BAND_STEPS = 500
 def _index(canvas: Canvas, table: Table) -> None:
     places = canvas.index(CD)
     if "null_mean" in table:
-        _null_band(canvas, table["null_mean"], table["null_sd"])
+        _null_band(canvas, places, table["null_mean"], table["null_sd"])
     canvas.units(places, table["cd"])
 
 
-def _null_band(canvas: Canvas, mean: Floats, sd: Floats) -> None:
+def _null_band(canvas: Canvas, places: Floats, mean: Floats, sd: Floats) -> None:
     """Shade up to the 95% point of a gamma law with each unit's null mean and variance."""
     from scipy import special
 
@@ -33,7 +33,8 @@ def _null_band(canvas: Canvas, mean: Floats, sd: Floats) -> None:
         mean, sd = (np.add.reduceat(np.where(known, v, 0), edges[:-1]) / counts for v in (mean, sd))
         upper = np.where(sd == 0, mean, special.gammaincinv((mean / sd) ** 2, 0.95) * sd**2 / mean)
     pooled = len(known) > BAND_STEPS
-    stairs = partial(canvas.ax.stairs, edges=edges - 0.5, zorder=2.5 if pooled else 1)
+    ends = edges - 0.5 + (places[0] if len(places) else 0)
+    stairs = partial(canvas.ax.stairs, edges=ends, zorder=2.5 if pooled else 1)
     if np.isfinite(upper).any():
         key = "chance, to about its 95% point" + ", for an average unit" * pooled
         canvas.keys.append(stairs(upper, fill=True, color=BAND, alpha=0.9, label=key))

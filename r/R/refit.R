@@ -1,0 +1,169 @@
+# R's own refits, which serve any model that cannot be handed over.
+
+evaluated <- function(call, home) {
+  name <- if (is.name(call[[1]])) as.character(call[[1]])
+  if (!is.null(name) && !exists(name, home, mode = "function")) {
+    # The model's package may be loaded and not attached.
+    owner <- Find(function(own) name %in% getNamespaceExports(own), loadedNamespaces())
+    if (!is.null(owner)) call[[1]] <- call("::", as.name(owner), call[[1]])
+  }
+  eval(call, home)
+}
+
+# A variable that held the formula may since have been given another.
+with_formula <- function(call, model) {
+  given <- call[["formula"]]
+  if (!is.null(given) && !(is.call(given) && identical(given[[1]], quote(`~`)))) {
+    call$formula <- attempt(stats::formula(model)) %||% given
+  }
+  call
+}
+
+# Lists the ways to fit the model to some of its rows, each as update() would. `subset` comes first,
+# as it keeps the knots of a spline, and reaches variables that are not in the data.
+update_refitter <- function(model, rows) {
+  call <- model_call(model)
+  if (!is.call(call)) {
+    return(list())
+  }
+  call <- with_formula(call, model)
+  data <- needed_data(rows)
+  if (!is.null(data)) call$data <- data
+  by_subset <- function(kept) {
+    call$subset <- call("c", sort(rows$at[rows$used[kept]]))
+    evaluated(call, rows$home)
+  }
+  by_data <- function(kept) {
+    places <- sort(rows$at[rows$used[kept]])
+    call$subset <- NULL
+    call$data <- take_rows(data, places)
+    for (name in intersect(c("weights", "offset"), names(call))) {
+      values <- eval(call[[name]], data, rows$home)
+      if (is.numeric(values) && length(values) == nrow(data)) call[[name]] <- values[places]
+    }
+    evaluated(call, rows$home)
+  }
+  c(if (!is.null(rows$at)) by_subset, if (is.data.frame(data)) by_data)
+}
+
+# Returns the first way to refit that gives the model again, and that really leaves rows out.
+working_refitter <- function(x) {
+  count <- length(x$rows$used)
+  estimates_of <- function(refit, kept) attempt(x$adapter$estimates(refit(kept)))
+  differed <- FALSE
+  for (refit in x$adapter$refitter(x$model, x$rows)) {
+    whole <- estimates_of(refit, seq_len(count))
+    if (is.null(whole)) next
+    if (!is_same_fit(whole, x$estimates)) {
+      differed <- TRUE
+      next
+    }
+    fewer <- estimates_of(refit, seq_len(count)[-seq(1, count, by = 10)])
+    if (!identical(fewer[c("coef", "vcov")], whole[c("coef", "vcov")])) {
+      return(refit)
+    }
+  }
+  if (differed) {
+    abort(
+      "R's refit of this model does not give its estimates and errors, so its data or its options ",
+      "have changed since it was fitted. Give the original table as `data =`, or fit it again.",
+      class = "casewise_data_error"
+    )
+  }
+  abort(
+    "casewise cannot take over this model, because ", x$reason %||% "of the target", ". R cannot ",
+    "refit it without some rows either: update() must work on it with `subset` or `data`."
+  )
+}
+
+is_same_fit <- function(one, other) {
+  if (!identical(names(one$coef), names(other$coef))) {
+    return(FALSE)
+  }
+  known <- names(other$coef)[!is.na(other$coef)]
+  if (is.null(one$vcov) || is.null(other$vcov)) {
+    return(isTRUE(all.equal(one$coef, other$coef, tolerance = 1e-4)))
+  }
+  errors <- lapply(list(one, other), function(own) sqrt(abs(own$vcov[cbind(known, known)])))
+  gaps <- c(one$coef[known] - other$coef[known], errors[[1]] - errors[[2]])
+  !anyNA(one$coef[known]) && all(abs(gaps) <= 0.01 * errors[[2]] + 1e-10, na.rm = TRUE)
+}
+
+# Names the coefficients that mean in a refit what they mean in the full fit. A factor that has lost
+# a level may have another baseline, which changes its own coefficients and the intercept.
+comparable <- function(x, coef) {
+  full <- x$names
+  lost <- setdiff(full, names(coef)[!is.na(coef)])
+  if (!length(lost)) {
+    return(full)
+  }
+  table <- table_on(x$rows, x$rows$used)
+  is_factor <- function(name) !is.numeric(table[[name]]) || any(grepl(paste0(name, ")"), lost, fixed = TRUE))
+  holds <- function(names, variables) Reduce(`|`, lapply(variables, grepl, names, fixed = TRUE), FALSE)
+  variables <- intersect(all.vars(attempt(stats::formula(x$model))), names(table))
+  factors <- Filter(function(name) any(holds(lost, name)) && is_factor(name), variables)
+  touched <- holds(full, factors)
+  if (!all(holds(lost, factors)) || any(grepl(":", full[touched], fixed = TRUE))) {
+    return(character())
+  }
+  full[!touched & !grepl("Intercept|intrcpt|\\|", full)]
+}
+
+# Returns the targets' estimates in one fit, with any covariance and degrees of freedom.
+answer_for <- function(x, model, targets, kept) {
+  own <- x$adapter$estimates(model)
+  usable <- comparable(x, own$coef)
+  names <- names(own$coef)[!is.na(own$coef)]
+  dfs <- stats::setNames(rep_len(own$df, length(own$coef)), names(own$coef))
+  weights <- matrix(0, length(targets), length(names), dimnames = list(NULL, names))
+  values <- variances <- df <- rep(NA_real_, length(targets))
+  for (line in seq_along(targets)) {
+    target <- targets[[line]]
+    if (!is.null(target$rerun)) {
+      effect <- target$rerun(model, kept)
+      values[line] <- effect$estimate
+      variances[line] <- effect$std.error^2
+      df[line] <- min(dfs, na.rm = TRUE)
+    } else if (all(names(target$weights) %in% usable)) {
+      weights[line, names(target$weights)] <- target$weights
+      values[line] <- sum(weights[line, ] * own$coef[names]) + target$constant
+      own_df <- if (length(target$weights) > 1) x$adapter$contrast_df(model, weights[line, ])
+      df[line] <- own_df %||% min(dfs[names(target$weights)])
+    }
+  }
+  answer <- list(as.list(stats::setNames(values, target_names(targets))))
+  if (is.null(x$estimates$vcov)) {
+    return(answer[[1]])
+  }
+  covariance <- weights %*% own$vcov[names, names] %*% t(weights)
+  diag(covariance) <- diag(covariance) + ifelse(is.na(variances), 0, variances)
+  df[is.na(values)] <- Inf
+  c(answer, list((covariance + t(covariance)) / 2, if (all(df == df[1])) df[1] else array(df)))
+}
+
+# Makes the library's fit of an estimator that only R can run.
+refitted_fit <- function(x, targets, units) {
+  py <- backend()
+  lines <- x$rows$used
+  index <- python_index(x$rows$labels[lines])
+  run <- function(table) {
+    kept <- reticulate::py_to_r(index$get_indexer(table$index)) + 1L
+    noted <- function(warning) {
+      py$warnings$warn(conditionMessage(warning))
+      invokeRestart("muffleWarning")
+    }
+    if (length(kept) == length(lines)) {
+      return(suppressWarnings(quietly(answer_for(x, x$model, targets, kept))))
+    }
+    withCallingHandlers(quietly(answer_for(x, x$cache$refit(kept), targets, kept)), warning = noted)
+  }
+  # The units matter to the fit itself only if they are those of a jackknife.
+  clusters <- if (is.null(x$estimates$vcov) && !is.null(units)) units else x$default_units
+  fit <- in_python(py$casewise$from_refit(
+    reticulate::r_to_py(run, convert = FALSE), python_table(x$rows, lines, index),
+    by = if (!is.null(clusters$values)) python_labels(clusters, lines, index),
+    title = paste0(c(class(x$model)[1], " model, refitted by R", if (!is.null(x$formula)) ": ", x$formula), collapse = ""),
+    time_limit = seconds(x$time_limit)
+  ))
+  list(fit = fit, lines = lines, index = index)
+}

@@ -1,0 +1,125 @@
+# A result holds plain R values, so it prints and plots with no Python, and can be saved. It also
+# holds the library's own result as bytes, from which report() writes its page.
+
+new_result <- function(result, task, class, seed = NULL) {
+  in_python({
+    summary <- reticulate::py_to_r(result$summary())
+    stored <- backend()$builtins$bytearray(backend()$pickle$dumps(result))
+  })
+  notes <- if (!is.null(task$x$reason)) refit_note(task$x$reason)
+  structure(class = c(class, "casewise_result"), list(
+    heading = unlist(summary$model), text = c(in_r_words(unlist(summary$paragraphs)), notes),
+    shown = lapply(summary$table, function(cells) sub("^NaN$", "NA", unlist(cells))),
+    units = units_of(task, summary$unit_name), options = reticulate::py_to_r(result$options),
+    rows = task$x$rows[intersect(c("labels", "used", "frame", "data", "at"), names(task$x$rows))],
+    code = repeating_code(task, seed), stored = reticulate::py_to_r(stored)
+  ))
+}
+
+labels_of <- function(result) reticulate::py_to_r(result$labels$tolist())
+
+column_of <- function(result, name) {
+  column <- result[name]
+  kind <- reticulate::py_to_r(column$dtype$kind)
+  if (kind == "O") {
+    return(reticulate::py_to_r(column$tolist()))
+  }
+  if (kind == "U") { # a few texts, each of which many lines share
+    coded <- reticulate::py_to_r(backend()$pandas$factorize(column))
+    return(as.character(coded[[2]])[coded[[1]] + 1])
+  }
+  values <- reticulate::py_to_r(column)
+  if (!is.matrix(values)) dim(values) <- NULL
+  if (anyNA(values)) values[is.na(values)] <- NA
+  values
+}
+
+columns_of <- function(result) {
+  names <- unlist(reticulate::py_to_r(result$columns))
+  in_python(lapply(stats::setNames(nm = names), column_of, result = result))
+}
+
+as_table <- function(labels, name, columns) {
+  columns <- Filter(Negate(is.matrix), columns)
+  table <- c(list(labels), columns)
+  names(table)[1] <- if (name %in% names(columns)) "label" else name
+  list2DF(table)
+}
+
+# Makes a table with a line for each unit, in R's order.
+unit_table <- function(result, task, units) {
+  rows <- task$x$rows
+  lines <- unit_lines(units, rows, task$handed$lines, result)
+  columns <- columns_of(result)
+  if (!identical(lines$places, seq_along(lines$places))) {
+    columns <- lapply(columns, take_rows, lines$places)
+  }
+  unknown <- which(is.na(lines$places))
+  if (length(unknown)) {
+    columns$status[unknown] <- if (is.null(rows$handed)) "missing" else "left out"
+    columns$size[unknown] <- 0
+    if (!is.null(columns$flagged)) columns$flagged[unknown] <- FALSE
+  }
+  as_table(lines$labels, units$name, columns)
+}
+
+unit_result <- function(result, task, class, seed = NULL) {
+  made <- new_result(result, task, class, seed)
+  made$table <- unit_table(result, task, made$units)
+  made
+}
+
+overturn_result <- function(result, task) {
+  made <- new_result(result, task, "casewise_overturn")
+  labels <- as_r_labels(labels_of(result), made$units, task$handed$lines)
+  made$table <- as_table(labels, made$units$name, columns_of(result))
+  for (name in c("found", "minimal", "lower_bound", "size", "estimate", "se", "p_value")) {
+    made[[name]] <- reticulate::py_to_r(reticulate::py_get_attr(result, name))
+  }
+  made$path <- c(reticulate::py_to_r(result$path))
+  made
+}
+
+audit_result <- function(result, task, seed) {
+  made <- new_result(result, task, "casewise_audit", seed)
+  own <- function(labels) as_r_labels(labels, made$units, task$handed$lines)
+  columns <- columns_of(result)
+  columns$top_unit <- own(columns$top_unit)
+  tests <- c("estimate", "se", "df", "lower", "upper", "p_value")
+  made$table <- as_table(unlist(labels_of(result)), "target", columns[union(tests, names(columns))])
+  made$flagged <- own(reticulate::py_to_r(result$flagged_labels$tolist()))
+  if (!inherits(result$screen, "python.builtin.NoneType")) {
+    made$screen <- unit_table(result$screen, task, made$units)
+  }
+  made$sets <- list()
+  for (pair in reticulate::iterate(result$overturns$items(), simplify = FALSE)) {
+    key <- unlist(reticulate::py_to_r(pair[0L]))
+    if (reticulate::py_to_r(pair[1L]$found)) {
+      made$sets[[key[1]]] <- c(made$sets[[key[1]]], stats::setNames(list(own(labels_of(pair[1L]))), key[2]))
+    }
+  }
+  made
+}
+
+# Writes the R code that repeats a result. Values that were passed inline stay out of it.
+repeating_code <- function(task, seed) {
+  without_values <- function(call) {
+    for (place in seq_along(call)[-1]) {
+      value <- call[[place]]
+      if (!is.language(value) && (length(value) > 10 || is.object(value) || is.recursive(value))) {
+        call[[place]] <- as.name(paste0(names(call)[place], "_as_given"))
+      }
+    }
+    if (!is.language(call[[1]])) call[[1]] <- quote(the_function)
+    paste(deparse(call, width.cutoff = 70), collapse = "\n")
+  }
+  fitting <- model_call(task$x$model)
+  call <- task$call
+  call$model <- if (length(task$x$options)) as.call(c(quote(casewise), quote(model), task$x$options)) else quote(model)
+  if (!is.null(seed)) call$seed <- as.numeric(seed)
+  names(call)[names(call) == "model"] <- ""
+  paste(c(
+    "library(casewise)", "", if (is.call(fitting)) paste("model <-", without_values(fitting)),
+    without_values(call)
+  ), collapse = "\n")
+}

@@ -1,0 +1,193 @@
+# The rows of a fit, and the table from which they came.
+#
+# A fit's *lines* are the rows that na.exclude would keep: those that it used, and those that it
+# left out for a missing value. The list that describes them has these entries:
+#   labels   each line's row name
+#   used     the line behind each of the fit's rows
+#   handed   the lines that the library is told of, if not all
+#   frame    the model frame, if there is one
+#   data     the table, if it is still as it was; `at` has each line's place in it
+#   problem  why there is no table, if the model had one
+#   home     the environment in which the model's call is evaluated
+
+locate_rows <- function(model, adapter, data, caller) {
+  source <- find_data(model, adapter, data, caller)
+  rows <- c(adapter$rows(model, source), source)
+  if (is.null(rows$data)) {
+    if (is.null(model_call(model)$subset)) rows$at <- rows$at %||% seq_along(rows$labels)
+    if (is.integer(rows$labels)) rows$at <- rows$at %||% rows$labels
+    return(rows)
+  }
+  rows$at <- rows$at %||% places_in(rows$data, rows$labels)
+  changed <- if (anyNA(rows$at)) "its rows differ" else changed_column(rows)
+  if (!is.null(changed)) {
+    rows$problem <- has_changed(rows, changed)
+    if (rows$is_given) needed_data(rows)
+    rows$data <- rows$at <- NULL
+  }
+  rows
+}
+
+model_call <- function(model) tryCatch(stats::getCall(model), error = function(error) NULL)
+
+find_data <- function(model, adapter, data, caller) {
+  homes <- c(adapter$home(model), caller)
+  asked <- model_call(model)$data
+  title <- if (is.name(asked)) paste0(" `", asked, "`")
+  source <- list(home = homes[[1]], title = title, is_given = !is.null(data))
+  if (!is.null(data) && !is.data.frame(data)) abort("`data` must be a data frame.")
+  data <- data %||% adapter$stored_data(model)
+  if (is.data.frame(data) || is.null(asked)) {
+    return(c(source, list(data = if (is.data.frame(data)) data)))
+  }
+  for (home in homes) {
+    data <- tryCatch(eval(asked, home), error = function(error) NULL)
+    if (is.matrix(data) || is.table(data)) data <- as.data.frame(data)
+    if (is.list(data) || is.environment(data)) {
+      source$home <- home
+      return(c(source, if (is.data.frame(data)) list(data = data) else list(variables = data)))
+    }
+  }
+  c(source, problem = paste0("The data", title, " cannot be found where the model was fitted."))
+}
+
+has_changed <- function(source, how) {
+  if (source$is_given) {
+    return(paste0("`data` is not the table that the model was fitted to: ", how, "."))
+  }
+  paste0("The data", source$title, " have changed since the model was fitted: ", how, ".")
+}
+
+# Returns whatever holds the model's variables, or stops if that is lost.
+needed_data <- function(source, problem = source$problem) {
+  if (!is.null(problem)) {
+    abort(problem, " Give the original table as `data =`.", class = "casewise_data_error")
+  }
+  source[["data"]] %||% source$variables
+}
+
+# Stops unless values that were rebuilt from the data equal those that the fit kept.
+check_unchanged <- function(source, rebuilt, kept, what, tolerance = 1e-7) {
+  rebuilt <- as.vector(unclass(rebuilt), "numeric")
+  kept <- as.vector(unclass(kept), "numeric")
+  slack <- tolerance * max(abs(range(kept, finite = TRUE)), 1e-8)
+  if (length(rebuilt) != length(kept) || !isTRUE(all(rebuilt == kept | abs(rebuilt - kept) <= slack))) {
+    needed_data(source, has_changed(source, paste("they no longer give its", what)))
+  }
+}
+
+# Evaluates code that reads the data, whose failure means that they have changed.
+rebuilding <- function(source, code) {
+  needed_data(source)
+  tryCatch(suppressWarnings(suppressMessages(code)), error = function(error) {
+    if (inherits(error, "casewise_error")) stop(error)
+    why <- paste0('R says "', sub("\\s+$", "", conditionMessage(error)), '"')
+    needed_data(source, has_changed(source, why))
+  })
+}
+
+# Returns the model with the data in its call, so that its own methods find them.
+with_data <- function(model, source) {
+  if (!is.null(data <- needed_data(source))) model$call$data <- data
+  model
+}
+
+places_in <- function(data, labels) {
+  if (is.integer(labels) && .row_names_info(data) < 0) {
+    return(if (max(labels) > nrow(data)) NA else labels)
+  }
+  match(labels, attr(data, "row.names"))
+}
+
+# Names a column of the model frame that the data no longer give, if there is one.
+changed_column <- function(rows) {
+  used <- rows$at[rows$used]
+  is_whole <- length(used) == nrow(rows$data) && !is.unsorted(used)
+  for (name in grep("^\\(.*\\)$", names(rows$frame), value = TRUE, invert = TRUE)) {
+    now <- rows$data[[name]] %||%
+      tryCatch(suppressWarnings(eval(str2lang(name), rows$data, rows$home)), error = function(e) NULL)
+    if (NROW(now) == nrow(rows$data) && !is_whole) now <- take_rows(now, used)
+    if (!is_same_column(now, rows$frame[[name]])) {
+      return(paste0("`", name, "` differs"))
+    }
+  }
+  NULL
+}
+
+is_same_column <- function(now, before) {
+  if (identical(now, before)) {
+    return(TRUE)
+  }
+  if (is.factor(now) || is.factor(before)) {
+    return(identical(as.character(now), as.character(before)))
+  }
+  isTRUE(all.equal(c(unclass(now)), c(unclass(before)), 1e-10, check.attributes = FALSE))
+}
+
+take_rows <- function(values, places) {
+  if (length(dim(values)) == 2) values[places, , drop = FALSE] else values[places]
+}
+
+# Puts the rows that were left out, as `omitted` lists them, back among those that were used.
+lines_of <- function(used_labels, omitted) {
+  if (!length(omitted)) {
+    return(list(labels = used_labels, used = seq_along(used_labels)))
+  }
+  omitted_labels <- names(omitted) %||% omitted
+  if (is.integer(used_labels)) omitted_labels <- as.integer(omitted_labels)
+  labels <- used_labels[seq_len(length(used_labels) + length(omitted))]
+  labels[omitted] <- omitted_labels
+  labels[-omitted] <- used_labels
+  list(labels = labels, used = seq_along(labels)[-omitted])
+}
+
+rows_of_frame <- function(frame, omitted = attr(frame, "na.action")) {
+  c(lines_of(attr(frame, "row.names"), omitted), list(frame = frame))
+}
+
+# Finds the rows of a model that may keep no frame, from its call's subset and its missing values.
+usual_rows <- function(model, source) {
+  frame <- if (is.list(model)) model[["model"]]
+  if (is.data.frame(frame)) {
+    return(rows_of_frame(frame))
+  }
+  data <- needed_data(source)
+  omitted <- if (is.list(model)) model$na.action
+  if (!is.data.frame(data)) {
+    count <- attempt(NROW(stats::na.omit(stats::residuals(model)))) %||% 0
+    if (!count || !is.null(model_call(model)$subset)) {
+      abort("casewise cannot tell which rows this model used. Fit it with `data =` a data frame.")
+    }
+    return(lines_of(setdiff(seq_len(count + length(omitted)), omitted), omitted))
+  }
+  chosen <- rebuilding(source, eval(model_call(model)$subset, data, source$home)) %||% TRUE
+  at <- stats::setNames(seq_len(nrow(data)), if (is.character(chosen)) row.names(data))[chosen]
+  used <- setdiff(seq_along(at), c(omitted, which(is.na(at))))
+  known <- which(!is.na(at))
+  list(labels = attr(data, "row.names")[at[known]], used = match(used, known), at = at[known])
+}
+
+# Returns a variable of the model's call, such as its clusters, on the rows that were used.
+call_variable <- function(expression, rows) {
+  if (is.null(expression)) {
+    return(NULL)
+  }
+  rebuilding(rows, eval(expression, needed_data(rows), rows$home)[rows$at[rows$used]])
+}
+
+# Moves values from the fit's rows to these lines, with NA for any other.
+on_lines <- function(values, rows, lines = seq_along(rows$labels)) {
+  if (identical(rows$used, lines)) values else take_rows(values, match(lines, rows$used))
+}
+
+# Returns the table on these lines, or else the model frame.
+table_on <- function(rows, lines = seq_along(rows$labels)) {
+  if (!is.null(rows[["data"]])) {
+    data <- as.data.frame(rows$data)
+    return(if (identical(rows$at[lines], seq_len(nrow(data)))) data else take_rows(data, rows$at[lines]))
+  }
+  table <- if (is.null(rows$frame)) data.frame(row.names = seq_along(rows$used)) else rows$frame
+  table <- on_lines(table[!grepl("^\\(.*\\)$", names(table))], rows, lines)
+  attr(table, "terms") <- attr(table, "na.action") <- NULL
+  `row.names<-`(table, make.unique(as.character(rows$labels[lines])))
+}

@@ -1,0 +1,118 @@
+# The units to delete. They have a name, and a label for each line. Single rows have no labels.
+
+single_rows <- list(name = "row", values = NULL)
+
+chosen_units <- function(x, by, title = "group") {
+  if (is.null(by)) {
+    return(NULL)
+  }
+  if (identical(by, ".rows")) {
+    return(single_rows)
+  }
+  if (inherits(by, "formula") && length(by) == 2) by <- gsub("`", "", one_line(by[[2]]))
+  if (is.character(by) && length(by) == 1) {
+    return(list(name = unit_name(by), values = named_labels(x, by)))
+  }
+  if (is.list(by) || !is.atomic(by) || NCOL(by) > 1) {
+    abort('`by` must be a column\'s name, a label for each row, or ".rows".')
+  }
+  rows <- x$rows
+  values <- if (length(by) == NROW(rows[["data"]]) && !is.null(rows$at)) {
+    by[rows$at]
+  } else if (length(by) == length(rows$labels)) {
+    by
+  } else if (length(by) == length(rows$used)) {
+    on_lines(by[rank(rows$used)], rows)
+  } else {
+    abort(
+      "`by` has ", length(by), " labels, and the model has ", length(rows$labels), " rows. Give a ",
+      "label for each, or a column's name."
+    )
+  }
+  list(name = unit_name(title), values = unname(values))
+}
+
+# The library gives these two names to labels that have none.
+unit_name <- function(name) if (name %in% c("by", "groups")) "group" else name
+
+named_labels <- function(x, name) {
+  rows <- x$rows
+  if (name %in% names(x$factors)) {
+    return(x$factors[[name]])
+  }
+  if (name %in% names(rows[["data"]])) {
+    return(rows$data[[name]][rows$at])
+  }
+  if (name %in% names(rows$frame)) {
+    return(on_lines(rows$frame[[name]], rows))
+  }
+  parts <- trimws(strsplit(name, "[:^/]")[[1]])
+  if (length(parts) > 1) {
+    return(combined(lapply(parts, named_labels, x = x)))
+  }
+  needed_data(rows)
+  known <- unique(c(names(x$factors), names(rows[["data"]] %||% rows$frame)))
+  abort(
+    "`by` names ", quoted(name), ", which is not a column of the data. Give a label for each row, ",
+    "or one of ", quoted(known, 20), "."
+  )
+}
+
+# Gives each combination of labels one label.
+combined <- function(columns) {
+  if (length(columns) == 1) {
+    return(columns[[1]])
+  }
+  codes <- do.call(paste, lapply(unname(columns), function(values) match(values, unique(values))))
+  codes[!do.call(stats::complete.cases, unname(as.list(columns)))] <- NA
+  order <- do.call(order, unname(as.list(columns)))
+  first <- order[!duplicated(codes[order]) & !is.na(codes[order])]
+  texts <- do.call(paste, c(lapply(unname(columns), `[`, first), sep = ":"))
+  factor(codes, codes[first], make.unique(texts))
+}
+
+# As in the library, the default is the factor with most levels among those nested in no other.
+default_units <- function(x) {
+  factors <- without_nulls(x$adapter$clusters(x$model, x$rows))
+  if (!length(factors)) {
+    return(single_rows)
+  }
+  counts <- vapply(factors, function(values) length(unique(values)), 0L)
+  is_nested <- function(inner) {
+    within <- vapply(factors, function(outer) length(unique(paste(factors[[inner]], outer))), 0L)
+    any(within == counts[[inner]] & counts < counts[[inner]])
+  }
+  best <- which.max(counts * !vapply(seq_along(factors), is_nested, NA))
+  list(name = unit_name(names(factors)[best]), values = on_lines(factors[[best]], x$rows))
+}
+
+# Returns each unit's label, in R's order, and its line in the library's result.
+unit_lines <- function(units, rows, handed, result) {
+  if (is.null(units$values)) {
+    count <- length(rows$labels)
+    places <- if (identical(handed, seq_len(count))) handed else match(seq_len(count), handed)
+    return(list(labels = as.character(rows$labels), places = places))
+  }
+  labels <- distinct_labels(units$values)
+  known <- as.character(reticulate::py_to_r(result$labels$tolist()))
+  list(labels = labels, places = match(unit_texts(units, labels, handed), known))
+}
+
+# Returns the text under which the library knows each of these labels.
+unit_texts <- function(units, labels, handed) {
+  if (is.factor(labels)) {
+    return(ifelse(is.na(as.character(labels)), "NA", as.character(labels)))
+  }
+  given <- distinct_labels(units$values[handed])
+  label_texts(given)[match(labels, given)]
+}
+
+# Turns labels that the library returned into R's own.
+as_r_labels <- function(texts, units, handed) {
+  texts <- vapply(as.list(texts), function(text) if (is.null(text)) NA_character_ else as.character(text), "")
+  if (is.null(units$values)) {
+    return(texts)
+  }
+  labels <- distinct_labels(units$values)
+  labels[match(texts, unit_texts(units, labels, handed), incomparables = NA)]
+}

@@ -68,7 +68,7 @@ multinom_matrices <- function(model, rows) {
   check_unchanged(rows, parts$y == utils::tail(model$lev, 1), seen[, ncol(seen)], "response")
   # With two levels, R leaves the level out of the coefficients' names.
   renamed <- if (ncol(seen) == 1) as.list(stats::setNames(names, paste0(model$lev[2], ":", names)))
-  c(parts, list(family = "multinomial", weights = stats::model.weights(rows$frame), renamed = renamed))
+  c(parts, list(family = "multinomial", weights = unless_all(c(model$weights), 1), renamed = renamed))
 }
 
 zeroinfl_matrices <- function(model, rows) {

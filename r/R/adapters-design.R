@@ -19,7 +19,15 @@ design_adapters <- function() {
   )
 }
 
-gee_groups <- function(model, rows) stats::setNames(list(model$id), one_line(model$call$id))
+# geeglm starts a new cluster wherever the id changes, so an id that returns gets another label.
+gee_groups <- function(model, rows) {
+  labels <- model$id
+  runs <- rle(as.character(labels))
+  if (anyDuplicated(runs$values)) {
+    labels <- factor(rep(seq_along(runs$values), runs$lengths), labels = make.unique(runs$values))
+  }
+  stats::setNames(list(labels), one_line(model$call$id))
+}
 
 gee_matrices <- function(model, rows) {
   structures <- c(
@@ -30,7 +38,10 @@ gee_matrices <- function(model, rows) {
   if (model$std.err != "san.se") unsupported("casewise lacks geepack's jackknife errors")
   if (model$geese$model$scale.fix && correlation != "independent") unsupported("its scale is fixed")
   if (length(model$geese$clusz) != length(unique(model$id))) {
-    unsupported("its rows are not sorted by id, so geeglm has split some of the clusters")
+    warn(
+      "The rows are not sorted by id, so geeglm has made ", length(model$geese$clusz), " clusters ",
+      "of ", length(unique(model$id)), " ids. casewise uses those same clusters."
+    )
   }
   family <- family_of(model$family)
   if (family$family == "gaussian") family$family <- "quasigaussian"
@@ -47,7 +58,7 @@ gee_matrices <- function(model, rows) {
 
 # A design has usually lost the rows that were left out, so only those that it has are handed over.
 survey_rows <- function(model, source) {
-  variables <- model$survey.design$variables
+  variables <- attempt(stats::model.frame(model$survey.design))
   if (!is.data.frame(variables)) abort("casewise cannot read the variables of this survey design.")
   frame <- model[["model"]]
   labels <- if (is.null(frame)) names(model$residuals) else attr(frame, "row.names")
@@ -99,8 +110,9 @@ survey_matrices <- function(model, rows) {
 survey_refitter <- function(model, rows) {
   call <- with_formula(model_call(model), model)
   call$subset <- NULL
+  design <- model$survey.design
   list(function(kept) {
-    call$design <- model$survey.design[rows$in_design[kept], ]
+    call$design <- design[seq_len(nrow(stats::model.frame(design))) %in% rows$in_design[kept], ]
     evaluated(call, rows$home)
   })
 }

@@ -17,13 +17,12 @@ fixest_rows <- function(model, source) {
   data <- needed_data(source)
   if (!is.data.frame(data)) abort("This model has no data frame. Fit it with a formula and `data`.")
   if (nrow(data) != model$nobs_origin) needed_data(source, has_changed(source, "its rows differ"))
-  used <- fixest::obs(model)
-  selection <- model$obs_selection
-  at <- seq_len(nrow(data))
-  for (step in selection[names(selection) != "obsRemoved"][seq_len(sum(names(selection) == "subset"))]) {
-    at <- at[step]
+  # fixest records each step that chose rows, and each that removed some.
+  used <- at <- seq_len(nrow(data))
+  for (step in model$obs_selection) {
+    used <- used[step]
+    if (all(step > 0)) at <- used
   }
-  at <- sort(union(at, used))
   rows <- list(labels = attr(data, "row.names")[at], used = match(used, at), at = at)
   if (length(at) > length(used)) {
     # fixest also leaves out singletons and perfect fits, of which the library need not hear.
@@ -44,7 +43,7 @@ fixest_estimates <- function(model) {
     dimnames(vcov) <- list(names(coef), names(coef))
   }
   df <- if ("t value" %in% colnames(table)) attr(vcov, "df.t") else Inf
-  list(coef = coef, vcov = vcov, df = df, tolerance = 1e-3)
+  list(coef = coef, vcov = vcov, df = df, tolerance = if (model$method_type == "feols") 1e-3)
 }
 
 fixest_matrices <- function(model, rows) {
@@ -119,12 +118,14 @@ fixest_check <- function(model, rows, parts) {
 
 fixest_errors <- function(model, rows, absorbed) {
   vcov <- suppressWarnings(stats::vcov(model, attr = TRUE))
-  kind <- attr(vcov, "vcov_type") %||% attr(vcov, "type") %||% "custom"
+  kind <- attr(vcov, "vcov_type")
+  if (is.null(kind) || anyNA(vcov)) unsupported("its standard errors are missing or the user's own")
+  ways <- regmatches(kind, regexec("^Clustered \\((.*)\\)$", kind))[[1]][2]
   usual <- list(K.adj = TRUE, K.fixef = "nonnested", G.adj = TRUE, G.df = "min", t.df = "min")
+  if (is.na(ways)) usual <- usual["K.adj"] # the others are for clusters
   if (!identical(attr(vcov, "ssc")[names(usual)], usual)) {
     unsupported("casewise has only fixest's default small-sample corrections")
   }
-  ways <- regmatches(kind, regexec("^Clustered \\((.*)\\)$", kind))[[1]][2]
   if (is.na(ways)) {
     known <- c(IID = "iid", `Heteroskedasticity-robust` = "HC1", HC2 = "HC2", HC3 = "HC3")
     return(list(vcov = unless_all(library_name(kind, known, "standard errors"), "iid")))
@@ -150,17 +151,28 @@ fixest_clusters <- function(way, ways, model, rows, absorbed) {
   labelled(name, combined(table_on(rows, rows$used)[columns]))
 }
 
-# A model may be one of several from a call, and may have had its errors chosen by summary().
+# fixest takes its subset before it computes lags and polynomials, so a weight of 0 is tried first.
 fixest_refitter <- function(model, rows) {
   call <- model$call
-  call$fml <- stats::formula(model)
   call$split <- call$fsplit <- call$split.keep <- call$split.drop <- NULL
   call$data <- needed_data(rows)
   call$notes <- FALSE
-  flags <- model$summary_flags
-  list(function(kept) {
-    call$subset <- rows$at[rows$used[kept]]
-    refit <- evaluated(call, rows$home)
-    if (length(flags)) do.call(summary, c(list(refit), flags)) else refit
-  })
+  places <- rows$at[rows$used]
+  by_weights <- function(kept) {
+    weights <- rep_len(model$weights %||% 1, length(places))
+    list(weights = replace(numeric(nrow(call$data)), places[kept], weights[kept]))
+  }
+  by_subset <- function(kept) list(subset = places_left(rows, kept))
+  refitter <- function(formula, leave_out) {
+    function(kept) {
+      arguments <- c(list(fml = formula), leave_out(kept))
+      call[names(arguments)] <- arguments
+      refit <- evaluated(call, rows$home)
+      # summary() may have chosen the errors since the fit.
+      if (is.null(model$summary_flags)) refit else do.call(summary, c(list(refit), model$summary_flags))
+    }
+  }
+  # The call's own formula may stand for several models, of which this is one.
+  formulas <- list(stats::formula(model), call$fml)
+  Map(refitter, rep(formulas, 2), rep(c(by_weights, by_subset), each = 2))
 }

@@ -5,7 +5,7 @@ mixed_adapters <- function() {
     merMod = list(
       package = "lme4", estimates = lme4_estimates,
       rows = function(model, source) rows_of_frame(model@frame),
-      clusters = function(model, rows) as.list(model@flist)
+      clusters = function(model, rows) lapply(model@flist, `[`, seq_along(rows$used))
     ),
     lmerMod = list(matrices = lmer_matrices),
     glmerMod = list(matrices = glmer_matrices),
@@ -45,9 +45,12 @@ lme4_estimates <- function(model) {
     as.matrix(suppressWarnings(stats::vcov(model, correlation = FALSE)))
   }
   dimnames(vcov) <- list(names(coef), names(coef))
-  # With several nodes, lme4's log-likelihood lacks a constant.
-  has_constants <- is_linear || identical(model@devcomp$dims[["nAGQ"]], 1L)
-  list(coef = coef, vcov = vcov, df = Inf, loglik = if (has_constants) c(stats::logLik(model)))
+  # glmer finds the effects' modes only roughly, which leaves its Laplace errors up to 3% out.
+  is_rough <- !is_linear && stats::family(model)$link %in% c("logit", "log")
+  list(
+    coef = coef, vcov = vcov, df = Inf, loglik = if (is_linear) c(stats::logLik(model)),
+    tolerance = if (is_rough) 0.05
+  )
 }
 
 lme4_matrices <- function(model, rows) {
@@ -98,6 +101,7 @@ random_terms <- function(entries, columns, factors, structures) {
     slopes[cbind(entries$row[own], (entries$effect[own] - first) %% length(names) + 1)] <-
       entries$value[own]
     structure <- if (length(structures) && length(names) > 1) structures[term] else "us"
+    if (structure == "cs" && length(names) == 2) structure <- "us" # each has one correlation
     if (!structure %in% c("us", "diag")) {
       unsupported("casewise lacks the covariance structure ", quoted(structure))
     }

@@ -27,7 +27,9 @@ lme_estimates <- function(model) {
 
 gls_estimates <- function(model) {
   df <- model$dims$N - model$dims$p
-  list(coef = stats::coef(model), vcov = model$varBeta, df = df, loglik = model$logLik)
+  # With no correlation it is least squares, whose log-likelihood is not the restricted one.
+  loglik <- if (!is.null(model$modelStruct$corStruct)) model$logLik
+  list(coef = stats::coef(model), vcov = model$varBeta, df = df, loglik = loglik)
 }
 
 gls_groups <- function(model, rows) {

@@ -56,7 +56,7 @@ check_predictors <- function(rows, parts, coef, kept, tolerance = 1e-7) {
 
 lm_matrices <- function(model, rows) {
   coef <- model$coefficients
-  parts <- regression_matrices(model, rows, if (is.matrix(coef)) coef[, 1] else coef)
+  parts <- regression_matrices(model, rows, if (is.matrix(coef)) rowSums(coef) else coef)
   if (is.null(model[["model"]])) {
     check_predictors(rows, parts, coef, model$fitted.values)
     check_unchanged(rows, parts$y, model$fitted.values + model$residuals, "response")
@@ -83,9 +83,11 @@ glm_matrices <- function(model, rows) {
   parts$y <- model$y
   family <- model$family
   is_counted <- startsWith(family$family, "Negative Binomial")
-  shape <- if (is_counted && !inherits(model, "negbin")) environment(family$variance)$.Theta
+  if (is_counted && !inherits(model, "negbin")) {
+    unsupported("casewise has no dispersion beside a negative binomial's shape")
+  }
   if (is_counted) family$family <- "nbinom2"
-  c(parts, family_of(family), list(weights = unless_all(model$prior.weights, 1), shape = shape))
+  c(parts, family_of(family), list(weights = unless_all(model$prior.weights, 1)))
 }
 
 ivreg_matrices <- function(model, rows) {

@@ -2,11 +2,18 @@
 
 survival_adapters <- function() {
   shared <- list(
-    package = "survival", rows = frame_rows, estimates = survival_estimates,
+    package = "survival", rows = survival_rows, estimates = survival_estimates,
     clusters = survival_clusters
   )
   cox <- c(shared, matrices = cox_matrices)
   list(coxph = cox, clogit = cox, survreg = c(shared, matrices = survreg_matrices))
+}
+
+has_time_transform <- function(model) length(attr(stats::terms(model), "specials")$tt) > 0
+
+# The frame of a model with tt() has a row for each subject at each event.
+survival_rows <- function(model, source) {
+  if (has_time_transform(model)) usual_rows(model, source) else frame_rows(model, source)
 }
 
 survival_estimates <- function(model) {
@@ -53,7 +60,7 @@ survival_matrices <- function(model, rows, design) {
 }
 
 cox_matrices <- function(model, rows) {
-  if (length(attr(stats::terms(model), "specials")$tt)) unsupported("casewise lacks tt() terms")
+  if (has_time_transform(model)) unsupported("casewise lacks tt() terms")
   if (!is.null(model$call$init)) unsupported("it has starting values, which a refit must use too")
   design <- rebuilding(rows, stats::model.matrix(model, data = rows$frame))
   parts <- survival_matrices(model, rows, design)

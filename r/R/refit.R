@@ -10,6 +10,10 @@ evaluated <- function(call, home) {
   eval(call, home)
 }
 
+# Returns the data's rows without those of the fit that are not kept. The incomplete rows stay, as
+# terms such as poly() and lags may depend on them.
+places_left <- function(rows, kept) rows$at[!seq_along(rows$at) %in% rows$used[-kept]]
+
 # A variable that held the formula may since have been given another.
 with_formula <- function(call, model) {
   given <- call[["formula"]]
@@ -30,11 +34,11 @@ update_refitter <- function(model, rows) {
   data <- needed_data(rows)
   if (!is.null(data)) call$data <- data
   by_subset <- function(kept) {
-    call$subset <- call("c", sort(rows$at[rows$used[kept]]))
+    call$subset <- call("c", places_left(rows, kept))
     evaluated(call, rows$home)
   }
   by_data <- function(kept) {
-    places <- sort(rows$at[rows$used[kept]])
+    places <- places_left(rows, kept)
     call$subset <- NULL
     call$data <- take_rows(data, places)
     for (name in intersect(c("weights", "offset"), names(call))) {
@@ -49,30 +53,36 @@ update_refitter <- function(model, rows) {
 # Returns the first way to refit that gives the model again, and that really leaves rows out.
 working_refitter <- function(x) {
   count <- length(x$rows$used)
-  estimates_of <- function(refit, kept) attempt(x$adapter$estimates(refit(kept)))
+  estimates_of <- function(refit, kept) {
+    tryCatch(suppressWarnings(quietly(x$adapter$estimates(refit(kept)))), error = identity)
+  }
+  fault <- "it keeps no call, or its call takes no data frame"
   differed <- FALSE
   for (refit in x$adapter$refitter(x$model, x$rows)) {
     whole <- estimates_of(refit, seq_len(count))
-    if (is.null(whole)) next
-    if (!is_same_fit(whole, x$estimates)) {
+    if (inherits(whole, "error")) {
+      fault <- paste0('it says "', trimws(conditionMessage(whole)), '"')
+    } else if (!is_same_fit(whole, x$estimates)) {
       differed <- TRUE
-      next
-    }
-    fewer <- estimates_of(refit, seq_len(count)[-seq(1, count, by = 10)])
-    if (!identical(fewer[c("coef", "vcov")], whole[c("coef", "vcov")])) {
-      return(refit)
+    } else {
+      fewer <- estimates_of(refit, seq_len(count)[-seq(1, count, by = 3)])
+      if (!identical(fewer[c("coef", "vcov")], whole[c("coef", "vcov")])) {
+        return(refit)
+      }
+      fault <- "leaving rows out changes nothing"
     }
   }
+  opening <- paste0("R must refit this model, because ", x$reason, ". ")
   if (differed) {
     abort(
-      "R's refit of this model does not give its estimates and errors, so its data or its options ",
-      "have changed since it was fitted. Give the original table as `data =`, or fit it again.",
+      opening, "But its refit has other estimates or errors, so its data or its options may have ",
+      "changed since it was fitted. Give the original table as `data =`, or fit it again.",
       class = "casewise_data_error"
     )
   }
   abort(
-    "casewise cannot take over this model, because ", x$reason %||% "of the target", ". R cannot ",
-    "refit it without some rows either: update() must work on it with `subset` or `data`."
+    opening, "But R cannot: ", fault, ". Fit it by a call that update() can repeat with `subset` ",
+    "or `data`."
   )
 }
 

@@ -23,8 +23,9 @@ fixest_rows <- function(model, source) {
     used <- used[step]
     if (all(step > 0)) at <- used
   }
-  rows <- list(labels = attr(data, "row.names")[at], used = match(used, at), at = at)
+  rows <- list(labels = attr(data, "row.names")[at], used = seq_along(at), at = at)
   if (length(at) > length(used)) {
+    rows$used <- match(used, at)
     # fixest also leaves out singletons and perfect fits, of which the library need not hear.
     columns <- as.data.frame(data)[intersect(all.vars(stats::formula(model)), names(data))]
     rows$handed <- sort(union(rows$used, which(!stats::complete.cases(columns)[at])))

@@ -95,11 +95,12 @@ random_terms <- function(entries, columns, factors, structures) {
   ends <- cumsum(lengths(columns) * vapply(factors, nlevels, 0L)[owners])
   terms <- lapply(seq_along(columns), function(term) {
     names <- columns[[term]]
-    first <- c(0, ends)[term]
-    own <- which(entries$effect >= first & entries$effect < ends[term])
-    slopes <- matrix(0, length(factors[[1]]), length(names))
-    slopes[cbind(entries$row[own], (entries$effect[own] - first) %% length(names) + 1)] <-
-      entries$value[own]
+    first <- c(0L, ends)[term]
+    count <- length(factors[[1]])
+    own <- entries
+    if (length(columns) > 1) own <- lapply(own, `[`, own$effect >= first & own$effect < ends[term])
+    slopes <- matrix(0, count, length(names))
+    slopes[own$row + count * ((own$effect - first) %% length(names))] <- own$value
     structure <- if (length(structures) && length(names) > 1) structures[term] else "us"
     if (structure == "cs" && length(names) == 2) structure <- "us" # each has one correlation
     if (!structure %in% c("us", "diag")) {

@@ -3,7 +3,7 @@
 started <- new.env(parent = emptyenv())
 
 backend <- function() {
-  if (is.null(started$casewise)) start_backend()
+  if (is.null(started$is_ready)) start_backend()
   started
 }
 
@@ -18,12 +18,28 @@ start_backend <- function() {
       "has a casewise library (", found, ") that does not match this package (", wanted, ")"
     ))
   }
-  for (name in c("builtins", "numpy", "pandas", "pickle", "warnings")) {
-    module <- tryCatch(reticulate::import(name, convert = FALSE), error = identity)
-    if (inherits(module, "error")) no_backend(reticulate::py_exe(), paste("has no", name))
-    started[[name]] <- module
+  # reticulate reads a function's signature whenever it is fetched, so each is fetched once.
+  fetch <- function(module, names) {
+    module <- tryCatch(reticulate::import(module, convert = FALSE), error = function(error) {
+      no_backend(reticulate::py_exe(), paste("has no", module))
+    })
+    for (name in names) started[[name]] <- module[[name]]
   }
-  started$casewise <- library
+  fetch("pandas", c("Categorical", "DataFrame", "Index", "Series", "to_datetime"))
+  fetch("pickle", c("dumps", "loads"))
+  fetch("warnings", c("catch_warnings", "warn"))
+  fetch("builtins", c("bytearray", "dict"))
+  fetch("operator", "methodcaller")
+  fetch("casewise", c(
+    "from_matrices", "from_refit", "contrast", "comparison", "estimate", "audit", "deletion",
+    "leave_one_out", "overturn", "screen", "ROWS", "FitWarning"
+  ))
+  started$from_codes <- started$Categorical$from_codes
+  started$to_list <- started$methodcaller("tolist")
+  started$summary <- started$methodcaller("summary")
+  started$enter <- started$methodcaller("__enter__")
+  started$exit <- started$methodcaller("__exit__", NULL, NULL, NULL)
+  started$is_ready <- TRUE
 }
 
 # R can start only one Python, so none is started that is known to lack the library.
@@ -65,17 +81,15 @@ no_backend <- function(python, fault) {
 # Evaluates code that calls Python.
 in_python <- function(code) {
   py <- backend()
-  recorder <- py$warnings$catch_warnings(
-    record = TRUE, action = "always", category = py$casewise$FitWarning
-  )
-  caught <- recorder$`__enter__`()
+  recorder <- py$catch_warnings(record = TRUE, action = "always", category = py$FitWarning)
+  caught <- py$enter(recorder)
   value <- tryCatch(
     code,
     python.builtin.Exception = function(error) {
       kind <- if (inherits(error, "casewise.InputError")) "input" else "backend"
       abort(in_r_words(reticulate::py_last_error()$value), class = sprintf("casewise_%s_error", kind))
     },
-    finally = recorder$`__exit__`(NULL, NULL, NULL)
+    finally = py$exit(recorder)
   )
   for (place in seq_len(reticulate::py_len(caught))) {
     warn(in_r_words(reticulate::py_str(caught[place - 1L]$message)))

@@ -119,7 +119,7 @@ python_effect <- function(target, x, handed) {
   sides <- lapply(designs$sides, function(side) in_library_order(spread(side), handed))
   steps <- (lines$predicted_hi - lines$predicted_lo)[chosen] / lines$estimate[chosen]
   weights <- if (is.null(target$weights_column)) rep(1, nrow(lines)) else lines[[target$weights_column]]
-  made <- backend()$casewise$comparison(
+  made <- backend()$comparison(
     sides[[1]], if (length(sides) > 1) sides[[2]],
     link = designs$link, offset = array(spread(designs$offsets[, 1])), weights = array(spread(as.numeric(weights))),
     per = if (any(is.finite(steps))) stats::median(steps[is.finite(steps)]) else 1,
@@ -140,7 +140,7 @@ has_known_offsets <- function(designs, x) {
 }
 
 reproduces <- function(made, reported, x, handed) {
-  tested <- attempt(in_python(backend()$casewise$estimate(handed$fit, made)))
+  tested <- attempt(in_python(backend()$estimate(handed$fit, made)))
   if (is.null(tested)) {
     return(FALSE)
   }

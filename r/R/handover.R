@@ -1,7 +1,19 @@
 # Passing a model's matrices to the library. A matrix of doubles is shared, and not copied.
 
 python_index <- function(labels, name = NULL) {
-  backend()$pandas$Index(if (is.integer(labels)) array(labels) else as.list(labels), name = name)
+  if (is.integer(labels)) {
+    return(backend()$Index(array(labels), name = name))
+  }
+  backend()$Index(as.list(labels), dtype = "object", name = name)
+}
+
+# reticulate passes an array as it is, but a plain vector as a list. R's NA is a NaN that signals in
+# NumPy's arithmetic, so a quiet one takes its place.
+python_numbers <- function(values) {
+  shape <- dim(values) %||% length(values)
+  if (!is.matrix(values) || !is.double(values)) values <- `dim<-`(as.double(unname(values)), shape)
+  if (anyNA(values)) values[is.na(values)] <- NaN
+  values
 }
 
 # The text by which the library knows each of these distinct labels.
@@ -20,30 +32,31 @@ python_categories <- function(values) {
     codes <- match(values, distinct) - 1L
   }
   if (anyNA(codes)) codes[is.na(codes)] <- -1L
-  backend()$pandas$Categorical$from_codes(array(codes), as.list(texts))
+  py <- backend()
+  py$from_codes(array(codes), py$Index(as.list(texts), dtype = "object"))
 }
 
 # `labels` has a value for each of the model's lines.
 python_labels <- function(labels, lines, index) {
-  backend()$pandas$Series(python_categories(labels$values[lines]), index, name = labels$name)
+  backend()$Series(python_categories(labels$values[lines]), index, name = labels$name)
 }
 
 # Converts the columns by which a result can describe a set of units.
 python_table <- function(rows, lines, index) {
-  pandas <- backend()$pandas
+  py <- backend()
   columns <- lapply(table_on(rows, lines), function(values) {
     if (!is.atomic(values) || NCOL(values) > 1 || is.complex(values) || is.raw(values)) {
       NULL
     } else if (inherits(values, c("Date", "POSIXct"))) {
-      pandas$to_datetime(array(as.numeric(as.POSIXct(values))), unit = "s")
+      py$to_datetime(python_numbers(as.POSIXct(values)), unit = "s")
     } else if (is.numeric(values) || inherits(values, "difftime")) {
-      array(as.numeric(values))
+      python_numbers(as.vector(values))
     } else {
       python_categories(values)
     }
   })
   columns <- without_nulls(columns[nzchar(names(columns)) & !duplicated(names(columns))])
-  pandas$DataFrame(if (length(columns)) columns, index = index, copy = FALSE)
+  py$DataFrame(if (length(columns)) columns, index = index, copy = FALSE)
 }
 
 # Converts an adapter's arguments, and moves those that have a value for each row to these lines.
@@ -62,8 +75,7 @@ python_arguments <- function(arguments, rows, lines, index) {
     } else if (is.factor(value)) {
       python_categories(on_lines(value, rows, lines))
     } else if (length(value) > 1) {
-      value <- on_lines(value, rows, lines)
-      if (is.matrix(value) && is.double(value)) value else array(as.numeric(value), dim(value) %||% length(value))
+      python_numbers(on_lines(value, rows, lines))
     } else {
       unname(value)
     }
@@ -83,11 +95,14 @@ python_sparse <- function(covariances, places, count) {
 
 # Lists the labels among an adapter's arguments by their names, with a value for each line.
 factors_in <- function(arguments, rows) {
-  if (inherits(arguments, "casewise_labels")) {
-    return(stats::setNames(list(on_lines(arguments$values, rows)), arguments$name))
+  gathered <- function(value) {
+    if (inherits(value, "casewise_labels")) {
+      return(stats::setNames(list(value$values), value$name))
+    }
+    if (is.list(value)) do.call(c, lapply(unname(value), gathered))
   }
-  found <- if (is.list(arguments)) do.call(c, lapply(unname(arguments), factors_in, rows))
-  found[!duplicated(names(found))]
+  found <- gathered(arguments)
+  lapply(found[!duplicated(names(found))], on_lines, rows)
 }
 
 # What the library must reproduce.
@@ -109,7 +124,7 @@ handed_fit <- function(x, described, checked = FALSE) {
   if (!checked && !is.null(x$vcov)) arguments[c("vcov", "df", "errors")] <- list(x$vcov, NULL, NULL)
   in_python({
     index <- python_index(x$rows$labels[lines], if (inherits(x$model, "rma.uni")) "study")
-    fit <- do.call(backend()$casewise$from_matrices, c(
+    fit <- do.call(backend()$from_matrices, c(
       python_arguments(arguments, x$rows, lines, index),
       list(
         formula = x$formula, index = index, threads = threads(),

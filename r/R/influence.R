@@ -28,13 +28,13 @@ NULL
 deletions <- function(x, by, method, call) {
   task <- prepare_task(x, NULL, by, NULL, NULL, call, emptyenv())
   result <- run_task(task, "deletion", list(method = method))
-  units <- units_of(task, reticulate::py_to_r(result$summary()["unit_name"]))
+  units <- units_of(task, reticulate::py_to_r(backend()$summary(result)["unit_name"]))
   lines <- unit_lines(units, x$rows, task$handed$lines, result)
   list(result = result, task = task, units = units, labels = lines$labels, places = lines$places)
 }
 
 deletion_column <- function(deleted, name) {
-  values <- in_python(column_of(deleted$result, name))[deleted$places]
+  values <- as_column(in_python(reticulate::py_to_r(deleted$result[name])))[deleted$places]
   stats::setNames(values, as.character(deleted$labels))
 }
 
@@ -43,8 +43,7 @@ deletion_matrix <- function(deleted, name) {
   names <- unlist(reticulate::py_to_r(deleted$result$names))
   ordered <- union(deleted$task$x$names, names)
   values <- values[deleted$places, match(ordered, names), drop = FALSE]
-  values[is.na(values)] <- NA
-  structure(values, dimnames = list(as.character(deleted$labels), ordered))
+  structure(as_column(values), dimnames = list(as.character(deleted$labels), ordered))
 }
 
 #' @rdname casewise-influence
@@ -89,7 +88,7 @@ hat_column <- function(deleted) {
 #' @export
 augment.casewise <- function(x, by = NULL, method = "one-step", ...) {
   deleted <- deletions(x, by, method, match.call())
-  table <- unit_table(deleted$result, deleted$task, deleted$units)
+  table <- in_python(unit_table(deleted$result, deleted$task, deleted$units))
   columns <- c(cooksd = "cooks_d", hat = hat_column(deleted), status = "status")
   columns <- columns[!is.na(columns)]
   table <- stats::setNames(table[c(1, match(columns, names(table)))], c("unit", names(columns)))
@@ -100,7 +99,7 @@ augment.casewise <- function(x, by = NULL, method = "one-step", ...) {
 #' @export
 tidy.casewise <- function(x, ...) {
   task <- prepare_task(x, NULL, NULL, NULL, NULL, match.call(), emptyenv())
-  result <- in_python(backend()$casewise$estimate(task$handed$fit, as.list(x$names)))
+  result <- in_python(backend()$estimate(task$handed$fit, as.list(x$names)))
   tidy.casewise_result(list(table = as_table(x$names, "target", columns_of(result))))
 }
 

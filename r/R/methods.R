@@ -130,7 +130,7 @@ report <- function(x, file, top = 10) {
   }
   if (!inherits(x, "casewise_result")) x <- eval.parent(as.call(list(quote(casewise::audit), x)))
   in_python({
-    result <- backend()$pickle$loads(x$stored)
+    result <- backend()$loads(x$stored)
     translated <- result$translated(reticulate::r_to_py(in_r_words, TRUE), x$code, first = 1L)
     translated$to_html(path.expand(file), top = whole_number(top, "top"))
   })

@@ -159,7 +159,7 @@ refitted_fit <- function(x, targets, units) {
   run <- function(table) {
     kept <- reticulate::py_to_r(index$get_indexer(table$index)) + 1L
     noted <- function(warning) {
-      py$warnings$warn(conditionMessage(warning))
+      py$warn(conditionMessage(warning))
       invokeRestart("muffleWarning")
     }
     if (length(kept) == length(lines)) {
@@ -169,7 +169,7 @@ refitted_fit <- function(x, targets, units) {
   }
   # The units matter to the fit itself only if they are those of a jackknife.
   clusters <- if (is.null(x$estimates$vcov) && !is.null(units)) units else x$default_units
-  fit <- in_python(py$casewise$from_refit(
+  fit <- in_python(py$from_refit(
     reticulate::r_to_py(run, convert = FALSE), python_table(x$rows, lines, index),
     by = if (!is.null(clusters$values)) python_labels(clusters, lines, index),
     title = paste0(c(class(x$model)[1], " model, refitted by R", if (!is.null(x$formula)) ": ", x$formula), collapse = ""),

@@ -3,8 +3,8 @@
 
 new_result <- function(result, task, class, seed = NULL) {
   in_python({
-    summary <- reticulate::py_to_r(result$summary())
-    stored <- backend()$builtins$bytearray(backend()$pickle$dumps(result))
+    summary <- reticulate::py_to_r(backend()$summary(result))
+    stored <- backend()$bytearray(backend()$dumps(result))
   })
   notes <- if (!is.null(task$x$reason)) refit_note(task$x$reason)
   structure(class = c(class, "casewise_result"), list(
@@ -16,28 +16,18 @@ new_result <- function(result, task, class, seed = NULL) {
   ))
 }
 
-labels_of <- function(result) reticulate::py_to_r(result$labels$tolist())
+as_list <- function(values) reticulate::py_to_r(backend()$to_list(values))
 
-column_of <- function(result, name) {
-  column <- result[name]
-  kind <- reticulate::py_to_r(column$dtype$kind)
-  if (kind == "O") {
-    return(reticulate::py_to_r(column$tolist()))
-  }
-  if (kind == "U") { # a few texts, each of which many lines share
-    coded <- reticulate::py_to_r(backend()$pandas$factorize(column))
-    return(as.character(coded[[2]])[coded[[1]] + 1])
-  }
-  values <- reticulate::py_to_r(column)
-  if (!is.matrix(values)) dim(values) <- NULL
-  if (anyNA(values)) values[is.na(values)] <- NA
+labels_of <- function(result) as_list(result$labels)
+
+# Turns a converted array into a plain vector or matrix, with NA for Python's NaN.
+as_column <- function(values) {
+  if (length(dim(values)) == 1) dim(values) <- NULL
+  if (is.double(values) && anyNA(values)) values[is.na(values)] <- NA
   values
 }
 
-columns_of <- function(result) {
-  names <- unlist(reticulate::py_to_r(result$columns))
-  in_python(lapply(stats::setNames(nm = names), column_of, result = result))
-}
+columns_of <- function(result) lapply(reticulate::py_to_r(backend()$dict(result)), as_column)
 
 as_table <- function(labels, name, columns) {
   columns <- Filter(Negate(is.matrix), columns)
@@ -51,7 +41,7 @@ unit_table <- function(result, task, units) {
   rows <- task$x$rows
   lines <- unit_lines(units, rows, task$handed$lines, result)
   columns <- columns_of(result)
-  if (!identical(lines$places, seq_along(lines$places))) {
+  if (!is_in_order(lines$places, columns$status)) {
     columns <- lapply(columns, take_rows, lines$places)
   }
   unknown <- which(is.na(lines$places))
@@ -87,7 +77,7 @@ audit_result <- function(result, task, seed) {
   columns$top_unit <- own(columns$top_unit)
   tests <- c("estimate", "se", "df", "lower", "upper", "p_value")
   made$table <- as_table(unlist(labels_of(result)), "target", columns[union(tests, names(columns))])
-  made$flagged <- own(reticulate::py_to_r(result$flagged_labels$tolist()))
+  made$flagged <- own(as_list(result$flagged_labels))
   if (!inherits(result$screen, "python.builtin.NoneType")) {
     made$screen <- unit_table(result$screen, task, made$units)
   }

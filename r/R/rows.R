@@ -68,10 +68,11 @@ needed_data <- function(source, problem = source$problem) {
 
 # Stops unless values that were rebuilt from the data equal those that the fit kept.
 check_unchanged <- function(source, rebuilt, kept, what, tolerance = 1e-7) {
-  rebuilt <- as.vector(unclass(rebuilt), "numeric")
-  kept <- as.vector(unclass(kept), "numeric")
-  slack <- tolerance * max(abs(range(kept, finite = TRUE)), 1e-8)
-  if (length(rebuilt) != length(kept) || !isTRUE(all(rebuilt == kept | abs(rebuilt - kept) <= slack))) {
+  rebuilt <- as.double(unname(unclass(rebuilt)))
+  kept <- as.double(unname(unclass(kept)))
+  slack <- tolerance * max(abs(kept[is.finite(kept)]), 1e-8)
+  is_same <- length(rebuilt) == length(kept) && !anyNA(rebuilt)
+  if (!is_same || any(abs(rebuilt - kept) > slack, na.rm = TRUE)) {
     needed_data(source, has_changed(source, paste("they no longer give its", what)))
   }
 }
@@ -102,7 +103,7 @@ places_in <- function(data, labels) {
 # Names a column of the model frame that the data no longer give, if there is one.
 changed_column <- function(rows) {
   used <- rows$at[rows$used]
-  is_whole <- length(used) == nrow(rows$data) && !is.unsorted(used)
+  is_whole <- is_in_order(used, seq_len(nrow(rows$data)))
   for (name in grep("^\\(.*\\)$", names(rows$frame), value = TRUE, invert = TRUE)) {
     now <- rows$data[[name]] %||%
       tryCatch(suppressWarnings(eval(str2lang(name), rows$data, rows$home)), error = function(e) NULL)
@@ -115,7 +116,7 @@ changed_column <- function(rows) {
 }
 
 is_same_column <- function(now, before) {
-  if (identical(now, before)) {
+  if (identical(now, before, num.eq = FALSE, single.NA = FALSE)) { # which compares the bytes
     return(TRUE)
   }
   if (is.factor(now) || is.factor(before)) {
@@ -175,16 +176,22 @@ call_variable <- function(expression, rows) {
   rebuilding(rows, eval(expression, needed_data(rows), rows$home)[rows$at[rows$used]])
 }
 
+# Tells whether these places, which are all among the ascending `every`, are just those. It is much
+# faster than identical(), which reads a compact sequence one number at a time.
+is_in_order <- function(places, every) {
+  length(places) == length(every) && !anyNA(places) && !is.unsorted(places, strictly = TRUE)
+}
+
 # Moves values from the fit's rows to these lines, with NA for any other.
 on_lines <- function(values, rows, lines = seq_along(rows$labels)) {
-  if (identical(rows$used, lines)) values else take_rows(values, match(lines, rows$used))
+  if (is_in_order(rows$used, lines)) values else take_rows(values, match(lines, rows$used))
 }
 
 # Returns the table on these lines, or else the model frame.
 table_on <- function(rows, lines = seq_along(rows$labels)) {
   if (!is.null(rows[["data"]])) {
     data <- as.data.frame(rows$data)
-    return(if (identical(rows$at[lines], seq_len(nrow(data)))) data else take_rows(data, rows$at[lines]))
+    return(if (is_in_order(rows$at[lines], seq_len(nrow(data)))) data else take_rows(data, rows$at[lines]))
   }
   table <- if (is.null(rows$frame)) data.frame(row.names = seq_along(rows$used)) else rows$frame
   table <- on_lines(table[!grepl("^\\(.*\\)$", names(table))], rows, lines)

@@ -129,7 +129,7 @@ emmeans_targets <- function(x, grid) {
 
 # Returns the library's form of a target, or NULL if only R can compute it.
 python_target <- function(target, x, handed) {
-  library <- backend()$casewise
+  py <- backend()
   if (!is.null(target$rerun)) {
     return(python_effect(target, x, handed))
   }
@@ -137,10 +137,10 @@ python_target <- function(target, x, handed) {
     return(target$name)
   }
   if (target$constant == 0) {
-    return(library$contrast(as.list(target$weights), name = target$name))
+    return(py$contrast(as.list(target$weights), name = target$name))
   }
   row <- in_library_order(t(target$weights), handed)
-  library$comparison(row, offset = array(target$constant), grid = TRUE, name = target$name)
+  py$comparison(row, offset = array(target$constant), grid = TRUE, name = target$name)
 }
 
 # Gives a matrix a column for each of the library's coefficients, in their order.

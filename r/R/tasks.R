@@ -8,7 +8,7 @@ prepare_task <- function(model, targets, by, data, df, call, caller, described =
   task <- list(x = x, units = units, df = df, call = call, target_names = target_names(targets))
   if (is.null(x$reason)) {
     task$handed <- live_fit(x, described)
-    made <- in_python(lapply(targets, python_target, x, task$handed))
+    made <- lapply(targets, python_target, x, task$handed)
     lacking <- target_names(targets)[vapply(made, is.null, NA)]
     if (!length(lacking)) {
       task$targets <- if (length(made)) made
@@ -44,15 +44,15 @@ refitting_task <- function(task, targets) {
 }
 
 run_task <- function(task, name, options) {
-  library <- backend()$casewise
+  py <- backend()
   units <- task$units
   in_python({
     by <- if (!is.null(units$values)) {
       python_labels(units, task$handed$lines, task$handed$index)
     } else if (!is.null(units)) {
-      library$ROWS
+      py$ROWS
     }
-    do.call(library[[name]], c(list(task$handed$fit), options, list(by = by, threads = threads())))
+    do.call(py[[name]], c(list(task$handed$fit), options, list(by = by, threads = threads())))
   })
 }
 

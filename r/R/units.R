@@ -90,11 +90,11 @@ default_units <- function(x) {
 unit_lines <- function(units, rows, handed, result) {
   if (is.null(units$values)) {
     count <- length(rows$labels)
-    places <- if (identical(handed, seq_len(count))) handed else match(seq_len(count), handed)
+    places <- if (is_in_order(handed, seq_len(count))) handed else match(seq_len(count), handed)
     return(list(labels = as.character(rows$labels), places = places))
   }
   labels <- distinct_labels(units$values)
-  known <- as.character(reticulate::py_to_r(result$labels$tolist()))
+  known <- as.character(labels_of(result))
   list(labels = labels, places = match(unit_texts(units, labels, handed), known))
 }
 

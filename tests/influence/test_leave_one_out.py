@@ -154,3 +154,62 @@ def test_a_p_value_is_never_rounded_onto_its_level():
         "0.031",
         "1e-09",
     ]
+
+
+def refitted_lines(formula, data, options, target, labels, df=None):
+    """Fit afresh without each label. A line is NaN if the others give the target no test."""
+    lines = []
+    for label in pd.unique(labels):
+        with doubts_allowed():
+            refit = cw.fit(formula, data[labels != label], **options)
+        tested = cw.estimate(refit, target, df=df)
+        lines.append([tested[name][0] for name in COLUMNS[:3]])
+    return np.transpose(lines)
+
+
+def count_fresh_fits(monkeypatch, fit):
+    kind, calls = type(fit._model), []
+    real = kind.fit_without
+    monkeypatch.setattr(kind, "fit_without", lambda *given: calls.append(1) or real(*given))
+    return calls
+
+
+@pytest.mark.parametrize("by", ["g", "t", "pair", None])
+@pytest.mark.parametrize("vcov", ["HC1", {"CRV1": "g"}, {"CRV1": "pair"}, {"CRV1": "g + t"}])
+@pytest.mark.parametrize("effects", ["g", "g + t"])
+def test_absorbed_effects_with_robust_errors_need_few_fresh_fits(effects, vcov, by, monkeypatch):
+    # The gaps leave some levels two rows, so that a deletion can make a singleton.
+    data = panel(96).drop([0, 1, 2, 3, 20, 47]).assign(pair=lambda rows: rows.g // 2)
+    formula, options = f"y ~ x + z | {effects}", {"vcov": vcov, "weights": "v"}
+    with doubts_allowed():
+        fit = cw.fit(formula, data, **options)
+    labels = data[by] if by else data.index
+    expected = refitted_lines(formula, data, options, SUM, labels)
+    fresh = count_fresh_fits(monkeypatch, fit)
+    result = cw.leave_one_out(fit, SUM, by=by)
+    close([result[name] for name in COLUMNS[:3]], expected, 1e-8)
+    assert len(fresh) <= 2
+
+
+@pytest.mark.parametrize("df", [None, "satterthwaite"])
+@pytest.mark.parametrize("reml", [True, False])
+def test_unstructured_refits_side_by_side_equal_fresh_fits(reml, df, monkeypatch):
+    data = panel(360).query("t < 4").sample(frac=0.85, random_state=1)
+    data.loc[data.g == 5, "y"] *= 8  # which may be left to a fresh fit
+    options = {"correlation": "unstructured", "groups": "g", "times": "t", "weights": "v"}
+    fit = cw.fit("y ~ x + z + factor(t)", data, reml=reml, **options)
+    expected = refitted_lines(fit.formula, data, options | {"reml": reml}, SUM, data.g, df)
+    fresh = count_fresh_fits(monkeypatch, fit)
+    result = cw.leave_one_out(fit, SUM, df=df)
+    close([result[name] for name in COLUMNS[:3]], expected, 1e-6)
+    assert len(fresh) <= 3
+
+
+def test_unstructured_refits_leave_a_cluster_with_its_own_coefficient_to_a_fresh_fit():
+    data = panel(240).query("t < 3").assign(own=lambda rows: 1.0 * (rows.g == 3))
+    options = {"correlation": "unstructured", "groups": "g", "times": "t"}
+    fit = cw.fit("y ~ x + own", data, **options)
+    result = cw.leave_one_out(fit, "x", df="satterthwaite")
+    expected = refitted_lines(fit.formula, data, options, "x", data.g, "satterthwaite")
+    close([result[name] for name in COLUMNS[:3]], expected, 1e-6)
+    assert cw.leave_one_out(fit, "own")["status"][3] == "not estimable"

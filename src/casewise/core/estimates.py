@@ -1,6 +1,7 @@
 """A model hands these records to the diagnostics: a fit's scale, its estimates, and its refits."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -85,6 +86,14 @@ class Estimates(Stored, tag="estimates"):
         lower = self.coordinates.lower.copy()
         lower[-1] /= resid_norm
         return in_coordinates(rows, lower, job)
+
+
+class Retests(NamedTuple):
+    """One axis without each of some units, in lengths of a step. NaN leaves a unit to a refit."""
+
+    changes: Floats  # the full fit less this one
+    errors: Floats
+    dfs: Floats  # those of the robust errors, or else Satterthwaite's
 
 
 @dataclass(frozen=True, eq=False)

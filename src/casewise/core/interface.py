@@ -34,7 +34,7 @@ from casewise.core.batches import estimable, held_rows
 from casewise.core.canonical import CanonicalRows
 from casewise.core.capabilities import Capability, Feature
 from casewise.core.design import Sample
-from casewise.core.estimates import METRIC_SLACK, Estimates, Refits, Scale
+from casewise.core.estimates import METRIC_SLACK, Estimates, Refits, Retests, Scale
 from casewise.core.extremes import Extent
 from casewise.core.linked import LinkedRows
 from casewise.core.meat import Meat
@@ -46,6 +46,7 @@ from casewise.core.risk_rows import RiskRows
 from casewise.core.triangles import invert_lower, triangle
 
 if TYPE_CHECKING:
+    from casewise.core.vcov import Vcov
     from casewise.influence.nulls.law import NullLaw
 
 Lazy = Callable[[], Array]
@@ -308,6 +309,12 @@ class Model(BaseModel):
 
         It has no small-sample factor. The result is None if `fit_without` is the only way.
         """
+        return None
+
+    def retests(
+        self, units: Members, axis: Floats, vcov: "Vcov | None", job: Job
+    ) -> Retests | None:
+        """Test one axis without each unit, or return None if that is no faster than refits."""
         return None
 
     @abstractmethod

@@ -6,7 +6,7 @@ each way, and subtract one for their intersections. A survey design subtracts it
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -65,6 +65,8 @@ class Meat:
 
     layers: tuple[Layer, ...]
     ways: tuple[Layer, ...] = ()  # those whose groups count as clusters in a small-sample factor
+
+    has_fixed_weights: ClassVar[bool] = True  # one for each layer, which no deletion changes
 
     @property
     def cells(self) -> Members:

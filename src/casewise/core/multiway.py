@@ -65,7 +65,7 @@ class MultiWay(Vcov, tag="multi-way vcov"):
             layers.append(Layer.even(groups, sign * factor))
         return Meat(tuple(layers), tuple(layers[-len(self.ways) :]))
 
-    def _factors(self, rows: Floats, clusters: Floats, parameters: int) -> Floats | float:
+    def _factors(self, rows: Floats, clusters: Floats, parameters: Floats | int) -> Floats | float:
         if self.own_factors:
             return (rows - 1) / (rows - parameters)
         return super()._factors(rows, clusters, parameters)

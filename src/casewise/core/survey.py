@@ -246,6 +246,8 @@ class SurveyMeat(Meat):
     leaves: Bools | None = None  # whether each PSU leaves the design with its last row in the fit
     unforeseen: Bools | None = None  # the rows whose unit also holds a PSU with no row in the fit
 
+    has_fixed_weights: ClassVar[bool] = False
+
     @cached_property
     def stratum_of(self) -> Ints:
         """The group of the second layer that holds each PSU."""

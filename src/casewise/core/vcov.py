@@ -76,17 +76,24 @@ class Vcov(Stored, tag="vcov"):
         """
         rows, count, parameters = small_sample_counts(model, *(way.groups for way in meat.ways))
         sizes = np.zeros(1) if units is None else units.sizes.astype(float)
-        left, counts = rows - sizes, count - sizes
+        clusters = np.array([float(count)]) if meat.ways else None
         if units is not None and meat.ways:
-            counts = np.min([groups_left(way, units) for way in meat.ways], axis=0).astype(float)
-        enough = (counts > 1) & (left > parameters)
-        factors = np.where(enough, 1.0, np.nan)
-        factors[enough] = self._factors(left[enough], counts[enough], parameters)
-        # With no small-sample factor, a likelihood's test stays a z test, as in R and statsmodels.
-        by_clusters = meat.ways and not (self.kind == "CRV0" and np.isinf(model.test_df))
-        return factors, counts - 1 if by_clusters else model.test_df - sizes
+            clusters = np.min([groups_left(way, units) for way in meat.ways], axis=0).astype(float)
+        return self.from_counts(rows - sizes, clusters, parameters, model.test_df - sizes)
 
-    def _factors(self, rows: Floats, clusters: Floats, parameters: int) -> Floats | float:
+    def from_counts(
+        self, rows: Floats, clusters: Floats | None, parameters: Floats | int, own_dfs: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return what `corrections` does, from the counts and the model's own test."""
+        counts = rows if clusters is None else clusters
+        with np.errstate(divide="ignore", invalid="ignore"):
+            factors = self._factors(rows, counts, parameters)
+        factors = np.where((counts > 1) & (rows > parameters), factors, np.nan)
+        # With no small-sample factor, a likelihood's test stays a z test, as in R and statsmodels.
+        is_z_test = self.kind == "CRV0" and np.isinf(own_dfs).all()
+        return factors, own_dfs if clusters is None or is_z_test else clusters - 1
+
+    def _factors(self, rows: Floats, clusters: Floats, parameters: Floats | int) -> Floats | float:
         if self.kind in ("HC1", "CRV1"):
             return clusters / (clusters - 1) * (rows - 1) / (rows - parameters)
         return (clusters - 1) / clusters if self.kind == "CRV3" else 1.0

@@ -107,8 +107,10 @@ def without_each(fit: Fit, test: CoefficientTest) -> LeaveOneOutResult:
     if (rerunner := test.model.rerunner) is not None:
         status, (estimates, errors, dfs), is_exact = _by_reruns(test, rerunner)
         facts |= {} if is_exact else {"approximate_errors": True}
+    elif (retests := _retests(test)) is None and together:
+        status, (estimates, errors, dfs) = _all_together(test)
     else:
-        status, (estimates, errors, dfs) = _all_together(test) if together else _one_by_one(test)
+        status, (estimates, errors, dfs) = _one_by_one(test, retests)
     columns = wald.columns(estimates + wald.null_value, errors, dfs)
     start = np.array([[test.start.estimate + wald.null_value], [test.start.se], [test.start.df]])
     full = {name: float(column[0]) for name, column in wald.columns(*start).items()}
@@ -164,11 +166,26 @@ def _all_together(test: CoefficientTest) -> tuple[Bytes, Floats]:
     return status, np.where(status == _status.OK, [start.estimate - changes, errors, dfs], np.nan)
 
 
-def _one_by_one(test: CoefficientTest) -> tuple[Bytes, Floats]:
-    """Fit afresh without each unit that a refitter with robust errors does not settle."""
+def _retests(test: CoefficientTest) -> Floats | None:
+    """Return the estimates, errors and degrees of freedom, if the model can retest all at once."""
+    model, (axis, length) = test.model, test.axis(test.model)
+    if not test.is_linear or test.wald.convention.errors or test.df in ("containment", "residual"):
+        return None
+    if (retests := model.retests(test.members, axis, test.vcov, test.job)) is None:
+        return None
+    has_own_dfs = test.df == "satterthwaite" or (test.df is None and test.vcov is not None)
+    dfs = retests.dfs if has_own_dfs else np.full(len(test.members), test.start.df)
+    return np.array([test.start.estimate - length * retests.changes, length * retests.errors, dfs])
+
+
+def _one_by_one(test: CoefficientTest, retests: Floats | None) -> tuple[Bytes, Floats]:
+    """Fit afresh without each unit that neither the retests nor a robust refitter settles."""
     count, noun = len(test.units.live), test.units.noun
     status, lines = np.full(count, _status.UNSETTLED, np.uint8), np.full((3, count), np.nan)
-    if test.is_linear and test.vcov is not None and test.vcov.needs_only_scores:
+    if retests is not None:
+        lines = retests
+        status[lines[1] > np.sqrt(LEAST_VARIANCE) * test.start.se] = _status.OK
+    elif test.is_linear and test.vcov is not None and test.vcov.needs_only_scores:
         _with_sandwiches(test, test.vcov, status, lines)
     waiting = np.flatnonzero(status == _status.UNSETTLED).tolist()
     if len(waiting) * test.refit_cost > MOST_COST:

@@ -6,17 +6,19 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from casewise._errors import InputError
-from casewise._grouping import Grouping
+from casewise._grouping import Grouping, Members
 from casewise._runtime import Job
 from casewise._types import Floats, Ints
 from casewise.core.basis import Coordinates, orthonormalise, orthonormalise_in_place
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design
-from casewise.core.estimates import Estimates, Scale
+from casewise.core.estimates import Estimates, Retests, Scale
 from casewise.core.triangles import PERFECT, NoColumnsError
+from casewise.core.vcov import Vcov
 from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.absorbed.model import AbsorbedModel
 from casewise.models.absorbed.projection import Projection, pattern_of
+from casewise.models.absorbed.retests import robust_retests
 from casewise.models.common import REFITTABLE
 
 # What the effects leave of a column is rounding if it is within this many roundings of its length.
@@ -98,6 +100,9 @@ class AbsorbedLinearModel(AbsorbedModel, tag="absorbed linear model"):
         return self.refitted(
             members, projection, columns=rows, coordinates=coordinates, scale=scale
         )
+
+    def retests(self, units: Members, axis: Floats, vcov: Vcov | None, job: Job) -> Retests | None:
+        return None if vcov is None else robust_retests(self, units, axis, vcov, job)
 
     def evaluate_at(self, estimates: Estimates, rows: Ints, job: Job) -> Self:
         columns = estimates.rotate_rows(self.rows[rows], self.coordinates.resid_norm, job)

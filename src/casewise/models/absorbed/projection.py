@@ -78,6 +78,14 @@ class Projection:
             blocked.predict(self.pattern.effects, self.z if z is None else z, -effects, columns)
         return columns
 
+    def add_fitted(self, columns: Floats, out: Floats) -> None:
+        """Add to `out` the values that the effects fit to these weighted columns, in one pass."""
+        blocked.predict(self.pattern.effects, self.z, self.effects_of(columns), out)
+
+    @property
+    def has_even_weights(self) -> bool:
+        return self._unweighted is None
+
     @cached_property
     def leverages(self) -> Floats:
         values = self.leverages_at(slice(None), self.z)

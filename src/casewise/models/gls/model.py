@@ -13,14 +13,16 @@ from casewise.core.basis import Coordinates, divide, orthonormal_rest
 from casewise.core.batches import estimable, held_rows
 from casewise.core.capabilities import Capability
 from casewise.core.design import Design, Sample
-from casewise.core.estimates import Estimates, Scale
+from casewise.core.estimates import Estimates, Retests, Scale
 from casewise.core.interface import WhitenedModel
 from casewise.core.intersections import Intersections, intersect
 from casewise.core.predictors import IDENTITY
+from casewise.core.vcov import Vcov
 from casewise.influence.nulls.exact import ExactLaw
 from casewise.models.common import REFITTABLE, SIZES, at_estimates
 from casewise.models.gls.batches import carried_over
 from casewise.models.gls.estimation import estimate, profile_at
+from casewise.models.gls.retests import unstructured_retests
 from casewise.models.gls.satterthwaite import of_one_correlation, of_unstructured
 from casewise.models.gls.structures import Autoregressive, Structure, Tabulated, Unstructured
 
@@ -122,6 +124,15 @@ class GlsModel(WhitenedModel, tag="gls model"):
             place_of=kept.searchsorted(np.delete(self.place_of, members)),
             sample=self.sample.without(members),
         )
+
+    def retests(self, units: Members, axis: Floats, vcov: Vcov | None, job: Job) -> Retests | None:
+        structure = self.structure
+        if vcov is not None or not isinstance(structure, Unstructured) or not self.converged:
+            return None
+        pieces = self._pieces(units)
+        if len(pieces.cluster) > len(units) or not pieces.whole.all():
+            return None
+        return unstructured_retests(structure, self.rows, self.scale, pieces.cluster, axis, job)
 
     def fit_simulated(self, rng: np.random.Generator, job: Job) -> "GlsModel":
         noise = rng.standard_normal((len(self.rows), 1)) / np.sqrt(self.scale.divisor)

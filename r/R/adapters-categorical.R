@@ -66,6 +66,10 @@ multinom_matrices <- function(model, rows) {
   parts$y <- droplevels(as.factor(response))
   seen <- as.matrix(model$fitted.values + model$residuals)
   check_unchanged(rows, parts$y == utils::tail(model$lev, 1), seen[, ncol(seen)], "response")
+  if (!is.null(rows[["data"]])) {
+    chances <- rebuilding(rows, stats::predict(model, table_on(rows, rows$used), type = "probs"))
+    check_unchanged(rows, chances, model$fitted.values, "fitted values")
+  }
   # With two levels, R leaves the level out of the coefficients' names.
   renamed <- if (ncol(seen) == 1) as.list(stats::setNames(names, paste0(model$lev[2], ":", names)))
   c(parts, list(family = "multinomial", weights = unless_all(c(model$weights), 1), renamed = renamed))

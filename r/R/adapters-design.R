@@ -108,7 +108,8 @@ survey_matrices <- function(model, rows) {
 
 # The rows that are left out stay in the design, as they do in subset(design).
 survey_refitter <- function(model, rows) {
-  call <- with_formula(model_call(model), model)
+  # svyglm keeps a replicate design's call with its arguments unnamed.
+  call <- with_formula(match.call(function(formula, design, subset, ...) NULL, model$call), model)
   call$subset <- NULL
   design <- model$survey.design
   list(function(kept) {

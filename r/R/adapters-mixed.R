@@ -153,7 +153,10 @@ tmb_matrices <- function(model, rows) {
     return(tmb_zero_parts(model, parts, length(structures) || length(about$reStruc$ziReStruc)))
   }
   if (!length(structures)) {
-    return(c(parts, list(df = "normal", errors = "observed")))
+    if (!is_linear && !paste(family, collapse = " ") %in% c("binomial logit", "poisson log")) {
+      unsupported("casewise has glmmTMB's errors for this family only beside random effects")
+    }
+    return(c(parts, list(df = "normal", errors = if (is_linear && !about$REML) "(n-p)/n")))
   }
   effects <- Matrix::summary(held$Z)
   entries <- list(row = effects$i, effect = effects$j - 1L, value = effects$x)

@@ -130,7 +130,7 @@ python_effect <- function(target, x, handed) {
 
 # Predicted random or absorbed effects would change in a refit, so they must cancel or be left out.
 has_known_offsets <- function(designs, x) {
-  offsets <- designs$offsets
+  offsets <- unname(designs$offsets)
   if (!isTRUE(all.equal(offsets[, 1], offsets[, ncol(offsets)], 1e-12))) {
     return(FALSE)
   }

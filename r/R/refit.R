@@ -14,6 +14,16 @@ evaluated <- function(call, home) {
 # terms such as poly() and lags may depend on them.
 places_left <- function(rows, kept) rows$at[!seq_along(rows$at) %in% rows$used[-kept]]
 
+# Some functions keep a level that has lost all its rows, and then fail on its column of zeros.
+without_lost_levels <- function(data, factors, rows, kept) {
+  for (name in factors) {
+    values <- data[[name]][rows$at[rows$used]]
+    lost <- setdiff(values[-kept], values[kept])
+    if (length(lost)) data[[name]] <- factor(data[[name]], setdiff(levels(values), lost))
+  }
+  data
+}
+
 # A variable that held the formula may since have been given another.
 with_formula <- function(call, model) {
   given <- call[["formula"]]
@@ -33,14 +43,17 @@ update_refitter <- function(model, rows) {
   call <- with_formula(call, model)
   data <- needed_data(rows)
   if (!is.null(data)) call$data <- data
+  factors <- Filter(function(name) is.factor(data[[name]]), all.vars(attempt(stats::formula(model))))
   by_subset <- function(kept) {
-    call$subset <- call("c", places_left(rows, kept))
+    places <- places_left(rows, kept)
+    call$subset <- call("c", places)
+    if (is.data.frame(data)) call$data <- without_lost_levels(data, factors, rows, kept)
     evaluated(call, rows$home)
   }
   by_data <- function(kept) {
     places <- places_left(rows, kept)
     call$subset <- NULL
-    call$data <- take_rows(data, places)
+    call$data <- take_rows(without_lost_levels(data, factors, rows, kept), places)
     for (name in intersect(c("weights", "offset"), names(call))) {
       values <- eval(call[[name]], data, rows$home)
       if (is.numeric(values) && length(values) == nrow(data)) call[[name]] <- values[places]
@@ -53,16 +66,22 @@ update_refitter <- function(model, rows) {
 # Returns the first way to refit that gives the model again, and that really leaves rows out.
 working_refitter <- function(x) {
   count <- length(x$rows$used)
+  # Only the residuals can show a small change in the data of a model that keeps no frame.
+  residuals_of <- function(model) if (is.null(x$rows$frame)) attempt(stats::na.omit(c(stats::residuals(model))))
   estimates_of <- function(refit, kept) {
-    tryCatch(suppressWarnings(quietly(x$adapter$estimates(refit(kept)))), error = identity)
+    tryCatch(suppressWarnings(quietly({
+      model <- refit(kept)
+      c(x$adapter$estimates(model), list(residuals = residuals_of(model)))
+    })), error = identity)
   }
+  original <- c(x$estimates, list(residuals = residuals_of(x$model)))
   fault <- "it keeps no call, or its call takes no data frame"
   differed <- FALSE
   for (refit in x$adapter$refitter(x$model, x$rows)) {
     whole <- estimates_of(refit, seq_len(count))
     if (inherits(whole, "error")) {
       fault <- paste0('it says "', trimws(conditionMessage(whole)), '"')
-    } else if (!is_same_fit(whole, x$estimates)) {
+    } else if (!is_same_fit(whole, original)) {
       differed <- TRUE
     } else {
       fewer <- estimates_of(refit, seq_len(count)[-seq(1, count, by = 3)])
@@ -87,7 +106,7 @@ working_refitter <- function(x) {
 }
 
 is_same_fit <- function(one, other) {
-  if (!identical(names(one$coef), names(other$coef))) {
+  if (!identical(names(one$coef), names(other$coef)) || !is_near(one$residuals, other$residuals, 1e-4)) {
     return(FALSE)
   }
   known <- names(other$coef)[!is.na(other$coef)]
@@ -121,6 +140,7 @@ comparable <- function(x, coef) {
 
 # Returns the targets' estimates in one fit, with any covariance and degrees of freedom.
 answer_for <- function(x, model, targets, kept) {
+  force(model) # an adapter may silence what it evaluates
   own <- x$adapter$estimates(model)
   usable <- comparable(x, own$coef)
   names <- names(own$coef)[!is.na(own$coef)]

@@ -66,13 +66,17 @@ needed_data <- function(source, problem = source$problem) {
   source[["data"]] %||% source$variables
 }
 
-# Stops unless values that were rebuilt from the data equal those that the fit kept.
-check_unchanged <- function(source, rebuilt, kept, what, tolerance = 1e-7) {
-  rebuilt <- as.double(unname(unclass(rebuilt)))
+# Tells whether no value is further from the one kept than this share of the largest.
+is_near <- function(values, kept, tolerance) {
+  values <- as.double(unname(unclass(values)))
   kept <- as.double(unname(unclass(kept)))
   slack <- tolerance * max(abs(kept[is.finite(kept)]), 1e-8)
-  is_same <- length(rebuilt) == length(kept) && !anyNA(rebuilt)
-  if (!is_same || any(abs(rebuilt - kept) > slack, na.rm = TRUE)) {
+  length(values) == length(kept) && !anyNA(values) && !any(abs(values - kept) > slack, na.rm = TRUE)
+}
+
+# Stops unless values that were rebuilt from the data equal those that the fit kept.
+check_unchanged <- function(source, rebuilt, kept, what, tolerance = 1e-7) {
+  if (!is_near(rebuilt, kept, tolerance)) {
     needed_data(source, has_changed(source, paste("they no longer give its", what)))
   }
 }

@@ -58,5 +58,5 @@ run_task <- function(task, name, options) {
 
 # Returns the units of a result: those asked for, or else those that the library chose by this name.
 units_of <- function(task, name) {
-  task$units %||% list(name = name, values = task$x$factors[[name]])
+  task$units %||% list(name = name, values = model_labels(task$x, name))
 }

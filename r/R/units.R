@@ -38,7 +38,7 @@ unit_name <- function(name) if (name %in% c("by", "groups")) "group" else name
 named_labels <- function(x, name) {
   rows <- x$rows
   if (name %in% names(x$factors)) {
-    return(x$factors[[name]])
+    return(model_labels(x, name))
   }
   if (name %in% names(rows[["data"]])) {
     return(rows$data[[name]][rows$at])
@@ -56,6 +56,17 @@ named_labels <- function(x, name) {
     "`by` names ", quoted(name), ", which is not a column of the data. Give a label for each row, ",
     "or one of ", quoted(known, 20), "."
   )
+}
+
+# Returns one of the model's own factors. The data may also label the rows that the model left out.
+model_labels <- function(x, name) {
+  rows <- x$rows
+  values <- x$factors[[name]]
+  if (is.null(values) || length(rows$used) == length(rows$labels)) {
+    return(values)
+  }
+  column <- rows[["data"]][[name]][rows$at]
+  if (identical(as.character(column[rows$used]), as.character(values[rows$used]))) column else values
 }
 
 # Gives each combination of labels one label.

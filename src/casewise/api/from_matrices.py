@@ -119,10 +119,10 @@ def from_matrices(
     df : {"satterthwaite", "normal", "residual", "containment"}, optional
         The degrees of freedom of the fit's tests, in every call and every refit. "normal" is a z
         test, "residual" counts the rows less the coefficients, and "containment" is nlme's rule.
-    errors : {"observed", "conditional", "n/(n-p)", "(n-1)/(n-p)"}, optional
+    errors : {"observed", "conditional", "n/(n-p)", "(n-1)/(n-p)", "(n-p)/n"}, optional
         Another program's form of the model's own errors. A mixed model's are "observed" in glmmTMB
-        and in glmer, which has "conditional" ones if it took no derivatives. The last two multiply
-        the covariance, as nlme does under ML, and as fixest does beyond least squares.
+        and in glmer, which has "conditional" ones if it took no derivatives. The others multiply
+        the covariance: as nlme does under ML, as fixest does in a GLM, or to make it that of ML.
     renamed : dict, optional
         New names for coefficients that casewise names itself, such as "log(scale)".
     reported : dict, optional

@@ -33,6 +33,8 @@ def check_reproduced(fit: Fit, reported: Mapping[str, Any], job: Job) -> None:
         )
     model, names = model_of(fit), list(reported["names"])
     if not model.converged:
+        if model.separated:  # no estimate is finite, as the fit's notes say
+            return
         raise InputError(f"casewise's fit of this model did not converge. {' '.join(fit.notes)}")
     tolerance = check_positive(reported.get("tolerance", TOLERANCE), "The tolerance")
     places = np.array([coefficient_position(fit, name, "reported") for name in names], np.intp)

@@ -17,6 +17,7 @@ DF_RULES = ("satterthwaite", "normal", "residual", "containment")
 ERROR_NAMES = {
     "observed": "errors from the observed information of all the parameters",
     "conditional": "errors that take the variances and the weights as known",
+    "(n-p)/n": "the model's own errors, with their variances times (n - p) / n",
     "n/(n-p)": "the model's own errors, with their variances times n / (n - p)",
     "(n-1)/(n-p)": "the model's own errors, with their variances times (n - 1) / (n - p)",
 }
@@ -78,9 +79,10 @@ class Convention(Stored, tag="test convention"):
         if self.errors == "conditional":
             return model.conditional_root(job)
         rows, _, parameters = small_sample_counts(model)
-        factor = (rows - (self.errors != "n/(n-p)")) / (rows - parameters or np.nan)
+        left = rows - parameters or np.nan
+        factors = {"(n-p)/n": left / rows, "n/(n-p)": rows / left, "(n-1)/(n-p)": (rows - 1) / left}
         root = np.eye(model.scale.rank) if model.covariance_root is None else model.covariance_root
-        return np.asarray(root * np.sqrt(factor))
+        return np.asarray(root * np.sqrt(factors[self.errors]))
 
     def dfs(self, model: Model, job: Job) -> Floats:
         """Return the degrees of freedom of each coefficient, and of any target that follows."""

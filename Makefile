@@ -1,11 +1,12 @@
 # Each target makes its own virtual environment, and needs only Python 3.11+ and a C compiler.
+# r-test also needs micromamba, with which it installs R.
 PYTHON ?= python3
 SOURCES := pyproject.toml meson.build meson.options $(shell find src -type f -not -name '*.pyc')
 # Two test processes share the cores, so idle threads must sleep, not spin.
 SHARING_CORES := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 export PYTHON
 
-.PHONY: demo test slow lint wheel site pictures bench bench-avx2 studies clean
+.PHONY: demo test slow r-test lint wheel site pictures bench bench-avx2 studies clean
 
 demo: .venv-demo/built
 	@.venv-demo/bin/casewise demo --output report.html
@@ -15,6 +16,9 @@ test: .venv/built
 
 slow: .venv/built
 	$(SHARING_CORES) .venv/bin/python -m pytest --numprocesses 2 --dist worksteal -m slow
+
+r-test: .venv/built .venv-r/built
+	$(SHARING_CORES) ci/check_r.sh .venv-r .venv dist/*.whl
 
 lint: .venv/built
 	ci/lint.sh .venv
@@ -44,14 +48,14 @@ bench-avx2:
 
 STUDIES := agreement zhu calibration crossed counts counts_trial likelihoods likelihoods_trial gee \
   gee_trial panels surveys surveys_trial survival meta multilevel multilevel_trial multivariate \
-  vignettes robust real codes in_common overturning verdicts refits equations
+  vignettes robust real codes in_common overturning verdicts refits equations r_package_trial
 
 studies: .venv/built
 	cd benchmarks && for study in $(STUDIES); do \
 	  OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 ../.venv/bin/python -m studies.$$study || exit; done
 
 clean:
-	rm -rf .venv .venv-demo build dist report.html
+	rm -rf .venv .venv-demo .venv-r build dist report.html
 
 # A real wheel, not an editable install, which would hide files that the wheel lacks.
 # The build's own NumPy and SciPy are barely imported, so byte-compiling them is wasted.
@@ -66,6 +70,12 @@ dist/built: $(SOURCES)
 	@ci/install.sh .venv-demo --no-compile "$$(echo dist/*.whl)[plot]"
 	@touch $@
 
-.venv/built: dist/built $(wildcard ci/*.txt)
+.venv/built: dist/built $(wildcard ci/*requirements.txt)
 	ci/install.sh .venv "$$(echo dist/*.whl)[all]" -r ci/requirements.txt
+	@touch $@
+
+.venv-r/built: ci/r_packages.txt
+	@command -v micromamba > /dev/null || { echo "Install micromamba, which installs R." >&2; exit 1; }
+	rm -rf .venv-r
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv-r" --channel conda-forge --file $<
 	@touch $@

@@ -24,6 +24,29 @@ def times(ratio):
     return f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
 
 
+def record(work, own, name, theirs, target, growth=""):
+    """Add a row for these times of both sides."""
+    middle, typical = statistics.median(own), statistics.median(theirs)
+    low, high = min(theirs) / max(own), max(theirs) / min(own)
+    RACES.append(
+        [
+            work,
+            name,
+            f"{1000 * middle:,.1f} ms",
+            f"{1000 * typical:,.0f} ms",
+            f"{times(typical / middle)}x ({times(low)} to {times(high)})",
+            f"{target:,}x" + " (missed)" * (typical / middle < target) if target else "",
+            growth,
+        ]
+    )
+
+
+@pytest.fixture
+def timed_race():
+    """For a race in which another process has timed both sides."""
+    return record
+
+
 @pytest.fixture
 def race(benchmark):
     """Returns both sides' answers, for the benchmark to compare.
@@ -53,19 +76,7 @@ def race(benchmark):
         growth = statistics.median(timed(other)[0] for _ in range(3)) / statistics.median(own)
         runs = [timed(peer, self_timed) for _ in range(peer_rounds)]
         theirs = [taken / share for taken, _ in runs]
-        middle, typical = statistics.median(own), statistics.median(theirs)
-        low, high = min(theirs) / max(own), max(theirs) / min(own)
-        RACES.append(
-            [
-                work,
-                name,
-                f"{1000 * middle:,.1f} ms",
-                f"{1000 * typical:,.0f} ms",
-                f"{times(typical / middle)}x ({times(low)} to {times(high)})",
-                f"{target:,}x" + " (missed)" * (typical / middle < target) if target else "",
-                f"{times(growth if tenfold else 1 / growth)}x",
-            ]
-        )
+        record(work, own, name, theirs, target, f"{times(growth if tenfold else 1 / growth)}x")
         return answer, runs[-1][1]
 
     return run

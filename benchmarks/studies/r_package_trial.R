@@ -96,7 +96,7 @@ judge <- function(model, home) {
   line
 }
 
-# Each call of a page counts once, and so does a model that several pages fit.
+# A call in a loop counts once. A model that several calls fit is judged once.
 keep <- function(value, place, home) {
   model <- if (inherits(value, "fixest_multi")) value[[1]] else value
   if (!inherits(model, classes) || inherits(model, c("nlme", "gnls", "gam", "nlmerMod")) || place %in% trial$places) {
@@ -109,9 +109,10 @@ keep <- function(value, place, home) {
     setTimeLimit()
     seed <- get0(".Random.seed", globalenv())
     line <- suppressMessages(suppressWarnings(judge(model, home)))
-    trial$lines[[key]] <- data.frame(package, page = trial$page, class = class(model)[1], call, line)
+    trial$lines[[key]] <- data.frame(package, page = trial$page, class = class(model)[1], call, line, fits = 0)
     if (!is.null(seed)) assign(".Random.seed", seed, globalenv())
   }
+  trial$lines[[key]]$fits <- trial$lines[[key]]$fits + 1
   value
 }
 

@@ -16,9 +16,14 @@ regression_adapters <- function() {
 
 # A model that keeps no frame has it built again by its own method.
 frame_rows <- function(model, source) {
-  frame <- model[["model"]]
-  if (!is.data.frame(frame)) frame <- rebuilding(source, stats::model.frame(with_data(model, source)))
-  rows_of_frame(frame, model$na.action)
+  if (is.data.frame(model[["model"]])) {
+    return(rows_of_frame(model$model, model$na.action))
+  }
+  frame <- rebuilding(source, stats::model.frame(with_data(model, source)))
+  if (!identical(as.integer(attr(frame, "na.action")), as.integer(model$na.action))) {
+    needed_data(source, has_changed(source, "other rows are missing"))
+  }
+  c(rows_of_frame(frame), is_rebuilt = TRUE)
 }
 
 lm_estimates <- function(model) {

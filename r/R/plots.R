@@ -56,7 +56,7 @@ plot_forest <- function(table, labels, marked, title, null_value, ..., others = 
   }
 }
 
-explain <- function(text) graphics::mtext(text, side = 3, line = 0.3, adj = 1, cex = 0.75, col = guide_colour)
+explain <- function(text) graphics::mtext(text, side = 3, line = 0.3, adj = 1, cex = 0.75 * graphics::par("cex"), col = guide_colour)
 
 #' @rdname casewise-results
 #' @export
@@ -68,7 +68,9 @@ plot.casewise_leave_one_out <- function(x, ...) {
   merit <- order(!is.na(table$estimate), !table$differs, -abs(table$estimate - x$full[["estimate"]]))
   table <- table[utils::head(merit, most_lines), ]
   table <- table[order(table$estimate), ]
-  labels <- paste0("without ", names(table)[1], " ", table[[1]])
+  labels <- as.character(table[[1]])
+  is_word <- grepl("^[[:alpha:]].{3}", labels)
+  labels <- paste("without", ifelse(is_word, labels, paste(names(table)[1], labels)))
   labels <- paste0(labels, ifelse(table$status == "ok", "", paste0(" (", table$status, ")")))
   ends <- c("estimate", "lower", "upper")
   plot_forest(

@@ -110,6 +110,7 @@ repeating_code <- function(task, seed) {
   names(call)[names(call) == "model"] <- ""
   paste(c(
     "library(casewise)", "", if (is.call(fitting)) paste("model <-", without_values(fitting)),
+    sprintf("# %s must hold what it held for this report.", all.vars(call[!names(call) %in% c("", "by")])),
     without_values(call)
   ), collapse = "\n")
 }

@@ -5,7 +5,7 @@
 #   labels   each line's row name
 #   used     the line behind each of the fit's rows
 #   handed   the lines that the library is told of, if not all
-#   frame    the model frame, if there is one
+#   frame    the model frame, if there is one; `is_rebuilt` marks one that the model did not keep
 #   data     the table, if it is still as it was; `at` has each line's place in it
 #   problem  why there is no table, if the model had one
 #   home     the environment in which the model's call is evaluated
@@ -19,7 +19,7 @@ locate_rows <- function(model, adapter, data, caller) {
     return(rows)
   }
   rows$at <- rows$at %||% places_in(rows$data, rows$labels)
-  changed <- if (anyNA(rows$at)) "its rows differ" else changed_column(rows)
+  changed <- if (anyNA(rows$at)) "its rows differ" else if (is.null(rows$is_rebuilt)) changed_column(rows)
   if (!is.null(changed)) {
     rows$problem <- has_changed(rows, changed)
     if (rows$is_given) needed_data(rows)

@@ -1,7 +1,9 @@
 # The library's sentences name Python's calls and arguments. These patterns give R's names instead.
 # They are applied in order.
 r_words <- c(
-  "row \\d+ \\(index '?(.*?)'?\\)(?=[ ,.:]|$)" = "row \\1",
+  "row \\d+ \\(index (?|(\\d+)|'(.*?)'|\"(.*?)\")\\)" = "row \\1",
+  "'negative_binomial' for a table in memory" = "MASS::glm.nb()",
+  " A GEE needs family='quasigaussian'\\." = "",
   " \\(--[a-z]+ [a-z]+\\)" = "",
   "by=casewise\\.ROWS" = 'by = ".rows"',
   "casewise\\.screen\\b" = "screen_units()",
@@ -10,8 +12,8 @@ r_words <- c(
   "\\bfit\\.names\\b" = "the model's coefficients",
   "see fit\\.notes" = "print casewise(model)",
   "name the others as contrasts" = "name the others as targets",
-  "(?:A fit with )?vcov=\\{'CRV1': '(.*?)'\\}" = 'casewise(model, vcov = "\\1")',
-  'vcov = "(?!HC\\d")(.*?)"\\)' = "vcov = ~\\1)",
+  "(?:A fit with )?vcov=\\{'CRV1': '(.*?)'\\}" = "casewise(model, vcov = ~\\1)",
+  "(?:A fit with )?vcov=\\{'CRV\\d': labels\\}" = "casewise() with those clusters as its vcov",
   "(?:A fit with )?vcov=\\{'(CRV\\d)': '(.*?)'\\}" = "casewise(model, vcov = list(\\1 = ~\\2))",
   "A fit with vcov='(HC\\d)'" = 'casewise(model, vcov = "\\1")',
   "from_refit also takes processes= and a longer time_limit=" =

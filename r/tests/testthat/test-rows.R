@@ -29,8 +29,8 @@ test_that("rows count from 1, in tables and in words", {
   expect_identical(result$flagged, "14")
   expect_identical(which(as.data.frame(result)$flagged), 14L)
   expect_match(printed(result), "row 14\\b")
-  data$yes <- data$x > 20
-  expect_warning(casewise(quiet(glm(yes ~ x, binomial, data))), "row 1, row 3, row 4", class = "casewise_fit_warning")
+  separated <- quiet(glm(x > 25 | x %% 2 == 0 ~ I(x > 25), binomial, data))
+  expect_warning(casewise(separated), "row 26, row 27, row 28,", class = "casewise_fit_warning")
 })
 
 test_that("units keep their labels, their type and R's order", {

@@ -9,11 +9,15 @@ setFixest_notes(FALSE)
 setFixest_nthreads(0)
 
 timings <- function(work, rounds) {
-  vapply(seq_len(rounds), function(round) {
-    start <- Sys.time()
-    work()
-    as.numeric(Sys.time() - start, units = "secs")
-  }, 0)
+  vapply(
+    seq_len(rounds),
+    function(round) {
+      start <- Sys.time()
+      work()
+      as.numeric(Sys.time() - start, units = "secs")
+    },
+    0
+  )
 }
 
 # The loop refits without some of the units, and its time is scaled up to all of them.
@@ -24,10 +28,14 @@ against_loop <- function(model, data, target, by, tested, most = 30) {
   labels <- if (by == ".rows") row.names(data) else data[[by]]
   some <- table[unique(round(seq(1, nrow(table), length.out = most))), ]
   loop <- function() {
-    vapply(as.character(some[[1]]), function(unit) {
-      rest <- data[labels != unit, ]
-      tested(eval(update(model, data = rest, evaluate = FALSE)), target)
-    }, numeric(2))
+    vapply(
+      as.character(some[[1]]),
+      function(unit) {
+        rest <- data[labels != unit, ]
+        tested(eval(update(model, data = rest, evaluate = FALSE)), target)
+      },
+      numeric(2)
+    )
   }
   gap <- max(abs(t(loop()) - some[c("estimate", "se")]) / some$se)
   list(ours = timings(ours, 15), theirs = timings(loop, 3) * nrow(table) / nrow(some), gap = gap)
@@ -63,17 +71,23 @@ by_school <- normexam ~ standLRT + sex + (standLRT | school)
 panel <- function() feols(y ~ x1 + treat:post | id + period, base_did, cluster = ~id)
 cox <- function(model, data) against_loop(model, data, "age", ".rows", from_vcov)
 meta <- function(model, data, by, most) against_loop(model, data, "intrcpt", by, from_vcov, most)
-result <- switch(arguments[1],
+result <- switch(
+  arguments[1],
   exam = against_influence(lmer(by_school, exam)),
   exam_tested = against_loop(
-    lmerTest::lmer(by_school, exam), exam, "standLRT", "school", from_summary
+    lmerTest::lmer(by_school, exam),
+    exam,
+    "standLRT",
+    "school",
+    from_summary
   ),
   panel = against_loop(panel(), base_did, "x1", "id", from_vcov),
   panel_rows = against_loop(panel(), base_did, "x1", ".rows", from_vcov),
   trade = {
     flows <- transform(trade, pair = paste(Origin, Destination))
     model <- feols(
-      log(Euros) ~ log(dist_km) | Origin + Destination + Product + Year, flows,
+      log(Euros) ~ log(dist_km) | Origin + Destination + Product + Year,
+      flows,
       cluster = ~pair
     )
     against_loop(model, flows, "log(dist_km)", "pair", from_vcov)
@@ -81,8 +95,11 @@ result <- switch(arguments[1],
   lung = cox(coxph(Surv(time, status) ~ age + sex + ph.ecog, lung), lung),
   rotterdam = cox(coxph(Surv(dtime, death) ~ age + size + nodes + hormon, rotterdam), rotterdam),
   fev = against_loop(
-    mmrm(FEV1 ~ RACE + SEX + ARMCD * AVISIT + us(AVISIT | USUBJID), fev_data), fev_data,
-    "ARMCDTRT", "USUBJID", from_vcov
+    mmrm(FEV1 ~ RACE + SEX + ARMCD * AVISIT + us(AVISIT | USUBJID), fev_data),
+    fev_data,
+    "ARMCDTRT",
+    "USUBJID",
+    from_vcov
   ),
   recidivism = {
     effects <- metadat::dat.assink2016

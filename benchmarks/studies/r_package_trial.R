@@ -10,13 +10,53 @@ if (identical(environment(), globalenv())) {
 arguments <- commandArgs(TRUE)
 package <- arguments[1]
 fitters <- c(
-  "lm", "glm", "glm.nb", "polr", "lmer", "glmer", "glmer.nb", "lme", "gls", "mmrm", "glmmTMB",
-  "feols", "fepois", "feglm", "fenegbin", "femlm", "ivreg", "coxph", "survreg", "rma", "rma.uni",
-  "rma.mv", "clm", "multinom", "zeroinfl", "geeglm", "svyglm", "update"
+  "lm",
+  "glm",
+  "glm.nb",
+  "polr",
+  "lmer",
+  "glmer",
+  "glmer.nb",
+  "lme",
+  "gls",
+  "mmrm",
+  "glmmTMB",
+  "feols",
+  "fepois",
+  "feglm",
+  "fenegbin",
+  "femlm",
+  "ivreg",
+  "coxph",
+  "survreg",
+  "rma",
+  "rma.uni",
+  "rma.mv",
+  "clm",
+  "multinom",
+  "zeroinfl",
+  "geeglm",
+  "svyglm",
+  "update"
 )
 classes <- c(
-  "lm", "glm", "polr", "merMod", "lme", "gls", "mmrm", "glmmTMB", "fixest", "ivreg", "coxph",
-  "survreg", "rma.uni", "rma.mv", "clm", "multinom", "zeroinfl"
+  "lm",
+  "glm",
+  "polr",
+  "merMod",
+  "lme",
+  "gls",
+  "mmrm",
+  "glmmTMB",
+  "fixest",
+  "ivreg",
+  "coxph",
+  "survreg",
+  "rma.uni",
+  "rma.mv",
+  "clm",
+  "multinom",
+  "zeroinfl"
 )
 inside <- asNamespace("casewise")
 trial <- new.env()
@@ -24,7 +64,9 @@ trial$lines <- list()
 
 # Without a time covariate, R would close the gap that a deleted row leaves in a series.
 with_explicit_times <- function(x) {
-  if (inherits(x$model, "gls") && identical(x$arguments$correlation, "ar1") && is.null(x$model$groups)) {
+  if (
+    inherits(x$model, "gls") && identical(x$arguments$correlation, "ar1") && is.null(x$model$groups)
+  ) {
     x$rows$data$.time[x$rows$at[x$rows$used]] <- x$arguments$times
     x$model$call$correlation <- quote(nlme::corAR1(0.5, form = ~.time))
   }
@@ -33,31 +75,46 @@ with_explicit_times <- function(x) {
 
 # Returns how far the library is from R's own refits without two units, in standard errors.
 gaps_from_refits <- function(x) {
-  units <- inside$units_of(list(x = x), inside$deletions(x, NULL, "one-step", quote(f()))$units$name)
+  units <- inside$units_of(
+    list(x = x),
+    inside$deletions(x, NULL, "one-step", quote(f()))$units$name
+  )
   labels <- as.character(if (is.null(units$values)) x$rows$labels else units$values)
   distances <- cooks.distance(x)
-  if (all(is.na(distances))) distances[] <- seq_along(distances) * (names(distances) %in% labels[x$rows$used])
+  if (all(is.na(distances))) {
+    distances[] <- seq_along(distances) * (names(distances) %in% labels[x$rows$used])
+  }
   chosen <- unique(c(names(which.max(distances)), labels[x$rows$used[1]]))
   target <- tail(grep("^Log\\(|\\|", x$names, value = TRUE, invert = TRUE), 1)
-  if (!length(target)) target <- x$names[1]
-  own <- as.data.frame(casewise::leave_one_out(x, target, by = ifelse(labels %in% chosen, labels, NA)))
+  if (!length(target)) {
+    target <- x$names[1]
+  }
+  own <- as.data.frame(casewise::leave_one_out(
+    x,
+    target,
+    by = ifelse(labels %in% chosen, labels, NA)
+  ))
   refit <- inside$working_refitter(with_explicit_times(x))
   asked <- inside$as_targets(x, target, NULL)
-  gaps <- vapply(seq_len(nrow(own)), function(line) {
-    kept <- which(labels[x$rows$used] != own[line, 1])
-    theirs <- inside$attempt(inside$answer_for(x, refit(kept), asked, kept))
-    if (is.null(theirs) || is.na(theirs[[1]][[1]]) || own$status[line] != "ok") {
-      return(c(NA_real_, NA, NA))
-    }
-    error <- sqrt(theirs[[2]][1])
-    # R's subset of a survey keeps a deleted unit in the design, where casewise makes it again.
-    is_survey <- inherits(x$model, "svyglm")
-    abs(c(
-      (own$estimate[line] - theirs[[1]][[1]]) / error,
-      if (is_survey) 0 else own$se[line] / error - 1,
-      qt(0.975, own$df[line]) / qt(0.975, theirs[[3]]) - 1
-    ))
-  }, numeric(3))
+  gaps <- vapply(
+    seq_len(nrow(own)),
+    function(line) {
+      kept <- which(labels[x$rows$used] != own[line, 1])
+      theirs <- inside$attempt(inside$answer_for(x, refit(kept), asked, kept))
+      if (is.null(theirs) || is.na(theirs[[1]][[1]]) || own$status[line] != "ok") {
+        return(c(NA_real_, NA, NA))
+      }
+      error <- sqrt(theirs[[2]][1])
+      # R's subset of a survey keeps a deleted unit in the design, where casewise makes it again.
+      is_survey <- inherits(x$model, "svyglm")
+      abs(c(
+        (own$estimate[line] - theirs[[1]][[1]]) / error,
+        if (is_survey) 0 else own$se[line] / error - 1,
+        qt(0.975, own$df[line]) / qt(0.975, theirs[[3]]) - 1
+      ))
+    },
+    numeric(3)
+  )
   c(compared = sum(!is.na(gaps[1, ])), apply(cbind(0, gaps), 1, max, na.rm = TRUE))
 }
 
@@ -71,16 +128,28 @@ tries_refits <- function(x) {
 }
 
 judge <- function(model, home) {
-  line <- list(outcome = "refused", reason = "", compared = 0, estimate = NA, se = NA, critical = NA)
+  line <- list(
+    outcome = "refused",
+    reason = "",
+    compared = 0,
+    estimate = NA,
+    se = NA,
+    critical = NA
+  )
   x <- tryCatch(eval(as.call(list(casewise::casewise, model)), home), error = identity)
   if (inherits(x, "error")) {
     line$reason <- conditionMessage(x)
-    if (!inherits(x, "casewise_error")) line$outcome <- "crashed"
+    if (!inherits(x, "casewise_error")) {
+      line$outcome <- "crashed"
+    }
     return(line)
   }
   line$outcome <- if (is.null(x$reason)) "handed over" else "refitted by R"
   line$reason <- if (is.null(x$reason)) "" else x$reason
-  gaps <- tryCatch(if (is.null(x$reason)) gaps_from_refits(x) else tries_refits(x), error = identity)
+  gaps <- tryCatch(
+    if (is.null(x$reason)) gaps_from_refits(x) else tries_refits(x),
+    error = identity
+  )
   if (inherits(gaps, "error")) {
     line$reason <- paste(line$reason, "Not compared:", conditionMessage(gaps))
   } else {
@@ -99,7 +168,11 @@ judge <- function(model, home) {
 # A call in a loop counts once. A model that several calls fit is judged once.
 keep <- function(value, place, home) {
   model <- if (inherits(value, "fixest_multi")) value[[1]] else value
-  if (!inherits(model, classes) || inherits(model, c("nlme", "gnls", "gam", "nlmerMod")) || place %in% trial$places) {
+  if (
+    !inherits(model, classes) ||
+      inherits(model, c("nlme", "gnls", "gam", "nlmerMod")) ||
+      place %in% trial$places
+  ) {
     return(value)
   }
   trial$places <- c(trial$places, place)
@@ -109,7 +182,14 @@ keep <- function(value, place, home) {
     setTimeLimit()
     seed <- get0(".Random.seed", globalenv())
     line <- suppressMessages(suppressWarnings(judge(model, home)))
-    trial$lines[[key]] <- data.frame(package, page = trial$page, class = class(model)[1], call, line, fits = 0)
+    trial$lines[[key]] <- data.frame(
+      package,
+      page = trial$page,
+      class = class(model)[1],
+      call,
+      line,
+      fits = 0
+    )
     if (!is.null(seed)) assign(".Random.seed", seed, globalenv())
   }
   trial$lines[[key]]$fits <- trial$lines[[key]]$fits + 1
@@ -142,12 +222,18 @@ run_page <- function(page) {
   on.exit(rm(list = ls(globalenv()), envir = globalenv()), add = TRUE)
   set.seed(1)
   for (statement in statements) {
-    if (any(c("install.packages", "download.file", "url", "makeCluster") %in% all.names(statement))) next
+    if (
+      any(c("install.packages", "download.file", "url", "makeCluster") %in% all.names(statement))
+    ) {
+      next
+    }
     setTimeLimit(elapsed = 8, transient = TRUE)
     try(capture.output(eval(watched(statement), globalenv())), silent = TRUE)
     setTimeLimit()
   }
-  while (sink.number()) sink()
+  while (sink.number()) {
+    sink()
+  }
 }
 
 suppressMessages(library(package, character.only = TRUE))

@@ -4,10 +4,15 @@ categorical_adapters <- function() {
   list(
     clm = list(package = "ordinal", matrices = clm_matrices, rows = frame_rows),
     polr = list(
-      package = "MASS", matrices = polr_matrices, estimates = polr_estimates, rows = frame_rows
+      package = "MASS",
+      matrices = polr_matrices,
+      estimates = polr_estimates,
+      rows = frame_rows
     ),
     multinom = list(
-      package = "nnet", matrices = multinom_matrices, estimates = multinom_estimates,
+      package = "nnet",
+      matrices = multinom_matrices,
+      estimates = multinom_estimates,
       rows = frame_rows
     ),
     zeroinfl = list(package = "pscl", matrices = zeroinfl_matrices, rows = frame_rows)
@@ -29,15 +34,24 @@ clm_matrices <- function(model, rows) {
   if (!is.null(model$S.terms) || !is.null(model$nom.terms)) {
     unsupported("casewise lacks scale and nominal effects")
   }
-  if (model$threshold != "flexible") unsupported("casewise lacks ", model$threshold, " thresholds")
-  if (identical(model$control$sign.location, "positive")) unsupported("its signs are reversed")
+  if (model$threshold != "flexible") {
+    unsupported("casewise lacks ", model$threshold, " thresholds")
+  }
+  if (identical(model$control$sign.location, "positive")) {
+    unsupported("its signs are reversed")
+  }
   ordinal_matrices(model, rows, model$beta, model$link)
 }
 
 # Without a Hessian, vcov() fits the model again.
 polr_estimates <- function(model) {
   vcov <- if (is.null(model$Hessian)) attempt(stats::vcov(model)) else stats::vcov(model)
-  list(coef = c(model$coefficients, model$zeta), vcov = vcov, df = Inf, loglik = -model$deviance / 2)
+  list(
+    coef = c(model$coefficients, model$zeta),
+    vcov = vcov,
+    df = Inf,
+    loglik = -model$deviance / 2
+  )
 }
 
 polr_matrices <- function(model, rows) {
@@ -59,8 +73,12 @@ multinom_estimates <- function(model) {
 
 multinom_matrices <- function(model, rows) {
   response <- rows$frame[[1]]
-  if (is.matrix(response) || !is.null(model$call$summ)) unsupported("its rows hold several cases")
-  if (model$decay != 0) unsupported("casewise lacks a penalty in a multinomial model")
+  if (is.matrix(response) || !is.null(model$call$summ)) {
+    unsupported("its rows hold several cases")
+  }
+  if (model$decay != 0) {
+    unsupported("casewise lacks a penalty in a multinomial model")
+  }
   names <- model$vcoefnames
   parts <- regression_matrices(model, rows, stats::setNames(seq_along(names), names))
   parts$y <- droplevels(as.factor(response))
@@ -72,28 +90,50 @@ multinom_matrices <- function(model, rows) {
   }
   # With two levels, R leaves the level out of the coefficients' names.
   renamed <- if (ncol(seen) == 1) as.list(stats::setNames(names, paste0(model$lev[2], ":", names)))
-  c(parts, list(family = "multinomial", weights = unless_all(c(model$weights), 1), renamed = renamed))
+  c(
+    parts,
+    list(family = "multinomial", weights = unless_all(c(model$weights), 1), renamed = renamed)
+  )
 }
 
 zeroinfl_matrices <- function(model, rows) {
-  if (model$link != "logit") unsupported("casewise has only the logit link for the zeros")
-  if (any(model$offset$zero != 0)) unsupported("casewise lacks an offset for the zeros")
+  if (model$link != "logit") {
+    unsupported("casewise has only the logit link for the zeros")
+  }
+  if (any(model$offset$zero != 0)) {
+    unsupported("casewise lacks an offset for the zeros")
+  }
   designs <- lapply(c(count = "count", zero = "zero"), function(part) {
-    stats::model.matrix(stats::delete.response(model$terms[[part]]), rows$frame, model$contrasts[[part]])
+    stats::model.matrix(
+      stats::delete.response(model$terms[[part]]),
+      rows$frame,
+      model$contrasts[[part]]
+    )
   })
   parts <- design_of(designs$count, model$coefficients$count, model$terms$count)
   parts$names <- paste0("count_", parts$names)
-  with_zero_columns(c(parts, list(
-    y = rows$frame[[1]], offset = model$offset$count, weights = model$weights,
-    family = if (model$dist == "poisson") "poisson" else "negative_binomial",
-    shape = if (model$dist == "geometric") 1
-  )), designs$zero, "zero_")
+  with_zero_columns(
+    c(
+      parts,
+      list(
+        y = rows$frame[[1]],
+        offset = model$offset$count,
+        weights = model$weights,
+        family = if (model$dist == "poisson") "poisson" else "negative_binomial",
+        shape = if (model$dist == "geometric") 1
+      )
+    ),
+    designs$zero,
+    "zero_"
+  )
 }
 
 with_zero_columns <- function(parts, design, prefix) {
   names <- paste0(prefix, colnames(design))
   parts$X <- cbind(parts$X, design)
   parts$names <- c(parts$names, names)
-  if (!is.null(parts$terms)) parts$terms <- c(parts$terms, paste0(prefix, attr(design, "assign")))
+  if (!is.null(parts$terms)) {
+    parts$terms <- c(parts$terms, paste0(prefix, attr(design, "assign")))
+  }
   c(parts, list(last_columns = length(names), renamed = list(`log(shape)` = "Log(theta)")))
 }

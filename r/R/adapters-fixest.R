@@ -3,9 +3,14 @@
 fixest_adapters <- function() {
   list(
     fixest = list(
-      package = "fixest", matrices = fixest_matrices, estimates = fixest_estimates,
-      rows = fixest_rows, refitter = fixest_refitter, home = function(model) model$call_env,
-      stored_data = function(model) model[["data"]], clusters = function(model, rows) NULL
+      package = "fixest",
+      matrices = fixest_matrices,
+      estimates = fixest_estimates,
+      rows = fixest_rows,
+      refitter = fixest_refitter,
+      home = function(model) model$call_env,
+      stored_data = function(model) model[["data"]],
+      clusters = function(model, rows) NULL
     ),
     fixest_multi = list(home = function(model) {
       abort("`model` holds several models. Give one of them, as in model[[1]].")
@@ -15,8 +20,12 @@ fixest_adapters <- function() {
 
 fixest_rows <- function(model, source) {
   data <- needed_data(source)
-  if (!is.data.frame(data)) abort("This model has no data frame. Fit it with a formula and `data`.")
-  if (nrow(data) != model$nobs_origin) needed_data(source, has_changed(source, "its rows differ"))
+  if (!is.data.frame(data)) {
+    abort("This model has no data frame. Fit it with a formula and `data`.")
+  }
+  if (nrow(data) != model$nobs_origin) {
+    needed_data(source, has_changed(source, "its rows differ"))
+  }
   # fixest records each step that chose rows, and each that removed some.
   used <- at <- seq_len(nrow(data))
   for (step in model$obs_selection) {
@@ -34,7 +43,9 @@ fixest_rows <- function(model, source) {
 }
 
 fixest_estimates <- function(model) {
-  if (isTRUE(model$onlyFixef)) abort("This model has only fixed effects, and so no coefficient.")
+  if (isTRUE(model$onlyFixef)) {
+    abort("This model has only fixed effects, and so no coefficient.")
+  }
   vcov <- suppressWarnings(stats::vcov(model, attr = TRUE))
   coef <- stats::coef(model)
   table <- fixest::coeftable(model)
@@ -48,11 +59,15 @@ fixest_estimates <- function(model) {
 }
 
 fixest_matrices <- function(model, rows) {
-  if (isTRUE(model$lean)) unsupported("it was fitted with lean = TRUE")
+  if (isTRUE(model$lean)) {
+    unsupported("it was fitted with lean = TRUE")
+  }
   if (!identical(names(stats::coef(model)), names(model$coefficients))) {
     unsupported("casewise lacks fixest's aggregated coefficients")
   }
-  if (!is.null(model$slope_flag)) unsupported("casewise absorbs no varying slopes")
+  if (!is.null(model$slope_flag)) {
+    unsupported("casewise absorbs no varying slopes")
+  }
   if (!is.null(model$NL.fml) || isTRUE(model$iv_stage == 1)) {
     unsupported("casewise lacks fixest's nonlinear terms and first stages")
   }
@@ -65,7 +80,9 @@ fixest_matrices <- function(model, rows) {
   }
   errors <- fixest_errors(model, rows, absorbed)
   if (model$method_type != "feols") {
-    if (is.null(errors$vcov)) errors$errors <- "(n-1)/(n-p)"
+    if (is.null(errors$vcov)) {
+      errors$errors <- "(n-1)/(n-p)"
+    }
     if (family$family %in% c("poisson", "binomial")) errors$df <- "normal"
   }
   absorb <- if (length(absorbed)) Map(labelled, names(absorbed), absorbed)
@@ -79,7 +96,9 @@ fixest_family <- function(model) {
   if (!is.character(model$family)) {
     return(family_of(model$family))
   }
-  list(family = library_name(model$family, c(poisson = "poisson", logit = "binomial"), "femlm family"))
+  list(
+    family = library_name(model$family, c(poisson = "poisson", logit = "binomial"), "femlm family")
+  )
 }
 
 fixest_design <- function(model, rows) {
@@ -97,7 +116,9 @@ fixest_design <- function(model, rows) {
     design <- part("rhs")
   }
   parts <- c(parts, design_of(design, coef))
-  if (!setequal(parts$names, names(coef))) unsupported("fixest does not rebuild its design")
+  if (!setequal(parts$names, names(coef))) {
+    unsupported("fixest does not rebuild its design")
+  }
   parts$terms <- sub("::[^:]*", "[]", parts$names)
   fixest_check(model, rows, parts)
   parts
@@ -120,10 +141,14 @@ fixest_check <- function(model, rows, parts) {
 fixest_errors <- function(model, rows, absorbed) {
   vcov <- suppressWarnings(stats::vcov(model, attr = TRUE))
   kind <- attr(vcov, "vcov_type")
-  if (is.null(kind) || anyNA(vcov)) unsupported("its standard errors are missing or the user's own")
+  if (is.null(kind) || anyNA(vcov)) {
+    unsupported("its standard errors are missing or the user's own")
+  }
   ways <- regmatches(kind, regexec("^Clustered \\((.*)\\)$", kind))[[1]][2]
   usual <- list(K.adj = TRUE, K.fixef = "nonnested", G.adj = TRUE, G.df = "min", t.df = "min")
-  if (is.na(ways)) usual <- usual["K.adj"] # the others are for clusters
+  if (is.na(ways)) {
+    usual <- usual["K.adj"]
+  } # the others are for clusters
   if (!identical(attr(vcov, "ssc")[names(usual)], usual)) {
     unsupported("casewise has only fixest's default small-sample corrections")
   }
@@ -148,7 +173,9 @@ fixest_clusters <- function(way, ways, model, rows, absorbed) {
     return(labelled(name, absorbed[[name]]))
   }
   columns <- strsplit(name, "^", fixed = TRUE)[[1]]
-  if (!all(columns %in% names(rows$data))) unsupported("its clusters are no columns of the data")
+  if (!all(columns %in% names(rows$data))) {
+    unsupported("its clusters are no columns of the data")
+  }
   labelled(name, combined(table_on(rows, rows$used)[columns]))
 }
 
@@ -170,7 +197,11 @@ fixest_refitter <- function(model, rows) {
       call[names(arguments)] <- arguments
       refit <- evaluated(call, rows$home)
       # summary() may have chosen the errors since the fit.
-      if (is.null(model$summary_flags)) refit else do.call(summary, c(list(refit), model$summary_flags))
+      if (is.null(model$summary_flags)) {
+        refit
+      } else {
+        do.call(summary, c(list(refit), model$summary_flags))
+      }
     }
   }
   # The call's own formula may stand for several models, of which this is one.

@@ -3,8 +3,12 @@
 meta_adapters <- function() {
   list(
     rma = list(
-      package = "metafor", estimates = rma_estimates, rows = rma_rows, formula = rma_formula,
-      home = function(model) NULL, stored_data = function(model) model$data,
+      package = "metafor",
+      estimates = rma_estimates,
+      rows = rma_rows,
+      formula = rma_formula,
+      home = function(model) NULL,
+      stored_data = function(model) model$data,
       clusters = function(model, rows) rma_factors(model)
     ),
     rma.uni = list(matrices = rma_uni_matrices),
@@ -39,7 +43,9 @@ rma_formula <- function(model) {
 }
 
 rma_matrices <- function(model) {
-  if (is.null(model$yi)) unsupported("it keeps no data")
+  if (is.null(model$yi)) {
+    unsupported("it keeps no data")
+  }
   if (!model$test %in% c("z", "t", "knha", "hksj")) {
     unsupported("casewise lacks the test ", quoted(model$test))
   }
@@ -48,18 +54,33 @@ rma_matrices <- function(model) {
   }
   names <- rownames(model$beta)
   list(
-    y = c(model$yi), X = matrix(model$X, ncol = length(names)), names = names,
-    vcov = if (model$test %in% c("knha", "hksj")) "knha", df = if (model$test == "t") "residual"
+    y = c(model$yi),
+    X = matrix(model$X, ncol = length(names)),
+    names = names,
+    vcov = if (model$test %in% c("knha", "hksj")) "knha",
+    df = if (model$test == "t") "residual"
   )
 }
 
 rma_uni_matrices <- function(model, rows) {
   estimators <- c(
-    REML = "REML", ML = "ML", PM = "PM", EB = "PM", MP = "PM", DL = "DL", HE = "HE", VC = "HE",
-    CO = "HE", HS = "HS", SJ = "SJ"
+    REML = "REML",
+    ML = "ML",
+    PM = "PM",
+    EB = "PM",
+    MP = "PM",
+    DL = "DL",
+    HE = "HE",
+    VC = "HE",
+    CO = "HE",
+    HS = "HS",
+    SJ = "SJ"
   )
   is_fixed <- model$tau2.fix || model$method %in% c("FE", "EE", "CE")
-  if (!is_fixed && length(model$control[c("tau2.min", "tau2.init")[c(TRUE, model$method == "SJ")]][[1]])) {
+  if (
+    !is_fixed &&
+      length(model$control[c("tau2.min", "tau2.init")[c(TRUE, model$method == "SJ")]][[1]])
+  ) {
     unsupported("it has a bound of its own on tau2")
   }
   tau2 <- if (is_fixed) model$tau2 else library_name(model$method, estimators, "estimator")
@@ -73,17 +94,25 @@ rma_factors <- function(model) {
 
 rma_mv_matrices <- function(model, rows) {
   parts <- rma_matrices(model)
-  if (any(model$Rfix, na.rm = TRUE)) unsupported("casewise lacks known correlations of random effects")
+  if (any(model$Rfix, na.rm = TRUE)) {
+    unsupported("casewise lacks known correlations of random effects")
+  }
   if (model$test == "t" && model$dfs != "residual") {
     unsupported("casewise lacks metafor's containment degrees of freedom")
   }
   fixed <- model$vc.fix$sigma2 & model$withS
-  if (any(model$sigma2[fixed] != 0)) unsupported("it has a variance that is fixed")
+  if (any(model$sigma2[fixed] != 0)) {
+    unsupported("it has a variance that is fixed")
+  }
   factors <- if (model$withS) Map(labelled, model$s.names, model$mf.s)[!fixed]
   random <- c(
     unname(lapply(factors, function(groups) list(groups = groups))),
-    if (model$withG) inner_terms(model$mf.g, model$struct[1], model$vc.fix[c("tau2", "rho")], model$Z.G1),
-    if (model$withH) inner_terms(model$mf.h, model$struct[2], model$vc.fix[c("gamma2", "phi")], model$Z.H1)
+    if (model$withG) {
+      inner_terms(model$mf.g, model$struct[1], model$vc.fix[c("tau2", "rho")], model$Z.G1)
+    },
+    if (model$withH) {
+      inner_terms(model$mf.h, model$struct[2], model$vc.fix[c("gamma2", "phi")], model$Z.H1)
+    }
   )
   sampling <- Matrix::Matrix(model$V, sparse = TRUE)
   is_diagonal <- Matrix::isDiagonal(sampling)
@@ -91,7 +120,9 @@ rma_mv_matrices <- function(model, rows) {
   if (length(random)) {
     return(c(parts, list(random = random, reml = model$method == "REML")))
   }
-  if (!is_diagonal) unsupported("casewise takes correlated effects only with a random term")
+  if (!is_diagonal) {
+    unsupported("casewise takes correlated effects only with a random term")
+  }
   c(parts, tau2 = 0)
 }
 
@@ -105,7 +136,9 @@ inner_terms <- function(frame, structure, fixed, slopes) {
     unsupported("it has a variance or a correlation that is fixed")
   }
   if (structure == "ID") {
-    return(list(list(groups = labelled(paste(rev(names(frame)), collapse = "/"), combined(rev(frame))))))
+    return(list(list(
+      groups = labelled(paste(rev(names(frame)), collapse = "/"), combined(rev(frame)))
+    )))
   }
   groups <- labelled(names(frame)[length(frame)], frame[[length(frame)]])
   names <- if (startsWith(structure, "G")) names(frame)[-length(frame)] else levels(frame[[1]])

@@ -3,7 +3,8 @@
 mixed_adapters <- function() {
   list(
     merMod = list(
-      package = "lme4", estimates = lme4_estimates,
+      package = "lme4",
+      estimates = lme4_estimates,
       rows = function(model, source) rows_of_frame(model@frame),
       clusters = function(model, rows) lapply(model@flist, `[`, seq_along(rows$used))
     ),
@@ -20,12 +21,17 @@ mixed_adapters <- function() {
       contrast_df = lmer_test_df
     ),
     glmmTMB = list(
-      package = "glmmTMB", matrices = tmb_matrices, estimates = tmb_estimates,
+      package = "glmmTMB",
+      matrices = tmb_matrices,
+      estimates = tmb_estimates,
       rows = function(model, source) rows_of_frame(model$frame),
       clusters = function(model, rows) as.list(model$modelInfo$reTrms$cond$flist)
     ),
     mmrm = list(
-      package = "mmrm", matrices = mmrm_matrices, estimates = mmrm_estimates, rows = mmrm_rows,
+      package = "mmrm",
+      matrices = mmrm_matrices,
+      estimates = mmrm_estimates,
+      rows = mmrm_rows,
       stored_data = function(model) model$data,
       clusters = function(model, rows) as.list(rows$frame[model$formula_parts$subject_var]),
       contrast_df = function(model, weights) mmrm::df_1d(model, weights)$df
@@ -48,26 +54,37 @@ lme4_estimates <- function(model) {
   # glmer finds the effects' modes only roughly, which leaves its Laplace errors up to 3% out.
   is_rough <- !is_linear && stats::family(model)$link %in% c("logit", "log")
   list(
-    coef = coef, vcov = vcov, df = Inf, loglik = if (is_linear) c(stats::logLik(model)),
+    coef = coef,
+    vcov = vcov,
+    df = Inf,
+    loglik = if (is_linear) c(stats::logLik(model)),
     tolerance = if (is_rough) 0.05
   )
 }
 
 lme4_matrices <- function(model, rows) {
   design <- model@pp$X
-  if (!is.null(attr(design, "scaled:scale"))) unsupported("lme4 has rescaled its columns")
-  structures <- vapply(attr(model, "reCovs"), function(own) {
-    paste0(sub("Covariance.", "", class(own)), if (isTRUE(attr(own, "hom"))) " (homogeneous)")
-  }, "")
+  if (!is.null(attr(design, "scaled:scale"))) {
+    unsupported("lme4 has rescaled its columns")
+  }
+  structures <- vapply(
+    attr(model, "reCovs"),
+    function(own) {
+      paste0(sub("Covariance.", "", class(own)), if (isTRUE(attr(own, "hom"))) " (homogeneous)")
+    },
+    ""
+  )
   transposed <- model@pp$Zt
   entries <- list(
-    row = rep.int(seq_len(ncol(transposed)), diff(transposed@p)), effect = transposed@i,
+    row = rep.int(seq_len(ncol(transposed)), diff(transposed@p)),
+    effect = transposed@i,
     value = transposed@x
   )
   c(
     design_of(design, lme4::fixef(model), stats::terms(model)),
     list(
-      y = model@resp$y, weights = unless_all(model@resp$weights, 1),
+      y = model@resp$y,
+      weights = unless_all(model@resp$weights, 1),
       offset = unless_all(model@resp$offset, 0),
       random = random_terms(entries, model@cnms, model@flist, structures)
     )
@@ -79,7 +96,9 @@ lmer_matrices <- function(model, rows) c(lme4_matrices(model, rows), reml = lme4
 glmer_matrices <- function(model, rows) {
   family <- model@resp$family
   nodes <- model@devcomp$dims[["nAGQ"]]
-  if (nodes == 0) unsupported("casewise lacks lme4's approximation with nAGQ = 0")
+  if (nodes == 0) {
+    unsupported("casewise lacks lme4's approximation with nAGQ = 0")
+  }
   if (!family$family %in% c("binomial", "poisson")) {
     unsupported("lme4 approximates the likelihood of this family in a way of its own")
   }
@@ -98,11 +117,15 @@ random_terms <- function(entries, columns, factors, structures) {
     first <- c(0L, ends)[term]
     count <- length(factors[[1]])
     own <- entries
-    if (length(columns) > 1) own <- lapply(own, `[`, own$effect >= first & own$effect < ends[term])
+    if (length(columns) > 1) {
+      own <- lapply(own, `[`, own$effect >= first & own$effect < ends[term])
+    }
     slopes <- matrix(0, count, length(names))
     slopes[own$row + count * ((own$effect - first) %% length(names))] <- own$value
     structure <- if (length(structures) && length(names) > 1) structures[term] else "us"
-    if (structure == "cs" && length(names) == 2) structure <- "us" # each has one correlation
+    if (structure == "cs" && length(names) == 2) {
+      structure <- "us"
+    } # each has one correlation
     if (!structure %in% c("us", "diag")) {
       unsupported("casewise lacks the covariance structure ", quoted(structure))
     }
@@ -135,19 +158,30 @@ tmb_matrices <- function(model, rows) {
   about <- model$modelInfo
   held <- model$obj$env$data
   coef <- glmmTMB::fixef(model)
-  if (length(about$map) || length(about$priors)) unsupported("it has fixed parameters or priors")
+  if (length(about$map) || length(about$priors)) {
+    unsupported("it has fixed parameters or priors")
+  }
   if (!identical(one_line(about$allForm$dispformula), "~1") && length(coef$disp)) {
     unsupported("casewise lacks a model for the dispersion")
   }
   family <- family_of(about$family)
   is_linear <- family$family == "gaussian" && family$link == "identity"
-  if (about$REML && !is_linear) unsupported("casewise has REML only for linear models")
+  if (about$REML && !is_linear) {
+    unsupported("casewise has REML only for linear models")
+  }
   design <- as.matrix(glmmTMB::getME(model, "X"))
-  parts <- c(design_of(design, coef$cond, stats::terms(model)), family, list(
-    y = if (length(held$size)) cbind(held$yobs, held$size - held$yobs) else held$yobs,
-    offset = unless_all(held$offset, 0), weights = unless_all(held$weights, 1)
-  ))
-  if (is_linear && !is.null(parts$weights)) unsupported("glmmTMB's weights count cases")
+  parts <- c(
+    design_of(design, coef$cond, stats::terms(model)),
+    family,
+    list(
+      y = if (length(held$size)) cbind(held$yobs, held$size - held$yobs) else held$yobs,
+      offset = unless_all(held$offset, 0),
+      weights = unless_all(held$weights, 1)
+    )
+  )
+  if (is_linear && !is.null(parts$weights)) {
+    unsupported("glmmTMB's weights count cases")
+  }
   structures <- vapply(about$reStruc$condReStruc, function(own) names(own$blockCode), "")
   if (length(coef$zi)) {
     return(tmb_zero_parts(model, parts, length(structures) || length(about$reStruc$ziReStruc)))
@@ -161,15 +195,24 @@ tmb_matrices <- function(model, rows) {
   effects <- Matrix::summary(held$Z)
   entries <- list(row = effects$i, effect = effects$j - 1L, value = effects$x)
   factors <- about$reTrms$cond
-  c(parts, list(
-    random = random_terms(entries, factors$cnms, factors$flist, structures), reml = about$REML,
-    nodes = if (!is_linear) 1L, errors = "observed"
-  ))
+  c(
+    parts,
+    list(
+      random = random_terms(entries, factors$cnms, factors$flist, structures),
+      reml = about$REML,
+      nodes = if (!is_linear) 1L,
+      errors = "observed"
+    )
+  )
 }
 
 tmb_zero_parts <- function(model, parts, has_random_terms) {
-  if (has_random_terms) unsupported("casewise lacks zero inflation with random effects")
-  if (any(model$obj$env$data$zioffset != 0)) unsupported("casewise lacks an offset for the zeros")
+  if (has_random_terms) {
+    unsupported("casewise lacks zero inflation with random effects")
+  }
+  if (any(model$obj$env$data$zioffset != 0)) {
+    unsupported("casewise lacks an offset for the zeros")
+  }
   with_zero_columns(parts, as.matrix(glmmTMB::getME(model, "Xzi")), "zi~")
 }
 
@@ -182,26 +225,41 @@ mmrm_rows <- function(model, source) {
 mmrm_estimates <- function(model) {
   coef <- stats::coef(model, complete = FALSE)
   df <- apply(diag(length(coef)), 1, function(weights) mmrm::df_1d(model, weights)$df)
-  list(coef = coef, vcov = stats::vcov(model, complete = FALSE), df = df, loglik = -model$neg_log_lik)
+  list(
+    coef = coef,
+    vcov = stats::vcov(model, complete = FALSE),
+    df = df,
+    loglik = -model$neg_log_lik
+  )
 }
 
 mmrm_matrices <- function(model, rows) {
   about <- model$formula_parts
   structures <- c(us = "unstructured", ar1 = "ar1", cs = "exchangeable")
   correlation <- library_name(about$cov_type, structures, "covariance structure")
-  if (!is.null(about$group_var)) unsupported("casewise lacks a covariance for each group")
-  if (model$vcov != "Asymptotic") unsupported("casewise lacks mmrm's ", model$vcov, " errors")
+  if (!is.null(about$group_var)) {
+    unsupported("casewise lacks a covariance for each group")
+  }
+  if (model$vcov != "Asymptotic") {
+    unsupported("casewise lacks mmrm's ", model$vcov, " errors")
+  }
   rules <- c(Satterthwaite = "satterthwaite", Residual = "residual")
   visits <- rows$frame[[about$visit_var]]
   design <- model$tmb_data$x_matrix
-  c(design_of(design, model$beta_est, stats::terms(about$model_formula)), list(
-    y = model$tmb_data$y_vector, weights = unless_all(model$tmb_data$weights_vector, 1),
-    correlation = correlation, reml = model$reml,
-    groups = labelled(about$subject_var, rows$frame[[about$subject_var]]),
-    times = switch(correlation,
-      ar1 = as.integer(visits),
-      unstructured = labelled(about$visit_var, visits)
-    ),
-    df = library_name(model$method, rules, "degrees of freedom")
-  ))
+  c(
+    design_of(design, model$beta_est, stats::terms(about$model_formula)),
+    list(
+      y = model$tmb_data$y_vector,
+      weights = unless_all(model$tmb_data$weights_vector, 1),
+      correlation = correlation,
+      reml = model$reml,
+      groups = labelled(about$subject_var, rows$frame[[about$subject_var]]),
+      times = switch(
+        correlation,
+        ar1 = as.integer(visits),
+        unstructured = labelled(about$visit_var, visits)
+      ),
+      df = library_name(model$method, rules, "degrees of freedom")
+    )
+  )
 }

@@ -3,10 +3,15 @@
 nlme_adapters <- function() {
   shared <- list(package = "nlme", rows = nlme_rows)
   list(
-    lme = c(shared, list(
-      matrices = lme_matrices, estimates = lme_estimates, stored_data = function(model) model$data,
-      clusters = function(model, rows) as.list(model$groups[1])
-    )),
+    lme = c(
+      shared,
+      list(
+        matrices = lme_matrices,
+        estimates = lme_estimates,
+        stored_data = function(model) model$data,
+        clusters = function(model, rows) as.list(model$groups[1])
+      )
+    ),
     gls = c(shared, list(matrices = gls_matrices, estimates = gls_estimates, clusters = gls_groups))
   )
 }
@@ -41,7 +46,9 @@ gls_groups <- function(model, rows) {
 
 # nlme keeps no model frame, so the design is built from its terms as its own predict() builds it.
 nlme_matrices <- function(model, rows, table, coef, predicted) {
-  if (isTRUE(attr(model$modelStruct, "fixedSigma"))) unsupported("its residual variance is fixed")
+  if (isTRUE(attr(model$modelStruct, "fixedSigma"))) {
+    unsupported("its residual variance is fixed")
+  }
   terms <- stats::terms(model)
   rebuilding(rows, {
     frame <- stats::model.frame(terms, table, drop.unused.levels = TRUE)
@@ -74,7 +81,9 @@ fixed_weights <- function(variances, table, rows) {
 
 lme_matrices <- function(model, rows) {
   structures <- model$modelStruct
-  if (!is.null(structures$corStruct)) unsupported("casewise lacks correlated errors beside random effects")
+  if (!is.null(structures$corStruct)) {
+    unsupported("casewise lacks correlated errors beside random effects")
+  }
   table <- nlme_table(model, rows)
   weights <- fixed_weights(structures$varStruct, table, rows)
   parts <- nlme_matrices(model, rows, table, nlme::fixef(model), model$fitted[, 1])
@@ -110,7 +119,9 @@ gls_matrices <- function(model, rows) {
   table <- nlme_table(model, rows)
   errors <- gls_errors(structures$corStruct, structures$varStruct, model, table, rows)
   parts <- nlme_matrices(model, rows, table, stats::coef(model), model$fitted)
-  if (is.null(errors$correlation)) parts$reml <- parts$errors <- NULL # it is least squares
+  if (is.null(errors$correlation)) {
+    parts$reml <- parts$errors <- NULL
+  } # it is least squares
   c(parts, errors, df = "residual")
 }
 
@@ -118,9 +129,13 @@ gls_errors <- function(correlations, variances, model, table, rows) {
   if (is.null(correlations)) {
     return(list(weights = fixed_weights(variances, table, rows)))
   }
-  if (isTRUE(attr(correlations, "fixed"))) unsupported("its correlation is fixed")
+  if (isTRUE(attr(correlations, "fixed"))) {
+    unsupported("its correlation is fixed")
+  }
   kind <- class(correlations)[1]
-  if (kind == "corARMA" && attr(correlations, "p") == 1 && attr(correlations, "q") == 0) kind <- "corAR1"
+  if (kind == "corARMA" && attr(correlations, "p") == 1 && attr(correlations, "q") == 0) {
+    kind <- "corAR1"
+  }
   known <- c(corAR1 = "ar1", corCompSymm = "exchangeable", corSymm = "unstructured")
   correlation <- library_name(kind, known, "correlation structure")
   groups <- gls_groups(model, rows)
@@ -130,9 +145,12 @@ gls_errors <- function(correlations, variances, model, table, rows) {
   } else {
     stats::ave(seq_len(nrow(table)), groups[[1]] %||% rep(1, nrow(table)), FUN = seq_along)
   }
-  if (correlation == "unstructured") check_variance_by_time(variances, times, table, rows)
+  if (correlation == "unstructured") {
+    check_variance_by_time(variances, times, table, rows)
+  }
   list(
-    correlation = correlation, groups = labelled(names(groups), groups[[1]]),
+    correlation = correlation,
+    groups = labelled(names(groups), groups[[1]]),
     times = if (correlation != "exchangeable") as.numeric(times),
     weights = if (correlation != "unstructured") fixed_weights(variances, table, rows)
   )

@@ -7,7 +7,9 @@ regression_adapters <- function() {
     aov = linear,
     mlm = linear,
     glm = list(
-      matrices = glm_matrices, estimates = glm_estimates, stored_data = function(model) model$data
+      matrices = glm_matrices,
+      estimates = glm_estimates,
+      stored_data = function(model) model$data
     ),
     negbin = list(package = "MASS", matrices = glm_matrices),
     ivreg = list(matrices = ivreg_matrices, estimates = lm_estimates, rows = frame_rows)
@@ -73,7 +75,8 @@ glm_estimates <- function(model) {
   tested <- suppressWarnings(summary(model))
   titles <- colnames(tested$coefficients %||% tested$p.table)
   list(
-    coef = stats::coef(model), vcov = suppressWarnings(stats::vcov(model)),
+    coef = stats::coef(model),
+    vcov = suppressWarnings(stats::vcov(model)),
     df = if ("t value" %in% titles) stats::df.residual(model) else Inf
   )
 }
@@ -82,16 +85,22 @@ glm_matrices <- function(model, rows) {
   if (!is.null(model$method) && !identical(model$method, "glm.fit")) {
     unsupported("it has a fitting method of its own")
   }
-  if (is.null(model$y)) unsupported("it was fitted with y = FALSE")
+  if (is.null(model$y)) {
+    unsupported("it was fitted with y = FALSE")
+  }
   parts <- regression_matrices(model, rows)
-  if (is.null(model[["model"]])) check_predictors(rows, parts, stats::coef(model), model$linear.predictors)
+  if (is.null(model[["model"]])) {
+    check_predictors(rows, parts, stats::coef(model), model$linear.predictors)
+  }
   parts$y <- model$y
   family <- model$family
   is_counted <- startsWith(family$family, "Negative Binomial")
   if (is_counted && !inherits(model, "negbin")) {
     unsupported("casewise has no dispersion beside a negative binomial's shape")
   }
-  if (is_counted) family$family <- "nbinom2"
+  if (is_counted) {
+    family$family <- "nbinom2"
+  }
   c(parts, family_of(family), list(weights = unless_all(model$prior.weights, 1)))
 }
 
@@ -116,7 +125,9 @@ ivreg_matrices <- function(model, rows) {
   }
   order <- order(is_endogenous)
   parts[c("X", "names", "terms")] <- list(
-    parts$X[, order, drop = FALSE], parts$names[order], parts$terms[order]
+    parts$X[, order, drop = FALSE],
+    parts$names[order],
+    parts$terms[order]
   )
   excluded <- columns$z[, !colnames(columns$z) %in% parts$names, drop = FALSE]
   c(parts, list(instruments = excluded, last_columns = sum(is_endogenous)))

@@ -2,7 +2,9 @@
 
 survival_adapters <- function() {
   shared <- list(
-    package = "survival", rows = survival_rows, estimates = survival_estimates,
+    package = "survival",
+    rows = survival_rows,
+    estimates = survival_estimates,
     clusters = survival_clusters
   )
   cox <- c(shared, matrices = cox_matrices)
@@ -18,10 +20,14 @@ survival_rows <- function(model, source) {
 
 survival_estimates <- function(model) {
   coef <- stats::coef(model)
-  if (!length(coef)) abort("This model has no covariate, and so no coefficient.")
+  if (!length(coef)) {
+    abort("This model has no covariate, and so no coefficient.")
+  }
   vcov <- stats::vcov(model)
   scales <- grep("^Log\\(scale", colnames(vcov), value = TRUE)
-  if (length(scales)) coef[scales] <- log(model$scale)
+  if (length(scales)) {
+    coef[scales] <- log(model$scale)
+  }
   list(coef = coef, vcov = vcov, df = Inf)
 }
 
@@ -52,16 +58,30 @@ survival_matrices <- function(model, rows, design) {
     times <- model$y # in which coxph has tied the times that differ only by rounding
   }
   groups <- survival_clusters(model, rows)
-  c(design_of(design, stats::coef(model)), list(
-    y = unclass(times), type = attr(times, "type"), offset = stats::model.offset(rows$frame),
-    weights = stats::model.weights(rows$frame), groups = labelled(names(groups), groups[[1]]),
-    vcov = if (is.null(model$naive.var)) "iid" else if (is.null(groups)) "HC0"
-  ))
+  c(
+    design_of(design, stats::coef(model)),
+    list(
+      y = unclass(times),
+      type = attr(times, "type"),
+      offset = stats::model.offset(rows$frame),
+      weights = stats::model.weights(rows$frame),
+      groups = labelled(names(groups), groups[[1]]),
+      vcov = if (is.null(model$naive.var)) {
+        "iid"
+      } else if (is.null(groups)) {
+        "HC0"
+      }
+    )
+  )
 }
 
 cox_matrices <- function(model, rows) {
-  if (has_time_transform(model)) unsupported("casewise lacks tt() terms")
-  if (!is.null(model$call$init)) unsupported("it has starting values, which a refit must use too")
+  if (has_time_transform(model)) {
+    unsupported("casewise lacks tt() terms")
+  }
+  if (!is.null(model$call$init)) {
+    unsupported("it has starting values, which a refit must use too")
+  }
   design <- rebuilding(rows, stats::model.matrix(model, data = rows$frame))
   parts <- survival_matrices(model, rows, design)
   parts$terms <- rep(names(model$assign), lengths(model$assign))[!is.na(stats::coef(model))]
@@ -73,9 +93,12 @@ cox_matrices <- function(model, rows) {
   events <- times[, ncol(times)] == 1
   parts$y <- times[, ncol(times) - 1]
   has_ties <- anyDuplicated(paste(strata[events], parts$y[events]))
-  if (model$method == "exact" && has_ties) unsupported("casewise lacks the exact method for ties")
+  if (model$method == "exact" && has_ties) {
+    unsupported("casewise lacks the exact method for ties")
+  }
   parts$survival <- list(
-    status = times[, ncol(times)], start = if (parts$type == "counting") times[, 1],
+    status = times[, ncol(times)],
+    start = if (parts$type == "counting") times[, 1],
     strata = labelled("strata", strata)
   )
   parts$type <- NULL
@@ -84,10 +107,16 @@ cox_matrices <- function(model, rows) {
 
 survreg_matrices <- function(model, rows) {
   known <- c(
-    weibull = "weibull", exponential = "exponential", rayleigh = "weibull", lognormal = "lognormal",
-    loggaussian = "lognormal", loglogistic = "loglogistic"
+    weibull = "weibull",
+    exponential = "exponential",
+    rayleigh = "weibull",
+    lognormal = "lognormal",
+    loggaussian = "lognormal",
+    loglogistic = "loglogistic"
   )
-  if (!is.character(model$dist)) unsupported("it has a distribution of its own")
+  if (!is.character(model$dist)) {
+    unsupported("it has a distribution of its own")
+  }
   family <- library_name(model$dist, known, "survival distribution")
   design <- rebuilding(rows, stats::model.matrix(model, data = rows$frame))
   parts <- survival_matrices(model, rows, design)
@@ -104,8 +133,12 @@ survreg_matrices <- function(model, rows) {
   parts$type <- NULL
   scales <- grep("^Log\\(scale", colnames(stats::vcov(model)), value = TRUE)
   own <- paste0("log(scale)", if (!is.null(strata)) sprintf("[%s]", levels(droplevels(strata))))
-  c(parts, list(
-    family = family, shape = if (!length(scales) && family != "exponential") 1 / model$scale,
-    renamed = if (length(scales)) as.list(stats::setNames(scales, own))
-  ))
+  c(
+    parts,
+    list(
+      family = family,
+      shape = if (!length(scales) && family != "exponential") 1 / model$scale,
+      renamed = if (length(scales)) as.list(stats::setNames(scales, own))
+    )
+  )
 }

@@ -15,15 +15,24 @@
 
 adapter_for <- function(model) {
   known <- c(
-    regression_adapters(), mixed_adapters(), nlme_adapters(), fixest_adapters(),
-    survival_adapters(), meta_adapters(), categorical_adapters(), design_adapters()
+    regression_adapters(),
+    mixed_adapters(),
+    nlme_adapters(),
+    fixest_adapters(),
+    survival_adapters(),
+    meta_adapters(),
+    categorical_adapters(),
+    design_adapters()
   )
   classes <- .class2(model)
   adapter <- default_adapter()
-  for (own in rev(known[intersect(classes, names(known))])) adapter[names(own)] <- own
-  adapter$matrices <- known[[classes[1]]]$matrices %||% function(model, rows) {
-    unsupported("casewise has no model of class ", quoted(classes[1]))
+  for (own in rev(known[intersect(classes, names(known))])) {
+    adapter[names(own)] <- own
   }
+  adapter$matrices <- known[[classes[1]]]$matrices %||%
+    function(model, rows) {
+      unsupported("casewise has no model of class ", quoted(classes[1]))
+    }
   # A model that was read from a file does not load the package that has its methods.
   if (!is.null(adapter$package) && !requireNamespace(adapter$package, quietly = TRUE)) {
     abort("This model needs the package ", adapter$package, ". Install that.")
@@ -58,7 +67,9 @@ summary_estimates <- function(model) {
   }
   if (!length(coef) || is.null(names(coef))) {
     abort(
-      "`model` is of class ", quoted(class(model)[1]), ", and coef() gives it no named ",
+      "`model` is of class ",
+      quoted(class(model)[1]),
+      ", and coef() gives it no named ",
       "coefficients. Give one fitted model that has some."
     )
   }
@@ -68,7 +79,9 @@ summary_estimates <- function(model) {
   }
   df <- if ("Pr(>|t|)" %in% colnames(table)) attempt(stats::df.residual(model))
   column <- match("df", tolower(colnames(table)))
-  if (!is.na(column)) df <- table[match(names(coef), rownames(table)), column]
+  if (!is.na(column)) {
+    df <- table[match(names(coef), rownames(table)), column]
+  }
   is_whole <- all(names(coef)[!is.na(coef)] %in% rownames(vcov))
   list(coef = coef, vcov = if (is_whole) vcov, df = df %||% Inf)
 }
@@ -101,7 +114,9 @@ design_of <- function(design, coef, terms = NULL) {
   labels <- if (is.numeric(assign) && !is.null(terms)) {
     c("(Intercept)", attr(terms, "term.labels"))[assign + 1][kept]
   }
-  if (!all(kept)) design <- design[, kept, drop = FALSE]
+  if (!all(kept)) {
+    design <- design[, kept, drop = FALSE]
+  }
   list(X = design, names = colnames(design), terms = if (!anyNA(labels)) labels)
 }
 
@@ -109,26 +124,43 @@ unless_all <- function(values, usual) if (!all(values == usual)) values
 
 # The library's name for each of R's families, links and variance functions.
 families <- c(
-  gaussian = "gaussian", binomial = "binomial", poisson = "poisson", Gamma = "gamma",
-  inverse.gaussian = "inverse_gaussian", quasibinomial = "quasibinomial",
-  quasipoisson = "quasipoisson", nbinom2 = "negative_binomial", `quasi constant` = "gaussian",
-  `quasi mu` = "quasipoisson", `quasi mu(1-mu)` = "quasibinomial", `quasi mu^2` = "gamma",
+  gaussian = "gaussian",
+  binomial = "binomial",
+  poisson = "poisson",
+  Gamma = "gamma",
+  inverse.gaussian = "inverse_gaussian",
+  quasibinomial = "quasibinomial",
+  quasipoisson = "quasipoisson",
+  nbinom2 = "negative_binomial",
+  `quasi constant` = "gaussian",
+  `quasi mu` = "quasipoisson",
+  `quasi mu(1-mu)` = "quasibinomial",
+  `quasi mu^2` = "gamma",
   `quasi mu^3` = "inverse_gaussian"
 )
 links <- c(
-  identity = "identity", log = "log", logit = "logit", probit = "probit", cloglog = "cloglog",
-  inverse = "inverse", `1/mu^2` = "inverse_squared", sqrt = "sqrt"
+  identity = "identity",
+  log = "log",
+  logit = "logit",
+  probit = "probit",
+  cloglog = "cloglog",
+  inverse = "inverse",
+  `1/mu^2` = "inverse_squared",
+  sqrt = "sqrt"
 )
 
 library_name <- function(name, known, what) {
-  if (!name %in% names(known)) unsupported("casewise lacks the ", what, " ", quoted(name))
+  if (!name %in% names(known)) {
+    unsupported("casewise lacks the ", what, " ", quoted(name))
+  }
   known[[name]]
 }
 
 family_of <- function(family) {
   name <- paste(c(family$family, family$varfun), collapse = " ")
   list(
-    family = library_name(name, families, "family"), link = library_name(family$link, links, "link")
+    family = library_name(name, families, "family"),
+    link = library_name(family$link, links, "link")
   )
 }
 

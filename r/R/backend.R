@@ -3,37 +3,63 @@
 started <- new.env(parent = emptyenv())
 
 backend <- function() {
-  if (is.null(started$is_ready)) start_backend()
+  if (is.null(started$is_ready)) {
+    start_backend()
+  }
   started
 }
 
 start_backend <- function() {
   choose_python()
   library <- tryCatch(reticulate::import("casewise", convert = FALSE), error = identity)
-  if (inherits(library, "error")) no_backend(reticulate::py_exe(), "has no casewise library")
+  if (inherits(library, "error")) {
+    no_backend(reticulate::py_exe(), "has no casewise library")
+  }
   found <- reticulate::py_to_r(library$`__version__`)
   wanted <- unname(getNamespaceVersion("casewise"))
   if (found != wanted || !reticulate::py_has_attr(library, "from_matrices")) {
-    no_backend(reticulate::py_exe(), paste0(
-      "has a casewise library (", found, ") that does not match this package (", wanted, ")"
-    ))
+    no_backend(
+      reticulate::py_exe(),
+      paste0(
+        "has a casewise library (",
+        found,
+        ") that does not match this package (",
+        wanted,
+        ")"
+      )
+    )
   }
   # reticulate reads a function's signature whenever it is fetched, so each is fetched once.
   fetch <- function(module, names) {
     module <- tryCatch(reticulate::import(module, convert = FALSE), error = function(error) {
       no_backend(reticulate::py_exe(), paste("has no", module))
     })
-    for (name in names) started[[name]] <- module[[name]]
+    for (name in names) {
+      started[[name]] <- module[[name]]
+    }
   }
   fetch("pandas", c("Categorical", "DataFrame", "Index", "Series", "to_datetime"))
   fetch("pickle", c("dumps", "loads"))
   fetch("warnings", c("catch_warnings", "warn"))
   fetch("builtins", c("bytearray", "dict"))
   fetch("operator", "methodcaller")
-  fetch("casewise", c(
-    "from_matrices", "from_refit", "contrast", "comparison", "estimate", "audit", "deletion",
-    "leave_one_out", "overturn", "screen", "ROWS", "FitWarning"
-  ))
+  fetch(
+    "casewise",
+    c(
+      "from_matrices",
+      "from_refit",
+      "contrast",
+      "comparison",
+      "estimate",
+      "audit",
+      "deletion",
+      "leave_one_out",
+      "overturn",
+      "screen",
+      "ROWS",
+      "FitWarning"
+    )
+  )
   started$from_codes <- started$Categorical$from_codes
   started$to_list <- started$methodcaller("tolist")
   started$summary <- started$methodcaller("summary")
@@ -72,7 +98,8 @@ no_backend <- function(python, fault) {
     if (is.null(python)) "casewise's Python library is not installed. ",
     if (!is.null(python)) paste0("The Python at ", python, " ", fault, ". "),
     if (is_named) "RETICULATE_PYTHON names that Python, so unset it. Then run" else "Run",
-    ' casewise::install_casewise("SOURCE")', if (reticulate::py_available()) " and restart R",
+    ' casewise::install_casewise("SOURCE")',
+    if (reticulate::py_available()) " and restart R",
     ". SOURCE is the checkout, wheel or git URL from which this package came.",
     class = "casewise_backend_error"
   )
@@ -87,7 +114,10 @@ in_python <- function(code) {
     code,
     python.builtin.Exception = function(error) {
       kind <- if (inherits(error, "casewise.InputError")) "input" else "backend"
-      abort(in_r_words(reticulate::py_last_error()$value), class = sprintf("casewise_%s_error", kind))
+      abort(
+        in_r_words(reticulate::py_last_error()$value),
+        class = sprintf("casewise_%s_error", kind)
+      )
     },
     finally = py$exit(recorder)
   )

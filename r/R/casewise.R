@@ -49,7 +49,9 @@
 #' leave_one_out(cw, "wt")
 #' @export
 casewise <- function(model, data = NULL, vcov = NULL, time_limit = 300) {
-  if (inherits(model, "casewise")) abort("`model` is taken over already. Give the fitted model.")
+  if (inherits(model, "casewise")) {
+    abort("`model` is taken over already. Give the fitted model.")
+  }
   x <- take_over(model, data, parent.frame(), vcov = vcov, time_limit = time_limit)
   x$options <- as.list(match.call())[intersect(c("vcov", "time_limit"), names(match.call()))]
   x
@@ -57,7 +59,9 @@ casewise <- function(model, data = NULL, vcov = NULL, time_limit = 300) {
 
 take_over <- function(model, data, caller, described = FALSE, vcov = NULL, time_limit = 300) {
   if (inherits(model, "casewise")) {
-    if (!is.null(data)) abort("`data` cannot be changed now. Give it to casewise().")
+    if (!is.null(data)) {
+      abort("`data` cannot be changed now. Give it to casewise().")
+    }
     return(model)
   }
   if (!is.object(model) || is.data.frame(model) || inherits(model, "formula")) {
@@ -67,19 +71,30 @@ take_over <- function(model, data, caller, described = FALSE, vcov = NULL, time_
   adapter <- adapter_for(model)
   rows <- locate_rows(model, adapter, data, caller)
   estimates <- adapter$estimates(with_found_data(model, rows))
-  x <- structure(class = "casewise", list(
-    model = model, adapter = adapter, rows = rows, estimates = estimates,
-    names = names(estimates$coef)[!is.na(estimates$coef)], formula = adapter$formula(model),
-    time_limit = time_limit, cache = new.env(parent = emptyenv())
-  ))
-  if (!length(x$names)) abort("This model has no coefficient.")
+  x <- structure(
+    class = "casewise",
+    list(
+      model = model,
+      adapter = adapter,
+      rows = rows,
+      estimates = estimates,
+      names = names(estimates$coef)[!is.na(estimates$coef)],
+      formula = adapter$formula(model),
+      time_limit = time_limit,
+      cache = new.env(parent = emptyenv())
+    )
+  )
+  if (!length(x$names)) {
+    abort("This model has no coefficient.")
+  }
   x <- tryCatch(
     handed_over(x, described, vcov),
     casewise_unsupported = function(why) left_to_r(x, conditionMessage(why), vcov)
   )
   if (!is.null(rows$problem)) {
     inform(
-      rows$problem, " casewise uses the model's own copy of its variables. To use other columns, ",
+      rows$problem,
+      " casewise uses the model's own copy of its variables. To use other columns, ",
       "give the original table as `data =`.",
       class = "casewise_data_message"
     )
@@ -99,7 +114,11 @@ handed_over <- function(x, described, vcov) {
   x$cache$handed <- tryCatch(
     handed_fit(x, described && is.null(vcov), checked = TRUE),
     casewise_input_error = function(error) {
-      unsupported(sub("\\.$", "", sub("^casewise('s fit)?", "the library\\1", conditionMessage(error))))
+      unsupported(sub(
+        "\\.$",
+        "",
+        sub("^casewise('s fit)?", "the library\\1", conditionMessage(error))
+      ))
     }
   )
   x$factors <- factors_in(x$arguments, x$rows)
@@ -122,11 +141,17 @@ left_to_r <- function(x, reason, vcov) {
 }
 
 refit_note <- function(reason) {
-  paste0("R refits this model with update() for each deletion, which is slow, because ", reason, ".")
+  paste0(
+    "R refits this model with update() for each deletion, which is slow, because ",
+    reason,
+    "."
+  )
 }
 
 chosen_errors <- function(x, vcov) {
-  if (inherits(vcov, "formula")) vcov <- list(CRV1 = vcov)
+  if (inherits(vcov, "formula")) {
+    vcov <- list(CRV1 = vcov)
+  }
   if (is.character(vcov) && length(vcov) == 1 && vcov %in% c("HC1", "HC2", "HC3")) {
     return(vcov)
   }
@@ -156,7 +181,11 @@ print.casewise <- function(x, ...) {
   if (is.null(x$reason)) {
     writeLines(in_r_words(in_python(reticulate::py_repr(live_fit(x)$fit))))
   } else {
-    writeLines(c(paste0(class(x$model)[1], " model: ", x$formula), strwrap(refit_note(x$reason)), ""))
+    writeLines(c(
+      paste0(class(x$model)[1], " model: ", x$formula),
+      strwrap(refit_note(x$reason)),
+      ""
+    ))
     print(x$estimates$coef)
   }
   invisible(x)

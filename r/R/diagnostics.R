@@ -29,14 +29,31 @@
 #' result
 #' result$sets
 #' @export
-audit <- function(model, targets = NULL, by = NULL, data = NULL, df = NULL, null_value = 0,
-                  alpha = 0.05, time_limit = 60, seed = NULL) {
+audit <- function(
+  model,
+  targets = NULL,
+  by = NULL,
+  data = NULL,
+  df = NULL,
+  null_value = 0,
+  alpha = 0.05,
+  time_limit = 60,
+  seed = NULL
+) {
   seed <- chosen_seed(seed)
   task <- prepare_task(model, targets, by, data, df, match.call(), parent.frame(), described = TRUE)
-  result <- run_task(task, "audit", list(
-    targets = task$targets, df = task$df, null_value = null_value, alpha = alpha,
-    time_limit = seconds(time_limit), rng = seed
-  ))
+  result <- run_task(
+    task,
+    "audit",
+    list(
+      targets = task$targets,
+      df = task$df,
+      null_value = null_value,
+      alpha = alpha,
+      time_limit = seconds(time_limit),
+      rng = seed
+    )
+  )
   audit_result(result, task, seed)
 }
 
@@ -59,12 +76,26 @@ audit <- function(model, targets = NULL, by = NULL, data = NULL, df = NULL, null
 #' result
 #' plot(result)
 #' @export
-leave_one_out <- function(model, target, by = NULL, data = NULL, df = NULL, null_value = 0,
-                          alpha = 0.05) {
+leave_one_out <- function(
+  model,
+  target,
+  by = NULL,
+  data = NULL,
+  df = NULL,
+  null_value = 0,
+  alpha = 0.05
+) {
   task <- prepare_task(model, one_target(target), by, data, df, match.call(), parent.frame())
-  result <- run_task(task, "leave_one_out", list(
-    target = only_target(task), df = task$df, null_value = null_value, alpha = alpha
-  ))
+  result <- run_task(
+    task,
+    "leave_one_out",
+    list(
+      target = only_target(task),
+      df = task$df,
+      null_value = null_value,
+      alpha = alpha
+    )
+  )
   made <- unit_result(result, task, "casewise_leave_one_out")
   made$table <- made$table[c(1, order(names(made$table)[-1] %in% c("size", "status")) + 1)]
   made$full <- unlist(reticulate::py_to_r(result$full))
@@ -89,16 +120,39 @@ leave_one_out <- function(model, target, by = NULL, data = NULL, df = NULL, null
 #' model <- lm(sr ~ pop15 + pop75 + dpi + ddpi, LifeCycleSavings)
 #' overturn(model, "pop15", goal = "significance")
 #' @export
-overturn <- function(model, target, by = NULL, goal = "sign", data = NULL, df = NULL,
-                     null_value = 0, alpha = 0.05, time_limit = NULL) {
+overturn <- function(
+  model,
+  target,
+  by = NULL,
+  goal = "sign",
+  data = NULL,
+  df = NULL,
+  null_value = 0,
+  alpha = 0.05,
+  time_limit = NULL
+) {
   task <- prepare_task(
-    model, one_target(target), by, data, df, match.call(), parent.frame(),
+    model,
+    one_target(target),
+    by,
+    data,
+    df,
+    match.call(),
+    parent.frame(),
     described = TRUE
   )
-  result <- run_task(task, "overturn", list(
-    coefficient = only_target(task), goal = goal, df = task$df, null_value = null_value,
-    alpha = alpha, time_limit = seconds(time_limit)
-  ))
+  result <- run_task(
+    task,
+    "overturn",
+    list(
+      coefficient = only_target(task),
+      goal = goal,
+      df = task$df,
+      null_value = null_value,
+      alpha = alpha,
+      time_limit = seconds(time_limit)
+    )
+  )
   overturn_result(result, task)
 }
 
@@ -121,28 +175,59 @@ overturn <- function(model, target, by = NULL, goal = "sign", data = NULL, df = 
 #' result
 #' plot(result)
 #' @export
-screen_units <- function(model, targets = NULL, by = NULL, data = NULL, null = NULL, alpha = 0.05,
-                         adjust = "fdr", replicates = 1000, seed = NULL) {
+screen_units <- function(
+  model,
+  targets = NULL,
+  by = NULL,
+  data = NULL,
+  null = NULL,
+  alpha = 0.05,
+  adjust = "fdr",
+  replicates = 1000,
+  seed = NULL
+) {
   seed <- chosen_seed(seed)
-  task <- prepare_task(model, targets, by, data, NULL, match.call(), parent.frame(), described = TRUE)
-  result <- run_task(task, "screen", list(
-    contrasts = task$targets, null = null, alpha = alpha, adjust = adjust,
-    replicates = whole_number(replicates, "replicates"), rng = seed
-  ))
+  task <- prepare_task(
+    model,
+    targets,
+    by,
+    data,
+    NULL,
+    match.call(),
+    parent.frame(),
+    described = TRUE
+  )
+  result <- run_task(
+    task,
+    "screen",
+    list(
+      contrasts = task$targets,
+      null = null,
+      alpha = alpha,
+      adjust = adjust,
+      replicates = whole_number(replicates, "replicates"),
+      rng = seed
+    )
+  )
   made <- unit_result(result, task, "casewise_screen", seed)
   made$flagged <- as_r_labels(labels_of(result$flagged()), made$units, task$handed$lines)
   made
 }
 
 one_target <- function(target) {
-  if (missing(target) || is.null(target)) abort("Give `target`, such as a coefficient's name.")
+  if (missing(target) || is.null(target)) {
+    abort("Give `target`, such as a coefficient's name.")
+  }
   target
 }
 
 only_target <- function(task) {
   if (length(task$target_names) > 1) {
     abort(
-      "`target` stands for ", length(task$target_names), " targets: ", quoted(task$target_names),
+      "`target` stands for ",
+      length(task$target_names),
+      " targets: ",
+      quoted(task$target_names),
       ". Give one of them, as in target[1] or target[1, ]."
     )
   }

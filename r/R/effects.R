@@ -21,7 +21,11 @@ effect_targets <- function(x, result, caller) {
   }
   in_order <- rank(x$rows$used)
   run <- function(model, kept = NULL, ...) {
-    newdata <- if (is_of_rows && !is.null(kept)) table[sort(in_order[kept]), , drop = FALSE] else table
+    newdata <- if (is_of_rows && !is.null(kept)) {
+      table[sort(in_order[kept]), , drop = FALSE]
+    } else {
+      table
+    }
     options <- c(list(model = model, newdata = newdata), utils::modifyList(arguments, list(...)))
     as.data.frame(suppressWarnings(quietly(do.call(eval(call[[1]]), options))))
   }
@@ -29,16 +33,23 @@ effect_targets <- function(x, result, caller) {
   keys <- grep("^(term|contrast.*|group|hypothesis)$", names(whole), value = TRUE)
   keys <- intersect(c(keys, if (is.character(arguments$by)) arguments$by, "rowid"), names(whole))
   asked <- effect_lines(as.data.frame(result), whole, keys)
-  if (anyNA(asked) || (is.null(part("call")$transform) && !isTRUE(all.equal(whole$estimate[asked], result$estimate)))) {
+  is_same <- isTRUE(all.equal(whole$estimate[asked], result$estimate))
+  if (anyNA(asked) || (is.null(part("call")$transform) && !is_same)) {
     abort("The marginaleffects call gives another result now. Run it again, and pass that result.")
   }
-  if (is.null(whole$std.error)) abort("The marginaleffects result has no errors. Leave out `vcov`.")
+  if (is.null(whole$std.error)) {
+    abort("The marginaleffects result has no errors. Leave out `vcov`.")
+  }
   designs <- once(function() effect_designs(x, run, arguments, part("type")))
   lapply(asked, function(line) {
     key <- whole[line, keys, drop = FALSE]
     list(
-      name = effect_name(key), key = key, reported = whole[line, ], designs = designs,
-      is_of_rows = is_of_rows, weights_column = if (is.character(arguments$wts)) arguments$wts,
+      name = effect_name(key),
+      key = key,
+      reported = whole[line, ],
+      designs = designs,
+      is_of_rows = is_of_rows,
+      weights_column = if (is.character(arguments$wts)) arguments$wts,
       rerun = function(model, kept) {
         again <- run(model, kept)
         again[effect_lines(key, again, keys), c("estimate", "std.error")]
@@ -55,12 +66,15 @@ once <- function(compute) {
 is_models_table <- function(table, rows) {
   own <- table_on(rows, sort(rows$used))
   shared <- intersect(names(table), names(own))
-  nrow(table) == nrow(own) && length(shared) &&
+  nrow(table) == nrow(own) &&
+    length(shared) &&
     all(mapply(is_same_column, table[shared], own[shared]))
 }
 
 effect_lines <- function(wanted, table, keys) {
-  pasted <- function(own) do.call(paste, c(list(character(nrow(own))), unname(own[keys]), sep = "\r"))
+  pasted <- function(own) {
+    do.call(paste, c(list(character(nrow(own))), unname(own[keys]), sep = "\r"))
+  }
   match(pasted(wanted), pasted(table))
 }
 
@@ -76,11 +90,19 @@ effect_name <- function(key) {
 effect_designs <- function(x, run, arguments, type) {
   link <- if (identical(type, "response")) x$arguments$link %||% "identity" else "identity"
   kind <- arguments$comparison
-  if (!is.null(arguments$hypothesis) || !is.character(kind %||% "") ||
-        !(kind %||% "difference") %in% outer(c("difference", "dydx"), c("", "avg", "avgwts"), paste0)) {
+  if (
+    !is.null(arguments$hypothesis) ||
+      !is.character(kind %||% "") ||
+      !(kind %||% "difference") %in% outer(c("difference", "dydx"), c("", "avg", "avgwts"), paste0)
+  ) {
     return(NULL)
   }
-  options <- list(by = FALSE, wts = FALSE, vcov = FALSE, type = if (link == "identity") type else "link")
+  options <- list(
+    by = FALSE,
+    wts = FALSE,
+    vcov = FALSE,
+    type = if (link == "identity") type else "link"
+  )
   options$comparison <- if (!is.null(kind)) sub("avg.*", "", kind)
   predicted <- function(model) do.call(run, c(list(model), options))
   coef <- marginaleffects::get_coef(x$model)
@@ -90,9 +112,13 @@ effect_designs <- function(x, run, arguments, type) {
     return(NULL)
   }
   offsets <- at(0 * coef)
-  columns <- lapply(stats::setNames(nm = x$names), function(name) at(replace(0 * coef, name, 1)) - offsets)
+  columns <- lapply(stats::setNames(nm = x$names), function(name) {
+    at(replace(0 * coef, name, 1)) - offsets
+  })
   list(
-    lines = predicted(x$model), link = link, offsets = offsets,
+    lines = predicted(x$model),
+    link = link,
+    offsets = offsets,
     sides = lapply(seq_along(sides), function(side) do.call(cbind, lapply(columns, `[`, , side)))
   )
 }
@@ -118,12 +144,20 @@ python_effect <- function(target, x, handed) {
   }
   sides <- lapply(designs$sides, function(side) in_library_order(spread(side), handed))
   steps <- (lines$predicted_hi - lines$predicted_lo)[chosen] / lines$estimate[chosen]
-  weights <- if (is.null(target$weights_column)) rep(1, nrow(lines)) else lines[[target$weights_column]]
+  weights <- if (is.null(target$weights_column)) {
+    rep(1, nrow(lines))
+  } else {
+    lines[[target$weights_column]]
+  }
   made <- backend()$comparison(
-    sides[[1]], if (length(sides) > 1) sides[[2]],
-    link = designs$link, offset = array(spread(designs$offsets[, 1])), weights = array(spread(as.numeric(weights))),
+    sides[[1]],
+    if (length(sides) > 1) sides[[2]],
+    link = designs$link,
+    offset = array(spread(designs$offsets[, 1])),
+    weights = array(spread(as.numeric(weights))),
     per = if (any(is.finite(steps))) stats::median(steps[is.finite(steps)]) else 1,
-    grid = !target$is_of_rows || !is.null(target$key$rowid), name = target$name
+    grid = !target$is_of_rows || !is.null(target$key$rowid),
+    name = target$name
   )
   if (reproduces(made, target$reported, x, handed)) made
 }

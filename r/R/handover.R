@@ -11,8 +11,12 @@ python_index <- function(labels, name = NULL) {
 # NumPy's arithmetic, so a quiet one takes its place.
 python_numbers <- function(values) {
   shape <- dim(values) %||% length(values)
-  if (!is.matrix(values) || !is.double(values)) values <- `dim<-`(as.double(unname(values)), shape)
-  if (anyNA(values)) values[is.na(values)] <- NaN
+  if (!is.matrix(values) || !is.double(values)) {
+    values <- `dim<-`(as.double(unname(values)), shape)
+  }
+  if (anyNA(values)) {
+    values[is.na(values)] <- NaN
+  }
   values
 }
 
@@ -31,7 +35,9 @@ python_categories <- function(values) {
     texts[is.na(texts)] <- "NA"
     codes <- match(values, distinct) - 1L
   }
-  if (anyNA(codes)) codes[is.na(codes)] <- -1L
+  if (anyNA(codes)) {
+    codes[is.na(codes)] <- -1L
+  }
   py <- backend()
   py$from_codes(array(codes), py$Index(as.list(texts), dtype = "object"))
 }
@@ -110,10 +116,12 @@ reported_by_r <- function(x) {
   estimates <- x$estimates
   known <- !is.na(estimates$coef)
   without_nulls(list(
-    names = as.list(x$names), coef = array(unname(estimates$coef[known])),
+    names = as.list(x$names),
+    coef = array(unname(estimates$coef[known])),
     se = if (!is.null(estimates$vcov)) array(sqrt(abs(estimates$vcov[cbind(x$names, x$names)]))),
     df = array(as.numeric(rep_len(estimates$df, length(known))[known])),
-    loglik = if (is_number(estimates$loglik)) c(estimates$loglik), tolerance = estimates$tolerance
+    loglik = if (is_number(estimates$loglik)) c(estimates$loglik),
+    tolerance = estimates$tolerance
   ))
 }
 
@@ -121,17 +129,24 @@ reported_by_r <- function(x) {
 handed_fit <- function(x, described, checked = FALSE) {
   lines <- x$rows$handed %||% seq_along(x$rows$labels)
   arguments <- x$arguments
-  if (!checked && !is.null(x$vcov)) arguments[c("vcov", "df", "errors")] <- list(x$vcov, NULL, NULL)
+  if (!checked && !is.null(x$vcov)) {
+    arguments[c("vcov", "df", "errors")] <- list(x$vcov, NULL, NULL)
+  }
   in_python({
     index <- python_index(x$rows$labels[lines], if (inherits(x$model, "rma.uni")) "study")
-    fit <- do.call(backend()$from_matrices, c(
-      python_arguments(arguments, x$rows, lines, index),
-      list(
-        formula = x$formula, index = index, threads = threads(),
-        data = if (described) python_table(x$rows, lines, index),
-        reported = if (checked) reported_by_r(x)
+    fit <- do.call(
+      backend()$from_matrices,
+      c(
+        python_arguments(arguments, x$rows, lines, index),
+        list(
+          formula = x$formula,
+          index = index,
+          threads = threads(),
+          data = if (described) python_table(x$rows, lines, index),
+          reported = if (checked) reported_by_r(x)
+        )
       )
-    ))
+    )
     list(fit = fit, lines = lines, index = index, described = described)
   })
 }

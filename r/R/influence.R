@@ -15,8 +15,8 @@
 #' @param ... For `plot()`, graphical parameters.
 #' @return `cooks.distance()` and `hatvalues()` give a named vector. `dfbeta()` gives a matrix of
 #'   the estimates less those without each unit, and `dfbetas()` gives that in standard errors.
-#'   `augment()` gives the data with the `.cooksd`, `.hat` and `.status` of each row's unit. `tidy()`
-#'   gives the coefficients with their tests.
+#'   `augment()` gives the data with the `.cooksd`, `.hat` and `.status` of each row's unit.
+#'   `tidy()` gives the coefficients with their tests.
 #' @examplesIf has_casewise() && requireNamespace("survival", quietly = TRUE)
 #' cw <- casewise(survival::coxph(survival::Surv(time, status) ~ age + ph.ecog, survival::lung))
 #' head(sort(cooks.distance(cw), decreasing = TRUE))
@@ -72,7 +72,9 @@ dfbetas.casewise <- function(model, by = NULL, method = "one-step", ...) {
 #' @export
 hatvalues.casewise <- function(model, by = NULL, ...) {
   if (!is.null(model$reason)) {
-    abort("A model that R refits has no hat values, because only its refits are known. Use dfbetas().")
+    abort(
+      "A model that R refits has no hat values, because only its refits are known. Use dfbetas()."
+    )
   }
   deleted <- deletions(model, by, "one-step", match.call())
   deletion_column(deleted, hat_column(deleted))

@@ -42,8 +42,11 @@ install_casewise <- function(source, python = NULL) {
   version <- run(inside, c("-c", "import casewise; print(casewise.__version__)"), "Loading it")
   if (!identical(version, unname(getNamespaceVersion("casewise")))) {
     abort(
-      "That source has casewise ", version[1], ", and this package is ",
-      getNamespaceVersion("casewise"), ". Install both from the same source."
+      "That source has casewise ",
+      version[1],
+      ", and this package is ",
+      getNamespaceVersion("casewise"),
+      ". Install both from the same source."
     )
   }
   unlink(final, recursive = TRUE)
@@ -89,7 +92,8 @@ run <- function(python, arguments, step) {
   )
   if (!is.null(attr(output, "status"))) {
     abort(
-      step, " failed, and any earlier installation is unchanged. Python said:\n",
+      step,
+      " failed, and any earlier installation is unchanged. Python said:\n",
       paste(utils::tail(output, 20), collapse = "\n"),
       class = "casewise_backend_error"
     )

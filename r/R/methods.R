@@ -9,7 +9,6 @@
 #' line for each label of `by`. A line with no value has `NA`, and its `status` says why.
 #'
 #' @param x A result.
-#' @param row.names,optional Not used.
 #' @param ... For `plot()`, graphical parameters such as `main` or `xlim`.
 #' @return `as.data.frame()` gives the table, with the labels first. `tidy()` gives it with broom's
 #'   names for the columns. `augment()` gives the model's data, with the columns of each row's unit,
@@ -33,46 +32,64 @@ print.casewise_result <- function(x, ...) {
     # Columns that do not fit go below, with the labels again.
     room <- getOption("width") - nchar(padded[[1]][1], "width")
     block <- used <- 0
-    blocks <- vapply(padded[-1], function(column) {
-      needed <- nchar(column[1], "width") + 2
-      if (used > 0 && used + needed > room) {
-        block <<- block + 1
-        used <<- 0
-      }
-      used <<- used + needed
-      block
-    }, 0)
+    blocks <- vapply(
+      padded[-1],
+      function(column) {
+        needed <- nchar(column[1], "width") + 2
+        if (used > 0 && used + needed > room) {
+          block <<- block + 1
+          used <<- 0
+        }
+        used <<- used + needed
+        block
+      },
+      0
+    )
     for (columns in split(unname(padded[-1]), blocks)) {
-      writeLines(c("", trimws(do.call(paste, c(padded[[1]] |> list(), columns, sep = "  ")), "right")))
+      writeLines(c(
+        "",
+        trimws(do.call(paste, c(unname(padded[1]), columns, sep = "  ")), "right")
+      ))
     }
   }
   invisible(x)
 }
 
 #' @exportS3Method knitr::knit_print
-knit_print.casewise_result <- function(x, ...) { # nolint: object_name_linter.
+knit_print.casewise_result <- function(x, ...) {
   escaped <- function(text) gsub("([][\\\\`*_~^$<>|@#])", "\\\\\\1", text)
   table <- if (length(x$shown)) {
     cells <- list2DF(lapply(unname(x$shown), escaped))
     sides <- c("l", rep("r", length(cells) - 1))
     knitr::kable(cells, "pipe", align = sides, col.names = escaped(names(x$shown)))
   }
-  heading <- paste0("**", escaped(x$heading[1]), "**  \n", paste(escaped(x$heading[-1]), collapse = "  \n"))
+  heading <- paste0(
+    "**",
+    escaped(x$heading[1]),
+    "**  \n",
+    paste(escaped(x$heading[-1]), collapse = "  \n")
+  )
   blocks <- c(heading, escaped(x$text), paste(table, collapse = "\n"))
   knitr::asis_output(paste0("\n\n", paste(blocks, collapse = "\n\n"), "\n\n"))
 }
 
 #' @rdname casewise-results
 #' @export
-as.data.frame.casewise_result <- function(x, row.names = NULL, optional = FALSE, ...) { # nolint
+as.data.frame.casewise_result <- function(x, ...) {
   table <- x$table
   is_of_rows <- is.null(x$units$values) && !inherits(x, "casewise_audit")
-  if (is_of_rows) row.names(table) <- make.unique(table[[1]])
+  if (is_of_rows) {
+    row.names(table) <- make.unique(table[[1]])
+  }
   table
 }
 
 broom_names <- c(
-  target = "term", se = "std.error", lower = "conf.low", upper = "conf.high", p_value = "p.value",
+  target = "term",
+  se = "std.error",
+  lower = "conf.low",
+  upper = "conf.high",
+  p_value = "p.value",
   p_adjusted = "adj.p.value"
 )
 
@@ -93,7 +110,9 @@ augment.casewise_result <- function(x, ...) {
     table <- x$screen %||% abort("This audit skipped its screen, and so has no line for each unit.")
   }
   augmented <- with_unit_columns(x$rows, x$units, table)
-  if (inherits(x, "casewise_overturn")) augmented$.removed <- !is.na(augmented$.estimate)
+  if (inherits(x, "casewise_overturn")) {
+    augmented$.removed <- !is.na(augmented$.estimate)
+  }
   augmented
 }
 
@@ -101,7 +120,9 @@ augment.casewise_result <- function(x, ...) {
 with_unit_columns <- function(rows, units, table) {
   data <- table_on(rows)
   labels <- units$values %||% as.character(rows$labels)
-  if (!is.null(units$values)) data$.unit <- labels
+  if (!is.null(units$values)) {
+    data$.unit <- labels
+  }
   columns <- lapply(table[-1], `[`, match(labels, table[[1]], incomparables = NA))
   data[paste0(".", names(columns))] <- columns
   data
@@ -128,7 +149,9 @@ report <- function(x, file, top = 10) {
   if (!dir.exists(dirname(file)) || dir.exists(file)) {
     abort("Nothing can be written at ", file, ". Give a file in a folder that exists.")
   }
-  if (!inherits(x, "casewise_result")) x <- eval.parent(as.call(list(quote(casewise::audit), x)))
+  if (!inherits(x, "casewise_result")) {
+    x <- eval.parent(as.call(list(quote(casewise::audit), x)))
+  }
   in_python({
     result <- backend()$loads(x$stored)
     translated <- result$translated(reticulate::r_to_py(in_r_words, TRUE), x$code, first = 1L)

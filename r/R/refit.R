@@ -42,12 +42,19 @@ update_refitter <- function(model, rows) {
   }
   call <- with_formula(call, model)
   data <- needed_data(rows)
-  if (!is.null(data)) call$data <- data
-  factors <- Filter(function(name) is.factor(data[[name]]), all.vars(attempt(stats::formula(model))))
+  if (!is.null(data)) {
+    call$data <- data
+  }
+  factors <- Filter(
+    function(name) is.factor(data[[name]]),
+    all.vars(attempt(stats::formula(model)))
+  )
   by_subset <- function(kept) {
     places <- places_left(rows, kept)
     call$subset <- call("c", places)
-    if (is.data.frame(data)) call$data <- without_lost_levels(data, factors, rows, kept)
+    if (is.data.frame(data)) {
+      call$data <- without_lost_levels(data, factors, rows, kept)
+    }
     evaluated(call, rows$home)
   }
   by_data <- function(kept) {
@@ -67,12 +74,17 @@ update_refitter <- function(model, rows) {
 working_refitter <- function(x) {
   count <- length(x$rows$used)
   # Only the residuals can show a small change in the data of a model that keeps no frame.
-  residuals_of <- function(model) if (is.null(x$rows$frame)) attempt(stats::na.omit(c(stats::residuals(model))))
+  residuals_of <- function(model) {
+    if (is.null(x$rows$frame)) attempt(stats::na.omit(c(stats::residuals(model))))
+  }
   estimates_of <- function(refit, kept) {
-    tryCatch(suppressWarnings(quietly({
-      model <- refit(kept)
-      c(x$adapter$estimates(model), list(residuals = residuals_of(model)))
-    })), error = identity)
+    tryCatch(
+      suppressWarnings(quietly({
+        model <- refit(kept)
+        c(x$adapter$estimates(model), list(residuals = residuals_of(model)))
+      })),
+      error = identity
+    )
   }
   original <- c(x$estimates, list(residuals = residuals_of(x$model)))
   fault <- "it keeps no call, or its call takes no data frame"
@@ -94,19 +106,25 @@ working_refitter <- function(x) {
   opening <- paste0("R must refit this model, because ", x$reason, ". ")
   if (differed) {
     abort(
-      opening, "But its refit has other estimates or errors, so its data or its options may have ",
+      opening,
+      "But its refit has other estimates or errors, so its data or its options may have ",
       "changed since it was fitted. Give the original table as `data =`, or fit it again.",
       class = "casewise_data_error"
     )
   }
   abort(
-    opening, "But R cannot: ", fault, ". Fit it by a call that update() can repeat with `subset` ",
+    opening,
+    "But R cannot: ",
+    fault,
+    ". Fit it by a call that update() can repeat with `subset` ",
     "or `data`."
   )
 }
 
 is_same_fit <- function(one, other) {
-  if (!identical(names(one$coef), names(other$coef)) || !is_near(one$residuals, other$residuals, 1e-4)) {
+  if (
+    !identical(names(one$coef), names(other$coef)) || !is_near(one$residuals, other$residuals, 1e-4)
+  ) {
     return(FALSE)
   }
   known <- names(other$coef)[!is.na(other$coef)]
@@ -127,8 +145,12 @@ comparable <- function(x, coef) {
     return(full)
   }
   table <- table_on(x$rows, x$rows$used)
-  is_factor <- function(name) !is.numeric(table[[name]]) || any(grepl(paste0(name, ")"), lost, fixed = TRUE))
-  holds <- function(names, variables) Reduce(`|`, lapply(variables, grepl, names, fixed = TRUE), FALSE)
+  is_factor <- function(name) {
+    !is.numeric(table[[name]]) || any(grepl(paste0(name, ")"), lost, fixed = TRUE))
+  }
+  holds <- function(names, variables) {
+    Reduce(`|`, lapply(variables, grepl, names, fixed = TRUE), FALSE)
+  }
   variables <- intersect(all.vars(attempt(stats::formula(x$model))), names(table))
   factors <- Filter(function(name) any(holds(lost, name)) && is_factor(name), variables)
   touched <- holds(full, factors)
@@ -190,9 +212,13 @@ refitted_fit <- function(x, targets, units) {
   # The units matter to the fit itself only if they are those of a jackknife.
   clusters <- if (is.null(x$estimates$vcov) && !is.null(units)) units else x$default_units
   fit <- in_python(py$from_refit(
-    reticulate::r_to_py(run, convert = FALSE), python_table(x$rows, lines, index),
+    reticulate::r_to_py(run, convert = FALSE),
+    python_table(x$rows, lines, index),
     by = if (!is.null(clusters$values)) python_labels(clusters, lines, index),
-    title = paste0(c(class(x$model)[1], " model, refitted by R", if (!is.null(x$formula)) ": ", x$formula), collapse = ""),
+    title = paste0(
+      c(class(x$model)[1], " model, refitted by R", if (!is.null(x$formula)) ": ", x$formula),
+      collapse = ""
+    ),
     time_limit = seconds(x$time_limit)
   ))
   list(fit = fit, lines = lines, index = index)

@@ -7,13 +7,19 @@ new_result <- function(result, task, class, seed = NULL) {
     stored <- backend()$bytearray(backend()$dumps(result))
   })
   notes <- if (!is.null(task$x$reason)) refit_note(task$x$reason)
-  structure(class = c(class, "casewise_result"), list(
-    heading = unlist(summary$model), text = c(in_r_words(unlist(summary$paragraphs)), notes),
-    shown = lapply(summary$table, function(cells) sub("^NaN$", "NA", unlist(cells))),
-    units = units_of(task, summary$unit_name), options = reticulate::py_to_r(result$options),
-    rows = task$x$rows[intersect(c("labels", "used", "frame", "data", "at"), names(task$x$rows))],
-    code = repeating_code(task, seed), stored = reticulate::py_to_r(stored)
-  ))
+  structure(
+    class = c(class, "casewise_result"),
+    list(
+      heading = unlist(summary$model),
+      text = c(in_r_words(unlist(summary$paragraphs)), notes),
+      shown = lapply(summary$table, function(cells) sub("^NaN$", "NA", unlist(cells))),
+      units = units_of(task, summary$unit_name),
+      options = reticulate::py_to_r(result$options),
+      rows = task$x$rows[intersect(c("labels", "used", "frame", "data", "at"), names(task$x$rows))],
+      code = repeating_code(task, seed),
+      stored = reticulate::py_to_r(stored)
+    )
+  )
 }
 
 as_list <- function(values) reticulate::py_to_r(backend()$to_list(values))
@@ -22,8 +28,12 @@ labels_of <- function(result) as_list(result$labels)
 
 # Turns a converted array into a plain vector or matrix, with NA for Python's NaN.
 as_column <- function(values) {
-  if (length(dim(values)) == 1) dim(values) <- NULL
-  if (is.double(values) && anyNA(values)) values[is.na(values)] <- NA
+  if (length(dim(values)) == 1) {
+    dim(values) <- NULL
+  }
+  if (is.double(values) && anyNA(values)) {
+    values[is.na(values)] <- NA
+  }
   values
 }
 
@@ -85,7 +95,10 @@ audit_result <- function(result, task, seed) {
   for (pair in reticulate::iterate(result$overturns$items(), simplify = FALSE)) {
     key <- unlist(reticulate::py_to_r(pair[0L]))
     if (reticulate::py_to_r(pair[1L]$found)) {
-      made$sets[[key[1]]] <- c(made$sets[[key[1]]], stats::setNames(list(own(labels_of(pair[1L]))), key[2]))
+      made$sets[[key[1]]] <- c(
+        made$sets[[key[1]]],
+        stats::setNames(list(own(labels_of(pair[1L]))), key[2])
+      )
     }
   }
   made
@@ -100,17 +113,33 @@ repeating_code <- function(task, seed) {
         call[[place]] <- as.name(paste0(names(call)[place], "_as_given"))
       }
     }
-    if (!is.language(call[[1]])) call[[1]] <- quote(the_function)
+    if (!is.language(call[[1]])) {
+      call[[1]] <- quote(the_function)
+    }
     paste(deparse(call, width.cutoff = 70), collapse = "\n")
   }
   fitting <- model_call(task$x$model)
   call <- task$call
-  call$model <- if (length(task$x$options)) as.call(c(quote(casewise), quote(model), task$x$options)) else quote(model)
-  if (!is.null(seed)) call$seed <- as.numeric(seed)
+  call$model <- if (length(task$x$options)) {
+    as.call(c(quote(casewise), quote(model), task$x$options))
+  } else {
+    quote(model)
+  }
+  if (!is.null(seed)) {
+    call$seed <- as.numeric(seed)
+  }
   names(call)[names(call) == "model"] <- ""
-  paste(c(
-    "library(casewise)", "", if (is.call(fitting)) paste("model <-", without_values(fitting)),
-    sprintf("# %s must hold what it held for this report.", all.vars(call[!names(call) %in% c("", "by")])),
-    without_values(call)
-  ), collapse = "\n")
+  paste(
+    c(
+      "library(casewise)",
+      "",
+      if (is.call(fitting)) paste("model <-", without_values(fitting)),
+      sprintf(
+        "# %s must hold what it held for this report.",
+        all.vars(call[!names(call) %in% c("", "by")])
+      ),
+      without_values(call)
+    ),
+    collapse = "\n"
+  )
 }

@@ -14,15 +14,25 @@ locate_rows <- function(model, adapter, data, caller) {
   source <- find_data(model, adapter, data, caller)
   rows <- c(adapter$rows(model, source), source)
   if (is.null(rows$data)) {
-    if (is.null(model_call(model)$subset)) rows$at <- rows$at %||% seq_along(rows$labels)
-    if (is.integer(rows$labels)) rows$at <- rows$at %||% rows$labels
+    if (is.null(model_call(model)$subset)) {
+      rows$at <- rows$at %||% seq_along(rows$labels)
+    }
+    if (is.integer(rows$labels)) {
+      rows$at <- rows$at %||% rows$labels
+    }
     return(rows)
   }
   rows$at <- rows$at %||% places_in(rows$data, rows$labels)
-  changed <- if (anyNA(rows$at)) "its rows differ" else if (is.null(rows$is_rebuilt)) changed_column(rows)
+  changed <- if (anyNA(rows$at)) {
+    "its rows differ"
+  } else if (is.null(rows$is_rebuilt)) {
+    changed_column(rows)
+  }
   if (!is.null(changed)) {
     rows$problem <- has_changed(rows, changed)
-    if (rows$is_given) needed_data(rows)
+    if (rows$is_given) {
+      needed_data(rows)
+    }
     rows$data <- rows$at <- NULL
   }
   rows
@@ -35,14 +45,18 @@ find_data <- function(model, adapter, data, caller) {
   asked <- model_call(model)$data
   title <- if (is.name(asked)) paste0(" `", asked, "`")
   source <- list(home = homes[[1]], title = title, is_given = !is.null(data))
-  if (!is.null(data) && !is.data.frame(data)) abort("`data` must be a data frame.")
+  if (!is.null(data) && !is.data.frame(data)) {
+    abort("`data` must be a data frame.")
+  }
   data <- data %||% adapter$stored_data(model)
   if (is.data.frame(data) || is.null(asked)) {
     return(c(source, list(data = if (is.data.frame(data)) data)))
   }
   for (home in homes) {
     data <- tryCatch(eval(asked, home), error = function(error) NULL)
-    if (is.matrix(data) || is.table(data)) data <- as.data.frame(data)
+    if (is.matrix(data) || is.table(data)) {
+      data <- as.data.frame(data)
+    }
     if (is.list(data) || is.environment(data)) {
       source$home <- home
       return(c(source, if (is.data.frame(data)) list(data = data) else list(variables = data)))
@@ -85,7 +99,9 @@ check_unchanged <- function(source, rebuilt, kept, what, tolerance = 1e-7) {
 rebuilding <- function(source, code) {
   needed_data(source)
   tryCatch(suppressWarnings(suppressMessages(code)), error = function(error) {
-    if (inherits(error, "casewise_error")) stop(error)
+    if (inherits(error, "casewise_error")) {
+      stop(error)
+    }
     why <- paste0('R says "', sub("\\s+$", "", conditionMessage(error)), '"')
     needed_data(source, has_changed(source, why))
   })
@@ -93,7 +109,9 @@ rebuilding <- function(source, code) {
 
 # Returns the model with the data in its call, so that its own methods find them.
 with_data <- function(model, source) {
-  if (!is.null(data <- needed_data(source))) model$call$data <- data
+  if (!is.null(data <- needed_data(source))) {
+    model$call$data <- data
+  }
   model
 }
 
@@ -110,8 +128,12 @@ changed_column <- function(rows) {
   is_whole <- is_in_order(used, seq_len(nrow(rows$data)))
   for (name in grep("^\\(.*\\)$", names(rows$frame), value = TRUE, invert = TRUE)) {
     now <- rows$data[[name]] %||%
-      tryCatch(suppressWarnings(eval(str2lang(name), rows$data, rows$home)), error = function(e) NULL)
-    if (NROW(now) == nrow(rows$data) && !is_whole) now <- take_rows(now, used)
+      tryCatch(suppressWarnings(eval(str2lang(name), rows$data, rows$home)), error = function(e) {
+        NULL
+      })
+    if (NROW(now) == nrow(rows$data) && !is_whole) {
+      now <- take_rows(now, used)
+    }
     if (!is_same_column(now, rows$frame[[name]])) {
       return(paste0("`", name, "` differs"))
     }
@@ -120,7 +142,8 @@ changed_column <- function(rows) {
 }
 
 is_same_column <- function(now, before) {
-  if (identical(now, before, num.eq = FALSE, single.NA = FALSE)) { # which compares the bytes
+  if (identical(now, before, num.eq = FALSE, single.NA = FALSE)) {
+    # which compares the bytes
     return(TRUE)
   }
   if (is.factor(now) || is.factor(before)) {
@@ -139,7 +162,9 @@ lines_of <- function(used_labels, omitted) {
     return(list(labels = used_labels, used = seq_along(used_labels)))
   }
   omitted_labels <- names(omitted) %||% omitted
-  if (is.integer(used_labels)) omitted_labels <- as.integer(omitted_labels)
+  if (is.integer(used_labels)) {
+    omitted_labels <- as.integer(omitted_labels)
+  }
   labels <- used_labels[seq_len(length(used_labels) + length(omitted))]
   labels[omitted] <- omitted_labels
   labels[-omitted] <- used_labels
@@ -195,7 +220,13 @@ on_lines <- function(values, rows, lines = seq_along(rows$labels)) {
 table_on <- function(rows, lines = seq_along(rows$labels)) {
   if (!is.null(rows[["data"]])) {
     data <- as.data.frame(rows$data)
-    return(if (is_in_order(rows$at[lines], seq_len(nrow(data)))) data else take_rows(data, rows$at[lines]))
+    return(
+      if (is_in_order(rows$at[lines], seq_len(nrow(data)))) {
+        data
+      } else {
+        take_rows(data, rows$at[lines])
+      }
+    )
   }
   table <- if (is.null(rows$frame)) data.frame(row.names = seq_along(rows$used)) else rows$frame
   table <- on_lines(table[!grepl("^\\(.*\\)$", names(table))], rows, lines)

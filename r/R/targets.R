@@ -8,7 +8,7 @@
 #' | A coefficient, by R's name | `"factor(cyl)6"` |
 #' | Weights by coefficient | `c("factor(cyl)8" = 1, "factor(cyl)6" = -1)` |
 #' | Means or contrasts from emmeans | `pairs(emmeans(model, "arm", at = list(visit = "4")))` |
-#' | Comparisons, slopes or predictions from marginaleffects | `avg_comparisons(model, variables = "arm")` |
+#' | Comparisons, slopes or predictions from marginaleffects | `avg_comparisons(model)` |
 #'
 #' Each target is tested as the model tests its coefficients, with no adjustment for multiple tests.
 #' An emmeans target is on the scale of the linear predictor, and its grid stays that of the full
@@ -29,10 +29,14 @@ NULL
 # Each target has a name. A linear one has `weights` and a `constant`, and any other has `rerun`.
 as_targets <- function(x, given, caller) {
   targets <- read_targets(x, given, caller)
-  if (!length(targets)) abort("The list of targets is empty. Give at least one.")
+  if (!length(targets)) {
+    abort("The list of targets is empty. Give at least one.")
+  }
   if (twice <- anyDuplicated(target_names(targets))) {
     abort(
-      "Two targets are called ", quoted(targets[[twice]]$name), ". Leave one out, or give them in a ",
+      "Two targets are called ",
+      quoted(targets[[twice]]$name),
+      ". Leave one out, or give them in a ",
       "list with names."
     )
   }
@@ -42,7 +46,9 @@ as_targets <- function(x, given, caller) {
 target_names <- function(targets) vapply(targets, `[[`, "", "name")
 
 read_targets <- function(x, given, caller) {
-  if (inherits(given, "emm_list")) given <- given[[length(given)]]
+  if (inherits(given, "emm_list")) {
+    given <- given[[length(given)]]
+  }
   if (inherits(given, "emmGrid")) {
     return(emmeans_targets(x, given))
   }
@@ -63,7 +69,9 @@ read_targets <- function(x, given, caller) {
   }
   named <- function(part, name) {
     lapply(targets <- read_targets(x, part, caller), function(target) {
-      if (nzchar(name)) target$name <- if (length(targets) > 1) paste0(name, ": ", target$name) else name
+      if (nzchar(name)) {
+        target$name <- if (length(targets) > 1) paste0(name, ": ", target$name) else name
+      }
       target
     })
   }
@@ -80,9 +88,11 @@ linear_target <- function(x, weights, name = NULL, constant = 0) {
     }
     near <- agrep(unknown, x$names, value = TRUE, ignore.case = TRUE)
     abort(
-      quoted(unknown), " is not a coefficient of the model. ",
+      quoted(unknown),
+      " is not a coefficient of the model. ",
       if (length(near)) "The nearest names are " else "The names are ",
-      quoted(if (length(near)) near else x$names, 20), "."
+      quoted(if (length(near)) near else x$names, 20),
+      "."
     )
   }
   weights <- weights[weights != 0]
@@ -91,32 +101,50 @@ linear_target <- function(x, weights, name = NULL, constant = 0) {
   }
   sizes <- ifelse(abs(weights) == 1, "", paste(signif(abs(weights), 6), "* "))
   sum <- paste0(ifelse(weights < 0, "- ", "+ "), sizes, names(weights), collapse = " ")
-  list(name = name %||% sub("^- ", "-", sub("^\\+ ", "", sum)), weights = weights, constant = constant)
+  list(
+    name = name %||% sub("^- ", "-", sub("^\\+ ", "", sum)),
+    weights = weights,
+    constant = constant
+  )
 }
 
 emmeans_targets <- function(x, grid) {
   weights <- grid@linfct
   coef <- x$estimates$coef
-  if (is.null(colnames(weights)) && ncol(weights) == length(coef)) colnames(weights) <- names(coef)
+  if (is.null(colnames(weights)) && ncol(weights) == length(coef)) {
+    colnames(weights) <- names(coef)
+  }
   own <- unname(coef[colnames(weights)])
   is_same <- length(own) == length(grid@bhat) && isTRUE(all.equal(own, unname(grid@bhat), 1e-6))
   if (!is_same) {
     abort(
       "The emmeans result is not a weighted sum of this model's coefficients. Make it from this ",
-      "model, and without regrid(). For an effect on the scale of the response, use marginaleffects."
+      "model, and without regrid(). For an effect on the response's scale, use marginaleffects."
     )
   }
   about <- grid@grid[!grepl("^\\..*\\.$", names(grid@grid))]
-  cells <- Map(function(name, values) {
-    if (name == "contrast" || name == "1") as.character(values) else paste(name, "=", values)
-  }, names(about), about)
+  cells <- Map(
+    function(name, values) {
+      if (name == "contrast" || name == "1") as.character(values) else paste(name, "=", values)
+    },
+    names(about),
+    about
+  )
   names <- do.call(paste, c(unname(cells), sep = ", "))
   tested <- summary(grid, infer = FALSE, by = NULL, type = "link")
   if (anyNA(tested$SE)) {
     abort(quoted(names[is.na(tested$SE)]), " cannot be estimated. Leave that out of the target.")
   }
   errors <- sqrt(diag(grid@V))
-  if (is.null(x$vcov) && !isTRUE(all.equal(errors, sqrt(diag(x$estimates$vcov))[colnames(weights)[!is.na(own)]], 0.01, check.attributes = FALSE))) {
+  if (
+    is.null(x$vcov) &&
+      !isTRUE(all.equal(
+        errors,
+        sqrt(diag(x$estimates$vcov))[colnames(weights)[!is.na(own)]],
+        0.01,
+        check.attributes = FALSE
+      ))
+  ) {
     warn("emmeans has other standard errors than the model. The tests here use the model's.")
   }
   constants <- grid@grid$.offset. %||% numeric(nrow(weights))

@@ -4,7 +4,9 @@ prepare_task <- function(model, targets, by, data, df, call, caller, described =
   x <- take_over(model, data, caller, described)
   title <- if (is.language(call$by)) sub(".*\\$", "", one_line(call$by)) else "group"
   units <- chosen_units(x, by, if (make.names(title) == title) title else "group")
-  if (!is.null(targets)) targets <- as_targets(x, targets, caller)
+  if (!is.null(targets)) {
+    targets <- as_targets(x, targets, caller)
+  }
   task <- list(x = x, units = units, df = df, call = call, target_names = target_names(targets))
   if (is.null(x$reason)) {
     task$handed <- live_fit(x, described)
@@ -29,7 +31,9 @@ wants_satterthwaite <- function(x, targets) {
 # The estimator that R reruns gives the targets themselves, or else all the coefficients.
 refitting_task <- function(task, targets) {
   x <- task$x
-  if (!is.null(task$df)) abort("R refits this model, and gives its own tests. Leave out `df`.")
+  if (!is.null(task$df)) {
+    abort("R refits this model, and gives its own tests. Leave out `df`.")
+  }
   x$default_units <- default_units(x)
   key <- list(targets, task$units)
   last <- x$cache$refitted

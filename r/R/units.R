@@ -9,7 +9,9 @@ chosen_units <- function(x, by, title = "group") {
   if (identical(by, ".rows")) {
     return(single_rows)
   }
-  if (inherits(by, "formula") && length(by) == 2) by <- gsub("`", "", one_line(by[[2]]))
+  if (inherits(by, "formula") && length(by) == 2) {
+    by <- gsub("`", "", one_line(by[[2]]))
+  }
   if (is.character(by) && length(by) == 1) {
     return(list(name = unit_name(by), values = named_labels(x, by)))
   }
@@ -25,7 +27,11 @@ chosen_units <- function(x, by, title = "group") {
     on_lines(by[rank(rows$used)], rows)
   } else {
     abort(
-      "`by` has ", length(by), " labels, and the model has ", length(rows$labels), " rows. Give a ",
+      "`by` has ",
+      length(by),
+      " labels, and the model has ",
+      length(rows$labels),
+      " rows. Give a ",
       "label for each, or a column's name."
     )
   }
@@ -53,8 +59,12 @@ named_labels <- function(x, name) {
   needed_data(rows)
   known <- unique(c(names(x$factors), names(rows[["data"]] %||% rows$frame)))
   abort(
-    "`by` names ", quoted(name), ", which is not a column of the data. Give a label for each row, ",
-    "or one of ", quoted(known, 20), "."
+    "`by` names ",
+    quoted(name),
+    ", which is not a column of the data. Give a label for each row, ",
+    "or one of ",
+    quoted(known, 20),
+    "."
   )
 }
 
@@ -66,7 +76,11 @@ model_labels <- function(x, name) {
     return(values)
   }
   column <- rows[["data"]][[name]][rows$at]
-  if (identical(as.character(column[rows$used]), as.character(values[rows$used]))) column else values
+  if (identical(as.character(column[rows$used]), as.character(values[rows$used]))) {
+    column
+  } else {
+    values
+  }
 }
 
 # Gives each combination of labels one label.
@@ -120,7 +134,11 @@ unit_texts <- function(units, labels, handed) {
 
 # Turns labels that the library returned into R's own.
 as_r_labels <- function(texts, units, handed) {
-  texts <- vapply(as.list(texts), function(text) if (is.null(text)) NA_character_ else as.character(text), "")
+  texts <- vapply(
+    as.list(texts),
+    function(text) if (is.null(text)) NA_character_ else as.character(text),
+    ""
+  )
   if (is.null(units$values)) {
     return(texts)
   }

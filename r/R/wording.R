@@ -16,8 +16,7 @@ r_words <- c(
   "(?:A fit with )?vcov=\\{'CRV\\d': labels\\}" = "casewise() with those clusters as its vcov",
   "(?:A fit with )?vcov=\\{'(CRV\\d)': '(.*?)'\\}" = "casewise(model, vcov = list(\\1 = ~\\2))",
   "A fit with vcov='(HC\\d)'" = 'casewise(model, vcov = "\\1")',
-  "from_refit also takes processes= and a longer time_limit=" =
-    "casewise() also takes a longer time_limit",
+  "from_refit( also takes) processes= and( a longer time_limit)=" = "casewise()\\1\\2",
   "The function (raised an error|warned|gave)" = "R \\1",
   "(RuntimeError|UserWarning): " = "",
   "the function's own errors" = "R's own errors",

@@ -41,8 +41,8 @@ always has real refits.}
 \value{
 \code{cooks.distance()} and \code{hatvalues()} give a named vector. \code{dfbeta()} gives a matrix of
 the estimates less those without each unit, and \code{dfbetas()} gives that in standard errors.
-\code{augment()} gives the data with the \code{.cooksd}, \code{.hat} and \code{.status} of each row's unit. \code{tidy()}
-gives the coefficients with their tests.
+\code{augment()} gives the data with the \code{.cooksd}, \code{.hat} and \code{.status} of each row's unit.
+\code{tidy()} gives the coefficients with their tests.
 }
 \description{
 These methods take what \code{\link[=casewise]{casewise()}} returns. They give a value for each of the model's clusters

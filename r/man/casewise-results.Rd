@@ -14,7 +14,7 @@
 \usage{
 \method{print}{casewise_result}(x, ...)
 
-\method{as.data.frame}{casewise_result}(x, row.names = NULL, optional = FALSE, ...)
+\method{as.data.frame}{casewise_result}(x, ...)
 
 \method{tidy}{casewise_result}(x, ...)
 
@@ -32,8 +32,6 @@
 \item{x}{A result.}
 
 \item{...}{For \code{plot()}, graphical parameters such as \code{main} or \code{xlim}.}
-
-\item{row.names, optional}{Not used.}
 }
 \value{
 \code{as.data.frame()} gives the table, with the labels first. \code{tidy()} gives it with broom's

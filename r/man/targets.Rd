@@ -13,7 +13,7 @@ examines. It can be any of these, or a list of them, whose names then name the t
    A coefficient, by R's name \tab \code{"factor(cyl)6"} \cr
    Weights by coefficient \tab \code{c("factor(cyl)8" = 1, "factor(cyl)6" = -1)} \cr
    Means or contrasts from emmeans \tab \code{pairs(emmeans(model, "arm", at = list(visit = "4")))} \cr
-   Comparisons, slopes or predictions from marginaleffects \tab \code{avg_comparisons(model, variables = "arm")} \cr
+   Comparisons, slopes or predictions from marginaleffects \tab \code{avg_comparisons(model)} \cr
 }
 
 

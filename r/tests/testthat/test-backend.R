@@ -24,14 +24,6 @@ test_that("the package has methods only for its own classes", {
   expect_true(all(startsWith(methods[, 2], "casewise")))
 })
 
-no_backend_message <- function(...) {
-  in_new_r(quote({
-    library(casewise)
-    cat(tryCatch(audit(lm(dist ~ speed, cars)), casewise_backend_error = conditionMessage), "\n")
-    cat(has_casewise(), reticulate::py_available(), "\n")
-  }), c(paste0("R_USER_DATA_DIR=", tempfile()), "PYTHONPATH=", "VIRTUAL_ENV=", ...))
-}
-
 test_that("a missing backend gives one message with the command, and starts no Python", {
   skip_on_os("windows")
   bare <- tempfile()
@@ -56,8 +48,14 @@ test_that("install_casewise() names what it cannot install", {
   expect_error(install_casewise(), "Give `source`")
   expect_error(install_casewise(tempfile()), "no file or folder")
   expect_error(install_casewise(tempdir()), "no pyproject.toml")
-  expect_identical(pip_requirement("https://host/a.git@v1"), "casewise[tables,plot] @ git+https://host/a.git@v1")
-  expect_identical(pip_requirement("git@host:a.git"), "casewise[tables,plot] @ git+ssh://git@host/a.git")
+  expect_identical(
+    pip_requirement("https://host/a.git@v1"),
+    "casewise[tables,plot] @ git+https://host/a.git@v1"
+  )
+  expect_identical(
+    pip_requirement("git@host:a.git"),
+    "casewise[tables,plot] @ git+ssh://git@host/a.git"
+  )
 })
 
 test_that("install_casewise() makes an environment that a new session finds", {
@@ -69,10 +67,13 @@ test_that("install_casewise() makes an environment that a new session finds", {
   expect_identical(output[2], "casewise is installed.")
   broken <- in_new_r(bquote(casewise::install_casewise(.(wheel), "no-such-python")), own)
   expect_match(broken, "earlier installation is unchanged", all = FALSE)
-  output <- in_new_r(quote({
-    casewise::report(lm(dist ~ speed, cars), tempfile())
-    cat(reticulate::py_exe())
-  }), own)
+  output <- in_new_r(
+    quote({
+      casewise::report(lm(dist ~ speed, cars), tempfile())
+      cat(reticulate::py_exe())
+    }),
+    own
+  )
   expect_match(output, "casewise/python/bin/python$")
 })
 
@@ -84,11 +85,17 @@ test_that("Ctrl-C stops the library's work and R's refits, and the session goes 
     data <- data.frame(x = rnorm(3000), g = 1:300, y = rpois(3000, 2))
     slow <- function(formula, data, subset = TRUE) {
       Sys.sleep(0.05)
-      structure(list(coefficients = c(a = mean(data$x[subset])), call = match.call()), class = "slow")
+      structure(
+        list(coefficients = c(a = mean(data$x[subset])), call = match.call()),
+        class = "slow"
+      )
     }
     counts <- casewise(glm(y ~ x, poisson, data))
     by_r <- suppressMessages(casewise(slow(y ~ x, data)))
-    for (work in alist(screen_units(counts, by = "g", replicates = 1e7), leave_one_out(by_r, "a"))) {
+    for (work in alist(
+      screen_units(counts, by = "g", replicates = 1e7),
+      leave_one_out(by_r, "a")
+    )) {
       system(sprintf("(sleep 1; kill -INT %d) &", Sys.getpid()))
       taken <- system.time(stopped <- tryCatch(eval(work), interrupt = function(signal) "stopped"))
       cat(stopped, taken[["elapsed"]] < 10, "\n")

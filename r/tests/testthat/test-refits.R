@@ -1,5 +1,7 @@
 test_that("another class is refitted by R, with a message that says so", {
-  fit <- function(d) nls(y ~ a + b * exp(x / 3), d, list(a = 0, b = 1), subset = dose > 0.2, weights = w)
+  fit <- function(d) {
+    nls(y ~ a + b * exp(x / 3), d, list(a = 0, b = 1), subset = dose > 0.2, weights = w)
+  }
   expect_message(casewise(fit(trial)), 'R refits.*class "nls"', class = "casewise_refit_message")
   expect_refits(fit, "b", handed_over = FALSE)
   table <- expect_refits(fit, "b", ".rows", trial[1:60, ], handed_over = FALSE)
@@ -13,23 +15,44 @@ test_that("a subclass is never taken for the class that it inherits from", {
 })
 
 test_that("an option that casewise lacks is named, and is refitted with the model's own test", {
-  for (package in c("nlme", "mmrm", "fixest", "lmerTest")) skip_if_not_installed(package)
+  for (package in c("nlme", "mmrm", "fixest", "lmerTest")) {
+    skip_if_not_installed(package)
+  }
   unequal <- function(d) {
-    nlme::lme(y ~ x + arm, d, ~ 1 | centre, weights = nlme::varIdent(form = ~ 1 | arm), na.action = na.omit)
+    nlme::lme(
+      y ~ x + arm,
+      d,
+      ~ 1 | centre,
+      weights = nlme::varIdent(form = ~ 1 | arm),
+      na.action = na.omit
+    )
   }
   expect_message(cw <- casewise(unequal(trial)), "variance function varIdent")
   expect_named(cooks.distance(cw), levels(trial$centre))
   expect_refits(unequal, "x", handed_over = FALSE)
   data <- transform(trial, patient = factor(patient))
-  expect_refits(function(d) {
-    mmrm::mmrm(y ~ x + arm + cs(visit | patient), d, weights = d$w, method = "Kenward-Roger")
-  }, "armdrug", data = data, handed_over = FALSE)
-  expect_refits(function(d) {
-    fixest::feols(y ~ x | centre[z], d, ~centre, weights = ~w)
-  }, "x", handed_over = FALSE)
-  expect_refits(function(d) {
-    fixest::feols(y ~ x | visit, d, ~centre, ssc = fixest::ssc(G.adj = FALSE))
-  }, "x", handed_over = FALSE)
+  expect_refits(
+    function(d) {
+      mmrm::mmrm(y ~ x + arm + cs(visit | patient), d, weights = d$w, method = "Kenward-Roger")
+    },
+    "armdrug",
+    data = data,
+    handed_over = FALSE
+  )
+  expect_refits(
+    function(d) {
+      fixest::feols(y ~ x | centre[z], d, ~centre, weights = ~w)
+    },
+    "x",
+    handed_over = FALSE
+  )
+  expect_refits(
+    function(d) {
+      fixest::feols(y ~ x | visit, d, ~centre, ssc = fixest::ssc(G.adj = FALSE))
+    },
+    "x",
+    handed_over = FALSE
+  )
 })
 
 test_that("a fit that the library does not reproduce is left to R", {
@@ -41,7 +64,10 @@ test_that("a factor's lost level never passes for a change in its coefficients",
   skip_if_not_installed("MASS")
   model <- MASS::rlm(y ~ x + centre, trial)
   table <- as.data.frame(quiet(leave_one_out(model, "x", by = "centre")))
-  expect_equal(table$estimate[1], coef(MASS::rlm(y ~ x + centre, droplevels(trial[trial$centre != "G", ])))[["x"]])
+  expect_equal(
+    table$estimate[1],
+    coef(MASS::rlm(y ~ x + centre, droplevels(trial[trial$centre != "G", ])))[["x"]]
+  )
   # Without the baseline, R's coefficient of the same name compares other centres.
   table <- as.data.frame(quiet(leave_one_out(model, "centreA", by = "centre")))
   expect_identical(table$status[1], "not estimable")
@@ -65,8 +91,12 @@ test_that("a call that ignores the rows it is given is refused", {
 
 test_that("R's errors and warnings in refits are counted, and stop nothing", {
   fussy <- function(formula, data, subset = seq_len(nrow(data))) {
-    if (!3 %in% subset) stop("row 3 is needed")
-    if (!5 %in% subset) warning("row 5 is missed")
+    if (!3 %in% subset) {
+      stop("row 3 is needed")
+    }
+    if (!5 %in% subset) {
+      warning("row 5 is missed")
+    }
     model <- lm(formula, data[subset, ])
     structure(list(coefficients = coef(model), call = match.call()), class = "fussy")
   }
@@ -93,7 +123,9 @@ test_that("every call works on a model that R refits", {
   expect_equal(tidy(cw)$p.value, unname(coef(summary(linear))[, 4]), tolerance = 1e-5)
   expect_error(hatvalues(cw), "no hat values", class = "casewise_input_error")
   set <- overturn(cw, "b")
-  without <- coef(lm(y ~ z, trial[setdiff(row.names(trial)[1:40], as.data.frame(set)$row), ]))[["z"]]
+  without <- coef(lm(y ~ z, trial[setdiff(row.names(trial)[1:40], as.data.frame(set)$row), ]))[[
+    "z"
+  ]]
   expect_lt(without * coef(linear)[["z"]], 0)
   expect_match(printed(audit(cw)), "R refits this model")
   expect_identical(nrow(as.data.frame(screen_units(cw))), 40L)

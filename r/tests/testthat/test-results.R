@@ -1,8 +1,10 @@
 spoilt <- transform(trial, y = y + 9 * (seq_along(y) == 17))
 model <- lm(y ~ x + arm, spoilt)
 results <- list(
-  audit = audit(model), leave_one_out = leave_one_out(model, "x", by = "centre"),
-  overturn = overturn(model, "armdrug", goal = "significance"), screen = screen_units(model)
+  audit = audit(model),
+  leave_one_out = leave_one_out(model, "x", by = "centre"),
+  overturn = overturn(model, "armdrug", goal = "significance"),
+  screen = screen_units(model)
 )
 
 test_that("an audit names the planted row, and its sets hold in R", {
@@ -69,12 +71,17 @@ test_that("results and models survive saveRDS and a new R process", {
     saved <- readRDS(.(path))
     print(saved$results$audit)
     pdf(NULL)
-    for (result in saved$results) plot(result)
+    for (result in saved$results) {
+      plot(result)
+    }
     cat("Python has started:", reticulate::py_available(), "\n")
     report(saved$results$audit, .(page))
     cat("Same:", all.equal(lapply(saved$fits, cooks.distance), saved$distances), "\n")
   }))
-  expect_identical(output, c(capture.output(print(results$audit)), "Python has started: FALSE ", "Same: TRUE "))
+  expect_identical(
+    output,
+    c(capture.output(print(results$audit)), "Python has started: FALSE ", "Same: TRUE ")
+  )
   expect_match(readLines(page), row.names(trial)[17], all = FALSE)
 })
 

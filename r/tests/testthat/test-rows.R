@@ -5,9 +5,16 @@ test_that("a table has R's row names, and a line for each row that na.exclude ke
     table <- as.data.frame(leave_one_out(cw, "x"))
     expect_identical(table$row, row.names(trial)[is_line])
     expect_identical(row.names(table), table$row)
-    expect_named(table, c("row", "estimate", "se", "df", "lower", "upper", "p_value", "size", "status"))
+    expect_named(
+      table,
+      c("row", "estimate", "se", "df", "lower", "upper", "p_value", "size", "status")
+    )
     own <- trial[is_line, ]
-    status <- ifelse(is.na(own$x) | is.na(own$grade), "missing", ifelse(own$w == 1, "zero weight", "ok"))
+    status <- ifelse(
+      is.na(own$x) | is.na(own$grade),
+      "missing",
+      ifelse(own$w == 1, "zero weight", "ok")
+    )
     expect_identical(table$status, status)
     expect_identical(is.na(table$estimate), status != "ok")
     expect_false(any(is.nan(table$estimate)))
@@ -34,7 +41,10 @@ test_that("rows count from 1, in tables and in words", {
 })
 
 test_that("units keep their labels, their type and R's order", {
-  model <- lm(y ~ x, data <- transform(trial, day = as.Date("2024-01-01") + patient %% 3, text = letters[w]))
+  model <- lm(
+    y ~ x,
+    data <- transform(trial, day = as.Date("2024-01-01") + patient %% 3, text = letters[w])
+  )
   for (by in c("centre", "patient", "day", "text")) {
     table <- as.data.frame(leave_one_out(model, "x", by = by))
     expect_identical(table[[by]], sort(unique(data[[by]])))
@@ -68,7 +78,12 @@ test_that("a model's clusters are its default units, and .rows gives its rows", 
 
 test_that("a meta-analysis has its studies' labels", {
   skip_if_not_installed("metafor")
-  model <- metafor::rma(y, v, slab = paste("Study", patient), data = trial[trial$visit == 1, ][1:15, ])
+  model <- metafor::rma(
+    y,
+    v,
+    slab = paste("Study", patient),
+    data = trial[trial$visit == 1, ][1:15, ]
+  )
   table <- as.data.frame(leave_one_out(model, "intrcpt"))
   theirs <- metafor::leave1out(model)
   expect_identical(table$study, paste("Study", 1:15))
@@ -88,12 +103,20 @@ test_that("a model with its own frame says that the data have changed, and asks 
   model <- lm(y ~ x, data)
   expected <- as.data.frame(leave_one_out(model, "x", by = "centre"))
   data <- data.frame(data[rev(seq_len(nrow(data))), ], row.names = row.names(data))
-  expect_message(cw <- casewise(model), "`data` have changed.*`y` differs", class = "casewise_data_message")
+  expect_message(
+    cw <- casewise(model),
+    "`data` have changed.*`y` differs",
+    class = "casewise_data_message"
+  )
   expect_equal(na.omit(cooks.distance(cw)), cooks.distance(model), ignore_attr = TRUE)
   expect_error(leave_one_out(cw, "x", by = "centre"), "as `data =`", class = "casewise_data_error")
   expect_error(casewise(model, data = data), "not the table", class = "casewise_data_error")
   rm(data)
-  expect_error(quiet(leave_one_out(model, "x", by = "centre")), "cannot be found", class = "casewise_data_error")
+  expect_error(
+    quiet(leave_one_out(model, "x", by = "centre")),
+    "cannot be found",
+    class = "casewise_data_error"
+  )
   expect_identical(as.data.frame(leave_one_out(model, "x", by = "centre", data = trial)), expected)
 })
 
@@ -106,16 +129,23 @@ test_that("rows that are only reordered are followed by their names", {
 })
 
 test_that("a model with no frame is never answered from other data", {
-  for (package in c("survival", "fixest", "nlme", "nnet")) skip_if_not_installed(package)
+  for (package in c("survival", "fixest", "nlme", "nnet")) {
+    skip_if_not_installed(package)
+  }
   fits <- alist(
     survival::coxph(survival::Surv(time, dead) ~ z, rows),
     survival::survreg(survival::Surv(time, dead) ~ z, rows),
-    fixest::feols(y ~ z | centre, rows), fixest::fepois(count ~ z, rows), nlme::gls(y ~ z, rows),
-    nnet::multinom(rating ~ z, rows, trace = FALSE), lm(y ~ z, rows, model = FALSE),
+    fixest::feols(y ~ z | centre, rows),
+    fixest::fepois(count ~ z, rows),
+    nlme::gls(y ~ z, rows),
+    nnet::multinom(rating ~ z, rows, trace = FALSE),
+    lm(y ~ z, rows, model = FALSE),
     nls(y ~ a + b * z, rows, list(a = 0, b = 0))
   )
   changes <- alist(
-    rows$z[17] <- rows$z[17] + 0.01, rows <- rows[-1, ], rm(rows),
+    rows$z[17] <- rows$z[17] + 0.01,
+    rows <- rows[-1, ],
+    rm(rows),
     rows <- data.frame(rows[c(2, 1, 3:240), ], row.names = NULL),
     rows[17, c("y", "time", "count", "rating")] <- rows[18, c("y", "time", "count", "rating")]
   )
@@ -124,7 +154,12 @@ test_that("a model with no frame is never answered from other data", {
       rows <- original <- data.frame(trial, row.names = NULL)
       model <- eval(fit)
       eval(change)
-      expect_error(quiet(casewise(model)), "as `data =`", class = "casewise_data_error", info = deparse1(c(fit, change)))
+      expect_error(
+        quiet(casewise(model)),
+        "as `data =`",
+        class = "casewise_data_error",
+        info = deparse1(c(fit, change))
+      )
     }
     expect_s3_class(quiet(casewise(model, data = original)), "casewise")
   }

@@ -1,10 +1,3 @@
-without_centre <- function(centre) trial[trial$centre != centre, ]
-
-expect_first_line <- function(result, estimate, error, tolerance = 1e-5) {
-  line <- as.data.frame(result)[1, ]
-  expect_equal(c(line$estimate, line$se), c(estimate, error), tolerance = tolerance)
-}
-
 test_that("weights by name give R's contrast, and a list names its targets", {
   model <- lm(y ~ x * arm, trial)
   weights <- c(x = 1, "x:armdrug" = 1)
@@ -31,13 +24,16 @@ test_that("the default audit passes over a factor with many levels", {
 })
 
 test_that("an emmeans contrast equals emmeans on R's refit", {
-  for (package in c("emmeans", "lmerTest", "mmrm")) skip_if_not_installed(package)
+  for (package in c("emmeans", "lmerTest", "mmrm")) {
+    skip_if_not_installed(package)
+  }
   data <- transform(trial, patient = factor(patient))
   difference <- function(model, ...) {
     pairs(quiet(emmeans::emmeans(model, "arm", at = list(visit = "4"), ...)), reverse = TRUE)
   }
   fits <- list(
-    function(d) lm(y ~ x + arm * visit, d), function(d) glm(yes ~ x + arm * visit, binomial, d),
+    function(d) lm(y ~ x + arm * visit, d),
+    function(d) glm(yes ~ x + arm * visit, binomial, d),
     function(d) lme4::lmer(y ~ x + arm * visit + (1 | patient), d),
     function(d) mmrm::mmrm(y ~ x + arm * visit + us(visit | patient), d)
   )
@@ -68,9 +64,15 @@ test_that("a marginaleffects average equals marginaleffects on R's refit", {
   fit <- function(d) glm(yes ~ x * arm + grade, binomial, d, subset = dose > 0.2, epsilon = 1e-13)
   effects <- list(
     function(m, d) marginaleffects::avg_comparisons(m, variables = "arm", newdata = d),
-    function(m, d) marginaleffects::avg_comparisons(m, variables = list(x = 2), newdata = d, wts = "w"),
-    function(m, d) marginaleffects::avg_comparisons(m, variables = "x", newdata = d, by = "arm")[2, ],
-    function(m, d) marginaleffects::avg_comparisons(m, variables = "grade", newdata = d, type = "link")[1, ],
+    function(m, d) {
+      marginaleffects::avg_comparisons(m, variables = list(x = 2), newdata = d, wts = "w")
+    },
+    function(m, d) {
+      marginaleffects::avg_comparisons(m, variables = "x", newdata = d, by = "arm")[2, ]
+    },
+    function(m, d) {
+      marginaleffects::avg_comparisons(m, variables = "grade", newdata = d, type = "link")[1, ]
+    },
     function(m, d) marginaleffects::avg_slopes(m, variables = "x", newdata = d),
     function(m, d) marginaleffects::avg_predictions(m, variables = "arm", newdata = d)[1, ],
     function(m, d) marginaleffects::comparisons(m, variables = "arm", newdata = trial[7, ])
@@ -85,13 +87,21 @@ test_that("a marginaleffects average equals marginaleffects on R's refit", {
 })
 
 test_that("a plain marginaleffects call needs no newdata", {
-  for (package in c("marginaleffects", "lme4")) skip_if_not_installed(package)
+  for (package in c("marginaleffects", "lme4")) {
+    skip_if_not_installed(package)
+  }
   effect <- function(model) quiet(marginaleffects::avg_comparisons(model, variables = "arm"))
   rest <- without_centre("G")
   pairs <- list(
     list(lm(y ~ x * arm, trial), lm(y ~ x * arm, rest)),
-    list(glm(count ~ x + arm + offset(log(v)), poisson, trial), glm(count ~ x + arm + offset(log(v)), poisson, rest)),
-    list(lme4::lmer(y ~ x * arm + (1 | centre), trial), lme4::lmer(y ~ x * arm + (1 | centre), rest))
+    list(
+      glm(count ~ x + arm + offset(log(v)), poisson, trial),
+      glm(count ~ x + arm + offset(log(v)), poisson, rest)
+    ),
+    list(
+      lme4::lmer(y ~ x * arm + (1 | centre), trial),
+      lme4::lmer(y ~ x * arm + (1 | centre), rest)
+    )
   )
   for (pair in pairs) {
     expect_no_message(result <- leave_one_out(pair[[1]], effect(pair[[1]]), by = "centre"))
@@ -100,17 +110,24 @@ test_that("a plain marginaleffects call needs no newdata", {
 })
 
 test_that("R computes a ratio, and an effect that needs the predicted random effects", {
-  for (package in c("marginaleffects", "lme4")) skip_if_not_installed(package)
+  for (package in c("marginaleffects", "lme4")) {
+    skip_if_not_installed(package)
+  }
   rest <- without_centre("G")
   ratio <- function(model) {
     marginaleffects::avg_comparisons(model, variables = "arm", comparison = "lnratioavg")
   }
   model <- glm(yes ~ z + arm, binomial, trial)
-  expect_message(result <- leave_one_out(model, ratio(model), by = "centre"), class = "casewise_refit_message")
+  expect_message(
+    result <- leave_one_out(model, ratio(model), by = "centre"),
+    class = "casewise_refit_message"
+  )
   theirs <- ratio(glm(yes ~ z + arm, binomial, rest))
   expect_first_line(result, theirs$estimate, theirs$std.error)
   mixed <- lme4::glmer(yes ~ arm + (1 | centre), trial, binomial)
-  effect <- function(model, ...) quiet(marginaleffects::avg_comparisons(model, variables = "arm", ...))
+  effect <- function(model, ...) {
+    quiet(marginaleffects::avg_comparisons(model, variables = "arm", ...))
+  }
   expect_message(result <- leave_one_out(mixed, effect(mixed)), class = "casewise_refit_message")
   theirs <- effect(lme4::glmer(yes ~ arm + (1 | centre), rest, binomial))
   expect_first_line(result, theirs$estimate, theirs$std.error, 1e-3)
@@ -118,7 +135,9 @@ test_that("R computes a ratio, and an effect that needs the predicted random eff
 })
 
 test_that("a contrast of a model that R refits has that contrast's own degrees of freedom", {
-  for (package in c("emmeans", "mmrm")) skip_if_not_installed(package)
+  for (package in c("emmeans", "mmrm")) {
+    skip_if_not_installed(package)
+  }
   data <- transform(trial, patient = factor(patient))
   fit <- function(d) mmrm::mmrm(y ~ arm * visit + cs(visit | patient), d, method = "Kenward-Roger")
   difference <- function(model) pairs(emmeans::emmeans(model, "arm", at = list(visit = "4")))

@@ -116,7 +116,10 @@ def _counts_without(
         if all(parents_of(codes, way.group_of, count) is None for way in meat.ways):
             others += count - 1 - np.bincount(pieces.owners, pieces.whole, len(units))
             for way in meat.ways:
-                is_sure &= len(np.unique(way.group_of * count + codes)) - count > units.sizes
+                # A factor is nested when it has no more cells with the clusters than levels.
+                cells, cell_of = np.unique(way.group_of * count + codes, return_inverse=True)
+                touched = intersect(units, cell_of, members_of(cell_of, len(cells))[0])
+                is_sure &= len(cells) - count > np.diff(touched.unit_offsets)
     absorbed = (model.scale.absorbed - lost).astype(float)
     rows = (model.n_obs - units.sizes).astype(float)
     if not meat.ways:

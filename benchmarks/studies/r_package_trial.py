@@ -55,8 +55,8 @@ def main():
         f"If a model counts each time that a page fits it, {repeated:.0%} of"
         f" {models.fits.sum():,} fits are handed over.",
         f"Of the {len(handed)} models that are handed over, {len(compared)} were compared with R's"
-        f" refits, and {len(differing) or 'none'} of those differ. The others have no refit in R, or"
-        " none that estimates the target."
+        f" refits, and {len(differing) or 'none'} of those differ. The others have no refit in R,"
+        " or none that estimates the target."
         + "".join(f" `{row.call}` differs." for row in differing.itertuples()),
         f"The commonest reasons for R's refits are these: {'; '.join(common)}.",
     )  # fmt: skip

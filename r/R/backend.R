@@ -74,6 +74,9 @@ choose_python <- function() {
     return(invisible())
   }
   named <- Sys.getenv("RETICULATE_PYTHON")
+  if (!nzchar(named)) {
+    Sys.unsetenv("RETICULATE_PYTHON") # reticulate takes an empty value for a path
+  }
   if (!nzchar(named) && reticulate::virtualenv_exists(private_environment())) {
     return(reticulate::use_virtualenv(private_environment(), required = TRUE))
   }

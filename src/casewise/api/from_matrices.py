@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from casewise._arrays import as_floats, as_matrix, column_names
+from casewise._arrays import as_floats, as_matrix, check_length, column_names
 from casewise._errors import InputError, listing, postponing_doubts, require, warn_of
 from casewise._grouping import Grouping, group
 from casewise._options import check_choice, check_flag
@@ -174,7 +174,7 @@ def from_matrices(
     request = FitRequest(family, link, shape, check_flag(reml, "reml"), options)
     kind = choose_kind(request, given - ({"groups"} if survival else set()))
     with Job(threads) as job, postponing_doubts() as doubts:
-        source, covariances = _source(formula, str(response), index, data), None
+        source, covariances = _source(formula, str(response), index, data, y), None
         if np.ndim(variances) == 2:
             from casewise.frontends.formula.options import known_variances, sampling_matrix
 
@@ -201,14 +201,18 @@ def from_matrices(
     return fit
 
 
-def _source(formula: str | None, response: str, index: Any, data: Any) -> Source:
+def _source(formula: str | None, response: str, index: Any, data: Any, y: Any) -> Source:
     if index is None and data is None:
         return Source(formula, response)
     pandas = require("pandas", "tables")
     from casewise.frontends.tables import snapshot
 
     table, own = (None, None) if data is None else snapshot(data)
-    return Source(formula, response, own if index is None else pandas.Index(index), table)
+    labels = own if index is None else pandas.Index(index)
+    for title, given in (("data", table), ("index", labels)):
+        if given is not None:
+            check_length(len(given), title, len(np.atleast_1d(y)), "y")
+    return Source(formula, response, labels, table)
 
 
 def _response(y: Any, kind: ModelKind, request: FitRequest) -> dict[str, Any]:

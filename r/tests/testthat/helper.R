@@ -127,13 +127,17 @@ in_new_r <- function(code, env = character()) {
 printed <- function(result) paste(utils::capture.output(print(result)), collapse = " ")
 
 no_backend_message <- function(...) {
+  # A running reticulate has put its Python on the path, where the new process would find it.
+  folders <- strsplit(Sys.getenv("PATH"), .Platform$path.sep)[[1]]
+  is_other <- !file.exists(file.path(folders, "casewise"))
+  path <- paste0("PATH=", shQuote(paste(folders[is_other], collapse = .Platform$path.sep)))
   in_new_r(
     quote({
       library(casewise)
       cat(tryCatch(audit(lm(dist ~ speed, cars)), casewise_backend_error = conditionMessage), "\n")
       cat(has_casewise(), reticulate::py_available(), "\n")
     }),
-    c(paste0("R_USER_DATA_DIR=", tempfile()), "PYTHONPATH=", "VIRTUAL_ENV=", ...)
+    c(paste0("R_USER_DATA_DIR=", tempfile()), "PYTHONPATH=", "VIRTUAL_ENV=", path, ...)
   )
 }
 

@@ -26,7 +26,7 @@ def models_of(package):
         path, script = Path(folder) / "models.csv", Path(__file__).with_suffix(".R")
         python = os.environ | {"RETICULATE_PYTHON": sys.executable}
         subprocess.run(["Rscript", script, package, path], check=True, env=python)
-        return pd.read_csv(path).fillna({"reason": ""})
+        return pd.read_csv(path, dtype={"reason": str}).fillna({"reason": ""})
 
 
 def tally(name, models):
@@ -50,8 +50,8 @@ def main():
     repeated = models.fits[models.outcome == OUTCOMES[0]].sum() / models.fits.sum()
     publish(
         "validation.md", "r-package",
-        table(["Help pages of", "Models", *map(str.capitalize, OUTCOMES), "Share handed over"],
-              [*rows, tally("All", models)]),
+        table(["Help pages of", "Models", "Handed over", "Refitted by R", "Refused",
+               "Share handed over"], [*rows, tally("All", models)]),
         f"If a model counts each time that a page fits it, {repeated:.0%} of"
         f" {models.fits.sum():,} fits are handed over.",
         f"Of the {len(handed)} models that are handed over, {len(compared)} were compared with R's"

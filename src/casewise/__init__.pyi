@@ -6,6 +6,7 @@ from .api.comparison import comparison
 from .api.deletion import deletion
 from .api.estimate import estimate
 from .api.fit import fit
+from .api.fit_many import fit_many
 from .api.from_matrices import from_matrices
 from .api.screen import screen
 from .api.targets import contrast, effect, prediction
@@ -46,6 +47,7 @@ from .models.growth.influence import (
 )
 from .models.growth.multivariate_fit import MultivariateFit
 from .models.linear import LinearFit, RestrictedFit, fit_linear
+from .models.many.fit import ManyFit
 from .models.meta.fit import MetaFit, fit_meta
 from .models.mixed.fit import fit_mixed
 from .models.mixed.result import MixedFit, RandomTerm
@@ -55,6 +57,7 @@ from .results.analyses import GrowthResult, LocalResult
 from .results.audit import AuditResult
 from .results.deletion import DeletionResult
 from .results.estimates import EstimateResult, LeaveOneOutResult
+from .results.many import ManyAuditResult, ManyUnitsResult
 from .results.robust import RobustScreenResult
 from .results.screen import ScreenResult
 from .results.subsets import OverturnResult, SearchResult
@@ -91,6 +94,9 @@ __all__ = [
     "LeaveOneOutResult",
     "LinearFit",
     "LocalResult",
+    "ManyAuditResult",
+    "ManyFit",
+    "ManyUnitsResult",
     "MetaFit",
     "MixedFit",
     "MultivariateFit",
@@ -123,6 +129,7 @@ __all__ = [
     "fit_growth",
     "fit_iv",
     "fit_linear",
+    "fit_many",
     "fit_meta",
     "fit_mixed",
     "from_equations",

@@ -3,6 +3,7 @@
 import numpy as np
 
 OK, MISSING, ZERO_WEIGHT, NOT_ESTIMABLE, NOT_CONVERGED, NEW_LEVEL, SEPARATED, FAILED = range(8)
+CONSTANT = 8  # a response, among many, that has one value
 NAMES = np.array(
     [
         "ok",
@@ -13,6 +14,7 @@ NAMES = np.array(
         "new level",
         "separated",
         "failed",
+        "constant",
     ]
 )
 UNSETTLED = 255  # a refitter leaves such a unit to be fitted afresh, so no result has this status

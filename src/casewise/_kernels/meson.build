@@ -71,6 +71,7 @@ kernels = {
   'meta': ['linked_blocks'],
   'survival': ['cox', 'cox_draws', 'cox_rows', 'cox_tails', 'cox_units'],
   'growth': ['time_sets'],
+  'many': ['tiles', 'many_tests'],
 }
 headers = include_directories(kernels.keys())
 foreach folder, names : kernels

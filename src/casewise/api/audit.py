@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -11,17 +11,54 @@ from casewise._runtime import Job
 from casewise._similar_labels import each_grouping_once
 from casewise._source import sources
 from casewise.api.audit_lines import chosen_lines
+from casewise.api.audit_many import audit_many
 from casewise.api.audit_state import Audit
 from casewise.api.auditor import run_audit
 from casewise.api.screen import seed_and_key
 from casewise.core.capabilities import Capability
 from casewise.core.fit import Fit, model_of
 from casewise.core.wald import WaldTest
+from casewise.models.many.fit import ManyFit
 from casewise.results.audit import AuditResult
+from casewise.results.many import ManyAuditResult
+
+
+@overload
+def audit(
+    fit: Fit,
+    *,
+    coefficients: str | Sequence[str] | None = ...,
+    targets: Any = ...,
+    by: Any = ...,
+    df: str | None = ...,
+    null_value: float = ...,
+    alpha: float = ...,
+    time_limit: float | None = ...,
+    rng: Any = ...,
+    threads: int | None = ...,
+    progress: bool | None = ...,
+) -> AuditResult: ...
+
+
+@overload
+def audit(
+    fit: ManyFit,
+    *,
+    coefficients: str | Sequence[str] | None = ...,
+    targets: Any = ...,
+    by: Any = ...,
+    df: str | None = ...,
+    null_value: float = ...,
+    alpha: float = ...,
+    time_limit: float | None = ...,
+    rng: Any = ...,
+    threads: int | None = ...,
+    progress: bool | None = ...,
+) -> ManyAuditResult: ...
 
 
 def audit(
-    fit: Fit,
+    fit: Fit | ManyFit,
     *,
     coefficients: str | Sequence[str] | None = None,
     targets: Any = None,
@@ -33,13 +70,15 @@ def audit(
     rng: Any = 0,
     threads: int | None = None,
     progress: bool | None = None,
-) -> AuditResult:
+) -> AuditResult | ManyAuditResult:
     """Find which units stand apart, how few overturn each finding, and whether that is chance.
 
     Parameters
     ----------
-    fit : Fit
-        Any fitted model, of n input rows. What it cannot do is skipped, and listed.
+    fit : Fit or ManyFit
+        Any fitted model, of n input rows. What it cannot do is skipped, and listed. For many
+        responses, the targets must be linear, `alpha` is the false discovery rate of the hits, and
+        `time_limit` bounds only the search for sets.
     coefficients : str or sequence of str, optional
         Among ``fit.names``. With no `targets` either, the default is all but the intercept, aliased
         columns, and factors with so many dummies that they look like a nuisance.
@@ -66,8 +105,9 @@ def audit(
 
     Returns
     -------
-    AuditResult
-        A line for each target. Its `screen` has the units, and its `overturns` the sets.
+    AuditResult or ManyAuditResult
+        A line for each target. Its `screen` has the units, and its `overturns` the sets. For many
+        responses it has a line for each of those, and its columns are computed when first read.
 
     Notes
     -----
@@ -90,9 +130,14 @@ def audit(
     ['Saudi.Arabia', 'Libya']
     """
     start = time.monotonic()
+    limit = np.inf if time_limit is None else check_positive(time_limit, "time_limit")
+    if isinstance(fit, ManyFit):
+        with Job(threads, progress) as job:
+            given = {"coefficients": coefficients, "targets": targets, "by": by}
+            asked = {"df": df, "null_value": null_value, "alpha": alpha}
+            return audit_many(fit, given, asked, limit, job)
     test = WaldTest.of(fit, df, null_value, alpha)
     lines = chosen_lines(fit, coefficients, targets)
-    limit = np.inf if time_limit is None else check_positive(time_limit, "time_limit")
     names = [target.name for target in lines.targets]
     options: dict[str, Any] = {
         "coefficients": None if coefficients is None or targets is not None else names,

@@ -176,10 +176,8 @@ class Fit(Stored, tag="fit"):
 
 def base_model_of(fit: object) -> BaseModel:
     if not isinstance(fit, Fit):
-        raise InputError(
-            f"fit is a {type(fit).__name__}. Pass what casewise.fit or another casewise"
-            " fitting function returned."
-        )
+        usual = "Pass what casewise.fit or another casewise fitting function returned."
+        raise InputError(f"fit is a {type(fit).__name__}. {getattr(fit, '_if_misused', usual)}")
     return fit._model
 
 

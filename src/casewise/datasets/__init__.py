@@ -18,6 +18,7 @@ __all__ = [
     "exam",
     "hbk",
     "infant_mortality",
+    "leukaemia",
     "lung",
     "recidivism",
     "teacher_expectancy",
@@ -210,6 +211,39 @@ def infant_mortality() -> dict[str, Array]:
     9
     """
     return _load("infant_mortality")
+
+
+def leukaemia() -> dict[str, Array]:
+    """Load the expression of 12,625 probes in 79 adults with B-cell acute lymphoblastic leukaemia.
+
+    Returns
+    -------
+    dict of ndarray
+        `expression` (float) of shape (79, 12625), on the log2 scale, and its columns' `probe`
+        (str). For each row: `sample` (str); `bcr_abl` (int), which is 1 with the BCR/ABL fusion
+        gene and 0 with no known abnormality; and `age` (float), of which three are missing.
+
+    Notes
+    -----
+    These are the usual subset of the arrays of [1]_, rounded to steps of 1/4096. The data have
+    their own terms: see SOURCES.md, beside this module.
+
+    References
+    ----------
+    .. [1] Chiaretti, S. and others (2004). Gene expression profile of adult T-cell acute
+       lymphocytic leukemia identifies distinct subsets of patients with different response to
+       therapy and survival. Blood 103(7), 2771-2778.
+
+    Examples
+    --------
+    >>> import casewise as cw
+    >>> cw.datasets.leukaemia()["expression"].shape
+    (79, 12625)
+    """
+    with resources.files(__name__).joinpath("leukaemia.npz").open("rb") as file:
+        arrays = dict(np.load(file))
+    matrix = {"expression": arrays["steps"] / 4096, "probe": arrays["probe"].astype(str)}
+    return _load("leukaemia") | matrix
 
 
 def lung() -> dict[str, Array]:

@@ -14,6 +14,7 @@ from casewise.reference import (  # noqa: F401
     growth,
     likelihoods,
     local,
+    many,
     meta,
     multivariate,
     ordinal,

@@ -28,6 +28,16 @@ KINDS = {
             " more fragile than normal errors would.",
         ),
     ),
+    "audit_of_many": (
+        "Which discoveries rest on one sample?",
+        "casewise.audit",
+        ("A unit is judged by the others, so several alike can hide each other.",),
+    ),
+    "units_of_many": (
+        "Which samples drive the discoveries?",
+        "casewise.audit",
+        ("A unit is judged by the others, so several alike can hide each other.",),
+    ),
     "screen": (
         "Which units move the fit more than chance would?",
         "casewise.screen",
@@ -135,4 +145,16 @@ COLUMNS = {
     "sif_test": "the same for the test's likelihood ratio",
     "statistic_without": "the test's statistic without the row",
     "p_value_without": "its p-value",
+}
+
+# The columns of an audit of many responses, some of which have another meaning above.
+OF_MANY = {
+    "p_adjusted": "the least false discovery rate at which the line is a hit, or stands apart",
+    "p_adjusted_worst": "the largest adjusted p-value when the analysis is run without one unit",
+    "worst_unit": "the unit without which that happens",
+    "significance_size": "the fewest units found that take the p-value past this analysis's threshold",
+    "hits": "how many there are without the unit",
+    "hits_lost": "the hits that need the unit",
+    "hits_gained": "the responses that are hits only without it",
+    "cause": "the measure by which it stands apart",
 }

@@ -119,11 +119,13 @@ def estimates(facts: Mapping[str, Any]) -> str:
     return wide(cells) + tagged("p", facts["variances"])
 
 
-def units(cells: Mapping[str, Sequence[str]]) -> str:
+def units(
+    cells: Mapping[str, Sequence[str]], meanings: Mapping[str, str] = glossary.COLUMNS
+) -> str:
     key = "".join(
-        f"<b>{name}</b>: {escape(glossary.COLUMNS[name])}.<br>"
+        f"<b>{name}</b>: {escape(meanings[name])}.<br>"
         for name in map(str.strip, list(cells)[1:])
-        if name in glossary.COLUMNS
+        if name in meanings
     )
     return f'{wide(cells)}<p class="key">{key}</p>'
 

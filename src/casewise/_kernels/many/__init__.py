@@ -1,0 +1,1 @@
+"""Kernels that fit one design to many responses, side by side."""

@@ -92,6 +92,8 @@ def _checked_df(many: ManyFit, df: object) -> str | None:
         raise InputError(
             "df='satterthwaite' is for a random intercept. Leave it out, or give groups."
         )
+    if many._options["variances"] != "own":
+        raise InputError("A moderated test has degrees of freedom of its own. Leave out df.")
     return rule
 
 
@@ -125,9 +127,9 @@ def _describe_test(many: ManyFit, findings: Findings, wald: WaldTest) -> str:
     law = "z test" if wald.df == "normal" else "t test"
     if prior is not None:
         df = "infinite" if prior.df[0] >= MOST_DF / 2 else number(prior.df[0], 3)
-        return f"a moderated {law}{against}, whose prior has {df} degrees of freedom"
+        return f"a moderated t test{against}, whose prior has {df} degrees of freedom"
     if test.variances == "prior":
-        return f"a moderated {law}{against}, whose prior is held fixed"
+        return f"a moderated t test{against}, whose prior is held fixed"
     if test.variances == "held":
         return f"a quasi-likelihood test{against}, whose dispersions are held fixed"
     if test.solver.counts:

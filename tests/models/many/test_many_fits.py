@@ -55,7 +55,8 @@ def test_every_response_equals_its_single_fit(name):
         close((many.coef[line] - single.coef) / single.se + 1, np.ones(3), 2e-6)
         close(many.se[line], single.se, 2e-6)
         if "groups" in MODELS[name][1]:
-            assert many.group_variance[line] == pytest.approx(single.random_cov[0, 0], 1e-4, 1e-7)
+            gap = many.group_variance[line] - single.random_cov[0, 0]
+            assert abs(gap) < 2e-6 * (single.random_cov[0, 0] + single.residual_variance)
         elif name == "estimated shapes":
             assert 1 / many.shape[line] == pytest.approx(1 / single.shape, 1e-5)
     assert compared > 60
@@ -136,7 +137,7 @@ def test_no_result_depends_on_the_container_the_blocks_or_the_threads(
     for kind in (Cells, DaskCells):
         monkeypatch.setattr(kind, "block_cells", 1)
     monkeypatch.setattr(reruns, "LEAST_ROOM", 30_000)
-    monkeypatch.setattr(reruns, "LINE_CELLS", 300)
+    monkeypatch.setattr(reruns, "RUN_CELLS", 300)
     for Y in containers(tmp_path).values():
         result = audit(Y, 2)
         same_tables(result, expected, 1e-7)

@@ -94,18 +94,20 @@ def shape_scores(int kind, const double[::1] y, const double[::1] mean, double a
     """Return each row's score and observed information for alpha = 1 / shape, as 2 x rows."""
     cdef double[:, ::1] out = np.empty((2, y.shape[0]))
     cdef Derivatives small[TABULATED]  # most counts are, and they cost most
+    cdef bint is_known[TABULATED]
     cdef Derivatives term
-    cdef Py_ssize_t n = y.shape[0], i
+    cdef Py_ssize_t n = y.shape[0], i, count
     with nogil:
         for i in range(TABULATED):
-            small[i] = saturated(kind, i, alpha)
+            is_known[i] = False
         if n:
             cw_shape_terms(kind == GAMMA, &y[0], &mean[0], alpha, &out[0, 0], &out[1, 0], n)
         for i in range(n):
-            if kind == GAMMA:
-                term = small[0]
-            elif y[i] < TABULATED and y[i] == <int>y[i]:
-                term = small[<int>y[i]]
+            if kind == GAMMA or (y[i] < TABULATED and y[i] == <int>y[i]):
+                count = 0 if kind == GAMMA else <int>y[i]
+                if not is_known[count]:
+                    small[count], is_known[count] = saturated(kind, count, alpha), True
+                term = small[count]
             else:
                 term = saturated(kind, y[i], alpha)
             out[0, i] += term.first

@@ -5,10 +5,10 @@
 #define CW_SETTLED 1e-15 /* Newton's decrement */
 #define CW_LONGEST 5.0   /* of one step, in any row's linear predictor */
 
-/* Find each row's information, score and deviance. alpha is 1 / shape. Below the `floor` of the
-   linear predictor the deviance goes on as a parabola, as in DESeq2. */
-CW_CLONES static void cw_count_rows(const cw_tile *t, const double *alpha, double floor,
-                                    int observed)
+/* Find each row's observed information, score and deviance, and put its expected information in
+   `delta`. alpha is 1 / shape. Below the `floor` of the linear predictor, the deviance goes on as
+   a parabola, as in DESeq2. */
+CW_CLONES static void cw_count_rows(const cw_tile *t, const double *alpha, double floor)
 {
     for (ptrdiff_t i = 0; i < t->n; i++)
         CW_EACH(l) {
@@ -18,9 +18,10 @@ CW_CLONES static void cw_count_rows(const cw_tile *t, const double *alpha, doubl
             double mean = cw_exp(eta), damping = 1 / (1 + a * mean);
             double score = (y - mean) * damping, expected = mean * damping;
             double ratio = (1 + a * y) * damping;
-            double log_ratio = cw_ln(ratio) + (ratio > 0.5 && ratio < 2 ? a * score - (ratio - 1) : 0);
+            double log_ratio = cw_ln(ratio) + (fabs(ratio - 1) < 0.5 ? a * score - (ratio - 1) : 0);
             double deviance = 2 * (y * (t->log_y[i][l] - eta) - (y + 1 / a) * log_ratio);
-            t->weight[i][l] = t->prior[i][l] * expected * (observed && below == 0 ? ratio : 1);
+            t->delta[i][l] = t->prior[i][l] * expected;
+            t->weight[i][l] = t->prior[i][l] * expected * (below > 0 ? 1 : ratio);
             t->score[i][l] = t->prior[i][l] * (score + expected * below);
             t->square[i][l] = t->prior[i][l] * (deviance + below * (2 * score + expected * below));
         }
@@ -48,7 +49,7 @@ CW_INLINE void cw_new_step(const cw_tile *t, const double *is_new, double *longe
         CW_EACH(l) t->spare[k][l] = is_new[l] > 0 ? -t->full.v[CW_AT(p, k)][l] : t->spare[k][l];
     cw_fill(longest, CW_LONGEST);
     for (ptrdiff_t i = 0; i < t->n; i++) {
-        cw_dots(t->delta[i], t->spare[0], CW_BLOCK, t->q + i * p, 1, p);
+        cw_combine(t->delta[i], t->spare[0], t->q + i * p, 1, p);
         CW_EACH(l) { /* a zero count may fall without limit */
             double delta = t->delta[i][l], eta = t->eta[i][l];
             double reach = t->y[i][l] > 0 ? fabs(delta) : delta + (eta < 0 ? eta : 0);
@@ -65,7 +66,7 @@ CW_CLONES static void cw_fit_counts(const cw_tile *t, const double *alpha, doubl
     if (!warm)
         cw_start_counts(t, alpha);
     for (ptrdiff_t i = 0; i < n; i++) {
-        cw_dots(t->eta[i], t->coef[0], CW_BLOCK, t->q + i * p, 1, p);
+        cw_combine(t->eta[i], t->coef[0], t->q + i * p, 1, p);
         CW_EACH(l) {
             t->eta[i][l] += t->offset[i][l];
             t->log_y[i][l] = cw_ln(t->y[i][l] > 0 ? t->y[i][l] : 1);
@@ -76,7 +77,7 @@ CW_CLONES static void cw_fit_counts(const cw_tile *t, const double *alpha, doubl
     memset(t->spare, 0, p * sizeof(cw_lanes));
     for (int steps = 0;; steps++) {
         double waiting = 0;
-        cw_count_rows(t, alpha, floor, 1);
+        cw_count_rows(t, alpha, floor);
         cw_factor_rows(t, CW_NULL / 10);
         cw_fill(change, 0); /* the decrement, summed apart from the deviance to keep its digits */
         for (ptrdiff_t k = 0; k < p; k++)
@@ -106,9 +107,9 @@ CW_CLONES static void cw_fit_counts(const cw_tile *t, const double *alpha, doubl
 }
 
 /* Change to the expected information, from which errors and Cook's distances come. */
-CW_CLONES static void cw_expect(const cw_tile *t, const double *alpha, double floor)
+CW_CLONES static void cw_expect(const cw_tile *t)
 {
-    cw_count_rows(t, alpha, floor, 0);
+    cw_copy(t->weight, t->delta, t->n);
     cw_factor_rows(t, 100 * CW_NULL);
 }
 

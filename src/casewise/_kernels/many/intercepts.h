@@ -96,7 +96,7 @@ CW_CLONES static void cw_optimise(double *optimum, const cw_tile *t, cw_profile 
     }
     for (int j = 0; j < CW_CURVES; j++)
         for (int k = 0; k < CW_NODES; k++)
-            cw_dots(powers[j][k], at->values[j][0], CW_BLOCK, at->to_powers + k * CW_NODES, 1,
+            cw_combine(powers[j][k], at->values[j][0], at->to_powers + k * CW_NODES, 1,
                     CW_NODES);
     CW_EACH(l) x[l] = 2 * (at->best[l] - at->low[l]) - 1;
     for (int steps = 0; steps < 6; steps++) {

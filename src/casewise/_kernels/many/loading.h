@@ -34,7 +34,7 @@ CW_CLONES static void cw_load(cw_lanes *out, cw_columns from, ptrdiff_t n, ptrdi
 
 /* Give the missing cells no weight, and find each lane's rows and its status. A normal response
    loses its offset here. Return whether every weight is 1. */
-CW_CLONES static int cw_inspect(const cw_tile *t, int counts)
+CW_INLINE int cw_inspect_as(const cw_tile *t, int counts)
 {
     cw_lanes low, high, low_offset, high_offset, invalid = {0}, uneven = {0};
     double lowest = counts ? 0 : -1e150;
@@ -50,20 +50,41 @@ CW_CLONES static int cw_inspect(const cw_tile *t, int counts)
             invalid[l] += is_used & !is_valid ? 1 : 0;
             is_used &= is_valid;
             t->y[i][l] = is_used ? y : 0;
-            t->offset[i][l] = offset = is_used & counts ? offset : 0;
             t->weight[i][l] = t->prior[i][l] = w = is_used ? w : 0;
             t->count[l] += is_used ? 1 : 0;
             uneven[l] += w != 1 ? 1 : 0;
             low[l] = is_used & (y < low[l]) ? y : low[l];
             high[l] = is_used & (y > high[l]) ? y : high[l];
-            low_offset[l] = is_used & (offset < low_offset[l]) ? offset : low_offset[l];
-            high_offset[l] = is_used & (offset > high_offset[l]) ? offset : high_offset[l];
+            if (counts) {
+                t->offset[i][l] = is_used ? offset : 0;
+                low_offset[l] = is_used & (offset < low_offset[l]) ? offset : low_offset[l];
+                high_offset[l] = is_used & (offset > high_offset[l]) ? offset : high_offset[l];
+            }
         }
     for (ptrdiff_t l = 0; l < CW_BLOCK; l++) {
-        int is_constant = low[l] == high[l] && (high[l] == 0 || low_offset[l] == high_offset[l]);
+        int is_constant = low[l] == high[l] && (high[l] == 0 || low_offset[l] >= high_offset[l]);
         t->status[l] = invalid[l] ? CW_INVALID : !t->count[l] ? CW_MISSING
                        : is_constant && t->count[l] > 1 ? CW_CONSTANT : CW_OK;
         is_plain &= !uneven[l];
     }
     return is_plain;
+}
+
+CW_CLONES static int cw_inspect(const cw_tile *t, int counts)
+{
+    return counts ? cw_inspect_as(t, 1) : cw_inspect_as(t, 0);
+}
+
+/* Do as cw_inspect does for normal responses with no weights, or return 0 if a cell is not sound. */
+CW_CLONES static int cw_is_complete(const cw_tile *t)
+{
+    cw_lanes spread = {0};
+    int is_complete = 1;
+    for (ptrdiff_t i = 0; i < t->n; i++)
+        CW_EACH(l) spread[l] += fabs(t->y[i][l] - t->y[0][l]);
+    for (ptrdiff_t l = 0; l < CW_BLOCK; l++) {
+        t->status[l] = spread[l] > 0 ? CW_OK : CW_CONSTANT;
+        is_complete &= spread[l] + fabs(t->y[0][l]) < 1e150;
+    }
+    return is_complete;
 }

@@ -64,12 +64,73 @@ CW_CLONES static void cw_student_tails(double *p, const double *t, const double 
     }
 }
 
-/* Replace each positive variance by its logarithm. NumPy vectorises that only with AVX-512. */
-CW_CLONES static void cw_logarithms(double *values, ptrdiff_t n)
+/* Sum what Smyth's prior needs of some responses' variances, each of which is at least `floor`.
+   `shifts` and `spreads` have the mean and the variance of log(chi-square / df), for each df. The
+   logarithms are taken about `centre`. A response with no degrees of freedom is left out. */
+CW_CLONES static void cw_log_moments(double *out, const double *rss, const float *df,
+                                     const double *shifts, const double *spreads, double floor,
+                                     double centre, ptrdiff_t n)
+{
+    double sums[7][CW_RUN] = {{0}}, own_rss[CW_RUN], own_df[CW_RUN], shift[CW_RUN], spread[CW_RUN];
+    CW_ALONG(l) sums[6][l] = INFINITY;
+    for (ptrdiff_t at = 0; at < n; at += CW_RUN) {
+        int is_even = at + CW_RUN <= n; /* most responses have no gap, and share their df */
+        if (is_even)
+            is_even = !memcmp(df + at, df + at + 1, (CW_RUN - 1) * sizeof(float));
+        if (is_even) {
+            ptrdiff_t whole = (ptrdiff_t)df[at];
+            double count = whole, even_shift = shifts[whole], even_spread = spreads[whole];
+            CW_ALONG(l) {
+                own_rss[l] = rss[at + l], own_df[l] = count;
+                shift[l] = even_shift, spread[l] = even_spread;
+            }
+        }
+        for (ptrdiff_t l = 0; l < CW_RUN && !is_even; l++) {
+            ptrdiff_t i = at + l < n ? at + l : at, whole = at + l < n ? (ptrdiff_t)df[i] : 0;
+            own_rss[l] = rss[i], own_df[l] = whole;
+            shift[l] = shifts[whole], spread[l] = spreads[whole];
+        }
+        CW_ALONG(l) {
+            double used = own_df[l] > 0 ? 1 : 0, x = own_df[l] > 0 ? own_rss[l] / own_df[l] : 1;
+            x = x < floor ? floor : x;
+            double gap = used * (cw_ln(x) - shift[l] - centre), least = used > 0 ? x : INFINITY;
+            sums[0][l] += used, sums[1][l] += own_df[l], sums[2][l] += used * x;
+            sums[3][l] += gap, sums[4][l] += gap * gap, sums[5][l] += used * spread[l];
+            sums[6][l] = least < sums[6][l] ? least : sums[6][l];
+        }
+    }
+    memset(out, 0, 6 * sizeof(double));
+    out[6] = INFINITY;
+    for (ptrdiff_t l = 0; l < CW_RUN; l++) {
+        for (int k = 0; k < 6; k++)
+            out[k] += sums[k][l];
+        out[6] = sums[6][l] < out[6] ? sums[6][l] : out[6];
+    }
+}
+
+CW_CLONES static void cw_moderate(double *restrict t, double *restrict rss, const float *df,
+                                  double prior_df, double variance, double most_df, ptrdiff_t n)
 {
 #pragma omp simd
-    for (ptrdiff_t i = 0; i < n; i++)
-        values[i] = cw_ln(values[i]);
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double total = prior_df + df[i];
+        t[i] *= sqrt(total / (prior_df * variance + rss[i]));
+        rss[i] = total < most_df ? total : most_df;
+    }
+}
+
+/* The square of a t statistic's normal deviate lies between 1 - 1 / (2 df) times this and all of
+   it (Wallace, 1959). Lower `ceilings` to it, and put that lower end in `floors`. */
+CW_CLONES static void cw_deviates(double *restrict floors, double *restrict ceilings,
+                                  const double *t, const double *df, ptrdiff_t n)
+{
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) {
+        double most = df[i] < 1e30 ? df[i] : 1e30, square = t[i] * t[i];
+        double logarithm = cw_ln_one_plus((square > 1e200 ? 1e200 : square) / most);
+        floors[i] = (most - 0.5) * logarithm * (1 - 1e-12);
+        ceilings[i] = most * logarithm < ceilings[i] ? most * logarithm : ceilings[i];
+    }
 }
 
 CW_CLONES static void cw_raise(double *restrict worst, ptrdiff_t *restrict owners,

@@ -8,6 +8,7 @@
 
 #define CW_EACH(l) _Pragma("omp simd") for (ptrdiff_t l = 0; l < CW_BLOCK; l++)
 #define CW_AT(j, k) ((j) * ((j) + 1) / 2 + (k)) /* in a packed lower triangle */
+#define CW_RUN_OF_ROWS 56  /* whose weights stay in the fastest cache */
 #define CW_NULL 1e-12      /* a direction with this share of the information has none */
 #define CW_LEAST_LEFT 1e-5 /* a smaller remainder of a subtraction has too few digits */
 
@@ -19,7 +20,7 @@ enum { CW_OK, CW_MISSING, CW_NOT_ESTIMABLE = 3, CW_NOT_CONVERGED, CW_SEPARATED =
 
 /* What is found for a fit, or for a deletion. tiles.pyx describes each. */
 enum { CW_ESTIMATE, CW_VARIANCE, CW_RSS, CW_DF, CW_STATUS, CW_MOVE, CW_SHIFT, CW_SATTERTHWAITE,
-       CW_FIELDS };
+       CW_RATIO, CW_FIELDS };
 
 /* V G V' is diagonal, for the Gram matrix G of q and the residual. V has a unit diagonal, so its
    last row is minus the least-squares step, and the last pivot is the residual sum of squares. */
@@ -31,6 +32,7 @@ typedef struct {
 typedef struct {
     ptrdiff_t n, p, clusters;
     const double *q;
+    double null; /* the value that the target is tested against */
     const ptrdiff_t *cluster_of;
     int is_plain; /* every weight is 1, so the design's own factor serves all lanes */
     cw_lanes *y, *prior, *offset;         /* the input, with a prior weight of 0 if it is missing */
@@ -55,20 +57,42 @@ CW_INLINE void cw_copy(cw_lanes *out, cw_lanes *in, ptrdiff_t count)
     memcpy(out, in, count * sizeof(cw_lanes));
 }
 
-/* Add up lanes[i] * q[i, j] * q[i, k] over some rows. An index of -1 stands for a factor of 1. */
+/* Sum the first `count` of some consecutive lanes, each times its factor. */
+CW_INLINE void cw_combine(double *restrict out, const double *restrict lanes, const double *factors,
+                          ptrdiff_t step, ptrdiff_t count)
+{
+    for (ptrdiff_t half = 0; half < CW_BLOCK; half += CW_BLOCK / 2) {
+        double sums[CW_BLOCK / 2] = {0}; /* which fit in the registers of AVX2 or NEON */
+        for (ptrdiff_t i = 0; i < count; i++) {
+            double factor = factors[i * step];
+#pragma omp simd
+            for (int l = 0; l < CW_BLOCK / 2; l++)
+                sums[l] += factor * lanes[i * CW_BLOCK + half + l];
+        }
+#pragma omp simd
+        for (int l = 0; l < CW_BLOCK / 2; l++)
+            out[half + l] = sums[l];
+    }
+}
+
+/* Add up lanes[i] * q[i, j] * q[i, k] over some rows. An index of -1 stands for a factor of 1.
+   Without a list, the rows are from `start` to `stop`, and there are at most CW_RUN_OF_ROWS. */
 CW_INLINE void cw_add_rows(double *restrict out, const cw_tile *t, cw_lanes *lanes, ptrdiff_t j,
                            ptrdiff_t k, const ptrdiff_t *rows, ptrdiff_t start, ptrdiff_t stop)
 {
-    double sums[CW_BLOCK];
-    memcpy(sums, out, sizeof sums);
+    double factors[CW_RUN_OF_ROWS], sums[CW_BLOCK];
     for (ptrdiff_t at = start; at < stop; at++) {
-        ptrdiff_t i = rows ? rows[at] : at;
-        double factor = (j < 0 ? 1 : t->q[i * t->p + j]) * (k < 0 ? 1 : t->q[i * t->p + k]);
-#pragma GCC unroll 64
-        for (int l = 0; l < CW_BLOCK; l++)
-            sums[l] += factor * lanes[i][l];
+        const double *x = t->q + (rows ? rows[at] : at) * t->p;
+        double factor = (j < 0 ? 1 : x[j]) * (k < 0 ? 1 : x[k]);
+        if (rows)
+            CW_EACH(l) out[l] += factor * lanes[rows[at]][l];
+        else
+            factors[at - start] = factor;
     }
-    memcpy(out, sums, sizeof sums);
+    if (!rows) {
+        cw_combine(sums, lanes[start], factors, 1, stop - start);
+        CW_EACH(l) out[l] += sums[l];
+    }
 }
 
 /* Find the Gram matrix of some rows, or with `first` = p only the residual's row of it. */
@@ -77,8 +101,8 @@ CW_CLONES static void cw_gram(cw_lanes *gram, const cw_tile *t, ptrdiff_t first,
 {
     ptrdiff_t p = t->p;
     memset(gram + CW_AT(first, 0), 0, (CW_AT(p + 1, 0) - CW_AT(first, 0)) * sizeof(cw_lanes));
-    for (ptrdiff_t from = start; from < stop; from += 48) { /* which stay in the fastest cache */
-        ptrdiff_t to = from + 48 < stop ? from + 48 : stop;
+    for (ptrdiff_t from = start; from < stop; from += CW_RUN_OF_ROWS) {
+        ptrdiff_t to = from + CW_RUN_OF_ROWS < stop ? from + CW_RUN_OF_ROWS : stop;
         for (ptrdiff_t j = first; j < p; j++)
             for (ptrdiff_t k = 0; k <= j; k++)
                 cw_add_rows(gram[CW_AT(j, k)], t, t->weight, j, k, rows, from, to);
@@ -141,7 +165,7 @@ CW_INLINE void cw_leverage(double *restrict total, double *restrict last, const 
     cw_fill(total, 0);
     for (ptrdiff_t k = 0; k < t->p; k++) {
         cw_lanes along;
-        cw_dots(along, t->full.v[CW_AT(k, 0)], CW_BLOCK, x, 1, k + 1);
+        cw_combine(along, t->full.v[CW_AT(k, 0)], x, 1, k + 1);
         CW_EACH(l) {
             last[l] = along[l] * t->full.inverse[k][l];
             total[l] += along[l] * last[l];
@@ -164,7 +188,7 @@ CW_CLONES static void cw_fit_linear(const cw_tile *t)
     if (t->is_plain) {
         memset(t->gram, 0, CW_AT(p + 1, 0) * sizeof(cw_lanes));
         for (ptrdiff_t k = 0; k < p; k++) {
-            cw_dots(t->coef[k], t->y[0], CW_BLOCK, t->q + k, p, n);
+            cw_combine(t->coef[k], t->y[0], t->q + k, p, n);
             cw_fill(t->gram[CW_AT(k, k)], 1);
             cw_fill(t->full.inverse[k], 1);
         }
@@ -178,7 +202,7 @@ CW_CLONES static void cw_fit_linear(const cw_tile *t)
         cw_take_step(t);
     }
     for (ptrdiff_t i = 0; i < n; i++) {
-        cw_dots(fitted, t->coef[0], CW_BLOCK, t->q + i * p, 1, p);
+        cw_combine(fitted, t->coef[0], t->q + i * p, 1, p);
         CW_EACH(l) {
             double w = t->weight[i][l], e = t->y[i][l] - fitted[l];
             size[l] += w * t->y[i][l] * t->y[i][l];
@@ -213,12 +237,12 @@ CW_CLONES static void cw_contrast(cw_lanes *out, const cw_tile *t, const double 
     cw_lanes last, along, length;
     double size = cw_dot(contrast, contrast, t->p);
     cw_leverage(out[1], last, t, contrast);
-    cw_dots(out[0], t->coef[0], CW_BLOCK, contrast, 1, t->p);
-    cw_dots(along, t->full.v[CW_AT(t->p, 0)], CW_BLOCK, contrast, 1, t->p);
+    cw_combine(out[0], t->coef[0], contrast, 1, t->p);
+    cw_combine(along, t->full.v[CW_AT(t->p, 0)], contrast, 1, t->p);
     CW_EACH(l) out[0][l] -= along[l];
     for (ptrdiff_t k = 0; k < t->p && !t->is_plain; k++) {
         cw_lanes *v = t->full.v + CW_AT(k, 0);
-        cw_dots(along, v[0], CW_BLOCK, contrast, 1, k + 1);
+        cw_combine(along, v[0], contrast, 1, k + 1);
         cw_fill(length, 0);
         for (ptrdiff_t j = 0; j <= k; j++)
             CW_EACH(l) length[l] += v[j][l] * v[j][l];
@@ -243,9 +267,11 @@ CW_CLONES static void cw_widest_row(double *widest, const cw_tile *t)
 
 CW_INLINE void cw_judge_deletion(const cw_tile *t)
 {
+    double null = t->null;
     CW_EACH(l) {
         double status = t->found[CW_VARIANCE][l] > 0 ? CW_OK : CW_NOT_ESTIMABLE;
         double left = t->found[CW_RSS][l] - CW_LEAST_LEFT * t->full.rss[l];
+        t->found[CW_RATIO][l] = (t->found[CW_ESTIMATE][l] - null) / sqrt(t->found[CW_VARIANCE][l]);
         t->found[CW_STATUS][l] = left > 0 ? status : CW_UNSETTLED;
     }
 }
@@ -254,8 +280,8 @@ CW_INLINE void cw_judge_deletion(const cw_tile *t)
 CW_CLONES static int cw_delete_row(const cw_tile *t, ptrdiff_t i)
 {
     const double *x = t->q + i * t->p;
-    cw_lanes total, last, *found = t->found;
-    double lost = 0;
+    cw_lanes total, last, left, *found = t->found;
+    ptrdiff_t kept = 0;
     if (t->is_plain) {
         cw_fill(total, cw_dot(x, x, t->p));
         cw_fill(last, x[t->p - 1]);
@@ -263,11 +289,9 @@ CW_CLONES static int cw_delete_row(const cw_tile *t, ptrdiff_t i)
         cw_leverage(total, last, t, x);
     }
     cw_read_factor(t, &t->full, t->count);
-#pragma omp simd reduction(+ : lost)
-    for (ptrdiff_t l = 0; l < CW_BLOCK; l++) {
-        double w = t->weight[i][l], left = 1 - w * total[l], inflation = 1 / left;
+    CW_EACH(l) {
+        double w = t->weight[i][l], inflation = 1 / (left[l] = 1 - w * total[l]);
         double step = t->score[i][l] * inflation, gain = t->score[i][l] * step * total[l];
-        lost += left > CW_LEAST_LEFT ? 0 : 1;
         found[CW_ESTIMATE][l] -= last[l] * step;
         found[CW_VARIANCE][l] += w * last[l] * last[l] * inflation;
         found[CW_RSS][l] -= found[CW_SHIFT][l] = t->square[i][l] + gain;
@@ -275,7 +299,9 @@ CW_CLONES static int cw_delete_row(const cw_tile *t, ptrdiff_t i)
         found[CW_MOVE][l] = gain * inflation;
     }
     cw_judge_deletion(t);
-    return lost == 0;
+    for (ptrdiff_t l = 0; l < CW_BLOCK; l++)
+        kept += left[l] > CW_LEAST_LEFT;
+    return kept == CW_BLOCK;
 }
 
 /* Find the sums of w q, of w e and of w over some rows. */
@@ -332,7 +358,7 @@ CW_CLONES static void cw_factor_without(double *log_volume, const cw_tile *t, co
         CW_EACH(l) t->rest[k][l] = gram[k][l] - t->own[k][l];
     for (ptrdiff_t k = 0; k < u->pieces && t->clusters; k++) {
         cw_lanes *whole = cw_cluster_sums(t, u, k), *piece = t->pieces + k * (p + 2), before, after;
-        double others = 0;
+        ptrdiff_t others = 0;
         cw_fill(before, 1), cw_fill(after, 1);
         cw_add_cluster(t->rest, before, whole, p, theta, 1);
         for (ptrdiff_t l = 0; l < CW_BLOCK; l++)

@@ -17,5 +17,6 @@ def analyse(
     contrasts: Floats,
     units: tuple[Ints, Ints, Ints] | None,
     fields: Sequence[str],
+    null: float,
     hold: bool,
 ) -> tuple[Floats, Floats, Floats, Floats]: ...

@@ -10,11 +10,12 @@ move               : of a deletion, the squared length of its step, in the metri
                      of a fit to counts, the greatest variance of a row's linear predictor
 shift              : of a deletion, the fall in `rss` if the unit had an intercept of its own
 satterthwaite      : the degrees of freedom of a test with a random intercept
+ratio              : of a deletion, the estimate less `null`, over the root of `variance`
 """
 
 import numpy as np
 
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from casewise._kernels.common.linalg cimport on_line
 
@@ -37,6 +38,7 @@ cdef extern from "loading.h" nogil:
     ctypedef struct cw_tile:
         Py_ssize_t n, p, clusters
         const double* q
+        double null
         const Py_ssize_t* cluster_of
         bint is_plain
         cw_lanes* y
@@ -69,8 +71,10 @@ cdef extern from "loading.h" nogil:
     ctypedef struct cw_columns:
         const double* data
         Py_ssize_t down, across
+    void cw_prefetch(const double* a, Py_ssize_t n)
     void cw_load(cw_lanes* out, cw_columns source, Py_ssize_t n, Py_ssize_t width)
     bint cw_inspect(const cw_tile* t, bint counts)
+    bint cw_is_complete(const cw_tile* t)
     void cw_fit_linear(const cw_tile* t)
     void cw_read_factor(const cw_tile* t, const cw_factor* f, const double* rows)
     void cw_contrast(cw_lanes* out, const cw_tile* t, const double* contrast)
@@ -80,7 +84,7 @@ cdef extern from "loading.h" nogil:
 
 cdef extern from "counts.h" nogil:
     void cw_fit_counts(const cw_tile* t, const double* alpha, double floor, bint warm)
-    void cw_expect(const cw_tile* t, const double* alpha, double floor)
+    void cw_expect(const cw_tile* t)
     void cw_mark_separated(const cw_tile* t)
 
 cdef extern from "intercepts.h" nogil:
@@ -92,7 +96,7 @@ cdef extern from "intercepts.h" nogil:
     void cw_optimise(double* optimum, const cw_tile* t, cw_profile* at, const cw_unit* u)
 
 WIDTH = CW_BLOCK
-FIELDS = ("estimate", "variance", "rss", "df", "status", "move", "shift", "satterthwaite")
+FIELDS = ("estimate", "variance", "rss", "df", "status", "move", "shift", "satterthwaite", "ratio")
 PLACES = -np.cos(np.pi * (np.arange(CW_NODES) + 0.5) / CW_NODES)
 TO_POWERS = np.linalg.inv(np.vander(PLACES, increasing=True))
 
@@ -134,6 +138,7 @@ cdef inline cw_columns columns(const double[:, :] matrix, Py_ssize_t first) noex
 cdef inline void store(double* out, const double* lanes, Py_ssize_t width) noexcept nogil:
     if width == CW_BLOCK:  # a copy of a known length is inlined
         memcpy(out, lanes, CW_BLOCK * sizeof(double))
+        cw_prefetch(out + CW_BLOCK, CW_BLOCK)  # for the next tile
     else:
         memcpy(out, lanes, width * sizeof(double))
 
@@ -172,7 +177,8 @@ cdef void delete_each(const cw_tile* t, cw_profile* profile, const Deletions* d,
 def analyse(
     const double[:, ::1] q, const double[:, :] y, const double[:, :] weights,
     const double[:, :] offset, const double[:, :] alphas, double floor, clusters,
-    const double[:, :] start, const double[:, ::1] contrasts, units, fields, bint hold,
+    const double[:, :] start, const double[:, ::1] contrasts, units, fields, double null,
+    bint hold,
 ):
     """Return the fit's fields, its parameters, its contrasts, and some fields of the deletions.
 
@@ -186,16 +192,19 @@ def analyse(
     """
     cdef Py_ssize_t n = q.shape[0], p = q.shape[1], total = y.shape[1], first, width, tile, k, lane
     cdef bint counts = alphas is not None, warm = start is not None
+    cdef bint was_plain = False, is_unweighted = (
+        weights.strides[1] == offset.strides[1] == 0 and not np.any(offset[:, 0])
+    )
     cdef const Py_ssize_t[::1] rows, starts, firsts, cluster_rows, cluster_starts, cluster_of
     cdef const Py_ssize_t[::1] field = np.array([FIELDS.index(name) for name in fields], np.intp)
     cdef const double[::1] places = PLACES, to_powers = TO_POWERS.ravel()
     cdef cw_tile t
     cdef cw_unit every_cluster
     cdef cw_profile profile
-    cdef cw_lanes alpha
+    cdef cw_lanes alpha, widest
     cdef Deletions d
     cdef double nowhere
-    t.n, t.p, t.q, t.clusters = n, p, &q[0, 0], 0
+    t.n, t.p, t.q, t.null, t.clusters = n, p, &q[0, 0], null, 0
     if clusters is not None:
         cluster_rows, cluster_starts, cluster_of = clusters
         t.clusters, t.cluster_of = cluster_starts.shape[0] - 1, &cluster_of[0]
@@ -206,12 +215,17 @@ def analyse(
         rows, starts, firsts = units
         d.count, d.fields, d.field = firsts.shape[0] - 1, field.shape[0], &field[0]
         d.rows, d.starts, d.firsts = &rows[0], &starts[0], &firsts[0]
-    cdef double[::1] room = np.zeros(lay_out(&t, &nowhere, counts) + 8)
+    cdef double[::1] room = np.empty(lay_out(&t, &nowhere, counts) + 8)
     cdef double[:, ::1] fit = np.empty((CW_FIELDS, total)), parameters = np.empty((p + 1, total))
     cdef double[:, :, ::1] values = np.empty((2, contrasts.shape[0], total))
     cdef double[:, :, ::1] deleted = np.empty((field.shape[0], d.count, total))
     d.by_field, d.by_unit = d.count * total, total
     lay_out(&t, on_line(&room[0]), counts)
+    # These are read before they are written, if only for a field that the caller does not use.
+    memset(t.square, 0, n * sizeof(cw_lanes))
+    memset(t.found, 0, CW_FIELDS * sizeof(cw_lanes))
+    memset(widest, 0, sizeof(cw_lanes))
+    memset(t.theta, 0, sizeof(cw_lanes))
     with nogil:
         for tile in range((total + CW_BLOCK - 1) // CW_BLOCK):
             first = tile * CW_BLOCK
@@ -219,19 +233,21 @@ def analyse(
             if d.count:
                 d.out = &deleted[0, 0, first]
             cw_load(t.y, columns(y, first), n, width)
-            cw_load(t.prior, columns(weights, first), n, width)
-            cw_load(t.offset, columns(offset, first), n, width)
-            t.is_plain = cw_inspect(&t, counts)
+            # After a plain tile, the weights are all 1 already.
+            if not (is_unweighted and was_plain and cw_is_complete(&t)):
+                cw_load(t.prior, columns(weights, first), n, width)
+                cw_load(t.offset, columns(offset, first), n, width)
+                was_plain = cw_inspect(&t, counts)
+            t.is_plain = was_plain
             if warm:
                 cw_load(t.coef, columns(start, first), p + 1, width)
             if counts:
                 cw_load(&alpha, columns(alphas, first), 1, width)
                 cw_fit_counts(&t, alpha, floor, warm)
-                cw_widest_row(t.spare[0], &t)
-                store(&fit[CW_MOVE, first], t.spare[0], width)
-                if not hold:
+                if d.count and not hold:
+                    cw_widest_row(widest, &t)
                     delete_each(&t, NULL, &d, ~(1 << CW_VARIANCE))
-                cw_expect(&t, alpha, floor)
+                cw_expect(&t)
             else:
                 cw_fit_linear(&t)
             if t.clusters:
@@ -244,8 +260,9 @@ def analyse(
             if counts:
                 cw_mark_separated(&t)
             for k in range(CW_FIELDS):
-                if not (counts and k == CW_MOVE):
-                    store(&fit[k, first], t.status if k == CW_STATUS else t.found[k], width)
+                store(&fit[k, first], t.found[k], width)
+            store(&fit[CW_STATUS, first], t.status, width)
+            store(&fit[CW_MOVE, first], widest, width)
             for k in range(p + 1):
                 store(&parameters[k, first], t.coef[k], width)
             for k in range(contrasts.shape[0]):

@@ -71,9 +71,9 @@ class _Search:
             block.known["side"],
         )
         critical = -special.stdtrit(tests["full_df"], self.threshold / 2)
-        if "margin" in tests:
+        if "margin" in tests and not len(gone):  # later, the next step's fit is the check
             is_near = np.abs(np.abs(tests["t"]) - critical) < tests["margin"]
-            self.test.settle(tests, block, self.units, *np.nonzero(is_near & ~is_gone))
+            self.test.settle(tests, block, self.units, *np.nonzero(is_near))
         t = np.where(is_gone | np.isnan(tests["t"]), np.inf, sides * tests["t"])
         t[np.isfinite(t) & (p_values(t, tests["df"]) > self.threshold)] -= 1e3  # these finish it
         now, best = sides * tests["full_t"], t.min(axis=0)

@@ -20,7 +20,7 @@ from casewise.models.many.fewest import fewest_units
 from casewise.models.many.fit import ManyFit
 from casewise.models.many.reruns import Analysis, Reruns
 from casewise.models.many.solver import Solver
-from casewise.models.many.target_test import TargetTest, adjusted
+from casewise.models.many.target_test import TargetTest, adjusted, p_values
 
 # Counts are refitted without every unit if the cells times the units are no more. That is a second.
 MOST_REFITTED = 1e7
@@ -66,7 +66,7 @@ class Findings:
     @cached_property
     def _raw(self) -> Reruns:
         """The adjusted reruns have these too, but take twice as long."""
-        if "_adjusted" in vars(self) or self.analysis.test.is_approximate:
+        if "_adjusted" in vars(self):
             return self._adjusted
         with self._job:
             return Reruns(self.analysis, False, self._job)
@@ -102,14 +102,20 @@ class Findings:
             sets[line] = None if sets[line] is None else tuple(labels[sets[line]])
         return sets
 
-    def _estimates_without_top_unit(self) -> Floats:
-        estimates, units = np.full(self.analysis.cells.count, np.nan), self._raw.raw.units
+    @cached_property
+    def _without_top_unit(self) -> dict[str, Floats]:
+        """Refit each response, for its estimate and, if that was one step, for its p-value."""
+        units = self._raw.raw.units
+        estimates, tails = np.full((2, len(units)), np.nan)
         if len(columns := np.flatnonzero(units >= 0)):
             with self._job:
-                estimates[columns] = self.analysis.refits(columns, units[columns], self._job)[
-                    "estimate"
-                ]
-        return estimates
+                refits = self.analysis.refits(columns, units[columns], self._job)
+            estimates[columns], tails[columns] = refits["estimate"], p_values(refits["t"], refits["df"])
+        return {"estimate": estimates, "p_value": tails}
+
+    def _worst_p_values(self) -> Floats:
+        is_approximate = self.analysis.test.is_approximate
+        return self._without_top_unit["p_value"] if is_approximate else self._raw.raw.known()
 
     def of_responses(self) -> dict[str, Callable[[], Array]]:
         full, is_hit = self.analysis.full, self.analysis.is_hit
@@ -126,8 +132,8 @@ class Findings:
             "p_adjusted_worst": lambda: self._adjusted.adjusted.known(),
             "worst_unit": lambda: self._labels(self._adjusted.adjusted.units),
             "top_unit": lambda: self._labels(self._raw.raw.units),
-            "p_value_worst": lambda: self._raw.raw.known(),
-            "estimate_without_top_unit": self._estimates_without_top_unit,
+            "p_value_worst": self._worst_p_values,
+            "estimate_without_top_unit": lambda: self._without_top_unit["estimate"],
             "untested": lambda: self._raw.untested,
             "significance_size": lambda: self._of_hits("size", np.nan),
             "significance_bound": lambda: self._of_hits("bound", np.nan),

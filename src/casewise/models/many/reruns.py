@@ -4,7 +4,7 @@ Each rerun has its own prior and its own adjustment, which need all the response
 work goes a group of units at a time, and its memory follows the responses.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -16,13 +16,13 @@ from casewise._kernels.many import many_tests
 from casewise._memory import available_bytes
 from casewise._runtime import Job, chunks
 from casewise._types import Array, Bools, Floats, Ints
-from casewise.models.many.cells import Block, Cells, gathered, in_threads
+from casewise.models.many.cells import Block, Cells, Value, gathered, in_threads
 from casewise.models.many.moderation import Prior, estimate_prior
 from casewise.models.many.target_test import TargetTest, Tests, adjusted, p_values
 
 LEAST_ROOM = 1 << 27  # bytes for a group's tests, which otherwise get a quarter of the input's
 BYTES_A_TEST = 21
-LINE_CELLS = 1 << 16  # of the units that one thread takes at a time
+RUN_CELLS = 1 << 17  # that one thread takes at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +43,8 @@ class Analysis:
         full, prior = gathered(cells.map(test.of_fit, job, "testing"), cells.count), None
         if test.variances == "estimated":
             with np.errstate(all="ignore"):
-                prior = estimate_prior(full["rss"][None], full["df"][None])
-                prior = Prior(*(part[0] for part in prior))
-                factors, full["df"] = prior.moderate(np.ones(1), full.pop("rss"), full["df"])
+                prior = _prior(full["rss"][None], full["df"][None], cells)
+                factors, full["df"] = prior.scales(full.pop("rss"), full["df"])
                 full["t"], full["se"] = full["t"] * factors, full["se"] / factors
             full["status"][(full["status"] == _status.OK) & np.isnan(full["t"])] = (
                 _status.NOT_ESTIMABLE
@@ -86,13 +85,13 @@ class Worst:
     """Each response's greatest value over the units so far, and the unit that gave it."""
 
     def __init__(self, count: int) -> None:
-        self.values, self.units = np.full(count, -1.0), np.full(count, -1, np.intp)
+        self.values, self.units = np.full(count, -np.inf), np.full(count, -1, np.intp)
 
-    def meet(self, values: Floats, units: slice) -> None:
-        many_tests.raise_worst(values, np.arange(units.start, units.stop), self.values, self.units)
+    def meet(self, kernel: Callable[..., None], tables: list[Array], first: int, span: slice) -> None:
+        kernel(*(table[:, span] for table in tables), first, self.values[span], self.units[span])
 
     def known(self) -> Floats:
-        return np.where(self.units < 0, np.nan, self.values)
+        return np.where(self.units < 0, np.nan, np.maximum(self.values, 0))
 
 
 class Reruns:
@@ -109,83 +108,77 @@ class Reruns:
         groups = -(-units * count * BYTES_A_TEST // room)
         for group in chunks(units, -(-units // groups)):
             self._rerun(group, adjusting)
-        self._confirm_worst()
+        self.raw.units[analysis.full["status"] != _status.OK] = -1
+        if adjusting:
+            is_tied = (self.raw.units < 0) | (self.adjusted.values == 0)
+            self.adjusted.units[is_tied] = self.raw.units[is_tied]
 
     def _rerun(self, group: slice, adjusting: bool) -> None:
         analysis = self.analysis
         delete = partial(analysis.test.without_each, units=analysis.units.part(group))
         tests = gathered(analysis.cells.map(delete, self.job, "deleting"), analysis.cells.count)
+        t, status = tests["t"], tests["status"]
+        if "rss" in tests:
+            self._in_parts(partial(_moderate, tests, analysis.cells), *t.shape, shares=True)
+            tests["df"] = tests.pop("rss")
+        meet = partial(self.raw.meet, many_tests.raise_worst_tail, [t, tests["df"]], group.start)
+        self._in_parts(meet, *t.shape[::-1])
+        if status.any():
+            self.untested += np.isnan(t).sum(axis=0, dtype=np.int32)
         if adjusting and "margin" in tests:
             self._confirm_verdicts(tests, group.start)
-        p, status = tests["t"], tests["status"]
-        for _ in self._by_lines(partial(_to_p_values, tests), p):
-            pass
-        self.raw.meet(p, group)
-        if status.any():
-            self.untested += np.isnan(p).sum(axis=0, dtype=np.int32)
         if adjusting:
-            counts = self._by_lines(partial(_adjust, p, status, analysis.is_hit, analysis.alpha), p)
-            for lines, (hits, lost, gained, is_lost) in counts:
-                own = slice(group.start + lines.start, group.start + lines.stop)
-                self.hits[own], self.lost[own], self.gained[own] = hits, lost, gained
-                self.is_fragile[analysis.is_hit] |= is_lost
-            self.adjusted.meet(p, group)
+            parts = self._in_parts(partial(_adjust, tests, analysis.is_hit, analysis.alpha), *t.shape)
+            hits, lost, gained, is_lost = map(np.concatenate, zip(*parts, strict=True))
+            self.hits[group], self.lost[group], self.gained[group] = hits, lost, gained
+            self.is_fragile[analysis.is_hit] |= is_lost.any(axis=0)
+            meet = partial(self.adjusted.meet, many_tests.raise_worst, [t], group.start)
+            self._in_parts(meet, *t.shape[::-1])
 
-    def _by_lines(
-        self, work: Callable[[slice], tuple[Array, ...]], lines: Array
-    ) -> Iterator[tuple[slice, tuple[Array, ...]]]:
-        spans = list(chunks(len(lines), max(LINE_CELLS // lines.shape[1], 1)))
-        values = in_threads(
-            (partial(work, span) for span in spans), min(self.job.cores, len(spans))
-        )
-        for span in spans:
-            self.job.report("testing", span.start / len(lines))
-            yield span, next(values)
+    def _in_parts(
+        self, work: Callable[[slice], Value], count: int, cells_each: int, shares: bool = False
+    ) -> list[Value]:
+        """Share some lines or columns among the threads, in short runs or else in equal `shares`."""
+        size = -(-count // self.job.cores) if shares else max(RUN_CELLS // cells_each, 1)
+        spans, values = list(chunks(count, size)), list[Value]()
+        tasks = (partial(work, span) for span in spans)
+        for value in in_threads(tasks, min(self.job.cores, len(spans))):
+            self.job.report("testing", len(values) / len(spans))
+            values.append(value)
+        return values
 
     def _confirm_verdicts(self, tests: Tests, first: int) -> None:
         """Refit every deletion that its margin of error leaves on either side of a threshold."""
-        doubts = self._by_lines(partial(_in_doubt, tests, self.analysis.alpha), tests["t"])
-        lines, columns = np.hstack([(own + span.start, other) for span, (own, other) in doubts])
+        doubts = partial(_in_doubt, tests, self.analysis.alpha)
+        lines, columns = np.hstack(self._in_parts(doubts, *tests["t"].shape))
         order = np.argsort(columns, kind="stable")
         lines, columns = lines[order], columns[order]
         for name, values in self.analysis.refits(columns, lines + first, self.job).items():
             if name in tests:
                 tests[name][lines, columns] = values
 
-    def _confirm_worst(self) -> None:
-        """Replace each worst p-value that came from one step by that of a refit."""
-        analysis, raw = self.analysis, self.raw
-        raw.units[analysis.full["status"] != _status.OK] = -1
-        if self.adjusted.units.size:
-            self.adjusted.units[raw.units < 0] = -1
-        if analysis.test.is_approximate and len(columns := np.flatnonzero(raw.units >= 0)):
-            refits = analysis.refits(columns, raw.units[columns], self.job)
-            raw.values[columns] = p_values(refits["t"], refits["df"])
+
+def _prior(rss: Floats, df: Array, cells: Cells) -> Prior:
+    with np.errstate(all="ignore"):
+        typical = np.median(np.nan_to_num(cells.known["rss"][:99])) / len(cells.rows)
+        return estimate_prior(rss, df, len(cells.rows), typical)
 
 
-def _to_p_values(tests: Tests, lines: slice) -> tuple[()]:
-    """Overwrite the statistics of these lines."""
-    t, df = tests["t"][lines], tests["df"][lines]
-    if "rss" in tests:
-        with np.errstate(all="ignore"):
-            rss = tests["rss"][lines]
-            t, df = estimate_prior(rss, df).moderate(t, rss, df)
-    many_tests.student_tails(
-        t.ravel(), np.ravel(df).astype(float, copy=False), tests["t"][lines].ravel()
-    )
-    return ()
+def _moderate(tests: Tests, cells: Cells, lines: slice) -> None:
+    """Scale these lines' t in place, and put their degrees of freedom in place of their rss."""
+    t, rss, df = (tests[name][lines] for name in ("t", "rss", "df"))
+    many_tests.moderate_rows(t, rss, df, *_prior(rss, df, cells))
 
 
-def _adjust(
-    p: Floats, status: Array, is_hit: Bools, alpha: float, lines: slice
-) -> tuple[Array, ...]:
-    """Adjust these lines in place. Count each one's hits, and those that it loses and gains."""
-    own = p[lines]
+def _adjust(tests: Tests, is_hit: Bools, alpha: float, lines: slice) -> tuple[Array, ...]:
+    """Replace these lines' t by adjusted p-values. Count their hits, and those lost and gained."""
+    own = tests["t"][lines]
+    many_tests.student_tails(own.ravel(), tests["df"][lines].ravel(), own.ravel())
     many_tests.adjust_rows(own, own)
+    hits, is_kept = np.count_nonzero(own <= alpha, axis=1), own[:, is_hit] <= alpha
     # An estimate that becomes infinite has no Wald test, but it is no weaker for that.
-    is_lost = ~(own[:, is_hit] <= alpha) & (status[lines][:, is_hit] != _status.SEPARATED)
-    hits, kept = np.count_nonzero(own <= alpha, axis=1), (own[:, is_hit] <= alpha).sum(axis=1)
-    return hits, is_lost.sum(axis=1), hits - kept, is_lost.any(axis=0)
+    is_lost = ~is_kept & (tests["status"][lines][:, is_hit] != _status.SEPARATED)
+    return hits, is_lost.sum(axis=1), hits - is_kept.sum(axis=1), is_lost
 
 
 def _in_doubt(tests: Tests, alpha: float, lines: slice) -> tuple[Array, ...]:
@@ -195,12 +188,15 @@ def _in_doubt(tests: Tests, alpha: float, lines: slice) -> tuple[Array, ...]:
     sizes, margins = np.abs(tests["t"][lines]), tests["margin"][lines]
     found: list[list[Ints]] = [[], []]
     for line, (size, margin, df) in enumerate(zip(sizes, margins, tests["df"][lines], strict=True)):
-        places = np.flatnonzero(size + margin >= -special.ndtri(alpha / 2))
-        size, margin, step = size[places], margin[places], alpha / max(np.sum(size >= 0), 1)
+        highest, step = size + margin, alpha / max(np.count_nonzero(size >= 0), 1)
+        places = np.flatnonzero(highest >= -special.ndtri(alpha / 2))
+        for _ in range(3):  # there can be no more hits than candidates, which lowers the threshold
+            places = places[highest[places] >= -special.ndtri(step * len(places) / 2)]
+        size, margin = size[places], margin[places]
         low, high = (p_values(t, df[places]) for t in (size + margin, np.maximum(size - margin, 0)))
         most, least = (_threshold(p, step) for p in (low, high))
         found[1].append(places[(low <= most) & (high > least) & (margin > 0)])
-        found[0].append(np.full(len(found[1][-1]), line))
+        found[0].append(np.full(len(found[1][-1]), lines.start + line))
     return np.concatenate(found[0]), np.concatenate(found[1])
 
 

@@ -58,6 +58,7 @@ class Solver(Stored, tag="solver of many responses"):
         units: Members | None = None,
         fields: Sequence[str] = (),
         *,
+        null: float = 0.0,
         hold: bool = False,
         contrasts: Floats | None = None,
     ) -> Solved:
@@ -70,7 +71,7 @@ class Solver(Stored, tag="solver of many responses"):
             block.known["alpha"][None] if self.counts else None,
             np.log(self.least_mean) if self.least_mean else -np.inf, clusters,
             block.known.get("start"), self.q[:0] if contrasts is None else contrasts,
-            None if units is None else self._pieces(units), fields, hold,
+            None if units is None else self._pieces(units), fields, null, hold,
         )  # fmt: skip
         named = dict(zip(tiles.FIELDS, fit, strict=True))
         if self.free_shape and "unsettled" in block.known:

@@ -1,6 +1,5 @@
 """The test of one target in each response of a block, with all the rows and without each unit."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +21,7 @@ Tests = dict[str, Array]
 
 FIELDS = ("estimate", "variance", "rss", "df", "status")
 LONGEST_STEP = 0.3  # in any row's log mean. A longer one is replaced by a refit
+MOST_ERROR = 0.15  # of that length times the step's in standard errors, which bounds its error
 NUDGE = 1e-4  # of a shape's standard error
 
 
@@ -85,7 +85,9 @@ class TargetTest:
         status = cells["status"] = cells["status"].astype(np.uint8)
         if self.solver.counts:
             is_lost = (status != _status.OK) & (full["status"] == _status.OK)
-            status[is_lost | ~(cells["reach"] < LONGEST_STEP) | self.refits_all] = _status.UNSETTLED
+            reach = cells["reach"]
+            is_short = (reach < LONGEST_STEP) & (reach * reach * cells["move"] < MOST_ERROR**2)
+            status[is_lost | ~is_short | self.refits_all] = _status.UNSETTLED
         # No deletion gives a test to a response that has none, but its variance may inform a prior.
         if (untested := full["status"] != _status.OK).any():
             is_kept = (
@@ -107,21 +109,17 @@ class TargetTest:
         """Replace some of the tests without each unit by those of real refits."""
         for some in chunks(len(columns), max(Cells.block_cells // len(block.y), 64)):
             exact = self.without(block.take(columns[some]), units.take(places[some]))
-            for name in FIELDS_OF_TESTS:
+            for name in ("t", "df", "rss", "status", "margin"):
                 if name in tests:
                     tests[name][places[some], columns[some]] = exact.get(name, 0)
 
     def _solve(self, block: Block, units: Members | None = None) -> tuple[Tests, Tests]:
         """Return the kernel's fields for the fit and the deletions, with the statistic's "ratio"."""
-        fields: Sequence[str] = FIELDS
-        fields = (
-            *fields,
-            *["move"] * self.solver.counts,
-            *["satterthwaite"] * (self.df == "satterthwaite"),
-        )
-        solved = self.solver.solve(block, units, fields)
+        fields = ["ratio", "rss", "df", "status", *["satterthwaite"] * (self.df == "satterthwaite")]
+        fields = [*FIELDS, "move"] if self.solver.counts else fields
+        solved = self.solver.solve(block, units, fields, null=self.null)
         full, cells = solved.fit, solved.deleted
-        for own in (full, cells):
+        for own in (full, cells) if self.solver.counts else (full,):
             own["ratio"] = (own["estimate"] - self.null) / np.sqrt(own["variance"])
         if not self.solver.counts:
             return full, cells
@@ -183,20 +181,20 @@ class TargetTest:
             tests = {"df": df.astype(np.float32), "rss": rss}
         elif self.variances == "prior":
             prior = Prior(known["prior_df"], known["prior_variance"], known["most_df"])
-            factors, dfs = prior.moderate(np.ones(1), rss, df)
+            factors, dfs = prior.scales(rss, df)
             tests = {"df": dfs}
         elif self.variances == "held":
             factors, tests = known["held_variance"] ** -0.5, {"df": known["held_df"] + 0 * df}
         elif self.solver.counts:
-            tests = {"df": np.full(df.shape, np.inf, np.float32)}
+            tests = {"df": np.full(df.shape, np.inf)}
         else:
             factors = np.sqrt(df / rss)
             status[(status == _status.OK) & ~((rss > 0) & (df > 0))] = _status.NOT_ESTIMABLE
             is_z_test = self.solver.cluster_of is not None and self.df is None
-            dfs = own["satterthwaite"] if self.df == "satterthwaite" else df.astype(np.float32)
+            dfs = own["satterthwaite"] if self.df == "satterthwaite" else df
             tests = {"df": np.full_like(dfs, np.inf) if is_z_test else dfs}
         if self.df == "normal":
-            tests["df"] = np.full(df.shape, np.inf, np.float32)
+            tests["df"] = np.full(df.shape, np.inf)
         tests |= {"t": ratio if np.isscalar(factors) else ratio * factors, "status": status}
         if "margin" in own and self.is_approximate:
             tests["margin"] = (own["margin"] * factors).astype(np.float32)
@@ -226,9 +224,6 @@ class TargetTest:
             tests["t"][status == _status.CONSTANT] = 0
 
 
-FIELDS_OF_TESTS = ("t", "df", "rss", "status", "margin")
-
-
 def _reaches(solved: Solved) -> Floats:
     """Bound how far each deletion's step moves any row's log mean."""
     return np.asarray(np.sqrt(solved.fit["move"] * solved.deleted["move"]))
@@ -237,9 +232,8 @@ def _reaches(solved: Solved) -> Floats:
 def check_unchanged(block: Block, fit: Tests) -> None:
     """Refuse a block whose fit is not what it was, since a fit keeps no copy of the responses."""
     before, is_fitted = block.known["rss"], block.known["status"] == _status.OK
-    if not (np.abs(fit["rss"] - before) <= 1e-5 * before + 1e-6 * ("alpha" in block.known))[
-        is_fitted
-    ].all():
+    slack = 1e-5 * before + 1e-6 * ("alpha" in block.known)
+    if (is_fitted & ~(np.abs(fit["rss"] - before) <= slack)).any():
         raise InputError(
             "Y, its weights or its offset have changed since fit_many, which keeps no copy of them."
             " Fit again, or give fit_many a copy."

@@ -153,7 +153,7 @@ survey_refitter <- function(model, rows) {
   call <- with_formula(match.call(function(formula, design, subset, ...) NULL, model$call), model)
   call$subset <- NULL
   design <- model$survey.design
-  list(function(kept) {
+  list(function(kept, ...) {
     call$design <- design[seq_len(nrow(stats::model.frame(design))) %in% rows$in_design[kept], ]
     evaluated(call, rows$home)
   })

@@ -167,7 +167,11 @@ fixest_clusters <- function(way, ways, model, rows, absorbed) {
   name <- gsub(", ", "^", sub("^combine_\\w+\\((.*)\\)$", "\\1", ways[way]))
   if (length(given)) {
     values <- given[[way]]
-    return(labelled(name, if (length(values) == model$nobs) values else values[rows$at[rows$used]]))
+    values <- if (length(values) == model$nobs) values else values[rows$at[rows$used]]
+    # fixest calls any vector "cluster", and the data may have another column of that name.
+    column <- rows$data[[name]][rows$at[rows$used]]
+    is_taken <- !is.null(column) && !is_same_column(column, values)
+    return(labelled(if (is_taken) paste("given", name) else name, values))
   }
   if (name %in% names(absorbed)) {
     return(labelled(name, absorbed[[name]]))
@@ -192,7 +196,7 @@ fixest_refitter <- function(model, rows) {
   }
   by_subset <- function(kept) list(subset = places_left(rows, kept))
   refitter <- function(formula, leave_out) {
-    function(kept) {
+    function(kept, ...) {
       arguments <- c(list(fml = formula), leave_out(kept))
       call[names(arguments)] <- arguments
       refit <- evaluated(call, rows$home)

@@ -12,7 +12,10 @@ meta_adapters <- function() {
       clusters = function(model, rows) rma_factors(model)
     ),
     rma.uni = list(matrices = rma_uni_matrices),
-    rma.mv = list(matrices = rma_mv_matrices)
+    rma.mv = list(matrices = rma_mv_matrices),
+    rma.uni.trimfill = list(home = function(model) {
+      abort("casewise cannot repeat trimfill(). Give the model from before that.")
+    })
   )
 }
 
@@ -25,13 +28,22 @@ rma_rows <- function(model, source) {
     needed_data(source, has_changed(source, "its rows differ"))
   }
   labels <- if (is.integer(labels)) labels else make.unique(as.character(labels))
-  list(labels = labels, used = which(model$not.na), at = model$ids)
+  used <- which(model$not.na)
+  at <- model$ids[used]
+  # The table that the model kept shows whether one that is given has the same studies in order.
+  frame <- if (source$is_given && is.data.frame(model$data)) {
+    kept <- as.data.frame(model$data)
+    take_rows(kept[Reduce(intersect, list(all.vars(model$call), names(kept), names(data)))], at)
+  }
+  list(labels = labels, used = used, at = model$ids, frame = frame)
 }
 
 rma_estimates <- function(model) {
-  coef <- stats::setNames(c(model$beta), rownames(model$beta))
+  names <- rownames(model$beta) %||% "intrcpt"
+  coef <- stats::setNames(c(model$beta), names)
+  vcov <- matrix(model$vb, length(names), dimnames = list(names, names))
   df <- if (model$test == "z") Inf else model$ddf
-  list(coef = coef, vcov = model$vb, df = df, tolerance = 0.003)
+  list(coef = coef, vcov = vcov, df = df, tolerance = 0.003)
 }
 
 rma_formula <- function(model) {

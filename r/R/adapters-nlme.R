@@ -12,6 +12,7 @@ nlme_adapters <- function() {
         clusters = function(model, rows) as.list(model$groups[1])
       )
     ),
+    glmmPQL = list(stored_data = function(model) NULL), # it keeps only its working table
     gls = c(shared, list(matrices = gls_matrices, estimates = gls_estimates, clusters = gls_groups))
   )
 }

@@ -6,11 +6,17 @@ regression_adapters <- function() {
     lm = linear,
     aov = linear,
     mlm = linear,
+    maov = linear,
+    manova = linear,
     glm = list(
       matrices = glm_matrices,
       estimates = glm_estimates,
       stored_data = function(model) model$data
     ),
+    gam = list(estimates = function(model) {
+      coef <- stats::coef(model)
+      c(glm_estimates(model), list(smooth = names(coef)[seq_along(coef) > model$nsdf]))
+    }),
     negbin = list(package = "MASS", matrices = glm_matrices),
     ivreg = list(matrices = ivreg_matrices, estimates = lm_estimates, rows = frame_rows)
   )
@@ -29,6 +35,9 @@ frame_rows <- function(model, source) {
 }
 
 lm_estimates <- function(model) {
+  if (inherits(model, "maov")) {
+    class(model) <- c("mlm", "lm") # aov's vcov() knows only one response
+  }
   vcov <- suppressWarnings(stats::vcov(model)) # it warns of a perfect fit, as the library does
   coef <- stats::coef(model)
   if (is.matrix(coef)) {

@@ -39,9 +39,17 @@ survival_strata <- function(model, rows) {
   if (length(columns)) rows$frame[[columns]]
 }
 
+strata_name <- function(model, rows) {
+  paste(names(rows$frame)[attr(stats::terms(model), "specials")$strata], collapse = ":")
+}
+
 survival_clusters <- function(model, rows) {
   if (inherits(model, "clogit")) {
-    return(list(stratum = survival_strata(model, rows)))
+    # The matched sets are named as in the data, so that `by` cannot take them for another column.
+    sets <- survival_strata(model, rows)
+    name <- sub("^(survival::)?strata\\(([^(),]*)\\)$", "\\2", strata_name(model, rows))
+    if (!is.null(sets)) levels(sets) <- sub(paste0(name, "="), "", levels(sets), fixed = TRUE)
+    return(stats::setNames(list(sets), name))
   }
   subject <- model$call$cluster %||% model$call$id
   if (!is.null(subject)) {
@@ -99,7 +107,7 @@ cox_matrices <- function(model, rows) {
   parts$survival <- list(
     status = times[, ncol(times)],
     start = if (parts$type == "counting") times[, 1],
-    strata = labelled("strata", strata)
+    strata = labelled(strata_name(model, rows), strata)
   )
   parts$type <- NULL
   c(parts, ties = if (model$method == "breslow") "breslow" else "efron")
@@ -128,7 +136,7 @@ survreg_matrices <- function(model, rows) {
   parts$survival <- list(
     status = if (parts$type == "left") 2 - status else status,
     end = if (parts$type != "right") ifelse(status == 3, times[, 2], times[, 1]),
-    strata = labelled("strata", strata)
+    strata = labelled(strata_name(model, rows), strata)
   )
   parts$type <- NULL
   scales <- grep("^Log\\(scale", colnames(stats::vcov(model)), value = TRUE)

@@ -2,11 +2,12 @@
 # inherits those that it lacks from the adapters of the model's other classes, or from the default.
 #
 #   matrices(model, rows)    the arguments of the library's from_matrices(), on the rows used
-#   estimates(model)         what R reports: coef, vcov, df, and any loglik and tolerance
+#   estimates(model)         what R reports: coef, vcov, df, and any loglik and tolerance; `smooth`
+#                            names the coefficients of a basis that each refit builds anew
 #   rows(model, source)      the model's lines, as rows.R describes them
 #   clusters(model, rows)    the grouping factors, from which R's refits take their default unit
 #   contrast_df(model, w)    the degrees of freedom of a weighted sum of the coefficients
-#   refitter(model, rows)    a function that fits the model again to some of its rows
+#   refitter(model, rows)    functions that may fit the model again to some of its rows
 #   formula(model)           the model in words
 #   home(model)              the environment of its call
 #   stored_data(model)       the table, if the model keeps it

@@ -23,7 +23,11 @@
 #' R itself refits any other class, and any option that the library lacks, and a message says why.
 #' That gives the same calls more slowly, but it has no leverage and proves no bounds. Such a
 #' model needs `coef()`, and `update()` must work on it with `subset` or `data`. Without `vcov()`,
-#' its errors are the jackknife's.
+#' its errors are the jackknife's. The coefficients of a `gam`'s smooths are no targets, because
+#' each refit has another basis.
+#'
+#' A model that is handed over keeps its columns. So the basis of `poly()` or `ns()` and the centre
+#' of `scale()` stay those of the full fit, as they do with `subset`.
 #'
 #' @section Data:
 #' Some classes keep no copy of their data, and `by` may name any column. So casewise looks for the
@@ -62,11 +66,16 @@ take_over <- function(model, data, caller, described = FALSE, vcov = NULL, time_
     if (!is.null(data)) {
       abort("`data` cannot be changed now. Give it to casewise().")
     }
+    if (!is.null(model$reason)) {
+      # The variables that its call reads may have changed since.
+      model$cache$refit <- working_refitter(model)
+    }
     return(model)
   }
   if (!is.object(model) || is.data.frame(model) || inherits(model, "formula")) {
     abort("`model` is a ", class(model)[1], ". Give a fitted model, such as one from lm().")
   }
+  check_single(list(time_limit = time_limit))
   backend()
   adapter <- adapter_for(model)
   rows <- locate_rows(model, adapter, data, caller)
@@ -78,7 +87,7 @@ take_over <- function(model, data, caller, described = FALSE, vcov = NULL, time_
       adapter = adapter,
       rows = rows,
       estimates = estimates,
-      names = names(estimates$coef)[!is.na(estimates$coef)],
+      names = setdiff(names(estimates$coef)[!is.na(estimates$coef)], estimates$smooth),
       formula = adapter$formula(model),
       time_limit = time_limit,
       cache = new.env(parent = emptyenv())

@@ -30,6 +30,16 @@ whole_number <- function(value, name) {
   as.integer(value)
 }
 
+# Python would take NA and TRUE for 1.
+check_single <- function(options) {
+  for (name in names(without_nulls(options))) {
+    value <- options[[name]]
+    if (!(is.numeric(value) || is.character(value)) || length(value) != 1 || is.na(value)) {
+      abort("`", name, "` must be one number or one word. Leave it out for the default.")
+    }
+  }
+}
+
 # Without a seed, R's own stream gives one, so that set.seed() governs the draws.
 chosen_seed <- function(seed) {
   if (is.null(seed)) sample.int(.Machine$integer.max, 1) else whole_number(seed, "seed")

@@ -228,7 +228,7 @@ only_target <- function(task) {
       length(task$target_names),
       " targets: ",
       quoted(task$target_names),
-      ". Give one of them, as in target[1] or target[1, ]."
+      ". Give one of them, as in target[1], target$contrasts[1] or target[1, ]."
     )
   }
   task$targets[[1]]

@@ -9,20 +9,33 @@ effect_targets <- function(x, result, caller) {
   }
   call <- part("call")
   table <- as.data.frame(part(if (is.null(call$newdata)) "modeldata" else "newdata"))
-  table <- table[setdiff(names(table), c("rowid", "rowidcf", "marginaleffects_wts_internal"))]
-  is_of_rows <- is_models_table(table, x$rows)
   call$model <- call$newdata <- call$transform <- NULL
   arguments <- tryCatch(lapply(as.list(call)[-1], eval, caller), error = function(error) {
-    abort("The marginaleffects call cannot be run again here: ", conditionMessage(error))
+    abort(
+      "The marginaleffects call cannot be run again here: ",
+      conditionMessage(error),
+      ". Make it where you call casewise, or write its arguments' values into it."
+    )
   })
+  if (is.matrix(arguments$vcov)) {
+    abort('A refit cannot compute a matrix `vcov` again. Give a name such as "HC3", or ~firm.')
+  }
+  # predictions() has already copied the rows for each value of its `variables`.
+  set <- if (inherits(result, "predictions") && length(table$rowidcf)) {
+    names(arguments$variables) %||% arguments$variables
+  }
+  if (length(set)) {
+    table <- table[!duplicated(table$rowidcf), , drop = FALSE]
+  }
+  owners <- owning_lines(table, x$rows, set)
+  table <- table[setdiff(names(table), c("rowid", "rowidcf", "marginaleffects_wts_internal"))]
   if (is.numeric(arguments$wts)) {
     table$.weights <- arguments$wts
     arguments$wts <- ".weights"
   }
-  in_order <- rank(x$rows$used)
   run <- function(model, kept = NULL, ...) {
-    newdata <- if (is_of_rows && !is.null(kept)) {
-      table[sort(in_order[kept]), , drop = FALSE]
+    newdata <- if (!is.null(owners) && !is.null(kept)) {
+      table[owners %in% x$rows$used[kept], , drop = FALSE]
     } else {
       table
     }
@@ -40,6 +53,17 @@ effect_targets <- function(x, result, caller) {
   if (is.null(whole$std.error)) {
     abort("The marginaleffects result has no errors. Leave out `vcov`.")
   }
+  is_average <- !"rowid" %in% keys
+  notes <- c(
+    if (is.null(owners) && is_average && nrow(table) > 1) {
+      "`newdata` cannot be matched to the rows that were used, so all of it stays in each average."
+    },
+    if (!is.null(part("call")$transform)) "Each target is the estimate before its `transform`.",
+    if (is_number(arguments$hypothesis)) "Each test is against `null_value`, and not `hypothesis`."
+  )
+  if (!is_average) {
+    owners <- NULL # the effect at one row's values outlasts that row
+  }
   designs <- once(function() effect_designs(x, run, arguments, part("type")))
   lapply(asked, function(line) {
     key <- whole[line, keys, drop = FALSE]
@@ -48,7 +72,8 @@ effect_targets <- function(x, result, caller) {
       key = key,
       reported = whole[line, ],
       designs = designs,
-      is_of_rows = is_of_rows,
+      owners = owners,
+      notes = notes,
       weights_column = if (is.character(arguments$wts)) arguments$wts,
       rerun = function(model, kept) {
         again <- run(model, kept)
@@ -63,12 +88,31 @@ once <- function(compute) {
   function() value
 }
 
-is_models_table <- function(table, rows) {
-  own <- table_on(rows, sort(rows$used))
-  shared <- intersect(names(table), names(own))
-  nrow(table) == nrow(own) &&
-    length(shared) &&
-    all(mapply(is_same_column, table[shared], own[shared]))
+# Returns the model's line behind each row of this table, or NULL unless it has only such rows. They
+# are known by their values, apart from those that the call has `set`.
+owning_lines <- function(table, rows, set) {
+  if (anyDuplicated(table$rowidcf)) {
+    copies <- match(table$rowidcf, table$rowidcf)
+    varied <- names(table)[!mapply(identical, table, take_rows(table, copies))]
+    first <- unique(copies)
+    return(owning_lines(take_rows(table, first), rows, c(set, varied))[match(copies, first)])
+  }
+  lines <- sort(rows$used)
+  own <- table_on(rows, lines)
+  shared <- setdiff(intersect(names(table), names(own)), c(set, "rowid"))
+  if (!length(shared)) {
+    return(NULL)
+  }
+  if (nrow(table) == nrow(own) && all(mapply(is_same_column, table[shared], own[shared]))) {
+    return(lines)
+  }
+  shared <- shared[vapply(own[shared], NCOL, 0) == 1]
+  keys <- lapply(list(table, own), function(side) {
+    do.call(paste, unname(Map(match, side[shared], own[shared])))
+  })
+  found <- lines[match(make.unique(keys[[1]]), make.unique(keys[[2]]))]
+  # If it has only some of several rows that are alike, nothing tells which.
+  if (length(found) && !anyNA(found) && sum(keys[[2]] %in% keys[[1]]) == length(found)) found
 }
 
 effect_lines <- function(wanted, table, keys) {
@@ -92,6 +136,7 @@ effect_designs <- function(x, run, arguments, type) {
   kind <- arguments$comparison
   if (
     !is.null(arguments$hypothesis) ||
+      (!isTRUE(arguments$vcov) && is.null(x$vcov)) ||
       !is.character(kind %||% "") ||
       !(kind %||% "difference") %in% outer(c("difference", "dydx"), c("", "avg", "avgwts"), paste0)
   ) {
@@ -131,13 +176,11 @@ python_effect <- function(target, x, handed) {
   lines <- designs$lines
   chosen <- which(!is.na(effect_lines(lines, target$key, names(target$key))))
   rows <- (lines$rowidcf %||% lines$rowid)[chosen]
-  if (!length(chosen) || anyDuplicated(rows) || !has_known_offsets(designs, x)) {
+  owners <- target$owners[rows]
+  if (!length(chosen) || anyDuplicated(owners %||% rows) || !has_known_offsets(designs, x)) {
     return(NULL)
   }
-  places <- seq_along(chosen)
-  if (target$is_of_rows && is.null(target$key$rowid)) {
-    places <- match(handed$lines, sort(x$rows$used)[rows])
-  }
+  places <- if (is.null(owners)) seq_along(chosen) else match(handed$lines, owners)
   spread <- function(values) {
     values <- take_rows(take_rows(values, chosen), places)
     replace(values, is.na(values), 0)
@@ -156,7 +199,7 @@ python_effect <- function(target, x, handed) {
     offset = array(spread(designs$offsets[, 1])),
     weights = array(spread(as.numeric(weights))),
     per = if (any(is.finite(steps))) stats::median(steps[is.finite(steps)]) else 1,
-    grid = !target$is_of_rows || !is.null(target$key$rowid),
+    grid = is.null(owners),
     name = target$name
   )
   if (reproduces(made, target$reported, x, handed)) made

@@ -21,7 +21,7 @@ python_numbers <- function(values) {
 }
 
 # The text by which the library knows each of these distinct labels.
-label_texts <- function(distinct) make.unique(as.character(distinct))
+label_texts <- function(distinct) make.unique(paste(as.character(distinct)))
 
 distinct_labels <- function(values) sort(unique(values))
 
@@ -32,7 +32,6 @@ python_categories <- function(values) {
   } else {
     distinct <- distinct_labels(values)
     texts <- label_texts(distinct)
-    texts[is.na(texts)] <- "NA"
     codes <- match(values, distinct) - 1L
   }
   if (anyNA(codes)) {

@@ -35,7 +35,7 @@ plot_by_place <- function(values, labels, unit, title, flagged, ...) {
   )
   largest <- order(values, decreasing = TRUE, na.last = NA)
   named <- if (length(flagged)) {
-    utils::head(intersect(largest, flagged), most_labels)
+    union(largest[1], utils::head(intersect(largest, flagged), most_labels))
   } else {
     utils::head(largest, 3)
   }

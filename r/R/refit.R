@@ -12,16 +12,23 @@ evaluated <- function(call, home) {
 
 # Returns the data's rows without those of the fit that are not kept. The incomplete rows stay, as
 # terms such as poly() and lags may depend on them.
-places_left <- function(rows, kept) rows$at[!seq_along(rows$at) %in% rows$used[-kept]]
+places_left <- function(rows, kept) {
+  rows$at[!seq_along(rows$at) %in% rows$used[-kept] & !is.na(rows$at)]
+}
 
-# Some functions keep a level that has lost all its rows, and then fail on its column of zeros.
+# Returns the data and the places to refit. Some functions keep a level that has lost all its rows,
+# and then fail on its column of zeros. So the level goes, and its incomplete rows with it.
 without_lost_levels <- function(data, factors, rows, kept) {
+  places <- places_left(rows, kept)
   for (name in factors) {
     values <- data[[name]][rows$at[rows$used]]
     lost <- setdiff(values[-kept], values[kept])
-    if (length(lost)) data[[name]] <- factor(data[[name]], setdiff(levels(values), lost))
+    if (length(lost)) {
+      places <- places[!data[[name]][places] %in% lost]
+      data[[name]] <- factor(data[[name]], setdiff(levels(values), lost))
+    }
   }
-  data
+  list(data = data, places = places)
 }
 
 # A variable that held the formula may since have been given another.
@@ -45,25 +52,25 @@ update_refitter <- function(model, rows) {
   if (!is.null(data)) {
     call$data <- data
   }
-  factors <- Filter(
-    function(name) is.factor(data[[name]]),
+  all_factors <- Filter(
+    function(name) is.data.frame(data) && is.factor(data[[name]]),
     all.vars(attempt(stats::formula(model)))
   )
-  by_subset <- function(kept) {
-    places <- places_left(rows, kept)
-    call$subset <- call("c", places)
-    if (is.data.frame(data)) {
-      call$data <- without_lost_levels(data, factors, rows, kept)
+  by_subset <- function(kept, factors = all_factors) {
+    left <- without_lost_levels(data, factors, rows, kept)
+    call$subset <- call("c", left$places)
+    if (length(factors)) {
+      call$data <- left$data
     }
     evaluated(call, rows$home)
   }
-  by_data <- function(kept) {
-    places <- places_left(rows, kept)
+  by_data <- function(kept, factors = all_factors) {
+    left <- without_lost_levels(data, factors, rows, kept)
     call$subset <- NULL
-    call$data <- take_rows(without_lost_levels(data, factors, rows, kept), places)
+    call$data <- take_rows(left$data, left$places)
     for (name in intersect(c("weights", "offset"), names(call))) {
       values <- eval(call[[name]], data, rows$home)
-      if (is.numeric(values) && length(values) == nrow(data)) call[[name]] <- values[places]
+      if (is.numeric(values) && length(values) == nrow(data)) call[[name]] <- values[left$places]
     }
     evaluated(call, rows$home)
   }
@@ -77,10 +84,10 @@ working_refitter <- function(x) {
   residuals_of <- function(model) {
     if (is.null(x$rows$frame)) attempt(stats::na.omit(c(stats::residuals(model))))
   }
-  estimates_of <- function(refit, kept) {
+  estimates_of <- function(refit, ...) {
     tryCatch(
       suppressWarnings(quietly({
-        model <- refit(kept)
+        model <- refit(...)
         c(x$adapter$estimates(model), list(residuals = residuals_of(model)))
       })),
       error = identity
@@ -96,7 +103,8 @@ working_refitter <- function(x) {
     } else if (!is_same_fit(whole, original)) {
       differed <- TRUE
     } else {
-      fewer <- estimates_of(refit, seq_len(count)[-seq(1, count, by = 3)])
+      # A lost level would change even a fit that ignores `subset`, so this one keeps them all.
+      fewer <- estimates_of(refit, seq_len(count)[-seq(1, count, by = 3)], factors = NULL)
       if (!identical(fewer[c("coef", "vcov")], whole[c("coef", "vcov")])) {
         return(refit)
       }
@@ -108,7 +116,8 @@ working_refitter <- function(x) {
     abort(
       opening,
       "But its refit has other estimates or errors, so its data or its options may have ",
-      "changed since it was fitted. Give the original table as `data =`, or fit it again.",
+      "changed since it was fitted. Give the original table as `data =`, or fit it again. If ",
+      "another function has adjusted it, as robust() does, give the model from before that.",
       class = "casewise_data_error"
     )
   }
@@ -138,11 +147,11 @@ is_same_fit <- function(one, other) {
 
 # Names the coefficients that mean in a refit what they mean in the full fit. A factor that has lost
 # a level may have another baseline, which changes its own coefficients and the intercept.
-comparable <- function(x, coef) {
+comparable <- function(x, coef, kept) {
   full <- x$names
   lost <- setdiff(full, names(coef)[!is.na(coef)])
-  if (!length(lost)) {
-    return(full)
+  if (!length(lost) || are_empty(x, lost, kept)) {
+    return(setdiff(full, lost))
   }
   table <- table_on(x$rows, x$rows$used)
   is_factor <- function(name) {
@@ -160,11 +169,33 @@ comparable <- function(x, coef) {
   full[!touched & !grepl("Intercept|intrcpt|\\|", full)]
 }
 
+# Tells whether these columns of the design have only zeros left, so that no other stands in.
+are_empty <- function(x, columns, kept) {
+  design <- attempt(stats::model.matrix(x$model))
+  NROW(design) == length(x$rows$used) &&
+    all(columns %in% colnames(design)) &&
+    isTRUE(all(design[kept, columns] == 0))
+}
+
+# Weights from emmeans hold the full fit's basis of a term such as poly(x, 2), and suit no other.
+check_same_basis <- function(x, model, target) {
+  terms_of <- function(own) {
+    attempt(stats::terms(if (inherits(own, "mmrm")) own$tmb_data$full_frame else own))
+  }
+  before <- terms_of(x$model)
+  is_same <- mapply(identical, attr(before, "predvars"), attr(terms_of(model), "predvars"))
+  for (term in lapply(as.list(attr(before, "variables"))[!as.logical(is_same)], one_line)) {
+    if (any(grepl(term, names(target$weights), fixed = TRUE))) {
+      stop("the basis of ", term, " changes, so put its columns in the data", call. = FALSE)
+    }
+  }
+}
+
 # Returns the targets' estimates in one fit, with any covariance and degrees of freedom.
 answer_for <- function(x, model, targets, kept) {
   force(model) # an adapter may silence what it evaluates
   own <- x$adapter$estimates(model)
-  usable <- comparable(x, own$coef)
+  usable <- comparable(x, own$coef, kept)
   names <- names(own$coef)[!is.na(own$coef)]
   dfs <- stats::setNames(rep_len(own$df, length(own$coef)), names(own$coef))
   weights <- matrix(0, length(targets), length(names), dimnames = list(NULL, names))
@@ -177,6 +208,7 @@ answer_for <- function(x, model, targets, kept) {
       variances[line] <- effect$std.error^2
       df[line] <- min(dfs, na.rm = TRUE)
     } else if (all(names(target$weights) %in% usable)) {
+      if (isTRUE(target$is_grid)) check_same_basis(x, model, target)
       weights[line, names(target$weights)] <- target$weights
       values[line] <- sum(weights[line, ] * own$coef[names]) + target$constant
       own_df <- if (length(target$weights) > 1) x$adapter$contrast_df(model, weights[line, ])

@@ -6,12 +6,12 @@ new_result <- function(result, task, class, seed = NULL) {
     summary <- reticulate::py_to_r(backend()$summary(result))
     stored <- backend()$bytearray(backend()$dumps(result))
   })
-  notes <- if (!is.null(task$x$reason)) refit_note(task$x$reason)
+  notes <- c(task$notes, if (!is.null(task$x$reason)) refit_note(task$x$reason))
   structure(
     class = c(class, "casewise_result"),
     list(
       heading = unlist(summary$model),
-      text = c(in_r_words(unlist(summary$paragraphs)), notes),
+      text = c(Filter(nzchar, in_r_words(unlist(summary$paragraphs))), notes),
       shown = lapply(summary$table, function(cells) sub("^NaN$", "NA", unlist(cells))),
       units = units_of(task, summary$unit_name),
       options = reticulate::py_to_r(result$options),

@@ -6,7 +6,8 @@
 #   used     the line behind each of the fit's rows
 #   handed   the lines that the library is told of, if not all
 #   frame    the model frame, if there is one; `is_rebuilt` marks one that the model did not keep
-#   data     the table, if it is still as it was; `at` has each line's place in it
+#   data     the table, if it is still as it was; `at` has each line's place in it, or NA for
+#            an incomplete line that it lacks, such as one for which `subset` was NA
 #   problem  why there is no table, if the model had one
 #   home     the environment in which the model's call is evaluated
 
@@ -22,11 +23,12 @@ locate_rows <- function(model, adapter, data, caller) {
     }
     return(rows)
   }
-  rows$at <- rows$at %||% places_in(rows$data, rows$labels)
-  changed <- if (anyNA(rows$at)) {
+  call <- model_call(model)
+  rows$at <- rows$at %||% places_in(rows, call)
+  changed <- if (anyNA(rows$at[rows$used])) {
     "its rows differ"
   } else if (is.null(rows$is_rebuilt)) {
-    changed_column(rows)
+    changed_column(rows, if (!is.null(source[["data"]])) call)
   }
   if (!is.null(changed)) {
     rows$problem <- has_changed(rows, changed)
@@ -43,14 +45,14 @@ model_call <- function(model) tryCatch(stats::getCall(model), error = function(e
 find_data <- function(model, adapter, data, caller) {
   homes <- c(adapter$home(model), caller)
   asked <- model_call(model)$data
-  title <- if (is.name(asked)) paste0(" `", asked, "`")
+  title <- if (is.name(asked) && !grepl("^\\.+\\d*$", asked)) paste0(" `", asked, "`")
   source <- list(home = homes[[1]], title = title, is_given = !is.null(data))
   if (!is.null(data) && !is.data.frame(data)) {
     abort("`data` must be a data frame.")
   }
   data <- data %||% adapter$stored_data(model)
   if (is.data.frame(data) || is.null(asked)) {
-    return(c(source, list(data = if (is.data.frame(data)) data)))
+    return(c(source, list(data = if (is.data.frame(data)) own_copy(data))))
   }
   for (home in homes) {
     data <- tryCatch(eval(asked, home), error = function(error) NULL)
@@ -59,11 +61,15 @@ find_data <- function(model, adapter, data, caller) {
     }
     if (is.list(data) || is.environment(data)) {
       source$home <- home
+      data <- own_copy(data)
       return(c(source, if (is.data.frame(data)) list(data = data) else list(variables = data)))
     }
   }
   c(source, problem = paste0("The data", title, " cannot be found where the model was fitted."))
 }
+
+# A data.table can be sorted in place, which would move the rows under a result.
+own_copy <- function(data) if (inherits(data, "data.table")) as.data.frame(data) else data
 
 has_changed <- function(source, how) {
   if (source$is_given) {
@@ -75,7 +81,8 @@ has_changed <- function(source, how) {
 # Returns whatever holds the model's variables, or stops if that is lost.
 needed_data <- function(source, problem = source$problem) {
   if (!is.null(problem)) {
-    abort(problem, " Give the original table as `data =`.", class = "casewise_data_error")
+    remedy <- " Give the original table as `data =`, or fit the model again."
+    abort(problem, remedy, class = "casewise_data_error")
   }
   source[["data"]] %||% source$variables
 }
@@ -115,30 +122,53 @@ with_data <- function(model, source) {
   model
 }
 
-places_in <- function(data, labels) {
-  if (is.integer(labels) && .row_names_info(data) < 0) {
-    return(if (max(labels) > nrow(data)) NA else labels)
+places_in <- function(rows, call) {
+  labels <- rows$labels
+  count <- nrow(rows$data)
+  # A model of loose vectors, as with() fits, has numbered its rows without the table's names.
+  is_loose <- is.null(call$data) && is.integer(labels) && !is.unsorted(c(labels, count))
+  if (is_loose || (is.integer(labels) && .row_names_info(rows$data) < 0)) {
+    return(if (max(labels) > count) replace(labels, labels > count, NA) else labels)
   }
-  match(labels, attr(data, "row.names"))
+  names <- attr(rows$data, "row.names")
+  at <- match(labels, names)
+  # R adds a number to the name of a row that `subset` repeats.
+  again <- which(is.na(at) & !is.null(call$subset) & !grepl("^NA(\\.\\d+)?$", labels))
+  replace(at, again, match(sub("\\.\\d+$", "", labels[again]), names))
 }
 
-# Names a column of the model frame that the data no longer give, if there is one.
-changed_column <- function(rows) {
+# Names a column of the model frame that the data no longer give, if there is one. A term such as
+# poly(x, k) may differ only because k has changed, so it counts only if no other column agrees.
+changed_column <- function(rows, call) {
   used <- rows$at[rows$used]
   is_whole <- is_in_order(used, seq_len(nrow(rows$data)))
-  for (name in grep("^\\(.*\\)$", names(rows$frame), value = TRUE, invert = TRUE)) {
-    now <- rows$data[[name]] %||%
-      tryCatch(suppressWarnings(eval(str2lang(name), rows$data, rows$home)), error = function(e) {
-        NULL
-      })
+  agrees <- is_blamed <- logical()
+  for (name in names(rows$frame)) {
+    is_argument <- grepl("^\\(\\w+\\)$", name)
+    code <- frame_code(name, is_argument, rows, call)
+    if (is.null(code)) {
+      next
+    }
+    now <- tryCatch(suppressWarnings(eval(code, rows$data, rows$home)), error = function(e) NULL)
     if (NROW(now) == nrow(rows$data) && !is_whole) {
       now <- take_rows(now, used)
     }
-    if (!is_same_column(now, rows$frame[[name]])) {
-      return(paste0("`", name, "` differs"))
-    }
+    agrees[name] <- is_same_column(now, rows$frame[[name]])
+    is_in_data <- all.vars(code) %in% names(rows$data)
+    is_blamed[name] <- (any(is_in_data) && all(is_in_data)) || (is.name(code) && !is_argument)
   }
-  NULL
+  changed <- names(agrees)[!agrees & (is_blamed | !any(agrees))]
+  if (length(changed)) paste0("`", changed[1], "` differs")
+}
+
+# Returns the code that gives a column of the model frame from the table.
+frame_code <- function(name, is_argument, rows, call) {
+  if (is_argument) {
+    return(if (name %in% c("(weights)", "(offset)")) call[[gsub("[()]", "", name)]])
+  }
+  # The y of lm(d$y ~ d$x) is to be found in the table that the user now gives for d.
+  own <- intersect(c(name, if (is.null(call$data)) sub("^.*\\$", "", name)), names(rows$data))
+  if (length(own)) as.name(own[1]) else tryCatch(str2lang(name), error = function(e) as.name(name))
 }
 
 is_same_column <- function(now, before) {
@@ -186,7 +216,11 @@ usual_rows <- function(model, source) {
   if (!is.data.frame(data)) {
     count <- attempt(NROW(stats::na.omit(stats::residuals(model)))) %||% 0
     if (!count || !is.null(model_call(model)$subset)) {
-      abort("casewise cannot tell which rows this model used. Fit it with `data =` a data frame.")
+      abort(
+        "casewise cannot tell which rows this ",
+        class(model)[1],
+        " used. Give one model with coefficients, that was fitted with `data =` a data frame."
+      )
     }
     return(lines_of(setdiff(seq_len(count + length(omitted)), omitted), omitted))
   }

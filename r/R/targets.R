@@ -14,10 +14,12 @@
 #' An emmeans target is on the scale of the linear predictor, and its grid stays that of the full
 #' fit. With a t test from emmeans, an `lmer` model gets Satterthwaite's degrees of freedom.
 #'
-#' A deleted unit's rows leave a marginaleffects average, unless that is over some other `newdata`.
-#' The target is the estimate before any `transform`. The library computes mean differences, slopes
-#' and predictions. For a ratio, a `hypothesis`, another `vcov`, or an effect that depends on the
-#' predicted random effects, R refits the model and calls marginaleffects again.
+#' A deleted unit's rows leave a marginaleffects average if its `newdata` has only rows that the
+#' model used, such as the treated. Any other `newdata` stays whole, and the result says so. The
+#' target is the estimate before any `transform`. The library computes mean differences, slopes and
+#' predictions, and keeps a step such as `"sd"` at its size in the full fit. For a ratio, a
+#' `hypothesis`, another `vcov`, or an effect that depends on the predicted random effects, R refits
+#' the model and calls marginaleffects again.
 #'
 #' @name targets
 #' @examplesIf has_casewise() && requireNamespace("marginaleffects", quietly = TRUE)
@@ -27,6 +29,7 @@
 NULL
 
 # Each target has a name. A linear one has `weights` and a `constant`, and any other has `rerun`.
+# Its `notes` tell the user where it differs from what another package printed.
 as_targets <- function(x, given, caller) {
   targets <- read_targets(x, given, caller)
   if (!length(targets)) {
@@ -63,8 +66,9 @@ read_targets <- function(x, given, caller) {
   }
   if (!is.list(given) || is.object(given)) {
     abort(
-      "A target must be a coefficient's name, weights that are named by coefficients, or a result ",
-      "of emmeans or marginaleffects. See ?casewise::targets."
+      "A target must be a coefficient's name, weights that are named by coefficients, a result ",
+      "of emmeans before summary(), or comparisons, slopes or predictions from marginaleffects. ",
+      "See ?casewise::targets."
     )
   }
   named <- function(part, name) {
@@ -83,10 +87,17 @@ linear_target <- function(x, weights, name = NULL, constant = 0) {
     abort("A target needs finite weights, of which at least one is not zero.")
   }
   for (unknown in setdiff(names(weights), x$names)) {
+    if (unknown %in% x$estimates$smooth) {
+      abort(
+        quoted(unknown),
+        " belongs to a smooth, whose basis changes in each refit. For the smooth's effect, use ",
+        "marginaleffects."
+      )
+    }
     if (unknown %in% names(x$estimates$coef)) {
       abort(quoted(unknown), " is aliased, and so has no estimate. Choose another target.")
     }
-    near <- agrep(unknown, x$names, value = TRUE, ignore.case = TRUE)
+    near <- if (nzchar(unknown)) agrep(unknown, x$names, value = TRUE, ignore.case = TRUE)
     abort(
       quoted(unknown),
       " is not a coefficient of the model. ",
@@ -109,7 +120,10 @@ linear_target <- function(x, weights, name = NULL, constant = 0) {
 }
 
 emmeans_targets <- function(x, grid) {
-  weights <- grid@linfct
+  # A nested design's grid hides the cells that do not exist.
+  shown <- grid@misc$display
+  shown <- if (length(shown) == nrow(grid@grid)) which(shown) else seq_len(nrow(grid@grid))
+  weights <- grid@linfct[shown, , drop = FALSE]
   coef <- x$estimates$coef
   if (is.null(colnames(weights)) && ncol(weights) == length(coef)) {
     colnames(weights) <- names(coef)
@@ -122,7 +136,7 @@ emmeans_targets <- function(x, grid) {
       "model, and without regrid(). For an effect on the response's scale, use marginaleffects."
     )
   }
-  about <- grid@grid[!grepl("^\\..*\\.$", names(grid@grid))]
+  about <- grid@grid[shown, !grepl("^\\..*\\.$", names(grid@grid)), drop = FALSE]
   cells <- Map(
     function(name, values) {
       if (name == "contrast" || name == "1") as.character(values) else paste(name, "=", values)
@@ -147,11 +161,22 @@ emmeans_targets <- function(x, grid) {
   ) {
     warn("emmeans has other standard errors than the model. The tests here use the model's.")
   }
-  constants <- grid@grid$.offset. %||% numeric(nrow(weights))
+  constants <- grid@grid$.offset.[shown] %||% numeric(nrow(weights))
+  notes <- c(
+    if (!is.null(grid@misc$tran) && (grid@misc$predict.type %||% "link") != "link") {
+      "Each target is on the scale of the linear predictor, and not on that of the response."
+    },
+    if (length(shown) > 1 && (grid@misc$adjust %||% "none") != "none") {
+      "Unlike emmeans, these tests have no adjustment for multiple comparisons."
+    }
+  )
   lapply(seq_along(names), function(line) {
     row <- stats::setNames(weights[line, ], colnames(weights))[!is.na(own)]
     row[abs(row) < 1e-12 * max(abs(row))] <- 0
-    c(linear_target(x, row, names[line], constants[line]), has_t_test = is.finite(tested$df[line]))
+    c(
+      linear_target(x, row[row != 0], names[line], constants[line]),
+      list(is_grid = TRUE, has_t_test = is.finite(tested$df[line]), notes = notes)
+    )
   })
 }
 

@@ -8,6 +8,7 @@ prepare_task <- function(model, targets, by, data, df, call, caller, described =
     targets <- as_targets(x, targets, caller)
   }
   task <- list(x = x, units = units, df = df, call = call, target_names = target_names(targets))
+  task$notes <- unique(unlist(lapply(targets, `[[`, "notes")))
   if (is.null(x$reason)) {
     task$handed <- live_fit(x, described)
     made <- lapply(targets, python_target, x, task$handed)
@@ -50,6 +51,7 @@ refitting_task <- function(task, targets) {
 run_task <- function(task, name, options) {
   py <- backend()
   units <- task$units
+  check_single(options[!names(options) %in% c("target", "targets", "coefficient", "contrasts")])
   in_python({
     by <- if (!is.null(units$values)) {
       python_labels(units, task$handed$lines, task$handed$index)

@@ -12,6 +12,9 @@ chosen_units <- function(x, by, title = "group") {
   if (inherits(by, "formula") && length(by) == 2) {
     by <- gsub("`", "", one_line(by[[2]]))
   }
+  if (is.data.frame(by) && length(by) == 1) {
+    return(chosen_units(x, by[[1]], names(by)))
+  }
   if (is.character(by) && length(by) == 1) {
     return(list(name = unit_name(by), values = named_labels(x, by)))
   }
@@ -32,7 +35,7 @@ chosen_units <- function(x, by, title = "group") {
       " labels, and the model has ",
       length(rows$labels),
       " rows. Give a ",
-      "label for each, or a column's name."
+      'label for each, a column\'s name, or several names in one string, as in "centre:visit".'
     )
   }
   list(name = unit_name(title), values = unname(values))
@@ -56,8 +59,20 @@ named_labels <- function(x, name) {
   if (length(parts) > 1) {
     return(combined(lapply(parts, named_labels, x = x)))
   }
-  needed_data(rows)
-  known <- unique(c(names(x$factors), names(rows[["data"]] %||% rows$frame)))
+  variables <- needed_data(rows)
+  if (!is.data.frame(variables)) {
+    # The model found its own variables there, as in with(data, lm(y ~ x)).
+    values <- attempt(eval(as.name(name), variables, rows$home))
+    if (is.atomic(values) && length(values) > 1) {
+      return(chosen_units(x, values)$values)
+    }
+    abort(
+      "`by` names ",
+      quoted(name),
+      ", and this model has no table. Give one as `data =`, or give a label for each row."
+    )
+  }
+  known <- unique(c(names(x$factors), names(variables)))
   abort(
     "`by` names ",
     quoted(name),
@@ -125,8 +140,8 @@ unit_lines <- function(units, rows, handed, result) {
 
 # Returns the text under which the library knows each of these labels.
 unit_texts <- function(units, labels, handed) {
-  if (is.factor(labels)) {
-    return(ifelse(is.na(as.character(labels)), "NA", as.character(labels)))
+  if (is.factor(labels) && !anyNA(levels(labels))) {
+    return(as.character(labels))
   }
   given <- distinct_labels(units$values[handed])
   label_texts(given)[match(labels, given)]

@@ -44,7 +44,11 @@ These classes are handed over, as R's own matrices:\tabular{lll}{
 R itself refits any other class, and any option that the library lacks, and a message says why.
 That gives the same calls more slowly, but it has no leverage and proves no bounds. Such a
 model needs \code{coef()}, and \code{update()} must work on it with \code{subset} or \code{data}. Without \code{vcov()},
-its errors are the jackknife's.
+its errors are the jackknife's. The coefficients of a \code{gam}'s smooths are no targets, because
+each refit has another basis.
+
+A model that is handed over keeps its columns. So the basis of \code{poly()} or \code{ns()} and the centre
+of \code{scale()} stay those of the full fit, as they do with \code{subset}.
 }
 
 \section{Data}{

@@ -21,10 +21,12 @@ Each target is tested as the model tests its coefficients, with no adjustment fo
 An emmeans target is on the scale of the linear predictor, and its grid stays that of the full
 fit. With a t test from emmeans, an \code{lmer} model gets Satterthwaite's degrees of freedom.
 
-A deleted unit's rows leave a marginaleffects average, unless that is over some other \code{newdata}.
-The target is the estimate before any \code{transform}. The library computes mean differences, slopes
-and predictions. For a ratio, a \code{hypothesis}, another \code{vcov}, or an effect that depends on the
-predicted random effects, R refits the model and calls marginaleffects again.
+A deleted unit's rows leave a marginaleffects average if its \code{newdata} has only rows that the
+model used, such as the treated. Any other \code{newdata} stays whole, and the result says so. The
+target is the estimate before any \code{transform}. The library computes mean differences, slopes and
+predictions, and keeps a step such as \code{"sd"} at its size in the full fit. For a ratio, a
+\code{hypothesis}, another \code{vcov}, or an effect that depends on the predicted random effects, R refits
+the model and calls marginaleffects again.
 }
 \examples{
 \dontshow{if (has_casewise() && requireNamespace("marginaleffects", quietly = TRUE)) withAutoprint(\{ # examplesIf}

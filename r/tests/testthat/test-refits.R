@@ -130,3 +130,61 @@ test_that("every call works on a model that R refits", {
   expect_match(printed(audit(cw)), "R refits this model")
   expect_identical(nrow(as.data.frame(screen_units(cw))), 40L)
 })
+
+test_that("a function that ignores `subset` is not fooled by a lost level", {
+  ignoring <- function(formula, data, ...) {
+    structure(list(coefficients = coef(lm(formula, data)), call = match.call(), formula = formula),
+      class = "ignoring"
+    )
+  }
+  data <- transform(trial[1:30, ], kind = factor(c("rare", rep("usual", 14), rep("other", 15))))
+  table <- quiet(leave_one_out(ignoring(y ~ z + kind, data), "z"))$table
+  expect_equal(table$estimate[5], coef(lm(y ~ z + kind, data[-5, ]))[["z"]])
+})
+
+test_that("a deleted subject takes its incomplete rows along", {
+  skip_if_not_installed("mmrm")
+  data <- transform(trial, patient = factor(patient), x = replace(x, 121:122, NA))
+  fit <- function(d) mmrm::mmrm(y ~ x + csh(visit | patient), d)
+  table <- expect_refits(fit, "x", data = data, handed_over = FALSE)
+  expect_identical(unique(table$status), "ok")
+})
+
+test_that("a lost level that is not the baseline leaves the others their values", {
+  skip_if_not_installed("MASS")
+  table <- quiet(leave_one_out(MASS::rlm(y ~ z + centre, trial), "centreA", by = "centre"))$table
+  refit <- MASS::rlm(y ~ z + centre, droplevels(without_centre("H")))
+  expect_equal(table$estimate[2], coef(refit)[["centreA"]])
+  expect_identical(as.character(table$centre[table$status != "ok"]), c("G", "A"))
+})
+
+test_that("an option that has changed since casewise() gives no answer", {
+  skip_if_not_installed("MASS")
+  bend <- 1.345
+  cw <- quiet(casewise(MASS::rlm(y ~ z, trial, k = bend)))
+  expect_no_match(printed(leave_one_out(cw, "z", by = "arm")), "function")
+  bend <- 0.3
+  expect_error(leave_one_out(cw, "z", by = "centre"), class = "casewise_data_error")
+})
+
+test_that("the coefficients of a smooth are no targets", {
+  skip_if_not_installed("mgcv")
+  cw <- quiet(casewise(mgcv::gam(y ~ arm + s(z, k = 4), data = trial)))
+  expect_identical(tidy(cw)$term, c("(Intercept)", "armdrug"))
+  expect_error(leave_one_out(cw, "s(z).1"), "belongs to a smooth")
+})
+
+test_that("metafor's other classes are refitted as they were made, or refused", {
+  skip_if_not_installed("metafor")
+  data <- transform(trial[1:12, ], a = w + 2, b = count + 1, n = 40)
+  fit <- function(d) metafor::rma.mh(ai = a, n1i = n, ci = b, n2i = n, data = d)
+  refit <- fit(data[-1, ])
+  expect_first_line(quiet(leave_one_out(fit(data), "intrcpt")), refit$beta[[1]], refit$se[[1]])
+  expect_error(casewise(metafor::trimfill(metafor::rma(y, v, data = data))), "trimfill")
+})
+
+test_that("glmmPQL's units come from the data, and not from its working table", {
+  skip_if_not_installed("MASS")
+  model <- quiet(MASS::glmmPQL(yes ~ z, ~ 1 | centre, binomial, trial))
+  expect_identical(quiet(leave_one_out(model, "z", by = "arm"))$table$status, c("ok", "ok"))
+})

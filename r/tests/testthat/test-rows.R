@@ -164,3 +164,82 @@ test_that("a model with no frame is never answered from other data", {
     expect_s3_class(quiet(casewise(model, data = original)), "casewise")
   }
 })
+
+test_that("`by` names the data's column, whatever the model calls its own factors", {
+  for (package in c("survival", "fixest")) {
+    skip_if_not_installed(package)
+  }
+  strata <- survival::strata
+  data <- transform(trial, strata = centre, stratum = centre, cluster = centre)
+  cox <- function(d) survival::coxph(survival::Surv(time, dead) ~ z + strata(arm), d)
+  expect_refits(cox, "z", "strata", data)
+  expect_refits(function(d) fixest::feols(y ~ z, d, cluster = d$patient), "z", "cluster", data)
+  coxph <- survival::coxph
+  Surv <- survival::Surv # nolint: object_name_linter.
+  matched <- function(d) survival::clogit(visit == "2" ~ z + strata(patient), d)
+  expect_refits(matched, "z", "stratum", data)
+  table <- as.data.frame(leave_one_out(matched(data), "z"))
+  expect_identical(as.character(table$patient), as.character(1:60))
+})
+
+test_that("a data.table that is sorted in place moves no result", {
+  skip_if_not_installed("data.table")
+  data <- data.table::as.data.table(trial)
+  cw <- casewise(lm(y ~ z, data))
+  result <- leave_one_out(cw, "z", by = "centre")
+  data.table::setorderv(data, "dose")
+  expect_identical(augment(result)$y, trial$y)
+  expect_identical(leave_one_out(cw, "z", by = "centre")$table, result$table)
+})
+
+test_that("a subset may be missing, or repeat rows", {
+  for (package in c("survival", "MASS")) {
+    skip_if_not_installed(package)
+  }
+  expect_refits(function(d) lm(y ~ z, d, x > -1), "z")
+  expect_refits(function(d) survival::coxph(survival::Surv(time, dead) ~ z, d, w, x > -1), "z")
+  expect_refits(function(d) MASS::rlm(y ~ z, d, subset = x > -1), "z", handed_over = FALSE)
+  expect_refits(function(d) lm(y ~ z, d, rep(seq_len(nrow(d)), d$w)), "z")
+})
+
+test_that("a model of loose vectors finds `by` beside them, or in the table that is given", {
+  expected <- leave_one_out(lm(y ~ x, trial), "x", by = "centre")$table
+  model <- with(trial, lm(y ~ x))
+  expect_identical(leave_one_out(model, "x", by = "centre")$table, expected)
+  expect_identical(leave_one_out(model, "x", by = trial["centre"])$table, expected)
+  model <- lm(trial$y ~ trial$x)
+  expect_error(leave_one_out(model, "trial$x", by = "centre"), "Give one as `data =`")
+  expect_identical(leave_one_out(model, "trial$x", by = "centre", data = trial)$table, expected)
+  expect_error(casewise(model, data = trial[240:1, ]), class = "casewise_data_error")
+})
+
+test_that("the data are blamed for their own changes, and for no others", {
+  degree <- 2
+  data <- trial
+  model <- lm(y ~ poly(z, degree), data, weights = w)
+  degree <- 3
+  expect_no_message(casewise(model))
+  expect_no_message(casewise(lm(y ~ z, data, weights = runif(240))))
+  data$w[1] <- 9
+  expect_message(casewise(model), "(weights)` differs", fixed = TRUE)
+})
+
+test_that("a table that is given for a meta-analysis must have its studies in order", {
+  skip_if_not_installed("metafor")
+  model <- metafor::rma(y, v, data = trial[1:40, c("y", "v")])
+  expect_error(casewise(model, data = trial[40:1, ]), class = "casewise_data_error")
+  refit <- metafor::rma(y, v, data = trial[1:20, ])
+  result <- leave_one_out(model, "intrcpt", by = "centre", data = trial[1:40, ])
+  expect_first_line(result, c(refit$beta), refit$se, 1e-4)
+})
+
+test_that("a level that is NA is not the level called NA", {
+  labels <- addNA(rep(c("NA", NA, "b"), 80))
+  table <- leave_one_out(lm(y ~ z, trial), "z", by = labels)$table
+  expect_equal(table$estimate[3], coef(lm(y ~ z, trial[-seq(2, 240, 3), ]))[["z"]])
+})
+
+test_that("a manova is its linear model", {
+  model <- manova(cbind(y, p) ~ z, data = trial)
+  expect_equal(dfbeta(casewise(model)), dfbeta(casewise(lm(cbind(y, p) ~ z, trial))))
+})

@@ -162,3 +162,79 @@ test_that("vcov gives sandwich's errors, in the fit and in each refit", {
   }
   expect_error(casewise(model, vcov = "robust"), "must be", class = "casewise_input_error")
 })
+
+test_that("an option that is NA is not taken for 1", {
+  model <- lm(y ~ x, trial)
+  expect_error(leave_one_out(model, "x", null_value = NA), "`null_value` must be one number")
+  expect_error(audit(model, time_limit = NA), "`time_limit` must be one number")
+  expect_error(leave_one_out(model, ""), class = "casewise_input_error")
+})
+
+test_that("emmeans gives only the cells of a nested design that exist", {
+  skip_if_not_installed("emmeans")
+  model <- lm(y ~ half / centre, transform(trial, half = factor(as.integer(centre) %% 2)))
+  means <- quiet(emmeans::emmeans(model, ~centre))
+  expect_equal(audit(model, means, by = "visit")$table$estimate, summary(means)$emmean)
+})
+
+test_that("a result says where it differs from what emmeans printed", {
+  skip_if_not_installed("emmeans")
+  model <- glm(count ~ grade, poisson, trial)
+  ratios <- pairs(emmeans::emmeans(model, "grade", type = "response"))
+  expect_match(printed(audit(model, ratios, by = "centre")), "linear predictor.*no adjustment")
+})
+
+test_that("emmeans' weights are never applied to another basis", {
+  for (package in c("emmeans", "nlme")) {
+    skip_if_not_installed(package)
+  }
+  model <- nlme::gls(y ~ arm + poly(z, 2), trial, nlme::corAR1(0.2, ~ 1 | patient, fixed = TRUE))
+  means <- emmeans::emmeans(model, "arm", at = list(z = 1), mode = "df.error", data = trial)
+  result <- quiet(leave_one_out(model, means[1], by = "grade"))
+  expect_identical(unique(result$table$status), "failed")
+  expect_match(printed(result), "the basis of poly(z, 2) changes", fixed = TRUE)
+  result <- quiet(leave_one_out(model, pairs(means), by = "grade"))
+  expect_identical(unique(result$table$status), "ok")
+})
+
+test_that("a deleted unit leaves any average over the model's own rows", {
+  skip_if_not_installed("marginaleffects")
+  fit <- function(d) glm(count ~ z * arm + offset(log(v)), poisson, d, epsilon = 1e-13)
+  compared <- function(m, newdata) marginaleffects::avg_comparisons(m, newdata, variables = "arm")
+  effects <- list(
+    function(m, d) compared(m, newdata = d[d$arm == "drug", ]),
+    function(m, d) compared(m, newdata = d[order(d$dose), ]),
+    function(m, d) marginaleffects::avg_predictions(m, variables = "arm", newdata = d)[1, ],
+    function(m, d) {
+      grid <- marginaleffects::datagrid(newdata = d, z = 0:1, grid_type = "counterfactual")
+      marginaleffects::avg_predictions(m, newdata = grid, by = "z")[2, ]
+    },
+    function(m, d) {
+      rows <- d[d$arm == "drug", ]
+      marginaleffects::avg_comparisons(m, rows, variables = "arm", comparison = "lnratioavg")
+    }
+  )
+  model <- fit(trial)
+  rest <- without_centre("G")
+  for (effect in effects) {
+    result <- quiet(leave_one_out(model, effect(model, trial), by = "centre"))
+    theirs <- effect(fit(rest), rest)
+    expect_first_line(result, theirs$estimate, theirs$std.error, 1e-4)
+    expect_no_match(printed(result), "newdata")
+  }
+  others <- compared(model, newdata = transform(trial, z = z + 1))
+  expect_match(printed(leave_one_out(model, others, by = "centre")), "all of it stays")
+})
+
+test_that("the errors of a marginaleffects target are computed again in each refit", {
+  for (package in c("marginaleffects", "sandwich")) {
+    skip_if_not_installed(package)
+  }
+  model <- lm(y ~ arm, trial)
+  fixed <- marginaleffects::avg_comparisons(model, vcov = sandwich::vcovHC(model))
+  expect_error(leave_one_out(model, fixed), "matrix `vcov`")
+  effect <- function(m) marginaleffects::avg_comparisons(m, vcov = "HC1")
+  theirs <- effect(lm(y ~ arm, rest <- without_centre("G")))
+  result <- quiet(leave_one_out(model, effect(model), by = "centre"))
+  expect_first_line(result, theirs$estimate, theirs$std.error)
+})

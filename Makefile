@@ -17,8 +17,9 @@ test: .venv/built
 slow: .venv/built
 	$(SHARING_CORES) .venv/bin/python -m pytest --numprocesses 2 --dist worksteal -m slow
 
-r-test: .venv/built .venv-r/built
+r-test: .venv/built .venv-r/built .venv-r-oldest/built
 	$(SHARING_CORES) ci/check_r.sh .venv-r .venv dist/*.whl
+	$(SHARING_CORES) ci/check_r_oldest.sh .venv-r-oldest .venv
 
 lint: .venv/built
 	ci/lint.sh .venv
@@ -48,14 +49,14 @@ bench-avx2:
 
 STUDIES := agreement zhu calibration crossed counts counts_trial likelihoods likelihoods_trial gee \
   gee_trial panels surveys surveys_trial survival meta multilevel multilevel_trial multivariate \
-  vignettes robust real codes in_common overturning verdicts refits equations r_package_trial
+  vignettes robust real codes in_common overturning verdicts refits equations many r_package_trial
 
 studies: .venv/built
 	cd benchmarks && for study in $(STUDIES); do \
 	  OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 ../.venv/bin/python -m studies.$$study || exit; done
 
 clean:
-	rm -rf .venv .venv-demo .venv-r build dist report.html
+	rm -rf .venv .venv-demo .venv-r .venv-r-oldest build dist report.html
 
 # A real wheel, not an editable install, which would hide files that the wheel lacks.
 # The build's own NumPy and SciPy are barely imported, so byte-compiling them is wasted.
@@ -75,7 +76,9 @@ dist/built: $(SOURCES)
 	@touch $@
 
 .venv-r/built: ci/r_packages.txt
+.venv-r-oldest/built: ci/r_oldest_packages.txt
+.venv-r/built .venv-r-oldest/built:
 	@command -v micromamba > /dev/null || { echo "Install micromamba, which installs R." >&2; exit 1; }
-	rm -rf .venv-r
-	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv-r" --channel conda-forge --file $<
+	rm -rf $(@D)
+	micromamba create --quiet --yes --prefix "$(CURDIR)/$(@D)" --channel conda-forge --file $^
 	@touch $@

@@ -9,6 +9,8 @@ export RETICULATE_PYTHON="$root/$2/bin/python" CASEWISE_WHEEL="$root/$3" LANG=C.
 export R_LIBS="$work/library" R_PROFILE_USER="$work/profile.R"
 # These parts of the check would ask the network, and say nothing about the package.
 export _R_CHECK_CRAN_INCOMING_REMOTE_=false _R_CHECK_SYSTEM_CLOCK_=false
+# conda-forge lacks the packages of Bioconductor, which check_r_oldest.sh tests.
+export _R_CHECK_FORCE_SUGGESTS_=false
 
 rm -rf "$work"
 mkdir -p "$R_LIBS" "$work/repository/src/contrib"

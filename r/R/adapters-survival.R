@@ -48,7 +48,9 @@ survival_clusters <- function(model, rows) {
     # The matched sets are named as in the data, so that `by` cannot take them for another column.
     sets <- survival_strata(model, rows)
     name <- sub("^(survival::)?strata\\(([^(),]*)\\)$", "\\2", strata_name(model, rows))
-    if (!is.null(sets)) levels(sets) <- sub(paste0(name, "="), "", levels(sets), fixed = TRUE)
+    if (!is.null(sets)) {
+      levels(sets) <- sub(paste0(name, "="), "", levels(sets), fixed = TRUE)
+    }
     return(stats::setNames(list(sets), name))
   }
   subject <- model$call$cluster %||% model$call$id

@@ -48,6 +48,7 @@ start_backend <- function() {
     c(
       "from_matrices",
       "from_refit",
+      "fit_many",
       "contrast",
       "comparison",
       "estimate",

@@ -76,6 +76,9 @@ take_over <- function(model, data, caller, described = FALSE, vcov = NULL, time_
     abort("`model` is a ", class(model)[1], ". Give a fitted model, such as one from lm().")
   }
   check_single(list(time_limit = time_limit))
+  if (has_many_responses(model)) {
+    abort("Only audit() takes a fit of many responses. See help(\"many-responses\").")
+  }
   backend()
   adapter <- adapter_for(model)
   rows <- locate_rows(model, adapter, data, caller)

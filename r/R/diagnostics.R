@@ -4,6 +4,7 @@
 #' whether any unit stands apart.
 #'
 #' @param model A fitted model, or what [casewise()] returned. That page lists the classes.
+#'   `audit()` also takes the fits of [limma, edgeR and DESeq2][many-responses].
 #' @param targets The numbers that you publish: see [targets]. The default is every coefficient but
 #'   the intercept and those of a factor with many levels.
 #' @param by The units to delete: a column's name, such as `"centre"` or `"centre:visit"`; a label
@@ -40,6 +41,15 @@ audit <- function(
   time_limit = 60,
   seed = NULL
 ) {
+  if (has_many_responses(model)) {
+    options <- list(
+      df = df,
+      null_value = null_value,
+      alpha = alpha,
+      time_limit = seconds(time_limit)
+    )
+    return(audit_many(model, targets, by, data, options, match.call()))
+  }
   seed <- chosen_seed(seed)
   task <- prepare_task(model, targets, by, data, df, match.call(), parent.frame(), described = TRUE)
   result <- run_task(

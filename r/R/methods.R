@@ -79,7 +79,7 @@ as.data.frame.casewise_result <- function(x, ...) {
   table <- x$table
   is_of_rows <- is.null(x$units$values) && !inherits(x, "casewise_audit")
   if (is_of_rows) {
-    row.names(table) <- make.unique(table[[1]])
+    row.names(table) <- make.unique(as.character(table[[1]]))
   }
   table
 }
@@ -106,6 +106,9 @@ tidy.casewise_result <- function(x, ...) {
 #' @export
 augment.casewise_result <- function(x, ...) {
   table <- x$table
+  if (inherits(x, "casewise_many")) {
+    abort("This result has no rows of data. Its samples are in `$screen`.")
+  }
   if (inherits(x, "casewise_audit")) {
     table <- x$screen %||% abort("This audit skipped its screen, and so has no line for each unit.")
   }

@@ -208,7 +208,9 @@ answer_for <- function(x, model, targets, kept) {
       variances[line] <- effect$std.error^2
       df[line] <- min(dfs, na.rm = TRUE)
     } else if (all(names(target$weights) %in% usable)) {
-      if (isTRUE(target$is_grid)) check_same_basis(x, model, target)
+      if (isTRUE(target$is_grid)) {
+        check_same_basis(x, model, target)
+      }
       weights[line, names(target$weights)] <- target$weights
       values[line] <- sum(weights[line, ] * own$coef[names]) + target$constant
       own_df <- if (length(target$weights) > 1) x$adapter$contrast_df(model, weights[line, ])

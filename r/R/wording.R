@@ -5,6 +5,7 @@ r_words <- c(
   "'negative_binomial' for a table in memory" = "MASS::glm.nb()",
   " A GEE needs family='quasigaussian'\\." = "",
   " \\(--[a-z]+ [a-z]+\\)" = "",
+  ", which test='likelihood_ratio' could test" = "",
   "by=casewise\\.ROWS" = 'by = ".rows"',
   "casewise\\.screen\\b" = "screen_units()",
   "casewise\\.deletion\\b" = "cooks.distance()",

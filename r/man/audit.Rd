@@ -17,7 +17,8 @@ audit(
 )
 }
 \arguments{
-\item{model}{A fitted model, or what \code{\link[=casewise]{casewise()}} returned. That page lists the classes.}
+\item{model}{A fitted model, or what \code{\link[=casewise]{casewise()}} returned. That page lists the classes.
+\code{audit()} also takes the fits of \link[=many-responses]{limma, edgeR and DESeq2}.}
 
 \item{targets}{The numbers that you publish: see \link{targets}. The default is every coefficient but
 the intercept and those of a factor with many levels.}

@@ -15,7 +15,8 @@ leave_one_out(
 )
 }
 \arguments{
-\item{model}{A fitted model, or what \code{\link[=casewise]{casewise()}} returned. That page lists the classes.}
+\item{model}{A fitted model, or what \code{\link[=casewise]{casewise()}} returned. That page lists the classes.
+\code{audit()} also takes the fits of \link[=many-responses]{limma, edgeR and DESeq2}.}
 
 \item{target}{One number that you publish: see \link{targets}.}
 

@@ -17,7 +17,8 @@ screen_units(
 )
 }
 \arguments{
-\item{model}{A fitted model, or what \code{\link[=casewise]{casewise()}} returned. That page lists the classes.}
+\item{model}{A fitted model, or what \code{\link[=casewise]{casewise()}} returned. That page lists the classes.
+\code{audit()} also takes the fits of \link[=many-responses]{limma, edgeR and DESeq2}.}
 
 \item{targets}{The \link{targets} whose change is measured. The default is all the coefficients.}
 

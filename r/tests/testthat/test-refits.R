@@ -133,7 +133,8 @@ test_that("every call works on a model that R refits", {
 
 test_that("a function that ignores `subset` is not fooled by a lost level", {
   ignoring <- function(formula, data, ...) {
-    structure(list(coefficients = coef(lm(formula, data)), call = match.call(), formula = formula),
+    structure(
+      list(coefficients = coef(lm(formula, data)), call = match.call(), formula = formula),
       class = "ignoring"
     )
   }

@@ -10,7 +10,18 @@ from contextlib import nullcontext
 
 from casewise._errors import FitWarning, InputError, MissingExtraError
 from casewise._version import __version__
-from casewise.cli import audit, cluster, common, demo, diagnostics, growth, screen, targets, trials
+from casewise.cli import (
+    audit,
+    cluster,
+    common,
+    demo,
+    diagnostics,
+    growth,
+    many,
+    screen,
+    targets,
+    trials,
+)
 
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
@@ -22,7 +33,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"casewise {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (demo, audit, targets, screen, diagnostics, growth, trials):
+    for module in (demo, audit, many, targets, screen, diagnostics, growth, trials):
         module.add_to(commands)
     return parser
 

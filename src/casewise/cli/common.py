@@ -58,10 +58,10 @@ def add_command(
     return parser
 
 
-def add_data(parser: argparse.ArgumentParser) -> None:
+def add_data(parser: argparse.ArgumentParser, title: str = "DATA") -> None:
     parser.add_argument(
         "data",
-        metavar="DATA",
+        metavar=title,
         help="text, xlsx, Parquet, R, SAS, SPSS or Stata; - is standard input",
     )
     reading = parser.add_argument_group("reading the file")
@@ -226,7 +226,8 @@ def check_output(args: argparse.Namespace) -> None:
         raise InputError(f"--output {args.output} must end in one of {', '.join(FORMATS)}.")
     if output.is_dir():
         raise InputError(f"--output {args.output} is a folder. Name a file.")
-    inputs = filter(None, (getattr(args, name, None) for name in ("data", "new")))
+    files = ("data", "matrix", "weights") if "matrix" in args else ("data", "new")
+    inputs = filter(None, (getattr(args, name, None) for name in files))
     if output.exists() and any(_is_input(output, path) for path in inputs):
         raise InputError(f"--output {args.output} is the input. Choose another name.")
     if output.suffix.lower() in NEEDS:
@@ -241,7 +242,7 @@ def _is_input(output: Path, data: str) -> bool:
     return os.path.samestat(source, output.stat())
 
 
-def _dialect(args: argparse.Namespace) -> Dialect:
+def dialect_of(args: argparse.Namespace) -> Dialect:
     # Before Python 3.13, argparse turns the value of --na=-- into an empty list.
     na = tuple("--" if text == [] else text.strip() for text in args.na)
     return Dialect(
@@ -257,7 +258,7 @@ def read(
     optional: Collection[str] = (),
 ) -> Any:
     """Read DATA. An `optional` name is read only if the file has a column of exactly that name."""
-    dialect, labels = _dialect(args), [*labels, *args.factor]
+    dialect, labels = dialect_of(args), [*labels, *args.factor]
     if cluster.is_out_of_core(args):
         from casewise.dask_backend.files import read_parquet_files
 
@@ -410,7 +411,7 @@ def fit_and_batch(args: argparse.Namespace) -> tuple[cw.Fit, Any]:
     labels += [name for name in (*units, *_parts(joined)) if name not in table.columns]
     with of_batch(args):
         batch, notes = read_table(
-            args.new, list(table.columns), labels, _dialect(args), joined, may_be_empty=True
+            args.new, list(table.columns), labels, dialect_of(args), joined, may_be_empty=True
         )
         times = _times(batch, args)
     for note in notes:

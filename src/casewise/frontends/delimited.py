@@ -11,14 +11,15 @@ from casewise._errors import InputError
 from casewise.frontends import row_names
 from casewise.frontends.cells import HEADER_SEARCH, Cells, collect, find_header
 from casewise.frontends.header_rows import Record
-from casewise.frontends.request import Dialect, Wanted
+from casewise.frontends.request import FIRST_COLUMN, Dialect, Wanted
 
 DELIMITERS = ",;\t|"
 
 
 def read(text: str, wanted: Wanted, dialect: Dialect) -> tuple[Cells, str]:
     """Return the wanted cells, and the delimiter between them."""
-    delimiter = dialect.delimiter or choose_delimiter(text, wanted.named, dialect.decimal)
+    titles = [name for name in wanted.named if name is not FIRST_COLUMN]
+    delimiter = dialect.delimiter or choose_delimiter(text, titles, dialect.decimal)
 
     def has_row_names(header: list[str], below: list[Record], notes: list[str]) -> bool:
         rows = [cells for _, cells in below]

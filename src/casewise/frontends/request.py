@@ -48,6 +48,13 @@ class NameOrExpression(str):
         return matching[:1] or self.parts
 
 
+class _FirstColumn(str):
+    """Stands for the names of a file's rows, in a column with no title or else in the first."""
+
+
+FIRST_COLUMN = _FirstColumn("row.names")  # which is also how those of an R data frame are asked for
+
+
 def _expressions(names: Collection[str]) -> list[NameOrExpression]:
     return [name for name in names if isinstance(name, NameOrExpression)]
 
@@ -108,6 +115,8 @@ def fold(name: str) -> str:
 def _place(name: str, header: Sequence[str]) -> int:
     """Find a name in the header. Letter case counts only where it tells two columns apart."""
     places = [j for j, title in enumerate(header) if title == name]
+    if name is FIRST_COLUMN:
+        return next(iter(places), header.index("") if "" in header else 0)
     places = places or [j for j, title in enumerate(header) if fold(title) == fold(name)]
     if not places:
         raise InputError(

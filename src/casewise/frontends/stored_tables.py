@@ -15,7 +15,7 @@ from casewise.frontends import code_pages, r_data
 from casewise.frontends.arrow import from_arrow
 from casewise.frontends.columns import is_text
 from casewise.frontends.display_formats import as_displayed
-from casewise.frontends.request import Dialect, Wanted
+from casewise.frontends.request import FIRST_COLUMN, Dialect, Wanted
 
 XPT_RECORD = 80
 READERS = {"XPT": "read_xport", "SAS": "read_sas7bdat", "SPSS": "read_sav", "Stata": "read_dta"}
@@ -63,7 +63,11 @@ def open_parquet(source: str | io.BytesIO) -> Any:
 
 def _parquet(content: bytes, wanted: Wanted) -> pd.DataFrame:
     source = open_parquet(io.BytesIO(content))
-    names, rows = stored_names(source.schema_arrow.names, wanted), source.metadata.num_rows
+    header, rows = source.schema_arrow.names, source.metadata.num_rows
+    index = (source.schema_arrow.pandas_metadata or {}).get("index_columns", ())
+    if any(name is FIRST_COLUMN for name in wanted.named):  # pandas stores its index last
+        header.sort(key=lambda name: name not in index)
+    names = stored_names(header, wanted)
     check_fits(
         16 * rows * len(names), f"Reading {rows:,} rows", "Give screen or deletion --output FOLDER."
     )

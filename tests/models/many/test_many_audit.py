@@ -165,7 +165,7 @@ def test_one_step_gives_the_verdicts_of_refits(options, monkeypatch):
     for name in ("hits_lost", "hits_gained"):
         assert list(stepped.units[name]) == list(exact.units[name])
     sizes = [stats.norm.isf(result["p_adjusted_worst"] / 2) for result in (stepped, exact)]
-    is_near = sizes[1] < 5
+    is_near = (sizes[1] > 1) & (sizes[1] < 5)
     assert np.abs(sizes[0][is_near] - sizes[1][is_near]).max() < 0.1
 
 

@@ -66,10 +66,9 @@ class _Search:
         sizes = np.bincount(owners, taken.sizes, is_gone.shape[1]).astype(np.intp)
         if len(gone):
             block = self.test.solver.afresh(block.without(Members(taken.rows, offsets_of(sizes))))
-        tests, sides = (
-            self.test.without_each(block, self.units, is_fitted=False),
-            block.known["side"],
-        )
+        tests, sides = self.test.without_each(block, self.units, len(gone) > 0), block.known["side"]
+        if not len(gone):
+            tests |= {f"full_{name}": values for name, values in self.test.of_fit(block).items()}
         critical = -special.stdtrit(tests["full_df"], self.threshold / 2)
         if "margin" in tests and not len(gone):  # later, the next step's fit is the check
             is_near = np.abs(np.abs(tests["t"]) - critical) < tests["margin"]

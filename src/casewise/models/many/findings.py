@@ -23,7 +23,7 @@ from casewise.models.many.solver import Solver
 from casewise.models.many.target_test import TargetTest, adjusted, p_values
 
 # Counts are refitted without every unit if the cells times the units are no more. That is a second.
-MOST_REFITTED = 1e7
+MOST_REFITTED = 5e7
 
 
 class Findings:
@@ -110,7 +110,10 @@ class Findings:
         if len(columns := np.flatnonzero(units >= 0)):
             with self._job:
                 refits = self.analysis.refits(columns, units[columns], self._job)
-            estimates[columns], tails[columns] = refits["estimate"], p_values(refits["t"], refits["df"])
+            estimates[columns], tails[columns] = (
+                refits["estimate"],
+                p_values(refits["t"], refits["df"]),
+            )
         return {"estimate": estimates, "p_value": tails}
 
     def _worst_p_values(self) -> Floats:

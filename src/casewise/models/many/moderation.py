@@ -44,7 +44,9 @@ def estimate_prior(rss: Floats, df: Array, rows: int, typical: float) -> Prior:
     excess = (square - mean**2) * counts / (counts - 1) - spread
     half = _inverse_trigamma(np.maximum(np.nan_to_num(excess), 2 / MOST_DF))
     variance = np.exp(centre + mean + special.digamma(half) - np.log(half))
-    return Prior(np.where(counts > 1, 2 * half, 0), np.where(excess > 0, variance, average), sums[1])
+    return Prior(
+        np.where(counts > 1, 2 * half, 0), np.where(excess > 0, variance, average), sums[1]
+    )
 
 
 def _inverse_trigamma(values: Floats) -> Floats:

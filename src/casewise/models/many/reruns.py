@@ -20,7 +20,9 @@ from casewise.models.many.cells import Block, Cells, Value, gathered, in_threads
 from casewise.models.many.moderation import Prior, estimate_prior
 from casewise.models.many.target_test import TargetTest, Tests, adjusted, p_values
 
-LEAST_ROOM = 1 << 27  # bytes for a group's tests, which otherwise get a quarter of the input's
+# A group's tests get most of what the input's size leaves beyond the results, or else this much.
+LEAST_ROOM = 1 << 26
+BYTES_A_RESPONSE = 250
 BYTES_A_TEST = 21
 RUN_CELLS = 1 << 17  # that one thread takes at a time
 
@@ -87,7 +89,9 @@ class Worst:
     def __init__(self, count: int) -> None:
         self.values, self.units = np.full(count, -np.inf), np.full(count, -1, np.intp)
 
-    def meet(self, kernel: Callable[..., None], tables: list[Array], first: int, span: slice) -> None:
+    def meet(
+        self, kernel: Callable[..., None], tables: list[Array], first: int, span: slice
+    ) -> None:
         kernel(*(table[:, span] for table in tables), first, self.values[span], self.units[span])
 
     def known(self) -> Floats:
@@ -104,7 +108,8 @@ class Reruns:
         self.untested = np.zeros(count, np.int32)  # the units without which a response has no test
         self.is_fragile = np.zeros(count, bool)
         self.hits, self.lost, self.gained = np.zeros((3, units))
-        room = max(min(analysis.cells.input_bytes, available_bytes()) // 4, LEAST_ROOM)
+        spare = analysis.cells.input_bytes - count * BYTES_A_RESPONSE
+        room = max(min(spare * 2 // 3, available_bytes() // 2), LEAST_ROOM)
         groups = -(-units * count * BYTES_A_TEST // room)
         for group in chunks(units, -(-units // groups)):
             self._rerun(group, adjusting)
@@ -128,7 +133,9 @@ class Reruns:
         if adjusting and "margin" in tests:
             self._confirm_verdicts(tests, group.start)
         if adjusting:
-            parts = self._in_parts(partial(_adjust, tests, analysis.is_hit, analysis.alpha), *t.shape)
+            parts = self._in_parts(
+                partial(_adjust, tests, analysis.is_hit, analysis.alpha), *t.shape
+            )
             hits, lost, gained, is_lost = map(np.concatenate, zip(*parts, strict=True))
             self.hits[group], self.lost[group], self.gained[group] = hits, lost, gained
             self.is_fragile[analysis.is_hit] |= is_lost.any(axis=0)

@@ -20,8 +20,9 @@ from casewise.models.many.solver import Solved, Solver
 Tests = dict[str, Array]
 
 FIELDS = ("estimate", "variance", "rss", "df", "status")
-LONGEST_STEP = 0.3  # in any row's log mean. A longer one is replaced by a refit
+LONGEST_STEP = 0.6  # in any row's log mean. A longer one is replaced by a refit
 MOST_ERROR = 0.15  # of that length times the step's in standard errors, which bounds its error
+NOTABLE = 2.5  # of a z statistic
 NUDGE = 1e-4  # of a shape's standard error
 
 
@@ -73,21 +74,21 @@ class TargetTest:
         block = self.solver.afresh(block.without(rows))
         return self._finished(block, self._solve(block)[0], with_estimates=True)
 
-    def without_each(self, block: Block, units: Members, is_fitted: bool = True) -> Tests:
+    def without_each(self, block: Block, units: Members, is_later: bool = False) -> Tests:
         """Test without each unit. The arrays are units x responses.
 
-        If a deletion is one step, t may be out by the "margin". Unless the block `is_fitted`, its
-        rows have changed since, and the result has the tests with all of those, as "full_t" and so on.
+        If a deletion is one step, t may be out by the "margin". A block that `is_later` has lost
+        rows since the fit, and also gets its tests with all those left, as "full_t" and so on.
         """
         full, cells = self._solve(block, units)
-        if is_fitted:
+        if not is_later:
             check_unchanged(block, full)
         status = cells["status"] = cells["status"].astype(np.uint8)
         if self.solver.counts:
             is_lost = (status != _status.OK) & (full["status"] == _status.OK)
-            reach = cells["reach"]
-            is_short = (reach < LONGEST_STEP) & (reach * reach * cells["move"] < MOST_ERROR**2)
-            status[is_lost | ~is_short | self.refits_all] = _status.UNSETTLED
+            # To choose a set's next unit, any step will do that leaves the estimate finite.
+            is_long = ~(cells["reach"] < 1) if is_later else self._needs_refit(block, cells)
+            status[is_lost | is_long] = _status.UNSETTLED
         # No deletion gives a test to a response that has none, but its variance may inform a prior.
         if (untested := full["status"] != _status.OK).any():
             is_kept = (
@@ -99,9 +100,16 @@ class TargetTest:
         waiting = np.nonzero(status == _status.UNSETTLED) if status.any() else ((), ())
         tests = self._finished(block, cells)
         self.settle(tests, block, units, *waiting)
-        if not is_fitted:
+        if is_later:
             tests |= {f"full_{name}": v for name, v in self._finished(block, full).items()}
         return tests
+
+    def _needs_refit(self, block: Block, cells: Tests) -> Bools:
+        """Mark the steps that no margin covers, and the rough ones in a test that may be a hit."""
+        reach, scales = cells["reach"], block.known.get("held_variance", 1.0) ** 0.5
+        is_rough = (reach > LONGEST_STEP / 2) | (reach * reach * cells["move"] > MOST_ERROR**2)
+        may_be_hit = np.abs(cells["ratio"]) + cells["margin"] > NOTABLE * scales
+        return np.asarray(~(reach < LONGEST_STEP) | (is_rough & may_be_hit) | self.refits_all)
 
     def settle(
         self, tests: Tests, block: Block, units: Members, places: Ints, columns: Ints
@@ -164,13 +172,15 @@ class TargetTest:
         nudged = self._solve(block.knowing(alpha=alphas + nudges))[0]["ratio"]
         stays = (alphas == 0) & (scores <= 0)
         steps = np.where(stays, 0, np.maximum(scores / information, -alphas))
-        changes = steps * (nudged - full["ratio"]) / nudges
+        changes = steps * (slopes := (nudged - full["ratio"]) / nudges)
         # A step of a whole standard error in alpha is far too long to trust.
         lengths = np.where(stays, 0, np.abs(steps) * np.sqrt(totals[1]))
         is_sound = stays | (information > totals[1] / 2) & (totals[1] > 0)
         cells["ratio"] += changes
         cells["margin"] += np.abs(changes) * np.minimum(0.25 + 2 * lengths, 1) + 0.01 * lengths
-        cells["reach"] = np.where(is_sound, np.maximum(cells["reach"], lengths / 2), np.inf)
+        # The other rows' means move too, and with them their scores for the shape.
+        cells["margin"] += np.abs(slopes) * cells["move"] / np.sqrt(np.abs(totals[1]))
+        cells["reach"] = np.where(is_sound, np.maximum(cells["reach"], lengths / 1.5), np.inf)
 
     def _finished(self, block: Block, own: Tests, with_estimates: bool = False) -> Tests:
         """Scale the ratios, and leave NaN wherever the status is not ok."""

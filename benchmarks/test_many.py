@@ -19,7 +19,7 @@ def problem(model, count=RESPONSES):
     """Return the responses, of which a tenth have an effect, and the options that fit them."""
     rng = np.random.default_rng(1)
     effects = X[:, -1:] * rng.normal(size=count) * (rng.random(count) < 0.1)
-    if model == "counts":
+    if model.endswith("counts"):
         shapes, means = rng.uniform(2, 20, count), np.exp(rng.uniform(1, 7, count) + effects / 2)
         counts = rng.negative_binomial(shapes, shapes / (shapes + means)).astype(float)
         return counts, {"family": "negative_binomial", "shape": shapes}
@@ -50,23 +50,37 @@ def in_r(folder, **arrays):
 
 LIMMA = "limma's `lmFit` and `eBayes`, once"
 DELETIONS, VERDICTS = "p_value_worst", "p_adjusted_worst"
+LINEAR, COUNTS = "Moderated linear models", "Negative binomial models with given shapes"
 RACES = [
-    ("linear", DELETIONS, "Moderated linear models", LIMMA, 3),
-    ("linear", VERDICTS, "The same", LIMMA, None),
-    ("voom", VERDICTS, "Moderated linear models with a weight for each cell", LIMMA, 10),
-    ("counts", VERDICTS, "Negative binomial models with given shapes", "edgeR's `glmFit`, once", 4),
+    ("linear", DELETIONS, LINEAR, LIMMA, 3),
+    ("linear", VERDICTS, LINEAR, LIMMA, None),
+    ("voom", VERDICTS, f"{LINEAR} with a weight for each cell", LIMMA, 10),
+    ("counts", VERDICTS, COUNTS, "edgeR's `glmFit`, once", 4),
+    (
+        "bare counts",
+        VERDICTS,
+        COUNTS,
+        "The same with `prior.count = 0`, which spares it a fit",
+        None,
+    ),
     ("intercept", VERDICTS, "Random intercepts of 25 groups", "A loop of `lmer`, from 100", 500),
 ]
 PEERS = {
     "linear": ("eBayes(lmFit(Y, t(X)))", "value$coefficients[, 6]", "limma"),
     "voom": ("eBayes(lmFit(Y, t(X), weights = weights))", "value$coefficients[, 6]", "limma"),
     "counts": (
+        "glmFit(Y, t(X), dispersion = 1 / shape, offset = 0)",
+        "value$unshrunk.coefficients[, 6]",
+        "edgeR",
+    ),
+    "bare counts": (
         "glmFit(Y, t(X), dispersion = 1 / shape, offset = 0, prior.count = 0)",
         "value$coefficients[, 6]",
         "edgeR",
     ),
     "intercept": (
-        f"apply(Y[1:{LOOPED}, ], 1, function(y) fixef(suppressMessages(lmer(y ~ 0 + t(X) + (1 | groups)))))",
+        f"apply(Y[1:{LOOPED}, ], 1, function(y) "
+        "fixef(suppressMessages(lmer(y ~ 0 + t(X) + (1 | groups)))))",
         "value[6, ]",
         "lme4",
     ),
@@ -81,7 +95,7 @@ def test_every_deletion_beside_one_fit(race, tmp_path, model, column, work, peer
     arrays = {name: value for name, value in options.items() if np.ndim(value)}
     adjusted = ", with every rerun's adjusted p-values" * (column == VERDICTS)
     result, theirs = race(
-        f"{work} and every deletion, 100 x 20,000{adjusted}",
+        f"{work}, 100 x 20,000: every deletion{adjusted}",
         partial(audited, Y, options, column),
         peer,
         timed_in_r(in_r(tmp_path, Y=Y, X=X, **arrays), *PEERS[model], warm_up=True),

@@ -1,4 +1,4 @@
-# Writes real matrices from Debian's Bioconductor packages, for studies/many.py.
+# Writes real matrices from Debian's R packages, for studies/many.py.
 # Usage: Rscript many.R FOLDER
 suppressMessages({
   library(Biobase)
@@ -17,7 +17,12 @@ log_shares <- function(counts, least) {
 
 data(ALL, package = "ALL")
 is_b <- startsWith(as.character(ALL$BT), "B")
-save_set("fusion", exprs(ALL), ifelse(is_b & ALL$mol.biol %in% c("BCR/ABL", "NEG"), ALL$mol.biol != "NEG", NA), Inf)
+save_set(
+  "fusion",
+  exprs(ALL),
+  ifelse(is_b & ALL$mol.biol %in% c("BCR/ABL", "NEG"), ALL$mol.biol != "NEG", NA),
+  Inf
+)
 save_set("lineage", exprs(ALL), is_b)
 save_set("sex", exprs(ALL), ALL$sex == "M", Inf)
 data(bladderdata, package = "bladderbatch")
@@ -30,7 +35,7 @@ data(lungData)
 counts <- MRcounts(lungData)
 is_oral <- ifelse(colSums(counts) >= 1000, pData(lungData)$SampleType %in% c("OW", "OP.Swab"), NA)
 save_set("lung", log_shares(counts, 15), is_oral)
-data(sacurine, package = "ropls")
-save_set("urine", t(sacurine$dataMatrix), sacurine$sampleMetadata$gender == "M")
+data(gasoline, package = "pls")
+save_set("spectra", t(unclass(gasoline$NIR)), gasoline$octane > median(gasoline$octane))
 data(sample.ExpressionSet)
 save_set("biobase", asinh(exprs(sample.ExpressionSet) / 50), sample.ExpressionSet$sex == "Male")

@@ -1,4 +1,4 @@
-"""Whether the units that stand apart across many responses are real, and whether swaps are found."""
+"""The false flags and the power of the test for units that stand apart across many responses."""
 
 import subprocess
 import tempfile
@@ -18,9 +18,9 @@ REAL = {
     "bladder": "Bladder, cancer against not",
     "golub": "Golub's leukaemias",
     "gut": "Mouse gut bacteria, by diet",
-    "lung": "Airway bacteria, mouth against the rest*",
-    "urine": "Urine metabolites, by sex*",
-    "biobase": "Biobase's example arrays, by sex*",
+    "lung": "Airway bacteria, mouth against the rest",
+    "spectra": "Spectra of gasoline, by octane",
+    "biobase": "Biobase's example arrays, by sex",
 }
 
 
@@ -79,7 +79,9 @@ def main():
             values = pd.read_csv(Path(folder) / f"{name}.csv").to_numpy()
             own = np.ascontiguousarray(values[:, 1:]), values[:, 0]
             rows.append([title, *trial(lambda own=own: own, rng), units(*own)["flagged"].sum()])
-    rows += [["Simulated", *trial(simulated(n, rng), rng), ""] for n in (8, 16, 50)]
+    for draw in (simulated(n, rng) for n in (8, 16, 50)):
+        share = np.mean([units(*draw())["flagged"].any() for _ in range(PERMUTATIONS)])
+        rows.append(["Simulated", *trial(draw, rng), f"Any in {share:.1%}"])
     header = [
         "Data", "Size", "Any flag, labels permuted", "Any flag, random sites", "Swaps flagged",
         "Swaps in the top tenth by `pull`", "Shifted sites flagged", "Flags as the data are",

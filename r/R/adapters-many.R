@@ -9,8 +9,8 @@ many_adapter <- function(model, data) {
     abort(
       "A ",
       class(model)[1],
-      " has no counts. Give what glmFit(), glmQLFit() or DESeq() returned, and name the coefficient",
-      " or contrast as `targets`."
+      " has no counts. Give what glmFit(), glmQLFit() or DESeq() returned, and name the",
+      " coefficient or contrast as `targets`."
     )
   }
   if (inherits(model, "MArrayLM")) {
@@ -40,7 +40,8 @@ limma_adapter <- function(model, data) {
   }
   if (!is.null(model$correlation) || !identical(model$method, "ls")) {
     abort(
-      "casewise lacks limma's robust fits and its duplicate correlation. Put the blocks in the design."
+      "casewise lacks limma's robust fits and its duplicate correlation. Use least squares, with ",
+      "any blocks in the design."
     )
   }
   if (isTRUE(model$treat.lfc > 0)) {
@@ -71,7 +72,6 @@ limma_adapter <- function(model, data) {
         function(moderated) list(moderated = moderated, count_constants = is_moderated)
       ),
       p_values = c(2 * stats::pt(-abs(t), model$df.total %||% model$df.residual)),
-      tolerance = 1e-6,
       # contrasts.fit() only approximates the errors if the responses have designs of their own.
       is_rough = (is.na(column) || !is.null(model$contrasts)) &&
         (length(weights) || anyNA(given$exprs))

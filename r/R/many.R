@@ -5,10 +5,11 @@
 #'
 #' | Give | Test | Held fixed |
 #' |---|---|---|
-#' | `eBayes()`'s result, and `lmFit()`'s input as `data` | Moderated t | Weights; a robust prior, or one with a trend |
+#' | `eBayes()`'s result | Moderated t | Weights; a robust prior, or one with a trend |
 #' | `glmFit()`'s or `glmQLFit()`'s result | Likelihood ratio, or its F | Offsets and dispersions |
 #' | `DESeq()`'s result | Wald | Size factors, dispersions and filters |
 #'
+#' limma's fit keeps no copy of its responses, so give what `lmFit()` was given as `data`.
 #' `targets` is one coefficient's name, or weights that are named by coefficients. The default is
 #' the last coefficient. `by` is a column of the samples' table, or a label for each sample, and
 #' `alpha` is the false discovery rate.
@@ -38,7 +39,7 @@ audit_many <- function(model, targets, by, data, options, call) {
     }
     arrays <- list(
       by_sample(own$y),
-      py$DataFrame(python_numbers(unclass(adapter$design)[,, drop = FALSE]), index),
+      py$DataFrame(python_numbers(matrix(adapter$design, length(samples))), index),
       responses = as.list(responses),
       weights = by_sample(own$weights),
       offset = by_sample(own$offset),
@@ -53,20 +54,20 @@ audit_many <- function(model, targets, by, data, options, call) {
       fit <- do.call(py$fit_many, c(arrays, chosen))
       result <- do.call(py$audit, c(list(fit), asked, options["alpha"]))
       gaps <- p_value_gaps(as_column(reticulate::py_to_r(result["p_value"])), own$p_values)
-      if (all(gaps < (own$tolerance %||% Inf)) || isTRUE(own$is_rough) && is_same_prior(model)) {
+      if (all(gaps < 1e-6) || (isTRUE(own$is_rough) && has_one_prior(model))) {
         break
       }
     }
     result <- do.call(py$audit, c(list(fit), asked, options))
   })
   x <- list(model = model, options = NULL)
-  task <- list(x = x, units = list(name = "response"), call = call, notes = own$notes)
-  made <- many_result(new_result(result, task, "casewise_many"), result, responses, samples, units)
-  made$text <- c(made$text, check_many(gaps, own, adapter$package, made$table$hit, options))
-  made
+  task <- list(x = x, units = list(name = "response"), call = call)
+  is_hit <- c(reticulate::py_to_r(result["hit"]))
+  task$notes <- c(own$notes, check_many(gaps, own, adapter$package, is_hit, options))
+  many_result(new_result(result, task, "casewise_many"), result, responses, samples, units)
 }
 
-is_same_prior <- function(model) length(model$s2.prior) == 1 && length(model$df.prior) == 1
+has_one_prior <- function(model) length(model$s2.prior) == 1 && length(model$df.prior) == 1
 
 many_target <- function(adapter, targets) {
   x <- list(names = adapter$names)

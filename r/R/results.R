@@ -16,7 +16,10 @@ new_result <- function(result, task, class, seed = NULL) {
       units = units_of(task, summary$unit_name),
       options = reticulate::py_to_r(result$options),
       rows = task$x$rows[intersect(c("labels", "used", "frame", "data", "at"), names(task$x$rows))],
-      code = repeating_code(task, seed),
+      code = paste(
+        c(strwrap(notes, 80, prefix = "# "), repeating_code(task, seed)),
+        collapse = "\n"
+      ),
       stored = reticulate::py_to_r(stored)
     )
   )

@@ -15,12 +15,13 @@ and tells which hits rest on one. It first checks that it reproduces the package
 \details{
 \tabular{lll}{
    Give \tab Test \tab Held fixed \cr
-   \code{eBayes()}'s result, and \code{lmFit()}'s input as \code{data} \tab Moderated t \tab Weights; a robust prior, or one with a trend \cr
+   \code{eBayes()}'s result \tab Moderated t \tab Weights; a robust prior, or one with a trend \cr
    \code{glmFit()}'s or \code{glmQLFit()}'s result \tab Likelihood ratio, or its F \tab Offsets and dispersions \cr
    \code{DESeq()}'s result \tab Wald \tab Size factors, dispersions and filters \cr
 }
 
 
+limma's fit keeps no copy of its responses, so give what \code{lmFit()} was given as \code{data}.
 \code{targets} is one coefficient's name, or weights that are named by coefficients. The default is
 the last coefficient. \code{by} is a column of the samples' table, or a label for each sample, and
 \code{alpha} is the false discovery rate.

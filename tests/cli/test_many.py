@@ -112,6 +112,8 @@ def test_faults_are_named(capsys):
     assert audit_many("logs.csv", "--sample", "id", samples="late.csv") == 0
     LOGS.T.to_csv("bare.csv", index=False)
     assert "no column of names" in refusal("bare.csv")
+    LOGS.T.set_axis([None] * 40).to_csv("bare.csv")
+    assert "Entry 1 of bare.csv has no name" in refusal("bare.csv")
     LOGS.T[::-1].to_csv("weights.csv")
     assert "in their order" in refusal("logs.csv", "--weights", "weights.csv")
     assert "is the input" in refusal("logs.csv", "--units-output", "logs.csv")

@@ -1,23 +1,21 @@
 """The `fit_many` call, which fits one design to many responses."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from casewise import _status
-from casewise._arrays import as_matrix, check_length, column_names, is_pandas, shared_index
-from casewise._errors import InputError, postponing_doubts, require, suggestion, warn_of
-from casewise._grouping import Grouping, group, renumbered
+from casewise._errors import InputError, postponing_doubts, warn_of
+from casewise._grouping import Grouping, renumbered
 from casewise._options import check_choice, check_flag, check_positive
 from casewise._runtime import Job
-from casewise._stored import Stored
 from casewise._types import Floats, Ints
-from casewise.api.fit import fit
-from casewise.api.from_matrices import from_matrices
-from casewise.core.fit import Fit, model_of
+from casewise.api.single_of_many import SingleFit
+from casewise.core.fit import model_of
 from casewise.frontends import many_input
+from casewise.models.linear import LinearModel
 from casewise.models.many.cells import Cells
 from casewise.models.many.fit import ManyFit, estimate_many
 from casewise.models.many.solver import Solver
@@ -124,7 +122,7 @@ def fit_many(
     test = check_choice(test, "test", ("wald", "likelihood_ratio"))
     _check_options(family, groups, shape, moderated, test, least_mean)
     with Job(threads, progress) as job, postponing_doubts() as doubts:
-        single = _SingleFit.of(Y, X, names, data, family, check_flag(safe, "safe"))
+        single = SingleFit.of(Y, X, names, data, family, check_flag(safe, "safe"))
         y = many_input.response_matrix(Y, single.rows, "data" if isinstance(X, str) else "X")
         labels = many_input.response_labels(Y, responses, y.shape[1])
         made_up = np.random.default_rng(0).normal(size=single.rows)
@@ -150,8 +148,8 @@ def fit_many(
         cells = _kind_of_cells(y, *matrices)(
             y, matrices[0], matrices[1], model.sample.positions, known
         )
-        assert model.whitened is not None
-        q = np.ascontiguousarray(model.whitened.rows[:, :-1])
+        assert isinstance(model, LinearModel)
+        q = np.ascontiguousarray(model.rows[:, :-1])
         solver = Solver(
             q,
             counts,
@@ -234,113 +232,7 @@ def _cluster_codes(groups: Grouping, rows: Ints, q: Floats) -> Ints:
         raise InputError(f"Each row has its own label in {groups.name}. Leave out groups.")
     if between.min() > 1 - 1e-9:
         raise InputError(
-            f"The design has a coefficient for each label of {groups.name}, which leaves nothing for"
-            " a random intercept. Leave out groups, or those columns."
+            f"The design has a coefficient for each label of {groups.name}, which leaves nothing"
+            " for a random intercept. Leave out groups, or those columns."
         )
     return np.ascontiguousarray(codes)
-
-
-@dataclass(frozen=True, eq=False)
-class _SingleFit(Stored, tag="one of many responses"):
-    """The design as it was given, with which any one response can be fitted in the usual way."""
-
-    X: Floats | None
-    names: tuple[str, ...]
-    terms: str | None
-    data: Any
-    index: Any
-    family: str
-    safe: bool
-    groups: Grouping | None = None
-
-    @classmethod
-    def of(cls, Y: Any, X: Any, names: Any, data: Any, family: str, safe: bool) -> "_SingleFit":
-        frame, index, matrix, terms = None, None, None, None
-        if data is not None:
-            require("pandas", "tables")
-            from casewise.frontends.tables import snapshot
-
-            frame, index = snapshot(data)
-        if isinstance(X, str):
-            terms = _checked_terms(X, frame, names)
-        else:
-            matrix = as_matrix(X, "X").copy()
-            columns = np.shape(Y)[1:] if hasattr(Y, "shape") else ()
-            if np.ndim(names) == 1 and len(names) != matrix.shape[1] and (len(names),) == columns:
-                raise InputError("names are for the columns of X. Give these as responses instead.")
-            names = column_names(X, matrix.shape[1], names, "x")
-        index = shared_index(index, X=X)
-        rows = len(frame if matrix is None else matrix)  # type: ignore[arg-type]
-        if is_pandas(Y) and len(Y) == rows:
-            if (
-                index is not None
-                and Y.ndim == 2
-                and Y.columns.equals(index)
-                and not Y.index.equals(index)
-            ):
-                raise InputError(
-                    "Y seems to be transposed. Pass Y.T, which has a column for each response."
-                )
-            index = shared_index(index, Y=Y)
-        return cls(matrix, names or (), terms, frame, index, family, safe)
-
-    @property
-    def rows(self) -> int:
-        return len(self.data if self.X is None else self.X)
-
-    def grouping(self, groups: Any) -> Grouping:
-        if isinstance(groups, str):
-            if self.data is None or groups not in self.data:
-                hint = (
-                    "Give data, or labels." if self.data is None else suggestion(groups, self.data)
-                )
-                raise InputError(f"groups names {groups!r}, which is not a column of data. {hint}")
-            return group(self.data[groups], groups)
-        shared_index(self.index, groups=groups)
-        check_length(len((grouping := group(groups, "groups")).codes), "groups", self.rows, "Y")
-        return grouping
-
-    def linear(self, y: Floats) -> Fit:
-        return replace(self, family="gaussian", groups=None)("y", y, np.ones(1), np.zeros(1), None)
-
-    def __call__(self, name: Any, y: Floats, weights: Floats, offset: Floats, alpha: Any) -> Fit:
-        options: dict[str, Any] = {"family": "poisson" if alpha == 0 else self.family}
-        options["shape"] = 1 / alpha if alpha else None
-        options["weights"] = None if (weights[~np.isnan(weights)] == 1).all() else weights
-        options["offset"] = offset if np.nan_to_num(offset).any() else None
-        y = np.where(np.isnan(weights + offset), np.nan, y)
-        data, groups = self.data, self.groups
-        if data is not None and self.index is not None:
-            data = data.set_axis(self.index)
-        if self.X is not None:
-            random = None if groups is None else [{"groups": groups}]
-            return from_matrices(
-                y, self.X, names=self.names, response=str(name), index=self.index, data=data,
-                random=random, **options,
-            )  # fmt: skip
-        title = str(name).replace("`", "'").replace("\\", "/")
-        while title in data or title == getattr(groups, "name", None):
-            title += "_"
-        data, intercept = data.assign(**{title: y}), ""
-        if groups is not None:
-            if groups.name not in data:
-                data[groups.name] = np.append(groups.labels.astype(object), None)[groups.codes]
-            intercept = f" + (1 | `{groups.name}`)"
-        return fit(f"`{title}` ~ {self.terms}{intercept}", data, safe=self.safe, **options)
-
-
-def _checked_terms(text: str, frame: Any, names: Any) -> str:
-    if frame is None or names is not None:
-        raise InputError("X is a formula, so give its columns as data, and leave out names.")
-    from casewise.frontends.formula.terms import supported_formula
-
-    terms = text.strip().removeprefix("~").strip()
-    if "~" in terms:
-        raise InputError(f"The responses come from Y. Write X as '~{terms.split('~', 1)[1]}'.")
-    parsed = supported_formula(f"y ~ {terms}")
-    if parsed.random or parsed.absorbed or "offset(" in terms.replace(" ", ""):
-        raise InputError(
-            "fit_many takes only fixed terms in X. Give a random intercept as groups, an offset as"
-            " offset, and any other factor as factor(g)."
-        )
-    return terms

@@ -126,8 +126,8 @@ def _indexed(table: Any, title: str, path: str, flag: str) -> Any:
     table = table.set_axis(names).rename_axis("sample")
     if table.index.has_duplicates:
         raise InputError(
-            f"{path} has the sample {table.index[table.index.duplicated()][0]!r} twice. Give each its"
-            f" own name, or name the column of names as {flag}."
+            f"{path} has the sample {table.index[table.index.duplicated()][0]!r} twice. Give each"
+            f" its own name, or name the column of names as {flag}."
         )
     return table
 
@@ -154,7 +154,8 @@ def _matrix(
             path, [title, *(["."] if args.transposed else samples), *extras], [title], dialect
         )
     except InputError as error:
-        hint = " If it has a line for each sample, give --transposed." * ("no column" in str(error))
+        hint = " If it has a line for each sample, give --transposed. If the samples' names are not"
+        hint = f"{hint} first in {args.data}, give --sample." * ("no column" in str(error))
         raise InputError(f"{path}: {error}{hint}") from None
     for note in notes:
         common.warn(f"{path}: {note}")
@@ -164,15 +165,14 @@ def _matrix(
             raise InputError(
                 f"{path}: the column {name!r} is not numbers. Correct it, or remove it."
             )
-    first = table[title].astype(str).head(9)
-    if not args.labels and any(
-        first.map(_number).equals(values[name].head(9).astype(float)) for name in values
-    ):
+    names = _names(table[title], path, "--labels")
+    first = [_number(name) for name in names[:9]]
+    if not args.labels and any(first == values[name].head(9).tolist() for name in values):
         raise InputError(
             f"{path} has no column of names. Add one in front, or name it as --labels."
         )
     if not args.transposed:
-        matrix = values[samples].astype(float).set_axis(_names(table[title], path, "--labels")).T
+        matrix = values[samples].astype(float).set_axis(names).T
         return matrix.rename_axis("sample"), values[extra].to_numpy(float) if extra else None
     values = _indexed(table, title, path, "--labels").drop(columns=title)
     if absent := [name for name in samples if name not in values.index]:

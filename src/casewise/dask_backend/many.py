@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
-import dask
+from dask.base import compute
+from dask.delayed import delayed
 
 from casewise._runtime import Job
 from casewise.models.many.cells import Cells, Value
@@ -18,6 +19,6 @@ class DaskCells(Cells, tag="cells of many responses on Dask"):
     def _each(
         self, function: Callable[..., Value], calls: Iterable[tuple[Any, ...]], count: int, job: Job
     ) -> Iterator[Value]:
-        tasks = (dask.delayed(function)(*call) for call in calls)  # type: ignore[attr-defined]
+        tasks = (delayed(function)(*call) for call in calls)
         while wave := list(islice(tasks, WAVE)):
-            yield from dask.compute(*wave)  # type: ignore[attr-defined]
+            yield from compute(*wave)

@@ -232,7 +232,7 @@ def leukaemia() -> dict[str, Array]:
     ----------
     .. [1] Chiaretti, S. and others (2004). Gene expression profile of adult T-cell acute
        lymphocytic leukemia identifies distinct subsets of patients with different response to
-       therapy and survival. Blood 103(7), 2771-2778.
+       therapy and survival. Blood 103(7).
 
     Examples
     --------

@@ -33,7 +33,7 @@ def as_cells(value: Any, name: str) -> Any:
         if text := [title for title, kind in value.dtypes.items() if kind.kind not in "biuf"]:
             raise InputError(
                 f"{name} has the column {text[0]!r}, which is not numbers. If it has the rows'"
-                f" labels, pass {name}.set_index({text[0]!r}). Otherwise convert it, or leave it out."
+                f" labels, pass {name}.set_index({text[0]!r}). Otherwise convert or remove it."
             )
         value = value.to_numpy() if all(isinstance(k, np.dtype) for k in kinds) else value
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
@@ -78,20 +78,20 @@ def of_cells(value: Any, name: str, Y: Any, shape: tuple[int, int], default: flo
     return matrix
 
 
-def of_responses(value: Any, name: str, labels: Array, least: float = 0) -> Floats:
+def of_responses(value: Any, name: str, labels: Array) -> Floats:
     """Read one positive number, or one for each response. It may be infinite."""
     if is_pandas(value):
         check_order(value, name, labels.tolist())
     values = as_vector(np.atleast_1d(value) if np.ndim(value) == 0 else value, name)
     if len(values) not in (1, len(labels)):
         raise InputError(
-            f"{name} has {len(values):,} values, and Y has {len(labels):,} responses. Give one value"
-            " for all, or one for each."
+            f"{name} has {len(values):,} values, and Y has {len(labels):,} responses. Give one"
+            " value for all, or one for each."
         )
-    if len(wrong := np.flatnonzero(~(values > least))):
+    if len(wrong := np.flatnonzero(~(values > 0))):
         raise InputError(
-            f"{name} is {values[wrong[0]]:g} for response {labels[wrong[0]]}. Give it a number above"
-            " 0, or leave that response out."
+            f"{name} is {values[wrong[0]]:g} for response {labels[wrong[0]]}. Give it a number"
+            " above 0, or leave that response out."
         )
     return np.broadcast_to(values.copy(), len(labels))
 

@@ -152,7 +152,7 @@ OF_MANY = {
     "p_adjusted": "the least false discovery rate at which the line is a hit, or stands apart",
     "p_adjusted_worst": "the largest adjusted p-value when the analysis is run without one unit",
     "worst_unit": "the unit without which that happens",
-    "significance_size": "the fewest units found that take the p-value past this analysis's threshold",
+    "significance_size": "the fewest units found that take the p-value past the threshold",
     "hits": "how many there are without the unit",
     "hits_lost": "the hits that need the unit",
     "hits_gained": "the responses that are hits only without it",

@@ -145,7 +145,7 @@ class ManyAuditResult(_ByTarget, tag="audit of many responses"):
         return super()._with_facts(**facts, units=self.units._with_facts(**facts))
 
     def _ranking(self) -> tuple[Array, ...]:
-        """The strongest of the fragile hits come first, as they are the ones that would surprise."""
+        """The strongest of the fragile hits come first, as those would surprise a reader."""
         return np.where(np.isnan(self["p_value"]), np.nan, ~self["fragile"]), self["p_value"]
 
     def _plots(self) -> list[Plot]:
@@ -182,7 +182,7 @@ class ManyAuditResult(_ByTarget, tag="audit of many responses"):
         facts, noun = self._about.facts, self._noun
         alpha, held = self._about.options["alpha"], facts["held"]
         sentences = [
-            f"A hit has a false discovery rate of at most {100 * alpha:g}%, by {facts['tests'][0]}.",
+            f"The hits are at a false discovery rate of {100 * alpha:g}%, by {facts['tests'][0]}.",
             f"The whole analysis was run again without each {noun}"
             + f", with the {listed(held)} held fixed" * bool(held)
             + ".",
@@ -220,7 +220,8 @@ class ManyAuditResult(_ByTarget, tag="audit of many responses"):
             is_own = self["cooks_unit"][span] == self["top_unit"][span]
             outliers = int((fragile & is_outlier & is_own).sum())
             sentences.append(
-                f"In {f'{outliers:,}' if outliers else 'none'} of those, the {noun} that weakens it most is an outlier for that response."
+                f"In {f'{outliers:,}' if outliers else 'none'} of those, the {noun} that weakens it"
+                " most is an outlier for that response."
             )
         elif hits:
             sentences.append(f"No hit rests on one {noun}.")

@@ -213,9 +213,8 @@ class OverturnResult(Described, tag="overturn result"):
         if not 0 < self.size <= NAMED or DESCRIPTION not in self._about.facts:
             return ""
         *first, last = (self._line_name(line) for line in range(self.size))
-        return (
-            f" The set is {self._about.label_name} {', '.join(first)}{' and ' * bool(first)}{last}."
-        )
+        title = self._about.label_name + "s" * (self._about.label_name == "row" and bool(first))
+        return f" The set is {title} {', '.join(first)}{' and ' * bool(first)}{last}."
 
     def _left_out(self) -> list[str]:
         return unlabelled(self._about.facts.get("in_no_unit", 0))

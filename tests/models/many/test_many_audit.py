@@ -95,7 +95,7 @@ def test_a_random_intercept_gives_lmertests_reruns():
 
 
 def simulated(seed, n=24, count=70):
-    """A design with a level of one row and a level of two, and a third of the responses affected."""
+    """The design has a level of one row, and one of two. A third of the responses are affected."""
     rng, rows = np.random.default_rng(seed), np.arange(n)
     X = np.column_stack([np.ones(n), rng.normal(size=n), rows == 5, rows // 2 == 4, rows % 2])
     effects = rng.normal(size=count) * (np.arange(count) % 3 == 0)
@@ -318,3 +318,13 @@ def test_the_adjustment_agrees_with_scipy():
     p[0, ::7], p[1] = np.nan, p[1].round(2)
     many_tests.adjust_rows(p, out := np.empty_like(p))
     close(out, [slow.adjust(line) for line in p], 1e-14)
+
+
+def test_the_worst_tail_is_found_among_any_degrees_of_freedom():
+    rng = np.random.default_rng(0)
+    df = 10 ** rng.uniform(0, 3, (40, 3000))
+    tails = 10 ** rng.uniform(-12, -0.1, 3000) * rng.uniform(0.8, 1, df.shape)
+    worst, owners = np.full(3000, -np.inf), np.zeros(3000, np.intp)
+    many_tests.raise_worst_tail(stats.t.isf(tails / 2, df), df, 5, worst, owners)
+    np.testing.assert_allclose(worst, tails.max(axis=0), 1e-8)
+    assert list(owners) == list(5 + tails.argmax(axis=0))

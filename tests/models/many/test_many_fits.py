@@ -242,7 +242,7 @@ NB = {"family": "negative_binomial"}
         (LOGS, {"weights": -WEIGHTS}, "weights of at least 0"),
         (LOGS, {"weights": WEIGHTS.T}, "Pass weights.T"),
         (LOGS, {"weights": LOGS.iloc[:, ::-1] ** 2}, "has its labels in the order"),
-        (COUNTS, NB | {"offset": np.log(COUNTS.where(COUNTS > 0)).fillna(-np.inf)}, "offset is -inf"),
+        (COUNTS, NB | {"offset": np.where(COUNTS > 0, 0, -np.inf)}, "offset is -inf"),
         (COUNTS, NB | {"shape": SHAPES[:36]}, "shape has 36 values"),
         (COUNTS, NB | {"shape": -SHAPES}, "for response otu1"),
         (COUNTS, NB | {"groups": SAMPLES.mouse}, "needs family='gaussian'"),

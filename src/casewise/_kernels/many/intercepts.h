@@ -114,7 +114,8 @@ CW_CLONES static void cw_optimise(double *optimum, const cw_tile *t, cw_profile 
     cw_judge_deletion(t);
     CW_EACH(l) {
         double slope = deviance[1][l], curvature = 2 * deviance[2][l];
-        double t_best = at->low[l] + (x[l] + 1) / 2, downhill = t_best == 0 && slope > 0 ? 0 : slope;
+        double t_best = at->low[l] + (x[l] + 1) / 2;
+        double downhill = t_best == 0 && slope > 0 ? 0 : slope;
         double gradient = curves[CW_VARIANCE][1][l] / curves[CW_VARIANCE][0][l] +
                           curves[CW_RSS][1][l] / curves[CW_RSS][0][l];
         double spread = t_best > 0 && curvature > 1e-6 ? gradient * gradient / curvature : 0;

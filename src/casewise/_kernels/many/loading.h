@@ -75,7 +75,7 @@ CW_CLONES static int cw_inspect(const cw_tile *t, int counts)
     return counts ? cw_inspect_as(t, 1) : cw_inspect_as(t, 0);
 }
 
-/* Do as cw_inspect does for normal responses with no weights, or return 0 if a cell is not sound. */
+/* Do as cw_inspect does for normal responses with no weights, or return 0 for a bad cell. */
 CW_CLONES static int cw_is_complete(const cw_tile *t)
 {
     cw_lanes spread = {0};

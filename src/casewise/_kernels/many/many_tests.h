@@ -119,8 +119,8 @@ CW_CLONES static void cw_moderate(double *restrict t, double *restrict rss, cons
     }
 }
 
-/* The square of a t statistic's normal deviate lies between 1 - 1 / (2 df) times this and all of
-   it (Wallace, 1959). Lower `ceilings` to it, and put that lower end in `floors`. */
+/* The square of a t statistic's normal deviate lies between df - 1/2 and df times
+   log(1 + t^2 / df). Put the first in `floors`, and lower `ceilings` to the second. */
 CW_CLONES static void cw_deviates(double *restrict floors, double *restrict ceilings,
                                   const double *t, const double *df, ptrdiff_t n)
 {

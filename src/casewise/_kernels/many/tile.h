@@ -38,7 +38,7 @@ typedef struct {
     cw_lanes *y, *prior, *offset;         /* the input, with a prior weight of 0 if it is missing */
     cw_lanes *weight, *score, *square;    /* each row's w, w e and w e^2, or their like in a GLM */
     cw_lanes *eta, *delta, *log_y;        /* of each row, for counts */
-    cw_lanes *coef, *gram, *own, *rest;   /* the last two are a unit's Gram matrix, and the others' */
+    cw_lanes *coef, *gram, *own, *rest;   /* own and rest are a unit's and the others' */
     cw_lanes *sums, *pieces, *nodes, *spare, *found;
     cw_factor full, without;
     double *count, *status, *least, *theta;
@@ -254,7 +254,7 @@ CW_CLONES static void cw_contrast(cw_lanes *out, const cw_tile *t, const double 
     }
 }
 
-/* Find the greatest variance of any row's linear predictor, which bounds how far a step moves it. */
+/* Find the greatest variance of any row's linear predictor, which bounds a step's effect. */
 CW_CLONES static void cw_widest_row(double *widest, const cw_tile *t)
 {
     cw_lanes total, last;
@@ -294,7 +294,7 @@ CW_CLONES static int cw_delete_row(const cw_tile *t, ptrdiff_t i)
         double step = t->score[i][l] * inflation, gain = t->score[i][l] * step * total[l];
         found[CW_ESTIMATE][l] -= last[l] * step;
         found[CW_VARIANCE][l] += w * last[l] * last[l] * inflation;
-        found[CW_RSS][l] -= found[CW_SHIFT][l] = t->square[i][l] + gain;
+        found[CW_RSS][l] -= t->square[i][l] + gain;
         found[CW_DF][l] -= t->prior[i][l] > 0 ? 1 : 0;
         found[CW_MOVE][l] = gain * inflation;
     }
@@ -373,7 +373,7 @@ CW_CLONES static void cw_factor_without(double *log_volume, const cw_tile *t, co
     cw_factorise(&t->without, t->rest, t);
 }
 
-/* Find the fall in the residual sum of squares if a gathered unit had an intercept of its own. */
+/* Find the estimate of an intercept of a gathered unit's own, over its unscaled error. */
 CW_INLINE void cw_shift(double *shift, const cw_tile *t, const cw_unit *u)
 {
     ptrdiff_t p = t->p;
@@ -398,8 +398,8 @@ CW_INLINE void cw_shift(double *shift, const cw_tile *t, const cw_unit *u)
         }
     }
     CW_EACH(l) {
-        double fall = score[l] * score[l] / information[l];
-        shift[l] = information[l] > CW_LEAST_LEFT * sums[p + 1][l] ? fall : NAN;
+        double root = score[l] / sqrt(information[l]);
+        shift[l] = information[l] > CW_LEAST_LEFT * sums[p + 1][l] ? root : NAN;
     }
 }
 
@@ -418,7 +418,8 @@ CW_CLONES static void cw_delete_unit(const cw_tile *t, const cw_unit *u)
     for (ptrdiff_t j = 0; j < p; j++) {
         CW_EACH(l) step[j][l] = t->without.v[CW_AT(p, j)][l] - t->full.v[CW_AT(p, j)][l];
         for (ptrdiff_t k = 0; k <= j; k++)
-            CW_EACH(l) move[l] += (k < j ? 2 : 1) * step[j][l] * step[k][l] * t->gram[CW_AT(j, k)][l];
+            CW_EACH(l)
+                move[l] += (k < j ? 2 : 1) * step[j][l] * step[k][l] * t->gram[CW_AT(j, k)][l];
     }
     /* Where a direction is lost, the step along it is arbitrary. */
     CW_EACH(l) move[l] = t->without.rank[l] < t->full.rank[l] ? NAN : move[l];

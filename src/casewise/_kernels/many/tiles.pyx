@@ -6,9 +6,9 @@ deletion both give these fields:
 estimate, variance : the target, and its variance over the scale, which is 0 if it has none
 rss, df            : the residual sum of squares or the deviance, and its degrees of freedom
 status             : a code of _status.py. A deletion that is UNSETTLED needs a fit of its own
-move               : of a deletion, the squared length of its step, in the metric of the information;
+move               : of a deletion, its step's squared length in the metric of the information;
                      of a fit to counts, the greatest variance of a row's linear predictor
-shift              : of a deletion, the fall in `rss` if the unit had an intercept of its own
+shift              : of a deletion, an intercept of the unit's own, over its unscaled error
 satterthwaite      : the degrees of freedom of a test with a random intercept
 ratio              : of a deletion, the estimate less `null`, over the root of `variance`
 """
@@ -151,6 +151,7 @@ cdef struct Deletions:
     const Py_ssize_t* field
     double* out
     Py_ssize_t by_field, by_unit
+    bint has_shift
 
 
 cdef void delete_each(const cw_tile* t, cw_profile* profile, const Deletions* d,
@@ -166,7 +167,7 @@ cdef void delete_each(const cw_tile* t, cw_profile* profile, const Deletions* d,
         unit = cw_unit(d.rows, d.starts + d.firsts[u], d.firsts[u + 1] - d.firsts[u])
         if profile != NULL:
             cw_optimise(optimum, t, profile, &unit)
-        elif (t.clusters or unit.starts[unit.pieces] - unit.starts[0] > 1
+        elif (d.has_shift or t.clusters or unit.starts[unit.pieces] - unit.starts[0] > 1
               or not cw_delete_row(t, d.rows[unit.starts[0]])):
             cw_delete_unit(t, &unit)
         for k in range(d.fields):
@@ -210,7 +211,7 @@ def analyse(
         t.clusters, t.cluster_of = cluster_starts.shape[0] - 1, &cluster_of[0]
         every_cluster = cw_unit(&cluster_rows[0], &cluster_starts[0], t.clusters)
         profile.places, profile.to_powers = &places[0], &to_powers[0]
-    d.count = 0
+    d.count, d.has_shift = 0, "shift" in fields
     if units is not None:
         rows, starts, firsts = units
         d.count, d.fields, d.field = firsts.shape[0] - 1, field.shape[0], &field[0]

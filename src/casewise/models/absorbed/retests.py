@@ -58,7 +58,7 @@ def robust_retests(
         scores = (columns[:, :-1] * columns[:, -1:]).reshape(n, -1)
         covariances = np.zeros((len(steps), count, count))
         for layer, matrix in zip(meat.layers, sums, strict=True):
-            totals = (matrix @ scores).reshape(len(layer.groups), count, -1)
+            totals = np.asarray(matrix @ scores).reshape(len(layer.groups), count, -1)
             covariances += layer.weights[0] * np.einsum("giu,gju->uij", totals, totals)
         if vcov.is_joint:
             covariances = axis.T @ vcov.repaired(covariances, model.coordinates) @ axis

@@ -19,9 +19,12 @@ from casewise.models.many.reruns import Analysis
 from casewise.models.many.target_test import FIELDS, TargetTest, check_unchanged
 
 LEAST_UNITS = 5
+MOST_REGRESSED = 500
+NOISY = 8  # times the median spread
 # The most degrees of freedom in the t law of each measure. Real samples vary widely in quality, so
-# the spread has a heavy tail. The pull is divided by it, and so has a light one.
-TAIL_DFS = {"spread": 6, "shift": 10, "pull": 40}
+# the spread has a heavy tail.
+TAIL_DFS = {"spread": 5, "shift": 5, "pull": 40}
+SHARES = {"spread": 1, "shift": 2, "pull": 3}  # of the chance of a false flag
 SCALE_QUANTILE = 0.8  # of the units' absolute deviations, which a fifth of them cannot sway
 
 
@@ -34,29 +37,71 @@ class Apart:
 
 
 def stand_apart(analysis: Analysis, job: Job) -> Apart:
-    units, cells = analysis.units, analysis.cells
-    sums = np.zeros((6, len(units)))
+    units = analysis.units
+    of_responses, totals = _totals(analysis, units, job)
+    with np.errstate(all="ignore"):
+        spread, pull = totals["falls"] / totals["dfs"], totals["pulls"] / np.sqrt(totals["norms"])
+        shift = np.full(len(units), np.nan)
+        if "shifts" in totals:
+            spread, excess = _typical_spreads(analysis, job)
+            shift = _unshared(totals["shifts"], totals["shifted"]) / excess
+        measures = {"spread": spread, "shift": shift, "pull": pull}
+        values = zip(measures, (np.log(spread), np.cbrt(shift), pull), strict=True)
+        tails = np.array([_tails(name, own, units.sizes) for name, own in values])
+        # With no hit, there is no effect to pull against, but its share of the chance is kept.
+        tails[2] = np.maximum(tails[2], not analysis.is_hit.any())
+        shares = np.array([[SHARES[name]] for name in measures]) * ~np.isnan(tails)
+        least = np.where(shares > 0, tails * shares.sum(axis=0) / shares, np.inf)
+    p_values = np.where(shares.any(axis=0), np.minimum(least.min(axis=0), 1), np.nan)
+    # A unit that is far from everything pulls too, but that is no sign of a swap.
+    causes = np.where(spread > NOISY * np.median(np.nan_to_num(spread)), 0, least.argmin(axis=0))
+    return Apart(of_responses, measures, p_values, np.array(list(measures))[causes])
+
+
+def _totals(
+    analysis: Analysis, units: Members, job: Job
+) -> tuple[dict[str, Array], dict[str, Floats]]:
+    """Join what `_measure` finds for the responses, and add up its sums for the units."""
+    cells, totals = analysis.cells, dict[str, Floats]()
 
     def parts() -> Iterator[tuple[slice, dict[str, Array]]]:
-        for span, (own, of_block) in cells.map(
+        for span, (own, sums) in cells.map(
             partial(_measure, analysis.test, units), job, "measuring"
         ):
-            sums[...] += of_block
+            totals.update({name: totals.get(name, 0) + sums[name] for name in sums})
             yield span, own
 
-    of_responses = gathered(parts(), cells.count)
-    falls, dfs, shifts, shifted, pulls, norms = sums
-    with np.errstate(all="ignore"):
-        measures = {"spread": falls / dfs, "shift": shifts / shifted}
-        measures["pull"] = pulls / np.sqrt(norms * measures["spread"])
-        values = {"spread": np.log(measures["spread"]), "pull": measures["pull"]}
-        if (units.sizes > 1).any():  # a single row's shift is its spread
-            values["shift"] = np.cbrt(measures["shift"])
-        tails = np.array([_tails(name, own, units.sizes) for name, own in values.items()])
-    count = np.count_nonzero(~np.isnan(tails), axis=0)
-    least = np.where(np.isnan(tails), np.inf, tails)
-    p_values = np.where(count > 0, np.minimum(least.min(axis=0) * np.maximum(count, 1), 1), np.nan)
-    return Apart(of_responses, measures, p_values, np.array(list(values))[least.argmin(axis=0)])
+    return gathered(parts(), cells.count), totals
+
+
+def _typical_spreads(analysis: Analysis, job: Job) -> tuple[Floats, Floats]:
+    """Give each unit the median spread of its rows, and how many times that their mean is.
+
+    One bad row then does not set its whole site apart.
+    """
+    units = analysis.units
+    totals = _totals(analysis, Members(units.rows, np.arange(len(units.rows) + 1)), job)[1]
+    of_rows = np.split(totals["falls"] / totals["dfs"], units.offsets[1:-1])
+    known = [own[np.isfinite(own)] if np.isfinite(own).any() else own for own in of_rows]
+    medians, means = np.array([(np.median(own), own.mean()) for own in known]).T
+    return medians, np.fmax(means / medians, 1)
+
+
+def _unshared(products: Floats, counts: Floats) -> Floats:
+    """Find the mean square of each unit's shifts, beyond the patterns that the other units show.
+
+    That is what a ridge regression on the others leaves. `products` has the units' inner products,
+    or only their squares if there are very many units.
+    """
+    squares = (products if products.ndim == 1 else products.diagonal()) / counts
+    if products.ndim == 1 or len(known := np.flatnonzero(counts)) < LEAST_UNITS:
+        return np.asarray(squares)
+    roots = np.sqrt(counts[known])
+    values, axes = np.linalg.eigh(products[np.ix_(known, known)] / np.outer(roots, roots))
+    # The design forces some sums of shifts to 0, and few responses leave other directions empty.
+    values = np.maximum(values, np.median(values[values > 1e-9 * values[-1]]))
+    squares[known] = 1 / (axes**2 @ (1 / values))
+    return np.asarray(squares)
 
 
 def _tails(name: str, values: Floats, sizes: Ints) -> Floats:
@@ -76,15 +121,17 @@ def _tails(name: str, values: Floats, sizes: Ints) -> Floats:
     return np.where(known, tails, np.nan)
 
 
-def _measure(test: TargetTest, units: Members, block: Block) -> tuple[dict[str, Array], Floats]:
+def _measure(
+    test: TargetTest, units: Members, block: Block
+) -> tuple[dict[str, Array], dict[str, Floats]]:
     """Find each response's largest Cook's distance, and each unit's sums over the block."""
     solver = test.solver
-    full, _, _, cells = solver.solve(block, units, (*FIELDS, "move", "shift"), hold=True)
+    fields = (*FIELDS, "move", *["shift"] * bool((units.sizes > 1).any()))
+    full, _, _, cells = solver.solve(block, units, fields, hold=True)
     check_unchanged(block, full)
     is_fitted = (block.known["status"] == _status.OK) & (full["df"] > 0) & (full["rss"] > 0)
     precision = np.where(is_fitted, full["df"] / full["rss"], 0)
     falls, dfs = full["rss"] - cells["rss"], full["df"] - cells["df"]
-    is_shifted = is_fitted & (dfs > 0) & ~np.isnan(cells["shift"])
     # The pull is how far the unit moves each estimate against what the other units find. It is
     # weighted by the cube of their t, so that the few responses that tell the groups apart decide.
     t = (cells["estimate"] - test.null) * np.sqrt(cells["df"] / (cells["variance"] * cells["rss"]))
@@ -92,14 +139,17 @@ def _measure(test: TargetTest, units: Members, block: Block) -> tuple[dict[str, 
     moves = (cells["estimate"] - full["estimate"]) * np.sqrt(precision / added)
     is_pulling = is_fitted & (cells["status"] == _status.OK) & (added > 1e-9 * full["variance"])
     weights = np.where(is_pulling & np.isfinite(t * moves), t * t * t, 0)
-    terms = (
-        np.where(is_fitted, falls * precision, 0),
-        dfs * is_fitted,
-        np.where(is_shifted, cells["shift"] * precision, 0),
-        is_shifted,
-        np.where(weights != 0, weights * moves, 0),
-        weights * weights,
-    )
+    sums = {
+        "falls": np.where(is_fitted, falls * precision, 0).sum(axis=1),
+        "dfs": dfs @ is_fitted,
+        "pulls": np.where(weights != 0, weights * moves, 0).sum(axis=1),
+        "norms": np.einsum("ur,ur->u", weights, weights),
+    }
+    if "shift" in cells:
+        is_shifted = is_fitted & (dfs > 0) & ~np.isnan(cells["shift"])
+        shifts = np.where(is_shifted, cells["shift"] * np.sqrt(precision), 0)
+        sums["shifted"] = is_shifted.sum(axis=1, dtype=float)
+        sums["shifts"] = shifts @ shifts.T if len(units) <= MOST_REGRESSED else (shifts**2).sum(1)
     moved = np.where(np.isnan(cells["move"]), -1, cells["move"])
     largest = moved.argmax(axis=0), np.arange(len(precision))
     is_known = is_fitted & (moved[largest] >= 0)
@@ -113,7 +163,7 @@ def _measure(test: TargetTest, units: Members, block: Block) -> tuple[dict[str, 
         "unit": np.where(is_known, largest[0], -1),
         "p_value": np.where(is_known, np.minimum(tails * np.count_nonzero(dfs, 0), 1), np.nan),
     }
-    return of_responses, np.array([term.sum(axis=1) for term in terms])
+    return of_responses, sums
 
 
 def _outlier_tails(counts: bool, falls: Floats, dfs: Floats, full: dict[str, Floats]) -> Floats:

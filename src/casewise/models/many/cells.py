@@ -28,9 +28,9 @@ class Block:
     known: dict[str, Array]  # what is known of each response, along the last axis
 
     def take(self, columns: Ints) -> "Block":
-        matrices = (_take(matrix, columns) for matrix in (self.y, self.weights, self.offset))
+        y, weights, offset = (_take(own, columns) for own in (self.y, self.weights, self.offset))
         known = {name: values[..., columns] for name, values in self.known.items()}
-        return Block(*matrices, known=known)  # type: ignore[misc]
+        return Block(y, weights, offset, known)
 
     def without(self, rows: Members) -> "Block":
         """Delete set k of these rows from response k."""
@@ -115,7 +115,7 @@ def _on_block(
     def read(matrix: Any) -> Floats:
         dense = matrix.toarray() if hasattr(matrix, "toarray") else matrix
         if isinstance(dense, np.ma.MaskedArray):
-            dense = dense.astype(float).filled(np.nan)
+            dense = np.ma.filled(dense.astype(float), np.nan)
         dense = np.require(dense if len(rows) == len(dense) else dense[rows], float, "A")
         return np.broadcast_to(dense, (len(rows), matrices[0].shape[1]))
 

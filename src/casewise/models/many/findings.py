@@ -43,17 +43,18 @@ class Findings:
             cells = cells.knowing(start=turn @ cells.known["start"])
         members = units.whole()
         work = cells.count * len(solver.q) * len(members) * max(len(direction) / 6, 1) ** 2
+        work *= 20 if solver.free_shape else 1
         test = TargetTest(
             solver, float(np.linalg.norm(direction)), target.constant, wald.null_value,
             many._options["variances"], wald.df, many._options["by_likelihood_ratio"],
-            many._options["counts_constants"], work * (20 if solver.free_shape else 1) <= MOST_REFITTED,
+            many._options["counts_constants"], work <= MOST_REFITTED,
         )  # fmt: skip
         self.unit_status = _unit_status(test, members)
         self.usable = np.flatnonzero(self.unit_status == _status.OK)
         if not len(self.usable):
             raise InputError(
-                f"{target.name} cannot be estimated without any one {units.noun}. Give smaller units"
-                " as by, or casewise.ROWS."
+                f"Whichever {units.noun} is deleted, the others cannot test {target.name}. Give"
+                " smaller units as by, or more rows."
             )
         self.analysis = Analysis.of(test, cells, members.take(self.usable), wald.alpha, job)
         self.units, self._seconds, self._job = units, seconds, job.later()
@@ -173,7 +174,7 @@ class Findings:
             "p_adjusted": spread(lambda: adjusted(self._apart.p_values)),
             "flagged": spread(is_flagged, False),
             "cause": spread(
-                lambda: np.where(is_flagged(), self._apart.causes.astype(object), None), None
+                lambda: np.where(is_flagged(), self._apart.causes, np.array(None)), None
             ),
         }
 

@@ -139,8 +139,8 @@ def estimate_many(
     for name in ("coef", "se"):
         values = estimates[name] = found.pop(name).T
         if len(kept) < len(to_coef):
-            estimates[name] = np.full((len(values), len(to_coef)), np.nan)
-            estimates[name][:, kept] = values
+            every = estimates[name] = np.full((len(values), len(to_coef)), np.nan)
+            every[:, kept] = values
     return estimates | {"_cells": cells.knowing(**{k: freeze(v) for k, v in found.items()})}
 
 
@@ -178,6 +178,6 @@ def _invalid(block: Block, label: Any, design: Fit, counts: bool) -> InputError:
     name, values, is_wrong, remedy = next(f for f in faults if (f[2] & is_used).any())
     row = int(np.argmax(is_wrong & is_used))
     return InputError(
-        f"{name} is {number(values[row])} at {row_name(int(sample.positions[row]), sample.index)} of"
-        f" response {printable(label)}. {remedy}, or set the cell to NaN to leave it out."
+        f"{name} is {number(values[row])} at {row_name(int(sample.positions[row]), sample.index)}"
+        f" of response {printable(label)}. {remedy}, or set the cell to NaN to leave it out."
     )

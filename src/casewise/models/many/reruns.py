@@ -124,7 +124,7 @@ class Reruns:
         tests = gathered(analysis.cells.map(delete, self.job, "deleting"), analysis.cells.count)
         t, status = tests["t"], tests["status"]
         if "rss" in tests:
-            self._in_parts(partial(_moderate, tests, analysis.cells), *t.shape, shares=True)
+            self._in_parts(partial(_moderate, tests, analysis.cells), len(t), None)
             tests["df"] = tests.pop("rss")
         meet = partial(self.raw.meet, many_tests.raise_worst_tail, [t, tests["df"]], group.start)
         self._in_parts(meet, *t.shape[::-1])
@@ -143,10 +143,10 @@ class Reruns:
             self._in_parts(meet, *t.shape[::-1])
 
     def _in_parts(
-        self, work: Callable[[slice], Value], count: int, cells_each: int, shares: bool = False
+        self, work: Callable[[slice], Value], count: int, cells_each: int | None
     ) -> list[Value]:
-        """Share some lines or columns among the threads, in short runs or else in equal `shares`."""
-        size = -(-count // self.job.cores) if shares else max(RUN_CELLS // cells_each, 1)
+        """Share some lines or columns among the threads, in short runs or else in equal shares."""
+        size = max(RUN_CELLS // cells_each, 1) if cells_each else -(-count // self.job.cores)
         spans, values = list(chunks(count, size)), list[Value]()
         tasks = (partial(work, span) for span in spans)
         for value in in_threads(tasks, min(self.job.cores, len(spans))):
@@ -195,7 +195,7 @@ def _in_doubt(tests: Tests, alpha: float, lines: slice) -> tuple[Array, ...]:
     sizes, margins = np.abs(tests["t"][lines]), tests["margin"][lines]
     found: list[list[Ints]] = [[], []]
     for line, (size, margin, df) in enumerate(zip(sizes, margins, tests["df"][lines], strict=True)):
-        highest, step = size + margin, alpha / max(np.count_nonzero(size >= 0), 1)
+        highest, step = size + margin, alpha / max(int(np.count_nonzero(size >= 0)), 1)
         places = np.flatnonzero(highest >= -special.ndtri(alpha / 2))
         for _ in range(3):  # there can be no more hits than candidates, which lowers the threshold
             places = places[highest[places] >= -special.ndtri(step * len(places) / 2)]

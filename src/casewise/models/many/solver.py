@@ -83,7 +83,7 @@ class Solver(Stored, tag="solver of many responses"):
         return np.maximum(np.exp(eta), self.least_mean)
 
     def afresh(self, block: Block) -> Block:
-        """Prepare a block whose rows have changed: estimate any shapes, and search for theta again."""
+        """Prepare a block whose rows have changed: estimate any shapes, and forget any theta."""
         if self.cluster_of is not None:
             return replace(block, known={k: v for k, v in block.known.items() if k != "start"})
         return self._with_shapes(block) if self.free_shape else block
@@ -110,7 +110,7 @@ class Solver(Stored, tag="solver of many responses"):
         return block.knowing(alpha=search.alphas, start=parameters, unsettled=unsettled)
 
     def along(self, direction: Floats) -> tuple["Solver", Floats]:
-        """Turn the design so that its last axis is this direction. Return the turn of a start too."""
+        """Turn the design so that this direction is its last axis, and give the turn of a start."""
         axes = np.linalg.qr(direction[:, None], mode="complete")[0][:, ::-1]
         axes[:, -1] = direction / np.linalg.norm(direction)
         turn = np.eye(len(axes) + 1)

@@ -122,7 +122,7 @@ class TargetTest:
                     tests[name][places[some], columns[some]] = exact.get(name, 0)
 
     def _solve(self, block: Block, units: Members | None = None) -> tuple[Tests, Tests]:
-        """Return the kernel's fields for the fit and the deletions, with the statistic's "ratio"."""
+        """Return the kernel's fields for the fit and the deletions, with the test's "ratio"."""
         fields = ["ratio", "rss", "df", "status", *["satterthwaite"] * (self.df == "satterthwaite")]
         fields = [*FIELDS, "move"] if self.solver.counts else fields
         solved = self.solver.solve(block, units, fields, null=self.null)

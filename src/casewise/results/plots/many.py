@@ -79,7 +79,7 @@ def worst(span: slice, alpha: float) -> Plot:
 
 def of_units(span: slice, target: str) -> Plot:
     caption = (
-        "The hits that are lost and gained without each unit. One at the top left hides discoveries,"
-        " and one at the right props them up."
+        "The hits that are lost and gained without each unit. One at the top left hides"
+        " discoveries, and one at the right props them up."
     )
     return Plot("units", partial(_units, span, target), caption)

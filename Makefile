@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment, and needs only Python 3.11+ and a C compiler.
 # r-test also needs micromamba, with which it installs R.
 PYTHON ?= python3
-SOURCES := pyproject.toml meson.build meson.options $(shell find src -type f -not -name '*.pyc')
+SOURCES := pyproject.toml meson.build meson.options r/DESCRIPTION $(shell find src -type f -not -name '*.pyc')
 # Two test processes share the cores, so idle threads must sleep, not spin.
 SHARING_CORES := OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive
 export PYTHON

@@ -54,7 +54,7 @@ class PatternSums:
             own, place = self.padded[gone], (np.arange(count), self.pattern_of[gone])
             grams -= own.mT @ precisions[place] @ own
             counts[place] -= 1
-        covariances: Floats = np.linalg.inv(grams[:, :-1, :-1])
+        covariances = np.asarray(np.linalg.inv(grams[:, :-1, :-1]), float)
         residuals = np.append(-covariances @ grams[:, :-1, -1:], np.ones((count, 1, 1)), axis=1)
         middle = residuals @ residuals.mT
         middle[:, :-1, :-1] += self.reml * covariances

@@ -1,0 +1,2 @@
+# The build writes _version.py, with the version in r/DESCRIPTION.
+__version__: str

@@ -37,7 +37,7 @@ pictures: .venv/built
 
 bench: .venv/built
 	.venv/bin/python -m pip install --quiet -r benchmarks/requirements.txt
-	.venv/bin/python -m pytest benchmarks --benchmark-quiet --publish
+	.venv/bin/python -m pytest benchmarks --benchmark-quiet --publish --fresh
 	.venv/bin/python benchmarks/limits.py
 	.venv/bin/python benchmarks/cliffs.py --publish
 
@@ -45,7 +45,7 @@ bench-avx2:
 	ci/install.sh .venv-avx2 '.[all]' -r ci/test_requirements.txt -r benchmarks/requirements.txt \
 	  '-Csetup-args=-Dc_args=-DCW_NO_DISPATCH -march=x86-64-v3'
 	OPENBLAS_CORETYPE=Haswell .venv-avx2/bin/python -m pytest benchmarks --benchmark-quiet --avx2 \
-	  --publish -k 'cooks_distance or beside_least_squares or beside_one_fit or test_screen.py or triples'
+	  --publish --fresh -k 'cooks_distance or beside_least_squares or beside_one_fit or test_screen.py or triples'
 
 STUDIES := agreement zhu calibration crossed counts counts_trial likelihoods likelihoods_trial gee \
   gee_trial panels surveys surveys_trial survival meta multilevel multilevel_trial multivariate \

@@ -4,40 +4,49 @@ import statistics
 
 import pytest
 from peers import r_versions
-from publish import blas, machine, publish, table, versions
+from publish import blas, machine, table, version_numbers
+from races import HEADER, cells, describe, publish_avx2, publish_races, store
 from timing import seconds, warm_free_memory
 
 from casewise._runtime import Job
 
-PEERS = ("numpy", "scipy", "statsmodels", "interlace-lme", "mixedlm", "glmm", "pyfixest")
-HEADER = ["Work", "Peer", "casewise", "Peer's time", "Ratio (range)", "Target", "At 10x the size"]
+PEERS = (
+    "numpy",
+    "scipy",
+    "statsmodels",
+    "interlace-lme",
+    "mixedlm",
+    "glmm",
+    "pyfixest",
+)
 RACES = []
 CACHED_SECONDS = 0.01  # shorter work needs little memory, and would only lose the processor's cache
 
 
 def pytest_addoption(parser):
-    parser.addoption("--publish", action="store_true", help="write docs/performance.md")
+    parser.addoption("--publish", action="store_true", help="write the JSON and the manual")
+    parser.addoption("--fresh", action="store_true", help="drop the results of earlier runs")
     parser.addoption("--avx2", action="store_true", help="the build is held to AVX2")
 
 
-def times(ratio):
-    return f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
+def record(work, own, name, theirs, target, growth=None):
+    """Add a race, with these times of both sides."""
 
+    def rounded(value):
+        return float(f"{value:.4g}")
 
-def record(work, own, name, theirs, target, growth=""):
-    """Add a row for these times of both sides."""
     middle, typical = statistics.median(own), statistics.median(theirs)
-    low, high = min(theirs) / max(own), max(theirs) / min(own)
     RACES.append(
-        [
-            work,
-            name,
-            f"{1000 * middle:,.1f} ms",
-            f"{1000 * typical:,.0f} ms",
-            f"{times(typical / middle)}x ({times(low)} to {times(high)})",
-            f"{target:,}x" + " (missed)" * (typical / middle < target) if target else "",
-            growth,
-        ]
+        {
+            "work": work,
+            "peer": name,
+            "seconds": rounded(middle),
+            "peer_seconds": rounded(typical),
+            "ratio": rounded(typical / middle),
+            "range": [rounded(min(theirs) / max(own)), rounded(max(theirs) / min(own))],
+            "target": target,
+            "growth_at_10x": growth and rounded(growth),
+        }
     )
 
 
@@ -76,7 +85,7 @@ def race(benchmark):
         growth = statistics.median(timed(other)[0] for _ in range(3)) / statistics.median(own)
         runs = [timed(peer, self_timed) for _ in range(peer_rounds)]
         theirs = [taken / share for taken, _ in runs]
-        record(work, own, name, theirs, target, f"{times(growth if tenfold else 1 / growth)}x")
+        record(work, own, name, theirs, target, growth if tenfold else 1 / growth)
         return answer, runs[-1][1]
 
     return run
@@ -85,15 +94,11 @@ def race(benchmark):
 def pytest_terminal_summary(terminalreporter, exitstatus, config):
     skips = terminalreporter.stats.get("skipped", [])
     absent = sorted({report.longrepr[2].removeprefix("Skipped: ") for report in skips})
-    about = (
-        f"Measured on {machine()}, with {versions(*PEERS)}{r_versions()}. casewise and BLAS had"
-        f" {Job().threads} threads, and BLAS was {blas()}."
-    ) + "".join(f" Skipped: {reason}." for reason in absent)
-    section, rows = "races", [HEADER, *RACES]
-    if config.getoption("--avx2"):  # the targets are for the full build
-        section, rows = "avx2", [row[:5] for row in rows]
-        about = f"Measured on {machine()}, in a run of its own. BLAS was {blas()}."
+    setting = {"machine": machine(), "threads": Job().threads, "blas": blas()}
+    setting["versions"] = version_numbers("casewise", *PEERS) | r_versions()
+    lines = [f"Measured on {describe(setting)}.", *(f"Skipped: {reason}." for reason in absent)]
+    terminalreporter.write_line("\n".join(["", *lines, "", table(HEADER, map(cells, RACES))]))
     if config.getoption("--publish") and exitstatus == 0:
-        publish("performance.md", section, about, table(rows[0], rows[1:]))
-    else:
-        terminalreporter.write_line(f"\n{about}\n\n{table(rows[0], rows[1:])}")
+        is_avx2, fresh = config.getoption("--avx2"), config.getoption("--fresh")
+        results = store("races_avx2" if is_avx2 else "races", RACES, setting, fresh)
+        (publish_avx2 if is_avx2 else publish_races)(results)

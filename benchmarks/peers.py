@@ -37,8 +37,17 @@ def timed_in_r(setup, work, answer, *packages, warm_up=False):
     return lambda: run_r(code, *packages)
 
 
+R_PEERS = (
+    "lme4", "nlme", "glmmTMB", "mmrm", "MASS", "survival", "metafor", "robustbase", "fixest",
+    "nnet", "ordinal", "pscl", "geepack", "limma", "edgeR", "reticulate",
+)  # fmt: skip
+
+
 def r_versions():
+    """Return the versions of R, and of those of its peers that are installed."""
+    code = f"""known <- installed.packages()[, "Version"]
+        as.list(c(R = format(getRversion()), known[intersect(c{R_PEERS}, names(known))]))"""
     try:
-        return run_r('paste0(", R ", getRversion(), ", lme4 ", packageVersion("lme4"))', "lme4")
+        return run_r(code)
     except pytest.skip.Exception:
-        return ""
+        return {}

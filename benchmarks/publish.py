@@ -47,9 +47,13 @@ def blas():
     return " and ".join(sorted(names)).replace("openblas", "OpenBLAS")
 
 
-def versions(*packages):
-    found = [f"Python {platform.python_version()}"]
+def version_numbers(*packages):
+    found = {"Python": platform.python_version()}
     for name in packages:
         with suppress(metadata.PackageNotFoundError):
-            found.append(f"{name} {metadata.version(name)}")
-    return ", ".join(found)
+            found[name] = metadata.version(name)
+    return found
+
+
+def versions(*packages):
+    return ", ".join(map(" ".join, version_numbers(*packages).items()))

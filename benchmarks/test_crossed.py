@@ -47,7 +47,7 @@ def screened(data):
     ("title", "work", "target"),
     [
         ("Crossed fit, InstEval", partial(cw.fit, RATINGS, reml=False), 30),
-        ("That fit, and `screen(replicates=0)` of its students", screened, 15),
+        ("Crossed fit and `screen(replicates=0)` of the students, InstEval", screened, 15),
     ],
 )
 def test_ratings_beside_lme4(race, title, work, target):

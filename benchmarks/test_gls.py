@@ -44,7 +44,7 @@ def test_refitting_without_each_subject(race, tmp_path):
     refit = GLS.format("trial[trial$subject != k, ]", "rho, ", "ratios, ")
     work = f"lapply(0:2, function(k) unname(coef(fit) - coef({refit})))"
     ours, theirs = race(
-        "Unstructured GLS: refit without each of 100 such subjects",
+        "Unstructured GLS: refit without each of 100 subjects",
         lambda: cw.deletion(fit, method="refit").dfbeta,
         "nlme's `gls`, from 3",
         timed_in_r(setup, work, "value", "nlme"),

@@ -26,7 +26,7 @@ def test_overturn(race):
 def test_audit(race):
     y, X = finding(1_000_000)
     result, coef = race(
-        "`audit` of that coefficient",
+        "`audit` of one coefficient, 1e6 x 10",
         partial(cw.audit, cw.fit_linear(y, X), coefficients="x1"),
         "One `numpy.linalg.lstsq`",
         lambda: np.linalg.lstsq(X, y)[0],

@@ -15,9 +15,9 @@ SCRIPT = Path(__file__).with_name("r_package.R")
 # Each race's name in the script, its work, its peer, and its target.
 RACES = [
     ("exam", "`lmer` on Exam, 65 schools", "`lme4::influence`", 300),
-    ("exam_tested", "The same with lmerTest's degrees of freedom", "An `update` loop", None),
+    ("exam_tested", "`lmer` on Exam, with lmerTest's degrees of freedom", "An `update` loop", None),
     ("panel", "`feols` on base_did, 108 clusters of its errors", "An `update` loop", 50),
-    ("panel_rows", "The same, 1,080 rows", "An `update` loop", 50),
+    ("panel_rows", "`feols` on base_did, 1,080 rows", "An `update` loop", 50),
     ("trade", "`feols` on trade, 210 pairs of 38,325 rows", "An `update` loop", 50),
     ("lung", "`coxph` on lung, 227 patients", "An `update` loop", 50),
     ("rotterdam", "`coxph` on rotterdam, 2,982 patients", "An `update` loop", 50),

@@ -39,7 +39,7 @@ def test_clusters_against_the_models_null(race):
     bad = np.arange(N // 10) % 10 == 0
     y = X.sum(axis=1) + (rng.standard_normal(N // 10) + 30 * bad)[groups] + rng.standard_t(4, N)
     ours, theirs = race(
-        "The same, 1e5 clusters of 10 rows",
+        "Fit and robust `screen`, 1e5 clusters of 10 rows",
         lambda: flags(cw.fit_mixed(y, X, groups), "robust"),
         "Fit and `screen(replicates=0)`",
         lambda: flags(cw.fit_mixed(y, X, groups), "model"),
@@ -62,7 +62,7 @@ def test_against_robustbase(race, peer, power, tmp_path):
     setup = f"""d <- matrix(readBin("{tmp_path / "data"}", "double", {X.size}), ncol = {P})
         y <- d[, 1]; X <- d[, -1]; set.seed(1)"""
     ours, theirs = race(
-        f"Fit and robust `screen`, 1e{power} x 10, such rows",
+        f"Fit and robust `screen`, 1e{power} x 10, masked t4 errors",
         lambda: screened(y, X),
         f"robustbase `{peer.partition('(')[0]}`",
         timed_in_r(setup, peer, "unname(coef(value))", "robustbase"),

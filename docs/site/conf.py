@@ -7,7 +7,8 @@ import casewise
 
 project, release = "casewise", casewise.__version__
 root_doc, sources = "README", "src/casewise/datasets/SOURCES"
-include_patterns = ["README.md", "docs/*.md", "docs/site/reference.rst", f"{sources}.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/*.md"]
+include_patterns += ["docs/site/reference.rst", f"{sources}.md"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
 html_theme, html_title, html_show_copyright = "furo", "casewise", False
 myst_heading_anchors = 4
@@ -19,7 +20,7 @@ def navigation(readme):
     """A hidden table of contents for each heading under Manual."""
     groups = re.split(r"^### ", readme.partition("## Manual")[2], flags=re.M)[1:]
     for group in groups:
-        pages = re.findall(r"^\| \[(.*?)\]\((docs/\w+)\.md\)", group, re.M)
+        pages = re.findall(r"^\| \[(.*?)\]\(([\w/]+)\.md\)", group, re.M)
         lines = [f"{title} <{page}>" for title, page in pages]
         lines += ["Every function and class <docs/site/reference>"] * ("docs/api.md" in group)
         yield "\n".join(

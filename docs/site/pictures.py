@@ -1,8 +1,9 @@
-"""Draws the manual's pictures. Each is the `ax` of the example that stands before it."""
+"""Draws the manual's pictures. Each in docs is the `ax` of the example that stands before it."""
 
 import contextlib
 import doctest
 import re
+import runpy
 import tempfile
 from pathlib import Path
 
@@ -16,3 +17,4 @@ for page in Path(__file__).resolve().parents[1].glob("*.md"):
             for example in doctest.DocTestParser().get_examples(text):
                 exec(example.source, names)
             names["ax"].figure.savefig(page.with_name(picture), dpi=110)
+runpy.run_path(str(Path(__file__).with_name("report_picture.py")))

@@ -68,6 +68,8 @@ def results():
         crossover.perturb(),
         crossover.equivalence(),
         cw.fit_equicorrelation(wide).influence(),
+        many := cw.audit(cw.fit_many(wide + np.arange(3), np.ones(12))),
+        many.units,
     ]
     scans = [growth.scan(what) for what in ("times", "subjects", "cells")]
     with doubts_allowed():

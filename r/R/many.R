@@ -29,7 +29,7 @@ audit_many <- function(model, targets, by, data, options, call) {
   target <- many_target(adapter, targets)
   own <- adapter$tested(target$contrast, options$alpha, target$column)
   samples <- colnames(own$y) %||% seq_len(ncol(own$y))
-  units <- sample_units(by, adapter$samples, length(samples), call)
+  units <- sample_units(by, adapter$samples, samples, call)
   responses <- own$labels %||% rownames(own$y) %||% seq_len(nrow(own$y))
   py <- backend()
   in_python({
@@ -84,7 +84,8 @@ many_target <- function(adapter, targets) {
   )
 }
 
-sample_units <- function(by, table, count, call) {
+sample_units <- function(by, table, samples, call) {
+  count <- length(samples)
   if (is.null(by) || identical(by, ".rows")) {
     return(list(name = "sample"))
   }
@@ -105,6 +106,9 @@ sample_units <- function(by, table, count, call) {
   }
   if (!is.atomic(by) || length(by) != count) {
     abort("`by` must be a column's name, or a label for each of the ", count, " samples.")
+  }
+  if (setequal(names(by), samples) && any(names(by) != samples)) {
+    abort("`by` names the samples in another order than the fit has them. Reorder it.")
   }
   title <- sub(".*\\$", "", one_line(call$by))
   list(name = if (make.names(title) == title) unit_name(title) else "group", values = unname(by))

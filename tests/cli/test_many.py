@@ -118,4 +118,21 @@ def test_faults_are_named(capsys):
     assert "in their order" in refusal("logs.csv", "--weights", "weights.csv")
     assert "is the input" in refusal("logs.csv", "--units-output", "logs.csv")
     assert "the same file" in refusal("logs.csv", "--units-output", "out.csv")
-    assert "numbers above 0" in refusal("logs.csv", "--depth", "western")
+    assert "numbers above 0" in refusal("logs.csv", "--family", "poisson", "--depth", "western")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--depth depth", "--depth is for counts"),
+        ("--likelihood-ratio", "--likelihood-ratio is for counts"),
+        ("--dispersion d", "--dispersion is for --family negative_binomial"),
+        ("--dispersion d --family negative_binomial", "--dispersion is nan for otu1"),
+        ("--transposed", "Leave out --transposed"),
+        ("--units-output samples.csv", "--units-output samples.csv is the input"),
+    ],
+)
+def test_a_misplaced_flag_is_named(flags, message, capsys):
+    COUNTS.T.assign(d=[np.nan] + [0.5] * 39).to_csv("m.csv")
+    assert audit_many("m.csv", *flags.split()) == 2
+    assert message in " ".join(capsys.readouterr().err.split())

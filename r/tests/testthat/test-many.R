@@ -103,3 +103,12 @@ test_that("DESeq2's tests are run again with its dispersions and filters held", 
   }
   expect_reruns(result, p_values, samples$batch, 1e-3)
 })
+
+test_that("labels that name the samples in another order are refused", {
+  skip_if_not_installed("limma")
+  y <- matrix(sin(seq_len(400)^2), 50, dimnames = list(NULL, letters[1:8]))
+  fit <- limma::eBayes(limma::lmFit(y, cbind(1, treated = rep(0:1, 4))))
+  batch <- stats::setNames(rep(1:4, each = 2), letters[1:8])
+  expect_equal(nrow(audit(fit, data = y, by = batch)$screen), 4)
+  expect_error(audit(fit, data = y, by = rev(batch)), "another order")
+})

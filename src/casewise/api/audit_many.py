@@ -21,6 +21,7 @@ from casewise.core.targets import LinearTarget
 from casewise.core.wald import WaldTest
 from casewise.influence.report import on_all_lines
 from casewise.influence.units import Units, choose_units, labelled
+from casewise.models.many.apart import LEAST_UNITS
 from casewise.models.many.findings import Findings
 from casewise.models.many.fit import ManyFit
 from casewise.models.many.moderation import MOST_DF
@@ -53,6 +54,7 @@ def audit_many(
         "thresholds": [each.analysis.threshold for each in findings],
         "held": many._options["held"],
         "is_one_step": findings[0].analysis.test.is_approximate,
+        "least_units": LEAST_UNITS,
         "unit_name": units.name,
         "unit_noun": noun,
         "given": sources({name: value for name, value in given.items() if value is not None}),

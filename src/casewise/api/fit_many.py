@@ -84,6 +84,7 @@ def fit_many(
         A floor under the fitted means of counts. DESeq2 has 0.5, which keeps its estimates finite.
     count_constants : bool, default False
         True counts a constant response among the tests, with a p-value of 1, as limma and edgeR do.
+        Its variance of 0 then informs an estimated prior, as in limma.
     safe : bool, default False
         True runs no Python that is in the formula, as in `fit`.
     threads : int, optional
@@ -125,7 +126,14 @@ def fit_many(
         single = SingleFit.of(Y, X, names, data, family, check_flag(safe, "safe"))
         y = many_input.response_matrix(Y, single.rows, "data" if isinstance(X, str) else "X")
         labels = many_input.response_labels(Y, responses, y.shape[1])
+        matrices = [
+            many_input.of_cells(value, name, Y, single.rows, single.index, labels, default)
+            for name, value, default in (("weights", weights, 1.0), ("offset", offset, 0.0))
+        ]
         made_up = np.random.default_rng(0).normal(size=single.rows)
+        for matrix in matrices:  # a row that every response lacks is reported as left out
+            if isinstance(matrix, np.ndarray) and matrix.shape[1] == 1:
+                made_up[np.isnan(np.asarray(matrix[:, 0], float))] = np.nan
         design = single.linear(made_up)
         if groups is not None:
             grouping = single.grouping(groups)
@@ -135,16 +143,12 @@ def fit_many(
         model, known = model_of(design), dict[str, Any]()
         if counts:
             given = np.inf if shape is None else shape
-            known["alpha"] = 1 / many_input.of_responses(given, "shape", labels)
+            known["alpha"] = 1 / many_input.of_responses(given, "shape", Y, labels)
         if isinstance(moderated, Mapping):
-            variances, given = many_input.given_variances(moderated, labels)
+            variances, given = many_input.given_variances(moderated, Y, labels)
             known |= given
         else:
             variances = "estimated" if check_flag(moderated, "moderated") else "own"
-        matrices = [
-            many_input.of_cells(value, name, Y, y.shape, default)
-            for name, value, default in (("weights", weights, 1.0), ("offset", offset, 0.0))
-        ]
         cells = _kind_of_cells(y, *matrices)(
             y, matrices[0], matrices[1], model.sample.positions, known
         )
@@ -193,7 +197,7 @@ def _check_options(
     family: str, groups: Any, shape: Any, moderated: Any, test: str, least_mean: Any
 ) -> None:
     counts, is_held = family != "gaussian", isinstance(moderated, Mapping) and "df" in moderated
-    is_moderated = moderated is not False
+    is_moderated = moderated is not False and moderated is not np.False_
     faults = {
         "A random intercept needs family='gaussian'. Put the groups in X, or fit log counts with"
         " voom's weights.": counts and groups is not None,

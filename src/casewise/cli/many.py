@@ -63,7 +63,10 @@ def add_to(commands: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    common.check_output(argparse.Namespace(**vars(args) | {"output": args.units_output}))
+    try:
+        common.check_output(argparse.Namespace(**vars(args) | {"output": args.units_output}))
+    except InputError as error:
+        raise InputError(str(error).replace("--output", "--units-output", 1)) from None
     if (
         args.output
         and args.units_output
@@ -72,12 +75,22 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--output and --units-output are the same file. Give each its own name.")
     if args.dispersion and args.transposed:
         raise InputError("--dispersion needs a line for each response. Transpose the file.")
+    if args.family == "gaussian" and (args.depth or args.likelihood_ratio):
+        flag = "--depth" if args.depth else "--likelihood-ratio"
+        raise InputError(f"{flag} is for counts. Give their --family, or leave it out.")
+    if args.dispersion and args.family != "negative_binomial":
+        raise InputError("--dispersion is for --family negative_binomial. Give that too.")
     samples = _samples(args)
     Y, dispersions = _matrix(args.matrix, samples.index.tolist(), args, args.dispersion)
     weights = args.weights and _matrix(args.weights, samples.index.tolist(), args)[0]
     if args.weights and not weights.columns.equals(Y.columns):
         raise InputError(
             f"{args.weights} does not have the responses of {args.matrix}, in their order."
+        )
+    if dispersions is not None and len(wrong := np.flatnonzero(~(dispersions >= 0))):
+        raise InputError(
+            f"--dispersion is {dispersions[wrong[0]]:g} for {Y.columns[wrong[0]]}. Give it a number"
+            f" of at least 0, or remove that line from {args.matrix}."
         )
     with np.errstate(divide="ignore"):
         offset = np.log(_positive(samples[args.depth], "--depth")) if args.depth else None
@@ -176,7 +189,7 @@ def _matrix(
         return matrix.rename_axis("sample"), values[extra].to_numpy(float) if extra else None
     values = _indexed(table, title, path, "--labels").drop(columns=title)
     if absent := [name for name in samples if name not in values.index]:
-        raise InputError(
-            f"{path} has no line for {listing(absent)}. Remove those from {args.data}."
-        )
+        is_turned = set(absent) <= set(values.columns)
+        remedy = "Leave out --transposed." if is_turned else f"Remove those from {args.data}."
+        raise InputError(f"{path} has no line for {listing(absent)}. {remedy}")
     return values.loc[samples].astype(float), None

@@ -53,9 +53,25 @@ def response_matrix(Y: Any, rows: int, against: str) -> Any:
     return y
 
 
+def _titles(table: Any) -> Any:
+    return getattr(table, "column_names", None) or getattr(table, "columns", None)
+
+
+def _check_responses(own: Any, name: str, Y: Any, labels: Array) -> None:
+    """Refuse what has the responses in another order, by their labels or by the titles of Y."""
+    for wanted in (_titles(Y), labels):
+        if own is not None and wanted is not None and len(own) == len(labels):
+            actual, expected = list(own), list(wanted)
+            if actual != expected and set(actual) == set(expected):
+                raise InputError(
+                    f"{name} has its labels in the order {listing(actual)}, and needs"
+                    f" {listing(expected)}. Reorder it, or pass an array to match by position."
+                )
+
+
 def response_labels(Y: Any, given: Any, count: int) -> Array:
     if given is None:
-        given = getattr(Y, "column_names", None) or getattr(Y, "columns", None)
+        given = _titles(Y)
     if given is None:
         return np.arange(count)
     if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != count:
@@ -63,11 +79,15 @@ def response_labels(Y: Any, given: Any, count: int) -> Array:
     return np.array(given) if hasattr(given, "dtype") else np.fromiter(given, object, count)
 
 
-def of_cells(value: Any, name: str, Y: Any, shape: tuple[int, int], default: float) -> Any:
+def of_cells(
+    value: Any, name: str, Y: Any, rows: int, index: Any, labels: Array, default: float
+) -> Any:
     """Read weights or an offset, for each row or for each cell, as a matrix."""
+    shape = rows, len(labels)
     if value is None:
         return np.broadcast_to(default, (shape[0], 1))
-    check_order(value, name, *(Y.axes if is_pandas(Y) else ()))
+    check_order(value, name, index)
+    _check_responses(_titles(value), name, Y, labels)
     matrix = as_cells(value, name)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if tuple(matrix.shape) not in (shape, (shape[0], 1)):
@@ -78,17 +98,17 @@ def of_cells(value: Any, name: str, Y: Any, shape: tuple[int, int], default: flo
     return matrix
 
 
-def of_responses(value: Any, name: str, labels: Array) -> Floats:
-    """Read one positive number, or one for each response. It may be infinite."""
+def of_responses(value: Any, name: str, Y: Any, labels: Array) -> Floats:
+    """Read one positive number, or one for each response. Only a variance must be finite."""
     if is_pandas(value):
-        check_order(value, name, labels.tolist())
+        _check_responses(value.index, name, Y, labels)
     values = as_vector(np.atleast_1d(value) if np.ndim(value) == 0 else value, name)
     if len(values) not in (1, len(labels)):
         raise InputError(
             f"{name} has {len(values):,} values, and Y has {len(labels):,} responses. Give one"
             " value for all, or one for each."
         )
-    if len(wrong := np.flatnonzero(~(values > 0))):
+    if len(wrong := np.flatnonzero(~(values > 0) | (np.isinf(values) & ("variance" in name)))):
         raise InputError(
             f"{name} is {values[wrong[0]]:g} for response {labels[wrong[0]]}. Give it a number"
             " above 0, or leave that response out."
@@ -96,15 +116,17 @@ def of_responses(value: Any, name: str, labels: Array) -> Floats:
     return np.broadcast_to(values.copy(), len(labels))
 
 
-def given_variances(moderated: Mapping[str, Any], labels: Array) -> tuple[str, dict[str, Floats]]:
+def given_variances(
+    moderated: Mapping[str, Any], Y: Any, labels: Array
+) -> tuple[str, dict[str, Floats]]:
     """Return the kind of a `moderated` dict, and what each response must know for it."""
     if set(moderated) == {"prior_df", "prior_variance"}:
-        known = {key: of_responses(moderated[key], key, labels) for key in moderated}
+        known = {key: of_responses(moderated[key], key, Y, labels) for key in moderated}
         known["prior_df"] = np.minimum(known["prior_df"], MOST_DF)
         return "prior", known | {"most_df": np.broadcast_to(np.inf, len(labels))}
     if set(moderated) == {"df", "variance"}:
         return "held", {
-            f"held_{key}": of_responses(moderated[key], key, labels) for key in moderated
+            f"held_{key}": of_responses(moderated[key], key, Y, labels) for key in moderated
         }
     raise InputError(
         f"moderated has the keys {listing(moderated)}. Give 'prior_df' and 'prior_variance' for a"

@@ -108,6 +108,8 @@ class ManyUnitsResult(_ByTarget, tag="units of many responses"):
     def _apart(self, span: slice) -> str:
         noun, lines = self._noun, np.arange(len(self))[span]
         if np.isnan(self["p_value"][span]).all():
+            if np.count_nonzero(self["hits"][span] >= 0) >= self._about.facts["least_units"]:
+                return f"The responses have too few residuals to tell if any {noun} stands apart."
             return f"There are too few {plural(noun)} to tell whether one stands apart."
         flagged = lines[self["flagged"][span]]
         if not len(flagged):
@@ -176,6 +178,8 @@ class ManyAuditResult(_ByTarget, tag="audit of many responses"):
             f"{counted(totals[k], noun)} for {text}" for k, text in UNTESTED.items() if totals[k]
         ]
         lines = [f"There is no estimate or test of {listed(reasons)}."] if reasons else []
+        if (self._has_status(_status.CONSTANT) & (self["p_value"] == 1)).any():
+            lines.append("The adjustment counts each constant response with a p-value of 1.")
         return [*lines, *self.units._left_out(), self._method()]
 
     def _method(self) -> str:
@@ -188,7 +192,7 @@ class ManyAuditResult(_ByTarget, tag="audit of many responses"):
             + ".",
             *["Deletions are one step, and refits confirm those that decide a hit."]
             * facts["is_one_step"],
-            f"Any hit near the threshold rests on one {noun}, so a fragile hit is not a false one.",
+            f"Any hit near the threshold rests on one {noun}, so a fragile hit need not be false.",
         ]
         return " ".join(sentences)
 
@@ -208,23 +212,31 @@ class ManyAuditResult(_ByTarget, tag="audit of many responses"):
         counts, lost = units["hits"][of_units], np.nan_to_num(units["hits_lost"][of_units])
         low, high = np.nanargmin(counts), np.nanargmax(counts)
         names = list(map(printable, units.labels[of_units]))
+        needed = of_units.start + np.flatnonzero(units._has_status(_status.NOT_ESTIMABLE)[of_units])
         sentences = [f"{target} has {counted(hits, 'hit') if hits else 'no hit'} among {tested}."]
+        other = "other " * (hits > 0 and len(needed) > 0)
+        if other:
+            sentences.append(
+                f"Every hit needs {noun} {units._named(needed)}, without which there is no test."
+            )
         if count := int(fragile.sum()):
             order = [k for k in np.argsort(-lost, kind="stable")[:MOST_BLAMED] if lost[k]]
             blamed = [f"{names[k]} ({lost[k]:,.0f}{' lost' * bool(k == order[0])})" for k in order]
+            lead = "most often" if count > 1 else "such as" if len(order) > 1 else "which is"
             sentences.append(
-                f"{count:,} of {counted(hits, 'hit')} rest{'s' * (count == 1)} on one {noun},"
-                f" {'most often ' * (count > 1)}{noun} {listed(blamed)}."
+                f"{count:,} of {counted(hits, 'hit')} rest{'s' * (count == 1)} on one"
+                f" {other}{noun}, {lead} {noun} {listed(blamed)}."
             )
             is_outlier = self["cooks_p_value"][span] <= self._about.options["alpha"]
             is_own = self["cooks_unit"][span] == self["top_unit"][span]
             outliers = int((fragile & is_outlier & is_own).sum())
-            sentences.append(
-                f"In {f'{outliers:,}' if outliers else 'none'} of those, the {noun} that weakens it"
-                " most is an outlier for that response."
-            )
+            if not np.isnan(self["cooks_p_value"][span][fragile]).all():
+                sentences.append(
+                    f"{counted(outliers, 'fragile hit') if outliers else 'No fragile hit'}"
+                    f" {'are' if outliers > 1 else 'is'} weakened most by an outlier."
+                )
         elif hits:
-            sentences.append(f"No hit rests on one {noun}.")
+            sentences.append(f"No hit rests on one {other}{noun}.")
         if counts[low] < counts[high]:
             sentences.append(
                 f"Without one {noun}, there are from {counts[low]:,.0f} hits (without {names[low]})"
@@ -238,12 +250,14 @@ class ManyAuditResult(_ByTarget, tag="audit of many responses"):
             return []
         sizes = np.sort(self["significance_size"][span][is_hit])
         middle, noun = sizes[(len(sizes) - 1) // 2], self._noun
-        subject = "half of the hits each fall" if len(sizes) > 1 else "the hit falls"
-        text = f"With the threshold held at p = {number(threshold, 2)}, {subject} to " + (
-            f"no set of {plural(noun)} that was found."
-            if np.isnan(middle)
-            else f"{counted(int(middle), noun)}{' or fewer' * bool(middle > 1)}."
-        )
+        text = f"With the threshold held at p = {number(threshold, 2)}, "
+        if np.isnan(middle):
+            most = "any hit" if np.isnan(sizes[0]) else "most of the hits"
+            text += f"the search found no set of {plural(noun)} whose removal loses {most}."
+        else:
+            subject = "at least half of the hits can each be" if len(sizes) > 1 else "the hit is"
+            fewer = " or fewer" * bool(middle > 1)
+            text += f"{subject} lost by removing {counted(int(middle), noun)}{fewer}."
         if unfinished := int(self._value("unfinished")[span].sum()):
             text += (
                 f" Time ran out in the search for {counted(unfinished, 'hit')}: raise time_limit."

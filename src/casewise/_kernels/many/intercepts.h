@@ -13,6 +13,7 @@ enum { CW_OF_DEVIANCE = CW_RSS + 1, CW_CURVES };
 typedef struct {
     const double *places, *to_powers; /* the nodes in [-1, 1], and the inverse of their powers */
     cw_lanes widest, low, best;       /* max(sum(w)), the interval's lower end, and the optimum */
+    cw_lanes ridges;                  /* how often the scan's deviance rose and then fell */
     cw_lanes theta[CW_NODES], log_volume[CW_NODES], values[CW_CURVES][CW_NODES];
 } cw_profile;
 
@@ -123,6 +124,8 @@ CW_CLONES static void cw_optimise(double *optimum, const cw_tile *t, cw_profile 
         found[CW_SATTERTHWAITE][l] = 1 / (1 / found[CW_DF][l] + spread);
         /* Rounding in the Gram matrix grows with theta, and so does that of the slope. */
         double noise = 1e-7 + 1e-12 * left[l] * at->theta[CW_NODES - 1][l] * at->widest[l];
+        /* A deviance that only levels off has its optimum at a residual variance of 0. */
+        noise = t_best > 10 && curvature < 0.01 ? 0 : noise;
         found[CW_STATUS][l] = fabs(downhill) < noise ? found[CW_STATUS][l] : CW_UNSETTLED;
     }
 }
@@ -130,18 +133,23 @@ CW_CLONES static void cw_optimise(double *optimum, const cw_tile *t, cw_profile 
 /* Scan the deviance, which may have several valleys. */
 CW_INLINE void cw_scan(const cw_tile *t, cw_profile *at)
 {
-    cw_lanes least, deviance, zero = {0};
+    cw_lanes least, deviance, zero = {0}, last, has_risen = {0};
     double furthest = 0;
-    cw_fill(least, INFINITY), cw_fill(at->best, 0);
+    cw_fill(least, INFINITY), cw_fill(last, INFINITY), cw_fill(at->best, 0);
     for (double trial = 0; trial <= CW_MOST_T && trial < furthest + 5; trial += 0.5) {
         cw_theta(t->theta, at, zero, trial);
         cw_gram_at(t->rest, deviance, t, t->gram, t->theta);
         cw_factorise(&t->without, t->rest, t);
         cw_read_factor(t, &t->without, t->count);
         cw_finish_deviance(deviance, t);
-        for (ptrdiff_t l = 0; l < CW_BLOCK; l++)
-            if (t->status[l] == CW_OK && trial < at->best[l] + 5 && deviance[l] < least[l] - 1e-8)
+        for (ptrdiff_t l = 0; l < CW_BLOCK; l++) {
+            if (t->status[l] != CW_OK || trial >= at->best[l] + 5)
+                continue;
+            at->ridges[l] += has_risen[l] && deviance[l] < last[l];
+            has_risen[l] = deviance[l] > last[l], last[l] = deviance[l];
+            if (deviance[l] < least[l] - 1e-8)
                 least[l] = deviance[l], at->best[l] = furthest = trial;
+        }
     }
 }
 
@@ -164,6 +172,7 @@ CW_CLONES static void cw_fit_intercepts(const cw_tile *t, cw_profile *at, const 
             t->status[l] = CW_NOT_ESTIMABLE;
         at->best[l] = cw_ln_one_plus(t->theta[l] * at->widest[l]);
     }
+    cw_fill(at->ridges, 0);
     if (!warm)
         cw_scan(t, at);
     for (int moves = 0, waiting = 1; waiting && moves < 20; moves++) {

@@ -47,6 +47,7 @@ CW_INLINE int cw_inspect_as(const cw_tile *t, int counts)
             double y = t->y[i][l] - (counts ? 0 : offset);
             int is_used = (y == y) & (offset == offset) & (w == w) & (w != 0);
             int is_valid = (y >= lowest) & (y <= 1e150) & (w > 0) & (w + fabs(offset) <= 1e150);
+            is_valid &= w * y * y <= 1e300;
             invalid[l] += is_used & !is_valid ? 1 : 0;
             is_used &= is_valid;
             t->y[i][l] = is_used ? y : 0;

@@ -216,7 +216,8 @@ CW_CLONES static void cw_fit_linear(const cw_tile *t)
         cw_gram(t->gram, t, p, NULL, 0, n);
         cw_factorise(&t->full, t->gram, t);
     }
-    CW_EACH(l) t->full.rss[l] = t->full.rss[l] > 1e-28 * n * size[l] ? t->full.rss[l] : 0;
+    /* A sum of squares that is only rounding, or too small to divide by, is 0. */
+    CW_EACH(l) t->full.rss[l] = t->full.rss[l] > 1e-28 * n * size[l] + 1e-290 ? t->full.rss[l] : 0;
 }
 
 /* Put the target's estimate and its test's parts in `found`, for a fit to so many rows. */
@@ -291,7 +292,7 @@ CW_CLONES static int cw_delete_row(const cw_tile *t, ptrdiff_t i)
     cw_read_factor(t, &t->full, t->count);
     CW_EACH(l) {
         double w = t->weight[i][l], inflation = 1 / (left[l] = 1 - w * total[l]);
-        double step = t->score[i][l] * inflation, gain = t->score[i][l] * step * total[l];
+        double step = t->score[i][l] * inflation, gain = t->score[i][l] * (step * total[l]);
         found[CW_ESTIMATE][l] -= last[l] * step;
         found[CW_VARIANCE][l] += w * last[l] * last[l] * inflation;
         found[CW_RSS][l] -= t->square[i][l] + gain;
@@ -393,7 +394,7 @@ CW_INLINE void cw_shift(double *shift, const cw_tile *t, const cw_unit *u)
         for (ptrdiff_t j = 0; j <= k; j++)
             CW_EACH(l) along[l] += t->full.v[CW_AT(k, j)][l] * sums[j][l];
         CW_EACH(l) {
-            information[l] -= along[l] * along[l] * t->full.inverse[k][l];
+            information[l] -= along[l] * (along[l] * t->full.inverse[k][l]);
             score[l] += t->full.v[CW_AT(p, k)][l] * sums[k][l];
         }
     }

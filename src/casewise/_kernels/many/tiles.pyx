@@ -7,8 +7,10 @@ estimate, variance : the target, and its variance over the scale, which is 0 if 
 rss, df            : the residual sum of squares or the deviance, and its degrees of freedom
 status             : a code of _status.py. A deletion that is UNSETTLED needs a fit of its own
 move               : of a deletion, its step's squared length in the metric of the information;
-                     of a fit to counts, the greatest variance of a row's linear predictor
-shift              : of a deletion, an intercept of the unit's own, over its unscaled error
+                     of a fit to counts, the greatest variance of a row's linear predictor;
+                     of a fit with a random intercept, the rss of least squares without that
+shift              : of a deletion, an intercept of the unit's own, over its unscaled error;
+                     of a random intercept's fit with no start, the ridges between valleys
 satterthwaite      : the degrees of freedom of a test with a random intercept
 ratio              : of a deletion, the estimate less `null`, over the root of `variance`
 """
@@ -28,6 +30,7 @@ cdef extern from "loading.h" nogil:
         CW_VARIANCE
         CW_STATUS
         CW_MOVE
+        CW_SHIFT
         CW_FIELDS
     ctypedef double cw_lanes[CW_BLOCK]
     ctypedef struct cw_factor:
@@ -92,6 +95,7 @@ cdef extern from "intercepts.h" nogil:
     ctypedef struct cw_profile:
         const double* places
         const double* to_powers
+        cw_lanes ridges
     void cw_fit_intercepts(const cw_tile* t, cw_profile* at, const cw_unit* clusters, bint warm)
     void cw_optimise(double* optimum, const cw_tile* t, cw_profile* at, const cw_unit* u)
 
@@ -252,7 +256,9 @@ def analyse(
             else:
                 cw_fit_linear(&t)
             if t.clusters:
+                memcpy(widest, t.full.rss, sizeof(cw_lanes))
                 cw_fit_intercepts(&t, &profile, &every_cluster, warm)
+                memcpy(t.found[CW_SHIFT], profile.ridges, sizeof(cw_lanes))
                 t.is_plain = False
             cw_read_factor(&t, &t.full, t.count)
             for lane in range(CW_BLOCK):

@@ -44,7 +44,7 @@ class _Search:
             step += 1
             sizes[going[is_lost]] = np.count_nonzero(steps[:, going[is_lost]], axis=0)
             steps[:, going] += step * (choices & ~is_lost)
-            is_short = 2 * np.count_nonzero(steps[:, going], axis=0) <= len(self.units)
+            is_short = np.count_nonzero(steps[:, going], axis=0) <= max(len(self.units) // 2, 1)
             going = going[~is_lost & choices.any(axis=0) & is_short]
         sets = np.full(count, None, object)
         for column in np.flatnonzero(sizes > 0):

@@ -54,7 +54,7 @@ class Findings:
         if not len(self.usable):
             raise InputError(
                 f"Whichever {units.noun} is deleted, the others cannot test {target.name}. Give"
-                " smaller units as by, or more rows."
+                f" {'smaller units as by, or ' * bool(members.sizes.max() > 1)}more rows."
             )
         self.analysis = Analysis.of(test, cells, members.take(self.usable), wald.alpha, job)
         self.units, self._seconds, self._job = units, seconds, job.later()
@@ -125,11 +125,7 @@ class Findings:
         full, is_hit = self.analysis.full, self.analysis.is_hit
         return {
             **{name: full[name].view for name in ("estimate", "se")},
-            "df": lambda: np.where(
-                np.isnan(full["se"] * full["t"]) & (full["status"] > 0),
-                np.nan,
-                full["df"].astype(float),
-            ),
+            "df": lambda: np.where(full["status"] == _status.OK, full["df"].astype(float), np.nan),
             **{name: full[name].view for name in ("p_value", "p_adjusted")},
             "hit": is_hit.view,
             "fragile": lambda: self._adjusted.is_fragile,
@@ -185,7 +181,6 @@ def _unit_status(test: TargetTest, units: Members) -> Bytes:
     y = np.random.default_rng(0).normal(size=(len(q), 1))
     block = Block(y, np.ones_like(y), np.zeros_like(y), {})
     left = Solver(q).solve(block, units, ("variance", "df")).deleted
-    is_usable = (left["variance"][:, 0] > 0) & (
-        left["df"][:, 0] >= (test.variances == "own" and not test.solver.counts)
-    )
+    needs_residuals = test.variances in ("own", "estimated") and not test.solver.counts
+    is_usable = (left["variance"][:, 0] > 0) & (left["df"][:, 0] >= needs_residuals)
     return np.where(is_usable, _status.OK, _status.NOT_ESTIMABLE).astype(np.uint8)

@@ -1,6 +1,6 @@
 """The fit of one design to many responses."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -83,11 +83,13 @@ class ManyFit(Stored, tag="fit of many responses"):
     @cached_property
     def _places(self) -> dict[Any, list[int]]:
         places: dict[Any, list[int]] = {}
-        for place, label in enumerate(self.responses.tolist()):
+        for place, label in enumerate(self):
             places.setdefault(label, []).append(place)
         return places
 
     def __getitem__(self, name: Any) -> Fit:
+        if not isinstance(name, Hashable):
+            raise KeyError("Give one response's name. For several, pass those columns to fit_many.")
         if name not in self._places:
             raise KeyError(f"There is no response {name!r}. {suggestion(name, self._places)}")
         place, *others = self._places[name]
@@ -102,7 +104,8 @@ class ManyFit(Stored, tag="fit of many responses"):
         return self._single(name, *columns, alpha)
 
     def __iter__(self) -> Any:
-        return iter(self.responses.tolist())
+        labels = self.responses  # tolist would turn a date of nanoseconds into an integer
+        return iter(labels if labels.dtype.kind in "mM" else labels.tolist())
 
     def _heading(self) -> tuple[str, ...]:
         formula = self._options.get("formula")
@@ -134,7 +137,8 @@ def estimate_many(
     found = gathered(cells.map(fit_block, job, "fitting"), cells.count)
     if len(invalid := np.flatnonzero(found["status"] == INVALID)):
         block = next(cells.map(_itself, job, "reading", invalid[:1]))[1]
-        raise _invalid(block, labels[invalid[0]], design, solver.counts)
+        with np.errstate(all="ignore"):
+            raise _invalid(block, labels[invalid[0]], design, solver.counts)
     estimates = {"group_variance": found.pop("group_variance", None)}
     for name in ("coef", "se"):
         values = estimates[name] = found.pop(name).T
@@ -153,10 +157,11 @@ def _fit_block(solver: Solver, contrasts: Floats, block: Block) -> dict[str, Arr
     scales = 1.0 if solver.counts else fit["rss"] / fit["df"]
     blank = np.where(status == _status.OK, 0, np.nan)
     found = {"coef": coef + blank, "se": np.sqrt(variances * scales) + blank}
-    found |= {"rss": fit["rss"], "status": status}
+    found |= {"rss": fit["check"], "status": status}
     if not solver.is_least_squares:
         found["start"] = parameters
     if solver.cluster_of is not None:
+        found["has_valleys"] = fit["shift"] > 0
         found["group_variance"] = parameters[-1] * scales + blank
     return found | {
         name: block.known[name] for name in ("alpha", "unsettled") if name in block.known
@@ -174,6 +179,12 @@ def _invalid(block: Block, label: Any, design: Fit, counts: bool) -> InputError:
         ("weights", weights, weights > 1e149, "Correct it"),
         ("offset", offset, np.abs(offset) > 1e149, logs),
         ("Y", y, np.abs(y) > 1e149, logs),
+        (
+            "Y",
+            y,
+            weights > 1e299 / (np.abs(y) + np.abs(offset)) ** 2,
+            "Scale it or its weight down",
+        ),
     ]
     name, values, is_wrong, remedy = next(f for f in faults if (f[2] & is_used).any())
     row = int(np.argmax(is_wrong & is_used))

@@ -48,9 +48,9 @@ class Analysis:
                 prior = _prior(full["rss"][None], full["df"][None], cells)
                 factors, full["df"] = prior.scales(full.pop("rss"), full["df"])
                 full["t"], full["se"] = full["t"] * factors, full["se"] / factors
-            full["status"][(full["status"] == _status.OK) & np.isnan(full["t"])] = (
-                _status.NOT_ESTIMABLE
-            )
+            is_untested = (full["status"] == _status.OK) & ~np.isfinite(full["t"])
+            full["status"][is_untested] = _status.NOT_ESTIMABLE
+            full["t"][is_untested] = full["se"][is_untested] = np.nan
         full["p_value"] = p_values(full["t"], full["df"])
         full["p_adjusted"] = adjusted(full["p_value"])
         return cls(test, cells, units, alpha, full, prior)
@@ -174,7 +174,12 @@ def _prior(rss: Floats, df: Array, cells: Cells) -> Prior:
 def _moderate(tests: Tests, cells: Cells, lines: slice) -> None:
     """Scale these lines' t in place, and put their degrees of freedom in place of their rss."""
     t, rss, df = (tests[name][lines] for name in ("t", "rss", "df"))
-    many_tests.moderate_rows(t, rss, df, *_prior(rss, df, cells))
+    prior = _prior(rss, df, cells)
+    for line in np.flatnonzero(prior.df == 0):  # with no prior, a test needs residuals of its own
+        status = tests["status"][lines][line]
+        is_untested = (status == _status.OK) & ((df[line] == 0) | (rss[line] <= 0))
+        t[line, is_untested], status[is_untested] = np.nan, _status.NOT_ESTIMABLE
+    many_tests.moderate_rows(t, rss, df, *prior)
 
 
 def _adjust(tests: Tests, is_hit: Bools, alpha: float, lines: slice) -> tuple[Array, ...]:

@@ -74,6 +74,8 @@ class Solver(Stored, tag="solver of many responses"):
             None if units is None else self._pieces(units), fields, null, hold,
         )  # fmt: skip
         named = dict(zip(tiles.FIELDS, fit, strict=True))
+        # What tells whether Y has changed must not depend on where the search for theta stopped.
+        named["check"] = named["rss" if clusters is None else "move"]
         if self.free_shape and "unsettled" in block.known:
             named["status"][block.known["unsettled"]] = _status.NOT_CONVERGED
         return Solved(named, parameters, values, dict(zip(fields, deleted, strict=True)))

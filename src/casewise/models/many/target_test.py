@@ -22,6 +22,7 @@ Tests = dict[str, Array]
 FIELDS = ("estimate", "variance", "rss", "df", "status")
 LONGEST_STEP = 0.6  # in any row's log mean. A longer one is replaced by a refit
 MOST_ERROR = 0.15  # of that length times the step's in standard errors, which bounds its error
+LARGE_SHARE = 0.1  # of the rows. Without so many, a random intercept's deviance may change valleys
 NOTABLE = 2.5  # of a z statistic
 NUDGE = 1e-4  # of a shape's standard error
 
@@ -89,6 +90,11 @@ class TargetTest:
             # To choose a set's next unit, any step will do that leaves the estimate finite.
             is_long = ~(cells["reach"] < 1) if is_later else self._needs_refit(block, cells)
             status[is_lost | is_long] = _status.UNSETTLED
+        elif (is_perfect := full["rss"] <= 0).any():  # so that a deletion's rss is only rounding
+            status[:, is_perfect] = _status.UNSETTLED
+        if self.solver.cluster_of is not None and not is_later:
+            status[units.sizes > LARGE_SHARE * len(block.y)] = _status.UNSETTLED
+            status[:, block.known["has_valleys"]] = _status.UNSETTLED
         # No deletion gives a test to a response that has none, but its variance may inform a prior.
         if (untested := full["status"] != _status.OK).any():
             is_kept = (
@@ -97,6 +103,8 @@ class TargetTest:
                 & (self.variances == "estimated")
             )
             status[:, untested & ~is_kept] = full["status"][untested & ~is_kept]
+        if not is_later:
+            status[_leave_constant(block, units, self.solver.counts)] = _status.UNSETTLED
         waiting = np.nonzero(status == _status.UNSETTLED) if status.any() else ((), ())
         tests = self._finished(block, cells)
         self.settle(tests, block, units, *waiting)
@@ -227,7 +235,9 @@ class TargetTest:
         tests["t"][is_untested] = np.nan
         if self.variances == "estimated":
             is_idle = is_untested & (status != _status.NOT_ESTIMABLE)
-            tests["df"][is_idle] = tests["rss"][is_idle] = 0
+            tests["rss"][is_idle] = 0
+            # In limma, a constant's variance of 0 informs the prior.
+            tests["df"][is_idle & ~((status == _status.CONSTANT) & self.counts_constants)] = 0
         else:
             tests["df"][is_untested] = 1
         if self.counts_constants:
@@ -239,11 +249,38 @@ def _reaches(solved: Solved) -> Floats:
     return np.asarray(np.sqrt(solved.fit["move"] * solved.deleted["move"]))
 
 
+def _leave_constant(block: Block, units: Members, counts: bool) -> tuple[Ints, Ints]:
+    """List the units and responses where a deletion leaves a constant, or very nearly one."""
+
+    def values(rows: slice, columns: Ints | slice) -> Floats:
+        y = block.y[rows, columns] - (0 if counts else block.offset[rows, columns])
+        return np.where(block.weights[rows, columns] > 0, y, np.nan)
+
+    # Such a response changes at most twice for each deleted row, so a few rows rule most out.
+    most = 2 * int(units.sizes.max())
+    changes = np.abs(np.diff(values(slice(most + 6), slice(None)), axis=0)) > 0
+    if not len(columns := np.flatnonzero(changes.sum(axis=0) <= most)):
+        return columns, columns
+    y = values(slice(None), columns)
+    mean_only = Solver(np.full((len(y), 1), len(y) ** -0.5))
+    plain = Block(y, np.broadcast_to(1.0, y.shape), np.broadcast_to(0.0, y.shape), {})
+    full, _, _, cells = mean_only.solve(plain, units, ("status",))
+    places, own = np.nonzero(
+        (cells["status"] == _status.UNSETTLED) & (full["status"] == _status.OK)
+    )
+    return places, columns[own]
+
+
 def check_unchanged(block: Block, fit: Tests) -> None:
     """Refuse a block whose fit is not what it was, since a fit keeps no copy of the responses."""
     before, is_fitted = block.known["rss"], block.known["status"] == _status.OK
-    slack = 1e-5 * before + 1e-6 * ("alpha" in block.known)
-    if (is_fitted & ~(np.abs(fit["rss"] - before) <= slack)).any():
+    gaps = np.abs(fit["check"] - before) - 1e-5 * before - 1e-6 * ("alpha" in block.known)
+    if not len(odd := np.flatnonzero(is_fitted & ~(gaps <= 0))):
+        return
+    # A fit that is nearly perfect has few digits, as its rounding follows the size of Y.
+    own = block.take(odd)
+    rounding = 1e-13 * np.sqrt(len(own.y) * np.nansum(own.weights * (own.y - own.offset) ** 2, 0))
+    if not (gaps[odd] <= rounding * (2 * np.sqrt(np.abs(before[odd])) + rounding)).all():
         raise InputError(
             "Y, its weights or its offset have changed since fit_many, which keeps no copy of them."
             " Fit again, or give fit_many a copy."

@@ -89,7 +89,9 @@ def test_counts_give_the_reruns_of_edger_and_deseq2(one_step, monkeypatch):
     equals_reruns(deseq, R["mouse"]["deseq"], 2e-3, one_step)  # DESeq2 adds a slight ridge
 
 
-def test_a_random_intercept_gives_lmertests_reruns():
+@pytest.mark.parametrize("most_refitted", [0, np.inf])
+def test_a_random_intercept_gives_lmertests_reruns(most_refitted, monkeypatch):
+    monkeypatch.setattr(findings, "MOST_REFITTED", most_refitted)
     result = mice(LOGS[:, :30], df="satterthwaite", groups="mouse")
     equals_reruns(result, R["mouse"]["lmer"], 2e-3)  # lmerTest's derivatives are numerical
 
@@ -121,7 +123,7 @@ def test_linear_reruns_equal_the_reference(case, size, moderated):
     equals_reruns(result, expected, 1e-7)
 
 
-def test_count_and_intercept_reruns_equal_the_reference():
+def test_count_and_intercept_reruns_equal_the_reference(monkeypatch):
     rng, X, means = simulated(4, count=12)
     X, offset, units = X[:, [0, 1, 4]], rng.normal(size=(24, 12)) / 3, np.arange(24) // 2
     Y = rng.negative_binomial(6, 6 / (6 + np.exp(2.5 + means + offset))) * 1.0
@@ -137,6 +139,7 @@ def test_count_and_intercept_reruns_equal_the_reference():
     def of_groups(k):
         return [slow.intercept_p_value(Z[k, j], X[k], weights[k, j], groups[k]) for j in range(12)]
 
+    monkeypatch.setattr(findings, "MOST_REFITTED", 0)  # so that the kernel interpolates
     many = cw.fit_many(Z, X, groups=groups, weights=weights)
     equals_reruns(cw.audit(many, targets="x2", by=units), slow.reruns(of_groups, units), 1e-4)
 

@@ -156,3 +156,24 @@ def test_the_summary_claims_no_more_than_was_found():
     assert "No hit rests on one other sample." in text
     assert "found no set of samples whose removal loses any hit" in text
     assert "too few residuals" in said(audited(0 * Y))
+
+
+@pytest.mark.parametrize("model", ["shape", "intercept"])
+def test_a_small_design_with_two_peaks_gives_the_reruns_of_new_fits(model):
+    rng = np.random.default_rng(0)
+    if model == "shape":
+        units, X = np.arange(6), np.column_stack([np.ones(6), np.arange(6) % 2])
+        Y = rng.negative_binomial(2, 2 / (2 + np.exp(rng.uniform(1, 5, 1500))), (6, 1500)) * 1.0
+        options = {"family": "negative_binomial"}
+    else:
+        units, X = np.append(np.zeros(15, int), range(1, 16)), np.vander(rng.normal(size=30), 2)
+        Y = rng.normal(size=(30, 2000)) + rng.normal(size=(16, 2000))[units] / 2
+        options = {"groups": units}
+
+    def audit(values):
+        return cw.audit(cw.fit_many(values, X, **options), targets="x1", by=units)
+
+    reruns = [audit(np.where((units == unit)[:, None], np.nan, Y)) for unit in set(units)]
+    result, worst = audit(Y), np.fmax.reduce([rerun["p_value"] for rerun in reruns])
+    tested = result["status"] == "ok"
+    np.testing.assert_allclose(result["p_value_worst"][tested], worst[tested], 1e-4)

@@ -64,7 +64,9 @@ def test_every_response_equals_its_single_fit(name):
 
 @pytest.mark.parametrize("by", [cw.ROWS, "mouse", SAMPLES.day % 4], ids=["rows", "mice", "crossed"])
 @pytest.mark.parametrize("name", MODELS)
-def test_each_responses_worst_deletion_is_that_of_its_single_fit(name, by):
+def test_each_responses_worst_deletion_is_that_of_its_single_fit(name, by, monkeypatch):
+    if "groups" in MODELS[name][1]:  # so that the kernel interpolates, as in a large problem
+        monkeypatch.setattr("casewise.models.many.findings.MOST_REFITTED", 0)
     many, target = fitted(name, slice(6)), {"western": 1, "day": 10}
     df = "satterthwaite" if name == "intercepts" else None
     result = cw.audit(many, targets=target, by=by, df=df, null_value=0.25)

@@ -22,7 +22,8 @@ from casewise.models.many.reruns import Analysis, Reruns
 from casewise.models.many.solver import Solver
 from casewise.models.many.target_test import TargetTest, adjusted, p_values
 
-# Counts are refitted without every unit if the cells times the units are no more. That is a second.
+# If the cells times the units are no more, every deletion that has no exact formula is a new fit.
+# That takes about a second.
 MOST_REFITTED = 5e7
 
 

@@ -3,13 +3,14 @@
 import numpy as np
 
 from casewise import _status
-from casewise._kernels.families.dispersion import shape_scores
+from casewise._kernels.families.dispersion import saturated_sums, shape_scores
 from casewise._types import Bools, Floats, Ints
 from casewise.core.family import Family
 from casewise.models.many.cells import Block
 
 MOST_STEPS = 60
 SETTLED = 1e-7  # of a step, in standard errors
+FEW_ROWS, STARTS = 60, (0.0, 5.0)
 FITTED = (_status.OK, _status.NOT_ESTIMABLE, _status.SEPARATED)
 KIND = Family("negative_binomial", "log", 1.0).kind
 
@@ -21,6 +22,14 @@ def row_terms(block: Block, means: Floats) -> Floats:
     each = zip(y, means, block.known["alpha"].tolist(), strict=True)
     terms = np.array([shape_scores(KIND, *response) for response in each])
     return np.asarray(terms.transpose(1, 2, 0) * np.where(is_used, block.weights, 0))
+
+
+def log_likelihoods(block: Block, deviances: Floats) -> Floats:
+    """Return each response's log-likelihood, but for a term that does not depend on its fit."""
+    is_used = np.isfinite(block.y + block.weights + block.offset) & (block.y >= 0)
+    y, weights = (np.where(is_used, values, 0.0).T.ravel() for values in (block.y, block.weights))
+    ends, alphas = np.arange(len(deviances) + 1) * len(block.y), block.known["alpha"]
+    return saturated_sums(KIND, y, weights, ends[:-1], ends[1:], alphas)[0] - deviances / 2
 
 
 class Search:

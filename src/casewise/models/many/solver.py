@@ -88,7 +88,19 @@ class Solver(Stored, tag="solver of many responses"):
         """Prepare a block whose rows have changed: estimate any shapes, and forget any theta."""
         if self.cluster_of is not None:
             return replace(block, known={k: v for k, v in block.known.items() if k != "start"})
-        return self._with_shapes(block) if self.free_shape else block
+        if not self.free_shape:
+            return block
+        if len(self.q) > shapes.FEW_ROWS:
+            return self._with_shapes(block)
+        # With few rows the likelihood can have two peaks, so the search comes from both sides.
+        starts = (np.full(block.y.shape[1], alpha) for alpha in shapes.STARTS)
+        low, high = (self._with_shapes(block.knowing(alpha=alphas)) for alphas in starts)
+        first, second = (
+            shapes.log_likelihoods(own, self.solve(own).fit["rss"]) for own in (low, high)
+        )
+        is_higher = ~high.known["unsettled"] & (second > first + 1e-6)
+        names = ("alpha", "start", "unsettled")
+        return low.knowing(**{k: np.where(is_higher, high.known[k], low.known[k]) for k in names})
 
     def _with_shapes(self, block: Block) -> Block:
         """Find the shapes' maximum likelihood. The score at a refit is the profile likelihood's."""

@@ -93,7 +93,7 @@ class TargetTest:
         elif (is_perfect := full["rss"] <= 0).any():  # so that a deletion's rss is only rounding
             status[:, is_perfect] = _status.UNSETTLED
         if self.solver.cluster_of is not None and not is_later:
-            status[units.sizes > LARGE_SHARE * len(block.y)] = _status.UNSETTLED
+            status[(units.sizes > LARGE_SHARE * len(block.y)) | self.refits_all] = _status.UNSETTLED
             status[:, block.known["has_valleys"]] = _status.UNSETTLED
         # No deletion gives a test to a response that has none, but its variance may inform a prior.
         if (untested := full["status"] != _status.OK).any():

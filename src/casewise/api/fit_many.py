@@ -130,7 +130,8 @@ def fit_many(
             many_input.of_cells(value, name, Y, single.rows, single.index, labels, default)
             for name, value, default in (("weights", weights, 1.0), ("offset", offset, 0.0))
         ]
-        made_up = np.random.default_rng(0).normal(size=single.rows)
+        # No simulated column of X has this seed, which would make the fit perfect.
+        made_up = np.random.default_rng(0xCA5E_3141_5926).normal(size=single.rows)
         for matrix in matrices:  # a row that every response lacks is reported as left out
             if isinstance(matrix, np.ndarray) and matrix.shape[1] == 1:
                 made_up[np.isnan(np.asarray(matrix[:, 0], float))] = np.nan

@@ -29,7 +29,8 @@ def log_likelihoods(block: Block, deviances: Floats) -> Floats:
     is_used = np.isfinite(block.y + block.weights + block.offset) & (block.y >= 0)
     y, weights = (np.where(is_used, values, 0.0).T.ravel() for values in (block.y, block.weights))
     ends, alphas = np.arange(len(deviances) + 1) * len(block.y), block.known["alpha"]
-    return saturated_sums(KIND, y, weights, ends[:-1], ends[1:], alphas)[0] - deviances / 2
+    saturated = saturated_sums(KIND, y, weights, ends[:-1], ends[1:], alphas)[0]
+    return np.asarray(saturated - deviances / 2)
 
 
 class Search:

@@ -89,7 +89,10 @@ choose_python <- function() {
     Sys.setenv(RETICULATE_USE_MANAGED_VENV = "false")
     on.exit(Sys.unsetenv("RETICULATE_USE_MANAGED_VENV"))
   }
+  # An older reticulate prints an error for each environment that it cannot open.
+  before <- options(show.error.messages = FALSE)
   found <- attempt(reticulate::py_discover_config("casewise"))
+  options(before)
   if (is.null(found$required_module_path)) {
     no_backend(if (nzchar(named)) named, "has no casewise library")
   }

@@ -3,7 +3,7 @@ project(
   # R needs its version written out, so that file holds the only copy.
   version: run_command(
     find_program('python3', 'python'), '-c',
-    'print(*(line.split()[1] for line in open("r/DESCRIPTION") if line.startswith("Version:")))',
+    'print(*(line.split()[1] for line in open("r/DESCRIPTION", encoding="utf-8") if line.startswith("Version:")))',
     check: true,
   ).stdout().strip(),
   meson_version: '>=1.3',

@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import os
 import signal
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from statsmodels.stats.multitest import multipletests
 from support import close, doubts_allowed, same_tables, study
 
 import casewise as cw
+from casewise._memory import available_bytes
 from casewise.influence.ranks import adjust_p_values, rejected
 
 SETUP = """
@@ -35,6 +37,7 @@ def python(code):
     return subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="Windows sends Ctrl-C only to a whole console.")
 @pytest.mark.parametrize(
     "call",
     [
@@ -99,7 +102,7 @@ def test_calls_from_several_python_threads():
     assert threadpoolctl.threadpool_info()[: len(before)] == before
 
 
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["fork", "spawn"] if hasattr(os, "fork") else ["spawn"])
 def test_a_pool_after_a_threaded_call(start):
     finished = python(
         SETUP
@@ -198,6 +201,10 @@ def test_adjusting_ties_gaps_and_the_edges_of_bins(adjust, count):
         else:
             expected[order] = np.minimum.accumulate((ordered * (len(order) / ranks))[::-1])[::-1]
     np.testing.assert_array_equal(adjust_p_values(p_values, adjust), expected)
+
+
+def test_the_system_says_how_much_memory_there_is():
+    assert 2**20 < available_bytes() <= psutil.virtual_memory().total
 
 
 def test_work_that_cannot_fit_is_refused_with_its_size():

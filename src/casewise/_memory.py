@@ -1,6 +1,8 @@
 """Refuse at once the work that cannot fit in memory."""
 
+import ctypes
 import os
+import sys
 from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
@@ -12,6 +14,10 @@ CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 
 def available_bytes() -> int:
     limits = [2**47]  # where the system does not say, no address space is larger
+    if sys.platform == "win32":
+        # MEMORYSTATUSEX is eight words. The first holds its size, and the third the free memory.
+        status = (ctypes.c_uint64 * 8)(64)
+        return int(status[2]) if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else limits[0]
     with suppress(AttributeError, IndexError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         kilobytes = Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import signal
 import subprocess
 import sys
 import tracemalloc
@@ -47,7 +46,7 @@ def read_or_die(table, trigger, rows):
     """The first worker to read the last partition after the trigger is set kills itself."""
     if rows.stop == len(table) and trigger.exists():
         trigger.rename(trigger.with_suffix(".fired"))
-        os.kill(os.getpid(), signal.SIGKILL)
+        psutil.Process().kill()
     return table[rows]
 
 
@@ -132,7 +131,7 @@ def test_a_killed_worker_and_the_commands(cluster, files, capsys, monkeypatch):
         after = set(client.run(os.getpid).values())
         assert (files / "trigger.fired").exists()
         assert (len(before), len(before & after), os.getpid() in before) == (2, 1, False)
-        os.kill((before & after).pop(), signal.SIGKILL)  # and the finished lines that it holds
+        psutil.Process((before & after).pop()).kill()  # and the finished lines that it holds
         same_tables(result.compute(), cw.screen(cw.fit(FORMULA, table), rng=0), 1e-9)
 
     remote = ["--scheduler", cluster.scheduler_address, "--output", str(files / "far.csv")]

@@ -7,7 +7,7 @@ names_blas_int = run_command(
   '''
 import importlib.util, pathlib
 scipy = pathlib.Path(importlib.util.find_spec("scipy").origin).parent
-print("blas_int" in (scipy / "linalg" / "cython_blas.pxd").read_text())
+print("blas_int" in (scipy / "linalg" / "cython_blas.pxd").read_text("utf-8"))
 ''',
   check: true,
 ).stdout().strip() == 'True'
@@ -32,6 +32,15 @@ c_args = cc.get_supported_arguments(
   '-fno-math-errno', '-fno-trapping-math', '-fopenmp-simd', '-ffp-contract=fast',
 ) + ['-DCYTHON_CCOMPLEX=0']
 
+link_args = []
+if host_machine.system() == 'windows' and cc.get_id() == 'gcc'
+  # GCC assumes a stack aligned for wide vectors, which Windows does not give it. This flag turns
+  # the moves that would fault into unaligned ones. Without it, wide vectors are not safe.
+  c_args += cc.first_supported_argument('-Wa,-muse-unaligned-vector-move', '-DCW_NO_DISPATCH')
+  # Python does not search the PATH for libraries, so it would not find the compiler's own.
+  link_args += '-static'
+endif
+
 # NumPy ships its samplers as a static library, so the built modules do not tie to its version.
 numpy = run_command(
   py, '-c', 'import numpy; print(numpy.get_include())', check: true,
@@ -50,7 +59,12 @@ utility = custom_target(
   command: [meson.get_compiler('cython').cmd_array(), '-3', '--generate-shared', '@OUTPUT@'],
 )
 py.extension_module(
-  '_cyutility', utility, c_args: c_args, install: true, subdir: 'casewise/_kernels',
+  '_cyutility',
+  utility,
+  c_args: c_args,
+  link_args: link_args,
+  install: true,
+  subdir: 'casewise/_kernels',
 )
 
 # Each folder serves one feature, and these are its modules.
@@ -81,6 +95,7 @@ foreach folder, names : kernels
       name,
       folder / name + '.pyx',
       c_args: c_args,
+      link_args: link_args,
       cython_args: cython_args,
       include_directories: headers,
       dependencies: [openmp, cc.find_library('m', required: false)] + (

@@ -1,6 +1,7 @@
 """The `casewise` command."""
 
 import argparse
+import errno
 import io
 import os
 import sys
@@ -39,11 +40,11 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may be beyond the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     words = sys.argv[1:] if argv is None else list(argv)
     args = build_parser().parse_args(words)
     args.command = common.repeatable(words)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may be beyond the terminal's encoding
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         common.check_output(args)
         place = cluster.connected(args) if cluster.is_out_of_core(args) else nullcontext()
@@ -52,18 +53,24 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = common.warn
             status: int = args.run(args)
         sys.stdout.flush()
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return CLOSED_PIPE
     except (InputError, MissingExtraError) as error:
         return _refuse(str(error))
     except OSError as error:
+        if _is_closed_pipe(error):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return CLOSED_PIPE
         return _refuse(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except MemoryError as error:
         return _refuse(f"Out of memory. {error}")
     except KeyboardInterrupt:
         return INTERRUPTED
     return status
+
+
+def _is_closed_pipe(error: OSError) -> bool:
+    """Tell whether the output's reader has gone, which Windows reports as an invalid argument."""
+    is_invalid = error.errno == errno.EINVAL and not error.filename
+    return isinstance(error, BrokenPipeError) or (os.name == "nt" and is_invalid)
 
 
 def _refuse(message: str) -> int:

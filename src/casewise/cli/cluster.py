@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -39,7 +40,7 @@ def add_cluster(parser: argparse.ArgumentParser) -> None:
 
 def writes_folder(args: argparse.Namespace) -> bool:
     output = args.output
-    return output is not None and (not Path(output).suffix or output.endswith("/"))
+    return output is not None and (not Path(output).suffix or output.endswith(("/", os.sep)))
 
 
 def is_out_of_core(args: argparse.Namespace) -> bool:
@@ -56,7 +57,8 @@ def embedded_cluster(workers: int, memory_limit: int | str = "auto") -> Iterator
     """Start a local cluster. Unlike Dask's simpler schedulers, it can spill to disk."""
     distributed = require("distributed", "dask")
     with (
-        tempfile.TemporaryDirectory() as scratch,
+        # Windows cannot remove a file that a dying worker still has open.
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
         require("dask", "dask").config.set(SETTINGS),
         distributed.LocalCluster(
             n_workers=workers, threads_per_worker=1, memory_limit=memory_limit, host=LOOPBACK,

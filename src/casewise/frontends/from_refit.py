@@ -114,13 +114,13 @@ def from_refit(
     sample = _sample(data, rows)
     clusters = None if by is None or by is ROWS else _clusters(sample, by)
     with Job(progress=progress) as job:
-        start = time.monotonic()
-        answer, middle = _whole_answer(Task(function, data, rows)), time.monotonic()
+        start = time.perf_counter()  # monotonic() ticks every 16 ms on Windows
+        answer, middle = _whole_answer(Task(function, data, rows)), time.perf_counter()
         names, coef = _names(function, answer), answer.estimates
         _check_finite(answer, names)
         known = answer.names, len(coef), answer.cov is not None
         again = Task(function, data, rows, *known).refit(NO_ROWS)
-        seconds = max(min(middle - start, time.monotonic() - middle), 1e-6)
+        seconds = max(min(middle - start, time.perf_counter() - middle), 1e-6)
         runner = Runner(
             function, data, rows, answer.names, coef, known[2], seconds, limit, processes, client
         )

@@ -7,6 +7,7 @@ import math
 import os
 import secrets
 import shutil
+import sys
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -100,7 +101,7 @@ def _draft_of(target: Path, create: Callable[[Path], None]) -> Iterator[Path]:
 @contextmanager
 def _lock(path: Path, exclusive: bool) -> Iterator[None]:
     """Lock a path. An exclusive lock fails at once if there is any other; a shared one waits."""
-    if os.name != "posix":
+    if sys.platform == "win32":
         raise OSError("This system has no flock.")
     import fcntl
 
@@ -121,12 +122,13 @@ def _remove(draft: Path) -> None:
 
 def _copy_permissions(target: Path, draft: Path) -> None:
     """Copy the target's owner and mode, if it exists and its file system has them."""
+    if sys.platform == "win32":  # its only mode is read-only, and such a draft could not be removed
+        return
     with suppress(OSError):
         old = target.stat()
-        if hasattr(os, "chown"):
-            with suppress(OSError):
-                os.chown(draft, -1, old.st_gid)
-                os.chown(draft, old.st_uid, -1)  # which only root may do
+        with suppress(OSError):
+            os.chown(draft, -1, old.st_gid)
+            os.chown(draft, old.st_uid, -1)  # which only root may do
         draft.chmod(old.st_mode & 0o7777)
 
 

@@ -88,9 +88,9 @@ class Runner(Stored, tag="refit runner"):
         if count * self.seconds > room > 0 and self.seconds < RETIMING_SECONDS and count > RETIMED:
             # One slow call, as on a busy machine, must not decide.
             for gone in _joined(sets, base, range(RETIMED)):
-                start, outcome = time.monotonic(), self._task().refit(gone)
+                start, outcome = time.perf_counter(), self._task().refit(gone)
                 self.outcomes.setdefault(_key(gone), outcome)
-                self.seconds = min(self.seconds, time.monotonic() - start)
+                self.seconds = min(self.seconds, time.perf_counter() - start)
         if count * self.seconds > room:
             raise TooManyRefitsError(
                 f"{count:,} refits would take about {_span(self.seconds_for(count))},"

@@ -24,6 +24,18 @@ CW_INLINE double cw_from_bits(uint64_t bits)
     return x;
 }
 
+/* Return `a` if `is_a`, or else `b`. GCC turns x = c ? a : x into a store under a condition, which
+   it can put in vectors only with x86's masked stores. It leaves a choice of bits alone. */
+CW_INLINE double cw_choose(int is_a, double a, double b)
+{
+#if defined(__x86_64__)
+    return is_a ? a : b;
+#else
+    uint64_t mask = is_a ? UINT64_MAX : 0;
+    return cw_from_bits((cw_to_bits(a) & mask) | (cw_to_bits(b) & ~mask));
+#endif
+}
+
 /* floor(log2(x)), for a positive normal x. */
 CW_INLINE double cw_exponent(double x)
 {

@@ -1,6 +1,6 @@
 /* The eigenvalues of many small symmetric matrices at once, one in each lane of a vector.
    No lane's result depends on what the others hold. */
-#include "simd.h"
+#include "vector_math.h"
 
 #define CW_MATRICES 16
 #define CW_MOST_ORDER 16
@@ -49,7 +49,7 @@ CW_INLINE void cw_sweep(cw_lanes *d, cw_lanes *squares, ptrdiff_t n, const doubl
 {
     cw_lanes shift, gamma, p, c, s;
     CW_EACH {
-        double gap = (d[1][k] - d[0][k]) / 2, square = open[k] > 0 ? squares[0][k] : 1;
+        double gap = (d[1][k] - d[0][k]) / 2, square = cw_choose(open[k] > 0, squares[0][k], 1);
         shift[k] = d[0][k] - square / (gap + copysign(sqrt(gap * gap + square), gap));
         gamma[k] = d[n - 1][k] - shift[k];
         p[k] = gamma[k] * gamma[k];
@@ -69,8 +69,8 @@ CW_INLINE void cw_sweep(cw_lanes *d, cw_lanes *squares, ptrdiff_t n, const doubl
             p[k] = ((p[k] > 1e-290) | (r <= 1e-290)) ? usual : old_c * below;
         }
     CW_EACH {
-        squares[0][k] = open[k] > 0 ? s[k] * p[k] : squares[0][k];
-        d[0][k] = open[k] > 0 ? shift[k] + gamma[k] : d[0][k];
+        squares[0][k] = cw_choose(open[k] > 0, s[k] * p[k], squares[0][k]);
+        d[0][k] = cw_choose(open[k] > 0, shift[k] + gamma[k], d[0][k]);
     }
 }
 
@@ -99,8 +99,8 @@ CW_CLONES static void cw_spectra(double *matrices, ptrdiff_t n, double *values)
         for (ptrdiff_t j = i; j > 0; j--)
             CW_EACH {
                 double before = d[j - 1][k], after = d[j][k];
-                d[j - 1][k] = before < after ? after : before;
-                d[j][k] = before < after ? before : after;
+                d[j - 1][k] = cw_choose(before < after, after, before);
+                d[j][k] = cw_choose(before < after, before, after);
             }
     CW_EACH d[0][k] = failed[k] > 0 ? NAN : d[0][k];
 }

@@ -2,11 +2,17 @@
 #include "random.h"
 #include "vector_math.h"
 
-CW_INLINE double cw_exponential(uint64_t key, uint64_t position)
+/* Return a uniform variate in (0, 1]. */
+CW_INLINE double cw_fine_uniform(uint64_t key, uint64_t position)
 {
     uint64_t bits = cw_bits(key, position) >> 11; /* in two parts, as AVX2 converts only 32 bits */
     double high = (int32_t)(bits >> 26), low = (int32_t)(bits & 0x3ffffff);
-    return -cw_ln(1 - (high * 0x1p-27 + low * 0x1p-53));
+    return 1 - (high * 0x1p-27 + low * 0x1p-53);
+}
+
+CW_INLINE double cw_exponential(uint64_t key, uint64_t position)
+{
+    return -cw_ln(cw_fine_uniform(key, position));
 }
 
 /* Pair k of n is from the two positions after `position` + k `stride`. */
@@ -15,9 +21,13 @@ CW_CLONES static void cw_exponential_pairs(double *restrict out, ptrdiff_t n, ui
 {
 #pragma omp simd
     for (ptrdiff_t k = 0; k < n; k++) {
-        out[2 * k] = cw_exponential(key, position + (uint64_t)k * stride + 1);
-        out[2 * k + 1] = cw_exponential(key, position + (uint64_t)k * stride + 2);
+        out[2 * k] = cw_fine_uniform(key, position + (uint64_t)k * stride + 1);
+        out[2 * k + 1] = cw_fine_uniform(key, position + (uint64_t)k * stride + 2);
     }
+    /* NEON cannot multiply 64-bit integers, so the logarithms have a loop of their own. */
+#pragma omp simd
+    for (ptrdiff_t k = 0; k < 2 * n; k++)
+        out[k] = -cw_ln(out[k]);
 }
 
 /* Find, for each pair of levels, the first set from `first` to `last` at which either sum of

@@ -37,6 +37,8 @@ c = ['x86_64-w64-mingw32-gcc', '-specs=$work/ucrt.specs', '-D_UCRT']
 strip = 'x86_64-w64-mingw32-strip'
 cython = 'cython'
 python = '$work/python'
+[built-in options]
+c_args = ['-I$root/include']
 [properties]
 needs_exe_wrapper = true
 [host_machine]

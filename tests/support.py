@@ -30,7 +30,7 @@ def run_examples(text, name):
 
 
 def r_cases(name):
-    return json.loads((ORACLE / f"{name}.json").read_text())["cases"]
+    return json.loads((ORACLE / f"{name}.json").read_text("utf-8"))["cases"]
 
 
 def r_data(name):

@@ -38,7 +38,7 @@ jobs:
         env:
           MSYS2: ${{ steps.msys2.outputs.msys2-location }}
         run: printf '%s\\ucrt64\\bin\n' "$MSYS2" >> "$GITHUB_PATH"
-      - run: python -m pip install "cibuildwheel>=3.2,<4"
+      - run: python -m pip install "cibuildwheel>=4.4,<5"
       - run: python -m cibuildwheel --output-dir wheelhouse
       - uses: actions/upload-artifact@v4
         with:

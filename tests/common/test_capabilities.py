@@ -175,5 +175,5 @@ def capability_table():
 
 
 def test_the_manuals_table_is_the_capabilities():
-    page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text("utf-8")
     assert f"\n\n{capability_table()}\n\n" in page, f"It should be:\n{capability_table()}"

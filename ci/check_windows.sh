@@ -30,7 +30,9 @@ SCRIPT
 chmod +x "$work/python"
 
 # Debian's compiler links the old msvcrt, but Python and NumPy's static libraries use the UCRT.
-x86_64-w64-mingw32-gcc -dumpspecs | sed 's/-lmsvcrt/-lucrt/g' >"$work/ucrt.specs"
+# The UCRT must come before mingwex, which has a second expm1, and it names _setjmp otherwise.
+ucrt='-lucrt --defsym=_setjmp=__intrinsic_setjmp -u __intrinsic_setjmp'
+x86_64-w64-mingw32-gcc -dumpspecs | sed "s/-lmsvcrt/-lucrt/g; s/-lmingwex/$ucrt &/g" >"$work/ucrt.specs"
 cat >"$work/cross.ini" <<INI
 [binaries]
 c = ['x86_64-w64-mingw32-gcc', '-specs=$work/ucrt.specs', '-D_UCRT']

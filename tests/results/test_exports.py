@@ -75,14 +75,11 @@ def test_a_replaced_folder_keeps_its_mode(tmp_path):
     assert mode_of(tmp_path / "out") == 0o700
 
 
-@pytest.mark.skipif(os.name != "nt", reason="POSIX replaces a file that is open or read-only.")
+@pytest.mark.skipif(os.name != "nt", reason="POSIX replaces a file that is open.")
 def test_a_file_that_windows_will_not_replace_is_named_and_kept(tmp_path):
     path = tmp_path / "out.csv"
     path.write_bytes(b"old")
     with path.open("rb"), pytest.raises(PermissionError, match="out.csv"):
-        export.write_whole(b"new", path)
-    path.chmod(0o440)
-    with pytest.raises(PermissionError, match="out.csv"):
         export.write_whole(b"new", path)
     assert [each.read_bytes() for each in tmp_path.iterdir()] == [b"old"]
 

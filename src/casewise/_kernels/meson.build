@@ -37,6 +37,7 @@ if host_machine.system() == 'windows' and cc.get_id() == 'gcc'
   # GCC assumes a stack aligned for wide vectors, which Windows does not give it. This flag turns
   # the moves that would fault into unaligned ones. Without it, wide vectors are not safe.
   c_args += cc.first_supported_argument('-Wa,-muse-unaligned-vector-move', '-DCW_NO_DISPATCH')
+  c_args += '-D_USE_MATH_DEFINES' # for M_PI, as Python.h includes math.h before Cython asks
   # Python does not search the PATH for libraries, so it would not find the compiler's own.
   link_args += '-static'
 endif

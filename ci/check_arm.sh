@@ -29,7 +29,7 @@ fi
 version=$("$work/python" -c 'import sysconfig; print(sysconfig.get_python_version())')
 packages=$root/usr/lib/python3/dist-packages
 wheels "$packages" --python-version "$version" \
-  --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64
+  --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 polars
 
 cat >"$work/cross.ini" <<INI
 [binaries]

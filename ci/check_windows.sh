@@ -14,6 +14,7 @@ version=3.11
   --prefix "$root" --platform win-64 --channel conda-forge python=$version
 packages=$root/Lib/site-packages
 # pip reads a package's conditions for this machine, so it misses those that only Windows needs.
+# polars is left out, as it needs a system library that Wine 8 lacks.
 wheels "$packages" --python-version $version --platform win_amd64 colorama tzdata
 
 # Microsoft's C library, which comes with that Python, takes the place of Wine's imitation.
@@ -30,9 +31,8 @@ SCRIPT
 chmod +x "$work/python"
 
 # Debian's compiler links the old msvcrt, but Python and NumPy's static libraries use the UCRT.
-# The UCRT must come before mingwex, which has a second expm1, and it names _setjmp otherwise.
-ucrt='-lucrt --defsym=_setjmp=__intrinsic_setjmp -u __intrinsic_setjmp'
-x86_64-w64-mingw32-gcc -dumpspecs | sed "s/-lmsvcrt/-lucrt/g; s/-lmingwex/$ucrt &/g" >"$work/ucrt.specs"
+# The UCRT must come before mingwex, which has a second expm1.
+x86_64-w64-mingw32-gcc -dumpspecs | sed 's/-lmsvcrt/-lucrt/g; s/-lmingwex/-lucrt &/g' >"$work/ucrt.specs"
 cat >"$work/cross.ini" <<INI
 [binaries]
 c = ['x86_64-w64-mingw32-gcc', '-specs=$work/ucrt.specs', '-D_UCRT']
@@ -49,7 +49,7 @@ cpu_family = 'x86_64'
 cpu = 'x86_64'
 endian = 'little'
 INI
-build "$packages" -Dopenmp=enabled
+build "$packages"
 
 [ $# -gt 0 ] || set -- tests/kernels tests/common
 # Under Wine, Python cannot start if its output is a file, so it is given a pipe.

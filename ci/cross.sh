@@ -19,8 +19,7 @@ wheels() {
   python -m pip install --quiet --disable-pip-version-check --no-compile --only-binary :all: \
     --target "$@" "$(python -m pip freeze | grep '^scipy==')" threadpoolctl lazy-loader \
     pandas formulaic pyarrow openpyxl defusedxml pyreadstat rdata charset-normalizer matplotlib \
-    'dask[dataframe,distributed]' joblib hypothesis mpmath polars psutil pytest scikit-learn \
-    statsmodels
+    'dask[dataframe,distributed]' joblib hypothesis mpmath psutil pytest scikit-learn statsmodels
 }
 
 # Usage: build FOLDER MESON_ARGUMENT...

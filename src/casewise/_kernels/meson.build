@@ -1,5 +1,9 @@
 cc = meson.get_compiler('c')
-openmp = dependency('openmp', language: 'c', required: get_option('openmp'))
+is_mingw = host_machine.system() == 'windows' and cc.get_id() == 'gcc'
+# On Windows, GCC's OpenMP crashes when a thread that has used it ends.
+openmp = dependency(
+  'openmp', language: 'c', required: get_option('openmp').disable_auto_if(is_mingw),
+)
 
 # SciPy names its BLAS integer from 1.18 on, where it may have 64 bits. Before that it is int.
 names_blas_int = run_command(
@@ -33,7 +37,7 @@ c_args = cc.get_supported_arguments(
 ) + ['-DCYTHON_CCOMPLEX=0']
 
 link_args = []
-if host_machine.system() == 'windows' and cc.get_id() == 'gcc'
+if is_mingw
   # GCC assumes a stack aligned for wide vectors, which Windows does not give it. This flag turns
   # the moves that would fault into unaligned ones. Without it, wide vectors are not safe.
   c_args += cc.first_supported_argument('-Wa,-muse-unaligned-vector-move', '-DCW_NO_DISPATCH')

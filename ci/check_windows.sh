@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Usage: check_windows.sh [PYTEST_ARGUMENT...]
 # On Debian, cross-compiles casewise for 64-bit Windows with mingw-w64, and tests it under Wine.
-# It needs micromamba, which installs a Python for Windows.
+# It needs micromamba, which installs a Python for Windows. Leave out the tests that start a Dask
+# cluster: Dask waits for a coarse tick of the clock, and under Wine none ever comes.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$PWD/build/windows

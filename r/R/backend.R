@@ -93,7 +93,7 @@ choose_python <- function() {
   before <- options(show.error.messages = FALSE)
   found <- attempt(reticulate::py_discover_config("casewise"))
   options(before)
-  if (is.null(found$required_module_path)) {
+  if (!is.list(found) || is.null(found$required_module_path)) {
     no_backend(if (nzchar(named)) named, "has no casewise library")
   }
   reticulate::use_python(found$python, required = TRUE)

@@ -46,7 +46,8 @@ CW_INLINE void cw_new_step(const cw_tile *t, const double *is_new, double *longe
 {
     ptrdiff_t p = t->p;
     for (ptrdiff_t k = 0; k < p; k++)
-        CW_EACH(l) t->spare[k][l] = is_new[l] > 0 ? -t->full.v[CW_AT(p, k)][l] : t->spare[k][l];
+        CW_EACH(l)
+            t->spare[k][l] = cw_choose(is_new[l] > 0, -t->full.v[CW_AT(p, k)][l], t->spare[k][l]);
     cw_fill(longest, CW_LONGEST);
     for (ptrdiff_t i = 0; i < t->n; i++) {
         cw_combine(t->delta[i], t->spare[0], t->q + i * p, 1, p);

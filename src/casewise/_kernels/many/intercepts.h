@@ -48,7 +48,7 @@ CW_INLINE void cw_finish_deviance(double *deviance, const cw_tile *t)
     cw_fill(product, 1);
     for (ptrdiff_t k = 0; k < t->p; k++) {
         double *inverse = t->without.inverse[k];
-        CW_EACH(l) product[l] *= inverse[l] > 0 ? inverse[l] * t->least[l] : 1;
+        CW_EACH(l) product[l] *= cw_choose(inverse[l] > 0, inverse[l] * t->least[l], 1);
         if (k % 16 == 15 || k == t->p - 1)
             cw_add_log(deviance, product, -1);
     }

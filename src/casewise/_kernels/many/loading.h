@@ -48,18 +48,18 @@ CW_INLINE int cw_inspect_as(const cw_tile *t, int counts)
             int is_used = (y == y) & (offset == offset) & (w == w) & (w != 0);
             int is_valid = (y >= lowest) & (y <= 1e150) & (w > 0) & (w + fabs(offset) <= 1e150);
             is_valid &= w * y * y <= 1e300;
-            invalid[l] += is_used & !is_valid ? 1 : 0;
+            invalid[l] += (is_used & !is_valid) ? 1 : 0;
             is_used &= is_valid;
             t->y[i][l] = is_used ? y : 0;
             t->weight[i][l] = t->prior[i][l] = w = is_used ? w : 0;
             t->count[l] += is_used ? 1 : 0;
             uneven[l] += w != 1 ? 1 : 0;
-            low[l] = is_used & (y < low[l]) ? y : low[l];
-            high[l] = is_used & (y > high[l]) ? y : high[l];
+            low[l] = (is_used & (y < low[l])) ? y : low[l];
+            high[l] = (is_used & (y > high[l])) ? y : high[l];
             if (counts) {
                 t->offset[i][l] = is_used ? offset : 0;
-                low_offset[l] = is_used & (offset < low_offset[l]) ? offset : low_offset[l];
-                high_offset[l] = is_used & (offset > high_offset[l]) ? offset : high_offset[l];
+                low_offset[l] = (is_used & (offset < low_offset[l])) ? offset : low_offset[l];
+                high_offset[l] = (is_used & (offset > high_offset[l])) ? offset : high_offset[l];
             }
         }
     for (ptrdiff_t l = 0; l < CW_BLOCK; l++) {

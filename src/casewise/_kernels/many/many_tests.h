@@ -138,7 +138,7 @@ CW_CLONES static void cw_raise(double *restrict worst, ptrdiff_t *restrict owner
 {
 #pragma omp simd
     for (ptrdiff_t i = 0; i < n; i++) {
-        owners[i] = values[i] > worst[i] ? owner : owners[i];
-        worst[i] = values[i] > worst[i] ? values[i] : worst[i];
+        owners[i] ^= (owners[i] ^ owner) & -(ptrdiff_t)(values[i] > worst[i]);
+        worst[i] = cw_choose(values[i] > worst[i], values[i], worst[i]);
     }
 }

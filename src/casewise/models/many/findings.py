@@ -19,6 +19,7 @@ from casewise.models.many.cells import Block
 from casewise.models.many.fewest import fewest_units
 from casewise.models.many.fit import ManyFit
 from casewise.models.many.reruns import Analysis, Reruns
+from casewise.models.many.shapes import FEW_ROWS
 from casewise.models.many.solver import Solver
 from casewise.models.many.target_test import TargetTest, adjusted, p_values
 
@@ -45,10 +46,12 @@ class Findings:
         members = units.whole()
         work = cells.count * len(solver.q) * len(members) * max(len(direction) / 6, 1) ** 2
         work *= 20 if solver.free_shape else 1
+        # A random intercept's deletions are exact but for a second peak, which needs few rows.
+        refits_all = work <= MOST_REFITTED and (solver.counts or len(solver.q) <= FEW_ROWS)
         test = TargetTest(
             solver, float(np.linalg.norm(direction)), target.constant, wald.null_value,
             many._options["variances"], wald.df, many._options["by_likelihood_ratio"],
-            many._options["counts_constants"], work <= MOST_REFITTED,
+            many._options["counts_constants"], refits_all,
         )  # fmt: skip
         self.unit_status = _unit_status(test, members)
         self.usable = np.flatnonzero(self.unit_status == _status.OK)

@@ -6,6 +6,7 @@ import inspect
 import pytest
 from numpydoc.docscrape import NumpyDocString
 from numpydoc.validate import get_doc_object, validate
+from stored.interface import BUILT_BY_USERS, members, own_bases
 from support import run_examples
 
 import casewise as cw
@@ -16,22 +17,6 @@ NOT_CHECKED = {
     "SA01",  # See Also: the text names a related call where it matters
     "EX01",  # Examples: SECTIONS requires them of functions, but a method or class may have none
 }
-# Users build these. Other classes are only returned, so their constructors are no promise.
-BUILT_BY_USERS = {"Restrictions", "OLSInfluence", "GLMInfluence", "MLEInfluence"}
-
-
-def own_bases(kind):
-    return [base for base in kind.__mro__ if base.__module__.startswith("casewise")]
-
-
-def members(kind):
-    """What casewise gives the class, less what it inherits from tuple or Exception."""
-    found = {}
-    for base in reversed(own_bases(kind)):
-        found |= dict.fromkeys(inspect.get_annotations(base)) | dict(vars(base))
-    return {name: member for name, member in found.items() if not name.startswith("_")}
-
-
 PUBLIC = {
     name: getattr(module, name)
     for module in (cw, cw.compat, cw.datasets)

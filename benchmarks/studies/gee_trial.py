@@ -31,7 +31,7 @@ def largest_gap(fit, case):
     ]
     if fit.structure == "unstructured":
         alpha = alpha[np.triu_indices(len(alpha), 1)]
-    if fit.structure not in ("independent", "fixed"):
+    if fit.structure not in ("independent", "known"):
         gaps.append(alpha - np.array(full["alpha"]))
     for name, place, se in zip(fit.names, places, fit.se, strict=True):
         lines = cw.leave_one_out(fit, name).to_pandas()

@@ -135,5 +135,5 @@ with_zero_columns <- function(parts, design, prefix) {
   if (!is.null(parts$terms)) {
     parts$terms <- c(parts$terms, paste0(prefix, attr(design, "assign")))
   }
-  c(parts, list(last_columns = length(names), renamed = list(`log(shape)` = "Log(theta)")))
+  c(parts, list(zero_columns = length(names), renamed = list(`log(shape)` = "Log(theta)")))
 }

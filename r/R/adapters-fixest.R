@@ -111,7 +111,7 @@ fixest_design <- function(model, rows) {
     colnames(endogenous) <- paste0("fit_", colnames(endogenous))
     design <- cbind(part("iv.exo"), endogenous)
     parts$instruments <- part("iv.inst")
-    parts$last_columns <- sum(colnames(endogenous) %in% names(coef))
+    parts$endogenous_columns <- sum(colnames(endogenous) %in% names(coef))
   } else {
     design <- part("rhs")
   }

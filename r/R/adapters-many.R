@@ -69,7 +69,7 @@ limma_adapter <- function(model, data) {
       # The prior is estimated again if that gives limma's, and is otherwise held.
       options = lapply(
         if (is_moderated) list(TRUE, held) else list(FALSE),
-        function(moderated) list(moderated = moderated, count_constants = is_moderated)
+        function(moderated) list(moderated = moderated, include_constants = is_moderated)
       ),
       p_values = c(2 * stats::pt(-abs(t), model$df.total %||% model$df.residual)),
       # contrasts.fit() only approximates the errors if the responses have designs of their own.
@@ -110,7 +110,7 @@ edger_adapter <- function(model) {
       family = "negative_binomial",
       shape = array((model$average.ql.dispersion %||% 1) / dispersions[, 1]),
       test = "likelihood_ratio",
-      count_constants = TRUE
+      include_constants = TRUE
     )
     if (!is.null(variances)) {
       # edgeR may raise a p-value to the Poisson model's, which amounts to a larger dispersion.
@@ -162,7 +162,7 @@ deseq_adapter <- function(model) {
       options = list(list(
         family = "negative_binomial",
         shape = array(1 / DESeq2::dispersions(model)[kept]),
-        least_mean = 0.5
+        min_mean = 0.5
       )),
       p_values = own$pvalue[kept],
       notes = paste0(

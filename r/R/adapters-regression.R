@@ -139,5 +139,5 @@ ivreg_matrices <- function(model, rows) {
     parts$terms[order]
   )
   excluded <- columns$z[, !colnames(columns$z) %in% parts$names, drop = FALSE]
-  c(parts, list(instruments = excluded, last_columns = sum(is_endogenous)))
+  c(parts, list(instruments = excluded, endogenous_columns = sum(is_endogenous)))
 }

@@ -63,7 +63,7 @@ start_backend <- function() {
   )
   started$from_codes <- started$Categorical$from_codes
   started$to_list <- started$methodcaller("tolist")
-  started$summary <- started$methodcaller("summary")
+  started$summary <- started$methodcaller("summary_parts")
   started$enter <- started$methodcaller("__enter__")
   started$exit <- started$methodcaller("__exit__", NULL, NULL, NULL)
   started$is_ready <- TRUE

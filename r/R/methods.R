@@ -157,7 +157,7 @@ report <- function(x, file, top = 10) {
   }
   in_python({
     result <- backend()$loads(x$stored)
-    translated <- result$translated(reticulate::r_to_py(in_r_words, TRUE), x$code, first = 1L)
+    translated <- result$translated(reticulate::r_to_py(in_r_words, TRUE), x$code, count_from = 1L)
     translated$to_html(path.expand(file), top = whole_number(top, "top"))
   })
   invisible(file)

@@ -74,7 +74,7 @@ def test_counts_take_depths_and_dispersions():
     dispersions = np.linspace(0, 2, 40)
     COUNTS.T.assign(phi=dispersions).to_csv("counts.csv")
     flags = ["--family", "negative_binomial", "--depth", "depth", "--dispersion", "phi"]
-    assert audit_many("counts.csv", *flags, "--likelihood-ratio", "--by", "mouse") == 0
+    assert audit_many("counts.csv", *flags, "--test=likelihood_ratio", "--by", "mouse") == 0
     with np.errstate(divide="ignore"):
         options = {"shape": 1 / dispersions, "offset": np.log(SAMPLES.depth)}
     agrees(
@@ -125,7 +125,7 @@ def test_faults_are_named(capsys):
     ("flags", "message"),
     [
         ("--depth depth", "--depth is for counts"),
-        ("--likelihood-ratio", "--likelihood-ratio is for counts"),
+        ("--test=likelihood_ratio", "--test is for counts"),
         ("--dispersion d", "--dispersion is for --family negative_binomial"),
         ("--dispersion d --family negative_binomial", "--dispersion is nan for otu1"),
         ("--transposed", "Leave out --transposed"),

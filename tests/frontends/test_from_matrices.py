@@ -45,7 +45,7 @@ MODELS = {
     "absorbed": ("y ~ x | g + t", {}, SLOPE | {"absorb": {"g": DATA.g, "t": DATA.t}}),
     "instruments": ("y ~ x | p ~ z", {},
                     {"X": DATA[["one", "x", "p"]].to_numpy(), "names": [*NAMES, "p"],
-                     "instruments": DATA[["z"]], "last_columns": 1}),
+                     "instruments": DATA[["z"]], "endogenous_columns": 1}),
     "cox": ("Surv(time, yes) ~ x + strata(arm)", {},
             SLOPE | {"y": DATA.time, "survival": {"status": DATA.yes, "strata": DATA.arm}}),
     "weibull": ("Surv(time, yes) ~ x", {"family": "weibull"},
@@ -54,7 +54,7 @@ MODELS = {
     "ordinal": ("grade ~ x", {"family": "ordinal"}, SLOPE),
     "multinomial": ("grade ~ x", {"family": "multinomial"}, {}),
     "zero-inflated": ("count ~ x", {"family": "poisson", "zero": "~ 1"},
-                      {"X": X[:, [0, 1, 0]], "names": [*NAMES, "zero"], "last_columns": 1}),
+                      {"X": X[:, [0, 1, 0]], "names": [*NAMES, "zero"], "zero_columns": 1}),
     "responses": ("cbind(y, p) ~ x", {}, {"y": DATA[["y", "p"]]}),
 }  # fmt: skip
 
@@ -167,6 +167,10 @@ def test_what_an_optimiser_leaves_is_accepted():
         ({"random": [{"Z": X}]}, "must be a dict with 'groups'"),
         ({"survival": {"event": DATA.yes}}, "must be a dict with 'status'"),
         ({"index": [1, 2]}, "index"),
+        ({"endogenous_columns": 1}, "go together"),
+        ({"instruments": DATA[["z"]].to_numpy()}, "go together"),
+        ({"zero_columns": 3}, "X has 2 columns"),
+        ({"zero_columns": -1}, "zero_columns"),
         ({"data": {"g": np.arange(50)}}, "data has 50"),
     ],
 )
@@ -250,12 +254,12 @@ def test_a_function_gives_its_title_and_each_estimates_degrees_of_freedom():
 
 def test_a_result_gives_its_parts_and_takes_another_languages_words():
     result = cw.audit(cw.fit("y ~ x", DATA), by="g", rng=0)
-    parts, printed = result.summary(), " ".join(str(result).split())
+    parts, printed = result.summary_parts(), " ".join(str(result).split())
     assert parts["unit_name"] == "g"
     assert parts["table"]["estimate"] == [f"{result['estimate'][0]:.4g}"]
     assert all(text in printed for text in [*parts["model"], *parts["paragraphs"]])
     loud = result.translated(str.upper, "audit(model) # a < b")
-    assert loud.summary()["paragraphs"] == [text.upper() for text in parts["paragraphs"]]
+    assert loud.summary_parts()["paragraphs"] == [text.upper() for text in parts["paragraphs"]]
     page = loud.to_html()
     assert "audit(model) # a &lt; b" in page
     assert "THE MOST UNUSUAL OF 30 GROUPS" in page

@@ -87,13 +87,13 @@ def test_gaps_weights_and_offsets_against_the_reference(structure):
     close_overall(cw.deletion(fit, subsets=sets).dfbeta, expected, 1e-7)
 
 
-@pytest.mark.parametrize("structure", [*STRUCTURES, "fixed"])
+@pytest.mark.parametrize("structure", [*STRUCTURES, "known"])
 @pytest.mark.parametrize("by", ["g", "row", "site"])
 def test_refits_that_start_from_the_fit_are_real(structure, by, monkeypatch):
     """The sites are too few to repay an expansion, so they take Newton steps on exact sums."""
     data = visits(400).assign(row=np.arange(1600), site=lambda own: own.g % 40)
     data = data.sample(frac=0.9, random_state=0)
-    correlation = 0.3 + 0.7 * np.eye(4) if structure == "fixed" else structure
+    correlation = 0.3 + 0.7 * np.eye(4) if structure == "known" else structure
     fit = gee(data, correlation=correlation, weights="w")
     monkeypatch.setattr(GeeModel, "fit_without", None)
     refits, lines = cw.deletion(fit, by=by, method="refit"), cw.leave_one_out(fit, "arm", by=by)

@@ -55,3 +55,15 @@ def test_a_stored_robust_law_still_screens_a_batch(content):
 def test_a_stored_graph_still_computes(content):
     for lazy, computed in content.get("on workers", ()):
         same_tables(lazy.compute(), computed, 1e-8)
+
+
+def test_a_stored_target_gives_its_numbers_again(content):
+    for fit, target, estimate, refits in content.get("targets", ()):
+        same_tables(cw.estimate(fit, target), estimate, 1e-8)
+        same_tables(cw.leave_one_out(fit, target), refits, 1e-8)
+
+
+def test_many_stored_responses_give_their_audit_again(content):
+    for many, audit, digests in content.get("many", ()):
+        assert [write.digest(audit), write.digest(audit.units)] == digests
+        same_tables(cw.audit(many, targets="x"), audit, 1e-6)

@@ -41,8 +41,8 @@ def fit_many(
     shape: Any = None,
     moderated: bool | Mapping[str, Any] = False,
     test: str = "wald",
-    least_mean: float | None = None,
-    count_constants: bool = False,
+    min_mean: float | None = None,
+    include_constants: bool = False,
     safe: bool = False,
     threads: int | None = None,
     progress: bool | None = None,
@@ -80,9 +80,9 @@ def fit_many(
         Each entry is a number, or one for each response.
     test : {"wald", "likelihood_ratio"}, default "wald"
         How counts are tested. The second is edgeR's way, and it can test an infinite estimate.
-    least_mean : float, optional
+    min_mean : float, optional
         A floor under the fitted means of counts. DESeq2 has 0.5, which keeps its estimates finite.
-    count_constants : bool, default False
+    include_constants : bool, default False
         True counts a constant response among the tests, with a p-value of 1, as limma and edgeR do.
         Its variance of 0 then informs an estimated prior, as in limma.
     safe : bool, default False
@@ -121,7 +121,7 @@ def fit_many(
     )
     counts = family != "gaussian"
     test = check_choice(test, "test", ("wald", "likelihood_ratio"))
-    _check_options(family, groups, shape, moderated, test, least_mean)
+    _check_options(family, groups, shape, moderated, test, min_mean)
     with Job(threads, progress) as job, postponing_doubts() as doubts:
         single = SingleFit.of(Y, X, names, data, family, check_flag(safe, "safe"))
         y = many_input.response_matrix(Y, single.rows, "data" if isinstance(X, str) else "X")
@@ -159,7 +159,7 @@ def fit_many(
             q,
             counts,
             family == "negative_binomial" and shape is None,
-            0.0 if least_mean is None else check_positive(least_mean, "least_mean"),
+            0.0 if min_mean is None else check_positive(min_mean, "min_mean"),
             None if single.groups is None else _cluster_codes(single.groups, cells.rows, q),
         )
         many = ManyFit(
@@ -174,7 +174,7 @@ def fit_many(
                 "groups": single.groups,
                 "variances": variances,
                 "by_likelihood_ratio": test != "wald",
-                "counts_constants": check_flag(count_constants, "count_constants"),
+                "include_constants": check_flag(include_constants, "include_constants"),
                 "held": [
                     name
                     for name, value in (
@@ -195,7 +195,7 @@ def fit_many(
 
 
 def _check_options(
-    family: str, groups: Any, shape: Any, moderated: Any, test: str, least_mean: Any
+    family: str, groups: Any, shape: Any, moderated: Any, test: str, min_mean: Any
 ) -> None:
     counts, is_held = family != "gaussian", isinstance(moderated, Mapping) and "df" in moderated
     is_moderated = moderated is not False and moderated is not np.False_
@@ -204,8 +204,8 @@ def _check_options(
         " voom's weights.": counts and groups is not None,
         "shape is for family='negative_binomial'. Leave it out.": shape is not None
         and family != "negative_binomial",
-        "test and least_mean are for counts. Leave them out.": not counts
-        and (test != "wald" or least_mean is not None),
+        "test and min_mean are for counts. Leave them out.": not counts
+        and (test != "wald" or min_mean is not None),
         "moderated cannot be combined with groups. Leave it out, or put the groups in X.": (
             is_moderated and groups is not None
         ),

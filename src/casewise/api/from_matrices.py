@@ -9,7 +9,7 @@ import numpy as np
 from casewise._arrays import as_floats, as_matrix, check_length, column_names
 from casewise._errors import InputError, listing, postponing_doubts, require, warn_of
 from casewise._grouping import Grouping, group
-from casewise._options import check_choice, check_flag
+from casewise._options import check_choice, check_flag, check_integer
 from casewise._runtime import Job
 from casewise.api.reported import check_reproduced
 from casewise.core.conventions import DF_RULES, ERROR_NAMES, Convention, Nesting
@@ -45,7 +45,8 @@ def from_matrices(
     times: Any = None,
     absorb: Mapping[str, Any] | None = None,
     instruments: Any = None,
-    last_columns: int = 0,
+    endogenous_columns: int = 0,
+    zero_columns: int = 0,
     survival: Mapping[str, Any] | None = None,
     ties: str | None = None,
     variances: Any = None,
@@ -102,9 +103,11 @@ def from_matrices(
         The labels of each factor to absorb, by its name.
     instruments : array_like of shape (n, m), optional
         The excluded instruments.
-    last_columns : int, default 0
-        How many of the last columns of `X` are endogenous, if there are `instruments`. Otherwise
-        they are for the chance of a sure zero, which makes a count model zero-inflated.
+    endogenous_columns : int, default 0
+        How many of the last columns of `X` are endogenous. They need `instruments`.
+    zero_columns : int, default 0
+        How many of the last columns of `X` are for the chance of a sure zero, which makes a count
+        model zero-inflated.
     survival : dict, optional
         A survival model's "status", and any "start" or "strata". With an "end" of each interval,
         the status is 0 for right censoring, 1 for an event, 2 for left and 3 for an interval.
@@ -161,12 +164,12 @@ def from_matrices(
         columns = as_floats(y, "y").T
         responses = dict(zip(column_names(y, len(columns), titles, "y"), columns, strict=True))
         y, response = columns[0], next(iter(responses))
+    _check_last_columns(X, instruments, endogenous_columns, zero_columns)
     vcov = Vcov("HC0") if isinstance(vcov, str) and vcov == "HC0" else vcov
     options = {
         "nodes": nodes, "correlation": correlation, "restrictions": None, "ties": ties,
-        "tau2": tau2, "vcov": vcov, "zero": last_columns if instruments is None else None,
+        "tau2": tau2, "vcov": vcov, "zero": zero_columns or None,
     }  # fmt: skip
-    options["zero"] = options["zero"] or None
     by_row = {"weights": weights, "offset": offset, "variances": variances}
     by_row |= {"groups": groups, "times": times, "instruments": instruments}
     parts = {"survival": survival, "random": random, "absorbed": absorb, "responses": responses}
@@ -181,7 +184,7 @@ def from_matrices(
             covariances = sampling_matrix(variances, len(y), source.index)
             by_row["variances"] = variances if covariances is None else known_variances(covariances)
         by_row |= _response(y, kind, request) | _survival(survival) | _random(random or ())
-        by_row["zero_columns" if instruments is None else "endogenous"] = last_columns
+        by_row |= {"endogenous": endogenous_columns, "zero_columns": zero_columns}
         design = prepare(
             X=X, names=names, absorb=absorb, responses=responses, source=source,
             threads=job.threads, **by_row,
@@ -199,6 +202,15 @@ def from_matrices(
             check_reproduced(fit, reported, job)
     warn_of(tuple(doubts))
     return fit
+
+
+def _check_last_columns(X: Any, instruments: Any, endogenous: int, zero: int) -> None:
+    width = np.shape(X)[1] if np.ndim(X) == 2 else 1
+    for title, count in (("endogenous_columns", endogenous), ("zero_columns", zero)):
+        if check_integer(count, title, 0) > width:
+            raise InputError(f"{title} is {count}, but X has {width} columns. Give fewer.")
+    if (instruments is None) != (endogenous == 0):
+        raise InputError("instruments and endogenous_columns go together. Give both, or neither.")
 
 
 def _source(formula: str | None, response: str, index: Any, data: Any, y: Any) -> Source:

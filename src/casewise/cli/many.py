@@ -49,7 +49,12 @@ def add_to(commands: Any) -> None:
     model.add_argument(
         "--dispersion", metavar="COLUMN", help="MATRIX's column of 1 / shape (estimated)"
     )
-    model.add_argument("--likelihood-ratio", action="store_true", help="test counts as edgeR does")
+    model.add_argument(
+        "--test",
+        choices=("wald", "likelihood_ratio"),
+        default="wald",
+        help="how counts are tested; edgeR uses the second (wald)",
+    )
     common.add_safe(model)
     common.add_units(parser)
     parser.add_argument(
@@ -75,8 +80,8 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--output and --units-output are the same file. Give each its own name.")
     if args.dispersion and args.transposed:
         raise InputError("--dispersion needs a line for each response. Transpose the file.")
-    if args.family == "gaussian" and (args.depth or args.likelihood_ratio):
-        flag = "--depth" if args.depth else "--likelihood-ratio"
+    if args.family == "gaussian" and (args.depth or args.test != "wald"):
+        flag = "--depth" if args.depth else "--test"
         raise InputError(f"{flag} is for counts. Give their --family, or leave it out.")
     if args.dispersion and args.family != "negative_binomial":
         raise InputError("--dispersion is for --family negative_binomial. Give that too.")
@@ -98,7 +103,7 @@ def run(args: argparse.Namespace) -> int:
     many = cw.fit_many(
         Y, args.terms, data=samples, weights=weights, offset=offset, groups=args.groups,
         family=args.family, shape=shape, moderated=args.moderated, safe=args.safe,
-        test="likelihood_ratio" if args.likelihood_ratio else "wald", **common.running(args),
+        test=args.test, **common.running(args),
     )  # fmt: skip
     chosen = [text if text in many.names else cw.contrast(text) for text in args.contrast]
     options = targets.test_of(args) | common.running(args)

@@ -65,7 +65,7 @@ class LinearTarget(BoundTarget, tag="linear target"):
 
 
 class Target(Stored):
-    """A number to estimate and audit, as `contrast`, `effect` and `prediction` describe it.
+    """A number to estimate and audit, from `contrast`, `effect`, `prediction` or `comparison`.
 
     It belongs to no fit, so one target can serve several models.
     """

@@ -42,7 +42,6 @@ __all__ = [
     "generalised",
     "growth",
     "local",
-    "multivariate",
     "null_draws",
     "null_tail",
     "refit_mixed",

@@ -197,8 +197,8 @@ class Result(Stored):
     def _with_facts(self, **facts: Any) -> Self:
         return replace(self, _about=replace(self._about, facts=self._about.facts | facts))
 
-    def translated(self, reword: Callable[[str], str], code: str, *, first: int = 0) -> Self:
-        """Copy the result for a user of another language, whose `summary` and report it words.
+    def translated(self, reword: Callable[[str], str], code: str, *, count_from: int = 0) -> Self:
+        """Copy the result, with its paragraphs and its report in another language's terms.
 
         Parameters
         ----------
@@ -206,7 +206,7 @@ class Result(Stored):
             It is given each paragraph, and returns that with the language's own names for calls.
         code : str
             The code that repeats the analysis, which ends the report.
-        first : int, default 0
+        count_from : int, default 0
             The number from which a plot counts the lines.
 
         Returns
@@ -215,10 +215,10 @@ class Result(Stored):
             With the same table.
         """
         return self._with_facts(
-            reword=reword, code=str(code), first=check_integer(first, "first", 0)
+            reword=reword, code=str(code), first=check_integer(count_from, "count_from", 0)
         )
 
-    def summary(self) -> dict[str, Any]:
+    def summary_parts(self) -> dict[str, Any]:
         """Give the parts of the printed form, for a front-end that lays them out itself.
 
         Returns

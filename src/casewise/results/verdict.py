@@ -292,7 +292,7 @@ class Verdict:
         apart = set(self.confirmed.tolist())
         if any(apart.intersection(result.labels[:SMALL_SET].tolist()) for result in results):
             units = plural(self.noun)
-            return f"It falls to fewer {units} than chance would give, because some stand apart."
+            return f"That is fewer {units} than chance would need, because some stand apart."
         return ""
 
     # Which units stand apart.

@@ -85,7 +85,7 @@ def test_counts_give_the_reruns_of_edger_and_deseq2(one_step, monkeypatch):
         monkeypatch.setattr(findings, "MOST_REFITTED", 0)
     edger = mice(COUNTS, offset=np.log(DEPTH), test="likelihood_ratio", **SHAPES)
     equals_reruns(edger, R["mouse"]["edger"], 2e-3, one_step)  # edgeR stops at a gain of 1e-6
-    deseq = mice(COUNTS, "mouse", offset=np.log(DEPTH / 2000), least_mean=0.5, **SHAPES)
+    deseq = mice(COUNTS, "mouse", offset=np.log(DEPTH / 2000), min_mean=0.5, **SHAPES)
     equals_reruns(deseq, R["mouse"]["deseq"], 2e-3, one_step)  # DESeq2 adds a slight ridge
 
 
@@ -238,7 +238,7 @@ def test_a_unit_that_the_target_needs_is_not_counted():
 
 def test_constants_can_count_among_the_tests():
     Y = np.column_stack([LOGS, np.zeros((36, 60))])
-    counted, plain = mice(Y, count_constants=True), mice(LOGS)
+    counted, plain = mice(Y, include_constants=True), mice(LOGS)
     assert set(counted["p_value"][120:]) == {1}
     close(counted["p_adjusted"][:120][plain["hit"]], 1.5 * plain["p_adjusted"][plain["hit"]], 1e-12)
     assert (counted["p_adjusted_worst"][:120] > plain["p_adjusted_worst"])[plain["hit"]].all()
@@ -302,7 +302,7 @@ def test_a_result_is_stored_exported_and_drawn(targets, tmp_path):
         table.to_parquet(tmp_path / "table.parquet")
         assert list(pd.read_parquet(tmp_path / "table.parquet"))[1:] == list(table.columns)
         assert len(table.to_csv().splitlines()) == len(table) + 1
-        assert table.summary()["table"]
+        assert table.summary_parts()["table"]
         assert table.to_html().count("<figure>") == (3 if "hit" in table else 1)
 
 

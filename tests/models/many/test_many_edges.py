@@ -38,21 +38,21 @@ def test_no_rerun_makes_a_hit_of_a_perfect_fit():
     equals_new_fits(np.column_stack([Y, perfect]), by=ROWS // 3)
 
 
-@pytest.mark.parametrize("count_constants", [False, True])
+@pytest.mark.parametrize("include_constants", [False, True])
 @pytest.mark.parametrize(
-    "options", [{}, {"moderated": True}, {"family": "poisson", "least_mean": 0.5}]
+    "options", [{}, {"moderated": True}, {"family": "poisson", "min_mean": 0.5}]
 )
-def test_a_deletion_that_leaves_a_constant_is_a_constant(options, count_constants, monkeypatch):
+def test_a_deletion_that_leaves_a_constant_is_a_constant(options, include_constants, monkeypatch):
     monkeypatch.setattr(findings, "MOST_REFITTED", 0)
     spikes = np.column_stack([np.eye(12), 3 + np.eye(12)])
     counts = np.column_stack([spikes, np.round(np.exp(Y / 2 + 1))])
     design = X if "family" in options else X[:, 1:]
-    equals_new_fits(counts, design, count_constants=count_constants, **options)
+    equals_new_fits(counts, design, include_constants=include_constants, **options)
 
 
 def test_counted_constants_inform_the_prior_as_in_limma():
     padded = np.column_stack([Y, np.zeros((12, 5))])
-    result = audited(padded, moderated=True, count_constants=True)
+    result = audited(padded, moderated=True, include_constants=True)
     ones = np.ones_like(padded)
     p = slow.reruns(lambda k: slow.linear_p_values(padded[k], X[k], ones[k], True), ROWS)
     close(result["p_value"], p[:, 0], 1e-8)

@@ -55,7 +55,7 @@ def test_every_response_equals_its_single_fit(name):
         close((many.coef[line] - single.coef) / single.se + 1, np.ones(3), 2e-6)
         close(many.se[line], single.se, 2e-6)
         if "groups" in MODELS[name][1]:
-            gap = many.group_variance[line] - single.random_cov[0, 0]
+            gap = many.random_variance[line] - single.random_cov[0, 0]
             assert abs(gap) < 2e-6 * (single.random_cov[0, 0] + single.residual_variance)
         elif name == "estimated shapes":
             assert 1 / many.shape[line] == pytest.approx(1 / single.shape, 1e-5)

@@ -43,7 +43,7 @@ class GEEFit(Fit, tag="gee fit"):
     ----------
     family, link : str
         Their names.
-    structure : {"independent", "exchangeable", "ar1", "unstructured", "fixed"}
+    structure : {"independent", "exchangeable", "ar1", "unstructured", "known"}
         The form of the working correlation.
     correlation : float, ndarray of shape (q, q) or None
         The estimate. For "ar1" it is that of two consecutive times, and for "independent" it is
@@ -131,7 +131,7 @@ def estimate_gee(
 
 def _structure(correlation: object) -> str:
     if np.iterable(correlation) and not isinstance(correlation, str):
-        return "fixed"
+        return "known"
     spelled = "independent" if correlation in INDEPENDENT else correlation
     return check_choice(spelled, "correlation", STRUCTURES)
 
@@ -147,8 +147,8 @@ def _layout(
             "A GEE does not estimate the negative binomial's shape. Give shape, or use"
             " family='poisson', whose dispersion is estimated."
         )
-    # A fixed matrix is in order of time, so its times must be numbers or dates, as for "ar1".
-    waves, levels = waves_of(design, "ar1" if structure == "fixed" else structure)
+    # A known matrix is in order of time, so its times must be numbers or dates, as for "ar1".
+    waves, levels = waves_of(design, "ar1" if structure == "known" else structure)
     cluster_of, fixed = clusters_of(design), None
     if not cluster_of.any():
         raise InputError("There is only one group, and a GEE's errors need many. Supply more.")
@@ -159,7 +159,7 @@ def _layout(
             f"There are {waves.max() + 1:,} distinct times, and an unstructured GEE takes"
             f" {MOST_TIMES}. Use 'ar1', or coarser times."
         )
-    if structure == "fixed":
+    if structure == "known":
         structure, fixed = "unstructured", _fixed(correlation, waves.max() + 1)
     y = np.zeros(design.rows)
     rows = GeeRows(family, structure, y[:, None], y, y, y, waves, cluster_of, fixed)

@@ -51,7 +51,7 @@ class Findings:
         test = TargetTest(
             solver, float(np.linalg.norm(direction)), target.constant, wald.null_value,
             many._options["variances"], wald.df, many._options["by_likelihood_ratio"],
-            many._options["counts_constants"], refits_all,
+            many._options["include_constants"], refits_all,
         )  # fmt: skip
         self.unit_status = _unit_status(test, members)
         self.usable = np.flatnonzero(self.unit_status == _status.OK)

@@ -39,7 +39,7 @@ class ManyFit(Stored, tag="fit of many responses"):
         "ok", or why a response has no fit: "constant", "missing" or "not converged".
     shape : ndarray of shape (R,) or None
         Each response's negative binomial shape, which is infinite for a Poisson one.
-    group_variance : ndarray of shape (R,) or None
+    random_variance : ndarray of shape (R,) or None
         The variance of each response's random intercept.
     notes : tuple of str
         What the fit's `FitWarning` said, if it gave one.
@@ -48,7 +48,7 @@ class ManyFit(Stored, tag="fit of many responses"):
     coef: Floats
     se: Floats
     responses: Array
-    group_variance: Floats | None
+    random_variance: Floats | None
     _design: Fit  # of a made-up response, which knows the rows, the names and any formula
     _cells: Cells
     _solver: Solver
@@ -139,7 +139,7 @@ def estimate_many(
         block = next(cells.map(_itself, job, "reading", invalid[:1]))[1]
         with np.errstate(all="ignore"):
             raise _invalid(block, labels[invalid[0]], design, solver.counts)
-    estimates = {"group_variance": found.pop("group_variance", None)}
+    estimates = {"random_variance": found.pop("random_variance", None)}
     for name in ("coef", "se"):
         values = estimates[name] = found.pop(name).T
         if len(kept) < len(to_coef):
@@ -162,7 +162,7 @@ def _fit_block(solver: Solver, contrasts: Floats, block: Block) -> dict[str, Arr
         found["start"] = parameters
     if solver.cluster_of is not None:
         found["has_valleys"] = fit["shift"] > 0
-        found["group_variance"] = parameters[-1] * scales + blank
+        found["random_variance"] = parameters[-1] * scales + blank
     return found | {
         name: block.known[name] for name in ("alpha", "unsettled") if name in block.known
     }

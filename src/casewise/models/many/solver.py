@@ -34,7 +34,7 @@ class Solver(Stored, tag="solver of many responses"):
     q: Floats  # the orthonormal design, with a row for each row of a block
     counts: bool = False
     free_shape: bool = False
-    least_mean: float = 0.0
+    min_mean: float = 0.0
     cluster_of: Ints | None = None  # each row's group, for a random intercept
     _shapes: ClassVar = {"q": "n p", "cluster_of": "n <n"}
 
@@ -69,7 +69,7 @@ class Solver(Stored, tag="solver of many responses"):
         fit, parameters, values, deleted = tiles.analyse(
             self.q, block.y, block.weights, block.offset,
             block.known["alpha"][None] if self.counts else None,
-            np.log(self.least_mean) if self.least_mean else -np.inf, clusters,
+            np.log(self.min_mean) if self.min_mean else -np.inf, clusters,
             block.known.get("start"), self.q[:0] if contrasts is None else contrasts,
             None if units is None else self._pieces(units), fields, null, hold,
         )  # fmt: skip
@@ -82,7 +82,7 @@ class Solver(Stored, tag="solver of many responses"):
 
     def means(self, block: Block, parameters: Floats) -> Floats:
         eta = np.clip(self.q @ parameters[:-1] + block.offset, -300, 300)
-        return np.maximum(np.exp(eta), self.least_mean)
+        return np.maximum(np.exp(eta), self.min_mean)
 
     def afresh(self, block: Block) -> Block:
         """Prepare a block whose rows have changed: estimate any shapes, and forget any theta."""

@@ -53,7 +53,7 @@ class TargetTest:
     variances: str
     df: str | None
     by_likelihood_ratio: bool
-    counts_constants: bool
+    include_constants: bool
     refits_all: bool = False
 
     @property
@@ -237,10 +237,10 @@ class TargetTest:
             is_idle = is_untested & (status != _status.NOT_ESTIMABLE)
             tests["rss"][is_idle] = 0
             # In limma, a constant's variance of 0 informs the prior.
-            tests["df"][is_idle & ~((status == _status.CONSTANT) & self.counts_constants)] = 0
+            tests["df"][is_idle & ~((status == _status.CONSTANT) & self.include_constants)] = 0
         else:
             tests["df"][is_untested] = 1
-        if self.counts_constants:
+        if self.include_constants:
             tests["t"][status == _status.CONSTANT] = 0
 
 

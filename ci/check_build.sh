@@ -19,9 +19,11 @@ sanitized) # bounds checks and AddressSanitizer, on the tests that reach the ker
   LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so)"
   # Python frees little at exit, and its own allocator would hide small overruns.
   export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 PYTHONMALLOC=malloc
-  [ $# -gt 0 ] || set -- --numprocesses 2 tests/kernels \
-    $(printf 'tests/models/test_%s.py ' against_r counts cox crossed crossed_against_r glm gls inputs least_squares panels patterns) \
-    $(printf 'tests/influence/test_%s.py ' audit deletion directions growth invariance many_clusters null overturn overturn_bound robust subsets) \
+  [ $# -gt 0 ] || set -- --numprocesses 2 --dist worksteal tests/kernels tests/models/many \
+    $(printf 'tests/models/test_%s.py ' against_r counts cox cox_rows crossed crossed_against_r crossed_refits gee glm gls) \
+    $(printf 'tests/models/test_%s.py ' inputs least_squares likelihoods multilevel no_copy one_factor ordinal panels patterns) \
+    $(printf 'tests/influence/test_%s.py ' audit cox_bound deletion directions growth invariance leave_one_out likelihood_bound) \
+    $(printf 'tests/influence/test_%s.py ' many_clusters null overturn overturn_bound robust subsets) \
     tests/common/test_values.py tests/common/test_additions.py tests/common/test_same_results.py
   ;;
 no-openmp) # nor any wide vectors, as on macOS

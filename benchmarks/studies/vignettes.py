@@ -31,7 +31,7 @@ CAUSES = {
     "time transforms": "`tt`",
     "ties is": "exact ties",
     "tau2 is": "another estimator of tau2",
-    "no family, weights": "weights of one's own",
+    "weights cannot be used in a meta": "weights of one's own",
 }
 
 

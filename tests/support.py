@@ -178,3 +178,11 @@ def partitioned(table, cuts=(25, 25, 26, 90, 170)):
     edges = [0, *cuts, len(table)]
     pieces = [table[start:stop] for start, stop in itertools.pairwise(edges)]
     return dd.from_map(pd.DataFrame.copy, pieces, meta=table[:0])
+
+
+def logistic(C, **options):
+    """A LogisticRegression with this penalty, spelled as the installed scikit-learn wants."""
+    from sklearn.linear_model import LogisticRegression
+
+    has_alpha = "alpha" in LogisticRegression().get_params()
+    return LogisticRegression(**({"alpha": 1 / C} if has_alpha else {"C": C}), **options)

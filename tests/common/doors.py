@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 from scipy.linalg import LinAlgWarning
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression, PoissonRegressor
+from sklearn.linear_model import PoissonRegressor
+from support import logistic
 
 import casewise as cw
 from casewise.reference import equations as reference
@@ -103,7 +104,7 @@ ENTRIES = [
     Entry(
         "sklearn-logistic",
         PENALISED,
-        taken_over(lambda: LogisticRegression(C=C, **TIGHT), "yes"),
+        taken_over(lambda: logistic(C, **TIGHT), "yes"),
         of_logistic,
         1e-5,
         batch=lambda r, fit: (r, r.yes),

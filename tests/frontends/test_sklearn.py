@@ -14,7 +14,7 @@ from sklearn.compose import make_column_transformer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, StandardScaler
-from support import close, close_overall
+from support import close, close_overall, logistic
 
 import casewise as cw
 from casewise.models.equations.definition import EquationRows
@@ -32,6 +32,7 @@ def table(n=400):
     )  # fmt: skip
 
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(liblinear|intercept_scaling).*:FutureWarning")
 DATA = table()
 X, TIGHT = DATA[["a", "b"]], {"solver": "newton-cholesky", "tol": 1e-13}
 CASES = [
@@ -39,13 +40,13 @@ CASES = [
     (lm.LinearRegression(fit_intercept=False), "y"),
     (lm.Ridge(30), "y"),
     (lm.Ridge(30, fit_intercept=False), "y"),
-    (lm.LogisticRegression(C=np.inf, **TIGHT), "sick"),
-    (lm.LogisticRegression(C=0.05, **TIGHT), "sick"),
-    (lm.LogisticRegression(C=0.05, fit_intercept=False, **TIGHT), "sick"),
-    (lm.LogisticRegression(C=0.05, class_weight={"yes": 4}, **TIGHT), "sick"),
-    (lm.LogisticRegression(C=0.05, class_weight="balanced", **TIGHT), "sick"),
-    (lm.LogisticRegression(C=np.inf, class_weight="balanced", **TIGHT), "sick"),
-    (lm.LogisticRegression(C=0.05, solver="liblinear", intercept_scaling=0.5, tol=1e-13), "sick"),
+    (logistic(np.inf, **TIGHT), "sick"),
+    (logistic(0.05, **TIGHT), "sick"),
+    (logistic(0.05, fit_intercept=False, **TIGHT), "sick"),
+    (logistic(0.05, class_weight={"yes": 4}, **TIGHT), "sick"),
+    (logistic(0.05, class_weight="balanced", **TIGHT), "sick"),
+    (logistic(np.inf, class_weight="balanced", **TIGHT), "sick"),
+    (logistic(0.05, solver="liblinear", intercept_scaling=0.5, tol=1e-13), "sick"),
     (lm.PoissonRegressor(alpha=0, **TIGHT), "count"),
     (lm.PoissonRegressor(alpha=1, **TIGHT), "count"),
     (lm.PoissonRegressor(alpha=1, fit_intercept=False, **TIGHT), "count"),
@@ -94,7 +95,7 @@ def test_three_classes(C, intercept, weighted):
         return (both[1:] - both[0]).ravel()
 
     data = DATA.assign(level=np.array(list("zam"))[np.digitize(DATA.y, [-2, 0])])
-    estimator = lm.LogisticRegression(C=C, fit_intercept=intercept, **TIGHT)
+    estimator = logistic(C, fit_intercept=intercept, **TIGHT)
     fitted, fit = taken_over(estimator, "level", data, weighted)
     assert fit.names[-2:] == ("z:a", "z:b")
     close_overall(fit.coef, differences(fitted), 1e-7)
@@ -173,7 +174,7 @@ def encoded(final):
 
 
 def test_a_pipeline_is_the_formula_with_its_terms():
-    fit = cw.from_sklearn(encoded(lm.LogisticRegression(C=np.inf, **TIGHT)), DATA, DATA.sick)
+    fit = cw.from_sklearn(encoded(logistic(np.inf, **TIGHT)), DATA, DATA.sick)
     known = cw.fit("sick ~ a + I(a^2) + f + factor(k)", DATA, family="binomial")
     assert fit.names == ("Intercept", "a", "a^2", "f_q", "f_r", "k_2", "k_3")
     assert "holds the fitted ColumnTransformer" in str(fit)
@@ -201,12 +202,29 @@ def test_sparse_rows_and_a_chosen_penalty():
         assert "holds what cross-validation chose" in str(fit)
 
 
-def test_other_spellings_of_the_penalty():
+@pytest.mark.parametrize(
+    ("kind", "penalty"),
+    [
+        (lm.LogisticRegression, {"C": 0.01}),
+        (lm.LogisticRegression, {"alpha": 30}),
+        (lm.LogisticRegression, {"penalty": None, "C": 0.01}),
+        (lm.LogisticRegressionCV, {"Cs": [0.02, 0.05], "cv": 2}),
+        (lm.LogisticRegressionCV, {"alphas": [20, 50], "cv": 2}),
+    ],
+)
+def test_other_spellings_of_the_penalty(kind, penalty):
+    if not set(penalty) <= set(kind().get_params()):
+        pytest.skip("this scikit-learn has no such option")
     with warnings.catch_warnings(action="ignore"):
-        plain = lm.LogisticRegression(penalty=None, C=0.01, **TIGHT).fit(X, DATA.sick)
-        chosen = lm.LogisticRegressionCV(Cs=[0.02, 0.05], cv=2, **TIGHT).fit(X, DATA.sick)
-    for fitted in (plain, chosen):
-        close(cw.from_sklearn(fitted, X, DATA.sick).coef, coefficients(fitted), 1e-7)
+        fitted = kind(**penalty, **TIGHT).fit(X, DATA.sick)
+    close(cw.from_sklearn(fitted, X, DATA.sick).coef, coefficients(fitted), 1e-7)
+
+
+def test_a_poisson_l1_penalty_is_refused():
+    fitted = lm.PoissonRegressor().fit(X, DATA["count"])
+    fitted.l1_ratio = 0.5  # an option from scikit-learn 1.10 on
+    with pytest.raises(cw.InputError, match="L1 penalty"):
+        cw.from_sklearn(fitted, X, DATA["count"])
 
 
 def test_a_solver_that_stopped_early_is_polished():

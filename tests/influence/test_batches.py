@@ -152,7 +152,7 @@ def test_a_trial_keeps_its_periods_treatments_and_scale():
     y = Y + 3 * np.sin(subject)
     plain = cw.fit_crossover(y, subject, second, treatment, reference="R")
     expected = screened(plain, (y, subject, second, treatment))["cd"][-1:]
-    dates = np.datetime64("2024-01-01") + subject + 7 * second
+    dates = np.datetime64("2024-01-01") + (subject + 7 * second).astype("m8[D]")
     for period in (np.where(second, "Day 15", "Day 8"), dates):
         given = (np.exp(y.to_numpy()), subject, period, treatment)
         fit = cw.fit_crossover(*given, reference="R", log=True)

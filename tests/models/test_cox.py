@@ -499,3 +499,8 @@ def test_a_function_of_time_in_a_covariate_changes_no_p_value(terms, recurring, 
     np.testing.assert_allclose(fits[1].coef, fits[0].coef, rtol=1e-8)
     assert np.nanmin(plain["p_value"]) < 0.1
     np.testing.assert_allclose(moved["p_value"], plain["p_value"], rtol=1e-6)
+
+
+def test_a_multi_state_response_is_named_before_its_options():
+    with pytest.raises(cw.InputError, match="multi-state"):
+        cw.fit("Surv2(time, status) ~ age", cw.datasets.lung(), ties="efron")

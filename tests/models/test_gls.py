@@ -94,9 +94,8 @@ def test_default_times_count_the_rows_left_out():
     data, options, _ = problem("series")
     y = data.y[np.argsort(options["times"])]
     y[[3, 4, 20]], kept = np.nan, np.delete(np.arange(len(y)), [3, 4, 20])
-    gapped = cw.fit_gls(
-        y[kept], np.ones(len(kept)), correlation="ar1", times=np.datetime64("2020-01-01") + kept
-    )
+    days = np.datetime64("2020-01-01") + kept.astype("m8[D]")
+    gapped = cw.fit_gls(y[kept], np.ones(len(kept)), correlation="ar1", times=days)
     whole = cw.fit_gls(y, np.ones(len(y)), correlation="ar1")
     same_tables(cw.deletion(whole), cw.deletion(gapped), lines=kept)
 

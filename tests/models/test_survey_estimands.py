@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
-from support import close, doubts_allowed, r_cases, r_data
+from sklearn.linear_model import LinearRegression, PoissonRegressor
+from support import close, doubts_allowed, logistic, r_cases, r_data
 
 import casewise as cw
 from casewise.core.targets import bind_targets
@@ -134,9 +134,9 @@ TIGHT = {"solver": "newton-cholesky", "tol": 1e-12}
     ("estimator", "response", "family"),
     [
         (LinearRegression(), "api00", "gaussian"),
-        (LogisticRegression(C=np.inf, **TIGHT), "high", "binomial"),
+        (logistic(np.inf, **TIGHT), "high", "binomial"),
         (PoissonRegressor(alpha=0, **TIGHT), "api00", "poisson"),
-        (LogisticRegression(C=1e-5, **TIGHT), "high", None),
+        (logistic(1e-5, **TIGHT), "high", None),
         (PoissonRegressor(alpha=1e5, **TIGHT), "api00", None),
     ],
 )

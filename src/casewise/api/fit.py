@@ -159,8 +159,8 @@ def fit(
     }  # fmt: skip
     given = [name for name, value in (options | numbers | labellings).items() if value is not None]
     given += [name for name, present in parts.items() if present]
-    kind = choose_kind(request, given)
     check_specials(parsed)
+    kind = choose_kind(request, given)
     if not isinstance(zero, str | None):
         raise InputError(f"zero is a {type(zero).__name__}. Give terms, as in zero='~ 1' or '~ z'.")
     asked = {

@@ -32,6 +32,7 @@ FAMILIES = {
     "LogisticRegressionCV": "binomial",
     "PoissonRegressor": "poisson",
 }
+STRENGTHS = ("alpha_", "C_", "C", "alpha")  # the first that is set is the one that was used
 
 
 class Settings(NamedTuple):
@@ -75,7 +76,7 @@ def settings_of(final: Any, is_searched: bool) -> Settings:
     if (classes := len(getattr(final, "classes_", ()))) > MOST_LEVELS:
         raise InputError(f"This {kind} has over {MOST_LEVELS} classes. {TO_REFIT}")
     if is_multinomial := classes > 2:
-        one_each = final.solver == "liblinear" or getattr(final, "multi_class", "") == "ovr"
+        one_each = _solver_of(final) == "liblinear" or getattr(final, "multi_class", "") == "ovr"
         if one_each or final.class_weight is not None:
             what = "fits each class against the rest" if one_each else "has class weights"
             raise InputError(f"This {kind} has {classes} classes, and {what}. {TO_REFIT}")
@@ -86,32 +87,40 @@ def settings_of(final: Any, is_searched: bool) -> Settings:
         raise InputError(f"This {kind} has {len(slopes)} responses. Fit each of them alone.")
     if getattr(final, "positive", False):
         raise InputError(f"positive=True is a constraint, which is not smooth. {TO_REFIT}")
-    intercept_ridge = 0.0
-    if FAMILIES[kind] == "binomial":
-        ridge = _logistic_ridge(final)
-        described = f"C = {1 / ridge:.4g}" if ridge else ""
-        if final.solver == "liblinear":  # which takes the intercept for one more slope
-            intercept_ridge = ridge / final.intercept_scaling**2
-    else:
-        ridge = float(np.ravel(getattr(final, "alpha_", getattr(final, "alpha", 0.0)))[0])
-        described = f"alpha = {ridge:.4g}" if ridge else ""
+    (ridge, described), intercept_ridge = _ridge_of(final), 0.0
+    if _solver_of(final) == "liblinear":  # which takes the intercept for one more slope
+        intercept_ridge = ridge / _setting(final, "intercept_scaling", 1.0) ** 2
     coef = np.column_stack([*[np.ravel(final.intercept_)] * int(final.fit_intercept), slopes])
     coef = (coef[1:] - coef[0] if is_multinomial else coef).astype(float)
     return Settings(kind, ridge, intercept_ridge, coef, described, is_searched or "CV" in kind)
 
 
-def _logistic_ridge(final: Any) -> float:
-    """Read the penalty, which older versions give by `penalty`, and newer by C and `l1_ratio`."""
+def _setting(final: Any, name: str, default: Any = None) -> Any:
+    """Read a number, which scikit-learn replaces by a word while it retires the name."""
+    value = getattr(final, name, None)
+    return default if value is None or isinstance(value, str) else float(np.ravel(value)[0])
+
+
+def _solver_of(final: Any) -> str:
+    return str(getattr(final, "solver_", getattr(final, "solver", "")))
+
+
+def _ridge_of(final: Any) -> tuple[float, str]:
+    """Return the weight of the L2 penalty, and the setting that gave it.
+
+    A logistic model's weight is 1 / C before scikit-learn 1.10, and may be alpha from then on.
+    """
     if not getattr(final, "refit", True):
         raise InputError("With refit=False, coef_ is an average of several fits. Use refit=True.")
-    penalty = getattr(final, "penalty", "deprecated")
-    ridge = 1 / float(np.ravel(final.C_ if hasattr(final, "C_") else final.C)[0])
+    given = ((name.rstrip("_"), _setting(final, name)) for name in STRENGTHS)
+    name, value = next((own for own in given if own[1] is not None), ("alpha", 0.0))
+    ridge, penalty = 1 / value if name == "C" else value, getattr(final, "penalty", "deprecated")
     if penalty in (None, "none") or not ridge:
-        return 0.0
-    ratio = np.ravel(getattr(final, "l1_ratio_", getattr(final, "l1_ratio", 0)))[0]
+        return 0.0, ""
+    ratio = _setting(final, "l1_ratio_", _setting(final, "l1_ratio"))
     if penalty == "l1" or (penalty != "l2" and ratio):
         raise InputError(f"This estimator has an L1 penalty, which is not smooth. {TO_REFIT}")
-    return ridge
+    return ridge, f"{name} = {value:.4g}"
 
 
 def table_of(X: Any) -> Any:

@@ -168,6 +168,9 @@ def staggered():
 
 @pytest.mark.parametrize("estimator", ["twfe", "saturated"])
 def test_an_event_study_by_least_squares(pf, estimator):
+    if estimator == "saturated":
+        pytest.importorskip("numpy", "2.1")  # which pyfixest needs for it
+
     def study(rows):
         return pf.event_study(rows, "y", "firm", "year", "start", estimator=estimator)
 

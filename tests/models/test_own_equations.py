@@ -99,6 +99,7 @@ def test_against_nls(case):
         ),
     ],
 )  # fmt: skip
+@pytest.mark.filterwarnings("ignore:jac=.cs. works")  # said by an older SciPy
 def test_bad_scales_and_poor_starts(curve, truth, x, noise, start):
     x = np.linspace(*x, 30)
     data = {"x": x, "y": curve(truth, x) + noise * np.random.default_rng(1).normal(size=30)}

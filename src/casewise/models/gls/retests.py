@@ -137,6 +137,7 @@ def _pattern_sums(structure: Unstructured, rows: Floats, scale: Scale) -> Patter
     seen = np.zeros(padded.shape[:2], bool)
     seen[cells] = True
     kinds, pattern_of = np.unique(seen, axis=0, return_inverse=True)
+    pattern_of = pattern_of.ravel()  # NumPy 2.0.0 gives a column
     products = np.empty((len(kinds), times, times, rows.shape[1], rows.shape[1]))
     for pattern, out in enumerate(products):
         flat = padded[pattern_of == pattern].reshape(-1, padded[0].size)

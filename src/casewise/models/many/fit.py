@@ -90,9 +90,12 @@ class ManyFit(Stored, tag="fit of many responses"):
     def __getitem__(self, name: Any) -> Fit:
         if not isinstance(name, Hashable):
             raise KeyError("Give one response's name. For several, pass those columns to fit_many.")
-        if name not in self._places:
+        places = self._places.get(name, [])
+        if not places and self.responses.dtype.kind in "mM":  # equal dates may hash differently
+            places = [place for place, label in enumerate(self) if name == label]
+        if not places:
             raise KeyError(f"There is no response {name!r}. {suggestion(name, self._places)}")
-        place, *others = self._places[name]
+        place, *others = places
         if others:
             raise KeyError(
                 f"{len(others) + 1} responses are called {name!r}. Give each its own name."

@@ -328,5 +328,6 @@ def grams(
     cdef Py_ssize_t width = rows.shape[1], unit
     cdef double[:, ::1] work = np.empty((threads, BLOCK * width))
     for unit in prange(out.shape[0], nogil=True, num_threads=threads, schedule="guided"):
-        gather_gram(&rows[0, 0], width, &index[offsets[unit]], offsets[unit + 1] - offsets[unit],
-                    &out[unit, 0, 0], &work[threadid(), 0])
+        # An empty last unit starts past the end of the index.
+        gather_gram(&rows[0, 0], width, &index[0] + offsets[unit],
+                    offsets[unit + 1] - offsets[unit], &out[unit, 0, 0], &work[threadid(), 0])

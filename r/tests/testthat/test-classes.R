@@ -135,7 +135,7 @@ test_that("glmer is handed over with lme4's default tolerance", {
 })
 
 test_that("glmmTMB equals R's refits", {
-  skip_if_not_installed("glmmTMB")
+  skip_if_not_installed("glmmTMB", "1.1.14") # Debian 12's has no subset
   for (reml in c(FALSE, TRUE)) {
     expect_refits(
       function(d) {
@@ -422,7 +422,7 @@ test_that("coxph and survreg equal R's refits", {
 })
 
 test_that("rma.uni and rma.mv equal R's refits", {
-  skip_if_not_installed("metafor")
+  skip_if_not_installed("metafor", "4.8") # in Debian 12's, vcalc fails without some patients
   data <- transform(trial[trial$visit %in% 1:2, ], effect = seq_len(120))
   tight <- list(threshold = 1e-10, tol = 1e-10)
   for (test in c("z", "t", "knha")) {

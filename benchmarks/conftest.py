@@ -50,6 +50,17 @@ def record(work, own, name, theirs, target, growth=None):
     )
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Forget the races of a test that fails, as their answers may differ. The others stand."""
+    before = len(RACES)
+    try:
+        return (yield)
+    except BaseException:
+        del RACES[before:]
+        raise
+
+
 @pytest.fixture
 def timed_race():
     """For a race in which another process has timed both sides."""
@@ -98,7 +109,8 @@ def pytest_terminal_summary(terminalreporter, exitstatus, config):
     setting["versions"] = version_numbers("casewise", *PEERS) | r_versions()
     lines = [f"Measured on {describe(setting)}.", *(f"Skipped: {reason}." for reason in absent)]
     terminalreporter.write_line("\n".join(["", *lines, "", table(HEADER, map(cells, RACES))]))
-    if config.getoption("--publish") and exitstatus == 0:
+    has_finished = exitstatus in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED)
+    if config.getoption("--publish") and has_finished:
         is_avx2, fresh = config.getoption("--avx2"), config.getoption("--fresh")
         results = store("races_avx2" if is_avx2 else "races", RACES, setting, fresh)
         (publish_avx2 if is_avx2 else publish_races)(results)

@@ -110,7 +110,7 @@ def pytest_terminal_summary(terminalreporter, exitstatus, config):
     lines = [f"Measured on {describe(setting)}.", *(f"Skipped: {reason}." for reason in absent)]
     terminalreporter.write_line("\n".join(["", *lines, "", table(HEADER, map(cells, RACES))]))
     has_finished = exitstatus in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED)
-    if config.getoption("--publish") and has_finished:
+    if config.getoption("--publish") and has_finished and RACES:
         is_avx2, fresh = config.getoption("--avx2"), config.getoption("--fresh")
         results = store("races_avx2" if is_avx2 else "races", RACES, setting, fresh)
         (publish_avx2 if is_avx2 else publish_races)(results)

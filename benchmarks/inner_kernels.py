@@ -41,6 +41,7 @@ def inside(owner, name, work, method=None):
         for _ in range(5):
             rounds.append([])
             work()
+    assert rounds[-1], f"the work no longer calls {name}"
     return min(sum(call.seconds for call in calls) for calls in rounds), rounds[-1]
 
 
@@ -129,8 +130,9 @@ def cox_kernels(read, flops, cores):
     operations = 1e5 * (4 + 8 * 1.5) * 2 * 10**2
     yield "Deleting 1e4 clusters of 10 from a Cox fit", taken, "DGEMM", operations / flops
 
+    pairs = np.arange(5000) // 2  # the screen of single rows needs no draws
     taken, calls = inside(
-        cox_draws, "Histories", lambda: cw.screen(fit(5000), rng=0), "draw_scores"
+        cox_draws, "Histories", lambda: cw.screen(fit(5000), by=pairs, rng=0), "draw_scores"
     )
     draws = sum(len(call.arguments[1]) * call.arguments[6].shape[2] for call in calls)
 

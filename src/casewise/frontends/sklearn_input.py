@@ -97,7 +97,7 @@ def settings_of(final: Any, is_searched: bool) -> Settings:
 
 def _setting(final: Any, name: str, default: Any = None) -> Any:
     """Read a number, which scikit-learn replaces by a word while it retires the name."""
-    value = np.ravel(getattr(final, name, None))[0]
+    value = np.ravel(getattr(final, name, "absent"))[0]
     return default if value is None or isinstance(value, str) else float(value)
 
 
